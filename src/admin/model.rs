@@ -1,0 +1,203 @@
+//! The JSON of the admin API. Programs rely on it: fields may be added, and none changed.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::dns::Key;
+use crate::legacy::UpstreamStatus;
+use crate::node::{self, Explanation};
+use crate::ring::Id;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub version: String,
+    pub id: String,
+    pub uptime_seconds: u64,
+    pub listen: Vec<SocketAddr>,
+    pub cluster_listen: Option<SocketAddr>,
+    pub ring_size: u64,
+    pub ring_size_exact: bool,
+    pub objects: usize,
+    pub home_objects: u64,
+    pub cache_bytes: usize,
+    pub cache_size: usize,
+    pub alpha: f64,
+    pub mean_hops: f64,
+    pub target_hops: f64,
+    pub window_seconds: u64,
+    pub waiting_clients: usize,
+    pub open_fetches: usize,
+    pub totals: Totals,
+    pub peers: Vec<Peer>,
+    pub upstreams: Vec<Upstream>,
+}
+
+/// Counts since the node started.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Totals {
+    pub hits: u64,
+    pub fetches: u64,
+    pub refreshes: u64,
+    pub evictions: u64,
+    pub reroutes: u64,
+    pub promotions: u64,
+    pub demotions: u64,
+    pub repairs: u64,
+    pub dropped_updates: u64,
+    pub peer_bytes_sent: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Peer {
+    pub id: String,
+    pub addr: SocketAddr,
+    pub rtt_ms: f64,
+    pub leaf: bool,
+    pub suspect: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Upstream {
+    pub addr: String,
+    pub healthy: bool,
+    pub rtt_ms: Option<f64>,
+    pub answers: u64,
+    pub failures: u64,
+    pub last_error: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Explain {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub rtype: String,
+    pub id: String,
+    /// Where a query to this node is answered: `special` (a name that is never looked up),
+    /// `local`, `peer`, or `legacy` if no node on the route has a live copy.
+    pub source: String,
+    /// The place in `route` of the node that answers, or would fetch.
+    pub hops: usize,
+    /// `None` if the trace was lost before it got there.
+    pub home: Option<Hop>,
+    /// `None` for an object that only its home and backups hold, or nobody.
+    pub level: Option<u8>,
+    /// A string, since it does not fit the numbers of every JSON reader.
+    pub version: Option<String>,
+    pub queries_per_second: f64,
+    pub route: Vec<Hop>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Hop {
+    pub id: String,
+    pub addr: SocketAddr,
+    pub copy: Option<Copy>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Copy {
+    pub rcode: String,
+    pub version: String,
+    /// `None` once it has expired.
+    pub ttl: Option<u32>,
+    pub age_seconds: u32,
+}
+
+fn millis(span: Duration) -> f64 {
+    span.as_micros() as f64 / 1e3
+}
+
+impl Status {
+    /// Everything that the node and the upstreams know. The daemon adds the rest.
+    pub fn new(node: node::Status, upstreams: Vec<UpstreamStatus>) -> Self {
+        let peer = |known: &node::PeerStatus| Peer {
+            id: known.peer.id.to_string(),
+            addr: known.peer.addr,
+            rtt_ms: millis(known.rtt),
+            leaf: known.leaf,
+            suspect: known.suspect,
+        };
+        let upstream = |known: UpstreamStatus| Upstream {
+            addr: known.addr,
+            healthy: known.healthy,
+            rtt_ms: known.rtt.map(millis),
+            answers: known.answers,
+            failures: known.failures,
+            last_error: known.last_fault,
+        };
+        let counters = node.counters;
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            id: node.me.id.to_string(),
+            ring_size: node.ring_size,
+            ring_size_exact: node.ring_size_exact,
+            objects: node.objects,
+            home_objects: node.home_objects,
+            cache_bytes: node.cache_bytes,
+            cache_size: node.cache_size,
+            alpha: node.alpha,
+            mean_hops: node.mean_hops,
+            target_hops: node.target_hops,
+            window_seconds: node.window.as_secs(),
+            waiting_clients: node.waiting_clients,
+            open_fetches: node.open_fetches,
+            totals: Totals {
+                hits: node.hits,
+                fetches: counters.fetches,
+                refreshes: counters.refreshes,
+                evictions: node.evictions,
+                reroutes: counters.reroutes,
+                promotions: counters.promotions,
+                demotions: counters.demotions,
+                repairs: counters.repairs,
+                dropped_updates: counters.dropped_updates,
+                peer_bytes_sent: 0,
+            },
+            peers: node.peers.iter().map(peer).collect(),
+            upstreams: upstreams.into_iter().map(upstream).collect(),
+            ..Self::default()
+        }
+    }
+}
+
+impl Explain {
+    pub fn new(key: &Key, Explanation { route, complete }: Explanation) -> Self {
+        let live =
+            route.iter().position(|step| step.holding.is_some_and(|copy| copy.ttl.is_some()));
+        let special = crate::dns::special_use(&key.to_buf()).is_some();
+        let (source, hops) = match live {
+            _ if special => ("special", 0),
+            Some(0) => ("local", 0),
+            Some(hops) => ("peer", hops),
+            None => ("legacy", route.len().saturating_sub(1)),
+        };
+        // The nearer to the home, the better informed.
+        let best = route.iter().rev().find_map(|step| step.holding);
+        let hop = |step: &node::Step| Hop {
+            id: step.peer.id.to_string(),
+            addr: step.peer.addr,
+            copy: step.holding.map(|copy| Copy {
+                rcode: copy.rcode.to_string(),
+                version: copy.version.0.to_string(),
+                ttl: copy.ttl,
+                age_seconds: copy.age,
+            }),
+        };
+        Self {
+            name: key.name().to_string(),
+            rtype: key.rtype().to_string(),
+            id: Id::of(key).to_string(),
+            source: source.into(),
+            hops,
+            home: route.last().filter(|_| complete).map(hop),
+            level: best.and_then(|copy| copy.level.digits()),
+            version: best.map(|copy| copy.version.0.to_string()),
+            queries_per_second: best.map_or(0.0, |copy| (f64::from(copy.rate) * 1e4).round() / 1e4),
+            route: route.iter().map(hop).collect(),
+        }
+    }
+}

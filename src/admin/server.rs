@@ -1,0 +1,141 @@
+//! The routes, and the token that guards them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{self, Query, State};
+use axum::http::{StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use serde::Deserialize;
+use subtle::ConstantTimeEq;
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::time::{sleep, timeout};
+
+use super::{Explain, Request, Status};
+use crate::dns::{Key, Name, Type};
+
+const MAX_CONNECTIONS: usize = 128;
+/// For a request's headers to arrive, on a new or an idle connection.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(5);
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(600);
+const NODE_TIMEOUT: Duration = Duration::from_secs(5);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Clone)]
+struct Api {
+    node: mpsc::Sender<Request>,
+    token: Arc<str>,
+}
+
+struct Refusal(StatusCode, String);
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.0, Json(serde_json::json!({ "error": self.1 }))).into_response()
+    }
+}
+
+fn bad_request(cause: impl ToString) -> Refusal {
+    Refusal(StatusCode::BAD_REQUEST, cause.to_string())
+}
+
+pub async fn serve(listener: TcpListener, token: String, node: mpsc::Sender<Request>) {
+    let api = Api { node, token: token.into() };
+    let routes = Router::new()
+        .route("/v1/status", get(status))
+        .route("/v1/explain", get(explain))
+        .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
+        .route("/healthz", get(health))
+        .route("/readyz", get(readiness))
+        .fallback(async || Refusal(StatusCode::NOT_FOUND, "no such route".into()))
+        .with_state(api);
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        let connection =
+            (http1::Builder::new().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT))
+                .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
+        tokio::spawn(async move {
+            _ = timeout(CONNECTION_TIMEOUT, connection).await;
+            drop(place);
+        });
+    }
+}
+
+async fn authorise(State(api): State<Api>, request: extract::Request, next: Next) -> Response {
+    let given = request
+        .headers()
+        .get(header::AUTHORIZATION)
+        .and_then(|value| value.to_str().ok()?.split_once(' '));
+    let valid = given.is_some_and(|(scheme, token)| {
+        scheme.eq_ignore_ascii_case("bearer")
+            && bool::from(token.trim().as_bytes().ct_eq(api.token.as_bytes()))
+    });
+    if valid {
+        return next.run(request).await;
+    }
+    let cause =
+        "send `Authorization: Bearer` and the content of admin.token in the node's data directory";
+    ([(header::WWW_AUTHENTICATE, "Bearer")], Refusal(StatusCode::UNAUTHORIZED, cause.into()))
+        .into_response()
+}
+
+impl Api {
+    async fn ask<T>(
+        &self,
+        request: impl FnOnce(oneshot::Sender<T>) -> Request,
+    ) -> Result<T, Refusal> {
+        let (reply, replied) = oneshot::channel();
+        let exchange = async {
+            self.node.send(request(reply)).await.ok()?;
+            replied.await.ok()
+        };
+        (timeout(NODE_TIMEOUT, exchange).await.ok().flatten()).ok_or_else(|| {
+            Refusal(StatusCode::SERVICE_UNAVAILABLE, "the node does not respond".into())
+        })
+    }
+}
+
+async fn health(State(api): State<Api>) -> Result<&'static str, Refusal> {
+    api.ask(Request::Ready).await.map(|_| "ok\n")
+}
+
+async fn readiness(State(api): State<Api>) -> Result<&'static str, Refusal> {
+    let leaving = || Refusal(StatusCode::SERVICE_UNAVAILABLE, "the node is shutting down".into());
+    api.ask(Request::Ready).await?.then_some("ready\n").ok_or_else(leaving)
+}
+
+async fn status(State(api): State<Api>) -> Result<Json<Status>, Refusal> {
+    api.ask(Request::Status).await.map(Json)
+}
+
+#[derive(Deserialize)]
+struct Question {
+    name: String,
+    #[serde(rename = "type")]
+    rtype: Option<String>,
+}
+
+async fn explain(
+    State(api): State<Api>,
+    question: Result<Query<Question>, QueryRejection>,
+) -> Result<Json<Explain>, Refusal> {
+    let Query(Question { name, rtype }) = question.map_err(bad_request)?;
+    let name: Name =
+        name.parse().map_err(|cause| bad_request(format!("`{name}` is not a name: {cause}")))?;
+    let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
+    let key = Key::new(&name, rtype, false);
+    let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
+    Ok(Json(Explain::new(&key, explanation)))
+}

@@ -1,0 +1,70 @@
+//! `explain`.
+
+use super::remote::Remote;
+use super::{row, table};
+use crate::admin::Explain;
+use crate::dns::{Name, Type};
+use crate::error::Result;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A domain name
+    name: Name,
+
+    /// A record type
+    #[arg(value_name = "TYPE", default_value = "A")]
+    rtype: Type,
+
+    #[command(flatten)]
+    remote: Remote,
+}
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    let query = [("name", &*args.name.to_string()), ("type", &args.rtype.to_string())];
+    args.remote.show(args.remote.client()?.get("/v1/explain", &query)?, describe)
+}
+
+fn describe(explain: Explain) -> String {
+    let question = row!["question", format!("{} {}", explain.name, explain.rtype)];
+    let source = match explain.source.as_str() {
+        "special" => {
+            return table(&[question, row!["answer", "built in: this name is never looked up"]]);
+        }
+        "local" => "from this node's own copy".to_owned(),
+        "peer" => format!("from a peer's copy, at hop {}", explain.hops),
+        _ => "no live copy: the home would fetch it from legacy DNS".to_owned(),
+    };
+    let home =
+        explain.home.as_ref().map_or("unknown: a peer on the way did not answer".into(), |home| {
+            match explain.route.len() {
+                1 => format!("{:.8}, this node", home.id),
+                _ => format!("{:.8} at {}", home.id, home.addr),
+            }
+        });
+    let mut facts =
+        vec![question, row!["id", explain.id], row!["answer", source], row!["home", home]];
+    if let Some(version) = &explain.version {
+        let level = match explain.level {
+            None => "home and backups only".to_owned(),
+            Some(0) => "0: on every node".to_owned(),
+            Some(level) => format!(
+                "{level}: on every node whose id starts with {:.*}",
+                level.into(),
+                explain.id
+            ),
+        };
+        let rate = format!("{:.2} queries a second in the ring", explain.queries_per_second);
+        facts.extend([row!["level", level], row!["version", version], row!["rate", rate]]);
+    }
+
+    let mut route = vec![row!["HOP", "NODE", "ADDRESS", "COPY"]];
+    for (index, hop) in explain.route.iter().enumerate() {
+        let copy = hop.copy.as_ref().map_or("none".into(), |copy| {
+            let life = copy.ttl.map_or("expired".into(), |ttl| format!("{ttl} s left"));
+            format!("{}, fetched from legacy DNS {} s ago, {life}", copy.rcode, copy.age_seconds)
+        });
+        let addr = if index == 0 { "this node".into() } else { hop.addr.to_string() };
+        route.push(row![index, format!("{:.8}", hop.id), addr, copy]);
+    }
+    format!("{}\n\n{}", table(&facts), table(&route))
+}

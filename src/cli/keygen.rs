@@ -1,0 +1,26 @@
+//! `keygen`.
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+
+use crate::error::{Error, Result};
+use crate::storage::create_private;
+use crate::transport::Secret;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Write the secret to this new file, readable by you alone, instead of printing it
+    file: Option<PathBuf>,
+}
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    let secret = Secret::generate().to_hex();
+    let Some(path) = &args.file else { return super::print(secret) };
+    create_private(path, &format!("{secret}\n")).map_err(|error| match error.kind() {
+        ErrorKind::AlreadyExists => Error::content(
+            path,
+            "it exists already, and may be a ring's secret; choose another name",
+        ),
+        _ => Error::file("write", path)(error),
+    })
+}

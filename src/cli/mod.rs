@@ -1,0 +1,95 @@
+//! The command line: what each command takes, does and prints.
+
+mod explain;
+mod keygen;
+mod parse;
+mod remote;
+mod serve;
+mod status;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::config::Options;
+use crate::error::{Error, Result};
+
+/// A peer-to-peer DNS resolver: nodes form a ring and act as one cache.
+#[derive(Parser)]
+#[command(name = "beehive", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a node
+    #[command(after_help = parse::SOURCES)]
+    Serve(Options),
+    /// Validate what `serve` would load, with the same flags
+    #[command(after_help = parse::SOURCES)]
+    Check(Options),
+    /// Make a secret for a ring
+    Keygen(keygen::Args),
+    /// Show a running node and its ring
+    Status(remote::Remote),
+    /// Show the route to a name's home, and who holds the answer
+    Explain(explain::Args),
+}
+
+pub fn main() -> ExitCode {
+    match parse::parse().and_then(run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            _ = writeln!(io::stderr(), "error: {error}");
+            ExitCode::from(if matches!(error, Error::Usage(_)) { 2 } else { 1 })
+        }
+    }
+}
+
+fn run(cli: Cli) -> Result<()> {
+    match cli.command {
+        Command::Serve(options) => serve::serve(&options),
+        Command::Check(options) => serve::check(&options),
+        Command::Keygen(args) => keygen::run(&args),
+        Command::Status(remote) => status::run(&remote),
+        Command::Explain(args) => explain::run(&args),
+    }
+}
+
+/// Prints `text` and a newline. A reader that has had enough, as `head` does, is no error.
+fn print(text: impl Display) -> Result<()> {
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Error::system("write the output")(error))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Lines up the cells of `rows` in columns.
+fn table(rows: &[Vec<String>]) -> String {
+    let width = |column| {
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell: &String| cell.chars().count())
+            .max()
+    };
+    let line = |row: &Vec<String>| {
+        let cells = row
+            .iter()
+            .enumerate()
+            .map(|(column, cell)| format!("{cell:0$}  ", width(column).unwrap_or(0)));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// A row for [`table`].
+macro_rules! row {
+    ($($cell:expr),* $(,)?) => { vec![$($cell.to_string()),*] };
+}
+use row;

@@ -1,0 +1,52 @@
+//! `serve` and `check`.
+
+use std::io::{IsTerminal, stderr};
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::{print, row, table};
+use crate::config::{Config, Options, format_list as list, format_size};
+use crate::daemon;
+use crate::error::Result;
+use crate::storage::DataDir;
+
+pub(super) fn serve(options: &Options) -> Result<()> {
+    let config = Config::load(options)?;
+    start_logging(options.log_level);
+    daemon::run(config)
+}
+
+/// Libraries are heard only at `trace`: what they report as faults, the node handles or explains.
+fn start_logging(level: LevelFilter) {
+    let others = if level == LevelFilter::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
+    let filter = Targets::new().with_default(others).with_target("beehive", level);
+    let colour = stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let lines =
+        tracing_subscriber::fmt::layer().with_writer(stderr).with_target(false).with_ansi(colour);
+    tracing_subscriber::registry().with(lines.log_internal_errors(false)).with(filter).init();
+}
+
+pub(super) fn check(options: &Options) -> Result<()> {
+    let config = Config::load(options)?;
+    DataDir::check(&config.data_dir)?;
+    let ring = match &config.cluster {
+        Some(cluster) if cluster.seeds.is_empty() => {
+            format!("{}, waiting to be joined", cluster.listen)
+        }
+        Some(cluster) => format!("{}, joining {}", cluster.listen, list(&cluster.seeds)),
+        None => "off".into(),
+    };
+    print(table(&[
+        row!["listen", list(&config.listen)],
+        row!["upstream", list(&config.upstreams)],
+        row!["ring", ring],
+        row!["target hops", config.node.target_hops],
+        row!["cache size", format_size(config.node.cache_size as u64)],
+        row!["workers", config.workers],
+        row!["data dir", config.data_dir.display()],
+        row!["admin", config.admin],
+    ]))?;
+    print("ok")
+}

@@ -1,0 +1,75 @@
+//! `status`.
+
+use std::time::Duration;
+
+use super::remote::Remote;
+use super::{row, table};
+use crate::admin::Status;
+use crate::config::{format_list, format_size};
+use crate::error::Result;
+
+pub(super) fn run(remote: &Remote) -> Result<()> {
+    remote.show(remote.client()?.get("/v1/status", &[])?, describe)
+}
+
+fn describe(status: Status) -> String {
+    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
+    let ring = match (status.cluster_listen, status.ring_size) {
+        (None, _) => "off: this node is a ring of one".to_owned(),
+        (Some(addr), 1) => format!("1 node, on {addr}; no peer yet"),
+        (Some(addr), size) if status.ring_size_exact => format!("{size} nodes, on {addr}"),
+        (Some(addr), size) => format!("about {size} nodes, on {addr}"),
+    };
+    let (used, size) =
+        (format_size(status.cache_bytes as u64), format_size(status.cache_size as u64));
+    let totals = &status.totals;
+    let mut parts = vec![table(&[
+        row!["node", format!("{} (beehive {}, up {uptime})", status.id, status.version)],
+        row!["dns", format_list(&status.listen)],
+        row!["ring", ring],
+        row![
+            "cache",
+            format!(
+                "{} objects, home to {}; {used} of {size}",
+                status.objects, status.home_objects
+            )
+        ],
+        row![
+            "served",
+            format!(
+                "{} hits; {} fetches, {} of them ahead of expiry",
+                totals.hits, totals.fetches, totals.refreshes
+            )
+        ],
+        row!["hops", format!("{:.2} (target {})", status.mean_hops, status.target_hops)],
+        row!["alpha", format!("{:.2}", status.alpha)],
+    ])];
+
+    let mut upstreams = vec![row!["UPSTREAM", "RTT", "ANSWERS", "FAILURES", "STATE"]];
+    for upstream in &status.upstreams {
+        let rtt = upstream.rtt_ms.map_or("-".into(), |rtt| format!("{rtt:.1} ms"));
+        let fault = upstream.last_error.as_ref().filter(|_| !upstream.healthy);
+        let state = fault.map_or("ok".into(), |fault| format!("failing: {fault}"));
+        upstreams.push(row![upstream.addr, rtt, upstream.answers, upstream.failures, state]);
+    }
+    parts.push(table(&upstreams));
+
+    if !status.peers.is_empty() {
+        let mut peers = vec![row!["PEER", "ADDRESS", "RTT", "ROLE", "STATE"]];
+        for peer in &status.peers {
+            let (role, state) = (
+                if peer.leaf { "leaf" } else { "table" },
+                if peer.suspect { "late" } else { "ok" },
+            );
+            peers.push(row![
+                format!("{:.8}", peer.id),
+                peer.addr,
+                format!("{:.1} ms", peer.rtt_ms),
+                role,
+                state
+            ]);
+        }
+        parts.push(table(&peers));
+    }
+    parts.join("\n\n")
+}

@@ -1,0 +1,25 @@
+//! The real clocks, for the parts that do I/O.
+
+use std::time::{Duration, SystemTime};
+
+use nix::time::{ClockId, clock_gettime};
+
+use crate::time::{Time, micros};
+
+/// TTLs must keep running while the machine is suspended.
+#[cfg(any(target_os = "linux", target_os = "android"))]
+const MONOTONIC: ClockId = ClockId::CLOCK_BOOTTIME;
+#[cfg(not(any(target_os = "linux", target_os = "android")))]
+const MONOTONIC: ClockId = ClockId::CLOCK_MONOTONIC;
+
+/// Leaves room before the machine's start for the expiry of a stale answer from a peer.
+const HEADROOM: Duration = Duration::from_secs(2 * 86_400);
+
+pub fn now() -> Time {
+    let uptime = clock_gettime(MONOTONIC).expect("the monotonic clock exists");
+    Time::ZERO + HEADROOM + Duration::from(uptime)
+}
+
+pub fn unix_micros() -> u64 {
+    micros(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+}

@@ -1,0 +1,77 @@
+//! The flags of `serve` and `check`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::{Args, value_parser};
+use tracing::level_filters::LevelFilter;
+
+use super::values::{Seed, parse_amount, parse_listen, parse_size, parse_socket};
+use crate::legacy::UpstreamAddr;
+use crate::node::Settings;
+use crate::server::Network;
+
+pub const DEFAULT_ADMIN: &str = "127.0.0.1:5380";
+
+#[derive(Args, Debug)]
+pub struct Options {
+    /// TOML file with any of these flags as its keys
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// Answer DNS over UDP and TCP here (repeats)
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:5300", value_parser = parse_listen, value_delimiter = ',')]
+    pub listen: Vec<SocketAddr>,
+
+    /// Legacy DNS: IP[:PORT] or tcp://IP[:PORT] (repeats) [default: from /etc/resolv.conf]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',')]
+    pub upstream: Vec<UpstreamAddr>,
+
+    /// Who may query: an address, a prefix, or `private` for loopback and private ranges (repeats)
+    #[arg(long, value_name = "NET", default_value = "private", value_delimiter = ',')]
+    pub allow: Vec<Network>,
+
+    /// Memory for cached answers
+    #[arg(long, value_name = "SIZE", default_value = "256MB", value_parser = parse_size)]
+    pub cache_size: usize,
+
+    /// Threads that answer UDP [default: the CPUs available]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
+    pub workers: Option<u16>,
+
+    /// Node id, known peers and admin.token [default: ~/.local/state/beehive]
+    #[arg(long, value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+
+    /// Serve the HTTP API, /healthz and /readyz here
+    #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_socket)]
+    pub admin: SocketAddr,
+
+    /// error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub log_level: LevelFilter,
+
+    /// Take peer traffic (UDP) here; needs --secret-file [default: off, a ring of one]
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket, help_heading = "Ring")]
+    pub cluster_listen: Option<SocketAddr>,
+
+    /// The address that peers dial [default: the one that they see this node send from]
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket, help_heading = "Ring")]
+    pub advertise: Option<SocketAddr>,
+
+    /// Any member of the ring; a name may give many addresses (repeats)
+    #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', help_heading = "Ring")]
+    pub join: Vec<Seed>,
+
+    /// The ring's secret, from `beehive keygen`
+    #[arg(long, value_name = "FILE", help_heading = "Ring")]
+    pub secret_file: Option<PathBuf>,
+
+    /// Mean overlay hops per lookup that replication aims for
+    #[arg(long, value_name = "C", default_value_t = Settings::default().target_hops, value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
+    pub target_hops: f64,
+
+    /// Queries a second per node at which a name goes to every node at once; 0 for never
+    #[arg(long, value_name = "QPS", default_value_t = Settings::default().hot_rate, value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
+    pub hot_rate: f64,
+}

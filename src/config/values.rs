@@ -1,0 +1,126 @@
+//! The kinds of value that settings have.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+
+const UNITS: [&str; 5] = ["B", "KB", "MB", "GB", "TB"];
+const MIN_CACHE: f64 = 16.0 * 1024.0;
+
+/// `IP:PORT`, or a bare IP if there is a default port.
+pub fn parse_addr(text: &str, default_port: Option<u16>) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+    let with_default = || Some(SocketAddr::new(bare.parse::<IpAddr>().ok()?, default_port?));
+    let port = default_port.unwrap_or(5353);
+    (text.parse().ok().or_else(with_default)).ok_or_else(|| {
+        format!(
+            "expected an IP address and a port, such as 192.0.2.1:{port} or [2001:db8::1]:{port}"
+        )
+    })
+}
+
+pub fn parse_socket(text: &str) -> Result<SocketAddr, String> {
+    parse_addr(text, None)
+}
+
+pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
+    parse_addr(text, Some(53))
+}
+
+/// A finite number that is not negative.
+pub fn parse_amount(text: &str) -> Result<f64, &'static str> {
+    let number =
+        text.trim().parse().ok().filter(|number: &f64| number.is_finite() && *number >= 0.0);
+    number.ok_or("expected a number that is 0 or more, such as 0.5")
+}
+
+/// Bytes. Units are powers of 1,024, however they are spelt: `64m`, `64MB`, `64 MiB`.
+pub fn parse_size(text: &str) -> Result<usize, &'static str> {
+    let text = text.trim().to_ascii_uppercase();
+    let (number, unit) =
+        text.split_at(text.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(text.len()));
+    let letter = unit.strip_suffix("IB").or(unit.strip_suffix(['B', 'I'])).unwrap_or(unit);
+    let power = UNITS.iter().position(|known| known.strip_suffix('B') == Some(letter));
+    match (parse_amount(number), power) {
+        (Ok(number), Some(power)) => Some(number * 1024f64.powi(power as i32))
+            .filter(|bytes| *bytes >= MIN_CACHE)
+            .map(|bytes| bytes as usize)
+            .ok_or("that is under 16KB; give a unit, as in 256MB"),
+        _ => Err("expected a size such as 256MB or 1.5GB"),
+    }
+}
+
+pub fn format_size(bytes: u64) -> String {
+    let power = (bytes.max(1).ilog2() as usize / 10).min(UNITS.len() - 1);
+    let number = bytes as f64 / 1024f64.powi(power as i32);
+    format!("{number:.*} {}", usize::from(number.fract() != 0.0), UNITS[power])
+}
+
+/// Values as a repeated flag takes them.
+pub fn format_list(items: &[impl ToString]) -> String {
+    items.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+}
+
+/// A value of `--join`. A host name is looked up anew from time to time.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Seed {
+    Addr(SocketAddr),
+    Host(String, u16),
+}
+
+impl FromStr for Seed {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim();
+        let named = || {
+            let (host, port) = text.rsplit_once(':')?;
+            let plausible =
+                host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+            (plausible && host.contains(char::is_alphabetic))
+                .then_some(Self::Host(host.into(), port.parse().ok()?))
+        };
+        (text.parse().ok().map(Self::Addr).or_else(named))
+            .filter(|seed| {
+                !matches!(seed, Self::Host(_, 0))
+                    && !matches!(seed, Self::Addr(addr) if addr.port() == 0)
+            })
+            .ok_or("expected HOST:PORT, with the port of that node's --cluster-listen")
+    }
+}
+
+impl fmt::Display for Seed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Addr(addr) => write!(f, "{addr}"),
+            Self::Host(host, port) => write!(f, "{host}:{port}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_read_however_their_unit_is_spelt() {
+        for text in ["64MB", "64mb", "64 MiB", "64M", "64Mi", "65536k", "0.0625GB", "67108864"] {
+            assert_eq!(parse_size(text), Ok(64 << 20), "{text}");
+        }
+        for bad in ["", "MB", "256", "-1GB", "1,5GB", "12 parsecs", "nan"] {
+            assert!(parse_size(bad).is_err(), "{bad}");
+        }
+        assert_eq!(format_size(256 << 20), "256 MB");
+        assert_eq!(format_size(1536), "1.5 KB");
+    }
+
+    #[test]
+    fn a_seed_needs_a_port() {
+        assert_eq!("node_1.lan:5353".parse(), Ok(Seed::Host("node_1.lan".into(), 5353)));
+        assert!(matches!("[::1]:5353".parse(), Ok(Seed::Addr(_))));
+        for bad in ["node1", "192.0.2.1", "::1", "node:0", "http://node:1", "192.0.2.300:1"] {
+            assert!(bad.parse::<Seed>().is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! The loop that feeds the node its events and carries out its actions.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use slab::Slab;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep};
+use tracing::info;
+
+use super::membership::Membership;
+use crate::admin::{self, Request};
+use crate::clock;
+use crate::dns::{Fetched, Key};
+use crate::legacy::Legacy;
+use crate::node::{Action, ClientId, Envelope, Explanation, Failure, Node, Outcome};
+use crate::ring::Peer;
+use crate::server::{Client, Miss};
+use crate::time::Time;
+
+/// The longest that handing over the cache and finishing open queries may delay the exit.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
+/// A timer this late means that the process was not running. Replies from peers are then likely
+/// to be waiting in the socket, and get a moment to arrive before anyone is suspected.
+const STALL: Duration = Duration::from_millis(25);
+const STALL_GRACE: Duration = Duration::from_millis(5);
+/// Events of one kind handled before the others get their turn.
+const BATCH: usize = 64;
+
+pub(super) struct Signals([Signal; 3]);
+
+impl Signals {
+    pub fn new() -> io::Result<Self> {
+        let kinds = [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()];
+        Ok(Self([signal(kinds[0])?, signal(kinds[1])?, signal(kinds[2])?]))
+    }
+
+    /// Waits for a request to stop. A hang-up is none: a resolver outlives its terminal.
+    async fn stop(&mut self) {
+        let [terminate, interrupt, _] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+pub(super) struct Inputs {
+    pub misses: mpsc::Receiver<Miss>,
+    pub peers: mpsc::Receiver<(Peer, Envelope)>,
+    pub requests: mpsc::Receiver<Request>,
+    pub seeds: mpsc::Receiver<Vec<SocketAddr>>,
+    pub signals: Signals,
+}
+
+pub(super) struct Driver {
+    node: Node,
+    legacy: Arc<Legacy>,
+    membership: Option<Membership>,
+    listen: Vec<SocketAddr>,
+    started: Time,
+    /// Set once the node has been told to stop.
+    exit_by: Option<Time>,
+    clients: Slab<Client>,
+    explainers: Slab<oneshot::Sender<Explanation>>,
+    fetches: FuturesUnordered<BoxFuture<'static, (Key, Result<Fetched, Failure>)>>,
+}
+
+impl Driver {
+    pub fn new(
+        node: Node,
+        legacy: Legacy,
+        membership: Option<Membership>,
+        listen: Vec<SocketAddr>,
+    ) -> Self {
+        Self {
+            node,
+            legacy: Arc::new(legacy),
+            membership,
+            listen,
+            started: clock::now(),
+            exit_by: None,
+            clients: Slab::new(),
+            explainers: Slab::new(),
+            fetches: FuturesUnordered::new(),
+        }
+    }
+
+    pub async fn run(mut self, mut inputs: Inputs) {
+        let mut timer = std::pin::pin!(sleep(Duration::ZERO));
+        let mut timer_at = clock::now();
+        let (mut misses, mut messages) = (Vec::new(), Vec::new());
+        while !self.exit_by.is_some_and(|deadline| self.node.has_left() || clock::now() >= deadline)
+        {
+            // A timer that is early costs one idle tick, which is cheaper than moving it each time.
+            let wake = self.node.next_wake().min(self.exit_by.unwrap_or(Time::NEVER));
+            if wake < timer_at {
+                let now = clock::now();
+                timer_at = wake.max(now);
+                timer.as_mut().reset(Instant::now() + (wake - now).min(Duration::from_secs(60)));
+            }
+            tokio::select! {
+                1.. = inputs.peers.recv_many(&mut messages, BATCH) => {
+                    let now = clock::now();
+                    messages.drain(..).for_each(|(from, envelope)| self.node.receive(now, from, envelope));
+                }
+                1.. = inputs.misses.recv_many(&mut misses, BATCH) => {
+                    let now = clock::now();
+                    misses.drain(..).for_each(|miss| self.on_miss(now, miss));
+                }
+                Some((key, result)) = self.fetches.next() => self.node.fetched(clock::now(), &key, result),
+                () = &mut timer => {
+                    if clock::now() - timer_at > STALL {
+                        sleep(STALL_GRACE).await;
+                    }
+                    timer_at = Time::NEVER;
+                    self.on_timer(&mut inputs.peers);
+                }
+                Some(request) = inputs.requests.recv() => self.on_request(request),
+                Some(seeds) = inputs.seeds.recv() => self.node.set_seeds(clock::now(), &seeds),
+                () = inputs.signals.stop() => self.on_stop(),
+            }
+            self.act();
+        }
+        if let Some(membership) = self.membership {
+            membership.close().await;
+        }
+    }
+
+    fn on_miss(&mut self, now: Time, Miss { key, client }: Miss) {
+        if self.legacy.closes_loop(&key) {
+            return client.answer(&Outcome::Failed(Failure::Loop));
+        }
+        self.node.query(now, ClientId(self.clients.insert(client)), key);
+    }
+
+    fn on_timer(&mut self, peers: &mut mpsc::Receiver<(Peer, Envelope)>) {
+        let now = clock::now();
+        // A reply that has already arrived is not late.
+        while let Ok((from, envelope)) = peers.try_recv() {
+            self.node.receive(now, from, envelope);
+        }
+        self.node.set_wall_clock(now, clock::unix_micros());
+        self.node.tick(now);
+    }
+
+    fn on_stop(&mut self) {
+        let now = clock::now();
+        if self.exit_by.is_some() {
+            self.exit_by = Some(now);
+        } else {
+            info!("shutting down");
+            self.exit_by = Some(now + LEAVE_TIMEOUT);
+            self.node.leave(now);
+        }
+    }
+
+    fn on_request(&mut self, request: Request) {
+        // A caller that has stopped waiting needs no reply.
+        match request {
+            Request::Ready(reply) => _ = reply.send(self.exit_by.is_none()),
+            Request::Status(reply) => _ = reply.send(self.status()),
+            Request::Explain(key, reply) => {
+                self.node.explain(clock::now(), ClientId(self.explainers.insert(reply)), key)
+            }
+        }
+    }
+
+    fn status(&self) -> admin::Status {
+        let mut status = admin::Status::new(self.node.status(), self.legacy.status());
+        status.uptime_seconds = (clock::now() - self.started).as_secs();
+        status.listen.clone_from(&self.listen);
+        if let Some(membership) = &self.membership {
+            status.cluster_listen = Some(membership.listen);
+            status.totals.peer_bytes_sent = membership.transport.sent_bytes();
+        }
+        status
+    }
+
+    fn act(&mut self) {
+        while let Some(action) = self.node.poll() {
+            match (action, &mut self.membership) {
+                (Action::Answer { client, outcome }, _) => {
+                    if let Some(client) = self.clients.try_remove(client.0) {
+                        client.answer(&outcome);
+                    }
+                }
+                (Action::Fetch(key), _) => {
+                    let legacy = Arc::clone(&self.legacy);
+                    self.fetches.push(Box::pin(async move {
+                        let result = legacy.resolve(&key).await;
+                        (key, result)
+                    }));
+                }
+                (Action::Explained { client, explanation }, _) => {
+                    if let Some(reply) = self.explainers.try_remove(client.0) {
+                        _ = reply.send(explanation);
+                    }
+                }
+                (Action::Send { to, envelope }, Some(membership)) => {
+                    membership.transport.send(to, &envelope)
+                }
+                (Action::Peer(change), Some(membership)) => {
+                    membership.on_change(change, self.node.ring())
+                }
+                (Action::Send { .. } | Action::Peer(_), None) => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The chores of being in a ring: looking up seeds, saving peers, and logging who comes and goes.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::sync::{mpsc, watch};
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::time::{sleep, timeout};
+use tracing::{debug, info, warn};
+
+use crate::config::Seed;
+use crate::ring::{Change, Ring};
+use crate::storage::DataDir;
+use crate::throttle::Throttle;
+use crate::transport::Transport;
+
+/// Names of seeds are looked up again after this long, then twice as long each time.
+const FIRST_LOOKUP_PAUSE: Duration = Duration::from_millis(500);
+const MAX_LOOKUP_PAUSE: Duration = Duration::from_secs(8);
+/// A node that has seeds and is still alone after this long says so.
+const LONELY_AFTER: Duration = Duration::from_secs(10);
+const SAVE_PAUSE: Duration = Duration::from_millis(200);
+
+pub(super) struct Membership {
+    pub transport: Arc<Transport>,
+    pub listen: SocketAddr,
+    peers: watch::Sender<Vec<SocketAddr>>,
+    saver: JoinHandle<()>,
+}
+
+impl Membership {
+    /// The addresses of `seeds` are sent to `found` whenever they change.
+    pub fn start(
+        transport: Arc<Transport>,
+        listen: SocketAddr,
+        seeds: Vec<Seed>,
+        found: mpsc::Sender<Vec<SocketAddr>>,
+        data: Arc<DataDir>,
+    ) -> Self {
+        let (peers, changes) = watch::channel(Vec::new());
+        if seeds.iter().any(|seed| *seed != Seed::Addr(listen)) {
+            tokio::spawn(warn_if_alone(changes.clone()));
+        }
+        tokio::spawn(look_up_seeds(seeds, listen, found));
+        Self { transport, listen, peers, saver: tokio::spawn(save_peers(changes, data)) }
+    }
+
+    pub fn on_change(&mut self, change: Change, ring: &Ring) {
+        match change {
+            Change::Joined(peer) if ring.leaves().covers(peer.id) => {
+                info!("peer {:.8} at {} joined", peer.id, peer.addr)
+            }
+            Change::Joined(peer) => {
+                debug!("peer {:.8} at {} is in the routing table", peer.id, peer.addr)
+            }
+            Change::Suspected(peer) => {
+                return debug!("peer {:.8} at {} is late", peer.id, peer.addr);
+            }
+            Change::Left(peer) => info!("peer {:.8} at {} left", peer.id, peer.addr),
+            Change::Failed(peer) => {
+                warn!(
+                    "peer {:.8} at {} stopped answering, and is out of the ring",
+                    peer.id, peer.addr
+                );
+                self.transport.disconnect(peer.addr);
+            }
+        }
+        let mut peers = ring.memorable();
+        peers.sort();
+        self.peers.send_if_modified(|saved| std::mem::replace(saved, peers) != *saved);
+    }
+
+    pub async fn close(self) {
+        drop(self.peers);
+        _ = tokio::join!(self.transport.close(), timeout(Duration::from_secs(1), self.saver));
+    }
+}
+
+async fn warn_if_alone(mut peers: watch::Receiver<Vec<SocketAddr>>) {
+    if timeout(LONELY_AFTER, peers.changed()).await.is_err() {
+        warn!(
+            "no member named by --join has answered, so this node serves alone and keeps trying; peers talk over UDP"
+        );
+    }
+}
+
+async fn save_peers(mut changes: watch::Receiver<Vec<SocketAddr>>, data: Arc<DataDir>) {
+    let log = Throttle::new();
+    while changes.changed().await.is_ok() {
+        let (peers, data) = (changes.borrow_and_update().clone(), Arc::clone(&data));
+        if let Ok(Err(error)) = spawn_blocking(move || data.save_peers(&peers)).await
+            && log.allows(())
+        {
+            warn!("{error}; after a restart this node will need --join to find its ring");
+        }
+        if changes.has_changed().is_ok() {
+            sleep(SAVE_PAUSE).await;
+        }
+    }
+}
+
+async fn look_up_seeds(seeds: Vec<Seed>, listen: SocketAddr, found: mpsc::Sender<Vec<SocketAddr>>) {
+    let literal = |seed: &Seed| if let Seed::Addr(addr) = seed { Some(*addr) } else { None };
+    let literals: Vec<_> = seeds.iter().filter_map(literal).collect();
+    // These must not wait for a name that is slow to resolve.
+    if found.send(literals.clone()).await.is_err() || literals.len() == seeds.len() {
+        return;
+    }
+    let dual_stack = listen.is_ipv6() && listen.ip().is_unspecified();
+    let (log, mut pause) = (Throttle::new(), FIRST_LOOKUP_PAUSE);
+    let look_up = async |seed: &Seed| match tokio::net::lookup_host(seed.to_string()).await {
+        Ok(addrs) => {
+            addrs.filter(|addr| dual_stack || addr.is_ipv4() == listen.is_ipv4()).collect()
+        }
+        Err(cause) => {
+            if log.allows(seed.to_string()) {
+                warn!("cannot look up --join {seed}: {cause}; trying again");
+            }
+            Vec::new()
+        }
+    };
+    loop {
+        let named =
+            join_all(seeds.iter().filter(|seed| literal(seed).is_none()).map(&look_up)).await;
+        if found.send([literals.clone(), named.concat()].concat()).await.is_err() {
+            return;
+        }
+        sleep(pause).await;
+        pause = MAX_LOOKUP_PAUSE.min(pause * 2);
+    }
+}

@@ -1,0 +1,126 @@
+//! `beehive serve`: the driver that gives a node real sockets and real time.
+//!
+//! One thread runs the node, the peer links and the upstream fetches, so none of them takes a
+//! lock from another. UDP workers, and a runtime for TCP and HTTP, run beside it.
+
+mod driver;
+mod membership;
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::runtime;
+use tokio::sync::mpsc;
+use tracing::info;
+
+use self::driver::{Driver, Inputs, Signals};
+use self::membership::Membership;
+use crate::config::{Config, format_list as list};
+use crate::error::{Error, Result};
+use crate::legacy::Legacy;
+use crate::node::Node;
+use crate::ring::Peer;
+use crate::server::{self, Listener, Shared};
+use crate::storage::DataDir;
+use crate::transport::{self, Transport};
+use crate::{admin, clock};
+
+/// Misses, and peer messages, that may wait for the node's thread.
+const MISS_QUEUE: usize = 16_384;
+const PEER_QUEUE: usize = 256;
+const ADMIN_QUEUE: usize = 64;
+/// Enough for every fetch and every connection that the limits allow.
+const OPEN_FILES: u64 = 1 << 17;
+
+/// Runs until SIGTERM or SIGINT.
+pub fn run(config: Config) -> Result<()> {
+    raise_file_limit();
+    let main = runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(Error::system("start a runtime"))?;
+    let streams = (runtime::Builder::new_multi_thread()
+        .worker_threads(config.workers)
+        .thread_name("tcp-worker"))
+    .enable_all()
+    .build()
+    .map_err(Error::system("start a runtime"))?;
+    let result = main.block_on(serve(config, streams.handle()));
+    // A name lookup for a seed may still be blocked, and must not hold up the exit.
+    main.shutdown_background();
+    streams.shutdown_background();
+    result
+}
+
+async fn serve(config: Config, streams: &runtime::Handle) -> Result<()> {
+    let signals = Signals::new().map_err(Error::system("handle signals"))?;
+    let data = Arc::new(DataDir::open(&config.data_dir)?);
+    let (id, token) = (data.node_id()?, data.admin_token()?);
+    let bind_cluster =
+        |listen| transport::bind(listen).and_then(|socket| Ok((socket.local_addr()?, socket)));
+    let cluster_socket = (config.cluster.as_ref())
+        .map(|cluster| {
+            bind_cluster(cluster.listen).map_err(Error::listen("cluster-listen", cluster.listen))
+        })
+        .transpose()?;
+    let (admin_addr, admin_listener) =
+        bind_admin(config.admin, streams).map_err(Error::listen("admin", config.admin))?;
+    // DNS comes last, so that a node whose DNS port accepts is sure to start.
+    let listeners = (config.listen.iter())
+        .map(|addr| Listener::bind(*addr, &config.listen, config.workers))
+        .collect::<Result<Vec<_>>>()?;
+
+    let cluster_addr = cluster_socket.as_ref().map(|(addr, _)| *addr);
+    let advertised = config.cluster.as_ref().and_then(|cluster| cluster.advertise).or(cluster_addr);
+    let me =
+        Peer { id, addr: advertised.unwrap_or(SocketAddr::from(([0; 4], 0))), run: rand::random() };
+    let mut node = Node::new(me, config.node, rand::random(), clock::now(), clock::unix_micros());
+
+    let (peer_sender, peers) = mpsc::channel(PEER_QUEUE);
+    let (seed_sender, seeds) = mpsc::channel(1);
+    let mut membership = None;
+    if let Some((cluster, (addr, socket))) = config.cluster.zip(cluster_socket) {
+        let transport = Transport::start(socket, me, &cluster.secret, peer_sender)
+            .map_err(Error::listen("cluster-listen", addr))?;
+        node.recall(clock::now(), &data.peers());
+        membership =
+            Some(Membership::start(transport, addr, cluster.seeds, seed_sender, Arc::clone(&data)));
+    }
+
+    let (request_sender, requests) = mpsc::channel(ADMIN_QUEUE);
+    streams.spawn(admin::serve(admin_listener, token, request_sender));
+    let (miss_sender, misses) = mpsc::channel(MISS_QUEUE);
+    let listen: Vec<_> = listeners.iter().map(|listener| listener.addr).collect();
+    let shared = Shared { access: config.access, misses: miss_sender };
+    server::serve(listeners, shared, |index| node.reader(index), streams)?;
+
+    info!(
+        dns = %list(&listen),
+        admin = %admin_addr,
+        cluster = cluster_addr.map(tracing::field::display),
+        upstream = %list(&config.upstreams),
+        "node {id:.8} is serving"
+    );
+    let driver = Driver::new(node, Legacy::new(&config.upstreams), membership, listen);
+    driver.run(Inputs { misses, peers, requests, seeds, signals }).await;
+    Ok(())
+}
+
+fn bind_admin(
+    addr: SocketAddr,
+    runtime: &runtime::Handle,
+) -> io::Result<(SocketAddr, tokio::net::TcpListener)> {
+    let _context = runtime.enter();
+    let listener = TcpListener::bind(addr)?;
+    listener.set_nonblocking(true)?;
+    Ok((listener.local_addr()?, tokio::net::TcpListener::from_std(listener)?))
+}
+
+/// Each fetch under way holds a socket, and the usual soft limit is 1,024.
+fn raise_file_limit() {
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(OPEN_FILES as _)), hard);
+    }
+}

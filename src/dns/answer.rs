@@ -1,0 +1,161 @@
+//! An answer as it is stored and sent between nodes: wire bytes, ready to be patched for a client.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use super::encode::Encoder;
+use super::record::Span;
+use super::{Ede, Key, Rcode, Record, Type, be16, key};
+
+const AUTHENTIC: u8 = 1;
+const HAS_EDE: u8 = 2;
+
+/// One allocation: the key; an rcode byte, a flag byte and an extended error; the body without
+/// DNSSEC records; and the body with them, if there are any. A body is two record counts, a length
+/// and the records. TTLs are left zero, so two answers with the same data are equal.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Answer(Arc<[u8]>);
+
+/// What an [`Answer`] is made from.
+#[derive(Debug)]
+pub struct Content {
+    pub rcode: Rcode,
+    pub authentic: bool,
+    pub ede: Option<Ede>,
+    pub answers: Vec<Record>,
+    pub authorities: Vec<Record>,
+}
+
+impl Content {
+    pub fn new(rcode: Rcode, answers: Vec<Record>) -> Self {
+        Self { rcode, authentic: false, ede: None, answers, authorities: Vec::new() }
+    }
+}
+
+/// The answer and authority sections for one kind of client.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Body<'a> {
+    pub answers: u16,
+    pub authorities: u16,
+    pub records: &'a [u8],
+}
+
+impl<'a> Body<'a> {
+    /// The body that `bytes` starts with, and what follows it.
+    fn split(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        let (records, rest) = bytes.get(6..)?.split_at_checked(be16(bytes, 4)?.into())?;
+        Some((Self { answers: be16(bytes, 0)?, authorities: be16(bytes, 2)?, records }, rest))
+    }
+
+    fn is_well_formed(&self) -> bool {
+        let count = usize::from(self.answers) + usize::from(self.authorities);
+        let end = (0..count).try_fold(0, |at, _| Some(Span::at(self.records, at)?.data.end));
+        end == Some(self.records.len())
+    }
+}
+
+impl Answer {
+    /// Fails if the records are malformed or do not fit a DNS message.
+    pub fn new(key: &Key, content: &Content) -> Option<Self> {
+        let flags =
+            (u8::from(content.authentic) * AUTHENTIC) | (u8::from(content.ede.is_some()) * HAS_EDE);
+        let mut bytes = Vec::with_capacity(256);
+        bytes.extend_from_slice(key.bytes());
+        bytes.extend([content.rcode.0 as u8 & 0xf, flags]);
+        bytes.extend(content.ede.map_or(0, |ede| ede.0).to_be_bytes());
+
+        // Without DO, a client gets DNSSEC records only where it asked for them (RFC 4035 §3.2.1).
+        let proof =
+            |record: &Record| matches!(record.rtype, Type::RRSIG | Type::NSEC | Type::NSEC3);
+        let plain_answer = |record: &&Record| !proof(record) || record.rtype == key.rtype();
+        let answers = content.answers.iter().filter(plain_answer);
+        let authorities = content.authorities.iter().filter(|record| !proof(record));
+        if write_body(&mut bytes, key, answers, authorities)?
+            < content.answers.len() + content.authorities.len()
+        {
+            write_body(&mut bytes, key, content.answers.iter(), content.authorities.iter())?;
+        }
+        Some(Self(bytes.into()))
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (head, bodies) = bytes[key::checked_prefix(bytes)?.len()..].split_at_checked(4)?;
+        let (plain, rest) = Body::split(bodies)?;
+        let signed = rest.is_empty()
+            || Body::split(rest)
+                .is_some_and(|(body, rest)| body.is_well_formed() && rest.is_empty());
+        (head[0] <= 0xf && plain.is_well_formed() && signed).then(|| Self(bytes.into()))
+    }
+
+    pub fn key(&self) -> Key {
+        Key(Arc::clone(&self.0))
+    }
+
+    pub fn key_bytes(&self) -> &[u8] {
+        key::prefix(&self.0)
+    }
+
+    /// The number of bytes held.
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
+
+    fn after_key(&self) -> &[u8] {
+        &self.0[self.key_bytes().len()..]
+    }
+
+    pub fn rcode(&self) -> Rcode {
+        Rcode(self.after_key()[0].into())
+    }
+
+    pub(super) fn is_authentic(&self) -> bool {
+        self.after_key()[1] & AUTHENTIC != 0
+    }
+
+    pub(super) fn ede(&self) -> Option<Ede> {
+        let head = self.after_key();
+        be16(head, 2).filter(|_| head[1] & HAS_EDE != 0).map(Ede)
+    }
+
+    pub(super) fn body(&self, dnssec_ok: bool) -> Body<'_> {
+        let (plain, rest) = Body::split(&self.after_key()[4..]).unwrap_or_default();
+        Body::split(rest).filter(|_| dnssec_ok).map_or(plain, |(signed, _)| signed)
+    }
+}
+
+/// Appends a body and returns the number of records in it.
+fn write_body<'a>(
+    out: &mut Vec<u8>,
+    key: &'a Key,
+    mut answers: impl Iterator<Item = &'a Record>,
+    mut authorities: impl Iterator<Item = &'a Record>,
+) -> Option<usize> {
+    let mut encoder = Encoder::after_question(key.name_wire());
+    let mut write = |count: u16, record| encoder.record(record, 0).and(count.checked_add(1));
+    let counts = [answers.try_fold(0, &mut write)?, authorities.try_fold(0, &mut write)?];
+    let records = encoder.finish()?;
+    out.extend([counts[0], counts[1], records.len() as u16].map(u16::to_be_bytes).as_flattened());
+    out.extend(records);
+    Some(usize::from(counts[0]) + usize::from(counts[1]))
+}
+
+impl fmt::Debug for Answer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {} {}", self.key(), self.rcode(), hex::encode(self.body(false).records))
+    }
+}
+
+impl Serialize for Answer {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Answer {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_bytes(<&[u8]>::deserialize(deserializer)?)
+            .ok_or_else(|| de::Error::custom("malformed answer"))
+    }
+}

@@ -1,0 +1,215 @@
+//! From an upstream's response to a cacheable answer that holds only what the question leads to.
+
+use super::record::{Span, options};
+use super::{Answer, CLASS_IN, Content, Ede, HEADER_LEN, Key, Name, Rcode, Record, Type};
+use super::{be16, flag};
+
+const MAX_TTL: u32 = 86_400;
+/// Within the one to three hours that RFC 2308 §5 suggests.
+const MAX_NEGATIVE_TTL: u32 = 3_600;
+/// Aliases followed in one answer. The limit also ends a loop.
+const MAX_CHAIN: usize = 24;
+
+/// An answer and the seconds for which it may be cached: those of its shortest-lived record.
+#[derive(Clone, Debug)]
+pub struct Fetched {
+    pub answer: Answer,
+    pub ttl: u32,
+}
+
+/// Why a response yields no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unusable {
+    #[error("it answered {0}")]
+    Rcode(Rcode, Option<Ede>),
+    #[error("it sent a referral, so it is not a recursive resolver")]
+    Referral,
+    #[error("its answer is a loop of aliases")]
+    AliasLoop,
+    #[error("its answer is malformed")]
+    Malformed,
+}
+
+/// A message that claims to answer the question `key`.
+pub struct Response<'a> {
+    key: &'a Key,
+    message: &'a [u8],
+    flags: u16,
+}
+
+#[derive(Default)]
+struct Sections {
+    answers: Vec<Record>,
+    authorities: Vec<Record>,
+    upper_rcode: u16,
+    ede: Option<Ede>,
+}
+
+impl<'a> Response<'a> {
+    /// Fails unless `message` is a response that repeats the question. An error may leave the
+    /// question out, as servers that cannot read a query do.
+    pub fn to(key: &'a Key, message: &'a [u8]) -> Option<Self> {
+        let (flags, name) = (be16(message, 2)?, key.name_wire());
+        let end = HEADER_LEN + name.len();
+        let matches = match be16(message, 4)? {
+            0 => !matches!(Rcode(flags & 0xf), Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN),
+            1 => {
+                message.get(HEADER_LEN..end)?.eq_ignore_ascii_case(name)
+                    && (be16(message, end)?, be16(message, end + 2)?) == (key.rtype().0, CLASS_IN)
+            }
+            _ => false,
+        };
+        (matches && flags & (flag::QR | flag::OPCODE) == flag::QR).then_some(Self {
+            key,
+            message,
+            flags,
+        })
+    }
+
+    pub fn is_truncated(&self) -> bool {
+        self.flags & flag::TC != 0
+    }
+
+    pub fn clean(&self) -> Result<Fetched, Unusable> {
+        let sections = self.sections();
+        let rcode = Rcode(self.flags & 0xf | sections.as_ref().map_or(0, |read| read.upper_rcode));
+        if !matches!(rcode, Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN) {
+            return Err(Unusable::Rcode(rcode, sections.and_then(|read| read.ede)));
+        }
+        let Sections { answers, authorities, ede, .. } =
+            sections.filter(|_| !self.is_truncated()).ok_or(Unusable::Malformed)?;
+        let (answers, dead_end) = follow_chain(self.key, rcode, &answers)?;
+        let mut ttl = answers.iter().map(|record| record.ttl).fold(MAX_TTL, u32::min);
+
+        let mut kept = Vec::new();
+        if let Some(name) = &dead_end {
+            let of_type = |rtype| authorities.iter().filter(move |record| record.rtype == rtype);
+            let soa = of_type(Type::SOA).find(|soa| name.is_within(&soa.name));
+            // An SOA of another zone is not passed on, but still says how long the denial holds.
+            let denial_ttl = soa.or(of_type(Type::SOA).next()).and_then(Record::negative_ttl);
+            let bare = denial_ttl.is_none() && answers.is_empty() && rcode == Rcode::NOERROR;
+            if bare && self.flags & flag::AA == 0 && of_type(Type::NS).next().is_some() {
+                return Err(Unusable::Referral);
+            }
+            // A denial without an SOA is not cached (RFC 2308 §5).
+            ttl = ttl.min(denial_ttl.unwrap_or(0)).min(MAX_NEGATIVE_TTL);
+            kept.extend(
+                soa.into_iter().flat_map(|soa| signed_set(&authorities, &soa.name, Type::SOA)),
+            );
+        }
+        let names: Vec<_> = answers.iter().map(|record| &record.name).chain(&dead_end).collect();
+        for proof in proofs(&authorities, &names) {
+            ttl = ttl.min(proof.ttl);
+            kept.push(proof);
+        }
+
+        let authentic = self.flags & flag::AD != 0;
+        let content = Content { rcode, authentic, ede, answers, authorities: kept };
+        Ok(Fetched { answer: Answer::new(self.key, &content).ok_or(Unusable::Malformed)?, ttl })
+    }
+
+    fn sections(&self) -> Option<Sections> {
+        let message = self.message;
+        let mut at = HEADER_LEN + usize::from(be16(message, 4)?) * (self.key.name_wire().len() + 4);
+        let mut sections = Sections::default();
+        for (count_at, records) in [(6, &mut sections.answers), (8, &mut sections.authorities)] {
+            for _ in 0..be16(message, count_at)? {
+                let span = Span::at(message, at)?;
+                if span.class == CLASS_IN {
+                    records.push(span.read(message)?);
+                }
+                at = span.data.end;
+            }
+        }
+        for _ in 0..be16(message, 10)? {
+            let span = Span::at(message, at)?;
+            at = span.data.end;
+            if span.rtype == Type::OPT {
+                sections.upper_rcode = (span.ttl >> 24 << 4) as u16;
+                let ede =
+                    options(&message[span.data]).flatten().find(|(code, _)| *code == Ede::OPTION);
+                sections.ede = ede.and_then(|(_, value)| be16(value, 0)).map(Ede);
+            }
+        }
+        Some(sections)
+    }
+}
+
+/// The records from the question to its answer, in order, and the name at which they end if it
+/// has no data of the wanted type.
+fn follow_chain(
+    key: &Key,
+    rcode: Rcode,
+    records: &[Record],
+) -> Result<(Vec<Record>, Option<Name>), Unusable> {
+    let (mut name, mut chain) = (key.name(), Vec::<Record>::new());
+    for _ in 0..MAX_CHAIN {
+        let above = |record: &&Record| record.name != name && name.is_within(&record.name);
+        if let Some(dname) = records.iter().filter(|record| record.rtype == Type::DNAME).find(above)
+        {
+            if !chain.contains(dname) {
+                chain.extend(signed_set(records, &dname.name, Type::DNAME));
+            }
+            let Some(target) = dname.target().and_then(|to| name.rebased(&dname.name, &to)) else {
+                return Ok((chain, Some(name)));
+            };
+            chain.push(Record::new(name, Type::CNAME, dname.ttl, target.wire()));
+            if key.rtype() == Type::CNAME {
+                return Ok((chain, None));
+            }
+            name = target;
+            continue;
+        }
+        let data = signed_set(records, &name, key.rtype());
+        if !data.is_empty() && (rcode == Rcode::NOERROR || key.rtype() == Type::CNAME) {
+            chain.extend(data);
+            return Ok((chain, None));
+        }
+        let mut alias = signed_set(records, &name, Type::CNAME);
+        let Some(target) = alias.first().and_then(Record::target) else {
+            return Ok((chain, Some(name)));
+        };
+        alias.dedup_by(|later, _| later.rtype == Type::CNAME);
+        chain.extend(alias);
+        name = target;
+    }
+    Err(Unusable::AliasLoop)
+}
+
+/// One record set and then its signatures, sorted so that an upstream's shuffling is no change.
+fn signed_set(records: &[Record], name: &Name, rtype: Type) -> Vec<Record> {
+    let belongs = |record: &&Record| record.rtype == rtype || record.covers() == Some(rtype);
+    let mut set: Vec<_> =
+        records.iter().filter(belongs).filter(|record| record.name == *name).cloned().collect();
+    set.sort_by(|a, b| (a.rtype != rtype, &a.data, a.ttl).cmp(&(b.rtype != rtype, &b.data, b.ttl)));
+    set.dedup_by(|a, b| a.rtype == b.rtype && a.data == b.data);
+    if set.first().is_some_and(|first| first.rtype != rtype) {
+        set.clear();
+    }
+    set
+}
+
+/// The NSEC and NSEC3 sets that prove a denial or a wildcard, unless a zone that holds none of
+/// `names` signed them.
+fn proofs(authorities: &[Record], names: &[&Name]) -> Vec<Record> {
+    /// The signer's name follows this many bytes of an RRSIG.
+    const SIGNER_AT: usize = 18;
+    /// A chain needs at most three sets for each of its links; real ones have far fewer.
+    const MAX_SETS: usize = 3 * MAX_CHAIN;
+    let foreign = |signature: &Record| {
+        let rest = signature.data.get(SIGNER_AT..)?;
+        let zone = Name::from_wire(&rest[..super::name::plain_len(rest)?])?;
+        Some(signature.rtype == Type::RRSIG && !names.iter().any(|name| name.is_within(&zone)))
+    };
+    let mut owners: Vec<_> = (authorities.iter())
+        .filter(|record| matches!(record.rtype, Type::NSEC | Type::NSEC3))
+        .map(|record| (&record.name, record.rtype))
+        .collect();
+    owners.sort();
+    owners.dedup();
+    (owners.into_iter().take(MAX_SETS))
+        .map(|(name, rtype)| signed_set(authorities, name, rtype))
+        .filter(|set| !set.iter().any(|record| foreign(record) == Some(true)))
+        .flatten()
+        .collect()
+}

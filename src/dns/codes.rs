@@ -1,0 +1,118 @@
+//! Numbers that IANA assigns: record types, response codes and extended errors.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+pub const CLASS_IN: u16 = 1;
+
+/// A record type, known or not.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Type(pub u16);
+
+macro_rules! types {
+    ($($name:ident = $code:literal),* $(,)?) => {
+        impl Type {
+            $(pub const $name: Self = Self($code);)*
+            const MNEMONICS: &[(Self, &str)] = &[$((Self::$name, stringify!($name))),*];
+        }
+    };
+}
+
+types! {
+    A = 1, NS = 2, MD = 3, MF = 4, CNAME = 5, SOA = 6, MB = 7, MG = 8, MR = 9, NULL = 10,
+    WKS = 11, PTR = 12, HINFO = 13, MINFO = 14, MX = 15, TXT = 16, RP = 17, AFSDB = 18, RT = 21,
+    SIG = 24, KEY = 25, PX = 26, AAAA = 28, LOC = 29, NXT = 30, SRV = 33, NAPTR = 35, KX = 36,
+    CERT = 37, DNAME = 39, OPT = 41, APL = 42, DS = 43, SSHFP = 44, IPSECKEY = 45, RRSIG = 46,
+    NSEC = 47, DNSKEY = 48, DHCID = 49, NSEC3 = 50, NSEC3PARAM = 51, TLSA = 52, SMIMEA = 53,
+    CDS = 59, CDNSKEY = 60, OPENPGPKEY = 61, CSYNC = 62, ZONEMD = 63, SVCB = 64, HTTPS = 65,
+    SPF = 99, EUI48 = 108, EUI64 = 109, TKEY = 249, TSIG = 250, IXFR = 251, AXFR = 252,
+    MAILB = 253, MAILA = 254, ANY = 255, URI = 256, CAA = 257,
+}
+
+impl Type {
+    /// Whether records of this type can exist, unlike query and meta types (RFC 6895 §3.1).
+    pub fn is_data(self) -> bool {
+        !matches!(self.0, 0 | 41 | 128..=255)
+    }
+}
+
+impl fmt::Display for Type {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match Self::MNEMONICS.iter().find(|(known, _)| known == self) {
+            Some((_, mnemonic)) => f.write_str(mnemonic),
+            None => write!(f, "TYPE{}", self.0),
+        }
+    }
+}
+
+impl fmt::Debug for Type {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("`{0}` is not a record type; use a name such as AAAA, or TYPE and a number")]
+pub struct UnknownType(String);
+
+impl FromStr for Type {
+    type Err = UnknownType;
+
+    fn from_str(text: &str) -> Result<Self, UnknownType> {
+        let named = Self::MNEMONICS.iter().find(|(_, name)| name.eq_ignore_ascii_case(text));
+        let numbered = || {
+            let (word, number) = text.split_at_checked(4)?;
+            word.eq_ignore_ascii_case("TYPE").then(|| number.parse().ok().map(Self))?
+        };
+        named.map(|(known, _)| *known).or_else(numbered).ok_or_else(|| UnknownType(text.into()))
+    }
+}
+
+/// A response code, with the upper bits that EDNS adds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rcode(pub u16);
+
+impl Rcode {
+    pub const NOERROR: Self = Self(0);
+    pub const FORMERR: Self = Self(1);
+    pub const SERVFAIL: Self = Self(2);
+    pub const NXDOMAIN: Self = Self(3);
+    pub const NOTIMP: Self = Self(4);
+    pub const REFUSED: Self = Self(5);
+    pub const YXDOMAIN: Self = Self(6);
+    pub const BADVERS: Self = Self(16);
+}
+
+impl fmt::Display for Rcode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const NAMES: [&str; 11] = [
+            "NOERROR", "FORMERR", "SERVFAIL", "NXDOMAIN", "NOTIMP", "REFUSED", "YXDOMAIN",
+            "YXRRSET", "NXRRSET", "NOTAUTH", "NOTZONE",
+        ];
+        match NAMES.get(usize::from(self.0)) {
+            Some(name) => f.write_str(name),
+            None if *self == Self::BADVERS => f.write_str("BADVERS"),
+            None => write!(f, "RCODE{}", self.0),
+        }
+    }
+}
+
+/// The code of an extended error (RFC 8914).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ede(pub u16);
+
+impl Ede {
+    pub(super) const OPTION: u16 = 15;
+
+    pub const OTHER: Self = Self(0);
+    pub const STALE_ANSWER: Self = Self(3);
+    pub const CACHED_ERROR: Self = Self(13);
+    pub const PROHIBITED: Self = Self(18);
+    pub const STALE_NXDOMAIN: Self = Self(19);
+    pub const NOT_AUTHORITATIVE: Self = Self(20);
+    pub const NOT_SUPPORTED: Self = Self(21);
+    pub const NO_REACHABLE_AUTHORITY: Self = Self(22);
+    pub const NETWORK_ERROR: Self = Self(23);
+}

@@ -1,0 +1,89 @@
+//! Writing records with name compression, and the query that goes upstream.
+
+use foldhash::HashMap;
+
+use super::record::embedded_names;
+use super::{CLASS_IN, HEADER_LEN, Key, Record, Type, UDP_PAYLOAD, flag, name};
+
+/// The highest offset that a compression pointer can hold.
+const MAX_POINTER: usize = 0x3fff;
+
+/// Writes the records that follow a question. Every client's copy of that question has the same
+/// length and place, so pointers into it hold in each reply.
+pub(super) struct Encoder<'a> {
+    base: usize,
+    out: Vec<u8>,
+    question: &'a [u8],
+    written: HashMap<&'a [u8], usize>,
+}
+
+impl<'a> Encoder<'a> {
+    pub fn after_question(question: &'a [u8]) -> Self {
+        let base = HEADER_LEN + question.len() + 4;
+        Self { base, out: Vec::new(), question, written: HashMap::default() }
+    }
+
+    /// Writes `record`, with `ttl` in place of its own. Fails if its data is malformed.
+    pub fn record(&mut self, record: &'a Record, ttl: u32) -> Option<()> {
+        self.name(record.name.wire());
+        self.out.extend(record.rtype.0.to_be_bytes());
+        self.out.extend(CLASS_IN.to_be_bytes());
+        self.out.extend(ttl.to_be_bytes());
+        self.out.extend([0, 0]);
+        let start = self.out.len();
+        let mut rest = &record.data[..];
+        // Only the types of RFC 1035 may be sent compressed (RFC 3597 §4).
+        let names = embedded_names(record.rtype, rest).filter(|_| record.rtype <= Type::MX);
+        if let Some((offset, count)) = names {
+            self.out.extend_from_slice(rest.split_off(..offset)?);
+            for _ in 0..count {
+                self.name(rest.split_off(..name::plain_len(rest)?)?);
+            }
+        }
+        self.out.extend_from_slice(rest);
+        let len = u16::try_from(self.out.len() - start).ok()?;
+        self.out[start - 2..start].copy_from_slice(&len.to_be_bytes());
+        Some(())
+    }
+
+    fn name(&mut self, wire: &'a [u8]) {
+        for suffix in name::suffixes(wire).filter(|suffix| suffix.len() > 1) {
+            if let Some(at) = self.find(suffix) {
+                return self.out.extend((0xc000 | at as u16).to_be_bytes());
+            }
+            let here = self.base + self.out.len();
+            if here <= MAX_POINTER {
+                self.written.insert(suffix, here);
+            }
+            self.out.extend_from_slice(&suffix[..=usize::from(suffix[0])]);
+        }
+        self.out.push(0);
+    }
+
+    fn find(&self, suffix: &[u8]) -> Option<usize> {
+        if name::suffixes(self.question).any(|known| known == suffix) {
+            return Some(HEADER_LEN + self.question.len() - suffix.len());
+        }
+        self.written.get(suffix).copied()
+    }
+
+    /// The bytes, if they fit a message together with the header and the question.
+    pub fn finish(self) -> Option<Vec<u8>> {
+        (self.base + self.out.len() <= usize::from(u16::MAX)).then_some(self.out)
+    }
+}
+
+/// The query for `key`. It is built from the key alone, so nothing of a client's reaches an
+/// upstream, and it asks for signatures, so that one answer can serve every client.
+pub fn upstream_query(id: u16, key: &Key, edns: bool) -> Vec<u8> {
+    let flags = flag::RD | flag::AD | if key.is_unchecked() { flag::CD } else { 0 };
+    let mut out = Vec::with_capacity(HEADER_LEN + key.name_wire().len() + 15);
+    out.extend([id, flags, 1, 0, 0, edns.into()].map(u16::to_be_bytes).as_flattened());
+    out.extend_from_slice(key.name_wire());
+    out.extend([key.rtype().0, CLASS_IN].map(u16::to_be_bytes).as_flattened());
+    if edns {
+        out.push(0);
+        out.extend([Type::OPT.0, UDP_PAYLOAD, 0, flag::DO, 0].map(u16::to_be_bytes).as_flattened());
+    }
+    out
+}

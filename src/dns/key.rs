@@ -1,0 +1,162 @@
+//! The key of a cached answer: a lower-cased name, a type, and whether it was fetched with CD.
+
+use std::cmp::Ordering;
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use super::name::{self, MAX_NAME};
+use super::{Name, Type};
+
+/// The type and the CD byte that follow the name.
+const TAIL: usize = 3;
+
+/// Laid out as the name's length, the name, the type and a CD byte. An [`Answer`](super::Answer)
+/// starts the same way, so its key shares its allocation; whatever follows is not part of the key.
+#[derive(Clone)]
+pub struct Key(pub(super) Arc<[u8]>);
+
+/// The bytes of the key that `bytes` starts with, if it is well formed.
+pub(super) fn checked_prefix(bytes: &[u8]) -> Option<&[u8]> {
+    let len = usize::from(*bytes.first()?);
+    let key = bytes.get(..1 + len + TAIL)?;
+    let name = &key[1..=len];
+    let canonical = name::plain_len(name) == Some(len) && !name.iter().any(u8::is_ascii_uppercase);
+    (canonical && key[len + TAIL] <= 1).then_some(key)
+}
+
+/// The bytes of the key that `bytes` is known to start with.
+pub(super) fn prefix(bytes: &[u8]) -> &[u8] {
+    &bytes[..1 + usize::from(bytes[0]) + TAIL]
+}
+
+impl Key {
+    pub fn new(name: &Name, rtype: Type, unchecked: bool) -> Self {
+        KeyBuf::new(name.wire(), rtype, unchecked).to_key()
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        prefix(&self.0)
+    }
+
+    pub fn name_wire(&self) -> &[u8] {
+        &self.0[1..=usize::from(self.0[0])]
+    }
+
+    pub fn name(&self) -> Name {
+        Name::from_wire(self.name_wire()).expect("a key is checked when it is made")
+    }
+
+    pub fn rtype(&self) -> Type {
+        let at = 1 + usize::from(self.0[0]);
+        Type(u16::from_be_bytes([self.0[at], self.0[at + 1]]))
+    }
+
+    /// Whether the answer is fetched with CD set, and so only for clients that set it.
+    pub fn is_unchecked(&self) -> bool {
+        self.bytes().last() == Some(&1)
+    }
+
+    /// Whether an answer with this key may be given for the question `asked`.
+    pub fn serves(&self, asked: &Self) -> bool {
+        self == asked
+            || asked.to_buf().checked().is_some_and(|checked| checked.bytes() == self.bytes())
+    }
+
+    /// The same key in an allocation of its own, so that keeping it does not keep an answer.
+    pub fn compact(&self) -> Self {
+        Self(self.bytes().into())
+    }
+
+    pub fn to_buf(&self) -> KeyBuf {
+        KeyBuf::new(self.name_wire(), self.rtype(), self.is_unchecked())
+    }
+}
+
+/// A key on the stack, for the hit path.
+#[derive(Clone)]
+pub struct KeyBuf([u8; 1 + MAX_NAME + TAIL]);
+
+impl KeyBuf {
+    /// `name` must be one valid, uncompressed name, in any letter case.
+    pub(super) fn new(name: &[u8], rtype: Type, unchecked: bool) -> Self {
+        let mut key = [0; 1 + MAX_NAME + TAIL];
+        let [high, low] = rtype.0.to_be_bytes();
+        key[0] = name.len() as u8;
+        for (to, from) in key[1..].iter_mut().zip(name) {
+            *to = from.to_ascii_lowercase();
+        }
+        key[1 + name.len()..][..TAIL].copy_from_slice(&[high, low, unchecked.into()]);
+        Self(key)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        prefix(&self.0)
+    }
+
+    pub fn name_wire(&self) -> &[u8] {
+        &self.0[1..=usize::from(self.0[0])]
+    }
+
+    pub fn to_key(&self) -> Key {
+        Key(self.bytes().into())
+    }
+
+    /// For a key with CD, the same question without it: that answer suits both kinds of client.
+    pub fn checked(&self) -> Option<Self> {
+        let last = self.bytes().len() - 1;
+        (self.0[last] == 1).then(|| {
+            let mut checked = self.clone();
+            checked.0[last] = 0;
+            checked
+        })
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        self.bytes() == other.bytes()
+    }
+}
+
+impl Eq for Key {}
+
+impl PartialOrd for Key {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Key {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.bytes().cmp(other.bytes())
+    }
+}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.bytes().hash(state);
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let cd = if self.is_unchecked() { " +cd" } else { "" };
+        write!(f, "{} {}{cd}", self.name(), self.rtype())
+    }
+}
+
+impl Serialize for Key {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.bytes())
+    }
+}
+
+impl<'de> Deserialize<'de> for Key {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let key = checked_prefix(<&[u8]>::deserialize(deserializer)?);
+        key.map(|key| Self(key.into())).ok_or_else(|| de::Error::custom("malformed key"))
+    }
+}

@@ -1,0 +1,57 @@
+//! The DNS wire format: read a query, hold a clean answer, write the reply for one client.
+//!
+//! Record data is carried as bytes and looked into only where it holds compressed names, so a
+//! type that this code has never heard of passes through unchanged. Nothing here does I/O.
+
+mod answer;
+mod clean;
+mod codes;
+mod encode;
+mod key;
+mod name;
+mod query;
+mod record;
+mod reply;
+mod special;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+
+pub use answer::{Answer, Content};
+pub use clean::{Fetched, Response, Unusable};
+pub use codes::{CLASS_IN, Ede, Rcode, Type};
+pub use encode::upstream_query;
+pub use key::{Key, KeyBuf};
+pub use name::Name;
+pub use query::{Query, SavedQuery};
+pub use record::Record;
+pub use reply::{Reply, Transport};
+pub use special::{minimal_any, special_use};
+
+/// The largest UDP message that we send or invite; it passes an IPv6 path unfragmented.
+pub const UDP_PAYLOAD: u16 = 1232;
+
+const HEADER_LEN: usize = 12;
+
+/// Bits of the header's second word, and DO of the OPT record.
+mod flag {
+    pub const QR: u16 = 0x8000;
+    pub const OPCODE: u16 = 0x7800;
+    pub const AA: u16 = 0x0400;
+    pub const TC: u16 = 0x0200;
+    pub const RD: u16 = 0x0100;
+    pub const RA: u16 = 0x0080;
+    pub const AD: u16 = 0x0020;
+    pub const CD: u16 = 0x0010;
+    pub const DO: u16 = 0x8000;
+}
+
+/// The big-endian 16-bit number at `at`, if the bytes reach that far.
+fn be16(bytes: &[u8], at: usize) -> Option<u16> {
+    Some(u16::from_be_bytes(*bytes.get(at..)?.first_chunk()?))
+}
+
+fn be32(bytes: &[u8], at: usize) -> Option<u32> {
+    Some(u32::from_be_bytes(*bytes.get(at..)?.first_chunk()?))
+}

@@ -1,0 +1,131 @@
+//! Reading a client's query in place, without allocating.
+
+use super::record::{Span, options};
+use super::{HEADER_LEN, KeyBuf, Rcode, Type, be16, flag, name};
+
+/// What a query's OPT record says. Its options are checked for form and then left behind.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Edns {
+    pub payload: u16,
+    pub dnssec_ok: bool,
+}
+
+/// As much of a query as could be read.
+#[derive(Debug)]
+pub struct Query<'a> {
+    pub(super) id: u16,
+    pub(super) flags: u16,
+    /// Name, type and class as the client wrote them. Empty unless there is exactly one question.
+    pub(super) question: &'a [u8],
+    pub(super) edns: Option<Edns>,
+    fault: Option<Rcode>,
+}
+
+/// What it takes to reply to a query later.
+#[derive(Debug)]
+pub struct SavedQuery {
+    id: u16,
+    flags: u16,
+    question: Box<[u8]>,
+    edns: Option<Edns>,
+}
+
+impl SavedQuery {
+    pub fn query(&self) -> Query<'_> {
+        Query {
+            id: self.id,
+            flags: self.flags,
+            question: &self.question,
+            edns: self.edns,
+            fault: None,
+        }
+    }
+}
+
+/// A well-formed question.
+pub struct Question {
+    pub key: KeyBuf,
+    pub rtype: Type,
+    pub class: u16,
+}
+
+impl<'a> Query<'a> {
+    /// Returns `None` for what must get no reply: a response, or less than a header.
+    pub fn read(message: &'a [u8]) -> Option<Self> {
+        let (id, flags) = (be16(message, 0)?, be16(message, 2)?);
+        if message.len() < HEADER_LEN || flags & flag::QR != 0 {
+            return None;
+        }
+        let mut query = Self { id, flags, question: &[], edns: None, fault: None };
+        if query.read_sections(message).is_none() {
+            query.fault = Some(Rcode::FORMERR);
+        }
+        if flags & flag::OPCODE != 0 && query.fault != Some(Rcode::BADVERS) {
+            query.fault = Some(Rcode::NOTIMP);
+        }
+        Some(query)
+    }
+
+    fn read_sections(&mut self, message: &'a [u8]) -> Option<()> {
+        let questions = be16(message, 4)?;
+        let mut at = HEADER_LEN;
+        if questions == 1 {
+            self.question = message.get(at..at + name::plain_len(&message[at..])? + 4)?;
+            at += self.question.len();
+        } else {
+            for _ in 0..questions {
+                at = name::skip(message, at)? + 4;
+            }
+        }
+        let before_additional = u32::from(be16(message, 6)?) + u32::from(be16(message, 8)?);
+        for index in 0..before_additional + u32::from(be16(message, 10)?) {
+            let span = Span::at(message, at)?;
+            at = span.data.end;
+            if span.rtype == Type::OPT {
+                self.read_opt(message, span).filter(|()| index >= before_additional)?;
+            }
+        }
+        Some(())
+    }
+
+    /// A faulty OPT still earns one in the reply, to show that EDNS is spoken (RFC 6891 §7).
+    fn read_opt(&mut self, message: &[u8], span: Span) -> Option<()> {
+        let edns = Edns { payload: span.class, dnssec_ok: span.ttl as u16 & flag::DO != 0 };
+        if self.edns.replace(edns).is_some() || message[span.start] != 0 {
+            return None;
+        }
+        if (span.ttl >> 16) as u8 != 0 {
+            self.fault = Some(Rcode::BADVERS);
+            return Some(());
+        }
+        options(&message[span.data]).all(|option| option.is_some()).then_some(())
+    }
+
+    /// The question, or the code with which to turn the query away.
+    pub fn question(&self) -> Result<Question, Rcode> {
+        if let Some(fault) = self.fault {
+            return Err(fault);
+        }
+        let (name, [a, b, c, d]) = self.question.split_last_chunk().ok_or(Rcode::FORMERR)?;
+        let rtype = Type(u16::from_be_bytes([*a, *b]));
+        let key = KeyBuf::new(name, rtype, self.flags & flag::CD != 0);
+        Ok(Question { key, rtype, class: u16::from_be_bytes([*c, *d]) })
+    }
+
+    pub fn save(&self) -> SavedQuery {
+        SavedQuery {
+            id: self.id,
+            flags: self.flags,
+            question: self.question.into(),
+            edns: self.edns,
+        }
+    }
+
+    pub fn wants_recursion(&self) -> bool {
+        self.flags & flag::RD != 0
+    }
+
+    pub fn wants_dnssec(&self) -> bool {
+        self.edns.is_some_and(|edns| edns.dnssec_ok)
+    }
+}

@@ -1,0 +1,115 @@
+//! Resource records, lifted out of a message.
+
+use std::ops::Range;
+
+use super::{Name, Type, be16, be32, name};
+
+/// A record of class IN whose data holds no compression pointer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub name: Name,
+    pub rtype: Type,
+    pub ttl: u32,
+    pub data: Box<[u8]>,
+}
+
+impl Record {
+    pub fn new(name: Name, rtype: Type, ttl: u32, data: impl Into<Box<[u8]>>) -> Self {
+        Self { name, rtype, ttl, data: data.into() }
+    }
+
+    /// The name that a CNAME, DNAME or NS record points to.
+    pub fn target(&self) -> Option<Name> {
+        Name::from_wire(&self.data)
+    }
+
+    /// For an RRSIG, the type that it signs.
+    pub fn covers(&self) -> Option<Type> {
+        be16(&self.data, 0).filter(|_| self.rtype == Type::RRSIG).map(Type)
+    }
+
+    /// For an SOA, how long a denial from its zone may be cached (RFC 2308 §5).
+    pub fn negative_ttl(&self) -> Option<u32> {
+        Some(self.ttl.min(be32(&self.data, self.data.len().checked_sub(4)?)?))
+    }
+}
+
+/// Where one record lies in a message, and its fixed fields.
+pub(super) struct Span {
+    pub start: usize,
+    pub rtype: Type,
+    pub class: u16,
+    pub ttl: u32,
+    pub data: Range<usize>,
+}
+
+impl Span {
+    pub fn at(message: &[u8], start: usize) -> Option<Self> {
+        let fixed = name::skip(message, start)?;
+        let data = fixed + 10..fixed + 10 + usize::from(be16(message, fixed + 8)?);
+        message.get(data.clone())?;
+        let (rtype, class) = (Type(be16(message, fixed)?), be16(message, fixed + 2)?);
+        Some(Self { start, rtype, class, ttl: be32(message, fixed + 4)?, data })
+    }
+
+    /// Where the TTL field lies.
+    pub fn ttl_field(&self) -> Range<usize> {
+        self.data.start - 6..self.data.start - 2
+    }
+
+    pub fn read(&self, message: &[u8]) -> Option<Record> {
+        let mut owner = Vec::new();
+        name::expand(message, self.start, &mut owner)?;
+        let raw = &message[self.data.clone()];
+        let mut data = Vec::with_capacity(raw.len());
+        let mut at = self.data.start;
+        if let Some((offset, count)) = embedded_names(self.rtype, raw) {
+            data.extend_from_slice(raw.get(..offset)?);
+            at += offset;
+            for _ in 0..count {
+                at = name::expand(message, at, &mut data)?;
+            }
+        }
+        let tail = message.get(at..self.data.end)?;
+        data.extend_from_slice(tail);
+        let sized = match self.rtype {
+            Type::A => tail.len() == 4,
+            Type::AAAA => tail.len() == 16,
+            Type::SOA => tail.len() == 20,
+            Type::CNAME | Type::DNAME | Type::NS | Type::PTR | Type::MX => tail.is_empty(),
+            _ => true,
+        };
+        sized.then_some(Record::new(Name::from_wire(&owner)?, self.rtype, self.ttl, data))
+    }
+}
+
+/// For a type whose names a sender may have compressed (RFC 3597 §4): the offset of the first
+/// name in `data`, and how many follow one another there.
+pub(super) fn embedded_names(rtype: Type, data: &[u8]) -> Option<(usize, usize)> {
+    Some(match rtype {
+        Type::NS | Type::MD | Type::MF | Type::CNAME | Type::MB | Type::MG | Type::MR => (0, 1),
+        Type::PTR | Type::NXT | Type::DNAME => (0, 1),
+        Type::SOA | Type::MINFO | Type::RP => (0, 2),
+        Type::MX | Type::AFSDB | Type::RT | Type::KX => (2, 1),
+        Type::PX => (2, 2),
+        Type::SRV => (6, 1),
+        Type::SIG => (18, 1),
+        Type::NAPTR => {
+            let past_string = |at: usize, _| at + 1 + data.get(at).map_or(0, |len| *len as usize);
+            ((0..3).fold(4, past_string), 1)
+        }
+        _ => return None,
+    })
+}
+
+/// The options in an OPT record's data as `(code, value)`. A `None` marks an overrun and ends them.
+pub(super) fn options(mut data: &[u8]) -> impl Iterator<Item = Option<(u16, &[u8])>> {
+    std::iter::from_fn(move || {
+        let all = std::mem::take(&mut data);
+        (!all.is_empty()).then(|| {
+            let (value, rest) = all.get(4..)?.split_at_checked(be16(all, 2)?.into())?;
+            data = rest;
+            Some((be16(all, 0)?, value))
+        })
+    })
+}

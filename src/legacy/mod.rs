@@ -1,0 +1,101 @@
+//! Legacy DNS: the upstream resolvers, ranked by health, and the race between them for one answer.
+//!
+//! This folder opens sockets and reads the clock. It caches nothing: the node sees to it that each
+//! question is fetched once, and bounds how many are under way.
+
+mod address;
+mod datagram;
+mod health;
+mod stream;
+mod upstream;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::{Instant, sleep_until};
+
+pub use self::address::{UpstreamAddr, system_upstreams};
+pub use self::health::UpstreamStatus;
+use self::upstream::{Fault, Upstream};
+use crate::dns::{Fetched, Key};
+use crate::node::Failure;
+
+/// Leaves the node time to tell its clients before they give up.
+const DEADLINE: Duration = Duration::from_millis(3_500);
+/// How long an upstream has to itself before the next is asked too,
+const HEAD_START: Duration = Duration::from_millis(400);
+/// less if need be for all of them to be asked within this time.
+const ALL_ASKED_WITHIN: Duration = Duration::from_millis(800);
+
+pub struct Legacy {
+    upstreams: Vec<Arc<Upstream>>,
+}
+
+impl Legacy {
+    pub fn new(addrs: &[UpstreamAddr]) -> Self {
+        Self { upstreams: addrs.iter().map(|addr| Arc::new(Upstream::new(addr.clone()))).collect() }
+    }
+
+    pub fn status(&self) -> Vec<UpstreamStatus> {
+        self.upstreams.iter().map(|upstream| upstream.status()).collect()
+    }
+
+    /// Whether `key` is a probe of ours that has come back. If so, its upstream is set aside.
+    pub fn closes_loop(&self, key: &Key) -> bool {
+        self.upstreams.iter().any(|upstream| upstream.closes_loop(key))
+    }
+
+    /// Asks the best upstream, then the next whenever one fails or takes too long. A slow one is
+    /// still listened to.
+    pub async fn resolve(&self, key: &Key) -> Result<Fetched, Failure> {
+        let ranked = self.ranked();
+        let head_start = HEAD_START.min(ALL_ASKED_WITHIN / ranked.len().max(1) as u32);
+        let deadline = Instant::now() + DEADLINE;
+        let mut faults: Vec<Option<Fault>> = Vec::with_capacity(ranked.len());
+        let mut attempts = FuturesUnordered::new();
+        let winner = loop {
+            if let Some(upstream) = ranked.get(faults.len()) {
+                let place = faults.len();
+                attempts.push(async move { (place, upstream.ask(key).await) });
+                faults.push(None);
+            }
+            let next_at =
+                if faults.len() < ranked.len() { Instant::now() + head_start } else { deadline };
+            tokio::select! {
+                biased;
+                attempt = attempts.next() => match attempt {
+                    Some((place, Ok(fetched))) => break Some((place, fetched)),
+                    Some((place, Err(fault))) => faults[place] = Some(fault),
+                    None => break None,
+                },
+                () = sleep_until(next_at) => if next_at >= deadline {
+                    break None;
+                },
+            }
+        };
+
+        let faults = faults.into_iter().map(|fault| fault.unwrap_or(Fault::Silence));
+        let losers = winner.as_ref().map_or(usize::MAX, |(place, _)| *place);
+        let mut failure = Failure::Loop;
+        for (upstream, fault) in ranked.iter().zip(faults).take(losers) {
+            // An error that every upstream gives is the name's fault, not theirs.
+            if winner.is_some() || fault.is_about_the_upstream() {
+                upstream.blame(&fault);
+            }
+            if !matches!(failure, Failure::Upstream(Some(_))) {
+                failure = fault.failure();
+            }
+        }
+        winner.map(|(_, fetched)| fetched).ok_or(failure)
+    }
+
+    /// Healthy before failing and quick before slow, else as the operator listed them.
+    fn ranked(&self) -> Vec<&Arc<Upstream>> {
+        let ranks = self.upstreams.iter().filter_map(|upstream| Some((upstream.rank()?, upstream)));
+        let mut ranks: Vec<_> = ranks.collect();
+        ranks.sort_by_key(|(rank, _)| *rank);
+        ranks.into_iter().map(|(_, upstream)| upstream).collect()
+    }
+}

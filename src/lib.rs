@@ -1,0 +1,28 @@
+//! A peer-to-peer DNS resolver. The product is the `beehive` binary; this library is only its
+//! entry point. `docs/architecture.md` is the map of what lies behind it.
+
+mod admin;
+mod cli;
+mod clock;
+mod config;
+mod daemon;
+mod dns;
+mod error;
+mod legacy;
+mod node;
+mod recent;
+mod replication;
+mod ring;
+mod server;
+#[cfg(test)]
+mod sim;
+mod storage;
+mod store;
+mod throttle;
+mod time;
+mod transport;
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> std::process::ExitCode {
+    cli::main()
+}

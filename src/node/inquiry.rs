@@ -1,0 +1,211 @@
+//! A client's way through the node: the store, the ring, legacy DNS, and stale data last.
+//!
+//! The ring may make an answer come sooner, but never later than a deadline, nor fail where this
+//! node's own upstreams would have served.
+
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::lookup::Asker;
+use super::message::{Replica, Reply};
+use super::{Action, ClientId, Failure, Node, Outcome, Source, Timer};
+use crate::dns::{Answer, Key};
+use crate::ring::Id;
+use crate::time::Time;
+
+/// Clients that may wait at once. More are answered from stale data, or fail.
+const MAX_WAITING: usize = 32_768;
+/// A home that is alive says `Slow` before this, so the lookup or its reply has been lost.
+const RING_PATIENCE: Duration = Duration::from_millis(1_300);
+/// The client response timer of RFC 8767 §5,
+const STALE_AFTER: Duration = Duration::from_millis(1_800);
+/// and its replacement when the upstreams have just failed on this question, or on all.
+const STALE_AFTER_TROUBLE: Duration = Duration::from_millis(500);
+/// Under the 5 s after which most stubs give up.
+const GIVE_UP_AFTER: Duration = Duration::from_millis(3_800);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Leg {
+    Untried,
+    Waiting,
+    Over,
+}
+
+/// The search for one answer, on behalf of all the clients that ask for it meanwhile.
+struct Inquiry {
+    clients: Vec<ClientId>,
+    began: Time,
+    stale_at: Time,
+    wake: Time,
+    ring: Leg,
+    legacy: Leg,
+    /// An expired answer that the home has.
+    stale: Option<Answer>,
+    failure: Failure,
+}
+
+#[derive(Default)]
+pub(super) struct Inquiries {
+    open: HashMap<Key, Inquiry>,
+    waiting: usize,
+}
+
+impl Inquiries {
+    pub fn waiting(&self) -> usize {
+        self.waiting
+    }
+}
+
+impl Node {
+    pub fn query(&mut self, now: Time, client: ClientId, key: Key) {
+        self.now = now;
+        if let Some(object) = self.store.hit(now, &key) {
+            let outcome = fresh(now, object.answer(), object.expires(), Source::Copy { hops: 0 });
+            self.demand.found(1, 0);
+            return self.actions.push_back(Action::Answer { client, outcome });
+        }
+        if self.inquiries.waiting >= MAX_WAITING {
+            let outcome =
+                self.stale(&key).map_or(Outcome::Failed(Failure::Overload), Outcome::Stale);
+            return self.actions.push_back(Action::Answer { client, outcome });
+        }
+        self.inquiries.waiting += 1;
+        if let Some(inquiry) = self.inquiries.open.get_mut(&key) {
+            inquiry.clients.push(client);
+            return self.advance(&key);
+        }
+        let troubled = self.fetches.is_troubled(now, &key);
+        let inquiry = Inquiry {
+            clients: vec![client],
+            began: now,
+            stale_at: now + if troubled { STALE_AFTER_TROUBLE } else { STALE_AFTER },
+            wake: Time::NEVER,
+            ring: Leg::Waiting,
+            legacy: Leg::Untried,
+            stale: None,
+            failure: Failure::Silence,
+        };
+        self.inquiries.open.insert(key.clone(), inquiry);
+        match self.ring.next_hop(Id::of(&key)) {
+            Some(next) => self.start_hop(key.clone(), Asker::Clients, 1, next),
+            None => self.ring_ends_here(&key),
+        }
+        self.advance(&key);
+    }
+
+    /// This node is the home, or every node that is closer is out of reach.
+    pub(super) fn ring_ends_here(&mut self, key: &Key) {
+        if let Some(inquiry) = self.inquiries.open.get_mut(key) {
+            inquiry.ring = Leg::Over;
+        }
+        match self.store.hit(self.now, key).map(|object| self.replica(object)) {
+            Some(replica) => self.resolve_inquiry(key, &replica, Some(0)),
+            None => self.ask_legacy(key),
+        }
+    }
+
+    pub(super) fn on_ring_reply(&mut self, key: &Key, reply: Reply) {
+        let Some(inquiry) = self.inquiries.open.get_mut(key) else { return };
+        match reply {
+            Reply::Taken => return,
+            Reply::Found { replica, hops } => return self.resolve_inquiry(key, &replica, hops),
+            Reply::Slow { stale } => inquiry.stale = stale,
+            Reply::Failed { failure, stale } => {
+                inquiry.stale = stale.or(inquiry.stale.take());
+                (inquiry.ring, inquiry.failure) = (Leg::Over, failure);
+            }
+        }
+        self.ask_legacy(key);
+        self.advance(key);
+    }
+
+    fn ask_legacy(&mut self, key: &Key) {
+        let untried = |inquiry: &&mut Inquiry| inquiry.legacy == Leg::Untried;
+        let Some(inquiry) = self.inquiries.open.get_mut(key).filter(untried) else { return };
+        inquiry.legacy = Leg::Waiting;
+        self.count_miss(key);
+        if let Err(failure) = self.fetch(key, None) {
+            self.on_legacy_failure(key, failure);
+        }
+    }
+
+    pub(super) fn on_legacy_failure(&mut self, key: &Key, failure: Failure) {
+        if let Some(inquiry) = self.inquiries.open.get_mut(key) {
+            (inquiry.legacy, inquiry.failure) = (Leg::Over, failure);
+            self.advance(key);
+        }
+    }
+
+    /// `hops` is `None` if the answer had to be fetched.
+    pub(super) fn resolve_inquiry(&mut self, key: &Key, replica: &Replica, hops: Option<u8>) {
+        let source = hops.map_or(Source::Legacy, |hops| Source::Copy { hops });
+        let clients = self
+            .close_inquiry(key, fresh(self.now, &replica.answer, replica.lease.expires, source));
+        if let Some(hops) = hops {
+            self.demand.found(clients as u64, hops);
+        }
+        if clients > 1 {
+            // The holder saw one lookup for all of them.
+            self.count(&replica.answer.key(), clients as u32 - 1);
+        }
+    }
+
+    pub(super) fn on_inquiry_timer(&mut self, key: &Key) {
+        if self.inquiries.open.get(key).is_some_and(|open| self.now >= open.began + RING_PATIENCE) {
+            self.ask_legacy(key);
+        }
+        self.advance(key);
+    }
+
+    /// Does what the time and the failures so far call for, and sets the next timer.
+    fn advance(&mut self, key: &Key) {
+        let (now, Some(inquiry)) = (self.now, self.inquiries.open.get(key)) else { return };
+        let deadline = inquiry.began + GIVE_UP_AFTER;
+        let failed = inquiry.legacy == Leg::Over;
+        if failed || now >= inquiry.stale_at {
+            let stale = inquiry.stale.clone().or_else(|| self.stale(key));
+            if (failed && inquiry.ring == Leg::Over) || now >= deadline {
+                self.close_inquiry(
+                    key,
+                    stale.map_or(Outcome::Failed(inquiry.failure), Outcome::Stale),
+                );
+                return;
+            }
+            if let Some(stale) = stale {
+                // The search goes on, to refresh the cache; later clients get this at once.
+                self.answer_clients(key, &Outcome::Stale(stale));
+            }
+        }
+        let Some(inquiry) = self.inquiries.open.get_mut(key) else { return };
+        let hedge_at =
+            if inquiry.legacy == Leg::Untried { inquiry.began + RING_PATIENCE } else { deadline };
+        let wake = hedge_at.min(if inquiry.stale_at > now { inquiry.stale_at } else { deadline });
+        if wake != inquiry.wake {
+            self.timers
+                .cancel(std::mem::replace(&mut inquiry.wake, wake), Timer::Inquiry(key.clone()));
+            self.timers.set(wake, Timer::Inquiry(key.clone()));
+        }
+    }
+
+    fn close_inquiry(&mut self, key: &Key, outcome: Outcome) -> usize {
+        let clients = self.answer_clients(key, &outcome);
+        if let Some((key, inquiry)) = self.inquiries.open.remove_entry(key) {
+            self.timers.cancel(inquiry.wake, Timer::Inquiry(key));
+        }
+        clients
+    }
+
+    fn answer_clients(&mut self, key: &Key, outcome: &Outcome) -> usize {
+        let Some(inquiry) = self.inquiries.open.get_mut(key) else { return 0 };
+        let count = inquiry.clients.len();
+        self.inquiries.waiting -= count;
+        let answer = |client| Action::Answer { client, outcome: outcome.clone() };
+        self.actions.extend(inquiry.clients.drain(..).map(answer));
+        count
+    }
+}
+
+fn fresh(now: Time, answer: &Answer, expires: Time, source: Source) -> Outcome {
+    Outcome::Fresh { answer: answer.clone(), ttl: (expires - now).as_secs() as u32, source }
+}

@@ -1,0 +1,197 @@
+//! The peer messages.
+//!
+//! They are encoded by position, and nodes of consecutive releases share a ring. So a release may
+//! add variants at the end of an enum, which an older node skips, and change nothing else.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::transit::Shift;
+use super::{Failure, Step};
+use crate::dns::{Answer, Key};
+use crate::replication::{Level, Stamp, Summary};
+use crate::ring::{Peer, RingMessage};
+use crate::time::Time;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Envelope {
+    /// The sender's monotonic clock. Every time in the message is read relative to this one.
+    pub sent: Time,
+    pub message: Message,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Ring(RingMessage),
+    Lookup(Lookup),
+    Reply {
+        ticket: Ticket,
+        reply: Reply,
+    },
+    /// With `spread`, the receiver passes the updates down that row of its table and beyond.
+    Parcel {
+        ticket: Ticket,
+        spread: Option<u8>,
+        updates: Arc<[Update]>,
+    },
+    Receipt {
+        ticket: Ticket,
+    },
+    /// Queries served from copies, on their way to the objects' homes.
+    Counts(Vec<Count>),
+    /// What `holder`, or else the sender, has. Routed toward the homes until someone can tell
+    /// whether it is current.
+    Audit {
+        holder: Option<Peer>,
+        hops: u8,
+        claims: Vec<Claim>,
+    },
+    /// Asks for copies.
+    Want(Vec<Key>),
+    /// Asks for the totals over the nodes that share `digits` digits with the receiver.
+    Poll {
+        digits: u8,
+    },
+    Summary {
+        digits: u8,
+        summary: Arc<Summary>,
+    },
+    /// Follows the route to an object's home, for `beehive explain`.
+    Trace {
+        ticket: Ticket,
+        key: Key,
+        steps: Vec<Step>,
+    },
+    Traced {
+        ticket: Ticket,
+        steps: Vec<Step>,
+    },
+}
+
+impl Message {
+    /// Whether it carries a client's query or the answer to one.
+    pub fn is_lookup(&self) -> bool {
+        matches!(self, Self::Lookup(_) | Self::Reply { .. })
+    }
+
+    /// Whether a client or a liveness check waits for it, so that it should overtake bulk traffic.
+    pub fn is_urgent(&self) -> bool {
+        !matches!(self, Self::Parcel { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_))
+    }
+}
+
+/// Matches a reply to its request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Ticket(u64);
+
+impl Ticket {
+    /// Each run starts elsewhere, so a reply meant for an earlier one matches nothing.
+    pub(super) fn first(me: Peer) -> Self {
+        Self(u64::from(me.run) << 16)
+    }
+
+    pub(super) fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lookup {
+    pub ticket: Ticket,
+    pub key: Key,
+    /// Hops so far, this one included.
+    pub hops: u8,
+    /// Only the receiver's own store is to be tried.
+    pub peek: bool,
+}
+
+/// Replies go back along the lookup's path, over links that are already open.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    /// The lookup has arrived and is being worked on.
+    Taken,
+    /// `hops` is how far away the copy was, or `None` if it had to be fetched.
+    Found {
+        replica: Replica,
+        hops: Option<u8>,
+    },
+    /// The home is still waiting for legacy DNS. The asker may want to try its own upstreams.
+    Slow {
+        stale: Option<Answer>,
+    },
+    Failed {
+        failure: Failure,
+        stale: Option<Answer>,
+    },
+}
+
+/// Everything about a copy but its data.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Lease {
+    pub stamp: Stamp,
+    pub level: Level,
+    pub expires: Time,
+    pub lifetime: u32,
+    /// The ring-wide total of its queries, which so travels back to the holders.
+    pub score: f32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Replica {
+    pub answer: Answer,
+    pub lease: Lease,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Update {
+    /// To be kept if its level or its id says so, and otherwise to end any older copy.
+    Copy(Replica),
+    /// To be kept in any case: the sender takes the receiver for its home or a backup.
+    Custody(Replica),
+    /// Fetched by a node that is not its home, and on its way there.
+    Offer { replica: Replica, hops: u8 },
+    /// The same data has a new expiry or level.
+    Renewal { key: Key, lease: Lease },
+}
+
+impl Update {
+    /// About the bytes that it takes to send.
+    pub(super) fn size(&self) -> usize {
+        const LEASE: usize = 40;
+        LEASE
+            + match self {
+                Self::Copy(replica) | Self::Custody(replica) | Self::Offer { replica, .. } => {
+                    replica.answer.size()
+                }
+                Self::Renewal { key, .. } => key.bytes().len(),
+            }
+    }
+
+    /// The same update with its expiry on the receiver's clock.
+    pub(super) fn shifted(&self, shift: Shift) -> Self {
+        let mut update = self.clone();
+        let lease = match &mut update {
+            Self::Copy(replica) | Self::Custody(replica) | Self::Offer { replica, .. } => {
+                &mut replica.lease
+            }
+            Self::Renewal { lease, .. } => lease,
+        };
+        shift.apply(lease);
+        update
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Count {
+    pub key: Key,
+    pub queries: u32,
+    /// The stamp of the sender's copy, if it counted these queries itself.
+    pub stamp: Option<Stamp>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Claim {
+    pub key: Key,
+    pub stamp: Stamp,
+}

@@ -1,0 +1,267 @@
+//! The state machine that joins the ring, the store and replication: events in, actions out.
+//!
+//! It touches no socket and reads no clock, so the daemon and the simulator run the same code.
+//! A cache hit never comes here: workers serve it through a [`Reader`].
+
+mod action;
+mod audit;
+mod courier;
+mod demand;
+mod explain;
+mod fetch;
+mod handoff;
+mod holdings;
+mod inquiry;
+mod lookup;
+mod message;
+mod publish;
+mod refresh;
+mod round;
+mod settings;
+mod status;
+mod transit;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+
+use foldhash::HashMap;
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+
+pub use self::action::{Action, ClientId, Failure, Outcome, Source};
+use self::audit::Cursor;
+use self::courier::Courier;
+use self::demand::Demand;
+pub use self::explain::{Explanation, Step};
+use self::fetch::Fetches;
+use self::handoff::Handoff;
+use self::inquiry::Inquiries;
+use self::lookup::Hop;
+use self::message::Ticket;
+pub use self::message::{Envelope, Message};
+use self::round::Round;
+pub use self::settings::Settings;
+pub use self::status::{Counters, PeerStatus, Status};
+use self::transit::Transit;
+use crate::dns::Key;
+use crate::recent::Recent;
+use crate::replication::{Census, Planner, Stamp, Version, VersionClock};
+use crate::ring::{self, Change, Peer, Ring};
+use crate::store::{Reader, Slot, Store};
+use crate::time::{Time, Timers};
+
+/// Dropped objects whose stamps are remembered, so that a late message cannot bring one back.
+const MAX_GRAVES: usize = 4_096;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Inquiry(Key),
+    Fetch(Key),
+    Hop(Ticket),
+    Parcel(Ticket),
+    Trace(Ticket),
+    Refresh(Slot),
+    Dispatch,
+    Relay,
+    Handoff,
+    Round,
+}
+
+/// One member of a ring.
+///
+/// A driver calls, in any order and always with the current time: [`query`](Self::query) for a
+/// client whose answer a worker did not find, [`receive`](Self::receive) for a peer's message,
+/// [`fetched`](Self::fetched) when legacy DNS has answered or failed, and [`tick`](Self::tick)
+/// once [`next_wake`](Self::next_wake) has come. After any of them it drains [`poll`](Self::poll).
+///
+/// No hash map here is ever iterated in a way that shows, so equal inputs give equal actions.
+pub struct Node {
+    settings: Settings,
+    /// The time of the event being handled.
+    now: Time,
+    /// Microseconds since 1970 at `Time::ZERO`. Versions and the phase of rounds follow it.
+    epoch: u64,
+    ring: Ring,
+    store: Store,
+    versions: VersionClock,
+    graves: Recent<Key, Stamp>,
+    transit: Transit,
+    inquiries: Inquiries,
+    hops: BTreeMap<Ticket, Hop>,
+    fetches: Fetches,
+    traces: HashMap<Ticket, explain::Pending>,
+    courier: Courier,
+    handoff: Handoff,
+    demand: Demand,
+    census: Census,
+    planner: Planner,
+    round: Round,
+    review_cursor: Cursor,
+    audit_cursor: Cursor,
+    counters: Counters,
+    last_ticket: Ticket,
+    timers: Timers<Timer>,
+    actions: VecDeque<Action>,
+}
+
+impl Node {
+    pub fn new(me: Peer, settings: Settings, seed: u64, now: Time, unix_micros: u64) -> Self {
+        let ring = Ring::new(me, settings.timing, Xoshiro256PlusPlus::seed_from_u64(seed), now);
+        let mut node = Self {
+            now,
+            epoch: unix_micros.wrapping_sub(now.micros()),
+            store: Store::new(settings.cache_size, settings.readers),
+            versions: VersionClock::new(me.id),
+            graves: Recent::new(MAX_GRAVES),
+            transit: Transit::new(),
+            inquiries: Inquiries::default(),
+            hops: BTreeMap::new(),
+            fetches: Fetches::new(),
+            traces: HashMap::default(),
+            courier: Courier::default(),
+            handoff: Handoff::new(&ring),
+            demand: Demand::new(),
+            census: Census::default(),
+            planner: Planner::new(settings.goal()),
+            round: Round::new(now),
+            review_cursor: Cursor::default(),
+            audit_cursor: Cursor::default(),
+            counters: Counters::default(),
+            last_ticket: Ticket::first(me),
+            timers: Timers::new(),
+            actions: VecDeque::new(),
+            ring,
+            settings,
+        };
+        node.schedule_round();
+        node
+    }
+
+    pub fn ring(&self) -> &Ring {
+        &self.ring
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn reader(&self, index: usize) -> Reader {
+        self.store.reader(index)
+    }
+
+    /// Follows a wall clock that was set or has drifted.
+    pub fn set_wall_clock(&mut self, now: Time, unix_micros: u64) {
+        self.epoch = unix_micros.wrapping_sub(now.micros());
+    }
+
+    /// Replaces the addresses through which the ring is joined.
+    pub fn set_seeds(&mut self, now: Time, seeds: &[SocketAddr]) {
+        self.ring.set_seeds(now, seeds);
+    }
+
+    /// Adds peers that an earlier run knew.
+    pub fn recall(&mut self, now: Time, peers: &[SocketAddr]) {
+        self.ring.recall(now, peers);
+    }
+
+    pub fn receive(&mut self, now: Time, from: Peer, envelope: Envelope) {
+        self.now = now;
+        if from.id == self.ring.me().id {
+            return;
+        }
+        let shift = self.transit.shift(now, from, envelope.sent);
+        match envelope.message {
+            Message::Ring(_) if self.handoff.is_leaving() => {}
+            Message::Ring(message) => self.ring.handle(now, from, message),
+            Message::Lookup(lookup) => self.on_lookup(from, lookup),
+            Message::Reply { ticket, reply } => self.on_reply(from, ticket, reply, shift),
+            Message::Parcel { ticket, spread, updates } => {
+                self.send(from, Message::Receipt { ticket });
+                self.on_updates(from, spread, &updates, shift);
+            }
+            Message::Receipt { ticket } => self.on_receipt(from, ticket),
+            Message::Counts(counts) => self.on_counts(from, counts),
+            Message::Audit { holder, hops, claims } => {
+                self.verify(holder.unwrap_or(from), hops, claims)
+            }
+            Message::Want(keys) => self.on_want(from, &keys),
+            Message::Poll { digits } => self.on_poll(from, digits),
+            Message::Summary { digits, summary } => self.on_summary(from, digits, summary),
+            Message::Trace { ticket, key, steps } => self.on_trace(from, ticket, key, steps),
+            Message::Traced { ticket, steps } => self.on_traced(from, ticket, steps),
+        }
+        self.follow_ring();
+    }
+
+    pub fn next_wake(&self) -> Time {
+        let ring = if self.handoff.is_leaving() { Time::NEVER } else { self.ring.next_wake() };
+        self.timers.next().min(ring)
+    }
+
+    pub fn tick(&mut self, now: Time) {
+        self.now = now;
+        if !self.handoff.is_leaving() {
+            self.ring.tick(now);
+        }
+        self.follow_ring();
+        while let Some(timer) = self.timers.pop_due(now) {
+            match timer {
+                Timer::Inquiry(key) => self.on_inquiry_timer(&key),
+                Timer::Fetch(key) => self.on_fetch_timer(&key),
+                Timer::Hop(ticket) => self.on_hop_timer(ticket),
+                Timer::Parcel(ticket) => self.on_parcel_timer(ticket),
+                Timer::Trace(ticket) => self.on_trace_timer(ticket),
+                Timer::Refresh(slot) => self.refresh(slot),
+                Timer::Dispatch => self.dispatch(),
+                Timer::Relay => self.relay_counts(),
+                Timer::Handoff => self.continue_handoff(),
+                Timer::Round => self.run_stage(),
+            }
+            self.follow_ring();
+        }
+    }
+
+    pub fn poll(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    /// Passes on the ring's messages, and reacts to what it has found out about peers.
+    fn follow_ring(&mut self) {
+        while let Some(output) = self.ring.poll() {
+            match output {
+                ring::Output::Send(to, message) => self.send_to(to, Message::Ring(message)),
+                ring::Output::Change(change) => {
+                    if let Change::Suspected(peer) | Change::Failed(peer) | Change::Left(peer) =
+                        change
+                    {
+                        self.reroute_hops(peer);
+                        self.reroute_parcels(peer, change != Change::Suspected(peer));
+                    }
+                    self.notice_leaves();
+                    self.actions.push_back(Action::Peer(change));
+                }
+            }
+        }
+    }
+
+    fn send(&mut self, to: Peer, message: Message) {
+        self.send_to(to.addr, message);
+    }
+
+    fn send_to(&mut self, to: SocketAddr, message: Message) {
+        self.actions.push_back(Action::Send { to, envelope: Envelope { sent: self.now, message } });
+    }
+
+    fn ticket(&mut self) -> Ticket {
+        self.last_ticket = self.last_ticket.next();
+        self.last_ticket
+    }
+
+    fn unix_micros(&self) -> u64 {
+        self.epoch.wrapping_add(self.now.micros())
+    }
+
+    fn next_version(&mut self) -> Version {
+        self.versions.next(self.unix_micros())
+    }
+}

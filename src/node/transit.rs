@@ -1,0 +1,54 @@
+//! Carrying an expiry from a peer's clock to ours.
+//!
+//! A copy must not gain life by waiting in a queue, as it does while either node is frozen. The
+//! least difference yet seen between a message's arrival and its sending is the offset between the
+//! two clocks, plus the link's shortest delay. Anything beyond that was spent waiting.
+
+use std::time::Duration;
+
+use super::message::Lease;
+use crate::recent::Recent;
+use crate::ring::{Id, Peer};
+use crate::time::Time;
+
+const MAX_PEERS: usize = 1_024;
+/// Clocks may run apart by one part in this many.
+const DRIFT: u64 = 2_000;
+
+pub(super) struct Transit {
+    offsets: Recent<(Id, u32), (i128, Time)>,
+}
+
+/// Turns a time on one peer's clock into ours.
+#[derive(Clone, Copy)]
+pub(super) struct Shift {
+    offset: i128,
+    now: Time,
+}
+
+impl Transit {
+    pub fn new() -> Self {
+        Self { offsets: Recent::new(MAX_PEERS) }
+    }
+
+    pub fn shift(&mut self, now: Time, from: Peer, sent: Time) -> Shift {
+        let mut offset = i128::from(now.micros()) - i128::from(sent.micros());
+        match self.offsets.get_mut(&(from.id, from.run)) {
+            Some((least, at)) => {
+                let drift = now.micros().saturating_sub(at.micros()) / DRIFT;
+                offset = offset.min(*least + i128::from(drift));
+                (*least, *at) = (offset, now);
+            }
+            None => self.offsets.insert((from.id, from.run), (offset, now)),
+        }
+        Shift { offset, now }
+    }
+}
+
+impl Shift {
+    pub fn apply(self, lease: &mut Lease) {
+        let micros = (i128::from(lease.expires.micros()) + self.offset).clamp(0, u64::MAX.into());
+        let longest = self.now + Duration::from_secs(lease.lifetime.into());
+        lease.expires = Time::from_micros(micros as u64).min(longest);
+    }
+}

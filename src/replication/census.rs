@@ -1,0 +1,86 @@
+//! Ring-wide totals, summed along the routing table.
+//!
+//! The nodes that share r digits with this one are itself and the branches in rows r and beyond.
+//! So a node that asks each table entry for the sum of its branch, deepest row first, ends up with
+//! the exact sum over the ring, having spoken to no one but its table.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Histogram;
+use crate::ring::Prefix;
+use crate::time::Time;
+
+/// Totals over some of the nodes.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Summary {
+    pub nodes: u32,
+    /// Objects, each counted by its home.
+    pub objects: u64,
+    pub scores: Histogram,
+    /// Lookups of the last round that found a copy, and the hops that they took.
+    pub lookups: u64,
+    pub hops: u64,
+    /// The sum of the planners' trims. Each starts from the mean, so they cannot drift apart.
+    pub trim: f32,
+    /// The longest exposure of a node's scores, in seconds.
+    pub exposure: f32,
+    /// The objects that fit the smallest store.
+    pub capacity: u64,
+}
+
+impl Summary {
+    fn add(&mut self, other: &Self) {
+        let finite = |number: f32| if number.is_finite() { number } else { 0.0 };
+        self.nodes = self.nodes.saturating_add(other.nodes);
+        self.objects = self.objects.saturating_add(other.objects);
+        self.scores.add(&other.scores);
+        self.lookups = self.lookups.saturating_add(other.lookups);
+        self.hops = self.hops.saturating_add(other.hops);
+        self.trim = finite(self.trim + other.trim);
+        self.exposure = self.exposure.max(finite(other.exposure));
+        self.capacity = self.capacity.min(other.capacity);
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Census {
+    own: Summary,
+    branches: BTreeMap<Prefix, (Time, Arc<Summary>)>,
+    /// The answers of [`Self::sum`] since the last change, by digits.
+    sums: BTreeMap<u8, Arc<Summary>>,
+}
+
+impl Census {
+    pub fn set_own(&mut self, own: Summary) {
+        self.own = own;
+        self.sums.clear();
+    }
+
+    pub fn set_branch(&mut self, now: Time, branch: Prefix, summary: Arc<Summary>) {
+        self.branches.insert(branch, (now, summary));
+        self.sums.retain(|digits, _| *digits >= branch.digits());
+    }
+
+    /// Keeps the branches for which `keep`, given the time of their last report, holds.
+    pub fn retain(&mut self, keep: impl Fn(Prefix, Time) -> bool) {
+        self.branches.retain(|branch, (reported, _)| keep(*branch, *reported));
+        self.sums.clear();
+    }
+
+    /// The sum over the nodes that share `digits` digits with this one.
+    pub fn sum(&mut self, digits: u8) -> Arc<Summary> {
+        let sum = self.sums.entry(digits).or_insert_with(|| {
+            let mut sum = self.own.clone();
+            for (branch, (_, summary)) in &self.branches {
+                if branch.digits() > digits {
+                    sum.add(summary);
+                }
+            }
+            Arc::new(sum)
+        });
+        Arc::clone(sum)
+    }
+}

@@ -1,0 +1,161 @@
+//! From the census to a score for each level, trimmed until measured hops meet the target.
+
+use std::time::Duration;
+
+use super::{Level, Model, Summary, zipf};
+use crate::ring::BASE;
+
+/// Assumed until there is enough traffic for a fit. Surveys of DNS traffic find about this.
+const PRIOR_ALPHA: f64 = 0.9;
+/// The weight of the latest round in the estimates.
+const SMOOTHING: f64 = 0.3;
+/// An object keeps its level down to this share of the score that it needs to gain it.
+const HYSTERESIS: f64 = 0.75;
+/// The share of a round's error in hops that is corrected, given many more lookups than
+/// [`HALF_GAIN_LOOKUPS`]. With fewer, the error is mostly chance and counts for less.
+const GAIN: f64 = 0.5;
+const HALF_GAIN_LOOKUPS: f64 = 200.0;
+/// The window is as long as it takes to see this many queries for each object,
+const WINDOW_QUERIES: f64 = 10.0;
+/// within these numbers of rounds, though the longest is never under an hour.
+const WINDOW_ROUNDS: (u32, u32) = (10, 32);
+const LONG_WINDOW: Duration = Duration::from_secs(3_600);
+/// The share of the smallest store that replicas may fill.
+const REPLICA_SHARE: f64 = 0.5;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Goal {
+    pub target_hops: f64,
+    /// The length of a round.
+    pub round: Duration,
+    /// Nodes beside the home that hold every object.
+    pub backups: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct RingShape {
+    pub nodes: f64,
+    /// The leaf set spans the ring, so any home is one hop away.
+    pub direct: bool,
+}
+
+#[derive(Debug)]
+pub struct Planner {
+    goal: Goal,
+    alpha: Option<f64>,
+    /// Added to the target before it is given to the solver.
+    trim: f64,
+    /// Smoothed totals of one round.
+    lookups: f64,
+    hops: f64,
+    window: Duration,
+    /// The score that each level takes, from level 0 on. Empty while no replica is needed.
+    thresholds: Vec<f64>,
+    /// The score at which level 0 outgrows the memory budget.
+    affordable: f64,
+}
+
+impl Planner {
+    pub fn new(goal: Goal) -> Self {
+        let window = goal.round * WINDOW_ROUNDS.0;
+        let thresholds = Vec::new();
+        Self {
+            goal,
+            alpha: None,
+            trim: 0.0,
+            lookups: 0.0,
+            hops: 0.0,
+            window,
+            thresholds,
+            affordable: 0.0,
+        }
+    }
+
+    pub fn alpha(&self) -> f64 {
+        self.alpha.unwrap_or(PRIOR_ALPHA)
+    }
+
+    pub fn trim(&self) -> f64 {
+        self.trim
+    }
+
+    /// Mean hops over the ring's recent lookups that found a copy.
+    pub fn mean_hops(&self) -> f64 {
+        if self.lookups > 0.0 { self.hops / self.lookups } else { 0.0 }
+    }
+
+    /// The time over which a query's weight falls to 1/e.
+    pub fn window(&self) -> Duration {
+        self.window
+    }
+
+    pub fn thresholds(&self) -> &[f64] {
+        &self.thresholds
+    }
+
+    /// The level for an object that is now at `current`. A `hot` one goes everywhere, unless the
+    /// ring needs no replicas or has no room for it.
+    pub fn level(&self, score: f64, hot: bool, current: Level) -> Level {
+        if hot && !self.thresholds.is_empty() && score >= self.affordable {
+            return Level::EVERYWHERE;
+        }
+        let earns = |&(level, threshold): &(Level, &f64)| {
+            score >= threshold * if level >= current { HYSTERESIS } else { 1.0 }
+        };
+        (0..)
+            .map(Level::new)
+            .zip(&self.thresholds)
+            .find(earns)
+            .map_or(Level::HOME, |(level, _)| level)
+    }
+
+    /// Takes in the ring's totals for one round.
+    pub fn update(&mut self, ring: &Summary, shape: RingShape) {
+        let objects = ring.objects as f64;
+        self.estimate(ring);
+        // With one hop to any home, the only question is which objects go everywhere.
+        let nodes = if shape.direct { shape.nodes.min(BASE.into()) } else { shape.nodes };
+        let model = Model { base: BASE.into(), alpha: self.alpha(), objects, nodes };
+        let levels = model.levels() as f64;
+        // The share of lookups that leave their node if nothing is replicated.
+        let remote = 1.0 - (1 + self.goal.backups) as f64 / shape.nodes;
+        if remote <= 0.0 || (levels <= 1.0 && remote <= self.goal.target_hops) {
+            (self.trim, self.thresholds) = (0.0, Vec::new());
+            return;
+        }
+        let target = self.goal.target_hops / remote;
+        self.correct(ring, -target, (levels + 0.5 - target).max(0.0));
+
+        let room = ring.capacity as f64 * REPLICA_SHARE / levels;
+        let score_at =
+            |rank: f64| if rank < 0.5 { f64::INFINITY } else { ring.scores.score_at(rank) };
+        self.affordable = if room < objects { score_at(room) } else { 0.0 };
+        self.thresholds = (model.solve(target + self.trim).into_iter().zip(0..))
+            .map(|(share, level)| score_at((share * objects).min(room * model.base.powi(level))))
+            .collect();
+    }
+
+    fn estimate(&mut self, ring: &Summary) {
+        if let Some(fit) = zipf::fit(&ring.scores, ring.objects as f64) {
+            self.alpha = Some(self.alpha.map_or(fit, |alpha| alpha + SMOOTHING * (fit - alpha)));
+        }
+        let weight = if self.lookups > 0.0 { SMOOTHING } else { 1.0 };
+        self.lookups += weight * (ring.lookups as f64 - self.lookups);
+        self.hops += weight * (ring.hops as f64 - self.hops);
+
+        let round = self.goal.round;
+        let longest = LONG_WINDOW.max(round * WINDOW_ROUNDS.1).div_duration_f64(round);
+        let rounds = WINDOW_QUERIES * ring.objects as f64 / self.lookups.max(1e-9);
+        self.window = round.mul_f64(rounds.clamp(WINDOW_ROUNDS.0.into(), longest));
+    }
+
+    fn correct(&mut self, ring: &Summary, lowest: f64, highest: f64) {
+        let lookups = ring.lookups as f64;
+        let surplus = self.goal.target_hops * lookups - ring.hops as f64;
+        // The first round ran without a plan, so its hops say nothing about the solver.
+        let gain = if self.thresholds.is_empty() { 0.0 } else { GAIN };
+        let shared = f64::from(ring.trim) / f64::from(ring.nodes.max(1));
+        self.trim =
+            (shared + gain * surplus / (lookups + HALF_GAIN_LOOKUPS)).clamp(lowest, highest);
+    }
+}

@@ -1,0 +1,52 @@
+//! Beehive's closed form (Ramasubramanian and Sirer, NSDI 2004): the least replication that
+//! brings the mean lookup down to a target number of hops.
+
+/// Within this of 1, the general form loses its digits, and its limit is used.
+const NEAR_ONE: f64 = 1e-7;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Model {
+    /// b, the base of the ring's ids.
+    pub base: f64,
+    /// α, the Zipf exponent. Must be positive.
+    pub alpha: f64,
+    /// M.
+    pub objects: f64,
+    /// N.
+    pub nodes: f64,
+}
+
+impl Model {
+    /// k = ⌈log_b N⌉, the hops of a lookup without replication.
+    pub fn levels(&self) -> usize {
+        (self.nodes.max(1.0).log(self.base) - 1e-9).ceil() as usize
+    }
+
+    /// x_0 to x_(k−1): the share of objects, the most popular first, at each level or lower.
+    pub fn solve(&self, target_hops: f64) -> Vec<f64> {
+        let levels = self.levels();
+        let mut shares = (1..=levels)
+            .rev()
+            .map(|used| (0..used).map(|level| self.share(level, used, target_hops)).collect())
+            .find(|shares: &Vec<f64>| shares.last().is_some_and(|last| *last < 1.0 - 1e-12))
+            .unwrap_or_default();
+        shares.resize(levels, 1.0);
+        shares
+    }
+
+    /// x_i when k′ = `used` levels are below 1.
+    fn share(&self, level: usize, used: usize, target: f64) -> f64 {
+        let (i, k) = (level as f64, used as f64);
+        let (log_b, log_m, slack) = (self.base.ln(), self.objects.max(1.0).ln(), 1.0 - self.alpha);
+        if slack.abs() < NEAR_ONE {
+            return (-target / k * log_m + (i - (k - 1.0) / 2.0) * log_b).exp();
+        }
+        let log_d = log_b * slack / self.alpha;
+        let room = k + target * (-slack * log_m).exp_m1();
+        if room <= 0.0 {
+            return 0.0;
+        }
+        let series: f64 = (0..used).map(|power| (log_d * power as f64).exp()).sum();
+        ((i * log_d + (room / series).ln()) / slack).exp()
+    }
+}

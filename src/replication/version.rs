@@ -1,0 +1,45 @@
+//! Versions, from a hybrid logical clock.
+
+use serde::{Deserialize, Serialize};
+
+use crate::ring::Id;
+
+/// Low bits that tell apart two nodes that read the same microsecond.
+const NODE_BITS: u32 = 10;
+
+/// Microseconds since 1970, never behind a version that its node has seen, then bits of that
+/// node's id. So a new home outranks the old one even if its clock is slow.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Version(pub u64);
+
+/// Orders the states of one object: the higher stamp always wins.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp {
+    /// Rises when the data changes.
+    pub version: Version,
+    /// Rises also when the same data is renewed, or changes level.
+    pub revision: Version,
+}
+
+#[derive(Debug)]
+pub struct VersionClock {
+    node: u64,
+    latest: u64,
+}
+
+impl VersionClock {
+    pub fn new(node: Id) -> Self {
+        Self { node: node.0 as u64 % (1 << NODE_BITS), latest: 0 }
+    }
+
+    pub fn observe(&mut self, version: Version) {
+        self.latest = self.latest.max(version.0 >> NODE_BITS);
+    }
+
+    pub fn next(&mut self, unix_micros: u64) -> Version {
+        self.latest = unix_micros.max(self.latest + 1).min(u64::MAX >> NODE_BITS);
+        Version(self.latest << NODE_BITS | self.node)
+    }
+}

@@ -1,0 +1,42 @@
+//! The fit of the Zipf exponent α to a histogram of scores.
+
+use super::Histogram;
+
+/// Below this, a score is mostly chance. Names seen once or twice would flatten the slope.
+const MIN_FIT_SCORE: f64 = 6.0;
+/// The top few objects are few points, whatever their scores.
+const FULL_WEIGHT_RANK: f64 = 100.0;
+const MIN_POINTS: usize = 3;
+const RANGE: (f64, f64) = (0.1, 3.0);
+
+/// The slope of log score against log rank, if the head of the histogram is long enough to say.
+pub fn fit(histogram: &Histogram, objects: f64) -> Option<f64> {
+    let mut points: Vec<(f64, f64)> = histogram.ranks().collect();
+    // Near the last object the ranks stop growing because the names run out, not by any law.
+    points.retain(|&(score, rank)| score >= MIN_FIT_SCORE && rank > 0.0 && rank <= objects * 0.6);
+    points.dedup_by_key(|(_, rank)| *rank);
+    if points.len() < MIN_POINTS {
+        return None;
+    }
+    // Chance lifts more objects above a score than it drops below it, since there are more below.
+    // For counts with variance v·score, that is the same as lowering the score by v·(1 + 1/α)/2.
+    // Decayed counts have v = 1/2. The correction needs α, so it is applied to a first fit.
+    let first = slope(&points, 0.0)?;
+    slope(&points, (1.0 + 1.0 / first) / 4.0)
+}
+
+/// Weighted least squares of log rank on log score: the scores are bin edges, and exact.
+fn slope(points: &[(f64, f64)], shift: f64) -> Option<f64> {
+    let (mut w, mut x, mut y, mut xx, mut xy) = (0.0, 0.0, 0.0, 0.0, 0.0);
+    for &(score, rank) in points {
+        let weight = rank.min(FULL_WEIGHT_RANK);
+        let (log_score, log_rank) = ((score - shift).ln(), (rank + 0.5).ln());
+        w += weight;
+        x += weight * log_score;
+        y += weight * log_rank;
+        xx += weight * log_score * log_score;
+        xy += weight * log_score * log_rank;
+    }
+    let alpha = -(w * xx - x * x) / (w * xy - x * y);
+    alpha.is_finite().then(|| alpha.clamp(RANGE.0, RANGE.1))
+}

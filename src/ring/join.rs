@@ -1,0 +1,128 @@
+//! Finding a ring, and finding it again: through seeds, and through peers that were lost.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::{MAX_HOPS, Peer, Ring, RingMessage};
+use crate::time::Time;
+
+const MAX_SEEDS: usize = 64;
+const MAX_LOST: usize = 32;
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+/// A door is tried again after this share of the time for which it has been shut,
+const BACKOFF: u32 = 8;
+/// but at least once in so many heartbeats, in a ring of up to [`SMALL_RING`] nodes.
+const MAX_BEATS: u32 = 10;
+/// In larger rings each node knocks less often, so that the load on a seed stays the same.
+const SMALL_RING: f64 = 32.0;
+
+/// An address behind which there may be a part of the ring that this node cannot see.
+#[derive(Debug)]
+pub(super) struct Door {
+    addr: SocketAddr,
+    /// Named by the operator, and never forgotten.
+    seed: bool,
+    since: Time,
+    pub due: Time,
+}
+
+impl Ring {
+    /// Replaces the seeds. Any of them may be down, or be this node.
+    pub fn set_seeds(&mut self, now: Time, seeds: &[SocketAddr]) {
+        self.doors.retain(|door| !door.seed || seeds.contains(&door.addr));
+        for &addr in seeds.iter().take(MAX_SEEDS) {
+            self.add_door(now, addr, true, now);
+        }
+    }
+
+    /// Adds peers from an earlier run.
+    pub fn recall(&mut self, now: Time, peers: &[SocketAddr]) {
+        for &addr in peers {
+            self.add_door(now, addr, false, now);
+        }
+    }
+
+    /// The addresses worth recalling at the next start.
+    pub fn memorable(&self) -> Vec<SocketAddr> {
+        let lost = self.doors.iter().rev().filter(|door| !door.seed).map(|door| door.addr);
+        self.leaves.others().map(|member| member.peer.addr).chain(lost).take(MAX_LOST).collect()
+    }
+
+    pub(super) fn remember_lost(&mut self, now: Time, peer: Peer) {
+        self.add_door(now, peer.addr, false, now + self.timing.heartbeat);
+    }
+
+    pub(super) fn forget_lost(&mut self, peer: Peer) {
+        self.doors.retain(|door| door.seed || door.addr != peer.addr);
+    }
+
+    fn add_door(&mut self, now: Time, addr: SocketAddr, seed: bool, due: Time) {
+        if addr == self.me.addr {
+            return;
+        }
+        let door = Door { addr, seed, since: now, due: self.schedule(due) };
+        match self.doors.iter_mut().find(|known| known.addr == addr) {
+            Some(known) if seed => known.seed = true,
+            Some(known) => *known = Door { seed: known.seed, ..door },
+            None => self.doors.push(door),
+        }
+        if self.doors.iter().filter(|door| !door.seed).count() > MAX_LOST
+            && let Some(oldest) = self.doors.iter().position(|door| !door.seed)
+        {
+            self.doors.remove(oldest);
+        }
+    }
+
+    /// Joins through each door that is due. Within one ring that changes nothing; across a split
+    /// it brings back the leaves of the other part, and gossip does the rest.
+    pub(super) fn knock(&mut self, now: Time) {
+        let alone = self.contacts.is_empty();
+        let scale = (self.leaves.ring_size() / SMALL_RING).clamp(1.0, 1e4);
+        let longest = (self.timing.heartbeat * MAX_BEATS).mul_f64(scale);
+        let mut knocks = Vec::new();
+        for door in self.doors.iter_mut().filter(|door| door.due <= now) {
+            if self.contacts.values().any(|contact| contact.peer.addr == door.addr) {
+                door.due = now + longest;
+                continue;
+            }
+            let pause = if door.seed && !alone && scale > 1.0 {
+                longest
+            } else {
+                (now - door.since) / BACKOFF
+            };
+            door.due = now + pause.clamp(FIRST_RETRY.min(longest), longest);
+            knocks.push(door.addr);
+        }
+        for addr in knocks {
+            self.send(addr, RingMessage::Join { joiner: None, rows: alone, hops: 0 });
+        }
+    }
+
+    pub(super) fn on_join(&mut self, now: Time, joiner: Peer, rows: bool, hops: u8) {
+        if joiner.id == self.me.id {
+            return;
+        }
+        // The joiner may still be listed from an earlier run, and must not be sent to itself.
+        let next =
+            self.next_hop_among(joiner.id, |known| !known.suspect && known.peer.id != joiner.id);
+        let mut peers = Vec::new();
+        if rows {
+            peers.extend((0..=self.me.id.shared_digits(joiner.id)).flat_map(|row| self.row(row)));
+        }
+        match next.filter(|_| hops < MAX_HOPS) {
+            Some(next) => {
+                self.send(
+                    next.addr,
+                    RingMessage::Join { joiner: Some(joiner), rows, hops: hops + 1 },
+                );
+                if !rows {
+                    return;
+                }
+                // A join is not acknowledged, so this is how a dead next hop is found for the retry.
+                self.check(now, next.id);
+            }
+            None => peers.extend(self.leaf_peers()),
+        }
+        self.send(joiner.addr, RingMessage::Peers(peers));
+    }
+}

@@ -1,0 +1,143 @@
+//! Pings, suspicion and failure.
+
+use std::time::Duration;
+
+use super::contact::Probe;
+use super::{Change, Id, Peer, Ring, RingMessage};
+use crate::time::Time;
+
+/// Unanswered pings after which a peer has failed. They are counted, not timed, so a node that
+/// was itself paused does not wake up to condemn all the others.
+const MAX_MISSES: u8 = 6;
+const RETRY: Duration = Duration::from_millis(500);
+/// A table entry that is no leaf is pinged on every so many heartbeats. Using it tests it too.
+const TABLE_BEATS: u32 = 3;
+
+impl Ring {
+    /// Notes that `peer` answered a request of ours.
+    pub fn heard(&mut self, now: Time, peer: Peer) {
+        if let Some(contact) = self.contacts.get_mut(&peer.id).filter(|known| known.peer == peer) {
+            contact.heard = now;
+        }
+    }
+
+    /// Pings `peer` unless it answered a moment ago. If it stays silent, it becomes a suspect.
+    pub fn check(&mut self, now: Time, peer: Id) {
+        let recent = self.timing.patience / 2;
+        if self.contacts.get(&peer).is_some_and(|contact| now - contact.heard >= recent) {
+            self.ping_if_idle(now, peer);
+        }
+    }
+
+    /// Notes that `peer` let a request go unanswered.
+    pub fn suspect(&mut self, now: Time, peer: Id) {
+        let Some(contact) = self.contacts.get_mut(&peer).filter(|known| !known.suspect) else {
+            return;
+        };
+        contact.suspect = true;
+        let suspect = contact.peer;
+        self.report(Change::Suspected(suspect));
+        self.ping_if_idle(now, peer);
+        // Failures come together. Testing the rest now means that a lookup waits out two
+        // timeouts at most, however many of its next choices are gone as well.
+        for id in self.contacts.keys().copied().collect::<Vec<_>>() {
+            self.check(now, id);
+        }
+    }
+
+    /// Whether no contact is in doubt, so that the leaf set is likely to stay as it is.
+    pub fn is_calm(&self) -> bool {
+        self.contacts.values().all(|contact| !contact.suspect)
+    }
+
+    pub(super) fn ping(&mut self, now: Time, peer: Id) {
+        let lookout = self.leaves.is_lookout(peer);
+        let Some(contact) = self.contacts.get_mut(&peer) else { return };
+        let probe = *contact.probe.get_or_insert(Probe { began: now, misses: 0 });
+        let timeout = contact.timeout(&self.timing);
+        contact.due = now + if probe.misses == 0 { timeout } else { RETRY };
+        let (addr, due, edition) = (contact.peer.addr, contact.due, contact.edition);
+        self.schedule(due);
+        self.send(addr, RingMessage::Ping { sent: now, edition: lookout.then_some(edition) });
+    }
+
+    pub(super) fn ping_if_idle(&mut self, now: Time, peer: Id) {
+        if self.contacts.get(&peer).is_some_and(|contact| contact.probe.is_none()) {
+            self.ping(now, peer);
+        }
+    }
+
+    pub(super) fn check_contacts(&mut self, now: Time) {
+        let due = self.contacts.values().filter(|contact| contact.due <= now);
+        for id in due.map(|contact| contact.peer.id).collect::<Vec<_>>() {
+            let Some(contact) = self.contacts.get_mut(&id).filter(|known| known.due <= now) else {
+                continue;
+            };
+            let misses = contact.probe.as_mut().map_or(0, |probe| {
+                probe.misses += 1;
+                probe.misses
+            });
+            let peer = contact.peer;
+            if misses >= MAX_MISSES {
+                self.remove(now, peer, Change::Failed(peer));
+                continue;
+            }
+            self.ping(now, id);
+            if misses > 0 {
+                self.suspect(now, id);
+            }
+        }
+    }
+
+    pub(super) fn on_ping(&mut self, now: Time, from: Peer, sent: Time, edition: Option<u32>) {
+        let changed = edition.is_some_and(|seen| seen != self.edition);
+        let leaves = changed.then(|| (self.edition, self.leaf_peers()));
+        self.send(from.addr, RingMessage::Pong { sent, leaves });
+        self.meet(now, from);
+    }
+
+    pub(super) fn on_pong(
+        &mut self,
+        now: Time,
+        from: Peer,
+        sent: Time,
+        leaves: Option<(u32, Vec<Peer>)>,
+    ) {
+        self.on_candidate_pong(now, from, sent);
+        let is_leaf = self.leaves.covers(from.id);
+        let period = self.timing.heartbeat * if is_leaf { 1 } else { TABLE_BEATS };
+        match self.contacts.get_mut(&from.id) {
+            Some(contact) if contact.peer == from => {
+                if contact.probe.take_if(|probe| probe.began <= sent).is_some() {
+                    contact.measured(now - sent);
+                    (contact.heard, contact.suspect) = (now, false);
+                    // On a common grid, one wake-up serves all the pings of a heartbeat.
+                    contact.due = (now + period).floor(self.timing.heartbeat);
+                }
+                contact.edition = leaves.as_ref().map_or(contact.edition, |(edition, _)| *edition);
+                let due = contact.due;
+                self.schedule(due);
+            }
+            Some(_) => self.meet(now, from),
+            None => {}
+        }
+        if let Some((_, peers)) = leaves {
+            self.consider_all(now, from, peers);
+        }
+    }
+
+    pub(super) fn on_leave(&mut self, now: Time, from: Peer) {
+        self.candidates.retain(|_, candidate| candidate.peer != from);
+        if self.contacts.get(&from.id).is_some_and(|contact| contact.peer == from) {
+            self.remove(now, from, Change::Left(from));
+        }
+    }
+
+    /// Tells every contact that this node is going. The caller feeds the ring nothing after that.
+    pub fn leave(&mut self) {
+        for addr in self.contacts.values().map(|contact| contact.peer.addr).collect::<Vec<_>>() {
+            self.send(addr, RingMessage::Leave);
+        }
+        self.wake = Time::NEVER;
+    }
+}

@@ -1,0 +1,220 @@
+//! Who gets into the leaf set and the table, and how both are mended when someone goes.
+
+use std::ops::Bound::{Excluded, Unbounded};
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+
+use super::{Change, Contact, Id, Leaves, Member, Peer, Ring, RingMessage};
+use crate::time::Time;
+
+const MAX_CANDIDATES: usize = 256;
+const MAX_PASSED_OVER: usize = 128;
+const CANDIDATE_PINGS: u8 = 3;
+const CANDIDATE_RETRY: Duration = Duration::from_secs(1);
+/// A table entry gives way only to a node that is nearer by both this share and this time.
+const NEARER_SHARE: f64 = 0.8;
+const NEARER_BY: Duration = Duration::from_millis(2);
+/// Lets a burst of changes to the leaf set go out as one message.
+const GOSSIP_DELAY: Duration = Duration::from_millis(50);
+/// Heartbeats between two requests for a row of the table.
+const MAINTENANCE_BEATS: u32 = 4;
+
+/// A node that has been pinged to see whether it is alive and how near it is.
+#[derive(Debug)]
+pub(super) struct Candidate {
+    pub peer: Peer,
+    pub due: Time,
+    began: Time,
+    pings: u8,
+    /// It has answered once. That time may have included a handshake, so it gets another try.
+    warm: bool,
+}
+
+impl Ring {
+    pub(super) fn consider_all(&mut self, now: Time, from: Peer, peers: Vec<Peer>) {
+        self.meet(now, from);
+        for peer in peers.into_iter().take(MAX_CANDIDATES) {
+            self.consider(now, peer);
+        }
+    }
+
+    /// Takes note of a node that has spoken to us itself, so its address and run are current.
+    pub(super) fn meet(&mut self, now: Time, peer: Peer) {
+        let moved = self.contacts.get(&peer.id).map(|contact| contact.peer != peer);
+        if moved.unwrap_or_else(|| self.is_needed(peer.id))
+            && self.candidates.get(&peer.id).is_none_or(|candidate| candidate.peer != peer)
+        {
+            self.candidates.remove(&peer.id);
+            self.try_out(now, peer);
+        }
+    }
+
+    /// Takes note of a node that another has spoken of.
+    pub(super) fn consider(&mut self, now: Time, peer: Peer) {
+        let known = self.contacts.contains_key(&peer.id) || self.candidates.contains_key(&peer.id);
+        if !known && (self.is_needed(peer.id) || self.could_be_nearer(peer.id)) {
+            self.try_out(now, peer);
+        }
+    }
+
+    fn is_needed(&self, id: Id) -> bool {
+        self.leaves.covers(id) || self.table.entry_for(id).is_none()
+    }
+
+    fn could_be_nearer(&self, id: Id) -> bool {
+        self.rtt_to_beat(id).is_some_and(|rtt| !rtt.is_zero()) && !self.passed_over.contains(&id)
+    }
+
+    fn rtt_to_beat(&self, id: Id) -> Option<Duration> {
+        let rtt = self.contacts.get(&self.table.entry_for(id)?)?.rtt();
+        Some(rtt.mul_f64(NEARER_SHARE).min(rtt.saturating_sub(NEARER_BY)))
+    }
+
+    fn try_out(&mut self, now: Time, peer: Peer) {
+        if peer.id != self.me.id && self.candidates.len() < MAX_CANDIDATES {
+            self.ping_candidate(
+                now,
+                Candidate { peer, due: now, began: now, pings: 0, warm: false },
+            );
+        }
+    }
+
+    fn ping_candidate(&mut self, now: Time, mut candidate: Candidate) {
+        candidate.pings += 1;
+        candidate.due = self.schedule(now + CANDIDATE_RETRY);
+        self.send(candidate.peer.addr, RingMessage::Ping { sent: now, edition: None });
+        self.candidates.insert(candidate.peer.id, candidate);
+    }
+
+    pub(super) fn check_candidates(&mut self, now: Time) {
+        let due: Vec<_> =
+            self.candidates.extract_if(.., |_, candidate| candidate.due <= now).collect();
+        for (_, candidate) in due.into_iter().filter(|(_, due)| due.pings < CANDIDATE_PINGS) {
+            self.ping_candidate(now, candidate);
+        }
+    }
+
+    pub(super) fn on_candidate_pong(&mut self, now: Time, from: Peer, sent: Time) {
+        let answered = |_: &Id, candidate: &mut Candidate| candidate.began <= sent;
+        let Some((_, candidate)) = self.candidates.extract_if(from.id..=from.id, answered).next()
+        else {
+            return;
+        };
+        let rtt = now - sent;
+        let nearer = self.rtt_to_beat(from.id).is_some_and(|to_beat| rtt < to_beat);
+        if nearer || self.is_needed(from.id) || self.contacts.contains_key(&from.id) {
+            self.admit(now, Contact::new(from, now, rtt), nearer);
+        } else if !candidate.warm {
+            self.ping_candidate(now, Candidate { began: now, warm: true, ..candidate });
+        } else {
+            self.passed_over.truncate(MAX_PASSED_OVER - 1);
+            self.passed_over.push_front(from.id);
+        }
+    }
+
+    fn admit(&mut self, now: Time, contact: Contact, nearer: bool) {
+        let peer = contact.peer;
+        let displaced = |known: &Peer| known.addr == peer.addr && known.id != peer.id;
+        if let Some(gone) = self.contacts.values().map(|contact| contact.peer).find(displaced) {
+            self.remove(now, gone, Change::Left(gone));
+        }
+        self.contacts.insert(peer.id, contact);
+        if nearer || self.table.entry_for(peer.id).is_none() {
+            self.table.set(peer.id, Some(peer.id));
+        }
+        self.forget_lost(peer);
+        self.rebuild_leaves(now);
+        self.report(Change::Joined(peer));
+        // A second ping measures the link without its handshake, and fetches a lookout's leaves.
+        self.ping(now, peer.id);
+    }
+
+    pub(super) fn remove(&mut self, now: Time, peer: Peer, change: Change) {
+        self.contacts.remove(&peer.id);
+        self.report(change);
+        self.remember_lost(now, peer);
+        if self.table.entry_for(peer.id) == Some(peer.id) {
+            let rivals = self.table.rivals(peer.id);
+            let spare = self.contacts.range(rivals.ids()).min_by_key(|(_, contact)| contact.rtt());
+            let spare = spare.map(|(id, _)| *id);
+            self.table.set(peer.id, spare);
+            if spare.is_none() {
+                self.passed_over.clear();
+                self.request_row(rivals.digits() - 1, 2);
+            }
+        }
+        self.rebuild_leaves(now);
+    }
+
+    fn rebuild_leaves(&mut self, now: Time) {
+        let after = self.contacts.range((Excluded(self.me.id), Unbounded));
+        let clockwise: Vec<_> = (after.chain(self.contacts.range(..self.me.id)))
+            .map(|(_, contact)| Member { peer: contact.peer, since: contact.since })
+            .collect();
+        let leaves = Leaves::new(self.me, &clockwise);
+        let table = &self.table;
+        self.contacts.retain(|id, _| leaves.covers(*id) || table.entry_for(*id) == Some(*id));
+        if leaves != self.leaves {
+            self.leaves = leaves;
+            self.edition = self.edition.wrapping_add(1).max(1);
+            self.gossip_at = self.schedule(self.gossip_at.min(now + GOSSIP_DELAY));
+        }
+    }
+
+    pub(super) fn leaf_peers(&self) -> Vec<Peer> {
+        self.leaves.others().map(|member| member.peer).collect()
+    }
+
+    /// Trades leaf sets after a change. Repeated from node to node, this sorts the ring after
+    /// concurrent joins and zips two rings into one.
+    pub(super) fn gossip(&mut self, now: Time) {
+        if now < self.gossip_at {
+            return;
+        }
+        self.gossip_at = Time::NEVER;
+        let peers = self.leaf_peers();
+        for addr in self.leaves.adjacent().map(|member| member.peer.addr).collect::<Vec<_>>() {
+            self.send(addr, RingMessage::Peers(peers.clone()));
+        }
+        for peer in peers {
+            if self.leaves.is_lookout(peer.id) {
+                self.ping_if_idle(now, peer.id);
+            }
+        }
+        // The nodes that share the most digits with this one had an empty cell where it belongs.
+        if !self.announced && !self.leaves.spans_ring() {
+            self.announced = true;
+            self.announce(None, self.table.depth().saturating_sub(1));
+        }
+    }
+
+    pub(super) fn announce(&mut self, newcomer: Option<Peer>, row: u8) {
+        for branch in self.branches(row).collect::<Vec<_>>() {
+            if let Some(delegate) = self.delegate(branch).filter(|peer| Some(*peer) != newcomer) {
+                self.send(delegate.addr, RingMessage::Announce { newcomer, row: branch.digits() });
+            }
+        }
+    }
+
+    pub(super) fn maintain_table(&mut self, now: Time) {
+        if now < self.maintain_at {
+            return;
+        }
+        self.maintain_at = now + self.timing.heartbeat * MAINTENANCE_BEATS;
+        if !self.leaves.spans_ring() {
+            let row = self.rng.random_range(0..self.table.depth().max(1));
+            self.request_row(row, 1);
+        }
+    }
+
+    /// Asks `count` nodes for their `row`. Any that shares that many digits has the same cells.
+    fn request_row(&mut self, row: u8, count: usize) {
+        let fit = |contact: &&Contact| self.me.id.shared_digits(contact.peer.id) >= row;
+        let asked = self.contacts.values().filter(fit).sample(&mut self.rng, count);
+        for addr in asked.into_iter().map(|contact| contact.peer.addr).collect::<Vec<_>>() {
+            self.send(addr, RingMessage::RowRequest { row });
+        }
+    }
+}

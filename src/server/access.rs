@@ -1,0 +1,71 @@
+//! Who may query.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use ipnet::IpNet;
+
+/// Loopback, RFC 1918, shared address space (RFC 6598), link-local and unique local addresses.
+const PRIVATE: [&str; 9] = [
+    "127.0.0.0/8",
+    "::1/128",
+    "10.0.0.0/8",
+    "172.16.0.0/12",
+    "192.168.0.0/16",
+    "100.64.0.0/10",
+    "169.254.0.0/16",
+    "fc00::/7",
+    "fe80::/10",
+];
+
+/// One value of `--allow`: an address, a prefix, or the word `private`.
+#[derive(Clone, Debug)]
+pub struct Network(Vec<IpNet>);
+
+impl FromStr for Network {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim();
+        if text.eq_ignore_ascii_case("private") {
+            return Ok(Self(PRIVATE.iter().filter_map(|net| net.parse().ok()).collect()));
+        }
+        let net = text.parse().or_else(|_| text.parse().map(|ip: IpAddr| ip.to_canonical().into()));
+        net.map(|net| Self(vec![net]))
+            .map_err(|_| "expected an address, a prefix such as 192.0.2.0/24, or `private`")
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct AccessList(Vec<IpNet>);
+
+impl AccessList {
+    pub fn new(networks: &[Network]) -> Self {
+        Self(networks.iter().flat_map(|network| network.0.iter().copied()).collect())
+    }
+
+    pub fn allows(&self, client: IpAddr) -> bool {
+        // On a dual-stack socket an IPv4 client appears as ::ffff:a.b.c.d.
+        let client = client.to_canonical();
+        self.0.iter().any(|net| net.contains(&client))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn private_means_loopback_and_private_ranges_in_either_family() {
+        let list = AccessList::new(&["private".parse().unwrap()]);
+        for inside in
+            ["127.0.0.9", "::1", "10.1.2.3", "172.31.0.1", "::ffff:192.168.1.1", "fd00::1"]
+        {
+            assert!(list.allows(inside.parse().unwrap()), "{inside}");
+        }
+        for outside in ["192.0.2.1", "172.32.0.1", "::ffff:198.51.100.1", "2001:db8::1"] {
+            assert!(!list.allows(outside.parse().unwrap()), "{outside}");
+        }
+        assert_eq!(list.0.len(), PRIVATE.len());
+    }
+}

@@ -1,0 +1,98 @@
+//! The DNS listeners. They answer what they can on their own threads, and pass each miss on.
+//!
+//! This folder owns the client-facing sockets. It reads the store through a `Reader` and knows
+//! nothing else of the node.
+
+mod access;
+mod handler;
+mod miss;
+mod tcp;
+mod udp;
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use socket2::{Domain, Socket};
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, mpsc};
+
+pub use self::access::{AccessList, Network};
+use self::handler::Handler;
+pub use self::miss::{Client, Miss};
+use crate::error::{Error, Result};
+use crate::store::Reader;
+
+/// With port 0, how often to look for one that is free for both TCP and UDP.
+const PORT_TRIES: usize = 16;
+
+/// The sockets of one address: bound, and not yet served.
+pub struct Listener {
+    pub addr: SocketAddr,
+    tcp: TcpListener,
+    udp: Vec<Arc<udp::Socket>>,
+}
+
+/// What all listeners share.
+pub struct Shared {
+    pub access: AccessList,
+    pub misses: mpsc::Sender<Miss>,
+}
+
+impl Listener {
+    /// `all` is every address that will be bound. `[::]` also takes IPv4, unless an IPv4 address
+    /// with the same port is among them.
+    pub fn bind(addr: SocketAddr, all: &[SocketAddr], workers: usize) -> Result<Self> {
+        let only_v6 = all.iter().any(|other| other.is_ipv4() && other.port() == addr.port());
+        let bind = || {
+            let tcp = open(addr, socket2::Type::STREAM, only_v6)?;
+            tcp.set_reuse_address(true)?;
+            tcp.bind(&addr.into())?;
+            let addr = tcp.local_addr()?.as_socket().unwrap_or(addr);
+            let udp = udp::bind(addr, only_v6, workers)?;
+            // Last, so that a port that accepts means that UDP queries are being kept too.
+            tcp.listen(1_024)?;
+            tcp.set_nonblocking(true)?;
+            Ok(Self { addr, tcp: tcp.into(), udp })
+        };
+        let retries = if addr.port() == 0 { PORT_TRIES } else { 0 };
+        (0..retries)
+            .fold(bind(), |bound: io::Result<_>, _| bound.or_else(|_| bind()))
+            .map_err(Error::listen("listen", addr))
+    }
+}
+
+/// Starts a thread for each UDP socket, and the TCP tasks on `runtime`. `reader` is called with 0
+/// for TCP, and from 1 up for the workers.
+pub fn serve(
+    listeners: Vec<Listener>,
+    shared: Shared,
+    reader: impl Fn(usize) -> Reader,
+    runtime: &Handle,
+) -> Result<()> {
+    let shared = Arc::new(shared);
+    let connections = Arc::new(Semaphore::new(tcp::MAX_CONNECTIONS));
+    let _context = runtime.enter();
+    for listener in listeners {
+        for (worker, socket) in listener.udp.into_iter().enumerate() {
+            udp::spawn(socket, Handler::new(Arc::clone(&shared), reader(worker + 1)))
+                .map_err(Error::system("start a worker thread"))?;
+        }
+        let tcp = tokio::net::TcpListener::from_std(listener.tcp)
+            .map_err(Error::listen("listen", listener.addr))?;
+        runtime.spawn(tcp::accept(
+            tcp,
+            Handler::new(Arc::clone(&shared), reader(0)),
+            Arc::clone(&connections),
+        ));
+    }
+    Ok(())
+}
+
+fn open(addr: SocketAddr, kind: socket2::Type, only_v6: bool) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(addr), kind, None)?;
+    if addr.is_ipv6() {
+        socket.set_only_v6(only_v6)?;
+    }
+    Ok(socket)
+}

@@ -1,0 +1,140 @@
+//! DNS over TCP, pipelined, with each reply sent as soon as it is ready (RFC 7766).
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::{Instant, sleep, timeout};
+use tracing::warn;
+
+use super::handler::{Handler, Request};
+use super::miss::Route;
+use crate::clock;
+use crate::dns::Transport;
+use crate::throttle::Throttle;
+
+pub(super) const MAX_CONNECTIONS: usize = 2_048;
+/// Misses that one connection may have under way. Its further queries wait unread.
+const MAX_PENDING: usize = 128;
+/// For a whole query to arrive, and for the client to take a reply.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A client that may not query gets this long to ask, and be told so.
+const STRANGER_TIMEOUT: Duration = Duration::from_secs(1);
+const READ_SIZE: usize = 4_096;
+const FLUSH_AT: usize = 16 << 10;
+/// After a failed accept, most likely for want of file descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+pub(super) async fn accept(listener: TcpListener, handler: Handler, connections: Arc<Semaphore>) {
+    let log = Throttle::new();
+    loop {
+        let (stream, client) = match listener.accept().await {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                if log.allows("accept") {
+                    warn!("cannot accept a TCP connection: {error}");
+                }
+                sleep(ACCEPT_PAUSE).await;
+                continue;
+            }
+        };
+        let allowed = handler.allows(client.ip());
+        // Strangers must not crowd out clients.
+        let room = allowed || connections.available_permits() > MAX_CONNECTIONS / 2;
+        let Some(place) = Arc::clone(&connections).try_acquire_owned().ok().filter(|_| room) else {
+            if allowed && log.allows("full") {
+                warn!("{MAX_CONNECTIONS} TCP connections are open; closing new ones");
+            }
+            continue;
+        };
+        _ = stream.set_nodelay(true);
+        let handler = handler.clone();
+        tokio::spawn(async move {
+            let served = converse(stream, client.ip(), &handler);
+            // An error means that the client has gone, which is its right.
+            if allowed {
+                drop(served.await)
+            } else {
+                drop(timeout(STRANGER_TIMEOUT, served).await)
+            }
+            drop(place);
+        });
+    }
+}
+
+async fn converse(
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    client: IpAddr,
+    handler: &Handler,
+) -> io::Result<()> {
+    let (later, mut replies) = mpsc::channel::<Vec<u8>>(MAX_PENDING);
+    let (mut input, mut output) = (Vec::new(), Vec::new());
+    let mut idle = std::pin::pin!(sleep(IDLE_TIMEOUT));
+    let mut open = true;
+    loop {
+        let (mut rest, now) = (&input[..], clock::now());
+        while later.capacity() > 0
+            && output.len() < FLUSH_AT
+            && let Some(message) = next_frame(&mut rest)
+        {
+            let request = Request { message, client, transport: Transport::Stream, now };
+            let route = || later.clone().try_reserve_owned().ok().map(Route::Stream);
+            frame(&mut output, |out| handler.handle(request, out, route));
+        }
+        let backlog = next_frame(&mut { rest }).is_some();
+        let used = input.len() - rest.len();
+        input.drain(..used);
+        if used > 0 || !output.is_empty() {
+            idle.as_mut().reset(Instant::now() + IDLE_TIMEOUT);
+        }
+        if !output.is_empty() {
+            timeout(IDLE_TIMEOUT, async {
+                stream.write_all(&output).await.and(stream.flush().await)
+            })
+            .await??;
+            output.clear();
+        }
+        if backlog && later.capacity() > 0 {
+            continue;
+        }
+        // A client may close its half and still expect its replies.
+        if !open && later.capacity() == MAX_PENDING {
+            return Ok(());
+        }
+        input.reserve(READ_SIZE);
+        tokio::select! {
+            biased;
+            Some(reply) = replies.recv() => {
+                let ready = std::iter::from_fn(|| replies.try_recv().ok());
+                for reply in std::iter::once(reply).chain(ready) {
+                    frame(&mut output, |out| out.extend(reply));
+                }
+            }
+            read = stream.read_buf(&mut input), if open && !backlog => open = read? > 0,
+            () = &mut idle => return Ok(()),
+        }
+    }
+}
+
+/// Takes one length-prefixed message off the front of `input`, if all of it is there.
+fn next_frame<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let (len, rest) = input.split_first_chunk()?;
+    let (message, rest) = rest.split_at_checked(u16::from_be_bytes(*len).into())?;
+    *input = rest;
+    Some(message)
+}
+
+/// Puts a length before whatever `write` appends, if anything.
+fn frame(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
+    out.extend([0, 0]);
+    write(out);
+    match u16::try_from(out.len() - start - 2) {
+        Ok(len @ 1..) => out[start..start + 2].copy_from_slice(&len.to_be_bytes()),
+        _ => out.truncate(start),
+    }
+}

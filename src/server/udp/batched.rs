@@ -1,0 +1,180 @@
+//! `recvmmsg` and `sendmmsg`, with the asked address carried from query to reply.
+//!
+//! This is the project's only `unsafe`. The standard library has no batched calls, and nix's
+//! wrappers cannot give each datagram of a batch a source address of its own.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::mem::{size_of, zeroed};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::ptr;
+
+use nix::sys::socket::{setsockopt, sockopt};
+
+use super::MAX_QUERY;
+use crate::dns::UDP_PAYLOAD;
+
+const BATCH: usize = 64;
+
+pub struct Socket(UdpSocket);
+
+/// Room for one control message: the packet info of either family.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Control {
+    header: libc::cmsghdr,
+    info: [u32; 6],
+}
+
+/// The two ends of a query, as the kernel gave them and will take them back.
+#[derive(Clone, Copy)]
+pub struct Path {
+    /// Holds a `sockaddr_in` just as well: that is shorter, and starts with the family too.
+    client: libc::sockaddr_in6,
+    client_len: libc::socklen_t,
+    control: Control,
+    control_len: usize,
+}
+
+impl Path {
+    pub fn client(&self) -> IpAddr {
+        if i32::from(self.client.sin6_family) == libc::AF_INET {
+            // The IPv4 address lies where the IPv6 structure has its flow information.
+            Ipv4Addr::from(self.client.sin6_flowinfo.to_ne_bytes()).into()
+        } else {
+            Ipv6Addr::from(self.client.sin6_addr.s6_addr).into()
+        }
+    }
+
+    /// Keeps the asked address as the source, and leaves the interface to the routing table.
+    fn turn_around(&mut self) {
+        match self.control.header.cmsg_level {
+            libc::IPPROTO_IP => self.control.info[0] = 0,
+            _ if self.client.sin6_scope_id == 0 => self.control.info[4] = 0,
+            _ => {}
+        }
+    }
+
+    /// A header that points at `self` and `io`, and is valid only while they stay put.
+    fn header(&mut self, io: &mut libc::iovec) -> libc::mmsghdr {
+        // SAFETY: all zeros is a valid `mmsghdr`.
+        let mut message: libc::mmsghdr = unsafe { zeroed() };
+        let header = &mut message.msg_hdr;
+        (header.msg_name, header.msg_namelen) = ((&raw mut self.client).cast(), self.client_len);
+        (header.msg_iov, header.msg_iovlen) = (io, 1);
+        (header.msg_control, header.msg_controllen) =
+            ((&raw mut self.control).cast(), self.control_len as _);
+        message
+    }
+}
+
+fn iovec(bytes: *const [u8]) -> libc::iovec {
+    libc::iovec { iov_base: bytes.cast_mut().cast(), iov_len: bytes.len() }
+}
+
+impl Socket {
+    pub fn new(socket: UdpSocket) -> io::Result<Self> {
+        match socket.local_addr()?.ip() {
+            IpAddr::V4(ip) if ip.is_unspecified() => {
+                setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?
+            }
+            IpAddr::V6(ip) if ip.is_unspecified() => {
+                setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?
+            }
+            _ => {}
+        }
+        Ok(Self(socket))
+    }
+
+    pub fn send(&self, reply: &[u8], path: &Path) {
+        let (mut path, mut io) = (*path, iovec(reply));
+        // SAFETY: the header points at `path`, `io` and `reply`, which outlive the call.
+        unsafe { self.send_all(&mut [path.header(&mut io)]) }
+    }
+
+    /// A datagram that cannot be sent at once is dropped, as the network might have done.
+    ///
+    /// # Safety
+    /// Every pointer in `headers` must be valid for the length given with it.
+    unsafe fn send_all(&self, mut headers: &mut [libc::mmsghdr]) {
+        while !headers.is_empty() {
+            let (first, count) = (headers.as_mut_ptr(), headers.len() as u32);
+            // SAFETY: `first` points at `count` headers, for which the caller vouches.
+            let sent = unsafe {
+                libc::sendmmsg(self.0.as_raw_fd(), first, count, libc::MSG_DONTWAIT as _)
+            };
+            headers = &mut headers[sent.max(1) as usize..];
+        }
+    }
+}
+
+/// A worker's buffers.
+pub struct Batch {
+    queries: Box<[[u8; MAX_QUERY]]>,
+    lens: [usize; BATCH],
+    paths: [Path; BATCH],
+    count: usize,
+    replies: Vec<u8>,
+    /// Scratch space for one call. What they point at is set anew each time.
+    ios: [libc::iovec; BATCH],
+    headers: [libc::mmsghdr; BATCH],
+}
+
+impl Batch {
+    pub fn new() -> Self {
+        // SAFETY: these are C structures of integers and pointers, for which all zeros is valid.
+        let (paths, ios, headers) = unsafe { zeroed() };
+        let (queries, replies) = (
+            vec![[0; MAX_QUERY]; BATCH].into(),
+            Vec::with_capacity(BATCH * usize::from(UDP_PAYLOAD)),
+        );
+        Self { queries, lens: [0; BATCH], paths, count: 0, replies, ios, headers }
+    }
+
+    /// Waits for one query, and takes as many more as are there.
+    pub fn receive(&mut self, socket: &Socket) -> io::Result<()> {
+        for index in 0..BATCH {
+            let path = &mut self.paths[index];
+            (path.client_len, path.control_len) =
+                (size_of::<libc::sockaddr_in6>() as _, size_of::<Control>());
+            self.ios[index] = iovec(&raw mut self.queries[index]);
+            self.headers[index] = path.header(&mut self.ios[index]);
+        }
+        let (fd, headers) = (socket.0.as_raw_fd(), self.headers.as_mut_ptr());
+        // SAFETY: each of the `BATCH` headers points at buffers of `self`, with their true sizes.
+        let count = unsafe {
+            libc::recvmmsg(fd, headers, BATCH as u32, libc::MSG_WAITFORONE as _, ptr::null_mut())
+        };
+        self.count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
+        for ((header, path), len) in
+            self.headers[..self.count].iter().zip(&mut self.paths).zip(&mut self.lens)
+        {
+            *len = MAX_QUERY.min(header.msg_len as usize);
+            (path.client_len, path.control_len) =
+                (header.msg_hdr.msg_namelen, header.msg_hdr.msg_controllen as _);
+            path.turn_around();
+        }
+        Ok(())
+    }
+
+    /// Has `answer` append a reply to each query, or nothing, and sends the replies.
+    pub fn reply(&mut self, socket: &Socket, mut answer: impl FnMut(&[u8], &Path, &mut Vec<u8>)) {
+        self.replies.clear();
+        let mut ends = [0; BATCH];
+        for (index, end) in ends[..self.count].iter_mut().enumerate() {
+            answer(&self.queries[index][..self.lens[index]], &self.paths[index], &mut self.replies);
+            *end = self.replies.len();
+        }
+        let (mut start, mut count) = (0, 0);
+        for (path, &end) in self.paths.iter_mut().zip(&ends[..self.count]) {
+            if end > start {
+                self.ios[count] = iovec(&self.replies[start..end]);
+                self.headers[count] = path.header(&mut self.ios[count]);
+                (start, count) = (end, count + 1);
+            }
+        }
+        // SAFETY: these headers were just pointed at `paths`, `ios` and `replies`, now unchanging.
+        unsafe { socket.send_all(&mut self.headers[..count]) }
+    }
+}

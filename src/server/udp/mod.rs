@@ -1,0 +1,89 @@
+//! DNS over UDP: a socket and a thread for each worker.
+//!
+//! Two implementations have the same shape. `batched` moves many datagrams with each system call,
+//! on Linux; `portable` moves one, anywhere. Both reply from the address that was asked.
+
+#[cfg(target_os = "linux")]
+mod batched;
+#[cfg(any(test, not(target_os = "linux")))]
+mod portable;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tracing::warn;
+
+#[cfg(target_os = "linux")]
+pub(super) use self::batched::{Batch, Path, Socket};
+#[cfg(not(target_os = "linux"))]
+pub(super) use self::portable::{Batch, Path, Socket};
+use super::handler::{Handler, Request};
+use super::miss::Route;
+use crate::dns::Transport;
+use crate::throttle::Throttle;
+
+/// Holds a burst of several thousand queries. The system may grant less.
+const SOCKET_BUFFER: usize = 4 << 20;
+/// A longer query is cut short, and so gets FORMERR.
+const MAX_QUERY: usize = 4_096;
+const ERROR_PAUSE: Duration = Duration::from_millis(10);
+
+/// One socket for each worker, all on the same port.
+pub(super) fn bind(
+    addr: SocketAddr,
+    only_v6: bool,
+    workers: usize,
+) -> io::Result<Vec<Arc<Socket>>> {
+    let bound = |shared: bool| {
+        let socket = super::open(addr, socket2::Type::DGRAM, only_v6)?;
+        socket.set_reuse_port(shared)?;
+        _ = socket.set_recv_buffer_size(SOCKET_BUFFER);
+        _ = socket.set_send_buffer_size(SOCKET_BUFFER);
+        socket.bind(&addr.into())?;
+        Socket::new(socket.into()).map(Arc::new)
+    };
+    // Bound alone first: a shared bind would silently split the port with another server.
+    let alone = bound(false)?;
+    // Only Linux spreads datagrams over the sockets of a port. Elsewhere the workers share one.
+    if workers == 1 || !cfg!(target_os = "linux") {
+        return Ok(vec![alone; workers]);
+    }
+    drop(alone);
+    (0..workers).map(|_| bound(true)).collect()
+}
+
+pub(super) fn spawn(socket: Arc<Socket>, handler: Handler) -> io::Result<()> {
+    let work = move || {
+        let (mut batch, log) = (Batch::new(), Throttle::new());
+        loop {
+            // A bug that one query trips must not leave this worker's share of clients unanswered.
+            let served =
+                catch_unwind(AssertUnwindSafe(|| serve_batch(&socket, &mut batch, &handler)));
+            if let Ok(Err(error)) = served
+                && error.kind() != io::ErrorKind::Interrupted
+            {
+                if log.allows(()) {
+                    warn!("cannot receive UDP queries: {error}");
+                }
+                std::thread::sleep(ERROR_PAUSE);
+            }
+        }
+    };
+    std::thread::Builder::new().name("udp-worker".into()).spawn(work).map(drop)
+}
+
+fn serve_batch(socket: &Arc<Socket>, batch: &mut Batch, handler: &Handler) -> io::Result<()> {
+    batch.receive(socket)?;
+    let now = crate::clock::now();
+    batch.reply(socket, |message, path, out| {
+        let request =
+            Request { message, client: path.client(), transport: Transport::Datagram, now };
+        handler.handle(request, out, || Some(Route::Datagram(Arc::clone(socket), *path)));
+    });
+    Ok(())
+}

@@ -1,0 +1,118 @@
+//! A stand-in for legacy DNS, which remembers what it has said.
+
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use crate::dns::{Answer, Content, Fetched, Key, Rcode, Record, Type};
+use crate::time::Time;
+
+/// One state of a name's data.
+struct Edition {
+    answer: Answer,
+    /// When the last TTL given out with it ends.
+    granted: Time,
+}
+
+struct Entry {
+    ttl: u32,
+    editions: Vec<Edition>,
+    fetches: u64,
+}
+
+pub struct Authority {
+    entries: Vec<Entry>,
+    numbers: HashMap<Key, usize>,
+    pub delay: Duration,
+    /// Acts as a cache in front of the authority: TTLs count down until its own copy runs out.
+    pub caching: bool,
+    pub fetches: u64,
+}
+
+impl Authority {
+    /// `ttl` is asked once for each of `keys`, which are from then on known by their number.
+    pub fn new(keys: impl IntoIterator<Item = Key>, mut ttl: impl FnMut(usize) -> u32) -> Self {
+        let (delay, numbers) = (Duration::from_millis(30), HashMap::default());
+        let mut authority =
+            Self { entries: Vec::new(), numbers, delay, caching: false, fetches: 0 };
+        for (number, key) in keys.into_iter().enumerate() {
+            authority.entries.push(Entry {
+                ttl: ttl(number),
+                editions: vec![edition(&key, 0)],
+                fetches: 0,
+            });
+            authority.numbers.insert(key, number);
+        }
+        authority
+    }
+
+    /// `count` made-up names of type A.
+    pub fn numbered(count: usize, ttl: impl FnMut(usize) -> u32) -> Self {
+        let key = |number| {
+            let name =
+                format!("www.site-{number}.example").parse().expect("a number is a valid label");
+            Key::new(&name, Type::A, false)
+        };
+        Self::new((0..count).map(key), ttl)
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn key(&self, name: usize) -> Key {
+        self.entries[name].editions[0].answer.key()
+    }
+
+    pub fn number(&self, key: &Key) -> usize {
+        self.numbers[key]
+    }
+
+    pub fn fetches_of(&self, name: usize) -> u64 {
+        self.entries[name].fetches
+    }
+
+    pub fn set_ttl(&mut self, name: usize, ttl: u32) {
+        self.entries[name].ttl = ttl;
+    }
+
+    /// Gives the name new data.
+    pub fn change(&mut self, name: usize) {
+        let next = edition(&self.key(name), self.entries[name].editions.len());
+        self.entries[name].editions.push(next);
+    }
+
+    pub fn is_current(&self, name: usize, answer: &Answer) -> bool {
+        self.entries[name].editions.last().is_some_and(|edition| edition.answer == *answer)
+    }
+
+    /// Until when `answer` may be served, or `None` if it is no answer for this name.
+    pub fn granted(&self, name: usize, answer: &Answer) -> Option<Time> {
+        self.entries[name]
+            .editions
+            .iter()
+            .rfind(|edition| edition.answer == *answer)
+            .map(|edition| edition.granted)
+    }
+
+    pub fn fetch(&mut self, now: Time, name: usize) -> Fetched {
+        let entry = &mut self.entries[name];
+        (self.fetches, entry.fetches) = (self.fetches + 1, entry.fetches + 1);
+        let cached =
+            entry.editions.iter().rposition(|edition| self.caching && now < edition.granted);
+        let latest = entry.editions.len() - 1;
+        let edition = &mut entry.editions[cached.unwrap_or(latest)];
+        let ttl =
+            if cached.is_some() { (edition.granted - now).as_secs() as u32 } else { entry.ttl };
+        edition.granted = edition.granted.max(now + Duration::from_secs(ttl.into()));
+        Fetched { answer: edition.answer.clone(), ttl }
+    }
+}
+
+/// The data is the edition's number, in the four bytes of an address.
+fn edition(key: &Key, number: usize) -> Edition {
+    let record = Record::new(key.name(), Type::A, 0, (number as u32).to_be_bytes());
+    let answer =
+        Answer::new(key, &Content::new(Rcode::NOERROR, vec![record])).expect("one address fits");
+    Edition { answer, granted: Time::ZERO }
+}

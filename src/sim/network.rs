@@ -1,0 +1,81 @@
+//! Delay, loss and partitions between simulated hosts.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::rngs::Xoshiro256PlusPlus;
+
+/// Where hosts lie, and so how long a message takes between two of them.
+#[derive(Clone, Debug)]
+pub enum Topology {
+    /// One switch.
+    Lan,
+    /// Hosts scattered over a square that takes 80 ms to cross and back.
+    Plane,
+}
+
+const LAN_DELAY: Duration = Duration::from_micros(200);
+const PLANE_SIDE: Duration = Duration::from_millis(40);
+
+/// What is wrong with the network at the moment.
+#[derive(Clone, Debug, Default)]
+pub struct Faults {
+    /// The share of messages that vanish.
+    pub loss: f64,
+    /// The share that arrive twice.
+    pub duplication: f64,
+    /// Each message takes up to this much longer, and so may be overtaken.
+    pub jitter: Duration,
+    /// Hosts that cannot talk to the others, nor the others to them.
+    pub island: BTreeSet<usize>,
+    /// Links that fail in one direction, as `(from, to)`.
+    pub one_way: BTreeSet<(usize, usize)>,
+}
+
+pub struct Network {
+    topology: Topology,
+    places: Vec<(f64, f64)>,
+    pub faults: Faults,
+    rng: Xoshiro256PlusPlus,
+}
+
+impl Network {
+    pub fn new(topology: Topology, rng: Xoshiro256PlusPlus) -> Self {
+        Self { topology, places: Vec::new(), faults: Faults::default(), rng }
+    }
+
+    pub fn add_host(&mut self) {
+        self.places.push(self.rng.random());
+    }
+
+    /// The time that a message takes one way.
+    pub fn delay(&self, from: usize, to: usize) -> Duration {
+        match self.topology {
+            Topology::Lan => LAN_DELAY,
+            Topology::Plane => {
+                let ((x, y), (u, v)) = (self.places[from], self.places[to]);
+                LAN_DELAY + PLANE_SIDE.mul_f64(((x - u).powi(2) + (y - v).powi(2)).sqrt())
+            }
+        }
+    }
+
+    /// The delay of each copy of a message that arrives: none, one or two.
+    pub fn carry(&mut self, from: usize, to: usize) -> [Option<Duration>; 2] {
+        let (delay, faults) = (self.delay(from, to), &self.faults);
+        let cut = faults.island.contains(&from) != faults.island.contains(&to)
+            || faults.one_way.contains(&(from, to));
+        if cut || (faults.loss > 0.0 && self.rng.random_bool(faults.loss)) {
+            return [None; 2];
+        }
+        let twice = faults.duplication > 0.0 && self.rng.random_bool(faults.duplication);
+        let mut jittered = || {
+            if faults.jitter.is_zero() {
+                delay
+            } else {
+                delay + faults.jitter.mul_f64(self.rng.random())
+            }
+        };
+        [Some(jittered()), twice.then(jittered)]
+    }
+}

@@ -1,0 +1,392 @@
+//! Hosts, the events between them, and the virtual clock.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use slab::Slab;
+
+use super::authority::Authority;
+use super::network::{Network, Topology};
+use crate::dns::Fetched;
+use crate::node::{Action, ClientId, Envelope, Failure, Node, Outcome, Settings, Source};
+use crate::ring::{Id, Peer};
+use crate::store::Reader;
+use crate::time::{Time, micros};
+
+/// The wall clock when a run starts: the first of January 2026.
+const EPOCH_MICROS: u64 = 1_767_225_600_000_000;
+/// After which the daemon gives up on a silent upstream.
+const FETCH_DEADLINE: Duration = Duration::from_millis(3_500);
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
+/// Messages that a frozen host's socket holds.
+const MAX_BACKLOG: usize = 4_096;
+const DAY: Duration = Duration::from_secs(86_400);
+
+enum Event {
+    Wake,
+    Message(Peer, Envelope),
+    /// The query of run `.0` reaches legacy DNS, and its answer comes straight back.
+    Fetch(u32, usize),
+    Fetched(u32, usize, Result<Fetched, Failure>),
+}
+
+/// A machine, on which a node may be running.
+pub struct Host {
+    pub peer: Peer,
+    process: Option<Box<Process>>,
+    /// How far its monotonic clock is ahead of the world's.
+    uptime: Duration,
+    /// Microseconds by which its wall clock is off.
+    skew: i64,
+    seeds: Vec<SocketAddr>,
+    /// What its data directory holds.
+    known_peers: Vec<SocketAddr>,
+    pub reaches_upstream: bool,
+    pub sent: Traffic,
+}
+
+struct Process {
+    node: Node,
+    reader: Reader,
+    wake: Time,
+    exit_by: Time,
+    /// While it is frozen, what waits for it.
+    backlog: Option<Vec<Event>>,
+}
+
+/// Messages and their encoded size, without what a transport adds.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    pub messages: u64,
+    pub lookup_bytes: u64,
+    /// Everything that no client waits for.
+    pub background_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Asked {
+    pub host: usize,
+    pub name: usize,
+    pub at: Time,
+}
+
+#[derive(Debug)]
+pub struct Answered {
+    pub query: Asked,
+    pub at: Time,
+    pub outcome: Outcome,
+}
+
+pub struct World {
+    pub now: Time,
+    pub settings: Settings,
+    pub network: Network,
+    pub authority: Authority,
+    pub hosts: Vec<Host>,
+    pub rng: Xoshiro256PlusPlus,
+    /// Queries that have ended, for the scenario to take.
+    pub answered: Vec<Answered>,
+    waiting: Slab<Asked>,
+    events: Slab<(usize, Event)>,
+    agenda: BinaryHeap<Reverse<(Time, u64, usize)>>,
+    scheduled: u64,
+}
+
+impl Host {
+    pub fn node(&self) -> Option<&Node> {
+        self.process.as_ref().map(|process| &process.node)
+    }
+
+    /// Running, not frozen and not on its way out.
+    pub fn is_serving(&self) -> bool {
+        self.process
+            .as_ref()
+            .is_some_and(|process| process.backlog.is_none() && process.exit_by == Time::NEVER)
+    }
+
+    /// What this host's monotonic clock reads at the world's time `now`.
+    pub fn clock(&self, now: Time) -> Time {
+        now + self.uptime
+    }
+
+    fn wall_clock(&self, now: Time) -> u64 {
+        (EPOCH_MICROS + now.micros()).saturating_add_signed(self.skew)
+    }
+}
+
+pub fn address(host: usize) -> SocketAddr {
+    (Ipv4Addr::from_bits(10 << 24 | host as u32), 5353).into()
+}
+
+pub fn host_at(addr: SocketAddr) -> Option<usize> {
+    let IpAddr::V4(ip) = addr.ip() else { return None };
+    Some(ip.to_bits() as usize & 0xff_ffff)
+}
+
+impl World {
+    pub fn new(seed: u64, topology: Topology, settings: Settings, authority: Authority) -> Self {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+        Self {
+            now: Time::ZERO,
+            settings,
+            network: Network::new(topology, Xoshiro256PlusPlus::from_rng(&mut rng)),
+            authority,
+            hosts: Vec::new(),
+            rng,
+            answered: Vec::new(),
+            waiting: Slab::new(),
+            events: Slab::new(),
+            agenda: BinaryHeap::new(),
+            scheduled: 0,
+        }
+    }
+
+    /// Adds a host and starts a node on it that joins through `seeds`.
+    pub fn add(&mut self, seeds: &[usize]) -> usize {
+        let host = self.hosts.len();
+        self.network.add_host();
+        self.hosts.push(Host {
+            peer: Peer { id: Id(self.rng.random()), addr: address(host), run: 0 },
+            process: None,
+            uptime: 2 * DAY + DAY.mul_f64(self.rng.random()),
+            skew: 0,
+            seeds: seeds.iter().copied().map(address).collect(),
+            known_peers: Vec::new(),
+            reaches_upstream: true,
+            sent: Traffic::default(),
+        });
+        self.start(host);
+        host
+    }
+
+    /// Starts the host's node with an empty cache, ending any that runs there.
+    pub fn start(&mut self, index: usize) {
+        self.crash(index);
+        let host = &mut self.hosts[index];
+        host.peer.run = self.rng.random();
+        let now = host.clock(self.now);
+        let mut node =
+            Node::new(host.peer, self.settings, self.rng.random(), now, host.wall_clock(self.now));
+        node.recall(now, &host.known_peers);
+        node.set_seeds(now, &host.seeds);
+        let reader = node.reader(0);
+        host.process = Some(Box::new(Process {
+            node,
+            reader,
+            wake: Time::NEVER,
+            exit_by: Time::NEVER,
+            backlog: None,
+        }));
+        self.act(index);
+    }
+
+    /// Ends the node at once. Its clients are forgotten, as their connections would be.
+    pub fn crash(&mut self, index: usize) {
+        let host = &mut self.hosts[index];
+        if let Some(process) = host.process.take() {
+            let peers = process.node.ring().memorable();
+            if !peers.is_empty() {
+                host.known_peers = peers;
+            }
+            self.waiting.retain(|_, query| query.host != index);
+        }
+    }
+
+    /// What SIGTERM does.
+    pub fn leave(&mut self, index: usize) {
+        let now = self.hosts[index].clock(self.now);
+        if self.hosts[index].is_serving()
+            && let Some(process) = &mut self.hosts[index].process
+        {
+            process.exit_by = self.now + LEAVE_TIMEOUT;
+            process.node.leave(now);
+            self.act(index);
+        }
+    }
+
+    pub fn freeze(&mut self, index: usize) {
+        if let Some(process) = &mut self.hosts[index].process {
+            process.backlog.get_or_insert_default();
+        }
+    }
+
+    pub fn thaw(&mut self, index: usize) {
+        let Some(process) = &mut self.hosts[index].process else { return };
+        process.wake = Time::NEVER;
+        for event in process.backlog.take().into_iter().flatten() {
+            self.deliver(index, event);
+        }
+        self.act(index);
+    }
+
+    pub fn set_skew(&mut self, index: usize, skew: i64) {
+        let host = &mut self.hosts[index];
+        host.skew = skew;
+        let (now, wall) = (host.clock(self.now), host.wall_clock(self.now));
+        if let Some(process) = &mut host.process {
+            process.node.set_wall_clock(now, wall);
+        }
+    }
+
+    pub fn serving(&self) -> impl Iterator<Item = usize> {
+        (0..self.hosts.len()).filter(|host| self.hosts[*host].is_serving())
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.serving().filter_map(|host| self.hosts[host].node())
+    }
+
+    /// Queries that have not ended.
+    pub fn waiting(&self) -> impl Iterator<Item = &Asked> {
+        self.waiting.iter().map(|(_, query)| query)
+    }
+
+    /// A client asks `index` for a name, by the same two steps as in the daemon.
+    pub fn ask(&mut self, index: usize, name: usize) {
+        let (key, query) = (self.authority.key(name), Asked { host: index, name, at: self.now });
+        let now = self.hosts[index].clock(self.now);
+        let Some(process) =
+            self.hosts[index].process.as_mut().filter(|process| process.backlog.is_none())
+        else {
+            return;
+        };
+        let hit = |answer: &_, ttl| Outcome::Fresh {
+            answer: Clone::clone(answer),
+            ttl,
+            source: Source::Copy { hops: 0 },
+        };
+        if let Some(outcome) = process.reader.hit(now, &key.to_buf(), hit) {
+            return self.answered.push(Answered { query, at: self.now, outcome });
+        }
+        process.node.query(now, ClientId(self.waiting.insert(query)), key);
+        self.act(index);
+    }
+
+    pub fn run_for(&mut self, span: Duration) {
+        self.run_until(self.now + span);
+    }
+
+    pub fn run_until(&mut self, end: Time) {
+        while self.agenda.peek().is_some_and(|Reverse((at, ..))| *at <= end) {
+            self.step();
+        }
+        self.now = self.now.max(end);
+    }
+
+    /// Handles the next event, and returns the host at which it happened.
+    pub fn step(&mut self) -> Option<usize> {
+        let Reverse((at, _, event)) = self.agenda.pop()?;
+        self.now = at;
+        let (host, event) = self.events.remove(event);
+        self.deliver(host, event);
+        Some(host)
+    }
+
+    fn schedule(&mut self, at: Time, host: usize, event: Event) {
+        self.scheduled += 1;
+        self.agenda.push(Reverse((
+            at.max(self.now),
+            self.scheduled,
+            self.events.insert((host, event)),
+        )));
+    }
+
+    fn deliver(&mut self, index: usize, event: Event) {
+        let host = &mut self.hosts[index];
+        let (now, run) = (host.clock(self.now), host.peer.run);
+        let Some(process) = &mut host.process else { return };
+        match (event, &mut process.backlog) {
+            (Event::Fetch(by, _) | Event::Fetched(by, ..), _) if by != run => return,
+            (Event::Fetch(_, name), _) => {
+                let fetched = self.authority.fetch(self.now, name);
+                return self.deliver(index, Event::Fetched(run, name, Ok(fetched)));
+            }
+            (Event::Wake, Some(_)) => return,
+            (event, Some(backlog)) => {
+                if backlog.len() < MAX_BACKLOG {
+                    backlog.push(event);
+                }
+                return;
+            }
+            (Event::Wake, None) if process.wake != self.now => return,
+            (Event::Wake, None) => {
+                process.wake = Time::NEVER;
+                process.node.tick(now);
+            }
+            (Event::Message(from, envelope), None) => process.node.receive(now, from, envelope),
+            (Event::Fetched(_, name, result), None) => {
+                process.node.fetched(now, &self.authority.key(name), result)
+            }
+        }
+        self.act(index);
+    }
+
+    fn act(&mut self, index: usize) {
+        while let Some(action) =
+            self.hosts[index].process.as_mut().and_then(|process| process.node.poll())
+        {
+            match action {
+                Action::Send { to, envelope } => self.transmit(index, to, envelope),
+                Action::Answer { client, outcome } => {
+                    let query = self.waiting.remove(client.0);
+                    self.answered.push(Answered { query, at: self.now, outcome });
+                }
+                Action::Fetch(key) => {
+                    let (name, run) = (self.authority.number(&key), self.hosts[index].peer.run);
+                    if self.hosts[index].reaches_upstream && self.authority.delay < FETCH_DEADLINE {
+                        self.schedule(
+                            self.now + self.authority.delay,
+                            index,
+                            Event::Fetch(run, name),
+                        );
+                    } else {
+                        self.schedule(
+                            self.now + FETCH_DEADLINE,
+                            index,
+                            Event::Fetched(run, name, Err(Failure::Silence)),
+                        );
+                    }
+                }
+                Action::Explained { .. } | Action::Peer(_) => {}
+            }
+        }
+        let uptime = self.hosts[index].uptime;
+        let Some(process) = &mut self.hosts[index].process else { return };
+        if process.exit_by != Time::NEVER
+            && (process.node.has_left() || self.now >= process.exit_by)
+        {
+            return self.crash(index);
+        }
+        let wake =
+            Time::from_micros(process.node.next_wake().micros().saturating_sub(micros(uptime)));
+        let wake = wake.min(process.exit_by).max(self.now);
+        if wake < process.wake {
+            process.wake = wake;
+            self.schedule(wake, index, Event::Wake);
+        }
+    }
+
+    fn transmit(&mut self, from: usize, to: SocketAddr, envelope: Envelope) {
+        let host = &mut self.hosts[from];
+        let size = postcard::experimental::serialized_size(&envelope).unwrap_or_default() as u64;
+        host.sent.messages += 1;
+        *if envelope.message.is_lookup() {
+            &mut host.sent.lookup_bytes
+        } else {
+            &mut host.sent.background_bytes
+        } += size;
+        let peer = host.peer;
+        let Some(to) = host_at(to).filter(|to| *to < self.hosts.len()) else { return };
+        let [first, second] = self.network.carry(from, to);
+        if let Some(delay) = second {
+            self.schedule(self.now + delay, to, Event::Message(peer, envelope.clone()));
+        }
+        if let Some(delay) = first {
+            self.schedule(self.now + delay, to, Event::Message(peer, envelope));
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The data directory: what a node keeps across restarts.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `format` | The version of this layout |
+//! | `lock` | Nothing; locked while a node runs |
+//! | `node-id` | 32 hex digits |
+//! | `admin.token` | The admin API's bearer token |
+//! | `peers` | One address a line, to find the ring again |
+
+mod files;
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::net::SocketAddr;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+pub use self::files::create_private;
+use self::files::{read_optional, replace};
+use crate::error::{Error, Result};
+use crate::ring::Id;
+
+/// Raised only together with a migration from every earlier version.
+const FORMAT: u32 = 1;
+pub const TOKEN_FILE: &str = "admin.token";
+const MIN_TOKEN: usize = 16;
+
+pub struct DataDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataDir {
+    /// Creates the directory if need be, and locks it for as long as the value lives.
+    pub fn open(path: &Path) -> Result<Self> {
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(path)
+            .map_err(Error::file("create the data directory", path))?;
+        let lock_path = path.join("lock");
+        let lock = File::create(&lock_path).map_err(Error::file("write", &lock_path))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => {
+                Error::content(path, "another node is using it; give each node its own --data-dir")
+            }
+            TryLockError::Error(source) => Error::file("lock", &lock_path)(source),
+        })?;
+        if read_format(path)?.is_none() {
+            replace(&path.join("format"), &format!("{FORMAT}\n"))?;
+        }
+        Ok(Self { path: path.into(), _lock: lock })
+    }
+
+    /// Reads what [`Self::open`] and its users would, and changes nothing.
+    pub fn check(path: &Path) -> Result<()> {
+        if path.exists() && !path.is_dir() {
+            return Err(Error::content(path, "the data directory is a file"));
+        }
+        read_format(path)?;
+        read_id(path)?;
+        read_token(&path.join(TOKEN_FILE)).map(drop)
+    }
+
+    pub fn node_id(&self) -> Result<Id> {
+        if let Some(id) = read_id(&self.path)? {
+            return Ok(id);
+        }
+        let id = Id(rand::random());
+        replace(&self.path.join("node-id"), &format!("{id}\n")).map(|()| id)
+    }
+
+    pub fn admin_token(&self) -> Result<String> {
+        let path = self.path.join(TOKEN_FILE);
+        if let Some(token) = read_token(&path)? {
+            return Ok(token);
+        }
+        let token = hex::encode(rand::random::<[u8; 32]>());
+        replace(&path, &format!("{token}\n")).map(|()| token)
+    }
+
+    /// These are only hints, so whatever cannot be read is passed over.
+    pub fn peers(&self) -> Vec<SocketAddr> {
+        let text = read_optional(&self.path.join("peers")).ok().flatten().unwrap_or_default();
+        text.lines().filter_map(|line| line.trim().parse().ok()).collect()
+    }
+
+    pub fn save_peers(&self, peers: &[SocketAddr]) -> Result<()> {
+        replace(
+            &self.path.join("peers"),
+            &peers.iter().map(|addr| format!("{addr}\n")).collect::<String>(),
+        )
+    }
+}
+
+fn read_format(dir: &Path) -> Result<Option<u32>> {
+    let path = dir.join("format");
+    let Some(text) = read_optional(&path)? else { return Ok(None) };
+    match text.trim().parse() {
+        Ok(format @ 1..=FORMAT) => Ok(Some(format)),
+        Ok(format @ 1..) => Err(Error::content(
+            &path,
+            format!(
+                "format {format} is from a later release, and this one reads up to {FORMAT}; upgrade beehive"
+            ),
+        )),
+        _ => Err(Error::content(
+            &path,
+            "expected a version number; is this a beehive data directory?",
+        )),
+    }
+}
+
+fn read_id(dir: &Path) -> Result<Option<Id>> {
+    let path = dir.join("node-id");
+    let damaged =
+        |_| Error::content(&path, "expected 32 hex digits; delete the file to get a new id");
+    read_optional(&path)?.map(|text| text.trim().parse().map_err(damaged)).transpose()
+}
+
+/// The admin token in `path`, if that file exists.
+pub fn read_token(path: &Path) -> Result<Option<String>> {
+    let token = read_optional(path)?.map(|text| text.trim().to_owned());
+    if token.as_ref().is_some_and(|token| {
+        token.len() < MIN_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic())
+    }) {
+        let cause = format!(
+            "expected a token of at least {MIN_TOKEN} letters or digits; `beehive serve` makes one if the file is missing"
+        );
+        return Err(Error::content(path, cause));
+    }
+    Ok(token)
+}

@@ -1,0 +1,186 @@
+//! The concurrent half of the store: what a worker thread needs to serve and count a hit.
+
+use std::borrow::Borrow;
+use std::collections::VecDeque;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use crossbeam_utils::CachePadded;
+use dashmap::DashMap;
+use parking_lot::Mutex;
+
+use super::Slot;
+use crate::dns::{Answer, KeyBuf};
+use crate::time::Time;
+
+/// Set in a hit counter while its object waits in the ordinary lane.
+const QUEUED: u32 = 1 << 31;
+/// Uncollected hits at which an object also joins the busy lane, so that a name that turns
+/// popular does not wait behind a long tail.
+const BUSY_HITS: u32 = 16;
+const MAX_LANE: usize = 1 << 18;
+/// A shard is locked while it grows, so many small ones keep that pause short.
+const SHARDS: usize = 256;
+
+#[derive(Clone, Copy)]
+pub(super) enum Lane {
+    Ordinary,
+    Busy,
+}
+
+/// An answer as a map key: equal to another, and hashed, by its question alone.
+struct ByKey(Answer);
+
+impl Borrow<[u8]> for ByKey {
+    fn borrow(&self) -> &[u8] {
+        self.0.key_bytes()
+    }
+}
+
+impl Hash for ByKey {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.key_bytes().hash(state);
+    }
+}
+
+impl PartialEq for ByKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.key_bytes() == other.0.key_bytes()
+    }
+}
+
+impl Eq for ByKey {}
+
+struct Entry {
+    expires: Time,
+    slot: Slot,
+    hits: AtomicU32,
+}
+
+pub(super) struct Cache {
+    map: DashMap<ByKey, Entry, foldhash::fast::RandomState>,
+    /// Objects with uncollected hits, by [`Lane`].
+    lanes: [Mutex<VecDeque<Slot>>; 2],
+    /// Hits served, one counter for each reader.
+    served: Box<[CachePadded<AtomicU64>]>,
+}
+
+impl Cache {
+    pub fn new(readers: usize) -> Self {
+        // With no second thread to hold up, shards would only cost memory.
+        let shards = if readers > 1 { SHARDS } else { 2 };
+        Self {
+            map: DashMap::with_hasher_and_shard_amount(Default::default(), shards),
+            lanes: Default::default(),
+            served: (0..readers.max(1)).map(|_| CachePadded::default()).collect(),
+        }
+    }
+
+    /// Counts a hit on the live answer for `key`, and hands it to `serve` with its expiry.
+    /// An answer that was fetched with CD set is found only by a key that has it.
+    pub fn hit<T>(
+        &self,
+        now: Time,
+        key: &KeyBuf,
+        serve: impl FnOnce(&Answer, Time, Slot) -> T,
+    ) -> Option<T> {
+        let live = |key: &KeyBuf| self.map.get(key.bytes()).filter(|entry| now < entry.expires);
+        let entry = key.checked().as_ref().and_then(live).or_else(|| live(key))?;
+        match entry.hits.fetch_add(1, Relaxed) {
+            0 if self.enqueue(Lane::Ordinary, entry.slot) => {
+                _ = entry.hits.fetch_or(QUEUED, Relaxed)
+            }
+            // With the lane full, this hit goes uncounted and the next one tries again.
+            0 => entry.hits.store(0, Relaxed),
+            before if before & !QUEUED == BUSY_HITS => _ = self.enqueue(Lane::Busy, entry.slot),
+            _ => {}
+        }
+        Some(serve(&entry.key().0, entry.expires, entry.slot))
+    }
+
+    fn enqueue(&self, lane: Lane, slot: Slot) -> bool {
+        let mut lane = self.lanes[lane as usize].lock();
+        let room = lane.len() < MAX_LANE;
+        if room {
+            lane.push_back(slot);
+        }
+        room
+    }
+
+    pub fn take_asked(&self, limit: usize) -> Vec<(Slot, Lane)> {
+        let mut asked = Vec::new();
+        for lane in [Lane::Busy, Lane::Ordinary] {
+            let mut slots = self.lanes[lane as usize].lock();
+            let count = slots.len().min(limit);
+            asked.extend(slots.drain(..count).map(|slot| (slot, lane)));
+        }
+        asked
+    }
+
+    pub fn take_hits(&self, key: &[u8], lane: Lane) -> u32 {
+        let keep = match lane {
+            Lane::Ordinary => 0,
+            Lane::Busy => QUEUED,
+        };
+        // The write lock waits for a reader that has queued the object but not yet marked it so.
+        self.map.get_mut(key).map_or(0, |entry| entry.hits.fetch_and(keep, Relaxed) & !QUEUED)
+    }
+
+    pub fn has_uncollected_hits(&self, key: &[u8]) -> bool {
+        self.map.get(key).is_some_and(|entry| entry.hits.load(Relaxed) != 0)
+    }
+
+    pub fn reader_hits(&self) -> u64 {
+        self.served.iter().map(|count| count.load(Relaxed)).sum()
+    }
+
+    pub fn slot(&self, key: &[u8]) -> Option<Slot> {
+        self.map.get(key).map(|entry| entry.slot)
+    }
+
+    pub fn put(&self, answer: &Answer, expires: Time, slot: Slot) {
+        let mut hits = AtomicU32::new(0);
+        if let Some(mut entry) = self.map.get_mut(answer.key_bytes()) {
+            if entry.key().0 == *answer {
+                entry.expires = expires;
+                return;
+            }
+            drop(entry);
+            // A reader that misses in this gap asks the node, which by then has the new answer.
+            hits = self.map.remove(answer.key_bytes()).map_or(hits, |(_, old)| old.hits);
+        }
+        self.map.insert(ByKey(answer.clone()), Entry { expires, slot, hits });
+    }
+
+    pub fn remove(&self, key: &[u8]) {
+        self.map.remove(key);
+    }
+}
+
+/// One thread's way into the store.
+#[derive(Clone)]
+pub struct Reader {
+    cache: Arc<Cache>,
+    index: usize,
+}
+
+impl Reader {
+    pub(super) fn new(cache: Arc<Cache>, index: usize) -> Self {
+        Self { index: index % cache.served.len(), cache }
+    }
+
+    /// Counts a hit and hands `serve` the live answer for `key`, with the seconds it has left.
+    pub fn hit<T>(
+        &self,
+        now: Time,
+        key: &KeyBuf,
+        serve: impl FnOnce(&Answer, u32) -> T,
+    ) -> Option<T> {
+        self.cache.hit(now, key, |answer, expires, _| {
+            self.cache.served[self.index].fetch_add(1, Relaxed);
+            serve(answer, (expires - now).as_secs() as u32)
+        })
+    }
+}

@@ -1,0 +1,87 @@
+//! One cached answer with its protocol state.
+
+use std::time::Duration;
+
+use crate::dns::{Answer, Key};
+use crate::replication::{Heat, Level, Stamp};
+use crate::ring::Id;
+use crate::time::Time;
+
+/// How long past its TTL an answer may be served when upstreams fail (RFC 8767 §5).
+const MAX_STALE: Duration = Duration::from_secs(86_400);
+/// Memory that an object takes beside its answer's bytes: this struct, its queue links, a slot of
+/// a map that is two thirds full, and the allocator's and the reference counts' headers.
+const OVERHEAD: usize = 160;
+
+#[derive(Clone, Debug)]
+pub struct Object {
+    // Readers hold these two as well, so they change only through `Store::put`.
+    answer: Answer,
+    expires: Time,
+    /// The TTL with which the answer was fetched. Zero marks one that is never served: it only
+    /// stands in for the answer that it replaced, and keeps that one's level and popularity.
+    pub lifetime: u32,
+    pub stamp: Stamp,
+    pub level: Level,
+    /// Ring-wide demand. The home keeps it current; other holders know what they were last told.
+    pub heat: Heat,
+    /// Queries since the last fetch, as far as the home has heard.
+    pub asked: u8,
+    /// This node is the home, and counts the object in its census.
+    pub homed: bool,
+    /// The last review found that this node need not hold it.
+    pub stray: bool,
+    /// The last fetch hardly moved the expiry, as happens when the upstream is a cache itself.
+    pub shrinking: bool,
+}
+
+impl Object {
+    pub fn new(answer: Answer, expires: Time, lifetime: u32, stamp: Stamp) -> Self {
+        Self {
+            answer,
+            expires,
+            lifetime,
+            stamp,
+            level: Level::HOME,
+            heat: Heat::NONE,
+            asked: 0,
+            homed: false,
+            stray: false,
+            shrinking: false,
+        }
+    }
+
+    pub fn answer(&self) -> &Answer {
+        &self.answer
+    }
+
+    pub fn key(&self) -> Key {
+        self.answer.key()
+    }
+
+    pub fn id(&self) -> Id {
+        Id::of(&self.key())
+    }
+
+    pub fn expires(&self) -> Time {
+        self.expires
+    }
+
+    pub fn is_live(&self, now: Time) -> bool {
+        now < self.expires
+    }
+
+    /// Whether it may still be served when nothing fresher can be had.
+    pub fn is_usable(&self, now: Time) -> bool {
+        self.lifetime > 0 && !self.is_spent(now)
+    }
+
+    pub fn is_spent(&self, now: Time) -> bool {
+        now >= self.expires + MAX_STALE
+    }
+
+    /// What it counts for against the memory budget.
+    pub fn cost(&self) -> usize {
+        self.answer.size() + OVERHEAD
+    }
+}

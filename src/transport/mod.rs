@@ -1,0 +1,131 @@
+//! Links between peers: QUIC, authenticated both ways by the ring's secret.
+//!
+//! This folder owns the cluster socket. It carries envelopes and does not look into them, beyond
+//! asking whether one is urgent. Sending never waits: what a slow or dead peer does not take is
+//! dropped, which the protocol expects of any network.
+
+mod frame;
+mod link;
+mod secret;
+mod tls;
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use quinn::{Endpoint, EndpointConfig, TokioRuntime};
+use socket2::{Domain, Socket};
+use tokio::sync::{Semaphore, mpsc};
+
+use self::link::Link;
+pub use self::secret::Secret;
+use crate::node::Envelope;
+use crate::ring::Peer;
+use crate::throttle::Throttle;
+
+const MAX_LINKS: usize = 4_096;
+/// Connections that have not yet proved that they know the secret.
+const MAX_HANDSHAKES: usize = 256;
+const SOCKET_BUFFER: usize = 2 << 20;
+/// For the last messages, and then the farewells, to leave.
+const CLOSE_GRACE: Duration = Duration::from_millis(50);
+
+pub struct Transport {
+    endpoint: Endpoint,
+    /// An unspecified address here tells peers to use the one that they see.
+    me: Peer,
+    links: Mutex<HashMap<SocketAddr, Arc<Link>>>,
+    inbox: mpsc::Sender<(Peer, Envelope)>,
+    log: Throttle<SocketAddr>,
+    sent_bytes: AtomicU64,
+}
+
+pub fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::for_address(addr), socket2::Type::DGRAM, None)?;
+    if addr.is_ipv6() {
+        _ = socket.set_only_v6(false);
+    }
+    _ = socket.set_recv_buffer_size(SOCKET_BUFFER);
+    socket.bind(&addr.into())?;
+    Ok(socket.into())
+}
+
+impl Transport {
+    /// Must be called within a tokio runtime, on which it then accepts peers.
+    pub fn start(
+        socket: UdpSocket,
+        me: Peer,
+        secret: &Secret,
+        inbox: mpsc::Sender<(Peer, Envelope)>,
+    ) -> io::Result<Arc<Self>> {
+        let (server, client) = tls::configs(secret).map_err(io::Error::other)?;
+        let mut endpoint =
+            Endpoint::new(EndpointConfig::default(), Some(server), socket, Arc::new(TokioRuntime))?;
+        endpoint.set_default_client_config(client);
+        let (links, log, sent_bytes) = (Mutex::default(), Throttle::new(), AtomicU64::new(0));
+        let transport = Arc::new(Self { endpoint, me, links, inbox, log, sent_bytes });
+        tokio::spawn(Arc::clone(&transport).accept());
+        Ok(transport)
+    }
+
+    pub fn send(self: &Arc<Self>, to: SocketAddr, envelope: &Envelope) {
+        let mut links = self.links.lock();
+        if !links.contains_key(&to) && links.len() < MAX_LINKS {
+            let link = Arc::new(Link::default());
+            links.insert(to, Arc::clone(&link));
+            tokio::spawn(link::dial(Arc::clone(self), to, link));
+        }
+        if let Some(link) = links.get(&to) {
+            self.sent_bytes.fetch_add(link.push(envelope) as u64, Ordering::Relaxed);
+        }
+    }
+
+    /// Bytes of messages sent so far, before QUIC's own overhead.
+    pub fn sent_bytes(&self) -> u64 {
+        self.sent_bytes.load(Ordering::Relaxed)
+    }
+
+    /// Ends the link to `addr`, so that the next message starts afresh, not behind old retries.
+    pub fn disconnect(&self, addr: SocketAddr) {
+        if let Some(link) = self.links.lock().remove(&addr) {
+            link.close();
+        }
+    }
+
+    pub async fn close(&self) {
+        tokio::time::sleep(CLOSE_GRACE).await;
+        self.endpoint.close(0u8.into(), b"leaving");
+        _ = tokio::time::timeout(CLOSE_GRACE, self.endpoint.wait_idle()).await;
+    }
+
+    async fn accept(self: Arc<Self>) {
+        let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+        while let Some(incoming) = self.endpoint.accept().await {
+            // Under pressure, a caller first has to show that its address is its own.
+            if handshakes.available_permits() < MAX_HANDSHAKES / 2
+                && incoming.may_retry()
+                && !incoming.remote_address_validated()
+            {
+                _ = incoming.retry();
+                continue;
+            }
+            match Arc::clone(&handshakes).try_acquire_owned() {
+                Ok(turn) if self.endpoint.open_connections() < 2 * MAX_LINKS => {
+                    tokio::spawn(link::answer(Arc::clone(&self), incoming, turn));
+                }
+                _ => incoming.refuse(),
+            }
+        }
+    }
+
+    fn forget(&self, addr: SocketAddr, link: &Arc<Link>) {
+        let mut links = self.links.lock();
+        if links.get(&addr).is_some_and(|current| Arc::ptr_eq(current, link)) {
+            links.remove(&addr);
+        }
+    }
+}
