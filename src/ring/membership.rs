@@ -121,8 +121,13 @@ impl Ring {
             self.remove(now, gone, Change::Left(gone));
         }
         self.contacts.insert(peer.id, contact);
-        if nearer || self.table.entry_for(peer.id).is_none() {
+        let vacant = self.table.entry_for(peer.id).is_none();
+        if nearer || vacant {
             self.table.set(peer.id, Some(peer.id));
+        }
+        if vacant {
+            self.shown_table.clear();
+            self.plan_gossip(now);
         }
         self.forget_lost(peer);
         self.rebuild_leaves(now);
@@ -159,7 +164,7 @@ impl Ring {
         if leaves != self.leaves {
             self.leaves = leaves;
             self.edition = self.edition.wrapping_add(1).max(1);
-            self.gossip_at = self.schedule(self.gossip_at.min(now + GOSSIP_DELAY));
+            self.plan_gossip(now);
         }
     }
 
@@ -174,28 +179,30 @@ impl Ring {
             return;
         }
         self.gossip_at = Time::NEVER;
-        let peers = self.leaf_peers();
-        for addr in self.leaves.adjacent().map(|member| member.peer.addr).collect::<Vec<_>>() {
-            self.send(addr, RingMessage::Peers(peers.clone()));
+        let leaves = self.leaf_peers();
+        let adjacent: Vec<_> = self.leaves.adjacent().copied().collect();
+        for member in &adjacent {
+            let mut peers = leaves.clone();
+            // Neighbours have the same cells in the rows that they share, so a cell that one has
+            // filled spreads from node to node until all that need it have it.
+            if !self.shown_table.contains(member) {
+                let rows = 0..=self.me.id.shared_digits(member.peer.id);
+                peers.extend(
+                    rows.flat_map(|row| self.row(row)).filter(|peer| !leaves.contains(peer)),
+                );
+            }
+            self.send(member.peer.addr, RingMessage::Peers(peers));
         }
-        for peer in peers {
+        self.shown_table = adjacent;
+        for peer in leaves {
             if self.leaves.is_lookout(peer.id) {
                 self.ping_if_idle(now, peer.id);
             }
         }
-        // The nodes that share the most digits with this one had an empty cell where it belongs.
-        if !self.announced && !self.leaves.spans_ring() {
-            self.announced = true;
-            self.announce(None, self.table.depth().saturating_sub(1));
-        }
     }
 
-    pub(super) fn announce(&mut self, newcomer: Option<Peer>, row: u8) {
-        for branch in self.branches(row).collect::<Vec<_>>() {
-            if let Some(delegate) = self.delegate(branch).filter(|peer| Some(*peer) != newcomer) {
-                self.send(delegate.addr, RingMessage::Announce { newcomer, row: branch.digits() });
-            }
-        }
+    fn plan_gossip(&mut self, now: Time) {
+        self.gossip_at = self.schedule(self.gossip_at.min(now + GOSSIP_DELAY));
     }
 
     pub(super) fn maintain_table(&mut self, now: Time) {

@@ -30,10 +30,5 @@ pub enum RingMessage {
     RowRequest {
         row: u8,
     },
-    /// A newcomer is the first with its prefix. Passed down rows `row` and beyond.
-    Announce {
-        newcomer: Option<Peer>,
-        row: u8,
-    },
     Leave,
 }

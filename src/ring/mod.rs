@@ -87,7 +87,8 @@ pub struct Ring {
     passed_over: VecDeque<Id>,
     doors: Vec<Door>,
     gossip_at: Time,
-    announced: bool,
+    /// The adjacent nodes that have been shown the table since a cell of it was last filled.
+    shown_table: Vec<Member>,
     maintain_at: Time,
     /// No timer is due before this.
     wake: Time,
@@ -109,7 +110,7 @@ impl Ring {
             passed_over: VecDeque::new(),
             doors: Vec::new(),
             gossip_at: Time::NEVER,
-            announced: false,
+            shown_table: Vec::new(),
             maintain_at,
             wake: maintain_at,
             outputs: VecDeque::new(),
@@ -138,11 +139,6 @@ impl Ring {
             RingMessage::Pong { sent, leaves } => self.on_pong(now, from, sent, leaves),
             RingMessage::RowRequest { row } => {
                 self.send(from.addr, RingMessage::Peers(self.row(row).collect()));
-            }
-            RingMessage::Announce { newcomer, row } => {
-                let newcomer = newcomer.unwrap_or(from);
-                self.consider(now, newcomer);
-                self.announce(Some(newcomer), row);
             }
             RingMessage::Leave => self.on_leave(now, from),
         }

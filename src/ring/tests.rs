@@ -8,7 +8,10 @@ fn member(id: Id) -> Member {
 
 #[test]
 fn the_id_of_a_name_is_the_same_in_every_release() {
-    assert_eq!(Id::of_name(b"\x07example\x03com\0").to_string(), "PINNED");
+    assert_eq!(
+        Id::of_name(b"\x07example\x03com\0").to_string(),
+        "5c368960015cc4354377d9ba782cfaa3"
+    );
 }
 
 #[test]

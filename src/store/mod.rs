@@ -32,8 +32,11 @@ impl Slot {
     }
 }
 
-/// Objects that one insertion may spare before it evicts regardless, which bounds its time.
+/// Objects that one insertion may spare, which bounds its time.
 const MAX_REPRIEVES: usize = 256;
+/// Eviction starts this part of the budget early, so that an insertion that meets a long run of
+/// popular objects can leave the search to the next.
+const SLACK: usize = 64;
 
 pub struct Store {
     cache: Arc<Cache>,
@@ -136,9 +139,9 @@ impl Store {
         self.queues.touch(slot);
     }
 
-    /// Removes one object if the store is over its budget.
+    /// Removes one object if the store is full.
     pub fn evict(&mut self) -> Option<(Slot, Object)> {
-        if self.bytes() <= self.budget {
+        if self.bytes() <= self.budget - self.budget / SLACK {
             return None;
         }
         let mut reprieves = 0;
@@ -148,6 +151,9 @@ impl Store {
             let key = object.answer().key_bytes();
             if self.cache.has_uncollected_hits(key) && self.queues.is_on_trial(slot) {
                 self.queues.touch(slot);
+            }
+            if reprieves == MAX_REPRIEVES && self.bytes() <= self.budget {
+                return None;
             }
             if reprieves < MAX_REPRIEVES && self.queues.reprieve(slot, object.cost()) {
                 reprieves += 1;

@@ -101,8 +101,8 @@ fn backups_are_restored_and_strays_dropped() {
     let mut world = ring(1, 8, 200, HOUR_TTL);
     world.spray(0..200);
     world.run_for(secs(1));
-    world.crash(0);
     world.crash(1);
+    world.crash(2);
     world.run_for(secs(6));
     world.assert_held_by_home_and_backups_only(0..200);
 

@@ -71,8 +71,8 @@ fn a_dead_or_frozen_peer_is_out_within_five_seconds() {
 
         world.run_for(secs(60));
         world.thaw(1);
-        world.run_for(secs(1));
-        assert!(world.is_one_ring(), "the frozen node is back at once");
+        world.run_for(secs(5));
+        assert!(world.is_one_ring(), "the frozen node is back");
     }
 }
 

@@ -60,7 +60,14 @@ impl World {
         while self.answered.is_empty() {
             self.step();
         }
-        self.answered.remove(0)
+        let answered = self.answered.remove(0);
+        if let Outcome::Fresh { answer, .. } | Outcome::Stale(answer) = &answered.outcome {
+            assert!(
+                self.authority.granted(answered.query.name, answer).is_some(),
+                "a wrong answer"
+            );
+        }
+        answered
     }
 
     /// Asks each name of the next serving node in turn.

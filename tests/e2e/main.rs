@@ -1,0 +1,8 @@
+//! The real binary, on loopback, in front of a scripted upstream.
+
+mod admin;
+mod cli;
+mod resolver;
+mod ring;
+mod support;
+mod upstreams;

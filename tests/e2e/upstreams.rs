@@ -1,0 +1,143 @@
+//! Legacy DNS that is slow, broken or gone.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::support::*;
+
+#[test]
+fn the_next_upstream_answers_for_one_that_is_silent_failing_refusing_or_closed() {
+    let good = Upstream::start();
+    for fault in [None, Some(ResponseCode::ServFail), Some(ResponseCode::Refused)] {
+        let (bad, names) = (Upstream::start(), numbered(20));
+        bad.fail(fault);
+        let node = Node::new(bad.addr)
+            .with("--upstream", free_addr())
+            .with("--upstream", good.addr)
+            .started();
+        spray(&[node], &names);
+        let asked = names.iter().filter(|name| bad.count(name) > 0).count();
+        assert!(
+            (1..10).contains(&asked),
+            "a failing upstream goes last; it was asked {asked} times"
+        );
+    }
+}
+
+#[test]
+fn each_fetch_has_a_port_and_an_id_of_its_own() {
+    let (node, upstream) = lone();
+    spray(&[node], &numbered(100));
+    let seen = upstream.seen();
+    for numbers in [
+        seen.iter().map(|seen| seen.from.port()).collect::<Vec<_>>(),
+        seen.iter().map(|seen| seen.query.id).collect(),
+    ] {
+        let steps: BTreeSet<_> =
+            numbers.windows(2).map(|pair| pair[1].wrapping_sub(pair[0])).collect();
+        assert!(steps.len() > 80, "{numbers:?}");
+    }
+}
+
+#[test]
+fn a_response_with_another_id_or_question_is_ignored() {
+    let (node, upstream) = lone();
+    let forgeries: [fn(&mut Message); 2] = [
+        |reply| reply.metadata.id ^= 1,
+        |reply| _ = reply.queries[0].set_name(name("other.example.")),
+    ];
+    for (qname, forge) in numbered(2).into_iter().zip(forgeries) {
+        let (first, owner) = (AtomicBool::new(true), qname.clone());
+        upstream.script(&qname, move |_, reply| {
+            let forged = first.swap(false, Ordering::Relaxed);
+            reply.answers.push(a(&owner, 60, if forged { "192.0.2.66" } else { "192.0.2.1" }));
+            if forged {
+                forge(reply);
+            }
+            true
+        });
+        assert_eq!(node.addresses(&qname), ["192.0.2.1"]);
+    }
+}
+
+#[test]
+fn concurrent_misses_share_one_fetch() {
+    let (node, upstream) = lone();
+    upstream.script(HOST, |_, _| false);
+    let socket = udp_socket(node.dns);
+    for _ in 0..20 {
+        socket.send(&query(HOST, RecordType::A).to_vec().unwrap()).unwrap();
+    }
+    wait_until("all of them wait", || node.status()["waiting_clients"] == 20);
+    upstream.set(HOST, vec![a(HOST, 60, "192.0.2.1")]);
+    for _ in 0..20 {
+        socket.recv(&mut [0; 512]).unwrap();
+    }
+    assert_eq!(node.status()["totals"]["fetches"], 1);
+}
+
+#[test]
+fn a_silent_upstream_gives_servfail_and_the_failure_is_cached() {
+    let (node, upstream) = lone();
+    upstream.fail(None);
+    for why in [22, 13] {
+        let reply = node.ask(HOST, RecordType::A);
+        assert_eq!(
+            (reply.response_code, extended_error(&reply)),
+            (ResponseCode::ServFail, Some(why))
+        );
+    }
+    assert!(upstream.count(HOST) <= 3);
+}
+
+#[test]
+fn an_expired_answer_is_served_while_the_upstream_fails_and_replaced_when_it_recovers() {
+    for fault in [None, Some(ResponseCode::ServFail)] {
+        let (node, upstream) = lone();
+        upstream.set(HOST, vec![a(HOST, 1, "192.0.2.1")]);
+        node.ask(HOST, RecordType::A);
+        upstream.fail(fault);
+        wait_until("the answer has expired", || !node.holds(HOST));
+        for _ in 0..3 {
+            let reply = node.ask(HOST, RecordType::A);
+            assert_eq!(
+                (values(&reply), reply.answers[0].ttl, extended_error(&reply)),
+                (vec!["192.0.2.1".into()], 30, Some(3))
+            );
+        }
+        upstream.set(HOST, vec![a(HOST, 60, "192.0.2.2")]);
+        wait_until("the fresh answer is served", || node.addresses(HOST) == ["192.0.2.2"]);
+    }
+}
+
+#[test]
+fn an_upstream_without_edns_is_asked_again_without_it() {
+    let (node, upstream) = lone();
+    upstream.script(HOST, |query, reply| {
+        match query.edns {
+            Some(_) => *reply = Message::error_msg(query.id, OpCode::Query, ResponseCode::FormErr),
+            None => reply.answers.push(a(HOST, 60, "192.0.2.1")),
+        }
+        true
+    });
+    assert_eq!(node.addresses(HOST), ["192.0.2.1"]);
+}
+
+#[test]
+fn a_tcp_upstream_is_asked_over_one_connection() {
+    let upstream = Upstream::start();
+    spray(&[Node::new(format!("tcp://{}", upstream.addr)).started()], &numbered(50));
+    let connections: BTreeSet<_> =
+        upstream.seen().iter().map(|seen| (seen.tcp, seen.from)).collect();
+    assert!(connections.len() == 1 && connections.first().unwrap().0);
+}
+
+#[test]
+fn a_forwarding_loop_ends_and_is_explained() {
+    let back = free_addr();
+    let far = Node::new(back).started();
+    let near = Node::new(far.dns).with("--listen", back).started();
+    assert_eq!(near.ask(HOST, RecordType::A).response_code, ResponseCode::ServFail);
+    near.wait_for_log(&format!("forwarding loop: upstream {}", far.dns));
+    assert_eq!(near.status()["upstreams"][0]["healthy"], false);
+}
