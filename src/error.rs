@@ -17,9 +17,9 @@ pub enum Error {
     /// Settings or arguments that cannot work.
     #[error("{0}")]
     Usage(String),
-    /// A running node could not be reached, or turned a request down.
+    /// The command was understood, and did not succeed.
     #[error("{0}")]
-    Remote(String),
+    Failed(String),
     #[error("cannot {what}: {source}")]
     System { what: &'static str, source: io::Error },
 }

@@ -14,7 +14,6 @@ mod recent;
 mod replication;
 mod ring;
 mod server;
-#[cfg(test)]
 mod sim;
 mod storage;
 mod store;

@@ -50,7 +50,7 @@ impl Client {
     fn read(&self, response: Result<Response<ureq::Body>, ureq::Error>) -> Result<Value> {
         let addr = self.addr;
         let unreachable = |cause: ureq::Error| {
-            Error::Remote(format!(
+            Error::Failed(format!(
                 "no node answers at {addr} ({}); start one, or name its --admin address",
                 cause.into_io()
             ))
@@ -72,6 +72,6 @@ impl Client {
                 format!("{addr} answered {status}, and does not look like a beehive node")
             }
         };
-        Err(Error::Remote(cause))
+        Err(Error::Failed(cause))
     }
 }

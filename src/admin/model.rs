@@ -168,7 +168,7 @@ impl Explain {
     pub fn new(key: &Key, Explanation { route, complete }: Explanation) -> Self {
         let live =
             route.iter().position(|step| step.holding.is_some_and(|copy| copy.ttl.is_some()));
-        let special = crate::dns::special_use(&key.to_buf()).is_some();
+        let special = crate::dns::special_use(&key.to_buf()).is_some() || !key.rtype().is_data();
         let (source, hops) = match live {
             _ if special => ("special", 0),
             Some(0) => ("local", 0),

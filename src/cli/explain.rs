@@ -28,7 +28,10 @@ fn describe(explain: Explain) -> String {
     let question = row!["question", format!("{} {}", explain.name, explain.rtype)];
     let source = match explain.source.as_str() {
         "special" => {
-            return table(&[question, row!["answer", "built in: this name is never looked up"]]);
+            return table(&[
+                question,
+                row!["answer", "built in: this question is never looked up"],
+            ]);
         }
         "local" => "from this node's own copy".to_owned(),
         "peer" => format!("from a peer's copy, at hop {}", explain.hops),

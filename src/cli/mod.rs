@@ -3,8 +3,11 @@
 mod explain;
 mod keygen;
 mod parse;
+mod plot;
 mod remote;
+mod report;
 mod serve;
+mod sim;
 mod status;
 
 use std::fmt::Display;
@@ -38,6 +41,9 @@ enum Command {
     Status(remote::Remote),
     /// Show the route to a name's home, and who holds the answer
     Explain(explain::Args),
+    /// Run the same protocol code in virtual time
+    #[command(subcommand)]
+    Sim(sim::Scenario),
 }
 
 pub fn main() -> ExitCode {
@@ -57,6 +63,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Keygen(args) => keygen::run(&args),
         Command::Status(remote) => status::run(&remote),
         Command::Explain(args) => explain::run(&args),
+        Command::Sim(scenario) => sim::run(&scenario),
     }
 }
 

@@ -52,7 +52,7 @@ impl Remote {
             return super::print(format_args!("{reply:#}"));
         }
         let unreadable =
-            |cause| Error::Remote(format!("cannot read the node's reply ({cause}); try --json"));
+            |cause| Error::Failed(format!("cannot read the node's reply ({cause}); try --json"));
         super::print(describe(serde_json::from_value(reply).map_err(unreadable)?))
     }
 }

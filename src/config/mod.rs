@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 pub use self::file::apply_file;
 pub use self::options::{DEFAULT_ADMIN, Options};
 pub use self::text::read_text;
-pub use self::values::{Seed, format_list, format_size, parse_addr, parse_socket};
+pub use self::values::{Seed, format_list, format_size, parse_addr, parse_amount, parse_socket};
 use crate::error::{Error, Result};
 use crate::legacy::{UpstreamAddr, system_upstreams};
 use crate::node::Settings;

@@ -18,8 +18,8 @@ use super::membership::Membership;
 use crate::admin::{self, Request};
 use crate::clock;
 use crate::dns::{Fetched, Key};
-use crate::legacy::Legacy;
-use crate::node::{Action, ClientId, Envelope, Explanation, Failure, Node, Outcome};
+use crate::legacy::{Legacy, Probes, UpstreamAddr};
+use crate::node::{Action, ClientId, Envelope, Explanation, Failure, Node, Outcome, Source};
 use crate::ring::Peer;
 use crate::server::{Client, Miss};
 use crate::time::Time;
@@ -62,6 +62,7 @@ pub(super) struct Inputs {
 pub(super) struct Driver {
     node: Node,
     legacy: Arc<Legacy>,
+    probes: Probes,
     membership: Option<Membership>,
     listen: Vec<SocketAddr>,
     started: Time,
@@ -75,13 +76,15 @@ pub(super) struct Driver {
 impl Driver {
     pub fn new(
         node: Node,
-        legacy: Legacy,
+        upstreams: &[UpstreamAddr],
+        probes: Probes,
         membership: Option<Membership>,
         listen: Vec<SocketAddr>,
     ) -> Self {
         Self {
             node,
-            legacy: Arc::new(legacy),
+            legacy: Arc::new(Legacy::new(upstreams, &probes)),
+            probes,
             membership,
             listen,
             started: clock::now(),
@@ -134,8 +137,12 @@ impl Driver {
     }
 
     fn on_miss(&mut self, now: Time, Miss { key, client }: Miss) {
-        if self.legacy.closes_loop(&key) {
-            return client.answer(&Outcome::Failed(Failure::Loop));
+        if let Some(answer) = self.probes.mark(&key) {
+            return client.answer(&Outcome::Fresh {
+                answer,
+                ttl: 0,
+                source: Source::Copy { hops: 0 },
+            });
         }
         self.node.query(now, ClientId(self.clients.insert(client)), key);
     }

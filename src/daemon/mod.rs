@@ -19,7 +19,7 @@ use self::driver::{Driver, Inputs, Signals};
 use self::membership::Membership;
 use crate::config::{Config, format_list as list};
 use crate::error::{Error, Result};
-use crate::legacy::Legacy;
+use crate::legacy::Probes;
 use crate::node::Node;
 use crate::ring::Peer;
 use crate::server::{self, Listener, Shared};
@@ -78,6 +78,10 @@ async fn serve(config: Config, streams: &runtime::Handle) -> Result<()> {
         Peer { id, addr: advertised.unwrap_or(SocketAddr::from(([0; 4], 0))), run: rand::random() };
     let mut node = Node::new(me, config.node, rand::random(), clock::now(), clock::unix_micros());
 
+    let probe_key = config
+        .cluster
+        .as_ref()
+        .map_or_else(rand::random, |cluster| cluster.secret.derive("loop probe"));
     let (peer_sender, peers) = mpsc::channel(PEER_QUEUE);
     let (seed_sender, seeds) = mpsc::channel(1);
     let mut membership = None;
@@ -103,7 +107,7 @@ async fn serve(config: Config, streams: &runtime::Handle) -> Result<()> {
         upstream = %list(&config.upstreams),
         "node {id:.8} is serving"
     );
-    let driver = Driver::new(node, Legacy::new(&config.upstreams), membership, listen);
+    let driver = Driver::new(node, &config.upstreams, Probes::new(&probe_key), membership, listen);
     driver.run(Inputs { misses, peers, requests, seeds, signals }).await;
     Ok(())
 }

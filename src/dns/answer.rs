@@ -97,6 +97,10 @@ impl Answer {
         key::prefix(&self.0)
     }
 
+    pub fn name_wire(&self) -> &[u8] {
+        &self.0[1..=usize::from(self.0[0])]
+    }
+
     /// The number of bytes held.
     pub fn size(&self) -> usize {
         self.0.len()

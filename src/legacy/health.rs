@@ -7,8 +7,9 @@ use crate::time::Time;
 /// A failing upstream goes last for this long, then twice as long each time it fails again.
 const FIRST_PENALTY: Duration = Duration::from_secs(2);
 const MAX_PENALTY: Duration = Duration::from_secs(32);
-/// Failures in a row after which an upstream is reported as down.
-const DOWN_AFTER: u32 = 2;
+/// Errors in a row after which it is worth asking whether the names or the upstream are at fault.
+const DOUBT_AFTER: u32 = 3;
+const PROBE_EVERY: Duration = Duration::from_secs(5);
 /// Upstreams whose round trips fall in the same step of this size count as equally quick.
 const RTT_STEP: Duration = Duration::from_millis(100);
 /// An older measurement is forgotten, so that an upstream that was slow gets another chance.
@@ -17,15 +18,28 @@ const RTT_MEMORY: Duration = Duration::from_secs(60);
 /// Lower is better.
 pub(super) type Rank = (bool, u128);
 
+/// What the last probe found, unless an answer has come since.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) enum Condition {
+    #[default]
+    Well,
+    Down(String),
+    Looping,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Health {
-    pub rtt: Option<Duration>,
+    pub condition: Condition,
+    rtt: Option<Duration>,
     measured: Time,
+    /// Since the last answer: questions that failed, and those of them that were its own fault.
+    errors: u32,
     streak: u32,
     penalty_ends: Time,
-    pub answers: u64,
-    pub failures: u64,
-    pub last_fault: Option<String>,
+    next_probe: Time,
+    answers: u64,
+    failures: u64,
+    last_fault: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -39,36 +53,59 @@ pub struct UpstreamStatus {
 }
 
 impl Health {
-    pub fn is_down(&self) -> bool {
-        self.streak >= DOWN_AFTER
-    }
-
     /// Once its penalty has run out, one query at a time gives a failing upstream its old rank.
-    pub fn rank(&mut self, now: Time) -> Rank {
+    pub fn rank(&mut self, now: Time) -> Option<Rank> {
         let penalised = now < self.penalty_ends;
         if !penalised && self.streak > 0 {
             self.penalise(now);
         }
         let rtt = self.rtt.filter(|_| now - self.measured < RTT_MEMORY).unwrap_or_default();
-        (penalised, rtt.as_micros() / RTT_STEP.as_micros())
+        (self.condition != Condition::Looping)
+            .then_some((penalised, rtt.as_micros() / RTT_STEP.as_micros()))
     }
 
-    /// Returns whether this ends an outage.
+    /// Returns whether it was taken to be down.
     pub fn answered(&mut self, now: Time, rtt: Duration) -> bool {
-        let was_down = self.is_down();
         self.rtt = Some(self.rtt.map_or(rtt, |mean| (mean * 7 + rtt) / 8));
-        (self.measured, self.streak, self.penalty_ends) = (now, 0, Time::ZERO);
+        (self.measured, self.errors, self.streak, self.penalty_ends) = (now, 0, 0, Time::ZERO);
         self.answers += 1;
-        was_down
+        matches!(self.condition, Condition::Down(_))
     }
 
-    /// Returns whether this begins an outage.
-    pub fn failed(&mut self, now: Time, fault: String) -> bool {
-        self.streak = self.streak.saturating_add(1);
-        self.failures += 1;
-        self.last_fault = Some(fault);
-        self.penalise(now);
-        self.streak == DOWN_AFTER
+    /// Returns whether so many questions in a row have failed that it is in doubt.
+    pub fn failed(&mut self, now: Time, fault: String, own_fault: bool) -> bool {
+        (self.errors, self.failures, self.last_fault) =
+            (self.errors.saturating_add(1), self.failures + 1, Some(fault));
+        if own_fault {
+            self.streak = self.streak.saturating_add(1);
+            self.penalise(now);
+        }
+        self.errors >= DOUBT_AFTER
+    }
+
+    pub fn may_probe(&mut self, now: Time) -> bool {
+        let due = now >= self.next_probe;
+        if due {
+            self.next_probe = now + PROBE_EVERY;
+        }
+        due
+    }
+
+    pub fn status(&self, addr: String) -> UpstreamStatus {
+        let last_fault = match &self.condition {
+            Condition::Well => self.last_fault.clone(),
+            Condition::Down(fault) => Some(fault.clone()),
+            Condition::Looping => Some("forwarding loop".into()),
+        };
+        let Self { rtt, answers, failures, .. } = *self;
+        UpstreamStatus {
+            addr,
+            healthy: self.condition == Condition::Well,
+            rtt,
+            answers,
+            failures,
+            last_fault,
+        }
     }
 
     fn penalise(&mut self, now: Time) {
@@ -84,7 +121,7 @@ mod tests {
     fn a_failing_upstream_goes_last_until_one_trial_query_finds_it_well() {
         let (mut health, start) = (Health::default(), Time::ZERO);
         let well = health.rank(start);
-        health.failed(start, "silence".into());
+        health.failed(start, "silence".into(), true);
         assert!(health.rank(start) > well);
 
         let later = start + FIRST_PENALTY;

@@ -6,6 +6,7 @@
 mod address;
 mod datagram;
 mod health;
+mod probe;
 mod stream;
 mod upstream;
 
@@ -18,6 +19,7 @@ use tokio::time::{Instant, sleep_until};
 
 pub use self::address::{UpstreamAddr, system_upstreams};
 pub use self::health::UpstreamStatus;
+pub use self::probe::Probes;
 use self::upstream::{Fault, Upstream};
 use crate::dns::{Fetched, Key};
 use crate::node::Failure;
@@ -34,17 +36,17 @@ pub struct Legacy {
 }
 
 impl Legacy {
-    pub fn new(addrs: &[UpstreamAddr]) -> Self {
-        Self { upstreams: addrs.iter().map(|addr| Arc::new(Upstream::new(addr.clone()))).collect() }
+    pub fn new(addrs: &[UpstreamAddr], probes: &Probes) -> Self {
+        Self {
+            upstreams: addrs
+                .iter()
+                .map(|addr| Arc::new(Upstream::new(addr.clone(), probes.clone())))
+                .collect(),
+        }
     }
 
     pub fn status(&self) -> Vec<UpstreamStatus> {
         self.upstreams.iter().map(|upstream| upstream.status()).collect()
-    }
-
-    /// Whether `key` is a probe of ours that has come back. If so, its upstream is set aside.
-    pub fn closes_loop(&self, key: &Key) -> bool {
-        self.upstreams.iter().any(|upstream| upstream.closes_loop(key))
     }
 
     /// Asks the best upstream, then the next whenever one fails or takes too long. A slow one is
@@ -80,10 +82,7 @@ impl Legacy {
         let losers = winner.as_ref().map_or(usize::MAX, |(place, _)| *place);
         let mut failure = Failure::Loop;
         for (upstream, fault) in ranked.iter().zip(faults).take(losers) {
-            // An error that every upstream gives is the name's fault, not theirs.
-            if winner.is_some() || fault.is_about_the_upstream() {
-                upstream.blame(&fault);
-            }
+            upstream.blame(&fault, winner.is_some());
             if !matches!(failure, Failure::Upstream(Some(_))) {
                 failure = fault.failure();
             }

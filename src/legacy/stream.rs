@@ -1,98 +1,165 @@
-//! Questions over connections that are kept open and shared, through hickory-resolver.
+//! Questions over connections that are kept open and shared.
+//!
+//! hickory-resolver's stream carries the messages. Matching them to questions is done here, since
+//! its own multiplexer takes 32 questions at most and drops a response that it cannot decode.
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use hickory_proto::op::{DnsRequest, Message};
-use hickory_resolver::config::{ConnectionConfig, ResolverOpts};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::net::xfer::{DnsExchange, DnsHandle, FirstAnswer};
-use hickory_resolver::{ConnectionProvider, PoolContext, TlsConfig};
-use tokio::sync::{Mutex, Semaphore};
+use foldhash::HashMap;
+use futures_util::{Stream, StreamExt};
+use hickory_proto::op::SerialMessage;
+use hickory_resolver::net::runtime::{RuntimeProvider, TokioRuntimeProvider};
+use hickory_resolver::net::tcp::TcpStream;
+use hickory_resolver::net::{BufDnsStreamHandle, DnsStreamHandle};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 use crate::clock;
 use crate::dns::{Key, upstream_query};
 use crate::time::Time;
 
-const CONNECTIONS: usize = 8;
-/// hickory turns queries away once 32 are in flight on a connection.
-const IN_FLIGHT: usize = 30;
-/// A connection that has been asked and has said nothing for this long is replaced.
-const MAX_SILENCE: Duration = Duration::from_secs(3);
+const MAX_CONNECTIONS: usize = 8;
+/// Well under the 65,536 ids, so that a free one is found at once.
+const MAX_IN_FLIGHT: usize = 8_192;
+/// Some servers answer one question at a time. A connection that has been asked and has said
+/// nothing for this long is passed over,
+const STUCK_AFTER: Duration = Duration::from_millis(200);
+/// and after this long it is not used again.
+const DEAD_AFTER: Duration = Duration::from_secs(3);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 
-type Connection = DnsExchange<TokioRuntimeProvider>;
-
-#[derive(Default)]
-struct State {
-    connection: Option<Connection>,
-    /// Counts the connections opened, to tell a broken one from its replacement.
-    opened: u64,
-    waiting_since: Option<Time>,
+struct Connection {
+    /// `None` once it has ended.
+    outbox: Option<BufDnsStreamHandle>,
+    waiting: HashMap<u16, oneshot::Sender<io::Result<Vec<u8>>>>,
+    /// When it was first asked since it last answered.
+    asked: Option<Time>,
 }
 
-struct Lane {
-    room: Semaphore,
-    state: Mutex<State>,
+type Shared = Arc<Mutex<Connection>>;
+
+/// Frees a question's id when its asker stops waiting.
+struct Claim(Shared, u16);
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.0.lock().waiting.remove(&self.1);
+    }
 }
 
 pub(super) struct Streams {
     addr: SocketAddr,
-    provider: TokioRuntimeProvider,
-    lanes: [Lane; CONNECTIONS],
+    connections: Mutex<Vec<Shared>>,
 }
 
 impl Streams {
     pub fn new(addr: SocketAddr) -> Self {
-        let lanes = std::array::from_fn(|_| Lane {
-            room: Semaphore::new(IN_FLIGHT),
-            state: Mutex::default(),
-        });
-        Self { addr, provider: TokioRuntimeProvider::new(), lanes }
+        Self { addr, connections: Mutex::default() }
     }
 
     pub async fn exchange(&self, key: &Key, edns: bool) -> io::Result<Vec<u8>> {
-        let free = self.lanes.iter().find(|lane| lane.room.available_permits() > 0);
-        let lane = free.unwrap_or_else(|| &self.lanes[rand::random_range(0..CONNECTIONS)]);
-        let _turn = lane.room.acquire().await.map_err(io::Error::other)?;
-        // hickory gives the query a random id.
-        let query = Message::from_vec(&upstream_query(0, key, edns)).map_err(io::Error::other)?;
-        // The server may have closed an idle connection, which only shows when it is used.
-        match self.send(lane, query.clone()).await {
-            Err(_) => self.send(lane, query).await,
+        // The server may have closed an idle connection just as it was used.
+        match self.send(key, edns).await {
+            Err(_) => self.send(key, edns).await,
             response => response,
         }
     }
 
-    async fn send(&self, lane: &Lane, query: Message) -> io::Result<Vec<u8>> {
-        let (connection, opened) = self.connection(lane).await?;
-        let response = connection.send(DnsRequest::from(query)).first_answer().await;
-        let mut state = lane.state.lock().await;
-        if state.opened == opened {
-            state.waiting_since = None;
-            state.connection.take_if(|_| response.is_err());
-        }
-        Ok(response.map_err(io::Error::other)?.into_buffer())
-    }
-
-    async fn connection(&self, lane: &Lane) -> io::Result<(Connection, u64)> {
-        let mut state = lane.state.lock().await;
-        let silent = state.waiting_since.is_some_and(|since| clock::now() - since > MAX_SILENCE);
-        let connection = match state.connection.take().filter(|_| !silent) {
-            Some(connection) => connection,
-            None => {
-                (state.opened, state.waiting_since) = (state.opened + 1, None);
-                self.connect().await.map_err(io::Error::other)?
-            }
+    async fn send(&self, key: &Key, edns: bool) -> io::Result<Vec<u8>> {
+        let (shared, (reply, replied)) = (self.choose(), oneshot::channel());
+        let id = {
+            let mut connection = shared.lock();
+            let id = std::iter::repeat_with(rand::random)
+                .take(64)
+                .find(|id| !connection.waiting.contains_key(id));
+            let id = id
+                .filter(|_| connection.waiting.len() < MAX_IN_FLIGHT)
+                .ok_or(io::ErrorKind::ResourceBusy)?;
+            let query = SerialMessage::new(upstream_query(id, key, edns), self.addr);
+            connection
+                .outbox
+                .as_mut()
+                .ok_or(io::ErrorKind::NotConnected)?
+                .send(query)
+                .map_err(io::Error::other)?;
+            connection.waiting.insert(id, reply);
+            connection.asked.get_or_insert_with(clock::now);
+            id
         };
-        state.waiting_since.get_or_insert_with(clock::now);
-        Ok((state.connection.insert(connection).clone(), state.opened))
+        let _claim = Claim(shared, id);
+        replied.await.map_err(io::Error::other)?
     }
 
-    async fn connect(&self) -> Result<Connection, hickory_resolver::net::NetError> {
-        let mut config = ConnectionConfig::tcp();
-        config.port = self.addr.port();
-        let context = PoolContext::new(ResolverOpts::default(), TlsConfig::new()?);
-        self.provider.new_connection(self.addr.ip(), &config, &context)?.await
+    fn choose(&self) -> Shared {
+        let (now, mut connections) = (clock::now(), self.connections.lock());
+        let silence =
+            |shared: &Shared| shared.lock().asked.map_or(Duration::ZERO, |asked| now - asked);
+        connections.retain(|shared| silence(shared) < DEAD_AFTER && shared.lock().outbox.is_some());
+        let usable = |shared: &&Shared| {
+            silence(shared) < STUCK_AFTER || connections.len() >= MAX_CONNECTIONS
+        };
+        if let Some(shared) = connections.iter().filter(usable).min_by_key(|shared| silence(shared))
+        {
+            return Arc::clone(shared);
+        }
+        connections.push(self.open());
+        Arc::clone(&connections[connections.len() - 1])
+    }
+
+    fn open(&self) -> Shared {
+        let (addr, (outbox, queries)) =
+            (self.addr, BufDnsStreamHandle::with_buffer_size(self.addr, MAX_IN_FLIGHT));
+        let shared = Arc::new(Mutex::new(Connection {
+            outbox: Some(outbox),
+            waiting: HashMap::default(),
+            asked: None,
+        }));
+        let connection = Arc::clone(&shared);
+        tokio::spawn(async move {
+            let cause =
+                match TokioRuntimeProvider::new().connect_tcp(addr, None, Some(DEAD_AFTER)).await {
+                    Ok(socket) => {
+                        deliver(
+                            TcpStream::from_stream_with_receiver(socket, addr, queries),
+                            &connection,
+                        )
+                        .await
+                    }
+                    Err(cause) => cause,
+                };
+            let mut connection = connection.lock();
+            connection.outbox = None;
+            for (_, asker) in connection.waiting.drain() {
+                _ = asker.send(Err(io::Error::new(cause.kind(), cause.to_string())));
+            }
+        });
+        shared
+    }
+}
+
+/// Hands each response to its asker, and returns why the connection ended.
+async fn deliver(
+    mut stream: impl Stream<Item = io::Result<SerialMessage>> + Unpin,
+    shared: &Shared,
+) -> io::Error {
+    loop {
+        let response = match timeout(IDLE_TIMEOUT, stream.next()).await {
+            Ok(Some(Ok(message))) => message.into_parts().0,
+            Ok(Some(Err(cause))) => return cause,
+            Ok(None) => return io::ErrorKind::UnexpectedEof.into(),
+            Err(idle) => return idle.into(),
+        };
+        let mut connection = shared.lock();
+        if let Some(asker) = response
+            .first_chunk()
+            .and_then(|id| connection.waiting.remove(&u16::from_be_bytes(*id)))
+        {
+            connection.asked = None;
+            _ = asker.send(Ok(response));
+        }
     }
 }

@@ -1,24 +1,26 @@
-//! One upstream: asking it, keeping its record, and noticing when it leads back to this node.
+//! One upstream: asking it, and keeping its record.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::time::timeout;
 use tracing::{error, info, warn};
 
 use super::address::{Protocol, UpstreamAddr};
 use super::datagram;
-use super::health::{Health, Rank, UpstreamStatus};
+use super::health::{Condition, Health, Rank, UpstreamStatus};
+use super::probe::Probes;
 use super::stream::Streams;
 use crate::clock;
-use crate::dns::{Fetched, Key, Rcode, Response, Type, Unusable};
+use crate::dns::{Fetched, Key, Rcode, Response, Unusable};
 use crate::node::Failure;
 use crate::throttle::Throttle;
-use crate::time::Time;
 
-const PROBE_EVERY: Duration = Duration::from_secs(10);
-const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+const PROBE_TIMEOUT: Duration = Duration::from_millis(2_500);
+/// An upstream that leads into the ring is answered by the ring's fallback, after about this long.
+const SUSPICIOUSLY_SLOW: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Fault {
@@ -31,16 +33,6 @@ pub(super) enum Fault {
 }
 
 impl Fault {
-    /// Whether it would happen whatever the name.
-    pub fn is_about_the_upstream(&self) -> bool {
-        !matches!(
-            self,
-            Self::Unusable(
-                Unusable::Rcode(Rcode::SERVFAIL, _) | Unusable::AliasLoop | Unusable::Malformed
-            )
-        )
-    }
-
     pub fn failure(&self) -> Failure {
         match self {
             Self::Silence => Failure::Silence,
@@ -52,63 +44,59 @@ impl Fault {
     }
 }
 
-/// A loop looks like silence: the query comes back and waits for itself. So a silent upstream is
-/// sent a random name, and if a client then asks for that name, the client is the upstream.
-#[derive(Default)]
-struct LoopCheck {
-    probe: Option<Key>,
-    next_probe: Time,
-    looping: bool,
-}
-
 pub(super) struct Upstream {
     addr: UpstreamAddr,
     streams: Streams,
     health: Mutex<Health>,
-    loops: Mutex<LoopCheck>,
-    log: Throttle<bool>,
+    probes: Probes,
+    log: Throttle<Condition>,
 }
 
 impl Upstream {
-    pub fn new(addr: UpstreamAddr) -> Self {
-        let streams = Streams::new(addr.addr);
+    pub fn new(addr: UpstreamAddr, probes: Probes) -> Self {
         Self {
+            streams: Streams::new(addr.addr),
             addr,
-            streams,
             health: Mutex::default(),
-            loops: Mutex::default(),
+            probes,
             log: Throttle::new(),
         }
     }
 
-    /// `None` while it is known to forward queries back here.
+    /// `None` while it is known to forward queries back into the ring.
     pub fn rank(self: &Arc<Self>) -> Option<Rank> {
-        if self.loops.lock().looping {
-            self.probe_for_loop();
-            return None;
+        let rank = self.health.lock().rank(clock::now());
+        if rank.is_none() {
+            self.probe();
         }
-        Some(self.health.lock().rank(clock::now()))
+        rank
     }
 
     /// Never returns while the upstream is silent: the caller has the deadline.
-    pub async fn ask(&self, key: &Key) -> Result<Fetched, Fault> {
+    pub async fn ask(self: &Arc<Self>, key: &Key) -> Result<Fetched, Fault> {
         let began = clock::now();
-        let result = match self.exchange(key, true).await {
-            // An old server that does not know EDNS (RFC 6891 §7).
-            Err(Fault::Unusable(Unusable::Rcode(Rcode::FORMERR | Rcode::NOTIMP, _))) => {
-                self.exchange(key, false).await
-            }
-            result => result,
-        };
+        let fetched = self.exchange(key).await?;
         let now = clock::now();
-        if result.is_ok() && self.health.lock().answered(now, now - began) && self.log.allows(true)
-        {
-            info!("upstream {} answers again", self.addr);
+        if self.health.lock().answered(now, now - began) {
+            self.set_condition(Condition::Well);
         }
-        result
+        if now - began >= SUSPICIOUSLY_SLOW {
+            self.probe();
+        }
+        Ok(fetched)
     }
 
-    async fn exchange(&self, key: &Key, edns: bool) -> Result<Fetched, Fault> {
+    async fn exchange(&self, key: &Key) -> Result<Fetched, Fault> {
+        match self.exchange_once(key, true).await {
+            // An old server that does not know EDNS (RFC 6891 §7).
+            Err(Fault::Unusable(Unusable::Rcode(Rcode::FORMERR | Rcode::NOTIMP, _))) => {
+                self.exchange_once(key, false).await
+            }
+            result => result,
+        }
+    }
+
+    async fn exchange_once(&self, key: &Key, edns: bool) -> Result<Fetched, Fault> {
         if self.addr.protocol == Protocol::Udp
             && let Some(result) = datagram::exchange(self.addr.addr, key, edns).await?
         {
@@ -118,61 +106,57 @@ impl Upstream {
         Ok(Response::to(key, &message).ok_or(Unusable::Malformed)?.clean()?)
     }
 
-    pub fn blame(self: &Arc<Self>, fault: &Fault) {
-        if self.health.lock().failed(clock::now(), fault.to_string()) && self.log.allows(false) {
-            warn!("upstream {} is failing: {fault}", self.addr);
-        }
-        if matches!(fault, Fault::Silence) {
-            self.probe_for_loop();
+    /// Notes a question that it failed. Unless another upstream `did_better`, the name may be at fault.
+    pub fn blame(self: &Arc<Self>, fault: &Fault, did_better: bool) {
+        let refused = matches!(fault, Fault::Unusable(_));
+        let repeated =
+            self.health.lock().failed(clock::now(), fault.to_string(), did_better || !refused);
+        if repeated || !refused {
+            self.probe();
         }
     }
 
-    fn probe_for_loop(self: &Arc<Self>) {
-        let (now, mut loops) = (clock::now(), self.loops.lock());
-        if now < loops.next_probe {
-            return;
-        }
-        let Ok(name) = format!("{:016x}.beehive-loop-probe", rand::random::<u64>()).parse() else {
+    fn probe(self: &Arc<Self>) {
+        let Some(key) =
+            self.health.lock().may_probe(clock::now()).then(|| self.probes.make()).flatten()
+        else {
             return;
         };
-        let key = Key::new(&name, Type::HINFO, false);
-        (loops.probe, loops.next_probe) = (Some(key.clone()), now + PROBE_EVERY);
         let upstream = Arc::clone(self);
         tokio::spawn(async move {
-            _ = tokio::time::timeout(PROBE_TIMEOUT, upstream.exchange(&key, true)).await;
-            let mut loops = upstream.loops.lock();
-            if loops.probe.take().is_some() && std::mem::take(&mut loops.looping) {
-                info!("upstream {} no longer forwards queries back here", upstream.addr);
-            }
+            let condition = match timeout(PROBE_TIMEOUT, upstream.exchange(&key))
+                .await
+                .unwrap_or(Err(Fault::Silence))
+            {
+                Ok(fetched) if upstream.probes.mark(&key) == Some(fetched.answer.clone()) => {
+                    Condition::Looping
+                }
+                Ok(_) => Condition::Well,
+                Err(fault) => Condition::Down(fault.to_string()),
+            };
+            upstream.set_condition(condition);
         });
     }
 
-    pub fn closes_loop(&self, key: &Key) -> bool {
-        let mut loops = self.loops.lock();
-        let ours = loops.probe.take_if(|probe| probe.name_wire() == key.name_wire()).is_some();
-        if ours && !std::mem::replace(&mut loops.looping, true) {
-            error!(
-                "forwarding loop: upstream {} sends queries back to this node, and is set aside; \
-                 use --upstream to name a resolver that does not forward here",
-                self.addr
-            );
+    fn set_condition(&self, condition: Condition) {
+        let (addr, before) =
+            (&self.addr, std::mem::replace(&mut self.health.lock().condition, condition.clone()));
+        if std::mem::discriminant(&before) == std::mem::discriminant(&condition)
+            || !self.log.allows(condition.clone())
+        {
+            return;
         }
-        ours
+        match condition {
+            Condition::Well => info!("upstream {addr} answers again"),
+            Condition::Down(fault) => warn!("upstream {addr} is failing: {fault}"),
+            Condition::Looping => error!(
+                "forwarding loop: upstream {addr} sends queries back to this node or its ring, and is set aside; \
+                 use --upstream to name a resolver that does not forward here"
+            ),
+        }
     }
 
     pub fn status(&self) -> UpstreamStatus {
-        let (health, looping) = (self.health.lock(), self.loops.lock().looping);
-        UpstreamStatus {
-            addr: self.addr.to_string(),
-            healthy: !looping && !health.is_down(),
-            rtt: health.rtt,
-            answers: health.answers,
-            failures: health.failures,
-            last_fault: if looping {
-                Some("forwarding loop".into())
-            } else {
-                health.last_fault.clone()
-            },
-        }
+        self.health.lock().status(self.addr.to_string())
     }
 }

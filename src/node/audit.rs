@@ -37,7 +37,8 @@ impl Node {
         let mut strays = Vec::new();
         for slot in self.review_cursor.advance(&self.store, limit).collect::<Vec<_>>() {
             let Some(object) = self.store.get(slot) else { continue };
-            let stray = settled && !self.should_hold(object.id(), object.level);
+            let stray =
+                settled && !object.reached && !object.homed && !self.is_custodian(object.id());
             if object.is_spent(self.now) || (stray && object.stray) {
                 self.discard(slot);
                 continue;

@@ -48,7 +48,7 @@ pub(super) struct Pending {
 
 impl Node {
     pub fn explain(&mut self, now: Time, client: ClientId, key: Key) {
-        self.now = now;
+        self.set_time(now);
         let (ticket, first) = (self.ticket(), self.step(&key));
         let Some(next) = self.ring.next_hop(Id::of(&key)) else {
             return self.explained(client, vec![first], true);

@@ -27,12 +27,14 @@ const MAX_FAILURE_TTL: Duration = Duration::from_secs(8);
 /// For this long after that, the question counts as troubled.
 const FAILURE_MEMORY: Duration = Duration::from_secs(30);
 const MAX_FAILURES: usize = 16_384;
-/// Fetches in a row that reach no upstream, after which every question counts as troubled.
+/// Names in a row that reach no upstream, after which every question counts as troubled.
 const OUTAGE_FAILURES: u32 = 3;
 
 struct Fetch {
     callers: Vec<Caller>,
     began: Time,
+    /// When legacy DNS was last asked.
+    asked: Time,
     wake: Time,
     slow: bool,
 }
@@ -46,12 +48,17 @@ struct PastFailure {
 pub(super) struct Fetches {
     open: HashMap<Key, Fetch>,
     failures: Recent<Key, Option<PastFailure>>,
-    unanswered: u32,
+    /// Names in a row that reached no upstream, and the last of them.
+    unanswered: (u32, Option<Id>),
 }
 
 impl Fetches {
     pub fn new() -> Self {
-        Self { open: HashMap::default(), failures: Recent::new(MAX_FAILURES), unanswered: 0 }
+        Self {
+            open: HashMap::default(),
+            failures: Recent::new(MAX_FAILURES),
+            unanswered: (0, None),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -64,12 +71,16 @@ impl Fetches {
 
     /// Whether a fetch of `key` is likely to fail, and so not worth a long wait.
     pub fn is_troubled(&self, now: Time, key: &Key) -> bool {
-        self.unanswered >= OUTAGE_FAILURES || self.past_failure(now, key).is_some()
+        self.unanswered.0 >= OUTAGE_FAILURES || self.past_failure(now, key).is_some()
     }
 
     fn note_failure(&mut self, now: Time, key: &Key, failure: Failure) {
         let unanswered = matches!(failure, Failure::Silence | Failure::Network | Failure::Loop);
-        self.unanswered = if unanswered { self.unanswered.saturating_add(1) } else { 0 };
+        let (count, name) = (self.unanswered.0, Some(Id::of(key)));
+        self.unanswered = (
+            if unanswered { count.saturating_add((name != self.unanswered.1).into()) } else { 0 },
+            name,
+        );
         let ttl = self
             .past_failure(now, key)
             .map_or(FAILURE_TTL, |past| MAX_FAILURE_TTL.min(past.ttl * 2));
@@ -77,7 +88,7 @@ impl Fetches {
     }
 
     fn note_success(&mut self, key: &Key) {
-        self.unanswered = 0;
+        self.unanswered = (0, None);
         if let Some(past) = self.failures.get_mut(key) {
             *past = None;
         }
@@ -113,7 +124,8 @@ impl Node {
         }
         let troubled = self.fetches.is_troubled(now, key);
         let wake = now + if troubled { SLOW_AFTER_TROUBLE } else { SLOW_AFTER };
-        let fetch = Fetch { callers: Vec::from_iter(caller), began: now, wake, slow: false };
+        let fetch =
+            Fetch { callers: Vec::from_iter(caller), began: now, asked: now, wake, slow: false };
         self.timers.set(wake, Timer::Fetch(key.clone()));
         self.fetches.open.insert(key.clone(), fetch);
         match self.former_home(Id::of(key)).filter(|_| self.store.find(key).is_none()) {
@@ -137,9 +149,12 @@ impl Node {
     }
 
     pub fn fetched(&mut self, now: Time, key: &Key, result: Result<Fetched, Failure>) {
-        self.now = now;
-        if !self.fetches.open.contains_key(key) {
-            return;
+        self.set_time(now);
+        let Some(fetch) = self.fetches.open.get_mut(key) else { return };
+        if fetch.asked < self.stall.end {
+            // Nothing says how long this result has lain in a socket.
+            fetch.asked = now;
+            return self.ask_upstream(key);
         }
         match result {
             Ok(fetched) => {
@@ -178,7 +193,8 @@ impl Node {
     pub(super) fn on_fetch_timer(&mut self, key: &Key) {
         let Some(fetch) = self.fetches.open.get_mut(key) else { return };
         if fetch.slow {
-            return self.fail_fetch(key, Failure::Silence);
+            // The upstream is not at fault, so this is not cached.
+            return self.fail_fetch(key, Failure::Overload);
         }
         (fetch.slow, fetch.wake) = (true, fetch.began + MAX_AGE);
         self.timers.set(fetch.wake, Timer::Fetch(key.clone()));

@@ -60,7 +60,7 @@ impl Handoff {
 impl Node {
     /// Starts to leave the ring. The driver keeps the node running until it [`has_left`](Self::has_left).
     pub fn leave(&mut self, now: Time) {
-        self.now = now;
+        self.set_time(now);
         self.ring.leave();
         self.follow_ring();
         self.handoff.leaving = true;
@@ -93,14 +93,14 @@ impl Node {
 
     /// While this node warms up, the node that would be the home of `id` without it.
     pub(super) fn former_home(&self, id: Id) -> Option<Peer> {
-        if self.now >= self.handoff.warm_at || !self.is_home(id) {
-            return None;
-        }
-        let former = self.ring.leaves().closest(id).nth(1)?;
-        self.ring
-            .contact(former.peer.id)
-            .filter(|contact| !contact.is_suspect())
-            .map(|contact| contact.peer)
+        (self.now < self.handoff.warm_at && self.is_home(id)).then(|| self.deputy(id))?
+    }
+
+    /// The closest other node to `id` that is answering.
+    pub(super) fn deputy(&self, id: Id) -> Option<Peer> {
+        let others =
+            self.ring.leaves().closest(id).filter_map(|member| self.ring.contact(member.peer.id));
+        others.filter(|contact| !contact.is_suspect()).map(|contact| contact.peer).next()
     }
 
     fn schedule_handoff(&mut self, after: Duration) {

@@ -50,7 +50,9 @@ impl Node {
         if let Some((slot, old)) = self.store.find(&object.key()) {
             self.unindex(slot, &old.clone());
         }
-        object.homed = self.is_home(object.id());
+        let id = object.id();
+        (object.homed, object.reached) =
+            (self.is_home(id), object.level.reaches(self.ring.me().id, id));
         if object.homed {
             self.demand.index.insert(object.heat);
         }

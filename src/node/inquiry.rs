@@ -18,6 +18,8 @@ use crate::time::Time;
 const MAX_WAITING: usize = 32_768;
 /// A home that is alive says `Slow` before this, so the lookup or its reply has been lost.
 const RING_PATIENCE: Duration = Duration::from_millis(1_300);
+const HEDGE_AFTER_TROUBLE: Duration = Duration::from_millis(200);
+const JOIN_GRACE: Duration = Duration::from_millis(60);
 /// The client response timer of RFC 8767 §5,
 const STALE_AFTER: Duration = Duration::from_millis(1_800);
 /// and its replacement when the upstreams have just failed on this question, or on all.
@@ -36,8 +38,11 @@ enum Leg {
 struct Inquiry {
     clients: Vec<ClientId>,
     began: Time,
+    /// When to try the way that has not been tried.
+    hedge_at: Time,
     stale_at: Time,
     wake: Time,
+    /// The lookup toward the home or, at the home, the request that a neighbour fetch instead.
     ring: Leg,
     legacy: Leg,
     /// An expired answer that the home has.
@@ -59,7 +64,7 @@ impl Inquiries {
 
 impl Node {
     pub fn query(&mut self, now: Time, client: ClientId, key: Key) {
-        self.now = now;
+        self.set_time(now);
         if let Some(object) = self.store.hit(now, &key) {
             let outcome = fresh(now, object.answer(), object.expires(), Source::Copy { hops: 0 });
             self.demand.found(1, 0);
@@ -79,29 +84,56 @@ impl Node {
         let inquiry = Inquiry {
             clients: vec![client],
             began: now,
+            hedge_at: self.joined_by(),
             stale_at: now + if troubled { STALE_AFTER_TROUBLE } else { STALE_AFTER },
             wake: Time::NEVER,
-            ring: Leg::Waiting,
+            ring: Leg::Untried,
             legacy: Leg::Untried,
             stale: None,
             failure: Failure::Silence,
         };
         self.inquiries.open.insert(key.clone(), inquiry);
-        match self.ring.next_hop(Id::of(&key)) {
-            Some(next) => self.start_hop(key.clone(), Asker::Clients, 1, next),
-            None => self.ring_ends_here(&key),
-        }
         self.advance(&key);
+    }
+
+    /// A node that has only just started gives its ring a moment to answer, and so does not fetch
+    /// what the ring has.
+    fn joined_by(&self) -> Time {
+        if self.ring.has_doors() { self.started + JOIN_GRACE } else { Time::ZERO }
+    }
+
+    fn set_out(&mut self, key: &Key) {
+        let Some(inquiry) = self.inquiries.open.get_mut(key) else { return };
+        (inquiry.ring, inquiry.hedge_at) = (Leg::Waiting, self.now + RING_PATIENCE);
+        match self.ring.next_hop(Id::of(key)) {
+            Some(next) => self.start_hop(key.clone(), Asker::Clients, 1, next),
+            None => self.ring_ends_here(key),
+        }
     }
 
     /// This node is the home, or every node that is closer is out of reach.
     pub(super) fn ring_ends_here(&mut self, key: &Key) {
+        let troubled = self.fetches.is_troubled(self.now, key);
         if let Some(inquiry) = self.inquiries.open.get_mut(key) {
-            inquiry.ring = Leg::Over;
+            inquiry.ring = Leg::Untried;
+            inquiry.hedge_at =
+                self.now + if troubled { HEDGE_AFTER_TROUBLE } else { RING_PATIENCE };
         }
         match self.store.hit(self.now, key).map(|object| self.replica(object)) {
             Some(replica) => self.resolve_inquiry(key, &replica, Some(0)),
             None => self.ask_legacy(key),
+        }
+        self.advance(key);
+    }
+
+    /// Has the nearest neighbour fetch for this home.
+    pub(super) fn ask_deputy(&mut self, key: &Key) {
+        let deputy = self.deputy(Id::of(key));
+        let Some(inquiry) = self.inquiries.open.get_mut(key) else { return };
+        inquiry.ring = if deputy.is_some() { Leg::Waiting } else { Leg::Over };
+        match deputy {
+            Some(deputy) => self.start_hop(key.clone(), Asker::StrandedClients, 1, deputy),
+            None => self.advance(key),
         }
     }
 
@@ -113,7 +145,11 @@ impl Node {
             Reply::Slow { stale } => inquiry.stale = stale,
             Reply::Failed { failure, stale } => {
                 inquiry.stale = stale.or(inquiry.stale.take());
-                (inquiry.ring, inquiry.failure) = (Leg::Over, failure);
+                inquiry.ring = Leg::Over;
+                inquiry.stale_at = inquiry.stale_at.min(self.now + STALE_AFTER_TROUBLE);
+                if inquiry.legacy != Leg::Over {
+                    inquiry.failure = failure;
+                }
             }
         }
         self.ask_legacy(key);
@@ -133,6 +169,8 @@ impl Node {
     pub(super) fn on_legacy_failure(&mut self, key: &Key, failure: Failure) {
         if let Some(inquiry) = self.inquiries.open.get_mut(key) {
             (inquiry.legacy, inquiry.failure) = (Leg::Over, failure);
+            // A peer may still do better, but is not waited for long if there is stale data.
+            inquiry.stale_at = inquiry.stale_at.min(self.now + HEDGE_AFTER_TROUBLE);
             self.advance(key);
         }
     }
@@ -151,19 +189,19 @@ impl Node {
         }
     }
 
-    pub(super) fn on_inquiry_timer(&mut self, key: &Key) {
-        if self.inquiries.open.get(key).is_some_and(|open| self.now >= open.began + RING_PATIENCE) {
-            self.ask_legacy(key);
-        }
-        self.advance(key);
-    }
-
     /// Does what the time and the failures so far call for, and sets the next timer.
-    fn advance(&mut self, key: &Key) {
+    pub(super) fn advance(&mut self, key: &Key) {
         let (now, Some(inquiry)) = (self.now, self.inquiries.open.get(key)) else { return };
+        match (inquiry.ring, inquiry.legacy, now >= inquiry.hedge_at) {
+            (Leg::Untried, Leg::Untried, true) => self.set_out(key),
+            (_, Leg::Untried, true) => self.ask_legacy(key),
+            (Leg::Untried, _, true) | (Leg::Untried, Leg::Over, _) => self.ask_deputy(key),
+            _ => {}
+        }
+        let Some(inquiry) = self.inquiries.open.get(key) else { return };
         let deadline = inquiry.began + GIVE_UP_AFTER;
         let failed = inquiry.legacy == Leg::Over;
-        if failed || now >= inquiry.stale_at {
+        if (failed && inquiry.ring == Leg::Over) || now >= inquiry.stale_at {
             let stale = inquiry.stale.clone().or_else(|| self.stale(key));
             if (failed && inquiry.ring == Leg::Over) || now >= deadline {
                 self.close_inquiry(
@@ -178,8 +216,8 @@ impl Node {
             }
         }
         let Some(inquiry) = self.inquiries.open.get_mut(key) else { return };
-        let hedge_at =
-            if inquiry.legacy == Leg::Untried { inquiry.began + RING_PATIENCE } else { deadline };
+        let untried = [inquiry.ring, inquiry.legacy].contains(&Leg::Untried);
+        let hedge_at = if untried { inquiry.hedge_at } else { deadline };
         let wake = hedge_at.min(if inquiry.stale_at > now { inquiry.stale_at } else { deadline });
         if wake != inquiry.wake {
             self.timers

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::message::{Lookup, Reply, Ticket};
+use super::message::{Errand, Lookup, Reply, Ticket};
 use super::transit::Shift;
 use super::{Failure, Message, Node, Timer};
 use crate::dns::Key;
@@ -14,6 +14,9 @@ use crate::time::Time;
 const MAX_RELAYED: usize = 32_768;
 /// By now the client has been answered one way or another.
 const MAX_AGE: Duration = Duration::from_secs(4);
+
+/// An answer may expire on its way back, as one with TTL 0 always does, but not by more than this.
+const MAX_DELAY: Duration = Duration::from_millis(500);
 
 /// A peer that waits for a reply.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,6 +29,8 @@ pub(super) struct Caller {
 pub(super) enum Asker {
     /// This node's own clients.
     Clients,
+    /// The same, when this node is the home and its upstreams do not answer.
+    StrandedClients,
     Peer(Caller),
     /// A fetch by a new home, which first tries the node that was home before it.
     Fetch,
@@ -43,16 +48,16 @@ pub(super) struct Hop {
 }
 
 impl Node {
-    pub(super) fn on_lookup(&mut self, from: Peer, Lookup { ticket, key, hops, peek }: Lookup) {
+    pub(super) fn on_lookup(&mut self, from: Peer, Lookup { ticket, key, hops, errand }: Lookup) {
         let caller = Caller { peer: from, ticket };
         if self.reply_from_store(caller, &key, hops) {
             return;
         }
-        if peek || hops >= MAX_HOPS || self.hops.len() >= MAX_RELAYED {
+        if errand == Errand::Peek || hops >= MAX_HOPS || self.hops.len() >= MAX_RELAYED {
             return self.refuse(caller, &key, Failure::Overload);
         }
         self.reply(caller, Reply::Taken);
-        match self.ring.next_hop(Id::of(&key)) {
+        match self.ring.next_hop(Id::of(&key)).filter(|_| errand == Errand::Route) {
             Some(next) => self.start_hop(key, Asker::Peer(caller), hops + 1, next),
             None => self.fetch_for(caller, &key),
         }
@@ -86,10 +91,14 @@ impl Node {
     }
 
     fn send_hop(&mut self, ticket: Ticket, mut hop: Hop) {
-        let peek = matches!(hop.asker, Asker::Fetch);
+        let errand = match hop.asker {
+            Asker::Clients | Asker::Peer(_) => Errand::Route,
+            Asker::Fetch => Errand::Peek,
+            Asker::StrandedClients => Errand::Fetch,
+        };
         self.send(
             hop.to,
-            Message::Lookup(Lookup { ticket, key: hop.key.clone(), hops: hop.hops, peek }),
+            Message::Lookup(Lookup { ticket, key: hop.key.clone(), hops: hop.hops, errand }),
         );
         hop.wake = self.now + self.ring.timeout(hop.to.id);
         self.timers.set(hop.wake, Timer::Hop(ticket));
@@ -108,10 +117,11 @@ impl Node {
         let (key, asker) = (hop.key.clone(), hop.asker);
         match &mut reply {
             // An answer is welcome even from a peer that has since been routed around.
-            Reply::Found { replica, hops } => {
+            Reply::Found { replica, .. } => {
                 shift.apply(&mut replica.lease);
-                let delayed = hops.is_some() && replica.lease.expires + MAX_AGE < self.now;
-                if delayed || !replica.answer.key().serves(&key) {
+                if replica.lease.expires + MAX_DELAY < self.now
+                    || !replica.answer.key().serves(&key)
+                {
                     return;
                 }
                 self.take_hop(ticket);
@@ -128,7 +138,7 @@ impl Node {
             }
         }
         match asker {
-            Asker::Clients => self.on_ring_reply(&key, reply),
+            Asker::Clients | Asker::StrandedClients => self.on_ring_reply(&key, reply),
             Asker::Peer(caller) => self.reply(caller, reply),
             Asker::Fetch => self.on_peek_reply(&key, reply),
         }
@@ -162,6 +172,7 @@ impl Node {
         self.counters.reroutes += 1;
         match (hop.asker, self.ring.next_hop(Id::of(&hop.key))) {
             (Asker::Fetch, _) => self.ask_upstream(&hop.key),
+            (Asker::StrandedClients, _) => self.ask_deputy(&hop.key),
             (_, Some(to)) => self.send_hop(ticket, Hop { to, taken: false, ..hop }),
             (Asker::Clients, None) => self.ring_ends_here(&hop.key),
             (Asker::Peer(caller), None) => {

@@ -102,8 +102,18 @@ pub struct Lookup {
     pub key: Key,
     /// Hops so far, this one included.
     pub hops: u8,
-    /// Only the receiver's own store is to be tried.
-    pub peek: bool,
+    pub errand: Errand,
+}
+
+/// What the receiver of a lookup is to do if it has no live copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Errand {
+    /// Pass the lookup on toward the home, or fetch if it is the home.
+    Route,
+    /// Say so.
+    Peek,
+    /// Fetch, since the sender is the home and cannot.
+    Fetch,
 }
 
 /// Replies go back along the lookup's path, over links that are already open.

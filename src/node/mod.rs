@@ -23,6 +23,8 @@ mod transit;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use rand::SeedableRng;
@@ -38,7 +40,7 @@ use self::handoff::Handoff;
 use self::inquiry::Inquiries;
 use self::lookup::Hop;
 use self::message::Ticket;
-pub use self::message::{Envelope, Message};
+pub use self::message::{Envelope, Message, Replica, Reply, Update};
 use self::round::Round;
 pub use self::settings::Settings;
 pub use self::status::{Counters, PeerStatus, Status};
@@ -52,6 +54,8 @@ use crate::time::{Time, Timers};
 
 /// Dropped objects whose stamps are remembered, so that a late message cannot bring one back.
 const MAX_GRAVES: usize = 4_096;
+/// A timer this late means that the process was not running.
+const STALL: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
@@ -77,6 +81,10 @@ enum Timer {
 /// No hash map here is ever iterated in a way that shows, so equal inputs give equal actions.
 pub struct Node {
     settings: Settings,
+    started: Time,
+    /// The last time that the process was frozen, or given no CPU. What it reads just afterwards
+    /// may have been waiting all that while.
+    stall: Range<Time>,
     /// The time of the event being handled.
     now: Time,
     /// Microseconds since 1970 at `Time::ZERO`. Versions and the phase of rounds follow it.
@@ -108,6 +116,8 @@ impl Node {
     pub fn new(me: Peer, settings: Settings, seed: u64, now: Time, unix_micros: u64) -> Self {
         let ring = Ring::new(me, settings.timing, Xoshiro256PlusPlus::seed_from_u64(seed), now);
         let mut node = Self {
+            started: now,
+            stall: Time::ZERO..Time::ZERO,
             now,
             epoch: unix_micros.wrapping_sub(now.micros()),
             store: Store::new(settings.cache_size, settings.readers),
@@ -165,17 +175,25 @@ impl Node {
     }
 
     pub fn receive(&mut self, now: Time, from: Peer, envelope: Envelope) {
-        self.now = now;
+        self.set_time(now);
         if from.id == self.ring.me().id {
             return;
         }
-        let shift = self.transit.shift(now, from, envelope.sent);
+        let mut shift = || self.transit.shift(now, from, envelope.sent, &self.stall);
         match envelope.message {
             Message::Ring(_) if self.handoff.is_leaving() => {}
-            Message::Ring(message) => self.ring.handle(now, from, message),
+            Message::Ring(message) => {
+                // Heartbeats keep the offset between the two clocks current.
+                shift();
+                self.ring.handle(now, from, message);
+            }
             Message::Lookup(lookup) => self.on_lookup(from, lookup),
-            Message::Reply { ticket, reply } => self.on_reply(from, ticket, reply, shift),
+            Message::Reply { ticket, reply } => {
+                let shift = shift();
+                self.on_reply(from, ticket, reply, shift);
+            }
             Message::Parcel { ticket, spread, updates } => {
+                let shift = shift();
                 self.send(from, Message::Receipt { ticket });
                 self.on_updates(from, spread, &updates, shift);
             }
@@ -199,14 +217,14 @@ impl Node {
     }
 
     pub fn tick(&mut self, now: Time) {
-        self.now = now;
+        self.set_time(now);
         if !self.handoff.is_leaving() {
             self.ring.tick(now);
         }
         self.follow_ring();
         while let Some(timer) = self.timers.pop_due(now) {
             match timer {
-                Timer::Inquiry(key) => self.on_inquiry_timer(&key),
+                Timer::Inquiry(key) => self.advance(&key),
                 Timer::Fetch(key) => self.on_fetch_timer(&key),
                 Timer::Hop(ticket) => self.on_hop_timer(ticket),
                 Timer::Parcel(ticket) => self.on_parcel_timer(ticket),
@@ -223,6 +241,16 @@ impl Node {
 
     pub fn poll(&mut self) -> Option<Action> {
         self.actions.pop_front()
+    }
+
+    fn set_time(&mut self, now: Time) {
+        if now - self.now > STALL {
+            let due = self.next_wake().max(self.now);
+            if now - due > STALL {
+                self.stall = due..now;
+            }
+        }
+        self.now = now;
     }
 
     /// Passes on the ring's messages, and reacts to what it has found out about peers.

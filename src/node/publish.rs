@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use super::courier::Target;
 use super::message::{Lease, Replica, Update};
+use super::refresh::ENOUGH_ASKED;
 use super::transit::Shift;
 use super::{Message, Node};
 use crate::dns::{Fetched, Key};
 use crate::replication::{Level, Stamp};
 use crate::ring::{Id, MAX_HOPS, Peer, Prefix};
-use crate::store::{Object, Slot};
+use crate::store::{Countdown, Object, Slot};
 
 /// What the holders of an object already have.
 #[derive(Clone, Copy)]
@@ -27,12 +28,19 @@ enum Known {
 
 impl Node {
     /// Gives a fetched answer its version, stores it and tells the holders.
-    pub(super) fn publish_fetched(&mut self, Fetched { answer, ttl }: Fetched) -> Replica {
-        let (key, revision) = (answer.key(), self.next_version());
+    pub(super) fn publish_fetched(&mut self, mut fetched: Fetched) -> Replica {
+        let (key, revision) = (fetched.answer.key(), self.next_version());
+        let old = self.store.find(&key);
+        let countdown =
+            old.map_or(Countdown::None, |(_, old)| self.follow_countdown(old, &mut fetched));
+        let Fetched { answer, ttl } = fetched;
         let expires = self.now + Duration::from_secs(ttl.into());
         let mut object = Object::new(answer, expires, ttl, Stamp { version: revision, revision });
+        if countdown != Countdown::None {
+            // The demand that called for this fetch has not been served by it.
+            (object.countdown, object.asked) = (countdown, ENOUGH_ASKED);
+        }
         let next = self.ring.next_hop(object.id());
-        let old = self.store.find(&key);
         let mut known = Known::Nothing;
         if let Some((slot, old)) = old {
             (object.heat, known) = (old.heat, Known::Outdated(old.level));
@@ -41,7 +49,6 @@ impl Node {
             if old.answer() == object.answer() {
                 (object.stamp.version, known) = (old.stamp.version, Known::Data(old.level));
             }
-            self.carry_over_demand(old, &mut object);
         }
         let replica = self.replica(&object);
         // An answer with TTL 0 is news only to those who hold one that it replaces.
@@ -82,6 +89,7 @@ impl Node {
         let revision = self.next_version();
         let Some(object) = self.store.get_mut(slot) else { return };
         (object.level, object.stamp.revision) = (level, revision);
+        object.reached = level.reaches(self.ring.me().id, object.id());
         if let Some(replica) = self.store.get(slot).map(|object| self.replica(object)) {
             self.multicast(&replica, known);
         }
@@ -237,8 +245,9 @@ impl Node {
         object.level = lease.level;
         let Some(slot) = self.keep(object) else { return };
         let old = held.map(|(_, held)| (held.stamp.version, held.level));
-        if old.is_some() {
-            self.store.touch(slot);
+        match old {
+            Some(_) => self.store.touch(slot),
+            None => self.counters.copies_taken += 1,
         }
         // Two nodes have acted as home, and each has holders that the other did not tell.
         let diverged =

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::{Node, Timer};
-use crate::store::{Object, Slot};
+use crate::dns::Fetched;
+use crate::store::{Countdown, Object, Slot};
 use crate::time::Time;
 
 /// An object is refetched if it was asked for this often since its last fetch,
-const ENOUGH_ASKED: u8 = 3;
+pub(super) const ENOUGH_ASKED: u8 = 3;
 /// or at all, if its long-term rate promises this many queries within one TTL.
 const ENOUGH_EXPECTED: f64 = 2.0;
 /// The fetch starts this long before expiry, so that the renewal arrives in time.
@@ -20,7 +21,7 @@ const ROUNDING: Duration = Duration::from_secs(1);
 fn refresh_time(object: &Object) -> Option<Time> {
     match object.lifetime {
         // An upstream that is a cache has nothing newer until its own copy runs out.
-        1.. if object.shrinking => Some(object.expires()),
+        1.. if object.countdown != Countdown::None => Some(object.expires()),
         0 | 1 => None,
         seconds => {
             Some((object.expires() - LEAD.min(Duration::from_secs(seconds.into()) / 3)).floor(GRID))
@@ -58,11 +59,21 @@ impl Node {
         }
     }
 
-    /// Keeps the demand for `old` alive if refetching it bought no time.
-    pub(super) fn carry_over_demand(&self, old: &Object, new: &mut Object) {
-        let early = old.is_live(self.now);
-        if early && new.lifetime < old.lifetime && new.expires() < old.expires() + ROUNDING {
-            (new.shrinking, new.asked) = (true, ENOUGH_ASKED);
+    /// Notices a refetch that bought no time. A cache's last second then counts as a second, so
+    /// that a popular name does not send every query upstream while it lasts.
+    pub(super) fn follow_countdown(&self, old: &Object, fetched: &mut Fetched) -> Countdown {
+        let expires = self.now + Duration::from_secs(fetched.ttl.into());
+        let refetch = self.deserves_refresh(old) && *old.answer() == fetched.answer;
+        if !refetch || fetched.ttl >= old.lifetime || expires >= old.expires() + ROUNDING {
+            return Countdown::None;
+        }
+        match (fetched.ttl, old.countdown) {
+            (0, Countdown::LastSecond) => Countdown::None,
+            (0, _) => {
+                fetched.ttl = 1;
+                Countdown::LastSecond
+            }
+            _ => Countdown::Running,
         }
     }
 }

@@ -12,8 +12,10 @@ use crate::replication::{RingShape, Summary};
 use crate::ring::{Peer, Prefix};
 use crate::time::{Time, micros};
 
-/// A round is this many stage lengths. Counts are relayed once in each.
+/// A round has room for this many stages. Counts are relayed once in each.
 const STAGES: u32 = 16;
+/// Any reply arrives within this. Longer stages would only put off acting on the counts.
+const LONGEST_STAGE: Duration = Duration::from_secs(1);
 /// Rows beyond this one are polled together with it.
 const DEEPEST_ROW: u8 = 5;
 /// A branch that has not reported for this many rounds is left out of the totals.
@@ -64,7 +66,7 @@ impl Round {
 
 impl Node {
     pub(super) fn stage_length(&self) -> Duration {
-        self.settings.round / STAGES
+        LONGEST_STAGE.min(self.settings.round / STAGES)
     }
 
     /// Live nodes: those of the leaf set if it spans the ring, else the census's count, or an

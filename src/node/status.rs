@@ -13,6 +13,8 @@ pub struct Counters {
     pub refreshes: u64,
     /// Lookups that were routed around a silent peer.
     pub reroutes: u64,
+    /// Copies taken on from peers, not counting new states of ones already held.
+    pub copies_taken: u64,
     pub promotions: u64,
     pub demotions: u64,
     /// Copies that an audit found missing or outdated.

@@ -4,16 +4,19 @@
 //! least difference yet seen between a message's arrival and its sending is the offset between the
 //! two clocks, plus the link's shortest delay. Anything beyond that was spent waiting.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::message::Lease;
 use crate::recent::Recent;
 use crate::ring::{Id, Peer};
-use crate::time::Time;
+use crate::time::{Time, micros};
 
 const MAX_PEERS: usize = 1_024;
 /// Clocks may run apart by one part in this many.
 const DRIFT: u64 = 2_000;
+/// How long it may take to read what has gathered during a stall.
+const BACKLOG: Duration = Duration::from_millis(200);
 
 pub(super) struct Transit {
     offsets: Recent<(Id, u32), (i128, Time)>,
@@ -31,13 +34,17 @@ impl Transit {
         Self { offsets: Recent::new(MAX_PEERS) }
     }
 
-    pub fn shift(&mut self, now: Time, from: Peer, sent: Time) -> Shift {
+    pub fn shift(&mut self, now: Time, from: Peer, sent: Time, stall: &Range<Time>) -> Shift {
         let mut offset = i128::from(now.micros()) - i128::from(sent.micros());
         match self.offsets.get_mut(&(from.id, from.run)) {
             Some((least, at)) => {
                 let drift = now.micros().saturating_sub(at.micros()) / DRIFT;
                 offset = offset.min(*least + i128::from(drift));
                 (*least, *at) = (offset, now);
+            }
+            // With nothing to compare it to, it is taken to have waited through the whole stall.
+            None if now - stall.end < BACKLOG => {
+                offset -= i128::from(micros(stall.end - stall.start))
             }
             None => self.offsets.insert((from.id, from.run), (offset, now)),
         }

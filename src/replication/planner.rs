@@ -119,7 +119,8 @@ impl Planner {
         let levels = model.levels() as f64;
         // The share of lookups that leave their node if nothing is replicated.
         let remote = 1.0 - (1 + self.goal.backups) as f64 / shape.nodes;
-        if remote <= 0.0 || (levels <= 1.0 && remote <= self.goal.target_hops) {
+        let unreplicated = if levels <= 1.0 { remote } else { levels + 1.0 };
+        if remote <= 0.0 || unreplicated <= self.goal.target_hops {
             (self.trim, self.thresholds) = (0.0, Vec::new());
             return;
         }

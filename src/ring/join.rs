@@ -42,6 +42,11 @@ impl Ring {
         }
     }
 
+    /// Whether there is anywhere to look for a ring.
+    pub fn has_doors(&self) -> bool {
+        !self.doors.is_empty()
+    }
+
     /// The addresses worth recalling at the next start.
     pub fn memorable(&self) -> Vec<SocketAddr> {
         let lost = self.doors.iter().rev().filter(|door| !door.seed).map(|door| door.addr);

@@ -53,6 +53,10 @@ impl Ring {
 
     /// Takes note of a node that another has spoken of.
     pub(super) fn consider(&mut self, now: Time, peer: Peer) {
+        if peer.id == self.me.id && peer.run != self.me.run {
+            // Most likely an earlier run of this node. If it is a twin, the link reports that.
+            return self.send(peer.addr, RingMessage::Peers(Vec::new()));
+        }
         let known = self.contacts.contains_key(&peer.id) || self.candidates.contains_key(&peer.id);
         if !known && (self.is_needed(peer.id) || self.could_be_nearer(peer.id)) {
             self.try_out(now, peer);
@@ -102,6 +106,15 @@ impl Ring {
         else {
             return;
         };
+        let elsewhere =
+            |known: &&Contact| known.peer.addr != from.addr && known.peer.run != from.run;
+        if self.contacts.get(&from.id).filter(elsewhere).is_some_and(|known| !known.suspect) {
+            // Either it has moved or it has a twin. It takes the place if the other falls silent.
+            self.ping_if_idle(now, from.id);
+            let due = self.schedule(now + 2 * self.timeout(from.id));
+            self.candidates.insert(from.id, Candidate { due, ..candidate });
+            return;
+        }
         let rtt = now - sent;
         let nearer = self.rtt_to_beat(from.id).is_some_and(|to_beat| rtt < to_beat);
         if nearer || self.is_needed(from.id) || self.contacts.contains_key(&from.id) {

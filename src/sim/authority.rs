@@ -18,6 +18,9 @@ struct Entry {
     ttl: u32,
     editions: Vec<Edition>,
     fetches: u64,
+    fetched_at: Time,
+    /// The edition last given out, and the last second for which a cache would keep it.
+    cached: Option<(usize, u64)>,
 }
 
 pub struct Authority {
@@ -40,6 +43,8 @@ impl Authority {
                 ttl: ttl(number),
                 editions: vec![edition(&key, 0)],
                 fetches: 0,
+                fetched_at: Time::ZERO,
+                cached: None,
             });
             authority.numbers.insert(key, number);
         }
@@ -68,10 +73,16 @@ impl Authority {
         self.numbers[key]
     }
 
+    pub fn fetched_at(&self, name: usize) -> Time {
+        self.entries[name].fetched_at
+    }
+
+    #[cfg(test)]
     pub fn fetches_of(&self, name: usize) -> u64 {
         self.entries[name].fetches
     }
 
+    #[cfg(test)]
     pub fn set_ttl(&mut self, name: usize, ttl: u32) {
         self.entries[name].ttl = ttl;
     }
@@ -97,13 +108,15 @@ impl Authority {
 
     pub fn fetch(&mut self, now: Time, name: usize) -> Fetched {
         let entry = &mut self.entries[name];
-        (self.fetches, entry.fetches) = (self.fetches + 1, entry.fetches + 1);
-        let cached =
-            entry.editions.iter().rposition(|edition| self.caching && now < edition.granted);
-        let latest = entry.editions.len() - 1;
-        let edition = &mut entry.editions[cached.unwrap_or(latest)];
-        let ttl =
-            if cached.is_some() { (edition.granted - now).as_secs() as u32 } else { entry.ttl };
+        (self.fetches, entry.fetches, entry.fetched_at) =
+            (self.fetches + 1, entry.fetches + 1, now);
+        // Like Unbound, the cache counts whole seconds, and gives TTL 0 throughout the last.
+        let second = now.micros() / 1_000_000;
+        if !self.caching || entry.cached.is_none_or(|(_, last)| second > last) {
+            entry.cached = Some((entry.editions.len() - 1, second + u64::from(entry.ttl)));
+        }
+        let (edition, last) = entry.cached.unwrap_or_default();
+        let (edition, ttl) = (&mut entry.editions[edition], (last - second) as u32);
         edition.granted = edition.granted.max(now + Duration::from_secs(ttl.into()));
         Fetched { answer: edition.answer.clone(), ttl }
     }

@@ -1,9 +1,136 @@
 //! What must be true of a ring, judged with a knowledge that no node has.
 
-use super::world::World;
-use crate::ring::{Peer, SIDE};
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::world::{Answered, World, host_at};
+use crate::node::Outcome;
+use crate::replication::Version;
+use crate::ring::{Id, MAX_HOPS, Peer, SIDE};
+use crate::store::Object;
+use crate::time::Time;
+
+/// An error says which promise was broken.
+pub type Verdict = Result<(), String>;
+
+const QUERY_DEADLINE: Duration = Duration::from_secs(4);
+/// TTLs are whole seconds, and no node can know how long a first message from a peer was under way.
+const TTL_SLACK: Duration = Duration::from_millis(1_500);
+/// How long a node may fail queries after it was frozen or without an upstream: a fetch, and then
+/// the cached failure.
+const EXCUSE: Duration = Duration::from_secs(12);
+
+/// Checks the promises that hold at every moment.
+#[derive(Default)]
+pub struct Watch {
+    pub queries: u64,
+    /// By host, run and name: the highest version held so far.
+    versions: HashMap<(usize, u32, usize), Version>,
+    /// By host: a sum over its versions, to notice cheaply that one has changed.
+    checksums: HashMap<usize, u64>,
+    excused: HashMap<usize, Time>,
+}
+
+impl Watch {
+    /// Notes that `host` was frozen or without an upstream until now.
+    pub fn excuse(&mut self, now: Time, host: usize) {
+        self.excused.insert(host, now);
+    }
+
+    /// Runs the world, and checks it after every event.
+    pub fn run_for(&mut self, world: &mut World, span: Duration) -> Verdict {
+        let end = world.now + span;
+        while let Some(host) = world.step_until(end) {
+            self.check_versions(world, host)?;
+        }
+        for answered in std::mem::take(&mut world.answered) {
+            self.check_answer(world, &answered)?;
+        }
+        let thawed = |host: usize| self.excused.get(&host).copied().unwrap_or_default();
+        let overdue = |query: &&super::world::Asked| {
+            world.hosts[query.host].is_serving()
+                && end - query.at.max(thawed(query.host)) > QUERY_DEADLINE
+        };
+        world
+            .waiting()
+            .find(overdue)
+            .map_or(Ok(()), |query| Err(format!("a query never ended: {query:?}")))
+    }
+
+    fn check_versions(&mut self, world: &World, host: usize) -> Verdict {
+        let Some(node) = world.hosts[host].node() else { return Ok(()) };
+        let sum =
+            node.store().iter().fold(0u64, |sum, object| sum.wrapping_add(object.stamp.version.0));
+        if self.checksums.insert(host, sum) == Some(sum) {
+            return Ok(());
+        }
+        for object in node.store().iter() {
+            let name = world.authority.number(&object.key());
+            let before =
+                self.versions.insert((host, node.ring().me().run, name), object.stamp.version);
+            if before.is_some_and(|before| before > object.stamp.version) {
+                return Err(format!(
+                    "at {:?}, the version of name {name} went back on {host}",
+                    world.now
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_answer(&mut self, world: &World, answered: &Answered) -> Verdict {
+        let (query, host) = (answered.query, &world.hosts[answered.query.host]);
+        self.queries += 1;
+        let excused = !host.reaches_upstream
+            || self.excused.get(&query.host).is_some_and(|until| query.at < *until + EXCUSE);
+        let fault = match &answered.outcome {
+            Outcome::Fresh { answer, ttl, .. } => match world.authority.granted(query.name, answer)
+            {
+                None => "a wrong answer",
+                Some(until)
+                    if answered.at + Duration::from_secs((*ttl).into()) > until + TTL_SLACK =>
+                {
+                    "served past its TTL"
+                }
+                Some(_) => return Ok(()),
+            },
+            Outcome::Stale(answer) if world.authority.granted(query.name, answer).is_none() => {
+                "a wrong answer"
+            }
+            _ if excused => return Ok(()),
+            _ => "no fresh answer from a node that reaches its upstream",
+        };
+        Err(format!("{fault}: {answered:?}"))
+    }
+}
 
 impl World {
+    /// The promises that hold once faults have ended and the ring has had time.
+    pub fn check_healed(&self) -> Verdict {
+        if !self.is_one_ring() {
+            return Err("there is not one ring".into());
+        }
+        for name in 0..self.authority.len() {
+            let (id, home) = (Id::of(&self.authority.key(name)), self.closest(name)[0]);
+            let copies = || self.serving().filter_map(|host| Some((host, self.copy(host, name)?)));
+            if self.serving().any(|host| self.route(host, id).last() != Some(&home))
+                || copies().any(|(host, copy)| copy.homed != (host == home))
+            {
+                return Err(format!("name {name} does not have one home"));
+            }
+            let newest = self.copy(home, name).map(|copy| copy.stamp.version);
+            let outdated =
+                |host: &usize| self.copy(*host, name).map(|copy| copy.stamp.version) != newest;
+            if let Some(host) = self.holders(name).into_iter().find(outdated) {
+                return Err(format!(
+                    "the copy of name {name} on {host} is not that of its home, {home}"
+                ));
+            }
+        }
+        Ok(())
+    }
+
     /// Whether every serving node has as its leaves exactly the serving nodes nearest to it.
     pub fn is_one_ring(&self) -> bool {
         let mut peers: Vec<Peer> = self.serving().map(|host| self.hosts[host].peer).collect();
@@ -19,5 +146,32 @@ impl World {
             leaves.sort();
             leaves == expected
         })
+    }
+
+    /// The hosts that a lookup for `id` passes, by the nodes' own routing state.
+    pub fn route(&self, from: usize, id: Id) -> Vec<usize> {
+        let next = |host: &usize| host_at(self.hosts[*host].node()?.ring().next_hop(id)?.addr);
+        std::iter::successors(Some(from), next).take(MAX_HOPS.into()).collect()
+    }
+
+    pub fn copy(&self, host: usize, name: usize) -> Option<&Object> {
+        self.hosts[host].node()?.store().find(&self.authority.key(name)).map(|(_, object)| object)
+    }
+
+    /// The serving hosts that have a live copy.
+    pub fn holders(&self, name: usize) -> Vec<usize> {
+        let live = |host: &usize| {
+            self.copy(*host, name)
+                .is_some_and(|copy| copy.is_live(self.hosts[*host].clock(self.now)))
+        };
+        self.serving().filter(live).collect()
+    }
+
+    /// The serving hosts, from the name's home outward.
+    pub fn closest(&self, name: usize) -> Vec<usize> {
+        let (id, mut hosts) =
+            (Id::of(&self.authority.key(name)), self.serving().collect::<Vec<_>>());
+        hosts.sort_by_key(|host| id.closeness(self.hosts[*host].peer.id));
+        hosts
     }
 }

@@ -1,10 +1,19 @@
 //! The simulator: the shipped `node` code, driven in virtual time over a made-up network.
 //!
-//! Nodes learn only through messages. Every choice comes from one seed, so a run replays exactly.
+//! Nodes learn only through messages; what the simulator knows beyond that, it uses to measure and
+//! to check. Every choice comes from one seed, so a run replays exactly.
 
 mod authority;
+mod campaign;
 mod checks;
 mod network;
+mod passive;
+mod run;
+pub mod scenarios;
 #[cfg(test)]
 mod tests;
+mod workload;
 mod world;
+
+pub use self::run::{Policy, Progress, Setup};
+pub use self::workload::QueryList;

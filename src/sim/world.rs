@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::Xoshiro256PlusPlus;
@@ -11,8 +12,11 @@ use slab::Slab;
 
 use super::authority::Authority;
 use super::network::{Network, Topology};
+use super::passive::{self, PassiveCaches};
 use crate::dns::Fetched;
-use crate::node::{Action, ClientId, Envelope, Failure, Node, Outcome, Settings, Source};
+use crate::node::{
+    Action, ClientId, Envelope, Failure, Message, Node, Outcome, Reply, Settings, Source, Update,
+};
 use crate::ring::{Id, Peer};
 use crate::store::Reader;
 use crate::time::{Time, micros};
@@ -90,6 +94,9 @@ pub struct World {
     pub rng: Xoshiro256PlusPlus,
     /// Queries that have ended, for the scenario to take.
     pub answered: Vec<Answered>,
+    /// If set, gathers each parcel's updates with the time and host of their arrival.
+    pub parcels: Option<Vec<(Time, usize, Arc<[Update]>)>>,
+    pub passive: Option<PassiveCaches>,
     waiting: Slab<Asked>,
     events: Slab<(usize, Event)>,
     agenda: BinaryHeap<Reverse<(Time, u64, usize)>>,
@@ -138,6 +145,8 @@ impl World {
             hosts: Vec::new(),
             rng,
             answered: Vec::new(),
+            parcels: None,
+            passive: None,
             waiting: Slab::new(),
             events: Slab::new(),
             agenda: BinaryHeap::new(),
@@ -259,7 +268,10 @@ impl World {
             ttl,
             source: Source::Copy { hops: 0 },
         };
-        if let Some(outcome) = process.reader.hit(now, &key.to_buf(), hit) {
+        let cached = self.passive.as_ref().and_then(|caches| caches.get(self.now, index, name));
+        let cached = cached
+            .map(|(replica, expires)| hit(&replica.answer, (*expires - self.now).as_secs() as u32));
+        if let Some(outcome) = process.reader.hit(now, &key.to_buf(), hit).or(cached) {
             return self.answered.push(Answered { query, at: self.now, outcome });
         }
         process.node.query(now, ClientId(self.waiting.insert(query)), key);
@@ -271,19 +283,53 @@ impl World {
     }
 
     pub fn run_until(&mut self, end: Time) {
-        while self.agenda.peek().is_some_and(|Reverse((at, ..))| *at <= end) {
-            self.step();
-        }
-        self.now = self.now.max(end);
+        while self.step_until(end).is_some() {}
     }
 
-    /// Handles the next event, and returns the host at which it happened.
-    pub fn step(&mut self) -> Option<usize> {
+    /// Handles the next event and returns its host, or moves on to `end` if that comes first.
+    pub fn step_until(&mut self, end: Time) -> Option<usize> {
+        if self.agenda.peek().is_none_or(|Reverse((at, ..))| *at > end) {
+            self.now = self.now.max(end);
+            return None;
+        }
         let Reverse((at, _, event)) = self.agenda.pop()?;
         self.now = at;
         let (host, event) = self.events.remove(event);
-        self.deliver(host, event);
+        if !matches!(&event, Event::Message(from, envelope) if self.intercept(*from, host, &envelope.message))
+        {
+            self.deliver(host, event);
+        }
         Some(host)
+    }
+
+    /// Shows a message to whatever listens in. Returns whether a passive cache has answered it.
+    fn intercept(&mut self, from: Peer, host: usize, message: &Message) -> bool {
+        if let (Some(parcels), Message::Parcel { updates, .. }) = (&mut self.parcels, message) {
+            parcels.push((self.now, host, Arc::clone(updates)));
+        }
+        let Some(caches) = &mut self.passive else { return false };
+        if let Some((replica, sender)) = passive::found(message).zip(host_at(from.addr)) {
+            caches.observe(
+                self.now,
+                sender,
+                host,
+                self.authority.number(&replica.answer.key()),
+                replica,
+            );
+        }
+        let Message::Lookup(lookup) = message else { return false };
+        let Some((replica, _)) = caches.get(self.now, host, self.authority.number(&lookup.key))
+        else {
+            return false;
+        };
+        let reply = Reply::Found { replica: replica.clone(), hops: Some(lookup.hops) };
+        let sent = self.hosts[host].clock(self.now);
+        self.transmit(
+            host,
+            from.addr,
+            Envelope { sent, message: Message::Reply { ticket: lookup.ticket, reply } },
+        );
+        true
     }
 
     fn schedule(&mut self, at: Time, host: usize, event: Event) {

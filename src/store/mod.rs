@@ -17,7 +17,7 @@ use slab::Slab;
 
 use self::cache::Cache;
 pub use self::cache::Reader;
-pub use self::object::Object;
+pub use self::object::{Countdown, Object};
 use self::queues::{Queue, Queues};
 use crate::dns::Key;
 use crate::time::Time;

@@ -29,10 +29,22 @@ pub struct Object {
     pub asked: u8,
     /// This node is the home, and counts the object in its census.
     pub homed: bool,
+    /// Its level takes in this node.
+    pub reached: bool,
     /// The last review found that this node need not hold it.
     pub stray: bool,
-    /// The last fetch hardly moved the expiry, as happens when the upstream is a cache itself.
-    pub shrinking: bool,
+    pub countdown: Countdown,
+}
+
+/// What refetching has shown of the TTL of an upstream that is a cache itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Countdown {
+    /// The last fetch gave a TTL of its own.
+    None,
+    /// It hardly moved the expiry.
+    Running,
+    /// It gave TTL 0, which is a cache's way to say less than a second.
+    LastSecond,
 }
 
 impl Object {
@@ -46,8 +58,9 @@ impl Object {
             heat: Heat::NONE,
             asked: 0,
             homed: false,
+            reached: false,
             stray: false,
-            shrinking: false,
+            countdown: Countdown::None,
         }
     }
 
@@ -60,7 +73,7 @@ impl Object {
     }
 
     pub fn id(&self) -> Id {
-        Id::of(&self.key())
+        Id::of_name(self.answer.name_wire())
     }
 
     pub fn expires(&self) -> Time {

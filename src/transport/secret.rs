@@ -43,13 +43,14 @@ impl Secret {
         hex::encode(self.0)
     }
 
-    /// The seed of the Ed25519 key that every member holds.
-    pub(super) fn key_seed(&self) -> [u8; 32] {
-        let mut seed = [0; 32];
+    /// A key for one `purpose`, which tells nothing about the secret or about any other.
+    pub fn derive(&self, purpose: &str) -> [u8; 32] {
+        let mut derived = [0; 32];
         let key = hkdf::Salt::new(hkdf::HKDF_SHA256, b"beehive ring").extract(&self.0);
-        (key.expand(&[b"peer key"], hkdf::HKDF_SHA256).and_then(|bytes| bytes.fill(&mut seed)))
-            .expect("the seed is as long as a SHA-256 digest");
-        seed
+        (key.expand(&[purpose.as_bytes()], hkdf::HKDF_SHA256)
+            .and_then(|bytes| bytes.fill(&mut derived)))
+        .expect("the key is as long as a SHA-256 digest");
+        derived
     }
 }
 

@@ -48,7 +48,7 @@ pub(super) fn configs(
     secret: &Secret,
 ) -> Result<Configs, Box<dyn std::error::Error + Send + Sync>> {
     let provider = provider();
-    let private = PrivatePkcs8KeyDer::from([PKCS8_HEAD, &secret.key_seed()].concat());
+    let private = PrivatePkcs8KeyDer::from([PKCS8_HEAD, &secret.derive("peer key")].concat());
     let key = provider.key_provider.load_private_key(private.into())?;
     let public =
         CertificateDer::from(key.public_key().ok_or("the ring's key has no public half")?.to_vec());

@@ -154,10 +154,24 @@ fn a_node_with_another_secret_learns_nothing_and_both_logs_say_why() {
 
 #[test]
 fn a_copied_data_directory_is_reported() {
-    let (nodes, upstream) = ring(1);
+    let (nodes, upstream) = ring(2);
     let clone = Node::new(upstream.addr).in_ring(SECRET, &[nodes[0].cluster]);
     std::fs::create_dir(clone.path("data")).unwrap();
-    std::fs::copy(nodes[0].path("data/node-id"), clone.path("data/node-id")).unwrap();
+    std::fs::copy(nodes[1].path("data/node-id"), clone.path("data/node-id")).unwrap();
     let _clone = clone.started();
-    nodes[0].wait_for_log("has this node's id");
+    nodes[1].wait_for_log("has this node's id");
+    assert_eq!(nodes[0].status()["peers"][0]["addr"], nodes[1].cluster.to_string());
+}
+
+#[test]
+fn an_upstream_that_is_a_member_of_the_ring_is_a_loop_and_fails_no_query() {
+    let (mut nodes, _upstream) = ring(1);
+    nodes.push(Node::new(nodes[0].dns).in_ring(SECRET, &[nodes[0].cluster]).started());
+    settle(&nodes);
+    let mut names = numbered(10_000).into_iter();
+    wait_until("the loop is found", || {
+        spray(&nodes, &Vec::from_iter(names.by_ref().take(2)));
+        nodes[1].log().contains("forwarding loop")
+    });
+    spray(&nodes, &Vec::from_iter(names.take(40)));
 }

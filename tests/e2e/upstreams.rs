@@ -141,3 +141,35 @@ fn a_forwarding_loop_ends_and_is_explained() {
     near.wait_for_log(&format!("forwarding loop: upstream {}", far.dns));
     assert_eq!(near.status()["upstreams"][0]["healthy"], false);
 }
+
+#[test]
+fn a_name_that_fails_does_not_make_its_upstream_count_as_down() {
+    let (node, upstream) = lone();
+    upstream.script(HOST, |_, reply| {
+        reply.metadata.response_code = ResponseCode::Refused;
+        true
+    });
+    for rtype in [RecordType::A, RecordType::AAAA, RecordType::HTTPS] {
+        assert_eq!(node.ask(HOST, rtype).response_code, ResponseCode::ServFail);
+    }
+    wait_until("it has been probed", || upstream.seen().len() == 4);
+    assert_eq!(node.addresses("n.example."), [address_of("n.example.")]);
+    assert!(node.status()["upstreams"][0]["healthy"] == true && !node.log().contains("WARN"));
+}
+
+#[test]
+fn over_tcp_neither_unanswered_names_nor_odd_records_get_in_the_way() {
+    let upstream = Upstream::start();
+    upstream.fail(None);
+    let empty = RData::Unknown { code: RecordType::Unknown(65_280), rdata: rdata::NULL::new() };
+    upstream.set(HOST, vec![Record::from_rdata(name(HOST), 60, empty)]);
+    let node = Node::new(format!("tcp://{}", upstream.addr)).started();
+    let (flood, socket, mut reply) = (udp_socket(node.dns), udp_socket(node.dns), [0; 512]);
+    for names in numbered(400).chunks(100) {
+        names.iter().for_each(|name| _ = flood.send(&query(name, RecordType::A).to_vec().unwrap()));
+        wait_until("they have gone upstream", || upstream.count(&names[99]) > 0);
+    }
+    socket.send(&query(HOST, RecordType::Unknown(65_280)).to_vec().unwrap()).unwrap();
+    socket.recv(&mut reply).unwrap();
+    assert_eq!((reply[3] & 0xf, reply[7]), (0, 1), "NOERROR, and one answer");
+}

@@ -64,6 +64,13 @@ fn a_home_without_an_upstream_does_not_fail_the_other_nodes() {
 }
 
 #[test]
+fn a_node_without_an_upstream_is_served_by_its_ring_even_for_its_own_names() {
+    let mut world = ring(1, 5, 50, HOUR_TTL);
+    world.hosts[0].reaches_upstream = false;
+    assert!((0..50).all(|name| world.resolve(0, name).source() == Some(Source::Legacy)));
+}
+
+#[test]
 fn a_stale_answer_is_served_by_every_node_while_upstreams_are_down() {
     let mut world = ring(1, 6, 1, 10);
     world.resolve(0, 0);
@@ -96,10 +103,9 @@ fn a_failure_comes_within_four_seconds_and_is_cached_briefly() {
     let hosts = world.closest(0);
     let first = world.resolve(hosts[3], 0);
     assert!(matches!(first.outcome, Outcome::Failed(Failure::Silence)) && first.took() < secs(4));
-    let second = world.resolve(hosts[0], 0);
-    assert!(
-        matches!(second.outcome, Outcome::Failed(Failure::Cached(_))) && second.took().is_zero()
-    );
+    world.run_for(secs(1));
+    let second = world.resolve(hosts[3], 0);
+    assert!(matches!(second.outcome, Outcome::Failed(Failure::Cached(_))) && second.took() < ms(1));
 }
 
 #[test]

@@ -53,6 +53,7 @@ fn ttl_zero_is_not_cached_and_ends_the_answer_that_it_replaces() {
 
     world.hammer(0, secs(3));
     world.authority.set_ttl(0, 0);
+    world.authority.change(0);
     world.run_for(secs(3));
     world.hosts.iter_mut().for_each(|host| host.reaches_upstream = false);
     for answer in world.spray([0; 5]) {
@@ -73,6 +74,7 @@ fn joins_leaves_and_rolling_restarts_keep_the_cache() {
             world.leave(host);
             world.run_for(ms(100));
             world.start(host);
+            (0..300).for_each(|name| world.ask(host, name));
             world.run_for(ms(400));
         }
         world.leave(newcomer);

@@ -1,13 +1,6 @@
 use rand::RngExt;
 
 use super::*;
-use crate::sim::world::host_at;
-
-/// The hosts that a lookup for `id` passes, by the nodes' own routing state.
-fn route(world: &World, from: usize, id: Id) -> Vec<usize> {
-    let next = |host: &usize| host_at(world.hosts[*host].node()?.ring().next_hop(id)?.addr);
-    std::iter::successors(Some(from), next).take(20).collect()
-}
 
 #[test]
 fn nodes_that_start_all_at_once_form_one_ring() {
@@ -49,7 +42,7 @@ fn two_thousand_nodes_route_in_few_hops_with_little_state() {
     let (mut hops, mut first_hops, mut random_hops) = (0, Duration::ZERO, Duration::ZERO);
     for from in 0..2_000 {
         let id = Id(world.rng.random());
-        let path = route(&world, from, id);
+        let path = world.route(from, id);
         let home = world.serving().min_by_key(|host| id.closeness(world.hosts[*host].peer.id));
         assert_eq!(path.last().copied(), home);
         hops += path.len() - 1;

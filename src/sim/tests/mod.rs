@@ -2,8 +2,10 @@
 
 mod availability;
 mod caching;
+mod faults;
 mod membership;
 mod replication;
+mod scenarios;
 
 use std::time::Duration;
 
@@ -13,6 +15,7 @@ use super::world::{Answered, World};
 use crate::node::{Outcome, Settings, Source};
 use crate::ring::Id;
 use crate::store::Object;
+use crate::time::Time;
 
 const HOUR_TTL: u32 = 3_600;
 
@@ -58,7 +61,7 @@ impl World {
         self.answered.clear();
         self.ask(host, name);
         while self.answered.is_empty() {
-            self.step();
+            self.step_until(Time::NEVER);
         }
         let answered = self.answered.remove(0);
         if let Outcome::Fresh { answer, .. } | Outcome::Stale(answer) = &answered.outcome {
@@ -88,26 +91,6 @@ impl World {
             self.run_for(ms(100));
         }
         std::mem::take(&mut self.answered)
-    }
-
-    fn copy(&self, host: usize, name: usize) -> Option<&Object> {
-        self.hosts[host].node()?.store().find(&self.authority.key(name)).map(|(_, object)| object)
-    }
-
-    fn holders(&self, name: usize) -> Vec<usize> {
-        let live = |host: &usize| {
-            self.copy(*host, name)
-                .is_some_and(|copy| copy.is_live(self.hosts[*host].clock(self.now)))
-        };
-        self.serving().filter(live).collect()
-    }
-
-    /// The serving hosts, from the name's home outward.
-    fn closest(&self, name: usize) -> Vec<usize> {
-        let (id, mut hosts) =
-            (Id::of(&self.authority.key(name)), self.serving().collect::<Vec<_>>());
-        hosts.sort_by_key(|host| id.closeness(self.hosts[*host].peer.id));
-        hosts
     }
 
     fn assert_held_by_home_and_backups_only(&self, names: impl IntoIterator<Item = usize>) {

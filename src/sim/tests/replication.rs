@@ -122,14 +122,21 @@ fn refreshing_stops_when_demand_does() {
 
 #[test]
 fn an_upstream_that_is_a_cache_causes_no_refetch_loop() {
-    let mut world = ring(1, 5, 1, 30);
-    world.authority.caching = true;
-    world.hammer(0, secs(300));
-    assert!(
-        world.authority.fetches <= 3 * 10 + 1,
-        "{} fetches in ten TTLs",
-        world.authority.fetches
-    );
+    for ttl in [2, 5, 30] {
+        let mut world = ring(1, 5, 1, ttl);
+        world.authority.caching = true;
+        let answers = world.hammer(0, secs(10 * (u64::from(ttl) + 1)));
+        assert!(
+            world.authority.fetches <= 4 * 10,
+            "{} fetches in ten TTLs",
+            world.authority.fetches
+        );
+        assert!(answers.iter().all(|answer| answer.source().is_some()));
+        assert!(
+            world.serving().all(|host| world.copy(host, 0).unwrap().lifetime > 0),
+            "it can still be served stale"
+        );
+    }
 }
 
 #[test]

@@ -92,7 +92,7 @@ pub fn cname(owner: &str, target: &str) -> Record {
 }
 
 pub fn txt(owner: &str, text: String) -> Record {
-    Record::from_rdata(name(owner), 300, RData::TXT(rdata::TXT::try_from(vec![text]).unwrap()))
+    Record::from_rdata(name(owner), 300, RData::TXT(rdata::TXT::try_from(text).unwrap()))
 }
 
 pub fn soa(minimum: u32) -> Record {

@@ -1,0 +1,174 @@
+//! One fault campaign: a ring under load, a seeded mix of mishaps, and then time to heal.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::{IndexedRandom, IteratorRandom};
+
+use super::authority::Authority;
+use super::checks::{Verdict, Watch};
+use super::network::{Faults, Topology};
+use super::workload::Workload;
+use super::world::World;
+use crate::node::Settings;
+
+const NAMES: usize = 60;
+const TTLS: [u32; 7] = [0, 2, 5, 20, 60, 3_600, 3_600];
+const QUERY_PAUSE: Duration = Duration::from_millis(25);
+const MISHAPS: usize = 24;
+/// Long enough for a node to be declared dead between two mishaps, and often far shorter.
+const LONGEST_PAUSE: Duration = Duration::from_secs(6);
+/// Two rounds of knocking at lost peers, and then a full audit of every store.
+const HEALING: Duration = Duration::from_secs(40);
+
+pub struct Campaign {
+    pub world: World,
+    pub watch: Watch,
+    pub story: Vec<String>,
+    workload: Workload,
+}
+
+impl Campaign {
+    pub fn new(seed: u64) -> Self {
+        let topology = if seed.is_multiple_of(3) { Topology::Plane } else { Topology::Lan };
+        let authority =
+            Authority::numbered(NAMES, |name| TTLS[(name + (seed % 7) as usize) % TTLS.len()]);
+        let mut world = World::new(seed, topology, Settings::default(), authority);
+        world.authority.caching = world.rng.random_bool(0.2);
+        // Most rings are small. Some outgrow the leaf set, and route through their tables.
+        let nodes = if seed.is_multiple_of(5) {
+            world.rng.random_range(22..45)
+        } else {
+            world.rng.random_range(2..11)
+        };
+        (0..nodes).for_each(|_| _ = world.add(&[0, 1]));
+        Self {
+            world,
+            watch: Watch::default(),
+            story: Vec::new(),
+            workload: Workload::zipf(NAMES, 1.0, false),
+        }
+    }
+
+    pub fn run(&mut self) -> Verdict {
+        self.load(LONGEST_PAUSE)?;
+        for _ in 0..MISHAPS {
+            let mishap = self.strike();
+            self.story.push(format!("{:.3} s: {mishap}", self.world.now.micros() as f64 / 1e6));
+            let pause = LONGEST_PAUSE.mul_f64(self.world.rng.random::<f64>().powi(3));
+            self.load(pause)?;
+        }
+        self.heal();
+        self.watch.run_for(&mut self.world, HEALING)?;
+        self.world.check_healed()
+    }
+
+    /// Queries, and changes to the names' data, for `span`.
+    pub fn load(&mut self, span: Duration) -> Verdict {
+        let (end, world) = (self.world.now + span, &mut self.world);
+        while world.now < end {
+            let (host, name) =
+                (world.rng.random_range(0..world.hosts.len()), self.workload.draw(&mut world.rng));
+            if world.rng.random_bool(0.05) {
+                world.authority.change(name);
+            }
+            if world.hosts[host].is_serving() {
+                world.ask(host, name);
+            }
+            let pause = QUERY_PAUSE.min(end - world.now);
+            self.watch.run_for(world, pause)?;
+        }
+        Ok(())
+    }
+
+    /// Does one thing to the ring, or undoes one, and says what.
+    fn strike(&mut self) -> String {
+        let world = &mut self.world;
+        let hosts = world.hosts.len();
+        let (host, other) = (world.rng.random_range(0..hosts), world.rng.random_range(0..hosts));
+        match world.rng.random_range(0..16) {
+            0 => {
+                world.crash(host);
+                format!("{host} crashes")
+            }
+            1 => {
+                world.start(host);
+                format!("{host} restarts")
+            }
+            2 => {
+                world.leave(host);
+                format!("{host} leaves")
+            }
+            3 => format!("{} joins through {host} or 0", world.add(&[host, 0])),
+            4 | 5 => {
+                world.freeze(host);
+                self.watch.excuse(world.now, host);
+                format!("{host} freezes")
+            }
+            6 | 7 => {
+                let down =
+                    (0..hosts).filter(|host| !world.hosts[*host].is_serving()).collect::<Vec<_>>();
+                let host = *down.choose(&mut world.rng).unwrap_or(&host);
+                self.revive(host);
+                format!("{host} is back")
+            }
+            8 => {
+                let size = world.rng.random_range(1..=hosts / 2);
+                world.network.faults.island =
+                    (0..hosts).sample(&mut world.rng, size).into_iter().collect();
+                format!("{:?} are cut off", world.network.faults.island)
+            }
+            9 => {
+                world.network.faults.one_way.insert((host, other));
+                format!("{host} cannot reach {other}")
+            }
+            10 => {
+                world.network.faults.one_way.extend((0..hosts).map(|from| (from, host)));
+                format!("{host} hears nothing")
+            }
+            11 => {
+                let faults = &mut world.network.faults;
+                (faults.loss, faults.duplication) =
+                    (world.rng.random_range(0.0..0.3), world.rng.random_range(0.0..0.3));
+                faults.jitter = Duration::from_millis(world.rng.random_range(0..200));
+                format!(
+                    "loss {:.2}, duplication {:.2}, jitter {:?}",
+                    faults.loss, faults.duplication, faults.jitter
+                )
+            }
+            12 => {
+                let seconds = *[-86_400.0, -30.0, -0.4, 0.4, 30.0, 86_400.0]
+                    .choose(&mut world.rng)
+                    .unwrap_or(&0.0);
+                world.set_skew(host, (seconds * 1e6) as i64);
+                format!("the clock of {host} is off by {seconds} s")
+            }
+            13 => {
+                world.hosts[host].reaches_upstream ^= true;
+                self.watch.excuse(world.now, host);
+                format!("{host} reaches its upstream: {}", world.hosts[host].reaches_upstream)
+            }
+            _ => {
+                world.network.faults = Faults::default();
+                "the network heals".into()
+            }
+        }
+    }
+
+    fn revive(&mut self, host: usize) {
+        self.watch.excuse(self.world.now, host);
+        self.world.thaw(host);
+        if !self.world.hosts[host].is_serving() {
+            self.world.start(host);
+        }
+    }
+
+    /// Ends every fault but clock skew, which the ring must live with.
+    fn heal(&mut self) {
+        self.world.network.faults = Faults::default();
+        for host in 0..self.world.hosts.len() {
+            self.world.hosts[host].reaches_upstream = true;
+            self.revive(host);
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Fault campaigns over a range of seeds.
+
+use std::ops::Range;
+
+use serde::Serialize;
+
+use crate::sim::campaign::Campaign;
+use crate::sim::run::Progress;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Faults {
+    pub seeds: u64,
+    pub faults: usize,
+    pub queries: u64,
+    pub failed: usize,
+    pub failures: Vec<Failure>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Failure {
+    pub seed: u64,
+    pub violation: String,
+    /// What was done to the ring, in order.
+    #[serde(skip)]
+    pub story: Vec<String>,
+}
+
+pub fn faults(seeds: Range<u64>, progress: Progress) -> Faults {
+    let mut report = Faults::default();
+    for seed in seeds.clone() {
+        let mut campaign = Campaign::new(seed);
+        let verdict = campaign.run();
+        report.seeds += 1;
+        report.faults += campaign.story.len();
+        report.queries += campaign.watch.queries;
+        report.failures.extend(verdict.err().map(|violation| Failure {
+            seed,
+            violation,
+            story: campaign.story,
+        }));
+        progress(report.seeds as f64 / (seeds.end - seeds.start) as f64);
+    }
+    Faults { failed: report.failures.len(), ..report }
+}

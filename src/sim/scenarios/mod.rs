@@ -1,0 +1,18 @@
+//! The experiments behind `beehive sim`. Each returns a report whose fields are its JSON.
+
+mod alpha;
+mod faults;
+mod flash;
+mod lookup;
+mod scale;
+mod timeline;
+mod ttl;
+mod updates;
+
+pub use self::alpha::changing_alpha;
+pub use self::faults::faults;
+pub use self::flash::flash_crowd;
+pub use self::lookup::lookup;
+pub use self::scale::scale;
+pub use self::ttl::realistic_ttls;
+pub use self::updates::updates;

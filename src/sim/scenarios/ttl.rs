@@ -1,0 +1,136 @@
+//! Realistic TTLs and the daemon's defaults, beside the same number of independent caches.
+//!
+//! Every contender gets the same queries at the same times, from cold. The first half of the run
+//! warms them, and the second is measured.
+
+use std::time::Duration;
+
+use foldhash::HashMap;
+use serde::Serialize;
+
+use crate::node::Settings;
+use crate::sim::authority::Authority;
+use crate::sim::network::Topology;
+use crate::sim::run::{Progress, Run, Setup, Tally};
+use crate::sim::workload::mixed_ttl;
+use crate::sim::world::World;
+use crate::time::Time;
+
+const STEPS: u32 = 50;
+/// Unbound refetches when it is asked for an answer in this last part of its TTL.
+const PREFETCH_PART: u32 = 10;
+
+#[derive(Debug, Serialize)]
+pub struct RealisticTtls {
+    pub results: Vec<Contender>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Contender {
+    pub nodes: usize,
+    pub caches: &'static str,
+    /// Of all queries: those that waited for legacy DNS.
+    pub waiting_percent: f64,
+    pub mean_ms: f64,
+    /// For each node.
+    pub upstream_per_second: f64,
+    pub background_bytes_per_second: f64,
+}
+
+/// `setup.rate` is for each node.
+pub fn realistic_ttls(setup: &Setup, sizes: &[usize], progress: Progress) -> RealisticTtls {
+    let (total, mut done, mut results) = (sizes.iter().sum::<usize>() as f64, 0.0, Vec::new());
+    for &nodes in sizes {
+        let setup = Setup { nodes, rate: setup.rate * nodes as f64, ..setup.clone() };
+        let part = |from: f64, weight: f64| {
+            move |share: f64| progress((done + (from + share * weight) * nodes as f64) / total)
+        };
+        let world = || {
+            let settings = Settings { target_hops: setup.target_hops, ..Settings::default() };
+            World::new(setup.seed, Topology::Lan, settings, authority(&setup))
+        };
+        results.push(measure("one ring", &setup, Run::joined(&setup, world()), &part(0.0, 0.8)));
+        let mut apart = Run { world: world(), clients: setup.clients() };
+        (0..nodes).for_each(|_| _ = apart.world.add(&[]));
+        results.push(measure("lone beehives", &setup, apart, &part(0.8, 0.2)));
+        results.push(prefetching_caches(&setup));
+        done += nodes as f64;
+    }
+    RealisticTtls { results }
+}
+
+fn authority(setup: &Setup) -> Authority {
+    let mut rng = setup.rng(2);
+    setup.authority(|_| mixed_ttl(&mut rng))
+}
+
+fn measure(caches: &'static str, setup: &Setup, mut run: Run, progress: Progress) -> Contender {
+    let (mut tally, mut fetches) = (Tally::default(), 0);
+    for step in 0..STEPS {
+        if step == STEPS / 2 {
+            (tally, fetches) = (Tally::default(), run.world.authority.fetches);
+            run.take_traffic();
+        }
+        tally.add(run.play(setup.span() / STEPS));
+        progress(f64::from(step + 1) / f64::from(STEPS));
+    }
+    contender(
+        caches,
+        setup,
+        tally,
+        run.world.authority.fetches - fetches,
+        run.take_traffic().background_bytes,
+    )
+}
+
+/// A model of caches like Unbound with `prefetch: yes`, and room for everything.
+fn prefetching_caches(setup: &Setup) -> Contender {
+    #[derive(Default)]
+    struct Entry {
+        ttl: Duration,
+        /// When the latest fetch ends. Until then, the answer from before it is served if it lasts.
+        fetched: Time,
+        old_expires: Time,
+    }
+    let (mut authority, mut clients) = (authority(setup), setup.clients());
+    let mut entries = HashMap::<(usize, usize), Entry>::default();
+    let (mut now, mut tally, mut fetches) = (Time::ZERO, Tally::default(), 0);
+    loop {
+        let (at, host, name) = clients.next(now);
+        now = at;
+        if now >= Time::ZERO + setup.span() {
+            return contender("prefetching caches", setup, tally, fetches, 0);
+        }
+        let measured = now >= Time::ZERO + setup.span() / 2;
+        let entry = entries.entry((host, name)).or_default();
+        let expires = entry.fetched + entry.ttl;
+        if now >= entry.fetched && expires - now <= entry.ttl / PREFETCH_PART {
+            let ttl = Duration::from_secs(authority.fetch(now, name).ttl.into());
+            *entry = Entry { ttl, fetched: now + authority.delay, old_expires: expires };
+            fetches += u64::from(measured);
+        }
+        let latency = if now < entry.old_expires { Duration::ZERO } else { entry.fetched - now };
+        if measured {
+            tally.add(Tally { queries: 1, found: latency.is_zero().into(), hops: 0, latency });
+        }
+    }
+}
+
+fn contender(
+    caches: &'static str,
+    setup: &Setup,
+    tally: Tally,
+    fetches: u64,
+    bytes: u64,
+) -> Contender {
+    let (queries, node_seconds) =
+        (tally.queries.max(1) as f64, setup.nodes as f64 * setup.span().as_secs_f64() / 2.0);
+    Contender {
+        nodes: setup.nodes,
+        caches,
+        waiting_percent: 100.0 * (tally.queries - tally.found) as f64 / queries,
+        mean_ms: 1e3 * tally.latency.as_secs_f64() / queries,
+        upstream_per_second: fetches as f64 / node_seconds,
+        background_bytes_per_second: bytes as f64 / node_seconds,
+    }
+}

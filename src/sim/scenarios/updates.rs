@@ -1,0 +1,156 @@
+//! Updates on a stable ring: who gets each, how often, and how soon.
+//!
+//! After the levels have settled, every name's data changes and its TTL runs out. Homes refetch
+//! the names in demand, and each parcel that then reaches a node is compared with where it should go.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rand::RngExt;
+use serde::Serialize;
+
+use super::timeline::Timeline;
+use crate::node::Update;
+use crate::replication::{Level, Stamp};
+use crate::ring::Id;
+use crate::sim::run::{Policy, Progress, Run, Setup};
+use crate::sim::world::World;
+use crate::time::Time;
+
+/// TTLs run out over this many seconds, so that updates do not all share parcels.
+const SPREAD_SECONDS: u32 = 1_800;
+
+#[derive(Debug, Serialize)]
+pub struct Updates {
+    pub updates: usize,
+    pub copies: usize,
+    /// Holders that did not get an update, and arrivals beyond a node's first.
+    pub missed: usize,
+    pub repeated: usize,
+    pub levels: Vec<LevelRow>,
+    /// For updates that go to every node.
+    pub progress: Vec<Reach>,
+}
+
+/// Delays count from the home's fetch, and are means over the updates.
+#[derive(Debug, Default, Serialize)]
+pub struct LevelRow {
+    pub level: Option<u8>,
+    pub updates: usize,
+    pub copies_each: f64,
+    pub ms_to_98_percent: f64,
+    pub ms_to_all: f64,
+    pub slowest_ms: f64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Reach {
+    pub ms: f64,
+    pub percent_of_copies: usize,
+}
+
+/// One update's arrivals.
+struct Spread {
+    stamp: Stamp,
+    level: Level,
+    arrivals: BTreeMap<usize, Vec<Time>>,
+}
+
+pub fn updates(setup: &Setup, progress: Progress) -> Updates {
+    let (mut rng, settled) = (setup.rng(3), setup.span().as_secs() as u32 + 60);
+    let mut run =
+        Run::placed(setup, Policy::Beehive, |_| settled + rng.random_range(0..SPREAD_SECONDS));
+    Timeline::new(setup.span(), progress).play_to(&mut run, 1.0);
+    let world = &mut run.world;
+    (0..world.authority.len()).for_each(|name| world.authority.change(name));
+    world.parcels = Some(Vec::new());
+    world.run_for(Duration::from_secs((SPREAD_SECONDS + 120).into()));
+
+    let mut report = Updates {
+        updates: 0,
+        copies: 0,
+        missed: 0,
+        repeated: 0,
+        levels: Vec::new(),
+        progress: Vec::new(),
+    };
+    let mut delays = BTreeMap::<Level, Vec<Vec<f64>>>::new();
+    for (name, spread) in spreads(world) {
+        let holders = holders(world, name, spread.level);
+        let delay = |host: &usize| {
+            Some(
+                (*spread.arrivals.get(host)?.first()? - world.authority.fetched_at(name))
+                    .as_secs_f64()
+                    * 1e3,
+            )
+        };
+        let mut reached: Vec<_> = holders.iter().filter_map(delay).collect();
+        reached.sort_by(f64::total_cmp);
+        report.updates += 1;
+        report.copies += holders.len();
+        report.missed += holders.len() - reached.len();
+        report.repeated += spread.arrivals.values().map(|times| times.len() - 1).sum::<usize>();
+        if !reached.is_empty() {
+            delays.entry(spread.level).or_default().push(reached);
+        }
+    }
+    let mean = |updates: &[Vec<f64>], percent: usize| {
+        updates
+            .iter()
+            .map(|reached| reached[(reached.len() * percent).div_ceil(100) - 1])
+            .sum::<f64>()
+            / updates.len() as f64
+    };
+    for (level, updates) in &delays {
+        report.levels.push(LevelRow {
+            level: level.digits(),
+            updates: updates.len(),
+            copies_each: updates.iter().map(Vec::len).sum::<usize>() as f64 / updates.len() as f64,
+            ms_to_98_percent: mean(updates, 98),
+            ms_to_all: mean(updates, 100),
+            slowest_ms: updates.iter().flatten().copied().fold(0.0, f64::max),
+        });
+    }
+    if let Some(updates) = delays.get(&Level::EVERYWHERE) {
+        report.progress.extend(
+            (1..=50).map(|step| Reach { ms: mean(updates, 2 * step), percent_of_copies: 2 * step }),
+        );
+    }
+    report
+}
+
+/// By name, the arrivals of the first state that had the new data.
+fn spreads(world: &mut World) -> BTreeMap<usize, Spread> {
+    let mut spreads = BTreeMap::new();
+    for (at, host, updates) in world.parcels.take().into_iter().flatten() {
+        for update in updates.iter() {
+            let (Update::Copy(replica) | Update::Custody(replica)) = update else { continue };
+            let (name, lease) = (world.authority.number(&replica.answer.key()), replica.lease);
+            if world.authority.is_current(name, &replica.answer) {
+                let first =
+                    || Spread { stamp: lease.stamp, level: lease.level, arrivals: BTreeMap::new() };
+                let spread = spreads.entry(name).or_insert_with(first);
+                if spread.stamp == lease.stamp {
+                    spread.arrivals.entry(host).or_default().push(at);
+                }
+            }
+        }
+    }
+    spreads
+}
+
+/// The hosts, other than the home, that should hold `name` at `level`.
+fn holders(world: &World, name: usize, level: Level) -> Vec<usize> {
+    let id = Id::of(&world.authority.key(name));
+    let holds = |(place, host): &(usize, usize)| {
+        *place <= world.settings.backups || level.reaches(world.hosts[*host].peer.id, id)
+    };
+    world
+        .closest(name)
+        .into_iter()
+        .enumerate()
+        .skip(1)
+        .filter(holds)
+        .map(|(_, host)| host)
+        .collect()
+}

@@ -1,0 +1,44 @@
+use super::*;
+use crate::sim::campaign::Campaign;
+use crate::sim::scenarios::faults;
+
+#[test]
+fn the_promises_hold_through_a_quick_set_of_campaigns() {
+    let report = faults(1..41, &|_| ());
+    assert!(report.failures.is_empty(), "{:#?}", report.failures);
+    assert!(report.queries > 20_000);
+}
+
+fn loaded() -> Campaign {
+    let mut campaign = Campaign::new(1);
+    campaign.load(secs(10)).unwrap();
+    campaign.world.check_healed().unwrap();
+    campaign
+}
+
+#[test]
+fn the_checks_notice_a_ring_that_has_not_healed() {
+    let mut campaign = loaded();
+    campaign.world.network.faults.island = [0].into();
+    campaign.load(secs(10)).unwrap();
+    assert_eq!(campaign.world.check_healed().unwrap_err(), "there is not one ring");
+}
+
+#[test]
+fn the_checks_notice_an_answer_that_outlives_its_ttl_or_is_wrong() {
+    let mut campaign = loaded();
+    let name = (0..).find(|name| !campaign.world.holders(*name).is_empty()).unwrap();
+    for (asked, extra, expected) in
+        [(name, 2, "served past its TTL"), (name + 1, 0, "a wrong answer")]
+    {
+        let mut answered = campaign.world.resolve(0, name);
+        answered.query.name = asked;
+        if let Outcome::Fresh { ttl, .. } = &mut answered.outcome {
+            *ttl += 2 * extra;
+        }
+        campaign.world.answered.push(answered);
+        assert!(
+            campaign.watch.run_for(&mut campaign.world, ms(1)).unwrap_err().starts_with(expected)
+        );
+    }
+}
