@@ -20,6 +20,7 @@ mod store;
 mod throttle;
 mod time;
 mod transport;
+mod zones;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> std::process::ExitCode {

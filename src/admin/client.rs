@@ -6,12 +6,22 @@ use std::time::Duration;
 
 use serde_json::Value;
 use ureq::Agent;
-use ureq::http::{Response, StatusCode};
+pub use ureq::http::Method;
+use ureq::http::{Request, StatusCode};
 
 use crate::error::{Error, Result};
 use crate::storage::read_token;
 
-const TIMEOUT: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(15);
+/// Longer than a node waits for a large zone to reach its ring.
+const ZONE_TIMEOUT: Duration = Duration::from_secs(300);
+const MAX_REPLY: u64 = 4 << 30;
+
+pub enum Body {
+    None,
+    Json(Value),
+    Text(String),
+}
 
 pub struct Client {
     agent: Agent,
@@ -35,19 +45,32 @@ impl Client {
         // The token must not go to a proxy that the environment names, nor follow a redirect.
         let config =
             Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
-        let agent = config.timeout_global(Some(TIMEOUT)).build().into();
+        let agent = config.timeout_connect(Some(TIMEOUT)).build().into();
         Ok(Self { agent, addr, token, token_file: token_file.into() })
     }
 
     pub fn get(&self, route: &str, query: &[(&str, &str)]) -> Result<Value> {
-        let request = self
-            .agent
-            .get(format!("http://{}{route}", self.addr))
-            .query_pairs(query.iter().copied());
-        self.read(request.header("Authorization", format!("Bearer {}", self.token)).call())
+        self.call(Method::GET, route, query, Body::None)
     }
 
-    fn read(&self, response: Result<Response<ureq::Body>, ureq::Error>) -> Result<Value> {
+    pub fn call(
+        &self,
+        method: Method,
+        route: &str,
+        query: &[(&str, &str)],
+        body: Body,
+    ) -> Result<Value> {
+        serde_json::from_str(&self.text(method, route, query, body)?)
+            .map_err(|_| self.stranger(StatusCode::OK))
+    }
+
+    pub fn text(
+        &self,
+        method: Method,
+        route: &str,
+        query: &[(&str, &str)],
+        body: Body,
+    ) -> Result<String> {
         let addr = self.addr;
         let unreachable = |cause: ureq::Error| {
             Error::Failed(format!(
@@ -55,23 +78,48 @@ impl Client {
                 cause.into_io()
             ))
         };
-        let mut response = response.map_err(unreachable)?;
-        let body = response.body_mut().read_to_vec().map_err(unreachable)?;
-        let cause = match (response.status(), serde_json::from_slice::<Value>(&body)) {
-            (StatusCode::OK, Ok(value)) => return Ok(value),
-            (StatusCode::UNAUTHORIZED, _) => {
-                format!(
-                    "the node at {addr} does not take the token in {}; name its own with --token-file",
-                    self.token_file.display()
-                )
-            }
-            (_, Ok(value)) if value["error"].is_string() => {
-                value["error"].as_str().unwrap_or_default().into()
-            }
-            (status, _) => {
-                format!("{addr} answered {status}, and does not look like a beehive node")
-            }
+        let (kind, body) = match body {
+            Body::None => ("text/plain", String::new()),
+            Body::Json(value) => ("application/json", value.to_string()),
+            Body::Text(text) => ("text/dns", text),
         };
-        Err(Error::Failed(cause))
+        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
+        let request =
+            (Request::builder().method(method).uri(format!("http://{addr}{route}?{query}")))
+                .header("Authorization", format!("Bearer {}", self.token))
+                .header("Content-Type", kind)
+                .body(body);
+        let timeout = if route == "/v1/zone" { ZONE_TIMEOUT } else { TIMEOUT };
+        let request =
+            self.agent.configure_request(request.map_err(|cause| unreachable(cause.into()))?);
+        let mut response =
+            self.agent.run(request.timeout_global(Some(timeout)).build()).map_err(unreachable)?;
+        let body = response
+            .body_mut()
+            .with_config()
+            .limit(MAX_REPLY)
+            .lossy_utf8(true)
+            .read_to_string()
+            .map_err(unreachable)?;
+        match response.status() {
+            StatusCode::OK => Ok(body),
+            StatusCode::UNAUTHORIZED => Err(Error::Failed(format!(
+                "the node at {addr} does not take the token in {}; name its own with --token-file",
+                self.token_file.display()
+            ))),
+            status => {
+                let refusal = serde_json::from_str::<Value>(&body).unwrap_or_default();
+                Err(refusal["error"]
+                    .as_str()
+                    .map_or_else(|| self.stranger(status), |cause| Error::Failed(cause.into())))
+            }
+        }
+    }
+
+    fn stranger(&self, status: StatusCode) -> Error {
+        Error::Failed(format!(
+            "{} answered {status}, and does not look like a beehive node",
+            self.addr
+        ))
     }
 }

@@ -1,21 +1,32 @@
 //! The admin API over HTTP: its server, its client, and the JSON that they share.
 //!
-//! The server reaches the node only by sending a [`Request`] to the daemon.
+//! The server reads own records from their catalog, and reaches the rest of the node only by
+//! sending a [`Request`] to the daemon.
 
 mod client;
 mod model;
+mod own;
 mod server;
 
 use tokio::sync::oneshot;
 
-pub use self::client::Client;
+pub use self::client::{Body, Client, Method};
 pub use self::model::{Explain, Status};
+pub use self::own::{Confirmed, DEFAULT_TTL, Purge, RecordList, SetRecords, ZoneList};
 pub use self::server::serve;
 use crate::dns::Key;
+use crate::node::EditResult;
+use crate::zones::{Content, Edit};
 
 pub enum Request {
     /// Whether the node takes queries and is not leaving. Any reply shows that it is alive.
     Ready(oneshot::Sender<bool>),
     Status(oneshot::Sender<Status>),
     Explain(Key, oneshot::Sender<crate::node::Explanation>),
+    Edit(Edit, oneshot::Sender<EditResult>),
+    Import {
+        content: Content,
+        force: bool,
+        reply: oneshot::Sender<EditResult>,
+    },
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::dns::Key;
+use crate::dns::{Key, Name};
 use crate::legacy::UpstreamStatus;
 use crate::node::{self, Explanation};
 use crate::ring::Id;
@@ -30,6 +30,11 @@ pub struct Status {
     pub window_seconds: u64,
     pub waiting_clients: usize,
     pub open_fetches: usize,
+    pub zones: usize,
+    /// Equal on nodes that hold the same own records and purges.
+    pub own_digest: String,
+    /// Why own records could not be saved, while that lasts.
+    pub disk_error: Option<String>,
     pub totals: Totals,
     pub peers: Vec<Peer>,
     pub upstreams: Vec<Upstream>,
@@ -77,8 +82,10 @@ pub struct Explain {
     pub rtype: String,
     pub id: String,
     /// Where a query to this node is answered: `special` (a name that is never looked up),
-    /// `local`, `peer`, or `legacy` if no node on the route has a live copy.
+    /// `own`, `local`, `peer`, or `legacy` if no node on the route has a live copy.
     pub source: String,
+    /// For `own`, the zone; `None` for a record outside any.
+    pub zone: Option<String>,
     /// The place in `route` of the node that answers, or would fetch.
     pub hops: usize,
     /// `None` if the trace was lost before it got there.
@@ -145,6 +152,9 @@ impl Status {
             window_seconds: node.window.as_secs(),
             waiting_clients: node.waiting_clients,
             open_fetches: node.open_fetches,
+            zones: node.zones,
+            own_digest: format!("{:016x}", node.own_digest),
+            disk_error: node.disk_fault,
             totals: Totals {
                 hits: node.hits,
                 fetches: counters.fetches,
@@ -165,6 +175,12 @@ impl Status {
 }
 
 impl Explain {
+    /// Every node holds own records, so there is no route.
+    pub fn own(key: &Key, zone: Option<&Name>) -> Self {
+        let unrouted = Self::new(key, Explanation { route: Vec::new(), complete: true });
+        Self { source: "own".into(), zone: zone.map(Name::to_string), level: Some(0), ..unrouted }
+    }
+
     pub fn new(key: &Key, Explanation { route, complete }: Explanation) -> Self {
         let live =
             route.iter().position(|step| step.holding.is_some_and(|copy| copy.ttl.is_some()));
@@ -192,6 +208,7 @@ impl Explain {
             rtype: key.rtype().to_string(),
             id: Id::of(key).to_string(),
             source: source.into(),
+            zone: None,
             hops,
             home: route.last().filter(|_| complete).map(hop),
             level: best.and_then(|copy| copy.level.digits()),

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{self, Query, State};
+use axum::extract::{self, DefaultBodyLimit, Query, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -19,8 +19,9 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::{Explain, Request, Status};
+use super::{Explain, Request, Status, own};
 use crate::dns::{Key, Name, Type};
+use crate::zones::{SharedCatalog, text};
 
 const MAX_CONNECTIONS: usize = 128;
 /// For a request's headers to arrive, on a new or an idle connection.
@@ -30,12 +31,13 @@ const NODE_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
-struct Api {
+pub(super) struct Api {
+    pub catalog: SharedCatalog,
     node: mpsc::Sender<Request>,
     token: Arc<str>,
 }
 
-struct Refusal(StatusCode, String);
+pub(super) struct Refusal(pub StatusCode, pub String);
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
@@ -43,15 +45,37 @@ impl IntoResponse for Refusal {
     }
 }
 
-fn bad_request(cause: impl ToString) -> Refusal {
+pub(super) fn parse_name(text: &str) -> Result<Name, Refusal> {
+    text.parse().map_err(|cause| bad_request(format!("`{text}` is not a name: {cause}")))
+}
+
+pub(super) fn bad_request(cause: impl ToString) -> Refusal {
     Refusal(StatusCode::BAD_REQUEST, cause.to_string())
 }
 
-pub async fn serve(listener: TcpListener, token: String, node: mpsc::Sender<Request>) {
-    let api = Api { node, token: token.into() };
+pub async fn serve(
+    listener: TcpListener,
+    token: String,
+    node: mpsc::Sender<Request>,
+    catalog: SharedCatalog,
+) {
+    let api = Api { catalog, node, token: token.into() };
     let routes = Router::new()
         .route("/v1/status", get(status))
         .route("/v1/explain", get(explain))
+        .route("/v1/purge", post(own::purge))
+        .route(
+            "/v1/records",
+            get(own::list_records).put(own::set_records).delete(own::delete_records),
+        )
+        .route("/v1/zones", get(own::list_zones))
+        .route(
+            "/v1/zone",
+            get(own::export_zone)
+                .put(own::import_zone)
+                .delete(own::delete_zone)
+                .layer(DefaultBodyLimit::max(text::MAX_BYTES)),
+        )
         .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
@@ -96,12 +120,28 @@ impl Api {
         &self,
         request: impl FnOnce(oneshot::Sender<T>) -> Request,
     ) -> Result<T, Refusal> {
+        self.ask_within(NODE_TIMEOUT, request).await
+    }
+
+    /// For a change, which has deadlines of its own.
+    pub async fn ask_patiently<T>(
+        &self,
+        request: impl FnOnce(oneshot::Sender<T>) -> Request,
+    ) -> Result<T, Refusal> {
+        self.ask_within(CONNECTION_TIMEOUT, request).await
+    }
+
+    async fn ask_within<T>(
+        &self,
+        limit: Duration,
+        request: impl FnOnce(oneshot::Sender<T>) -> Request,
+    ) -> Result<T, Refusal> {
         let (reply, replied) = oneshot::channel();
         let exchange = async {
             self.node.send(request(reply)).await.ok()?;
             replied.await.ok()
         };
-        (timeout(NODE_TIMEOUT, exchange).await.ok().flatten()).ok_or_else(|| {
+        (timeout(limit, exchange).await.ok().flatten()).ok_or_else(|| {
             Refusal(StatusCode::SERVICE_UNAVAILABLE, "the node does not respond".into())
         })
     }
@@ -132,10 +172,17 @@ async fn explain(
     question: Result<Query<Question>, QueryRejection>,
 ) -> Result<Json<Explain>, Refusal> {
     let Query(Question { name, rtype }) = question.map_err(bad_request)?;
-    let name: Name =
-        name.parse().map_err(|cause| bad_request(format!("`{name}` is not a name: {cause}")))?;
+    let name = parse_name(&name)?;
     let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
     let key = Key::new(&name, rtype, false);
+    if api
+        .catalog
+        .read()
+        .lookup(name.wire(), rtype, false)
+        .is_some_and(|own| own.sections.authoritative)
+    {
+        return Ok(Json(Explain::own(&key, api.catalog.read().origin_of(&name))));
+    }
     let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
     Ok(Json(Explain::new(&key, explanation)))
 }

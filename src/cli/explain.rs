@@ -33,6 +33,15 @@ fn describe(explain: Explain) -> String {
                 row!["answer", "built in: this question is never looked up"],
             ]);
         }
+        "own" => {
+            let place = explain
+                .zone
+                .map_or("an override outside any zone".into(), |zone| format!("the zone {zone}"));
+            return table(&[
+                question,
+                row!["answer", format!("own records, held by every node: {place}")],
+            ]);
+        }
         "local" => "from this node's own copy".to_owned(),
         "peer" => format!("from a peer's copy, at hop {}", explain.hops),
         _ => "no live copy: the home would fetch it from legacy DNS".to_owned(),

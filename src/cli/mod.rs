@@ -2,6 +2,7 @@
 
 mod explain;
 mod keygen;
+mod own;
 mod parse;
 mod plot;
 mod remote;
@@ -41,6 +42,14 @@ enum Command {
     Status(remote::Remote),
     /// Show the route to a name's home, and who holds the answer
     Explain(explain::Args),
+    /// Drop a name's cached answers on every node
+    Purge(own::Purge),
+    /// Set, delete and list own records
+    #[command(subcommand)]
+    Record(own::Record),
+    /// Import, export, list and delete own zones
+    #[command(subcommand)]
+    Zone(own::Zone),
     /// Run the same protocol code in virtual time
     #[command(subcommand)]
     Sim(sim::Scenario),
@@ -63,6 +72,9 @@ fn run(cli: Cli) -> Result<()> {
         Command::Keygen(args) => keygen::run(&args),
         Command::Status(remote) => status::run(&remote),
         Command::Explain(args) => explain::run(&args),
+        Command::Purge(args) => own::purge(&args),
+        Command::Record(command) => own::record(&command),
+        Command::Zone(command) => own::zone(&command),
         Command::Sim(scenario) => sim::run(&scenario),
     }
 }
@@ -77,6 +89,9 @@ fn print(text: impl Display) -> Result<()> {
     }
 }
 
+/// A longer cell pushes the rest of its own row along, and no other.
+const MAX_PADDING: usize = 60;
+
 /// Lines up the cells of `rows` in columns.
 fn table(rows: &[Vec<String>]) -> String {
     let width = |column| {
@@ -85,11 +100,12 @@ fn table(rows: &[Vec<String>]) -> String {
             .map(|cell: &String| cell.chars().count())
             .max()
     };
+    let widths: Vec<_> = (0..).map_while(width).collect();
     let line = |row: &Vec<String>| {
         let cells = row
             .iter()
-            .enumerate()
-            .map(|(column, cell)| format!("{cell:0$}  ", width(column).unwrap_or(0)));
+            .zip(&widths)
+            .map(|(cell, width)| format!("{cell:0$}  ", (*width).min(MAX_PADDING)));
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")

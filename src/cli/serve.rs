@@ -1,21 +1,29 @@
 //! `serve` and `check`.
 
-use std::io::{IsTerminal, stderr};
+use std::io::{IsTerminal, Write, stderr};
 
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use super::{print, row, table};
-use crate::config::{Config, Options, format_list as list, format_size};
+use crate::config::{Config, Options, format_list as list, format_size, read_zones};
 use crate::daemon;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::storage::DataDir;
+use crate::zones::text::Parsed;
 
 pub(super) fn serve(options: &Options) -> Result<()> {
     let config = Config::load(options)?;
     start_logging(options.log_level);
-    daemon::run(config)
+    daemon::run(config, reload)
+}
+
+fn reload() -> Result<Config> {
+    match super::parse::parse()?.command {
+        super::Command::Serve(options) => Config::load(&options),
+        _ => Err(Error::Usage("the command line has changed".into())),
+    }
 }
 
 /// Libraries are heard only at `trace`: what they report as faults, the node handles or explains.
@@ -31,6 +39,27 @@ fn start_logging(level: LevelFilter) {
 pub(super) fn check(options: &Options) -> Result<()> {
     let config = Config::load(options)?;
     DataDir::check(&config.data_dir)?;
+    let (mut zones, mut faults) = (Vec::new(), Vec::new());
+    for file in read_zones(&config.zones) {
+        match file.parsed {
+            Ok(Parsed { content, warnings }) => {
+                warnings.iter().for_each(|warning| _ = writeln!(stderr(), "warning: {warning}"));
+                zones.push(row![
+                    "zone",
+                    format!(
+                        "{} with serial {}, {} records",
+                        content.origin, content.serial, content.records
+                    )
+                ]);
+            }
+            Err(error) => faults.push(error),
+        }
+    }
+    if let Some(last) = faults.pop() {
+        faults.iter().for_each(|error| _ = writeln!(stderr(), "error: {error}"));
+        return Err(last);
+    }
+    let keys = config.policy.keys.iter().map(|key| row!["tsig key", key.name]);
     let ring = match &config.cluster {
         Some(cluster) if cluster.seeds.is_empty() => {
             format!("{}, waiting to be joined", cluster.listen)
@@ -38,7 +67,7 @@ pub(super) fn check(options: &Options) -> Result<()> {
         Some(cluster) => format!("{}, joining {}", cluster.listen, list(&cluster.seeds)),
         None => "off".into(),
     };
-    print(table(&[
+    let settings = [
         row!["listen", list(&config.listen)],
         row!["upstream", list(&config.upstreams)],
         row!["ring", ring],
@@ -47,6 +76,7 @@ pub(super) fn check(options: &Options) -> Result<()> {
         row!["workers", config.workers],
         row!["data dir", config.data_dir.display()],
         row!["admin", config.admin],
-    ]))?;
+    ];
+    print(table(&settings.into_iter().chain(keys).chain(zones).collect::<Vec<_>>()))?;
     print("ok")
 }

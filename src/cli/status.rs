@@ -22,6 +22,8 @@ fn describe(status: Status) -> String {
     };
     let (used, size) =
         (format_size(status.cache_bytes as u64), format_size(status.cache_size as u64));
+    let unsaved =
+        status.disk_error.as_ref().map(|cause| format!("; NOT SAVED: {cause}")).unwrap_or_default();
     let totals = &status.totals;
     let mut parts = vec![table(&[
         row!["node", format!("{} (beehive {}, up {uptime})", status.id, status.version)],
@@ -42,6 +44,7 @@ fn describe(status: Status) -> String {
             )
         ],
         row!["hops", format!("{:.2} (target {})", status.mean_hops, status.target_hops)],
+        row!["own", format!("{} zones, digest {}{unsaved}", status.zones, status.own_digest)],
         row!["alpha", format!("{:.2}", status.alpha)],
     ])];
 

@@ -2,9 +2,11 @@
 //! key of the TOML file. Flags win over the environment, and the environment over the file.
 
 mod file;
+mod keys;
 mod options;
 mod text;
 mod values;
+mod zone_files;
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
@@ -14,10 +16,11 @@ pub use self::file::apply_file;
 pub use self::options::{DEFAULT_ADMIN, Options};
 pub use self::text::read_text;
 pub use self::values::{Seed, format_list, format_size, parse_addr, parse_amount, parse_socket};
+pub use self::zone_files::{ZoneFile, read_zone, read_zones};
 use crate::error::{Error, Result};
 use crate::legacy::{UpstreamAddr, system_upstreams};
 use crate::node::Settings;
-use crate::server::AccessList;
+use crate::server::{AccessList, Policy};
 use crate::transport::Secret;
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
@@ -28,7 +31,9 @@ const MAX_UPSTREAMS: usize = 16;
 pub struct Config {
     pub listen: Vec<SocketAddr>,
     pub upstreams: Vec<UpstreamAddr>,
-    pub access: AccessList,
+    pub policy: Policy,
+    /// Not yet read, since a bad one need not stop everything.
+    pub zones: Vec<PathBuf>,
     pub cluster: Option<Cluster>,
     pub node: Settings,
     pub workers: usize,
@@ -58,7 +63,11 @@ impl Config {
         Ok(Self {
             listen: distinct(&options.listen),
             upstreams,
-            access: AccessList::new(&options.allow),
+            policy: Policy {
+                access: AccessList::new(&options.allow),
+                keys: keys::read_keys(&distinct(&options.tsig_key_file))?,
+            },
+            zones: options.zone.clone(),
             cluster: Cluster::load(options)?,
             node: Settings {
                 target_hops: options.target_hops,

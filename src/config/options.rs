@@ -27,6 +27,14 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     pub upstream: Vec<UpstreamAddr>,
 
+    /// Serve this zone file, or every one in this folder, on the whole ring (repeats)
+    #[arg(long, value_name = "PATH", value_delimiter = ',')]
+    pub zone: Vec<PathBuf>,
+
+    /// Keys from tsig-keygen, which authorise updates and transfers (repeats)
+    #[arg(long, value_name = "FILE", value_delimiter = ',')]
+    pub tsig_key_file: Vec<PathBuf>,
+
     /// Who may query: an address, a prefix, or `private` for loopback and private ranges (repeats)
     #[arg(long, value_name = "NET", default_value = "private", value_delimiter = ',')]
     pub allow: Vec<Network>,

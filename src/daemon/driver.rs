@@ -14,14 +14,17 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
+use super::edits::Edits;
 use super::membership::Membership;
+use super::reload::Reloaded;
+use super::zone_files;
 use crate::admin::{self, Request};
 use crate::clock;
 use crate::dns::{Fetched, Key};
 use crate::legacy::{Legacy, Probes, UpstreamAddr};
 use crate::node::{Action, ClientId, Envelope, Explanation, Failure, Node, Outcome, Source};
 use crate::ring::Peer;
-use crate::server::{Client, Miss};
+use crate::server::{Client, Miss, Shared, Work};
 use crate::time::Time;
 
 /// The longest that handing over the cache and finishing open queries may delay the exit.
@@ -33,17 +36,16 @@ const STALL_GRACE: Duration = Duration::from_millis(5);
 /// Events of one kind handled before the others get their turn.
 const BATCH: usize = 64;
 
-pub(super) struct Signals([Signal; 3]);
+pub(super) struct Signals([Signal; 2]);
 
 impl Signals {
     pub fn new() -> io::Result<Self> {
-        let kinds = [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()];
-        Ok(Self([signal(kinds[0])?, signal(kinds[1])?, signal(kinds[2])?]))
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
     }
 
-    /// Waits for a request to stop. A hang-up is none: a resolver outlives its terminal.
+    /// Waits for a request to stop.
     async fn stop(&mut self) {
-        let [terminate, interrupt, _] = &mut self.0;
+        let [terminate, interrupt] = &mut self.0;
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
@@ -52,7 +54,9 @@ impl Signals {
 }
 
 pub(super) struct Inputs {
-    pub misses: mpsc::Receiver<Miss>,
+    pub work: Work,
+    pub saves: mpsc::Receiver<Result<(), String>>,
+    pub reloads: mpsc::Receiver<Reloaded>,
     pub peers: mpsc::Receiver<(Peer, Envelope)>,
     pub requests: mpsc::Receiver<Request>,
     pub seeds: mpsc::Receiver<Vec<SocketAddr>>,
@@ -65,6 +69,8 @@ pub(super) struct Driver {
     probes: Probes,
     membership: Option<Membership>,
     listen: Vec<SocketAddr>,
+    shared: Arc<Shared>,
+    edits: Edits,
     started: Time,
     /// Set once the node has been told to stop.
     exit_by: Option<Time>,
@@ -80,6 +86,8 @@ impl Driver {
         probes: Probes,
         membership: Option<Membership>,
         listen: Vec<SocketAddr>,
+        shared: Arc<Shared>,
+        edits: Edits,
     ) -> Self {
         Self {
             node,
@@ -87,6 +95,8 @@ impl Driver {
             probes,
             membership,
             listen,
+            shared,
+            edits,
             started: clock::now(),
             exit_by: None,
             clients: Slab::new(),
@@ -99,6 +109,7 @@ impl Driver {
         let mut timer = std::pin::pin!(sleep(Duration::ZERO));
         let mut timer_at = clock::now();
         let (mut misses, mut messages) = (Vec::new(), Vec::new());
+        self.act();
         while !self.exit_by.is_some_and(|deadline| self.node.has_left() || clock::now() >= deadline)
         {
             // A timer that is early costs one idle tick, which is cheaper than moving it each time.
@@ -113,7 +124,7 @@ impl Driver {
                     let now = clock::now();
                     messages.drain(..).for_each(|(from, envelope)| self.node.receive(now, from, envelope));
                 }
-                1.. = inputs.misses.recv_many(&mut misses, BATCH) => {
+                1.. = inputs.work.misses.recv_many(&mut misses, BATCH) => {
                     let now = clock::now();
                     misses.drain(..).for_each(|miss| self.on_miss(now, miss));
                 }
@@ -126,6 +137,13 @@ impl Driver {
                     self.on_timer(&mut inputs.peers);
                 }
                 Some(request) = inputs.requests.recv() => self.on_request(request),
+                Some(update) = inputs.work.updates.recv() => {
+                    if let Some((client, edit)) = self.edits.for_update(update) {
+                        self.node.edit(clock::now(), client, edit);
+                    }
+                }
+                Some(result) = inputs.saves.recv() => self.node.saved(clock::now(), result),
+                Some(reloaded) = inputs.reloads.recv() => self.on_reload(reloaded),
                 Some(seeds) = inputs.seeds.recv() => self.node.set_seeds(clock::now(), &seeds),
                 () = inputs.signals.stop() => self.on_stop(),
             }
@@ -138,11 +156,8 @@ impl Driver {
 
     fn on_miss(&mut self, now: Time, Miss { key, client }: Miss) {
         if let Some(answer) = self.probes.mark(&key) {
-            return client.answer(&Outcome::Fresh {
-                answer,
-                ttl: 0,
-                source: Source::Copy { hops: 0 },
-            });
+            let marked = Outcome::Fresh { answer, ttl: 0, source: Source::Copy { hops: 0 } };
+            return client.answer(&marked, self.node.catalog());
         }
         self.node.query(now, ClientId(self.clients.insert(client)), key);
     }
@@ -155,6 +170,16 @@ impl Driver {
         }
         self.node.set_wall_clock(now, clock::unix_micros());
         self.node.tick(now);
+    }
+
+    fn on_reload(&mut self, reloaded: Reloaded) {
+        match reloaded {
+            Reloaded::Settings(config) => {
+                self.shared.policy.store(Arc::new(config.policy));
+                info!("reloaded the settings");
+            }
+            Reloaded::Zones(zones) => zone_files::load(&mut self.node, &zones),
+        }
     }
 
     fn on_stop(&mut self) {
@@ -172,6 +197,12 @@ impl Driver {
         // A caller that has stopped waiting needs no reply.
         match request {
             Request::Ready(reply) => _ = reply.send(self.exit_by.is_none()),
+            Request::Edit(edit, reply) => {
+                self.node.edit(clock::now(), self.edits.for_admin(reply), edit)
+            }
+            Request::Import { content, force, reply } => {
+                self.node.import_zone(clock::now(), self.edits.for_admin(reply), &content, force)
+            }
             Request::Status(reply) => _ = reply.send(self.status()),
             Request::Explain(key, reply) => {
                 self.node.explain(clock::now(), ClientId(self.explainers.insert(reply)), key)
@@ -195,7 +226,7 @@ impl Driver {
             match (action, &mut self.membership) {
                 (Action::Answer { client, outcome }, _) => {
                     if let Some(client) = self.clients.try_remove(client.0) {
-                        client.answer(&outcome);
+                        client.answer(&outcome, self.node.catalog());
                     }
                 }
                 (Action::Fetch(key), _) => {
@@ -210,6 +241,8 @@ impl Driver {
                         _ = reply.send(explanation);
                     }
                 }
+                (Action::Edited { client, result }, _) => self.edits.finish(client, result),
+                (Action::Save(writes), _) => self.edits.save(writes),
                 (Action::Send { to, envelope }, Some(membership)) => {
                     membership.transport.send(to, &envelope)
                 }

@@ -4,7 +4,10 @@
 //! lock from another. UDP workers, and a runtime for TCP and HTTP, run beside it.
 
 mod driver;
+mod edits;
 mod membership;
+mod reload;
+mod zone_files;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -12,12 +15,15 @@ use std::sync::Arc;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::runtime;
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::info;
 
 use self::driver::{Driver, Inputs, Signals};
+use self::edits::Edits;
 use self::membership::Membership;
-use crate::config::{Config, format_list as list};
+use self::reload::Loader;
+use crate::config::{Config, format_list as list, read_zones};
 use crate::error::{Error, Result};
 use crate::legacy::Probes;
 use crate::node::Node;
@@ -27,15 +33,14 @@ use crate::storage::DataDir;
 use crate::transport::{self, Transport};
 use crate::{admin, clock};
 
-/// Misses, and peer messages, that may wait for the node's thread.
-const MISS_QUEUE: usize = 16_384;
+/// Peer messages and admin requests that may wait for the node's thread.
 const PEER_QUEUE: usize = 256;
 const ADMIN_QUEUE: usize = 64;
 /// Enough for every fetch and every connection that the limits allow.
 const OPEN_FILES: u64 = 1 << 17;
 
 /// Runs until SIGTERM or SIGINT.
-pub fn run(config: Config) -> Result<()> {
+pub fn run(config: Config, reload: Loader) -> Result<()> {
     raise_file_limit();
     let main = runtime::Builder::new_current_thread()
         .enable_all()
@@ -47,17 +52,21 @@ pub fn run(config: Config) -> Result<()> {
     .enable_all()
     .build()
     .map_err(Error::system("start a runtime"))?;
-    let result = main.block_on(serve(config, streams.handle()));
+    let result = main.block_on(serve(config, reload, streams.handle()));
     // A name lookup for a seed may still be blocked, and must not hold up the exit.
     main.shutdown_background();
     streams.shutdown_background();
     result
 }
 
-async fn serve(config: Config, streams: &runtime::Handle) -> Result<()> {
+async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Result<()> {
     let signals = Signals::new().map_err(Error::system("handle signals"))?;
+    let hangups = signal(SignalKind::hangup()).map_err(Error::system("handle signals"))?;
     let data = Arc::new(DataDir::open(&config.data_dir)?);
     let (id, token) = (data.node_id()?, data.admin_token()?);
+    // Own records are in place before the first query, so that their names never go upstream.
+    let (records, ledger) = data.records()?;
+    let zones = zone_files::vet(read_zones(&config.zones), &data, true)?;
     let bind_cluster =
         |listen| transport::bind(listen).and_then(|socket| Ok((socket.local_addr()?, socket)));
     let cluster_socket = (config.cluster.as_ref())
@@ -78,6 +87,11 @@ async fn serve(config: Config, streams: &runtime::Handle) -> Result<()> {
         Peer { id, addr: advertised.unwrap_or(SocketAddr::from(([0; 4], 0))), run: rand::random() };
     let mut node = Node::new(me, config.node, rand::random(), clock::now(), clock::unix_micros());
 
+    node.restore(ledger);
+    zone_files::load(&mut node, &zones);
+    drop(zones);
+    let (edits, saves) = Edits::start(records)?;
+
     let probe_key = config
         .cluster
         .as_ref()
@@ -94,11 +108,12 @@ async fn serve(config: Config, streams: &runtime::Handle) -> Result<()> {
     }
 
     let (request_sender, requests) = mpsc::channel(ADMIN_QUEUE);
-    streams.spawn(admin::serve(admin_listener, token, request_sender));
-    let (miss_sender, misses) = mpsc::channel(MISS_QUEUE);
+    streams.spawn(admin::serve(admin_listener, token, request_sender, node.catalog().clone()));
+    let (reload_sender, reloads) = mpsc::channel(1);
+    tokio::spawn(reload::on_hangup(hangups, reload, data, reload_sender));
     let listen: Vec<_> = listeners.iter().map(|listener| listener.addr).collect();
-    let shared = Shared { access: config.access, misses: miss_sender };
-    server::serve(listeners, shared, |index| node.reader(index), streams)?;
+    let (shared, work) = Shared::new(config.policy, node.catalog().clone());
+    server::serve(listeners, &shared, |index| node.reader(index), streams)?;
 
     info!(
         dns = %list(&listen),
@@ -107,8 +122,16 @@ async fn serve(config: Config, streams: &runtime::Handle) -> Result<()> {
         upstream = %list(&config.upstreams),
         "node {id:.8} is serving"
     );
-    let driver = Driver::new(node, &config.upstreams, Probes::new(&probe_key), membership, listen);
-    driver.run(Inputs { misses, peers, requests, seeds, signals }).await;
+    let driver = Driver::new(
+        node,
+        &config.upstreams,
+        Probes::new(&probe_key),
+        membership,
+        listen,
+        shared,
+        edits,
+    );
+    driver.run(Inputs { work, saves, reloads, peers, requests, seeds, signals }).await;
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::encode::Encoder;
 use super::record::Span;
-use super::{Ede, Key, Rcode, Record, Type, be16, key};
+use super::{Ede, HEADER_LEN, Key, Name, Rcode, Record, Sections, Type, be16, key};
 
 const AUTHENTIC: u8 = 1;
 const HAS_EDE: u8 = 2;
@@ -121,6 +121,40 @@ impl Answer {
     pub(super) fn ede(&self) -> Option<Ede> {
         let head = self.after_key();
         be16(head, 2).filter(|_| head[1] & HAS_EDE != 0).map(Ede)
+    }
+
+    /// The records, each with `ttl`.
+    pub fn sections(&self, dnssec_ok: bool, ttl: u32) -> Sections {
+        let body = self.body(dnssec_ok);
+        let message = [&[0; HEADER_LEN], self.name_wire(), &[0; 4], body.records].concat();
+        let mut at = message.len() - body.records.len();
+        let mut records = std::iter::from_fn(|| {
+            let span = Span::at(&message, at)?;
+            at = span.data.end;
+            Some(Record { ttl, ..span.read(&message)? })
+        });
+        let answers = records.by_ref().take(body.answers.into()).collect();
+        Sections {
+            rcode: self.rcode(),
+            answers,
+            authorities: records.collect(),
+            ..Sections::default()
+        }
+    }
+
+    /// The names that the answer's chain passes through after the question's.
+    pub fn alias_targets(&self) -> Vec<Name> {
+        if Span::at(self.body(false).records, 0)
+            .is_none_or(|first| !matches!(first.rtype, Type::CNAME | Type::DNAME))
+        {
+            return Vec::new();
+        }
+        let aliases = self
+            .sections(false, 0)
+            .answers
+            .into_iter()
+            .filter(|record| record.rtype == Type::CNAME);
+        aliases.filter_map(|alias| alias.target()).collect()
     }
 
     pub(super) fn body(&self, dnssec_ok: bool) -> Body<'_> {

@@ -38,7 +38,7 @@ pub struct Response<'a> {
 }
 
 #[derive(Default)]
-struct Sections {
+struct Received {
     answers: Vec<Record>,
     authorities: Vec<Record>,
     upper_rcode: u16,
@@ -76,7 +76,7 @@ impl<'a> Response<'a> {
         if !matches!(rcode, Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN) {
             return Err(Unusable::Rcode(rcode, sections.and_then(|read| read.ede)));
         }
-        let Sections { answers, authorities, ede, .. } =
+        let Received { answers, authorities, ede, .. } =
             sections.filter(|_| !self.is_truncated()).ok_or(Unusable::Malformed)?;
         let (answers, dead_end) = follow_chain(self.key, rcode, &answers)?;
         let mut ttl = answers.iter().map(|record| record.ttl).fold(MAX_TTL, u32::min);
@@ -108,10 +108,10 @@ impl<'a> Response<'a> {
         Ok(Fetched { answer: Answer::new(self.key, &content).ok_or(Unusable::Malformed)?, ttl })
     }
 
-    fn sections(&self) -> Option<Sections> {
+    fn sections(&self) -> Option<Received> {
         let message = self.message;
         let mut at = HEADER_LEN + usize::from(be16(message, 4)?) * (self.key.name_wire().len() + 4);
-        let mut sections = Sections::default();
+        let mut sections = Received::default();
         for (count_at, records) in [(6, &mut sections.answers), (8, &mut sections.authorities)] {
             for _ in 0..be16(message, count_at)? {
                 let span = Span::at(message, at)?;

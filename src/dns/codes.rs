@@ -6,6 +6,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 pub const CLASS_IN: u16 = 1;
+pub const CLASS_NONE: u16 = 254;
+pub const CLASS_ANY: u16 = 255;
 
 /// A record type, known or not.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -28,7 +30,7 @@ types! {
     NSEC = 47, DNSKEY = 48, DHCID = 49, NSEC3 = 50, NSEC3PARAM = 51, TLSA = 52, SMIMEA = 53,
     CDS = 59, CDNSKEY = 60, OPENPGPKEY = 61, CSYNC = 62, ZONEMD = 63, SVCB = 64, HTTPS = 65,
     SPF = 99, EUI48 = 108, EUI64 = 109, TKEY = 249, TSIG = 250, IXFR = 251, AXFR = 252,
-    MAILB = 253, MAILA = 254, ANY = 255, URI = 256, CAA = 257,
+    MAILB = 253, MAILA = 254, ANY = 255, URI = 256, CAA = 257, RESINFO = 261,
 }
 
 impl Type {
@@ -71,7 +73,7 @@ impl FromStr for Type {
 }
 
 /// A response code, with the upper bits that EDNS adds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rcode(pub u16);
 
 impl Rcode {
@@ -82,6 +84,10 @@ impl Rcode {
     pub const NOTIMP: Self = Self(4);
     pub const REFUSED: Self = Self(5);
     pub const YXDOMAIN: Self = Self(6);
+    pub const YXRRSET: Self = Self(7);
+    pub const NXRRSET: Self = Self(8);
+    pub const NOTAUTH: Self = Self(9);
+    pub const NOTZONE: Self = Self(10);
     pub const BADVERS: Self = Self(16);
 }
 
@@ -109,6 +115,7 @@ impl Ede {
     pub const OTHER: Self = Self(0);
     pub const STALE_ANSWER: Self = Self(3);
     pub const CACHED_ERROR: Self = Self(13);
+    pub const NOT_READY: Self = Self(14);
     pub const PROHIBITED: Self = Self(18);
     pub const STALE_NXDOMAIN: Self = Self(19);
     pub const NOT_AUTHORITATIVE: Self = Self(20);

@@ -12,22 +12,26 @@ mod name;
 mod query;
 mod record;
 mod reply;
+mod sections;
 mod special;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
 mod tests;
+mod tsig;
 
 pub use answer::{Answer, Content};
 pub use clean::{Fetched, Response, Unusable};
-pub use codes::{CLASS_IN, Ede, Rcode, Type};
+pub use codes::{CLASS_ANY, CLASS_IN, CLASS_NONE, Ede, Rcode, Type};
 pub use encode::upstream_query;
 pub use key::{Key, KeyBuf};
-pub use name::Name;
+pub use name::{BadName, Name, format_labels, parse_labels, plain_len, suffixes, unescape};
 pub use query::{Query, SavedQuery};
 pub use record::Record;
-pub use reply::{Reply, Transport};
+pub use reply::{Extras, Reply, Transport};
+pub use sections::{Sections, read_update};
 pub use special::{minimal_any, special_use};
+pub use tsig::{Signer, TsigKey};
 
 /// The largest UDP message that we send or invite; it passes an IPv6 path unfragmented.
 pub const UDP_PAYLOAD: u16 = 1232;
@@ -38,6 +42,7 @@ const HEADER_LEN: usize = 12;
 mod flag {
     pub const QR: u16 = 0x8000;
     pub const OPCODE: u16 = 0x7800;
+    pub const UPDATE: u16 = 0x2800;
     pub const AA: u16 = 0x0400;
     pub const TC: u16 = 0x0200;
     pub const RD: u16 = 0x0100;

@@ -1,8 +1,10 @@
 //! Domain names in wire form, and their spelling as text.
 
 use std::borrow::Borrow;
-use std::fmt;
+use std::fmt::{self, Write};
 use std::str::FromStr;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 pub const MAX_NAME: usize = 255;
 const MAX_LABEL: usize = 63;
@@ -28,6 +30,10 @@ impl Name {
     pub fn from_wire(wire: &[u8]) -> Option<Self> {
         // Length bytes are at most 63, below every letter, so lower-casing leaves them alone.
         (plain_len(wire)? == wire.len()).then(|| Self(wire.to_ascii_lowercase().into()))
+    }
+
+    pub fn root() -> Self {
+        Self(Box::new([0]))
     }
 
     pub fn wire(&self) -> &[u8] {
@@ -106,11 +112,55 @@ pub fn expand(message: &[u8], mut at: usize, out: &mut Vec<u8>) -> Option<usize>
 }
 
 /// Reads what follows a backslash: `DDD` or one byte (RFC 1035 §5.1).
-fn unescape(rest: &mut &[u8]) -> Option<u8> {
+pub fn unescape(rest: &mut &[u8]) -> Option<u8> {
     let digits = rest.first()?.is_ascii_digit();
     let (escape, after) = rest.split_at_checked(if digits { 3 } else { 1 })?;
     *rest = after;
     if digits { std::str::from_utf8(escape).ok()?.parse().ok() } else { Some(escape[0]) }
+}
+
+/// The labels of `text` in wire form and in their own letter case, without the root's, and whether
+/// it ends with a dot.
+pub fn parse_labels(text: &[u8]) -> Result<(Vec<u8>, bool), BadName> {
+    let (mut rest, mut wire, mut absolute) =
+        (text, Vec::with_capacity(text.len() + 32), text == b".");
+    while text != b"." && (!rest.is_empty() || wire.is_empty()) {
+        let start = wire.len();
+        wire.push(0);
+        absolute = false;
+        while !absolute && let Some(&byte) = rest.split_off_first() {
+            match byte {
+                b'.' => absolute = true,
+                b'\\' => wire.push(unescape(&mut rest).ok_or(BadName::Escape)?),
+                _ => wire.push(byte),
+            }
+        }
+        wire[start] = match wire.len() - start - 1 {
+            0 => return Err(BadName::EmptyLabel),
+            len @ 1..=MAX_LABEL => len as u8,
+            _ => return Err(BadName::LongLabel),
+        };
+    }
+    Ok((wire, absolute))
+}
+
+/// An uncompressed name as text, with every byte that means something in a zone file escaped.
+pub fn format_labels(wire: &[u8]) -> String {
+    let mut text = String::with_capacity(wire.len());
+    for suffix in suffixes(wire).filter(|suffix| suffix.len() > 1) {
+        for &byte in &suffix[1..=usize::from(suffix[0])] {
+            match byte {
+                b'.' | b'\\' | b'"' | b'(' | b')' | b';' | b'@' | b'$' => {
+                    text.extend(['\\', byte.into()])
+                }
+                b'#' | b'/' if text.is_empty() => _ = write!(text, "\\{byte:03}"),
+                b'!'..=b'~' => text.push(byte.into()),
+                _ => _ = write!(text, "\\{byte:03}"),
+            }
+        }
+        text.push('.');
+    }
+    if text.is_empty() { ".".into() } else { text }
 }
 
 impl FromStr for Name {
@@ -118,28 +168,7 @@ impl FromStr for Name {
 
     /// The last dot is optional.
     fn from_str(text: &str) -> Result<Self, BadName> {
-        let mut rest = if text == "." { &[][..] } else { text.as_bytes() };
-        if text.is_empty() {
-            return Err(BadName::EmptyLabel);
-        }
-        let mut wire = Vec::with_capacity(text.len() + 2);
-        while !rest.is_empty() {
-            let start = wire.len();
-            wire.push(0);
-            while let Some((&byte, after)) = rest.split_first() {
-                rest = after;
-                match byte {
-                    b'.' => break,
-                    b'\\' => wire.push(unescape(&mut rest).ok_or(BadName::Escape)?),
-                    _ => wire.push(byte),
-                }
-            }
-            wire[start] = match wire.len() - start - 1 {
-                0 => return Err(BadName::EmptyLabel),
-                len @ 1..=MAX_LABEL => len as u8,
-                _ => return Err(BadName::LongLabel),
-            };
-        }
+        let (mut wire, _) = parse_labels(text.as_bytes())?;
         wire.push(0);
         Self::from_wire(&wire).ok_or(BadName::TooLong)
     }
@@ -147,22 +176,20 @@ impl FromStr for Name {
 
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.0.len() == 1 {
-            return f.write_str(".");
-        }
-        for suffix in suffixes(&self.0).filter(|suffix| suffix.len() > 1) {
-            for &byte in &suffix[1..=usize::from(suffix[0])] {
-                match byte {
-                    b'.' | b'\\' | b'"' | b'(' | b')' | b';' | b'@' | b'$' => {
-                        write!(f, "\\{}", char::from(byte))?;
-                    }
-                    b'!'..=b'~' => write!(f, "{}", char::from(byte))?,
-                    _ => write!(f, "\\{byte:03}")?,
-                }
-            }
-            f.write_str(".")?;
-        }
-        Ok(())
+        f.write_str(&format_labels(&self.0))
+    }
+}
+
+impl Serialize for Name {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Name {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_wire(<&[u8]>::deserialize(deserializer)?)
+            .ok_or_else(|| de::Error::custom("malformed name"))
     }
 }
 

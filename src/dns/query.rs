@@ -1,7 +1,7 @@
 //! Reading a client's query in place, without allocating.
 
 use super::record::{Span, options};
-use super::{HEADER_LEN, KeyBuf, Rcode, Type, be16, flag, name};
+use super::{HEADER_LEN, KeyBuf, Name, Rcode, Type, be16, flag, name};
 
 /// What a query's OPT record says. Its options are checked for form and then left behind.
 #[derive(Clone, Copy, Debug)]
@@ -18,6 +18,7 @@ pub struct Query<'a> {
     /// Name, type and class as the client wrote them. Empty unless there is exactly one question.
     pub(super) question: &'a [u8],
     pub(super) edns: Option<Edns>,
+    signature_at: Option<usize>,
     fault: Option<Rcode>,
 }
 
@@ -37,6 +38,7 @@ impl SavedQuery {
             flags: self.flags,
             question: &self.question,
             edns: self.edns,
+            signature_at: None,
             fault: None,
         }
     }
@@ -56,11 +58,13 @@ impl<'a> Query<'a> {
         if message.len() < HEADER_LEN || flags & flag::QR != 0 {
             return None;
         }
-        let mut query = Self { id, flags, question: &[], edns: None, fault: None };
+        let mut query =
+            Self { id, flags, question: &[], edns: None, signature_at: None, fault: None };
         if query.read_sections(message).is_none() {
             query.fault = Some(Rcode::FORMERR);
         }
-        if flags & flag::OPCODE != 0 && query.fault != Some(Rcode::BADVERS) {
+        if !matches!(flags & flag::OPCODE, 0 | flag::UPDATE) && query.fault != Some(Rcode::BADVERS)
+        {
             query.fault = Some(Rcode::NOTIMP);
         }
         Some(query)
@@ -79,8 +83,12 @@ impl<'a> Query<'a> {
         }
         let before_additional = u32::from(be16(message, 6)?) + u32::from(be16(message, 8)?);
         for index in 0..before_additional + u32::from(be16(message, 10)?) {
-            let span = Span::at(message, at)?;
+            // Nothing may follow a signature (RFC 8945 §5.2).
+            let span = Span::at(message, at).filter(|_| self.signature_at.take().is_none())?;
             at = span.data.end;
+            if span.rtype == Type::TSIG {
+                self.signature_at = Some((index >= before_additional).then_some(span.start)?);
+            }
             if span.rtype == Type::OPT {
                 self.read_opt(message, span).filter(|()| index >= before_additional)?;
             }
@@ -110,6 +118,26 @@ impl<'a> Query<'a> {
         let rtype = Type(u16::from_be_bytes([*a, *b]));
         let key = KeyBuf::new(name, rtype, self.flags & flag::CD != 0);
         Ok(Question { key, rtype, class: u16::from_be_bytes([*c, *d]) })
+    }
+
+    /// The key of the same question about another name.
+    pub fn key_for(&self, name: &Name, rtype: Type) -> KeyBuf {
+        KeyBuf::new(name.wire(), rtype, self.flags & flag::CD != 0)
+    }
+
+    /// Where its TSIG record starts.
+    pub fn signature_at(&self) -> Option<usize> {
+        self.signature_at
+    }
+
+    pub fn is_update(&self) -> bool {
+        self.flags & flag::OPCODE == flag::UPDATE && self.fault.is_none()
+    }
+
+    pub fn is_transfer(&self) -> bool {
+        let rtype =
+            self.question.len().checked_sub(4).and_then(|at| be16(self.question, at)).map(Type);
+        matches!(rtype, Some(Type::AXFR | Type::IXFR)) && self.fault.is_none()
     }
 
     pub fn save(&self) -> SavedQuery {

@@ -57,9 +57,14 @@ impl Span {
         self.data.start - 6..self.data.start - 2
     }
 
-    pub fn read(&self, message: &[u8]) -> Option<Record> {
+    /// The record without its data.
+    pub fn read_empty(&self, message: &[u8]) -> Option<Record> {
         let mut owner = Vec::new();
         name::expand(message, self.start, &mut owner)?;
+        Some(Record::new(Name::from_wire(&owner)?, self.rtype, self.ttl, []))
+    }
+
+    pub fn read(&self, message: &[u8]) -> Option<Record> {
         let raw = &message[self.data.clone()];
         let mut data = Vec::with_capacity(raw.len());
         let mut at = self.data.start;
@@ -79,7 +84,7 @@ impl Span {
             Type::CNAME | Type::DNAME | Type::NS | Type::PTR | Type::MX => tail.is_empty(),
             _ => true,
         };
-        sized.then_some(Record::new(Name::from_wire(&owner)?, self.rtype, self.ttl, data))
+        sized.then_some(Record { data: data.into(), ..self.read_empty(message)? })
     }
 }
 
@@ -100,6 +105,21 @@ pub(super) fn embedded_names(rtype: Type, data: &[u8]) -> Option<(usize, usize)>
         }
         _ => return None,
     })
+}
+
+impl Type {
+    /// `data` in a form in which records that differ only in the case of a name are equal.
+    pub fn canonical(self, data: &[u8]) -> Vec<u8> {
+        let mut data = data.to_vec();
+        if let Some((mut at, count)) = embedded_names(self, &data) {
+            for _ in 0..count {
+                let Some(len) = data.get(at..).and_then(name::plain_len) else { break };
+                data[at..at + len].make_ascii_lowercase();
+                at += len;
+            }
+        }
+        data
+    }
 }
 
 /// The options in an OPT record's data as `(code, value)`. A `None` marks an overrun and ends them.

@@ -1,16 +1,19 @@
 //! Writing the reply to one query: stored bytes, patched with what that client sent.
 
 use super::answer::Body;
+use super::encode::Encoder;
 use super::record::Span;
-use super::{Answer, Ede, HEADER_LEN, Query, Rcode, Type, UDP_PAYLOAD, flag};
+use super::{
+    Answer, Ede, HEADER_LEN, Query, Rcode, Record, Sections, Signer, Type, UDP_PAYLOAD, flag,
+};
 
 /// The TTL of an expired answer (RFC 8767 §4).
 const STALE_TTL: u32 = 30;
 /// What a client without EDNS can take over UDP.
 const CLASSIC_PAYLOAD: u16 = 512;
 const OPT_LEN: usize = 11;
-/// An extended error's option header and code.
-const EDE_LEN: usize = 6;
+/// An option's code and length.
+const OPTION_LEN: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
@@ -18,22 +21,38 @@ pub enum Transport {
     Stream,
 }
 
-/// One reply, about to be appended to a buffer. No method allocates if the buffer has room.
+/// What only some replies have.
+#[derive(Clone, Default)]
+pub struct Extras {
+    /// Own records that lead to the name whose answer is being given.
+    pub chain: Vec<Record>,
+    pub signer: Option<Box<Signer>>,
+}
+
+/// One reply, about to be appended to a buffer. Without [`Extras`], giving a stored answer or an
+/// error allocates nothing if the buffer has room.
 pub struct Reply<'a> {
     query: &'a Query<'a>,
-    limit: usize,
+    transport: Transport,
     out: &'a mut Vec<u8>,
+    pub extras: Extras,
+}
+
+/// What follows the question.
+#[derive(Default)]
+struct Payload<'a> {
+    rcode: Rcode,
+    flags: u16,
+    body: Body<'a>,
+    additionals: u16,
+    /// For stored records, whose own TTLs are blank.
+    ttl: Option<u32>,
+    why: Option<(Ede, &'a str)>,
 }
 
 impl<'a> Reply<'a> {
     pub fn to(query: &'a Query<'a>, transport: Transport, out: &'a mut Vec<u8>) -> Self {
-        let limit = match transport {
-            Transport::Stream => u16::MAX,
-            Transport::Datagram => {
-                query.edns.map_or(0, |edns| edns.payload).clamp(CLASSIC_PAYLOAD, UDP_PAYLOAD)
-            }
-        };
-        Self { query, limit: limit.into(), out }
+        Self { query, transport, out, extras: Extras::default() }
     }
 
     /// A cached or fetched answer with `ttl` seconds left.
@@ -56,74 +75,153 @@ impl<'a> Reply<'a> {
         self.answer(answer, ttl, flag::AA, None);
     }
 
-    /// No records: an error, and why.
+    /// No records: a code, and why.
     pub fn error(&mut self, rcode: Rcode, why: Option<(Ede, &str)>) {
-        self.write(rcode, 0, Body::default(), 0, why);
+        self.write(Payload { rcode, why, ..Payload::default() });
+    }
+
+    pub fn records(&mut self, sections: &Sections) {
+        self.encode(sections, None);
     }
 
     fn answer(&mut self, answer: &Answer, ttl: u32, flags: u16, ede: Option<Ede>) {
-        let body = answer.body(self.query.wants_dnssec());
-        self.write(answer.rcode(), flags, body, ttl, ede.map(|ede| (ede, "")));
+        let (dnssec_ok, why) = (self.query.wants_dnssec(), ede.map(|ede| (ede, "")));
+        if self.extras.chain.is_empty() {
+            let body = answer.body(dnssec_ok);
+            return self.write(Payload {
+                rcode: answer.rcode(),
+                flags,
+                body,
+                additionals: 0,
+                ttl: Some(ttl),
+                why,
+            });
+        }
+        let mut sections = answer.sections(dnssec_ok, ttl);
+        sections.answers.splice(..0, self.extras.chain.iter().cloned());
+        self.encode(&Sections { authoritative: true, ..sections }, why);
     }
 
-    fn write(
-        &mut self,
-        rcode: Rcode,
-        mut flags: u16,
-        mut body: Body,
-        ttl: u32,
-        why: Option<(Ede, &str)>,
-    ) {
-        let (query, limit, out) = (self.query, self.limit, &mut *self.out);
-        let frame = HEADER_LEN + query.question.len() + query.edns.map_or(0, |_| OPT_LEN);
-        if frame + body.records.len() > limit {
+    fn encode(&mut self, sections: &Sections, why: Option<(Ede, &str)>) {
+        let Sections { rcode, authoritative, answers, authorities, additionals } = sections;
+        let name =
+            self.query.question[..self.query.question.len().saturating_sub(4)].to_ascii_lowercase();
+        let encode = |additionals: &[Record]| {
+            let mut encoder = Encoder::after_question(&name);
+            answers
+                .iter()
+                .chain(authorities)
+                .chain(additionals)
+                .try_for_each(|record| encoder.record(record, record.ttl))?;
+            Some((encoder.finish()?, additionals.len() as u16))
+        };
+        // Addresses that only save a query give way to the answer. A referral's glue does not (RFC 9471).
+        let whole = encode(additionals)
+            .filter(|(bytes, _)| answers.is_empty() || bytes.len() <= self.room());
+        let Some((records, additionals)) = whole.or_else(|| encode(&[])) else {
+            return self.error(Rcode::SERVFAIL, None);
+        };
+        let body = Body {
+            answers: answers.len() as u16,
+            authorities: authorities.len() as u16,
+            records: &records,
+        };
+        let flags = if *authoritative { flag::AA } else { 0 };
+        self.write(Payload { rcode: *rcode, flags, body, additionals, ttl: None, why });
+    }
+
+    /// The bytes that records and options may take.
+    fn room(&self) -> usize {
+        let limit = match self.transport {
+            Transport::Stream => u16::MAX,
+            Transport::Datagram => {
+                self.query.edns.map_or(0, |edns| edns.payload).clamp(CLASSIC_PAYLOAD, UDP_PAYLOAD)
+            }
+        };
+        let signature = self.extras.signer.as_ref().map_or(0, |signer| signer.size());
+        usize::from(limit).saturating_sub(
+            HEADER_LEN
+                + self.query.question.len()
+                + self.query.edns.map_or(0, |_| OPT_LEN)
+                + signature,
+        )
+    }
+
+    fn write(&mut self, mut payload: Payload) {
+        let (room, query, out) = (self.room(), self.query, &mut *self.out);
+        if payload.body.records.len() > room {
             // All or nothing, so that no client can cache part of a record set (RFC 2181 §9).
-            (body, flags) = (Body::default(), flags | flag::TC);
+            (payload.body, payload.additionals, payload.flags) =
+                (Body::default(), 0, payload.flags | flag::TC);
         }
-        flags |= flag::QR | flag::RA | rcode.0 & 0xf;
-        flags |= query.flags & (flag::OPCODE | flag::RD | flag::CD);
-        let (questions, opt) = (!query.question.is_empty(), query.edns.is_some());
-        let header =
-            [query.id, flags, questions.into(), body.answers, body.authorities, opt.into()];
+        let Payload { rcode, mut flags, body, additionals, ttl, why } = payload;
+        flags |= flag::QR | query.flags & flag::OPCODE | rcode.0 & 0xf;
+        if query.flags & flag::OPCODE == 0 {
+            flags |= flag::RA | query.flags & (flag::RD | flag::CD);
+        }
+        let (start, questions, opt) = (out.len(), !query.question.is_empty(), query.edns.is_some());
+        let header = [
+            query.id,
+            flags,
+            questions.into(),
+            body.answers,
+            body.authorities,
+            additionals + u16::from(opt),
+        ];
         out.extend_from_slice(header.map(u16::to_be_bytes).as_flattened());
         out.extend_from_slice(query.question);
-        let start = out.len();
+        let records = out.len();
         out.extend_from_slice(body.records);
-        patch(&mut out[start..], ttl, query.id);
+        patch(&mut out[records..], ttl, query.id);
 
         if opt {
-            // An extended error gives way to the answer (RFC 8914 §3).
-            let room = limit - frame - body.records.len();
-            let why = why.filter(|(_, text)| EDE_LEN + text.len() <= room);
-            let len = why.map_or(0, |(_, text)| EDE_LEN + text.len()) as u16;
             let dnssec_ok = if query.wants_dnssec() { flag::DO } else { 0 };
-            let fields = [Type::OPT.0, UDP_PAYLOAD, rcode.0 >> 4 << 8, dnssec_ok, len];
             out.push(0);
-            out.extend_from_slice(fields.map(u16::to_be_bytes).as_flattened());
+            out.extend_from_slice(
+                [Type::OPT.0, UDP_PAYLOAD, rcode.0 >> 4 << 8, dnssec_ok, 0]
+                    .map(u16::to_be_bytes)
+                    .as_flattened(),
+            );
+            let options = out.len();
+            let mut add = |code: u16, head: &[u8], text: &str| {
+                let len = head.len() + text.len();
+                // An option gives way to the answer (RFC 8914 §3).
+                if out.len() - options + OPTION_LEN + len <= room - body.records.len() {
+                    out.extend([code, len as u16].map(u16::to_be_bytes).as_flattened());
+                    out.extend(head.iter().chain(text.as_bytes()));
+                }
+            };
             if let Some((ede, text)) = why {
-                out.extend([Ede::OPTION, len - 4, ede.0].map(u16::to_be_bytes).as_flattened());
-                out.extend_from_slice(text.as_bytes());
+                add(Ede::OPTION, &ede.0.to_be_bytes(), text);
             }
+            let len = (out.len() - options) as u16;
+            out[options - 2..options].copy_from_slice(&len.to_be_bytes());
+        }
+        if let Some(signer) = &mut self.extras.signer {
+            signer.sign(out, start);
         }
     }
 }
 
 /// Sets every TTL, and lets the query's id pick the address that comes first. Stored sets are
 /// sorted, so clients that take the first address would otherwise all go to one server.
-fn patch(records: &mut [u8], ttl: u32, id: u16) {
+fn patch(records: &mut [u8], ttl: Option<u32>, id: u16) {
     let (mut at, mut run, mut count, mut stride) = (0, 0..0, 0, 0);
     while let Some(span) = Span::at(records, at) {
-        records[span.ttl_field()].copy_from_slice(&ttl.to_be_bytes());
+        if let Some(ttl) = ttl {
+            records[span.ttl_field()].copy_from_slice(&ttl.to_be_bytes());
+        }
         at = span.data.end;
         // Records can change places if their owner is a bare pointer, which nothing points into.
         if matches!(span.rtype, Type::A | Type::AAAA) && records[span.start] >= 0xc0 {
-            if run.end != span.start || stride != at - span.start {
+            // The owner, the type and the class make it one set.
+            if run.end != span.start || records[run.start..][..6] != records[span.start..][..6] {
                 (run.start, count, stride) = (span.start, 0, at - span.start);
             }
             (run.end, count) = (at, count + 1);
         }
     }
-    if count > 1 {
+    if count > 1 && run.len() == count * stride {
         records[run].rotate_left(usize::from(id) % count * stride);
     }
 }

@@ -1,12 +1,14 @@
 //! What a node asks of its driver.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Envelope, Explanation};
+use super::{EditResult, Envelope, Explanation};
 use crate::dns::{Answer, Ede, Key};
 use crate::ring::Change;
+use crate::zones::Writes;
 
 /// The driver's name for someone who waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -30,6 +32,13 @@ pub enum Action {
         client: ClientId,
         explanation: Explanation,
     },
+    /// Given exactly once for each edit or import.
+    Edited {
+        client: ClientId,
+        result: EditResult,
+    },
+    /// Store these in one synced transaction, and call `saved` with the result.
+    Save(Arc<Writes>),
     /// For the log, and to let go of the link to a peer that has gone.
     Peer(Change),
 }
@@ -60,6 +69,8 @@ pub enum Failure {
     Overload,
     /// The same question failed a moment ago (RFC 9520), with this extended error.
     Cached(Option<Ede>),
+    /// The name is in own records, which had not reached this node when it was asked.
+    Own,
 }
 
 impl Failure {
@@ -71,6 +82,7 @@ impl Failure {
                 (ede.unwrap_or(Ede::NO_REACHABLE_AUTHORITY), "the upstream failed")
             }
             Self::Loop => (Ede::OTHER, "forwarding loop: the upstream sends queries back here"),
+            Self::Own => (Ede::NOT_READY, "this name's zone is on its way to this node"),
             Self::Overload => (Ede::OTHER, "too many queries are waiting for an upstream"),
             Self::Cached(ede) => {
                 (ede.unwrap_or(Ede::CACHED_ERROR), "this query failed a moment ago")

@@ -35,6 +35,8 @@ struct Fetch {
     began: Time,
     /// When legacy DNS was last asked.
     asked: Time,
+    /// The purge markers that had arrived by then.
+    purges: u64,
     wake: Time,
     slow: bool,
 }
@@ -63,6 +65,10 @@ impl Fetches {
 
     pub fn len(&self) -> usize {
         self.open.len()
+    }
+
+    pub fn forget_failures(&mut self) {
+        self.failures = Recent::new(MAX_FAILURES);
     }
 
     fn past_failure(&self, now: Time, key: &Key) -> Option<&PastFailure> {
@@ -112,6 +118,9 @@ impl Node {
             }
             return Ok(());
         }
+        if self.is_own(key) {
+            return Err(Failure::Own);
+        }
         if let Some(past) = self.fetches.past_failure(now, key).filter(|past| now < past.until) {
             return Err(Failure::Cached(if let Failure::Upstream(ede) = past.failure {
                 ede
@@ -124,8 +133,14 @@ impl Node {
         }
         let troubled = self.fetches.is_troubled(now, key);
         let wake = now + if troubled { SLOW_AFTER_TROUBLE } else { SLOW_AFTER };
-        let fetch =
-            Fetch { callers: Vec::from_iter(caller), began: now, asked: now, wake, slow: false };
+        let fetch = Fetch {
+            callers: Vec::from_iter(caller),
+            began: now,
+            asked: now,
+            purges: self.own.ledger.purges().arrivals(),
+            wake,
+            slow: false,
+        };
         self.timers.set(wake, Timer::Fetch(key.clone()));
         self.fetches.open.insert(key.clone(), fetch);
         match self.former_home(Id::of(key)).filter(|_| self.store.find(key).is_none()) {
@@ -151,9 +166,15 @@ impl Node {
     pub fn fetched(&mut self, now: Time, key: &Key, result: Result<Fetched, Failure>) {
         self.set_time(now);
         let Some(fetch) = self.fetches.open.get_mut(key) else { return };
-        if fetch.asked < self.stall.end {
-            // Nothing says how long this result has lain in a socket.
-            fetch.asked = now;
+        // Nothing says how long a result has lain in a socket during a stall, and one that was
+        // asked for before a purge may be the very answer that was purged.
+        let purges = self.own.ledger.purges();
+        if fetch.asked < self.stall.end
+            || result
+                .as_ref()
+                .is_ok_and(|fetched| purges.arrived_since(fetch.purges, &fetched.answer))
+        {
+            (fetch.asked, fetch.purges) = (now, purges.arrivals());
             return self.ask_upstream(key);
         }
         match result {

@@ -72,6 +72,7 @@ impl Node {
     pub fn has_left(&self) -> bool {
         self.handoff.leaving
             && self.handoff.is_idle()
+            && self.own.is_idle()
             && self.courier.backlog() + self.inquiries.waiting() == 0
     }
 

@@ -3,7 +3,7 @@
 
 use super::Node;
 use super::message::{Lease, Replica};
-use crate::dns::{Answer, Key};
+use crate::dns::Key;
 use crate::replication::{Heat, Level};
 use crate::ring::{Id, Peer};
 use crate::store::{Object, Slot};
@@ -29,19 +29,21 @@ impl Node {
     }
 
     pub(super) fn replica(&self, object: &Object) -> Replica {
-        let Object { stamp, level, lifetime, heat, .. } = *object;
+        let Object { stamp, purged, level, lifetime, heat, .. } = *object;
         let score = self.demand.decay.score(heat) as f32;
-        let lease = Lease { stamp, level, expires: object.expires(), lifetime, score };
+        let lease = Lease { stamp, purged, level, expires: object.expires(), lifetime, score };
         Replica { answer: object.answer().clone(), lease }
     }
 
     /// An answer for `key` that may be served if nothing fresh can be had.
-    pub(super) fn stale(&self, key: &Key) -> Option<Answer> {
+    pub(super) fn stale(&self, key: &Key) -> Option<Replica> {
         let checked = key.to_buf().checked().map(|checked| checked.to_key());
         (checked.iter().chain([key]))
             .filter_map(|key| self.store.find(key))
-            .find(|(_, object)| object.is_usable(self.now))
-            .map(|(_, object)| object.answer().clone())
+            .find(|(_, object)| {
+                object.is_usable(self.now) && !self.is_purged(object.answer(), object.purged)
+            })
+            .map(|(_, object)| self.replica(object))
     }
 
     /// Stores `object` in place of any older state of it, and evicts what no longer fits. Returns
@@ -64,11 +66,15 @@ impl Node {
         self.store.get(slot).map(|_| slot)
     }
 
+    /// Removes an object, and refuses older states of it from now on.
     pub(super) fn discard(&mut self, slot: Slot) {
-        if let Some(object) = self.store.remove(slot) {
-            self.forget(slot, &object);
+        if let Some(object) = self.remove(slot) {
             self.graves.insert(object.key().compact(), object.stamp);
         }
+    }
+
+    pub(super) fn remove(&mut self, slot: Slot) -> Option<Object> {
+        self.store.remove(slot).inspect(|object| self.forget(slot, object))
     }
 
     fn forget(&mut self, slot: Slot, object: &Object) {

@@ -46,7 +46,7 @@ struct Inquiry {
     ring: Leg,
     legacy: Leg,
     /// An expired answer that the home has.
-    stale: Option<Answer>,
+    stale: Option<Replica>,
     failure: Failure,
 }
 
@@ -71,8 +71,9 @@ impl Node {
             return self.actions.push_back(Action::Answer { client, outcome });
         }
         if self.inquiries.waiting >= MAX_WAITING {
-            let outcome =
-                self.stale(&key).map_or(Outcome::Failed(Failure::Overload), Outcome::Stale);
+            let outcome = self
+                .stale(&key)
+                .map_or(Outcome::Failed(Failure::Overload), |stale| Outcome::Stale(stale.answer));
             return self.actions.push_back(Action::Answer { client, outcome });
         }
         self.inquiries.waiting += 1;
@@ -98,7 +99,7 @@ impl Node {
 
     /// A node that has only just started gives its ring a moment to answer, and so does not fetch
     /// what the ring has.
-    fn joined_by(&self) -> Time {
+    pub(super) fn joined_by(&self) -> Time {
         if self.ring.has_doors() { self.started + JOIN_GRACE } else { Time::ZERO }
     }
 
@@ -202,7 +203,13 @@ impl Node {
         let deadline = inquiry.began + GIVE_UP_AFTER;
         let failed = inquiry.legacy == Leg::Over;
         if (failed && inquiry.ring == Leg::Over) || now >= inquiry.stale_at {
-            let stale = inquiry.stale.clone().or_else(|| self.stale(key));
+            let valid = |stale: &Replica| !self.is_purged(&stale.answer, stale.lease.purged);
+            let stale = inquiry
+                .stale
+                .clone()
+                .filter(valid)
+                .or_else(|| self.stale(key))
+                .map(|stale| stale.answer);
             if (failed && inquiry.ring == Leg::Over) || now >= deadline {
                 self.close_inquiry(
                     key,

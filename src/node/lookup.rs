@@ -113,6 +113,11 @@ impl Node {
 
     pub(super) fn on_reply(&mut self, from: Peer, ticket: Ticket, mut reply: Reply, shift: Shift) {
         self.ring.heard(self.now, from);
+        if matches!(&reply, Reply::Found { replica, .. } if self.is_purged(&replica.answer, replica.lease.purged))
+        {
+            // The peer has yet to hear of a purge, so the asker had better fetch for itself.
+            reply = Reply::Failed { failure: Failure::Overload, stale: None };
+        }
         let Some(hop) = self.hops.get_mut(&ticket) else { return };
         let (key, asker) = (hop.key.clone(), hop.asker);
         match &mut reply {
@@ -131,7 +136,7 @@ impl Node {
             Reply::Taken => return hop.taken = true,
             Reply::Slow { stale } | Reply::Failed { stale, .. } => {
                 hop.taken = true;
-                stale.take_if(|stale| !stale.key().serves(&key));
+                stale.take_if(|stale| !stale.answer.key().serves(&key));
                 if matches!(reply, Reply::Failed { .. }) {
                     self.take_hop(ticket);
                 }

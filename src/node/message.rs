@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::own::OwnMessage;
 use super::transit::Shift;
 use super::{Failure, Step};
 use crate::dns::{Answer, Key};
-use crate::replication::{Level, Stamp, Summary};
+use crate::replication::{Level, Stamp, Summary, Version};
 use crate::ring::{Peer, RingMessage};
 use crate::time::Time;
 
@@ -67,6 +68,7 @@ pub enum Message {
         ticket: Ticket,
         steps: Vec<Step>,
     },
+    Own(OwnMessage),
 }
 
 impl Message {
@@ -77,7 +79,11 @@ impl Message {
 
     /// Whether a client or a liveness check waits for it, so that it should overtake bulk traffic.
     pub fn is_urgent(&self) -> bool {
-        !matches!(self, Self::Parcel { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_))
+        match self {
+            Self::Parcel { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_) => false,
+            Self::Own(message) => !message.is_bulk(),
+            _ => true,
+        }
     }
 }
 
@@ -128,11 +134,11 @@ pub enum Reply {
     },
     /// The home is still waiting for legacy DNS. The asker may want to try its own upstreams.
     Slow {
-        stale: Option<Answer>,
+        stale: Option<Replica>,
     },
     Failed {
         failure: Failure,
-        stale: Option<Answer>,
+        stale: Option<Replica>,
     },
 }
 
@@ -140,6 +146,7 @@ pub enum Reply {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Lease {
     pub stamp: Stamp,
+    pub purged: Version,
     pub level: Level,
     pub expires: Time,
     pub lifetime: u32,

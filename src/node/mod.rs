@@ -14,6 +14,7 @@ mod holdings;
 mod inquiry;
 mod lookup;
 mod message;
+mod own;
 mod publish;
 mod refresh;
 mod round;
@@ -41,6 +42,8 @@ use self::inquiry::Inquiries;
 use self::lookup::Hop;
 use self::message::Ticket;
 pub use self::message::{Envelope, Message, Replica, Reply, Update};
+pub use self::own::EditResult;
+use self::own::{Own, OwnTimer};
 use self::round::Round;
 pub use self::settings::Settings;
 pub use self::status::{Counters, PeerStatus, Status};
@@ -69,6 +72,7 @@ enum Timer {
     Relay,
     Handoff,
     Round,
+    Own(OwnTimer),
 }
 
 /// One member of a ring.
@@ -104,6 +108,7 @@ pub struct Node {
     census: Census,
     planner: Planner,
     round: Round,
+    own: Own,
     review_cursor: Cursor,
     audit_cursor: Cursor,
     counters: Counters,
@@ -134,6 +139,7 @@ impl Node {
             census: Census::default(),
             planner: Planner::new(settings.goal()),
             round: Round::new(now),
+            own: Own::default(),
             review_cursor: Cursor::default(),
             audit_cursor: Cursor::default(),
             counters: Counters::default(),
@@ -207,6 +213,10 @@ impl Node {
             Message::Summary { digits, summary } => self.on_summary(from, digits, summary),
             Message::Trace { ticket, key, steps } => self.on_trace(from, ticket, key, steps),
             Message::Traced { ticket, steps } => self.on_traced(from, ticket, steps),
+            Message::Own(message) => {
+                let shift = shift();
+                self.on_own(from, message, shift);
+            }
         }
         self.follow_ring();
     }
@@ -234,6 +244,7 @@ impl Node {
                 Timer::Relay => self.relay_counts(),
                 Timer::Handoff => self.continue_handoff(),
                 Timer::Round => self.run_stage(),
+                Timer::Own(timer) => self.on_own_timer(timer),
             }
             self.follow_ring();
         }
@@ -264,6 +275,9 @@ impl Node {
                     {
                         self.reroute_hops(peer);
                         self.reroute_parcels(peer, change != Change::Suspected(peer));
+                    }
+                    if let Change::Joined(peer) = change {
+                        self.send_digest(peer);
                     }
                     self.notice_leaves();
                     self.actions.push_back(Action::Peer(change));

@@ -36,6 +36,7 @@ impl Node {
         let Fetched { answer, ttl } = fetched;
         let expires = self.now + Duration::from_secs(ttl.into());
         let mut object = Object::new(answer, expires, ttl, Stamp { version: revision, revision });
+        object.purged = self.own.ledger.purges().mark(object.answer());
         if countdown != Countdown::None {
             // The demand that called for this fetch has not been served by it.
             (object.countdown, object.asked) = (countdown, ENOUGH_ASKED);
@@ -219,6 +220,15 @@ impl Node {
         let key = answer.key();
         let id = Id::of(&key);
         self.versions.observe(lease.stamp.version.max(lease.stamp.revision));
+        if self.is_purged(&answer, lease.purged) {
+            return;
+        }
+        // A copy that was fetched before a purge does not outrank one fetched after, whatever its clock said.
+        let older =
+            |(_, held): &(Slot, &Object)| held.purged < lease.purged && held.stamp > lease.stamp;
+        if let Some((slot, _)) = self.store.find(&key).filter(older) {
+            self.remove(slot);
+        }
         let held = self.store.find(&key).map(|(slot, object)| (slot, object.clone()));
         if let Some((slot, held)) = &held
             && held.stamp >= lease.stamp
@@ -242,7 +252,7 @@ impl Node {
             .filter(|(_, held)| held.homed)
             .map(|(_, held)| self.demand.decay.score(held.heat));
         object.heat = self.demand.decay.heat(own_score.unwrap_or(0.0).max(lease.score.into()));
-        object.level = lease.level;
+        (object.level, object.purged) = (lease.level, lease.purged);
         let Some(slot) = self.keep(object) else { return };
         let old = held.map(|(_, held)| (held.stamp.version, held.level));
         match old {

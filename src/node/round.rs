@@ -102,6 +102,7 @@ impl Node {
                 self.round.lookups = self.demand.take_lookups(self.store.reader_hits());
                 self.report_hits();
                 self.audit();
+                self.tend_own();
                 self.schedule_stage(Stage::Count);
             }
             Stage::Count => {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Node;
 use crate::ring::Peer;
+use crate::zones::Span;
 
 /// Running totals since the node started.
 #[derive(Clone, Copy, Debug, Default)]
@@ -42,6 +43,10 @@ pub struct Status {
     pub window: Duration,
     pub waiting_clients: usize,
     pub open_fetches: usize,
+    pub zones: usize,
+    /// Equal on nodes that hold the same own records and purges.
+    pub own_digest: u64,
+    pub disk_fault: Option<String>,
     pub counters: Counters,
     pub peers: Vec<PeerStatus>,
 }
@@ -79,6 +84,9 @@ impl Node {
             window: self.planner.window(),
             waiting_clients: self.inquiries.waiting(),
             open_fetches: self.fetches.len(),
+            zones: self.catalog().read().zone_count(),
+            own_digest: self.ledger().digest(Span::ALL),
+            disk_fault: self.disk_fault(),
             counters: self.counters,
             peers: peers.collect(),
         }

@@ -53,9 +53,14 @@ impl Transit {
 }
 
 impl Shift {
+    pub fn time(self, theirs: Time) -> Time {
+        Time::from_micros(
+            (i128::from(theirs.micros()) + self.offset).clamp(0, u64::MAX.into()) as u64
+        )
+    }
+
     pub fn apply(self, lease: &mut Lease) {
-        let micros = (i128::from(lease.expires.micros()) + self.offset).clamp(0, u64::MAX.into());
-        let longest = self.now + Duration::from_secs(lease.lifetime.into());
-        lease.expires = Time::from_micros(micros as u64).min(longest);
+        lease.expires =
+            self.time(lease.expires).min(self.now + Duration::from_secs(lease.lifetime.into()));
     }
 }

@@ -20,6 +20,11 @@ const WINDOW_QUERIES: f64 = 10.0;
 /// within these numbers of rounds, though the longest is never under an hour.
 const WINDOW_ROUNDS: (u32, u32) = (10, 32);
 const LONG_WINDOW: Duration = Duration::from_secs(3_600);
+/// A round whose hops rise by this much, on at least this many lookups for each object, shows
+/// that demand has moved. Old scores then only crowd the ranks, and are cut by this many nats.
+const UPHEAVAL_HOPS: f64 = 0.3;
+const UPHEAVAL_LOOKUPS: f64 = 0.25;
+const UPHEAVAL_NATS: u32 = 3;
 /// The share of the smallest store that replicas may fill.
 const REPLICA_SHARE: f64 = 0.5;
 
@@ -112,6 +117,7 @@ impl Planner {
     /// Takes in the ring's totals for one round.
     pub fn update(&mut self, ring: &Summary, shape: RingShape) {
         let objects = ring.objects as f64;
+        let upheaval = self.is_upheaval(ring);
         self.estimate(ring);
         // With one hop to any home, the only question is which objects go everywhere.
         let nodes = if shape.direct { shape.nodes.min(BASE.into()) } else { shape.nodes };
@@ -125,7 +131,12 @@ impl Planner {
             return;
         }
         let target = self.goal.target_hops / remote;
-        self.correct(ring, -target, (levels + 0.5 - target).max(0.0));
+        // A round without a plan, or with a plan for other names, says nothing about the solver.
+        let gain = if self.thresholds.is_empty() || upheaval { 0.0 } else { GAIN };
+        self.trim = self.corrected(ring, gain).clamp(-target, (4.0 * levels - target).max(0.0));
+        if upheaval {
+            self.window = self.goal.round / UPHEAVAL_NATS;
+        }
 
         let room = ring.capacity as f64 * REPLICA_SHARE / levels;
         let score_at =
@@ -150,13 +161,19 @@ impl Planner {
         self.window = round.mul_f64(rounds.clamp(WINDOW_ROUNDS.0.into(), longest));
     }
 
-    fn correct(&mut self, ring: &Summary, lowest: f64, highest: f64) {
+    fn is_upheaval(&self, ring: &Summary) -> bool {
+        let lookups = ring.lookups as f64;
+        let enough = lookups >= HALF_GAIN_LOOKUPS.max(UPHEAVAL_LOOKUPS * ring.objects as f64);
+        let expected = self.mean_hops().max(self.goal.target_hops);
+        enough
+            && !self.thresholds.is_empty()
+            && ring.hops as f64 > (expected + UPHEAVAL_HOPS) * lookups
+    }
+
+    fn corrected(&self, ring: &Summary, gain: f64) -> f64 {
         let lookups = ring.lookups as f64;
         let surplus = self.goal.target_hops * lookups - ring.hops as f64;
-        // The first round ran without a plan, so its hops say nothing about the solver.
-        let gain = if self.thresholds.is_empty() { 0.0 } else { GAIN };
-        let shared = f64::from(ring.trim) / f64::from(ring.nodes.max(1));
-        self.trim =
-            (shared + gain * surplus / (lookups + HALF_GAIN_LOOKUPS)).clamp(lowest, highest);
+        f64::from(ring.trim) / f64::from(ring.nodes.max(1))
+            + gain * surplus / (lookups + HALF_GAIN_LOOKUPS)
     }
 }

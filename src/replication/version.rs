@@ -14,6 +14,13 @@ const NODE_BITS: u32 = 10;
 )]
 pub struct Version(pub u64);
 
+impl Version {
+    /// About when it was made.
+    pub fn unix_micros(self) -> u64 {
+        self.0 >> NODE_BITS
+    }
+}
+
 /// Orders the states of one object: the higher stamp always wins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Stamp {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Shared;
 use super::miss::{Client, Miss, Route};
+use super::signed::{self, Transfer};
 use crate::dns::{self, CLASS_IN, Ede, Query, Rcode, Reply, Transport, Type};
 use crate::node::Failure;
 use crate::store::Reader;
@@ -17,6 +18,7 @@ pub(super) struct Handler {
 }
 
 /// A message and where it came from.
+#[derive(Clone, Copy)]
 pub(super) struct Request<'a> {
     pub message: &'a [u8],
     pub client: IpAddr,
@@ -30,52 +32,74 @@ impl Handler {
     }
 
     pub fn allows(&self, client: IpAddr) -> bool {
-        self.shared.access.allows(client)
+        self.shared.policy.load().access.allows(client)
     }
 
     /// Appends the reply to `out`, or nothing if there is none to give now. For a miss, `route`
-    /// says how to reach the client later. A hit allocates nothing.
+    /// says how to reach the client later. A zone transfer is left to the caller to send.
     pub fn handle(
         &self,
         request: Request,
         out: &mut Vec<u8>,
         route: impl FnOnce() -> Option<Route>,
-    ) {
-        let Some(query) = Query::read(request.message) else { return };
+    ) -> Option<Transfer> {
+        let query = Query::read(request.message)?;
         let mut reply = Reply::to(&query, request.transport, out);
         if !self.allows(request.client) {
             // No text, so that a forged query is not much amplified.
-            return reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "")));
+            reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "")));
+        } else if query.signature_at().is_none()
+            || signed::authenticate(&self.shared, request, &query, &mut reply)
+        {
+            if query.is_update() {
+                signed::update(&self.shared, request, &query, &mut reply, route);
+            } else if query.is_transfer() {
+                return signed::transfer(&self.shared, request, &query, &mut reply);
+            } else {
+                self.resolve(request.now, &query, &mut reply, route);
+            }
         }
-        let question = match query.question() {
-            Ok(question) => question,
+        None
+    }
+
+    /// Own records, then what is built in, then the cache, then the node. A hit allocates nothing.
+    fn resolve(
+        &self,
+        now: Time,
+        query: &Query,
+        reply: &mut Reply,
+        route: impl FnOnce() -> Option<Route>,
+    ) {
+        let (mut key, rtype) = match query.question() {
+            Ok(question) if let Some(rcode) = unsupported(question.class, question.rtype) => {
+                return reply.error(rcode, Some((Ede::NOT_SUPPORTED, "")));
+            }
+            Ok(question) => (question.key, question.rtype),
             Err(rcode) => return reply.error(rcode, None),
         };
-        if let Some(rcode) = unsupported(question.class, question.rtype) {
-            return reply.error(rcode, Some((Ede::NOT_SUPPORTED, "")));
+        let own = self.shared.catalog.read().lookup(key.name_wire(), rtype, query.wants_dnssec());
+        if let Some(own) = own {
+            let Some(rest) = own.rest.filter(|_| query.wants_recursion()) else {
+                return reply.records(&own.sections);
+            };
+            (key, reply.extras.chain) = (query.key_for(&rest, rtype), own.sections.answers);
         }
-        if let Some(own) = dns::special_use(&question.key) {
-            return reply.authoritative(&own.answer, own.ttl);
+        if let Some(built_in) = dns::special_use(&key) {
+            return reply.authoritative(&built_in.answer, built_in.ttl);
         }
         if !query.wants_recursion() {
             // An answer would show what other clients have asked for.
             return reply.error(Rcode::REFUSED, Some((Ede::NOT_AUTHORITATIVE, "")));
         }
-        if let Some(any) =
-            (question.rtype == Type::ANY).then(|| dns::minimal_any(&question.key)).flatten()
-        {
+        if let Some(any) = (rtype == Type::ANY).then(|| dns::minimal_any(&key)).flatten() {
             return reply.fresh(&any.answer, any.ttl);
         }
-        if self
-            .reader
-            .hit(request.now, &question.key, |answer, ttl| reply.fresh(answer, ttl))
-            .is_some()
-        {
+        if self.reader.hit(now, &key, |answer, ttl| reply.fresh(answer, ttl)).is_some() {
             return;
         }
         match self.shared.misses.try_reserve().ok().and_then(|place| Some((place, route()?))) {
             Some((place, route)) => {
-                place.send(Miss { key: question.key.to_key(), client: Client::new(&query, route) })
+                place.send(Miss { key: key.to_key(), client: Client::new(query, reply, route) })
             }
             None => reply.error(Rcode::SERVFAIL, Some(Failure::Overload.explain())),
         }
@@ -86,7 +110,6 @@ impl Handler {
 fn unsupported(class: u16, rtype: Type) -> Option<Rcode> {
     match rtype {
         Type::OPT | Type::TSIG => Some(Rcode::FORMERR),
-        Type::AXFR | Type::IXFR => Some(Rcode::REFUSED),
         _ if class != CLASS_IN => Some(Rcode::REFUSED),
         _ if !rtype.is_data() && rtype != Type::ANY => Some(Rcode::NOTIMP),
         _ => None,
@@ -98,7 +121,7 @@ mod tests {
     use super::*;
     use crate::dns::testing::{answer, key, query};
     use crate::replication::Stamp;
-    use crate::server::AccessList;
+    use crate::server::{AccessList, Policy};
     use crate::store::{Object, Store};
 
     #[test]
@@ -110,9 +133,11 @@ mod tests {
             1,
             Stamp::default(),
         ));
-        let (misses, _node) = tokio::sync::mpsc::channel(1);
-        let shared = Shared { access: AccessList::new(&["private".parse().unwrap()]), misses };
-        let handler = Handler::new(Arc::new(shared), store.reader(1));
+        let policy =
+            Policy { access: AccessList::new(&["private".parse().unwrap()]), keys: Vec::new() };
+        let (shared, _work) =
+            Shared::new(policy, crate::zones::tests::ledger("").catalog().clone());
+        let handler = Handler::new(shared, store.reader(1));
         let (message, mut out) =
             (query("A.example.", Type::A, Some(true)).to_vec().unwrap(), Vec::with_capacity(512));
         let mut ask = || {

@@ -1,15 +1,23 @@
-//! A query that a listener could not answer, and the way back to its client.
+//! What a listener cannot answer by itself, and the way back to its client.
 
 use std::sync::Arc;
 
 use tokio::sync::mpsc::OwnedPermit;
 
 use super::udp;
-use crate::dns::{Key, Query, Rcode, Reply, SavedQuery, Transport};
-use crate::node::Outcome;
+use crate::dns::{Ede, Extras, Key, Query, Rcode, Reply, SavedQuery, Transport};
+use crate::node::{Failure, Outcome};
+use crate::zones::{SharedCatalog, Update};
 
 pub struct Miss {
     pub key: Key,
+    pub client: Client,
+}
+
+pub struct SignedUpdate {
+    pub update: Update,
+    /// The same in a retransmission, and in a replay.
+    pub mac: Vec<u8>,
     pub client: Client,
 }
 
@@ -21,26 +29,50 @@ pub(super) enum Route {
 
 pub struct Client {
     query: SavedQuery,
+    extras: Extras,
     route: Route,
 }
 
 impl Client {
-    pub(super) fn new(query: &Query, route: Route) -> Self {
-        Self { query: query.save(), route }
+    /// Takes over the reply that was begun for `query`.
+    pub(super) fn new(query: &Query, reply: &mut Reply, route: Route) -> Self {
+        Self { query: query.save(), extras: std::mem::take(&mut reply.extras), route }
     }
 
-    pub fn answer(self, outcome: &Outcome) {
+    pub fn answer(self, outcome: &Outcome, catalog: &SharedCatalog) {
+        self.reply(|query, reply| match outcome {
+            Outcome::Fresh { answer, ttl, .. } => reply.fresh(answer, *ttl),
+            Outcome::Stale(answer) => reply.stale(answer),
+            Outcome::Failed(failure) => {
+                // The name's zone may have arrived while the query waited.
+                let question = query.question().ok().filter(|_| *failure == Failure::Own);
+                let own = question.and_then(|asked| {
+                    catalog.read().lookup(asked.key.name_wire(), asked.rtype, query.wants_dnssec())
+                });
+                match own.filter(|own| own.rest.is_none()) {
+                    Some(own) => reply.records(&own.sections),
+                    None => reply.error(Rcode::SERVFAIL, Some(failure.explain())),
+                }
+            }
+        });
+    }
+
+    /// The reply to an update.
+    pub fn conclude(self, rcode: Rcode, cause: &str) {
+        self.reply(|_, reply| {
+            reply.error(rcode, Some((Ede::OTHER, cause)).filter(|_| !cause.is_empty()))
+        });
+    }
+
+    fn reply(self, write: impl FnOnce(&Query, &mut Reply)) {
         let transport = match self.route {
             Route::Datagram(..) => Transport::Datagram,
             Route::Stream(_) => Transport::Stream,
         };
         let (query, mut out) = (self.query.query(), Vec::with_capacity(512));
         let mut reply = Reply::to(&query, transport, &mut out);
-        match outcome {
-            Outcome::Fresh { answer, ttl, .. } => reply.fresh(answer, *ttl),
-            Outcome::Stale(answer) => reply.stale(answer),
-            Outcome::Failed(failure) => reply.error(Rcode::SERVFAIL, Some(failure.explain())),
-        }
+        reply.extras = self.extras;
+        write(&query, &mut reply);
         match self.route {
             Route::Datagram(socket, path) => socket.send(&out, &path),
             Route::Stream(place) => drop(place.send(out)),

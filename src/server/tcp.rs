@@ -76,27 +76,29 @@ async fn converse(
     let mut idle = std::pin::pin!(sleep(IDLE_TIMEOUT));
     let mut open = true;
     loop {
-        let (mut rest, now) = (&input[..], clock::now());
-        while later.capacity() > 0
+        let (mut rest, now, mut transfer) = (&input[..], clock::now(), None);
+        while transfer.is_none()
+            && later.capacity() > 0
             && output.len() < FLUSH_AT
             && let Some(message) = next_frame(&mut rest)
         {
             let request = Request { message, client, transport: Transport::Stream, now };
             let route = || later.clone().try_reserve_owned().ok().map(Route::Stream);
-            frame(&mut output, |out| handler.handle(request, out, route));
+            frame(&mut output, |out| transfer = handler.handle(request, out, route));
         }
         let backlog = next_frame(&mut { rest }).is_some();
         let used = input.len() - rest.len();
         input.drain(..used);
-        if used > 0 || !output.is_empty() {
-            idle.as_mut().reset(Instant::now() + IDLE_TIMEOUT);
+        let active = used > 0 || !output.is_empty();
+        flush(&mut stream, &mut output).await?;
+        if let Some(transfer) = &mut transfer {
+            for message in transfer.messages() {
+                frame(&mut output, |out| out.extend(message));
+                flush(&mut stream, &mut output).await?;
+            }
         }
-        if !output.is_empty() {
-            timeout(IDLE_TIMEOUT, async {
-                stream.write_all(&output).await.and(stream.flush().await)
-            })
-            .await??;
-            output.clear();
+        if active {
+            idle.as_mut().reset(Instant::now() + IDLE_TIMEOUT);
         }
         if backlog && later.capacity() > 0 {
             continue;
@@ -118,6 +120,15 @@ async fn converse(
             () = &mut idle => return Ok(()),
         }
     }
+}
+
+async fn flush(stream: &mut (impl AsyncWrite + Unpin), output: &mut Vec<u8>) -> io::Result<()> {
+    if !output.is_empty() {
+        timeout(IDLE_TIMEOUT, async { stream.write_all(output).await.and(stream.flush().await) })
+            .await??;
+        output.clear();
+    }
+    Ok(())
 }
 
 /// Takes one length-prefixed message off the front of `input`, if all of it is there.

@@ -97,6 +97,18 @@ impl Authority {
         self.entries[name].editions.last().is_some_and(|edition| edition.answer == *answer)
     }
 
+    /// The number of changes that the name had had when its data was `answer`.
+    pub fn edition_of(&self, name: usize, answer: &Answer) -> Option<usize> {
+        self.entries[name].editions.iter().rposition(|edition| edition.answer == *answer)
+    }
+
+    /// Gives the name new data, which the cache in front sees at once. Returns its edition.
+    pub fn change_and_flush(&mut self, name: usize) -> usize {
+        self.change(name);
+        self.entries[name].cached = None;
+        self.entries[name].editions.len() - 1
+    }
+
     /// Until when `answer` may be served, or `None` if it is no answer for this name.
     pub fn granted(&self, name: usize, answer: &Answer) -> Option<Time> {
         self.entries[name]

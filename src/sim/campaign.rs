@@ -8,6 +8,7 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 use super::authority::Authority;
 use super::checks::{Verdict, Watch};
 use super::network::{Faults, Topology};
+use super::operator::Operator;
 use super::workload::Workload;
 use super::world::World;
 use crate::node::Settings;
@@ -15,6 +16,8 @@ use crate::node::Settings;
 const NAMES: usize = 60;
 const TTLS: [u32; 7] = [0, 2, 5, 20, 60, 3_600, 3_600];
 const QUERY_PAUSE: Duration = Duration::from_millis(25);
+/// Of an edit, an import or a purge beside each query.
+const EDIT_CHANCE: f64 = 0.04;
 const MISHAPS: usize = 24;
 /// Long enough for a node to be declared dead between two mishaps, and often far shorter.
 const LONGEST_PAUSE: Duration = Duration::from_secs(6);
@@ -25,6 +28,7 @@ pub struct Campaign {
     pub world: World,
     pub watch: Watch,
     pub story: Vec<String>,
+    pub operator: Operator,
     workload: Workload,
 }
 
@@ -46,6 +50,7 @@ impl Campaign {
             world,
             watch: Watch::default(),
             story: Vec::new(),
+            operator: Operator::default(),
             workload: Workload::zipf(NAMES, 1.0, false),
         }
     }
@@ -60,7 +65,9 @@ impl Campaign {
         }
         self.heal();
         self.watch.run_for(&mut self.world, HEALING)?;
-        self.world.check_healed()
+        self.operator.follow(&mut self.world, &mut self.watch)?;
+        self.world.check_healed()?;
+        self.operator.check_healed(&self.world)
     }
 
     /// Queries, and changes to the names' data, for `span`.
@@ -76,7 +83,11 @@ impl Campaign {
                 world.ask(host, name);
             }
             let pause = QUERY_PAUSE.min(end - world.now);
+            if world.rng.random_bool(EDIT_CHANCE) && world.hosts[host].is_serving() {
+                self.operator.act(world, host, name);
+            }
             self.watch.run_for(world, pause)?;
+            self.operator.follow(world, &mut self.watch)?;
         }
         Ok(())
     }
@@ -86,7 +97,7 @@ impl Campaign {
         let world = &mut self.world;
         let hosts = world.hosts.len();
         let (host, other) = (world.rng.random_range(0..hosts), world.rng.random_range(0..hosts));
-        match world.rng.random_range(0..16) {
+        match world.rng.random_range(0..17) {
             0 => {
                 world.crash(host);
                 format!("{host} crashes")
@@ -148,6 +159,10 @@ impl Campaign {
                 self.watch.excuse(world.now, host);
                 format!("{host} reaches its upstream: {}", world.hosts[host].reaches_upstream)
             }
+            14 => {
+                world.hosts[host].disk.full ^= true;
+                format!("the disk of {host} is full: {}", world.hosts[host].disk.full)
+            }
             _ => {
                 world.network.faults = Faults::default();
                 "the network heals".into()
@@ -166,8 +181,14 @@ impl Campaign {
     /// Ends every fault but clock skew, which the ring must live with.
     fn heal(&mut self) {
         self.world.network.faults = Faults::default();
+        // A power cut shows whether what was confirmed had reached the disks.
+        if self.world.rng.random_bool(0.3) {
+            self.story.push("every node loses power".into());
+            (0..self.world.hosts.len()).for_each(|host| self.world.crash(host));
+        }
         for host in 0..self.world.hosts.len() {
-            self.world.hosts[host].reaches_upstream = true;
+            (self.world.hosts[host].reaches_upstream, self.world.hosts[host].disk.full) =
+                (true, false);
             self.revive(host);
         }
     }

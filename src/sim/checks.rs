@@ -25,11 +25,13 @@ const EXCUSE: Duration = Duration::from_secs(12);
 #[derive(Default)]
 pub struct Watch {
     pub queries: u64,
-    /// By host, run and name: the highest version held so far.
-    versions: HashMap<(usize, u32, usize), Version>,
+    /// By host, run and name: the highest version held so far, after the purge that it followed.
+    versions: HashMap<(usize, u32, usize), (Version, Version)>,
     /// By host: a sum over its versions, to notice cheaply that one has changed.
     checksums: HashMap<usize, u64>,
     excused: HashMap<usize, Time>,
+    /// By host, run and name: when a purge was confirmed, and the first edition of the data that it leaves valid.
+    pub purged: HashMap<(usize, u32, usize), (Time, usize)>,
 }
 
 impl Watch {
@@ -67,9 +69,12 @@ impl Watch {
         }
         for object in node.store().iter() {
             let name = world.authority.number(&object.key());
-            let before =
-                self.versions.insert((host, node.ring().me().run, name), object.stamp.version);
-            if before.is_some_and(|before| before > object.stamp.version) {
+            let version = (object.purged, object.stamp.version);
+            if self
+                .versions
+                .insert((host, node.ring().me().run, name), version)
+                .is_some_and(|before| before > version)
+            {
                 return Err(format!(
                     "at {:?}, the version of name {name} went back on {host}",
                     world.now
@@ -84,7 +89,18 @@ impl Watch {
         self.queries += 1;
         let excused = !host.reaches_upstream
             || self.excused.get(&query.host).is_some_and(|until| query.at < *until + EXCUSE);
+        let purge = self
+            .purged
+            .get(&(query.host, host.peer.run, query.name))
+            .filter(|(at, _)| *at < query.at);
         let fault = match &answered.outcome {
+            Outcome::Fresh { answer, .. } | Outcome::Stale(answer)
+                if purge.is_some_and(|(_, first)| {
+                    world.authority.edition_of(query.name, answer) < Some(*first)
+                }) =>
+            {
+                "a purged answer came back"
+            }
             Outcome::Fresh { answer, ttl, .. } => match world.authority.granted(query.name, answer)
             {
                 None => "a wrong answer",

@@ -6,7 +6,9 @@
 mod authority;
 mod campaign;
 mod checks;
+mod disk;
 mod network;
+mod operator;
 mod passive;
 mod run;
 pub mod scenarios;

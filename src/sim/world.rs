@@ -11,15 +11,18 @@ use rand::{RngExt, SeedableRng};
 use slab::Slab;
 
 use super::authority::Authority;
+use super::disk::{self, Disk};
 use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
 use crate::dns::Fetched;
 use crate::node::{
-    Action, ClientId, Envelope, Failure, Message, Node, Outcome, Reply, Settings, Source, Update,
+    Action, ClientId, EditResult, Envelope, Failure, Message, Node, Outcome, Reply, Settings,
+    Source, Update,
 };
 use crate::ring::{Id, Peer};
 use crate::store::Reader;
 use crate::time::{Time, micros};
+use crate::zones::Writes;
 
 /// The wall clock when a run starts: the first of January 2026.
 const EPOCH_MICROS: u64 = 1_767_225_600_000_000;
@@ -36,6 +39,8 @@ enum Event {
     /// The query of run `.0` reaches legacy DNS, and its answer comes straight back.
     Fetch(u32, usize),
     Fetched(u32, usize, Result<Fetched, Failure>),
+    /// The disk has got to a save of run `.0`.
+    Save(u32, Arc<Writes>),
 }
 
 /// A machine, on which a node may be running.
@@ -49,6 +54,7 @@ pub struct Host {
     seeds: Vec<SocketAddr>,
     /// What its data directory holds.
     known_peers: Vec<SocketAddr>,
+    pub disk: Disk,
     pub reaches_upstream: bool,
     pub sent: Traffic,
 }
@@ -94,6 +100,8 @@ pub struct World {
     pub rng: Xoshiro256PlusPlus,
     /// Queries that have ended, for the scenario to take.
     pub answered: Vec<Answered>,
+    /// The same for edits.
+    pub edited: Vec<(ClientId, EditResult)>,
     /// If set, gathers each parcel's updates with the time and host of their arrival.
     pub parcels: Option<Vec<(Time, usize, Arc<[Update]>)>>,
     pub passive: Option<PassiveCaches>,
@@ -145,6 +153,7 @@ impl World {
             hosts: Vec::new(),
             rng,
             answered: Vec::new(),
+            edited: Vec::new(),
             parcels: None,
             passive: None,
             waiting: Slab::new(),
@@ -165,6 +174,7 @@ impl World {
             skew: 0,
             seeds: seeds.iter().copied().map(address).collect(),
             known_peers: Vec::new(),
+            disk: Disk::default(),
             reaches_upstream: true,
             sent: Traffic::default(),
         });
@@ -180,6 +190,7 @@ impl World {
         let now = host.clock(self.now);
         let mut node =
             Node::new(host.peer, self.settings, self.rng.random(), now, host.wall_clock(self.now));
+        node.restore(host.disk.load());
         node.recall(now, &host.known_peers);
         node.set_seeds(now, &host.seeds);
         let reader = node.reader(0);
@@ -278,6 +289,17 @@ impl World {
         self.act(index);
     }
 
+    /// Has an operator do something to the node on `index`, given that node's time.
+    pub fn operate(&mut self, index: usize, action: impl FnOnce(&mut Node, Time)) {
+        let now = self.hosts[index].clock(self.now);
+        if let Some(process) =
+            self.hosts[index].process.as_mut().filter(|process| process.backlog.is_none())
+        {
+            action(&mut process.node, now);
+            self.act(index);
+        }
+    }
+
     pub fn run_for(&mut self, span: Duration) {
         self.run_until(self.now + span);
     }
@@ -346,7 +368,9 @@ impl World {
         let (now, run) = (host.clock(self.now), host.peer.run);
         let Some(process) = &mut host.process else { return };
         match (event, &mut process.backlog) {
-            (Event::Fetch(by, _) | Event::Fetched(by, ..), _) if by != run => return,
+            (Event::Fetch(by, _) | Event::Fetched(by, ..) | Event::Save(by, _), _) if by != run => {
+                return;
+            }
             (Event::Fetch(_, name), _) => {
                 let fetched = self.authority.fetch(self.now, name);
                 return self.deliver(index, Event::Fetched(run, name, Ok(fetched)));
@@ -363,6 +387,7 @@ impl World {
                 process.wake = Time::NEVER;
                 process.node.tick(now);
             }
+            (Event::Save(_, writes), None) => process.node.saved(now, host.disk.save(&writes)),
             (Event::Message(from, envelope), None) => process.node.receive(now, from, envelope),
             (Event::Fetched(_, name, result), None) => {
                 process.node.fetched(now, &self.authority.key(name), result)
@@ -397,6 +422,12 @@ impl World {
                         );
                     }
                 }
+                Action::Save(writes) => self.schedule(
+                    self.now + disk::SYNC_TIME,
+                    index,
+                    Event::Save(self.hosts[index].peer.run, writes),
+                ),
+                Action::Edited { client, result } => self.edited.push((client, result)),
                 Action::Explained { .. } | Action::Peer(_) => {}
             }
         }

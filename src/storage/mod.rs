@@ -7,9 +7,13 @@
 //! | `node-id` | 32 hex digits |
 //! | `admin.token` | The admin API's bearer token |
 //! | `peers` | One address a line, to find the ring again |
+//! | `records.redb` | Own records, zones and purge markers |
+//! | `zone-files` | One path a line: the zone files that have ever loaded |
 
 mod files;
+mod records;
 
+use std::collections::BTreeSet;
 use std::fs::{DirBuilder, File, TryLockError};
 use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
@@ -17,12 +21,17 @@ use std::path::{Path, PathBuf};
 
 pub use self::files::create_private;
 use self::files::{read_optional, replace};
+pub use self::records::Records;
+use crate::config::read_text;
 use crate::error::{Error, Result};
 use crate::ring::Id;
+use crate::zones::Ledger;
 
 /// Raised only together with a migration from every earlier version.
 const FORMAT: u32 = 1;
 pub const TOKEN_FILE: &str = "admin.token";
+const RECORDS_FILE: &str = "records.redb";
+const MAX_ZONE_FILES: u64 = 64 << 20;
 const MIN_TOKEN: usize = 16;
 
 pub struct DataDir {
@@ -77,6 +86,25 @@ impl DataDir {
         }
         let token = hex::encode(rand::random::<[u8; 32]>());
         replace(&path, &format!("{token}\n")).map(|()| token)
+    }
+
+    pub fn records(&self) -> Result<(Records, Ledger)> {
+        Records::load(&self.path.join(RECORDS_FILE))
+    }
+
+    /// Empty unless there are records, among which these files' last good zones are.
+    pub fn zone_files(&self) -> BTreeSet<PathBuf> {
+        let text = read_text(&self.path.join("zone-files"), MAX_ZONE_FILES)
+            .ok()
+            .filter(|_| self.path.join(RECORDS_FILE).exists());
+        text.unwrap_or_default().lines().map(PathBuf::from).collect()
+    }
+
+    pub fn save_zone_files(&self, paths: &BTreeSet<PathBuf>) -> Result<()> {
+        replace(
+            &self.path.join("zone-files"),
+            &paths.iter().map(|path| format!("{}\n", path.display())).collect::<String>(),
+        )
     }
 
     /// These are only hints, so whatever cannot be read is passed over.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::dns::{Answer, Key};
-use crate::replication::{Heat, Level, Stamp};
+use crate::replication::{Heat, Level, Stamp, Version};
 use crate::ring::Id;
 use crate::time::Time;
 
@@ -11,7 +11,7 @@ use crate::time::Time;
 const MAX_STALE: Duration = Duration::from_secs(86_400);
 /// Memory that an object takes beside its answer's bytes: this struct, its queue links, a slot of
 /// a map that is two thirds full, and the allocator's and the reference counts' headers.
-const OVERHEAD: usize = 160;
+const OVERHEAD: usize = 168;
 
 #[derive(Clone, Debug)]
 pub struct Object {
@@ -22,6 +22,8 @@ pub struct Object {
     /// stands in for the answer that it replaced, and keeps that one's level and popularity.
     pub lifetime: u32,
     pub stamp: Stamp,
+    /// The highest purge marker for its names that was known when it was fetched.
+    pub purged: Version,
     pub level: Level,
     /// Ring-wide demand. The home keeps it current; other holders know what they were last told.
     pub heat: Heat,
@@ -54,6 +56,7 @@ impl Object {
             expires,
             lifetime,
             stamp,
+            purged: Version::default(),
             level: Level::HOME,
             heat: Heat::NONE,
             asked: 0,

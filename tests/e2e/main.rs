@@ -2,7 +2,9 @@
 
 mod admin;
 mod cli;
+mod own;
 mod resolver;
 mod ring;
 mod support;
+mod updates;
 mod upstreams;

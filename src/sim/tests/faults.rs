@@ -27,6 +27,7 @@ fn the_checks_notice_a_ring_that_has_not_healed() {
 #[test]
 fn the_checks_notice_an_answer_that_outlives_its_ttl_or_is_wrong() {
     let mut campaign = loaded();
+    campaign.watch.purged.clear();
     let name = (0..).find(|name| !campaign.world.holders(*name).is_empty()).unwrap();
     for (asked, extra, expected) in
         [(name, 2, "served past its TTL"), (name + 1, 0, "a wrong answer")]

@@ -4,6 +4,7 @@ mod availability;
 mod caching;
 mod faults;
 mod membership;
+mod own;
 mod replication;
 mod scenarios;
 

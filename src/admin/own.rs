@@ -1,0 +1,276 @@
+//! The routes for own records, zones and purges.
+
+use std::path::Path;
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::rejection::{BytesRejection, JsonRejection, QueryRejection};
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+use tokio::task::spawn_blocking;
+
+use super::Request;
+use super::server::{Api, Refusal, bad_request, parse_name};
+use crate::dns::{Name, Rcode, Type};
+use crate::node::EditResult;
+use crate::zones::{Edit, text};
+
+pub const DEFAULT_TTL: u32 = 300;
+const DEFAULT_LIMIT: usize = 10_000;
+const MAX_LIMIT: usize = 100_000;
+
+type Reply<T> = Result<Json<T>, Refusal>;
+type Parameters<T> = Result<Query<T>, QueryRejection>;
+
+/// The reply to a change that is confirmed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Confirmed {
+    pub changed: u32,
+    pub nodes: u32,
+    pub notes: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SetRecords {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub rtype: String,
+    pub ttl: Option<u32>,
+    pub data: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Purge {
+    pub name: String,
+    #[serde(default)]
+    pub subtree: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RecordList {
+    pub records: Vec<RecordRow>,
+    pub truncated: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RecordRow {
+    pub name: String,
+    pub ttl: u32,
+    #[serde(rename = "type")]
+    pub rtype: String,
+    pub data: String,
+    pub zone: Option<String>,
+    /// `file`, `change` or `override`.
+    pub source: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ZoneList {
+    pub zones: Vec<ZoneRow>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ZoneRow {
+    pub origin: String,
+    pub serial: u32,
+    pub file_serial: u32,
+    pub file_records: u64,
+    pub changed_sets: usize,
+}
+
+/// The query string of every route here. Each reads the parts that it needs.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Selection {
+    name: Option<String>,
+    #[serde(rename = "type")]
+    rtype: Option<String>,
+    origin: Option<String>,
+    limit: Option<usize>,
+    #[serde(default)]
+    force: bool,
+}
+
+fn required(name: &str, value: Option<&String>) -> Result<Name, Refusal> {
+    parse_name(value.ok_or_else(|| bad_request(format!("`{name}` is missing")))?)
+}
+
+fn confirm(result: EditResult) -> Reply<Confirmed> {
+    match result {
+        Ok(receipt) if receipt.is_confirmed() => Ok(Json(Confirmed {
+            changed: receipt.changed,
+            nodes: receipt.nodes,
+            notes: receipt.notes(),
+        })),
+        Ok(receipt) => Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, receipt.complaint())),
+        Err(rejection) => Err(Refusal(
+            match rejection.rcode {
+                Rcode::SERVFAIL => StatusCode::SERVICE_UNAVAILABLE,
+                Rcode::NOTAUTH => StatusCode::NOT_FOUND,
+                _ => StatusCode::CONFLICT,
+            },
+            rejection.cause,
+        )),
+    }
+}
+
+async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
+    confirm(api.ask_patiently(|reply| Request::Edit(edit, reply)).await?)
+}
+
+/// For work that may take seconds with a large zone.
+async fn apart<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, Refusal> {
+    spawn_blocking(work)
+        .await
+        .map_err(|cause| Refusal(StatusCode::INTERNAL_SERVER_ERROR, cause.to_string()))?
+}
+
+pub(super) async fn purge(
+    State(api): State<Api>,
+    body: Result<Json<Purge>, JsonRejection>,
+) -> Reply<Confirmed> {
+    let Json(Purge { name, subtree }) = body.map_err(bad_request)?;
+    edit(&api, Edit::Purge { name: parse_name(&name)?, subtree }).await
+}
+
+pub(super) async fn set_records(
+    State(api): State<Api>,
+    body: Result<Json<SetRecords>, JsonRejection>,
+) -> Reply<Confirmed> {
+    let Json(SetRecords { name, rtype, ttl, data }) = body.map_err(bad_request)?;
+    let (name, rtype, ttl) = (
+        parse_name(&name)?,
+        rtype.parse::<Type>().map_err(bad_request)?,
+        ttl.unwrap_or(DEFAULT_TTL),
+    );
+    if ttl > text::MAX_TTL || data.is_empty() || !rtype.is_data() {
+        return Err(bad_request(format!(
+            "expected a type that has records, some data, and a TTL of at most {}",
+            text::MAX_TTL
+        )));
+    }
+    edit(
+        &api,
+        Edit::Set {
+            name,
+            rtype,
+            ttl,
+            data: text::parse_arguments(rtype, &data).map_err(bad_request)?,
+        },
+    )
+    .await
+}
+
+pub(super) async fn delete_records(
+    State(api): State<Api>,
+    selection: Parameters<Selection>,
+) -> Reply<Confirmed> {
+    let Query(selection) = selection.map_err(bad_request)?;
+    let rtype = selection.rtype.map(|rtype| rtype.parse()).transpose().map_err(bad_request)?;
+    edit(
+        &api,
+        Edit::Delete {
+            name: required("name", selection.name.as_ref())?,
+            rtype: rtype.filter(|rtype| *rtype != Type::ANY),
+        },
+    )
+    .await
+}
+
+pub(super) async fn list_records(
+    State(api): State<Api>,
+    selection: Parameters<Selection>,
+) -> Reply<RecordList> {
+    let Query(selection) = selection.map_err(bad_request)?;
+    let (name, limit) = (
+        parse_name(selection.name.as_deref().unwrap_or("."))?,
+        selection.limit.unwrap_or(DEFAULT_LIMIT).min(MAX_LIMIT),
+    );
+    apart(move || {
+        let listed = api.catalog.read().list(&name, limit + 1);
+        let row = |listed: &crate::zones::Listed| RecordRow {
+            name: listed.record.name.to_string(),
+            ttl: listed.record.ttl,
+            rtype: listed.record.rtype.to_string(),
+            data: text::format_data(listed.record.rtype, &listed.record.data),
+            zone: listed.zone.as_ref().map(Name::to_string),
+            source: if !listed.changed {
+                "file"
+            } else if listed.zone.is_some() {
+                "change"
+            } else {
+                "override"
+            }
+            .into(),
+        };
+        Ok(Json(RecordList {
+            truncated: listed.len() > limit,
+            records: listed.iter().take(limit).map(row).collect(),
+        }))
+    })
+    .await
+}
+
+pub(super) async fn list_zones(State(api): State<Api>) -> Reply<ZoneList> {
+    let row = |zone: crate::zones::ZoneSummary| ZoneRow {
+        origin: zone.origin.to_string(),
+        serial: zone.serial,
+        file_serial: zone.file_serial,
+        file_records: zone.file_records,
+        changed_sets: zone.changes,
+    };
+    let zones = apart(move || Ok(api.catalog.read().zone_summaries())).await?;
+    Ok(Json(ZoneList { zones: zones.into_iter().map(row).collect() }))
+}
+
+pub(super) async fn import_zone(
+    State(api): State<Api>,
+    selection: Parameters<Selection>,
+    body: Result<Bytes, BytesRejection>,
+) -> Reply<Confirmed> {
+    let (Query(selection), body) = (selection.map_err(bad_request)?, body.map_err(bad_request)?);
+    let origin = selection.origin.as_deref().map(parse_name).transpose()?;
+    // The node's own files are none of a caller's business.
+    let mut include = |_: &Path| {
+        Err("$INCLUDE cannot be used over the API; `beehive zone import` resolves it".into())
+    };
+    let parse = move || {
+        text::parse(&body, Path::new(""), origin, &mut include)
+            .map_err(|problem| bad_request(format!("line {}: {}", problem.line, problem.cause)))
+    };
+    let content = apart(parse).await?.content;
+    confirm(
+        api.ask_patiently(|reply| Request::Import { content, force: selection.force, reply })
+            .await?,
+    )
+}
+
+pub(super) async fn export_zone(
+    State(api): State<Api>,
+    selection: Parameters<Selection>,
+) -> Result<String, Refusal> {
+    let origin = required("origin", selection.map_err(bad_request)?.origin.as_ref())?;
+    apart(move || {
+        let zone = api.catalog.read().snapshot(&origin);
+        Ok(zone
+            .ok_or_else(|| Refusal(StatusCode::NOT_FOUND, format!("there is no zone {origin}")))?
+            .to_text())
+    })
+    .await
+}
+
+pub(super) async fn delete_zone(
+    State(api): State<Api>,
+    selection: Parameters<Selection>,
+) -> Reply<Confirmed> {
+    edit(
+        &api,
+        Edit::DeleteZone(required("origin", selection.map_err(bad_request)?.origin.as_ref())?),
+    )
+    .await
+}

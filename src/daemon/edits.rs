@@ -1,0 +1,115 @@
+//! Changes to own records on their way through the node: who waits for each, and the disk.
+
+use std::sync::{Arc, mpsc as blocking};
+
+use slab::Slab;
+use tokio::sync::{mpsc, oneshot};
+use tracing::{error, info};
+
+use crate::dns::Rcode;
+use crate::error::{Error, Result};
+use crate::node::{ClientId, EditResult};
+use crate::recent::Recent;
+use crate::server::{Client, SignedUpdate};
+use crate::storage::Records;
+use crate::throttle::Throttle;
+use crate::zones::{Edit, Writes};
+
+/// Updates whose outcome is kept, so that a retransmission or a replay is not applied again.
+const MAX_REMEMBERED: usize = 16_384;
+const MAX_RETRANSMISSIONS: usize = 8;
+
+enum Waiter {
+    Admin(oneshot::Sender<EditResult>),
+    /// An update's signature, and those who have sent it.
+    Update(Vec<u8>, Vec<Client>),
+}
+
+#[derive(Clone, Copy)]
+enum Progress {
+    Waiting(ClientId),
+    Done(Rcode),
+}
+
+pub(super) struct Edits {
+    waiters: Slab<Waiter>,
+    updates: Recent<Vec<u8>, Progress>,
+    disk: blocking::Sender<Arc<Writes>>,
+}
+
+impl Edits {
+    /// Starts the thread that writes to disk. It reports each save on the returned channel.
+    pub fn start(mut records: Records) -> Result<(Self, mpsc::Receiver<Result<(), String>>)> {
+        // The node asks for one save at a time, which bounds this channel.
+        let ((disk, saves), (done, results)) =
+            (blocking::channel::<Arc<Writes>>(), mpsc::channel(1));
+        let write = move || {
+            let (log, mut failing) = (Throttle::new(), false);
+            for writes in saves {
+                let result = records.save(&writes);
+                match (&result, std::mem::replace(&mut failing, result.is_err())) {
+                    (Err(cause), _) if log.allows(()) => {
+                        error!("{cause}; own records are served from memory, and saving is retried")
+                    }
+                    (Ok(()), true) => info!("own records are saved again"),
+                    _ => {}
+                }
+                _ = done.blocking_send(result);
+            }
+        };
+        std::thread::Builder::new()
+            .name("disk".into())
+            .spawn(write)
+            .map_err(Error::system("start a thread"))?;
+        Ok((Self { waiters: Slab::new(), updates: Recent::new(MAX_REMEMBERED), disk }, results))
+    }
+
+    pub fn save(&self, writes: Arc<Writes>) {
+        _ = self.disk.send(writes);
+    }
+
+    pub fn for_admin(&mut self, reply: oneshot::Sender<EditResult>) -> ClientId {
+        ClientId(self.waiters.insert(Waiter::Admin(reply)))
+    }
+
+    /// `None` if this very message has been seen before.
+    pub fn for_update(
+        &mut self,
+        SignedUpdate { update, mac, client }: SignedUpdate,
+    ) -> Option<(ClientId, Edit)> {
+        match self.updates.get(&mac) {
+            Some(Progress::Done(rcode)) => client.conclude(*rcode, ""),
+            Some(Progress::Waiting(id)) => match self.waiters.get_mut(id.0) {
+                Some(Waiter::Update(_, clients)) if clients.len() < MAX_RETRANSMISSIONS => {
+                    clients.push(client)
+                }
+                _ => client.conclude(Rcode::SERVFAIL, "this update is under way"),
+            },
+            None => {
+                let id = ClientId(self.waiters.insert(Waiter::Update(mac.clone(), vec![client])));
+                self.updates.insert(mac, Progress::Waiting(id));
+                return Some((id, Edit::Update(update)));
+            }
+        }
+        None
+    }
+
+    pub fn finish(&mut self, id: ClientId, result: EditResult) {
+        match self.waiters.try_remove(id.0) {
+            Some(Waiter::Admin(reply)) => _ = reply.send(result),
+            Some(Waiter::Update(mac, clients)) => {
+                let (rcode, cause) = match result {
+                    Ok(receipt) if receipt.is_confirmed() => (Rcode::NOERROR, String::new()),
+                    Ok(receipt) => (Rcode::SERVFAIL, receipt.complaint()),
+                    Err(rejection) => (rejection.rcode, rejection.cause),
+                };
+                if rcode == Rcode::SERVFAIL {
+                    error!("an update failed: {cause}");
+                }
+                self.updates.insert(mac, Progress::Done(rcode));
+                clients.into_iter().for_each(|client| client.conclude(rcode, &cause));
+            }
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! SIGHUP: reading the settings and the zone files again, away from the threads that answer.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio::signal::unix::Signal;
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+use tracing::error;
+
+use super::zone_files;
+use crate::config::{Config, read_zones};
+use crate::error::Result;
+use crate::storage::DataDir;
+use crate::zones::Content;
+
+/// Zones given to the node at a time, so that it goes on with its other work in between.
+const ZONES_PER_STEP: usize = 256;
+
+/// Reads the flags, the environment and the files as at the start.
+pub type Loader = fn() -> Result<Config>;
+
+pub(super) enum Reloaded {
+    Settings(Box<Config>),
+    Zones(Vec<(PathBuf, Content)>),
+}
+
+/// Bad settings change nothing. A bad zone file keeps only its own zone as it was.
+pub(super) async fn on_hangup(
+    mut hangups: Signal,
+    load: Loader,
+    data: Arc<DataDir>,
+    driver: mpsc::Sender<Reloaded>,
+) {
+    while hangups.recv().await.is_some() {
+        let (data, driver) = (Arc::clone(&data), driver.clone());
+        let reload = move || -> Result<()> {
+            let config = load()?;
+            let files = read_zones(&config.zones);
+            _ = driver.blocking_send(Reloaded::Settings(Box::new(config)));
+            let mut zones = zone_files::vet(files, &data, false)?;
+            while !zones.is_empty() {
+                _ = driver.blocking_send(Reloaded::Zones(
+                    zones.split_off(zones.len().saturating_sub(ZONES_PER_STEP)),
+                ));
+            }
+            Ok(())
+        };
+        if let Ok(Err(error)) = spawn_blocking(reload).await {
+            error!("{error}; nothing was reloaded");
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Fetching the chunks that an edition of a zone has and this node lacks. The edition before it is
+//! served until the last has come.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use super::message::REPLY_BYTES;
+use super::{OwnMessage, OwnTimer};
+use crate::dns::Name;
+use crate::node::Node;
+use crate::node::message::Ticket;
+use crate::ring::Peer;
+use crate::zones::{Chunk, ChunkId, Item, Merged};
+
+const CHUNKS_PER_REQUEST: usize = 256;
+const TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_TRIES: u8 = 4;
+/// Editions beyond these many batches are left for a later comparison to find again.
+const MAX_JOBS: usize = 256;
+/// Twice what the largest zone takes.
+const MAX_JOB_BYTES: usize = 1 << 30;
+
+/// Editions to be fetched from one peer.
+struct Job {
+    source: Peer,
+    items: Vec<Item>,
+    /// Chunks that may be missing, or have missing ones below them.
+    unchecked: Vec<ChunkId>,
+    asked: BTreeSet<ChunkId>,
+    tries: u8,
+    bytes: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Downloads {
+    /// Only the first is under way.
+    jobs: VecDeque<Job>,
+    ticket: Option<Ticket>,
+    origins: BTreeSet<Name>,
+}
+
+fn origins(items: &[Item]) -> impl Iterator<Item = &Name> {
+    items.iter().filter_map(|item| {
+        if let Item::Edition(edition) = item { Some(&edition.origin) } else { None }
+    })
+}
+
+impl Downloads {
+    pub fn is_idle(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
+    pub fn awaits(&self, origin: &[u8]) -> bool {
+        self.origins.contains(origin)
+    }
+
+    pub fn includes(&self, items: &[Item]) -> bool {
+        origins(items).any(|origin| self.origins.contains(origin))
+    }
+}
+
+impl Node {
+    pub(super) fn download(&mut self, source: Peer, items: Vec<Item>) {
+        let downloads = &mut self.own.downloads;
+        if items.is_empty() || downloads.jobs.len() >= MAX_JOBS {
+            return;
+        }
+        downloads.origins.extend(origins(&items).cloned());
+        let unchecked = items.iter().filter_map(Item::root).collect();
+        downloads.jobs.push_back(Job {
+            source,
+            items,
+            unchecked,
+            asked: BTreeSet::new(),
+            tries: 0,
+            bytes: 0,
+        });
+        if downloads.ticket.is_none() {
+            self.resume_downloads(Duration::ZERO);
+        }
+    }
+
+    /// Always by way of a timer, so that a job that ends at once does not re-enter its caller.
+    fn resume_downloads(&mut self, after: Duration) -> Ticket {
+        let ticket = self.ticket();
+        self.own.downloads.ticket = Some(ticket);
+        self.set_own_timer(self.now + after, OwnTimer::Download(ticket));
+        ticket
+    }
+
+    pub(super) fn on_download_timer(&mut self, ticket: Ticket) {
+        if self.own.downloads.ticket == Some(ticket) {
+            self.continue_download();
+        }
+    }
+
+    fn continue_download(&mut self) {
+        let (ledger, Some(job)) = (&self.own.ledger, self.own.downloads.jobs.front_mut()) else {
+            return;
+        };
+        while job.asked.len() < CHUNKS_PER_REQUEST
+            && job.bytes < MAX_JOB_BYTES
+            && let Some(id) = job.unchecked.pop()
+        {
+            // Visits count too, so that a tree that names one chunk over and over comes to an end.
+            job.bytes += size_of::<ChunkId>();
+            match ledger.chunk(id) {
+                None => _ = job.asked.insert(id),
+                Some(staged) if ledger.held_chunk(id).is_none() => {
+                    job.unchecked.extend(staged.children())
+                }
+                Some(_) => {}
+            }
+        }
+        if job.asked.is_empty() || job.tries >= MAX_TRIES || job.bytes >= MAX_JOB_BYTES {
+            return self.end_job();
+        }
+        job.tries += 1;
+        let (source, ids, wait) =
+            (job.source, job.asked.iter().copied().collect(), TIMEOUT * job.tries.into());
+        let ticket = self.resume_downloads(wait);
+        self.send_own(source, OwnMessage::WantChunks { ticket, ids });
+    }
+
+    fn end_job(&mut self) {
+        let downloads = &mut self.own.downloads;
+        let Some(job) = downloads.jobs.pop_front() else { return };
+        origins(&job.items).for_each(|origin| _ = downloads.origins.remove(origin));
+        downloads.ticket = None;
+        let learnt = self.merge_items(&job.items).contains(&Merged::Taken);
+        self.save();
+        self.clear_stage();
+        if !self.own.downloads.is_idle() {
+            self.resume_downloads(Duration::ZERO);
+        } else if learnt && self.own.waves.is_empty() {
+            self.announce_digest();
+        }
+        if learnt {
+            self.advance_waves();
+        }
+        self.run_held_commands();
+    }
+
+    pub(super) fn clear_stage(&mut self) {
+        if self.own.downloads.jobs.front().is_none_or(|job| job.bytes == 0) {
+            self.own.ledger.clear_stage();
+        }
+    }
+
+    pub(super) fn on_want_chunks(&mut self, from: Peer, ticket: Ticket, ids: &[ChunkId]) {
+        let mut bytes = 0;
+        let room = |chunk: &&Chunk| {
+            let fits = bytes < REPLY_BYTES;
+            bytes += chunk.bytes().len();
+            fits
+        };
+        let chunks = ids
+            .iter()
+            .filter_map(|id| self.own.ledger.held_chunk(*id))
+            .take_while(room)
+            .cloned()
+            .collect();
+        self.send_own(from, OwnMessage::Chunks { ticket, chunks });
+    }
+
+    pub(super) fn on_chunks(&mut self, ticket: Ticket, chunks: Vec<Chunk>) {
+        let downloads = &mut self.own.downloads;
+        let Some(job) = downloads.jobs.front_mut().filter(|_| downloads.ticket == Some(ticket))
+        else {
+            return;
+        };
+        // A source that has none of them has moved on to a later edition.
+        job.tries = MAX_TRIES;
+        for chunk in chunks {
+            if job.asked.remove(&chunk.id()) {
+                (job.tries, job.bytes) = (0, job.bytes + chunk.bytes().len());
+                job.unchecked.extend(chunk.children());
+                self.own.ledger.stage(chunk);
+            }
+        }
+        self.continue_download();
+    }
+}

@@ -1,0 +1,93 @@
+//! What nodes say about own records.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::receipt::{EditResult, Reach};
+use crate::dns::Name;
+use crate::node::message::Ticket;
+use crate::ring::{Id, Peer};
+use crate::time::Time;
+use crate::zones::{Chunk, ChunkId, Comparison, Edit, Item, ItemId, Rank, Span};
+
+/// A reply of items or chunks stops growing at this size.
+pub(super) const REPLY_BYTES: usize = 256 << 10;
+
+/// Encoded by position: a later release may only add variants at the end.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum OwnMessage {
+    Command(Box<Command>),
+    /// The home has the command, so it must not be sent again.
+    Started {
+        ticket: Ticket,
+    },
+    /// `None` means that the home lacks the zone, and leaves the command to its origin.
+    Done {
+        ticket: Ticket,
+        result: Option<Box<EditResult>>,
+    },
+    Wave(Front),
+    Echo {
+        ticket: Ticket,
+        reach: Box<Reach>,
+    },
+    /// Of all the sender's items. A receiver with another fetches what it lacks.
+    Digest(u64),
+    Compare {
+        ticket: Ticket,
+        spans: Vec<Span>,
+    },
+    Compared {
+        ticket: Ticket,
+        comparisons: Vec<Comparison>,
+    },
+    WantItems {
+        ticket: Ticket,
+        ids: Vec<ItemId>,
+    },
+    Items {
+        ticket: Ticket,
+        items: Vec<Item>,
+    },
+    WantChunks {
+        ticket: Ticket,
+        ids: Vec<ChunkId>,
+    },
+    Chunks {
+        ticket: Ticket,
+        chunks: Vec<Chunk>,
+    },
+}
+
+impl OwnMessage {
+    pub fn is_bulk(&self) -> bool {
+        matches!(self, Self::Compared { .. } | Self::Items { .. } | Self::Chunks { .. })
+    }
+}
+
+/// An edit on its way to its home.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Command {
+    /// Left out when it is the sender.
+    pub origin: Option<Peer>,
+    pub ticket: Ticket,
+    /// After this the origin may have tried elsewhere, and acting on it could undo a later write.
+    pub expires: Time,
+    pub hops: u8,
+    /// The zone that the origin takes the edit to be in.
+    pub zone: Option<(Name, Rank)>,
+    pub edit: Edit,
+}
+
+/// Items for the receiver, and for all nodes in `row` of its table and beyond.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Front {
+    pub ticket: Ticket,
+    pub row: u8,
+    /// The id whose home and backups must have the items on disk.
+    pub about: Id,
+    /// Within which the sender needs the echo.
+    pub millis: u32,
+    pub items: Arc<[Item]>,
+}

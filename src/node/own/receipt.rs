@@ -1,0 +1,119 @@
+//! How far a change has got.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::ring::{Id, Peer};
+use crate::zones::Rejection;
+
+const MAX_TROUBLES: usize = 8;
+
+pub type EditResult = Result<Receipt, Rejection>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Receipt {
+    /// Record sets, zones or markers written. Zero means that all was as asked already.
+    pub changed: u32,
+    /// Nodes that now serve it.
+    pub nodes: u32,
+    /// It is on the disks of a majority of the home and its backups.
+    pub durable: bool,
+    /// The worst first.
+    pub troubles: Vec<(Trouble, Peer)>,
+}
+
+impl Receipt {
+    /// A line for each trouble.
+    pub fn notes(&self) -> Vec<String> {
+        self.troubles
+            .iter()
+            .map(|(trouble, peer)| format!("node {:.8} {trouble}", peer.id))
+            .collect()
+    }
+
+    /// Why it is not confirmed.
+    pub fn complaint(&self) -> String {
+        let disks = if self.durable {
+            ""
+        } else {
+            ", but is not on the disks of a majority of its home and backups"
+        };
+        format!(
+            "unconfirmed: the change has reached {} of the ring's nodes{disks}; {}",
+            self.nodes,
+            self.notes().join("; ")
+        )
+    }
+
+    /// Whether it is durable, and every node that can be reached serves it.
+    pub fn is_confirmed(&self) -> bool {
+        self.durable
+            && !self
+                .troubles
+                .iter()
+                .any(|(trouble, _)| matches!(trouble, Trouble::Unconfirmed | Trouble::Outranked))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Trouble {
+    Outranked,
+    Unconfirmed,
+    Disk(String),
+    Unreachable,
+}
+
+impl fmt::Display for Trouble {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Outranked => f.write_str("has a later write or a newer file, which stays"),
+            Self::Unconfirmed => f.write_str("did not confirm in time"),
+            Self::Disk(cause) => write!(f, "serves it, but has not stored it: {cause}"),
+            Self::Unreachable => {
+                f.write_str("cannot be reached, and will catch up when it is back")
+            }
+        }
+    }
+}
+
+/// What a wave has found in one branch of the ring.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reach {
+    nodes: u32,
+    /// The nodes closest to the id in question, and whether each has the items on disk. At the
+    /// wave's root, these are the home and the backups among the nodes that can be reached.
+    closest: Vec<(Id, bool)>,
+    troubles: Vec<(Trouble, Peer)>,
+}
+
+impl Reach {
+    pub(super) fn served(node: Id, stored: bool) -> Self {
+        Self { nodes: 1, closest: vec![(node, stored)], troubles: Vec::new() }
+    }
+
+    pub(super) fn note(&mut self, trouble: Trouble, peer: Peer) {
+        self.troubles.push((trouble, peer));
+        self.troubles.sort();
+        self.troubles.dedup();
+        self.troubles.truncate(MAX_TROUBLES);
+    }
+
+    pub(super) fn add(&mut self, other: Self, about: Id, custodians: usize) {
+        self.nodes = self.nodes.saturating_add(other.nodes);
+        self.closest.extend(other.closest);
+        self.closest.sort_by_key(|(node, _)| about.closeness(*node));
+        self.closest.truncate(custodians);
+        other
+            .troubles
+            .into_iter()
+            .take(MAX_TROUBLES)
+            .for_each(|(trouble, peer)| self.note(trouble, peer));
+    }
+
+    pub(super) fn into_receipt(self, changed: u32) -> Receipt {
+        let durable =
+            2 * self.closest.iter().filter(|(_, stored)| *stored).count() > self.closest.len();
+        Receipt { changed, nodes: self.nodes, durable, troubles: self.troubles }
+    }
+}

@@ -1,0 +1,141 @@
+//! What takes a TSIG key: dynamic updates and zone transfers.
+
+use tracing::warn;
+
+use super::Shared;
+use super::handler::Request;
+use super::miss::{Client, Route, SignedUpdate};
+use crate::clock;
+use crate::dns::{
+    CLASS_IN, Ede, Extras, Name, Query, Rcode, Reply, SavedQuery, Sections, Signer, Transport, Type,
+};
+use crate::zones::{Snapshot, Update};
+
+/// Records in one message of a transfer, in bytes before compression. Pointers reach no further.
+const TRANSFER_BYTES: usize = 16 << 10;
+
+/// Checks the query's signature, and has the reply signed. If it is bad, gives that reply.
+pub(super) fn authenticate(
+    shared: &Shared,
+    request: Request,
+    query: &Query,
+    reply: &mut Reply,
+) -> bool {
+    let (keys, now) = (&shared.policy.load().keys, clock::unix_micros() / 1_000_000);
+    let Some(signer) =
+        query.signature_at().and_then(|at| Signer::verify(keys, request.message, at, now))
+    else {
+        reply.error(Rcode::FORMERR, None);
+        return false;
+    };
+    let fault = signer.fault();
+    if let Some(fault) = fault.filter(|_| shared.log.allows(request.client)) {
+        warn!(
+            "refused a request from {} signed with the key {}: {fault}",
+            request.client, signer.name
+        );
+    }
+    reply.extras.signer = Some(Box::new(signer));
+    if fault.is_some() {
+        reply.error(Rcode::NOTAUTH, None);
+    }
+    fault.is_none()
+}
+
+fn refuse_unsigned(reply: &mut Reply) {
+    reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "this needs a TSIG key")));
+}
+
+pub(super) fn update(
+    shared: &Shared,
+    request: Request,
+    query: &Query,
+    reply: &mut Reply,
+    route: impl FnOnce() -> Option<Route>,
+) {
+    let Some(mac) = reply.extras.signer.as_ref().map(|signer| signer.mac.clone()) else {
+        return refuse_unsigned(reply);
+    };
+    let update = match Update::read(request.message) {
+        Ok(update) => update,
+        Err(rcode) => return reply.error(rcode, None),
+    };
+    match shared.updates.try_reserve().ok().and_then(|place| Some((place, route()?))) {
+        Some((place, route)) => {
+            place.send(SignedUpdate { update, mac, client: Client::new(query, reply, route) })
+        }
+        None => reply.error(Rcode::SERVFAIL, Some((Ede::OTHER, "too many updates are under way"))),
+    }
+}
+
+/// A whole zone, on its way to a client.
+pub(super) struct Transfer {
+    query: SavedQuery,
+    extras: Extras,
+    zone: Snapshot,
+}
+
+/// IXFR is answered with the whole zone too, and over UDP with its SOA (RFC 1995 §2, §4).
+pub(super) fn transfer(
+    shared: &Shared,
+    request: Request,
+    query: &Query,
+    reply: &mut Reply,
+) -> Option<Transfer> {
+    let question = query.question().ok()?;
+    let origin = Name::from_wire(question.key.name_wire()).filter(|_| question.class == CLASS_IN);
+    if reply.extras.signer.is_none() {
+        refuse_unsigned(reply);
+        return None;
+    }
+    match (origin.and_then(|origin| shared.catalog.read().snapshot(&origin)), request.transport) {
+        (None, _) => reply.error(Rcode::NOTAUTH, None),
+        (Some(zone), Transport::Stream) => {
+            return Some(Transfer {
+                query: query.save(),
+                extras: std::mem::take(&mut reply.extras),
+                zone,
+            });
+        }
+        (Some(_), Transport::Datagram) if question.rtype == Type::AXFR => {
+            reply.error(Rcode::NOTIMP, None)
+        }
+        (Some(zone), Transport::Datagram) => {
+            reply.records(&Sections {
+                authoritative: true,
+                answers: Vec::from_iter(zone.soa()),
+                ..Sections::default()
+            });
+        }
+    }
+    None
+}
+
+impl Transfer {
+    /// The messages, each made when it is asked for.
+    pub fn messages(&mut self) -> impl Iterator<Item = Vec<u8>> + Send {
+        let Self { query, extras, zone } = self;
+        let mut records = zone.records().chain(zone.soa()).peekable();
+        std::iter::from_fn(move || {
+            let (mut sections, mut bytes) =
+                (Sections { authoritative: true, ..Sections::default() }, 0);
+            while let Some(record) =
+                records.next_if(|next| bytes == 0 || bytes + next.data.len() < TRANSFER_BYTES)
+            {
+                bytes += record.name.wire().len() + 10 + record.data.len();
+                sections.answers.push(record);
+            }
+            sections.answers.first()?;
+            extras
+                .signer
+                .iter_mut()
+                .for_each(|signer| signer.time = clock::unix_micros() / 1_000_000);
+            let (query, mut message) = (query.query(), Vec::new());
+            let mut reply = Reply::to(&query, Transport::Stream, &mut message);
+            reply.extras = std::mem::take(extras);
+            reply.records(&sections);
+            *extras = reply.extras;
+            Some(message)
+        })
+    }
+}

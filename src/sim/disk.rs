@@ -1,0 +1,43 @@
+//! A host's disk, which keeps what has been saved through crashes.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::zones::{Chunk, ChunkId, Item, ItemId, Ledger, Writes};
+
+pub const SYNC_TIME: Duration = Duration::from_millis(5);
+
+#[derive(Default)]
+pub struct Disk {
+    pub full: bool,
+    items: BTreeMap<ItemId, Item>,
+    chunks: BTreeMap<ChunkId, Chunk>,
+}
+
+fn apply<K: Ord + Copy, V: Clone>(table: &mut BTreeMap<K, V>, writes: &[(K, Option<V>)]) {
+    for (key, value) in writes {
+        match value {
+            Some(value) => table.insert(*key, value.clone()),
+            None => table.remove(key),
+        };
+    }
+}
+
+impl Disk {
+    pub fn save(&mut self, writes: &Writes) -> Result<(), String> {
+        if self.full {
+            return Err("no space left on the device".into());
+        }
+        apply(&mut self.items, &writes.items);
+        apply(&mut self.chunks, &writes.chunks);
+        Ok(())
+    }
+
+    pub fn load(&self) -> Ledger {
+        Ledger::restore(
+            self.items.values().cloned().collect(),
+            self.chunks.values().cloned().collect(),
+        )
+        .expect("every save leaves each zone whole")
+    }
+}

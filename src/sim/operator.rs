@@ -1,0 +1,215 @@
+//! An operator who edits, imports and purges during a campaign, and holds the ring to each receipt.
+//!
+//! A write is *everywhere* if its receipt counts every host. Anything begun after that must win
+//! over it, whatever the clocks say. Writes that a partition kept apart may win either way.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use rand::RngExt;
+
+use super::checks::{Verdict, Watch};
+use super::world::World;
+use crate::dns::{Name, Type};
+use crate::node::{ClientId, Node};
+use crate::time::Time;
+use crate::zones::{Content, Edit, Span, text};
+
+const ORIGIN: &str = "corp.test";
+/// The files never have these, so that no import supersedes a write.
+const NAMES: [&str; 4] = ["a.corp.test", "b.corp.test", "c.lan", "d.lan"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Deed {
+    /// Sets the name's address to the number of this deed, or deletes it.
+    Write {
+        name: usize,
+        delete: bool,
+    },
+    Import,
+    Purge {
+        name: usize,
+        edition: usize,
+    },
+}
+
+struct Entry {
+    deed: Deed,
+    host: (usize, u32),
+    began: Time,
+    /// When it was confirmed, and whether by every host.
+    confirmed: Option<(Time, bool)>,
+    ended: bool,
+}
+
+#[derive(Default)]
+pub struct Operator {
+    log: Vec<Entry>,
+    /// By host and run: the zone's serial and its file's when they were last seen.
+    serials: BTreeMap<(usize, u32), (u32, u32)>,
+}
+
+fn name(text: &str) -> Name {
+    text.parse().expect("these names are well formed")
+}
+
+/// Large enough to have several chunks. Each serial differs in one record.
+pub fn zone(serial: usize) -> Content {
+    let file = format!(
+        "@ 60 SOA ns admin {serial} 1 1 1 1\n NS ns\nfile TXT {serial}\n$GENERATE 1-200 host-$ A 192.0.2.$\n"
+    );
+    let parsed = text::parse(file.as_bytes(), Path::new(ORIGIN), None, &mut |_| Err(String::new()));
+    parsed.expect("this zone is well formed").content
+}
+
+/// The number of the deed that wrote the address which `node` serves.
+fn address(node: &Node, place: usize) -> Option<usize> {
+    let own = node.catalog().read().lookup(name(NAMES[place]).wire(), Type::A, false)?;
+    Some(u32::from_be_bytes(*own.sections.answers.first()?.data.first_chunk()?) as usize)
+}
+
+fn serials(node: &Node) -> Option<(u32, u32)> {
+    node.catalog().read().zone_summaries().pop().map(|zone| (zone.serial, zone.file_serial))
+}
+
+impl Operator {
+    /// `cached` is a name of legacy DNS, for a purge.
+    pub fn act(&mut self, world: &mut World, host: usize, cached: usize) {
+        let (number, place) = (self.log.len(), world.rng.random_range(0..NAMES.len()));
+        let deed = match world.rng.random_range(0..8) {
+            0 => Deed::Import,
+            1 | 2 => {
+                Deed::Purge { name: cached, edition: world.authority.change_and_flush(cached) }
+            }
+            choice => Deed::Write { name: place, delete: choice == 3 },
+        };
+        let (client, purged, data) = (
+            ClientId(number),
+            world.authority.key(cached).name(),
+            vec![(number as u32).to_be_bytes().into()],
+        );
+        world.operate(host, |node, now| match deed {
+            Deed::Import => node.import_zone(now, client, &zone(number + 1), false),
+            Deed::Purge { .. } => {
+                node.edit(now, client, Edit::Purge { name: purged, subtree: false })
+            }
+            Deed::Write { delete: true, .. } => {
+                node.edit(now, client, Edit::Delete { name: name(NAMES[place]), rtype: None })
+            }
+            Deed::Write { .. } => node.edit(
+                now,
+                client,
+                Edit::Set { name: name(NAMES[place]), rtype: Type::A, ttl: 60, data },
+            ),
+        });
+        self.log.push(Entry {
+            deed,
+            host: (host, world.hosts[host].peer.run),
+            began: world.now,
+            confirmed: None,
+            ended: false,
+        });
+    }
+
+    /// Reads the receipts that have come, and checks what each node serves now.
+    pub fn follow(&mut self, world: &mut World, watch: &mut Watch) -> Verdict {
+        for (ClientId(number), result) in std::mem::take(&mut world.edited) {
+            let entry = &mut self.log[number];
+            if std::mem::replace(&mut entry.ended, true) {
+                return Err(format!("edit {number} ended twice"));
+            }
+            let Some(receipt) = result.ok().filter(|receipt| receipt.is_confirmed()) else {
+                continue;
+            };
+            let everywhere =
+                receipt.nodes as usize == world.hosts.len() && receipt.troubles.is_empty();
+            entry.confirmed = Some((world.now, everywhere));
+            if let (Deed::Purge { name, edition }, true) = (entry.deed, everywhere) {
+                for (index, host) in world.hosts.iter().enumerate() {
+                    watch.purged.insert((index, host.peer.run, name), (world.now, edition));
+                }
+            }
+            if let (Deed::Write { name, .. }, true) = (entry.deed, everywhere) {
+                world.nodes().try_for_each(|node| self.check_value(node, name))?;
+            }
+        }
+        let host = world.rng.random_range(0..world.hosts.len());
+        let Some(now) = world.hosts[host].node().and_then(serials) else { return Ok(()) };
+        match self.serials.insert((host, world.hosts[host].peer.run), now) {
+            Some(before) if now.1 < before.1 || (now.0 < before.0 && now.1 == before.1) => {
+                Err(format!("the serial on {host} went from {before:?} to {now:?}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn writes(&self, place: usize) -> impl Iterator<Item = (Option<usize>, &Entry)> + Clone {
+        self.log.iter().enumerate().filter_map(move |(number, entry)| match entry.deed {
+            Deed::Write { name, delete } if name == place => {
+                Some(((!delete).then_some(number), entry))
+            }
+            _ => None,
+        })
+    }
+
+    /// The value must be that of a write which no confirmed one is sure to have replaced.
+    fn check_value(&self, node: &Node, place: usize) -> Verdict {
+        let writes = self.writes(place);
+        let last_confirmed = writes.clone().filter(|(_, entry)| entry.confirmed.is_some());
+        let replaced = |entry: &Entry| match entry.confirmed {
+            Some((at, true)) => last_confirmed
+                .clone()
+                .any(|(_, later)| later.began > at && later.confirmed.is_some_and(|(_, all)| all)),
+            _ => false,
+        };
+        let value = address(node, place);
+        let untouched = value.is_none() && last_confirmed.clone().next().is_none();
+        if untouched || writes.clone().any(|(written, entry)| written == value && !replaced(entry))
+        {
+            return Ok(());
+        }
+        Err(format!(
+            "{:?} has {value:?} for {}, and so has lost a confirmed write",
+            node.ring().me().id,
+            NAMES[place]
+        ))
+    }
+
+    pub fn check_healed(&self, world: &World) -> Verdict {
+        let Some(first) = world.nodes().next() else { return Ok(()) };
+        let state = |node: &Node| {
+            (
+                node.ledger().digest(Span::ALL),
+                serials(node),
+                [0, 1, 2, 3].map(|place| address(node, place)),
+            )
+        };
+        if world.nodes().any(|node| state(node) != state(first)) {
+            return Err("own records differ between nodes".into());
+        }
+        (0..NAMES.len()).try_for_each(|place| self.check_value(first, place))?;
+        for (number, entry) in self.log.iter().enumerate() {
+            let survives =
+                |edition| world.serving().filter_map(move |host| world.copy(host, edition));
+            match (entry.deed, entry.confirmed) {
+                _ if !entry.ended && world.hosts[entry.host.0].peer.run == entry.host.1 => {
+                    return Err(format!("edit {number} never ended"));
+                }
+                (Deed::Import, Some(_))
+                    if serials(first).is_none_or(|(_, file)| file as usize <= number) =>
+                {
+                    return Err(format!("the import of serial {} was rolled back", number + 1));
+                }
+                (Deed::Purge { name, edition }, Some((_, true)))
+                    if survives(name).any(|copy| {
+                        world.authority.edition_of(name, copy.answer()) < Some(edition)
+                    }) =>
+                {
+                    return Err(format!("a purged answer for name {name} is still held"));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,103 @@
+//! Own records on disk, in redb: items by their id, and chunks by theirs.
+
+use std::fs::{self, File};
+use std::os::unix::fs::PermissionsExt;
+use std::panic::catch_unwind;
+use std::path::{Path, PathBuf};
+
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+
+use crate::error::{Error, Result};
+use crate::zones::{Chunk, Item, Ledger, Writes};
+
+const ITEMS: TableDefinition<u64, &[u8]> = TableDefinition::new("items");
+const CHUNKS: TableDefinition<[u8; 16], &[u8]> = TableDefinition::new("chunks");
+/// Everything is read once and then held by the node, so redb's own cache can be small.
+const CACHE_BYTES: usize = 4 << 20;
+
+type Fault = Box<dyn std::error::Error + Send + Sync>;
+
+pub struct Records {
+    path: PathBuf,
+    /// Closed until there is something to store, and again after an error, as redb requires.
+    database: Option<Database>,
+}
+
+impl Records {
+    pub(super) fn load(path: &Path) -> Result<(Self, Ledger)> {
+        let read = || -> Result<_, Fault> {
+            if !path.try_exists()? {
+                return Ok((None, Ledger::default()));
+            }
+            let database = open(path)?;
+            let ledger = read_all(&database)?;
+            Ok((Some(database), ledger))
+        };
+        // redb may panic on a damaged file.
+        let (database, ledger) = (catch_unwind(read).unwrap_or_else(|_| Err("it is damaged".into()))).map_err(|cause| {
+            Error::content(path, format!("cannot read it ({cause}); restore a backup, or move it away to get the records from the ring"))
+        })?;
+        Ok((Self { path: path.into(), database }, ledger))
+    }
+
+    /// All of `writes` or none. On success they are synced.
+    pub fn save(&mut self, writes: &Writes) -> Result<(), String> {
+        let mut save = || -> Result<(), Fault> {
+            let database = match self.database.take() {
+                Some(database) => database,
+                None if self.path.try_exists()? => open(&self.path)?,
+                None => create(&self.path)?,
+            };
+            write(&database, writes)?;
+            self.database = Some(database);
+            Ok(())
+        };
+        save().map_err(|cause| format!("cannot write {}: {cause}", self.path.display()))
+    }
+}
+
+fn open(path: &Path) -> Result<Database, Fault> {
+    Ok(Database::builder().set_cache_size(CACHE_BYTES).open(path)?)
+}
+
+/// Under another name at first, so that a crash or a full disk cannot leave half a database.
+fn create(path: &Path) -> Result<Database, Fault> {
+    let draft = path.with_extension("new");
+    _ = fs::remove_file(&draft);
+    let database = Database::builder().set_cache_size(CACHE_BYTES).create(&draft)?;
+    fs::set_permissions(&draft, fs::Permissions::from_mode(0o600))?;
+    write(&database, &Writes::default())?;
+    fs::rename(&draft, path)?;
+    path.parent().map_or(Ok(()), |dir| File::open(dir)?.sync_all())?;
+    Ok(database)
+}
+
+fn write(database: &Database, writes: &Writes) -> Result<(), Fault> {
+    let transaction = database.begin_write()?;
+    let (mut items, mut chunks) = (transaction.open_table(ITEMS)?, transaction.open_table(CHUNKS)?);
+    for (id, item) in &writes.items {
+        match item {
+            Some(item) => items.insert(id, &item.encode()[..])?,
+            None => items.remove(id)?,
+        };
+    }
+    for (id, chunk) in &writes.chunks {
+        match chunk {
+            Some(chunk) => chunks.insert(id.0, chunk.bytes())?,
+            None => chunks.remove(id.0)?,
+        };
+    }
+    drop((items, chunks));
+    Ok(transaction.commit()?)
+}
+
+fn read_all(database: &Database) -> Result<Ledger, Fault> {
+    let (transaction, mut items, mut chunks) = (database.begin_read()?, Vec::new(), Vec::new());
+    for entry in transaction.open_table(ITEMS)?.iter()? {
+        items.push(postcard::from_bytes::<Item>(entry?.1.value())?);
+    }
+    for entry in transaction.open_table(CHUNKS)?.iter()? {
+        chunks.push(Chunk::new(entry?.1.value()).ok_or("a chunk is malformed")?);
+    }
+    Ok(Ledger::restore(items, chunks).map_err(|_| "part of a zone is missing")?)
+}

@@ -1,0 +1,216 @@
+//! Authoritative answers: the algorithm of RFC 1034 §4.3.2, with RFC 4592 and RFC 6672.
+
+use super::catalog::Catalog;
+use super::path;
+use super::view::{Layered, View, settle_alias};
+use crate::dns::{Name, Rcode, Record, Sections, Type};
+
+/// Aliases followed in one answer.
+const MAX_CHAIN: usize = 16;
+/// Names for which addresses are added to an answer or a referral.
+const MAX_ADDITIONAL: usize = 16;
+
+/// Our part of an answer.
+#[derive(Debug)]
+pub struct Lookup {
+    /// Complete as it stands, for a client that wants no recursion.
+    pub sections: Sections,
+    /// The name at which the chain leaves our data, or is delegated to other servers.
+    pub rest: Option<Name>,
+}
+
+/// What one name of a chain leads to.
+enum Step {
+    Done,
+    Alias(Name),
+    NotOurs,
+}
+
+struct Search<'a> {
+    catalog: &'a Catalog,
+    rtype: Type,
+    dnssec_ok: bool,
+    found: Sections,
+}
+
+impl Catalog {
+    /// `None`, found without allocating, if the question is none of ours.
+    pub fn lookup(&self, wire: &[u8], rtype: Type, dnssec_ok: bool) -> Option<Lookup> {
+        if self.zone_for(wire).is_none() && self.overrides(wire).is_empty() {
+            return None;
+        }
+        let mut search = Search { catalog: self, rtype, dnssec_ok, found: Sections::default() };
+        let mut names = vec![Name::from_wire(wire)?];
+        let rest = loop {
+            let name = &names[names.len() - 1];
+            let step = match self.zone_holding(name.wire(), rtype) {
+                Some(view) => search.in_zone(view, name),
+                None => search.in_overrides(name),
+            };
+            match step {
+                Step::Alias(target) if !names.contains(&target) && names.len() < MAX_CHAIN => {
+                    names.push(target)
+                }
+                Step::Done | Step::Alias(_) => break None,
+                Step::NotOurs => break names.pop(),
+            }
+        };
+        let mut sections = search.found;
+        sections.authoritative = rest.is_none() || !sections.answers.is_empty();
+        (sections.authoritative || !sections.authorities.is_empty())
+            .then_some(Lookup { sections, rest })
+    }
+}
+
+fn of_type<'a>(sets: &[Layered<'a>], rtype: Type) -> Option<Layered<'a>> {
+    sets.iter().copied().find(|(set, _)| set.rtype == rtype)
+}
+
+impl Search<'_> {
+    fn in_overrides(&mut self, name: &Name) -> Step {
+        let mut sets: Vec<_> = self
+            .catalog
+            .overrides(name.wire())
+            .into_iter()
+            .map(|(set, change)| (set, Some(change)))
+            .collect();
+        settle_alias(&mut sets);
+        let Some((set, _)) = self.choose(&sets) else { return Step::NotOurs };
+        self.add_answer(set.records_for(name))
+    }
+
+    /// The set that answers the question, or else an alias. For ANY, one set will do (RFC 8482 §4.1).
+    fn choose<'a>(&self, sets: &[Layered<'a>]) -> Option<Layered<'a>> {
+        let any = || {
+            sets.iter()
+                .copied()
+                .find(|(set, _)| self.rtype == Type::ANY && set.rtype != Type::RRSIG)
+        };
+        of_type(sets, self.rtype).or_else(|| of_type(sets, Type::CNAME)).or_else(any)
+    }
+
+    fn add_answer(&mut self, records: Vec<Record>) -> Step {
+        let follows = |first: &&Record| {
+            first.rtype == Type::CNAME && !matches!(self.rtype, Type::CNAME | Type::ANY)
+        };
+        let target = records.first().filter(follows).and_then(Record::target);
+        self.add_addresses(&records);
+        self.found.answers.extend(records);
+        target.map_or(Step::Done, Step::Alias)
+    }
+
+    fn in_zone(&mut self, view: View, name: &Name) -> Step {
+        let (target, apex) = (path::of(name.wire()), &view.content.apex[..]);
+        let (mut encloser, mut sets) = (apex, view.at(apex));
+        for below in path::descent(apex, &target) {
+            if let Some(dname) = of_type(&sets, Type::DNAME) {
+                return self.redirect(view, name, dname, &sets);
+            }
+            sets = view.at(below);
+            if sets.is_empty() && !view.exists(below) {
+                let wildcard = [encloser, b"*\0"].concat();
+                sets = view.at(&wildcard);
+                if sets.is_empty() && !view.exists(&wildcard) {
+                    return self.deny(view, Rcode::NXDOMAIN);
+                }
+                break;
+            }
+            // The parent's side of a cut has the DS.
+            if of_type(&sets, Type::NS).is_some()
+                && (below.len() < target.len() || self.rtype != Type::DS)
+            {
+                return self.refer(view, &sets);
+            }
+            encloser = below;
+        }
+        match self.choose(&sets) {
+            Some(chosen) => self.add_answer(self.signed(view, chosen, &sets, name)),
+            None => self.deny(view, Rcode::NOERROR),
+        }
+    }
+
+    fn redirect(&mut self, view: View, name: &Name, dname: Layered, sets: &[Layered]) -> Step {
+        let Some(owner) = path::name(dname.0.path) else { return Step::Done };
+        let records = self.signed(view, dname, sets, &owner);
+        let Some((ttl, to)) = records.first().and_then(|first| Some((first.ttl, first.target()?)))
+        else {
+            return Step::Done;
+        };
+        if !self.found.answers.contains(&records[0]) {
+            self.found.answers.extend(records);
+        }
+        match name.rebased(&owner, &to) {
+            Some(target) => {
+                self.add_answer(vec![Record::new(name.clone(), Type::CNAME, ttl, target.wire())])
+            }
+            None => {
+                self.found.rcode = Rcode::YXDOMAIN;
+                Step::Done
+            }
+        }
+    }
+
+    fn refer(&mut self, view: View, sets: &[Layered]) -> Step {
+        let proof = of_type(sets, Type::DS).filter(|_| self.dnssec_ok);
+        for set in of_type(sets, Type::NS).into_iter().chain(proof) {
+            let records = path::name(set.0.path)
+                .map(|cut| self.signed(view, set, sets, &cut))
+                .unwrap_or_default();
+            self.add_addresses(&records);
+            self.found.authorities.extend(records);
+        }
+        Step::NotOurs
+    }
+
+    fn deny(&mut self, view: View, rcode: Rcode) -> Step {
+        self.found.rcode = rcode;
+        let capped = |soa: Record| Record { ttl: soa.negative_ttl().unwrap_or(0), ..soa };
+        self.found.authorities.extend(view.soa().map(capped));
+        Step::Done
+    }
+
+    /// A set and, with DO, the file's signatures over it, unless it has been changed since.
+    fn signed(
+        &self,
+        view: View,
+        (set, change): Layered,
+        sets: &[Layered],
+        owner: &Name,
+    ) -> Vec<Record> {
+        let mut records = view.records(set, owner);
+        let as_signed =
+            change.is_none() && (set.rtype != Type::SOA || view.serial == view.content.serial);
+        if let Some((signatures, _)) =
+            of_type(sets, Type::RRSIG).filter(|_| self.dnssec_ok && as_signed)
+        {
+            records.extend(
+                signatures
+                    .records_for(owner)
+                    .into_iter()
+                    .filter(|record| record.covers() == Some(set.rtype)),
+            );
+        }
+        records
+    }
+
+    /// Adds our addresses, glue included, of the hosts that `records` name.
+    fn add_addresses(&mut self, records: &[Record]) {
+        let host = |record: &Record| match record.rtype {
+            Type::NS => record.target(),
+            Type::MX => Name::from_wire(record.data.get(2..)?),
+            Type::SRV => Name::from_wire(record.data.get(6..)?),
+            _ => None,
+        };
+        for host in records.iter().filter_map(host).take(MAX_ADDITIONAL) {
+            let known = self.found.additionals.iter().any(|record| record.name == host);
+            let Some(view) = self.catalog.zone_for(host.wire()).filter(|_| !known) else {
+                continue;
+            };
+            let addresses = view
+                .at(&path::of(host.wire()))
+                .into_iter()
+                .filter(|(set, _)| matches!(set.rtype, Type::A | Type::AAAA));
+            self.found.additionals.extend(addresses.flat_map(|(set, _)| set.records_for(&host)));
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! All own records, as the threads that answer see them.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, PoisonError};
+
+use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
+use foldhash::HashMap;
+
+use super::content::Content;
+use super::item::{Change, Edition};
+use super::path::{self, Path};
+use super::set::Set;
+use super::view::{Changes, Snapshot, View};
+use crate::dns::{Name, Record, Type, suffixes};
+
+/// A lock that each reading thread takes without touching another's memory.
+#[derive(Clone, Default)]
+pub struct SharedCatalog(Arc<ShardedLock<Catalog>>);
+
+impl SharedCatalog {
+    pub fn read(&self) -> ShardedLockReadGuard<'_, Catalog> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn write(&self) -> ShardedLockWriteGuard<'_, Catalog> {
+        self.0.write().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Zone {
+    pub edition: Edition,
+    /// `None` for a deleted zone.
+    pub content: Option<Arc<Content>>,
+}
+
+#[derive(Default)]
+pub struct Catalog {
+    pub(super) zones: HashMap<Name, Zone>,
+    /// By origin, the sum of the steps of its serial.
+    pub(super) steps: HashMap<Name, u32>,
+    pub(super) changes: Changes,
+    /// The names that have records outside any zone, with the number of their sets.
+    overridden: HashMap<Name, u32>,
+    /// The same for wildcards, by the name after the `*`.
+    wildcards: HashMap<Name, u32>,
+}
+
+pub struct ZoneSummary {
+    pub origin: Name,
+    pub serial: u32,
+    pub file_serial: u32,
+    pub file_records: u64,
+    pub changes: usize,
+}
+
+pub struct Listed {
+    pub record: Record,
+    pub zone: Option<Name>,
+    /// It was written by a command or an update, and is not from a file.
+    pub changed: bool,
+}
+
+impl Catalog {
+    /// The closest zone at or above the name.
+    pub(super) fn zone_for(&self, wire: &[u8]) -> Option<View<'_>> {
+        if self.zones.is_empty() {
+            return None;
+        }
+        suffixes(wire).find_map(|suffix| self.zone(suffix))
+    }
+
+    pub(super) fn zone(&self, origin: &[u8]) -> Option<View<'_>> {
+        let Zone { edition, content } = self.zones.get(origin)?;
+        let content = content.as_ref()?;
+        Some(View {
+            content,
+            rank: edition.rank,
+            serial: self.serial(edition),
+            changes: &self.changes,
+        })
+    }
+
+    /// The zone that holds records of this name and type. A DS belongs to the parent's side of a cut.
+    pub(super) fn zone_holding(&self, wire: &[u8], rtype: Type) -> Option<View<'_>> {
+        let parent = || self.zone_for(suffixes(wire).nth(1)?);
+        (rtype == Type::DS).then(parent).flatten().or_else(|| self.zone_for(wire))
+    }
+
+    pub(super) fn serial(&self, edition: &Edition) -> u32 {
+        edition.serial_base.wrapping_add(self.steps.get(&edition.origin).copied().unwrap_or(0))
+    }
+
+    /// The sets that were written for a name outside any zone, or else for the closest wildcard above it.
+    pub(super) fn overrides(&self, wire: &[u8]) -> Vec<(Set<'_>, &Change)> {
+        let path = if !self.overridden.is_empty() && self.overridden.contains_key(wire) {
+            path::of(wire)
+        } else if !self.wildcards.is_empty()
+            && let Some(parent) =
+                suffixes(wire).skip(1).find(|suffix| self.wildcards.contains_key(*suffix))
+        {
+            [&path::of(parent)[..], b"*\0"].concat().into()
+        } else {
+            return Vec::new();
+        };
+        self.overrides_at(&path)
+    }
+
+    pub(super) fn overrides_at(&self, path: &[u8]) -> Vec<(Set<'_>, &Change)> {
+        let here = self.changes_below(path).take_while(|(set, _)| set.path == path);
+        here.filter(|(_, change)| is_override(change)).collect()
+    }
+
+    pub(super) fn changes_below<'a>(
+        &'a self,
+        path: &[u8],
+    ) -> impl Iterator<Item = (Set<'a>, &'a Change)> + use<'a> {
+        super::view::changes_below(&self.changes, path.into())
+    }
+
+    pub(super) fn put_change(&mut self, change: Change) {
+        let (name, gained) = (change.name.clone(), u32::from(is_override(&change)));
+        let old =
+            self.changes.entry(path::of(name.wire())).or_default().insert(change.rtype, change);
+        let lost = u32::from(old.as_ref().is_some_and(is_override));
+        let parent = name.wire().strip_prefix(b"\x01*").and_then(Name::from_wire);
+        for (counts, name) in [(&mut self.overridden, Some(name)), (&mut self.wildcards, parent)] {
+            let Some(name) = name else { continue };
+            match counts.get(&name).unwrap_or(&0) + gained - lost {
+                0 => counts.remove(&name),
+                count => counts.insert(name, count),
+            };
+        }
+    }
+
+    /// The zone as it is now, to be read at leisure.
+    pub fn snapshot(&self, origin: &Name) -> Option<Snapshot> {
+        let view = self.zone(origin.wire())?;
+        let below = self.changes.range::<Path, _>(view.content.apex.clone()..);
+        let below = below.take_while(|(path, _)| path.starts_with(&view.content.apex));
+        let changes: BTreeMap<_, _> =
+            below.map(|(path, sets)| (path.clone(), sets.clone())).collect();
+        Some(Snapshot {
+            content: Arc::clone(view.content),
+            rank: view.rank,
+            serial: view.serial,
+            changes,
+        })
+    }
+
+    /// The closest zone at or above `name`.
+    pub fn origin_of(&self, name: &Name) -> Option<&Name> {
+        self.zone_for(name.wire()).map(|view| &view.content.origin)
+    }
+
+    fn sorted_zones(&self) -> Vec<(View<'_>, &Zone)> {
+        let mut zones: Vec<_> = self
+            .zones
+            .iter()
+            .filter_map(|(origin, zone)| Some((self.zone(origin.wire())?, zone)))
+            .collect();
+        zones.sort_by(|(a, _), (b, _)| a.content.apex.cmp(&b.content.apex));
+        zones
+    }
+
+    pub fn zone_count(&self) -> usize {
+        self.zones.values().filter(|zone| zone.content.is_some()).count()
+    }
+
+    pub fn zone_summaries(&self) -> Vec<ZoneSummary> {
+        let summary = |(view, zone): (View, &Zone)| ZoneSummary {
+            origin: view.content.origin.clone(),
+            serial: view.serial,
+            file_serial: view.content.serial,
+            file_records: zone.edition.records,
+            changes: self
+                .changes_below(&view.content.apex)
+                .filter(|(set, change)| view.applies(*set, change))
+                .count(),
+        };
+        self.sorted_zones().into_iter().map(summary).collect()
+    }
+
+    /// Up to `limit` records at or below `name`: those that were written, and then those of files.
+    pub fn list(&self, name: &Name, limit: usize) -> Vec<Listed> {
+        let top = path::of(name.wire());
+        let listed = |records: Vec<Record>, view: Option<View>, changed| {
+            let zone = view.map(|view| view.content.origin.clone());
+            records.into_iter().map(move |record| Listed { record, zone: zone.clone(), changed })
+        };
+        let written = self.changes_below(&top).flat_map(|(set, change)| {
+            let view = self.zone_holding(change.name.wire(), set.rtype);
+            let records = match view {
+                Some(view) if view.applies(set, change) => view.records(set, &change.name),
+                None if is_override(change) => set.records(),
+                _ => Vec::new(),
+            };
+            listed(records, view, true)
+        });
+        let zones = self.sorted_zones().into_iter().map(|(view, _)| view);
+        let filed = zones
+            .filter(|view| {
+                view.content.apex.starts_with(&top) || top.starts_with(&view.content.apex)
+            })
+            .flat_map(|view| {
+                let sets = view.below(&top).filter(|(_, change)| change.is_none());
+                sets.filter_map(move |(set, _)| Some(view.records(set, &path::name(set.path)?)))
+                    .flat_map(move |records| listed(records, Some(view), false))
+            });
+        written.chain(filed).take(limit).collect()
+    }
+}
+
+fn is_override(change: &Change) -> bool {
+    change.basis.is_none() && !change.void && !change.data.is_empty()
+}

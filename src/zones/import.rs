@@ -1,0 +1,104 @@
+//! Whether a file replaces the edition of its zone that the ring has.
+
+use std::fmt;
+
+use super::item::{Edition, Rank};
+use super::set::is_later;
+use super::{Content, Item, Ledger};
+use crate::dns::Name;
+use crate::replication::Version;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Imported {
+    Replaced,
+    Unchanged,
+    /// The ring has the file with this serial.
+    Older(u32),
+    SameSerial,
+    /// The zone was deleted when it had this serial, and the file is no newer.
+    Deleted(u32),
+}
+
+impl fmt::Display for Imported {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Replaced => f.write_str("loaded"),
+            Self::Unchanged => f.write_str("unchanged"),
+            Self::Older(serial) => write!(f, "the ring has a newer file, with serial {serial}; raise the serial above that"),
+            Self::SameSerial => f.write_str(
+                "the ring has other content under the same serial; raise the serial, or run `beehive zone import --force`",
+            ),
+            Self::Deleted(serial) => {
+                write!(f, "the zone was deleted at serial {serial}; raise the serial, or run `beehive zone import`")
+            }
+        }
+    }
+}
+
+impl Ledger {
+    /// The edition that makes `content` current. `deliberate` is for an operator's command, which
+    /// brings a deleted zone back as the reloading of a forgotten file must not.
+    pub fn import(
+        &self,
+        content: &Content,
+        deliberate: bool,
+        force: bool,
+        now: Version,
+    ) -> Result<Item, Imported> {
+        let (catalog, serial) = (self.catalog().read(), content.serial);
+        let (mut rank, mut served) = (Rank { serial, ..Rank::default() }, serial);
+        if let Some(held) = catalog.zones.get(&content.origin).map(|zone| &zone.edition) {
+            let (old, newer) = (held.rank, is_later(serial, held.rank.serial));
+            match held.root {
+                Some(root) if root == content.root() => return Err(Imported::Unchanged),
+                Some(_) if serial == old.serial && !force => return Err(Imported::SameSerial),
+                Some(_) if serial != old.serial && !newer => {
+                    return Err(Imported::Older(old.serial));
+                }
+                None if !newer && !deliberate => return Err(Imported::Deleted(old.serial)),
+                _ => {}
+            }
+            rank.era = old.era.saturating_add((serial < old.serial).into());
+            rank.retake = if serial == old.serial { old.retake.saturating_add(1) } else { 0 };
+            // Changes may have taken the served serial past the new file's.
+            let last = catalog.serial(held);
+            if held.root.is_some() && !is_later(serial, last) {
+                served = last.wrapping_add(1);
+            }
+        }
+        let serial_base =
+            served.wrapping_sub(catalog.steps.get(&content.origin).copied().unwrap_or(0));
+        let (origin, root, records) =
+            (content.origin.clone(), Some(content.root()), content.records as u64);
+        Ok(Item::Edition(Edition { origin, rank, loaded: now, root, records, serial_base }))
+    }
+
+    /// The marker that deletes a zone, if there is one at `origin`.
+    pub fn delete_zone(&self, origin: &Name, now: Version) -> Option<Item> {
+        let catalog = self.catalog().read();
+        let held = catalog
+            .zones
+            .get(origin)
+            .map(|zone| &zone.edition)
+            .filter(|held| held.root.is_some())?;
+        let rank = Rank { retake: held.rank.retake.saturating_add(1), ..held.rank };
+        Some(Item::Edition(Edition { rank, loaded: now, root: None, records: 0, ..held.clone() }))
+    }
+
+    pub fn edition(&self, origin: &Name) -> Option<Item> {
+        self.catalog().read().zones.get(origin).map(|zone| Item::Edition(zone.edition.clone()))
+    }
+
+    /// The zone in which `name` lies, and the rank of its file.
+    pub fn zone_of(&self, name: &Name) -> Option<(Name, Rank)> {
+        self.catalog()
+            .read()
+            .zone_for(name.wire())
+            .map(|view| (view.content.origin.clone(), view.rank))
+    }
+
+    /// Whether this node has that edition of the zone, or a later one.
+    pub fn has_edition(&self, origin: &Name, rank: Rank) -> bool {
+        self.catalog().read().zones.get(origin).is_some_and(|zone| zone.edition.rank >= rank)
+    }
+}

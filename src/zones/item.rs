@@ -1,0 +1,152 @@
+//! The units in which own data is replicated and stored.
+//!
+//! They are encoded by position, on disk and between peers. A release may add variants of
+//! [`Item`] at the end, and change nothing else without a migration.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::ChunkId;
+use super::set::fingerprint;
+use crate::dns::{Name, Type};
+use crate::replication::Version;
+
+/// A hash of an item's key.
+pub type ItemId = u64;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Item {
+    Edition(Edition),
+    Change(Change),
+    Steps(Steps),
+    Purge(Purge),
+}
+
+/// Orders the editions of a zone without a clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Rank {
+    /// Rises when the serial wraps, or starts lower after the zone was deleted.
+    pub era: u32,
+    pub serial: u32,
+    /// Rises with each forced import or deletion under the same serial.
+    pub retake: u32,
+}
+
+/// Which file a zone has.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Edition {
+    pub origin: Name,
+    pub rank: Rank,
+    /// Of two with the same rank, the one that was loaded first stays.
+    pub loaded: Version,
+    /// `None` once the zone is deleted.
+    pub root: Option<ChunkId>,
+    pub records: u64,
+    /// The served serial is this plus the zone's [`Steps`].
+    pub serial_base: u32,
+}
+
+/// A record set that was written or deleted on top of a file, or outside any zone.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change {
+    pub name: Name,
+    pub rtype: Type,
+    pub version: Version,
+    /// A later file has changed the same set, so this no longer counts.
+    pub void: bool,
+    /// As in a [`Set`](super::set::Set); empty for a deletion.
+    pub data: Arc<[u8]>,
+    pub basis: Option<Basis>,
+}
+
+/// The file on top of which a change was made.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Basis {
+    pub origin: Name,
+    pub rank: Rank,
+    /// The fingerprint of that file's set.
+    pub replaces: u64,
+}
+
+/// How far one run of one node has moved a zone's serial. The sum over all writers rises on both
+/// sides when a partition heals.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Steps {
+    pub origin: Name,
+    pub writer: u64,
+    pub count: u64,
+}
+
+/// Cached answers for `name` are void unless they were fetched with this marker known.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Purge {
+    pub name: Name,
+    pub subtree: bool,
+    pub version: Version,
+}
+
+impl Edition {
+    fn order(&self) -> impl Ord {
+        (self.rank, Reverse(self.loaded), self.root, self.serial_base)
+    }
+}
+
+impl Change {
+    /// Two nodes hardly ever issue the same version, but all must still agree if they do.
+    fn order(&self) -> impl Ord {
+        (self.version, self.void, &self.data, &self.basis)
+    }
+}
+
+impl Item {
+    pub fn id(&self) -> ItemId {
+        let (kind, name, detail) = match self {
+            Self::Edition(edition) => (0, &edition.origin, 0),
+            Self::Change(change) => (1, &change.name, change.rtype.0.into()),
+            Self::Steps(steps) => (2, &steps.origin, steps.writer),
+            Self::Purge(purge) => (3, &purge.name, purge.subtree.into()),
+        };
+        fingerprint(&[&[kind], name.wire(), &u64::to_be_bytes(detail)].concat())
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        postcard::to_stdvec(self).expect("an item has no part that cannot be encoded")
+    }
+
+    /// Whether this item replaces `other`, which has the same id.
+    pub(super) fn outranks(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Edition(new), Self::Edition(old)) => new.order() > old.order(),
+            (Self::Change(new), Self::Change(old)) => new.order() > old.order(),
+            (Self::Steps(new), Self::Steps(old)) => new.count > old.count,
+            (Self::Purge(new), Self::Purge(old)) => new.version > old.version,
+            _ => false,
+        }
+    }
+
+    /// The root of the content that a node must have before it can take this item.
+    pub fn root(&self) -> Option<ChunkId> {
+        if let Self::Edition(edition) = self { edition.root } else { None }
+    }
+
+    pub fn version(&self) -> Version {
+        match self {
+            Self::Edition(Edition { loaded: version, .. })
+            | Self::Change(Change { version, .. })
+            | Self::Purge(Purge { version, .. }) => *version,
+            Self::Steps(_) => Version::default(),
+        }
+    }
+
+    /// About the bytes that it takes to send.
+    pub fn size(&self) -> usize {
+        64 + match self {
+            Self::Change(change) => 2 * change.name.wire().len() + change.data.len(),
+            Self::Edition(Edition { origin: name, .. })
+            | Self::Steps(Steps { origin: name, .. })
+            | Self::Purge(Purge { name, .. }) => name.wire().len(),
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! One node's copy of all own data: merging items into it, and what the disk has yet to be told.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::catalog::{Catalog, SharedCatalog, Zone};
+use super::digest::Items;
+use super::item::{Change, Edition};
+use super::{Chunk, ChunkId, Comparison, Content, Item, ItemId, Purges, Span, path};
+use crate::replication::Version;
+
+/// What became of an item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Merged {
+    Taken,
+    /// Held already, or of no more use.
+    Known,
+    /// What is held for its key is newer.
+    Outranked,
+    /// An edition whose chunks are not all here.
+    Incomplete,
+}
+
+/// What to store, or with `None` to remove, in one transaction.
+#[derive(Clone, Debug, Default)]
+pub struct Writes {
+    pub items: Vec<(ItemId, Option<Item>)>,
+    pub chunks: Vec<(ChunkId, Option<Chunk>)>,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    pub(super) items: Items,
+    catalog: SharedCatalog,
+    /// The chunks of the zones held, each with the number of its uses.
+    chunks: BTreeMap<ChunkId, (Chunk, u32)>,
+    /// Chunks of editions that are on their way.
+    staged: BTreeMap<ChunkId, Chunk>,
+    purges: Purges,
+    unsaved_items: BTreeSet<ItemId>,
+    unsaved_chunks: BTreeSet<ChunkId>,
+}
+
+impl Ledger {
+    /// Takes in what was stored. Fails with the first item whose chunks are missing.
+    pub fn restore(items: Vec<Item>, chunks: Vec<Chunk>) -> Result<Self, Box<Item>> {
+        let mut ledger = Self::default();
+        chunks.into_iter().for_each(|chunk| ledger.stage(chunk));
+        if let Some(place) =
+            ledger.merge(&items, 0).iter().position(|merged| *merged == Merged::Incomplete)
+        {
+            return Err(Box::new(items[place].clone()));
+        }
+        ledger.clear_stage();
+        ledger.take_writes();
+        Ok(ledger)
+    }
+
+    pub fn catalog(&self) -> &SharedCatalog {
+        &self.catalog
+    }
+
+    pub fn purges(&self) -> &Purges {
+        &self.purges
+    }
+
+    pub fn item(&self, id: ItemId) -> Option<&Item> {
+        self.items.get(id)
+    }
+
+    pub fn latest_version(&self) -> Version {
+        self.items.iter().map(Item::version).max().unwrap_or_default()
+    }
+
+    pub fn has(&self, id: ItemId, fingerprint: u64) -> bool {
+        self.items.has(id, fingerprint)
+    }
+
+    pub fn digest(&self, span: Span) -> u64 {
+        self.items.digest(span)
+    }
+
+    pub fn describe(&self, span: Span) -> Comparison {
+        self.items.describe(span)
+    }
+
+    pub fn chunk(&self, id: ChunkId) -> Option<&Chunk> {
+        self.held_chunk(id).or_else(|| self.staged.get(&id))
+    }
+
+    /// A chunk of a zone that is held, and so has every chunk below it here too.
+    pub fn held_chunk(&self, id: ChunkId) -> Option<&Chunk> {
+        self.chunks.get(&id).map(|(chunk, _)| chunk)
+    }
+
+    pub fn stage(&mut self, chunk: Chunk) {
+        self.staged.insert(chunk.id(), chunk);
+    }
+
+    pub fn stage_content(&mut self, content: &Content) {
+        content.chunks().for_each(|chunk| self.stage(chunk.clone()));
+    }
+
+    pub fn clear_stage(&mut self) {
+        self.staged.clear();
+    }
+
+    /// Readers see all of `items` or none.
+    pub fn merge(&mut self, items: &[Item], unix_micros: u64) -> Vec<Merged> {
+        // Assembling a large zone takes a while, so it is done before readers are locked out.
+        let contents: Vec<_> = items.iter().map(|item| self.assemble(item)).collect();
+        let shared = self.catalog.clone();
+        let (mut catalog, mut replaced) = (shared.write(), Vec::new());
+        let merge =
+            |(item, content): (&Item, &Option<Arc<Content>>)| match self.judge(item, unix_micros) {
+                Merged::Taken if item.root().is_some() && content.is_none() => Merged::Incomplete,
+                Merged::Taken => {
+                    replaced.extend(self.take(&mut catalog, item.clone(), content.clone()));
+                    Merged::Taken
+                }
+                other => other,
+            };
+        let merged: Vec<_> = items.iter().zip(&contents).map(merge).collect();
+        drop(catalog);
+
+        let taken = contents.iter().zip(&merged).filter(|(_, merged)| **merged == Merged::Taken);
+        taken
+            .filter_map(|(content, _)| content.as_deref())
+            .flat_map(Content::chunks)
+            .for_each(|chunk| self.hold(chunk));
+        replaced
+            .iter()
+            .flat_map(|content| content.chunks())
+            .for_each(|chunk| self.release(chunk.id()));
+        merged
+    }
+
+    fn assemble(&self, item: &Item) -> Option<Arc<Content>> {
+        let Item::Edition(edition) = item else { return None };
+        let root = edition.root.filter(|_| self.judge(item, 0) == Merged::Taken)?;
+        Content::assemble(edition.origin.clone(), root, |id| self.chunk(id)).map(Arc::new)
+    }
+
+    fn judge(&self, item: &Item, unix_micros: u64) -> Merged {
+        match (item, self.items.get(item.id())) {
+            (Item::Purge(purge), _) if Purges::is_expired(purge.version, unix_micros) => {
+                Merged::Known
+            }
+            (_, None) => Merged::Taken,
+            (_, Some(held)) if item.outranks(held) => Merged::Taken,
+            (Item::Steps(_) | Item::Purge(_), _) => Merged::Known,
+            (_, Some(held))
+                if held == item || (held.root().is_some() && held.root() == item.root()) =>
+            {
+                Merged::Known
+            }
+            _ => Merged::Outranked,
+        }
+    }
+
+    /// Returns the content that an edition has replaced.
+    fn take(
+        &mut self,
+        catalog: &mut Catalog,
+        mut item: Item,
+        content: Option<Arc<Content>>,
+    ) -> Option<Arc<Content>> {
+        let (id, mut replaced) = (item.id(), None);
+        match &mut item {
+            Item::Edition(edition) => {
+                let zone = Zone { edition: edition.clone(), content };
+                replaced =
+                    catalog.zones.insert(edition.origin.clone(), zone).and_then(|old| old.content);
+                self.void_superseded(catalog, edition);
+            }
+            Item::Change(change) => {
+                change.void |= is_superseded(catalog, change);
+                catalog.put_change(change.clone());
+            }
+            Item::Steps(steps) => {
+                let before =
+                    if let Some(Item::Steps(old)) = self.items.get(id) { old.count } else { 0 };
+                let sum = catalog.steps.entry(steps.origin.clone()).or_default();
+                *sum = sum.wrapping_add((steps.count - before) as u32);
+            }
+            Item::Purge(purge) => self.purges.insert(purge),
+        }
+        self.items.set(id, Some(item));
+        self.unsaved_items.insert(id);
+        replaced
+    }
+
+    /// The mark is replicated, so a change stays void even if a later file goes back to the old set.
+    fn void_superseded(&mut self, catalog: &mut Catalog, edition: &Edition) {
+        let changes =
+            catalog.changes_below(&path::of(edition.origin.wire())).map(|(_, change)| change);
+        let superseded: Vec<_> = changes
+            .filter(|change| !change.void && is_superseded(catalog, change))
+            .cloned()
+            .collect();
+        for change in superseded {
+            self.take(catalog, Item::Change(change), None);
+        }
+    }
+
+    fn hold(&mut self, chunk: &Chunk) {
+        let (_, uses) = self.chunks.entry(chunk.id()).or_insert_with(|| {
+            self.unsaved_chunks.insert(chunk.id());
+            (chunk.clone(), 0)
+        });
+        *uses += 1;
+    }
+
+    fn release(&mut self, id: ChunkId) {
+        if let Some((_, uses)) = self.chunks.get_mut(&id) {
+            *uses -= 1;
+            if *uses == 0 {
+                self.chunks.remove(&id);
+                self.unsaved_chunks.insert(id);
+            }
+        }
+    }
+
+    pub fn expire_purges(&mut self, unix_micros: u64) {
+        while let Some(purge) = self.purges.pop_expired(unix_micros) {
+            let id = Item::Purge(purge).id();
+            self.items.set(id, None);
+            self.unsaved_items.insert(id);
+        }
+    }
+
+    pub fn is_saved(&self) -> bool {
+        self.unsaved_items.is_empty()
+    }
+
+    /// The current state of all that has changed since the last call.
+    pub fn take_writes(&mut self) -> Writes {
+        let (items, chunks) =
+            (std::mem::take(&mut self.unsaved_items), std::mem::take(&mut self.unsaved_chunks));
+        Writes {
+            items: items.into_iter().map(|id| (id, self.item(id).cloned())).collect(),
+            chunks: chunks.into_iter().map(|id| (id, self.held_chunk(id).cloned())).collect(),
+        }
+    }
+
+    /// Takes back writes that failed, so that the next attempt includes them.
+    pub fn return_writes(&mut self, writes: &Writes) {
+        self.unsaved_items.extend(writes.items.iter().map(|(id, _)| id));
+        self.unsaved_chunks.extend(writes.chunks.iter().map(|(id, _)| id));
+    }
+}
+
+/// Whether a later file has changed the same set, or the zone has been deleted.
+fn is_superseded(catalog: &Catalog, change: &Change) -> bool {
+    let Some((basis, zone)) =
+        change.basis.as_ref().and_then(|basis| Some((basis, catalog.zones.get(&basis.origin)?)))
+    else {
+        return false;
+    };
+    let differs = |content: &Content| {
+        content.fingerprint(&path::of(change.name.wire()), change.rtype) != basis.replaces
+    };
+    zone.edition.rank > basis.rank && zone.content.as_deref().is_none_or(differs)
+}

@@ -1,0 +1,39 @@
+//! Own records: zone files, authoritative answers, changes, purges, and how two nodes' copies merge.
+//!
+//! Everything that operators write is an [`Item`]. Each has a key and an order, and the higher
+//! item for a key wins, so nodes that have seen the same items agree, in whatever order they came.
+//! A zone has two layers: its file, which is a tree of content-addressed [`Chunk`]s, and changes
+//! to single record sets on top.
+//!
+//! The [`Ledger`] belongs to the node and is the only writer. Workers read the [`SharedCatalog`] in it.
+//! Nothing here does I/O: files come in through a function that the caller gives.
+
+mod answer;
+mod catalog;
+mod chunk;
+mod content;
+mod digest;
+mod edit;
+mod import;
+mod item;
+mod ledger;
+mod path;
+mod purges;
+mod set;
+#[cfg(test)]
+pub mod tests;
+pub mod text;
+mod update;
+mod view;
+
+pub use self::catalog::{Listed, SharedCatalog, ZoneSummary};
+pub use self::chunk::{Chunk, ChunkId};
+pub use self::content::Content;
+pub use self::digest::{Comparison, Span};
+pub use self::edit::{Edit, Rejection, Writer};
+pub use self::import::Imported;
+pub use self::item::{Item, ItemId, Rank};
+pub use self::ledger::{Ledger, Merged, Writes};
+pub use self::purges::Purges;
+pub use self::update::Update;
+pub use self::view::Snapshot;

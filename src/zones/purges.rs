@@ -1,0 +1,90 @@
+//! Purge markers, and the mark that a cached answer needs to be valid under them.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::item::Purge;
+use crate::dns::{Answer, Name, suffixes};
+use crate::replication::Version;
+use crate::time::micros;
+
+/// By then every older answer has passed its longest TTL, and the day for which it is kept stale.
+const LIFETIME: Duration = Duration::from_secs(3 * 86_400);
+
+#[derive(Clone, Copy, Default)]
+struct Marker {
+    version: Version,
+    /// The number of markers that this node had learnt of, this one included.
+    arrival: u64,
+}
+
+#[derive(Default)]
+pub struct Purges {
+    /// By name: the marker for the name alone, and that for its subtree.
+    markers: HashMap<Name, [Marker; 2]>,
+    by_age: BTreeSet<(Version, Name, bool)>,
+    arrivals: u64,
+}
+
+impl Purges {
+    pub fn len(&self) -> usize {
+        self.by_age.len()
+    }
+
+    /// Rises with each marker that this node learns of.
+    pub fn arrivals(&self) -> u64 {
+        self.arrivals
+    }
+
+    /// The highest version among the markers for any name in `answer`'s chain.
+    pub fn mark(&self, answer: &Answer) -> Version {
+        self.highest(answer, |marker| marker.version)
+    }
+
+    /// Whether a marker for `answer` has come since [`Self::arrivals`] was `then`.
+    pub fn arrived_since(&self, then: u64, answer: &Answer) -> bool {
+        self.arrivals > then && self.highest(answer, |marker| marker.arrival) > then
+    }
+
+    fn highest<T: Ord + Default>(&self, answer: &Answer, of: impl Fn(Marker) -> T) -> T {
+        if self.markers.is_empty() {
+            return T::default();
+        }
+        let for_name = |wire: &[u8]| {
+            let found =
+                suffixes(wire).filter_map(|suffix| Some((suffix.len(), self.markers.get(suffix)?)));
+            found
+                .flat_map(|(len, markers)| &markers[usize::from(len < wire.len())..])
+                .map(|marker| of(*marker))
+                .max()
+        };
+        let aliased = answer.alias_targets().into_iter().filter_map(|name| for_name(name.wire()));
+        aliased.chain(for_name(answer.name_wire())).max().unwrap_or_default()
+    }
+
+    pub(super) fn insert(&mut self, purge: &Purge) {
+        self.arrivals += 1;
+        let marker =
+            &mut self.markers.entry(purge.name.clone()).or_default()[usize::from(purge.subtree)];
+        self.by_age.remove(&(marker.version, purge.name.clone(), purge.subtree));
+        self.by_age.insert((purge.version, purge.name.clone(), purge.subtree));
+        *marker = Marker { version: purge.version, arrival: self.arrivals };
+    }
+
+    pub(super) fn is_expired(version: Version, unix_micros: u64) -> bool {
+        version.unix_micros() + micros(LIFETIME) < unix_micros
+    }
+
+    pub(super) fn pop_expired(&mut self, unix_micros: u64) -> Option<Purge> {
+        self.by_age.first().filter(|(version, ..)| Self::is_expired(*version, unix_micros))?;
+        let (version, name, subtree) = self.by_age.pop_first()?;
+        let markers = self.markers.get_mut(&name)?;
+        markers[usize::from(subtree)] = Marker::default();
+        if markers.iter().all(|marker| marker.arrival == 0) {
+            self.markers.remove(&name);
+        }
+        Some(Purge { name, subtree, version })
+    }
+}

@@ -1,0 +1,171 @@
+//! Gathering a file's records compactly, and checking that together they make a zone.
+
+use std::path::{Path, PathBuf};
+
+use super::{Parsed, Problem};
+use crate::dns::{Name, Type};
+use crate::zones::content::Builder;
+use crate::zones::path;
+use crate::zones::set::{self, Set};
+
+const MAX_RECORDS: usize = 4_000_000;
+const MAX_WARNINGS: usize = 20;
+
+/// Where a record was written.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    pub file: u16,
+    pub line: u32,
+}
+
+/// A record, whose path and data lie one after the other in the arena.
+struct Entry {
+    start: u32,
+    path_len: u16,
+    data_len: u16,
+    rtype: Type,
+    ttl: u32,
+    place: Place,
+}
+
+#[derive(Default)]
+pub(super) struct Collector {
+    files: Vec<PathBuf>,
+    arena: Vec<u8>,
+    entries: Vec<Entry>,
+    soa: Option<(Name, Place)>,
+}
+
+impl Entry {
+    fn key<'a>(&self, arena: &'a [u8]) -> (&'a [u8], Type) {
+        (&arena[self.start as usize..][..self.path_len.into()], self.rtype)
+    }
+
+    fn data<'a>(&self, arena: &'a [u8]) -> &'a [u8] {
+        &arena[self.start as usize + usize::from(self.path_len)..][..self.data_len.into()]
+    }
+}
+
+impl Collector {
+    /// Returns the file's number.
+    pub fn open(&mut self, file: &Path) -> u16 {
+        self.files.push(file.into());
+        self.files.len() as u16 - 1
+    }
+
+    pub fn files(&self) -> usize {
+        self.files.len()
+    }
+
+    pub fn reserve(&self, records: usize) -> Result<(), String> {
+        if self.entries.len() + records > MAX_RECORDS {
+            return Err(format!(
+                "the zone has more than {MAX_RECORDS} records, which is the limit"
+            ));
+        }
+        if self.arena.len() > super::MAX_BYTES {
+            return Err(format!(
+                "the zone's records come to more than {} MB, which is the limit",
+                super::MAX_BYTES >> 20
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn add(
+        &mut self,
+        owner: &Name,
+        rtype: Type,
+        ttl: u32,
+        data: &[u8],
+        place: Place,
+    ) -> Result<(), String> {
+        self.reserve(1)?;
+        let data_len =
+            data.len().try_into().map_err(|_| "the record does not fit a DNS message")?;
+        if rtype == Type::SOA && self.soa.get_or_insert((owner.clone(), place)).0 != *owner {
+            return Err(format!("this is a second SOA, for {owner}; a file holds one zone"));
+        }
+        let (start, path) = (self.arena.len() as u32, path::of(owner.wire()));
+        self.arena.extend_from_slice(&path);
+        self.arena.extend_from_slice(data);
+        self.entries.push(Entry {
+            start,
+            path_len: path.len() as u16,
+            data_len,
+            rtype,
+            ttl,
+            place,
+        });
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<Parsed, Problem> {
+        let Self { files, arena, mut entries, soa } = self;
+        let problem = |place: Place, cause| Problem {
+            file: files[usize::from(place.file)].clone(),
+            line: place.line.max(1) as usize,
+            cause,
+        };
+        let no_soa = || problem(Place::default(), "the zone has no SOA record".into());
+        let (origin, soa_place) = soa.ok_or_else(no_soa)?;
+        let apex = path::of(origin.wire());
+        entries.sort_unstable_by(|a, b| (a.key(&arena), a.place).cmp(&(b.key(&arena), b.place)));
+
+        let (mut builder, mut warnings, mut records, mut items) =
+            (Builder::new(), Vec::new(), 0, Vec::new());
+        for here in entries.chunk_by(|a, b| a.key(&arena).0 == b.key(&arena).0) {
+            let path = here[0].key(&arena).0;
+            let name = || path::name(path).unwrap_or_else(Name::root);
+            if !path.starts_with(&apex) {
+                if warnings.len() < MAX_WARNINGS {
+                    warnings.push(problem(
+                        here[0].place,
+                        format!("{} is outside the zone {origin}, and is ignored", name()),
+                    ));
+                }
+                continue;
+            }
+            let alias = here.iter().find(|entry| entry.rtype == Type::CNAME);
+            if let Some((alias, other)) =
+                alias.zip(here.iter().find(|entry| !set::goes_with_alias(entry.rtype)))
+            {
+                let cause = format!(
+                    "{} has both a CNAME and {} records, and a CNAME must stand alone",
+                    name(),
+                    other.rtype
+                );
+                return Err(problem(alias.place.max(other.place), cause));
+            }
+            for same in here.chunk_by(|a, b| a.rtype == b.rtype) {
+                let (rtype, place) = (same[0].rtype, same[same.len() - 1].place);
+                items.clear();
+                items.extend(same.iter().map(|entry| (entry.ttl, entry.data(&arena))));
+                let too_large = || {
+                    problem(
+                        place,
+                        format!("the {rtype} records of {} do not fit a DNS message", name()),
+                    )
+                };
+                let data = set::pack(rtype, &mut items).ok_or_else(too_large)?;
+                if set::is_singleton(rtype) && items.len() > 1 {
+                    return Err(problem(
+                        place,
+                        format!("{} has a second, different {rtype}", name()),
+                    ));
+                }
+                records += items.len();
+                builder.push(Set { path, rtype, data: &data });
+            }
+        }
+        let mut content = builder.finish(origin).ok_or_else(no_soa)?;
+        content.records = records;
+        if content.get(&apex, Type::NS).is_none() {
+            warnings.push(problem(
+                soa_place,
+                format!("the zone {} has no NS record at its origin", content.origin),
+            ));
+        }
+        Ok(Parsed { content, warnings })
+    }
+}

@@ -1,0 +1,173 @@
+//! Dynamic updates (RFC 2136): reading one, checking its prerequisites, and applying it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::catalog::Catalog;
+use super::edit::{Draft, Rejection};
+use super::{set, text};
+use crate::dns::{CLASS_ANY, CLASS_IN, CLASS_NONE, Name, Rcode, Record, Type, read_update};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Update {
+    pub zone: Name,
+    prerequisites: Vec<(Name, Prerequisite)>,
+    operations: Vec<(Name, Operation)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Prerequisite {
+    /// With type ANY, any set.
+    Exists(Type),
+    Absent(Type),
+    /// The set is exactly the records of all such prerequisites for it.
+    Holds(Type, Box<[u8]>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Operation {
+    Add(Type, u32, Box<[u8]>),
+    /// With type ANY, every set.
+    DeleteSet(Type),
+    DeleteRecord(Type, Box<[u8]>),
+}
+
+impl Update {
+    pub fn read(message: &[u8]) -> Result<Self, Rcode> {
+        let (zone, prerequisites, operations) = read_update(message)?;
+        let prerequisite = |(class, Record { name, rtype, ttl, data }): (u16, Record)| match class {
+            CLASS_ANY if ttl == 0 && data.is_empty() => Ok((name, Prerequisite::Exists(rtype))),
+            CLASS_NONE if ttl == 0 && data.is_empty() => Ok((name, Prerequisite::Absent(rtype))),
+            CLASS_IN if ttl == 0 => Ok((name, Prerequisite::Holds(rtype, data))),
+            _ => Err(Rcode::FORMERR),
+        };
+        let operation = |(class, Record { name, rtype, ttl, data }): (u16, Record)| match class {
+            CLASS_IN if rtype.is_data() && text::is_valid(rtype, &data) => {
+                Ok((name, Operation::Add(rtype, ttl.min(text::MAX_TTL), data)))
+            }
+            CLASS_ANY if ttl == 0 && data.is_empty() && (rtype.is_data() || rtype == Type::ANY) => {
+                Ok((name, Operation::DeleteSet(rtype)))
+            }
+            CLASS_NONE if ttl == 0 && rtype.is_data() => {
+                Ok((name, Operation::DeleteRecord(rtype, data)))
+            }
+            _ => Err(Rcode::FORMERR),
+        };
+        Ok(Self {
+            zone,
+            prerequisites: prerequisites.into_iter().map(prerequisite).collect::<Result<_, _>>()?,
+            operations: operations.into_iter().map(operation).collect::<Result<_, _>>()?,
+        })
+    }
+
+    pub(super) fn draft<'a>(&self, catalog: &'a Catalog) -> Result<Draft<'a>, Rejection> {
+        let zone = &self.zone;
+        let view = catalog
+            .zone(zone.wire())
+            .ok_or_else(|| Rejection::new(Rcode::NOTAUTH, format!("there is no zone {zone}")))?;
+        let outside = |name: &Name, rtype: Type| {
+            let inside = catalog
+                .zone_holding(name.wire(), rtype)
+                .is_some_and(|holder| holder.content.origin == *zone);
+            if inside {
+                Ok(())
+            } else {
+                Err(Rejection::new(Rcode::NOTZONE, format!("{name} is not in the zone {zone}")))
+            }
+        };
+        for (
+            name,
+            Prerequisite::Exists(rtype)
+            | Prerequisite::Absent(rtype)
+            | Prerequisite::Holds(rtype, _),
+        ) in &self.prerequisites
+        {
+            outside(name, *rtype)?;
+        }
+        let mut draft = Draft::new(catalog, Some(view));
+        self.check(&mut draft)?;
+        for (name, operation) in &self.operations {
+            let (Operation::Add(rtype, ..)
+            | Operation::DeleteSet(rtype)
+            | Operation::DeleteRecord(rtype, _)) = operation;
+            outside(name, *rtype)?;
+            apply(&mut draft, name, operation);
+        }
+        Ok(draft)
+    }
+
+    /// RFC 2136 §3.2.
+    fn check(&self, draft: &mut Draft) -> Result<(), Rejection> {
+        let unmet = |rcode, name: &Name| {
+            Err(Rejection::new(rcode, format!("a prerequisite on {name} is not met")))
+        };
+        let mut expected = BTreeMap::<_, BTreeSet<_>>::new();
+        for (name, prerequisite) in &self.prerequisites {
+            let sets = draft.sets(name);
+            match prerequisite {
+                Prerequisite::Exists(Type::ANY) if sets.is_empty() => {
+                    return unmet(Rcode::NXDOMAIN, name);
+                }
+                Prerequisite::Absent(Type::ANY) if !sets.is_empty() => {
+                    return unmet(Rcode::YXDOMAIN, name);
+                }
+                Prerequisite::Exists(rtype) if *rtype != Type::ANY && !sets.contains_key(rtype) => {
+                    return unmet(Rcode::NXRRSET, name);
+                }
+                Prerequisite::Absent(rtype) if sets.contains_key(rtype) => {
+                    return unmet(Rcode::YXRRSET, name);
+                }
+                Prerequisite::Holds(rtype, data) => {
+                    _ = expected.entry((name, *rtype)).or_default().insert(rtype.canonical(data))
+                }
+                _ => {}
+            }
+        }
+        for ((name, rtype), records) in expected {
+            let held = draft.sets(name).get(&rtype).into_iter().flatten();
+            if held.map(|(_, data)| rtype.canonical(data)).collect::<BTreeSet<_>>() != records {
+                return unmet(Rcode::NXRRSET, name);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// RFC 2136 §3.4.2. What would break the zone is passed over in silence, as it prescribes.
+fn apply(draft: &mut Draft, name: &Name, operation: &Operation) {
+    let apex = draft.is_apex(name);
+    let essential = |rtype: Type| apex && matches!(rtype, Type::SOA | Type::NS);
+    match operation {
+        Operation::Add(Type::SOA, ttl, data) => {
+            let ahead = draft
+                .zone
+                .zip(set::serial(data))
+                .is_some_and(|(view, serial)| set::is_later(serial, view.serial));
+            if apex && ahead {
+                draft.set_soa(name, *ttl, data.clone());
+            }
+        }
+        Operation::Add(rtype, ..) if draft.clash(name, *rtype).is_some() => {}
+        Operation::Add(rtype, ttl, data) => {
+            let (records, added) =
+                (draft.sets(name).entry(*rtype).or_default(), rtype.canonical(data));
+            records
+                .retain(|(_, held)| !set::is_singleton(*rtype) && rtype.canonical(held) != added);
+            records.iter_mut().filter(|_| *rtype != Type::RRSIG).for_each(|(held, _)| *held = *ttl);
+            records.push((*ttl, data.clone()));
+        }
+        Operation::DeleteSet(rtype) => draft
+            .sets(name)
+            .retain(|held, _| essential(*held) || (*rtype != Type::ANY && held != rtype)),
+        Operation::DeleteRecord(rtype, data) => {
+            let (sets, unwanted) = (draft.sets(name), rtype.canonical(data));
+            if let Some(records) =
+                sets.get_mut(rtype).filter(|records| !essential(*rtype) || records.len() > 1)
+            {
+                records.retain(|(_, held)| rtype.canonical(held) != unwanted);
+            }
+            sets.retain(|_, records| !records.is_empty());
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! One zone with its two layers merged.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use super::content::Content;
+use super::item::{Change, Rank};
+use super::path::{self, Path};
+use super::set::{self, Set};
+use crate::dns::{Name, Record, Type};
+
+pub(super) type Changes = BTreeMap<Path, BTreeMap<Type, Change>>;
+
+/// A set, and the change that it comes from unless it is the file's.
+pub(super) type Layered<'a> = (Set<'a>, Option<&'a Change>);
+
+#[derive(Clone, Copy)]
+pub(super) struct View<'a> {
+    pub content: &'a Arc<Content>,
+    pub rank: Rank,
+    /// The serial to serve.
+    pub serial: u32,
+    pub changes: &'a Changes,
+}
+
+fn changes_from<'a>(
+    changes: &'a Changes,
+    path: &[u8],
+) -> impl Iterator<Item = (Set<'a>, &'a Change)> + use<'a> {
+    let names = changes.range::<[u8], _>((Bound::Included(path), Bound::Unbounded));
+    names.flat_map(|(path, sets)| {
+        sets.values().map(|change| (Set { path, rtype: change.rtype, data: &change.data }, change))
+    })
+}
+
+pub(super) fn changes_below(
+    changes: &Changes,
+    path: Path,
+) -> impl Iterator<Item = (Set<'_>, &Change)> {
+    changes_from(changes, &path).take_while(move |(set, _)| set.path.starts_with(&path))
+}
+
+/// Writes that met after a partition, or a new file, can put an alias beside other data. The side
+/// with the later write then hides the other.
+pub(super) fn settle_alias(sets: &mut Vec<Layered>) {
+    let latest = |alias: bool| {
+        let side = sets.iter().filter(|(set, _)| {
+            if alias { set.rtype == Type::CNAME } else { !set::goes_with_alias(set.rtype) }
+        });
+        side.map(|(set, change)| (set.rtype == Type::SOA, change.map(|change| change.version)))
+            .max()
+    };
+    if let (Some(alias), Some(other)) = (latest(true), latest(false)) {
+        sets.retain(|(set, _)| {
+            if alias > other { set::goes_with_alias(set.rtype) } else { set.rtype != Type::CNAME }
+        });
+    }
+}
+
+impl<'a> View<'a> {
+    /// A change counts in the zone that it was made in. One made before there was a zone counts
+    /// where the file has no such set.
+    pub fn applies(&self, set: Set, change: &Change) -> bool {
+        !change.void
+            && match &change.basis {
+                Some(basis) => basis.origin == self.content.origin,
+                None => !set.data.is_empty() && self.content.get(set.path, set.rtype).is_none(),
+            }
+    }
+
+    /// The sets from `start` on while their paths are `wanted`, in order, without deleted ones.
+    fn merged<W: Fn(&[u8]) -> bool + Clone>(
+        self,
+        start: &[u8],
+        wanted: W,
+    ) -> impl Iterator<Item = Layered<'a>> + use<'a, W> {
+        let also = wanted.clone();
+        let mut filed = self
+            .content
+            .sets_from((start, Type(0)))
+            .take_while(move |set| wanted(set.path))
+            .peekable();
+        let changed = changes_from(self.changes, start).take_while(move |(set, _)| also(set.path));
+        let mut changed = changed.peekable();
+        let next = move || loop {
+            let Some((set, change)) =
+                changed.next_if(|(set, _)| filed.peek().is_none_or(|old| set.key() <= old.key()))
+            else {
+                return filed.next().map(|set| (set, None));
+            };
+            if self.applies(set, change) {
+                filed.next_if(|old| old.key() == set.key());
+                if !set.data.is_empty() {
+                    return Some((set, Some(change)));
+                }
+            }
+        };
+        std::iter::from_fn(next)
+    }
+
+    /// The sets at and below `path`.
+    pub fn below(self, path: &[u8]) -> impl Iterator<Item = Layered<'a>> + use<'a> {
+        let top: Path = if path.starts_with(&self.content.apex) {
+            path.into()
+        } else {
+            self.content.apex.clone()
+        };
+        self.merged(&top.clone(), move |other| other.starts_with(&top))
+    }
+
+    /// The sets of one name.
+    pub fn at(self, path: &[u8]) -> Vec<Layered<'a>> {
+        let mut sets = self.merged(path, |other| other == path).collect();
+        settle_alias(&mut sets);
+        sets
+    }
+
+    /// Whether the name has records, or names below it do (RFC 4592 §2.2.2).
+    pub fn exists(self, path: &[u8]) -> bool {
+        self.merged(path, |other| other.starts_with(path)).next().is_some()
+    }
+
+    /// As they are served: an SOA has the current serial.
+    pub fn records(&self, set: Set, owner: &Name) -> Vec<Record> {
+        let mut records = set.records_for(owner);
+        for soa in records.iter_mut().filter(|record| record.rtype == Type::SOA) {
+            if let Some(place) = set::serial_at(&soa.data) {
+                soa.data[place].copy_from_slice(&self.serial.to_be_bytes());
+            }
+        }
+        records
+    }
+
+    pub fn soa(self) -> Option<Record> {
+        let (set, _) =
+            self.at(&self.content.apex).into_iter().find(|(set, _)| set.rtype == Type::SOA)?;
+        self.records(set, &self.content.origin).pop()
+    }
+}
+
+/// A zone at one moment, for an export or a transfer.
+pub struct Snapshot {
+    pub(super) content: Arc<Content>,
+    pub(super) rank: Rank,
+    pub(super) serial: u32,
+    pub(super) changes: Changes,
+}
+
+impl Snapshot {
+    fn view(&self) -> View<'_> {
+        View {
+            content: &self.content,
+            rank: self.rank,
+            serial: self.serial,
+            changes: &self.changes,
+        }
+    }
+
+    /// A file by itself.
+    pub fn of_file(content: Content) -> Self {
+        Self {
+            serial: content.serial,
+            content: Arc::new(content),
+            rank: Rank::default(),
+            changes: Changes::new(),
+        }
+    }
+
+    pub fn soa(&self) -> Option<Record> {
+        self.view().soa()
+    }
+
+    /// A master file with every name absolute.
+    pub fn to_text(&self) -> String {
+        let mut text = String::new();
+        self.records().for_each(|record| super::text::write_record(&mut text, &record));
+        text
+    }
+
+    /// Every record, the SOA first.
+    pub fn records(&self) -> impl Iterator<Item = Record> + Send {
+        let (view, mut sets) = (self.view(), self.view().below(&[]).peekable());
+        let next_name = move || {
+            let mut here = vec![sets.next()?];
+            let path = here[0].0.path;
+            here.extend(std::iter::from_fn(|| sets.next_if(|(set, _)| set.path == path)));
+            settle_alias(&mut here);
+            let (owner, others) =
+                (path::name(path)?, here.into_iter().filter(|(set, _)| set.rtype != Type::SOA));
+            Some(others.flat_map(move |(set, _)| view.records(set, &owner)))
+        };
+        self.soa().into_iter().chain(std::iter::from_fn(next_name).flatten())
+    }
+}

@@ -1,0 +1,170 @@
+//! RFC 2136 updates and zone transfers, signed here as RFC 8945 says.
+
+use std::io::Write;
+use std::time::SystemTime;
+
+use hickory_proto::rr::DNSClass;
+use ring::hmac;
+
+use crate::own::{WEB, assert_everywhere, ring_with_zone, serial};
+use crate::support::*;
+
+const KEY_FILE: &str = "key \"ops\" {\n\talgorithm hmac-sha256;\n\tsecret \"c2VjcmV0\";\n};\n";
+
+#[derive(Clone, Copy)]
+struct Key {
+    name: &'static [u8],
+    secret: &'static [u8],
+    clock_error: u64,
+}
+
+const KEY: Key = Key { name: b"\x03ops\0", secret: b"secret", clock_error: 0 };
+
+fn keyed(node: Node) -> Node {
+    let file = node.write("ops.key", KEY_FILE);
+    node.with("--tsig-key-file", file.display())
+}
+
+/// The message with its length before it, ready for TCP.
+fn sign(message: &Message, key: Key) -> Vec<u8> {
+    let mut bytes = message.to_vec().unwrap();
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() - key.clock_error;
+    let head = [b"\x0bhmac-sha256\0", &now.to_be_bytes()[2..], b"\x01\x2c"].concat();
+    let covered = [&bytes, key.name, b"\0\xff\0\0\0\0", &head, &[0; 4]].concat();
+    let mac = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.secret), &covered);
+    let data = [&head, &b"\0\x20"[..], mac.as_ref(), &bytes[..2], &[0; 4]].concat();
+    bytes[11] += 1;
+    bytes.extend([key.name, b"\0\xfa\0\xff\0\0\0\0", &[0, data.len() as u8], &data].concat());
+    [&(bytes.len() as u16).to_be_bytes()[..], &bytes].concat()
+}
+
+fn send(node: &Node, signed: &[u8]) -> ResponseCode {
+    let (socket, mut reply) = (udp_socket(node.dns), [0; 1_232]);
+    socket.send(&signed[2..]).unwrap();
+    socket.recv(&mut reply).unwrap();
+    ResponseCode::from(0, reply[3] & 0xf)
+}
+
+fn update(prerequisites: &[Record], operations: &[Record]) -> Message {
+    let mut message = query("corp.test.", RecordType::SOA);
+    (message.metadata.op_code, message.metadata.recursion_desired) = (OpCode::Update, false);
+    (message.answers, message.authorities) = (prerequisites.into(), operations.into());
+    message
+}
+
+fn empty(owner: &str, rtype: RecordType, class: DNSClass) -> Record {
+    let mut record = Record::update0(name(owner), 0, rtype);
+    record.dns_class = class;
+    record
+}
+
+fn without(mut record: Record) -> Record {
+    (record.dns_class, record.ttl) = (DNSClass::NONE, 0);
+    record
+}
+
+#[test]
+fn a_signed_update_to_any_node_is_served_by_all_and_a_replay_does_nothing() {
+    let (nodes, _upstream) = ring_with_zone(4, "web A 192.0.2.1", keyed);
+    let add = sign(&update(&[], &[a(WEB, 60, "192.0.2.2")]), KEY);
+    assert_eq!(send(&nodes[1], &add), ResponseCode::NoError);
+    assert_everywhere(&nodes, WEB, &["192.0.2.1", "192.0.2.2"]);
+    let remove = update(&[], &[without(a(WEB, 0, "192.0.2.2"))]);
+    assert_eq!(
+        [send(&nodes[3], &sign(&remove, KEY)), send(&nodes[1], &add)],
+        [ResponseCode::NoError; 2]
+    );
+    assert_everywhere(&nodes, WEB, &["192.0.2.1"]);
+    assert!(nodes.iter().all(|node| serial(node) == 3));
+}
+
+#[test]
+fn an_update_that_is_unsigned_or_wrongly_signed_is_refused() {
+    let (nodes, _upstream) = ring_with_zone(1, "web A 192.0.2.1", keyed);
+    let message = update(&[], &[a(WEB, 60, "192.0.2.66")]);
+    assert_eq!(over_udp(nodes[0].dns, &message).response_code, ResponseCode::Refused);
+    let mut tampered = sign(&message, KEY);
+    let at = tampered.iter().position(|byte| *byte == 66).unwrap().max(40);
+    tampered[at] ^= 1;
+    let wrong = [
+        Key { secret: b"other", ..KEY },
+        Key { name: b"\x01x\0", ..KEY },
+        Key { clock_error: 1_000, ..KEY },
+    ];
+    for signed in wrong.map(|key| sign(&message, key)).iter().chain([&tampered]) {
+        assert!(matches!(send(&nodes[0], signed), ResponseCode::NotAuth | ResponseCode::FormErr));
+    }
+    assert!(
+        nodes[0].addresses(WEB) == ["192.0.2.1"] && nodes[0].log().contains("refused a request")
+    );
+}
+
+#[test]
+fn prerequisites_and_the_rules_of_rfc_2136_decide_what_changes() {
+    use DNSClass::{ANY, NONE};
+    let (nodes, _upstream) = ring_with_zone(2, "web A 192.0.2.1\nweb A 192.0.2.2", keyed);
+    let (new, apply) = (a("new.corp.test.", 60, "192.0.2.9"), |message: Message| {
+        send(&nodes[1], &sign(&message, KEY))
+    });
+    for (prerequisite, expected) in [
+        (empty("no.corp.test.", RecordType::ANY, ANY), ResponseCode::NXDomain),
+        (empty(WEB, RecordType::ANY, NONE), ResponseCode::YXDomain),
+        (empty(WEB, RecordType::TXT, ANY), ResponseCode::NXRRSet),
+        (empty(WEB, RecordType::A, NONE), ResponseCode::YXRRSet),
+        (a(WEB, 0, "192.0.2.1"), ResponseCode::NXRRSet),
+        (empty(HOST, RecordType::A, NONE), ResponseCode::NotZone),
+    ] {
+        assert_eq!(apply(update(&[prerequisite], std::slice::from_ref(&new))), expected);
+    }
+    assert_eq!(apply(update(&[], &[new.clone(), a(HOST, 60, "192.0.2.9")])), ResponseCode::NotZone);
+    let ignored = [empty("corp.test.", RecordType::ANY, ANY), cname(WEB, HOST)];
+    assert_eq!((apply(update(&[], &ignored)), serial(&nodes[0])), (ResponseCode::NoError, 1));
+
+    let met = [a(WEB, 0, "192.0.2.2"), a(WEB, 0, "192.0.2.1")];
+    assert_eq!(
+        apply(update(&met, &[empty(WEB, RecordType::ANY, ANY), cname(WEB, "new.corp.test."), new])),
+        ResponseCode::NoError
+    );
+    assert_everywhere(&nodes, WEB, &["192.0.2.9", "new.corp.test."]);
+}
+
+#[test]
+fn of_updates_that_race_to_claim_a_name_one_wins() {
+    let (nodes, _upstream) = ring_with_zone(4, "", keyed);
+    let claim = |(index, node): (usize, &Node)| {
+        send(
+            node,
+            &sign(
+                &update(
+                    &[empty(WEB, RecordType::ANY, DNSClass::NONE)],
+                    &[a(WEB, 60, &format!("192.0.2.{index}"))],
+                ),
+                KEY,
+            ),
+        )
+    };
+    let codes: Vec<_> = std::thread::scope(|scope| {
+        let racers: Vec<_> =
+            nodes.iter().enumerate().map(|racer| scope.spawn(move || claim(racer))).collect();
+        racers.into_iter().map(|racer| racer.join().unwrap()).collect()
+    });
+    assert_eq!(codes.iter().filter(|code| **code == ResponseCode::NoError).count(), 1, "{codes:?}");
+}
+
+#[test]
+fn a_signed_transfer_gives_the_whole_zone_between_two_soas() {
+    let (nodes, _upstream) = ring_with_zone(2, "$GENERATE 1-3000 h$ A 192.0.2.1", keyed);
+    let axfr = query("corp.test.", RecordType::AXFR);
+    assert_eq!(over_tcp(nodes[1].dns, &axfr).response_code, ResponseCode::Refused);
+    assert_eq!(
+        send(&nodes[1], &sign(&query("other.test.", RecordType::AXFR), KEY)),
+        ResponseCode::NotAuth
+    );
+
+    let (mut stream, mut types) = (connect(nodes[1].dns), Vec::new());
+    stream.write_all(&sign(&axfr, KEY)).unwrap();
+    while types.iter().filter(|rtype| **rtype == RecordType::SOA).count() < 2 {
+        types.extend(read_framed(&mut stream).unwrap().answers.iter().map(Record::record_type));
+    }
+    assert_eq!((types.len(), types[0], types[3_003]), (3_004, RecordType::SOA, RecordType::SOA));
+}
