@@ -31,10 +31,14 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(mut addr: SocketAddr, token_file: &Path) -> Result<Self> {
+    pub fn new(addr: SocketAddr, token_file: &Path) -> Result<Self> {
         let missing =
             "no such file; is a node running? Name its token with --token-file, or its --data-dir";
         let token = read_token(token_file)?.ok_or_else(|| Error::content(token_file, missing))?;
+        Ok(Self { token, token_file: token_file.into(), ..Self::without_token(addr) })
+    }
+
+    pub fn without_token(mut addr: SocketAddr) -> Self {
         if addr.ip().is_unspecified() {
             addr.set_ip(if addr.is_ipv4() {
                 Ipv4Addr::LOCALHOST.into()
@@ -46,7 +50,18 @@ impl Client {
         let config =
             Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
         let agent = config.timeout_connect(Some(TIMEOUT)).build().into();
-        Ok(Self { agent, addr, token, token_file: token_file.into() })
+        Self { agent, addr, token: String::new(), token_file: PathBuf::new() }
+    }
+
+    /// The address of the status page, with the token in it.
+    pub fn page(&self) -> String {
+        format!(
+            "http://{}/#{}",
+            self.addr,
+            form_urlencoded::Serializer::new(String::new())
+                .append_pair("token", &self.token)
+                .finish()
+        )
     }
 
     pub fn get(&self, route: &str, query: &[(&str, &str)]) -> Result<Value> {

@@ -1,11 +1,13 @@
 //! The admin API over HTTP: its server, its client, and the JSON that they share.
 //!
-//! The server reads own records from their catalog, and reaches the rest of the node only by
+//! The server reads own records and counts from what the listeners share, and reaches the rest of the node only by
 //! sending a [`Request`] to the daemon.
 
 mod client;
+mod metrics;
 mod model;
 mod own;
+mod page;
 mod server;
 
 use tokio::sync::oneshot;
@@ -22,6 +24,7 @@ pub enum Request {
     /// Whether the node takes queries and is not leaving. Any reply shows that it is alive.
     Ready(oneshot::Sender<bool>),
     Status(oneshot::Sender<Status>),
+    Popularity(oneshot::Sender<crate::node::Popularity>),
     Explain(Key, oneshot::Sender<crate::node::Explanation>),
     Edit(Edit, oneshot::Sender<EditResult>),
     Import {

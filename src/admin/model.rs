@@ -1,9 +1,11 @@
 //! The JSON of the admin API. Programs rely on it: fields may be added, and none changed.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use crate::dns::{Key, Name};
 use crate::legacy::UpstreamStatus;
@@ -14,6 +16,7 @@ use crate::ring::Id;
 #[serde(default)]
 pub struct Status {
     pub version: String,
+    pub name: String,
     pub id: String,
     pub uptime_seconds: u64,
     pub listen: Vec<SocketAddr>,
@@ -21,6 +24,8 @@ pub struct Status {
     pub ring_size: u64,
     pub ring_size_exact: bool,
     pub objects: usize,
+    /// By the level's number, or `home`.
+    pub objects_by_level: BTreeMap<String, usize>,
     pub home_objects: u64,
     pub cache_bytes: usize,
     pub cache_size: usize,
@@ -35,6 +40,10 @@ pub struct Status {
     pub own_digest: String,
     /// Why own records could not be saved, while that lasts.
     pub disk_error: Option<String>,
+    /// What was wrong at the last reload, until one succeeds.
+    pub reload_error: Option<String>,
+    pub disagreements: Vec<Disagreement>,
+    pub peer_bytes_by_purpose: BTreeMap<String, u64>,
     pub totals: Totals,
     pub peers: Vec<Peer>,
     pub upstreams: Vec<Upstream>,
@@ -44,6 +53,7 @@ pub struct Status {
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Totals {
+    pub queries: u64,
     pub hits: u64,
     pub fetches: u64,
     pub refreshes: u64,
@@ -53,6 +63,7 @@ pub struct Totals {
     pub demotions: u64,
     pub repairs: u64,
     pub dropped_updates: u64,
+    pub dropped_messages: u64,
     pub peer_bytes_sent: u64,
 }
 
@@ -66,8 +77,19 @@ pub struct Peer {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+pub struct Disagreement {
+    pub id: String,
+    pub addr: SocketAddr,
+    pub setting: String,
+    pub theirs: String,
+    pub ours: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Upstream {
     pub addr: String,
+    /// For a server named by `--forward`.
+    pub suffix: Option<String>,
     pub healthy: bool,
     pub rtt_ms: Option<f64>,
     pub answers: u64,
@@ -130,6 +152,7 @@ impl Status {
         };
         let upstream = |known: UpstreamStatus| Upstream {
             addr: known.addr,
+            suffix: known.suffix,
             healthy: known.healthy,
             rtt_ms: known.rtt.map(millis),
             answers: known.answers,
@@ -143,7 +166,21 @@ impl Status {
             ring_size: node.ring_size,
             ring_size_exact: node.ring_size_exact,
             objects: node.objects,
+            objects_by_level: (["0", "home"].map(|level| (level.into(), 0)).into_iter())
+                .chain(node.objects_by_level.iter().map(|(level, count)| {
+                    (level.digits().map_or("home".into(), |level| level.to_string()), *count)
+                }))
+                .collect(),
             home_objects: node.home_objects,
+            disagreements: (node.disagreements.into_iter())
+                .map(|found| Disagreement {
+                    id: found.peer.id.to_string(),
+                    addr: found.peer.addr,
+                    setting: found.setting,
+                    theirs: found.theirs,
+                    ours: found.ours,
+                })
+                .collect(),
             cache_bytes: node.cache_bytes,
             cache_size: node.cache_size,
             alpha: node.alpha,
@@ -165,13 +202,25 @@ impl Status {
                 demotions: counters.demotions,
                 repairs: counters.repairs,
                 dropped_updates: counters.dropped_updates,
-                peer_bytes_sent: 0,
+                ..Totals::default()
             },
             peers: node.peers.iter().map(peer).collect(),
             upstreams: upstreams.into_iter().map(upstream).collect(),
             ..Self::default()
         }
     }
+}
+
+pub(super) fn popularity(node: node::Popularity) -> Value {
+    let top = |(key, rate, level): &(Key, f64, _)| json!({ "name": key.name().to_string(), "type": key.rtype().to_string(), "hits_per_second": rate, "level": level });
+    json!({
+        "alpha": node.alpha,
+        "curve": node.curve.iter().map(|(rank, rate)| json!({ "rank": rank, "rate": rate })).collect::<Value>(),
+        "cutoffs": node.cutoffs,
+        "top": node.busiest.iter().map(top).collect::<Value>(),
+        "hops": node.hops.iter().map(|hops| (f64::from(*hops) * 1e3).round() / 1e3).collect::<Value>(),
+        "round_seconds": node.round_seconds,
+    })
 }
 
 impl Explain {

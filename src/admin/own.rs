@@ -192,7 +192,7 @@ pub(super) async fn list_records(
         selection.limit.unwrap_or(DEFAULT_LIMIT).min(MAX_LIMIT),
     );
     apart(move || {
-        let listed = api.catalog.read().list(&name, limit + 1);
+        let listed = api.shared.catalog.read().list(&name, limit + 1);
         let row = |listed: &crate::zones::Listed| RecordRow {
             name: listed.record.name.to_string(),
             ttl: listed.record.ttl,
@@ -224,7 +224,7 @@ pub(super) async fn list_zones(State(api): State<Api>) -> Reply<ZoneList> {
         file_records: zone.file_records,
         changed_sets: zone.changes,
     };
-    let zones = apart(move || Ok(api.catalog.read().zone_summaries())).await?;
+    let zones = apart(move || Ok(api.shared.catalog.read().zone_summaries())).await?;
     Ok(Json(ZoneList { zones: zones.into_iter().map(row).collect() }))
 }
 
@@ -256,7 +256,7 @@ pub(super) async fn export_zone(
 ) -> Result<String, Refusal> {
     let origin = required("origin", selection.map_err(bad_request)?.origin.as_ref())?;
     apart(move || {
-        let zone = api.catalog.read().snapshot(&origin);
+        let zone = api.shared.catalog.read().snapshot(&origin);
         Ok(zone
             .ok_or_else(|| Refusal(StatusCode::NOT_FOUND, format!("there is no zone {origin}")))?
             .to_text())

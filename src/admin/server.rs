@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{self, DefaultBodyLimit, Query, State};
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -19,9 +19,10 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::{Explain, Request, Status, own};
+use super::{Explain, Request, Status, metrics, model, own, page};
 use crate::dns::{Key, Name, Type};
-use crate::zones::{SharedCatalog, text};
+use crate::server::Shared;
+use crate::zones::text;
 
 const MAX_CONNECTIONS: usize = 128;
 /// For a request's headers to arrive, on a new or an idle connection.
@@ -32,7 +33,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
 pub(super) struct Api {
-    pub catalog: SharedCatalog,
+    pub shared: Arc<Shared>,
     node: mpsc::Sender<Request>,
     token: Arc<str>,
 }
@@ -57,12 +58,13 @@ pub async fn serve(
     listener: TcpListener,
     token: String,
     node: mpsc::Sender<Request>,
-    catalog: SharedCatalog,
+    shared: Arc<Shared>,
 ) {
-    let api = Api { catalog, node, token: token.into() };
+    let api = Api { shared, node, token: token.into() };
     let routes = Router::new()
         .route("/v1/status", get(status))
         .route("/v1/explain", get(explain))
+        .route("/v1/popularity", get(popularity))
         .route("/v1/purge", post(own::purge))
         .route(
             "/v1/records",
@@ -77,9 +79,12 @@ pub async fn serve(
                 .layer(DefaultBodyLimit::max(text::MAX_BYTES)),
         )
         .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
+        .route("/metrics", get(scrape))
+        .merge(page::routes())
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .fallback(async || Refusal(StatusCode::NOT_FOUND, "no such route".into()))
+        .layer(middleware::map_response(harden))
         .with_state(api);
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
@@ -97,18 +102,25 @@ pub async fn serve(
     }
 }
 
+async fn harden(mut response: Response) -> Response {
+    let headers = [
+        (header::CONTENT_SECURITY_POLICY, page::CONTENT_POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::REFERRER_POLICY, "no-referrer"),
+        (header::CACHE_CONTROL, "no-store"),
+        (HeaderName::from_static("cross-origin-resource-policy"), "same-origin"),
+    ];
+    response
+        .headers_mut()
+        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
 async fn authorise(State(api): State<Api>, request: extract::Request, next: Next) -> Response {
-    let given = request
-        .headers()
-        .get(header::AUTHORIZATION)
-        .and_then(|value| value.to_str().ok()?.split_once(' '));
-    let valid = given.is_some_and(|(scheme, token)| {
-        scheme.eq_ignore_ascii_case("bearer")
-            && bool::from(token.trim().as_bytes().ct_eq(api.token.as_bytes()))
-    });
-    if valid {
-        return next.run(request).await;
-    }
+    if api.admits(request.headers()) { next.run(request).await } else { unauthorised() }
+}
+
+fn unauthorised() -> Response {
     let cause =
         "send `Authorization: Bearer` and the content of admin.token in the node's data directory";
     ([(header::WWW_AUTHENTICATE, "Bearer")], Refusal(StatusCode::UNAUTHORIZED, cause.into()))
@@ -116,6 +128,16 @@ async fn authorise(State(api): State<Api>, request: extract::Request, next: Next
 }
 
 impl Api {
+    fn admits(&self, headers: &HeaderMap) -> bool {
+        let given = headers
+            .get(header::AUTHORIZATION)
+            .and_then(|value| value.to_str().ok()?.split_once(' '));
+        given.is_some_and(|(scheme, token)| {
+            scheme.eq_ignore_ascii_case("bearer")
+                && bool::from(token.trim().as_bytes().ct_eq(self.token.as_bytes()))
+        })
+    }
+
     async fn ask<T>(
         &self,
         request: impl FnOnce(oneshot::Sender<T>) -> Request,
@@ -160,6 +182,22 @@ async fn status(State(api): State<Api>) -> Result<Json<Status>, Refusal> {
     api.ask(Request::Status).await.map(Json)
 }
 
+async fn popularity(State(api): State<Api>) -> Result<Json<serde_json::Value>, Refusal> {
+    api.ask(Request::Popularity).await.map(model::popularity).map(Json)
+}
+
+/// Open to a scraper that names the node by its address or a bare host name. A foreign web page
+/// can reach this port only under its own domain, pointed here, and so needs the token.
+async fn scrape(State(api): State<Api>, headers: HeaderMap) -> Result<Response, Refusal> {
+    let host = headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
+    let name = host.split(':').next().unwrap_or_default();
+    if name.contains('.') && name.parse::<std::net::Ipv4Addr>().is_err() && !api.admits(&headers) {
+        return Ok(unauthorised());
+    }
+    let text = metrics::render(&api.ask(Request::Status).await?, &api.shared.counts());
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
+}
+
 #[derive(Deserialize)]
 struct Question {
     name: String,
@@ -174,14 +212,17 @@ async fn explain(
     let Query(Question { name, rtype }) = question.map_err(bad_request)?;
     let name = parse_name(&name)?;
     let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
-    let key = Key::new(&name, rtype, false);
+    let mut key = Key::new(&name, rtype, false).to_buf();
+    key.set_scope(api.shared.policy.load().scopes.of(name.wire()));
+    let key = key.to_key();
     if api
+        .shared
         .catalog
         .read()
         .lookup(name.wire(), rtype, false)
         .is_some_and(|own| own.sections.authoritative)
     {
-        return Ok(Json(Explain::own(&key, api.catalog.read().origin_of(&name))));
+        return Ok(Json(Explain::own(&key, api.shared.catalog.read().origin_of(&name))));
     }
     let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
     Ok(Json(Explain::new(&key, explanation)))

@@ -2,6 +2,7 @@
 
 mod explain;
 mod keygen;
+mod manual;
 mod own;
 mod parse;
 mod plot;
@@ -40,6 +41,10 @@ enum Command {
     Keygen(keygen::Args),
     /// Show a running node and its ring
     Status(remote::Remote),
+    /// Print a link that opens a node's status page, signed in
+    Page(remote::Remote),
+    /// Exit 0 if a node is ready to answer; needs no token
+    Health(remote::Remote),
     /// Show the route to a name's home, and who holds the answer
     Explain(explain::Args),
     /// Drop a name's cached answers on every node
@@ -53,6 +58,10 @@ enum Command {
     /// Run the same protocol code in virtual time
     #[command(subcommand)]
     Sim(sim::Scenario),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page
+    Man,
 }
 
 pub fn main() -> ExitCode {
@@ -75,6 +84,10 @@ fn run(cli: Cli) -> Result<()> {
         Command::Purge(args) => own::purge(&args),
         Command::Record(command) => own::record(&command),
         Command::Zone(command) => own::zone(&command),
+        Command::Page(remote) => status::page(&remote),
+        Command::Health(remote) => status::health(&remote),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man => manual::man(),
         Command::Sim(scenario) => sim::run(&scenario),
     }
 }

@@ -16,7 +16,7 @@ use crate::storage::TOKEN_FILE;
 pub(super) struct Remote {
     /// The node's admin address
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_socket)]
-    admin: SocketAddr,
+    pub admin: SocketAddr,
 
     /// The node's token [default: admin.token in its data directory]
     #[arg(long, value_name = "FILE")]

@@ -7,7 +7,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use super::{print, row, table};
-use crate::config::{Config, Options, format_list as list, format_size, read_zones};
+use crate::config::{Config, LogFormat, Options, format_list as list, format_size, read_zones};
 use crate::daemon;
 use crate::error::{Error, Result};
 use crate::storage::DataDir;
@@ -15,7 +15,7 @@ use crate::zones::text::Parsed;
 
 pub(super) fn serve(options: &Options) -> Result<()> {
     let config = Config::load(options)?;
-    start_logging(options.log_level);
+    start_logging(options.log_level, options.log_format);
     daemon::run(config, reload)
 }
 
@@ -27,13 +27,19 @@ fn reload() -> Result<Config> {
 }
 
 /// Libraries are heard only at `trace`: what they report as faults, the node handles or explains.
-fn start_logging(level: LevelFilter) {
+fn start_logging(level: LevelFilter, format: LogFormat) {
     let others = if level == LevelFilter::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
     let filter = Targets::new().with_default(others).with_target("beehive", level);
     let colour = stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(stderr).with_target(false).with_ansi(colour);
-    tracing_subscriber::registry().with(lines.log_internal_errors(false)).with(filter).init();
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(colour).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(lines).with(filter).init();
 }
 
 pub(super) fn check(options: &Options) -> Result<()> {
@@ -59,7 +65,13 @@ pub(super) fn check(options: &Options) -> Result<()> {
         faults.iter().for_each(|error| _ = writeln!(stderr(), "error: {error}"));
         return Err(last);
     }
-    let keys = config.policy.keys.iter().map(|key| row!["tsig key", key.name]);
+    let forwards = config
+        .rules
+        .forwards
+        .iter()
+        .map(|(suffix, servers)| row!["forward", format!("{suffix} to {}", list(servers))]);
+    let rules = forwards.chain(config.rules.unshared.iter().map(|suffix| row!["unshared", suffix]));
+    let keys = config.keys.iter().map(|key| row!["tsig key", key.name]);
     let ring = match &config.cluster {
         Some(cluster) if cluster.seeds.is_empty() => {
             format!("{}, waiting to be joined", cluster.listen)
@@ -69,7 +81,7 @@ pub(super) fn check(options: &Options) -> Result<()> {
     };
     let settings = [
         row!["listen", list(&config.listen)],
-        row!["upstream", list(&config.upstreams)],
+        row!["upstream", list(&config.rules.upstreams)],
         row!["ring", ring],
         row!["target hops", config.node.target_hops],
         row!["cache size", format_size(config.node.cache_size as u64)],
@@ -77,6 +89,6 @@ pub(super) fn check(options: &Options) -> Result<()> {
         row!["data dir", config.data_dir.display()],
         row!["admin", config.admin],
     ];
-    print(table(&settings.into_iter().chain(keys).chain(zones).collect::<Vec<_>>()))?;
+    print(table(&settings.into_iter().chain(rules).chain(keys).chain(zones).collect::<Vec<_>>()))?;
     print("ok")
 }

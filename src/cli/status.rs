@@ -2,14 +2,26 @@
 
 use std::time::Duration;
 
+use serde_json::{Value, json};
+
 use super::remote::Remote;
 use super::{row, table};
-use crate::admin::Status;
+use crate::admin::{Body, Client, Method, Status};
 use crate::config::{format_list, format_size};
 use crate::error::Result;
 
 pub(super) fn run(remote: &Remote) -> Result<()> {
     remote.show(remote.client()?.get("/v1/status", &[])?, describe)
+}
+
+pub(super) fn page(remote: &Remote) -> Result<()> {
+    let url = remote.client()?.page();
+    remote.show(json!({ "url": url }), |_: Value| url)
+}
+
+pub(super) fn health(remote: &Remote) -> Result<()> {
+    Client::without_token(remote.admin).text(Method::GET, "/readyz", &[], Body::None)?;
+    remote.show(json!({ "ready": true }), |_: Value| "ready".into())
 }
 
 fn describe(status: Status) -> String {
@@ -26,7 +38,8 @@ fn describe(status: Status) -> String {
         status.disk_error.as_ref().map(|cause| format!("; NOT SAVED: {cause}")).unwrap_or_default();
     let totals = &status.totals;
     let mut parts = vec![table(&[
-        row!["node", format!("{} (beehive {}, up {uptime})", status.id, status.version)],
+        row!["node", format!("{} (beehive {}, up {uptime})", status.name, status.version)],
+        row!["id", status.id],
         row!["dns", format_list(&status.listen)],
         row!["ring", ring],
         row![
@@ -48,12 +61,37 @@ fn describe(status: Status) -> String {
         row!["alpha", format!("{:.2}", status.alpha)],
     ])];
 
+    let differences = status.disagreements.iter().map(|found| {
+        format!(
+            "warning: {} has {} {}, and this node {}",
+            found.addr, found.setting, found.theirs, found.ours
+        )
+    });
+    let warnings: Vec<_> = differences
+        .chain(
+            status
+                .reload_error
+                .iter()
+                .map(|cause| format!("warning: the last reload failed: {cause}")),
+        )
+        .collect();
+    parts.extend((!warnings.is_empty()).then(|| warnings.join("\n")));
+
     let mut upstreams = vec![row!["UPSTREAM", "RTT", "ANSWERS", "FAILURES", "STATE"]];
     for upstream in &status.upstreams {
         let rtt = upstream.rtt_ms.map_or("-".into(), |rtt| format!("{rtt:.1} ms"));
         let fault = upstream.last_error.as_ref().filter(|_| !upstream.healthy);
         let state = fault.map_or("ok".into(), |fault| format!("failing: {fault}"));
-        upstreams.push(row![upstream.addr, rtt, upstream.answers, upstream.failures, state]);
+        upstreams.push(row![
+            upstream
+                .suffix
+                .as_ref()
+                .map_or(upstream.addr.clone(), |suffix| format!("{suffix}={}", upstream.addr)),
+            rtt,
+            upstream.answers,
+            upstream.failures,
+            state
+        ]);
     }
     parts.push(table(&upstreams));
 

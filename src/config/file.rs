@@ -81,7 +81,7 @@ fn values_for(
     let spell = |item: Value| {
         let text = match item {
             Value::String(text)
-                if arg.get_value_hint() == ValueHint::AnyPath && !text.is_empty() =>
+                if arg.get_value_hint() == ValueHint::AnyPath && !matches!(&*text, "" | "-") =>
             {
                 folder.join(text).to_string_lossy().into_owned()
             }

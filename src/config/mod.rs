@@ -13,25 +13,31 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 pub use self::file::apply_file;
-pub use self::options::{DEFAULT_ADMIN, Options};
+pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
 pub use self::text::read_text;
 pub use self::values::{Seed, format_list, format_size, parse_addr, parse_amount, parse_socket};
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
+use crate::dns::{Name, TsigKey};
 use crate::error::{Error, Result};
-use crate::legacy::{UpstreamAddr, system_upstreams};
-use crate::node::Settings;
-use crate::server::{AccessList, Policy};
+use crate::legacy::{Rules, system_upstreams};
+use crate::node::{Profile, Settings};
+use crate::ring::Id;
+use crate::server::{AccessList, Policy, QueryLog};
 use crate::transport::Secret;
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 const MAX_UPSTREAMS: usize = 16;
+const MAX_PROFILE_VALUE: usize = 200;
 
 /// What `serve` runs with: the options, checked against each other, and the files that they name.
 #[derive(Debug)]
 pub struct Config {
     pub listen: Vec<SocketAddr>,
-    pub upstreams: Vec<UpstreamAddr>,
-    pub policy: Policy,
+    pub name: Option<String>,
+    pub rules: Rules,
+    pub access: AccessList,
+    pub keys: Vec<TsigKey>,
+    pub query_log: Option<PathBuf>,
     /// Not yet read, since a bad one need not stop everything.
     pub zones: Vec<PathBuf>,
     pub cluster: Option<Cluster>,
@@ -55,18 +61,31 @@ impl Config {
             [] => system_upstreams(Path::new(RESOLV_CONF))?,
             named => distinct(named),
         };
-        if upstreams.len() > MAX_UPSTREAMS {
-            return Err(Error::Usage(format!("at most {MAX_UPSTREAMS} upstreams can be named")));
+        let mut rules =
+            Rules { upstreams, unshared: distinct(&options.unshared), ..Rules::default() };
+        rules.unshared.sort();
+        for forward in distinct(&options.forward) {
+            rules.forwards.entry(forward.suffix).or_default().push(forward.upstream);
+        }
+        if rules
+            .forwards
+            .values()
+            .chain([&rules.upstreams])
+            .any(|upstreams| upstreams.len() > MAX_UPSTREAMS)
+        {
+            return Err(Error::Usage(format!(
+                "at most {MAX_UPSTREAMS} upstreams can be named for the same names"
+            )));
         }
         let cpus = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let workers = options.workers.map_or_else(cpus, usize::from);
         Ok(Self {
             listen: distinct(&options.listen),
-            upstreams,
-            policy: Policy {
-                access: AccessList::new(&options.allow),
-                keys: keys::read_keys(&distinct(&options.tsig_key_file))?,
-            },
+            name: options.name.clone(),
+            rules,
+            access: AccessList::new(&options.allow),
+            keys: keys::read_keys(&distinct(&options.tsig_key_file))?,
+            query_log: options.query_log.clone(),
             zones: options.zone.clone(),
             cluster: Cluster::load(options)?,
             node: Settings {
@@ -80,6 +99,64 @@ impl Config {
             data_dir: data_dir(options.data_dir.as_deref())?,
             admin: options.admin,
         })
+    }
+
+    /// Opens the query log, so a reload starts a new file once the old one has been moved away.
+    pub fn policy(&self) -> Result<Policy> {
+        let query_log = self.query_log.as_deref().map(QueryLog::open).transpose()?;
+        Ok(Policy {
+            access: self.access.clone(),
+            keys: self.keys.clone(),
+            scopes: self.rules.scopes(),
+            query_log,
+        })
+    }
+
+    /// The settings in which the nodes of a ring should agree.
+    pub fn profile(&self) -> Profile {
+        let list = |names: Vec<&Name>| match format_list(&names) {
+            text if text.is_empty() => "none".into(),
+            text if text.len() > MAX_PROFILE_VALUE => {
+                format!("{} names, digest {:.8}", names.len(), Id::of_name(text.as_bytes()))
+            }
+            text => text,
+        };
+        let mut keys: Vec<_> = self.keys.iter().map(|key| &key.name).collect();
+        keys.sort();
+        let settings = [
+            ("target-hops", self.node.target_hops.to_string()),
+            ("hot-rate", self.node.hot_rate.to_string()),
+            ("forward", list(self.rules.forwards.keys().collect())),
+            ("unshared", list(self.rules.unshared.iter().collect())),
+            ("tsig-key-file", list(keys)),
+        ];
+        settings.into_iter().map(|(setting, value)| (setting.into(), value)).collect()
+    }
+
+    /// The settings that only a restart applies, each with its value.
+    pub fn fixed(&self) -> Vec<(&'static str, String)> {
+        let cluster = self
+            .cluster
+            .as_ref()
+            .map(|cluster| (cluster.listen, cluster.advertise, &cluster.seeds));
+        vec![
+            ("listen", format!("{:?}", self.listen)),
+            ("admin", self.admin.to_string()),
+            ("name", format!("{:?}", self.name)),
+            ("workers", self.workers.to_string()),
+            ("data-dir", format!("{:?}", self.data_dir)),
+            ("cache-size", self.node.cache_size.to_string()),
+            ("target-hops", self.node.target_hops.to_string()),
+            ("hot-rate", self.node.hot_rate.to_string()),
+            ("cluster-listen, advertise or join", format!("{cluster:?}")),
+            (
+                "secret-file",
+                format!(
+                    "{:?}",
+                    self.cluster.as_ref().map(|cluster| cluster.secret.derive("reload"))
+                ),
+            ),
+        ]
     }
 }
 

@@ -6,12 +6,19 @@ use std::path::PathBuf;
 use clap::{Args, value_parser};
 use tracing::level_filters::LevelFilter;
 
-use super::values::{Seed, parse_amount, parse_listen, parse_size, parse_socket};
-use crate::legacy::UpstreamAddr;
+use super::values::{Seed, parse_amount, parse_listen, parse_node_name, parse_size, parse_socket};
+use crate::dns::Name;
+use crate::legacy::{Forward, UpstreamAddr, parse_suffix};
 use crate::node::Settings;
 use crate::server::Network;
 
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:5380";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
 
 #[derive(Args, Debug)]
 pub struct Options {
@@ -26,6 +33,14 @@ pub struct Options {
     /// Legacy DNS: IP[:PORT] or tcp://IP[:PORT] (repeats) [default: from /etc/resolv.conf]
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     pub upstream: Vec<UpstreamAddr>,
+
+    /// Send the names under SUFFIX to this server instead (repeats)
+    #[arg(long, value_name = "SUFFIX=ADDR", value_delimiter = ',')]
+    pub forward: Vec<Forward>,
+
+    /// Resolve the names under this suffix on each node by itself, and never share them (repeats)
+    #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',')]
+    pub unshared: Vec<Name>,
 
     /// Serve this zone file, or every one in this folder, on the whole ring (repeats)
     #[arg(long, value_name = "PATH", value_delimiter = ',')]
@@ -51,9 +66,21 @@ pub struct Options {
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
 
-    /// Serve the HTTP API, /healthz and /readyz here
+    /// Serve the status page, /metrics and the API here, over HTTP
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_socket)]
     pub admin: SocketAddr,
+
+    /// This node's name, in NSID, id.server and status [default: the host's name and the node's id]
+    #[arg(long, value_name = "TEXT", value_parser = parse_node_name)]
+    pub name: Option<String>,
+
+    /// Append a line of JSON for each query to this file; `-` is standard output
+    #[arg(long, value_name = "FILE")]
+    pub query_log: Option<PathBuf>,
+
+    /// How the log on standard error is written
+    #[arg(long, value_name = "FORMAT", value_enum, default_value = "text")]
+    pub log_format: LogFormat,
 
     /// error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]

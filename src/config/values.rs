@@ -28,6 +28,11 @@ pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
     parse_addr(text, Some(53))
 }
 
+pub fn parse_node_name(text: &str) -> Result<String, &'static str> {
+    let fits = (1..=128).contains(&text.len()) && !text.contains(char::is_control);
+    fits.then(|| text.into()).ok_or("expected 1 to 128 bytes of plain text")
+}
+
 /// A finite number that is not negative.
 pub fn parse_amount(text: &str) -> Result<f64, &'static str> {
     let number =

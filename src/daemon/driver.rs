@@ -12,7 +12,7 @@ use slab::Slab;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
-use tracing::info;
+use tracing::{info, warn};
 
 use super::edits::Edits;
 use super::membership::Membership;
@@ -20,8 +20,9 @@ use super::reload::Reloaded;
 use super::zone_files;
 use crate::admin::{self, Request};
 use crate::clock;
+use crate::config::Config;
 use crate::dns::{Fetched, Key};
-use crate::legacy::{Legacy, Probes, UpstreamAddr};
+use crate::legacy::{Legacy, Probes};
 use crate::node::{Action, ClientId, Envelope, Explanation, Failure, Node, Outcome, Source};
 use crate::ring::Peer;
 use crate::server::{Client, Miss, Shared, Work};
@@ -71,6 +72,9 @@ pub(super) struct Driver {
     listen: Vec<SocketAddr>,
     shared: Arc<Shared>,
     edits: Edits,
+    /// As they were at the start.
+    config: Config,
+    reload_error: Option<String>,
     started: Time,
     /// Set once the node has been told to stop.
     exit_by: Option<Time>,
@@ -82,7 +86,7 @@ pub(super) struct Driver {
 impl Driver {
     pub fn new(
         node: Node,
-        upstreams: &[UpstreamAddr],
+        config: Config,
         probes: Probes,
         membership: Option<Membership>,
         listen: Vec<SocketAddr>,
@@ -91,7 +95,9 @@ impl Driver {
     ) -> Self {
         Self {
             node,
-            legacy: Arc::new(Legacy::new(upstreams, &probes)),
+            legacy: Arc::new(Legacy::new(&config.rules, &probes, None)),
+            config,
+            reload_error: None,
             probes,
             membership,
             listen,
@@ -157,7 +163,7 @@ impl Driver {
     fn on_miss(&mut self, now: Time, Miss { key, client }: Miss) {
         if let Some(answer) = self.probes.mark(&key) {
             let marked = Outcome::Fresh { answer, ttl: 0, source: Source::Copy { hops: 0 } };
-            return client.answer(&marked, self.node.catalog());
+            return client.answer(&marked, &self.shared);
         }
         self.node.query(now, ClientId(self.clients.insert(client)), key);
     }
@@ -174,10 +180,24 @@ impl Driver {
 
     fn on_reload(&mut self, reloaded: Reloaded) {
         match reloaded {
-            Reloaded::Settings(config) => {
-                self.shared.policy.store(Arc::new(config.policy));
+            Reloaded::Settings(mut config, policy) => {
+                for ((setting, _), _) in config
+                    .fixed()
+                    .into_iter()
+                    .zip(self.config.fixed())
+                    .filter(|(new, old)| new != old)
+                {
+                    warn!("a change of {setting} takes effect only at a restart");
+                }
+                config.node = self.config.node;
+                self.node.set_profile(config.profile());
+                self.node.forget_failures();
+                self.legacy =
+                    Arc::new(Legacy::new(&config.rules, &self.probes, Some(&self.legacy)));
+                self.shared.policy.store(Arc::new(policy));
                 info!("reloaded the settings");
             }
+            Reloaded::Done(fault) => self.reload_error = fault,
             Reloaded::Zones(zones) => zone_files::load(&mut self.node, &zones),
         }
     }
@@ -188,6 +208,7 @@ impl Driver {
             self.exit_by = Some(now);
         } else {
             info!("shutting down");
+            _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
             self.exit_by = Some(now + LEAVE_TIMEOUT);
             self.node.leave(now);
         }
@@ -203,6 +224,7 @@ impl Driver {
             Request::Import { content, force, reply } => {
                 self.node.import_zone(clock::now(), self.edits.for_admin(reply), &content, force)
             }
+            Request::Popularity(reply) => _ = reply.send(self.node.popularity()),
             Request::Status(reply) => _ = reply.send(self.status()),
             Request::Explain(key, reply) => {
                 self.node.explain(clock::now(), ClientId(self.explainers.insert(reply)), key)
@@ -214,9 +236,18 @@ impl Driver {
         let mut status = admin::Status::new(self.node.status(), self.legacy.status());
         status.uptime_seconds = (clock::now() - self.started).as_secs();
         status.listen.clone_from(&self.listen);
+        status.reload_error.clone_from(&self.reload_error);
+        status.name = self.shared.name.to_string();
+        status.totals.queries = self.shared.counts().replies.as_flattened().iter().sum();
         if let Some(membership) = &self.membership {
             status.cluster_listen = Some(membership.listen);
-            status.totals.peer_bytes_sent = membership.transport.sent_bytes();
+            status.peer_bytes_by_purpose = membership
+                .transport
+                .sent_bytes()
+                .map(|(purpose, bytes)| (purpose.into(), bytes))
+                .collect();
+            status.totals.peer_bytes_sent = status.peer_bytes_by_purpose.values().sum();
+            status.totals.dropped_messages = membership.transport.dropped();
         }
         status
     }
@@ -226,7 +257,7 @@ impl Driver {
             match (action, &mut self.membership) {
                 (Action::Answer { client, outcome }, _) => {
                     if let Some(client) = self.clients.try_remove(client.0) {
-                        client.answer(&outcome, self.node.catalog());
+                        client.answer(&outcome, &self.shared);
                     }
                 }
                 (Action::Fetch(key), _) => {

@@ -10,7 +10,7 @@ use crate::dns::Rcode;
 use crate::error::{Error, Result};
 use crate::node::{ClientId, EditResult};
 use crate::recent::Recent;
-use crate::server::{Client, SignedUpdate};
+use crate::server::{Client, Shared, SignedUpdate};
 use crate::storage::Records;
 use crate::throttle::Throttle;
 use crate::zones::{Edit, Writes};
@@ -35,11 +35,15 @@ pub(super) struct Edits {
     waiters: Slab<Waiter>,
     updates: Recent<Vec<u8>, Progress>,
     disk: blocking::Sender<Arc<Writes>>,
+    shared: Arc<Shared>,
 }
 
 impl Edits {
     /// Starts the thread that writes to disk. It reports each save on the returned channel.
-    pub fn start(mut records: Records) -> Result<(Self, mpsc::Receiver<Result<(), String>>)> {
+    pub fn start(
+        mut records: Records,
+        shared: Arc<Shared>,
+    ) -> Result<(Self, mpsc::Receiver<Result<(), String>>)> {
         // The node asks for one save at a time, which bounds this channel.
         let ((disk, saves), (done, results)) =
             (blocking::channel::<Arc<Writes>>(), mpsc::channel(1));
@@ -61,7 +65,10 @@ impl Edits {
             .name("disk".into())
             .spawn(write)
             .map_err(Error::system("start a thread"))?;
-        Ok((Self { waiters: Slab::new(), updates: Recent::new(MAX_REMEMBERED), disk }, results))
+        Ok((
+            Self { waiters: Slab::new(), updates: Recent::new(MAX_REMEMBERED), disk, shared },
+            results,
+        ))
     }
 
     pub fn save(&self, writes: Arc<Writes>) {
@@ -78,12 +85,12 @@ impl Edits {
         SignedUpdate { update, mac, client }: SignedUpdate,
     ) -> Option<(ClientId, Edit)> {
         match self.updates.get(&mac) {
-            Some(Progress::Done(rcode)) => client.conclude(*rcode, ""),
+            Some(Progress::Done(rcode)) => client.conclude(*rcode, "", &self.shared),
             Some(Progress::Waiting(id)) => match self.waiters.get_mut(id.0) {
                 Some(Waiter::Update(_, clients)) if clients.len() < MAX_RETRANSMISSIONS => {
                     clients.push(client)
                 }
-                _ => client.conclude(Rcode::SERVFAIL, "this update is under way"),
+                _ => client.conclude(Rcode::SERVFAIL, "this update is under way", &self.shared),
             },
             None => {
                 let id = ClientId(self.waiters.insert(Waiter::Update(mac.clone(), vec![client])));
@@ -107,7 +114,7 @@ impl Edits {
                     error!("an update failed: {cause}");
                 }
                 self.updates.insert(mac, Progress::Done(rcode));
-                clients.into_iter().for_each(|client| client.conclude(rcode, &cause));
+                clients.into_iter().for_each(|client| client.conclude(rcode, &cause, &self.shared));
             }
             None => {}
         }

@@ -14,6 +14,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::gethostname;
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -67,6 +68,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     // Own records are in place before the first query, so that their names never go upstream.
     let (records, ledger) = data.records()?;
     let zones = zone_files::vet(read_zones(&config.zones), &data, true)?;
+    let policy = config.policy()?;
     let bind_cluster =
         |listen| transport::bind(listen).and_then(|socket| Ok((socket.local_addr()?, socket)));
     let cluster_socket = (config.cluster.as_ref())
@@ -90,7 +92,12 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     node.restore(ledger);
     zone_files::load(&mut node, &zones);
     drop(zones);
-    let (edits, saves) = Edits::start(records)?;
+    node.set_profile(config.profile());
+    let name = config.name.clone().unwrap_or_else(|| {
+        format!("{:.64}-{id:.8}", gethostname().unwrap_or_default().to_string_lossy())
+    });
+    let (shared, work) = Shared::new(policy, node.catalog().clone(), &name, config.workers);
+    let (edits, saves) = Edits::start(records, Arc::clone(&shared))?;
 
     let probe_key = config
         .cluster
@@ -99,38 +106,37 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let (peer_sender, peers) = mpsc::channel(PEER_QUEUE);
     let (seed_sender, seeds) = mpsc::channel(1);
     let mut membership = None;
-    if let Some((cluster, (addr, socket))) = config.cluster.zip(cluster_socket) {
+    if let Some((cluster, (addr, socket))) = config.cluster.as_ref().zip(cluster_socket) {
         let transport = Transport::start(socket, me, &cluster.secret, peer_sender)
             .map_err(Error::listen("cluster-listen", addr))?;
         node.recall(clock::now(), &data.peers());
-        membership =
-            Some(Membership::start(transport, addr, cluster.seeds, seed_sender, Arc::clone(&data)));
+        membership = Some(Membership::start(
+            transport,
+            addr,
+            cluster.seeds.clone(),
+            seed_sender,
+            Arc::clone(&data),
+        ));
     }
 
     let (request_sender, requests) = mpsc::channel(ADMIN_QUEUE);
-    streams.spawn(admin::serve(admin_listener, token, request_sender, node.catalog().clone()));
+    streams.spawn(admin::serve(admin_listener, token, request_sender, Arc::clone(&shared)));
     let (reload_sender, reloads) = mpsc::channel(1);
     tokio::spawn(reload::on_hangup(hangups, reload, data, reload_sender));
     let listen: Vec<_> = listeners.iter().map(|listener| listener.addr).collect();
-    let (shared, work) = Shared::new(config.policy, node.catalog().clone());
     server::serve(listeners, &shared, |index| node.reader(index), streams)?;
 
     info!(
         dns = %list(&listen),
         admin = %admin_addr,
         cluster = cluster_addr.map(tracing::field::display),
-        upstream = %list(&config.upstreams),
+        upstream = %list(&config.rules.upstreams),
         "node {id:.8} is serving"
     );
-    let driver = Driver::new(
-        node,
-        &config.upstreams,
-        Probes::new(&probe_key),
-        membership,
-        listen,
-        shared,
-        edits,
-    );
+    // Does nothing unless systemd waits to be told.
+    _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+    let driver =
+        Driver::new(node, config, Probes::new(&probe_key), membership, listen, shared, edits);
     driver.run(Inputs { work, saves, reloads, peers, requests, seeds, signals }).await;
     Ok(())
 }

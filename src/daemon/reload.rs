@@ -11,6 +11,7 @@ use tracing::error;
 use super::zone_files;
 use crate::config::{Config, read_zones};
 use crate::error::Result;
+use crate::server::Policy;
 use crate::storage::DataDir;
 use crate::zones::Content;
 
@@ -21,8 +22,10 @@ const ZONES_PER_STEP: usize = 256;
 pub type Loader = fn() -> Result<Config>;
 
 pub(super) enum Reloaded {
-    Settings(Box<Config>),
+    Settings(Box<Config>, Policy),
     Zones(Vec<(PathBuf, Content)>),
+    /// With what was wrong, if anything.
+    Done(Option<String>),
 }
 
 /// Bad settings change nothing. A bad zone file keeps only its own zone as it was.
@@ -33,21 +36,26 @@ pub(super) async fn on_hangup(
     driver: mpsc::Sender<Reloaded>,
 ) {
     while hangups.recv().await.is_some() {
-        let (data, driver) = (Arc::clone(&data), driver.clone());
-        let reload = move || -> Result<()> {
+        let (data, steps) = (Arc::clone(&data), driver.clone());
+        let reload = move || -> Result<Option<String>> {
             let config = load()?;
-            let files = read_zones(&config.zones);
-            _ = driver.blocking_send(Reloaded::Settings(Box::new(config)));
+            let (policy, files) = (config.policy()?, read_zones(&config.zones));
+            let fault =
+                files.iter().find_map(|file| file.parsed.as_ref().err()).map(ToString::to_string);
+            _ = steps.blocking_send(Reloaded::Settings(Box::new(config), policy));
             let mut zones = zone_files::vet(files, &data, false)?;
             while !zones.is_empty() {
-                _ = driver.blocking_send(Reloaded::Zones(
+                _ = steps.blocking_send(Reloaded::Zones(
                     zones.split_off(zones.len().saturating_sub(ZONES_PER_STEP)),
                 ));
             }
-            Ok(())
+            Ok(fault)
         };
-        if let Ok(Err(error)) = spawn_blocking(reload).await {
+        let Ok(outcome) = spawn_blocking(reload).await else { continue };
+        let fault = outcome.unwrap_or_else(|error| {
             error!("{error}; nothing was reloaded");
-        }
+            Some(error.to_string())
+        });
+        _ = driver.send(Reloaded::Done(fault)).await;
     }
 }

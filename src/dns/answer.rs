@@ -101,6 +101,10 @@ impl Answer {
         &self.0[1..=usize::from(self.0[0])]
     }
 
+    pub fn is_unshared(&self) -> bool {
+        key::scope(self.key_bytes()).unshared
+    }
+
     /// The number of bytes held.
     pub fn size(&self) -> usize {
         self.0.len()

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 pub const CLASS_IN: u16 = 1;
+pub const CLASS_CH: u16 = 3;
 pub const CLASS_NONE: u16 = 254;
 pub const CLASS_ANY: u16 = 255;
 

@@ -1,4 +1,5 @@
-//! The key of a cached answer: a lower-cased name, a type, and whether it was fetched with CD.
+//! The key of a cached answer: a lower-cased name, a type, its [`Scope`], and whether it was
+//! fetched with CD.
 
 use std::cmp::Ordering;
 use std::fmt;
@@ -8,28 +9,35 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::name::{self, MAX_NAME};
-use super::{Name, Type};
+use super::{Name, Scope, Type};
 
-/// The type and the CD byte that follow the name.
-const TAIL: usize = 3;
+/// The type, the scope's forwarding hash, and a byte of these flags follow the name.
+const TAIL: usize = 5;
+const UNCHECKED: u8 = 1;
+const UNSHARED: u8 = 2;
 
-/// Laid out as the name's length, the name, the type and a CD byte. An [`Answer`](super::Answer)
+/// Laid out as the name's length, the name, and the tail. An [`Answer`](super::Answer)
 /// starts the same way, so its key shares its allocation; whatever follows is not part of the key.
 #[derive(Clone)]
 pub struct Key(pub(super) Arc<[u8]>);
 
-/// The bytes of the key that `bytes` starts with, if it is well formed.
+/// The bytes of the key that `bytes` starts with, if it is well formed and one that peers may send.
 pub(super) fn checked_prefix(bytes: &[u8]) -> Option<&[u8]> {
     let len = usize::from(*bytes.first()?);
     let key = bytes.get(..1 + len + TAIL)?;
     let name = &key[1..=len];
     let canonical = name::plain_len(name) == Some(len) && !name.iter().any(u8::is_ascii_uppercase);
-    (canonical && key[len + TAIL] <= 1).then_some(key)
+    (canonical && key[len + TAIL] <= UNCHECKED).then_some(key)
 }
 
 /// The bytes of the key that `bytes` is known to start with.
 pub(super) fn prefix(bytes: &[u8]) -> &[u8] {
     &bytes[..1 + usize::from(bytes[0]) + TAIL]
+}
+
+pub(super) fn scope(key: &[u8]) -> Scope {
+    let [high, low, flags] = key.last_chunk().copied().unwrap_or_default();
+    Scope { forward: u16::from_be_bytes([high, low]), unshared: flags & UNSHARED != 0 }
 }
 
 impl Key {
@@ -56,7 +64,11 @@ impl Key {
 
     /// Whether the answer is fetched with CD set, and so only for clients that set it.
     pub fn is_unchecked(&self) -> bool {
-        self.bytes().last() == Some(&1)
+        self.bytes().last().is_some_and(|flags| flags & UNCHECKED != 0)
+    }
+
+    pub fn scope(&self) -> Scope {
+        scope(self.bytes())
     }
 
     /// Whether an answer with this key may be given for the question `asked`.
@@ -71,7 +83,9 @@ impl Key {
     }
 
     pub fn to_buf(&self) -> KeyBuf {
-        KeyBuf::new(self.name_wire(), self.rtype(), self.is_unchecked())
+        let mut key = [0; 1 + MAX_NAME + TAIL];
+        key[..self.bytes().len()].copy_from_slice(self.bytes());
+        KeyBuf(key)
     }
 }
 
@@ -88,7 +102,7 @@ impl KeyBuf {
         for (to, from) in key[1..].iter_mut().zip(name) {
             *to = from.to_ascii_lowercase();
         }
-        key[1 + name.len()..][..TAIL].copy_from_slice(&[high, low, unchecked.into()]);
+        key[1 + name.len()..][..TAIL].copy_from_slice(&[high, low, 0, 0, unchecked.into()]);
         Self(key)
     }
 
@@ -100,6 +114,16 @@ impl KeyBuf {
         &self.0[1..=usize::from(self.0[0])]
     }
 
+    pub fn scope(&self) -> Scope {
+        scope(self.bytes())
+    }
+
+    pub fn set_scope(&mut self, scope: Scope) {
+        let (end, [high, low]) = (self.bytes().len(), scope.forward.to_be_bytes());
+        let flags = self.0[end - 1] & UNCHECKED | if scope.unshared { UNSHARED } else { 0 };
+        self.0[end - 3..end].copy_from_slice(&[high, low, flags]);
+    }
+
     pub fn to_key(&self) -> Key {
         Key(self.bytes().into())
     }
@@ -107,9 +131,9 @@ impl KeyBuf {
     /// For a key with CD, the same question without it: that answer suits both kinds of client.
     pub fn checked(&self) -> Option<Self> {
         let last = self.bytes().len() - 1;
-        (self.0[last] == 1).then(|| {
+        (self.0[last] & UNCHECKED != 0).then(|| {
             let mut checked = self.clone();
-            checked.0[last] = 0;
+            checked.0[last] &= !UNCHECKED;
             checked
         })
     }

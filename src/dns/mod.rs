@@ -12,6 +12,7 @@ mod name;
 mod query;
 mod record;
 mod reply;
+mod scope;
 mod sections;
 mod special;
 #[cfg(test)]
@@ -22,13 +23,14 @@ mod tsig;
 
 pub use answer::{Answer, Content};
 pub use clean::{Fetched, Response, Unusable};
-pub use codes::{CLASS_ANY, CLASS_IN, CLASS_NONE, Ede, Rcode, Type};
+pub use codes::{CLASS_ANY, CLASS_CH, CLASS_IN, CLASS_NONE, Ede, Rcode, Type};
 pub use encode::upstream_query;
 pub use key::{Key, KeyBuf};
 pub use name::{BadName, Name, format_labels, parse_labels, plain_len, suffixes, unescape};
-pub use query::{Query, SavedQuery};
+pub use query::{Query, Question, SavedQuery};
 pub use record::Record;
 pub use reply::{Extras, Reply, Transport};
+pub use scope::{Scope, Scopes};
 pub use sections::{Sections, read_update};
 pub use special::{minimal_any, special_use};
 pub use tsig::{Signer, TsigKey};
@@ -36,6 +38,8 @@ pub use tsig::{Signer, TsigKey};
 /// The largest UDP message that we send or invite; it passes an IPv6 path unfragmented.
 pub const UDP_PAYLOAD: u16 = 1232;
 
+/// The EDNS option that asks for, and gives, a server's name (RFC 5001).
+const NSID: u16 = 3;
 const HEADER_LEN: usize = 12;
 
 /// Bits of the header's second word, and DO of the OPT record.

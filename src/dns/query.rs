@@ -1,13 +1,14 @@
 //! Reading a client's query in place, without allocating.
 
 use super::record::{Span, options};
-use super::{HEADER_LEN, KeyBuf, Name, Rcode, Type, be16, flag, name};
+use super::{HEADER_LEN, KeyBuf, NSID, Name, Rcode, Type, be16, flag, name};
 
 /// What a query's OPT record says. Its options are checked for form and then left behind.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Edns {
     pub payload: u16,
     pub dnssec_ok: bool,
+    nsid: bool,
 }
 
 /// As much of a query as could be read.
@@ -98,7 +99,8 @@ impl<'a> Query<'a> {
 
     /// A faulty OPT still earns one in the reply, to show that EDNS is spoken (RFC 6891 §7).
     fn read_opt(&mut self, message: &[u8], span: Span) -> Option<()> {
-        let edns = Edns { payload: span.class, dnssec_ok: span.ttl as u16 & flag::DO != 0 };
+        let nsid = options(&message[span.data.clone()]).flatten().any(|(code, _)| code == NSID);
+        let edns = Edns { payload: span.class, dnssec_ok: span.ttl as u16 & flag::DO != 0, nsid };
         if self.edns.replace(edns).is_some() || message[span.start] != 0 {
             return None;
         }
@@ -151,6 +153,10 @@ impl<'a> Query<'a> {
 
     pub fn wants_recursion(&self) -> bool {
         self.flags & flag::RD != 0
+    }
+
+    pub fn wants_nsid(&self) -> bool {
+        self.edns.is_some_and(|edns| edns.nsid)
     }
 
     pub fn wants_dnssec(&self) -> bool {

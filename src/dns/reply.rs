@@ -1,10 +1,13 @@
 //! Writing the reply to one query: stored bytes, patched with what that client sent.
 
+use std::sync::Arc;
+
 use super::answer::Body;
 use super::encode::Encoder;
 use super::record::Span;
 use super::{
-    Answer, Ede, HEADER_LEN, Query, Rcode, Record, Sections, Signer, Type, UDP_PAYLOAD, flag,
+    Answer, CLASS_CH, Ede, HEADER_LEN, NSID, Query, Rcode, Record, Sections, Signer, Type,
+    UDP_PAYLOAD, flag,
 };
 
 /// The TTL of an expired answer (RFC 8767 §4).
@@ -27,6 +30,7 @@ pub struct Extras {
     /// Own records that lead to the name whose answer is being given.
     pub chain: Vec<Record>,
     pub signer: Option<Box<Signer>>,
+    pub nsid: Option<Arc<str>>,
 }
 
 /// One reply, about to be appended to a buffer. Without [`Extras`], giving a stored answer or an
@@ -36,6 +40,7 @@ pub struct Reply<'a> {
     transport: Transport,
     out: &'a mut Vec<u8>,
     pub extras: Extras,
+    sent: Option<Rcode>,
 }
 
 /// What follows the question.
@@ -52,7 +57,12 @@ struct Payload<'a> {
 
 impl<'a> Reply<'a> {
     pub fn to(query: &'a Query<'a>, transport: Transport, out: &'a mut Vec<u8>) -> Self {
-        Self { query, transport, out, extras: Extras::default() }
+        Self { query, transport, out, extras: Extras::default(), sent: None }
+    }
+
+    /// The code of the reply, once it has been written.
+    pub fn sent(&self) -> Option<Rcode> {
+        self.sent
     }
 
     /// A cached or fetched answer with `ttl` seconds left.
@@ -78,6 +88,20 @@ impl<'a> Reply<'a> {
     /// No records: a code, and why.
     pub fn error(&mut self, rcode: Rcode, why: Option<(Ede, &str)>) {
         self.write(Payload { rcode, why, ..Payload::default() });
+    }
+
+    /// One TXT record of class CH. `text` must be at most 255 bytes.
+    pub fn chaos_text(&mut self, text: &str) {
+        let fields =
+            [0xc000 | HEADER_LEN as u16, Type::TXT.0, CLASS_CH, 0, 0, text.len() as u16 + 1];
+        let records =
+            [fields.map(u16::to_be_bytes).as_flattened(), &[text.len() as u8], text.as_bytes()]
+                .concat();
+        self.write(Payload {
+            flags: flag::AA,
+            body: Body { answers: 1, authorities: 0, records: &records },
+            ..Payload::default()
+        });
     }
 
     pub fn records(&mut self, sections: &Sections) {
@@ -155,6 +179,7 @@ impl<'a> Reply<'a> {
                 (Body::default(), 0, payload.flags | flag::TC);
         }
         let Payload { rcode, mut flags, body, additionals, ttl, why } = payload;
+        self.sent = Some(rcode);
         flags |= flag::QR | query.flags & flag::OPCODE | rcode.0 & 0xf;
         if query.flags & flag::OPCODE == 0 {
             flags |= flag::RA | query.flags & (flag::RD | flag::CD);
@@ -193,6 +218,9 @@ impl<'a> Reply<'a> {
             };
             if let Some((ede, text)) = why {
                 add(Ede::OPTION, &ede.0.to_be_bytes(), text);
+            }
+            if let Some(name) = &self.extras.nsid {
+                add(NSID, &[], name);
             }
             let len = (out.len() - options) as u16;
             out[options - 2..options].copy_from_slice(&len.to_be_bytes());

@@ -45,6 +45,7 @@ pub(super) struct Health {
 #[derive(Clone, Debug)]
 pub struct UpstreamStatus {
     pub addr: String,
+    pub suffix: Option<String>,
     pub healthy: bool,
     pub rtt: Option<Duration>,
     pub answers: u64,
@@ -91,7 +92,7 @@ impl Health {
         due
     }
 
-    pub fn status(&self, addr: String) -> UpstreamStatus {
+    pub fn status(&self, addr: String, suffix: Option<String>) -> UpstreamStatus {
         let last_fault = match &self.condition {
             Condition::Well => self.last_fault.clone(),
             Condition::Down(fault) => Some(fault.clone()),
@@ -100,6 +101,7 @@ impl Health {
         let Self { rtt, answers, failures, .. } = *self;
         UpstreamStatus {
             addr,
+            suffix,
             healthy: self.condition == Condition::Well,
             rtt,
             answers,

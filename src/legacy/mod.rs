@@ -7,6 +7,7 @@ mod address;
 mod datagram;
 mod health;
 mod probe;
+mod rules;
 mod stream;
 mod upstream;
 
@@ -20,6 +21,7 @@ use tokio::time::{Instant, sleep_until};
 pub use self::address::{UpstreamAddr, system_upstreams};
 pub use self::health::UpstreamStatus;
 pub use self::probe::Probes;
+pub use self::rules::{Forward, Legacy, Rules, parse_suffix};
 use self::upstream::{Fault, Upstream};
 use crate::dns::{Fetched, Key};
 use crate::node::Failure;
@@ -31,27 +33,13 @@ const HEAD_START: Duration = Duration::from_millis(400);
 /// less if need be for all of them to be asked within this time.
 const ALL_ASKED_WITHIN: Duration = Duration::from_millis(800);
 
-pub struct Legacy {
-    upstreams: Vec<Arc<Upstream>>,
-}
+/// Upstreams that can stand in for each other.
+struct Pool(Vec<Arc<Upstream>>);
 
-impl Legacy {
-    pub fn new(addrs: &[UpstreamAddr], probes: &Probes) -> Self {
-        Self {
-            upstreams: addrs
-                .iter()
-                .map(|addr| Arc::new(Upstream::new(addr.clone(), probes.clone())))
-                .collect(),
-        }
-    }
-
-    pub fn status(&self) -> Vec<UpstreamStatus> {
-        self.upstreams.iter().map(|upstream| upstream.status()).collect()
-    }
-
+impl Pool {
     /// Asks the best upstream, then the next whenever one fails or takes too long. A slow one is
     /// still listened to.
-    pub async fn resolve(&self, key: &Key) -> Result<Fetched, Failure> {
+    async fn resolve(&self, key: &Key) -> Result<Fetched, Failure> {
         let ranked = self.ranked();
         let head_start = HEAD_START.min(ALL_ASKED_WITHIN / ranked.len().max(1) as u32);
         let deadline = Instant::now() + DEADLINE;
@@ -92,7 +80,7 @@ impl Legacy {
 
     /// Healthy before failing and quick before slow, else as the operator listed them.
     fn ranked(&self) -> Vec<&Arc<Upstream>> {
-        let ranks = self.upstreams.iter().filter_map(|upstream| Some((upstream.rank()?, upstream)));
+        let ranks = self.0.iter().filter_map(|upstream| Some((upstream.rank()?, upstream)));
         let mut ranks: Vec<_> = ranks.collect();
         ranks.sort_by_key(|(rank, _)| *rank);
         ranks.into_iter().map(|(_, upstream)| upstream).collect()

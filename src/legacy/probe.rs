@@ -1,6 +1,6 @@
 //! The question that tells a dead upstream from a bad name, and finds forwarding loops.
 //!
-//! A healthy resolver denies a probe's name, since its top-level label does not exist. A node of
+//! A healthy resolver denies a probe's name, since no such label exists. A node of
 //! the ring that made it recognises it, and answers with a mark. So a probe that comes back marked
 //! has been forwarded into the ring, by however many servers.
 
@@ -8,7 +8,7 @@ use ring::hmac;
 
 use crate::dns::{Answer, Content, Key, Name, Rcode, Record, Type};
 
-const SUFFIX: &[u8] = b"\x12beehive-loop-probe\0";
+const LABEL: &[u8] = b"\x12beehive-loop-probe";
 const MARK: &[u8] = b"\x07beehive\x04loop";
 /// Hex digits of the random part of the first label, and of the tag that follows it.
 const HALF: usize = 16;
@@ -22,22 +22,31 @@ impl Probes {
         Self(hmac::Key::new(hmac::HMAC_SHA256, secret))
     }
 
-    fn name(&self, nonce: &[u8]) -> Vec<u8> {
+    fn labels(&self, nonce: &[u8]) -> Vec<u8> {
         let tag = hex::encode(&hmac::sign(&self.0, nonce).as_ref()[..HALF / 2]);
-        [&[2 * HALF as u8], nonce, tag.as_bytes(), SUFFIX].concat()
+        [&[2 * HALF as u8], nonce, tag.as_bytes(), LABEL].concat()
     }
 
-    pub(super) fn make(&self) -> Option<Key> {
-        let name =
-            Name::from_wire(&self.name(format!("{:016x}", rand::random::<u64>()).as_bytes()))?;
-        Some(Key::new(&name, Type::HINFO, false))
+    /// Under the `suffix` that the upstream is for, since it may refuse any other name.
+    pub(super) fn make(&self, suffix: Option<&Name>) -> Option<Key> {
+        let labels = self.labels(format!("{:016x}", rand::random::<u64>()).as_bytes());
+        Some(Key::new(
+            &Name::from_wire(&[&labels[..], suffix.map_or(&[0][..], Name::wire)].concat())?,
+            Type::HINFO,
+            false,
+        ))
     }
 
     /// The marked answer, if `key` is a probe of this ring's.
     pub fn mark(&self, key: &Key) -> Option<Answer> {
-        let wire = Some(key.name_wire()).filter(|wire| wire.ends_with(SUFFIX))?;
-        let record = Record::new(key.name(), Type::HINFO, 0, MARK);
-        Answer::new(key, &Content::new(Rcode::NOERROR, vec![record]))
-            .filter(|_| wire.get(1..=HALF).is_some_and(|nonce| self.name(nonce) == wire))
+        let wire = key.name_wire();
+        let ours = wire.get(1 + 2 * HALF..)?.starts_with(LABEL)
+            && wire.starts_with(&self.labels(&wire[1..=HALF]));
+        // Without the asker's scope, so that the mark is the same wherever it is made.
+        let plain = ours.then(|| Key::new(&key.name(), key.rtype(), false))?;
+        Answer::new(
+            &plain,
+            &Content::new(Rcode::NOERROR, vec![Record::new(key.name(), Type::HINFO, 0, MARK)]),
+        )
     }
 }

@@ -14,7 +14,7 @@ use super::health::{Condition, Health, Rank, UpstreamStatus};
 use super::probe::Probes;
 use super::stream::Streams;
 use crate::clock;
-use crate::dns::{Fetched, Key, Rcode, Response, Unusable};
+use crate::dns::{Fetched, Key, Name, Rcode, Response, Unusable};
 use crate::node::Failure;
 use crate::throttle::Throttle;
 
@@ -46,6 +46,8 @@ impl Fault {
 
 pub(super) struct Upstream {
     addr: UpstreamAddr,
+    /// What it is the upstream for, if not everything.
+    suffix: Option<Name>,
     streams: Streams,
     health: Mutex<Health>,
     probes: Probes,
@@ -53,14 +55,19 @@ pub(super) struct Upstream {
 }
 
 impl Upstream {
-    pub fn new(addr: UpstreamAddr, probes: Probes) -> Self {
+    pub fn new(addr: UpstreamAddr, suffix: Option<Name>, probes: Probes) -> Self {
         Self {
             streams: Streams::new(addr.addr),
             addr,
+            suffix,
             health: Mutex::default(),
             probes,
             log: Throttle::new(),
         }
+    }
+
+    pub fn is(&self, addr: &UpstreamAddr, suffix: Option<&Name>) -> bool {
+        self.addr == *addr && self.suffix.as_ref() == suffix
     }
 
     /// `None` while it is known to forward queries back into the ring.
@@ -117,8 +124,12 @@ impl Upstream {
     }
 
     fn probe(self: &Arc<Self>) {
-        let Some(key) =
-            self.health.lock().may_probe(clock::now()).then(|| self.probes.make()).flatten()
+        let Some(key) = self
+            .health
+            .lock()
+            .may_probe(clock::now())
+            .then(|| self.probes.make(self.suffix.as_ref()))
+            .flatten()
         else {
             return;
         };
@@ -157,6 +168,6 @@ impl Upstream {
     }
 
     pub fn status(&self) -> UpstreamStatus {
-        self.health.lock().status(self.addr.to_string())
+        self.health.lock().status(self.addr.to_string(), self.suffix.as_ref().map(Name::to_string))
     }
 }

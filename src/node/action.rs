@@ -71,6 +71,8 @@ pub enum Failure {
     Cached(Option<Ede>),
     /// The name is in own records, which had not reached this node when it was asked.
     Own,
+    /// The node that was to fetch forwards the name by other rules than the one that was asked.
+    OtherRules,
 }
 
 impl Failure {
@@ -83,6 +85,9 @@ impl Failure {
             }
             Self::Loop => (Ede::OTHER, "forwarding loop: the upstream sends queries back here"),
             Self::Own => (Ede::NOT_READY, "this name's zone is on its way to this node"),
+            Self::OtherRules => {
+                (Ede::OTHER, "the forwarding rules for this name have just changed")
+            }
             Self::Overload => (Ede::OTHER, "too many queries are waiting for an upstream"),
             Self::Cached(ede) => {
                 (ede.unwrap_or(Ede::CACHED_ERROR), "this query failed a moment ago")

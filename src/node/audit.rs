@@ -58,8 +58,9 @@ impl Node {
     /// Checks a few copies with the next node toward their homes, and a home's with its backups.
     pub(super) fn audit(&mut self) {
         let walk = self.audit_cursor.advance(&self.store, REVIEWS_PER_SECOND);
-        let objects =
-            walk.filter_map(|slot| self.store.get(slot)).filter(|object| object.is_live(self.now));
+        let objects = walk
+            .filter_map(|slot| self.store.get(slot))
+            .filter(|object| object.is_live(self.now) && !object.answer().is_unshared());
         let mut claims = BTreeMap::<Peer, Vec<Claim>>::new();
         for object in objects.take(AUDITS_PER_ROUND).collect::<Vec<_>>() {
             let backups = self.custodians(object.id()).skip(1).filter(|_| object.homed);

@@ -6,7 +6,7 @@ use super::message::{Claim, Count};
 use super::{Message, Node, Timer};
 use crate::dns::Key;
 use crate::replication::{Decay, HeatIndex, HotSet};
-use crate::ring::{Id, Peer};
+use crate::ring::Peer;
 use crate::store::Slot;
 
 /// Objects whose hits are collected in a second, from each of the store's two lanes.
@@ -60,10 +60,11 @@ impl Node {
     /// Sends the hits on this node's copies toward their homes, each with the copy's stamp.
     pub(super) fn report_hits(&mut self) {
         let mut counts = BTreeMap::<Peer, Vec<Count>>::new();
-        for (slot, queries) in self.store.collect_hits(self.settings.per_round(COLLECT_PER_SECOND))
-        {
+        let mut hits = self.store.collect_hits(self.settings.per_round(COLLECT_PER_SECOND));
+        self.note_trends(&mut hits);
+        for (slot, queries) in hits {
             let Some(object) = self.store.get(slot) else { continue };
-            match self.ring.next_hop(object.id()) {
+            match if object.homed { None } else { self.ring.next_hop(object.id()) } {
                 Some(next) => {
                     let count = Count { key: object.key(), queries, stamp: Some(object.stamp) };
                     counts.entry(next).or_default().push(count);
@@ -111,7 +112,7 @@ impl Node {
     pub(super) fn relay_counts(&mut self) {
         let mut counts = BTreeMap::<Peer, Vec<Count>>::new();
         for (key, queries) in std::mem::take(&mut self.demand.relayed) {
-            if let Some(next) = self.ring.next_hop(Id::of(&key)) {
+            if let Some(next) = self.toward_home(&key) {
                 counts.entry(next).or_default().push(Count { key, queries, stamp: None });
             } else if let Some((slot, _)) = self.store.find(&key) {
                 self.add_demand(slot, queries);

@@ -50,7 +50,7 @@ impl Node {
     pub fn explain(&mut self, now: Time, client: ClientId, key: Key) {
         self.set_time(now);
         let (ticket, first) = (self.ticket(), self.step(&key));
-        let Some(next) = self.ring.next_hop(Id::of(&key)) else {
+        let Some(next) = self.toward_home(&key) else {
             return self.explained(client, vec![first], true);
         };
         self.send(next, Message::Trace { ticket, key, steps: vec![first.clone()] });

@@ -67,10 +67,6 @@ impl Fetches {
         self.open.len()
     }
 
-    pub fn forget_failures(&mut self) {
-        self.failures = Recent::new(MAX_FAILURES);
-    }
-
     fn past_failure(&self, now: Time, key: &Key) -> Option<&PastFailure> {
         self.failures.get(key)?.as_ref().filter(|past| now < past.until + FAILURE_MEMORY)
     }
@@ -102,6 +98,11 @@ impl Fetches {
 }
 
 impl Node {
+    /// After a purge, or a change of upstreams, what failed before deserves another try.
+    pub fn forget_failures(&mut self) {
+        (self.fetches.failures, self.fetches.unanswered) = (Recent::new(MAX_FAILURES), (0, None));
+    }
+
     /// Makes sure that `key` is being fetched, for `caller` too.
     pub(super) fn fetch(&mut self, key: &Key, caller: Option<Caller>) -> Result<(), Failure> {
         let now = self.now;
@@ -143,7 +144,10 @@ impl Node {
         };
         self.timers.set(wake, Timer::Fetch(key.clone()));
         self.fetches.open.insert(key.clone(), fetch);
-        match self.former_home(Id::of(key)).filter(|_| self.store.find(key).is_none()) {
+        match self
+            .former_home(Id::of(key))
+            .filter(|_| !key.scope().unshared && self.store.find(key).is_none())
+        {
             Some(former) => self.start_hop(key.clone(), Asker::Fetch, 1, former),
             None => self.ask_upstream(key),
         }
@@ -196,7 +200,7 @@ impl Node {
     }
 
     fn fail_fetch(&mut self, key: &Key, failure: Failure) {
-        if failure != Failure::Overload {
+        if !matches!(failure, Failure::Overload | Failure::OtherRules) {
             self.fetches.note_failure(self.now, key, failure);
         }
         for caller in self.close_fetch(key) {

@@ -131,7 +131,11 @@ impl Node {
 
     fn hand_over(&mut self, slot: Slot, walk: &Walk) {
         self.update_home(slot);
-        let Some(object) = self.store.get(slot).filter(|object| object.is_usable(self.now)) else {
+        let Some(object) = self
+            .store
+            .get(slot)
+            .filter(|object| object.is_usable(self.now) && !object.answer().is_unshared())
+        else {
             return;
         };
         let (id, me, before) = (object.id(), self.ring.me(), &self.handoff.settled);

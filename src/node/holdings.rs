@@ -20,6 +20,15 @@ impl Node {
         self.custodians(id).next() == Some(self.ring.me())
     }
 
+    /// The next node on the way to the home of `key`. An unshared name's home is wherever it is asked.
+    pub(super) fn toward_home(&self, key: &Key) -> Option<Peer> {
+        if key.scope().unshared { None } else { self.ring.next_hop(Id::of(key)) }
+    }
+
+    fn is_home_of(&self, object: &Object) -> bool {
+        object.answer().is_unshared() || self.is_home(object.id())
+    }
+
     pub(super) fn is_custodian(&self, id: Id) -> bool {
         self.custodians(id).any(|peer| peer == self.ring.me())
     }
@@ -52,9 +61,10 @@ impl Node {
         if let Some((slot, old)) = self.store.find(&object.key()) {
             self.unindex(slot, &old.clone());
         }
-        let id = object.id();
-        (object.homed, object.reached) =
-            (self.is_home(id), object.level.reaches(self.ring.me().id, id));
+        object.homed = self.is_home_of(&object);
+        object.reached =
+            object.level != Level::HOME && object.level.reaches(self.ring.me().id, object.id());
+        *self.by_level.entry(object.level).or_default() += 1;
         if object.homed {
             self.demand.index.insert(object.heat);
         }
@@ -83,6 +93,7 @@ impl Node {
     }
 
     fn unindex(&mut self, slot: Slot, object: &Object) {
+        *self.by_level.entry(object.level).or_default() -= 1;
         if object.homed {
             self.demand.index.remove(object.heat);
             self.cancel_refresh(slot, object);
@@ -101,7 +112,7 @@ impl Node {
     /// Takes up or lays down the home's duties for an object, after the leaf set has changed.
     pub(super) fn update_home(&mut self, slot: Slot) {
         let Some(object) = self.store.get(slot) else { return };
-        if object.homed == self.is_home(object.id()) {
+        if object.homed == self.is_home_of(object) {
             return;
         }
         let mut object = object.clone();

@@ -106,7 +106,7 @@ impl Node {
     fn set_out(&mut self, key: &Key) {
         let Some(inquiry) = self.inquiries.open.get_mut(key) else { return };
         (inquiry.ring, inquiry.hedge_at) = (Leg::Waiting, self.now + RING_PATIENCE);
-        match self.ring.next_hop(Id::of(key)) {
+        match self.toward_home(key) {
             Some(next) => self.start_hop(key.clone(), Asker::Clients, 1, next),
             None => self.ring_ends_here(key),
         }
@@ -129,7 +129,7 @@ impl Node {
 
     /// Has the nearest neighbour fetch for this home.
     pub(super) fn ask_deputy(&mut self, key: &Key) {
-        let deputy = self.deputy(Id::of(key));
+        let deputy = self.deputy(Id::of(key)).filter(|_| !key.scope().unshared);
         let Some(inquiry) = self.inquiries.open.get_mut(key) else { return };
         inquiry.ring = if deputy.is_some() { Leg::Waiting } else { Leg::Over };
         match deputy {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::own::OwnMessage;
 use super::transit::Shift;
-use super::{Failure, Step};
+use super::{Failure, Profile, Step};
 use crate::dns::{Answer, Key};
 use crate::replication::{Level, Stamp, Summary, Version};
 use crate::ring::{Peer, RingMessage};
@@ -69,12 +69,33 @@ pub enum Message {
         steps: Vec<Step>,
     },
     Own(OwnMessage),
+    /// The sender's ring-wide settings.
+    Profile(Arc<Profile>),
+}
+
+/// What a message is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Lookup,
+    Ring,
+    Replication,
+    Own,
+}
+
+impl Purpose {
+    pub const LABELS: [&str; 4] = ["lookup", "ring", "replication", "own"];
 }
 
 impl Message {
-    /// Whether it carries a client's query or the answer to one.
-    pub fn is_lookup(&self) -> bool {
-        matches!(self, Self::Lookup(_) | Self::Reply { .. })
+    pub fn purpose(&self) -> Purpose {
+        match self {
+            Self::Lookup(_) | Self::Reply { .. } | Self::Trace { .. } | Self::Traced { .. } => {
+                Purpose::Lookup
+            }
+            Self::Ring(_) | Self::Profile(_) => Purpose::Ring,
+            Self::Own(_) => Purpose::Own,
+            _ => Purpose::Replication,
+        }
     }
 
     /// Whether a client or a liveness check waits for it, so that it should overtake bulk traffic.

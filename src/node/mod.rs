@@ -15,6 +15,8 @@ mod inquiry;
 mod lookup;
 mod message;
 mod own;
+mod popularity;
+mod profile;
 mod publish;
 mod refresh;
 mod round;
@@ -41,16 +43,20 @@ use self::handoff::Handoff;
 use self::inquiry::Inquiries;
 use self::lookup::Hop;
 use self::message::Ticket;
-pub use self::message::{Envelope, Message, Replica, Reply, Update};
+pub use self::message::{Envelope, Message, Purpose, Replica, Reply, Update};
 pub use self::own::EditResult;
 use self::own::{Own, OwnTimer};
+pub use self::popularity::Popularity;
+use self::popularity::Trends;
+pub use self::profile::Profile;
+use self::profile::Profiles;
 use self::round::Round;
 pub use self::settings::Settings;
 pub use self::status::{Counters, PeerStatus, Status};
 use self::transit::Transit;
 use crate::dns::Key;
 use crate::recent::Recent;
-use crate::replication::{Census, Planner, Stamp, Version, VersionClock};
+use crate::replication::{Census, Level, Planner, Stamp, Version, VersionClock};
 use crate::ring::{self, Change, Peer, Ring};
 use crate::store::{Reader, Slot, Store};
 use crate::time::{Time, Timers};
@@ -109,6 +115,10 @@ pub struct Node {
     planner: Planner,
     round: Round,
     own: Own,
+    profiles: Profiles,
+    trends: Trends,
+    /// The number of objects held at each level.
+    by_level: BTreeMap<Level, usize>,
     review_cursor: Cursor,
     audit_cursor: Cursor,
     counters: Counters,
@@ -140,6 +150,9 @@ impl Node {
             planner: Planner::new(settings.goal()),
             round: Round::new(now),
             own: Own::default(),
+            profiles: Profiles::default(),
+            trends: Trends::default(),
+            by_level: BTreeMap::new(),
             review_cursor: Cursor::default(),
             audit_cursor: Cursor::default(),
             counters: Counters::default(),
@@ -213,6 +226,7 @@ impl Node {
             Message::Summary { digits, summary } => self.on_summary(from, digits, summary),
             Message::Trace { ticket, key, steps } => self.on_trace(from, ticket, key, steps),
             Message::Traced { ticket, steps } => self.on_traced(from, ticket, steps),
+            Message::Profile(profile) => self.on_profile(from, profile),
             Message::Own(message) => {
                 let shift = shift();
                 self.on_own(from, message, shift);
@@ -278,6 +292,7 @@ impl Node {
                     }
                     if let Change::Joined(peer) = change {
                         self.send_digest(peer);
+                        self.send_profile(peer);
                     }
                     self.notice_leaves();
                     self.actions.push_back(Action::Peer(change));

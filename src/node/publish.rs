@@ -41,7 +41,7 @@ impl Node {
             // The demand that called for this fetch has not been served by it.
             (object.countdown, object.asked) = (countdown, ENOUGH_ASKED);
         }
-        let next = self.ring.next_hop(object.id());
+        let next = self.toward_home(&key);
         let mut known = Known::Nothing;
         if let Some((slot, old)) = old {
             (object.heat, known) = (old.heat, Known::Outdated(old.level));
@@ -57,7 +57,7 @@ impl Node {
         let holds = old.is_some() || self.is_custodian(object.id());
         if let Some(next) = next {
             self.post(Target::Peer(next), Update::Offer { replica: replica.clone(), hops: 1 });
-        } else if news {
+        } else if news && !key.scope().unshared {
             self.multicast(&replica, known);
         }
         if news && (holds || next.is_none()) {
@@ -82,6 +82,9 @@ impl Node {
     }
 
     fn level_for(&self, slot: Slot, object: &Object) -> Level {
+        if object.answer().is_unshared() {
+            return Level::HOME;
+        }
         let score = self.demand.decay.score(object.heat);
         self.planner.level(score, self.demand.hot.contains(&slot), object.level)
     }
@@ -89,6 +92,8 @@ impl Node {
     fn republish(&mut self, slot: Slot, level: Level, known: Known) {
         let revision = self.next_version();
         let Some(object) = self.store.get_mut(slot) else { return };
+        *self.by_level.entry(object.level).or_default() -= 1;
+        *self.by_level.entry(level).or_default() += 1;
         (object.level, object.stamp.revision) = (level, revision);
         object.reached = level.reaches(self.ring.me().id, object.id());
         if let Some(replica) = self.store.get(slot).map(|object| self.replica(object)) {

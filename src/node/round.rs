@@ -103,6 +103,7 @@ impl Node {
                 self.report_hits();
                 self.audit();
                 self.tend_own();
+                self.tend_profiles();
                 self.schedule_stage(Stage::Count);
             }
             Stage::Count => {

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use super::Node;
+use super::profile::Disagreement;
+use crate::replication::Level;
 use crate::ring::Peer;
 use crate::zones::Span;
 
@@ -31,6 +33,7 @@ pub struct Status {
     /// The leaf set spans the ring, so `ring_size` is a count of known nodes.
     pub ring_size_exact: bool,
     pub objects: usize,
+    pub objects_by_level: Vec<(Level, usize)>,
     pub home_objects: u64,
     pub cache_bytes: usize,
     pub cache_size: usize,
@@ -47,6 +50,7 @@ pub struct Status {
     /// Equal on nodes that hold the same own records and purges.
     pub own_digest: u64,
     pub disk_fault: Option<String>,
+    pub disagreements: Vec<Disagreement>,
     pub counters: Counters,
     pub peers: Vec<PeerStatus>,
 }
@@ -87,6 +91,8 @@ impl Node {
             zones: self.catalog().read().zone_count(),
             own_digest: self.ledger().digest(Span::ALL),
             disk_fault: self.disk_fault(),
+            objects_by_level: self.by_level.iter().map(|(level, count)| (*level, *count)).collect(),
+            disagreements: self.disagreements(),
             counters: self.counters,
             peers: peers.collect(),
         }

@@ -2,37 +2,46 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::Shared;
 use super::miss::{Client, Miss, Route};
+use super::query_log::Line;
 use super::signed::{self, Transfer};
-use crate::dns::{self, CLASS_IN, Ede, Query, Rcode, Reply, Transport, Type};
+use super::stats::{Dropped, Origin, Stats};
+use super::{Policy, Shared};
+use crate::dns::{self, CLASS_CH, CLASS_IN, Ede, Query, Question, Rcode, Reply, Transport, Type};
 use crate::node::Failure;
 use crate::store::Reader;
 use crate::time::Time;
 
+/// RFC 4892, and BIND's older name for the same.
+const IDENTITY_NAMES: [&[u8]; 2] = [b"\x02id\x06server\0", b"\x08hostname\x04bind\0"];
+
 #[derive(Clone)]
 pub(super) struct Handler {
-    shared: Arc<Shared>,
+    pub shared: Arc<Shared>,
     reader: Reader,
+    index: usize,
 }
 
-/// A message and where it came from.
+/// A message, where it came from, and the settings under which it is handled.
 #[derive(Clone, Copy)]
 pub(super) struct Request<'a> {
     pub message: &'a [u8],
     pub client: IpAddr,
     pub transport: Transport,
     pub now: Time,
+    pub policy: &'a Policy,
 }
 
 impl Handler {
-    pub fn new(shared: Arc<Shared>, reader: Reader) -> Self {
-        Self { shared, reader }
+    /// `index` picks the counters that this thread uses.
+    pub fn new(shared: Arc<Shared>, reader: Reader, index: usize) -> Self {
+        Self { shared, reader, index }
     }
 
-    pub fn allows(&self, client: IpAddr) -> bool {
-        self.shared.policy.load().access.allows(client)
+    pub fn stats(&self) -> &Stats {
+        &self.shared.stats[self.index]
     }
 
     /// Appends the reply to `out`, or nothing if there is none to give now. For a miss, `route`
@@ -43,85 +52,122 @@ impl Handler {
         out: &mut Vec<u8>,
         route: impl FnOnce() -> Option<Route>,
     ) -> Option<Transfer> {
-        let query = Query::read(request.message)?;
-        let mut reply = Reply::to(&query, request.transport, out);
-        if !self.allows(request.client) {
+        let Some(query) = Query::read(request.message) else {
+            self.stats().dropped(Dropped::NotAQuery);
+            return None;
+        };
+        let (mut reply, mut origin, mut transfer) =
+            (Reply::to(&query, request.transport, out), Origin::None, None);
+        if !request.policy.access.allows(request.client) {
             // No text, so that a forged query is not much amplified.
             reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "")));
         } else if query.signature_at().is_none()
             || signed::authenticate(&self.shared, request, &query, &mut reply)
         {
+            reply.extras.nsid = query.wants_nsid().then(|| Arc::clone(&self.shared.name));
             if query.is_update() {
                 signed::update(&self.shared, request, &query, &mut reply, route);
             } else if query.is_transfer() {
-                return signed::transfer(&self.shared, request, &query, &mut reply);
+                transfer = signed::transfer(&self.shared, request, &query, &mut reply);
+                origin = if transfer.is_some() { Origin::Own } else { origin };
             } else {
-                self.resolve(request.now, &query, &mut reply, route);
+                origin = self.resolve(request, &query, &mut reply, route);
             }
         }
-        None
+        if let Some(rcode) = reply.sent().or(transfer.as_ref().map(|_| Rcode::NOERROR)) {
+            let Request { client, transport, policy, .. } = request;
+            policy.note(
+                self.stats(),
+                &query,
+                Line { client, transport, origin, rcode, took: Duration::ZERO },
+            );
+        }
+        transfer
     }
 
     /// Own records, then what is built in, then the cache, then the node. A hit allocates nothing.
     fn resolve(
         &self,
-        now: Time,
+        request: Request,
         query: &Query,
         reply: &mut Reply,
         route: impl FnOnce() -> Option<Route>,
-    ) {
-        let (mut key, rtype) = match query.question() {
-            Ok(question) if let Some(rcode) = unsupported(question.class, question.rtype) => {
-                return reply.error(rcode, Some((Ede::NOT_SUPPORTED, "")));
+    ) -> Origin {
+        let Question { mut key, rtype, .. } = match query.question() {
+            Ok(question)
+                if question.class == CLASS_IN
+                    && (question.rtype.is_data() || question.rtype == Type::ANY) =>
+            {
+                question
             }
-            Ok(question) => (question.key, question.rtype),
-            Err(rcode) => return reply.error(rcode, None),
+            other => return self.answer_oddity(other, reply),
         };
         let own = self.shared.catalog.read().lookup(key.name_wire(), rtype, query.wants_dnssec());
         if let Some(own) = own {
             let Some(rest) = own.rest.filter(|_| query.wants_recursion()) else {
-                return reply.records(&own.sections);
+                reply.records(&own.sections);
+                return Origin::Own;
             };
             (key, reply.extras.chain) = (query.key_for(&rest, rtype), own.sections.answers);
         }
+        key.set_scope(request.policy.scopes.of(key.name_wire()));
         if let Some(built_in) = dns::special_use(&key) {
-            return reply.authoritative(&built_in.answer, built_in.ttl);
+            reply.authoritative(&built_in.answer, built_in.ttl);
+            return Origin::BuiltIn;
         }
         if !query.wants_recursion() {
             // An answer would show what other clients have asked for.
-            return reply.error(Rcode::REFUSED, Some((Ede::NOT_AUTHORITATIVE, "")));
+            reply.error(Rcode::REFUSED, Some((Ede::NOT_AUTHORITATIVE, "")));
+            return Origin::None;
         }
         if let Some(any) = (rtype == Type::ANY).then(|| dns::minimal_any(&key)).flatten() {
-            return reply.fresh(&any.answer, any.ttl);
+            reply.fresh(&any.answer, any.ttl);
+            return Origin::BuiltIn;
         }
-        if self.reader.hit(now, &key, |answer, ttl| reply.fresh(answer, ttl)).is_some() {
-            return;
+        if self.reader.hit(request.now, &key, |answer, ttl| reply.fresh(answer, ttl)).is_some() {
+            return Origin::Cache;
         }
-        match self.shared.misses.try_reserve().ok().and_then(|place| Some((place, route()?))) {
-            Some((place, route)) => {
-                place.send(Miss { key: key.to_key(), client: Client::new(query, reply, route) })
-            }
-            None => reply.error(Rcode::SERVFAIL, Some(Failure::Overload.explain())),
+        if let Some((place, route)) =
+            self.shared.misses.try_reserve().ok().and_then(|place| Some((place, route()?)))
+        {
+            place.send(Miss {
+                key: key.to_key(),
+                client: Client::new(request, query, reply, route),
+            });
+        } else {
+            self.stats().dropped(Dropped::MissQueue);
+            reply.error(Rcode::SERVFAIL, Some(Failure::Overload.explain()));
         }
+        Origin::None
     }
-}
 
-/// The code for a question that no resolver would look up.
-fn unsupported(class: u16, rtype: Type) -> Option<Rcode> {
-    match rtype {
-        Type::OPT | Type::TSIG => Some(Rcode::FORMERR),
-        _ if class != CLASS_IN => Some(Rcode::REFUSED),
-        _ if !rtype.is_data() && rtype != Type::ANY => Some(Rcode::NOTIMP),
-        _ => None,
+    /// For a query that no resolver would look up.
+    fn answer_oddity(&self, question: Result<Question, Rcode>, reply: &mut Reply) -> Origin {
+        match question {
+            Ok(Question { key, class: CLASS_CH, rtype: Type::TXT | Type::ANY })
+                if IDENTITY_NAMES.contains(&key.name_wire()) =>
+            {
+                reply.chaos_text(&self.shared.name);
+                return Origin::BuiltIn;
+            }
+            Ok(Question { rtype: Type::OPT | Type::TSIG, .. }) => reply.error(Rcode::FORMERR, None),
+            Ok(Question { class: CLASS_IN, .. }) => {
+                reply.error(Rcode::NOTIMP, Some((Ede::NOT_SUPPORTED, "")))
+            }
+            Ok(_) => reply.error(Rcode::REFUSED, Some((Ede::NOT_SUPPORTED, ""))),
+            Err(rcode) => reply.error(rcode, None),
+        }
+        Origin::None
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::dns::Scopes;
     use crate::dns::testing::{answer, key, query};
     use crate::replication::Stamp;
-    use crate::server::{AccessList, Policy};
+    use crate::server::AccessList;
     use crate::store::{Object, Store};
 
     #[test]
@@ -133,23 +179,21 @@ mod tests {
             1,
             Stamp::default(),
         ));
-        let policy =
-            Policy { access: AccessList::new(&["private".parse().unwrap()]), keys: Vec::new() };
+        let (access, scopes) = (
+            AccessList::new(&["private".parse().unwrap()]),
+            Scopes::new([], &["lan".parse().unwrap()]),
+        );
+        let policy = Policy { access, keys: Vec::new(), scopes, query_log: None };
         let (shared, _work) =
-            Shared::new(policy, crate::zones::tests::ledger("").catalog().clone());
-        let handler = Handler::new(shared, store.reader(1));
+            Shared::new(policy.clone(), crate::zones::tests::ledger("").catalog().clone(), "n", 1);
+        let handler = Handler::new(shared, store.reader(1), 1);
         let (message, mut out) =
             (query("A.example.", Type::A, Some(true)).to_vec().unwrap(), Vec::with_capacity(512));
+        let (client, transport) = ([127, 0, 0, 1].into(), Transport::Datagram);
         let mut ask = || {
             out.clear();
-            let client = [127, 0, 0, 1].into();
             handler.handle(
-                Request {
-                    message: &message,
-                    client,
-                    transport: Transport::Datagram,
-                    now: Time::ZERO,
-                },
+                Request { message: &message, client, transport, now: Time::ZERO, policy: &policy },
                 &mut out,
                 || None,
             );

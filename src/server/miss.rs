@@ -1,13 +1,18 @@
 //! What a listener cannot answer by itself, and the way back to its client.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use tokio::sync::mpsc::OwnedPermit;
 
-use super::udp;
+use super::handler::Request;
+use super::query_log::Line;
+use super::{Origin, Shared, udp};
+use crate::clock;
 use crate::dns::{Ede, Extras, Key, Query, Rcode, Reply, SavedQuery, Transport};
-use crate::node::{Failure, Outcome};
-use crate::zones::{SharedCatalog, Update};
+use crate::node::{Failure, Outcome, Source};
+use crate::time::Time;
+use crate::zones::Update;
 
 pub struct Miss {
     pub key: Key,
@@ -31,23 +36,38 @@ pub struct Client {
     query: SavedQuery,
     extras: Extras,
     route: Route,
+    addr: IpAddr,
+    asked: Time,
 }
 
 impl Client {
     /// Takes over the reply that was begun for `query`.
-    pub(super) fn new(query: &Query, reply: &mut Reply, route: Route) -> Self {
-        Self { query: query.save(), extras: std::mem::take(&mut reply.extras), route }
+    pub(super) fn new(request: Request, query: &Query, reply: &mut Reply, route: Route) -> Self {
+        Self {
+            query: query.save(),
+            extras: std::mem::take(&mut reply.extras),
+            route,
+            addr: request.client,
+            asked: request.now,
+        }
     }
 
-    pub fn answer(self, outcome: &Outcome, catalog: &SharedCatalog) {
-        self.reply(|query, reply| match outcome {
+    pub fn answer(self, outcome: &Outcome, shared: &Shared) {
+        if let Outcome::Fresh { source: Source::Copy { hops: hops @ 1.. }, .. } = outcome {
+            shared.stats[0].hopped(*hops);
+        }
+        self.reply(shared, Origin::of(outcome), |query, reply| match outcome {
             Outcome::Fresh { answer, ttl, .. } => reply.fresh(answer, *ttl),
             Outcome::Stale(answer) => reply.stale(answer),
             Outcome::Failed(failure) => {
                 // The name's zone may have arrived while the query waited.
                 let question = query.question().ok().filter(|_| *failure == Failure::Own);
                 let own = question.and_then(|asked| {
-                    catalog.read().lookup(asked.key.name_wire(), asked.rtype, query.wants_dnssec())
+                    shared.catalog.read().lookup(
+                        asked.key.name_wire(),
+                        asked.rtype,
+                        query.wants_dnssec(),
+                    )
                 });
                 match own.filter(|own| own.rest.is_none()) {
                     Some(own) => reply.records(&own.sections),
@@ -58,13 +78,13 @@ impl Client {
     }
 
     /// The reply to an update.
-    pub fn conclude(self, rcode: Rcode, cause: &str) {
-        self.reply(|_, reply| {
+    pub fn conclude(self, rcode: Rcode, cause: &str, shared: &Shared) {
+        self.reply(shared, Origin::None, |_, reply| {
             reply.error(rcode, Some((Ede::OTHER, cause)).filter(|_| !cause.is_empty()))
         });
     }
 
-    fn reply(self, write: impl FnOnce(&Query, &mut Reply)) {
+    fn reply(self, shared: &Shared, origin: Origin, write: impl FnOnce(&Query, &mut Reply)) {
         let transport = match self.route {
             Route::Datagram(..) => Transport::Datagram,
             Route::Stream(_) => Transport::Stream,
@@ -73,6 +93,13 @@ impl Client {
         let mut reply = Reply::to(&query, transport, &mut out);
         reply.extras = self.extras;
         write(&query, &mut reply);
+        let (rcode, took) = (reply.sent().unwrap_or_default(), clock::now() - self.asked);
+        shared.stats[0].took(took, 1);
+        shared.policy.load().note(
+            &shared.stats[0],
+            &query,
+            Line { client: self.addr, transport, origin, rcode, took },
+        );
         match self.route {
             Route::Datagram(socket, path) => socket.send(&out, &path),
             Route::Stream(place) => drop(place.send(out)),

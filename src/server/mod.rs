@@ -6,76 +6,38 @@
 mod access;
 mod handler;
 mod miss;
+mod query_log;
+mod shared;
 mod signed;
+mod stats;
 mod tcp;
 mod udp;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use socket2::{Domain, Socket};
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::Semaphore;
 
 pub use self::access::{AccessList, Network};
 use self::handler::Handler;
 pub use self::miss::{Client, Miss, SignedUpdate};
-use crate::dns::TsigKey;
+pub use self::query_log::QueryLog;
+pub use self::shared::{Policy, Shared, Work};
+pub use self::stats::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
 use crate::error::{Error, Result};
 use crate::store::Reader;
-use crate::throttle::Throttle;
-use crate::zones::SharedCatalog;
 
 /// With port 0, how often to look for one that is free for both TCP and UDP.
 const PORT_TRIES: usize = 16;
-/// Misses and updates that may wait for the node's thread.
-const MISS_QUEUE: usize = 16_384;
-const UPDATE_QUEUE: usize = 256;
 
 /// The sockets of one address: bound, and not yet served.
 pub struct Listener {
     pub addr: SocketAddr,
     tcp: TcpListener,
     udp: Vec<Arc<udp::Socket>>,
-}
-
-/// The settings that a reload may replace.
-#[derive(Clone, Debug)]
-pub struct Policy {
-    pub access: AccessList,
-    pub keys: Vec<TsigKey>,
-}
-
-/// What all listeners share.
-pub struct Shared {
-    pub policy: ArcSwap<Policy>,
-    catalog: SharedCatalog,
-    misses: mpsc::Sender<Miss>,
-    updates: mpsc::Sender<SignedUpdate>,
-    log: Throttle<IpAddr>,
-}
-
-/// What the listeners pass on.
-pub struct Work {
-    pub misses: mpsc::Receiver<Miss>,
-    pub updates: mpsc::Receiver<SignedUpdate>,
-}
-
-impl Shared {
-    pub fn new(policy: Policy, catalog: SharedCatalog) -> (Arc<Self>, Work) {
-        let ((misses, missed), (updates, updated)) =
-            (mpsc::channel(MISS_QUEUE), mpsc::channel(UPDATE_QUEUE));
-        let shared = Self {
-            policy: ArcSwap::from_pointee(policy),
-            catalog,
-            misses,
-            updates,
-            log: Throttle::new(),
-        };
-        (Arc::new(shared), Work { misses: missed, updates: updated })
-    }
 }
 
 impl Listener {
@@ -113,14 +75,14 @@ pub fn serve(
     let _context = runtime.enter();
     for listener in listeners {
         for (worker, socket) in listener.udp.into_iter().enumerate() {
-            udp::spawn(socket, Handler::new(Arc::clone(shared), reader(worker + 1)))
+            udp::spawn(socket, Handler::new(Arc::clone(shared), reader(worker + 1), worker + 1))
                 .map_err(Error::system("start a worker thread"))?;
         }
         let tcp = tokio::net::TcpListener::from_std(listener.tcp)
             .map_err(Error::listen("listen", listener.addr))?;
         runtime.spawn(tcp::accept(
             tcp,
-            Handler::new(Arc::clone(shared), reader(0)),
+            Handler::new(Arc::clone(shared), reader(0), 0),
             Arc::clone(&connections),
         ));
     }

@@ -21,7 +21,7 @@ pub(super) fn authenticate(
     query: &Query,
     reply: &mut Reply,
 ) -> bool {
-    let (keys, now) = (&shared.policy.load().keys, clock::unix_micros() / 1_000_000);
+    let (keys, now) = (&request.policy.keys, clock::unix_micros() / 1_000_000);
     let Some(signer) =
         query.signature_at().and_then(|at| Signer::verify(keys, request.message, at, now))
     else {
@@ -61,9 +61,11 @@ pub(super) fn update(
         Err(rcode) => return reply.error(rcode, None),
     };
     match shared.updates.try_reserve().ok().and_then(|place| Some((place, route()?))) {
-        Some((place, route)) => {
-            place.send(SignedUpdate { update, mac, client: Client::new(query, reply, route) })
-        }
+        Some((place, route)) => place.send(SignedUpdate {
+            update,
+            mac,
+            client: Client::new(request, query, reply, route),
+        }),
         None => reply.error(Rcode::SERVFAIL, Some((Ede::OTHER, "too many updates are under way"))),
     }
 }

@@ -13,6 +13,7 @@ use tracing::warn;
 
 use super::handler::{Handler, Request};
 use super::miss::Route;
+use super::stats::Dropped;
 use crate::clock;
 use crate::dns::Transport;
 use crate::throttle::Throttle;
@@ -42,10 +43,11 @@ pub(super) async fn accept(listener: TcpListener, handler: Handler, connections:
                 continue;
             }
         };
-        let allowed = handler.allows(client.ip());
+        let allowed = handler.shared.policy.load().access.allows(client.ip());
         // Strangers must not crowd out clients.
         let room = allowed || connections.available_permits() > MAX_CONNECTIONS / 2;
         let Some(place) = Arc::clone(&connections).try_acquire_owned().ok().filter(|_| room) else {
+            handler.stats().dropped(Dropped::Connection);
             if allowed && log.allows("full") {
                 warn!("{MAX_CONNECTIONS} TCP connections are open; closing new ones");
             }
@@ -77,15 +79,20 @@ async fn converse(
     let mut open = true;
     loop {
         let (mut rest, now, mut transfer) = (&input[..], clock::now(), None);
+        let (policy, mut replied) = (handler.shared.policy.load(), 0);
         while transfer.is_none()
             && later.capacity() > 0
             && output.len() < FLUSH_AT
             && let Some(message) = next_frame(&mut rest)
         {
-            let request = Request { message, client, transport: Transport::Stream, now };
+            let request =
+                Request { message, client, transport: Transport::Stream, now, policy: &policy };
             let route = || later.clone().try_reserve_owned().ok().map(Route::Stream);
-            frame(&mut output, |out| transfer = handler.handle(request, out, route));
+            replied +=
+                u64::from(frame(&mut output, |out| transfer = handler.handle(request, out, route)));
         }
+        drop(policy);
+        handler.stats().took(clock::now() - now, replied);
         let backlog = next_frame(&mut { rest }).is_some();
         let used = input.len() - rest.len();
         input.drain(..used);
@@ -139,8 +146,8 @@ fn next_frame<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
     Some(message)
 }
 
-/// Puts a length before whatever `write` appends, if anything.
-fn frame(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+/// Puts a length before whatever `write` appends, and returns whether that was anything.
+fn frame(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) -> bool {
     let start = out.len();
     out.extend([0, 0]);
     write(out);
@@ -148,4 +155,5 @@ fn frame(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
         Ok(len @ 1..) => out[start..start + 2].copy_from_slice(&len.to_be_bytes()),
         _ => out.truncate(start),
     }
+    out.len() > start
 }

@@ -25,7 +25,7 @@ const EXCUSE: Duration = Duration::from_secs(12);
 #[derive(Default)]
 pub struct Watch {
     pub queries: u64,
-    /// By host, run and name: the highest version held so far, after the purge that it followed.
+    /// By host, run and name: the purge mark and the version of the last copy held.
     versions: HashMap<(usize, u32, usize), (Version, Version)>,
     /// By host: a sum over its versions, to notice cheaply that one has changed.
     checksums: HashMap<usize, u64>,
@@ -69,12 +69,14 @@ impl Watch {
         }
         for object in node.store().iter() {
             let name = world.authority.number(&object.key());
-            let version = (object.purged, object.stamp.version);
-            if self
-                .versions
-                .insert((host, node.ring().me().run, name), version)
-                .is_some_and(|before| before > version)
-            {
+            // A purge voids a copy, so the one after it may have any version.
+            let (purge, version) = (
+                object.purged.max(node.ledger().purges().mark(object.answer())),
+                object.stamp.version,
+            );
+            let before =
+                self.versions.insert((host, node.ring().me().run, name), (object.purged, version));
+            if before.is_some_and(|before| purge <= before.0 && version < before.1) {
                 return Err(format!(
                     "at {:?}, the version of name {name} went back on {host}",
                     world.now

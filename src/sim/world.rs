@@ -16,8 +16,8 @@ use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
 use crate::dns::Fetched;
 use crate::node::{
-    Action, ClientId, EditResult, Envelope, Failure, Message, Node, Outcome, Reply, Settings,
-    Source, Update,
+    Action, ClientId, EditResult, Envelope, Failure, Message, Node, Outcome, Purpose, Reply,
+    Settings, Source, Update,
 };
 use crate::ring::{Id, Peer};
 use crate::store::Reader;
@@ -451,7 +451,7 @@ impl World {
         let host = &mut self.hosts[from];
         let size = postcard::experimental::serialized_size(&envelope).unwrap_or_default() as u64;
         host.sent.messages += 1;
-        *if envelope.message.is_lookup() {
+        *if envelope.message.purpose() == Purpose::Lookup {
             &mut host.sent.lookup_bytes
         } else {
             &mut host.sent.background_bytes

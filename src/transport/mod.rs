@@ -23,7 +23,7 @@ use tokio::sync::{Semaphore, mpsc};
 
 use self::link::Link;
 pub use self::secret::Secret;
-use crate::node::Envelope;
+use crate::node::{Envelope, Purpose};
 use crate::ring::Peer;
 use crate::throttle::Throttle;
 
@@ -41,7 +41,9 @@ pub struct Transport {
     links: Mutex<HashMap<SocketAddr, Arc<Link>>>,
     inbox: mpsc::Sender<(Peer, Envelope)>,
     log: Throttle<SocketAddr>,
-    sent_bytes: AtomicU64,
+    /// By [`Purpose`].
+    sent_bytes: [AtomicU64; Purpose::LABELS.len()],
+    dropped: AtomicU64,
 }
 
 pub fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
@@ -66,8 +68,8 @@ impl Transport {
         let mut endpoint =
             Endpoint::new(EndpointConfig::default(), Some(server), socket, Arc::new(TokioRuntime))?;
         endpoint.set_default_client_config(client);
-        let (links, log, sent_bytes) = (Mutex::default(), Throttle::new(), AtomicU64::new(0));
-        let transport = Arc::new(Self { endpoint, me, links, inbox, log, sent_bytes });
+        let (log, (links, sent_bytes, dropped)) = (Throttle::new(), Default::default());
+        let transport = Arc::new(Self { endpoint, me, links, inbox, log, sent_bytes, dropped });
         tokio::spawn(Arc::clone(&transport).accept());
         Ok(transport)
     }
@@ -79,14 +81,23 @@ impl Transport {
             links.insert(to, Arc::clone(&link));
             tokio::spawn(link::dial(Arc::clone(self), to, link));
         }
-        if let Some(link) = links.get(&to) {
-            self.sent_bytes.fetch_add(link.push(envelope) as u64, Ordering::Relaxed);
-        }
+        match links.get(&to).map_or(0, |link| link.push(envelope)) {
+            0 => self.dropped.fetch_add(1, Ordering::Relaxed),
+            bytes => self.sent_bytes[envelope.message.purpose() as usize]
+                .fetch_add(bytes as u64, Ordering::Relaxed),
+        };
     }
 
-    /// Bytes of messages sent so far, before QUIC's own overhead.
-    pub fn sent_bytes(&self) -> u64 {
-        self.sent_bytes.load(Ordering::Relaxed)
+    /// Bytes of messages sent so far for each purpose, before QUIC's own overhead.
+    pub fn sent_bytes(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        Purpose::LABELS
+            .into_iter()
+            .zip(self.sent_bytes.iter().map(|bytes| bytes.load(Ordering::Relaxed)))
+    }
+
+    /// Messages that found their link's queue full.
+    pub fn dropped(&self) -> u64 {
+        self.dropped.load(Ordering::Relaxed)
     }
 
     /// Ends the link to `addr`, so that the next message starts afresh, not behind old retries.

@@ -131,6 +131,12 @@ impl Item {
         if let Self::Edition(edition) = self { edition.root } else { None }
     }
 
+    /// The zone, and the edition of it, on which a change was made.
+    pub fn zone(&self) -> Option<(&Name, Rank)> {
+        let Self::Change(Change { basis: Some(basis), .. }) = self else { return None };
+        Some((&basis.origin, basis.rank))
+    }
+
     pub fn version(&self) -> Version {
         match self {
             Self::Edition(Edition { loaded: version, .. })

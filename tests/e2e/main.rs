@@ -2,6 +2,8 @@
 
 mod admin;
 mod cli;
+mod observing;
+mod operating;
 mod own;
 mod resolver;
 mod ring;

@@ -139,7 +139,10 @@ fn a_forwarding_loop_ends_and_is_explained() {
     let near = Node::new(far.dns).with("--listen", back).started();
     assert_eq!(near.ask(HOST, RecordType::A).response_code, ResponseCode::ServFail);
     // Whichever finds it first opens the loop, and so hides it from the other.
-    let explains = |node: &Node| node.log().contains("forwarding loop: upstream") && node.status()["upstreams"][0]["healthy"] == false;
+    let explains = |node: &Node| {
+        node.log().contains("forwarding loop: upstream")
+            && node.status()["upstreams"][0]["healthy"] == false
+    };
     wait_until("a log explains it", || explains(&near) || explains(&far));
 }
 

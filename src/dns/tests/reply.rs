@@ -141,6 +141,32 @@ fn odd_queries_get_the_codes_of_rfc_8906() {
 }
 
 #[test]
+fn private_reverse_zones_stay_local_unless_a_rule_covers_the_name() {
+    let scopes = Scopes::new(&["1.168.192.in-addr.arpa".parse().unwrap()], &[]);
+    let rcode = |name: &str| {
+        let mut key = key(name, Type::PTR).to_buf();
+        key.set_scope(scopes.of(key.name_wire()));
+        special_use(&key).map(|own| own.answer.rcode())
+    };
+    for local in [
+        "4.3.2.10.in-addr.arpa",
+        "1.0.31.172.in-addr.arpa",
+        "1.2.168.192.in-addr.arpa",
+        "1.d.f.ip6.arpa",
+    ] {
+        assert_eq!(rcode(local), Some(Rcode::NXDOMAIN), "{local}");
+    }
+    for exists in
+        ["10.in-addr.arpa", "1.0.0.127.in-addr.arpa", &format!("1{}.ip6.arpa", ".0".repeat(31))]
+    {
+        assert_eq!(rcode(exists), Some(Rcode::NOERROR), "{exists}");
+    }
+    for upstream in ["1.0.32.172.in-addr.arpa", "1.1.168.192.in-addr.arpa", "in-addr.arpa"] {
+        assert_eq!(rcode(upstream), None, "{upstream}");
+    }
+}
+
+#[test]
 fn special_names_are_answered_here_and_their_lookalikes_are_not() {
     let answer = |name, rtype| {
         special_use(&key(name, rtype).to_buf()).map(|own| serve(&own, &query(name, rtype, None)))

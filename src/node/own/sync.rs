@@ -55,10 +55,13 @@ impl Node {
     }
 
     pub(super) fn on_digest(&mut self, from: Peer, digest: u64) {
-        if digest != self.own.ledger.digest(Span::ALL)
-            && self.own.session.is_none()
-            && self.own.downloads.is_idle()
-        {
+        if digest != self.own.ledger.digest(Span::ALL) {
+            self.catch_up_with(from);
+        }
+    }
+
+    pub(super) fn catch_up_with(&mut self, from: Peer) {
+        if self.own.session.is_none() && self.own.downloads.is_idle() {
             let (ticket, spans) = (self.ticket(), vec![Span::ALL]);
             self.own.session = Some(Session {
                 peer: from,

@@ -190,6 +190,13 @@ impl Node {
         if self.own.downloads.includes(&wave.items) {
             return;
         }
+        let unserved = |item: &Item| {
+            item.zone().is_some_and(|(origin, rank)| !self.own.ledger.has_edition(origin, rank))
+        };
+        if let (true, Parent::Peer(source, _)) = (wave.items.iter().any(unserved), wave.parent) {
+            // A change cannot be served without the file that it was made on.
+            return self.catch_up_with(source);
+        }
         let merged = self.merge_items(&wave.items);
         if let (true, Parent::Peer(source, _)) = (merged.contains(&Merged::Incomplete), wave.parent)
         {

@@ -24,6 +24,7 @@ pub(super) use self::batched::{Batch, Path, Socket};
 pub(super) use self::portable::{Batch, Path, Socket};
 use super::handler::{Handler, Request};
 use super::miss::Route;
+use crate::clock;
 use crate::dns::Transport;
 use crate::throttle::Throttle;
 
@@ -79,11 +80,14 @@ pub(super) fn spawn(socket: Arc<Socket>, handler: Handler) -> io::Result<()> {
 
 fn serve_batch(socket: &Arc<Socket>, batch: &mut Batch, handler: &Handler) -> io::Result<()> {
     batch.receive(socket)?;
-    let now = crate::clock::now();
+    let (now, policy, mut replies) = (clock::now(), handler.shared.policy.load(), 0);
     batch.reply(socket, |message, path, out| {
+        let (before, client) = (out.len(), path.client());
         let request =
-            Request { message, client: path.client(), transport: Transport::Datagram, now };
+            Request { message, client, transport: Transport::Datagram, now, policy: &policy };
         handler.handle(request, out, || Some(Route::Datagram(Arc::clone(socket), *path)));
+        replies += u64::from(out.len() > before);
     });
+    handler.stats().took(clock::now() - now, replies);
     Ok(())
 }

@@ -1,0 +1,19 @@
+# What scripts/compose-test lays over compose.yaml: a network with no way out, and on it a lone
+# node whose own zone stands in for legacy DNS. Its query log shows what the ring has asked.
+
+services:
+  legacy:
+    image: ${BEEHIVE_IMAGE}
+    command: [serve, --upstream, "127.0.0.1:9", --zone, /legacy.test.zone, --query-log, "-"]
+    sysctls:
+      net.ipv4.ip_unprivileged_port_start: 53
+    volumes: ["${TEST_DIR}/legacy.test.zone:/legacy.test.zone:ro"]
+    networks:
+      default:
+        ipv4_address: ${TEST_NET}.250
+
+networks:
+  default:
+    internal: true
+    ipam:
+      config: [{subnet: "${TEST_NET}.0/24"}]

@@ -1,0 +1,93 @@
+# UNTESTED: this has not been applied to a cluster.
+#
+#   beehive keygen ring.secret
+#   kubectl create secret generic beehive --from-file=ring.secret
+#   kubectl apply -f docker/kubernetes.yaml      # with `image` and BEEHIVE_UPSTREAM set below
+
+apiVersion: v1
+kind: Service
+metadata:
+  name: beehive-ring
+spec:
+  # Headless, so that its name gives every pod's address for --join.
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector: {app: beehive}
+  ports:
+    - {name: ring, port: 5301, protocol: UDP}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: beehive
+spec:
+  selector: {app: beehive}
+  ports:
+    - {name: dns, port: 53, targetPort: 5300, protocol: UDP}
+    - {name: dns-tcp, port: 53, targetPort: 5300, protocol: TCP}
+    - {name: admin, port: 5380}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: beehive
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app: beehive}
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: beehive
+spec:
+  serviceName: beehive-ring
+  replicas: 3
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels: {app: beehive}
+  template:
+    metadata:
+      labels: {app: beehive}
+    spec:
+      automountServiceAccountToken: false
+      # Kubernetes would otherwise define BEEHIVE_* variables of its own for the services above.
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 65532
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: beehive
+          image: beehive-dns:local
+          env:
+            - {name: BEEHIVE_UPSTREAM, value: "192.0.2.53"}
+            - {name: BEEHIVE_LISTEN, value: "0.0.0.0:5300"}
+            - {name: BEEHIVE_CLUSTER_LISTEN, value: "0.0.0.0:5301"}
+            - {name: BEEHIVE_JOIN, value: "beehive-ring:5301"}
+            - {name: BEEHIVE_SECRET_FILE, value: /secret/ring.secret}
+            - {name: BEEHIVE_LOG_FORMAT, value: json}
+          readinessProbe:
+            httpGet: {path: /readyz, port: 5380}
+          livenessProbe:
+            httpGet: {path: /healthz, port: 5380}
+          resources:
+            requests: {cpu: 100m, memory: 384Mi}
+            limits: {memory: 512Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: data, mountPath: /data}
+            - {name: secret, mountPath: /secret, readOnly: true}
+      volumes:
+        - name: secret
+          secret: {secretName: beehive, defaultMode: 0440}
+  volumeClaimTemplates:
+    - metadata: {name: data}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 1Gi}

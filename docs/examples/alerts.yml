@@ -1,0 +1,41 @@
+# Prometheus alert rules. They assume that the scrape job is named beehive.
+groups:
+  - name: beehive
+    rules:
+      - alert: BeehiveDown
+        expr: up{job="beehive"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} does not answer scrapes"}
+
+      - alert: BeehiveFailingQueries
+        expr: |
+          sum by (instance) (rate(beehive_queries_total{rcode="SERVFAIL"}[5m]))
+            / sum by (instance) (rate(beehive_queries_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} fails {{ $value | humanizePercentage }} of its queries"}
+
+      - alert: BeehiveNoUpstream
+        expr: max by (instance, suffix) (beehive_upstream_up) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} has no working upstream for {{ $labels.suffix }}"}
+
+      - alert: BeehiveRingSplit
+        expr: beehive_ring_nodes < on (job) group_left count by (job) (beehive_ring_nodes)
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} sees only {{ $value }} of the nodes that are up"}
+
+      - alert: BeehiveRecordsUnsaved
+        expr: beehive_own_records_unsaved == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot write own records to disk"}
+
+      - alert: BeehiveSettingsNeedAttention
+        expr: beehive_setting_disagreements > 0 or beehive_reload_failed == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} failed a reload, or differs from its peers; see beehive status"}

@@ -1,0 +1,235 @@
+//! `/metrics`, in Prometheus's text format. No label takes its value from a name or a client.
+//!
+//! The text is written here because prometheus-client gives only OpenMetrics, whose counters
+//! `promtool check metrics` takes for undocumented.
+
+use std::fmt::{Display, Write};
+
+use super::Status;
+use crate::dns::Rcode;
+use crate::server::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
+
+struct Text {
+    out: String,
+    family: &'static str,
+}
+
+impl Text {
+    fn family(&mut self, name: &'static str, kind: &str, help: &str) -> &mut Self {
+        self.family = name;
+        _ = writeln!(self.out, "# HELP beehive_{name} {help}\n# TYPE beehive_{name} {kind}");
+        self
+    }
+
+    fn sample(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
+        let label = |(name, value): &(&str, &str)| {
+            format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))
+        };
+        let labels = if labels.is_empty() {
+            String::new()
+        } else {
+            format!("{{{}}}", labels.iter().map(label).collect::<Vec<_>>().join(","))
+        };
+        _ = writeln!(self.out, "beehive_{}{suffix}{labels} {value}", self.family);
+    }
+
+    fn gauge(&mut self, name: &'static str, help: &str, value: impl Display) {
+        self.family(name, "gauge", help).sample("", &[], value);
+    }
+
+    fn counter(&mut self, name: &'static str, help: &str, value: u64) {
+        self.family(name, "counter", help).sample("", &[], value);
+    }
+
+    /// There is one more count than there are bounds.
+    fn buckets(&mut self, bounds: impl Iterator<Item = f64>, counts: &[u64], sum: f64) {
+        let mut total = 0;
+        for (bound, count) in
+            bounds.map(|bound| bound.to_string()).chain(["+Inf".into()]).zip(counts)
+        {
+            total += count;
+            self.sample("_bucket", &[("le", &bound)], total);
+        }
+        self.sample("_sum", &[], sum);
+        self.sample("_count", &[], total);
+    }
+}
+
+pub(super) fn render(status: &Status, counts: &Counts<u64>) -> String {
+    let mut text = Text { out: String::new(), family: "" };
+    text.family("build_info", "gauge", "The running release.").sample(
+        "",
+        &[("version", &status.version)],
+        1,
+    );
+    text.gauge("uptime_seconds", "Time since this node started.", status.uptime_seconds);
+    queries(&mut text, status, counts);
+    cache(&mut text, status);
+    ring(&mut text, status);
+    upstreams(&mut text, status);
+    text.out
+}
+
+fn queries(text: &mut Text, status: &Status, counts: &Counts<u64>) {
+    text.family(
+        "queries_total",
+        "counter",
+        "Replies to clients, by their code and where the answer came from.",
+    );
+    for origin in Origin::ALL {
+        for (rcode, count) in (0..).map(Rcode).zip(counts.replies[origin as usize]) {
+            // The usual ones are there from the start, so that a rate sees their first rise.
+            let usual = if origin == Origin::None {
+                [Rcode::SERVFAIL, Rcode::REFUSED]
+            } else {
+                [Rcode::NOERROR, Rcode::NXDOMAIN]
+            };
+            if count > 0 || usual.contains(&rcode) {
+                text.sample(
+                    "",
+                    &[("rcode", &rcode.to_string()), ("source", origin.label())],
+                    count,
+                );
+            }
+        }
+    }
+    text.family(
+        "query_duration_seconds",
+        "histogram",
+        "Time from reading a query to sending its reply.",
+    );
+    text.buckets(
+        LATENCY_BOUNDS.into_iter().map(|micros| micros as f64 / 1e6),
+        &counts.latency,
+        counts.latency_micros as f64 / 1e6,
+    );
+
+    let mut hops = counts.hops;
+    hops[0] = counts.replies[Origin::Cache as usize].iter().sum();
+    text.family(
+        "lookup_hops",
+        "histogram",
+        "Hops to the copy, for this node's queries that found one.",
+    );
+    text.buckets((0..MAX_HOPS).map(|hops| hops as f64), &hops, counts.hops_sum as f64);
+
+    text.family("dropped_total", "counter", "Things that were let go, by kind.");
+    let ring = [
+        ("peer_message", status.totals.dropped_messages),
+        ("update", status.totals.dropped_updates),
+    ];
+    for (what, count) in
+        Dropped::ALL.into_iter().map(Dropped::label).zip(counts.dropped).chain(ring)
+    {
+        text.sample("", &[("what", what)], count);
+    }
+    text.gauge(
+        "waiting_clients",
+        "Queries that wait for a peer or an upstream.",
+        status.waiting_clients,
+    );
+}
+
+fn cache(text: &mut Text, status: &Status) {
+    text.family("objects", "gauge", "Cached answers on this node, by replication level.");
+    status
+        .objects_by_level
+        .iter()
+        .for_each(|(level, count)| text.sample("", &[("level", level)], count));
+    text.gauge("cache_used_bytes", "Memory that cached answers take.", status.cache_bytes);
+    text.gauge("cache_limit_bytes", "Memory that cached answers may take.", status.cache_size);
+    text.counter("evictions_total", "Answers dropped to make room.", status.totals.evictions);
+    text.gauge("zones", "Own zones.", status.zones);
+    text.gauge(
+        "own_records_unsaved",
+        "1 while own records cannot be written to disk.",
+        u8::from(status.disk_error.is_some()),
+    );
+    text.gauge(
+        "reload_failed",
+        "1 if the last reload met bad settings or a bad zone file.",
+        u8::from(status.reload_error.is_some()),
+    );
+}
+
+fn ring(text: &mut Text, status: &Status) {
+    let totals = &status.totals;
+    text.gauge("ring_nodes", "Live nodes in the ring, this one included.", status.ring_size);
+    text.family("peers", "gauge", "Peers in the leaf set and the routing table.");
+    for (state, suspect) in [("ok", false), ("late", true)] {
+        text.sample(
+            "",
+            &[("state", state)],
+            status.peers.iter().filter(|peer| peer.suspect == suspect).count(),
+        );
+    }
+    text.gauge(
+        "setting_disagreements",
+        "Ring-wide settings in which a peer differs from this node.",
+        status.disagreements.len(),
+    );
+    text.gauge("zipf_alpha", "The Zipf exponent of the ring's traffic.", status.alpha);
+    text.gauge(
+        "mean_hops",
+        "Mean hops of the ring's recent lookups that found a copy.",
+        status.mean_hops,
+    );
+    text.gauge("target_hops", "Mean hops that replication aims for.", status.target_hops);
+    text.family("peer_sent_bytes_total", "counter", "Bytes of messages to peers, by purpose.");
+    status
+        .peer_bytes_by_purpose
+        .iter()
+        .for_each(|(purpose, bytes)| text.sample("", &[("purpose", purpose)], bytes));
+    text.family(
+        "level_changes_total",
+        "counter",
+        "Objects of this home that were spread wider, or withdrawn.",
+    );
+    text.sample("", &[("direction", "wider")], totals.promotions);
+    text.sample("", &[("direction", "narrower")], totals.demotions);
+    text.counter(
+        "reroutes_total",
+        "Lookups that were routed around a silent peer.",
+        totals.reroutes,
+    );
+    text.counter("repairs_total", "Copies that were found missing or outdated.", totals.repairs);
+}
+
+fn upstreams(text: &mut Text, status: &Status) {
+    type Reading = fn(&super::model::Upstream) -> Option<f64>;
+    text.counter(
+        "fetches_total",
+        "Questions put to legacy DNS, refreshes included.",
+        status.totals.fetches,
+    );
+    text.counter("refreshes_total", "Fetches ahead of expiry.", status.totals.refreshes);
+    let families: [(_, _, _, Reading); 4] = [
+        ("upstream_up", "gauge", "0 for an upstream that is failing or loops back.", |upstream| {
+            Some(u8::from(upstream.healthy).into())
+        }),
+        ("upstream_rtt_seconds", "gauge", "An upstream's smoothed time to answer.", |upstream| {
+            Some(upstream.rtt_ms? / 1e3)
+        }),
+        ("upstream_answers_total", "counter", "Questions that an upstream answered.", |upstream| {
+            Some(upstream.answers as f64)
+        }),
+        ("upstream_failures_total", "counter", "Questions that an upstream failed.", |upstream| {
+            Some(upstream.failures as f64)
+        }),
+    ];
+    for (name, kind, help, read) in families {
+        text.family(name, kind, help);
+        for (upstream, value) in
+            status.upstreams.iter().filter_map(|upstream| Some((upstream, read(upstream)?)))
+        {
+            text.sample(
+                "",
+                &[
+                    ("upstream", &upstream.addr),
+                    ("suffix", upstream.suffix.as_deref().unwrap_or(".")),
+                ],
+                value,
+            );
+        }
+    }
+}

@@ -1,0 +1,120 @@
+// The three drawings. Text always goes in as text nodes, never as markup.
+
+const WIDTH = 380, HEIGHT = 290;
+const PLOT = { left: 52, right: WIDTH - 14, top: 12, bottom: HEIGHT - 40 };
+const LABELLED_PEERS = 12;
+
+export const number = (value, digits = 2) =>
+  value.toLocaleString("en", value >= 1000 ? { notation: "compact" } : { maximumSignificantDigits: Math.max(digits, value >= 100 ? 3 : 1) });
+
+function add(parent, tag, attributes, text = "") {
+  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.textContent = text;
+  return parent.appendChild(element);
+}
+
+function begin(svg, description) {
+  svg.replaceChildren();
+  svg.setAttribute("viewBox", `0 0 ${WIDTH} ${HEIGHT}`);
+  svg.setAttribute("aria-label", description);
+}
+
+const label = (svg, x, y, text, anchor = "middle", style = "") => add(svg, "text", { x, y, "text-anchor": anchor, class: style }, text);
+const line = (svg, style, points) => add(svg, "polyline", { class: style, points: points.join(" ") });
+
+// Draws the grid and returns a function from values to a point. An axis is its ticks, its title and its scale.
+function axes(svg, ...both) {
+  const [x, y] = [[PLOT.left, PLOT.right], [PLOT.bottom, PLOT.top]].map(([from, to], index) => {
+    const { ticks, scale = value => value } = both[index];
+    const [low, high] = [scale(ticks[0]), scale(ticks.at(-1))];
+    return value => from + (to - from) * (scale(value) - low) / (high - low);
+  });
+  for (const tick of both[0].ticks) {
+    line(svg, "grid", [[x(tick), PLOT.top], [x(tick), PLOT.bottom]]);
+    label(svg, x(tick), PLOT.bottom + 16, number(Math.abs(tick)));
+  }
+  for (const tick of both[1].ticks) {
+    line(svg, "grid", [[PLOT.left, y(tick)], [PLOT.right, y(tick)]]);
+    label(svg, PLOT.left - 5, y(tick) + 4, number(tick), "end");
+  }
+  label(svg, (PLOT.left + PLOT.right) / 2, HEIGHT - 6, both[0].title);
+  label(svg, 0, 0, both[1].title).setAttribute("transform", `translate(11 ${(PLOT.top + PLOT.bottom) / 2}) rotate(-90)`);
+  return (across, up) => [x(across), y(up)];
+}
+
+function evenTicks(most) {
+  const power = 10 ** Math.floor(Math.log10(most / 4));
+  const step = power * [1, 2, 5, 10].find(factor => power * factor * 4 >= most);
+  return Array.from({ length: Math.ceil(most / step) + 1 }, (_, index) => index * step);
+}
+
+function decades(values) {
+  const low = Math.floor(Math.log10(Math.min(...values)));
+  const count = Math.max(1, Math.ceil(Math.log10(Math.max(...values))) - low);
+  return Array.from({ length: count + 1 }, (_, index) => 10 ** (low + index));
+}
+
+function mark(svg, height, text) {
+  line(svg, "mark", [[PLOT.left, height], [PLOT.right, height]]);
+  label(svg, PLOT.right - 4, height - 5, text, "end", "own");
+}
+
+export function drawRing(svg, status) {
+  begin(svg, `This node and its ${status.peers.length} peers, placed by their ids`);
+  const [centreX, centreY, radius] = [WIDTH / 2, HEIGHT / 2, 108];
+  const angle = id => 2 * Math.PI * parseInt(id.slice(0, 8), 16) / 2 ** 32;
+  const place = (turn, distance = radius) => [centreX + distance * Math.sin(turn), centreY - distance * Math.cos(turn)];
+  add(svg, "circle", { class: "grid", cx: centreX, cy: centreY, r: radius, "stroke-width": 3 });
+  for (const peer of status.peers) line(svg, "grid", [place(angle(status.id)), place(angle(peer.id))]);
+
+  const labelled = [];
+  const step = Math.ceil(status.peers.length / LABELLED_PEERS);
+  const draw = (id, style, text, title, wanted) => {
+    const [cx, cy] = place(angle(id));
+    add(add(svg, "circle", { class: style, cx, cy, r: style === "own" ? 7 : 5 }), "title", {}, title);
+    let [x, y] = place(angle(id), radius + 14);
+    // Nodes with close ids would otherwise have their labels on top of each other.
+    const taken = () => labelled.some(([otherX, otherY]) => (otherX < centreX) === (x < centreX) && Math.abs(otherY - y) < 13);
+    for (let tries = 0; tries < 2 && taken(); tries++) y += y < centreY ? -13 : 13;
+    if (!wanted || taken()) return;
+    labelled.push([x, y]);
+    label(svg, x, y + 4, text, x < centreX ? "end" : "start", style === "dot" ? "" : style);
+  };
+  draw(status.id, "own", "this node", status.id, true);
+  status.peers.forEach((peer, index) => {
+    const text = peer.suspect ? "late" : `${number(peer.rtt_ms)} ms`;
+    draw(peer.id, peer.suspect ? "late" : "dot", text, `${peer.id.slice(0, 8)} at ${peer.addr}, ${text}`, peer.suspect || index % step === 0);
+  });
+}
+
+export function drawHops(svg, { hops, round_seconds }, target) {
+  begin(svg, `Mean hops are ${number(hops.at(-1) ?? 0)}, for a target of ${target}`);
+  const minutes = rounds => rounds * round_seconds / 60;
+  const ago = evenTicks(Math.max(1, minutes(hops.length))).map(tick => -tick).reverse();
+  const top = Math.max(0.1, Math.min(target, 4), ...hops) * 1.15;
+  const point = axes(svg, { ticks: ago, title: "minutes ago" }, { ticks: evenTicks(top), title: "mean hops" });
+  if (target < top) mark(svg, point(0, target)[1], `target ${target}`);
+  line(svg, "line", hops.map((value, index) => point(minutes(index + 1 - hops.length), value)));
+}
+
+export function drawPopularity(svg, { curve, alpha, cutoffs }) {
+  begin(svg, `Queries a second against rank, on logarithmic axes, with a slope of minus ${number(alpha)}`);
+  if (curve.length < 2) return label(svg, WIDTH / 2, HEIGHT / 2, "Too few repeated queries so far");
+  const [ranks, rates] = [decades([1, ...curve.map(each => each.rank)]), decades(curve.map(each => each.rate))];
+  const point = axes(svg, { ticks: ranks, title: "rank", scale: Math.log }, { ticks: rates, title: "queries a second", scale: Math.log });
+  for (const { rank, rate } of curve) {
+    const [cx, cy] = point(rank, rate);
+    add(svg, "circle", { class: "dot", cx, cy, r: 3 });
+  }
+  // The fitted slope, laid through the head of the curve, from which it was taken.
+  const head = curve.slice(0, Math.ceil(curve.length * 0.7));
+  const first = Math.exp(head.reduce((sum, { rank, rate }) => sum + Math.log(rate * rank ** alpha), 0) / head.length);
+  const rankOf = rate => (first / rate) ** (1 / alpha);
+  const ends = [Math.max(1, rankOf(rates.at(-1))), Math.min(curve.at(-1).rank, rankOf(rates[0]))];
+  line(svg, "fit", ends.map(rank => point(rank, first * rank ** -alpha)));
+  label(svg, PLOT.left + 8, PLOT.bottom - 8, `fit: α = ${alpha.toFixed(2)}`, "start");
+  cutoffs.forEach((rate, level) => {
+    if (rate !== null && rate <= rates.at(-1)) mark(svg, point(1, Math.max(rate, rates[0]))[1], `level ${level} above`);
+  });
+}

@@ -1,0 +1,92 @@
+//! What the status page draws: the ring's demand, this node's busiest names, and recent hops.
+
+use std::collections::VecDeque;
+
+use super::Node;
+use crate::dns::Key;
+use crate::store::Slot;
+
+const HISTORY_ROUNDS: usize = 900;
+/// Names followed. Each round's busiest compete with those of earlier rounds for the places.
+const FOLLOWED: usize = 32;
+const PER_ROUND: usize = 12;
+/// The weight of one round in a name's rate.
+const SMOOTHING: f32 = 0.05;
+
+#[derive(Default)]
+pub(super) struct Trends {
+    /// Mean hops after each round, the latest last.
+    hops: VecDeque<f32>,
+    /// Hits a round, the highest first.
+    busiest: Vec<(Key, f32)>,
+}
+
+#[derive(Debug)]
+pub struct Popularity {
+    /// Ranks, and the queries a second that the name of that rank gets in the whole ring.
+    pub curve: Vec<(f64, f64)>,
+    pub alpha: f64,
+    /// From level 0 on, the rate that a name needs; infinite if none gets the level.
+    pub cutoffs: Vec<f64>,
+    pub busiest: Vec<(Key, f64, Option<u8>)>,
+    pub hops: Vec<f32>,
+    pub round_seconds: f64,
+}
+
+impl Node {
+    /// `hits` are those collected in this round. They are reordered.
+    pub(super) fn note_trends(&mut self, hits: &mut [(Slot, u32)]) {
+        let Trends { hops, busiest } = &mut self.trends;
+        if hops.len() == HISTORY_ROUNDS {
+            hops.pop_front();
+        }
+        hops.push_back(self.planner.mean_hops() as f32);
+
+        if hits.len() > PER_ROUND {
+            hits.select_nth_unstable_by_key(PER_ROUND, |(slot, count)| {
+                (std::cmp::Reverse(*count), *slot)
+            });
+        }
+        busiest.iter_mut().for_each(|(_, rate)| *rate *= 1.0 - SMOOTHING);
+        for (object, count) in hits
+            .iter()
+            .take(PER_ROUND)
+            .filter_map(|(slot, count)| Some((self.store.get(*slot)?, *count as f32)))
+        {
+            match busiest.iter_mut().find(|(key, _)| key.bytes() == object.answer().key_bytes()) {
+                Some((_, rate)) => *rate += SMOOTHING * count,
+                None => busiest.push((object.key(), SMOOTHING * count)),
+            }
+        }
+        busiest.sort_by(|(_, a), (_, b)| b.total_cmp(a));
+        busiest.truncate(busiest.partition_point(|(_, rate)| *rate > 1e-3).min(FOLLOWED));
+    }
+
+    pub fn popularity(&mut self) -> Popularity {
+        let (exposure, round_seconds) =
+            (self.demand.decay.exposure().max(1.0), self.settings.round.as_secs_f64());
+        let mut curve: Vec<_> = self
+            .census
+            .sum(0)
+            .scores
+            .ranks()
+            .map(|(score, rank)| (rank, score / exposure))
+            .collect();
+        curve.dedup_by_key(|(rank, _)| *rank);
+        // Early on, the smoothed rates have had only so many rounds to build up.
+        let built_up =
+            f64::from(1.0 - (1.0 - SMOOTHING).powi(self.trends.hops.len().max(1) as i32));
+        let busy = |(key, hits): &(Key, f32)| {
+            let level = self.store.find(key).and_then(|(_, object)| object.level.digits());
+            (key.clone(), f64::from(*hits) / built_up / round_seconds, level)
+        };
+        Popularity {
+            curve,
+            alpha: self.planner.alpha(),
+            cutoffs: self.planner.thresholds().iter().map(|score| score / exposure).collect(),
+            busiest: self.trends.busiest.iter().map(busy).collect(),
+            hops: self.trends.hops.iter().copied().collect(),
+            round_seconds,
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The optional log of every query: a line of JSON each, written by a thread of its own.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::net::IpAddr;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::time::{Duration, SystemTime};
+
+use tracing::warn;
+
+use super::stats::Origin;
+use crate::dns::{Query, Rcode, SavedQuery, Transport, format_labels};
+use crate::error::{Error, Result};
+use crate::throttle::Throttle;
+
+/// Lines that may wait for the disk. More are dropped, so that it never holds up an answer.
+const QUEUE: usize = 16_384;
+
+pub(super) struct Line {
+    pub client: IpAddr,
+    pub transport: Transport,
+    pub origin: Origin,
+    pub rcode: Rcode,
+    pub took: Duration,
+}
+
+/// Its thread ends when it is dropped.
+#[derive(Clone, Debug)]
+pub struct QueryLog(SyncSender<(SystemTime, SavedQuery, Line)>);
+
+impl QueryLog {
+    /// Appends to `path`, or with `-` writes to standard output.
+    pub fn open(path: &Path) -> Result<Self> {
+        let out: Box<dyn Write + Send> = match path.to_str() {
+            Some("-") => Box::new(io::stdout()),
+            _ => Box::new(
+                File::options()
+                    .append(true)
+                    .create(true)
+                    .mode(0o600)
+                    .open(path)
+                    .map_err(Error::file("write", path))?,
+            ),
+        };
+        let (sender, lines) = sync_channel(QUEUE);
+        let thread = std::thread::Builder::new().name("query-log".into());
+        thread
+            .spawn(move || write_all(&lines, BufWriter::new(out)))
+            .map_err(Error::system("start a thread"))?;
+        Ok(Self(sender))
+    }
+
+    /// Returns whether there was room.
+    pub(super) fn push(&self, query: &Query, line: Line) -> bool {
+        self.0.try_send((SystemTime::now(), query.save(), line)).is_ok()
+    }
+}
+
+fn write_all(lines: &Receiver<(SystemTime, SavedQuery, Line)>, mut out: impl Write) {
+    let log = Throttle::new();
+    while let Ok(first) = lines.recv() {
+        let written = std::iter::once(first).chain(lines.try_iter()).try_for_each(|(time, query, line)| {
+            let question = query.query().question().ok();
+            let entry = serde_json::json!({
+                "time": humantime::format_rfc3339_micros(time).to_string(),
+                "client": line.client.to_canonical(),
+                "transport": if line.transport == Transport::Datagram { "udp" } else { "tcp" },
+                "name": question.as_ref().map(|question| format_labels(question.key.name_wire())),
+                "type": question.as_ref().map(|question| question.rtype.to_string()),
+                "rcode": line.rcode.to_string(),
+                "source": line.origin.label(),
+                "ms": line.took.as_micros() as f64 / 1e3,
+            });
+            writeln!(out, "{entry}")
+        });
+        if let Err(cause) = written.and_then(|()| out.flush())
+            && log.allows(())
+        {
+            warn!("cannot write the query log: {cause}");
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! What all listeners, and whoever answers their misses, have in common.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use crossbeam_utils::CachePadded;
+use tokio::sync::mpsc;
+
+use super::query_log::Line;
+use super::stats::{Counts, Dropped, Stats};
+use super::{AccessList, Miss, QueryLog, SignedUpdate};
+use crate::dns::{Query, Scopes, TsigKey};
+use crate::throttle::Throttle;
+use crate::zones::SharedCatalog;
+
+/// Misses and updates that may wait for the node's thread.
+const MISS_QUEUE: usize = 16_384;
+const UPDATE_QUEUE: usize = 256;
+
+/// The settings that a reload may replace.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    pub access: AccessList,
+    pub keys: Vec<TsigKey>,
+    pub scopes: Scopes,
+    pub query_log: Option<QueryLog>,
+}
+
+pub struct Shared {
+    pub policy: ArcSwap<Policy>,
+    pub catalog: SharedCatalog,
+    /// What NSID and `id.server` give.
+    pub name: Arc<str>,
+    pub(super) misses: mpsc::Sender<Miss>,
+    pub(super) updates: mpsc::Sender<SignedUpdate>,
+    /// The first is for TCP and for misses, and then there is one for each UDP worker.
+    pub(super) stats: Box<[CachePadded<Stats>]>,
+    pub(super) log: Throttle<IpAddr>,
+}
+
+/// What the listeners pass on.
+pub struct Work {
+    pub misses: mpsc::Receiver<Miss>,
+    pub updates: mpsc::Receiver<SignedUpdate>,
+}
+
+impl Shared {
+    pub fn new(
+        policy: Policy,
+        catalog: SharedCatalog,
+        name: &str,
+        workers: usize,
+    ) -> (Arc<Self>, Work) {
+        let ((misses, missed), (updates, updated)) =
+            (mpsc::channel(MISS_QUEUE), mpsc::channel(UPDATE_QUEUE));
+        let (policy, stats) = (
+            ArcSwap::from_pointee(policy),
+            (0..=workers).map(|_| CachePadded::default()).collect(),
+        );
+        let shared = Self {
+            policy,
+            catalog,
+            name: name.into(),
+            misses,
+            updates,
+            stats,
+            log: Throttle::new(),
+        };
+        (Arc::new(shared), Work { misses: missed, updates: updated })
+    }
+
+    pub fn counts(&self) -> Counts<u64> {
+        let mut total = Counts::default();
+        self.stats.iter().for_each(|stats| stats.add_to(&mut total));
+        total
+    }
+}
+
+impl Policy {
+    /// Counts and logs a reply.
+    pub(super) fn note(&self, stats: &Stats, query: &Query, line: Line) {
+        stats.replied(line.origin, line.rcode);
+        if self.query_log.as_ref().is_some_and(|log| !log.push(query, line)) {
+            stats.dropped(Dropped::QueryLog);
+        }
+    }
+}
