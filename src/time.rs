@@ -59,29 +59,42 @@ impl Sub for Time {
 
 /// Timers as plain values, which fire in a fixed order and can be cancelled.
 #[derive(Debug)]
-pub struct Timers<T>(BTreeSet<(Time, T)>);
+pub struct Timers<T> {
+    set: BTreeSet<(Time, T)>,
+    /// The first of them, which is asked for after every event.
+    next: Time,
+}
 
 impl<T: Ord> Timers<T> {
     pub fn new() -> Self {
-        Self(BTreeSet::new())
+        Self { set: BTreeSet::new(), next: Time::NEVER }
     }
 
     pub fn set(&mut self, at: Time, timer: T) {
-        self.0.insert((at, timer));
+        self.set.insert((at, timer));
+        self.next = self.next.min(at);
     }
 
     pub fn cancel(&mut self, at: Time, timer: T) {
-        self.0.remove(&(at, timer));
+        if self.set.remove(&(at, timer)) && at == self.next {
+            self.find_next();
+        }
     }
 
     pub fn next(&self) -> Time {
-        self.0.first().map_or(Time::NEVER, |(at, _)| *at)
+        self.next
     }
 
     pub fn pop_due(&mut self, now: Time) -> Option<T> {
-        if self.next() > now {
+        if self.next > now {
             return None;
         }
-        self.0.pop_first().map(|(_, timer)| timer)
+        let (_, timer) = self.set.pop_first()?;
+        self.find_next();
+        Some(timer)
+    }
+
+    fn find_next(&mut self) {
+        self.next = self.set.first().map_or(Time::NEVER, |(at, _)| *at);
     }
 }

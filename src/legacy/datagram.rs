@@ -7,6 +7,7 @@ use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
@@ -18,32 +19,76 @@ const RESEND_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs
 /// More than we invite, for servers that ignore the limit.
 const BUFFER: usize = 4_096;
 
-/// `None` means that the answer was truncated.
-pub(super) async fn exchange(
+/// Sockets that are kept for the next question.
+const MAX_SPARE: usize = 256;
+
+pub(super) struct Datagrams {
     addr: SocketAddr,
-    key: &Key,
-    edns: bool,
-) -> io::Result<Option<Result<Fetched, Unusable>>> {
-    let socket = connect(addr)?;
-    let query = upstream_query(rand::random(), key, edns);
-    let mut waits = RESEND_AFTER.into_iter();
-    loop {
-        // A new socket has room, so this need not wait to be told that it is writable.
-        SockRef::from(&socket).send(&query)?;
-        let response = receive(&socket, &query[..2], key);
-        let Some(wait) = waits.next() else { return response.await };
-        if let Ok(result) = tokio::time::timeout(wait, response).await {
-            return result;
+    spare: Mutex<Vec<UdpSocket>>,
+}
+
+impl Datagrams {
+    pub fn new(addr: SocketAddr) -> Self {
+        Self { addr, spare: Mutex::default() }
+    }
+
+    /// `None` means that the answer was truncated.
+    pub async fn exchange(
+        &self,
+        key: &Key,
+        edns: bool,
+    ) -> io::Result<Option<Result<Fetched, Unusable>>> {
+        let socket = self.connect()?;
+        let query = upstream_query(rand::random(), key, edns);
+        let mut waits = RESEND_AFTER.into_iter();
+        let result = loop {
+            // The socket's buffer is empty, so this need not wait to be told that it is writable.
+            SockRef::from(&socket).send(&query)?;
+            let response = receive(&socket, &query[..2], key);
+            let Some(wait) = waits.next() else { break response.await? };
+            if let Ok(result) = tokio::time::timeout(wait, response).await {
+                break result?;
+            }
+        };
+        self.release(socket);
+        Ok(result)
+    }
+
+    /// Connecting makes the kernel pick a random port, and drop what comes from anyone else.
+    fn connect(&self) -> io::Result<UdpSocket> {
+        let open = || {
+            let socket = Socket::new(Domain::for_address(self.addr), socket2::Type::DGRAM, None)?;
+            socket.set_nonblocking(true)?;
+            UdpSocket::from_std(socket.into())
+        };
+        let socket = self.spare.lock().pop().map_or_else(open, Ok)?;
+        SockRef::from(&socket).connect(&self.addr.into())?;
+        Ok(socket)
+    }
+
+    /// On Linux, a socket that is disconnected gives up its port, and gets another at random when
+    /// it next connects. That costs half as much as a new socket.
+    fn release(&self, socket: UdpSocket) {
+        let unread = || (&*SockRef::from(&socket)).read(&mut [0]);
+        let clean = disconnect(&socket)
+            && socket
+                .try_io(Interest::READABLE, unread)
+                .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
+        let mut spare = self.spare.lock();
+        if clean && spare.len() < MAX_SPARE {
+            spare.push(socket);
         }
     }
 }
 
-/// Connecting makes the kernel pick a random port, and drop what comes from anyone else.
-fn connect(addr: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::for_address(addr), socket2::Type::DGRAM, None)?;
-    socket.set_nonblocking(true)?;
-    socket.connect(&addr.into())?;
-    UdpSocket::from_std(socket.into())
+#[cfg(target_os = "linux")]
+fn disconnect(socket: &UdpSocket) -> bool {
+    rustix::net::connect_unspec(socket).is_ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn disconnect(_: &UdpSocket) -> bool {
+    false
 }
 
 async fn receive(

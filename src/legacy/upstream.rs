@@ -9,7 +9,7 @@ use tokio::time::timeout;
 use tracing::{error, info, warn};
 
 use super::address::{Protocol, UpstreamAddr};
-use super::datagram;
+use super::datagram::Datagrams;
 use super::health::{Condition, Health, Rank, UpstreamStatus};
 use super::probe::Probes;
 use super::stream::Streams;
@@ -48,6 +48,7 @@ pub(super) struct Upstream {
     addr: UpstreamAddr,
     /// What it is the upstream for, if not everything.
     suffix: Option<Name>,
+    datagrams: Datagrams,
     streams: Streams,
     health: Mutex<Health>,
     probes: Probes,
@@ -57,6 +58,7 @@ pub(super) struct Upstream {
 impl Upstream {
     pub fn new(addr: UpstreamAddr, suffix: Option<Name>, probes: Probes) -> Self {
         Self {
+            datagrams: Datagrams::new(addr.addr),
             streams: Streams::new(addr.addr),
             addr,
             suffix,
@@ -105,7 +107,7 @@ impl Upstream {
 
     async fn exchange_once(&self, key: &Key, edns: bool) -> Result<Fetched, Fault> {
         if self.addr.protocol == Protocol::Udp
-            && let Some(result) = datagram::exchange(self.addr.addr, key, edns).await?
+            && let Some(result) = self.datagrams.exchange(key, edns).await?
         {
             return Ok(result?);
         }

@@ -50,7 +50,8 @@ pub enum Message {
     },
     /// Asks for copies.
     Want(Vec<Key>),
-    /// Asks for the totals over the nodes that share `digits` digits with the receiver.
+    /// Asks for the totals over the nodes that share `digits` digits with the receiver, now and
+    /// in the next rounds.
     Poll {
         digits: u8,
     },

@@ -290,6 +290,9 @@ impl Node {
                         self.reroute_hops(peer);
                         self.reroute_parcels(peer, change != Change::Suspected(peer));
                     }
+                    if let Change::Failed(peer) | Change::Left(peer) = change {
+                        self.unsubscribe(peer);
+                    }
                     if let Change::Joined(peer) = change {
                         self.send_digest(peer);
                         self.send_profile(peer);

@@ -241,10 +241,10 @@ impl Node {
             return self.correct_sender(from, *slot, held, lease);
         }
         if !custody && !self.should_hold(id, lease.level) {
-            return if held.is_some() {
-                self.bury(&key, lease.stamp)
-            } else {
-            };
+            if held.is_some() {
+                self.bury(&key, lease.stamp);
+            }
+            return;
         }
         let buried = self.graves.get(&key).is_some_and(|stamp| *stamp > lease.stamp);
         if buried || (held.is_none() && lease.lifetime == 0) {

@@ -4,6 +4,7 @@
 //! reach every node and levels are decided within one round, however deep the ring. A node whose
 //! clock is off merely contributes a round late.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +21,9 @@ const LONGEST_STAGE: Duration = Duration::from_secs(1);
 const DEEPEST_ROW: u8 = 5;
 /// A branch that has not reported for this many rounds is left out of the totals.
 const MAX_SILENT_ROUNDS: u32 = 3;
+/// A poll asks for a branch's totals in each of this many rounds, and is renewed just before.
+const SUBSCRIPTION_ROUNDS: u32 = 10;
+const MAX_SUBSCRIBERS: usize = 4_096;
 /// What an object is assumed to cost while the store is empty.
 const TYPICAL_COST: usize = 256;
 
@@ -29,7 +33,7 @@ enum Stage {
     Report,
     /// The node sums up what it is home to.
     Count,
-    /// It asks the entries in this row for their branches' totals.
+    /// It trades totals with the branches in this row.
     Poll(u8),
     /// It plans, and changes levels.
     Decide,
@@ -56,11 +60,20 @@ pub(super) struct Round {
     lookups: (u64, u64),
     /// The nodes that the last census counted.
     counted: u32,
+    /// Who has asked for this node's totals over so many digits, and until when.
+    subscribers: BTreeMap<(u8, Peer), Time>,
 }
 
 impl Round {
     pub fn new(now: Time) -> Self {
-        Self { stage: Stage::Report, began: now, decayed: now, lookups: (0, 0), counted: 0 }
+        Self {
+            stage: Stage::Report,
+            began: now,
+            decayed: now,
+            lookups: (0, 0),
+            counted: 0,
+            subscribers: BTreeMap::new(),
+        }
     }
 }
 
@@ -139,20 +152,52 @@ impl Node {
     }
 
     fn poll_rows(&mut self, first: u8, last: u8) {
+        let (now, round) = (self.now, self.settings.round);
+        self.round.subscribers.retain(|_, until| now < *until);
+        let due = self
+            .round
+            .subscribers
+            .keys()
+            .filter(|(digits, _)| (first..=last).contains(&(digits - 1)));
+        for (digits, peer) in due.copied().collect::<Vec<_>>() {
+            self.send_summary(peer, digits);
+        }
+        let renew = (self.unix_micros() / micros(round).max(1))
+            .is_multiple_of((SUBSCRIPTION_ROUNDS - 1).into());
+        let silent = |branch: &Prefix| {
+            self.census.reported(*branch).is_none_or(|at| now - at > round + round / 2)
+        };
         let branches = self.ring.branches(first).take_while(|branch| branch.digits() - 1 <= last);
-        let polls: Vec<_> =
-            branches.filter_map(|branch| Some((self.ring.delegate(branch)?, branch))).collect();
-        for (delegate, branch) in polls {
+        let polled = branches.filter(|branch| renew || silent(branch));
+        for (delegate, branch) in polled
+            .filter_map(|branch| Some((self.ring.delegate(branch)?, branch)))
+            .collect::<Vec<_>>()
+        {
             self.send(delegate, Message::Poll { digits: branch.digits() });
         }
     }
 
     pub(super) fn on_poll(&mut self, from: Peer, digits: u8) {
+        let (until, subscribers) =
+            (self.now + self.settings.round * SUBSCRIPTION_ROUNDS, &mut self.round.subscribers);
+        if digits > 0
+            && (subscribers.len() >= MAX_SUBSCRIBERS
+                || subscribers.insert((digits, from), until).is_none())
+        {
+            self.send_summary(from, digits);
+        }
+    }
+
+    fn send_summary(&mut self, to: Peer, digits: u8) {
         let summary = self.census.sum(digits);
         // Before its first round a node has nothing to say, not even that it exists.
         if summary.nodes > 0 {
-            self.send(from, Message::Summary { digits, summary });
+            self.send(to, Message::Summary { digits, summary });
         }
+    }
+
+    pub(super) fn unsubscribe(&mut self, gone: Peer) {
+        self.round.subscribers.retain(|(_, peer), _| *peer != gone);
     }
 
     pub(super) fn on_summary(&mut self, from: Peer, digits: u8, summary: Arc<Summary>) {

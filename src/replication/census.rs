@@ -13,6 +13,9 @@ use super::Histogram;
 use crate::ring::Prefix;
 use crate::time::Time;
 
+/// Few rings have deeper branches than this.
+const KEPT_SUMS: usize = 6;
+
 /// Totals over some of the nodes.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Summary {
@@ -50,37 +53,44 @@ pub struct Census {
     own: Summary,
     branches: BTreeMap<Prefix, (Time, Arc<Summary>)>,
     /// The answers of [`Self::sum`] since the last change, by digits.
-    sums: BTreeMap<u8, Arc<Summary>>,
+    sums: [Option<Arc<Summary>>; KEPT_SUMS],
 }
 
 impl Census {
     pub fn set_own(&mut self, own: Summary) {
         self.own = own;
-        self.sums.clear();
+        self.sums = Default::default();
     }
 
     pub fn set_branch(&mut self, now: Time, branch: Prefix, summary: Arc<Summary>) {
         self.branches.insert(branch, (now, summary));
-        self.sums.retain(|digits, _| *digits >= branch.digits());
+        self.sums.iter_mut().take(branch.digits().into()).for_each(|sum| *sum = None);
+    }
+
+    pub fn reported(&self, branch: Prefix) -> Option<Time> {
+        self.branches.get(&branch).map(|(at, _)| *at)
     }
 
     /// Keeps the branches for which `keep`, given the time of their last report, holds.
     pub fn retain(&mut self, keep: impl Fn(Prefix, Time) -> bool) {
         self.branches.retain(|branch, (reported, _)| keep(*branch, *reported));
-        self.sums.clear();
+        self.sums = Default::default();
     }
 
     /// The sum over the nodes that share `digits` digits with this one.
     pub fn sum(&mut self, digits: u8) -> Arc<Summary> {
-        let sum = self.sums.entry(digits).or_insert_with(|| {
-            let mut sum = self.own.clone();
-            for (branch, (_, summary)) in &self.branches {
-                if branch.digits() > digits {
-                    sum.add(summary);
+        let mut unkept = None;
+        let sum = self.sums.get_mut(usize::from(digits)).unwrap_or(&mut unkept).get_or_insert_with(
+            || {
+                let mut sum = self.own.clone();
+                for (branch, (_, summary)) in &self.branches {
+                    if branch.digits() > digits {
+                        sum.add(summary);
+                    }
                 }
-            }
-            Arc::new(sum)
-        });
+                Arc::new(sum)
+            },
+        );
         Arc::clone(sum)
     }
 }

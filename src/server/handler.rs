@@ -47,7 +47,7 @@ impl Handler {
     /// Appends the reply to `out`, or nothing if there is none to give now. For a miss, `route`
     /// says how to reach the client later. A zone transfer is left to the caller to send.
     pub fn handle(
-        &self,
+        &mut self,
         request: Request,
         out: &mut Vec<u8>,
         route: impl FnOnce() -> Option<Route>,
@@ -87,7 +87,7 @@ impl Handler {
 
     /// Own records, then what is built in, then the cache, then the node. A hit allocates nothing.
     fn resolve(
-        &self,
+        &mut self,
         request: Request,
         query: &Query,
         reply: &mut Reply,
@@ -186,7 +186,7 @@ mod tests {
         let policy = Policy { access, keys: Vec::new(), scopes, query_log: None };
         let (shared, _work) =
             Shared::new(policy.clone(), crate::zones::tests::ledger("").catalog().clone(), "n", 1);
-        let handler = Handler::new(shared, store.reader(1), 1);
+        let mut handler = Handler::new(shared, store.reader(1), 1);
         let (message, mut out) =
             (query("A.example.", Type::A, Some(true)).to_vec().unwrap(), Vec::with_capacity(512));
         let (client, transport) = ([127, 0, 0, 1].into(), Transport::Datagram);

@@ -54,9 +54,9 @@ pub(super) async fn accept(listener: TcpListener, handler: Handler, connections:
             continue;
         };
         _ = stream.set_nodelay(true);
-        let handler = handler.clone();
+        let mut handler = handler.clone();
         tokio::spawn(async move {
-            let served = converse(stream, client.ip(), &handler);
+            let served = converse(stream, client.ip(), &mut handler);
             // An error means that the client has gone, which is its right.
             if allowed {
                 drop(served.await)
@@ -71,7 +71,7 @@ pub(super) async fn accept(listener: TcpListener, handler: Handler, connections:
 async fn converse(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     client: IpAddr,
-    handler: &Handler,
+    handler: &mut Handler,
 ) -> io::Result<()> {
     let (later, mut replies) = mpsc::channel::<Vec<u8>>(MAX_PENDING);
     let (mut input, mut output) = (Vec::new(), Vec::new());

@@ -3,6 +3,7 @@
 //! Nodes learn only through messages; what the simulator knows beyond that, it uses to measure and
 //! to check. Every choice comes from one seed, so a run replays exactly.
 
+mod agenda;
 mod authority;
 mod campaign;
 mod checks;

@@ -184,8 +184,11 @@ impl Operator {
                 [0, 1, 2, 3].map(|place| address(node, place)),
             )
         };
-        if world.nodes().any(|node| state(node) != state(first)) {
-            return Err("own records differ between nodes".into());
+        if let Some(other) = world.nodes().map(state).find(|other| *other != state(first)) {
+            return Err(format!(
+                "own records differ between nodes: {:?} and {other:?}",
+                state(first)
+            ));
         }
         (0..NAMES.len()).try_for_each(|place| self.check_value(first, place))?;
         for (number, entry) in self.log.iter().enumerate() {

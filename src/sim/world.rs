@@ -1,7 +1,5 @@
 //! Hosts, the events between them, and the virtual clock.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,6 +8,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use slab::Slab;
 
+use super::agenda::Agenda;
 use super::authority::Authority;
 use super::disk::{self, Disk};
 use super::network::{Network, Topology};
@@ -91,6 +90,9 @@ pub struct Answered {
     pub outcome: Outcome,
 }
 
+/// When a parcel arrived, at which host, and its updates.
+pub type Arrival = (Time, usize, Arc<[Update]>);
+
 pub struct World {
     pub now: Time,
     pub settings: Settings,
@@ -103,12 +105,10 @@ pub struct World {
     /// The same for edits.
     pub edited: Vec<(ClientId, EditResult)>,
     /// If set, gathers each parcel's updates with the time and host of their arrival.
-    pub parcels: Option<Vec<(Time, usize, Arc<[Update]>)>>,
+    pub parcels: Option<Vec<Arrival>>,
     pub passive: Option<PassiveCaches>,
     waiting: Slab<Asked>,
-    events: Slab<(usize, Event)>,
-    agenda: BinaryHeap<Reverse<(Time, u64, usize)>>,
-    scheduled: u64,
+    agenda: Agenda<(usize, Event)>,
 }
 
 impl Host {
@@ -157,9 +157,7 @@ impl World {
             parcels: None,
             passive: None,
             waiting: Slab::new(),
-            events: Slab::new(),
-            agenda: BinaryHeap::new(),
-            scheduled: 0,
+            agenda: Agenda::new(),
         }
     }
 
@@ -310,13 +308,11 @@ impl World {
 
     /// Handles the next event and returns its host, or moves on to `end` if that comes first.
     pub fn step_until(&mut self, end: Time) -> Option<usize> {
-        if self.agenda.peek().is_none_or(|Reverse((at, ..))| *at > end) {
+        let Some((at, (host, event))) = self.agenda.pop_until(end) else {
             self.now = self.now.max(end);
             return None;
-        }
-        let Reverse((at, _, event)) = self.agenda.pop()?;
+        };
         self.now = at;
-        let (host, event) = self.events.remove(event);
         if !matches!(&event, Event::Message(from, envelope) if self.intercept(*from, host, &envelope.message))
         {
             self.deliver(host, event);
@@ -355,12 +351,7 @@ impl World {
     }
 
     fn schedule(&mut self, at: Time, host: usize, event: Event) {
-        self.scheduled += 1;
-        self.agenda.push(Reverse((
-            at.max(self.now),
-            self.scheduled,
-            self.events.insert((host, event)),
-        )));
+        self.agenda.push(at.max(self.now), (host, event));
     }
 
     fn deliver(&mut self, index: usize, event: Event) {

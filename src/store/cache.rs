@@ -3,8 +3,7 @@
 use std::borrow::Borrow;
 use std::collections::VecDeque;
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crossbeam_utils::CachePadded;
@@ -17,6 +16,9 @@ use crate::time::Time;
 
 /// Set in a hit counter while its object waits in the ordinary lane.
 const QUEUED: u32 = 1 << 31;
+/// Set once a reader has borrowed the answer.
+const LENT: u32 = 1 << 30;
+const COUNT: u32 = LENT - 1;
 /// Uncollected hits at which an object also joins the busy lane, so that a name that turns
 /// popular does not wait behind a long tail.
 const BUSY_HITS: u32 = 16;
@@ -59,12 +61,31 @@ struct Entry {
     hits: AtomicU32,
 }
 
+/// An entry while its shard is locked.
+pub(super) struct Hit<'a> {
+    pub answer: &'a Answer,
+    pub expires: Time,
+    pub slot: Slot,
+    /// Uncollected, before this one.
+    pub hits: u32,
+    counter: &'a AtomicU32,
+}
+
+impl Hit<'_> {
+    pub fn lend(&self) -> Answer {
+        self.counter.fetch_or(LENT, Relaxed);
+        self.answer.clone()
+    }
+}
+
 pub(super) struct Cache {
     map: DashMap<ByKey, Entry, foldhash::fast::RandomState>,
     /// Objects with uncollected hits, by [`Lane`].
     lanes: [Mutex<VecDeque<Slot>>; 2],
     /// Hits served, one counter for each reader.
     served: Box<[CachePadded<AtomicU64>]>,
+    /// Rises when an answer that was lent changes or goes.
+    generation: CachePadded<AtomicU64>,
 }
 
 impl Cache {
@@ -74,30 +95,55 @@ impl Cache {
         Self {
             map: DashMap::with_hasher_and_shard_amount(Default::default(), shards),
             lanes: Default::default(),
+            generation: CachePadded::default(),
             served: (0..readers.max(1)).map(|_| CachePadded::default()).collect(),
         }
     }
 
-    /// Counts a hit on the live answer for `key`, and hands it to `serve` with its expiry.
-    /// An answer that was fetched with CD set is found only by a key that has it.
+    /// Counts `hits` on the live answer for `key`, and hands it to `serve`. An answer that was
+    /// fetched with CD set is found only by a key that has it.
     pub fn hit<T>(
         &self,
         now: Time,
         key: &KeyBuf,
-        serve: impl FnOnce(&Answer, Time, Slot) -> T,
+        hits: u32,
+        serve: impl FnOnce(Hit) -> T,
     ) -> Option<T> {
         let live = |key: &KeyBuf| self.map.get(key.bytes()).filter(|entry| now < entry.expires);
         let entry = key.checked().as_ref().and_then(live).or_else(|| live(key))?;
-        match entry.hits.fetch_add(1, Relaxed) {
-            0 if self.enqueue(Lane::Ordinary, entry.slot) => {
-                _ = entry.hits.fetch_or(QUEUED, Relaxed)
-            }
+        let state = entry.hits.fetch_add(hits, Relaxed);
+        let before = state & COUNT;
+        if state & !LENT == 0 && self.enqueue(Lane::Ordinary, entry.slot) {
+            entry.hits.fetch_or(QUEUED, Relaxed);
+        } else if state & !LENT == 0 {
             // With the lane full, this hit goes uncounted and the next one tries again.
-            0 => entry.hits.store(0, Relaxed),
-            before if before & !QUEUED == BUSY_HITS => _ = self.enqueue(Lane::Busy, entry.slot),
-            _ => {}
+            entry.hits.fetch_and(LENT, Relaxed);
         }
-        Some(serve(&entry.key().0, entry.expires, entry.slot))
+        if (before..before + hits).contains(&BUSY_HITS) {
+            self.enqueue(Lane::Busy, entry.slot);
+        }
+        Some(serve(Hit {
+            answer: &entry.key().0,
+            expires: entry.expires,
+            slot: entry.slot,
+            hits: before,
+            counter: &entry.hits,
+        }))
+    }
+
+    pub fn served(&self, reader: usize) {
+        self.served[reader % self.served.len()].fetch_add(1, Relaxed);
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.generation.load(Acquire)
+    }
+
+    /// Ends all loans if this entry's answer is among them.
+    fn recall(&self, entry: &Entry) {
+        if entry.hits.fetch_and(!LENT, Relaxed) & LENT != 0 {
+            self.generation.fetch_add(1, Release);
+        }
     }
 
     fn enqueue(&self, lane: Lane, slot: Slot) -> bool {
@@ -121,15 +167,15 @@ impl Cache {
 
     pub fn take_hits(&self, key: &[u8], lane: Lane) -> u32 {
         let keep = match lane {
-            Lane::Ordinary => 0,
-            Lane::Busy => QUEUED,
+            Lane::Ordinary => LENT,
+            Lane::Busy => LENT | QUEUED,
         };
         // The write lock waits for a reader that has queued the object but not yet marked it so.
-        self.map.get_mut(key).map_or(0, |entry| entry.hits.fetch_and(keep, Relaxed) & !QUEUED)
+        self.map.get_mut(key).map_or(0, |entry| entry.hits.fetch_and(keep, Relaxed) & COUNT)
     }
 
     pub fn has_uncollected_hits(&self, key: &[u8]) -> bool {
-        self.map.get(key).is_some_and(|entry| entry.hits.load(Relaxed) != 0)
+        self.map.get(key).is_some_and(|entry| entry.hits.load(Relaxed) & COUNT != 0)
     }
 
     pub fn reader_hits(&self) -> u64 {
@@ -141,46 +187,21 @@ impl Cache {
     }
 
     pub fn put(&self, answer: &Answer, expires: Time, slot: Slot) {
-        let mut hits = AtomicU32::new(0);
-        if let Some(mut entry) = self.map.get_mut(answer.key_bytes()) {
-            if entry.key().0 == *answer {
-                entry.expires = expires;
-                return;
-            }
-            drop(entry);
-            // A reader that misses in this gap asks the node, which by then has the new answer.
-            hits = self.map.remove(answer.key_bytes()).map_or(hits, |(_, old)| old.hits);
+        if let Some(mut entry) =
+            self.map.get_mut(answer.key_bytes()).filter(|entry| entry.key().0 == *answer)
+        {
+            entry.expires = expires;
+            return self.recall(&entry);
         }
+        // A reader that misses in this gap asks the node, which by then has the new answer.
+        let hits = self.remove(answer.key_bytes()).unwrap_or_default();
         self.map.insert(ByKey(answer.clone()), Entry { expires, slot, hits });
     }
 
-    pub fn remove(&self, key: &[u8]) {
-        self.map.remove(key);
-    }
-}
-
-/// One thread's way into the store.
-#[derive(Clone)]
-pub struct Reader {
-    cache: Arc<Cache>,
-    index: usize,
-}
-
-impl Reader {
-    pub(super) fn new(cache: Arc<Cache>, index: usize) -> Self {
-        Self { index: index % cache.served.len(), cache }
-    }
-
-    /// Counts a hit and hands `serve` the live answer for `key`, with the seconds it has left.
-    pub fn hit<T>(
-        &self,
-        now: Time,
-        key: &KeyBuf,
-        serve: impl FnOnce(&Answer, u32) -> T,
-    ) -> Option<T> {
-        self.cache.hit(now, key, |answer, expires, _| {
-            self.cache.served[self.index].fetch_add(1, Relaxed);
-            serve(answer, (expires - now).as_secs() as u32)
-        })
+    /// Returns the entry's uncollected hits.
+    pub fn remove(&self, key: &[u8]) -> Option<AtomicU32> {
+        let (_, entry) = self.map.remove(key)?;
+        self.recall(&entry);
+        Some(entry.hits)
     }
 }

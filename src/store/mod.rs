@@ -8,6 +8,7 @@
 mod cache;
 mod object;
 mod queues;
+mod reader;
 #[cfg(test)]
 mod tests;
 
@@ -16,9 +17,9 @@ use std::sync::Arc;
 use slab::Slab;
 
 use self::cache::Cache;
-pub use self::cache::Reader;
 pub use self::object::{Countdown, Object};
 use self::queues::{Queue, Queues};
+pub use self::reader::Reader;
 use crate::dns::Key;
 use crate::time::Time;
 
@@ -92,7 +93,7 @@ impl Store {
 
     /// The live object that answers `key`, counted as a hit.
     pub fn hit(&self, now: Time, key: &Key) -> Option<&Object> {
-        self.get(self.cache.hit(now, &key.to_buf(), |_, _, slot| slot)?)
+        self.get(self.cache.hit(now, &key.to_buf(), 1, |hit| hit.slot)?)
     }
 
     /// The slot at `cursor`, which may be empty, for walking the store a part at a time.

@@ -107,3 +107,30 @@ fn the_byte_count_and_both_halves_stay_true_through_any_changes() {
         assert!(store.bytes() <= 20 << 10);
     }
 }
+
+#[test]
+fn a_very_hot_name_is_served_without_the_shared_map_yet_is_counted_and_never_outdated() {
+    let (mut store, key) = (Store::new(1 << 20, 2), numbered(0));
+    put(&mut store, &key, 1);
+    let mut reader = store.reader(1);
+    let mut read = |now| reader.hit(now, &key.to_buf(), |answer, _| answer.clone());
+    (0..10_000).for_each(|_| drop(read(Time::ZERO)));
+    assert!(
+        (9_900..=10_000).contains(&store.collect_hits(1)[0].1) && store.reader_hits() == 10_000
+    );
+
+    // Each visit to the map leaves hits to be collected, so these count the visits.
+    let visits = (0..650)
+        .filter(|_| read(Time::ZERO).is_some() && !store.collect_hits(1).is_empty())
+        .count();
+    assert_eq!(visits, 10);
+
+    assert_eq!(read(EXPIRY), None);
+    for last in [2, 3] {
+        (0..3_000).for_each(|_| drop(read(Time::ZERO)));
+        put(&mut store, &key, last);
+        assert_eq!(read(Time::ZERO), Some(answer(&key, last)));
+    }
+    store.remove(store.find(&key).unwrap().0);
+    assert_eq!(read(Time::ZERO), None);
+}

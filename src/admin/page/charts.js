@@ -57,7 +57,7 @@ function decades(values) {
 
 function mark(svg, height, text) {
   line(svg, "mark", [[PLOT.left, height], [PLOT.right, height]]);
-  label(svg, PLOT.right - 4, height - 5, text, "end", "own");
+  label(svg, PLOT.left + 8, height - 5, text, "start", "own");
 }
 
 export function drawRing(svg, status) {
@@ -76,7 +76,7 @@ export function drawRing(svg, status) {
     let [x, y] = place(angle(id), radius + 14);
     // Nodes with close ids would otherwise have their labels on top of each other.
     const taken = () => labelled.some(([otherX, otherY]) => (otherX < centreX) === (x < centreX) && Math.abs(otherY - y) < 13);
-    for (let tries = 0; tries < 2 && taken(); tries++) y += y < centreY ? -13 : 13;
+    for (let tries = 0; tries < 1 && taken(); tries++) y += y < centreY ? -14 : 14;
     if (!wanted || taken()) return;
     labelled.push([x, y]);
     label(svg, x, y + 4, text, x < centreX ? "end" : "start", style === "dot" ? "" : style);
@@ -113,7 +113,7 @@ export function drawPopularity(svg, { curve, alpha, cutoffs }) {
   const rankOf = rate => (first / rate) ** (1 / alpha);
   const ends = [Math.max(1, rankOf(rates.at(-1))), Math.min(curve.at(-1).rank, rankOf(rates[0]))];
   line(svg, "fit", ends.map(rank => point(rank, first * rank ** -alpha)));
-  label(svg, PLOT.left + 8, PLOT.bottom - 8, `fit: α = ${alpha.toFixed(2)}`, "start");
+  label(svg, PLOT.right - 8, PLOT.top + 16, `fit: α = ${alpha.toFixed(2)}`, "end");
   cutoffs.forEach((rate, level) => {
     if (rate !== null && rate <= rates.at(-1)) mark(svg, point(1, Math.max(rate, rates[0]))[1], `level ${level} above`);
   });

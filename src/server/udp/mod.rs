@@ -5,6 +5,7 @@
 
 #[cfg(target_os = "linux")]
 mod batched;
+mod pace;
 #[cfg(any(test, not(target_os = "linux")))]
 mod portable;
 #[cfg(test)]
@@ -20,6 +21,7 @@ use tracing::warn;
 
 #[cfg(target_os = "linux")]
 pub(super) use self::batched::{Batch, Path, Socket};
+use self::pace::Pace;
 #[cfg(not(target_os = "linux"))]
 pub(super) use self::portable::{Batch, Path, Socket};
 use super::handler::{Handler, Request};
@@ -58,13 +60,14 @@ pub(super) fn bind(
     (0..workers).map(|_| bound(true)).collect()
 }
 
-pub(super) fn spawn(socket: Arc<Socket>, handler: Handler) -> io::Result<()> {
+pub(super) fn spawn(socket: Arc<Socket>, mut handler: Handler) -> io::Result<()> {
     let work = move || {
-        let (mut batch, log) = (Batch::new(), Throttle::new());
+        let (mut batch, mut pace, log) = (Batch::new(), Pace::default(), Throttle::new());
         loop {
             // A bug that one query trips must not leave this worker's share of clients unanswered.
-            let served =
-                catch_unwind(AssertUnwindSafe(|| serve_batch(&socket, &mut batch, &handler)));
+            let served = catch_unwind(AssertUnwindSafe(|| {
+                serve_batch(&socket, &mut batch, &mut handler, &mut pace)
+            }));
             if let Ok(Err(error)) = served
                 && error.kind() != io::ErrorKind::Interrupted
             {
@@ -78,16 +81,26 @@ pub(super) fn spawn(socket: Arc<Socket>, handler: Handler) -> io::Result<()> {
     std::thread::Builder::new().name("udp-worker".into()).spawn(work).map(drop)
 }
 
-fn serve_batch(socket: &Arc<Socket>, batch: &mut Batch, handler: &Handler) -> io::Result<()> {
+fn serve_batch(
+    socket: &Arc<Socket>,
+    batch: &mut Batch,
+    handler: &mut Handler,
+    pace: &mut Pace,
+) -> io::Result<()> {
     batch.receive(socket)?;
     let (now, policy, mut replies) = (clock::now(), handler.shared.policy.load(), 0);
+    let mut queries = 0;
     batch.reply(socket, |message, path, out| {
         let (before, client) = (out.len(), path.client());
         let request =
             Request { message, client, transport: Transport::Datagram, now, policy: &policy };
         handler.handle(request, out, || Some(Route::Datagram(Arc::clone(socket), *path)));
+        queries += 1;
         replies += u64::from(out.len() > before);
     });
     handler.stats().took(clock::now() - now, replies);
+    if let Some(pause) = pace.after_batch(now, queries) {
+        std::thread::sleep(pause);
+    }
     Ok(())
 }

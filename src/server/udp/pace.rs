@@ -1,0 +1,64 @@
+//! Letting queries gather under heavy load, as a network card does with its interrupts.
+//!
+//! A worker that keeps up is woken for every query or two, and waking costs more than answering.
+//! When queries come in a steady stream, a short pause turns those wake-ups into one. It is taken
+//! only while it does gather a batch, so a few clients that each wait for their reply never meet it.
+
+use std::time::Duration;
+
+use crate::time::Time;
+
+/// The system's timer slack, usually 50 µs, comes on top.
+const PAUSE: Duration = Duration::from_micros(50);
+const WINDOW: Duration = Duration::from_millis(10);
+/// Queries in a window from which pausing pays: 40,000 a second.
+const BUSY: usize = 400;
+/// A batch this large shows a backlog, and the next is not waited for.
+const FULL: usize = 32;
+/// Windows without pauses after one in which they did not pay.
+const REST: u8 = 50;
+
+#[derive(Default)]
+pub(super) struct Pace {
+    began: Time,
+    queries: usize,
+    pausing: bool,
+    rest: u8,
+}
+
+impl Pace {
+    pub fn after_batch(&mut self, now: Time, queries: usize) -> Option<Duration> {
+        if now - self.began >= WINDOW {
+            let busy = std::mem::take(&mut self.queries) >= BUSY && now - self.began < 2 * WINDOW;
+            self.rest = if self.pausing && !busy { REST } else { self.rest.saturating_sub(1) };
+            (self.began, self.pausing) = (now, busy && self.rest == 0);
+        }
+        self.queries += queries;
+        (self.pausing && queries < FULL).then_some(PAUSE)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The share of batches that end in a pause, when `arrivals` says how many come in a given time.
+    fn pausing_share(gap: Duration, arrivals: impl Fn(Duration) -> usize) -> f64 {
+        let (mut pace, mut now, mut waited, mut pauses) = (Pace::default(), Time::ZERO, gap, 0);
+        for _ in 0..100_000 {
+            now = now + waited;
+            let pause = pace.after_batch(now, arrivals(waited));
+            pauses += u32::from(pause.is_some());
+            waited = pause.map_or(gap, |pause| 2 * pause);
+        }
+        f64::from(pauses) / 1e5
+    }
+
+    #[test]
+    fn only_a_stream_that_fills_the_pause_is_made_to_wait() {
+        let micros = Duration::from_micros;
+        assert!(pausing_share(micros(10), |waited| waited.as_micros() as usize / 10) > 0.95);
+        assert_eq!(pausing_share(micros(100), |_| 1), 0.0, "a light load");
+        assert!(pausing_share(micros(10), |_| 1) < 0.01, "one client that waits for each reply");
+    }
+}
