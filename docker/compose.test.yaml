@@ -4,6 +4,7 @@
 services:
   legacy:
     image: ${BEEHIVE_IMAGE}
+    depends_on: [secret]
     command: [serve, --upstream, "127.0.0.1:9", --zone, /legacy.test.zone, --query-log, "-"]
     sysctls:
       net.ipv4.ip_unprivileged_port_start: 53

@@ -3,10 +3,6 @@
 
 x-hardened: &hardened
   image: ${BEEHIVE_IMAGE:-beehive-dns:local}
-  build:
-    context: ..
-    dockerfile: docker/Dockerfile
-    target: ${BEEHIVE_STAGE:-release}
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -21,6 +17,7 @@ x-settings: &settings
 
 x-node: &node
   <<: *hardened
+  pull_policy: never
   environment: *settings
   restart: unless-stopped
   sysctls:
@@ -33,9 +30,14 @@ x-node: &node
       condition: service_completed_successfully
 
 services:
-  # Makes the ring's secret on the first start, and leaves it alone after that.
+  # Makes the ring's secret on the first start, and leaves it alone after that. It alone builds the
+  # image, since builds of one tag in parallel can collide.
   secret:
     <<: *hardened
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile
+      target: ${BEEHIVE_STAGE:-release}
     command: [keygen, --keep, /secret/ring.secret]
     network_mode: none
     healthcheck: {disable: true}
@@ -71,11 +73,12 @@ services:
     volumes: ["node5:/data", "secret:/secret:ro", "../zones:/zones:ro"]
     ports: ["127.0.0.1:5304:53/udp", "127.0.0.1:5304:53/tcp", "127.0.0.1:5384:5380"]
 
-  # More nodes, without published ports:  docker compose -f docker/compose.yaml up -d --scale extra=2
+  # More nodes, with no published port and no volume. Each gets own records from the ring.
   extra:
     <<: *node
-    deploy: {replicas: 0}
-    volumes: ["/data", "secret:/secret:ro"]
+    deploy: {replicas: "${BEEHIVE_EXTRA:-0}"}
+    volumes: ["secret:/secret:ro"]
+    tmpfs: ["/data:uid=65532,gid=65532,mode=0700"]
     environment:
       <<: *settings
       BEEHIVE_ZONE: ""

@@ -33,3 +33,6 @@ pub enum Request {
         reply: oneshot::Sender<EditResult>,
     },
 }
+
+/// Asks for a reload, and is told what was wrong, if anything.
+pub type ReloadReply = oneshot::Sender<Option<String>>;

@@ -19,7 +19,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::{Explain, Request, Status, metrics, model, own, page};
+use super::{Explain, ReloadReply, Request, Status, metrics, model, own, page};
 use crate::dns::{Key, Name, Type};
 use crate::server::Shared;
 use crate::zones::text;
@@ -35,6 +35,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 pub(super) struct Api {
     pub shared: Arc<Shared>,
     node: mpsc::Sender<Request>,
+    reloader: mpsc::Sender<ReloadReply>,
     token: Arc<str>,
 }
 
@@ -58,13 +59,15 @@ pub async fn serve(
     listener: TcpListener,
     token: String,
     node: mpsc::Sender<Request>,
+    reloader: mpsc::Sender<ReloadReply>,
     shared: Arc<Shared>,
 ) {
-    let api = Api { shared, node, token: token.into() };
+    let api = Api { shared, node, reloader, token: token.into() };
     let routes = Router::new()
         .route("/v1/status", get(status))
         .route("/v1/explain", get(explain))
         .route("/v1/popularity", get(popularity))
+        .route("/v1/reload", post(reload))
         .route("/v1/purge", post(own::purge))
         .route(
             "/v1/records",
@@ -166,6 +169,19 @@ impl Api {
         (timeout(limit, exchange).await.ok().flatten()).ok_or_else(|| {
             Refusal(StatusCode::SERVICE_UNAVAILABLE, "the node does not respond".into())
         })
+    }
+}
+
+async fn reload(State(api): State<Api>) -> Result<Json<serde_json::Value>, Refusal> {
+    let (reply, replied) = oneshot::channel();
+    // A request that finds the queue full is dropped, and its reply with it.
+    _ = api.reloader.try_send(reply);
+    match replied.await {
+        Ok(None) => Ok(Json(serde_json::json!({ "reloaded": true }))),
+        Ok(Some(fault)) => Err(Refusal(StatusCode::UNPROCESSABLE_ENTITY, fault)),
+        Err(_) => {
+            Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, "the node is busy reloading".into()))
+        }
     }
 }
 

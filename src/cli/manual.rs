@@ -9,6 +9,16 @@ use clap_mangen::Man;
 use super::{Cli, print};
 use crate::error::{Error, Result};
 
+const CLOSING: &str = "\
+.SH SIGNALS
+SIGHUP reloads the settings and the zone files. SIGTERM and SIGINT hand the cache on and stop the node.
+.SH FILES
+The data directory, ~/.local/state/beehive unless \\-\\-data\\-dir names another, holds the node's id,
+its own records and admin.token.
+.SH \"EXIT STATUS\"
+0 on success, 1 on failure, and 2 for a bad command line.
+";
+
 pub(super) fn completions(shell: Shell) -> Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "beehive", &mut script);
@@ -25,7 +35,9 @@ pub(super) fn man() -> Result<()> {
         man.render_name_section(&mut page)?;
         man.render_synopsis_section(&mut page)?;
         page.extend(format!(".SH DESCRIPTION\n{}\n", super::parse::SOURCES).bytes());
-        root.get_subcommands().try_for_each(|command| section(command, &mut page))
+        root.get_subcommands().try_for_each(|command| section(command, &mut page))?;
+        page.extend(CLOSING.bytes());
+        Ok(())
     };
     render().map_err(Error::system("make the man page"))?;
     print(String::from_utf8_lossy(&page).trim_end())

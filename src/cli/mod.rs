@@ -45,6 +45,8 @@ enum Command {
     Page(remote::Remote),
     /// Exit 0 if a node is ready to answer; needs no token
     Health(remote::Remote),
+    /// Make a node read its settings and zone files again, as SIGHUP does
+    Reload(remote::Remote),
     /// Show the route to a name's home, and who holds the answer
     Explain(explain::Args),
     /// Drop a name's cached answers on every node
@@ -85,6 +87,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Record(command) => own::record(&command),
         Command::Zone(command) => own::zone(&command),
         Command::Page(remote) => status::page(&remote),
+        Command::Reload(remote) => serve::request_reload(&remote),
         Command::Health(remote) => status::health(&remote),
         Command::Completions { shell } => manual::completions(shell),
         Command::Man => manual::man(),

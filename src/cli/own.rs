@@ -230,7 +230,7 @@ pub(super) fn zone(command: &Zone) -> Result<()> {
                 &[("origin", &origin.to_string())],
                 Body::None,
             )?;
-            show(remote, reply, format!("deleted the zone {origin}"), "")
+            show(remote, reply, format!("deleted the zone {origin}"), "the zone was deleted before")
         }
     }
 }

@@ -2,14 +2,18 @@
 
 use std::io::{IsTerminal, Write, stderr};
 
+use serde_json::Value;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use super::remote::Remote;
 use super::{print, row, table};
+use crate::admin::{Body, Method};
 use crate::config::{Config, LogFormat, Options, format_list as list, format_size, read_zones};
 use crate::daemon;
 use crate::error::{Error, Result};
+use crate::server::QueryLog;
 use crate::storage::DataDir;
 use crate::zones::text::Parsed;
 
@@ -17,6 +21,11 @@ pub(super) fn serve(options: &Options) -> Result<()> {
     let config = Config::load(options)?;
     start_logging(options.log_level, options.log_format);
     daemon::run(config, reload)
+}
+
+pub(super) fn request_reload(remote: &Remote) -> Result<()> {
+    let reply = remote.client()?.call(Method::POST, "/v1/reload", &[], Body::None)?;
+    remote.show(reply, |_: Value| "reloaded".into())
 }
 
 fn reload() -> Result<Config> {
@@ -45,6 +54,7 @@ fn start_logging(level: LevelFilter, format: LogFormat) {
 pub(super) fn check(options: &Options) -> Result<()> {
     let config = Config::load(options)?;
     DataDir::check(&config.data_dir)?;
+    config.query_log.as_deref().map(QueryLog::check).transpose()?;
     let (mut zones, mut faults) = (Vec::new(), Vec::new());
     for file in read_zones(&config.zones) {
         match file.parsed {

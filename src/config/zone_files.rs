@@ -112,7 +112,9 @@ fn list(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut paths: Vec<PathBuf> = entries.map_err(Error::file("read", folder))?;
     paths.retain(|path| {
         let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-        let other = name.starts_with('.')
+        let signed = path.with_added_extension("signed").is_file();
+        let other = signed
+            || [".", "dsset-", "keyset-"].iter().any(|start| name.starts_with(start))
             || matches!(&*name, "readme" | "readme.txt")
             || OTHER_SUFFIXES.iter().any(|end| name.ends_with(end));
         // A link that leads nowhere stays, to be reported.

@@ -17,7 +17,7 @@ use tracing::{info, warn};
 use super::edits::Edits;
 use super::membership::Membership;
 use super::reload::Reloaded;
-use super::zone_files;
+use super::zone_files::Offers;
 use crate::admin::{self, Request};
 use crate::clock;
 use crate::config::Config;
@@ -111,7 +111,7 @@ impl Driver {
         }
     }
 
-    pub async fn run(mut self, mut inputs: Inputs) {
+    pub async fn run(mut self, mut inputs: Inputs, mut offers: Offers) {
         let mut timer = std::pin::pin!(sleep(Duration::ZERO));
         let mut timer_at = clock::now();
         let (mut misses, mut messages) = (Vec::new(), Vec::new());
@@ -141,6 +141,7 @@ impl Driver {
                     }
                     timer_at = Time::NEVER;
                     self.on_timer(&mut inputs.peers);
+                    offers.review(&mut self.node);
                 }
                 Some(request) = inputs.requests.recv() => self.on_request(request),
                 Some(update) = inputs.work.updates.recv() => {
@@ -149,7 +150,7 @@ impl Driver {
                     }
                 }
                 Some(result) = inputs.saves.recv() => self.node.saved(clock::now(), result),
-                Some(reloaded) = inputs.reloads.recv() => self.on_reload(reloaded),
+                Some(reloaded) = inputs.reloads.recv() => self.on_reload(reloaded, &mut offers),
                 Some(seeds) = inputs.seeds.recv() => self.node.set_seeds(clock::now(), &seeds),
                 () = inputs.signals.stop() => self.on_stop(),
             }
@@ -178,7 +179,7 @@ impl Driver {
         self.node.tick(now);
     }
 
-    fn on_reload(&mut self, reloaded: Reloaded) {
+    fn on_reload(&mut self, reloaded: Reloaded, offers: &mut Offers) {
         match reloaded {
             Reloaded::Settings(mut config, policy) => {
                 for ((setting, _), _) in config
@@ -197,8 +198,11 @@ impl Driver {
                 self.shared.policy.store(Arc::new(policy));
                 info!("reloaded the settings");
             }
-            Reloaded::Done(fault) => self.reload_error = fault,
-            Reloaded::Zones(zones) => zone_files::load(&mut self.node, &zones),
+            Reloaded::Done(fault, requester) => {
+                self.reload_error.clone_from(&fault);
+                _ = requester.map(|reply| reply.send(fault));
+            }
+            Reloaded::Zones(zones) => offers.load(&mut self.node, zones),
         }
     }
 

@@ -24,6 +24,7 @@ use self::driver::{Driver, Inputs, Signals};
 use self::edits::Edits;
 use self::membership::Membership;
 use self::reload::Loader;
+use self::zone_files::Offers;
 use crate::config::{Config, format_list as list, read_zones};
 use crate::error::{Error, Result};
 use crate::legacy::Probes;
@@ -90,8 +91,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let mut node = Node::new(me, config.node, rand::random(), clock::now(), clock::unix_micros());
 
     node.restore(ledger);
-    zone_files::load(&mut node, &zones);
-    drop(zones);
+    let mut offers = Offers::default();
+    offers.load(&mut node, zones);
     node.set_profile(config.profile());
     let name = config.name.clone().unwrap_or_else(|| {
         format!("{:.64}-{id:.8}", gethostname().unwrap_or_default().to_string_lossy())
@@ -120,9 +121,16 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     }
 
     let (request_sender, requests) = mpsc::channel(ADMIN_QUEUE);
-    streams.spawn(admin::serve(admin_listener, token, request_sender, Arc::clone(&shared)));
+    let (reloader, reload_requests) = mpsc::channel(ADMIN_QUEUE);
+    streams.spawn(admin::serve(
+        admin_listener,
+        token,
+        request_sender,
+        reloader,
+        Arc::clone(&shared),
+    ));
     let (reload_sender, reloads) = mpsc::channel(1);
-    tokio::spawn(reload::on_hangup(hangups, reload, data, reload_sender));
+    tokio::spawn(reload::serve(hangups, reload_requests, reload, data, reload_sender));
     let listen: Vec<_> = listeners.iter().map(|listener| listener.addr).collect();
     server::serve(listeners, &shared, |index| node.reader(index), streams)?;
 
@@ -137,7 +145,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     let driver =
         Driver::new(node, config, Probes::new(&probe_key), membership, listen, shared, edits);
-    driver.run(Inputs { work, saves, reloads, peers, requests, seeds, signals }).await;
+    driver.run(Inputs { work, saves, reloads, peers, requests, seeds, signals }, offers).await;
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 //! Giving the node the zones of its own files, at the start and on SIGHUP.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use tracing::{error, info, warn};
 
@@ -8,8 +9,13 @@ use crate::clock;
 use crate::config::ZoneFile;
 use crate::error::Result;
 use crate::node::Node;
+use crate::replication::Version;
 use crate::storage::DataDir;
-use crate::zones::{Content, Imported};
+use crate::time::Time;
+use crate::zones::{Content, Imported, Span};
+
+/// Long enough to join a ring and fetch its largest zone.
+const OFFER_LIFETIME: Duration = Duration::from_secs(120);
 
 /// A bad file stops a first start. If that file has been loaded before, its last good zone is in
 /// the data directory, and a restart is no reason to stop serving that.
@@ -40,24 +46,58 @@ pub(super) fn vet(
     Ok(zones)
 }
 
-pub(super) fn load(node: &mut Node, zones: &[(PathBuf, Content)]) {
-    let verdicts = node.load_zones(clock::now(), zones.iter().map(|(_, content)| content));
-    let mut loaded = Vec::new();
-    for ((path, zone), verdict) in zones.iter().zip(verdicts) {
-        match verdict {
-            Imported::Replaced => loaded.push(zone),
-            Imported::Unchanged => {}
-            refusal => warn!(
-                "{} has serial {} of the zone {}, and is not used: {refusal}",
-                path.display(),
-                zone.serial,
-                zone.origin
-            ),
+/// Files that were taken on this node's word alone. A node that is new to its ring learns only
+/// afterwards what the ring has, and they are then judged again.
+#[derive(Default)]
+pub(super) struct Offers {
+    open: Vec<(PathBuf, Content, Version)>,
+    digest: u64,
+    until: Time,
+}
+
+impl Offers {
+    pub fn load(&mut self, node: &mut Node, zones: Vec<(PathBuf, Content)>) {
+        let verdicts = node.load_zones(clock::now(), zones.iter().map(|(_, content)| content));
+        let before = self.open.len();
+        for ((path, zone), verdict) in zones.into_iter().zip(verdicts) {
+            match (verdict, node.ledger().edition(&zone.origin)) {
+                (Imported::Replaced, Some(taken)) => self.open.push((path, zone, taken.version())),
+                (Imported::Unchanged, _) => {}
+                (refusal, _) => warn!(
+                    "{} has serial {} of the zone {}, and is not used: {refusal}",
+                    path.display(),
+                    zone.serial,
+                    zone.origin
+                ),
+            }
         }
+        match &self.open[before..] {
+            [] => {}
+            [(_, zone, _)] => info!("loaded the zone {} with serial {}", zone.origin, zone.serial),
+            loaded => info!("loaded {} zones", loaded.len()),
+        }
+        self.until = clock::now() + OFFER_LIFETIME;
     }
-    match loaded[..] {
-        [] => {}
-        [zone] => info!("loaded the zone {} with serial {}", zone.origin, zone.serial),
-        _ => info!("loaded {} zones", loaded.len()),
+
+    /// What has replaced a file since it was loaded was meant to, and stays.
+    pub fn review(&mut self, node: &mut Node) {
+        if clock::now() > self.until {
+            return self.open.clear();
+        }
+        let digest = node.ledger().digest(Span::ALL);
+        if std::mem::replace(&mut self.digest, digest) == digest {
+            return;
+        }
+        let mut outranked = Vec::new();
+        for (path, zone, loaded) in std::mem::take(&mut self.open) {
+            match node.ledger().edition(&zone.origin) {
+                Some(held) if held.version() == loaded => self.open.push((path, zone, loaded)),
+                Some(held) if held.version() < loaded => outranked.push((path, zone)),
+                _ => {}
+            }
+        }
+        if !outranked.is_empty() {
+            self.load(node, outranked);
+        }
     }
 }

@@ -37,7 +37,12 @@ impl FromStr for Forward {
         let (suffix, upstream) = text.split_once('=').ok_or(
             "expected SUFFIX=ADDR, such as corp.internal=192.0.2.53; repeat it for each server",
         )?;
-        Ok(Self { suffix: parse_suffix(suffix)?, upstream: upstream.parse()? })
+        match parse_suffix(suffix)? {
+            root if root == Name::root() => {
+                Err("the servers for all names go in --upstream".into())
+            }
+            suffix => Ok(Self { suffix, upstream: upstream.parse()? }),
+        }
     }
 }
 

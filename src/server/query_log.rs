@@ -52,6 +52,20 @@ impl QueryLog {
         Ok(Self(sender))
     }
 
+    /// Whether `open` would succeed. It leaves no file behind.
+    pub fn check(path: &Path) -> Result<()> {
+        let missing = path.symlink_metadata().is_err();
+        if path != Path::new("-") {
+            File::options()
+                .append(true)
+                .create(true)
+                .open(path)
+                .map_err(Error::file("write", path))?;
+            _ = missing.then(|| std::fs::remove_file(path));
+        }
+        Ok(())
+    }
+
     /// Returns whether there was room.
     pub(super) fn push(&self, query: &Query, line: Line) -> bool {
         self.0.try_send((SystemTime::now(), query.save(), line)).is_ok()

@@ -56,7 +56,7 @@ pub(super) fn update(
     let Some(mac) = reply.extras.signer.as_ref().map(|signer| signer.mac.clone()) else {
         return refuse_unsigned(reply);
     };
-    let update = match Update::read(request.message) {
+    let update = match Update::read(request.message, &mac) {
         Ok(update) => update,
         Err(rcode) => return reply.error(rcode, None),
     };

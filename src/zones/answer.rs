@@ -2,7 +2,7 @@
 
 use super::catalog::Catalog;
 use super::path;
-use super::view::{Layered, View, settle_alias};
+use super::view::{Layered, View};
 use crate::dns::{Name, Rcode, Record, Sections, Type};
 
 /// Aliases followed in one answer.
@@ -31,15 +31,18 @@ struct Search<'a> {
     rtype: Type,
     dnssec_ok: bool,
     found: Sections,
+    /// A DNAME has been followed twice.
+    looping: bool,
 }
 
 impl Catalog {
     /// `None`, found without allocating, if the question is none of ours.
     pub fn lookup(&self, wire: &[u8], rtype: Type, dnssec_ok: bool) -> Option<Lookup> {
-        if self.zone_for(wire).is_none() && self.overrides(wire).is_empty() {
+        if self.zone_for(wire).is_none() && self.overriding(wire, rtype).is_none() {
             return None;
         }
-        let mut search = Search { catalog: self, rtype, dnssec_ok, found: Sections::default() };
+        let mut search =
+            Search { catalog: self, rtype, dnssec_ok, found: Sections::default(), looping: false };
         let mut names = vec![Name::from_wire(wire)?];
         let rest = loop {
             let name = &names[names.len() - 1];
@@ -48,10 +51,15 @@ impl Catalog {
                 None => search.in_overrides(name),
             };
             match step {
-                Step::Alias(target) if !names.contains(&target) && names.len() < MAX_CHAIN => {
-                    names.push(target)
+                Step::Done => break None,
+                Step::Alias(target) if names.contains(&target) => break None,
+                Step::Alias(target) if names.len() < MAX_CHAIN => names.push(target),
+                // A DNAME into itself is a loop too, though no name comes twice.
+                Step::Alias(_) if search.looping => break None,
+                Step::Alias(_) => {
+                    search.found.rcode = Rcode::SERVFAIL;
+                    break None;
                 }
-                Step::Done | Step::Alias(_) => break None,
                 Step::NotOurs => break names.pop(),
             }
         };
@@ -66,27 +74,19 @@ fn of_type<'a>(sets: &[Layered<'a>], rtype: Type) -> Option<Layered<'a>> {
     sets.iter().copied().find(|(set, _)| set.rtype == rtype)
 }
 
+/// The set that answers for `rtype`, or else an alias. For ANY, one set will do (RFC 8482 §4.1).
+pub(super) fn choose<'a>(sets: &[Layered<'a>], rtype: Type) -> Option<Layered<'a>> {
+    let any =
+        || sets.iter().copied().find(|(set, _)| rtype == Type::ANY && set.rtype != Type::RRSIG);
+    of_type(sets, rtype).or_else(|| of_type(sets, Type::CNAME)).or_else(any)
+}
+
 impl Search<'_> {
     fn in_overrides(&mut self, name: &Name) -> Step {
-        let mut sets: Vec<_> = self
-            .catalog
-            .overrides(name.wire())
-            .into_iter()
-            .map(|(set, change)| (set, Some(change)))
-            .collect();
-        settle_alias(&mut sets);
-        let Some((set, _)) = self.choose(&sets) else { return Step::NotOurs };
-        self.add_answer(set.records_for(name))
-    }
-
-    /// The set that answers the question, or else an alias. For ANY, one set will do (RFC 8482 §4.1).
-    fn choose<'a>(&self, sets: &[Layered<'a>]) -> Option<Layered<'a>> {
-        let any = || {
-            sets.iter()
-                .copied()
-                .find(|(set, _)| self.rtype == Type::ANY && set.rtype != Type::RRSIG)
-        };
-        of_type(sets, self.rtype).or_else(|| of_type(sets, Type::CNAME)).or_else(any)
+        match self.catalog.overriding(name.wire(), self.rtype) {
+            Some((set, _)) => self.add_answer(set.records_for(name)),
+            None => Step::NotOurs,
+        }
     }
 
     fn add_answer(&mut self, records: Vec<Record>) -> Step {
@@ -123,7 +123,7 @@ impl Search<'_> {
             }
             encloser = below;
         }
-        match self.choose(&sets) {
+        match choose(&sets, self.rtype) {
             Some(chosen) => self.add_answer(self.signed(view, chosen, &sets, name)),
             None => self.deny(view, Rcode::NOERROR),
         }
@@ -136,7 +136,9 @@ impl Search<'_> {
         else {
             return Step::Done;
         };
-        if !self.found.answers.contains(&records[0]) {
+        if self.found.answers.contains(&records[0]) {
+            self.looping = true;
+        } else {
             self.found.answers.extend(records);
         }
         match name.rebased(&owner, &to) {

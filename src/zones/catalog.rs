@@ -6,11 +6,12 @@ use std::sync::{Arc, PoisonError};
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
 use foldhash::HashMap;
 
+use super::answer::choose;
 use super::content::Content;
 use super::item::{Change, Edition};
 use super::path::{self, Path};
 use super::set::Set;
-use super::view::{Changes, Snapshot, View};
+use super::view::{Changes, Layered, Snapshot, View, settle_alias};
 use crate::dns::{Name, Record, Type, suffixes};
 
 /// A lock that each reading thread takes without touching another's memory.
@@ -91,24 +92,29 @@ impl Catalog {
         edition.serial_base.wrapping_add(self.steps.get(&edition.origin).copied().unwrap_or(0))
     }
 
-    /// The sets that were written for a name outside any zone, or else for the closest wildcard above it.
-    pub(super) fn overrides(&self, wire: &[u8]) -> Vec<(Set<'_>, &Change)> {
-        let path = if !self.overridden.is_empty() && self.overridden.contains_key(wire) {
-            path::of(wire)
-        } else if !self.wildcards.is_empty()
-            && let Some(parent) =
-                suffixes(wire).skip(1).find(|suffix| self.wildcards.contains_key(*suffix))
-        {
-            [&path::of(parent)[..], b"*\0"].concat().into()
-        } else {
-            return Vec::new();
-        };
-        self.overrides_at(&path)
+    /// The override that answers for a name outside any zone: its own, or else that of the closest
+    /// wildcard above it which has the type or an alias.
+    pub(super) fn overriding(&self, wire: &[u8], rtype: Type) -> Option<Layered<'_>> {
+        if self.overridden.is_empty() {
+            return None;
+        }
+        let exact = self.overridden.contains_key(wire).then(|| path::of(wire));
+        let wildcards = suffixes(wire)
+            .skip(1)
+            .filter(|parent| !self.wildcards.is_empty() && self.wildcards.contains_key(*parent))
+            .map(|parent| [&path::of(parent)[..], b"*\0"].concat().into());
+        exact.into_iter().chain(wildcards).find_map(|path| {
+            let mut sets = self.overrides_at(&path);
+            settle_alias(&mut sets);
+            choose(&sets, rtype)
+        })
     }
 
-    pub(super) fn overrides_at(&self, path: &[u8]) -> Vec<(Set<'_>, &Change)> {
+    pub(super) fn overrides_at(&self, path: &[u8]) -> Vec<Layered<'_>> {
         let here = self.changes_below(path).take_while(|(set, _)| set.path == path);
-        here.filter(|(_, change)| is_override(change)).collect()
+        here.filter(|(_, change)| is_override(change))
+            .map(|(set, change)| (set, Some(change)))
+            .collect()
     }
 
     pub(super) fn changes_below<'a>(
@@ -120,8 +126,8 @@ impl Catalog {
 
     pub(super) fn put_change(&mut self, change: Change) {
         let (name, gained) = (change.name.clone(), u32::from(is_override(&change)));
-        let old =
-            self.changes.entry(path::of(name.wire())).or_default().insert(change.rtype, change);
+        let key = (change.rtype, change.origin().cloned());
+        let old = self.changes.entry(path::of(name.wire())).or_default().insert(key, change);
         let lost = u32::from(old.as_ref().is_some_and(is_override));
         let parent = name.wire().strip_prefix(b"\x01*").and_then(Name::from_wire);
         for (counts, name) in [(&mut self.overridden, Some(name)), (&mut self.wildcards, parent)] {
@@ -189,9 +195,14 @@ impl Catalog {
             records.into_iter().map(move |record| Listed { record, zone: zone.clone(), changed })
         };
         let written = self.changes_below(&top).flat_map(|(set, change)| {
-            let view = self.zone_holding(change.name.wire(), set.rtype);
+            let view = match change.origin() {
+                Some(origin) => self.zone(origin.wire()),
+                None => self.zone_holding(change.name.wire(), set.rtype),
+            };
+            let served =
+                |view: View| view.at(set.path).iter().any(|(_, from)| *from == Some(change));
             let records = match view {
-                Some(view) if view.applies(set, change) => view.records(set, &change.name),
+                Some(view) if served(view) => view.records(set, &change.name),
                 None if is_override(change) => set.records(),
                 _ => Vec::new(),
             };
@@ -211,6 +222,6 @@ impl Catalog {
     }
 }
 
-fn is_override(change: &Change) -> bool {
+pub(super) fn is_override(change: &Change) -> bool {
     change.basis.is_none() && !change.void && !change.data.is_empty()
 }

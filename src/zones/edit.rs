@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::catalog::Catalog;
 use super::item::{Basis, Change, Purge, Steps};
-use super::view::View;
+use super::view::{Layered, View, settle_alias};
 use super::{Item, Ledger, Update, path, set};
 use crate::dns::{Name, Rcode, Type};
 use crate::replication::Version;
@@ -96,25 +96,29 @@ impl<'a> Draft<'a> {
         self.zone.is_some_and(|view| view.content.origin == *name)
     }
 
+    /// What an alias hides, or is hidden by, is left out of the new state. The edit then deletes it,
+    /// and cannot uncover it.
     pub fn sets(&mut self, name: &Name) -> &mut Sets {
-        let load = || {
-            let path = path::of(name.wire());
-            let sets: Vec<_> = match self.zone {
-                Some(view) => {
-                    view.at(&path).into_iter().map(|(set, _)| view.records(set, name)).collect()
-                }
-                None => self
-                    .catalog
-                    .overrides_at(&path)
-                    .into_iter()
-                    .map(|(set, _)| set.records_for(name))
-                    .collect(),
-            };
+        let by_type = |sets: &[Layered]| {
             let mut by_type = Sets::new();
-            for record in sets.into_iter().flatten() {
+            let records = sets.iter().flat_map(|(set, _)| match self.zone {
+                Some(view) => view.records(*set, name),
+                None => set.records_for(name),
+            });
+            for record in records {
                 by_type.entry(record.rtype).or_default().push((record.ttl, record.data));
             }
-            (by_type.clone(), by_type)
+            by_type
+        };
+        let load = || {
+            let path = path::of(name.wire());
+            let mut sets = match self.zone {
+                Some(view) => view.unsettled(&path),
+                None => self.catalog.overrides_at(&path),
+            };
+            let all = by_type(&sets);
+            settle_alias(&mut sets);
+            (all, by_type(&sets))
         };
         &mut self.names.entry(name.clone()).or_insert_with(load).1
     }
@@ -169,6 +173,14 @@ impl<'a> Draft<'a> {
                         replaces: view.content.fingerprint(&path::of(name.wire()), rtype),
                     });
                     let (name, version) = (name.clone(), writer.version);
+                    // An override from before the zone must not return when the zone is deleted.
+                    let earlier = self.catalog.overrides_at(&path::of(name.wire()));
+                    let earlier = earlier.into_iter().filter_map(|(_, change)| change);
+                    items.extend(
+                        earlier
+                            .filter(|change| basis.is_some() && change.rtype == rtype)
+                            .map(|change| Item::Change(Change { void: true, ..change.clone() })),
+                    );
                     items.push(Item::Change(Change {
                         name,
                         rtype,

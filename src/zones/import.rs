@@ -73,14 +73,14 @@ impl Ledger {
         Ok(Item::Edition(Edition { origin, rank, loaded: now, root, records, serial_base }))
     }
 
-    /// The marker that deletes a zone, if there is one at `origin`.
+    /// The marker that deletes the zone at `origin`. An earlier one may have gone unconfirmed, and is
+    /// given again.
     pub fn delete_zone(&self, origin: &Name, now: Version) -> Option<Item> {
         let catalog = self.catalog().read();
-        let held = catalog
-            .zones
-            .get(origin)
-            .map(|zone| &zone.edition)
-            .filter(|held| held.root.is_some())?;
+        let held = &catalog.zones.get(origin)?.edition;
+        if held.root.is_none() {
+            return Some(Item::Edition(held.clone()));
+        }
         let rank = Rank { retake: held.rank.retake.saturating_add(1), ..held.rank };
         Some(Item::Edition(Edition { rank, loaded: now, root: None, records: 0, ..held.clone() }))
     }

@@ -94,6 +94,11 @@ impl Edition {
 }
 
 impl Change {
+    /// `None` for an override.
+    pub(super) fn origin(&self) -> Option<&Name> {
+        self.basis.as_ref().map(|basis| &basis.origin)
+    }
+
     /// Two nodes hardly ever issue the same version, but all must still agree if they do.
     fn order(&self) -> impl Ord {
         (self.version, self.void, &self.data, &self.basis)
@@ -108,7 +113,9 @@ impl Item {
             Self::Steps(steps) => (2, &steps.origin, steps.writer),
             Self::Purge(purge) => (3, &purge.name, purge.subtree.into()),
         };
-        fingerprint(&[&[kind], name.wire(), &u64::to_be_bytes(detail)].concat())
+        // At a delegation, parent and child each have a set of the same name and type.
+        let zone = self.zone().map_or(&[][..], |(origin, _)| origin.wire());
+        fingerprint(&[&[kind], name.wire(), &u64::to_be_bytes(detail), zone].concat())
     }
 
     pub fn encode(&self) -> Vec<u8> {

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::catalog::{Catalog, SharedCatalog, Zone};
+use super::catalog::{Catalog, SharedCatalog, Zone, is_override};
 use super::digest::Items;
-use super::item::{Change, Edition};
-use super::{Chunk, ChunkId, Comparison, Content, Item, ItemId, Purges, Span, path};
+use super::item::{Change, Edition, Steps};
+use super::{Chunk, ChunkId, Comparison, Content, Item, ItemId, Purges, Span, path, set};
 use crate::replication::Version;
 
 /// What became of an item.
@@ -169,8 +169,10 @@ impl Ledger {
         match &mut item {
             Item::Edition(edition) => {
                 let zone = Zone { edition: edition.clone(), content };
-                replaced =
-                    catalog.zones.insert(edition.origin.clone(), zone).and_then(|old| old.content);
+                if let Some(old) = catalog.zones.insert(edition.origin.clone(), zone) {
+                    self.keep_serial_rising(catalog, &old.edition, edition);
+                    replaced = old.content;
+                }
                 self.void_superseded(catalog, edition);
             }
             Item::Change(change) => {
@@ -188,6 +190,25 @@ impl Ledger {
         self.items.set(id, Some(item));
         self.unsaved_items.insert(id);
         replaced
+    }
+
+    /// An edition from a node that did not know the old one may start below the serial that was
+    /// served. Each node that sees this makes the same steps, so they count once.
+    fn keep_serial_rising(&mut self, catalog: &mut Catalog, old: &Edition, new: &Edition) {
+        let least = old.serial_base.wrapping_add((old.root != new.root).into());
+        if old.root.and(new.root).is_some()
+            && old.rank.era == new.rank.era
+            && set::is_later(least, new.serial_base)
+        {
+            let steps = Item::Steps(Steps {
+                origin: new.origin.clone(),
+                writer: set::fingerprint(&Item::Edition(new.clone()).encode()),
+                count: least.wrapping_sub(new.serial_base).into(),
+            });
+            if self.judge(&steps, 0) == Merged::Taken {
+                self.take(catalog, steps, None);
+            }
+        }
     }
 
     /// The mark is replicated, so a change stays void even if a later file goes back to the old set.
@@ -252,13 +273,16 @@ impl Ledger {
 
 /// Whether a later file has changed the same set, or the zone has been deleted.
 fn is_superseded(catalog: &Catalog, change: &Change) -> bool {
-    let Some((basis, zone)) =
-        change.basis.as_ref().and_then(|basis| Some((basis, catalog.zones.get(&basis.origin)?)))
-    else {
-        return false;
+    let path = path::of(change.name.wire());
+    let Some(basis) = &change.basis else {
+        let view = catalog.zone_holding(change.name.wire(), change.rtype);
+        let filed = view.filter(|view| view.content.get(&path, change.rtype).is_some());
+        let zone = filed.and_then(|view| catalog.zones.get(&view.content.origin));
+        return is_override(change)
+            && zone.is_some_and(|zone| zone.edition.loaded > change.version);
     };
-    let differs = |content: &Content| {
-        content.fingerprint(&path::of(change.name.wire()), change.rtype) != basis.replaces
-    };
-    zone.edition.rank > basis.rank && zone.content.as_deref().is_none_or(differs)
+    let differs = |content: &Content| content.fingerprint(&path, change.rtype) != basis.replaces;
+    catalog.zones.get(&basis.origin).is_some_and(|zone| {
+        zone.edition.rank > basis.rank && zone.content.as_deref().is_none_or(differs)
+    })
 }

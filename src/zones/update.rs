@@ -12,6 +12,8 @@ use crate::dns::{CLASS_ANY, CLASS_IN, CLASS_NONE, Name, Rcode, Record, Type, rea
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Update {
     pub zone: Name,
+    /// Of the signature. It tells a repeated message from a new one.
+    pub fingerprint: u64,
     prerequisites: Vec<(Name, Prerequisite)>,
     operations: Vec<(Name, Operation)>,
 }
@@ -34,7 +36,7 @@ enum Operation {
 }
 
 impl Update {
-    pub fn read(message: &[u8]) -> Result<Self, Rcode> {
+    pub fn read(message: &[u8], mac: &[u8]) -> Result<Self, Rcode> {
         let (zone, prerequisites, operations) = read_update(message)?;
         let prerequisite = |(class, Record { name, rtype, ttl, data }): (u16, Record)| match class {
             CLASS_ANY if ttl == 0 && data.is_empty() => Ok((name, Prerequisite::Exists(rtype))),
@@ -56,6 +58,7 @@ impl Update {
         };
         Ok(Self {
             zone,
+            fingerprint: set::fingerprint(mac),
             prerequisites: prerequisites.into_iter().map(prerequisite).collect::<Result<_, _>>()?,
             operations: operations.into_iter().map(operation).collect::<Result<_, _>>()?,
         })
@@ -66,32 +69,18 @@ impl Update {
         let view = catalog
             .zone(zone.wire())
             .ok_or_else(|| Rejection::new(Rcode::NOTAUTH, format!("there is no zone {zone}")))?;
-        let outside = |name: &Name, rtype: Type| {
-            let inside = catalog
-                .zone_holding(name.wire(), rtype)
-                .is_some_and(|holder| holder.content.origin == *zone);
-            if inside {
+        let outside = |name: &Name| {
+            if name.is_within(zone) {
                 Ok(())
             } else {
                 Err(Rejection::new(Rcode::NOTZONE, format!("{name} is not in the zone {zone}")))
             }
         };
-        for (
-            name,
-            Prerequisite::Exists(rtype)
-            | Prerequisite::Absent(rtype)
-            | Prerequisite::Holds(rtype, _),
-        ) in &self.prerequisites
-        {
-            outside(name, *rtype)?;
-        }
+        self.prerequisites.iter().try_for_each(|(name, _)| outside(name))?;
         let mut draft = Draft::new(catalog, Some(view));
         self.check(&mut draft)?;
         for (name, operation) in &self.operations {
-            let (Operation::Add(rtype, ..)
-            | Operation::DeleteSet(rtype)
-            | Operation::DeleteRecord(rtype, _)) = operation;
-            outside(name, *rtype)?;
+            outside(name)?;
             apply(&mut draft, name, operation);
         }
         Ok(draft)

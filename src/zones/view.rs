@@ -10,7 +10,8 @@ use super::path::{self, Path};
 use super::set::{self, Set};
 use crate::dns::{Name, Record, Type};
 
-pub(super) type Changes = BTreeMap<Path, BTreeMap<Type, Change>>;
+/// By name, type and zone.
+pub(super) type Changes = BTreeMap<Path, BTreeMap<(Type, Option<Name>), Change>>;
 
 /// A set, and the change that it comes from unless it is the file's.
 pub(super) type Layered<'a> = (Set<'a>, Option<&'a Change>);
@@ -41,15 +42,17 @@ pub(super) fn changes_below(
     changes_from(changes, &path).take_while(move |(set, _)| set.path.starts_with(&path))
 }
 
-/// Writes that met after a partition, or a new file, can put an alias beside other data. The side
-/// with the later write then hides the other.
+/// Writes that met after a partition, or a new file, can put an alias beside other data. The file's
+/// side, or else that with the later write, then hides the other.
 pub(super) fn settle_alias(sets: &mut Vec<Layered>) {
     let latest = |alias: bool| {
         let side = sets.iter().filter(|(set, _)| {
             if alias { set.rtype == Type::CNAME } else { !set::goes_with_alias(set.rtype) }
         });
-        side.map(|(set, change)| (set.rtype == Type::SOA, change.map(|change| change.version)))
-            .max()
+        side.map(|(set, change)| {
+            (set.rtype == Type::SOA, change.is_none(), change.map(|change| change.version))
+        })
+        .max()
     };
     if let (Some(alias), Some(other)) = (latest(true), latest(false)) {
         sets.retain(|(set, _)| {
@@ -60,12 +63,18 @@ pub(super) fn settle_alias(sets: &mut Vec<Layered>) {
 
 impl<'a> View<'a> {
     /// A change counts in the zone that it was made in. One made before there was a zone counts
-    /// where the file has no such set.
+    /// where the zone has never had such a set.
     pub fn applies(&self, set: Set, change: &Change) -> bool {
+        let origin = &self.content.origin;
+        let written = || {
+            let here = self.changes.get(set.path);
+            here.is_some_and(|here| here.contains_key(&(set.rtype, Some(origin.clone()))))
+        };
+        let filed = || self.content.get(set.path, set.rtype).is_some();
         !change.void
-            && match &change.basis {
-                Some(basis) => basis.origin == self.content.origin,
-                None => !set.data.is_empty() && self.content.get(set.path, set.rtype).is_none(),
+            && match change.origin() {
+                Some(own) => own == origin,
+                None => !set.data.is_empty() && !filed() && !written(),
             }
     }
 
@@ -111,9 +120,14 @@ impl<'a> View<'a> {
 
     /// The sets of one name.
     pub fn at(self, path: &[u8]) -> Vec<Layered<'a>> {
-        let mut sets = self.merged(path, |other| other == path).collect();
+        let mut sets = self.unsettled(path);
         settle_alias(&mut sets);
         sets
+    }
+
+    /// The same, with those that [`settle_alias`] hides.
+    pub fn unsettled(self, path: &[u8]) -> Vec<Layered<'a>> {
+        self.merged(path, |other| other == path).collect()
     }
 
     /// Whether the name has records, or names below it do (RFC 4592 §2.2.2).

@@ -175,3 +175,18 @@ fn every_config_example_in_the_docs_passes_check() {
     }
     assert!(examples >= 3);
 }
+
+#[test]
+fn the_reload_command_says_what_is_wrong_and_then_changes_nothing() {
+    let (upstream, mut node) = (Upstream::start(), Node::new(""));
+    let good = format!("upstream = \"{}\"\n", upstream.addr);
+    node.flags = vec!["--config".into(), node.write("beehive.toml", &good).display().to_string()];
+    node.start();
+    assert_eq!(stdout(node.run(&["reload"])), "reloaded\n");
+    for key in ["zone", "query-log"] {
+        node.write("beehive.toml", format!("{good}allow = \"192.0.2.1\"\n{key} = \"no/such\""));
+        assert!(complaint(node.command("check").output().unwrap()).contains("no/such"));
+        assert!(complaint(node.run(&["reload"])).contains("no/such"));
+        assert_eq!(node.addresses(HOST).len(), 1);
+    }
+}

@@ -275,3 +275,12 @@ fn a_data_directory_of_format_1_opens_whole() {
     );
     assert_eq!(serial(&node), 2);
 }
+
+#[test]
+fn a_newcomer_says_that_its_file_is_not_used() {
+    let (nodes, upstream) = ring_with_zone(1, "web A 192.0.2.1", |node| node);
+    let joining = Node::new(upstream.addr).in_ring(SECRET, &[nodes[0].cluster]);
+    let newcomer = with_zone(joining, zone(1, "web A 192.0.2.2")).started();
+    newcomer.wait_for_log("other content under the same serial");
+    assert_eq!(newcomer.addresses(WEB), ["192.0.2.1"]);
+}

@@ -71,8 +71,8 @@ fn a_signed_update_to_any_node_is_served_by_all_and_a_replay_does_nothing() {
     assert_everywhere(&nodes, WEB, &["192.0.2.1", "192.0.2.2"]);
     let remove = update(&[], &[without(a(WEB, 0, "192.0.2.2"))]);
     assert_eq!(
-        [send(&nodes[3], &sign(&remove, KEY)), send(&nodes[1], &add)],
-        [ResponseCode::NoError; 2]
+        [send(&nodes[3], &sign(&remove, KEY)), send(&nodes[1], &add), send(&nodes[2], &add)],
+        [ResponseCode::NoError; 3]
     );
     assert_everywhere(&nodes, WEB, &["192.0.2.1"]);
     assert!(nodes.iter().all(|node| serial(node) == 3));

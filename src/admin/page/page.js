@@ -86,9 +86,9 @@ function signedIn(yes) {
 async function poll() {
   clearTimeout(timer);
   if (!sessionStorage.token) return signedIn(false);
+  let replies;
   try {
-    show(...await Promise.all([get("v1/status"), get("v1/popularity")]));
-    signedIn(true);
+    replies = await Promise.all([get("v1/status"), get("v1/popularity")]);
   } catch (error) {
     if (error.status === 401) {
       sessionStorage.removeItem("token");
@@ -99,6 +99,10 @@ async function poll() {
   }
   clearTimeout(timer);
   timer = setTimeout(poll, POLL_MS);
+  if (replies) {
+    show(...replies);
+    signedIn(true);
+  }
 }
 
 // The token comes after the #, which a browser sends to no server, and is then taken out of the address bar.

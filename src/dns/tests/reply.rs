@@ -141,8 +141,8 @@ fn odd_queries_get_the_codes_of_rfc_8906() {
 }
 
 #[test]
-fn private_reverse_zones_stay_local_unless_a_rule_covers_the_name() {
-    let scopes = Scopes::new(&["1.168.192.in-addr.arpa".parse().unwrap()], &[]);
+fn private_reverse_zones_stay_local_unless_they_are_forwarded() {
+    let scopes = Scopes::new(&["1.168.192.in-addr.arpa".parse().unwrap()], &[".".parse().unwrap()]);
     let rcode = |name: &str| {
         let mut key = key(name, Type::PTR).to_buf();
         key.set_scope(scopes.of(key.name_wire()));

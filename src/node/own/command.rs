@@ -12,7 +12,7 @@ use crate::node::{Action, ClientId, Node};
 use crate::recent::Recent;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
-use crate::zones::{Edit, Item, Rank, Rejection, Writer};
+use crate::zones::{Edit, Item, ItemId, Rank, Rejection, Writer};
 
 /// How long a command may wait on its way, beyond the links' own delay.
 const LIFETIME: Duration = Duration::from_millis(300);
@@ -47,11 +47,18 @@ pub(super) struct Commands {
     sent: BTreeMap<Ticket, Sent>,
     held: VecDeque<Held>,
     seen: Recent<(Id, Ticket), ()>,
+    /// What each update wrote. A client may repeat one to another node, which sends it here too.
+    updates: Recent<u64, Result<Vec<ItemId>, Rejection>>,
 }
 
 impl Default for Commands {
     fn default() -> Self {
-        Self { sent: BTreeMap::new(), held: VecDeque::new(), seen: Recent::new(4 * MAX_OPEN) }
+        Self {
+            sent: BTreeMap::new(),
+            held: VecDeque::new(),
+            seen: Recent::new(4 * MAX_OPEN),
+            updates: Recent::new(4 * MAX_OPEN),
+        }
     }
 }
 
@@ -216,7 +223,7 @@ impl Node {
         let me = self.ring.me();
         let writer =
             Writer { id: (me.id.0 as u64) << 32 | u64::from(me.run), version: self.next_version() };
-        match self.own.ledger.plan(edit, writer) {
+        match self.plan_once(edit, writer) {
             Ok(items) => {
                 let written = |item: &&Item| item.version() == writer.version;
                 let (about, changed) = (
@@ -227,6 +234,24 @@ impl Node {
             }
             Err(rejection) => self.finish_edit(requester, Err(rejection)),
         }
+    }
+
+    /// For a repeated update, the sets that it wrote go out again as they are now.
+    fn plan_once(&mut self, edit: &Edit, writer: Writer) -> Result<Vec<Item>, Rejection> {
+        let (ledger, updates) = (&self.own.ledger, &mut self.own.commands.updates);
+        let Edit::Update(update) = edit else { return ledger.plan(edit, writer) };
+        if let Some(earlier) = updates.get(&update.fingerprint) {
+            return Ok(earlier
+                .clone()?
+                .iter()
+                .filter_map(|id| ledger.item(*id))
+                .cloned()
+                .collect());
+        }
+        let planned = ledger.plan(edit, writer);
+        let ids = planned.as_ref().map(|items| items.iter().map(Item::id).collect());
+        updates.insert(update.fingerprint, ids.map_err(Rejection::clone));
+        planned
     }
 
     pub(super) fn finish_edit(&mut self, requester: Requester, result: EditResult) {

@@ -20,9 +20,17 @@ const MAX_JOBS: usize = 256;
 /// Twice what the largest zone takes.
 const MAX_JOB_BYTES: usize = 1 << 30;
 
+/// How this node heard of an edition.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Via {
+    Wave,
+    Comparison,
+}
+
 /// Editions to be fetched from one peer.
 struct Job {
     source: Peer,
+    via: Via,
     items: Vec<Item>,
     /// Chunks that may be missing, or have missing ones below them.
     unchecked: Vec<ChunkId>,
@@ -50,6 +58,12 @@ impl Downloads {
         self.jobs.is_empty()
     }
 
+    /// Another comparison would only find the same again. A wave's job is no such reason to wait: it
+    /// may be for an edition that its source has since replaced, and be tried over and over.
+    pub fn follows_comparison(&self) -> bool {
+        self.jobs.iter().any(|job| job.via == Via::Comparison)
+    }
+
     pub fn awaits(&self, origin: &[u8]) -> bool {
         self.origins.contains(origin)
     }
@@ -60,7 +74,7 @@ impl Downloads {
 }
 
 impl Node {
-    pub(super) fn download(&mut self, source: Peer, items: Vec<Item>) {
+    pub(super) fn download(&mut self, source: Peer, via: Via, items: Vec<Item>) {
         let downloads = &mut self.own.downloads;
         if items.is_empty() || downloads.jobs.len() >= MAX_JOBS {
             return;
@@ -69,6 +83,7 @@ impl Node {
         let unchecked = items.iter().filter_map(Item::root).collect();
         downloads.jobs.push_back(Job {
             source,
+            via,
             items,
             unchecked,
             asked: BTreeSet::new(),

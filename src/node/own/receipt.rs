@@ -111,9 +111,12 @@ impl Reach {
             .for_each(|(trouble, peer)| self.note(trouble, peer));
     }
 
-    pub(super) fn into_receipt(self, changed: u32) -> Receipt {
-        let durable =
-            2 * self.closest.iter().filter(|(_, stored)| *stored).count() > self.closest.len();
+    /// The next closest node stands in for one that is out of reach. Where there is none, a member
+    /// counts against the majority until the ring has dropped it.
+    pub(super) fn into_receipt(self, changed: u32, custodians: usize) -> Receipt {
+        let absent = self.troubles.iter().filter(|(trouble, _)| *trouble == Trouble::Unreachable);
+        let wanted = custodians.min(self.closest.len() + absent.count());
+        let durable = 2 * self.closest.iter().filter(|(_, stored)| *stored).count() > wanted;
         Receipt { changed, nodes: self.nodes, durable, troubles: self.troubles }
     }
 }

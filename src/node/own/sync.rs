@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use super::download::Via;
 use super::message::REPLY_BYTES;
 use super::{OwnMessage, OwnTimer};
 use crate::node::Node;
@@ -61,7 +62,7 @@ impl Node {
     }
 
     pub(super) fn catch_up_with(&mut self, from: Peer) {
-        if self.own.session.is_none() && self.own.downloads.is_idle() {
+        if self.own.session.is_none() && !self.own.downloads.follows_comparison() {
             let (ticket, spans) = (self.ticket(), vec![Span::ALL]);
             self.own.session = Some(Session {
                 peer: from,
@@ -186,7 +187,7 @@ impl Node {
         }
         let incomplete =
             items.into_iter().zip(merged).filter(|(_, merged)| *merged == Merged::Incomplete);
-        self.download(peer, incomplete.map(|(item, _)| item).collect());
+        self.download(peer, Via::Comparison, incomplete.map(|(item, _)| item).collect());
         self.continue_session();
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::command::Requester;
+use super::download::Via;
 use super::message::Front;
 use super::receipt::{Reach, Trouble};
 use super::{OwnMessage, OwnTimer};
@@ -177,9 +178,10 @@ impl Node {
             .chain((wave.stage != Stage::Settled).then_some(me));
         late.for_each(|peer| wave.reach.note(Trouble::Unconfirmed, peer));
         match wave.parent {
-            Parent::Root(requester, changed) => {
-                self.finish_edit(requester, Ok(wave.reach.into_receipt(changed)))
-            }
+            Parent::Root(requester, changed) => self.finish_edit(
+                requester,
+                Ok(wave.reach.into_receipt(changed, 1 + self.settings.backups)),
+            ),
             Parent::Peer(peer, ticket) => {
                 self.send_own(peer, OwnMessage::Echo { ticket, reach: Box::new(wave.reach) })
             }
@@ -200,7 +202,7 @@ impl Node {
         let merged = self.merge_items(&wave.items);
         if let (true, Parent::Peer(source, _)) = (merged.contains(&Merged::Incomplete), wave.parent)
         {
-            return self.download(source, wave.items.to_vec());
+            return self.download(source, Via::Wave, wave.items.to_vec());
         }
         if merged.iter().any(|merged| matches!(merged, Merged::Outranked | Merged::Incomplete)) {
             wave.reach.note(Trouble::Outranked, self.ring.me());

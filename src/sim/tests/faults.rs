@@ -9,6 +9,11 @@ fn the_promises_hold_through_a_quick_set_of_campaigns() {
     assert!(report.queries > 20_000);
 }
 
+#[test]
+fn a_wave_for_an_edition_that_is_gone_does_not_keep_a_node_from_catching_up() {
+    Campaign::new(249).run().unwrap();
+}
+
 fn loaded() -> Campaign {
     let mut campaign = Campaign::new(1);
     campaign.load(secs(10)).unwrap();

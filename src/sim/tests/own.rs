@@ -246,3 +246,12 @@ fn purge_markers_are_forgotten_once_nothing_older_can_be_left() {
     world.run_for(secs(4 * 86_400));
     assert!(world.nodes().all(|node| node.ledger().digest(Span::ALL) == 0));
 }
+
+#[test]
+fn one_disk_of_three_is_no_majority_until_the_ring_has_dropped_the_others() {
+    let mut world = ring(1, 3, 0, 0);
+    (1..3).for_each(|host| world.crash(host));
+    assert!(!world.edit(0, set("a.lan", 1)).unwrap().durable);
+    world.run_for(secs(10));
+    assert!(world.edit(0, set("a.lan", 1)).unwrap().is_confirmed());
+}

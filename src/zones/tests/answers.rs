@@ -157,3 +157,22 @@ fn signatures_go_to_clients_with_do_while_their_set_is_unchanged() {
     ledger.apply(&set("ns.z", Type::A, "192.0.2.1")).unwrap();
     assert_eq!(count(&ledger, true), 1);
 }
+
+#[test]
+fn a_wildcard_override_covers_names_that_have_other_types() {
+    let mut ledger = Ledger::default();
+    ledger.apply(&set("*.lan", Type::A, "192.0.2.1")).unwrap();
+    for owner in ["a.lan", "*.b.lan"] {
+        ledger.apply(&set(owner, Type::TXT, "hi")).unwrap();
+    }
+    for owner in ["a.lan", "x.b.lan"] {
+        assert_eq!(ledger.ask(owner, Type::A), format!("NOERROR aa, {owner}. 5 A 192.0.2.1"));
+    }
+}
+
+#[test]
+fn a_chain_that_is_too_long_fails() {
+    let ledger = ledger("$GENERATE 1-20 c$ CNAME c${1}\nc21 A 192.0.2.1");
+    assert!(ledger.ask("c1.z", Type::A).starts_with("SERVFAIL"));
+    assert!(ledger.ask("c6.z", Type::A).ends_with("192.0.2.1"));
+}

@@ -175,3 +175,54 @@ fn paths_sort_canonically_and_give_their_names_back() {
     assert!(paths.is_sorted());
     assert_eq!(paths.map(|path| path::name(&path).unwrap()), ordered.map(name));
 }
+
+#[test]
+fn parent_and_child_each_keep_their_changes_at_a_delegation() {
+    let mut ledger = ledger("");
+    ledger.apply(&set("c.z", Type::NS, "parent.test")).unwrap();
+    ledger.load(&HEAD.replace("z.", "c.z.")).unwrap();
+    ledger.apply(&set("c.z", Type::NS, "child.test")).unwrap();
+    let export = |origin| ledger.catalog().read().snapshot(&name(origin)).unwrap().to_text();
+    assert!(export("z").contains("parent.test") && !export("z").contains("child.test"));
+    assert!(export("c.z").contains("child.test") && !export("c.z").contains("parent.test"));
+}
+
+#[test]
+fn a_newer_file_wins_over_an_alias_and_a_delete_uncovers_nothing() {
+    let mut ledger = ledger("");
+    ledger.apply(&set("w.z", Type::CNAME, "ns.z")).unwrap();
+    ledger.load(&file(11, "w A 192.0.2.9")).unwrap();
+    assert_eq!(ledger.ask("w.z", Type::A), "NOERROR aa, w.z. 60 A 192.0.2.9");
+    assert_eq!(ledger.catalog().read().list(&name("w.z"), 9).len(), 1);
+    ledger.apply(&Edit::Delete { name: name("w.z"), rtype: Some(Type::A) }).unwrap();
+    assert!(ledger.ask("w.z", Type::A).starts_with("NXDOMAIN"));
+}
+
+#[test]
+fn an_override_that_a_zone_has_replaced_does_not_come_back() {
+    let mut ledger = Ledger::default();
+    for owner in ["filed.z", "deleted.z"] {
+        ledger.apply(&set(owner, Type::A, "192.0.2.5")).unwrap();
+    }
+    ledger.load(&file(1, "filed A 192.0.2.6")).unwrap();
+    ledger.apply(&delete("deleted.z")).unwrap();
+    ledger.load(&file(2, "")).unwrap();
+    let both = |ledger: &Ledger| ["filed.z", "deleted.z"].map(|owner| ledger.ask(owner, Type::A));
+    assert!(both(&ledger).iter().all(|reply| reply.starts_with("NXDOMAIN")));
+    (0..2).for_each(|_| ledger.apply(&Edit::DeleteZone(name("z"))).unwrap());
+    assert_eq!(both(&ledger), ["-", "-"]);
+}
+
+#[test]
+fn a_newcomer_with_a_newer_file_does_not_lower_the_served_serial() {
+    let (mut ring, mut newcomer) = (ledger(""), Ledger::default());
+    for last in 1..5 {
+        ring.load_as(&file(10, &format!("a A 192.0.2.{last}")), true, true).unwrap();
+    }
+    newcomer.load(&file(11, "")).unwrap();
+    let rng = &mut Xoshiro256PlusPlus::seed_from_u64(1);
+    assert_eq!(ring.serial(), 14);
+    pull(&mut ring, &newcomer, rng);
+    pull(&mut newcomer, &ring, rng);
+    assert_eq!([ring.serial(), newcomer.serial()], [15, 15]);
+}

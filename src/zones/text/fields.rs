@@ -275,7 +275,15 @@ impl Field {
                 None => words.convert("`.`", |text| (text == ".").then_some(()))?,
             },
             Self::Strings => loop {
-                long_string(&string(words.next("a string")?)?, out)?;
+                let word = words.next("a string")?;
+                // In `key="a b"`, the quote starts a second string.
+                let open = word.text.windows(2).position(|pair| pair == b"=\"");
+                match open.filter(|_| !word.quoted).map(|at| word.text.split_at(at + 1)) {
+                    Some((key, [_, value @ .., _])) => [key, value]
+                        .into_iter()
+                        .try_for_each(|part| long_string(&string(Word::bare(part))?, out))?,
+                    _ => long_string(&string(word)?, out)?,
+                }
                 if words.rest.is_empty() {
                     break;
                 }

@@ -205,13 +205,11 @@ impl Reader<'_> {
         let numbers = generate::range(range)?;
         self.collector.reserve(numbers.len())?;
         // Data of several words is quoted as a whole, and those quotes are not part of it.
-        let text = words.iter().any(|word| word.text.eq_ignore_ascii_case(b"TXT"));
-        let spell = |word: &Word| {
-            if word.quoted && text {
-                format!("\"{}\"", word.as_str())
-            } else {
-                word.as_str().into()
-            }
+        let whole = words.iter().filter(|word| word.quoted).count() == 1;
+        let spell = |word: &Word| match (word.quoted, whole) {
+            (false, _) => word.as_str().into(),
+            (true, true) => word.as_str().replace("\\\"", "\""),
+            (true, false) => format!("\"{}\"", word.as_str()),
         };
         let (template, mut scope, mut line) =
             (words.iter().map(spell).collect::<Vec<_>>().join(" "), scope.clone(), String::new());

@@ -179,7 +179,10 @@ fn includes_and_generators_expand_as_in_bind() {
         records("$GENERATE 10-12/2 h${-1,3,d}-${0,0,X} 5 IN MX \"$ m$$\""),
         ["h009-a.z. 5 MX 10 m\\$.z.", "h011-c.z. 5 MX 12 m\\$.z."]
     );
-    assert_eq!(records("$GENERATE 26-26 ${0,7,n} TXT \"n $\""), ["a.1.0.0.z. 60 TXT \"n 26\""]);
+    assert_eq!(records("$GENERATE 26-26 ${0,7,n} TXT \"n $\""), ["a.1.0.0.z. 60 TXT \"n\" \"26\""]);
+    assert_eq!(records(r#"$GENERATE 1-1 a TXT "\"x $\"""#), [r#"a.z. 60 TXT "x 1""#]);
+    assert_eq!(records(r#"$GENERATE 1-1 txt MX "10 m$""#), ["txt.z. 60 MX 10 m1.z."]);
+    assert_eq!(records(r#"a TXT a="b c""#), [r#"a.z. 60 TXT "a=" "b c""#]);
 }
 
 #[test]
