@@ -95,8 +95,14 @@ impl Ring {
     pub(super) fn check_candidates(&mut self, now: Time) {
         let due: Vec<_> =
             self.candidates.extract_if(.., |_, candidate| candidate.due <= now).collect();
-        for (_, candidate) in due.into_iter().filter(|(_, due)| due.pings < CANDIDATE_PINGS) {
-            self.ping_candidate(now, candidate);
+        for (id, candidate) in due {
+            if candidate.pings < CANDIDATE_PINGS {
+                self.ping_candidate(now, candidate);
+            } else if self.leaves.covers(id) {
+                // The link may mend. With the lookouts' leaves fetched again, it is tried for as
+                // long as one of them lists it.
+                self.contacts.values_mut().for_each(|contact| contact.edition = 0);
+            }
         }
     }
 

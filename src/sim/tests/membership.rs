@@ -112,3 +112,15 @@ fn a_node_that_leaves_is_out_at_once() {
     world.run_for(ms(10));
     assert!(world.hosts[2].node().is_none() && world.is_one_ring());
 }
+
+#[test]
+fn two_nodes_that_could_not_meet_at_the_join_do_so_once_their_link_mends() {
+    let mut world = ring(1, 4, 0, 0);
+    world.network.faults.one_way.insert((2, 4));
+    world.add(&[0]);
+    world.run_for(secs(20));
+    assert!(!world.is_one_ring());
+    world.network.faults.one_way.clear();
+    world.run_for(secs(10));
+    assert!(world.is_one_ring());
+}
