@@ -1,5 +1,6 @@
 //! `sim`: the flags of each scenario, and how its result is shown.
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -74,7 +75,7 @@ pub(super) enum Scenario {
     /// Seeded mixes of crashes, freezes, loss, partitions and clock skew, with the protocol's promises checked
     Faults {
         /// The first seed
-        #[arg(long, value_name = "S", default_value_t = 1)]
+        #[arg(long, value_name = "S", default_value_t = 1, value_parser = clap::value_parser!(u64).range(..u64::MAX))]
         seed: u64,
         /// How many seeds to run. With one, a failure's whole story is told
         #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u64).range(1..))]
@@ -204,6 +205,17 @@ impl Demand {
     }
 }
 
+fn warn_of_repeats(setup: &Setup, senders: usize) {
+    let asked = setup.rate * senders as f64 * setup.span().as_secs_f64();
+    if let Some(list) = setup.queries.as_ref().filter(|list| asked > 1.5 * list.queries() as f64) {
+        _ = writeln!(
+            std::io::stderr(),
+            "warning: the list is played about {:.0} times, so even its rare names recur; lower --hours or --rate for one pass",
+            asked / list.queries() as f64
+        );
+    }
+}
+
 /// Runs `work` under a bar, which shows only on a terminal.
 fn with_progress<T>(work: impl FnOnce(Progress) -> T) -> T {
     let style = ProgressStyle::with_template("{wide_bar} {percent:>3}% {elapsed}")
@@ -225,6 +237,7 @@ pub(super) fn run(scenario: &Scenario) -> Result<()> {
                 ));
             }
             let setup = ring.setup(Some(queries))?;
+            warn_of_repeats(&setup, 1);
             let report =
                 with_progress(|progress| scenarios::lookup(&setup, *policy, *mixed_ttls, progress));
             ring.demand.output.show(&report, &[], &ring.demand.hourly("Steady demand", STORAGE))
@@ -276,6 +289,7 @@ pub(super) fn run(scenario: &Scenario) -> Result<()> {
         }
         Scenario::Ttl { nodes, queries, demand } => {
             let setup = demand.setup(Some(queries))?;
+            warn_of_repeats(&setup, nodes.iter().copied().max().unwrap_or(1));
             let report =
                 with_progress(|progress| scenarios::realistic_ttls(&setup, nodes, progress));
             let (title, panels) =

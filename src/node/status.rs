@@ -64,6 +64,11 @@ pub struct PeerStatus {
 }
 
 impl Node {
+    /// `None` while the status still shows the prior.
+    pub fn fitted_alpha(&self) -> Option<f64> {
+        self.planner.fitted_alpha()
+    }
+
     pub fn status(&self) -> Status {
         let leaves = self.ring.leaves();
         let peers = self.ring.contacts().map(|contact| PeerStatus {

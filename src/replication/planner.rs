@@ -80,6 +80,10 @@ impl Planner {
         self.alpha.unwrap_or(PRIOR_ALPHA)
     }
 
+    pub fn fitted_alpha(&self) -> Option<f64> {
+        self.alpha
+    }
+
     pub fn trim(&self) -> f64 {
         self.trim
     }

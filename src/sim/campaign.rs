@@ -23,6 +23,10 @@ const MISHAPS: usize = 24;
 const LONGEST_PAUSE: Duration = Duration::from_secs(6);
 /// Two rounds of knocking at lost peers, and then a full audit of every store.
 const HEALING: Duration = Duration::from_secs(40);
+const RECOVERY: Duration = Duration::from_secs(10);
+const LAST_LOAD: Duration = Duration::from_secs(3);
+/// For the last edits and updates to arrive.
+const QUIET: Duration = Duration::from_secs(2);
 
 pub struct Campaign {
     pub world: World,
@@ -64,7 +68,21 @@ impl Campaign {
             self.load(pause)?;
         }
         self.heal();
-        self.watch.run_for(&mut self.world, HEALING)?;
+        self.settle(HEALING)?;
+        // A power cut shows whether what was confirmed had reached the disks.
+        if self.world.rng.random_bool(0.3) {
+            self.story.push("every node loses power".into());
+            (0..self.world.hosts.len()).for_each(|host| self.world.crash(host));
+            self.heal();
+            self.settle(RECOVERY)?;
+        }
+        // Short TTLs have run out during the healing, so their copies are checked afresh.
+        self.load(LAST_LOAD)?;
+        self.settle(QUIET)
+    }
+
+    fn settle(&mut self, span: Duration) -> Verdict {
+        self.watch.run_for(&mut self.world, span)?;
         self.operator.follow(&mut self.world, &mut self.watch)?;
         self.world.check_healed()?;
         self.operator.check_healed(&self.world)
@@ -181,11 +199,6 @@ impl Campaign {
     /// Ends every fault but clock skew, which the ring must live with.
     fn heal(&mut self) {
         self.world.network.faults = Faults::default();
-        // A power cut shows whether what was confirmed had reached the disks.
-        if self.world.rng.random_bool(0.3) {
-            self.story.push("every node loses power".into());
-            (0..self.world.hosts.len()).for_each(|host| self.world.crash(host));
-        }
         for host in 0..self.world.hosts.len() {
             (self.world.hosts[host].reaches_upstream, self.world.hosts[host].disk.full) =
                 (true, false);

@@ -104,8 +104,9 @@ pub(super) struct Tally {
 }
 
 impl Tally {
+    /// NaN without any sample, which reports show as missing.
     pub fn mean_hops(&self) -> f64 {
-        self.hops as f64 / self.found.max(1) as f64
+        self.hops as f64 / self.found as f64
     }
 
     pub fn add(&mut self, other: Self) {
@@ -202,6 +203,11 @@ impl Run {
         let passive =
             self.world.passive.as_ref().map_or(0, |caches| caches.live_copies(self.world.now));
         self.mean(|node| node.store().len() as f64) + passive as f64 / self.world.hosts.len() as f64
+    }
+
+    /// The mean of the nodes' estimates. NaN until each has had enough traffic for one.
+    pub fn alpha(&self) -> f64 {
+        self.mean(|node| node.fitted_alpha().unwrap_or(f64::NAN))
     }
 
     /// Copies that a node has taken on from peers so far.

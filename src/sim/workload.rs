@@ -30,6 +30,10 @@ pub struct QueryList {
 }
 
 impl QueryList {
+    pub fn queries(&self) -> usize {
+        self.order.len()
+    }
+
     /// A name and a type on each line. A missing type means A, and `;` or `#` starts a comment.
     pub fn read(path: &Path) -> Result<Self> {
         let mut list = Self { keys: Vec::new(), order: Vec::new() };

@@ -29,12 +29,7 @@ pub fn changing_alpha(setup: &Setup, alphas: &[f64], progress: Progress) -> Chan
         timeline.play_to(&mut run, (index as f64 + 0.75) / alphas.len() as f64);
         let hops =
             timeline.play_to(&mut run, (index as f64 + 1.0) / alphas.len() as f64).mean_hops();
-        Phase {
-            true_alpha,
-            alpha: run.mean(|node| node.status().alpha),
-            hops,
-            objects_per_node: run.objects_per_node(),
-        }
+        Phase { true_alpha, alpha: run.alpha(), hops, objects_per_node: run.objects_per_node() }
     };
     ChangingAlpha { phases: alphas.iter().enumerate().map(phase).collect(), hourly: timeline.hours }
 }

@@ -42,7 +42,7 @@ pub fn lookup(setup: &Setup, policy: Policy, mixed_ttls: bool, progress: Progres
         target_hops: setup.target_hops,
         hops: last_tenth.mean_hops(),
         objects_per_node: run.objects_per_node(),
-        alpha: run.mean(|node| node.status().alpha),
+        alpha: run.alpha(),
         converged_hours: timeline.converged(setup.target_hops),
         peers_per_node: run.mean(|node| node.ring().contacts().count() as f64),
         messages_per_hour: traffic.messages as f64 / node_hours,

@@ -56,7 +56,7 @@ impl<'a> Timeline<'a> {
                     hour: until.div_duration_f64(HOUR),
                     hops: std::mem::take(&mut self.this_hour).mean_hops(),
                     objects_per_node: run.objects_per_node(),
-                    alpha: run.mean(|node| node.status().alpha),
+                    alpha: run.alpha(),
                     copies_taken: run.copies_taken(),
                 });
             }
@@ -67,7 +67,11 @@ impl<'a> Timeline<'a> {
 
     /// The hour from which every hourly mean meets `target`, unless the last one does not.
     pub fn converged(&self, target: f64) -> Option<f64> {
-        match self.hours.iter().rposition(|hour| hour.hops >= target + TOLERANCE) {
+        match self
+            .hours
+            .iter()
+            .rposition(|hour| hour.hops.is_nan() || hour.hops >= target + TOLERANCE)
+        {
             Some(last) => (last + 1 < self.hours.len()).then_some(self.hours[last].hour),
             None => Some(0.0),
         }

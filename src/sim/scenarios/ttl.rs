@@ -32,6 +32,8 @@ pub struct Contender {
     /// Of all queries: those that waited for legacy DNS.
     pub waiting_percent: f64,
     pub mean_ms: f64,
+    /// Of the others.
+    pub hops: f64,
     /// For each node.
     pub upstream_per_second: f64,
     pub background_bytes_per_second: f64,
@@ -94,14 +96,17 @@ fn prefetching_caches(setup: &Setup) -> Contender {
     }
     let (mut authority, mut clients) = (authority(setup), setup.clients());
     let mut entries = HashMap::<(usize, usize), Entry>::default();
-    let (mut now, mut tally, mut fetches) = (Time::ZERO, Tally::default(), 0);
-    loop {
+    let (mut now, mut step, mut tally, mut fetches) = (Time::ZERO, 0, Tally::default(), 0);
+    while step < STEPS {
         let (at, host, name) = clients.next(now);
-        now = at;
-        if now >= Time::ZERO + setup.span() {
-            return contender("prefetching caches", setup, tally, fetches, 0);
+        // As in `Run::play`, the query that is drawn past a step's end is not asked.
+        let step_end = Time::ZERO + setup.span() / STEPS * (step + 1);
+        now = at.min(step_end);
+        if at >= step_end {
+            step += 1;
+            continue;
         }
-        let measured = now >= Time::ZERO + setup.span() / 2;
+        let measured = step >= STEPS / 2;
         let entry = entries.entry((host, name)).or_default();
         let expires = entry.fetched + entry.ttl;
         if now >= entry.fetched && expires - now <= entry.ttl / PREFETCH_PART {
@@ -114,6 +119,7 @@ fn prefetching_caches(setup: &Setup) -> Contender {
             tally.add(Tally { queries: 1, found: latency.is_zero().into(), hops: 0, latency });
         }
     }
+    contender("prefetching caches", setup, tally, fetches, 0)
 }
 
 fn contender(
@@ -130,6 +136,7 @@ fn contender(
         caches,
         waiting_percent: 100.0 * (tally.queries - tally.found) as f64 / queries,
         mean_ms: 1e3 * tally.latency.as_secs_f64() / queries,
+        hops: tally.mean_hops(),
         upstream_per_second: fetches as f64 / node_seconds,
         background_bytes_per_second: bytes as f64 / node_seconds,
     }

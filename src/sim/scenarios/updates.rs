@@ -86,7 +86,7 @@ pub fn updates(setup: &Setup, progress: Progress) -> Updates {
         };
         let mut reached: Vec<_> = holders.iter().filter_map(delay).collect();
         reached.sort_by(f64::total_cmp);
-        report.updates += 1;
+        report.updates += usize::from(!holders.is_empty());
         report.copies += holders.len();
         report.missed += holders.len() - reached.len();
         report.repeated += spread.arrivals.values().map(|times| times.len() - 1).sum::<usize>();
@@ -119,7 +119,8 @@ pub fn updates(setup: &Setup, progress: Progress) -> Updates {
     report
 }
 
-/// By name, the arrivals of the first state that had the new data.
+/// By name, the arrivals of the first state that had the new data. A name that its home has
+/// refetched is there even if nothing arrived anywhere.
 fn spreads(world: &mut World) -> BTreeMap<usize, Spread> {
     let mut spreads = BTreeMap::new();
     for (at, host, updates) in world.parcels.take().into_iter().flatten() {
@@ -133,6 +134,18 @@ fn spreads(world: &mut World) -> BTreeMap<usize, Spread> {
                 if spread.stamp == lease.stamp {
                     spread.arrivals.entry(host).or_default().push(at);
                 }
+            }
+        }
+    }
+    for node in world.nodes() {
+        for object in node.store().iter().filter(|object| object.homed) {
+            let name = world.authority.number(&object.key());
+            if world.authority.is_current(name, object.answer()) {
+                spreads.entry(name).or_insert(Spread {
+                    stamp: object.stamp,
+                    level: object.level,
+                    arrivals: BTreeMap::new(),
+                });
             }
         }
     }

@@ -109,3 +109,10 @@ fn a_ring_waits_and_fetches_less_than_independent_caches() {
         );
     }
 }
+
+#[test]
+fn a_run_without_queries_reports_no_figures() {
+    let idle = Setup { nodes: 8, objects: 50, rate: 1e-9, hours: 2.0, ..small() };
+    let report = lookup(&idle, Policy::Beehive, false, &|_| ());
+    assert!(report.hops.is_nan() && report.alpha.is_nan() && report.converged_hours.is_none());
+}
