@@ -27,6 +27,7 @@ const RECOVERY: Duration = Duration::from_secs(10);
 const LAST_LOAD: Duration = Duration::from_secs(3);
 /// For the last edits and updates to arrive.
 const QUIET: Duration = Duration::from_secs(2);
+const TRANSIT: Duration = Duration::from_millis(200);
 
 pub struct Campaign {
     pub world: World,
@@ -83,6 +84,10 @@ impl Campaign {
 
     fn settle(&mut self, span: Duration) -> Verdict {
         self.watch.run_for(&mut self.world, span)?;
+        if self.world.check_healed().is_err() {
+            // A home may have refetched just now, with the update still on its way.
+            self.watch.run_for(&mut self.world, TRANSIT)?;
+        }
         self.operator.follow(&mut self.world, &mut self.watch)?;
         self.world.check_healed()?;
         self.operator.check_healed(&self.world)
