@@ -78,8 +78,9 @@ impl Watch {
                 self.versions.insert((host, node.ring().me().run, name), (object.purged, version));
             if before.is_some_and(|before| purge <= before.0 && version < before.1) {
                 return Err(format!(
-                    "at {:?}, the version of name {name} went back on {host}",
-                    world.now
+                    "at {:?}, the version of name {name} went back on {host}: from {before:?} to {:?}",
+                    world.now,
+                    (purge, version)
                 ));
             }
         }

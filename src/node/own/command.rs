@@ -12,7 +12,7 @@ use crate::node::{Action, ClientId, Node};
 use crate::recent::Recent;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
-use crate::zones::{Edit, Item, ItemId, Rank, Rejection, Writer};
+use crate::zones::{Edit, Item, ItemId, Rank, Rejection, Span, Writer};
 
 /// How long a command may wait on its way, beyond the links' own delay.
 const LIFETIME: Duration = Duration::from_millis(300);
@@ -109,6 +109,7 @@ impl Node {
                 expires,
                 hops: 1,
                 zone,
+                digest: self.own.ledger.digest(Span::ALL),
                 edit,
             })),
         );
@@ -132,7 +133,10 @@ impl Node {
             self.ring.check(self.now, next.id);
             return self.send_own(next, OwnMessage::Command(Box::new(command)));
         }
-        let Command { ticket, zone, edit, .. } = command;
+        let Command { ticket, zone, digest, edit, .. } = command;
+        if !self.own.has_compared {
+            self.on_digest(origin, digest);
+        }
         self.send_own(origin, OwnMessage::Started { ticket });
         if self.own.commands.seen.get(&(origin.id, ticket)).is_none() {
             self.own.commands.seen.insert((origin.id, ticket), ());
@@ -207,10 +211,10 @@ impl Node {
                 _ if held.since < self.stall.end => self
                     .finish_edit(held.requester, failed("its home stalled; nothing was changed")),
                 Requester::Peer(origin, ticket)
-                    if held
-                        .zone
-                        .as_ref()
-                        .is_some_and(|(zone, rank)| !self.own.ledger.has_edition(zone, *rank)) =>
+                    if !self.own.has_compared
+                        || held.zone.as_ref().is_some_and(|(zone, rank)| {
+                            !self.own.ledger.has_edition(zone, *rank)
+                        }) =>
                 {
                     self.send_own(origin, OwnMessage::Done { ticket, result: None });
                 }

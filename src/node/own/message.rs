@@ -22,7 +22,7 @@ pub enum OwnMessage {
     Started {
         ticket: Ticket,
     },
-    /// `None` means that the home lacks the zone, and leaves the command to its origin.
+    /// `None` means that the home has not caught up, and leaves the command to its origin.
     Done {
         ticket: Ticket,
         result: Option<Box<EditResult>>,
@@ -77,6 +77,8 @@ pub struct Command {
     pub hops: u8,
     /// The zone that the origin takes the edit to be in.
     pub zone: Option<(Name, Rank)>,
+    /// Of the origin's items.
+    pub digest: u64,
     pub edit: Edit,
 }
 

@@ -48,6 +48,8 @@ pub(super) struct Own {
     commands: Commands,
     waves: BTreeMap<Ticket, Wave>,
     session: Option<Session>,
+    /// Since it started, this node has once had all that some peer had.
+    has_compared: bool,
     downloads: Downloads,
     disk: Disk,
     sweep: Sweep,

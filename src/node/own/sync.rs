@@ -56,7 +56,9 @@ impl Node {
     }
 
     pub(super) fn on_digest(&mut self, from: Peer, digest: u64) {
-        if digest != self.own.ledger.digest(Span::ALL) {
+        if digest == self.own.ledger.digest(Span::ALL) {
+            self.own.has_compared = true;
+        } else {
             self.catch_up_with(from);
         }
     }
@@ -89,6 +91,7 @@ impl Node {
                 session.spans.split_off(session.spans.len().saturating_sub(SPANS_PER_REQUEST));
             OwnMessage::Compare { ticket, spans: session.asked.clone() }
         } else {
+            self.own.has_compared = true;
             return self.end_session();
         };
         let peer = session.peer;
