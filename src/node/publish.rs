@@ -15,6 +15,7 @@ use crate::dns::{Fetched, Key};
 use crate::replication::{Level, Stamp};
 use crate::ring::{Id, MAX_HOPS, Peer, Prefix};
 use crate::store::{Countdown, Object, Slot};
+use crate::zones::Purges;
 
 /// What the holders of an object already have.
 #[derive(Clone, Copy)]
@@ -49,6 +50,7 @@ impl Node {
                 if next.is_none() && old.homed { self.level_for(slot, old) } else { old.level };
             if old.answer() == object.answer() {
                 (object.stamp.version, known) = (old.stamp.version, Known::Data(old.level));
+                object.purged = object.purged.max(old.purged);
             }
         }
         let replica = self.replica(&object);
@@ -229,8 +231,11 @@ impl Node {
             return;
         }
         // A copy that was fetched before a purge does not outrank one fetched after, whatever its clock said.
-        let older =
-            |(_, held): &(Slot, &Object)| held.purged < lease.purged && held.stamp > lease.stamp;
+        let older = |(_, held): &(Slot, &Object)| {
+            held.purged < lease.purged
+                && held.stamp > lease.stamp
+                && !Purges::is_expired(lease.purged, self.unix_micros())
+        };
         if let Some((slot, _)) = self.store.find(&key).filter(older) {
             self.remove(slot);
         }
@@ -257,7 +262,10 @@ impl Node {
             .filter(|(_, held)| held.homed)
             .map(|(_, held)| self.demand.decay.score(held.heat));
         object.heat = self.demand.decay.heat(own_score.unwrap_or(0.0).max(lease.score.into()));
-        (object.level, object.purged) = (lease.level, lease.purged);
+        // Data that was seen after a purge stays so, though a node that has yet to hear of it renews it.
+        let same = held.as_ref().filter(|(_, held)| held.stamp.version == lease.stamp.version);
+        object.purged = same.map_or(lease.purged, |(_, held)| held.purged.max(lease.purged));
+        object.level = lease.level;
         let Some(slot) = self.keep(object) else { return };
         let old = held.map(|(_, held)| (held.stamp.version, held.level));
         match old {

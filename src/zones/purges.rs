@@ -73,7 +73,7 @@ impl Purges {
         *marker = Marker { version: purge.version, arrival: self.arrivals };
     }
 
-    pub(super) fn is_expired(version: Version, unix_micros: u64) -> bool {
+    pub fn is_expired(version: Version, unix_micros: u64) -> bool {
         version.unix_micros() + micros(LIFETIME) < unix_micros
     }
 

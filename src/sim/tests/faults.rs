@@ -10,8 +10,11 @@ fn the_promises_hold_through_a_quick_set_of_campaigns() {
 }
 
 #[test]
-fn a_wave_for_an_edition_that_is_gone_does_not_keep_a_node_from_catching_up() {
-    Campaign::new(249).run().unwrap();
+fn the_promises_hold_in_campaigns_that_reach_rare_orders_of_events() {
+    // A wave for an edition that is gone, a newcomer as home, and renewals that race a purge.
+    for seed in [249, 982, 712, 1_046, 1_779] {
+        assert_eq!(Campaign::new(seed).run(), Ok(()), "seed {seed}");
+    }
 }
 
 fn loaded() -> Campaign {
