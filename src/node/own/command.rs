@@ -194,6 +194,9 @@ impl Node {
     /// A node that is comparing itself with a peer may be about to learn what an edit depends on.
     pub(super) fn run_held_commands(&mut self) {
         while let Some(held) = self.own.commands.held.pop_front() {
+            if let Some(peer) = self.peer_to_consult(&held.edit) {
+                self.catch_up_with(peer);
+            }
             let behind = self.own.session.is_some()
                 || !self.own.downloads.is_idle()
                 || self.now < self.joined_by();
@@ -223,11 +226,21 @@ impl Node {
         }
     }
 
+    /// A newcomer that has missed its first digest would find nothing to delete, and report success.
+    fn peer_to_consult(&self, edit: &Edit) -> Option<Peer> {
+        let blind = matches!(edit, Edit::Set { .. } | Edit::Purge { .. });
+        let contact = self.ring.contacts().find(|contact| !contact.is_suspect())?;
+        (!blind && !self.own.has_compared).then_some(contact.peer)
+    }
+
     fn execute(&mut self, requester: Requester, edit: &Edit) {
         let me = self.ring.me();
         let writer =
             Writer { id: (me.id.0 as u64) << 32 | u64::from(me.run), version: self.next_version() };
         match self.plan_once(edit, writer) {
+            Ok(items) if items.is_empty() && self.peer_to_consult(edit).is_some() => {
+                self.finish_edit(requester, failed("this node has yet to catch up; try again"))
+            }
             Ok(items) => {
                 let written = |item: &&Item| item.version() == writer.version;
                 let (about, changed) = (
