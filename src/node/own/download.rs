@@ -4,7 +4,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::message::REPLY_BYTES;
+use super::message::fill_reply;
 use super::{OwnMessage, OwnTimer};
 use crate::dns::Name;
 use crate::node::Node;
@@ -163,18 +163,8 @@ impl Node {
     }
 
     pub(super) fn on_want_chunks(&mut self, from: Peer, ticket: Ticket, ids: &[ChunkId]) {
-        let mut bytes = 0;
-        let room = |chunk: &&Chunk| {
-            let fits = bytes < REPLY_BYTES;
-            bytes += chunk.bytes().len();
-            fits
-        };
-        let chunks = ids
-            .iter()
-            .filter_map(|id| self.own.ledger.held_chunk(*id))
-            .take_while(room)
-            .cloned()
-            .collect();
+        let held = ids.iter().filter_map(|id| self.own.ledger.held_chunk(*id));
+        let chunks = fill_reply(held, |chunk| chunk.bytes().len());
         self.send_own(from, OwnMessage::Chunks { ticket, chunks });
     }
 

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use super::download::Via;
-use super::message::REPLY_BYTES;
+use super::message::fill_reply;
 use super::{OwnMessage, OwnTimer};
 use crate::node::Node;
 use crate::node::message::Ticket;
@@ -158,18 +158,7 @@ impl Node {
     }
 
     pub(super) fn on_want_items(&mut self, from: Peer, ticket: Ticket, ids: &[ItemId]) {
-        let mut bytes = 0;
-        let room = |item: &&Item| {
-            let fits = bytes < REPLY_BYTES;
-            bytes += item.size();
-            fits
-        };
-        let items = ids
-            .iter()
-            .filter_map(|id| self.own.ledger.item(*id))
-            .take_while(room)
-            .cloned()
-            .collect();
+        let items = fill_reply(ids.iter().filter_map(|id| self.own.ledger.item(*id)), Item::size);
         self.send_own(from, OwnMessage::Items { ticket, items });
     }
 
