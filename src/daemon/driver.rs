@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use slab::Slab;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
@@ -25,7 +25,7 @@ use crate::dns::{Fetched, Key};
 use crate::legacy::{Legacy, Probes};
 use crate::node::{Action, ClientId, Envelope, Explanation, Failure, Node, Outcome, Source};
 use crate::ring::Peer;
-use crate::server::{Client, Miss, Shared, Work};
+use crate::server::{Client, Miss, Outbox, Shared, Work};
 use crate::time::Time;
 
 /// The longest that handing over the cache and finishing open queries may delay the exit.
@@ -36,6 +36,8 @@ const STALL: Duration = Duration::from_millis(25);
 const STALL_GRACE: Duration = Duration::from_millis(5);
 /// Events of one kind handled before the others get their turn.
 const BATCH: usize = 64;
+
+type Ended = (Key, Result<Fetched, Failure>);
 
 pub(super) struct Signals([Signal; 2]);
 
@@ -79,8 +81,9 @@ pub(super) struct Driver {
     /// Set once the node has been told to stop.
     exit_by: Option<Time>,
     clients: Slab<Client>,
+    outbox: Outbox,
     explainers: Slab<oneshot::Sender<Explanation>>,
-    fetches: FuturesUnordered<BoxFuture<'static, (Key, Result<Fetched, Failure>)>>,
+    fetches: FuturesUnordered<BoxFuture<'static, Ended>>,
 }
 
 impl Driver {
@@ -106,6 +109,7 @@ impl Driver {
             started: clock::now(),
             exit_by: None,
             clients: Slab::new(),
+            outbox: Outbox::default(),
             explainers: Slab::new(),
             fetches: FuturesUnordered::new(),
         }
@@ -134,7 +138,7 @@ impl Driver {
                     let now = clock::now();
                     misses.drain(..).for_each(|miss| self.on_miss(now, miss));
                 }
-                Some((key, result)) = self.fetches.next() => self.node.fetched(clock::now(), &key, result),
+                Some(first) = self.fetches.next() => self.on_fetched(first),
                 () = &mut timer => {
                     if clock::now() - timer_at > STALL {
                         sleep(STALL_GRACE).await;
@@ -164,9 +168,17 @@ impl Driver {
     fn on_miss(&mut self, now: Time, Miss { key, client }: Miss) {
         if let Some(answer) = self.probes.mark(&key) {
             let marked = Outcome::Fresh { answer, ttl: 0, source: Source::Copy { hops: 0 } };
-            return client.answer(&marked, &self.shared);
+            return client.answer(&marked, &self.shared, &mut self.outbox);
         }
         self.node.query(now, ClientId(self.clients.insert(client)), key);
+    }
+
+    /// Takes the others that have ended too, so that their replies leave together.
+    fn on_fetched(&mut self, first: Ended) {
+        let ready = std::iter::from_fn(|| self.fetches.next().now_or_never().flatten());
+        for (key, result) in std::iter::once(first).chain(ready).take(BATCH) {
+            self.node.fetched(clock::now(), &key, result);
+        }
     }
 
     fn on_timer(&mut self, peers: &mut mpsc::Receiver<(Peer, Envelope)>) {
@@ -261,7 +273,7 @@ impl Driver {
             match (action, &mut self.membership) {
                 (Action::Answer { client, outcome }, _) => {
                     if let Some(client) = self.clients.try_remove(client.0) {
-                        client.answer(&outcome, &self.shared);
+                        client.answer(&outcome, &self.shared, &mut self.outbox);
                     }
                 }
                 (Action::Fetch(key), _) => {
@@ -287,5 +299,6 @@ impl Driver {
                 (Action::Send { .. } | Action::Peer(_), None) => {}
             }
         }
+        self.outbox.flush();
     }
 }

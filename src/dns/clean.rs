@@ -97,8 +97,8 @@ impl<'a> Response<'a> {
                 soa.into_iter().flat_map(|soa| signed_set(&authorities, &soa.name, Type::SOA)),
             );
         }
-        let names: Vec<_> = answers.iter().map(|record| &record.name).chain(&dead_end).collect();
-        for proof in proofs(&authorities, &names) {
+        let names = answers.iter().map(|record| &record.name).chain(&dead_end);
+        for proof in proofs(&authorities, names) {
             ttl = ttl.min(proof.ttl);
             kept.push(proof);
         }
@@ -191,7 +191,10 @@ fn signed_set(records: &[Record], name: &Name, rtype: Type) -> Vec<Record> {
 
 /// The NSEC and NSEC3 sets that prove a denial or a wildcard, unless a zone that holds none of
 /// `names` signed them.
-fn proofs(authorities: &[Record], names: &[&Name]) -> Vec<Record> {
+fn proofs<'a>(
+    authorities: &[Record],
+    names: impl Iterator<Item = &'a Name> + Clone,
+) -> Vec<Record> {
     /// The signer's name follows this many bytes of an RRSIG.
     const SIGNER_AT: usize = 18;
     /// A chain needs at most three sets for each of its links; real ones have far fewer.
@@ -199,7 +202,7 @@ fn proofs(authorities: &[Record], names: &[&Name]) -> Vec<Record> {
     let foreign = |signature: &Record| {
         let rest = signature.data.get(SIGNER_AT..)?;
         let zone = Name::from_wire(&rest[..super::name::plain_len(rest)?])?;
-        Some(signature.rtype == Type::RRSIG && !names.iter().any(|name| name.is_within(&zone)))
+        Some(signature.rtype == Type::RRSIG && !names.clone().any(|name| name.is_within(&zone)))
     };
     let mut owners: Vec<_> = (authorities.iter())
         .filter(|record| matches!(record.rtype, Type::NSEC | Type::NSEC3))

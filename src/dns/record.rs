@@ -59,7 +59,7 @@ impl Span {
 
     /// The record without its data.
     pub fn read_empty(&self, message: &[u8]) -> Option<Record> {
-        let mut owner = Vec::new();
+        let mut owner = Vec::with_capacity(name::MAX_NAME);
         name::expand(message, self.start, &mut owner)?;
         Some(Record::new(Name::from_wire(&owner)?, self.rtype, self.ttl, []))
     }

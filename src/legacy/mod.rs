@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 pub use self::address::{UpstreamAddr, system_upstreams};
 pub use self::health::UpstreamStatus;
@@ -37,35 +37,16 @@ const ALL_ASKED_WITHIN: Duration = Duration::from_millis(800);
 struct Pool(Vec<Arc<Upstream>>);
 
 impl Pool {
-    /// Asks the best upstream, then the next whenever one fails or takes too long. A slow one is
-    /// still listened to.
     async fn resolve(&self, key: &Key) -> Result<Fetched, Failure> {
         let ranked = self.ranked();
-        let head_start = HEAD_START.min(ALL_ASKED_WITHIN / ranked.len().max(1) as u32);
-        let deadline = Instant::now() + DEADLINE;
-        let mut faults: Vec<Option<Fault>> = Vec::with_capacity(ranked.len());
-        let mut attempts = FuturesUnordered::new();
-        let winner = loop {
-            if let Some(upstream) = ranked.get(faults.len()) {
-                let place = faults.len();
-                attempts.push(async move { (place, upstream.ask(key).await) });
-                faults.push(None);
-            }
-            let next_at =
-                if faults.len() < ranked.len() { Instant::now() + head_start } else { deadline };
-            tokio::select! {
-                biased;
-                attempt = attempts.next() => match attempt {
-                    Some((place, Ok(fetched))) => break Some((place, fetched)),
-                    Some((place, Err(fault))) => faults[place] = Some(fault),
-                    None => break None,
-                },
-                () = sleep_until(next_at) => if next_at >= deadline {
-                    break None;
-                },
-            }
+        let (winner, faults) = match ranked[..] {
+            // There is no race to run, and most fetches go this way.
+            [only] => match timeout(DEADLINE, only.ask(key)).await {
+                Ok(Ok(fetched)) => return Ok(fetched),
+                failed => (None, vec![failed.ok().and_then(Result::err)]),
+            },
+            _ => race(&ranked, key).await,
         };
-
         let faults = faults.into_iter().map(|fault| fault.unwrap_or(Fault::Silence));
         let losers = winner.as_ref().map_or(usize::MAX, |(place, _)| *place);
         let mut failure = Failure::Loop;
@@ -84,5 +65,36 @@ impl Pool {
         let mut ranks: Vec<_> = ranks.collect();
         ranks.sort_by_key(|(rank, _)| *rank);
         ranks.into_iter().map(|(_, upstream)| upstream).collect()
+    }
+}
+
+/// Asks the best upstream, then the next whenever one fails or takes too long. A slow one is still
+/// listened to. Returns the winner with its place, and what each of those asked has done wrong.
+async fn race(
+    ranked: &[&Arc<Upstream>],
+    key: &Key,
+) -> (Option<(usize, Fetched)>, Vec<Option<Fault>>) {
+    let head_start = HEAD_START.min(ALL_ASKED_WITHIN / ranked.len().max(1) as u32);
+    let deadline = Instant::now() + DEADLINE;
+    let (mut faults, mut attempts) = (Vec::with_capacity(ranked.len()), FuturesUnordered::new());
+    loop {
+        if let Some(upstream) = ranked.get(faults.len()) {
+            let place = faults.len();
+            attempts.push(async move { (place, upstream.ask(key).await) });
+            faults.push(None);
+        }
+        let next_at =
+            if faults.len() < ranked.len() { Instant::now() + head_start } else { deadline };
+        tokio::select! {
+            biased;
+            attempt = attempts.next() => match attempt {
+                Some((place, Ok(fetched))) => return (Some((place, fetched)), faults),
+                Some((place, Err(fault))) => faults[place] = Some(fault),
+                None => return (None, faults),
+            },
+            () = sleep_until(next_at) => if next_at >= deadline {
+                return (None, faults);
+            },
+        }
     }
 }

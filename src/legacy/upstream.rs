@@ -111,7 +111,8 @@ impl Upstream {
         {
             return Ok(result?);
         }
-        let message = self.streams.exchange(key, edns).await?;
+        // Boxed, so that the state of every UDP fetch is not as large as this one's.
+        let message = Box::pin(self.streams.exchange(key, edns)).await?;
         Ok(Response::to(key, &message).ok_or(Unusable::Malformed)?.clean()?)
     }
 

@@ -7,7 +7,7 @@ use tokio::sync::mpsc::OwnedPermit;
 
 use super::handler::Request;
 use super::query_log::Line;
-use super::{Origin, Shared, udp};
+use super::{Origin, Outbox, Shared, udp};
 use crate::clock;
 use crate::dns::{Ede, Extras, Key, Query, Rcode, Reply, SavedQuery, Transport};
 use crate::node::{Failure, Outcome, Source};
@@ -37,6 +37,7 @@ pub struct Client {
     extras: Extras,
     route: Route,
     addr: IpAddr,
+    transport: Transport,
     asked: Time,
 }
 
@@ -48,15 +49,16 @@ impl Client {
             extras: std::mem::take(&mut reply.extras),
             route,
             addr: request.client,
+            transport: request.transport,
             asked: request.now,
         }
     }
 
-    pub fn answer(self, outcome: &Outcome, shared: &Shared) {
+    pub fn answer(self, outcome: &Outcome, shared: &Shared, outbox: &mut Outbox) {
         if let Outcome::Fresh { source: Source::Copy { hops: hops @ 1.. }, .. } = outcome {
             shared.stats[0].hopped(*hops);
         }
-        self.reply(shared, Origin::of(outcome), |query, reply| match outcome {
+        self.reply(shared, outbox, Origin::of(outcome), |query, reply| match outcome {
             Outcome::Fresh { answer, ttl, .. } => reply.fresh(answer, *ttl),
             Outcome::Stale(answer) => reply.stale(answer),
             Outcome::Failed(failure) => {
@@ -79,30 +81,38 @@ impl Client {
 
     /// The reply to an update.
     pub fn conclude(self, rcode: Rcode, cause: &str, shared: &Shared) {
-        self.reply(shared, Origin::None, |_, reply| {
+        let mut outbox = Outbox::default();
+        self.reply(shared, &mut outbox, Origin::None, |_, reply| {
             reply.error(rcode, Some((Ede::OTHER, cause)).filter(|_| !cause.is_empty()))
         });
+        outbox.flush();
     }
 
-    fn reply(self, shared: &Shared, origin: Origin, write: impl FnOnce(&Query, &mut Reply)) {
-        let transport = match self.route {
-            Route::Datagram(..) => Transport::Datagram,
-            Route::Stream(_) => Transport::Stream,
+    fn reply(
+        self,
+        shared: &Shared,
+        outbox: &mut Outbox,
+        origin: Origin,
+        write: impl FnOnce(&Query, &mut Reply),
+    ) {
+        let Self { query, extras, route, addr: client, transport, asked } = self;
+        let write = |out: &mut Vec<u8>| {
+            let query = query.query();
+            let mut reply = Reply::to(&query, transport, out);
+            reply.extras = extras;
+            write(&query, &mut reply);
+            let (rcode, took) = (reply.sent().unwrap_or_default(), clock::now() - asked);
+            shared.stats[0].took(took, 1);
+            let line = Line { client, transport, origin, rcode, took };
+            shared.policy.load().note(&shared.stats[0], &query, line);
         };
-        let (query, mut out) = (self.query.query(), Vec::with_capacity(512));
-        let mut reply = Reply::to(&query, transport, &mut out);
-        reply.extras = self.extras;
-        write(&query, &mut reply);
-        let (rcode, took) = (reply.sent().unwrap_or_default(), clock::now() - self.asked);
-        shared.stats[0].took(took, 1);
-        shared.policy.load().note(
-            &shared.stats[0],
-            &query,
-            Line { client: self.addr, transport, origin, rcode, took },
-        );
-        match self.route {
-            Route::Datagram(socket, path) => socket.send(&out, &path),
-            Route::Stream(place) => drop(place.send(out)),
+        match route {
+            Route::Datagram(socket, path) => outbox.push(socket, path, write),
+            Route::Stream(place) => {
+                let mut out = Vec::with_capacity(512);
+                write(&mut out);
+                place.send(out);
+            }
         }
     }
 }

@@ -27,6 +27,7 @@ pub use self::miss::{Client, Miss, SignedUpdate};
 pub use self::query_log::QueryLog;
 pub use self::shared::{Policy, Shared, Work};
 pub use self::stats::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
+pub use self::udp::Outbox;
 use crate::error::{Error, Result};
 use crate::store::Reader;
 

@@ -87,10 +87,11 @@ impl Socket {
         Ok(Self(socket))
     }
 
-    pub fn send(&self, reply: &[u8], path: &Path) {
-        let (mut path, mut io) = (*path, iovec(reply));
-        // SAFETY: the header points at `path`, `io` and `reply`, which outlive the call.
-        unsafe { self.send_all(&mut [path.header(&mut io)]) }
+    pub fn send<'a>(&self, replies: impl Iterator<Item = (&'a [u8], Path)>) {
+        let mut parts: Vec<_> = replies.map(|(reply, path)| (path, iovec(reply))).collect();
+        let mut headers: Vec<_> = parts.iter_mut().map(|(path, io)| path.header(io)).collect();
+        // SAFETY: the headers point into `parts` and at the replies, which outlive the call.
+        unsafe { self.send_all(&mut headers) }
     }
 
     /// A datagram that cannot be sent at once is dropped, as the network might have done.

@@ -5,6 +5,7 @@
 
 #[cfg(target_os = "linux")]
 mod batched;
+mod outbox;
 mod pace;
 #[cfg(any(test, not(target_os = "linux")))]
 mod portable;
@@ -21,6 +22,7 @@ use tracing::warn;
 
 #[cfg(target_os = "linux")]
 pub(super) use self::batched::{Batch, Path, Socket};
+pub use self::outbox::Outbox;
 use self::pace::Pace;
 #[cfg(not(target_os = "linux"))]
 pub(super) use self::portable::{Batch, Path, Socket};
@@ -96,10 +98,10 @@ fn serve_batch(
             Request { message, client, transport: Transport::Datagram, now, policy: &policy };
         handler.handle(request, out, || Some(Route::Datagram(Arc::clone(socket), *path)));
         queries += 1;
-        replies += u64::from(out.len() > before);
+        replies += usize::from(out.len() > before);
     });
-    handler.stats().took(clock::now() - now, replies);
-    if let Some(pause) = pace.after_batch(now, queries) {
+    handler.stats().took(clock::now() - now, replies as u64);
+    if let Some(pause) = pace.after_batch(now, queries, queries - replies) {
         std::thread::sleep(pause);
     }
     Ok(())

@@ -13,6 +13,8 @@ const PAUSE: Duration = Duration::from_micros(50);
 const WINDOW: Duration = Duration::from_millis(10);
 /// Queries in a window from which pausing pays: 40,000 a second.
 const BUSY: usize = 400;
+/// A miss wakes a second thread and takes several system calls, so it counts for this many.
+const MISS_WEIGHT: usize = 4;
 /// A batch this large shows a backlog, and the next is not waited for.
 const FULL: usize = 32;
 /// Windows without pauses after one in which they did not pay.
@@ -27,13 +29,13 @@ pub(super) struct Pace {
 }
 
 impl Pace {
-    pub fn after_batch(&mut self, now: Time, queries: usize) -> Option<Duration> {
+    pub fn after_batch(&mut self, now: Time, queries: usize, misses: usize) -> Option<Duration> {
         if now - self.began >= WINDOW {
             let busy = std::mem::take(&mut self.queries) >= BUSY && now - self.began < 2 * WINDOW;
             self.rest = if self.pausing && !busy { REST } else { self.rest.saturating_sub(1) };
             (self.began, self.pausing) = (now, busy && self.rest == 0);
         }
-        self.queries += queries;
+        self.queries += queries + misses * (MISS_WEIGHT - 1);
         (self.pausing && queries < FULL).then_some(PAUSE)
     }
 }
@@ -47,7 +49,7 @@ mod tests {
         let (mut pace, mut now, mut waited, mut pauses) = (Pace::default(), Time::ZERO, gap, 0);
         for _ in 0..100_000 {
             now = now + waited;
-            let pause = pace.after_batch(now, arrivals(waited));
+            let pause = pace.after_batch(now, arrivals(waited), 0);
             pauses += u32::from(pause.is_some());
             waited = pause.map_or(gap, |pause| 2 * pause);
         }

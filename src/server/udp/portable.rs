@@ -36,7 +36,11 @@ impl Socket {
         Ok(Self { wildcard: socket.local_addr()?.ip().is_unspecified(), socket, state })
     }
 
-    pub fn send(&self, reply: &[u8], path: &Path) {
+    pub fn send<'a>(&self, replies: impl Iterator<Item = (&'a [u8], Path)>) {
+        replies.for_each(|(reply, path)| self.send_one(reply, &path));
+    }
+
+    fn send_one(&self, reply: &[u8], path: &Path) {
         let src_ip = path.asked.filter(|_| self.wildcard);
         let transmit = Transmit {
             destination: path.client,
@@ -74,7 +78,7 @@ impl Batch {
             self.reply.clear();
             answer(query, &path, &mut self.reply);
             if !self.reply.is_empty() {
-                socket.send(&self.reply, &path);
+                socket.send_one(&self.reply, &path);
             }
         }
     }

@@ -33,7 +33,7 @@ macro_rules! replies_from_the_asked_address {
                         }
                     });
                 }
-                server.send(b"second", &later.unwrap());
+                server.send([(&b"second"[..], later.unwrap())].into_iter());
 
                 let mut buffer = [0; 16];
                 for expected in ["first", "second"] {

@@ -1,0 +1,40 @@
+//! Replies to misses, gathered so that they leave together.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Path, Socket};
+
+/// Replies that are kept back at most.
+const CAPACITY: usize = 64;
+
+#[derive(Default)]
+pub struct Outbox {
+    bytes: Vec<u8>,
+    replies: Vec<(Arc<Socket>, Path, Range<usize>)>,
+}
+
+impl Outbox {
+    /// Adds the reply that `write` appends.
+    pub(in crate::server) fn push(
+        &mut self,
+        socket: Arc<Socket>,
+        path: Path,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let start = self.bytes.len();
+        write(&mut self.bytes);
+        self.replies.push((socket, path, start..self.bytes.len()));
+        if self.replies.len() == CAPACITY {
+            self.flush();
+        }
+    }
+
+    pub fn flush(&mut self) {
+        for run in self.replies.chunk_by(|a, b| Arc::ptr_eq(&a.0, &b.0)) {
+            run[0].0.send(run.iter().map(|(_, path, bytes)| (&self.bytes[bytes.clone()], *path)));
+        }
+        self.bytes.clear();
+        self.replies.clear();
+    }
+}
