@@ -1,4 +1,4 @@
-"""What the Python scripts share: servers on loopback, and a minimal DNS client."""
+"""What the Python scripts share: the servers that they start, and a minimal DNS client."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import contextlib
 import json
 import os
 import random
+import re
 import socket
 import struct
 import subprocess
@@ -53,10 +54,10 @@ def query_bytes(labels: Sequence[bytes], ident: int = 0) -> bytes:
 
 
 class Server:
-    """A process that answers DNS on a loopback port. It is killed on leaving a `with`."""
+    """A process that answers DNS on a port of its own. It is killed on leaving a `with`."""
 
-    def __init__(self, folder: Path, cpu: int | None = None) -> None:
-        self.port = free_port()
+    def __init__(self, folder: Path, cpu: int | None = None, host: str = "127.0.0.1") -> None:
+        self.host, self.port = host, free_port()
         self.dir = folder / str(self.port)
         self.dir.mkdir()
         self.cpu = cpu
@@ -64,7 +65,7 @@ class Server:
         self.process: subprocess.Popen[bytes]
         self.socket = socket.socket(type=socket.SOCK_DGRAM)
         self.socket.settimeout(5)
-        self.socket.connect(("127.0.0.1", self.port))
+        self.socket.connect((self.host, self.port))
 
     def __enter__(self) -> Any:
         self.start()
@@ -83,7 +84,7 @@ class Server:
     def _listens(self) -> bool:
         if self.process.poll() is not None:
             raise RuntimeError((self.dir / "log").read_text())
-        socket.create_connection(("127.0.0.1", self.port)).close()
+        socket.create_connection((self.host, self.port), timeout=1).close()
         return True
 
     def kill(self) -> None:
@@ -104,14 +105,42 @@ class Server:
         """Bytes resident now, or with VmHWM at the most so far."""
         return 1024 * int(Path(f"/proc/{self.process.pid}/status").read_text().split(f"{field}:")[1].split()[0])
 
+    def descriptors(self) -> int:
+        return len(os.listdir(f"/proc/{self.process.pid}/fd"))
+
+    def dnsperf(self, queries: Path, *flags: object) -> tuple[int, int]:
+        """The queries sent, and those that got NOERROR."""
+        command = ["dnsperf", "-s", self.host, "-p", self.port, "-d", queries, "-b", 4096, *flags]
+        report = subprocess.check_output(list(map(str, command)), text=True)
+        sent, good = (re.search(field, report) for field in (r"sent:\s+(\d+)", r"codes:.*NOERROR (\d+)"))
+        return int(sent[1]) if sent else 0, int(good[1]) if good else 0
+
+
+class Checks:
+    """Prints each finding, and ends the program with the count."""
+
+    def __init__(self) -> None:
+        self.results: list[bool] = []
+
+    def note(self, holds: bool, finding: str) -> None:
+        self.results.append(holds)
+        print("ok  " if holds else "FAIL", finding, flush=True)
+
+    def conclude(self) -> None:
+        print(f"{self.results.count(True)} passed, {self.results.count(False)} failed")
+        raise SystemExit(not all(self.results))
+
 
 class Node(Server):
-    def __init__(self, folder: Path, upstream: int, *flags: object, cpu: int | None = None) -> None:
-        super().__init__(folder, cpu)
-        self.admin = f"127.0.0.1:{free_port()}"
-        self.cluster = f"127.0.0.1:{free_port()}"
+    def __init__(
+        self, folder: Path, upstream: int | str, *flags: object, cpu: int | None = None, host: str = "127.0.0.1"
+    ) -> None:
+        super().__init__(folder, cpu, host)
+        self.admin = f"{host}:{free_port()}"
+        self.cluster = f"{host}:{free_port()}"
         self.target = ["--admin", self.admin, "--data-dir", str(self.dir / "data")]
-        self.command = [BEEHIVE, "serve", "--listen", f"127.0.0.1:{self.port}", "--upstream", f"127.0.0.1:{upstream}"]
+        upstream = f"127.0.0.1:{upstream}" if isinstance(upstream, int) else upstream
+        self.command = [BEEHIVE, "serve", "--listen", f"{host}:{self.port}", "--upstream", upstream]
         self.command += self.target + [str(flag) for flag in flags]
 
     def join(self, seed: Node) -> Node:

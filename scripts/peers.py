@@ -116,17 +116,21 @@ class Nsd(Configured):
 class DistantUpstream(asyncio.DatagramProtocol):
     """Answers every name with one address and a TTL of its own, after a delay, and counts the queries."""
 
-    def __init__(self, delay: float) -> None:
+    def __init__(self, delay: float, host: str = "127.0.0.1") -> None:
         self.delay, self.port, self.queries = delay, free_port(), 0
         self.loop = asyncio.new_event_loop()
-        listening = self.loop.create_datagram_endpoint(lambda: self, local_addr=("127.0.0.1", self.port))
+        listening = self.loop.create_datagram_endpoint(lambda: self, local_addr=(host, self.port))
         self.transport, _ = self.loop.run_until_complete(listening)
+        self.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
         threading.Thread(target=self.loop.run_forever, daemon=True).start()
+
+    def answer(self, digest: int) -> tuple[int, bytes]:
+        return MIXED_TTLS[digest % len(MIXED_TTLS)], socket.inet_aton("192.0.2.1")
 
     def datagram_received(self, data: bytes, addr: tuple[str, int]) -> None:
         self.queries += 1
         question = data[12 : data.index(0, 12) + 5]
-        ttl = MIXED_TTLS[zlib.crc32(question.lower()) % len(MIXED_TTLS)]
-        record = struct.pack(">3HIH", 0xC00C, 1, 1, ttl, 4) + socket.inet_aton("192.0.2.1")
+        ttl, address = self.answer(zlib.crc32(question.lower()))
+        record = struct.pack(">3HIH", 0xC00C, 1, 1, ttl, 4) + address
         reply = data[:2] + struct.pack(">5H", 0x8180, 1, 1, 0, 0) + question + record
         self.loop.call_later(self.delay, self.transport.sendto, reply, addr)

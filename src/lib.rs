@@ -7,7 +7,10 @@ mod clock;
 mod config;
 mod daemon;
 mod dns;
+mod dnssec;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod legacy;
 mod node;
 mod recent;
@@ -19,6 +22,7 @@ mod storage;
 mod store;
 mod throttle;
 mod time;
+mod tls;
 mod transport;
 mod zones;
 

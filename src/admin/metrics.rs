@@ -203,6 +203,20 @@ fn upstreams(text: &mut Text, status: &Status) {
         status.totals.fetches,
     );
     text.counter("refreshes_total", "Fetches ahead of expiry.", status.totals.refreshes);
+    if let Some(verdicts) = status.dnssec {
+        text.family(
+            "validations_total",
+            "counter",
+            "Answers that this node has validated, by verdict.",
+        );
+        for (verdict, count) in [
+            ("secure", verdicts.secure),
+            ("insecure", verdicts.insecure),
+            ("bogus", verdicts.bogus),
+        ] {
+            text.sample("", &[("verdict", verdict)], count);
+        }
+    }
     let families: [(_, _, _, Reading); 4] = [
         ("upstream_up", "gauge", "0 for an upstream that is failing or loops back.", |upstream| {
             Some(u8::from(upstream.healthy).into())

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::dns::{Key, Name};
+use crate::dnssec::Verdicts;
 use crate::legacy::UpstreamStatus;
 use crate::node::{self, Explanation};
 use crate::ring::Id;
@@ -20,6 +21,10 @@ pub struct Status {
     pub id: String,
     pub uptime_seconds: u64,
     pub listen: Vec<SocketAddr>,
+    pub tls_listen: Vec<SocketAddr>,
+    pub https_listen: Vec<SocketAddr>,
+    /// `None` unless this node validates.
+    pub dnssec: Option<Verdicts>,
     pub cluster_listen: Option<SocketAddr>,
     pub ring_size: u64,
     pub ring_size_exact: bool,
@@ -226,14 +231,13 @@ pub(super) fn popularity(node: node::Popularity) -> Value {
 impl Explain {
     /// Every node holds own records, so there is no route.
     pub fn own(key: &Key, zone: Option<&Name>) -> Self {
-        let unrouted = Self::new(key, Explanation { route: Vec::new(), complete: true });
+        let unrouted = Self::new(key, false, Explanation { route: Vec::new(), complete: true });
         Self { source: "own".into(), zone: zone.map(Name::to_string), level: Some(0), ..unrouted }
     }
 
-    pub fn new(key: &Key, Explanation { route, complete }: Explanation) -> Self {
+    pub fn new(key: &Key, special: bool, Explanation { route, complete }: Explanation) -> Self {
         let live =
             route.iter().position(|step| step.holding.is_some_and(|copy| copy.ttl.is_some()));
-        let special = crate::dns::special_use(&key.to_buf()).is_some() || !key.rtype().is_data();
         let (source, hops) = match live {
             _ if special => ("special", 0),
             Some(0) => ("local", 0),

@@ -20,7 +20,7 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::{Explain, ReloadReply, Request, Status, metrics, model, own, page};
-use crate::dns::{Key, Name, Type};
+use crate::dns::{Key, Name, Type, special_use};
 use crate::server::Shared;
 use crate::zones::text;
 
@@ -229,7 +229,9 @@ async fn explain(
     let name = parse_name(&name)?;
     let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
     let mut key = Key::new(&name, rtype, false).to_buf();
-    key.set_scope(api.shared.policy.load().scopes.of(name.wire()));
+    let scopes = &api.shared.policy.load_full().scopes;
+    key.set_scope(scopes.of(name.wire()));
+    let special = special_use(&key, scopes).is_some() || !rtype.is_data();
     let key = key.to_key();
     if api
         .shared
@@ -241,5 +243,5 @@ async fn explain(
         return Ok(Json(Explain::own(&key, api.shared.catalog.read().origin_of(&name))));
     }
     let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
-    Ok(Json(Explain::new(&key, explanation)))
+    Ok(Json(Explain::new(&key, special, explanation)))
 }

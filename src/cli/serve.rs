@@ -53,6 +53,7 @@ fn start_logging(level: LevelFilter, format: LogFormat) {
 
 pub(super) fn check(options: &Options) -> Result<()> {
     let config = Config::load(options)?;
+    config.warnings.iter().for_each(|warning| _ = writeln!(stderr(), "warning: {warning}"));
     DataDir::check(&config.data_dir)?;
     config.query_log.as_deref().map(QueryLog::check).transpose()?;
     let (mut zones, mut faults) = (Vec::new(), Vec::new());
@@ -81,6 +82,12 @@ pub(super) fn check(options: &Options) -> Result<()> {
         .iter()
         .map(|(suffix, servers)| row!["forward", format!("{suffix} to {}", list(servers))]);
     let rules = forwards.chain(config.rules.unshared.iter().map(|suffix| row!["unshared", suffix]));
+    let anchors = config.rules.anchors.iter().flat_map(|anchors| anchors.describe());
+    let encrypted = [("tls", &config.tls_listen), ("https", &config.https_listen)].into_iter();
+    let rules = (encrypted.filter(|(_, addrs)| !addrs.is_empty()))
+        .map(|(kind, addrs)| row![kind, list(addrs)])
+        .chain(rules)
+        .chain(anchors.map(|anchor| row!["dnssec", anchor]));
     let keys = config.keys.iter().map(|key| row!["tsig key", key.name]);
     let ring = match &config.cluster {
         Some(cluster) if cluster.seeds.is_empty() => {

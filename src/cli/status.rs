@@ -37,7 +37,7 @@ fn describe(status: Status) -> String {
     let unsaved =
         status.disk_error.as_ref().map(|cause| format!("; NOT SAVED: {cause}")).unwrap_or_default();
     let totals = &status.totals;
-    let mut parts = vec![table(&[
+    let mut facts = vec![
         row!["node", format!("{} (beehive {}, up {uptime})", status.name, status.version)],
         row!["id", status.id],
         row!["dns", format_list(&status.listen)],
@@ -59,7 +59,17 @@ fn describe(status: Status) -> String {
         row!["hops", format!("{:.2} (target {})", status.mean_hops, status.target_hops)],
         row!["own", format!("{} zones, digest {}{unsaved}", status.zones, status.own_digest)],
         row!["alpha", format!("{:.2}", status.alpha)],
-    ])];
+    ];
+    for (kind, addrs) in [("tls", &status.tls_listen), ("https", &status.https_listen)] {
+        facts.extend((!addrs.is_empty()).then(|| row![kind, format_list(addrs)]));
+    }
+    facts.extend(status.dnssec.map(|seen| {
+        row![
+            "dnssec",
+            format!("{} secure, {} insecure, {} bogus", seen.secure, seen.insecure, seen.bogus)
+        ]
+    }));
+    let mut parts = vec![table(&facts)];
 
     let differences = status.disagreements.iter().map(|found| {
         format!(

@@ -61,7 +61,7 @@ fn tokens(mut text: &str) -> Result<Vec<(usize, &str)>, Fault> {
     Ok(tokens)
 }
 
-fn parse(text: &str) -> Result<Vec<(usize, TsigKey)>, Fault> {
+pub fn parse(text: &str) -> Result<Vec<(usize, TsigKey)>, Fault> {
     let (tokens, mut keys) = (tokens(text)?, Vec::new());
     let mut rest = &tokens[..];
     while !rest.is_empty() || keys.is_empty() {

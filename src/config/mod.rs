@@ -1,6 +1,7 @@
 //! Settings. Each is declared once, as a flag, and is thereby also a `BEEHIVE_*` variable and a
 //! key of the TOML file. Flags win over the environment, and the environment over the file.
 
+mod descriptors;
 mod file;
 mod keys;
 mod options;
@@ -11,18 +12,25 @@ mod zone_files;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 pub use self::file::apply_file;
+#[cfg(any(test, fuzzing))]
+pub use self::keys::parse as parse_keys;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
 pub use self::text::read_text;
-pub use self::values::{Seed, format_list, format_size, parse_addr, parse_amount, parse_socket};
+pub use self::values::{
+    Endpoint, format_list, format_size, parse_addr, parse_amount, parse_socket,
+};
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
-use crate::dns::{Name, TsigKey};
+use crate::dns::{Cookies, Transport, TsigKey};
+use crate::dnssec::Anchors;
 use crate::error::{Error, Result};
-use crate::legacy::{Rules, system_upstreams};
+use crate::legacy::{Rules, UpstreamAddr, system_upstreams};
 use crate::node::{Profile, Settings};
 use crate::ring::Id;
-use crate::server::{AccessList, Policy, QueryLog};
+use crate::server::{AccessList, ConnectionLimits, Policy, QueryLog, RateLimit};
+use crate::tls::{Authorities, Identity};
 use crate::transport::Secret;
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
@@ -33,6 +41,13 @@ const MAX_PROFILE_VALUE: usize = 200;
 #[derive(Debug)]
 pub struct Config {
     pub listen: Vec<SocketAddr>,
+    pub tls_listen: Vec<SocketAddr>,
+    pub https_listen: Vec<SocketAddr>,
+    pub identity: Option<Identity>,
+    pub client_rate: u32,
+    pub connections: ConnectionLimits,
+    /// What is allowed, and probably not meant.
+    pub warnings: Vec<String>,
     pub name: Option<String>,
     pub rules: Rules,
     pub access: AccessList,
@@ -51,36 +66,48 @@ pub struct Config {
 pub struct Cluster {
     pub listen: SocketAddr,
     pub advertise: Option<SocketAddr>,
-    pub seeds: Vec<Seed>,
-    pub secret: Secret,
+    pub seeds: Vec<Endpoint>,
+    pub secrets: Vec<Secret>,
 }
 
 impl Config {
     pub fn load(options: &Options) -> Result<Self> {
-        let upstreams = match &options.upstream[..] {
-            [] => system_upstreams(Path::new(RESOLV_CONF))?,
-            named => distinct(named),
-        };
-        let mut rules =
-            Rules { upstreams, unshared: distinct(&options.unshared), ..Rules::default() };
-        rules.unshared.sort();
-        for forward in distinct(&options.forward) {
-            rules.forwards.entry(forward.suffix).or_default().push(forward.upstream);
+        let (rules, mut warnings) = (rules(options)?, Vec::new());
+        if !options.dnssec && options.trust_anchor.len() + options.dnssec_exempt.len() > 0 {
+            warnings.push("--trust-anchor and --dnssec-exempt do nothing without --dnssec".into());
         }
-        if rules
-            .forwards
-            .values()
-            .chain([&rules.upstreams])
-            .any(|upstreams| upstreams.len() > MAX_UPSTREAMS)
-        {
-            return Err(Error::Usage(format!(
-                "at most {MAX_UPSTREAMS} upstreams can be named for the same names"
-            )));
+        if rules.pools().any(|pool| {
+            pool.iter().any(|upstream| upstream.is_encrypted() != pool[0].is_encrypted())
+        }) {
+            warnings.push(
+                "clear upstreams stand beside encrypted ones, so queries may leave in the clear"
+                    .into(),
+            );
+        }
+        let descriptors = descriptors::available();
+        let total = (options.max_connections as usize).min(descriptors / 3).max(2);
+        let sockets = |pool: &Vec<_>| {
+            pool.iter().filter(|upstream| matches!(upstream, UpstreamAddr::Udp(_))).count()
+        };
+        let fetches =
+            descriptors.saturating_sub(total) / rules.pools().map(sockets).fold(1, usize::max);
+        let max_fetches = fetches.clamp(1, Settings::default().max_fetches);
+        if total < options.max_connections as usize {
+            warnings.push(format!("the limit on open files leaves room for only {total} connections and {max_fetches} fetches"));
         }
         let cpus = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let workers = options.workers.map_or_else(cpus, usize::from);
         Ok(Self {
             listen: distinct(&options.listen),
+            tls_listen: distinct(&options.tls_listen),
+            https_listen: distinct(&options.https_listen),
+            identity: identity(options)?,
+            client_rate: options.client_rate,
+            connections: ConnectionLimits {
+                total,
+                per_client: options.max_client_connections as usize,
+            },
+            warnings,
             name: options.name.clone(),
             rules,
             access: AccessList::new(&options.allow),
@@ -92,6 +119,7 @@ impl Config {
                 target_hops: options.target_hops,
                 hot_rate: options.hot_rate,
                 cache_size: options.cache_size,
+                max_fetches,
                 readers: workers + 1,
                 ..Settings::default()
             },
@@ -109,26 +137,55 @@ impl Config {
             keys: self.keys.clone(),
             scopes: self.rules.scopes(),
             query_log,
+            cookies: Cookies::new(&self.keys_for("cookie")),
+            rate: RateLimit::new(self.client_rate),
+            connections: self.connections,
+            identity: self.identity.clone(),
         })
+    }
+
+    /// The same on every node of a ring. A lone node has one of its own for as long as it runs.
+    pub fn keys_for(&self, purpose: &str) -> Vec<[u8; 32]> {
+        static OWN: LazyLock<[Secret; 1]> = LazyLock::new(|| [Secret::generate()]);
+        let secrets = self.cluster.as_ref().map_or(&OWN[..], |cluster| &cluster.secrets);
+        secrets.iter().map(|secret| secret.derive(purpose)).collect()
+    }
+
+    /// Each kind of listener with its addresses. Plain DNS comes last.
+    pub fn listeners(&self) -> [(Transport, &[SocketAddr]); 3] {
+        [
+            (Transport::Tls, &self.tls_listen),
+            (Transport::Https, &self.https_listen),
+            (Transport::Stream, &self.listen),
+        ]
     }
 
     /// The settings in which the nodes of a ring should agree.
     pub fn profile(&self) -> Profile {
-        let list = |names: Vec<&Name>| match format_list(&names) {
-            text if text.is_empty() => "none".into(),
-            text if text.len() > MAX_PROFILE_VALUE => {
-                format!("{} names, digest {:.8}", names.len(), Id::of_name(text.as_bytes()))
+        fn list(items: &[impl ToString]) -> String {
+            match format_list(items) {
+                text if text.is_empty() => "none".into(),
+                text if text.len() > MAX_PROFILE_VALUE => {
+                    format!("{} names, digest {:.8}", items.len(), Id::of_name(text.as_bytes()))
+                }
+                text => text,
             }
-            text => text,
-        };
+        }
         let mut keys: Vec<_> = self.keys.iter().map(|key| &key.name).collect();
         keys.sort();
         let settings = [
             ("target-hops", self.node.target_hops.to_string()),
             ("hot-rate", self.node.hot_rate.to_string()),
-            ("forward", list(self.rules.forwards.keys().collect())),
-            ("unshared", list(self.rules.unshared.iter().collect())),
-            ("tsig-key-file", list(keys)),
+            ("forward", list(&Vec::from_iter(self.rules.forwards.keys()))),
+            ("unshared", list(&self.rules.unshared)),
+            ("tsig-key-file", list(&keys)),
+            (
+                "dnssec",
+                self.rules
+                    .anchors
+                    .as_ref()
+                    .map_or("off".into(), |anchors| list(&anchors.describe())),
+            ),
         ];
         settings.into_iter().map(|(setting, value)| (setting.into(), value)).collect()
     }
@@ -141,6 +198,8 @@ impl Config {
             .map(|cluster| (cluster.listen, cluster.advertise, &cluster.seeds));
         vec![
             ("listen", format!("{:?}", self.listen)),
+            ("tls-listen", format!("{:?}", self.tls_listen)),
+            ("https-listen", format!("{:?}", self.https_listen)),
             ("admin", self.admin.to_string()),
             ("name", format!("{:?}", self.name)),
             ("workers", self.workers.to_string()),
@@ -149,13 +208,6 @@ impl Config {
             ("target-hops", self.node.target_hops.to_string()),
             ("hot-rate", self.node.hot_rate.to_string()),
             ("cluster-listen, advertise or join", format!("{cluster:?}")),
-            (
-                "secret-file",
-                format!(
-                    "{:?}",
-                    self.cluster.as_ref().map(|cluster| cluster.secret.derive("reload"))
-                ),
-            ),
         ]
     }
 }
@@ -163,8 +215,8 @@ impl Config {
 impl Cluster {
     fn load(options: &Options) -> Result<Option<Self>> {
         let usage = |text: &str| Err(Error::Usage(text.into()));
-        let secret = options.secret_file.as_deref().map(Secret::read).transpose()?;
-        match (options.cluster_listen, secret) {
+        let secrets = options.secret_file.as_deref().map(Secret::read).transpose()?;
+        match (options.cluster_listen, secrets) {
             (None, _) if !options.join.is_empty() || options.advertise.is_some() => {
                 usage("--join and --advertise need --cluster-listen, the address for peer traffic")
             }
@@ -178,13 +230,48 @@ impl Cluster {
             {
                 usage("--advertise must be an address and port that peers can dial")
             }
-            (Some(listen), Some(secret)) => Ok(Some(Self {
+            (Some(listen), Some(secrets)) => Ok(Some(Self {
                 listen,
                 advertise: options.advertise,
                 seeds: distinct(&options.join),
-                secret,
+                secrets,
             })),
         }
+    }
+}
+
+fn rules(options: &Options) -> Result<Rules> {
+    let upstreams = match &options.upstream[..] {
+        [] => system_upstreams(Path::new(RESOLV_CONF))?,
+        named => distinct(named),
+    };
+    let mut rules = Rules { upstreams, unshared: distinct(&options.unshared), ..Rules::default() };
+    rules.unshared.sort();
+    for forward in distinct(&options.forward) {
+        rules.forwards.entry(forward.suffix).or_default().push(forward.upstream);
+    }
+    if rules.pools().any(|pool| pool.len() > MAX_UPSTREAMS) {
+        return Err(Error::Usage(format!(
+            "at most {MAX_UPSTREAMS} upstreams can be named for the same names"
+        )));
+    }
+    if rules.pools().flatten().any(UpstreamAddr::is_encrypted) || !options.upstream_ca.is_empty() {
+        rules.authorities = Authorities::load(&options.upstream_ca)?;
+    }
+    let anchors = Anchors::load(&options.trust_anchor, &options.dnssec_exempt)?;
+    rules.anchors = options.dnssec.then_some(anchors);
+    Ok(rules)
+}
+
+fn identity(options: &Options) -> Result<Option<Identity>> {
+    match (&options.tls_cert, &options.tls_key) {
+        (Some(chain), Some(key)) => Identity::load(chain, key).map(Some),
+        (None, None) if options.tls_listen.is_empty() && options.https_listen.is_empty() => {
+            Ok(None)
+        }
+        _ => Err(Error::Usage(
+            "--tls-listen and --https-listen need both --tls-cert and --tls-key".into(),
+        )),
     }
 }
 

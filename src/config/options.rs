@@ -3,10 +3,13 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use clap::{Args, value_parser};
+use clap::builder::BoolishValueParser;
+use clap::{ArgAction, Args, value_parser};
 use tracing::level_filters::LevelFilter;
 
-use super::values::{Seed, parse_amount, parse_listen, parse_node_name, parse_size, parse_socket};
+use super::values::{
+    Endpoint, parse_addr, parse_amount, parse_listen, parse_node_name, parse_size, parse_socket,
+};
 use crate::dns::Name;
 use crate::legacy::{Forward, UpstreamAddr, parse_suffix};
 use crate::node::Settings;
@@ -30,7 +33,7 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:5300", value_parser = parse_listen, value_delimiter = ',')]
     pub listen: Vec<SocketAddr>,
 
-    /// Legacy DNS: IP[:PORT] or tcp://IP[:PORT] (repeats) [default: from /etc/resolv.conf]
+    /// Legacy DNS: IP[:PORT], tcp://IP, tls://HOST[#NAME] or https://HOST/PATH (repeats) [default: from /etc/resolv.conf]
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     pub upstream: Vec<UpstreamAddr>,
 
@@ -86,6 +89,50 @@ pub struct Options {
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,
 
+    /// Validate answers
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "DNSSEC")]
+    pub dnssec: bool,
+
+    /// DS or DNSKEY records to trust (repeats) [default: the root's keys, built in]
+    #[arg(long, value_name = "FILE", value_delimiter = ',', help_heading = "DNSSEC")]
+    pub trust_anchor: Vec<PathBuf>,
+
+    /// Do not validate the names under this suffix (repeats)
+    #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',', help_heading = "DNSSEC")]
+    pub dnssec_exempt: Vec<Name>,
+
+    /// Answer DNS over TLS here (repeats)
+    #[arg(long, value_name = "ADDR", value_parser = |text: &str| parse_addr(text, Some(853)), value_delimiter = ',', help_heading = "Encryption")]
+    pub tls_listen: Vec<SocketAddr>,
+
+    /// Answer DNS over HTTPS here, at /dns-query (repeats)
+    #[arg(long, value_name = "ADDR", value_parser = |text: &str| parse_addr(text, Some(443)), value_delimiter = ',', help_heading = "Encryption")]
+    pub https_listen: Vec<SocketAddr>,
+
+    /// The certificate for both, and its chain, in PEM
+    #[arg(long, value_name = "FILE", help_heading = "Encryption")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// Its private key, in PEM
+    #[arg(long, value_name = "FILE", help_heading = "Encryption")]
+    pub tls_key: Option<PathBuf>,
+
+    /// Authorities for the certificates of upstreams, in PEM (repeats) [default: the system's]
+    #[arg(long, value_name = "FILE", value_delimiter = ',', help_heading = "Encryption")]
+    pub upstream_ca: Vec<PathBuf>,
+
+    /// Queries a second from one address; 0 for no limit
+    #[arg(long, value_name = "QPS", default_value_t = 0, help_heading = "Limits")]
+    pub client_rate: u32,
+
+    /// Open TCP, TLS and HTTPS connections
+    #[arg(long, value_name = "N", default_value_t = 2_048, value_parser = value_parser!(u32).range(2..=1 << 15), help_heading = "Limits")]
+    pub max_connections: u32,
+
+    /// The same, from one address
+    #[arg(long, value_name = "N", default_value_t = 256, value_parser = value_parser!(u32).range(1..), help_heading = "Limits")]
+    pub max_client_connections: u32,
+
     /// Take peer traffic (UDP) here; needs --secret-file [default: off, a ring of one]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket, help_heading = "Ring")]
     pub cluster_listen: Option<SocketAddr>,
@@ -96,7 +143,7 @@ pub struct Options {
 
     /// Any member of the ring; a name may give many addresses (repeats)
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', help_heading = "Ring")]
-    pub join: Vec<Seed>,
+    pub join: Vec<Endpoint>,
 
     /// The ring's secret, from `beehive keygen`
     #[arg(long, value_name = "FILE", help_heading = "Ring")]

@@ -67,14 +67,23 @@ pub fn format_list(items: &[impl ToString]) -> String {
     items.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
 }
 
-/// A value of `--join`. A host name is looked up anew from time to time.
+/// A server to dial. A host name is looked up anew from time to time.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Seed {
+pub enum Endpoint {
     Addr(SocketAddr),
     Host(String, u16),
 }
 
-impl FromStr for Seed {
+impl Endpoint {
+    pub fn host(&self) -> String {
+        match self {
+            Self::Addr(addr) => addr.ip().to_string(),
+            Self::Host(host, _) => host.clone(),
+        }
+    }
+}
+
+impl FromStr for Endpoint {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -95,7 +104,7 @@ impl FromStr for Seed {
     }
 }
 
-impl fmt::Display for Seed {
+impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Addr(addr) => write!(f, "{addr}"),
@@ -122,10 +131,10 @@ mod tests {
 
     #[test]
     fn a_seed_needs_a_port() {
-        assert_eq!("node_1.lan:5353".parse(), Ok(Seed::Host("node_1.lan".into(), 5353)));
-        assert!(matches!("[::1]:5353".parse(), Ok(Seed::Addr(_))));
+        assert_eq!("node_1.lan:5353".parse(), Ok(Endpoint::Host("node_1.lan".into(), 5353)));
+        assert!(matches!("[::1]:5353".parse(), Ok(Endpoint::Addr(_))));
         for bad in ["node1", "192.0.2.1", "::1", "node:0", "http://node:1", "192.0.2.300:1"] {
-            assert!(bad.parse::<Seed>().is_err(), "{bad}");
+            assert!(bad.parse::<Endpoint>().is_err(), "{bad}");
         }
     }
 }

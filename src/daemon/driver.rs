@@ -36,6 +36,7 @@ const STALL: Duration = Duration::from_millis(25);
 const STALL_GRACE: Duration = Duration::from_millis(5);
 /// Events of one kind handled before the others get their turn.
 const BATCH: usize = 64;
+const PROBE_KEY: &str = "loop probe";
 
 type Ended = (Key, Result<Fetched, Failure>);
 
@@ -71,7 +72,8 @@ pub(super) struct Driver {
     legacy: Arc<Legacy>,
     probes: Probes,
     membership: Option<Membership>,
-    listen: Vec<SocketAddr>,
+    /// Plain, TLS and HTTPS.
+    listen: [Vec<SocketAddr>; 3],
     shared: Arc<Shared>,
     edits: Edits,
     /// As they were at the start.
@@ -90,12 +92,13 @@ impl Driver {
     pub fn new(
         node: Node,
         config: Config,
-        probes: Probes,
         membership: Option<Membership>,
-        listen: Vec<SocketAddr>,
+        listen: [Vec<SocketAddr>; 3],
         shared: Arc<Shared>,
         edits: Edits,
     ) -> Self {
+        let probes = Probes::default();
+        probes.set_keys(&config.keys_for(PROBE_KEY));
         Self {
             node,
             legacy: Arc::new(Legacy::new(&config.rules, &probes, None)),
@@ -193,7 +196,7 @@ impl Driver {
 
     fn on_reload(&mut self, reloaded: Reloaded, offers: &mut Offers) {
         match reloaded {
-            Reloaded::Settings(mut config, policy) => {
+            Reloaded::Settings(mut config, mut policy) => {
                 for ((setting, _), _) in config
                     .fixed()
                     .into_iter()
@@ -202,12 +205,23 @@ impl Driver {
                 {
                     warn!("a change of {setting} takes effect only at a restart");
                 }
+                config.warnings.iter().for_each(|warning| warn!("{warning}"));
                 config.node = self.config.node;
+                // Listeners stay open until a restart, and go on needing a certificate.
+                policy.identity =
+                    policy.identity.or_else(|| self.shared.policy.load().identity.clone());
+                if let Some((cluster, membership)) =
+                    config.cluster.as_ref().zip(self.membership.as_ref())
+                    && let Err(cause) = membership.transport.set_secrets(&cluster.secrets)
+                {
+                    warn!("cannot use the ring's new secrets: {cause}");
+                }
+                self.probes.set_keys(&config.keys_for(PROBE_KEY));
                 self.node.set_profile(config.profile());
                 self.node.forget_failures();
                 self.legacy =
                     Arc::new(Legacy::new(&config.rules, &self.probes, Some(&self.legacy)));
-                self.shared.policy.store(Arc::new(policy));
+                self.shared.policy.store(Arc::from(policy));
                 info!("reloaded the settings");
             }
             Reloaded::Done(fault, requester) => {
@@ -251,7 +265,8 @@ impl Driver {
     fn status(&self) -> admin::Status {
         let mut status = admin::Status::new(self.node.status(), self.legacy.status());
         status.uptime_seconds = (clock::now() - self.started).as_secs();
-        status.listen.clone_from(&self.listen);
+        [status.listen, status.tls_listen, status.https_listen] = self.listen.clone();
+        status.dnssec = self.legacy.validation();
         status.reload_error.clone_from(&self.reload_error);
         status.name = self.shared.name.to_string();
         status.totals.queries = self.shared.counts().replies.as_flattened().iter().sum();

@@ -10,7 +10,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
-use crate::config::Seed;
+use crate::config::Endpoint;
 use crate::ring::{Change, Ring};
 use crate::storage::DataDir;
 use crate::throttle::Throttle;
@@ -35,12 +35,12 @@ impl Membership {
     pub fn start(
         transport: Arc<Transport>,
         listen: SocketAddr,
-        seeds: Vec<Seed>,
+        seeds: Vec<Endpoint>,
         found: mpsc::Sender<Vec<SocketAddr>>,
         data: Arc<DataDir>,
     ) -> Self {
         let (peers, changes) = watch::channel(Vec::new());
-        if seeds.iter().any(|seed| *seed != Seed::Addr(listen)) {
+        if seeds.iter().any(|seed| *seed != Endpoint::Addr(listen)) {
             tokio::spawn(warn_if_alone(changes.clone()));
         }
         tokio::spawn(look_up_seeds(seeds, listen, found));
@@ -101,8 +101,13 @@ async fn save_peers(mut changes: watch::Receiver<Vec<SocketAddr>>, data: Arc<Dat
     }
 }
 
-async fn look_up_seeds(seeds: Vec<Seed>, listen: SocketAddr, found: mpsc::Sender<Vec<SocketAddr>>) {
-    let literal = |seed: &Seed| if let Seed::Addr(addr) = seed { Some(*addr) } else { None };
+async fn look_up_seeds(
+    seeds: Vec<Endpoint>,
+    listen: SocketAddr,
+    found: mpsc::Sender<Vec<SocketAddr>>,
+) {
+    let literal =
+        |seed: &Endpoint| if let Endpoint::Addr(addr) = seed { Some(*addr) } else { None };
     let literals: Vec<_> = seeds.iter().filter_map(literal).collect();
     // These must not wait for a name that is slow to resolve.
     if found.send(literals.clone()).await.is_err() || literals.len() == seeds.len() {
@@ -110,7 +115,7 @@ async fn look_up_seeds(seeds: Vec<Seed>, listen: SocketAddr, found: mpsc::Sender
     }
     let dual_stack = listen.is_ipv6() && listen.ip().is_unspecified();
     let (log, mut pause) = (Throttle::new(), FIRST_LOOKUP_PAUSE);
-    let look_up = async |seed: &Seed| match tokio::net::lookup_host(seed.to_string()).await {
+    let look_up = async |seed: &Endpoint| match tokio::net::lookup_host(seed.to_string()).await {
         Ok(addrs) => {
             addrs.filter(|addr| dual_stack || addr.is_ipv4() == listen.is_ipv4()).collect()
         }

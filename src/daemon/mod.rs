@@ -13,12 +13,11 @@ use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::gethostname;
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
-use tracing::info;
+use tracing::{info, warn};
 
 use self::driver::{Driver, Inputs, Signals};
 use self::edits::Edits;
@@ -27,23 +26,20 @@ use self::reload::Loader;
 use self::zone_files::Offers;
 use crate::config::{Config, format_list as list, read_zones};
 use crate::error::{Error, Result};
-use crate::legacy::Probes;
 use crate::node::Node;
 use crate::ring::Peer;
 use crate::server::{self, Listener, Shared};
 use crate::storage::DataDir;
 use crate::transport::{self, Transport};
-use crate::{admin, clock};
+use crate::{admin, clock, dns};
 
 /// Peer messages and admin requests that may wait for the node's thread.
 const PEER_QUEUE: usize = 256;
 const ADMIN_QUEUE: usize = 64;
-/// Enough for every fetch and every connection that the limits allow.
-const OPEN_FILES: u64 = 1 << 17;
 
 /// Runs until SIGTERM or SIGINT.
 pub fn run(config: Config, reload: Loader) -> Result<()> {
-    raise_file_limit();
+    config.warnings.iter().for_each(|warning| warn!("{warning}"));
     let main = runtime::Builder::new_current_thread()
         .enable_all()
         .build()
@@ -80,9 +76,12 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let (admin_addr, admin_listener) =
         bind_admin(config.admin, streams).map_err(Error::listen("admin", config.admin))?;
     // DNS comes last, so that a node whose DNS port accepts is sure to start.
-    let listeners = (config.listen.iter())
-        .map(|addr| Listener::bind(*addr, &config.listen, config.workers))
-        .collect::<Result<Vec<_>>>()?;
+    let mut listeners = Vec::new();
+    for (transport, all) in config.listeners() {
+        for addr in all {
+            listeners.push(Listener::bind(*addr, transport, all, config.workers)?);
+        }
+    }
 
     let cluster_addr = cluster_socket.as_ref().map(|(addr, _)| *addr);
     let advertised = config.cluster.as_ref().and_then(|cluster| cluster.advertise).or(cluster_addr);
@@ -100,15 +99,11 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let (shared, work) = Shared::new(policy, node.catalog().clone(), &name, config.workers);
     let (edits, saves) = Edits::start(records, Arc::clone(&shared))?;
 
-    let probe_key = config
-        .cluster
-        .as_ref()
-        .map_or_else(rand::random, |cluster| cluster.secret.derive("loop probe"));
     let (peer_sender, peers) = mpsc::channel(PEER_QUEUE);
     let (seed_sender, seeds) = mpsc::channel(1);
     let mut membership = None;
     if let Some((cluster, (addr, socket))) = config.cluster.as_ref().zip(cluster_socket) {
-        let transport = Transport::start(socket, me, &cluster.secret, peer_sender)
+        let transport = Transport::start(socket, me, &cluster.secrets, peer_sender)
             .map_err(Error::listen("cluster-listen", addr))?;
         node.recall(clock::now(), &data.peers());
         membership = Some(Membership::start(
@@ -131,11 +126,23 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     ));
     let (reload_sender, reloads) = mpsc::channel(1);
     tokio::spawn(reload::serve(hangups, reload_requests, reload, data, reload_sender));
-    let listen: Vec<_> = listeners.iter().map(|listener| listener.addr).collect();
+    let bound = |kind| -> Vec<_> {
+        listeners
+            .iter()
+            .filter(|listener| listener.transport == kind)
+            .map(|listener| listener.addr)
+            .collect()
+    };
+    let [listen, tls, https] =
+        [dns::Transport::Stream, dns::Transport::Tls, dns::Transport::Https].map(bound);
+    let optional =
+        |addrs: &[SocketAddr]| (!addrs.is_empty()).then(|| tracing::field::display(list(addrs)));
     server::serve(listeners, &shared, |index| node.reader(index), streams)?;
 
     info!(
         dns = %list(&listen),
+        tls = optional(&tls),
+        https = optional(&https),
         admin = %admin_addr,
         cluster = cluster_addr.map(tracing::field::display),
         upstream = %list(&config.rules.upstreams),
@@ -143,8 +150,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     );
     // Does nothing unless systemd waits to be told.
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-    let driver =
-        Driver::new(node, config, Probes::new(&probe_key), membership, listen, shared, edits);
+    let driver = Driver::new(node, config, membership, [listen, tls, https], shared, edits);
     driver.run(Inputs { work, saves, reloads, peers, requests, seeds, signals }, offers).await;
     Ok(())
 }
@@ -157,11 +163,4 @@ fn bind_admin(
     let listener = TcpListener::bind(addr)?;
     listener.set_nonblocking(true)?;
     Ok((listener.local_addr()?, tokio::net::TcpListener::from_std(listener)?))
-}
-
-/// Each fetch under way holds a socket, and the usual soft limit is 1,024.
-fn raise_file_limit() {
-    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(OPEN_FILES as _)), hard);
-    }
 }

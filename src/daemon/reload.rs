@@ -23,7 +23,7 @@ const ZONES_PER_STEP: usize = 256;
 pub type Loader = fn() -> Result<Config>;
 
 pub(super) enum Reloaded {
-    Settings(Box<Config>, Policy),
+    Settings(Box<Config>, Box<Policy>),
     Zones(Vec<(PathBuf, Content)>),
     /// With what was wrong, if anything.
     Done(Option<String>, Option<ReloadReply>),
@@ -53,7 +53,7 @@ pub(super) async fn serve(
             let fault =
                 files.iter().find_map(|file| file.parsed.as_ref().err()).map(ToString::to_string);
             let mut zones = zone_files::vet(files, &data, false)?;
-            _ = steps.blocking_send(Reloaded::Settings(Box::new(config), policy));
+            _ = steps.blocking_send(Reloaded::Settings(Box::new(config), Box::new(policy)));
             while !zones.is_empty() {
                 _ = steps.blocking_send(Reloaded::Zones(
                     zones.split_off(zones.len().saturating_sub(ZONES_PER_STEP)),

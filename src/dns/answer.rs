@@ -118,11 +118,11 @@ impl Answer {
         Rcode(self.after_key()[0].into())
     }
 
-    pub(super) fn is_authentic(&self) -> bool {
+    pub fn is_authentic(&self) -> bool {
         self.after_key()[1] & AUTHENTIC != 0
     }
 
-    pub(super) fn ede(&self) -> Option<Ede> {
+    pub fn ede(&self) -> Option<Ede> {
         let head = self.after_key();
         be16(head, 2).filter(|_| head[1] & HAS_EDE != 0).map(Ede)
     }

@@ -90,6 +90,7 @@ impl Rcode {
     pub const NOTAUTH: Self = Self(9);
     pub const NOTZONE: Self = Self(10);
     pub const BADVERS: Self = Self(16);
+    pub const BADCOOKIE: Self = Self(23);
 }
 
 impl fmt::Display for Rcode {
@@ -101,6 +102,7 @@ impl fmt::Display for Rcode {
         match NAMES.get(usize::from(self.0)) {
             Some(name) => f.write_str(name),
             None if *self == Self::BADVERS => f.write_str("BADVERS"),
+            None if *self == Self::BADCOOKIE => f.write_str("BADCOOKIE"),
             None => write!(f, "RCODE{}", self.0),
         }
     }
@@ -115,6 +117,12 @@ impl Ede {
 
     pub const OTHER: Self = Self(0);
     pub const STALE_ANSWER: Self = Self(3);
+    pub const BOGUS: Self = Self(6);
+    pub const SIGNATURE_EXPIRED: Self = Self(7);
+    pub const SIGNATURE_NOT_YET_VALID: Self = Self(8);
+    pub const DNSKEY_MISSING: Self = Self(9);
+    pub const RRSIGS_MISSING: Self = Self(10);
+    pub const NSEC_MISSING: Self = Self(12);
     pub const CACHED_ERROR: Self = Self(13);
     pub const NOT_READY: Self = Self(14);
     pub const PROHIBITED: Self = Self(18);

@@ -3,7 +3,9 @@
 use foldhash::HashMap;
 
 use super::record::embedded_names;
-use super::{CLASS_IN, HEADER_LEN, Key, Record, Type, UDP_PAYLOAD, flag, name};
+use super::{
+    CLASS_IN, HEADER_LEN, Key, OPTION_LEN, PADDING, Record, Type, UDP_PAYLOAD, be16, flag, name,
+};
 
 /// The highest offset that a compression pointer can hold.
 const MAX_POINTER: usize = 0x3fff;
@@ -86,4 +88,18 @@ pub fn upstream_query(id: u16, key: &Key, edns: bool) -> Vec<u8> {
         out.extend([Type::OPT.0, UDP_PAYLOAD, 0, flag::DO, 0].map(u16::to_be_bytes).as_flattened());
     }
     out
+}
+
+/// Hides the length of the name in an [`upstream_query`] that is to be encrypted (RFC 8467 §4.1).
+pub fn pad_query(query: &mut Vec<u8>) {
+    const BLOCK: usize = 128;
+    if be16(query, 10) == Some(1) {
+        let len = (query.len() + OPTION_LEN).next_multiple_of(BLOCK);
+        let options = (len - query.len()) as u16;
+        query.truncate(query.len() - 2);
+        query.extend(
+            [options, PADDING, options - OPTION_LEN as u16].map(u16::to_be_bytes).as_flattened(),
+        );
+        query.resize(len, 0);
+    }
 }

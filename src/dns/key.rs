@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use super::name::{self, MAX_NAME};
 use super::{Name, Scope, Type};
 
-/// The type, the scope's forwarding hash, and a byte of these flags follow the name.
+/// The type, the hash of the scope's rules, and a byte of these flags follow the name.
 const TAIL: usize = 5;
 const UNCHECKED: u8 = 1;
 const UNSHARED: u8 = 2;
@@ -37,7 +37,7 @@ pub(super) fn prefix(bytes: &[u8]) -> &[u8] {
 
 pub(super) fn scope(key: &[u8]) -> Scope {
     let [high, low, flags] = key.last_chunk().copied().unwrap_or_default();
-    Scope { forward: u16::from_be_bytes([high, low]), unshared: flags & UNSHARED != 0 }
+    Scope { rules: u16::from_be_bytes([high, low]), unshared: flags & UNSHARED != 0 }
 }
 
 impl Key {
@@ -114,12 +114,8 @@ impl KeyBuf {
         &self.0[1..=usize::from(self.0[0])]
     }
 
-    pub fn scope(&self) -> Scope {
-        scope(self.bytes())
-    }
-
     pub fn set_scope(&mut self, scope: Scope) {
-        let (end, [high, low]) = (self.bytes().len(), scope.forward.to_be_bytes());
+        let (end, [high, low]) = (self.bytes().len(), scope.rules.to_be_bytes());
         let flags = self.0[end - 1] & UNCHECKED | if scope.unshared { UNSHARED } else { 0 };
         self.0[end - 3..end].copy_from_slice(&[high, low, flags]);
     }

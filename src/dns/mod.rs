@@ -6,6 +6,7 @@
 mod answer;
 mod clean;
 mod codes;
+mod cookie;
 mod encode;
 mod key;
 mod name;
@@ -24,12 +25,13 @@ mod tsig;
 pub use answer::{Answer, Content};
 pub use clean::{Fetched, Response, Unusable};
 pub use codes::{CLASS_ANY, CLASS_CH, CLASS_IN, CLASS_NONE, Ede, Rcode, Type};
-pub use encode::upstream_query;
+pub use cookie::Cookies;
+pub use encode::{pad_query, upstream_query};
 pub use key::{Key, KeyBuf};
 pub use name::{BadName, Name, format_labels, parse_labels, plain_len, suffixes, unescape};
 pub use query::{Query, Question, SavedQuery};
 pub use record::Record;
-pub use reply::{Extras, Reply, Transport};
+pub use reply::{Extras, Reply, Transport, freshness};
 pub use scope::{Scope, Scopes};
 pub use sections::{Sections, read_update};
 pub use special::{minimal_any, special_use};
@@ -38,8 +40,17 @@ pub use tsig::{Signer, TsigKey};
 /// The largest UDP message that we send or invite; it passes an IPv6 path unfragmented.
 pub const UDP_PAYLOAD: u16 = 1232;
 
+/// Of a DNS message in HTTP (RFC 8484).
+pub const MEDIA_TYPE: &str = "application/dns-message";
+
 /// The EDNS option that asks for, and gives, a server's name (RFC 5001).
 const NSID: u16 = 3;
+/// RFC 7873.
+const COOKIE: u16 = 10;
+/// RFC 7830.
+const PADDING: u16 = 12;
+/// An option's code and length.
+const OPTION_LEN: usize = 4;
 const HEADER_LEN: usize = 12;
 
 /// Bits of the header's second word, and DO of the OPT record.

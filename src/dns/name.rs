@@ -36,6 +36,15 @@ impl Name {
         Self(Box::new([0]))
     }
 
+    pub fn is_root(&self) -> bool {
+        self.0.len() == 1
+    }
+
+    /// This name, then its parent, and so on up to the root.
+    pub fn lineage(&self) -> impl Iterator<Item = Self> {
+        suffixes(&self.0).map(|suffix| Self(suffix.into()))
+    }
+
     pub fn wire(&self) -> &[u8] {
         &self.0
     }

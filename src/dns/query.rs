@@ -1,13 +1,15 @@
 //! Reading a client's query in place, without allocating.
 
+use super::cookie::CLIENT_LEN;
 use super::record::{Span, options};
-use super::{HEADER_LEN, KeyBuf, NSID, Name, Rcode, Type, be16, flag, name};
+use super::{COOKIE, HEADER_LEN, KeyBuf, NSID, Name, PADDING, Rcode, Type, be16, flag, name};
 
 /// What a query's OPT record says. Its options are checked for form and then left behind.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Edns {
     pub payload: u16,
     pub dnssec_ok: bool,
+    pub padded: bool,
     nsid: bool,
 }
 
@@ -19,6 +21,7 @@ pub struct Query<'a> {
     /// Name, type and class as the client wrote them. Empty unless there is exactly one question.
     pub(super) question: &'a [u8],
     pub(super) edns: Option<Edns>,
+    cookie: Option<&'a [u8]>,
     signature_at: Option<usize>,
     fault: Option<Rcode>,
 }
@@ -39,6 +42,7 @@ impl SavedQuery {
             flags: self.flags,
             question: &self.question,
             edns: self.edns,
+            cookie: None,
             signature_at: None,
             fault: None,
         }
@@ -59,8 +63,15 @@ impl<'a> Query<'a> {
         if message.len() < HEADER_LEN || flags & flag::QR != 0 {
             return None;
         }
-        let mut query =
-            Self { id, flags, question: &[], edns: None, signature_at: None, fault: None };
+        let mut query = Self {
+            id,
+            flags,
+            question: &[],
+            edns: None,
+            cookie: None,
+            signature_at: None,
+            fault: None,
+        };
         if query.read_sections(message).is_none() {
             query.fault = Some(Rcode::FORMERR);
         }
@@ -98,9 +109,9 @@ impl<'a> Query<'a> {
     }
 
     /// A faulty OPT still earns one in the reply, to show that EDNS is spoken (RFC 6891 §7).
-    fn read_opt(&mut self, message: &[u8], span: Span) -> Option<()> {
-        let nsid = options(&message[span.data.clone()]).flatten().any(|(code, _)| code == NSID);
-        let edns = Edns { payload: span.class, dnssec_ok: span.ttl as u16 & flag::DO != 0, nsid };
+    fn read_opt(&mut self, message: &'a [u8], span: Span) -> Option<()> {
+        let dnssec_ok = span.ttl as u16 & flag::DO != 0;
+        let mut edns = Edns { payload: span.class, dnssec_ok, padded: false, nsid: false };
         if self.edns.replace(edns).is_some() || message[span.start] != 0 {
             return None;
         }
@@ -108,7 +119,31 @@ impl<'a> Query<'a> {
             self.fault = Some(Rcode::BADVERS);
             return Some(());
         }
-        options(&message[span.data]).all(|option| option.is_some()).then_some(())
+        for option in options(&message[span.data]) {
+            match option? {
+                (NSID, _) => edns.nsid = true,
+                (PADDING, _) => edns.padded = true,
+                // Only the first counts, and it must have a lawful length (RFC 7873 §5.2).
+                (COOKIE, value) if self.cookie.is_none() => {
+                    self.cookie =
+                        Some(matches!(value.len(), CLIENT_LEN | 16..=40).then_some(value)?);
+                }
+                _ => {}
+            }
+        }
+        self.edns = Some(edns);
+        Some(())
+    }
+
+    pub fn cookie(&self) -> Option<&'a [u8]> {
+        self.cookie
+    }
+
+    /// For a query that asks for nothing but a server cookie: whether it brought one (RFC 7873 §5.4).
+    pub fn asks_for_cookie(&self, message: &[u8]) -> Option<bool> {
+        let bare =
+            self.fault.is_none() && self.flags & flag::OPCODE == 0 && be16(message, 4) == Some(0);
+        self.cookie.filter(|_| bare).map(|cookie| cookie.len() > CLIENT_LEN)
     }
 
     /// The question, or the code with which to turn the query away.

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::answer::Body;
+use super::cookie::Cookie;
 use super::encode::Encoder;
 use super::record::Span;
 use super::{
-    Answer, CLASS_CH, Ede, HEADER_LEN, NSID, Query, Rcode, Record, Sections, Signer, Type,
-    UDP_PAYLOAD, flag,
+    Answer, CLASS_CH, COOKIE, Ede, HEADER_LEN, NSID, OPTION_LEN, PADDING, Query, Rcode, Record,
+    Sections, Signer, Type, UDP_PAYLOAD, be16, flag, name,
 };
 
 /// The TTL of an expired answer (RFC 8767 §4).
@@ -15,13 +16,21 @@ const STALE_TTL: u32 = 30;
 /// What a client without EDNS can take over UDP.
 const CLASSIC_PAYLOAD: u16 = 512;
 const OPT_LEN: usize = 11;
-/// An option's code and length.
-const OPTION_LEN: usize = 4;
+/// An encrypted reply to a padded query is a multiple of this (RFC 8467 §4.1).
+const PADDING_BLOCK: usize = 468;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
     Datagram,
     Stream,
+    Tls,
+    Https,
+}
+
+impl Transport {
+    pub fn label(self) -> &'static str {
+        ["udp", "tcp", "tls", "https"][self as usize]
+    }
 }
 
 /// What only some replies have.
@@ -31,6 +40,7 @@ pub struct Extras {
     pub chain: Vec<Record>,
     pub signer: Option<Box<Signer>>,
     pub nsid: Option<Arc<str>>,
+    pub cookie: Option<Cookie>,
 }
 
 /// One reply, about to be appended to a buffer. Without [`Extras`], giving a stored answer or an
@@ -88,6 +98,11 @@ impl<'a> Reply<'a> {
     /// No records: a code, and why.
     pub fn error(&mut self, rcode: Rcode, why: Option<(Ede, &str)>) {
         self.write(Payload { rcode, why, ..Payload::default() });
+    }
+
+    /// No records, and TC: the client is to come back over TCP.
+    pub fn truncated(&mut self) {
+        self.write(Payload { flags: flag::TC, ..Payload::default() });
     }
 
     /// One TXT record of class CH. `text` must be at most 255 bytes.
@@ -157,7 +172,7 @@ impl<'a> Reply<'a> {
     /// The bytes that records and options may take.
     fn room(&self) -> usize {
         let limit = match self.transport {
-            Transport::Stream => u16::MAX,
+            Transport::Stream | Transport::Tls | Transport::Https => u16::MAX,
             Transport::Datagram => {
                 self.query.edns.map_or(0, |edns| edns.payload).clamp(CLASSIC_PAYLOAD, UDP_PAYLOAD)
             }
@@ -167,6 +182,7 @@ impl<'a> Reply<'a> {
             HEADER_LEN
                 + self.query.question.len()
                 + self.query.edns.map_or(0, |_| OPT_LEN)
+                + self.extras.cookie.map_or(0, |cookie| OPTION_LEN + cookie.len())
                 + signature,
         )
     }
@@ -200,35 +216,64 @@ impl<'a> Reply<'a> {
         patch(&mut out[records..], ttl, query.id);
 
         if opt {
-            let dnssec_ok = if query.wants_dnssec() { flag::DO } else { 0 };
-            out.push(0);
-            out.extend_from_slice(
-                [Type::OPT.0, UDP_PAYLOAD, rcode.0 >> 4 << 8, dnssec_ok, 0]
-                    .map(u16::to_be_bytes)
-                    .as_flattened(),
-            );
-            let options = out.len();
-            let mut add = |code: u16, head: &[u8], text: &str| {
-                let len = head.len() + text.len();
-                // An option gives way to the answer (RFC 8914 §3).
-                if out.len() - options + OPTION_LEN + len <= room - body.records.len() {
-                    out.extend([code, len as u16].map(u16::to_be_bytes).as_flattened());
-                    out.extend(head.iter().chain(text.as_bytes()));
-                }
-            };
-            if let Some((ede, text)) = why {
-                add(Ede::OPTION, &ede.0.to_be_bytes(), text);
-            }
-            if let Some(name) = &self.extras.nsid {
-                add(NSID, &[], name);
-            }
-            let len = (out.len() - options) as u16;
-            out[options - 2..options].copy_from_slice(&len.to_be_bytes());
+            self.write_opt(start, rcode, why, room - body.records.len());
         }
         if let Some(signer) = &mut self.extras.signer {
-            signer.sign(out, start);
+            signer.sign(self.out, start);
         }
     }
+
+    /// For the message at `start`. Options but the cookie give way to the answer, and so have only
+    /// `room` bytes (RFC 8914 §3).
+    fn write_opt(&mut self, start: usize, rcode: Rcode, why: Option<(Ede, &str)>, mut room: usize) {
+        let (out, dnssec_ok) =
+            (&mut *self.out, if self.query.wants_dnssec() { flag::DO } else { 0 });
+        out.push(0);
+        let fields = [Type::OPT.0, UDP_PAYLOAD, rcode.0 >> 4 << 8, dnssec_ok, 0];
+        out.extend_from_slice(fields.map(u16::to_be_bytes).as_flattened());
+        let options = out.len();
+        room += self.extras.cookie.map_or(0, |cookie| OPTION_LEN + cookie.len());
+        let add = |out: &mut Vec<u8>, code: u16, head: &[u8], text: &[u8]| {
+            let len = head.len() + text.len();
+            if out.len() - options + OPTION_LEN + len <= room {
+                out.extend([code, len as u16].map(u16::to_be_bytes).as_flattened());
+                out.extend(head.iter().chain(text));
+            }
+        };
+        if let Some(cookie) = &self.extras.cookie {
+            add(out, COOKIE, cookie, &[]);
+        }
+        if let Some((ede, text)) = why {
+            add(out, Ede::OPTION, &ede.0.to_be_bytes(), text.as_bytes());
+        }
+        if let Some(name) = &self.extras.nsid {
+            add(out, NSID, &[], name.as_bytes());
+        }
+        if matches!(self.transport, Transport::Tls | Transport::Https)
+            && self.query.edns.is_some_and(|edns| edns.padded)
+        {
+            let len = out.len() - start + OPTION_LEN;
+            add(
+                out,
+                PADDING,
+                &[0; PADDING_BLOCK][..len.next_multiple_of(PADDING_BLOCK) - len],
+                &[],
+            );
+        }
+        let len = (out.len() - options) as u16;
+        out[options - 2..options].copy_from_slice(&len.to_be_bytes());
+    }
+}
+
+/// The seconds for which an HTTP cache may keep `reply` (RFC 8484 §5.1).
+pub fn freshness(reply: &[u8]) -> u32 {
+    let least = || {
+        let mut at = HEADER_LEN + name::plain_len(reply.get(HEADER_LEN..)?)? + 4;
+        let count = usize::from(be16(reply, 6)?) + usize::from(be16(reply, 8)?);
+        let spans = std::iter::from_fn(|| Span::at(reply, at).inspect(|span| at = span.data.end));
+        spans.take(count).map(|span| span.ttl).min()
+    };
+    least().unwrap_or(0)
 }
 
 /// Sets every TTL, and lets the query's id pick the address that comes first. Stored sets are

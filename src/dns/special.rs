@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use foldhash::HashSet;
 
-use super::{Answer, Content, Fetched, Key, KeyBuf, Name, Rcode, Record, Type, suffixes};
+use super::{Answer, Content, Fetched, Key, KeyBuf, Name, Rcode, Record, Scopes, Type, suffixes};
 
 const TTL: u32 = 3_600;
 const LOCALHOST: &[u8] = b"\x09localhost\0";
@@ -39,9 +39,9 @@ static PRIVATE_REVERSE: LazyLock<HashSet<Name>> = LazyLock::new(|| {
 
 /// The answer for a name under `localhost`, `invalid` or `onion`, or in a private reverse zone
 /// that is not forwarded.
-pub fn special_use(key: &KeyBuf) -> Option<Fetched> {
+pub fn special_use(key: &KeyBuf, scopes: &Scopes) -> Option<Fetched> {
     let wire = key.name_wire();
-    let zone = if wire.ends_with(b"\x04arpa\0") && key.scope().forward == 0 {
+    let zone = if wire.ends_with(b"\x04arpa\0") && !scopes.is_forwarded(wire) {
         suffixes(wire).find(|suffix| PRIVATE_REVERSE.contains(*suffix))?
     } else {
         let zone = ZONES.into_iter().find(|zone| wire.ends_with(zone))?;

@@ -5,7 +5,9 @@
 
 mod address;
 mod datagram;
+mod dial;
 mod health;
+mod https;
 mod probe;
 mod rules;
 mod stream;
@@ -37,8 +39,11 @@ const ALL_ASKED_WITHIN: Duration = Duration::from_millis(800);
 struct Pool(Vec<Arc<Upstream>>);
 
 impl Pool {
-    async fn resolve(&self, key: &Key) -> Result<Fetched, Failure> {
-        let ranked = self.ranked();
+    /// With each `turn`, the next in rank goes first.
+    async fn resolve(&self, key: &Key, turn: usize) -> Result<Fetched, Failure> {
+        let mut ranked = self.ranked();
+        let first = turn.checked_rem(ranked.len()).unwrap_or(0);
+        ranked.rotate_left(first);
         let (winner, faults) = match ranked[..] {
             // There is no race to run, and most fetches go this way.
             [only] => match timeout(DEADLINE, only.ask(key)).await {

@@ -4,6 +4,9 @@
 //! the ring that made it recognises it, and answers with a mark. So a probe that comes back marked
 //! has been forwarded into the ring, by however many servers.
 
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
 use ring::hmac;
 
 use crate::dns::{Answer, Content, Key, Name, Rcode, Record, Type};
@@ -13,23 +16,27 @@ const MARK: &[u8] = b"\x07beehive\x04loop";
 /// Hex digits of the random part of the first label, and of the tag that follows it.
 const HALF: usize = 16;
 
-#[derive(Clone)]
-pub struct Probes(hmac::Key);
+/// Its clones share their keys.
+#[derive(Clone, Default)]
+pub struct Probes(Arc<ArcSwap<Vec<hmac::Key>>>);
+
+fn labels(key: &hmac::Key, nonce: &[u8]) -> Vec<u8> {
+    let tag = hex::encode(&hmac::sign(key, nonce).as_ref()[..HALF / 2]);
+    [&[2 * HALF as u8], nonce, tag.as_bytes(), LABEL].concat()
+}
 
 impl Probes {
-    /// All members of a ring must use the same `secret`.
-    pub fn new(secret: &[u8]) -> Self {
-        Self(hmac::Key::new(hmac::HMAC_SHA256, secret))
-    }
-
-    fn labels(&self, nonce: &[u8]) -> Vec<u8> {
-        let tag = hex::encode(&hmac::sign(&self.0, nonce).as_ref()[..HALF / 2]);
-        [&[2 * HALF as u8], nonce, tag.as_bytes(), LABEL].concat()
+    /// Probes are made with the first key, and recognised by any. A ring's members share them.
+    pub fn set_keys(&self, keys: &[[u8; 32]]) {
+        self.0.store(Arc::new(
+            keys.iter().map(|key| hmac::Key::new(hmac::HMAC_SHA256, key)).collect(),
+        ));
     }
 
     /// Under the `suffix` that the upstream is for, since it may refuse any other name.
     pub(super) fn make(&self, suffix: Option<&Name>) -> Option<Key> {
-        let labels = self.labels(format!("{:016x}", rand::random::<u64>()).as_bytes());
+        let labels =
+            labels(self.0.load().first()?, format!("{:016x}", rand::random::<u64>()).as_bytes());
         Some(Key::new(
             &Name::from_wire(&[&labels[..], suffix.map_or(&[0][..], Name::wire)].concat())?,
             Type::HINFO,
@@ -41,7 +48,7 @@ impl Probes {
     pub fn mark(&self, key: &Key) -> Option<Answer> {
         let wire = key.name_wire();
         let ours = wire.get(1 + 2 * HALF..)?.starts_with(LABEL)
-            && wire.starts_with(&self.labels(&wire[1..=HALF]));
+            && self.0.load().iter().any(|key| wire.starts_with(&labels(key, &wire[1..=HALF])));
         // Without the asker's scope, so that the mark is the same wherever it is made.
         let plain = ours.then(|| Key::new(&key.name(), key.rtype(), false))?;
         Answer::new(

@@ -6,11 +6,15 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use tracing::warn;
 
 use super::upstream::Upstream;
 use super::{Pool, Probes, UpstreamAddr, UpstreamStatus};
-use crate::dns::{Fetched, Key, Name, Scopes, suffixes};
+use crate::dns::{Fetched, Key, Name, Scopes, Type, suffixes};
+use crate::dnssec::{Anchors, Source, Validator, Verdicts};
 use crate::node::Failure;
+use crate::throttle::Throttle;
+use crate::tls::Authorities;
 
 /// One value of `--forward`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,9 +42,7 @@ impl FromStr for Forward {
             "expected SUFFIX=ADDR, such as corp.internal=192.0.2.53; repeat it for each server",
         )?;
         match parse_suffix(suffix)? {
-            root if root == Name::root() => {
-                Err("the servers for all names go in --upstream".into())
-            }
+            root if root.is_root() => Err("the servers for all names go in --upstream".into()),
             suffix => Ok(Self { suffix, upstream: upstream.parse()? }),
         }
     }
@@ -57,11 +59,21 @@ pub struct Rules {
     pub upstreams: Vec<UpstreamAddr>,
     pub forwards: BTreeMap<Name, Vec<UpstreamAddr>>,
     pub unshared: Vec<Name>,
+    pub authorities: Authorities,
+    /// If answers are validated.
+    pub anchors: Option<Anchors>,
 }
 
 impl Rules {
     pub fn scopes(&self) -> Scopes {
-        Scopes::new(self.forwards.keys(), &self.unshared)
+        let mut scopes = Scopes::new(self.forwards.keys(), &self.unshared);
+        self.anchors.iter().for_each(|anchors| anchors.mark(&mut scopes));
+        scopes
+    }
+
+    /// The upstreams that stand in for each other, group by group.
+    pub fn pools(&self) -> impl Iterator<Item = &Vec<UpstreamAddr>> {
+        self.forwards.values().chain([&self.upstreams])
     }
 }
 
@@ -70,17 +82,28 @@ pub struct Legacy {
     forwards: HashMap<Name, Pool>,
     scopes: Scopes,
     upstreams: Vec<Arc<Upstream>>,
+    authorities: Authorities,
+    validator: Option<Validator>,
+    log: Throttle<Name>,
 }
 
 impl Legacy {
     /// Upstreams that `before` has too keep their record and their connections.
     pub fn new(rules: &Rules, probes: &Probes, before: Option<&Self>) -> Self {
+        let earlier = before.and_then(|before| before.validator.as_ref());
+        let validator = rules.anchors.clone().map(|anchors| Validator::new(anchors, earlier));
+        let before = before.filter(|before| before.authorities == rules.authorities);
         let mut upstreams = Vec::<Arc<Upstream>>::new();
         let mut upstream = |addr: &UpstreamAddr, suffix: Option<&Name>| {
             let same = |known: &&Arc<Upstream>| known.is(addr, suffix);
             let known = before.into_iter().flat_map(|before| &before.upstreams).find(same).cloned();
             let upstream = known.unwrap_or_else(|| {
-                Arc::new(Upstream::new(addr.clone(), suffix.cloned(), probes.clone()))
+                Arc::new(Upstream::new(
+                    addr.clone(),
+                    suffix.cloned(),
+                    probes.clone(),
+                    &rules.authorities,
+                ))
             });
             upstreams.push(Arc::clone(&upstream));
             upstream
@@ -94,11 +117,23 @@ impl Legacy {
             .iter()
             .map(|(suffix, addrs)| (suffix.clone(), pool(addrs, Some(suffix))))
             .collect();
-        Self { default, forwards, scopes: rules.scopes(), upstreams }
+        Self {
+            default,
+            forwards,
+            scopes: rules.scopes(),
+            upstreams,
+            authorities: rules.authorities.clone(),
+            validator,
+            log: Throttle::new(),
+        }
     }
 
     pub fn status(&self) -> Vec<UpstreamStatus> {
         self.upstreams.iter().map(|upstream| upstream.status()).collect()
+    }
+
+    pub fn validation(&self) -> Option<Verdicts> {
+        self.validator.as_ref().map(Validator::verdicts)
     }
 
     pub async fn resolve(&self, key: &Key) -> Result<Fetched, Failure> {
@@ -106,8 +141,29 @@ impl Legacy {
         if self.scopes.of(key.name_wire()) != key.scope() {
             return Err(Failure::OtherRules);
         }
-        let forwarded = (key.scope().forward != 0)
-            .then(|| suffixes(key.name_wire()).find_map(|suffix| self.forwards.get(suffix)));
-        forwarded.flatten().unwrap_or(&self.default).resolve(key).await
+        let Some(validator) = &self.validator else {
+            return self.pool(key.name_wire()).resolve(key, 0).await;
+        };
+        let result = Box::pin(validator.resolve(self, key)).await;
+        if let Err(Failure::Bogus(ede)) = result
+            && self.log.allows(key.name())
+        {
+            let forwarded = self.scopes.is_forwarded(key.name_wire());
+            let advice = if forwarded { "; a private suffix needs --dnssec-exempt" } else { "" };
+            warn!("{key:?} failed DNSSEC validation with extended error {}{advice}", ede.0);
+        }
+        result
+    }
+
+    fn pool(&self, name: &[u8]) -> &Pool {
+        suffixes(name).find_map(|suffix| self.forwards.get(suffix)).unwrap_or(&self.default)
+    }
+}
+
+impl Source for Legacy {
+    async fn fetch(&self, name: &Name, rtype: Type, turn: usize) -> Result<Fetched, Failure> {
+        // A DS record is the parent's, which a forwarded suffix's own servers may not know.
+        let zone = suffixes(name.wire()).nth((rtype == Type::DS).into());
+        self.pool(zone.unwrap_or_default()).resolve(&Key::new(name, rtype, true), turn).await
     }
 }

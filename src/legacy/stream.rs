@@ -4,22 +4,23 @@
 //! its own multiplexer takes 32 questions at most and drops a response that it cannot decode.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
 use futures_util::{Stream, StreamExt};
 use hickory_proto::op::SerialMessage;
-use hickory_resolver::net::runtime::{RuntimeProvider, TokioRuntimeProvider};
+use hickory_resolver::net::runtime::iocompat::AsyncIoTokioAsStd;
 use hickory_resolver::net::tcp::TcpStream;
 use hickory_resolver::net::{BufDnsStreamHandle, DnsStreamHandle};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use super::dial::Dialer;
 use crate::clock;
-use crate::dns::{Key, upstream_query};
+use crate::dns::{Key, pad_query, upstream_query};
 use crate::time::Time;
 
 const MAX_CONNECTIONS: usize = 8;
@@ -31,6 +32,8 @@ const STUCK_AFTER: Duration = Duration::from_millis(200);
 /// and after this long it is not used again.
 const DEAD_AFTER: Duration = Duration::from_secs(3);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
+/// hickory only checks that a message and its stream name the same peer.
+const PEER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
 struct Connection {
     /// `None` once it has ended.
@@ -52,13 +55,13 @@ impl Drop for Claim {
 }
 
 pub(super) struct Streams {
-    addr: SocketAddr,
+    dialer: Arc<Dialer>,
     connections: Mutex<Vec<Shared>>,
 }
 
 impl Streams {
-    pub fn new(addr: SocketAddr) -> Self {
-        Self { addr, connections: Mutex::default() }
+    pub fn new(dialer: Dialer) -> Self {
+        Self { dialer: Arc::new(dialer), connections: Mutex::default() }
     }
 
     pub async fn exchange(&self, key: &Key, edns: bool) -> io::Result<Vec<u8>> {
@@ -79,12 +82,15 @@ impl Streams {
             let id = id
                 .filter(|_| connection.waiting.len() < MAX_IN_FLIGHT)
                 .ok_or(io::ErrorKind::ResourceBusy)?;
-            let query = SerialMessage::new(upstream_query(id, key, edns), self.addr);
+            let mut query = upstream_query(id, key, edns);
+            if self.dialer.is_encrypted() {
+                pad_query(&mut query);
+            }
             connection
                 .outbox
                 .as_mut()
                 .ok_or(io::ErrorKind::NotConnected)?
-                .send(query)
+                .send(SerialMessage::new(query, PEER))
                 .map_err(io::Error::other)?;
             connection.waiting.insert(id, reply);
             connection.asked.get_or_insert_with(clock::now);
@@ -111,26 +117,25 @@ impl Streams {
     }
 
     fn open(&self) -> Shared {
-        let (addr, (outbox, queries)) =
-            (self.addr, BufDnsStreamHandle::with_buffer_size(self.addr, MAX_IN_FLIGHT));
+        let (outbox, queries) = BufDnsStreamHandle::with_buffer_size(PEER, MAX_IN_FLIGHT);
         let shared = Arc::new(Mutex::new(Connection {
             outbox: Some(outbox),
             waiting: HashMap::default(),
             asked: None,
         }));
-        let connection = Arc::clone(&shared);
+        let (connection, dialer) = (Arc::clone(&shared), Arc::clone(&self.dialer));
         tokio::spawn(async move {
-            let cause =
-                match TokioRuntimeProvider::new().connect_tcp(addr, None, Some(DEAD_AFTER)).await {
-                    Ok(socket) => {
-                        deliver(
-                            TcpStream::from_stream_with_receiver(socket, addr, queries),
-                            &connection,
-                        )
-                        .await
-                    }
-                    Err(cause) => cause,
-                };
+            let cause = match dialer.dial().await {
+                Ok(socket) => {
+                    let stream = TcpStream::from_stream_with_receiver(
+                        AsyncIoTokioAsStd(socket),
+                        PEER,
+                        queries,
+                    );
+                    deliver(stream, &connection).await
+                }
+                Err(cause) => cause,
+            };
             let mut connection = connection.lock();
             connection.outbox = None;
             for (_, asker) in connection.waiting.drain() {

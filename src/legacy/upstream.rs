@@ -8,15 +8,18 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 use tracing::{error, info, warn};
 
-use super::address::{Protocol, UpstreamAddr};
+use super::address::UpstreamAddr;
 use super::datagram::Datagrams;
+use super::dial::Dialer;
 use super::health::{Condition, Health, Rank, UpstreamStatus};
+use super::https::Https;
 use super::probe::Probes;
 use super::stream::Streams;
 use crate::clock;
 use crate::dns::{Fetched, Key, Name, Rcode, Response, Unusable};
 use crate::node::Failure;
 use crate::throttle::Throttle;
+use crate::tls::Authorities;
 
 const PROBE_TIMEOUT: Duration = Duration::from_millis(2_500);
 /// An upstream that leads into the ring is answered by the ring's fallback, after about this long.
@@ -44,28 +47,40 @@ impl Fault {
     }
 }
 
+/// An encrypted upstream has no other way to fall back to.
+enum Way {
+    Datagrams(Datagrams, Streams),
+    Streams(Streams),
+    Https(Https),
+}
+
 pub(super) struct Upstream {
     addr: UpstreamAddr,
     /// What it is the upstream for, if not everything.
     suffix: Option<Name>,
-    datagrams: Datagrams,
-    streams: Streams,
+    way: Way,
     health: Mutex<Health>,
     probes: Probes,
     log: Throttle<Condition>,
 }
 
 impl Upstream {
-    pub fn new(addr: UpstreamAddr, suffix: Option<Name>, probes: Probes) -> Self {
-        Self {
-            datagrams: Datagrams::new(addr.addr),
-            streams: Streams::new(addr.addr),
-            addr,
-            suffix,
-            health: Mutex::default(),
-            probes,
-            log: Throttle::new(),
-        }
+    pub fn new(
+        addr: UpstreamAddr,
+        suffix: Option<Name>,
+        probes: Probes,
+        authorities: &Authorities,
+    ) -> Self {
+        let plain = |addr| Streams::new(Dialer::plain(addr));
+        let way = match &addr {
+            UpstreamAddr::Udp(addr) => Way::Datagrams(Datagrams::new(*addr), plain(*addr)),
+            UpstreamAddr::Tcp(addr) => Way::Streams(plain(*addr)),
+            UpstreamAddr::Tls(server) => {
+                Way::Streams(Streams::new(Dialer::secured(server, authorities.client(b"dot"))))
+            }
+            UpstreamAddr::Https(server, path) => Way::Https(Https::new(server, path, authorities)),
+        };
+        Self { way, addr, suffix, health: Mutex::default(), probes, log: Throttle::new() }
     }
 
     pub fn is(&self, addr: &UpstreamAddr, suffix: Option<&Name>) -> bool {
@@ -106,14 +121,21 @@ impl Upstream {
     }
 
     async fn exchange_once(&self, key: &Key, edns: bool) -> Result<Fetched, Fault> {
-        if self.addr.protocol == Protocol::Udp
-            && let Some(result) = self.datagrams.exchange(key, edns).await?
+        if let Way::Datagrams(datagrams, _) = &self.way
+            && let Some(result) = datagrams.exchange(key, edns).await?
         {
             return Ok(result?);
         }
-        // Boxed, so that the state of every UDP fetch is not as large as this one's.
-        let message = Box::pin(self.streams.exchange(key, edns)).await?;
-        Ok(Response::to(key, &message).ok_or(Unusable::Malformed)?.clean()?)
+        // Boxed, so that the state of every UDP fetch is not as large as these.
+        let (message, age) = match &self.way {
+            Way::Datagrams(_, streams) | Way::Streams(streams) => {
+                (Box::pin(streams.exchange(key, edns)).await?, 0)
+            }
+            Way::Https(https) => Box::pin(https.exchange(key, edns)).await?,
+        };
+        let Fetched { answer, ttl } =
+            Response::to(key, &message).ok_or(Unusable::Malformed)?.clean()?;
+        Ok(Fetched { answer, ttl: ttl.saturating_sub(age) })
     }
 
     /// Notes a question that it failed. Unless another upstream `did_better`, the name may be at fault.

@@ -71,8 +71,10 @@ pub enum Failure {
     Cached(Option<Ede>),
     /// The name is in own records, which had not reached this node when it was asked.
     Own,
-    /// The node that was to fetch forwards the name by other rules than the one that was asked.
+    /// The node that was to fetch forwards or validates the name by other rules than the one that was asked.
     OtherRules,
+    /// The answer failed DNSSEC validation, in this way.
+    Bogus(Ede),
 }
 
 impl Failure {
@@ -85,9 +87,8 @@ impl Failure {
             }
             Self::Loop => (Ede::OTHER, "forwarding loop: the upstream sends queries back here"),
             Self::Own => (Ede::NOT_READY, "this name's zone is on its way to this node"),
-            Self::OtherRules => {
-                (Ede::OTHER, "the forwarding rules for this name have just changed")
-            }
+            Self::OtherRules => (Ede::OTHER, "the rules for this name have just changed"),
+            Self::Bogus(ede) => (ede, "DNSSEC validation failed"),
             Self::Overload => (Ede::OTHER, "too many queries are waiting for an upstream"),
             Self::Cached(ede) => {
                 (ede.unwrap_or(Ede::CACHED_ERROR), "this query failed a moment ago")

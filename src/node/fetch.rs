@@ -12,8 +12,6 @@ use crate::recent::Recent;
 use crate::ring::Id;
 use crate::time::Time;
 
-/// Fetches under way at once. Each holds a socket for every upstream that it has tried.
-const MAX_FETCHES: usize = 4_096;
 /// Peers that may wait for one fetch. Others are turned away, and ask their own upstreams.
 const MAX_CALLERS: usize = 256;
 /// Long enough to fail over to another upstream. After it, waiting peers try their own.
@@ -123,13 +121,13 @@ impl Node {
             return Err(Failure::Own);
         }
         if let Some(past) = self.fetches.past_failure(now, key).filter(|past| now < past.until) {
-            return Err(Failure::Cached(if let Failure::Upstream(ede) = past.failure {
-                ede
-            } else {
-                None
-            }));
+            return Err(match past.failure {
+                Failure::Bogus(_) => past.failure,
+                Failure::Upstream(ede) => Failure::Cached(ede),
+                _ => Failure::Cached(None),
+            });
         }
-        if self.fetches.open.len() >= MAX_FETCHES {
+        if self.fetches.open.len() >= self.settings.max_fetches {
             return Err(Failure::Overload);
         }
         let troubled = self.fetches.is_troubled(now, key);

@@ -209,6 +209,8 @@ impl Node {
                 .clone()
                 .filter(valid)
                 .or_else(|| self.stale(key))
+                // Old data would hide from everyone that a name has stopped validating.
+                .filter(|_| !matches!(inquiry.failure, Failure::Bogus(_)))
                 .map(|stale| stale.answer);
             if (failed && inquiry.ring == Leg::Over) || now >= deadline {
                 self.close_inquiry(

@@ -42,6 +42,8 @@ use self::fetch::Fetches;
 use self::handoff::Handoff;
 use self::inquiry::Inquiries;
 use self::lookup::Hop;
+#[cfg(test)]
+pub use self::message::Count;
 use self::message::Ticket;
 pub use self::message::{Envelope, Message, Purpose, Replica, Reply, Update};
 pub use self::own::EditResult;

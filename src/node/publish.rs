@@ -46,8 +46,9 @@ impl Node {
         let mut known = Known::Nothing;
         if let Some((slot, old)) = old {
             (object.heat, known) = (old.heat, Known::Outdated(old.level));
-            object.level =
+            let earned =
                 if next.is_none() && old.homed { self.level_for(slot, old) } else { old.level };
+            object.level = self.planner.grant(earned, old.level);
             if old.answer() == object.answer() {
                 (object.stamp.version, known) = (old.stamp.version, Known::Data(old.level));
                 object.purged = object.purged.max(old.purged);
@@ -72,7 +73,8 @@ impl Node {
     pub(super) fn decide_level(&mut self, slot: Slot) {
         let live = |object: &&Object| object.homed && object.is_live(self.now);
         let Some(object) = self.store.get(slot).filter(live) else { return };
-        let (old, level) = (object.level, self.level_for(slot, object));
+        let (old, earned) = (object.level, self.level_for(slot, object));
+        let level = self.planner.grant(earned, old);
         if level != old {
             *if level < old {
                 &mut self.counters.promotions

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Message, Node, Timer};
-use crate::replication::{RingShape, Summary};
+use crate::replication::{Level, RingShape, Summary};
 use crate::ring::{Peer, Prefix};
 use crate::time::{Time, micros};
 
@@ -212,6 +212,8 @@ impl Node {
         self.demand.decay.catch_up(totals.exposure.into());
         let shape = RingShape { nodes: self.ring_size(), direct: self.ring.leaves().spans_ring() };
         self.planner.update(&totals, shape);
+        let everywhere = self.by_level.get(&Level::EVERYWHERE).copied().unwrap_or(0);
+        self.planner.ration(&totals, shape, everywhere);
         for slot in std::mem::take(&mut self.demand.asked) {
             self.decide_level(slot);
         }

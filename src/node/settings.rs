@@ -19,6 +19,8 @@ pub struct Settings {
     pub timing: Timing,
     /// Bytes for cached answers.
     pub cache_size: usize,
+    /// Fetches under way at once. Each holds a socket for every upstream that it has tried.
+    pub max_fetches: usize,
     /// Threads that read the store.
     pub readers: usize,
 }
@@ -32,6 +34,7 @@ impl Default for Settings {
             round: Duration::from_secs(1),
             timing: Timing::default(),
             cache_size: 256 << 20,
+            max_fetches: 4_096,
             readers: 1,
         }
     }

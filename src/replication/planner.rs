@@ -27,6 +27,8 @@ const UPHEAVAL_LOOKUPS: f64 = 0.25;
 const UPHEAVAL_NATS: u32 = 3;
 /// The share of the smallest store that replicas may fill.
 const REPLICA_SHARE: f64 = 0.5;
+/// The share that level 0 never outgrows, whatever the counts say.
+const HARD_SHARE: f64 = 0.75;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Goal {
@@ -58,6 +60,8 @@ pub struct Planner {
     thresholds: Vec<f64>,
     /// The score at which level 0 outgrows the memory budget.
     affordable: f64,
+    /// Objects that this home may still send to level 0 in this round.
+    allowance: usize,
 }
 
 impl Planner {
@@ -73,6 +77,7 @@ impl Planner {
             window,
             thresholds,
             affordable: 0.0,
+            allowance: 0,
         }
     }
 
@@ -116,6 +121,23 @@ impl Planner {
             .zip(&self.thresholds)
             .find(earns)
             .map_or(Level::HOME, |(level, _)| level)
+    }
+
+    /// Shares out among the homes the room that is left at level 0, which has `held` objects.
+    /// Ranks cannot bound it alone: forged counts can give any number of objects the same score.
+    pub fn ration(&mut self, ring: &Summary, shape: RingShape, held: usize) {
+        self.allowance =
+            ((ring.capacity as f64 * HARD_SHARE - held as f64) / shape.nodes).ceil() as usize;
+    }
+
+    /// The level that an object now at `current` gets, if it has earned `wanted`.
+    pub fn grant(&mut self, wanted: Level, current: Level) -> Level {
+        if wanted != Level::EVERYWHERE || current == wanted {
+            return wanted;
+        }
+        let Some(left) = self.allowance.checked_sub(1) else { return current };
+        self.allowance = left;
+        wanted
     }
 
     /// Takes in the ring's totals for one round.

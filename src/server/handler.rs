@@ -9,6 +9,7 @@ use super::query_log::Line;
 use super::signed::{self, Transfer};
 use super::stats::{Dropped, Origin, Stats};
 use super::{Policy, Shared};
+use crate::clock;
 use crate::dns::{self, CLASS_CH, CLASS_IN, Ede, Query, Question, Rcode, Reply, Transport, Type};
 use crate::node::Failure;
 use crate::store::Reader;
@@ -58,11 +59,9 @@ impl Handler {
         };
         let (mut reply, mut origin, mut transfer) =
             (Reply::to(&query, request.transport, out), Origin::None, None);
-        if !request.policy.access.allows(request.client) {
-            // No text, so that a forged query is not much amplified.
-            reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "")));
-        } else if query.signature_at().is_none()
-            || signed::authenticate(&self.shared, request, &query, &mut reply)
+        if self.admit(request, &query, &mut reply)
+            && (query.signature_at().is_none()
+                || signed::authenticate(&self.shared, request, &query, &mut reply))
         {
             reply.extras.nsid = query.wants_nsid().then(|| Arc::clone(&self.shared.name));
             if query.is_update() {
@@ -83,6 +82,40 @@ impl Handler {
             );
         }
         transfer
+    }
+
+    /// Checks who is asking, and how often. If the query goes no further, gives its reply.
+    fn admit(&self, request: Request, query: &Query, reply: &mut Reply) -> bool {
+        let Request { message, client, transport, now, policy } = request;
+        if !policy.access.allows(client) {
+            // No text, so that a forged query is not much amplified.
+            reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "")));
+            return false;
+        }
+        let unix_time = || (clock::unix_micros() / 1_000_000) as u32;
+        let (cookie, valid) = query
+            .cookie()
+            .and_then(|sent| policy.cookies.exchange(sent, client, unix_time()))
+            .unzip();
+        reply.extras.cookie = cookie;
+        let proven = transport != Transport::Datagram || valid == Some(true);
+        if policy.rate.as_ref().is_some_and(|rate| !rate.allows(now, client, proven)) {
+            self.stats().dropped(Dropped::OverRate);
+            // The address may be forged. Its real owner is shown how to prove it.
+            match (proven, cookie) {
+                (true, _) => {
+                    reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "too many queries")))
+                }
+                (false, Some(_)) => reply.error(Rcode::BADCOOKIE, None),
+                (false, None) => reply.truncated(),
+            }
+        } else if let Some(brought_one) = query.asks_for_cookie(message) {
+            reply.error(
+                if brought_one && valid != Some(true) { Rcode::BADCOOKIE } else { Rcode::NOERROR },
+                None,
+            );
+        }
+        reply.sent().is_none()
     }
 
     /// Own records, then what is built in, then the cache, then the node. A hit allocates nothing.
@@ -111,7 +144,7 @@ impl Handler {
             (key, reply.extras.chain) = (query.key_for(&rest, rtype), own.sections.answers);
         }
         key.set_scope(request.policy.scopes.of(key.name_wire()));
-        if let Some(built_in) = dns::special_use(&key) {
+        if let Some(built_in) = dns::special_use(&key, &request.policy.scopes) {
             reply.authoritative(&built_in.answer, built_in.ttl);
             return Origin::BuiltIn;
         }
@@ -167,7 +200,7 @@ mod tests {
     use crate::dns::Scopes;
     use crate::dns::testing::{answer, key, query};
     use crate::replication::Stamp;
-    use crate::server::AccessList;
+    use crate::server::{AccessList, ConnectionLimits, RateLimit};
     use crate::store::{Object, Store};
 
     #[test]
@@ -183,7 +216,16 @@ mod tests {
             AccessList::new(&["private".parse().unwrap()]),
             Scopes::new([], &["lan".parse().unwrap()]),
         );
-        let policy = Policy { access, keys: Vec::new(), scopes, query_log: None };
+        let policy = Policy {
+            access,
+            keys: Vec::new(),
+            scopes,
+            query_log: None,
+            cookies: dns::Cookies::new(&[[1; 32]]),
+            rate: RateLimit::new(1_000),
+            connections: ConnectionLimits { total: 1, per_client: 1 },
+            identity: None,
+        };
         let (shared, _work) =
             Shared::new(policy.clone(), crate::zones::tests::ledger("").catalog().clone(), "n", 1);
         let mut handler = Handler::new(shared, store.reader(1), 1);

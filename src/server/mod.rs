@@ -3,10 +3,14 @@
 //! This folder owns the client-facing sockets. It reads the store through a `Reader`, and own
 //! records through their catalog, and knows nothing else of the node.
 
+mod accept;
 mod access;
+mod connections;
 mod handler;
+mod https;
 mod miss;
 mod query_log;
+mod rate;
 mod shared;
 mod signed;
 mod stats;
@@ -19,15 +23,18 @@ use std::sync::Arc;
 
 use socket2::{Domain, Socket};
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 
 pub use self::access::{AccessList, Network};
+pub use self::connections::ConnectionLimits;
+use self::connections::Connections;
 use self::handler::Handler;
 pub use self::miss::{Client, Miss, SignedUpdate};
 pub use self::query_log::QueryLog;
+pub use self::rate::RateLimit;
 pub use self::shared::{Policy, Shared, Work};
 pub use self::stats::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
 pub use self::udp::Outbox;
+use crate::dns::Transport;
 use crate::error::{Error, Result};
 use crate::store::Reader;
 
@@ -37,6 +44,8 @@ const PORT_TRIES: usize = 16;
 /// The sockets of one address: bound, and not yet served.
 pub struct Listener {
     pub addr: SocketAddr,
+    /// What its connections speak. With plain TCP comes UDP.
+    pub transport: Transport,
     tcp: TcpListener,
     udp: Vec<Arc<udp::Socket>>,
 }
@@ -44,23 +53,37 @@ pub struct Listener {
 impl Listener {
     /// `all` is every address that will be bound. `[::]` also takes IPv4, unless an IPv4 address
     /// with the same port is among them.
-    pub fn bind(addr: SocketAddr, all: &[SocketAddr], workers: usize) -> Result<Self> {
+    pub fn bind(
+        addr: SocketAddr,
+        transport: Transport,
+        all: &[SocketAddr],
+        workers: usize,
+    ) -> Result<Self> {
         let only_v6 = all.iter().any(|other| other.is_ipv4() && other.port() == addr.port());
         let bind = || {
             let tcp = open(addr, socket2::Type::STREAM, only_v6)?;
             tcp.set_reuse_address(true)?;
             tcp.bind(&addr.into())?;
             let addr = tcp.local_addr()?.as_socket().unwrap_or(addr);
-            let udp = udp::bind(addr, only_v6, workers)?;
+            let udp = if transport == Transport::Stream {
+                udp::bind(addr, only_v6, workers)?
+            } else {
+                Vec::new()
+            };
             // Last, so that a port that accepts means that UDP queries are being kept too.
             tcp.listen(1_024)?;
             tcp.set_nonblocking(true)?;
-            Ok(Self { addr, tcp: tcp.into(), udp })
+            Ok(Self { addr, transport, tcp: tcp.into(), udp })
+        };
+        let flag = match transport {
+            Transport::Tls => "tls-listen",
+            Transport::Https => "https-listen",
+            Transport::Datagram | Transport::Stream => "listen",
         };
         let retries = if addr.port() == 0 { PORT_TRIES } else { 0 };
         (0..retries)
             .fold(bind(), |bound: io::Result<_>, _| bound.or_else(|_| bind()))
-            .map_err(Error::listen("listen", addr))
+            .map_err(Error::listen(flag, addr))
     }
 }
 
@@ -72,7 +95,7 @@ pub fn serve(
     reader: impl Fn(usize) -> Reader,
     runtime: &Handle,
 ) -> Result<()> {
-    let connections = Arc::new(Semaphore::new(tcp::MAX_CONNECTIONS));
+    let connections = Connections::default();
     let _context = runtime.enter();
     for listener in listeners {
         for (worker, socket) in listener.udp.into_iter().enumerate() {
@@ -81,10 +104,11 @@ pub fn serve(
         }
         let tcp = tokio::net::TcpListener::from_std(listener.tcp)
             .map_err(Error::listen("listen", listener.addr))?;
-        runtime.spawn(tcp::accept(
+        runtime.spawn(accept::accept(
             tcp,
+            listener.transport,
             Handler::new(Arc::clone(shared), reader(0), 0),
-            Arc::clone(&connections),
+            connections.clone(),
         ));
     }
     Ok(())

@@ -80,7 +80,7 @@ fn write_all(lines: &Receiver<(SystemTime, SavedQuery, Line)>, mut out: impl Wri
             let entry = serde_json::json!({
                 "time": humantime::format_rfc3339_micros(time).to_string(),
                 "client": line.client.to_canonical(),
-                "transport": if line.transport == Transport::Datagram { "udp" } else { "tcp" },
+                "transport": line.transport.label(),
                 "name": question.as_ref().map(|question| format_labels(question.key.name_wire())),
                 "type": question.as_ref().map(|question| question.rtype.to_string()),
                 "rcode": line.rcode.to_string(),

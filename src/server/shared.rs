@@ -9,9 +9,10 @@ use tokio::sync::mpsc;
 
 use super::query_log::Line;
 use super::stats::{Counts, Dropped, Stats};
-use super::{AccessList, Miss, QueryLog, SignedUpdate};
-use crate::dns::{Query, Scopes, TsigKey};
+use super::{AccessList, ConnectionLimits, Miss, QueryLog, RateLimit, SignedUpdate};
+use crate::dns::{Cookies, Query, Scopes, TsigKey};
 use crate::throttle::Throttle;
+use crate::tls::Identity;
 use crate::zones::SharedCatalog;
 
 /// Misses and updates that may wait for the node's thread.
@@ -19,12 +20,16 @@ const MISS_QUEUE: usize = 16_384;
 const UPDATE_QUEUE: usize = 256;
 
 /// The settings that a reload may replace.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Policy {
     pub access: AccessList,
     pub keys: Vec<TsigKey>,
     pub scopes: Scopes,
     pub query_log: Option<QueryLog>,
+    pub cookies: Cookies,
+    pub rate: Option<RateLimit>,
+    pub connections: ConnectionLimits,
+    pub identity: Option<Identity>,
 }
 
 pub struct Shared {

@@ -77,7 +77,7 @@ pub(super) struct Transfer {
     zone: Snapshot,
 }
 
-/// IXFR is answered with the whole zone too, and over UDP with its SOA (RFC 1995 §2, §4).
+/// IXFR is answered with the whole zone too, and over UDP or HTTPS with its SOA (RFC 1995 §2, §4).
 pub(super) fn transfer(
     shared: &Shared,
     request: Request,
@@ -92,17 +92,15 @@ pub(super) fn transfer(
     }
     match (origin.and_then(|origin| shared.catalog.read().snapshot(&origin)), request.transport) {
         (None, _) => reply.error(Rcode::NOTAUTH, None),
-        (Some(zone), Transport::Stream) => {
+        (Some(zone), Transport::Stream | Transport::Tls) => {
             return Some(Transfer {
                 query: query.save(),
                 extras: std::mem::take(&mut reply.extras),
                 zone,
             });
         }
-        (Some(_), Transport::Datagram) if question.rtype == Type::AXFR => {
-            reply.error(Rcode::NOTIMP, None)
-        }
-        (Some(zone), Transport::Datagram) => {
+        (Some(_), _) if question.rtype == Type::AXFR => reply.error(Rcode::NOTIMP, None),
+        (Some(zone), _) => {
             reply.records(&Sections {
                 authoritative: true,
                 answers: Vec::from_iter(zone.soa()),

@@ -14,7 +14,7 @@ pub const LATENCY_BOUNDS: [u64; 14] = [
 ];
 /// Lookups of this many hops or more are counted together.
 pub const MAX_HOPS: usize = 6;
-const RCODES: usize = Rcode::BADVERS.0 as usize + 1;
+const RCODES: usize = Rcode::BADCOOKIE.0 as usize + 1;
 
 /// Where a reply came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,13 +55,15 @@ pub enum Dropped {
     MissQueue,
     Connection,
     QueryLog,
+    OverRate,
 }
 
 impl Dropped {
-    pub const ALL: [Self; 4] = [Self::NotAQuery, Self::MissQueue, Self::Connection, Self::QueryLog];
+    pub const ALL: [Self; 5] =
+        [Self::NotAQuery, Self::MissQueue, Self::Connection, Self::QueryLog, Self::OverRate];
 
     pub fn label(self) -> &'static str {
-        ["not_a_query", "miss_queue", "connection", "query_log"][self as usize]
+        ["not_a_query", "miss_queue", "connection", "query_log", "over_rate"][self as usize]
     }
 }
 

@@ -1,81 +1,39 @@
-//! DNS over TCP, pipelined, with each reply sent as soon as it is ready (RFC 7766).
+//! DNS over TCP or TLS, pipelined, with each reply sent as soon as it is ready (RFC 7766, RFC 7858).
 
 use std::io;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
-use tracing::warn;
 
+use super::connections::Activity;
 use super::handler::{Handler, Request};
 use super::miss::Route;
-use super::stats::Dropped;
 use crate::clock;
 use crate::dns::Transport;
-use crate::throttle::Throttle;
 
-pub(super) const MAX_CONNECTIONS: usize = 2_048;
 /// Misses that one connection may have under way. Its further queries wait unread.
-const MAX_PENDING: usize = 128;
+pub(super) const MAX_PENDING: usize = 128;
 /// For a whole query to arrive, and for the client to take a reply.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
-/// A client that may not query gets this long to ask, and be told so.
-const STRANGER_TIMEOUT: Duration = Duration::from_secs(1);
+/// Longer, since a new connection costs a handshake.
+pub(super) const ENCRYPTED_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const READ_SIZE: usize = 4_096;
 const FLUSH_AT: usize = 16 << 10;
-/// After a failed accept, most likely for want of file descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
-pub(super) async fn accept(listener: TcpListener, handler: Handler, connections: Arc<Semaphore>) {
-    let log = Throttle::new();
-    loop {
-        let (stream, client) = match listener.accept().await {
-            Ok(accepted) => accepted,
-            Err(error) => {
-                if log.allows("accept") {
-                    warn!("cannot accept a TCP connection: {error}");
-                }
-                sleep(ACCEPT_PAUSE).await;
-                continue;
-            }
-        };
-        let allowed = handler.shared.policy.load().access.allows(client.ip());
-        // Strangers must not crowd out clients.
-        let room = allowed || connections.available_permits() > MAX_CONNECTIONS / 2;
-        let Some(place) = Arc::clone(&connections).try_acquire_owned().ok().filter(|_| room) else {
-            handler.stats().dropped(Dropped::Connection);
-            if allowed && log.allows("full") {
-                warn!("{MAX_CONNECTIONS} TCP connections are open; closing new ones");
-            }
-            continue;
-        };
-        _ = stream.set_nodelay(true);
-        let mut handler = handler.clone();
-        tokio::spawn(async move {
-            let served = converse(stream, client.ip(), &mut handler);
-            // An error means that the client has gone, which is its right.
-            if allowed {
-                drop(served.await)
-            } else {
-                drop(timeout(STRANGER_TIMEOUT, served).await)
-            }
-            drop(place);
-        });
-    }
-}
-
-async fn converse(
+pub(super) async fn converse(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     client: IpAddr,
-    handler: &mut Handler,
+    transport: Transport,
+    mut handler: Handler,
+    activity: &Activity,
 ) -> io::Result<()> {
+    let patience = if transport == Transport::Tls { ENCRYPTED_IDLE_TIMEOUT } else { IDLE_TIMEOUT };
     let (later, mut replies) = mpsc::channel::<Vec<u8>>(MAX_PENDING);
     let (mut input, mut output) = (Vec::new(), Vec::new());
-    let mut idle = std::pin::pin!(sleep(IDLE_TIMEOUT));
+    let mut idle = std::pin::pin!(sleep(patience));
     let mut open = true;
     loop {
         let (mut rest, now, mut transfer) = (&input[..], clock::now(), None);
@@ -85,8 +43,7 @@ async fn converse(
             && output.len() < FLUSH_AT
             && let Some(message) = next_frame(&mut rest)
         {
-            let request =
-                Request { message, client, transport: Transport::Stream, now, policy: &policy };
+            let request = Request { message, client, transport, now, policy: &policy };
             let route = || later.clone().try_reserve_owned().ok().map(Route::Stream);
             replied +=
                 u64::from(frame(&mut output, |out| transfer = handler.handle(request, out, route)));
@@ -105,14 +62,15 @@ async fn converse(
             }
         }
         if active {
-            idle.as_mut().reset(Instant::now() + IDLE_TIMEOUT);
+            activity.touch(now);
+            idle.as_mut().reset(Instant::now() + patience);
         }
         if backlog && later.capacity() > 0 {
             continue;
         }
         // A client may close its half and still expect its replies.
         if !open && later.capacity() == MAX_PENDING {
-            return Ok(());
+            break;
         }
         input.reserve(READ_SIZE);
         tokio::select! {
@@ -124,9 +82,10 @@ async fn converse(
                 }
             }
             read = stream.read_buf(&mut input), if open && !backlog => open = read? > 0,
-            () = &mut idle => return Ok(()),
+            () = &mut idle => break,
         }
     }
+    timeout(IDLE_TIMEOUT, stream.shutdown()).await?
 }
 
 async fn flush(stream: &mut (impl AsyncWrite + Unpin), output: &mut Vec<u8>) -> io::Result<()> {

@@ -53,7 +53,8 @@ impl Link {
 }
 
 pub(super) async fn dial(transport: Arc<Transport>, addr: SocketAddr, link: Arc<Link>) {
-    match transport.endpoint.connect(addr, tls::SERVER_NAME) {
+    let config = transport.credentials.borrow().client.clone();
+    match transport.endpoint.connect_with(config, addr, tls::SERVER_NAME) {
         Ok(connecting) => match timeout(HANDSHAKE_TIMEOUT, connecting).await {
             Ok(Ok(connection)) => run(&transport, &connection, &link, Some(addr)).await,
             Ok(Err(cause)) => report(&transport, addr, &cause),
@@ -106,8 +107,11 @@ async fn run(
         }
     };
     let read = async || read(transport, connection, connection.accept_uni().await?, &greeted).await;
+    let mut credentials = transport.credentials.subscribe();
+    let revoked = async { drop(credentials.wait_for(|current| !current.admit(connection)).await) };
     let ended = tokio::select! {
         biased;
+        () = revoked => Ok(()),
         ended = read() => ended,
         ended = read() => ended,
         ended = write(transport.me, connection, &link.urgent, 1) => ended,

@@ -19,7 +19,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use quinn::{Endpoint, EndpointConfig, TokioRuntime};
 use socket2::{Domain, Socket};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc, watch};
 
 use self::link::Link;
 pub use self::secret::Secret;
@@ -36,6 +36,7 @@ const CLOSE_GRACE: Duration = Duration::from_millis(50);
 
 pub struct Transport {
     endpoint: Endpoint,
+    credentials: watch::Sender<tls::Credentials>,
     /// An unspecified address here tells peers to use the one that they see.
     me: Peer,
     links: Mutex<HashMap<SocketAddr, Arc<Link>>>,
@@ -61,17 +62,27 @@ impl Transport {
     pub fn start(
         socket: UdpSocket,
         me: Peer,
-        secret: &Secret,
+        secrets: &[Secret],
         inbox: mpsc::Sender<(Peer, Envelope)>,
     ) -> io::Result<Arc<Self>> {
-        let (server, client) = tls::configs(secret).map_err(io::Error::other)?;
-        let mut endpoint =
-            Endpoint::new(EndpointConfig::default(), Some(server), socket, Arc::new(TokioRuntime))?;
-        endpoint.set_default_client_config(client);
+        let credentials = tls::credentials(secrets).map_err(io::Error::other)?;
+        let server = Some(credentials.server.clone());
+        let endpoint =
+            Endpoint::new(EndpointConfig::default(), server, socket, Arc::new(TokioRuntime))?;
+        let credentials = watch::Sender::new(credentials);
         let (log, (links, sent_bytes, dropped)) = (Throttle::new(), Default::default());
-        let transport = Arc::new(Self { endpoint, me, links, inbox, log, sent_bytes, dropped });
+        let transport =
+            Arc::new(Self { endpoint, credentials, me, links, inbox, log, sent_bytes, dropped });
         tokio::spawn(Arc::clone(&transport).accept());
         Ok(transport)
+    }
+
+    /// Links that were opened with a secret that is no longer among them are closed.
+    pub fn set_secrets(&self, secrets: &[Secret]) -> io::Result<()> {
+        let credentials = tls::credentials(secrets).map_err(io::Error::other)?;
+        self.endpoint.set_server_config(Some(credentials.server.clone()));
+        self.credentials.send_replace(credentials);
+        Ok(())
     }
 
     pub fn send(self: &Arc<Self>, to: SocketAddr, envelope: &Envelope) {

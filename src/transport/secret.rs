@@ -9,6 +9,8 @@ use crate::config::read_text;
 use crate::error::{Error, Result};
 
 const MAX_FILE: u64 = 64 << 10;
+const MAX_SECRETS: usize = 2;
+const ADVICE: &str = "make a secret with `beehive keygen`";
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret([u8; 32]);
@@ -18,25 +20,28 @@ impl Secret {
         Self(rand::random())
     }
 
-    /// A line of 64 hex digits. Blank lines and `#` comments are passed over.
-    pub fn read(path: &Path) -> Result<Self> {
-        let advice = "make a secret with `beehive keygen`";
-        let text = read_text(path, MAX_FILE)?;
-        let lines = (1..)
-            .zip(text.lines())
-            .map(|(number, line)| (number, line.split('#').next().unwrap_or("").trim()));
-        let mut lines = lines.filter(|(_, line)| !line.is_empty());
-        let (number, line) =
-            lines.next().ok_or_else(|| Error::content(path, format!("it is empty; {advice}")))?;
-        // The line may be most of a secret, so the message does not quote it.
-        let secret = hex::FromHex::from_hex(line)
-            .map_err(|_| Error::line(path, number, format!("expected 64 hex digits; {advice}")))?;
-        match lines.next() {
-            Some((number, _)) => {
-                Err(Error::line(path, number, "expected one secret, and found more"))
+    /// The first is the one that a node presents. It accepts them all, so that one can be replaced.
+    pub fn read(path: &Path) -> Result<Vec<Self>> {
+        match Self::parse(&read_text(path, MAX_FILE)?) {
+            Ok(secrets) if secrets.is_empty() => {
+                Err(Error::content(path, format!("it is empty; {ADVICE}")))
             }
-            None => Ok(Self(secret)),
+            parsed => parsed.map_err(|(line, cause)| Error::line(path, line, cause)),
         }
+    }
+
+    /// Lines of 64 hex digits. Blank lines and `#` comments are passed over.
+    pub fn parse(text: &str) -> Result<Vec<Self>, (usize, String)> {
+        let lines = (1..).zip(text.lines().map(|line| line.split('#').next().unwrap_or("").trim()));
+        let secret = |(index, (number, line))| match hex::FromHex::from_hex(line) {
+            Ok(_) if index == MAX_SECRETS => {
+                Err((number, format!("expected {MAX_SECRETS} secrets at most")))
+            }
+            Ok(bytes) => Ok(Self(bytes)),
+            // The line may be most of a secret, so the message does not quote it.
+            Err(_) => Err((number, format!("expected 64 hex digits; {ADVICE}"))),
+        };
+        lines.filter(|(_, line)| !line.is_empty()).enumerate().map(secret).collect()
     }
 
     pub fn to_hex(&self) -> String {

@@ -1,14 +1,14 @@
 //! Mutual authentication from a shared secret.
 //!
 //! Every member derives the same Ed25519 key from it, presents the raw public key (RFC 7250), and
-//! accepts no other. The handshake proves that both sides hold the private key before either
+//! accepts no other but that of a second secret. The handshake proves that both sides hold the private key before either
 //! sends a message, and needs no certificate and no correct clock.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{ConnectionError, TransportConfig, VarInt};
+use quinn::{Connection, ConnectionError, TransportConfig, VarInt};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
@@ -22,6 +22,7 @@ use rustls::{
 };
 
 use super::Secret;
+use crate::tls::provider;
 
 pub(super) const SERVER_NAME: &str = "beehive";
 /// The versions of the peer protocol that this release speaks, the newest first.
@@ -34,29 +35,36 @@ const IDLE_TIMEOUT_MS: u32 = 15_000;
 const INITIAL_RTT: Duration = Duration::from_millis(50);
 const SEND_WINDOW: u64 = 2 << 20;
 
-type Configs = (quinn::ServerConfig, quinn::ClientConfig);
-
-#[expect(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but is small and links statically"
-)]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+pub(super) struct Credentials {
+    pub server: quinn::ServerConfig,
+    pub client: quinn::ClientConfig,
+    verifier: Arc<SameKey>,
 }
 
-pub(super) fn configs(
-    secret: &Secret,
-) -> Result<Configs, Box<dyn std::error::Error + Send + Sync>> {
-    let provider = provider();
-    let private = PrivatePkcs8KeyDer::from([PKCS8_HEAD, &secret.derive("peer key")].concat());
-    let key = provider.key_provider.load_private_key(private.into())?;
-    let public =
-        CertificateDer::from(key.public_key().ok_or("the ring's key has no public half")?.to_vec());
+impl Credentials {
+    /// Whether the key that the peer presented is still one of the ring's.
+    pub fn admit(&self, connection: &Connection) -> bool {
+        let keys =
+            connection.peer_identity().and_then(|keys| keys.downcast::<Vec<CertificateDer>>().ok());
+        keys.is_some_and(|keys| keys.first().is_some_and(|key| self.verifier.check(key).is_ok()))
+    }
+}
+
+pub(super) fn credentials(
+    secrets: &[Secret],
+) -> Result<Credentials, Box<dyn std::error::Error + Send + Sync>> {
+    let (provider, mut identities) = (provider(), Vec::new());
+    for secret in secrets {
+        let private = PrivatePkcs8KeyDer::from([PKCS8_HEAD, &secret.derive("peer key")].concat());
+        let key = provider.key_provider.load_private_key(private.into())?;
+        let public = key.public_key().ok_or("the ring's key has no public half")?.to_vec();
+        identities.push(CertifiedKey::new(vec![public.into()], key));
+    }
     let verifier = Arc::new(SameKey {
-        public: public.clone(),
+        accepted: identities.iter().flat_map(|identity| identity.cert.clone()).collect(),
         algorithms: provider.signature_verification_algorithms,
     });
-    let identity = Arc::new(CertifiedKey::new(vec![public], key));
+    let identity = Arc::new(identities.into_iter().next().ok_or("there is no secret")?);
 
     let mut server = rustls::ServerConfig::builder_with_provider(Arc::clone(&provider))
         .with_protocol_versions(&[&rustls::version::TLS13])?
@@ -69,7 +77,7 @@ pub(super) fn configs(
     let mut client = rustls::ClientConfig::builder_with_provider(provider)
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .dangerous()
-        .with_custom_certificate_verifier(verifier)
+        .with_custom_certificate_verifier(verifier.clone())
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(identity)));
     client.alpn_protocols.clone_from(&server.alpn_protocols);
     client.resumption = Resumption::disabled();
@@ -91,7 +99,7 @@ pub(super) fn configs(
         .incoming_buffer_size_total(8 << 20);
     let mut client = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(client)?));
     client.transport_config(transport);
-    Ok((server, client))
+    Ok(Credentials { server, client, verifier })
 }
 
 /// If one side turned the other away in the handshake: why, for the operator.
@@ -116,14 +124,14 @@ pub(super) fn refusal(error: &ConnectionError) -> Option<&'static str> {
 
 #[derive(Debug)]
 struct SameKey {
-    public: CertificateDer<'static>,
+    accepted: Vec<CertificateDer<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl SameKey {
     fn check(&self, presented: &CertificateDer) -> Result<(), Error> {
         let wrong = Error::InvalidCertificate(CertificateError::ApplicationVerificationFailure);
-        (presented[..] == self.public[..]).then_some(()).ok_or(wrong)
+        self.accepted.iter().any(|key| key[..] == presented[..]).then_some(()).ok_or(wrong)
     }
 }
 
@@ -142,10 +150,10 @@ macro_rules! signature_checks {
         fn verify_tls13_signature(
             &self,
             message: &[u8],
-            _: &CertificateDer,
+            key: &CertificateDer,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            let public = self.public[..].into();
+            let public = key[..].into();
             verify_tls13_signature_with_raw_key(message, &public, signature, &self.algorithms)
         }
 

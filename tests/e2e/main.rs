@@ -2,6 +2,9 @@
 
 mod admin;
 mod cli;
+mod dnssec;
+mod encrypted;
+mod limits;
 mod observing;
 mod operating;
 mod own;

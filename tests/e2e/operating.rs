@@ -149,7 +149,7 @@ fn the_manual_the_man_page_and_the_completions_have_every_flag() {
         .filter_map(|line| line.split_whitespace().next().filter(|word| word.starts_with("--")))
         .collect();
     assert!(flags.len() > 15);
-    for flag in flags.iter().map(|flag| flag.trim_end_matches(|c: char| !c.is_alphabetic())) {
+    for flag in flags.iter().map(|flag| flag.split(['[', '.']).next().unwrap()) {
         assert!(texts.iter().all(|text: &String| text.contains(flag)), "{flag}");
     }
 }

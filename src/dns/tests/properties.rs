@@ -18,59 +18,6 @@ fn mutate(rng: &mut Rng, original: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn a_damaged_query_gets_a_well_formed_reply_or_none_and_is_read_as_hickory_reads_it() {
-    let (mut rng, mut agreed) = (Rng::seed_from_u64(1), 0);
-    let original = query(HOST, Type::A, Some(true)).to_vec().unwrap();
-    for _ in 0..50_000 {
-        let bytes = mutate(&mut rng, &original);
-        let Some(query) = Query::read(&bytes) else { continue };
-        let rcode = query.question().err().unwrap_or(Rcode::REFUSED);
-        let reply = reply_bytes(&bytes, Transport::Datagram, |reply| reply.error(rcode, None));
-        assert!(reply.len() <= bytes.len() && reply[..2] == bytes[..2]);
-        assert!(Message::from_vec(&reply).is_ok(), "{}", hex::encode(&bytes));
-        if let (Ok(ours), Ok(theirs)) = (query.question(), Message::from_vec(&bytes)) {
-            let labels =
-                theirs.queries[0].name().iter().map(|label| [&[label.len() as u8], label].concat());
-            assert_eq!(
-                ours.key.name_wire(),
-                labels.chain([vec![0]]).collect::<Vec<_>>().concat().to_ascii_lowercase()
-            );
-            assert_eq!(
-                query.wants_dnssec(),
-                theirs.edns.is_some_and(|edns| edns.flags().dnssec_ok)
-            );
-            agreed += 1;
-        }
-    }
-    assert!(agreed > 5_000);
-}
-
-#[test]
-fn a_damaged_response_is_refused_or_gives_an_answer_that_cleans_to_itself() {
-    let (mut rng, mut cleaned, key) = (Rng::seed_from_u64(2), 0, key(HOST, Type::A));
-    let answers = vec![
-        cname(HOST, 60, "b.example."),
-        rrsig(HOST, Type::CNAME, "example."),
-        a("b.example.", 60, 1),
-    ];
-    let original = response(&key, ResponseCode::NoError, answers, vec![soa("example.", 60, 60)])
-        .to_vec()
-        .unwrap();
-    for _ in 0..30_000 {
-        let bytes = mutate(&mut rng, &original);
-        let Some(Ok(first)) = Response::to(&key, &bytes).map(|response| response.clean()) else {
-            continue;
-        };
-        let reply = reply_bytes(&upstream_query(0, &key, true), Transport::Stream, |reply| {
-            reply.fresh(&first.answer, 9)
-        });
-        assert_eq!(Response::to(&key, &reply).unwrap().clean().unwrap().answer, first.answer);
-        cleaned += 1;
-    }
-    assert!(cleaned > 3_000);
-}
-
-#[test]
 fn a_damaged_answer_from_a_peer_is_refused_or_can_be_served() {
     let (mut rng, mut refused) = (Rng::seed_from_u64(3), 0);
     let answer =

@@ -146,7 +146,7 @@ fn private_reverse_zones_stay_local_unless_they_are_forwarded() {
     let rcode = |name: &str| {
         let mut key = key(name, Type::PTR).to_buf();
         key.set_scope(scopes.of(key.name_wire()));
-        special_use(&key).map(|own| own.answer.rcode())
+        special_use(&key, &Scopes::default()).map(|own| own.answer.rcode())
     };
     for local in [
         "4.3.2.10.in-addr.arpa",
@@ -169,7 +169,8 @@ fn private_reverse_zones_stay_local_unless_they_are_forwarded() {
 #[test]
 fn special_names_are_answered_here_and_their_lookalikes_are_not() {
     let answer = |name, rtype| {
-        special_use(&key(name, rtype).to_buf()).map(|own| serve(&own, &query(name, rtype, None)))
+        special_use(&key(name, rtype).to_buf(), &Scopes::default())
+            .map(|own| serve(&own, &query(name, rtype, None)))
     };
     assert_eq!(answer("app.LocalHost.", Type::AAAA).unwrap().answers[0].data.to_string(), "::1");
     assert_eq!(outline(&answer("localhost.", Type::MX).unwrap().authorities), ["localhost. SOA"]);
@@ -179,5 +180,5 @@ fn special_names_are_answered_here_and_their_lookalikes_are_not() {
     assert!(
         answer("localhost.example.", Type::A).is_none() && answer("red-onion.", Type::A).is_none()
     );
-    assert!(special_use(&key("x\\005onion.", Type::A).to_buf()).is_none());
+    assert!(special_use(&key("x\\005onion.", Type::A).to_buf(), &Scopes::default()).is_none());
 }

@@ -217,3 +217,31 @@ fn a_seed_replays_a_run_exactly() {
     };
     assert!(run(1) == run(1) && run(1) != run(2));
 }
+
+#[test]
+fn forged_counts_cannot_send_more_to_level_0_than_the_budget_holds() {
+    use crate::node::{Count, Envelope, Message};
+    const NAMES: usize = 1_500;
+    let mut world = lan(1, NAMES, HOUR_TTL);
+    (world.settings.cache_size, world.settings.backups) = (100_000, 0);
+    world.grow(10);
+    world.spray(0..NAMES);
+    let keys: Vec<_> = (0..NAMES).map(|name| world.authority.key(name)).collect();
+    let forger = world.hosts[0].peer;
+    for _ in 0..100 {
+        for host in 1..10 {
+            let counts =
+                keys.iter().map(|key| Count { key: key.clone(), queries: u32::MAX, stamp: None });
+            let message = Message::Counts(counts.collect());
+            world.operate(host, |node, now| {
+                node.receive(now, forger, Envelope { sent: now, message })
+            });
+        }
+        world.run_for(ms(130));
+    }
+    for node in world.nodes() {
+        let everywhere = node.store().iter().filter(|object| object.level.digits() == Some(0));
+        let bytes: usize = everywhere.map(Object::cost).sum();
+        assert!((10_000..80_000).contains(&bytes), "{bytes}");
+    }
+}

@@ -3,6 +3,7 @@
 //! The reading is ours because hickory's corrupts quoted strings within parentheses and `\DDD`,
 //! and knows neither DNAME, the types of signed zones, nor RFC 3597.
 
+mod anchors;
 mod collect;
 mod fields;
 mod generate;
@@ -17,6 +18,7 @@ mod tests;
 use std::fmt::Write;
 use std::path::PathBuf;
 
+pub use self::anchors::parse_anchors;
 pub use self::fields::{MAX_TTL, parse_ttl};
 pub use self::rdata::{format_data, is_valid, parse_arguments};
 pub use self::reader::{MAX_BYTES, Parsed, parse};

@@ -1,5 +1,6 @@
 mod dns;
 mod node;
+mod signed;
 mod upstream;
 
 use std::net::{SocketAddr, TcpListener, UdpSocket};
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 
 pub use self::dns::*;
 pub use self::node::*;
+pub use self::signed::*;
 pub use self::upstream::*;
 
 /// Generous, so that a slow machine fails nothing. No test waits it out unless it is failing.

@@ -1,0 +1,93 @@
+//! Server cookies (RFC 7873), in the form of RFC 9018. One that comes back shows that its client's
+//! address is not forged.
+
+use std::hash::Hasher;
+use std::net::IpAddr;
+
+use siphasher::sip::SipHasher24;
+use subtle::ConstantTimeEq;
+
+use super::be32;
+
+/// The client's part, and the server's.
+pub type Cookie = [u8; 24];
+pub(super) const CLIENT_LEN: usize = 8;
+/// Seconds since it was made, in which a cookie is good (RFC 9018 §4.3).
+const AGES: std::ops::RangeInclusive<i32> = -300..=3_600;
+
+/// Cookies are made with the first key, and accepted with any.
+#[derive(Clone)]
+pub struct Cookies(Vec<SipHasher24>);
+
+impl Cookies {
+    pub fn new(keys: &[[u8; 32]]) -> Self {
+        Self(
+            keys.iter()
+                .filter_map(|key| key.first_chunk())
+                .map(SipHasher24::new_with_key)
+                .collect(),
+        )
+    }
+
+    /// The cookie for the reply to one that `client` has `sent` at the Unix time `now`, and whether
+    /// that one was ours.
+    pub fn exchange(&self, sent: &[u8], client: IpAddr, now: u32) -> Option<(Cookie, bool)> {
+        let theirs = sent.first_chunk()?;
+        let made = be32(sent, 12).filter(|made| AGES.contains(&(now.wrapping_sub(*made) as i32)));
+        let valid = made.is_some_and(|made| {
+            self.0.iter().any(|key| make(*key, theirs, client, made)[..].ct_eq(sent).into())
+        });
+        Some((make(*self.0.first()?, theirs, client, now), valid))
+    }
+}
+
+fn make(mut key: SipHasher24, theirs: &[u8; CLIENT_LEN], client: IpAddr, time: u32) -> Cookie {
+    let mut cookie = [0; 24];
+    cookie[..8].copy_from_slice(theirs);
+    cookie[8] = 1;
+    cookie[12..16].copy_from_slice(&time.to_be_bytes());
+    key.write(&cookie[..16]);
+    match client.to_canonical() {
+        IpAddr::V4(ip) => key.write(&ip.octets()),
+        IpAddr::V6(ip) => key.write(&ip.octets()),
+    }
+    cookie[16..].copy_from_slice(&key.finish().to_le_bytes());
+    cookie
+}
+
+impl std::fmt::Debug for Cookies {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Cookies(..)")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cookie_matches_rfc_9018_and_holds_for_its_client_and_an_hour() {
+        let key =
+            hex::decode("e5e973e5a6b2a43f48e7dc849e37bfcf".repeat(2)).unwrap().try_into().unwrap();
+        let (cookies, client, now) =
+            (Cookies::new(&[key]), "198.51.100.100".parse().unwrap(), 1_559_731_985);
+        let (cookie, valid) =
+            cookies.exchange(&hex::decode("2464c4abcf10c957").unwrap(), client, now).unwrap();
+        assert_eq!(
+            (&*hex::encode(cookie), valid),
+            ("2464c4abcf10c957010000005cf79f111f8130c3eee29480", false)
+        );
+
+        let holds =
+            |cookies: &Cookies, client, now| cookies.exchange(&cookie, client, now).unwrap().1;
+        assert!(
+            holds(&cookies, client, now + 3_600)
+                && holds(&Cookies::new(&[[1; 32], key]), client, now)
+        );
+        assert!(
+            !holds(&cookies, client, now + 3_601)
+                && !holds(&cookies, [198, 51, 100, 1].into(), now)
+        );
+        assert!(!holds(&Cookies::new(&[[1; 32]]), client, now));
+    }
+}

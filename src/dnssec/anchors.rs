@@ -1,0 +1,157 @@
+//! Where trust starts, and where it is not asked for.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use hickory_proto::dnssec::rdata::{DNSKEY, DS};
+use hickory_proto::dnssec::{DigestType, PublicKey, TrustAnchors};
+use hickory_proto::rr::RecordData;
+
+use super::verify::{decode, to_hickory};
+use crate::config::read_text;
+use crate::dns::{Name, Record, Scopes};
+use crate::error::{Error, Result};
+use crate::zones::text::parse_anchors;
+
+const MAX_FILE: u64 = 1 << 20;
+/// A zone key, and an entry point.
+const KEY_SIGNING: u16 = 257;
+
+/// By suffix. One without a record is exempt.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Anchors(BTreeMap<Name, Vec<DS>>);
+
+impl Anchors {
+    /// Without `files`, the root's keys that are built in.
+    pub fn load(files: &[PathBuf], exempt: &[Name]) -> Result<Self> {
+        let mut anchors = Self(BTreeMap::from([(Name::root(), Vec::new())]));
+        if files.is_empty() {
+            let keys = TrustAnchors::default();
+            let keys = (0..).map_while(|index| keys.get(index));
+            for key in keys.map(|key| DNSKEY::with_flags(KEY_SIGNING, key.clone())) {
+                anchors.add(Name::root(), digest(&Name::root(), &key));
+            }
+        }
+        for path in files {
+            (anchors.add_text(read_text(path, MAX_FILE)?.as_bytes()))
+                .map_err(|(line, cause)| Error::line(path, line, cause))?;
+        }
+        anchors.0.extend(exempt.iter().map(|suffix| (suffix.clone(), Vec::new())));
+        Ok(anchors)
+    }
+
+    pub fn add_text(&mut self, text: &[u8]) -> Result<(), (usize, String)> {
+        let mut usable = false;
+        for (line, record) in parse_anchors(text)? {
+            let ds = to_ds(&record).map_err(|cause| (line, cause.into()))?;
+            usable |= ds.is_some();
+            self.add(record.name, ds);
+        }
+        usable.then_some(()).ok_or((1, "it has no DS or DNSKEY record that is in force".into()))
+    }
+
+    fn add(&mut self, name: Name, ds: Option<DS>) {
+        let Some(ds) = ds else { return };
+        let records = self.0.entry(name).or_default();
+        records.push(ds);
+        records.sort_by(|a, b| a.digest().cmp(b.digest()));
+        records.dedup();
+    }
+
+    /// The nearest anchor at or above `name`, unless an exemption is nearer.
+    pub(super) fn above(&self, name: &Name) -> Option<(&Name, &[DS])> {
+        let (suffix, records) = name.lineage().find_map(|suffix| self.0.get_key_value(&suffix))?;
+        (!records.is_empty()).then_some((suffix, records))
+    }
+
+    /// Whether `name` needs no anchor that its `ancestor` does not.
+    pub(super) fn agree(&self, ancestor: &Name, name: &Name) -> bool {
+        self.above(name).is_none_or(|(anchor, _)| ancestor.is_within(anchor))
+    }
+
+    /// Keeps what is validated with these anchors apart from every other answer in the ring.
+    pub fn mark(&self, scopes: &mut Scopes) {
+        for (suffix, records) in &self.0 {
+            scopes.set_trust(suffix, &records.iter().map(DS::digest).collect::<Vec<_>>().concat());
+        }
+    }
+
+    /// Each anchor with its key tags, and each exemption.
+    pub fn describe(&self) -> Vec<String> {
+        let describe = |(suffix, records): (&Name, &Vec<DS>)| {
+            let tags: Vec<_> = records.iter().map(|ds| ds.key_tag().to_string()).collect();
+            let terms = if tags.is_empty() {
+                "not validated".into()
+            } else {
+                format!("keys {}", tags.join("+"))
+            };
+            format!("{suffix} {terms}")
+        };
+        self.0.iter().map(describe).collect()
+    }
+}
+
+pub(super) fn is_supported(ds: &DS) -> bool {
+    ds.algorithm().is_supported() && ds.digest_type().is_supported()
+}
+
+/// A key is kept as its digest, so that either form of one anchor is the same. `None` if revoked.
+fn to_ds(record: &Record) -> Result<Option<DS>, &'static str> {
+    let data = decode(record).ok_or("the record is malformed")?;
+    let ds = match (DS::try_borrow(&data), DNSKEY::try_borrow(&data)) {
+        (_, Some(key)) if key.revoke() => return Ok(None),
+        (_, Some(key)) if !key.zone_key() => {
+            return Err("this key may not sign a zone; its flags should be 257");
+        }
+        (_, Some(key)) => digest(&record.name, key),
+        (ds, None) => ds.cloned(),
+    };
+    let ds = ds.filter(is_supported).ok_or("its algorithm or digest type is not supported")?;
+    let length = match ds.digest_type() {
+        DigestType::SHA1 => 20,
+        DigestType::SHA256 => 32,
+        _ => 48,
+    };
+    if ds.digest().len() == length {
+        Ok(Some(ds))
+    } else {
+        Err("the digest has the wrong length for its type")
+    }
+}
+
+fn digest(name: &Name, key: &DNSKEY) -> Option<DS> {
+    let digest = key.to_digest(&to_hickory(name), DigestType::SHA256).ok()?;
+    let (tag, algorithm) = (key.calculate_key_tag().ok()?, key.public_key().algorithm());
+    Some(DS::new(tag, algorithm, DigestType::SHA256, digest.as_ref().into()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str) -> Result<Anchors, (usize, String)> {
+        let mut anchors = Anchors::default();
+        anchors.add_text(text.as_bytes()).map(|()| anchors)
+    }
+
+    #[test]
+    fn the_built_in_keys_are_those_that_iana_publishes() {
+        let published = ". IN DS 20326 8 2 E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D\n\
+            ; comment\n\t86400 ds 38696 8 2 (683D2D0ACB8C9B712A1948B27F741219\n298D0A450D612C483AF444A4C0FB2B16)";
+        assert_eq!(Anchors::load(&[], &[]).unwrap(), read(published).unwrap());
+    }
+
+    #[test]
+    fn a_file_that_would_leave_names_unprotected_is_refused() {
+        for (text, line, cause) in [
+            ("; nothing", 1, "no DS or DNSKEY"),
+            (". DNSKEY 385 3 15 AAAA", 1, "in force"),
+            ("\n. DS 1 8 2 E06D", 2, "wrong length"),
+            (". DS 1 16 2 E06D", 1, "not supported"),
+            ("trust-anchors {\n. initial-ds 1 8 2 \"E0\";\n};", 1, "as in a zone file"),
+        ] {
+            let fault = read(text).unwrap_err();
+            assert!(fault.0 == line && fault.1.contains(cause), "{fault:?}");
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Record sets as hickory takes them, and what checking them has shown.
+
+use hickory_proto::dnssec::rdata::RRSIG;
+use hickory_proto::rr::{self, RData, RecordData, rdata};
+use hickory_proto::serialize::binary::{BinDecodable, BinDecoder, Restrict};
+
+use crate::clock;
+use crate::dns::{Ede, Name, Record, Type};
+
+/// Seconds before a signature's expiry at which its data is no longer called secure. A copy's
+/// expiry is rounded, and carried from clock to clock.
+const MARGIN: u64 = 2;
+
+/// The records of one name and type, at least one, and then their signatures.
+#[derive(Clone)]
+pub(super) struct Set(pub Vec<Record>);
+
+impl Set {
+    /// `records` must be in the order of a clean answer.
+    pub fn split(records: &[Record]) -> Vec<Self> {
+        let together = |a: &Record, b: &Record| {
+            a.name == b.name && (a.rtype == b.rtype || b.rtype == Type::RRSIG)
+        };
+        records.chunk_by(together).map(|set| Self(set.to_vec())).collect()
+    }
+
+    pub fn first(&self) -> &Record {
+        &self.0[0]
+    }
+
+    /// Why no signature of it holds, as far as that shows.
+    pub fn fault(&self) -> Ede {
+        let windows: Vec<_> =
+            self.0.iter().filter_map(data::<RRSIG>).map(|signature| window(&signature)).collect();
+        match &windows[..] {
+            [] => Ede::RRSIGS_MISSING,
+            all if all.iter().all(|(_, left)| *left < 0) => Ede::SIGNATURE_EXPIRED,
+            all if all.iter().all(|(age, _)| *age < 0) => Ede::SIGNATURE_NOT_YET_VALID,
+            _ => Ede::BOGUS,
+        }
+    }
+}
+
+/// Data that is not bogus.
+#[derive(Clone, Debug)]
+pub(super) struct Checked {
+    /// Otherwise it is proved to need no signature.
+    pub secure: bool,
+    /// When the first of the signatures that it rests on expires, in seconds since 1970.
+    pub expiry: u64,
+    /// The lowest TTL that one of them was made for.
+    pub signed_ttl: u32,
+    /// The sets of the authority section whose signatures hold.
+    pub proven: Vec<(Name, Type)>,
+}
+
+impl Checked {
+    pub fn secure() -> Self {
+        Self { secure: true, expiry: u64::MAX, signed_ttl: u32::MAX, proven: Vec::new() }
+    }
+
+    pub fn insecure() -> Self {
+        Self { secure: false, ..Self::secure() }
+    }
+
+    pub fn by(signature: &RRSIG) -> Self {
+        let expiry = unix_seconds().saturating_add_signed(window(signature).1.into());
+        Self { expiry, signed_ttl: signature.input().original_ttl, ..Self::secure() }
+    }
+
+    pub fn and(&mut self, other: Self) {
+        self.secure &= other.secure;
+        self.expiry = self.expiry.min(other.expiry);
+        self.signed_ttl = self.signed_ttl.min(other.signed_ttl);
+        self.proven.extend(other.proven);
+    }
+
+    /// The seconds for which it may be cached; `None` if a signature is about to expire.
+    pub fn lifetime(&self) -> Option<u32> {
+        Some(self.expiry.checked_sub(unix_seconds() + MARGIN)?.min(self.signed_ttl.into()) as u32)
+    }
+
+    pub fn vouches_for(&self, record: &Record) -> bool {
+        let rtype = record.covers().unwrap_or(record.rtype);
+        self.proven.iter().any(|set| set.0 == record.name && set.1 == rtype)
+    }
+}
+
+fn unix_seconds() -> u64 {
+    clock::unix_micros() / 1_000_000
+}
+
+/// Seconds since its inception and until its expiry, in serial arithmetic (RFC 4034 §3.1.5).
+pub(super) fn window(signature: &RRSIG) -> (i32, i32) {
+    let (now, input) = (unix_seconds() as u32, signature.input());
+    (
+        now.wrapping_sub(input.sig_inception.get()) as i32,
+        input.sig_expiration.get().wrapping_sub(now) as i32,
+    )
+}
+
+pub(super) fn to_hickory(name: &Name) -> rr::Name {
+    rr::Name::from_bytes(name.wire()).expect("a name is checked when it is made")
+}
+
+pub(super) fn from_hickory(name: &rr::Name) -> Option<Name> {
+    let labels =
+        name.iter().flat_map(|label| [label.len() as u8].into_iter().chain(label.iter().copied()));
+    Name::from_wire(&labels.chain([0]).collect::<Vec<_>>())
+}
+
+pub(super) fn decode(record: &Record) -> Option<RData> {
+    let length = Restrict::new(record.data.len().try_into().ok()?);
+    RData::read(&mut BinDecoder::new(&record.data), record.rtype.0.into(), length).ok()
+}
+
+pub(super) fn data<T: RecordData + Clone>(record: &Record) -> Option<T> {
+    T::try_borrow(&decode(record)?).cloned()
+}
+
+/// Only what hickory has to look into is decoded. The rest stays in the bytes that were signed,
+/// since it cannot decode every record, nor write back unchanged all that it can.
+pub(super) fn convert(record: &Record, readable: &[Type]) -> rr::Record {
+    let opaque = || {
+        let bytes = record.rtype.canonical(&record.data);
+        let rdata = if bytes.is_empty() { rdata::NULL::new() } else { rdata::NULL::with(bytes) };
+        RData::Unknown { code: record.rtype.0.into(), rdata }
+    };
+    let data =
+        readable.contains(&record.rtype).then(|| decode(record)).flatten().unwrap_or_else(opaque);
+    rr::Record::from_rdata(to_hickory(&record.name), record.ttl, data)
+}

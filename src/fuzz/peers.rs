@@ -1,0 +1,119 @@
+//! Peer messages, decoded and then given to a node that is at work.
+
+use std::time::Duration;
+
+use super::files::{ZONE, read_zone};
+use super::wire::serve;
+use crate::dns::{Answer, Content, Fetched, Key, Name, Rcode, Record, Type};
+use crate::node::{Action, ClientId, Envelope, Node, Outcome, Settings};
+use crate::ring::{Id, Peer};
+use crate::time::Time;
+use crate::zones::Edit;
+
+const STEP: Duration = Duration::from_millis(20);
+const STEPS: usize = 120;
+/// After the last message, for the timers that it has set.
+const AFTERMATH: [Duration; 4] =
+    [STEP, Duration::from_secs(1), Duration::from_secs(1), Duration::from_secs(5)];
+
+fn peer(number: u8) -> Peer {
+    Peer { id: Id(u128::from(number) << 126), addr: ([10, 0, 0, number], 1).into(), run: 1 }
+}
+
+/// A node with clients and an operator, who do the same in every run.
+struct Busy {
+    node: Node,
+    now: Time,
+    step: usize,
+}
+
+impl Busy {
+    fn new(number: u8) -> Self {
+        let (now, settings) = (
+            Time::ZERO + Duration::from_secs(1 << 20),
+            Settings { backups: 0, ..Settings::default() },
+        );
+        let mut node = Node::new(peer(number), settings, 1, now, 1 << 50);
+        node.set_seeds(now, &[peer(1).addr, peer(3).addr]);
+        Self { node, now, step: number.into() }
+    }
+
+    fn work(&mut self) {
+        self.step += 1;
+        let name: Name = format!("n{}.example", self.step % 7).parse().unwrap();
+        let (node, now, client) = (&mut self.node, self.now, ClientId(self.step));
+        match self.step {
+            20 => node.import_zone(now, client, &read_zone(ZONE.as_bytes()).unwrap(), false),
+            30 => node.edit(now, client, Edit::Purge { name, subtree: true }),
+            40 => node.explain(now, client, Key::new(&name, Type::A, false)),
+            50 | 60 => {
+                let (name, data) = ("a.z".parse().unwrap(), vec![[client.0 as u8; 4].into()]);
+                node.edit(now, client, Edit::Set { name, rtype: Type::A, ttl: 5, data });
+            }
+            _ => node.query(now, client, Key::new(&name, Type::A, false)),
+        }
+    }
+
+    /// Returns what it has sent.
+    fn wait(&mut self, span: Duration) -> Vec<Envelope> {
+        self.now = self.now + span;
+        self.node.tick(self.now);
+        let mut sent = Vec::new();
+        while let Some(action) = self.node.poll() {
+            match action {
+                Action::Send { envelope, .. } => sent.push(envelope),
+                Action::Fetch(key) => {
+                    let content = Content::new(
+                        Rcode::NOERROR,
+                        vec![Record::new(key.name(), Type::A, 0, [1; 4])],
+                    );
+                    let fetched = Fetched { answer: Answer::new(&key, &content).unwrap(), ttl: 2 };
+                    self.node.fetched(self.now, &key, Ok(fetched));
+                }
+                Action::Save(_) => self.node.saved(self.now, Ok(())),
+                Action::Answer {
+                    outcome: Outcome::Fresh { answer, .. } | Outcome::Stale(answer),
+                    ..
+                } => drop(serve(&answer)),
+                _ => {}
+            }
+        }
+        sent
+    }
+
+    fn step(&mut self, from: Peer, envelopes: Vec<Envelope>) -> Vec<Envelope> {
+        envelopes.into_iter().for_each(|envelope| self.node.receive(self.now, from, envelope));
+        self.work();
+        self.wait(STEP)
+    }
+}
+
+/// The input is what one peer sends: a list of messages for each step.
+pub fn receive(mut bytes: &[u8]) -> bool {
+    let mut busy = Busy::new(1);
+    for _ in 0..STEPS {
+        let Ok((envelopes, rest)) = postcard::take_from_bytes(bytes) else { break };
+        bytes = rest;
+        busy.step(peer(3), envelopes);
+    }
+    AFTERMATH.into_iter().for_each(|span| drop(busy.wait(span)));
+    for name in ["z", "a.z", "ns.z", "x.w.z"] {
+        busy.node.catalog().read().lookup(name.parse::<Name>().unwrap().wire(), Type::A, true);
+    }
+    _ = (busy.node.status(), busy.node.popularity());
+    bytes.is_empty()
+}
+
+/// What a real peer says, cut off at several points.
+pub fn conversations() -> Vec<Vec<u8>> {
+    let (mut ours, mut theirs) = (Busy::new(1), Busy::new(3));
+    let (mut said, mut seeds, mut replies) = (Vec::new(), Vec::new(), Vec::new());
+    for step in 1..=STEPS {
+        let envelopes = theirs.step(peer(1), replies);
+        said.extend(postcard::to_stdvec(&envelopes).unwrap());
+        replies = ours.step(peer(3), envelopes);
+        seeds.extend(step.is_multiple_of(8).then(|| said.clone()));
+    }
+    assert_eq!(ours.node.status().zones, 1, "the two have met");
+    seeds
+}

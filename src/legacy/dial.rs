@@ -1,0 +1,92 @@
+//! Opening a connection to an upstream, in the clear or through TLS.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, lookup_host};
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use super::address::Secured;
+use crate::config::Endpoint;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+/// For each address of a host but the last.
+const ADDRESS_TIMEOUT: Duration = Duration::from_millis(700);
+
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Duplex for T {}
+
+pub(super) struct Dialer {
+    endpoint: Endpoint,
+    tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
+    /// The address of a host name that last worked. The system's resolver may be this very node.
+    known: Mutex<Option<SocketAddr>>,
+}
+
+impl Dialer {
+    pub fn plain(addr: SocketAddr) -> Self {
+        Self { endpoint: Endpoint::Addr(addr), tls: None, known: Mutex::default() }
+    }
+
+    pub fn secured(server: &Secured, config: Arc<ClientConfig>) -> Self {
+        Self {
+            endpoint: server.endpoint.clone(),
+            tls: Some((config, server.name.clone())),
+            known: Mutex::default(),
+        }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub async fn dial(&self) -> io::Result<Box<dyn Duplex>> {
+        let dial = async {
+            let socket = self.connect().await?;
+            socket.set_nodelay(true)?;
+            let Some((config, name)) = self.tls.clone() else {
+                return Ok(Box::new(socket) as Box<dyn Duplex>);
+            };
+            let addr = socket.peer_addr().ok();
+            *self.known.lock() = None;
+            let stream = TlsConnector::from(config).connect(name, socket).await?;
+            *self.known.lock() = addr;
+            Ok(Box::new(stream))
+        };
+        timeout(TIMEOUT, dial).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+    }
+
+    async fn connect(&self) -> io::Result<TcpStream> {
+        let (host, port) = match &self.endpoint {
+            Endpoint::Addr(addr) => return TcpStream::connect(addr).await,
+            Endpoint::Host(host, port) => (host.as_str(), *port),
+        };
+        let briefly =
+            async |addr| timeout(ADDRESS_TIMEOUT, TcpStream::connect(addr)).await.ok()?.ok();
+        let known = *self.known.lock();
+        if let Some(addr) = known
+            && let Some(socket) = briefly(addr).await
+        {
+            return Ok(socket);
+        }
+        let advice = |cause| {
+            io::Error::other(format!("cannot look up {host} ({cause}); name it as ADDRESS#{host}"))
+        };
+        let mut addrs: Vec<_> = lookup_host((host, port)).await.map_err(advice)?.collect();
+        let last = addrs.pop().ok_or(io::ErrorKind::NotFound)?;
+        for addr in addrs {
+            if let Some(socket) = briefly(addr).await {
+                return Ok(socket);
+            }
+        }
+        TcpStream::connect(last).await
+    }
+}

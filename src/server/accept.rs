@@ -1,0 +1,100 @@
+//! Taking connections for TCP, TLS and HTTPS.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tracing::warn;
+
+use super::connections::{Activity, Connections};
+use super::handler::Handler;
+use super::stats::Dropped;
+use super::{https, tcp};
+use crate::dns::Transport;
+use crate::throttle::Throttle;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A client that may not query gets this long to ask, and be told so.
+const STRANGER_TIMEOUT: Duration = Duration::from_secs(1);
+/// After a failed accept, most likely for want of file descriptors.
+const PAUSE: Duration = Duration::from_millis(50);
+
+pub(super) async fn accept(
+    listener: TcpListener,
+    transport: Transport,
+    handler: Handler,
+    connections: Connections,
+) {
+    let log = Throttle::new();
+    loop {
+        let (stream, client) = match listener.accept().await {
+            Ok((stream, client)) => (stream, client.ip()),
+            Err(error) => {
+                if log.allows("accept") {
+                    warn!("cannot accept a connection: {error}");
+                }
+                sleep(PAUSE).await;
+                continue;
+            }
+        };
+        let policy = handler.shared.policy.load_full();
+        let allowed = policy.access.allows(client);
+        let Some((place, displaced)) = connections.admit(client, allowed, policy.connections)
+        else {
+            handler.stats().dropped(Dropped::Connection);
+            continue;
+        };
+        let handler = handler.clone();
+        if displaced {
+            handler.stats().dropped(Dropped::Connection);
+            if log.allows("full") {
+                warn!(
+                    "too many connections, the last from {client}; closing quiet ones (see --max-connections)"
+                );
+            }
+        }
+        tokio::spawn(async move {
+            // An error means that the client has gone, which is its right.
+            tokio::select! {
+                _ = serve(stream, client, transport, handler, Arc::clone(&place.activity)) => {}
+                () = place.activity.evicted() => {}
+                () = sleep(STRANGER_TIMEOUT), if !allowed => {}
+            }
+            drop(place);
+        });
+        if displaced {
+            // Lets the displaced one close, so that descriptors do not pile up under a flood.
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+async fn serve(
+    stream: TcpStream,
+    client: IpAddr,
+    transport: Transport,
+    handler: Handler,
+    activity: Arc<Activity>,
+) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    if transport == Transport::Stream {
+        return tcp::converse(stream, client, transport, handler, &activity).await;
+    }
+    let identity =
+        handler.shared.policy.load().identity.clone().ok_or(io::ErrorKind::Unsupported)?;
+    let config = if transport == Transport::Tls { identity.tls } else { identity.https };
+    // Boxed, so that a plain connection does not pay for the state of an encrypted one.
+    Box::pin(async move {
+        let stream = timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config).accept(stream)).await??;
+        if transport == Transport::Tls {
+            tcp::converse(stream, client, transport, handler, &activity).await
+        } else {
+            https::converse(stream, client, handler, activity).await
+        }
+    })
+    .await
+}

@@ -1,0 +1,159 @@
+//! DNS over HTTPS (RFC 8484): GET and POST, in HTTP/2 or HTTP/1.1.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use data_encoding::BASE64URL_NOPAD;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{self, HeaderValue};
+use hyper::service::service_fn;
+use hyper::{Method, Response, StatusCode};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto::Builder;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+
+use super::connections::Activity;
+use super::handler::{Handler, Request};
+use super::miss::Route;
+use super::tcp::{ENCRYPTED_IDLE_TIMEOUT, MAX_PENDING};
+use crate::clock;
+use crate::dns::{MEDIA_TYPE, Transport, freshness};
+
+const PATH: &str = "/dns-query";
+const MAX_BODY: usize = 4_096;
+const MAX_HEADERS: usize = 8_192;
+/// For a body to arrive, and for the last replies of a connection to be taken.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A status, and a line for the person who sees it.
+type Refusal = (StatusCode, &'static str);
+
+pub(super) async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    client: IpAddr,
+    handler: Handler,
+    activity: Arc<Activity>,
+) -> io::Result<()> {
+    let (handler, touched) = (Arc::new(Mutex::new(handler)), Arc::clone(&activity));
+    let service = service_fn(move |request| {
+        let (handler, activity) = (Arc::clone(&handler), Arc::clone(&touched));
+        async move {
+            let reply = async {
+                let message = read_query(request).await?;
+                activity.touch(clock::now());
+                resolve(&message, client, &handler).await
+            };
+            Ok::<_, Infallible>(respond(reply.await))
+        }
+    });
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder.http1().timer(TokioTimer::new()).max_buf_size(MAX_HEADERS);
+    builder
+        .http2()
+        .max_concurrent_streams(MAX_PENDING as u32)
+        .max_header_list_size(MAX_HEADERS as u32);
+    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+    loop {
+        let left = activity.last() + ENCRYPTED_IDLE_TIMEOUT - clock::now();
+        if left.is_zero() {
+            connection.as_mut().graceful_shutdown();
+            return timeout(PATIENCE, connection).await?.map_err(io::Error::other);
+        }
+        tokio::select! {
+            ended = connection.as_mut() => return ended.map_err(io::Error::other),
+            () = sleep(left) => {}
+        }
+    }
+}
+
+async fn read_query(request: hyper::Request<Incoming>) -> Result<Bytes, Refusal> {
+    if request.uri().path() != PATH {
+        return Err((StatusCode::NOT_FOUND, "DNS is served at /dns-query"));
+    }
+    match *request.method() {
+        Method::GET => {
+            let mut fields =
+                form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());
+            let (_, text) = fields.find(|(name, _)| name == "dns").unwrap_or_default();
+            let message = BASE64URL_NOPAD.decode(text.trim_end_matches('=').as_bytes());
+            message
+                .map(Bytes::from)
+                .map_err(|_| (StatusCode::BAD_REQUEST, "`dns` is not base64url"))
+        }
+        Method::POST => {
+            let kind = request
+                .headers()
+                .get(header::CONTENT_TYPE)
+                .and_then(|kind| kind.to_str().ok()?.split(';').next());
+            if !kind.is_some_and(|kind| kind.trim().eq_ignore_ascii_case(MEDIA_TYPE)) {
+                return Err((
+                    StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                    "the body must be application/dns-message",
+                ));
+            }
+            let body =
+                timeout(PATIENCE, Limited::new(request.into_body(), MAX_BODY).collect()).await;
+            let body =
+                body.map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the body came too slowly"))?;
+            Ok(body
+                .map_err(|_| (StatusCode::PAYLOAD_TOO_LARGE, "a query may have 4,096 bytes"))?
+                .to_bytes())
+        }
+        _ => Err((StatusCode::METHOD_NOT_ALLOWED, "use GET or POST")),
+    }
+}
+
+async fn resolve(
+    message: &[u8],
+    client: IpAddr,
+    handler: &Mutex<Handler>,
+) -> Result<Vec<u8>, Refusal> {
+    let (mut out, mut later, now) = (Vec::with_capacity(512), None, clock::now());
+    {
+        let mut handler = handler.lock();
+        let policy = handler.shared.policy.load();
+        let request =
+            Request { message, client, transport: Transport::Https, now, policy: &policy };
+        handler.handle(request, &mut out, || {
+            let (sender, receiver) = mpsc::channel(1);
+            later = Some(receiver);
+            sender.try_reserve_owned().ok().map(Route::Stream)
+        });
+        handler.stats().took(clock::now() - now, (!out.is_empty()).into());
+    }
+    match later {
+        Some(mut later) => {
+            later.recv().await.ok_or((StatusCode::SERVICE_UNAVAILABLE, "the node is shutting down"))
+        }
+        None if out.is_empty() => {
+            Err((StatusCode::BAD_REQUEST, "expected a DNS query in wire form"))
+        }
+        None => Ok(out),
+    }
+}
+
+fn respond(reply: Result<Vec<u8>, Refusal>) -> Response<Full<Bytes>> {
+    let (status, kind, max_age, body) = match reply {
+        Ok(reply) => (StatusCode::OK, MEDIA_TYPE, freshness(&reply), reply),
+        Err((status, cause)) => (status, "text/plain", 0, format!("{cause}\n").into()),
+    };
+    let mut response = Response::new(Full::new(body.into()));
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
+    headers.extend(
+        HeaderValue::try_from(format!("max-age={max_age}"))
+            .map(|value| (header::CACHE_CONTROL, value)),
+    );
+    if status == StatusCode::METHOD_NOT_ALLOWED {
+        headers.insert(header::ALLOW, HeaderValue::from_static("GET, POST"));
+    }
+    response
+}

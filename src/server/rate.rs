@@ -1,0 +1,65 @@
+//! The optional limit on one client's queries.
+
+use std::hash::BuildHasher;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use foldhash::quality::RandomState;
+
+use crate::time::Time;
+
+/// The table never grows. Two clients that hash to one cell share an allowance.
+const CELLS: usize = 1 << 18;
+/// A client may be this many nanoseconds' worth of queries ahead of its rate.
+const BURST: u64 = 1_000_000_000;
+
+#[derive(Clone)]
+pub struct RateLimit {
+    /// Nanoseconds that one query costs.
+    cost: u64,
+    /// For each cell, the time up to which its queries have used their allowance.
+    spent: Arc<[AtomicU64]>,
+    hasher: RandomState,
+}
+
+impl RateLimit {
+    /// `None` for a rate of 0, which is no limit.
+    pub fn new(per_second: u32) -> Option<Self> {
+        let cost = BURST.checked_div(per_second.into())?;
+        Some(Self {
+            cost,
+            spent: (0..CELLS).map(|_| AtomicU64::new(0)).collect(),
+            hasher: RandomState::default(),
+        })
+    }
+
+    /// Queries whose address is `proven` have an allowance of their own, which a forger cannot use up.
+    pub(super) fn allows(&self, now: Time, client: IpAddr, proven: bool) -> bool {
+        let cell = self.hasher.hash_one((client.to_canonical(), proven)) as usize % CELLS;
+        let now = now.micros().saturating_mul(1_000);
+        let charge = |spent: u64| {
+            Some(spent.max(now).saturating_add(self.cost)).filter(|spent| spent - now <= BURST)
+        };
+        self.spent[cell].fetch_update(Relaxed, Relaxed, charge).is_ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_client_gets_a_second_in_advance_and_then_its_rate() {
+        let (limit, client) = (RateLimit::new(100).unwrap(), IpAddr::from([192, 0, 2, 1]));
+        let allowed = |millis| {
+            (0..500)
+                .filter(|_| limit.allows(Time::ZERO + Duration::from_millis(millis), client, false))
+                .count()
+        };
+        assert_eq!([0, 0, 100, 60_000].map(allowed), [100, 0, 10, 100]);
+    }
+}

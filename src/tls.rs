@@ -1,0 +1,120 @@
+//! Certificates and keys: those that upstreams are checked against, and those shown to clients.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use crate::config::read_text;
+use crate::error::{Error, Result};
+
+const MAX_FILE: u64 = 4 << 20;
+
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but is small and links statically"
+)]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// The authorities that an upstream's certificate has to come from.
+#[derive(Clone, Debug)]
+pub struct Authorities(Arc<RootCertStore>);
+
+impl Default for Authorities {
+    fn default() -> Self {
+        Self(Arc::new(RootCertStore::empty()))
+    }
+}
+
+impl PartialEq for Authorities {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.roots == other.0.roots
+    }
+}
+
+impl Authorities {
+    /// Without `files`, the system's; and where it has none, as in a bare container, Mozilla's.
+    pub fn load(files: &[PathBuf]) -> Result<Self> {
+        let mut store = RootCertStore::empty();
+        for path in files {
+            for certificate in read_certificates(path)? {
+                (store.add(certificate)).map_err(|cause| {
+                    Error::content(path, format!("it is no usable authority: {cause}"))
+                })?;
+            }
+        }
+        if store.is_empty() {
+            store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        if store.is_empty() {
+            store.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+        }
+        Ok(Self(Arc::new(store)))
+    }
+
+    pub fn client(&self, protocol: &[u8]) -> Arc<ClientConfig> {
+        let mut config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect("ring serves the default versions")
+            .with_root_certificates(Arc::clone(&self.0))
+            .with_no_client_auth();
+        config.alpn_protocols = vec![protocol.into()];
+        Arc::new(config)
+    }
+}
+
+/// This node's certificate, ready for each kind of listener.
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub tls: Arc<ServerConfig>,
+    pub https: Arc<ServerConfig>,
+}
+
+impl Identity {
+    pub fn load(chain_file: &Path, key_file: &Path) -> Result<Self> {
+        let chain = read_certificates(chain_file)?;
+        // The parser's own message may quote the key.
+        let key = PrivateKeyDer::from_pem_slice(read_pem(key_file)?.as_bytes()).map_err(|_| {
+            Error::content(key_file, "expected a private key in PEM form, without a passphrase")
+        })?;
+        let config = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .and_then(|config| config.with_no_client_auth().with_single_cert(chain, key))
+            .map_err(|cause| {
+                let cause = format!(
+                    "it cannot be used with the first certificate in {}: {cause}",
+                    chain_file.display()
+                );
+                Error::content(key_file, cause)
+            })?;
+        let speaking = |protocols: &[&str]| {
+            let mut config = config.clone();
+            config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
+            Arc::new(config)
+        };
+        Ok(Self { tls: speaking(&["dot"]), https: speaking(&["h2", "http/1.1"]) })
+    }
+}
+
+/// Lines may be indented, as they are when pasted from YAML.
+fn read_pem(path: &Path) -> Result<String> {
+    let text = read_text(path, MAX_FILE).map_err(|error| match error {
+        Error::Line { .. } => {
+            Error::content(path, "expected PEM text; convert DER with `openssl x509 -inform der`")
+        }
+        other => other,
+    })?;
+    Ok(text.lines().flat_map(|line| [line.trim(), "\n"]).collect())
+}
+
+fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let found =
+        CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect::<Result<Vec<_>, _>>();
+    (found.ok().filter(|certificates| !certificates.is_empty()))
+        .ok_or_else(|| Error::content(path, "expected certificates in PEM form"))
+}
