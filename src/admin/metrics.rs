@@ -66,6 +66,7 @@ pub(super) fn render(status: &Status, counts: &Counts<u64>) -> String {
     queries(&mut text, status, counts);
     cache(&mut text, status);
     ring(&mut text, status);
+    nearby(&mut text, status);
     upstreams(&mut text, status);
     text.out
 }
@@ -193,6 +194,33 @@ fn ring(text: &mut Text, status: &Status) {
         totals.reroutes,
     );
     text.counter("repairs_total", "Copies that were found missing or outdated.", totals.repairs);
+}
+
+fn nearby(text: &mut Text, Status { nearby, totals, .. }: &Status) {
+    text.gauge(
+        "near_copies",
+        "Answers held here for a latency bound or a peer's load.",
+        nearby.copies,
+    );
+    text.gauge("near_sources", "Answers that this node looks up at a near holder.", nearby.sources);
+    text.gauge(
+        "dependants",
+        "Nodes that have this one as a source or a parent.",
+        nearby.dependants,
+    );
+    text.gauge("dependants_limit", "This node's capacity.", nearby.capacity);
+    text.gauge("load", "Queries a second from clients and peers, in the last round.", nearby.load);
+    text.gauge(
+        "accepted_ratio",
+        "The part of peers' lookups that this node asks for.",
+        nearby.part,
+    );
+    text.counter(
+        "diverted_total",
+        "Lookups that passed over a holder for its load.",
+        totals.diverted,
+    );
+    text.counter("shed_total", "Copies given away while this node was overloaded.", totals.shed);
 }
 
 fn upstreams(text: &mut Text, status: &Status) {

@@ -49,9 +49,47 @@ pub struct Status {
     pub reload_error: Option<String>,
     pub disagreements: Vec<Disagreement>,
     pub peer_bytes_by_purpose: BTreeMap<String, u64>,
+    pub nearby: Nearby,
     pub totals: Totals,
     pub peers: Vec<Peer>,
     pub upstreams: Vec<Upstream>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Nearby {
+    pub latency_bound_ms: Option<f64>,
+    pub copies: usize,
+    pub sources: usize,
+    pub dependants: usize,
+    pub capacity: usize,
+    /// Queries a second, from clients and peers.
+    pub load: f64,
+    /// Of the lookups that peers could send, the part that this node asks for.
+    pub part: f64,
+}
+
+/// What this node has to do with one object's tree.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Ties {
+    /// `copy`, `asker`, or `root` for an ordinary holder with dependants.
+    pub role: String,
+    /// The parent of a copy, or the source of an asker.
+    pub from: Option<SocketAddr>,
+    pub children: Vec<SocketAddr>,
+    pub askers: usize,
+}
+
+impl From<&node::Ties> for Ties {
+    fn from(ties: &node::Ties) -> Self {
+        let (role, from) = match ties.source {
+            _ if ties.is_copy => ("copy", ties.parent),
+            Some(source) => ("asker", Some(source)),
+            None => ("root", None),
+        };
+        let children = ties.children.iter().map(|child| child.addr).collect();
+        Self { role: role.into(), from: from.map(|peer| peer.addr), children, askers: ties.askers }
+    }
 }
 
 /// Counts since the node started.
@@ -68,6 +106,8 @@ pub struct Totals {
     pub demotions: u64,
     pub repairs: u64,
     pub dropped_updates: u64,
+    pub diverted: u64,
+    pub shed: u64,
     pub dropped_messages: u64,
     pub peer_bytes_sent: u64,
 }
@@ -122,6 +162,7 @@ pub struct Explain {
     /// A string, since it does not fit the numbers of every JSON reader.
     pub version: Option<String>,
     pub queries_per_second: f64,
+    pub nearby: Option<Ties>,
     pub route: Vec<Hop>,
 }
 
@@ -197,6 +238,15 @@ impl Status {
             zones: node.zones,
             own_digest: format!("{:016x}", node.own_digest),
             disk_error: node.disk_fault,
+            nearby: Nearby {
+                latency_bound_ms: node.near.latency_bound.map(millis),
+                copies: node.near.copies,
+                sources: node.near.sources,
+                dependants: node.near.dependants,
+                capacity: node.near.capacity,
+                load: node.near.load,
+                part: node.near.part,
+            },
             totals: Totals {
                 hits: node.hits,
                 fetches: counters.fetches,
@@ -207,6 +257,8 @@ impl Status {
                 demotions: counters.demotions,
                 repairs: counters.repairs,
                 dropped_updates: counters.dropped_updates,
+                diverted: counters.diverted,
+                shed: counters.shed,
                 ..Totals::default()
             },
             peers: node.peers.iter().map(peer).collect(),
@@ -218,12 +270,14 @@ impl Status {
 
 pub(super) fn popularity(node: node::Popularity) -> Value {
     let top = |(key, rate, level): &(Key, f64, _)| json!({ "name": key.name().to_string(), "type": key.rtype().to_string(), "hits_per_second": rate, "level": level });
+    let tied = |ties: &node::Ties| json!({ "name": ties.key.name().to_string(), "type": ties.key.rtype().to_string(), "ties": Ties::from(ties) });
     json!({
         "alpha": node.alpha,
         "curve": node.curve.iter().map(|(rank, rate)| json!({ "rank": rank, "rate": rate })).collect::<Value>(),
         "cutoffs": node.cutoffs,
         "top": node.busiest.iter().map(top).collect::<Value>(),
         "hops": node.hops.iter().map(|hops| (f64::from(*hops) * 1e3).round() / 1e3).collect::<Value>(),
+        "nearby": node.ties.iter().map(tied).collect::<Value>(),
         "round_seconds": node.round_seconds,
     })
 }
@@ -231,11 +285,15 @@ pub(super) fn popularity(node: node::Popularity) -> Value {
 impl Explain {
     /// Every node holds own records, so there is no route.
     pub fn own(key: &Key, zone: Option<&Name>) -> Self {
-        let unrouted = Self::new(key, false, Explanation { route: Vec::new(), complete: true });
+        let unrouted = Self::new(key, false, Explanation::default());
         Self { source: "own".into(), zone: zone.map(Name::to_string), level: Some(0), ..unrouted }
     }
 
-    pub fn new(key: &Key, special: bool, Explanation { route, complete }: Explanation) -> Self {
+    pub fn new(
+        key: &Key,
+        special: bool,
+        Explanation { route, complete, ties }: Explanation,
+    ) -> Self {
         let live =
             route.iter().position(|step| step.holding.is_some_and(|copy| copy.ttl.is_some()));
         let (source, hops) = match live {
@@ -267,6 +325,7 @@ impl Explain {
             level: best.and_then(|copy| copy.level.digits()),
             version: best.map(|copy| copy.version.0.to_string()),
             queries_per_second: best.map_or(0.0, |copy| (f64::from(copy.rate) * 1e4).round() / 1e4),
+            nearby: ties.as_ref().map(Ties::from),
             route: route.iter().map(hop).collect(),
         }
     }

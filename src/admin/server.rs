@@ -83,9 +83,10 @@ pub async fn serve(
         )
         .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
         .route("/metrics", get(scrape))
-        .merge(page::routes())
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
+        .route_layer(middleware::from_fn(refuse_other_sites))
+        .merge(page::routes())
         .fallback(async || Refusal(StatusCode::NOT_FOUND, "no such route".into()))
         .layer(middleware::map_response(harden))
         .with_state(api);
@@ -117,6 +118,18 @@ async fn harden(mut response: Response) -> Response {
         .headers_mut()
         .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
+}
+
+/// A browser says when another site's page has made it ask. A link that a person follows is fine.
+async fn refuse_other_sites(request: extract::Request, next: Next) -> Response {
+    let headers = request.headers();
+    let site = headers.get("sec-fetch-site").map(HeaderValue::as_bytes);
+    if matches!(site, Some(b"cross-site" | b"same-site")) && !headers.contains_key("sec-fetch-user")
+    {
+        return Refusal(StatusCode::FORBIDDEN, "other sites' pages may not ask".into())
+            .into_response();
+    }
+    next.run(request).await
 }
 
 async fn authorise(State(api): State<Api>, request: extract::Request, next: Next) -> Response {

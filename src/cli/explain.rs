@@ -3,6 +3,7 @@
 use super::remote::Remote;
 use super::{row, table};
 use crate::admin::Explain;
+use crate::config::format_list;
 use crate::dns::{Name, Type};
 use crate::error::Result;
 
@@ -67,6 +68,19 @@ fn describe(explain: Explain) -> String {
         };
         let rate = format!("{:.2} queries a second in the ring", explain.queries_per_second);
         facts.extend([row!["level", level], row!["version", version], row!["rate", rate]]);
+    }
+    if let Some(ties) = &explain.nearby {
+        let role = match (ties.role.as_str(), ties.from) {
+            ("asker", Some(source)) => format!("lookups go straight to {source}"),
+            ("copy", Some(parent)) => format!("this node holds a near copy, updated by {parent}"),
+            ("copy", None) => "this node holds a near copy, and is looking for a parent".into(),
+            _ => "this node is the root of a tree".into(),
+        };
+        facts.push(row!["nearby", role]);
+        facts.extend(
+            (!ties.children.is_empty()).then(|| row!["children", format_list(&ties.children)]),
+        );
+        facts.extend((ties.askers > 0).then(|| row!["askers", ties.askers]));
     }
 
     let mut route = vec![row!["HOP", "NODE", "ADDRESS", "COPY"]];

@@ -33,22 +33,22 @@ impl Output {
             .map_err(Error::file("write", path))
     }
 
-    /// The text has a table for each list in `report`, but for those in `unlisted`, and then its
-    /// other fields.
     pub fn show(&self, report: &impl Serialize, unlisted: &[&str], plot: &Plot) -> Result<()> {
-        let mut report = serde_json::to_value(report)
-            .map_err(|cause| Error::system("make the report")(cause.into()))?;
-        round(&mut report);
-        if self.json {
-            print(format_args!("{report:#}"))?
-        } else {
-            print(text(&report, unlisted))?
-        }
+        let report = show(report, unlisted, self.json)?;
         let Some(path) = &self.plot else { return Ok(()) };
         plot::draw(plot, &report)
             .and_then(|svg| std::fs::write(path, svg))
             .map_err(Error::file("write", path))
     }
+}
+
+/// Prints `report`, and returns it as JSON. The text has a table for each of its lists, but for those
+/// in `unlisted`, and then its other fields.
+pub(super) fn show(report: &impl Serialize, unlisted: &[&str], json: bool) -> Result<Value> {
+    let mut report = serde_json::to_value(report)
+        .map_err(|cause| Error::system("make the report")(cause.into()))?;
+    round(&mut report);
+    print(if json { format!("{report:#}") } else { text(&report, unlisted) }).map(|()| report)
 }
 
 fn round(value: &mut Value) {
@@ -62,7 +62,7 @@ fn round(value: &mut Value) {
     }
 }
 
-pub(super) fn text(report: &Value, unlisted: &[&str]) -> String {
+fn text(report: &Value, unlisted: &[&str]) -> String {
     let (mut parts, mut facts) = (Vec::new(), Vec::new());
     for (name, value) in report
         .as_object()

@@ -86,6 +86,10 @@ pub(super) fn check(options: &Options) -> Result<()> {
     let encrypted = [("tls", &config.tls_listen), ("https", &config.https_listen)].into_iter();
     let rules = (encrypted.filter(|(_, addrs)| !addrs.is_empty()))
         .map(|(kind, addrs)| row![kind, list(addrs)])
+        .chain(config.node.latency_bound.map(|bound| row!["latency bound", format!("{bound:?}")]))
+        .chain(config.node.watermarks.map(|marks| {
+            row!["watermarks", format!("{} and {} queries a second", marks.low, marks.high)]
+        }))
         .chain(rules)
         .chain(anchors.map(|anchor| row!["dnssec", anchor]));
     let keys = config.keys.iter().map(|key| row!["tsig key", key.name]);

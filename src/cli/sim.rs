@@ -9,9 +9,10 @@ use clap::{Arg, Args, Subcommand};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::plot::Plot;
-use super::report::{Output, text};
-use crate::config::parse_amount;
+use super::report::{Output, show};
+use crate::config::{parse_amount, parse_bound};
 use crate::error::{Error, Result};
+use crate::node::Settings;
 use crate::sim::{Policy, Progress, QueryList, Setup, scenarios};
 
 #[derive(Subcommand)]
@@ -72,6 +73,24 @@ pub(super) enum Scenario {
         #[command(flatten)]
         demand: Demand,
     },
+    /// Copies under a latency bound, and load under watermarks, on a transit-stub network
+    Nearby {
+        /// Nodes in the ring
+        #[arg(long, value_name = "N", default_value = "1040", value_parser = RangedU64ValueParser::<usize>::new().range(16..=4_096))]
+        nodes: usize,
+        /// The round trip within which every node wants its busy names
+        #[arg(long, value_name = "TIME", default_value = "50ms", value_parser = parse_bound)]
+        latency_bound: Duration,
+        /// Nodes that may depend on one
+        #[arg(long, value_name = "N", default_value_t = Settings::default().capacity, value_parser = RangedU64ValueParser::<usize>::new().range(1..=1_024))]
+        capacity: usize,
+        /// The same seed gives the same run
+        #[arg(long, value_name = "S", default_value_t = 1)]
+        seed: u64,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Seeded mixes of crashes, freezes, loss, partitions and clock skew, with the protocol's promises checked
     Faults {
         /// The first seed
@@ -80,6 +99,9 @@ pub(super) enum Scenario {
         /// How many seeds to run. With one, a failure's whole story is told
         #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u64).range(1..))]
         seeds: u64,
+        /// Give every node a latency bound and watermarks
+        #[arg(long)]
+        nearby: bool,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -178,7 +200,7 @@ impl Demand {
             queries.and_then(|queries| queries.file.as_deref()).map(QueryList::read).transpose()?;
         self.output.prepare()?;
         let Self { objects, alpha, target_hops, rate, hours, seed, .. } = *self;
-        let daemon = crate::node::Settings::default();
+        let daemon = Settings::default();
         Ok(Setup {
             nodes: 1,
             objects,
@@ -304,21 +326,28 @@ pub(super) fn run(scenario: &Scenario) -> Result<()> {
             };
             demand.output.show(&report, &[], &plot)
         }
-        Scenario::Faults { seed, seeds, json } => faults(*seed..seed.saturating_add(*seeds), *json),
+        &Scenario::Nearby { nodes, latency_bound: bound, capacity, seed, json } => {
+            let setup = scenarios::NearbySetup { nodes, bound, capacity, seed };
+            show(&with_progress(|progress| scenarios::nearby(setup, progress)), &["copies"], json)
+                .map(drop)
+        }
+        &Scenario::Faults { seed, seeds, nearby, json } => {
+            faults(seed..seed.saturating_add(seeds), nearby, json)
+        }
     }
 }
 
-fn faults(seeds: std::ops::Range<u64>, json: bool) -> Result<()> {
-    let report = with_progress(|progress| scenarios::faults(seeds, progress));
-    let value = serde_json::json!(report);
+fn faults(seeds: std::ops::Range<u64>, nearby: bool, json: bool) -> Result<()> {
+    let report = with_progress(|progress| scenarios::faults(seeds, nearby, progress));
     if let ([failure], 1, false) = (&report.failures[..], report.seeds, json) {
         super::print(failure.story.join("\n") + "\n")?;
     }
-    super::print(if json { format!("{value:#}") } else { text(&value, &[]) })?;
+    show(&report, &[], json)?;
     match report.failures.first() {
         Some(failure) => Err(Error::Failed(format!(
-            "replay a failure with `beehive sim faults --seed {} --seeds 1`",
-            failure.seed
+            "replay a failure with `beehive sim faults --seed {} --seeds 1{}`",
+            failure.seed,
+            if nearby { " --nearby" } else { "" }
         ))),
         None => Ok(()),
     }

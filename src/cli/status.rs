@@ -69,6 +69,27 @@ fn describe(status: Status) -> String {
             format!("{} secure, {} insecure, {} bogus", seen.secure, seen.insecure, seen.bogus)
         ]
     }));
+    let near = &status.nearby;
+    if near.latency_bound_ms.is_some() || near.copies + near.dependants > 0 {
+        let (copies, sources, dependants) = (near.copies, near.sources, near.dependants);
+        facts.push(row![
+            "nearby",
+            format!(
+                "{copies} copies, {sources} sources; {dependants} of {} dependants",
+                near.capacity
+            )
+        ]);
+    }
+    if near.part < 1.0 {
+        facts.push(row![
+            "load",
+            format!(
+                "{:.0} queries a second; taking {:.0}% of lookups",
+                near.load,
+                100.0 * near.part
+            )
+        ]);
+    }
     let mut parts = vec![table(&facts)];
 
     let differences = status.disagreements.iter().map(|found| {

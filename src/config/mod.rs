@@ -20,7 +20,7 @@ pub use self::keys::parse as parse_keys;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
 pub use self::text::read_text;
 pub use self::values::{
-    Endpoint, format_list, format_size, parse_addr, parse_amount, parse_socket,
+    Endpoint, format_list, format_size, parse_addr, parse_amount, parse_bound, parse_socket,
 };
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
 use crate::dns::{Cookies, Transport, TsigKey};
@@ -28,6 +28,7 @@ use crate::dnssec::Anchors;
 use crate::error::{Error, Result};
 use crate::legacy::{Rules, UpstreamAddr, system_upstreams};
 use crate::node::{Profile, Settings};
+use crate::replication::watermarks::Watermarks;
 use crate::ring::Id;
 use crate::server::{AccessList, ConnectionLimits, Policy, QueryLog, RateLimit};
 use crate::tls::{Authorities, Identity};
@@ -120,6 +121,9 @@ impl Config {
                 hot_rate: options.hot_rate,
                 cache_size: options.cache_size,
                 max_fetches,
+                latency_bound: options.latency_bound,
+                capacity: options.capacity.into(),
+                watermarks: watermarks(options)?,
                 readers: workers + 1,
                 ..Settings::default()
             },
@@ -207,6 +211,9 @@ impl Config {
             ("cache-size", self.node.cache_size.to_string()),
             ("target-hops", self.node.target_hops.to_string()),
             ("hot-rate", self.node.hot_rate.to_string()),
+            ("latency-bound", format!("{:?}", self.node.latency_bound)),
+            ("capacity", self.node.capacity.to_string()),
+            ("a watermark", format!("{:?}", self.node.watermarks)),
             ("cluster-listen, advertise or join", format!("{cluster:?}")),
         ]
     }
@@ -261,6 +268,19 @@ fn rules(options: &Options) -> Result<Rules> {
     let anchors = Anchors::load(&options.trust_anchor, &options.dnssec_exempt)?;
     rules.anchors = options.dnssec.then_some(anchors);
     Ok(rules)
+}
+
+fn watermarks(options: &Options) -> Result<Option<Watermarks>> {
+    match (
+        options.low_watermark.or(options.high_watermark.map(|high| high / 2.0)),
+        options.high_watermark,
+    ) {
+        (None, _) => Ok(None),
+        (Some(low), Some(high)) if low < high => Ok(Some(Watermarks { low, high })),
+        _ => {
+            Err(Error::Usage("--high-watermark must be given, and be above --low-watermark".into()))
+        }
+    }
 }
 
 fn identity(options: &Options) -> Result<Option<Identity>> {

@@ -2,13 +2,15 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, value_parser};
 use tracing::level_filters::LevelFilter;
 
 use super::values::{
-    Endpoint, parse_addr, parse_amount, parse_listen, parse_node_name, parse_size, parse_socket,
+    Endpoint, parse_addr, parse_amount, parse_bound, parse_listen, parse_node_name, parse_size,
+    parse_socket,
 };
 use crate::dns::Name;
 use crate::legacy::{Forward, UpstreamAddr, parse_suffix};
@@ -156,4 +158,20 @@ pub struct Options {
     /// Queries a second per node at which a name goes to every node at once; 0 for never
     #[arg(long, value_name = "QPS", default_value_t = Settings::default().hot_rate, value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
     pub hot_rate: f64,
+
+    /// Keep this node's busy names within this round trip, such as 20ms
+    #[arg(long, value_name = "TIME", value_parser = parse_bound, help_heading = "Ring")]
+    pub latency_bound: Option<Duration>,
+
+    /// Nodes that may depend on this one for near copies
+    #[arg(long, value_name = "N", default_value_t = Settings::default().capacity as u16, value_parser = value_parser!(u16).range(..=1_024), help_heading = "Ring")]
+    pub capacity: u16,
+
+    /// Queries a second at which peers stop sending lookups that another holder can take
+    #[arg(long, value_name = "QPS", value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
+    pub high_watermark: Option<f64>,
+
+    /// Queries a second from which they send fewer [default: half the high watermark]
+    #[arg(long, value_name = "QPS", value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
+    pub low_watermark: Option<f64>,
 }

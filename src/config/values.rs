@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
+use std::time::Duration;
 
 const UNITS: [&str; 5] = ["B", "KB", "MB", "GB", "TB"];
 const MIN_CACHE: f64 = 16.0 * 1024.0;
@@ -38,6 +39,11 @@ pub fn parse_amount(text: &str) -> Result<f64, &'static str> {
     let number =
         text.trim().parse().ok().filter(|number: &f64| number.is_finite() && *number >= 0.0);
     number.ok_or("expected a number that is 0 or more, such as 0.5")
+}
+
+pub fn parse_bound(text: &str) -> Result<Duration, &'static str> {
+    let bound = humantime::parse_duration(text.trim()).ok().filter(|bound| bound.as_secs() < 10);
+    bound.ok_or("expected a time under 10s with its unit, such as 20ms")
 }
 
 /// Bytes. Units are powers of 1,024, however they are spelt: `64m`, `64MB`, `64 MiB`.

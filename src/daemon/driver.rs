@@ -166,6 +166,8 @@ impl Driver {
         if let Some(membership) = self.membership {
             membership.close().await;
         }
+        drop(inputs.saves);
+        self.edits.close().await;
     }
 
     fn on_miss(&mut self, now: Time, Miss { key, client }: Miss) {

@@ -1,9 +1,13 @@
 //! Changes to own records on their way through the node: who waits for each, and the disk.
 
 use std::sync::{Arc, mpsc as blocking};
+use std::thread::JoinHandle;
+use std::time::Duration;
 
 use slab::Slab;
 use tokio::sync::{mpsc, oneshot};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 use tracing::{error, info};
 
 use crate::dns::Rcode;
@@ -18,6 +22,7 @@ use crate::zones::{Edit, Writes};
 /// Updates whose outcome is kept, so that a retransmission or a replay is not applied again.
 const MAX_REMEMBERED: usize = 16_384;
 const MAX_RETRANSMISSIONS: usize = 8;
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 enum Waiter {
     Admin(oneshot::Sender<EditResult>),
@@ -35,6 +40,7 @@ pub(super) struct Edits {
     waiters: Slab<Waiter>,
     updates: Recent<Vec<u8>, Progress>,
     disk: blocking::Sender<Arc<Writes>>,
+    writer: JoinHandle<()>,
     shared: Arc<Shared>,
 }
 
@@ -61,14 +67,26 @@ impl Edits {
                 _ = done.blocking_send(result);
             }
         };
-        std::thread::Builder::new()
+        let writer = std::thread::Builder::new()
             .name("disk".into())
             .spawn(write)
             .map_err(Error::system("start a thread"))?;
         Ok((
-            Self { waiters: Slab::new(), updates: Recent::new(MAX_REMEMBERED), disk, shared },
+            Self {
+                waiters: Slab::new(),
+                updates: Recent::new(MAX_REMEMBERED),
+                disk,
+                writer,
+                shared,
+            },
             results,
         ))
+    }
+
+    /// Lets the database close, so that the next start need not take it for a crash.
+    pub async fn close(self) {
+        drop(self.disk);
+        _ = timeout(CLOSE_TIMEOUT, spawn_blocking(|| self.writer.join())).await;
     }
 
     pub fn save(&self, writes: Arc<Writes>) {

@@ -35,10 +35,18 @@ impl Cookies {
         let theirs = sent.first_chunk()?;
         let made = be32(sent, 12).filter(|made| AGES.contains(&(now.wrapping_sub(*made) as i32)));
         let valid = made.is_some_and(|made| {
-            self.0.iter().any(|key| make(*key, theirs, client, made)[..].ct_eq(sent).into())
+            self.0
+                .iter()
+                .any(|key| make(daily(key, made), theirs, client, made)[..].ct_eq(sent).into())
         });
-        Some((make(*self.0.first()?, theirs, client, now), valid))
+        Some((make(daily(self.0.first()?, now), theirs, client, now), valid))
     }
+}
+
+/// A key must not serve for long (RFC 7873 §7.1), so each day has its own.
+fn daily(key: &SipHasher24, time: u32) -> SipHasher24 {
+    let day = u64::from(time / 86_400);
+    SipHasher24::new_with_keys(key.hash(&day.to_be_bytes()), key.hash(&(!day).to_be_bytes()))
 }
 
 fn make(mut key: SipHasher24, theirs: &[u8; CLIENT_LEN], client: IpAddr, time: u32) -> Cookie {
@@ -67,17 +75,20 @@ mod tests {
 
     #[test]
     fn a_cookie_matches_rfc_9018_and_holds_for_its_client_and_an_hour() {
-        let key =
-            hex::decode("e5e973e5a6b2a43f48e7dc849e37bfcf".repeat(2)).unwrap().try_into().unwrap();
-        let (cookies, client, now) =
-            (Cookies::new(&[key]), "198.51.100.100".parse().unwrap(), 1_559_731_985);
-        let (cookie, valid) =
-            cookies.exchange(&hex::decode("2464c4abcf10c957").unwrap(), client, now).unwrap();
+        let key = hex::decode("e5e973e5a6b2a43f48e7dc849e37bfcf").unwrap().try_into().unwrap();
+        let (theirs, client, now) =
+            (0x2464_c4ab_cf10_c957u64.to_be_bytes(), [198, 51, 100, 100].into(), 1_559_731_985);
+        let published = "2464c4abcf10c957010000005cf79f111f8130c3eee29480";
         assert_eq!(
-            (&*hex::encode(cookie), valid),
-            ("2464c4abcf10c957010000005cf79f111f8130c3eee29480", false)
+            hex::encode(make(SipHasher24::new_with_key(&key), &theirs, client, now)),
+            published
         );
 
+        // An hour later is another day.
+        let (key, now) = ([2; 32], 86_000);
+        let cookies = Cookies::new(&[key]);
+        let (cookie, valid) = cookies.exchange(&theirs, client, now).unwrap();
+        assert!(!valid);
         let holds =
             |cookies: &Cookies, client, now| cookies.exchange(&cookie, client, now).unwrap().1;
         assert!(

@@ -73,8 +73,7 @@ impl Key {
 
     /// Whether an answer with this key may be given for the question `asked`.
     pub fn serves(&self, asked: &Self) -> bool {
-        self == asked
-            || asked.to_buf().checked().is_some_and(|checked| checked.bytes() == self.bytes())
+        asked.to_buf().is_served_by(self.bytes())
     }
 
     /// The same key in an allocation of its own, so that keeping it does not keep an answer.
@@ -122,6 +121,11 @@ impl KeyBuf {
 
     pub fn to_key(&self) -> Key {
         Key(self.bytes().into())
+    }
+
+    /// Whether an answer whose key has these bytes may be given for this question.
+    pub fn is_served_by(&self, key: &[u8]) -> bool {
+        self.bytes() == key || self.checked().is_some_and(|checked| checked.bytes() == key)
     }
 
     /// For a key with CD, the same question without it: that answer suits both kinds of client.

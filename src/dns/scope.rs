@@ -1,7 +1,5 @@
 //! Suffixes whose names are not resolved in the usual way.
 
-use std::num::NonZeroU16;
-
 use foldhash::HashMap;
 use siphasher::sip::SipHasher13;
 
@@ -17,68 +15,52 @@ pub struct Scope {
     pub unshared: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-struct Rule {
-    forward: Option<NonZeroU16>,
-    trust: Option<NonZeroU16>,
-    unshared: bool,
-}
-
 #[derive(Clone, Debug, Default)]
 pub struct Scopes {
-    suffixes: HashMap<Name, Rule>,
-    /// Apart, so that a node whose only rule is the root's anchor looks nothing up.
-    root: Rule,
+    suffixes: HashMap<Name, Scope>,
+    /// Zero on a node that does not validate.
+    trust: u16,
 }
 
-fn hash(bytes: &[u8]) -> Option<NonZeroU16> {
-    NonZeroU16::new((SipHasher13::new().hash(bytes) as u16).max(1))
+/// Never zero.
+fn hash(bytes: &[u8]) -> u16 {
+    (SipHasher13::new().hash(bytes) as u16).max(1)
 }
 
 impl Scopes {
-    pub fn new<'a>(forwarded: impl IntoIterator<Item = &'a Name>, unshared: &[Name]) -> Self {
-        let mut scopes = Self::default();
+    /// `trust` stands for the terms on which answers are validated.
+    pub fn new<'a>(
+        forwarded: impl IntoIterator<Item = &'a Name>,
+        unshared: &[Name],
+        trust: Option<&[u8]>,
+    ) -> Self {
+        let mut suffixes = HashMap::<Name, Scope>::default();
         for suffix in forwarded {
-            scopes.rule(suffix).forward = hash(suffix.wire());
+            suffixes.entry(suffix.clone()).or_default().rules = hash(suffix.wire());
         }
         for suffix in unshared {
-            scopes.rule(suffix).unshared = true;
+            suffixes.entry(suffix.clone()).or_default().unshared = true;
         }
-        scopes
-    }
-
-    /// Sets apart the names under `suffix`, which are validated as `terms` spells out.
-    pub fn set_trust(&mut self, suffix: &Name, terms: &[u8]) {
-        self.rule(suffix).trust = hash(&[b"dnssec", suffix.wire(), terms].concat());
-    }
-
-    fn rule(&mut self, suffix: &Name) -> &mut Rule {
-        if suffix.is_root() {
-            &mut self.root
-        } else {
-            self.suffixes.entry(suffix.clone()).or_default()
-        }
+        Self { suffixes, trust: trust.map_or(0, hash) }
     }
 
     pub fn of(&self, wire: &[u8]) -> Scope {
-        let Rule { forward, trust, unshared } = self.combined(wire);
-        let number = |hash: Option<NonZeroU16>| hash.map_or(0, NonZeroU16::get);
-        Scope { rules: number(forward) ^ number(trust), unshared }
+        let scope = self.by_suffix(wire);
+        Scope { rules: scope.rules ^ self.trust, ..scope }
     }
 
     pub fn is_forwarded(&self, wire: &[u8]) -> bool {
-        self.combined(wire).forward.is_some()
+        self.by_suffix(wire).rules != 0
     }
 
-    /// The longest suffix decides where to forward and what to trust. Any makes a name unshared.
-    fn combined(&self, wire: &[u8]) -> Rule {
+    /// The longest suffix that is forwarded decides where to, and any that is unshared makes it so.
+    fn by_suffix(&self, wire: &[u8]) -> Scope {
         if self.suffixes.is_empty() {
-            return self.root;
+            return Scope::default();
         }
         let rules = suffixes(wire).filter_map(|suffix| self.suffixes.get(suffix));
-        rules.chain([&self.root]).fold(Rule::default(), |longer, rule| Rule {
-            forward: longer.forward.or(rule.forward),
-            trust: longer.trust.or(rule.trust),
+        rules.fold(Scope::default(), |longer, rule| Scope {
+            rules: if longer.rules == 0 { rule.rules } else { longer.rules },
             unshared: longer.unshared || rule.unshared,
         })
     }

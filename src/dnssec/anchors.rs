@@ -9,7 +9,7 @@ use hickory_proto::rr::RecordData;
 
 use super::verify::{decode, to_hickory};
 use crate::config::read_text;
-use crate::dns::{Name, Record, Scopes};
+use crate::dns::{Name, Record};
 use crate::error::{Error, Result};
 use crate::zones::text::parse_anchors;
 
@@ -69,11 +69,12 @@ impl Anchors {
         self.above(name).is_none_or(|(anchor, _)| ancestor.is_within(anchor))
     }
 
-    /// Keeps what is validated with these anchors apart from every other answer in the ring.
-    pub fn mark(&self, scopes: &mut Scopes) {
-        for (suffix, records) in &self.0 {
-            scopes.set_trust(suffix, &records.iter().map(DS::digest).collect::<Vec<_>>().concat());
-        }
+    /// Equal for equal anchors and exemptions. Any of them may decide on an alias from anywhere.
+    pub fn fingerprint(&self) -> Vec<u8> {
+        let parts = self.0.iter().flat_map(|(suffix, records)| {
+            [suffix.wire()].into_iter().chain(records.iter().map(DS::digest))
+        });
+        parts.flatten().copied().collect()
     }
 
     /// Each anchor with its key tags, and each exemption.

@@ -9,6 +9,7 @@ use tokio::sync::{OnceCell, Semaphore};
 use tokio::task::spawn_blocking;
 
 use super::anchors::is_supported;
+use super::proofs::Proved;
 use super::verify::{Checked, Set, data, from_hickory};
 use super::zone::Zone;
 use super::{Anchors, Source};
@@ -97,7 +98,13 @@ impl<S: Source> Chain<'_, S> {
         rcode: Rcode,
         authorities: &[Record],
     ) -> Result<Checked, Failure> {
-        let Some(zone) = self.zone_for(name, rtype, authorities).await? else {
+        // Other signatures here may be for a wildcard alias, by a zone above the one that denies.
+        let soa: Vec<_> = authorities
+            .iter()
+            .filter(|record| record.covers() == Some(Type::SOA))
+            .cloned()
+            .collect();
+        let Some(zone) = self.zone_for(name, rtype, &soa).await? else {
             return Ok(Checked::insecure());
         };
         let (name, authorities) = (name.clone(), authorities.to_vec());
@@ -162,11 +169,11 @@ impl<S: Source> Chain<'_, S> {
         let ttl = |checked: &Checked| fetched.ttl.min(checked.lifetime().unwrap_or(0));
         let Some(set) = Set::split(&answers).into_iter().next() else {
             let name = name.clone();
-            let (checked, cut) = self
+            let (checked, proved) = self
                 .compute(move || parent.check_denial(&name, Type::DS, rcode, &authorities))
                 .await?;
             let link = match rcode {
-                _ if cut || !checked.secure => Link::Insecure,
+                _ if proved != Proved::Securely => Link::Insecure,
                 Rcode::NXDOMAIN => Link::Nothing,
                 _ => Link::SameZone,
             };

@@ -1,6 +1,6 @@
 //! DNSSEC validation of what legacy DNS has said (RFC 4035 §5).
 //!
-//! hickory's validator checks signatures and denials. It is shown one zone at a time, whose keys are
+//! hickory's validator checks the signatures. It is shown one zone at a time, whose keys are
 //! already trusted, and never reaches the network. The chain of trust is followed here, from the
 //! anchor down, so that its links are cached and the work for one answer has a bound.
 //!

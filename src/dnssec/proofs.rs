@@ -1,96 +1,175 @@
-//! What verified NSEC and NSEC3 records say of one name.
+//! What NSEC and NSEC3 records prove (RFC 4035 §5.4, RFC 5155 §8).
 //!
-//! hickory judges a denial as a whole. Opt-out, zone cuts and wildcard answers need this closer look.
+//! hickory's own verdict on a denial is not used. It refuses most wildcard answers under NSEC, and
+//! accepts forgeries: a denial of what a wildcard or a DNAME covers, and opt-out across a secure zone.
 
 use data_encoding::BASE32_DNSSEC;
 use hickory_proto::dnssec::rdata::{NSEC, NSEC3};
-use hickory_proto::rr::{self, RecordData, RecordType, RecordTypeSet};
+use hickory_proto::rr::{self, RecordType, RecordTypeSet};
 
-use super::verify::to_hickory;
-use crate::dns::Name;
+use super::verify::{data, to_hickory};
+use crate::dns::{Name, Rcode, Record, Type};
 
 /// Beyond this a proof is not worth its hashing, and counts as insecure (RFC 9276 §3.2).
-pub(super) const MAX_ITERATIONS: u16 = 150;
+const MAX_ITERATIONS: u16 = 150;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
-    /// It exists, and so may names below it.
-    Plain,
-    Delegation,
-    /// It has a DNAME.
-    Rewritten,
+pub(super) enum Proved {
+    Securely,
+    /// The same, and the name is a delegation.
+    AtCut,
+    /// Only that an unsigned zone may lie there (RFC 5155 §9.2).
+    Insecurely,
+}
+
+enum Standing<'a> {
+    /// With its types; an empty non-terminal has none.
+    Exists(Option<&'a RecordTypeSet>),
+    /// A record names it or something below it, and does not say what it has.
+    Implied,
     Absent,
-    /// It is absent, or else an unsigned delegation (RFC 5155 §6).
+    /// It is absent, or else an unsigned delegation.
     OptedOut,
 }
 
 /// Records of one zone, whose signatures hold.
-pub(super) struct Proofs(pub Vec<rr::Record>);
+pub(super) struct Proofs {
+    apex: Name,
+    plain: Vec<(rr::Name, NSEC)>,
+    /// By the hash in their owner name. All have the same salt and iterations.
+    hashed: Vec<(Vec<u8>, NSEC3)>,
+}
 
 impl Proofs {
-    pub fn are_too_costly(&self) -> bool {
-        let mut hashed = self.0.iter().filter_map(|record| NSEC3::try_borrow(&record.data));
-        hashed.any(|nsec3| nsec3.iterations() > MAX_ITERATIONS)
+    pub fn new(apex: Name) -> Self {
+        Self { apex, plain: Vec::new(), hashed: Vec::new() }
     }
 
-    pub fn standing(&self, name: &Name) -> Option<Standing> {
-        let name = to_hickory(name);
-        let plain =
-            |record: &rr::Record| by_nsec(&record.name, NSEC::try_borrow(&record.data)?, &name);
-        let hashed =
-            |record: &rr::Record| by_nsec3(&record.name, NSEC3::try_borrow(&record.data)?, &name);
-        self.0.iter().find_map(|record| plain(record).or_else(|| hashed(record)))
+    pub fn add(&mut self, record: &Record) {
+        let owner = to_hickory(&record.name);
+        let hash = owner.iter().next().and_then(|label| BASE32_DNSSEC.decode(label).ok());
+        let alike = |new: &NSEC3| {
+            self.hashed
+                .iter()
+                .all(|(_, old)| (old.salt(), old.iterations()) == (new.salt(), new.iterations()))
+        };
+        self.hashed.extend(hash.zip(data(record).filter(alike)));
+        self.plain.extend(data(record).map(|nsec| (owner, nsec)));
     }
 
-    pub fn exists(&self, name: &Name) -> bool {
-        !matches!(self.standing(name), None | Some(Standing::Absent | Standing::OptedOut))
-    }
-
-    /// The standing of the nearest ancestor of `name` that is shown to exist, and that of the name
-    /// just below it on the way (RFC 5155 §8.3).
-    pub fn encloser(&self, name: &Name, apex: &Name) -> Option<(Standing, Option<Standing>)> {
-        let mut below = None;
-        for ancestor in name.lineage().take_while(|ancestor| ancestor.is_within(apex)) {
-            match self.standing(&ancestor) {
-                unproved @ (None | Some(Standing::Absent | Standing::OptedOut)) => below = unproved,
-                Some(exists) => return Some((exists, below)),
+    /// That `name` has no `rtype`, or with NXDOMAIN that it does not exist.
+    pub fn denial(&self, name: &Name, rtype: Type, rcode: Rcode) -> Option<Proved> {
+        let lacks = |types: Option<&RecordTypeSet>| {
+            // A parent speaks at a cut only for DS, and the child for all else (RFC 6840 §4.1).
+            let other_side = if rtype == Type::DS { has(types, Type::SOA) } else { is_cut(types) };
+            rcode == Rcode::NOERROR && !has(types, rtype) && !has(types, Type::CNAME) && !other_side
+        };
+        let mut below = match self.standing(name) {
+            Some(Standing::Exists(types)) => {
+                return lacks(types).then_some(if is_cut(types) {
+                    Proved::AtCut
+                } else {
+                    Proved::Securely
+                });
+            }
+            other => other,
+        };
+        for ancestor in name.lineage().skip(1).take_while(|ancestor| ancestor.is_within(&self.apex))
+        {
+            match (self.standing(&ancestor), below) {
+                (Some(Standing::Exists(types)), _) if hides_below(types) => return None,
+                (Some(Standing::Exists(_) | Standing::Implied), Some(Standing::OptedOut)) => {
+                    return Some(Proved::Insecurely);
+                }
+                (Some(Standing::Exists(_) | Standing::Implied), Some(Standing::Absent)) => {
+                    let holds = match self
+                        .standing(&Name::from_wire(&[b"\x01*", ancestor.wire()].concat())?)?
+                    {
+                        Standing::Exists(types) => lacks(types),
+                        Standing::Absent | Standing::OptedOut => rcode == Rcode::NXDOMAIN,
+                        Standing::Implied => false,
+                    };
+                    return holds.then_some(Proved::Securely);
+                }
+                (Some(Standing::Exists(_) | Standing::Implied), _) => return None,
+                (standing, _) => below = standing,
             }
         }
         None
     }
+
+    /// That a wildcard with this many `labels` beside its star applies to `name` (RFC 4035 §5.3.4).
+    pub fn wildcard(&self, name: &Name, labels: u8) -> Option<Proved> {
+        let way: Vec<_> = name.lineage().collect();
+        let next_closer = way.iter().nth_back(usize::from(labels) + 1);
+        match self.standing(
+            next_closer.filter(|name| **name != self.apex && name.is_within(&self.apex))?,
+        )? {
+            Standing::Absent => Some(Proved::Securely),
+            Standing::OptedOut => Some(Proved::Insecurely),
+            Standing::Exists(_) | Standing::Implied => None,
+        }
+    }
+
+    fn standing(&self, name: &Name) -> Option<Standing<'_>> {
+        let (apex, name) = (*name == self.apex, to_hickory(name));
+        match self.hashed.first() {
+            Some((_, costly)) if costly.iterations() > MAX_ITERATIONS => {
+                Some(if apex { Standing::Implied } else { Standing::OptedOut })
+            }
+            Some((_, first)) => self.by_hash(
+                first.hash_algorithm().hash(first.salt(), &name, first.iterations()).ok()?.as_ref(),
+            ),
+            None => self.by_name(&name),
+        }
+    }
+
+    fn by_hash(&self, hash: &[u8]) -> Option<Standing<'_>> {
+        if let Some((_, matching)) = self.hashed.iter().find(|(owner, _)| owner == hash) {
+            return Some(Standing::Exists(Some(matching.type_set())));
+        }
+        let (_, covering) = self
+            .hashed
+            .iter()
+            .find(|(owner, nsec3)| between(&owner[..], hash, nsec3.next_hashed_owner_name()))?;
+        Some(if covering.opt_out() { Standing::OptedOut } else { Standing::Absent })
+    }
+
+    fn by_name(&self, name: &rr::Name) -> Option<Standing<'_>> {
+        if let Some((_, matching)) = self.plain.iter().find(|(owner, _)| owner == name) {
+            return Some(Standing::Exists(Some(matching.type_set())));
+        }
+        let covers = |(owner, nsec): &&(rr::Name, NSEC)| {
+            between(owner, name, nsec.next_domain_name())
+                && !(owner.zone_of(name) && hides_below(Some(nsec.type_set())))
+        };
+        let implies = |(owner, nsec): &(rr::Name, NSEC)| {
+            name.zone_of(owner) || name.zone_of(nsec.next_domain_name())
+        };
+        match self.plain.iter().find(covers) {
+            Some((_, nsec)) if name.zone_of(nsec.next_domain_name()) => {
+                Some(Standing::Exists(None))
+            }
+            Some(_) => Some(Standing::Absent),
+            None => self.plain.iter().any(implies).then_some(Standing::Implied),
+        }
+    }
 }
 
-fn by_types(types: &RecordTypeSet) -> Standing {
-    if types.contains(RecordType::NS) && !types.contains(RecordType::SOA) {
-        Standing::Delegation
-    } else if types.contains(RecordType::DNAME) {
-        Standing::Rewritten
-    } else {
-        Standing::Plain
-    }
+fn has(types: Option<&RecordTypeSet>, rtype: Type) -> bool {
+    types.is_some_and(|types| types.contains(RecordType::from(rtype.0)))
+}
+
+fn is_cut(types: Option<&RecordTypeSet>) -> bool {
+    has(types, Type::NS) && !has(types, Type::SOA)
+}
+
+/// Whether the zone has no say over the names below one with these types.
+fn hides_below(types: Option<&RecordTypeSet>) -> bool {
+    is_cut(types) || has(types, Type::DNAME)
 }
 
 /// The last record of a chain leads back to the first.
 fn between<T: Ord + ?Sized>(owner: &T, point: &T, next: &T) -> bool {
     if owner < next { owner < point && point < next } else { owner < point || point < next }
-}
-
-fn by_nsec(owner: &rr::Name, nsec: &NSEC, name: &rr::Name) -> Option<Standing> {
-    let (next, own) = (nsec.next_domain_name(), by_types(nsec.type_set()));
-    if owner == name {
-        return Some(own);
-    }
-    // Below a cut or a DNAME this zone has no say (RFC 6840 §4.1).
-    let covers = between(owner, name, next) && (own == Standing::Plain || !owner.zone_of(name));
-    covers.then(|| if name.zone_of(next) { Standing::Plain } else { Standing::Absent })
-}
-
-fn by_nsec3(owner: &rr::Name, nsec3: &NSEC3, name: &rr::Name) -> Option<Standing> {
-    let hash = nsec3.hash_algorithm().hash(nsec3.salt(), name, nsec3.iterations()).ok()?;
-    let own = BASE32_DNSSEC.decode(&owner.iter().next()?.to_ascii_lowercase()).ok()?;
-    if own == hash.as_ref() {
-        return Some(by_types(nsec3.type_set()));
-    }
-    between(&own[..], hash.as_ref(), nsec3.next_hashed_owner_name())
-        .then(|| if nsec3.opt_out() { Standing::OptedOut } else { Standing::Absent })
 }

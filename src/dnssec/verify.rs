@@ -118,15 +118,11 @@ pub(super) fn data<T: RecordData + Clone>(record: &Record) -> Option<T> {
     T::try_borrow(&decode(record)?).cloned()
 }
 
-/// Only what hickory has to look into is decoded. The rest stays in the bytes that were signed,
-/// since it cannot decode every record, nor write back unchanged all that it can.
-pub(super) fn convert(record: &Record, readable: &[Type]) -> rr::Record {
-    let opaque = || {
-        let bytes = record.rtype.canonical(&record.data);
-        let rdata = if bytes.is_empty() { rdata::NULL::new() } else { rdata::NULL::with(bytes) };
-        RData::Unknown { code: record.rtype.0.into(), rdata }
-    };
-    let data =
-        readable.contains(&record.rtype).then(|| decode(record)).flatten().unwrap_or_else(opaque);
+/// The data stays in the bytes that were signed: hickory cannot decode every record, nor write
+/// back unchanged all that it can.
+pub(super) fn convert(record: &Record) -> rr::Record {
+    let bytes = record.rtype.canonical(&record.data);
+    let rdata = if bytes.is_empty() { rdata::NULL::new() } else { rdata::NULL::with(bytes) };
+    let data = RData::Unknown { code: record.rtype.0.into(), rdata };
     rr::Record::from_rdata(to_hickory(&record.name), record.ttl, data)
 }

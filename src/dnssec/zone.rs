@@ -6,27 +6,29 @@ use futures_util::future::{Ready, ready};
 use futures_util::stream::{Once, once};
 use futures_util::{FutureExt, StreamExt};
 use hickory_proto::dnssec::rdata::{DNSKEY, DS, RRSIG};
-use hickory_proto::dnssec::{DigestType, Proof, TrustAnchors, Verifier};
+use hickory_proto::dnssec::{Algorithm, DigestType, PublicKey, TrustAnchors, Verifier};
 use hickory_proto::op::{DnsRequest, DnsRequestOptions, DnsResponse, Message, OpCode, Query};
-use hickory_proto::rr::{self, DNSClass, RecordData, RecordType};
+use hickory_proto::rr::{self, DNSClass, RData, RecordData, RecordType};
 use hickory_resolver::net::dnssec::DnssecDnsHandle;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::net::xfer::DnsHandle;
 use hickory_resolver::net::{DnsError, NetError};
 
-use super::proofs::{MAX_ITERATIONS, Proofs, Standing};
-use super::verify::{Checked, Set, convert, data, from_hickory, to_hickory, window};
+use super::proofs::{Proofs, Proved};
+use super::verify::{Checked, Set, convert, data, to_hickory, window};
 use crate::dns::{Ede, Name, Rcode, Record, Type};
 
 /// These bound the work that a hostile zone can cause (CVE-2023-50387). Honest zones stay far below.
 const MAX_KEYS: usize = 16;
+const MAX_KEY_BYTES: usize = 4_608;
+const MAX_COLLISIONS: usize = 2;
 const MAX_SIGNATURES: usize = 4;
 const MAX_PROOF_SETS: usize = 8;
 
 #[derive(Clone)]
 pub(super) struct Zone {
     pub apex: Name,
-    keys: Vec<Record>,
+    keys: Vec<DNSKEY>,
     /// When the first signature expires, of those from the anchor down to these keys.
     pub expiry: u64,
 }
@@ -38,20 +40,22 @@ impl Zone {
         // SHA-1 counts only where there is nothing better (RFC 4509 §3).
         let weak = |ds: &DS| ds.digest_type() == DigestType::SHA1;
         let only_weak = delegation.iter().all(weak);
-        let usable = |record: &&Record| {
-            data::<DNSKEY>(record).is_some_and(|key| key.zone_key() && !key.revoke())
+        let mut bytes = 0;
+        let usable =
+            |key: &DNSKEY| key.zone_key() && !key.revoke() && key.algorithm().is_supported();
+        let fits = |key: &DNSKEY| {
+            bytes += key.public_key().public_bytes().len();
+            bytes <= MAX_KEY_BYTES
         };
-        let all: Vec<_> = keys.0.iter().filter(usable).take(MAX_KEYS).cloned().collect();
-        let is_named = |key: &DNSKEY| {
-            let fits = |ds: &&DS| {
-                key.calculate_key_tag().ok() == Some(ds.key_tag())
-                    && key.algorithm() == ds.algorithm()
-            };
-            let named = delegation.iter().filter(|ds| only_weak || !weak(ds)).filter(fits);
-            named.take(MAX_KEYS).any(|ds| ds.covers(&name, key).unwrap_or(false))
+        let all: Vec<DNSKEY> =
+            keys.0.iter().filter_map(data).filter(usable).take_while(fits).take(MAX_KEYS).collect();
+        let is_named = |key: &&DNSKEY| {
+            let named = delegation
+                .iter()
+                .filter(|ds| (only_weak || !weak(ds)) && is_key(key, ds.key_tag(), ds.algorithm()));
+            named.take(2 * MAX_COLLISIONS).any(|ds| ds.covers(&name, key).unwrap_or(false))
         };
-        let entries =
-            all.iter().filter(|key| data(key).as_ref().is_some_and(is_named)).cloned().collect();
+        let entries = all.iter().filter(is_named).cloned().collect();
         let entry = Self { apex, keys: entries, expiry };
         if entry.keys.is_empty() {
             return Err(Ede::DNSKEY_MISSING);
@@ -62,26 +66,16 @@ impl Zone {
     /// hickory's validator would take any set of trusted keys as complete, signed or not.
     fn check_keys(&self, set: &Set) -> Result<Checked, Ede> {
         let name = to_hickory(&set.first().name);
-        let records: Vec<_> = set.0.iter().map(|record| convert(record, &[])).collect();
-        let signatures = self.signatures(set).filter_map(data::<RRSIG>).filter(|signature| {
-            matches!(window(signature), (0.., 0..))
-                && signature.input().num_labels == name.num_labels()
-        });
-        let keys: Vec<DNSKEY> = self.keys.iter().filter_map(data).collect();
-        for signature in signatures {
-            let input = signature.input();
-            let fits = |key: &&DNSKEY| {
-                key.calculate_key_tag().ok() == Some(input.key_tag)
-                    && key.algorithm() == input.algorithm
+        let records: Vec<_> = set.0.iter().map(convert).collect();
+        let holds = |signature: &RRSIG| {
+            let verifies = |key: &DNSKEY| {
+                key.verify_rrsig(&name, DNSClass::IN, signature, records.iter()).is_ok()
             };
-            let holds = |key: &DNSKEY| {
-                key.verify_rrsig(&name, DNSClass::IN, &signature, records.iter()).is_ok()
-            };
-            if keys.iter().filter(fits).take(2).any(holds) {
-                return Ok(self.rests_on(&signature));
-            }
-        }
-        Err(set.fault())
+            signature.input().num_labels == name.num_labels()
+                && self.signers(signature).any(verifies)
+        };
+        let signature = self.signatures(set).find(holds).ok_or_else(|| set.fault())?;
+        Ok(self.rests_on(&signature))
     }
 
     /// With `authorities`, for the proof that a wildcard was in order.
@@ -90,68 +84,52 @@ impl Zone {
         if *rtype == Type::DNSKEY {
             return self.check_keys(set);
         }
-        let (message, _) = self.examine(name, *rtype, Rcode::NOERROR, Some(set), &[]);
-        let signature = proven_signatures(&message.answers).next().ok_or_else(|| set.fault())?.1;
-        let (mut checked, labels) = (self.rests_on(signature), signature.input().num_labels);
-        if labels >= to_hickory(name).num_labels() {
-            return Ok(checked);
+        let signature = self.verify(set).ok_or_else(|| set.fault())?;
+        let (mut checked, labels) = (self.rests_on(&signature), signature.input().num_labels);
+        if labels < to_hickory(name).num_labels() {
+            let proved = self.proofs(authorities, &mut checked).wildcard(name, labels);
+            let proved = proved.filter(|_| !matches!(*rtype, Type::DS | Type::DNAME));
+            checked.secure = proved.ok_or(Ede::NSEC_MISSING)? == Proved::Securely;
         }
-        // It came from a wildcard, so no nearer name may exist (RFC 4035 §5.3.4). hickory asks
-        // instead that the wildcard be absent, which refuses the usual case.
-        let depth = name.lineage().count() - 1;
-        let next_closer = name.lineage().nth(depth - usize::from(labels) - 1);
-        let next_closer =
-            next_closer.filter(|name| *name != self.apex && name.is_within(&self.apex));
-        let (message, _) = self.examine(name, *rtype, Rcode::NOERROR, None, authorities);
-        let proofs = self.take_proofs(message, &mut checked);
-        match proofs
-            .are_too_costly()
-            .then_some(Standing::OptedOut)
-            .or_else(|| proofs.standing(&next_closer?))
-        {
-            _ if matches!(*rtype, Type::DS | Type::DNAME) => Err(Ede::BOGUS),
-            Some(Standing::Absent) => Ok(checked),
-            Some(Standing::OptedOut) => Ok(Checked { secure: false, ..checked }),
-            _ => Err(Ede::NSEC_MISSING),
-        }
+        Ok(checked)
     }
 
-    /// Also says whether `name` is a delegation.
     pub fn check_denial(
         &self,
         name: &Name,
         rtype: Type,
         rcode: Rcode,
         authorities: &[Record],
-    ) -> Result<(Checked, bool), Ede> {
-        let (message, verdict) = self.examine(name, rtype, rcode, None, authorities);
+    ) -> Result<(Checked, Proved), Ede> {
         let mut checked = Checked { expiry: self.expiry, ..Checked::secure() };
-        let proofs = self.take_proofs(message, &mut checked);
-        let unproven = |set: &Set| !checked.vouches_for(set.first());
-        let sets = Set::split(authorities);
-        let fault = sets.iter().find(|set| unproven(set)).map_or(Ede::NSEC_MISSING, Set::fault);
-        if sets.iter().any(|set| set.first().rtype == Type::SOA && unproven(set)) {
-            return Err(fault);
-        }
-        if proofs.are_too_costly() {
-            return Ok((Checked { secure: false, ..checked }, false));
-        }
-        match proofs.encloser(name, &self.apex) {
-            // An unsigned zone may lie there, so nothing is proved (RFC 5155 §9.2).
-            Some((Standing::Plain, Some(Standing::OptedOut))) => {
-                Ok((Checked { secure: false, ..checked }, false))
+        let proved = self.proofs(authorities, &mut checked).denial(name, rtype, rcode);
+        // The SOA comes first.
+        let unproven =
+            Set::split(authorities).into_iter().find(|set| !checked.vouches_for(set.first()));
+        let proved =
+            proved.filter(|_| unproven.as_ref().is_none_or(|set| set.first().rtype != Type::SOA));
+        let proved = proved.ok_or_else(|| unproven.map_or(Ede::NSEC_MISSING, |set| set.fault()))?;
+        Ok((Checked { secure: proved != Proved::Insecurely, ..checked }, proved))
+    }
+
+    /// The sets among `authorities` that this zone has signed, each noted in `checked`.
+    fn proofs(&self, authorities: &[Record], checked: &mut Checked) -> Proofs {
+        let mut proofs = Proofs::new(self.apex.clone());
+        let is_single = |set: &Set| set.0.get(1).is_some_and(|second| second.rtype == Type::RRSIG);
+        let sets = Set::split(authorities)
+            .into_iter()
+            .filter(|set| is_single(set) && self.signatures(set).next().is_some());
+        for set in sets.take(MAX_PROOF_SETS) {
+            let labels = to_hickory(&set.first().name).num_labels();
+            if let Some(signature) =
+                self.verify(&set).filter(|signature| signature.input().num_labels == labels)
+            {
+                checked.and(self.rests_on(&signature));
+                checked.proven.push((set.first().name.clone(), set.first().rtype));
+                proofs.add(set.first());
             }
-            _ if verdict != Proof::Secure => Err(fault),
-            _ if proofs.exists(name) => {
-                Ok((checked, proofs.standing(name) == Some(Standing::Delegation)))
-            }
-            // hickory lets a DNAME's record deny the names that it rewrites (RFC 6672 §5.3.2).
-            Some((Standing::Rewritten | Standing::Delegation, _)) => Err(Ede::BOGUS),
-            Some((Standing::Plain, Some(Standing::Absent))) => Ok((checked, false)),
-            // And it takes opt-out at the name for proof, though a secure zone may lie between.
-            _ if proofs.standing(name) == Some(Standing::OptedOut) => Err(Ede::NSEC_MISSING),
-            _ => Ok((checked, false)),
         }
+        proofs
     }
 
     fn rests_on(&self, signature: &RRSIG) -> Checked {
@@ -159,86 +137,70 @@ impl Zone {
         Checked { expiry: checked.expiry.min(self.expiry), ..checked }
     }
 
-    /// Those of `set` that this zone claims to have made, with an algorithm that can be checked.
-    fn signatures<'a>(&self, set: &'a Set) -> impl Iterator<Item = &'a Record> {
+    fn signers<'a>(&'a self, signature: &'a RRSIG) -> impl Iterator<Item = &'a DNSKEY> {
+        let input = signature.input();
+        self.keys
+            .iter()
+            .filter(|key| is_key(key, input.key_tag, input.algorithm))
+            .take(MAX_COLLISIONS)
+    }
+
+    /// Those of `set` that are in date, and claim to be by one of this zone's keys.
+    fn signatures(&self, set: &Set) -> impl Iterator<Item = RRSIG> {
         let apex = to_hickory(&self.apex);
-        let ours = move |signature: RRSIG| {
-            signature.input().signer_name == apex && signature.input().algorithm.is_supported()
+        let plausible = move |signature: &RRSIG| {
+            signature.input().signer_name == apex
+                && matches!(window(signature), (0.., 0..))
+                && self.signers(signature).next().is_some()
         };
         set.0
             .iter()
-            .filter(move |record| record.rtype == Type::RRSIG && data(record).is_some_and(&ours))
+            .filter(|record| record.rtype == Type::RRSIG)
+            .filter_map(data)
+            .filter(plausible)
             .take(MAX_SIGNATURES)
     }
 
-    fn take_proofs(&self, mut message: Message, checked: &mut Checked) -> Proofs {
-        for (owner, signature) in proven_signatures(&message.authorities) {
-            checked.and(self.rests_on(signature));
-            checked.proven.extend(
-                from_hickory(owner)
-                    .map(|owner| (owner, Type(signature.input().type_covered.into()))),
-            );
-        }
-        message.authorities.retain(|record| record.proof.is_secure());
-        Proofs(message.authorities)
-    }
-
-    /// Runs hickory's validator on one response. Returns its records, each marked with its proof,
-    /// and the verdict on it as a denial.
-    fn examine(
-        &self,
-        name: &Name,
-        rtype: Type,
-        rcode: Rcode,
-        answer: Option<&Set>,
-        authorities: &[Record],
-    ) -> (Message, Proof) {
-        let records = |set: &Set, readable: &[Type]| -> Vec<rr::Record> {
-            let data = set.0.iter().filter(|record| record.rtype != Type::RRSIG);
-            data.chain(self.signatures(set)).map(|record| convert(record, readable)).collect()
+    /// Runs hickory's validator on one set, and returns the signature that holds.
+    fn verify(&self, set: &Set) -> Option<RRSIG> {
+        let (name, apex) = (to_hickory(&set.first().name), to_hickory(&self.apex));
+        let record = |name: &rr::Name, data: RData| {
+            rr::Record::from_rdata(name.clone(), set.first().ttl, data)
         };
-        let mut response = reply(&Query::query(to_hickory(name), rtype.0.into()));
-        response.metadata.response_code = rcode.0.into();
-        response.answers = answer.map_or_else(Vec::new, |set| records(set, &[Type::RRSIG]));
-        let sets = Set::split(authorities);
-        for set in
-            sets.iter().filter(|set| self.signatures(set).next().is_some()).take(MAX_PROOF_SETS)
-        {
-            response.authorities.extend(records(set, &[Type::RRSIG, Type::NSEC, Type::NSEC3]));
-        }
-
-        let apex = to_hickory(&self.apex);
-        let (mut keys, mut anchors) =
-            (reply(&Query::query(apex.clone(), RecordType::DNSKEY)), TrustAnchors::empty());
-        keys.answers = self.keys.iter().map(|key| convert(key, &[Type::DNSKEY])).collect();
-        for key in keys.answers.iter().filter_map(|key| DNSKEY::try_borrow(&key.data)) {
+        let question = Query::query(name.clone(), set.first().rtype.0.into());
+        let (mut response, mut keys) =
+            (reply(&question), reply(&Query::query(apex.clone(), RecordType::DNSKEY)));
+        response
+            .add_answers(set.0.iter().filter(|record| record.rtype != Type::RRSIG).map(convert));
+        response.add_answers(
+            self.signatures(set).map(|signature| record(&name, signature.into_rdata())),
+        );
+        let mut anchors = TrustAnchors::empty();
+        for key in &self.keys {
             anchors.insert_with_name(key.public_key(), (&apex).into());
+            keys.add_answer(record(&apex, key.clone().into_rdata()));
         }
-        let question = response.queries[0].clone();
         let validator = DnssecDnsHandle::with_trust_anchor(
             Prepared(Arc::new([response, keys])),
             Arc::new(anchors),
-        )
-        .validation_cache_size(1)
-        .nsec3_iteration_limits(Some(MAX_ITERATIONS), Some(u16::MAX));
-        match validator
-            .lookup(question.clone(), DnsRequestOptions::default())
+        );
+        // `Ok` may hold bogus records, and a wildcard is an error for want of its proof.
+        let response = match validator
+            .lookup(question, DnsRequestOptions::default())
             .next()
-            .now_or_never()
-            .flatten()
+            .now_or_never()??
         {
-            Some(Ok(response)) => (response.into_message(), Proof::Secure),
-            Some(Err(NetError::Dns(DnsError::Nsec { response, proof, .. }))) => {
-                (response.into_message(), proof)
-            }
-            _ => (reply(&question), Proof::Bogus),
-        }
+            Ok(response) => response,
+            Err(NetError::Dns(DnsError::Nsec { response, .. })) => *response,
+            Err(_) => return None,
+        };
+        let mut proven = response.answers.iter().filter(|record| record.proof.is_secure());
+        proven.find_map(|record| RRSIG::try_borrow(&record.data)).cloned()
     }
 }
 
-fn proven_signatures(records: &[rr::Record]) -> impl Iterator<Item = (&rr::Name, &RRSIG)> {
-    let proven = records.iter().filter(|record| record.proof.is_secure());
-    proven.filter_map(|record| Some((&record.name, RRSIG::try_borrow(&record.data)?)))
+fn is_key(key: &DNSKEY, tag: u16, algorithm: Algorithm) -> bool {
+    key.algorithm() == algorithm && key.calculate_key_tag().ok() == Some(tag)
 }
 
 fn reply(question: &Query) -> Message {

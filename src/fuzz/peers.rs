@@ -1,11 +1,13 @@
 //! Peer messages, decoded and then given to a node that is at work.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::files::{ZONE, read_zone};
 use super::wire::serve;
 use crate::dns::{Answer, Content, Fetched, Key, Name, Rcode, Record, Type};
 use crate::node::{Action, ClientId, Envelope, Node, Outcome, Settings};
+use crate::replication::watermarks::Watermarks;
 use crate::ring::{Id, Peer};
 use crate::time::Time;
 use crate::zones::Edit;
@@ -31,7 +33,13 @@ impl Busy {
     fn new(number: u8) -> Self {
         let (now, settings) = (
             Time::ZERO + Duration::from_secs(1 << 20),
-            Settings { backups: 0, ..Settings::default() },
+            Settings {
+                backups: 1,
+                target_hops: 9.0,
+                latency_bound: Some(Duration::ZERO),
+                watermarks: Some(Watermarks { low: 1.0, high: 2.0 }),
+                ..Settings::default()
+            },
         );
         let mut node = Node::new(peer(number), settings, 1, now, 1 << 50);
         node.set_seeds(now, &[peer(1).addr, peer(3).addr]);
@@ -54,14 +62,14 @@ impl Busy {
         }
     }
 
-    /// Returns what it has sent.
-    fn wait(&mut self, span: Duration) -> Vec<Envelope> {
+    /// Returns what it has sent, and where.
+    fn wait(&mut self, span: Duration) -> Vec<(SocketAddr, Envelope)> {
         self.now = self.now + span;
         self.node.tick(self.now);
         let mut sent = Vec::new();
         while let Some(action) = self.node.poll() {
             match action {
-                Action::Send { envelope, .. } => sent.push(envelope),
+                Action::Send { to, envelope } => sent.push((to, envelope)),
                 Action::Fetch(key) => {
                     let content = Content::new(
                         Rcode::NOERROR,
@@ -81,20 +89,23 @@ impl Busy {
         sent
     }
 
-    fn step(&mut self, from: Peer, envelopes: Vec<Envelope>) -> Vec<Envelope> {
-        envelopes.into_iter().for_each(|envelope| self.node.receive(self.now, from, envelope));
+    /// Each message comes with the number of its sender.
+    fn step(&mut self, inbox: Vec<(u8, Envelope)>) -> Vec<(SocketAddr, Envelope)> {
+        inbox
+            .into_iter()
+            .for_each(|(from, envelope)| self.node.receive(self.now, peer(from % 4), envelope));
         self.work();
         self.wait(STEP)
     }
 }
 
-/// The input is what one peer sends: a list of messages for each step.
+/// The input is what its peers send: a list of messages for each step.
 pub fn receive(mut bytes: &[u8]) -> bool {
     let mut busy = Busy::new(1);
     for _ in 0..STEPS {
         let Ok((envelopes, rest)) = postcard::take_from_bytes(bytes) else { break };
         bytes = rest;
-        busy.step(peer(3), envelopes);
+        busy.step(envelopes);
     }
     AFTERMATH.into_iter().for_each(|span| drop(busy.wait(span)));
     for name in ["z", "a.z", "ns.z", "x.w.z"] {
@@ -104,16 +115,20 @@ pub fn receive(mut bytes: &[u8]) -> bool {
     bytes.is_empty()
 }
 
-/// What a real peer says, cut off at several points.
+/// What two real peers say, cut off at several points.
 pub fn conversations() -> Vec<Vec<u8>> {
-    let (mut ours, mut theirs) = (Busy::new(1), Busy::new(3));
-    let (mut said, mut seeds, mut replies) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut nodes, mut inboxes) = ([1, 2, 3].map(Busy::new), <[Vec<_>; 3]>::default());
+    let (mut said, mut seeds) = (Vec::new(), Vec::new());
     for step in 1..=STEPS {
-        let envelopes = theirs.step(peer(1), replies);
-        said.extend(postcard::to_stdvec(&envelopes).unwrap());
-        replies = ours.step(peer(3), envelopes);
+        said.extend(postcard::to_stdvec(&inboxes[0]).unwrap());
+        for ((from, node), inbox) in (1..).zip(&mut nodes).zip(std::mem::take(&mut inboxes)) {
+            for (to, envelope) in node.step(inbox) {
+                inboxes[(1..).position(|number| peer(number).addr == to).unwrap()]
+                    .push((from, envelope));
+            }
+        }
         seeds.extend(step.is_multiple_of(8).then(|| said.clone()));
     }
-    assert_eq!(ours.node.status().zones, 1, "the two have met");
+    assert_eq!(nodes[0].node.status().ring_size, 3);
     seeds
 }

@@ -1,6 +1,7 @@
 //! DNS messages from clients and from upstreams.
 
-use hickory_proto::op::{Message, OpCode};
+use hickory_proto::op::{Edns, Message, OpCode};
+use hickory_proto::rr::rdata::opt::EdnsCode;
 
 use crate::dns::{
     Answer, Cookies, Key, Query, Rcode, Reply, Response, Signer, Transport, TsigKey, Type,
@@ -42,6 +43,21 @@ pub fn query(bytes: &[u8]) -> bool {
         && !bytes[12..].iter().any(|byte| *byte >= 0xc0)
     {
         assert_eq!(query.question().is_ok(), theirs.is_some(), "a bare question");
+    }
+    // Whatever plain query hickory would write itself has to be accepted.
+    let lawful = |edns: &Edns| edns.version() == 0 && edns.option(EdnsCode::Cookie).is_none();
+    let plain = |theirs: &&Message| {
+        bytes[2] & 0x78 == 0
+            && theirs.all_sections().count() == 0
+            && theirs.signature.is_none()
+            && theirs.edns.as_ref().is_none_or(lawful)
+    };
+    if theirs
+        .as_ref()
+        .filter(plain)
+        .is_some_and(|theirs| theirs.to_vec().is_ok_and(|written| written == bytes))
+    {
+        assert!(query.question().is_ok());
     }
     let (Ok(ours), Some(theirs)) = (query.question(), theirs) else { return false };
     let question = &theirs.queries[0];

@@ -19,17 +19,18 @@ const RESEND_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs
 /// More than we invite, for servers that ignore the limit.
 const BUFFER: usize = 4_096;
 
-/// Sockets that are kept for the next question.
 const MAX_SPARE: usize = 256;
+
+/// Sockets for the next question to any upstream, each with whether it is for IPv6.
+static SPARE: Mutex<Vec<(bool, UdpSocket)>> = Mutex::new(Vec::new());
 
 pub(super) struct Datagrams {
     addr: SocketAddr,
-    spare: Mutex<Vec<UdpSocket>>,
 }
 
 impl Datagrams {
     pub fn new(addr: SocketAddr) -> Self {
-        Self { addr, spare: Mutex::default() }
+        Self { addr }
     }
 
     /// `None` means that the answer was truncated.
@@ -61,7 +62,9 @@ impl Datagrams {
             socket.set_nonblocking(true)?;
             UdpSocket::from_std(socket.into())
         };
-        let socket = self.spare.lock().pop().map_or_else(open, Ok)?;
+        // One of the wrong family is closed, so there are never more than fetches have needed at once.
+        let spare = SPARE.lock().pop().filter(|(ipv6, _)| *ipv6 == self.addr.is_ipv6());
+        let socket = spare.map_or_else(open, |(_, socket)| Ok(socket))?;
         SockRef::from(&socket).connect(&self.addr.into())?;
         Ok(socket)
     }
@@ -74,9 +77,9 @@ impl Datagrams {
             && socket
                 .try_io(Interest::READABLE, unread)
                 .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
-        let mut spare = self.spare.lock();
+        let mut spare = SPARE.lock();
         if clean && spare.len() < MAX_SPARE {
-            spare.push(socket);
+            spare.push((self.addr.is_ipv6(), socket));
         }
     }
 }

@@ -57,7 +57,7 @@ impl Dialer {
             };
             let addr = socket.peer_addr().ok();
             *self.known.lock() = None;
-            let stream = TlsConnector::from(config).connect(name, socket).await?;
+            let stream = TlsConnector::from(config).connect(name, socket).await.map_err(explain)?;
             *self.known.lock() = addr;
             Ok(Box::new(stream))
         };
@@ -89,4 +89,14 @@ impl Dialer {
         }
         TcpStream::connect(last).await
     }
+}
+
+/// What `openssl req -x509` makes by default is an authority, which rustls takes for no server.
+fn explain(error: io::Error) -> io::Error {
+    if !error.to_string().contains("CaUsedAsEndEntity") {
+        return error;
+    }
+    io::Error::other(
+        "its certificate is an authority's; a server's needs basicConstraints=CA:FALSE",
+    )
 }

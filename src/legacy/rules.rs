@@ -66,9 +66,8 @@ pub struct Rules {
 
 impl Rules {
     pub fn scopes(&self) -> Scopes {
-        let mut scopes = Scopes::new(self.forwards.keys(), &self.unshared);
-        self.anchors.iter().for_each(|anchors| anchors.mark(&mut scopes));
-        scopes
+        let trust = self.anchors.as_ref().map(Anchors::fingerprint);
+        Scopes::new(self.forwards.keys(), &self.unshared, trust.as_deref())
     }
 
     /// The upstreams that stand in for each other, group by group.

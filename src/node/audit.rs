@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use super::message::Claim;
 use super::{Message, Node};
+use crate::replication::Level;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::store::{Slot, Store};
 
@@ -37,8 +38,10 @@ impl Node {
         let mut strays = Vec::new();
         for slot in self.review_cursor.advance(&self.store, limit).collect::<Vec<_>>() {
             let Some(object) = self.store.get(slot) else { continue };
-            let stray =
-                settled && !object.reached && !object.homed && !self.is_custodian(object.id());
+            let stray = settled
+                && !object.reached
+                && !object.homed
+                && !self.should_hold(&object.key(), Level::HOME);
             if object.is_spent(self.now) || (stray && object.stray) {
                 self.discard(slot);
                 continue;

@@ -20,6 +20,8 @@ pub(super) struct Demand {
     pub decay: Decay,
     /// The heats of the objects that this node is home to.
     pub index: HeatIndex,
+    /// Those of them that are at level 0.
+    pub spread: usize,
     pub hot: HotSet<Slot>,
     /// Objects of this home that were asked for in this round.
     pub asked: Vec<Slot>,
@@ -35,6 +37,7 @@ impl Demand {
         Self {
             decay: Decay::default(),
             index: HeatIndex::default(),
+            spread: 0,
             hot: HotSet::new(),
             asked: Vec::new(),
             relayed: BTreeMap::new(),
@@ -63,6 +66,7 @@ impl Node {
         let mut hits = self.store.collect_hits(self.settings.per_round(COLLECT_PER_SECOND));
         self.note_trends(&mut hits);
         for (slot, queries) in hits {
+            self.note_use(slot);
             let Some(object) = self.store.get(slot) else { continue };
             match if object.homed { None } else { self.ring.next_hop(object.id()) } {
                 Some(next) => {

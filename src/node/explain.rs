@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::message::Ticket;
-use super::{Action, ClientId, Message, Node, Timer};
+use super::{Action, ClientId, Message, Node, Ties, Timer};
 use crate::dns::{Key, Rcode};
 use crate::replication::{Level, Version};
 use crate::ring::{Id, MAX_HOPS, Peer};
@@ -13,12 +13,13 @@ use crate::time::Time;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Explanation {
     /// From this node to the home.
     pub route: Vec<Step>,
     /// False if the trace was lost on the way, and `route` is only its start.
     pub complete: bool,
+    pub ties: Option<Ties>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,18 +44,23 @@ pub struct Holding {
 
 pub(super) struct Pending {
     client: ClientId,
+    ties: Option<Ties>,
     first: Step,
 }
 
 impl Node {
     pub fn explain(&mut self, now: Time, client: ClientId, key: Key) {
         self.set_time(now);
-        let (ticket, first) = (self.ticket(), self.step(&key));
+        let (ticket, first, ties) = (self.ticket(), self.step(&key), self.ties(&key));
+        let source = ties.as_ref().and_then(|ties| ties.source);
         let Some(next) = self.toward_home(&key) else {
-            return self.explained(client, vec![first], true);
+            return self.explained(client, vec![first], true, ties);
         };
-        self.send(next, Message::Trace { ticket, key, steps: vec![first.clone()] });
-        self.traces.insert(ticket, Pending { client, first });
+        self.send(
+            source.unwrap_or(next),
+            Message::Trace { ticket, key, steps: vec![first.clone()] },
+        );
+        self.traces.insert(ticket, Pending { client, ties, first });
         self.timers.set(now + TIMEOUT, Timer::Trace(ticket));
     }
 
@@ -90,18 +96,26 @@ impl Node {
     pub(super) fn on_traced(&mut self, from: Peer, ticket: Ticket, mut steps: Vec<Step>) {
         if let (Some(last), Some(pending)) = (steps.last_mut(), self.traces.remove(&ticket)) {
             last.peer = from;
-            self.explained(pending.client, steps, true);
+            self.explained(pending.client, steps, true, pending.ties);
         }
     }
 
     pub(super) fn on_trace_timer(&mut self, ticket: Ticket) {
-        if let Some(Pending { client, first }) = self.traces.remove(&ticket) {
-            self.explained(client, vec![first], false);
+        if let Some(Pending { client, ties, first }) = self.traces.remove(&ticket) {
+            self.explained(client, vec![first], false, ties);
         }
     }
 
-    fn explained(&mut self, client: ClientId, route: Vec<Step>, complete: bool) {
-        self.actions
-            .push_back(Action::Explained { client, explanation: Explanation { route, complete } });
+    fn explained(
+        &mut self,
+        client: ClientId,
+        route: Vec<Step>,
+        complete: bool,
+        ties: Option<Ties>,
+    ) {
+        self.actions.push_back(Action::Explained {
+            client,
+            explanation: Explanation { route, complete, ties },
+        });
     }
 }

@@ -33,8 +33,9 @@ impl Node {
         self.custodians(id).any(|peer| peer == self.ring.me())
     }
 
-    pub(super) fn should_hold(&self, id: Id, level: Level) -> bool {
-        level.reaches(self.ring.me().id, id) || self.is_custodian(id)
+    pub(super) fn should_hold(&self, key: &Key, level: Level) -> bool {
+        let id = Id::of(key);
+        level.reaches(self.ring.me().id, id) || self.is_custodian(id) || self.near.holds(key)
     }
 
     pub(super) fn replica(&self, object: &Object) -> Replica {
@@ -67,12 +68,14 @@ impl Node {
         *self.by_level.entry(object.level).or_default() += 1;
         if object.homed {
             self.demand.index.insert(object.heat);
+            self.demand.spread += usize::from(object.level == Level::EVERYWHERE);
         }
         let slot = self.store.put(object);
         while let Some((slot, evicted)) = self.store.evict() {
             self.forget(slot, &evicted);
         }
         self.plan_refresh(slot);
+        self.pass_down(slot);
         self.store.get(slot).map(|_| slot)
     }
 
@@ -96,6 +99,7 @@ impl Node {
         *self.by_level.entry(object.level).or_default() -= 1;
         if object.homed {
             self.demand.index.remove(object.heat);
+            self.demand.spread -= usize::from(object.level == Level::EVERYWHERE);
             self.cancel_refresh(slot, object);
         }
     }

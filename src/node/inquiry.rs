@@ -107,7 +107,11 @@ impl Node {
         let Some(inquiry) = self.inquiries.open.get_mut(key) else { return };
         (inquiry.ring, inquiry.hedge_at) = (Leg::Waiting, self.now + RING_PATIENCE);
         match self.toward_home(key) {
-            Some(next) => self.start_hop(key.clone(), Asker::Clients, 1, next),
+            Some(next) => {
+                let source = self.near_source(key);
+                let to = self.steer(key, source, next);
+                self.start_hop(key.clone(), Asker::Clients, 1, to);
+            }
             None => self.ring_ends_here(key),
         }
     }

@@ -50,6 +50,7 @@ pub(super) struct Hop {
 impl Node {
     pub(super) fn on_lookup(&mut self, from: Peer, Lookup { ticket, key, hops, errand }: Lookup) {
         let caller = Caller { peer: from, ticket };
+        self.note_lookup(from, &key);
         if self.reply_from_store(caller, &key, hops) {
             return;
         }
@@ -58,7 +59,10 @@ impl Node {
         }
         self.reply(caller, Reply::Taken);
         match self.ring.next_hop(Id::of(&key)).filter(|_| errand == Errand::Route) {
-            Some(next) => self.start_hop(key, Asker::Peer(caller), hops + 1, next),
+            Some(next) => {
+                let to = self.steer(&key, None, next);
+                self.start_hop(key, Asker::Peer(caller), hops + 1, to);
+            }
             None => self.fetch_for(caller, &key),
         }
     }
@@ -119,10 +123,10 @@ impl Node {
             reply = Reply::Failed { failure: Failure::Overload, stale: None };
         }
         let Some(hop) = self.hops.get_mut(&ticket) else { return };
-        let (key, asker) = (hop.key.clone(), hop.asker);
+        let (key, asker, began) = (hop.key.clone(), hop.asker, hop.began);
         match &mut reply {
             // An answer is welcome even from a peer that has since been routed around.
-            Reply::Found { replica, .. } => {
+            Reply::Found { replica, hops } => {
                 shift.apply(&mut replica.lease);
                 if replica.lease.expires + MAX_DELAY < self.now
                     || !replica.answer.key().serves(&key)
@@ -131,6 +135,9 @@ impl Node {
                 }
                 self.take_hop(ticket);
                 self.accept(from, replica.clone(), false);
+                if hops.is_some() && matches!(asker, Asker::Clients) {
+                    self.note_distance(&replica.answer.key(), self.now - began);
+                }
             }
             _ if from.addr != hop.to.addr => return,
             Reply::Taken => return hop.taken = true,
@@ -161,6 +168,7 @@ impl Node {
             self.ring.check(self.now, to.id);
         } else {
             self.ring.suspect(self.now, to.id);
+            self.distrust_source(to);
             self.reroute_hop(ticket);
         }
     }

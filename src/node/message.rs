@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::near::NearMessage;
 use super::own::OwnMessage;
 use super::transit::Shift;
 use super::{Failure, Profile, Step};
@@ -72,6 +73,7 @@ pub enum Message {
     Own(OwnMessage),
     /// The sender's ring-wide settings.
     Profile(Arc<Profile>),
+    Near(NearMessage),
 }
 
 /// What a message is for.
@@ -81,10 +83,11 @@ pub enum Purpose {
     Ring,
     Replication,
     Own,
+    Nearby,
 }
 
 impl Purpose {
-    pub const LABELS: [&str; 4] = ["lookup", "ring", "replication", "own"];
+    pub const LABELS: [&str; 5] = ["lookup", "ring", "replication", "own", "nearby"];
 }
 
 impl Message {
@@ -95,6 +98,7 @@ impl Message {
             }
             Self::Ring(_) | Self::Profile(_) => Purpose::Ring,
             Self::Own(_) => Purpose::Own,
+            Self::Near(_) => Purpose::Nearby,
             _ => Purpose::Replication,
         }
     }

@@ -14,6 +14,7 @@ mod holdings;
 mod inquiry;
 mod lookup;
 mod message;
+mod near;
 mod own;
 mod popularity;
 mod profile;
@@ -46,6 +47,8 @@ use self::lookup::Hop;
 pub use self::message::Count;
 use self::message::Ticket;
 pub use self::message::{Envelope, Message, Purpose, Replica, Reply, Update};
+use self::near::Near;
+pub use self::near::{NearStatus, Ties};
 pub use self::own::EditResult;
 use self::own::{Own, OwnTimer};
 pub use self::popularity::Popularity;
@@ -81,6 +84,7 @@ enum Timer {
     Handoff,
     Round,
     Own(OwnTimer),
+    Search(Key),
 }
 
 /// One member of a ring.
@@ -117,6 +121,7 @@ pub struct Node {
     planner: Planner,
     round: Round,
     own: Own,
+    near: Near,
     profiles: Profiles,
     trends: Trends,
     /// The number of objects held at each level.
@@ -152,6 +157,7 @@ impl Node {
             planner: Planner::new(settings.goal()),
             round: Round::new(now),
             own: Own::default(),
+            near: Near::new(&settings),
             profiles: Profiles::default(),
             trends: Trends::default(),
             by_level: BTreeMap::new(),
@@ -229,6 +235,7 @@ impl Node {
             Message::Trace { ticket, key, steps } => self.on_trace(from, ticket, key, steps),
             Message::Traced { ticket, steps } => self.on_traced(from, ticket, steps),
             Message::Profile(profile) => self.on_profile(from, profile),
+            Message::Near(message) => self.on_near(from, message),
             Message::Own(message) => {
                 let shift = shift();
                 self.on_own(from, message, shift);
@@ -260,6 +267,7 @@ impl Node {
                 Timer::Relay => self.relay_counts(),
                 Timer::Handoff => self.continue_handoff(),
                 Timer::Round => self.run_stage(),
+                Timer::Search(key) => self.conclude_search(&key),
                 Timer::Own(timer) => self.on_own_timer(timer),
             }
             self.follow_ring();
@@ -294,6 +302,7 @@ impl Node {
                     }
                     if let Change::Failed(peer) | Change::Left(peer) = change {
                         self.unsubscribe(peer);
+                        self.cut_ties(peer);
                     }
                     if let Change::Joined(peer) = change {
                         self.send_digest(peer);

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::Node;
+use super::{Node, Ties};
 use crate::dns::Key;
 use crate::store::Slot;
 
@@ -31,6 +31,7 @@ pub struct Popularity {
     pub busiest: Vec<(Key, f64, Option<u8>)>,
     pub hops: Vec<f32>,
     pub round_seconds: f64,
+    pub ties: Vec<Ties>,
 }
 
 impl Node {
@@ -87,6 +88,7 @@ impl Node {
             busiest: self.trends.busiest.iter().map(busy).collect(),
             hops: self.trends.hops.iter().copied().collect(),
             round_seconds,
+            ties: self.some_ties(FOLLOWED),
         }
     }
 }

@@ -57,7 +57,7 @@ impl Node {
         let replica = self.replica(&object);
         // An answer with TTL 0 is news only to those who hold one that it replaces.
         let news = ttl > 0 || old.is_some_and(|(_, old)| old.lifetime > 0);
-        let holds = old.is_some() || self.is_custodian(object.id());
+        let holds = old.is_some() || self.should_hold(&key, Level::HOME);
         if let Some(next) = next {
             self.post(Target::Peer(next), Update::Offer { replica: replica.clone(), hops: 1 });
         } else if news && !key.scope().unshared {
@@ -98,11 +98,14 @@ impl Node {
         let Some(object) = self.store.get_mut(slot) else { return };
         *self.by_level.entry(object.level).or_default() -= 1;
         *self.by_level.entry(level).or_default() += 1;
+        let spread = |level| usize::from(object.homed && level == Level::EVERYWHERE);
+        self.demand.spread = self.demand.spread + spread(level) - spread(object.level);
         (object.level, object.stamp.revision) = (level, revision);
         object.reached = level.reaches(self.ring.me().id, object.id());
         if let Some(replica) = self.store.get(slot).map(|object| self.replica(object)) {
             self.multicast(&replica, known);
         }
+        self.pass_down(slot);
     }
 
     fn multicast(&mut self, replica: &Replica, known: Known) {
@@ -179,7 +182,7 @@ impl Node {
             }
             Some((Ordering::Greater, _)) => self.on_want(from, &[key]),
             Some((Ordering::Less, _)) | None => {
-                if custody || self.should_hold(Id::of(&key), lease.level) {
+                if custody || self.should_hold(&key, lease.level) {
                     return Some(key);
                 }
                 self.bury(&key, lease.stamp);
@@ -247,7 +250,7 @@ impl Node {
         {
             return self.correct_sender(from, *slot, held, lease);
         }
-        if !custody && !self.should_hold(id, lease.level) {
+        if !custody && !self.should_hold(&key, lease.level) {
             if held.is_some() {
                 self.bury(&key, lease.stamp);
             }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Message, Node, Timer};
-use crate::replication::{Level, RingShape, Summary};
+use crate::replication::{RingShape, Summary};
 use crate::ring::{Peer, Prefix};
 use crate::time::{Time, micros};
 
@@ -117,6 +117,7 @@ impl Node {
                 self.audit();
                 self.tend_own();
                 self.tend_profiles();
+                self.tend_near(self.round.lookups.0, elapsed);
                 self.schedule_stage(Stage::Count);
             }
             Stage::Count => {
@@ -212,8 +213,7 @@ impl Node {
         self.demand.decay.catch_up(totals.exposure.into());
         let shape = RingShape { nodes: self.ring_size(), direct: self.ring.leaves().spans_ring() };
         self.planner.update(&totals, shape);
-        let everywhere = self.by_level.get(&Level::EVERYWHERE).copied().unwrap_or(0);
-        self.planner.ration(&totals, shape, everywhere);
+        self.planner.ration(&totals, self.demand.index.objects(), self.demand.spread);
         for slot in std::mem::take(&mut self.demand.asked) {
             self.decide_level(slot);
         }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::replication::Goal;
+use crate::replication::watermarks::Watermarks;
 use crate::ring::Timing;
 
 #[derive(Clone, Copy, Debug)]
@@ -14,6 +15,11 @@ pub struct Settings {
     pub hot_rate: f64,
     /// Nodes beside the home that hold every object, and so the failures that lose nothing.
     pub backups: usize,
+    /// The round trip within which this node wants a copy of what it keeps asking for.
+    pub latency_bound: Option<Duration>,
+    /// Nodes that may have this one as their source or parent.
+    pub capacity: usize,
+    pub watermarks: Option<Watermarks>,
     /// How often counts and totals are exchanged. Shorter follows demand sooner, at more traffic.
     pub round: Duration,
     pub timing: Timing,
@@ -31,6 +37,9 @@ impl Default for Settings {
             target_hops: 0.2,
             hot_rate: 0.5,
             backups: 2,
+            latency_bound: None,
+            capacity: 32,
+            watermarks: None,
             round: Duration::from_secs(1),
             timing: Timing::default(),
             cache_size: 256 << 20,

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::Node;
 use super::profile::Disagreement;
+use super::{NearStatus, Node};
 use crate::replication::Level;
 use crate::ring::Peer;
 use crate::zones::Span;
@@ -24,6 +24,10 @@ pub struct Counters {
     pub repairs: u64,
     /// Updates given up on, because a peer did not take them or too many were waiting.
     pub dropped_updates: u64,
+    /// Lookups that passed over the nearest holder for its load.
+    pub diverted: u64,
+    /// Copies that were given away for this node's own.
+    pub shed: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -51,6 +55,7 @@ pub struct Status {
     pub own_digest: u64,
     pub disk_fault: Option<String>,
     pub disagreements: Vec<Disagreement>,
+    pub near: NearStatus,
     pub counters: Counters,
     pub peers: Vec<PeerStatus>,
 }
@@ -98,6 +103,7 @@ impl Node {
             disk_fault: self.disk_fault(),
             objects_by_level: self.by_level.iter().map(|(level, count)| (*level, *count)).collect(),
             disagreements: self.disagreements(),
+            near: self.near_status(),
             counters: self.counters,
             peers: peers.collect(),
         }

@@ -15,6 +15,7 @@ mod solver;
 #[cfg(test)]
 mod tests;
 mod version;
+pub mod watermarks;
 mod zipf;
 
 pub use census::{Census, Summary};

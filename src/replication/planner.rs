@@ -123,11 +123,12 @@ impl Planner {
             .map_or(Level::HOME, |(level, _)| level)
     }
 
-    /// Shares out among the homes the room that is left at level 0, which has `held` objects.
-    /// Ranks cannot bound it alone: forged counts can give any number of objects the same score.
-    pub fn ration(&mut self, ring: &Summary, shape: RingShape, held: usize) {
+    /// Gives this home, which has `objects` and has sent `spread` of them to level 0, its share of the
+    /// room there. Ranks cannot bound it alone: forged counts can give all objects the same score.
+    pub fn ration(&mut self, ring: &Summary, objects: u64, spread: usize) {
+        let share = objects as f64 / ring.objects.max(objects).max(1) as f64;
         self.allowance =
-            ((ring.capacity as f64 * HARD_SHARE - held as f64) / shape.nodes).ceil() as usize;
+            ((ring.capacity as f64 * HARD_SHARE * share).ceil() as usize).saturating_sub(spread);
     }
 
     /// The level that an object now at `current` gets, if it has earned `wanted`.

@@ -214,7 +214,7 @@ mod tests {
         ));
         let (access, scopes) = (
             AccessList::new(&["private".parse().unwrap()]),
-            Scopes::new([], &["lan".parse().unwrap()]),
+            Scopes::new([], &["lan".parse().unwrap()], None),
         );
         let policy = Policy {
             access,

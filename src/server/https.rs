@@ -16,24 +16,27 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::{sleep, timeout};
 
 use super::connections::Activity;
 use super::handler::{Handler, Request};
-use super::miss::Route;
-use super::tcp::{ENCRYPTED_IDLE_TIMEOUT, MAX_PENDING};
+use super::miss::{Queued, Route};
+use super::tcp::ENCRYPTED_IDLE_TIMEOUT;
 use crate::clock;
 use crate::dns::{MEDIA_TYPE, Transport, freshness};
 
 const PATH: &str = "/dns-query";
-const MAX_BODY: usize = 4_096;
+const MAX_QUERY: usize = 4_096;
+const MAX_STREAMS: u32 = 100;
 const MAX_HEADERS: usize = 8_192;
 /// For a body to arrive, and for the last replies of a connection to be taken.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// A status, and a line for the person who sees it.
 type Refusal = (StatusCode, &'static str);
+
+const TOO_LARGE: Refusal = (StatusCode::PAYLOAD_TOO_LARGE, "a query may have 4,096 bytes");
 
 pub(super) async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
@@ -48,17 +51,24 @@ pub(super) async fn converse(
             let reply = async {
                 let message = read_query(request).await?;
                 activity.touch(clock::now());
-                resolve(&message, client, &handler).await
+                let (reply, memory) = resolve(&message, client, &handler).await?;
+                let memory = memory.map_or_else(
+                    || handler.lock().shared.hold_reply(reply.len()),
+                    |held| Ok(Some(held)),
+                );
+                Ok(Held(
+                    reply,
+                    memory.map_err(|_| {
+                        (StatusCode::SERVICE_UNAVAILABLE, "too many replies are waiting")
+                    })?,
+                ))
             };
             Ok::<_, Infallible>(respond(reply.await))
         }
     });
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).max_buf_size(MAX_HEADERS);
-    builder
-        .http2()
-        .max_concurrent_streams(MAX_PENDING as u32)
-        .max_header_list_size(MAX_HEADERS as u32);
+    builder.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADERS as u32);
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
     loop {
         let left = activity.last() + ENCRYPTED_IDLE_TIMEOUT - clock::now();
@@ -99,12 +109,10 @@ async fn read_query(request: hyper::Request<Incoming>) -> Result<Bytes, Refusal>
                 ));
             }
             let body =
-                timeout(PATIENCE, Limited::new(request.into_body(), MAX_BODY).collect()).await;
+                timeout(PATIENCE, Limited::new(request.into_body(), MAX_QUERY).collect()).await;
             let body =
                 body.map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the body came too slowly"))?;
-            Ok(body
-                .map_err(|_| (StatusCode::PAYLOAD_TOO_LARGE, "a query may have 4,096 bytes"))?
-                .to_bytes())
+            Ok(body.map_err(|_| TOO_LARGE)?.to_bytes())
         }
         _ => Err((StatusCode::METHOD_NOT_ALLOWED, "use GET or POST")),
     }
@@ -114,7 +122,10 @@ async fn resolve(
     message: &[u8],
     client: IpAddr,
     handler: &Mutex<Handler>,
-) -> Result<Vec<u8>, Refusal> {
+) -> Result<Queued, Refusal> {
+    if message.len() > MAX_QUERY {
+        return Err(TOO_LARGE);
+    }
     let (mut out, mut later, now) = (Vec::with_capacity(512), None, clock::now());
     {
         let mut handler = handler.lock();
@@ -135,16 +146,28 @@ async fn resolve(
         None if out.is_empty() => {
             Err((StatusCode::BAD_REQUEST, "expected a DNS query in wire form"))
         }
-        None => Ok(out),
+        None => Ok((out, None)),
     }
 }
 
-fn respond(reply: Result<Vec<u8>, Refusal>) -> Response<Full<Bytes>> {
+/// A reply that keeps its share of memory until the client has taken it.
+struct Held(
+    Vec<u8>,
+    #[expect(dead_code, reason = "it is only dropped")] Option<OwnedSemaphorePermit>,
+);
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+fn respond(reply: Result<Held, Refusal>) -> Response<Full<Bytes>> {
     let (status, kind, max_age, body) = match reply {
-        Ok(reply) => (StatusCode::OK, MEDIA_TYPE, freshness(&reply), reply),
+        Ok(reply) => (StatusCode::OK, MEDIA_TYPE, freshness(&reply.0), Bytes::from_owner(reply)),
         Err((status, cause)) => (status, "text/plain", 0, format!("{cause}\n").into()),
     };
-    let mut response = Response::new(Full::new(body.into()));
+    let mut response = Response::new(Full::new(body));
     *response.status_mut() = status;
     let headers = response.headers_mut();
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));

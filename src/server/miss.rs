@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::sync::mpsc::OwnedPermit;
 
 use super::handler::Request;
@@ -29,8 +30,11 @@ pub struct SignedUpdate {
 pub(super) enum Route {
     Datagram(Arc<udp::Socket>, udp::Path),
     /// A place in the queue of the connection's task, reserved so that replying never waits.
-    Stream(OwnedPermit<Vec<u8>>),
+    Stream(OwnedPermit<Queued>),
 }
+
+/// A reply that waits for its connection, with its share of the memory for large ones.
+pub(super) type Queued = (Vec<u8>, Option<OwnedSemaphorePermit>);
 
 pub struct Client {
     query: SavedQuery,
@@ -39,6 +43,7 @@ pub struct Client {
     addr: IpAddr,
     transport: Transport,
     asked: Time,
+    memory: Option<OwnedSemaphorePermit>,
 }
 
 impl Client {
@@ -51,10 +56,19 @@ impl Client {
             addr: request.client,
             transport: request.transport,
             asked: request.now,
+            memory: None,
         }
     }
 
-    pub fn answer(self, outcome: &Outcome, shared: &Shared, outbox: &mut Outbox) {
+    pub fn answer(mut self, mut outcome: &Outcome, shared: &Shared, outbox: &mut Outbox) {
+        if let (Route::Stream(_), Outcome::Fresh { answer, .. } | Outcome::Stale(answer)) =
+            (&self.route, outcome)
+        {
+            match shared.hold_reply(answer.size()) {
+                Ok(memory) => self.memory = memory,
+                Err(_) => outcome = &Outcome::Failed(Failure::Overload),
+            }
+        }
         if let Outcome::Fresh { source: Source::Copy { hops: hops @ 1.. }, .. } = outcome {
             shared.stats[0].hopped(*hops);
         }
@@ -95,7 +109,7 @@ impl Client {
         origin: Origin,
         write: impl FnOnce(&Query, &mut Reply),
     ) {
-        let Self { query, extras, route, addr: client, transport, asked } = self;
+        let Self { query, extras, route, addr: client, transport, asked, memory } = self;
         let write = |out: &mut Vec<u8>| {
             let query = query.query();
             let mut reply = Reply::to(&query, transport, out);
@@ -111,7 +125,7 @@ impl Client {
             Route::Stream(place) => {
                 let mut out = Vec::with_capacity(512);
                 write(&mut out);
-                place.send(out);
+                place.send((out, memory));
             }
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use crossbeam_utils::CachePadded;
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, mpsc};
 
 use super::query_log::Line;
 use super::stats::{Counts, Dropped, Stats};
@@ -18,6 +18,9 @@ use crate::zones::SharedCatalog;
 /// Misses and updates that may wait for the node's thread.
 const MISS_QUEUE: usize = 16_384;
 const UPDATE_QUEUE: usize = 256;
+/// Bytes of large replies that may wait for connections, all together.
+const REPLY_MEMORY: usize = 32 << 20;
+const SMALL_REPLY: usize = 1_024;
 
 /// The settings that a reload may replace.
 #[derive(Clone)]
@@ -41,6 +44,7 @@ pub struct Shared {
     pub(super) updates: mpsc::Sender<SignedUpdate>,
     /// The first is for TCP and for misses, and then there is one for each UDP worker.
     pub(super) stats: Box<[CachePadded<Stats>]>,
+    reply_memory: Arc<Semaphore>,
     pub(super) log: Throttle<IpAddr>,
 }
 
@@ -70,9 +74,20 @@ impl Shared {
             misses,
             updates,
             stats,
+            reply_memory: Arc::new(Semaphore::new(REPLY_MEMORY)),
             log: Throttle::new(),
         };
         (Arc::new(shared), Work { misses: missed, updates: updated })
+    }
+
+    /// The right to keep a reply of this size until its client reads it. A small one needs none.
+    pub(super) fn hold_reply(
+        &self,
+        bytes: usize,
+    ) -> Result<Option<OwnedSemaphorePermit>, TryAcquireError> {
+        (bytes > SMALL_REPLY)
+            .then(|| Arc::clone(&self.reply_memory).try_acquire_many_owned(bytes as u32))
+            .transpose()
     }
 
     pub fn counts(&self) -> Counts<u64> {

@@ -10,12 +10,12 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::connections::Activity;
 use super::handler::{Handler, Request};
-use super::miss::Route;
+use super::miss::{Queued, Route};
 use crate::clock;
 use crate::dns::Transport;
 
 /// Misses that one connection may have under way. Its further queries wait unread.
-pub(super) const MAX_PENDING: usize = 128;
+const MAX_PENDING: usize = 128;
 /// For a whole query to arrive, and for the client to take a reply.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer, since a new connection costs a handshake.
@@ -31,7 +31,7 @@ pub(super) async fn converse(
     activity: &Activity,
 ) -> io::Result<()> {
     let patience = if transport == Transport::Tls { ENCRYPTED_IDLE_TIMEOUT } else { IDLE_TIMEOUT };
-    let (later, mut replies) = mpsc::channel::<Vec<u8>>(MAX_PENDING);
+    let (later, mut replies) = mpsc::channel::<Queued>(MAX_PENDING);
     let (mut input, mut output) = (Vec::new(), Vec::new());
     let mut idle = std::pin::pin!(sleep(patience));
     let mut open = true;
@@ -53,7 +53,8 @@ pub(super) async fn converse(
         let backlog = next_frame(&mut { rest }).is_some();
         let used = input.len() - rest.len();
         input.drain(..used);
-        let active = used > 0 || !output.is_empty();
+        // Bytes that are no query do not keep it open.
+        let active = !output.is_empty() || transfer.is_some() || later.capacity() < MAX_PENDING;
         flush(&mut stream, &mut output).await?;
         if let Some(transfer) = &mut transfer {
             for message in transfer.messages() {
@@ -72,13 +73,17 @@ pub(super) async fn converse(
         if !open && later.capacity() == MAX_PENDING {
             break;
         }
-        input.reserve(READ_SIZE);
+        input.shrink_to(input.len() + 2 * READ_SIZE);
+        input.reserve_exact(READ_SIZE);
         tokio::select! {
             biased;
             Some(reply) = replies.recv() => {
                 let ready = std::iter::from_fn(|| replies.try_recv().ok());
-                for reply in std::iter::once(reply).chain(ready) {
+                for (reply, _memory) in std::iter::once(reply).chain(ready) {
                     frame(&mut output, |out| out.extend(reply));
+                    if output.len() >= FLUSH_AT {
+                        break;
+                    }
                 }
             }
             read = stream.read_buf(&mut input), if open && !backlog => open = read? > 0,
@@ -93,6 +98,7 @@ async fn flush(stream: &mut (impl AsyncWrite + Unpin), output: &mut Vec<u8>) -> 
         timeout(IDLE_TIMEOUT, async { stream.write_all(output).await.and(stream.flush().await) })
             .await??;
         output.clear();
+        output.shrink_to(2 * FLUSH_AT);
     }
     Ok(())
 }

@@ -12,6 +12,7 @@ use super::operator::Operator;
 use super::workload::Workload;
 use super::world::World;
 use crate::node::Settings;
+use crate::replication::watermarks::Watermarks;
 
 const NAMES: usize = 60;
 const TTLS: [u32; 7] = [0, 2, 5, 20, 60, 3_600, 3_600];
@@ -34,16 +35,30 @@ pub struct Campaign {
     pub watch: Watch,
     pub story: Vec<String>,
     pub operator: Operator,
+    pub near_copies: usize,
     workload: Workload,
 }
 
 impl Campaign {
-    pub fn new(seed: u64) -> Self {
+    /// With `nearby`, every node has a latency bound, little capacity and low watermarks.
+    pub fn new(seed: u64, nearby: bool) -> Self {
         let topology = if seed.is_multiple_of(3) { Topology::Plane } else { Topology::Lan };
         let authority =
             Authority::numbered(NAMES, |name| TTLS[(name + (seed % 7) as usize) % TTLS.len()]);
         let mut world = World::new(seed, topology, Settings::default(), authority);
         world.authority.caching = world.rng.random_bool(0.2);
+        if nearby {
+            let (settings, rng) = (&mut world.settings, &mut world.rng);
+            settings.latency_bound = Some(Duration::from_millis(if seed.is_multiple_of(3) {
+                rng.random_range(10..50)
+            } else {
+                0
+            }));
+            (settings.capacity, settings.watermarks) =
+                (rng.random_range(1..6), Some(Watermarks { low: 2.0, high: 5.0 }));
+            // Levels leave the trees little to do, so half the rings go without.
+            settings.target_hops = if rng.random() { f64::INFINITY } else { 0.4 };
+        }
         // Most rings are small. Some outgrow the leaf set, and route through their tables.
         let nodes = if seed.is_multiple_of(5) {
             world.rng.random_range(22..45)
@@ -56,6 +71,7 @@ impl Campaign {
             watch: Watch::default(),
             story: Vec::new(),
             operator: Operator::default(),
+            near_copies: 0,
             workload: Workload::zipf(NAMES, 1.0, false),
         }
     }
@@ -67,6 +83,7 @@ impl Campaign {
             self.story.push(format!("{:.3} s: {mishap}", self.world.now.micros() as f64 / 1e6));
             let pause = LONGEST_PAUSE.mul_f64(self.world.rng.random::<f64>().powi(3));
             self.load(pause)?;
+            self.near_copies = self.near_copies.max(self.world.check_capacity()?);
         }
         self.heal();
         self.settle(HEALING)?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::world::{Answered, World, host_at};
-use crate::node::Outcome;
+use crate::node::{NearStatus, Outcome};
 use crate::replication::Version;
 use crate::ring::{Id, MAX_HOPS, Peer, SIDE};
 use crate::store::Object;
@@ -148,6 +148,13 @@ impl World {
             }
         }
         Ok(())
+    }
+
+    /// Returns the number of near copies in the ring.
+    pub fn check_capacity(&self) -> Result<usize, String> {
+        let copies = |near: NearStatus| (near.dependants <= near.capacity).then_some(near.copies);
+        let total: Option<_> = self.nodes().map(|node| copies(node.status().near)).sum();
+        total.ok_or("a node has more dependants than its capacity".into())
     }
 
     /// Whether every serving node has as its leaves exactly the serving nodes nearest to it.

@@ -5,6 +5,7 @@
 
 mod agenda;
 mod authority;
+mod baselines;
 mod campaign;
 mod checks;
 mod disk;
@@ -15,6 +16,7 @@ mod run;
 pub mod scenarios;
 #[cfg(test)]
 mod tests;
+mod topology;
 mod workload;
 mod world;
 

@@ -1,10 +1,13 @@
 //! Delay, loss and partitions between simulated hosts.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
+
+use crate::plan::Distances;
 
 /// Where hosts lie, and so how long a message takes between two of them.
 #[derive(Clone, Debug)]
@@ -13,6 +16,8 @@ pub enum Topology {
     Lan,
     /// Hosts scattered over a square that takes 80 ms to cross and back.
     Plane,
+    /// Each host is the site with its number.
+    Graph(Arc<Distances>),
 }
 
 const LAN_DELAY: Duration = Duration::from_micros(200);
@@ -51,7 +56,10 @@ impl Network {
 
     /// The time that a message takes one way.
     pub fn delay(&self, from: usize, to: usize) -> Duration {
-        match self.topology {
+        match &self.topology {
+            Topology::Graph(sites) => {
+                Duration::from_micros((sites.between(from, to) * 500.0) as u64)
+            }
             Topology::Lan => LAN_DELAY,
             Topology::Plane => {
                 let ((x, y), (u, v)) = (self.places[from], self.places[to]);

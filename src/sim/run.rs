@@ -117,6 +117,18 @@ impl Tally {
     }
 }
 
+/// Adds nodes one after another, each joining through one that is there already. `tune` may change
+/// the settings before each.
+pub(super) fn join(world: &mut World, nodes: usize, tune: impl Fn(usize, &mut Settings)) {
+    for count in 0..nodes {
+        let seed = world.rng.random_range(0..count.max(1));
+        tune(count, &mut world.settings);
+        world.add(&[seed]);
+        world.run_for(JOIN_PAUSE);
+    }
+    world.run_for(SETTLE);
+}
+
 pub(super) struct Run {
     pub world: World,
     pub clients: Clients,
@@ -159,14 +171,8 @@ impl Run {
         run
     }
 
-    /// Adds the nodes one after another, each joining through one that is there already.
     pub fn joined(setup: &Setup, mut world: World) -> Self {
-        for count in 0..setup.nodes {
-            let seed = world.rng.random_range(0..count.max(1));
-            world.add(&[seed]);
-            world.run_for(JOIN_PAUSE);
-        }
-        world.run_for(SETTLE);
+        join(&mut world, setup.nodes, |_, _| ());
         Self { world, clients: setup.clients() }
     }
 
@@ -225,6 +231,7 @@ impl Run {
         sent.fold(Traffic::default(), |sum, sent| Traffic {
             messages: sum.messages + sent.messages,
             lookup_bytes: sum.lookup_bytes + sent.lookup_bytes,
+            tree_messages: sum.tree_messages + sent.tree_messages,
             background_bytes: sum.background_bytes + sent.background_bytes,
         })
     }

@@ -30,11 +30,15 @@ const FETCH_DEADLINE: Duration = Duration::from_millis(3_500);
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
 /// Messages that a frozen host's socket holds.
 const MAX_BACKLOG: usize = 4_096;
+/// A message that would wait longer than this at a busy host is lost.
+const MAX_QUEUEING: Duration = Duration::from_millis(500);
 const DAY: Duration = Duration::from_secs(86_400);
 
 enum Event {
     Wake,
     Message(Peer, Envelope),
+    /// A message whose turn has come at a busy host.
+    Served(Peer, Envelope),
     /// The query of run `.0` reaches legacy DNS, and its answer comes straight back.
     Fetch(u32, usize),
     Fetched(u32, usize, Result<Fetched, Failure>),
@@ -56,6 +60,11 @@ pub struct Host {
     pub disk: Disk,
     pub reaches_upstream: bool,
     pub sent: Traffic,
+    /// The time that it spends on a lookup, while other messages wait.
+    pub service: Duration,
+    busy_until: Time,
+    /// Lookups that have arrived.
+    pub lookups: u64,
 }
 
 struct Process {
@@ -74,6 +83,8 @@ pub struct Traffic {
     pub lookup_bytes: u64,
     /// Everything that no client waits for.
     pub background_bytes: u64,
+    /// The messages that build and keep trees.
+    pub tree_messages: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -175,6 +186,9 @@ impl World {
             disk: Disk::default(),
             reaches_upstream: true,
             sent: Traffic::default(),
+            service: Duration::ZERO,
+            busy_until: Time::ZERO,
+            lookups: 0,
         });
         self.start(host);
         host
@@ -313,11 +327,25 @@ impl World {
             return None;
         };
         self.now = at;
-        if !matches!(&event, Event::Message(from, envelope) if self.intercept(*from, host, &envelope.message))
-        {
-            self.deliver(host, event);
+        match event {
+            Event::Message(from, envelope) if self.intercept(from, host, &envelope.message) => {}
+            Event::Message(from, envelope) => self.enqueue(host, from, envelope),
+            other => self.deliver(host, other),
         }
         Some(host)
+    }
+
+    fn enqueue(&mut self, index: usize, from: Peer, envelope: Envelope) {
+        let (host, is_lookup) =
+            (&mut self.hosts[index], matches!(envelope.message, Message::Lookup(_)));
+        host.lookups += u64::from(is_lookup);
+        let done = host.busy_until.max(self.now) + host.service * is_lookup.into();
+        if done == self.now {
+            self.deliver(index, Event::Served(from, envelope));
+        } else if done - self.now <= MAX_QUEUEING {
+            host.busy_until = done;
+            self.schedule(done, index, Event::Served(from, envelope));
+        }
     }
 
     /// Shows a message to whatever listens in. Returns whether a passive cache has answered it.
@@ -379,7 +407,9 @@ impl World {
                 process.node.tick(now);
             }
             (Event::Save(_, writes), None) => process.node.saved(now, host.disk.save(&writes)),
-            (Event::Message(from, envelope), None) => process.node.receive(now, from, envelope),
+            (Event::Message(from, envelope) | Event::Served(from, envelope), None) => {
+                process.node.receive(now, from, envelope)
+            }
             (Event::Fetched(_, name, result), None) => {
                 process.node.fetched(now, &self.authority.key(name), result)
             }
@@ -442,6 +472,7 @@ impl World {
         let host = &mut self.hosts[from];
         let size = postcard::experimental::serialized_size(&envelope).unwrap_or_default() as u64;
         host.sent.messages += 1;
+        host.sent.tree_messages += u64::from(envelope.message.purpose() == Purpose::Nearby);
         *if envelope.message.purpose() == Purpose::Lookup {
             &mut host.sent.lookup_bytes
         } else {

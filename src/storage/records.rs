@@ -57,7 +57,10 @@ impl Records {
 }
 
 fn open(path: &Path) -> Result<Database, Fault> {
-    Ok(Database::builder().set_cache_size(CACHE_BYTES).open(path)?)
+    Ok(Database::builder()
+        .set_cache_size(CACHE_BYTES)
+        .set_check_integrity_on_open(true)
+        .open(path)?)
 }
 
 /// Under another name at first, so that a crash or a full disk cannot leave half a database.

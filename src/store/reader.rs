@@ -50,8 +50,9 @@ impl Reader {
         let place = || foldhash::fast::FixedState::default().hash_one(key.bytes()) as usize % LOANS;
         let (cache, generation, mut hits) = (&*self.cache, self.cache.generation(), 1);
         if !self.loans.is_empty()
-            && let Some(loan) =
-                self.loans[place()].as_mut().filter(|loan| loan.answer.key_bytes() == key.bytes())
+            && let Some(loan) = self.loans[place()]
+                .as_mut()
+                .filter(|loan| key.is_served_by(loan.answer.key_bytes()))
         {
             if loan.hits < RUN && loan.generation == generation && now < loan.expires {
                 loan.hits += 1;

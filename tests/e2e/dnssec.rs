@@ -142,6 +142,12 @@ fn true_records_cannot_be_replayed_as_proof_of_something_else() {
             Vec::new(),
             [apex.clone(), zone.nsec("moved.example.", "n.example.", &[DNAME])].concat(),
         ),
+        (
+            "x.y.wild.example.",
+            NXDomain,
+            Vec::new(),
+            zone.nsec("*.wild.example.", "x.example.", &[A]),
+        ),
         ("q.example.", NXDomain, Vec::new(), apex),
         ("r.example.", ResponseCode::YXDomain, Vec::new(), Vec::new()),
         ("s.example.", NoError, vec![cname("s.example.", "a.other.")], Vec::new()),
@@ -151,6 +157,26 @@ fn true_records_cannot_be_replayed_as_proof_of_something_else() {
         assert_eq!(verdict(&node, qname).0, ServFail, "{qname}");
     }
     assert_eq!(ask(&node, "c.child.example.", DS, false).response_code, ServFail);
+}
+
+#[test]
+fn an_exemption_on_one_node_lets_no_alias_through_on_another() {
+    let zone = Zone::new("example.", 1, None, &Upstream::start());
+    let exempt =
+        |index, node: Node| if index == 0 { node.with("--dnssec-exempt", HOST) } else { node };
+    let (nodes, upstream) = ring_of(2, |index, node| exempt(index, validating(node, &zone)));
+    Zone::new("example.", 1, None, &upstream);
+    respond(&upstream, HOST, NoError, Vec::new(), zone.nsec(HOST, "i.example.", &[A]));
+    for qname in numbered(8) {
+        upstream.set(
+            &qname,
+            [zone.sign(cname(&qname, HOST)), vec![a(HOST, 300, "192.0.2.66")]].concat(),
+        );
+        assert_eq!(
+            [verdict(&nodes[0], &qname).0, verdict(&nodes[1], &qname).0],
+            [NoError, ServFail]
+        );
+    }
 }
 
 #[test]

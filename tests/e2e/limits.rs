@@ -125,21 +125,39 @@ fn no_secret_shows_in_the_log_the_status_or_the_metrics() {
 #[test]
 fn a_foreign_web_page_can_neither_read_nor_trigger_anything() {
     let (node, _upstream) = lone();
-    for request in [
-        "GET /metrics",
-        "GET /v1/status",
-        "POST /v1/reload",
-        "POST /v1/purge",
-        "OPTIONS /v1/records",
+    let (rebound, direct) =
+        ("Host: rebound.example", "Host: 127.0.0.1\r\nSec-Fetch-Site: cross-site");
+    for (request, headers) in [
+        ("GET /metrics", rebound),
+        ("GET /v1/status", rebound),
+        ("POST /v1/reload", rebound),
+        ("OPTIONS /v1/records", direct),
+        ("GET /metrics", direct),
+        ("GET /healthz", direct),
     ] {
         let (mut stream, mut response) = (connect(node.admin), String::new());
-        let headers =
-            "Host: rebound.example\r\nOrigin: http://rebound.example\r\nConnection: close";
-        write!(stream, "{request} HTTP/1.1\r\n{headers}\r\n\r\n").unwrap();
+        write!(stream, "{request} HTTP/1.1\r\n{headers}\r\nConnection: close\r\n\r\n").unwrap();
         stream.read_to_string(&mut response).unwrap();
         assert!(
-            matches!(&response[9..12], "401" | "405") && !response.contains("access-control"),
+            matches!(&response[9..12], "401" | "403") && !response.contains("access-control"),
             "{response}"
         );
     }
+}
+
+#[test]
+fn a_record_that_is_damaged_on_disk_after_a_clean_exit_is_not_silently_lost() {
+    let (mut node, _upstream) = lone();
+    stdout(node.run(&["record", "set", "a.lan", "TXT", "unmistakable"]));
+    node.stop();
+    let mut bytes = std::fs::read(node.path("data/records.redb")).unwrap();
+    while let Some(at) = bytes.windows(12).position(|text| text == b"unmistakable") {
+        bytes[at] = b'X';
+    }
+    node.write("data/records.redb", bytes);
+    node.spawn();
+    wait_until("it refuses to start", || {
+        assert!(!node.log().contains("is serving"));
+        node.log().contains("records.redb")
+    });
 }

@@ -16,5 +16,7 @@ libfuzzer_sys::fuzz_target!(
             }
         }
     },
-    |bytes: &[u8]| _ = (target().check)(bytes)
+    |bytes: &[u8]| {
+        (target().check)(bytes);
+    }
 );

@@ -75,6 +75,15 @@ function show(status, popularity) {
     each.rtt_ms === null ? "–" : `${number(each.rtt_ms)} ms`,
     `${number(each.answers)} of ${number(each.answers + each.failures)}`,
   ]));
+  showNearby(status.nearby, popularity.nearby);
+}
+
+function showNearby({ latency_bound_ms, copies, sources, dependants, capacity, load, part }, objects) {
+  $("nearby-card").hidden = latency_bound_ms === null && !objects.length && part === 1;
+  $("nearby-summary").textContent = `${copies} held here, ${sources} looked up nearby, ${dependants} of ${capacity} dependants.`
+    + (part < 1 ? ` At ${number(load)} queries a second, this node takes ${Math.round(100 * part)}% of lookups.` : "");
+  fill($("nearby"), ["Name", "Type", "Role", "From", "Serves"], objects.slice(0, TOP_NAMES).map(({ name, type, ties }) =>
+    [name, type, ties.role, ties.from ?? "–", ties.children.length + ties.askers]), "No name needs one.");
 }
 
 function signedIn(yes) {
@@ -115,12 +124,12 @@ function start() {
   poll();
 }
 
-function verdict({ name, type, source, zone, hops, level, version, queries_per_second }) {
+function verdict({ name, type, source, zone, hops, level, version, queries_per_second, nearby }) {
   const where = {
     own: zone ? `is answered from the own zone ${zone}` : "is answered from an own record.",
     special: "is answered without a lookup.",
-    local: "is answered from this node's copy.",
-    peer: `is answered from a peer's copy, at hop ${hops}.`,
+    local: nearby?.role === "copy" ? "is answered from this node's near copy." : "is answered from this node's copy.",
+    peer: nearby?.role === "asker" ? `is looked up nearby, at ${nearby.from}.` : `is answered from a peer's copy, at hop ${hops}.`,
     legacy: "has no live copy, so the last node of this route would fetch it.",
   }[source];
   const spread = level === null ? "on its home and backups only" : level === 0 ? "on every node" : `at level ${level}`;

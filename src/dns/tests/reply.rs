@@ -142,11 +142,15 @@ fn odd_queries_get_the_codes_of_rfc_8906() {
 
 #[test]
 fn private_reverse_zones_stay_local_unless_they_are_forwarded() {
-    let scopes = Scopes::new(&["1.168.192.in-addr.arpa".parse().unwrap()], &[".".parse().unwrap()]);
+    let scopes = Scopes::new(
+        &["1.168.192.in-addr.arpa".parse().unwrap()],
+        &[".".parse().unwrap()],
+        Some(b"anchors"),
+    );
     let rcode = |name: &str| {
         let mut key = key(name, Type::PTR).to_buf();
         key.set_scope(scopes.of(key.name_wire()));
-        special_use(&key, &Scopes::default()).map(|own| own.answer.rcode())
+        special_use(&key, &scopes).map(|own| own.answer.rcode())
     };
     for local in [
         "4.3.2.10.in-addr.arpa",

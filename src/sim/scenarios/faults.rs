@@ -12,6 +12,8 @@ pub struct Faults {
     pub seeds: u64,
     pub faults: usize,
     pub queries: u64,
+    /// The most that a ring had at once, summed over the seeds.
+    pub near_copies: usize,
     pub failed: usize,
     pub failures: Vec<Failure>,
 }
@@ -25,14 +27,15 @@ pub struct Failure {
     pub story: Vec<String>,
 }
 
-pub fn faults(seeds: Range<u64>, progress: Progress) -> Faults {
+pub fn faults(seeds: Range<u64>, nearby: bool, progress: Progress) -> Faults {
     let mut report = Faults::default();
     for seed in seeds.clone() {
-        let mut campaign = Campaign::new(seed);
+        let mut campaign = Campaign::new(seed, nearby);
         let verdict = campaign.run();
         report.seeds += 1;
         report.faults += campaign.story.len();
         report.queries += campaign.watch.queries;
+        report.near_copies += campaign.near_copies;
         report.failures.extend(verdict.err().map(|violation| Failure {
             seed,
             violation,

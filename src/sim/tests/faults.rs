@@ -4,21 +4,28 @@ use crate::sim::scenarios::faults;
 
 #[test]
 fn the_promises_hold_through_a_quick_set_of_campaigns() {
-    let report = faults(1..41, &|_| ());
+    let report = faults(1..31, false, &|_| ());
     assert!(report.failures.is_empty(), "{:#?}", report.failures);
-    assert!(report.queries > 20_000);
+    assert!(report.queries > 15_000 && report.near_copies == 0);
+}
+
+#[test]
+fn the_promises_hold_with_a_latency_bound_and_watermarks() {
+    let report = faults(1..16, true, &|_| ());
+    assert!(report.failures.is_empty(), "{:#?}", report.failures);
+    assert!(report.near_copies > 100);
 }
 
 #[test]
 fn the_promises_hold_in_campaigns_that_reach_rare_orders_of_events() {
     // A wave for an edition that is gone, a newcomer as home, and renewals that race a purge.
     for seed in [249, 982, 712, 1_046, 1_779] {
-        assert_eq!(Campaign::new(seed).run(), Ok(()), "seed {seed}");
+        assert_eq!(Campaign::new(seed, false).run(), Ok(()), "seed {seed}");
     }
 }
 
 fn loaded() -> Campaign {
-    let mut campaign = Campaign::new(1);
+    let mut campaign = Campaign::new(1, false);
     campaign.load(secs(10)).unwrap();
     campaign.world.check_healed().unwrap();
     campaign

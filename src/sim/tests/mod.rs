@@ -4,6 +4,7 @@ mod availability;
 mod caching;
 mod faults;
 mod membership;
+mod nearby;
 mod own;
 mod replication;
 mod scenarios;

@@ -1,0 +1,196 @@
+//! Telling peers of load, steering lookups by theirs, and giving copies away when overloaded.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::message::NearMessage;
+use super::{IDLE_ROUNDS, REFRESH_ROUNDS};
+use crate::dns::Key;
+use crate::node::Node;
+use crate::replication::watermarks::{self, Gauge, Load, Watermarks};
+use crate::ring::{Id, Peer};
+use crate::store::Object;
+use crate::time::Time;
+
+/// A report holds for this many rounds.
+const REPORT_ROUNDS: u32 = 2;
+const MAX_PEERS: usize = 1_024;
+const MAX_FLOWS: usize = 16_384;
+const MAX_NEIGHBOURS: usize = 16;
+const COPIES_PER_ROUND: usize = 32;
+/// Holders whose round trips fall in the same step of this size count as equally near.
+const RTT_STEP: Duration = Duration::from_millis(5);
+/// About the bytes of a message beside the object's own.
+const MESSAGE_BYTES: f64 = 80.0;
+
+struct Report {
+    load: Load,
+    neighbours: Vec<Peer>,
+    at: Time,
+}
+
+pub(super) struct Loads {
+    gauge: Option<Gauge>,
+    /// Queries a second in the last round, and peers' lookups in this one.
+    rate: f64,
+    lookups: u64,
+    /// Who has sent lookups, and when last.
+    callers: BTreeMap<Peer, Time>,
+    /// This round's lookups by object and sender, counted only above the low mark.
+    flows: BTreeMap<(Key, Peer), u32>,
+    reports: BTreeMap<Peer, Report>,
+    point: f64,
+}
+
+impl Loads {
+    pub fn new(marks: Option<Watermarks>) -> Self {
+        let (callers, flows, reports) = Default::default();
+        Self {
+            gauge: marks.map(Gauge::new),
+            rate: 0.0,
+            lookups: 0,
+            callers,
+            flows,
+            reports,
+            point: 0.0,
+        }
+    }
+
+    /// This node's rate, and the part of its lookups that it asks for.
+    pub fn own(&self) -> (f64, f64) {
+        (self.rate, self.gauge.as_ref().and_then(Gauge::load).map_or(1.0, |load| load.part()))
+    }
+
+    /// From 0 to 1. Steps of the golden ratio spread more evenly than random draws.
+    pub fn next_point(&mut self) -> f64 {
+        self.point = (self.point + 0.618_033_988_749_895).fract();
+        self.point
+    }
+
+    /// Stops sending lookups to `peer` on another's word.
+    pub fn forget(&mut self, peer: Peer) {
+        self.reports
+            .values_mut()
+            .for_each(|report| report.neighbours.retain(|known| *known != peer));
+    }
+}
+
+impl Node {
+    pub(in crate::node) fn note_lookup(&mut self, from: Peer, key: &Key) {
+        let loads = &mut self.near.loads;
+        loads.lookups += 1;
+        let Some(gauge) = &loads.gauge else { return };
+        if loads.callers.len() < MAX_PEERS || loads.callers.contains_key(&from) {
+            loads.callers.insert(from, self.now);
+        }
+        if gauge.load().is_some() && loads.flows.len() < MAX_FLOWS {
+            *loads.flows.entry((key.clone(), from)).or_default() += 1;
+        }
+    }
+
+    /// Where a lookup goes for which the ring's way is `next`: there, or to another holder.
+    pub(in crate::node) fn steer(&mut self, key: &Key, source: Option<Peer>, next: Peer) -> Peer {
+        let loads = &self.near.loads;
+        if loads.gauge.is_none() && loads.reports.is_empty() {
+            return source.unwrap_or(next);
+        }
+        let mut holders = self.holders_around(Id::of(key), next);
+        if loads.gauge.is_some() {
+            let distance = |peer: &Peer| {
+                self.ring
+                    .contact(peer.id)
+                    .map_or(u128::MAX, |known| known.rtt().as_micros() / RTT_STEP.as_micros())
+            };
+            holders.sort_by_key(distance);
+        }
+        holders.retain(|peer| Some(*peer) != source);
+        holders.splice(..0, source);
+        let reported: Vec<_> =
+            holders.iter().map(|peer| loads.reports.get(peer).map(|report| report.load)).collect();
+        let chosen = watermarks::choose(&reported, self.near.loads.next_point());
+        self.counters.diverted += u64::from(chosen > 0);
+        holders[chosen]
+    }
+
+    /// The home and the backups, if `next` is one of them; else `next` alone.
+    fn holders_around(&self, id: Id, next: Peer) -> Vec<Peer> {
+        let mut holders: Vec<_> = self.custodians(id).collect();
+        if let Some(report) = self.near.loads.reports.get(&next).filter(|_| holders.is_empty()) {
+            holders.extend(report.neighbours.iter().chain([&next]));
+            holders.sort_by_key(|peer| id.closeness(peer.id));
+            holders.truncate(1 + self.settings.backups);
+        }
+        // A holder without a live copy goes to the home, and so no lookup goes round in circles.
+        if !holders.contains(&next) || holders.iter().any(|peer| peer.id == self.ring.me().id) {
+            return vec![next];
+        }
+        holders.retain(|peer| {
+            *peer == next || self.ring.contact(peer.id).is_none_or(|known| !known.is_suspect())
+        });
+        holders
+    }
+
+    pub(super) fn on_load(&mut self, from: Peer, load: Load, mut neighbours: Vec<Peer>) {
+        let reports = &mut self.near.loads.reports;
+        neighbours.truncate(MAX_NEIGHBOURS);
+        if reports.len() < MAX_PEERS || reports.contains_key(&from) {
+            reports.insert(from, Report { load, neighbours, at: self.now });
+        }
+    }
+
+    pub(super) fn tend_load(&mut self, queries: u64, elapsed: Duration) {
+        let (now, life, loads) = (self.now, self.rounds(REPORT_ROUNDS), &mut self.near.loads);
+        loads.reports.retain(|_, report| now - report.at <= life);
+        let seconds = elapsed.max(self.settings.round / 2).as_secs_f64();
+        let [own, lookups] =
+            [queries, std::mem::take(&mut loads.lookups)].map(|count| count as f64 / seconds);
+        loads.rate = own + lookups;
+        let Some(gauge) = &mut loads.gauge else { return };
+        gauge.measured(own, lookups);
+        let (load, overloaded, flows) =
+            (gauge.load(), gauge.take_overload(), std::mem::take(&mut loads.flows));
+        // Those who stay away for its sake have to go on hearing of it.
+        loads.callers.retain(|_, at| now - *at <= self.settings.round * IDLE_ROUNDS);
+        let Some(load) = load else { return };
+        let (callers, me) = (Vec::from_iter(loads.callers.keys().copied()), self.ring.me());
+        let nearest = self.ring.leaves().closest(me.id).skip(1).map(|leaf| leaf.peer);
+        let neighbours: Vec<_> = nearest.take(2 * self.settings.backups + 2).collect();
+        for peer in callers {
+            self.send_near(peer, NearMessage::Load { load, neighbours: neighbours.clone() });
+        }
+        if overloaded {
+            self.shed(
+                flows,
+                (self.near.loads.rate - load.marks.high) * self.settings.round.as_secs_f64(),
+            );
+        }
+    }
+
+    /// Places copies at the senders of the largest flows, until those make up the `excess` of lookups.
+    fn shed(&mut self, flows: BTreeMap<(Key, Peer), u32>, mut excess: f64) {
+        let mut flows = Vec::from_iter(flows);
+        flows.sort_by_key(|(_, lookups)| std::cmp::Reverse(*lookups));
+        flows.retain(|((key, _), lookups)| {
+            self.store.find(key).is_some_and(|(_, object)| self.copy_pays(object, *lookups))
+        });
+        for ((key, sender), lookups) in flows.into_iter().take(COPIES_PER_ROUND) {
+            if excess > 0.0 && self.place_for(sender, &key).is_some() {
+                excess -= f64::from(lookups);
+                self.counters.shed += 1;
+                self.send_near(sender, NearMessage::Host { key, parent: None });
+            }
+        }
+    }
+
+    /// Whether `lookups` a round take more bytes than a copy would, over the least time that it stays.
+    fn copy_pays(&self, object: &Object, lookups: u32) -> bool {
+        let exchange = object.answer().size() as f64 + 2.0 * MESSAGE_BYTES;
+        let updates = self.rounds(IDLE_ROUNDS).as_secs_f64() / f64::from(object.lifetime);
+        // Each round also has a count for the home, and now and then a refresh.
+        let upkeep =
+            f64::from(IDLE_ROUNDS) * MESSAGE_BYTES * (1.0 + 2.0 / f64::from(REFRESH_ROUNDS));
+        object.is_live(self.now)
+            && f64::from(lookups) * f64::from(IDLE_ROUNDS) * exchange
+                > (1.0 + updates) * exchange + upkeep
+    }
+}

@@ -1,0 +1,158 @@
+//! Copies beside those that levels call for: near a node that keeps asking, or away from a busy one.
+//!
+//! They hang in a tree under an ordinary holder (SCAN: Chen, Katz and Kubiatowicz). `search` finds
+//! a node its place, `tree` serves those below and `uplink` keeps the ties to those above, and
+//! `load` steers lookups by watermarks. With no bound and no watermarks in the ring, all of it is idle.
+
+mod load;
+mod message;
+mod search;
+mod tree;
+mod uplink;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use self::load::Loads;
+pub use self::message::NearMessage;
+use self::search::Searches;
+use self::tree::Tree;
+use self::uplink::{Source, Uplink};
+use super::{Message, Node, Settings};
+use crate::dns::Key;
+use crate::ring::Peer;
+use crate::time::Timers;
+
+/// Objects for which a node may have a tree, and as many for which it may have a source.
+const MAX_OBJECTS: usize = 32_768;
+/// A tie is refreshed after this many rounds,
+const REFRESH_ROUNDS: u32 = 4;
+/// and lapses after this many.
+const LEASE_ROUNDS: u32 = 14;
+/// Without a query for this many rounds, a leaf or a source is given up.
+const IDLE_ROUNDS: u32 = 60;
+
+pub(super) struct Near {
+    trees: BTreeMap<Key, Tree>,
+    sources: BTreeMap<Key, Source>,
+    /// When each tree or source is next looked at.
+    agenda: Timers<Key>,
+    /// The nodes that this one serves, each with its number of ties.
+    dependants: BTreeMap<Peer, usize>,
+    uplinks: BTreeMap<Peer, Uplink>,
+    searches: Searches,
+    loads: Loads,
+}
+
+#[derive(Clone, Debug)]
+pub struct NearStatus {
+    pub latency_bound: Option<Duration>,
+    pub capacity: usize,
+    pub dependants: usize,
+    pub copies: usize,
+    pub sources: usize,
+    /// Queries a second in the last round.
+    pub load: f64,
+    /// Of the lookups that peers could send, the part that this node asks for.
+    pub part: f64,
+}
+
+/// What one node has to do with one object's tree.
+#[derive(Clone, Debug)]
+pub struct Ties {
+    pub key: Key,
+    /// It holds a copy that no level calls for,
+    pub is_copy: bool,
+    /// under this node, unless it is an orphan.
+    pub parent: Option<Peer>,
+    pub source: Option<Peer>,
+    pub children: Vec<Peer>,
+    pub askers: usize,
+}
+
+impl Near {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            trees: BTreeMap::new(),
+            sources: BTreeMap::new(),
+            agenda: Timers::new(),
+            dependants: BTreeMap::new(),
+            uplinks: BTreeMap::new(),
+            searches: Searches::new(),
+            loads: Loads::new(settings.watermarks),
+        }
+    }
+
+    /// Whether a tree gives this node a reason to hold the object.
+    pub fn holds(&self, key: &Key) -> bool {
+        self.trees.contains_key(key)
+    }
+}
+
+impl Node {
+    pub(super) fn on_near(&mut self, from: Peer, message: NearMessage) {
+        match message {
+            NearMessage::Seek { key, path } => self.on_seek(from, key, path),
+            NearMessage::Route { key, path } => self.on_route(from, &key, path),
+            NearMessage::Probe { key, sent } => {
+                let terms = Box::new(self.terms(from, &key));
+                self.send_near(from, NearMessage::Terms { key, sent, terms });
+            }
+            NearMessage::Terms { key, sent, terms } => self.on_terms(from, &key, sent, *terms),
+            NearMessage::Host { key, parent } => self.host(&key, parent.unwrap_or(from)),
+            NearMessage::Attach { sent, ties } => self.on_attach(from, sent, ties),
+            NearMessage::Attached { sent, places } => self.on_attached(from, sent, places),
+            NearMessage::Detach(key) => self.release(&key, |peer, _| *peer == from),
+            NearMessage::Load { load, neighbours } => self.on_load(from, load, neighbours),
+        }
+    }
+
+    fn send_near(&mut self, to: Peer, message: NearMessage) {
+        self.send(to, Message::Near(message));
+    }
+
+    fn rounds(&self, count: u32) -> Duration {
+        self.settings.round * count
+    }
+
+    /// Once a round, with the queries that this node's own clients have had answered in it.
+    pub(super) fn tend_near(&mut self, queries: u64, elapsed: Duration) {
+        self.tend_uplinks();
+        self.tend_load(queries, elapsed);
+    }
+
+    pub(super) fn near_status(&self) -> NearStatus {
+        let (load, part) = self.near.loads.own();
+        NearStatus {
+            latency_bound: self.settings.latency_bound,
+            capacity: self.settings.capacity,
+            dependants: self.near.dependants.len(),
+            copies: self.near.trees.values().filter(|tree| !tree.is_root).count(),
+            sources: self.near.sources.len(),
+            load,
+            part,
+        }
+    }
+
+    pub fn ties(&self, key: &Key) -> Option<Ties> {
+        let (tree, source) = (self.near.trees.get(key), self.near.sources.get(key));
+        let children: Vec<_> = tree.into_iter().flat_map(Tree::children).collect();
+        (tree.is_some() || source.is_some()).then(|| Ties {
+            key: key.clone(),
+            is_copy: tree.is_some_and(|tree| !tree.is_root),
+            parent: tree.and_then(|tree| tree.parent),
+            source: source.map(|source| source.peer),
+            askers: tree.map_or(0, |tree| tree.dependants.len()) - children.len(),
+            children,
+        })
+    }
+
+    /// Those of up to `limit` objects, copies first.
+    pub(super) fn some_ties(&self, limit: usize) -> Vec<Ties> {
+        let trees = |root| {
+            self.near.trees.iter().filter(move |(_, tree)| tree.is_root == root).map(|(key, _)| key)
+        };
+        let keys = trees(false).chain(self.near.sources.keys()).chain(trees(true));
+        keys.take(limit).filter_map(|key| self.ties(key)).collect()
+    }
+}

@@ -1,0 +1,2 @@
+mod distances;
+pub use self::distances::Distances;

@@ -1,0 +1,154 @@
+//! Sharing lookups among holders by their load (ACDN: Karbhari, Rabinovich, Xiao and Douglis).
+
+use serde::{Deserialize, Serialize};
+
+/// The gauge goes no lower, so that it soon recovers. This is reported as none.
+const LEAST_PART: f64 = 0.02;
+/// The weight of one round in the gauge.
+const DAMPING: f64 = 0.3;
+/// Rounds above the high mark after which a node is overloaded, and not just caught by a burst.
+const OVERLOADED_ROUNDS: u32 = 3;
+/// Parts that add up to less are filled up by size. Otherwise the last holder with a trace of room
+/// would get everything.
+const LEAST_SUM: f64 = 0.1;
+
+/// In queries a second.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Watermarks {
+    pub low: f64,
+    pub high: f64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Load {
+    pub rate: f64,
+    pub marks: Watermarks,
+}
+
+impl Load {
+    /// Of the lookups that are offered to it.
+    pub fn part(&self) -> f64 {
+        let part = (self.marks.high - self.rate) / (self.marks.high - self.marks.low);
+        if part.is_nan() { 1.0 } else { part.clamp(0.0, 1.0) }
+    }
+}
+
+/// The holder that gets a lookup, given a `point` from 0 to 1. `holders` go from the nearest outward;
+/// `None` is one below its low mark.
+pub fn choose(holders: &[Option<Load>], point: f64) -> usize {
+    let take = |left: &mut f64, load: &Option<Load>| {
+        let part = *left * load.map_or(1.0, |load| load.part());
+        *left -= part;
+        Some(part)
+    };
+    let parts = holders.iter().scan(1.0, take);
+    let sizes = holders.iter().map(|load| load.map_or(1.0, |load| load.marks.high));
+    let (sum, size): (f64, f64) = (parts.clone().sum(), sizes.clone().sum());
+    let (shortfall, mut left) = ((LEAST_SUM - sum).max(0.0), point * sum.max(LEAST_SUM));
+    let mut shares = parts.zip(sizes).map(|(part, own)| part + shortfall * own / size);
+    let reached = shares.position(|share| {
+        left -= share;
+        left < 0.0
+    });
+    reached.unwrap_or(0)
+}
+
+/// The load that a node reports.
+///
+/// The last round's rate would not do: peers would all leave a busy node at once, and all come back.
+/// This moves toward the load at which what the node is sent and what it asks for agree.
+#[derive(Debug)]
+pub struct Gauge {
+    marks: Watermarks,
+    part: f64,
+    rounds_above: u32,
+}
+
+impl Gauge {
+    pub fn new(marks: Watermarks) -> Self {
+        Self { marks, part: 1.0, rounds_above: 0 }
+    }
+
+    /// `own` is the rate from its own clients, which no peer can take off it.
+    pub fn measured(&mut self, own: f64, lookups: f64) {
+        let (Watermarks { low, high }, rate) = (self.marks, own + lookups);
+        self.rounds_above = if rate > high { self.rounds_above.saturating_add(1) } else { 0 };
+        // Were its load in proportion to its part, this factor would bring it to rest at once.
+        let factor = high / (rate + self.part * (high - low));
+        let most = Load { rate: own, marks: self.marks }.part();
+        self.part = (self.part * factor.powf(DAMPING)).min(most).max(LEAST_PART);
+    }
+
+    /// `None` while it takes all that it is offered.
+    pub fn load(&self) -> Option<Load> {
+        let (marks, part) = (self.marks, (self.part - LEAST_PART) / (1.0 - LEAST_PART));
+        (part < 1.0).then_some(Load { rate: marks.high - part * (marks.high - marks.low), marks })
+    }
+
+    /// Says so once, and then gives what is done about it as long again to work.
+    pub fn take_overload(&mut self) -> bool {
+        let overloaded = self.rounds_above >= OVERLOADED_ROUNDS;
+        self.rounds_above %= OVERLOADED_ROUNDS;
+        overloaded
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MARKS: Watermarks = Watermarks { low: 60.0, high: 100.0 };
+
+    fn shares(holders: &[Option<Load>]) -> Vec<f64> {
+        let mut shares = vec![0.0; holders.len()];
+        (0..2_000)
+            .for_each(|step| shares[choose(holders, (f64::from(step) + 0.5) / 2e3)] += 1.0 / 2e3);
+        shares
+    }
+
+    #[test]
+    fn each_holder_takes_its_part_of_what_remains_and_the_parts_are_normalised() {
+        for (rates, expected) in [
+            ([10.0, 10.0, 10.0], [1.0, 0.0, 0.0]),
+            ([80.0, 90.0, 10.0], [0.5, 0.125, 0.375]),
+            ([120.0, 80.0, 80.0], [0.0, 2.0 / 3.0, 1.0 / 3.0]),
+            ([120.0, 100.0, 900.0], [1.0 / 3.0; 3]),
+        ] {
+            let found = shares(&rates.map(|rate| Some(Load { rate, marks: MARKS })));
+            assert!(
+                found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 0.002),
+                "{rates:?}: {found:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_node_whose_own_clients_fill_it_asks_for_nothing_at_once() {
+        let mut gauge = Gauge::new(MARKS);
+        gauge.measured(101.0, 0.0);
+        assert_eq!(gauge.load().unwrap().part(), 0.0);
+    }
+
+    #[test]
+    fn loads_come_to_rest_at_any_demand() {
+        for demand in [50.0, 90.0, 150.0, 250.0, 290.0, 330.0, 1_000.0, 100_000.0] {
+            let (mut gauges, mut history) = ([MARKS; 3].map(Gauge::new), Vec::new());
+            for _ in 0..100 {
+                let shares = shares(&gauges.each_ref().map(Gauge::load));
+                gauges
+                    .iter_mut()
+                    .zip(&shares)
+                    .for_each(|(gauge, share)| gauge.measured(0.0, demand * share));
+                history.push(shares);
+            }
+            let last = &history[99];
+            let still =
+                |shares: &Vec<f64>| shares.iter().zip(last).all(|(a, b)| (a - b).abs() < 0.03);
+            assert!(history[60..].iter().all(still), "{demand}: {:?}", &history[90..]);
+            assert!(
+                last.iter().all(|share| share * demand <= (demand / 2.9).max(101.0)),
+                "{demand}: {last:?}"
+            );
+        }
+    }
+}

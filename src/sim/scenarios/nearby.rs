@@ -1,0 +1,246 @@
+//! Placement under a latency bound, beside other ways of placing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::{IteratorRandom, SliceRandom};
+use rand::{RngExt, SeedableRng};
+use serde::Serialize;
+
+use super::overload::{self, Overload};
+use crate::node::{Settings, Update};
+use crate::ring::{Id, Timing};
+use crate::sim::authority::Authority;
+use crate::sim::baselines::{Baseline, Method, Placement};
+use crate::sim::network::Topology;
+use crate::sim::run::{Progress, join};
+use crate::sim::topology::{domain_of, transit_stub};
+use crate::sim::world::{World, host_at};
+
+/// Every second one is asked for in one transit domain only.
+const NAMES: usize = 8;
+/// Of the nodes that could ask for a name, those that do: once a round each.
+const ASKING_SHARE: f64 = 0.25;
+const ROUND: Duration = Duration::from_secs(5);
+/// Askers begin one by one during the first half.
+const ROUNDS: u32 = 40;
+/// The data changes just after that, as the home refetches.
+const TTL: u32 = (ROUNDS + 4) * ROUND.as_secs() as u32;
+
+#[derive(Clone, Copy)]
+pub struct NearbySetup {
+    pub nodes: usize,
+    pub bound: Duration,
+    pub capacity: usize,
+    pub seed: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Nearby {
+    pub methods: Vec<Row>,
+    pub weak_nodes: Vec<Overload>,
+    pub nodes: usize,
+    pub steady_askers: usize,
+    /// Over all names, without the homes' own.
+    pub copies: BTreeMap<&'static str, usize>,
+    /// The share of steady askers whose last lookup took no longer.
+    pub within_bound: f64,
+    pub capacity: usize,
+    /// Of any node, at the end of any round.
+    pub most_dependants: usize,
+    pub copies_updated: usize,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Row {
+    pub method: &'static str,
+    pub copies: usize,
+    /// Askers that one holder serves.
+    pub mean_load: f64,
+    pub most_load: usize,
+    /// An update's time to a copy, over that of a message straight from the home.
+    pub median_delay_ratio: f64,
+    pub within_4x: f64,
+    /// For each asker, until it is served. Counted for `smart` with the upkeep of the whole run.
+    pub messages: Option<f64>,
+}
+
+impl NearbySetup {
+    /// A ring in which no level is ever raised, so that only the trees make copies.
+    pub(super) fn ring(
+        &self,
+        topology: &Topology,
+        settings: Settings,
+        authority: Authority,
+        tune: impl Fn(usize, &mut Settings),
+    ) -> World {
+        let timing = Timing { heartbeat: 12 * ROUND, ..Timing::default() };
+        let settings = Settings {
+            target_hops: f64::INFINITY,
+            hot_rate: 0.0,
+            capacity: self.capacity,
+            timing,
+            ..settings
+        };
+        let mut world = World::new(self.seed, topology.clone(), settings, authority);
+        join(&mut world, self.nodes, tune);
+        (0..world.authority.len()).for_each(|name| world.ask(world.closest(name)[0], name));
+        world.run_for(Duration::from_secs(1));
+        world.answered.clear();
+        world
+    }
+}
+
+pub fn nearby(setup: NearbySetup, progress: Progress) -> Nearby {
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(setup.seed);
+    let topology = Topology::Graph(Arc::new(transit_stub(setup.nodes, &mut rng)));
+    let settings = Settings {
+        latency_bound: Some(setup.bound),
+        backups: 0,
+        round: ROUND,
+        ..Settings::default()
+    };
+    let mut world = setup.ring(&topology, settings, Authority::numbered(NAMES, |_| TTL), |_, _| ());
+    let askers: Vec<Vec<usize>> = (0..NAMES)
+        .map(|name| {
+            let hosts = (0..setup.nodes)
+                .filter(|host| name % 2 == 0 || domain_of(*host) == domain_of(name / 2));
+            let mut chosen = hosts
+                .clone()
+                .sample(&mut rng, (hosts.count() as f64 * ASKING_SHARE).ceil() as usize);
+            chosen.shuffle(&mut rng);
+            chosen
+        })
+        .collect();
+    // Each asker with its name, the round in which it begins, and its moment within a round.
+    let mut turns = Vec::new();
+    for (name, hosts) in askers.iter().enumerate() {
+        for (place, host) in hosts.iter().enumerate() {
+            turns.push((
+                ROUND.mul_f64(rng.random()),
+                *host,
+                name,
+                (place * ROUNDS as usize / 2 / hosts.len()) as u32,
+            ));
+        }
+    }
+    turns.sort();
+    let play = |world: &mut World, round: u32| {
+        let began = world.now;
+        for (offset, host, name, _) in turns.iter().filter(|(.., first)| *first <= round) {
+            world.run_until(began + *offset);
+            world.ask(*host, *name);
+        }
+        world.run_until(began + ROUND);
+    };
+
+    let mut most_dependants = 0;
+    for round in 0..ROUNDS {
+        world.answered.clear();
+        play(&mut world, round);
+        most_dependants = world
+            .nodes()
+            .map(|node| node.status().near.dependants)
+            .fold(most_dependants, usize::max);
+        progress(0.3 * f64::from(round) / f64::from(ROUNDS));
+    }
+    let within = world
+        .answered
+        .iter()
+        .filter(|answered| answered.at - answered.query.at <= setup.bound)
+        .count();
+    let within_bound = within as f64 / world.answered.len() as f64;
+    let messages = world.hosts.iter().map(|host| host.sent.tree_messages).sum();
+
+    (0..NAMES).for_each(|name| world.authority.change(name));
+    world.parcels = Some(Vec::new());
+    (ROUNDS..ROUNDS + 6).for_each(|round| play(&mut world, round));
+    let mut smart: Vec<_> =
+        askers.iter().enumerate().map(|(name, askers)| observe(&world, name, askers)).collect();
+    smart[0].messages = messages;
+    let current = |name: usize, host: usize| {
+        world.copy(host, name).is_some_and(|copy| world.authority.is_current(name, copy.answer()))
+    };
+    let updated = (0..NAMES)
+        .map(|name| world.holders(name).into_iter().filter(|host| current(name, *host)).count());
+
+    let mut methods = vec![row("smart", &world, &smart)];
+    for (label, method) in [
+        ("naive", Method::Naive),
+        ("naive_next_hop", Method::NaiveNextHop),
+        ("every_asker", Method::EveryAsker),
+        ("greedy", Method::Greedy),
+    ] {
+        let mut baseline = Baseline::new(&world, setup.bound);
+        let placements: Vec<_> = askers
+            .iter()
+            .enumerate()
+            .map(|(name, askers)| baseline.place(method, name, askers))
+            .collect();
+        methods.push(row(label, &world, &placements));
+    }
+    let compare = |(index, marked): (usize, bool)| {
+        overload::run(&setup, &topology, marked, &|share| {
+            progress(0.3 + 0.35 * (index as f64 + share))
+        })
+    };
+    Nearby {
+        copies: methods.iter().map(|row| (row.method, row.copies)).collect(),
+        methods,
+        weak_nodes: [false, true].into_iter().enumerate().map(compare).collect(),
+        nodes: setup.nodes,
+        steady_askers: turns.len(),
+        within_bound,
+        capacity: setup.capacity,
+        most_dependants,
+        copies_updated: updated.sum::<usize>().saturating_sub(NAMES),
+    }
+}
+
+/// The copies that the ring has made, with the time that the last update took to each.
+fn observe(world: &World, name: usize, askers: &[usize]) -> Placement {
+    let (key, holders) = (world.authority.key(name), BTreeSet::from_iter(world.holders(name)));
+    let mut lags: BTreeMap<_, _> = holders.iter().map(|host| (*host, Duration::MAX)).collect();
+    for (at, host, updates) in world.parcels.iter().flatten() {
+        let is_news = |update: &Update| matches!(update, Update::Copy(copy) if world.authority.is_current(name, &copy.answer));
+        if let Some(lag) = lags.get_mut(host).filter(|_| updates.iter().any(is_news)) {
+            *lag = (*lag).min(*at - world.authority.fetched_at(name));
+        }
+    }
+    let server = |asker: &usize| {
+        let source =
+            world.hosts[*asker].node()?.ties(&key).and_then(|ties| host_at(ties.source?.addr));
+        let first =
+            world.route(*asker, Id::of(&key)).into_iter().find(|host| holders.contains(host));
+        Some((*asker, source.or(first)?))
+    };
+    Placement { lags, servers: askers.iter().filter_map(server).collect(), messages: 0 }
+}
+
+fn row(method: &'static str, world: &World, placements: &[Placement]) -> Row {
+    let (mut ratios, mut loads) = (Vec::new(), BTreeMap::<usize, usize>::new());
+    for (name, placement) in placements.iter().enumerate() {
+        let home = world.closest(name)[0];
+        let copies = placement.lags.iter().filter(|(host, _)| **host != home);
+        ratios.extend(
+            copies.map(|(host, lag)| lag.div_duration_f64(world.network.delay(home, *host))),
+        );
+        placement.servers.values().for_each(|server| *loads.entry(*server).or_default() += 1);
+    }
+    ratios.sort_by(f64::total_cmp);
+    let (askers, messages) = (
+        loads.values().sum::<usize>() as f64,
+        placements.iter().map(|each| each.messages).sum::<u64>(),
+    );
+    Row {
+        method,
+        copies: ratios.len(),
+        mean_load: askers / loads.len() as f64,
+        most_load: loads.into_values().max().unwrap_or(0),
+        median_delay_ratio: ratios.get(ratios.len() / 2).copied().unwrap_or(f64::NAN),
+        within_4x: ratios.partition_point(|ratio| *ratio <= 4.0) as f64 / ratios.len() as f64,
+        messages: (messages > 0).then_some(messages as f64 / askers),
+    }
+}

@@ -1,0 +1,95 @@
+//! A ring in which every tenth node is ten times weaker, with and without watermarks.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use serde::Serialize;
+
+use super::nearby::NearbySetup;
+use crate::node::Settings;
+use crate::replication::watermarks::Watermarks;
+use crate::sim::authority::Authority;
+use crate::sim::network::Topology;
+use crate::sim::run::{LONG_TTL, Progress};
+
+/// Lookups a second that a strong node can handle.
+const STRENGTH: f64 = 500.0;
+/// Queries a second for each name: a little for a strong home, and too much for a weak one.
+const NAME_RATE: f64 = 75.0;
+const NODES_PER_NAME: usize = 32;
+/// As shares of a node's strength.
+const MARKS: Watermarks = Watermarks { low: 0.4, high: 0.7 };
+const ROUND: Duration = Duration::from_secs(3);
+/// The second half is measured.
+const ROUNDS: u32 = 24;
+
+#[derive(Debug, Serialize)]
+pub struct Overload {
+    pub watermarks: bool,
+    /// The busiest node's lookups over its strength: in the worst round, and in the calmest.
+    pub peak_load: f64,
+    pub lowest_peak: f64,
+    pub median_ms: f64,
+    pub p99_ms: f64,
+    pub p99_9_ms: f64,
+}
+
+fn strength(host: usize) -> f64 {
+    if host % 10 == 9 { STRENGTH / 10.0 } else { STRENGTH }
+}
+
+pub(super) fn run(
+    setup: &NearbySetup,
+    topology: &Topology,
+    watermarks: bool,
+    progress: Progress,
+) -> Overload {
+    let names = setup.nodes.div_ceil(NODES_PER_NAME);
+    let mark = |host: usize, settings: &mut Settings| {
+        let scaled =
+            Watermarks { low: MARKS.low * strength(host), high: MARKS.high * strength(host) };
+        settings.watermarks = watermarks.then_some(scaled);
+    };
+    let settings = Settings { round: ROUND, ..Settings::default() };
+    let mut world = setup.ring(topology, settings, Authority::numbered(names, |_| LONG_TTL), mark);
+    for (index, host) in world.hosts.iter_mut().enumerate() {
+        host.service = Duration::from_secs_f64(1.0 / strength(index));
+    }
+    let mut peaks = Vec::new();
+    for round in 0..ROUNDS {
+        let end = world.now + ROUND;
+        while world.now < end {
+            let (host, name) =
+                (world.rng.random_range(0..setup.nodes), world.rng.random_range(0..names));
+            world.ask(host, name);
+            let pause = -(1.0 - world.rng.random::<f64>()).ln() / (NAME_RATE * names as f64);
+            world.run_for(Duration::from_secs_f64(pause));
+        }
+        let loads = world
+            .hosts
+            .iter_mut()
+            .enumerate()
+            .map(|(index, host)| std::mem::take(&mut host.lookups) as f64 / strength(index));
+        peaks.push(loads.fold(0.0, f64::max) / ROUND.as_secs_f64());
+        if round < ROUNDS / 2 {
+            (peaks, world.answered) = Default::default();
+        }
+        progress(f64::from(round) / f64::from(ROUNDS));
+    }
+    let mut times: Vec<_> =
+        world.answered.iter().map(|answered| answered.at - answered.query.at).collect();
+    times.sort();
+    let quantile = |share: f64| {
+        times
+            .get((share * times.len() as f64) as usize)
+            .map_or(f64::NAN, |time| time.as_secs_f64() * 1e3)
+    };
+    Overload {
+        watermarks,
+        peak_load: peaks.iter().copied().fold(0.0, f64::max),
+        lowest_peak: peaks.iter().copied().fold(f64::INFINITY, f64::min),
+        median_ms: quantile(0.5),
+        p99_ms: quantile(0.99),
+        p99_9_ms: quantile(0.999),
+    }
+}
