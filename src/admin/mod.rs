@@ -9,6 +9,7 @@ mod model;
 mod own;
 mod page;
 mod server;
+mod survey;
 
 use tokio::sync::oneshot;
 
@@ -16,6 +17,7 @@ pub use self::client::{Body, Client, Method};
 pub use self::model::{Explain, Status};
 pub use self::own::{Confirmed, DEFAULT_TTL, Purge, RecordList, SetRecords, ZoneList};
 pub use self::server::serve;
+pub use self::survey::Survey;
 use crate::dns::Key;
 use crate::node::EditResult;
 use crate::zones::{Content, Edit};
@@ -25,6 +27,7 @@ pub enum Request {
     Ready(oneshot::Sender<bool>),
     Status(oneshot::Sender<Status>),
     Popularity(oneshot::Sender<crate::node::Popularity>),
+    Survey(oneshot::Sender<Survey>),
     Explain(Key, oneshot::Sender<crate::node::Explanation>),
     Edit(Edit, oneshot::Sender<EditResult>),
     Import {

@@ -19,7 +19,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::{Explain, ReloadReply, Request, Status, metrics, model, own, page};
+use super::{Explain, ReloadReply, Request, Status, Survey, metrics, model, own, page};
 use crate::dns::{Key, Name, Type, special_use};
 use crate::server::Shared;
 use crate::zones::text;
@@ -67,6 +67,7 @@ pub async fn serve(
         .route("/v1/status", get(status))
         .route("/v1/explain", get(explain))
         .route("/v1/popularity", get(popularity))
+        .route("/v1/survey", get(survey))
         .route("/v1/reload", post(reload))
         .route("/v1/purge", post(own::purge))
         .route(
@@ -209,6 +210,10 @@ async fn readiness(State(api): State<Api>) -> Result<&'static str, Refusal> {
 
 async fn status(State(api): State<Api>) -> Result<Json<Status>, Refusal> {
     api.ask(Request::Status).await.map(Json)
+}
+
+async fn survey(State(api): State<Api>) -> Result<Json<Survey>, Refusal> {
+    api.ask(Request::Survey).await.map(Json)
 }
 
 async fn popularity(State(api): State<Api>) -> Result<Json<serde_json::Value>, Refusal> {

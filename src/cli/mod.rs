@@ -5,6 +5,7 @@ mod keygen;
 mod manual;
 mod own;
 mod parse;
+mod plan;
 mod plot;
 mod remote;
 mod report;
@@ -57,6 +58,10 @@ enum Command {
     /// Import, export, list and delete own zones
     #[command(subcommand)]
     Zone(own::Zone),
+    /// Choose the sites for a number of nodes
+    Plan(plan::Args),
+    /// Write a running ring's round trips and demand, as `plan` reads them
+    Survey(plan::SurveyArgs),
     /// Run the same protocol code in virtual time
     #[command(subcommand)]
     Sim(sim::Scenario),
@@ -91,6 +96,8 @@ fn run(cli: Cli) -> Result<()> {
         Command::Health(remote) => status::health(&remote),
         Command::Completions { shell } => manual::completions(shell),
         Command::Man => manual::man(),
+        Command::Plan(args) => plan::run(&args),
+        Command::Survey(args) => plan::survey(&args),
         Command::Sim(scenario) => sim::run(&scenario),
     }
 }

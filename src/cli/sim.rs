@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::plot::Plot;
 use super::report::{Output, show};
-use crate::config::{parse_amount, parse_bound};
+use crate::config::{parse_amount, parse_bound, parse_within};
 use crate::error::{Error, Result};
 use crate::node::Settings;
 use crate::sim::{Policy, Progress, QueryList, Setup, scenarios};
@@ -84,6 +84,18 @@ pub(super) enum Scenario {
         /// Nodes that may depend on one
         #[arg(long, value_name = "N", default_value_t = Settings::default().capacity, value_parser = RangedU64ValueParser::<usize>::new().range(1..=1_024))]
         capacity: usize,
+        /// The same seed gives the same run
+        #[arg(long, value_name = "S", default_value_t = 1)]
+        seed: u64,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// The site planner's methods on made-up networks, with true inputs and with wrong ones
+    Plan {
+        /// Sites in each network
+        #[arg(long, value_name = "N", default_value = "300", value_parser = RangedU64ValueParser::<usize>::new().range(20..=2_000))]
+        sites: usize,
         /// The same seed gives the same run
         #[arg(long, value_name = "S", default_value_t = 1)]
         seed: u64,
@@ -165,11 +177,6 @@ fn replaced_by(list: &'static str) -> impl Fn(Arg) -> Arg {
 
 fn nodes() -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..=100_000)
-}
-
-fn parse_within(text: &str, least: f64, most: f64) -> Result<f64, String> {
-    let number = text.trim().parse().ok().filter(|number| (least..=most).contains(number));
-    number.ok_or_else(|| format!("expected a number from {least} to {most}"))
 }
 
 fn parse_alpha(text: &str) -> Result<f64, String> {
@@ -329,6 +336,10 @@ pub(super) fn run(scenario: &Scenario) -> Result<()> {
         &Scenario::Nearby { nodes, latency_bound: bound, capacity, seed, json } => {
             let setup = scenarios::NearbySetup { nodes, bound, capacity, seed };
             show(&with_progress(|progress| scenarios::nearby(setup, progress)), &["copies"], json)
+                .map(drop)
+        }
+        &Scenario::Plan { sites, seed, json } => {
+            show(&with_progress(|progress| scenarios::planning(sites, seed, progress)), &[], json)
                 .map(drop)
         }
         &Scenario::Faults { seed, seeds, nearby, json } => {

@@ -18,9 +18,10 @@ pub use self::file::apply_file;
 #[cfg(any(test, fuzzing))]
 pub use self::keys::parse as parse_keys;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
-pub use self::text::read_text;
+pub use self::text::{read_text, read_unicode};
 pub use self::values::{
     Endpoint, format_list, format_size, parse_addr, parse_amount, parse_bound, parse_socket,
+    parse_within,
 };
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
 use crate::dns::{Cookies, Transport, TsigKey};

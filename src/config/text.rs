@@ -15,7 +15,7 @@ pub fn read_text(path: &Path, max_bytes: u64) -> Result<String> {
 }
 
 /// The same, but leaves bytes that are not UTF-8 as they are: they may be in a mere comment.
-pub(super) fn read_unicode(path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
+pub fn read_unicode(path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
     let too_large = || {
         Error::content(path, format!("it is larger than the limit of {}", format_size(max_bytes)))
     };

@@ -41,6 +41,11 @@ pub fn parse_amount(text: &str) -> Result<f64, &'static str> {
     number.ok_or("expected a number that is 0 or more, such as 0.5")
 }
 
+pub fn parse_within(text: &str, least: f64, most: f64) -> Result<f64, String> {
+    let number = text.trim().parse().ok().filter(|number| (least..=most).contains(number));
+    number.ok_or_else(|| format!("expected a number from {least} to {most}"))
+}
+
 pub fn parse_bound(text: &str) -> Result<Duration, &'static str> {
     let bound = humantime::parse_duration(text.trim()).ok().filter(|bound| bound.as_secs() < 10);
     bound.ok_or("expected a time under 10s with its unit, such as 20ms")

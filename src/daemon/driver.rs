@@ -36,6 +36,7 @@ const STALL: Duration = Duration::from_millis(25);
 const STALL_GRACE: Duration = Duration::from_millis(5);
 /// Events of one kind handled before the others get their turn.
 const BATCH: usize = 64;
+const COUNT_EVERY: Duration = Duration::from_secs(1);
 const PROBE_KEY: &str = "loop probe";
 
 type Ended = (Key, Result<Fetched, Failure>);
@@ -85,6 +86,9 @@ pub(super) struct Driver {
     clients: Slab<Client>,
     outbox: Outbox,
     explainers: Slab<oneshot::Sender<Explanation>>,
+    surveyors: Vec<oneshot::Sender<admin::Survey>>,
+    /// When the node was last told how many queries there have been.
+    counted: Time,
     fetches: FuturesUnordered<BoxFuture<'static, Ended>>,
 }
 
@@ -114,6 +118,8 @@ impl Driver {
             clients: Slab::new(),
             outbox: Outbox::default(),
             explainers: Slab::new(),
+            surveyors: Vec::new(),
+            counted: Time::ZERO,
             fetches: FuturesUnordered::new(),
         }
     }
@@ -194,6 +200,14 @@ impl Driver {
         }
         self.node.set_wall_clock(now, clock::unix_micros());
         self.node.tick(now);
+        if now - self.counted >= COUNT_EVERY {
+            self.count_queries(now);
+        }
+    }
+
+    fn count_queries(&mut self, now: Time) {
+        self.counted = now;
+        self.node.note_queries(now, self.shared.counts().queries());
     }
 
     fn on_reload(&mut self, reloaded: Reloaded, offers: &mut Offers) {
@@ -256,6 +270,11 @@ impl Driver {
             Request::Import { content, force, reply } => {
                 self.node.import_zone(clock::now(), self.edits.for_admin(reply), &content, force)
             }
+            Request::Survey(reply) => {
+                self.surveyors.push(reply);
+                self.count_queries(clock::now());
+                self.node.survey(clock::now());
+            }
             Request::Popularity(reply) => _ = reply.send(self.node.popularity()),
             Request::Status(reply) => _ = reply.send(self.status()),
             Request::Explain(key, reply) => {
@@ -271,7 +290,7 @@ impl Driver {
         status.dnssec = self.legacy.validation();
         status.reload_error.clone_from(&self.reload_error);
         status.name = self.shared.name.to_string();
-        status.totals.queries = self.shared.counts().replies.as_flattened().iter().sum();
+        status.totals.queries = self.shared.counts().queries();
         if let Some(membership) = &self.membership {
             status.cluster_listen = Some(membership.listen);
             status.peer_bytes_by_purpose = membership
@@ -304,6 +323,11 @@ impl Driver {
                     if let Some(reply) = self.explainers.try_remove(client.0) {
                         _ = reply.send(explanation);
                     }
+                }
+                (Action::Surveyed(survey), _) => {
+                    self.surveyors
+                        .drain(..)
+                        .for_each(|reply| _ = reply.send(admin::Survey::new(&survey)));
                 }
                 (Action::Edited { client, result }, _) => self.edits.finish(client, result),
                 (Action::Save(writes), _) => self.edits.save(writes),

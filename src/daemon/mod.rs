@@ -96,6 +96,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let name = config.name.clone().unwrap_or_else(|| {
         format!("{:.64}-{id:.8}", gethostname().unwrap_or_default().to_string_lossy())
     });
+    node.set_name(&name);
     let (shared, work) = Shared::new(policy, node.catalog().clone(), &name, config.workers);
     let (edits, saves) = Edits::start(records, Arc::clone(&shared))?;
 

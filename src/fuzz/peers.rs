@@ -54,6 +54,7 @@ impl Busy {
             20 => node.import_zone(now, client, &read_zone(ZONE.as_bytes()).unwrap(), false),
             30 => node.edit(now, client, Edit::Purge { name, subtree: true }),
             40 => node.explain(now, client, Key::new(&name, Type::A, false)),
+            45 => node.survey(now),
             50 | 60 => {
                 let (name, data) = ("a.z".parse().unwrap(), vec![[client.0 as u8; 4].into()]);
                 node.edit(now, client, Edit::Set { name, rtype: Type::A, ttl: 5, data });

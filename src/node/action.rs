@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{EditResult, Envelope, Explanation};
+use super::{EditResult, Envelope, Explanation, Survey};
 use crate::dns::{Answer, Ede, Key};
 use crate::ring::Change;
 use crate::zones::Writes;
@@ -32,6 +32,7 @@ pub enum Action {
         client: ClientId,
         explanation: Explanation,
     },
+    Surveyed(Survey),
     /// Given exactly once for each edit or import.
     Edited {
         client: ClientId,

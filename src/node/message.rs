@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::near::NearMessage;
 use super::own::OwnMessage;
+use super::survey::Site;
 use super::transit::Shift;
 use super::{Failure, Profile, Step};
 use crate::dns::{Answer, Key};
@@ -74,6 +75,14 @@ pub enum Message {
     /// The sender's ring-wide settings.
     Profile(Arc<Profile>),
     Near(NearMessage),
+    /// Asks what the receiver has measured, for `beehive survey`.
+    Survey {
+        ticket: Ticket,
+    },
+    Site {
+        ticket: Ticket,
+        site: Box<Site>,
+    },
 }
 
 /// What a message is for.
@@ -96,7 +105,9 @@ impl Message {
             Self::Lookup(_) | Self::Reply { .. } | Self::Trace { .. } | Self::Traced { .. } => {
                 Purpose::Lookup
             }
-            Self::Ring(_) | Self::Profile(_) => Purpose::Ring,
+            Self::Ring(_) | Self::Profile(_) | Self::Survey { .. } | Self::Site { .. } => {
+                Purpose::Ring
+            }
             Self::Own(_) => Purpose::Own,
             Self::Near(_) => Purpose::Nearby,
             _ => Purpose::Replication,

@@ -23,6 +23,7 @@ mod refresh;
 mod round;
 mod settings;
 mod status;
+mod survey;
 mod transit;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -58,6 +59,8 @@ use self::profile::Profiles;
 use self::round::Round;
 pub use self::settings::Settings;
 pub use self::status::{Counters, PeerStatus, Status};
+pub use self::survey::Survey;
+use self::survey::Surveyor;
 use self::transit::Transit;
 use crate::dns::Key;
 use crate::recent::Recent;
@@ -85,6 +88,7 @@ enum Timer {
     Round,
     Own(OwnTimer),
     Search(Key),
+    Survey(Ticket),
 }
 
 /// One member of a ring.
@@ -124,6 +128,7 @@ pub struct Node {
     near: Near,
     profiles: Profiles,
     trends: Trends,
+    surveyor: Surveyor,
     /// The number of objects held at each level.
     by_level: BTreeMap<Level, usize>,
     review_cursor: Cursor,
@@ -160,6 +165,7 @@ impl Node {
             near: Near::new(&settings),
             profiles: Profiles::default(),
             trends: Trends::default(),
+            surveyor: Surveyor::default(),
             by_level: BTreeMap::new(),
             review_cursor: Cursor::default(),
             audit_cursor: Cursor::default(),
@@ -235,6 +241,10 @@ impl Node {
             Message::Trace { ticket, key, steps } => self.on_trace(from, ticket, key, steps),
             Message::Traced { ticket, steps } => self.on_traced(from, ticket, steps),
             Message::Profile(profile) => self.on_profile(from, profile),
+            Message::Survey { ticket } => {
+                self.send(from, Message::Site { ticket, site: Box::new(self.site()) })
+            }
+            Message::Site { ticket, site } => self.on_site(from, ticket, *site),
             Message::Near(message) => self.on_near(from, message),
             Message::Own(message) => {
                 let shift = shift();
@@ -267,6 +277,7 @@ impl Node {
                 Timer::Relay => self.relay_counts(),
                 Timer::Handoff => self.continue_handoff(),
                 Timer::Round => self.run_stage(),
+                Timer::Survey(ticket) => self.end_survey(ticket),
                 Timer::Search(key) => self.conclude_search(&key),
                 Timer::Own(timer) => self.on_own_timer(timer),
             }

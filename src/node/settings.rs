@@ -50,7 +50,7 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub(super) fn goal(&self) -> Goal {
+    pub fn goal(&self) -> Goal {
         Goal { target_hops: self.target_hops, round: self.round, backups: self.backups }
     }
 

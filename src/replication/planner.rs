@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Level, Model, Summary, zipf};
-use crate::ring::BASE;
+use crate::ring::{BASE, SIDE};
 
 /// Assumed until there is enough traffic for a fit. Surveys of DNS traffic find about this.
 const PRIOR_ALPHA: f64 = 0.9;
@@ -44,6 +44,37 @@ pub struct RingShape {
     pub nodes: f64,
     /// The leaf set spans the ring, so any home is one hop away.
     pub direct: bool,
+}
+
+impl Goal {
+    /// What the solver is given; `None` if the target is met without any replica.
+    fn task(&self, shape: RingShape, objects: f64, alpha: f64) -> Option<(Model, f64)> {
+        // With one hop to any home, the only question is which objects go everywhere.
+        let nodes = if shape.direct { shape.nodes.min(BASE.into()) } else { shape.nodes };
+        let model = Model { base: BASE.into(), alpha, objects, nodes };
+        let levels = model.levels() as f64;
+        // The share of lookups that leave their node if nothing is replicated.
+        let remote = 1.0 - (1 + self.backups) as f64 / shape.nodes;
+        let unreplicated = if levels <= 1.0 { remote } else { levels + 1.0 };
+        (remote > 0.0 && unreplicated > self.target_hops)
+            .then(|| (model, self.target_hops / remote))
+    }
+
+    /// The objects that the solver would have one node hold, as a home and a backup included.
+    pub fn copies_per_node(&self, nodes: usize, objects: f64, alpha: f64) -> f64 {
+        let shape = RingShape { nodes: nodes as f64, direct: nodes <= 2 * SIDE };
+        let shares = self
+            .task(shape, objects, alpha)
+            .map(|(model, target)| model.solve(target))
+            .unwrap_or_default();
+        let custody = ((1 + self.backups) as f64 / shape.nodes).min(1.0);
+        let (mut held, mut wider) = (0.0, 0.0);
+        for (share, level) in shares.into_iter().zip(0..) {
+            held += (share - wider) * f64::from(BASE).powi(-level).max(custody);
+            wider = share;
+        }
+        objects * (held + (1.0 - wider) * custody)
+    }
 }
 
 #[derive(Debug)]
@@ -146,18 +177,11 @@ impl Planner {
         let objects = ring.objects as f64;
         let upheaval = self.is_upheaval(ring);
         self.estimate(ring);
-        // With one hop to any home, the only question is which objects go everywhere.
-        let nodes = if shape.direct { shape.nodes.min(BASE.into()) } else { shape.nodes };
-        let model = Model { base: BASE.into(), alpha: self.alpha(), objects, nodes };
-        let levels = model.levels() as f64;
-        // The share of lookups that leave their node if nothing is replicated.
-        let remote = 1.0 - (1 + self.goal.backups) as f64 / shape.nodes;
-        let unreplicated = if levels <= 1.0 { remote } else { levels + 1.0 };
-        if remote <= 0.0 || unreplicated <= self.goal.target_hops {
+        let Some((model, target)) = self.goal.task(shape, objects, self.alpha()) else {
             (self.trim, self.thresholds) = (0.0, Vec::new());
             return;
-        }
-        let target = self.goal.target_hops / remote;
+        };
+        let levels = model.levels() as f64;
         // A round without a plan, or with a plan for other names, says nothing about the solver.
         let gain = if self.thresholds.is_empty() || upheaval { 0.0 } else { GAIN };
         self.trim = self.corrected(ring, gain).clamp(-target, (4.0 * levels - target).max(0.0));

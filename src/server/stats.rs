@@ -80,6 +80,12 @@ pub struct Counts<T> {
     pub dropped: [T; Dropped::ALL.len()],
 }
 
+impl Counts<u64> {
+    pub fn queries(&self) -> u64 {
+        self.replies.as_flattened().iter().sum()
+    }
+}
+
 pub(super) type Stats = Counts<AtomicU64>;
 
 impl Stats {

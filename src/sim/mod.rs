@@ -16,7 +16,7 @@ mod run;
 pub mod scenarios;
 #[cfg(test)]
 mod tests;
-mod topology;
+pub mod topology;
 mod workload;
 mod world;
 

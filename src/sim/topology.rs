@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt};
 
 use crate::plan::Distances;
@@ -23,6 +24,10 @@ const REACH: f64 = 0.15;
 /// and a node has about this many.
 const DEGREE: f64 = 4.0;
 
+pub type Generator = fn(usize, &mut Xoshiro256PlusPlus) -> Distances;
+pub const KINDS: [(&str, Generator); 3] =
+    [("tree", tree), ("waxman", waxman), ("transit-stub", transit_stub)];
+
 /// Gives each node after the first a link to a random earlier one.
 fn connect(links: &mut Distances, nodes: &[usize], ms: Range<f64>, rng: &mut impl Rng) {
     for (index, node) in nodes.iter().enumerate().skip(1) {
@@ -30,7 +35,7 @@ fn connect(links: &mut Distances, nodes: &[usize], ms: Range<f64>, rng: &mut imp
     }
 }
 
-pub fn tree(nodes: usize, rng: &mut impl Rng) -> Distances {
+fn tree(nodes: usize, rng: &mut impl Rng) -> Distances {
     let mut links = Distances::unknown(nodes);
     connect(&mut links, &Vec::from_iter(0..nodes), TREE_LINK, rng);
     links.complete();
@@ -38,7 +43,7 @@ pub fn tree(nodes: usize, rng: &mut impl Rng) -> Distances {
 }
 
 /// Points in a square, of which near ones are more often linked.
-pub fn waxman(nodes: usize, rng: &mut impl Rng) -> Distances {
+fn waxman(nodes: usize, rng: &mut impl Rng) -> Distances {
     let places: Vec<(f64, f64)> = (0..nodes).map(|_| rng.random()).collect();
     let span = |a: usize, b: usize| (places[a].0 - places[b].0).hypot(places[a].1 - places[b].1);
     let affinity = |(a, b)| (-span(a, b) / (REACH * std::f64::consts::SQRT_2)).exp();

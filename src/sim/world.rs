@@ -449,7 +449,7 @@ impl World {
                     Event::Save(self.hosts[index].peer.run, writes),
                 ),
                 Action::Edited { client, result } => self.edited.push((client, result)),
-                Action::Explained { .. } | Action::Peer(_) => {}
+                Action::Explained { .. } | Action::Surveyed(_) | Action::Peer(_) => {}
             }
         }
         let uptime = self.hosts[index].uptime;

@@ -1,0 +1,59 @@
+//! The JSON of a survey, whose lists are the rows of the planner's two files.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::node;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Survey {
+    pub latency: Vec<RoundTrip>,
+    pub demand: Vec<Demand>,
+    /// Nodes that others know of, and that did not reply.
+    pub silent: Vec<SocketAddr>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RoundTrip {
+    pub from: String,
+    pub to: String,
+    pub rtt_ms: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Demand {
+    pub site: String,
+    pub queries: f64,
+}
+
+impl Survey {
+    /// Nodes with the same name make one site.
+    pub fn new(nodes: &node::Survey) -> Self {
+        let (mut survey, mut demand) = (Self::default(), BTreeMap::<_, f64>::new());
+        for (peer, site) in nodes.values() {
+            let Some(site) = site else {
+                survey.silent.push(peer.addr);
+                continue;
+            };
+            *demand.entry(site.name.clone()).or_default() += site.queries_per_second;
+            let named = site.contacts.iter().filter_map(|(peer, rtt)| {
+                Some((&nodes.get(&peer.id)?.1.as_ref()?.name, rtt.as_secs_f64() * 1e3))
+            });
+            // A site is listed with itself if there is nothing else to name it by.
+            let mut others: Vec<_> = named.filter(|(name, _)| **name != site.name).collect();
+            others.extend(others.is_empty().then_some((&site.name, 0.0)));
+            survey.latency.extend(others.into_iter().map(|(to, rtt_ms)| RoundTrip {
+                from: site.name.clone(),
+                to: to.clone(),
+                rtt_ms,
+            }));
+        }
+        survey.latency.sort_by(|a, b| (&a.from, &a.to).cmp(&(&b.from, &b.to)));
+        Self {
+            demand: demand.into_iter().map(|(site, queries)| Demand { site, queries }).collect(),
+            ..survey
+        }
+    }
+}

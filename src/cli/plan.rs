@@ -1,0 +1,158 @@
+//! `plan`, and `survey`, which writes its input from a running ring.
+
+use std::io::{Write, stderr};
+use std::path::{Path, PathBuf};
+
+use clap::builder::RangedU64ValueParser;
+use serde_json::Value;
+
+use super::plot::Plot;
+use super::remote::Remote;
+use super::report::Output;
+use crate::admin::Survey;
+use crate::config::{format_list, parse_amount, parse_within};
+use crate::error::{Error, Result};
+use crate::node::Settings;
+use crate::plan::{self, DecimalMark, Method, Request, Sites};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Round trips: the columns from,to,rtt_ms, or a square matrix
+    #[arg(long, value_name = "CSV")]
+    latency: PathBuf,
+
+    /// Each site's demand: the columns site,queries
+    #[arg(long, value_name = "CSV")]
+    demand: PathBuf,
+
+    /// How many nodes to place
+    #[arg(long, value_name = "K", value_parser = RangedU64ValueParser::<usize>::new().range(1..=100_000))]
+    sites: usize,
+
+    /// A site that has a node in any case; it counts toward K (repeats)
+    #[arg(long, value_name = "SITE")]
+    fixed: Vec<String>,
+
+    /// A site that cannot have one (repeats)
+    #[arg(long, value_name = "SITE")]
+    exclude: Vec<String>,
+
+    /// How to choose
+    #[arg(long, value_enum, default_value = "swap")]
+    method: Method,
+
+    /// Also show what each other method achieves
+    #[arg(long)]
+    compare: bool,
+
+    /// For files whose numbers could be read either way
+    #[arg(long, value_name = "MARK", value_enum)]
+    decimal_mark: Option<DecimalMark>,
+
+    /// Mean hops that the ring's replication would aim for
+    #[arg(long, value_name = "C", default_value_t = Settings::default().target_hops, value_parser = parse_amount, help_heading = "Copies")]
+    target_hops: f64,
+
+    /// Distinct answers in the ring's cache
+    #[arg(long, value_name = "M", default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(1..=1 << 40), help_heading = "Copies")]
+    objects: u64,
+
+    /// The Zipf exponent of their popularity
+    #[arg(long, value_name = "A", default_value_t = 0.9, value_parser = |text: &str| parse_within(text, 0.1, 5.0), help_heading = "Copies")]
+    alpha: f64,
+
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(clap::Args)]
+pub(super) struct SurveyArgs {
+    /// Write the round trips that the nodes have measured here
+    #[arg(long, value_name = "CSV")]
+    latency: PathBuf,
+
+    /// Write their queries a second, averaged over about an hour, here
+    #[arg(long, value_name = "CSV")]
+    demand: PathBuf,
+
+    /// Replace files that exist
+    #[arg(long)]
+    force: bool,
+
+    #[command(flatten)]
+    remote: Remote,
+}
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    let sites = Sites::read(&args.latency, &args.demand, args.decimal_mark)?;
+    sites.warnings.iter().for_each(|warning| _ = writeln!(stderr(), "warning: {warning}"));
+    let Args { sites: nodes, method, compare, target_hops, objects, alpha, .. } = *args;
+    let request = Request {
+        nodes,
+        fixed: &args.fixed,
+        excluded: &args.exclude,
+        method,
+        compare,
+        target_hops,
+        objects,
+        alpha,
+    };
+    let plot = Plot {
+        title: "Latency against the number of nodes",
+        table: "curve",
+        x: "nodes",
+        panels: &["mean_ms", "p95_ms"],
+        ..Plot::default()
+    };
+    args.output.show(&plan::plan(&sites, &request)?, &["sites"], &plot)
+}
+
+pub(super) fn survey(args: &SurveyArgs) -> Result<()> {
+    if args.latency == args.demand {
+        return Err(Error::Usage("--latency and --demand must be two files".into()));
+    }
+    if let Some(path) =
+        [&args.latency, &args.demand].into_iter().find(|path| !args.force && path.exists())
+    {
+        return Err(Error::content(path, "it exists already; add --force to replace it"));
+    }
+    let reply = args.remote.client()?.get("/v1/survey", &[])?;
+    let survey: Survey = serde_json::from_value(reply.clone())
+        .map_err(|cause| Error::Failed(format!("cannot read the node's reply: {cause}")))?;
+    // A fourth decimal keeps a number from being taken for thousands.
+    let pairs = survey
+        .latency
+        .iter()
+        .map(|pair| [pair.from.clone(), pair.to.clone(), format!("{:.4}", pair.rtt_ms)]);
+    write(&args.latency, ["from", "to", "rtt_ms"], pairs)?;
+    write(
+        &args.demand,
+        ["site", "queries"],
+        survey.demand.iter().map(|site| [site.site.clone(), format!("{:.4}", site.queries)]),
+    )?;
+    if !survey.silent.is_empty() {
+        _ = writeln!(
+            stderr(),
+            "warning: left out, for want of a reply: {}",
+            format_list(&survey.silent)
+        );
+    }
+    args.remote.show(reply, |_: Value| {
+        format!("wrote {} sites and {} round trips", survey.demand.len(), survey.latency.len())
+    })
+}
+
+fn write<const N: usize>(
+    path: &Path,
+    head: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> Result<()> {
+    let write = || {
+        let mut file = csv::Writer::from_path(path)?;
+        std::iter::once(head.map(String::from))
+            .chain(rows)
+            .try_for_each(|row| file.write_record(row))?;
+        file.flush()
+    };
+    write().map_err(Error::file("write", path))
+}

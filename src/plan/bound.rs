@@ -1,0 +1,104 @@
+//! A latency that no choice of sites can beat.
+//!
+//! The rule that each site uses exactly one node is dropped, and each site pays a price for it
+//! instead (Lagrangian relaxation). Any prices give a bound; subgradient steps look for the best.
+//! Where a gap remains, the problem is split on one site: with a node there, or without.
+
+use super::Problem;
+
+const MAX_STEPS: usize = 1_000;
+/// Steps without progress after which they are halved, and the size at which they end.
+const PATIENCE: usize = 20;
+const LEAST_STEP: f64 = 1e-3;
+/// A bound this close to the known plan is good enough.
+const CLOSE: f64 = 0.999;
+/// Splits, times the pairs of sites.
+const EFFORT: usize = 100_000;
+const MAX_SPLITS: usize = 200;
+
+struct Relaxed<'a> {
+    problem: Problem<'a>,
+    bound: f64,
+    prices: Vec<f64>,
+    /// The free site that was chosen nearest to half the time.
+    doubtful: Option<usize>,
+}
+
+/// `known` is a plan with the number of nodes in question.
+pub fn lower_bound(problem: &Problem, known: &[usize]) -> f64 {
+    let (count, ceiling) = (known.len(), problem.cost(known));
+    let prices = problem.latencies(known).into_iter().map(f64::from).collect();
+    let mut parts = vec![relax(problem.clone(), count, ceiling, prices)];
+    for _ in 0..MAX_SPLITS.min(EFFORT / problem.shares.len().pow(2)) {
+        parts.sort_by(|a, b| b.bound.total_cmp(&a.bound));
+        let Some(weakest) =
+            parts.pop_if(|part| part.bound < CLOSE * ceiling && part.doubtful.is_some())
+        else {
+            break;
+        };
+        let mut without = weakest.problem;
+        without.free.retain(|site| Some(*site) != weakest.doubtful);
+        let mut with = without.clone();
+        with.fixed.extend(weakest.doubtful);
+        for half in [with, without] {
+            let relaxed = relax(half, count, ceiling, weakest.prices.clone());
+            parts.push(Relaxed { bound: relaxed.bound.max(weakest.bound), ..relaxed });
+        }
+    }
+    parts.iter().map(|part| part.bound).fold(ceiling, f64::min)
+}
+
+fn relax(problem: Problem<'_>, count: usize, ceiling: f64, mut prices: Vec<f64>) -> Relaxed<'_> {
+    if count == problem.fixed.len() || count == problem.most_nodes() {
+        let only = [&problem.fixed[..], &problem.free[..count - problem.fixed.len()]].concat();
+        return Relaxed { bound: problem.cost(&only), problem, prices, doubtful: None };
+    }
+    let (mut bound, mut best_prices, mut size, mut stalled) = (0.0, prices.clone(), 2.0, 0);
+    let (mut chosen, mut steps) = (vec![0; prices.len()], 0);
+    while steps < MAX_STEPS && size > LEAST_STEP && bound < CLOSE * ceiling {
+        let (value, nodes) = evaluate(&problem, count, &prices);
+        nodes.iter().for_each(|node| chosen[*node] += 1);
+        (steps, stalled) = (steps + 1, stalled + 1);
+        if value > bound {
+            (bound, best_prices, stalled) = (value, prices.clone(), 0);
+        } else if stalled == PATIENCE {
+            (size, stalled) = (size / 2.0, 0);
+        }
+        // A site that uses no node is to pay more, and one that uses several less.
+        let uses = |site: usize| {
+            nodes
+                .iter()
+                .filter(|node| problem.distances.between(**node, site) < prices[site])
+                .count()
+        };
+        let slopes: Vec<_> = (0..prices.len()).map(|site| 1.0 - uses(site) as f64).collect();
+        let norm: f64 =
+            slopes.iter().zip(&problem.shares).map(|(slope, share)| slope * slope * share).sum();
+        if norm == 0.0 {
+            break;
+        }
+        let step = size * (ceiling - value) / norm;
+        prices
+            .iter_mut()
+            .zip(slopes)
+            .for_each(|(price, slope)| *price = (*price + step * slope).max(0.0));
+    }
+    let doubtful =
+        problem.free.iter().copied().min_by_key(|site| usize::abs_diff(2 * chosen[*site], steps));
+    Relaxed { problem, bound, prices: best_prices, doubtful }
+}
+
+/// The bound that `prices` give, and the nodes that reach it.
+fn evaluate(problem: &Problem, count: usize, prices: &[f64]) -> (f64, Vec<usize>) {
+    let (mut savings, mut total) = (vec![0.0; prices.len()], 0.0);
+    for (site, (price, share)) in prices.iter().zip(&problem.shares).enumerate() {
+        total += price * share;
+        for (saving, ms) in savings.iter_mut().zip(problem.distances.from(site)) {
+            *saving += share * (price - f64::from(*ms)).max(0.0);
+        }
+    }
+    let mut free = problem.free.clone();
+    free.sort_by(|a, b| savings[*b].total_cmp(&savings[*a]));
+    let nodes = [&problem.fixed[..], &free[..count - problem.fixed.len()]].concat();
+    (total - nodes.iter().map(|node| savings[*node]).sum::<f64>(), nodes)
+}

@@ -1,0 +1,199 @@
+use rand::rngs::Xoshiro256PlusPlus as Rng;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::error::Result;
+use crate::sim::topology::KINDS;
+
+/// Every choice of `count` sites that `problem` allows.
+fn choices(problem: &Problem, count: usize) -> Vec<Vec<usize>> {
+    let picks = (0u32..1 << problem.free.len())
+        .filter(|bits| bits.count_ones() as usize + problem.fixed.len() == count);
+    let sites = |bits: u32| {
+        problem
+            .free
+            .iter()
+            .enumerate()
+            .filter(move |(at, _)| bits >> at & 1 == 1)
+            .map(|(_, site)| *site)
+    };
+    picks.map(|bits| problem.fixed.iter().copied().chain(sites(bits)).collect()).collect()
+}
+
+/// Round trips that follow no geometry, which is where the bound is weakest.
+fn arbitrary(sites: usize, rng: &mut Rng) -> Distances {
+    let mut distances = Distances::unknown(sites);
+    (0..sites).for_each(|a| (0..a).for_each(|b| distances.set(a, b, rng.random_range(1.0..100.0))));
+    distances
+}
+
+#[test]
+fn the_plan_is_within_2_percent_of_the_optimum_and_the_bound_within_5_below_it() {
+    let mut rng = Rng::seed_from_u64(1);
+    for case in 0..400 {
+        let (sites, skew) = (rng.random_range(6..=15), rng.random_range(0..4));
+        let distances = KINDS.get(case % 4).map_or(arbitrary as _, |kind| kind.1)(sites, &mut rng);
+        let demand: Vec<_> = (0..sites)
+            .map(|site| if site == 3 { 0.0 } else { rng.random::<f64>().powi(skew) })
+            .collect();
+        let (mut problem, count) = (Problem::new(&distances, &demand), rng.random_range(1..=5));
+        if case % 3 == 0 {
+            (problem.fixed, problem.free) = (vec![0], (2..sites).collect());
+        }
+        let allowed = choices(&problem, count);
+        let optimum = problem.cost(&problem.cheapest(allowed.iter().cloned()));
+        for method in Method::ALL {
+            let nodes = method.place(&problem, count).unwrap();
+            assert!(allowed.contains(&nodes), "case {case}: {method:?} chose {nodes:?}");
+            let bound = lower_bound(&problem, &nodes);
+            assert!(bound <= optimum + 1e-9, "case {case}: {bound} > {optimum}");
+            if method == Method::Swap {
+                assert!(
+                    problem.cost(&nodes) <= optimum * 1.02 && bound >= optimum * 0.95,
+                    "case {case}: {bound}, {optimum}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn the_tree_method_is_optimal_when_queries_flow_toward_the_root() {
+    let mut rng = Rng::seed_from_u64(2);
+    for _ in 0..100 {
+        let (distances, demand) =
+            (KINDS[0].1(10, &mut rng), Vec::from_iter((0..10).map(|_| rng.random())));
+        let problem = Problem {
+            fixed: vec![0],
+            free: (1..10).collect(),
+            ..Problem::new(&distances, &demand)
+        };
+        let on_way = |site, node| {
+            distances.between(site, node) + distances.between(node, 0)
+                < distances.between(site, 0) + 1e-3
+        };
+        let first = |nodes: &[usize], site| {
+            nodes
+                .iter()
+                .filter(|node| on_way(site, **node))
+                .map(|node| distances.from(site)[*node])
+                .fold(f32::MAX, f32::min)
+        };
+        let cost = |nodes: &Vec<usize>| problem.weigh((0..10).map(|site| first(nodes, site)));
+        let optimum = choices(&problem, 4).iter().map(cost).fold(f64::MAX, f64::min);
+        assert!((cost(&Method::Tree.place(&problem, 4).unwrap()) - optimum).abs() < 1e-4);
+    }
+}
+
+const LATENCY: &str = "from,to,rtt_ms\nBern,Zürich,2.5\nZürich,Wien,10\nWien,Oslo,30\n";
+const DEMAND: &str = "site,queries\nBern,1500\nZürich,400\nOslo,100\n";
+
+fn read(latency: impl AsRef<[u8]>, demand: impl AsRef<[u8]>) -> Result<Sites> {
+    let dir = tempfile::tempdir().unwrap();
+    let paths = ["l.csv", "d.csv"].map(|name| dir.path().join(name));
+    std::fs::write(&paths[0], latency).and(std::fs::write(&paths[1], demand)).unwrap();
+    Sites::read(&paths[0], &paths[1], None)
+}
+
+#[test]
+fn every_way_of_saving_gives_the_same_sites() {
+    let utf16 = |text: &str| {
+        "\u{feff}"
+            .encode_utf16()
+            .chain(text.replace(',', "\t").encode_utf16())
+            .flat_map(u16::to_le_bytes)
+            .collect()
+    };
+    let ansi = |text: &str| encoding_rs::WINDOWS_1252.encode(text).0.into_owned();
+    let files: [(Vec<u8>, Vec<u8>); 6] = [
+        (LATENCY.into(), DEMAND.into()),
+        (utf16(LATENCY), utf16(DEMAND)),
+        (ansi(LATENCY), DEMAND.replace("1500", "\"1,500.0\"").into()),
+        (
+            "sep=;\r\nPings, May;;\r\n;;\r\nRTT (ms);To;From\r\n2;Zürich;Bern\r\n3,0;BERN;zürich\r\n\r\n10 ms; Wien ;Zürich\r\n30;Oslo;Wien\r\nn/a;Oslo;Bern".into(),
+            "\u{feff}Note;Site;Queries\nx;OSLO;100\n;bern;1\u{a0}500\n;ZÜRICH;4e2\n".into(),
+        ),
+        ("ms,Bern,Zürich,Wien,Oslo\nBern,0,2.5,,\nZürich,2.5,0,10\nWien,,,-,30\nOslo".into(), DEMAND.into()),
+        ("Matrix\n||Oslo|Wien|Zürich|Bern\n|Bern|||2,5\n|Wien|30||10".into(), format!("{DEMAND}site,queries\n# end").into()),
+    ];
+    for (latency, demand) in files {
+        let sites = read(&latency, demand).unwrap();
+        assert_eq!(
+            sites.names,
+            ["Bern", "Oslo", "Wien", "Zürich"],
+            "{}",
+            String::from_utf8_lossy(&latency)
+        );
+        assert_eq!(
+            (sites.distances.from(0), &sites.demand[..]),
+            (&[0.0, 42.5, 12.5, 2.5][..], &[1_500.0, 100.0, 0.0, 400.0][..])
+        );
+    }
+}
+
+#[test]
+fn what_cannot_be_read_for_certain_is_named_with_its_line() {
+    let more = |rows: &str| format!("{LATENCY}{rows}");
+    for (latency, demand, message) in [
+        (more("\n\nBern,Oslo,12,5"), DEMAND, "l.csv:7: it has more cells"),
+        (more("Bern,Oslo,\"12,5\""), DEMAND, "l.csv:5: `12,5` has another decimal mark"),
+        (more("Bern,Oslo,-1"), DEMAND, "l.csv:5: `-1` is not a number"),
+        (more("Bern,Oslo,NaN"), DEMAND, "l.csv:5: `NaN` is not a number"),
+        (more("Bern,,1"), DEMAND, "l.csv:5: the name of a site is missing"),
+        (more("Lima,Quito,20"), DEMAND, "Lima, Quito cannot be reached from Bern"),
+        (LATENCY.replace("rtt_ms", "rtt_s"), DEMAND, "l.csv:1: found no header"),
+        (String::new(), DEMAND, "l.csv:1: found no header"),
+        (LATENCY.into(), "site;queries\nOslo;7\nBern;1.500", "d.csv:3: `1.500` may be 1.5 or 1500"),
+        (
+            LATENCY.into(),
+            "site,queries\nBerne,1",
+            "d.csv:2: there is no site `Berne` (did you mean `Bern`?)",
+        ),
+        (LATENCY.into(), "site,queries\nBern,0", "no site has any queries"),
+    ] {
+        let found = read(latency, demand).err().unwrap().to_string();
+        assert!(found.contains(message), "{found}");
+    }
+}
+
+#[test]
+fn a_plan_has_its_figures_and_says_what_its_constraints_cost() {
+    let (sites, excluded) = (read(LATENCY, DEMAND).unwrap(), ["bern".into()]);
+    let request = Request {
+        nodes: 2,
+        fixed: &[],
+        excluded: &excluded,
+        method: Method::Swap,
+        compare: false,
+        target_hops: 0.2,
+        objects: 900,
+        alpha: 0.9,
+    };
+    let plan = plan(&sites, &request).unwrap();
+    assert_eq!(
+        (&plan.sites[..], &plan.nodes[1].serves[..]),
+        (&["Oslo", "Zürich"][..], &["Bern", "Zürich"][..])
+    );
+    assert_eq!(
+        (plan.mean_latency_ms, plan.p95_latency_ms, plan.copies_per_node),
+        (1.875, 2.5, 900.0)
+    );
+    assert_eq!(
+        (plan.moves[0].would_move_from, plan.moves[0].to, plan.mean_ms_after_moves),
+        ("Zürich", "Bern", Some(0.5))
+    );
+    let failure = plan.worst_failure.unwrap();
+    assert_eq!((failure.site, failure.mean_ms), ("Zürich", 39.875));
+    assert_eq!(Vec::from_iter(plan.curve.iter().map(|point| point.mean_ms)), [3.875, 1.875, 1.875]);
+}
+
+#[test]
+fn copies_are_predicted_by_the_solver() {
+    // Three nodes in five hold each object anyway, so the target applies to the other 0.4 of lookups.
+    let goal = crate::node::Settings { target_hops: 0.08, ..Default::default() }.goal();
+    let everywhere = 0.277_305;
+    assert!(
+        (goal.copies_per_node(5, 1e4, 0.9) - 1e4 * (everywhere + 0.6 * (1.0 - everywhere))).abs()
+            < 1.0
+    );
+}
