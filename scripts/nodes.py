@@ -143,10 +143,10 @@ class Node(Server):
         self.command = [BEEHIVE, "serve", "--listen", f"{host}:{self.port}", "--upstream", upstream]
         self.command += self.target + [str(flag) for flag in flags]
 
-    def join(self, seed: Node) -> Node:
+    def join(self, seed: str) -> Node:
         secret = self.dir.parent / "secret"
         subprocess.run([BEEHIVE, "keygen", "--keep", secret], check=True)
-        self.command += ["--cluster-listen", self.cluster, "--secret-file", str(secret), "--join", seed.cluster]
+        self.command += ["--cluster-listen", self.cluster, "--secret-file", str(secret), "--join", seed]
         return self
 
     def run(self, *words: object) -> str:
@@ -168,7 +168,7 @@ class Node(Server):
 
 def start_ring(stack: contextlib.ExitStack, nodes: list[Node]) -> list[Node]:
     for node in nodes:
-        stack.enter_context(node.join(nodes[0]))
+        stack.enter_context(node.join(nodes[0].cluster))
     settle(nodes)
     return nodes
 

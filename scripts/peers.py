@@ -7,6 +7,7 @@ import socket
 import struct
 import threading
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 
 from nodes import Server, free_port
@@ -116,8 +117,8 @@ class Nsd(Configured):
 class DistantUpstream(asyncio.DatagramProtocol):
     """Answers every name with one address and a TTL of its own, after a delay, and counts the queries."""
 
-    def __init__(self, delay: float, host: str = "127.0.0.1") -> None:
-        self.delay, self.port, self.queries = delay, free_port(), 0
+    def __init__(self, delay: float, host: str = "127.0.0.1", ttls: Sequence[int] = MIXED_TTLS) -> None:
+        self.delay, self.ttls, self.port, self.queries = delay, ttls, free_port(), 0
         self.loop = asyncio.new_event_loop()
         listening = self.loop.create_datagram_endpoint(lambda: self, local_addr=(host, self.port))
         self.transport, _ = self.loop.run_until_complete(listening)
@@ -125,7 +126,7 @@ class DistantUpstream(asyncio.DatagramProtocol):
         threading.Thread(target=self.loop.run_forever, daemon=True).start()
 
     def answer(self, digest: int) -> tuple[int, bytes]:
-        return MIXED_TTLS[digest % len(MIXED_TTLS)], socket.inet_aton("192.0.2.1")
+        return self.ttls[digest % len(self.ttls)], socket.inet_aton("192.0.2.1")
 
     def datagram_received(self, data: bytes, addr: tuple[str, int]) -> None:
         self.queries += 1

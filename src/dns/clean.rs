@@ -145,9 +145,10 @@ fn follow_chain(
     let (mut name, mut chain) = (key.name(), Vec::<Record>::new());
     for _ in 0..MAX_CHAIN {
         let above = |record: &&Record| record.name != name && name.is_within(&record.name);
-        if let Some(dname) = records.iter().filter(|record| record.rtype == Type::DNAME).find(above)
-        {
-            if !chain.contains(dname) {
+        // The highest hides any below it, in whatever order they came.
+        let dnames = records.iter().filter(|record| record.rtype == Type::DNAME).filter(above);
+        if let Some(dname) = dnames.min_by_key(|dname| (dname.name.wire().len(), &dname.data)) {
+            if !chain.iter().any(|known| known.rtype == Type::DNAME && known.name == dname.name) {
                 chain.extend(signed_set(records, &dname.name, Type::DNAME));
             }
             let Some(target) = dname.target().and_then(|to| name.rebased(&dname.name, &to)) else {

@@ -37,3 +37,9 @@ fn every_parser_takes_its_samples_and_survives_damage_to_them() {
         assert!(accepted > runs / 50 && accepted < runs, "{name}: {accepted}");
     }
 }
+
+#[test]
+fn a_service_parameter_by_number_must_be_well_formed() {
+    let zone = |value: &str| format!("{}h HTTPS 1 . key3={value}", files::ZONE);
+    assert!(files::zone(zone("xx").as_bytes()) && !files::zone(zone("x").as_bytes()));
+}

@@ -49,7 +49,7 @@ pub use self::message::Count;
 use self::message::Ticket;
 pub use self::message::{Envelope, Message, Purpose, Replica, Reply, Update};
 use self::near::Near;
-pub use self::near::{NearStatus, Ties};
+pub use self::near::{NearMessage, NearStatus, Ties};
 pub use self::own::EditResult;
 use self::own::{Own, OwnTimer};
 pub use self::popularity::Popularity;

@@ -48,15 +48,17 @@ fn layout(rows: &[Row]) -> Option<Layout> {
     {
         return Some(Layout::List([from, to, rtt]));
     }
-    // The first row of a matrix is named like one of its columns, and has no other name in it.
-    let next = rows.get(1)?;
-    let column = next.cells.iter().position(|cell| !cell.is_empty())?;
-    let named = head.cells.iter().skip(column + 1).any(|cell| key(cell) == key(next.cell(column)));
+    // A row of a matrix is named like one of its columns, and has no other name in it.
     let is_value = |cell: &String| {
         cell.starts_with(|c: char| c.is_ascii_digit()) || NOT_MEASURED.contains(&&*key(cell))
     };
-    (named && next.cells[column + 1..].iter().take(2).all(is_value))
-        .then_some(Layout::Matrix(column))
+    rows[1..].iter().take(3).find_map(|row| {
+        let column = row.cells.iter().position(|cell| !cell.is_empty())?;
+        let named =
+            head.cells.iter().skip(column + 1).any(|cell| key(cell) == key(row.cell(column)));
+        (named && row.cells[column + 1..].iter().take(2).all(is_value))
+            .then_some(Layout::Matrix(column))
+    })
 }
 
 fn pairs<'a>(sheet: &'a Sheet, layout: &Layout) -> Result<Vec<Pair<'a>>> {
@@ -130,10 +132,19 @@ impl Sites {
             .iter()
             .map(|(line, .., text)| (*line, text.trim_end_matches("ms").trim_end()))
             .collect();
+        // Not every round trip takes a second, so a mark that all of them have is not for thousands.
+        let in_all =
+            |mark| cells.iter().all(|(_, text)| text.matches(mark).count() == 1 || *text == "0");
+        let evident = match [in_all('.'), in_all(',')] {
+            [true, false] => Some(DecimalMark::Point),
+            [false, true] => Some(DecimalMark::Comma),
+            _ => None,
+        };
         let numbers: BTreeMap<_, _> = names.keys().zip(0..).collect();
         let (mut distances, mut counts) =
             (Distances::unknown(names.len()), vec![0.0; names.len().pow(2)]);
-        for ((line, from, to, _), ms) in pairs.iter().zip(sheet.numbers(&cells, mark)?) {
+        for ((line, from, to, _), ms) in pairs.iter().zip(sheet.numbers(&cells, mark.or(evident))?)
+        {
             let (a, b): (usize, usize) = (numbers[&key(from)], numbers[&key(to)]);
             if ms > MAX_MS {
                 return Err(sheet.fault(*line, format!("{ms} ms is too long for a round trip")));

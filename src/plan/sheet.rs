@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use icu_normalizer::ComposingNormalizerBorrowed;
+
 use super::number::{self, DecimalMark};
 use crate::config::read_unicode;
 use crate::error::{Error, Result};
@@ -118,9 +120,9 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
     })
 }
 
-/// Single spaces, nothing invisible, and no quotes that a space before them has kept in.
+/// One Unicode form, single spaces, nothing invisible, and no quotes that a space before them has kept in.
 pub(super) fn tidy(cell: &str) -> String {
-    let visible = cell.replace(
+    let visible = ComposingNormalizerBorrowed::new_nfkc().normalize(cell).replace(
         |c: char| {
             matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}')
                 || (c.is_control() && !c.is_whitespace())

@@ -105,8 +105,9 @@ fn every_way_of_saving_gives_the_same_sites() {
             .collect()
     };
     let ansi = |text: &str| encoding_rs::WINDOWS_1252.encode(text).0.into_owned();
-    let files: [(Vec<u8>, Vec<u8>); 6] = [
+    let files: [(Vec<u8>, Vec<u8>); 7] = [
         (LATENCY.into(), DEMAND.into()),
+        ("from;to;rtt\nBern;Zürich;2,500\nZürich;Wien;10,000\nWien;Oslo;30,000".into(), DEMAND.replace('ü', "u\u{308}").into()),
         (utf16(LATENCY), utf16(DEMAND)),
         (ansi(LATENCY), DEMAND.replace("1500", "\"1,500.0\"").into()),
         (

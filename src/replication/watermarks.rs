@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 const LEAST_PART: f64 = 0.02;
 /// The weight of one round in the gauge.
 const DAMPING: f64 = 0.3;
-/// Rounds above the high mark after which a node is overloaded, and not just caught by a burst.
-const OVERLOADED_ROUNDS: u32 = 3;
+/// Rounds above the high mark after which other holders have had their chance to take the load.
+const OVERLOADED_ROUNDS: u32 = 6;
 /// Parts that add up to less are filled up by size. Otherwise the last holder with a trace of room
 /// would get everything.
 const LEAST_SUM: f64 = 0.1;

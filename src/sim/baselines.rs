@@ -1,7 +1,7 @@
 //! Other ways to place copies under a latency bound, worked out on the ring's real routes.
 //!
 //! The product has none of them. Each gives every new copy a parent as the product would, so that
-//! update delays can be compared.
+//! update delays can be compared. As in the product, an asker whose next hop has the copy is no dependant.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -28,6 +28,8 @@ pub enum Method {
     EveryAsker,
     /// Again and again, the node of the whole ring that is near the most askers still unserved.
     Greedy,
+    /// The same, as if capacity were no limit.
+    GreedyUnlimited,
 }
 
 pub struct Baseline<'a> {
@@ -68,8 +70,8 @@ impl<'a> Baseline<'a> {
         let (id, home) = (Id::of(&self.world.authority.key(name)), self.world.closest(name)[0]);
         let mut placement =
             Placement { lags: [(home, Duration::ZERO)].into(), ..Placement::default() };
-        if method == Method::Greedy {
-            self.cover(&mut placement, home, askers);
+        if matches!(method, Method::Greedy | Method::GreedyUnlimited) {
+            self.cover(&mut placement, id, askers, method == Method::Greedy);
             return placement;
         }
         for &asker in askers {
@@ -81,33 +83,57 @@ impl<'a> Baseline<'a> {
             let serves = |host: &usize| {
                 method != Method::EveryAsker
                     && self.is_near(asker, *host)
-                    && self.has_room(*host, asker)
+                    && (route.get(1) == Some(host) || self.has_room(*host, asker))
             };
             let next = route.get(1).filter(|_| method == Method::NaiveNextHop);
             let server =
                 [&route[hops]].into_iter().chain(next).copied().find(serves).unwrap_or(asker);
             self.add_copy(&mut placement, server);
-            self.dependants[server].extend((server != asker).then_some(asker));
+            self.dependants[server]
+                .extend((!route.iter().take(2).any(|host| *host == server)).then_some(asker));
             placement.servers.insert(asker, server);
-            // The request along the route, its reply, and a tie with its confirmation.
-            placement.messages += hops as u64 + 3;
+            // The request along the route, and its reply.
+            placement.messages += hops as u64 + 1;
         }
         placement
     }
 
-    /// No capacity limits it, so it is a hard mark to reach.
-    fn cover(&mut self, placement: &mut Placement, home: usize, askers: &[usize]) {
-        let (mut unserved, mut next) = (askers.to_vec(), Some(home));
+    fn cover(&mut self, placement: &mut Placement, id: Id, askers: &[usize], limited: bool) {
+        let next_hop = |asker: &usize| (*asker, self.world.route(*asker, id).get(1).copied());
+        let (mut unserved, mut next) =
+            (Vec::from_iter(askers.iter().map(next_hop)), placement.lags.keys().next().copied());
         while let Some(host) = next {
             self.add_copy(placement, host);
-            placement.servers.extend(
-                unserved
-                    .extract_if(.., |asker| self.is_near(*asker, host))
-                    .map(|asker| (asker, host)),
-            );
-            let reach =
-                |host: &usize| unserved.iter().filter(|asker| self.is_near(**asker, *host)).count();
-            next = (0..self.world.hosts.len()).max_by_key(reach).filter(|_| !unserved.is_empty());
+            let (free, tied) = self.reach(host, &unserved, limited);
+            self.dependants[host].extend(tied.iter().filter(|_| limited));
+            placement.servers.extend(free.into_iter().chain(tied).map(|asker| (asker, host)));
+            unserved.retain(|(asker, _)| !placement.servers.contains_key(asker));
+            let gain =
+                |host: &usize| <[_; 2]>::from(self.reach(*host, &unserved, limited)).concat().len();
+            next = (0..self.world.hosts.len()).max_by_key(gain).filter(|_| !unserved.is_empty());
         }
+    }
+
+    /// Of `askers`, each with its next hop: those that a copy on `host` would serve anyway, and as dependants.
+    fn reach(
+        &self,
+        host: usize,
+        askers: &[(usize, Option<usize>)],
+        limited: bool,
+    ) -> (Vec<usize>, Vec<usize>) {
+        let (mut free, mut tied) = (Vec::new(), Vec::new());
+        let room = if limited {
+            self.world.settings.capacity.saturating_sub(self.dependants[host].len())
+        } else {
+            usize::MAX
+        };
+        for &(asker, next) in askers.iter().filter(|(asker, _)| self.is_near(*asker, host)) {
+            if asker == host || next == Some(host) {
+                free.push(asker);
+            } else if tied.len() < room {
+                tied.push(asker);
+            }
+        }
+        (free, tied)
     }
 }

@@ -231,7 +231,8 @@ impl Run {
         sent.fold(Traffic::default(), |sum, sent| Traffic {
             messages: sum.messages + sent.messages,
             lookup_bytes: sum.lookup_bytes + sent.lookup_bytes,
-            tree_messages: sum.tree_messages + sent.tree_messages,
+            search_messages: sum.search_messages + sent.search_messages,
+            tie_messages: sum.tie_messages + sent.tie_messages,
             background_bytes: sum.background_bytes + sent.background_bytes,
         })
     }

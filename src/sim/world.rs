@@ -15,8 +15,8 @@ use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
 use crate::dns::Fetched;
 use crate::node::{
-    Action, ClientId, EditResult, Envelope, Failure, Message, Node, Outcome, Purpose, Reply,
-    Settings, Source, Update,
+    Action, ClientId, EditResult, Envelope, Failure, Message, NearMessage, Node, Outcome, Purpose,
+    Reply, Settings, Source, Update,
 };
 use crate::ring::{Id, Peer};
 use crate::store::Reader;
@@ -83,8 +83,9 @@ pub struct Traffic {
     pub lookup_bytes: u64,
     /// Everything that no client waits for.
     pub background_bytes: u64,
-    /// The messages that build and keep trees.
-    pub tree_messages: u64,
+    /// The messages that build trees, and those that keep them.
+    pub search_messages: u64,
+    pub tie_messages: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -472,7 +473,13 @@ impl World {
         let host = &mut self.hosts[from];
         let size = postcard::experimental::serialized_size(&envelope).unwrap_or_default() as u64;
         host.sent.messages += 1;
-        host.sent.tree_messages += u64::from(envelope.message.purpose() == Purpose::Nearby);
+        match envelope.message {
+            Message::Near(NearMessage::Attach { .. } | NearMessage::Attached { .. }) => {
+                host.sent.tie_messages += 1
+            }
+            Message::Near(_) => host.sent.search_messages += 1,
+            _ => {}
+        }
         *if envelope.message.purpose() == Purpose::Lookup {
             &mut host.sent.lookup_bytes
         } else {

@@ -126,3 +126,19 @@ fn names_that_an_upstream_compressed_inside_newer_types_are_expanded() {
     let reply = plain_reply(&fetched(Type::SRV, vec![srv]));
     assert_eq!(reply.answers[0].data.to_string(), "1 2 3 sip.example.");
 }
+
+#[test]
+fn of_two_dnames_above_a_name_the_higher_applies_in_either_order() {
+    let key = key("a.b.example.", Type::CNAME);
+    let mut dnames = vec![
+        raw("b.example.", Type::DNAME, b"\x03low\0"),
+        raw("example.", Type::DNAME, b"\x04high\0"),
+    ];
+    for _ in 0..2 {
+        let fetched =
+            clean(&key, &response(&key, ResponseCode::NoError, dnames.clone(), Vec::new()))
+                .unwrap();
+        assert_eq!(fetched.answer.alias_targets(), ["a.b.high".parse().unwrap()]);
+        dnames.reverse();
+    }
+}

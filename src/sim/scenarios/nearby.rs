@@ -25,7 +25,7 @@ const NAMES: usize = 8;
 const ASKING_SHARE: f64 = 0.25;
 const ROUND: Duration = Duration::from_secs(5);
 /// Askers begin one by one during the first half.
-const ROUNDS: u32 = 40;
+const ROUNDS: u32 = 24;
 /// The data changes just after that, as the home refetches.
 const TTL: u32 = (ROUNDS + 4) * ROUND.as_secs() as u32;
 
@@ -51,19 +51,21 @@ pub struct Nearby {
     /// Of any node, at the end of any round.
     pub most_dependants: usize,
     pub copies_updated: usize,
+    /// Messages that keep the trees, for each asker in a round.
+    pub upkeep_messages: f64,
 }
 
 #[derive(Debug, Serialize)]
 pub struct Row {
     pub method: &'static str,
     pub copies: usize,
-    /// Askers that one holder serves.
+    /// Askers that one holder serves, those whose route leads through it included.
     pub mean_load: f64,
     pub most_load: usize,
     /// An update's time to a copy, over that of a message straight from the home.
     pub median_delay_ratio: f64,
     pub within_4x: f64,
-    /// For each asker, until it is served. Counted for `smart` with the upkeep of the whole run.
+    /// For each asker, to find it a copy.
     pub messages: Option<f64>,
 }
 
@@ -95,14 +97,31 @@ impl NearbySetup {
 
 pub fn nearby(setup: NearbySetup, progress: Progress) -> Nearby {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(setup.seed);
-    let topology = Topology::Graph(Arc::new(transit_stub(setup.nodes, &mut rng)));
+    let topology = &Topology::Graph(Arc::new(transit_stub(setup.nodes, &mut rng)));
+    std::thread::scope(|scope| {
+        let runs = [false, true]
+            .map(|marked| scope.spawn(move || overload::run(&setup, topology, marked)));
+        let report = place(setup, topology, rng, progress);
+        let weak_nodes = runs
+            .map(|run| run.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .into();
+        Nearby { weak_nodes, ..report }
+    })
+}
+
+fn place(
+    setup: NearbySetup,
+    topology: &Topology,
+    mut rng: Xoshiro256PlusPlus,
+    progress: Progress,
+) -> Nearby {
     let settings = Settings {
         latency_bound: Some(setup.bound),
         backups: 0,
         round: ROUND,
         ..Settings::default()
     };
-    let mut world = setup.ring(&topology, settings, Authority::numbered(NAMES, |_| TTL), |_, _| ());
+    let mut world = setup.ring(topology, settings, Authority::numbered(NAMES, |_| TTL), |_, _| ());
     let askers: Vec<Vec<usize>> = (0..NAMES)
         .map(|name| {
             let hosts = (0..setup.nodes)
@@ -139,12 +158,13 @@ pub fn nearby(setup: NearbySetup, progress: Progress) -> Nearby {
     let mut most_dependants = 0;
     for round in 0..ROUNDS {
         world.answered.clear();
+        world.hosts.iter_mut().for_each(|host| host.sent.tie_messages = 0);
         play(&mut world, round);
         most_dependants = world
             .nodes()
             .map(|node| node.status().near.dependants)
             .fold(most_dependants, usize::max);
-        progress(0.3 * f64::from(round) / f64::from(ROUNDS));
+        progress(0.9 * f64::from(round) / f64::from(ROUNDS));
     }
     let within = world
         .answered
@@ -152,7 +172,8 @@ pub fn nearby(setup: NearbySetup, progress: Progress) -> Nearby {
         .filter(|answered| answered.at - answered.query.at <= setup.bound)
         .count();
     let within_bound = within as f64 / world.answered.len() as f64;
-    let messages = world.hosts.iter().map(|host| host.sent.tree_messages).sum();
+    let messages = world.hosts.iter().map(|host| host.sent.search_messages).sum();
+    let upkeep: u64 = world.hosts.iter().map(|host| host.sent.tie_messages).sum();
 
     (0..NAMES).for_each(|name| world.authority.change(name));
     world.parcels = Some(Vec::new());
@@ -172,6 +193,7 @@ pub fn nearby(setup: NearbySetup, progress: Progress) -> Nearby {
         ("naive_next_hop", Method::NaiveNextHop),
         ("every_asker", Method::EveryAsker),
         ("greedy", Method::Greedy),
+        ("greedy_unlimited", Method::GreedyUnlimited),
     ] {
         let mut baseline = Baseline::new(&world, setup.bound);
         let placements: Vec<_> = askers
@@ -181,15 +203,11 @@ pub fn nearby(setup: NearbySetup, progress: Progress) -> Nearby {
             .collect();
         methods.push(row(label, &world, &placements));
     }
-    let compare = |(index, marked): (usize, bool)| {
-        overload::run(&setup, &topology, marked, &|share| {
-            progress(0.3 + 0.35 * (index as f64 + share))
-        })
-    };
     Nearby {
         copies: methods.iter().map(|row| (row.method, row.copies)).collect(),
         methods,
-        weak_nodes: [false, true].into_iter().enumerate().map(compare).collect(),
+        weak_nodes: Vec::new(),
+        upkeep_messages: upkeep as f64 / turns.len() as f64,
         nodes: setup.nodes,
         steady_askers: turns.len(),
         within_bound,

@@ -10,7 +10,7 @@ use crate::node::Settings;
 use crate::replication::watermarks::Watermarks;
 use crate::sim::authority::Authority;
 use crate::sim::network::Topology;
-use crate::sim::run::{LONG_TTL, Progress};
+use crate::sim::run::LONG_TTL;
 
 /// Lookups a second that a strong node can handle.
 const STRENGTH: f64 = 500.0;
@@ -19,9 +19,9 @@ const NAME_RATE: f64 = 75.0;
 const NODES_PER_NAME: usize = 32;
 /// As shares of a node's strength.
 const MARKS: Watermarks = Watermarks { low: 0.4, high: 0.7 };
-const ROUND: Duration = Duration::from_secs(3);
-/// The second half is measured.
-const ROUNDS: u32 = 24;
+const ROUND: Duration = Duration::from_secs(2);
+/// The last third is measured.
+const ROUNDS: u32 = 30;
 
 #[derive(Debug, Serialize)]
 pub struct Overload {
@@ -31,19 +31,14 @@ pub struct Overload {
     pub lowest_peak: f64,
     pub median_ms: f64,
     pub p99_ms: f64,
-    pub p99_9_ms: f64,
+    pub p999_ms: f64,
 }
 
 fn strength(host: usize) -> f64 {
     if host % 10 == 9 { STRENGTH / 10.0 } else { STRENGTH }
 }
 
-pub(super) fn run(
-    setup: &NearbySetup,
-    topology: &Topology,
-    watermarks: bool,
-    progress: Progress,
-) -> Overload {
+pub(super) fn run(setup: &NearbySetup, topology: &Topology, watermarks: bool) -> Overload {
     let names = setup.nodes.div_ceil(NODES_PER_NAME);
     let mark = |host: usize, settings: &mut Settings| {
         let scaled =
@@ -71,10 +66,9 @@ pub(super) fn run(
             .enumerate()
             .map(|(index, host)| std::mem::take(&mut host.lookups) as f64 / strength(index));
         peaks.push(loads.fold(0.0, f64::max) / ROUND.as_secs_f64());
-        if round < ROUNDS / 2 {
+        if round < 2 * ROUNDS / 3 {
             (peaks, world.answered) = Default::default();
         }
-        progress(f64::from(round) / f64::from(ROUNDS));
     }
     let mut times: Vec<_> =
         world.answered.iter().map(|answered| answered.at - answered.query.at).collect();
@@ -90,6 +84,6 @@ pub(super) fn run(
         lowest_peak: peaks.iter().copied().fold(f64::INFINITY, f64::min),
         median_ms: quantile(0.5),
         p99_ms: quantile(0.99),
-        p99_9_ms: quantile(0.999),
+        p999_ms: quantile(0.999),
     }
 }

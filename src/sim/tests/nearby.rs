@@ -80,7 +80,11 @@ fn without_a_bound_or_watermarks_nothing_is_said_or_copied() {
     let mut world = regions(HOUR_TTL, |settings| settings.latency_bound = None);
     assert!(world.keep_asking(&world.far_from_home(0), 0, 20) > BOUND);
     assert!(
-        world.holders(0).len() == 1 && world.hosts.iter().all(|host| host.sent.tree_messages == 0)
+        world.holders(0).len() == 1
+            && world
+                .hosts
+                .iter()
+                .all(|host| host.sent.search_messages + host.sent.tie_messages == 0)
     );
 }
 
@@ -178,7 +182,7 @@ fn an_overloaded_holder_gives_copies_away_until_it_is_under_its_high_mark() {
 
 #[test]
 fn the_scenario_serves_every_asker_within_bound_and_capacity() {
-    let report = nearby(NearbySetup { nodes: 144, bound: ms(50), capacity: 6, seed: 1 }, &|_| ());
+    let report = nearby(NearbySetup { nodes: 100, bound: ms(50), capacity: 6, seed: 1 }, &|_| ());
     assert!(report.within_bound == 1.0 && report.most_dependants <= 6, "{report:#?}");
     assert_eq!(report.copies_updated, report.copies["smart"]);
     assert!(

@@ -73,6 +73,10 @@ pub(super) fn parse(rtype: Type, words: &[Word], origin: Option<&Name>) -> Resul
         let layout =
             layout(rtype).ok_or("its data must be written as `\\# LENGTH HEX` (RFC 3597)")?;
         layout.iter().try_for_each(|field| field.parse(&mut words, &mut data))?;
+        // `key3=x` is a way to write any bytes where a port belongs.
+        if layout.contains(&Field::Parameters) && !is_valid(rtype, &data) {
+            return Err("the value of a parameter is not well formed for its key".into());
+        }
         words.rest.first().map_or(Ok(()), |extra| {
             Err(format!("{} is one word too many; comments start with `;`", extra.shown()))
         })
