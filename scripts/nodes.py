@@ -111,7 +111,7 @@ class Server:
     def dnsperf(self, queries: Path, *flags: object) -> tuple[int, int]:
         """The queries sent, and those that got NOERROR."""
         command = ["dnsperf", "-s", self.host, "-p", self.port, "-d", queries, "-b", 4096, *flags]
-        report = subprocess.check_output(list(map(str, command)), text=True)
+        report = subprocess.check_output(list(map(str, command)), stderr=subprocess.STDOUT, text=True)
         sent, good = (re.search(field, report) for field in (r"sent:\s+(\d+)", r"codes:.*NOERROR (\d+)"))
         return int(sent[1]) if sent else 0, int(good[1]) if good else 0
 

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::node;
+use crate::plan::site_key;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Survey {
@@ -31,18 +32,22 @@ pub struct Demand {
 impl Survey {
     /// Nodes with the same name make one site.
     pub fn new(nodes: &node::Survey) -> Self {
-        let (mut survey, mut demand) = (Self::default(), BTreeMap::<_, f64>::new());
+        let (mut survey, mut demand) = (Self::default(), BTreeMap::new());
         for (peer, site) in nodes.values() {
             let Some(site) = site else {
                 survey.silent.push(peer.addr);
                 continue;
             };
-            *demand.entry(site.name.clone()).or_default() += site.queries_per_second;
+            demand
+                .entry(site_key(&site.name))
+                .or_insert(Demand { site: site.name.clone(), queries: 0.0 })
+                .queries += site.queries_per_second;
             let named = site.contacts.iter().filter_map(|(peer, rtt)| {
                 Some((&nodes.get(&peer.id)?.1.as_ref()?.name, rtt.as_secs_f64() * 1e3))
             });
             // A site is listed with itself if there is nothing else to name it by.
-            let mut others: Vec<_> = named.filter(|(name, _)| **name != site.name).collect();
+            let mut others: Vec<_> =
+                named.filter(|(name, _)| site_key(name) != site_key(&site.name)).collect();
             others.extend(others.is_empty().then_some((&site.name, 0.0)));
             survey.latency.extend(others.into_iter().map(|(to, rtt_ms)| RoundTrip {
                 from: site.name.clone(),
@@ -51,9 +56,6 @@ impl Survey {
             }));
         }
         survey.latency.sort_by(|a, b| (&a.from, &a.to).cmp(&(&b.from, &b.to)));
-        Self {
-            demand: demand.into_iter().map(|(site, queries)| Demand { site, queries }).collect(),
-            ..survey
-        }
+        Self { demand: demand.into_values().collect(), ..survey }
     }
 }

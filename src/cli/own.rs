@@ -33,6 +33,7 @@ pub(super) enum Record {
     Set {
         /// A domain name, or a wildcard such as `*.dev.lan`
         name: Name,
+        /// A record type, such as A
         #[arg(value_name = "TYPE")]
         rtype: Type,
         /// The data of each record, as in a zone file; names in it are absolute
@@ -46,7 +47,9 @@ pub(super) enum Record {
     },
     /// Delete a name's own records: those of one type, or all
     Delete {
+        /// A domain name
         name: Name,
+        /// A record type [default: all]
         #[arg(value_name = "TYPE")]
         rtype: Option<Type>,
         #[command(flatten)]
@@ -66,6 +69,8 @@ pub(super) enum Record {
 pub(super) enum Zone {
     /// Load a zone file into the ring
     Import {
+        /// A zone file
+        #[arg(value_hint = clap::ValueHint::FilePath)]
         file: PathBuf,
         /// The zone's name, if neither the file nor its name says
         #[arg(long, value_name = "NAME")]
@@ -78,6 +83,7 @@ pub(super) enum Zone {
     },
     /// Print a zone as it is served, changes included
     Export {
+        /// The zone's name
         origin: Name,
         #[command(flatten)]
         remote: Remote,
@@ -86,6 +92,7 @@ pub(super) enum Zone {
     List(Remote),
     /// Remove a zone, and the changes made in it, from every node
     Delete {
+        /// The zone's name
         origin: Name,
         #[command(flatten)]
         remote: Remote,

@@ -84,6 +84,14 @@ pub(super) struct SurveyArgs {
 }
 
 pub(super) fn run(args: &Args) -> Result<()> {
+    if args
+        .output
+        .plot
+        .as_ref()
+        .is_some_and(|plot| is_same_file(plot, &args.latency) || is_same_file(plot, &args.demand))
+    {
+        return Err(Error::Usage("--plot would replace one of the input files".into()));
+    }
     let sites = Sites::read(&args.latency, &args.demand, args.decimal_mark)?;
     sites.warnings.iter().for_each(|warning| _ = writeln!(stderr(), "warning: {warning}"));
     let Args { sites: nodes, method, compare, target_hops, objects, alpha, .. } = *args;
@@ -108,13 +116,18 @@ pub(super) fn run(args: &Args) -> Result<()> {
 }
 
 pub(super) fn survey(args: &SurveyArgs) -> Result<()> {
-    if args.latency == args.demand {
+    if is_same_file(&args.latency, &args.demand) {
         return Err(Error::Usage("--latency and --demand must be two files".into()));
     }
     if let Some(path) =
         [&args.latency, &args.demand].into_iter().find(|path| !args.force && path.exists())
     {
         return Err(Error::content(path, "it exists already; add --force to replace it"));
+    }
+    let no_folder =
+        |path: &&PathBuf| path.parent().is_some_and(|folder| !Path::new(".").join(folder).is_dir());
+    if let Some(path) = [&args.latency, &args.demand].into_iter().find(no_folder) {
+        return Err(Error::content(path, "its folder does not exist"));
     }
     let reply = args.remote.client()?.get("/v1/survey", &[])?;
     let survey: Survey = serde_json::from_value(reply.clone())
@@ -130,6 +143,12 @@ pub(super) fn survey(args: &SurveyArgs) -> Result<()> {
         ["site", "queries"],
         survey.demand.iter().map(|site| [site.site.clone(), format!("{:.4}", site.queries)]),
     )?;
+    if survey.demand.iter().all(|site| site.queries == 0.0) {
+        _ = writeln!(
+            stderr(),
+            "warning: the ring has had no queries, so there is no demand to plan for"
+        );
+    }
     if !survey.silent.is_empty() {
         _ = writeln!(
             stderr(),
@@ -140,6 +159,17 @@ pub(super) fn survey(args: &SurveyArgs) -> Result<()> {
     args.remote.show(reply, |_: Value| {
         format!("wrote {} sites and {} round trips", survey.demand.len(), survey.latency.len())
     })
+}
+
+/// Neither need exist yet.
+fn is_same_file(a: &Path, b: &Path) -> bool {
+    let real = |path: &Path| {
+        let path = std::path::absolute(path).ok()?;
+        path.canonicalize()
+            .ok()
+            .or_else(|| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?)))
+    };
+    real(a).is_some_and(|a| Some(a) == real(b))
 }
 
 fn write<const N: usize>(

@@ -18,7 +18,7 @@ pub(super) struct Output {
 
     /// Also draw the result to this SVG file
     #[arg(long, value_name = "FILE")]
-    plot: Option<PathBuf>,
+    pub plot: Option<PathBuf>,
 }
 
 impl Output {

@@ -67,7 +67,7 @@ pub struct Options {
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
     pub workers: Option<u16>,
 
-    /// Node id, known peers and admin.token [default: ~/.local/state/beehive]
+    /// Own records, the node's id, known peers and admin.token [default: ~/.local/state/beehive]
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
 
@@ -164,7 +164,7 @@ pub struct Options {
     pub latency_bound: Option<Duration>,
 
     /// Nodes that may depend on this one for near copies
-    #[arg(long, value_name = "N", default_value_t = Settings::default().capacity as u16, value_parser = value_parser!(u16).range(..=1_024), help_heading = "Ring")]
+    #[arg(long, value_name = "N", default_value_t = Settings::default().capacity as u16, value_parser = value_parser!(u16).range(1..=1_024), help_heading = "Ring")]
     pub capacity: u16,
 
     /// Queries a second at which peers stop sending lookups that another holder can take

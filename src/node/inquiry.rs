@@ -65,6 +65,7 @@ impl Inquiries {
 impl Node {
     pub fn query(&mut self, now: Time, client: ClientId, key: Key) {
         self.set_time(now);
+        self.note_miss();
         if let Some(object) = self.store.hit(now, &key) {
             let outcome = fresh(now, object.answer(), object.expires(), Source::Copy { hops: 0 });
             self.demand.found(1, 0);

@@ -117,7 +117,7 @@ impl Node {
                 self.audit();
                 self.tend_own();
                 self.tend_profiles();
-                self.tend_near(self.round.lookups.0, elapsed);
+                self.tend_near(elapsed);
                 self.schedule_stage(Stage::Count);
             }
             Stage::Count => {

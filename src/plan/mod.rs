@@ -1,11 +1,12 @@
 //! The site planner: where to put K nodes so that clients wait least, which is the K-median problem
 //! (Qiu, Padmanabhan and Voelker, "On the Placement of Web Server Replicas").
 //!
-//! `input` reads files. The rest is arithmetic on sites by their numbers, and does no I/O.
+//! `input`, `latency` and `sheet` read files. The rest is arithmetic on sites by their numbers, and does no I/O.
 
 mod bound;
 mod distances;
 mod input;
+mod latency;
 mod methods;
 mod number;
 mod problem;
@@ -18,7 +19,7 @@ mod tree;
 
 pub use self::bound::lower_bound;
 pub use self::distances::Distances;
-pub use self::input::Sites;
+pub use self::input::{Sites, site_key};
 pub use self::methods::Method;
 pub use self::number::DecimalMark;
 pub use self::problem::Problem;

@@ -1,5 +1,8 @@
 //! Numbers as spreadsheets write them. Whether `1,234` is about one or about a thousand is settled
-//! by the other numbers of its file, and never guessed.
+//! by the other numbers of its file where they can.
+
+/// A line, and the text of a number on it.
+pub(super) type Cell<'a> = (usize, &'a str);
 
 /// Beyond this, sums could overflow.
 const LARGEST: f64 = 1e18;
@@ -37,36 +40,32 @@ impl DecimalMark {
     }
 }
 
-/// Reads `cells`, each given with its line. `usual` is the mark to take where only it is at stake.
-/// An error is a line and a cause.
-pub(super) fn read_all(
-    cells: &[(usize, &str)],
-    given: Option<DecimalMark>,
-    usual: Option<DecimalMark>,
-) -> Result<Vec<f64>, (usize, String)> {
-    let readings = |text| [DecimalMark::Point, DecimalMark::Comma].map(|mark| mark.read(text));
-    let telling = |(_, text): &(usize, &str)| match [DecimalMark::Point, DecimalMark::Comma]
-        .map(|mark| mark.read(text))
-    {
+/// The mark of the first of `cells` that can be read in only one way.
+pub(super) fn evident_mark(cells: &[Cell]) -> Option<DecimalMark> {
+    cells.iter().find_map(|(_, text)| match readings(text) {
         [Some(_), None] => Some(DecimalMark::Point),
         [None, Some(_)] => Some(DecimalMark::Comma),
         _ => None,
-    };
-    let mark = given.or_else(|| cells.iter().find_map(telling));
-    let read = |&(line, text): &(usize, _)| {
-        let mark = mark.or(usual.filter(|_| !str::contains(text, ',')));
-        let cause = match (mark.and_then(|mark| mark.read(text)), readings(text)) {
-            (Some(number), _) => return Ok(number),
-            (_, [None, None]) => format!("`{text:.40}` is not a number that is 0 or more"),
-            _ if mark.is_some() => {
-                format!("`{text}` has another decimal mark than the rest of the file")
-            }
-            (_, [Some(a), Some(b)]) if a != b => {
-                format!("`{text}` may be {a} or {b}; say which with --decimal-mark point or comma")
-            }
-            (_, [a, b]) => return Ok(a.or(b).unwrap_or_default()),
-        };
-        Err((line, cause))
-    };
-    cells.iter().map(read).collect()
+    })
+}
+
+/// An error is its cause.
+pub(super) fn read(text: &str, mark: Option<DecimalMark>) -> Result<f64, String> {
+    if let Some(number) = mark.and_then(|mark| mark.read(text)) {
+        return Ok(number);
+    }
+    match readings(text) {
+        [None, None] => Err(format!("`{text:.40}` is not a number that is 0 or more")),
+        _ if mark.is_some() => {
+            Err(format!("`{text}` has another decimal mark than the rest of the file"))
+        }
+        [Some(a), Some(b)] if a != b => {
+            Err(format!("`{text}` may be {a} or {b}; say which with --decimal-mark point or comma"))
+        }
+        [a, b] => Ok(a.or(b).unwrap_or_default()),
+    }
+}
+
+fn readings(text: &str) -> [Option<f64>; 2] {
+    [DecimalMark::Point, DecimalMark::Comma].map(|mark| mark.read(text))
 }

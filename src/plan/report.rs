@@ -36,11 +36,20 @@ pub struct Plan<'a> {
     pub mean_latency_ms: f64,
     pub p95_latency_ms: f64,
     pub lower_bound_ms: f64,
+    pub percent_above_bound: f64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mean_ms_after_moves: Option<f64>,
     /// `None` with one node, whose failure leaves nothing.
     pub worst_failure: Option<Failure<'a>>,
-    pub copies_per_node: f64,
+    pub copies: Copies,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Copies {
+    pub per_node: f64,
+    pub of_objects: u64,
+    pub target_hops: f64,
+    pub alpha: f64,
 }
 
 #[derive(Debug, Serialize)]
@@ -53,7 +62,7 @@ pub struct Placed<'a> {
 
 #[derive(Debug, Serialize)]
 pub struct Move<'a> {
-    pub would_move_from: &'a str,
+    pub would_move_if_free: &'a str,
     pub to: &'a str,
 }
 
@@ -115,27 +124,35 @@ pub fn plan<'a>(sites: &'a Sites, request: &Request) -> Result<Plan<'a>> {
     };
     let goal = Settings { target_hops: request.target_hops, ..Settings::default() }.goal();
     let Point { mean_ms, p95_ms, .. } = point(&nodes);
+    // Round trips are kept to seven digits, and the bound has to hold after rounding too.
+    let lower_bound_ms = (lower_bound(&problem, &nodes) * (1.0 - 1e-6) * 1e4).floor() / 1e4;
     Ok(Plan {
         nodes: assign(&problem, &nodes, name),
         moves: freed
             .iter()
             .flat_map(|freed| moves(&problem, &nodes, freed))
-            .map(|(from, to)| Move { would_move_from: name(from), to: name(to) })
+            .map(|(from, to)| Move { would_move_if_free: name(from), to: name(to) })
             .collect(),
         curve: curve.collect(),
         methods: Method::ALL.into_iter().filter(|_| request.compare).map(tried).collect(),
         sites: nodes.iter().copied().map(name).collect(),
         mean_latency_ms: mean_ms,
         p95_latency_ms: p95_ms,
-        // Round trips are kept to seven digits, and the bound has to hold after rounding too.
-        lower_bound_ms: (lower_bound(&problem, &nodes) * (1.0 - 1e-6) * 1e4).floor() / 1e4,
+        lower_bound_ms,
+        percent_above_bound: 100.0 * (mean_ms - lower_bound_ms)
+            / lower_bound_ms.max(f64::MIN_POSITIVE),
         mean_ms_after_moves: freed.map(|freed| open.cost(&freed)),
         worst_failure: worst.map(|(site, left)| Failure {
             site: name(site),
             mean_ms: left.mean_ms,
             p95_ms: left.p95_ms,
         }),
-        copies_per_node: goal.copies_per_node(count, request.objects as f64, request.alpha).round(),
+        copies: Copies {
+            per_node: goal.copies_per_node(count, request.objects as f64, request.alpha).round(),
+            of_objects: request.objects,
+            target_hops: request.target_hops,
+            alpha: request.alpha,
+        },
     })
 }
 

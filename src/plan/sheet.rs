@@ -1,10 +1,11 @@
 //! A CSV file as a spreadsheet has saved it: in any encoding, with any separator, under any title.
 
+use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 
 use icu_normalizer::ComposingNormalizerBorrowed;
 
-use super::number::{self, DecimalMark};
+use super::number::{self, Cell, DecimalMark};
 use crate::config::read_unicode;
 use crate::error::{Error, Result};
 
@@ -17,12 +18,14 @@ const HEAD_ROWS: usize = 50;
 pub(super) struct Row {
     pub line: usize,
     pub cells: Vec<String>,
+    /// A quoted cell of it runs over a line end.
+    spans_lines: bool,
 }
 
 pub(super) struct Sheet {
     pub path: PathBuf,
     pub rows: Vec<Row>,
-    pub warning: Option<String>,
+    pub warnings: RefCell<Vec<String>>,
     separator: u8,
 }
 
@@ -31,10 +34,25 @@ impl Row {
         self.cells.get(column).map_or("", String::as_str)
     }
 
-    /// The first cell that is one of `titles`, whatever its letter case and punctuation.
-    pub fn column(&self, titles: &[&str]) -> Option<usize> {
-        let bare = |cell: &String| cell.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
-        titles.iter().find_map(|title| self.cells.iter().position(|cell| bare(cell) == *title))
+    /// The first cell that is one of `titles`, whatever its letter case and punctuation; or else
+    /// that starts with one as a word, and has `also`.
+    pub fn column(&self, titles: &[&str], also: &str) -> Option<usize> {
+        let words = |cell: &String| -> Vec<_> {
+            cell.split(|c: char| !c.is_alphanumeric())
+                .filter(|word| !word.is_empty())
+                .map(str::to_lowercase)
+                .collect()
+        };
+        let find = |fits: &dyn Fn(&[String], &str) -> bool| {
+            titles
+                .iter()
+                .find_map(|title| self.cells.iter().position(|cell| fits(&words(cell), title)))
+        };
+        find(&|words, title| words.concat() == title).or_else(|| {
+            find(&|words, title| {
+                words.first().is_some_and(|first| first == title) && words.concat().contains(also)
+            })
+        })
     }
 }
 
@@ -62,8 +80,21 @@ impl Sheet {
             if let Some((start, layout)) =
                 (0..head.len()).find_map(|start| Some((start, recognise(&head[start..])?)))
             {
-                let rows = rows(&text, separator).skip(start).collect();
-                return Ok((Self { path: path.into(), rows, warning, separator }, layout));
+                let rows: Vec<_> = rows(&text, separator).skip(start).collect();
+                if let Some(open) =
+                    rows.iter().find(|row| row.spans_lines && text.matches('"').count() % 2 == 1)
+                {
+                    return Err(Error::line(path, open.line, "a quote is not closed"));
+                }
+                return Ok((
+                    Self {
+                        path: path.into(),
+                        rows,
+                        warnings: Vec::from_iter(warning).into(),
+                        separator,
+                    },
+                    layout,
+                ));
             }
         }
         let line = rows(&text, b',').next().map_or(1, |row| row.line);
@@ -73,15 +104,21 @@ impl Sheet {
     /// The rows under the header, without any that repeat it or are comments.
     pub fn body(&self) -> Result<Vec<&Row>> {
         let (head, rows) = (&self.rows[0], &self.rows[1..]);
-        let rows: Vec<_> = rows
-            .iter()
-            .filter(|row| row.cells != head.cells && !row.cell(0).starts_with('#'))
-            .collect();
+        let is_comment = |row: &Row| {
+            row.cell(0).starts_with('#') && !row.cells.iter().any(|cell| starts_with_digit(cell))
+        };
+        let rows: Vec<_> =
+            rows.iter().filter(|row| row.cells != head.cells && !is_comment(row)).collect();
         if let Some(long) = rows.iter().find(|row| row.cells.len() > head.cells.len()) {
-            return Err(self.fault(
-                long.line,
-                "it has more cells than the header; a decimal comma needs quotes around it",
-            ));
+            let split = self.separator == b',' && starts_with_digit(long.cell(head.cells.len()));
+            let advice = if split {
+                "a number with a comma needs quotes"
+            } else {
+                "give each column a title"
+            };
+            return Err(
+                self.fault(long.line, format!("it has more cells than the header; {advice}"))
+            );
         }
         if rows.is_empty() {
             Err(self.fault(head.line, "there is no row under this header"))
@@ -90,15 +127,54 @@ impl Sheet {
         }
     }
 
-    pub fn numbers(&self, cells: &[(usize, &str)], given: Option<DecimalMark>) -> Result<Vec<f64>> {
-        // Where commas separate the cells, they are not the decimal mark.
-        let usual = (self.separator == b',').then_some(DecimalMark::Point);
-        number::read_all(cells, given, usual).map_err(|(line, cause)| self.fault(line, cause))
+    /// Warns of a number in `column` that a bare comma may have split over the next.
+    pub fn watch_for_spill(&self, rows: &[&Row], column: usize) {
+        let whole = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+        let is_text = self.separator == b','
+            && rows.iter().any(|row| !starts_with_digit(row.cell(column + 1)));
+        if let Some(row) = rows
+            .iter()
+            .find(|row| is_text && whole(row.cell(column)) && whole(row.cell(column + 1)))
+        {
+            self.warn(
+                row.line,
+                format!(
+                    "read {}; if the next cell belongs to it, put quotes around both",
+                    row.cell(column)
+                ),
+            );
+        }
+    }
+
+    /// `fallback` is the mark to take if the cells do not show theirs.
+    pub fn numbers(&self, cells: &[Cell], fallback: Option<DecimalMark>) -> Result<Vec<f64>> {
+        let (mark, mut warned) = (number::evident_mark(cells).or(fallback), false);
+        let read = |&(line, text): &Cell| match number::read(text, mark) {
+            // Where commas separate the cells, a point is most likely the decimal mark.
+            Err(doubt) if mark.is_none() && self.separator == b',' && !text.contains(',') => {
+                let number = number::read(text, Some(DecimalMark::Point))
+                    .map_err(|cause| self.fault(line, cause))?;
+                if !std::mem::replace(&mut warned, true) {
+                    self.warn(line, format!("took the point for a decimal mark, but {doubt}"));
+                }
+                Ok(number)
+            }
+            read => read.map_err(|cause| self.fault(line, cause)),
+        };
+        cells.iter().map(read).collect()
+    }
+
+    pub fn warn(&self, line: usize, cause: String) {
+        self.warnings.borrow_mut().push(self.fault(line, cause).to_string());
     }
 
     pub fn fault(&self, line: usize, cause: impl ToString) -> Error {
         Error::line(&self.path, line, cause)
     }
+}
+
+pub(super) fn starts_with_digit(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_digit())
 }
 
 fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
@@ -116,13 +192,20 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
             .iter()
             .take_while(|byte| **byte == b'\n')
             .count();
-        Some(Row { line: start.line() as usize + blank, cells })
+        Some(Row {
+            line: start.line() as usize + blank,
+            cells,
+            spans_lines: record.as_slice().contains('\n'),
+        })
     })
 }
 
 /// One Unicode form, single spaces, nothing invisible, and no quotes that a space before them has kept in.
 pub(super) fn tidy(cell: &str) -> String {
-    let visible = ComposingNormalizerBorrowed::new_nfkc().normalize(cell).replace(
+    if cell.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"') {
+        return cell.into();
+    }
+    let visible = ComposingNormalizerBorrowed::new_nfc().normalize(cell).replace(
         |c: char| {
             matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}')
                 || (c.is_control() && !c.is_whitespace())

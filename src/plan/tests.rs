@@ -105,9 +105,11 @@ fn every_way_of_saving_gives_the_same_sites() {
             .collect()
     };
     let ansi = |text: &str| encoding_rs::WINDOWS_1252.encode(text).0.into_owned();
-    let files: [(Vec<u8>, Vec<u8>); 7] = [
+    let files: [(Vec<u8>, Vec<u8>); 9] = [
         (LATENCY.into(), DEMAND.into()),
         ("from;to;rtt\nBern;Zürich;2,500\nZürich;Wien;10,000\nWien;Oslo;30,000".into(), DEMAND.replace('ü', "u\u{308}").into()),
+        (",Bern,Zürich,Wien,Oslo,Mean\nBern,0,2.5,,,1\nZürich,0,0,10,,1\nWien,,0,0,30,1\nOslo,,,0,0,1".into(), format!("{DEMAND}Wien,-\nTotal,2000").into()),
+        (LATENCY.replace("from,to,rtt_ms", "From site,To site,RTT in ms").into(), DEMAND.replace("queries", "Queries per day").into()),
         (utf16(LATENCY), utf16(DEMAND)),
         (ansi(LATENCY), DEMAND.replace("1500", "\"1,500.0\"").into()),
         (
@@ -115,7 +117,7 @@ fn every_way_of_saving_gives_the_same_sites() {
             "\u{feff}Note;Site;Queries\nx;OSLO;100\n;bern;1\u{a0}500\n;ZÜRICH;4e2\n".into(),
         ),
         ("ms,Bern,Zürich,Wien,Oslo\nBern,0,2.5,,\nZürich,2.5,0,10\nWien,,,-,30\nOslo".into(), DEMAND.into()),
-        ("Matrix\n||Oslo|Wien|Zürich|Bern\n|Bern|||2,5\n|Wien|30||10".into(), format!("{DEMAND}site,queries\n# end").into()),
+        ("Matrix\n||Oslo|Wien|Zürich|Bern\n|Bern|||2,5\n|Wien|30||10\n|Oslo\n|Zürich".into(), format!("{DEMAND}site,queries\n# end").into()),
     ];
     for (latency, demand) in files {
         let sites = read(&latency, demand).unwrap();
@@ -150,11 +152,31 @@ fn what_cannot_be_read_for_certain_is_named_with_its_line() {
             "site,queries\nBerne,1",
             "d.csv:2: there is no site `Berne` (did you mean `Bern`?)",
         ),
+        (
+            LATENCY.into(),
+            "site,queries,note\nBern,1,\"new\nOslo,2\n",
+            "d.csv:2: a quote is not closed",
+        ),
+        (LATENCY.into(), "site,queries\nBern,1\n#REF!,4000", "d.csv:3: there is no site `#REF!`"),
+        ("A,B\nA,0,1\nB,1,0".into(), DEMAND, "l.csv:1: the header needs a cell"),
         (LATENCY.into(), "site,queries\nBern,0", "no site has any queries"),
     ] {
         let found = read(latency, demand).err().unwrap().to_string();
         assert!(found.contains(message), "{found}");
     }
+}
+
+#[test]
+fn a_reading_that_may_not_be_meant_gets_a_warning() {
+    for (demand, warning) in [
+        ("site,queries\nBern,12.500", "d.csv:2: took the point for a decimal mark"),
+        ("site,queries,note\nOslo,7\nBern,12,500", "d.csv:3: read 12"),
+        (DEMAND, "does not list Wien"),
+    ] {
+        let warnings = read(LATENCY, demand).unwrap().warnings;
+        assert!(warnings[0].contains(warning), "{warnings:?}");
+    }
+    assert_eq!(["Gießen", "İstanbul"].map(site_key), ["GIESSEN", "istanbul"].map(site_key));
 }
 
 #[test]
@@ -176,11 +198,11 @@ fn a_plan_has_its_figures_and_says_what_its_constraints_cost() {
         (&["Oslo", "Zürich"][..], &["Bern", "Zürich"][..])
     );
     assert_eq!(
-        (plan.mean_latency_ms, plan.p95_latency_ms, plan.copies_per_node),
+        (plan.mean_latency_ms, plan.p95_latency_ms, plan.copies.per_node),
         (1.875, 2.5, 900.0)
     );
     assert_eq!(
-        (plan.moves[0].would_move_from, plan.moves[0].to, plan.mean_ms_after_moves),
+        (plan.moves[0].would_move_if_free, plan.moves[0].to, plan.mean_ms_after_moves),
         ("Zürich", "Bern", Some(0.5))
     );
     let failure = plan.worst_failure.unwrap();

@@ -128,7 +128,7 @@ impl<'a> Baseline<'a> {
             usize::MAX
         };
         for &(asker, next) in askers.iter().filter(|(asker, _)| self.is_near(*asker, host)) {
-            if asker == host || next == Some(host) {
+            if asker == host || next == Some(host) || self.dependants[host].contains(&asker) {
                 free.push(asker);
             } else if tied.len() < room {
                 tied.push(asker);

@@ -31,9 +31,12 @@ struct Report {
 
 pub(super) struct Loads {
     gauge: Option<Gauge>,
-    /// Queries a second in the last round, and peers' lookups in this one.
+    /// Queries a second in the last round.
     rate: f64,
+    /// Peers' lookups in this round, and own clients' queries that no reader could answer.
     lookups: u64,
+    misses: u64,
+    reader_hits: u64,
     /// Who has sent lookups, and when last.
     callers: BTreeMap<Peer, Time>,
     /// This round's lookups by object and sender, counted only above the low mark.
@@ -49,6 +52,8 @@ impl Loads {
             gauge: marks.map(Gauge::new),
             rate: 0.0,
             lookups: 0,
+            misses: 0,
+            reader_hits: 0,
             callers,
             flows,
             reports,
@@ -76,6 +81,10 @@ impl Loads {
 }
 
 impl Node {
+    pub(in crate::node) fn note_miss(&mut self) {
+        self.near.loads.misses += 1;
+    }
+
     pub(in crate::node) fn note_lookup(&mut self, from: Peer, key: &Key) {
         let loads = &mut self.near.loads;
         loads.lookups += 1;
@@ -138,9 +147,12 @@ impl Node {
         }
     }
 
-    pub(super) fn tend_load(&mut self, queries: u64, elapsed: Duration) {
+    pub(super) fn tend_load(&mut self, elapsed: Duration) {
         let (now, life, loads) = (self.now, self.rounds(REPORT_ROUNDS), &mut self.near.loads);
         loads.reports.retain(|_, report| now - report.at <= life);
+        let hits = self.store.reader_hits();
+        let queries = hits - std::mem::replace(&mut loads.reader_hits, hits)
+            + std::mem::take(&mut loads.misses);
         let seconds = elapsed.max(self.settings.round / 2).as_secs_f64();
         let [own, lookups] =
             [queries, std::mem::take(&mut loads.lookups)].map(|count| count as f64 / seconds);

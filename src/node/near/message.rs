@@ -71,6 +71,8 @@ pub struct Place {
     pub ancestors: Vec<Id>,
     /// What an update takes from the root.
     pub lag: Duration,
+    /// It or an ancestor is an orphan.
+    pub adrift: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -85,7 +85,7 @@ impl Near {
 
     /// Whether a tree gives this node a reason to hold the object.
     pub fn holds(&self, key: &Key) -> bool {
-        self.trees.contains_key(key)
+        self.trees.get(key).is_some_and(|tree| tree.is_root || tree.place.is_some())
     }
 }
 
@@ -115,10 +115,10 @@ impl Node {
         self.settings.round * count
     }
 
-    /// Once a round, with the queries that this node's own clients have had answered in it.
-    pub(super) fn tend_near(&mut self, queries: u64, elapsed: Duration) {
+    /// Once a round.
+    pub(super) fn tend_near(&mut self, elapsed: Duration) {
         self.tend_uplinks();
-        self.tend_load(queries, elapsed);
+        self.tend_load(elapsed);
     }
 
     pub(super) fn near_status(&self) -> NearStatus {

@@ -76,7 +76,9 @@ impl Search {
 
     /// The holder with room through which an update would come soonest.
     fn parent(&self) -> Option<Peer> {
-        let fit = self.offers().filter(|(.., terms)| terms.takes_child);
+        let fit = self.offers().filter(|(.., terms)| {
+            terms.takes_child && terms.place.as_ref().is_some_and(|place| !place.adrift)
+        });
         let delays = fit.filter_map(|(peer, rtt, terms)| {
             Some((terms.place.as_ref()?.lag.saturating_add(rtt / 2), peer))
         });
@@ -242,7 +244,9 @@ impl Node {
             {
                 Some(site) => self
                     .send_near(site, NearMessage::Host { key: key.clone(), parent: Some(parent) }),
-                None if bound.is_some() || self.near.holds(key) => self.host(key, parent),
+                None if bound.is_some() || self.near.trees.contains_key(key) => {
+                    self.host(key, parent)
+                }
                 None => {}
             },
             // Other objects have filled the holders. A copy on a node that one serves already opens a way.

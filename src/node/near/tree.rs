@@ -57,8 +57,10 @@ impl Node {
         if self.is_root(key) {
             return Some(Place::default());
         }
-        let place = self.near.trees.get(key).filter(|tree| !tree.lingering)?.place.clone()?;
-        (!place.ancestors.contains(&peer.id)).then_some(place)
+        let tree = self.near.trees.get(key).filter(|tree| !tree.lingering)?;
+        let mut place = tree.place.clone().filter(|place| !place.ancestors.contains(&peer.id))?;
+        place.adrift |= tree.parent.is_none();
+        (!place.adrift || tree.dependants.contains_key(&peer)).then_some(place)
     }
 
     fn has_room(&self, peer: Peer, role: Role) -> bool {
@@ -67,7 +69,8 @@ impl Node {
             if role == Role::Asker { capacity - capacity.div_ceil(RESERVE) } else { capacity };
         (served.contains_key(&peer) || served.len() < limit)
             && served.values().sum::<usize>() < MAX_TIES
-            && (role != Role::Asker || self.near.loads.own().1 > 0.0)
+            // Above its low mark it would send some of an asker's lookups far away.
+            && (role != Role::Asker || self.near.loads.own().1 == 1.0)
     }
 
     pub(super) fn terms(&self, seeker: Peer, key: &Key) -> Terms {
@@ -91,7 +94,7 @@ impl Node {
 
     /// `None` if there are too many.
     pub(super) fn tree(&mut self, key: &Key) -> Option<&mut Tree> {
-        if !self.near.holds(key) && self.near.trees.len() < MAX_OBJECTS {
+        if !self.near.trees.contains_key(key) && self.near.trees.len() < MAX_OBJECTS {
             let (now, due) = (self.now, self.now + self.rounds(REFRESH_ROUNDS));
             let tree = Tree {
                 is_root: self.is_root(key),

@@ -117,10 +117,11 @@ impl Node {
             match place.filter(|place| {
                 !place.ancestors.contains(&me) && place.ancestors.len() <= MAX_DEPTH
             }) {
-                Some(Place { mut ancestors, lag }) => {
-                    ancestors.push(from.id);
-                    (tree.place, tree.fed) =
-                        (Some(Place { ancestors, lag: lag.saturating_add((now - sent) / 2) }), now);
+                Some(mut place) => {
+                    place.ancestors.push(from.id);
+                    place.lag = place.lag.saturating_add((now - sent) / 2);
+                    tree.fed = if place.adrift { tree.fed } else { now };
+                    tree.place = Some(place);
                 }
                 None => self.rejoin(&key),
             }

@@ -9,15 +9,15 @@ use rand::seq::{IteratorRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 
-use super::overload::{self, Overload};
-use crate::node::{Settings, Update};
+use super::overload::{self, Marks, Overload};
+use crate::node::{Outcome, Settings, Update};
 use crate::ring::{Id, Timing};
 use crate::sim::authority::Authority;
 use crate::sim::baselines::{Baseline, Method, Placement};
 use crate::sim::network::Topology;
 use crate::sim::run::{Progress, join};
 use crate::sim::topology::{domain_of, transit_stub};
-use crate::sim::world::{World, host_at};
+use crate::sim::world::{Answered, World, host_at};
 
 /// Every second one is asked for in one transit domain only.
 const NAMES: usize = 8;
@@ -99,7 +99,7 @@ pub fn nearby(setup: NearbySetup, progress: Progress) -> Nearby {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(setup.seed);
     let topology = &Topology::Graph(Arc::new(transit_stub(setup.nodes, &mut rng)));
     std::thread::scope(|scope| {
-        let runs = [false, true]
+        let runs = [Marks::None, Marks::OutOfReach, Marks::Set]
             .map(|marked| scope.spawn(move || overload::run(&setup, topology, marked)));
         let report = place(setup, topology, rng, progress);
         let weak_nodes = runs
@@ -166,12 +166,14 @@ fn place(
             .fold(most_dependants, usize::max);
         progress(0.9 * f64::from(round) / f64::from(ROUNDS));
     }
-    let within = world
-        .answered
-        .iter()
-        .filter(|answered| answered.at - answered.query.at <= setup.bound)
-        .count();
-    let within_bound = within as f64 / world.answered.len() as f64;
+    let last_round = world.now - ROUND;
+    world.run_for(setup.bound);
+    let is_within = |answered: &&Answered| {
+        matches!(answered.outcome, Outcome::Fresh { .. })
+            && answered.at - answered.query.at <= setup.bound
+            && answered.query.at >= last_round
+    };
+    let within_bound = world.answered.iter().filter(is_within).count() as f64 / turns.len() as f64;
     let messages = world.hosts.iter().map(|host| host.sent.search_messages).sum();
     let upkeep: u64 = world.hosts.iter().map(|host| host.sent.tie_messages).sum();
 

@@ -6,7 +6,7 @@ use rand::RngExt;
 use serde::Serialize;
 
 use super::nearby::NearbySetup;
-use crate::node::Settings;
+use crate::node::{Outcome, Settings};
 use crate::replication::watermarks::Watermarks;
 use crate::sim::authority::Authority;
 use crate::sim::network::Topology;
@@ -21,29 +21,40 @@ const NODES_PER_NAME: usize = 32;
 const MARKS: Watermarks = Watermarks { low: 0.4, high: 0.7 };
 const ROUND: Duration = Duration::from_secs(2);
 /// The last third is measured.
-const ROUNDS: u32 = 30;
+const ROUNDS: u32 = 24;
+/// Every query ends within this.
+const LAST_REPLIES: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Marks {
+    None,
+    /// Lookups go to the nearest holder, as with any marks, and load changes nothing.
+    OutOfReach,
+    Set,
+}
 
 #[derive(Debug, Serialize)]
 pub struct Overload {
-    pub watermarks: bool,
+    pub watermarks: Marks,
     /// The busiest node's lookups over its strength: in the worst round, and in the calmest.
     pub peak_load: f64,
     pub lowest_peak: f64,
     pub median_ms: f64,
     pub p99_ms: f64,
-    pub p999_ms: f64,
+    pub failed: usize,
 }
 
 fn strength(host: usize) -> f64 {
     if host % 10 == 9 { STRENGTH / 10.0 } else { STRENGTH }
 }
 
-pub(super) fn run(setup: &NearbySetup, topology: &Topology, watermarks: bool) -> Overload {
+pub(super) fn run(setup: &NearbySetup, topology: &Topology, watermarks: Marks) -> Overload {
     let names = setup.nodes.div_ceil(NODES_PER_NAME);
     let mark = |host: usize, settings: &mut Settings| {
-        let scaled =
-            Watermarks { low: MARKS.low * strength(host), high: MARKS.high * strength(host) };
-        settings.watermarks = watermarks.then_some(scaled);
+        let scale = if watermarks == Marks::Set { strength(host) } else { 1e9 };
+        let scaled = Watermarks { low: MARKS.low * scale, high: MARKS.high * scale };
+        settings.watermarks = (watermarks != Marks::None).then_some(scaled);
     };
     let settings = Settings { round: ROUND, ..Settings::default() };
     let mut world = setup.ring(topology, settings, Authority::numbered(names, |_| LONG_TTL), mark);
@@ -70,6 +81,12 @@ pub(super) fn run(setup: &NearbySetup, topology: &Topology, watermarks: bool) ->
             (peaks, world.answered) = Default::default();
         }
     }
+    world.run_for(LAST_REPLIES);
+    let failed = world
+        .answered
+        .iter()
+        .filter(|answered| !matches!(answered.outcome, Outcome::Fresh { .. }))
+        .count();
     let mut times: Vec<_> =
         world.answered.iter().map(|answered| answered.at - answered.query.at).collect();
     times.sort();
@@ -84,6 +101,6 @@ pub(super) fn run(setup: &NearbySetup, topology: &Topology, watermarks: bool) ->
         lowest_peak: peaks.iter().copied().fold(f64::INFINITY, f64::min),
         median_ms: quantile(0.5),
         p99_ms: quantile(0.99),
-        p999_ms: quantile(0.999),
+        failed,
     }
 }

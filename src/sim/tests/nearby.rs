@@ -148,6 +148,20 @@ fn a_lookup_survives_the_death_of_its_source() {
     assert!(world.keep_asking(&far[1..], 0, 12) <= BOUND);
 }
 
+#[test]
+fn an_asker_leaves_a_source_that_is_too_busy_to_take_all_its_lookups() {
+    let mut world = regions(HOUR_TTL, |settings| {
+        settings.watermarks = Some(Watermarks { low: 50.0, high: 100.0 })
+    });
+    let far = world.far_from_home(0);
+    world.keep_asking(&far[..1], 0, 7);
+    world.keep_asking(&far[..2], 0, 7);
+    assert!(world.ties(far[1], 0).unwrap().source.is_some());
+    let askers = [vec![far[0]; 70], vec![far[1]]].concat();
+    world.keep_asking(&askers, 0, 20);
+    assert!((0..20).all(|_| world.keep_asking(&askers, 0, 1) <= BOUND));
+}
+
 /// Returns the lookups that each host got in the last second, with every host asking ten times.
 fn lookups_under(backups: usize, high: f64, seconds: u64) -> (World, Vec<u64>) {
     let mut world = lan(1, 1, HOUR_TTL);
