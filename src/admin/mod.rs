@@ -4,6 +4,7 @@
 //! sending a [`Request`] to the daemon.
 
 mod client;
+mod explain;
 mod metrics;
 mod model;
 mod own;
@@ -14,7 +15,8 @@ mod survey;
 use tokio::sync::oneshot;
 
 pub use self::client::{Body, Client, Method};
-pub use self::model::{Explain, Status};
+pub use self::explain::Explain;
+pub use self::model::Status;
 pub use self::own::{Confirmed, DEFAULT_TTL, Purge, RecordList, SetRecords, ZoneList};
 pub use self::server::serve;
 pub use self::survey::Survey;

@@ -80,7 +80,7 @@ fn describe(status: Status) -> String {
             )
         ]);
     }
-    if near.part < 1.0 {
+    if near.part < 1.0 && near.load > 0.0 {
         facts.push(row![
             "load",
             format!(

@@ -2,13 +2,30 @@
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use super::Options;
+use crate::legacy::{Rules, UpstreamAddr};
+use crate::node::Settings;
+use crate::server::ConnectionLimits;
+
 /// Enough for every fetch and every connection that the limits allow.
 const WANTED: u64 = 1 << 17;
 /// For listeners, files, the admin port, and connections to upstreams.
 const RESERVED: usize = 256;
 
+/// The connections and the fetches that there is room for.
+pub(super) fn share(options: &Options, rules: &Rules) -> (ConnectionLimits, usize) {
+    let available = available();
+    let total = (options.max_connections as usize).min(available / 3).max(2);
+    let sockets = |pool: &Vec<_>| {
+        pool.iter().filter(|upstream| matches!(upstream, UpstreamAddr::Udp(_))).count()
+    };
+    let fetches = available.saturating_sub(total) / rules.pools().map(sockets).fold(1, usize::max);
+    let per_client = options.max_client_connections as usize;
+    (ConnectionLimits { total, per_client }, fetches.clamp(1, Settings::default().max_fetches))
+}
+
 /// Raises the limit, whose usual soft value is 1,024, and returns what is left to share.
-pub(super) fn available() -> usize {
+fn available() -> usize {
     if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(WANTED as _)), hard);
     }

@@ -3,6 +3,7 @@
 
 mod descriptors;
 mod file;
+mod groups;
 mod keys;
 mod options;
 mod text;
@@ -15,6 +16,7 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 pub use self::file::apply_file;
+use self::groups::distinct;
 #[cfg(any(test, fuzzing))]
 pub use self::keys::parse as parse_keys;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
@@ -25,18 +27,14 @@ pub use self::values::{
 };
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
 use crate::dns::{Cookies, Transport, TsigKey};
-use crate::dnssec::Anchors;
 use crate::error::{Error, Result};
-use crate::legacy::{Rules, UpstreamAddr, system_upstreams};
+use crate::legacy::Rules;
 use crate::node::{Profile, Settings};
-use crate::replication::watermarks::Watermarks;
 use crate::ring::Id;
 use crate::server::{AccessList, ConnectionLimits, Policy, QueryLog, RateLimit};
-use crate::tls::{Authorities, Identity};
+use crate::tls::Identity;
 use crate::transport::Secret;
 
-const RESOLV_CONF: &str = "/etc/resolv.conf";
-const MAX_UPSTREAMS: usize = 16;
 const MAX_PROFILE_VALUE: usize = 200;
 
 /// What `serve` runs with: the options, checked against each other, and the files that they name.
@@ -74,42 +72,18 @@ pub struct Cluster {
 
 impl Config {
     pub fn load(options: &Options) -> Result<Self> {
-        let (rules, mut warnings) = (rules(options)?, Vec::new());
-        if !options.dnssec && options.trust_anchor.len() + options.dnssec_exempt.len() > 0 {
-            warnings.push("--trust-anchor and --dnssec-exempt do nothing without --dnssec".into());
-        }
-        if rules.pools().any(|pool| {
-            pool.iter().any(|upstream| upstream.is_encrypted() != pool[0].is_encrypted())
-        }) {
-            warnings.push(
-                "clear upstreams stand beside encrypted ones, so queries may leave in the clear"
-                    .into(),
-            );
-        }
-        let descriptors = descriptors::available();
-        let total = (options.max_connections as usize).min(descriptors / 3).max(2);
-        let sockets = |pool: &Vec<_>| {
-            pool.iter().filter(|upstream| matches!(upstream, UpstreamAddr::Udp(_))).count()
-        };
-        let fetches =
-            descriptors.saturating_sub(total) / rules.pools().map(sockets).fold(1, usize::max);
-        let max_fetches = fetches.clamp(1, Settings::default().max_fetches);
-        if total < options.max_connections as usize {
-            warnings.push(format!("the limit on open files leaves room for only {total} connections and {max_fetches} fetches"));
-        }
+        let rules = groups::rules(options)?;
+        let (connections, max_fetches) = descriptors::share(options, &rules);
         let cpus = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let workers = options.workers.map_or_else(cpus, usize::from);
         Ok(Self {
             listen: distinct(&options.listen),
             tls_listen: distinct(&options.tls_listen),
             https_listen: distinct(&options.https_listen),
-            identity: identity(options)?,
+            identity: groups::identity(options)?,
             client_rate: options.client_rate,
-            connections: ConnectionLimits {
-                total,
-                per_client: options.max_client_connections as usize,
-            },
-            warnings,
+            connections,
+            warnings: groups::warnings(options, &rules, connections, max_fetches),
             name: options.name.clone(),
             rules,
             access: AccessList::new(&options.allow),
@@ -124,7 +98,7 @@ impl Config {
                 max_fetches,
                 latency_bound: options.latency_bound,
                 capacity: options.capacity.into(),
-                watermarks: watermarks(options)?,
+                watermarks: groups::watermarks(options)?,
                 readers: workers + 1,
                 ..Settings::default()
             },
@@ -220,82 +194,6 @@ impl Config {
     }
 }
 
-impl Cluster {
-    fn load(options: &Options) -> Result<Option<Self>> {
-        let usage = |text: &str| Err(Error::Usage(text.into()));
-        let secrets = options.secret_file.as_deref().map(Secret::read).transpose()?;
-        match (options.cluster_listen, secrets) {
-            (None, _) if !options.join.is_empty() || options.advertise.is_some() => {
-                usage("--join and --advertise need --cluster-listen, the address for peer traffic")
-            }
-            (None, _) => Ok(None),
-            (Some(_), None) => {
-                usage("--cluster-listen needs --secret-file; make a secret with `beehive keygen`")
-            }
-            _ if options
-                .advertise
-                .is_some_and(|addr| addr.ip().is_unspecified() || addr.port() == 0) =>
-            {
-                usage("--advertise must be an address and port that peers can dial")
-            }
-            (Some(listen), Some(secrets)) => Ok(Some(Self {
-                listen,
-                advertise: options.advertise,
-                seeds: distinct(&options.join),
-                secrets,
-            })),
-        }
-    }
-}
-
-fn rules(options: &Options) -> Result<Rules> {
-    let upstreams = match &options.upstream[..] {
-        [] => system_upstreams(Path::new(RESOLV_CONF))?,
-        named => distinct(named),
-    };
-    let mut rules = Rules { upstreams, unshared: distinct(&options.unshared), ..Rules::default() };
-    rules.unshared.sort();
-    for forward in distinct(&options.forward) {
-        rules.forwards.entry(forward.suffix).or_default().push(forward.upstream);
-    }
-    if rules.pools().any(|pool| pool.len() > MAX_UPSTREAMS) {
-        return Err(Error::Usage(format!(
-            "at most {MAX_UPSTREAMS} upstreams can be named for the same names"
-        )));
-    }
-    if rules.pools().flatten().any(UpstreamAddr::is_encrypted) || !options.upstream_ca.is_empty() {
-        rules.authorities = Authorities::load(&options.upstream_ca)?;
-    }
-    let anchors = Anchors::load(&options.trust_anchor, &options.dnssec_exempt)?;
-    rules.anchors = options.dnssec.then_some(anchors);
-    Ok(rules)
-}
-
-fn watermarks(options: &Options) -> Result<Option<Watermarks>> {
-    match (
-        options.low_watermark.or(options.high_watermark.map(|high| high / 2.0)),
-        options.high_watermark,
-    ) {
-        (None, _) => Ok(None),
-        (Some(low), Some(high)) if low < high => Ok(Some(Watermarks { low, high })),
-        _ => {
-            Err(Error::Usage("--high-watermark must be given, and be above --low-watermark".into()))
-        }
-    }
-}
-
-fn identity(options: &Options) -> Result<Option<Identity>> {
-    match (&options.tls_cert, &options.tls_key) {
-        (Some(chain), Some(key)) => Identity::load(chain, key).map(Some),
-        (None, None) if options.tls_listen.is_empty() && options.https_listen.is_empty() => {
-            Ok(None)
-        }
-        _ => Err(Error::Usage(
-            "--tls-listen and --https-listen need both --tls-cert and --tls-key".into(),
-        )),
-    }
-}
-
 /// The named directory, or else the user's state folder.
 pub fn data_dir(named: Option<&Path>) -> Result<PathBuf> {
     let state =
@@ -305,9 +203,4 @@ pub fn data_dir(named: Option<&Path>) -> Result<PathBuf> {
     };
     (named.map(PathBuf::from).or_else(default))
         .ok_or_else(|| Error::Usage("this user has no home folder; name a --data-dir".into()))
-}
-
-fn distinct<T: Clone + PartialEq>(items: &[T]) -> Vec<T> {
-    let firsts = items.iter().enumerate().filter(|(index, item)| !items[..*index].contains(item));
-    firsts.map(|(_, item)| item.clone()).collect()
 }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::world::{Answered, World, host_at};
+use super::host::host_at;
+use super::world::{Answered, World};
 use crate::node::{NearStatus, Outcome};
 use crate::replication::Version;
 use crate::ring::{Id, MAX_HOPS, Peer, SIDE};

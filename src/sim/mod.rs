@@ -9,6 +9,7 @@ mod baselines;
 mod campaign;
 mod checks;
 mod disk;
+mod host;
 mod network;
 mod operator;
 mod passive;

@@ -6,10 +6,11 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::authority::Authority;
+use super::host::Traffic;
 use super::network::Topology;
 use super::passive::PassiveCaches;
 use super::workload::{QueryList, Workload, mixed_ttl};
-use super::world::{Traffic, World};
+use super::world::World;
 use crate::node::{Outcome, Settings, Source};
 use crate::ring::{Id, Timing};
 use crate::time::Time;

@@ -1,6 +1,6 @@
-//! Hosts, the events between them, and the virtual clock.
+//! The virtual clock, and the events between hosts.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,20 +11,16 @@ use slab::Slab;
 use super::agenda::Agenda;
 use super::authority::Authority;
 use super::disk::{self, Disk};
+use super::host::{Event, Host, Process, Traffic, address, host_at};
 use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
-use crate::dns::Fetched;
 use crate::node::{
-    Action, ClientId, EditResult, Envelope, Failure, Message, NearMessage, Node, Outcome, Purpose,
-    Reply, Settings, Source, Update,
+    Action, ClientId, EditResult, Envelope, Failure, Message, Node, Outcome, Reply, Settings,
+    Source, Update,
 };
 use crate::ring::{Id, Peer};
-use crate::store::Reader;
 use crate::time::{Time, micros};
-use crate::zones::Writes;
 
-/// The wall clock when a run starts: the first of January 2026.
-const EPOCH_MICROS: u64 = 1_767_225_600_000_000;
 /// After which the daemon gives up on a silent upstream.
 const FETCH_DEADLINE: Duration = Duration::from_millis(3_500);
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -33,60 +29,6 @@ const MAX_BACKLOG: usize = 4_096;
 /// A message that would wait longer than this at a busy host is lost.
 const MAX_QUEUEING: Duration = Duration::from_millis(500);
 const DAY: Duration = Duration::from_secs(86_400);
-
-enum Event {
-    Wake,
-    Message(Peer, Envelope),
-    /// A message whose turn has come at a busy host.
-    Served(Peer, Envelope),
-    /// The query of run `.0` reaches legacy DNS, and its answer comes straight back.
-    Fetch(u32, usize),
-    Fetched(u32, usize, Result<Fetched, Failure>),
-    /// The disk has got to a save of run `.0`.
-    Save(u32, Arc<Writes>),
-}
-
-/// A machine, on which a node may be running.
-pub struct Host {
-    pub peer: Peer,
-    process: Option<Box<Process>>,
-    /// How far its monotonic clock is ahead of the world's.
-    uptime: Duration,
-    /// Microseconds by which its wall clock is off.
-    skew: i64,
-    seeds: Vec<SocketAddr>,
-    /// What its data directory holds.
-    known_peers: Vec<SocketAddr>,
-    pub disk: Disk,
-    pub reaches_upstream: bool,
-    pub sent: Traffic,
-    /// The time that it spends on a lookup, while other messages wait.
-    pub service: Duration,
-    busy_until: Time,
-    /// Lookups that have arrived.
-    pub lookups: u64,
-}
-
-struct Process {
-    node: Node,
-    reader: Reader,
-    wake: Time,
-    exit_by: Time,
-    /// While it is frozen, what waits for it.
-    backlog: Option<Vec<Event>>,
-}
-
-/// Messages and their encoded size, without what a transport adds.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
-    pub messages: u64,
-    pub lookup_bytes: u64,
-    /// Everything that no client waits for.
-    pub background_bytes: u64,
-    /// The messages that build trees, and those that keep them.
-    pub search_messages: u64,
-    pub tie_messages: u64,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Asked {
@@ -121,37 +63,6 @@ pub struct World {
     pub passive: Option<PassiveCaches>,
     waiting: Slab<Asked>,
     agenda: Agenda<(usize, Event)>,
-}
-
-impl Host {
-    pub fn node(&self) -> Option<&Node> {
-        self.process.as_ref().map(|process| &process.node)
-    }
-
-    /// Running, not frozen and not on its way out.
-    pub fn is_serving(&self) -> bool {
-        self.process
-            .as_ref()
-            .is_some_and(|process| process.backlog.is_none() && process.exit_by == Time::NEVER)
-    }
-
-    /// What this host's monotonic clock reads at the world's time `now`.
-    pub fn clock(&self, now: Time) -> Time {
-        now + self.uptime
-    }
-
-    fn wall_clock(&self, now: Time) -> u64 {
-        (EPOCH_MICROS + now.micros()).saturating_add_signed(self.skew)
-    }
-}
-
-pub fn address(host: usize) -> SocketAddr {
-    (Ipv4Addr::from_bits(10 << 24 | host as u32), 5353).into()
-}
-
-pub fn host_at(addr: SocketAddr) -> Option<usize> {
-    let IpAddr::V4(ip) = addr.ip() else { return None };
-    Some(ip.to_bits() as usize & 0xff_ffff)
 }
 
 impl World {
@@ -471,20 +382,7 @@ impl World {
 
     fn transmit(&mut self, from: usize, to: SocketAddr, envelope: Envelope) {
         let host = &mut self.hosts[from];
-        let size = postcard::experimental::serialized_size(&envelope).unwrap_or_default() as u64;
-        host.sent.messages += 1;
-        match envelope.message {
-            Message::Near(NearMessage::Attach { .. } | NearMessage::Attached { .. }) => {
-                host.sent.tie_messages += 1
-            }
-            Message::Near(_) => host.sent.search_messages += 1,
-            _ => {}
-        }
-        *if envelope.message.purpose() == Purpose::Lookup {
-            &mut host.sent.lookup_bytes
-        } else {
-            &mut host.sent.background_bytes
-        } += size;
+        host.sent.count(&envelope);
         let peer = host.peer;
         let Some(to) = host_at(to).filter(|to| *to < self.hosts.len()) else { return };
         let [first, second] = self.network.carry(from, to);

@@ -16,6 +16,8 @@ use super::MAX_QUERY;
 use crate::dns::UDP_PAYLOAD;
 
 const BATCH: usize = 64;
+/// After a lone query, only so many places are prepared. That is most of what a quiet worker does.
+const SMALL_BATCH: usize = 4;
 
 pub struct Socket(UdpSocket);
 
@@ -135,7 +137,8 @@ impl Batch {
 
     /// Waits for one query, and takes as many more as are there.
     pub fn receive(&mut self, socket: &Socket) -> io::Result<()> {
-        for index in 0..BATCH {
+        let places = if self.count > 1 { BATCH } else { SMALL_BATCH };
+        for index in 0..places {
             let path = &mut self.paths[index];
             (path.client_len, path.control_len) =
                 (size_of::<libc::sockaddr_in6>() as _, size_of::<Control>());
@@ -143,9 +146,9 @@ impl Batch {
             self.headers[index] = path.header(&mut self.ios[index]);
         }
         let (fd, headers) = (socket.0.as_raw_fd(), self.headers.as_mut_ptr());
-        // SAFETY: each of the `BATCH` headers points at buffers of `self`, with their true sizes.
+        // SAFETY: each of the `places` headers points at buffers of `self`, with their true sizes.
         let count = unsafe {
-            libc::recvmmsg(fd, headers, BATCH as u32, libc::MSG_WAITFORONE as _, ptr::null_mut())
+            libc::recvmmsg(fd, headers, places as u32, libc::MSG_WAITFORONE as _, ptr::null_mut())
         };
         self.count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
         for ((header, path), len) in

@@ -14,10 +14,11 @@ use crate::node::{Outcome, Settings, Update};
 use crate::ring::{Id, Timing};
 use crate::sim::authority::Authority;
 use crate::sim::baselines::{Baseline, Method, Placement};
+use crate::sim::host::host_at;
 use crate::sim::network::Topology;
 use crate::sim::run::{Progress, join};
 use crate::sim::topology::{domain_of, transit_stub};
-use crate::sim::world::{Answered, World, host_at};
+use crate::sim::world::{Answered, World};
 
 /// Every second one is asked for in one transit domain only.
 const NAMES: usize = 8;

@@ -1,0 +1,186 @@
+//! The flags of each scenario.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::RangedU64ValueParser;
+use clap::{Arg, Args, Subcommand};
+
+use crate::cli::report::Output;
+use crate::config::{parse_amount, parse_bound, parse_within};
+use crate::node::Settings;
+use crate::sim::Policy;
+
+#[derive(Subcommand)]
+pub(in crate::cli) enum Scenario {
+    /// Hops and storage under steady demand; the defaults are the Beehive paper's
+    Lookup {
+        #[arg(long, value_enum, default_value = "beehive")]
+        policy: Policy,
+        /// With `--policy passive`: copies last from seconds to a day, not the whole run
+        #[arg(long)]
+        mixed_ttls: bool,
+        #[command(flatten)]
+        queries: Queries,
+        #[command(flatten)]
+        ring: Ring,
+    },
+    /// A flash crowd: popularity is reversed halfway through
+    #[command(mut_arg("hours", default("80")))]
+    Flash(Ring),
+    /// Demand whose Zipf exponent changes
+    #[command(
+        mut_arg("hours", default("96")),
+        mut_arg("objects", default("4096")),
+        mut_arg("alpha", replaced_by("alphas"))
+    )]
+    Alpha {
+        /// The exponent in each of equally long phases
+        #[arg(long, value_name = "A,…", default_value = "0.8,0.9,0.7,0.8", value_delimiter = ',', value_parser = parse_alpha)]
+        alphas: Vec<f64>,
+        #[command(flatten)]
+        ring: Ring,
+    },
+    /// Who gets an update, how often and how soon, once levels have settled
+    #[command(mut_arg("hours", default("8")))]
+    Updates(Ring),
+    /// What a node stores and sends, against the size of the ring
+    #[command(mut_arg("hours", default("16")), mut_arg("nodes", replaced_by("sizes")))]
+    Scale {
+        /// The rings to run
+        #[arg(long, value_name = "N,…", default_value = "10,100,1000,10000", value_delimiter = ',', value_parser = nodes())]
+        sizes: Vec<usize>,
+        #[command(flatten)]
+        ring: Ring,
+    },
+    /// Realistic TTLs and the daemon's defaults, beside as many independent caches
+    #[command(
+        mut_arg("hours", default("1")),
+        mut_arg("objects", default("100000")),
+        mut_arg("target_hops", default("0.2"))
+    )]
+    #[command(mut_arg("rate", |arg| arg.default_value("10").help("Queries a second at each node")))]
+    Ttl {
+        /// The rings to run
+        #[arg(long, value_name = "N,…", default_value = "5,75", value_delimiter = ',', value_parser = nodes())]
+        nodes: Vec<usize>,
+        #[command(flatten)]
+        queries: Queries,
+        #[command(flatten)]
+        demand: Demand,
+    },
+    /// Copies under a latency bound, and load under watermarks, on a transit-stub network
+    Nearby {
+        /// Nodes in the ring
+        #[arg(long, value_name = "N", default_value = "1040", value_parser = RangedU64ValueParser::<usize>::new().range(16..=4_096))]
+        nodes: usize,
+        /// The round trip within which every node wants its busy names
+        #[arg(long, value_name = "TIME", default_value = "50ms", value_parser = parse_bound)]
+        latency_bound: Duration,
+        /// Nodes that may depend on one
+        #[arg(long, value_name = "N", default_value_t = Settings::default().capacity, value_parser = RangedU64ValueParser::<usize>::new().range(1..=1_024))]
+        capacity: usize,
+        /// The same seed gives the same run
+        #[arg(long, value_name = "S", default_value_t = 1)]
+        seed: u64,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// The site planner's methods on made-up networks, with true inputs and with wrong ones
+    Plan {
+        /// Sites in each network
+        #[arg(long, value_name = "N", default_value = "300", value_parser = RangedU64ValueParser::<usize>::new().range(20..=2_000))]
+        sites: usize,
+        /// The same seed gives the same run
+        #[arg(long, value_name = "S", default_value_t = 1)]
+        seed: u64,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Seeded mixes of crashes, freezes, loss, partitions and clock skew, with the protocol's promises checked
+    Faults {
+        /// The first seed
+        #[arg(long, value_name = "S", default_value_t = 1, value_parser = clap::value_parser!(u64).range(..u64::MAX))]
+        seed: u64,
+        /// How many seeds to run. With one, a failure's whole story is told
+        #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u64).range(1..))]
+        seeds: u64,
+        /// Give every node a latency bound and watermarks
+        #[arg(long)]
+        nearby: bool,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Args)]
+pub(in crate::cli) struct Ring {
+    /// Nodes in the ring
+    #[arg(long, value_name = "N", default_value = "1024", value_parser = nodes())]
+    pub nodes: usize,
+    /// Nodes beside its home that hold each object
+    #[arg(long, value_name = "K", default_value_t = 0, value_parser = clap::value_parser!(u8).range(..=8))]
+    pub backups: u8,
+    /// The time between exchanges of counts
+    #[arg(long, value_name = "TIME", default_value = "48m", value_parser = parse_exchange)]
+    pub exchange: Duration,
+    #[command(flatten)]
+    pub demand: Demand,
+}
+
+#[derive(Args)]
+pub(in crate::cli) struct Demand {
+    /// Distinct names
+    #[arg(long, value_name = "M", default_value = "40960", value_parser = RangedU64ValueParser::<usize>::new().range(1..=10_000_000))]
+    pub objects: usize,
+    /// The Zipf exponent of their popularity
+    #[arg(long, value_name = "A", default_value = "0.91", value_parser = parse_alpha)]
+    pub alpha: f64,
+    /// Mean hops that replication aims for
+    #[arg(long, value_name = "C", default_value = "1", value_parser = parse_amount)]
+    pub target_hops: f64,
+    /// Queries a second, in all
+    #[arg(long, value_name = "QPS", default_value = "7", value_parser = |text: &str| parse_within(text, 1e-3, 1e6))]
+    pub rate: f64,
+    /// Virtual time to run for
+    #[arg(long, value_name = "H", default_value = "40", value_parser = |text: &str| parse_within(text, 1e-3, 1e4))]
+    pub hours: f64,
+    /// The same seed gives the same run
+    #[arg(long, value_name = "S", default_value_t = 1)]
+    pub seed: u64,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+#[derive(Args)]
+pub(in crate::cli) struct Queries {
+    /// Play this list, in dnsperf's format, in place of the Zipf draw; it repeats if it is short
+    #[arg(long = "queries", value_name = "FILE", conflicts_with_all = ["objects", "alpha"])]
+    pub file: Option<PathBuf>,
+}
+
+fn default(value: &'static str) -> impl Fn(Arg) -> Arg {
+    move |arg| arg.default_value(value)
+}
+
+/// For a shared flag that one scenario takes as a list under another name.
+fn replaced_by(list: &'static str) -> impl Fn(Arg) -> Arg {
+    move |arg| arg.hide(true).long(format!("replaced-by-{list}"))
+}
+
+fn nodes() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=100_000)
+}
+
+fn parse_alpha(text: &str) -> Result<f64, String> {
+    parse_within(text, 0.0, 5.0)
+}
+
+fn parse_exchange(text: &str) -> Result<Duration, &'static str> {
+    let span =
+        humantime::parse_duration(text).ok().filter(|span| (1..=86_400).contains(&span.as_secs()));
+    span.ok_or("expected a time from 1s to 24h, such as 48m")
+}

@@ -1,0 +1,122 @@
+//! Flags that make sense only together, checked against each other.
+
+use std::path::Path;
+
+use super::{Cluster, Options};
+use crate::dnssec::Anchors;
+use crate::error::{Error, Result};
+use crate::legacy::{Rules, UpstreamAddr, system_upstreams};
+use crate::replication::watermarks::Watermarks;
+use crate::server::ConnectionLimits;
+use crate::tls::{Authorities, Identity};
+use crate::transport::Secret;
+
+const RESOLV_CONF: &str = "/etc/resolv.conf";
+const MAX_UPSTREAMS: usize = 16;
+
+impl Cluster {
+    pub(super) fn load(options: &Options) -> Result<Option<Self>> {
+        let usage = |text: &str| Err(Error::Usage(text.into()));
+        let secrets = options.secret_file.as_deref().map(Secret::read).transpose()?;
+        match (options.cluster_listen, secrets) {
+            (None, _) if !options.join.is_empty() || options.advertise.is_some() => {
+                usage("--join and --advertise need --cluster-listen, the address for peer traffic")
+            }
+            (None, _) => Ok(None),
+            (Some(_), None) => {
+                usage("--cluster-listen needs --secret-file; make a secret with `beehive keygen`")
+            }
+            _ if options
+                .advertise
+                .is_some_and(|addr| addr.ip().is_unspecified() || addr.port() == 0) =>
+            {
+                usage("--advertise must be an address and port that peers can dial")
+            }
+            (Some(listen), Some(secrets)) => Ok(Some(Self {
+                listen,
+                advertise: options.advertise,
+                seeds: distinct(&options.join),
+                secrets,
+            })),
+        }
+    }
+}
+
+pub(super) fn rules(options: &Options) -> Result<Rules> {
+    let upstreams = match &options.upstream[..] {
+        [] => system_upstreams(Path::new(RESOLV_CONF))?,
+        named => distinct(named),
+    };
+    let mut rules = Rules { upstreams, unshared: distinct(&options.unshared), ..Rules::default() };
+    rules.unshared.sort();
+    for forward in distinct(&options.forward) {
+        rules.forwards.entry(forward.suffix).or_default().push(forward.upstream);
+    }
+    if rules.pools().any(|pool| pool.len() > MAX_UPSTREAMS) {
+        return Err(Error::Usage(format!(
+            "at most {MAX_UPSTREAMS} upstreams can be named for the same names"
+        )));
+    }
+    if rules.pools().flatten().any(UpstreamAddr::is_encrypted) || !options.upstream_ca.is_empty() {
+        rules.authorities = Authorities::load(&options.upstream_ca)?;
+    }
+    let anchors = Anchors::load(&options.trust_anchor, &options.dnssec_exempt)?;
+    rules.anchors = options.dnssec.then_some(anchors);
+    Ok(rules)
+}
+
+pub(super) fn watermarks(options: &Options) -> Result<Option<Watermarks>> {
+    match (
+        options.low_watermark.or(options.high_watermark.map(|high| high / 2.0)),
+        options.high_watermark,
+    ) {
+        (None, _) => Ok(None),
+        (Some(low), Some(high)) if low < high => Ok(Some(Watermarks { low, high })),
+        _ => {
+            Err(Error::Usage("--high-watermark must be given, and be above --low-watermark".into()))
+        }
+    }
+}
+
+pub(super) fn identity(options: &Options) -> Result<Option<Identity>> {
+    match (&options.tls_cert, &options.tls_key) {
+        (Some(chain), Some(key)) => Identity::load(chain, key).map(Some),
+        (None, None) if options.tls_listen.is_empty() && options.https_listen.is_empty() => {
+            Ok(None)
+        }
+        _ => Err(Error::Usage(
+            "--tls-listen and --https-listen need both --tls-cert and --tls-key".into(),
+        )),
+    }
+}
+
+pub(super) fn distinct<T: Clone + PartialEq>(items: &[T]) -> Vec<T> {
+    let firsts = items.iter().enumerate().filter(|(index, item)| !items[..*index].contains(item));
+    firsts.map(|(_, item)| item.clone()).collect()
+}
+
+pub(super) fn warnings(
+    options: &Options,
+    rules: &Rules,
+    connections: ConnectionLimits,
+    fetches: usize,
+) -> Vec<String> {
+    let (mut warnings, total) = (Vec::new(), connections.total);
+    if !options.dnssec && options.trust_anchor.len() + options.dnssec_exempt.len() > 0 {
+        warnings.push("--trust-anchor and --dnssec-exempt do nothing without --dnssec".into());
+    }
+    if rules
+        .pools()
+        .any(|pool| pool.iter().any(|upstream| upstream.is_encrypted() != pool[0].is_encrypted()))
+    {
+        warnings.push(
+            "clear upstreams stand beside encrypted ones, so queries may leave in the clear".into(),
+        );
+    }
+    if total < options.max_connections as usize {
+        warnings.push(format!(
+            "the limit on open files leaves room for only {total} connections and {fetches} fetches"
+        ));
+    }
+    warnings
+}

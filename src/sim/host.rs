@@ -1,0 +1,119 @@
+//! A simulated machine, the process on it, and what can happen to it.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::disk::Disk;
+use crate::dns::Fetched;
+use crate::node::{Envelope, Failure, Message, NearMessage, Node, Purpose};
+use crate::ring::Peer;
+use crate::store::Reader;
+use crate::time::Time;
+use crate::zones::Writes;
+
+/// The wall clock when a run starts: the first of January 2026.
+const EPOCH_MICROS: u64 = 1_767_225_600_000_000;
+
+pub(super) enum Event {
+    Wake,
+    Message(Peer, Envelope),
+    /// A message whose turn has come at a busy host.
+    Served(Peer, Envelope),
+    /// The query of run `.0` reaches legacy DNS, and its answer comes straight back.
+    Fetch(u32, usize),
+    Fetched(u32, usize, Result<Fetched, Failure>),
+    /// The disk has got to a save of run `.0`.
+    Save(u32, Arc<Writes>),
+}
+
+/// A machine, on which a node may be running.
+pub struct Host {
+    pub peer: Peer,
+    pub(super) process: Option<Box<Process>>,
+    /// How far its monotonic clock is ahead of the world's.
+    pub(super) uptime: Duration,
+    /// Microseconds by which its wall clock is off.
+    pub(super) skew: i64,
+    pub(super) seeds: Vec<SocketAddr>,
+    /// What its data directory holds.
+    pub(super) known_peers: Vec<SocketAddr>,
+    pub disk: Disk,
+    pub reaches_upstream: bool,
+    pub sent: Traffic,
+    /// The time that it spends on a lookup, while other messages wait.
+    pub service: Duration,
+    pub(super) busy_until: Time,
+    /// Lookups that have arrived.
+    pub lookups: u64,
+}
+
+pub(super) struct Process {
+    pub(super) node: Node,
+    pub(super) reader: Reader,
+    pub(super) wake: Time,
+    pub(super) exit_by: Time,
+    /// While it is frozen, what waits for it.
+    pub(super) backlog: Option<Vec<Event>>,
+}
+
+/// Messages and their encoded size, without what a transport adds.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    pub messages: u64,
+    pub lookup_bytes: u64,
+    /// Everything that no client waits for.
+    pub background_bytes: u64,
+    /// The messages that build trees, and those that keep them.
+    pub search_messages: u64,
+    pub tie_messages: u64,
+}
+
+impl Host {
+    pub fn node(&self) -> Option<&Node> {
+        self.process.as_ref().map(|process| &process.node)
+    }
+
+    /// Running, not frozen and not on its way out.
+    pub fn is_serving(&self) -> bool {
+        self.process
+            .as_ref()
+            .is_some_and(|process| process.backlog.is_none() && process.exit_by == Time::NEVER)
+    }
+
+    /// What this host's monotonic clock reads at the world's time `now`.
+    pub fn clock(&self, now: Time) -> Time {
+        now + self.uptime
+    }
+
+    pub(super) fn wall_clock(&self, now: Time) -> u64 {
+        (EPOCH_MICROS + now.micros()).saturating_add_signed(self.skew)
+    }
+}
+
+pub fn address(host: usize) -> SocketAddr {
+    (Ipv4Addr::from_bits(10 << 24 | host as u32), 5353).into()
+}
+
+pub fn host_at(addr: SocketAddr) -> Option<usize> {
+    let IpAddr::V4(ip) = addr.ip() else { return None };
+    Some(ip.to_bits() as usize & 0xff_ffff)
+}
+
+impl Traffic {
+    pub(super) fn count(&mut self, envelope: &Envelope) {
+        let size = postcard::experimental::serialized_size(envelope).unwrap_or_default() as u64;
+        self.messages += 1;
+        match envelope.message {
+            Message::Near(NearMessage::Attach { .. } | NearMessage::Attached { .. }) => {
+                self.tie_messages += 1
+            }
+            Message::Near(_) => self.search_messages += 1,
+            _ => {}
+        }
+        match envelope.message.purpose() {
+            Purpose::Lookup => self.lookup_bytes += size,
+            _ => self.background_bytes += size,
+        }
+    }
+}
