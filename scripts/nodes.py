@@ -109,9 +109,10 @@ class Server:
         return len(os.listdir(f"/proc/{self.process.pid}/fd"))
 
     def dnsperf(self, queries: Path, *flags: object) -> tuple[int, int]:
-        """The queries sent, and those that got NOERROR."""
+        """The queries sent, and those that got NOERROR. The whole report is left in the server's folder."""
         command = ["dnsperf", "-s", self.host, "-p", self.port, "-d", queries, "-b", 4096, *flags]
         report = subprocess.check_output(list(map(str, command)), stderr=subprocess.STDOUT, text=True)
+        (self.dir / "report").write_text(report)
         sent, good = (re.search(field, report) for field in (r"sent:\s+(\d+)", r"codes:.*NOERROR (\d+)"))
         return int(sent[1]) if sent else 0, int(good[1]) if good else 0
 

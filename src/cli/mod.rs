@@ -19,7 +19,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::config::Options;
+use crate::config::{LogFormat, Options};
 use crate::error::{Error, Result};
 
 /// A peer-to-peer DNS resolver: nodes form a ring and act as one cache.
@@ -72,13 +72,15 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    match parse::parse().and_then(run) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            _ = writeln!(io::stderr(), "error: {error}");
-            ExitCode::from(if matches!(error, Error::Usage(_)) { 2 } else { 1 })
-        }
+    let cli = parse::parse();
+    let json_log = matches!(&cli, Ok(Cli { command: Command::Serve(options) }) if options.log_format == LogFormat::Json);
+    let Err(error) = cli.and_then(run) else { return ExitCode::SUCCESS };
+    if json_log && tracing::enabled!(tracing::Level::ERROR) {
+        tracing::error!("{error}");
+    } else {
+        _ = writeln!(io::stderr(), "error: {error}");
     }
+    ExitCode::from(if matches!(error, Error::Usage(_)) { 2 } else { 1 })
 }
 
 fn run(cli: Cli) -> Result<()> {

@@ -18,9 +18,8 @@ use crate::storage::DataDir;
 use crate::zones::text::Parsed;
 
 pub(super) fn serve(options: &Options) -> Result<()> {
-    let config = Config::load(options)?;
     start_logging(options.log_level, options.log_format);
-    daemon::run(config, reload)
+    daemon::run(Config::load(options)?, reload)
 }
 
 pub(super) fn request_reload(remote: &Remote) -> Result<()> {

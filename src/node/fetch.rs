@@ -215,11 +215,11 @@ impl Node {
 
     pub(super) fn on_fetch_timer(&mut self, key: &Key) {
         let Some(fetch) = self.fetches.open.get_mut(key) else { return };
-        if fetch.slow {
+        (fetch.slow, fetch.wake) = (true, fetch.began.max(self.stall.end) + MAX_AGE);
+        if fetch.wake <= self.now {
             // The upstream is not at fault, so this is not cached.
             return self.fail_fetch(key, Failure::Overload);
         }
-        (fetch.slow, fetch.wake) = (true, fetch.began + MAX_AGE);
         self.timers.set(fetch.wake, Timer::Fetch(key.clone()));
         for caller in fetch.callers.clone() {
             self.reply(caller, Reply::Slow { stale: self.stale(key) });

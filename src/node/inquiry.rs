@@ -205,7 +205,8 @@ impl Node {
             _ => {}
         }
         let Some(inquiry) = self.inquiries.open.get(key) else { return };
-        let deadline = inquiry.began + GIVE_UP_AFTER;
+        // The time in which this node stood still is not held against the upstreams.
+        let deadline = inquiry.began.max(self.stall.end) + GIVE_UP_AFTER;
         let failed = inquiry.legacy == Leg::Over;
         if (failed && inquiry.ring == Leg::Over) || now >= inquiry.stale_at {
             let valid = |stale: &Replica| !self.is_purged(&stale.answer, stale.lease.purged);

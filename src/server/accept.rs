@@ -23,14 +23,15 @@ const STRANGER_TIMEOUT: Duration = Duration::from_secs(1);
 /// After a failed accept, most likely for want of file descriptors.
 const PAUSE: Duration = Duration::from_millis(50);
 
+/// Connections take the `handlers` in turn, so that their threads do not all raise the same counters.
 pub(super) async fn accept(
     listener: TcpListener,
     transport: Transport,
-    handler: Handler,
+    handlers: Vec<Handler>,
     connections: Connections,
 ) {
     let log = Throttle::new();
-    loop {
+    for handler in handlers.iter().cycle() {
         let (stream, client) = match listener.accept().await {
             Ok((stream, client)) => (stream, client.ip()),
             Err(error) => {

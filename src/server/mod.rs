@@ -87,8 +87,8 @@ impl Listener {
     }
 }
 
-/// Starts a thread for each UDP socket, and the TCP tasks on `runtime`. `reader` is called with 0
-/// for TCP, and from 1 up for the workers.
+/// Starts a thread for each UDP socket, and the TCP tasks on `runtime`. `reader` is called with the
+/// index of a set of counters, from 0 up to the number of workers.
 pub fn serve(
     listeners: Vec<Listener>,
     shared: &Arc<Shared>,
@@ -96,20 +96,17 @@ pub fn serve(
     runtime: &Handle,
 ) -> Result<()> {
     let connections = Connections::default();
+    let handler = |index| Handler::new(Arc::clone(shared), reader(index), index);
     let _context = runtime.enter();
     for listener in listeners {
         for (worker, socket) in listener.udp.into_iter().enumerate() {
-            udp::spawn(socket, Handler::new(Arc::clone(shared), reader(worker + 1), worker + 1))
+            udp::spawn(socket, handler(worker + 1))
                 .map_err(Error::system("start a worker thread"))?;
         }
         let tcp = tokio::net::TcpListener::from_std(listener.tcp)
             .map_err(Error::listen("listen", listener.addr))?;
-        runtime.spawn(accept::accept(
-            tcp,
-            listener.transport,
-            Handler::new(Arc::clone(shared), reader(0), 0),
-            connections.clone(),
-        ));
+        let handlers = (0..shared.stats.len()).map(handler).collect();
+        runtime.spawn(accept::accept(tcp, listener.transport, handlers, connections.clone()));
     }
     Ok(())
 }

@@ -42,7 +42,7 @@ pub struct Shared {
     pub name: Arc<str>,
     pub(super) misses: mpsc::Sender<Miss>,
     pub(super) updates: mpsc::Sender<SignedUpdate>,
-    /// The first is for TCP and for misses, and then there is one for each UDP worker.
+    /// The first is for misses, and then there is one for each UDP worker. Connections use them all.
     pub(super) stats: Box<[CachePadded<Stats>]>,
     reply_memory: Arc<Semaphore>,
     pub(super) log: Throttle<IpAddr>,

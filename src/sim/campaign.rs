@@ -153,7 +153,6 @@ impl Campaign {
             3 => format!("{} joins through {host} or 0", world.add(&[host, 0])),
             4 | 5 => {
                 world.freeze(host);
-                self.watch.excuse(world.now, host);
                 format!("{host} freezes")
             }
             6 | 7 => {
@@ -196,7 +195,7 @@ impl Campaign {
             }
             13 => {
                 world.hosts[host].reaches_upstream ^= true;
-                self.watch.excuse(world.now, host);
+                self.watch.stranded.insert(host, world.now);
                 format!("{host} reaches its upstream: {}", world.hosts[host].reaches_upstream)
             }
             14 => {
@@ -211,7 +210,7 @@ impl Campaign {
     }
 
     fn revive(&mut self, host: usize) {
-        self.watch.excuse(self.world.now, host);
+        self.watch.thawed.insert(host, self.world.now);
         self.world.thaw(host);
         if !self.world.hosts[host].is_serving() {
             self.world.start(host);
@@ -222,8 +221,10 @@ impl Campaign {
     fn heal(&mut self) {
         self.world.network.faults = Faults::default();
         for host in 0..self.world.hosts.len() {
-            (self.world.hosts[host].reaches_upstream, self.world.hosts[host].disk.full) =
-                (true, false);
+            if !std::mem::replace(&mut self.world.hosts[host].reaches_upstream, true) {
+                self.watch.stranded.insert(host, self.world.now);
+            }
+            self.world.hosts[host].disk.full = false;
             self.revive(host);
         }
     }

@@ -18,8 +18,8 @@ pub type Verdict = Result<(), String>;
 const QUERY_DEADLINE: Duration = Duration::from_secs(4);
 /// TTLs are whole seconds, and no node can know how long a first message from a peer was under way.
 const TTL_SLACK: Duration = Duration::from_millis(1_500);
-/// How long a node may fail queries after it was frozen or without an upstream: a fetch, and then
-/// the cached failure.
+/// How long a node may fail queries after it was without an upstream: a fetch, and then the cached
+/// failure.
 const EXCUSE: Duration = Duration::from_secs(12);
 
 /// Checks the promises that hold at every moment.
@@ -30,17 +30,14 @@ pub struct Watch {
     versions: HashMap<(usize, u32, usize), (Version, Version)>,
     /// By host: a sum over its versions, to notice cheaply that one has changed.
     checksums: HashMap<usize, u64>,
-    excused: HashMap<usize, Time>,
+    /// By host: until when it was without an upstream, and until when frozen.
+    pub stranded: HashMap<usize, Time>,
+    pub thawed: HashMap<usize, Time>,
     /// By host, run and name: when a purge was confirmed, and the first edition of the data that it leaves valid.
     pub purged: HashMap<(usize, u32, usize), (Time, usize)>,
 }
 
 impl Watch {
-    /// Notes that `host` was frozen or without an upstream until now.
-    pub fn excuse(&mut self, now: Time, host: usize) {
-        self.excused.insert(host, now);
-    }
-
     /// Runs the world, and checks it after every event.
     pub fn run_for(&mut self, world: &mut World, span: Duration) -> Verdict {
         let end = world.now + span;
@@ -50,7 +47,7 @@ impl Watch {
         for answered in std::mem::take(&mut world.answered) {
             self.check_answer(world, &answered)?;
         }
-        let thawed = |host: usize| self.excused.get(&host).copied().unwrap_or_default();
+        let thawed = |host: usize| self.thawed.get(&host).copied().unwrap_or_default();
         let overdue = |query: &&super::world::Asked| {
             world.hosts[query.host].is_serving()
                 && end - query.at.max(thawed(query.host)) > QUERY_DEADLINE
@@ -91,8 +88,9 @@ impl Watch {
     fn check_answer(&mut self, world: &World, answered: &Answered) -> Verdict {
         let (query, host) = (answered.query, &world.hosts[answered.query.host]);
         self.queries += 1;
-        let excused = !host.reaches_upstream
-            || self.excused.get(&query.host).is_some_and(|until| query.at < *until + EXCUSE);
+        let lately = |ends: &HashMap<usize, Time>, span| {
+            ends.get(&query.host).is_some_and(|end| query.at < *end + span)
+        };
         let purge = self
             .purged
             .get(&(query.host, host.peer.run, query.name))
@@ -118,7 +116,8 @@ impl Watch {
             Outcome::Stale(answer) if world.authority.granted(query.name, answer).is_none() => {
                 "a wrong answer"
             }
-            _ if excused => return Ok(()),
+            Outcome::Stale(_) if lately(&self.thawed, QUERY_DEADLINE) => return Ok(()),
+            _ if !host.reaches_upstream || lately(&self.stranded, EXCUSE) => return Ok(()),
             _ => "no fresh answer from a node that reaches its upstream",
         };
         Err(format!("{fault}: {answered:?}"))

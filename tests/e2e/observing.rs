@@ -72,6 +72,15 @@ fn nsid_and_id_server_name_the_node() {
 }
 
 #[test]
+fn a_fault_at_the_start_is_a_line_of_the_json_log() {
+    let node = Node::new("127.0.0.1:9").with("--log-format", "json").with("--zone", "absent.zone");
+    let line = complaint(node.command("serve").output().unwrap());
+    let entry: Value = serde_json::from_str(&line).unwrap();
+    assert_eq!(entry["level"], "ERROR");
+    assert!(entry["message"].as_str().unwrap().contains("absent.zone"), "{line}");
+}
+
+#[test]
 fn the_logs_can_be_json_and_the_query_log_is_reopened_on_sighup() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr).with("--log-format", "json");

@@ -51,6 +51,22 @@ fn a_home_that_freezes_in_mid_fetch_delays_no_query_past_300_ms() {
 }
 
 #[test]
+fn a_node_that_was_frozen_in_mid_search_fails_no_query() {
+    for (nodes, rank) in [(1, 0), (5, 0), (5, 4)] {
+        let mut world = ring(1, nodes, 1, HOUR_TTL);
+        let host = world.closest(0)[rank];
+        world.ask(host, 0);
+        world.freeze(host);
+        world.run_for(secs(6));
+        world.thaw(host);
+        world.ask(host, 0);
+        world.run_for(secs(1));
+        let answered: Vec<_> = world.answered.iter().map(|each| each.source().is_some()).collect();
+        assert_eq!(answered, [true; 2], "{nodes} nodes");
+    }
+}
+
+#[test]
 fn a_home_without_an_upstream_does_not_fail_the_other_nodes() {
     let mut world = ring(1, 5, 100, HOUR_TTL);
     world.hosts[0].reaches_upstream = false;
