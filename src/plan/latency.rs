@@ -37,19 +37,18 @@ fn layout(rows: &[Row]) -> Option<Layout> {
     {
         return Some(Layout::List([from, to, rtt]));
     }
-    // A row of a matrix is named like one of its columns, and has no other name in it.
+    // A row of a matrix is named like one of its columns, and has a number or nothing in that one.
+    let titled = head.cells.iter().zip(0..).filter(|(title, _)| !title.is_empty());
+    let titles: BTreeMap<_, _> = titled.map(|(title, column)| (site_key(title), column)).collect();
     rows[1..].iter().take(3).find_map(|row| {
-        let column = row.cells.iter().position(|cell| !cell.is_empty())?;
-        let named = head
-            .cells
-            .iter()
-            .skip(column + 1)
-            .any(|cell| site_key(cell) == site_key(row.cell(column)));
-        let values = row.cells[column + 1..]
-            .iter()
-            .take(2)
-            .all(|cell| starts_with_digit(cell) || is_blank(cell));
-        (named && values).then_some(Layout::Matrix(column))
+        let first = row.cells.iter().position(|cell| !cell.is_empty())?;
+        let is_name = |column: &usize| {
+            let own = titles.get(&site_key(row.cell(*column))).filter(|own| *own != column);
+            own.is_some_and(|own| starts_with_digit(row.cell(*own)) || is_blank(row.cell(*own)))
+        };
+        // Further right, a number is a round trip and no name.
+        let texts = (first + 1..row.cells.len()).filter(|at| !starts_with_digit(row.cell(*at)));
+        [first].into_iter().chain(texts).find(is_name).map(Layout::Matrix)
     })
 }
 
@@ -64,15 +63,16 @@ fn matrix<'a>(sheet: &'a Sheet, names: usize) -> Result<Vec<Pair<'a>>> {
             "the header needs a cell, which may be empty, above the rows' names",
         ));
     }
+    let titled = (0..head.cells.len()).filter(|at| *at != names && !head.cell(*at).is_empty());
     let (rows, columns) =
-        (rows?, BTreeSet::from_iter(head.cells[names + 1..].iter().map(|name| site_key(name))));
+        (rows?, BTreeSet::from_iter(titled.clone().map(|at| site_key(head.cell(at)))));
     if let Some(row) = rows.iter().find(|row| !columns.contains(&site_key(row.cell(names)))) {
         return Err(sheet
             .fault(row.line, format!("the matrix has no column for `{:.60}`", row.cell(names))));
     }
     let sites = BTreeSet::from_iter(rows.iter().map(|row| site_key(row.cell(names))));
-    let (square, other): (Vec<_>, _) = (names + 1..head.cells.len())
-        .partition(|column| sites.contains(&site_key(head.cell(*column))));
+    let (square, other): (Vec<_>, _) =
+        titled.partition(|column| sites.contains(&site_key(head.cell(*column))));
     for column in other {
         sheet.warn(
             head.line,

@@ -105,7 +105,7 @@ fn every_way_of_saving_gives_the_same_sites() {
             .collect()
     };
     let ansi = |text: &str| encoding_rs::WINDOWS_1252.encode(text).0.into_owned();
-    let files: [(Vec<u8>, Vec<u8>); 9] = [
+    let files: [(Vec<u8>, Vec<u8>); 11] = [
         (LATENCY.into(), DEMAND.into()),
         ("from;to;rtt\nBern;Zürich;2,500\nZürich;Wien;10,000\nWien;Oslo;30,000".into(), DEMAND.replace('ü', "u\u{308}").into()),
         (",Bern,Zürich,Wien,Oslo,Mean\nBern,0,2.5,,,1\nZürich,0,0,10,,1\nWien,,0,0,30,1\nOslo,,,0,0,1".into(), format!("{DEMAND}Wien,-\nTotal,2000").into()),
@@ -117,6 +117,8 @@ fn every_way_of_saving_gives_the_same_sites() {
             "\u{feff}Note;Site;Queries\nx;OSLO;100\n;bern;1\u{a0}500\n;ZÜRICH;4e2\n".into(),
         ),
         ("ms,Bern,Zürich,Wien,Oslo\nBern,0,2.5,,\nZürich,2.5,0,10\nWien,,,-,30\nOslo".into(), DEMAND.into()),
+        ("Land,Site,Bern,Zürich,Wien,Oslo\nCH,Bern,0,2.5\nCH,Zürich,,0,10\nAT,Wien,,,0,30\nNO,Oslo".into(), DEMAND.into()),
+        ("Oslo,Wien,Site,Zürich,Bern\n,,Bern,2.5,0\n,10,Zürich\n30,0,Wien\n0,,Oslo".into(), DEMAND.into()),
         ("Matrix\n||Oslo|Wien|Zürich|Bern\n|Bern|||2,5\n|Wien|30||10\n|Oslo\n|Zürich".into(), format!("{DEMAND}site,queries\n# end").into()),
     ];
     for (latency, demand) in files {
