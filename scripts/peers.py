@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import asyncio
+import select
 import socket
 import struct
 import threading
+import time
 import zlib
+from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -114,24 +116,34 @@ class Nsd(Configured):
         self.process.wait()
 
 
-class DistantUpstream(asyncio.DatagramProtocol):
+class DistantUpstream:
     """Answers every name with one address and a TTL of its own, after a delay, and counts the queries."""
 
     def __init__(self, delay: float, host: str = "127.0.0.1", ttls: Sequence[int] = MIXED_TTLS) -> None:
         self.delay, self.ttls, self.port, self.queries = delay, ttls, free_port(), 0
-        self.loop = asyncio.new_event_loop()
-        listening = self.loop.create_datagram_endpoint(lambda: self, local_addr=(host, self.port))
-        self.transport, _ = self.loop.run_until_complete(listening)
-        self.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
-        threading.Thread(target=self.loop.run_forever, daemon=True).start()
+        self.socket = socket.socket(type=socket.SOCK_DGRAM)
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+        self.socket.bind((host, self.port))
+        threading.Thread(target=self.serve, daemon=True).start()
 
     def answer(self, digest: int) -> tuple[int, bytes]:
         return self.ttls[digest % len(self.ttls)], socket.inet_aton("192.0.2.1")
 
-    def datagram_received(self, data: bytes, addr: tuple[str, int]) -> None:
-        self.queries += 1
-        question = data[12 : data.index(0, 12) + 5]
+    def reply_to(self, query: bytes) -> bytes:
+        question = query[12 : query.index(0, 12) + 5]
         ttl, address = self.answer(zlib.crc32(question.lower()))
         record = struct.pack(">3HIH", 0xC00C, 1, 1, ttl, 4) + address
-        reply = data[:2] + struct.pack(">5H", 0x8180, 1, 1, 0, 0) + question + record
-        self.loop.call_later(self.delay, self.transport.sendto, reply, addr)
+        return query[:2] + struct.pack(">5H", 0x8180, 1, 1, 0, 0) + question + record
+
+    def serve(self) -> None:
+        """A plain loop: asyncio falls seconds behind when a node sends thousands of queries at once."""
+        waiting = deque[tuple[float, bytes, tuple[str, int]]]()
+        while True:
+            while waiting and waiting[0][0] <= time.monotonic():
+                _, query, client = waiting.popleft()
+                self.socket.sendto(self.reply_to(query), client)
+            try:
+                waiting.append((time.monotonic() + self.delay, *self.socket.recvfrom(512, socket.MSG_DONTWAIT)))
+                self.queries += 1
+            except BlockingIOError:
+                select.select([self.socket], [], [], max(0, waiting[0][0] - time.monotonic()) if waiting else None)

@@ -180,7 +180,10 @@ impl Node {
             return self.ask_upstream(key);
         }
         match result {
-            Ok(fetched) => {
+            Ok(mut fetched) => {
+                // On a busy node, the response may have lain in its socket for all that time.
+                let waited = (now - fetch.asked).as_secs() as u32;
+                fetched.ttl = fetched.ttl.saturating_sub(waited).max(fetched.ttl.min(1));
                 self.fetches.note_success(key);
                 let replica = self.publish_fetched(fetched);
                 self.finish_fetch(key, &replica, None);

@@ -33,6 +33,16 @@ fn a_ttl_counts_down_from_the_fetch_on_every_node() {
 }
 
 #[test]
+fn the_whole_seconds_of_a_slow_fetch_come_off_its_ttl_but_for_the_last() {
+    for (delay, given, served) in [(900, 60, 60), (2_500, 60, 58), (2_500, 2, 1), (2_500, 0, 0)] {
+        let mut world = ring(1, 1, 1, given);
+        world.authority.delay = ms(delay);
+        let outcome = world.resolve(0, 0).outcome;
+        assert!(matches!(outcome, Outcome::Fresh { ttl, .. } if ttl == served), "{outcome:?}");
+    }
+}
+
+#[test]
 fn a_copy_gains_no_life_by_waiting_for_a_frozen_node() {
     let mut world = ring(1, 3, 1, 60);
     let [home, backup, _] = world.closest(0)[..] else { unreachable!() };
