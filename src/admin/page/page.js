@@ -82,8 +82,9 @@ function showNearby({ latency_bound_ms, copies, sources, dependants, capacity, l
   $("nearby-card").hidden = latency_bound_ms === null && !objects.length && part === 1;
   $("nearby-summary").textContent = `${copies} held here, ${sources} looked up nearby, ${dependants} of ${capacity} dependants.`
     + (part < 1 ? ` At ${number(load)} queries a second, this node takes ${Math.round(100 * part)}% of lookups.` : "");
-  fill($("nearby"), ["Name", "Type", "Role", "From", "Serves"], objects.slice(0, TOP_NAMES).map(({ name, type, ties }) =>
-    [name, type, ties.role, ties.from ?? "–", ties.children.length + ties.askers]), "No name needs one.");
+  const role = ({ role, from }) => from ? `${role}, served by ${from}` : role;
+  fill($("nearby"), ["Name", "Role", "Serves"], objects.slice(0, TOP_NAMES).map(({ name, type, ties }) =>
+    [`${name} ${type}`, role(ties), ties.children.length + ties.askers]), "No name needs one.");
 }
 
 function signedIn(yes) {
