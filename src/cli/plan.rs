@@ -8,12 +8,13 @@ use serde_json::Value;
 
 use super::plot::Plot;
 use super::remote::Remote;
-use super::report::Output;
+use super::report::{Output, cell};
+use super::{row, table};
 use crate::admin::Survey;
 use crate::config::{format_list, parse_amount, parse_within};
 use crate::error::{Error, Result};
 use crate::node::Settings;
-use crate::plan::{self, DecimalMark, Method, Request, Sites};
+use crate::plan::{self, DecimalMark, Method, Plan, Request, Sites};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -112,7 +113,35 @@ pub(super) fn run(args: &Args) -> Result<()> {
         panels: &["mean_ms", "p95_ms"],
         ..Plot::default()
     };
-    args.output.show(&plan::plan(&sites, &request)?, &["sites"], &plot)
+    let plan = plan::plan(&sites, &request)?;
+    args.output.show_under(&summary(&plan), &plan, &plot)
+}
+
+fn summary(plan: &Plan) -> String {
+    let figure = |number: f64| cell(&number.into());
+    let latency =
+        |mean, p95| format!("mean {} ms, 95th percentile {} ms", figure(mean), figure(p95));
+    let (bound, above) = (figure(plan.lower_bound_ms), plan.percent_above_bound);
+    let mut facts = vec![
+        row!["sites", plan.sites.join(", ")],
+        row!["latency", latency(plan.mean_latency_ms, plan.p95_latency_ms)],
+        row!["bound", format!("no plan has a mean under {bound} ms; this is {above:.1}% above")],
+    ];
+    facts.extend(plan.mean_ms_after_moves.map(|mean| {
+        row!["if free", format!("mean {} ms with no site fixed or ruled out", figure(mean))]
+    }));
+    facts.extend(plan.worst_failure.as_ref().map(|lost| {
+        row!["worst failure", format!("{}: {}", lost.site, latency(lost.mean_ms, lost.p95_ms))]
+    }));
+    let copies = &plan.copies;
+    facts.push(row![
+        "copies",
+        format!(
+            "{:.0} of {} answers on each node, for {} hops at alpha {}",
+            copies.per_node, copies.of_objects, copies.target_hops, copies.alpha
+        )
+    ]);
+    table(&facts)
 }
 
 pub(super) fn survey(args: &SurveyArgs) -> Result<()> {

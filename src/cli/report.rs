@@ -34,9 +34,20 @@ impl Output {
     }
 
     pub fn show(&self, report: &impl Serialize, unlisted: &[&str], plot: &Plot) -> Result<()> {
-        let report = show(report, unlisted, self.json)?;
+        self.draw(&show(report, unlisted, self.json)?, plot)
+    }
+
+    /// In the text, `summary` stands first, and for all but the report's tables.
+    pub fn show_under(&self, summary: &str, report: &impl Serialize, plot: &Plot) -> Result<()> {
+        let report = rounded(report)?;
+        let text = || format!("{summary}\n\n{}", parts(&report, &[]).0.join("\n\n"));
+        print(if self.json { format!("{report:#}") } else { text() })?;
+        self.draw(&report, plot)
+    }
+
+    fn draw(&self, report: &Value, plot: &Plot) -> Result<()> {
         let Some(path) = &self.plot else { return Ok(()) };
-        plot::draw(plot, &report)
+        plot::draw(plot, report)
             .and_then(|svg| std::fs::write(path, svg))
             .map_err(Error::file("write", path))
     }
@@ -45,10 +56,15 @@ impl Output {
 /// Prints `report`, and returns it as JSON. The text has a table for each of its lists, but for those
 /// in `unlisted`, and then its other fields.
 pub(super) fn show(report: &impl Serialize, unlisted: &[&str], json: bool) -> Result<Value> {
+    let report = rounded(report)?;
+    print(if json { format!("{report:#}") } else { text(&report, unlisted) }).map(|()| report)
+}
+
+fn rounded(report: &impl Serialize) -> Result<Value> {
     let mut report = serde_json::to_value(report)
         .map_err(|cause| Error::system("make the report")(cause.into()))?;
     round(&mut report);
-    print(if json { format!("{report:#}") } else { text(&report, unlisted) }).map(|()| report)
+    Ok(report)
 }
 
 fn round(value: &mut Value) {
@@ -63,6 +79,13 @@ fn round(value: &mut Value) {
 }
 
 fn text(report: &Value, unlisted: &[&str]) -> String {
+    let (mut parts, facts) = parts(report, unlisted);
+    parts.extend((!facts.is_empty()).then(|| table(&facts)));
+    parts.join("\n\n")
+}
+
+/// The tables, and a row for each other field.
+fn parts(report: &Value, unlisted: &[&str]) -> (Vec<String>, Vec<Vec<String>>) {
     let (mut parts, mut facts) = (Vec::new(), Vec::new());
     for (name, value) in report
         .as_object()
@@ -89,8 +112,7 @@ fn text(report: &Value, unlisted: &[&str]) -> String {
             _ => facts.push(row![label(name), cell(value)]),
         }
     }
-    parts.extend((!facts.is_empty()).then(|| table(&facts)));
-    parts.join("\n\n")
+    (parts, facts)
 }
 
 pub(super) fn label(key: &str) -> String {

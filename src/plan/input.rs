@@ -3,17 +3,16 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use super::sheet::{Row, Sheet, tidy};
+use super::sheet::{Column, Row, Sheet, header, is_blank, tidy, words};
 use super::{DecimalMark, Distances, latency};
 use crate::error::{Error, Result};
 
 const NAMED_AT_MOST: usize = 10;
-/// Titles of columns, without case or punctuation. The first of each is the documented one.
-const SITE: [&str; 4] = ["site", "office", "location", "name"];
-const QUERIES: [&str; 3] = ["queries", "demand", "qps"];
-const TOTALS: [&str; 3] = ["total", "sum", "grand total"];
-/// What stands for no number.
-pub(super) const BLANKS: [&str; 7] = ["", "-", "–", "—", "n/a", "na", "#n/a"];
+const COLUMNS: [Column; 2] = [
+    Column { titles: &["site", "office", "location", "name"], also: "" },
+    Column { titles: &["queries", "demand", "qps"], also: "" },
+];
+const TOTALS: [&str; 5] = ["total", "totals", "sum", "grandtotal", "allsites"];
 
 /// In the order of their names, so that the order of a file's rows changes nothing.
 pub struct Sites {
@@ -56,27 +55,34 @@ impl Sites {
         latency: &Path,
         mark: Option<DecimalMark>,
     ) -> Result<()> {
-        let columns = |rows: &[Row]| rows[0].column(&SITE, "").zip(rows[0].column(&QUERIES, ""));
-        let (sheet, (site, queries)) = Sheet::read(path, "the columns `site,queries`", columns)?;
-        let (mut rows, mut seen) = (sheet.body()?, BTreeMap::new());
+        let (sheet, columns) =
+            Sheet::read(path, "the columns `site,queries`", |rows| header(rows, &COLUMNS))?;
+        let (site, queries) = (sheet.pick(&columns[0]), sheet.pick(&columns[1]));
+        let is_site = |name: &str| self.position(name).is_some();
+        let (mut rows, mut seen) = (sheet.body(is_site)?, BTreeMap::new());
         rows.retain(|row| {
-            !TOTALS.contains(&&*site_key(row.cell(site))) || self.number(row.cell(site)).is_ok()
+            !TOTALS.contains(&&*words(row.cell(site)).concat()) || is_site(row.cell(site))
         });
         if let Some(row) = rows.iter().find(|row| row.cell(site).is_empty()) {
             return Err(sheet.fault(row.line, "the name of a site is missing"));
         }
         sheet.watch_for_spill(&rows, queries);
-        let is_blank = |row: &Row| BLANKS.contains(&&*row.cell(queries).to_lowercase());
+        let is_blank = |row: &Row| is_blank(row.cell(queries));
         let cells: Vec<_> = rows
             .iter()
             .map(|row| (row.line, if is_blank(row) { "0" } else { row.cell(queries) }))
             .collect();
         for (row, queries) in rows.iter().zip(sheet.numbers(&cells, mark)?) {
             let unknown = |cause| {
-                sheet.fault(
-                    row.line,
-                    format!("{cause} in {}, so it cannot be reached", latency.display()),
-                )
+                let names = rows.iter().map(|row| row.cell(site));
+                let others: Vec<_> =
+                    names.filter(|name| self.position(name).is_none()).skip(1).collect();
+                let mut cause =
+                    format!("{cause} in {}, so it cannot be reached", latency.display());
+                if !others.is_empty() {
+                    cause += &format!("; nor can {}", some_of(&others));
+                }
+                sheet.fault(row.line, cause)
             };
             let number = self.number(row.cell(site)).map_err(unknown)?;
             if let Some(first) = seen.insert(number, row.line) {
@@ -112,10 +118,14 @@ impl Sites {
         }
     }
 
+    fn position(&self, name: &str) -> Option<usize> {
+        self.names.binary_search_by_key(&site_key(name), |known| site_key(known)).ok()
+    }
+
     /// An error says that there is no such site, and which may be meant.
     pub fn number(&self, name: &str) -> Result<usize, String> {
-        let wanted = site_key(name);
-        self.names.binary_search_by_key(&wanted, |known| site_key(known)).map_err(|_| {
+        self.position(name).ok_or_else(|| {
+            let wanted = site_key(name);
             let likeness = |known: &&String| strsim::jaro_winkler(&site_key(known), &wanted);
             let similar = self
                 .names

@@ -3,22 +3,25 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use super::input::{BLANKS, site_key};
-use super::sheet::{Row, Sheet, starts_with_digit};
+use super::input::site_key;
+use super::sheet::{Column, Row, Sheet, header, is_blank, starts_with_digit, words};
 use super::{DecimalMark, Distances, Sites};
 use crate::error::Result;
 
 const MAX_SITES: usize = 2_000;
 /// A longer round trip is a slip, or in another unit.
 const MAX_MS: f64 = 1e6;
-/// Titles of columns, without case or punctuation. The first of each is the documented one.
-const FROM: [&str; 4] = ["from", "source", "src", "origin"];
-const TO: [&str; 4] = ["to", "destination", "dst", "target"];
-const RTT: [&str; 6] = ["rttms", "rtt", "latencyms", "latency", "roundtripms", "ms"];
+/// Two figures for a pair are at odds if one is this many times the other, and this much longer.
+const AT_ODDS: (f64, f64) = (5.0, 20.0);
+const COLUMNS: [Column; 3] = [
+    Column { titles: &["from", "source", "src", "origin"], also: "" },
+    Column { titles: &["to", "destination", "dst", "target"], also: "" },
+    Column { titles: &["rttms", "rtt", "latencyms", "latency", "roundtripms", "ms"], also: "ms" },
+];
 
 enum Layout {
-    /// The columns `from`, `to` and `rtt_ms`.
-    List([usize; 3]),
+    /// With the columns that may be `from`, `to` and `rtt_ms`.
+    List(Vec<Vec<usize>>),
     /// With the rows' names in this column.
     Matrix(usize),
 }
@@ -26,16 +29,16 @@ enum Layout {
 /// A line, two sites, and the text of their round trip.
 type Pair<'a> = (usize, &'a str, &'a str, &'a str);
 
-fn is_blank(text: &str) -> bool {
-    BLANKS.iter().any(|blank| blank.eq_ignore_ascii_case(text))
+/// What people put for a site's round trip to itself.
+fn suits_diagonal(text: &str) -> bool {
+    let marks = ["", "x", "xx", "xxx", "self", "local", "nan", "none", "null"];
+    starts_with_digit(text) || is_blank(text) || marks.contains(&&*words(text).concat())
 }
 
 fn layout(rows: &[Row]) -> Option<Layout> {
     let head = rows.first()?;
-    if let [Some(from), Some(to), Some(rtt)] =
-        [head.column(&FROM, ""), head.column(&TO, ""), head.column(&RTT, "ms")]
-    {
-        return Some(Layout::List([from, to, rtt]));
+    if let Some(columns) = header(rows, &COLUMNS) {
+        return Some(Layout::List(columns));
     }
     // A row of a matrix is named like one of its columns, and has a number or nothing in that one.
     let titled = head.cells.iter().zip(0..).filter(|(title, _)| !title.is_empty());
@@ -44,7 +47,7 @@ fn layout(rows: &[Row]) -> Option<Layout> {
         let first = row.cells.iter().position(|cell| !cell.is_empty())?;
         let is_name = |column: &usize| {
             let own = titles.get(&site_key(row.cell(*column))).filter(|own| *own != column);
-            own.is_some_and(|own| starts_with_digit(row.cell(*own)) || is_blank(row.cell(*own)))
+            own.is_some_and(|own| suits_diagonal(row.cell(*own)))
         };
         // Further right, a number is a round trip and no name.
         let texts = (first + 1..row.cells.len()).filter(|at| !starts_with_digit(row.cell(*at)));
@@ -53,9 +56,11 @@ fn layout(rows: &[Row]) -> Option<Layout> {
 }
 
 fn matrix<'a>(sheet: &'a Sheet, names: usize) -> Result<Vec<Pair<'a>>> {
-    let (head, rows) = (&sheet.rows[0], sheet.body());
+    let head = &sheet.rows[0];
+    let rows = sheet.body(|name| head.cells.iter().any(|title| title == name));
     let cornerless = sheet.rows.get(1).is_some_and(|row| {
-        row.cells.len() > head.cells.len() && row.cell(names) == head.cell(names)
+        let titles = (0..head.cells.len()).filter(|at| head.cell(*at) == row.cell(names));
+        !row.cell(names).is_empty() && titles.eq([names])
     });
     if cornerless {
         return Err(sheet.fault(
@@ -88,8 +93,11 @@ fn matrix<'a>(sheet: &'a Sheet, names: usize) -> Result<Vec<Pair<'a>>> {
     Ok(rows.iter().flat_map(pairs).collect())
 }
 
-fn list(sheet: &Sheet, [from, to, rtt]: [usize; 3]) -> Result<Vec<Pair<'_>>> {
-    let rows = sheet.body()?;
+fn list<'a>(sheet: &'a Sheet, columns: &[Vec<usize>]) -> Result<Vec<Pair<'a>>> {
+    let [from, to, rtt] = [0, 1, 2].map(|which| sheet.pick(&columns[which]));
+    let later = sheet.rows.iter().flat_map(|row| [row.cell(from.max(1)), row.cell(to.max(1))]);
+    let hashed: BTreeSet<_> = later.filter(|name| name.starts_with('#')).collect();
+    let rows = sheet.body(|name| hashed.contains(name))?;
     if let Some(row) = rows.iter().find(|row| row.cell(from).is_empty() || row.cell(to).is_empty())
     {
         return Err(sheet.fault(row.line, "the name of a site is missing"));
@@ -104,7 +112,7 @@ pub(super) fn read(path: &Path, mark: Option<DecimalMark>) -> Result<Sites> {
         "the columns `from,to,rtt_ms`, or a square matrix with the sites' names along both edges";
     let (sheet, layout) = Sheet::read(path, expected, layout)?;
     let mut pairs = match layout {
-        Layout::List(columns) => list(&sheet, columns)?,
+        Layout::List(columns) => list(&sheet, &columns)?,
         Layout::Matrix(names) => matrix(&sheet, names)?,
     };
     let (mut keys, mut names) = (foldhash::HashMap::default(), BTreeMap::new());
@@ -125,7 +133,7 @@ pub(super) fn read(path: &Path, mark: Option<DecimalMark>) -> Result<Sites> {
     keys.iter_mut()
         .for_each(|(name, number)| *number = order.partition_point(|key| **key < site_key(name)));
 
-    pairs.retain(|(.., text)| !is_blank(text));
+    pairs.retain(|(_, from, to, text)| keys[from] != keys[to] && !is_blank(text));
     let cells: Vec<_> = pairs
         .iter()
         .map(|(line, .., text)| (*line, text.trim_end_matches("ms").trim_end()))
@@ -135,25 +143,8 @@ pub(super) fn read(path: &Path, mark: Option<DecimalMark>) -> Result<Sites> {
     let common = [('.', DecimalMark::Point), (',', DecimalMark::Comma)]
         .into_iter()
         .find(|(sign, _)| in_all(*sign));
-    let (mut distances, mut counts) =
-        (Distances::unknown(names.len()), vec![0.0; names.len().pow(2)]);
-    for ((line, from, to, _), ms) in
-        pairs.iter().zip(sheet.numbers(&cells, common.map(|(_, mark)| mark).or(mark))?)
-    {
-        let (a, b) = (keys[from], keys[to]);
-        if ms > MAX_MS {
-            return Err(sheet.fault(*line, format!("{ms} ms is too long for a round trip")));
-        }
-        // A formula gives 0 for an empty cell, so that counts only where there is nothing else.
-        let count = &mut counts[a.min(b) * names.len() + a.max(b)];
-        let before = if *count > 0.0 { distances.between(a, b) } else { 0.0 };
-        *count += f64::from(ms > 0.0);
-        distances.set(
-            a,
-            b,
-            if ms > 0.0 && a != b { before + (ms - before) / *count } else { before },
-        );
-    }
+    let times = sheet.numbers(&cells, mark.or(common.map(|(_, mark)| mark)))?;
+    let distances = combine(&sheet, &pairs, &times, |name| keys[name], names.len())?;
     let (demand, warnings) = (vec![0.0; names.len()], sheet.warnings.take());
     Ok(Sites {
         names: names.into_values().map(String::from).collect(),
@@ -161,4 +152,41 @@ pub(super) fn read(path: &Path, mark: Option<DecimalMark>) -> Result<Sites> {
         demand,
         warnings,
     })
+}
+
+/// Each pair's mean of its `times`. It warns once of each kind of figure that is likely a slip.
+fn combine(
+    sheet: &Sheet,
+    pairs: &[Pair],
+    times: &[f64],
+    number: impl Fn(&str) -> usize,
+    sites: usize,
+) -> Result<Distances> {
+    let (mut distances, mut counts) = (Distances::unknown(sites), vec![0.0; sites.pow(2)]);
+    let mut at_odds = None;
+    for (&(line, from, to, _), &ms) in pairs.iter().zip(times) {
+        let (a, b) = (number(from), number(to));
+        if ms > MAX_MS {
+            return Err(sheet.fault(line, format!("{ms} ms is too long for a round trip")));
+        }
+        // A formula gives 0 for an empty cell, so that counts only where there is nothing else.
+        let count = &mut counts[a.min(b) * sites + a.max(b)];
+        let before = if *count > 0.0 { distances.between(a, b) } else { 0.0 };
+        *count += f64::from(ms > 0.0);
+        distances.set(a, b, if ms > 0.0 { before + (ms - before) / *count } else { before });
+        let (low, high) = (before.min(ms), before.max(ms));
+        if low > 0.0 && high > (low * AT_ODDS.0).max(low + AT_ODDS.1) {
+            at_odds.get_or_insert((line, from, to, ms, before));
+        }
+    }
+    if let Some((line, from, to, ms, before)) = at_odds {
+        let cause = format!("{from} to {to} is {ms} ms here and {before:.1} above; took the mean");
+        sheet.warn(line, cause);
+    }
+    let is_zero = |(_, from, to, _): &&Pair| distances.between(number(from), number(to)) == 0.0;
+    if let Some((line, from, to, _)) = pairs.iter().find(is_zero) {
+        let advice = "leave a round trip empty if it is not known";
+        sheet.warn(*line, format!("0 ms puts {from} and {to} in the same place; {advice}"));
+    }
+    Ok(distances)
 }

@@ -23,4 +23,4 @@ pub use self::input::{Sites, site_key};
 pub use self::methods::Method;
 pub use self::number::DecimalMark;
 pub use self::problem::Problem;
-pub use self::report::{Request, plan};
+pub use self::report::{Plan, Request, plan};

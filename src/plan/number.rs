@@ -66,6 +66,10 @@ pub(super) fn read(text: &str, mark: Option<DecimalMark>) -> Result<f64, String>
     }
 }
 
+pub(super) fn is_one(text: &str) -> bool {
+    readings(text.trim_end_matches("ms").trim_end()) != [None, None]
+}
+
 fn readings(text: &str) -> [Option<f64>; 2] {
     [DecimalMark::Point, DecimalMark::Comma].map(|mark| mark.read(text))
 }

@@ -13,6 +13,16 @@ const MAX_FILE: u64 = 128 << 20;
 const SEPARATORS: [u8; 4] = *b",;\t|";
 /// The header is looked for among this many rows.
 const HEAD_ROWS: usize = 50;
+/// Of several columns with the same kind of figure, one with such a word is the typical one.
+const AVERAGES: [&str; 5] = ["avg", "average", "mean", "median", "p50"];
+const FORMULA_ERRORS: [&str; 6] = ["REF!", "N/A", "NAME?", "VALUE!", "NULL!", "DIV/0!"];
+
+pub(super) struct Column {
+    /// Without case or punctuation. The first is the documented one.
+    pub titles: &'static [&'static str],
+    /// What a longer title must have.
+    pub also: &'static str,
+}
 
 /// Never blank. Its cells are tidied, and the last is not empty.
 pub(super) struct Row {
@@ -34,26 +44,37 @@ impl Row {
         self.cells.get(column).map_or("", String::as_str)
     }
 
-    /// The first cell that is one of `titles`, whatever its letter case and punctuation; or else
-    /// that starts with one as a word, and has `also`.
-    pub fn column(&self, titles: &[&str], also: &str) -> Option<usize> {
-        let words = |cell: &String| -> Vec<_> {
-            cell.split(|c: char| !c.is_alphanumeric())
-                .filter(|word| !word.is_empty())
-                .map(str::to_lowercase)
-                .collect()
-        };
+    /// The cells that are one of `titles`, whatever their letter case and punctuation; or else that
+    /// start with one as a word, and have `also`. The likeliest is first.
+    fn columns(&self, Column { titles, also }: &Column) -> Option<Vec<usize>> {
+        let cells: Vec<_> = self.cells.iter().map(|cell| words(cell)).collect();
         let find = |fits: &dyn Fn(&[String], &str) -> bool| {
-            titles
-                .iter()
-                .find_map(|title| self.cells.iter().position(|cell| fits(&words(cell), title)))
+            let titled = |title| (0..cells.len()).filter(|at| fits(&cells[*at], title)).collect();
+            titles.iter().copied().map(titled).find(|found: &Vec<_>| !found.is_empty())
         };
-        find(&|words, title| words.concat() == title).or_else(|| {
+        let mut found = find(&|words, title| words.concat() == title).or_else(|| {
             find(&|words, title| {
                 words.first().is_some_and(|first| first == title) && words.concat().contains(also)
             })
-        })
+        })?;
+        found.sort_by_key(|at| !cells[*at].iter().any(|word| AVERAGES.contains(&word.as_str())));
+        Some(found)
     }
+
+    fn has_number(&self) -> bool {
+        self.cells.iter().any(|cell| starts_with_digit(cell))
+    }
+}
+
+/// For each of `wanted`, the columns that may be meant, if the first of `rows` is their header.
+/// The last of `wanted` holds numbers.
+pub(super) fn header(rows: &[Row], wanted: &[Column]) -> Option<Vec<Vec<usize>>> {
+    let find = |row: &Row| wanted.iter().map(|each| row.columns(each)).collect::<Option<Vec<_>>>();
+    let found = find(rows.first()?)?;
+    // A title can read like a header, but then the true one comes before any figure.
+    let figures = found.last()?[0];
+    let mut above_data = rows[1..].iter().take_while(|row| !number::is_one(row.cell(figures)));
+    above_data.all(|row| row.has_number() || find(row).is_none()).then_some(found)
 }
 
 impl Sheet {
@@ -101,14 +122,31 @@ impl Sheet {
         Err(Error::line(path, line, format!("found no header; expected {expected}")))
     }
 
-    /// The rows under the header, without any that repeat it or are comments.
-    pub fn body(&self) -> Result<Vec<&Row>> {
-        let (head, rows) = (&self.rows[0], &self.rows[1..]);
-        let is_comment = |row: &Row| {
-            row.cell(0).starts_with('#') && !row.cells.iter().any(|cell| starts_with_digit(cell))
+    /// The first of the columns that may be meant.
+    pub fn pick(&self, columns: &[usize]) -> usize {
+        let head = &self.rows[0];
+        if let [used, other, ..] = *columns {
+            let [used, other] = [used, other].map(|column| head.cell(column));
+            self.warn(head.line, format!("used the column `{used:.60}`, and not `{other:.60}`"));
+        }
+        columns[0]
+    }
+
+    /// The rows under the header, without any that repeat it or are comments. A row that starts
+    /// with `#` is no comment if that cell `is_site`, is a number like `#4`, or is a formula's error.
+    pub fn body(&self, is_site: impl Fn(&str) -> bool) -> Result<Vec<&Row>> {
+        let head = &self.rows[0];
+        let is_comment = |row: &&Row| {
+            let Some(rest) = row.cell(0).strip_prefix('#') else { return false };
+            let word = rest.split(' ').next().unwrap_or_default();
+            let is_data = word.parse::<u32>().is_ok() || FORMULA_ERRORS.contains(&rest);
+            !((is_data && row.has_number()) || is_site(row.cell(0)))
         };
-        let rows: Vec<_> =
-            rows.iter().filter(|row| row.cells != head.cells && !is_comment(row)).collect();
+        let (comments, rows): (Vec<_>, Vec<_>) =
+            self.rows[1..].iter().filter(|row| row.cells != head.cells).partition(is_comment);
+        if let Some(row) = comments.iter().find(|row| row.has_number()) {
+            self.warn(row.line, "rows that start with `#`, as this one does, are left out".into());
+        }
         if let Some(long) = rows.iter().find(|row| row.cells.len() > head.cells.len()) {
             let split = self.separator == b',' && starts_with_digit(long.cell(head.cells.len()));
             let advice = if split {
@@ -171,6 +209,18 @@ impl Sheet {
     pub fn fault(&self, line: usize, cause: impl ToString) -> Error {
         Error::line(&self.path, line, cause)
     }
+}
+
+/// In lower case, without punctuation.
+pub(super) fn words(cell: &str) -> Vec<String> {
+    let words = cell.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
+    words.map(str::to_lowercase).collect()
+}
+
+/// Whether `text` stands for no number.
+pub(super) fn is_blank(text: &str) -> bool {
+    text.chars().all(|c| matches!(c, '-' | '–' | '—'))
+        || ["n/a", "na", "#n/a"].iter().any(|blank| blank.eq_ignore_ascii_case(text))
 }
 
 pub(super) fn starts_with_digit(text: &str) -> bool {

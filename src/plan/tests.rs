@@ -89,10 +89,18 @@ const LATENCY: &str = "from,to,rtt_ms\nBern,Zürich,2.5\nZürich,Wien,10\nWien,O
 const DEMAND: &str = "site,queries\nBern,1500\nZürich,400\nOslo,100\n";
 
 fn read(latency: impl AsRef<[u8]>, demand: impl AsRef<[u8]>) -> Result<Sites> {
+    read_with(latency, demand, None)
+}
+
+fn read_with(
+    latency: impl AsRef<[u8]>,
+    demand: impl AsRef<[u8]>,
+    mark: Option<DecimalMark>,
+) -> Result<Sites> {
     let dir = tempfile::tempdir().unwrap();
     let paths = ["l.csv", "d.csv"].map(|name| dir.path().join(name));
     std::fs::write(&paths[0], latency).and(std::fs::write(&paths[1], demand)).unwrap();
-    Sites::read(&paths[0], &paths[1], None)
+    Sites::read(&paths[0], &paths[1], mark)
 }
 
 #[test]
@@ -105,7 +113,7 @@ fn every_way_of_saving_gives_the_same_sites() {
             .collect()
     };
     let ansi = |text: &str| encoding_rs::WINDOWS_1252.encode(text).0.into_owned();
-    let files: [(Vec<u8>, Vec<u8>); 11] = [
+    let files: [(Vec<u8>, Vec<u8>); 15] = [
         (LATENCY.into(), DEMAND.into()),
         ("from;to;rtt\nBern;Zürich;2,500\nZürich;Wien;10,000\nWien;Oslo;30,000".into(), DEMAND.replace('ü', "u\u{308}").into()),
         (",Bern,Zürich,Wien,Oslo,Mean\nBern,0,2.5,,,1\nZürich,0,0,10,,1\nWien,,0,0,30,1\nOslo,,,0,0,1".into(), format!("{DEMAND}Wien,-\nTotal,2000").into()),
@@ -120,6 +128,10 @@ fn every_way_of_saving_gives_the_same_sites() {
         ("Land,Site,Bern,Zürich,Wien,Oslo\nCH,Bern,0,2.5\nCH,Zürich,,0,10\nAT,Wien,,,0,30\nNO,Oslo".into(), DEMAND.into()),
         ("Oslo,Wien,Site,Zürich,Bern\n,,Bern,2.5,0\n,10,Zürich\n30,0,Wien\n0,,Oslo".into(), DEMAND.into()),
         ("Matrix\n||Oslo|Wien|Zürich|Bern\n|Bern|||2,5\n|Wien|30||10\n|Oslo\n|Zürich".into(), format!("{DEMAND}site,queries\n# end").into()),
+        (format!("{LATENCY}#Bern,Oslo,1\n# of May 3, 2024").into(), format!("{DEMAND}# Wien,500\n#Wien,5\nTotal:,2000").into()),
+        ("Site,Bern,Zürich,Wien,Oslo\nBern,X,2.5\nZürich,2.5,--,10\nWien,--,10,\\,30\nOslo,,,30,self".into(), DEMAND.into()),
+        (format!("From May,To June,RTT in ms\n{LATENCY}").into(), format!("Site overview,Demand 2024\n\nSaved,2024-05-01\n{DEMAND}").into()),
+        ("from,to,rtt_min_ms,rtt_avg_ms\nBern,Zürich,1,2.5\nZürich,Wien,1,10\nWien,Oslo,1,30".into(), DEMAND.into()),
     ];
     for (latency, demand) in files {
         let sites = read(&latency, demand).unwrap();
@@ -161,6 +173,9 @@ fn what_cannot_be_read_for_certain_is_named_with_its_line() {
         ),
         (LATENCY.into(), "site,queries\nBern,1\n#REF!,4000", "d.csv:3: there is no site `#REF!`"),
         ("A,B\nA,0,1\nB,1,0".into(), DEMAND, "l.csv:1: the header needs a cell"),
+        ("A,B,C\nA,0,1\nB,1,0,2\nC,,2,0".into(), DEMAND, "l.csv:1: the header needs a cell"),
+        (LATENCY.into(), "site,queries\nLima,1\nBern,1\nRiga,2\nGent,3", "nor can Riga, Gent"),
+        (LATENCY.into(), "site,queries\nBern,1\nSITE,QUERIES\nOslo,1", "d.csv:3: `QUERIES`"),
         (LATENCY.into(), "site,queries\nBern,0", "no site has any queries"),
     ] {
         let found = read(latency, demand).err().unwrap().to_string();
@@ -173,12 +188,43 @@ fn a_reading_that_may_not_be_meant_gets_a_warning() {
     for (demand, warning) in [
         ("site,queries\nBern,12.500", "d.csv:2: took the point for a decimal mark"),
         ("site,queries,note\nOslo,7\nBern,12,500", "d.csv:3: read 12"),
+        ("site,queries 2023,queries 2024\nBern,1,2", "d.csv:1: used the column `queries 2023`"),
+        ("site,queries\nBern,1\n#Oslo,2", "d.csv:3: rows that start with `#`"),
         (DEMAND, "does not list Wien"),
     ] {
         let warnings = read(LATENCY, demand).unwrap().warnings;
         assert!(warnings[0].contains(warning), "{warnings:?}");
     }
+    for (row, warning) in [
+        ("Oslo,Bern,0", "l.csv:5: 0 ms puts Oslo and Bern in the same place"),
+        ("Oslo,Wien,300", "l.csv:5: Oslo to Wien is 300 ms here and 30.0 above"),
+        ("Oslo,Wien,0\nOslo,Oslo,0\nWien,Oslo,45\n# a note", "does not list Wien"),
+    ] {
+        let warnings = read(format!("{LATENCY}{row}"), DEMAND).unwrap().warnings;
+        assert!(warnings[0].contains(warning), "{warnings:?}");
+    }
     assert_eq!(["Gießen", "İstanbul"].map(site_key), ["GIESSEN", "istanbul"].map(site_key));
+}
+
+#[test]
+fn a_name_may_start_like_a_comment() {
+    let demand = "site,queries\n#1 Hall,1\n#ops,2\nA,4";
+    for latency in [
+        "from,to,rtt_ms\n#1 Hall,A,1\nA,#ops,2\n#ops,A,2",
+        ",#1 Hall,#ops,A\n#1 Hall,0,,1\n#ops,,0,2\nA",
+    ] {
+        let sites = read(latency, demand).unwrap();
+        assert_eq!(sites.distances.from(0), [0.0, 3.0, 1.0]);
+        assert_eq!((sites.demand, sites.warnings), (vec![1.0, 2.0, 4.0], vec![]));
+    }
+}
+
+#[test]
+fn a_decimal_mark_that_is_given_beats_a_guess() {
+    for (mark, ms) in [(None, 1.25), (Some(DecimalMark::Comma), 1_250.0)] {
+        let sites = read_with("from;to;rtt_ms\nA;B;1.250", "site;queries\nA;1", mark).unwrap();
+        assert_eq!(sites.distances.between(0, 1), ms);
+    }
 }
 
 #[test]

@@ -53,5 +53,7 @@ fn a_survey_of_the_ring_gives_files_from_which_plan_picks_the_busy_site() {
             && report["lower_bound_ms"] == 0.0
     );
     assert!(std::fs::read_to_string(&paths[2]).unwrap().contains("<polyline"));
+    let text = stdout(beehive().args(["plan", "--sites", "1"]).args(files).output().unwrap());
+    assert!(text.lines().next().unwrap().ends_with("b, c") && text.contains("mean 0 ms"), "{text}");
     assert!(complaint(plan("4")).contains("more than the 3"));
 }
