@@ -72,24 +72,20 @@ fn describe(status: Status) -> String {
     let near = &status.nearby;
     if near.latency_bound_ms.is_some() || near.copies + near.dependants > 0 {
         let (copies, sources, dependants) = (near.copies, near.sources, near.dependants);
+        let bound = near.latency_bound_ms.map(|ms| format!("; bound {ms} ms")).unwrap_or_default();
         facts.push(row![
             "nearby",
             format!(
-                "{copies} copies, {sources} sources; {dependants} of {} dependants",
+                "{copies} copies, {sources} sources; {dependants} of {} dependants{bound}",
                 near.capacity
             )
         ]);
     }
-    if near.part < 1.0 && near.load > 0.0 {
-        facts.push(row![
-            "load",
-            format!(
-                "{:.0} queries a second; taking {:.0}% of lookups",
-                near.load,
-                100.0 * near.part
-            )
-        ]);
+    let mut load = format!("{:.0} queries a second", near.load);
+    if near.part < 1.0 {
+        load += &format!("; taking {:.0}% of lookups", 100.0 * near.part);
     }
+    facts.push(row!["load", load]);
     let mut parts = vec![table(&facts)];
 
     let differences = status.disagreements.iter().map(|found| {

@@ -199,8 +199,8 @@ fn the_scenario_serves_every_asker_within_bound_and_capacity() {
     let report = nearby(NearbySetup { nodes: 100, bound: ms(50), capacity: 6, seed: 1 }, &|_| ());
     assert!(report.within_bound == 1.0 && report.most_dependants <= 6, "{report:#?}");
     assert_eq!(report.copies_updated, report.copies["smart"]);
-    assert!(
-        report.copies["greedy"] <= report.copies["smart"]
-            && report.copies["smart"] < report.copies["naive"]
-    );
+    let [smart, naive, greedy] =
+        ["smart", "naive_next_hop", "greedy"].map(|way| report.copies[way]);
+    assert!((greedy..=naive * 6 / 10).contains(&smart), "{report:#?}");
+    assert!(report.methods[0].within_4x >= 0.85, "{report:#?}");
 }
