@@ -1,6 +1,7 @@
 //! Popularity aggregation: holders count queries, and the counts merge on their way to the home.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::message::{Claim, Count};
 use super::{Message, Node, Timer};
@@ -11,6 +12,9 @@ use crate::store::Slot;
 
 /// Objects whose hits are collected in a second, from each of the store's two lanes.
 const COLLECT_PER_SECOND: usize = 2_048;
+/// They are taken this many at a time, with a pause in which misses get their turn.
+const COLLECT_AT_ONCE: usize = 256;
+const COLLECT_PAUSE: Duration = Duration::from_millis(1);
 /// Objects whose counts may wait to be passed on, or to be judged.
 const MAX_PENDING: usize = 1 << 17;
 /// Keeps a message of counts or claims under 128 KiB.
@@ -60,11 +64,20 @@ impl Demand {
 }
 
 impl Node {
-    /// Sends the hits on this node's copies toward their homes, each with the copy's stamp.
-    pub(super) fn report_hits(&mut self) {
+    /// Once a round.
+    pub(super) fn begin_report(&mut self) {
+        self.age_trends();
+        self.report_hits(self.store.uncollected().min(self.settings.per_round(COLLECT_PER_SECOND)));
+    }
+
+    /// Sends the hits on so many of this node's copies toward their homes, each with the copy's stamp.
+    pub(super) fn report_hits(&mut self, objects: usize) {
+        if objects > COLLECT_AT_ONCE {
+            self.timers.set(self.now + COLLECT_PAUSE, Timer::Report(objects - COLLECT_AT_ONCE));
+        }
         let mut counts = BTreeMap::<Peer, Vec<Count>>::new();
-        let mut hits = self.store.collect_hits(self.settings.per_round(COLLECT_PER_SECOND));
-        self.note_trends(&mut hits);
+        let mut hits = self.store.collect_hits(objects.min(COLLECT_AT_ONCE));
+        self.note_busiest(&mut hits);
         for (slot, queries) in hits {
             self.note_use(slot);
             let Some(object) = self.store.get(slot) else { continue };

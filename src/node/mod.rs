@@ -83,6 +83,8 @@ enum Timer {
     Trace(Ticket),
     Refresh(Slot),
     Dispatch,
+    /// With the objects whose hits are still to be collected in this round.
+    Report(usize),
     Relay,
     Handoff,
     Round,
@@ -274,6 +276,7 @@ impl Node {
                 Timer::Trace(ticket) => self.on_trace_timer(ticket),
                 Timer::Refresh(slot) => self.refresh(slot),
                 Timer::Dispatch => self.dispatch(),
+                Timer::Report(objects) => self.report_hits(objects),
                 Timer::Relay => self.relay_counts(),
                 Timer::Handoff => self.continue_handoff(),
                 Timer::Round => self.run_stage(),

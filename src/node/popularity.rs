@@ -7,9 +7,9 @@ use crate::dns::Key;
 use crate::store::Slot;
 
 const HISTORY_ROUNDS: usize = 900;
-/// Names followed. Each round's busiest compete with those of earlier rounds for the places.
+/// Names followed. The busiest of each collection compete with earlier ones for the places.
 const FOLLOWED: usize = 32;
-const PER_ROUND: usize = 12;
+const CONTENDERS: usize = 12;
 /// The weight of one round in a name's rate.
 const SMOOTHING: f32 = 0.05;
 
@@ -35,23 +35,27 @@ pub struct Popularity {
 }
 
 impl Node {
-    /// `hits` are those collected in this round. They are reordered.
-    pub(super) fn note_trends(&mut self, hits: &mut [(Slot, u32)]) {
+    /// Once a round.
+    pub(super) fn age_trends(&mut self) {
         let Trends { hops, busiest } = &mut self.trends;
         if hops.len() == HISTORY_ROUNDS {
             hops.pop_front();
         }
         hops.push_back(self.planner.mean_hops() as f32);
+        busiest.iter_mut().for_each(|(_, rate)| *rate *= 1.0 - SMOOTHING);
+    }
 
-        if hits.len() > PER_ROUND {
-            hits.select_nth_unstable_by_key(PER_ROUND, |(slot, count)| {
+    /// `hits` have just been collected. They are reordered.
+    pub(super) fn note_busiest(&mut self, hits: &mut [(Slot, u32)]) {
+        let busiest = &mut self.trends.busiest;
+        if hits.len() > CONTENDERS {
+            hits.select_nth_unstable_by_key(CONTENDERS, |(slot, count)| {
                 (std::cmp::Reverse(*count), *slot)
             });
         }
-        busiest.iter_mut().for_each(|(_, rate)| *rate *= 1.0 - SMOOTHING);
         for (object, count) in hits
             .iter()
-            .take(PER_ROUND)
+            .take(CONTENDERS)
             .filter_map(|(slot, count)| Some((self.store.get(*slot)?, *count as f32)))
         {
             match busiest.iter_mut().find(|(key, _)| key.bytes() == object.answer().key_bytes()) {

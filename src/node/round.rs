@@ -113,7 +113,7 @@ impl Node {
                 let elapsed = self.now - std::mem::replace(&mut self.round.decayed, self.now);
                 self.demand.decay.advance(elapsed, self.planner.window());
                 self.round.lookups = self.demand.take_lookups(self.store.reader_hits());
-                self.report_hits();
+                self.begin_report();
                 self.audit();
                 self.tend_own();
                 self.tend_profiles();

@@ -24,7 +24,7 @@ const COUNT: u32 = LENT - 1;
 const BUSY_HITS: u32 = 16;
 const MAX_LANE: usize = 1 << 18;
 /// A shard is locked while it grows, so many small ones keep that pause short.
-const SHARDS: usize = 256;
+const SHARDS: usize = 1_024;
 
 #[derive(Clone, Copy)]
 pub(super) enum Lane {
@@ -153,6 +153,10 @@ impl Cache {
             lane.push_back(slot);
         }
         room
+    }
+
+    pub fn longest_lane(&self) -> usize {
+        self.lanes.iter().map(|lane| lane.lock().len()).max().unwrap_or(0)
     }
 
     pub fn take_asked(&self, limit: usize) -> Vec<(Slot, Lane)> {

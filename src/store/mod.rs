@@ -166,6 +166,11 @@ impl Store {
         }
     }
 
+    /// The limit at which [`Self::collect_hits`] would leave none.
+    pub fn uncollected(&self) -> usize {
+        self.cache.longest_lane()
+    }
+
     /// Collects the hits on up to `limit` busy objects and as many others. The rest keep counting
     /// until their turn, so a round's work is bounded and no hit is lost.
     pub fn collect_hits(&mut self, limit: usize) -> Vec<(Slot, u32)> {

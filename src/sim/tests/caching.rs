@@ -43,6 +43,17 @@ fn the_whole_seconds_of_a_slow_fetch_come_off_its_ttl_but_for_the_last() {
 }
 
 #[test]
+fn the_hits_on_many_names_are_all_counted_in_one_round() {
+    let (names, mut world) = (1_500, ring(1, 1, 1_500, 3));
+    for _ in 0..4 {
+        (0..names).for_each(|name| world.ask(0, name));
+        world.run_for(ms(100));
+    }
+    world.run_for(ms(2_500));
+    assert_eq!(world.authority.fetches, 2 * names as u64, "each was refreshed ahead of expiry");
+}
+
+#[test]
 fn a_copy_gains_no_life_by_waiting_for_a_frozen_node() {
     let mut world = ring(1, 3, 1, 60);
     let [home, backup, _] = world.closest(0)[..] else { unreachable!() };
