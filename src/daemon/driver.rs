@@ -312,6 +312,10 @@ impl Driver {
                         client.answer(&outcome, &self.shared, &mut self.outbox);
                     }
                 }
+                // A fetch that the node has given up keeps its socket until this loop gets to it.
+                (Action::Fetch(key), _) if self.fetches.len() >= self.config.node.max_fetches => {
+                    self.node.fetched(clock::now(), &key, Err(Failure::Overload))
+                }
                 (Action::Fetch(key), _) => {
                     let legacy = Arc::clone(&self.legacy);
                     self.fetches.push(Box::pin(async move {

@@ -183,7 +183,7 @@ impl Node {
             Ok(mut fetched) => {
                 // On a busy node, the response may have lain in its socket for all that time.
                 let waited = (now - fetch.asked).as_secs() as u32;
-                fetched.ttl = fetched.ttl.saturating_sub(waited).max(fetched.ttl.min(1));
+                fetched.ttl = fetched.ttl.saturating_sub(waited);
                 self.fetches.note_success(key);
                 let replica = self.publish_fetched(fetched);
                 self.finish_fetch(key, &replica, None);

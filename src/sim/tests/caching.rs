@@ -33,8 +33,8 @@ fn a_ttl_counts_down_from_the_fetch_on_every_node() {
 }
 
 #[test]
-fn the_whole_seconds_of_a_slow_fetch_come_off_its_ttl_but_for_the_last() {
-    for (delay, given, served) in [(900, 60, 60), (2_500, 60, 58), (2_500, 2, 1), (2_500, 0, 0)] {
+fn the_whole_seconds_of_a_slow_fetch_come_off_its_ttl() {
+    for (delay, given, served) in [(900, 60, 60), (2_500, 60, 58), (2_500, 2, 0), (2_500, 0, 0)] {
         let mut world = ring(1, 1, 1, given);
         world.authority.delay = ms(delay);
         let outcome = world.resolve(0, 0).outcome;
