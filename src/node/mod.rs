@@ -16,6 +16,8 @@ mod lookup;
 mod message;
 mod near;
 mod own;
+#[cfg(test)]
+mod pinned;
 mod popularity;
 mod profile;
 mod publish;

@@ -32,6 +32,8 @@ pub use self::content::Content;
 pub use self::digest::{Comparison, Span};
 pub use self::edit::{Edit, Rejection, Writer};
 pub use self::import::Imported;
+#[cfg(test)]
+pub use self::item::{Basis, Change, Edition, Purge, Steps};
 pub use self::item::{Item, ItemId, Rank};
 pub use self::ledger::{Ledger, Merged, Writes};
 pub use self::purges::Purges;

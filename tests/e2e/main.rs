@@ -8,6 +8,7 @@ mod limits;
 mod observing;
 mod operating;
 mod own;
+mod pinned;
 mod placement;
 mod resolver;
 mod ring;

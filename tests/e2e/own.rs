@@ -245,38 +245,6 @@ fn a_purge_clears_every_type_and_every_chain_through_the_name_on_every_node() {
 }
 
 #[test]
-fn a_data_directory_of_format_1_opens_whole() {
-    let node = Node::new(free_addr());
-    std::fs::create_dir(node.path("data")).unwrap();
-    node.write("data/format", "1\n");
-    let database = redb::Database::create(node.path("data/records.redb")).unwrap();
-    let transaction = database.begin_write().unwrap();
-    for line in include_str!("format-1.txt").lines().filter(|line| !line.starts_with('#')) {
-        let [table, key, value] = line.split(' ').collect::<Vec<_>>()[..] else { panic!("{line}") };
-        let (key, value) = (hex::decode(key).unwrap(), hex::decode(value).unwrap());
-        if table == "items" {
-            let mut items =
-                transaction.open_table(redb::TableDefinition::<u64, &[u8]>::new(table)).unwrap();
-            items.insert(u64::from_be_bytes(key.try_into().unwrap()), &value[..]).unwrap();
-        } else {
-            let mut chunks = transaction
-                .open_table(redb::TableDefinition::<[u8; 16], &[u8]>::new(table))
-                .unwrap();
-            chunks.insert(<[u8; 16]>::try_from(key).unwrap(), &value[..]).unwrap();
-        }
-    }
-    transaction.commit().unwrap();
-    drop(database);
-
-    let node = node.started();
-    assert_eq!(
-        [node.addresses("ns.corp.test."), node.addresses(WEB), node.addresses("a.lan.")],
-        [["192.0.2.53"], ["192.0.2.2"], ["192.0.2.3"]]
-    );
-    assert_eq!(serial(&node), 2);
-}
-
-#[test]
 fn a_newcomer_says_that_its_file_is_not_used() {
     let (nodes, upstream) = ring_with_zone(1, "web A 192.0.2.1", |node| node);
     let joining = Node::new(upstream.addr).in_ring(SECRET, &[nodes[0].cluster]);

@@ -15,6 +15,8 @@ use std::time::Duration;
 
 use self::load::Loads;
 pub use self::message::NearMessage;
+#[cfg(test)]
+pub use self::message::{Place, Role, Terms};
 use self::search::Searches;
 use self::tree::Tree;
 use self::uplink::{Source, Uplink};

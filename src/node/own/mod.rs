@@ -23,6 +23,11 @@ use self::purge::Sweep;
 pub use self::receipt::EditResult;
 use self::sync::Session;
 use self::wave::Wave;
+#[cfg(test)]
+pub use self::{
+    message::{Command, Front},
+    receipt::{Reach, Receipt, Trouble},
+};
 use super::message::Ticket;
 use super::transit::Shift;
 use super::{ClientId, Node, Timer};

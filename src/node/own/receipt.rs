@@ -88,11 +88,11 @@ pub struct Reach {
 }
 
 impl Reach {
-    pub(super) fn served(node: Id, stored: bool) -> Self {
+    pub fn served(node: Id, stored: bool) -> Self {
         Self { nodes: 1, closest: vec![(node, stored)], troubles: Vec::new() }
     }
 
-    pub(super) fn note(&mut self, trouble: Trouble, peer: Peer) {
+    pub fn note(&mut self, trouble: Trouble, peer: Peer) {
         self.troubles.push((trouble, peer));
         self.troubles.sort();
         self.troubles.dedup();

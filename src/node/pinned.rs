@@ -1,0 +1,348 @@
+//! The bytes that released nodes send, which this release must still read and write.
+//!
+//! Messages are encoded by position, so swapping two fields of one type breaks an upgrade and no
+//! other test. Here every field has a value of its own, and the bytes are compared with those in
+//! `tests/pinned/`. Never change a line of those files. A new kind of message gets a new line.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::explain::Holding;
+use super::message::{Claim, Count, Errand, Lease, Lookup, Ticket};
+use super::near::{Place, Role, Terms};
+use super::own::{Command, Front, OwnMessage, Reach, Receipt, Trouble};
+use super::survey::Site;
+use super::*;
+use crate::dns::{Answer, Content, Ede, Name, Rcode, Record, Scopes, Type};
+use crate::replication::watermarks::{Load, Watermarks};
+use crate::replication::{Decay, HeatIndex, Summary};
+use crate::ring::{Id, RingMessage};
+use crate::transport::Secret;
+use crate::zones::{
+    self, Basis, ChunkId, Comparison, Edit, Edition, Item, Purge, Rank, Rejection, Span, Steps,
+};
+
+const PINNED: &str = include_str!("../../tests/pinned/peer-messages-1.txt");
+
+/// Each sample's label and bytes.
+#[derive(Default)]
+struct Samples(Vec<(String, Vec<u8>)>);
+
+impl Samples {
+    fn value<T: Serialize + DeserializeOwned + Debug>(&mut self, label: &str, value: T) {
+        let bytes = postcard::to_stdvec(&value).unwrap();
+        let (read, rest) = postcard::take_from_bytes::<T>(&bytes).unwrap();
+        assert_eq!((format!("{read:?}"), rest), (format!("{value:?}"), &[][..]), "{label}");
+        self.0.push((label.into(), bytes));
+    }
+
+    /// `values` must hold one value of each variant, in order.
+    fn variants<T: Serialize + DeserializeOwned + Debug>(&mut self, label: &str, values: Vec<T>) {
+        let one_more = postcard::from_bytes::<T>(&[values.len() as u8]);
+        assert_eq!(one_more.err(), Some(postcard::Error::SerdeDeCustom), "{label} lacks a sample");
+        for (number, value) in values.into_iter().enumerate() {
+            assert_eq!(usize::from(postcard::to_stdvec(&value).unwrap()[0]), number, "{value:?}");
+            self.value(&format!("{label}.{number}"), value);
+        }
+    }
+}
+
+fn name(text: &str) -> Name {
+    text.parse().unwrap()
+}
+
+fn peer(number: u8) -> Peer {
+    let addr = match number % 2 {
+        0 => format!("[2001:db8::{number}]:5301"),
+        _ => format!("192.0.2.{number}:5301"),
+    };
+    let id = Id(u128::from(number) << 120 | 0x0102);
+    Peer { id, addr: addr.parse().unwrap(), run: 1_000 + u32::from(number) }
+}
+
+fn ticket() -> Ticket {
+    Ticket::first(peer(1)).next()
+}
+
+fn time(micros: u64) -> Time {
+    Time::from_micros(micros)
+}
+
+fn key() -> Key {
+    Key::new(&name("www.example"), Type::A, true)
+}
+
+fn stamp() -> Stamp {
+    Stamp { version: Version(11), revision: Version(12) }
+}
+
+fn lease() -> Lease {
+    Lease {
+        stamp: stamp(),
+        purged: Version(13),
+        level: Level::new(2),
+        expires: time(14),
+        lifetime: 15,
+        score: 1.5,
+    }
+}
+
+/// With both bodies, a compressed name and an extended error.
+fn replica() -> Replica {
+    let target = name("cdn.example");
+    let answers = vec![
+        Record::new(key().name(), Type::CNAME, 0, target.wire()),
+        Record::new(target.clone(), Type::A, 0, [192, 0, 2, 1]),
+        Record::new(target, Type::RRSIG, 0, [0, 1, 9]),
+    ];
+    let content =
+        Content { authentic: true, ede: Some(Ede(17)), ..Content::new(Rcode::NOERROR, answers) };
+    Replica { answer: Answer::new(&key(), &content).unwrap(), lease: lease() }
+}
+
+fn steps() -> Vec<Step> {
+    let holding = Holding {
+        rcode: Rcode::NXDOMAIN,
+        version: Version(21),
+        level: Level::HOME,
+        ttl: Some(22),
+        age: 23,
+        rate: 2.5,
+    };
+    vec![Step { peer: peer(1), holding: None }, Step { peer: peer(2), holding: Some(holding) }]
+}
+
+fn summary() -> Summary {
+    let (mut index, decay) = (HeatIndex::default(), Decay::default());
+    [0.3, 1.0, 1.0].into_iter().for_each(|score| index.insert(decay.heat(score)));
+    Summary {
+        nodes: 31,
+        objects: 32,
+        scores: index.histogram(&decay),
+        lookups: 33,
+        hops: 34,
+        trim: 3.5,
+        exposure: 4.5,
+        capacity: 35,
+    }
+}
+
+fn messages() -> Vec<Message> {
+    let (ticket, contacts) = (ticket(), vec![(peer(3), Duration::new(1, 2))]);
+    let site = Site { name: "site".into(), queries_per_second: 5.5, contacts };
+    vec![
+        Message::Ring(RingMessage::Leave),
+        Message::Lookup(Lookup { ticket, key: key(), hops: 3, errand: Errand::Peek }),
+        Message::Reply { ticket, reply: Reply::Taken },
+        Message::Parcel { ticket, spread: Some(4), updates: [Update::Copy(replica())].into() },
+        Message::Receipt { ticket },
+        Message::Counts(vec![Count { key: key(), queries: 5, stamp: Some(stamp()) }]),
+        Message::Audit {
+            holder: Some(peer(2)),
+            hops: 6,
+            claims: vec![Claim { key: key(), stamp: stamp() }],
+        },
+        Message::Want(vec![key()]),
+        Message::Poll { digits: 7 },
+        Message::Summary { digits: 8, summary: Arc::new(summary()) },
+        Message::Trace { ticket, key: key(), steps: steps() },
+        Message::Traced { ticket, steps: steps() },
+        Message::Own(OwnMessage::Digest(9)),
+        Message::Profile(Arc::new([("setting".into(), "value".into())].into())),
+        Message::Near(NearMessage::Detach(key())),
+        Message::Survey { ticket },
+        Message::Site { ticket, site: Box::new(site) },
+    ]
+}
+
+fn cache_samples(samples: &mut Samples) {
+    samples.variants("errand", vec![Errand::Route, Errand::Peek, Errand::Fetch]);
+    let replies = vec![
+        Reply::Taken,
+        Reply::Found { replica: replica(), hops: Some(2) },
+        Reply::Slow { stale: Some(replica()) },
+        Reply::Failed { failure: Failure::Loop, stale: Some(replica()) },
+    ];
+    samples.variants("reply", replies);
+    let failures = vec![
+        Failure::Silence,
+        Failure::Network,
+        Failure::Upstream(Some(Ede(15))),
+        Failure::Loop,
+        Failure::Overload,
+        Failure::Cached(Some(Ede(16))),
+        Failure::Own,
+        Failure::OtherRules,
+        Failure::Bogus(Ede(7)),
+    ];
+    samples.variants("failure", failures);
+    let updates = vec![
+        Update::Copy(replica()),
+        Update::Custody(replica()),
+        Update::Offer { replica: replica(), hops: 3 },
+        Update::Renewal { key: key(), lease: lease() },
+    ];
+    samples.variants("update", updates);
+}
+
+fn ring_samples(samples: &mut Samples) {
+    let messages = vec![
+        RingMessage::Join { joiner: Some(peer(1)), rows: true, hops: 2 },
+        RingMessage::Peers(vec![peer(1), peer(2)]),
+        RingMessage::Ping { sent: time(3), edition: Some(4) },
+        RingMessage::Pong { sent: time(5), leaves: Some((6, vec![peer(3)])) },
+        RingMessage::RowRequest { row: 7 },
+        RingMessage::Leave,
+    ];
+    samples.variants("ring", messages);
+}
+
+fn near_samples(samples: &mut Samples) {
+    let place = Place { ancestors: vec![peer(1).id], lag: Duration::new(3, 4), adrift: true };
+    let terms = Terms {
+        place: Some(place.clone()),
+        takes_asker: true,
+        takes_child: false,
+        load: 0.5,
+        parent: Some(peer(1)),
+        kin: vec![peer(2)],
+        relays: vec![peer(3)],
+    };
+    let load = Load { rate: 1.5, marks: Watermarks { low: 2.5, high: 3.5 } };
+    let messages = vec![
+        NearMessage::Seek { key: key(), path: vec![peer(1)] },
+        NearMessage::Route { key: key(), path: vec![peer(2)] },
+        NearMessage::Probe { key: key(), sent: time(1) },
+        NearMessage::Terms { key: key(), sent: time(2), terms: Box::new(terms) },
+        NearMessage::Host { key: key(), parent: Some(peer(3)) },
+        NearMessage::Attach { sent: time(3), ties: vec![(key(), Role::Asker)] },
+        NearMessage::Attached { sent: time(4), places: vec![(key(), Some(place))] },
+        NearMessage::Detach(key()),
+        NearMessage::Load { load, neighbours: vec![peer(4)] },
+    ];
+    samples.variants("near", messages);
+    samples.variants("role", vec![Role::Asker, Role::Child(Some(stamp()))]);
+}
+
+fn rank() -> Rank {
+    Rank { era: 1, serial: 2, retake: 3 }
+}
+
+fn items() -> Vec<Item> {
+    let origin = name("corp.test");
+    vec![
+        Item::Edition(Edition {
+            origin: origin.clone(),
+            rank: rank(),
+            loaded: Version(4),
+            root: Some(ChunkId([5; 16])),
+            records: 6,
+            serial_base: 7,
+        }),
+        Item::Change(zones::Change {
+            name: name("web.corp.test"),
+            rtype: Type::A,
+            version: Version(8),
+            void: false,
+            data: [0, 0, 0, 60, 0, 4, 192, 0, 2, 1].into(),
+            basis: Some(Basis { origin: origin.clone(), rank: rank(), replaces: 9 }),
+        }),
+        Item::Steps(Steps { origin: origin.clone(), writer: 10, count: 11 }),
+        Item::Purge(Purge { name: origin, subtree: true, version: Version(12) }),
+    ]
+}
+
+/// With each kind of prerequisite and of operation.
+fn dynamic_update() -> zones::Update {
+    let record = |rtype: u8, class: u8, ttl: u8, data: &[u8]| {
+        [&[0xc0, 12, 0, rtype, 0, class, 0, 0, 0, ttl, 0, data.len() as u8], data].concat()
+    };
+    let message = [
+        b"\0\0\x28\0\0\x01\0\x03\0\x03\0\0\x01z\0\0\x06\0\x01".to_vec(),
+        record(15, 255, 0, &[]),
+        record(16, 254, 0, &[]),
+        record(1, 1, 0, &[192, 0, 2, 1]),
+        record(1, 1, 60, &[192, 0, 2, 2]),
+        record(28, 255, 0, &[]),
+        record(1, 254, 0, &[192, 0, 2, 3]),
+    ];
+    zones::Update::read(&message.concat(), b"signature").unwrap()
+}
+
+fn own_samples(samples: &mut Samples) {
+    let (ticket, zone) = (ticket(), name("z"));
+    let edits = vec![
+        Edit::Set { name: zone.clone(), rtype: Type::A, ttl: 60, data: vec![[1, 2, 3, 4].into()] },
+        Edit::Delete { name: zone.clone(), rtype: Some(Type::MX) },
+        Edit::Update(dynamic_update()),
+        Edit::DeleteZone(zone.clone()),
+        Edit::Purge { name: zone.clone(), subtree: true },
+    ];
+    let command = Command {
+        origin: Some(peer(2)),
+        ticket,
+        expires: time(4),
+        hops: 5,
+        zone: Some((zone, rank())),
+        digest: 6,
+        edit: edits[4].clone(),
+    };
+    let troubles = vec![(Trouble::Unreachable, peer(3))];
+    let receipt = Receipt { changed: 2, nodes: 3, durable: true, troubles };
+    let mut reach = Reach::served(peer(1).id, true);
+    reach.note(Trouble::Unconfirmed, peer(2));
+    let front = Front { ticket, row: 1, about: peer(1).id, millis: 2, items: items().into() };
+    let ledger = zones::tests::ledger("");
+    let root = zones::tests::content(zones::tests::HEAD).root();
+    let messages = vec![
+        OwnMessage::Command(Box::new(command)),
+        OwnMessage::Started { ticket },
+        OwnMessage::Done { ticket, result: Some(Box::new(Ok(receipt))) },
+        OwnMessage::Wave(front),
+        OwnMessage::Echo { ticket, reach: Box::new(reach) },
+        OwnMessage::Digest(7),
+        OwnMessage::Compare { ticket, spans: vec![Span::ALL.parts()[3]] },
+        OwnMessage::Compared { ticket, comparisons: vec![ledger.describe(Span::ALL)] },
+        OwnMessage::WantItems { ticket, ids: items().iter().map(Item::id).collect() },
+        OwnMessage::Items { ticket, items: items() },
+        OwnMessage::WantChunks { ticket, ids: vec![root] },
+        OwnMessage::Chunks { ticket, chunks: Vec::from_iter(ledger.chunk(root).cloned()) },
+    ];
+    samples.variants("own", messages);
+    samples.variants("edit", edits);
+    samples.variants("item", items());
+    let parts = Comparison::Parts(Box::new(std::array::from_fn(|part| part as u64)));
+    samples.variants("comparison", vec![parts, Comparison::Items(vec![(1, 2)])]);
+    let disk = Trouble::Disk("full".into());
+    let troubles = vec![Trouble::Outranked, Trouble::Unconfirmed, disk, Trouble::Unreachable];
+    samples.variants("trouble", troubles);
+    samples.value("rejection", EditResult::Err(Rejection::new(Rcode::REFUSED, "why")));
+}
+
+/// What nodes work out for themselves, and must get the same for.
+fn derived_samples(samples: &mut Samples) {
+    samples.value("object-id", Id::of(&key()));
+    let scopes = Scopes::new([&name("example")], &[], Some(b"anchors"));
+    samples.value("scope", scopes.of(key().name_wire()).rules);
+    let secret = Secret::parse(&"0123456789abcdef".repeat(4)).unwrap();
+    samples.value("peer-key", secret[0].derive("peer key"));
+}
+
+#[test]
+fn every_kind_of_message_has_the_bytes_that_released_nodes_send() {
+    let mut samples = Samples::default();
+    samples.value("greeting", peer(1));
+    samples.value("envelope", Envelope { sent: time(300), message: Message::Poll { digits: 1 } });
+    samples.variants("message", messages());
+    for add in [cache_samples, ring_samples, near_samples, own_samples, derived_samples] {
+        add(&mut samples);
+    }
+    let ours = samples.0.iter().map(|(label, bytes)| format!("{label} {}", hex::encode(bytes)));
+    let pinned: Vec<_> = PINNED.lines().filter(|line| !line.starts_with('#')).collect();
+    assert_eq!(samples.0.len(), pinned.len());
+    ours.zip(pinned).for_each(|(ours, pinned)| assert_eq!(ours, pinned));
+}
