@@ -1,4 +1,4 @@
-# UNTESTED: this has not been applied to a cluster.
+# UNTESTED: this has not been applied to a cluster. It needs Kubernetes 1.30 or later.
 #
 #   beehive keygen ring.secret
 #   kubectl create secret generic beehive --from-file=ring.secret
@@ -15,6 +15,8 @@ spec:
   selector: {app: beehive}
   ports:
     - {name: ring, port: 5301, protocol: UDP}
+    # Each pod has its own token, so address one of them: beehive-0.beehive-ring:5380.
+    - {name: admin, port: 5380}
 ---
 apiVersion: v1
 kind: Service
@@ -25,7 +27,6 @@ spec:
   ports:
     - {name: dns, port: 53, targetPort: 5300, protocol: UDP}
     - {name: dns-tcp, port: 53, targetPort: 5300, protocol: TCP}
-    - {name: admin, port: 5380}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -51,6 +52,8 @@ spec:
       labels: {app: beehive}
     spec:
       automountServiceAccountToken: false
+      # The pause below, and then up to 4 s for handing over the cache.
+      terminationGracePeriodSeconds: 30
       # Kubernetes would otherwise define BEEHIVE_* variables of its own for the services above.
       enableServiceLinks: false
       securityContext:
@@ -68,13 +71,20 @@ spec:
             - {name: BEEHIVE_JOIN, value: "beehive-ring:5301"}
             - {name: BEEHIVE_SECRET_FILE, value: /secret/ring.secret}
             - {name: BEEHIVE_LOG_FORMAT, value: json}
+          lifecycle:
+            # Queries keep coming until every node of the cluster has taken the pod out of the service.
+            preStop:
+              sleep: {seconds: 10}
           readinessProbe:
             httpGet: {path: /readyz, port: 5380}
+            periodSeconds: 2
           livenessProbe:
             httpGet: {path: /healthz, port: 5380}
           resources:
             requests: {cpu: 100m, memory: 384Mi}
-            limits: {memory: 512Mi}
+            # The cache's 256 MB, 48 beside it, 300 for 2,048 full connections, 32 for their replies,
+            # and the rest for own records.
+            limits: {memory: 768Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

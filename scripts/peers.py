@@ -98,11 +98,12 @@ class Dnsdist(Configured):
 
 
 class Nsd(Configured):
-    """A quick upstream. Names under sN.example. have N addresses."""
+    """A quick upstream. Names under sN.example. have N addresses, and two aliases lead there from alias.example."""
 
     def __init__(self, folder: Path, cpu: int) -> None:
         super().__init__(folder, cpu)
         records = [f"*.s{size}.example. A 192.0.2.{last}" for size in range(1, 5) for last in range(size)]
+        records += ["*.alias.example. CNAME site.traffic.cdn.example.", "*.cdn.example. CNAME edge.west.s2.example."]
         (self.dir / "zone").write_text("\n".join(["$TTL 1d", ". SOA a. a. 1 1 1 1 1d", ". NS a.", *records, ""]))
         lines = ["server:", f"  ip-address: 127.0.0.1@{self.port}", f'  zonesdir: "{self.dir}"', "  rrl-ratelimit: 0"]
         lines += [f'  {key}: ""' for key in ("username", "database", "pidfile", "xfrdfile")]

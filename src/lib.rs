@@ -13,6 +13,7 @@ mod error;
 pub mod fuzz;
 mod legacy;
 mod node;
+mod notify;
 mod plan;
 mod recent;
 mod replication;

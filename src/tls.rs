@@ -8,7 +8,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use crate::config::read_text;
+use crate::config::{STRAY, read_text};
 use crate::error::{Error, Result};
 
 const MAX_FILE: u64 = 4 << 20;
@@ -57,13 +57,13 @@ impl Authorities {
         Ok(Self(Arc::new(store)))
     }
 
-    pub fn client(&self, protocol: &[u8]) -> Arc<ClientConfig> {
+    pub fn client(&self, protocols: &[&[u8]]) -> Arc<ClientConfig> {
         let mut config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .expect("ring serves the default versions")
             .with_root_certificates(Arc::clone(&self.0))
             .with_no_client_auth();
-        config.alpn_protocols = vec![protocol.into()];
+        config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
         Arc::new(config)
     }
 }
@@ -103,12 +103,13 @@ impl Identity {
 
 /// Lines may be indented, as they are when pasted from YAML.
 fn read_pem(path: &Path) -> Result<String> {
-    let text = read_text(path, MAX_FILE).map_err(|error| match error {
-        Error::Line { .. } => {
-            Error::content(path, "expected PEM text; convert DER with `openssl x509 -inform der`")
-        }
-        other => other,
-    })?;
+    let text = read_text(path, MAX_FILE)?;
+    if text.contains(STRAY) && !text.contains("-----BEGIN") {
+        return Err(Error::content(
+            path,
+            "expected PEM text; convert DER with `openssl x509 -inform der`",
+        ));
+    }
     Ok(text.lines().flat_map(|line| [line.trim(), "\n"]).collect())
 }
 

@@ -26,7 +26,7 @@ use crate::zones::{Content, Edit};
 
 pub enum Request {
     /// Whether the node takes queries and is not leaving. Any reply shows that it is alive.
-    Ready(oneshot::Sender<bool>),
+    Ready(oneshot::Sender<Option<&'static str>>),
     Status(oneshot::Sender<Status>),
     Popularity(oneshot::Sender<crate::node::Popularity>),
     Survey(oneshot::Sender<Survey>),

@@ -48,6 +48,8 @@ pub struct Status {
     /// What was wrong at the last reload, until one succeeds.
     pub reload_error: Option<String>,
     pub disagreements: Vec<Disagreement>,
+    /// Settings and own records that cancel each other.
+    pub warnings: Vec<String>,
     pub peer_bytes_by_purpose: BTreeMap<String, u64>,
     pub nearby: Nearby,
     pub totals: Totals,

@@ -154,16 +154,12 @@ pub(super) async fn set_records(
             text::MAX_TTL
         )));
     }
-    edit(
-        &api,
-        Edit::Set {
-            name,
-            rtype,
-            ttl,
-            data: text::parse_arguments(rtype, &data).map_err(bad_request)?,
-        },
-    )
-    .await
+    let data = text::parse_arguments(rtype, &data).map_err(bad_request)?;
+    text::check_owner(&name, rtype).map_err(bad_request)?;
+    let mut confirmed = edit(&api, Edit::Set { name: name.clone(), rtype, ttl, data }).await?;
+    let scopes = &api.shared.policy.load().scopes;
+    confirmed.notes.extend(api.shared.catalog.read().hidden_by_rule(&name, rtype, scopes));
+    Ok(confirmed)
 }
 
 pub(super) async fn delete_records(

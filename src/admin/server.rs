@@ -20,8 +20,8 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::{Explain, ReloadReply, Request, Status, Survey, metrics, model, own, page};
-use crate::dns::{Key, Name, Type, special_use};
-use crate::server::Shared;
+use crate::dns::{Key, Name, Type};
+use crate::server::{Shared, Stage, Stages};
 use crate::zones::text;
 
 const MAX_CONNECTIONS: usize = 128;
@@ -204,8 +204,10 @@ async fn health(State(api): State<Api>) -> Result<&'static str, Refusal> {
 }
 
 async fn readiness(State(api): State<Api>) -> Result<&'static str, Refusal> {
-    let leaving = || Refusal(StatusCode::SERVICE_UNAVAILABLE, "the node is shutting down".into());
-    api.ask(Request::Ready).await?.then_some("ready\n").ok_or_else(leaving)
+    match api.ask(Request::Ready).await? {
+        None => Ok("ready\n"),
+        Some(cause) => Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, cause.into())),
+    }
 }
 
 async fn status(State(api): State<Api>) -> Result<Json<Status>, Refusal> {
@@ -247,19 +249,17 @@ async fn explain(
     let name = parse_name(&name)?;
     let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
     let mut key = Key::new(&name, rtype, false).to_buf();
-    let scopes = &api.shared.policy.load_full().scopes;
-    key.set_scope(scopes.of(name.wire()));
-    let special = special_use(&key, scopes).is_some() || !rtype.is_data();
+    let special = {
+        let (catalog, policy) = (api.shared.catalog.read(), api.shared.policy.load());
+        match (Stages { catalog: &catalog, scopes: &policy.scopes }).choose(&mut key, true, false) {
+            Stage::Own(_) => {
+                return Ok(Json(Explain::own(&key.to_key(), catalog.origin_of(&name))));
+            }
+            Stage::BuiltIn(_) => true,
+            Stage::Cache => !rtype.is_data(),
+        }
+    };
     let key = key.to_key();
-    if api
-        .shared
-        .catalog
-        .read()
-        .lookup(name.wire(), rtype, false)
-        .is_some_and(|own| own.sections.authoritative)
-    {
-        return Ok(Json(Explain::own(&key, api.shared.catalog.read().origin_of(&name))));
-    }
     let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
     Ok(Json(Explain::new(&key, special, explanation)))
 }

@@ -72,7 +72,7 @@ pub(super) enum Zone {
         /// A zone file
         #[arg(value_hint = clap::ValueHint::FilePath)]
         file: PathBuf,
-        /// The zone's name, if neither the file nor its name says
+        /// The zone's name, if neither the file nor its name says; the file must agree
         #[arg(long, value_name = "NAME")]
         origin: Option<Name>,
         /// Replace other content that has the same serial

@@ -67,6 +67,9 @@ pub(super) fn check(options: &Options) -> Result<()> {
                         content.origin, content.serial, content.records
                     )
                 ]);
+                for conflict in content.conflicts(&config.rules.scopes()) {
+                    _ = writeln!(stderr(), "warning: {conflict}");
+                }
             }
             Err(error) => faults.push(error),
         }

@@ -95,6 +95,7 @@ fn describe(status: Status) -> String {
         )
     });
     let warnings: Vec<_> = differences
+        .chain(status.warnings.iter().map(|warning| format!("warning: {warning}")))
         .chain(
             status
                 .reload_error

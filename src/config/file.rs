@@ -7,6 +7,7 @@ use std::path::Path;
 use clap::{Arg, ArgAction, Args, Command, ValueHint};
 use toml::{Spanned, Value};
 
+use super::text::{NOT_TEXT, STRAY};
 use super::{Options, read_text};
 use crate::error::{Error, Result};
 
@@ -19,7 +20,11 @@ pub fn apply_file(mut command: Command, path: &Path) -> Result<Command> {
         Error::line(path, 1 + text[..text.floor_char_boundary(offset)].matches('\n').count(), cause)
     };
     let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
-        at(error.span().map_or(0, |span| span.start), error.message().trim().replace('\n', "; "))
+        let span = error.span().unwrap_or(0..0);
+        if text.get(span.start..).is_some_and(|rest| rest.starts_with(STRAY)) {
+            return at(span.start, NOT_TEXT.into());
+        }
+        at(span.start, error.message().trim().replace('\n', "; "))
     })?;
     let mut entries: Vec<_> = table.into_iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);
@@ -80,6 +85,7 @@ fn values_for(
     };
     let spell = |item: Value| {
         let text = match item {
+            Value::String(text) if text.contains(STRAY) => return Err(NOT_TEXT.into()),
             Value::String(text)
                 if arg.get_value_hint() == ValueHint::AnyPath && !matches!(&*text, "" | "-") =>
             {

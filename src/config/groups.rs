@@ -1,11 +1,13 @@
 //! Flags that make sense only together, checked against each other.
 
+use std::net::SocketAddr;
 use std::path::Path;
 
 use super::{Cluster, Options};
 use crate::dnssec::Anchors;
 use crate::error::{Error, Result};
 use crate::legacy::{Rules, UpstreamAddr, system_upstreams};
+use crate::notify::Target;
 use crate::replication::watermarks::Watermarks;
 use crate::server::ConnectionLimits;
 use crate::tls::{Authorities, Identity};
@@ -13,6 +15,7 @@ use crate::transport::Secret;
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 const MAX_UPSTREAMS: usize = 16;
+const MAX_NOTIFY: usize = 16;
 
 impl Cluster {
     pub(super) fn load(options: &Options) -> Result<Option<Self>> {
@@ -42,10 +45,31 @@ impl Cluster {
     }
 }
 
+pub(super) fn resolv_conf(options: &Options) -> Option<&Path> {
+    let path = options.resolv_conf.as_deref().unwrap_or(Path::new(RESOLV_CONF));
+    options.upstream.is_empty().then_some(path)
+}
+
+/// Without a key no secondary can transfer a zone, so there is nobody to tell.
+pub(super) fn notify(options: &Options) -> Result<Vec<Target>> {
+    match &distinct(&options.notify)[..] {
+        [Target::Nobody] => Ok(Vec::new()),
+        targets if targets.contains(&Target::Nobody) => {
+            Err(Error::Usage("--notify none cannot stand beside other targets".into()))
+        }
+        targets if targets.len() > MAX_NOTIFY => {
+            Err(Error::Usage(format!("--notify takes at most {MAX_NOTIFY} targets")))
+        }
+        _ if options.tsig_key_file.is_empty() => Ok(Vec::new()),
+        [] => Ok(vec![Target::NameServers]),
+        targets => Ok(targets.into()),
+    }
+}
+
 pub(super) fn rules(options: &Options) -> Result<Rules> {
-    let upstreams = match &options.upstream[..] {
-        [] => system_upstreams(Path::new(RESOLV_CONF))?,
-        named => distinct(named),
+    let upstreams = match resolv_conf(options) {
+        Some(path) => system_upstreams(path)?,
+        None => distinct(&options.upstream),
     };
     let mut rules = Rules { upstreams, unshared: distinct(&options.unshared), ..Rules::default() };
     rules.unshared.sort();
@@ -112,6 +136,23 @@ pub(super) fn warnings(
         warnings.push(
             "clear upstreams stand beside encrypted ones, so queries may leave in the clear".into(),
         );
+    }
+    if options.resolv_conf.is_some() && !options.upstream.is_empty() {
+        warnings.push("--resolv-conf does nothing beside --upstream".into());
+    }
+    if options.tsig_key_file.is_empty() && options.notify.iter().any(|to| *to != Target::Nobody) {
+        warnings.push("--notify does nothing without --tsig-key-file, which transfers need".into());
+    }
+    for upstream in rules.pools().flatten() {
+        if let Some(SocketAddr::V6(addr)) = upstream.socket_addr()
+            && addr.ip().is_unicast_link_local()
+            && addr.scope_id() == 0
+        {
+            let ip = addr.ip();
+            warnings.push(format!(
+                "{upstream} cannot be reached without its interface, as in {ip}%eth0"
+            ));
+        }
     }
     if total < options.max_connections as usize {
         warnings.push(format!(

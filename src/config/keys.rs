@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use data_encoding::BASE64;
 
 use super::read_text;
+use super::text::{NOT_TEXT, STRAY};
 use crate::dns::{Name, TsigKey};
 use crate::error::{Error, Result};
 
@@ -55,6 +56,9 @@ fn tokens(mut text: &str) -> Result<Vec<(usize, &str)>, Fault> {
             ),
         };
         let (token, rest) = text.split_at(len);
+        if kept && token.contains(STRAY) {
+            return Err((line, NOT_TEXT.into()));
+        }
         tokens.extend(kept.then_some((line, token.trim_matches('"'))));
         (text, line) = (rest, line + token.matches('\n').count());
     }

@@ -20,16 +20,17 @@ use self::groups::distinct;
 #[cfg(any(test, fuzzing))]
 pub use self::keys::parse as parse_keys;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
-pub use self::text::{read_text, read_unicode};
+pub use self::text::{STRAY, read_text, read_unicode};
 pub use self::values::{
-    Endpoint, format_list, format_size, parse_addr, parse_amount, parse_bound, parse_socket,
-    parse_within,
+    Endpoint, PRIVATE, format_list, format_size, is_private, parse_addr, parse_amount, parse_bound,
+    parse_socket, parse_within,
 };
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
 use crate::dns::{Cookies, Transport, TsigKey};
 use crate::error::{Error, Result};
 use crate::legacy::Rules;
 use crate::node::{Profile, Settings};
+use crate::notify;
 use crate::ring::Id;
 use crate::server::{AccessList, ConnectionLimits, Policy, QueryLog, RateLimit};
 use crate::tls::Identity;
@@ -50,6 +51,10 @@ pub struct Config {
     pub warnings: Vec<String>,
     pub name: Option<String>,
     pub rules: Rules,
+    /// The file that the upstreams come from, unless they are named.
+    pub resolv_conf: Option<PathBuf>,
+    /// Empty if no NOTIFY is sent.
+    pub notify: Vec<notify::Target>,
     pub access: AccessList,
     pub keys: Vec<TsigKey>,
     pub query_log: Option<PathBuf>,
@@ -70,6 +75,14 @@ pub struct Cluster {
     pub secrets: Vec<Secret>,
 }
 
+impl Cluster {
+    /// Whether `--join` names more than this node itself.
+    pub fn has_other_seeds(&self) -> bool {
+        let own = [Some(self.listen), self.advertise].map(|addr| addr.map(Endpoint::Addr));
+        self.seeds.iter().any(|seed| !own.iter().flatten().any(|own| own == seed))
+    }
+}
+
 impl Config {
     pub fn load(options: &Options) -> Result<Self> {
         let rules = groups::rules(options)?;
@@ -86,6 +99,8 @@ impl Config {
             warnings: groups::warnings(options, &rules, connections, max_fetches),
             name: options.name.clone(),
             rules,
+            resolv_conf: groups::resolv_conf(options).map(Path::to_owned),
+            notify: groups::notify(options)?,
             access: AccessList::new(&options.allow),
             keys: keys::read_keys(&distinct(&options.tsig_key_file))?,
             query_log: options.query_log.clone(),

@@ -15,6 +15,7 @@ use super::values::{
 use crate::dns::Name;
 use crate::legacy::{Forward, UpstreamAddr, parse_suffix};
 use crate::node::Settings;
+use crate::notify;
 use crate::server::Network;
 
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:5380";
@@ -39,6 +40,10 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     pub upstream: Vec<UpstreamAddr>,
 
+    /// Without --upstream, take the upstreams from this file, and follow its changes [default: /etc/resolv.conf]
+    #[arg(long, value_name = "FILE")]
+    pub resolv_conf: Option<PathBuf>,
+
     /// Send the names under SUFFIX to this server instead (repeats)
     #[arg(long, value_name = "SUFFIX=ADDR", value_delimiter = ',')]
     pub forward: Vec<Forward>,
@@ -54,6 +59,10 @@ pub struct Options {
     /// Keys from tsig-keygen, which authorise updates and transfers (repeats)
     #[arg(long, value_name = "FILE", value_delimiter = ',')]
     pub tsig_key_file: Vec<PathBuf>,
+
+    /// Whom to tell when a zone changes: IP[:PORT], `name-servers` or `none` (repeats) [default: name-servers]
+    #[arg(long, value_name = "TARGET", value_delimiter = ',')]
+    pub notify: Vec<notify::Target>,
 
     /// Who may query: an address, a prefix, or `private` for loopback and private ranges (repeats)
     #[arg(long, value_name = "NET", default_value = "private", value_delimiter = ',')]

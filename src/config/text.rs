@@ -7,14 +7,20 @@ use std::path::Path;
 use super::format_size;
 use crate::error::{Error, Result};
 
-const NOT_UNICODE: &str = "this is neither UTF-8 nor UTF-16; save the file as UTF-8";
+/// What [`read_text`] puts in place of a stray byte. It may be in a mere comment, so it is for the
+/// reader of each format to refuse it elsewhere.
+pub const STRAY: char = char::REPLACEMENT_CHARACTER;
+pub const NOT_TEXT: &str =
+    "there is a byte here that is not text in UTF-8 or UTF-16; save the file as UTF-8";
+/// Stands for a broken UTF-16 unit, since no UTF-8 text has it.
+const NOT_UTF8: u8 = 0xff;
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and turns all line ends into `\n`.
 pub fn read_text(path: &Path, max_bytes: u64) -> Result<String> {
-    checked(read_unicode(path, max_bytes)?).map_err(|line| Error::line(path, line, NOT_UNICODE))
+    read_unicode(path, max_bytes).map(|bytes| mark_strays(&bytes))
 }
 
-/// The same, but leaves bytes that are not UTF-8 as they are: they may be in a mere comment.
+/// The same, but leaves stray bytes as they are.
 pub fn read_unicode(path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
     let too_large = || {
         Error::content(path, format!("it is larger than the limit of {}", format_size(max_bytes)))
@@ -29,27 +35,21 @@ pub fn read_unicode(path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
     {
         return Err(too_large());
     }
-    decode(bytes).map_err(|line| Error::line(path, line, NOT_UNICODE))
+    Ok(decode(bytes))
 }
 
-/// An error, here and below, is the number of the first line that cannot be decoded.
-fn checked(bytes: Vec<u8>) -> Result<String, usize> {
-    String::from_utf8(bytes).map_err(|error| {
-        1 + error.as_bytes()[..error.utf8_error().valid_up_to()]
-            .split(|byte| *byte == b'\n')
-            .skip(1)
-            .count()
-    })
+fn mark_strays(bytes: &[u8]) -> String {
+    // DOS editors end a file with Ctrl-Z.
+    let text = String::from_utf8_lossy(bytes.strip_suffix(b"\x1a").unwrap_or(bytes));
+    let is_stray = |c: char| c.is_ascii_control() && !matches!(c, '\n' | '\t');
+    text.chars().map(|c| if is_stray(c) { STRAY } else { c }).collect()
 }
 
-fn decode(bytes: Vec<u8>) -> Result<Vec<u8>, usize> {
+fn decode(bytes: Vec<u8>) -> Vec<u8> {
+    // Without a byte-order mark, it takes more than one zero, which might be a stray byte.
     let mut text = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => {
-            decode_utf16(&bytes, u16::from_le_bytes)?.into_bytes()
-        }
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => {
-            decode_utf16(&bytes, u16::from_be_bytes)?.into_bytes()
-        }
+        [0xff, 0xfe, ..] | [1..=255, 0, _, 0, ..] => decode_utf16(&bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, 0, ..] => decode_utf16(&bytes, u16::from_be_bytes),
         _ => bytes,
     };
     if text.starts_with("\u{feff}".as_bytes()) {
@@ -63,17 +63,20 @@ fn decode(bytes: Vec<u8>) -> Result<Vec<u8>, usize> {
             !second_half
         });
     }
-    Ok(text)
+    text
 }
 
-fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Vec<u8> {
     let (pairs, odd) = bytes.as_chunks();
-    let mut text = String::with_capacity(pairs.len());
-    let line = |text: &str| 1 + text.matches('\n').count();
+    let mut text = Vec::with_capacity(pairs.len());
     for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        text.push(decoded.map_err(|_| line(&text))?);
+        match decoded {
+            Ok(c) => text.extend(c.encode_utf8(&mut [0; 4]).bytes()),
+            Err(_) => text.push(NOT_UTF8),
+        }
     }
-    if odd.is_empty() { Ok(text) } else { Err(line(&text)) }
+    text.extend(odd.iter().map(|_| NOT_UTF8));
+    text
 }
 
 #[cfg(test)]
@@ -92,12 +95,13 @@ mod tests {
             utf16(&windows[3..], u16::to_le_bytes),
             "a = \"é\"\rb\r".as_bytes().to_vec(),
         ] {
-            assert_eq!(decode(bytes).and_then(checked).unwrap(), "a = \"é\"\nb\n");
+            assert_eq!(mark_strays(&decode(bytes)), "a = \"é\"\nb\n");
         }
     }
 
     #[test]
-    fn a_legacy_code_page_is_refused_with_its_line() {
-        assert_eq!(checked(b"one\ntwo\ncaf\xe9\n".to_vec()), Err(3));
+    fn stray_bytes_are_marked_and_leave_the_rest_as_it_is() {
+        assert_eq!(mark_strays(&decode(b"#\0 caf\xe9\nb\x1a".into())), "#\u{fffd} caf\u{fffd}\nb");
+        assert_eq!(mark_strays(&decode(b"\xff\xfe#\0\x00\xd8\n\0b\0".into())), "#\u{fffd}\nb");
     }
 }

@@ -3,22 +3,52 @@
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
+use std::sync::LazyLock;
 use std::time::Duration;
+
+use ipnet::IpNet;
+use nix::net::if_::if_nametoindex;
 
 const UNITS: [&str; 5] = ["B", "KB", "MB", "GB", "TB"];
 const MIN_CACHE: f64 = 16.0 * 1024.0;
 
-/// `IP:PORT`, or a bare IP if there is a default port.
+/// Loopback, RFC 1918, shared address space (RFC 6598), link-local and unique local addresses.
+pub static PRIVATE: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
+    let v4 = "127.0.0.0/8 10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 100.64.0.0/10 169.254.0.0/16";
+    let networks = v4.split(' ').chain(["::1/128", "fc00::/7", "fe80::/10"]);
+    networks.filter_map(|network| network.parse().ok()).collect()
+});
+
+pub fn is_private(ip: IpAddr) -> bool {
+    PRIVATE.iter().any(|network| network.contains(&ip.to_canonical()))
+}
+
+/// `IP:PORT`, or a bare IP if there is a default port. An IPv6 address may name its interface, as
+/// in `fe80::1%eth0`.
 pub fn parse_addr(text: &str, default_port: Option<u16>) -> Result<SocketAddr, String> {
-    let text = text.trim();
-    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
-    let with_default = || Some(SocketAddr::new(bare.parse::<IpAddr>().ok()?, default_port?));
+    let text = number_interface(text.trim())?;
+    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(&text);
+    let with_default = || match bare.parse() {
+        Ok(ip) => Some(SocketAddr::new(ip, default_port?)),
+        Err(_) => format!("[{bare}]:{}", default_port?).parse().ok(),
+    };
     let port = default_port.unwrap_or(5353);
     (text.parse().ok().or_else(with_default)).ok_or_else(|| {
         format!(
             "expected an IP address and a port, such as 192.0.2.1:{port} or [2001:db8::1]:{port}"
         )
     })
+}
+
+/// Puts an interface's number in place of its name. In a URL, the `%` before it is written `%25`.
+fn number_interface(text: &str) -> Result<String, String> {
+    let Some((address, rest)) = text.split_once('%') else { return Ok(text.into()) };
+    let (name, tail) = rest.split_at(rest.find(']').unwrap_or(rest.len()));
+    let by_name = |name: &str| if_nametoindex(name).ok();
+    let index = (name.parse().ok().or_else(|| by_name(name)))
+        .or_else(|| by_name(name.strip_prefix("25")?))
+        .ok_or_else(|| format!("this machine has no interface named `{name}`"))?;
+    Ok(format!("{address}%{index}{tail}"))
 }
 
 pub fn parse_socket(text: &str) -> Result<SocketAddr, String> {
@@ -106,7 +136,7 @@ impl FromStr for Endpoint {
             (plausible && host.contains(char::is_alphabetic))
                 .then_some(Self::Host(host.into(), port.parse().ok()?))
         };
-        (text.parse().ok().map(Self::Addr).or_else(named))
+        (parse_socket(text).ok().map(Self::Addr).or_else(named))
             .filter(|seed| {
                 !matches!(seed, Self::Host(_, 0))
                     && !matches!(seed, Self::Addr(addr) if addr.port() == 0)
@@ -138,6 +168,20 @@ mod tests {
         }
         assert_eq!(format_size(256 << 20), "256 MB");
         assert_eq!(format_size(1536), "1.5 KB");
+    }
+
+    #[test]
+    fn a_link_local_address_may_name_its_interface() {
+        let interface = nix::ifaddrs::getifaddrs().unwrap().next().unwrap().interface_name;
+        let index = if_nametoindex(&*interface).unwrap();
+        for form in ["fe80::1%IF", "[fe80::1%IF]", "[fe80::1%IF]:53", "[fe80::1%25IF]"] {
+            let addr = parse_listen(&form.replace("IF", &interface)).unwrap();
+            assert_eq!(addr.to_string(), format!("[fe80::1%{index}]:53"));
+        }
+        assert!(
+            parse_listen("fe80::1%nosuch0").unwrap_err().contains("no interface named `nosuch0`")
+        );
+        assert!(parse_listen("192.0.2.1%1").is_err());
     }
 
     #[test]

@@ -5,9 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::FutureExt;
 use slab::Slab;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
@@ -15,17 +13,19 @@ use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
 use super::edits::Edits;
+use super::fetches::{Ended, Fetches};
 use super::membership::Membership;
 use super::reload::Reloaded;
+use super::resolv_conf::ResolvConf;
+use super::upkeep::Upkeep;
 use super::zone_files::Offers;
 use crate::admin::{self, Request};
 use crate::clock;
 use crate::config::Config;
-use crate::dns::{Fetched, Key};
-use crate::legacy::{Legacy, Probes};
+use crate::legacy::{Legacy, Probes, Rules};
 use crate::node::{Action, ClientId, Envelope, Explanation, Failure, Node, Outcome, Source};
 use crate::ring::Peer;
-use crate::server::{Client, Miss, Outbox, Shared, Work};
+use crate::server::{Miss, Outbox, Policy, Shared, Work};
 use crate::time::Time;
 
 /// The longest that handing over the cache and finishing open queries may delay the exit.
@@ -38,8 +38,6 @@ const STALL_GRACE: Duration = Duration::from_millis(5);
 const BATCH: usize = 64;
 const COUNT_EVERY: Duration = Duration::from_secs(1);
 const PROBE_KEY: &str = "loop probe";
-
-type Ended = (Key, Result<Fetched, Failure>);
 
 pub(super) struct Signals([Signal; 2]);
 
@@ -71,25 +69,28 @@ pub(super) struct Inputs {
 pub(super) struct Driver {
     node: Node,
     legacy: Arc<Legacy>,
+    /// Those that `legacy` follows.
+    rules: Rules,
     probes: Probes,
     membership: Option<Membership>,
     /// Plain, TLS and HTTPS.
     listen: [Vec<SocketAddr>; 3],
     shared: Arc<Shared>,
     edits: Edits,
+    upkeep: Upkeep,
     /// As they were at the start.
     config: Config,
     reload_error: Option<String>,
     started: Time,
     /// Set once the node has been told to stop.
     exit_by: Option<Time>,
-    clients: Slab<Client>,
+    misses: Slab<Miss>,
     outbox: Outbox,
     explainers: Slab<oneshot::Sender<Explanation>>,
     surveyors: Vec<oneshot::Sender<admin::Survey>>,
     /// When the node was last told how many queries there have been.
     counted: Time,
-    fetches: FuturesUnordered<BoxFuture<'static, Ended>>,
+    fetches: Fetches,
 }
 
 impl Driver {
@@ -100,13 +101,17 @@ impl Driver {
         listen: [Vec<SocketAddr>; 3],
         shared: Arc<Shared>,
         edits: Edits,
+        upkeep: Upkeep,
     ) -> Self {
         let probes = Probes::default();
         probes.set_keys(&config.keys_for(PROBE_KEY));
         Self {
             node,
             legacy: Arc::new(Legacy::new(&config.rules, &probes, None)),
+            rules: config.rules.clone(),
+            fetches: Fetches::new(config.node.max_fetches),
             config,
+            upkeep,
             reload_error: None,
             probes,
             membership,
@@ -115,13 +120,16 @@ impl Driver {
             edits,
             started: clock::now(),
             exit_by: None,
-            clients: Slab::new(),
+            misses: Slab::new(),
             outbox: Outbox::default(),
             explainers: Slab::new(),
             surveyors: Vec::new(),
             counted: Time::ZERO,
-            fetches: FuturesUnordered::new(),
         }
+    }
+
+    pub fn resolv_conf(&self) -> ResolvConf {
+        ResolvConf::new(&self.config, self.probes.clone())
     }
 
     pub async fn run(mut self, mut inputs: Inputs, mut offers: Offers) {
@@ -147,7 +155,7 @@ impl Driver {
                     let now = clock::now();
                     misses.drain(..).for_each(|miss| self.on_miss(now, miss));
                 }
-                Some(first) = self.fetches.next() => self.on_fetched(first),
+                first = self.fetches.next() => self.on_fetched(first),
                 () = &mut timer => {
                     if clock::now() - timer_at > STALL {
                         sleep(STALL_GRACE).await;
@@ -176,19 +184,29 @@ impl Driver {
         self.edits.close().await;
     }
 
-    fn on_miss(&mut self, now: Time, Miss { key, client }: Miss) {
-        if let Some(answer) = self.probes.mark(&key) {
+    fn on_miss(&mut self, now: Time, miss: Miss) {
+        if let Some(answer) = self.probes.mark(&miss.key) {
             let marked = Outcome::Fresh { answer, ttl: 0, source: Source::Copy { hops: 0 } };
-            return client.answer(&marked, &self.shared, &mut self.outbox);
+            return self.answer(miss, &marked);
         }
-        self.node.query(now, ClientId(self.clients.insert(client)), key);
+        let key = miss.key.clone();
+        self.node.query(now, ClientId(self.misses.insert(miss)), key);
+    }
+
+    fn answer(&mut self, miss: Miss, outcome: &Outcome) {
+        if let Some(target) = miss.answer(outcome, &self.shared, &mut self.outbox) {
+            self.on_miss(clock::now(), target);
+        }
     }
 
     /// Takes the others that have ended too, so that their replies leave together.
     fn on_fetched(&mut self, first: Ended) {
-        let ready = std::iter::from_fn(|| self.fetches.next().now_or_never().flatten());
-        for (key, result) in std::iter::once(first).chain(ready).take(BATCH) {
-            self.node.fetched(clock::now(), &key, result);
+        let ready = std::iter::from_fn(|| self.fetches.next().now_or_never());
+        for ended in std::iter::once(first).chain(ready).take(BATCH) {
+            match ended {
+                Ended::InTime(key, result) => self.node.fetched(clock::now(), &key, result),
+                Ended::Late(began, fetched) => self.node.fetched_late(clock::now(), began, fetched),
+            }
         }
     }
 
@@ -200,6 +218,7 @@ impl Driver {
         }
         self.node.set_wall_clock(now, clock::unix_micros());
         self.node.tick(now);
+        self.upkeep.tend(now, &mut self.node, &self.legacy);
         if now - self.counted >= COUNT_EVERY {
             self.count_queries(now);
         }
@@ -234,11 +253,14 @@ impl Driver {
                 }
                 self.probes.set_keys(&config.keys_for(PROBE_KEY));
                 self.node.set_profile(config.profile());
-                self.node.forget_failures();
-                self.legacy =
-                    Arc::new(Legacy::new(&config.rules, &self.probes, Some(&self.legacy)));
-                self.shared.policy.store(Arc::from(policy));
+                self.upkeep.notifier.targets = config.notify;
+                self.rules = config.rules;
+                self.apply_rules(*policy);
                 info!("reloaded the settings");
+            }
+            Reloaded::Upstreams(upstreams) => {
+                self.rules.upstreams = upstreams;
+                self.apply_rules(Policy::clone(&self.shared.policy.load()));
             }
             Reloaded::Done(fault, requester) => {
                 self.reload_error.clone_from(&fault);
@@ -246,6 +268,23 @@ impl Driver {
             }
             Reloaded::Zones(zones) => offers.load(&mut self.node, zones),
         }
+    }
+
+    fn apply_rules(&mut self, mut policy: Policy) {
+        policy.scopes = self.rules.scopes();
+        self.node.set_scopes(self.rules.scopes());
+        self.node.forget_failures(clock::now());
+        self.legacy = Arc::new(Legacy::new(&self.rules, &self.probes, Some(&self.legacy)));
+        self.shared.policy.store(Arc::new(policy));
+    }
+
+    /// Why the node should not be sent clients, if so.
+    fn unready(&self) -> Option<&'static str> {
+        if self.exit_by.is_some() {
+            return Some("the node is shutting down");
+        }
+        let ready = self.upkeep.readiness.is_ready(clock::now());
+        (!ready).then_some("the node has yet to catch up with its ring")
     }
 
     fn on_stop(&mut self) {
@@ -263,7 +302,7 @@ impl Driver {
     fn on_request(&mut self, request: Request) {
         // A caller that has stopped waiting needs no reply.
         match request {
-            Request::Ready(reply) => _ = reply.send(self.exit_by.is_none()),
+            Request::Ready(reply) => _ = reply.send(self.unready()),
             Request::Edit(edit, reply) => {
                 self.node.edit(clock::now(), self.edits.for_admin(reply), edit)
             }
@@ -289,6 +328,7 @@ impl Driver {
         [status.listen, status.tls_listen, status.https_listen] = self.listen.clone();
         status.dnssec = self.legacy.validation();
         status.reload_error.clone_from(&self.reload_error);
+        status.warnings = self.node.catalog().read().conflicts(self.legacy.scopes());
         status.name = self.shared.name.to_string();
         status.totals.queries = self.shared.counts().queries();
         if let Some(membership) = &self.membership {
@@ -308,20 +348,15 @@ impl Driver {
         while let Some(action) = self.node.poll() {
             match (action, &mut self.membership) {
                 (Action::Answer { client, outcome }, _) => {
-                    if let Some(client) = self.clients.try_remove(client.0) {
-                        client.answer(&outcome, &self.shared, &mut self.outbox);
+                    if let Some(miss) = self.misses.try_remove(client.0) {
+                        self.answer(miss, &outcome);
                     }
                 }
                 // A fetch that the node has given up keeps its socket until this loop gets to it.
-                (Action::Fetch(key), _) if self.fetches.len() >= self.config.node.max_fetches => {
-                    self.node.fetched(clock::now(), &key, Err(Failure::Overload))
-                }
                 (Action::Fetch(key), _) => {
-                    let legacy = Arc::clone(&self.legacy);
-                    self.fetches.push(Box::pin(async move {
-                        let result = legacy.resolve(&key).await;
-                        (key, result)
-                    }));
+                    if !self.fetches.start(clock::now(), &self.legacy, key.clone()) {
+                        self.node.fetched(clock::now(), &key, Err(Failure::Overload));
+                    }
                 }
                 (Action::Explained { client, explanation }, _) => {
                     if let Some(reply) = self.explainers.try_remove(client.0) {

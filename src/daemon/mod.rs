@@ -5,8 +5,12 @@
 
 mod driver;
 mod edits;
+mod fetches;
 mod membership;
+mod readiness;
 mod reload;
+mod resolv_conf;
+mod upkeep;
 mod zone_files;
 
 use std::io;
@@ -23,6 +27,7 @@ use self::driver::{Driver, Inputs, Signals};
 use self::edits::Edits;
 use self::membership::Membership;
 use self::reload::Loader;
+use self::upkeep::Upkeep;
 use self::zone_files::Offers;
 use crate::config::{Config, format_list as list, read_zones};
 use crate::error::{Error, Result};
@@ -89,7 +94,9 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         Peer { id, addr: advertised.unwrap_or(SocketAddr::from(([0; 4], 0))), run: rand::random() };
     let mut node = Node::new(me, config.node, rand::random(), clock::now(), clock::unix_micros());
 
+    let upkeep = Upkeep::new(clock::now(), &config, &ledger, Arc::clone(&data));
     node.restore(ledger);
+    node.set_scopes(config.rules.scopes());
     let mut offers = Offers::default();
     offers.load(&mut node, zones);
     node.set_profile(config.profile());
@@ -126,7 +133,6 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         Arc::clone(&shared),
     ));
     let (reload_sender, reloads) = mpsc::channel(1);
-    tokio::spawn(reload::serve(hangups, reload_requests, reload, data, reload_sender));
     let bound = |kind| -> Vec<_> {
         listeners
             .iter()
@@ -151,7 +157,9 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     );
     // Does nothing unless systemd waits to be told.
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-    let driver = Driver::new(node, config, membership, [listen, tls, https], shared, edits);
+    let driver = Driver::new(node, config, membership, [listen, tls, https], shared, edits, upkeep);
+    let resolv_conf = driver.resolv_conf();
+    tokio::spawn(reload::serve(hangups, reload_requests, reload, data, resolv_conf, reload_sender));
     driver.run(Inputs { work, saves, reloads, peers, requests, seeds, signals }, offers).await;
     Ok(())
 }

@@ -2,28 +2,35 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::signal::unix::Signal;
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
+use tokio::time::sleep;
 use tracing::error;
 
+use super::resolv_conf::ResolvConf;
 use super::zone_files;
 use crate::admin::ReloadReply;
 use crate::config::{Config, read_zones};
 use crate::error::{Error, Result};
+use crate::legacy::UpstreamAddr;
 use crate::server::Policy;
 use crate::storage::DataDir;
 use crate::zones::Content;
 
 /// Zones given to the node at a time, so that it goes on with its other work in between.
 const ZONES_PER_STEP: usize = 256;
+const POLL_EVERY: Duration = Duration::from_secs(1);
 
 /// Reads the flags, the environment and the files as at the start.
 pub type Loader = fn() -> Result<Config>;
 
 pub(super) enum Reloaded {
     Settings(Box<Config>, Box<Policy>),
+    /// From a changed `resolv.conf`.
+    Upstreams(Vec<UpstreamAddr>),
     Zones(Vec<(PathBuf, Content)>),
     /// With what was wrong, if anything.
     Done(Option<String>, Option<ReloadReply>),
@@ -35,37 +42,56 @@ pub(super) async fn serve(
     mut requests: mpsc::Receiver<ReloadReply>,
     load: Loader,
     data: Arc<DataDir>,
+    mut resolv_conf: ResolvConf,
     driver: mpsc::Sender<Reloaded>,
 ) {
     loop {
         let requester = tokio::select! {
             Some(()) = hangups.recv() => None,
             Some(reply) = requests.recv() => Some(reply),
-            else => return,
-        };
-        let (data, steps) = (Arc::clone(&data), driver.clone());
-        let reload = move || -> Result<Option<String>> {
-            let config = load()?;
-            for path in &config.zones {
-                path.metadata().map_err(Error::file("read", path))?;
+            () = sleep(POLL_EVERY) => {
+                if let Some(upstreams) = resolv_conf.poll().await {
+                    _ = driver.send(Reloaded::Upstreams(upstreams)).await;
+                }
+                continue;
             }
-            let (policy, files) = (config.policy()?, read_zones(&config.zones));
-            let fault =
-                files.iter().find_map(|file| file.parsed.as_ref().err()).map(ToString::to_string);
-            let mut zones = zone_files::vet(files, &data, false)?;
-            _ = steps.blocking_send(Reloaded::Settings(Box::new(config), Box::new(policy)));
-            while !zones.is_empty() {
-                _ = steps.blocking_send(Reloaded::Zones(
-                    zones.split_off(zones.len().saturating_sub(ZONES_PER_STEP)),
-                ));
-            }
-            Ok(fault)
         };
-        let Ok(outcome) = spawn_blocking(reload).await else { continue };
-        let fault = outcome.unwrap_or_else(|error| {
-            error!("{error}; nothing was reloaded");
-            Some(error.to_string())
-        });
+        let data = Arc::clone(&data);
+        let Ok(read) = spawn_blocking(move || read(load, &data)).await else { continue };
+        let fault = match read {
+            Ok(Read { mut config, policy, mut zones, fault }) => {
+                resolv_conf.vet(&mut config).await;
+                _ = driver.send(Reloaded::Settings(Box::new(config), Box::new(policy))).await;
+                while !zones.is_empty() {
+                    let step = zones.split_off(zones.len().saturating_sub(ZONES_PER_STEP));
+                    _ = driver.send(Reloaded::Zones(step)).await;
+                }
+                fault
+            }
+            Err(error) => {
+                error!("{error}; nothing was reloaded");
+                Some(error.to_string())
+            }
+        };
         _ = driver.send(Reloaded::Done(fault, requester)).await;
     }
+}
+
+struct Read {
+    config: Config,
+    policy: Policy,
+    zones: Vec<(PathBuf, Content)>,
+    /// What is wrong with the first bad zone file.
+    fault: Option<String>,
+}
+
+fn read(load: Loader, data: &DataDir) -> Result<Read> {
+    let config = load()?;
+    for path in &config.zones {
+        path.metadata().map_err(Error::file("read", path))?;
+    }
+    let policy = config.policy()?;
+    let files = read_zones(&config.zones);
+    let fault = files.iter().find_map(|file| file.parsed.as_ref().err()).map(ToString::to_string);
+    Ok(Read { config, policy, zones: zone_files::vet(files, data, false)?, fault })
 }

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::encode::Encoder;
+use super::name::MAX_NAME;
 use super::record::Span;
-use super::{Ede, HEADER_LEN, Key, Name, Rcode, Record, Sections, Type, be16, key};
+use super::{Ede, HEADER_LEN, Key, Name, Rcode, Record, Scope, Sections, Type, be16, key};
 
 const AUTHENTIC: u8 = 1;
 const HAS_EDE: u8 = 2;
@@ -101,8 +102,16 @@ impl Answer {
         &self.0[1..=usize::from(self.0[0])]
     }
 
+    pub fn rtype(&self) -> Type {
+        key::rtype(&self.0)
+    }
+
+    pub fn scope(&self) -> Scope {
+        key::scope(self.key_bytes())
+    }
+
     pub fn is_unshared(&self) -> bool {
-        key::scope(self.key_bytes()).unshared
+        self.scope().unshared
     }
 
     /// The number of bytes held.
@@ -146,19 +155,85 @@ impl Answer {
         }
     }
 
+    #[inline]
+    pub fn starts_with_alias(&self) -> bool {
+        // The first owner is the question's name or one above it: a pointer, or else the root.
+        let rtype = match self.after_key().get(4..) {
+            Some([0, 0, ..]) | None => return false,
+            Some(
+                [_, _, _, _, _, _, 0, high, low, ..] | [_, _, _, _, _, _, _, _, high, low, ..],
+            ) => Type(u16::from_be_bytes([*high, *low])),
+            Some(_) => return false,
+        };
+        matches!(rtype, Type::CNAME | Type::DNAME)
+            && (rtype != Type::DNAME || self.body(false).answers > 1)
+    }
+
     /// The names that the answer's chain passes through after the question's.
     pub fn alias_targets(&self) -> Vec<Name> {
-        if Span::at(self.body(false).records, 0)
-            .is_none_or(|first| !matches!(first.rtype, Type::CNAME | Type::DNAME))
-        {
-            return Vec::new();
+        let mut targets = Vec::new();
+        if self.starts_with_alias() {
+            self.find_target(|target, _| {
+                targets.extend(Name::from_wire(target));
+                false
+            });
         }
-        let aliases = self
-            .sections(false, 0)
-            .answers
-            .into_iter()
-            .filter(|record| record.rtype == Type::CNAME);
-        aliases.filter_map(|alias| alias.target()).collect()
+        targets
+    }
+
+    /// The target at which this answer stops being of use: the first that is resolved `elsewhere`,
+    /// or the last if the upstream gave neither data nor a denial for it. An answer that has no
+    /// such target is searched without allocating.
+    #[inline]
+    pub fn open_end(&self, elsewhere: impl Fn(&[u8]) -> bool) -> Option<Name> {
+        if !self.starts_with_alias() || self.rtype() == Type::CNAME {
+            return None;
+        }
+        let denies = self.rcode() != Rcode::NOERROR || self.body(false).authorities > 0;
+        self.find_target(|target, last| (last && !denies) || elsewhere(target))
+    }
+
+    /// Shows `wanted` each CNAME's target, and whether that is the last record of the answer section.
+    fn find_target(&self, mut wanted: impl FnMut(&[u8], bool) -> bool) -> Option<Name> {
+        let (body, mut at, mut buffer) = (self.body(false), 0, [0; MAX_NAME]);
+        for left in (0..body.answers).rev() {
+            let span = Span::at(body.records, at)?;
+            at = span.data.end;
+            if span.rtype == Type::CNAME {
+                let target = self.expand(body.records, span.data.start, &mut buffer)?;
+                if wanted(target, left == 0) {
+                    return Name::from_wire(target);
+                }
+            }
+        }
+        None
+    }
+
+    /// The name at `at` in `records`, in lower case. Its pointers count from the start of a message
+    /// that has this answer's question before the records.
+    fn expand<'a>(&self, records: &[u8], at: usize, out: &'a mut [u8]) -> Option<&'a [u8]> {
+        let (question, mut rest, mut len) = (self.name_wire(), records.get(at..)?, 0);
+        for _ in 0..MAX_NAME / 2 {
+            // The labels up to the end or to a pointer are copied in one go.
+            let mut run = 0;
+            while let size @ 1..=63 = *rest.get(run)? {
+                run += usize::from(size) + 1;
+            }
+            let ends = rest[run] == 0;
+            let labels = &rest[..run + usize::from(ends)];
+            let copy = out.get_mut(len..len + labels.len())?;
+            copy.iter_mut().zip(labels).for_each(|(to, from)| *to = from.to_ascii_lowercase());
+            len += labels.len();
+            if ends {
+                return Some(&out[..len]);
+            }
+            let to = usize::from(be16(rest, run)? & 0x3fff).checked_sub(HEADER_LEN)?;
+            rest = match to.checked_sub(question.len() + 4) {
+                Some(at) => records.get(at..)?,
+                None => question.get(to..)?,
+            };
+        }
+        None
     }
 
     pub(super) fn body(&self, dnssec_ok: bool) -> Body<'_> {

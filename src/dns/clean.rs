@@ -66,13 +66,27 @@ impl<'a> Response<'a> {
         })
     }
 
+    /// Whether `message` is a response that has been cut off before the end of its question.
+    pub fn ends_before_question(key: &Key, message: &[u8]) -> bool {
+        let Some((flags, questions)) = be16(message, 2).zip(be16(message, 4)) else { return false };
+        let short = message.len() < HEADER_LEN + key.name_wire().len() + 4;
+        flags & flag::QR != 0
+            && ((questions == 1 && short) || (questions == 0 && flags & flag::TC != 0))
+    }
+
     pub fn is_truncated(&self) -> bool {
         self.flags & flag::TC != 0
     }
 
     pub fn clean(&self) -> Result<Fetched, Unusable> {
         let sections = self.sections();
-        let rcode = Rcode(self.flags & 0xf | sections.as_ref().map_or(0, |read| read.upper_rcode));
+        let mut rcode =
+            Rcode(self.flags & 0xf | sections.as_ref().map_or(0, |read| read.upper_rcode));
+        if matches!(rcode, Rcode::SERVFAIL | Rcode::REFUSED)
+            && sections.as_ref().is_some_and(|read| self.fails_only_for_a_target(read))
+        {
+            rcode = Rcode::NOERROR;
+        }
         if !matches!(rcode, Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN) {
             return Err(Unusable::Rcode(rcode, sections.and_then(|read| read.ede)));
         }
@@ -91,8 +105,12 @@ impl<'a> Response<'a> {
             if bare && self.flags & flag::AA == 0 && of_type(Type::NS).next().is_some() {
                 return Err(Unusable::Referral);
             }
-            // A denial without an SOA is not cached (RFC 2308 §5).
-            ttl = ttl.min(denial_ttl.unwrap_or(0)).min(MAX_NEGATIVE_TTL);
+            // Aliases that just end deny nothing: their target is looked up for each reply.
+            let unfinished = soa.is_none() && !answers.is_empty() && rcode == Rcode::NOERROR;
+            if !unfinished {
+                // A denial without an SOA is not cached (RFC 2308 §5).
+                ttl = ttl.min(denial_ttl.unwrap_or(0)).min(MAX_NEGATIVE_TTL);
+            }
             kept.extend(
                 soa.into_iter().flat_map(|soa| signed_set(&authorities, &soa.name, Type::SOA)),
             );
@@ -106,6 +124,15 @@ impl<'a> Response<'a> {
         let authentic = self.flags & flag::AD != 0;
         let content = Content { rcode, authentic, ede, answers, authorities: kept };
         Ok(Fetched { answer: Answer::new(self.key, &content).ok_or(Unusable::Malformed)?, ttl })
+    }
+
+    /// Some authoritative servers give their alias, and an error for a target that is not theirs.
+    fn fails_only_for_a_target(&self, read: &Received) -> bool {
+        let is_alias = |record: &Record| matches!(record.rtype, Type::CNAME | Type::DNAME);
+        let chain = follow_chain(self.key, Rcode::NOERROR, &read.answers);
+        self.flags & flag::AA != 0
+            && read.authorities.iter().all(|record| record.rtype != Type::SOA)
+            && chain.is_ok_and(|(chain, end)| end.is_some() && chain.first().is_some_and(is_alias))
     }
 
     fn sections(&self) -> Option<Received> {

@@ -34,6 +34,35 @@ types! {
     MAILB = 253, MAILA = 254, ANY = 255, URI = 256, CAA = 257, RESINFO = 261,
 }
 
+/// Names that are read, for types that are always shown by number and have only the generic form of data.
+const RARE: [(Type, &str); 25] = [
+    (Type(19), "X25"),
+    (Type(20), "ISDN"),
+    (Type(22), "NSAP"),
+    (Type(23), "NSAP-PTR"),
+    (Type(27), "GPOS"),
+    (Type(31), "EID"),
+    (Type(32), "NIMLOC"),
+    (Type(34), "ATMA"),
+    (Type(38), "A6"),
+    (Type(40), "SINK"),
+    (Type(55), "HIP"),
+    (Type(56), "NINFO"),
+    (Type(57), "RKEY"),
+    (Type(58), "TALINK"),
+    (Type(66), "DSYNC"),
+    (Type(104), "NID"),
+    (Type(105), "L32"),
+    (Type(106), "L64"),
+    (Type(107), "LP"),
+    (Type(258), "AVC"),
+    (Type(259), "DOA"),
+    (Type(260), "AMTRELAY"),
+    (Type(262), "WALLET"),
+    (Type(32_768), "TA"),
+    (Type(32_769), "DLV"),
+];
+
 impl Type {
     /// Whether records of this type can exist, unlike query and meta types (RFC 6895 §3.1).
     pub fn is_data(self) -> bool {
@@ -57,14 +86,17 @@ impl fmt::Debug for Type {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("`{0}` is not a record type; use a name such as AAAA, or TYPE and a number")]
+#[error(
+    "`{0}` is not a record type; use a name such as AAAA, or for a rare type TYPE and its number (RFC 3597)"
+)]
 pub struct UnknownType(String);
 
 impl FromStr for Type {
     type Err = UnknownType;
 
     fn from_str(text: &str) -> Result<Self, UnknownType> {
-        let named = Self::MNEMONICS.iter().find(|(_, name)| name.eq_ignore_ascii_case(text));
+        let named =
+            Self::MNEMONICS.iter().chain(&RARE).find(|(_, name)| name.eq_ignore_ascii_case(text));
         let numbered = || {
             let (word, number) = text.split_at_checked(4)?;
             word.eq_ignore_ascii_case("TYPE").then(|| number.parse().ok().map(Self))?

@@ -9,6 +9,7 @@ use super::{
 
 /// The highest offset that a compression pointer can hold.
 const MAX_POINTER: usize = 0x3fff;
+const LISTED: usize = 16;
 
 /// Writes the records that follow a question. Every client's copy of that question has the same
 /// length and place, so pointers into it hold in each reply.
@@ -16,13 +17,21 @@ pub(super) struct Encoder<'a> {
     base: usize,
     out: Vec<u8>,
     question: &'a [u8],
-    written: HashMap<&'a [u8], usize>,
+    /// Where each suffix stands: the first few in a list, which is quicker, and the rest in a map.
+    first: Vec<(&'a [u8], usize)>,
+    rest: HashMap<&'a [u8], usize>,
 }
 
 impl<'a> Encoder<'a> {
     pub fn after_question(question: &'a [u8]) -> Self {
         let base = HEADER_LEN + question.len() + 4;
-        Self { base, out: Vec::new(), question, written: HashMap::default() }
+        Self {
+            base,
+            out: Vec::with_capacity(256),
+            question,
+            first: Vec::new(),
+            rest: HashMap::default(),
+        }
     }
 
     /// Writes `record`, with `ttl` in place of its own. Fails if its data is malformed.
@@ -54,8 +63,11 @@ impl<'a> Encoder<'a> {
                 return self.out.extend((0xc000 | at as u16).to_be_bytes());
             }
             let here = self.base + self.out.len();
-            if here <= MAX_POINTER {
-                self.written.insert(suffix, here);
+            if here <= MAX_POINTER && self.first.len() < LISTED {
+                self.first.reserve(LISTED - self.first.len());
+                self.first.push((suffix, here));
+            } else if here <= MAX_POINTER {
+                self.rest.insert(suffix, here);
             }
             self.out.extend_from_slice(&suffix[..=usize::from(suffix[0])]);
         }
@@ -63,10 +75,13 @@ impl<'a> Encoder<'a> {
     }
 
     fn find(&self, suffix: &[u8]) -> Option<usize> {
-        if name::suffixes(self.question).any(|known| known == suffix) {
+        if self.question.ends_with(suffix)
+            && name::suffixes(self.question).any(|known| known.len() == suffix.len())
+        {
             return Some(HEADER_LEN + self.question.len() - suffix.len());
         }
-        self.written.get(suffix).copied()
+        let listed = self.first.iter().find(|(known, _)| *known == suffix).map(|(_, at)| *at);
+        listed.or_else(|| self.rest.get(suffix).copied())
     }
 
     /// The bytes, if they fit a message together with the header and the question.

@@ -35,6 +35,11 @@ pub(super) fn prefix(bytes: &[u8]) -> &[u8] {
     &bytes[..1 + usize::from(bytes[0]) + TAIL]
 }
 
+pub(super) fn rtype(key: &[u8]) -> Type {
+    let at = 1 + usize::from(key[0]);
+    Type(u16::from_be_bytes([key[at], key[at + 1]]))
+}
+
 pub(super) fn scope(key: &[u8]) -> Scope {
     let [high, low, flags] = key.last_chunk().copied().unwrap_or_default();
     Scope { rules: u16::from_be_bytes([high, low]), unshared: flags & UNSHARED != 0 }
@@ -58,8 +63,7 @@ impl Key {
     }
 
     pub fn rtype(&self) -> Type {
-        let at = 1 + usize::from(self.0[0]);
-        Type(u16::from_be_bytes([self.0[at], self.0[at + 1]]))
+        rtype(&self.0)
     }
 
     /// Whether the answer is fetched with CD set, and so only for clients that set it.
@@ -111,6 +115,10 @@ impl KeyBuf {
 
     pub fn name_wire(&self) -> &[u8] {
         &self.0[1..=usize::from(self.0[0])]
+    }
+
+    pub fn rtype(&self) -> Type {
+        rtype(&self.0)
     }
 
     pub fn set_scope(&mut self, scope: Scope) {

@@ -4,12 +4,15 @@
 //! type that this code has never heard of passes through unchanged. Nothing here does I/O.
 
 mod answer;
+mod chain;
 mod clean;
 mod codes;
 mod cookie;
 mod encode;
 mod key;
 mod name;
+mod name_map;
+mod notify;
 mod query;
 mod record;
 mod reply;
@@ -23,18 +26,21 @@ mod tests;
 mod tsig;
 
 pub use answer::{Answer, Content};
+pub use chain::Chain;
 pub use clean::{Fetched, Response, Unusable};
 pub use codes::{CLASS_ANY, CLASS_CH, CLASS_IN, CLASS_NONE, Ede, Rcode, Type};
 pub use cookie::Cookies;
 pub use encode::{pad_query, upstream_query};
 pub use key::{Key, KeyBuf};
 pub use name::{BadName, Name, format_labels, parse_labels, plain_len, suffixes, unescape};
+pub use name_map::NameMap;
+pub use notify::{notify_message, notify_rcode};
 pub use query::{Query, Question, SavedQuery};
 pub use record::Record;
 pub use reply::{Extras, Reply, Transport, freshness};
-pub use scope::{Scope, Scopes};
-pub use sections::{Sections, read_update};
-pub use special::{minimal_any, special_use};
+pub use scope::{Scope, Scopes, holder};
+pub use sections::{Sections, read_serial, read_update};
+pub use special::{is_home_arpa, minimal_any, special_use, special_zone};
 pub use tsig::{Signer, TsigKey};
 
 /// The largest UDP message that we send or invite; it passes an IPv6 path unfragmented.
@@ -57,6 +63,7 @@ const HEADER_LEN: usize = 12;
 mod flag {
     pub const QR: u16 = 0x8000;
     pub const OPCODE: u16 = 0x7800;
+    pub const NOTIFY: u16 = 0x2000;
     pub const UPDATE: u16 = 0x2800;
     pub const AA: u16 = 0x0400;
     pub const TC: u16 = 0x0200;

@@ -7,12 +7,12 @@ use super::cookie::Cookie;
 use super::encode::Encoder;
 use super::record::Span;
 use super::{
-    Answer, CLASS_CH, COOKIE, Ede, HEADER_LEN, NSID, OPTION_LEN, PADDING, Query, Rcode, Record,
-    Sections, Signer, Type, UDP_PAYLOAD, be16, flag, name,
+    Answer, CLASS_CH, COOKIE, Chain, Ede, HEADER_LEN, NSID, OPTION_LEN, PADDING, Query, Rcode,
+    Record, Sections, Signer, Type, UDP_PAYLOAD, be16, flag, name,
 };
 
 /// The TTL of an expired answer (RFC 8767 §4).
-const STALE_TTL: u32 = 30;
+pub(super) const STALE_TTL: u32 = 30;
 /// What a client without EDNS can take over UDP.
 const CLASSIC_PAYLOAD: u16 = 512;
 const OPT_LEN: usize = 11;
@@ -36,8 +36,8 @@ impl Transport {
 /// What only some replies have.
 #[derive(Clone, Default)]
 pub struct Extras {
-    /// Own records that lead to the name whose answer is being given.
-    pub chain: Vec<Record>,
+    /// The aliases that lead to the name whose answer is being given.
+    chain: Option<Box<Chain>>,
     pub signer: Option<Box<Signer>>,
     pub nsid: Option<Arc<str>>,
     pub cookie: Option<Cookie>,
@@ -50,6 +50,8 @@ pub struct Reply<'a> {
     transport: Transport,
     out: &'a mut Vec<u8>,
     pub extras: Extras,
+    /// Picks the address of each set that comes first.
+    turn: u16,
     sent: Option<Rcode>,
 }
 
@@ -67,7 +69,18 @@ struct Payload<'a> {
 
 impl<'a> Reply<'a> {
     pub fn to(query: &'a Query<'a>, transport: Transport, out: &'a mut Vec<u8>) -> Self {
-        Self { query, transport, out, extras: Extras::default(), sent: None }
+        Self { query, transport, out, extras: Extras::default(), turn: query.id, sent: None }
+    }
+
+    /// Lets the time have a say in the order of addresses. The query's id is not enough, since
+    /// clients that use HTTPS always send 0.
+    pub fn rotate_by(&mut self, micros: u64) {
+        self.turn =
+            self.turn.wrapping_add((micros.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16);
+    }
+
+    pub fn chain(&mut self) -> &mut Chain {
+        self.extras.chain.get_or_insert_default()
     }
 
     /// The code of the reply, once it has been written.
@@ -95,6 +108,15 @@ impl<'a> Reply<'a> {
         self.answer(answer, ttl, flag::AA, None);
     }
 
+    /// That the name of `answer` exists and has no such data, whatever `answer` says. Without a
+    /// `ttl` the answer has expired.
+    pub fn without_data(&mut self, answer: &Answer, ttl: Option<u32>) {
+        let mut authorities = answer.sections(false, ttl.unwrap_or(STALE_TTL)).authorities;
+        authorities
+            .retain(|soa| name::suffixes(answer.name_wire()).any(|up| up == soa.name.wire()));
+        self.records(Sections { authorities, ..Sections::default() });
+    }
+
     /// No records: a code, and why.
     pub fn error(&mut self, rcode: Rcode, why: Option<(Ede, &str)>) {
         self.write(Payload { rcode, why, ..Payload::default() });
@@ -119,29 +141,40 @@ impl<'a> Reply<'a> {
         });
     }
 
-    pub fn records(&mut self, sections: &Sections) {
-        self.encode(sections, None);
+    pub fn records(&mut self, sections: Sections) {
+        self.after_chain(sections, 0, None);
     }
 
     fn answer(&mut self, answer: &Answer, ttl: u32, flags: u16, ede: Option<Ede>) {
-        let (dnssec_ok, why) = (self.query.wants_dnssec(), ede.map(|ede| (ede, "")));
-        if self.extras.chain.is_empty() {
-            let body = answer.body(dnssec_ok);
-            return self.write(Payload {
-                rcode: answer.rcode(),
-                flags,
-                body,
-                additionals: 0,
-                ttl: Some(ttl),
-                why,
-            });
+        let dnssec_ok = self.query.wants_dnssec();
+        if self.extras.chain.is_some() {
+            return self.after_chain(answer.sections(dnssec_ok, ttl), flags & flag::AD, ede);
         }
-        let mut sections = answer.sections(dnssec_ok, ttl);
-        sections.answers.splice(..0, self.extras.chain.iter().cloned());
-        self.encode(&Sections { authoritative: true, ..sections }, why);
+        self.write(Payload {
+            rcode: answer.rcode(),
+            flags,
+            body: answer.body(dnssec_ok),
+            additionals: 0,
+            ttl: Some(ttl),
+            why: ede.map(|ede| (ede, "")),
+        });
     }
 
-    fn encode(&mut self, sections: &Sections, why: Option<(Ede, &str)>) {
+    /// The reply is secure only if every link is, and stale if any is.
+    fn after_chain(&mut self, mut sections: Sections, mut flags: u16, mut ede: Option<Ede>) {
+        if let Some(chain) = self.extras.chain.take() {
+            if chain.insecure {
+                flags &= !flag::AD;
+            }
+            if chain.stale {
+                ede = ede.or(Some(Ede::STALE_ANSWER));
+            }
+            sections = chain.before(sections);
+        }
+        self.encode(&sections, flags, ede.map(|ede| (ede, "")));
+    }
+
+    fn encode(&mut self, sections: &Sections, flags: u16, why: Option<(Ede, &str)>) {
         let Sections { rcode, authoritative, answers, authorities, additionals } = sections;
         let name =
             self.query.question[..self.query.question.len().saturating_sub(4)].to_ascii_lowercase();
@@ -165,7 +198,7 @@ impl<'a> Reply<'a> {
             authorities: authorities.len() as u16,
             records: &records,
         };
-        let flags = if *authoritative { flag::AA } else { 0 };
+        let flags = flags | if *authoritative { flag::AA } else { 0 };
         self.write(Payload { rcode: *rcode, flags, body, additionals, ttl: None, why });
     }
 
@@ -213,7 +246,7 @@ impl<'a> Reply<'a> {
         out.extend_from_slice(query.question);
         let records = out.len();
         out.extend_from_slice(body.records);
-        patch(&mut out[records..], ttl, query.id);
+        patch(&mut out[records..], ttl, self.turn);
 
         if opt {
             self.write_opt(start, rcode, why, room - body.records.len());
@@ -276,25 +309,28 @@ pub fn freshness(reply: &[u8]) -> u32 {
     least().unwrap_or(0)
 }
 
-/// Sets every TTL, and lets the query's id pick the address that comes first. Stored sets are
+/// Sets every TTL, and lets `turn` pick the address that comes first in each set. Stored sets are
 /// sorted, so clients that take the first address would otherwise all go to one server.
-fn patch(records: &mut [u8], ttl: Option<u32>, id: u16) {
-    let (mut at, mut run, mut count, mut stride) = (0, 0..0, 0, 0);
+fn patch(records: &mut [u8], ttl: Option<u32>, turn: u16) {
+    /// A pointer, the type and the class.
+    const HEAD: usize = 6;
+    let (mut at, mut set_start) = (0, 0);
     while let Some(span) = Span::at(records, at) {
         if let Some(ttl) = ttl {
             records[span.ttl_field()].copy_from_slice(&ttl.to_be_bytes());
         }
         at = span.data.end;
         // Records can change places if their owner is a bare pointer, which nothing points into.
-        if matches!(span.rtype, Type::A | Type::AAAA) && records[span.start] >= 0xc0 {
-            // The owner, the type and the class make it one set.
-            if run.end != span.start || records[run.start..][..6] != records[span.start..][..6] {
-                (run.start, count, stride) = (span.start, 0, at - span.start);
-            }
-            (run.end, count) = (at, count + 1);
+        let movable = matches!(span.rtype, Type::A | Type::AAAA) && records[span.start] >= 0xc0;
+        let head = |start: usize| records[start..].first_chunk::<HEAD>();
+        if movable && head(at) == head(span.start) {
+            continue;
         }
-    }
-    if count > 1 && run.len() == count * stride {
-        records[run].rotate_left(usize::from(id) % count * stride);
+        let size = at - span.start;
+        if movable && set_start < span.start && (at - set_start).is_multiple_of(size) {
+            let count = (at - set_start) / size;
+            records[set_start..at].rotate_left(usize::from(turn) % count * size);
+        }
+        set_start = at;
     }
 }

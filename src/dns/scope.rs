@@ -1,9 +1,8 @@
 //! Suffixes whose names are not resolved in the usual way.
 
-use foldhash::HashMap;
 use siphasher::sip::SipHasher13;
 
-use super::{Name, suffixes};
+use super::{Name, NameMap, Type, suffixes};
 
 /// Which rules a name falls under. It is part of an answer's key, so a node never serves, nor
 /// fetches, what a node with other rules would get from other servers or accept on other terms.
@@ -17,9 +16,16 @@ pub struct Scope {
 
 #[derive(Clone, Debug, Default)]
 pub struct Scopes {
-    suffixes: HashMap<Name, Scope>,
+    suffixes: NameMap<Scope>,
     /// Zero on a node that does not validate.
     trust: u16,
+    /// One of the upstreams for all names has a private address, and so may know `home.arpa`.
+    pub has_private_upstream: bool,
+}
+
+/// The name whose servers have the records of this name and type. A DS record is the parent's.
+pub fn holder(wire: &[u8], rtype: Type) -> &[u8] {
+    if rtype == Type::DS { suffixes(wire).nth(1).unwrap_or(wire) } else { wire }
 }
 
 /// Never zero.
@@ -34,23 +40,32 @@ impl Scopes {
         unshared: &[Name],
         trust: Option<&[u8]>,
     ) -> Self {
-        let mut suffixes = HashMap::<Name, Scope>::default();
+        let mut suffixes = NameMap::<Scope>::default();
         for suffix in forwarded {
-            suffixes.entry(suffix.clone()).or_default().rules = hash(suffix.wire());
+            suffixes.insert(suffix.clone(), Scope { rules: hash(suffix.wire()), unshared: false });
         }
         for suffix in unshared {
-            suffixes.entry(suffix.clone()).or_default().unshared = true;
+            let scope = suffixes.get(suffix.wire()).copied().unwrap_or_default();
+            suffixes.insert(suffix.clone(), Scope { unshared: true, ..scope });
         }
-        Self { suffixes, trust: trust.map_or(0, hash) }
+        Self { suffixes, trust: trust.map_or(0, hash), has_private_upstream: false }
     }
 
-    pub fn of(&self, wire: &[u8]) -> Scope {
-        let scope = self.by_suffix(wire);
+    pub fn of(&self, wire: &[u8], rtype: Type) -> Scope {
+        let scope = self.by_suffix(holder(wire, rtype));
         Scope { rules: scope.rules ^ self.trust, ..scope }
     }
 
-    pub fn is_forwarded(&self, wire: &[u8]) -> bool {
-        self.by_suffix(wire).rules != 0
+    /// The suffix of the `--forward` rule that a name falls under.
+    pub fn forwarded_by<'a>(&self, wire: &'a [u8]) -> Option<&'a [u8]> {
+        if self.suffixes.is_empty() {
+            return None;
+        }
+        suffixes(wire).find(|suffix| self.suffixes.get(suffix).is_some_and(|rule| rule.rules != 0))
+    }
+
+    pub fn forwarded(&self) -> impl Iterator<Item = &Name> {
+        self.suffixes.iter().filter(|(_, rule)| rule.rules != 0).map(|(suffix, _)| suffix)
     }
 
     /// The longest suffix that is forwarded decides where to, and any that is unshared makes it so.

@@ -1,7 +1,7 @@
 //! Messages as lists of records, for what is not served from stored bytes.
 
 use super::record::Span;
-use super::{CLASS_IN, HEADER_LEN, Name, Rcode, Record, Type, be16, name};
+use super::{CLASS_IN, HEADER_LEN, Name, Rcode, Record, Type, be16, be32, name};
 
 /// A reply in which each record has a TTL of its own.
 #[derive(Debug, Default)]
@@ -42,4 +42,14 @@ pub fn read_update(message: &[u8]) -> Result<(Name, Classed, Classed), Rcode> {
         Some(_) => Err(Rcode::NOTAUTH),
         None => Err(Rcode::FORMERR),
     }
+}
+
+/// The serial that a secondary has, from the SOA in the authority section of its IXFR (RFC 1995 §3).
+pub fn read_serial(message: &[u8]) -> Option<u32> {
+    if be16(message, 6)? != 0 || be16(message, 8)? == 0 {
+        return None;
+    }
+    let first = Span::at(message, name::skip(message, HEADER_LEN)? + 4)?;
+    let soa = first.read(message).filter(|record| record.rtype == Type::SOA)?;
+    be32(&soa.data, soa.data.len().checked_sub(20)?)
 }

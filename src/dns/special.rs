@@ -5,12 +5,17 @@ use std::sync::LazyLock;
 
 use foldhash::HashSet;
 
-use super::{Answer, Content, Fetched, Key, KeyBuf, Name, Rcode, Record, Scopes, Type, suffixes};
+use super::{Answer, Content, Fetched, Key, KeyBuf, Name, Rcode, Record, Scopes, Type};
+use super::{holder, suffixes};
 
 const TTL: u32 = 3_600;
 const LOCALHOST: &[u8] = b"\x09localhost\0";
-/// RFC 6761 §6.3 and §6.4, and RFC 7686.
-const ZONES: [&[u8]; 3] = [LOCALHOST, b"\x07invalid\0", b"\x05onion\0"];
+/// RFC 6761 §6.4 and RFC 7686. Not even these two names themselves exist.
+const DENIED: [&[u8]; 2] = [b"\x07invalid\0", b"\x05onion\0"];
+/// RFC 8375.
+const HOME_ARPA: &[u8] = b"\x04home\x04arpa\0";
+/// An upstream's answer would lead clients past this resolver to its own (RFC 9462 §6.1).
+const RESOLVER_ARPA: &[u8] = b"\x08resolver\x04arpa\0";
 
 /// The reverse zones of addresses that mean nothing outside a site (RFC 6303, RFC 7793).
 static PRIVATE_REVERSE: LazyLock<HashSet<Name>> = LazyLock::new(|| {
@@ -37,18 +42,44 @@ static PRIVATE_REVERSE: LazyLock<HashSet<Name>> = LazyLock::new(|| {
     names.filter_map(|name| name.parse().ok()).collect()
 });
 
-/// The answer for a name under `localhost`, `invalid` or `onion`, or in a private reverse zone
-/// that is not forwarded.
+/// The zone of special-use names that `wire` lies in. The root has signed nothing in any of them.
+pub fn special_zone(wire: &[u8]) -> Option<&[u8]> {
+    if wire.ends_with(b"\x04arpa\0") {
+        return suffixes(wire).find(|suffix| {
+            [HOME_ARPA, RESOLVER_ARPA].contains(suffix) || PRIVATE_REVERSE.contains(*suffix)
+        });
+    }
+    let zone = [LOCALHOST, DENIED[0], DENIED[1]].into_iter().find(|zone| wire.ends_with(zone))?;
+    suffixes(wire).find(|suffix| *suffix == zone)
+}
+
+pub fn is_home_arpa(wire: &[u8]) -> bool {
+    special_zone(wire) == Some(HOME_ARPA)
+}
+
+/// Whether a question about a name in the special `zone` is for a server after all.
+fn goes_upstream(key: &KeyBuf, zone: &[u8], scopes: &Scopes) -> bool {
+    let wire = key.name_wire();
+    if key.rtype() == Type::DS && wire == zone {
+        // A client that validates needs the parent's proof that the zone is unsigned (RFC 8375 §4).
+        return zone == HOME_ARPA || scopes.forwarded_by(wire).is_some();
+    }
+    match scopes.forwarded_by(holder(wire, key.rtype())) {
+        // A rule for all of `arpa` is not meant to hand clients over to another resolver.
+        Some(suffix) if zone == RESOLVER_ARPA => suffix.len() >= zone.len(),
+        Some(_) => true,
+        None => zone == HOME_ARPA && scopes.has_private_upstream,
+    }
+}
+
+/// The answer for a name in a [`special_zone`], unless a setting sends it to a server.
 pub fn special_use(key: &KeyBuf, scopes: &Scopes) -> Option<Fetched> {
     let wire = key.name_wire();
-    let zone = if wire.ends_with(b"\x04arpa\0") && !scopes.is_forwarded(wire) {
-        suffixes(wire).find(|suffix| PRIVATE_REVERSE.contains(*suffix))?
-    } else {
-        let zone = ZONES.into_iter().find(|zone| wire.ends_with(zone))?;
-        suffixes(wire).find(|suffix| *suffix == zone)?
-    };
-
-    let (key, apex) = (key.to_key(), wire == zone && !ZONES[1..].contains(&zone));
+    let zone = special_zone(wire)?;
+    if goes_upstream(key, zone, scopes) {
+        return None;
+    }
+    let (key, apex) = (key.to_key(), wire == zone && !DENIED.contains(&zone));
     let timers = [1, 3_600, 1_200, 604_800, TTL].map(u32::to_be_bytes);
     let soa = [LOCALHOST, b"\x06nobody\x07invalid\0", timers.as_flattened()].concat();
     let loopback = wire == b"\x011\x010\x010\x03127\x07in-addr\x04arpa\0"
@@ -61,8 +92,10 @@ pub fn special_use(key: &KeyBuf, scopes: &Scopes) -> Option<Fetched> {
         Type::SOA if apex => Some(soa.clone()),
         _ => None,
     };
-    let rcode =
-        if apex || loopback || zone == LOCALHOST { Rcode::NOERROR } else { Rcode::NXDOMAIN };
+    // NXDOMAIN would deny the forwarded names below it too (RFC 8020).
+    let leads_to_rule = scopes.forwarded().any(|suffix| suffix.is_within(&key.name()));
+    let exists = apex || loopback || leads_to_rule || [LOCALHOST, RESOLVER_ARPA].contains(&zone);
+    let rcode = if exists { Rcode::NOERROR } else { Rcode::NXDOMAIN };
     let mut content = Content::new(
         rcode,
         data.into_iter().map(|data| Record::new(key.name(), key.rtype(), TTL, data)).collect(),

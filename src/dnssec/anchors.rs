@@ -8,8 +8,8 @@ use hickory_proto::dnssec::{DigestType, PublicKey, TrustAnchors};
 use hickory_proto::rr::RecordData;
 
 use super::verify::{decode, to_hickory};
-use crate::config::read_text;
-use crate::dns::{Name, Record};
+use crate::config::read_unicode;
+use crate::dns::{Name, Record, special_zone};
 use crate::error::{Error, Result};
 use crate::zones::text::parse_anchors;
 
@@ -33,7 +33,7 @@ impl Anchors {
             }
         }
         for path in files {
-            (anchors.add_text(read_text(path, MAX_FILE)?.as_bytes()))
+            (anchors.add_text(&read_unicode(path, MAX_FILE)?))
                 .map_err(|(line, cause)| Error::line(path, line, cause))?;
         }
         anchors.0.extend(exempt.iter().map(|suffix| (suffix.clone(), Vec::new())));
@@ -58,10 +58,13 @@ impl Anchors {
         records.dedup();
     }
 
-    /// The nearest anchor at or above `name`, unless an exemption is nearer.
+    /// The nearest anchor at or above `name`, unless an exemption is nearer. Zones of special-use
+    /// names, such as `home.arpa` and the private reverse zones, are exempt from anchors above them.
     pub(super) fn above(&self, name: &Name) -> Option<(&Name, &[DS])> {
         let (suffix, records) = name.lineage().find_map(|suffix| self.0.get_key_value(&suffix))?;
-        (!records.is_empty()).then_some((suffix, records))
+        let special =
+            special_zone(name.wire()).is_some_and(|zone| zone.len() > suffix.wire().len());
+        (!records.is_empty() && !special).then_some((suffix, records))
     }
 
     /// Whether `name` needs no anchor that its `ancestor` does not.
@@ -107,17 +110,7 @@ fn to_ds(record: &Record) -> Result<Option<DS>, &'static str> {
         (_, Some(key)) => digest(&record.name, key),
         (ds, None) => ds.cloned(),
     };
-    let ds = ds.filter(is_supported).ok_or("its algorithm or digest type is not supported")?;
-    let length = match ds.digest_type() {
-        DigestType::SHA1 => 20,
-        DigestType::SHA256 => 32,
-        _ => 48,
-    };
-    if ds.digest().len() == length {
-        Ok(Some(ds))
-    } else {
-        Err("the digest has the wrong length for its type")
-    }
+    ds.filter(is_supported).map(Some).ok_or("its algorithm or digest type is not supported")
 }
 
 fn digest(name: &Name, key: &DNSKEY) -> Option<DS> {
@@ -147,8 +140,8 @@ mod tests {
         for (text, line, cause) in [
             ("; nothing", 1, "no DS or DNSKEY"),
             (". DNSKEY 385 3 15 AAAA", 1, "in force"),
-            ("\n. DS 1 8 2 E06D", 2, "wrong length"),
-            (". DS 1 16 2 E06D", 1, "not supported"),
+            ("\n. DS 1 8 2 E06D", 2, "has 32 bytes"),
+            (". DS 1 8 9 E06D", 1, "not supported"),
             ("trust-anchors {\n. initial-ds 1 8 2 \"E0\";\n};", 1, "as in a zone file"),
         ] {
             let fault = read(text).unwrap_err();

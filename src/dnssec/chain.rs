@@ -1,77 +1,22 @@
-//! The chain of trust, followed a label at a time from an anchor down, with each link cached.
+//! The chain of trust, followed a label at a time from an anchor down.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use hickory_proto::dnssec::rdata::{DS, RRSIG};
-use parking_lot::Mutex;
-use tokio::sync::{OnceCell, Semaphore};
 use tokio::task::spawn_blocking;
 
 use super::anchors::is_supported;
-use super::proofs::Proved;
-use super::verify::{Checked, Set, data, from_hickory};
+use super::links::{Link, Links};
+use super::proofs::Denial;
+use super::verify::{Checked, Expiry, Set, data, from_hickory};
 use super::zone::Zone;
 use super::{Anchors, Source};
-use crate::clock;
 use crate::dns::{Ede, Name, Rcode, Record, Sections, Type};
 use crate::node::Failure;
-use crate::recent::Recent;
-use crate::time::Time;
 
-const MAX_LINKS: usize = 16_384;
-const MAX_TTL: u32 = 3_600;
-/// A link that failed, or has no TTL, still serves the queries of the same moment.
-const MIN_LIFE: Duration = Duration::from_secs(1);
-/// After a bogus answer, older links are fetched again: the zone's keys may have changed.
-const RECENT: Duration = Duration::from_secs(5);
-/// Threads that check signatures. The node's own never does, so a costly zone holds up no peer.
-const THREADS: usize = 4;
-
-/// What lies at one name of a secure zone.
-#[derive(Clone)]
-enum Link {
-    SameZone,
-    Nothing,
-    Secure(Arc<Zone>),
-    Insecure,
-}
-
-struct Entry {
-    began: Time,
-    turn: usize,
-    /// With its expiry. Whoever needs it meanwhile waits for the same fetch.
-    result: OnceCell<(Result<Link, Failure>, Time)>,
-}
-
-pub(super) struct Links {
-    entries: Mutex<Recent<Name, Arc<Entry>>>,
-    threads: Arc<Semaphore>,
-}
-
-impl Links {
-    pub fn new() -> Self {
-        Self {
-            entries: Mutex::new(Recent::new(MAX_LINKS)),
-            threads: Arc::new(Semaphore::new(THREADS)),
-        }
-    }
-
-    fn entry(&self, name: &Name, turn: usize) -> Arc<Entry> {
-        let (now, mut entries) = (clock::now(), self.entries.lock());
-        let usable = |entry: &&Arc<Entry>| {
-            entry.result.get().is_none_or(|(link, expires)| {
-                let doubted = now - entry.began >= RECENT || (link.is_err() && entry.turn < turn);
-                now < *expires && !(turn > 0 && doubted)
-            })
-        };
-        entries.get(name).filter(usable).cloned().unwrap_or_else(|| {
-            let entry = Arc::new(Entry { began: now, turn, result: OnceCell::new() });
-            entries.insert(name.clone(), Arc::clone(&entry));
-            entry
-        })
-    }
-}
+/// Labels on the way down for which a DS query may fail or be denied, since many servers
+/// mishandle names that have nothing but other names below them.
+const MAX_SKIPPED: usize = 4;
 
 /// One attempt to validate one answer.
 pub(super) struct Chain<'a, S> {
@@ -91,13 +36,13 @@ impl<S: Source> Chain<'_, S> {
         self.compute(move || zone.check_set(&set, &authorities)).await
     }
 
+    /// With the response code that the proof calls for, if it is secure.
     pub async fn check_denial(
         &self,
         name: &Name,
         rtype: Type,
-        rcode: Rcode,
         authorities: &[Record],
-    ) -> Result<Checked, Failure> {
+    ) -> Result<(Checked, Option<Rcode>), Failure> {
         // Other signatures here may be for a wildcard alias, by a zone above the one that denies.
         let soa: Vec<_> = authorities
             .iter()
@@ -105,10 +50,12 @@ impl<S: Source> Chain<'_, S> {
             .cloned()
             .collect();
         let Some(zone) = self.zone_for(name, rtype, &soa).await? else {
-            return Ok(Checked::insecure());
+            return Ok((Checked::insecure(), None));
         };
         let (name, authorities) = (name.clone(), authorities.to_vec());
-        Ok(self.compute(move || zone.check_denial(&name, rtype, rcode, &authorities)).await?.0)
+        let (checked, denial) =
+            self.compute(move || zone.check_denial(&name, rtype, &authorities)).await?;
+        Ok((checked, denial.rcode()))
     }
 
     /// The secure zone that has to vouch for `name`; `None` if it is proved to be in none. The
@@ -127,55 +74,46 @@ impl<S: Source> Chain<'_, S> {
             .filter(|signer| name.is_within(signer) && signer.is_within(anchor));
         let target = signers.max_by_key(|signer| signer.wire().len()).unwrap_or(name);
 
-        let Link::Secure(mut zone) =
-            self.link(anchor, self.enter(anchor, delegation.to_vec(), u64::MAX)).await?
-        else {
+        let entered = self.enter(anchor, delegation.to_vec(), Expiry::NEVER);
+        let Link::Secure(mut zone) = self.links.get(anchor, self.turn, entered).await? else {
             return Err(Failure::Bogus(Ede::DNSKEY_MISSING));
         };
         let way: Vec<_> = target.lineage().take_while(|name| name != anchor).collect();
+        // Skipping a label trusts nothing new: the next link must still be signed by `zone`.
+        let (mut skipped, mut denied, mut failure) = (0, false, None);
         for name in way.iter().rev() {
-            match self.link(name, self.descend(Arc::clone(&zone), name)).await? {
-                Link::SameZone => {}
-                Link::Nothing => break,
-                Link::Secure(child) => zone = child,
-                Link::Insecure => return Ok(None),
+            match self.links.get(name, self.turn, self.descend(Arc::clone(&zone), name)).await {
+                Ok(Link::SameZone) => (denied, failure) = (false, None),
+                Ok(Link::Secure(child)) => (zone, denied, failure) = (child, false, None),
+                Ok(Link::Insecure) => return Ok(None),
+                Ok(Link::Nothing) => (skipped, denied) = (skipped + 1, true),
+                Ok(Link::Broken(cause)) => return Err(failure.unwrap_or(cause)),
+                Err(_) if denied => break,
+                Err(cause @ (Failure::Bogus(_) | Failure::Upstream(_))) => {
+                    failure.get_or_insert(cause);
+                    skipped += 1;
+                }
+                Err(cause) => return Err(cause),
+            }
+            if skipped > MAX_SKIPPED {
+                break;
             }
         }
-        Ok(Some(zone))
-    }
-
-    /// `find` runs unless the link is cached, and gives it with its TTL.
-    async fn link(
-        &self,
-        name: &Name,
-        find: impl Future<Output = Result<(Link, u32), Failure>>,
-    ) -> Result<Link, Failure> {
-        let entry = self.links.entry(name, self.turn);
-        let found = entry.result.get_or_init(async || {
-            let result = find.await;
-            let ttl = result.as_ref().map_or(0, |(_, ttl)| MAX_TTL.min(*ttl));
-            (
-                result.map(|(link, _)| link),
-                clock::now() + MIN_LIFE.max(Duration::from_secs(ttl.into())),
-            )
-        });
-        found.await.0.clone()
+        failure.map_or(Ok(Some(zone)), Err)
     }
 
     async fn descend(&self, parent: Arc<Zone>, name: &Name) -> Result<(Link, u32), Failure> {
-        let fetched = self.source.fetch(name, Type::DS, self.turn).await?;
-        let Sections { rcode, answers, authorities, .. } =
-            fetched.answer.sections(true, fetched.ttl);
+        let fetched = self.source.fetch(name, Type::DS).await?;
+        let Sections { answers, authorities, .. } = fetched.answer.sections(true, fetched.ttl);
         let ttl = |checked: &Checked| fetched.ttl.min(checked.lifetime().unwrap_or(0));
         let Some(set) = Set::split(&answers).into_iter().next() else {
             let name = name.clone();
-            let (checked, proved) = self
-                .compute(move || parent.check_denial(&name, Type::DS, rcode, &authorities))
-                .await?;
-            let link = match rcode {
-                _ if proved != Proved::Securely => Link::Insecure,
-                Rcode::NXDOMAIN => Link::Nothing,
-                _ => Link::SameZone,
+            let (checked, denial) =
+                self.compute(move || parent.check_denial(&name, Type::DS, &authorities)).await?;
+            let link = match denial {
+                Denial::NoName => Link::Nothing,
+                Denial::NoData => Link::SameZone,
+                Denial::NoDataAtCut | Denial::OptedOut => Link::Insecure,
             };
             return Ok((link, ttl(&checked)));
         };
@@ -188,25 +126,29 @@ impl<S: Source> Chain<'_, S> {
         if delegation.is_empty() {
             return Ok((Link::Insecure, ttl(&checked)));
         }
-        let (link, keys_ttl) = self.enter(name, delegation, checked.expiry).await?;
-        Ok((link, keys_ttl.min(ttl(&checked))))
+        Ok(match self.enter(name, delegation, checked.expiry).await {
+            Ok((link, keys_ttl)) => (link, keys_ttl.min(ttl(&checked))),
+            Err(cause) => (Link::Broken(cause), 0),
+        })
     }
 
     async fn enter(
         &self,
         apex: &Name,
         delegation: Vec<DS>,
-        expiry: u64,
+        expiry: Expiry,
     ) -> Result<(Link, u32), Failure> {
-        let fetched = self.source.fetch(apex, Type::DNSKEY, self.turn).await?;
+        let fetched = self.source.fetch(apex, Type::DNSKEY).await?;
         let keys =
             Set::split(&fetched.answer.sections(true, fetched.ttl).answers).into_iter().next();
         let keys = keys
             .filter(|set| set.first().rtype == Type::DNSKEY)
             .ok_or(Failure::Bogus(Ede::DNSKEY_MISSING))?;
-        let zone = self.compute(move || Zone::new(&delegation, &keys, expiry)).await?;
-        let lifetime = Checked { expiry: zone.expiry, ..Checked::secure() }.lifetime();
-        Ok((Link::Secure(Arc::new(zone)), fetched.ttl.min(lifetime.unwrap_or(0))))
+        let Some(zone) = self.compute(move || Zone::new(&delegation, &keys, expiry)).await? else {
+            return Ok((Link::Insecure, fetched.ttl));
+        };
+        let ttl = fetched.ttl.min(zone.expiry.lifetime().unwrap_or(0));
+        Ok((Link::Secure(Arc::new(zone)), ttl))
     }
 
     async fn compute<T: Send + 'static>(

@@ -1,14 +1,16 @@
 //! DNSSEC validation of what legacy DNS has said (RFC 4035 §5).
 //!
-//! hickory's validator checks the signatures. It is shown one zone at a time, whose keys are
-//! already trusted, and never reaches the network. The chain of trust is followed here, from the
-//! anchor down, so that its links are cached and the work for one answer has a bound.
+//! hickory decodes the records and `ring` does most of the arithmetic. The chain of trust is followed
+//! here, from the anchor down, so that its links are cached and the work for one answer has a bound.
 //!
 //! This folder reads the clock, and fetches only through the [`Source`] that it is given.
 
 mod anchors;
 mod chain;
+mod key;
+mod links;
 mod proofs;
+mod rsa;
 mod verify;
 mod zone;
 
@@ -17,28 +19,45 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
 pub use self::anchors::Anchors;
-use self::chain::{Chain, Links};
+use self::chain::Chain;
+use self::links::Links;
 use self::verify::{Checked, Set};
 use crate::dns::{Answer, Content, Ede, Fetched, Key, Name, Rcode, Record, Sections, Type};
 use crate::node::Failure;
 
-/// For an answer and all that it takes to validate it. The node waits a little longer.
-const DEADLINE: Duration = Duration::from_millis(4_500);
-/// A bogus answer is fetched this often at most, from the next upstream each time.
-const TURNS: usize = 2;
+/// How often a bogus answer is fetched at most: twice, and then while there are upstreams left.
+const MAX_TURNS: usize = 4;
+/// A verdict that is ready by then must not wait for a further try, or clients would get stale data.
+const RETRY_WITHIN: Duration = Duration::from_millis(3_300);
 
 /// Where unvalidated data comes from.
 pub trait Source: Sync {
-    /// Asks with CD set. With each `turn` another upstream goes first.
+    /// Asks with CD set.
     fn fetch(
         &self,
         name: &Name,
         rtype: Type,
-        turn: usize,
     ) -> impl Future<Output = Result<Fetched, Failure>> + Send;
+
+    /// From now on, avoids the servers that have given data. Returns whether this question has others.
+    fn switch_servers(&self, name: &Name, rtype: Type) -> bool;
+}
+
+/// Why an answer cannot be given whole.
+struct Rejected {
+    failure: Failure,
+    /// Its first aliases, if those are valid. Their target may well have another source, such as a
+    /// forward rule or an own record. If not, it fails when it is looked up in turn.
+    aliases: Option<Fetched>,
+}
+
+impl From<Failure> for Rejected {
+    fn from(failure: Failure) -> Self {
+        Self { failure, aliases: None }
+    }
 }
 
 /// Answers that this node has validated.
@@ -68,16 +87,24 @@ impl Validator {
 
     /// The answer for `key`, marked authentic if it is secure. With CD it is not looked into.
     pub async fn resolve(&self, source: &impl Source, key: &Key) -> Result<Fetched, Failure> {
-        let turns = async {
-            let mut result = self.resolve_once(source, key, 0).await;
-            for turn in 1..TURNS {
-                if matches!(result, Err(Failure::Bogus(_))) {
-                    result = self.resolve_once(source, key, turn).await.or(result);
-                }
+        let deadline = Instant::now() + RETRY_WITHIN;
+        let mut result = self.resolve_once(source, key, 0).await;
+        for turn in 1..MAX_TURNS {
+            let Err(Rejected { failure: Failure::Bogus(_), aliases: None }) = result else { break };
+            if !source.switch_servers(&key.name(), key.rtype()) && turn > 1 {
+                break;
             }
-            result
-        };
-        let result = timeout(DEADLINE, turns).await.unwrap_or(Err(Failure::Silence));
+            let in_time = Instant::now() < deadline;
+            let retry = self.resolve_once(source, key, turn);
+            let retried =
+                if in_time { timeout_at(deadline, retry).await.ok() } else { Some(retry.await) };
+            match retried {
+                Some(Err(Rejected { aliases: None, .. })) => {}
+                Some(better) => result = better,
+                None => break,
+            }
+        }
+        let result = result.or_else(|rejected| rejected.aliases.ok_or(rejected.failure));
         let mut verdicts = self.verdicts.lock();
         match &result {
             Ok(fetched) if fetched.answer.is_authentic() => verdicts.secure += 1,
@@ -93,24 +120,48 @@ impl Validator {
         source: &impl Source,
         key: &Key,
         turn: usize,
-    ) -> Result<Fetched, Failure> {
-        let Fetched { answer, mut ttl } = source.fetch(&key.name(), key.rtype(), turn).await?;
+    ) -> Result<Fetched, Rejected> {
+        let Fetched { answer, ttl } = source.fetch(&key.name(), key.rtype()).await?;
         let Sections { rcode, answers, authorities, .. } = answer.sections(true, ttl);
         let mut content =
             Content { ede: answer.ede(), authorities, ..Content::new(rcode, answers) };
         // Signatures are not themselves signed.
-        if !key.is_unchecked() && key.rtype() != Type::RRSIG {
-            let chain = Chain { anchors: &self.anchors, links: &self.links, source, turn };
-            let checked = judge(&chain, key, &mut content).await?;
-            let lifetime = checked.lifetime();
-            content.authentic = checked.secure && lifetime.is_some();
-            ttl = ttl.min(lifetime.unwrap_or(0));
-            if content.authentic {
-                content.authorities.retain(|record| checked.vouches_for(record));
-            }
+        if key.is_unchecked() || key.rtype() == Type::RRSIG {
+            return Ok(finish(key, content, &Checked::insecure(), ttl)?);
         }
-        Ok(Fetched { answer: Answer::new(key, &content).ok_or(Failure::Upstream(None))?, ttl })
+        let chain = Chain { anchors: &self.anchors, links: &self.links, source, turn };
+        let mut valid = Valid { checked: Checked::secure(), aliases: 0 };
+        let Err(failure) = judge(&chain, key, &mut content, &mut valid).await else {
+            return Ok(finish(key, content, &valid.checked, ttl)?);
+        };
+        content.answers.truncate(valid.aliases);
+        content.authorities.retain(|record| record.covers().unwrap_or(record.rtype) != Type::SOA);
+        let aliases = Content { rcode: Rcode::NOERROR, ede: None, ..content };
+        let aliases = (valid.aliases > 0).then(|| finish(key, aliases, &valid.checked, ttl));
+        Err(Rejected { failure, aliases: aliases.transpose()? })
     }
+}
+
+fn finish(
+    key: &Key,
+    mut content: Content,
+    checked: &Checked,
+    ttl: u32,
+) -> Result<Fetched, Failure> {
+    let lifetime = checked.lifetime();
+    content.authentic = checked.secure && lifetime.is_some();
+    if content.authentic {
+        content.authorities.retain(|record| checked.vouches_for(record));
+    }
+    let answer = Answer::new(key, &content).ok_or(Failure::Upstream(None))?;
+    Ok(Fetched { answer, ttl: ttl.min(lifetime.unwrap_or(0)) })
+}
+
+/// The part of an answer that has been checked so far.
+struct Valid {
+    checked: Checked,
+    /// The number of its records up to the end of the last CNAME set.
+    aliases: usize,
 }
 
 /// Checks each record set on the way from the question, and the denial if that is where it ends.
@@ -118,24 +169,25 @@ async fn judge(
     chain: &Chain<'_, impl Source>,
     key: &Key,
     content: &mut Content,
-) -> Result<Checked, Failure> {
-    let (mut all, mut end, mut dnames) =
-        (Checked::secure(), Some(key.name()), Vec::<Record>::new());
+    valid: &mut Valid,
+) -> Result<(), Failure> {
+    let (mut end, mut dnames, mut records) = (Some(key.name()), Vec::<Record>::new(), 0);
     let bogus = Err(Failure::Bogus(Ede::BOGUS));
     let below = |name: &Name, dname: &Record| *name != dname.name && name.is_within(&dname.name);
     for set in Set::split(&content.answers) {
         let first = set.first().clone();
+        records += set.0.len();
         let rewriter = dnames.iter().find(|dname| below(&first.name, dname));
         match rewriter.filter(|_| first.rtype == Type::CNAME) {
             // The alias was derived from the DNAME here, and is as good as that,
             Some(dname) if chain.anchors.agree(&dname.name, &first.name) => {}
             // unless it leads out from under an anchor.
             Some(_) => return bogus,
-            None => all.and(chain.check_set(set, &content.authorities).await?),
+            None => valid.checked.and(chain.check_set(set, &content.authorities).await?),
         }
         match first.rtype {
             rtype if rtype == key.rtype() && Some(&first.name) == end.as_ref() => end = None,
-            Type::CNAME => end = first.target(),
+            Type::CNAME => (end, valid.aliases) = (first.target(), records),
             Type::DNAME => dnames.push(first),
             _ => return bogus,
         }
@@ -143,13 +195,20 @@ async fn judge(
     let overflow = |name| {
         dnames.iter().any(|dname| below(name, dname) && chain.anchors.agree(&dname.name, name))
     };
+    let has_soa = content.authorities.iter().any(|record| record.rtype == Type::SOA);
     match &end {
         // No signature covers the code, so it has to follow from the records.
-        None if all.secure => content.rcode = Rcode::NOERROR,
+        None if valid.checked.secure => content.rcode = Rcode::NOERROR,
         None => {}
         Some(name) if overflow(name) => content.rcode = Rcode::YXDOMAIN,
-        Some(name) => all
-            .and(chain.check_denial(name, key.rtype(), content.rcode, &content.authorities).await?),
+        // The upstream has not followed the last alias, and so has denied nothing.
+        Some(_) if valid.aliases > 0 && content.rcode == Rcode::NOERROR && !has_soa => {}
+        Some(name) => {
+            let (checked, rcode) =
+                chain.check_denial(name, key.rtype(), &content.authorities).await?;
+            valid.checked.and(checked);
+            content.rcode = rcode.unwrap_or(content.rcode);
+        }
     }
-    Ok(all)
+    Ok(())
 }

@@ -12,14 +12,36 @@ use crate::dns::{Name, Rcode, Record, Type};
 
 /// Beyond this a proof is not worth its hashing, and counts as insecure (RFC 9276 §3.2).
 const MAX_ITERATIONS: u16 = 150;
+/// Salts for which each name is hashed. An upstream may have cached records from before and after a change.
+const MAX_CHAINS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Proved {
     Securely,
-    /// The same, and the name is a delegation.
-    AtCut,
     /// Only that an unsigned zone may lie there (RFC 5155 §9.2).
     Insecurely,
+}
+
+/// What the records say of a name that has no data of some type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Denial {
+    NoName,
+    NoData,
+    /// The same, and the name is a delegation.
+    NoDataAtCut,
+    /// Only that an unsigned zone may lie there (RFC 5155 §9.2).
+    OptedOut,
+}
+
+impl Denial {
+    /// No signature covers a response's code, and servers do get it wrong, so it follows from the proof.
+    pub fn rcode(self) -> Option<Rcode> {
+        match self {
+            Self::NoName => Some(Rcode::NXDOMAIN),
+            Self::NoData | Self::NoDataAtCut => Some(Rcode::NOERROR),
+            Self::OptedOut => None,
+        }
+    }
 }
 
 enum Standing<'a> {
@@ -36,41 +58,49 @@ enum Standing<'a> {
 pub(super) struct Proofs {
     apex: Name,
     plain: Vec<(rr::Name, NSEC)>,
-    /// By the hash in their owner name. All have the same salt and iterations.
-    hashed: Vec<(Vec<u8>, NSEC3)>,
+    /// One list for each salt and number of iterations.
+    chains: Vec<Hashed>,
+    /// There is a record with too many iterations.
+    costly: bool,
 }
+
+/// Records with the hash in their owner name.
+type Hashed = Vec<(Vec<u8>, NSEC3)>;
 
 impl Proofs {
     pub fn new(apex: Name) -> Self {
-        Self { apex, plain: Vec::new(), hashed: Vec::new() }
+        Self { apex, plain: Vec::new(), chains: Vec::new(), costly: false }
     }
 
     pub fn add(&mut self, record: &Record) {
         let owner = to_hickory(&record.name);
         let hash = owner.iter().next().and_then(|label| BASE32_DNSSEC.decode(label).ok());
-        let alike = |new: &NSEC3| {
-            self.hashed
-                .iter()
-                .all(|(_, old)| (old.salt(), old.iterations()) == (new.salt(), new.iterations()))
-        };
-        self.hashed.extend(hash.zip(data(record).filter(alike)));
         self.plain.extend(data(record).map(|nsec| (owner, nsec)));
+        let Some((hash, new)) = hash.zip(data::<NSEC3>(record)) else { return };
+        let alike = |chain: &Hashed| {
+            let (_, old) = &chain[0];
+            old.salt() == new.salt() && old.iterations() == new.iterations()
+        };
+        if new.iterations() > MAX_ITERATIONS {
+            self.costly = true;
+        } else if let Some(place) = self.chains.iter().position(alike) {
+            self.chains[place].push((hash, new));
+        } else if self.chains.len() < MAX_CHAINS {
+            self.chains.push(vec![(hash, new)]);
+        }
     }
 
-    /// That `name` has no `rtype`, or with NXDOMAIN that it does not exist.
-    pub fn denial(&self, name: &Name, rtype: Type, rcode: Rcode) -> Option<Proved> {
+    /// That `name` has no `rtype`, or does not exist.
+    pub fn denial(&self, name: &Name, rtype: Type) -> Option<Denial> {
         let lacks = |types: Option<&RecordTypeSet>| {
             // A parent speaks at a cut only for DS, and the child for all else (RFC 6840 §4.1).
             let other_side = if rtype == Type::DS { has(types, Type::SOA) } else { is_cut(types) };
-            rcode == Rcode::NOERROR && !has(types, rtype) && !has(types, Type::CNAME) && !other_side
+            !has(types, rtype) && !has(types, Type::CNAME) && !other_side
         };
         let mut below = match self.standing(name) {
             Some(Standing::Exists(types)) => {
-                return lacks(types).then_some(if is_cut(types) {
-                    Proved::AtCut
-                } else {
-                    Proved::Securely
-                });
+                let denial = if is_cut(types) { Denial::NoDataAtCut } else { Denial::NoData };
+                return lacks(types).then_some(denial);
             }
             other => other,
         };
@@ -79,17 +109,15 @@ impl Proofs {
             match (self.standing(&ancestor), below) {
                 (Some(Standing::Exists(types)), _) if hides_below(types) => return None,
                 (Some(Standing::Exists(_) | Standing::Implied), Some(Standing::OptedOut)) => {
-                    return Some(Proved::Insecurely);
+                    return Some(Denial::OptedOut);
                 }
                 (Some(Standing::Exists(_) | Standing::Implied), Some(Standing::Absent)) => {
-                    let holds = match self
-                        .standing(&Name::from_wire(&[b"\x01*", ancestor.wire()].concat())?)?
-                    {
-                        Standing::Exists(types) => lacks(types),
-                        Standing::Absent | Standing::OptedOut => rcode == Rcode::NXDOMAIN,
-                        Standing::Implied => false,
+                    let wildcard = Name::from_wire(&[b"\x01*", ancestor.wire()].concat())?;
+                    return match self.standing(&wildcard)? {
+                        Standing::Exists(types) => lacks(types).then_some(Denial::NoData),
+                        Standing::Absent | Standing::OptedOut => Some(Denial::NoName),
+                        Standing::Implied => None,
                     };
-                    return holds.then_some(Proved::Securely);
                 }
                 (Some(Standing::Exists(_) | Standing::Implied), _) => return None,
                 (standing, _) => below = standing,
@@ -111,28 +139,19 @@ impl Proofs {
         }
     }
 
+    /// Each chain describes the whole zone, so any of them may speak for a name.
     fn standing(&self, name: &Name) -> Option<Standing<'_>> {
-        let (apex, name) = (*name == self.apex, to_hickory(name));
-        match self.hashed.first() {
-            Some((_, costly)) if costly.iterations() > MAX_ITERATIONS => {
-                Some(if apex { Standing::Implied } else { Standing::OptedOut })
-            }
-            Some((_, first)) => self.by_hash(
-                first.hash_algorithm().hash(first.salt(), &name, first.iterations()).ok()?.as_ref(),
-            ),
-            None => self.by_name(&name),
-        }
-    }
-
-    fn by_hash(&self, hash: &[u8]) -> Option<Standing<'_>> {
-        if let Some((_, matching)) = self.hashed.iter().find(|(owner, _)| owner == hash) {
-            return Some(Standing::Exists(Some(matching.type_set())));
-        }
-        let (_, covering) = self
-            .hashed
-            .iter()
-            .find(|(owner, nsec3)| between(&owner[..], hash, nsec3.next_hashed_owner_name()))?;
-        Some(if covering.opt_out() { Standing::OptedOut } else { Standing::Absent })
+        let unhashed = if *name == self.apex { Standing::Implied } else { Standing::OptedOut };
+        let name = to_hickory(name);
+        let hashed = self.chains.iter().filter_map(|chain| by_hash(chain, &name));
+        let exists_first = |standing: &Standing| match standing {
+            Standing::Exists(_) => 0,
+            Standing::Implied => 1,
+            Standing::Absent => 2,
+            Standing::OptedOut => 3,
+        };
+        let known = hashed.chain(self.by_name(&name)).min_by_key(exists_first);
+        known.or(self.costly.then_some(unhashed))
     }
 
     fn by_name(&self, name: &rr::Name) -> Option<Standing<'_>> {
@@ -154,6 +173,19 @@ impl Proofs {
             None => self.plain.iter().any(implies).then_some(Standing::Implied),
         }
     }
+}
+
+fn by_hash<'a>(chain: &'a Hashed, name: &rr::Name) -> Option<Standing<'a>> {
+    let (_, first) = chain.first()?;
+    let hash = first.hash_algorithm().hash(first.salt(), name, first.iterations()).ok()?;
+    let hash = hash.as_ref();
+    if let Some((_, matching)) = chain.iter().find(|(owner, _)| owner == hash) {
+        return Some(Standing::Exists(Some(matching.type_set())));
+    }
+    let (_, covering) = chain
+        .iter()
+        .find(|(owner, nsec3)| between(&owner[..], hash, nsec3.next_hashed_owner_name()))?;
+    Some(if covering.opt_out() { Standing::OptedOut } else { Standing::Absent })
 }
 
 fn has(types: Option<&RecordTypeSet>, rtype: Type) -> bool {

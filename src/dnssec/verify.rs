@@ -10,6 +10,37 @@ use crate::dns::{Ede, Name, Record, Type};
 /// Seconds before a signature's expiry at which its data is no longer called secure. A copy's
 /// expiry is rounded, and carried from clock to clock.
 const MARGIN: u64 = 2;
+/// A signature holds for a tenth of its period before and after it, within these seconds, since
+/// the signer's clock or ours may be wrong. The limits are Unbound's.
+const MIN_SKEW: i64 = 3_600;
+const MAX_SKEW: i64 = 86_400;
+/// For data whose signature holds only by that allowance.
+const GRACE_TTL: u64 = 60;
+
+/// When a signature runs out, in seconds since 1970.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Expiry {
+    stated: u64,
+    with_skew: u64,
+}
+
+impl Expiry {
+    pub const NEVER: Self = Self { stated: u64::MAX, with_skew: u64::MAX };
+
+    pub fn min(self, other: Self) -> Self {
+        Self {
+            stated: self.stated.min(other.stated),
+            with_skew: self.with_skew.min(other.with_skew),
+        }
+    }
+
+    /// The seconds for which signed data may be cached; `None` if it is about to be bogus.
+    pub fn lifetime(self) -> Option<u32> {
+        let soon = unix_seconds() + MARGIN;
+        let grace = GRACE_TTL.min(self.with_skew.checked_sub(soon)?);
+        Some(self.stated.checked_sub(soon).unwrap_or(grace).try_into().unwrap_or(u32::MAX))
+    }
+}
 
 /// The records of one name and type, at least one, and then their signatures.
 #[derive(Clone)]
@@ -46,8 +77,8 @@ impl Set {
 pub(super) struct Checked {
     /// Otherwise it is proved to need no signature.
     pub secure: bool,
-    /// When the first of the signatures that it rests on expires, in seconds since 1970.
-    pub expiry: u64,
+    /// Of the first of the signatures that it rests on.
+    pub expiry: Expiry,
     /// The lowest TTL that one of them was made for.
     pub signed_ttl: u32,
     /// The sets of the authority section whose signatures hold.
@@ -56,7 +87,7 @@ pub(super) struct Checked {
 
 impl Checked {
     pub fn secure() -> Self {
-        Self { secure: true, expiry: u64::MAX, signed_ttl: u32::MAX, proven: Vec::new() }
+        Self { secure: true, expiry: Expiry::NEVER, signed_ttl: u32::MAX, proven: Vec::new() }
     }
 
     pub fn insecure() -> Self {
@@ -64,7 +95,9 @@ impl Checked {
     }
 
     pub fn by(signature: &RRSIG) -> Self {
-        let expiry = unix_seconds().saturating_add_signed(window(signature).1.into());
+        let with_skew = unix_seconds().saturating_add_signed(window(signature).1);
+        let expiry =
+            Expiry { stated: with_skew.saturating_add_signed(-skew(signature)), with_skew };
         Self { expiry, signed_ttl: signature.input().original_ttl, ..Self::secure() }
     }
 
@@ -77,7 +110,7 @@ impl Checked {
 
     /// The seconds for which it may be cached; `None` if a signature is about to expire.
     pub fn lifetime(&self) -> Option<u32> {
-        Some(self.expiry.checked_sub(unix_seconds() + MARGIN)?.min(self.signed_ttl.into()) as u32)
+        Some(self.expiry.lifetime()?.min(self.signed_ttl))
     }
 
     pub fn vouches_for(&self, record: &Record) -> bool {
@@ -90,12 +123,26 @@ fn unix_seconds() -> u64 {
     clock::unix_micros() / 1_000_000
 }
 
-/// Seconds since its inception and until its expiry, in serial arithmetic (RFC 4034 §3.1.5).
-pub(super) fn window(signature: &RRSIG) -> (i32, i32) {
-    let (now, input) = (unix_seconds() as u32, signature.input());
+/// Times are compared in serial arithmetic (RFC 4034 §3.1.5).
+fn between(earlier: u32, later: u32) -> i64 {
+    later.wrapping_sub(earlier).cast_signed().into()
+}
+
+/// Nothing is allowed for a signature that ends before it begins.
+fn skew(signature: &RRSIG) -> i64 {
+    let input = signature.input();
+    match between(input.sig_inception.get(), input.sig_expiration.get()) {
+        ..0 => 0,
+        period => (period / 10).clamp(MIN_SKEW, MAX_SKEW),
+    }
+}
+
+/// Seconds since it began to hold, and until it ceases to.
+pub(super) fn window(signature: &RRSIG) -> (i64, i64) {
+    let (now, input, skew) = (unix_seconds() as u32, signature.input(), skew(signature));
     (
-        now.wrapping_sub(input.sig_inception.get()) as i32,
-        input.sig_expiration.get().wrapping_sub(now) as i32,
+        between(input.sig_inception.get(), now) + skew,
+        between(now, input.sig_expiration.get()) + skew,
     )
 }
 

@@ -24,7 +24,7 @@ const RECORDS: [&str; 12] = [
     r#"n NAPTR 1 2 "u" "s" "!a!b!" ."#,
     r#"c CAA 0 issue "ca.example""#,
     "s RRSIG A 13 2 60 20300101000000 20200101000000 1 z. AAAA",
-    "x NSEC3 1 1 0 ab 00000000 A TYPE999",
+    "00000000 NSEC3 2 1 0 ab 00000000 A TYPE999",
     "p APL 1:192.0.2.0/24 !2:2001:db8::/32",
     "u TYPE999 \\# 2 abcd",
     "$GENERATE 1-3/2 g${1,2,x} A 192.0.2.$",

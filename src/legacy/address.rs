@@ -1,20 +1,16 @@
-//! How an upstream is named: on the command line, or in `resolv.conf`.
+//! How an upstream is named.
 
 use std::fmt;
-use std::net::{SocketAddr, SocketAddrV6};
-use std::path::Path;
+use std::net::SocketAddr;
 use std::str::FromStr;
 
 use hyper::http::uri::PathAndQuery;
-use resolv_conf::ScopedIp;
 use rustls::pki_types::ServerName;
 
-use crate::config::{Endpoint, parse_addr, read_text};
-use crate::error::{Error, Result};
+use crate::config::{Endpoint, is_private, parse_addr};
 use crate::ring::Id;
 
-const DNS_PORT: u16 = 53;
-const MAX_RESOLV_CONF: u64 = 1 << 20;
+pub(super) const DNS_PORT: u16 = 53;
 const DOH_PATH: &str = "/dns-query";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,6 +31,22 @@ pub struct Secured {
 }
 
 impl UpstreamAddr {
+    /// `None` for one that is named by a host name.
+    pub fn socket_addr(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Udp(addr) | Self::Tcp(addr) => Some(*addr),
+            Self::Tls(server) | Self::Https(server, _) => match server.endpoint {
+                Endpoint::Addr(addr) => Some(addr),
+                Endpoint::Host(..) => None,
+            },
+        }
+    }
+
+    /// Whether it is inside the site, and so may be asked about `home.arpa` (RFC 8375 §4).
+    pub fn is_private(&self) -> bool {
+        self.socket_addr().is_some_and(|addr| is_private(addr.ip()))
+    }
+
     pub fn is_encrypted(&self) -> bool {
         matches!(self, Self::Tls(_) | Self::Https(..))
     }
@@ -76,6 +88,7 @@ impl Secured {
     fn parse(host: &str, port: u16, name: Option<&str>) -> Result<Self, String> {
         let endpoint = match parse_addr(host, Some(port)) {
             Ok(addr) => Endpoint::Addr(askable(addr)?),
+            Err(cause) if host.contains('%') => return Err(cause),
             Err(_) => {
                 (host.parse().or_else(|_| format!("{host}:{port}").parse())).map_err(|_| {
                     format!(
@@ -116,31 +129,6 @@ impl fmt::Display for UpstreamAddr {
     }
 }
 
-/// The `nameserver` lines of a `resolv.conf`. Lines that cannot be read are passed over, as libc does.
-pub fn system_upstreams(path: &Path) -> Result<Vec<UpstreamAddr>> {
-    let advice = "name an upstream with --upstream";
-    let text = read_text(path, MAX_RESOLV_CONF)
-        .map_err(|error| Error::Usage(format!("{error}; {advice}")))?;
-    let (config, _) = resolv_conf::Config::parse_with_errors(text.as_bytes());
-    let upstream = |server: &ScopedIp| {
-        let addr = match server {
-            ScopedIp::V4(ip) => SocketAddr::from((*ip, DNS_PORT)),
-            ScopedIp::V6(ip, scope) => {
-                let index =
-                    |name: &str| name.parse().ok().or(nix::net::if_::if_nametoindex(name).ok());
-                SocketAddrV6::new(*ip, DNS_PORT, 0, scope.as_deref().and_then(index).unwrap_or(0))
-                    .into()
-            }
-        };
-        UpstreamAddr::Udp(addr)
-    };
-    let upstreams: Vec<_> = config.nameservers.iter().map(upstream).collect();
-    if upstreams.is_empty() {
-        return Err(Error::content(path, format!("it has no nameserver line; {advice}")));
-    }
-    Ok(upstreams)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -158,6 +146,8 @@ mod tests {
                 "https://192.0.2.1:8443/dns-query{?dns}#a.example",
                 "https://192.0.2.1:8443/dns-query#a.example",
             ),
+            ("fe80::1%7", "[fe80::1%7]:53"),
+            ("tls://[fe80::1%7]#dns.example", "tls://[fe80::1%7]:853#dns.example"),
             ("TCP://192.0.2.1:5353/", "tcp://192.0.2.1:5353"),
         ] {
             assert_eq!(text.parse::<UpstreamAddr>().unwrap().to_string(), shown);
@@ -180,19 +170,5 @@ mod tests {
     fn a_path_that_may_be_a_token_is_not_shown() {
         let shown = "https://dns.example/abc123xyz".parse::<UpstreamAddr>().unwrap().to_string();
         assert!(shown.starts_with("https://dns.example:443/") && !shown.contains("abc123xyz"));
-    }
-
-    #[test]
-    fn resolv_conf_gives_its_nameservers_despite_lines_that_make_no_sense() {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        let text =
-            "# by hand\nsearch lan\nnonsense here\nnameserver 192.0.2.1\nnameserver fe80::1%7\n";
-        std::fs::write(&file, text).unwrap();
-        let found: Vec<_> =
-            system_upstreams(file.path()).unwrap().iter().map(|u| u.to_string()).collect();
-        assert_eq!(found, ["192.0.2.1:53", "[fe80::1%7]:53"]);
-
-        std::fs::write(&file, "search lan\n").unwrap();
-        assert!(system_upstreams(file.path()).unwrap_err().to_string().contains("--upstream"));
     }
 }

@@ -33,7 +33,7 @@ impl Datagrams {
         Self { addr }
     }
 
-    /// `None` means that the answer was truncated.
+    /// `None` means that the answer has to be fetched over TCP.
     pub async fn exchange(
         &self,
         key: &Key,
@@ -102,9 +102,19 @@ async fn receive(
     let read = || {
         let mut buffer = [0; BUFFER];
         let len = (&*SockRef::from(socket)).read(&mut buffer)?;
-        let response = Response::to(key, &buffer[..len]).filter(|_| buffer.starts_with(id));
-        Ok(response
-            .map(|response| (!response.is_truncated() && len < BUFFER).then(|| response.clean())))
+        let datagram = &buffer[..len];
+        if !datagram.starts_with(id) {
+            return Ok(None);
+        }
+        let Some(response) = Response::to(key, datagram) else {
+            return Ok(Response::ends_before_question(key, datagram).then_some(None));
+        };
+        // Some servers and middleboxes cut a long response off, and do not set TC.
+        Ok(Some(match response.clean() {
+            Err(Unusable::Malformed) => None,
+            _ if response.is_truncated() || len == BUFFER => None,
+            result => Some(result),
+        }))
     };
     loop {
         // What does not match the question may be forged, and must not end the wait.

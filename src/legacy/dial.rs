@@ -24,6 +24,12 @@ pub(super) trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Duplex for T {}
 
+pub(super) struct Socket {
+    pub stream: Box<dyn Duplex>,
+    /// What ALPN has settled on.
+    pub protocol: Option<Vec<u8>>,
+}
+
 pub(super) struct Dialer {
     endpoint: Endpoint,
     tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
@@ -48,18 +54,19 @@ impl Dialer {
         self.tls.is_some()
     }
 
-    pub async fn dial(&self) -> io::Result<Box<dyn Duplex>> {
+    pub async fn dial(&self) -> io::Result<Socket> {
         let dial = async {
             let socket = self.connect().await?;
             socket.set_nodelay(true)?;
             let Some((config, name)) = self.tls.clone() else {
-                return Ok(Box::new(socket) as Box<dyn Duplex>);
+                return Ok(Socket { stream: Box::new(socket), protocol: None });
             };
             let addr = socket.peer_addr().ok();
             *self.known.lock() = None;
             let stream = TlsConnector::from(config).connect(name, socket).await.map_err(explain)?;
             *self.known.lock() = addr;
-            Ok(Box::new(stream))
+            let protocol = stream.get_ref().1.alpn_protocol().map(Vec::from);
+            Ok(Socket { stream: Box::new(stream), protocol })
         };
         timeout(TIMEOUT, dial).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
     }

@@ -1,113 +1,110 @@
-//! Questions over one shared HTTP/2 connection (RFC 8484).
+//! One HTTPS connection (RFC 8484): HTTP/2 if the server offers it, and otherwise HTTP/1.1.
 
 use std::io;
-use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Shared};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Bytes;
-use hyper::client::conn::http2::{Builder, SendRequest};
+use hyper::client::conn::{http1, http2};
 use hyper::http::uri::PathAndQuery;
-use hyper::{Request, header};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use parking_lot::Mutex;
+use hyper::{Request, Response, header};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::sync::Mutex;
 
 use super::address::Secured;
-use super::dial::Dialer;
+use super::dial::Socket;
 use crate::config::Endpoint;
-use crate::dns::{Key, MEDIA_TYPE, pad_query, upstream_query};
-use crate::tls::Authorities;
+use crate::dns::MEDIA_TYPE;
 
-/// A connection that is silent for this long under a question is pinged,
-const PING_AFTER: Duration = Duration::from_millis(500);
-/// and given up if the ping takes this long.
-const PING_TIMEOUT: Duration = Duration::from_millis(1_500);
+/// For ALPN, the better first.
+pub(super) const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
 
-type Sender = SendRequest<Full<Bytes>>;
-/// All who ask while it is being opened wait for the same attempt.
-type Connection = Shared<BoxFuture<'static, Result<Sender, String>>>;
-
-pub(super) struct Https {
-    dialer: Arc<Dialer>,
-    url: String,
-    connection: Mutex<Option<Connection>>,
+#[derive(Clone)]
+pub(super) struct Url {
+    authority: String,
+    path: PathAndQuery,
 }
 
-impl Https {
-    pub fn new(server: &Secured, path: &PathAndQuery, authorities: &Authorities) -> Self {
+impl Url {
+    pub fn new(server: &Secured, path: &PathAndQuery) -> Self {
         let port = match server.endpoint {
             Endpoint::Addr(addr) => addr.port(),
             Endpoint::Host(_, port) => port,
         };
         let name = server.name.to_str();
         let host = if name.contains(':') { format!("[{name}]") } else { name.into() };
-        let url = if port == 443 {
-            format!("https://{host}{path}")
-        } else {
-            format!("https://{host}:{port}{path}")
-        };
-        Self {
-            dialer: Arc::new(Dialer::secured(server, authorities.client(b"h2"))),
-            url,
-            connection: Mutex::default(),
-        }
-    }
-
-    /// The response, and the seconds for which an HTTP cache has held it.
-    pub async fn exchange(&self, key: &Key, edns: bool) -> io::Result<(Vec<u8>, u32)> {
-        let mut query = upstream_query(0, key, edns);
-        pad_query(&mut query);
-        let query = Bytes::from(query);
-        let send = async || {
-            let request = Request::post(&self.url)
-                .header(header::CONTENT_TYPE, MEDIA_TYPE)
-                .header(header::ACCEPT, MEDIA_TYPE)
-                .body(Full::new(query.clone()))
-                .map_err(io::Error::other)?;
-            let mut sender = self.connection().await.map_err(io::Error::other)?;
-            io::Result::Ok(sender.send_request(request).await)
-        };
-        // The server may have closed the connection just as it was used.
-        let response = match send().await? {
-            Ok(response) => response,
-            Err(_) => send()
-                .await?
-                .map_err(|cause| io::Error::other(format!("HTTP/2 failed: {cause}")))?,
-        };
-        if !response.status().is_success() {
-            return Err(io::Error::other(format!("it answered HTTP {}", response.status())));
-        }
-        let age =
-            response.headers().get(header::AGE).and_then(|age| age.to_str().ok()?.parse().ok());
-        let body = Limited::new(response.into_body(), u16::MAX.into()).collect().await;
-        Ok((body.map_err(io::Error::other)?.to_bytes().into(), age.unwrap_or(0)))
-    }
-
-    fn connection(&self) -> Connection {
-        let mut current = self.connection.lock();
-        let ended = |opened: &Result<Sender, _>| opened.as_ref().map_or(true, Sender::is_closed);
-        current.take_if(|connection| connection.peek().is_some_and(ended));
-        let open = || {
-            let connection = open(Arc::clone(&self.dialer)).boxed().shared();
-            // It is opened even if another upstream answers first.
-            tokio::spawn(connection.clone());
-            connection
-        };
-        current.get_or_insert_with(open).clone()
+        let authority = if port == 443 { host } else { format!("{host}:{port}") };
+        Self { authority, path: path.clone() }
     }
 }
 
-async fn open(dialer: Arc<Dialer>) -> Result<Sender, String> {
-    let stream = dialer.dial().await.map_err(|cause| cause.to_string())?;
-    let (sender, connection) = Builder::new(TokioExecutor::new())
-        .timer(TokioTimer::new())
-        .keep_alive_interval(PING_AFTER)
-        .keep_alive_timeout(PING_TIMEOUT)
-        .handshake(TokioIo::new(stream))
-        .await
-        .map_err(|cause| format!("HTTP/2 failed: {cause}"))?;
-    tokio::spawn(connection);
-    Ok(sender)
+enum Sender {
+    One(Mutex<http1::SendRequest<Full<Bytes>>>),
+    Two(http2::SendRequest<Full<Bytes>>),
+}
+
+/// Dropping it closes the connection.
+pub(super) struct Http {
+    url: Url,
+    sender: Sender,
+}
+
+impl Http {
+    pub async fn start(socket: Socket, url: Url) -> io::Result<Self> {
+        let stream = TokioIo::new(socket.stream);
+        let sender = if socket.protocol.as_deref() == Some(PROTOCOLS[0]) {
+            let (sender, connection) =
+                http2::handshake(TokioExecutor::new(), stream).await.map_err(failed)?;
+            tokio::spawn(connection);
+            Sender::Two(sender)
+        } else {
+            let (sender, connection) = http1::handshake(stream).await.map_err(failed)?;
+            tokio::spawn(connection);
+            Sender::One(Mutex::new(sender))
+        };
+        Ok(Self { url, sender })
+    }
+
+    /// Whether it can carry more than one question at a time.
+    pub fn multiplexes(&self) -> bool {
+        matches!(self.sender, Sender::Two(_))
+    }
+
+    pub fn is_closed(&self) -> bool {
+        match &self.sender {
+            Sender::One(sender) => sender.try_lock().is_ok_and(|sender| sender.is_closed()),
+            Sender::Two(sender) => sender.is_closed(),
+        }
+    }
+
+    /// An error is the connection's. The response may have any status, and a body only with a good one.
+    pub async fn exchange(&self, query: Vec<u8>) -> io::Result<Response<Bytes>> {
+        let Url { authority, path } = &self.url;
+        let request = match self.sender {
+            Sender::One(_) => Request::post(path.as_str()).header(header::HOST, authority),
+            Sender::Two(_) => Request::post(format!("https://{authority}{path}")),
+        };
+        let request = request
+            .header(header::CONTENT_TYPE, MEDIA_TYPE)
+            .header(header::ACCEPT, MEDIA_TYPE)
+            .body(Full::from(query))
+            .map_err(io::Error::other)?;
+        let response = match &self.sender {
+            Sender::One(sender) => {
+                let mut sender = sender.lock().await;
+                sender.ready().await.map_err(failed)?;
+                sender.send_request(request).await
+            }
+            Sender::Two(sender) => sender.clone().send_request(request).await,
+        };
+        let (head, body) = response.map_err(failed)?.into_parts();
+        if !head.status.is_success() {
+            return Ok(Response::from_parts(head, Bytes::new()));
+        }
+        let body = Limited::new(body, u16::MAX.into()).collect().await.map_err(io::Error::other)?;
+        Ok(Response::from_parts(head, body.to_bytes()))
+    }
+}
+
+fn failed(cause: hyper::Error) -> io::Error {
+    io::Error::other(format!("HTTP failed: {cause}"))
 }

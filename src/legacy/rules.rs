@@ -8,10 +8,11 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use tracing::warn;
 
+use super::fetch::Fetch;
 use super::upstream::Upstream;
-use super::{Pool, Probes, UpstreamAddr, UpstreamStatus};
-use crate::dns::{Fetched, Key, Name, Scopes, Type, suffixes};
-use crate::dnssec::{Anchors, Source, Validator, Verdicts};
+use super::{Probes, UpstreamAddr, UpstreamStatus};
+use crate::dns::{Fetched, Key, Name, Scopes, Type, holder, is_home_arpa, suffixes};
+use crate::dnssec::{Anchors, Validator, Verdicts};
 use crate::node::Failure;
 use crate::throttle::Throttle;
 use crate::tls::Authorities;
@@ -67,7 +68,9 @@ pub struct Rules {
 impl Rules {
     pub fn scopes(&self) -> Scopes {
         let trust = self.anchors.as_ref().map(Anchors::fingerprint);
-        Scopes::new(self.forwards.keys(), &self.unshared, trust.as_deref())
+        let mut scopes = Scopes::new(self.forwards.keys(), &self.unshared, trust.as_deref());
+        scopes.has_private_upstream = self.upstreams.iter().any(UpstreamAddr::is_private);
+        scopes
     }
 
     /// The upstreams that stand in for each other, group by group.
@@ -76,8 +79,13 @@ impl Rules {
     }
 }
 
+/// Upstreams that can stand in for each other.
+type Pool = Vec<Arc<Upstream>>;
+
 pub struct Legacy {
     default: Pool,
+    /// Those of them that have a private address.
+    private: Pool,
     forwards: HashMap<Name, Pool>,
     scopes: Scopes,
     upstreams: Vec<Arc<Upstream>>,
@@ -107,10 +115,12 @@ impl Legacy {
             upstreams.push(Arc::clone(&upstream));
             upstream
         };
-        let mut pool = |addrs: &[UpstreamAddr], suffix| {
-            Pool(addrs.iter().map(|addr| upstream(addr, suffix)).collect())
+        let mut pool = |addrs: &[UpstreamAddr], suffix| -> Pool {
+            addrs.iter().map(|addr| upstream(addr, suffix)).collect()
         };
         let default = pool(&rules.upstreams, None);
+        let private = default.iter().zip(&rules.upstreams).filter(|(_, addr)| addr.is_private());
+        let private = private.map(|(upstream, _)| Arc::clone(upstream)).collect();
         let forwards = rules
             .forwards
             .iter()
@@ -118,6 +128,7 @@ impl Legacy {
             .collect();
         Self {
             default,
+            private,
             forwards,
             scopes: rules.scopes(),
             upstreams,
@@ -135,34 +146,40 @@ impl Legacy {
         self.validator.as_ref().map(Validator::verdicts)
     }
 
-    pub async fn resolve(&self, key: &Key) -> Result<Fetched, Failure> {
+    pub fn scopes(&self) -> &Scopes {
+        &self.scopes
+    }
+
+    pub(super) fn validates(&self) -> bool {
+        self.validator.is_some()
+    }
+
+    pub(super) async fn resolve(&self, fetch: &Fetch, key: &Key) -> Result<Fetched, Failure> {
+        let (name, rtype) = (key.name_wire(), key.rtype());
         // The asker's rules differ, so it has to ask its own servers.
-        if self.scopes.of(key.name_wire()) != key.scope() {
+        if self.scopes.of(name, rtype) != key.scope() || self.pool(name, rtype).is_empty() {
             return Err(Failure::OtherRules);
         }
         let Some(validator) = &self.validator else {
-            return self.pool(key.name_wire()).resolve(key, 0).await;
+            return fetch.ask(key).await;
         };
-        let result = Box::pin(validator.resolve(self, key)).await;
+        let result = Box::pin(validator.resolve(fetch, key)).await;
         if let Err(Failure::Bogus(ede)) = result
             && self.log.allows(key.name())
         {
-            let forwarded = self.scopes.is_forwarded(key.name_wire());
+            let forwarded = self.scopes.forwarded_by(name).is_some();
             let advice = if forwarded { "; a private suffix needs --dnssec-exempt" } else { "" };
             warn!("{key:?} failed DNSSEC validation with extended error {}{advice}", ede.0);
         }
         result
     }
 
-    fn pool(&self, name: &[u8]) -> &Pool {
-        suffixes(name).find_map(|suffix| self.forwards.get(suffix)).unwrap_or(&self.default)
-    }
-}
-
-impl Source for Legacy {
-    async fn fetch(&self, name: &Name, rtype: Type, turn: usize) -> Result<Fetched, Failure> {
-        // A DS record is the parent's, which a forwarded suffix's own servers may not know.
-        let zone = suffixes(name.wire()).nth((rtype == Type::DS).into());
-        self.pool(zone.unwrap_or_default()).resolve(&Key::new(name, rtype, true), turn).await
+    pub(super) fn pool(&self, name: &[u8], rtype: Type) -> &[Arc<Upstream>] {
+        let name = holder(name, rtype);
+        match suffixes(name).find_map(|suffix| self.forwards.get(suffix)) {
+            Some(pool) => pool,
+            None if is_home_arpa(name) => &self.private,
+            None => &self.default,
+        }
     }
 }

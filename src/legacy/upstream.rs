@@ -9,12 +9,13 @@ use tokio::time::timeout;
 use tracing::{error, info, warn};
 
 use super::address::UpstreamAddr;
+use super::connections::Connections;
 use super::datagram::Datagrams;
 use super::dial::Dialer;
 use super::health::{Condition, Health, Rank, UpstreamStatus};
-use super::https::Https;
+use super::https::{self, Url};
 use super::probe::Probes;
-use super::stream::Streams;
+use super::session::{Received, Server};
 use crate::clock;
 use crate::dns::{Fetched, Key, Name, Rcode, Response, Unusable};
 use crate::node::Failure;
@@ -47,18 +48,13 @@ impl Fault {
     }
 }
 
-/// An encrypted upstream has no other way to fall back to.
-enum Way {
-    Datagrams(Datagrams, Streams),
-    Streams(Streams),
-    Https(Https),
-}
-
 pub(super) struct Upstream {
     addr: UpstreamAddr,
     /// What it is the upstream for, if not everything.
     suffix: Option<Name>,
-    way: Way,
+    /// Tried first, for an upstream that is named by a bare address.
+    datagrams: Option<Datagrams>,
+    connections: Connections,
     health: Mutex<Health>,
     probes: Probes,
     log: Throttle<Condition>,
@@ -71,16 +67,27 @@ impl Upstream {
         probes: Probes,
         authorities: &Authorities,
     ) -> Self {
-        let plain = |addr| Streams::new(Dialer::plain(addr));
-        let way = match &addr {
-            UpstreamAddr::Udp(addr) => Way::Datagrams(Datagrams::new(*addr), plain(*addr)),
-            UpstreamAddr::Tcp(addr) => Way::Streams(plain(*addr)),
-            UpstreamAddr::Tls(server) => {
-                Way::Streams(Streams::new(Dialer::secured(server, authorities.client(b"dot"))))
+        let secured = |server, protocols| Dialer::secured(server, authorities.client(protocols));
+        let (dialer, url) = match &addr {
+            UpstreamAddr::Udp(addr) | UpstreamAddr::Tcp(addr) => (Dialer::plain(*addr), None),
+            UpstreamAddr::Tls(server) => (secured(server, &[b"dot"]), None),
+            UpstreamAddr::Https(server, path) => {
+                (secured(server, &https::PROTOCOLS), Some(Url::new(server, path)))
             }
-            UpstreamAddr::Https(server, path) => Way::Https(Https::new(server, path, authorities)),
         };
-        Self { way, addr, suffix, health: Mutex::default(), probes, log: Throttle::new() }
+        let datagrams = match addr {
+            UpstreamAddr::Udp(addr) => Some(Datagrams::new(addr)),
+            _ => None,
+        };
+        Self {
+            addr,
+            suffix,
+            datagrams,
+            connections: Connections::new(Server { dialer, url }),
+            health: Mutex::default(),
+            probes,
+            log: Throttle::new(),
+        }
     }
 
     pub fn is(&self, addr: &UpstreamAddr, suffix: Option<&Name>) -> bool {
@@ -121,18 +128,13 @@ impl Upstream {
     }
 
     async fn exchange_once(&self, key: &Key, edns: bool) -> Result<Fetched, Fault> {
-        if let Way::Datagrams(datagrams, _) = &self.way
+        if let Some(datagrams) = &self.datagrams
             && let Some(result) = datagrams.exchange(key, edns).await?
         {
             return Ok(result?);
         }
-        // Boxed, so that the state of every UDP fetch is not as large as these.
-        let (message, age) = match &self.way {
-            Way::Datagrams(_, streams) | Way::Streams(streams) => {
-                (Box::pin(streams.exchange(key, edns)).await?, 0)
-            }
-            Way::Https(https) => Box::pin(https.exchange(key, edns)).await?,
-        };
+        // Boxed, so that the state of every UDP fetch is not as large as this.
+        let Received { message, age } = Box::pin(self.connections.exchange(key, edns)).await?;
         let Fetched { answer, ttl } =
             Response::to(key, &message).ok_or(Unusable::Malformed)?.clean()?;
         Ok(Fetched { answer, ttl: ttl.saturating_sub(age) })
@@ -159,19 +161,17 @@ impl Upstream {
             return;
         };
         let upstream = Arc::clone(self);
-        tokio::spawn(async move {
-            let condition = match timeout(PROBE_TIMEOUT, upstream.exchange(&key))
-                .await
-                .unwrap_or(Err(Fault::Silence))
-            {
-                Ok(fetched) if upstream.probes.mark(&key) == Some(fetched.answer.clone()) => {
-                    Condition::Looping
-                }
-                Ok(_) => Condition::Well,
-                Err(fault) => Condition::Down(fault.to_string()),
-            };
-            upstream.set_condition(condition);
-        });
+        tokio::spawn(async move { upstream.set_condition(upstream.condition(&key).await) });
+    }
+
+    async fn condition(&self, probe: &Key) -> Condition {
+        match timeout(PROBE_TIMEOUT, self.exchange(probe)).await.unwrap_or(Err(Fault::Silence)) {
+            Ok(fetched) if self.probes.mark(probe).as_ref() == Some(&fetched.answer) => {
+                Condition::Looping
+            }
+            Ok(_) => Condition::Well,
+            Err(fault) => Condition::Down(fault.to_string()),
+        }
     }
 
     fn set_condition(&self, condition: Condition) {
@@ -195,4 +195,11 @@ impl Upstream {
     pub fn status(&self) -> UpstreamStatus {
         self.health.lock().status(self.addr.to_string(), self.suffix.as_ref().map(Name::to_string))
     }
+}
+
+/// Whether the server at `addr` is this node, or passes its queries on to this node's ring.
+pub async fn leads_back(addr: UpstreamAddr, probes: Probes) -> bool {
+    let Some(probe) = probes.make(None) else { return false };
+    let upstream = Upstream::new(addr, None, probes, &Authorities::default());
+    upstream.condition(&probe).await == Condition::Looping
 }

@@ -50,6 +50,8 @@ pub(super) struct Fetches {
     failures: Recent<Key, Option<PastFailure>>,
     /// Names in a row that reached no upstream, and the last of them.
     unanswered: (u32, Option<Id>),
+    /// The last purge or change of upstreams. What was asked for before may be what they are to end.
+    reset: Time,
 }
 
 impl Fetches {
@@ -58,6 +60,7 @@ impl Fetches {
             open: HashMap::default(),
             failures: Recent::new(MAX_FAILURES),
             unanswered: (0, None),
+            reset: Time::ZERO,
         }
     }
 
@@ -97,7 +100,8 @@ impl Fetches {
 
 impl Node {
     /// After a purge, or a change of upstreams, what failed before deserves another try.
-    pub fn forget_failures(&mut self) {
+    pub fn forget_failures(&mut self, now: Time) {
+        self.fetches.reset = now;
         (self.fetches.failures, self.fetches.unanswered) = (Recent::new(MAX_FAILURES), (0, None));
     }
 
@@ -190,6 +194,20 @@ impl Node {
             }
             Err(failure) => self.fail_fetch(key, failure),
         }
+    }
+
+    /// An answer to a fetch that began at `asked`, and has already been reported as failed.
+    pub fn fetched_late(&mut self, now: Time, asked: Time, mut fetched: Fetched) {
+        self.set_time(now);
+        let key = fetched.answer.key();
+        let superseded = self.store.find(&key).is_some_and(|(_, object)| object.is_live(now));
+        if superseded || asked <= self.fetches.reset || asked < self.stall.end {
+            return;
+        }
+        fetched.ttl = fetched.ttl.saturating_sub((now - asked).as_secs() as u32);
+        self.fetches.note_success(&key);
+        let replica = self.publish_fetched(fetched);
+        self.finish_fetch(&key, &replica, None);
     }
 
     fn finish_fetch(&mut self, key: &Key, replica: &Replica, hops: Option<u8>) {

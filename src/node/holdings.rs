@@ -16,7 +16,7 @@ impl Node {
         leaves.closest(id).take(count).map(|member| member.peer)
     }
 
-    pub(super) fn is_home(&self, id: Id) -> bool {
+    pub fn is_home(&self, id: Id) -> bool {
         self.custodians(id).next() == Some(self.ring.me())
     }
 

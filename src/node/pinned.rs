@@ -327,7 +327,7 @@ fn own_samples(samples: &mut Samples) {
 fn derived_samples(samples: &mut Samples) {
     samples.value("object-id", Id::of(&key()));
     let scopes = Scopes::new([&name("example")], &[], Some(b"anchors"));
-    samples.value("scope", scopes.of(key().name_wire()).rules);
+    samples.value("scope", scopes.of(key().name_wire(), Type::A).rules);
     let secret = Secret::parse(&"0123456789abcdef".repeat(4)).unwrap();
     samples.value("peer-key", secret[0].derive("peer key"));
 }

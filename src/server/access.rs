@@ -5,18 +5,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
-/// Loopback, RFC 1918, shared address space (RFC 6598), link-local and unique local addresses.
-const PRIVATE: [&str; 9] = [
-    "127.0.0.0/8",
-    "::1/128",
-    "10.0.0.0/8",
-    "172.16.0.0/12",
-    "192.168.0.0/16",
-    "100.64.0.0/10",
-    "169.254.0.0/16",
-    "fc00::/7",
-    "fe80::/10",
-];
+use crate::config::PRIVATE;
 
 /// One value of `--allow`: an address, a prefix, or the word `private`.
 #[derive(Clone, Debug)]
@@ -28,7 +17,7 @@ impl FromStr for Network {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim();
         if text.eq_ignore_ascii_case("private") {
-            return Ok(Self(PRIVATE.iter().filter_map(|net| net.parse().ok()).collect()));
+            return Ok(Self(PRIVATE.clone()));
         }
         let net = text.parse().or_else(|_| text.parse().map(|ip: IpAddr| ip.to_canonical().into()));
         net.map(|net| Self(vec![net]))

@@ -7,10 +7,11 @@ use std::time::Duration;
 use super::miss::{Client, Miss, Route};
 use super::query_log::Line;
 use super::signed::{self, Transfer};
+use super::stages::{Stages, follow};
 use super::stats::{Dropped, Origin, Stats};
 use super::{Policy, Shared};
 use crate::clock;
-use crate::dns::{self, CLASS_CH, CLASS_IN, Ede, Query, Question, Rcode, Reply, Transport, Type};
+use crate::dns::{CLASS_CH, CLASS_IN, Ede, Query, Question, Rcode, Reply, Transport, Type};
 use crate::node::Failure;
 use crate::store::Reader;
 use crate::time::Time;
@@ -118,7 +119,7 @@ impl Handler {
         reply.sent().is_none()
     }
 
-    /// Own records, then what is built in, then the cache, then the node. A hit allocates nothing.
+    /// Goes through the [`Stages`], and leaves a miss to the node. A hit allocates nothing.
     fn resolve(
         &mut self,
         request: Request,
@@ -126,7 +127,7 @@ impl Handler {
         reply: &mut Reply,
         route: impl FnOnce() -> Option<Route>,
     ) -> Origin {
-        let Question { mut key, rtype, .. } = match query.question() {
+        let Question { mut key, .. } = match query.question() {
             Ok(question)
                 if question.class == CLASS_IN
                     && (question.rtype.is_data() || question.rtype == Type::ANY) =>
@@ -135,38 +136,26 @@ impl Handler {
             }
             other => return self.answer_oddity(other, reply),
         };
-        let own = self.shared.catalog.read().lookup(key.name_wire(), rtype, query.wants_dnssec());
-        if let Some(own) = own {
-            let Some(rest) = own.rest.filter(|_| query.wants_recursion()) else {
-                reply.records(&own.sections);
-                return Origin::Own;
-            };
-            (key, reply.extras.chain) = (query.key_for(&rest, rtype), own.sections.answers);
-        }
-        key.set_scope(request.policy.scopes.of(key.name_wire()));
-        if let Some(built_in) = dns::special_use(&key, &request.policy.scopes) {
-            reply.authoritative(&built_in.answer, built_in.ttl);
-            return Origin::BuiltIn;
-        }
-        if !query.wants_recursion() {
-            // An answer would show what other clients have asked for.
-            reply.error(Rcode::REFUSED, Some((Ede::NOT_AUTHORITATIVE, "")));
-            return Origin::None;
-        }
-        if let Some(any) = (rtype == Type::ANY).then(|| dns::minimal_any(&key)).flatten() {
-            reply.fresh(&any.answer, any.ttl);
-            return Origin::BuiltIn;
-        }
-        if self.reader.hit(request.now, &key, |answer, ttl| reply.fresh(answer, ttl)).is_some() {
-            return Origin::Cache;
+        reply.rotate_by(request.now.micros());
+        let catalog = self.shared.catalog.read();
+        let stages = Stages { catalog: &catalog, scopes: &request.policy.scopes };
+        loop {
+            if let Some(origin) = stages.answer_locally(query, &mut key, reply) {
+                return origin;
+            }
+            let serve = |answer: &_, ttl| stages.answer_from(query, answer, Some(ttl), reply);
+            match self.reader.hit(request.now, &key, serve) {
+                None => break,
+                Some(None) => return Origin::Cache,
+                Some(Some(target)) if follow(&target, query, &mut key, reply) => {}
+                Some(Some(_)) => return Origin::None,
+            }
         }
         if let Some((place, route)) =
             self.shared.misses.try_reserve().ok().and_then(|place| Some((place, route()?)))
         {
-            place.send(Miss {
-                key: key.to_key(),
-                client: Client::new(request, query, reply, route),
-            });
+            let client = Client::new(request, query, reply, route);
+            place.send(Miss { key: key.to_key(), client });
         } else {
             self.stats().dropped(Dropped::MissQueue);
             reply.error(Rcode::SERVFAIL, Some(Failure::Overload.explain()));
@@ -197,14 +186,14 @@ impl Handler {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::dns::Scopes;
     use crate::dns::testing::{answer, key, query};
+    use crate::dns::{self, Scopes};
     use crate::replication::Stamp;
     use crate::server::{AccessList, ConnectionLimits, RateLimit};
     use crate::store::{Object, Store};
 
     #[test]
-    fn a_hit_allocates_nothing() {
+    fn a_hit_allocates_nothing_with_or_without_aliases() {
         let mut store = Store::new(1 << 20, 2);
         store.put(Object::new(
             answer(&key("a.example", Type::A), 1),
@@ -212,6 +201,14 @@ mod tests {
             1,
             Stamp::default(),
         ));
+        let (alias, target) =
+            (key("www.example", Type::A), "a.cdn.example".parse::<dns::Name>().unwrap());
+        let records = vec![
+            dns::Record::new(alias.name(), Type::CNAME, 0, target.wire()),
+            dns::Record::new(target, Type::A, 0, [192, 0, 2, 1]),
+        ];
+        let chain = dns::Answer::new(&alias, &dns::Content::new(Rcode::NOERROR, records)).unwrap();
+        store.put(Object::new(chain, Time::NEVER, 1, Stamp::default()));
         let (access, scopes) = (
             AccessList::new(&["private".parse().unwrap()]),
             Scopes::new([], &["lan".parse().unwrap()], None),
@@ -229,21 +226,22 @@ mod tests {
         let (shared, _work) =
             Shared::new(policy.clone(), crate::zones::tests::ledger("").catalog().clone(), "n", 1);
         let mut handler = Handler::new(shared, store.reader(1), 1);
-        let (message, mut out) =
-            (query("A.example.", Type::A, Some(true)).to_vec().unwrap(), Vec::with_capacity(512));
+        let messages = ["A.example.", "www.example."]
+            .map(|name| query(name, Type::A, Some(true)).to_vec().unwrap());
+        let mut out = Vec::with_capacity(512);
         let (client, transport) = ([127, 0, 0, 1].into(), Transport::Datagram);
         let mut ask = || {
-            out.clear();
-            handler.handle(
-                Request { message: &message, client, transport, now: Time::ZERO, policy: &policy },
-                &mut out,
-                || None,
-            );
-            assert_eq!(out[7], 1, "one answer");
+            for (records, message) in (1..).zip(&messages) {
+                out.clear();
+                let request =
+                    Request { message, client, transport, now: Time::ZERO, policy: &policy };
+                handler.handle(request, &mut out, || None);
+                assert_eq!(out[7], records);
+            }
         };
         // The queues of objects with uncollected hits grow once, and then keep their room.
         (0..100).for_each(|_| ask());
-        store.collect_hits(1);
+        store.collect_hits(2);
         assert_eq!(allocation_counter::measure(|| (0..100).for_each(|_| ask())).count_total, 0);
     }
 }

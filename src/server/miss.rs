@@ -8,9 +8,10 @@ use tokio::sync::mpsc::OwnedPermit;
 
 use super::handler::Request;
 use super::query_log::Line;
+use super::stages::{Stages, follow};
 use super::{Origin, Outbox, Shared, udp};
 use crate::clock;
-use crate::dns::{Ede, Extras, Key, Query, Rcode, Reply, SavedQuery, Transport};
+use crate::dns::{Ede, Extras, Key, KeyBuf, Query, Rcode, Reply, SavedQuery, Transport};
 use crate::node::{Failure, Outcome, Source};
 use crate::time::Time;
 use crate::zones::Update;
@@ -60,73 +61,98 @@ impl Client {
         }
     }
 
-    pub fn answer(mut self, mut outcome: &Outcome, shared: &Shared, outbox: &mut Outbox) {
+    /// The reply to an update.
+    pub fn conclude(mut self, rcode: Rcode, cause: &str, shared: &Shared) {
+        let (query, mut message) = (self.query.query(), Vec::new());
+        let mut reply = Reply::to(&query, self.transport, &mut message);
+        reply.extras = std::mem::take(&mut self.extras);
+        reply.error(rcode, (!cause.is_empty()).then_some((Ede::OTHER, cause)));
+        let mut outbox = Outbox::default();
+        self.send(message, rcode, Origin::None, shared, &mut outbox);
+        outbox.flush();
+    }
+
+    fn send(
+        self,
+        message: Vec<u8>,
+        rcode: Rcode,
+        origin: Origin,
+        shared: &Shared,
+        outbox: &mut Outbox,
+    ) {
+        let Self { query, route, addr: client, transport, asked, memory, .. } = self;
+        let took = clock::now() - asked;
+        shared.stats[0].took(took, 1);
+        let line = Line { client, transport, origin, rcode, took };
+        shared.policy.load().note(&shared.stats[0], &query.query(), line);
+        match route {
+            Route::Datagram(socket, path) => outbox.push(socket, path, &message),
+            Route::Stream(place) => _ = place.send((message, memory)),
+        }
+    }
+}
+
+impl Miss {
+    /// Replies with what the node has found. If that leads on to another name that the node has to
+    /// find, returns the miss for that name instead.
+    pub fn answer(
+        self,
+        mut outcome: &Outcome,
+        shared: &Shared,
+        outbox: &mut Outbox,
+    ) -> Option<Self> {
+        let Self { key: asked, mut client } = self;
         if let (Route::Stream(_), Outcome::Fresh { answer, .. } | Outcome::Stale(answer)) =
-            (&self.route, outcome)
+            (&client.route, outcome)
         {
             match shared.hold_reply(answer.size()) {
-                Ok(memory) => self.memory = memory,
+                Ok(memory) => client.memory = memory.or(client.memory),
                 Err(_) => outcome = &Outcome::Failed(Failure::Overload),
             }
         }
         if let Outcome::Fresh { source: Source::Copy { hops: hops @ 1.. }, .. } = outcome {
             shared.stats[0].hopped(*hops);
         }
-        self.reply(shared, outbox, Origin::of(outcome), |query, reply| match outcome {
-            Outcome::Fresh { answer, ttl, .. } => reply.fresh(answer, *ttl),
-            Outcome::Stale(answer) => reply.stale(answer),
-            Outcome::Failed(failure) => {
-                // The name's zone may have arrived while the query waited.
-                let question = query.question().ok().filter(|_| *failure == Failure::Own);
-                let own = question.and_then(|asked| {
-                    shared.catalog.read().lookup(
-                        asked.key.name_wire(),
-                        asked.rtype,
-                        query.wants_dnssec(),
-                    )
-                });
-                match own.filter(|own| own.rest.is_none()) {
-                    Some(own) => reply.records(&own.sections),
-                    None => reply.error(Rcode::SERVFAIL, Some(failure.explain())),
-                }
-            }
-        });
-    }
-
-    /// The reply to an update.
-    pub fn conclude(self, rcode: Rcode, cause: &str, shared: &Shared) {
-        let mut outbox = Outbox::default();
-        self.reply(shared, &mut outbox, Origin::None, |_, reply| {
-            reply.error(rcode, Some((Ede::OTHER, cause)).filter(|_| !cause.is_empty()))
-        });
-        outbox.flush();
-    }
-
-    fn reply(
-        self,
-        shared: &Shared,
-        outbox: &mut Outbox,
-        origin: Origin,
-        write: impl FnOnce(&Query, &mut Reply),
-    ) {
-        let Self { query, extras, route, addr: client, transport, asked, memory } = self;
-        let write = |out: &mut Vec<u8>| {
-            let query = query.query();
-            let mut reply = Reply::to(&query, transport, out);
-            reply.extras = extras;
-            write(&query, &mut reply);
-            let (rcode, took) = (reply.sent().unwrap_or_default(), clock::now() - asked);
-            shared.stats[0].took(took, 1);
-            let line = Line { client, transport, origin, rcode, took };
-            shared.policy.load().note(&shared.stats[0], &query, line);
+        let (query, mut message) = (client.query.query(), Vec::with_capacity(512));
+        let mut reply = Reply::to(&query, client.transport, &mut message);
+        reply.extras = std::mem::take(&mut client.extras);
+        reply.rotate_by(client.asked.micros());
+        let mut key = asked.to_buf();
+        let origin = resume(shared, &query, &mut key, outcome, &mut reply);
+        let Some(rcode) = reply.sent() else {
+            client.extras = reply.extras;
+            return Some(Self { key: key.to_key(), client });
         };
-        match route {
-            Route::Datagram(socket, path) => outbox.push(socket, path, write),
-            Route::Stream(place) => {
-                let mut out = Vec::with_capacity(512);
-                write(&mut out);
-                place.send((out, memory));
-            }
-        }
+        client.send(message, rcode, origin, shared, outbox);
+        None
     }
+}
+
+/// Takes up a query whose lookup of `key` has ended. Unless it replies, `key` is the next to look up.
+fn resume(
+    shared: &Shared,
+    query: &Query,
+    key: &mut KeyBuf,
+    outcome: &Outcome,
+    reply: &mut Reply,
+) -> Origin {
+    let (catalog, policy, asked) = (shared.catalog.read(), shared.policy.load(), key.clone());
+    let stages = Stages { catalog: &catalog, scopes: &policy.scopes };
+    // A record or a zone for the name may have arrived while the query waited.
+    let local = stages.answer_locally(query, key, reply);
+    if local.is_some() || key.name_wire() != asked.name_wire() {
+        return local.unwrap_or(Origin::None);
+    }
+    let target = match outcome {
+        Outcome::Fresh { answer, ttl, .. } => stages.answer_from(query, answer, Some(*ttl), reply),
+        Outcome::Stale(answer) => stages.answer_from(query, answer, None, reply),
+        Outcome::Failed(failure) => {
+            reply.error(Rcode::SERVFAIL, Some(failure.explain()));
+            None
+        }
+    };
+    if target.is_some_and(|target| follow(&target, query, key, reply)) {
+        stages.answer_locally(query, key, reply);
+    }
+    Origin::of(outcome)
 }

@@ -7,7 +7,8 @@ use super::handler::Request;
 use super::miss::{Client, Route, SignedUpdate};
 use crate::clock;
 use crate::dns::{
-    CLASS_IN, Ede, Extras, Name, Query, Rcode, Reply, SavedQuery, Sections, Signer, Transport, Type,
+    CLASS_IN, Ede, Extras, Name, Query, Rcode, Reply, SavedQuery, Sections, Signer, Transport,
+    Type, read_serial,
 };
 use crate::zones::{Snapshot, Update};
 
@@ -77,7 +78,8 @@ pub(super) struct Transfer {
     zone: Snapshot,
 }
 
-/// IXFR is answered with the whole zone too, and over UDP or HTTPS with its SOA (RFC 1995 §2, §4).
+/// IXFR is answered with the whole zone too. A client that is up to date, or that asks over UDP or
+/// HTTPS, gets only the SOA (RFC 1995 §2, §4).
 pub(super) fn transfer(
     shared: &Shared,
     request: Request,
@@ -92,7 +94,11 @@ pub(super) fn transfer(
     }
     match (origin.and_then(|origin| shared.catalog.read().snapshot(&origin)), request.transport) {
         (None, _) => reply.error(Rcode::NOTAUTH, None),
-        (Some(zone), Transport::Stream | Transport::Tls) => {
+        (Some(zone), Transport::Stream | Transport::Tls)
+            if !(question.rtype == Type::IXFR
+                && read_serial(request.message)
+                    .is_some_and(|theirs| !zone.is_newer_than(theirs))) =>
+        {
             return Some(Transfer {
                 query: query.save(),
                 extras: std::mem::take(&mut reply.extras),
@@ -101,7 +107,7 @@ pub(super) fn transfer(
         }
         (Some(_), _) if question.rtype == Type::AXFR => reply.error(Rcode::NOTIMP, None),
         (Some(zone), _) => {
-            reply.records(&Sections {
+            reply.records(Sections {
                 authoritative: true,
                 answers: Vec::from_iter(zone.soa()),
                 ..Sections::default()
@@ -133,7 +139,7 @@ impl Transfer {
             let (query, mut message) = (query.query(), Vec::new());
             let mut reply = Reply::to(&query, Transport::Stream, &mut message);
             reply.extras = std::mem::take(extras);
-            reply.records(&sections);
+            reply.records(sections);
             *extras = reply.extras;
             Some(message)
         })

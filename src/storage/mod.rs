@@ -9,6 +9,7 @@
 //! | `peers` | One address a line, to find the ring again |
 //! | `records.redb` | Own records, zones and purge markers |
 //! | `zone-files` | One path a line: the zone files that have ever loaded |
+//! | `caught-up` | Nothing; there once the node has caught up with its ring |
 
 mod files;
 mod records;
@@ -105,6 +106,14 @@ impl DataDir {
             &self.path.join("zone-files"),
             &paths.iter().map(|path| format!("{}\n", path.display())).collect::<String>(),
         )
+    }
+
+    pub fn has_caught_up(&self) -> bool {
+        self.path.join("caught-up").exists()
+    }
+
+    pub fn note_caught_up(&self) -> Result<()> {
+        replace(&self.path.join("caught-up"), "")
     }
 
     /// These are only hints, so whatever cannot be read is passed over.

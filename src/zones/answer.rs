@@ -1,9 +1,10 @@
 //! Authoritative answers: the algorithm of RFC 1034 §4.3.2, with RFC 4592 and RFC 6672.
 
 use super::catalog::Catalog;
+use super::overrides::Override;
 use super::path;
 use super::view::{Layered, View};
-use crate::dns::{Name, Rcode, Record, Sections, Type};
+use crate::dns::{Name, Rcode, Record, Scopes, Sections, Type};
 
 /// Aliases followed in one answer.
 const MAX_CHAIN: usize = 16;
@@ -36,17 +37,33 @@ struct Search<'a> {
 }
 
 impl Catalog {
-    /// `None`, found without allocating, if the question is none of ours.
+    /// As an authoritative server answers. `None` if the question is none of ours.
     pub fn lookup(&self, wire: &[u8], rtype: Type, dnssec_ok: bool) -> Option<Lookup> {
-        if self.zone_for(wire).is_none() && self.overriding(wire, rtype).is_none() {
+        self.resolve(wire, rtype, dnssec_ok, &Scopes::default())
+    }
+
+    /// As a resolver with these forward rules answers. `None` is found without allocating.
+    #[inline]
+    pub fn resolve(
+        &self,
+        wire: &[u8],
+        rtype: Type,
+        dnssec_ok: bool,
+        scopes: &Scopes,
+    ) -> Option<Lookup> {
+        if self.zone_serving(wire, rtype, scopes).is_none() && !self.has_overrides_for(wire) {
             return None;
         }
+        self.search(wire, rtype, dnssec_ok, scopes)
+    }
+
+    fn search(&self, wire: &[u8], rtype: Type, dnssec_ok: bool, scopes: &Scopes) -> Option<Lookup> {
         let mut search =
             Search { catalog: self, rtype, dnssec_ok, found: Sections::default(), looping: false };
         let mut names = vec![Name::from_wire(wire)?];
         let rest = loop {
             let name = &names[names.len() - 1];
-            let step = match self.zone_holding(name.wire(), rtype) {
+            let step = match self.zone_serving(name.wire(), rtype, scopes) {
                 Some(view) => search.in_zone(view, name),
                 None => search.in_overrides(name),
             };
@@ -70,7 +87,7 @@ impl Catalog {
     }
 }
 
-fn of_type<'a>(sets: &[Layered<'a>], rtype: Type) -> Option<Layered<'a>> {
+pub(super) fn of_type<'a>(sets: &[Layered<'a>], rtype: Type) -> Option<Layered<'a>> {
     sets.iter().copied().find(|(set, _)| set.rtype == rtype)
 }
 
@@ -84,7 +101,8 @@ pub(super) fn choose<'a>(sets: &[Layered<'a>], rtype: Type) -> Option<Layered<'a
 impl Search<'_> {
     fn in_overrides(&mut self, name: &Name) -> Step {
         match self.catalog.overriding(name.wire(), self.rtype) {
-            Some((set, _)) => self.add_answer(set.records_for(name)),
+            Some(Override::Set(set)) => self.add_answer(set.records_for(name)),
+            Some(Override::NoData) => Step::Done,
             None => Step::NotOurs,
         }
     }

@@ -6,13 +6,12 @@ use std::sync::{Arc, PoisonError};
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
 use foldhash::HashMap;
 
-use super::answer::choose;
 use super::content::Content;
 use super::item::{Change, Edition};
 use super::path::{self, Path};
 use super::set::Set;
 use super::view::{Changes, Layered, Snapshot, View, settle_alias};
-use crate::dns::{Name, Record, Type, suffixes};
+use crate::dns::{Name, NameMap, Record, Scopes, Type, holder, suffixes};
 
 /// A lock that each reading thread takes without touching another's memory.
 #[derive(Clone, Default)]
@@ -37,14 +36,14 @@ pub(super) struct Zone {
 
 #[derive(Default)]
 pub struct Catalog {
-    pub(super) zones: HashMap<Name, Zone>,
+    pub(super) zones: NameMap<Zone>,
     /// By origin, the sum of the steps of its serial.
     pub(super) steps: HashMap<Name, u32>,
     pub(super) changes: Changes,
     /// The names that have records outside any zone, with the number of their sets.
-    overridden: HashMap<Name, u32>,
+    overridden: NameMap<u32>,
     /// The same for wildcards, by the name after the `*`.
-    wildcards: HashMap<Name, u32>,
+    wildcards: NameMap<u32>,
 }
 
 pub struct ZoneSummary {
@@ -68,11 +67,14 @@ impl Catalog {
         if self.zones.is_empty() {
             return None;
         }
-        suffixes(wire).find_map(|suffix| self.zone(suffix))
+        suffixes(wire).filter_map(|suffix| self.zones.get(suffix)).find_map(|zone| self.view(zone))
     }
 
     pub(super) fn zone(&self, origin: &[u8]) -> Option<View<'_>> {
-        let Zone { edition, content } = self.zones.get(origin)?;
+        self.view(self.zones.get(origin)?)
+    }
+
+    fn view<'a>(&'a self, Zone { edition, content }: &'a Zone) -> Option<View<'a>> {
         let content = content.as_ref()?;
         Some(View {
             content,
@@ -92,21 +94,43 @@ impl Catalog {
         edition.serial_base.wrapping_add(self.steps.get(&edition.origin).copied().unwrap_or(0))
     }
 
-    /// The override that answers for a name outside any zone: its own, or else that of the closest
-    /// wildcard above it which has the type or an alias.
-    pub(super) fn overriding(&self, wire: &[u8], rtype: Type) -> Option<Layered<'_>> {
-        if self.overridden.is_empty() {
-            return None;
-        }
-        let exact = self.overridden.contains_key(wire).then(|| path::of(wire));
+    /// The same, unless a `--forward` rule for a longer suffix takes the name out of that zone.
+    pub(super) fn zone_serving(
+        &self,
+        wire: &[u8],
+        rtype: Type,
+        scopes: &Scopes,
+    ) -> Option<View<'_>> {
+        let view = self.zone_holding(wire, rtype)?;
+        let rule = scopes.forwarded_by(holder(wire, rtype));
+        rule.is_none_or(|suffix| suffix.len() <= view.content.origin.wire().len()).then_some(view)
+    }
+
+    /// Whether own records have a say in the answer for this name and type.
+    pub fn covers(&self, wire: &[u8], rtype: Type, scopes: &Scopes) -> bool {
+        self.zone_serving(wire, rtype, scopes).is_some()
+            || (self.has_overrides_for(wire)
+                && (self.overrides_address(wire) || self.overriding(wire, rtype).is_some()))
+    }
+
+    #[inline]
+    pub(super) fn has_overrides_for(&self, wire: &[u8]) -> bool {
+        let under_wildcard =
+            || suffixes(wire).skip(1).any(|parent| self.wildcards.get(parent).is_some());
+        self.overridden.get(wire).is_some() || (!self.wildcards.is_empty() && under_wildcard())
+    }
+
+    /// The overrides that apply to a name: its own, then those of each wildcard above it.
+    pub(super) fn overrides_for(&self, wire: &[u8]) -> impl Iterator<Item = Vec<Layered<'_>>> {
+        let exact = self.overridden.get(wire).map(|_| path::of(wire));
         let wildcards = suffixes(wire)
             .skip(1)
-            .filter(|parent| !self.wildcards.is_empty() && self.wildcards.contains_key(*parent))
+            .filter(|parent| self.wildcards.get(parent).is_some())
             .map(|parent| [&path::of(parent)[..], b"*\0"].concat().into());
-        exact.into_iter().chain(wildcards).find_map(|path| {
+        exact.into_iter().chain(wildcards).map(|path| {
             let mut sets = self.overrides_at(&path);
             settle_alias(&mut sets);
-            choose(&sets, rtype)
+            sets
         })
     }
 
@@ -132,7 +156,7 @@ impl Catalog {
         let parent = name.wire().strip_prefix(b"\x01*").and_then(Name::from_wire);
         for (counts, name) in [(&mut self.overridden, Some(name)), (&mut self.wildcards, parent)] {
             let Some(name) = name else { continue };
-            match counts.get(&name).unwrap_or(&0) + gained - lost {
+            match counts.get(name.wire()).unwrap_or(&0) + gained - lost {
                 0 => counts.remove(&name),
                 count => counts.insert(name, count),
             };

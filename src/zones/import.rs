@@ -47,7 +47,7 @@ impl Ledger {
     ) -> Result<Item, Imported> {
         let (catalog, serial) = (self.catalog().read(), content.serial);
         let (mut rank, mut served) = (Rank { serial, ..Rank::default() }, serial);
-        if let Some(held) = catalog.zones.get(&content.origin).map(|zone| &zone.edition) {
+        if let Some(held) = catalog.zones.get(content.origin.wire()).map(|zone| &zone.edition) {
             let (old, newer) = (held.rank, is_later(serial, held.rank.serial));
             match held.root {
                 Some(root) if root == content.root() => return Err(Imported::Unchanged),
@@ -77,7 +77,7 @@ impl Ledger {
     /// given again.
     pub fn delete_zone(&self, origin: &Name, now: Version) -> Option<Item> {
         let catalog = self.catalog().read();
-        let held = &catalog.zones.get(origin)?.edition;
+        let held = &catalog.zones.get(origin.wire())?.edition;
         if held.root.is_none() {
             return Some(Item::Edition(held.clone()));
         }
@@ -86,7 +86,11 @@ impl Ledger {
     }
 
     pub fn edition(&self, origin: &Name) -> Option<Item> {
-        self.catalog().read().zones.get(origin).map(|zone| Item::Edition(zone.edition.clone()))
+        self.catalog()
+            .read()
+            .zones
+            .get(origin.wire())
+            .map(|zone| Item::Edition(zone.edition.clone()))
     }
 
     /// The zone in which `name` lies, and the rank of its file.
@@ -99,6 +103,6 @@ impl Ledger {
 
     /// Whether this node has that edition of the zone, or a later one.
     pub fn has_edition(&self, origin: &Name, rank: Rank) -> bool {
-        self.catalog().read().zones.get(origin).is_some_and(|zone| zone.edition.rank >= rank)
+        self.catalog().read().zones.get(origin.wire()).is_some_and(|zone| zone.edition.rank >= rank)
     }
 }

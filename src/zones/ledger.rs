@@ -277,12 +277,12 @@ fn is_superseded(catalog: &Catalog, change: &Change) -> bool {
     let Some(basis) = &change.basis else {
         let view = catalog.zone_holding(change.name.wire(), change.rtype);
         let filed = view.filter(|view| view.content.get(&path, change.rtype).is_some());
-        let zone = filed.and_then(|view| catalog.zones.get(&view.content.origin));
+        let zone = filed.and_then(|view| catalog.zones.get(view.content.origin.wire()));
         return is_override(change)
             && zone.is_some_and(|zone| zone.edition.loaded > change.version);
     };
     let differs = |content: &Content| content.fingerprint(&path, change.rtype) != basis.replaces;
-    catalog.zones.get(&basis.origin).is_some_and(|zone| {
+    catalog.zones.get(basis.origin.wire()).is_some_and(|zone| {
         zone.edition.rank > basis.rank && zone.content.as_deref().is_none_or(differs)
     })
 }

@@ -11,14 +11,17 @@
 mod answer;
 mod catalog;
 mod chunk;
+mod conflicts;
 mod content;
 mod digest;
 mod edit;
 mod import;
 mod item;
 mod ledger;
+mod overrides;
 mod path;
 mod purges;
+mod secondaries;
 mod set;
 #[cfg(test)]
 pub mod tests;
@@ -26,7 +29,8 @@ pub mod text;
 mod update;
 mod view;
 
-pub use self::catalog::{Listed, SharedCatalog, ZoneSummary};
+pub use self::answer::Lookup;
+pub use self::catalog::{Catalog, Listed, SharedCatalog, ZoneSummary};
 pub use self::chunk::{Chunk, ChunkId};
 pub use self::content::Content;
 pub use self::digest::{Comparison, Span};
@@ -37,5 +41,6 @@ pub use self::item::{Basis, Change, Edition, Purge, Steps};
 pub use self::item::{Item, ItemId, Rank};
 pub use self::ledger::{Ledger, Merged, Writes};
 pub use self::purges::Purges;
+pub use self::secondaries::Secondaries;
 pub use self::update::Update;
 pub use self::view::Snapshot;

@@ -8,15 +8,19 @@ use crate::dns::{Name, suffixes};
 pub type Path = Box<[u8]>;
 
 pub fn of(wire: &[u8]) -> Path {
-    let mut labels = [&[][..]; 128];
-    let mut count = 0;
-    for (label, suffix) in labels.iter_mut().zip(suffixes(wire).filter(|suffix| suffix.len() > 1)) {
-        (*label, count) = (&suffix[1..=usize::from(suffix[0])], count + 1);
+    let (mut starts, mut count) = ([0u8; 128], 0);
+    for (start, suffix) in starts.iter_mut().zip(suffixes(wire).filter(|suffix| suffix.len() > 1)) {
+        (*start, count) = ((wire.len() - suffix.len()) as u8, count + 1);
     }
     let mut path = Vec::with_capacity(wire.len() - 1);
-    for label in labels[..count].iter().rev() {
-        for &byte in *label {
-            if byte < 2 { path.extend([1, byte + 1]) } else { path.push(byte) }
+    for start in starts[..count].iter().rev().map(|start| usize::from(*start)) {
+        let label = &wire[start + 1..][..usize::from(wire[start])];
+        if label.iter().all(|byte| *byte >= 2) {
+            path.extend_from_slice(label);
+        } else {
+            for &byte in label {
+                if byte < 2 { path.extend([1, byte + 1]) } else { path.push(byte) }
+            }
         }
         path.push(0);
     }

@@ -45,7 +45,11 @@ impl Update {
             _ => Err(Rcode::FORMERR),
         };
         let operation = |(class, Record { name, rtype, ttl, data }): (u16, Record)| match class {
-            CLASS_IN if rtype.is_data() && text::is_valid(rtype, &data) => {
+            CLASS_IN
+                if rtype.is_data()
+                    && text::is_valid(rtype, &data)
+                    && text::check_owner(&name, rtype).is_ok() =>
+            {
                 Ok((name, Operation::Add(rtype, ttl.min(text::MAX_TTL), data)))
             }
             CLASS_ANY if ttl == 0 && data.is_empty() && (rtype.is_data() || rtype == Type::ANY) => {

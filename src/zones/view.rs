@@ -185,6 +185,10 @@ impl Snapshot {
         self.view().soa()
     }
 
+    pub fn is_newer_than(&self, serial: u32) -> bool {
+        serial != self.serial && !set::is_later(serial, self.serial)
+    }
+
     /// A master file with every name absolute.
     pub fn to_text(&self) -> String {
         let mut text = String::new();

@@ -6,31 +6,31 @@ use ResponseCode::{NXDomain, NoError, ServFail};
 
 use crate::support::*;
 
-fn validating(node: Node, zone: &Zone) -> Node {
+pub fn validating(node: Node, zone: &Zone) -> Node {
     let anchor = node.write("anchor", zone.anchor());
     node.with("--trust-anchor", anchor.display()).with("--dnssec", "--dnssec-exempt=lan.example")
 }
 
-fn setup() -> (Node, Upstream, Zone) {
+pub fn setup() -> (Node, Upstream, Zone) {
     let upstream = Upstream::start();
     let zone = Zone::new("example.", 1, None, &upstream);
     (validating(Node::new(upstream.addr), &zone).started(), upstream, zone)
 }
 
-fn ask(node: &Node, qname: &str, rtype: RecordType, unchecked: bool) -> Message {
+pub fn ask(node: &Node, qname: &str, rtype: RecordType, unchecked: bool) -> Message {
     let mut query = query(qname, rtype);
     (query.metadata.authentic_data, query.metadata.checking_disabled) = (true, unchecked);
     over_udp(node.dns, &query)
 }
 
 /// The code, AD, and the extended error.
-fn verdict(node: &Node, qname: &str) -> (ResponseCode, bool, Option<u16>) {
+pub fn verdict(node: &Node, qname: &str) -> (ResponseCode, bool, Option<u16>) {
     let reply = ask(node, qname, A, false);
     (reply.response_code, reply.authentic_data, extended_error(&reply))
 }
 
 /// Scripts the answer for addresses. Every other type gets `rcode` and the same `proofs`.
-fn respond(
+pub fn respond(
     upstream: &Upstream,
     qname: &str,
     rcode: ResponseCode,
@@ -47,7 +47,7 @@ fn respond(
     });
 }
 
-fn renamed(mut records: Vec<Record>, owner: &str) -> Vec<Record> {
+pub fn renamed(mut records: Vec<Record>, owner: &str) -> Vec<Record> {
     records.iter_mut().for_each(|record| record.name = name(owner));
     records
 }
@@ -55,7 +55,7 @@ fn renamed(mut records: Vec<Record>, owner: &str) -> Vec<Record> {
 #[test]
 fn secure_data_has_ad_and_lives_no_longer_than_its_signature() {
     let (node, upstream, zone) = setup();
-    upstream.set(HOST, zone.sign_for(a(HOST, 3_600, "192.0.2.1"), 600));
+    upstream.set(HOST, zone.sign_set(vec![a(HOST, 3_600, "192.0.2.1")], -DAY, 600));
     let reply = ask(&node, HOST, A, false);
     assert!(reply.authentic_data && (1..600).contains(&reply.answers[0].ttl), "{reply}");
     assert!(upstream.seen().iter().all(|seen| seen.query.checking_disabled));
@@ -70,7 +70,7 @@ fn bogus_data_fails_with_its_reason_and_goes_only_to_a_client_that_sets_cd() {
     altered[0] = a("altered.example.", 60, "192.0.2.66");
     for (qname, answers, ede) in [
         ("altered.example.", altered, 6),
-        ("expired.example.", zone.sign_for(data("expired.example."), -60), 7),
+        ("expired.example.", zone.sign_set(vec![data("expired.example.")], -2 * DAY, -DAY), 7),
         ("stripped.example.", vec![data("stripped.example.")], 10),
     ] {
         respond(&upstream, qname, NoError, answers, zone.nsec(qname, "z.example.", &[A]));
@@ -85,7 +85,7 @@ fn an_expired_answer_is_not_served_in_place_of_a_bogus_one() {
     let (node, upstream, zone) = setup();
     upstream.set(HOST, zone.sign(a(HOST, 1, "192.0.2.1")));
     assert_eq!(verdict(&node, HOST), (NoError, true, None));
-    upstream.set(HOST, zone.sign_for(a(HOST, 1, "192.0.2.1"), -1));
+    upstream.set(HOST, zone.sign_set(vec![a(HOST, 1, "192.0.2.1")], -2 * DAY, -DAY));
     wait_until("it fails", || verdict(&node, HOST) == (ServFail, false, Some(7)));
 }
 

@@ -12,7 +12,7 @@ fn certify(node: &Node) -> String {
     made.cert.pem()
 }
 
-fn server(upstream: &Upstream) -> (Node, String, [(&'static str, SocketAddr); 2]) {
+pub fn server(upstream: &Upstream) -> (Node, String, [(&'static str, SocketAddr); 2]) {
     let (node, ways) = (Node::new(upstream.addr), [("tls", free_addr()), ("https", free_addr())]);
     let (certificate, files) =
         (certify(&node), [node.path("cert"), node.path("key"), node.path("queries")]);
@@ -27,7 +27,7 @@ fn server(upstream: &Upstream) -> (Node, String, [(&'static str, SocketAddr); 2]
     )
 }
 
-fn client(upstream: String, authority: &str) -> Node {
+pub fn client(upstream: String, authority: &str) -> Node {
     let node = Node::new(upstream);
     let file = node.write("ca", authority);
     node.with("--upstream-ca", file.display()).started()

@@ -1,8 +1,11 @@
 //! The real binary, on loopback, in front of a scripted upstream.
 
 mod admin;
+mod aliases;
 mod cli;
+mod connections;
 mod dnssec;
+mod dnssec_valid;
 mod encrypted;
 mod limits;
 mod observing;
@@ -12,6 +15,7 @@ mod pinned;
 mod placement;
 mod resolver;
 mod ring;
+mod settings;
 mod support;
 mod updates;
 mod upstreams;

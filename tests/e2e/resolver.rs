@@ -180,6 +180,24 @@ fn some_questions_never_go_upstream() {
 }
 
 #[test]
+fn addresses_take_turns_whatever_their_source_and_the_id_of_the_query() {
+    let (node, upstream) = lone();
+    upstream.set(HOST, (1..=3).map(|last| a(HOST, 300, &format!("192.0.2.{last}"))).collect());
+    stdout(node.run(&["record", "set", "*.own.lan", "AAAA", "::1", "::2", "::3"]));
+    stdout(node.run(&["record", "set", "alias.lan", "CNAME", HOST]));
+    for (qname, rtype) in
+        [(HOST, RecordType::A), ("a.own.lan.", RecordType::AAAA), ("alias.lan.", RecordType::A)]
+    {
+        let (asked, mut firsts) = (query(qname, rtype), std::collections::BTreeSet::new());
+        wait_until("each address has come first", || {
+            let reply = over_udp(node.dns, &asked);
+            firsts.insert(reply.answers[reply.answers.len() - 3].data.to_string());
+            firsts.len() == 3
+        });
+    }
+}
+
+#[test]
 fn a_client_outside_the_access_list_is_refused() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr).with("--allow", "192.0.2.0/24,2001:db8::1").started();

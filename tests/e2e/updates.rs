@@ -168,3 +168,59 @@ fn a_signed_transfer_gives_the_whole_zone_between_two_soas() {
     }
     assert_eq!((types.len(), types[0], types[3_003]), (3_004, RecordType::SOA, RecordType::SOA));
 }
+
+#[test]
+fn an_incremental_transfer_gives_one_soa_to_a_secondary_that_is_up_to_date_and_else_the_zone() {
+    let (nodes, _upstream) = ring_with_zone(1, "web A 192.0.2.1", keyed);
+    stdout(nodes[0].run(&["record", "set", WEB, "A", "192.0.2.2"]));
+    for (theirs, records) in [(1, 5), (2, 1), (3, 1), (u32::MAX, 5)] {
+        let mut ixfr = query("corp.test.", RecordType::IXFR);
+        let soa = rdata::SOA::new(name("."), name("."), theirs, 0, 0, 0, 0);
+        ixfr.authorities.push(Record::from_rdata(name("corp.test."), 0, RData::SOA(soa)));
+        let mut stream = connect(nodes[0].dns);
+        stream.write_all(&sign(&ixfr, KEY)).unwrap();
+        assert_eq!(read_framed(&mut stream).unwrap().answers.len(), records, "serial {theirs}");
+    }
+}
+
+#[test]
+fn the_ring_notifies_a_secondary_once_of_each_change_and_again_until_it_answers() {
+    let secondary = Upstream::start();
+    let notifying = |node| keyed(node).with("--notify", secondary.addr);
+    let (nodes, _upstream) = ring_with_zone(3, "web A 192.0.2.1", notifying);
+    let told_of = |serial| {
+        let told = secondary.seen().into_iter().filter(|seen| {
+            assert!(seen.query.op_code == OpCode::Notify && seen.query.authoritative);
+            matches!(&seen.query.answers[0].data, RData::SOA(soa) if soa.serial == serial)
+        });
+        told.map(|seen| seen.from).collect::<Vec<_>>()
+    };
+    wait_until("the file is told of", || !told_of(1).is_empty());
+    for (serial, node) in (2..).zip(&nodes) {
+        if serial == 4 {
+            secondary.fail(None);
+        }
+        stdout(node.run(&["record", "set", WEB, "A", &format!("192.0.2.{serial}")]));
+        wait_until("the change is told of", || !told_of(serial).is_empty());
+    }
+    wait_until("it is told again", || told_of(4).len() == 3);
+    assert!(told_of(4).iter().all(|from| *from == told_of(4)[0]));
+    assert_eq!([told_of(2).len(), told_of(3).len()], [1, 1]);
+}
+
+#[test]
+fn data_that_clients_cannot_read_is_refused_by_every_way_in() {
+    let (nodes, _upstream) = ring_with_zone(1, "", keyed);
+    let short =
+        RData::Unknown { code: RecordType::SSHFP, rdata: rdata::NULL::with(vec![4, 2, 0xab]) };
+    let add = update(&[], &[Record::from_rdata(name(WEB), 60, short)]);
+    assert_eq!(send(&nodes[0], &sign(&add, KEY)), ResponseCode::FormErr);
+    let file = nodes[0].write("corp.test.txt", crate::own::zone(2, "web SSHFP 4 2 ab"));
+    for words in [
+        &["record", "set", WEB, "SSHFP", "4 2 ab"][..],
+        &["zone", "import", file.to_str().unwrap()],
+    ] {
+        assert!(complaint(nodes[0].run(words)).contains("has 32 bytes"));
+    }
+    assert_eq!(serial(&nodes[0]), 1);
+}

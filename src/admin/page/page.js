@@ -59,6 +59,7 @@ function show(status, popularity) {
     ...(status.disk_error ? [`Own records are not saved: ${status.disk_error}`] : []),
     ...(status.reload_error ? [`The last reload failed: ${status.reload_error}`] : []),
     ...status.upstreams.filter(each => !each.healthy).map(each => `Upstream ${each.addr} is failing: ${each.last_error}`),
+    ...status.warnings,
     ...status.disagreements.map(each => `${each.addr} has ${each.setting} ${each.theirs}, and this node ${each.ours}`),
   ]);
 

@@ -57,3 +57,27 @@ fn any_name_survives_being_written_as_text() {
         assert!(bad.parse::<Name>().is_err(), "{bad}");
     }
 }
+
+#[test]
+fn alias_targets_are_read_from_the_stored_bytes_as_from_the_records() {
+    let mut rng = Rng::seed_from_u64(3);
+    for _ in 0..2_000 {
+        let label = |rng: &mut Rng| ["a.", "B.", "example.", "www."][rng.random_range(0..4)];
+        let mut names = vec![HOST.to_owned()];
+        for _ in 0..rng.random_range(0..6) {
+            let name: String = (0..rng.random_range(1..5)).map(|_| label(&mut rng)).collect();
+            if !names.iter().any(|known| known.eq_ignore_ascii_case(&name)) {
+                names.push(name);
+            }
+        }
+        let mut records: Vec<_> =
+            names.windows(2).map(|pair| cname(&pair[0], 9, &pair[1])).collect();
+        let complete = rng.random();
+        records.extend(bool::then(complete, || a(&names[names.len() - 1], 9, 1)));
+        let answer = fetched(Type::A, records).answer;
+        let targets: Vec<Name> = names[1..].iter().map(|name| name.parse().unwrap()).collect();
+        assert_eq!(answer.alias_targets(), targets);
+        assert_eq!(answer.open_end(|_| true).as_ref(), targets.first());
+        assert_eq!(answer.open_end(|_| false).as_ref(), targets.last().filter(|_| !complete));
+    }
+}

@@ -97,15 +97,21 @@ fn compression_goes_on_however_many_names_there_are() {
 }
 
 #[test]
-fn the_first_address_varies_with_the_query() {
-    let addresses = (1..=3).map(|last| a("b.example.", 60, last));
-    let fetched = fetched(Type::A, addresses.chain([cname(HOST, 60, "b.example.")]).collect());
-    let first = |id| {
-        let mut query = query(HOST, Type::A, None);
-        query.metadata.id = id;
-        serve(&fetched, &query).answers[1].data.to_string()
-    };
-    assert_eq!([0, 1, 2].map(first), ["192.0.2.1", "192.0.2.2", "192.0.2.3"]);
+fn the_first_address_varies_with_the_query_with_or_without_an_alias_before_it() {
+    for owner in [HOST, "b.example."] {
+        let alias = (owner != HOST).then(|| cname(HOST, 60, owner));
+        let addresses = (1..=3).map(|last| a(owner, 60, last));
+        let signature = rrsig(owner, Type::A, "example.");
+        let fetched = fetched(Type::A, addresses.chain(alias).chain([signature]).collect());
+        for dnssec_ok in [false, true] {
+            let first = |id| {
+                let mut query = query(HOST, Type::A, Some(dnssec_ok));
+                query.metadata.id = id;
+                serve(&fetched, &query).answers[usize::from(owner != HOST)].data.to_string()
+            };
+            assert_eq!([0, 1, 2].map(first), ["192.0.2.1", "192.0.2.2", "192.0.2.3"]);
+        }
+    }
 }
 
 #[test]
@@ -149,7 +155,7 @@ fn private_reverse_zones_stay_local_unless_they_are_forwarded() {
     );
     let rcode = |name: &str| {
         let mut key = key(name, Type::PTR).to_buf();
-        key.set_scope(scopes.of(key.name_wire()));
+        key.set_scope(scopes.of(key.name_wire(), Type::PTR));
         special_use(&key, &scopes).map(|own| own.answer.rcode())
     };
     for local in [

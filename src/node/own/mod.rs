@@ -31,7 +31,7 @@ pub use self::{
 use super::message::Ticket;
 use super::transit::Shift;
 use super::{ClientId, Node, Timer};
-use crate::dns::{Key, Rcode, suffixes};
+use crate::dns::{Key, Rcode, Scopes, suffixes};
 use crate::ring::{Id, Peer};
 use crate::time::Time;
 use crate::zones::{Content, Imported, Item, Ledger, Merged, Rejection, SharedCatalog};
@@ -50,6 +50,8 @@ pub(super) enum OwnTimer {
 #[derive(Default)]
 pub(super) struct Own {
     pub ledger: Ledger,
+    /// A forward rule may take names out of a zone.
+    scopes: Scopes,
     commands: Commands,
     waves: BTreeMap<Ticket, Wave>,
     session: Option<Session>,
@@ -71,6 +73,10 @@ impl Node {
     pub fn restore(&mut self, ledger: Ledger) {
         self.versions.observe(ledger.latest_version());
         self.own.ledger = ledger;
+    }
+
+    pub fn set_scopes(&mut self, scopes: Scopes) {
+        self.own.scopes = scopes;
     }
 
     pub fn catalog(&self) -> &SharedCatalog {
@@ -151,7 +157,8 @@ impl Node {
 
     /// Whether `key` is answered from own records, or will be once a zone has arrived.
     pub(super) fn is_own(&self, key: &Key) -> bool {
-        let own = self.catalog().read().lookup(key.name_wire(), key.rtype(), false);
+        let own =
+            self.catalog().read().resolve(key.name_wire(), key.rtype(), false, &self.own.scopes);
         own.map_or_else(
             || suffixes(key.name_wire()).any(|zone| self.own.downloads.awaits(zone)),
             |own| own.sections.authoritative,

@@ -35,7 +35,7 @@ impl Node {
     }
 
     pub(super) fn on_purge(&mut self) {
-        self.forget_failures();
+        self.forget_failures(self.now);
         if self.own.sweep.walk.is_none() {
             self.own.sweep.walk = Some((self.own.ledger.purges().arrivals(), 0));
             self.sweep_step();

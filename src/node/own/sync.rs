@@ -10,6 +10,7 @@ use super::{OwnMessage, OwnTimer};
 use crate::node::Node;
 use crate::node::message::Ticket;
 use crate::ring::Peer;
+use crate::time::Time;
 use crate::zones::{Comparison, Item, ItemId, Merged, Span};
 
 const SPANS_PER_REQUEST: usize = 16;
@@ -61,6 +62,19 @@ impl Node {
         } else {
             self.catch_up_with(from);
         }
+    }
+
+    /// Whether this node has had all that some peer has, and is fetching nothing more. If it has yet
+    /// to compare, it starts to: a ring without items sends no digests.
+    pub fn check_caught_up(&mut self, now: Time) -> bool {
+        self.set_time(now);
+        let peer = self.ring.contacts().find(|contact| !contact.is_suspect());
+        if let Some(peer) = peer.map(|contact| contact.peer)
+            && !self.own.has_compared
+        {
+            self.catch_up_with(peer);
+        }
+        self.own.has_compared && self.own.session.is_none() && self.own.downloads.is_idle()
     }
 
     pub(super) fn catch_up_with(&mut self, from: Peer) {

@@ -15,15 +15,9 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    /// Adds the reply that `write` appends.
-    pub(in crate::server) fn push(
-        &mut self,
-        socket: Arc<Socket>,
-        path: Path,
-        write: impl FnOnce(&mut Vec<u8>),
-    ) {
+    pub(in crate::server) fn push(&mut self, socket: Arc<Socket>, path: Path, reply: &[u8]) {
         let start = self.bytes.len();
-        write(&mut self.bytes);
+        self.bytes.extend_from_slice(reply);
         self.replies.push((socket, path, start..self.bytes.len()));
         if self.replies.len() == CAPACITY {
             self.flush();

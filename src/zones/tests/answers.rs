@@ -62,7 +62,7 @@ fn chains_are_followed_through_our_zones_and_end_at_a_loop_or_the_edge() {
 
 #[test]
 fn a_delegation_hides_what_is_below_it_but_for_glue_and_the_ds() {
-    let mut ledger = ledger("sub NS ns.sub\n DS 1 13 2 ab\nns.sub A 192.0.2.9\n@ MX 1 ns\n");
+    let mut ledger = ledger("sub NS ns.sub\n DS 1 13 9 ab\nns.sub A 192.0.2.9\n@ MX 1 ns\n");
     check(
         &ledger,
         &[
@@ -76,7 +76,7 @@ fn a_delegation_hides_what_is_below_it_but_for_glue_and_the_ds() {
         &ledger,
         &[
             ("ns.sub.z", Type::A, "NOERROR aa, ns.sub.z. 9 A 192.0.2.10"),
-            ("sub.z", Type::DS, "NOERROR aa, sub.z. 60 DS 1 13 2 AB"),
+            ("sub.z", Type::DS, "NOERROR aa, sub.z. 60 DS 1 13 9 AB"),
         ],
     );
 }
@@ -98,7 +98,7 @@ fn changes_make_and_unmake_names_and_empty_non_terminals() {
 }
 
 #[test]
-fn an_override_covers_one_name_and_type_unless_it_is_an_alias_or_a_wildcard() {
+fn an_override_covers_one_name_and_type_unless_it_is_an_alias_an_address_or_a_wildcard() {
     let mut ledger = Ledger::default();
     for edit in [
         set("a.lan", Type::A, "192.0.2.1"),
@@ -110,10 +110,12 @@ fn an_override_covers_one_name_and_type_unless_it_is_an_alias_or_a_wildcard() {
     check(
         &ledger,
         &[
-            ("a.lan", Type::AAAA, "-"),
+            ("a.lan", Type::AAAA, "NOERROR aa"),
+            ("a.lan", Type::MX, "-"),
             ("x.a.lan", Type::A, "-"),
             ("b.lan", Type::A, "NOERROR aa, b.lan. 5 CNAME a.lan., a.lan. 5 A 192.0.2.1"),
-            ("b.lan", Type::AAAA, "NOERROR aa, b.lan. 5 CNAME a.lan., -> a.lan."),
+            ("b.lan", Type::AAAA, "NOERROR aa, b.lan. 5 CNAME a.lan."),
+            ("b.lan", Type::MX, "NOERROR aa, b.lan. 5 CNAME a.lan., -> a.lan."),
             ("x.y.dev", Type::A, "NOERROR aa, x.y.dev. 5 A 192.0.2.3"),
             ("dev", Type::A, "-"),
         ],
@@ -175,4 +177,30 @@ fn a_chain_that_is_too_long_fails() {
     let ledger = ledger("$GENERATE 1-20 c$ CNAME c${1}\nc21 A 192.0.2.1");
     assert!(ledger.ask("c1.z", Type::A).starts_with("SERVFAIL"));
     assert!(ledger.ask("c6.z", Type::A).ends_with("192.0.2.1"));
+}
+
+#[test]
+fn an_own_address_hides_the_alias_of_a_wildcard_above_it() {
+    let mut ledger = Ledger::default();
+    ledger.apply(&set("*.lan", Type::CNAME, "proxy.example")).unwrap();
+    ledger.apply(&set("db.lan", Type::A, "192.0.2.1")).unwrap();
+    check(
+        &ledger,
+        &[
+            ("db.lan", Type::AAAA, "NOERROR aa"),
+            ("db.lan", Type::CNAME, "NOERROR aa"),
+            ("db.lan", Type::MX, "-"),
+        ],
+    );
+}
+
+#[test]
+fn the_secondaries_are_the_name_servers_but_for_the_primary() {
+    let body = "@ NS two\n@ NS ns.sub\n@ NS ns.example.\ntwo A 192.0.2.2\ntwo AAAA ::2\nsub NS ns.sub\nns.sub A 192.0.2.3";
+    let found = ledger(body).catalog().read().secondaries(&name("z")).unwrap();
+    assert_eq!(
+        lines(found.own_addresses),
+        ["ns.sub.z. 60 A 192.0.2.3", "two.z. 60 A 192.0.2.2", "two.z. 60 AAAA ::2"]
+    );
+    assert_eq!(found.other_hosts, [name("ns.example")]);
 }

@@ -11,6 +11,16 @@ use crate::zones::set::{self, Set};
 const MAX_RECORDS: usize = 4_000_000;
 const MAX_WARNINGS: usize = 20;
 
+pub(super) const ROOT_UNSAID: &str = "this SOA would make the file the root zone, and every public name \
+    NXDOMAIN; write the zone's name in place of `@`, or `.` if the root is meant, or give --origin";
+
+/// Why the zone's name is only a guess, which its records have to bear out.
+#[derive(Clone, Copy)]
+pub(super) enum Doubt {
+    FromFileName,
+    NotTheRoot,
+}
+
 /// Where a record was written.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Place {
@@ -34,6 +44,8 @@ pub(super) struct Collector {
     arena: Vec<u8>,
     entries: Vec<Entry>,
     soa: Option<(Name, Place)>,
+    doubt: Option<Doubt>,
+    notes: Vec<(Place, String)>,
 }
 
 impl Entry {
@@ -55,6 +67,19 @@ impl Collector {
 
     pub fn files(&self) -> usize {
         self.files.len()
+    }
+
+    pub fn has_soa(&self) -> bool {
+        self.soa.is_some()
+    }
+
+    /// A warning about how the file has been read.
+    pub fn note(&mut self, place: Place, note: String) {
+        self.notes.push((place, note));
+    }
+
+    pub fn doubt_origin(&mut self, doubt: Doubt) {
+        self.doubt = Some(doubt);
     }
 
     pub fn reserve(&self, records: usize) -> Result<(), String> {
@@ -101,7 +126,7 @@ impl Collector {
     }
 
     pub fn finish(self) -> Result<Parsed, Problem> {
-        let Self { files, arena, mut entries, soa } = self;
+        let Self { files, arena, mut entries, soa, doubt, notes } = self;
         let problem = |place: Place, cause| Problem {
             file: files[usize::from(place.file)].clone(),
             line: place.line.max(1) as usize,
@@ -110,10 +135,17 @@ impl Collector {
         let no_soa = || problem(Place::default(), "the zone has no SOA record".into());
         let (origin, soa_place) = soa.ok_or_else(no_soa)?;
         let apex = path::of(origin.wire());
+        let outside =
+            entries.iter().filter(|entry| !entry.key(&arena).0.starts_with(&apex)).count();
+        let inside = entries.iter().filter(|entry| entry.rtype != Type::SOA).count() - outside;
+        if let Some(cause) = misnamed(&origin, doubt, inside, outside) {
+            return Err(problem(soa_place, cause));
+        }
         entries.sort_unstable_by(|a, b| (a.key(&arena), a.place).cmp(&(b.key(&arena), b.place)));
 
-        let (mut builder, mut warnings, mut records, mut items) =
-            (Builder::new(), Vec::new(), 0, Vec::new());
+        let mut warnings: Vec<_> =
+            notes.into_iter().map(|(place, note)| problem(place, note)).collect();
+        let (mut builder, mut records, mut items) = (Builder::new(), 0, Vec::new());
         for here in entries.chunk_by(|a, b| a.key(&arena).0 == b.key(&arena).0) {
             let path = here[0].key(&arena).0;
             let name = || path::name(path).unwrap_or_else(Name::root);
@@ -167,5 +199,20 @@ impl Collector {
             ));
         }
         Ok(Parsed { content, warnings })
+    }
+}
+
+/// Why the file cannot be the zone `origin`, given its records inside and outside it, beside the SOA.
+fn misnamed(origin: &Name, doubt: Option<Doubt>, inside: usize, outside: usize) -> Option<String> {
+    match doubt {
+        Some(Doubt::NotTheRoot) if outside > 0 || inside == 0 => Some(ROOT_UNSAID.into()),
+        Some(Doubt::FromFileName) if outside >= inside.max(1) => Some(format!(
+            "the file's name makes this the zone {origin}, but {outside} of its records lie outside \
+             that; add an $ORIGIN line, or give --origin"
+        )),
+        _ if inside == 0 && outside > 0 => {
+            Some(format!("this SOA is for {origin}, but no other record lies in that zone"))
+        }
+        _ => None,
     }
 }

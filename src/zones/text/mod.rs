@@ -9,11 +9,14 @@ mod fields;
 mod generate;
 mod lexer;
 mod loc;
+mod naptr;
+mod origin;
 mod rdata;
 mod reader;
 mod svcb;
 #[cfg(test)]
 mod tests;
+mod validity;
 
 use std::fmt::Write;
 use std::path::PathBuf;
@@ -22,6 +25,7 @@ pub use self::anchors::parse_anchors;
 pub use self::fields::{MAX_TTL, parse_ttl};
 pub use self::rdata::{format_data, is_valid, parse_arguments};
 pub use self::reader::{MAX_BYTES, Parsed, parse};
+pub use self::validity::check_owner;
 use crate::dns::Record;
 
 /// What is wrong with a file, or worth a warning.

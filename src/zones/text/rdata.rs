@@ -4,6 +4,7 @@ use data_encoding::HEXUPPER_PERMISSIVE;
 
 use super::fields::{self, Field, Words};
 use super::lexer::{Lexer, Word};
+use super::validity;
 use crate::dns::{Name, Type};
 
 /// `None` for a type that has only the generic form of RFC 3597.
@@ -64,22 +65,15 @@ pub(super) fn parse(rtype: Type, words: &[Word], origin: Option<&Name>) -> Resul
                     data.len()
                 ));
             }
-            return if is_valid(rtype, &data) {
-                Ok(())
-            } else {
-                Err("the bytes are not well formed for this type".into())
-            };
+            return check(rtype, &data);
         }
         let layout =
             layout(rtype).ok_or("its data must be written as `\\# LENGTH HEX` (RFC 3597)")?;
         layout.iter().try_for_each(|field| field.parse(&mut words, &mut data))?;
-        // `key3=x` is a way to write any bytes where a port belongs.
-        if layout.contains(&Field::Parameters) && !is_valid(rtype, &data) {
-            return Err("the value of a parameter is not well formed for its key".into());
+        if let Some(extra) = words.rest.first() {
+            return Err(format!("{} is one word too many; comments start with `;`", extra.shown()));
         }
-        words.rest.first().map_or(Ok(()), |extra| {
-            Err(format!("{} is one word too many; comments start with `;`", extra.shown()))
-        })
+        validity::check(rtype, &data)
     };
     read().map_err(|cause| format!("{rtype} record: {cause}"))?;
     Ok(data)
@@ -134,9 +128,16 @@ fn format_fields(layout: &[Field], data: &[u8]) -> Option<String> {
     rest.is_empty().then(|| fields.join(" ").trim_end().into())
 }
 
-/// Whether `data` has the fields of its type. Any data is valid for an unknown type.
+fn check(rtype: Type, data: &[u8]) -> Result<(), String> {
+    if layout(rtype).is_some_and(|layout| format_fields(layout, data).is_none()) {
+        return Err("the bytes are not well formed for this type".into());
+    }
+    validity::check(rtype, data)
+}
+
+/// Whether clients can read `data`. Any data is valid for an unknown type.
 pub fn is_valid(rtype: Type, data: &[u8]) -> bool {
-    layout(rtype).is_none_or(|layout| format_fields(layout, data).is_some())
+    check(rtype, data).is_ok()
 }
 
 /// Data that its type's own form cannot carry exactly is written in the generic one.

@@ -2,21 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
-use super::collect::{Collector, Place};
+use super::collect::{Collector, Doubt, Place, ROOT_UNSAID};
 use super::fields::{self, MAX_TTL, parse_ttl};
 use super::lexer::{Lexer, Word};
-use super::{Problem, generate, rdata};
-use crate::dns::{Name, Type};
+use super::{Problem, check_owner, generate, origin, rdata};
+use crate::dns::{Name, Type, plain_len};
 use crate::zones::Content;
 
 /// Of a zone's text: its file, all that it includes, and all that it generates.
 pub const MAX_BYTES: usize = 512 << 20;
 const MAX_INCLUDE_DEPTH: usize = 8;
 const MAX_INCLUDES: usize = 4_096;
-/// Around the origin in a file's name.
-const NAME_PREFIXES: [&str; 2] = ["db.", "zone."];
-const NAME_SUFFIXES: [&str; 8] =
-    [".txt", ".signed", ".zone", ".db", ".dns", ".hosts", ".axfr", ".rev"];
 
 /// Gives the text of an included file, or says why not.
 pub type Include<'a> = &'a mut dyn FnMut(&Path) -> Result<Vec<u8>, String>;
@@ -36,6 +32,21 @@ struct Scope {
     owner: Option<Name>,
 }
 
+impl Scope {
+    fn set_origin(&mut self, word: Word) -> Result<(), String> {
+        // Before the first record, a forgotten last dot can mean only one thing.
+        let whole = to_name(word, Some(&Name::root()))?;
+        let forgotten =
+            self.owner.is_none() && (self.guessed || self.origin.as_ref() == Some(&whole));
+        let origin = match &self.origin {
+            Some(origin) if !forgotten => to_name(word, Some(origin))?,
+            _ => whole,
+        };
+        (self.origin, self.guessed) = (Some(origin), false);
+        Ok(())
+    }
+}
+
 struct Reader<'a> {
     include: Include<'a>,
     collector: Collector,
@@ -43,9 +54,14 @@ struct Reader<'a> {
     default_ttl: Option<u32>,
     last_ttl: Option<u32>,
     bytes: usize,
+    /// The zone that the caller says this is.
+    stated: Option<Name>,
+    /// The zone's name, if the file writes it without its last dot.
+    undotted: Option<Name>,
 }
 
-/// Without `origin`, it comes from `$ORIGIN`, an absolute SOA owner, or the name of `file`.
+/// Without `origin`, it comes from `$ORIGIN`, the SOA's owner, or the name of `file`. With it, the
+/// file must be that zone.
 pub fn parse(
     text: &[u8],
     file: &Path,
@@ -58,26 +74,16 @@ pub fn parse(
         default_ttl: None,
         last_ttl: None,
         bytes: text.len(),
+        stated: origin.clone(),
+        undotted: None,
     };
     let scope = Scope {
         guessed: origin.is_none(),
-        origin: origin.or_else(|| origin_from_name(file)),
+        origin: origin.or_else(|| origin::from_file_name(file)),
         owner: None,
     };
     reader.read(text, file, scope, 0)?;
     reader.collector.finish()
-}
-
-fn origin_from_name(file: &Path) -> Option<Name> {
-    let name = file.file_name()?.to_str()?.to_lowercase();
-    let mut stem =
-        NAME_SUFFIXES.iter().fold(&*name, |stem, suffix| stem.strip_suffix(suffix).unwrap_or(stem));
-    if stem.len() == name.len() {
-        stem = NAME_PREFIXES.iter().find_map(|prefix| stem.strip_prefix(prefix)).unwrap_or(stem);
-    }
-    // `db.192.0.2` is a reverse zone, and its name does not say which.
-    let plausible = stem.rsplit('.').next()?.contains(char::is_alphabetic) && !stem.contains(' ');
-    stem.parse().ok().filter(|_| plausible)
 }
 
 fn to_name(word: Word, origin: Option<&Name>) -> Result<Name, String> {
@@ -116,17 +122,7 @@ impl Reader<'_> {
             let result = match (directive.as_deref(), &words[1..]) {
                 (None, _) => self.record(&words, entry.indented, &mut scope, place),
                 (Some(b"$TTL"), [word]) => ttl(*word).map(|ttl| self.default_ttl = Some(ttl)),
-                (Some(b"$ORIGIN"), [word]) => {
-                    // With nothing before it to be relative to, a forgotten last dot can mean only one thing.
-                    let root = Name::root();
-                    let base = scope
-                        .origin
-                        .as_ref()
-                        .filter(|_| !scope.guessed || scope.owner.is_some())
-                        .unwrap_or(&root);
-                    to_name(*word, Some(base))
-                        .map(|origin| (scope.origin, scope.guessed) = (Some(origin), false))
-                }
+                (Some(b"$ORIGIN"), [word]) => scope.set_origin(*word),
                 (Some(b"$INCLUDE"), [name, origin @ ..]) if origin.len() <= 1 => {
                     let (path, text, inner) = self
                         .open_include(file, *name, origin.first(), &scope, depth)
@@ -244,6 +240,9 @@ impl Reader<'_> {
         let rtype = loop {
             let word = *words.split_off_first().ok_or("the record has no type")?;
             let text = word.as_str();
+            if is_ageing_stamp(&text) {
+                continue;
+            }
             if given_ttl.is_none() && text.starts_with(|c: char| c.is_ascii_digit() || c == '-') {
                 given_ttl = Some(ttl(word).map_err(|cause| {
                     if text.contains(['.', ':']) {
@@ -260,9 +259,10 @@ impl Reader<'_> {
                 } else {
                     ""
                 };
-                break text
-                    .parse::<Type>()
-                    .map_err(|_| format!("{} is not a record type{advice}", word.shown()))?;
+                let generic = "a rare type is written as `TYPEnumber \\# LENGTH HEX` (RFC 3597)";
+                break text.parse::<Type>().map_err(|_| {
+                    format!("{} is not a record type{advice}; {generic}", word.shown())
+                })?;
             }
         };
         if rtype == Type::TSIG {
@@ -274,16 +274,15 @@ impl Reader<'_> {
         }) {
             return Err(format!("the class is {}, and only IN is served", class.shown()));
         }
-        if let Some(word) = owner {
-            let absolute = word.text.ends_with(b".");
-            scope.owner = Some(to_name(word, scope.origin.as_ref())?);
-            if rtype == Type::SOA && scope.guessed && absolute {
-                (scope.origin, scope.guessed) = (scope.owner.clone(), false);
-            }
+        if rtype == Type::SOA && !self.collector.has_soa() {
+            scope.owner = Some(self.zone_name(owner, words, scope, place)?);
+        } else if let Some(word) = owner {
+            scope.owner = Some(self.owner_name(word, scope)?);
         }
         let owner =
             scope.owner.as_ref().or(scope.origin.as_ref()).ok_or("the first record has no name")?;
         let data = rdata::parse(rtype, words, scope.origin.as_ref())?;
+        check_owner(owner, rtype)?;
         let minimum = || {
             Some(
                 u32::from_be_bytes(*data.last_chunk().filter(|_| rtype == Type::SOA)?).min(MAX_TTL),
@@ -294,6 +293,86 @@ impl Reader<'_> {
         self.last_ttl = Some(ttl);
         self.collector.add(owner, rtype, ttl, &data, place)
     }
+
+    /// In a file whose SOA owner lacks its dot, other owners that end in the zone's name lack it too.
+    fn owner_name(&self, word: Word, scope: &Scope) -> Result<Name, String> {
+        if let Some(zone) = &self.undotted {
+            let whole = to_name(word, Some(&Name::root()))?;
+            if whole.is_within(zone) {
+                return Ok(whole);
+            }
+        }
+        to_name(word, scope.origin.as_ref())
+    }
+
+    /// The owner of the first SOA, which makes the file that zone. `data` are the SOA's fields.
+    fn zone_name(
+        &mut self,
+        owner: Option<Word>,
+        data: &[Word],
+        scope: &mut Scope,
+        place: Place,
+    ) -> Result<Name, String> {
+        let inherited = || scope.owner.clone().or(scope.origin.clone());
+        let mut zone = match owner {
+            None => inherited().ok_or("the first record has no name")?,
+            Some(word) if word.text == b"@" => to_name(word, scope.origin.as_ref())?,
+            Some(word) => {
+                let whole = to_name(word, Some(&Name::root()))?;
+                let absolute = word.text.ends_with(b".");
+                if absolute
+                    || origin::lacks_only_its_dot(&whole, scope.origin.as_ref(), scope.guessed)
+                {
+                    if !absolute {
+                        let note =
+                            format!("{} has no last dot, and is taken to be {whole}", word.shown());
+                        self.collector.note(place, note);
+                        self.undotted = Some(whole.clone());
+                    }
+                    if scope.guessed {
+                        (scope.origin, scope.guessed) = (Some(whole.clone()), false);
+                    }
+                    whole
+                } else {
+                    to_name(word, scope.origin.as_ref())?
+                }
+            }
+        };
+        let says_root = owner.is_some_and(|word| word.text == b".")
+            || self.stated.as_ref().is_some_and(Name::is_root);
+        if zone.is_root() && !says_root {
+            // Some exports have `$ORIGIN .` and `@ SOA`, and the zone's name in the primary's place.
+            let soa = rdata::parse(Type::SOA, data, scope.origin.as_ref())?;
+            let primary = plain_len(&soa).and_then(|len| Name::from_wire(&soa[..len]));
+            zone = self
+                .stated
+                .clone()
+                .or(primary)
+                .filter(|zone| !zone.is_root())
+                .ok_or(ROOT_UNSAID)?;
+            self.collector
+                .note(place, format!("the SOA's owner is the root, and is taken to be {zone}"));
+            self.collector.doubt_origin(Doubt::NotTheRoot);
+        } else if zone.is_root() {
+            self.collector
+                .note(place, "this is a root zone: names that it lacks will not exist".into());
+        } else if scope.guessed {
+            self.collector.doubt_origin(Doubt::FromFileName);
+        }
+        match &self.stated {
+            Some(stated) if *stated != zone => {
+                Err(format!("this SOA is for {zone}, but the origin is given as {stated}"))
+            }
+            _ => Ok(zone),
+        }
+    }
+}
+
+/// Windows marks the records that clients have registered, as in `[AGE:3700001]`.
+fn is_ageing_stamp(text: &str) -> bool {
+    let hours = text.split_at_checked(5).filter(|(start, _)| start.eq_ignore_ascii_case("[AGE:"));
+    let hours = hours.and_then(|(_, rest)| rest.strip_suffix(']'));
+    hours.is_some_and(|hours| hours.parse::<u64>().is_ok())
 }
 
 fn is_class(text: &str) -> bool {

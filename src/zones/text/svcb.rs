@@ -21,6 +21,10 @@ const KEYS: [&str; 9] = [
     "ohttp",
 ];
 
+const MANDATORY: u16 = 0;
+const ALPN: u16 = 1;
+const NO_DEFAULT_ALPN: u16 = 2;
+
 fn key_number(name: &str) -> Option<u16> {
     let named =
         KEYS.iter().position(|key| key.eq_ignore_ascii_case(name)).map(|number| number as u16);
@@ -122,4 +126,65 @@ pub(super) fn format(rest: &mut &[u8]) -> Option<String> {
         });
     }
     Some(if items.is_empty() { key } else { format!("{key}={}", items.join(",")) })
+}
+
+/// That the parameters are in order, each well formed, and together consistent (RFC 9460 §2.2, §7, §8).
+pub(super) fn check(mut rest: &[u8]) -> Result<(), String> {
+    let mut parameters = BTreeMap::<u16, &[u8]>::new();
+    while !rest.is_empty() {
+        let mut number = || take(&mut rest).map(u16::from_be_bytes);
+        let (key, len) = number().zip(number()).ok_or("a parameter is cut short")?;
+        let value = rest.split_off(..usize::from(len)).ok_or("a parameter is cut short")?;
+        if parameters.last_key_value().is_some_and(|(last, _)| *last >= key) {
+            return Err("the parameters are not in the order of their keys".into());
+        }
+        if !is_well_formed(&key_name(key), value) {
+            return Err(format!("the value of `{}` is not well formed", key_name(key)));
+        }
+        parameters.insert(key, value);
+    }
+    let listed = parameters.get(&MANDATORY).map(|value| keys(value)).unwrap_or_default();
+    if let Some(missing) = listed.into_iter().find(|key| !parameters.contains_key(key)) {
+        return Err(format!("`{}` is listed as mandatory, and is not given", key_name(missing)));
+    }
+    if parameters.contains_key(&NO_DEFAULT_ALPN) && !parameters.contains_key(&ALPN) {
+        return Err("`no-default-alpn` needs `alpn`".into());
+    }
+    Ok(())
+}
+
+fn keys(list: &[u8]) -> Vec<u16> {
+    list.as_chunks().0.iter().copied().map(u16::from_be_bytes).collect()
+}
+
+fn is_well_formed(key: &str, mut value: &[u8]) -> bool {
+    let list_of = |size: usize| !value.is_empty() && value.len().is_multiple_of(size);
+    match key {
+        "mandatory" => {
+            list_of(2) && keys(value).is_sorted_by(|a, b| a < b) && keys(value)[0] != MANDATORY
+        }
+        "alpn" => loop {
+            if take_counted(&mut value).is_none_or(<[u8]>::is_empty) {
+                break false;
+            } else if value.is_empty() {
+                break true;
+            }
+        },
+        "no-default-alpn" | "ohttp" => value.is_empty(),
+        "port" => value.len() == 2,
+        "ipv4hint" => list_of(4),
+        "ipv6hint" => list_of(16),
+        "dohpath" => std::str::from_utf8(value).is_ok_and(is_doh_template),
+        _ => true,
+    }
+}
+
+/// A relative URI template that has the variable `dns` (RFC 9461 §5).
+fn is_doh_template(template: &str) -> bool {
+    let expressions = template.split('{').skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
+    let mut variables = expressions
+        .flat_map(|list| list.trim_start_matches(['+', '#', '.', '/', ';', '?', '&']).split(','));
+    template.starts_with('/')
+        && template.matches('{').count() == template.matches('}').count()
+        && variables.any(|variable| variable.split([':', '*']).next() == Some("dns"))
 }

@@ -1,4 +1,5 @@
 mod dns;
+mod keys;
 mod node;
 mod signed;
 mod upstream;
@@ -9,6 +10,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 pub use self::dns::*;
+pub use self::keys::*;
 pub use self::node::*;
 pub use self::signed::*;
 pub use self::upstream::*;

@@ -4,16 +4,45 @@ use std::time::SystemTime;
 
 use hickory_proto::dnssec::crypto::Ed25519SigningKey;
 use hickory_proto::dnssec::rdata::{DNSKEY, DNSSECRData, DS, NSEC, NSEC3, RRSIG, SigInput};
-use hickory_proto::dnssec::{Algorithm, DigestType, Nsec3HashAlgorithm, SigningKey, TBS};
+use hickory_proto::dnssec::{DigestType, Nsec3HashAlgorithm, PublicKey, SigningKey, TBS};
 use hickory_proto::rr::{DNSClass, SerialNumber};
 use ring::signature::Ed25519KeyPair;
 
-use super::Upstream;
 use super::dns::*;
+use super::{Rsa, Upstream};
 
+pub const DAY: i32 = 86_400;
+
+pub enum ZoneKey {
+    /// With its seed.
+    Ed25519(u8),
+    Rsa(Rsa),
+}
+
+impl ZoneKey {
+    fn pair(seed: u8) -> Ed25519SigningKey {
+        Ed25519SigningKey::from_ed25519(Ed25519KeyPair::from_seed_unchecked(&[seed; 32]).unwrap())
+    }
+
+    fn dnskey(&self) -> DNSKEY {
+        match self {
+            Self::Ed25519(seed) => DNSKEY::from_key(&Self::pair(*seed).to_public_key().unwrap()),
+            Self::Rsa(rsa) => rsa.dnskey(),
+        }
+    }
+
+    fn sign(&self, signed: &TBS) -> Vec<u8> {
+        match self {
+            Self::Ed25519(seed) => Self::pair(*seed).sign(signed).unwrap(),
+            Self::Rsa(rsa) => rsa.sign(signed.as_ref()),
+        }
+    }
+}
+
+/// A zone as one of its keys signs it.
 pub struct Zone {
     apex: Name,
-    key: Ed25519SigningKey,
+    key: ZoneKey,
 }
 
 fn record(owner: Name, data: DNSSECRData) -> Record {
@@ -23,31 +52,39 @@ fn record(owner: Name, data: DNSSECRData) -> Record {
 impl Zone {
     /// Has `upstream` serve its key, and a DS record that `parent` has signed.
     pub fn new(apex: &str, seed: u8, parent: Option<&Self>, upstream: &Upstream) -> Self {
-        let key = Ed25519SigningKey::from_ed25519(
-            Ed25519KeyPair::from_seed_unchecked(&[seed; 32]).unwrap(),
-        );
-        let zone = Self { apex: name(apex), key };
-        let keys = zone.sign(record(name(apex), DNSSECRData::DNSKEY(zone.dnskey())));
-        let ds = parent
-            .map(|parent| parent.sign(record(name(apex), DNSSECRData::DS(zone.ds()))))
-            .unwrap_or_default();
-        upstream.script(apex, move |query, reply| {
-            reply.answers.clone_from(if query.queries[0].query_type() == RecordType::DS {
-                &ds
-            } else {
-                &keys
-            });
-            true
-        });
+        let zone = Self::with_key(apex, ZoneKey::Ed25519(seed));
+        zone.publish(&[&zone], &[&zone], parent, upstream);
         zone
     }
 
-    fn dnskey(&self) -> DNSKEY {
-        DNSKEY::from_key(&self.key.to_public_key().unwrap())
+    pub fn with_key(apex: &str, key: ZoneKey) -> Self {
+        Self { apex: name(apex), key }
+    }
+
+    /// Has `upstream` serve the keys of `keys`, signed by this one, and DS records for those of `named`.
+    pub fn publish(
+        &self,
+        keys: &[&Self],
+        named: &[&Self],
+        parent: Option<&Self>,
+        upstream: &Upstream,
+    ) {
+        let set = |zones: &[&Self], data: fn(&Self) -> DNSSECRData| {
+            zones.iter().map(|zone| record(self.apex.clone(), data(zone))).collect()
+        };
+        let keys =
+            self.sign_set(set(keys, |zone| DNSSECRData::DNSKEY(zone.key.dnskey())), -DAY, DAY);
+        let ds = set(named, |zone| DNSSECRData::DS(zone.ds()));
+        let ds = parent.map(|parent| parent.sign_set(ds, -DAY, DAY)).unwrap_or_default();
+        upstream.script(&self.apex.to_ascii(), move |query, reply| {
+            let wants_ds = query.queries[0].query_type() == RecordType::DS;
+            reply.answers.clone_from(if wants_ds { &ds } else { &keys });
+            true
+        });
     }
 
     fn ds(&self) -> DS {
-        DS::from_key(&self.key.to_public_key().unwrap(), &self.apex, DigestType::SHA256).unwrap()
+        DS::from_key(self.key.dnskey().public_key(), &self.apex, DigestType::SHA256).unwrap()
     }
 
     pub fn anchor(&self) -> String {
@@ -55,38 +92,50 @@ impl Zone {
     }
 
     pub fn sign(&self, data: Record) -> Vec<Record> {
-        self.sign_for(data, 86_400)
+        self.sign_set(vec![data], -DAY, DAY)
     }
 
-    /// The record, and a signature that has `seconds` left.
-    pub fn sign_for(&self, data: Record, seconds: i32) -> Vec<Record> {
+    /// The records, and a signature that holds from `start` to `end` seconds from now.
+    pub fn sign_set(&self, mut set: Vec<Record>, start: i32, end: i32) -> Vec<Record> {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as u32;
+        let (owner, key) = (set[0].name.clone(), self.key.dnskey());
         let input = SigInput {
-            type_covered: data.record_type(),
-            algorithm: Algorithm::ED25519,
-            num_labels: data.name.num_labels(),
-            original_ttl: data.ttl,
-            sig_expiration: SerialNumber::new(now.wrapping_add_signed(seconds)),
-            sig_inception: SerialNumber::new(now - 86_400),
-            key_tag: self.dnskey().calculate_key_tag().unwrap(),
+            type_covered: set[0].record_type(),
+            algorithm: key.public_key().algorithm(),
+            num_labels: owner.num_labels(),
+            original_ttl: set[0].ttl,
+            sig_expiration: SerialNumber::new(now.wrapping_add_signed(end)),
+            sig_inception: SerialNumber::new(now.wrapping_add_signed(start)),
+            key_tag: key.calculate_key_tag().unwrap(),
             signer_name: self.apex.clone(),
         };
-        let signed =
-            TBS::from_input(&data.name, DNSClass::IN, &input, [&data].into_iter()).unwrap();
-        let signature = RRSIG::from_sig(input, self.key.sign(&signed).unwrap());
-        vec![data.clone(), record(data.name, DNSSECRData::RRSIG(signature))]
+        let signed = TBS::from_input(&owner, DNSClass::IN, &input, set.iter()).unwrap();
+        set.push(record(owner, DNSSECRData::RRSIG(RRSIG::from_sig(input, self.key.sign(&signed)))));
+        set
     }
 
     pub fn nsec(&self, owner: &str, next: &str, types: &[RecordType]) -> Vec<Record> {
-        self.sign(record(
-            name(owner),
-            DNSSECRData::NSEC(NSEC::new_cover_self(name(next), types.to_vec())),
-        ))
+        let nsec = NSEC::new_cover_self(name(next), types.to_vec());
+        self.sign(record(name(owner), DNSSECRData::NSEC(nsec)))
     }
 
-    /// An opt-out record that matches `subject`, or else covers it and nothing more.
     pub fn opt_out(&self, subject: &str, types: Option<&[RecordType]>) -> Vec<Record> {
-        let hash = Nsec3HashAlgorithm::SHA1.hash(&[], &name(subject), 0).unwrap();
+        self.hashed(subject, types, &[], true)
+    }
+
+    pub fn nsec3(&self, subject: &str, types: Option<&[RecordType]>, salt: &[u8]) -> Vec<Record> {
+        self.hashed(subject, types, salt, false)
+    }
+
+    /// With `types` the record matches `subject`. Without, it covers it and nothing more.
+    fn hashed(
+        &self,
+        subject: &str,
+        types: Option<&[RecordType]>,
+        salt: &[u8],
+        opt_out: bool,
+    ) -> Vec<Record> {
+        let hash = Nsec3HashAlgorithm::SHA1.hash(salt, &name(subject), 0).unwrap();
         let (mut owner, mut next) = (hash.as_ref().to_vec(), hash.as_ref().to_vec());
         next[18..].fill(0xff);
         if types.is_none() {
@@ -94,11 +143,7 @@ impl Zone {
         }
         let owner = self.apex.prepend_label(data_encoding::BASE32_DNSSEC.encode(&owner)).unwrap();
         let types = types.unwrap_or_default().to_vec();
-        self.sign(record(
-            owner,
-            DNSSECRData::NSEC3(
-                NSEC3::try_new(Nsec3HashAlgorithm::SHA1, true, 0, Vec::new(), next, types).unwrap(),
-            ),
-        ))
+        let nsec3 = NSEC3::try_new(Nsec3HashAlgorithm::SHA1, opt_out, 0, salt.into(), next, types);
+        self.sign(record(owner, DNSSECRData::NSEC3(nsec3.unwrap())))
     }
 }

@@ -1,3 +1,6 @@
+mod exports;
+mod validity;
+
 use std::path::Path;
 
 use rand::rngs::Xoshiro256PlusPlus;
@@ -47,7 +50,7 @@ const SAMPLES: &[(&str, &str, &str)] = &[
     ),
     ("DNSKEY", "257 3 13 AQID", "0101030d010203"),
     ("DHCID", "AQID", "010203"),
-    ("NSEC3", "1 1 0 - 04106105 A", "0101000000050102030405000140"),
+    ("NSEC3", "2 1 0 - 04106105 A", "0201000000050102030405000140"),
     ("NSEC3PARAM", "1 0 5 AB", "0100000501ab"),
     ("TLSA", "3 1 9 ABCD", "030109abcd"),
     ("CSYNC", "66 3 A NS", "000000420003000160"),

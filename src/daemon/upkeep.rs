@@ -1,0 +1,64 @@
+//! What follows from the state of own records, looked at a few times a second: readiness, NOTIFY,
+//! and warnings about forward rules.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::spawn_blocking;
+use tracing::{info, warn};
+
+use super::readiness::Readiness;
+use crate::config::Config;
+use crate::dns::Name;
+use crate::legacy::Legacy;
+use crate::node::Node;
+use crate::notify::Notifier;
+use crate::ring::Id;
+use crate::storage::DataDir;
+use crate::time::Time;
+use crate::zones::{Ledger, Span};
+
+const EVERY: Duration = Duration::from_millis(250);
+
+pub(super) struct Upkeep {
+    pub readiness: Readiness,
+    pub notifier: Notifier,
+    /// Between own zones and forward rules, as they were last logged.
+    conflicts: Vec<String>,
+    data: Arc<DataDir>,
+    last: Time,
+}
+
+impl Upkeep {
+    /// `ledger` is as it was stored, so that a file that has changed meanwhile is told of.
+    pub fn new(now: Time, config: &Config, ledger: &Ledger, data: Arc<DataDir>) -> Self {
+        let joins = config.cluster.as_ref().is_some_and(|cluster| cluster.has_other_seeds());
+        let sources = config.listen.iter().map(|addr| addr.ip()).collect();
+        Self {
+            readiness: Readiness::new(now, joins && !data.has_caught_up()),
+            notifier: Notifier::new(ledger, config.notify.clone(), sources),
+            conflicts: Vec::new(),
+            data,
+            last: Time::ZERO,
+        }
+    }
+
+    pub fn tend(&mut self, now: Time, node: &mut Node, legacy: &Arc<Legacy>) {
+        if now - self.last < EVERY {
+            return;
+        }
+        self.last = now;
+        if self.readiness.is_waiting() && node.check_caught_up(now) && self.readiness.matched(now) {
+            info!("caught up with the ring's own records");
+            let data = Arc::clone(&self.data);
+            spawn_blocking(move || data.note_caught_up().inspect_err(|error| warn!("{error}")));
+        }
+        let is_home = |origin: &Name| node.is_home(Id::of_name(origin.wire()));
+        self.notifier.tend(now, node.ledger().digest(Span::ALL), is_home, legacy);
+
+        let conflicts = node.catalog().read().conflicts(legacy.scopes());
+        let new = conflicts.iter().filter(|conflict| !self.conflicts.contains(conflict));
+        new.for_each(|conflict| warn!("{conflict}"));
+        self.conflicts = conflicts;
+    }
+}

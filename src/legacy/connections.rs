@@ -1,0 +1,186 @@
+//! Questions over the connections to one upstream, each sent again if its connection lets it down.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, Shared};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+use super::roster::{Roster, Seat};
+use super::session::{Error, Received, Server, Session};
+use crate::clock;
+use crate::dns::Key;
+use crate::time::Time;
+
+/// A connection counts as silent after twice what its handshake took, within these limits.
+const MIN_PATIENCE: Duration = Duration::from_millis(400);
+const MAX_PATIENCE: Duration = Duration::from_millis(1_200);
+/// Further copies of a question that meets silence. The name may simply be slow, so the earlier
+/// copies are still listened for.
+const MAX_COPIES: u32 = 2;
+/// Connections that may end under one question while the upstream answers nothing at all,
+const MAX_LOSSES_IN_A_ROW: u32 = 3;
+/// and in all, since the question itself may be what makes the server hang up.
+const MAX_LOSSES: u32 = 32;
+
+struct Opened {
+    session: Session,
+    handshake: Duration,
+}
+
+/// All who ask while it is being opened wait for the same attempt.
+type Handle = Shared<BoxFuture<'static, Result<Arc<Opened>, String>>>;
+
+pub(super) struct Connections {
+    server: Arc<Server>,
+    roster: Mutex<Roster<Handle>>,
+    /// Wakes a question that has found every connection full.
+    freed: Notify,
+}
+
+struct Claim<'a> {
+    connections: &'a Connections,
+    seat: Seat<Handle>,
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.connections.roster.lock().release(self.seat.id);
+        self.connections.freed.notify_one();
+    }
+}
+
+/// What has become of one copy of a question.
+enum Progress<'a> {
+    Ended(Result<Received, Error>),
+    /// Its connection turned out to carry one question at a time, and has another.
+    Displaced,
+    /// With the wait for its response.
+    Silent(BoxFuture<'a, Progress<'a>>),
+}
+
+impl Connections {
+    pub fn new(server: Server) -> Self {
+        let roster = Mutex::new(Roster::new(Session::WIDEST));
+        Self { server: Arc::new(server), roster, freed: Notify::new() }
+    }
+
+    /// Never returns while the upstream is silent: the caller has the deadline.
+    pub async fn exchange(&self, key: &Key, edns: bool) -> io::Result<Received> {
+        let query = self.server.query(key, edns);
+        let (began, mut answers) = (clock::now(), self.roster.lock().answers());
+        let (mut copies, mut losses, mut in_a_row) = (0, 0, 0);
+        let mut sent = FuturesUnordered::from_iter([self.send(&query, Time::ZERO, 0).boxed()]);
+        let mut failure = io::Error::from(io::ErrorKind::NotConnected);
+        while let Some(progress) = sent.next().await {
+            let again = match progress {
+                Progress::Ended(Ok(received)) => return Ok(received),
+                // A connection that is only slow may yet answer, though no new one can be had.
+                Progress::Ended(Err(Error::Failed(cause))) => {
+                    failure = cause;
+                    false
+                }
+                Progress::Ended(Err(Error::Lost(cause))) => {
+                    let before = std::mem::replace(&mut answers, self.roster.lock().answers());
+                    in_a_row = if answers == before { in_a_row + 1 } else { 0 };
+                    losses += 1;
+                    failure = cause;
+                    in_a_row < MAX_LOSSES_IN_A_ROW && losses < MAX_LOSSES
+                }
+                Progress::Displaced => true,
+                Progress::Silent(response) => {
+                    sent.push(response);
+                    copies += 1;
+                    copies <= MAX_COPIES
+                }
+            };
+            if again {
+                sent.push(self.send(&query, began, copies).boxed());
+            }
+        }
+        Err(failure)
+    }
+
+    /// Sends one copy, and waits until it ends or its connection falls silent.
+    async fn send<'a>(&'a self, query: &'a [u8], since: Time, copies: u32) -> Progress<'a> {
+        let claim = self.claim(since).await;
+        let (id, handle, sent) = (claim.seat.id, claim.seat.handle.clone(), clock::now());
+        let mut response = self.respond(claim, query).boxed();
+        loop {
+            let patience = match handle.peek() {
+                Some(Ok(opened)) => (2 * opened.handshake).clamp(MIN_PATIENCE, MAX_PATIENCE),
+                _ => MAX_PATIENCE,
+            };
+            let heard = self.roster.lock().heard(id).unwrap_or(sent);
+            let left = heard.max(sent) + patience * (copies + 1) - clock::now();
+            if left.is_zero() {
+                self.roster.lock().fell_silent(id);
+                return Progress::Silent(response);
+            }
+            if let Ok(progress) = timeout(left.min(MIN_PATIENCE), &mut response).await {
+                return progress;
+            }
+        }
+    }
+
+    async fn claim(&self, since: Time) -> Claim<'_> {
+        let closed = |handle: &Handle| {
+            handle
+                .peek()
+                .is_some_and(|opened| opened.as_ref().map_or(true, |it| it.session.is_closed()))
+        };
+        loop {
+            let seat = {
+                let mut roster = self.roster.lock();
+                roster.remove_if(closed);
+                roster.seat(clock::now(), since, || self.open())
+            };
+            if let Some(seat) = seat {
+                // A new connection may have room for the next in line too.
+                self.freed.notify_one();
+                return Claim { connections: self, seat };
+            }
+            self.freed.notified().await;
+        }
+    }
+
+    fn open(&self) -> Handle {
+        let server = Arc::clone(&self.server);
+        let opening = async move {
+            let began = clock::now();
+            let session = server.open().await.map_err(|cause| cause.to_string())?;
+            Ok(Arc::new(Opened { session, handshake: clock::now() - began }))
+        };
+        let handle = opening.boxed().shared();
+        // It is opened even if another upstream answers first.
+        tokio::spawn(handle.clone().map(drop));
+        handle
+    }
+
+    async fn respond<'a>(&self, claim: Claim<'_>, query: &[u8]) -> Progress<'a> {
+        let id = claim.seat.id;
+        let opened = match claim.seat.handle.clone().await {
+            Ok(opened) => opened,
+            Err(cause) => {
+                self.roster.lock().never_opened(id);
+                return Progress::Ended(Err(Error::Failed(io::Error::other(cause))));
+            }
+        };
+        self.roster.lock().width = opened.session.width();
+        if claim.seat.ahead >= opened.session.width() {
+            self.roster.lock().withdraw(id);
+            return Progress::Displaced;
+        }
+        let result = opened.session.exchange(query.to_vec()).await;
+        match result {
+            Err(Error::Lost(_)) => self.roster.lock().lost(id),
+            _ => self.roster.lock().answered(clock::now(), id),
+        }
+        Progress::Ended(result)
+    }
+}

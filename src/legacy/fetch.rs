@@ -1,0 +1,187 @@
+//! One fetch: the race between upstreams, and what is said when it takes too long.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use parking_lot::Mutex;
+use tokio::time::{sleep, timeout};
+
+use super::Legacy;
+use super::upstream::{Fault, Upstream};
+use crate::clock;
+use crate::dns::{Fetched, Key, Name, Record, Type, special_use};
+use crate::dnssec::Source;
+use crate::node::Failure;
+use crate::time::Time;
+
+/// How long an upstream has to itself before the next is asked too,
+const HEAD_START: Duration = Duration::from_millis(400);
+/// less if need be for all of them to be asked within this time.
+const ALL_ASKED_WITHIN: Duration = Duration::from_millis(800);
+/// A fetch is then reported as failed, which leaves the node time to tell its clients.
+const OVERDUE_AFTER: Duration = Duration::from_millis(3_500);
+/// An upstream that has had less than this by then is not blamed.
+const FAIR_CHANCE: Duration = Duration::from_secs(2);
+/// An answer that comes within this time is still cached,
+const LISTEN_FOR: Duration = Duration::from_millis(10_500);
+/// and validation may need several such answers, one after another.
+const VALIDATE_FOR: Duration = Duration::from_secs(35);
+
+/// The rest of a fetch that has been reported as failed, and may yet bring an answer.
+pub type Overdue = BoxFuture<'static, Option<Fetched>>;
+
+/// An upstream that has been asked the current question.
+struct Asked {
+    upstream: Arc<Upstream>,
+    at: Time,
+    fault: Fault,
+}
+
+pub(super) struct Fetch {
+    legacy: Arc<Legacy>,
+    asked: Mutex<Vec<Asked>>,
+    /// With validation, the upstreams that have given data, and how many of them did so in earlier tries.
+    used: Mutex<(Vec<Arc<Upstream>>, usize)>,
+}
+
+impl Legacy {
+    pub async fn fetch(self: Arc<Self>, key: Key) -> (Result<Fetched, Failure>, Option<Overdue>) {
+        let limit = if self.validates() { VALIDATE_FOR } else { LISTEN_FOR };
+        let fetch =
+            Arc::new(Fetch { legacy: self, asked: Mutex::default(), used: Mutex::default() });
+        let running = Arc::clone(&fetch);
+        let mut work = async move { running.legacy.resolve(&running, &key).await }.boxed();
+        if let Ok(result) = timeout(OVERDUE_AFTER, &mut work).await {
+            return (result, None);
+        }
+        let now = clock::now();
+        fetch.asked.lock().retain(|asked| now - asked.at >= FAIR_CHANCE);
+        let rest = async move { timeout(limit - OVERDUE_AFTER, work).await.ok()?.ok() };
+        (Err(fetch.blame(None).unwrap_or(Failure::Silence)), Some(rest.boxed()))
+    }
+
+    /// The answer section for a question of the node's own. It is empty after any failure.
+    pub async fn records(self: &Arc<Self>, name: &Name, rtype: Type) -> Vec<Record> {
+        let mut key = Key::new(name, rtype, false).to_buf();
+        key.set_scope(self.scopes().of(name.wire(), rtype));
+        let fetched = match special_use(&key, self.scopes()) {
+            Some(built_in) => Ok(built_in),
+            None => Arc::clone(self).fetch(key.to_key()).await.0,
+        };
+        fetched.map(|fetched| fetched.answer.sections(false, 0).answers).unwrap_or_default()
+    }
+}
+
+impl Fetch {
+    /// Never returns while an upstream is silent and no other has answered.
+    pub async fn ask(&self, key: &Key) -> Result<Fetched, Failure> {
+        let ranked = self.candidates(key);
+        let winner = match ranked[..] {
+            // There is no race to run, and most fetches go this way.
+            [only] => self.ask_one(only, key).await,
+            _ => self.race(&ranked, key).await,
+        };
+        let Some((upstream, fetched)) = winner else {
+            // With nobody to ask, every upstream is known to lead back here.
+            let otherwise = if ranked.is_empty() { Failure::Loop } else { Failure::Silence };
+            return Err(self.blame(None).unwrap_or(otherwise));
+        };
+        self.blame(Some(upstream));
+        if self.legacy.validates() {
+            let (used, _) = &mut *self.used.lock();
+            if !contains(used, upstream) {
+                used.push(Arc::clone(upstream));
+            }
+        }
+        Ok(fetched)
+    }
+
+    /// Healthy before failing and quick before slow, else as the operator listed them. Those whose
+    /// data did not validate are left out, if there are others: they would win the race again.
+    fn candidates(&self, key: &Key) -> Vec<&Arc<Upstream>> {
+        let pool = self.legacy.pool(key.name_wire(), key.rtype());
+        let mut ranked: Vec<_> =
+            pool.iter().filter_map(|upstream| Some((upstream.rank()?, upstream))).collect();
+        let (used, earlier) = &*self.used.lock();
+        let untried = |(_, upstream): &(_, &Arc<Upstream>)| !contains(&used[..*earlier], upstream);
+        if ranked.iter().any(untried) {
+            ranked.retain(untried);
+        }
+        ranked.sort_by_key(|(rank, _)| *rank);
+        ranked.into_iter().map(|(_, upstream)| upstream).collect()
+    }
+
+    async fn ask_one<'a>(
+        &self,
+        upstream: &'a Arc<Upstream>,
+        key: &Key,
+    ) -> Option<(&'a Arc<Upstream>, Fetched)> {
+        let asked =
+            Asked { upstream: Arc::clone(upstream), at: clock::now(), fault: Fault::Silence };
+        self.asked.lock().push(asked);
+        let fault = match upstream.ask(key).await {
+            Ok(fetched) => return Some((upstream, fetched)),
+            Err(fault) => fault,
+        };
+        let mut all = self.asked.lock();
+        all.iter_mut().find(|asked| Arc::ptr_eq(&asked.upstream, upstream))?.fault = fault;
+        None
+    }
+
+    /// Asks the best upstream, then the next whenever one fails or takes too long. A slow one is
+    /// still listened to.
+    async fn race<'a>(
+        &self,
+        ranked: &[&'a Arc<Upstream>],
+        key: &Key,
+    ) -> Option<(&'a Arc<Upstream>, Fetched)> {
+        let head_start = HEAD_START.min(ALL_ASKED_WITHIN / ranked.len().max(1) as u32);
+        let (mut waiting, mut attempts) = (ranked.iter(), FuturesUnordered::new());
+        loop {
+            attempts.extend(waiting.next().map(|upstream| self.ask_one(upstream, key)));
+            tokio::select! {
+                biased;
+                attempt = attempts.next() => if let Some(winner) = attempt? {
+                    return Some(winner);
+                },
+                () = sleep(head_start), if waiting.len() > 0 => {}
+            }
+        }
+    }
+
+    /// Ends the current question, and holds it against those that were asked before the `winner`.
+    /// Returns the most telling of their faults.
+    fn blame(&self, winner: Option<&Arc<Upstream>>) -> Option<Failure> {
+        let (all, mut failure) = (std::mem::take(&mut *self.asked.lock()), None);
+        for Asked { upstream, fault, .. } in all {
+            if winner.is_some_and(|winner| Arc::ptr_eq(winner, &upstream)) {
+                break;
+            }
+            upstream.blame(&fault, winner.is_some());
+            if !matches!(failure, Some(Failure::Upstream(Some(_)))) {
+                failure = Some(fault.failure());
+            }
+        }
+        failure
+    }
+}
+
+fn contains(upstreams: &[Arc<Upstream>], wanted: &Arc<Upstream>) -> bool {
+    upstreams.iter().any(|upstream| Arc::ptr_eq(upstream, wanted))
+}
+
+impl Source for Fetch {
+    async fn fetch(&self, name: &Name, rtype: Type) -> Result<Fetched, Failure> {
+        let result = timeout(LISTEN_FOR, self.ask(&Key::new(name, rtype, true))).await;
+        result.unwrap_or_else(|_| Err(self.blame(None).unwrap_or(Failure::Silence)))
+    }
+
+    fn switch_servers(&self, name: &Name, rtype: Type) -> bool {
+        let (used, earlier) = &mut *self.used.lock();
+        *earlier = used.len();
+        self.legacy.pool(name.wire(), rtype).iter().any(|upstream| !contains(used, upstream))
+    }
+}

@@ -1,0 +1,104 @@
+//! Telling a zone's secondaries that its serial has changed (RFC 1996).
+//!
+//! Every node notices the change, and only the zone's home sends, so a secondary hears of it once
+//! from the whole ring. `schedule` decides which zones are due and does no I/O; `send` opens sockets.
+
+mod schedule;
+mod send;
+
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use tokio::task::AbortHandle;
+
+use self::schedule::Schedule;
+use self::send::Job;
+use crate::config::parse_addr;
+use crate::dns::Name;
+use crate::legacy::Legacy;
+use crate::time::Time;
+use crate::zones::{Ledger, SharedCatalog, Span};
+
+/// Zones whose secondaries are being told at once. Others wait their turn.
+const MAX_JOBS: usize = 16;
+
+/// One value of `--notify`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// Those in the zone's NS records, but for the primary that its SOA names.
+    NameServers,
+    Addr(SocketAddr),
+    Nobody,
+}
+
+impl FromStr for Target {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "name-servers" => Ok(Self::NameServers),
+            "none" => Ok(Self::Nobody),
+            _ => parse_addr(text, Some(send::DNS_PORT))
+                .map(Self::Addr)
+                .map_err(|cause| format!("{cause}; or `name-servers`, or `none`")),
+        }
+    }
+}
+
+pub struct Notifier {
+    /// Empty if nothing is to be sent.
+    pub targets: Vec<Target>,
+    /// The addresses on which DNS is served, since secondaries accept NOTIFY only from those.
+    pub sources: Vec<IpAddr>,
+    catalog: SharedCatalog,
+    digest: u64,
+    schedule: Schedule,
+    jobs: HashMap<Name, AbortHandle>,
+}
+
+impl Notifier {
+    /// Takes the serials in `ledger` for those that the secondaries know of.
+    pub fn new(ledger: &Ledger, targets: Vec<Target>, sources: Vec<IpAddr>) -> Self {
+        Self {
+            targets,
+            sources,
+            catalog: ledger.catalog().clone(),
+            digest: ledger.digest(Span::ALL),
+            schedule: Schedule::new(ledger.catalog().read().serials()),
+            jobs: HashMap::default(),
+        }
+    }
+
+    /// To be called about once a second, within a tokio runtime.
+    pub fn tend(
+        &mut self,
+        now: Time,
+        digest: u64,
+        is_home: impl Fn(&Name) -> bool,
+        legacy: &Arc<Legacy>,
+    ) {
+        if self.targets.is_empty() {
+            return;
+        }
+        let catalog = self.catalog.read();
+        if std::mem::replace(&mut self.digest, digest) != digest {
+            self.schedule.observe(now, catalog.serials());
+        }
+        self.jobs.retain(|_, job| !job.is_finished());
+        for origin in self.schedule.take_due(now, MAX_JOBS - self.jobs.len(), is_home) {
+            let Some(zone) = catalog.secondaries(&origin) else { continue };
+            let job = Job {
+                zone,
+                targets: self.targets.clone(),
+                sources: self.sources.clone(),
+                legacy: Arc::clone(legacy),
+            };
+            if let Some(outdated) = self.jobs.insert(origin, tokio::spawn(job.run()).abort_handle())
+            {
+                outdated.abort();
+            }
+        }
+    }
+}

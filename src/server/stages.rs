@@ -1,0 +1,134 @@
+//! The order in which the sources of an answer are tried, for the question and for each alias.
+//!
+//! Every name of a chain is resolved as if it had been asked for. A cached answer holds the whole
+//! chain as its upstream gave it, and is used only up to the first name that falls under other
+//! rules. That is decided for each reply, so a record takes effect whenever it is written.
+
+use super::Origin;
+use crate::dns::{self, Answer, Ede, Fetched, KeyBuf, Name, Query, Rcode, Reply, Scopes, Type};
+use crate::zones::{Catalog, Lookup};
+
+/// Where one name is answered.
+pub enum Stage {
+    /// Own records, which may lead on to another name.
+    Own(Lookup),
+    BuiltIn(Fetched),
+    /// The cache, and behind it the ring and the upstreams.
+    Cache,
+}
+
+pub struct Stages<'a> {
+    pub catalog: &'a Catalog,
+    pub scopes: &'a Scopes,
+}
+
+impl Stages<'_> {
+    /// Own records, then what is built in, then the cache. Gives `key` its scope.
+    pub fn choose(&self, key: &mut KeyBuf, recursive: bool, dnssec_ok: bool) -> Stage {
+        let (name, rtype) = (key.name_wire(), key.rtype());
+        let own = if recursive {
+            self.catalog.resolve(name, rtype, dnssec_ok, self.scopes)
+        } else {
+            self.catalog.lookup(name, rtype, dnssec_ok)
+        };
+        // A recursive client is not referred to the servers of a delegated name.
+        if let Some(own) = own.filter(|own| own.sections.authoritative || !recursive) {
+            return Stage::Own(own);
+        }
+        key.set_scope(self.scopes.of(name, rtype));
+        dns::special_use(key, self.scopes).map_or(Stage::Cache, Stage::BuiltIn)
+    }
+
+    /// Replies if that takes no cached answer. If not, `key` is left as the one to look up.
+    pub(super) fn answer_locally(
+        &self,
+        query: &Query,
+        key: &mut KeyBuf,
+        reply: &mut Reply,
+    ) -> Option<Origin> {
+        loop {
+            match self.choose(key, query.wants_recursion(), query.wants_dnssec()) {
+                Stage::Own(Lookup { sections, rest: Some(target) }) if query.wants_recursion() => {
+                    reply.chain().add_own(sections.answers);
+                    if !follow(&target, query, key, reply) {
+                        return Some(Origin::None);
+                    }
+                }
+                Stage::Own(own) => {
+                    reply.records(own.sections);
+                    return Some(Origin::Own);
+                }
+                Stage::BuiltIn(Fetched { answer, ttl }) => {
+                    if self.contradicts_own_address(&answer) {
+                        reply.without_data(&answer, Some(ttl));
+                    } else {
+                        reply.authoritative(&answer, ttl);
+                    }
+                    return Some(Origin::BuiltIn);
+                }
+                Stage::Cache if !query.wants_recursion() => {
+                    // An answer would show what other clients have asked for.
+                    reply.error(Rcode::REFUSED, Some((Ede::NOT_AUTHORITATIVE, "")));
+                    return Some(Origin::None);
+                }
+                Stage::Cache if key.rtype() == Type::ANY => {
+                    let any = dns::minimal_any(key)?;
+                    reply.fresh(&any.answer, any.ttl);
+                    return Some(Origin::BuiltIn);
+                }
+                Stage::Cache => return None,
+            }
+        }
+    }
+
+    /// Replies with a cached answer, which without a `ttl` has expired. If only its first aliases
+    /// can be used, returns the name to [`follow`] instead.
+    pub(super) fn answer_from(
+        &self,
+        query: &Query,
+        answer: &Answer,
+        ttl: Option<u32>,
+        reply: &mut Reply,
+    ) -> Option<Name> {
+        if self.contradicts_own_address(answer) {
+            reply.without_data(answer, ttl);
+            return None;
+        }
+        let target = answer.open_end(|target| self.has_other_rules(target, answer));
+        match (&target, ttl) {
+            (Some(target), _) => {
+                reply.chain().add_cached(answer, target, ttl, query.wants_dnssec())
+            }
+            (None, Some(ttl)) => reply.fresh(answer, ttl),
+            (None, None) => reply.stale(answer),
+        }
+        target
+    }
+
+    /// A name that has an own address exists, and is no alias.
+    fn contradicts_own_address(&self, answer: &Answer) -> bool {
+        self.catalog.overrides_address(answer.name_wire())
+            && (answer.rcode() == Rcode::NXDOMAIN || answer.starts_with_alias())
+    }
+
+    /// Whether a query for `target` would be answered by another source than the one that gave `answer`.
+    fn has_other_rules(&self, target: &[u8], answer: &Answer) -> bool {
+        let (rtype, fetched_under) = (answer.rtype(), answer.scope());
+        let scope = self.scopes.of(target, rtype);
+        // The aliases of an unshared name stay unshared: that is how a CDN's name gets a near address.
+        scope.rules != fetched_under.rules
+            || (scope.unshared && !fetched_under.unshared)
+            || dns::special_zone(target) != dns::special_zone(answer.name_wire())
+            || self.catalog.covers(target, rtype, self.scopes)
+    }
+}
+
+/// Makes `key` that of an alias's target. If that would never end, replies and returns false.
+pub(super) fn follow(target: &Name, query: &Query, key: &mut KeyBuf, reply: &mut Reply) -> bool {
+    if reply.chain().forbids(target) {
+        reply.error(Rcode::SERVFAIL, Some((Ede::OTHER, "the aliases loop, or are too many")));
+        return false;
+    }
+    *key = query.key_for(target, key.rtype());
+    true
+}

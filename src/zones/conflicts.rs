@@ -1,0 +1,60 @@
+//! Where an own zone and a `--forward` rule claim the same names, so that one of them has no effect.
+
+use std::sync::Arc;
+
+use super::catalog::Catalog;
+use super::view::{Changes, View};
+use super::{Content, Rank, path};
+use crate::dns::{Name, Scopes, Type};
+
+impl Catalog {
+    /// A sentence for each rule that is in conflict, in the order of their suffixes.
+    pub fn conflicts(&self, scopes: &Scopes) -> Vec<String> {
+        let mut suffixes: Vec<_> = scopes.forwarded().collect();
+        suffixes.sort();
+        let conflict = |suffix: &Name| conflict(self.zone_for(suffix.wire())?, suffix);
+        suffixes.into_iter().filter_map(conflict).collect()
+    }
+
+    /// A sentence, if a record of this name and type is in a zone and yet is not served.
+    pub fn hidden_by_rule(&self, name: &Name, rtype: Type, scopes: &Scopes) -> Option<String> {
+        let view = self.zone_holding(name.wire(), rtype)?;
+        let suffix = Name::from_wire(scopes.forwarded_by(name.wire())?)?;
+        let served = self.zone_serving(name.wire(), rtype, scopes).is_some();
+        (!served).then(|| hidden(&suffix, &view.content.origin, name))
+    }
+}
+
+impl Content {
+    /// The conflicts of a file by itself.
+    pub fn conflicts(self, scopes: &Scopes) -> Vec<String> {
+        let (content, changes) = (Arc::new(self), Changes::new());
+        let view = View { content: &content, rank: Rank::default(), serial: 0, changes: &changes };
+        let within = scopes.forwarded().filter(|suffix| suffix.is_within(&content.origin));
+        within.filter_map(|suffix| conflict(view, suffix)).collect()
+    }
+}
+
+fn conflict(zone: View, suffix: &Name) -> Option<String> {
+    let origin = &zone.content.origin;
+    if origin == suffix {
+        return Some(format!(
+            "the own zone {origin} answers for the names that --forward {suffix} would send away; \
+             delete the zone or the rule"
+        ));
+    }
+    let top = path::of(suffix.wire());
+    // A delegation says the same as the rule, and what lies below one is only glue.
+    let mut cuts = path::descent(&zone.content.apex, &top);
+    if cuts.any(|cut| zone.at(cut).iter().any(|(set, _)| set.rtype == Type::NS)) {
+        return None;
+    }
+    let (first, _) = zone.below(&top).next()?;
+    Some(hidden(suffix, origin, &path::name(first.path)?))
+}
+
+fn hidden(suffix: &Name, origin: &Name, example: &Name) -> String {
+    format!(
+        "--forward {suffix} outranks the own zone {origin}, so its records for {example} are not served"
+    )
+}

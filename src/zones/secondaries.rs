@@ -1,0 +1,56 @@
+//! What it takes to tell a zone's other name servers of a change.
+
+use super::answer::of_type;
+use super::catalog::Catalog;
+use super::path;
+use crate::dns::{Name, Record, Type, plain_len};
+
+const MAX_HOSTS: usize = 16;
+
+pub struct Secondaries {
+    pub soa: Record,
+    /// Of the name servers that own records have an address for.
+    pub own_addresses: Vec<Record>,
+    /// The name servers that have to be looked up.
+    pub other_hosts: Vec<Name>,
+}
+
+impl Catalog {
+    /// Each zone's origin and the serial that is served, in no order.
+    pub fn serials(&self) -> impl Iterator<Item = (&Name, u32)> {
+        let held = self.zones.iter().filter(|(_, zone)| zone.content.is_some());
+        held.map(|(origin, zone)| (origin, self.serial(&zone.edition)))
+    }
+
+    /// The hosts in the zone's NS records, but for the primary that its SOA names (RFC 1996 §3.6).
+    pub fn secondaries(&self, origin: &Name) -> Option<Secondaries> {
+        let view = self.zone(origin.wire())?;
+        let soa = view.soa()?;
+        let primary = Name::from_wire(&soa.data[..plain_len(&soa.data)?])?;
+        let servers = of_type(&view.at(&view.content.apex), Type::NS);
+        let servers = servers.map(|(set, _)| set.records()).unwrap_or_default();
+        let hosts = servers.iter().filter_map(Record::target).filter(|host| *host != primary);
+        let mut found = Secondaries { soa, own_addresses: Vec::new(), other_hosts: Vec::new() };
+        for host in hosts.take(MAX_HOSTS) {
+            match self.addresses_of(&host) {
+                addresses if addresses.is_empty() => found.other_hosts.push(host),
+                addresses => found.own_addresses.extend(addresses),
+            }
+        }
+        Some(found)
+    }
+
+    /// As a query would find them, or else as glue.
+    fn addresses_of(&self, host: &Name) -> Vec<Record> {
+        let is_address = |record: &Record| matches!(record.rtype, Type::A | Type::AAAA);
+        let lookups = [Type::A, Type::AAAA].map(|rtype| self.lookup(host.wire(), rtype, false));
+        let mut records: Vec<_> =
+            lookups.into_iter().flatten().flat_map(|own| own.sections.answers).collect();
+        if let Some(view) = self.zone_for(host.wire()).filter(|_| records.is_empty()) {
+            records
+                .extend(view.at(&path::of(host.wire())).iter().flat_map(|(set, _)| set.records()));
+        }
+        records.retain(is_address);
+        records
+    }
+}

@@ -1,0 +1,32 @@
+//! Which zone a file is meant to be. Providers' exports do not always say so in the standard way.
+
+use std::path::Path;
+
+use crate::dns::Name;
+
+/// Around the origin in a file's name.
+const NAME_PREFIXES: [&str; 2] = ["db.", "zone."];
+const NAME_SUFFIXES: [&str; 8] =
+    [".txt", ".signed", ".zone", ".db", ".dns", ".hosts", ".axfr", ".rev"];
+
+pub(super) fn from_file_name(file: &Path) -> Option<Name> {
+    let name = file.file_name()?.to_str()?.to_lowercase();
+    let mut stem =
+        NAME_SUFFIXES.iter().fold(&*name, |stem, suffix| stem.strip_suffix(suffix).unwrap_or(stem));
+    if stem.len() == name.len() {
+        stem = NAME_PREFIXES.iter().find_map(|prefix| stem.strip_prefix(prefix)).unwrap_or(stem);
+    }
+    // `db.192.0.2` is a reverse zone, and its name does not say which.
+    let plausible = stem.rsplit('.').next()?.contains(char::is_alphabetic) && !stem.contains(' ');
+    stem.parse().ok().filter(|_| plausible)
+}
+
+/// Whether an SOA's owner that lacks its last dot was meant as the whole name `written`.
+/// `origin` is what it would be relative to, and `guessed` says that only the file's name gave that.
+pub(super) fn lacks_only_its_dot(written: &Name, origin: Option<&Name>, guessed: bool) -> bool {
+    match origin {
+        None => true,
+        Some(origin) if origin.is_root() => false,
+        Some(origin) => written.is_within(origin) || (guessed && written.lineage().count() > 2),
+    }
+}

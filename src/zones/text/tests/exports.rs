@@ -1,0 +1,77 @@
+//! Zones as providers export them, in the shapes that are not quite standard.
+
+use super::*;
+
+const SOA: &str = "3600 IN SOA corp.example. root.corp.example. ( 1 7200 3600 86400 3600 )";
+const WWW: &str = "www.corp.example. 300 IN A 192.0.2.1";
+
+/// The owners of the zone's records and its first warning, or else why it is refused.
+fn load(file: &str, origin: Option<&str>, text: &str) -> Result<(String, String), String> {
+    let origin = origin.map(|origin| origin.parse().unwrap());
+    let parsed = parse(text.as_bytes(), Path::new(file), origin, &mut |_| Err(String::new()));
+    let Parsed { content, warnings } = parsed.map_err(|problem| problem.cause)?;
+    let zone = Snapshot::of_file(content);
+    let owners: Vec<_> = zone.records().map(|record| record.name.to_string()).collect();
+    Ok((owners.join(" "), warnings[0].cause.clone()))
+}
+
+#[test]
+fn an_soa_owner_without_its_last_dot_is_the_whole_name() {
+    let text = format!("corp.example {SOA}\ncorp.example MX 1 a.\nftp.corp.example TXT a\n{WWW}");
+    for (file, origin, head) in [
+        ("corp.example.txt", None, ""),
+        ("export.txt", None, ""),
+        ("", None, ""),
+        ("export.txt", Some("corp.example"), ""),
+        ("export.txt", None, "$ORIGIN corp.example.\n"),
+        ("export.txt", Some("corp.example"), "$ORIGIN corp.example\n"),
+    ] {
+        let (owners, note) = load(file, origin, &format!("{head}{text}")).unwrap();
+        assert_eq!(owners, "corp.example. corp.example. ftp.corp.example. www.corp.example.");
+        assert!(note.contains("has no last dot"), "{note}");
+    }
+    let (owners, _) = load("f", None, &format!("$ORIGIN example.\ncorp {SOA}\n{WWW}")).unwrap();
+    assert_eq!(owners, "corp.example. www.corp.example.", "a relative owner stays relative");
+}
+
+#[test]
+fn a_file_is_the_root_zone_only_if_that_is_said() {
+    let export = format!("$ORIGIN .\n@ {SOA}\n{WWW}");
+    for origin in [None, Some("corp.example")] {
+        let (owners, note) = load("export.txt", origin, &export).unwrap();
+        assert_eq!(owners, "corp.example. www.corp.example.");
+        assert!(note.contains("is taken to be corp.example."), "{note}");
+    }
+    for rest in ["", "other.example. 1 A 192.0.2.1", "@ NS a.root.\nwww.corp.example. A 192.0.2.1"]
+    {
+        let cause = load("f", None, &format!("$ORIGIN .\n@ {SOA}\n{rest}")).unwrap_err();
+        assert!(cause.contains("the root zone"), "{cause}");
+    }
+    for (origin, text) in [(Some("."), export), (None, format!(". {SOA}\n{WWW}"))] {
+        let (owners, note) = load("f", origin, &text).unwrap();
+        assert!(owners == ". www.corp.example." && note.contains("root zone"), "{note}");
+    }
+}
+
+#[test]
+fn a_name_that_the_file_contradicts_is_an_error() {
+    for (file, origin, head, cause) in [
+        ("f", Some("other.example"), "corp.example.", "the origin is given as other.example."),
+        ("f", Some("other.example"), "$ORIGIN corp.example.\n@", "the origin is given as"),
+        ("f", Some("other.example"), "corp.example", "the origin is given as"),
+        ("f", Some("other.example"), "@", "no other record lies in that zone"),
+        ("f", Some("other.example"), "$ORIGIN .\n@", "the root zone"),
+        ("export.txt", None, "@", "the file's name makes this the zone export."),
+    ] {
+        let said = load(file, origin, &format!("{head} {SOA}\n{WWW}")).unwrap_err();
+        assert!(said.contains(cause), "{head}: {said}");
+    }
+}
+
+#[test]
+fn the_ageing_stamps_of_windows_are_skipped() {
+    assert_eq!(
+        records("pc [AGE:3700001]\t1200\tA\t192.0.2.7\n\t[age:0] 1200 A 192.0.2.8"),
+        ["pc.z. 1200 A 192.0.2.7", "pc.z. 1200 A 192.0.2.8"]
+    );
+}
