@@ -6,6 +6,8 @@ mod cli;
 mod connections;
 mod dnssec;
 mod dnssec_valid;
+mod documented_dns;
+mod documented_zones;
 mod encrypted;
 mod limits;
 mod observing;

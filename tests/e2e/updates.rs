@@ -20,7 +20,7 @@ struct Key {
 
 const KEY: Key = Key { name: b"\x03ops\0", secret: b"secret", clock_error: 0 };
 
-fn keyed(node: Node) -> Node {
+pub fn keyed(node: Node) -> Node {
     let file = node.write("ops.key", KEY_FILE);
     node.with("--tsig-key-file", file.display())
 }
@@ -38,14 +38,14 @@ fn sign(message: &Message, key: Key) -> Vec<u8> {
     [&(bytes.len() as u16).to_be_bytes()[..], &bytes].concat()
 }
 
-fn send(node: &Node, signed: &[u8]) -> ResponseCode {
+pub fn send(node: &Node, signed: &[u8]) -> ResponseCode {
     let (socket, mut reply) = (udp_socket(node.dns), [0; 1_232]);
     socket.send(&signed[2..]).unwrap();
     socket.recv(&mut reply).unwrap();
     ResponseCode::from(0, reply[3] & 0xf)
 }
 
-fn update(prerequisites: &[Record], operations: &[Record]) -> Message {
+pub fn update(prerequisites: &[Record], operations: &[Record]) -> Message {
     let mut message = query("corp.test.", RecordType::SOA);
     (message.metadata.op_code, message.metadata.recursion_desired) = (OpCode::Update, false);
     (message.answers, message.authorities) = (prerequisites.into(), operations.into());
