@@ -167,12 +167,15 @@ impl Config {
         }
         let mut keys: Vec<_> = self.keys.iter().map(|key| &key.name).collect();
         keys.sort();
+        let mut notify: Vec<_> = self.notify.iter().map(ToString::to_string).collect();
+        notify.sort();
         let settings = [
             ("target-hops", self.node.target_hops.to_string()),
             ("hot-rate", self.node.hot_rate.to_string()),
             ("forward", list(&Vec::from_iter(self.rules.forwards.keys()))),
             ("unshared", list(&self.rules.unshared)),
             ("tsig-key-file", list(&keys)),
+            ("notify", list(&notify)),
             (
                 "dnssec",
                 self.rules

@@ -14,7 +14,8 @@ use tracing::{info, warn};
 
 use super::edits::Edits;
 use super::fetches::{Ended, Fetches};
-use super::membership::Membership;
+use super::membership::{Membership, Seeds};
+use super::neighbours::suit_older_nodes;
 use super::reload::Reloaded;
 use super::resolv_conf::ResolvConf;
 use super::upkeep::Upkeep;
@@ -62,7 +63,7 @@ pub(super) struct Inputs {
     pub reloads: mpsc::Receiver<Reloaded>,
     pub peers: mpsc::Receiver<(Peer, Envelope)>,
     pub requests: mpsc::Receiver<Request>,
-    pub seeds: mpsc::Receiver<Vec<SocketAddr>>,
+    pub seeds: mpsc::Receiver<Seeds>,
     pub signals: Signals,
 }
 
@@ -172,7 +173,10 @@ impl Driver {
                 }
                 Some(result) = inputs.saves.recv() => self.node.saved(clock::now(), result),
                 Some(reloaded) = inputs.reloads.recv() => self.on_reload(reloaded, &mut offers),
-                Some(seeds) = inputs.seeds.recv() => self.node.set_seeds(clock::now(), &seeds),
+                Some(seeds) = inputs.seeds.recv() => {
+                    self.node.set_seeds(clock::now(), &seeds.addrs);
+                    self.upkeep.seeds = seeds;
+                }
                 () = inputs.signals.stop() => self.on_stop(),
             }
             self.act();
@@ -204,8 +208,14 @@ impl Driver {
         let ready = std::iter::from_fn(|| self.fetches.next().now_or_never());
         for ended in std::iter::once(first).chain(ready).take(BATCH) {
             match ended {
-                Ended::InTime(key, result) => self.node.fetched(clock::now(), &key, result),
-                Ended::Late(began, fetched) => self.node.fetched_late(clock::now(), began, fetched),
+                Ended::InTime(key, result) => {
+                    let result = result.map(|fetched| suit_older_nodes(&self.node, fetched));
+                    self.node.fetched(clock::now(), &key, result);
+                }
+                Ended::Late(began, fetched) => {
+                    let fetched = suit_older_nodes(&self.node, fetched);
+                    self.node.fetched_late(clock::now(), began, fetched);
+                }
             }
         }
     }
@@ -252,8 +262,7 @@ impl Driver {
                     warn!("cannot use the ring's new secrets: {cause}");
                 }
                 self.probes.set_keys(&config.keys_for(PROBE_KEY));
-                self.node.set_profile(config.profile());
-                self.upkeep.notifier.targets = config.notify;
+                self.upkeep.reconfigure(&config, &mut self.node);
                 self.rules = config.rules;
                 self.apply_rules(*policy);
                 info!("reloaded the settings");

@@ -1,6 +1,6 @@
 //! The chores of being in a ring: looking up seeds, saving peers, and logging who comes and goes.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,6 +23,35 @@ const MAX_LOOKUP_PAUSE: Duration = Duration::from_secs(8);
 const LONELY_AFTER: Duration = Duration::from_secs(10);
 const SAVE_PAUSE: Duration = Duration::from_millis(200);
 
+/// What `--join` has been found to name.
+#[derive(Default)]
+pub(super) struct Seeds {
+    pub addrs: Vec<SocketAddr>,
+    /// Those of them that are not this node. `None` while a name has no address.
+    others: Option<Vec<SocketAddr>>,
+}
+
+impl Seeds {
+    fn new(addrs: Vec<SocketAddr>, complete: bool, listen: SocketAddr) -> Self {
+        // Only an address of this machine can be bound.
+        let is_mine = |addr: &SocketAddr| {
+            *addr == listen
+                || (listen.ip().is_unspecified()
+                    && addr.port() == listen.port()
+                    && UdpSocket::bind((addr.ip(), 0)).is_ok())
+        };
+        let others = addrs.iter().copied().filter(|addr| !is_mine(addr));
+        Self { others: complete.then(|| others.collect()), addrs }
+    }
+
+    pub fn have_all_joined(&self, ring: &Ring) -> bool {
+        let has_joined = |addr: &SocketAddr| {
+            *addr == ring.me().addr || ring.contacts().any(|contact| contact.peer.addr == *addr)
+        };
+        self.others.as_ref().is_some_and(|others| others.iter().all(has_joined))
+    }
+}
+
 pub(super) struct Membership {
     pub transport: Arc<Transport>,
     pub listen: SocketAddr,
@@ -36,7 +65,7 @@ impl Membership {
         transport: Arc<Transport>,
         listen: SocketAddr,
         seeds: Vec<Endpoint>,
-        found: mpsc::Sender<Vec<SocketAddr>>,
+        found: mpsc::Sender<Seeds>,
         data: Arc<DataDir>,
     ) -> Self {
         let (peers, changes) = watch::channel(Vec::new());
@@ -101,16 +130,13 @@ async fn save_peers(mut changes: watch::Receiver<Vec<SocketAddr>>, data: Arc<Dat
     }
 }
 
-async fn look_up_seeds(
-    seeds: Vec<Endpoint>,
-    listen: SocketAddr,
-    found: mpsc::Sender<Vec<SocketAddr>>,
-) {
+async fn look_up_seeds(seeds: Vec<Endpoint>, listen: SocketAddr, found: mpsc::Sender<Seeds>) {
     let literal =
         |seed: &Endpoint| if let Endpoint::Addr(addr) = seed { Some(*addr) } else { None };
     let literals: Vec<_> = seeds.iter().filter_map(literal).collect();
     // These must not wait for a name that is slow to resolve.
-    if found.send(literals.clone()).await.is_err() || literals.len() == seeds.len() {
+    let complete = literals.len() == seeds.len();
+    if found.send(Seeds::new(literals.clone(), complete, listen)).await.is_err() || complete {
         return;
     }
     let dual_stack = listen.is_ipv6() && listen.ip().is_unspecified();
@@ -129,7 +155,9 @@ async fn look_up_seeds(
     loop {
         let named =
             join_all(seeds.iter().filter(|seed| literal(seed).is_none()).map(&look_up)).await;
-        if found.send([literals.clone(), named.concat()].concat()).await.is_err() {
+        let complete = named.iter().all(|addrs: &Vec<_>| !addrs.is_empty());
+        let addrs = [literals.clone(), named.concat()].concat();
+        if found.send(Seeds::new(addrs, complete, listen)).await.is_err() {
             return;
         }
         sleep(pause).await;

@@ -7,6 +7,7 @@ mod driver;
 mod edits;
 mod fetches;
 mod membership;
+mod neighbours;
 mod readiness;
 mod reload;
 mod resolv_conf;
@@ -99,7 +100,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     node.set_scopes(config.rules.scopes());
     let mut offers = Offers::default();
     offers.load(&mut node, zones);
-    node.set_profile(config.profile());
+    upkeep.show_profile(&mut node);
     let name = config.name.clone().unwrap_or_else(|| {
         format!("{:.64}-{id:.8}", gethostname().unwrap_or_default().to_string_lossy())
     });

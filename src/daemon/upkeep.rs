@@ -7,13 +7,14 @@ use std::time::Duration;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
+use super::membership::Seeds;
+use super::neighbours;
 use super::readiness::Readiness;
 use crate::config::Config;
 use crate::dns::Name;
 use crate::legacy::Legacy;
-use crate::node::Node;
+use crate::node::{Node, Profile};
 use crate::notify::Notifier;
-use crate::ring::Id;
 use crate::storage::DataDir;
 use crate::time::Time;
 use crate::zones::{Ledger, Span};
@@ -22,7 +23,9 @@ const EVERY: Duration = Duration::from_millis(250);
 
 pub(super) struct Upkeep {
     pub readiness: Readiness,
-    pub notifier: Notifier,
+    pub seeds: Seeds,
+    notifier: Notifier,
+    settings: Profile,
     /// Between own zones and forward rules, as they were last logged.
     conflicts: Vec<String>,
     data: Arc<DataDir>,
@@ -37,10 +40,30 @@ impl Upkeep {
         Self {
             readiness: Readiness::new(now, joins && !data.has_caught_up()),
             notifier: Notifier::new(ledger, config.notify.clone(), sources),
+            seeds: Seeds::default(),
+            settings: config.profile(),
             conflicts: Vec::new(),
             data,
             last: Time::ZERO,
         }
+    }
+
+    pub fn reconfigure(&mut self, config: &Config, node: &mut Node) {
+        self.notifier.targets.clone_from(&config.notify);
+        self.settings = config.profile();
+        self.show_profile(node);
+    }
+
+    pub fn show_profile(&self, node: &mut Node) {
+        node.set_profile(neighbours::profile(self.settings.clone(), self.readiness.is_waiting()));
+    }
+
+    /// Another newcomer has nothing to teach, so it counts only if no seed is left to wait for.
+    fn has_caught_up(&mut self, now: Time, node: &mut Node) -> bool {
+        let credible = neighbours::has_established_leaf(node)
+            || self.seeds.have_all_joined(node.ring())
+            || self.readiness.is_ready(now);
+        node.check_caught_up(now) && credible && self.readiness.matched(now)
     }
 
     pub fn tend(&mut self, now: Time, node: &mut Node, legacy: &Arc<Legacy>) {
@@ -48,13 +71,14 @@ impl Upkeep {
             return;
         }
         self.last = now;
-        if self.readiness.is_waiting() && node.check_caught_up(now) && self.readiness.matched(now) {
+        if self.readiness.is_waiting() && self.has_caught_up(now, node) {
+            self.show_profile(node);
             info!("caught up with the ring's own records");
             let data = Arc::clone(&self.data);
             spawn_blocking(move || data.note_caught_up().inspect_err(|error| warn!("{error}")));
         }
-        let is_home = |origin: &Name| node.is_home(Id::of_name(origin.wire()));
-        self.notifier.tend(now, node.ledger().digest(Span::ALL), is_home, legacy);
+        let is_sender = |origin: &Name| neighbours::sends_notify(node, &self.settings, origin);
+        self.notifier.tend(now, node.ledger().digest(Span::ALL), is_sender, legacy);
 
         let conflicts = node.catalog().read().conflicts(legacy.scopes());
         let new = conflicts.iter().filter(|conflict| !self.conflicts.contains(conflict));

@@ -189,7 +189,8 @@ impl Answer {
         if !self.starts_with_alias() || self.rtype() == Type::CNAME {
             return None;
         }
-        let denies = self.rcode() != Rcode::NOERROR || self.body(false).authorities > 0;
+        let denies = !matches!(self.rcode(), Rcode::NOERROR | Rcode::SERVFAIL)
+            || self.body(false).authorities > 0;
         self.find_target(|target, last| (last && !denies) || elsewhere(target))
     }
 

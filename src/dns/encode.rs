@@ -20,6 +20,8 @@ pub(super) struct Encoder<'a> {
     /// Where each suffix stands: the first few in a list, which is quicker, and the rest in a map.
     first: Vec<(&'a [u8], usize)>,
     rest: HashMap<&'a [u8], usize>,
+    /// The target of the last CNAME, in the letter case that it was written in.
+    target: &'a [u8],
 }
 
 impl<'a> Encoder<'a> {
@@ -31,12 +33,18 @@ impl<'a> Encoder<'a> {
             question,
             first: Vec::new(),
             rest: HashMap::default(),
+            target: &[],
         }
     }
 
     /// Writes `record`, with `ttl` in place of its own. Fails if its data is malformed.
     pub fn record(&mut self, record: &'a Record, ttl: u32) -> Option<()> {
-        self.name(record.name.wire());
+        // Addresses can rotate only if their owner is a bare pointer.
+        let owner = record.name.wire();
+        self.name(if self.target.eq_ignore_ascii_case(owner) { self.target } else { owner });
+        if record.rtype == Type::CNAME {
+            self.target = &record.data;
+        }
         self.out.extend(record.rtype.0.to_be_bytes());
         self.out.extend(CLASS_IN.to_be_bytes());
         self.out.extend(ttl.to_be_bytes());

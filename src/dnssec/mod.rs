@@ -136,7 +136,8 @@ impl Validator {
         };
         content.answers.truncate(valid.aliases);
         content.authorities.retain(|record| record.covers().unwrap_or(record.rtype) != Type::SOA);
-        let aliases = Content { rcode: Rcode::NOERROR, ede: None, ..content };
+        // A node that does not follow aliases passes this code on, and so fails as it should.
+        let aliases = Content { rcode: Rcode::SERVFAIL, ede: None, ..content };
         let aliases = (valid.aliases > 0).then(|| finish(key, aliases, &valid.checked, ttl));
         Err(Rejected { failure, aliases: aliases.transpose()? })
     }

@@ -17,7 +17,8 @@ use crate::clock;
 use crate::dns::Key;
 use crate::time::Time;
 
-/// A connection counts as silent after twice what its handshake took, within these limits.
+/// A connection counts as silent after twice what its handshake took, or twice the upstream's usual
+/// time to answer, within these limits.
 const MIN_PATIENCE: Duration = Duration::from_millis(400);
 const MAX_PATIENCE: Duration = Duration::from_millis(1_200);
 /// Further copies of a question that meets silence. The name may simply be slow, so the earlier
@@ -96,7 +97,9 @@ impl Connections {
                 Progress::Silent(response) => {
                     sent.push(response);
                     copies += 1;
-                    copies <= MAX_COPIES
+                    // While others are answered, it is most likely the name that is slow.
+                    let roster = self.roster.lock();
+                    copies <= MAX_COPIES && !(roster.is_crowded() && roster.answers() > answers)
                 }
             };
             if again {
@@ -112,8 +115,11 @@ impl Connections {
         let (id, handle, sent) = (claim.seat.id, claim.seat.handle.clone(), clock::now());
         let mut response = self.respond(claim, query).boxed();
         loop {
+            let usual = self.roster.lock().answer_time();
             let patience = match handle.peek() {
-                Some(Ok(opened)) => (2 * opened.handshake).clamp(MIN_PATIENCE, MAX_PATIENCE),
+                Some(Ok(opened)) => {
+                    (2 * opened.handshake.max(usual)).clamp(MIN_PATIENCE, MAX_PATIENCE)
+                }
                 _ => MAX_PATIENCE,
             };
             let heard = self.roster.lock().heard(id).unwrap_or(sent);
@@ -176,10 +182,12 @@ impl Connections {
             self.roster.lock().withdraw(id);
             return Progress::Displaced;
         }
+        let sent = clock::now();
         let result = opened.session.exchange(query.to_vec()).await;
+        let now = clock::now();
         match result {
             Err(Error::Lost(_)) => self.roster.lock().lost(id),
-            _ => self.roster.lock().answered(clock::now(), id),
+            _ => self.roster.lock().answered(now, id, now - sent),
         }
         Progress::Ended(result)
     }

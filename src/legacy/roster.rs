@@ -7,10 +7,12 @@ use crate::time::Time;
 
 const MAX_CONNECTIONS: usize = 8;
 /// More are allowed while each carries fewer than [`FEW`] questions.
-const MAX_NARROW_CONNECTIONS: usize = 32;
+const MAX_NARROW_CONNECTIONS: usize = 64;
 const FEW: usize = 16;
+/// With this many of those in use, the rest are kept for questions that have not been sent yet.
+const CROWDED: usize = 16;
 /// Some servers answer one question at a time. A connection that has been asked and has said
-/// nothing for this long is passed over,
+/// nothing for this long, or whose last answer took this long, is passed over while it is busy,
 const STUCK_AFTER: Duration = Duration::from_millis(200);
 /// and after this long it is not used again.
 const DEAD_AFTER: Duration = Duration::from_secs(3);
@@ -24,6 +26,7 @@ struct Connection<T> {
     heard: Time,
     /// When it was first asked since then.
     asked: Option<Time>,
+    last_answer_took: Duration,
     in_flight: usize,
     sent: usize,
     answered: usize,
@@ -34,6 +37,14 @@ struct Connection<T> {
 impl<T> Connection<T> {
     fn silence(&self, now: Time) -> Duration {
         self.asked.map_or(Duration::ZERO, |asked| now - asked)
+    }
+
+    fn is_stuck(&self, now: Time) -> bool {
+        self.silence(now) >= STUCK_AFTER
+    }
+
+    fn is_backed_up(&self) -> bool {
+        self.in_flight > 0 && self.last_answer_took >= STUCK_AFTER
     }
 }
 
@@ -54,16 +65,39 @@ pub(super) struct Roster<T> {
     /// falls to what a lost connection had answered, and doubles whenever one has used it up.
     quota: usize,
     answers: u64,
+    /// A moving average of the time to an answer.
+    answer_time: Duration,
 }
 
 impl<T: Clone> Roster<T> {
     pub fn new(width: usize) -> Self {
-        Self { connections: BTreeMap::new(), opened: 0, width, quota: usize::MAX, answers: 0 }
+        Self {
+            connections: BTreeMap::new(),
+            opened: 0,
+            width,
+            quota: usize::MAX,
+            answers: 0,
+            answer_time: Duration::ZERO,
+        }
     }
 
     /// Over all connections so far.
     pub fn answers(&self) -> u64 {
         self.answers
+    }
+
+    pub fn answer_time(&self) -> Duration {
+        self.answer_time
+    }
+
+    /// Whether a further copy of a question might take the place that another question needs.
+    pub fn is_crowded(&self) -> bool {
+        let in_use = self.connections.values().filter(|connection| connection.in_flight > 0);
+        self.is_narrow() && in_use.count() >= CROWDED
+    }
+
+    fn is_narrow(&self) -> bool {
+        self.width.min(self.quota) < FEW
     }
 
     pub fn heard(&self, id: ConnectionId) -> Option<Time> {
@@ -82,12 +116,15 @@ impl<T: Clone> Roster<T> {
         let lively = self
             .with_room()
             .filter(|(_, connection)| connection.heard >= since)
-            .filter(|(_, connection)| connection.silence(now) < STUCK_AFTER)
+            .filter(|(_, connection)| !connection.is_stuck(now) && !connection.is_backed_up())
             .max_by_key(|(_, connection)| connection.heard);
         let id = match lively.map(|(id, _)| *id) {
             Some(id) => id,
             None if self.make_room() => self.add(now, open()),
-            None => *self.with_room().min_by_key(|(_, connection)| connection.silence(now))?.0,
+            None => {
+                let load = |it: &Connection<T>| (it.is_stuck(now), it.in_flight, it.silence(now));
+                *self.with_room().min_by_key(|(_, connection)| load(connection))?.0
+            }
         };
         let connection = self.connections.get_mut(&id)?;
         let ahead = connection.in_flight;
@@ -105,8 +142,7 @@ impl<T: Clone> Roster<T> {
 
     /// Whether another connection may be opened, if need be in place of one that is not in use.
     fn make_room(&mut self) -> bool {
-        let narrow = self.width.min(self.quota) < FEW;
-        let limit = if narrow { MAX_NARROW_CONNECTIONS } else { MAX_CONNECTIONS };
+        let limit = if self.is_narrow() { MAX_NARROW_CONNECTIONS } else { MAX_CONNECTIONS };
         if self.connections.len() < limit {
             return true;
         }
@@ -120,6 +156,7 @@ impl<T: Clone> Roster<T> {
             handle,
             heard: now,
             asked: None,
+            last_answer_took: Duration::ZERO,
             in_flight: 0,
             sent: 0,
             answered: 0,
@@ -129,9 +166,11 @@ impl<T: Clone> Roster<T> {
         ConnectionId(self.opened)
     }
 
-    pub fn answered(&mut self, now: Time, id: ConnectionId) {
+    pub fn answered(&mut self, now: Time, id: ConnectionId, took: Duration) {
+        self.answer_time = if self.answers == 0 { took } else { (3 * self.answer_time + took) / 4 };
         self.answers += 1;
         if let Some(connection) = self.connections.get_mut(&id) {
+            connection.last_answer_took = took;
             connection.answered += 1;
             connection.heard = now;
             connection.asked = None;
@@ -191,7 +230,7 @@ mod tests {
     }
 
     fn answer(roster: &mut Roster<()>, now: u64, id: ConnectionId) {
-        roster.answered(at(now), id);
+        roster.answered(at(now), id, Duration::ZERO);
         roster.release(id);
     }
 
@@ -217,10 +256,32 @@ mod tests {
         answer(&mut roster, 1, first[0]);
         roster.lost(first[0]);
 
-        let spread: Vec<_> = (0..40).map_while(|_| seat(&mut roster, 2, 0)).collect();
+        let spread: Vec<_> = (0..100).map_while(|_| seat(&mut roster, 2, 0)).collect();
         assert!(spread.len() == MAX_NARROW_CONNECTIONS && spread.is_sorted_by(|a, b| a < b));
         spread.iter().for_each(|id| answer(&mut roster, 3, *id));
         assert_eq!(seat(&mut roster, 4, 0), seat(&mut roster, 4, 0), "two share one again");
+    }
+
+    #[test]
+    fn a_connection_whose_answers_come_late_gets_no_more_until_it_has_caught_up() {
+        let mut roster = Roster::new(100);
+        let [first, _] = [0, 0].map(|now| seat(&mut roster, now, 0).unwrap());
+        roster.answered(at(300), first, Duration::from_millis(300));
+        roster.release(first);
+        assert_ne!(seat(&mut roster, 300, 0), Some(first));
+        answer(&mut roster, 310, first);
+        assert_eq!(seat(&mut roster, 310, 0), Some(first));
+    }
+
+    #[test]
+    fn only_connections_that_take_few_questions_get_crowded() {
+        for (width, crowded) in [(1, true), (100, false)] {
+            let mut roster = Roster::new(width);
+            (1..CROWDED).for_each(|_| _ = seat(&mut roster, 0, 0));
+            assert!(!roster.is_crowded());
+            seat(&mut roster, 0, 0);
+            assert_eq!(roster.is_crowded(), crowded);
+        }
     }
 
     #[test]

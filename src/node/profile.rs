@@ -35,6 +35,12 @@ impl Node {
         self.profiles.rounds = REPEAT_ROUNDS;
     }
 
+    /// Each other member of the leaf set, with its profile if that has arrived.
+    pub fn leaf_profiles(&self) -> impl Iterator<Item = (Peer, Option<&Profile>)> {
+        let leaves = self.ring.leaves().others();
+        leaves.map(|leaf| (leaf.peer, self.profiles.leaves.get(&leaf.peer.id).map(|it| &**it)))
+    }
+
     /// Once a round.
     pub(super) fn tend_profiles(&mut self) {
         self.profiles.rounds += 1;

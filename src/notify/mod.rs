@@ -1,11 +1,12 @@
 //! Telling a zone's secondaries that its serial has changed (RFC 1996).
 //!
-//! Every node notices the change, and only the zone's home sends, so a secondary hears of it once
+//! Every node notices the change, and only one of them sends, so a secondary hears of it once
 //! from the whole ring. `schedule` decides which zones are due and does no I/O; `send` opens sockets.
 
 mod schedule;
 mod send;
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::sync::Arc;
@@ -47,6 +48,16 @@ impl FromStr for Target {
     }
 }
 
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NameServers => f.write_str("name-servers"),
+            Self::Addr(addr) => addr.fmt(f),
+            Self::Nobody => f.write_str("none"),
+        }
+    }
+}
+
 pub struct Notifier {
     /// Empty if nothing is to be sent.
     pub targets: Vec<Target>,
@@ -76,7 +87,7 @@ impl Notifier {
         &mut self,
         now: Time,
         digest: u64,
-        is_home: impl Fn(&Name) -> bool,
+        is_sender: impl Fn(&Name) -> bool,
         legacy: &Arc<Legacy>,
     ) {
         if self.targets.is_empty() {
@@ -87,7 +98,7 @@ impl Notifier {
             self.schedule.observe(now, catalog.serials());
         }
         self.jobs.retain(|_, job| !job.is_finished());
-        for origin in self.schedule.take_due(now, MAX_JOBS - self.jobs.len(), is_home) {
+        for origin in self.schedule.take_due(now, MAX_JOBS - self.jobs.len(), is_sender) {
             let Some(zone) = catalog.secondaries(&origin) else { continue };
             let job = Job {
                 zone,

@@ -10,7 +10,7 @@ use crate::time::Time;
 
 /// Lets the change reach the node that the secondary will ask.
 const HOLD: Duration = Duration::from_millis(500);
-/// For this long, a node that becomes the home sends in place of one that may have failed first.
+/// For this long, a node that becomes the sender acts in place of one that may have failed first.
 const STAND_BY: Duration = Duration::from_secs(6);
 
 pub(super) struct Schedule {
@@ -39,11 +39,11 @@ impl Schedule {
         &mut self,
         now: Time,
         limit: usize,
-        is_home: impl Fn(&Name) -> bool,
+        is_sender: impl Fn(&Name) -> bool,
     ) -> Vec<Name> {
         let mut due = Vec::new();
         self.changed.retain(|origin, (first, last)| {
-            if !is_home(origin) {
+            if !is_sender(origin) {
                 return now - *last < STAND_BY;
             }
             if now - *first < HOLD || due.len() >= limit {
@@ -71,7 +71,7 @@ mod tests {
     }
 
     #[test]
-    fn the_home_sends_once_when_the_change_has_had_time_to_spread() {
+    fn the_sender_sends_once_when_the_change_has_had_time_to_spread() {
         let zone: Name = "z".parse().unwrap();
         let mut schedule = changed(&zone);
         let mut due = |after, limit| schedule.take_due(Time::ZERO + after, limit, |_| true).len();
@@ -88,7 +88,7 @@ mod tests {
     }
 
     #[test]
-    fn another_node_sends_only_if_it_becomes_the_home_soon_afterwards() {
+    fn another_node_sends_only_if_it_becomes_the_sender_soon_afterwards() {
         let zone: Name = "z".parse().unwrap();
         for (after, sent) in [(STAND_BY / 2, 1), (STAND_BY, 0)] {
             let mut schedule = changed(&zone);

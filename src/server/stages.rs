@@ -107,7 +107,7 @@ impl Stages<'_> {
 
     /// A name that has an own address exists, and is no alias.
     fn contradicts_own_address(&self, answer: &Answer) -> bool {
-        self.catalog.overrides_address(answer.name_wire())
+        self.catalog.overrides_address(answer.name_wire(), self.scopes)
             && (answer.rcode() == Rcode::NXDOMAIN || answer.starts_with_alias())
     }
 

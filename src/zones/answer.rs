@@ -65,7 +65,7 @@ impl Catalog {
             let name = &names[names.len() - 1];
             let step = match self.zone_serving(name.wire(), rtype, scopes) {
                 Some(view) => search.in_zone(view, name),
-                None => search.in_overrides(name),
+                None => search.in_overrides(name, scopes),
             };
             match step {
                 Step::Done => break None,
@@ -99,8 +99,8 @@ pub(super) fn choose<'a>(sets: &[Layered<'a>], rtype: Type) -> Option<Layered<'a
 }
 
 impl Search<'_> {
-    fn in_overrides(&mut self, name: &Name) -> Step {
-        match self.catalog.overriding(name.wire(), self.rtype) {
+    fn in_overrides(&mut self, name: &Name, scopes: &Scopes) -> Step {
+        match self.catalog.overriding(name.wire(), self.rtype, scopes) {
             Some(Override::Set(set)) => self.add_answer(set.records_for(name)),
             Some(Override::NoData) => Step::Done,
             None => Step::NotOurs,

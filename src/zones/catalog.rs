@@ -110,7 +110,8 @@ impl Catalog {
     pub fn covers(&self, wire: &[u8], rtype: Type, scopes: &Scopes) -> bool {
         self.zone_serving(wire, rtype, scopes).is_some()
             || (self.has_overrides_for(wire)
-                && (self.overrides_address(wire) || self.overriding(wire, rtype).is_some()))
+                && (self.overrides_address(wire, scopes)
+                    || self.overriding(wire, rtype, scopes).is_some()))
     }
 
     #[inline]
@@ -120,11 +121,18 @@ impl Catalog {
         self.overridden.get(wire).is_some() || (!self.wildcards.is_empty() && under_wildcard())
     }
 
-    /// The overrides that apply to a name: its own, then those of each wildcard above it.
-    pub(super) fn overrides_for(&self, wire: &[u8]) -> impl Iterator<Item = Vec<Layered<'_>>> {
+    /// The overrides that apply to a name: its own, then those of each wildcard above it, up to
+    /// the suffix of a `--forward` rule.
+    pub(super) fn overrides_for(
+        &self,
+        wire: &[u8],
+        scopes: &Scopes,
+    ) -> impl Iterator<Item = Vec<Layered<'_>>> {
+        let rule = scopes.forwarded_by(wire).map_or(0, <[u8]>::len);
         let exact = self.overridden.get(wire).map(|_| path::of(wire));
         let wildcards = suffixes(wire)
             .skip(1)
+            .take_while(move |parent| parent.len() >= rule)
             .filter(|parent| self.wildcards.get(parent).is_some())
             .map(|parent| [&path::of(parent)[..], b"*\0"].concat().into());
         exact.into_iter().chain(wildcards).map(|path| {

@@ -4,7 +4,7 @@ use super::answer::{choose, of_type};
 use super::catalog::Catalog;
 use super::set::Set;
 use super::view::Layered;
-use crate::dns::Type;
+use crate::dns::{Scopes, Type};
 
 /// The types whose records from an upstream would lead a client past an own address.
 const LEAD_TO_A_HOST: [Type; 5] = [Type::A, Type::AAAA, Type::CNAME, Type::HTTPS, Type::SVCB];
@@ -22,9 +22,14 @@ fn has_address(sets: &[Layered]) -> bool {
 impl Catalog {
     /// The name's own set, or else that of the closest wildcard above it which has the type or an
     /// alias. An address hides the aliases of wildcards further up.
-    pub(super) fn overriding(&self, wire: &[u8], rtype: Type) -> Option<Override<'_>> {
+    pub(super) fn overriding(
+        &self,
+        wire: &[u8],
+        rtype: Type,
+        scopes: &Scopes,
+    ) -> Option<Override<'_>> {
         let mut addressed = false;
-        for sets in self.overrides_for(wire) {
+        for sets in self.overrides_for(wire, scopes) {
             let found = match (addressed, rtype) {
                 (true, Type::CNAME) => None,
                 (true, _) => of_type(&sets, rtype),
@@ -38,7 +43,8 @@ impl Catalog {
         (addressed && LEAD_TO_A_HOST.contains(&rtype)).then_some(Override::NoData)
     }
 
-    pub fn overrides_address(&self, wire: &[u8]) -> bool {
-        self.has_overrides_for(wire) && self.overrides_for(wire).any(|sets| has_address(&sets))
+    pub fn overrides_address(&self, wire: &[u8], scopes: &Scopes) -> bool {
+        self.has_overrides_for(wire)
+            && self.overrides_for(wire, scopes).any(|sets| has_address(&sets))
     }
 }

@@ -198,3 +198,30 @@ fn a_name_with_an_own_address_exists_and_nothing_leads_past_it() {
     stdout(node.run(&["record", "delete", "db.lan"]));
     assert_eq!(node.ask("db.lan.", MX).response_code, NXDomain);
 }
+
+#[test]
+fn addresses_rotate_after_an_alias_whose_target_has_capitals() {
+    let (node, upstream) = lone();
+    let addresses = [a(HOST, 300, "192.0.2.1"), a(HOST, 300, "192.0.2.2")];
+    upstream.set(WWW, [&[cname(WWW, &HOST.to_uppercase())], &addresses[..]].concat());
+    set(&node, "up.lan", "CNAME", &HOST.to_uppercase());
+    upstream.set(HOST, addresses.into());
+    for qname in [WWW, "up.lan."] {
+        for first in ["192.0.2.1", "192.0.2.2"] {
+            let comes_first = || node.ask(qname, A).answers[1].data.to_string() == first;
+            wait_until("each address comes first", comes_first);
+        }
+    }
+}
+
+#[test]
+fn a_forward_rule_outranks_a_wider_wildcard_and_no_closer_record() {
+    let (node, _upstream, _inner) = forwarding();
+    set(&node, "*.example", "A", "192.0.2.7");
+    assert_eq!(
+        [node.addresses(INNER), node.addresses(WWW)],
+        [[address_of(INNER)], ["192.0.2.7".into()]]
+    );
+    set(&node, "*.inner.example", "A", "192.0.2.8");
+    assert_eq!(node.addresses(INNER), ["192.0.2.8"]);
+}

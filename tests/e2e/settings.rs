@@ -153,3 +153,29 @@ fn a_node_with_seeds_is_not_ready_until_it_has_once_caught_up() {
     let (nodes, _upstream) = ring(2);
     nodes[1].wait_for_log("caught up");
 }
+
+#[test]
+fn newcomers_catch_up_with_each_other_only_if_no_seed_is_missing() {
+    let upstream = Upstream::start();
+    let mut seed =
+        with_zone(Node::new(upstream.addr), zone(1, "web A 192.0.2.1")).in_ring(SECRET, &[]);
+    let pair = |missing: &[_]| {
+        let [first, second] = [(); 2].map(|()| Node::new(upstream.addr));
+        let seeds = [missing, &[first.cluster, second.cluster]].concat();
+        let nodes = [first, second].map(|node| node.in_ring(SECRET, &seeds).started());
+        settle(&nodes);
+        nodes
+    };
+    let waiting = pair(&[seed.cluster]);
+    // These start later, so by the time they have caught up, the others could have too.
+    for _ in 0..2 {
+        pair(&[]).iter().for_each(|node| node.wait_for_log("caught up"));
+    }
+    assert!(waiting.iter().all(|node| node.get("/readyz", None).0 == 503));
+
+    seed.start();
+    for node in &waiting {
+        node.wait_for_log("caught up");
+        assert_eq!(node.addresses(WEB), ["192.0.2.1"]);
+    }
+}

@@ -209,6 +209,20 @@ fn the_ring_notifies_a_secondary_once_of_each_change_and_again_until_it_answers(
 }
 
 #[test]
+fn every_zone_is_told_of_if_only_one_node_can_notify() {
+    let secondary = Upstream::start();
+    let (nodes, _upstream) = ring_of(3, |index, node| match index {
+        1 => keyed(node).with("--notify", secondary.addr),
+        _ => node,
+    });
+    for number in 0..12 {
+        let file = nodes[0].write(&format!("z{number}.zone"), "@ 60 SOA ns a 1 1 1 1 1\n NS ns\n");
+        stdout(nodes[0].run(&["zone", "import", file.to_str().unwrap()]));
+    }
+    wait_until("all are told of", || (0..12).all(|n| secondary.count(&format!("z{n}.")) > 0));
+}
+
+#[test]
 fn data_that_clients_cannot_read_is_refused_by_every_way_in() {
     let (nodes, _upstream) = ring_with_zone(1, "", keyed);
     let short =

@@ -12,12 +12,13 @@ const MAX_RECORDS: usize = 4_000_000;
 const MAX_WARNINGS: usize = 20;
 
 pub(super) const ROOT_UNSAID: &str = "this SOA would make the file the root zone, and every public name \
-    NXDOMAIN; write the zone's name in place of `@`, or `.` if the root is meant, or give --origin";
+    NXDOMAIN; write the zone's name in place of each `@`, or `.` if the root is meant";
 
-/// Why the zone's name is only a guess, which its records have to bear out.
+/// Where the zone's name comes from, if not from the file's own text. Its records have to bear it out.
 #[derive(Clone, Copy)]
 pub(super) enum Doubt {
     FromFileName,
+    FromFlag,
     NotTheRoot,
 }
 
@@ -209,6 +210,10 @@ fn misnamed(origin: &Name, doubt: Option<Doubt>, inside: usize, outside: usize) 
         Some(Doubt::FromFileName) if outside >= inside.max(1) => Some(format!(
             "the file's name makes this the zone {origin}, but {outside} of its records lie outside \
              that; add an $ORIGIN line, or give --origin"
+        )),
+        Some(Doubt::FromFlag) if inside > 0 && outside > inside => Some(format!(
+            "the origin is given as {origin}, but {outside} of the file's records lie outside that, \
+             and only {inside} inside"
         )),
         _ if inside == 0 && outside > 0 => {
             Some(format!("this SOA is for {origin}, but no other record lies in that zone"))

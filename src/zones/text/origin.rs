@@ -30,3 +30,24 @@ pub(super) fn lacks_only_its_dot(written: &Name, origin: Option<&Name>, guessed:
         Some(origin) => written.is_within(origin) || (guessed && written.lineage().count() > 2),
     }
 }
+
+/// Whether the file's name, such as `export.txt`, may well have nothing to do with its zone.
+pub(super) fn is_vague(file: &Path) -> bool {
+    let name = file.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    !NAME_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+        && !NAME_SUFFIXES.iter().any(|suffix| *suffix != ".txt" && name.ends_with(suffix))
+}
+
+/// Windows names the zone only in a comment at the top: `;  Database file FILE for ZONE zone.`,
+/// or in later versions `… for Default zone scope in zone ZONE.`
+pub(super) fn from_header(text: &[u8]) -> Option<Name> {
+    let top = String::from_utf8_lossy(&text[..text.len().min(1_024)]);
+    top.split(['\r', '\n']).find_map(|line| {
+        let comment = line.strip_prefix(';')?.trim().strip_prefix("Database file ")?;
+        let zone = match comment.split_once(" zone scope in zone ") {
+            Some((_, zone)) => zone,
+            None => comment.strip_suffix(" zone.")?.rsplit(' ').next()?,
+        };
+        zone.parse().ok().filter(|zone: &Name| !zone.is_root())
+    })
+}

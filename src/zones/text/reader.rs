@@ -58,6 +58,8 @@ struct Reader<'a> {
     stated: Option<Name>,
     /// The zone's name, if the file writes it without its last dot.
     undotted: Option<Name>,
+    /// Nothing in the file's name says that it is a zone's.
+    named_vaguely: bool,
 }
 
 /// Without `origin`, it comes from `$ORIGIN`, the SOA's owner, or the name of `file`. With it, the
@@ -68,7 +70,15 @@ pub fn parse(
     origin: Option<Name>,
     include: Include,
 ) -> Result<Parsed, Problem> {
+    let header = origin::from_header(text);
+    if let (Some(stated), Some(header)) = (&origin, &header)
+        && stated != header
+    {
+        let cause = format!("this is an export of {header}, but the origin is given as {stated}");
+        return Err(Problem { file: file.into(), line: 1, cause });
+    }
     let mut reader = Reader {
+        named_vaguely: header.is_none() && origin::is_vague(file),
         include,
         collector: Collector::default(),
         default_ttl: None,
@@ -79,7 +89,7 @@ pub fn parse(
     };
     let scope = Scope {
         guessed: origin.is_none(),
-        origin: origin.or_else(|| origin::from_file_name(file)),
+        origin: origin.or(header).or_else(|| origin::from_file_name(file)),
         owner: None,
     };
     reader.read(text, file, scope, 0)?;
@@ -340,14 +350,16 @@ impl Reader<'_> {
         };
         let says_root = owner.is_some_and(|word| word.text == b".")
             || self.stated.as_ref().is_some_and(Name::is_root);
+        let primary = || {
+            let soa = rdata::parse(Type::SOA, data, scope.origin.as_ref())?;
+            Ok::<_, String>(plain_len(&soa).and_then(|len| Name::from_wire(&soa[..len])))
+        };
         if zone.is_root() && !says_root {
             // Some exports have `$ORIGIN .` and `@ SOA`, and the zone's name in the primary's place.
-            let soa = rdata::parse(Type::SOA, data, scope.origin.as_ref())?;
-            let primary = plain_len(&soa).and_then(|len| Name::from_wire(&soa[..len]));
             zone = self
                 .stated
                 .clone()
-                .or(primary)
+                .or(primary()?)
                 .filter(|zone| !zone.is_root())
                 .ok_or(ROOT_UNSAID)?;
             self.collector
@@ -358,6 +370,14 @@ impl Reader<'_> {
                 .note(place, "this is a root zone: names that it lacks will not exist".into());
         } else if scope.guessed {
             self.collector.doubt_origin(Doubt::FromFileName);
+            if self.named_vaguely && primary()?.is_some_and(|primary| !primary.is_within(&zone)) {
+                let note = format!(
+                    "only the file's name makes this the zone {zone}; if that is wrong, add an $ORIGIN line, or give --origin"
+                );
+                self.collector.note(place, note);
+            }
+        } else if self.stated.is_some() {
+            self.collector.doubt_origin(Doubt::FromFlag);
         }
         match &self.stated {
             Some(stated) if *stated != zone => {

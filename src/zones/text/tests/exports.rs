@@ -69,6 +69,26 @@ fn a_name_that_the_file_contradicts_is_an_error() {
 }
 
 #[test]
+fn an_origin_that_most_records_lie_outside_is_an_error() {
+    let text = format!("@ {SOA}\n@ NS a.\n{WWW}\nftp.corp.example. A 192.0.2.2");
+    assert!(load("f", Some("other.example"), &text).unwrap_err().contains("lie outside"));
+}
+
+#[test]
+fn a_windows_export_is_the_zone_that_its_header_names() {
+    let body = format!("@ {SOA}\r\nwww A 192.0.2.1");
+    let (owners, note) = load("export.txt", None, &body).unwrap();
+    assert!(owners == "export. www.export." && note.contains("only the file's name"), "{note}");
+    for zone in ["corp.example zone.", "Default zone scope in zone corp.example."] {
+        let text = format!(";\r\n;  Database file a.dns for {zone}\r\n{body}");
+        for file in ["export.txt", "corp.example.dns.bak", ""] {
+            assert_eq!(load(file, None, &text).unwrap().0, "corp.example. www.corp.example.");
+        }
+        assert!(load("f", Some("other.example"), &text).unwrap_err().contains("an export of"));
+    }
+}
+
+#[test]
 fn the_ageing_stamps_of_windows_are_skipped() {
     assert_eq!(
         records("pc [AGE:3700001]\t1200\tA\t192.0.2.7\n\t[age:0] 1200 A 192.0.2.8"),

@@ -1,0 +1,99 @@
+//! What this node tells its leaves about itself beside its settings, and what follows from what
+//! they tell it. It travels in the profile, whose unknown entries a node ignores.
+
+use crate::dns::{Fetched, Name};
+use crate::node::{Node, Profile};
+use crate::ring::Id;
+
+/// The node looks up the target of a cached alias that lacks it, which the first release did not.
+const FOLLOWS_ALIASES: &str = "follows-aliases";
+/// The node is a newcomer that may lack its ring's own records.
+const CATCHING_UP: &str = "catching-up";
+
+pub(super) fn profile(mut settings: Profile, catching_up: bool) -> Profile {
+    settings.insert(FOLLOWS_ALIASES.into(), "yes".into());
+    if catching_up {
+        settings.insert(CATCHING_UP.into(), "yes".into());
+    }
+    settings
+}
+
+/// An older node would serve an alias without its target for as long as it is cached. So while the
+/// ring may have one, such an answer is used once and not kept.
+pub(super) fn suit_older_nodes(node: &Node, mut fetched: Fetched) -> Fetched {
+    let follows = |profile: &Profile| profile.contains_key(FOLLOWS_ALIASES);
+    if fetched.answer.open_end(|_| false).is_some()
+        && !node.leaf_profiles().all(|(_, profile)| profile.is_some_and(follows))
+    {
+        fetched.ttl = 0;
+    }
+    fetched
+}
+
+/// Whether a leaf has caught up, or has never needed to.
+pub(super) fn has_established_leaf(node: &Node) -> bool {
+    let mut profiles = node.leaf_profiles().filter_map(|(_, profile)| profile);
+    profiles.any(|profile| !profile.contains_key(CATCHING_UP))
+}
+
+/// Whether this node is the closest to the zone's id of those that would notify the same targets.
+pub(super) fn sends_notify(node: &Node, settings: &Profile, origin: &Name) -> bool {
+    let (id, ours) = (Id::of_name(origin.wire()), settings.get("notify"));
+    let closeness = id.closeness(node.ring().me().id);
+    !node.leaf_profiles().any(|(peer, profile)| {
+        profile.is_some_and(|theirs| theirs.get("notify") == ours)
+            && id.closeness(peer.id) < closeness
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::dns::{Answer, Content, Rcode, Record, Type, testing};
+    use crate::node::{Action, Envelope, Message, Settings};
+    use crate::ring::Peer;
+    use crate::time::Time;
+
+    /// A node that has one leaf, and that leaf.
+    fn joined() -> (Node, Peer) {
+        let peers = [1, 2].map(|n| Peer {
+            id: Id(n << 120),
+            addr: ([127, 0, 0, 1], n as u16).into(),
+            run: 1,
+        });
+        let mut nodes = peers.map(|peer| Node::new(peer, Settings::default(), 1, Time::ZERO, 0));
+        nodes[0].set_seeds(Time::ZERO, &[peers[1].addr]);
+        for step in 0..100 {
+            let (now, from) = (Time::from_micros(step * 1_000), step as usize % 2);
+            nodes[from].tick(now);
+            while let Some(action) = nodes[from].poll() {
+                if let Action::Send { envelope, .. } = action {
+                    nodes[1 - from].receive(now, peers[from], envelope);
+                }
+            }
+        }
+        let [node, _] = nodes;
+        (node, peers[1])
+    }
+
+    #[test]
+    fn an_alias_without_its_target_is_cached_only_if_every_leaf_would_follow_it() {
+        let key = testing::key("www.example", Type::A);
+        let alias = Record::new(key.name(), Type::CNAME, 0, &b"\x01t\0"[..]);
+        let bare = Answer::new(&key, &Content::new(Rcode::NOERROR, vec![alias])).unwrap();
+        let ttls = |node: &Node| {
+            [bare.clone(), testing::answer(&key, 1)]
+                .map(|answer| suit_older_nodes(node, Fetched { answer, ttl: 60 }).ttl)
+        };
+        let (mut node, leaf) = joined();
+        assert_eq!(ttls(&node), [0, 60], "its profile has not come");
+        for (theirs, expected) in [(Profile::new(), 0), (profile(Profile::new(), false), 60)] {
+            let now = Time::from_micros(100_000);
+            let message = Message::Profile(Arc::new(theirs));
+            node.receive(now, leaf, Envelope { sent: now, message });
+            assert_eq!(ttls(&node), [expected, 60]);
+        }
+    }
+}
