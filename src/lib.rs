@@ -22,10 +22,13 @@ mod server;
 mod sim;
 mod storage;
 mod store;
+mod text;
 mod throttle;
 mod time;
 mod tls;
 mod transport;
+mod values;
+mod wire;
 mod zones;
 
 /// Runs the command that the process's arguments name.

@@ -8,8 +8,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use crate::config::{STRAY, read_text};
 use crate::error::{Error, Result};
+use crate::text::{STRAY, read_text};
 
 const MAX_FILE: u64 = 4 << 20;
 

@@ -93,7 +93,7 @@ impl Explain {
         };
         // The nearer to the home, the better informed.
         let best = route.iter().rev().find_map(|step| step.holding);
-        let hop = |step: &node::Step| Hop {
+        let hop = |step: &crate::wire::Step| Hop {
             id: step.peer.id.to_string(),
             addr: step.peer.addr,
             copy: step.holding.map(|copy| Copy {

@@ -21,7 +21,7 @@ pub use self::own::{Confirmed, DEFAULT_TTL, Purge, RecordList, SetRecords, ZoneL
 pub use self::server::serve;
 pub use self::survey::Survey;
 use crate::dns::Key;
-use crate::node::EditResult;
+use crate::wire::EditResult;
 use crate::zones::{Content, Edit};
 
 pub enum Request {

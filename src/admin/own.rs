@@ -13,7 +13,7 @@ use tokio::task::spawn_blocking;
 use super::Request;
 use super::server::{Api, Refusal, bad_request, parse_name};
 use crate::dns::{Name, Rcode, Type};
-use crate::node::EditResult;
+use crate::wire::EditResult;
 use crate::zones::{Edit, text};
 
 pub const DEFAULT_TTL: u32 = 300;

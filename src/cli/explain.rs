@@ -3,9 +3,9 @@
 use super::remote::Remote;
 use super::{row, table};
 use crate::admin::Explain;
-use crate::config::format_list;
 use crate::dns::{Name, Type};
 use crate::error::Result;
+use crate::values::format_list;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

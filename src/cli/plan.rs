@@ -11,10 +11,10 @@ use super::remote::Remote;
 use super::report::{Output, cell};
 use super::{row, table};
 use crate::admin::Survey;
-use crate::config::{format_list, parse_amount, parse_within};
 use crate::error::{Error, Result};
 use crate::node::Settings;
 use crate::plan::{self, DecimalMark, Method, Plan, Request, Sites};
+use crate::values::{format_list, parse_amount, parse_within};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

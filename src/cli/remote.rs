@@ -7,9 +7,10 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::admin::Client;
-use crate::config::{self, DEFAULT_ADMIN, parse_socket};
+use crate::config::{self, DEFAULT_ADMIN};
 use crate::error::{Error, Result};
 use crate::storage::TOKEN_FILE;
+use crate::values::parse_socket;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Node")]

@@ -10,11 +10,13 @@ use tracing_subscriber::prelude::*;
 use super::remote::Remote;
 use super::{print, row, table};
 use crate::admin::{Body, Method};
-use crate::config::{Config, LogFormat, Options, format_list as list, format_size, read_zones};
+use crate::config::{Config, LogFormat, Options, read_zones};
 use crate::daemon;
 use crate::error::{Error, Result};
 use crate::server::QueryLog;
 use crate::storage::DataDir;
+use crate::values::format_list as list;
+use crate::values::format_size;
 use crate::zones::text::Parsed;
 
 pub(super) fn serve(options: &Options) -> Result<()> {

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use super::remote::Remote;
 use super::{row, table};
 use crate::admin::{Body, Client, Method, Status};
-use crate::config::{format_list, format_size};
 use crate::error::Result;
+use crate::values::{format_list, format_size};
 
 pub(super) fn run(remote: &Remote) -> Result<()> {
     remote.show(remote.client()?.get("/v1/status", &[])?, describe)

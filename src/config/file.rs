@@ -7,9 +7,9 @@ use std::path::Path;
 use clap::{Arg, ArgAction, Args, Command, ValueHint};
 use toml::{Spanned, Value};
 
-use super::text::{NOT_TEXT, STRAY};
-use super::{Options, read_text};
+use super::Options;
 use crate::error::{Error, Result};
+use crate::text::{NOT_TEXT, STRAY, read_text};
 
 const MAX_FILE: u64 = 4 << 20;
 

@@ -4,10 +4,9 @@ use std::path::{Path, PathBuf};
 
 use data_encoding::BASE64;
 
-use super::read_text;
-use super::text::{NOT_TEXT, STRAY};
 use crate::dns::{Name, TsigKey};
 use crate::error::{Error, Result};
+use crate::text::{NOT_TEXT, STRAY, read_text};
 
 const MAX_FILE: u64 = 1 << 20;
 const FORM: &str = "expected `key \"NAME\" { algorithm hmac-sha256; secret \"BASE64\"; };`, as tsig-keygen writes it";

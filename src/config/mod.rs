@@ -6,8 +6,6 @@ mod file;
 mod groups;
 mod keys;
 mod options;
-mod text;
-mod values;
 mod zone_files;
 
 use std::net::SocketAddr;
@@ -20,21 +18,18 @@ use self::groups::distinct;
 #[cfg(any(test, fuzzing))]
 pub use self::keys::parse as parse_keys;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
-pub use self::text::{STRAY, read_text, read_unicode};
-pub use self::values::{
-    Endpoint, PRIVATE, format_list, format_size, is_private, parse_addr, parse_amount, parse_bound,
-    parse_socket, parse_within,
-};
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
 use crate::dns::{Cookies, Transport, TsigKey};
 use crate::error::{Error, Result};
 use crate::legacy::Rules;
-use crate::node::{Profile, Settings};
+use crate::node::Settings;
 use crate::notify;
 use crate::ring::Id;
 use crate::server::{AccessList, ConnectionLimits, Policy, QueryLog, RateLimit};
 use crate::tls::Identity;
 use crate::transport::Secret;
+use crate::values::{Endpoint, format_list};
+use crate::wire::Profile;
 
 const MAX_PROFILE_VALUE: usize = 200;
 

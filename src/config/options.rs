@@ -8,15 +8,15 @@ use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, value_parser};
 use tracing::level_filters::LevelFilter;
 
-use super::values::{
-    Endpoint, parse_addr, parse_amount, parse_bound, parse_listen, parse_node_name, parse_size,
-    parse_socket,
-};
 use crate::dns::Name;
 use crate::legacy::{Forward, UpstreamAddr, parse_suffix};
 use crate::node::Settings;
 use crate::notify;
 use crate::server::Network;
+use crate::values::{
+    Endpoint, parse_addr, parse_amount, parse_bound, parse_listen, parse_node_name, parse_size,
+    parse_socket,
+};
 
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:5380";
 

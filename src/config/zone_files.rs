@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::text::read_unicode;
 use crate::dns::Name;
 use crate::error::{Error, Result};
+use crate::text::read_unicode;
 use crate::zones::text::{self, Parsed};
 
 /// What editors, package managers and BIND leave beside zone files.

@@ -24,10 +24,11 @@ use crate::admin::{self, Request};
 use crate::clock;
 use crate::config::Config;
 use crate::legacy::{Legacy, Probes, Rules};
-use crate::node::{Action, ClientId, Envelope, Explanation, Failure, Node, Outcome, Source};
+use crate::node::{Action, ClientId, Explanation, Node, Outcome, Source};
 use crate::ring::Peer;
 use crate::server::{Miss, Outbox, Policy, Shared, Work};
 use crate::time::Time;
+use crate::wire::{Envelope, Failure};
 
 /// The longest that handing over the cache and finishing open queries may delay the exit.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);

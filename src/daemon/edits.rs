@@ -12,11 +12,12 @@ use tracing::{error, info};
 
 use crate::dns::Rcode;
 use crate::error::{Error, Result};
-use crate::node::{ClientId, EditResult};
+use crate::node::ClientId;
 use crate::recent::Recent;
 use crate::server::{Client, Shared, SignedUpdate};
 use crate::storage::Records;
 use crate::throttle::Throttle;
+use crate::wire::EditResult;
 use crate::zones::{Edit, Writes};
 
 /// Updates whose outcome is kept, so that a retransmission or a replay is not applied again.

@@ -8,8 +8,8 @@ use futures_util::{FutureExt, StreamExt};
 
 use crate::dns::{Fetched, Key};
 use crate::legacy::{Legacy, Overdue};
-use crate::node::Failure;
 use crate::time::Time;
+use crate::wire::Failure;
 
 pub(super) enum Ended {
     InTime(Key, Result<Fetched, Failure>),

@@ -10,11 +10,11 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
-use crate::config::Endpoint;
 use crate::ring::{Change, Ring};
 use crate::storage::DataDir;
 use crate::throttle::Throttle;
 use crate::transport::Transport;
+use crate::values::Endpoint;
 
 /// Names of seeds are looked up again after this long, then twice as long each time.
 const FIRST_LOOKUP_PAUSE: Duration = Duration::from_millis(500);

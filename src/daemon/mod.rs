@@ -30,13 +30,14 @@ use self::membership::Membership;
 use self::reload::Loader;
 use self::upkeep::Upkeep;
 use self::zone_files::Offers;
-use crate::config::{Config, format_list as list, read_zones};
+use crate::config::{Config, read_zones};
 use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::ring::Peer;
 use crate::server::{self, Listener, Shared};
 use crate::storage::DataDir;
 use crate::transport::{self, Transport};
+use crate::values::format_list as list;
 use crate::{admin, clock, dns};
 
 /// Peer messages and admin requests that may wait for the node's thread.

@@ -6,8 +6,9 @@ use futures_util::future::join_all;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
-use crate::config::{Config, format_list};
+use crate::config::Config;
 use crate::legacy::{Probes, UpstreamAddr, leads_back, system_upstreams};
+use crate::values::format_list;
 
 pub(super) struct ResolvConf {
     /// `None` while `--upstream` names the servers.

@@ -8,9 +8,9 @@ use hickory_proto::dnssec::{DigestType, PublicKey, TrustAnchors};
 use hickory_proto::rr::RecordData;
 
 use super::verify::{decode, to_hickory};
-use crate::config::read_unicode;
 use crate::dns::{Name, Record, special_zone};
 use crate::error::{Error, Result};
+use crate::text::read_unicode;
 use crate::zones::text::parse_anchors;
 
 const MAX_FILE: u64 = 1 << 20;

@@ -12,7 +12,7 @@ use super::verify::{Checked, Expiry, Set, data, from_hickory};
 use super::zone::Zone;
 use super::{Anchors, Source};
 use crate::dns::{Ede, Name, Rcode, Record, Sections, Type};
-use crate::node::Failure;
+use crate::wire::Failure;
 
 /// Labels on the way down for which a DS query may fail or be denied, since many servers
 /// mishandle names that have nothing but other names below them.

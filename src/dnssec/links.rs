@@ -10,9 +10,9 @@ use tokio::sync::{OnceCell, Semaphore};
 use super::zone::Zone;
 use crate::clock;
 use crate::dns::Name;
-use crate::node::Failure;
 use crate::recent::Recent;
 use crate::time::Time;
+use crate::wire::Failure;
 
 const MAX_LINKS: usize = 16_384;
 /// Of those, the zones whose keys take more than [`ORDINARY_BYTES`].

@@ -26,7 +26,7 @@ use self::chain::Chain;
 use self::links::Links;
 use self::verify::{Checked, Set};
 use crate::dns::{Answer, Content, Ede, Fetched, Key, Name, Rcode, Record, Sections, Type};
-use crate::node::Failure;
+use crate::wire::Failure;
 
 /// How often a bogus answer is fetched at most: twice, and then while there are upstreams left.
 const MAX_TURNS: usize = 4;

@@ -6,10 +6,11 @@ use std::time::Duration;
 use super::files::{ZONE, read_zone};
 use super::wire::serve;
 use crate::dns::{Answer, Content, Fetched, Key, Name, Rcode, Record, Type};
-use crate::node::{Action, ClientId, Envelope, Node, Outcome, Settings};
+use crate::node::{Action, ClientId, Node, Outcome, Settings};
 use crate::replication::watermarks::Watermarks;
 use crate::ring::{Id, Peer};
 use crate::time::Time;
+use crate::wire::Envelope;
 use crate::zones::Edit;
 
 const STEP: Duration = Duration::from_millis(20);

@@ -7,8 +7,8 @@ use std::str::FromStr;
 use hyper::http::uri::PathAndQuery;
 use rustls::pki_types::ServerName;
 
-use crate::config::{Endpoint, is_private, parse_addr};
 use crate::ring::Id;
+use crate::values::{Endpoint, is_private, parse_addr};
 
 pub(super) const DNS_PORT: u16 = 53;
 const DOH_PATH: &str = "/dns-query";

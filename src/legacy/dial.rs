@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::address::Secured;
-use crate::config::Endpoint;
+use crate::values::Endpoint;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// For each address of a host but the last.

@@ -14,8 +14,8 @@ use super::upstream::{Fault, Upstream};
 use crate::clock;
 use crate::dns::{Fetched, Key, Name, Record, Type, special_use};
 use crate::dnssec::Source;
-use crate::node::Failure;
 use crate::time::Time;
+use crate::wire::Failure;
 
 /// How long an upstream has to itself before the next is asked too,
 const HEAD_START: Duration = Duration::from_millis(400);

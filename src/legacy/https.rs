@@ -12,8 +12,8 @@ use tokio::sync::Mutex;
 
 use super::address::Secured;
 use super::dial::Socket;
-use crate::config::Endpoint;
 use crate::dns::MEDIA_TYPE;
+use crate::values::Endpoint;
 
 /// For ALPN, the better first.
 pub(super) const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use super::UpstreamAddr;
 use super::address::DNS_PORT;
-use crate::config::{parse_addr, read_text};
 use crate::error::{Error, Result};
+use crate::text::read_text;
+use crate::values::parse_addr;
 
 const MAX_FILE: u64 = 1 << 20;
 /// As many as can be named for the same names.

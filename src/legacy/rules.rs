@@ -13,9 +13,9 @@ use super::upstream::Upstream;
 use super::{Probes, UpstreamAddr, UpstreamStatus};
 use crate::dns::{Fetched, Key, Name, Scopes, Type, holder, is_home_arpa, suffixes};
 use crate::dnssec::{Anchors, Validator, Verdicts};
-use crate::node::Failure;
 use crate::throttle::Throttle;
 use crate::tls::Authorities;
+use crate::wire::Failure;
 
 /// One value of `--forward`.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -18,9 +18,9 @@ use super::probe::Probes;
 use super::session::{Received, Server};
 use crate::clock;
 use crate::dns::{Fetched, Key, Name, Rcode, Response, Unusable};
-use crate::node::Failure;
 use crate::throttle::Throttle;
 use crate::tls::Authorities;
+use crate::wire::Failure;
 
 const PROBE_TIMEOUT: Duration = Duration::from_millis(2_500);
 /// An upstream that leads into the ring is answered by the ring's fallback, after about this long.

@@ -5,11 +5,11 @@
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
-use super::message::Claim;
-use super::{Message, Node};
+use super::Node;
 use crate::replication::Level;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::store::{Slot, Store};
+use crate::wire::{Claim, Message};
 
 /// Slots looked at in a second, locally.
 const REVIEWS_PER_SECOND: usize = 256;

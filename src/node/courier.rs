@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::message::{Ticket, Update};
-use super::{Message, Node, Timer};
+use super::{Node, Timer};
 use crate::ring::{Peer, Prefix};
 use crate::time::Time;
+use crate::wire::{Message, Ticket, Update};
 
 /// How long an update waits for others to share its parcel.
 const LINGER: Duration = Duration::from_millis(2);

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::message::{Claim, Count};
-use super::{Message, Node, Timer};
+use super::{Node, Timer};
 use crate::dns::Key;
 use crate::replication::{Decay, HeatIndex, HotSet};
 use crate::ring::Peer;
 use crate::store::Slot;
+use crate::wire::{Claim, Count, Message};
 
 /// Objects whose hits are collected in a second, from each of the store's two lanes.
 const COLLECT_PER_SECOND: usize = 2_048;

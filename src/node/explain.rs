@@ -2,14 +2,11 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::message::Ticket;
-use super::{Action, ClientId, Message, Node, Ties, Timer};
-use crate::dns::{Key, Rcode};
-use crate::replication::{Level, Version};
+use super::{Action, ClientId, Node, Ties, Timer};
+use crate::dns::Key;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
+use crate::wire::{Holding, Message, Step, Ticket};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -20,26 +17,6 @@ pub struct Explanation {
     /// False if the trace was lost on the way, and `route` is only its start.
     pub complete: bool,
     pub ties: Option<Ties>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Step {
-    pub peer: Peer,
-    pub holding: Option<Holding>,
-}
-
-/// One node's copy of an object.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Holding {
-    pub rcode: Rcode,
-    pub version: Version,
-    pub level: Level,
-    /// Seconds left, or `None` once it has expired.
-    pub ttl: Option<u32>,
-    /// Seconds since it was fetched from legacy DNS.
-    pub age: u32,
-    /// Queries a second in the whole ring, as far as this node knows.
-    pub rate: f32,
 }
 
 pub(super) struct Pending {

@@ -5,12 +5,12 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::lookup::{Asker, Caller};
-use super::message::{Replica, Reply};
-use super::{Action, Failure, Node, Timer};
+use super::{Action, Node, Timer};
 use crate::dns::{Fetched, Key};
 use crate::recent::Recent;
 use crate::ring::Id;
 use crate::time::Time;
+use crate::wire::{Failure, Replica, Reply};
 
 /// Peers that may wait for one fetch. Others are turned away, and ask their own upstreams.
 const MAX_CALLERS: usize = 256;

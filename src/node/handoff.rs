@@ -6,11 +6,11 @@
 use std::time::Duration;
 
 use super::courier::Target;
-use super::message::{Replica, Update};
 use super::{Node, Timer};
 use crate::ring::{Id, Leaves, Member, Peer, Ring};
 use crate::store::Slot;
 use crate::time::Time;
+use crate::wire::{Replica, Update};
 
 /// Lets the rest of a burst of changes arrive before a walk starts.
 const SETTLE: Duration = Duration::from_millis(20);

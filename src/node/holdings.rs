@@ -2,11 +2,11 @@
 //! home's index of heats and its refresh timers in step with it.
 
 use super::Node;
-use super::message::{Lease, Replica};
 use crate::dns::Key;
 use crate::replication::{Heat, Level};
 use crate::ring::{Id, Peer};
 use crate::store::{Object, Slot};
+use crate::wire::{Lease, Replica};
 
 impl Node {
     /// The home and then the backups, as far as this node can tell: for a distant id, nobody.

@@ -8,11 +8,11 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::lookup::Asker;
-use super::message::{Replica, Reply};
-use super::{Action, ClientId, Failure, Node, Outcome, Source, Timer};
+use super::{Action, ClientId, Node, Outcome, Source, Timer};
 use crate::dns::{Answer, Key};
 use crate::ring::Id;
 use crate::time::Time;
+use crate::wire::{Failure, Replica, Reply};
 
 /// Clients that may wait at once. More are answered from stale data, or fail.
 const MAX_WAITING: usize = 32_768;

@@ -3,12 +3,12 @@
 
 use std::time::Duration;
 
-use super::message::{Errand, Lookup, Reply, Ticket};
 use super::transit::Shift;
-use super::{Failure, Message, Node, Timer};
+use super::{Node, Timer};
 use crate::dns::Key;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
+use crate::wire::{Errand, Failure, Lookup, Message, Reply, Ticket};
 
 /// Lookups of other nodes that may be under way through this one.
 const MAX_RELAYED: usize = 32_768;

@@ -13,11 +13,8 @@ mod handoff;
 mod holdings;
 mod inquiry;
 mod lookup;
-mod message;
 mod near;
 mod own;
-#[cfg(test)]
-mod pinned;
 mod popularity;
 mod profile;
 mod publish;
@@ -37,26 +34,20 @@ use foldhash::HashMap;
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 
-pub use self::action::{Action, ClientId, Failure, Outcome, Source};
+pub use self::action::{Action, ClientId, Outcome, Source};
 use self::audit::Cursor;
 use self::courier::Courier;
 use self::demand::Demand;
-pub use self::explain::{Explanation, Step};
+pub use self::explain::Explanation;
 use self::fetch::Fetches;
 use self::handoff::Handoff;
 use self::inquiry::Inquiries;
 use self::lookup::Hop;
-#[cfg(test)]
-pub use self::message::Count;
-use self::message::Ticket;
-pub use self::message::{Envelope, Message, Purpose, Replica, Reply, Update};
 use self::near::Near;
-pub use self::near::{NearMessage, NearStatus, Ties};
-pub use self::own::EditResult;
+pub use self::near::{NearStatus, Ties};
 use self::own::{Own, OwnTimer};
 pub use self::popularity::Popularity;
 use self::popularity::Trends;
-pub use self::profile::Profile;
 use self::profile::Profiles;
 use self::round::Round;
 pub use self::settings::Settings;
@@ -70,6 +61,10 @@ use crate::replication::{Census, Level, Planner, Stamp, Version, VersionClock};
 use crate::ring::{self, Change, Peer, Ring};
 use crate::store::{Reader, Slot, Store};
 use crate::time::{Time, Timers};
+use crate::wire::{
+    EditResult, Envelope, Failure, Message, NearMessage, Profile, Purpose, Replica, Reply, Step,
+    Ticket, Update,
+};
 
 /// Dropped objects whose stamps are remembered, so that a late message cannot bring one back.
 const MAX_GRAVES: usize = 4_096;

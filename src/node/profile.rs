@@ -4,11 +4,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Message, Node};
+use super::Node;
 use crate::ring::{Id, Peer};
-
-/// Values by the name of their setting.
-pub type Profile = BTreeMap<String, String>;
+use crate::wire::{Message, Profile};
 
 /// Rounds after which it is sent again, in case it was lost.
 const REPEAT_ROUNDS: u32 = 30;

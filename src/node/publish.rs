@@ -6,15 +6,15 @@
 use std::cmp::Ordering;
 use std::time::Duration;
 
+use super::Node;
 use super::courier::Target;
-use super::message::{Lease, Replica, Update};
 use super::refresh::ENOUGH_ASKED;
 use super::transit::Shift;
-use super::{Message, Node};
 use crate::dns::{Fetched, Key};
 use crate::replication::{Level, Stamp};
 use crate::ring::{Id, MAX_HOPS, Peer, Prefix};
 use crate::store::{Countdown, Object, Slot};
+use crate::wire::{Lease, Message, Replica, Update};
 use crate::zones::Purges;
 
 /// What the holders of an object already have.
@@ -152,7 +152,7 @@ impl Node {
         shift: Shift,
     ) {
         let mut wanted = Vec::new();
-        for update in updates.iter().map(|update| update.shifted(shift)) {
+        for update in updates.iter().map(|update| shift.update(update)) {
             if let Some(row) = spread {
                 self.spread(row, &update);
             }

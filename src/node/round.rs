@@ -8,10 +8,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Message, Node, Timer};
+use super::{Node, Timer};
 use crate::replication::{RingShape, Summary};
 use crate::ring::{Peer, Prefix};
 use crate::time::{Time, micros};
+use crate::wire::Message;
 
 /// A round has room for this many stages. Counts are relayed once in each.
 const STAGES: u32 = 16;

@@ -3,12 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::message::Ticket;
-use super::{Action, Message, Node, Timer};
+use super::{Action, Node, Timer};
 use crate::ring::{Id, Peer};
 use crate::time::Time;
+use crate::wire::{Message, Site, Ticket};
 
 const MAX_NODES: usize = 2_000;
 const MAX_CONTACTS: usize = 256;
@@ -16,15 +14,6 @@ const MAX_NAME: usize = 128;
 const TIMEOUT: Duration = Duration::from_secs(4);
 /// The time over which a query's weight in the moving average falls to 1/e.
 const WINDOW: Duration = Duration::from_secs(3_600);
-
-/// What one node has measured.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Site {
-    pub name: String,
-    /// From its own clients.
-    pub queries_per_second: f64,
-    pub contacts: Vec<(Peer, Duration)>,
-}
 
 /// Every node that was heard of, with its reply if it gave one.
 pub type Survey = BTreeMap<Id, (Peer, Option<Site>)>;

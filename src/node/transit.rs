@@ -7,10 +7,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::message::Lease;
 use crate::recent::Recent;
 use crate::ring::{Id, Peer};
 use crate::time::{Time, micros};
+use crate::wire::{Lease, Update};
 
 const MAX_PEERS: usize = 1_024;
 /// Clocks may run apart by one part in this many.
@@ -57,6 +57,18 @@ impl Shift {
         Time::from_micros(
             (i128::from(theirs.micros()) + self.offset).clamp(0, u64::MAX.into()) as u64
         )
+    }
+
+    /// The same update with its expiry on this node's clock.
+    pub fn update(self, update: &Update) -> Update {
+        let mut update = update.clone();
+        match &mut update {
+            Update::Copy(replica) | Update::Custody(replica) | Update::Offer { replica, .. } => {
+                self.apply(&mut replica.lease)
+            }
+            Update::Renewal { lease, .. } => self.apply(lease),
+        }
+        update
     }
 
     pub fn apply(self, lease: &mut Lease) {

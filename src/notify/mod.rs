@@ -16,10 +16,10 @@ use tokio::task::AbortHandle;
 
 use self::schedule::Schedule;
 use self::send::Job;
-use crate::config::parse_addr;
 use crate::dns::Name;
 use crate::legacy::Legacy;
 use crate::time::Time;
+use crate::values::parse_addr;
 use crate::zones::{Ledger, SharedCatalog, Span};
 
 /// Zones whose secondaries are being told at once. Others wait their turn.

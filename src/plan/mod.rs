@@ -15,6 +15,7 @@ mod sheet;
 mod swap;
 #[cfg(test)]
 mod tests;
+pub mod topology;
 mod tree;
 
 pub use self::bound::lower_bound;

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use icu_normalizer::ComposingNormalizerBorrowed;
 
 use super::number::{self, Cell, DecimalMark};
-use crate::config::read_unicode;
 use crate::error::{Error, Result};
+use crate::text::read_unicode;
 
 const MAX_FILE: u64 = 128 << 20;
 const SEPARATORS: [u8; 4] = *b",;\t|";

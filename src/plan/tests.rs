@@ -1,9 +1,9 @@
 use rand::rngs::Xoshiro256PlusPlus as Rng;
 use rand::{RngExt, SeedableRng};
 
+use super::topology::KINDS;
 use super::*;
 use crate::error::Result;
-use crate::sim::topology::KINDS;
 
 /// Every choice of `count` sites that `problem` allows.
 fn choices(problem: &Problem, count: usize) -> Vec<Vec<usize>> {

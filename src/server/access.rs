@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use crate::config::PRIVATE;
+use crate::values::PRIVATE;
 
 /// One value of `--allow`: an address, a prefix, or the word `private`.
 #[derive(Clone, Debug)]

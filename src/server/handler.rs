@@ -12,9 +12,9 @@ use super::stats::{Dropped, Origin, Stats};
 use super::{Policy, Shared};
 use crate::clock;
 use crate::dns::{CLASS_CH, CLASS_IN, Ede, Query, Question, Rcode, Reply, Transport, Type};
-use crate::node::Failure;
 use crate::store::Reader;
 use crate::time::Time;
+use crate::wire::Failure;
 
 /// RFC 4892, and BIND's older name for the same.
 const IDENTITY_NAMES: [&[u8]; 2] = [b"\x02id\x06server\0", b"\x08hostname\x04bind\0"];

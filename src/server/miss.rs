@@ -12,8 +12,9 @@ use super::stages::{Stages, follow};
 use super::{Origin, Outbox, Shared, udp};
 use crate::clock;
 use crate::dns::{Ede, Extras, Key, KeyBuf, Query, Rcode, Reply, SavedQuery, Transport};
-use crate::node::{Failure, Outcome, Source};
+use crate::node::{Outcome, Source};
 use crate::time::Time;
+use crate::wire::Failure;
 use crate::zones::Update;
 
 pub struct Miss {

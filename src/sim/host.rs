@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use super::disk::Disk;
 use crate::dns::Fetched;
-use crate::node::{Envelope, Failure, Message, NearMessage, Node, Purpose};
+use crate::node::Node;
 use crate::ring::Peer;
 use crate::store::Reader;
 use crate::time::Time;
+use crate::wire::{Envelope, Failure, Message, NearMessage, Purpose};
 use crate::zones::Writes;
 
 /// The wall clock when a run starts: the first of January 2026.

@@ -17,7 +17,6 @@ mod run;
 pub mod scenarios;
 #[cfg(test)]
 mod tests;
-pub mod topology;
 mod workload;
 mod world;
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use crate::node::{Message, Replica, Reply};
 use crate::time::Time;
+use crate::wire::{Message, Replica, Reply};
 
 pub struct PassiveCaches {
     /// How long a copy of each name is kept.

@@ -7,9 +7,9 @@ use rand::distr::weighted::WeightedIndex;
 use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt};
 
-use crate::config::read_text;
 use crate::dns::{Key, Name, Type};
 use crate::error::{Error, Result};
+use crate::text::read_text;
 
 const MAX_LIST_BYTES: u64 = 1 << 30;
 

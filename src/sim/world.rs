@@ -14,12 +14,10 @@ use super::disk::{self, Disk};
 use super::host::{Event, Host, Process, Traffic, address, host_at};
 use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
-use crate::node::{
-    Action, ClientId, EditResult, Envelope, Failure, Message, Node, Outcome, Reply, Settings,
-    Source, Update,
-};
+use crate::node::{Action, ClientId, Node, Outcome, Settings, Source};
 use crate::ring::{Id, Peer};
 use crate::time::{Time, micros};
+use crate::wire::{EditResult, Envelope, Failure, Message, Reply, Update};
 
 /// After which the daemon gives up on a silent upstream.
 const FETCH_DEADLINE: Duration = Duration::from_millis(3_500);

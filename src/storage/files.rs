@@ -5,8 +5,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use crate::config::read_text;
 use crate::error::{Error, Result};
+use crate::text::read_text;
 
 const MAX_FILE: u64 = 1 << 20;
 

@@ -23,9 +23,9 @@ use std::path::{Path, PathBuf};
 pub use self::files::create_private;
 use self::files::{read_optional, replace};
 pub use self::records::Records;
-use crate::config::read_text;
 use crate::error::{Error, Result};
 use crate::ring::Id;
+use crate::text::read_text;
 use crate::zones::Ledger;
 
 /// Raised only together with a migration from every earlier version.

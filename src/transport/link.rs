@@ -13,8 +13,8 @@ use tokio::time::timeout;
 use tracing::{debug, error, warn};
 
 use super::{Transport, frame, tls};
-use crate::node::Envelope;
 use crate::ring::Peer;
+use crate::wire::Envelope;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Bytes that may wait in each of a link's two queues.

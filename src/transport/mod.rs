@@ -6,6 +6,8 @@
 
 mod frame;
 mod link;
+#[cfg(test)]
+mod pinned;
 mod secret;
 mod tls;
 
@@ -23,9 +25,9 @@ use tokio::sync::{Semaphore, mpsc, watch};
 
 use self::link::Link;
 pub use self::secret::Secret;
-use crate::node::{Envelope, Purpose};
 use crate::ring::Peer;
 use crate::throttle::Throttle;
+use crate::wire::{Envelope, Purpose};
 
 const MAX_LINKS: usize = 4_096;
 /// Connections that have not yet proved that they know the secret.

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use ring::hkdf;
 
-use crate::config::read_text;
 use crate::error::{Error, Result};
+use crate::text::read_text;
 
 const MAX_FILE: u64 = 64 << 10;
 const MAX_SECRETS: usize = 2;

@@ -7,9 +7,9 @@ use clap::builder::RangedU64ValueParser;
 use clap::{Arg, Args, Subcommand};
 
 use crate::cli::report::Output;
-use crate::config::{parse_amount, parse_bound, parse_within};
 use crate::node::Settings;
 use crate::sim::Policy;
+use crate::values::{parse_amount, parse_bound, parse_within};
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Scenario {

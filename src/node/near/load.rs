@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::message::NearMessage;
 use super::{IDLE_ROUNDS, REFRESH_ROUNDS};
 use crate::dns::Key;
 use crate::node::Node;
@@ -11,6 +10,7 @@ use crate::replication::watermarks::{self, Gauge, Load, Watermarks};
 use crate::ring::{Id, Peer};
 use crate::store::Object;
 use crate::time::Time;
+use crate::wire::NearMessage;
 
 /// A report holds for this many rounds.
 const REPORT_ROUNDS: u32 = 2;

@@ -5,7 +5,6 @@
 //! `load` steers lookups by watermarks. With no bound and no watermarks in the ring, all of it is idle.
 
 mod load;
-mod message;
 mod search;
 mod tree;
 mod uplink;
@@ -14,16 +13,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use self::load::Loads;
-pub use self::message::NearMessage;
-#[cfg(test)]
-pub use self::message::{Place, Role, Terms};
 use self::search::Searches;
 use self::tree::Tree;
 use self::uplink::{Source, Uplink};
-use super::{Message, Node, Settings};
+use super::{Node, Settings};
 use crate::dns::Key;
 use crate::ring::Peer;
 use crate::time::Timers;
+use crate::wire::{Message, NearMessage};
 
 /// Objects for which a node may have a tree, and as many for which it may have a source.
 const MAX_OBJECTS: usize = 32_768;

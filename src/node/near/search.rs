@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::message::{NearMessage, Terms};
 use crate::dns::Key;
 use crate::node::{Node, Timer};
 use crate::recent::Recent;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
+use crate::wire::{NearMessage, Terms};
 
 /// A node keeps asking for an object if this many lookups are over its bound
 const SLOW_LOOKUPS: u8 = 3;

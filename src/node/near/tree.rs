@@ -2,15 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use super::message::{NearMessage, Place, Role, Terms};
 use super::{LEASE_ROUNDS, MAX_OBJECTS, REFRESH_ROUNDS};
 use crate::dns::Key;
+use crate::node::Node;
 use crate::node::courier::Target;
-use crate::node::{Node, Update};
 use crate::replication::Version;
 use crate::ring::{Id, Peer};
 use crate::store::Slot;
 use crate::time::Time;
+use crate::wire::{NearMessage, Place, Role, Terms, Update};
 
 pub(super) const MAX_DEPTH: usize = 24;
 /// Of all dependants together.

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::message::{NearMessage, Place, Role};
 use super::tree::MAX_DEPTH;
 use super::{IDLE_ROUNDS, LEASE_ROUNDS, MAX_OBJECTS, REFRESH_ROUNDS};
 use crate::dns::Key;
-use crate::node::{Message, Node};
+use crate::node::Node;
 use crate::ring::Peer;
 use crate::time::Time;
+use crate::wire::{Message, NearMessage, Place, Role};
 
 /// Rounds without a reply after which a parent or a source is given up,
 const SILENT_ROUNDS: u32 = 3;

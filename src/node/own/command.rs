@@ -3,15 +3,14 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::message::Command;
-use super::{EditResult, OwnMessage, OwnTimer, wave};
+use super::{OwnTimer, wave};
 use crate::dns::{Name, Rcode};
-use crate::node::message::Ticket;
 use crate::node::transit::Shift;
 use crate::node::{Action, ClientId, Node};
 use crate::recent::Recent;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
+use crate::wire::{Command, EditResult, OwnMessage, Ticket};
 use crate::zones::{Edit, Item, ItemId, Rank, Rejection, Span, Writer};
 
 /// How long a command may wait on its way, beyond the links' own delay.

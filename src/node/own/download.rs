@@ -4,12 +4,12 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::message::fill_reply;
-use super::{OwnMessage, OwnTimer};
+use super::OwnTimer;
+use super::reply::fill_reply;
 use crate::dns::Name;
 use crate::node::Node;
-use crate::node::message::Ticket;
 use crate::ring::Peer;
+use crate::wire::{OwnMessage, Ticket};
 use crate::zones::{Chunk, ChunkId, Item, Merged};
 
 const CHUNKS_PER_REQUEST: usize = 256;

@@ -7,9 +7,8 @@
 mod command;
 mod disk;
 mod download;
-mod message;
 mod purge;
-mod receipt;
+mod reply;
 mod sync;
 mod wave;
 
@@ -18,22 +17,15 @@ use std::collections::BTreeMap;
 use self::command::Commands;
 use self::disk::Disk;
 use self::download::Downloads;
-pub use self::message::OwnMessage;
 use self::purge::Sweep;
-pub use self::receipt::EditResult;
 use self::sync::Session;
 use self::wave::Wave;
-#[cfg(test)]
-pub use self::{
-    message::{Command, Front},
-    receipt::{Reach, Receipt, Trouble},
-};
-use super::message::Ticket;
 use super::transit::Shift;
 use super::{ClientId, Node, Timer};
 use crate::dns::{Key, Rcode, Scopes, suffixes};
 use crate::ring::{Id, Peer};
 use crate::time::Time;
+use crate::wire::{EditResult, OwnMessage, Ticket};
 use crate::zones::{Content, Imported, Item, Ledger, Merged, Rejection, SharedCatalog};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -4,13 +4,13 @@
 
 use std::time::Duration;
 
+use super::OwnTimer;
 use super::download::Via;
-use super::message::fill_reply;
-use super::{OwnMessage, OwnTimer};
+use super::reply::fill_reply;
 use crate::node::Node;
-use crate::node::message::Ticket;
 use crate::ring::Peer;
 use crate::time::Time;
+use crate::wire::{OwnMessage, Ticket};
 use crate::zones::{Comparison, Item, ItemId, Merged, Span};
 
 const SPANS_PER_REQUEST: usize = 16;

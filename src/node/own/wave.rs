@@ -6,15 +6,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::OwnTimer;
 use super::command::Requester;
 use super::download::Via;
-use super::message::Front;
-use super::receipt::{Reach, Trouble};
-use super::{OwnMessage, OwnTimer};
 use crate::node::Node;
-use crate::node::message::Ticket;
 use crate::ring::{Id, Peer, Prefix};
 use crate::time::Time;
+use crate::wire::{Front, OwnMessage, Reach, Ticket, Trouble};
 use crate::zones::{Item, Merged};
 
 pub(super) const DEADLINE: Duration = Duration::from_secs(5);

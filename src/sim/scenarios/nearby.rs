@@ -10,15 +10,16 @@ use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 
 use super::overload::{self, Marks, Overload};
-use crate::node::{Outcome, Settings, Update};
+use crate::node::{Outcome, Settings};
+use crate::plan::topology::{domain_of, transit_stub};
 use crate::ring::{Id, Timing};
 use crate::sim::authority::Authority;
 use crate::sim::baselines::{Baseline, Method, Placement};
 use crate::sim::host::host_at;
 use crate::sim::network::Topology;
 use crate::sim::run::{Progress, join};
-use crate::sim::topology::{domain_of, transit_stub};
 use crate::sim::world::{Answered, World};
+use crate::wire::Update;
 
 /// Every second one is asked for in one transit domain only.
 const NAMES: usize = 8;

@@ -5,9 +5,9 @@ use rand::seq::SliceRandom;
 use rand::{Rng, RngExt, SeedableRng};
 use serde::Serialize;
 
+use crate::plan::topology::KINDS;
 use crate::plan::{Distances, Method, Problem, lower_bound};
 use crate::sim::run::Progress;
-use crate::sim::topology::KINDS;
 
 /// Of each kind.
 const NETWORKS: usize = 5;

@@ -10,12 +10,12 @@ use rand::RngExt;
 use serde::Serialize;
 
 use super::timeline::Timeline;
-use crate::node::Update;
 use crate::replication::{Level, Stamp};
 use crate::ring::Id;
 use crate::sim::run::{Policy, Progress, Run, Setup};
 use crate::sim::world::World;
 use crate::time::Time;
+use crate::wire::Update;
 
 /// TTLs run out over this many seconds, so that updates do not all share parcels.
 const SPREAD_SECONDS: u32 = 1_800;

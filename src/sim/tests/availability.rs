@@ -1,5 +1,5 @@
 use super::*;
-use crate::node::Failure;
+use crate::wire::Failure;
 
 #[test]
 fn dead_and_frozen_peers_fail_no_query_and_delay_none_past_300_ms() {

@@ -1,7 +1,8 @@
 use super::*;
 use crate::dns::Type;
-use crate::node::{ClientId, EditResult};
+use crate::node::ClientId;
 use crate::sim::operator::zone;
+use crate::wire::EditResult;
 use crate::zones::tests::{HEAD, content};
 use crate::zones::{Edit, Span};
 

@@ -220,7 +220,7 @@ fn a_seed_replays_a_run_exactly() {
 
 #[test]
 fn forged_counts_cannot_send_more_to_level_0_than_the_budget_holds() {
-    use crate::node::{Count, Envelope, Message};
+    use crate::wire::{Count, Envelope, Message};
     const NAMES: usize = 1_500;
     let mut world = lan(1, NAMES, HOUR_TTL);
     (world.settings.cache_size, world.settings.backups) = (100_000, 0);

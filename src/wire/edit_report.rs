@@ -99,7 +99,7 @@ impl Reach {
         self.troubles.truncate(MAX_TROUBLES);
     }
 
-    pub(super) fn add(&mut self, other: Self, about: Id, custodians: usize) {
+    pub fn add(&mut self, other: Self, about: Id, custodians: usize) {
         self.nodes = self.nodes.saturating_add(other.nodes);
         self.closest.extend(other.closest);
         self.closest.sort_by_key(|(node, _)| about.closeness(*node));
@@ -113,7 +113,7 @@ impl Reach {
 
     /// The next closest node stands in for one that is out of reach. Where there is none, a member
     /// counts against the majority until the ring has dropped it.
-    pub(super) fn into_receipt(self, changed: u32, custodians: usize) -> Receipt {
+    pub fn into_receipt(self, changed: u32, custodians: usize) -> Receipt {
         let absent = self.troubles.iter().filter(|(trouble, _)| *trouble == Trouble::Unreachable);
         let wanted = custodians.min(self.closest.len() + absent.count());
         let durable = 2 * self.closest.iter().filter(|(_, stored)| *stored).count() > wanted;

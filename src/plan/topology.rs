@@ -5,7 +5,7 @@ use std::ops::Range;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt};
 
-use crate::plan::Distances;
+use super::Distances;
 
 /// Of the transit-stub model (Zegura, Calvert and Bhattacharjee).
 const DOMAINS: usize = 4;

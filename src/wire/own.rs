@@ -4,29 +4,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::receipt::{EditResult, Reach};
+use super::{EditResult, Reach, Ticket};
 use crate::dns::Name;
-use crate::node::message::Ticket;
 use crate::ring::{Id, Peer};
 use crate::time::Time;
 use crate::zones::{Chunk, ChunkId, Comparison, Edit, Item, ItemId, Rank, Span};
-
-/// A reply of items or chunks stops growing at this size.
-const REPLY_BYTES: usize = 256 << 10;
-
-/// As many of `found` as one reply takes.
-pub(super) fn fill_reply<'a, T: Clone + 'a>(
-    found: impl Iterator<Item = &'a T>,
-    size: impl Fn(&T) -> usize,
-) -> Vec<T> {
-    let mut bytes = 0;
-    let room = |one: &&T| {
-        let fits = bytes < REPLY_BYTES;
-        bytes += size(one);
-        fits
-    };
-    found.take_while(room).cloned().collect()
-}
 
 /// Encoded by position: a later release may only add variants at the end.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::format_size;
 use crate::error::{Error, Result};
+use crate::values::format_size;
 
 /// What [`read_text`] puts in place of a stray byte. It may be in a mere comment, so it is for the
 /// reader of each format to refuse it elsewhere.

@@ -11,17 +11,13 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::explain::Holding;
-use super::message::{Claim, Count, Errand, Lease, Lookup, Ticket};
-use super::near::{Place, Role, Terms};
-use super::own::{Command, Front, OwnMessage, Reach, Receipt, Trouble};
-use super::survey::Site;
-use super::*;
-use crate::dns::{Answer, Content, Ede, Name, Rcode, Record, Scopes, Type};
+use super::Secret;
+use crate::dns::{Answer, Content, Ede, Key, Name, Rcode, Record, Scopes, Type};
 use crate::replication::watermarks::{Load, Watermarks};
-use crate::replication::{Decay, HeatIndex, Summary};
-use crate::ring::{Id, RingMessage};
-use crate::transport::Secret;
+use crate::replication::{Decay, HeatIndex, Level, Stamp, Summary, Version};
+use crate::ring::{Id, Peer, RingMessage};
+use crate::time::Time;
+use crate::wire::*;
 use crate::zones::{
     self, Basis, ChunkId, Comparison, Edit, Edition, Item, Purge, Rank, Rejection, Span, Steps,
 };

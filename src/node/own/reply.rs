@@ -1,0 +1,18 @@
+//! The size limit of a reply that carries items or chunks.
+
+/// A reply of items or chunks stops growing at this size.
+const REPLY_BYTES: usize = 256 << 10;
+
+/// As many of `found` as one reply takes.
+pub(super) fn fill_reply<'a, T: Clone + 'a>(
+    found: impl Iterator<Item = &'a T>,
+    size: impl Fn(&T) -> usize,
+) -> Vec<T> {
+    let mut bytes = 0;
+    let room = |one: &&T| {
+        let fits = bytes < REPLY_BYTES;
+        bytes += size(one);
+        fits
+    };
+    found.take_while(room).cloned().collect()
+}

@@ -1,0 +1,43 @@
+//! What a node tells others about itself, for `explain`, `survey` and `status`.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::dns::Rcode;
+use crate::replication::{Level, Version};
+use crate::ring::Peer;
+
+/// One node on the route to an object's home.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Step {
+    pub peer: Peer,
+    pub holding: Option<Holding>,
+}
+
+/// One node's copy of an object.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Holding {
+    pub rcode: Rcode,
+    pub version: Version,
+    pub level: Level,
+    /// Seconds left, or `None` once it has expired.
+    pub ttl: Option<u32>,
+    /// Seconds since it was fetched from legacy DNS.
+    pub age: u32,
+    /// Queries a second in the whole ring, as far as this node knows.
+    pub rate: f32,
+}
+
+/// What one node has measured.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Site {
+    pub name: String,
+    /// From its own clients.
+    pub queries_per_second: f64,
+    pub contacts: Vec<(Peer, Duration)>,
+}
+
+/// The settings that should be the same on every node: values by name.
+pub type Profile = BTreeMap<String, String>;

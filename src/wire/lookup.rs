@@ -1,0 +1,46 @@
+//! A lookup between nodes, and the replies to it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Failure, Replica, Ticket};
+use crate::dns::Key;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lookup {
+    pub ticket: Ticket,
+    pub key: Key,
+    /// Hops so far, this one included.
+    pub hops: u8,
+    pub errand: Errand,
+}
+
+/// What the receiver of a lookup is to do if it has no live copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Errand {
+    /// Pass the lookup on toward the home, or fetch if it is the home.
+    Route,
+    /// Say so.
+    Peek,
+    /// Fetch, since the sender is the home and cannot.
+    Fetch,
+}
+
+/// Replies go back along the lookup's path, over links that are already open.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    /// The lookup has arrived and is being worked on.
+    Taken,
+    /// `hops` is how far away the copy was, or `None` if it had to be fetched.
+    Found {
+        replica: Replica,
+        hops: Option<u8>,
+    },
+    /// The home is still waiting for legacy DNS. The asker may want to try its own upstreams.
+    Slow {
+        stale: Option<Replica>,
+    },
+    Failed {
+        failure: Failure,
+        stale: Option<Replica>,
+    },
+}

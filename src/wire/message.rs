@@ -1,0 +1,133 @@
+//! The envelope, and the kinds of message that it can hold.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Claim, Count, Lookup, NearMessage, OwnMessage, Profile, Reply, Site, Step, Update};
+use crate::dns::Key;
+use crate::replication::Summary;
+use crate::ring::{Peer, RingMessage};
+use crate::time::Time;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Envelope {
+    /// The sender's monotonic clock. Every time in the message is read relative to this one.
+    pub sent: Time,
+    pub message: Message,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Ring(RingMessage),
+    Lookup(Lookup),
+    Reply {
+        ticket: Ticket,
+        reply: Reply,
+    },
+    /// With `spread`, the receiver passes the updates down that row of its table and beyond.
+    Parcel {
+        ticket: Ticket,
+        spread: Option<u8>,
+        updates: Arc<[Update]>,
+    },
+    Receipt {
+        ticket: Ticket,
+    },
+    /// Queries served from copies, on their way to the objects' homes.
+    Counts(Vec<Count>),
+    /// What `holder`, or else the sender, has. Routed toward the homes until someone can tell
+    /// whether it is current.
+    Audit {
+        holder: Option<Peer>,
+        hops: u8,
+        claims: Vec<Claim>,
+    },
+    /// Asks for copies.
+    Want(Vec<Key>),
+    /// Asks for the totals over the nodes that share `digits` digits with the receiver, now and
+    /// in the next rounds.
+    Poll {
+        digits: u8,
+    },
+    Summary {
+        digits: u8,
+        summary: Arc<Summary>,
+    },
+    /// Follows the route to an object's home, for `beehive explain`.
+    Trace {
+        ticket: Ticket,
+        key: Key,
+        steps: Vec<Step>,
+    },
+    Traced {
+        ticket: Ticket,
+        steps: Vec<Step>,
+    },
+    Own(OwnMessage),
+    /// The sender's ring-wide settings.
+    Profile(Arc<Profile>),
+    Near(NearMessage),
+    /// Asks what the receiver has measured, for `beehive survey`.
+    Survey {
+        ticket: Ticket,
+    },
+    Site {
+        ticket: Ticket,
+        site: Box<Site>,
+    },
+}
+
+/// What a message is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Lookup,
+    Ring,
+    Replication,
+    Own,
+    Nearby,
+}
+
+impl Purpose {
+    pub const LABELS: [&str; 5] = ["lookup", "ring", "replication", "own", "nearby"];
+}
+
+impl Message {
+    pub fn purpose(&self) -> Purpose {
+        match self {
+            Self::Lookup(_) | Self::Reply { .. } | Self::Trace { .. } | Self::Traced { .. } => {
+                Purpose::Lookup
+            }
+            Self::Ring(_) | Self::Profile(_) | Self::Survey { .. } | Self::Site { .. } => {
+                Purpose::Ring
+            }
+            Self::Own(_) => Purpose::Own,
+            Self::Near(_) => Purpose::Nearby,
+            _ => Purpose::Replication,
+        }
+    }
+
+    /// Whether a client or a liveness check waits for it, so that it should overtake bulk traffic.
+    pub fn is_urgent(&self) -> bool {
+        match self {
+            Self::Parcel { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_) => false,
+            Self::Own(message) => !message.is_bulk(),
+            _ => true,
+        }
+    }
+}
+
+/// Matches a reply to its request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Ticket(u64);
+
+impl Ticket {
+    /// Each run starts elsewhere, so a reply meant for an earlier one matches nothing.
+    pub fn first(me: Peer) -> Self {
+        Self(u64::from(me.run) << 16)
+    }
+
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}

@@ -1,0 +1,29 @@
+//! Every message that nodes send each other, apart from the ring's own in `ring`.
+//!
+//! These are plain data, below both `node`, which acts on them, and `transport`, which carries them.
+//!
+//! Messages are encoded by position, and nodes of consecutive releases share a ring. So a release
+//! may add variants at the end of an enum, and may change nothing else. An older node cannot read a
+//! variant that it does not know, and drops the whole message that contains it. A new kind of
+//! [`Update`] therefore needs a message of its own, or the updates beside it would be lost too.
+//! `transport/pinned.rs` holds every kind to the bytes that released nodes send.
+
+mod edit_report;
+mod failure;
+mod inspect;
+mod lookup;
+mod message;
+mod near;
+mod own;
+mod replica;
+
+#[cfg(test)]
+pub use self::edit_report::Receipt;
+pub use self::edit_report::{EditResult, Reach, Trouble};
+pub use self::failure::Failure;
+pub use self::inspect::{Holding, Profile, Site, Step};
+pub use self::lookup::{Errand, Lookup, Reply};
+pub use self::message::{Envelope, Message, Purpose, Ticket};
+pub use self::near::{NearMessage, Place, Role, Terms};
+pub use self::own::{Command, Front, OwnMessage};
+pub use self::replica::{Claim, Count, Lease, Replica, Update};

@@ -1,0 +1,56 @@
+//! Imports between the top-level modules of `src/` point one way only.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::Path;
+
+type Graph = BTreeMap<String, BTreeSet<String>>;
+
+/// The text of a file, or of all the Rust files below a folder.
+fn source(path: &Path) -> String {
+    if path.is_dir() {
+        return fs::read_dir(path).unwrap().map(|entry| source(&entry.unwrap().path())).collect();
+    }
+    let is_rust = path.extension().is_some_and(|extension| extension == "rs");
+    if is_rust { fs::read_to_string(path).unwrap() } else { String::new() }
+}
+
+/// For each module in `folder`, the others that it names with a path that starts with `prefix`.
+fn imports(folder: &str, prefix: &str) -> Graph {
+    let mut graph = Graph::new();
+    for entry in fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(folder)).unwrap() {
+        let path = entry.unwrap().path();
+        let module = path.file_stem().unwrap().to_str().unwrap().to_string();
+        let text = source(&path);
+        let code = text.lines().filter(|line| !line.trim_start().starts_with("//"));
+        let paths = code.flat_map(|line| line.split(prefix).skip(1));
+        let named =
+            paths.filter_map(|rest| rest.split(|c: char| c != '_' && !c.is_alphanumeric()).next());
+        let others = named.filter(|name| *name != module).map(String::from).collect();
+        graph.insert(module, others);
+    }
+    graph
+}
+
+/// The modules that are in a circle, or between two. The others can be peeled off from either end.
+fn circles(mut graph: Graph) -> Graph {
+    loop {
+        let before = graph.clone();
+        graph.retain(|module, imported| {
+            imported.retain(|other| before.contains_key(other));
+            !imported.is_empty() && before.values().any(|theirs| theirs.contains(module))
+        });
+        if graph == before {
+            return graph;
+        }
+    }
+}
+
+#[test]
+fn no_circle_of_imports_crosses_folders() {
+    let mut graph = imports("src", "crate::");
+    assert_eq!(circles(graph.clone()), Graph::new());
+
+    graph.get_mut("wire").unwrap().insert("node".into());
+    assert_eq!(Vec::from_iter(circles(graph).into_keys()), ["node", "wire"]);
+}
