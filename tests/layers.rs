@@ -54,3 +54,20 @@ fn no_circle_of_imports_crosses_folders() {
     graph.get_mut("wire").unwrap().insert("node".into());
     assert_eq!(Vec::from_iter(circles(graph).into_keys()), ["node", "wire"]);
 }
+
+#[test]
+fn each_part_of_the_node_names_only_the_parts_that_it_may_use() {
+    let allowed: [(&str, &[&str]); 5] = [
+        ("cache", &[]),
+        ("replicate", &["cache"]),
+        ("resolve", &["cache", "replicate"]),
+        ("near", &["cache"]),
+        ("zone_sync", &[]),
+    ];
+    let graphs = ["crate::node::", "use super::"].map(|prefix| imports("src/node", prefix));
+    for (part, expected) in allowed {
+        let others = allowed.iter().map(|(other, _)| *other).chain(["inspect", "Node"]);
+        let named = others.filter(|other| graphs.iter().any(|graph| graph[part].contains(*other)));
+        assert_eq!(Vec::from_iter(named), expected, "{part}");
+    }
+}

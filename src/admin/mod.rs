@@ -21,6 +21,7 @@ pub use self::own::{Confirmed, DEFAULT_TTL, Purge, RecordList, SetRecords, ZoneL
 pub use self::server::serve;
 pub use self::survey::Survey;
 use crate::dns::Key;
+use crate::node::{Explanation, Popularity, Ties};
 use crate::wire::EditResult;
 use crate::zones::{Content, Edit};
 
@@ -28,9 +29,9 @@ pub enum Request {
     /// Whether the node takes queries and is not leaving. Any reply shows that it is alive.
     Ready(oneshot::Sender<Option<&'static str>>),
     Status(oneshot::Sender<Status>),
-    Popularity(oneshot::Sender<crate::node::Popularity>),
+    Popularity(oneshot::Sender<(Popularity, Vec<Ties>)>),
     Survey(oneshot::Sender<Survey>),
-    Explain(Key, oneshot::Sender<crate::node::Explanation>),
+    Explain(Key, oneshot::Sender<Explanation>),
     Edit(Edit, oneshot::Sender<EditResult>),
     Import {
         content: Content,

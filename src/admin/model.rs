@@ -207,7 +207,7 @@ impl Status {
     }
 }
 
-pub(super) fn popularity(node: node::Popularity) -> Value {
+pub(super) fn popularity((node, ties): (node::Popularity, Vec<node::Ties>)) -> Value {
     let top = |(key, rate, level): &(Key, f64, _)| json!({ "name": key.name().to_string(), "type": key.rtype().to_string(), "hits_per_second": rate, "level": level });
     let tied = |ties: &node::Ties| json!({ "name": ties.key.name().to_string(), "type": ties.key.rtype().to_string(), "ties": Ties::from(ties) });
     json!({
@@ -216,7 +216,7 @@ pub(super) fn popularity(node: node::Popularity) -> Value {
         "cutoffs": node.cutoffs,
         "top": node.busiest.iter().map(top).collect::<Value>(),
         "hops": node.hops.iter().map(|hops| (f64::from(*hops) * 1e3).round() / 1e3).collect::<Value>(),
-        "nearby": node.ties.iter().map(tied).collect::<Value>(),
+        "nearby": ties.iter().map(tied).collect::<Value>(),
         "round_seconds": node.round_seconds,
     })
 }

@@ -2,8 +2,9 @@
 //! they tell it. It travels in the profile, whose unknown entries a node ignores.
 
 use crate::dns::{Fetched, Name};
-use crate::node::{Node, Profile};
+use crate::node::Node;
 use crate::ring::Id;
+use crate::wire::Profile;
 
 /// The node looks up the target of a cached alias that lacks it, which the first release did not.
 const FOLLOWS_ALIASES: &str = "follows-aliases";
@@ -52,9 +53,10 @@ mod tests {
 
     use super::*;
     use crate::dns::{Answer, Content, Rcode, Record, Type, testing};
-    use crate::node::{Action, Envelope, Message, Settings};
+    use crate::node::{Action, Settings};
     use crate::ring::Peer;
     use crate::time::Time;
+    use crate::wire::{Envelope, Message};
 
     /// A node that has one leaf, and that leaf.
     fn joined() -> (Node, Peer) {

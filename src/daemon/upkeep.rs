@@ -13,10 +13,11 @@ use super::readiness::Readiness;
 use crate::config::Config;
 use crate::dns::Name;
 use crate::legacy::Legacy;
-use crate::node::{Node, Profile};
+use crate::node::Node;
 use crate::notify::Notifier;
 use crate::storage::DataDir;
 use crate::time::Time;
+use crate::wire::Profile;
 use crate::zones::{Ledger, Span};
 
 const EVERY: Duration = Duration::from_millis(250);

@@ -1,349 +1,266 @@
-//! The state machine that joins the ring, the store and replication: events in, actions out.
+//! The state machine that the daemon and the simulator both drive: events in, actions out.
 //!
-//! It touches no socket and reads no clock, so the daemon and the simulator run the same code.
-//! A cache hit never comes here: workers serve it through a [`Reader`].
+//! It touches no socket and reads no clock. A cache hit never comes here: workers serve it through
+//! a [`Reader`](crate::store::Reader).
+//!
+//! [`Node`] only passes each event to the part that it is for. A part keeps its state to itself,
+//! and is handed the `context` and those other parts that it may use:
+//!
+//! | Part | Its job | It may use |
+//! |---|---|---|
+//! | `cache` | The only writer of the store | |
+//! | `replicate` | Levels, and keeping copies the same | `cache`, `near_seam` |
+//! | `resolve` | Queries, lookups and fetches | `cache`, `near_seam`, `replicate` |
+//! | `near` | Near copies and watermarks, behind `near_seam` | `cache` |
+//! | `zone_sync` | Own records and purges | |
+//! | `inspect` | `status`, `explain` and `survey` | Reads them all |
 
 mod action;
-mod audit;
-mod courier;
-mod demand;
-mod explain;
-mod fetch;
-mod handoff;
-mod holdings;
-mod inquiry;
-mod lookup;
+mod cache;
+mod calls;
+mod clock_offset;
+mod context;
+mod counters;
+mod inspect;
 mod near;
-mod own;
-mod popularity;
-mod profile;
-mod publish;
-mod refresh;
-mod round;
+mod near_seam;
+mod replicate;
+mod resolve;
 mod settings;
-mod status;
-mod survey;
-mod transit;
-
-use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddr;
-use std::ops::Range;
-use std::time::Duration;
-
-use foldhash::HashMap;
-use rand::SeedableRng;
-use rand::rngs::Xoshiro256PlusPlus;
+#[cfg(test)]
+mod testing;
+mod timer;
+mod zone_sync;
 
 pub use self::action::{Action, ClientId, Outcome, Source};
-use self::audit::Cursor;
-use self::courier::Courier;
-use self::demand::Demand;
-pub use self::explain::Explanation;
-use self::fetch::Fetches;
-use self::handoff::Handoff;
-use self::inquiry::Inquiries;
-use self::lookup::Hop;
+use self::cache::Cache;
+use self::clock_offset::Transit;
+use self::context::Context;
+pub use self::counters::Counters;
+pub use self::inspect::{Explanation, PeerStatus, Status, Survey};
+use self::inspect::{Profiles, Surveyor, Traces};
 use self::near::Near;
 pub use self::near::{NearStatus, Ties};
-use self::own::{Own, OwnTimer};
-pub use self::popularity::Popularity;
-use self::popularity::Trends;
-use self::profile::Profiles;
-use self::round::Round;
+pub use self::replicate::Popularity;
+use self::replicate::Replication;
+use self::resolve::{OwnNames, Resolver};
 pub use self::settings::Settings;
-pub use self::status::{Counters, PeerStatus, Status};
-pub use self::survey::Survey;
-use self::survey::Surveyor;
-use self::transit::Transit;
+use self::timer::Timer;
+use self::zone_sync::ZoneSync;
 use crate::dns::Key;
-use crate::recent::Recent;
-use crate::replication::{Census, Level, Planner, Stamp, Version, VersionClock};
-use crate::ring::{self, Change, Peer, Ring};
-use crate::store::{Reader, Slot, Store};
-use crate::time::{Time, Timers};
-use crate::wire::{
-    EditResult, Envelope, Failure, Message, NearMessage, Profile, Purpose, Replica, Reply, Step,
-    Ticket, Update,
-};
-
-/// Dropped objects whose stamps are remembered, so that a late message cannot bring one back.
-const MAX_GRAVES: usize = 4_096;
-/// A timer this late means that the process was not running.
-const STALL: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    Inquiry(Key),
-    Fetch(Key),
-    Hop(Ticket),
-    Parcel(Ticket),
-    Trace(Ticket),
-    Refresh(Slot),
-    Dispatch,
-    /// With the objects whose hits are still to be collected in this round.
-    Report(usize),
-    Relay,
-    Handoff,
-    Round,
-    Own(OwnTimer),
-    Search(Key),
-    Survey(Ticket),
-}
+use crate::ring::{self, Change, Peer};
+use crate::time::Time;
+use crate::wire::{Envelope, Message};
 
 /// One member of a ring.
 ///
 /// A driver calls, in any order and always with the current time: [`query`](Self::query) for a
 /// client whose answer a worker did not find, [`receive`](Self::receive) for a peer's message,
-/// [`fetched`](Self::fetched) when legacy DNS has answered or failed, and [`tick`](Self::tick)
+/// [`fetched`](Self::fetched) when an upstream has answered or failed, and [`tick`](Self::tick)
 /// once [`next_wake`](Self::next_wake) has come. After any of them it drains [`poll`](Self::poll).
 ///
-/// No hash map here is ever iterated in a way that shows, so equal inputs give equal actions.
+/// The order of a hash map never shows in what a node does, so equal inputs give equal actions.
 pub struct Node {
-    settings: Settings,
-    started: Time,
-    /// The last time that the process was frozen, or given no CPU. What it reads just afterwards
-    /// may have been waiting all that while.
-    stall: Range<Time>,
-    /// The time of the event being handled.
-    now: Time,
-    /// Microseconds since 1970 at `Time::ZERO`. Versions and the phase of rounds follow it.
-    epoch: u64,
-    ring: Ring,
-    store: Store,
-    versions: VersionClock,
-    graves: Recent<Key, Stamp>,
-    transit: Transit,
-    inquiries: Inquiries,
-    hops: BTreeMap<Ticket, Hop>,
-    fetches: Fetches,
-    traces: HashMap<Ticket, explain::Pending>,
-    courier: Courier,
-    handoff: Handoff,
-    demand: Demand,
-    census: Census,
-    planner: Planner,
-    round: Round,
-    own: Own,
+    cx: Context,
+    offsets: Transit,
+    cache: Cache,
+    replication: Replication,
+    resolver: Resolver,
     near: Near,
+    zone_sync: ZoneSync,
     profiles: Profiles,
-    trends: Trends,
+    traces: Traces,
     surveyor: Surveyor,
-    /// The number of objects held at each level.
-    by_level: BTreeMap<Level, usize>,
-    review_cursor: Cursor,
-    audit_cursor: Cursor,
-    counters: Counters,
-    last_ticket: Ticket,
-    timers: Timers<Timer>,
-    actions: VecDeque<Action>,
 }
 
 impl Node {
     pub fn new(me: Peer, settings: Settings, seed: u64, now: Time, unix_micros: u64) -> Self {
-        let ring = Ring::new(me, settings.timing, Xoshiro256PlusPlus::seed_from_u64(seed), now);
-        let mut node = Self {
-            started: now,
-            stall: Time::ZERO..Time::ZERO,
-            now,
-            epoch: unix_micros.wrapping_sub(now.micros()),
-            store: Store::new(settings.cache_size, settings.readers),
-            versions: VersionClock::new(me.id),
-            graves: Recent::new(MAX_GRAVES),
-            transit: Transit::new(),
-            inquiries: Inquiries::default(),
-            hops: BTreeMap::new(),
-            fetches: Fetches::new(),
-            traces: HashMap::default(),
-            courier: Courier::default(),
-            handoff: Handoff::new(&ring),
-            demand: Demand::new(),
-            census: Census::default(),
-            planner: Planner::new(settings.goal()),
-            round: Round::new(now),
-            own: Own::default(),
+        let mut cx = Context::new(me, settings, seed, now, unix_micros);
+        let zone_sync = ZoneSync::default();
+        Self {
+            offsets: Transit::new(),
+            cache: Cache::new(&settings, zone_sync.ledger().purges().clone()),
+            replication: Replication::new(&mut cx),
+            resolver: Resolver::default(),
             near: Near::new(&settings),
+            zone_sync,
             profiles: Profiles::default(),
-            trends: Trends::default(),
+            traces: Traces::default(),
             surveyor: Surveyor::default(),
-            by_level: BTreeMap::new(),
-            review_cursor: Cursor::default(),
-            audit_cursor: Cursor::default(),
-            counters: Counters::default(),
-            last_ticket: Ticket::first(me),
-            timers: Timers::new(),
-            actions: VecDeque::new(),
-            ring,
-            settings,
-        };
-        node.schedule_round();
-        node
-    }
-
-    pub fn ring(&self) -> &Ring {
-        &self.ring
-    }
-
-    pub fn store(&self) -> &Store {
-        &self.store
-    }
-
-    pub fn reader(&self, index: usize) -> Reader {
-        self.store.reader(index)
-    }
-
-    /// Follows a wall clock that was set or has drifted.
-    pub fn set_wall_clock(&mut self, now: Time, unix_micros: u64) {
-        self.epoch = unix_micros.wrapping_sub(now.micros());
-    }
-
-    /// Replaces the addresses through which the ring is joined.
-    pub fn set_seeds(&mut self, now: Time, seeds: &[SocketAddr]) {
-        self.ring.set_seeds(now, seeds);
-    }
-
-    /// Adds peers that an earlier run knew.
-    pub fn recall(&mut self, now: Time, peers: &[SocketAddr]) {
-        self.ring.recall(now, peers);
+            cx,
+        }
     }
 
     pub fn receive(&mut self, now: Time, from: Peer, envelope: Envelope) {
-        self.set_time(now);
-        if from.id == self.ring.me().id {
+        self.cx.set_time(now);
+        if from.id == self.cx.ring.me().id {
             return;
         }
-        let mut shift = || self.transit.shift(now, from, envelope.sent, &self.stall);
+        let cx = &mut self.cx;
+        let mut shift = || self.offsets.shift(now, from, envelope.sent, &cx.stall);
         match envelope.message {
-            Message::Ring(_) if self.handoff.is_leaving() => {}
+            Message::Ring(_) if cx.leaving => {}
             Message::Ring(message) => {
                 // Heartbeats keep the offset between the two clocks current.
                 shift();
-                self.ring.handle(now, from, message);
+                cx.ring.handle(now, from, message);
             }
-            Message::Lookup(lookup) => self.on_lookup(from, lookup),
+
+            Message::Lookup(lookup) => self.resolve(|it, env| it.on_lookup(env, from, lookup)),
             Message::Reply { ticket, reply } => {
                 let shift = shift();
-                self.on_reply(from, ticket, reply, shift);
+                self.resolve(|it, env| it.on_reply(env, from, ticket, reply, shift));
             }
+
             Message::Parcel { ticket, spread, updates } => {
                 let shift = shift();
-                self.send(from, Message::Receipt { ticket });
-                self.on_updates(from, spread, &updates, shift);
+                cx.send(from, Message::Receipt { ticket });
+                let updates = updates.iter().map(|update| shift.update(update));
+                self.replicate(|it, env| it.on_updates(env, from, spread, updates));
             }
-            Message::Receipt { ticket } => self.on_receipt(from, ticket),
-            Message::Counts(counts) => self.on_counts(from, counts),
+            Message::Receipt { ticket } => self.replication.on_ack(cx, from, ticket),
+            Message::Counts(counts) => self.replicate(|it, env| it.on_counts(env, from, counts)),
             Message::Audit { holder, hops, claims } => {
-                self.verify(holder.unwrap_or(from), hops, claims)
+                self.replicate(|it, env| it.verify(env, holder.unwrap_or(from), hops, claims))
             }
-            Message::Want(keys) => self.on_want(from, &keys),
-            Message::Poll { digits } => self.on_poll(from, digits),
-            Message::Summary { digits, summary } => self.on_summary(from, digits, summary),
-            Message::Trace { ticket, key, steps } => self.on_trace(from, ticket, key, steps),
-            Message::Traced { ticket, steps } => self.on_traced(from, ticket, steps),
-            Message::Profile(profile) => self.on_profile(from, profile),
-            Message::Survey { ticket } => {
-                self.send(from, Message::Site { ticket, site: Box::new(self.site()) })
+            Message::Want(keys) => self.replicate(|it, env| it.on_want(env, from, &keys)),
+            Message::Poll { digits } => self.replication.on_poll(cx, from, digits),
+            Message::Summary { digits, summary } => {
+                self.replication.on_summary(cx, from, digits, summary)
             }
-            Message::Site { ticket, site } => self.on_site(from, ticket, *site),
-            Message::Near(message) => self.on_near(from, message),
+
+            Message::Near(message) => {
+                let updates = self.near.handle(cx, &self.cache, from, message);
+                self.replication.deliver(cx, updates);
+            }
             Message::Own(message) => {
                 let shift = shift();
-                self.on_own(from, message, shift);
+                self.sync_zones(|it, cx| it.handle(cx, from, message, shift));
             }
+
+            Message::Trace { ticket, key, steps } => {
+                self.traces.on_trace(cx, &self.cache, from, ticket, key, steps)
+            }
+            Message::Traced { ticket, steps } => self.traces.on_traced(cx, from, ticket, steps),
+            Message::Profile(profile) => self.profiles.on_profile(cx, from, profile),
+            Message::Survey { ticket } => {
+                let site = Box::new(self.surveyor.site(cx));
+                cx.send(from, Message::Site { ticket, site });
+            }
+            Message::Site { ticket, site } => self.surveyor.on_site(cx, from, ticket, *site),
         }
         self.follow_ring();
     }
 
     pub fn next_wake(&self) -> Time {
-        let ring = if self.handoff.is_leaving() { Time::NEVER } else { self.ring.next_wake() };
-        self.timers.next().min(ring)
+        self.cx.next_wake()
     }
 
     pub fn tick(&mut self, now: Time) {
-        self.set_time(now);
-        if !self.handoff.is_leaving() {
-            self.ring.tick(now);
+        self.cx.set_time(now);
+        if !self.cx.leaving {
+            self.cx.ring.tick(now);
         }
         self.follow_ring();
-        while let Some(timer) = self.timers.pop_due(now) {
-            match timer {
-                Timer::Inquiry(key) => self.advance(&key),
-                Timer::Fetch(key) => self.on_fetch_timer(&key),
-                Timer::Hop(ticket) => self.on_hop_timer(ticket),
-                Timer::Parcel(ticket) => self.on_parcel_timer(ticket),
-                Timer::Trace(ticket) => self.on_trace_timer(ticket),
-                Timer::Refresh(slot) => self.refresh(slot),
-                Timer::Dispatch => self.dispatch(),
-                Timer::Report(objects) => self.report_hits(objects),
-                Timer::Relay => self.relay_counts(),
-                Timer::Handoff => self.continue_handoff(),
-                Timer::Round => self.run_stage(),
-                Timer::Survey(ticket) => self.end_survey(ticket),
-                Timer::Search(key) => self.conclude_search(&key),
-                Timer::Own(timer) => self.on_own_timer(timer),
-            }
+        while let Some(timer) = self.cx.timers.pop_due(now) {
+            self.on_timer(timer);
             self.follow_ring();
         }
     }
 
     pub fn poll(&mut self) -> Option<Action> {
-        self.actions.pop_front()
+        self.cx.poll()
     }
 
-    fn set_time(&mut self, now: Time) {
-        if now - self.now > STALL {
-            let due = self.next_wake().max(self.now);
-            if now - due > STALL {
-                self.stall = due..now;
-            }
-        }
-        self.now = now;
-    }
-
-    /// Passes on the ring's messages, and reacts to what it has found out about peers.
-    fn follow_ring(&mut self) {
-        while let Some(output) = self.ring.poll() {
-            match output {
-                ring::Output::Send(to, message) => self.send_to(to, Message::Ring(message)),
-                ring::Output::Change(change) => {
-                    if let Change::Suspected(peer) | Change::Failed(peer) | Change::Left(peer) =
-                        change
-                    {
-                        self.reroute_hops(peer);
-                        self.reroute_parcels(peer, change != Change::Suspected(peer));
-                    }
-                    if let Change::Failed(peer) | Change::Left(peer) = change {
-                        self.unsubscribe(peer);
-                        self.cut_ties(peer);
-                    }
-                    if let Change::Joined(peer) = change {
-                        self.send_digest(peer);
-                        self.send_profile(peer);
-                    }
-                    self.notice_leaves();
-                    self.actions.push_back(Action::Peer(change));
+    fn on_timer(&mut self, timer: Timer) {
+        let cx = &mut self.cx;
+        match timer {
+            Timer::Query(key) => self.resolve(|it, env| it.advance(env, &key)),
+            Timer::Fetch(key) => self.resolve(|it, env| it.on_fetch_timer(env, &key)),
+            Timer::Hop(ticket) => self.resolve(|it, env| it.on_hop_timer(env, ticket)),
+            Timer::Refresh(slot) => {
+                if let Some(key) = self.cache.key_to_refresh(slot) {
+                    self.resolve(|it, env| it.refresh(env, &key));
                 }
             }
+
+            Timer::Resend(ticket) => self.replication.on_resend_timer(cx, ticket),
+            Timer::Flush => self.replication.on_flush_timer(cx),
+            Timer::Report(objects) => self.replicate(|it, env| it.report_hits(env, objects)),
+            Timer::Relay => self.replicate(Replication::relay_counts),
+            Timer::Handoff => self.replicate(Replication::continue_handoff),
+            Timer::Round => {
+                if let Some(last_round) = self.replicate(Replication::on_round_timer) {
+                    self.sync_zones(ZoneSync::tend);
+                    self.profiles.tend(&mut self.cx);
+                    self.near.tend(&mut self.cx, &mut self.cache, last_round);
+                }
+            }
+
+            Timer::ZoneSync(timer) => self.sync_zones(|it, cx| it.on_timer(cx, timer)),
+            Timer::Sweep => {
+                self.cache.continue_sweep(cx);
+                self.zone_sync.note_purges_cleared(self.cache.purges_cleared());
+                self.sync_zones(ZoneSync::advance_waves);
+            }
+
+            Timer::Search(key) => self.near.conclude_search(cx, &self.cache, &key),
+            Timer::Trace(ticket) => self.traces.on_trace_timer(cx, ticket),
+            Timer::Survey(ticket) => self.surveyor.end_survey(cx, ticket),
         }
     }
 
-    fn send(&mut self, to: Peer, message: Message) {
-        self.send_to(to.addr, message);
+    /// Passes on the ring's messages, and what it has found out about peers.
+    fn follow_ring(&mut self) {
+        while let Some(output) = self.cx.ring.poll() {
+            match output {
+                ring::Output::Send(to, message) => self.cx.send_to(to, Message::Ring(message)),
+                ring::Output::Change(change) => self.on_peer_change(change),
+            }
+        }
     }
 
-    fn send_to(&mut self, to: SocketAddr, message: Message) {
-        self.actions.push_back(Action::Send { to, envelope: Envelope { sent: self.now, message } });
+    fn on_peer_change(&mut self, change: Change) {
+        if let Change::Suspected(peer) | Change::Failed(peer) | Change::Left(peer) = change {
+            self.resolve(|it, env| it.reroute_hops(env, peer));
+        }
+        let cx = &mut self.cx;
+        self.replication.on_peer_change(cx, change);
+        match change {
+            Change::Failed(peer) | Change::Left(peer) => self.near.cut_ties(cx, peer),
+            Change::Joined(peer) => {
+                self.zone_sync.send_digest(cx, peer);
+                self.profiles.send_profile(cx, peer);
+            }
+            Change::Suspected(_) => {}
+        }
+        cx.emit(Action::Peer(change));
     }
 
-    fn ticket(&mut self) -> Ticket {
-        self.last_ticket = self.last_ticket.next();
-        self.last_ticket
+    fn resolve(&mut self, call: impl FnOnce(&mut Resolver, &mut resolve::Env)) {
+        let Self { cx, cache, near, replication, zone_sync, resolver, .. } = self;
+        call(resolver, &mut resolve::Env { cx, cache, near, replication, own: zone_sync });
     }
 
-    fn unix_micros(&self) -> u64 {
-        self.epoch.wrapping_add(self.now.micros())
+    fn replicate<T>(&mut self, call: impl FnOnce(&mut Replication, &mut replicate::Env) -> T) -> T {
+        let Self { cx, cache, near, replication, .. } = self;
+        call(replication, &mut replicate::Env { cx, cache, near })
     }
 
-    fn next_version(&mut self) -> Version {
-        self.versions.next(self.unix_micros())
+    /// Any event of zone sync may bring a purge, which the cache and the resolver then hear of.
+    fn sync_zones<T>(&mut self, call: impl FnOnce(&mut ZoneSync, &mut Context) -> T) -> T {
+        let result = call(&mut self.zone_sync, &mut self.cx);
+        if self.zone_sync.take_new_purges() {
+            self.resolver.forget_failures(self.cx.now);
+            self.cache.start_sweep(&mut self.cx);
+            self.zone_sync.note_purges_cleared(self.cache.purges_cleared());
+        }
+        result
+    }
+}
+
+impl OwnNames for ZoneSync {
+    fn is_own(&self, key: &Key) -> bool {
+        self.answers_for(key)
     }
 }

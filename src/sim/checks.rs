@@ -69,7 +69,7 @@ impl Watch {
             let name = world.authority.number(&object.key());
             // A purge voids a copy, so the one after it may have any version.
             let (purge, version) = (
-                object.purged.max(node.ledger().purges().mark(object.answer())),
+                object.purged.max(node.ledger().purges().read().mark(object.answer())),
                 object.stamp.version,
             );
             let before =

@@ -78,6 +78,18 @@ pub enum Message {
     },
 }
 
+impl From<OwnMessage> for Message {
+    fn from(message: OwnMessage) -> Self {
+        Self::Own(message)
+    }
+}
+
+impl From<NearMessage> for Message {
+    fn from(message: NearMessage) -> Self {
+        Self::Near(message)
+    }
+}
+
 /// What a message is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {

@@ -250,7 +250,7 @@ impl Ledger {
                     || Rejection::new(Rcode::NOTAUTH, format!("there is no zone {origin}"));
                 vec![self.delete_zone(origin, writer.version).ok_or_else(missing)?]
             }
-            Edit::Purge { .. } if self.purges().len() >= MAX_PURGES => {
+            Edit::Purge { .. } if self.purges().read().len() >= MAX_PURGES => {
                 return refused(format!(
                     "{MAX_PURGES} names have been purged in the last three days, which is the limit"
                 ));

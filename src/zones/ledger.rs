@@ -6,7 +6,9 @@ use std::sync::Arc;
 use super::catalog::{Catalog, SharedCatalog, Zone, is_override};
 use super::digest::Items;
 use super::item::{Change, Edition, Steps};
-use super::{Chunk, ChunkId, Comparison, Content, Item, ItemId, Purges, Span, path, set};
+use super::{
+    Chunk, ChunkId, Comparison, Content, Item, ItemId, Purges, SharedPurges, Span, path, set,
+};
 use crate::replication::Version;
 
 /// What became of an item.
@@ -36,7 +38,7 @@ pub struct Ledger {
     chunks: BTreeMap<ChunkId, (Chunk, u32)>,
     /// Chunks of editions that are on their way.
     staged: BTreeMap<ChunkId, Chunk>,
-    purges: Purges,
+    purges: SharedPurges,
     unsaved_items: BTreeSet<ItemId>,
     unsaved_chunks: BTreeSet<ChunkId>,
 }
@@ -60,7 +62,7 @@ impl Ledger {
         &self.catalog
     }
 
-    pub fn purges(&self) -> &Purges {
+    pub fn purges(&self) -> &SharedPurges {
         &self.purges
     }
 
@@ -185,7 +187,7 @@ impl Ledger {
                 let sum = catalog.steps.entry(steps.origin.clone()).or_default();
                 *sum = sum.wrapping_add((steps.count - before) as u32);
             }
-            Item::Purge(purge) => self.purges.insert(purge),
+            Item::Purge(purge) => self.purges.write().insert(purge),
         }
         self.items.set(id, Some(item));
         self.unsaved_items.insert(id);
@@ -243,7 +245,8 @@ impl Ledger {
     }
 
     pub fn expire_purges(&mut self, unix_micros: u64) {
-        while let Some(purge) = self.purges.pop_expired(unix_micros) {
+        let mut purges = self.purges.write();
+        while let Some(purge) = purges.pop_expired(unix_micros) {
             let id = Item::Purge(purge).id();
             self.items.set(id, None);
             self.unsaved_items.insert(id);

@@ -40,7 +40,7 @@ pub use self::import::Imported;
 pub use self::item::{Basis, Change, Edition, Purge, Steps};
 pub use self::item::{Item, ItemId, Rank};
 pub use self::ledger::{Ledger, Merged, Writes};
-pub use self::purges::Purges;
+pub use self::purges::{Purges, SharedPurges};
 pub use self::secondaries::Secondaries;
 pub use self::update::Update;
 pub use self::view::Snapshot;

@@ -1,9 +1,11 @@
 //! Purge markers, and the mark that a cached answer needs to be valid under them.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::item::Purge;
 use crate::dns::{Answer, Name, suffixes};
@@ -18,6 +20,20 @@ struct Marker {
     version: Version,
     /// The number of markers that this node had learnt of, this one included.
     arrival: u64,
+}
+
+/// The ledger writes the markers, and the cache reads them.
+#[derive(Clone, Default)]
+pub struct SharedPurges(Arc<RwLock<Purges>>);
+
+impl SharedPurges {
+    pub fn read(&self) -> RwLockReadGuard<'_, Purges> {
+        self.0.read()
+    }
+
+    pub(super) fn write(&self) -> RwLockWriteGuard<'_, Purges> {
+        self.0.write()
+    }
 }
 
 #[derive(Default)]

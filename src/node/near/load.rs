@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{IDLE_ROUNDS, REFRESH_ROUNDS};
+use super::{IDLE_ROUNDS, Near, REFRESH_ROUNDS};
 use crate::dns::Key;
-use crate::node::Node;
+use crate::node::cache::Cache;
+use crate::node::context::Context;
 use crate::replication::watermarks::{self, Gauge, Load, Watermarks};
 use crate::ring::{Id, Peer};
 use crate::store::Object;
@@ -80,17 +81,17 @@ impl Loads {
     }
 }
 
-impl Node {
-    pub(in crate::node) fn note_miss(&mut self) {
-        self.near.loads.misses += 1;
+impl Near {
+    pub(super) fn note_miss(&mut self) {
+        self.loads.misses += 1;
     }
 
-    pub(in crate::node) fn note_lookup(&mut self, from: Peer, key: &Key) {
-        let loads = &mut self.near.loads;
+    pub(super) fn note_lookup(&mut self, cx: &Context, from: Peer, key: &Key) {
+        let loads = &mut self.loads;
         loads.lookups += 1;
         let Some(gauge) = &loads.gauge else { return };
         if loads.callers.len() < MAX_PEERS || loads.callers.contains_key(&from) {
-            loads.callers.insert(from, self.now);
+            loads.callers.insert(from, cx.now);
         }
         if gauge.load().is_some() && loads.flows.len() < MAX_FLOWS {
             *loads.flows.entry((key.clone(), from)).or_default() += 1;
@@ -98,15 +99,21 @@ impl Node {
     }
 
     /// Where a lookup goes for which the ring's way is `next`: there, or to another holder.
-    pub(in crate::node) fn steer(&mut self, key: &Key, source: Option<Peer>, next: Peer) -> Peer {
-        let loads = &self.near.loads;
+    pub(super) fn steer(
+        &mut self,
+        cx: &mut Context,
+        key: &Key,
+        source: Option<Peer>,
+        next: Peer,
+    ) -> Peer {
+        let loads = &self.loads;
         if loads.gauge.is_none() && loads.reports.is_empty() {
             return source.unwrap_or(next);
         }
-        let mut holders = self.holders_around(Id::of(key), next);
+        let mut holders = self.holders_around(cx, Id::of(key), next);
         if loads.gauge.is_some() {
             let distance = |peer: &Peer| {
-                self.ring
+                cx.ring
                     .contact(peer.id)
                     .map_or(u128::MAX, |known| known.rtt().as_micros() / RTT_STEP.as_micros())
             };
@@ -116,44 +123,52 @@ impl Node {
         holders.splice(..0, source);
         let reported: Vec<_> =
             holders.iter().map(|peer| loads.reports.get(peer).map(|report| report.load)).collect();
-        let chosen = watermarks::choose(&reported, self.near.loads.next_point());
-        self.counters.diverted += u64::from(chosen > 0);
+        let chosen = watermarks::choose(&reported, self.loads.next_point());
+        cx.counters.diverted += u64::from(chosen > 0);
         holders[chosen]
     }
 
     /// The home and the backups, if `next` is one of them; else `next` alone.
-    fn holders_around(&self, id: Id, next: Peer) -> Vec<Peer> {
-        let mut holders: Vec<_> = self.custodians(id).collect();
-        if let Some(report) = self.near.loads.reports.get(&next).filter(|_| holders.is_empty()) {
+    fn holders_around(&self, cx: &Context, id: Id, next: Peer) -> Vec<Peer> {
+        let mut holders: Vec<_> = cx.custodians(id).collect();
+        if holders.is_empty()
+            && let Some(report) = self.loads.reports.get(&next)
+        {
             holders.extend(report.neighbours.iter().chain([&next]));
             holders.sort_by_key(|peer| id.closeness(peer.id));
-            holders.truncate(1 + self.settings.backups);
+            holders.truncate(1 + cx.settings.backups);
         }
         // A holder without a live copy goes to the home, and so no lookup goes round in circles.
-        if !holders.contains(&next) || holders.iter().any(|peer| peer.id == self.ring.me().id) {
+        if !holders.contains(&next) || holders.iter().any(|peer| peer.id == cx.ring.me().id) {
             return vec![next];
         }
         holders.retain(|peer| {
-            *peer == next || self.ring.contact(peer.id).is_none_or(|known| !known.is_suspect())
+            *peer == next || cx.ring.contact(peer.id).is_none_or(|known| !known.is_suspect())
         });
         holders
     }
 
-    pub(super) fn on_load(&mut self, from: Peer, load: Load, mut neighbours: Vec<Peer>) {
-        let reports = &mut self.near.loads.reports;
+    pub(super) fn on_load(
+        &mut self,
+        cx: &Context,
+        from: Peer,
+        load: Load,
+        mut neighbours: Vec<Peer>,
+    ) {
+        let reports = &mut self.loads.reports;
         neighbours.truncate(MAX_NEIGHBOURS);
         if reports.len() < MAX_PEERS || reports.contains_key(&from) {
-            reports.insert(from, Report { load, neighbours, at: self.now });
+            reports.insert(from, Report { load, neighbours, at: cx.now });
         }
     }
 
-    pub(super) fn tend_load(&mut self, elapsed: Duration) {
-        let (now, life, loads) = (self.now, self.rounds(REPORT_ROUNDS), &mut self.near.loads);
+    pub(super) fn tend_load(&mut self, cx: &mut Context, cache: &Cache, elapsed: Duration) {
+        let (now, life, loads) = (cx.now, cx.rounds(REPORT_ROUNDS), &mut self.loads);
         loads.reports.retain(|_, report| now - report.at <= life);
-        let hits = self.store.reader_hits();
+        let hits = cache.store().reader_hits();
         let queries = hits - std::mem::replace(&mut loads.reader_hits, hits)
             + std::mem::take(&mut loads.misses);
-        let seconds = elapsed.max(self.settings.round / 2).as_secs_f64();
+        let seconds = elapsed.max(cx.settings.round / 2).as_secs_f64();
         let [own, lookups] =
             [queries, std::mem::take(&mut loads.lookups)].map(|count| count as f64 / seconds);
         loads.rate = own + lookups;
@@ -161,47 +176,55 @@ impl Node {
         gauge.measured(own, lookups);
         let (load, overloaded, flows) =
             (gauge.load(), gauge.take_overload(), std::mem::take(&mut loads.flows));
-        // Those who stay away for its sake have to go on hearing of it.
-        loads.callers.retain(|_, at| now - *at <= self.settings.round * IDLE_ROUNDS);
+        // Keep reporting load to the peers that it diverts, though they send no lookups.
+        loads.callers.retain(|_, at| now - *at <= cx.settings.round * IDLE_ROUNDS);
         let Some(load) = load else { return };
-        let (callers, me) = (Vec::from_iter(loads.callers.keys().copied()), self.ring.me());
-        let nearest = self.ring.leaves().closest(me.id).skip(1).map(|leaf| leaf.peer);
-        let neighbours: Vec<_> = nearest.take(2 * self.settings.backups + 2).collect();
+        let (callers, me) = (Vec::from_iter(loads.callers.keys().copied()), cx.ring.me());
+        let nearest = cx.ring.leaves().closest(me.id).skip(1).map(|leaf| leaf.peer);
+        let neighbours: Vec<_> = nearest.take(2 * cx.settings.backups + 2).collect();
         for peer in callers {
-            self.send_near(peer, NearMessage::Load { load, neighbours: neighbours.clone() });
+            cx.send(peer, NearMessage::Load { load, neighbours: neighbours.clone() });
         }
         if overloaded {
             self.shed(
+                cx,
+                cache,
                 flows,
-                (self.near.loads.rate - load.marks.high) * self.settings.round.as_secs_f64(),
+                (self.loads.rate - load.marks.high) * cx.settings.round.as_secs_f64(),
             );
         }
     }
 
     /// Places copies at the senders of the largest flows, until those make up the `excess` of lookups.
-    fn shed(&mut self, flows: BTreeMap<(Key, Peer), u32>, mut excess: f64) {
+    fn shed(
+        &mut self,
+        cx: &mut Context,
+        cache: &Cache,
+        flows: BTreeMap<(Key, Peer), u32>,
+        mut excess: f64,
+    ) {
         let mut flows = Vec::from_iter(flows);
         flows.sort_by_key(|(_, lookups)| std::cmp::Reverse(*lookups));
         flows.retain(|((key, _), lookups)| {
-            self.store.find(key).is_some_and(|(_, object)| self.copy_pays(object, *lookups))
+            cache.find(key).is_some_and(|(_, object)| self.copy_pays(cx, object, *lookups))
         });
         for ((key, sender), lookups) in flows.into_iter().take(COPIES_PER_ROUND) {
-            if excess > 0.0 && self.place_for(sender, &key).is_some() {
+            if excess > 0.0 && self.place_for(cx, cache, sender, &key).is_some() {
                 excess -= f64::from(lookups);
-                self.counters.shed += 1;
-                self.send_near(sender, NearMessage::Host { key, parent: None });
+                cx.counters.shed += 1;
+                cx.send(sender, NearMessage::Host { key, parent: None });
             }
         }
     }
 
     /// Whether `lookups` a round take more bytes than a copy would, over the least time that it stays.
-    fn copy_pays(&self, object: &Object, lookups: u32) -> bool {
+    fn copy_pays(&self, cx: &Context, object: &Object, lookups: u32) -> bool {
         let exchange = object.answer().size() as f64 + 2.0 * MESSAGE_BYTES;
-        let updates = self.rounds(IDLE_ROUNDS).as_secs_f64() / f64::from(object.lifetime);
+        let updates = cx.rounds(IDLE_ROUNDS).as_secs_f64() / f64::from(object.lifetime);
         // Each round also has a count for the home, and now and then a refresh.
         let upkeep =
             f64::from(IDLE_ROUNDS) * MESSAGE_BYTES * (1.0 + 2.0 / f64::from(REFRESH_ROUNDS));
-        object.is_live(self.now)
+        object.is_live(cx.now)
             && f64::from(lookups) * f64::from(IDLE_ROUNDS) * exchange
                 > (1.0 + updates) * exchange + upkeep
     }

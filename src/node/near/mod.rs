@@ -3,9 +3,13 @@
 //! They hang in a tree under an ordinary holder (SCAN: Chen, Katz and Kubiatowicz). `search` finds
 //! a node its place, `tree` serves those below and `uplink` keeps the ties to those above, and
 //! `load` steers lookups by watermarks. With no bound and no watermarks in the ring, all of it is idle.
+//! Lookups and replication know of this folder only through `seam`.
 
 mod load;
+mod seam;
 mod search;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod uplink;
 
@@ -16,11 +20,13 @@ use self::load::Loads;
 use self::search::Searches;
 use self::tree::Tree;
 use self::uplink::{Source, Uplink};
-use super::{Node, Settings};
+use super::Settings;
+use super::cache::Cache;
+use super::context::Context;
 use crate::dns::Key;
 use crate::ring::Peer;
 use crate::time::Timers;
-use crate::wire::{Message, NearMessage};
+use crate::wire::{NearMessage, Update};
 
 /// Objects for which a node may have a tree, and as many for which it may have a source.
 const MAX_OBJECTS: usize = 32_768;
@@ -31,7 +37,7 @@ const LEASE_ROUNDS: u32 = 14;
 /// Without a query for this many rounds, a leaf or a source is given up.
 const IDLE_ROUNDS: u32 = 60;
 
-pub(super) struct Near {
+pub struct Near {
     trees: BTreeMap<Key, Tree>,
     sources: BTreeMap<Key, Source>,
     /// When each tree or source is next looked at.
@@ -82,59 +88,56 @@ impl Near {
         }
     }
 
-    /// Whether a tree gives this node a reason to hold the object.
-    pub fn holds(&self, key: &Key) -> bool {
-        self.trees.get(key).is_some_and(|tree| tree.is_root || tree.place.is_some())
-    }
-}
-
-impl Node {
-    pub(super) fn on_near(&mut self, from: Peer, message: NearMessage) {
+    /// Returns the updates that the message calls for.
+    pub fn handle(
+        &mut self,
+        cx: &mut Context,
+        cache: &Cache,
+        from: Peer,
+        message: NearMessage,
+    ) -> Vec<(Peer, Update)> {
         match message {
-            NearMessage::Seek { key, path } => self.on_seek(from, key, path),
-            NearMessage::Route { key, path } => self.on_route(from, &key, path),
+            NearMessage::Seek { key, path } => self.on_seek(cx, cache, from, key, path),
+            NearMessage::Route { key, path } => self.on_route(cx, from, &key, path),
             NearMessage::Probe { key, sent } => {
-                let terms = Box::new(self.terms(from, &key));
-                self.send_near(from, NearMessage::Terms { key, sent, terms });
+                let terms = Box::new(self.terms(cx, cache, from, &key));
+                cx.send(from, NearMessage::Terms { key, sent, terms });
             }
-            NearMessage::Terms { key, sent, terms } => self.on_terms(from, &key, sent, *terms),
-            NearMessage::Host { key, parent } => self.host(&key, parent.unwrap_or(from)),
-            NearMessage::Attach { sent, ties } => self.on_attach(from, sent, ties),
-            NearMessage::Attached { sent, places } => self.on_attached(from, sent, places),
+            NearMessage::Terms { key, sent, terms } => {
+                self.on_terms(cx, cache, from, &key, sent, *terms)
+            }
+            NearMessage::Host { key, parent } => self.host(cx, cache, &key, parent.unwrap_or(from)),
+            NearMessage::Attach { sent, ties } => {
+                return self.on_attach(cx, cache, from, sent, ties);
+            }
+            NearMessage::Attached { sent, places } => self.on_attached(cx, from, sent, places),
             NearMessage::Detach(key) => self.release(&key, |peer, _| *peer == from),
-            NearMessage::Load { load, neighbours } => self.on_load(from, load, neighbours),
+            NearMessage::Load { load, neighbours } => self.on_load(cx, from, load, neighbours),
         }
-    }
-
-    fn send_near(&mut self, to: Peer, message: NearMessage) {
-        self.send(to, Message::Near(message));
-    }
-
-    fn rounds(&self, count: u32) -> Duration {
-        self.settings.round * count
+        Vec::new()
     }
 
     /// Once a round.
-    pub(super) fn tend_near(&mut self, elapsed: Duration) {
-        self.tend_uplinks();
-        self.tend_load(elapsed);
+    pub fn tend(&mut self, cx: &mut Context, cache: &mut Cache, elapsed: Duration) {
+        self.tend_uplinks(cx, cache);
+        self.tend_load(cx, cache, elapsed);
     }
 
-    pub(super) fn near_status(&self) -> NearStatus {
-        let (load, part) = self.near.loads.own();
+    pub fn status(&self, cx: &Context) -> NearStatus {
+        let (load, part) = self.loads.own();
         NearStatus {
-            latency_bound: self.settings.latency_bound,
-            capacity: self.settings.capacity,
-            dependants: self.near.dependants.len(),
-            copies: self.near.trees.values().filter(|tree| !tree.is_root).count(),
-            sources: self.near.sources.len(),
+            latency_bound: cx.settings.latency_bound,
+            capacity: cx.settings.capacity,
+            dependants: self.dependants.len(),
+            copies: self.trees.values().filter(|tree| !tree.is_root).count(),
+            sources: self.sources.len(),
             load,
             part,
         }
     }
 
     pub fn ties(&self, key: &Key) -> Option<Ties> {
-        let (tree, source) = (self.near.trees.get(key), self.near.sources.get(key));
+        let (tree, source) = (self.trees.get(key), self.sources.get(key));
         let children: Vec<_> = tree.into_iter().flat_map(Tree::children).collect();
         (tree.is_some() || source.is_some()).then(|| Ties {
             key: key.clone(),
@@ -147,11 +150,11 @@ impl Node {
     }
 
     /// Those of up to `limit` objects, copies first.
-    pub(super) fn some_ties(&self, limit: usize) -> Vec<Ties> {
+    pub fn some_ties(&self, limit: usize) -> Vec<Ties> {
         let trees = |root| {
-            self.near.trees.iter().filter(move |(_, tree)| tree.is_root == root).map(|(key, _)| key)
+            self.trees.iter().filter(move |(_, tree)| tree.is_root == root).map(|(key, _)| key)
         };
-        let keys = trees(false).chain(self.near.sources.keys()).chain(trees(true));
+        let keys = trees(false).chain(self.sources.keys()).chain(trees(true));
         keys.take(limit).filter_map(|key| self.ties(key)).collect()
     }
 }

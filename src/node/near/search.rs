@@ -3,8 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::Near;
 use crate::dns::Key;
-use crate::node::{Node, Timer};
+use crate::node::cache::Cache;
+use crate::node::context::Context;
+use crate::node::near_seam::NearSeam;
+use crate::node::timer::Timer;
 use crate::recent::Recent;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
@@ -110,89 +114,111 @@ impl Search {
     }
 }
 
-impl Node {
+impl Near {
     /// A lookup for this node's clients has found a copy after `took`.
-    pub(in crate::node) fn note_distance(&mut self, key: &Key, took: Duration) {
-        if self.settings.latency_bound.is_none_or(|bound| took <= bound) || self.near.holds(key) {
+    pub(super) fn note_distance(&mut self, cx: &mut Context, key: &Key, took: Duration) {
+        if cx.settings.latency_bound.is_none_or(|bound| took <= bound) || self.holds(key) {
             return;
         }
-        let recent = |watch: &Watch| self.now - watch.since <= self.rounds(WATCH_ROUNDS);
-        let watched = self.near.searches.watched.get(key).copied().filter(recent);
-        let mut watch = watched.unwrap_or(Watch { since: self.now, ..Watch::default() });
-        watch.slow += u8::from(watch.since <= self.now);
+        let recent = |watch: &Watch| cx.now - watch.since <= cx.rounds(WATCH_ROUNDS);
+        let watched = self.searches.watched.get(key).copied().filter(recent);
+        let mut watch = watched.unwrap_or(Watch { since: cx.now, ..Watch::default() });
+        watch.slow += u8::from(watch.since <= cx.now);
         if watch.slow >= SLOW_LOOKUPS {
             // What the search brings about gets a round to take effect.
-            (watch.slow, watch.since) = (0, self.now + self.settings.round);
-            self.search(key);
+            (watch.slow, watch.since) = (0, cx.now + cx.settings.round);
+            self.search(cx, key);
         }
-        self.near.searches.watched.insert(key.compact(), watch);
+        self.searches.watched.insert(key.compact(), watch);
     }
 
-    pub(super) fn search(&mut self, key: &Key) {
-        let open = &self.near.searches.open;
-        let next = self.ring.next_hop(Id::of(key));
+    pub(super) fn search(&mut self, cx: &mut Context, key: &Key) {
+        let open = &self.searches.open;
+        let next = cx.ring.next_hop(Id::of(key));
         if let Some(next) = next.filter(|_| open.len() < MAX_SEARCHES && !open.contains_key(key)) {
             let search = Search { route: None, candidates: BTreeMap::new(), wake: Time::NEVER };
-            self.near.searches.open.insert(key.compact(), search);
-            self.send_near(next, NearMessage::Seek { key: key.clone(), path: Vec::new() });
-            self.wait_for_terms(key);
+            self.searches.open.insert(key.compact(), search);
+            cx.send(next, NearMessage::Seek { key: key.clone(), path: Vec::new() });
+            self.wait_for_terms(cx, key);
         }
     }
 
-    fn wait_for_terms(&mut self, key: &Key) {
-        let Some(search) = self.near.searches.open.get_mut(key) else { return };
-        self.timers.cancel(search.wake, Timer::Search(key.clone()));
-        search.wake = self.now + PATIENCE;
-        self.timers.set(search.wake, Timer::Search(key.clone()));
+    fn wait_for_terms(&mut self, cx: &mut Context, key: &Key) {
+        let Some(search) = self.searches.open.get_mut(key) else { return };
+        cx.timers.cancel(search.wake, Timer::Search(key.clone()));
+        search.wake = cx.now + PATIENCE;
+        cx.timers.set(search.wake, Timer::Search(key.clone()));
     }
 
-    pub(super) fn on_seek(&mut self, from: Peer, key: Key, mut path: Vec<Peer>) {
+    pub(super) fn on_seek(
+        &mut self,
+        cx: &mut Context,
+        cache: &Cache,
+        from: Peer,
+        key: Key,
+        mut path: Vec<Peer>,
+    ) {
         path.push(from);
-        let next =
-            self.ring.next_hop(Id::of(&key)).filter(|_| self.place_for(path[0], &key).is_none());
+        let next = cx
+            .ring
+            .next_hop(Id::of(&key))
+            .filter(|_| self.place_for(cx, cache, path[0], &key).is_none());
         match next {
             Some(next) if path.len() < MAX_HOPS.into() => {
-                self.send_near(next, NearMessage::Seek { key, path })
+                cx.send(next, NearMessage::Seek { key, path })
             }
             Some(_) => {}
-            None => self.send_near(path.remove(0), NearMessage::Route { key, path }),
+            None => cx.send(path.remove(0), NearMessage::Route { key, path }),
         }
     }
 
-    pub(super) fn on_route(&mut self, holder: Peer, key: &Key, path: Vec<Peer>) {
+    pub(super) fn on_route(&mut self, cx: &mut Context, holder: Peer, key: &Key, path: Vec<Peer>) {
         if let Some(search) =
-            self.near.searches.open.get_mut(key).filter(|search| search.route.is_none())
+            self.searches.open.get_mut(key).filter(|search| search.route.is_none())
         {
             search.route = Some((holder, path.clone()));
-            self.probe(key, [holder].into_iter().chain(path));
+            self.probe(cx, key, [holder].into_iter().chain(path));
         }
     }
 
     /// Returns whether any of them was new.
-    fn probe(&mut self, key: &Key, peers: impl IntoIterator<Item = Peer>) -> bool {
-        let (me, mut any) = (self.ring.me().id, false);
+    fn probe(
+        &mut self,
+        cx: &mut Context,
+        key: &Key,
+        peers: impl IntoIterator<Item = Peer>,
+    ) -> bool {
+        let (me, mut any) = (cx.ring.me().id, false);
         for peer in peers {
-            let Some(Search { candidates, .. }) = self.near.searches.open.get_mut(key) else {
+            let Some(Search { candidates, .. }) = self.searches.open.get_mut(key) else {
                 break;
             };
             if candidates.len() < MAX_CANDIDATES && !candidates.contains_key(&peer) {
                 let waiting = peer.id != me;
                 candidates.insert(peer, Candidate { terms: None, probes: 1, waiting });
                 if waiting {
-                    self.send_near(peer, NearMessage::Probe { key: key.clone(), sent: self.now });
+                    cx.send(peer, NearMessage::Probe { key: key.clone(), sent: cx.now });
                     any = true;
                 }
             }
         }
         if any {
-            self.wait_for_terms(key);
+            self.wait_for_terms(cx, key);
         }
         any
     }
 
-    pub(super) fn on_terms(&mut self, from: Peer, key: &Key, sent: Time, terms: Terms) {
-        let known = self.ring.contact(from.id).map(|contact| contact.rtt());
-        let Some(search) = self.near.searches.open.get_mut(key) else { return };
+    pub(super) fn on_terms(
+        &mut self,
+        cx: &mut Context,
+        cache: &Cache,
+        from: Peer,
+        key: &Key,
+        sent: Time,
+        terms: Terms,
+    ) {
+        let known = cx.ring.contact(from.id).map(|contact| contact.rtt());
+        let Some(search) = self.searches.open.get_mut(key) else { return };
         let holder = search.route.as_ref().map(|(holder, _)| *holder);
         let its_parent = search
             .offers()
@@ -204,11 +230,11 @@ impl Node {
             return;
         };
         let earlier = candidate.terms.as_ref().map(|(rtt, _)| *rtt);
-        let rtt = [known, earlier].into_iter().flatten().fold(self.now - sent, Duration::min);
+        let rtt = [known, earlier].into_iter().flatten().fold(cx.now - sent, Duration::min);
         let in_doubt =
             |bound: Duration| known.is_none() && rtt > bound && rtt <= 3 * bound + HANDSHAKE;
         candidate.waiting =
-            candidate.probes == 1 && self.settings.latency_bound.is_some_and(in_doubt);
+            candidate.probes == 1 && cx.settings.latency_bound.is_some_and(in_doubt);
         candidate.probes += 1;
         // The holder's parent and children, and through the parent its siblings.
         let mut kin =
@@ -216,39 +242,41 @@ impl Node {
         kin.extend(terms.parent.filter(|_| holder == Some(from)));
         candidate.terms = Some((rtt, terms));
         if candidate.waiting {
-            self.send_near(from, NearMessage::Probe { key: key.clone(), sent: self.now });
+            cx.send(from, NearMessage::Probe { key: key.clone(), sent: cx.now });
         }
-        self.probe(key, kin);
-        if self.near.searches.open[key].candidates.values().all(|candidate| !candidate.waiting) {
-            self.conclude_search(key);
+        self.probe(cx, key, kin);
+        if self.searches.open[key].candidates.values().all(|candidate| !candidate.waiting) {
+            self.conclude_search(cx, cache, key);
         }
     }
 
     /// All candidates have answered, or had their time.
-    pub(in crate::node) fn conclude_search(&mut self, key: &Key) {
-        let Some(search) = self.near.searches.open.get_mut(key) else { return };
+    pub fn conclude_search(&mut self, cx: &mut Context, cache: &Cache, key: &Key) {
+        let Some(search) = self.searches.open.get_mut(key) else { return };
         search.candidates.values_mut().for_each(|candidate| candidate.waiting = false);
         // An orphan keeps its copy, and wants only a parent.
-        let bound = self.settings.latency_bound.filter(|_| !self.near.trees.contains_key(key));
+        let bound = cx.settings.latency_bound.filter(|_| !self.trees.contains_key(key));
         let (source, parent) = (bound.and_then(|bound| search.source(bound)), search.parent());
-        if source.or(parent).is_none() && search.further().is_some_and(|kin| self.probe(key, kin)) {
+        if source.or(parent).is_none()
+            && search.further().is_some_and(|kin| self.probe(cx, key, kin))
+        {
             return;
         }
-        let Some(search) = self.near.searches.open.remove(key) else { return };
-        self.timers.cancel(search.wake, Timer::Search(key.clone()));
+        let Some(search) = self.searches.open.remove(key) else { return };
+        cx.timers.cancel(search.wake, Timer::Search(key.clone()));
         match (source, parent) {
-            (Some(source), _) => self.set_source(key, source),
-            (None, Some(parent)) => match bound
-                .and_then(|bound| search.site(bound))
-                .filter(|_| self.may_place(key))
-            {
-                Some(site) => self
-                    .send_near(site, NearMessage::Host { key: key.clone(), parent: Some(parent) }),
-                None if bound.is_some() || self.near.trees.contains_key(key) => {
-                    self.host(key, parent)
+            (Some(source), _) => self.set_source(cx, key, source),
+            (None, Some(parent)) => {
+                match bound.and_then(|bound| search.site(bound)).filter(|_| self.may_place(key)) {
+                    Some(site) => {
+                        cx.send(site, NearMessage::Host { key: key.clone(), parent: Some(parent) })
+                    }
+                    None if bound.is_some() || self.trees.contains_key(key) => {
+                        self.host(cx, cache, key, parent)
+                    }
+                    None => {}
                 }
-                None => {}
-            },
+            }
             // Other objects have filled the holders. A copy on a node that one serves already opens a way.
             (None, None) => {
                 let holders = search.offers().filter(|(.., terms)| terms.place.is_some());
@@ -258,19 +286,16 @@ impl Node {
                     })
                     .collect();
                 if let Some(&(holder, relay)) =
-                    relays.get((self.near.loads.next_point() * relays.len() as f64) as usize)
+                    relays.get((self.loads.next_point() * relays.len() as f64) as usize)
                 {
-                    self.send_near(
-                        relay,
-                        NearMessage::Host { key: key.clone(), parent: Some(holder) },
-                    );
+                    cx.send(relay, NearMessage::Host { key: key.clone(), parent: Some(holder) });
                 }
             }
         }
     }
 
     fn may_place(&mut self, key: &Key) -> bool {
-        self.near.searches.watched.get_mut(key).is_some_and(|watch| {
+        self.searches.watched.get_mut(key).is_some_and(|watch| {
             watch.placements = watch.placements.saturating_add(1);
             watch.placements <= MAX_PLACEMENTS
         })

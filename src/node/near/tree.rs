@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::{LEASE_ROUNDS, MAX_OBJECTS, REFRESH_ROUNDS};
+use super::{LEASE_ROUNDS, MAX_OBJECTS, Near, REFRESH_ROUNDS};
 use crate::dns::Key;
-use crate::node::Node;
-use crate::node::courier::Target;
+use crate::node::cache::Cache;
+use crate::node::context::Context;
 use crate::replication::Version;
 use crate::ring::{Id, Peer};
 use crate::store::Slot;
@@ -42,62 +42,71 @@ impl Tree {
     }
 }
 
-impl Node {
+impl Near {
     /// Whether the home's own multicast brings this node the object's updates.
-    pub(super) fn is_root(&self, key: &Key) -> bool {
-        self.is_custodian(Id::of(key))
-            || self.store.find(key).is_some_and(|(_, object)| object.reached)
+    pub(super) fn is_root(&self, cx: &Context, cache: &Cache, key: &Key) -> bool {
+        cx.is_custodian(Id::of(key)) || cache.find(key).is_some_and(|(_, object)| object.reached)
     }
 
     /// `None` unless this node can be a source or a parent for `peer`.
-    pub(super) fn place_for(&self, peer: Peer, key: &Key) -> Option<Place> {
-        if self.handoff.is_leaving() {
+    pub(super) fn place_for(
+        &self,
+        cx: &Context,
+        cache: &Cache,
+        peer: Peer,
+        key: &Key,
+    ) -> Option<Place> {
+        if cx.leaving {
             return None;
         }
-        if self.is_root(key) {
+        if self.is_root(cx, cache, key) {
             return Some(Place::default());
         }
-        let tree = self.near.trees.get(key).filter(|tree| !tree.lingering)?;
+        let tree = self.trees.get(key).filter(|tree| !tree.lingering)?;
         let mut place = tree.place.clone().filter(|place| !place.ancestors.contains(&peer.id))?;
         place.adrift |= tree.parent.is_none();
         (!place.adrift || tree.dependants.contains_key(&peer)).then_some(place)
     }
 
-    fn has_room(&self, peer: Peer, role: Role) -> bool {
-        let (capacity, served) = (self.settings.capacity, &self.near.dependants);
+    fn has_room(&self, cx: &Context, peer: Peer, role: Role) -> bool {
+        let (capacity, served) = (cx.settings.capacity, &self.dependants);
         let limit =
             if role == Role::Asker { capacity - capacity.div_ceil(RESERVE) } else { capacity };
         (served.contains_key(&peer) || served.len() < limit)
             && served.values().sum::<usize>() < MAX_TIES
             // Above its low mark it would send some of an asker's lookups far away.
-            && (role != Role::Asker || self.near.loads.own().1 == 1.0)
+            && (role != Role::Asker || self.loads.own().1 == 1.0)
     }
 
-    pub(super) fn terms(&self, seeker: Peer, key: &Key) -> Terms {
-        let (tree, me, id) = (self.near.trees.get(key), self.ring.me(), Id::of(key));
-        let place = self.place_for(seeker, key);
-        let has_tree = tree.is_some() || self.near.trees.len() < MAX_OBJECTS;
+    pub(super) fn terms(&self, cx: &Context, cache: &Cache, seeker: Peer, key: &Key) -> Terms {
+        let (tree, me, id) = (self.trees.get(key), cx.ring.me(), Id::of(key));
+        let place = self.place_for(cx, cache, seeker, key);
+        let has_tree = tree.is_some() || self.trees.len() < MAX_OBJECTS;
         let shallow = place.as_ref().is_none_or(|place| place.ancestors.len() < MAX_DEPTH);
-        let takes_child = has_tree && shallow && self.has_room(seeker, Role::Child(None));
-        let fellows = self.custodians(id).filter(|peer| *peer != me && self.is_custodian(id));
-        let used = self.near.dependants.len() as f64 / self.settings.capacity.max(1) as f64;
+        let takes_child = has_tree && shallow && self.has_room(cx, seeker, Role::Child(None));
+        let fellows = cx.custodians(id).filter(|peer| *peer != me && cx.is_custodian(id));
+        let used = self.dependants.len() as f64 / cx.settings.capacity.max(1) as f64;
         Terms {
             place,
-            takes_asker: has_tree && self.has_room(seeker, Role::Asker),
+            takes_asker: has_tree && self.has_room(cx, seeker, Role::Asker),
             takes_child,
-            load: used.max(1.0 - self.near.loads.own().1) as f32,
+            load: used.max(1.0 - self.loads.own().1) as f32,
             parent: tree.and_then(|tree| tree.parent),
             kin: tree.into_iter().flat_map(Tree::children).chain(fellows).collect(),
-            relays: self.near.dependants.keys().copied().filter(|_| !takes_child).collect(),
+            relays: if takes_child {
+                Vec::new()
+            } else {
+                self.dependants.keys().copied().collect()
+            },
         }
     }
 
     /// `None` if there are too many.
-    pub(super) fn tree(&mut self, key: &Key) -> Option<&mut Tree> {
-        if !self.near.trees.contains_key(key) && self.near.trees.len() < MAX_OBJECTS {
-            let (now, due) = (self.now, self.now + self.rounds(REFRESH_ROUNDS));
+    pub(super) fn tree(&mut self, cx: &Context, cache: &Cache, key: &Key) -> Option<&mut Tree> {
+        if !self.trees.contains_key(key) && self.trees.len() < MAX_OBJECTS {
+            let (now, due) = (cx.now, cx.now + cx.rounds(REFRESH_ROUNDS));
             let tree = Tree {
-                is_root: self.is_root(key),
+                is_root: self.is_root(cx, cache, key),
                 parent: None,
                 place: None,
                 fed: now,
@@ -107,73 +116,101 @@ impl Node {
                 version: None,
                 due,
             };
-            self.near.trees.insert(key.compact(), tree);
-            self.near.agenda.set(due, key.compact());
+            self.trees.insert(key.compact(), tree);
+            self.agenda.set(due, key.compact());
         }
-        self.near.trees.get_mut(key)
+        self.trees.get_mut(key)
     }
 
-    pub(super) fn on_attach(&mut self, from: Peer, sent: Time, ties: Vec<(Key, Role)>) {
-        let answer = |(key, role)| {
-            let place = self.take_on(from, &key, role);
+    /// Returns the copies that the peer lacks. That is how a new child gets its copy, and any
+    /// child an update that was lost.
+    pub(super) fn on_attach(
+        &mut self,
+        cx: &mut Context,
+        cache: &Cache,
+        from: Peer,
+        sent: Time,
+        ties: Vec<(Key, Role)>,
+    ) -> Vec<(Peer, Update)> {
+        let (mut places, mut copies) = (Vec::new(), Vec::new());
+        for (key, role) in ties {
+            let place = self.take_on(cx, cache, from, &key, role);
             if place.is_none() {
                 self.release(&key, |peer, _| *peer == from);
+            } else if let Role::Child(theirs) = role
+                && let Some((_, object)) = cache.find(&key)
+                && theirs < Some(object.stamp)
+            {
+                copies.push((from, Update::Copy(cache.replica(object))));
             }
-            (key, place)
-        };
-        let places = ties.into_iter().map(answer).collect();
-        self.send_near(from, NearMessage::Attached { sent, places });
+            places.push((key, place));
+        }
+        cx.send(from, NearMessage::Attached { sent, places });
+        copies
     }
 
-    fn take_on(&mut self, peer: Peer, key: &Key, role: Role) -> Option<Place> {
-        let known =
-            self.near.trees.get(key).is_some_and(|tree| tree.dependants.contains_key(&peer));
-        let place = self.place_for(peer, key).filter(|_| known || self.has_room(peer, role))?;
-        let until = self.now + self.rounds(LEASE_ROUNDS);
-        if self.tree(key)?.dependants.insert(peer, (role, until)).is_none() {
-            *self.near.dependants.entry(peer).or_default() += 1;
+    fn take_on(
+        &mut self,
+        cx: &Context,
+        cache: &Cache,
+        peer: Peer,
+        key: &Key,
+        role: Role,
+    ) -> Option<Place> {
+        let known = self.trees.get(key).is_some_and(|tree| tree.dependants.contains_key(&peer));
+        if !known && !self.has_room(cx, peer, role) {
+            return None;
         }
-        // This is how a new child gets its copy, and any child an update that was lost.
-        let behind = |stamp| matches!(role, Role::Child(theirs) if theirs < Some(stamp));
-        if let Some((_, object)) = self.store.find(key).filter(|(_, object)| behind(object.stamp)) {
-            self.post(Target::Peer(peer), Update::Copy(self.replica(object)));
+        let place = self.place_for(cx, cache, peer, key)?;
+        let until = cx.now + cx.rounds(LEASE_ROUNDS);
+        if self.tree(cx, cache, key)?.dependants.insert(peer, (role, until)).is_none() {
+            *self.dependants.entry(peer).or_default() += 1;
         }
         Some(place)
     }
 
     /// Ends the ties for which `gone`, given the end of their lease, holds.
     pub(super) fn release(&mut self, key: &Key, gone: impl Fn(&Peer, Time) -> bool) {
-        let Some(tree) = self.near.trees.get_mut(key) else { return };
+        let Some(tree) = self.trees.get_mut(key) else { return };
         for (peer, _) in tree.dependants.extract_if(.., |peer, (_, until)| gone(peer, *until)) {
-            self.near.dependants.entry(peer).and_modify(|ties| *ties -= 1);
-            self.near.dependants.extract_if(peer..=peer, |_, ties| *ties == 0).for_each(drop);
+            self.dependants.entry(peer).and_modify(|ties| *ties -= 1);
+            self.dependants.extract_if(peer..=peer, |_, ties| *ties == 0).for_each(drop);
         }
     }
 
-    /// Sends the object's new state to the children, if it has any.
-    pub(in crate::node) fn pass_down(&mut self, slot: Slot) {
-        let held = self.store.get(slot).filter(|_| !self.near.trees.is_empty());
-        let Some(replica) = held.map(|object| self.replica(object)) else { return };
+    /// Returns the updates that bring the object's new state to the children.
+    pub(super) fn pass_down(
+        &mut self,
+        cx: &mut Context,
+        cache: &Cache,
+        slot: Slot,
+    ) -> Vec<(Peer, Update)> {
+        if self.trees.is_empty() {
+            return Vec::new();
+        }
+        let Some(object) = cache.get(slot) else { return Vec::new() };
+        let replica = cache.replica(object);
         let (key, lease) = (replica.answer.key(), replica.lease);
-        let Some(tree) = self.near.trees.get_mut(&key) else { return };
+        let Some(tree) = self.trees.get_mut(&key) else { return Vec::new() };
         let renewed = tree.version.replace(lease.stamp.version) == Some(lease.stamp.version);
         let update = if renewed {
             Update::Renewal { key: key.clone(), lease }
         } else {
             Update::Copy(replica)
         };
-        for child in tree.children().collect::<Vec<_>>() {
-            self.post(Target::Peer(child), update.clone());
-        }
+        let updates = tree.children().map(|child| (child, update.clone())).collect();
         // A new level may have begun or ended this node's time as a root.
-        self.check_root(&key);
+        self.check_root(cx, cache, &key);
+        updates
     }
 
     /// Notes queries that this node's copy has served.
-    pub(in crate::node) fn note_use(&mut self, slot: Slot) {
-        let held = self.store.get(slot).filter(|_| !self.near.trees.is_empty());
-        if let Some(tree) = held.and_then(|object| self.near.trees.get_mut(&object.key())) {
-            tree.used = self.now;
+    pub(super) fn note_use(&mut self, cx: &Context, cache: &Cache, slot: Slot) {
+        if !self.trees.is_empty()
+            && let Some(object) = cache.get(slot)
+            && let Some(tree) = self.trees.get_mut(&object.key())
+        {
+            tree.used = cx.now;
         }
     }
 }

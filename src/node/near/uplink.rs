@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::tree::MAX_DEPTH;
-use super::{IDLE_ROUNDS, LEASE_ROUNDS, MAX_OBJECTS, REFRESH_ROUNDS};
+use super::{IDLE_ROUNDS, LEASE_ROUNDS, MAX_OBJECTS, Near, REFRESH_ROUNDS};
 use crate::dns::Key;
-use crate::node::Node;
+use crate::node::cache::Cache;
+use crate::node::context::Context;
 use crate::ring::Peer;
 use crate::time::Time;
 use crate::wire::{Message, NearMessage, Place, Role};
@@ -30,86 +31,82 @@ pub(super) struct Uplink {
     needed: Time,
 }
 
-impl Node {
+impl Near {
     /// For a lookup of this node's own clients.
-    pub(in crate::node) fn near_source(&mut self, key: &Key) -> Option<Peer> {
-        if self.near.sources.is_empty() {
+    pub(super) fn near_source(&mut self, cx: &Context, key: &Key) -> Option<Peer> {
+        if self.sources.is_empty() {
             return None;
         }
         let checked = key.to_buf().checked().map(|checked| checked.to_key());
-        let key =
-            checked.as_ref().filter(|key| self.near.sources.contains_key(*key)).unwrap_or(key);
-        let source = self.near.sources.get_mut(key)?;
-        source.used = self.now;
+        let key = checked.as_ref().filter(|key| self.sources.contains_key(*key)).unwrap_or(key);
+        let source = self.sources.get_mut(key)?;
+        source.used = cx.now;
         Some(source.peer)
     }
 
-    pub(super) fn set_source(&mut self, key: &Key, peer: Peer) {
-        if self.near.sources.get(key).is_some_and(|source| source.peer != peer) {
-            self.drop_source(key);
+    pub(super) fn set_source(&mut self, cx: &mut Context, key: &Key, peer: Peer) {
+        if self.sources.get(key).is_some_and(|source| source.peer != peer) {
+            self.drop_source(cx, key);
         }
-        if self.near.sources.len() < MAX_OBJECTS {
-            let due = self.now + self.rounds(REFRESH_ROUNDS);
-            self.near.sources.insert(key.compact(), Source { peer, used: self.now, due });
-            self.near.agenda.set(due, key.compact());
-            self.attach(peer, key, Role::Asker);
+        if self.sources.len() < MAX_OBJECTS {
+            let due = cx.now + cx.rounds(REFRESH_ROUNDS);
+            self.sources.insert(key.compact(), Source { peer, used: cx.now, due });
+            self.agenda.set(due, key.compact());
+            self.attach(cx, peer, key, Role::Asker);
         }
     }
 
-    fn drop_source(&mut self, key: &Key) {
-        if let Some(source) = self.near.sources.remove(key) {
-            self.send_near(source.peer, NearMessage::Detach(key.clone()));
+    fn drop_source(&mut self, cx: &mut Context, key: &Key) {
+        if let Some(source) = self.sources.remove(key) {
+            cx.send(source.peer, NearMessage::Detach(key.clone()));
         }
     }
 
     /// Holds a copy from now on, under `parent` unless it has one.
-    pub(super) fn host(&mut self, key: &Key, parent: Peer) {
-        if parent.id == self.ring.me().id || self.is_root(key) {
+    pub(super) fn host(&mut self, cx: &mut Context, cache: &Cache, key: &Key, parent: Peer) {
+        if parent.id == cx.ring.me().id || self.is_root(cx, cache, key) {
             return;
         }
-        self.drop_source(key);
-        let (now, role) = (self.now, self.child_role(key));
-        let Some(tree) = self.tree(key) else { return };
+        self.drop_source(cx, key);
+        let (now, role) = (cx.now, self.child_role(cache, key));
+        let Some(tree) = self.tree(cx, cache, key) else { return };
         (tree.used, tree.lingering) = (now, false);
         if tree.parent.is_none() {
             tree.parent = Some(parent);
-            self.attach(parent, key, role);
+            self.attach(cx, parent, key, role);
         }
     }
 
-    fn child_role(&self, key: &Key) -> Role {
-        Role::Child(self.store.find(key).map(|(_, object)| object.stamp))
+    fn child_role(&self, cache: &Cache, key: &Key) -> Role {
+        Role::Child(cache.find(key).map(|(_, object)| object.stamp))
     }
 
-    fn attach(&mut self, to: Peer, key: &Key, role: Role) {
-        self.rely_on(to);
-        self.send_near(to, NearMessage::Attach { sent: self.now, ties: vec![(key.clone(), role)] });
+    fn attach(&mut self, cx: &mut Context, to: Peer, key: &Key, role: Role) {
+        self.rely_on(cx, to);
+        cx.send(to, NearMessage::Attach { sent: cx.now, ties: vec![(key.clone(), role)] });
     }
 
-    fn rely_on(&mut self, peer: Peer) {
-        self.near
-            .uplinks
-            .entry(peer)
-            .or_insert(Uplink { heard: self.now, needed: self.now })
-            .needed = self.now;
+    fn rely_on(&mut self, cx: &Context, peer: Peer) {
+        self.uplinks.entry(peer).or_insert(Uplink { heard: cx.now, needed: cx.now }).needed =
+            cx.now;
     }
 
     pub(super) fn on_attached(
         &mut self,
+        cx: &mut Context,
         from: Peer,
         sent: Time,
         places: Vec<(Key, Option<Place>)>,
     ) {
-        let (now, me) = (self.now, self.ring.me().id);
-        self.near.uplinks.entry(from).and_modify(|uplink| uplink.heard = now);
+        let (now, me) = (cx.now, cx.ring.me().id);
+        self.uplinks.entry(from).and_modify(|uplink| uplink.heard = now);
         for (key, place) in places {
             if place.is_none() {
-                self.near
-                    .sources
+                self.sources
                     .extract_if(&key..=&key, |_, source| source.peer == from)
                     .for_each(drop);
             }
-            let Some(tree) = self.near.trees.get_mut(&key).filter(|tree| tree.parent == Some(from))
+            let Some(tree) = self.trees.get_mut(&key).filter(|tree| tree.parent == Some(from))
             else {
                 continue;
             };
@@ -123,146 +120,149 @@ impl Node {
                     tree.fed = if place.adrift { tree.fed } else { now };
                     tree.place = Some(place);
                 }
-                None => self.rejoin(&key),
+                None => self.rejoin(cx, &key),
             }
         }
     }
 
     /// Leaves the parent, and looks for another.
-    fn rejoin(&mut self, key: &Key) {
-        self.leave_parent(key);
-        self.search(key);
+    fn rejoin(&mut self, cx: &mut Context, key: &Key) {
+        self.leave_parent(cx, key);
+        self.search(cx, key);
         // If that fails, it tries again in the next round.
-        if let Some(tree) = self.near.trees.get_mut(key) {
-            tree.due = self.now + self.settings.round / 2;
-            self.near.agenda.set(tree.due, key.clone());
+        if let Some(tree) = self.trees.get_mut(key) {
+            tree.due = cx.now + cx.settings.round / 2;
+            self.agenda.set(tree.due, key.clone());
         }
     }
 
-    fn leave_parent(&mut self, key: &Key) {
-        if let Some(parent) = self.near.trees.get_mut(key).and_then(|tree| tree.parent.take()) {
-            self.send_near(parent, NearMessage::Detach(key.clone()));
+    fn leave_parent(&mut self, cx: &mut Context, key: &Key) {
+        if let Some(parent) = self.trees.get_mut(key).and_then(|tree| tree.parent.take()) {
+            cx.send(parent, NearMessage::Detach(key.clone()));
         }
     }
 
-    pub(super) fn check_root(&mut self, key: &Key) {
-        let is_root = self.is_root(key);
-        let Some(tree) = self.near.trees.get_mut(key).filter(|tree| tree.is_root != is_root) else {
+    pub(super) fn check_root(&mut self, cx: &mut Context, cache: &Cache, key: &Key) {
+        let is_root = self.is_root(cx, cache, key);
+        let Some(tree) = self.trees.get_mut(key).filter(|tree| tree.is_root != is_root) else {
             return;
         };
-        (tree.is_root, tree.place, tree.fed) = (is_root, Some(Place::default()), self.now);
-        if is_root { self.leave_parent(key) } else { self.rejoin(key) }
+        (tree.is_root, tree.place, tree.fed) = (is_root, Some(Place::default()), cx.now);
+        if is_root { self.leave_parent(cx, key) } else { self.rejoin(cx, key) }
     }
 
     /// `peer` has let a lookup go unanswered. The ring's way is taken until a new search.
-    pub(in crate::node) fn distrust_source(&mut self, peer: Peer) {
-        if self.near.uplinks.contains_key(&peer) {
-            self.near.sources.retain(|_, source| source.peer != peer);
+    pub(super) fn distrust_source(&mut self, peer: Peer) {
+        if self.uplinks.contains_key(&peer) {
+            self.sources.retain(|_, source| source.peer != peer);
         }
-        self.near.loads.forget(peer);
+        self.loads.forget(peer);
     }
 
     /// `peer` has failed or left.
-    pub(in crate::node) fn cut_ties(&mut self, peer: Peer) {
+    pub fn cut_ties(&mut self, cx: &mut Context, peer: Peer) {
         self.distrust_source(peer);
-        if self.near.dependants.contains_key(&peer) {
-            let served =
-                self.near.trees.iter().filter(|(_, tree)| tree.dependants.contains_key(&peer));
+        if self.dependants.contains_key(&peer) {
+            let served = self.trees.iter().filter(|(_, tree)| tree.dependants.contains_key(&peer));
             for key in served.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
                 self.release(&key, |dependant, _| *dependant == peer);
             }
         }
-        if self.near.uplinks.remove(&peer).is_some() {
-            let orphans = self.near.trees.iter().filter(|(_, tree)| tree.parent == Some(peer));
+        if self.uplinks.remove(&peer).is_some() {
+            let orphans = self.trees.iter().filter(|(_, tree)| tree.parent == Some(peer));
             for key in orphans.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
-                self.near.trees.entry(key.clone()).and_modify(|tree| tree.parent = None);
-                self.rejoin(&key);
+                self.trees.entry(key.clone()).and_modify(|tree| tree.parent = None);
+                self.rejoin(cx, &key);
             }
         }
     }
 
-    pub(super) fn tend_uplinks(&mut self) {
-        let (now, lease, silence) =
-            (self.now, self.rounds(LEASE_ROUNDS), self.rounds(SILENT_ROUNDS));
-        self.near.uplinks.retain(|_, uplink| now - uplink.needed < lease);
-        let silent = self.near.uplinks.iter().filter(|(_, uplink)| now - uplink.heard > silence);
+    pub(super) fn tend_uplinks(&mut self, cx: &mut Context, cache: &mut Cache) {
+        let (now, lease, silence) = (cx.now, cx.rounds(LEASE_ROUNDS), cx.rounds(SILENT_ROUNDS));
+        self.uplinks.retain(|_, uplink| now - uplink.needed < lease);
+        let silent = self.uplinks.iter().filter(|(_, uplink)| now - uplink.heard > silence);
         silent
             .map(|(peer, _)| *peer)
             .collect::<Vec<_>>()
             .into_iter()
-            .for_each(|peer| self.cut_ties(peer));
+            .for_each(|peer| self.cut_ties(cx, peer));
 
         let mut ties: BTreeMap<_, _> =
-            self.near.uplinks.keys().map(|peer| (*peer, Vec::new())).collect();
+            self.uplinks.keys().map(|peer| (*peer, Vec::new())).collect();
         for _ in 0..PER_ROUND {
-            let Some(key) = self.near.agenda.pop_due(now) else { break };
-            for (peer, role) in [self.tend_source(&key), self.tend_tree(&key)].into_iter().flatten()
+            let Some(key) = self.agenda.pop_due(now) else { break };
+            for (peer, role) in
+                [self.tend_source(cx, &key), self.tend_tree(cx, cache, &key)].into_iter().flatten()
             {
-                self.rely_on(peer);
+                self.rely_on(cx, peer);
                 ties.entry(peer).or_default().push((key.clone(), role));
             }
         }
-        self.send_batches(ties, |ties| Message::Near(NearMessage::Attach { sent: now, ties }));
+        cx.send_batches(ties, |ties| Message::Near(NearMessage::Attach { sent: now, ties }));
     }
 
     /// Rounds do not start at exact intervals, so the next turn is set a little early.
-    fn next_turn(&mut self, key: &Key) -> Time {
-        let due = self.now + (self.rounds(REFRESH_ROUNDS) - self.settings.round / 2);
-        self.near.agenda.set(due, key.clone());
+    fn next_turn(&mut self, cx: &Context, key: &Key) -> Time {
+        let due = cx.now + (cx.rounds(REFRESH_ROUNDS) - cx.settings.round / 2);
+        self.agenda.set(due, key.clone());
         due
     }
 
     /// Returns the tie to refresh.
-    fn tend_source(&mut self, key: &Key) -> Option<(Peer, Role)> {
-        let source = self.near.sources.get(key).filter(|source| source.due <= self.now)?;
-        if self.now - source.used > self.rounds(IDLE_ROUNDS) {
-            self.drop_source(key);
+    fn tend_source(&mut self, cx: &mut Context, key: &Key) -> Option<(Peer, Role)> {
+        let source = self.sources.get(key).filter(|source| source.due <= cx.now)?;
+        if cx.now - source.used > cx.rounds(IDLE_ROUNDS) {
+            self.drop_source(cx, key);
             return None;
         }
-        let due = self.next_turn(key);
-        let source = self.near.sources.get_mut(key)?;
+        let due = self.next_turn(cx, key);
+        let source = self.sources.get_mut(key)?;
         source.due = due;
         Some((source.peer, Role::Asker))
     }
 
-    fn tend_tree(&mut self, key: &Key) -> Option<(Peer, Role)> {
-        let (now, idle, unfed) = (self.now, self.rounds(IDLE_ROUNDS), self.rounds(ORPHAN_ROUNDS));
-        self.near.trees.get(key).filter(|tree| tree.due <= now)?;
+    fn tend_tree(
+        &mut self,
+        cx: &mut Context,
+        cache: &mut Cache,
+        key: &Key,
+    ) -> Option<(Peer, Role)> {
+        let (now, idle, unfed) = (cx.now, cx.rounds(IDLE_ROUNDS), cx.rounds(ORPHAN_ROUNDS));
+        self.trees.get(key).filter(|tree| tree.due <= now)?;
         self.release(key, |_, until| until <= now);
-        self.check_root(key);
-        let tree = self.near.trees.get_mut(key)?;
+        self.check_root(cx, cache, key);
+        let tree = self.trees.get_mut(key)?;
         let unwanted = tree.dependants.is_empty() && (tree.is_root || now - tree.used > idle);
         if (unwanted && (tree.lingering || tree.is_root))
             || (!tree.is_root && now - tree.fed > unfed)
         {
-            self.fell(key);
+            self.leave_tree(cx, cache, key);
             return None;
         }
         tree.lingering = unwanted;
-        let (is_root, parent, due) = (tree.is_root, tree.parent, self.next_turn(key));
-        self.near.trees.get_mut(key)?.due = due;
+        let (is_root, parent, due) = (tree.is_root, tree.parent, self.next_turn(cx, key));
+        self.trees.get_mut(key)?.due = due;
         if parent.is_none() && !is_root {
-            self.rejoin(key);
+            self.rejoin(cx, key);
         }
-        Some((parent?, self.child_role(key)))
+        Some((parent?, self.child_role(cache, key)))
     }
 
     /// Ends this node's part in the tree, and the copy that it held for that.
-    fn fell(&mut self, key: &Key) {
-        self.leave_parent(key);
-        let dependants =
-            self.near.trees.get(key).into_iter().flat_map(|tree| tree.dependants.keys());
+    fn leave_tree(&mut self, cx: &mut Context, cache: &mut Cache, key: &Key) {
+        self.leave_parent(cx, key);
+        let dependants = self.trees.get(key).into_iter().flat_map(|tree| tree.dependants.keys());
         for peer in dependants.copied().collect::<Vec<_>>() {
-            self.send_near(
+            cx.send(
                 peer,
                 NearMessage::Attached { sent: Time::ZERO, places: vec![(key.clone(), None)] },
             );
         }
         self.release(key, |_, _| true);
-        if self.near.trees.remove(key).is_some_and(|tree| !tree.is_root)
-            && let Some((slot, _)) = self.store.find(key)
+        if self.trees.remove(key).is_some_and(|tree| !tree.is_root)
+            && let Some((slot, _)) = cache.find(key)
         {
-            self.discard(slot);
+            cache.discard(cx, slot);
         }
     }
 }

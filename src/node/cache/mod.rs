@@ -1,0 +1,272 @@
+//! The answers that this node holds. [`Cache`] is the only writer of the store.
+//!
+//! It keeps everything that refers to an object in step with the store: the counts by level, the
+//! index of popularity, the refresh timers and the tombstones. It also refuses what a purge covers.
+//! It sends nothing, and does not decide which objects this node should hold.
+
+mod purge;
+mod refresh;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use self::purge::Sweep;
+use self::refresh::{ENOUGH_ASKED, cancel_refresh};
+use super::Settings;
+use super::context::Context;
+use crate::dns::{Fetched, Key};
+use crate::recent::Recent;
+use crate::replication::{Decay, HeatIndex, HotSet, Level, Stamp, Version};
+use crate::store::{Countdown, Object, Slot, Store};
+use crate::time::Time;
+use crate::wire::{Lease, Replica};
+use crate::zones::SharedPurges;
+
+const MAX_TOMBSTONES: usize = 4_096;
+
+pub struct Cache {
+    store: Store,
+    /// The stamps of dropped objects, so that a late message cannot bring one back.
+    tombstones: Recent<Key, Stamp>,
+    by_level: BTreeMap<Level, usize>,
+    /// Turns an object's heat into a count of recent queries.
+    decay: Decay,
+    /// The heats of the objects that this node is home to,
+    homed: HeatIndex,
+    /// the number of them that are at level 0,
+    homed_everywhere: usize,
+    /// and those of them that are asked for at the hot rate.
+    hot: HotSet<Slot>,
+    purges: SharedPurges,
+    sweep: Sweep,
+}
+
+impl Cache {
+    pub fn new(settings: &Settings, purges: SharedPurges) -> Self {
+        Self {
+            store: Store::new(settings.cache_size, settings.readers),
+            tombstones: Recent::new(MAX_TOMBSTONES),
+            by_level: BTreeMap::new(),
+            decay: Decay::default(),
+            homed: HeatIndex::default(),
+            homed_everywhere: 0,
+            hot: HotSet::new(),
+            purges,
+            sweep: Sweep::default(),
+        }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn find(&self, key: &Key) -> Option<(Slot, &Object)> {
+        self.store.find(key)
+    }
+
+    pub fn get(&self, slot: Slot) -> Option<&Object> {
+        self.store.get(slot)
+    }
+
+    pub fn by_level(&self) -> &BTreeMap<Level, usize> {
+        &self.by_level
+    }
+
+    pub fn homed(&self) -> &HeatIndex {
+        &self.homed
+    }
+
+    pub fn homed_everywhere(&self) -> usize {
+        self.homed_everywhere
+    }
+
+    pub fn decay(&self) -> &Decay {
+        &self.decay
+    }
+
+    pub fn decay_mut(&mut self) -> &mut Decay {
+        &mut self.decay
+    }
+
+    pub fn is_hot(&self, slot: Slot) -> bool {
+        self.hot.contains(&slot)
+    }
+
+    pub fn hot_mut(&mut self) -> &mut HotSet<Slot> {
+        &mut self.hot
+    }
+
+    /// An object in the form in which it is sent to a peer.
+    pub fn replica(&self, object: &Object) -> Replica {
+        let Object { stamp, purged, level, lifetime, heat, .. } = *object;
+        let score = self.decay.score(heat) as f32;
+        let lease = Lease { stamp, purged, level, expires: object.expires(), lifetime, score };
+        Replica { answer: object.answer().clone(), lease }
+    }
+
+    /// A live answer for `key`. This counts as a hit.
+    pub fn hit(&self, now: Time, key: &Key) -> Option<Replica> {
+        self.store.hit(now, key).map(|object| self.replica(object))
+    }
+
+    /// An answer for `key` that may be served if nothing fresh can be had.
+    pub fn stale(&self, now: Time, key: &Key) -> Option<Replica> {
+        let checked = key.to_buf().checked().map(|checked| checked.to_key());
+        (checked.iter().chain([key]))
+            .filter_map(|key| self.store.find(key))
+            .find(|(_, object)| {
+                object.is_usable(now) && !self.covers(object.answer(), object.purged)
+            })
+            .map(|(_, object)| self.replica(object))
+    }
+
+    /// The object for an answer that has just been fetched. It takes over the popularity of the
+    /// one that it is to replace, and its version too if the data is the same.
+    pub fn object_from_fetch(&self, now: Time, mut fetched: Fetched, revision: Version) -> Object {
+        let old = self.store.find(&fetched.answer.key()).map(|(_, old)| old);
+        let countdown =
+            old.map_or(Countdown::None, |old| self.follow_countdown(now, old, &mut fetched));
+        let Fetched { answer, ttl } = fetched;
+        let expires = now + Duration::from_secs(ttl.into());
+        let mut object = Object::new(answer, expires, ttl, Stamp { version: revision, revision });
+        object.purged = self.purges.read().mark(object.answer());
+        if countdown != Countdown::None {
+            // This fetch bought no time, so the demand that called for it still stands.
+            object.countdown = countdown;
+            object.asked = ENOUGH_ASKED;
+        }
+        if let Some(old) = old {
+            object.heat = old.heat;
+            if old.answer() == object.answer() {
+                object.stamp.version = old.stamp.version;
+                object.purged = object.purged.max(old.purged);
+            }
+        }
+        object
+    }
+
+    /// The object for a peer's copy, which is to replace `held`.
+    pub fn object_from_peer(&self, replica: Replica, held: Option<&Object>) -> Object {
+        let Replica { answer, lease } = replica;
+        let mut object = Object::new(answer, lease.expires, lease.lifetime, lease.stamp);
+        let own_score = held.filter(|held| held.homed).map(|held| self.decay.score(held.heat));
+        object.heat = self.decay.heat(own_score.unwrap_or(0.0).max(lease.score.into()));
+        // Data that was fetched after a purge stays valid when a node that missed the purge renews it.
+        let same = held.filter(|held| held.stamp.version == lease.stamp.version);
+        object.purged = same.map_or(lease.purged, |held| held.purged.max(lease.purged));
+        object.level = lease.level;
+        object
+    }
+
+    /// Stores `object` in place of any older state of it, and evicts what no longer fits. Returns
+    /// its slot, unless it was evicted itself.
+    pub fn keep(&mut self, cx: &mut Context, mut object: Object) -> Option<Slot> {
+        if let Some((slot, old)) = self.store.find(&object.key()) {
+            self.unindex(cx, slot, &old.clone());
+        }
+        object.homed = is_home_of(cx, &object);
+        object.reached =
+            object.level != Level::HOME && object.level.reaches(cx.ring.me().id, object.id());
+        *self.by_level.entry(object.level).or_default() += 1;
+        if object.homed {
+            self.homed.insert(object.heat);
+            self.homed_everywhere += usize::from(object.level == Level::EVERYWHERE);
+        }
+        let slot = self.store.put(object);
+        while let Some((slot, evicted)) = self.store.evict() {
+            self.forget(cx, slot, &evicted);
+        }
+        self.plan_refresh(cx, slot);
+        self.store.get(slot).map(|_| slot)
+    }
+
+    pub fn set_level(&mut self, cx: &Context, slot: Slot, level: Level, revision: Version) {
+        let Some(object) = self.store.get_mut(slot) else { return };
+        *self.by_level.entry(object.level).or_default() -= 1;
+        *self.by_level.entry(level).or_default() += 1;
+        if object.homed {
+            self.homed_everywhere += usize::from(level == Level::EVERYWHERE);
+            self.homed_everywhere -= usize::from(object.level == Level::EVERYWHERE);
+        }
+        object.level = level;
+        object.stamp.revision = revision;
+        object.reached = level.reaches(cx.ring.me().id, object.id());
+    }
+
+    pub fn set_stray(&mut self, slot: Slot, stray: bool) {
+        if let Some(object) = self.store.get_mut(slot) {
+            object.stray = stray;
+        }
+    }
+
+    /// Makes an object less likely to be evicted.
+    pub fn touch(&mut self, slot: Slot) {
+        self.store.touch(slot);
+    }
+
+    /// Takes the hits that up to `limit` objects have had since they were last collected.
+    pub fn collect_hits(&mut self, limit: usize) -> Vec<(Slot, u32)> {
+        self.store.collect_hits(limit)
+    }
+
+    /// Adds queries from anywhere in the ring to an object's popularity.
+    pub fn add_queries(&mut self, cx: &mut Context, slot: Slot, queries: u32) {
+        let Some(object) = self.store.get_mut(slot) else { return };
+        object.asked = object.asked.saturating_add(queries.try_into().unwrap_or(u8::MAX));
+        let heat = self.decay.heat(self.decay.score(object.heat) + f64::from(queries));
+        if object.homed {
+            self.homed.remove(object.heat);
+            self.homed.insert(heat);
+        }
+        object.heat = heat;
+        self.store.touch(slot);
+        self.plan_refresh(cx, slot);
+    }
+
+    /// Removes an object, and leaves a tombstone.
+    pub fn discard(&mut self, cx: &mut Context, slot: Slot) {
+        if let Some(object) = self.remove(cx, slot) {
+            self.tombstones.insert(object.key().compact(), object.stamp);
+        }
+    }
+
+    /// Removes any copy of `key`, and leaves a tombstone for states older than `stamp`.
+    pub fn bury(&mut self, cx: &mut Context, key: &Key, stamp: Stamp) {
+        if let Some((slot, _)) = self.store.find(key) {
+            self.discard(cx, slot);
+        }
+        if self.tombstones.get(key).is_none_or(|buried| *buried < stamp) {
+            self.tombstones.insert(key.compact(), stamp);
+        }
+    }
+
+    /// Whether a later state than `stamp` has been dropped.
+    pub fn is_buried(&self, key: &Key, stamp: Stamp) -> bool {
+        self.tombstones.get(key).is_some_and(|buried| *buried > stamp)
+    }
+
+    fn remove(&mut self, cx: &mut Context, slot: Slot) -> Option<Object> {
+        self.store.remove(slot).inspect(|object| self.forget(cx, slot, object))
+    }
+
+    fn forget(&mut self, cx: &mut Context, slot: Slot, object: &Object) {
+        self.unindex(cx, slot, object);
+        self.hot.remove(&slot);
+    }
+
+    fn unindex(&mut self, cx: &mut Context, slot: Slot, object: &Object) {
+        *self.by_level.entry(object.level).or_default() -= 1;
+        if object.homed {
+            self.homed.remove(object.heat);
+            self.homed_everywhere -= usize::from(object.level == Level::EVERYWHERE);
+            cancel_refresh(cx, slot, object);
+        }
+    }
+}
+
+/// Whether this node is the object's home by the leaf set as it is now.
+pub fn is_home_of(cx: &Context, object: &Object) -> bool {
+    object.answer().is_unshared() || cx.is_home(object.id())
+}

@@ -1,0 +1,80 @@
+use super::*;
+use crate::dns::Type;
+use crate::dns::testing::{answer, key};
+use crate::node::testing::*;
+use crate::node::timer::Timer;
+use crate::zones::{Item, Ledger, Purge};
+
+fn keep(cache: &mut Cache, cx: &mut Context, replica: Replica) -> Slot {
+    let object = cache.object_from_peer(replica, None);
+    cache.keep(cx, object).unwrap()
+}
+
+fn purge(ledger: &mut Ledger, version: u64) {
+    let purge =
+        Purge { name: "example".parse().unwrap(), subtree: true, version: Version(version) };
+    ledger.merge(&[Item::Purge(purge)], 0);
+}
+
+#[test]
+fn the_counts_follow_an_object_through_replacement_a_new_level_and_removal() {
+    let mut cx = context(0, &[1]);
+    let mut cache = cache(&cx);
+    let counts = |cache: &Cache| {
+        let at = |level| cache.by_level().get(&level).copied().unwrap_or(0);
+        (at(Level::HOME), at(Level::EVERYWHERE), cache.homed().objects(), cache.homed_everywhere())
+    };
+    keep(&mut cache, &mut cx, replica(1));
+    let slot = keep(&mut cache, &mut cx, replica(2));
+    assert_eq!(counts(&cache), (1, 0, 1, 0));
+    cache.set_level(&cx, slot, Level::EVERYWHERE, Version(3));
+    assert_eq!(counts(&cache), (0, 1, 1, 1));
+    cache.discard(&mut cx, slot);
+    assert_eq!(counts(&cache), (0, 0, 0, 0));
+    assert_eq!(
+        [1, 4].map(|version| cache.is_buried(&host(), replica(version).lease.stamp)),
+        [true, false]
+    );
+}
+
+#[test]
+fn a_refetch_keeps_its_version_only_if_the_data_is_the_same() {
+    let mut cx = context(0, &[]);
+    let mut cache = cache(&cx);
+    keep(&mut cache, &mut cx, replica(1));
+    let stamp = |data| cache.object_from_fetch(cx.now, fetched(data, 60), Version(9)).stamp;
+    assert_eq!(stamp(1), Stamp { version: Version(1), revision: Version(9) });
+    assert_eq!(stamp(2), Stamp { version: Version(9), revision: Version(9) });
+}
+
+#[test]
+fn only_the_home_sets_a_refresh_timer_and_only_for_an_object_in_demand() {
+    for (me, other, queries, refreshes) in [(0, 1, 3, true), (0, 1, 0, false), (1, 0, 3, false)] {
+        let mut cx = context(me, &[other]);
+        let mut cache = cache(&cx);
+        let slot = keep(&mut cache, &mut cx, replica(1));
+        cache.add_queries(&mut cx, slot, queries);
+        let expected = refreshes.then_some(Timer::Refresh(slot));
+        assert_eq!(cx.timers.pop_due(replica(1).lease.expires), expected);
+    }
+}
+
+#[test]
+fn a_purge_clears_the_store_in_steps_and_keeps_earlier_copies_out() {
+    let (mut cx, mut ledger) = (context(0, &[]), Ledger::default());
+    let mut cache = Cache::new(&cx.settings, ledger.purges().clone());
+    for number in 0..10_000 {
+        let answer = answer(&key(&format!("n{number}.example"), Type::A), 1);
+        keep(&mut cache, &mut cx, Replica { answer, ..replica(1) });
+    }
+    purge(&mut ledger, 5);
+    cache.start_sweep(&mut cx);
+    assert!(cache.purges_cleared() == 0 && cache.store().len() > 0);
+    assert!(cache.stale(cx.now, &key("n9999.example", Type::A)).is_none());
+    cache.continue_sweep(&mut cx);
+    assert_eq!((cache.purges_cleared(), cache.store().len()), (1, 0));
+
+    assert!(!cache.admits(&mut cx, &replica(9)));
+    let fetched_since = cache.object_from_fetch(cx.now, fetched(1, 60), Version(2));
+    assert!(cache.admits(&mut cx, &cache.replica(&fetched_since)));
+}

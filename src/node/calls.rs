@@ -1,0 +1,166 @@
+//! What a driver asks of a node, beside passing it messages and the time. Each call goes to one part.
+
+use std::net::SocketAddr;
+
+use super::zone_sync::ZoneSync;
+use super::{ClientId, Node};
+use crate::dns::{Fetched, Key, Scopes};
+use crate::ring::Ring;
+use crate::store::{Reader, Store};
+use crate::time::Time;
+use crate::wire::{Failure, Profile};
+use crate::zones::{Content, Edit, Imported, Ledger, SharedCatalog};
+
+/// Starting and stopping.
+impl Node {
+    /// Takes what an earlier run stored. It must come before any other event.
+    pub fn restore(&mut self, ledger: Ledger) {
+        self.cache.restore_purges(ledger.purges().clone());
+        self.zone_sync.restore(&mut self.cx, ledger);
+    }
+
+    pub fn set_name(&mut self, name: &str) {
+        self.surveyor.set_name(name);
+    }
+
+    pub fn set_profile(&mut self, profile: Profile) {
+        self.profiles.set_profile(profile);
+    }
+
+    pub fn set_scopes(&mut self, scopes: Scopes) {
+        self.zone_sync.set_scopes(scopes);
+    }
+
+    /// Follows a wall clock that was set or has drifted.
+    pub fn set_wall_clock(&mut self, now: Time, unix_micros: u64) {
+        self.cx.set_wall_clock(now, unix_micros);
+    }
+
+    /// Replaces the addresses through which the ring is joined.
+    pub fn set_seeds(&mut self, now: Time, seeds: &[SocketAddr]) {
+        self.cx.ring.set_seeds(now, seeds);
+    }
+
+    /// Adds peers that an earlier run knew.
+    pub fn recall(&mut self, now: Time, peers: &[SocketAddr]) {
+        self.cx.ring.recall(now, peers);
+    }
+
+    pub fn ring(&self) -> &Ring {
+        &self.cx.ring
+    }
+
+    /// Starts to leave the ring. The driver keeps the node running until it [`has_left`](Self::has_left).
+    pub fn leave(&mut self, now: Time) {
+        self.cx.set_time(now);
+        self.cx.ring.leave();
+        self.follow_ring();
+        self.cx.leaving = true;
+        self.replication.hand_over_all(&mut self.cx);
+    }
+
+    /// Whether everything has been handed on, and every client answered.
+    pub fn has_left(&self) -> bool {
+        self.cx.leaving
+            && self.replication.is_idle()
+            && self.zone_sync.is_idle()
+            && self.resolver.waiting_clients() == 0
+    }
+}
+
+/// Queries.
+impl Node {
+    pub fn store(&self) -> &Store {
+        self.cache.store()
+    }
+
+    pub fn reader(&self, index: usize) -> Reader {
+        self.cache.store().reader(index)
+    }
+
+    /// Ends in one [`Action::Answer`](super::Action::Answer).
+    pub fn query(&mut self, now: Time, client: ClientId, key: Key) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.query(env, client, key));
+    }
+
+    pub fn fetched(&mut self, now: Time, key: &Key, result: Result<Fetched, Failure>) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.fetched(env, key, result));
+    }
+
+    /// An answer to a fetch that began at `asked`, and has already been reported as failed.
+    pub fn fetched_late(&mut self, now: Time, asked: Time, fetched: Fetched) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.fetched_late(env, asked, fetched));
+    }
+
+    pub fn forget_failures(&mut self, now: Time) {
+        self.resolver.forget_failures(now);
+    }
+}
+
+/// Own records.
+impl Node {
+    pub fn ledger(&self) -> &Ledger {
+        self.zone_sync.ledger()
+    }
+
+    pub fn catalog(&self) -> &SharedCatalog {
+        self.ledger().catalog()
+    }
+
+    pub fn load_zones<'a>(
+        &mut self,
+        now: Time,
+        zones: impl IntoIterator<Item = &'a Content>,
+    ) -> Vec<Imported> {
+        self.cx.set_time(now);
+        self.sync_zones(|it, cx| it.load_zones(cx, zones))
+    }
+
+    /// Ends in one [`Action::Edited`](super::Action::Edited).
+    pub fn import_zone(&mut self, now: Time, client: ClientId, content: &Content, force: bool) {
+        self.cx.set_time(now);
+        self.sync_zones(|it, cx| it.import_zone(cx, client, content, force));
+    }
+
+    /// Ends in one [`Action::Edited`](super::Action::Edited).
+    pub fn edit(&mut self, now: Time, client: ClientId, edit: Edit) {
+        self.cx.set_time(now);
+        self.sync_zones(|it, cx| it.edit(cx, client, edit));
+        self.follow_ring();
+    }
+
+    /// The result of the last [`Action::Save`](super::Action::Save).
+    pub fn saved(&mut self, now: Time, result: Result<(), String>) {
+        self.cx.set_time(now);
+        self.sync_zones(|it, cx| it.saved(cx, result));
+        self.follow_ring();
+    }
+
+    pub fn check_caught_up(&mut self, now: Time) -> bool {
+        self.cx.set_time(now);
+        self.sync_zones(ZoneSync::check_caught_up)
+    }
+}
+
+/// Operators' questions that other nodes help to answer.
+impl Node {
+    /// Ends in one [`Action::Explained`](super::Action::Explained).
+    pub fn explain(&mut self, now: Time, client: ClientId, key: Key) {
+        self.cx.set_time(now);
+        let ties = self.ties(&key);
+        self.traces.explain(&mut self.cx, &self.cache, client, key, ties);
+    }
+
+    /// Ends in one [`Action::Surveyed`](super::Action::Surveyed), which overlapping calls share.
+    pub fn survey(&mut self, now: Time) {
+        self.cx.set_time(now);
+        self.surveyor.survey(&mut self.cx);
+    }
+
+    pub fn note_queries(&mut self, now: Time, total: u64) {
+        self.surveyor.note_queries(&self.cx, now, total);
+    }
+}

@@ -1,0 +1,78 @@
+//! Carrying an expiry from a peer's clock to ours.
+//!
+//! A copy must not gain life by waiting in a queue, as it does while either node is frozen. The
+//! least difference yet seen between a message's arrival and its sending is the offset between the
+//! two clocks, plus the link's shortest delay. Anything beyond that was spent waiting.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::recent::Recent;
+use crate::ring::{Id, Peer};
+use crate::time::{Time, micros};
+use crate::wire::{Lease, Update};
+
+const MAX_PEERS: usize = 1_024;
+/// Clocks may run apart by one part in this many.
+const DRIFT: u64 = 2_000;
+/// How long it may take to read what has gathered during a stall.
+const BACKLOG: Duration = Duration::from_millis(200);
+
+pub struct Transit {
+    offsets: Recent<(Id, u32), (i128, Time)>,
+}
+
+/// Turns a time on one peer's clock into ours.
+#[derive(Clone, Copy)]
+pub struct Shift {
+    offset: i128,
+    now: Time,
+}
+
+impl Transit {
+    pub fn new() -> Self {
+        Self { offsets: Recent::new(MAX_PEERS) }
+    }
+
+    pub fn shift(&mut self, now: Time, from: Peer, sent: Time, stall: &Range<Time>) -> Shift {
+        let mut offset = i128::from(now.micros()) - i128::from(sent.micros());
+        match self.offsets.get_mut(&(from.id, from.run)) {
+            Some((least, at)) => {
+                let drift = now.micros().saturating_sub(at.micros()) / DRIFT;
+                offset = offset.min(*least + i128::from(drift));
+                (*least, *at) = (offset, now);
+            }
+            // With nothing to compare it to, it is taken to have waited through the whole stall.
+            None if now - stall.end < BACKLOG => {
+                offset -= i128::from(micros(stall.end - stall.start))
+            }
+            None => self.offsets.insert((from.id, from.run), (offset, now)),
+        }
+        Shift { offset, now }
+    }
+}
+
+impl Shift {
+    pub fn time(self, theirs: Time) -> Time {
+        Time::from_micros(
+            (i128::from(theirs.micros()) + self.offset).clamp(0, u64::MAX.into()) as u64
+        )
+    }
+
+    /// The same update with its expiry on this node's clock.
+    pub fn update(self, update: &Update) -> Update {
+        let mut update = update.clone();
+        match &mut update {
+            Update::Copy(replica) | Update::Custody(replica) | Update::Offer { replica, .. } => {
+                self.apply(&mut replica.lease)
+            }
+            Update::Renewal { lease, .. } => self.apply(lease),
+        }
+        update
+    }
+
+    pub fn apply(self, lease: &mut Lease) {
+        lease.expires =
+            self.time(lease.expires).min(self.now + Duration::from_secs(lease.lifetime.into()));
+    }
+}

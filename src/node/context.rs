@@ -1,0 +1,162 @@
+//! What every part of a node is handed with an event: the time, the ring, and a way to act.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+
+use super::timer::Timer;
+use super::{Action, Counters, Settings};
+use crate::dns::Key;
+use crate::replication::{Version, VersionClock};
+use crate::ring::{Id, Peer, Ring};
+use crate::time::{Time, Timers};
+use crate::wire::{Envelope, Message, Ticket};
+
+/// A timer this late means that the process was not running.
+const STALL: Duration = Duration::from_millis(500);
+/// How long a node that has just started waits for its ring before it acts alone.
+const JOIN_GRACE: Duration = Duration::from_millis(60);
+/// Keeps a message of counts or claims under 128 KiB.
+const KEYS_PER_MESSAGE: usize = 400;
+
+pub struct Context {
+    pub settings: Settings,
+    pub started: Time,
+    /// The time of the event being handled.
+    pub now: Time,
+    /// The last time that the process was frozen, or given no CPU. What it reads just afterwards
+    /// may have been waiting all that while.
+    pub stall: Range<Time>,
+    /// The node has said goodbye to its ring, and is finishing its work.
+    pub leaving: bool,
+    pub ring: Ring,
+    pub versions: VersionClock,
+    pub timers: Timers<Timer>,
+    pub counters: Counters,
+    /// Microseconds since 1970 at `Time::ZERO`. Versions and the phase of rounds follow it.
+    epoch: u64,
+    last_ticket: Ticket,
+    actions: VecDeque<Action>,
+}
+
+impl Context {
+    pub fn new(me: Peer, settings: Settings, seed: u64, now: Time, unix_micros: u64) -> Self {
+        Self {
+            settings,
+            started: now,
+            now,
+            stall: Time::ZERO..Time::ZERO,
+            leaving: false,
+            ring: Ring::new(me, settings.timing, Xoshiro256PlusPlus::seed_from_u64(seed), now),
+            versions: VersionClock::new(me.id),
+            timers: Timers::new(),
+            counters: Counters::default(),
+            epoch: unix_micros.wrapping_sub(now.micros()),
+            last_ticket: Ticket::first(me),
+            actions: VecDeque::new(),
+        }
+    }
+
+    pub fn set_time(&mut self, now: Time) {
+        if now - self.now > STALL {
+            let due = self.next_wake().max(self.now);
+            if now - due > STALL {
+                self.stall = due..now;
+            }
+        }
+        self.now = now;
+    }
+
+    pub fn next_wake(&self) -> Time {
+        let ring = if self.leaving { Time::NEVER } else { self.ring.next_wake() };
+        self.timers.next().min(ring)
+    }
+
+    pub fn set_wall_clock(&mut self, now: Time, unix_micros: u64) {
+        self.epoch = unix_micros.wrapping_sub(now.micros());
+    }
+
+    pub fn unix_micros(&self) -> u64 {
+        self.epoch.wrapping_add(self.now.micros())
+    }
+
+    pub fn rounds(&self, count: u32) -> Duration {
+        self.settings.round * count
+    }
+
+    /// When a node that has just started stops waiting for its ring. The wait keeps it from
+    /// fetching what the ring has, and from judging an edit without the ring's records.
+    pub fn joined_by(&self) -> Time {
+        if self.ring.has_doors() { self.started + JOIN_GRACE } else { Time::ZERO }
+    }
+
+    pub fn next_version(&mut self) -> Version {
+        self.versions.next(self.unix_micros())
+    }
+
+    pub fn ticket(&mut self) -> Ticket {
+        self.last_ticket = self.last_ticket.next();
+        self.last_ticket
+    }
+
+    pub fn emit(&mut self, action: Action) {
+        self.actions.push_back(action);
+    }
+
+    pub fn poll(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    pub fn send(&mut self, to: Peer, message: impl Into<Message>) {
+        self.send_to(to.addr, message.into());
+    }
+
+    pub fn send_to(&mut self, to: SocketAddr, message: Message) {
+        self.emit(Action::Send { to, envelope: Envelope { sent: self.now, message } });
+    }
+
+    /// Sends each peer its items, in as many messages as their number needs.
+    pub fn send_batches<T>(
+        &mut self,
+        items: BTreeMap<Peer, Vec<T>>,
+        wrap: impl Fn(Vec<T>) -> Message,
+    ) {
+        for (peer, mut items) in items {
+            while items.len() > KEYS_PER_MESSAGE {
+                self.send(peer, wrap(items.split_off(items.len() - KEYS_PER_MESSAGE)));
+            }
+            self.send(peer, wrap(items));
+        }
+    }
+
+    /// The home and then the backups. There are none for an id that lies beyond the leaf set.
+    pub fn custodians(&self, id: Id) -> impl Iterator<Item = Peer> {
+        let leaves = self.ring.leaves();
+        let count = if leaves.covers(id) { 1 + self.settings.backups } else { 0 };
+        leaves.closest(id).take(count).map(|member| member.peer)
+    }
+
+    pub fn is_home(&self, id: Id) -> bool {
+        self.custodians(id).next() == Some(self.ring.me())
+    }
+
+    pub fn is_custodian(&self, id: Id) -> bool {
+        self.custodians(id).any(|peer| peer == self.ring.me())
+    }
+
+    /// The next node on the way to the home of `key`. An unshared name's home is wherever it is asked.
+    pub fn toward_home(&self, key: &Key) -> Option<Peer> {
+        if key.scope().unshared { None } else { self.ring.next_hop(Id::of(key)) }
+    }
+
+    /// The closest other node to `id` that is answering.
+    pub fn nearest_neighbour(&self, id: Id) -> Option<Peer> {
+        let closest = self.ring.leaves().closest(id);
+        let mut others = closest.filter_map(|member| self.ring.contact(member.peer.id));
+        others.find(|contact| !contact.is_suspect()).map(|contact| contact.peer)
+    }
+}

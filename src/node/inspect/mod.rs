@@ -1,0 +1,11 @@
+//! What a node shows to operators. Nothing here changes how a query is answered.
+
+mod explain;
+mod profile;
+mod status;
+mod survey;
+
+pub use self::explain::{Explanation, Traces};
+pub use self::profile::Profiles;
+pub use self::status::{PeerStatus, Status};
+pub use self::survey::{Survey, Surveyor};

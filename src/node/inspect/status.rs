@@ -1,0 +1,114 @@
+//! What a node can say about itself.
+
+use std::time::Duration;
+
+use super::profile::Disagreement;
+use crate::dns::Key;
+use crate::node::{Counters, NearStatus, Node, Popularity, Ties};
+use crate::replication::Level;
+use crate::ring::Peer;
+use crate::wire::Profile;
+use crate::zones::Span;
+
+const SHOWN_TIES: usize = 32;
+
+#[derive(Clone, Debug)]
+pub struct Status {
+    pub me: Peer,
+    pub ring_size: u64,
+    /// The leaf set spans the ring, so `ring_size` is a count of known nodes.
+    pub ring_size_exact: bool,
+    pub objects: usize,
+    pub objects_by_level: Vec<(Level, usize)>,
+    pub home_objects: u64,
+    pub cache_bytes: usize,
+    pub cache_size: usize,
+    pub evictions: u64,
+    /// Queries answered on the listeners' own threads.
+    pub hits: u64,
+    pub alpha: f64,
+    pub mean_hops: f64,
+    pub target_hops: f64,
+    pub window: Duration,
+    pub waiting_clients: usize,
+    pub open_fetches: usize,
+    pub zones: usize,
+    /// Equal on nodes that hold the same own records and purges.
+    pub own_digest: u64,
+    pub disk_fault: Option<String>,
+    pub disagreements: Vec<Disagreement>,
+    pub near: NearStatus,
+    pub counters: Counters,
+    pub peers: Vec<PeerStatus>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct PeerStatus {
+    pub peer: Peer,
+    pub rtt: Duration,
+    pub leaf: bool,
+    pub suspect: bool,
+}
+
+impl Node {
+    /// `None` while the status still shows the prior.
+    pub fn fitted_alpha(&self) -> Option<f64> {
+        self.replication.planner().fitted_alpha()
+    }
+
+    /// With the ties of some near copies, which the status page shows beside it.
+    pub fn popularity(&mut self) -> (Popularity, Vec<Ties>) {
+        (self.replication.popularity(&self.cx, &self.cache), self.near.some_ties(SHOWN_TIES))
+    }
+
+    pub fn ties(&self, key: &Key) -> Option<Ties> {
+        self.near.ties(key)
+    }
+
+    /// Each other member of the leaf set, with its profile if that has arrived.
+    pub fn leaf_profiles(&self) -> impl Iterator<Item = (Peer, Option<&Profile>)> {
+        self.profiles.leaf_profiles(&self.cx)
+    }
+
+    pub fn status(&self) -> Status {
+        let store = self.cache.store();
+        let planner = self.replication.planner();
+        let leaves = self.cx.ring.leaves();
+        let peers = self.cx.ring.contacts().map(|contact| PeerStatus {
+            peer: contact.peer,
+            rtt: contact.rtt(),
+            leaf: leaves.covers(contact.peer.id),
+            suspect: contact.is_suspect(),
+        });
+        Status {
+            me: self.cx.ring.me(),
+            ring_size: self.replication.ring_size(&self.cx).round() as u64,
+            ring_size_exact: leaves.spans_ring(),
+            objects: store.len(),
+            home_objects: self.cache.homed().objects(),
+            cache_bytes: store.bytes(),
+            cache_size: self.cx.settings.cache_size,
+            evictions: store.evictions(),
+            hits: store.reader_hits(),
+            alpha: planner.alpha(),
+            mean_hops: planner.mean_hops(),
+            target_hops: self.cx.settings.target_hops,
+            window: planner.window(),
+            waiting_clients: self.resolver.waiting_clients(),
+            open_fetches: self.resolver.open_fetches(),
+            zones: self.catalog().read().zone_count(),
+            own_digest: self.ledger().digest(Span::ALL),
+            disk_fault: self.zone_sync.disk_fault(),
+            objects_by_level: self
+                .cache
+                .by_level()
+                .iter()
+                .map(|(level, count)| (*level, *count))
+                .collect(),
+            disagreements: self.profiles.disagreements(&self.cx),
+            near: self.near.status(&self.cx),
+            counters: self.cx.counters,
+            peers: peers.collect(),
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! The one place at which near copies and watermarks meet lookups and replication.
+
+use std::time::Duration;
+
+use super::cache::Cache;
+use super::context::Context;
+use crate::dns::Key;
+use crate::ring::Peer;
+use crate::store::Slot;
+use crate::wire::Update;
+
+/// Both features are optional. The default methods are what a node does without them.
+pub trait NearSeam {
+    /// Whether this node has a reason to hold a copy that no level calls for.
+    fn holds(&self, _key: &Key) -> bool {
+        false
+    }
+
+    /// Where to send a lookup for this node's own clients, if the ring would send it to `next`.
+    fn first_hop(&mut self, _cx: &mut Context, _key: &Key, next: Peer) -> Peer {
+        next
+    }
+
+    /// The same for a peer's lookup that this node passes on.
+    fn later_hop(&mut self, _cx: &mut Context, _key: &Key, next: Peer) -> Peer {
+        next
+    }
+
+    /// A client's query has come to the node, since no worker could answer it.
+    fn on_miss(&mut self) {}
+
+    fn on_lookup(&mut self, _cx: &Context, _from: Peer, _key: &Key) {}
+
+    /// A lookup for this node's own clients has found a copy on another node.
+    fn on_found(&mut self, _cx: &mut Context, _key: &Key, _took: Duration) {}
+
+    /// A peer has let a lookup go unanswered.
+    fn on_unanswered(&mut self, _peer: Peer) {}
+
+    /// A copy on this node has served queries.
+    fn on_used(&mut self, _cx: &Context, _cache: &Cache, _slot: Slot) {}
+
+    /// An object has a new state. Returns the updates to deliver beside the usual ones.
+    fn on_stored(&mut self, _cx: &mut Context, _cache: &Cache, _slot: Slot) -> Vec<(Peer, Update)> {
+        Vec::new()
+    }
+}

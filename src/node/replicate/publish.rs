@@ -1,0 +1,130 @@
+//! Versioned multicast: how a home makes a new state of an object known.
+//!
+//! Only the home sets an object's level, so its holders are exactly the nodes with a prefix, and
+//! the backups. An update at level i goes down rows i and beyond, and reaches each of them once.
+
+use super::delivery::Target;
+use super::{Env, Replication};
+use crate::dns::Fetched;
+use crate::node::context::Context;
+use crate::replication::Level;
+use crate::ring::{Id, Peer, Prefix};
+use crate::store::{Object, Slot};
+use crate::wire::{Replica, Update};
+
+/// What the holders of an object already have.
+#[derive(Clone, Copy)]
+pub(super) enum Known {
+    Nothing,
+    /// Other data, at this level.
+    Outdated(Level),
+    /// The same data, at this level.
+    Data(Level),
+}
+
+impl Replication {
+    /// Gives a fetched answer its version, stores it and tells the holders.
+    pub fn publish_fetched(&mut self, env: &mut Env, fetched: Fetched) -> Replica {
+        let key = fetched.answer.key();
+        let revision = env.cx.next_version();
+        let mut object = env.cache.object_from_fetch(env.cx.now, fetched, revision);
+        let old = env.cache.find(&key);
+        let next = env.cx.toward_home(&key);
+        let mut known = Known::Nothing;
+        if let Some((slot, old)) = old {
+            let earned = if next.is_none() && old.homed {
+                self.level_for(env, slot, old)
+            } else {
+                old.level
+            };
+            object.level = self.planner.grant(earned, old.level);
+            let same_data = old.answer() == object.answer();
+            known = if same_data { Known::Data(old.level) } else { Known::Outdated(old.level) };
+        }
+        let replica = env.cache.replica(&object);
+        // An answer with TTL 0 is news only to those who hold one that it replaces.
+        let news = object.lifetime > 0 || old.is_some_and(|(_, old)| old.lifetime > 0);
+        let holds = old.is_some() || env.should_hold(&key, Level::HOME);
+        if let Some(next) = next {
+            self.delivery.post(
+                env.cx,
+                Target::Peer(next),
+                Update::Offer { replica: replica.clone(), hops: 1 },
+            );
+        } else if news && !key.scope().unshared {
+            self.multicast(env.cx, &replica, known);
+        }
+        if news && (holds || next.is_none()) {
+            self.keep(env, object);
+        }
+        replica
+    }
+
+    /// Moves an object of this home to the level that its popularity calls for.
+    pub(super) fn decide_level(&mut self, env: &mut Env, slot: Slot) {
+        let live = |object: &&Object| object.homed && object.is_live(env.cx.now);
+        let Some(object) = env.cache.get(slot).filter(live) else { return };
+        let (old, earned) = (object.level, self.level_for(env, slot, object));
+        let level = self.planner.grant(earned, old);
+        if level != old {
+            env.cx.counters.promotions += u64::from(level < old);
+            env.cx.counters.demotions += u64::from(level > old);
+            self.republish(env, slot, level, Known::Data(old));
+        }
+    }
+
+    fn level_for(&self, env: &Env, slot: Slot, object: &Object) -> Level {
+        if object.answer().is_unshared() {
+            return Level::HOME;
+        }
+        let score = env.cache.decay().score(object.heat);
+        self.planner.level(score, env.cache.is_hot(slot), object.level)
+    }
+
+    /// Gives an object a new revision at `level`, and tells the holders.
+    pub(super) fn republish(&mut self, env: &mut Env, slot: Slot, level: Level, known: Known) {
+        let revision = env.cx.next_version();
+        env.cache.set_level(env.cx, slot, level, revision);
+        if let Some(replica) = env.cache.get(slot).map(|object| env.cache.replica(object)) {
+            self.multicast(env.cx, &replica, known);
+        }
+        self.tell_near_copies(env, slot);
+    }
+
+    fn multicast(&mut self, cx: &mut Context, replica: &Replica, known: Known) {
+        let (key, lease, me) = (replica.answer.key(), replica.lease, cx.ring.me());
+        let id = Id::of(&key);
+        let renewal = Update::Renewal { key, lease };
+        // Those who are to drop it must hear as well, so the wider of the two levels applies.
+        let scope = match known {
+            Known::Nothing => lease.level,
+            Known::Outdated(old) | Known::Data(old) => old.min(lease.level),
+        };
+        if let Some(digits) = scope.digits() {
+            let all_have_data = matches!(known, Known::Data(old) if old <= lease.level);
+            let update =
+                if all_have_data { renewal.clone() } else { Update::Copy(replica.clone()) };
+            if scope.reaches(me.id, id) {
+                self.spread(cx, digits, &update);
+            } else {
+                // The home lies just outside the prefix, so the nodes inside are among its leaves.
+                self.delivery.post(cx, Target::Branch(Prefix::of(id, digits)), update);
+            }
+        }
+        let missed = |peer: &Peer| *peer != me && !scope.reaches(peer.id, id);
+        for backup in cx.custodians(id).filter(missed).collect::<Vec<_>>() {
+            let has_data = matches!(known, Known::Data(_));
+            self.delivery.post(
+                cx,
+                Target::Peer(backup),
+                if has_data { renewal.clone() } else { Update::Custody(replica.clone()) },
+            );
+        }
+    }
+
+    pub(super) fn spread(&mut self, cx: &mut Context, row: u8, update: &Update) {
+        for branch in cx.ring.branches(row).collect::<Vec<_>>() {
+            self.delivery.post(cx, Target::Branch(branch), update.clone());
+        }
+    }
+}

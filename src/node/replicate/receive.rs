@@ -1,0 +1,185 @@
+//! Taking in the states of objects that peers send, and correcting a peer that is behind.
+
+use std::cmp::Ordering;
+
+use super::delivery::Target;
+use super::publish::Known;
+use super::{Env, Replication};
+use crate::dns::Key;
+use crate::replication::Stamp;
+use crate::ring::{Id, MAX_HOPS, Peer};
+use crate::store::{Object, Slot};
+use crate::wire::{Lease, Message, Replica, Update};
+
+/// On what terms a peer's copy is kept.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hold {
+    /// Only if this node sees a reason of its own to hold it.
+    IfNeeded,
+    /// In any case, since the sender takes this node for the home or a backup.
+    InCustody,
+    /// In any case, and this node is to tell the holders, since it is the home and they do not know.
+    AndPublish,
+}
+
+impl Replication {
+    /// With `spread`, the updates are also passed down that row of the table and beyond.
+    pub fn on_updates(
+        &mut self,
+        env: &mut Env,
+        from: Peer,
+        spread: Option<u8>,
+        updates: impl Iterator<Item = Update>,
+    ) {
+        let mut wanted = Vec::new();
+        for update in updates {
+            if let Some(row) = spread {
+                self.spread(env.cx, row, &update);
+            }
+            match update {
+                Update::Copy(replica) => self.accept(env, from, replica, Hold::IfNeeded),
+                Update::Custody(replica) => {
+                    self.notice_custody(env.cx, &replica);
+                    self.accept(env, from, replica, Hold::InCustody);
+                }
+                Update::Offer { replica, hops } => self.on_offer(env, from, replica, hops),
+                Update::Renewal { key, lease } => {
+                    let hold = if spread.is_none() { Hold::InCustody } else { Hold::IfNeeded };
+                    wanted.extend(self.on_renewal(env, from, key, lease, hold));
+                }
+            }
+        }
+        if !wanted.is_empty() {
+            env.cx.send(from, Message::Want(wanted));
+        }
+    }
+
+    /// Returns the key if this node should have the data and has not.
+    fn on_renewal(
+        &mut self,
+        env: &mut Env,
+        from: Peer,
+        key: Key,
+        lease: Lease,
+        hold: Hold,
+    ) -> Option<Key> {
+        let held = env.cache.find(&key);
+        match held.map(|(_, object)| (object.stamp.version.cmp(&lease.stamp.version), object)) {
+            Some((Ordering::Equal, object)) => {
+                self.accept(env, from, Replica { answer: object.answer().clone(), lease }, hold);
+            }
+            Some((Ordering::Greater, _)) => self.on_want(env, from, &[key]),
+            Some((Ordering::Less, _)) | None => {
+                if hold == Hold::InCustody || env.should_hold(&key, lease.level) {
+                    return Some(key);
+                }
+                env.cache.bury(env.cx, &key, lease.stamp);
+            }
+        }
+        None
+    }
+
+    fn on_offer(&mut self, env: &mut Env, from: Peer, mut replica: Replica, hops: u8) {
+        let key = replica.answer.key();
+        if let Some(next) = env.cx.ring.next_hop(Id::of(&key)) {
+            if hops < MAX_HOPS {
+                self.delivery.post(
+                    env.cx,
+                    Target::Peer(next),
+                    Update::Offer { replica, hops: hops + 1 },
+                );
+            }
+        } else if let Some((_, held)) = env.cache.find(&key) {
+            // A live answer is to replace an expired one, whatever the sender's clock says.
+            let revives = env.cx.now < replica.lease.expires && !held.is_live(env.cx.now);
+            let fresher = revives && replica.lease.stamp < held.stamp;
+            let void = held.lifetime == 0 && replica.lease.lifetime == 0;
+            replica.lease.level = held.level;
+            if fresher {
+                let version = env.cx.next_version();
+                replica.lease.stamp = Stamp { version, revision: version };
+            }
+            if !void {
+                self.accept(env, from, replica, Hold::AndPublish);
+            }
+        } else if replica.lease.lifetime > 0 {
+            self.accept(env, from, replica, Hold::AndPublish);
+        }
+    }
+
+    pub fn accept(&mut self, env: &mut Env, from: Peer, replica: Replica, hold: Hold) {
+        let key = replica.answer.key();
+        let lease = replica.lease;
+        env.cx.versions.observe(lease.stamp.version.max(lease.stamp.revision));
+        if !env.cache.admits(env.cx, &replica) {
+            return;
+        }
+        let held = env.cache.find(&key).map(|(slot, object)| (slot, object.clone()));
+        if let Some((slot, held)) = &held
+            && held.stamp >= lease.stamp
+        {
+            return self.correct_sender(env, from, *slot, held, lease);
+        }
+        if hold == Hold::IfNeeded && !env.should_hold(&key, lease.level) {
+            if held.is_some() {
+                env.cache.bury(env.cx, &key, lease.stamp);
+            }
+            return;
+        }
+        let buried = env.cache.is_buried(&key, lease.stamp);
+        if buried || (held.is_none() && lease.lifetime == 0) {
+            return;
+        }
+
+        let object = env.cache.object_from_peer(replica, held.as_ref().map(|(_, held)| held));
+        let Some(slot) = self.keep(env, object) else { return };
+        let old = held.map(|(_, held)| (held.stamp.version, held.level));
+        match old {
+            Some(_) => env.cache.touch(slot),
+            None => env.cx.counters.copies_taken += 1,
+        }
+        // Two nodes have acted as home, and each has holders that the other did not tell.
+        let diverged = env.cx.is_home(Id::of(&key))
+            && old.is_some_and(|old| old != (lease.stamp.version, lease.level));
+        if hold == Hold::AndPublish || diverged {
+            self.republish(
+                env,
+                slot,
+                lease.level,
+                old.map_or(Known::Nothing, |(_, level)| Known::Outdated(level)),
+            );
+        }
+    }
+
+    /// The sender's state of the object, `theirs`, is no newer than the one held here.
+    fn correct_sender(
+        &mut self,
+        env: &mut Env,
+        from: Peer,
+        slot: Slot,
+        held: &Object,
+        theirs: Lease,
+    ) {
+        let outdated = theirs.stamp.version < held.stamp.version;
+        if env.cx.is_home(held.id()) && (outdated || theirs.level < held.level) {
+            self.republish(env, slot, held.level, Known::Outdated(theirs.level));
+        }
+        if outdated {
+            self.on_want(env, from, &[held.key()]);
+        }
+    }
+
+    pub fn on_want(&mut self, env: &mut Env, from: Peer, keys: &[Key]) {
+        for key in keys {
+            if let Some(replica) = env.cache.find(key).map(|(_, object)| env.cache.replica(object))
+            {
+                let custodian = env.cx.custodians(Id::of(key)).any(|peer| peer.id == from.id);
+                self.delivery.post(
+                    env.cx,
+                    Target::Peer(from),
+                    if custodian { Update::Custody(replica) } else { Update::Copy(replica) },
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! The periodic exchange.
+//!
+//! Rounds follow the wall clock, and their stages are staggered. So counts reach the homes, totals
+//! reach every node and levels are decided within one round, however deep the ring. A node whose
+//! clock is off merely contributes a round late.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Env, Replication};
+use crate::node::context::Context;
+use crate::node::timer::Timer;
+use crate::replication::{RingShape, Summary};
+use crate::ring::{Peer, Prefix};
+use crate::time::{Time, micros};
+use crate::wire::Message;
+
+/// A round has room for this many stages. Counts are relayed once in each.
+const STAGES: u32 = 16;
+/// Any reply arrives within this. Longer stages would only put off acting on the counts.
+const LONGEST_STAGE: Duration = Duration::from_secs(1);
+/// Rows beyond this one are polled together with it.
+const DEEPEST_ROW: u8 = 5;
+/// A branch that has not reported for this many rounds is left out of the totals.
+const MAX_SILENT_ROUNDS: u32 = 3;
+/// A poll asks for a branch's totals in each of this many rounds, and is renewed just before.
+const SUBSCRIPTION_ROUNDS: u32 = 10;
+const MAX_SUBSCRIBERS: usize = 4_096;
+/// What an object is assumed to cost while the store is empty.
+const TYPICAL_COST: usize = 256;
+
+#[derive(Clone, Copy, Debug)]
+enum Stage {
+    /// Hits go toward the homes.
+    Report,
+    /// The node sums up what it is home to.
+    Count,
+    /// It trades totals with the branches in this row.
+    Poll(u8),
+    /// It plans, and changes levels.
+    Decide,
+}
+
+impl Stage {
+    /// Stage lengths into the round.
+    fn offset(self) -> u32 {
+        match self {
+            Self::Report => 0,
+            Self::Count => 5,
+            Self::Poll(row) => 11 - u32::from(row),
+            Self::Decide => 13,
+        }
+    }
+}
+
+pub(super) struct Round {
+    stage: Stage,
+    began: Time,
+    /// When scores last decayed.
+    decayed: Time,
+    /// This node's lookups that found a copy in the last round, and their hops.
+    lookups: (u64, u64),
+    /// The nodes that the last census counted.
+    counted: u32,
+    /// Who has asked for this node's totals over so many digits, and until when.
+    subscribers: BTreeMap<(u8, Peer), Time>,
+}
+
+impl Round {
+    pub fn new(now: Time) -> Self {
+        Self {
+            stage: Stage::Report,
+            began: now,
+            decayed: now,
+            lookups: (0, 0),
+            counted: 0,
+            subscribers: BTreeMap::new(),
+        }
+    }
+}
+
+impl Replication {
+    pub(super) fn stage_length(&self, cx: &Context) -> Duration {
+        LONGEST_STAGE.min(cx.settings.round / STAGES)
+    }
+
+    /// Live nodes: those of the leaf set if it spans the ring, else the census's count, or an
+    /// estimate from the density of the leaves until there is one.
+    pub fn ring_size(&self, cx: &Context) -> f64 {
+        let leaves = cx.ring.leaves();
+        let complete = self.round.counted as usize > leaves.others().count();
+        if !leaves.spans_ring() && complete {
+            self.round.counted.into()
+        } else {
+            leaves.ring_size()
+        }
+    }
+
+    pub(super) fn schedule_round(&mut self, cx: &mut Context) {
+        let length = micros(cx.settings.round).max(1);
+        self.round.began = cx.now + Duration::from_micros(length - cx.unix_micros() % length);
+        self.schedule_stage(cx, Stage::Report);
+    }
+
+    fn schedule_stage(&mut self, cx: &mut Context, stage: Stage) {
+        self.round.stage = stage;
+        cx.timers.set(self.round.began + self.stage_length(cx) * stage.offset(), Timer::Round);
+    }
+
+    /// If this stage begins a round, returns the time since the last one began.
+    pub fn on_round_timer(&mut self, env: &mut Env) -> Option<Duration> {
+        let poll_below = |row: u8| row.checked_sub(1).map_or(Stage::Decide, Stage::Poll);
+        match self.round.stage {
+            _ if env.cx.leaving => {}
+            Stage::Report => {
+                let elapsed = env.cx.now - std::mem::replace(&mut self.round.decayed, env.cx.now);
+                env.cache.decay_mut().advance(elapsed, self.planner.window());
+                self.round.lookups = self.demand.take_lookups(env.cache.store().reader_hits());
+                self.begin_report(env);
+                self.audit(env);
+                self.schedule_stage(env.cx, Stage::Count);
+                return Some(elapsed);
+            }
+            Stage::Count => {
+                self.count_own(env);
+                self.schedule_stage(env.cx, poll_below(env.cx.ring.depth().min(DEEPEST_ROW + 1)));
+            }
+            Stage::Poll(row) => {
+                self.poll_rows(env.cx, row, if row == DEEPEST_ROW { u8::MAX } else { row });
+                self.schedule_stage(env.cx, poll_below(row));
+            }
+            Stage::Decide => {
+                self.decide(env);
+                self.schedule_round(env.cx);
+            }
+        }
+        None
+    }
+
+    fn count_own(&mut self, env: &Env) {
+        let cost =
+            env.cache.store().bytes().checked_div(env.cache.store().len()).unwrap_or(TYPICAL_COST);
+        self.census.set_own(Summary {
+            nodes: 1,
+            objects: env.cache.homed().objects(),
+            scores: env.cache.homed().histogram(env.cache.decay()),
+            lookups: self.round.lookups.0,
+            hops: self.round.lookups.1,
+            trim: self.planner.trim() as f32,
+            exposure: env.cache.decay().exposure() as f32,
+            capacity: (env.cx.settings.cache_size / cost) as u64,
+        });
+        let (ring, oldest) = (&env.cx.ring, env.cx.now - env.cx.settings.round * MAX_SILENT_ROUNDS);
+        self.census
+            .retain(|branch, reported| reported >= oldest && ring.delegate(branch).is_some());
+    }
+
+    fn poll_rows(&mut self, cx: &mut Context, first: u8, last: u8) {
+        let (now, round) = (cx.now, cx.settings.round);
+        self.round.subscribers.retain(|_, until| now < *until);
+        let due = self
+            .round
+            .subscribers
+            .keys()
+            .filter(|(digits, _)| (first..=last).contains(&(digits - 1)));
+        for (digits, peer) in due.copied().collect::<Vec<_>>() {
+            self.send_summary(cx, peer, digits);
+        }
+        let renew = (cx.unix_micros() / micros(round).max(1))
+            .is_multiple_of((SUBSCRIPTION_ROUNDS - 1).into());
+        let silent = |branch: &Prefix| {
+            self.census.reported(*branch).is_none_or(|at| now - at > round + round / 2)
+        };
+        let branches = cx.ring.branches(first).take_while(|branch| branch.digits() - 1 <= last);
+        let polled = branches.filter(|branch| renew || silent(branch));
+        for (delegate, branch) in polled
+            .filter_map(|branch| Some((cx.ring.delegate(branch)?, branch)))
+            .collect::<Vec<_>>()
+        {
+            cx.send(delegate, Message::Poll { digits: branch.digits() });
+        }
+    }
+
+    pub fn on_poll(&mut self, cx: &mut Context, from: Peer, digits: u8) {
+        let (until, subscribers) =
+            (cx.now + cx.settings.round * SUBSCRIPTION_ROUNDS, &mut self.round.subscribers);
+        if digits > 0
+            && (subscribers.len() >= MAX_SUBSCRIBERS
+                || subscribers.insert((digits, from), until).is_none())
+        {
+            self.send_summary(cx, from, digits);
+        }
+    }
+
+    fn send_summary(&mut self, cx: &mut Context, to: Peer, digits: u8) {
+        let summary = self.census.sum(digits);
+        // Before its first round a node has nothing to say, not even that it exists.
+        if summary.nodes > 0 {
+            cx.send(to, Message::Summary { digits, summary });
+        }
+    }
+
+    pub(super) fn unsubscribe(&mut self, gone: Peer) {
+        self.round.subscribers.retain(|(_, peer), _| *peer != gone);
+    }
+
+    pub fn on_summary(&mut self, cx: &Context, from: Peer, digits: u8, summary: Arc<Summary>) {
+        if digits == cx.ring.me().id.shared_digits(from.id) + 1 {
+            self.census.set_branch(cx.now, Prefix::of(from.id, digits), summary);
+        }
+    }
+
+    fn decide(&mut self, env: &mut Env) {
+        let totals = self.census.sum(0);
+        self.round.counted = totals.nodes;
+        env.cache.decay_mut().catch_up(totals.exposure.into());
+        let shape =
+            RingShape { nodes: self.ring_size(env.cx), direct: env.cx.ring.leaves().spans_ring() };
+        self.planner.update(&totals, shape);
+        self.planner.ration(&totals, env.cache.homed().objects(), env.cache.homed_everywhere());
+        for slot in std::mem::take(&mut self.demand.asked) {
+            self.decide_level(env, slot);
+        }
+        env.cache.hot_mut().end_round();
+        self.review(env);
+    }
+}

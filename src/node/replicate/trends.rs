@@ -1,0 +1,99 @@
+//! What the status page draws: the ring's demand, this node's busiest names, and recent hops.
+
+use std::collections::VecDeque;
+
+use super::Replication;
+use crate::dns::Key;
+use crate::node::cache::Cache;
+use crate::node::context::Context;
+use crate::store::{Slot, Store};
+
+const HISTORY_ROUNDS: usize = 900;
+/// Names followed. The busiest of each collection compete with earlier ones for the places.
+const FOLLOWED: usize = 32;
+const CONTENDERS: usize = 12;
+/// The weight of one round in a name's rate.
+const SMOOTHING: f32 = 0.05;
+
+#[derive(Default)]
+pub(super) struct Trends {
+    /// Mean hops after each round, the latest last.
+    hops: VecDeque<f32>,
+    /// Hits a round, the highest first.
+    busiest: Vec<(Key, f32)>,
+}
+
+#[derive(Debug)]
+pub struct Popularity {
+    /// Ranks, and the queries a second that the name of that rank gets in the whole ring.
+    pub curve: Vec<(f64, f64)>,
+    pub alpha: f64,
+    /// From level 0 on, the rate that a name needs; infinite if none gets the level.
+    pub cutoffs: Vec<f64>,
+    pub busiest: Vec<(Key, f64, Option<u8>)>,
+    pub hops: Vec<f32>,
+    pub round_seconds: f64,
+}
+
+impl Trends {
+    pub fn end_round(&mut self, mean_hops: f64) {
+        let Self { hops, busiest } = self;
+        if hops.len() == HISTORY_ROUNDS {
+            hops.pop_front();
+        }
+        hops.push_back(mean_hops as f32);
+        busiest.iter_mut().for_each(|(_, rate)| *rate *= 1.0 - SMOOTHING);
+    }
+
+    /// `hits` have just been collected. They are reordered.
+    pub fn note_hits(&mut self, store: &Store, hits: &mut [(Slot, u32)]) {
+        let busiest = &mut self.busiest;
+        if hits.len() > CONTENDERS {
+            hits.select_nth_unstable_by_key(CONTENDERS, |(slot, count)| {
+                (std::cmp::Reverse(*count), *slot)
+            });
+        }
+        for (object, count) in hits
+            .iter()
+            .take(CONTENDERS)
+            .filter_map(|(slot, count)| Some((store.get(*slot)?, *count as f32)))
+        {
+            match busiest.iter_mut().find(|(key, _)| key.bytes() == object.answer().key_bytes()) {
+                Some((_, rate)) => *rate += SMOOTHING * count,
+                None => busiest.push((object.key(), SMOOTHING * count)),
+            }
+        }
+        busiest.sort_by(|(_, a), (_, b)| b.total_cmp(a));
+        busiest.truncate(busiest.partition_point(|(_, rate)| *rate > 1e-3).min(FOLLOWED));
+    }
+}
+
+impl Replication {
+    pub fn popularity(&mut self, cx: &Context, cache: &Cache) -> Popularity {
+        let (exposure, round_seconds) =
+            (cache.decay().exposure().max(1.0), cx.settings.round.as_secs_f64());
+        let mut curve: Vec<_> = self
+            .census
+            .sum(0)
+            .scores
+            .ranks()
+            .map(|(score, rank)| (rank, score / exposure))
+            .collect();
+        curve.dedup_by_key(|(rank, _)| *rank);
+        // Early on, the smoothed rates have had only so many rounds to build up.
+        let built_up =
+            f64::from(1.0 - (1.0 - SMOOTHING).powi(self.trends.hops.len().max(1) as i32));
+        let busy = |(key, hits): &(Key, f32)| {
+            let level = cache.find(key).and_then(|(_, object)| object.level.digits());
+            (key.clone(), f64::from(*hits) / built_up / round_seconds, level)
+        };
+        Popularity {
+            curve,
+            alpha: self.planner.alpha(),
+            cutoffs: self.planner.thresholds().iter().map(|score| score / exposure).collect(),
+            busiest: self.trends.busiest.iter().map(busy).collect(),
+            hops: self.trends.hops.iter().copied().collect(),
+            round_seconds,
+        }
+    }
+}

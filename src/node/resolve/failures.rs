@@ -1,0 +1,79 @@
+//! Questions that have failed a moment ago, which are not asked again at once (RFC 9520).
+
+use std::time::Duration;
+
+use crate::dns::Key;
+use crate::recent::Recent;
+use crate::ring::Id;
+use crate::time::Time;
+use crate::wire::Failure;
+
+/// A failure is cached for this long, then twice as long each time it repeats (RFC 9520 §3.2).
+const FIRST_TTL: Duration = Duration::from_secs(2);
+const MAX_TTL: Duration = Duration::from_secs(8);
+/// For this long after that, the question counts as troubled.
+const MEMORY: Duration = Duration::from_secs(30);
+const MAX_QUESTIONS: usize = 16_384;
+/// After this many names in a row have reached no upstream, every question counts as troubled.
+const OUTAGE_NAMES: u32 = 3;
+
+struct PastFailure {
+    failure: Failure,
+    until: Time,
+    ttl: Duration,
+}
+
+pub(super) struct Failures {
+    by_question: Recent<Key, Option<PastFailure>>,
+    /// Names in a row that reached no upstream.
+    unanswered: u32,
+    last_name: Option<Id>,
+}
+
+impl Default for Failures {
+    fn default() -> Self {
+        Self { by_question: Recent::new(MAX_QUESTIONS), unanswered: 0, last_name: None }
+    }
+}
+
+impl Failures {
+    fn past(&self, now: Time, key: &Key) -> Option<&PastFailure> {
+        self.by_question.get(key)?.as_ref().filter(|past| now < past.until + MEMORY)
+    }
+
+    /// What to report in place of a fetch, if `key` is not to be fetched again yet.
+    pub fn cached(&self, now: Time, key: &Key) -> Option<Failure> {
+        let past = self.past(now, key).filter(|past| now < past.until)?;
+        Some(match past.failure {
+            Failure::Bogus(_) => past.failure,
+            Failure::Upstream(ede) => Failure::Cached(ede),
+            _ => Failure::Cached(None),
+        })
+    }
+
+    /// Whether a fetch of `key` is likely to fail, and so not worth a long wait.
+    pub fn is_troubled(&self, now: Time, key: &Key) -> bool {
+        self.unanswered >= OUTAGE_NAMES || self.past(now, key).is_some()
+    }
+
+    pub fn note_failure(&mut self, now: Time, key: &Key, failure: Failure) {
+        let name = Some(Id::of(key));
+        if !matches!(failure, Failure::Silence | Failure::Network | Failure::Loop) {
+            self.unanswered = 0;
+        } else if name != self.last_name {
+            self.unanswered = self.unanswered.saturating_add(1);
+        }
+        self.last_name = name;
+        let ttl = self.past(now, key).map_or(FIRST_TTL, |past| MAX_TTL.min(past.ttl * 2));
+        self.by_question
+            .insert(key.compact(), Some(PastFailure { failure, until: now + ttl, ttl }));
+    }
+
+    pub fn note_success(&mut self, key: &Key) {
+        self.unanswered = 0;
+        self.last_name = None;
+        if let Some(past) = self.by_question.get_mut(key) {
+            *past = None;
+        }
+    }
+}

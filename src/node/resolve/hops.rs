@@ -1,0 +1,231 @@
+//! Lookups between nodes. Each hop is acknowledged, so that a dead peer is told apart from a slow
+//! upstream, and routed around.
+
+use std::time::Duration;
+
+use super::timeouts::FORGET_HOP;
+use super::{Env, Resolver};
+use crate::dns::Key;
+use crate::node::clock_offset::Shift;
+use crate::node::context::Context;
+use crate::node::timer::Timer;
+use crate::ring::{Id, MAX_HOPS, Peer};
+use crate::time::Time;
+use crate::wire::{Errand, Failure, Lookup, Message, Reply, Ticket};
+
+/// Lookups of other nodes that may be under way through this one.
+const MAX_RELAYED: usize = 32_768;
+
+/// An answer may expire on its way back, as one with TTL 0 always does, but not by more than this.
+const MAX_DELAY: Duration = Duration::from_millis(500);
+
+/// A peer that waits for a reply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Caller {
+    pub peer: Peer,
+    pub ticket: Ticket,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Asker {
+    /// This node's own clients.
+    Clients,
+    /// The same, when this node is the home and its upstreams do not answer.
+    StrandedClients,
+    Peer(Caller),
+    /// A fetch by a new home, which first tries the node that was home before it.
+    Fetch,
+}
+
+/// A lookup that this node has passed on.
+pub(super) struct Hop {
+    key: Key,
+    asker: Asker,
+    hops: u8,
+    to: Peer,
+    taken: bool,
+    began: Time,
+    wake: Time,
+}
+
+impl Resolver {
+    pub fn on_lookup(
+        &mut self,
+        env: &mut Env,
+        from: Peer,
+        Lookup { ticket, key, hops, errand }: Lookup,
+    ) {
+        let caller = Caller { peer: from, ticket };
+        env.near.on_lookup(env.cx, from, &key);
+        if self.reply_from_store(env, caller, &key, hops) {
+            return;
+        }
+        if errand == Errand::Peek || hops >= MAX_HOPS || self.hops.len() >= MAX_RELAYED {
+            return self.refuse(env, caller, &key, Failure::Overload);
+        }
+        self.reply(env.cx, caller, Reply::Taken);
+        match env.cx.ring.next_hop(Id::of(&key)) {
+            Some(next) if errand == Errand::Route => {
+                let to = env.near.later_hop(env.cx, &key, next);
+                self.start_hop(env.cx, key, Asker::Peer(caller), hops + 1, to);
+            }
+            _ => self.fetch_for(env, caller, &key),
+        }
+    }
+
+    fn reply_from_store(&mut self, env: &mut Env, caller: Caller, key: &Key, hops: u8) -> bool {
+        let Some(replica) = env.cache.hit(env.cx.now, key) else { return false };
+        self.reply(env.cx, caller, Reply::Found { replica, hops: Some(hops) });
+        true
+    }
+
+    fn fetch_for(&mut self, env: &mut Env, caller: Caller, key: &Key) {
+        env.count_miss(key);
+        if let Err(failure) = self.fetch(env, key, Some(caller)) {
+            self.refuse(env, caller, key, failure);
+        }
+    }
+
+    pub(super) fn refuse(&mut self, env: &mut Env, caller: Caller, key: &Key, failure: Failure) {
+        self.reply(
+            env.cx,
+            caller,
+            Reply::Failed { failure, stale: env.cache.stale(env.cx.now, key) },
+        );
+    }
+
+    pub(super) fn reply(&mut self, cx: &mut Context, caller: Caller, reply: Reply) {
+        cx.send(caller.peer, Message::Reply { ticket: caller.ticket, reply });
+    }
+
+    pub(super) fn start_hop(
+        &mut self,
+        cx: &mut Context,
+        key: Key,
+        asker: Asker,
+        hops: u8,
+        to: Peer,
+    ) {
+        let (ticket, now) = (cx.ticket(), cx.now);
+        self.send_hop(
+            cx,
+            ticket,
+            Hop { key, asker, hops, to, taken: false, began: now, wake: now },
+        );
+    }
+
+    fn send_hop(&mut self, cx: &mut Context, ticket: Ticket, mut hop: Hop) {
+        let errand = match hop.asker {
+            Asker::Clients | Asker::Peer(_) => Errand::Route,
+            Asker::Fetch => Errand::Peek,
+            Asker::StrandedClients => Errand::Fetch,
+        };
+        cx.send(
+            hop.to,
+            Message::Lookup(Lookup { ticket, key: hop.key.clone(), hops: hop.hops, errand }),
+        );
+        hop.wake = cx.now + cx.ring.timeout(hop.to.id);
+        cx.timers.set(hop.wake, Timer::Hop(ticket));
+        self.hops.insert(ticket, hop);
+    }
+
+    fn take_hop(&mut self, cx: &mut Context, ticket: Ticket) -> Option<Hop> {
+        let hop = self.hops.remove(&ticket)?;
+        cx.timers.cancel(hop.wake, Timer::Hop(ticket));
+        Some(hop)
+    }
+
+    pub fn on_reply(
+        &mut self,
+        env: &mut Env,
+        from: Peer,
+        ticket: Ticket,
+        mut reply: Reply,
+        shift: Shift,
+    ) {
+        env.cx.ring.heard(env.cx.now, from);
+        if matches!(&reply, Reply::Found { replica, .. } if env.cache.is_purged(replica)) {
+            // The peer has yet to hear of a purge, so the asker had better fetch for itself.
+            reply = Reply::Failed { failure: Failure::Overload, stale: None };
+        }
+        let Some(hop) = self.hops.get_mut(&ticket) else { return };
+        let (key, asker, began) = (hop.key.clone(), hop.asker, hop.began);
+        match &mut reply {
+            // An answer is welcome even from a peer that has since been routed around.
+            Reply::Found { replica, hops } => {
+                shift.apply(&mut replica.lease);
+                if replica.lease.expires + MAX_DELAY < env.cx.now
+                    || !replica.answer.key().serves(&key)
+                {
+                    return;
+                }
+                self.take_hop(env.cx, ticket);
+                env.accept(from, replica.clone());
+                if hops.is_some() && matches!(asker, Asker::Clients) {
+                    env.near.on_found(env.cx, &replica.answer.key(), env.cx.now - began);
+                }
+            }
+            _ if from.addr != hop.to.addr => return,
+            Reply::Taken => return hop.taken = true,
+            Reply::Slow { stale } | Reply::Failed { stale, .. } => {
+                hop.taken = true;
+                stale.take_if(|stale| !stale.answer.key().serves(&key));
+                if matches!(reply, Reply::Failed { .. }) {
+                    self.take_hop(env.cx, ticket);
+                }
+            }
+        }
+        match asker {
+            Asker::Clients | Asker::StrandedClients => self.on_ring_reply(env, &key, reply),
+            Asker::Peer(caller) => self.reply(env.cx, caller, reply),
+            Asker::Fetch => self.on_peek_reply(env, &key, reply),
+        }
+    }
+
+    pub fn on_hop_timer(&mut self, env: &mut Env, ticket: Ticket) {
+        let Some(hop) = self.hops.get_mut(&ticket) else { return };
+        let to = hop.to;
+        if env.cx.now - hop.began >= FORGET_HOP {
+            self.hops.remove(&ticket);
+        } else if hop.taken {
+            // The peer waits for legacy DNS. Should it die meanwhile, a ping finds that out.
+            hop.wake = env.cx.now + env.cx.ring.timeout(to.id) / 2;
+            env.cx.timers.set(hop.wake, Timer::Hop(ticket));
+            env.cx.ring.check(env.cx.now, to.id);
+        } else {
+            env.cx.ring.suspect(env.cx.now, to.id);
+            env.near.on_unanswered(to);
+            self.reroute_hop(env, ticket);
+        }
+    }
+
+    pub fn reroute_hops(&mut self, env: &mut Env, around: Peer) {
+        let stuck = self.hops.iter().filter(|(_, hop)| hop.to.id == around.id);
+        for ticket in stuck.map(|(ticket, _)| *ticket).collect::<Vec<_>>() {
+            self.reroute_hop(env, ticket);
+        }
+    }
+
+    fn reroute_hop(&mut self, env: &mut Env, ticket: Ticket) {
+        let Some(hop) = self.take_hop(env.cx, ticket) else { return };
+        env.cx.counters.reroutes += 1;
+        match (hop.asker, env.cx.ring.next_hop(Id::of(&hop.key))) {
+            (Asker::Fetch, _) => self.ask_upstream(env.cx, &hop.key),
+            (Asker::StrandedClients, _) => {
+                if !self.ask_neighbour(env.cx, &hop.key) {
+                    self.advance(env, &hop.key);
+                }
+            }
+            (_, Some(to)) => self.send_hop(env.cx, ticket, Hop { to, taken: false, ..hop }),
+            (Asker::Clients, None) => {
+                self.ring_ends_here(env, &hop.key);
+                self.advance(env, &hop.key);
+            }
+            (Asker::Peer(caller), None) => {
+                if !self.reply_from_store(env, caller, &hop.key, hop.hops - 1) {
+                    self.fetch_for(env, caller, &hop.key);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Finding an answer that this node does not hold: in the ring, upstream, and among stale data last.
+//!
+//! `pending` decides what to do next for one question, and `queries` carries that out. `hops` has
+//! the lookups between nodes, `fetches` those that go upstream, and `timeouts` how long each takes.
+
+mod failures;
+mod fetches;
+mod hops;
+mod pending;
+mod queries;
+#[cfg(test)]
+mod tests;
+mod timeouts;
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+
+use self::failures::Failures;
+use self::fetches::Fetch;
+use self::hops::Hop;
+use self::pending::PendingQuery;
+use super::cache::Cache;
+use super::context::Context;
+use super::near_seam::NearSeam;
+use super::replicate::{self, Hold, Replication};
+use crate::dns::{Fetched, Key};
+use crate::ring::Peer;
+use crate::time::Time;
+use crate::wire::{Replica, Ticket};
+
+#[derive(Default)]
+pub struct Resolver {
+    queries: HashMap<Key, PendingQuery>,
+    /// The clients of all those queries together.
+    waiting_clients: usize,
+    hops: BTreeMap<Ticket, Hop>,
+    fetches: HashMap<Key, Fetch>,
+    failures: Failures,
+    /// The last purge or change of upstreams. An overdue fetch from before then is not cached.
+    reset: Time,
+}
+
+/// Tells which questions must never go upstream.
+pub trait OwnNames {
+    fn is_own(&self, key: &Key) -> bool;
+}
+
+/// What the resolver is handed with an event.
+pub struct Env<'a> {
+    pub cx: &'a mut Context,
+    pub cache: &'a mut Cache,
+    pub near: &'a mut dyn NearSeam,
+    pub replication: &'a mut Replication,
+    pub own: &'a dyn OwnNames,
+}
+
+impl Env<'_> {
+    fn publish(&mut self, fetched: Fetched) -> Replica {
+        self.replicate(|replication, env| replication.publish_fetched(env, fetched))
+    }
+
+    fn accept(&mut self, from: Peer, replica: Replica) {
+        self.replicate(|replication, env| replication.accept(env, from, replica, Hold::IfNeeded));
+    }
+
+    fn count_miss(&mut self, key: &Key) {
+        self.replicate(|replication, env| replication.count_miss(env, key));
+    }
+
+    fn replicate<T>(&mut self, call: impl FnOnce(&mut Replication, &mut replicate::Env) -> T) -> T {
+        call(
+            self.replication,
+            &mut replicate::Env { cx: self.cx, cache: self.cache, near: self.near },
+        )
+    }
+}
+
+impl Resolver {
+    pub fn waiting_clients(&self) -> usize {
+        self.waiting_clients
+    }
+
+    pub fn open_fetches(&self) -> usize {
+        self.fetches.len()
+    }
+
+    /// After a purge, or a change of upstreams, what failed before deserves another try.
+    pub fn forget_failures(&mut self, now: Time) {
+        self.reset = now;
+        self.failures = Failures::default();
+    }
+}

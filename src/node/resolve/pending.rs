@@ -1,0 +1,146 @@
+//! The search for one answer, on behalf of all the clients that ask for it meanwhile.
+//!
+//! This only keeps track and decides. The ring may make an answer come sooner, but never later than
+//! the deadline, and never fail where this node's own upstreams would have served.
+
+use super::timeouts::{GIVE_UP, HEDGE_IF_TROUBLED, RING_IS_SILENT, SERVE_STALE, STALE_IF_TROUBLED};
+use crate::node::ClientId;
+use crate::time::Time;
+use crate::wire::{Failure, Replica};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Attempt {
+    Untried,
+    Waiting,
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    AskRing,
+    AskUpstream,
+    /// This node is the home, and its upstreams are slow or have failed.
+    AskNeighbour,
+    Wait,
+    /// Clients get stale data if there is any. The search goes on, to refresh the cache.
+    ServeStale,
+    /// Clients get stale data or the failure, and the search ends.
+    GiveUp,
+}
+
+pub(super) struct PendingQuery {
+    pub clients: Vec<ClientId>,
+    /// The time of the timer that is set for it.
+    pub wake: Time,
+    began: Time,
+    /// When to try the way that has not been tried.
+    hedge_at: Time,
+    stale_at: Time,
+    /// The lookup toward the home or, at the home, the request that a neighbour fetch instead.
+    ring: Attempt,
+    upstream: Attempt,
+    /// An expired answer that the home has sent.
+    stale: Option<Replica>,
+    failure: Failure,
+}
+
+impl PendingQuery {
+    /// Nothing is tried before `start_at`.
+    pub fn new(now: Time, start_at: Time, troubled: bool) -> Self {
+        Self {
+            clients: Vec::new(),
+            wake: Time::NEVER,
+            began: now,
+            hedge_at: start_at,
+            stale_at: now + if troubled { STALE_IF_TROUBLED } else { SERVE_STALE },
+            ring: Attempt::Untried,
+            upstream: Attempt::Untried,
+            stale: None,
+            failure: Failure::Silence,
+        }
+    }
+
+    /// What to do now. `resumed` is when this node last came out of a stall.
+    pub fn step(&self, now: Time, resumed: Time) -> Step {
+        use Attempt::{Failed, Untried};
+        let hedge = now >= self.hedge_at;
+        match (self.ring, self.upstream) {
+            (Untried, Untried) if hedge => Step::AskRing,
+            (_, Untried) if hedge => Step::AskUpstream,
+            (Untried, upstream) if hedge || upstream == Failed => Step::AskNeighbour,
+            (Failed, Failed) => Step::GiveUp,
+            _ if now >= self.deadline(resumed) => Step::GiveUp,
+            _ if now >= self.stale_at => Step::ServeStale,
+            _ => Step::Wait,
+        }
+    }
+
+    /// When [`Self::step`] will next say something else, unless a reply comes first.
+    pub fn next_wake(&self, now: Time, resumed: Time) -> Time {
+        let deadline = self.deadline(resumed);
+        let untried = [self.ring, self.upstream].contains(&Attempt::Untried);
+        let hedge_at = if untried { self.hedge_at } else { deadline };
+        hedge_at.min(if self.stale_at > now { self.stale_at } else { deadline })
+    }
+
+    /// The time in which this node stood still is not held against the upstreams.
+    fn deadline(&self, resumed: Time) -> Time {
+        self.began.max(resumed) + GIVE_UP
+    }
+
+    pub fn failure(&self) -> Failure {
+        self.failure
+    }
+
+    pub fn stale_from_ring(&self) -> Option<&Replica> {
+        self.stale.as_ref()
+    }
+
+    pub fn asked_ring(&mut self, now: Time) {
+        self.ring = Attempt::Waiting;
+        self.hedge_at = now + RING_IS_SILENT;
+    }
+
+    /// This node is the home, or every closer node is out of reach. A neighbour can still be asked.
+    pub fn ring_ended_here(&mut self, now: Time, troubled: bool) {
+        self.ring = Attempt::Untried;
+        self.hedge_at = now + if troubled { HEDGE_IF_TROUBLED } else { RING_IS_SILENT };
+    }
+
+    pub fn asked_neighbour(&mut self) {
+        self.ring = Attempt::Waiting;
+    }
+
+    pub fn has_no_neighbour(&mut self) {
+        self.ring = Attempt::Failed;
+    }
+
+    pub fn ring_is_slow(&mut self, stale: Option<Replica>) {
+        self.stale = stale;
+    }
+
+    pub fn ring_failed(&mut self, now: Time, failure: Failure, stale: Option<Replica>) {
+        self.stale = stale.or(self.stale.take());
+        self.ring = Attempt::Failed;
+        self.stale_at = self.stale_at.min(now + STALE_IF_TROUBLED);
+        if self.upstream != Attempt::Failed {
+            self.failure = failure;
+        }
+    }
+
+    /// Returns false if the upstreams have been asked already.
+    pub fn start_upstream(&mut self) -> bool {
+        let untried = self.upstream == Attempt::Untried;
+        if untried {
+            self.upstream = Attempt::Waiting;
+        }
+        untried
+    }
+
+    pub fn upstream_failed(&mut self, now: Time, failure: Failure) {
+        self.upstream = Attempt::Failed;
+        self.failure = failure;
+        // A peer may still do better, but is not waited for long if there is stale data.
+        self.stale_at = self.stale_at.min(now + HEDGE_IF_TROUBLED);
+    }
+}

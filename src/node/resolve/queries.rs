@@ -1,0 +1,184 @@
+//! The queries of this node's own clients: carrying out the steps that each [`PendingQuery`] asks for.
+
+use super::hops::Asker;
+use super::pending::{PendingQuery, Step};
+use super::{Env, Resolver};
+use crate::dns::{Answer, Key};
+use crate::node::context::Context;
+use crate::node::timer::Timer;
+use crate::node::{Action, ClientId, Outcome, Source};
+use crate::ring::Id;
+use crate::time::Time;
+use crate::wire::{Failure, Replica, Reply};
+
+/// Clients that may wait at once. More are answered from stale data, or fail.
+const MAX_WAITING: usize = 32_768;
+
+impl Resolver {
+    pub fn query(&mut self, env: &mut Env, client: ClientId, key: Key) {
+        let now = env.cx.now;
+        env.near.on_miss();
+        if let Some(object) = env.cache.store().hit(now, &key) {
+            let outcome = fresh(now, object.answer(), object.expires(), Source::Copy { hops: 0 });
+            env.replication.found(1, 0);
+            return env.cx.emit(Action::Answer { client, outcome });
+        }
+        if self.waiting_clients >= MAX_WAITING {
+            let stale = env.cache.stale(env.cx.now, &key).map(|stale| stale.answer);
+            let outcome = stale.map_or(Outcome::Failed(Failure::Overload), Outcome::Stale);
+            return env.cx.emit(Action::Answer { client, outcome });
+        }
+        self.waiting_clients += 1;
+        let new =
+            || PendingQuery::new(now, env.cx.joined_by(), self.failures.is_troubled(now, &key));
+        self.queries.entry(key.clone()).or_insert_with(new).clients.push(client);
+        self.advance(env, &key);
+    }
+
+    /// Takes the steps that are due, until the query has to wait or has ended. No step calls this again.
+    pub fn advance(&mut self, env: &mut Env, key: &Key) {
+        while let Some(query) = self.queries.get(key) {
+            match query.step(env.cx.now, env.cx.stall.end) {
+                Step::AskRing => self.ask_ring(env, key),
+                Step::AskUpstream => self.fetch_for_clients(env, key),
+                Step::AskNeighbour => _ = self.ask_neighbour(env.cx, key),
+                Step::Wait => return self.set_query_timer(env.cx, key),
+                Step::ServeStale => {
+                    if let Some(stale) = stale_answer(env, key, query) {
+                        self.answer_clients(env.cx, key, &Outcome::Stale(stale));
+                    }
+                    return self.set_query_timer(env.cx, key);
+                }
+                Step::GiveUp => {
+                    let failed = Outcome::Failed(query.failure());
+                    let outcome = stale_answer(env, key, query).map_or(failed, Outcome::Stale);
+                    self.close_query(env.cx, key, outcome);
+                }
+            }
+        }
+    }
+
+    fn ask_ring(&mut self, env: &mut Env, key: &Key) {
+        let Some(next) = env.cx.toward_home(key) else { return self.ring_ends_here(env, key) };
+        let Some(query) = self.queries.get_mut(key) else { return };
+        query.asked_ring(env.cx.now);
+        let to = env.near.first_hop(env.cx, key, next);
+        self.start_hop(env.cx, key.clone(), Asker::Clients, 1, to);
+    }
+
+    /// This node is the home, or every node that is closer is out of reach.
+    pub(super) fn ring_ends_here(&mut self, env: &mut Env, key: &Key) {
+        if let Some(query) = self.queries.get_mut(key) {
+            query.ring_ended_here(env.cx.now, self.failures.is_troubled(env.cx.now, key));
+        }
+        match env.cache.hit(env.cx.now, key) {
+            Some(replica) => self.finish_query(env, key, &replica, Some(0)),
+            None => self.fetch_for_clients(env, key),
+        }
+    }
+
+    /// Our upstreams are slow or have failed, so a neighbour is to fetch. Returns whether there is one.
+    pub(super) fn ask_neighbour(&mut self, cx: &mut Context, key: &Key) -> bool {
+        let Some(query) = self.queries.get_mut(key) else { return false };
+        let neighbour = if key.scope().unshared { None } else { cx.nearest_neighbour(Id::of(key)) };
+        let Some(neighbour) = neighbour else {
+            query.has_no_neighbour();
+            return false;
+        };
+        query.asked_neighbour();
+        self.start_hop(cx, key.clone(), Asker::StrandedClients, 1, neighbour);
+        true
+    }
+
+    fn fetch_for_clients(&mut self, env: &mut Env, key: &Key) {
+        if !self.queries.get_mut(key).is_some_and(PendingQuery::start_upstream) {
+            return;
+        }
+        env.count_miss(key);
+        if let Err(failure) = self.fetch(env, key, None)
+            && let Some(query) = self.queries.get_mut(key)
+        {
+            query.upstream_failed(env.cx.now, failure);
+        }
+    }
+
+    pub(super) fn on_ring_reply(&mut self, env: &mut Env, key: &Key, reply: Reply) {
+        let Some(query) = self.queries.get_mut(key) else { return };
+        match reply {
+            Reply::Taken => return,
+            Reply::Found { replica, hops } => return self.finish_query(env, key, &replica, hops),
+            Reply::Slow { stale } => query.ring_is_slow(stale),
+            Reply::Failed { failure, stale } => query.ring_failed(env.cx.now, failure, stale),
+        }
+        self.fetch_for_clients(env, key);
+        self.advance(env, key);
+    }
+
+    pub(super) fn on_upstream_failure(&mut self, env: &mut Env, key: &Key, failure: Failure) {
+        if let Some(query) = self.queries.get_mut(key) {
+            query.upstream_failed(env.cx.now, failure);
+            self.advance(env, key);
+        }
+    }
+
+    /// `hops` is `None` if the answer had to be fetched.
+    pub(super) fn finish_query(
+        &mut self,
+        env: &mut Env,
+        key: &Key,
+        replica: &Replica,
+        hops: Option<u8>,
+    ) {
+        let source = hops.map_or(Source::Legacy, |hops| Source::Copy { hops });
+        let outcome = fresh(env.cx.now, &replica.answer, replica.lease.expires, source);
+        let clients = self.close_query(env.cx, key, outcome);
+        if let Some(hops) = hops {
+            env.replication.found(clients as u64, hops);
+        }
+        if clients > 1 {
+            // The holder saw one lookup for all of them.
+            env.replication.count(env.cx, &replica.answer.key(), clients as u32 - 1);
+        }
+    }
+
+    fn set_query_timer(&mut self, cx: &mut Context, key: &Key) {
+        let Some(query) = self.queries.get_mut(key) else { return };
+        let wake = query.next_wake(cx.now, cx.stall.end);
+        if wake != query.wake {
+            cx.timers.cancel(std::mem::replace(&mut query.wake, wake), Timer::Query(key.clone()));
+            cx.timers.set(wake, Timer::Query(key.clone()));
+        }
+    }
+
+    /// Returns the number of clients that were answered.
+    fn close_query(&mut self, cx: &mut Context, key: &Key, outcome: Outcome) -> usize {
+        let clients = self.answer_clients(cx, key, &outcome);
+        if let Some((key, query)) = self.queries.remove_entry(key) {
+            cx.timers.cancel(query.wake, Timer::Query(key));
+        }
+        clients
+    }
+
+    fn answer_clients(&mut self, cx: &mut Context, key: &Key, outcome: &Outcome) -> usize {
+        let Some(query) = self.queries.get_mut(key) else { return 0 };
+        let count = query.clients.len();
+        self.waiting_clients -= count;
+        for client in query.clients.drain(..) {
+            cx.emit(Action::Answer { client, outcome: outcome.clone() });
+        }
+        count
+    }
+}
+
+fn stale_answer(env: &Env, key: &Key, query: &PendingQuery) -> Option<Answer> {
+    // Old data would hide from everyone that a name has stopped validating.
+    if matches!(query.failure(), Failure::Bogus(_)) {
+        return None;
+    }
+    let from_ring = query.stale_from_ring().filter(|stale| !env.cache.is_purged(stale)).cloned();
+    from_ring.or_else(|| env.cache.stale(env.cx.now, key)).map(|stale| stale.answer)
+}
+
+fn fresh(now: Time, answer: &Answer, expires: Time, source: Source) -> Outcome {
+    Outcome::Fresh { answer: answer.clone(), ttl: (expires - now).as_secs() as u32, source }
+}

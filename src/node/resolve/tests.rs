@@ -1,0 +1,127 @@
+use std::time::Duration;
+
+use super::pending::Step;
+use super::timeouts::*;
+use super::*;
+use crate::node::testing::*;
+use crate::node::timer::Timer;
+use crate::node::{Action, ClientId, Outcome};
+use crate::wire::{Errand, Failure, Lookup, Message};
+
+struct NoOwnNames;
+
+impl OwnNames for NoOwnNames {
+    fn is_own(&self, _: &Key) -> bool {
+        false
+    }
+}
+
+struct Rig {
+    cx: Context,
+    cache: Cache,
+    replication: Replication,
+    resolver: Resolver,
+}
+
+impl Rig {
+    fn new(me: u8, others: &[u8]) -> Self {
+        let mut cx = context(me, others);
+        let replication = Replication::new(&mut cx);
+        Self { cache: cache(&cx), replication, resolver: Resolver::default(), cx }
+    }
+
+    fn run(&mut self, call: impl FnOnce(&mut Resolver, &mut Env)) -> Vec<Action> {
+        let Self { cx, cache, replication, resolver } = self;
+        call(resolver, &mut Env { cx, cache, replication, near: &mut NoNear, own: &NoOwnNames });
+        actions(cx)
+    }
+
+    fn query(&mut self, client: usize) -> Vec<Action> {
+        self.run(|it, env| it.query(env, ClientId(client), host()))
+    }
+}
+
+fn lookup(actions: &[Action]) -> Option<(Peer, Errand)> {
+    let [Action::Send { to, envelope }] = actions else { return None };
+    let Message::Lookup(Lookup { errand, .. }) = envelope.message else { return None };
+    Some(((0..4).map(peer).find(|peer| peer.addr == *to)?, errand))
+}
+
+#[test]
+fn a_query_that_meets_only_silence_takes_each_step_at_its_time() {
+    let start = Time::ZERO;
+    let (mut query, mut now, mut steps) =
+        (PendingQuery::new(start, start, false), start, Vec::new());
+    while steps.last().is_none_or(|(_, step)| *step != Step::GiveUp) {
+        let step = query.step(now, start);
+        steps.push((now - start, step));
+        match step {
+            Step::AskRing => query.asked_ring(now),
+            Step::AskUpstream => assert!(query.start_upstream()),
+            _ => now = query.next_wake(now, start),
+        }
+    }
+    steps.retain(|(_, step)| *step != Step::Wait);
+    let expected = [
+        (Duration::ZERO, Step::AskRing),
+        (RING_IS_SILENT, Step::AskUpstream),
+        (SERVE_STALE, Step::ServeStale),
+        (GIVE_UP, Step::GiveUp),
+    ];
+    assert_eq!(steps, expected);
+    assert_eq!(query.step(start + GIVE_UP, start + SERVE_STALE), Step::ServeStale, "after a stall");
+}
+
+#[test]
+fn clients_of_one_question_share_a_fetch_and_each_gets_one_answer() {
+    let mut home = Rig::new(0, &[]);
+    assert!(matches!(home.query(1)[..], [Action::Fetch(_)]));
+    assert!(home.query(2).is_empty());
+    let answers = home.run(|it, env| it.fetched(env, &host(), Ok(fetched(1, 60))));
+    assert!(matches!(
+        answers[..],
+        [
+            Action::Answer { client: ClientId(1), outcome: Outcome::Fresh { ttl: 60, .. } },
+            Action::Answer { client: ClientId(2), outcome: Outcome::Fresh { ttl: 60, .. } },
+        ]
+    ));
+    assert_eq!((home.resolver.waiting_clients(), home.resolver.open_fetches()), (0, 0));
+}
+
+#[test]
+fn a_home_whose_upstreams_fail_has_its_nearest_neighbour_fetch() {
+    let mut home = Rig::new(0, &[1, 2]);
+    home.cx.now = Time::ZERO + Duration::from_secs(1);
+    assert!(matches!(home.query(1)[..], [Action::Fetch(_)]));
+    let next = home.run(|it, env| it.fetched(env, &host(), Err(Failure::Network)));
+    assert_eq!(lookup(&next), Some((peer(1), Errand::Fetch)));
+}
+
+#[test]
+fn a_lookup_that_the_home_does_not_take_is_routed_around_it() {
+    let mut asker = Rig::new(3, &[0, 1]);
+    asker.cx.now = Time::ZERO + Duration::from_secs(1);
+    assert_eq!(lookup(&asker.query(1)), Some((peer(0), Errand::Route)));
+    let mut timers = std::iter::from_fn(|| asker.cx.timers.pop_due(Time::ZERO + GIVE_UP));
+    let Some(Timer::Hop(ticket)) = timers.find(|timer| matches!(timer, Timer::Hop(_))) else {
+        panic!("no timer is set for the hop")
+    };
+    let next = asker.run(|it, env| it.on_hop_timer(env, ticket));
+    assert_eq!(lookup(&next), Some((peer(1), Errand::Route)));
+}
+
+#[test]
+fn a_failure_is_cached_for_longer_each_time_it_repeats() {
+    let (mut failures, mut now) = (Failures::default(), Time::ZERO);
+    for seconds in [2, 4, 8, 8] {
+        failures.note_failure(now, &host(), Failure::Silence);
+        now = now + Duration::from_secs(seconds);
+        assert_eq!(
+            failures.cached(now - Duration::from_millis(1), &host()),
+            Some(Failure::Cached(None))
+        );
+        assert!(failures.cached(now, &host()).is_none() && failures.is_troubled(now, &host()));
+    }
+    failures.note_success(&host());
+    assert!(!failures.is_troubled(now, &host()));
+}

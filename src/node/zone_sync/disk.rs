@@ -1,0 +1,81 @@
+//! Saving the ledger. One save is under way at a time, and the next takes all that has changed since.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::ZoneSync;
+use crate::node::Action;
+use crate::node::context::Context;
+use crate::node::timer::{SyncTimer, Timer};
+use crate::zones::Writes;
+
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub(super) struct Disk {
+    saving: Option<Arc<Writes>>,
+    /// Saves that have ended, and the last of them that succeeded.
+    ended: u64,
+    good: u64,
+    fault: String,
+    /// A wave waits for the save after this one, so a failure is not to delay it.
+    awaited: bool,
+}
+
+impl Disk {
+    pub fn is_idle(&self) -> bool {
+        self.saving.is_none()
+    }
+
+    /// `None` until that save has ended. A later success makes up for its failure.
+    pub fn result_of(&self, save: u64) -> Option<Result<(), String>> {
+        (save <= self.ended)
+            .then(|| if save <= self.good { Ok(()) } else { Err(self.fault.clone()) })
+    }
+}
+
+impl ZoneSync {
+    /// Why the last save failed, if it did.
+    pub fn disk_fault(&self) -> Option<String> {
+        self.disk.result_of(self.disk.ended)?.err()
+    }
+
+    /// Returns the number of the save that will have stored all that the ledger holds now.
+    pub(super) fn request_save(&mut self, cx: &mut Context) -> u64 {
+        self.save(cx);
+        let (unsaved, disk) = (!self.ledger.is_saved(), &mut self.disk);
+        disk.awaited |= unsaved;
+        disk.ended + u64::from(disk.saving.is_some()) + u64::from(unsaved)
+    }
+
+    pub(super) fn save(&mut self, cx: &mut Context) {
+        if self.disk.is_idle() && !self.ledger.is_saved() {
+            let writes = Arc::new(self.ledger.take_writes());
+            cx.emit(Action::Save(Arc::clone(&writes)));
+            (self.disk.saving, self.disk.awaited) = (Some(writes), false);
+        }
+    }
+
+    /// The result of the last [`Action::Save`]. What failed stays in memory, and is tried again.
+    pub fn saved(&mut self, cx: &mut Context, result: Result<(), String>) {
+        let disk = &mut self.disk;
+        let Some(writes) = disk.saving.take() else { return };
+        disk.ended += 1;
+        match result {
+            Ok(()) => disk.good = disk.ended,
+            Err(fault) => {
+                disk.fault = fault;
+                self.ledger.return_writes(&writes);
+            }
+        }
+        if disk.good == disk.ended || disk.awaited {
+            self.save(cx);
+        } else {
+            cx.timers.set(
+                (cx.now + RETRY_AFTER).floor(RETRY_AFTER / 2),
+                Timer::ZoneSync(SyncTimer::Save),
+            );
+        }
+        self.advance_waves(cx);
+    }
+}

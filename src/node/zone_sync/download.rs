@@ -1,0 +1,195 @@
+//! Fetching the chunks that an edition of a zone has and this node lacks. The edition before it is
+//! served until the last has come.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use super::ZoneSync;
+use super::reply::fill_reply;
+use crate::dns::Name;
+use crate::node::context::Context;
+use crate::node::timer::{SyncTimer, Timer};
+use crate::ring::Peer;
+use crate::wire::{OwnMessage, Ticket};
+use crate::zones::{Chunk, ChunkId, Item, Merged};
+
+const CHUNKS_PER_REQUEST: usize = 256;
+const TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_TRIES: u8 = 4;
+/// Editions beyond these many batches are left for a later comparison to find again.
+const MAX_JOBS: usize = 256;
+/// Twice what the largest zone takes.
+const MAX_JOB_BYTES: usize = 1 << 30;
+
+/// How this node heard of an edition.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Via {
+    Wave,
+    Comparison,
+}
+
+/// Editions to be fetched from one peer.
+struct Job {
+    source: Peer,
+    via: Via,
+    items: Vec<Item>,
+    /// Chunks that may be missing, or have missing ones below them.
+    unchecked: Vec<ChunkId>,
+    asked: BTreeSet<ChunkId>,
+    tries: u8,
+    bytes: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Downloads {
+    /// Only the first is under way.
+    jobs: VecDeque<Job>,
+    ticket: Option<Ticket>,
+    origins: BTreeSet<Name>,
+}
+
+fn origins(items: &[Item]) -> impl Iterator<Item = &Name> {
+    items.iter().filter_map(|item| {
+        if let Item::Edition(edition) = item { Some(&edition.origin) } else { None }
+    })
+}
+
+impl Downloads {
+    pub fn is_idle(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
+    /// Another comparison would only find the same again. A wave's job is no such reason to wait: it
+    /// may be for an edition that its source has since replaced, and be tried over and over.
+    pub fn follows_comparison(&self) -> bool {
+        self.jobs.iter().any(|job| job.via == Via::Comparison)
+    }
+
+    pub fn awaits(&self, origin: &[u8]) -> bool {
+        self.origins.contains(origin)
+    }
+
+    pub fn includes(&self, items: &[Item]) -> bool {
+        origins(items).any(|origin| self.origins.contains(origin))
+    }
+}
+
+impl ZoneSync {
+    pub(super) fn download(&mut self, cx: &mut Context, source: Peer, via: Via, items: Vec<Item>) {
+        let downloads = &mut self.downloads;
+        if items.is_empty() || downloads.jobs.len() >= MAX_JOBS {
+            return;
+        }
+        downloads.origins.extend(origins(&items).cloned());
+        let unchecked = items.iter().filter_map(Item::root).collect();
+        downloads.jobs.push_back(Job {
+            source,
+            via,
+            items,
+            unchecked,
+            asked: BTreeSet::new(),
+            tries: 0,
+            bytes: 0,
+        });
+        if downloads.ticket.is_none() {
+            self.resume_downloads(cx, Duration::ZERO);
+        }
+    }
+
+    /// Always by way of a timer, so that a job that ends at once does not re-enter its caller.
+    fn resume_downloads(&mut self, cx: &mut Context, after: Duration) -> Ticket {
+        let ticket = cx.ticket();
+        self.downloads.ticket = Some(ticket);
+        cx.timers.set(cx.now + after, Timer::ZoneSync(SyncTimer::Download(ticket)));
+        ticket
+    }
+
+    pub(super) fn on_download_timer(&mut self, cx: &mut Context, ticket: Ticket) {
+        if self.downloads.ticket == Some(ticket) {
+            self.continue_download(cx);
+        }
+    }
+
+    fn continue_download(&mut self, cx: &mut Context) {
+        let (ledger, Some(job)) = (&self.ledger, self.downloads.jobs.front_mut()) else {
+            return;
+        };
+        while job.asked.len() < CHUNKS_PER_REQUEST
+            && job.bytes < MAX_JOB_BYTES
+            && let Some(id) = job.unchecked.pop()
+        {
+            // Visits count too, so that a tree that names one chunk over and over comes to an end.
+            job.bytes += size_of::<ChunkId>();
+            match ledger.chunk(id) {
+                None => _ = job.asked.insert(id),
+                Some(staged) if ledger.held_chunk(id).is_none() => {
+                    job.unchecked.extend(staged.children())
+                }
+                Some(_) => {}
+            }
+        }
+        if job.asked.is_empty() || job.tries >= MAX_TRIES || job.bytes >= MAX_JOB_BYTES {
+            return self.end_job(cx);
+        }
+        job.tries += 1;
+        let (source, ids, wait) =
+            (job.source, job.asked.iter().copied().collect(), TIMEOUT * job.tries.into());
+        let ticket = self.resume_downloads(cx, wait);
+        cx.send(source, OwnMessage::WantChunks { ticket, ids });
+    }
+
+    fn end_job(&mut self, cx: &mut Context) {
+        let downloads = &mut self.downloads;
+        let Some(job) = downloads.jobs.pop_front() else { return };
+        origins(&job.items).for_each(|origin| _ = downloads.origins.remove(origin));
+        downloads.ticket = None;
+        let learnt = self.merge_items(cx, &job.items).contains(&Merged::Taken);
+        self.save(cx);
+        self.clear_stage();
+        if !self.downloads.is_idle() {
+            self.resume_downloads(cx, Duration::ZERO);
+        } else if learnt && self.waves.is_empty() {
+            self.announce_digest(cx);
+        }
+        if learnt {
+            self.advance_waves(cx);
+        }
+        self.run_held_commands(cx);
+    }
+
+    pub(super) fn clear_stage(&mut self) {
+        if self.downloads.jobs.front().is_none_or(|job| job.bytes == 0) {
+            self.ledger.clear_stage();
+        }
+    }
+
+    pub(super) fn on_want_chunks(
+        &mut self,
+        cx: &mut Context,
+        from: Peer,
+        ticket: Ticket,
+        ids: &[ChunkId],
+    ) {
+        let held = ids.iter().filter_map(|id| self.ledger.held_chunk(*id));
+        let chunks = fill_reply(held, |chunk| chunk.bytes().len());
+        cx.send(from, OwnMessage::Chunks { ticket, chunks });
+    }
+
+    pub(super) fn on_chunks(&mut self, cx: &mut Context, ticket: Ticket, chunks: Vec<Chunk>) {
+        let downloads = &mut self.downloads;
+        let Some(job) = downloads.jobs.front_mut().filter(|_| downloads.ticket == Some(ticket))
+        else {
+            return;
+        };
+        // A source that has none of them has moved on to a later edition.
+        job.tries = MAX_TRIES;
+        for chunk in chunks {
+            if job.asked.remove(&chunk.id()) {
+                (job.tries, job.bytes) = (0, job.bytes + chunk.bytes().len());
+                job.unchecked.extend(chunk.children());
+                self.ledger.stage(chunk);
+            }
+        }
+        self.continue_download(cx);
+    }
+}

@@ -1,0 +1,212 @@
+//! Own records and purges, which every node holds whatever their popularity.
+//!
+//! A command goes to the home of its zone or name, which turns it into items (`command`). A wave
+//! carries them down the routing table and brings back who has them (`wave`). Whatever a node has
+//! missed, it finds by comparing digests (`sync`); the content of zones follows (`download`).
+//!
+//! This folder does not touch the cache. It reports new purges, and is told when they have been cleared.
+
+mod command;
+mod disk;
+mod download;
+mod reply;
+mod sync;
+#[cfg(test)]
+mod tests;
+mod wave;
+
+use std::collections::BTreeMap;
+
+use self::command::Commands;
+use self::disk::Disk;
+use self::download::Downloads;
+use self::sync::Session;
+use self::wave::Wave;
+use super::ClientId;
+use super::clock_offset::Shift;
+use super::context::Context;
+use super::timer::SyncTimer;
+use crate::dns::{Key, Rcode, Scopes, suffixes};
+use crate::ring::{Id, Peer};
+use crate::wire::{OwnMessage, Ticket};
+use crate::zones::{Content, Imported, Item, Ledger, Merged, Rejection};
+
+/// How a zone's file has come to this node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Offer {
+    /// From `--zone`.
+    File,
+    Import {
+        force: bool,
+    },
+}
+
+#[derive(Default)]
+pub struct ZoneSync {
+    ledger: Ledger,
+    /// A forward rule may take names out of a zone.
+    scopes: Scopes,
+    commands: Commands,
+    waves: BTreeMap<Ticket, Wave>,
+    session: Option<Session>,
+    /// Since it started, this node has once had all that some peer had.
+    has_compared: bool,
+    downloads: Downloads,
+    disk: Disk,
+    /// Purge markers have come since [`Self::take_new_purges`] was last called.
+    has_new_purges: bool,
+    /// The number of markers that the cache has been cleared of.
+    purges_cleared: u64,
+}
+
+impl ZoneSync {
+    /// Takes what an earlier run stored. It must come before any other event.
+    pub fn restore(&mut self, cx: &mut Context, ledger: Ledger) {
+        cx.versions.observe(ledger.latest_version());
+        self.purges_cleared = ledger.purges().read().arrivals();
+        self.ledger = ledger;
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.waves.is_empty() && self.commands.is_idle() && self.disk.is_idle()
+    }
+
+    /// Whether the cache has to be cleared of something new.
+    pub fn take_new_purges(&mut self) -> bool {
+        std::mem::take(&mut self.has_new_purges)
+    }
+
+    /// A purge is acknowledged only once the cache has been cleared of it.
+    pub fn note_purges_cleared(&mut self, count: u64) {
+        self.purges_cleared = count;
+    }
+
+    pub fn set_scopes(&mut self, scopes: Scopes) {
+        self.scopes = scopes;
+    }
+
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    /// Offers the zones of this node's own files. Peers learn of new ones from the digest.
+    pub fn load_zones<'a>(
+        &mut self,
+        cx: &mut Context,
+        zones: impl IntoIterator<Item = &'a Content>,
+    ) -> Vec<Imported> {
+        let load = |content| {
+            self.adopt(cx, content, Offer::File)
+                .map_or_else(|verdict| verdict, |_| Imported::Replaced)
+        };
+        let verdicts: Vec<_> = zones.into_iter().map(load).collect();
+        if verdicts.contains(&Imported::Replaced) {
+            self.save(cx);
+            self.announce_digest(cx);
+        }
+        verdicts
+    }
+
+    /// `zone import`. The order of editions needs no home to decide it, so the wave starts here.
+    pub fn import_zone(
+        &mut self,
+        cx: &mut Context,
+        client: ClientId,
+        content: &Content,
+        force: bool,
+    ) {
+        let (item, changed) = match self.adopt(cx, content, Offer::Import { force }) {
+            Ok(item) => (Some(item), 1),
+            // An earlier attempt may have gone unconfirmed.
+            Err(Imported::Unchanged) => (self.ledger.edition(&content.origin), 0),
+            Err(verdict) => {
+                let cause =
+                    format!("zone {} with serial {}: {verdict}", content.origin, content.serial);
+                return self.finish_edit(
+                    cx,
+                    command::Requester::Client(client),
+                    Err(Rejection::new(Rcode::REFUSED, cause)),
+                );
+            }
+        };
+        let about = Id::of_name(content.origin.wire());
+        self.start_wave(
+            cx,
+            command::Requester::Client(client),
+            about,
+            item.into_iter().collect(),
+            changed,
+        );
+    }
+
+    fn adopt(
+        &mut self,
+        cx: &mut Context,
+        content: &Content,
+        offer: Offer,
+    ) -> Result<Item, Imported> {
+        let deliberate = offer != Offer::File;
+        let force = offer == Offer::Import { force: true };
+        let version = cx.next_version();
+        let item = self.ledger.import(content, deliberate, force, version)?;
+        self.ledger.stage_content(content);
+        self.merge_items(cx, std::slice::from_ref(&item));
+        self.clear_stage();
+        Ok(item)
+    }
+
+    /// The caller sees to saving.
+    fn merge_items(&mut self, cx: &mut Context, items: &[Item]) -> Vec<Merged> {
+        items.iter().for_each(|item| cx.versions.observe(item.version()));
+        let before = self.ledger.purges().read().arrivals();
+        let merged = self.ledger.merge(items, cx.unix_micros());
+        self.has_new_purges |= self.ledger.purges().read().arrivals() != before;
+        merged
+    }
+
+    /// Whether `key` is answered from own records, or will be once a zone has arrived.
+    pub fn answers_for(&self, key: &Key) -> bool {
+        let own =
+            self.ledger.catalog().read().resolve(key.name_wire(), key.rtype(), false, &self.scopes);
+        own.map_or_else(
+            || suffixes(key.name_wire()).any(|zone| self.downloads.awaits(zone)),
+            |own| own.sections.authoritative,
+        )
+    }
+
+    pub fn handle(&mut self, cx: &mut Context, from: Peer, message: OwnMessage, shift: Shift) {
+        match message {
+            OwnMessage::Command(command) => self.on_command(cx, from, *command, shift),
+            OwnMessage::Started { ticket } => self.on_started(from, ticket),
+            OwnMessage::Done { ticket, result } => self.on_done(cx, ticket, result),
+            OwnMessage::Wave(front) => self.on_wave(cx, from, front),
+            OwnMessage::Echo { ticket, reach } => self.on_echo(cx, from, ticket, *reach),
+            OwnMessage::Digest(digest) => self.on_digest(cx, from, digest),
+            OwnMessage::Compare { ticket, spans } => self.on_compare(cx, from, ticket, &spans),
+            OwnMessage::Compared { ticket, comparisons } => {
+                self.on_compared(cx, ticket, comparisons)
+            }
+            OwnMessage::WantItems { ticket, ids } => self.on_want_items(cx, from, ticket, &ids),
+            OwnMessage::Items { ticket, items } => self.on_items(cx, ticket, items),
+            OwnMessage::WantChunks { ticket, ids } => self.on_want_chunks(cx, from, ticket, &ids),
+            OwnMessage::Chunks { ticket, chunks } => self.on_chunks(cx, ticket, chunks),
+        }
+    }
+
+    pub fn on_timer(&mut self, cx: &mut Context, timer: SyncTimer) {
+        match timer {
+            SyncTimer::Command(ticket) => self.on_command_timer(cx, ticket),
+            SyncTimer::Held => self.run_held_commands(cx),
+            SyncTimer::Wave(ticket) => self.on_wave_timer(cx, ticket),
+            SyncTimer::Session(ticket) => self.on_session_timer(cx, ticket),
+            SyncTimer::Download(ticket) => self.on_download_timer(cx, ticket),
+            SyncTimer::Save => self.save(cx),
+        }
+    }
+
+    /// Once a round.
+    pub fn tend(&mut self, cx: &mut Context) {
+        self.ledger.expire_purges(cx.unix_micros());
+        self.gossip_digest(cx);
+    }
+}
