@@ -1,5 +1,5 @@
 # What scripts/compose-test lays over compose.yaml: a network with no way out, and on it a lone
-# node whose own zone stands in for legacy DNS. Its query log shows what the ring has asked.
+# node whose own zone stands in for an upstream. Its query log shows what the ring has asked.
 
 services:
   legacy:

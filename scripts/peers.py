@@ -1,4 +1,4 @@
-"""The servers that beehive is measured beside, and the stand-ins for legacy DNS behind them."""
+"""The servers that beehive is measured beside, and the stand-ins for an upstream behind them."""
 
 from __future__ import annotations
 

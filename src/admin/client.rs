@@ -9,8 +9,8 @@ use ureq::Agent;
 pub use ureq::http::Method;
 use ureq::http::{Request, StatusCode};
 
+use crate::data_dir::read_token;
 use crate::error::{Error, Result};
-use crate::storage::read_token;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 /// Longer than a node waits for a large zone to reach its ring.

@@ -227,7 +227,7 @@ fn upstreams(text: &mut Text, status: &Status) {
     type Reading = fn(&super::model::Upstream) -> Option<f64>;
     text.counter(
         "fetches_total",
-        "Questions put to legacy DNS, refreshes included.",
+        "Questions put to an upstream, refreshes included.",
         status.totals.fetches,
     );
     text.counter("refreshes_total", "Fetches ahead of expiry.", status.totals.refreshes);

@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 use super::explain::Ties;
 use crate::dns::Key;
 use crate::dnssec::Verdicts;
-use crate::legacy::UpstreamStatus;
 use crate::node;
+use crate::upstream::UpstreamStatus;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]

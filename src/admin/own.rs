@@ -100,12 +100,12 @@ fn required(name: &str, value: Option<&String>) -> Result<Name, Refusal> {
 
 fn confirm(result: EditResult) -> Reply<Confirmed> {
     match result {
-        Ok(receipt) if receipt.is_confirmed() => Ok(Json(Confirmed {
-            changed: receipt.changed,
-            nodes: receipt.nodes,
-            notes: receipt.notes(),
+        Ok(report) if report.is_confirmed() => Ok(Json(Confirmed {
+            changed: report.changed,
+            nodes: report.nodes,
+            notes: report.notes(),
         })),
-        Ok(receipt) => Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, receipt.complaint())),
+        Ok(report) => Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, report.complaint())),
         Err(rejection) => Err(Refusal(
             match rejection.rcode {
                 Rcode::SERVFAIL => StatusCode::SERVICE_UNAVAILABLE,

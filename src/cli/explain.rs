@@ -45,7 +45,7 @@ fn describe(explain: Explain) -> String {
         }
         "local" => "from this node's own copy".to_owned(),
         "peer" => format!("from a peer's copy, at hop {}", explain.hops),
-        _ => "no live copy: the home would fetch it from legacy DNS".to_owned(),
+        _ => "no live copy: the home would fetch it from an upstream".to_owned(),
     };
     let home =
         explain.home.as_ref().map_or("unknown: a peer on the way did not answer".into(), |home| {
@@ -87,7 +87,7 @@ fn describe(explain: Explain) -> String {
     for (index, hop) in explain.route.iter().enumerate() {
         let copy = hop.copy.as_ref().map_or("none".into(), |copy| {
             let life = copy.ttl.map_or("expired".into(), |ttl| format!("{ttl} s left"));
-            format!("{}, fetched from legacy DNS {} s ago, {life}", copy.rcode, copy.age_seconds)
+            format!("{}, fetched from an upstream {} s ago, {life}", copy.rcode, copy.age_seconds)
         });
         let addr = if index == 0 { "this node".into() } else { hop.addr.to_string() };
         route.push(row![index, format!("{:.8}", hop.id), addr, copy]);

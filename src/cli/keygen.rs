@@ -3,8 +3,8 @@
 use std::io::ErrorKind;
 use std::path::PathBuf;
 
+use crate::data_dir::create_private;
 use crate::error::{Error, Result};
-use crate::storage::create_private;
 use crate::transport::Secret;
 
 #[derive(clap::Args)]

@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use crate::admin::Client;
 use crate::config::{self, DEFAULT_ADMIN};
+use crate::data_dir::TOKEN_FILE;
 use crate::error::{Error, Result};
-use crate::storage::TOKEN_FILE;
 use crate::values::parse_socket;
 
 #[derive(clap::Args)]

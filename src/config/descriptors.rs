@@ -3,9 +3,9 @@
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::Options;
-use crate::legacy::{Rules, UpstreamAddr};
 use crate::node::Settings;
 use crate::server::ConnectionLimits;
+use crate::upstream::{Rules, UpstreamAddr};
 
 /// Enough for every fetch and every connection that the limits allow.
 const WANTED: u64 = 1 << 17;

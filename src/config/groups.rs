@@ -6,12 +6,12 @@ use std::path::Path;
 use super::{Cluster, Options};
 use crate::dnssec::Anchors;
 use crate::error::{Error, Result};
-use crate::legacy::{Rules, UpstreamAddr, system_upstreams};
 use crate::notify::Target;
 use crate::replication::watermarks::Watermarks;
 use crate::server::ConnectionLimits;
 use crate::tls::{Authorities, Identity};
 use crate::transport::Secret;
+use crate::upstream::{Rules, UpstreamAddr, system_upstreams};
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 const MAX_UPSTREAMS: usize = 16;

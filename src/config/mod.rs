@@ -21,13 +21,13 @@ pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
 use crate::dns::{Cookies, Transport, TsigKey};
 use crate::error::{Error, Result};
-use crate::legacy::Rules;
 use crate::node::Settings;
 use crate::notify;
 use crate::ring::Id;
 use crate::server::{AccessList, ConnectionLimits, Policy, QueryLog, RateLimit};
 use crate::tls::Identity;
 use crate::transport::Secret;
+use crate::upstream::Rules;
 use crate::values::{Endpoint, format_list};
 use crate::wire::Profile;
 

@@ -9,10 +9,10 @@ use clap::{ArgAction, Args, value_parser};
 use tracing::level_filters::LevelFilter;
 
 use crate::dns::Name;
-use crate::legacy::{Forward, UpstreamAddr, parse_suffix};
 use crate::node::Settings;
 use crate::notify;
 use crate::server::Network;
+use crate::upstream::{Forward, UpstreamAddr, parse_suffix};
 use crate::values::{
     Endpoint, parse_addr, parse_amount, parse_bound, parse_listen, parse_node_name, parse_size,
     parse_socket,
@@ -36,7 +36,7 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:5300", value_parser = parse_listen, value_delimiter = ',')]
     pub listen: Vec<SocketAddr>,
 
-    /// Legacy DNS: IP[:PORT], tcp://IP, tls://HOST[#NAME] or https://HOST/PATH (repeats) [default: from /etc/resolv.conf]
+    /// A resolver to forward to: IP[:PORT], tcp://IP, tls://HOST[#NAME] or https://HOST/PATH (repeats) [default: from /etc/resolv.conf]
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     pub upstream: Vec<UpstreamAddr>,
 

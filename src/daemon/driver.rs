@@ -23,11 +23,11 @@ use super::zone_files::Offers;
 use crate::admin::{self, Request};
 use crate::clock;
 use crate::config::Config;
-use crate::legacy::{Legacy, Probes, Rules};
-use crate::node::{Action, ClientId, Explanation, Node, Outcome, Source};
+use crate::node::{Action, AnswerSource, ClientId, Explanation, Node, Outcome};
 use crate::ring::Peer;
 use crate::server::{Miss, Outbox, Policy, Shared, Work};
 use crate::time::Time;
+use crate::upstream::{Probes, Rules, Upstreams};
 use crate::wire::{Envelope, Failure};
 
 /// The longest that handing over the cache and finishing open queries may delay the exit.
@@ -70,7 +70,7 @@ pub(super) struct Inputs {
 
 pub(super) struct Driver {
     node: Node,
-    legacy: Arc<Legacy>,
+    upstreams: Arc<Upstreams>,
     /// Those that `legacy` follows.
     rules: Rules,
     probes: Probes,
@@ -109,7 +109,7 @@ impl Driver {
         probes.set_keys(&config.keys_for(PROBE_KEY));
         Self {
             node,
-            legacy: Arc::new(Legacy::new(&config.rules, &probes, None)),
+            upstreams: Arc::new(Upstreams::new(&config.rules, &probes, None)),
             rules: config.rules.clone(),
             fetches: Fetches::new(config.node.max_fetches),
             config,
@@ -191,7 +191,7 @@ impl Driver {
 
     fn on_miss(&mut self, now: Time, miss: Miss) {
         if let Some(answer) = self.probes.mark(&miss.key) {
-            let marked = Outcome::Fresh { answer, ttl: 0, source: Source::Copy { hops: 0 } };
+            let marked = Outcome::Fresh { answer, ttl: 0, source: AnswerSource::Copy { hops: 0 } };
             return self.answer(miss, &marked);
         }
         let key = miss.key.clone();
@@ -229,7 +229,7 @@ impl Driver {
         }
         self.node.set_wall_clock(now, clock::unix_micros());
         self.node.tick(now);
-        self.upkeep.tend(now, &mut self.node, &self.legacy);
+        self.upkeep.tend(now, &mut self.node, &self.upstreams);
         if now - self.counted >= COUNT_EVERY {
             self.count_queries(now);
         }
@@ -284,7 +284,7 @@ impl Driver {
         policy.scopes = self.rules.scopes();
         self.node.set_scopes(self.rules.scopes());
         self.node.forget_failures(clock::now());
-        self.legacy = Arc::new(Legacy::new(&self.rules, &self.probes, Some(&self.legacy)));
+        self.upstreams = Arc::new(Upstreams::new(&self.rules, &self.probes, Some(&self.upstreams)));
         self.shared.policy.store(Arc::new(policy));
     }
 
@@ -333,12 +333,12 @@ impl Driver {
     }
 
     fn status(&self) -> admin::Status {
-        let mut status = admin::Status::new(self.node.status(), self.legacy.status());
+        let mut status = admin::Status::new(self.node.status(), self.upstreams.status());
         status.uptime_seconds = (clock::now() - self.started).as_secs();
         [status.listen, status.tls_listen, status.https_listen] = self.listen.clone();
-        status.dnssec = self.legacy.validation();
+        status.dnssec = self.upstreams.validation();
         status.reload_error.clone_from(&self.reload_error);
-        status.warnings = self.node.catalog().read().conflicts(self.legacy.scopes());
+        status.warnings = self.node.catalog().read().conflicts(self.upstreams.scopes());
         status.name = self.shared.name.to_string();
         status.totals.queries = self.shared.counts().queries();
         if let Some(membership) = &self.membership {
@@ -364,7 +364,7 @@ impl Driver {
                 }
                 // A fetch that the node has given up keeps its socket until this loop gets to it.
                 (Action::Fetch(key), _) => {
-                    if !self.fetches.start(clock::now(), &self.legacy, key.clone()) {
+                    if !self.fetches.start(clock::now(), &self.upstreams, key.clone()) {
                         self.node.fetched(clock::now(), &key, Err(Failure::Overload));
                     }
                 }

@@ -10,12 +10,12 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{error, info};
 
+use crate::data_dir::Records;
 use crate::dns::Rcode;
 use crate::error::{Error, Result};
 use crate::node::ClientId;
 use crate::recent::Recent;
 use crate::server::{Client, Shared, SignedUpdate};
-use crate::storage::Records;
 use crate::throttle::Throttle;
 use crate::wire::EditResult;
 use crate::zones::{Edit, Writes};
@@ -125,8 +125,8 @@ impl Edits {
             Some(Waiter::Admin(reply)) => _ = reply.send(result),
             Some(Waiter::Update(mac, clients)) => {
                 let (rcode, cause) = match result {
-                    Ok(receipt) if receipt.is_confirmed() => (Rcode::NOERROR, String::new()),
-                    Ok(receipt) => (Rcode::SERVFAIL, receipt.complaint()),
+                    Ok(report) if report.is_confirmed() => (Rcode::NOERROR, String::new()),
+                    Ok(report) => (Rcode::SERVFAIL, report.complaint()),
                     Err(rejection) => (rejection.rcode, rejection.cause),
                 };
                 if rcode == Rcode::SERVFAIL {

@@ -7,8 +7,8 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
 use crate::dns::{Fetched, Key};
-use crate::legacy::{Legacy, Overdue};
 use crate::time::Time;
+use crate::upstream::{Overdue, Upstreams};
 use crate::wire::Failure;
 
 pub(super) enum Ended {
@@ -32,14 +32,14 @@ impl Fetches {
     }
 
     /// Returns false if there is no room. Overdue fetches give way, since nobody waits for them.
-    pub fn start(&mut self, now: Time, legacy: &Arc<Legacy>, key: Key) -> bool {
+    pub fn start(&mut self, now: Time, upstreams: &Arc<Upstreams>, key: Key) -> bool {
         if self.open.len() >= self.limit {
             return false;
         }
         if self.open.len() + self.overdue.len() >= self.limit {
             self.overdue.clear();
         }
-        let fetch = Arc::clone(legacy).fetch(key.clone());
+        let fetch = Arc::clone(upstreams).fetch(key.clone());
         self.open.push(fetch.map(move |(result, rest)| (key, now, result, rest)).boxed());
         true
     }

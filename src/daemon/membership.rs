@@ -10,8 +10,8 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
+use crate::data_dir::DataDir;
 use crate::ring::{Change, Ring};
-use crate::storage::DataDir;
 use crate::throttle::Throttle;
 use crate::transport::Transport;
 use crate::values::Endpoint;

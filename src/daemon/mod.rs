@@ -31,11 +31,11 @@ use self::reload::Loader;
 use self::upkeep::Upkeep;
 use self::zone_files::Offers;
 use crate::config::{Config, read_zones};
+use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::ring::Peer;
 use crate::server::{self, Listener, Shared};
-use crate::storage::DataDir;
 use crate::transport::{self, Transport};
 use crate::values::format_list as list;
 use crate::{admin, clock, dns};
@@ -70,7 +70,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let data = Arc::new(DataDir::open(&config.data_dir)?);
     let (id, token) = (data.node_id()?, data.admin_token()?);
     // Own records are in place before the first query, so that their names never go upstream.
-    let (records, ledger) = data.records()?;
+    let (records, own_records) = data.records()?;
     let zones = zone_files::vet(read_zones(&config.zones), &data, true)?;
     let policy = config.policy()?;
     let bind_cluster =
@@ -96,8 +96,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         Peer { id, addr: advertised.unwrap_or(SocketAddr::from(([0; 4], 0))), run: rand::random() };
     let mut node = Node::new(me, config.node, rand::random(), clock::now(), clock::unix_micros());
 
-    let upkeep = Upkeep::new(clock::now(), &config, &ledger, Arc::clone(&data));
-    node.restore(ledger);
+    let upkeep = Upkeep::new(clock::now(), &config, &own_records, Arc::clone(&data));
+    node.restore(own_records);
     node.set_scopes(config.rules.scopes());
     let mut offers = Offers::default();
     offers.load(&mut node, zones);

@@ -14,10 +14,10 @@ use super::resolv_conf::ResolvConf;
 use super::zone_files;
 use crate::admin::ReloadReply;
 use crate::config::{Config, read_zones};
+use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
-use crate::legacy::UpstreamAddr;
 use crate::server::Policy;
-use crate::storage::DataDir;
+use crate::upstream::UpstreamAddr;
 use crate::zones::Content;
 
 /// Zones given to the node at a time, so that it goes on with its other work in between.

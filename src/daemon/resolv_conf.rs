@@ -7,7 +7,7 @@ use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
 use crate::config::Config;
-use crate::legacy::{Probes, UpstreamAddr, leads_back, system_upstreams};
+use crate::upstream::{Probes, UpstreamAddr, leads_back, system_upstreams};
 use crate::values::format_list;
 
 pub(super) struct ResolvConf {

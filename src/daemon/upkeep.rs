@@ -11,14 +11,14 @@ use super::membership::Seeds;
 use super::neighbours;
 use super::readiness::Readiness;
 use crate::config::Config;
+use crate::data_dir::DataDir;
 use crate::dns::Name;
-use crate::legacy::Legacy;
 use crate::node::Node;
 use crate::notify::Notifier;
-use crate::storage::DataDir;
 use crate::time::Time;
+use crate::upstream::Upstreams;
 use crate::wire::Profile;
-use crate::zones::{Ledger, Span};
+use crate::zones::{OwnRecords, Span};
 
 const EVERY: Duration = Duration::from_millis(250);
 
@@ -34,13 +34,13 @@ pub(super) struct Upkeep {
 }
 
 impl Upkeep {
-    /// `ledger` is as it was stored, so that a file that has changed meanwhile is told of.
-    pub fn new(now: Time, config: &Config, ledger: &Ledger, data: Arc<DataDir>) -> Self {
+    /// `own_records` is as it was stored, so that a file that has changed meanwhile is told of.
+    pub fn new(now: Time, config: &Config, own_records: &OwnRecords, data: Arc<DataDir>) -> Self {
         let joins = config.cluster.as_ref().is_some_and(|cluster| cluster.has_other_seeds());
         let sources = config.listen.iter().map(|addr| addr.ip()).collect();
         Self {
             readiness: Readiness::new(now, joins && !data.has_caught_up()),
-            notifier: Notifier::new(ledger, config.notify.clone(), sources),
+            notifier: Notifier::new(own_records, config.notify.clone(), sources),
             seeds: Seeds::default(),
             settings: config.profile(),
             conflicts: Vec::new(),
@@ -67,7 +67,7 @@ impl Upkeep {
         node.check_caught_up(now) && credible && self.readiness.matched(now)
     }
 
-    pub fn tend(&mut self, now: Time, node: &mut Node, legacy: &Arc<Legacy>) {
+    pub fn tend(&mut self, now: Time, node: &mut Node, upstreams: &Arc<Upstreams>) {
         if now - self.last < EVERY {
             return;
         }
@@ -79,9 +79,9 @@ impl Upkeep {
             spawn_blocking(move || data.note_caught_up().inspect_err(|error| warn!("{error}")));
         }
         let is_sender = |origin: &Name| neighbours::sends_notify(node, &self.settings, origin);
-        self.notifier.tend(now, node.ledger().digest(Span::ALL), is_sender, legacy);
+        self.notifier.tend(now, node.own_records().digest(Span::ALL), is_sender, upstreams);
 
-        let conflicts = node.catalog().read().conflicts(legacy.scopes());
+        let conflicts = node.catalog().read().conflicts(upstreams.scopes());
         let new = conflicts.iter().filter(|conflict| !self.conflicts.contains(conflict));
         new.for_each(|conflict| warn!("{conflict}"));
         self.conflicts = conflicts;

@@ -7,10 +7,10 @@ use tracing::{error, info, warn};
 
 use crate::clock;
 use crate::config::ZoneFile;
+use crate::data_dir::DataDir;
 use crate::error::Result;
 use crate::node::Node;
 use crate::replication::Version;
-use crate::storage::DataDir;
 use crate::time::Time;
 use crate::zones::{Content, Imported, Span};
 
@@ -60,7 +60,7 @@ impl Offers {
         let verdicts = node.load_zones(clock::now(), zones.iter().map(|(_, content)| content));
         let before = self.open.len();
         for ((path, zone), verdict) in zones.into_iter().zip(verdicts) {
-            match (verdict, node.ledger().edition(&zone.origin)) {
+            match (verdict, node.own_records().zone_version(&zone.origin)) {
                 (Imported::Replaced, Some(taken)) => self.open.push((path, zone, taken.version())),
                 (Imported::Unchanged, _) => {}
                 (refusal, _) => warn!(
@@ -84,13 +84,13 @@ impl Offers {
         if clock::now() > self.until {
             return self.open.clear();
         }
-        let digest = node.ledger().digest(Span::ALL);
+        let digest = node.own_records().digest(Span::ALL);
         if std::mem::replace(&mut self.digest, digest) == digest {
             return;
         }
         let mut outranked = Vec::new();
         for (path, zone, loaded) in std::mem::take(&mut self.open) {
-            match node.ledger().edition(&zone.origin) {
+            match node.own_records().zone_version(&zone.origin) {
                 Some(held) if held.version() == loaded => self.open.push((path, zone, loaded)),
                 Some(held) if held.version() < loaded => outranked.push((path, zone)),
                 _ => {}

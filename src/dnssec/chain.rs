@@ -10,7 +10,7 @@ use super::links::{Link, Links};
 use super::proofs::Denial;
 use super::verify::{Checked, Expiry, Set, data, from_hickory};
 use super::zone::Zone;
-use super::{Anchors, Source};
+use super::{Anchors, Fetcher};
 use crate::dns::{Ede, Name, Rcode, Record, Sections, Type};
 use crate::wire::Failure;
 
@@ -26,7 +26,7 @@ pub(super) struct Chain<'a, S> {
     pub turn: usize,
 }
 
-impl<S: Source> Chain<'_, S> {
+impl<S: Fetcher> Chain<'_, S> {
     pub async fn check_set(&self, set: Set, authorities: &[Record]) -> Result<Checked, Failure> {
         let Record { name, rtype, .. } = set.first();
         let Some(zone) = self.zone_for(name, *rtype, &set.0).await? else {

@@ -1,9 +1,9 @@
-//! DNSSEC validation of what legacy DNS has said (RFC 4035 §5).
+//! DNSSEC validation of what an upstream has said (RFC 4035 §5).
 //!
 //! hickory decodes the records and `ring` does most of the arithmetic. The chain of trust is followed
 //! here, from the anchor down, so that its links are cached and the work for one answer has a bound.
 //!
-//! This folder reads the clock, and fetches only through the [`Source`] that it is given.
+//! This folder reads the clock, and fetches only through the [`Fetcher`] that it is given.
 
 mod anchors;
 mod chain;
@@ -34,7 +34,7 @@ const MAX_TURNS: usize = 4;
 const RETRY_WITHIN: Duration = Duration::from_millis(3_300);
 
 /// Where unvalidated data comes from.
-pub trait Source: Sync {
+pub trait Fetcher: Sync {
     /// Asks with CD set.
     fn fetch(
         &self,
@@ -86,7 +86,7 @@ impl Validator {
     }
 
     /// The answer for `key`, marked authentic if it is secure. With CD it is not looked into.
-    pub async fn resolve(&self, source: &impl Source, key: &Key) -> Result<Fetched, Failure> {
+    pub async fn resolve(&self, source: &impl Fetcher, key: &Key) -> Result<Fetched, Failure> {
         let deadline = Instant::now() + RETRY_WITHIN;
         let mut result = self.resolve_once(source, key, 0).await;
         for turn in 1..MAX_TURNS {
@@ -117,7 +117,7 @@ impl Validator {
 
     async fn resolve_once(
         &self,
-        source: &impl Source,
+        source: &impl Fetcher,
         key: &Key,
         turn: usize,
     ) -> Result<Fetched, Rejected> {
@@ -167,7 +167,7 @@ struct Valid {
 
 /// Checks each record set on the way from the question, and the denial if that is where it ends.
 async fn judge(
-    chain: &Chain<'_, impl Source>,
+    chain: &Chain<'_, impl Fetcher>,
     key: &Key,
     content: &mut Content,
     valid: &mut Valid,

@@ -25,7 +25,7 @@ pub enum Action {
         client: ClientId,
         outcome: Outcome,
     },
-    /// Ask legacy DNS, and call `fetched` with the result.
+    /// Ask an upstream, and call `fetched` with the result.
     Fetch(Key),
     Explained {
         client: ClientId,
@@ -45,15 +45,15 @@ pub enum Action {
 
 #[derive(Clone, Debug)]
 pub enum Outcome {
-    Fresh { answer: Answer, ttl: u32, source: Source },
+    Fresh { answer: Answer, ttl: u32, source: AnswerSource },
     Stale(Answer),
     Failed(Failure),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
+pub enum AnswerSource {
     /// A copy this many hops away.
     Copy { hops: u8 },
-    /// No node had a live copy, so the client waited for legacy DNS.
-    Legacy,
+    /// No node had a live copy, so the client waited for an upstream.
+    Upstream,
 }

@@ -9,14 +9,14 @@ use crate::ring::Ring;
 use crate::store::{Reader, Store};
 use crate::time::Time;
 use crate::wire::{Failure, Profile};
-use crate::zones::{Content, Edit, Imported, Ledger, SharedCatalog};
+use crate::zones::{Content, Edit, Imported, OwnRecords, SharedCatalog};
 
 /// Starting and stopping.
 impl Node {
     /// Takes what an earlier run stored. It must come before any other event.
-    pub fn restore(&mut self, ledger: Ledger) {
-        self.cache.restore_purges(ledger.purges().clone());
-        self.zone_sync.restore(&mut self.cx, ledger);
+    pub fn restore(&mut self, own_records: OwnRecords) {
+        self.cache.restore_purges(own_records.purges().clone());
+        self.zone_sync.restore(&mut self.cx, own_records);
     }
 
     pub fn set_name(&mut self, name: &str) {
@@ -102,12 +102,12 @@ impl Node {
 
 /// Own records.
 impl Node {
-    pub fn ledger(&self) -> &Ledger {
-        self.zone_sync.ledger()
+    pub fn own_records(&self) -> &OwnRecords {
+        self.zone_sync.own_records()
     }
 
     pub fn catalog(&self) -> &SharedCatalog {
-        self.ledger().catalog()
+        self.own_records().catalog()
     }
 
     pub fn load_zones<'a>(

@@ -18,23 +18,29 @@ const DRIFT: u64 = 2_000;
 /// How long it may take to read what has gathered during a stall.
 const BACKLOG: Duration = Duration::from_millis(200);
 
-pub struct Transit {
+pub struct ClockOffsets {
     offsets: Recent<(Id, u32), (i128, Time)>,
 }
 
 /// Turns a time on one peer's clock into ours.
 #[derive(Clone, Copy)]
-pub struct Shift {
+pub struct ClockOffset {
     offset: i128,
     now: Time,
 }
 
-impl Transit {
+impl ClockOffsets {
     pub fn new() -> Self {
         Self { offsets: Recent::new(MAX_PEERS) }
     }
 
-    pub fn shift(&mut self, now: Time, from: Peer, sent: Time, stall: &Range<Time>) -> Shift {
+    pub fn measure(
+        &mut self,
+        now: Time,
+        from: Peer,
+        sent: Time,
+        stall: &Range<Time>,
+    ) -> ClockOffset {
         let mut offset = i128::from(now.micros()) - i128::from(sent.micros());
         match self.offsets.get_mut(&(from.id, from.run)) {
             Some((least, at)) => {
@@ -48,11 +54,11 @@ impl Transit {
             }
             None => self.offsets.insert((from.id, from.run), (offset, now)),
         }
-        Shift { offset, now }
+        ClockOffset { offset, now }
     }
 }
 
-impl Shift {
+impl ClockOffset {
     pub fn time(self, theirs: Time) -> Time {
         Time::from_micros(
             (i128::from(theirs.micros()) + self.offset).clamp(0, u64::MAX.into()) as u64

@@ -91,7 +91,7 @@ impl Context {
     /// When a node that has just started stops waiting for its ring. The wait keeps it from
     /// fetching what the ring has, and from judging an edit without the ring's records.
     pub fn joined_by(&self) -> Time {
-        if self.ring.has_doors() { self.started + JOIN_GRACE } else { Time::ZERO }
+        if self.ring.has_bootstrap_peers() { self.started + JOIN_GRACE } else { Time::ZERO }
     }
 
     pub fn next_version(&mut self) -> Version {

@@ -3,7 +3,7 @@
 /// Running totals since the node started.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counters {
-    /// Questions put to legacy DNS, refreshes included.
+    /// Questions put to an upstream, refreshes included.
     pub fetches: u64,
     pub refreshes: u64,
     /// Lookups that were routed around a silent peer.

@@ -32,9 +32,9 @@ mod testing;
 mod timer;
 mod zone_sync;
 
-pub use self::action::{Action, ClientId, Outcome, Source};
+pub use self::action::{Action, AnswerSource, ClientId, Outcome};
 use self::cache::Cache;
-use self::clock_offset::Transit;
+use self::clock_offset::ClockOffsets;
 use self::context::Context;
 pub use self::counters::Counters;
 pub use self::inspect::{Explanation, PeerStatus, Status, Survey};
@@ -62,7 +62,7 @@ use crate::wire::{Envelope, Message};
 /// The order of a hash map never shows in what a node does, so equal inputs give equal actions.
 pub struct Node {
     cx: Context,
-    offsets: Transit,
+    offsets: ClockOffsets,
     cache: Cache,
     replication: Replication,
     resolver: Resolver,
@@ -78,8 +78,8 @@ impl Node {
         let mut cx = Context::new(me, settings, seed, now, unix_micros);
         let zone_sync = ZoneSync::default();
         Self {
-            offsets: Transit::new(),
-            cache: Cache::new(&settings, zone_sync.ledger().purges().clone()),
+            offsets: ClockOffsets::new(),
+            cache: Cache::new(&settings, zone_sync.own_records().purges().clone()),
             replication: Replication::new(&mut cx),
             resolver: Resolver::default(),
             near: Near::new(&settings),
@@ -97,28 +97,28 @@ impl Node {
             return;
         }
         let cx = &mut self.cx;
-        let mut shift = || self.offsets.shift(now, from, envelope.sent, &cx.stall);
+        let mut offset = || self.offsets.measure(now, from, envelope.sent, &cx.stall);
         match envelope.message {
             Message::Ring(_) if cx.leaving => {}
             Message::Ring(message) => {
                 // Heartbeats keep the offset between the two clocks current.
-                shift();
+                offset();
                 cx.ring.handle(now, from, message);
             }
 
             Message::Lookup(lookup) => self.resolve(|it, env| it.on_lookup(env, from, lookup)),
             Message::Reply { ticket, reply } => {
-                let shift = shift();
-                self.resolve(|it, env| it.on_reply(env, from, ticket, reply, shift));
+                let offset = offset();
+                self.resolve(|it, env| it.on_reply(env, from, ticket, reply, offset));
             }
 
-            Message::Parcel { ticket, spread, updates } => {
-                let shift = shift();
-                cx.send(from, Message::Receipt { ticket });
-                let updates = updates.iter().map(|update| shift.update(update));
+            Message::Batch { ticket, spread, updates } => {
+                let offset = offset();
+                cx.send(from, Message::Ack { ticket });
+                let updates = updates.iter().map(|update| offset.update(update));
                 self.replicate(|it, env| it.on_updates(env, from, spread, updates));
             }
-            Message::Receipt { ticket } => self.replication.on_ack(cx, from, ticket),
+            Message::Ack { ticket } => self.replication.on_ack(cx, from, ticket),
             Message::Counts(counts) => self.replicate(|it, env| it.on_counts(env, from, counts)),
             Message::Audit { holder, hops, claims } => {
                 self.replicate(|it, env| it.verify(env, holder.unwrap_or(from), hops, claims))
@@ -134,8 +134,8 @@ impl Node {
                 self.replication.deliver(cx, updates);
             }
             Message::Own(message) => {
-                let shift = shift();
-                self.sync_zones(|it, cx| it.handle(cx, from, message, shift));
+                let offset = offset();
+                self.sync_zones(|it, cx| it.handle(cx, from, message, offset));
             }
 
             Message::Trace { ticket, key, steps } => {
@@ -201,7 +201,7 @@ impl Node {
             Timer::Sweep => {
                 self.cache.continue_sweep(cx);
                 self.zone_sync.note_purges_cleared(self.cache.purges_cleared());
-                self.sync_zones(ZoneSync::advance_waves);
+                self.sync_zones(ZoneSync::advance_broadcasts);
             }
 
             Timer::Search(key) => self.near.conclude_search(cx, &self.cache, &key),

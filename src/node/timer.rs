@@ -31,7 +31,7 @@ pub enum Timer {
 pub enum SyncTimer {
     Command(Ticket),
     Held,
-    Wave(Ticket),
+    Broadcast(Ticket),
     Session(Ticket),
     Download(Ticket),
     Save,

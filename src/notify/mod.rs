@@ -17,10 +17,10 @@ use tokio::task::AbortHandle;
 use self::schedule::Schedule;
 use self::send::Job;
 use crate::dns::Name;
-use crate::legacy::Legacy;
 use crate::time::Time;
+use crate::upstream::Upstreams;
 use crate::values::parse_addr;
-use crate::zones::{Ledger, SharedCatalog, Span};
+use crate::zones::{OwnRecords, SharedCatalog, Span};
 
 /// Zones whose secondaries are being told at once. Others wait their turn.
 const MAX_JOBS: usize = 16;
@@ -70,14 +70,14 @@ pub struct Notifier {
 }
 
 impl Notifier {
-    /// Takes the serials in `ledger` for those that the secondaries know of.
-    pub fn new(ledger: &Ledger, targets: Vec<Target>, sources: Vec<IpAddr>) -> Self {
+    /// Takes the serials in `own_records` for those that the secondaries know of.
+    pub fn new(own_records: &OwnRecords, targets: Vec<Target>, sources: Vec<IpAddr>) -> Self {
         Self {
             targets,
             sources,
-            catalog: ledger.catalog().clone(),
-            digest: ledger.digest(Span::ALL),
-            schedule: Schedule::new(ledger.catalog().read().serials()),
+            catalog: own_records.catalog().clone(),
+            digest: own_records.digest(Span::ALL),
+            schedule: Schedule::new(own_records.catalog().read().serials()),
             jobs: HashMap::default(),
         }
     }
@@ -88,7 +88,7 @@ impl Notifier {
         now: Time,
         digest: u64,
         is_sender: impl Fn(&Name) -> bool,
-        legacy: &Arc<Legacy>,
+        upstreams: &Arc<Upstreams>,
     ) {
         if self.targets.is_empty() {
             return;
@@ -104,7 +104,7 @@ impl Notifier {
                 zone,
                 targets: self.targets.clone(),
                 sources: self.sources.clone(),
-                legacy: Arc::clone(legacy),
+                upstreams: Arc::clone(upstreams),
             };
             if let Some(outdated) = self.jobs.insert(origin, tokio::spawn(job.run()).abort_handle())
             {

@@ -13,8 +13,8 @@ use tracing::{debug, warn};
 
 use super::Target;
 use crate::dns::{Name, Rcode, Record, Type, notify_message, notify_rcode};
-use crate::legacy::Legacy;
 use crate::throttle::Throttle;
+use crate::upstream::Upstreams;
 use crate::zones::Secondaries;
 
 pub(super) const DNS_PORT: u16 = 53;
@@ -33,7 +33,7 @@ pub(super) struct Job {
     pub zone: Secondaries,
     pub targets: Vec<Target>,
     pub sources: Vec<IpAddr>,
-    pub legacy: Arc<Legacy>,
+    pub upstreams: Arc<Upstreams>,
 }
 
 impl Job {
@@ -54,7 +54,7 @@ impl Job {
     }
 
     async fn name_servers(&self) -> BTreeSet<SocketAddr> {
-        let look_up = async |host: &Name, rtype| self.legacy.records(host, rtype).await;
+        let look_up = async |host: &Name, rtype| self.upstreams.records(host, rtype).await;
         let lookups = (self.zone.other_hosts.iter())
             .flat_map(|host| [look_up(host, Type::A), look_up(host, Type::AAAA)]);
         let fetched = join_all(lookups).await.concat();

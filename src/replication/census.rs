@@ -26,7 +26,7 @@ pub struct Summary {
     /// Lookups of the last round that found a copy, and the hops that they took.
     pub lookups: u64,
     pub hops: u64,
-    /// The sum of the planners' trims. Each starts from the mean, so they cannot drift apart.
+    /// The sum of the nodes' trims. Each starts from the mean, so they cannot drift apart.
     pub trim: f32,
     /// The longest exposure of a node's scores, in seconds.
     pub exposure: f32,

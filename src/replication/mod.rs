@@ -1,16 +1,16 @@
 //! Beehive: how popular each object is, and how widely it should therefore be copied.
 //!
 //! Homes keep each object's [`Heat`]. A [`Census`] sums every home's histogram of it over the
-//! ring. From that sum each node's [`Planner`] fits the Zipf exponent, runs the closed-form
+//! ring. From that sum each node's [`LevelController`] fits the Zipf exponent, runs the closed-form
 //! solver, and turns the result into the heat that an object needs for each [`Level`].
 //! This folder is arithmetic only; `node` carries the messages.
 
 mod census;
+mod controller;
 mod heat;
 mod histogram;
 mod hot;
 mod level;
-mod planner;
 mod solver;
 #[cfg(test)]
 mod tests;
@@ -19,10 +19,10 @@ pub mod watermarks;
 mod zipf;
 
 pub use census::{Census, Summary};
+pub use controller::{Goal, LevelController, RingShape};
 pub use heat::{Decay, Heat};
 pub use histogram::{HeatIndex, Histogram};
 pub use hot::HotSet;
 pub use level::Level;
-pub use planner::{Goal, Planner, RingShape};
 pub use solver::Model;
 pub use version::{Stamp, Version, VersionClock};

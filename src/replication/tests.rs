@@ -109,17 +109,17 @@ fn a_level_is_kept_at_a_score_that_would_not_win_it() {
         capacity: 1 << 20,
         ..Summary::default()
     };
-    let mut planner =
-        Planner::new(Goal { target_hops: 0.2, round: Duration::from_secs(1), backups: 2 });
-    planner.update(&ring, RingShape { nodes: 8.0, direct: true });
-    let [threshold] = planner.thresholds()[..] else { panic!("a small ring has one level") };
-    let level = |share: f64, current| planner.level(threshold * share, false, current);
+    let mut controller =
+        LevelController::new(Goal { target_hops: 0.2, round: Duration::from_secs(1), backups: 2 });
+    controller.update(&ring, RingShape { nodes: 8.0, direct: true });
+    let [threshold] = controller.thresholds()[..] else { panic!("a small ring has one level") };
+    let level = |share: f64, current| controller.level(threshold * share, false, current);
     assert_eq!([level(1.01, Level::HOME), level(0.9, Level::EVERYWHERE)], [Level::EVERYWHERE; 2]);
     assert_eq!([level(0.9, Level::HOME), level(0.5, Level::EVERYWHERE)], [Level::HOME; 2]);
 
-    planner.update(&ring, RingShape { nodes: 3.0, direct: true });
+    controller.update(&ring, RingShape { nodes: 3.0, direct: true });
     assert_eq!(
-        planner.level(1e9, true, Level::HOME),
+        controller.level(1e9, true, Level::HOME),
         Level::HOME,
         "backups already cover three nodes"
     );

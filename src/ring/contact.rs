@@ -30,8 +30,8 @@ pub struct Contact {
     pub(super) probe: Option<Probe>,
     /// When the probe runs out or, without one, when the next is sent.
     pub(super) due: Time,
-    /// The edition of its leaf set that we last read.
-    pub(super) edition: u32,
+    /// The version of its leaf set that we last read.
+    pub(super) leaves_version: u32,
     samples: [Duration; SAMPLES],
 }
 
@@ -45,7 +45,7 @@ impl Contact {
             suspect: false,
             probe: None,
             due: now,
-            edition: 0,
+            leaves_version: 0,
             samples,
         }
     }

@@ -9,16 +9,16 @@ use crate::time::Time;
 const MAX_SEEDS: usize = 64;
 const MAX_LOST: usize = 32;
 const FIRST_RETRY: Duration = Duration::from_millis(250);
-/// A door is tried again after this share of the time for which it has been shut,
+/// A bootstrap peer is tried again after this share of the time for which it has been silent,
 const BACKOFF: u32 = 8;
 /// but at least once in so many heartbeats, in a ring of up to [`SMALL_RING`] nodes.
 const MAX_BEATS: u32 = 10;
-/// In larger rings each node knocks less often, so that the load on a seed stays the same.
+/// In larger rings each node tries less often, so that the load on a seed stays the same.
 const SMALL_RING: f64 = 32.0;
 
-/// An address behind which there may be a part of the ring that this node cannot see.
+/// A seed or a lost peer, through which this node may find a part of the ring that it cannot see.
 #[derive(Debug)]
-pub(super) struct Door {
+pub(super) struct BootstrapPeer {
     addr: SocketAddr,
     /// Named by the operator, and never forgotten.
     seed: bool,
@@ -29,76 +29,77 @@ pub(super) struct Door {
 impl Ring {
     /// Replaces the seeds. Any of them may be down, or be this node.
     pub fn set_seeds(&mut self, now: Time, seeds: &[SocketAddr]) {
-        self.doors.retain(|door| !door.seed || seeds.contains(&door.addr));
+        self.bootstrap_peers.retain(|entry| !entry.seed || seeds.contains(&entry.addr));
         for &addr in seeds.iter().take(MAX_SEEDS) {
-            self.add_door(now, addr, true, now);
+            self.add_bootstrap_peer(now, addr, true, now);
         }
     }
 
     /// Adds peers from an earlier run.
     pub fn recall(&mut self, now: Time, peers: &[SocketAddr]) {
         for &addr in peers {
-            self.add_door(now, addr, false, now);
+            self.add_bootstrap_peer(now, addr, false, now);
         }
     }
 
     /// Whether there is anywhere to look for a ring.
-    pub fn has_doors(&self) -> bool {
-        !self.doors.is_empty()
+    pub fn has_bootstrap_peers(&self) -> bool {
+        !self.bootstrap_peers.is_empty()
     }
 
     /// The addresses worth recalling at the next start.
     pub fn memorable(&self) -> Vec<SocketAddr> {
-        let lost = self.doors.iter().rev().filter(|door| !door.seed).map(|door| door.addr);
+        let lost =
+            self.bootstrap_peers.iter().rev().filter(|entry| !entry.seed).map(|entry| entry.addr);
         self.leaves.others().map(|member| member.peer.addr).chain(lost).take(MAX_LOST).collect()
     }
 
     pub(super) fn remember_lost(&mut self, now: Time, peer: Peer) {
-        self.add_door(now, peer.addr, false, now + self.timing.heartbeat);
+        self.add_bootstrap_peer(now, peer.addr, false, now + self.timing.heartbeat);
     }
 
     pub(super) fn forget_lost(&mut self, peer: Peer) {
-        self.doors.retain(|door| door.seed || door.addr != peer.addr);
+        self.bootstrap_peers.retain(|entry| entry.seed || entry.addr != peer.addr);
     }
 
-    fn add_door(&mut self, now: Time, addr: SocketAddr, seed: bool, due: Time) {
+    fn add_bootstrap_peer(&mut self, now: Time, addr: SocketAddr, seed: bool, due: Time) {
         if addr == self.me.addr {
             return;
         }
-        let door = Door { addr, seed, since: now, due: self.schedule(due) };
-        match self.doors.iter_mut().find(|known| known.addr == addr) {
+        let entry = BootstrapPeer { addr, seed, since: now, due: self.schedule(due) };
+        match self.bootstrap_peers.iter_mut().find(|known| known.addr == addr) {
             Some(known) if seed => known.seed = true,
-            Some(known) => *known = Door { seed: known.seed, ..door },
-            None => self.doors.push(door),
+            Some(known) => *known = BootstrapPeer { seed: known.seed, ..entry },
+            None => self.bootstrap_peers.push(entry),
         }
-        if self.doors.iter().filter(|door| !door.seed).count() > MAX_LOST
-            && let Some(oldest) = self.doors.iter().position(|door| !door.seed)
+        if self.bootstrap_peers.iter().filter(|entry| !entry.seed).count() > MAX_LOST
+            && let Some(oldest) = self.bootstrap_peers.iter().position(|entry| !entry.seed)
         {
-            self.doors.remove(oldest);
+            self.bootstrap_peers.remove(oldest);
         }
     }
 
-    /// Joins through each door that is due. Within one ring that changes nothing; across a split
+    /// Joins through each bootstrap peer that is due. Within one ring that changes nothing; across a split
     /// it brings back the leaves of the other part, and gossip does the rest.
-    pub(super) fn knock(&mut self, now: Time) {
+    pub(super) fn join_through_due_peers(&mut self, now: Time) {
         let alone = self.contacts.is_empty();
         let scale = (self.leaves.ring_size() / SMALL_RING).clamp(1.0, 1e4);
         let longest = (self.timing.heartbeat * MAX_BEATS).mul_f64(scale);
-        let mut knocks = Vec::new();
-        for door in self.doors.iter_mut().filter(|door| door.due <= now) {
-            if self.contacts.values().any(|contact| contact.peer.addr == door.addr) {
-                door.due = now + longest;
+        let mut due = Vec::new();
+        for entry in self.bootstrap_peers.iter_mut().filter(|entry| entry.due <= now) {
+            if self.contacts.values().any(|contact| contact.peer.addr == entry.addr) {
+                entry.due = now + longest;
                 continue;
             }
-            let pause = if door.seed && !alone && scale > 1.0 {
+            let pause = if entry.seed && !alone && scale > 1.0 {
                 longest
             } else {
-                (now - door.since) / BACKOFF
+                (now - entry.since) / BACKOFF
             };
-            door.due = now + pause.clamp(FIRST_RETRY.min(longest), longest);
-            knocks.push(door.addr);
+            entry.due = now + pause.clamp(FIRST_RETRY.min(longest), longest);
+            due.push(entry.addr);
         }
-        for addr in knocks {
+        for addr in due {
             self.send(addr, RingMessage::Join { joiner: None, rows: alone, hops: 0 });
         }
     }

@@ -56,9 +56,12 @@ impl Ring {
         let probe = *contact.probe.get_or_insert(Probe { began: now, misses: 0 });
         let timeout = contact.timeout(&self.timing);
         contact.due = now + if probe.misses == 0 { timeout } else { RETRY };
-        let (addr, due, edition) = (contact.peer.addr, contact.due, contact.edition);
+        let (addr, due, leaves_version) = (contact.peer.addr, contact.due, contact.leaves_version);
         self.schedule(due);
-        self.send(addr, RingMessage::Ping { sent: now, edition: lookout.then_some(edition) });
+        self.send(
+            addr,
+            RingMessage::Ping { sent: now, leaves_version: lookout.then_some(leaves_version) },
+        );
     }
 
     pub(super) fn ping_if_idle(&mut self, now: Time, peer: Id) {
@@ -89,9 +92,15 @@ impl Ring {
         }
     }
 
-    pub(super) fn on_ping(&mut self, now: Time, from: Peer, sent: Time, edition: Option<u32>) {
-        let changed = edition.is_some_and(|seen| seen != self.edition);
-        let leaves = changed.then(|| (self.edition, self.leaf_peers()));
+    pub(super) fn on_ping(
+        &mut self,
+        now: Time,
+        from: Peer,
+        sent: Time,
+        leaves_version: Option<u32>,
+    ) {
+        let changed = leaves_version.is_some_and(|seen| seen != self.leaves_version);
+        let leaves = changed.then(|| (self.leaves_version, self.leaf_peers()));
         self.send(from.addr, RingMessage::Pong { sent, leaves });
         self.meet(now, from);
     }
@@ -114,7 +123,9 @@ impl Ring {
                     // On a common grid, one wake-up serves all the pings of a heartbeat.
                     contact.due = (now + period).floor(self.timing.heartbeat);
                 }
-                contact.edition = leaves.as_ref().map_or(contact.edition, |(edition, _)| *edition);
+                contact.leaves_version = leaves
+                    .as_ref()
+                    .map_or(contact.leaves_version, |(leaves_version, _)| *leaves_version);
                 let due = contact.due;
                 self.schedule(due);
             }

@@ -88,7 +88,7 @@ impl Ring {
     fn ping_candidate(&mut self, now: Time, mut candidate: Candidate) {
         candidate.pings += 1;
         candidate.due = self.schedule(now + CANDIDATE_RETRY);
-        self.send(candidate.peer.addr, RingMessage::Ping { sent: now, edition: None });
+        self.send(candidate.peer.addr, RingMessage::Ping { sent: now, leaves_version: None });
         self.candidates.insert(candidate.peer.id, candidate);
     }
 
@@ -101,7 +101,7 @@ impl Ring {
             } else if self.leaves.covers(id) {
                 // The link may mend. With the lookouts' leaves fetched again, it is tried for as
                 // long as one of them lists it.
-                self.contacts.values_mut().for_each(|contact| contact.edition = 0);
+                self.contacts.values_mut().for_each(|contact| contact.leaves_version = 0);
             }
         }
     }
@@ -182,7 +182,7 @@ impl Ring {
         self.contacts.retain(|id, _| leaves.covers(*id) || table.entry_for(*id) == Some(*id));
         if leaves != self.leaves {
             self.leaves = leaves;
-            self.edition = self.edition.wrapping_add(1).max(1);
+            self.leaves_version = self.leaves_version.wrapping_add(1).max(1);
             self.plan_gossip(now);
         }
     }

@@ -17,10 +17,10 @@ pub enum RingMessage {
     },
     /// Nodes that the receiver may want to know. It admits none that it has not heard from itself.
     Peers(Vec<Peer>),
-    /// With `edition`, also asks for the receiver's leaves if they have changed since then.
+    /// With `leaves_version`, also asks for the receiver's leaves if they have changed since then.
     Ping {
         sent: Time,
-        edition: Option<u32>,
+        leaves_version: Option<u32>,
     },
     Pong {
         sent: Time,

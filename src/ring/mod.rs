@@ -26,7 +26,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 pub use self::contact::Contact;
 pub use self::id::{BASE, Id, Peer, Prefix};
-use self::join::Door;
+use self::join::BootstrapPeer;
 pub use self::leaves::{Leaves, Member, SIDE};
 use self::membership::Candidate;
 pub use self::message::RingMessage;
@@ -80,12 +80,12 @@ pub struct Ring {
     contacts: BTreeMap<Id, Contact>,
     leaves: Leaves,
     /// Rises whenever `leaves` changes.
-    edition: u32,
+    leaves_version: u32,
     table: Table,
     candidates: BTreeMap<Id, Candidate>,
     /// Candidates that lately lost to a nearer table entry, and are not measured again.
     passed_over: VecDeque<Id>,
-    doors: Vec<Door>,
+    bootstrap_peers: Vec<BootstrapPeer>,
     gossip_at: Time,
     /// The adjacent nodes that have been shown the table since a cell of it was last filled.
     shown_table: Vec<Member>,
@@ -104,11 +104,11 @@ impl Ring {
             rng,
             contacts: BTreeMap::new(),
             leaves: Leaves::new(me, &[]),
-            edition: 1,
+            leaves_version: 1,
             table: Table::new(me.id),
             candidates: BTreeMap::new(),
             passed_over: VecDeque::new(),
-            doors: Vec::new(),
+            bootstrap_peers: Vec::new(),
             gossip_at: Time::NEVER,
             shown_table: Vec::new(),
             maintain_at,
@@ -135,7 +135,9 @@ impl Ring {
                 self.on_join(now, joiner.unwrap_or(from), rows, hops);
             }
             RingMessage::Peers(peers) => self.consider_all(now, from, peers),
-            RingMessage::Ping { sent, edition } => self.on_ping(now, from, sent, edition),
+            RingMessage::Ping { sent, leaves_version } => {
+                self.on_ping(now, from, sent, leaves_version)
+            }
             RingMessage::Pong { sent, leaves } => self.on_pong(now, from, sent, leaves),
             RingMessage::RowRequest { row } => {
                 self.send(from.addr, RingMessage::Peers(self.row(row).collect()));
@@ -154,13 +156,13 @@ impl Ring {
         }
         self.check_contacts(now);
         self.check_candidates(now);
-        self.knock(now);
+        self.join_through_due_peers(now);
         self.gossip(now);
         self.maintain_table(now);
         let contacts = self.contacts.values().map(|contact| contact.due);
         let candidates = self.candidates.values().map(|candidate| candidate.due);
-        let doors = self.doors.iter().map(|door| door.due);
-        self.wake = (contacts.chain(candidates).chain(doors))
+        let bootstrap_peers = self.bootstrap_peers.iter().map(|entry| entry.due);
+        self.wake = (contacts.chain(candidates).chain(bootstrap_peers))
             .fold(self.gossip_at.min(self.maintain_at), Time::min);
     }
 

@@ -223,8 +223,12 @@ mod tests {
             connections: ConnectionLimits { total: 1, per_client: 1 },
             identity: None,
         };
-        let (shared, _work) =
-            Shared::new(policy.clone(), crate::zones::tests::ledger("").catalog().clone(), "n", 1);
+        let (shared, _work) = Shared::new(
+            policy.clone(),
+            crate::zones::tests::own_records("").catalog().clone(),
+            "n",
+            1,
+        );
         let mut handler = Handler::new(shared, store.reader(1), 1);
         let messages = ["A.example.", "www.example."]
             .map(|name| query(name, Type::A, Some(true)).to_vec().unwrap());

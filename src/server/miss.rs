@@ -12,7 +12,7 @@ use super::stages::{Stages, follow};
 use super::{Origin, Outbox, Shared, udp};
 use crate::clock;
 use crate::dns::{Ede, Extras, Key, KeyBuf, Query, Rcode, Reply, SavedQuery, Transport};
-use crate::node::{Outcome, Source};
+use crate::node::{AnswerSource, Outcome};
 use crate::time::Time;
 use crate::wire::Failure;
 use crate::zones::Update;
@@ -111,7 +111,7 @@ impl Miss {
                 Err(_) => outcome = &Outcome::Failed(Failure::Overload),
             }
         }
-        if let Outcome::Fresh { source: Source::Copy { hops: hops @ 1.. }, .. } = outcome {
+        if let Outcome::Fresh { source: AnswerSource::Copy { hops: hops @ 1.. }, .. } = outcome {
             shared.stats[0].hopped(*hops);
         }
         let (query, mut message) = (client.query.query(), Vec::with_capacity(512));

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::dns::Rcode;
-use crate::node::{Outcome, Source};
+use crate::node::{AnswerSource, Outcome};
 
 /// Upper bounds of the latency buckets, in microseconds.
 pub const LATENCY_BOUNDS: [u64; 14] = [
@@ -23,21 +23,28 @@ pub enum Origin {
     BuiltIn,
     Cache,
     Peer,
-    Legacy,
+    Upstream,
     Stale,
     /// It is an error, or the reply to an update.
     None,
 }
 
 impl Origin {
-    pub const ALL: [Self; 7] =
-        [Self::Own, Self::BuiltIn, Self::Cache, Self::Peer, Self::Legacy, Self::Stale, Self::None];
+    pub const ALL: [Self; 7] = [
+        Self::Own,
+        Self::BuiltIn,
+        Self::Cache,
+        Self::Peer,
+        Self::Upstream,
+        Self::Stale,
+        Self::None,
+    ];
 
     pub(super) fn of(outcome: &Outcome) -> Self {
         match outcome {
-            Outcome::Fresh { source: Source::Copy { hops: 0 }, .. } => Self::Cache,
-            Outcome::Fresh { source: Source::Copy { .. }, .. } => Self::Peer,
-            Outcome::Fresh { source: Source::Legacy, .. } => Self::Legacy,
+            Outcome::Fresh { source: AnswerSource::Copy { hops: 0 }, .. } => Self::Cache,
+            Outcome::Fresh { source: AnswerSource::Copy { .. }, .. } => Self::Peer,
+            Outcome::Fresh { source: AnswerSource::Upstream, .. } => Self::Upstream,
             Outcome::Stale(_) => Self::Stale,
             Outcome::Failed(_) => Self::None,
         }

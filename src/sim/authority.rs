@@ -1,4 +1,4 @@
-//! A stand-in for legacy DNS, which remembers what it has said.
+//! A stand-in for an upstream, which remembers what it has said.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use crate::dns::{Answer, Content, Fetched, Key, Rcode, Record, Type};
 use crate::time::Time;
 
 /// One state of a name's data.
-struct Edition {
+struct Generation {
     answer: Answer,
     /// When the last TTL given out with it ends.
     granted: Time,
@@ -16,10 +16,10 @@ struct Edition {
 
 struct Entry {
     ttl: u32,
-    editions: Vec<Edition>,
+    generations: Vec<Generation>,
     fetches: u64,
     fetched_at: Time,
-    /// The edition last given out, and the last second for which a cache would keep it.
+    /// The generation last given out, and the last second for which a cache would keep it.
     cached: Option<(usize, u64)>,
 }
 
@@ -41,7 +41,7 @@ impl Authority {
         for (number, key) in keys.into_iter().enumerate() {
             authority.entries.push(Entry {
                 ttl: ttl(number),
-                editions: vec![edition(&key, 0)],
+                generations: vec![generation(&key, 0)],
                 fetches: 0,
                 fetched_at: Time::ZERO,
                 cached: None,
@@ -66,7 +66,7 @@ impl Authority {
     }
 
     pub fn key(&self, name: usize) -> Key {
-        self.entries[name].editions[0].answer.key()
+        self.entries[name].generations[0].answer.key()
     }
 
     pub fn number(&self, key: &Key) -> usize {
@@ -89,33 +89,33 @@ impl Authority {
 
     /// Gives the name new data.
     pub fn change(&mut self, name: usize) {
-        let next = edition(&self.key(name), self.entries[name].editions.len());
-        self.entries[name].editions.push(next);
+        let next = generation(&self.key(name), self.entries[name].generations.len());
+        self.entries[name].generations.push(next);
     }
 
     pub fn is_current(&self, name: usize, answer: &Answer) -> bool {
-        self.entries[name].editions.last().is_some_and(|edition| edition.answer == *answer)
+        self.entries[name].generations.last().is_some_and(|generation| generation.answer == *answer)
     }
 
     /// The number of changes that the name had had when its data was `answer`.
-    pub fn edition_of(&self, name: usize, answer: &Answer) -> Option<usize> {
-        self.entries[name].editions.iter().rposition(|edition| edition.answer == *answer)
+    pub fn generation_of(&self, name: usize, answer: &Answer) -> Option<usize> {
+        self.entries[name].generations.iter().rposition(|generation| generation.answer == *answer)
     }
 
-    /// Gives the name new data, which the cache in front sees at once. Returns its edition.
+    /// Gives the name new data, which the cache in front sees at once. Returns its generation.
     pub fn change_and_flush(&mut self, name: usize) -> usize {
         self.change(name);
         self.entries[name].cached = None;
-        self.entries[name].editions.len() - 1
+        self.entries[name].generations.len() - 1
     }
 
     /// Until when `answer` may be served, or `None` if it is no answer for this name.
     pub fn granted(&self, name: usize, answer: &Answer) -> Option<Time> {
         self.entries[name]
-            .editions
+            .generations
             .iter()
-            .rfind(|edition| edition.answer == *answer)
-            .map(|edition| edition.granted)
+            .rfind(|generation| generation.answer == *answer)
+            .map(|generation| generation.granted)
     }
 
     pub fn fetch(&mut self, now: Time, name: usize) -> Fetched {
@@ -125,19 +125,19 @@ impl Authority {
         // Like Unbound, the cache counts whole seconds, and gives TTL 0 throughout the last.
         let second = now.micros() / 1_000_000;
         if !self.caching || entry.cached.is_none_or(|(_, last)| second > last) {
-            entry.cached = Some((entry.editions.len() - 1, second + u64::from(entry.ttl)));
+            entry.cached = Some((entry.generations.len() - 1, second + u64::from(entry.ttl)));
         }
-        let (edition, last) = entry.cached.unwrap_or_default();
-        let (edition, ttl) = (&mut entry.editions[edition], (last - second) as u32);
-        edition.granted = edition.granted.max(now + Duration::from_secs(ttl.into()));
-        Fetched { answer: edition.answer.clone(), ttl }
+        let (generation, last) = entry.cached.unwrap_or_default();
+        let (generation, ttl) = (&mut entry.generations[generation], (last - second) as u32);
+        generation.granted = generation.granted.max(now + Duration::from_secs(ttl.into()));
+        Fetched { answer: generation.answer.clone(), ttl }
     }
 }
 
-/// The data is the edition's number, in the four bytes of an address.
-fn edition(key: &Key, number: usize) -> Edition {
+/// The data is the generation's number, in the four bytes of an address.
+fn generation(key: &Key, number: usize) -> Generation {
     let record = Record::new(key.name(), Type::A, 0, (number as u32).to_be_bytes());
     let answer =
         Answer::new(key, &Content::new(Rcode::NOERROR, vec![record])).expect("one address fits");
-    Edition { answer, granted: Time::ZERO }
+    Generation { answer, granted: Time::ZERO }
 }

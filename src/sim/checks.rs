@@ -33,7 +33,7 @@ pub struct Watch {
     /// By host: until when it was without an upstream, and until when frozen.
     pub stranded: HashMap<usize, Time>,
     pub thawed: HashMap<usize, Time>,
-    /// By host, run and name: when a purge was confirmed, and the first edition of the data that it leaves valid.
+    /// By host, run and name: when a purge was confirmed, and the first generation of the data that it leaves valid.
     pub purged: HashMap<(usize, u32, usize), (Time, usize)>,
 }
 
@@ -69,7 +69,7 @@ impl Watch {
             let name = world.authority.number(&object.key());
             // A purge voids a copy, so the one after it may have any version.
             let (purge, version) = (
-                object.purged.max(node.ledger().purges().read().mark(object.answer())),
+                object.purged.max(node.own_records().purges().read().mark(object.answer())),
                 object.stamp.version,
             );
             let before =
@@ -98,7 +98,7 @@ impl Watch {
         let fault = match &answered.outcome {
             Outcome::Fresh { answer, .. } | Outcome::Stale(answer)
                 if purge.is_some_and(|(_, first)| {
-                    world.authority.edition_of(query.name, answer) < Some(*first)
+                    world.authority.generation_of(query.name, answer) < Some(*first)
                 }) =>
             {
                 "a purged answer came back"

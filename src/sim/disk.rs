@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::zones::{Chunk, ChunkId, Item, ItemId, Ledger, Writes};
+use crate::zones::{Chunk, ChunkId, Item, ItemId, OwnRecords, Writes};
 
 pub const SYNC_TIME: Duration = Duration::from_millis(5);
 
@@ -33,8 +33,8 @@ impl Disk {
         Ok(())
     }
 
-    pub fn load(&self) -> Ledger {
-        Ledger::restore(
+    pub fn load(&self) -> OwnRecords {
+        OwnRecords::restore(
             self.items.values().cloned().collect(),
             self.chunks.values().cloned().collect(),
         )

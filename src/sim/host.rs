@@ -21,7 +21,7 @@ pub(super) enum Event {
     Message(Peer, Envelope),
     /// A message whose turn has come at a busy host.
     Served(Peer, Envelope),
-    /// The query of run `.0` reaches legacy DNS, and its answer comes straight back.
+    /// The query of run `.0` reaches an upstream, and its answer comes straight back.
     Fetch(u32, usize),
     Fetched(u32, usize, Result<Fetched, Failure>),
     /// The disk has got to a save of run `.0`.

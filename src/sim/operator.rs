@@ -29,7 +29,7 @@ enum Deed {
     Import,
     Purge {
         name: usize,
-        edition: usize,
+        generation: usize,
     },
 }
 
@@ -73,13 +73,13 @@ fn serials(node: &Node) -> Option<(u32, u32)> {
 }
 
 impl Operator {
-    /// `cached` is a name of legacy DNS, for a purge.
+    /// `cached` is a name that the upstream answers, for a purge.
     pub fn act(&mut self, world: &mut World, host: usize, cached: usize) {
         let (number, place) = (self.log.len(), world.rng.random_range(0..NAMES.len()));
         let deed = match world.rng.random_range(0..8) {
             0 => Deed::Import,
             1 | 2 => {
-                Deed::Purge { name: cached, edition: world.authority.change_and_flush(cached) }
+                Deed::Purge { name: cached, generation: world.authority.change_and_flush(cached) }
             }
             choice => Deed::Write { name: place, delete: choice == 3 },
         };
@@ -118,15 +118,15 @@ impl Operator {
             if std::mem::replace(&mut entry.ended, true) {
                 return Err(format!("edit {number} ended twice"));
             }
-            let Some(receipt) = result.ok().filter(|receipt| receipt.is_confirmed()) else {
+            let Some(report) = result.ok().filter(|report| report.is_confirmed()) else {
                 continue;
             };
             let everywhere =
-                receipt.nodes as usize == world.hosts.len() && receipt.troubles.is_empty();
+                report.nodes as usize == world.hosts.len() && report.troubles.is_empty();
             entry.confirmed = Some((world.now, everywhere));
-            if let (Deed::Purge { name, edition }, true) = (entry.deed, everywhere) {
+            if let (Deed::Purge { name, generation }, true) = (entry.deed, everywhere) {
                 for (index, host) in world.hosts.iter().enumerate() {
-                    watch.purged.insert((index, host.peer.run, name), (world.now, edition));
+                    watch.purged.insert((index, host.peer.run, name), (world.now, generation));
                 }
             }
             if let (Deed::Write { name, .. }, true) = (entry.deed, everywhere) {
@@ -179,7 +179,7 @@ impl Operator {
         let Some(first) = world.nodes().next() else { return Ok(()) };
         let state = |node: &Node| {
             (
-                node.ledger().digest(Span::ALL),
+                node.own_records().digest(Span::ALL),
                 serials(node),
                 [0, 1, 2, 3].map(|place| address(node, place)),
             )
@@ -192,8 +192,7 @@ impl Operator {
         }
         (0..NAMES.len()).try_for_each(|place| self.check_value(first, place))?;
         for (number, entry) in self.log.iter().enumerate() {
-            let survives =
-                |edition| world.serving().filter_map(move |host| world.copy(host, edition));
+            let survives = |name| world.serving().filter_map(move |host| world.copy(host, name));
             match (entry.deed, entry.confirmed) {
                 _ if !entry.ended && world.hosts[entry.host.0].peer.run == entry.host.1 => {
                     return Err(format!("edit {number} never ended"));
@@ -203,9 +202,9 @@ impl Operator {
                 {
                     return Err(format!("the import of serial {} was rolled back", number + 1));
                 }
-                (Deed::Purge { name, edition }, Some((_, true)))
+                (Deed::Purge { name, generation }, Some((_, true)))
                     if survives(name).any(|copy| {
-                        world.authority.edition_of(name, copy.answer()) < Some(edition)
+                        world.authority.generation_of(name, copy.answer()) < Some(generation)
                     }) =>
                 {
                     return Err(format!("a purged answer for name {name} is still held"));

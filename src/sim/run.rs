@@ -11,7 +11,7 @@ use super::network::Topology;
 use super::passive::PassiveCaches;
 use super::workload::{QueryList, Workload, mixed_ttl};
 use super::world::World;
-use crate::node::{Outcome, Settings, Source};
+use crate::node::{AnswerSource, Outcome, Settings};
 use crate::ring::{Id, Timing};
 use crate::time::Time;
 
@@ -195,7 +195,8 @@ impl Run {
             for answered in self.world.answered.drain(..) {
                 tally.queries += 1;
                 tally.latency += answered.at - answered.query.at;
-                if let Outcome::Fresh { source: Source::Copy { hops }, .. } = answered.outcome {
+                if let Outcome::Fresh { source: AnswerSource::Copy { hops }, .. } = answered.outcome
+                {
                     tally.found += 1;
                     tally.hops += u64::from(hops);
                 }

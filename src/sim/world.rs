@@ -14,7 +14,7 @@ use super::disk::{self, Disk};
 use super::host::{Event, Host, Process, Traffic, address, host_at};
 use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
-use crate::node::{Action, ClientId, Node, Outcome, Settings, Source};
+use crate::node::{Action, AnswerSource, ClientId, Node, Outcome, Settings};
 use crate::ring::{Id, Peer};
 use crate::time::{Time, micros};
 use crate::wire::{EditResult, Envelope, Failure, Message, Reply, Update};
@@ -42,7 +42,7 @@ pub struct Answered {
     pub outcome: Outcome,
 }
 
-/// When a parcel arrived, at which host, and its updates.
+/// When a batch arrived, at which host, and its updates.
 pub type Arrival = (Time, usize, Arc<[Update]>);
 
 pub struct World {
@@ -56,7 +56,7 @@ pub struct World {
     pub answered: Vec<Answered>,
     /// The same for edits.
     pub edited: Vec<(ClientId, EditResult)>,
-    /// If set, gathers each parcel's updates with the time and host of their arrival.
+    /// If set, gathers each batch's updates with the time and host of their arrival.
     pub parcels: Option<Vec<Arrival>>,
     pub passive: Option<PassiveCaches>,
     waiting: Slab<Asked>,
@@ -199,7 +199,7 @@ impl World {
         let hit = |answer: &_, ttl| Outcome::Fresh {
             answer: Clone::clone(answer),
             ttl,
-            source: Source::Copy { hops: 0 },
+            source: AnswerSource::Copy { hops: 0 },
         };
         let cached = self.passive.as_ref().and_then(|caches| caches.get(self.now, index, name));
         let cached = cached
@@ -260,7 +260,7 @@ impl World {
 
     /// Shows a message to whatever listens in. Returns whether a passive cache has answered it.
     fn intercept(&mut self, from: Peer, host: usize, message: &Message) -> bool {
-        if let (Some(parcels), Message::Parcel { updates, .. }) = (&mut self.parcels, message) {
+        if let (Some(parcels), Message::Batch { updates, .. }) = (&mut self.parcels, message) {
             parcels.push((self.now, host, Arc::clone(updates)));
         }
         let Some(caches) = &mut self.passive else { return false };

@@ -31,7 +31,7 @@ pub struct Object {
     pub asked: u8,
     /// This node is the home, and counts the object in its census.
     pub homed: bool,
-    /// Its level takes in this node.
+    /// This node's id matches the prefix that the object is copied to.
     pub reached: bool,
     /// The last review found that this node need not hold it.
     pub stray: bool,

@@ -19,7 +19,7 @@ use crate::ring::{Id, Peer, RingMessage};
 use crate::time::Time;
 use crate::wire::*;
 use crate::zones::{
-    self, Basis, ChunkId, Comparison, Edit, Edition, Item, Purge, Rank, Rejection, Span, Steps,
+    self, Basis, ChunkId, Comparison, Edit, Item, Purge, Rank, Rejection, Span, Steps, ZoneVersion,
 };
 
 const PINNED: &str = include_str!("../../tests/pinned/peer-messages-1.txt");
@@ -132,10 +132,10 @@ fn messages() -> Vec<Message> {
     let site = Site { name: "site".into(), queries_per_second: 5.5, contacts };
     vec![
         Message::Ring(RingMessage::Leave),
-        Message::Lookup(Lookup { ticket, key: key(), hops: 3, errand: Errand::Peek }),
+        Message::Lookup(Lookup { ticket, key: key(), hops: 3, on_miss: OnMiss::Peek }),
         Message::Reply { ticket, reply: Reply::Taken },
-        Message::Parcel { ticket, spread: Some(4), updates: [Update::Copy(replica())].into() },
-        Message::Receipt { ticket },
+        Message::Batch { ticket, spread: Some(4), updates: [Update::Copy(replica())].into() },
+        Message::Ack { ticket },
         Message::Counts(vec![Count { key: key(), queries: 5, stamp: Some(stamp()) }]),
         Message::Audit {
             holder: Some(peer(2)),
@@ -156,7 +156,7 @@ fn messages() -> Vec<Message> {
 }
 
 fn cache_samples(samples: &mut Samples) {
-    samples.variants("errand", vec![Errand::Route, Errand::Peek, Errand::Fetch]);
+    samples.variants("on_miss", vec![OnMiss::Route, OnMiss::Peek, OnMiss::Fetch]);
     let replies = vec![
         Reply::Taken,
         Reply::Found { replica: replica(), hops: Some(2) },
@@ -189,7 +189,7 @@ fn ring_samples(samples: &mut Samples) {
     let messages = vec![
         RingMessage::Join { joiner: Some(peer(1)), rows: true, hops: 2 },
         RingMessage::Peers(vec![peer(1), peer(2)]),
-        RingMessage::Ping { sent: time(3), edition: Some(4) },
+        RingMessage::Ping { sent: time(3), leaves_version: Some(4) },
         RingMessage::Pong { sent: time(5), leaves: Some((6, vec![peer(3)])) },
         RingMessage::RowRequest { row: 7 },
         RingMessage::Leave,
@@ -231,7 +231,7 @@ fn rank() -> Rank {
 fn items() -> Vec<Item> {
     let origin = name("corp.test");
     vec![
-        Item::Edition(Edition {
+        Item::ZoneVersion(ZoneVersion {
             origin: origin.clone(),
             rank: rank(),
             loaded: Version(4),
@@ -288,25 +288,25 @@ fn own_samples(samples: &mut Samples) {
         edit: edits[4].clone(),
     };
     let troubles = vec![(Trouble::Unreachable, peer(3))];
-    let receipt = Receipt { changed: 2, nodes: 3, durable: true, troubles };
+    let report = EditReport { changed: 2, nodes: 3, durable: true, troubles };
     let mut reach = Reach::served(peer(1).id, true);
     reach.note(Trouble::Unconfirmed, peer(2));
-    let front = Front { ticket, row: 1, about: peer(1).id, millis: 2, items: items().into() };
-    let ledger = zones::tests::ledger("");
+    let message = Broadcast { ticket, row: 1, about: peer(1).id, millis: 2, items: items().into() };
+    let own_records = zones::tests::own_records("");
     let root = zones::tests::content(zones::tests::HEAD).root();
     let messages = vec![
         OwnMessage::Command(Box::new(command)),
         OwnMessage::Started { ticket },
-        OwnMessage::Done { ticket, result: Some(Box::new(Ok(receipt))) },
-        OwnMessage::Wave(front),
-        OwnMessage::Echo { ticket, reach: Box::new(reach) },
+        OwnMessage::Done { ticket, result: Some(Box::new(Ok(report))) },
+        OwnMessage::Broadcast(message),
+        OwnMessage::BroadcastAck { ticket, reach: Box::new(reach) },
         OwnMessage::Digest(7),
         OwnMessage::Compare { ticket, spans: vec![Span::ALL.parts()[3]] },
-        OwnMessage::Compared { ticket, comparisons: vec![ledger.describe(Span::ALL)] },
+        OwnMessage::Compared { ticket, comparisons: vec![own_records.describe(Span::ALL)] },
         OwnMessage::WantItems { ticket, ids: items().iter().map(Item::id).collect() },
         OwnMessage::Items { ticket, items: items() },
         OwnMessage::WantChunks { ticket, ids: vec![root] },
-        OwnMessage::Chunks { ticket, chunks: Vec::from_iter(ledger.chunk(root).cloned()) },
+        OwnMessage::Chunks { ticket, chunks: Vec::from_iter(own_records.chunk(root).cloned()) },
     ];
     samples.variants("own", messages);
     samples.variants("edit", edits);

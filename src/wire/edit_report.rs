@@ -9,10 +9,10 @@ use crate::zones::Rejection;
 
 const MAX_TROUBLES: usize = 8;
 
-pub type EditResult = Result<Receipt, Rejection>;
+pub type EditResult = Result<EditReport, Rejection>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Receipt {
+pub struct EditReport {
     /// Record sets, zones or markers written. Zero means that all was as asked already.
     pub changed: u32,
     /// Nodes that now serve it.
@@ -23,7 +23,7 @@ pub struct Receipt {
     pub troubles: Vec<(Trouble, Peer)>,
 }
 
-impl Receipt {
+impl EditReport {
     /// A line for each trouble.
     pub fn notes(&self) -> Vec<String> {
         self.troubles
@@ -77,12 +77,12 @@ impl fmt::Display for Trouble {
     }
 }
 
-/// What a wave has found in one branch of the ring.
+/// What a broadcast has found in one branch of the ring.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Reach {
     nodes: u32,
     /// The nodes closest to the id in question, and whether each has the items on disk. At the
-    /// wave's root, these are the home and the backups among the nodes that can be reached.
+    /// broadcast's root, these are the home and the backups among the nodes that can be reached.
     closest: Vec<(Id, bool)>,
     troubles: Vec<(Trouble, Peer)>,
 }
@@ -113,10 +113,10 @@ impl Reach {
 
     /// The next closest node stands in for one that is out of reach. Where there is none, a member
     /// counts against the majority until the ring has dropped it.
-    pub fn into_receipt(self, changed: u32, custodians: usize) -> Receipt {
+    pub fn into_report(self, changed: u32, custodians: usize) -> EditReport {
         let absent = self.troubles.iter().filter(|(trouble, _)| *trouble == Trouble::Unreachable);
         let wanted = custodians.min(self.closest.len() + absent.count());
         let durable = 2 * self.closest.iter().filter(|(_, stored)| *stored).count() > wanted;
-        Receipt { changed, nodes: self.nodes, durable, troubles: self.troubles }
+        EditReport { changed, nodes: self.nodes, durable, troubles: self.troubles }
     }
 }

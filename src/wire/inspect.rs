@@ -24,7 +24,7 @@ pub struct Holding {
     pub level: Level,
     /// Seconds left, or `None` once it has expired.
     pub ttl: Option<u32>,
-    /// Seconds since it was fetched from legacy DNS.
+    /// Seconds since it was fetched from an upstream.
     pub age: u32,
     /// Queries a second in the whole ring, as far as this node knows.
     pub rate: f32,

@@ -11,12 +11,12 @@ pub struct Lookup {
     pub key: Key,
     /// Hops so far, this one included.
     pub hops: u8,
-    pub errand: Errand,
+    pub on_miss: OnMiss,
 }
 
 /// What the receiver of a lookup is to do if it has no live copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Errand {
+pub enum OnMiss {
     /// Pass the lookup on toward the home, or fetch if it is the home.
     Route,
     /// Say so.
@@ -35,7 +35,7 @@ pub enum Reply {
         replica: Replica,
         hops: Option<u8>,
     },
-    /// The home is still waiting for legacy DNS. The asker may want to try its own upstreams.
+    /// The home is still waiting for an upstream. The asker may want to try its own upstreams.
     Slow {
         stale: Option<Replica>,
     },

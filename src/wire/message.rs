@@ -26,12 +26,12 @@ pub enum Message {
         reply: Reply,
     },
     /// With `spread`, the receiver passes the updates down that row of its table and beyond.
-    Parcel {
+    Batch {
         ticket: Ticket,
         spread: Option<u8>,
         updates: Arc<[Update]>,
     },
-    Receipt {
+    Ack {
         ticket: Ticket,
     },
     /// Queries served from copies, on their way to the objects' homes.
@@ -122,7 +122,7 @@ impl Message {
     /// Whether a client or a liveness check waits for it, so that it should overtake bulk traffic.
     pub fn is_urgent(&self) -> bool {
         match self {
-            Self::Parcel { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_) => false,
+            Self::Batch { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_) => false,
             Self::Own(message) => !message.is_bulk(),
             _ => true,
         }

@@ -18,12 +18,12 @@ mod own;
 mod replica;
 
 #[cfg(test)]
-pub use self::edit_report::Receipt;
+pub use self::edit_report::EditReport;
 pub use self::edit_report::{EditResult, Reach, Trouble};
 pub use self::failure::Failure;
 pub use self::inspect::{Holding, Profile, Site, Step};
-pub use self::lookup::{Errand, Lookup, Reply};
+pub use self::lookup::{Lookup, OnMiss, Reply};
 pub use self::message::{Envelope, Message, Purpose, Ticket};
 pub use self::near::{NearMessage, Place, Role, Terms};
-pub use self::own::{Command, Front, OwnMessage};
+pub use self::own::{Broadcast, Command, OwnMessage};
 pub use self::replica::{Claim, Count, Lease, Replica, Update};

@@ -23,8 +23,8 @@ pub enum OwnMessage {
         ticket: Ticket,
         result: Option<Box<EditResult>>,
     },
-    Wave(Front),
-    Echo {
+    Broadcast(Broadcast),
+    BroadcastAck {
         ticket: Ticket,
         reach: Box<Reach>,
     },
@@ -80,12 +80,12 @@ pub struct Command {
 
 /// Items for the receiver, and for all nodes in `row` of its table and beyond.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Front {
+pub struct Broadcast {
     pub ticket: Ticket,
     pub row: u8,
     /// The id whose home and backups must have the items on disk.
     pub about: Id,
-    /// Within which the sender needs the echo.
+    /// The time within which the sender needs the acknowledgement.
     pub millis: u32,
     pub items: Arc<[Item]>,
 }

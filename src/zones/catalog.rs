@@ -7,7 +7,7 @@ use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteG
 use foldhash::HashMap;
 
 use super::content::Content;
-use super::item::{Change, Edition};
+use super::item::{Change, ZoneVersion};
 use super::path::{self, Path};
 use super::set::Set;
 use super::view::{Changes, Layered, Snapshot, View, settle_alias};
@@ -29,7 +29,7 @@ impl SharedCatalog {
 
 #[derive(Clone)]
 pub(super) struct Zone {
-    pub edition: Edition,
+    pub zone_version: ZoneVersion,
     /// `None` for a deleted zone.
     pub content: Option<Arc<Content>>,
 }
@@ -74,12 +74,12 @@ impl Catalog {
         self.view(self.zones.get(origin)?)
     }
 
-    fn view<'a>(&'a self, Zone { edition, content }: &'a Zone) -> Option<View<'a>> {
+    fn view<'a>(&'a self, Zone { zone_version, content }: &'a Zone) -> Option<View<'a>> {
         let content = content.as_ref()?;
         Some(View {
             content,
-            rank: edition.rank,
-            serial: self.serial(edition),
+            rank: zone_version.rank,
+            serial: self.serial(zone_version),
             changes: &self.changes,
         })
     }
@@ -90,8 +90,10 @@ impl Catalog {
         (rtype == Type::DS).then(parent).flatten().or_else(|| self.zone_for(wire))
     }
 
-    pub(super) fn serial(&self, edition: &Edition) -> u32 {
-        edition.serial_base.wrapping_add(self.steps.get(&edition.origin).copied().unwrap_or(0))
+    pub(super) fn serial(&self, zone_version: &ZoneVersion) -> u32 {
+        zone_version
+            .serial_base
+            .wrapping_add(self.steps.get(&zone_version.origin).copied().unwrap_or(0))
     }
 
     /// The same, unless a `--forward` rule for a longer suffix takes the name out of that zone.
@@ -210,7 +212,7 @@ impl Catalog {
             origin: view.content.origin.clone(),
             serial: view.serial,
             file_serial: view.content.serial,
-            file_records: zone.edition.records,
+            file_records: zone.zone_version.records,
             changes: self
                 .changes_below(&view.content.apex)
                 .filter(|(set, change)| view.applies(*set, change))

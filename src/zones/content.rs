@@ -1,6 +1,6 @@
 //! The file layer of a zone: sorted record sets in a tree of chunks.
 //!
-//! Where a chunk ends depends on what is in it, not on its position. So two editions of a zone
+//! Where a chunk ends depends on what is in it, not on its position. So two zone versions of a zone
 //! share all chunks but those around a difference, and only those are stored or sent again.
 
 use super::chunk::{self, Chunk, ChunkId, INDEX, LEAF};

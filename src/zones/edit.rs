@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::catalog::Catalog;
 use super::item::{Basis, Change, Purge, Steps};
 use super::view::{Layered, View, settle_alias};
-use super::{Item, Ledger, Update, path, set};
+use super::{Item, OwnRecords, Update, path, set};
 use crate::dns::{Name, Rcode, Type};
 use crate::replication::Version;
 
@@ -148,7 +148,7 @@ impl<'a> Draft<'a> {
     /// over an earlier one that this node has not heard of.
     fn finish(
         self,
-        ledger: &Ledger,
+        own_records: &OwnRecords,
         writer: Writer,
         restate: Option<Type>,
     ) -> Result<Vec<Item>, Rejection> {
@@ -198,7 +198,7 @@ impl<'a> Draft<'a> {
                 writer: writer.id,
                 count: self.steps.max(1).into(),
             };
-            if let Some(Item::Steps(before)) = ledger.item(Item::Steps(steps.clone()).id()) {
+            if let Some(Item::Steps(before)) = own_records.item(Item::Steps(steps.clone()).id()) {
                 steps.count = steps.count.saturating_add(before.count);
             }
             items.push(Item::Steps(steps));
@@ -215,7 +215,7 @@ impl<'a> Draft<'a> {
     }
 }
 
-impl Ledger {
+impl OwnRecords {
     /// The items that the edit writes have the writer's version.
     pub fn plan(&self, edit: &Edit, writer: Writer) -> Result<Vec<Item>, Rejection> {
         let catalog = self.catalog().read();

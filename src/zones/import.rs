@@ -1,10 +1,10 @@
-//! Whether a file replaces the edition of its zone that the ring has.
+//! Whether a file replaces the version of its zone that the ring has.
 
 use std::fmt;
 
-use super::item::{Edition, Rank};
+use super::item::{Rank, ZoneVersion};
 use super::set::is_later;
-use super::{Content, Item, Ledger};
+use super::{Content, Item, OwnRecords};
 use crate::dns::Name;
 use crate::replication::Version;
 
@@ -35,8 +35,8 @@ impl fmt::Display for Imported {
     }
 }
 
-impl Ledger {
-    /// The edition that makes `content` current. `deliberate` is for an operator's command, which
+impl OwnRecords {
+    /// The zone version that makes `content` current. `deliberate` is for an operator's command, which
     /// brings a deleted zone back as the reloading of a forgotten file must not.
     pub fn import(
         &self,
@@ -47,7 +47,8 @@ impl Ledger {
     ) -> Result<Item, Imported> {
         let (catalog, serial) = (self.catalog().read(), content.serial);
         let (mut rank, mut served) = (Rank { serial, ..Rank::default() }, serial);
-        if let Some(held) = catalog.zones.get(content.origin.wire()).map(|zone| &zone.edition) {
+        if let Some(held) = catalog.zones.get(content.origin.wire()).map(|zone| &zone.zone_version)
+        {
             let (old, newer) = (held.rank, is_later(serial, held.rank.serial));
             match held.root {
                 Some(root) if root == content.root() => return Err(Imported::Unchanged),
@@ -70,27 +71,33 @@ impl Ledger {
             served.wrapping_sub(catalog.steps.get(&content.origin).copied().unwrap_or(0));
         let (origin, root, records) =
             (content.origin.clone(), Some(content.root()), content.records as u64);
-        Ok(Item::Edition(Edition { origin, rank, loaded: now, root, records, serial_base }))
+        Ok(Item::ZoneVersion(ZoneVersion { origin, rank, loaded: now, root, records, serial_base }))
     }
 
     /// The marker that deletes the zone at `origin`. An earlier one may have gone unconfirmed, and is
     /// given again.
     pub fn delete_zone(&self, origin: &Name, now: Version) -> Option<Item> {
         let catalog = self.catalog().read();
-        let held = &catalog.zones.get(origin.wire())?.edition;
+        let held = &catalog.zones.get(origin.wire())?.zone_version;
         if held.root.is_none() {
-            return Some(Item::Edition(held.clone()));
+            return Some(Item::ZoneVersion(held.clone()));
         }
         let rank = Rank { retake: held.rank.retake.saturating_add(1), ..held.rank };
-        Some(Item::Edition(Edition { rank, loaded: now, root: None, records: 0, ..held.clone() }))
+        Some(Item::ZoneVersion(ZoneVersion {
+            rank,
+            loaded: now,
+            root: None,
+            records: 0,
+            ..held.clone()
+        }))
     }
 
-    pub fn edition(&self, origin: &Name) -> Option<Item> {
+    pub fn zone_version(&self, origin: &Name) -> Option<Item> {
         self.catalog()
             .read()
             .zones
             .get(origin.wire())
-            .map(|zone| Item::Edition(zone.edition.clone()))
+            .map(|zone| Item::ZoneVersion(zone.zone_version.clone()))
     }
 
     /// The zone in which `name` lies, and the rank of its file.
@@ -101,8 +108,12 @@ impl Ledger {
             .map(|view| (view.content.origin.clone(), view.rank))
     }
 
-    /// Whether this node has that edition of the zone, or a later one.
-    pub fn has_edition(&self, origin: &Name, rank: Rank) -> bool {
-        self.catalog().read().zones.get(origin.wire()).is_some_and(|zone| zone.edition.rank >= rank)
+    /// Whether this node has that version of the zone, or a later one.
+    pub fn has_zone_version(&self, origin: &Name, rank: Rank) -> bool {
+        self.catalog()
+            .read()
+            .zones
+            .get(origin.wire())
+            .is_some_and(|zone| zone.zone_version.rank >= rank)
     }
 }

@@ -18,13 +18,13 @@ pub type ItemId = u64;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Item {
-    Edition(Edition),
+    ZoneVersion(ZoneVersion),
     Change(Change),
     Steps(Steps),
     Purge(Purge),
 }
 
-/// Orders the editions of a zone without a clock.
+/// Orders the versions of a zone without a clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Rank {
     /// Rises when the serial wraps, or starts lower after the zone was deleted.
@@ -36,7 +36,7 @@ pub struct Rank {
 
 /// Which file a zone has.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Edition {
+pub struct ZoneVersion {
     pub origin: Name,
     pub rank: Rank,
     /// Of two with the same rank, the one that was loaded first stays.
@@ -87,7 +87,7 @@ pub struct Purge {
     pub version: Version,
 }
 
-impl Edition {
+impl ZoneVersion {
     fn order(&self) -> impl Ord {
         (self.rank, Reverse(self.loaded), self.root, self.serial_base)
     }
@@ -108,7 +108,7 @@ impl Change {
 impl Item {
     pub fn id(&self) -> ItemId {
         let (kind, name, detail) = match self {
-            Self::Edition(edition) => (0, &edition.origin, 0),
+            Self::ZoneVersion(zone_version) => (0, &zone_version.origin, 0),
             Self::Change(change) => (1, &change.name, change.rtype.0.into()),
             Self::Steps(steps) => (2, &steps.origin, steps.writer),
             Self::Purge(purge) => (3, &purge.name, purge.subtree.into()),
@@ -125,7 +125,7 @@ impl Item {
     /// Whether this item replaces `other`, which has the same id.
     pub(super) fn outranks(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Edition(new), Self::Edition(old)) => new.order() > old.order(),
+            (Self::ZoneVersion(new), Self::ZoneVersion(old)) => new.order() > old.order(),
             (Self::Change(new), Self::Change(old)) => new.order() > old.order(),
             (Self::Steps(new), Self::Steps(old)) => new.count > old.count,
             (Self::Purge(new), Self::Purge(old)) => new.version > old.version,
@@ -135,10 +135,10 @@ impl Item {
 
     /// The root of the content that a node must have before it can take this item.
     pub fn root(&self) -> Option<ChunkId> {
-        if let Self::Edition(edition) = self { edition.root } else { None }
+        if let Self::ZoneVersion(zone_version) = self { zone_version.root } else { None }
     }
 
-    /// The zone, and the edition of it, on which a change was made.
+    /// The zone, and the version of it, on which a change was made.
     pub fn zone(&self) -> Option<(&Name, Rank)> {
         let Self::Change(Change { basis: Some(basis), .. }) = self else { return None };
         Some((&basis.origin, basis.rank))
@@ -146,7 +146,7 @@ impl Item {
 
     pub fn version(&self) -> Version {
         match self {
-            Self::Edition(Edition { loaded: version, .. })
+            Self::ZoneVersion(ZoneVersion { loaded: version, .. })
             | Self::Change(Change { version, .. })
             | Self::Purge(Purge { version, .. }) => *version,
             Self::Steps(_) => Version::default(),
@@ -157,7 +157,7 @@ impl Item {
     pub fn size(&self) -> usize {
         64 + match self {
             Self::Change(change) => 2 * change.name.wire().len() + change.data.len(),
-            Self::Edition(Edition { origin: name, .. })
+            Self::ZoneVersion(ZoneVersion { origin: name, .. })
             | Self::Steps(Steps { origin: name, .. })
             | Self::Purge(Purge { name, .. }) => name.wire().len(),
         }

@@ -5,7 +5,7 @@
 //! A zone has two layers: its file, which is a tree of content-addressed [`Chunk`]s, and changes
 //! to single record sets on top.
 //!
-//! The [`Ledger`] belongs to the node and is the only writer. Workers read the [`SharedCatalog`] in it.
+//! [`OwnRecords`] belongs to the node and is the only writer. Workers read the [`SharedCatalog`] in it.
 //! Nothing here does I/O: files come in through a function that the caller gives.
 
 mod answer;
@@ -17,8 +17,8 @@ mod digest;
 mod edit;
 mod import;
 mod item;
-mod ledger;
 mod overrides;
+mod own_records;
 mod path;
 mod purges;
 mod secondaries;
@@ -37,9 +37,9 @@ pub use self::digest::{Comparison, Span};
 pub use self::edit::{Edit, Rejection, Writer};
 pub use self::import::Imported;
 #[cfg(test)]
-pub use self::item::{Basis, Change, Edition, Purge, Steps};
+pub use self::item::{Basis, Change, Purge, Steps, ZoneVersion};
 pub use self::item::{Item, ItemId, Rank};
-pub use self::ledger::{Ledger, Merged, Writes};
+pub use self::own_records::{Merged, OwnRecords, Writes};
 pub use self::purges::{Purges, SharedPurges};
 pub use self::secondaries::Secondaries;
 pub use self::update::Update;

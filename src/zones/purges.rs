@@ -22,7 +22,7 @@ struct Marker {
     arrival: u64,
 }
 
-/// The ledger writes the markers, and the cache reads them.
+/// [`OwnRecords`] writes the markers, and the cache reads them.
 #[derive(Clone, Default)]
 pub struct SharedPurges(Arc<RwLock<Purges>>);
 

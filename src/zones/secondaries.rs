@@ -19,7 +19,7 @@ impl Catalog {
     /// Each zone's origin and the serial that is served, in no order.
     pub fn serials(&self) -> impl Iterator<Item = (&Name, u32)> {
         let held = self.zones.iter().filter(|(_, zone)| zone.content.is_some());
-        held.map(|(origin, zone)| (origin, self.serial(&zone.edition)))
+        held.map(|(origin, zone)| (origin, self.serial(&zone.zone_version)))
     }
 
     /// The hosts in the zone's NS records, but for the primary that its SOA names (RFC 1996 §3.6).

@@ -117,7 +117,7 @@ fn a_killed_and_a_frozen_node_lose_no_answer_and_backups_are_restored() {
 }
 
 #[test]
-fn with_no_peer_reachable_a_node_asks_legacy_dns_itself() {
+fn with_no_peer_reachable_a_node_asks_its_upstream_itself() {
     let (nodes, _upstream) = ring(4);
     nodes[1..].iter().for_each(|node| node.signal(Signal::SIGSTOP));
     spray(&nodes[..1], &numbered(30));

@@ -1,4 +1,4 @@
-//! Legacy DNS that is slow, broken or gone.
+//! An upstream that is slow, broken or gone.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -3,17 +3,17 @@ use crate::dns::Type;
 use crate::dns::testing::{answer, key};
 use crate::node::testing::*;
 use crate::node::timer::Timer;
-use crate::zones::{Item, Ledger, Purge};
+use crate::zones::{Item, OwnRecords, Purge};
 
 fn keep(cache: &mut Cache, cx: &mut Context, replica: Replica) -> Slot {
     let object = cache.object_from_peer(replica, None);
     cache.keep(cx, object).unwrap()
 }
 
-fn purge(ledger: &mut Ledger, version: u64) {
+fn purge(own_records: &mut OwnRecords, version: u64) {
     let purge =
         Purge { name: "example".parse().unwrap(), subtree: true, version: Version(version) };
-    ledger.merge(&[Item::Purge(purge)], 0);
+    own_records.merge(&[Item::Purge(purge)], 0);
 }
 
 #[test]
@@ -61,13 +61,13 @@ fn only_the_home_sets_a_refresh_timer_and_only_for_an_object_in_demand() {
 
 #[test]
 fn a_purge_clears_the_store_in_steps_and_keeps_earlier_copies_out() {
-    let (mut cx, mut ledger) = (context(0, &[]), Ledger::default());
-    let mut cache = Cache::new(&cx.settings, ledger.purges().clone());
+    let (mut cx, mut own_records) = (context(0, &[]), OwnRecords::default());
+    let mut cache = Cache::new(&cx.settings, own_records.purges().clone());
     for number in 0..10_000 {
         let answer = answer(&key(&format!("n{number}.example"), Type::A), 1);
         keep(&mut cache, &mut cx, Replica { answer, ..replica(1) });
     }
-    purge(&mut ledger, 5);
+    purge(&mut own_records, 5);
     cache.start_sweep(&mut cx);
     assert!(cache.purges_cleared() == 0 && cache.store().len() > 0);
     assert!(cache.stale(cx.now, &key("n9999.example", Type::A)).is_none());

@@ -53,7 +53,7 @@ pub struct PeerStatus {
 impl Node {
     /// `None` while the status still shows the prior.
     pub fn fitted_alpha(&self) -> Option<f64> {
-        self.replication.planner().fitted_alpha()
+        self.replication.controller().fitted_alpha()
     }
 
     /// With the ties of some near copies, which the status page shows beside it.
@@ -72,7 +72,7 @@ impl Node {
 
     pub fn status(&self) -> Status {
         let store = self.cache.store();
-        let planner = self.replication.planner();
+        let controller = self.replication.controller();
         let leaves = self.cx.ring.leaves();
         let peers = self.cx.ring.contacts().map(|contact| PeerStatus {
             peer: contact.peer,
@@ -90,14 +90,14 @@ impl Node {
             cache_size: self.cx.settings.cache_size,
             evictions: store.evictions(),
             hits: store.reader_hits(),
-            alpha: planner.alpha(),
-            mean_hops: planner.mean_hops(),
+            alpha: controller.alpha(),
+            mean_hops: controller.mean_hops(),
             target_hops: self.cx.settings.target_hops,
-            window: planner.window(),
+            window: controller.window(),
             waiting_clients: self.resolver.waiting_clients(),
             open_fetches: self.resolver.open_fetches(),
             zones: self.catalog().read().zone_count(),
-            own_digest: self.ledger().digest(Span::ALL),
+            own_digest: self.own_records().digest(Span::ALL),
             disk_fault: self.zone_sync.disk_fault(),
             objects_by_level: self
                 .cache

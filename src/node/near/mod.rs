@@ -19,7 +19,7 @@ use std::time::Duration;
 use self::load::Loads;
 use self::search::Searches;
 use self::tree::Tree;
-use self::uplink::{Source, Uplink};
+use self::uplink::{SourceTie, Uplink};
 use super::Settings;
 use super::cache::Cache;
 use super::context::Context;
@@ -39,7 +39,7 @@ const IDLE_ROUNDS: u32 = 60;
 
 pub struct Near {
     trees: BTreeMap<Key, Tree>,
-    sources: BTreeMap<Key, Source>,
+    sources: BTreeMap<Key, SourceTie>,
     /// When each tree or source is next looked at.
     agenda: Timers<Key>,
     /// The nodes that this one serves, each with its number of ties.

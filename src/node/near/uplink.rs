@@ -19,7 +19,7 @@ const ORPHAN_ROUNDS: u32 = 12;
 const PER_ROUND: usize = 2 * MAX_OBJECTS / REFRESH_ROUNDS as usize;
 
 /// The holder to which this node sends an object's lookups.
-pub(super) struct Source {
+pub(super) struct SourceTie {
     pub peer: Peer,
     used: Time,
     due: Time,
@@ -50,7 +50,7 @@ impl Near {
         }
         if self.sources.len() < MAX_OBJECTS {
             let due = cx.now + cx.rounds(REFRESH_ROUNDS);
-            self.sources.insert(key.compact(), Source { peer, used: cx.now, due });
+            self.sources.insert(key.compact(), SourceTie { peer, used: cx.now, due });
             self.agenda.set(due, key.compact());
             self.attach(cx, peer, key, Role::Asker);
         }

@@ -112,7 +112,7 @@ impl Delivery {
             self.bytes -= batch.bytes;
             return;
         }
-        cx.send(to, Message::Parcel { ticket, spread, updates: Arc::clone(&batch.updates) });
+        cx.send(to, Message::Batch { ticket, spread, updates: Arc::clone(&batch.updates) });
         batch.wake = cx.now + cx.ring.timeout(to.id) + RESEND_AFTER * (1 << batch.sends);
         batch.to = Some(to);
         batch.sends += 1;

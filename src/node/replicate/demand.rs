@@ -48,7 +48,7 @@ impl Replication {
 
     /// Once a round.
     pub(super) fn begin_report(&mut self, env: &mut Env) {
-        self.trends.end_round(self.planner.mean_hops());
+        self.trends.end_round(self.controller.mean_hops());
         self.report_hits(
             env,
             env.cache.store().uncollected().min(env.cx.settings.per_round(COLLECT_PER_SECOND)),

@@ -111,7 +111,7 @@ impl Replication {
         let mut object = object.clone();
         // A backup hears of demand only now and then. So it credits the object with the score that
         // its level needs, and a popular object is not withdrawn just because its home has died.
-        let needed = |digits| self.planner.thresholds().get(usize::from(digits));
+        let needed = |digits| self.controller.thresholds().get(usize::from(digits));
         if let Some(&score) = object.level.digits().and_then(needed)
             && score.is_finite()
         {

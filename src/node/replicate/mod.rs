@@ -35,7 +35,7 @@ use super::cache::Cache;
 use super::context::Context;
 use super::near_seam::NearSeam;
 use crate::dns::Key;
-use crate::replication::{Census, Level, Planner};
+use crate::replication::{Census, Level, LevelController};
 use crate::ring::{Change, Id, Peer};
 use crate::store::{Object, Slot};
 use crate::wire::{Ticket, Update};
@@ -43,7 +43,7 @@ use crate::wire::{Ticket, Update};
 pub struct Replication {
     demand: Demand,
     census: Census,
-    planner: Planner,
+    controller: LevelController,
     round: Round,
     delivery: Delivery,
     handoff: Handoff,
@@ -71,7 +71,7 @@ impl Replication {
         let mut replication = Self {
             demand: Demand::default(),
             census: Census::default(),
-            planner: Planner::new(cx.settings.goal()),
+            controller: LevelController::new(cx.settings.goal()),
             round: Round::new(cx.now),
             delivery: Delivery::default(),
             handoff: Handoff::new(&cx.ring),
@@ -83,8 +83,8 @@ impl Replication {
         replication
     }
 
-    pub fn planner(&self) -> &Planner {
-        &self.planner
+    pub fn controller(&self) -> &LevelController {
+        &self.controller
     }
 
     /// Whether every object has been handed over, and every update acknowledged.

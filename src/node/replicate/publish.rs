@@ -37,7 +37,7 @@ impl Replication {
             } else {
                 old.level
             };
-            object.level = self.planner.grant(earned, old.level);
+            object.level = self.controller.grant(earned, old.level);
             let same_data = old.answer() == object.answer();
             known = if same_data { Known::Data(old.level) } else { Known::Outdated(old.level) };
         }
@@ -65,7 +65,7 @@ impl Replication {
         let live = |object: &&Object| object.homed && object.is_live(env.cx.now);
         let Some(object) = env.cache.get(slot).filter(live) else { return };
         let (old, earned) = (object.level, self.level_for(env, slot, object));
-        let level = self.planner.grant(earned, old);
+        let level = self.controller.grant(earned, old);
         if level != old {
             env.cx.counters.promotions += u64::from(level < old);
             env.cx.counters.demotions += u64::from(level > old);
@@ -78,7 +78,7 @@ impl Replication {
             return Level::HOME;
         }
         let score = env.cache.decay().score(object.heat);
-        self.planner.level(score, env.cache.is_hot(slot), object.level)
+        self.controller.level(score, env.cache.is_hot(slot), object.level)
     }
 
     /// Gives an object a new revision at `level`, and tells the holders.

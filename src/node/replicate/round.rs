@@ -115,7 +115,7 @@ impl Replication {
             _ if env.cx.leaving => {}
             Stage::Report => {
                 let elapsed = env.cx.now - std::mem::replace(&mut self.round.decayed, env.cx.now);
-                env.cache.decay_mut().advance(elapsed, self.planner.window());
+                env.cache.decay_mut().advance(elapsed, self.controller.window());
                 self.round.lookups = self.demand.take_lookups(env.cache.store().reader_hits());
                 self.begin_report(env);
                 self.audit(env);
@@ -147,7 +147,7 @@ impl Replication {
             scores: env.cache.homed().histogram(env.cache.decay()),
             lookups: self.round.lookups.0,
             hops: self.round.lookups.1,
-            trim: self.planner.trim() as f32,
+            trim: self.controller.trim() as f32,
             exposure: env.cache.decay().exposure() as f32,
             capacity: (env.cx.settings.cache_size / cost) as u64,
         });
@@ -217,8 +217,8 @@ impl Replication {
         env.cache.decay_mut().catch_up(totals.exposure.into());
         let shape =
             RingShape { nodes: self.ring_size(env.cx), direct: env.cx.ring.leaves().spans_ring() };
-        self.planner.update(&totals, shape);
-        self.planner.ration(&totals, env.cache.homed().objects(), env.cache.homed_everywhere());
+        self.controller.update(&totals, shape);
+        self.controller.ration(&totals, env.cache.homed().objects(), env.cache.homed_everywhere());
         for slot in std::mem::take(&mut self.demand.asked) {
             self.decide_level(env, slot);
         }

@@ -22,7 +22,7 @@ impl Rig {
         call(replication, &mut Env { cx, cache, near: &mut NoNear });
         replication.on_flush_timer(cx);
         let updates = |(to, message)| match message {
-            Message::Parcel { updates, .. } => updates.iter().map(|it| (to, it.clone())).collect(),
+            Message::Batch { updates, .. } => updates.iter().map(|it| (to, it.clone())).collect(),
             _ => Vec::new(),
         };
         let mut updates: Vec<_> = sent(cx).into_iter().flat_map(updates).collect();
@@ -96,7 +96,7 @@ fn a_batch_is_sent_until_it_is_acknowledged_or_has_had_its_tries() {
                 _ => delivery.flush(&mut cx),
             }
             batches.extend(sent(&mut cx));
-            if let [(1, Message::Parcel { ticket, .. })] = batches[..]
+            if let [(1, Message::Batch { ticket, .. })] = batches[..]
                 && acknowledged
             {
                 delivery.on_ack(&mut cx, peer(1), ticket);

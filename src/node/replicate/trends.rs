@@ -89,8 +89,8 @@ impl Replication {
         };
         Popularity {
             curve,
-            alpha: self.planner.alpha(),
-            cutoffs: self.planner.thresholds().iter().map(|score| score / exposure).collect(),
+            alpha: self.controller.alpha(),
+            cutoffs: self.controller.thresholds().iter().map(|score| score / exposure).collect(),
             busiest: self.trends.busiest.iter().map(busy).collect(),
             hops: self.trends.hops.iter().copied().collect(),
             round_seconds,

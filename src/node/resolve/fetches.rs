@@ -1,4 +1,4 @@
-//! Fetches from legacy DNS: one for each question at a time, and none just after a failure.
+//! Fetches from an upstream: one for each question at a time, and none just after a failure.
 
 use super::hops::{Asker, Caller};
 use super::timeouts::{FETCH_IS_SLOW, FORGET_FETCH, HEDGE_IF_TROUBLED};
@@ -17,7 +17,7 @@ const MAX_CALLERS: usize = 256;
 pub(super) struct Fetch {
     callers: Vec<Caller>,
     began: Time,
-    /// When legacy DNS was last asked.
+    /// When an upstream was last asked.
     asked: Time,
     /// The purge markers that had arrived by then.
     purges: u64,

@@ -6,12 +6,12 @@ use std::time::Duration;
 use super::timeouts::FORGET_HOP;
 use super::{Env, Resolver};
 use crate::dns::Key;
-use crate::node::clock_offset::Shift;
+use crate::node::clock_offset::ClockOffset;
 use crate::node::context::Context;
 use crate::node::timer::Timer;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
-use crate::wire::{Errand, Failure, Lookup, Message, Reply, Ticket};
+use crate::wire::{Failure, Lookup, Message, OnMiss, Reply, Ticket};
 
 /// Lookups of other nodes that may be under way through this one.
 const MAX_RELAYED: usize = 32_768;
@@ -53,19 +53,19 @@ impl Resolver {
         &mut self,
         env: &mut Env,
         from: Peer,
-        Lookup { ticket, key, hops, errand }: Lookup,
+        Lookup { ticket, key, hops, on_miss }: Lookup,
     ) {
         let caller = Caller { peer: from, ticket };
         env.near.on_lookup(env.cx, from, &key);
         if self.reply_from_store(env, caller, &key, hops) {
             return;
         }
-        if errand == Errand::Peek || hops >= MAX_HOPS || self.hops.len() >= MAX_RELAYED {
+        if on_miss == OnMiss::Peek || hops >= MAX_HOPS || self.hops.len() >= MAX_RELAYED {
             return self.refuse(env, caller, &key, Failure::Overload);
         }
         self.reply(env.cx, caller, Reply::Taken);
         match env.cx.ring.next_hop(Id::of(&key)) {
-            Some(next) if errand == Errand::Route => {
+            Some(next) if on_miss == OnMiss::Route => {
                 let to = env.near.later_hop(env.cx, &key, next);
                 self.start_hop(env.cx, key, Asker::Peer(caller), hops + 1, to);
             }
@@ -115,14 +115,14 @@ impl Resolver {
     }
 
     fn send_hop(&mut self, cx: &mut Context, ticket: Ticket, mut hop: Hop) {
-        let errand = match hop.asker {
-            Asker::Clients | Asker::Peer(_) => Errand::Route,
-            Asker::Fetch => Errand::Peek,
-            Asker::StrandedClients => Errand::Fetch,
+        let on_miss = match hop.asker {
+            Asker::Clients | Asker::Peer(_) => OnMiss::Route,
+            Asker::Fetch => OnMiss::Peek,
+            Asker::StrandedClients => OnMiss::Fetch,
         };
         cx.send(
             hop.to,
-            Message::Lookup(Lookup { ticket, key: hop.key.clone(), hops: hop.hops, errand }),
+            Message::Lookup(Lookup { ticket, key: hop.key.clone(), hops: hop.hops, on_miss }),
         );
         hop.wake = cx.now + cx.ring.timeout(hop.to.id);
         cx.timers.set(hop.wake, Timer::Hop(ticket));
@@ -141,7 +141,7 @@ impl Resolver {
         from: Peer,
         ticket: Ticket,
         mut reply: Reply,
-        shift: Shift,
+        offset: ClockOffset,
     ) {
         env.cx.ring.heard(env.cx.now, from);
         if matches!(&reply, Reply::Found { replica, .. } if env.cache.is_purged(replica)) {
@@ -153,7 +153,7 @@ impl Resolver {
         match &mut reply {
             // An answer is welcome even from a peer that has since been routed around.
             Reply::Found { replica, hops } => {
-                shift.apply(&mut replica.lease);
+                offset.apply(&mut replica.lease);
                 if replica.lease.expires + MAX_DELAY < env.cx.now
                     || !replica.answer.key().serves(&key)
                 {
@@ -188,7 +188,7 @@ impl Resolver {
         if env.cx.now - hop.began >= FORGET_HOP {
             self.hops.remove(&ticket);
         } else if hop.taken {
-            // The peer waits for legacy DNS. Should it die meanwhile, a ping finds that out.
+            // The peer waits for an upstream. Should it die meanwhile, a ping finds that out.
             hop.wake = env.cx.now + env.cx.ring.timeout(to.id) / 2;
             env.cx.timers.set(hop.wake, Timer::Hop(ticket));
             env.cx.ring.check(env.cx.now, to.id);

@@ -6,7 +6,7 @@ use super::{Env, Resolver};
 use crate::dns::{Answer, Key};
 use crate::node::context::Context;
 use crate::node::timer::Timer;
-use crate::node::{Action, ClientId, Outcome, Source};
+use crate::node::{Action, AnswerSource, ClientId, Outcome};
 use crate::ring::Id;
 use crate::time::Time;
 use crate::wire::{Failure, Replica, Reply};
@@ -19,7 +19,8 @@ impl Resolver {
         let now = env.cx.now;
         env.near.on_miss();
         if let Some(object) = env.cache.store().hit(now, &key) {
-            let outcome = fresh(now, object.answer(), object.expires(), Source::Copy { hops: 0 });
+            let outcome =
+                fresh(now, object.answer(), object.expires(), AnswerSource::Copy { hops: 0 });
             env.replication.found(1, 0);
             return env.cx.emit(Action::Answer { client, outcome });
         }
@@ -129,7 +130,7 @@ impl Resolver {
         replica: &Replica,
         hops: Option<u8>,
     ) {
-        let source = hops.map_or(Source::Legacy, |hops| Source::Copy { hops });
+        let source = hops.map_or(AnswerSource::Upstream, |hops| AnswerSource::Copy { hops });
         let outcome = fresh(env.cx.now, &replica.answer, replica.lease.expires, source);
         let clients = self.close_query(env.cx, key, outcome);
         if let Some(hops) = hops {
@@ -179,6 +180,6 @@ fn stale_answer(env: &Env, key: &Key, query: &PendingQuery) -> Option<Answer> {
     from_ring.or_else(|| env.cache.stale(env.cx.now, key)).map(|stale| stale.answer)
 }
 
-fn fresh(now: Time, answer: &Answer, expires: Time, source: Source) -> Outcome {
+fn fresh(now: Time, answer: &Answer, expires: Time, source: AnswerSource) -> Outcome {
     Outcome::Fresh { answer: answer.clone(), ttl: (expires - now).as_secs() as u32, source }
 }

@@ -6,7 +6,7 @@ use super::*;
 use crate::node::testing::*;
 use crate::node::timer::Timer;
 use crate::node::{Action, ClientId, Outcome};
-use crate::wire::{Errand, Failure, Lookup, Message};
+use crate::wire::{Failure, Lookup, Message, OnMiss};
 
 struct NoOwnNames;
 
@@ -41,10 +41,10 @@ impl Rig {
     }
 }
 
-fn lookup(actions: &[Action]) -> Option<(Peer, Errand)> {
+fn lookup(actions: &[Action]) -> Option<(Peer, OnMiss)> {
     let [Action::Send { to, envelope }] = actions else { return None };
-    let Message::Lookup(Lookup { errand, .. }) = envelope.message else { return None };
-    Some(((0..4).map(peer).find(|peer| peer.addr == *to)?, errand))
+    let Message::Lookup(Lookup { on_miss, .. }) = envelope.message else { return None };
+    Some(((0..4).map(peer).find(|peer| peer.addr == *to)?, on_miss))
 }
 
 #[test]
@@ -94,20 +94,20 @@ fn a_home_whose_upstreams_fail_has_its_nearest_neighbour_fetch() {
     home.cx.now = Time::ZERO + Duration::from_secs(1);
     assert!(matches!(home.query(1)[..], [Action::Fetch(_)]));
     let next = home.run(|it, env| it.fetched(env, &host(), Err(Failure::Network)));
-    assert_eq!(lookup(&next), Some((peer(1), Errand::Fetch)));
+    assert_eq!(lookup(&next), Some((peer(1), OnMiss::Fetch)));
 }
 
 #[test]
 fn a_lookup_that_the_home_does_not_take_is_routed_around_it() {
     let mut asker = Rig::new(3, &[0, 1]);
     asker.cx.now = Time::ZERO + Duration::from_secs(1);
-    assert_eq!(lookup(&asker.query(1)), Some((peer(0), Errand::Route)));
+    assert_eq!(lookup(&asker.query(1)), Some((peer(0), OnMiss::Route)));
     let mut timers = std::iter::from_fn(|| asker.cx.timers.pop_due(Time::ZERO + GIVE_UP));
     let Some(Timer::Hop(ticket)) = timers.find(|timer| matches!(timer, Timer::Hop(_))) else {
         panic!("no timer is set for the hop")
     };
     let next = asker.run(|it, env| it.on_hop_timer(env, ticket));
-    assert_eq!(lookup(&next), Some((peer(1), Errand::Route)));
+    assert_eq!(lookup(&next), Some((peer(1), OnMiss::Route)));
 }
 
 #[test]

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::{ZoneSync, wave};
+use super::{ZoneSync, broadcast};
 use crate::dns::{Name, Rcode};
-use crate::node::clock_offset::Shift;
+use crate::node::clock_offset::ClockOffset;
 use crate::node::context::Context;
 use crate::node::timer::{SyncTimer, Timer};
 use crate::node::{Action, ClientId};
@@ -92,7 +92,7 @@ impl ZoneSync {
     }
 
     fn send_command(&mut self, cx: &mut Context, ticket: Ticket, mut sent: Sent) {
-        let zone = self.ledger.zone_of(sent.edit.name());
+        let zone = self.own_records.zone_of(sent.edit.name());
         let home = home_of(&sent.edit, zone.as_ref());
         let next = if sent.tries < MAX_TRIES { cx.ring.next_hop(home) } else { None };
         let Some(next) = next else {
@@ -107,7 +107,7 @@ impl ZoneSync {
                 expires,
                 hops: 1,
                 zone,
-                digest: self.ledger.digest(Span::ALL),
+                digest: self.own_records.digest(Span::ALL),
                 edit,
             })),
         );
@@ -125,10 +125,10 @@ impl ZoneSync {
         cx: &mut Context,
         from: Peer,
         mut command: Command,
-        shift: Shift,
+        offset: ClockOffset,
     ) {
         let origin = *command.origin.get_or_insert(from);
-        command.expires = shift.time(command.expires);
+        command.expires = offset.time(command.expires);
         if command.expires < cx.now || command.hops >= MAX_HOPS || cx.leaving {
             return;
         }
@@ -175,7 +175,7 @@ impl ZoneSync {
                 sent.tries = 1;
                 self.commands.sent.insert(ticket, sent);
                 cx.timers.set(
-                    cx.now + wave::DEADLINE + 2 * MAX_HOLD,
+                    cx.now + broadcast::DEADLINE + 2 * MAX_HOLD,
                     Timer::ZoneSync(SyncTimer::Command(ticket)),
                 );
             }
@@ -196,7 +196,7 @@ impl ZoneSync {
         edit: Edit,
         zone: Option<(Name, Rank)>,
     ) {
-        if self.commands.held.len() + self.waves.len() >= MAX_OPEN {
+        if self.commands.held.len() + self.broadcasts.len() >= MAX_OPEN {
             return self.finish_edit(
                 cx,
                 requester,
@@ -230,10 +230,9 @@ impl ZoneSync {
                 ),
                 Requester::Peer(origin, ticket)
                     if !self.has_compared
-                        || held
-                            .zone
-                            .as_ref()
-                            .is_some_and(|(zone, rank)| !self.ledger.has_edition(zone, *rank)) =>
+                        || held.zone.as_ref().is_some_and(|(zone, rank)| {
+                            !self.own_records.has_zone_version(zone, *rank)
+                        }) =>
                 {
                     cx.send(origin, OwnMessage::Done { ticket, result: None });
                 }
@@ -260,10 +259,10 @@ impl ZoneSync {
             Ok(items) => {
                 let written = |item: &&Item| item.version() == writer.version;
                 let (about, changed) = (
-                    home_of(edit, self.ledger.zone_of(edit.name()).as_ref()),
+                    home_of(edit, self.own_records.zone_of(edit.name()).as_ref()),
                     items.iter().filter(written).count(),
                 );
-                self.start_wave(cx, requester, about, items, changed as u32);
+                self.start_broadcast(cx, requester, about, items, changed as u32);
             }
             Err(rejection) => self.finish_edit(cx, requester, Err(rejection)),
         }
@@ -271,17 +270,17 @@ impl ZoneSync {
 
     /// For a repeated update, the sets that it wrote go out again as they are now.
     fn plan_once(&mut self, edit: &Edit, writer: Writer) -> Result<Vec<Item>, Rejection> {
-        let (ledger, updates) = (&self.ledger, &mut self.commands.updates);
-        let Edit::Update(update) = edit else { return ledger.plan(edit, writer) };
+        let (own_records, updates) = (&self.own_records, &mut self.commands.updates);
+        let Edit::Update(update) = edit else { return own_records.plan(edit, writer) };
         if let Some(earlier) = updates.get(&update.fingerprint) {
             return Ok(earlier
                 .clone()?
                 .iter()
-                .filter_map(|id| ledger.item(*id))
+                .filter_map(|id| own_records.item(*id))
                 .cloned()
                 .collect());
         }
-        let planned = ledger.plan(edit, writer);
+        let planned = own_records.plan(edit, writer);
         let ids = planned.as_ref().map(|items| items.iter().map(Item::id).collect());
         updates.insert(update.fingerprint, ids.map_err(Rejection::clone));
         planned

@@ -1,4 +1,4 @@
-//! Saving the ledger. One save is under way at a time, and the next takes all that has changed since.
+//! Saving own records. One save is under way at a time, and the next takes all that has changed since.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +18,7 @@ pub(super) struct Disk {
     ended: u64,
     good: u64,
     fault: String,
-    /// A wave waits for the save after this one, so a failure is not to delay it.
+    /// A broadcast waits for the save after this one, so a failure is not to delay it.
     awaited: bool,
 }
 
@@ -40,17 +40,17 @@ impl ZoneSync {
         self.disk.result_of(self.disk.ended)?.err()
     }
 
-    /// Returns the number of the save that will have stored all that the ledger holds now.
+    /// Returns the number of the save that will have stored every change so far.
     pub(super) fn request_save(&mut self, cx: &mut Context) -> u64 {
         self.save(cx);
-        let (unsaved, disk) = (!self.ledger.is_saved(), &mut self.disk);
+        let (unsaved, disk) = (!self.own_records.is_saved(), &mut self.disk);
         disk.awaited |= unsaved;
         disk.ended + u64::from(disk.saving.is_some()) + u64::from(unsaved)
     }
 
     pub(super) fn save(&mut self, cx: &mut Context) {
-        if self.disk.is_idle() && !self.ledger.is_saved() {
-            let writes = Arc::new(self.ledger.take_writes());
+        if self.disk.is_idle() && !self.own_records.is_saved() {
+            let writes = Arc::new(self.own_records.take_writes());
             cx.emit(Action::Save(Arc::clone(&writes)));
             (self.disk.saving, self.disk.awaited) = (Some(writes), false);
         }
@@ -65,7 +65,7 @@ impl ZoneSync {
             Ok(()) => disk.good = disk.ended,
             Err(fault) => {
                 disk.fault = fault;
-                self.ledger.return_writes(&writes);
+                self.own_records.return_writes(&writes);
             }
         }
         if disk.good == disk.ended || disk.awaited {
@@ -76,6 +76,6 @@ impl ZoneSync {
                 Timer::ZoneSync(SyncTimer::Save),
             );
         }
-        self.advance_waves(cx);
+        self.advance_broadcasts(cx);
     }
 }

@@ -1,4 +1,4 @@
-//! Fetching the chunks that an edition of a zone has and this node lacks. The edition before it is
+//! Fetching the chunks that a version of a zone has and this node lacks. The version before it is
 //! served until the last has come.
 
 use std::collections::{BTreeSet, VecDeque};
@@ -16,19 +16,19 @@ use crate::zones::{Chunk, ChunkId, Item, Merged};
 const CHUNKS_PER_REQUEST: usize = 256;
 const TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_TRIES: u8 = 4;
-/// Editions beyond these many batches are left for a later comparison to find again.
+/// Zone versions beyond these many batches are left for a later comparison to find again.
 const MAX_JOBS: usize = 256;
 /// Twice what the largest zone takes.
 const MAX_JOB_BYTES: usize = 1 << 30;
 
-/// How this node heard of an edition.
+/// How this node heard of a zone version.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Via {
-    Wave,
+    Broadcast,
     Comparison,
 }
 
-/// Editions to be fetched from one peer.
+/// Zone versions to be fetched from one peer.
 struct Job {
     source: Peer,
     via: Via,
@@ -50,7 +50,7 @@ pub(super) struct Downloads {
 
 fn origins(items: &[Item]) -> impl Iterator<Item = &Name> {
     items.iter().filter_map(|item| {
-        if let Item::Edition(edition) = item { Some(&edition.origin) } else { None }
+        if let Item::ZoneVersion(zone_version) = item { Some(&zone_version.origin) } else { None }
     })
 }
 
@@ -59,8 +59,8 @@ impl Downloads {
         self.jobs.is_empty()
     }
 
-    /// Another comparison would only find the same again. A wave's job is no such reason to wait: it
-    /// may be for an edition that its source has since replaced, and be tried over and over.
+    /// Another comparison would only find the same again. A broadcast's job is no such reason to wait: it
+    /// may be for a zone version that its source has since replaced, and be tried over and over.
     pub fn follows_comparison(&self) -> bool {
         self.jobs.iter().any(|job| job.via == Via::Comparison)
     }
@@ -111,7 +111,7 @@ impl ZoneSync {
     }
 
     fn continue_download(&mut self, cx: &mut Context) {
-        let (ledger, Some(job)) = (&self.ledger, self.downloads.jobs.front_mut()) else {
+        let (own_records, Some(job)) = (&self.own_records, self.downloads.jobs.front_mut()) else {
             return;
         };
         while job.asked.len() < CHUNKS_PER_REQUEST
@@ -120,9 +120,9 @@ impl ZoneSync {
         {
             // Visits count too, so that a tree that names one chunk over and over comes to an end.
             job.bytes += size_of::<ChunkId>();
-            match ledger.chunk(id) {
+            match own_records.chunk(id) {
                 None => _ = job.asked.insert(id),
-                Some(staged) if ledger.held_chunk(id).is_none() => {
+                Some(staged) if own_records.held_chunk(id).is_none() => {
                     job.unchecked.extend(staged.children())
                 }
                 Some(_) => {}
@@ -148,18 +148,18 @@ impl ZoneSync {
         self.clear_stage();
         if !self.downloads.is_idle() {
             self.resume_downloads(cx, Duration::ZERO);
-        } else if learnt && self.waves.is_empty() {
+        } else if learnt && self.broadcasts.is_empty() {
             self.announce_digest(cx);
         }
         if learnt {
-            self.advance_waves(cx);
+            self.advance_broadcasts(cx);
         }
         self.run_held_commands(cx);
     }
 
     pub(super) fn clear_stage(&mut self) {
         if self.downloads.jobs.front().is_none_or(|job| job.bytes == 0) {
-            self.ledger.clear_stage();
+            self.own_records.clear_stage();
         }
     }
 
@@ -170,7 +170,7 @@ impl ZoneSync {
         ticket: Ticket,
         ids: &[ChunkId],
     ) {
-        let held = ids.iter().filter_map(|id| self.ledger.held_chunk(*id));
+        let held = ids.iter().filter_map(|id| self.own_records.held_chunk(*id));
         let chunks = fill_reply(held, |chunk| chunk.bytes().len());
         cx.send(from, OwnMessage::Chunks { ticket, chunks });
     }
@@ -181,13 +181,13 @@ impl ZoneSync {
         else {
             return;
         };
-        // A source that has none of them has moved on to a later edition.
+        // A source that has none of them has moved on to a later zone version.
         job.tries = MAX_TRIES;
         for chunk in chunks {
             if job.asked.remove(&chunk.id()) {
                 (job.tries, job.bytes) = (0, job.bytes + chunk.bytes().len());
                 job.unchecked.extend(chunk.children());
-                self.ledger.stage(chunk);
+                self.own_records.stage(chunk);
             }
         }
         self.continue_download(cx);

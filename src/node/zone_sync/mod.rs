@@ -1,11 +1,12 @@
 //! Own records and purges, which every node holds whatever their popularity.
 //!
-//! A command goes to the home of its zone or name, which turns it into items (`command`). A wave
-//! carries them down the routing table and brings back who has them (`wave`). Whatever a node has
+//! A command goes to the home of its zone or name, which turns it into items (`command`). A broadcast
+//! carries them down the routing table and brings back who has them (`broadcast`). Whatever a node has
 //! missed, it finds by comparing digests (`sync`); the content of zones follows (`download`).
 //!
 //! This folder does not touch the cache. It reports new purges, and is told when they have been cleared.
 
+mod broadcast;
 mod command;
 mod disk;
 mod download;
@@ -13,23 +14,22 @@ mod reply;
 mod sync;
 #[cfg(test)]
 mod tests;
-mod wave;
 
 use std::collections::BTreeMap;
 
+use self::broadcast::OpenBroadcast;
 use self::command::Commands;
 use self::disk::Disk;
 use self::download::Downloads;
 use self::sync::Session;
-use self::wave::Wave;
 use super::ClientId;
-use super::clock_offset::Shift;
+use super::clock_offset::ClockOffset;
 use super::context::Context;
 use super::timer::SyncTimer;
 use crate::dns::{Key, Rcode, Scopes, suffixes};
 use crate::ring::{Id, Peer};
 use crate::wire::{OwnMessage, Ticket};
-use crate::zones::{Content, Imported, Item, Ledger, Merged, Rejection};
+use crate::zones::{Content, Imported, Item, Merged, OwnRecords, Rejection};
 
 /// How a zone's file has come to this node.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,11 +43,11 @@ enum Offer {
 
 #[derive(Default)]
 pub struct ZoneSync {
-    ledger: Ledger,
+    own_records: OwnRecords,
     /// A forward rule may take names out of a zone.
     scopes: Scopes,
     commands: Commands,
-    waves: BTreeMap<Ticket, Wave>,
+    broadcasts: BTreeMap<Ticket, OpenBroadcast>,
     session: Option<Session>,
     /// Since it started, this node has once had all that some peer had.
     has_compared: bool,
@@ -61,14 +61,14 @@ pub struct ZoneSync {
 
 impl ZoneSync {
     /// Takes what an earlier run stored. It must come before any other event.
-    pub fn restore(&mut self, cx: &mut Context, ledger: Ledger) {
-        cx.versions.observe(ledger.latest_version());
-        self.purges_cleared = ledger.purges().read().arrivals();
-        self.ledger = ledger;
+    pub fn restore(&mut self, cx: &mut Context, own_records: OwnRecords) {
+        cx.versions.observe(own_records.latest_version());
+        self.purges_cleared = own_records.purges().read().arrivals();
+        self.own_records = own_records;
     }
 
     pub fn is_idle(&self) -> bool {
-        self.waves.is_empty() && self.commands.is_idle() && self.disk.is_idle()
+        self.broadcasts.is_empty() && self.commands.is_idle() && self.disk.is_idle()
     }
 
     /// Whether the cache has to be cleared of something new.
@@ -85,8 +85,8 @@ impl ZoneSync {
         self.scopes = scopes;
     }
 
-    pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+    pub fn own_records(&self) -> &OwnRecords {
+        &self.own_records
     }
 
     /// Offers the zones of this node's own files. Peers learn of new ones from the digest.
@@ -107,7 +107,7 @@ impl ZoneSync {
         verdicts
     }
 
-    /// `zone import`. The order of editions needs no home to decide it, so the wave starts here.
+    /// `zone import`. The order of zone versions needs no home to decide it, so the broadcast starts here.
     pub fn import_zone(
         &mut self,
         cx: &mut Context,
@@ -118,7 +118,7 @@ impl ZoneSync {
         let (item, changed) = match self.adopt(cx, content, Offer::Import { force }) {
             Ok(item) => (Some(item), 1),
             // An earlier attempt may have gone unconfirmed.
-            Err(Imported::Unchanged) => (self.ledger.edition(&content.origin), 0),
+            Err(Imported::Unchanged) => (self.own_records.zone_version(&content.origin), 0),
             Err(verdict) => {
                 let cause =
                     format!("zone {} with serial {}: {verdict}", content.origin, content.serial);
@@ -130,7 +130,7 @@ impl ZoneSync {
             }
         };
         let about = Id::of_name(content.origin.wire());
-        self.start_wave(
+        self.start_broadcast(
             cx,
             command::Requester::Client(client),
             about,
@@ -148,8 +148,8 @@ impl ZoneSync {
         let deliberate = offer != Offer::File;
         let force = offer == Offer::Import { force: true };
         let version = cx.next_version();
-        let item = self.ledger.import(content, deliberate, force, version)?;
-        self.ledger.stage_content(content);
+        let item = self.own_records.import(content, deliberate, force, version)?;
+        self.own_records.stage_content(content);
         self.merge_items(cx, std::slice::from_ref(&item));
         self.clear_stage();
         Ok(item)
@@ -158,29 +158,41 @@ impl ZoneSync {
     /// The caller sees to saving.
     fn merge_items(&mut self, cx: &mut Context, items: &[Item]) -> Vec<Merged> {
         items.iter().for_each(|item| cx.versions.observe(item.version()));
-        let before = self.ledger.purges().read().arrivals();
-        let merged = self.ledger.merge(items, cx.unix_micros());
-        self.has_new_purges |= self.ledger.purges().read().arrivals() != before;
+        let before = self.own_records.purges().read().arrivals();
+        let merged = self.own_records.merge(items, cx.unix_micros());
+        self.has_new_purges |= self.own_records.purges().read().arrivals() != before;
         merged
     }
 
     /// Whether `key` is answered from own records, or will be once a zone has arrived.
     pub fn answers_for(&self, key: &Key) -> bool {
-        let own =
-            self.ledger.catalog().read().resolve(key.name_wire(), key.rtype(), false, &self.scopes);
+        let own = self.own_records.catalog().read().resolve(
+            key.name_wire(),
+            key.rtype(),
+            false,
+            &self.scopes,
+        );
         own.map_or_else(
             || suffixes(key.name_wire()).any(|zone| self.downloads.awaits(zone)),
             |own| own.sections.authoritative,
         )
     }
 
-    pub fn handle(&mut self, cx: &mut Context, from: Peer, message: OwnMessage, shift: Shift) {
+    pub fn handle(
+        &mut self,
+        cx: &mut Context,
+        from: Peer,
+        message: OwnMessage,
+        offset: ClockOffset,
+    ) {
         match message {
-            OwnMessage::Command(command) => self.on_command(cx, from, *command, shift),
+            OwnMessage::Command(command) => self.on_command(cx, from, *command, offset),
             OwnMessage::Started { ticket } => self.on_started(from, ticket),
             OwnMessage::Done { ticket, result } => self.on_done(cx, ticket, result),
-            OwnMessage::Wave(front) => self.on_wave(cx, from, front),
-            OwnMessage::Echo { ticket, reach } => self.on_echo(cx, from, ticket, *reach),
+            OwnMessage::Broadcast(message) => self.on_broadcast(cx, from, message),
+            OwnMessage::BroadcastAck { ticket, reach } => {
+                self.on_broadcast_ack(cx, from, ticket, *reach)
+            }
             OwnMessage::Digest(digest) => self.on_digest(cx, from, digest),
             OwnMessage::Compare { ticket, spans } => self.on_compare(cx, from, ticket, &spans),
             OwnMessage::Compared { ticket, comparisons } => {
@@ -197,7 +209,7 @@ impl ZoneSync {
         match timer {
             SyncTimer::Command(ticket) => self.on_command_timer(cx, ticket),
             SyncTimer::Held => self.run_held_commands(cx),
-            SyncTimer::Wave(ticket) => self.on_wave_timer(cx, ticket),
+            SyncTimer::Broadcast(ticket) => self.on_broadcast_timer(cx, ticket),
             SyncTimer::Session(ticket) => self.on_session_timer(cx, ticket),
             SyncTimer::Download(ticket) => self.on_download_timer(cx, ticket),
             SyncTimer::Save => self.save(cx),
@@ -206,7 +218,7 @@ impl ZoneSync {
 
     /// Once a round.
     pub fn tend(&mut self, cx: &mut Context) {
-        self.ledger.expire_purges(cx.unix_micros());
+        self.own_records.expire_purges(cx.unix_micros());
         self.gossip_digest(cx);
     }
 }

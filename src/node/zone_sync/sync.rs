@@ -41,7 +41,7 @@ impl ZoneSync {
         peers.into_iter().for_each(|peer| self.send_digest(cx, peer));
     }
 
-    /// To every contact, when there is news that no wave is carrying.
+    /// To every contact, when there is news that no broadcast is carrying.
     pub(super) fn announce_digest(&mut self, cx: &mut Context) {
         for peer in cx.ring.contacts().map(|contact| contact.peer).collect::<Vec<_>>() {
             self.send_digest(cx, peer);
@@ -50,14 +50,14 @@ impl ZoneSync {
 
     /// A node without items has nothing to offer, and a ring without any spends nothing on this.
     pub fn send_digest(&mut self, cx: &mut Context, to: Peer) {
-        match self.ledger.digest(Span::ALL) {
+        match self.own_records.digest(Span::ALL) {
             0 => {}
             digest => cx.send(to, OwnMessage::Digest(digest)),
         }
     }
 
     pub(super) fn on_digest(&mut self, cx: &mut Context, from: Peer, digest: u64) {
-        if digest == self.ledger.digest(Span::ALL) {
+        if digest == self.own_records.digest(Span::ALL) {
             self.has_compared = true;
         } else {
             self.catch_up_with(cx, from);
@@ -136,8 +136,11 @@ impl ZoneSync {
         ticket: Ticket,
         spans: &[Span],
     ) {
-        let comparisons =
-            spans.iter().take(SPANS_PER_REQUEST).map(|span| self.ledger.describe(*span)).collect();
+        let comparisons = spans
+            .iter()
+            .take(SPANS_PER_REQUEST)
+            .map(|span| self.own_records.describe(*span))
+            .collect();
         cx.send(from, OwnMessage::Compared { ticket, comparisons });
     }
 
@@ -150,12 +153,12 @@ impl ZoneSync {
         let Some(session) = self.session.as_mut().filter(|session| session.ticket == ticket) else {
             return;
         };
-        let ledger = &self.ledger;
+        let own_records = &self.own_records;
         for (span, comparison) in std::mem::take(&mut session.asked).into_iter().zip(comparisons) {
             match comparison {
                 Comparison::Parts(digests) => {
                     let differs = |(part, theirs): &(Span, u64)| {
-                        *theirs != 0 && *theirs != ledger.digest(*part) && *part != span
+                        *theirs != 0 && *theirs != own_records.digest(*part) && *part != span
                     };
                     session.spans.extend(
                         span.parts()
@@ -169,7 +172,7 @@ impl ZoneSync {
                     let unknown = items
                         .into_iter()
                         .take(ITEMS_PER_REQUEST)
-                        .filter(|(id, print)| !ledger.has(*id, *print));
+                        .filter(|(id, print)| !own_records.has(*id, *print));
                     session.wanted.extend(unknown.map(|(id, _)| id));
                 }
             }
@@ -184,7 +187,7 @@ impl ZoneSync {
         ticket: Ticket,
         ids: &[ItemId],
     ) {
-        let items = fill_reply(ids.iter().filter_map(|id| self.ledger.item(*id)), Item::size);
+        let items = fill_reply(ids.iter().filter_map(|id| self.own_records.item(*id)), Item::size);
         cx.send(from, OwnMessage::Items { ticket, items });
     }
 

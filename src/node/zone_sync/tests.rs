@@ -2,7 +2,7 @@ use super::*;
 use crate::dns::Type;
 use crate::dns::testing::key;
 use crate::node::Action;
-use crate::node::clock_offset::Transit;
+use crate::node::clock_offset::ClockOffsets;
 use crate::node::testing::*;
 use crate::node::timer::Timer;
 use crate::wire::{EditResult, Message};
@@ -45,7 +45,7 @@ fn a_purge_is_confirmed_only_once_the_cache_has_been_cleared() {
     assert!(results(&mut cx).is_empty());
 
     zones.note_purges_cleared(1);
-    zones.advance_waves(&mut cx);
+    zones.advance_broadcasts(&mut cx);
     assert!(matches!(&results(&mut cx)[..], [Ok(report)] if report.is_confirmed()));
 }
 
@@ -58,10 +58,10 @@ fn a_digest_leads_a_peer_to_fetch_the_zone_that_it_lacks() {
     for from in [0, 1].repeat(10) {
         let messages = sent(&mut nodes[from].0);
         let (cx, zones) = &mut nodes[1 - from];
-        let shift = Transit::new().shift(cx.now, peer(from as u8), cx.now, &cx.stall);
+        let offset = ClockOffsets::new().measure(cx.now, peer(from as u8), cx.now, &cx.stall);
         for (_, message) in messages {
             let Message::Own(message) = message else { panic!("{message:?}") };
-            zones.handle(cx, peer(from as u8), message, shift);
+            zones.handle(cx, peer(from as u8), message, offset);
         }
         while let Some(Timer::ZoneSync(timer)) = cx.timers.pop_due(cx.now) {
             zones.on_timer(cx, timer);
@@ -69,5 +69,5 @@ fn a_digest_leads_a_peer_to_fetch_the_zone_that_it_lacks() {
     }
     let [(_, first), (cx, second)] = &mut nodes;
     assert!(second.answers_for(&key("ns.z", Type::A)) && second.check_caught_up(cx));
-    assert_eq!(first.ledger().digest(Span::ALL), second.ledger().digest(Span::ALL));
+    assert_eq!(first.own_records().digest(Span::ALL), second.own_records().digest(Span::ALL));
 }

@@ -29,7 +29,7 @@ pub struct RealisticTtls {
 pub struct Contender {
     pub nodes: usize,
     pub caches: &'static str,
-    /// Of all queries: those that waited for legacy DNS.
+    /// Of all queries: those that waited for an upstream.
     pub waiting_percent: f64,
     pub mean_ms: f64,
     /// Of the others.

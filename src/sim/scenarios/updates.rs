@@ -1,7 +1,7 @@
 //! Updates on a stable ring: who gets each, how often, and how soon.
 //!
 //! After the levels have settled, every name's data changes and its TTL runs out. Homes refetch
-//! the names in demand, and each parcel that then reaches a node is compared with where it should go.
+//! the names in demand, and each batch that then reaches a node is compared with where it should go.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -17,7 +17,7 @@ use crate::sim::world::World;
 use crate::time::Time;
 use crate::wire::Update;
 
-/// TTLs run out over this many seconds, so that updates do not all share parcels.
+/// TTLs run out over this many seconds, so that updates do not all share batches.
 const SPREAD_SECONDS: u32 = 1_800;
 
 #[derive(Debug, Serialize)]

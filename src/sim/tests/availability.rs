@@ -14,7 +14,7 @@ fn dead_and_frozen_peers_fail_no_query_and_delay_none_past_300_ms() {
         world.run_for(secs(1));
         assert_eq!(world.answered.len(), 400);
         for answer in &world.answered {
-            let upstream = if answer.source() == Some(Source::Legacy) {
+            let upstream = if answer.source() == Some(AnswerSource::Upstream) {
                 world.authority.delay
             } else {
                 Duration::ZERO
@@ -47,7 +47,7 @@ fn a_home_that_freezes_in_mid_fetch_delays_no_query_past_300_ms() {
     world.run_for(ms(10));
     world.freeze(hosts[0]);
     world.run_for(ms(290) + world.authority.delay);
-    assert_eq!(world.answered[0].source(), Some(Source::Legacy));
+    assert_eq!(world.answered[0].source(), Some(AnswerSource::Upstream));
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn a_home_without_an_upstream_does_not_fail_the_other_nodes() {
     world.hosts[0].reaches_upstream = false;
     let names: Vec<_> = (0..100).filter(|name| world.closest(*name)[0] == 0).collect();
     let answers: Vec<_> = names.iter().map(|name| world.resolve(1, *name)).collect();
-    assert!(answers.iter().all(|answer| answer.source() == Some(Source::Legacy)));
+    assert!(answers.iter().all(|answer| answer.source() == Some(AnswerSource::Upstream)));
     assert!(answers.last().unwrap().took() < ms(300), "the home learns to say so at once");
 
     world.run_for(secs(3));
@@ -83,7 +83,7 @@ fn a_home_without_an_upstream_does_not_fail_the_other_nodes() {
 fn a_node_without_an_upstream_is_served_by_its_ring_even_for_its_own_names() {
     let mut world = ring(1, 5, 50, HOUR_TTL);
     world.hosts[0].reaches_upstream = false;
-    assert!((0..50).all(|name| world.resolve(0, name).source() == Some(Source::Legacy)));
+    assert!((0..50).all(|name| world.resolve(0, name).source() == Some(AnswerSource::Upstream)));
 }
 
 #[test]

@@ -8,7 +8,9 @@ fn a_ring_fetches_each_name_once_and_keeps_no_passive_copy() {
         world.run_for(secs(3));
         world.assert_held_by_home_and_backups_only(0..200);
         let again = world.spray((0..200).rev());
-        assert!(again.iter().all(|answer| matches!(answer.source(), Some(Source::Copy { .. }))));
+        assert!(
+            again.iter().all(|answer| matches!(answer.source(), Some(AnswerSource::Copy { .. })))
+        );
         assert_eq!(world.authority.fetches, 200);
     }
 }

@@ -18,7 +18,7 @@ fn the_promises_hold_with_a_latency_bound_and_watermarks() {
 
 #[test]
 fn the_promises_hold_in_campaigns_that_reach_rare_orders_of_events() {
-    // A wave for an edition that is gone, a newcomer as home, and renewals that race a purge.
+    // A broadcast for a zone version that is gone, a newcomer as home, and renewals that race a purge.
     for seed in [249, 982, 712, 1_046, 1_779] {
         assert_eq!(Campaign::new(seed, false).run(), Ok(()), "seed {seed}");
     }

@@ -14,7 +14,7 @@ use std::time::Duration;
 use super::authority::Authority;
 use super::network::Topology;
 use super::world::{Answered, World};
-use crate::node::{Outcome, Settings, Source};
+use crate::node::{AnswerSource, Outcome, Settings};
 use crate::ring::Id;
 use crate::store::Object;
 use crate::time::Time;
@@ -41,7 +41,7 @@ fn ring(seed: u64, nodes: usize, names: usize, ttl: u32) -> World {
 }
 
 impl Answered {
-    fn source(&self) -> Option<Source> {
+    fn source(&self) -> Option<AnswerSource> {
         if let Outcome::Fresh { source, .. } = self.outcome { Some(source) } else { None }
     }
 

@@ -55,7 +55,7 @@ impl World {
 
     fn agree(&self) -> bool {
         let digests: std::collections::BTreeSet<_> =
-            self.nodes().map(|node| node.ledger().digest(Span::ALL)).collect();
+            self.nodes().map(|node| node.own_records().digest(Span::ALL)).collect();
         digests.len() == 1
     }
 
@@ -85,10 +85,10 @@ fn a_confirmed_change_is_served_by_every_node_and_survives_a_power_cut() {
         assert_eq!(world.result().unwrap().nodes as usize, nodes);
         assert_eq!(world.addresses("host-9.corp.test"), vec![Some(9); nodes]);
         for last in 1..6 {
-            let receipt =
+            let report =
                 world.edit(usize::from(last) % nodes, set("host-9.corp.test", last)).unwrap();
             assert!(
-                receipt.is_confirmed()
+                report.is_confirmed()
                     && world.addresses("host-9.corp.test") == vec![Some(last); nodes]
             );
         }
@@ -102,11 +102,11 @@ fn a_change_is_confirmed_past_frozen_nodes_whichever_is_its_home() {
     for frozen in 1..5 {
         let mut world = ring(1, 5, 0, 0);
         world.freeze(frozen);
-        let (began, receipt) = (world.now, world.edit(0, set("a.lan", 1)).unwrap());
+        let (began, report) = (world.now, world.edit(0, set("a.lan", 1)).unwrap());
         assert!(
-            receipt.is_confirmed()
-                && receipt.nodes == 4
-                && receipt.notes()[0].contains("cannot be reached")
+            report.is_confirmed()
+                && report.nodes == 4
+                && report.notes()[0].contains("cannot be reached")
         );
         assert!(world.now - began < secs(2));
         // The frozen home wakes up to the first command, and must not put it after the second.
@@ -124,8 +124,8 @@ fn full_disks_leave_a_change_unconfirmed_until_they_have_room() {
     world.hosts[0].disk.full = true;
     assert!(world.edit(0, set("a.lan", 1)).unwrap().is_confirmed(), "two of three are a majority");
     world.hosts[1].disk.full = true;
-    let receipt = world.edit(0, set("a.lan", 2)).unwrap();
-    assert!(!receipt.is_confirmed() && receipt.complaint().contains("no space"));
+    let report = world.edit(0, set("a.lan", 2)).unwrap();
+    assert!(!report.is_confirmed() && report.complaint().contains("no space"));
 
     world.hosts.iter_mut().for_each(|host| host.disk.full = false);
     world.run_for(secs(3));
@@ -207,7 +207,7 @@ fn a_fetch_in_flight_does_not_bring_a_purged_answer_back() {
     let mut world = ring(1, 5, 1, HOUR_TTL);
     let hosts = world.closest(0);
     world.ask(hosts[4], 0);
-    // The answer is fixed when the query reaches legacy DNS, and then waits for the frozen home.
+    // The answer is fixed when the query reaches an upstream, and then waits for the frozen home.
     world.run_for(ms(5));
     world.freeze(hosts[0]);
     world.run_for(ms(40));
@@ -245,7 +245,7 @@ fn purge_markers_are_forgotten_once_nothing_older_can_be_left() {
     world.grow(1);
     world.purge(0, "example", true);
     world.run_for(secs(4 * 86_400));
-    assert!(world.nodes().all(|node| node.ledger().digest(Span::ALL) == 0));
+    assert!(world.nodes().all(|node| node.own_records().digest(Span::ALL) == 0));
 }
 
 #[test]

@@ -14,7 +14,11 @@ fn zipf_load(world: &mut World, alpha: f64, per_second: usize, seconds: u64) -> 
         world.run_for(secs(1) / per_second as u32);
     }
     let hops = |answer: &Answered| {
-        if let Some(Source::Copy { hops }) = answer.source() { Some(f64::from(hops)) } else { None }
+        if let Some(AnswerSource::Copy { hops }) = answer.source() {
+            Some(f64::from(hops))
+        } else {
+            None
+        }
     };
     let hops: Vec<_> = world.answered.iter().filter_map(hops).collect();
     hops.iter().sum::<f64>() / hops.len() as f64

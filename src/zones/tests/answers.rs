@@ -4,19 +4,19 @@ const NODATA: &str = "NOERROR aa, [z. 30 SOA]";
 const NXDOMAIN: &str = "NXDOMAIN aa, [z. 30 SOA]";
 
 #[track_caller]
-fn check(ledger: &Ledger, cases: &[(&str, Type, &str)]) {
+fn check(own_records: &OwnRecords, cases: &[(&str, Type, &str)]) {
     for (qname, rtype, expected) in cases {
-        assert_eq!(ledger.ask(qname, *rtype), *expected, "{qname} {rtype}");
+        assert_eq!(own_records.ask(qname, *rtype), *expected, "{qname} {rtype}");
     }
 }
 
 #[test]
 fn wildcards_follow_the_examples_of_rfc_4592() {
-    let ledger = ledger(
+    let own_records = own_records(
         "* TXT w\nsub.* TXT s\nhost1 A 192.0.2.1\n_ssh._tcp.host1 TXT h\nsubdel NS ns.example.\n",
     );
     check(
-        &ledger,
+        &own_records,
         &[
             ("host3.z", Type::TXT, "NOERROR aa, host3.z. 60 TXT \"w\""),
             ("foo.bar.z", Type::TXT, "NOERROR aa, foo.bar.z. 60 TXT \"w\""),
@@ -35,12 +35,12 @@ fn wildcards_follow_the_examples_of_rfc_4592() {
 #[test]
 fn chains_are_followed_through_our_zones_and_end_at_a_loop_or_the_edge() {
     let long = ["x".repeat(60), "y".repeat(60), "w".repeat(60)].join(".");
-    let mut ledger = ledger(&format!(
+    let mut own_records = own_records(&format!(
         "a CNAME b.other.\nout CNAME x.test.\nl CNAME l\ngone CNAME no\nd DNAME other.\nbig DNAME {long}\n"
     ));
-    ledger.load("other. 9 SOA a. a. 1 1 1 1 1\nb A 192.0.2.2").unwrap();
+    own_records.load("other. 9 SOA a. a. 1 1 1 1 1\nb A 192.0.2.2").unwrap();
     check(
-        &ledger,
+        &own_records,
         &[
             ("a.z", Type::A, "NOERROR aa, a.z. 60 CNAME b.other., b.other. 9 A 192.0.2.2"),
             ("a.z", Type::CNAME, "NOERROR aa, a.z. 60 CNAME b.other."),
@@ -56,24 +56,27 @@ fn chains_are_followed_through_our_zones_and_end_at_a_loop_or_the_edge() {
         ],
     );
     assert!(
-        ledger.ask(&format!("{long}.big.z"), Type::A).starts_with("YXDOMAIN aa, big.z. 60 DNAME")
+        own_records
+            .ask(&format!("{long}.big.z"), Type::A)
+            .starts_with("YXDOMAIN aa, big.z. 60 DNAME")
     );
 }
 
 #[test]
 fn a_delegation_hides_what_is_below_it_but_for_glue_and_the_ds() {
-    let mut ledger = ledger("sub NS ns.sub\n DS 1 13 9 ab\nns.sub A 192.0.2.9\n@ MX 1 ns\n");
+    let mut own_records =
+        own_records("sub NS ns.sub\n DS 1 13 9 ab\nns.sub A 192.0.2.9\n@ MX 1 ns\n");
     check(
-        &ledger,
+        &own_records,
         &[
             ("ns.sub.z", Type::A, "NOERROR, [sub.z. 60 NS], +ns.sub.z., -> ns.sub.z."),
             ("sub.z", Type::NS, "NOERROR, [sub.z. 60 NS], +ns.sub.z., -> sub.z."),
             ("z", Type::MX, "NOERROR aa, z. 60 MX 1 ns.z., +ns.z."),
         ],
     );
-    ledger.load("sub.z. 9 SOA a. a. 1 1 1 1 1\nns A 192.0.2.10").unwrap();
+    own_records.load("sub.z. 9 SOA a. a. 1 1 1 1 1\nns A 192.0.2.10").unwrap();
     check(
-        &ledger,
+        &own_records,
         &[
             ("ns.sub.z", Type::A, "NOERROR aa, ns.sub.z. 9 A 192.0.2.10"),
             ("sub.z", Type::DS, "NOERROR aa, sub.z. 60 DS 1 13 9 AB"),
@@ -83,11 +86,11 @@ fn a_delegation_hides_what_is_below_it_but_for_glue_and_the_ds() {
 
 #[test]
 fn changes_make_and_unmake_names_and_empty_non_terminals() {
-    let mut ledger = ledger("a.b A 192.0.2.1\n");
-    ledger.apply(&set("c.d.z", Type::A, "192.0.2.2")).unwrap();
-    ledger.apply(&delete("a.b.z")).unwrap();
+    let mut own_records = own_records("a.b A 192.0.2.1\n");
+    own_records.apply(&set("c.d.z", Type::A, "192.0.2.2")).unwrap();
+    own_records.apply(&delete("a.b.z")).unwrap();
     check(
-        &ledger,
+        &own_records,
         &[
             ("c.d.z", Type::A, "NOERROR aa, c.d.z. 5 A 192.0.2.2"),
             ("d.z", Type::A, NODATA),
@@ -99,16 +102,16 @@ fn changes_make_and_unmake_names_and_empty_non_terminals() {
 
 #[test]
 fn an_override_covers_one_name_and_type_unless_it_is_an_alias_an_address_or_a_wildcard() {
-    let mut ledger = Ledger::default();
+    let mut own_records = OwnRecords::default();
     for edit in [
         set("a.lan", Type::A, "192.0.2.1"),
         set("b.lan", Type::CNAME, "a.lan"),
         set("*.dev", Type::A, "192.0.2.3"),
     ] {
-        ledger.apply(&edit).unwrap();
+        own_records.apply(&edit).unwrap();
     }
     check(
-        &ledger,
+        &own_records,
         &[
             ("a.lan", Type::AAAA, "NOERROR aa"),
             ("a.lan", Type::MX, "-"),
@@ -120,33 +123,34 @@ fn an_override_covers_one_name_and_type_unless_it_is_an_alias_an_address_or_a_wi
             ("dev", Type::A, "-"),
         ],
     );
-    ledger.apply(&delete("*.dev")).unwrap();
-    check(&ledger, &[("x.dev", Type::A, "-")]);
+    own_records.apply(&delete("*.dev")).unwrap();
+    check(&own_records, &[("x.dev", Type::A, "-")]);
 }
 
 #[test]
 fn an_edit_that_would_break_a_name_or_a_zone_is_refused() {
-    let mut ledger = ledger("www CNAME ns\n");
+    let mut own_records = own_records("www CNAME ns\n");
     for edit in [
         set("www.z", Type::A, "192.0.2.1"),
         set("ns.z", Type::CNAME, "a."),
         set("x.z", Type::SOA, "a. a. 1 1 1 1 1"),
         Edit::Delete { name: name("z"), rtype: Some(Type::NS) },
     ] {
-        assert_eq!(ledger.apply(&edit), Err(Rcode::REFUSED), "{edit:?}");
+        assert_eq!(own_records.apply(&edit), Err(Rcode::REFUSED), "{edit:?}");
     }
-    ledger.apply(&delete("z")).unwrap();
+    own_records.apply(&delete("z")).unwrap();
     assert_eq!(
-        (ledger.ask("z", Type::NS), ledger.serial()),
+        (own_records.ask("z", Type::NS), own_records.serial()),
         ("NOERROR aa, z. 60 NS ns.z., +ns.z.".into(), 10)
     );
 }
 
 #[test]
 fn signatures_go_to_clients_with_do_while_their_set_is_unchanged() {
-    let mut ledger = ledger("ns RRSIG A 13 2 60 20300101000000 20200101000000 1 z. AAAA\n");
-    let count = |ledger: &Ledger, dnssec_ok| {
-        ledger
+    let mut own_records =
+        own_records("ns RRSIG A 13 2 60 20300101000000 20200101000000 1 z. AAAA\n");
+    let count = |own_records: &OwnRecords, dnssec_ok| {
+        own_records
             .catalog()
             .read()
             .lookup(name("ns.z").wire(), Type::A, dnssec_ok)
@@ -155,37 +159,37 @@ fn signatures_go_to_clients_with_do_while_their_set_is_unchanged() {
             .answers
             .len()
     };
-    assert_eq!([count(&ledger, false), count(&ledger, true)], [1, 2]);
-    ledger.apply(&set("ns.z", Type::A, "192.0.2.1")).unwrap();
-    assert_eq!(count(&ledger, true), 1);
+    assert_eq!([count(&own_records, false), count(&own_records, true)], [1, 2]);
+    own_records.apply(&set("ns.z", Type::A, "192.0.2.1")).unwrap();
+    assert_eq!(count(&own_records, true), 1);
 }
 
 #[test]
 fn a_wildcard_override_covers_names_that_have_other_types() {
-    let mut ledger = Ledger::default();
-    ledger.apply(&set("*.lan", Type::A, "192.0.2.1")).unwrap();
+    let mut own_records = OwnRecords::default();
+    own_records.apply(&set("*.lan", Type::A, "192.0.2.1")).unwrap();
     for owner in ["a.lan", "*.b.lan"] {
-        ledger.apply(&set(owner, Type::TXT, "hi")).unwrap();
+        own_records.apply(&set(owner, Type::TXT, "hi")).unwrap();
     }
     for owner in ["a.lan", "x.b.lan"] {
-        assert_eq!(ledger.ask(owner, Type::A), format!("NOERROR aa, {owner}. 5 A 192.0.2.1"));
+        assert_eq!(own_records.ask(owner, Type::A), format!("NOERROR aa, {owner}. 5 A 192.0.2.1"));
     }
 }
 
 #[test]
 fn a_chain_that_is_too_long_fails() {
-    let ledger = ledger("$GENERATE 1-20 c$ CNAME c${1}\nc21 A 192.0.2.1");
-    assert!(ledger.ask("c1.z", Type::A).starts_with("SERVFAIL"));
-    assert!(ledger.ask("c6.z", Type::A).ends_with("192.0.2.1"));
+    let own_records = own_records("$GENERATE 1-20 c$ CNAME c${1}\nc21 A 192.0.2.1");
+    assert!(own_records.ask("c1.z", Type::A).starts_with("SERVFAIL"));
+    assert!(own_records.ask("c6.z", Type::A).ends_with("192.0.2.1"));
 }
 
 #[test]
 fn an_own_address_hides_the_alias_of_a_wildcard_above_it() {
-    let mut ledger = Ledger::default();
-    ledger.apply(&set("*.lan", Type::CNAME, "proxy.example")).unwrap();
-    ledger.apply(&set("db.lan", Type::A, "192.0.2.1")).unwrap();
+    let mut own_records = OwnRecords::default();
+    own_records.apply(&set("*.lan", Type::CNAME, "proxy.example")).unwrap();
+    own_records.apply(&set("db.lan", Type::A, "192.0.2.1")).unwrap();
     check(
-        &ledger,
+        &own_records,
         &[
             ("db.lan", Type::AAAA, "NOERROR aa"),
             ("db.lan", Type::CNAME, "NOERROR aa"),
@@ -197,7 +201,7 @@ fn an_own_address_hides_the_alias_of_a_wildcard_above_it() {
 #[test]
 fn the_secondaries_are_the_name_servers_but_for_the_primary() {
     let body = "@ NS two\n@ NS ns.sub\n@ NS ns.example.\ntwo A 192.0.2.2\ntwo AAAA ::2\nsub NS ns.sub\nns.sub A 192.0.2.3";
-    let found = ledger(body).catalog().read().secondaries(&name("z")).unwrap();
+    let found = own_records(body).catalog().read().secondaries(&name("z")).unwrap();
     assert_eq!(
         lines(found.own_addresses),
         ["ns.sub.z. 60 A 192.0.2.3", "two.z. 60 A 192.0.2.2", "two.z. 60 AAAA ::2"]

@@ -19,11 +19,11 @@ pub fn content(file: &str) -> Content {
         .content
 }
 
-/// A ledger with the zone `z.`, which has `body` after its head.
-pub fn ledger(body: &str) -> Ledger {
-    let mut ledger = Ledger::default();
-    ledger.load(&format!("{HEAD}{body}")).unwrap();
-    ledger
+/// Own records with the zone `z.`, which has `body` after its head.
+pub fn own_records(body: &str) -> OwnRecords {
+    let mut own_records = OwnRecords::default();
+    own_records.load(&format!("{HEAD}{body}")).unwrap();
+    own_records
 }
 
 /// Records on one line each, without their class.
@@ -47,7 +47,7 @@ fn delete(owner: &str) -> Edit {
     Edit::Delete { name: name(owner), rtype: None }
 }
 
-impl Ledger {
+impl OwnRecords {
     fn next_version(&self) -> Version {
         Version(self.latest_version().0 + 1)
     }

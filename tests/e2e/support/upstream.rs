@@ -1,4 +1,4 @@
-//! A scripted stand-in for legacy DNS, which notes what it is asked.
+//! A scripted stand-in for an upstream, which notes what it is asked.
 
 use std::collections::HashMap;
 use std::io::Write;

@@ -26,7 +26,7 @@ pub use self::records::Records;
 use crate::error::{Error, Result};
 use crate::ring::Id;
 use crate::text::read_text;
-use crate::zones::Ledger;
+use crate::zones::OwnRecords;
 
 /// Raised only together with a migration from every earlier version.
 const FORMAT: u32 = 1;
@@ -89,7 +89,7 @@ impl DataDir {
         replace(&path, &format!("{token}\n")).map(|()| token)
     }
 
-    pub fn records(&self) -> Result<(Records, Ledger)> {
+    pub fn records(&self) -> Result<(Records, OwnRecords)> {
         Records::load(&self.path.join(RECORDS_FILE))
     }
 

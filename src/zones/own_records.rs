@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::catalog::{Catalog, SharedCatalog, Zone, is_override};
 use super::digest::Items;
-use super::item::{Change, Edition, Steps};
+use super::item::{Change, Steps, ZoneVersion};
 use super::{
     Chunk, ChunkId, Comparison, Content, Item, ItemId, Purges, SharedPurges, Span, path, set,
 };
@@ -19,7 +19,7 @@ pub enum Merged {
     Known,
     /// What is held for its key is newer.
     Outranked,
-    /// An edition whose chunks are not all here.
+    /// A zone version whose chunks are not all here.
     Incomplete,
 }
 
@@ -31,31 +31,31 @@ pub struct Writes {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct OwnRecords {
     pub(super) items: Items,
     catalog: SharedCatalog,
     /// The chunks of the zones held, each with the number of its uses.
     chunks: BTreeMap<ChunkId, (Chunk, u32)>,
-    /// Chunks of editions that are on their way.
+    /// Chunks of zone versions that are on their way.
     staged: BTreeMap<ChunkId, Chunk>,
     purges: SharedPurges,
     unsaved_items: BTreeSet<ItemId>,
     unsaved_chunks: BTreeSet<ChunkId>,
 }
 
-impl Ledger {
+impl OwnRecords {
     /// Takes in what was stored. Fails with the first item whose chunks are missing.
     pub fn restore(items: Vec<Item>, chunks: Vec<Chunk>) -> Result<Self, Box<Item>> {
-        let mut ledger = Self::default();
-        chunks.into_iter().for_each(|chunk| ledger.stage(chunk));
+        let mut own_records = Self::default();
+        chunks.into_iter().for_each(|chunk| own_records.stage(chunk));
         if let Some(place) =
-            ledger.merge(&items, 0).iter().position(|merged| *merged == Merged::Incomplete)
+            own_records.merge(&items, 0).iter().position(|merged| *merged == Merged::Incomplete)
         {
             return Err(Box::new(items[place].clone()));
         }
-        ledger.clear_stage();
-        ledger.take_writes();
-        Ok(ledger)
+        own_records.clear_stage();
+        own_records.take_writes();
+        Ok(own_records)
     }
 
     pub fn catalog(&self) -> &SharedCatalog {
@@ -138,9 +138,9 @@ impl Ledger {
     }
 
     fn assemble(&self, item: &Item) -> Option<Arc<Content>> {
-        let Item::Edition(edition) = item else { return None };
-        let root = edition.root.filter(|_| self.judge(item, 0) == Merged::Taken)?;
-        Content::assemble(edition.origin.clone(), root, |id| self.chunk(id)).map(Arc::new)
+        let Item::ZoneVersion(zone_version) = item else { return None };
+        let root = zone_version.root.filter(|_| self.judge(item, 0) == Merged::Taken)?;
+        Content::assemble(zone_version.origin.clone(), root, |id| self.chunk(id)).map(Arc::new)
     }
 
     fn judge(&self, item: &Item, unix_micros: u64) -> Merged {
@@ -160,7 +160,7 @@ impl Ledger {
         }
     }
 
-    /// Returns the content that an edition has replaced.
+    /// Returns the content that a zone version has replaced.
     fn take(
         &mut self,
         catalog: &mut Catalog,
@@ -169,13 +169,13 @@ impl Ledger {
     ) -> Option<Arc<Content>> {
         let (id, mut replaced) = (item.id(), None);
         match &mut item {
-            Item::Edition(edition) => {
-                let zone = Zone { edition: edition.clone(), content };
-                if let Some(old) = catalog.zones.insert(edition.origin.clone(), zone) {
-                    self.keep_serial_rising(catalog, &old.edition, edition);
+            Item::ZoneVersion(zone_version) => {
+                let zone = Zone { zone_version: zone_version.clone(), content };
+                if let Some(old) = catalog.zones.insert(zone_version.origin.clone(), zone) {
+                    self.keep_serial_rising(catalog, &old.zone_version, zone_version);
                     replaced = old.content;
                 }
-                self.void_superseded(catalog, edition);
+                self.void_superseded(catalog, zone_version);
             }
             Item::Change(change) => {
                 change.void |= is_superseded(catalog, change);
@@ -194,9 +194,9 @@ impl Ledger {
         replaced
     }
 
-    /// An edition from a node that did not know the old one may start below the serial that was
+    /// A zone version from a node that did not know the old one may start below the serial that was
     /// served. Each node that sees this makes the same steps, so they count once.
-    fn keep_serial_rising(&mut self, catalog: &mut Catalog, old: &Edition, new: &Edition) {
+    fn keep_serial_rising(&mut self, catalog: &mut Catalog, old: &ZoneVersion, new: &ZoneVersion) {
         let least = old.serial_base.wrapping_add((old.root != new.root).into());
         if old.root.and(new.root).is_some()
             && old.rank.era == new.rank.era
@@ -204,7 +204,7 @@ impl Ledger {
         {
             let steps = Item::Steps(Steps {
                 origin: new.origin.clone(),
-                writer: set::fingerprint(&Item::Edition(new.clone()).encode()),
+                writer: set::fingerprint(&Item::ZoneVersion(new.clone()).encode()),
                 count: least.wrapping_sub(new.serial_base).into(),
             });
             if self.judge(&steps, 0) == Merged::Taken {
@@ -214,9 +214,9 @@ impl Ledger {
     }
 
     /// The mark is replicated, so a change stays void even if a later file goes back to the old set.
-    fn void_superseded(&mut self, catalog: &mut Catalog, edition: &Edition) {
+    fn void_superseded(&mut self, catalog: &mut Catalog, zone_version: &ZoneVersion) {
         let changes =
-            catalog.changes_below(&path::of(edition.origin.wire())).map(|(_, change)| change);
+            catalog.changes_below(&path::of(zone_version.origin.wire())).map(|(_, change)| change);
         let superseded: Vec<_> = changes
             .filter(|change| !change.void && is_superseded(catalog, change))
             .cloned()
@@ -282,10 +282,10 @@ fn is_superseded(catalog: &Catalog, change: &Change) -> bool {
         let filed = view.filter(|view| view.content.get(&path, change.rtype).is_some());
         let zone = filed.and_then(|view| catalog.zones.get(view.content.origin.wire()));
         return is_override(change)
-            && zone.is_some_and(|zone| zone.edition.loaded > change.version);
+            && zone.is_some_and(|zone| zone.zone_version.loaded > change.version);
     };
     let differs = |content: &Content| content.fingerprint(&path, change.rtype) != basis.replaces;
     catalog.zones.get(basis.origin.wire()).is_some_and(|zone| {
-        zone.edition.rank > basis.rank && zone.content.as_deref().is_none_or(differs)
+        zone.zone_version.rank > basis.rank && zone.content.as_deref().is_none_or(differs)
     })
 }

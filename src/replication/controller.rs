@@ -21,10 +21,10 @@ const WINDOW_QUERIES: f64 = 10.0;
 const WINDOW_ROUNDS: (u32, u32) = (10, 32);
 const LONG_WINDOW: Duration = Duration::from_secs(3_600);
 /// A round whose hops rise by this much, on at least this many lookups for each object, shows
-/// that demand has moved. Old scores then only crowd the ranks, and are cut by this many nats.
+/// that demand has moved. Old scores would then mislead, so they are divided by e to this power.
 const UPHEAVAL_HOPS: f64 = 0.3;
 const UPHEAVAL_LOOKUPS: f64 = 0.25;
-const UPHEAVAL_NATS: u32 = 3;
+const UPHEAVAL_DECAY: u32 = 3;
 /// The share of the smallest store that replicas may fill.
 const REPLICA_SHARE: f64 = 0.5;
 /// The share that level 0 never outgrows, whatever the counts say.
@@ -78,7 +78,7 @@ impl Goal {
 }
 
 #[derive(Debug)]
-pub struct Planner {
+pub struct LevelController {
     goal: Goal,
     alpha: Option<f64>,
     /// Added to the target before it is given to the solver.
@@ -95,7 +95,7 @@ pub struct Planner {
     allowance: usize,
 }
 
-impl Planner {
+impl LevelController {
     pub fn new(goal: Goal) -> Self {
         let window = goal.round * WINDOW_ROUNDS.0;
         let thresholds = Vec::new();
@@ -186,7 +186,7 @@ impl Planner {
         let gain = if self.thresholds.is_empty() || upheaval { 0.0 } else { GAIN };
         self.trim = self.corrected(ring, gain).clamp(-target, (4.0 * levels - target).max(0.0));
         if upheaval {
-            self.window = self.goal.round / UPHEAVAL_NATS;
+            self.window = self.goal.round / UPHEAVAL_DECAY;
         }
 
         let room = ring.capacity as f64 * REPLICA_SHARE / levels;

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use tracing::warn;
 
 use super::fetch::Fetch;
-use super::upstream::Upstream;
+use super::resolver::Upstream;
 use super::{Probes, UpstreamAddr, UpstreamStatus};
 use crate::dns::{Fetched, Key, Name, Scopes, Type, holder, is_home_arpa, suffixes};
 use crate::dnssec::{Anchors, Validator, Verdicts};
@@ -82,7 +82,7 @@ impl Rules {
 /// Upstreams that can stand in for each other.
 type Pool = Vec<Arc<Upstream>>;
 
-pub struct Legacy {
+pub struct Upstreams {
     default: Pool,
     /// Those of them that have a private address.
     private: Pool,
@@ -94,7 +94,7 @@ pub struct Legacy {
     log: Throttle<Name>,
 }
 
-impl Legacy {
+impl Upstreams {
     /// Upstreams that `before` has too keep their record and their connections.
     pub fn new(rules: &Rules, probes: &Probes, before: Option<&Self>) -> Self {
         let earlier = before.and_then(|before| before.validator.as_ref());

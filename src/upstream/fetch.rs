@@ -9,11 +9,11 @@ use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
-use super::Legacy;
-use super::upstream::{Fault, Upstream};
+use super::Upstreams;
+use super::resolver::{Fault, Upstream};
 use crate::clock;
 use crate::dns::{Fetched, Key, Name, Record, Type, special_use};
-use crate::dnssec::Source;
+use crate::dnssec::Fetcher;
 use crate::time::Time;
 use crate::wire::Failure;
 
@@ -41,19 +41,19 @@ struct Asked {
 }
 
 pub(super) struct Fetch {
-    legacy: Arc<Legacy>,
+    upstreams: Arc<Upstreams>,
     asked: Mutex<Vec<Asked>>,
     /// With validation, the upstreams that have given data, and how many of them did so in earlier tries.
     used: Mutex<(Vec<Arc<Upstream>>, usize)>,
 }
 
-impl Legacy {
+impl Upstreams {
     pub async fn fetch(self: Arc<Self>, key: Key) -> (Result<Fetched, Failure>, Option<Overdue>) {
         let limit = if self.validates() { VALIDATE_FOR } else { LISTEN_FOR };
         let fetch =
-            Arc::new(Fetch { legacy: self, asked: Mutex::default(), used: Mutex::default() });
+            Arc::new(Fetch { upstreams: self, asked: Mutex::default(), used: Mutex::default() });
         let running = Arc::clone(&fetch);
-        let mut work = async move { running.legacy.resolve(&running, &key).await }.boxed();
+        let mut work = async move { running.upstreams.resolve(&running, &key).await }.boxed();
         if let Ok(result) = timeout(OVERDUE_AFTER, &mut work).await {
             return (result, None);
         }
@@ -90,7 +90,7 @@ impl Fetch {
             return Err(self.blame(None).unwrap_or(otherwise));
         };
         self.blame(Some(upstream));
-        if self.legacy.validates() {
+        if self.upstreams.validates() {
             let (used, _) = &mut *self.used.lock();
             if !contains(used, upstream) {
                 used.push(Arc::clone(upstream));
@@ -102,7 +102,7 @@ impl Fetch {
     /// Healthy before failing and quick before slow, else as the operator listed them. Those whose
     /// data did not validate are left out, if there are others: they would win the race again.
     fn candidates(&self, key: &Key) -> Vec<&Arc<Upstream>> {
-        let pool = self.legacy.pool(key.name_wire(), key.rtype());
+        let pool = self.upstreams.pool(key.name_wire(), key.rtype());
         let mut ranked: Vec<_> =
             pool.iter().filter_map(|upstream| Some((upstream.rank()?, upstream))).collect();
         let (used, earlier) = &*self.used.lock();
@@ -173,7 +173,7 @@ fn contains(upstreams: &[Arc<Upstream>], wanted: &Arc<Upstream>) -> bool {
     upstreams.iter().any(|upstream| Arc::ptr_eq(upstream, wanted))
 }
 
-impl Source for Fetch {
+impl Fetcher for Fetch {
     async fn fetch(&self, name: &Name, rtype: Type) -> Result<Fetched, Failure> {
         let result = timeout(LISTEN_FOR, self.ask(&Key::new(name, rtype, true))).await;
         result.unwrap_or_else(|_| Err(self.blame(None).unwrap_or(Failure::Silence)))
@@ -182,6 +182,6 @@ impl Source for Fetch {
     fn switch_servers(&self, name: &Name, rtype: Type) -> bool {
         let (used, earlier) = &mut *self.used.lock();
         *earlier = used.len();
-        self.legacy.pool(name.wire(), rtype).iter().any(|upstream| !contains(used, upstream))
+        self.upstreams.pool(name.wire(), rtype).iter().any(|upstream| !contains(used, upstream))
     }
 }

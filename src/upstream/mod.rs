@@ -1,4 +1,4 @@
-//! Legacy DNS: the upstream resolvers, ranked by health, and the race between them for one answer.
+//! The upstream resolvers, ranked by health, and the race between them for one answer.
 //!
 //! This folder opens sockets and reads the clock. It caches nothing: the node sees to it that each
 //! question is fetched once, and bounds how many are under way.
@@ -12,16 +12,16 @@ mod health;
 mod https;
 mod probe;
 mod resolv_conf;
+mod resolver;
 mod roster;
 mod rules;
 mod session;
 mod stream;
-mod upstream;
 
 pub use self::address::UpstreamAddr;
 pub use self::fetch::Overdue;
 pub use self::health::UpstreamStatus;
 pub use self::probe::Probes;
 pub use self::resolv_conf::system_upstreams;
-pub use self::rules::{Forward, Legacy, Rules, parse_suffix};
-pub use self::upstream::leads_back;
+pub use self::resolver::leads_back;
+pub use self::rules::{Forward, Rules, Upstreams, parse_suffix};

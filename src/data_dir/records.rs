@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use crate::error::{Error, Result};
-use crate::zones::{Chunk, Item, Ledger, Writes};
+use crate::zones::{Chunk, Item, OwnRecords, Writes};
 
 const ITEMS: TableDefinition<u64, &[u8]> = TableDefinition::new("items");
 const CHUNKS: TableDefinition<[u8; 16], &[u8]> = TableDefinition::new("chunks");
@@ -24,20 +24,20 @@ pub struct Records {
 }
 
 impl Records {
-    pub(super) fn load(path: &Path) -> Result<(Self, Ledger)> {
+    pub(super) fn load(path: &Path) -> Result<(Self, OwnRecords)> {
         let read = || -> Result<_, Fault> {
             if !path.try_exists()? {
-                return Ok((None, Ledger::default()));
+                return Ok((None, OwnRecords::default()));
             }
             let database = open(path)?;
-            let ledger = read_all(&database)?;
-            Ok((Some(database), ledger))
+            let own_records = read_all(&database)?;
+            Ok((Some(database), own_records))
         };
         // redb may panic on a damaged file.
-        let (database, ledger) = (catch_unwind(read).unwrap_or_else(|_| Err("it is damaged".into()))).map_err(|cause| {
+        let (database, own_records) = (catch_unwind(read).unwrap_or_else(|_| Err("it is damaged".into()))).map_err(|cause| {
             Error::content(path, format!("cannot read it ({cause}); restore a backup, or move it away to get the records from the ring"))
         })?;
-        Ok((Self { path: path.into(), database }, ledger))
+        Ok((Self { path: path.into(), database }, own_records))
     }
 
     /// All of `writes` or none. On success they are synced.
@@ -94,7 +94,7 @@ fn write(database: &Database, writes: &Writes) -> Result<(), Fault> {
     Ok(transaction.commit()?)
 }
 
-fn read_all(database: &Database) -> Result<Ledger, Fault> {
+fn read_all(database: &Database) -> Result<OwnRecords, Fault> {
     let (transaction, mut items, mut chunks) = (database.begin_read()?, Vec::new(), Vec::new());
     for entry in transaction.open_table(ITEMS)?.iter()? {
         items.push(postcard::from_bytes::<Item>(entry?.1.value())?);
@@ -102,5 +102,5 @@ fn read_all(database: &Database) -> Result<Ledger, Fault> {
     for entry in transaction.open_table(CHUNKS)?.iter()? {
         chunks.push(Chunk::new(entry?.1.value()).ok_or("a chunk is malformed")?);
     }
-    Ok(Ledger::restore(items, chunks).map_err(|_| "part of a zone is missing")?)
+    Ok(OwnRecords::restore(items, chunks).map_err(|_| "part of a zone is missing")?)
 }
