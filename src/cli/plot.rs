@@ -2,7 +2,7 @@
 
 use std::io;
 
-use plotters::coord::ClockOffset;
+use plotters::coord::Shift;
 use plotters::prelude::*;
 use serde_json::Value;
 
@@ -71,7 +71,7 @@ fn lines(plot: &Plot, report: &Value, column: &str) -> Vec<Line> {
 }
 
 fn draw_panel(
-    area: &DrawingArea<SVGBackend, ClockOffset>,
+    area: &DrawingArea<SVGBackend, Shift>,
     plot: &Plot,
     column: &str,
     lines: &[Line],

@@ -56,7 +56,13 @@ fn describe(status: Status) -> String {
                 totals.hits, totals.fetches, totals.refreshes
             )
         ],
-        row!["hops", format!("{:.2} (target {})", status.mean_hops, status.target_hops)],
+        row![
+            "hops",
+            format!(
+                "{:.2} (target {}), trim {:+.2}",
+                status.mean_hops, status.target_hops, status.trim_hops
+            )
+        ],
         row!["own", format!("{} zones, digest {}{unsaved}", status.zones, status.own_digest)],
         row!["alpha", format!("{:.2}", status.alpha)],
     ];

@@ -26,6 +26,7 @@ fn status_and_explain_describe_the_ring() {
     let status = nodes[0].json(&["status"]);
     assert!(status["ring_size"] == 2 && status["objects"] == 1 && status["target_hops"] == 0.2);
     assert!(status["alpha"].is_f64() && status["mean_hops"].is_f64());
+    assert_eq!(status["trim_hops"], 0.0, "backups alone cover so small a ring");
     assert!(stdout(nodes[0].run(&["status"])).contains(&nodes[1].cluster.to_string()));
 
     let explained = nodes[0].json(&["explain", "HOST.example", "aaaa"]);
