@@ -1,4 +1,4 @@
-# What scripts/compose-test lays over compose.yaml: a network with no way out, and on it a lone
+# What scripts/checks/compose-test lays over compose.yaml: a network with no way out, and on it a lone
 # node whose own zone stands in for an upstream. Its query log shows what the ring has asked.
 
 services:

@@ -1,4 +1,4 @@
-//! What `scripts/fuzz` runs: for each parser, a check that panics on a fault, and inputs to start from.
+//! What `scripts/checks/fuzz` runs: for each parser, a check that panics on a fault, and inputs to start from.
 //!
 //! It is in no release. The tests run the same checks on seeded damage to the same inputs.
 

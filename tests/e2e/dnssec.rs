@@ -1,4 +1,4 @@
-//! Validation, and forgeries that an honest server would never send. `scripts/dnssec-test` has the
+//! Validation, and forgeries that an honest server would never send. `scripts/checks/dnssec-test` has the
 //! honest cases, signed by BIND's tools.
 
 use RecordType::{A, DNAME, DS, NS, SOA};

@@ -1,4 +1,4 @@
-//! TLS and HTTPS, with one node as the upstream of another. `scripts/tls-test` has other programs.
+//! TLS and HTTPS, with one node as the upstream of another. `scripts/checks/tls-test` has other programs.
 
 use std::net::SocketAddr;
 

@@ -1,4 +1,4 @@
-//! The fuzzer's entry point. `scripts/fuzz` builds it once for each target, under that one's name.
+//! The fuzzer's entry point. `scripts/checks/fuzz` builds it once for each target, under that one's name.
 #![no_main]
 
 use beehive::fuzz::{TARGETS, Target};

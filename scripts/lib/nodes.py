@@ -16,7 +16,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 BEEHIVE = os.environ.get("BEEHIVE", str(ROOT / "target/release/beehive"))
 # Nothing listens there, so a node that is given it can reach no resolver.
 NO_UPSTREAM = 9
