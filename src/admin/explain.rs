@@ -110,7 +110,7 @@ impl Explain {
             source: source.into(),
             zone: None,
             hops,
-            home: route.last().filter(|_| complete).map(hop),
+            home: if complete { route.last().map(hop) } else { None },
             level: best.and_then(|copy| copy.level.digits()),
             version: best.map(|copy| copy.version.0.to_string()),
             queries_per_second: best.map_or(0.0, |copy| (f64::from(copy.rate) * 1e4).round() / 1e4),

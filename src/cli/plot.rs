@@ -77,8 +77,8 @@ fn draw_panel(
     lines: &[Line],
     first: bool,
 ) -> Drawn {
-    let (points, target) =
-        (lines.iter().flat_map(|(_, points)| points), plot.target.filter(|_| first));
+    let points = lines.iter().flat_map(|(_, points)| points);
+    let target = if first { plot.target } else { None };
     let right = points.clone().map(|(x, _)| *x).fold(1e-3, f64::max) * 1.02;
     let top = points.map(|(_, y)| *y).chain(target).fold(1e-3, f64::max) * 1.1;
     let mut chart = ChartBuilder::on(area)

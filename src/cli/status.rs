@@ -114,7 +114,7 @@ fn describe(status: Status) -> String {
     let mut upstreams = vec![row!["UPSTREAM", "RTT", "ANSWERS", "FAILURES", "STATE"]];
     for upstream in &status.upstreams {
         let rtt = upstream.rtt_ms.map_or("-".into(), |rtt| format!("{rtt:.1} ms"));
-        let fault = upstream.last_error.as_ref().filter(|_| !upstream.healthy);
+        let fault = if upstream.healthy { None } else { upstream.last_error.as_ref() };
         let state = fault.map_or("ok".into(), |fault| format!("failing: {fault}"));
         upstreams.push(row![
             upstream

@@ -95,9 +95,10 @@ impl DataDir {
 
     /// Empty unless there are records, among which these files' last good zones are.
     pub fn zone_files(&self) -> BTreeSet<PathBuf> {
-        let text = read_text(&self.path.join("zone-files"), MAX_ZONE_FILES)
-            .ok()
-            .filter(|_| self.path.join(RECORDS_FILE).exists());
+        if !self.path.join(RECORDS_FILE).exists() {
+            return BTreeSet::new();
+        }
+        let text = read_text(&self.path.join("zone-files"), MAX_ZONE_FILES);
         text.unwrap_or_default().lines().map(PathBuf::from).collect()
     }
 

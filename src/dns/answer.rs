@@ -133,7 +133,7 @@ impl Answer {
 
     pub fn ede(&self) -> Option<Ede> {
         let head = self.after_key();
-        be16(head, 2).filter(|_| head[1] & HAS_EDE != 0).map(Ede)
+        if head[1] & HAS_EDE == 0 { None } else { be16(head, 2).map(Ede) }
     }
 
     /// The records, each with `ttl`.
@@ -239,7 +239,7 @@ impl Answer {
 
     pub(super) fn body(&self, dnssec_ok: bool) -> Body<'_> {
         let (plain, rest) = Body::split(&self.after_key()[4..]).unwrap_or_default();
-        Body::split(rest).filter(|_| dnssec_ok).map_or(plain, |(signed, _)| signed)
+        if dnssec_ok && let Some((signed, _)) = Body::split(rest) { signed } else { plain }
     }
 }
 

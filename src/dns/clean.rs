@@ -90,8 +90,10 @@ impl<'a> Response<'a> {
         if !matches!(rcode, Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN) {
             return Err(Unusable::Rcode(rcode, sections.and_then(|read| read.ede)));
         }
-        let Received { answers, authorities, ede, .. } =
-            sections.filter(|_| !self.is_truncated()).ok_or(Unusable::Malformed)?;
+        if self.is_truncated() {
+            return Err(Unusable::Malformed);
+        }
+        let Received { answers, authorities, ede, .. } = sections.ok_or(Unusable::Malformed)?;
         let (answers, dead_end) = follow_chain(self.key, rcode, &answers)?;
         let mut ttl = answers.iter().map(|record| record.ttl).fold(MAX_TTL, u32::min);
 

@@ -52,8 +52,9 @@ impl<'a> Encoder<'a> {
         let start = self.out.len();
         let mut rest = &record.data[..];
         // Only the types of RFC 1035 may be sent compressed (RFC 3597 §4).
-        let names = embedded_names(record.rtype, rest).filter(|_| record.rtype <= Type::MX);
-        if let Some((offset, count)) = names {
+        if record.rtype <= Type::MX
+            && let Some((offset, count)) = embedded_names(record.rtype, rest)
+        {
             self.out.extend_from_slice(rest.split_off(..offset)?);
             for _ in 0..count {
                 self.name(rest.split_off(..name::plain_len(rest)?)?);

@@ -96,7 +96,10 @@ impl<'a> Query<'a> {
         let before_additional = u32::from(be16(message, 6)?) + u32::from(be16(message, 8)?);
         for index in 0..before_additional + u32::from(be16(message, 10)?) {
             // Nothing may follow a signature (RFC 8945 §5.2).
-            let span = Span::at(message, at).filter(|_| self.signature_at.take().is_none())?;
+            let span = Span::at(message, at)?;
+            if self.signature_at.take().is_some() {
+                return None;
+            }
             at = span.data.end;
             if span.rtype == Type::TSIG {
                 self.signature_at = Some((index >= before_additional).then_some(span.start)?);
@@ -143,7 +146,7 @@ impl<'a> Query<'a> {
     pub fn asks_for_cookie(&self, message: &[u8]) -> Option<bool> {
         let bare =
             self.fault.is_none() && self.flags & flag::OPCODE == 0 && be16(message, 4) == Some(0);
-        self.cookie.filter(|_| bare).map(|cookie| cookie.len() > CLIENT_LEN)
+        if bare { self.cookie.map(|cookie| cookie.len() > CLIENT_LEN) } else { None }
     }
 
     /// The question, or the code with which to turn the query away.

@@ -25,7 +25,7 @@ impl Record {
 
     /// For an RRSIG, the type that it signs.
     pub fn covers(&self) -> Option<Type> {
-        be16(&self.data, 0).filter(|_| self.rtype == Type::RRSIG).map(Type)
+        if self.rtype == Type::RRSIG { be16(&self.data, 0).map(Type) } else { None }
     }
 
     /// For an SOA, how long a denial from its zone may be cached (RFC 2308 §5).

@@ -178,8 +178,8 @@ async fn judge(
     for set in Set::split(&content.answers) {
         let first = set.first().clone();
         records += set.0.len();
-        let rewriter = dnames.iter().find(|dname| below(&first.name, dname));
-        match rewriter.filter(|_| first.rtype == Type::CNAME) {
+        let rewrites = |dname: &&Record| first.rtype == Type::CNAME && below(&first.name, dname);
+        match dnames.iter().find(rewrites) {
             // The alias was derived from the DNAME here, and is as good as that,
             Some(dname) if chain.anchors.agree(&dname.name, &first.name) => {}
             // unless it leads out from under an anchor.

@@ -69,7 +69,9 @@ impl Zone {
         let (mut checked, labels) = (self.rests_on(&signature), signature.input().num_labels);
         if labels < to_hickory(name).num_labels() {
             let proved = self.proofs(authorities, &mut checked).wildcard(name, labels);
-            let proved = proved.filter(|_| !matches!(*rtype, Type::DS | Type::DNAME));
+            if matches!(*rtype, Type::DS | Type::DNAME) {
+                return Err(Ede::NSEC_MISSING);
+            }
             checked.secure = proved.ok_or(Ede::NSEC_MISSING)? == Proved::Securely;
         }
         Ok(checked)
@@ -86,8 +88,11 @@ impl Zone {
         // The SOA comes first.
         let unproven =
             Set::split(authorities).into_iter().find(|set| !checked.vouches_for(set.first()));
-        let proved =
-            proved.filter(|_| unproven.as_ref().is_none_or(|set| set.first().rtype != Type::SOA));
+        if let Some(set) = &unproven
+            && set.first().rtype == Type::SOA
+        {
+            return Err(set.fault());
+        }
         let proved = proved.ok_or_else(|| unproven.map_or(Ede::NSEC_MISSING, |set| set.fault()))?;
         Ok((Checked { secure: proved != Denial::OptedOut, ..checked }, proved))
     }

@@ -113,7 +113,8 @@ pub fn plan<'a>(sites: &'a Sites, request: &Request) -> Result<Plan<'a>> {
     let without = |site: &usize| {
         (*site, point(&Vec::from_iter(nodes.iter().copied().filter(|node| node != site))))
     };
-    let failures = nodes.iter().filter(|_| count > 1).map(without);
+    let may_fail = if count > 1 { &nodes[..] } else { &[] };
+    let failures = may_fail.iter().map(without);
     let worst = failures.max_by(|a, b| a.1.mean_ms.total_cmp(&b.1.mean_ms));
     let constrained = problem.free.len() < open.free.len();
     let freed = constrained.then(|| place(&open, count)).transpose()?;
@@ -134,7 +135,11 @@ pub fn plan<'a>(sites: &'a Sites, request: &Request) -> Result<Plan<'a>> {
             .map(|(from, to)| Move { would_move_if_free: name(from), to: name(to) })
             .collect(),
         curve: curve.collect(),
-        methods: Method::ALL.into_iter().filter(|_| request.compare).map(tried).collect(),
+        methods: if request.compare {
+            Method::ALL.into_iter().map(tried).collect()
+        } else {
+            Default::default()
+        },
         sites: nodes.iter().copied().map(name).collect(),
         mean_latency_ms: mean_ms,
         p95_latency_ms: p95_ms,

@@ -115,8 +115,8 @@ impl Ring {
         if rows {
             peers.extend((0..=self.me.id.shared_digits(joiner.id)).flat_map(|row| self.row(row)));
         }
-        match next.filter(|_| hops < MAX_HOPS) {
-            Some(next) => {
+        match next {
+            Some(next) if hops < MAX_HOPS => {
                 self.send(
                     next.addr,
                     RingMessage::Join { joiner: Some(joiner), rows, hops: hops + 1 },
@@ -127,7 +127,7 @@ impl Ring {
                 // A join is not acknowledged, so this is how a dead next hop is found for the retry.
                 self.check(now, next.id);
             }
-            None => peers.extend(self.leaf_peers()),
+            _ => peers.extend(self.leaf_peers()),
         }
         self.send(joiner.addr, RingMessage::Peers(peers));
     }

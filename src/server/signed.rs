@@ -30,7 +30,9 @@ pub(super) fn authenticate(
         return false;
     };
     let fault = signer.fault();
-    if let Some(fault) = fault.filter(|_| shared.log.allows(request.client)) {
+    if let Some(fault) = fault
+        && shared.log.allows(request.client)
+    {
         warn!(
             "refused a request from {} signed with the key {}: {fault}",
             request.client, signer.name
@@ -87,7 +89,8 @@ pub(super) fn transfer(
     reply: &mut Reply,
 ) -> Option<Transfer> {
     let question = query.question().ok()?;
-    let origin = Name::from_wire(question.key.name_wire()).filter(|_| question.class == CLASS_IN);
+    let origin =
+        if question.class == CLASS_IN { Name::from_wire(question.key.name_wire()) } else { None };
     if reply.extras.signer.is_none() {
         refuse_unsigned(reply);
         return None;

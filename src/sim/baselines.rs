@@ -57,8 +57,8 @@ impl<'a> Baseline<'a> {
         let lag = |(parent, lag): (&usize, &Duration)| {
             (!self.has_room(*parent, host), *lag + self.world.network.delay(*parent, host), *parent)
         };
-        if let Some((_, lag, parent)) =
-            placement.lags.iter().map(lag).min().filter(|_| !placement.lags.contains_key(&host))
+        if let Some((_, lag, parent)) = placement.lags.iter().map(lag).min()
+            && !placement.lags.contains_key(&host)
         {
             self.dependants[parent].insert(host);
             placement.lags.insert(host, lag);
@@ -85,7 +85,7 @@ impl<'a> Baseline<'a> {
                     && self.is_near(asker, *host)
                     && (route.get(1) == Some(host) || self.has_room(*host, asker))
             };
-            let next = route.get(1).filter(|_| method == Method::NaiveNextHop);
+            let next = if method == Method::NaiveNextHop { route.get(1) } else { None };
             let server =
                 [&route[hops]].into_iter().chain(next).copied().find(serves).unwrap_or(asker);
             self.add_copy(&mut placement, server);
@@ -105,12 +105,18 @@ impl<'a> Baseline<'a> {
         while let Some(host) = next {
             self.add_copy(placement, host);
             let (free, tied) = self.reach(host, &unserved, limited);
-            self.dependants[host].extend(tied.iter().filter(|_| limited));
+            if limited {
+                self.dependants[host].extend(&tied);
+            }
             placement.servers.extend(free.into_iter().chain(tied).map(|asker| (asker, host)));
             unserved.retain(|(asker, _)| !placement.servers.contains_key(asker));
             let gain =
                 |host: &usize| <[_; 2]>::from(self.reach(*host, &unserved, limited)).concat().len();
-            next = (0..self.world.hosts.len()).max_by_key(gain).filter(|_| !unserved.is_empty());
+            next = if unserved.is_empty() {
+                None
+            } else {
+                (0..self.world.hosts.len()).max_by_key(gain)
+            };
         }
     }
 

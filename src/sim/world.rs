@@ -57,7 +57,7 @@ pub struct World {
     /// The same for edits.
     pub edited: Vec<(ClientId, EditResult)>,
     /// If set, gathers each batch's updates with the time and host of their arrival.
-    pub parcels: Option<Vec<Arrival>>,
+    pub batches: Option<Vec<Arrival>>,
     pub passive: Option<PassiveCaches>,
     waiting: Slab<Asked>,
     agenda: Agenda<(usize, Event)>,
@@ -75,7 +75,7 @@ impl World {
             rng,
             answered: Vec::new(),
             edited: Vec::new(),
-            parcels: None,
+            batches: None,
             passive: None,
             waiting: Slab::new(),
             agenda: Agenda::new(),
@@ -260,8 +260,8 @@ impl World {
 
     /// Shows a message to whatever listens in. Returns whether a passive cache has answered it.
     fn intercept(&mut self, from: Peer, host: usize, message: &Message) -> bool {
-        if let (Some(parcels), Message::Batch { updates, .. }) = (&mut self.parcels, message) {
-            parcels.push((self.now, host, Arc::clone(updates)));
+        if let (Some(batches), Message::Batch { updates, .. }) = (&mut self.batches, message) {
+            batches.push((self.now, host, Arc::clone(updates)));
         }
         let Some(caches) = &mut self.passive else { return false };
         if let Some((replica, sender)) = passive::found(message).zip(host_at(from.addr)) {

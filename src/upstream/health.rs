@@ -60,7 +60,10 @@ impl Health {
         if !penalised && self.streak > 0 {
             self.penalise(now);
         }
-        let rtt = self.rtt.filter(|_| now - self.measured < RTT_MEMORY).unwrap_or_default();
+        let rtt = match self.rtt {
+            Some(rtt) if now - self.measured < RTT_MEMORY => rtt,
+            _ => Duration::ZERO,
+        };
         (self.condition != Condition::Looping)
             .then_some((penalised, rtt.as_micros() / RTT_STEP.as_micros()))
     }

@@ -171,7 +171,7 @@ impl Search<'_> {
     }
 
     fn refer(&mut self, view: View, sets: &[Layered]) -> Step {
-        let proof = of_type(sets, Type::DS).filter(|_| self.dnssec_ok);
+        let proof = if self.dnssec_ok { of_type(sets, Type::DS) } else { None };
         for set in of_type(sets, Type::NS).into_iter().chain(proof) {
             let records = path::name(set.0.path)
                 .map(|cut| self.signed(view, set, sets, &cut))
@@ -200,8 +200,9 @@ impl Search<'_> {
         let mut records = view.records(set, owner);
         let as_signed =
             change.is_none() && (set.rtype != Type::SOA || view.serial == view.content.serial);
-        if let Some((signatures, _)) =
-            of_type(sets, Type::RRSIG).filter(|_| self.dnssec_ok && as_signed)
+        if self.dnssec_ok
+            && as_signed
+            && let Some((signatures, _)) = of_type(sets, Type::RRSIG)
         {
             records.extend(
                 signatures
@@ -222,10 +223,10 @@ impl Search<'_> {
             _ => None,
         };
         for host in records.iter().filter_map(host).take(MAX_ADDITIONAL) {
-            let known = self.found.additionals.iter().any(|record| record.name == host);
-            let Some(view) = self.catalog.zone_for(host.wire()).filter(|_| !known) else {
+            if self.found.additionals.iter().any(|record| record.name == host) {
                 continue;
-            };
+            }
+            let Some(view) = self.catalog.zone_for(host.wire()) else { continue };
             let addresses = view
                 .at(&path::of(host.wire()))
                 .into_iter()

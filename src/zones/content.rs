@@ -97,8 +97,10 @@ impl Content {
     ) -> Option<Self> {
         let (mut pending, mut leaves, mut indexes) = (vec![root], Vec::new(), Vec::new());
         while let Some(id) = pending.pop() {
-            let chunk =
-                find(id).filter(|_| leaves.len() + indexes.len() + pending.len() < MAX_CHUNKS)?;
+            if leaves.len() + indexes.len() + pending.len() >= MAX_CHUNKS {
+                return None;
+            }
+            let chunk = find(id)?;
             pending.extend(chunk.children().rev());
             if chunk.is_leaf() { &mut leaves } else { &mut indexes }.push(chunk.clone());
         }

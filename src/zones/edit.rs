@@ -192,7 +192,7 @@ impl<'a> Draft<'a> {
                 }
             }
         }
-        if let Some(view) = self.zone.filter(|_| differs) {
+        if differs && let Some(view) = self.zone {
             let mut steps = Steps {
                 origin: view.content.origin.clone(),
                 writer: writer.id,

@@ -139,7 +139,10 @@ impl OwnRecords {
 
     fn assemble(&self, item: &Item) -> Option<Arc<Content>> {
         let Item::ZoneVersion(zone_version) = item else { return None };
-        let root = zone_version.root.filter(|_| self.judge(item, 0) == Merged::Taken)?;
+        let root = zone_version.root?;
+        if self.judge(item, 0) != Merged::Taken {
+            return None;
+        }
         Content::assemble(zone_version.origin.clone(), root, |id| self.chunk(id)).map(Arc::new)
     }
 

@@ -46,7 +46,9 @@ impl Catalog {
         let lookups = [Type::A, Type::AAAA].map(|rtype| self.lookup(host.wire(), rtype, false));
         let mut records: Vec<_> =
             lookups.into_iter().flatten().flat_map(|own| own.sections.answers).collect();
-        if let Some(view) = self.zone_for(host.wire()).filter(|_| records.is_empty()) {
+        if records.is_empty()
+            && let Some(view) = self.zone_for(host.wire())
+        {
             records
                 .extend(view.at(&path::of(host.wire())).iter().flat_map(|(set, _)| set.records()));
         }

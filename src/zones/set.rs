@@ -47,7 +47,7 @@ impl<'a> Set<'a> {
 /// Sorts, drops repeats, and gives all the lowest TTL (RFC 2181 §5.2), except to signatures, which
 /// follow the sets that they sign. Fails if the set could not be sent.
 pub fn pack(rtype: Type, items: &mut Vec<(u32, &[u8])>) -> Option<Vec<u8>> {
-    let lowest = items.iter().map(|(ttl, _)| *ttl).min().filter(|_| rtype != Type::RRSIG);
+    let lowest = if rtype == Type::RRSIG { None } else { items.iter().map(|(ttl, _)| *ttl).min() };
     items.sort_by_key(|(ttl, data)| (*data, *ttl));
     items.dedup_by_key(|(_, data)| *data);
     let size: usize = items.iter().map(|(_, data)| RECORD_OVERHEAD + data.len()).sum();

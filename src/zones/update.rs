@@ -147,7 +147,9 @@ fn apply(draft: &mut Draft, name: &Name, operation: &Operation) {
                 (draft.sets(name).entry(*rtype).or_default(), rtype.canonical(data));
             records
                 .retain(|(_, held)| !set::is_singleton(*rtype) && rtype.canonical(held) != added);
-            records.iter_mut().filter(|_| *rtype != Type::RRSIG).for_each(|(held, _)| *held = *ttl);
+            if *rtype != Type::RRSIG {
+                records.iter_mut().for_each(|(held, _)| *held = *ttl);
+            }
             records.push((*ttl, data.clone()));
         }
         Operation::DeleteSet(rtype) => draft

@@ -134,8 +134,10 @@ impl Near {
 
     pub(super) fn search(&mut self, cx: &mut Context, key: &Key) {
         let open = &self.searches.open;
-        let next = cx.ring.next_hop(Id::of(key));
-        if let Some(next) = next.filter(|_| open.len() < MAX_SEARCHES && !open.contains_key(key)) {
+        if open.len() < MAX_SEARCHES
+            && !open.contains_key(key)
+            && let Some(next) = cx.ring.next_hop(Id::of(key))
+        {
             let search = Search { route: None, candidates: BTreeMap::new(), wake: Time::NEVER };
             self.searches.open.insert(key.compact(), search);
             cx.send(next, NearMessage::Seek { key: key.clone(), path: Vec::new() });
@@ -159,10 +161,8 @@ impl Near {
         mut path: Vec<Peer>,
     ) {
         path.push(from);
-        let next = cx
-            .ring
-            .next_hop(Id::of(&key))
-            .filter(|_| self.place_for(cx, cache, path[0], &key).is_none());
+        let is_holder = self.place_for(cx, cache, path[0], &key).is_some();
+        let next = if is_holder { None } else { cx.ring.next_hop(Id::of(&key)) };
         match next {
             Some(next) if path.len() < MAX_HOPS.into() => {
                 cx.send(next, NearMessage::Seek { key, path })
@@ -239,7 +239,9 @@ impl Near {
         // The holder's parent and children, and through the parent its siblings.
         let mut kin =
             if [holder, its_parent].contains(&Some(from)) { terms.kin.clone() } else { Vec::new() };
-        kin.extend(terms.parent.filter(|_| holder == Some(from)));
+        if holder == Some(from) {
+            kin.extend(terms.parent);
+        }
         candidate.terms = Some((rtt, terms));
         if candidate.waiting {
             cx.send(from, NearMessage::Probe { key: key.clone(), sent: cx.now });
@@ -255,8 +257,9 @@ impl Near {
         let Some(search) = self.searches.open.get_mut(key) else { return };
         search.candidates.values_mut().for_each(|candidate| candidate.waiting = false);
         // An orphan keeps its copy, and wants only a parent.
-        let bound = cx.settings.latency_bound.filter(|_| !self.trees.contains_key(key));
-        let (source, parent) = (bound.and_then(|bound| search.source(bound)), search.parent());
+        let bound = if self.trees.contains_key(key) { None } else { cx.settings.latency_bound };
+        let source = bound.and_then(|bound| search.source(bound));
+        let parent = search.parent();
         if source.or(parent).is_none()
             && search.further().is_some_and(|kin| self.probe(cx, key, kin))
         {
@@ -266,17 +269,15 @@ impl Near {
         cx.timers.cancel(search.wake, Timer::Search(key.clone()));
         match (source, parent) {
             (Some(source), _) => self.set_source(cx, key, source),
-            (None, Some(parent)) => {
-                match bound.and_then(|bound| search.site(bound)).filter(|_| self.may_place(key)) {
-                    Some(site) => {
-                        cx.send(site, NearMessage::Host { key: key.clone(), parent: Some(parent) })
-                    }
-                    None if bound.is_some() || self.trees.contains_key(key) => {
-                        self.host(cx, cache, key, parent)
-                    }
-                    None => {}
+            (None, Some(parent)) => match bound.and_then(|bound| search.site(bound)) {
+                Some(site) if self.may_place(key) => {
+                    cx.send(site, NearMessage::Host { key: key.clone(), parent: Some(parent) })
                 }
-            }
+                _ if bound.is_some() || self.trees.contains_key(key) => {
+                    self.host(cx, cache, key, parent)
+                }
+                _ => {}
+            },
             // Other objects have filled the holders. A copy on a node that one serves already opens a way.
             (None, None) => {
                 let holders = search.offers().filter(|(.., terms)| terms.place.is_some());

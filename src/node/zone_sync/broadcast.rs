@@ -252,7 +252,8 @@ impl ZoneSync {
         {
             child.well = now;
         }
-        let Some(to) = delegate.filter(|_| now - child.well < UNREACHABLE_AFTER) else {
+        let reachable = if now - child.well < UNREACHABLE_AFTER { delegate } else { None };
+        let Some(to) = reachable else {
             child.to.into_iter().for_each(|peer| broadcast.reach.note(Trouble::Unreachable, peer));
             return false;
         };

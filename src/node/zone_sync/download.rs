@@ -176,11 +176,10 @@ impl ZoneSync {
     }
 
     pub(super) fn on_chunks(&mut self, cx: &mut Context, ticket: Ticket, chunks: Vec<Chunk>) {
-        let downloads = &mut self.downloads;
-        let Some(job) = downloads.jobs.front_mut().filter(|_| downloads.ticket == Some(ticket))
-        else {
+        if self.downloads.ticket != Some(ticket) {
             return;
-        };
+        }
+        let Some(job) = self.downloads.jobs.front_mut() else { return };
         // A source that has none of them has moved on to a later zone version.
         job.tries = MAX_TRIES;
         for chunk in chunks {

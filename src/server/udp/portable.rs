@@ -41,7 +41,7 @@ impl Socket {
     }
 
     fn send_one(&self, reply: &[u8], path: &Path) {
-        let src_ip = path.asked.filter(|_| self.wildcard);
+        let src_ip = if self.wildcard { path.asked } else { None };
         let transmit = Transmit {
             destination: path.client,
             ecn: None,

@@ -180,7 +180,7 @@ fn place(
     let upkeep: u64 = world.hosts.iter().map(|host| host.sent.tie_messages).sum();
 
     (0..NAMES).for_each(|name| world.authority.change(name));
-    world.parcels = Some(Vec::new());
+    world.batches = Some(Vec::new());
     (ROUNDS..ROUNDS + 6).for_each(|round| play(&mut world, round));
     let mut smart: Vec<_> =
         askers.iter().enumerate().map(|(name, askers)| observe(&world, name, askers)).collect();
@@ -225,9 +225,11 @@ fn place(
 fn observe(world: &World, name: usize, askers: &[usize]) -> Placement {
     let (key, holders) = (world.authority.key(name), BTreeSet::from_iter(world.holders(name)));
     let mut lags: BTreeMap<_, _> = holders.iter().map(|host| (*host, Duration::MAX)).collect();
-    for (at, host, updates) in world.parcels.iter().flatten() {
+    for (at, host, updates) in world.batches.iter().flatten() {
         let is_news = |update: &Update| matches!(update, Update::Copy(copy) if world.authority.is_current(name, &copy.answer));
-        if let Some(lag) = lags.get_mut(host).filter(|_| updates.iter().any(is_news)) {
+        if let Some(lag) = lags.get_mut(host)
+            && updates.iter().any(is_news)
+        {
             *lag = (*lag).min(*at - world.authority.fetched_at(name));
         }
     }

@@ -63,7 +63,7 @@ pub fn updates(setup: &Setup, progress: Progress) -> Updates {
     Timeline::new(setup.span(), progress).play_to(&mut run, 1.0);
     let world = &mut run.world;
     (0..world.authority.len()).for_each(|name| world.authority.change(name));
-    world.parcels = Some(Vec::new());
+    world.batches = Some(Vec::new());
     world.run_for(Duration::from_secs((SPREAD_SECONDS + 120).into()));
 
     let mut report = Updates {
@@ -123,7 +123,7 @@ pub fn updates(setup: &Setup, progress: Progress) -> Updates {
 /// refetched is there even if nothing arrived anywhere.
 fn spreads(world: &mut World) -> BTreeMap<usize, Spread> {
     let mut spreads = BTreeMap::new();
-    for (at, host, updates) in world.parcels.take().into_iter().flatten() {
+    for (at, host, updates) in world.batches.take().into_iter().flatten() {
         for update in updates.iter() {
             let (Update::Copy(replica) | Update::Custody(replica)) = update else { continue };
             let (name, lease) = (world.authority.number(&replica.answer.key()), replica.lease);

@@ -11,8 +11,11 @@ const FORM: &str =
 pub fn parse_anchors(text: &[u8]) -> Result<Vec<(usize, Record)>, (usize, String)> {
     let (mut lexer, mut words, mut records) = (Lexer::new(text), Vec::new(), Vec::new());
     while let Some(entry) = lexer.entry(&mut words)? {
-        let above =
-            records.last().map(|(_, last): &(_, Record)| &last.name).filter(|_| entry.indented);
+        let above = if entry.indented {
+            records.last().map(|(_, last): &(_, Record)| &last.name)
+        } else {
+            None
+        };
         let record = read(&words, above).map_err(|cause| (entry.line, cause))?;
         records.extend(record.map(|record| (entry.line, record)));
     }

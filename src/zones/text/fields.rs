@@ -130,7 +130,10 @@ pub fn parse_ttl(text: &str) -> Option<u32> {
             b"w" | b"W" => 604_800,
             _ => return None,
         };
-        number.parse::<u32>().ok().filter(|_| !number.starts_with('+'))?.checked_mul(scale)
+        if number.starts_with('+') {
+            return None;
+        }
+        number.parse::<u32>().ok()?.checked_mul(scale)
     };
     let mut parts = text.split_inclusive(|c: char| c.is_ascii_alphabetic()).map(unit).peekable();
     parts.peek()?;
@@ -278,8 +281,8 @@ impl Field {
                 let word = words.next("a string")?;
                 // In `key="a b"`, the quote starts a second string.
                 let open = word.text.windows(2).position(|pair| pair == b"=\"");
-                match open.filter(|_| !word.quoted).map(|at| word.text.split_at(at + 1)) {
-                    Some((key, [_, value @ .., _])) => [key, value]
+                match open.map(|at| word.text.split_at(at + 1)) {
+                    Some((key, [_, value @ .., _])) if !word.quoted => [key, value]
                         .into_iter()
                         .try_for_each(|part| long_string(&string(Word::bare(part))?, out))?,
                     _ => long_string(&string(word)?, out)?,

@@ -18,7 +18,7 @@ pub(super) fn from_file_name(file: &Path) -> Option<Name> {
     }
     // `db.192.0.2` is a reverse zone, and its name does not say which.
     let plausible = stem.rsplit('.').next()?.contains(char::is_alphabetic) && !stem.contains(' ');
-    stem.parse().ok().filter(|_| plausible)
+    if plausible { stem.parse().ok() } else { None }
 }
 
 /// Whether an SOA's owner that lacks its last dot was meant as the whole name `written`.

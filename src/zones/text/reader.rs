@@ -294,9 +294,8 @@ impl Reader<'_> {
         let data = rdata::parse(rtype, words, scope.origin.as_ref())?;
         check_owner(owner, rtype)?;
         let minimum = || {
-            Some(
-                u32::from_be_bytes(*data.last_chunk().filter(|_| rtype == Type::SOA)?).min(MAX_TTL),
-            )
+            let last = if rtype == Type::SOA { data.last_chunk() } else { None };
+            last.map(|minimum| u32::from_be_bytes(*minimum).min(MAX_TTL))
         };
         let ttl = given_ttl.or(self.default_ttl).or(self.last_ttl).or_else(minimum);
         let ttl = ttl.ok_or("the record has no TTL; add a $TTL line before it")?;
