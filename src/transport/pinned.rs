@@ -156,7 +156,7 @@ fn messages() -> Vec<Message> {
 }
 
 fn cache_samples(samples: &mut Samples) {
-    samples.variants("on_miss", vec![OnMiss::Route, OnMiss::Peek, OnMiss::Fetch]);
+    samples.variants("errand", vec![OnMiss::Route, OnMiss::Peek, OnMiss::Fetch]);
     let replies = vec![
         Reply::Taken,
         Reply::Found { replica: replica(), hops: Some(2) },

@@ -117,7 +117,7 @@ fn records_may_leave_out_or_reorder_what_the_format_allows() {
             "a.z. 5400 A 192.0.2.1",
             "a.z. 172800 AAAA ::1",
             "sub.z. 604800 MX 1 sub.z.",
-            "message\\032desk\\.1.sub.z. 604800 TXT \"a;b\" \"c\\\"d\" \"A\\195\\169\"",
+            "front\\032desk\\.1.sub.z. 604800 TXT \"a;b\" \"c\\\"d\" \"A\\195\\169\"",
             "my_host/25.sub.z. 604800 CNAME Web.z.",
         ]
     );
