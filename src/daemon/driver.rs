@@ -71,7 +71,7 @@ pub(super) struct Inputs {
 pub(super) struct Driver {
     node: Node,
     upstreams: Arc<Upstreams>,
-    /// Those that `legacy` follows.
+    /// What `upstreams` was made from. Unlike `config`, it follows reloads and `resolv.conf`.
     rules: Rules,
     probes: Probes,
     membership: Option<Membership>,
@@ -282,7 +282,7 @@ impl Driver {
 
     fn apply_rules(&mut self, mut policy: Policy) {
         policy.scopes = self.rules.scopes();
-        self.node.set_scopes(self.rules.scopes());
+        self.node.set_scopes(policy.scopes.clone());
         self.node.forget_failures(clock::now());
         self.upstreams = Arc::new(Upstreams::new(&self.rules, &self.probes, Some(&self.upstreams)));
         self.shared.policy.store(Arc::new(policy));

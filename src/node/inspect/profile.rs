@@ -67,12 +67,8 @@ impl Profiles {
     /// A setting that only one of two releases has is no disagreement.
     pub fn disagreements(&self, cx: &Context) -> Vec<Disagreement> {
         let mut found = Vec::new();
-        for (peer, profile) in cx
-            .ring
-            .leaves()
-            .others()
-            .filter_map(|leaf| Some((leaf.peer, self.leaves.get(&leaf.peer.id)?)))
-        {
+        for (peer, profile) in self.leaf_profiles(cx) {
+            let Some(profile) = profile else { continue };
             for (setting, ours) in self.own.iter() {
                 if let Some(theirs) = profile.get(setting).filter(|theirs| *theirs != ours) {
                     found.push(Disagreement {
