@@ -143,11 +143,9 @@ pub(super) async fn set_records(
     body: Result<Json<SetRecords>, JsonRejection>,
 ) -> Reply<Confirmed> {
     let Json(SetRecords { name, rtype, ttl, data }) = body.map_err(bad_request)?;
-    let (name, rtype, ttl) = (
-        parse_name(&name)?,
-        rtype.parse::<Type>().map_err(bad_request)?,
-        ttl.unwrap_or(DEFAULT_TTL),
-    );
+    let name = parse_name(&name)?;
+    let rtype = rtype.parse::<Type>().map_err(bad_request)?;
+    let ttl = ttl.unwrap_or(DEFAULT_TTL);
     if ttl > text::MAX_TTL || data.is_empty() || !rtype.is_data() {
         return Err(bad_request(format!(
             "expected a type that has records, some data, and a TTL of at most {}",
@@ -183,10 +181,8 @@ pub(super) async fn list_records(
     selection: Parameters<Selection>,
 ) -> Reply<RecordList> {
     let Query(selection) = selection.map_err(bad_request)?;
-    let (name, limit) = (
-        parse_name(selection.name.as_deref().unwrap_or("."))?,
-        selection.limit.unwrap_or(DEFAULT_LIMIT).min(MAX_LIMIT),
-    );
+    let name = parse_name(selection.name.as_deref().unwrap_or("."))?;
+    let limit = selection.limit.unwrap_or(DEFAULT_LIMIT).min(MAX_LIMIT);
     apart(move || {
         let listed = api.shared.catalog.read().list(&name, limit + 1);
         let row = |listed: &crate::zones::Listed| RecordRow {
@@ -229,7 +225,8 @@ pub(super) async fn import_zone(
     selection: Parameters<Selection>,
     body: Result<Bytes, BytesRejection>,
 ) -> Reply<Confirmed> {
-    let (Query(selection), body) = (selection.map_err(bad_request)?, body.map_err(bad_request)?);
+    let Query(selection) = selection.map_err(bad_request)?;
+    let body = body.map_err(bad_request)?;
     let origin = selection.origin.as_deref().map(parse_name).transpose()?;
     // The node's own files are none of a caller's business.
     let mut include = |_: &Path| {

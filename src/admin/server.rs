@@ -250,7 +250,8 @@ async fn explain(
     let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
     let mut key = Key::new(&name, rtype, false).to_buf();
     let special = {
-        let (catalog, policy) = (api.shared.catalog.read(), api.shared.policy.load());
+        let catalog = api.shared.catalog.read();
+        let policy = api.shared.policy.load();
         match (Stages { catalog: &catalog, scopes: &policy.scopes }).choose(&mut key, true, false) {
             Stage::Own(_) => {
                 return Ok(Json(Explain::own(&key.to_key(), catalog.origin_of(&name))));

@@ -32,7 +32,8 @@ pub struct Demand {
 impl Survey {
     /// Nodes with the same name make one site.
     pub fn new(nodes: &node::Survey) -> Self {
-        let (mut survey, mut demand) = (Self::default(), BTreeMap::new());
+        let mut survey = Self::default();
+        let mut demand = BTreeMap::new();
         for (peer, site) in nodes.values() {
             let Some(site) = site else {
                 survey.silent.push(peer.addr);

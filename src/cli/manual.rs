@@ -27,7 +27,8 @@ pub(super) fn completions(shell: Shell) -> Result<()> {
 
 /// One page, with a section for each command.
 pub(super) fn man() -> Result<()> {
-    let (mut root, mut page) = (Cli::command().disable_help_subcommand(true), Vec::new());
+    let mut root = Cli::command().disable_help_subcommand(true);
+    let mut page = Vec::new();
     root.build();
     let mut render = || -> io::Result<()> {
         let man = Man::new(root.clone());
@@ -47,7 +48,8 @@ fn section(command: &Command, page: &mut Vec<u8>) -> io::Result<()> {
     if command.has_subcommands() {
         return command.get_subcommands().try_for_each(|below| section(below, page));
     }
-    let (man, mut parts) = (Man::new(command.clone()), Vec::new());
+    let man = Man::new(command.clone());
+    let mut parts = Vec::new();
     man.render_description_section(&mut parts)?;
     man.render_synopsis_section(&mut parts)?;
     // `check` has the flags of `serve`, and says so.

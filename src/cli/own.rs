@@ -185,7 +185,8 @@ pub(super) fn zone(command: &Zone) -> Result<()> {
         Zone::Import { file, origin, force, remote } => {
             let parsed = read_zone(file, origin.clone())?;
             parsed.warnings.iter().for_each(|warning| _ = writeln!(stderr(), "warning: {warning}"));
-            let (origin, serial) = (parsed.content.origin.clone(), parsed.content.serial);
+            let origin = parsed.content.origin.clone();
+            let serial = parsed.content.serial;
             let body = Body::Text(Snapshot::of_file(parsed.content).to_text());
             let reply = remote.client()?.call(
                 Method::PUT,

@@ -15,7 +15,8 @@ pub(super) const SOURCES: &str = "Each flag is also a key in the --config file (
 pub(super) fn parse() -> Result<Cli> {
     let mut command = with_environment(Cli::command());
     let mut matches = command.clone().try_get_matches().map_err(usage_error)?;
-    let (mut path, mut leaf) = (Vec::new(), &matches);
+    let mut path = Vec::new();
+    let mut leaf = &matches;
     while let Some((name, below)) = leaf.subcommand() {
         path.push(name.to_owned());
         leaf = below;

@@ -121,7 +121,8 @@ fn summary(plan: &Plan) -> String {
     let figure = |number: f64| cell(&number.into());
     let latency =
         |mean, p95| format!("mean {} ms, 95th percentile {} ms", figure(mean), figure(p95));
-    let (bound, above) = (figure(plan.lower_bound_ms), plan.percent_above_bound);
+    let bound = figure(plan.lower_bound_ms);
+    let above = plan.percent_above_bound;
     let mut facts = vec![
         row!["sites", plan.sites.join(", ")],
         row!["latency", latency(plan.mean_latency_ms, plan.p95_latency_ms)],

@@ -58,10 +58,8 @@ fn lines(plot: &Plot, report: &Value, column: &str) -> Vec<Line> {
     let mut lines = Vec::<Line>::new();
     for row in report[plot.table].as_array().into_iter().flatten() {
         let Some((x, y)) = row[plot.x].as_f64().zip(row[column].as_f64()) else { continue };
-        let (name, point) = (
-            plot.lines.map(|by| cell(&row[by])).unwrap_or_default(),
-            (if plot.log_x { x.log10() } else { x }, y),
-        );
+        let name = plot.lines.map(|by| cell(&row[by])).unwrap_or_default();
+        let point = (if plot.log_x { x.log10() } else { x }, y);
         match lines.iter_mut().find(|(known, _)| *known == name) {
             Some((_, points)) => points.push(point),
             None => lines.push((name, vec![point])),

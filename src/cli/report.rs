@@ -86,7 +86,8 @@ fn text(report: &Value, unlisted: &[&str]) -> String {
 
 /// The tables, and a row for each other field.
 fn parts(report: &Value, unlisted: &[&str]) -> (Vec<String>, Vec<Vec<String>>) {
-    let (mut parts, mut facts) = (Vec::new(), Vec::new());
+    let mut parts = Vec::new();
+    let mut facts = Vec::new();
     for (name, value) in report
         .as_object()
         .into_iter()

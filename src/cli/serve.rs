@@ -57,7 +57,8 @@ pub(super) fn check(options: &Options) -> Result<()> {
     config.warnings.iter().for_each(|warning| _ = writeln!(stderr(), "warning: {warning}"));
     DataDir::check(&config.data_dir)?;
     config.query_log.as_deref().map(QueryLog::check).transpose()?;
-    let (mut zones, mut faults) = (Vec::new(), Vec::new());
+    let mut zones = Vec::new();
+    let mut faults = Vec::new();
     for file in read_zones(&config.zones) {
         match file.parsed {
             Ok(Parsed { content, warnings }) => {

@@ -32,8 +32,8 @@ fn describe(status: Status) -> String {
         (Some(addr), size) if status.ring_size_exact => format!("{size} nodes, on {addr}"),
         (Some(addr), size) => format!("about {size} nodes, on {addr}"),
     };
-    let (used, size) =
-        (format_size(status.cache_bytes as u64), format_size(status.cache_size as u64));
+    let used = format_size(status.cache_bytes as u64);
+    let size = format_size(status.cache_size as u64);
     let unsaved =
         status.disk_error.as_ref().map(|cause| format!("; NOT SAVED: {cause}")).unwrap_or_default();
     let totals = &status.totals;
@@ -77,7 +77,9 @@ fn describe(status: Status) -> String {
     }));
     let near = &status.nearby;
     if near.latency_bound_ms.is_some() || near.copies + near.dependants > 0 {
-        let (copies, sources, dependants) = (near.copies, near.sources, near.dependants);
+        let copies = near.copies;
+        let sources = near.sources;
+        let dependants = near.dependants;
         let bound = near.latency_bound_ms.map(|ms| format!("; bound {ms} ms")).unwrap_or_default();
         facts.push(row![
             "nearby",
@@ -132,10 +134,8 @@ fn describe(status: Status) -> String {
     if !status.peers.is_empty() {
         let mut peers = vec![row!["PEER", "ADDRESS", "RTT", "ROLE", "STATE"]];
         for peer in &status.peers {
-            let (role, state) = (
-                if peer.leaf { "leaf" } else { "table" },
-                if peer.suspect { "late" } else { "ok" },
-            );
+            let role = if peer.leaf { "leaf" } else { "table" };
+            let state = if peer.suspect { "late" } else { "ok" };
             peers.push(row![
                 format!("{:.8}", peer.id),
                 peer.addr,

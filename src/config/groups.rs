@@ -125,7 +125,8 @@ pub(super) fn warnings(
     connections: ConnectionLimits,
     fetches: usize,
 ) -> Vec<String> {
-    let (mut warnings, total) = (Vec::new(), connections.total);
+    let mut warnings = Vec::new();
+    let total = connections.total;
     if !options.dnssec && options.trust_anchor.len() + options.dnssec_exempt.len() > 0 {
         warnings.push("--trust-anchor and --dnssec-exempt do nothing without --dnssec".into());
     }

@@ -37,7 +37,8 @@ fn read_file(path: &Path) -> Result<Vec<(usize, TsigKey)>> {
 
 /// Words, quoted strings and punctuation, each with its line, without comments.
 fn tokens(mut text: &str) -> Result<Vec<(usize, &str)>, Fault> {
-    let (mut tokens, mut line) = (Vec::new(), 1);
+    let mut tokens = Vec::new();
+    let mut line = 1;
     while let Some(first) = text.chars().next() {
         let until = |end: &str, from: usize| text[from..].find(end).map(|at| from + at + end.len());
         let (len, kept) = match first {
@@ -65,7 +66,8 @@ fn tokens(mut text: &str) -> Result<Vec<(usize, &str)>, Fault> {
 }
 
 pub fn parse(text: &str) -> Result<Vec<(usize, TsigKey)>, Fault> {
-    let (tokens, mut keys) = (tokens(text)?, Vec::new());
+    let tokens = tokens(text)?;
+    let mut keys = Vec::new();
     let mut rest = &tokens[..];
     while !rest.is_empty() || keys.is_empty() {
         let malformed = |rest: &[(usize, &str)]| {
@@ -79,7 +81,8 @@ pub fn parse(text: &str) -> Result<Vec<(usize, TsigKey)>, Fault> {
             .ok()
             .filter(|_| word.eq_ignore_ascii_case("key"))
             .ok_or_else(|| malformed(rest))?;
-        let (mut algorithm, mut secret) = (None, None);
+        let mut algorithm = None;
+        let mut secret = None;
         rest = body;
         while let [(line, field), (_, value), (_, ";"), after @ ..] = rest {
             match field.to_ascii_lowercase().as_str() {

@@ -61,7 +61,9 @@ fn read_noting_includes(
 
 /// Each path is a zone file or a folder of them. A file that another includes is no zone itself.
 pub fn read_zones(paths: &[PathBuf]) -> Vec<ZoneFile> {
-    let (mut files, mut included, mut seen) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+    let mut files = Vec::new();
+    let mut included = BTreeSet::new();
+    let mut seen = BTreeSet::new();
     for named in paths {
         match if named.is_dir() { list(named) } else { Ok(vec![named.clone()]) } {
             Ok(paths) => {

@@ -137,7 +137,8 @@ impl Driver {
     pub async fn run(mut self, mut inputs: Inputs, mut offers: Offers) {
         let mut timer = std::pin::pin!(sleep(Duration::ZERO));
         let mut timer_at = clock::now();
-        let (mut misses, mut messages) = (Vec::new(), Vec::new());
+        let mut misses = Vec::new();
+        let mut messages = Vec::new();
         self.act();
         while !self.exit_by.is_some_and(|deadline| self.node.has_left() || clock::now() >= deadline)
         {

@@ -52,10 +52,11 @@ impl Edits {
         shared: Arc<Shared>,
     ) -> Result<(Self, mpsc::Receiver<Result<(), String>>)> {
         // The node asks for one save at a time, which bounds this channel.
-        let ((disk, saves), (done, results)) =
-            (blocking::channel::<Arc<Writes>>(), mpsc::channel(1));
+        let (disk, saves) = blocking::channel::<Arc<Writes>>();
+        let (done, results) = mpsc::channel(1);
         let write = move || {
-            let (log, mut failing) = (Throttle::new(), false);
+            let log = Throttle::new();
+            let mut failing = false;
             for writes in saves {
                 let result = records.save(&writes);
                 match (&result, std::mem::replace(&mut failing, result.is_err())) {

@@ -118,7 +118,8 @@ async fn warn_if_alone(mut peers: watch::Receiver<Vec<SocketAddr>>) {
 async fn save_peers(mut changes: watch::Receiver<Vec<SocketAddr>>, data: Arc<DataDir>) {
     let log = Throttle::new();
     while changes.changed().await.is_ok() {
-        let (peers, data) = (changes.borrow_and_update().clone(), Arc::clone(&data));
+        let peers = changes.borrow_and_update().clone();
+        let data = Arc::clone(&data);
         if let Ok(Err(error)) = spawn_blocking(move || data.save_peers(&peers)).await
             && log.allows(())
         {
@@ -140,7 +141,8 @@ async fn look_up_seeds(seeds: Vec<Endpoint>, listen: SocketAddr, found: mpsc::Se
         return;
     }
     let dual_stack = listen.is_ipv6() && listen.ip().is_unspecified();
-    let (log, mut pause) = (Throttle::new(), FIRST_LOOKUP_PAUSE);
+    let log = Throttle::new();
+    let mut pause = FIRST_LOOKUP_PAUSE;
     let look_up = async |seed: &Endpoint| match tokio::net::lookup_host(seed.to_string()).await {
         Ok(addrs) => {
             addrs.filter(|addr| dual_stack || addr.is_ipv4() == listen.is_ipv4()).collect()

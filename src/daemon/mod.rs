@@ -68,7 +68,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let signals = Signals::new().map_err(Error::system("handle signals"))?;
     let hangups = signal(SignalKind::hangup()).map_err(Error::system("handle signals"))?;
     let data = Arc::new(DataDir::open(&config.data_dir)?);
-    let (id, token) = (data.node_id()?, data.admin_token()?);
+    let id = data.node_id()?;
+    let token = data.admin_token()?;
     // Own records are in place before the first query, so that their names never go upstream.
     let (records, own_records) = data.records()?;
     let zones = zone_files::vet(read_zones(&config.zones), &data, true)?;

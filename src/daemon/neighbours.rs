@@ -39,7 +39,8 @@ pub(super) fn has_established_leaf(node: &Node) -> bool {
 
 /// Whether this node is the closest to the zone's id of those that would notify the same targets.
 pub(super) fn sends_notify(node: &Node, settings: &Profile, origin: &Name) -> bool {
-    let (id, ours) = (Id::of_name(origin.wire()), settings.get("notify"));
+    let id = Id::of_name(origin.wire());
+    let ours = settings.get("notify");
     let closeness = id.closeness(node.ring().me().id);
     !node.leaf_profiles().any(|(peer, profile)| {
         profile.is_some_and(|theirs| theirs.get("notify") == ours)
@@ -68,7 +69,8 @@ mod tests {
         let mut nodes = peers.map(|peer| Node::new(peer, Settings::default(), 1, Time::ZERO, 0));
         nodes[0].set_seeds(Time::ZERO, &[peers[1].addr]);
         for step in 0..100 {
-            let (now, from) = (Time::from_micros(step * 1_000), step as usize % 2);
+            let now = Time::from_micros(step * 1_000);
+            let from = step as usize % 2;
             nodes[from].tick(now);
             while let Some(action) = nodes[from].poll() {
                 if let Action::Send { envelope, .. } = action {

@@ -24,7 +24,8 @@ pub(super) fn vet(
     data: &DataDir,
     starting: bool,
 ) -> Result<Vec<(PathBuf, Content)>> {
-    let (mut known, mut zones) = (data.zone_files(), Vec::new());
+    let mut known = data.zone_files();
+    let mut zones = Vec::new();
     let count = known.len();
     for ZoneFile { path, parsed } in files {
         let absolute = std::path::absolute(&path).unwrap_or(path.clone());

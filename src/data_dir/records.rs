@@ -77,7 +77,8 @@ fn create(path: &Path) -> Result<Database, Fault> {
 
 fn write(database: &Database, writes: &Writes) -> Result<(), Fault> {
     let transaction = database.begin_write()?;
-    let (mut items, mut chunks) = (transaction.open_table(ITEMS)?, transaction.open_table(CHUNKS)?);
+    let mut items = transaction.open_table(ITEMS)?;
+    let mut chunks = transaction.open_table(CHUNKS)?;
     for (id, item) in &writes.items {
         match item {
             Some(item) => items.insert(id, &item.encode()[..])?,
@@ -95,7 +96,9 @@ fn write(database: &Database, writes: &Writes) -> Result<(), Fault> {
 }
 
 fn read_all(database: &Database) -> Result<OwnRecords, Fault> {
-    let (transaction, mut items, mut chunks) = (database.begin_read()?, Vec::new(), Vec::new());
+    let transaction = database.begin_read()?;
+    let mut items = Vec::new();
+    let mut chunks = Vec::new();
     for entry in transaction.open_table(ITEMS)?.iter()? {
         items.push(postcard::from_bytes::<Item>(entry?.1.value())?);
     }

@@ -196,7 +196,9 @@ impl Answer {
 
     /// Shows `wanted` each CNAME's target, and whether that is the last record of the answer section.
     fn find_target(&self, mut wanted: impl FnMut(&[u8], bool) -> bool) -> Option<Name> {
-        let (body, mut at, mut buffer) = (self.body(false), 0, [0; MAX_NAME]);
+        let body = self.body(false);
+        let mut at = 0;
+        let mut buffer = [0; MAX_NAME];
         for left in (0..body.answers).rev() {
             let span = Span::at(body.records, at)?;
             at = span.data.end;
@@ -213,7 +215,9 @@ impl Answer {
     /// The name at `at` in `records`, in lower case. Its pointers count from the start of a message
     /// that has this answer's question before the records.
     fn expand<'a>(&self, records: &[u8], at: usize, out: &'a mut [u8]) -> Option<&'a [u8]> {
-        let (question, mut rest, mut len) = (self.name_wire(), records.get(at..)?, 0);
+        let question = self.name_wire();
+        let mut rest = records.get(at..)?;
+        let mut len = 0;
         for _ in 0..MAX_NAME / 2 {
             // The labels up to the end or to a pointer are copied in one go.
             let mut run = 0;

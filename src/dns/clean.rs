@@ -49,7 +49,8 @@ impl<'a> Response<'a> {
     /// Fails unless `message` is a response that repeats the question. An error may leave the
     /// question out, as servers that cannot read a query do.
     pub fn to(key: &'a Key, message: &'a [u8]) -> Option<Self> {
-        let (flags, name) = (be16(message, 2)?, key.name_wire());
+        let flags = be16(message, 2)?;
+        let name = key.name_wire();
         let end = HEADER_LEN + name.len();
         let matches = match be16(message, 4)? {
             0 => !matches!(Rcode(flags & 0xf), Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN),
@@ -171,7 +172,8 @@ fn follow_chain(
     rcode: Rcode,
     records: &[Record],
 ) -> Result<(Vec<Record>, Option<Name>), Unusable> {
-    let (mut name, mut chain) = (key.name(), Vec::<Record>::new());
+    let mut name = key.name();
+    let mut chain = Vec::<Record>::new();
     for _ in 0..MAX_CHAIN {
         let above = |record: &&Record| record.name != name && name.is_within(&record.name);
         // The highest hides any below it, in whatever order they came.

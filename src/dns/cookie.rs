@@ -76,8 +76,9 @@ mod tests {
     #[test]
     fn a_cookie_matches_rfc_9018_and_holds_for_its_client_and_an_hour() {
         let key = hex::decode("e5e973e5a6b2a43f48e7dc849e37bfcf").unwrap().try_into().unwrap();
-        let (theirs, client, now) =
-            (0x2464_c4ab_cf10_c957u64.to_be_bytes(), [198, 51, 100, 100].into(), 1_559_731_985);
+        let theirs = 0x2464_c4ab_cf10_c957u64.to_be_bytes();
+        let client = [198, 51, 100, 100].into();
+        let now = 1_559_731_985;
         let published = "2464c4abcf10c957010000005cf79f111f8130c3eee29480";
         assert_eq!(
             hex::encode(make(SipHasher24::new_with_key(&key), &theirs, client, now)),
@@ -85,7 +86,8 @@ mod tests {
         );
 
         // An hour later is another day.
-        let (key, now) = ([2; 32], 86_000);
+        let key = [2; 32];
+        let now = 86_000;
         let cookies = Cookies::new(&[key]);
         let (cookie, valid) = cookies.exchange(&theirs, client, now).unwrap();
         assert!(!valid);

@@ -122,7 +122,8 @@ impl KeyBuf {
     }
 
     pub fn set_scope(&mut self, scope: Scope) {
-        let (end, [high, low]) = (self.bytes().len(), scope.rules.to_be_bytes());
+        let end = self.bytes().len();
+        let [high, low] = scope.rules.to_be_bytes();
         let flags = self.0[end - 1] & UNCHECKED | if scope.unshared { UNSHARED } else { 0 };
         self.0[end - 3..end].copy_from_slice(&[high, low, flags]);
     }

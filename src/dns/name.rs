@@ -101,7 +101,8 @@ pub fn skip(message: &[u8], mut at: usize) -> Option<usize> {
 
 /// Appends the name at `at` to `out` without compression, and returns where it ends.
 pub fn expand(message: &[u8], mut at: usize, out: &mut Vec<u8>) -> Option<usize> {
-    let (end, limit) = (skip(message, at)?, out.len() + MAX_NAME);
+    let end = skip(message, at)?;
+    let limit = out.len() + MAX_NAME;
     // Each step adds a label or follows a pointer, so this also ends a pointer loop.
     for _ in 0..MAX_NAME {
         match *message.get(at)? {
@@ -131,8 +132,9 @@ pub fn unescape(rest: &mut &[u8]) -> Option<u8> {
 /// The labels of `text` in wire form and in their own letter case, without the root's, and whether
 /// it ends with a dot.
 pub fn parse_labels(text: &[u8]) -> Result<(Vec<u8>, bool), BadName> {
-    let (mut rest, mut wire, mut absolute) =
-        (text, Vec::with_capacity(text.len() + 32), text == b".");
+    let mut rest = text;
+    let mut wire = Vec::with_capacity(text.len() + 32);
+    let mut absolute = text == b".";
     while text != b"." && (!rest.is_empty() || wire.is_empty()) {
         let start = wire.len();
         wire.push(0);

@@ -59,7 +59,8 @@ pub struct Question {
 impl<'a> Query<'a> {
     /// Returns `None` for what must get no reply: a response, or less than a header.
     pub fn read(message: &'a [u8]) -> Option<Self> {
-        let (id, flags) = (be16(message, 0)?, be16(message, 2)?);
+        let id = be16(message, 0)?;
+        let flags = be16(message, 2)?;
         if message.len() < HEADER_LEN || flags & flag::QR != 0 {
             return None;
         }

@@ -48,7 +48,8 @@ impl Span {
         let fixed = name::skip(message, start)?;
         let data = fixed + 10..fixed + 10 + usize::from(be16(message, fixed + 8)?);
         message.get(data.clone())?;
-        let (rtype, class) = (Type(be16(message, fixed)?), be16(message, fixed + 2)?);
+        let rtype = Type(be16(message, fixed)?);
+        let class = be16(message, fixed + 2)?;
         Some(Self { start, rtype, class, ttl: be32(message, fixed + 4)?, data })
     }
 

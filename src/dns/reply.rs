@@ -221,7 +221,9 @@ impl<'a> Reply<'a> {
     }
 
     fn write(&mut self, mut payload: Payload) {
-        let (room, query, out) = (self.room(), self.query, &mut *self.out);
+        let room = self.room();
+        let query = self.query;
+        let out = &mut *self.out;
         if payload.body.records.len() > room {
             // All or nothing, so that no client can cache part of a record set (RFC 2181 §9).
             (payload.body, payload.additionals, payload.flags) =
@@ -233,7 +235,9 @@ impl<'a> Reply<'a> {
         if query.flags & flag::OPCODE == 0 {
             flags |= flag::RA | query.flags & (flag::RD | flag::CD);
         }
-        let (start, questions, opt) = (out.len(), !query.question.is_empty(), query.edns.is_some());
+        let start = out.len();
+        let questions = !query.question.is_empty();
+        let opt = query.edns.is_some();
         let header = [
             query.id,
             flags,
@@ -259,8 +263,8 @@ impl<'a> Reply<'a> {
     /// For the message at `start`. Options but the cookie give way to the answer, and so have only
     /// `room` bytes (RFC 8914 §3).
     fn write_opt(&mut self, start: usize, rcode: Rcode, why: Option<(Ede, &str)>, mut room: usize) {
-        let (out, dnssec_ok) =
-            (&mut *self.out, if self.query.wants_dnssec() { flag::DO } else { 0 });
+        let out = &mut *self.out;
+        let dnssec_ok = if self.query.wants_dnssec() { flag::DO } else { 0 };
         out.push(0);
         let fields = [Type::OPT.0, UDP_PAYLOAD, rcode.0 >> 4 << 8, dnssec_ok, 0];
         out.extend_from_slice(fields.map(u16::to_be_bytes).as_flattened());
@@ -314,7 +318,8 @@ pub fn freshness(reply: &[u8]) -> u32 {
 fn patch(records: &mut [u8], ttl: Option<u32>, turn: u16) {
     /// A pointer, the type and the class.
     const HEAD: usize = 6;
-    let (mut at, mut set_start) = (0, 0);
+    let mut at = 0;
+    let mut set_start = 0;
     while let Some(span) = Span::at(records, at) {
         if let Some(ttl) = ttl {
             records[span.ttl_field()].copy_from_slice(&ttl.to_be_bytes());

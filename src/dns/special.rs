@@ -79,7 +79,8 @@ pub fn special_use(key: &KeyBuf, scopes: &Scopes) -> Option<Fetched> {
     if goes_upstream(key, zone, scopes) {
         return None;
     }
-    let (key, apex) = (key.to_key(), wire == zone && !DENIED.contains(&zone));
+    let key = key.to_key();
+    let apex = wire == zone && !DENIED.contains(&zone);
     let timers = [1, 3_600, 1_200, 604_800, TTL].map(u32::to_be_bytes);
     let soa = [LOCALHOST, b"\x06nobody\x07invalid\0", timers.as_flattened()].concat();
     let loopback = wire == b"\x011\x010\x010\x03127\x07in-addr\x04arpa\0"

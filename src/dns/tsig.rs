@@ -69,15 +69,19 @@ impl Signer {
     /// Checks the TSIG record at `at` in `message`. `None` means that the record is malformed.
     pub fn verify(keys: &[TsigKey], message: &[u8], at: usize, now: u64) -> Option<Self> {
         let span = Span::at(message, at).filter(|span| span.class == CLASS_ANY && span.ttl == 0)?;
-        let (mut owner, mut algorithm) = (Vec::new(), Vec::new());
+        let mut owner = Vec::new();
+        let mut algorithm = Vec::new();
         name::expand(message, at, &mut owner)?;
         let mut rest =
             message.get(name::expand(message, span.data.start, &mut algorithm)?..span.data.end)?;
-        let (timers, mac_len) = (rest.split_off(..8)?, be16(rest.split_off(..2)?, 0)?);
-        let (mac, id) = (rest.split_off(..usize::from(mac_len))?, rest.split_off(..2)?);
+        let timers = rest.split_off(..8)?;
+        let mac_len = be16(rest.split_off(..2)?, 0)?;
+        let mac = rest.split_off(..usize::from(mac_len))?;
+        let id = rest.split_off(..2)?;
         (usize::from(be16(rest, 2)?) + 4 == rest.len()).then_some(())?;
 
-        let (name, algorithm) = (Name::from_wire(&owner)?, Name::from_wire(&algorithm)?);
+        let name = Name::from_wire(&owner)?;
+        let algorithm = Name::from_wire(&algorithm)?;
         let key = keys.iter().find(|key| key.name == name && key.algorithm == algorithm);
         let mut signer = Self {
             name,

@@ -115,7 +115,8 @@ fn to_ds(record: &Record) -> Result<Option<DS>, &'static str> {
 
 fn digest(name: &Name, key: &DNSKEY) -> Option<DS> {
     let digest = key.to_digest(&to_hickory(name), DigestType::SHA256).ok()?;
-    let (tag, algorithm) = (key.calculate_key_tag().ok()?, key.public_key().algorithm());
+    let tag = key.calculate_key_tag().ok()?;
+    let algorithm = key.public_key().algorithm();
     Some(DS::new(tag, algorithm, DigestType::SHA256, digest.as_ref().into()))
 }
 

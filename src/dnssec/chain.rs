@@ -52,7 +52,8 @@ impl<S: Fetcher> Chain<'_, S> {
         let Some(zone) = self.zone_for(name, rtype, &soa).await? else {
             return Ok((Checked::insecure(), None));
         };
-        let (name, authorities) = (name.clone(), authorities.to_vec());
+        let name = name.clone();
+        let authorities = authorities.to_vec();
         let (checked, denial) =
             self.compute(move || zone.check_denial(&name, rtype, &authorities)).await?;
         Ok((checked, denial.rcode()))
@@ -80,7 +81,9 @@ impl<S: Fetcher> Chain<'_, S> {
         };
         let way: Vec<_> = target.lineage().take_while(|name| name != anchor).collect();
         // Skipping a label trusts nothing new: the next link must still be signed by `zone`.
-        let (mut skipped, mut denied, mut failure) = (0, false, None);
+        let mut skipped = 0;
+        let mut denied = false;
+        let mut failure = None;
         for name in way.iter().rev() {
             match self.links.get(name, self.turn, self.descend(Arc::clone(&zone), name)).await {
                 Ok(Link::SameZone) => (denied, failure) = (false, None),

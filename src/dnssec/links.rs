@@ -99,7 +99,8 @@ impl Links {
     }
 
     fn entry(&self, name: &Name, turn: usize) -> Arc<Entry> {
-        let (now, entries) = (clock::now(), &mut self.entries.lock().by_name);
+        let now = clock::now();
+        let entries = &mut self.entries.lock().by_name;
         if let Some(Some(entry)) = entries.get(name)
             && entry.serves(now, turn)
         {

@@ -172,7 +172,9 @@ async fn judge(
     content: &mut Content,
     valid: &mut Valid,
 ) -> Result<(), Failure> {
-    let (mut end, mut dnames, mut records) = (Some(key.name()), Vec::<Record>::new(), 0);
+    let mut end = Some(key.name());
+    let mut dnames = Vec::<Record>::new();
+    let mut records = 0;
     let bogus = Err(Failure::Bogus(Ede::BOGUS));
     let below = |name: &Name, dname: &Record| *name != dname.name && name.is_within(&dname.name);
     for set in Set::split(&content.answers) {

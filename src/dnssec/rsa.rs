@@ -65,7 +65,8 @@ impl RsaKey {
 
     /// Whether [`Self::verify`] takes it.
     pub fn is_supported(&self) -> bool {
-        let (modulus, exponent) = (self.modulus.bits(), self.exponent.bits());
+        let modulus = self.modulus.bits();
+        let exponent = self.exponent.bits();
         let longest = if modulus <= SMALL_MODULUS_BITS { modulus } else { 64 };
         MODULUS_BITS.contains(&modulus) && (2..=longest).contains(&exponent) && self.modulus.bit(0)
     }

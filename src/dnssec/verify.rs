@@ -139,7 +139,9 @@ fn skew(signature: &RRSIG) -> i64 {
 
 /// Seconds since it began to hold, and until it ceases to.
 pub(super) fn window(signature: &RRSIG) -> (i64, i64) {
-    let (now, input, skew) = (unix_seconds() as u32, signature.input(), skew(signature));
+    let now = unix_seconds() as u32;
+    let input = signature.input();
+    let skew = skew(signature);
     (
         between(input.sig_inception.get(), now) + skew,
         between(now, input.sig_expiration.get()) + skew,

@@ -27,7 +27,8 @@ impl Zone {
     /// Trusts all `keys` if they are signed by one that `delegation` names (RFC 4035 §5.2). `None`
     /// means that the zone is insecure, because no key that it names can be verified here.
     pub fn new(delegation: &[DS], keys: &Set, expiry: Expiry) -> Result<Option<Self>, Ede> {
-        let (apex, name) = (keys.first().name.clone(), to_hickory(&keys.first().name));
+        let apex = keys.first().name.clone();
+        let name = to_hickory(&keys.first().name);
         // SHA-1 counts only where there is nothing better (RFC 4509 §3).
         let weak = |ds: &DS| ds.digest_type() == DigestType::SHA1;
         let only_weak = delegation.iter().all(weak);
@@ -66,7 +67,8 @@ impl Zone {
             return self.check_keys(set);
         }
         let signature = self.verify(set).ok_or_else(|| set.fault())?;
-        let (mut checked, labels) = (self.rests_on(&signature), signature.input().num_labels);
+        let mut checked = self.rests_on(&signature);
+        let labels = signature.input().num_labels;
         if labels < to_hickory(name).num_labels() {
             let proved = self.proofs(authorities, &mut checked).wildcard(name, labels);
             if matches!(*rtype, Type::DS | Type::DNAME) {
@@ -146,7 +148,8 @@ impl Zone {
         if !name.is_within(&self.apex) {
             return None;
         }
-        let (owner, records) = (to_hickory(name), Vec::from_iter(set.0.iter().map(convert)));
+        let owner = to_hickory(name);
+        let records = Vec::from_iter(set.0.iter().map(convert));
         for signature in self.signatures(set) {
             if u16::from(signature.input().type_covered) != rtype.0 {
                 continue;

@@ -42,7 +42,8 @@ pub fn zone(bytes: &[u8]) -> bool {
         rest.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b'+').count() > 3
     });
     let Some(content) = (!long_range).then(|| read_zone(bytes)).flatten() else { return false };
-    let (root, exported) = (content.root(), Snapshot::of_file(content).to_text());
+    let root = content.root();
+    let exported = Snapshot::of_file(content).to_text();
     assert_eq!(read_zone(exported.as_bytes()).map(|again| again.root()), Some(root), "{exported}");
     true
 }

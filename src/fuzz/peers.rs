@@ -32,16 +32,14 @@ struct Busy {
 
 impl Busy {
     fn new(number: u8) -> Self {
-        let (now, settings) = (
-            Time::ZERO + Duration::from_secs(1 << 20),
-            Settings {
-                backups: 1,
-                target_hops: 9.0,
-                latency_bound: Some(Duration::ZERO),
-                watermarks: Some(Watermarks { low: 1.0, high: 2.0 }),
-                ..Settings::default()
-            },
-        );
+        let now = Time::ZERO + Duration::from_secs(1 << 20);
+        let settings = Settings {
+            backups: 1,
+            target_hops: 9.0,
+            latency_bound: Some(Duration::ZERO),
+            watermarks: Some(Watermarks { low: 1.0, high: 2.0 }),
+            ..Settings::default()
+        };
         let mut node = Node::new(peer(number), settings, 1, now, 1 << 50);
         node.set_seeds(now, &[peer(1).addr, peer(3).addr]);
         Self { node, now, step: number.into() }
@@ -50,14 +48,17 @@ impl Busy {
     fn work(&mut self) {
         self.step += 1;
         let name: Name = format!("n{}.example", self.step % 7).parse().unwrap();
-        let (node, now, client) = (&mut self.node, self.now, ClientId(self.step));
+        let node = &mut self.node;
+        let now = self.now;
+        let client = ClientId(self.step);
         match self.step {
             20 => node.import_zone(now, client, &read_zone(ZONE.as_bytes()).unwrap(), false),
             30 => node.edit(now, client, Edit::Purge { name, subtree: true }),
             40 => node.explain(now, client, Key::new(&name, Type::A, false)),
             45 => node.survey(now),
             50 | 60 => {
-                let (name, data) = ("a.z".parse().unwrap(), vec![[client.0 as u8; 4].into()]);
+                let name = "a.z".parse().unwrap();
+                let data = vec![[client.0 as u8; 4].into()];
                 node.edit(now, client, Edit::Set { name, rtype: Type::A, ttl: 5, data });
             }
             _ => node.query(now, client, Key::new(&name, Type::A, false)),
@@ -119,8 +120,10 @@ pub fn receive(mut bytes: &[u8]) -> bool {
 
 /// What two real peers say, cut off at several points.
 pub fn conversations() -> Vec<Vec<u8>> {
-    let (mut nodes, mut inboxes) = ([1, 2, 3].map(Busy::new), <[Vec<_>; 3]>::default());
-    let (mut said, mut seeds) = (Vec::new(), Vec::new());
+    let mut nodes = [1, 2, 3].map(Busy::new);
+    let mut inboxes = <[Vec<_>; 3]>::default();
+    let mut said = Vec::new();
+    let mut seeds = Vec::new();
     for step in 1..=STEPS {
         said.extend(postcard::to_stdvec(&inboxes[0]).unwrap());
         for ((from, node), inbox) in (1..).zip(&mut nodes).zip(std::mem::take(&mut inboxes)) {

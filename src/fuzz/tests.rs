@@ -23,7 +23,8 @@ fn damage(rng: &mut Rng, original: &[u8]) -> Vec<u8> {
 #[test]
 fn every_parser_takes_its_samples_and_survives_damage_to_them() {
     for Target { name, check, seeds } in TARGETS {
-        let (mut rng, seeds) = (Rng::seed_from_u64(1), seeds());
+        let mut rng = Rng::seed_from_u64(1);
+        let seeds = seeds();
         assert!(
             seeds.iter().filter(|seed| !check(seed)).count() <= usize::from(name == "query"),
             "{name}"

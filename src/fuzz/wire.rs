@@ -90,7 +90,8 @@ pub fn queries() -> Vec<Vec<u8>> {
 
 /// `answer` as a client with DO gets it.
 pub fn serve(answer: &Answer) -> Vec<u8> {
-    let (query, mut out) = (upstream_query(0, &answer.key(), true), Vec::new());
+    let query = upstream_query(0, &answer.key(), true);
+    let mut out = Vec::new();
     Reply::to(&Query::read(&query).unwrap(), Transport::Stream, &mut out).fresh(answer, 9);
     _ = (freshness(&out), answer.alias_targets());
     out
@@ -114,7 +115,8 @@ pub fn responses() -> Vec<Vec<u8>> {
         [owner, [rtype.0, 1, 0, 60, data.len() as u16].map(u16::to_be_bytes).as_flattened(), data]
             .concat()
     };
-    let (host, zone) = (b"\xc0\x0c", b"\xc0\x10");
+    let host = b"\xc0\x0c";
+    let zone = b"\xc0\x10";
     let signature = |owner, covers: Type| {
         record(
             owner,

@@ -26,7 +26,8 @@ struct Relaxed<'a> {
 
 /// `known` is a plan with the number of nodes in question.
 pub fn lower_bound(problem: &Problem, known: &[usize]) -> f64 {
-    let (count, ceiling) = (known.len(), problem.cost(known));
+    let count = known.len();
+    let ceiling = problem.cost(known);
     let prices = problem.latencies(known).into_iter().map(f64::from).collect();
     let mut parts = vec![relax(problem.clone(), count, ceiling, prices)];
     for _ in 0..MAX_SPLITS.min(EFFORT / problem.shares.len().pow(2)) {
@@ -53,8 +54,12 @@ fn relax(problem: Problem<'_>, count: usize, ceiling: f64, mut prices: Vec<f64>)
         let only = [&problem.fixed[..], &problem.free[..count - problem.fixed.len()]].concat();
         return Relaxed { bound: problem.cost(&only), problem, prices, doubtful: None };
     }
-    let (mut bound, mut best_prices, mut size, mut stalled) = (0.0, prices.clone(), 2.0, 0);
-    let (mut chosen, mut steps) = (vec![0; prices.len()], 0);
+    let mut bound = 0.0;
+    let mut best_prices = prices.clone();
+    let mut size = 2.0;
+    let mut stalled = 0;
+    let mut chosen = vec![0; prices.len()];
+    let mut steps = 0;
     while steps < MAX_STEPS && size > LEAST_STEP && bound < CLOSE * ceiling {
         let (value, nodes) = evaluate(&problem, count, &prices);
         nodes.iter().for_each(|node| chosen[*node] += 1);
@@ -90,7 +95,8 @@ fn relax(problem: Problem<'_>, count: usize, ceiling: f64, mut prices: Vec<f64>)
 
 /// The bound that `prices` give, and the nodes that reach it.
 fn evaluate(problem: &Problem, count: usize, prices: &[f64]) -> (f64, Vec<usize>) {
-    let (mut savings, mut total) = (vec![0.0; prices.len()], 0.0);
+    let mut savings = vec![0.0; prices.len()];
+    let mut total = 0.0;
     for (site, (price, share)) in prices.iter().zip(&problem.shares).enumerate() {
         total += price * share;
         for (saving, ms) in savings.iter_mut().zip(problem.distances.from(site)) {

@@ -57,9 +57,11 @@ impl Sites {
     ) -> Result<()> {
         let (sheet, columns) =
             Sheet::read(path, "the columns `site,queries`", |rows| header(rows, &COLUMNS))?;
-        let (site, queries) = (sheet.pick(&columns[0]), sheet.pick(&columns[1]));
+        let site = sheet.pick(&columns[0]);
+        let queries = sheet.pick(&columns[1]);
         let is_site = |name: &str| self.position(name).is_some();
-        let (mut rows, mut seen) = (sheet.body(is_site)?, BTreeMap::new());
+        let mut rows = sheet.body(is_site)?;
+        let mut seen = BTreeMap::new();
         rows.retain(|row| {
             !TOTALS.contains(&&*words(row.cell(site)).concat()) || is_site(row.cell(site))
         });

@@ -69,8 +69,8 @@ fn matrix<'a>(sheet: &'a Sheet, names: usize) -> Result<Vec<Pair<'a>>> {
         ));
     }
     let titled = (0..head.cells.len()).filter(|at| *at != names && !head.cell(*at).is_empty());
-    let (rows, columns) =
-        (rows?, BTreeSet::from_iter(titled.clone().map(|at| site_key(head.cell(at)))));
+    let rows = rows?;
+    let columns = BTreeSet::from_iter(titled.clone().map(|at| site_key(head.cell(at))));
     if let Some(row) = rows.iter().find(|row| !columns.contains(&site_key(row.cell(names)))) {
         return Err(sheet
             .fault(row.line, format!("the matrix has no column for `{:.60}`", row.cell(names))));
@@ -115,7 +115,8 @@ pub(super) fn read(path: &Path, mark: Option<DecimalMark>) -> Result<Sites> {
         Layout::List(columns) => list(&sheet, &columns)?,
         Layout::Matrix(names) => matrix(&sheet, names)?,
     };
-    let (mut keys, mut names) = (foldhash::HashMap::default(), BTreeMap::new());
+    let mut keys = foldhash::HashMap::default();
+    let mut names = BTreeMap::new();
     for (line, name) in pairs.iter().flat_map(|(line, from, to, _)| [(*line, *from), (*line, *to)])
     {
         keys.entry(name).or_insert_with(|| {
@@ -145,7 +146,8 @@ pub(super) fn read(path: &Path, mark: Option<DecimalMark>) -> Result<Sites> {
         .find(|(sign, _)| in_all(*sign));
     let times = sheet.numbers(&cells, mark.or(common.map(|(_, mark)| mark)))?;
     let distances = combine(&sheet, &pairs, &times, |name| keys[name], names.len())?;
-    let (demand, warnings) = (vec![0.0; names.len()], sheet.warnings.take());
+    let demand = vec![0.0; names.len()];
+    let warnings = sheet.warnings.take();
     Ok(Sites {
         names: names.into_values().map(String::from).collect(),
         distances,
@@ -162,10 +164,12 @@ fn combine(
     number: impl Fn(&str) -> usize,
     sites: usize,
 ) -> Result<Distances> {
-    let (mut distances, mut counts) = (Distances::unknown(sites), vec![0.0; sites.pow(2)]);
+    let mut distances = Distances::unknown(sites);
+    let mut counts = vec![0.0; sites.pow(2)];
     let mut at_odds = None;
     for (&(line, from, to, _), &ms) in pairs.iter().zip(times) {
-        let (a, b) = (number(from), number(to));
+        let a = number(from);
+        let b = number(to);
         if ms > MAX_MS {
             return Err(sheet.fault(line, format!("{ms} ms is too long for a round trip")));
         }
@@ -174,7 +178,8 @@ fn combine(
         let before = if *count > 0.0 { distances.between(a, b) } else { 0.0 };
         *count += f64::from(ms > 0.0);
         distances.set(a, b, if ms > 0.0 { before + (ms - before) / *count } else { before });
-        let (low, high) = (before.min(ms), before.max(ms));
+        let low = before.min(ms);
+        let high = before.max(ms);
         if low > 0.0 && high > (low * AT_ODDS.0).max(low + AT_ODDS.1) {
             at_odds.get_or_insert((line, from, to, ms, before));
         }

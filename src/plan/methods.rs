@@ -31,8 +31,8 @@ impl Method {
     /// `count` sites, the fixed ones among them, the same in every run. `None` if the problem is too
     /// large for this method.
     pub fn place(self, problem: &Problem, count: usize) -> Option<Vec<usize>> {
-        let (mut rng, more) =
-            (Xoshiro256PlusPlus::seed_from_u64(count as u64), count - problem.fixed.len());
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(count as u64);
+        let more = count - problem.fixed.len();
         let mut nodes = match self {
             Self::Swap => swap::improve(problem, greedy(problem, count), &mut rng),
             Self::Greedy => greedy(problem, count),
@@ -58,7 +58,8 @@ impl Method {
 }
 
 fn greedy(problem: &Problem, count: usize) -> Vec<usize> {
-    let (mut nodes, mut free) = (problem.fixed.clone(), problem.free.clone());
+    let mut nodes = problem.fixed.clone();
+    let mut free = problem.free.clone();
     while nodes.len() < count {
         let now = problem.latencies(&nodes);
         let with = |site: &usize| {

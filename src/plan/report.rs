@@ -87,7 +87,8 @@ pub struct Failure<'a> {
 }
 
 pub fn plan<'a>(sites: &'a Sites, request: &Request) -> Result<Plan<'a>> {
-    let (open, count) = (Problem::new(&sites.distances, &sites.demand), request.nodes);
+    let open = Problem::new(&sites.distances, &sites.demand);
+    let count = request.nodes;
     let problem = constrain(open.clone(), sites, request)?;
     let too_large = || {
         Error::Failed(
@@ -96,7 +97,8 @@ pub fn plan<'a>(sites: &'a Sites, request: &Request) -> Result<Plan<'a>> {
     };
     let place =
         |problem: &Problem, count| request.method.place(problem, count).ok_or_else(too_large);
-    let (nodes, name) = (place(&problem, count)?, |site: usize| sites.names[site].as_str());
+    let nodes = place(&problem, count)?;
+    let name = |site: usize| sites.names[site].as_str();
     let point = |nodes: &[usize]| Point {
         nodes: nodes.len(),
         mean_ms: problem.cost(nodes),
@@ -174,11 +176,12 @@ fn constrain<'a>(
             })
             .collect()
     };
-    let (fixed, excluded) =
-        (numbers(request.fixed, "fixed")?, numbers(request.excluded, "exclude")?);
+    let fixed = numbers(request.fixed, "fixed")?;
+    let excluded = numbers(request.excluded, "exclude")?;
     problem.free.retain(|site| !fixed.contains(site) && !excluded.contains(site));
     problem.fixed.extend(&fixed);
-    let (count, most) = (request.nodes, problem.most_nodes());
+    let count = request.nodes;
+    let most = problem.most_nodes();
     Err(Error::Usage(match fixed.intersection(&excluded).next() {
         Some(both) => format!("{} is both fixed and ruled out", sites.names[*both]),
         None if count < fixed.len() => {
@@ -220,10 +223,8 @@ fn assign<'a>(
 
 /// Pairs the sites that only `before` has with those that only `after` has, the nearest first.
 fn moves(problem: &Problem, before: &[usize], after: &[usize]) -> Vec<(usize, usize)> {
-    let (left, gained) = (
-        before.iter().filter(|site| !after.contains(site)),
-        after.iter().filter(|site| !before.contains(site)),
-    );
+    let left = before.iter().filter(|site| !after.contains(site));
+    let gained = after.iter().filter(|site| !before.contains(site));
     let mut pairs: Vec<_> = left.flat_map(|from| gained.clone().map(|to| (*from, *to))).collect();
     pairs.sort_by(|a, b| {
         problem.distances.between(a.0, a.1).total_cmp(&problem.distances.between(b.0, b.1))

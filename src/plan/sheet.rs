@@ -186,7 +186,8 @@ impl Sheet {
 
     /// `fallback` is the mark to take if the cells do not show theirs.
     pub fn numbers(&self, cells: &[Cell], fallback: Option<DecimalMark>) -> Result<Vec<f64>> {
-        let (mark, mut warned) = (number::evident_mark(cells).or(fallback), false);
+        let mark = number::evident_mark(cells).or(fallback);
+        let mut warned = false;
         let read = |&(line, text): &Cell| match number::read(text, mark) {
             // Where commas separate the cells, a point is most likely the decimal mark.
             Err(doubt) if mark.is_none() && self.separator == b',' && !text.contains(',') => {

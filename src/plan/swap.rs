@@ -63,13 +63,15 @@ fn nearest(problem: &Problem, nodes: &[usize]) -> Vec<Nearest> {
 
 /// One pass over the sites prices a newcomer against every node that it could replace.
 fn descend(problem: &Problem, mut nodes: Vec<usize>) -> Vec<usize> {
-    let (mut served, mut tried) = (nearest(problem, &nodes), 0);
+    let mut served = nearest(problem, &nodes);
+    let mut tried = 0;
     for &site in problem.free.iter().cycle() {
         tried += 1;
         if tried > problem.free.len() {
             break;
         }
-        let (mut gain, mut losses) = (0.0, vec![0.0; nodes.len()]);
+        let mut gain = 0.0;
+        let mut losses = vec![0.0; nodes.len()];
         for ((known, &ms), share) in
             served.iter().zip(problem.distances.from(site)).zip(&problem.shares)
         {

@@ -31,12 +31,14 @@ fn arbitrary(sites: usize, rng: &mut Rng) -> Distances {
 fn the_plan_is_within_2_percent_of_the_optimum_and_the_bound_within_5_below_it() {
     let mut rng = Rng::seed_from_u64(1);
     for case in 0..400 {
-        let (sites, skew) = (rng.random_range(6..=15), rng.random_range(0..4));
+        let sites = rng.random_range(6..=15);
+        let skew = rng.random_range(0..4);
         let distances = KINDS.get(case % 4).map_or(arbitrary as _, |kind| kind.1)(sites, &mut rng);
         let demand: Vec<_> = (0..sites)
             .map(|site| if site == 3 { 0.0 } else { rng.random::<f64>().powi(skew) })
             .collect();
-        let (mut problem, count) = (Problem::new(&distances, &demand), rng.random_range(1..=5));
+        let mut problem = Problem::new(&distances, &demand);
+        let count = rng.random_range(1..=5);
         if case % 3 == 0 {
             (problem.fixed, problem.free) = (vec![0], (2..sites).collect());
         }
@@ -61,8 +63,8 @@ fn the_plan_is_within_2_percent_of_the_optimum_and_the_bound_within_5_below_it()
 fn the_tree_method_is_optimal_when_queries_flow_toward_the_root() {
     let mut rng = Rng::seed_from_u64(2);
     for _ in 0..100 {
-        let (distances, demand) =
-            (KINDS[0].1(10, &mut rng), Vec::from_iter((0..10).map(|_| rng.random())));
+        let distances = KINDS[0].1(10, &mut rng);
+        let demand = Vec::from_iter((0..10).map(|_| rng.random()));
         let problem = Problem {
             fixed: vec![0],
             free: (1..10).collect(),
@@ -229,7 +231,8 @@ fn a_decimal_mark_that_is_given_beats_a_guess() {
 
 #[test]
 fn a_plan_has_its_figures_and_says_what_its_constraints_cost() {
-    let (sites, excluded) = (read(LATENCY, DEMAND).unwrap(), ["bern".into()]);
+    let sites = read(LATENCY, DEMAND).unwrap();
+    let excluded = ["bern".into()];
     let request = Request {
         nodes: 2,
         fixed: &[],

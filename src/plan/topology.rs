@@ -69,7 +69,8 @@ pub fn domain_of(node: usize) -> usize {
 
 /// Backbones, and stub networks that hang from their routers. The routers are the first nodes.
 pub fn transit_stub(nodes: usize, rng: &mut impl Rng) -> Distances {
-    let (mut links, routers) = (Distances::unknown(nodes), nodes.min(DOMAINS * ROUTERS_PER_DOMAIN));
+    let mut links = Distances::unknown(nodes);
+    let routers = nodes.min(DOMAINS * ROUTERS_PER_DOMAIN);
     for (a, b) in (0..routers).flat_map(|a| (0..a).map(move |b| (a, b))) {
         if domain_of(a) == domain_of(b) {
             links.set(a, b, rng.random_range(WITHIN_DOMAIN));

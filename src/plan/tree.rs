@@ -49,8 +49,8 @@ impl Tree<'_> {
         let distances = self.problem.distances;
         let mut outside: Vec<_> =
             (0..distances.sites()).filter(|site| *site != root).map(|site| (site, root)).collect();
-        let (mut order, length) =
-            (vec![root], |(site, to): &(usize, usize)| distances.between(*to, *site));
+        let mut order = vec![root];
+        let length = |(site, to): &(usize, usize)| distances.between(*to, *site);
         self.paths[root] = vec![root];
         while let Some((index, _)) =
             outside.iter().map(length).enumerate().min_by(|a, b| a.1.total_cmp(&b.1))
@@ -69,7 +69,8 @@ impl Tree<'_> {
 
     /// The site alone, if it uses the node at `depth` of its path. At its own depth that is itself.
     fn alone(&self, site: usize, depth: usize) -> Costs {
-        let (problem, node) = (self.problem, self.paths[site][depth]);
+        let problem = self.problem;
+        let node = self.paths[site][depth];
         match (node == site, problem.fixed.contains(&site)) {
             (true, fixed) if fixed || problem.free.contains(&site) => vec![f32::INFINITY, 0.0],
             (false, false) => {
@@ -83,7 +84,8 @@ impl Tree<'_> {
     fn stages(&self, site: usize, depth: usize) -> Vec<Costs> {
         let mut stages = vec![self.alone(site, depth)];
         for child in &self.children[site] {
-            let (so_far, added) = (&stages[stages.len() - 1], &self.tables[*child][depth]);
+            let so_far = &stages[stages.len() - 1];
+            let added = &self.tables[*child][depth];
             let mut joined =
                 vec![f32::INFINITY; (so_far.len() + added.len() - 1).min(self.count + 1)];
             for (here, cost) in so_far.iter().enumerate() {
@@ -103,7 +105,8 @@ impl Tree<'_> {
     }
 
     fn retrace(&self, root: usize) -> Vec<usize> {
-        let (mut nodes, mut pending) = (Vec::new(), vec![(root, 0, self.count)]);
+        let mut nodes = Vec::new();
+        let mut pending = vec![(root, 0, self.count)];
         while let Some((site, above, mut left)) = pending.pop() {
             let own = self.paths[site].len() - 1;
             let has_node = site == root

@@ -68,7 +68,8 @@ impl Goal {
             .map(|(model, target)| model.solve(target))
             .unwrap_or_default();
         let custody = ((1 + self.backups) as f64 / shape.nodes).min(1.0);
-        let (mut held, mut wider) = (0.0, 0.0);
+        let mut held = 0.0;
+        let mut wider = 0.0;
         for (share, level) in shares.into_iter().zip(0..) {
             held += (share - wider) * f64::from(BASE).powi(-level).max(custody);
             wider = share;

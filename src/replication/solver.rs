@@ -36,8 +36,11 @@ impl Model {
 
     /// x_i when k′ = `used` levels are below 1.
     fn share(&self, level: usize, used: usize, target: f64) -> f64 {
-        let (i, k) = (level as f64, used as f64);
-        let (log_b, log_m, slack) = (self.base.ln(), self.objects.max(1.0).ln(), 1.0 - self.alpha);
+        let i = level as f64;
+        let k = used as f64;
+        let log_b = self.base.ln();
+        let log_m = self.objects.max(1.0).ln();
+        let slack = 1.0 - self.alpha;
         if slack.abs() < NEAR_ONE {
             return (-target / k * log_m + (i - (k - 1.0) / 2.0) * log_b).exp();
         }

@@ -44,7 +44,8 @@ fn the_solver_is_continuous_at_alpha_one_and_sane_at_the_edges() {
 fn any_solution_is_ordered_and_spends_exactly_the_target() {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     for _ in 0..5_000 {
-        let (alpha, objects) = (rng.random_range(0.2..2.0), 10f64.powf(rng.random_range(0.3..7.0)));
+        let alpha = rng.random_range(0.2..2.0);
+        let objects = 10f64.powf(rng.random_range(0.3..7.0));
         let model =
             Model { base: 16.0, alpha, objects, nodes: 10f64.powf(rng.random_range(0.3..5.0)) };
         let target = rng.random_range(0.0..model.levels() as f64);
@@ -70,7 +71,8 @@ fn the_fit_finds_alpha_although_most_names_are_seen_once_or_twice() {
         let names = rand::distr::weighted::WeightedIndex::new(
             (1..=50_000).map(|rank| f64::from(rank).powf(-alpha)),
         );
-        let (names, mut decay) = (names.unwrap(), Decay::default());
+        let names = names.unwrap();
+        let mut decay = Decay::default();
         let mut heats = vec![Heat::NONE; 50_000];
         for _ in 0..30 {
             decay.advance(Duration::from_secs(1), Duration::from_secs(10));
@@ -89,7 +91,8 @@ fn the_fit_finds_alpha_although_most_names_are_seen_once_or_twice() {
 #[test]
 fn a_steady_rate_is_read_back_whatever_the_window() {
     for (rate, window) in [(1.0, 3_600), (100_000.0, 10)] {
-        let (mut decay, mut heat) = (Decay::default(), Heat::NONE);
+        let mut decay = Decay::default();
+        let mut heat = Heat::NONE;
         for _ in 0..100 {
             decay.advance(Duration::from_secs(1), Duration::from_secs(window));
             heat = decay.heat(decay.score(heat) + rate);
@@ -100,7 +103,8 @@ fn a_steady_rate_is_read_back_whatever_the_window() {
 
 #[test]
 fn a_level_is_kept_at_a_score_that_would_not_win_it() {
-    let (decay, mut index) = (Decay::default(), HeatIndex::default());
+    let decay = Decay::default();
+    let mut index = HeatIndex::default();
     (1..=1_000).for_each(|rank| index.insert(decay.heat(1e4 / f64::from(rank))));
     let ring = Summary {
         nodes: 8,
@@ -127,9 +131,11 @@ fn a_level_is_kept_at_a_score_that_would_not_win_it() {
 
 #[test]
 fn versions_rise_past_any_that_was_seen_whatever_the_wall_clock_does() {
-    let (mut ahead, mut behind) = (VersionClock::new(Id(1)), VersionClock::new(Id(2)));
+    let mut ahead = VersionClock::new(Id(1));
+    let mut behind = VersionClock::new(Id(2));
     let seen = ahead.next(9_000);
     behind.observe(seen);
-    let (first, second) = (behind.next(100), behind.next(50));
+    let first = behind.next(100);
+    let second = behind.next(50);
     assert!(seen < first && first < second);
 }

@@ -44,7 +44,8 @@ pub fn choose(holders: &[Option<Load>], point: f64) -> usize {
     let parts = holders.iter().scan(1.0, take);
     let sizes = holders.iter().map(|load| load.map_or(1.0, |load| load.marks.high));
     let (sum, size): (f64, f64) = (parts.clone().sum(), sizes.clone().sum());
-    let (shortfall, mut left) = ((LEAST_SUM - sum).max(0.0), point * sum.max(LEAST_SUM));
+    let shortfall = (LEAST_SUM - sum).max(0.0);
+    let mut left = point * sum.max(LEAST_SUM);
     let mut shares = parts.zip(sizes).map(|(part, own)| part + shortfall * own / size);
     let reached = shares.position(|share| {
         left -= share;
@@ -71,7 +72,8 @@ impl Gauge {
 
     /// `own` is the rate from its own clients, which no peer can take off it.
     pub fn measured(&mut self, own: f64, lookups: f64) {
-        let (Watermarks { low, high }, rate) = (self.marks, own + lookups);
+        let Watermarks { low, high } = self.marks;
+        let rate = own + lookups;
         self.rounds_above = if rate > high { self.rounds_above.saturating_add(1) } else { 0 };
         // Were its load in proportion to its part, this factor would bring it to rest at once.
         let factor = high / (rate + self.part * (high - low));
@@ -81,7 +83,8 @@ impl Gauge {
 
     /// `None` while it takes all that it is offered.
     pub fn load(&self) -> Option<Load> {
-        let (marks, part) = (self.marks, (self.part - LEAST_PART) / (1.0 - LEAST_PART));
+        let marks = self.marks;
+        let part = (self.part - LEAST_PART) / (1.0 - LEAST_PART);
         (part < 1.0).then_some(Load { rate: marks.high - part * (marks.high - marks.low), marks })
     }
 
@@ -132,7 +135,8 @@ mod tests {
     #[test]
     fn loads_come_to_rest_at_any_demand() {
         for demand in [50.0, 90.0, 150.0, 250.0, 290.0, 330.0, 1_000.0, 100_000.0] {
-            let (mut gauges, mut history) = ([MARKS; 3].map(Gauge::new), Vec::new());
+            let mut gauges = [MARKS; 3].map(Gauge::new);
+            let mut history = Vec::new();
             for _ in 0..100 {
                 let shares = shares(&gauges.each_ref().map(Gauge::load));
                 gauges

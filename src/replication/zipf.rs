@@ -27,10 +27,15 @@ pub fn fit(histogram: &Histogram, objects: f64) -> Option<f64> {
 
 /// Weighted least squares of log rank on log score: the scores are bin edges, and exact.
 fn slope(points: &[(f64, f64)], shift: f64) -> Option<f64> {
-    let (mut w, mut x, mut y, mut xx, mut xy) = (0.0, 0.0, 0.0, 0.0, 0.0);
+    let mut w = 0.0;
+    let mut x = 0.0;
+    let mut y = 0.0;
+    let mut xx = 0.0;
+    let mut xy = 0.0;
     for &(score, rank) in points {
         let weight = rank.min(FULL_WEIGHT_RANK);
-        let (log_score, log_rank) = ((score - shift).ln(), (rank + 0.5).ln());
+        let log_score = (score - shift).ln();
+        let log_rank = (rank + 0.5).ln();
         w += weight;
         x += weight * log_score;
         y += weight * log_rank;

@@ -79,7 +79,8 @@ impl Leaves {
         let mut right = self.arc.partition_point(|member| self.offset(member.peer.id) < offset);
         let mut left = right + count - 1;
         (0..count).map(move |_| {
-            let (before, after) = (&self.arc[left % count], &self.arc[right % count]);
+            let before = &self.arc[left % count];
+            let after = &self.arc[right % count];
             if id.closeness(before.peer.id) < id.closeness(after.peer.id) {
                 left = left.saturating_sub(1);
                 before

@@ -56,7 +56,9 @@ impl Ring {
         let probe = *contact.probe.get_or_insert(Probe { began: now, misses: 0 });
         let timeout = contact.timeout(&self.timing);
         contact.due = now + if probe.misses == 0 { timeout } else { RETRY };
-        let (addr, due, leaves_version) = (contact.peer.addr, contact.due, contact.leaves_version);
+        let addr = contact.peer.addr;
+        let due = contact.due;
+        let leaves_version = contact.leaves_version;
         self.schedule(due);
         self.send(
             addr,

@@ -22,7 +22,8 @@ impl Ring {
         if let Some(contact) = self.table.entry_for(id).and_then(known) {
             return Some(contact.peer);
         }
-        let (digits, mine) = (self.me.id.shared_digits(id), id.closeness(self.me.id));
+        let digits = self.me.id.shared_digits(id);
+        let mine = id.closeness(self.me.id);
         (self.contacts.values().filter(|contact| usable(contact)).map(|contact| contact.peer))
             .filter(|peer| peer.id.shared_digits(id) >= digits && id.closeness(peer.id) < mine)
             .min_by_key(|peer| id.closeness(peer.id))

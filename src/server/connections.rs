@@ -65,7 +65,8 @@ impl Connections {
         allowed: bool,
         limits: ConnectionLimits,
     ) -> Option<(Place, bool)> {
-        let (client, mut table) = (client.to_canonical(), self.0.lock());
+        let client = client.to_canonical();
+        let mut table = self.0.lock();
         let crowded =
             table.clients.get(&client).is_some_and(|open| open.len() >= limits.per_client);
         if !allowed && (crowded || table.total >= limits.total / 2) {

@@ -58,8 +58,9 @@ impl Handler {
             self.stats().dropped(Dropped::NotAQuery);
             return None;
         };
-        let (mut reply, mut origin, mut transfer) =
-            (Reply::to(&query, request.transport, out), Origin::None, None);
+        let mut reply = Reply::to(&query, request.transport, out);
+        let mut origin = Origin::None;
+        let mut transfer = None;
         if self.admit(request, &query, &mut reply)
             && (query.signature_at().is_none()
                 || signed::authenticate(&self.shared, request, &query, &mut reply))
@@ -201,18 +202,16 @@ mod tests {
             1,
             Stamp::default(),
         ));
-        let (alias, target) =
-            (key("www.example", Type::A), "a.cdn.example".parse::<dns::Name>().unwrap());
+        let alias = key("www.example", Type::A);
+        let target = "a.cdn.example".parse::<dns::Name>().unwrap();
         let records = vec![
             dns::Record::new(alias.name(), Type::CNAME, 0, target.wire()),
             dns::Record::new(target, Type::A, 0, [192, 0, 2, 1]),
         ];
         let chain = dns::Answer::new(&alias, &dns::Content::new(Rcode::NOERROR, records)).unwrap();
         store.put(Object::new(chain, Time::NEVER, 1, Stamp::default()));
-        let (access, scopes) = (
-            AccessList::new(&["private".parse().unwrap()]),
-            Scopes::new([], &["lan".parse().unwrap()], None),
-        );
+        let access = AccessList::new(&["private".parse().unwrap()]);
+        let scopes = Scopes::new([], &["lan".parse().unwrap()], None);
         let policy = Policy {
             access,
             keys: Vec::new(),
@@ -233,7 +232,8 @@ mod tests {
         let messages = ["A.example.", "www.example."]
             .map(|name| query(name, Type::A, Some(true)).to_vec().unwrap());
         let mut out = Vec::with_capacity(512);
-        let (client, transport) = ([127, 0, 0, 1].into(), Transport::Datagram);
+        let client = [127, 0, 0, 1].into();
+        let transport = Transport::Datagram;
         let mut ask = || {
             for (records, message) in (1..).zip(&messages) {
                 out.clear();

@@ -44,9 +44,11 @@ pub(super) async fn converse(
     handler: Handler,
     activity: Arc<Activity>,
 ) -> io::Result<()> {
-    let (handler, touched) = (Arc::new(Mutex::new(handler)), Arc::clone(&activity));
+    let handler = Arc::new(Mutex::new(handler));
+    let touched = Arc::clone(&activity);
     let service = service_fn(move |request| {
-        let (handler, activity) = (Arc::clone(&handler), Arc::clone(&touched));
+        let handler = Arc::clone(&handler);
+        let activity = Arc::clone(&touched);
         async move {
             let reply = async {
                 let message = read_query(request).await?;
@@ -126,7 +128,9 @@ async fn resolve(
     if message.len() > MAX_QUERY {
         return Err(TOO_LARGE);
     }
-    let (mut out, mut later, now) = (Vec::with_capacity(512), None, clock::now());
+    let mut out = Vec::with_capacity(512);
+    let mut later = None;
+    let now = clock::now();
     {
         let mut handler = handler.lock();
         let policy = handler.shared.policy.load();

@@ -64,7 +64,8 @@ impl Client {
 
     /// The reply to an update.
     pub fn conclude(mut self, rcode: Rcode, cause: &str, shared: &Shared) {
-        let (query, mut message) = (self.query.query(), Vec::new());
+        let query = self.query.query();
+        let mut message = Vec::new();
         let mut reply = Reply::to(&query, self.transport, &mut message);
         reply.extras = std::mem::take(&mut self.extras);
         reply.error(rcode, (!cause.is_empty()).then_some((Ede::OTHER, cause)));
@@ -114,7 +115,8 @@ impl Miss {
         if let Outcome::Fresh { source: AnswerSource::Copy { hops: hops @ 1.. }, .. } = outcome {
             shared.stats[0].hopped(*hops);
         }
-        let (query, mut message) = (client.query.query(), Vec::with_capacity(512));
+        let query = client.query.query();
+        let mut message = Vec::with_capacity(512);
         let mut reply = Reply::to(&query, client.transport, &mut message);
         reply.extras = std::mem::take(&mut client.extras);
         reply.rotate_by(client.asked.micros());
@@ -137,7 +139,9 @@ fn resume(
     outcome: &Outcome,
     reply: &mut Reply,
 ) -> Origin {
-    let (catalog, policy, asked) = (shared.catalog.read(), shared.policy.load(), key.clone());
+    let catalog = shared.catalog.read();
+    let policy = shared.policy.load();
+    let asked = key.clone();
     let stages = Stages { catalog: &catalog, scopes: &policy.scopes };
     // A record or a zone for the name may have arrived while the query waited.
     let local = stages.answer_locally(query, key, reply);

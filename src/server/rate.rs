@@ -54,7 +54,8 @@ mod tests {
 
     #[test]
     fn a_client_gets_a_second_in_advance_and_then_its_rate() {
-        let (limit, client) = (RateLimit::new(100).unwrap(), IpAddr::from([192, 0, 2, 1]));
+        let limit = RateLimit::new(100).unwrap();
+        let client = IpAddr::from([192, 0, 2, 1]);
         let allowed = |millis| {
             (0..500)
                 .filter(|_| limit.allows(Time::ZERO + Duration::from_millis(millis), client, false))

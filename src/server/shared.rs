@@ -61,12 +61,10 @@ impl Shared {
         name: &str,
         workers: usize,
     ) -> (Arc<Self>, Work) {
-        let ((misses, missed), (updates, updated)) =
-            (mpsc::channel(MISS_QUEUE), mpsc::channel(UPDATE_QUEUE));
-        let (policy, stats) = (
-            ArcSwap::from_pointee(policy),
-            (0..=workers).map(|_| CachePadded::default()).collect(),
-        );
+        let (misses, missed) = mpsc::channel(MISS_QUEUE);
+        let (updates, updated) = mpsc::channel(UPDATE_QUEUE);
+        let policy = ArcSwap::from_pointee(policy);
+        let stats = (0..=workers).map(|_| CachePadded::default()).collect();
         let shared = Self {
             policy,
             catalog,

@@ -22,7 +22,8 @@ pub(super) fn authenticate(
     query: &Query,
     reply: &mut Reply,
 ) -> bool {
-    let (keys, now) = (&request.policy.keys, clock::unix_micros() / 1_000_000);
+    let keys = &request.policy.keys;
+    let now = clock::unix_micros() / 1_000_000;
     let Some(signer) =
         query.signature_at().and_then(|at| Signer::verify(keys, request.message, at, now))
     else {
@@ -126,8 +127,8 @@ impl Transfer {
         let Self { query, extras, zone } = self;
         let mut records = zone.records().chain(zone.soa()).peekable();
         std::iter::from_fn(move || {
-            let (mut sections, mut bytes) =
-                (Sections { authoritative: true, ..Sections::default() }, 0);
+            let mut sections = Sections { authoritative: true, ..Sections::default() };
+            let mut bytes = 0;
             while let Some(record) =
                 records.next_if(|next| bytes == 0 || bytes + next.data.len() < TRANSFER_BYTES)
             {
@@ -139,7 +140,8 @@ impl Transfer {
                 .signer
                 .iter_mut()
                 .for_each(|signer| signer.time = clock::unix_micros() / 1_000_000);
-            let (query, mut message) = (query.query(), Vec::new());
+            let query = query.query();
+            let mut message = Vec::new();
             let mut reply = Reply::to(&query, Transport::Stream, &mut message);
             reply.extras = std::mem::take(extras);
             reply.records(sections);

@@ -25,7 +25,8 @@ pub struct Stages<'a> {
 impl Stages<'_> {
     /// Own records, then what is built in, then the cache. Gives `key` its scope.
     pub fn choose(&self, key: &mut KeyBuf, recursive: bool, dnssec_ok: bool) -> Stage {
-        let (name, rtype) = (key.name_wire(), key.rtype());
+        let name = key.name_wire();
+        let rtype = key.rtype();
         let own = if recursive {
             self.catalog.resolve(name, rtype, dnssec_ok, self.scopes)
         } else {
@@ -113,7 +114,8 @@ impl Stages<'_> {
 
     /// Whether a query for `target` would be answered by another source than the one that gave `answer`.
     fn has_other_rules(&self, target: &[u8], answer: &Answer) -> bool {
-        let (rtype, fetched_under) = (answer.rtype(), answer.scope());
+        let rtype = answer.rtype();
+        let fetched_under = answer.scope();
         let scope = self.scopes.of(target, rtype);
         // The aliases of an unshared name stay unshared: that is how a CDN's name gets a near address.
         scope.rules != fetched_under.rules

@@ -32,12 +32,16 @@ pub(super) async fn converse(
 ) -> io::Result<()> {
     let patience = if transport == Transport::Tls { ENCRYPTED_IDLE_TIMEOUT } else { IDLE_TIMEOUT };
     let (later, mut replies) = mpsc::channel::<Queued>(MAX_PENDING);
-    let (mut input, mut output) = (Vec::new(), Vec::new());
+    let mut input = Vec::new();
+    let mut output = Vec::new();
     let mut idle = std::pin::pin!(sleep(patience));
     let mut open = true;
     loop {
-        let (mut rest, now, mut transfer) = (&input[..], clock::now(), None);
-        let (policy, mut replied) = (handler.shared.policy.load(), 0);
+        let mut rest = &input[..];
+        let now = clock::now();
+        let mut transfer = None;
+        let policy = handler.shared.policy.load();
+        let mut replied = 0;
         while transfer.is_none()
             && later.capacity() > 0
             && output.len() < FLUSH_AT

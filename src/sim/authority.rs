@@ -35,7 +35,8 @@ pub struct Authority {
 impl Authority {
     /// `ttl` is asked once for each of `keys`, which are from then on known by their number.
     pub fn new(keys: impl IntoIterator<Item = Key>, mut ttl: impl FnMut(usize) -> u32) -> Self {
-        let (delay, numbers) = (Duration::from_millis(30), HashMap::default());
+        let delay = Duration::from_millis(30);
+        let numbers = HashMap::default();
         let mut authority =
             Self { entries: Vec::new(), numbers, delay, caching: false, fetches: 0 };
         for (number, key) in keys.into_iter().enumerate() {
@@ -128,7 +129,8 @@ impl Authority {
             entry.cached = Some((entry.generations.len() - 1, second + u64::from(entry.ttl)));
         }
         let (generation, last) = entry.cached.unwrap_or_default();
-        let (generation, ttl) = (&mut entry.generations[generation], (last - second) as u32);
+        let generation = &mut entry.generations[generation];
+        let ttl = (last - second) as u32;
         generation.granted = generation.granted.max(now + Duration::from_secs(ttl.into()));
         Fetched { answer: generation.answer.clone(), ttl }
     }

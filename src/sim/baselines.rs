@@ -67,7 +67,8 @@ impl<'a> Baseline<'a> {
 
     /// `askers` come in this order.
     pub fn place(&mut self, method: Method, name: usize, askers: &[usize]) -> Placement {
-        let (id, home) = (Id::of(&self.world.authority.key(name)), self.world.closest(name)[0]);
+        let id = Id::of(&self.world.authority.key(name));
+        let home = self.world.closest(name)[0];
         let mut placement =
             Placement { lags: [(home, Duration::ZERO)].into(), ..Placement::default() };
         if matches!(method, Method::Greedy | Method::GreedyUnlimited) {
@@ -100,8 +101,8 @@ impl<'a> Baseline<'a> {
 
     fn cover(&mut self, placement: &mut Placement, id: Id, askers: &[usize], limited: bool) {
         let next_hop = |asker: &usize| (*asker, self.world.route(*asker, id).get(1).copied());
-        let (mut unserved, mut next) =
-            (Vec::from_iter(askers.iter().map(next_hop)), placement.lags.keys().next().copied());
+        let mut unserved = Vec::from_iter(askers.iter().map(next_hop));
+        let mut next = placement.lags.keys().next().copied();
         while let Some(host) = next {
             self.add_copy(placement, host);
             let (free, tied) = self.reach(host, &unserved, limited);
@@ -127,7 +128,8 @@ impl<'a> Baseline<'a> {
         askers: &[(usize, Option<usize>)],
         limited: bool,
     ) -> (Vec<usize>, Vec<usize>) {
-        let (mut free, mut tied) = (Vec::new(), Vec::new());
+        let mut free = Vec::new();
+        let mut tied = Vec::new();
         let room = if limited {
             self.world.settings.capacity.saturating_sub(self.dependants[host].len())
         } else {

@@ -48,7 +48,8 @@ impl Campaign {
         let mut world = World::new(seed, topology, Settings::default(), authority);
         world.authority.caching = world.rng.random_bool(0.2);
         if nearby {
-            let (settings, rng) = (&mut world.settings, &mut world.rng);
+            let settings = &mut world.settings;
+            let rng = &mut world.rng;
             settings.latency_bound = Some(Duration::from_millis(if seed.is_multiple_of(3) {
                 rng.random_range(10..50)
             } else {
@@ -112,10 +113,11 @@ impl Campaign {
 
     /// Queries, and changes to the names' data, for `span`.
     pub fn load(&mut self, span: Duration) -> Verdict {
-        let (end, world) = (self.world.now + span, &mut self.world);
+        let end = self.world.now + span;
+        let world = &mut self.world;
         while world.now < end {
-            let (host, name) =
-                (world.rng.random_range(0..world.hosts.len()), self.workload.draw(&mut world.rng));
+            let host = world.rng.random_range(0..world.hosts.len());
+            let name = self.workload.draw(&mut world.rng);
             if world.rng.random_bool(0.05) {
                 world.authority.change(name);
             }
@@ -136,7 +138,8 @@ impl Campaign {
     fn strike(&mut self) -> String {
         let world = &mut self.world;
         let hosts = world.hosts.len();
-        let (host, other) = (world.rng.random_range(0..hosts), world.rng.random_range(0..hosts));
+        let host = world.rng.random_range(0..hosts);
+        let other = world.rng.random_range(0..hosts);
         match world.rng.random_range(0..17) {
             0 => {
                 world.crash(host);

@@ -68,10 +68,8 @@ impl Watch {
         for object in node.store().iter() {
             let name = world.authority.number(&object.key());
             // A purge voids a copy, so the one after it may have any version.
-            let (purge, version) = (
-                object.purged.max(node.own_records().purges().read().mark(object.answer())),
-                object.stamp.version,
-            );
+            let purge = object.purged.max(node.own_records().purges().read().mark(object.answer()));
+            let version = object.stamp.version;
             let before =
                 self.versions.insert((host, node.ring().me().run, name), (object.purged, version));
             if before.is_some_and(|before| purge <= before.0 && version < before.1) {
@@ -86,7 +84,8 @@ impl Watch {
     }
 
     fn check_answer(&mut self, world: &World, answered: &Answered) -> Verdict {
-        let (query, host) = (answered.query, &world.hosts[answered.query.host]);
+        let query = answered.query;
+        let host = &world.hosts[answered.query.host];
         self.queries += 1;
         let lately = |ends: &HashMap<usize, Time>, span| {
             ends.get(&query.host).is_some_and(|end| query.at < *end + span)
@@ -131,7 +130,8 @@ impl World {
             return Err("there is not one ring".into());
         }
         for name in 0..self.authority.len() {
-            let (id, home) = (Id::of(&self.authority.key(name)), self.closest(name)[0]);
+            let id = Id::of(&self.authority.key(name));
+            let home = self.closest(name)[0];
             let copies = || self.serving().filter_map(|host| Some((host, self.copy(host, name)?)));
             if self.serving().any(|host| self.route(host, id).last() != Some(&home))
                 || copies().any(|(host, copy)| copy.homed != (host == home))
@@ -162,7 +162,8 @@ impl World {
         let mut peers: Vec<Peer> = self.serving().map(|host| self.hosts[host].peer).collect();
         peers.sort();
         self.nodes().all(|node| {
-            let (ring, count) = (node.ring(), peers.len());
+            let ring = node.ring();
+            let count = peers.len();
             let at = peers.partition_point(|peer| *peer < ring.me());
             let steps = (1..count.min(SIDE + 1)).flat_map(|step| [step, count - step]);
             let mut expected: Vec<_> = steps.map(|step| peers[(at + step) % count]).collect();
@@ -195,8 +196,8 @@ impl World {
 
     /// The serving hosts, from the name's home outward.
     pub fn closest(&self, name: usize) -> Vec<usize> {
-        let (id, mut hosts) =
-            (Id::of(&self.authority.key(name)), self.serving().collect::<Vec<_>>());
+        let id = Id::of(&self.authority.key(name));
+        let mut hosts = self.serving().collect::<Vec<_>>();
         hosts.sort_by_key(|host| id.closeness(self.hosts[*host].peer.id));
         hosts
     }

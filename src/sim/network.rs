@@ -62,7 +62,8 @@ impl Network {
             }
             Topology::Lan => LAN_DELAY,
             Topology::Plane => {
-                let ((x, y), (u, v)) = (self.places[from], self.places[to]);
+                let (x, y) = self.places[from];
+                let (u, v) = self.places[to];
                 LAN_DELAY + PLANE_SIDE.mul_f64(((x - u).powi(2) + (y - v).powi(2)).sqrt())
             }
         }
@@ -70,7 +71,8 @@ impl Network {
 
     /// The delay of each copy of a message that arrives: none, one or two.
     pub fn carry(&mut self, from: usize, to: usize) -> [Option<Duration>; 2] {
-        let (delay, faults) = (self.delay(from, to), &self.faults);
+        let delay = self.delay(from, to);
+        let faults = &self.faults;
         let cut = faults.island.contains(&from) != faults.island.contains(&to)
             || faults.one_way.contains(&(from, to));
         if cut || (faults.loss > 0.0 && self.rng.random_bool(faults.loss)) {

@@ -75,7 +75,8 @@ fn serials(node: &Node) -> Option<(u32, u32)> {
 impl Operator {
     /// `cached` is a name that the upstream answers, for a purge.
     pub fn act(&mut self, world: &mut World, host: usize, cached: usize) {
-        let (number, place) = (self.log.len(), world.rng.random_range(0..NAMES.len()));
+        let number = self.log.len();
+        let place = world.rng.random_range(0..NAMES.len());
         let deed = match world.rng.random_range(0..8) {
             0 => Deed::Import,
             1 | 2 => {
@@ -83,11 +84,9 @@ impl Operator {
             }
             choice => Deed::Write { name: place, delete: choice == 3 },
         };
-        let (client, purged, data) = (
-            ClientId(number),
-            world.authority.key(cached).name(),
-            vec![(number as u32).to_be_bytes().into()],
-        );
+        let client = ClientId(number);
+        let purged = world.authority.key(cached).name();
+        let data = vec![(number as u32).to_be_bytes().into()];
         world.operate(host, |node, now| match deed {
             Deed::Import => node.import_zone(now, client, &zone(number + 1), false),
             Deed::Purge { .. } => {

@@ -185,7 +185,8 @@ impl Run {
     }
 
     pub fn play(&mut self, span: Duration) -> Tally {
-        let (end, mut tally) = (self.world.now + span, Tally::default());
+        let end = self.world.now + span;
+        let mut tally = Tally::default();
         loop {
             let (at, host, name) = self.clients.next(self.world.now);
             self.world.run_until(at.min(end));

@@ -168,7 +168,8 @@ impl World {
     pub fn set_skew(&mut self, index: usize, skew: i64) {
         let host = &mut self.hosts[index];
         host.skew = skew;
-        let (now, wall) = (host.clock(self.now), host.wall_clock(self.now));
+        let now = host.clock(self.now);
+        let wall = host.wall_clock(self.now);
         if let Some(process) = &mut host.process {
             process.node.set_wall_clock(now, wall);
         }
@@ -189,7 +190,8 @@ impl World {
 
     /// A client asks `index` for a name, by the same two steps as in the daemon.
     pub fn ask(&mut self, index: usize, name: usize) {
-        let (key, query) = (self.authority.key(name), Asked { host: index, name, at: self.now });
+        let key = self.authority.key(name);
+        let query = Asked { host: index, name, at: self.now };
         let now = self.hosts[index].clock(self.now);
         let Some(process) =
             self.hosts[index].process.as_mut().filter(|process| process.backlog.is_none())
@@ -246,8 +248,8 @@ impl World {
     }
 
     fn enqueue(&mut self, index: usize, from: Peer, envelope: Envelope) {
-        let (host, is_lookup) =
-            (&mut self.hosts[index], matches!(envelope.message, Message::Lookup(_)));
+        let host = &mut self.hosts[index];
+        let is_lookup = matches!(envelope.message, Message::Lookup(_));
         host.lookups += u64::from(is_lookup);
         let done = host.busy_until.max(self.now) + host.service * is_lookup.into();
         if done == self.now {
@@ -294,7 +296,8 @@ impl World {
 
     fn deliver(&mut self, index: usize, event: Event) {
         let host = &mut self.hosts[index];
-        let (now, run) = (host.clock(self.now), host.peer.run);
+        let now = host.clock(self.now);
+        let run = host.peer.run;
         let Some(process) = &mut host.process else { return };
         match (event, &mut process.backlog) {
             (Event::Fetch(by, _) | Event::Fetched(by, ..) | Event::Save(by, _), _) if by != run => {
@@ -338,7 +341,8 @@ impl World {
                     self.answered.push(Answered { query, at: self.now, outcome });
                 }
                 Action::Fetch(key) => {
-                    let (name, run) = (self.authority.number(&key), self.hosts[index].peer.run);
+                    let name = self.authority.number(&key);
+                    let run = self.hosts[index].peer.run;
                     if self.hosts[index].reaches_upstream && self.authority.delay < FETCH_DEADLINE {
                         self.schedule(
                             self.now + self.authority.delay,

@@ -52,7 +52,8 @@ pub struct Store {
 impl Store {
     /// `readers` is the number of threads that will read at once.
     pub fn new(budget: usize, readers: usize) -> Self {
-        let (cache, queues) = (Arc::new(Cache::new(readers)), Queues::default());
+        let cache = Arc::new(Cache::new(readers));
+        let queues = Queues::default();
         Self { cache, objects: Slab::new(), queues, extent: 0, budget, evictions: 0 }
     }
 

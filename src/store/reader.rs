@@ -48,7 +48,9 @@ impl Reader {
     ) -> Option<T> {
         let ttl = |expires: Time| (expires - now).as_secs() as u32;
         let place = || foldhash::fast::FixedState::default().hash_one(key.bytes()) as usize % LOANS;
-        let (cache, generation, mut hits) = (&*self.cache, self.cache.generation(), 1);
+        let cache = &*self.cache;
+        let generation = self.cache.generation();
+        let mut hits = 1;
         if !self.loans.is_empty()
             && let Some(loan) = self.loans[place()]
                 .as_mut()

@@ -25,7 +25,8 @@ fn hit(store: &Store, key: &Key) -> bool {
 
 #[test]
 fn a_reader_sees_the_latest_answer_until_it_expires() {
-    let (mut store, key) = (Store::new(1 << 20, 2), numbered(0));
+    let mut store = Store::new(1 << 20, 2);
+    let key = numbered(0);
     put(&mut store, &key, 1);
     put(&mut store, &key, 2);
     let read = |now| store.reader(1).hit(now, &key.to_buf(), |answer, ttl| (answer.clone(), ttl));
@@ -94,7 +95,8 @@ fn a_busy_name_is_collected_ahead_of_a_long_tail_and_no_hit_is_lost() {
 
 #[test]
 fn the_byte_count_and_both_halves_stay_true_through_any_changes() {
-    let (mut store, mut rng) = (Store::new(20 << 10, 1), Xoshiro256PlusPlus::seed_from_u64(1));
+    let mut store = Store::new(20 << 10, 1);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     for _ in 0..20_000 {
         let key = numbered(rng.random_range(0..200));
         match (rng.random_range(0..8), store.find(&key).map(|(slot, _)| slot)) {
@@ -110,7 +112,8 @@ fn the_byte_count_and_both_halves_stay_true_through_any_changes() {
 
 #[test]
 fn a_very_hot_name_is_served_without_the_shared_map_yet_is_counted_and_never_outdated() {
-    let (mut store, key) = (Store::new(1 << 20, 2), numbered(0));
+    let mut store = Store::new(1 << 20, 2);
+    let key = numbered(0);
     put(&mut store, &key, 1);
     let mut reader = store.reader(1);
     let mut read = |now| reader.hit(now, &key.to_buf(), |answer, _| answer.clone());

@@ -150,7 +150,8 @@ async fn read(
     stream: RecvStream,
     greeted: impl Fn(Peer),
 ) -> io::Result<()> {
-    let (mut stream, mut bytes) = (BufReader::new(stream), Vec::new());
+    let mut stream = BufReader::new(stream);
+    let mut bytes = Vec::new();
     frame::read(&mut stream, &mut bytes).await?;
     let mut peer: Peer = postcard::from_bytes(&bytes).map_err(io::Error::other)?;
     if peer.addr.ip().is_unspecified() {

@@ -72,7 +72,8 @@ impl Transport {
         let endpoint =
             Endpoint::new(EndpointConfig::default(), server, socket, Arc::new(TokioRuntime))?;
         let credentials = watch::Sender::new(credentials);
-        let (log, (links, sent_bytes, dropped)) = (Throttle::new(), Default::default());
+        let log = Throttle::new();
+        let (links, sent_bytes, dropped) = Default::default();
         let transport =
             Arc::new(Self { endpoint, credentials, me, links, inbox, log, sent_bytes, dropped });
         tokio::spawn(Arc::clone(&transport).accept());

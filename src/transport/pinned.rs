@@ -113,7 +113,8 @@ fn steps() -> Vec<Step> {
 }
 
 fn summary() -> Summary {
-    let (mut index, decay) = (HeatIndex::default(), Decay::default());
+    let mut index = HeatIndex::default();
+    let decay = Decay::default();
     [0.3, 1.0, 1.0].into_iter().for_each(|score| index.insert(decay.heat(score)));
     Summary {
         nodes: 31,
@@ -128,7 +129,8 @@ fn summary() -> Summary {
 }
 
 fn messages() -> Vec<Message> {
-    let (ticket, contacts) = (ticket(), vec![(peer(3), Duration::new(1, 2))]);
+    let ticket = ticket();
+    let contacts = vec![(peer(3), Duration::new(1, 2))];
     let site = Site { name: "site".into(), queries_per_second: 5.5, contacts };
     vec![
         Message::Ring(RingMessage::Leave),
@@ -270,7 +272,8 @@ fn dynamic_update() -> zones::Update {
 }
 
 fn own_samples(samples: &mut Samples) {
-    let (ticket, zone) = (ticket(), name("z"));
+    let ticket = ticket();
+    let zone = name("z");
     let edits = vec![
         Edit::Set { name: zone.clone(), rtype: Type::A, ttl: 60, data: vec![[1, 2, 3, 4].into()] },
         Edit::Delete { name: zone.clone(), rtype: Some(Type::MX) },

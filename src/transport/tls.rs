@@ -53,7 +53,8 @@ impl Credentials {
 pub(super) fn credentials(
     secrets: &[Secret],
 ) -> Result<Credentials, Box<dyn std::error::Error + Send + Sync>> {
-    let (provider, mut identities) = (provider(), Vec::new());
+    let provider = provider();
+    let mut identities = Vec::new();
     for secret in secrets {
         let private = PrivatePkcs8KeyDer::from([PKCS8_HEAD, &secret.derive("peer key")].concat());
         let key = provider.key_provider.load_private_key(private.into())?;

@@ -74,8 +74,11 @@ impl Connections {
     /// Never returns while the upstream is silent: the caller has the deadline.
     pub async fn exchange(&self, key: &Key, edns: bool) -> io::Result<Received> {
         let query = self.server.query(key, edns);
-        let (began, mut answers) = (clock::now(), self.roster.lock().answers());
-        let (mut copies, mut losses, mut in_a_row) = (0, 0, 0);
+        let began = clock::now();
+        let mut answers = self.roster.lock().answers();
+        let mut copies = 0;
+        let mut losses = 0;
+        let mut in_a_row = 0;
         let mut sent = FuturesUnordered::from_iter([self.send(&query, Time::ZERO, 0).boxed()]);
         let mut failure = io::Error::from(io::ErrorKind::NotConnected);
         while let Some(progress) = sent.next().await {
@@ -112,7 +115,9 @@ impl Connections {
     /// Sends one copy, and waits until it ends or its connection falls silent.
     async fn send<'a>(&'a self, query: &'a [u8], since: Time, copies: u32) -> Progress<'a> {
         let claim = self.claim(since).await;
-        let (id, handle, sent) = (claim.seat.id, claim.seat.handle.clone(), clock::now());
+        let id = claim.seat.id;
+        let handle = claim.seat.handle.clone();
+        let sent = clock::now();
         let mut response = self.respond(claim, query).boxed();
         loop {
             let usual = self.roster.lock().answer_time();

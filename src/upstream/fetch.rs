@@ -139,7 +139,8 @@ impl Fetch {
         key: &Key,
     ) -> Option<(&'a Arc<Upstream>, Fetched)> {
         let head_start = HEAD_START.min(ALL_ASKED_WITHIN / ranked.len().max(1) as u32);
-        let (mut waiting, mut attempts) = (ranked.iter(), FuturesUnordered::new());
+        let mut waiting = ranked.iter();
+        let mut attempts = FuturesUnordered::new();
         loop {
             attempts.extend(waiting.next().map(|upstream| self.ask_one(upstream, key)));
             tokio::select! {
@@ -155,7 +156,8 @@ impl Fetch {
     /// Ends the current question, and holds it against those that were asked before the `winner`.
     /// Returns the most telling of their faults.
     fn blame(&self, winner: Option<&Arc<Upstream>>) -> Option<Failure> {
-        let (all, mut failure) = (std::mem::take(&mut *self.asked.lock()), None);
+        let all = std::mem::take(&mut *self.asked.lock());
+        let mut failure = None;
         for Asked { upstream, fault, .. } in all {
             if winner.is_some_and(|winner| Arc::ptr_eq(winner, &upstream)) {
                 break;

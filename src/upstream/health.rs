@@ -124,7 +124,8 @@ mod tests {
 
     #[test]
     fn a_failing_upstream_goes_last_until_one_trial_query_finds_it_well() {
-        let (mut health, start) = (Health::default(), Time::ZERO);
+        let mut health = Health::default();
+        let start = Time::ZERO;
         let well = health.rank(start);
         health.failed(start, "silence".into(), true);
         assert!(health.rank(start) > well);
@@ -138,7 +139,8 @@ mod tests {
 
     #[test]
     fn a_slow_upstream_ranks_below_a_quick_one_for_a_while() {
-        let (mut slow, start) = (Health::default(), Time::ZERO);
+        let mut slow = Health::default();
+        let start = Time::ZERO;
         let quick = Health::default().rank(start);
         slow.answered(start, Duration::from_millis(350));
         assert!(slow.rank(start) > quick);

@@ -175,8 +175,8 @@ impl Upstream {
     }
 
     fn set_condition(&self, condition: Condition) {
-        let (addr, before) =
-            (&self.addr, std::mem::replace(&mut self.health.lock().condition, condition.clone()));
+        let addr = &self.addr;
+        let before = std::mem::replace(&mut self.health.lock().condition, condition.clone());
         if std::mem::discriminant(&before) == std::mem::discriminant(&condition)
             || !self.log.allows(condition.clone())
         {

@@ -155,7 +155,8 @@ impl Upstreams {
     }
 
     pub(super) async fn resolve(&self, fetch: &Fetch, key: &Key) -> Result<Fetched, Failure> {
-        let (name, rtype) = (key.name_wire(), key.rtype());
+        let name = key.name_wire();
+        let rtype = key.rtype();
         // The asker's rules differ, so it has to ask its own servers.
         if self.scopes.of(name, rtype) != key.scope() || self.pool(name, rtype).is_empty() {
             return Err(Failure::OtherRules);

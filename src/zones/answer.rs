@@ -118,8 +118,10 @@ impl Search<'_> {
     }
 
     fn in_zone(&mut self, view: View, name: &Name) -> Step {
-        let (target, apex) = (path::of(name.wire()), &view.content.apex[..]);
-        let (mut encloser, mut sets) = (apex, view.at(apex));
+        let target = path::of(name.wire());
+        let apex = &view.content.apex[..];
+        let mut encloser = apex;
+        let mut sets = view.at(apex);
         for below in path::descent(apex, &target) {
             if let Some(dname) = of_type(&sets, Type::DNAME) {
                 return self.redirect(view, name, dname, &sets);

@@ -159,7 +159,8 @@ impl Catalog {
     }
 
     pub(super) fn put_change(&mut self, change: Change) {
-        let (name, gained) = (change.name.clone(), u32::from(is_override(&change)));
+        let name = change.name.clone();
+        let gained = u32::from(is_override(&change));
         let key = (change.rtype, change.origin().cloned());
         let old = self.changes.entry(path::of(name.wire())).or_default().insert(key, change);
         let lost = u32::from(old.as_ref().is_some_and(is_override));

@@ -38,7 +38,8 @@ pub(super) fn write_set(leaf: &mut Vec<u8>, set: Set) {
 fn read_set<'a>(rest: &mut &'a [u8]) -> Option<Set<'a>> {
     let number = |rest: &mut &[u8]| Some(u16::from_be_bytes(*rest.split_off(..2)?.first_chunk()?));
     let len = number(rest)?.into();
-    let (path, rtype) = (rest.split_off(..len)?, Type(number(rest)?));
+    let path = rest.split_off(..len)?;
+    let rtype = Type(number(rest)?);
     let len = number(rest)?.into();
     Some(Set { path, rtype, data: rest.split_off(..len)? })
 }

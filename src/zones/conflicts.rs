@@ -28,7 +28,8 @@ impl Catalog {
 impl Content {
     /// The conflicts of a file by itself.
     pub fn conflicts(self, scopes: &Scopes) -> Vec<String> {
-        let (content, changes) = (Arc::new(self), Changes::new());
+        let content = Arc::new(self);
+        let changes = Changes::new();
         let view = View { content: &content, rank: Rank::default(), serial: 0, changes: &changes };
         let within = scopes.forwarded().filter(|suffix| suffix.is_within(&content.origin));
         within.filter_map(|suffix| conflict(view, suffix)).collect()

@@ -49,9 +49,11 @@ impl Builder {
     /// Fails if there is no SOA at `origin`.
     pub fn finish(mut self, origin: Name) -> Option<Content> {
         close(&mut self.open, &mut self.leaves);
-        let (mut level, mut indexes) = (self.leaves.clone(), Vec::new());
+        let mut level = self.leaves.clone();
+        let mut indexes = Vec::new();
         while level.len() > 1 {
-            let (mut open, mut above) = (vec![INDEX], Vec::new());
+            let mut open = vec![INDEX];
+            let mut above = Vec::new();
             for ChunkId(id) in level.iter().map(Chunk::id) {
                 // At least two entries, so that each level is smaller than the one below.
                 let ends = open.len() > 1 && u64::from(id[0]).is_multiple_of(FAN_OUT);
@@ -95,7 +97,9 @@ impl Content {
         root: ChunkId,
         find: impl Fn(ChunkId) -> Option<&'a Chunk>,
     ) -> Option<Self> {
-        let (mut pending, mut leaves, mut indexes) = (vec![root], Vec::new(), Vec::new());
+        let mut pending = vec![root];
+        let mut leaves = Vec::new();
+        let mut indexes = Vec::new();
         while let Some(id) = pending.pop() {
             if leaves.len() + indexes.len() + pending.len() >= MAX_CHUNKS {
                 return None;

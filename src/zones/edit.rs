@@ -152,7 +152,8 @@ impl<'a> Draft<'a> {
         writer: Writer,
         restate: Option<Type>,
     ) -> Result<Vec<Item>, Rejection> {
-        let (mut items, mut differs) = (Vec::new(), false);
+        let mut items = Vec::new();
+        let mut differs = false;
         for (name, (old, new)) in &self.names {
             for rtype in
                 old.keys().chain(new.keys().filter(|rtype| !old.contains_key(rtype))).copied()
@@ -172,7 +173,8 @@ impl<'a> Draft<'a> {
                         rank: view.rank,
                         replaces: view.content.fingerprint(&path::of(name.wire()), rtype),
                     });
-                    let (name, version) = (name.clone(), writer.version);
+                    let name = name.clone();
+                    let version = writer.version;
                     // An override from before the zone must not return when the zone is deleted.
                     let earlier = self.catalog.overrides_at(&path::of(name.wire()));
                     let earlier = earlier.into_iter().filter_map(|(_, change)| change);

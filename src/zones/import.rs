@@ -45,11 +45,14 @@ impl OwnRecords {
         force: bool,
         now: Version,
     ) -> Result<Item, Imported> {
-        let (catalog, serial) = (self.catalog().read(), content.serial);
-        let (mut rank, mut served) = (Rank { serial, ..Rank::default() }, serial);
+        let catalog = self.catalog().read();
+        let serial = content.serial;
+        let mut rank = Rank { serial, ..Rank::default() };
+        let mut served = serial;
         if let Some(held) = catalog.zones.get(content.origin.wire()).map(|zone| &zone.zone_version)
         {
-            let (old, newer) = (held.rank, is_later(serial, held.rank.serial));
+            let old = held.rank;
+            let newer = is_later(serial, held.rank.serial);
             match held.root {
                 Some(root) if root == content.root() => return Err(Imported::Unchanged),
                 Some(_) if serial == old.serial && !force => return Err(Imported::SameSerial),
@@ -69,8 +72,9 @@ impl OwnRecords {
         }
         let serial_base =
             served.wrapping_sub(catalog.steps.get(&content.origin).copied().unwrap_or(0));
-        let (origin, root, records) =
-            (content.origin.clone(), Some(content.root()), content.records as u64);
+        let origin = content.origin.clone();
+        let root = Some(content.root());
+        let records = content.records as u64;
         Ok(Item::ZoneVersion(ZoneVersion { origin, rank, loaded: now, root, records, serial_base }))
     }
 

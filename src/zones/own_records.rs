@@ -112,7 +112,8 @@ impl OwnRecords {
         // Assembling a large zone takes a while, so it is done before readers are locked out.
         let contents: Vec<_> = items.iter().map(|item| self.assemble(item)).collect();
         let shared = self.catalog.clone();
-        let (mut catalog, mut replaced) = (shared.write(), Vec::new());
+        let mut catalog = shared.write();
+        let mut replaced = Vec::new();
         let merge =
             |(item, content): (&Item, &Option<Arc<Content>>)| match self.judge(item, unix_micros) {
                 Merged::Taken if item.root().is_some() && content.is_none() => Merged::Incomplete,
@@ -170,7 +171,8 @@ impl OwnRecords {
         mut item: Item,
         content: Option<Arc<Content>>,
     ) -> Option<Arc<Content>> {
-        let (id, mut replaced) = (item.id(), None);
+        let id = item.id();
+        let mut replaced = None;
         match &mut item {
             Item::ZoneVersion(zone_version) => {
                 let zone = Zone { zone_version: zone_version.clone(), content };
@@ -262,8 +264,8 @@ impl OwnRecords {
 
     /// The current state of all that has changed since the last call.
     pub fn take_writes(&mut self) -> Writes {
-        let (items, chunks) =
-            (std::mem::take(&mut self.unsaved_items), std::mem::take(&mut self.unsaved_chunks));
+        let items = std::mem::take(&mut self.unsaved_items);
+        let chunks = std::mem::take(&mut self.unsaved_chunks);
         Writes {
             items: items.into_iter().map(|id| (id, self.item(id).cloned())).collect(),
             chunks: chunks.into_iter().map(|id| (id, self.held_chunk(id).cloned())).collect(),

@@ -8,7 +8,8 @@ use crate::dns::{Name, suffixes};
 pub type Path = Box<[u8]>;
 
 pub fn of(wire: &[u8]) -> Path {
-    let (mut starts, mut count) = ([0u8; 128], 0);
+    let mut starts = [0u8; 128];
+    let mut count = 0;
     for (start, suffix) in starts.iter_mut().zip(suffixes(wire).filter(|suffix| suffix.len() > 1)) {
         (*start, count) = ((wire.len() - suffix.len()) as u8, count + 1);
     }
@@ -30,7 +31,8 @@ pub fn of(wire: &[u8]) -> Path {
 pub fn name(path: &[u8]) -> Option<Name> {
     let mut wire = Vec::with_capacity(path.len() + 1);
     for label in path.split_inclusive(|byte| *byte == 0).rev() {
-        let (start, mut bytes) = (wire.len(), label.strip_suffix(&[0])?.iter());
+        let start = wire.len();
+        let mut bytes = label.strip_suffix(&[0])?.iter();
         wire.push(0);
         while let Some(&byte) = bytes.next() {
             wire.push(if byte == 1 { bytes.next()?.checked_sub(1)? } else { byte });

@@ -143,8 +143,8 @@ fn apply(draft: &mut Draft, name: &Name, operation: &Operation) {
         }
         Operation::Add(rtype, ..) if draft.clash(name, *rtype).is_some() => {}
         Operation::Add(rtype, ttl, data) => {
-            let (records, added) =
-                (draft.sets(name).entry(*rtype).or_default(), rtype.canonical(data));
+            let records = draft.sets(name).entry(*rtype).or_default();
+            let added = rtype.canonical(data);
             records
                 .retain(|(_, held)| !set::is_singleton(*rtype) && rtype.canonical(held) != added);
             if *rtype != Type::RRSIG {
@@ -156,7 +156,8 @@ fn apply(draft: &mut Draft, name: &Name, operation: &Operation) {
             .sets(name)
             .retain(|held, _| essential(*held) || (*rtype != Type::ANY && held != rtype)),
         Operation::DeleteRecord(rtype, data) => {
-            let (sets, unwanted) = (draft.sets(name), rtype.canonical(data));
+            let sets = draft.sets(name);
+            let unwanted = rtype.canonical(data);
             if let Some(records) =
                 sets.get_mut(rtype).filter(|records| !essential(*rtype) || records.len() > 1)
             {

@@ -198,14 +198,15 @@ impl Snapshot {
 
     /// Every record, the SOA first.
     pub fn records(&self) -> impl Iterator<Item = Record> + Send {
-        let (view, mut sets) = (self.view(), self.view().below(&[]).peekable());
+        let view = self.view();
+        let mut sets = self.view().below(&[]).peekable();
         let next_name = move || {
             let mut here = vec![sets.next()?];
             let path = here[0].0.path;
             here.extend(std::iter::from_fn(|| sets.next_if(|(set, _)| set.path == path)));
             settle_alias(&mut here);
-            let (owner, others) =
-                (path::name(path)?, here.into_iter().filter(|(set, _)| set.rtype != Type::SOA));
+            let owner = path::name(path)?;
+            let others = here.into_iter().filter(|(set, _)| set.rtype != Type::SOA);
             Some(others.flat_map(move |(set, _)| view.records(set, &owner)))
         };
         self.soa().into_iter().chain(std::iter::from_fn(next_name).flatten())

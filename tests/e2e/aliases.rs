@@ -24,7 +24,8 @@ fn chain(node: &Node, qname: &str, rtype: RecordType) -> Vec<String> {
 
 /// A node that forwards `inner.example`, its upstream, and the server for that suffix.
 fn forwarding() -> (Node, Upstream, Upstream) {
-    let (upstream, inner) = (Upstream::start(), Upstream::start());
+    let upstream = Upstream::start();
+    let inner = Upstream::start();
     let node = Node::new(upstream.addr).with("--forward", format!("inner.example={}", inner.addr));
     (node.started(), upstream, inner)
 }

@@ -26,13 +26,15 @@ struct Relay {
 impl Relay {
     fn start(to: SocketAddr, hang: bool) -> Self {
         let relay = Self { addr: free_addr(), generation: Arc::default() };
-        let (listener, generation) =
-            (TcpListener::bind(relay.addr).unwrap(), relay.generation.clone());
+        let listener = TcpListener::bind(relay.addr).unwrap();
+        let generation = relay.generation.clone();
         spawn(move || {
             for near in listener.incoming().flatten() {
-                let (far, born) = (TcpStream::connect(to).unwrap(), generation.load(SeqCst));
+                let far = TcpStream::connect(to).unwrap();
+                let born = generation.load(SeqCst);
                 for (from, to) in [(&near, &far), (&far, &near)] {
-                    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+                    let mut from = from.try_clone().unwrap();
+                    let mut to = to.try_clone().unwrap();
                     let generation = generation.clone();
                     spawn(move || -> io::Result<()> {
                         let mut buffer = [0; 4_096];
@@ -83,7 +85,8 @@ fn a_query_whose_connection_hangs_or_closes_is_sent_again_on_a_new_one() {
 
 #[test]
 fn a_server_that_hangs_up_after_each_answer_serves_a_burst() {
-    let (upstream, addr) = (Upstream::start(), free_addr());
+    let upstream = Upstream::start();
+    let addr = free_addr();
     let listener = TcpListener::bind(addr).unwrap();
     spawn(move || {
         for mut stream in listener.incoming().flatten() {
@@ -114,10 +117,12 @@ fn behind_doh(protocol: Option<&str>) -> (Node, Arc<AtomicUsize>) {
         .with_single_cert(vec![made.cert.der().clone()], key)
         .unwrap();
     config.alpn_protocols = protocol.into_iter().map(Vec::from).collect();
-    let (acceptor, http2) =
-        (tokio_rustls::TlsAcceptor::from(Arc::new(config)), protocol == Some("h2"));
-    let (addr, connections) = (free_addr(), Arc::new(AtomicUsize::new(0)));
-    let (listener, counted) = (TcpListener::bind(addr).unwrap(), connections.clone());
+    let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config));
+    let http2 = protocol == Some("h2");
+    let addr = free_addr();
+    let connections = Arc::new(AtomicUsize::new(0));
+    let listener = TcpListener::bind(addr).unwrap();
+    let counted = connections.clone();
     listener.set_nonblocking(true).unwrap();
     let serve = async move {
         let listener = tokio::net::TcpListener::from_std(listener).unwrap();
@@ -134,7 +139,8 @@ fn behind_doh(protocol: Option<&str>) -> (Node, Arc<AtomicUsize>) {
 
 async fn serve_doh(handshake: tokio_rustls::Accept<tokio::net::TcpStream>, http2: bool) {
     let Ok(stream) = handshake.await else { return };
-    let (requests, enough) = (AtomicUsize::new(0), Arc::new(tokio::sync::Notify::new()));
+    let requests = AtomicUsize::new(0);
+    let enough = Arc::new(tokio::sync::Notify::new());
     let signal = enough.clone();
     let service = service_fn(move |request: Request<Incoming>| {
         if requests.fetch_add(1, SeqCst) == 4 {
@@ -162,7 +168,8 @@ async fn serve_doh(handshake: tokio_rustls::Accept<tokio::net::TcpStream>, http2
 #[test]
 fn https_loses_no_query_to_goaway_and_falls_back_to_http_1() {
     for protocol in [Some("h2"), Some("http/1.1"), None] {
-        let ((node, connections), names) = (behind_doh(protocol), numbered(200));
+        let (node, connections) = behind_doh(protocol);
+        let names = numbered(200);
         names[..20].chunks(1).for_each(|name| ask_at_once(&node, name));
         assert!((4..12).contains(&connections.load(SeqCst)), "connections are used again");
         names[20..].chunks(60).for_each(|names| ask_at_once(&node, names));
@@ -190,7 +197,8 @@ fn a_datagram_that_is_cut_off_without_tc_is_fetched_over_tcp() {
 /// A node whose client has been told SERVFAIL, and a function that makes the upstream answer at last.
 fn overdue() -> (Node, impl FnOnce()) {
     let addr = free_addr();
-    let (socket, node) = (UdpSocket::bind(addr).unwrap(), Node::new(addr).started());
+    let socket = UdpSocket::bind(addr).unwrap();
+    let node = Node::new(addr).started();
     assert_eq!(node.ask(HOST, RecordType::A).response_code, ResponseCode::ServFail);
     let answer = move || {
         let mut buffer = [0; 512];

@@ -109,7 +109,8 @@ fn a_name_that_is_exempt_unanchored_or_in_an_unsigned_zone_is_served_without_ad(
 fn true_records_cannot_be_replayed_as_proof_of_something_else() {
     let (node, upstream, zone) = setup();
     Zone::new("child.example.", 2, Some(&zone), &upstream);
-    let (wildcard, head) = (zone.sign(a("*.example.", 60, "192.0.2.1")), zone.sign(soa(60)));
+    let wildcard = zone.sign(a("*.example.", 60, "192.0.2.1"));
+    let head = zone.sign(soa(60));
     let apex = [head.clone(), zone.nsec("example.", "a.example.", &[SOA, NS])].concat();
     let host = zone.nsec(HOST, "m.example.", &[A]);
     respond(
@@ -181,7 +182,8 @@ fn an_exemption_on_one_node_lets_no_alias_through_on_another() {
 
 #[test]
 fn an_upstream_that_strips_signatures_is_passed_over() {
-    let (stripping, upstream) = (Upstream::start(), Upstream::start());
+    let stripping = Upstream::start();
+    let upstream = Upstream::start();
     let zone = Zone::new("example.", 1, None, &upstream);
     upstream.set(HOST, zone.sign(a(HOST, 60, "192.0.2.1")));
     let node =

@@ -69,7 +69,8 @@ fn zones_below_a_mishandled_empty_name_keep_their_verdicts() {
 
 #[test]
 fn a_chain_has_ad_only_if_every_link_from_every_source_is_secure() {
-    let (upstream, inner) = (Upstream::start(), Upstream::start());
+    let upstream = Upstream::start();
+    let inner = Upstream::start();
     let zone = Zone::new("example.", 1, None, &upstream);
     let node = validating(Node::new(upstream.addr), &zone);
     let node = node.with("--forward", format!("lan.example={}", inner.addr)).started();
@@ -214,7 +215,8 @@ fn each_further_try_goes_to_another_upstream_however_slow_that_is() {
 
 #[test]
 fn forwarded_special_names_need_no_exemption() {
-    let (upstream, router) = (Upstream::start(), Upstream::start());
+    let upstream = Upstream::start();
+    let router = Upstream::start();
     let root = Zone::new(".", 1, None, &upstream);
     let suffixes = ["60.168.192.in-addr.arpa", "d.f.ip6.arpa", "home.arpa", "onion", "lan"];
     let rules = suffixes.map(|suffix| format!("{suffix}={}", router.addr)).join(",");

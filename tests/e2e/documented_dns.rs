@@ -61,7 +61,8 @@ fn the_authority_and_additional_records_of_a_positive_answer_are_dropped() {
 
 #[test]
 fn a_ttl_of_zero_and_a_denial_without_an_soa_are_passed_on_but_not_cached() {
-    let ((node, upstream), gone) = (lone(), "gone.example.");
+    let (node, upstream) = lone();
+    let gone = "gone.example.";
     upstream.set(HOST, vec![a(HOST, 0, "192.0.2.1")]);
     upstream.script(gone, |_, reply| {
         reply.metadata.response_code = NXDomain;
@@ -115,7 +116,8 @@ fn a_chain_that_starts_at_an_own_name_has_aa() {
 
 #[test]
 fn a_chain_may_change_source_16_times_and_no_more() {
-    let (upstream, inner) = (Upstream::start(), Upstream::start());
+    let upstream = Upstream::start();
+    let inner = Upstream::start();
     let node = Node::new(upstream.addr).with("--forward", format!("inner={}", inner.addr));
     let node = node.started();
     let link = |number: usize| format!("n{number}.{}.", ["example", "inner"][number % 2]);
@@ -141,7 +143,8 @@ fn built_in_names_are_answered_without_the_upstream() {
 #[test]
 fn resolver_arpa_is_forwarded_only_by_a_rule_that_names_it() {
     for (suffix, forwarded) in [("arpa", false), ("resolver.arpa", true)] {
-        let (upstream, inner) = (Upstream::start(), Upstream::start());
+        let upstream = Upstream::start();
+        let inner = Upstream::start();
         let node = Node::new(upstream.addr).with("--forward", format!("{suffix}={}", inner.addr));
         assert_eq!(node.started().ask("_dns.resolver.arpa.", SVCB).response_code, NoError);
         assert_eq!(inner.count("_dns.resolver.arpa.") > 0, forwarded, "{suffix}");
@@ -206,7 +209,9 @@ fn the_upstream_that_is_listed_first_is_asked_first() {
 
 #[test]
 fn a_slow_upstream_gives_way_to_a_quick_one_that_is_listed_after_it() {
-    let (slow, quick, names) = (Upstream::start(), Upstream::start(), numbered(40));
+    let slow = Upstream::start();
+    let quick = Upstream::start();
+    let names = numbered(40);
     for qname in &names {
         let record = a(qname, 300, "192.0.2.1");
         slow.script(qname, move |_, reply| {
@@ -223,7 +228,8 @@ fn a_slow_upstream_gives_way_to_a_quick_one_that_is_listed_after_it() {
 
 #[test]
 fn a_fetch_survives_the_loss_of_two_datagrams() {
-    let ((node, upstream), sendings) = (lone(), AtomicUsize::new(0));
+    let (node, upstream) = lone();
+    let sendings = AtomicUsize::new(0);
     upstream.script(HOST, move |_, reply| {
         reply.answers.push(a(HOST, 300, "192.0.2.1"));
         sendings.fetch_add(1, SeqCst) == 2
@@ -234,7 +240,8 @@ fn a_fetch_survives_the_loss_of_two_datagrams() {
 
 #[test]
 fn a_failure_is_cached_for_two_seconds_and_for_four_when_it_repeats() {
-    let ((node, upstream), times) = (lone(), Arc::new(Mutex::new(Vec::new())));
+    let (node, upstream) = lone();
+    let times = Arc::new(Mutex::new(Vec::new()));
     let noted = Arc::clone(&times);
     upstream.script(HOST, move |query, reply| {
         noted.lock().unwrap().push((query.id, Instant::now()));
@@ -287,8 +294,10 @@ fn the_extended_error_of_an_upstream_is_passed_on_without_its_text() {
 
 #[test]
 fn a_query_fails_once_three_connections_have_closed_without_an_answer() {
-    let (addr, closed) = (free_addr(), Arc::new(AtomicUsize::new(0)));
-    let (listener, counted) = (TcpListener::bind(addr).unwrap(), Arc::clone(&closed));
+    let addr = free_addr();
+    let closed = Arc::new(AtomicUsize::new(0));
+    let listener = TcpListener::bind(addr).unwrap();
+    let counted = Arc::clone(&closed);
     spawn(move || {
         for mut stream in listener.incoming().flatten() {
             if read_framed(&mut stream).is_ok_and(|asked| *asked.queries[0].name() == name(HOST)) {
@@ -304,7 +313,8 @@ fn a_query_fails_once_three_connections_have_closed_without_an_answer() {
 
 #[test]
 fn a_query_that_two_connections_leave_unanswered_is_answered_on_a_third() {
-    let (upstream, sendings) = (Upstream::start(), AtomicUsize::new(0));
+    let upstream = Upstream::start();
+    let sendings = AtomicUsize::new(0);
     upstream.script(HOST, move |_, reply| {
         reply.answers.push(a(HOST, 300, "192.0.2.1"));
         sendings.fetch_add(1, SeqCst) == 2

@@ -58,7 +58,8 @@ fn the_reload_command_loads_a_changed_zone_file() {
 
 #[test]
 fn the_origin_flag_names_a_zone_and_must_agree_with_the_file() {
-    let ((node, _upstream), text) = (lone(), zone(1, "web A 192.0.2.1"));
+    let (node, _upstream) = lone();
+    let text = zone(1, "web A 192.0.2.1");
     stdout(import(&node, "export.txt", &text, &["--origin", "corp.test"]));
     assert_eq!(node.addresses(WEB), ["192.0.2.1"]);
     let other = format!("$ORIGIN other.test.\n{text}");
@@ -232,8 +233,8 @@ fn the_addresses_of_ns_mx_and_srv_targets_come_with_the_answer() {
 
 #[test]
 fn a_delegated_name_is_resolved_with_rd_and_gets_a_referral_without() {
-    let ((node, _upstream), qname) =
-        (serving("lab NS ns.lab\nns.lab A 127.0.0.1"), "a.lab.corp.test.");
+    let (node, _upstream) = serving("lab NS ns.lab\nns.lab A 127.0.0.1");
+    let qname = "a.lab.corp.test.";
     assert_eq!(node.addresses(qname), [address_of(qname)]);
     let referral = without_rd(&node, qname, A);
     assert!(!referral.authoritative && referral.answers.is_empty());
@@ -259,7 +260,8 @@ fn a_signed_file_gives_its_signatures_to_a_client_with_do_but_no_proof_of_a_deni
 
 #[test]
 fn a_forward_rule_takes_names_out_of_a_zone_only_for_queries_with_rd() {
-    let (upstream, inner) = (Upstream::start(), Upstream::start());
+    let upstream = Upstream::start();
+    let inner = Upstream::start();
     let node = with_zone(Node::new(upstream.addr), zone(1, "web A 192.0.2.1"));
     let node = node.with("--forward", format!("{WEB}={}", inner.addr)).started();
     assert_eq!(node.addresses(WEB), [address_of(WEB)]);
@@ -283,7 +285,8 @@ fn a_zone_goes_back_to_a_lower_serial_by_deletion_and_import() {
 #[test]
 fn a_node_that_never_held_a_zone_wins_with_a_serial_more_than_half_the_range_above() {
     let upstream = Upstream::start();
-    let (mut nodes, far) = (apart(&upstream), zone(3_000_000_000, "web A 192.0.2.2"));
+    let mut nodes = apart(&upstream);
+    let far = zone(3_000_000_000, "web A 192.0.2.2");
     stdout(import(&nodes[0], FILE, zone(1, "web A 192.0.2.1"), &[]));
     assert!(complaint(import(&nodes[0], FILE, &far, &[])).contains("newer file"));
     stdout(import(&nodes[1], FILE, &far, &[]));
@@ -293,7 +296,8 @@ fn a_node_that_never_held_a_zone_wins_with_a_serial_more_than_half_the_range_abo
 
 #[test]
 fn of_an_alias_and_other_data_that_were_written_apart_the_later_hides_the_other() {
-    let (upstream, other) = (Upstream::start(), "other.corp.test.");
+    let upstream = Upstream::start();
+    let other = "other.corp.test.";
     let mut nodes = apart(&upstream);
     nodes.iter().for_each(|node| _ = stdout(import(node, FILE, zone(1, ""), &[])));
     set(&nodes[0], WEB, "A", "192.0.2.1");

@@ -13,9 +13,10 @@ fn certify(node: &Node) -> String {
 }
 
 pub fn server(upstream: &Upstream) -> (Node, String, [(&'static str, SocketAddr); 2]) {
-    let (node, ways) = (Node::new(upstream.addr), [("tls", free_addr()), ("https", free_addr())]);
-    let (certificate, files) =
-        (certify(&node), [node.path("cert"), node.path("key"), node.path("queries")]);
+    let node = Node::new(upstream.addr);
+    let ways = [("tls", free_addr()), ("https", free_addr())];
+    let certificate = certify(&node);
+    let files = [node.path("cert"), node.path("key"), node.path("queries")];
     let node = node
         .with("--tls-cert", files[0].display())
         .with("--tls-key", files[1].display())

@@ -75,7 +75,8 @@ fn a_new_connection_displaces_the_one_that_has_been_quiet_longest() {
 #[test]
 fn the_secret_is_replaced_in_three_steps_and_the_ring_never_parts() {
     let (mut nodes, upstream) = ring(4);
-    let (new, names) = ("f".repeat(64), numbered(40));
+    let new = "f".repeat(64);
+    let names = numbered(40);
     spray(&nodes, &names);
     wait_for_copies(&nodes, 3 * names.len());
     for secrets in [format!("{SECRET}\n{new}\n"), format!("{new}\n{SECRET}\n"), new.clone()] {
@@ -125,8 +126,8 @@ fn no_secret_shows_in_the_log_the_status_or_the_metrics() {
 #[test]
 fn a_foreign_web_page_can_neither_read_nor_trigger_anything() {
     let (node, _upstream) = lone();
-    let (rebound, direct) =
-        ("Host: rebound.example", "Host: 127.0.0.1\r\nSec-Fetch-Site: cross-site");
+    let rebound = "Host: rebound.example";
+    let direct = "Host: 127.0.0.1\r\nSec-Fetch-Site: cross-site";
     for (request, headers) in [
         ("GET /metrics", rebound),
         ("GET /v1/status", rebound),
@@ -135,7 +136,8 @@ fn a_foreign_web_page_can_neither_read_nor_trigger_anything() {
         ("GET /metrics", direct),
         ("GET /healthz", direct),
     ] {
-        let (mut stream, mut response) = (connect(node.admin), String::new());
+        let mut stream = connect(node.admin);
+        let mut response = String::new();
         write!(stream, "{request} HTTP/1.1\r\n{headers}\r\nConnection: close\r\n\r\n").unwrap();
         stream.read_to_string(&mut response).unwrap();
         assert!(

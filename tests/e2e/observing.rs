@@ -16,7 +16,8 @@ fn metric(node: &Node, series: &str) -> f64 {
 
 #[test]
 fn metrics_count_each_query_once_and_name_no_name() {
-    let ((nodes, _upstream), names) = (ring(5), numbered(100));
+    let (nodes, _upstream) = ring(5);
+    let names = numbered(100);
     spray(&nodes[..1], &[&names[..]; 2].concat());
     nodes[0].ask("x.invalid.", RecordType::A);
     let of = |series: &str| metric(&nodes[0], series);
@@ -44,7 +45,8 @@ fn a_foreign_domain_that_points_here_needs_the_token_even_for_metrics() {
     for (host, expected) in
         [("evil.example:5380", "401"), ("node1:5380", "200"), ("[::1]:5380", "200")]
     {
-        let (mut stream, mut response) = (connect(node.admin), String::new());
+        let mut stream = connect(node.admin);
+        let mut response = String::new();
         write!(stream, "GET /metrics HTTP/1.1\r\nHost: {host}\r\nConnection: close\r\n\r\n")
             .unwrap();
         stream.read_to_string(&mut response).unwrap();

@@ -13,7 +13,8 @@ fn under(suffix: &str) -> Vec<String> {
 
 #[test]
 fn a_forwarded_suffix_goes_to_its_own_servers_once_for_the_ring() {
-    let (corp, lab) = (Upstream::start(), Upstream::start());
+    let corp = Upstream::start();
+    let lab = Upstream::start();
     let rules =
         format!("corp.test={},*.lab.corp.test=tcp://{},10.in-addr.arpa={0}", corp.addr, lab.addr);
     let (nodes, public) = ring_of(4, |_, node| node.with("--forward", &rules));
@@ -63,7 +64,8 @@ fn a_rule_that_one_node_has_neither_leaks_nor_mixes_and_is_reported() {
 
 #[test]
 fn an_unshared_suffix_is_resolved_by_each_node_for_itself() {
-    let (sites, names) = ([(); 4].map(|()| Upstream::start()), under("cdn.test"));
+    let sites = [(); 4].map(|()| Upstream::start());
+    let names = under("cdn.test");
     let (nodes, _) = ring_of(4, |index, mut node| {
         node.flags[1] = sites[index].addr.to_string();
         node.with("--unshared", "cdn.test")
@@ -81,7 +83,9 @@ fn an_unshared_suffix_is_resolved_by_each_node_for_itself() {
 
 #[test]
 fn sighup_applies_upstreams_rules_and_access_and_a_bad_file_changes_nothing() {
-    let (first, second, mut node) = (Upstream::start(), Upstream::start(), Node::new(""));
+    let first = Upstream::start();
+    let second = Upstream::start();
+    let mut node = Node::new("");
     let file = node.write("beehive.toml", format!("upstream = \"{}\"", first.addr));
     node.flags = vec!["--config".into(), file.display().to_string()];
     node.start();
@@ -121,7 +125,8 @@ fn sighup_applies_upstreams_rules_and_access_and_a_bad_file_changes_nothing() {
 #[test]
 fn a_service_manager_is_told_when_the_node_is_ready() {
     let node = Node::new(free_addr());
-    let (manager, mut message) = (UnixDatagram::bind(node.path("notify")).unwrap(), [0; 64]);
+    let manager = UnixDatagram::bind(node.path("notify")).unwrap();
+    let mut message = [0; 64];
     manager.set_read_timeout(Some(PATIENCE)).unwrap();
     assert!(complaint(node.run(&["health"])).contains("no node answers"));
     let mut process = node
@@ -156,7 +161,9 @@ fn the_manual_the_man_page_and_the_completions_have_every_flag() {
 
 #[test]
 fn every_config_example_in_the_docs_passes_check() {
-    let (root, node, mut examples) = (Path::new(env!("CARGO_MANIFEST_DIR")), Node::new(""), 0);
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let node = Node::new("");
+    let mut examples = 0;
     node.write("ring.secret", SECRET);
     node.write("ops.key", "key ops { algorithm hmac-sha256; secret \"c2VjcmV0\"; };");
     std::os::unix::fs::symlink(root.join("zones"), node.path("zones")).unwrap();
@@ -178,7 +185,8 @@ fn every_config_example_in_the_docs_passes_check() {
 
 #[test]
 fn the_reload_command_says_what_is_wrong_and_then_changes_nothing() {
-    let (upstream, mut node) = (Upstream::start(), Node::new(""));
+    let upstream = Upstream::start();
+    let mut node = Node::new("");
     let good = format!("upstream = \"{}\"\n", upstream.addr);
     node.flags = vec!["--config".into(), node.write("beehive.toml", &good).display().to_string()];
     node.start();

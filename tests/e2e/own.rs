@@ -95,7 +95,8 @@ fn a_folder_may_hold_files_from_windows_fragments_and_backups() {
 
 #[test]
 fn a_bad_file_stops_check_and_a_first_start_but_not_a_reload_or_a_restart() {
-    let (bad, cause) = (zone(3, "web A 192.0.2.256"), "corp.test.zone:5: A record");
+    let bad = zone(3, "web A 192.0.2.256");
+    let cause = "corp.test.zone:5: A record";
     let mut node = with_zone(Node::new(free_addr()), &bad);
     for verb in ["check", "serve"] {
         assert!(complaint(node.command(verb).output().unwrap()).contains(cause));
@@ -113,8 +114,8 @@ fn a_bad_file_stops_check_and_a_first_start_but_not_a_reload_or_a_restart() {
 
 #[test]
 fn reloads_reach_the_ring_without_dropping_a_query() {
-    let ((nodes, _upstream), done) =
-        (ring_with_zone(3, "web A 192.0.2.1", |node| node), AtomicBool::new(false));
+    let (nodes, _upstream) = ring_with_zone(3, "web A 192.0.2.1", |node| node);
+    let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let deadline = std::time::Instant::now() + PATIENCE;
@@ -221,7 +222,8 @@ fn a_change_that_cannot_be_stored_is_an_error_and_is_stored_later() {
 
 #[test]
 fn a_purge_clears_every_type_and_every_chain_through_the_name_on_every_node() {
-    let ((nodes, upstream), alias) = (ring(5), "alias.test.");
+    let (nodes, upstream) = ring(5);
+    let alias = "alias.test.";
     let publish = |address: &str| {
         upstream.set(HOST, vec![a(HOST, 3_600, address), txt(HOST, address.into())]);
         upstream.set(alias, vec![cname(alias, HOST), a(HOST, 3_600, address)]);

@@ -47,7 +47,8 @@ fn the_rows_of_format_1_are_read_whole() {
     for line in include_str!("../pinned/format-1.txt").lines().filter(|line| !line.starts_with('#'))
     {
         let [table, key, value] = line.split(' ').collect::<Vec<_>>()[..] else { panic!("{line}") };
-        let (key, value) = (hex::decode(key).unwrap(), hex::decode(value).unwrap());
+        let key = hex::decode(key).unwrap();
+        let value = hex::decode(value).unwrap();
         if table == "items" {
             let mut items =
                 transaction.open_table(redb::TableDefinition::<u64, &[u8]>::new(table)).unwrap();

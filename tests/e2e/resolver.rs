@@ -26,7 +26,8 @@ fn udp_and_tcp_and_any_letter_case_share_one_fetch() {
 
 #[test]
 fn wildcards_of_both_families_reply_from_the_address_that_was_asked() {
-    let (upstream, port) = (Upstream::start(), free_addr().port());
+    let upstream = Upstream::start();
+    let port = free_addr().port();
     let mut node = Node::new(upstream.addr).with("--listen", format!("0.0.0.0:{port}"));
     let mut asked = vec![if cfg!(target_os = "linux") { "127.0.0.5" } else { "127.0.0.1" }];
     if UdpSocket::bind("[::1]:0").is_ok() {
@@ -50,7 +51,8 @@ fn a_slow_query_does_not_hold_up_those_pipelined_behind_it() {
     let released = Arc::new(AtomicBool::new(false));
     let gate = Arc::clone(&released);
     upstream.script(HOST, move |_, _| gate.load(Ordering::Relaxed));
-    let (slow, quick) = (query(HOST, RecordType::A), query("quick.example.", RecordType::A));
+    let slow = query(HOST, RecordType::A);
+    let quick = query("quick.example.", RecordType::A);
     let mut stream = connect(node.dns);
     for byte in [framed(&slow), framed(&quick)].concat() {
         stream.write_all(&[byte]).unwrap();
@@ -64,7 +66,8 @@ fn a_slow_query_does_not_hold_up_those_pipelined_behind_it() {
 
 #[test]
 fn a_long_pipeline_of_misses_is_answered_in_full() {
-    let ((node, _upstream), names) = (lone(), numbered(1_000));
+    let (node, _upstream) = lone();
+    let names = numbered(1_000);
     let mut stream = connect(node.dns);
     stream
         .write_all(
@@ -188,7 +191,8 @@ fn addresses_take_turns_whatever_their_source_and_the_id_of_the_query() {
     for (qname, rtype) in
         [(HOST, RecordType::A), ("a.own.lan.", RecordType::AAAA), ("alias.lan.", RecordType::A)]
     {
-        let (asked, mut firsts) = (query(qname, rtype), std::collections::BTreeSet::new());
+        let asked = query(qname, rtype);
+        let mut firsts = std::collections::BTreeSet::new();
         wait_until("each address has come first", || {
             let reply = over_udp(node.dns, &asked);
             firsts.insert(reply.answers[reply.answers.len() - 3].data.to_string());
@@ -215,7 +219,8 @@ fn the_cache_keeps_to_its_size_and_keeps_what_is_popular() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr).with("--cache-size", "64KB").started();
     let names = numbered(2_000);
-    let (nodes, popular) = (&[node], &names[..50]);
+    let nodes = &[node];
+    let popular = &names[..50];
     spray(nodes, &[popular, popular, &names, popular].concat());
     let status = nodes[0].status();
     assert!(
@@ -226,9 +231,11 @@ fn the_cache_keeps_to_its_size_and_keeps_what_is_popular() {
 
 #[test]
 fn noise_on_every_port_leaves_the_node_answering() {
-    let ((nodes, _upstream), mut rng) = (ring(1), Xoshiro256PlusPlus::seed_from_u64(1));
+    let (nodes, _upstream) = ring(1);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     let node = &nodes[0];
-    let (dns, cluster) = (udp_socket(node.dns), udp_socket(node.cluster));
+    let dns = udp_socket(node.dns);
+    let cluster = udp_socket(node.cluster);
     for _ in 0..300 {
         let noise: Vec<u8> = (0..rng.random_range(0..1_400)).map(|_| rng.random()).collect();
         _ = (dns.send(&noise), cluster.send(&noise));

@@ -6,7 +6,8 @@ use crate::support::*;
 
 #[test]
 fn five_nodes_act_as_one_cache() {
-    let ((nodes, upstream), names) = (ring(5), numbered(201));
+    let (nodes, upstream) = ring(5);
+    let names = numbered(201);
     spray(&nodes, &[&names[..]; 5].concat());
     // A node that stalls on a busy machine is routed around, which may cost a second fetch.
     assert!(upstream.repeats(&names) <= 4);
@@ -14,7 +15,8 @@ fn five_nodes_act_as_one_cache() {
 
 #[test]
 fn forty_nodes_route_without_any_knowing_them_all() {
-    let ((nodes, upstream), names) = (ring(40), numbered(201));
+    let (nodes, upstream) = ring(40);
+    let names = numbered(201);
     spray(&nodes, &[&names[..]; 2].concat());
     assert!(upstream.repeats(&names) <= 10);
     assert!(nodes.iter().all(|node| node.status()["peers"].as_array().unwrap().len() < 39));
@@ -67,7 +69,8 @@ fn a_restarted_first_node_keeps_its_id_and_finds_its_ring() {
 
 #[test]
 fn a_popular_name_reaches_every_node_and_rare_ones_do_not() {
-    let ((nodes, _upstream), rare) = (ring(6), numbered(30));
+    let (nodes, _upstream) = ring(6);
+    let rare = numbered(30);
     spray(&nodes, &rare);
     wait_until("the popular name is everywhere", || {
         spray(&nodes[..1], &vec![HOST.into(); 20]);
@@ -103,7 +106,8 @@ fn a_change_is_pushed_to_nodes_that_did_not_ask() {
 
 #[test]
 fn a_killed_and_a_frozen_node_lose_no_answer_and_backups_are_restored() {
-    let ((mut nodes, upstream), names) = (ring(6), numbered(200));
+    let (mut nodes, upstream) = ring(6);
+    let names = numbered(200);
     spray(&nodes, &names);
     wait_for_copies(&nodes, 3 * names.len());
     upstream.fail(None);
@@ -125,7 +129,8 @@ fn with_no_peer_reachable_a_node_asks_its_upstream_itself() {
 
 #[test]
 fn a_rolling_restart_keeps_the_cache() {
-    let ((mut nodes, upstream), names) = (ring(3), numbered(200));
+    let (mut nodes, upstream) = ring(3);
+    let names = numbered(200);
     spray(&nodes, &names);
     wait_for_copies(&nodes, 3 * names.len());
     upstream.fail(None);

@@ -14,7 +14,8 @@ fn forward(node: Node, suffixes: &[&str], to: &Upstream) -> Node {
 
 #[test]
 fn a_forward_rule_outranks_built_in_names_and_leaves_its_ds_to_the_parent() {
-    let (upstream, inner) = (Upstream::start(), Upstream::start());
+    let upstream = Upstream::start();
+    let inner = Upstream::start();
     let suffixes = ["onion", "x.invalid", "app.localhost", "home.arpa", "inner.example"];
     let node = forward(Node::new(upstream.addr), &suffixes, &inner).started();
     for qname in suffixes.map(|suffix| format!("a.{suffix}.")) {
@@ -32,7 +33,8 @@ fn a_forward_rule_outranks_built_in_names_and_leaves_its_ds_to_the_parent() {
 
 #[test]
 fn a_forward_rule_outranks_a_wider_zone_and_every_conflict_is_reported() {
-    let (upstream, inner) = (Upstream::start(), Upstream::start());
+    let upstream = Upstream::start();
+    let inner = Upstream::start();
     let body = "web A 192.0.2.1\n* A 192.0.2.2\nold.k8s A 192.0.2.3\nin CNAME a.k8s\nlab NS ns.lab\nns.lab A 192.0.2.4";
     let node = with_zone(Node::new(upstream.addr), zone(1, body));
     let node = forward(node, &["k8s.corp.test", "lab.corp.test", "corp.test", "test"], &inner);

@@ -39,7 +39,8 @@ fn sign(message: &Message, key: Key) -> Vec<u8> {
 }
 
 pub fn send(node: &Node, signed: &[u8]) -> ResponseCode {
-    let (socket, mut reply) = (udp_socket(node.dns), [0; 1_232]);
+    let socket = udp_socket(node.dns);
+    let mut reply = [0; 1_232];
     socket.send(&signed[2..]).unwrap();
     socket.recv(&mut reply).unwrap();
     ResponseCode::from(0, reply[3] & 0xf)
@@ -103,9 +104,8 @@ fn an_update_that_is_unsigned_or_wrongly_signed_is_refused() {
 fn prerequisites_and_the_rules_of_rfc_2136_decide_what_changes() {
     use DNSClass::{ANY, NONE};
     let (nodes, _upstream) = ring_with_zone(2, "web A 192.0.2.1\nweb A 192.0.2.2", keyed);
-    let (new, apply) = (a("new.corp.test.", 60, "192.0.2.9"), |message: Message| {
-        send(&nodes[1], &sign(&message, KEY))
-    });
+    let new = a("new.corp.test.", 60, "192.0.2.9");
+    let apply = |message: Message| send(&nodes[1], &sign(&message, KEY));
     for (prerequisite, expected) in [
         (empty("no.corp.test.", RecordType::ANY, ANY), ResponseCode::NXDomain),
         (empty(WEB, RecordType::ANY, NONE), ResponseCode::YXDomain),
@@ -161,7 +161,8 @@ fn a_signed_transfer_gives_the_whole_zone_between_two_soas() {
         ResponseCode::NotAuth
     );
 
-    let (mut stream, mut types) = (connect(nodes[1].dns), Vec::new());
+    let mut stream = connect(nodes[1].dns);
+    let mut types = Vec::new();
     stream.write_all(&sign(&axfr, KEY)).unwrap();
     while types.iter().filter(|rtype| **rtype == RecordType::SOA).count() < 2 {
         types.extend(read_framed(&mut stream).unwrap().answers.iter().map(Record::record_type));

@@ -9,7 +9,8 @@ use crate::support::*;
 fn the_next_upstream_answers_for_one_that_is_silent_failing_refusing_or_closed() {
     let good = Upstream::start();
     for fault in [None, Some(ResponseCode::ServFail), Some(ResponseCode::Refused)] {
-        let (bad, names) = (Upstream::start(), numbered(20));
+        let bad = Upstream::start();
+        let names = numbered(20);
         bad.fail(fault);
         let node = Node::new(bad.addr)
             .with("--upstream", free_addr())
@@ -47,7 +48,8 @@ fn a_response_with_another_id_or_question_is_ignored() {
         |reply| _ = reply.queries[0].set_name(name("other.example.")),
     ];
     for (qname, forge) in numbered(2).into_iter().zip(forgeries) {
-        let (first, owner) = (AtomicBool::new(true), qname.clone());
+        let first = AtomicBool::new(true);
+        let owner = qname.clone();
         upstream.script(&qname, move |_, reply| {
             let forged = first.swap(false, Ordering::Relaxed);
             reply.answers.push(a(&owner, 60, if forged { "192.0.2.66" } else { "192.0.2.1" }));
@@ -168,7 +170,9 @@ fn over_tcp_neither_unanswered_names_nor_odd_records_get_in_the_way() {
     let empty = RData::Unknown { code: RecordType::Unknown(65_280), rdata: rdata::NULL::new() };
     upstream.set(HOST, vec![Record::from_rdata(name(HOST), 60, empty)]);
     let node = Node::new(format!("tcp://{}", upstream.addr)).started();
-    let (flood, socket, mut reply) = (udp_socket(node.dns), udp_socket(node.dns), [0; 512]);
+    let flood = udp_socket(node.dns);
+    let socket = udp_socket(node.dns);
+    let mut reply = [0; 512];
     for names in numbered(400).chunks(100) {
         names.iter().for_each(|name| _ = flood.send(&query(name, RecordType::A).to_vec().unwrap()));
         wait_until("they have gone upstream", || upstream.count(&names[99]) > 0);

@@ -147,8 +147,8 @@ pub(super) fn run(scenario: &Scenario) -> Result<()> {
             warn_of_repeats(&setup, nodes.iter().copied().max().unwrap_or(1));
             let report =
                 with_progress(|progress| scenarios::realistic_ttls(&setup, nodes, progress));
-            let (title, panels) =
-                ("TTLs from seconds to a day", &["waiting_percent", "upstream_per_second"]);
+            let title = "TTLs from seconds to a day";
+            let panels = &["waiting_percent", "upstream_per_second"];
             let plot = Plot {
                 title,
                 table: "results",

@@ -33,7 +33,8 @@ fn fetched(rtype: Type, answers: Vec<rr::Record>) -> Fetched {
 }
 
 fn reply_bytes(query: &[u8], transport: Transport, write: impl FnOnce(&mut Reply)) -> Vec<u8> {
-    let (query, mut out) = (Query::read(query).unwrap(), Vec::new());
+    let query = Query::read(query).unwrap();
+    let mut out = Vec::new();
     write(&mut Reply::to(&query, transport, &mut out));
     out
 }

@@ -19,7 +19,8 @@ fn mutate(rng: &mut Rng, original: &[u8]) -> Vec<u8> {
 
 #[test]
 fn a_damaged_answer_from_a_peer_is_refused_or_can_be_served() {
-    let (mut rng, mut refused) = (Rng::seed_from_u64(3), 0);
+    let mut rng = Rng::seed_from_u64(3);
+    let mut refused = 0;
     let answer =
         fetched(Type::A, vec![a(HOST, 60, 1), a(HOST, 60, 2), rrsig(HOST, Type::A, "example.")])
             .answer;

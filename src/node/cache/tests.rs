@@ -61,7 +61,8 @@ fn only_the_home_sets_a_refresh_timer_and_only_for_an_object_in_demand() {
 
 #[test]
 fn a_purge_clears_the_store_in_steps_and_keeps_earlier_copies_out() {
-    let (mut cx, mut own_records) = (context(0, &[]), OwnRecords::default());
+    let mut cx = context(0, &[]);
+    let mut own_records = OwnRecords::default();
     let mut cache = Cache::new(&cx.settings, own_records.purges().clone());
     for number in 0..10_000 {
         let answer = answer(&key(&format!("n{number}.example"), Type::A), 1);

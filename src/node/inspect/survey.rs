@@ -47,7 +47,8 @@ impl Surveyor {
     /// Ends with [`Action::Surveyed`]. One that is under way serves for this call too.
     pub fn survey(&mut self, cx: &mut Context) {
         if self.open.is_none() {
-            let (ticket, me) = (cx.ticket(), cx.ring.me());
+            let ticket = cx.ticket();
+            let me = cx.ring.me();
             self.open = Some((ticket, [(me.id, (me, None))].into()));
             cx.timers.set(cx.now + TIMEOUT, Timer::Survey(ticket));
             self.on_site(cx, me, ticket, self.site(cx));

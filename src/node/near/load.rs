@@ -163,7 +163,9 @@ impl Near {
     }
 
     pub(super) fn tend_load(&mut self, cx: &mut Context, cache: &Cache, elapsed: Duration) {
-        let (now, life, loads) = (cx.now, cx.rounds(REPORT_ROUNDS), &mut self.loads);
+        let now = cx.now;
+        let life = cx.rounds(REPORT_ROUNDS);
+        let loads = &mut self.loads;
         loads.reports.retain(|_, report| now - report.at <= life);
         let hits = cache.store().reader_hits();
         let queries = hits - std::mem::replace(&mut loads.reader_hits, hits)
@@ -174,12 +176,14 @@ impl Near {
         loads.rate = own + lookups;
         let Some(gauge) = &mut loads.gauge else { return };
         gauge.measured(own, lookups);
-        let (load, overloaded, flows) =
-            (gauge.load(), gauge.take_overload(), std::mem::take(&mut loads.flows));
+        let load = gauge.load();
+        let overloaded = gauge.take_overload();
+        let flows = std::mem::take(&mut loads.flows);
         // Keep reporting load to the peers that it diverts, though they send no lookups.
         loads.callers.retain(|_, at| now - *at <= cx.settings.round * IDLE_ROUNDS);
         let Some(load) = load else { return };
-        let (callers, me) = (Vec::from_iter(loads.callers.keys().copied()), cx.ring.me());
+        let callers = Vec::from_iter(loads.callers.keys().copied());
+        let me = cx.ring.me();
         let nearest = cx.ring.leaves().closest(me.id).skip(1).map(|leaf| leaf.peer);
         let neighbours: Vec<_> = nearest.take(2 * cx.settings.backups + 2).collect();
         for peer in callers {

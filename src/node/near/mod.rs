@@ -137,7 +137,8 @@ impl Near {
     }
 
     pub fn ties(&self, key: &Key) -> Option<Ties> {
-        let (tree, source) = (self.trees.get(key), self.sources.get(key));
+        let tree = self.trees.get(key);
+        let source = self.sources.get(key);
         let children: Vec<_> = tree.into_iter().flat_map(Tree::children).collect();
         (tree.is_some() || source.is_some()).then(|| Ties {
             key: key.clone(),

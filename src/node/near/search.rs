@@ -188,7 +188,8 @@ impl Near {
         key: &Key,
         peers: impl IntoIterator<Item = Peer>,
     ) -> bool {
-        let (me, mut any) = (cx.ring.me().id, false);
+        let me = cx.ring.me().id;
+        let mut any = false;
         for peer in peers {
             let Some(Search { candidates, .. }) = self.searches.open.get_mut(key) else {
                 break;

@@ -69,7 +69,8 @@ impl Near {
     }
 
     fn has_room(&self, cx: &Context, peer: Peer, role: Role) -> bool {
-        let (capacity, served) = (cx.settings.capacity, &self.dependants);
+        let capacity = cx.settings.capacity;
+        let served = &self.dependants;
         let limit =
             if role == Role::Asker { capacity - capacity.div_ceil(RESERVE) } else { capacity };
         (served.contains_key(&peer) || served.len() < limit)
@@ -79,7 +80,9 @@ impl Near {
     }
 
     pub(super) fn terms(&self, cx: &Context, cache: &Cache, seeker: Peer, key: &Key) -> Terms {
-        let (tree, me, id) = (self.trees.get(key), cx.ring.me(), Id::of(key));
+        let tree = self.trees.get(key);
+        let me = cx.ring.me();
+        let id = Id::of(key);
         let place = self.place_for(cx, cache, seeker, key);
         let has_tree = tree.is_some() || self.trees.len() < MAX_OBJECTS;
         let shallow = place.as_ref().is_none_or(|place| place.ancestors.len() < MAX_DEPTH);
@@ -104,7 +107,8 @@ impl Near {
     /// `None` if there are too many.
     pub(super) fn tree(&mut self, cx: &Context, cache: &Cache, key: &Key) -> Option<&mut Tree> {
         if !self.trees.contains_key(key) && self.trees.len() < MAX_OBJECTS {
-            let (now, due) = (cx.now, cx.now + cx.rounds(REFRESH_ROUNDS));
+            let now = cx.now;
+            let due = cx.now + cx.rounds(REFRESH_ROUNDS);
             let tree = Tree {
                 is_root: self.is_root(cx, cache, key),
                 parent: None,
@@ -132,7 +136,8 @@ impl Near {
         sent: Time,
         ties: Vec<(Key, Role)>,
     ) -> Vec<(Peer, Update)> {
-        let (mut places, mut copies) = (Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut copies = Vec::new();
         for (key, role) in ties {
             let place = self.take_on(cx, cache, from, &key, role);
             if place.is_none() {
@@ -190,7 +195,8 @@ impl Near {
         }
         let Some(object) = cache.get(slot) else { return Vec::new() };
         let replica = cache.replica(object);
-        let (key, lease) = (replica.answer.key(), replica.lease);
+        let key = replica.answer.key();
+        let lease = replica.lease;
         let Some(tree) = self.trees.get_mut(&key) else { return Vec::new() };
         let renewed = tree.version.replace(lease.stamp.version) == Some(lease.stamp.version);
         let update = if renewed {

@@ -68,7 +68,8 @@ impl Near {
             return;
         }
         self.drop_source(cx, key);
-        let (now, role) = (cx.now, self.child_role(cache, key));
+        let now = cx.now;
+        let role = self.child_role(cache, key);
         let Some(tree) = self.tree(cx, cache, key) else { return };
         (tree.used, tree.lingering) = (now, false);
         if tree.parent.is_none() {
@@ -98,7 +99,8 @@ impl Near {
         sent: Time,
         places: Vec<(Key, Option<Place>)>,
     ) {
-        let (now, me) = (cx.now, cx.ring.me().id);
+        let now = cx.now;
+        let me = cx.ring.me().id;
         self.uplinks.entry(from).and_modify(|uplink| uplink.heard = now);
         for (key, place) in places {
             if place.is_none() {
@@ -178,7 +180,9 @@ impl Near {
     }
 
     pub(super) fn tend_uplinks(&mut self, cx: &mut Context, cache: &mut Cache) {
-        let (now, lease, silence) = (cx.now, cx.rounds(LEASE_ROUNDS), cx.rounds(SILENT_ROUNDS));
+        let now = cx.now;
+        let lease = cx.rounds(LEASE_ROUNDS);
+        let silence = cx.rounds(SILENT_ROUNDS);
         self.uplinks.retain(|_, uplink| now - uplink.needed < lease);
         let silent = self.uplinks.iter().filter(|(_, uplink)| now - uplink.heard > silence);
         silent
@@ -227,7 +231,9 @@ impl Near {
         cache: &mut Cache,
         key: &Key,
     ) -> Option<(Peer, Role)> {
-        let (now, idle, unfed) = (cx.now, cx.rounds(IDLE_ROUNDS), cx.rounds(ORPHAN_ROUNDS));
+        let now = cx.now;
+        let idle = cx.rounds(IDLE_ROUNDS);
+        let unfed = cx.rounds(ORPHAN_ROUNDS);
         self.trees.get(key).filter(|tree| tree.due <= now)?;
         self.release(key, |_, until| until <= now);
         self.check_root(cx, cache, key);
@@ -240,7 +246,9 @@ impl Near {
             return None;
         }
         tree.lingering = unwanted;
-        let (is_root, parent, due) = (tree.is_root, tree.parent, self.next_turn(cx, key));
+        let is_root = tree.is_root;
+        let parent = tree.parent;
+        let due = self.next_turn(cx, key);
         self.trees.get_mut(key)?.due = due;
         if parent.is_none() && !is_root {
             self.rejoin(cx, key);

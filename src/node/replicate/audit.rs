@@ -82,7 +82,9 @@ impl Replication {
 
     /// Compares what `holder` has with what is here. The one that is behind gets a copy.
     pub fn verify(&mut self, env: &mut Env, holder: Peer, hops: u8, claims: Vec<Claim>) {
-        let (mut outdated, mut wanted, mut unknown) = (Vec::new(), Vec::new(), Vec::new());
+        let mut outdated = Vec::new();
+        let mut wanted = Vec::new();
+        let mut unknown = Vec::new();
         for claim in claims {
             let id = Id::of(&claim.key);
             match env.cache.find(&claim.key).map(|(_, object)| object.stamp.cmp(&claim.stamp)) {

@@ -130,7 +130,9 @@ impl Replication {
         else {
             return;
         };
-        let (id, me, before) = (object.id(), env.cx.ring.me(), &self.handoff.settled);
+        let id = object.id();
+        let me = env.cx.ring.me();
+        let before = &self.handoff.settled;
         let custodians = |leaves: &Leaves, without_me: bool| -> Vec<Member> {
             let count = if leaves.covers(id) { 1 + env.cx.settings.backups } else { 0 };
             leaves
@@ -140,7 +142,8 @@ impl Replication {
                 .copied()
                 .collect()
         };
-        let (old, new) = (custodians(before, false), custodians(&walk.to, walk.leaving));
+        let old = custodians(before, false);
+        let new = custodians(&walk.to, walk.leaving);
         let mut updates = Vec::new();
         // Every custodian sends, so that it is enough for one of them to have the object.
         if old.iter().any(|member| member.peer == me) {

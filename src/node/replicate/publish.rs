@@ -64,7 +64,8 @@ impl Replication {
     pub(super) fn decide_level(&mut self, env: &mut Env, slot: Slot) {
         let live = |object: &&Object| object.homed && object.is_live(env.cx.now);
         let Some(object) = env.cache.get(slot).filter(live) else { return };
-        let (old, earned) = (object.level, self.level_for(env, slot, object));
+        let old = object.level;
+        let earned = self.level_for(env, slot, object);
         let level = self.controller.grant(earned, old);
         if level != old {
             env.cx.counters.promotions += u64::from(level < old);
@@ -92,7 +93,9 @@ impl Replication {
     }
 
     fn multicast(&mut self, cx: &mut Context, replica: &Replica, known: Known) {
-        let (key, lease, me) = (replica.answer.key(), replica.lease, cx.ring.me());
+        let key = replica.answer.key();
+        let lease = replica.lease;
+        let me = cx.ring.me();
         let id = Id::of(&key);
         let renewal = Update::Renewal { key, lease };
         // Those who are to drop it must hear as well, so the wider of the two levels applies.

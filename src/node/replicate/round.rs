@@ -151,13 +151,15 @@ impl Replication {
             exposure: env.cache.decay().exposure() as f32,
             capacity: (env.cx.settings.cache_size / cost) as u64,
         });
-        let (ring, oldest) = (&env.cx.ring, env.cx.now - env.cx.settings.round * MAX_SILENT_ROUNDS);
+        let ring = &env.cx.ring;
+        let oldest = env.cx.now - env.cx.settings.round * MAX_SILENT_ROUNDS;
         self.census
             .retain(|branch, reported| reported >= oldest && ring.delegate(branch).is_some());
     }
 
     fn poll_rows(&mut self, cx: &mut Context, first: u8, last: u8) {
-        let (now, round) = (cx.now, cx.settings.round);
+        let now = cx.now;
+        let round = cx.settings.round;
         self.round.subscribers.retain(|_, until| now < *until);
         let due = self
             .round
@@ -183,8 +185,8 @@ impl Replication {
     }
 
     pub fn on_poll(&mut self, cx: &mut Context, from: Peer, digits: u8) {
-        let (until, subscribers) =
-            (cx.now + cx.settings.round * SUBSCRIPTION_ROUNDS, &mut self.round.subscribers);
+        let until = cx.now + cx.settings.round * SUBSCRIPTION_ROUNDS;
+        let subscribers = &mut self.round.subscribers;
         if digits > 0
             && (subscribers.len() >= MAX_SUBSCRIBERS
                 || subscribers.insert((digits, from), until).is_none())

@@ -84,7 +84,8 @@ fn the_sender_of_an_older_copy_is_sent_the_newer_one() {
 #[test]
 fn a_batch_is_sent_until_it_is_acknowledged_or_has_had_its_tries() {
     for (acknowledged, sends, dropped) in [(true, 1, 0), (false, 4, 2)] {
-        let (mut cx, mut delivery) = (context(0, &[1]), Delivery::default());
+        let mut cx = context(0, &[1]);
+        let mut delivery = Delivery::default();
         for version in [1, 2] {
             delivery.post(&mut cx, Target::Peer(peer(1)), Update::Copy(replica(version)));
         }

@@ -70,8 +70,8 @@ impl Trends {
 
 impl Replication {
     pub fn popularity(&mut self, cx: &Context, cache: &Cache) -> Popularity {
-        let (exposure, round_seconds) =
-            (cache.decay().exposure().max(1.0), cx.settings.round.as_secs_f64());
+        let exposure = cache.decay().exposure().max(1.0);
+        let round_seconds = cx.settings.round.as_secs_f64();
         let mut curve: Vec<_> = self
             .census
             .sum(0)

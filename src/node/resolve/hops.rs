@@ -106,7 +106,8 @@ impl Resolver {
         hops: u8,
         to: Peer,
     ) {
-        let (ticket, now) = (cx.ticket(), cx.now);
+        let ticket = cx.ticket();
+        let now = cx.now;
         self.send_hop(
             cx,
             ticket,
@@ -149,7 +150,9 @@ impl Resolver {
             reply = Reply::Failed { failure: Failure::Overload, stale: None };
         }
         let Some(hop) = self.hops.get_mut(&ticket) else { return };
-        let (key, asker, began) = (hop.key.clone(), hop.asker, hop.began);
+        let key = hop.key.clone();
+        let asker = hop.asker;
+        let began = hop.began;
         match &mut reply {
             // An answer is welcome even from a peer that has since been routed around.
             Reply::Found { replica, hops } => {

@@ -50,8 +50,9 @@ fn lookup(actions: &[Action]) -> Option<(Peer, OnMiss)> {
 #[test]
 fn a_query_that_meets_only_silence_takes_each_step_at_its_time() {
     let start = Time::ZERO;
-    let (mut query, mut now, mut steps) =
-        (PendingQuery::new(start, start, false), start, Vec::new());
+    let mut query = PendingQuery::new(start, start, false);
+    let mut now = start;
+    let mut steps = Vec::new();
     while steps.last().is_none_or(|(_, step)| *step != Step::GiveUp) {
         let step = query.step(now, start);
         steps.push((now - start, step));
@@ -112,7 +113,8 @@ fn a_lookup_that_the_home_does_not_take_is_routed_around_it() {
 
 #[test]
 fn a_failure_is_cached_for_longer_each_time_it_repeats() {
-    let (mut failures, mut now) = (Failures::default(), Time::ZERO);
+    let mut failures = Failures::default();
+    let mut now = Time::ZERO;
     for seconds in [2, 4, 8, 8] {
         failures.note_failure(now, &host(), Failure::Silence);
         now = now + Duration::from_secs(seconds);

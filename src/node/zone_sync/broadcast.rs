@@ -108,7 +108,8 @@ impl ZoneSync {
         items: Arc<[Item]>,
         span: Duration,
     ) {
-        let (ticket, deadline) = (cx.ticket(), cx.now + span);
+        let ticket = cx.ticket();
+        let deadline = cx.now + span;
         let broadcast = OpenBroadcast {
             parent,
             row,
@@ -244,7 +245,8 @@ impl ZoneSync {
         broadcast: &mut OpenBroadcast,
         child: &mut Child,
     ) -> bool {
-        let (now, delegate) = (cx.now, cx.ring.delegate(child.branch));
+        let now = cx.now;
+        let delegate = cx.ring.delegate(child.branch);
         if delegate
             .and_then(|peer| cx.ring.contact(peer.id))
             .is_some_and(|contact| !contact.is_suspect())

@@ -98,7 +98,8 @@ impl ZoneSync {
         let Some(next) = next else {
             return self.hold(cx, Requester::Client(sent.client), sent.edit, None);
         };
-        let (expires, edit) = (cx.now + LIFETIME, sent.edit.clone());
+        let expires = cx.now + LIFETIME;
+        let edit = sent.edit.clone();
         cx.send(
             next,
             OwnMessage::Command(Box::new(Command {
@@ -258,10 +259,8 @@ impl ZoneSync {
             }
             Ok(items) => {
                 let written = |item: &&Item| item.version() == writer.version;
-                let (about, changed) = (
-                    home_of(edit, self.own_records.zone_of(edit.name()).as_ref()),
-                    items.iter().filter(written).count(),
-                );
+                let about = home_of(edit, self.own_records.zone_of(edit.name()).as_ref());
+                let changed = items.iter().filter(written).count();
                 self.start_broadcast(cx, requester, about, items, changed as u32);
             }
             Err(rejection) => self.finish_edit(cx, requester, Err(rejection)),
@@ -270,7 +269,8 @@ impl ZoneSync {
 
     /// For a repeated update, the sets that it wrote go out again as they are now.
     fn plan_once(&mut self, edit: &Edit, writer: Writer) -> Result<Vec<Item>, Rejection> {
-        let (own_records, updates) = (&self.own_records, &mut self.commands.updates);
+        let own_records = &self.own_records;
+        let updates = &mut self.commands.updates;
         let Edit::Update(update) = edit else { return own_records.plan(edit, writer) };
         if let Some(earlier) = updates.get(&update.fingerprint) {
             return Ok(earlier

@@ -43,7 +43,8 @@ impl ZoneSync {
     /// Returns the number of the save that will have stored every change so far.
     pub(super) fn request_save(&mut self, cx: &mut Context) -> u64 {
         self.save(cx);
-        let (unsaved, disk) = (!self.own_records.is_saved(), &mut self.disk);
+        let unsaved = !self.own_records.is_saved();
+        let disk = &mut self.disk;
         disk.awaited |= unsaved;
         disk.ended + u64::from(disk.saving.is_some()) + u64::from(unsaved)
     }

@@ -132,8 +132,9 @@ impl ZoneSync {
             return self.end_job(cx);
         }
         job.tries += 1;
-        let (source, ids, wait) =
-            (job.source, job.asked.iter().copied().collect(), TIMEOUT * job.tries.into());
+        let source = job.source;
+        let ids = job.asked.iter().copied().collect();
+        let wait = TIMEOUT * job.tries.into();
         let ticket = self.resume_downloads(cx, wait);
         cx.send(source, OwnMessage::WantChunks { ticket, ids });
     }

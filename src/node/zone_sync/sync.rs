@@ -78,7 +78,8 @@ impl ZoneSync {
 
     pub(super) fn catch_up_with(&mut self, cx: &mut Context, from: Peer) {
         if self.session.is_none() && !self.downloads.follows_comparison() {
-            let (ticket, spans) = (cx.ticket(), vec![Span::ALL]);
+            let ticket = cx.ticket();
+            let spans = vec![Span::ALL];
             self.session = Some(Session {
                 peer: from,
                 ticket,

@@ -18,7 +18,8 @@ fn results(cx: &mut Context) -> Vec<EditResult> {
 #[test]
 fn a_write_is_served_at_once_and_confirmed_only_if_it_is_saved() {
     for saved in [Ok(()), Err("the disk is full".to_owned())] {
-        let (mut cx, mut zones) = (context(0, &[]), ZoneSync::default());
+        let mut cx = context(0, &[]);
+        let mut zones = ZoneSync::default();
         let data = vec![[192, 0, 2, 1].into()];
         zones.edit(
             &mut cx,
@@ -38,7 +39,8 @@ fn a_write_is_served_at_once_and_confirmed_only_if_it_is_saved() {
 
 #[test]
 fn a_purge_is_confirmed_only_once_the_cache_has_been_cleared() {
-    let (mut cx, mut zones) = (context(0, &[]), ZoneSync::default());
+    let mut cx = context(0, &[]);
+    let mut zones = ZoneSync::default();
     zones.edit(&mut cx, ClientId(1), Edit::Purge { name: host().name(), subtree: false });
     assert_eq!([zones.take_new_purges(), zones.take_new_purges()], [true, false]);
     zones.saved(&mut cx, Ok(()));

@@ -102,7 +102,8 @@ impl Socket {
     /// Every pointer in `headers` must be valid for the length given with it.
     unsafe fn send_all(&self, mut headers: &mut [libc::mmsghdr]) {
         while !headers.is_empty() {
-            let (first, count) = (headers.as_mut_ptr(), headers.len() as u32);
+            let first = headers.as_mut_ptr();
+            let count = headers.len() as u32;
             // SAFETY: `first` points at `count` headers, for which the caller vouches.
             let sent = unsafe {
                 libc::sendmmsg(self.0.as_raw_fd(), first, count, libc::MSG_DONTWAIT as _)
@@ -128,10 +129,8 @@ impl Batch {
     pub fn new() -> Self {
         // SAFETY: these are C structures of integers and pointers, for which all zeros is valid.
         let (paths, ios, headers) = unsafe { zeroed() };
-        let (queries, replies) = (
-            vec![[0; MAX_QUERY]; BATCH].into(),
-            Vec::with_capacity(BATCH * usize::from(UDP_PAYLOAD)),
-        );
+        let queries = vec![[0; MAX_QUERY]; BATCH].into();
+        let replies = Vec::with_capacity(BATCH * usize::from(UDP_PAYLOAD));
         Self { queries, lens: [0; BATCH], paths, count: 0, replies, ios, headers }
     }
 
@@ -145,7 +144,8 @@ impl Batch {
             self.ios[index] = iovec(&raw mut self.queries[index]);
             self.headers[index] = path.header(&mut self.ios[index]);
         }
-        let (fd, headers) = (socket.0.as_raw_fd(), self.headers.as_mut_ptr());
+        let fd = socket.0.as_raw_fd();
+        let headers = self.headers.as_mut_ptr();
         // SAFETY: each of the `places` headers points at buffers of `self`, with their true sizes.
         let count = unsafe {
             libc::recvmmsg(fd, headers, places as u32, libc::MSG_WAITFORONE as _, ptr::null_mut())
@@ -170,7 +170,8 @@ impl Batch {
             answer(&self.queries[index][..self.lens[index]], &self.paths[index], &mut self.replies);
             *end = self.replies.len();
         }
-        let (mut start, mut count) = (0, 0);
+        let mut start = 0;
+        let mut count = 0;
         for (path, &end) in self.paths.iter_mut().zip(&ends[..self.count]) {
             if end > start {
                 self.ios[count] = iovec(&self.replies[start..end]);

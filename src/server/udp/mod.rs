@@ -64,7 +64,9 @@ pub(super) fn bind(
 
 pub(super) fn spawn(socket: Arc<Socket>, mut handler: Handler) -> io::Result<()> {
     let work = move || {
-        let (mut batch, mut pace, log) = (Batch::new(), Pace::default(), Throttle::new());
+        let mut batch = Batch::new();
+        let mut pace = Pace::default();
+        let log = Throttle::new();
         loop {
             // A bug that one query trips must not leave this worker's share of clients unanswered.
             let served = catch_unwind(AssertUnwindSafe(|| {
@@ -90,10 +92,13 @@ fn serve_batch(
     pace: &mut Pace,
 ) -> io::Result<()> {
     batch.receive(socket)?;
-    let (now, policy, mut replies) = (clock::now(), handler.shared.policy.load(), 0);
+    let now = clock::now();
+    let policy = handler.shared.policy.load();
+    let mut replies = 0;
     let mut queries = 0;
     batch.reply(socket, |message, path, out| {
-        let (before, client) = (out.len(), path.client());
+        let before = out.len();
+        let client = path.client();
         let request =
             Request { message, client, transport: Transport::Datagram, now, policy: &policy };
         handler.handle(request, out, || Some(Route::Datagram(Arc::clone(socket), *path)));

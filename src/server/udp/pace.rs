@@ -46,7 +46,10 @@ mod tests {
 
     /// The share of batches that end in a pause, when `arrivals` says how many come in a given time.
     fn pausing_share(gap: Duration, arrivals: impl Fn(Duration) -> usize) -> f64 {
-        let (mut pace, mut now, mut waited, mut pauses) = (Pace::default(), Time::ZERO, gap, 0);
+        let mut pace = Pace::default();
+        let mut now = Time::ZERO;
+        let mut waited = gap;
+        let mut pauses = 0;
         for _ in 0..100_000 {
             now = now + waited;
             let pause = pace.after_batch(now, arrivals(waited), 0);

@@ -21,7 +21,8 @@ macro_rules! replies_from_the_asked_address {
                     client.send(query.as_bytes()).unwrap();
                 }
 
-                let (mut batch, mut later) = (Batch::new(), None);
+                let mut batch = Batch::new();
+                let mut later = None;
                 while later.is_none() {
                     batch.receive(&server).unwrap();
                     batch.reply(&server, |query, path, out| {

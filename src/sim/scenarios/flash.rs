@@ -27,8 +27,9 @@ pub fn flash_crowd(setup: &Setup, progress: Progress) -> FlashCrowd {
     let mut run = Run::placed(setup, Policy::Beehive, |_| LONG_TTL);
     let mut timeline = Timeline::new(setup.span(), progress);
     timeline.play_to(&mut run, 0.5);
-    let (reversal, calm_hours, copies) =
-        (setup.hours / 2.0, timeline.hours.len(), run.copies_taken());
+    let reversal = setup.hours / 2.0;
+    let calm_hours = timeline.hours.len();
+    let copies = run.copies_taken();
     run.clients.workload = Workload::zipf(setup.objects, setup.alpha, true);
     timeline.play_to(&mut run, 0.95);
     let hops = timeline.play_to(&mut run, 1.0).mean_hops();

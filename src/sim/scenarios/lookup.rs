@@ -34,7 +34,8 @@ pub fn lookup(setup: &Setup, policy: Policy, mixed_ttls: bool, progress: Progres
     timeline.play_to(&mut run, 0.9);
     run.take_traffic();
     let last_tenth = timeline.play_to(&mut run, 1.0);
-    let (traffic, node_hours) = (run.take_traffic(), setup.nodes as f64 * setup.hours / 10.0);
+    let traffic = run.take_traffic();
+    let node_hours = setup.nodes as f64 * setup.hours / 10.0;
     Lookup {
         policy,
         nodes: setup.nodes,

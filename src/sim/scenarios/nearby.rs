@@ -223,7 +223,8 @@ fn place(
 
 /// The copies that the ring has made, with the time that the last update took to each.
 fn observe(world: &World, name: usize, askers: &[usize]) -> Placement {
-    let (key, holders) = (world.authority.key(name), BTreeSet::from_iter(world.holders(name)));
+    let key = world.authority.key(name);
+    let holders = BTreeSet::from_iter(world.holders(name));
     let mut lags: BTreeMap<_, _> = holders.iter().map(|host| (*host, Duration::MAX)).collect();
     for (at, host, updates) in world.batches.iter().flatten() {
         let is_news = |update: &Update| matches!(update, Update::Copy(copy) if world.authority.is_current(name, &copy.answer));
@@ -244,7 +245,8 @@ fn observe(world: &World, name: usize, askers: &[usize]) -> Placement {
 }
 
 fn row(method: &'static str, world: &World, placements: &[Placement]) -> Row {
-    let (mut ratios, mut loads) = (Vec::new(), BTreeMap::<usize, usize>::new());
+    let mut ratios = Vec::new();
+    let mut loads = BTreeMap::<usize, usize>::new();
     for (name, placement) in placements.iter().enumerate() {
         let home = world.closest(name)[0];
         let copies = placement.lags.iter().filter(|(host, _)| **host != home);
@@ -254,10 +256,8 @@ fn row(method: &'static str, world: &World, placements: &[Placement]) -> Row {
         placement.servers.values().for_each(|server| *loads.entry(*server).or_default() += 1);
     }
     ratios.sort_by(f64::total_cmp);
-    let (askers, messages) = (
-        loads.values().sum::<usize>() as f64,
-        placements.iter().map(|each| each.messages).sum::<u64>(),
-    );
+    let askers = loads.values().sum::<usize>() as f64;
+    let messages = placements.iter().map(|each| each.messages).sum::<u64>();
     Row {
         method,
         copies: ratios.len(),

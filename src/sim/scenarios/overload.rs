@@ -65,8 +65,8 @@ pub(super) fn run(setup: &NearbySetup, topology: &Topology, watermarks: Marks) -
     for round in 0..ROUNDS {
         let end = world.now + ROUND;
         while world.now < end {
-            let (host, name) =
-                (world.rng.random_range(0..setup.nodes), world.rng.random_range(0..names));
+            let host = world.rng.random_range(0..setup.nodes);
+            let name = world.rng.random_range(0..names);
             world.ask(host, name);
             let pause = -(1.0 - world.rng.random::<f64>()).ln() / (NAME_RATE * names as f64);
             world.run_for(Duration::from_secs_f64(pause));

@@ -53,14 +53,14 @@ impl Ratios {
 }
 
 pub fn planning(sites: usize, seed: u64, progress: Progress) -> Planning {
-    let (mut rng, mut report) = (Xoshiro256PlusPlus::seed_from_u64(seed), Planning::default());
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let mut report = Planning::default();
     for (kind, (network, generate)) in KINDS.into_iter().enumerate() {
-        let (mut methods, mut wrong) = (Ratios::default(), Ratios::default());
+        let mut methods = Ratios::default();
+        let mut wrong = Ratios::default();
         for number in 0..NETWORKS {
-            let (distances, mut demand) = (
-                generate(sites, &mut rng),
-                Vec::from_iter((1..=sites).map(|rank| (rank as f64).powf(-SKEW))),
-            );
+            let distances = generate(sites, &mut rng);
+            let mut demand = Vec::from_iter((1..=sites).map(|rank| (rank as f64).powf(-SKEW)));
             demand.shuffle(&mut rng);
             let problem = Problem::new(&distances, &demand);
             for count in NODES.into_iter().filter(|count| *count < sites) {
@@ -89,7 +89,8 @@ pub fn planning(sites: usize, seed: u64, progress: Progress) -> Planning {
 
 /// Plans from figures that are each too high or too low by up to a factor.
 fn misled(truth: &Problem, count: usize, rng: &mut impl Rng) -> Vec<(String, Vec<usize>)> {
-    let (sites, mut plans) = (truth.shares.len(), Vec::new());
+    let sites = truth.shares.len();
+    let mut plans = Vec::new();
     for factor in FACTORS {
         let mut blur = |value: f64| value * factor.powf(rng.random_range(-1.0..=1.0));
         let demand: Vec<_> = truth.shares.iter().copied().map(&mut blur).collect();

@@ -22,7 +22,8 @@ pub struct RingSize {
 }
 
 pub fn scale(setup: &Setup, sizes: &[usize], progress: Progress) -> Scale {
-    let (total, mut done) = (sizes.iter().sum::<usize>() as f64, 0.0);
+    let total = sizes.iter().sum::<usize>() as f64;
+    let mut done = 0.0;
     let ring = |&nodes: &usize| {
         let part = |share: f64| progress((done + share * nodes as f64) / total);
         let run = lookup(&Setup { nodes, ..setup.clone() }, Policy::Beehive, false, &part);

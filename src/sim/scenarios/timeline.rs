@@ -42,8 +42,8 @@ impl<'a> Timeline<'a> {
 
     /// Plays until `share` of the whole run has passed, and returns the tally of that stretch.
     pub fn play_to(&mut self, run: &mut Run, share: f64) -> Tally {
-        let (end, mut stretch) =
-            (if share < 1.0 { self.total.mul_f64(share) } else { self.total }, Tally::default());
+        let end = if share < 1.0 { self.total.mul_f64(share) } else { self.total };
+        let mut stretch = Tally::default();
         while self.elapsed < end {
             let hour_end = self.total.min(HOUR * (self.hours.len() as u32 + 1));
             let until =

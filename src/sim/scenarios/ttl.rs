@@ -41,7 +41,9 @@ pub struct Contender {
 
 /// `setup.rate` is for each node.
 pub fn realistic_ttls(setup: &Setup, sizes: &[usize], progress: Progress) -> RealisticTtls {
-    let (total, mut done, mut results) = (sizes.iter().sum::<usize>() as f64, 0.0, Vec::new());
+    let total = sizes.iter().sum::<usize>() as f64;
+    let mut done = 0.0;
+    let mut results = Vec::new();
     for &nodes in sizes {
         let setup = Setup { nodes, rate: setup.rate * nodes as f64, ..setup.clone() };
         let part = |from: f64, weight: f64| {
@@ -67,7 +69,8 @@ fn authority(setup: &Setup) -> Authority {
 }
 
 fn measure(caches: &'static str, setup: &Setup, mut run: Run, progress: Progress) -> Contender {
-    let (mut tally, mut fetches) = (Tally::default(), 0);
+    let mut tally = Tally::default();
+    let mut fetches = 0;
     for step in 0..STEPS {
         if step == STEPS / 2 {
             (tally, fetches) = (Tally::default(), run.world.authority.fetches);
@@ -94,9 +97,13 @@ fn prefetching_caches(setup: &Setup) -> Contender {
         fetched: Time,
         old_expires: Time,
     }
-    let (mut authority, mut clients) = (authority(setup), setup.clients());
+    let mut authority = authority(setup);
+    let mut clients = setup.clients();
     let mut entries = HashMap::<(usize, usize), Entry>::default();
-    let (mut now, mut step, mut tally, mut fetches) = (Time::ZERO, 0, Tally::default(), 0);
+    let mut now = Time::ZERO;
+    let mut step = 0;
+    let mut tally = Tally::default();
+    let mut fetches = 0;
     while step < STEPS {
         let (at, host, name) = clients.next(now);
         // As in `Run::play`, the query that is drawn past a step's end is not asked.
@@ -129,8 +136,8 @@ fn contender(
     fetches: u64,
     bytes: u64,
 ) -> Contender {
-    let (queries, node_seconds) =
-        (tally.queries.max(1) as f64, setup.nodes as f64 * setup.span().as_secs_f64() / 2.0);
+    let queries = tally.queries.max(1) as f64;
+    let node_seconds = setup.nodes as f64 * setup.span().as_secs_f64() / 2.0;
     Contender {
         nodes: setup.nodes,
         caches,

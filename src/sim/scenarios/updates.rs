@@ -57,7 +57,8 @@ struct Spread {
 }
 
 pub fn updates(setup: &Setup, progress: Progress) -> Updates {
-    let (mut rng, settled) = (setup.rng(3), setup.span().as_secs() as u32 + 60);
+    let mut rng = setup.rng(3);
+    let settled = setup.span().as_secs() as u32 + 60;
     let mut run =
         Run::placed(setup, Policy::Beehive, |_| settled + rng.random_range(0..SPREAD_SECONDS));
     Timeline::new(setup.span(), progress).play_to(&mut run, 1.0);
@@ -126,7 +127,8 @@ fn spreads(world: &mut World) -> BTreeMap<usize, Spread> {
     for (at, host, updates) in world.batches.take().into_iter().flatten() {
         for update in updates.iter() {
             let (Update::Copy(replica) | Update::Custody(replica)) = update else { continue };
-            let (name, lease) = (world.authority.number(&replica.answer.key()), replica.lease);
+            let name = world.authority.number(&replica.answer.key());
+            let lease = replica.lease;
             if world.authority.is_current(name, &replica.answer) {
                 let first =
                     || Spread { stamp: lease.stamp, level: lease.level, arrivals: BTreeMap::new() };

@@ -46,7 +46,8 @@ fn the_whole_seconds_of_a_slow_fetch_come_off_its_ttl() {
 
 #[test]
 fn the_hits_on_many_names_are_all_counted_in_one_round() {
-    let (names, mut world) = (1_500, ring(1, 1, 1_500, 3));
+    let names = 1_500;
+    let mut world = ring(1, 1, 1_500, 3);
     for _ in 0..4 {
         (0..names).for_each(|name| world.ask(0, name));
         world.run_for(ms(100));

@@ -39,7 +39,9 @@ fn two_thousand_nodes_route_in_few_hops_with_little_state() {
     assert!(world.is_one_ring());
     assert!(world.nodes().all(|node| node.ring().contacts().count() < 80), "state is logarithmic");
 
-    let (mut hops, mut first_hops, mut random_hops) = (0, Duration::ZERO, Duration::ZERO);
+    let mut hops = 0;
+    let mut first_hops = Duration::ZERO;
+    let mut random_hops = Duration::ZERO;
     for from in 0..2_000 {
         let id = Id(world.rng.random());
         let path = world.route(from, id);

@@ -68,7 +68,8 @@ impl World {
     fn bytes_for(&mut self, span: Duration, deed: impl FnOnce(&mut Self)) -> u64 {
         let sent =
             |world: &Self| world.hosts.iter().map(|host| host.sent.background_bytes).sum::<u64>();
-        let (start, before) = (self.now, sent(self));
+        let start = self.now;
+        let before = sent(self);
         deed(self);
         self.run_until(start + span);
         let during = sent(self) - before;
@@ -102,7 +103,8 @@ fn a_change_is_confirmed_past_frozen_nodes_whichever_is_its_home() {
     for frozen in 1..5 {
         let mut world = ring(1, 5, 0, 0);
         world.freeze(frozen);
-        let (began, report) = (world.now, world.edit(0, set("a.lan", 1)).unwrap());
+        let began = world.now;
+        let report = world.edit(0, set("a.lan", 1)).unwrap();
         assert!(
             report.is_confirmed()
                 && report.nodes == 4

@@ -9,7 +9,8 @@ fn zipf_load(world: &mut World, alpha: f64, per_second: usize, seconds: u64) -> 
     let names = rand::distr::weighted::WeightedIndex::new(weights).unwrap();
     world.answered.clear();
     for _ in 0..seconds as usize * per_second {
-        let (host, name) = (world.rng.random_range(0..world.hosts.len()), world.rng.sample(&names));
+        let host = world.rng.random_range(0..world.hosts.len());
+        let name = world.rng.sample(&names);
         world.ask(host, name);
         world.run_for(secs(1) / per_second as u32);
     }
@@ -76,7 +77,8 @@ fn holders_are_exactly_the_nodes_that_the_level_names() {
     world.run_for(ms(1_500));
     let mut seen = std::collections::BTreeSet::new();
     for name in (0..1_000).filter(|name| world.authority.fetches_of(*name) > 0) {
-        let (closest, id) = (world.closest(name), Id::of(&world.authority.key(name)));
+        let closest = world.closest(name);
+        let id = Id::of(&world.authority.key(name));
         let level = world.copy(closest[0], name).unwrap().level;
         let holds = |host: &usize| {
             closest[..3].contains(host) || level.reaches(world.hosts[*host].peer.id, id)

@@ -22,8 +22,9 @@ fn small() -> Setup {
 #[test]
 fn beehive_meets_its_target_with_less_storage_than_passive_caching_needs() {
     let run = |policy| lookup(&small(), policy, false, &|_| ());
-    let (pastry, passive, beehive) =
-        (run(Policy::Pastry), run(Policy::Passive), run(Policy::Beehive));
+    let pastry = run(Policy::Pastry);
+    let passive = run(Policy::Passive);
+    let beehive = run(Policy::Beehive);
     assert!(
         pastry.hops > 1.3 && pastry.objects_per_node == 40.0 && pastry.converged_hours.is_none()
     );
@@ -40,10 +41,13 @@ fn beehive_meets_its_target_with_less_storage_than_passive_caching_needs() {
 fn measured_hops_are_those_that_the_placement_of_copies_implies() {
     let mut run = Run::placed(&small(), Policy::Beehive, |_| LONG_TTL);
     run.play(secs(10 * 3_600));
-    let (measured, world) = (run.play(secs(4 * 3_600)).mean_hops(), &run.world);
-    let (mut weights, mut expected) = (0.0, 0.0);
+    let measured = run.play(secs(4 * 3_600)).mean_hops();
+    let world = &run.world;
+    let mut weights = 0.0;
+    let mut expected = 0.0;
     for name in 0..2_560 {
-        let (id, weight) = (Id::of(&world.authority.key(name)), (name as f64 + 1.0).powf(-0.91));
+        let id = Id::of(&world.authority.key(name));
+        let weight = (name as f64 + 1.0).powf(-0.91);
         let hops = |from| {
             world
                 .route(from, id)

@@ -106,11 +106,9 @@ fn nodes_that_have_seen_the_same_items_agree_in_whatever_order_they_came() {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let mut nodes = [(); 3].map(|()| OwnRecords::default());
         for step in 1..30 {
-            let (writer, owner, last) = (
-                rng.random_range(0..3),
-                ["a.z", "b.z", "a.lan"][rng.random_range(0..3)],
-                rng.random_range(1..3),
-            );
+            let writer = rng.random_range(0..3);
+            let owner = ["a.z", "b.z", "a.lan"][rng.random_range(0..3)];
+            let last = rng.random_range(1..3);
             let edit = match rng.random_range(0..9) {
                 0 | 1 => {
                     _ = nodes[writer].load_as(
@@ -223,7 +221,8 @@ fn an_override_that_a_zone_has_replaced_does_not_come_back() {
 
 #[test]
 fn a_newcomer_with_a_newer_file_does_not_lower_the_served_serial() {
-    let (mut ring, mut newcomer) = (own_records(""), OwnRecords::default());
+    let mut ring = own_records("");
+    let mut newcomer = OwnRecords::default();
     for last in 1..5 {
         ring.load_as(&file(10, &format!("a A 192.0.2.{last}")), true, true).unwrap();
     }

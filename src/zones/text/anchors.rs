@@ -9,7 +9,9 @@ const FORM: &str =
 
 /// Each record with its line. An error is a line and a cause.
 pub fn parse_anchors(text: &[u8]) -> Result<Vec<(usize, Record)>, (usize, String)> {
-    let (mut lexer, mut words, mut records) = (Lexer::new(text), Vec::new(), Vec::new());
+    let mut lexer = Lexer::new(text);
+    let mut words = Vec::new();
+    let mut records = Vec::new();
     while let Some(entry) = lexer.entry(&mut words)? {
         let above = if entry.indented {
             records.last().map(|(_, last): &(_, Record)| &last.name)

@@ -112,7 +112,8 @@ impl Collector {
         if rtype == Type::SOA && self.soa.get_or_insert((owner.clone(), place)).0 != *owner {
             return Err(format!("this is a second SOA, for {owner}; a file holds one zone"));
         }
-        let (start, path) = (self.arena.len() as u32, path::of(owner.wire()));
+        let start = self.arena.len() as u32;
+        let path = path::of(owner.wire());
         self.arena.extend_from_slice(&path);
         self.arena.extend_from_slice(data);
         self.entries.push(Entry {
@@ -146,7 +147,9 @@ impl Collector {
 
         let mut warnings: Vec<_> =
             notes.into_iter().map(|(place, note)| problem(place, note)).collect();
-        let (mut builder, mut records, mut items) = (Builder::new(), 0, Vec::new());
+        let mut builder = Builder::new();
+        let mut records = 0;
+        let mut items = Vec::new();
         for here in entries.chunk_by(|a, b| a.key(&arena).0 == b.key(&arena).0) {
             let path = here[0].key(&arena).0;
             let name = || path::name(path).unwrap_or_else(Name::root);
@@ -171,7 +174,8 @@ impl Collector {
                 return Err(problem(alias.place.max(other.place), cause));
             }
             for same in here.chunk_by(|a, b| a.rtype == b.rtype) {
-                let (rtype, place) = (same[0].rtype, same[same.len() - 1].place);
+                let rtype = same[0].rtype;
+                let place = same[same.len() - 1].place;
                 items.clear();
                 items.extend(same.iter().map(|entry| (entry.ttl, entry.data(&arena))));
                 let too_large = || {

@@ -158,7 +158,8 @@ pub(super) fn name(word: Word, origin: Option<&Name>) -> Result<Vec<u8>, String>
 }
 
 pub(super) fn string(word: Word) -> Result<Vec<u8>, String> {
-    let (mut rest, mut bytes) = (word.text, Vec::with_capacity(word.text.len()));
+    let mut rest = word.text;
+    let mut bytes = Vec::with_capacity(word.text.len());
     while let Some(&byte) = rest.split_off_first() {
         let byte = if byte == b'\\' { dns::unescape(&mut rest) } else { Some(byte) };
         bytes.push(byte.ok_or_else(|| format!("in {}, {}", word.shown(), dns::BadName::Escape))?);
@@ -200,7 +201,8 @@ fn write_types(words: &mut Words, out: &mut Vec<u8>) -> Result<(), String> {
     let mut windows = std::collections::BTreeMap::<u8, Vec<u8>>::new();
     while !words.rest.is_empty() {
         let [window, bit] = words.parse::<Type>("a record type")?.0.to_be_bytes();
-        let (bits, byte) = (windows.entry(window).or_default(), usize::from(bit / 8));
+        let bits = windows.entry(window).or_default();
+        let byte = usize::from(bit / 8);
         bits.resize(bits.len().max(byte + 1), 0);
         bits[byte] |= 0x80 >> (bit % 8);
     }
@@ -362,7 +364,8 @@ impl Field {
     fn format_item(self, rest: &mut &[u8]) -> Option<String> {
         match self {
             Self::Types => {
-                let (window, bits) = (*rest.split_off_first()?, take_counted(rest)?);
+                let window = *rest.split_off_first()?;
+                let bits = take_counted(rest)?;
                 let set = (0..=255u8).filter(|bit| {
                     bits.get(usize::from(bit / 8)).is_some_and(|byte| byte & 0x80 >> (bit % 8) != 0)
                 });
@@ -373,7 +376,8 @@ impl Field {
                 )
             }
             Self::Prefixes => {
-                let ([_, family, len, size], mut address) = (take(rest)?, [0; 16]);
+                let [_, family, len, size] = take(rest)?;
+                let mut address = [0; 16];
                 let given = rest.split_off(..usize::from(size & 0x7f))?;
                 address.get_mut(..given.len())?.copy_from_slice(given);
                 let address = if family == 1 { Self::Ipv4 } else { Self::Ipv6 }

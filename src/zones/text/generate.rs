@@ -14,8 +14,9 @@ pub(super) fn range(word: Word) -> Result<impl ExactSizeIterator<Item = u32> + u
     let read = || {
         let (ends, step) = text.split_once('/').unwrap_or((&text, "1"));
         let (start, stop) = ends.split_once('-')?;
-        let (start, stop, step) =
-            (start.parse::<u64>().ok()?, stop.parse::<u64>().ok()?, step.parse::<u64>().ok()?);
+        let start = start.parse::<u64>().ok()?;
+        let stop = stop.parse::<u64>().ok()?;
+        let step = step.parse::<u64>().ok()?;
         Some((start, stop, step, stop.checked_sub(start)?.checked_div(step)?.saturating_add(1)))
     };
     match read() {

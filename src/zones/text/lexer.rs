@@ -104,7 +104,8 @@ impl<'a> Lexer<'a> {
     /// A quote may also open after `=`, as in `alpn="h2,h3"`, and then stays part of the word.
     fn word(&mut self) -> Result<Word<'a>, &'static str> {
         let quoted = self.rest[0] == b'"';
-        let (mut end, mut inside) = (usize::from(quoted), quoted);
+        let mut end = usize::from(quoted);
+        let mut inside = quoted;
         loop {
             match self.rest.get(end) {
                 None | Some(b'\n') if inside => {

@@ -23,7 +23,8 @@ fn centimetres(text: &str) -> Option<i64> {
 
 /// Degrees, optionally minutes and seconds, and one of two `sides`.
 fn angle(words: &mut Words, sides: [&str; 2], most: i64) -> Result<u32, String> {
-    let (mut angle, mut units) = (0, [DEGREE, 60_000, 1_000].into_iter());
+    let mut angle = 0;
+    let mut units = [DEGREE, 60_000, 1_000].into_iter();
     loop {
         let word = words.next(&format!("{} or {}", sides[0], sides[1]))?;
         if let Some(side) = sides.iter().position(|side| side.eq_ignore_ascii_case(&word.as_str()))
@@ -46,7 +47,8 @@ fn angle(words: &mut Words, sides: [&str; 2], most: i64) -> Result<u32, String> 
 }
 
 pub(super) fn parse(words: &mut Words, out: &mut Vec<u8>) -> Result<(), String> {
-    let (latitude, longitude) = (angle(words, ["N", "S"], 90)?, angle(words, ["E", "W"], 180)?);
+    let latitude = angle(words, ["N", "S"], 90)?;
+    let longitude = angle(words, ["E", "W"], 180)?;
     let altitude = words.convert("an altitude in metres", |text| {
         u32::try_from(centimetres(text)? + SEA_LEVEL).ok()
     })?;
@@ -71,7 +73,8 @@ pub(super) fn format(data: [u8; 16]) -> Option<String> {
     };
     let angle = |bytes: &[u8; 4], sides: [char; 2]| {
         let signed = i64::from(u32::from_be_bytes(*bytes)) - EQUATOR;
-        let (angle, side) = (signed.abs(), sides[usize::from(signed < 0)]);
+        let angle = signed.abs();
+        let side = sides[usize::from(signed < 0)];
         format!(
             "{} {} {:.3} {side}",
             angle / DEGREE,

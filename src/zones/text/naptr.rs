@@ -16,11 +16,13 @@ pub(super) fn check(expression: &[u8]) -> Result<(), Fault> {
     if matches!(delimiter, b'0'..=b'9' | b'\\' | b'i') || expression.contains(&0) {
         return Err("the delimiter cannot be a digit, a backslash or `i`, and no byte can be zero");
     }
-    let (pattern, replacement) = (part(&mut rest, delimiter)?, part(&mut rest, delimiter)?);
+    let pattern = part(&mut rest, delimiter)?;
+    let replacement = part(&mut rest, delimiter)?;
     if rest.iter().any(|flag| *flag != b'i') {
         return Err("only the flag `i` can follow the third delimiter");
     }
-    let (groups, mut rest) = (groups(pattern)?, replacement);
+    let groups = groups(pattern)?;
+    let mut rest = replacement;
     while let Some(byte) = rest.split_off_first() {
         if *byte == b'\\'
             && let Some(digit @ b'0'..=b'9') = rest.split_off_first()
@@ -60,7 +62,9 @@ enum Last {
 
 /// The number of groups in a well-formed `pattern`.
 fn groups(mut pattern: &[u8]) -> Result<u8, Fault> {
-    let (mut groups, mut depth, mut last) = (0u8, 0u8, Last::Start);
+    let mut groups = 0u8;
+    let mut depth = 0u8;
+    let mut last = Last::Start;
     while let Some(&byte) = pattern.split_off_first() {
         let bound = byte == b'{' && pattern.first().is_some_and(u8::is_ascii_digit);
         last = match byte {

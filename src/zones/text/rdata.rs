@@ -50,7 +50,8 @@ fn layout(rtype: Type) -> Option<&'static [Field]> {
 }
 
 pub(super) fn parse(rtype: Type, words: &[Word], origin: Option<&Name>) -> Result<Vec<u8>, String> {
-    let (mut words, mut data) = (Words { rest: words, origin }, Vec::new());
+    let mut words = Words { rest: words, origin };
+    let mut data = Vec::new();
     let mut read = || -> Result<(), String> {
         if !rtype.is_data() {
             return Err("this type is for queries, and has no records".into());
@@ -80,7 +81,8 @@ pub(super) fn parse(rtype: Type, words: &[Word], origin: Option<&Name>) -> Resul
 }
 
 fn parse_line(rtype: Type, line: &str) -> Result<Vec<u8>, String> {
-    let (mut lexer, mut words) = (Lexer::new(line.as_bytes()), Vec::new());
+    let mut lexer = Lexer::new(line.as_bytes());
+    let mut words = Vec::new();
     lexer.entry(&mut words).map_err(|(_, cause)| cause)?;
     if !matches!(lexer.entry(&mut Vec::new()), Ok(None)) {
         return Err("the data has more than one line".into());

@@ -119,8 +119,9 @@ impl Reader<'_> {
         mut scope: Scope,
         depth: usize,
     ) -> Result<(), Problem> {
-        let (number, mut lexer, mut words) =
-            (self.collector.open(file), Lexer::new(text), Vec::new());
+        let number = self.collector.open(file);
+        let mut lexer = Lexer::new(text);
+        let mut words = Vec::new();
         let problem = |line, cause| Problem { file: file.into(), line, cause };
         while let Some(entry) =
             lexer.entry(&mut words).map_err(|(line, cause)| problem(line, cause))?
@@ -217,8 +218,9 @@ impl Reader<'_> {
             (true, true) => word.as_str().replace("\\\"", "\""),
             (true, false) => format!("\"{}\"", word.as_str()),
         };
-        let (template, mut scope, mut line) =
-            (words.iter().map(spell).collect::<Vec<_>>().join(" "), scope.clone(), String::new());
+        let template = words.iter().map(spell).collect::<Vec<_>>().join(" ");
+        let mut scope = scope.clone();
+        let mut line = String::new();
         let count = numbers.len();
         for (index, number) in numbers.enumerate() {
             line.clear();
@@ -246,7 +248,8 @@ impl Reader<'_> {
         }) {
             return Err("comments in a zone file start with `;`".into());
         }
-        let (mut given_ttl, mut class) = (None, None);
+        let mut given_ttl = None;
+        let mut class = None;
         let rtype = loop {
             let word = *words.split_off_first().ok_or("the record has no type")?;
             let text = word.as_str();

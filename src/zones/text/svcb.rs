@@ -39,8 +39,8 @@ pub(super) fn parse(words: &mut Words, out: &mut Vec<u8>) -> Result<(), String> 
     let mut parameters = BTreeMap::new();
     for word in std::mem::take(&mut words.rest) {
         let mut halves = word.text.splitn(2, |byte| *byte == b'=');
-        let (name, value) =
-            (Word::bare(halves.next().unwrap_or_default()), halves.next().unwrap_or_default());
+        let name = Word::bare(halves.next().unwrap_or_default());
+        let value = halves.next().unwrap_or_default();
         let value = fields::string(Word::bare(
             value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value),
         ))?;
@@ -92,7 +92,8 @@ fn encode(key: &str, value: Vec<u8>) -> Option<Vec<u8>> {
 
 /// A list with a second level of escapes, for commas within an item (RFC 9460 appendix A.1).
 fn protocols(mut list: &[u8]) -> Option<Vec<u8>> {
-    let (mut out, mut item) = (Vec::new(), Vec::new());
+    let mut out = Vec::new();
+    let mut item = Vec::new();
     loop {
         match list.split_off_first() {
             Some(b'\\') => item.push(*list.split_off_first()?),
@@ -111,7 +112,8 @@ fn protocols(mut list: &[u8]) -> Option<Vec<u8>> {
 
 /// Takes one parameter off the front of `rest`.
 pub(super) fn format(rest: &mut &[u8]) -> Option<String> {
-    let (key, len) = (key_name(u16::from_be_bytes(take(rest)?)), u16::from_be_bytes(take(rest)?));
+    let key = key_name(u16::from_be_bytes(take(rest)?));
+    let len = u16::from_be_bytes(take(rest)?);
     let mut value = rest.split_off(..usize::from(len))?;
     let mut items = Vec::new();
     while !value.is_empty() {

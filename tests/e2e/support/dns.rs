@@ -36,7 +36,8 @@ pub fn udp_socket(server: SocketAddr) -> UdpSocket {
 }
 
 pub fn over_udp(server: SocketAddr, query: &Message) -> Message {
-    let (socket, mut buffer) = (udp_socket(server), [0; 4_096]);
+    let socket = udp_socket(server);
+    let mut buffer = [0; 4_096];
     socket.send(&query.to_vec().unwrap()).unwrap();
     let len = socket.recv(&mut buffer).unwrap();
     let reply = Message::from_vec(&buffer[..len]).unwrap();

@@ -18,7 +18,8 @@ impl Rsa {
         let odd_from = |start: BigUint| (0u32..).map(move |step| &start + (2 * step + 1));
         let is_prime = |n: &BigUint| BigUint::from(2u8).modpow(&(n - 1u8), n) == 1u8.into();
         let mut primes = odd_from(power(bits / 2 - 2) * 3u8).filter(is_prime);
-        let (p, q) = (primes.next().unwrap(), primes.next().unwrap());
+        let p = primes.next().unwrap();
+        let q = primes.next().unwrap();
         let totient = (&p - 1u8) * (&q - 1u8);
         let invertible = |public: BigUint| Some((public.modinv(&totient)?, public));
         let (private, public) = odd_from(power(exponent_bits - 1)).find_map(invertible).unwrap();

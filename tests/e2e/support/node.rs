@@ -53,8 +53,10 @@ pub struct Node {
 impl Node {
     /// Not yet started.
     pub fn new(upstream: impl ToString) -> Self {
-        let (dns, admin, cluster, dir) =
-            (free_addr(), free_addr(), free_addr(), TempDir::new().unwrap());
+        let dns = free_addr();
+        let admin = free_addr();
+        let cluster = free_addr();
+        let dir = TempDir::new().unwrap();
         Self { dns, admin, cluster, flags: Vec::new(), dir, process: None }
             .with("--upstream", upstream)
     }
@@ -65,7 +67,8 @@ impl Node {
     }
 
     pub fn in_ring(self, secret: &str, seeds: &[SocketAddr]) -> Self {
-        let (file, cluster) = (self.write("secret", secret), self.cluster);
+        let file = self.write("secret", secret);
+        let cluster = self.cluster;
         let member = self.with("--cluster-listen", cluster).with("--secret-file", file.display());
         seeds.iter().fold(member, |node, seed| node.with("--join", seed))
     }
@@ -158,7 +161,8 @@ impl Node {
     pub fn get(&self, route: &str, token: Option<&str>) -> (u16, String) {
         let authorization =
             token.map(|token| format!("Authorization: Bearer {token}\r\n")).unwrap_or_default();
-        let (mut stream, mut response) = (connect(self.admin), String::new());
+        let mut stream = connect(self.admin);
+        let mut response = String::new();
         let request = format!(
             "GET {route} HTTP/1.1\r\nHost: {}\r\n{authorization}Connection: close\r\n\r\n",
             self.admin
@@ -213,7 +217,8 @@ pub fn ring(size: usize) -> (Vec<Node>, Upstream) {
 }
 
 pub fn ring_of(size: usize, adjust: impl Fn(usize, Node) -> Node) -> (Vec<Node>, Upstream) {
-    let (upstream, mut nodes) = (Upstream::start(), Vec::<Node>::new());
+    let upstream = Upstream::start();
+    let mut nodes = Vec::<Node>::new();
     for index in 0..size {
         let seeds = Vec::from_iter(nodes.first().map(|first| first.cluster));
         nodes.push(adjust(index, Node::new(upstream.addr).in_ring(SECRET, &seeds)).started());

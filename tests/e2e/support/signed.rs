@@ -98,7 +98,8 @@ impl Zone {
     /// The records, and a signature that holds from `start` to `end` seconds from now.
     pub fn sign_set(&self, mut set: Vec<Record>, start: i32, end: i32) -> Vec<Record> {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as u32;
-        let (owner, key) = (set[0].name.clone(), self.key.dnskey());
+        let owner = set[0].name.clone();
+        let key = self.key.dnskey();
         let input = SigInput {
             type_covered: set[0].record_type(),
             algorithm: key.public_key().algorithm(),
@@ -136,7 +137,8 @@ impl Zone {
         opt_out: bool,
     ) -> Vec<Record> {
         let hash = Nsec3HashAlgorithm::SHA1.hash(salt, &name(subject), 0).unwrap();
-        let (mut owner, mut next) = (hash.as_ref().to_vec(), hash.as_ref().to_vec());
+        let mut owner = hash.as_ref().to_vec();
+        let mut next = hash.as_ref().to_vec();
         next[18..].fill(0xff);
         if types.is_none() {
             owner[18..].fill(0);

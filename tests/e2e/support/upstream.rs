@@ -44,9 +44,10 @@ pub fn address_of(name: &str) -> String {
 impl Upstream {
     pub fn start() -> Self {
         let upstream = Self { addr: free_addr(), state: Arc::default() };
-        let (udp, tcp) =
-            (UdpSocket::bind(upstream.addr).unwrap(), TcpListener::bind(upstream.addr).unwrap());
-        let (for_udp, for_tcp) = (upstream.clone(), upstream.clone());
+        let udp = UdpSocket::bind(upstream.addr).unwrap();
+        let tcp = TcpListener::bind(upstream.addr).unwrap();
+        let for_udp = upstream.clone();
+        let for_tcp = upstream.clone();
         spawn(move || for_udp.serve_udp(&udp));
         spawn(move || {
             for stream in tcp.incoming().flatten() {
@@ -121,8 +122,8 @@ impl Upstream {
 
     fn reply(&self, seen: Seen) -> Option<Message> {
         let query = seen.query.clone();
-        let (qname, rtype) =
-            (query.queries[0].name().to_lowercase().to_ascii(), query.queries[0].query_type());
+        let qname = query.queries[0].name().to_lowercase().to_ascii();
+        let rtype = query.queries[0].query_type();
         let script = {
             let mut state = self.state();
             state.seen.push(seen);

@@ -250,13 +250,15 @@ fn arguments_are_one_record_each_or_one_together() {
 
 #[test]
 fn a_damaged_file_is_refused_or_exports_as_a_file_that_reads_back_the_same() {
-    let (mut rng, mut accepted) = (Xoshiro256PlusPlus::seed_from_u64(1), 0);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut accepted = 0;
     for _ in 0..20_000 {
         let (rtype, data, _) = SAMPLES[rng.random_range(0..SAMPLES.len())];
         let mut body =
             format!("a 5 IN {rtype} {data}\n$GENERATE 1-2 g${{1,2,x}} A 192.0.2.$\n").into_bytes();
         for _ in 0..rng.random_range(1..3) {
-            let (at, odd) = (rng.random_range(0..body.len()), b" \n\"\\();$@.09=,#\xc3");
+            let at = rng.random_range(0..body.len());
+            let odd = b" \n\"\\();$@.09=,#\xc3";
             body[at] =
                 if rng.random() { odd[rng.random_range(0..odd.len())] } else { rng.random() };
         }
@@ -274,7 +276,8 @@ fn any_bytes_of_any_type_can_be_printed() {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(2);
     for _ in 0..20_000 {
         let (rtype, _, wire) = SAMPLES[rng.random_range(0..SAMPLES.len())];
-        let (rtype, mut data) = (rtype.parse().unwrap(), hex::decode(wire).unwrap());
+        let rtype = rtype.parse().unwrap();
+        let mut data = hex::decode(wire).unwrap();
         let at = rng.random_range(0..data.len());
         if rng.random() {
             data[at] = rng.random()
