@@ -32,11 +32,12 @@ use crate::wire::{Envelope, Failure};
 
 /// The longest that handing over the cache and finishing open queries may delay the exit.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
-/// A timer this late means that the process was not running. Replies from peers are then likely
-/// to be waiting in the socket, and get a moment to arrive before anyone is suspected.
+/// A timer that fires this late means that the process was not running. Replies from peers are then
+/// probably waiting in the socket, so the loop pauses for `STALL_GRACE` to receive them before the
+/// node suspects any peer.
 const STALL: Duration = Duration::from_millis(25);
 const STALL_GRACE: Duration = Duration::from_millis(5);
-/// Events of one kind handled before the others get their turn.
+/// The most events of one kind that are handled before the loop looks at the other kinds.
 const BATCH: usize = 64;
 const COUNT_EVERY: Duration = Duration::from_secs(1);
 const PROBE_KEY: &str = "loop probe";
@@ -71,20 +72,21 @@ pub(super) struct Inputs {
 pub(super) struct Driver {
     node: Node,
     upstreams: Arc<Upstreams>,
-    /// What `upstreams` was made from. Unlike `config`, it follows reloads and `resolv.conf`.
+    /// The rules that `upstreams` was built from. Unlike `config`, they are updated by reloads and
+    /// by changes to `resolv.conf`.
     rules: Rules,
     probes: Probes,
     membership: Option<Membership>,
-    /// Plain, TLS and HTTPS.
+    /// The listening addresses for plain DNS, TLS and HTTPS, in that order.
     listen: [Vec<SocketAddr>; 3],
     shared: Arc<Shared>,
     edits: Edits,
     upkeep: Upkeep,
-    /// As they were at the start.
+    /// The settings that the node started with. A reload does not change them.
     config: Config,
     reload_error: Option<String>,
     started: Time,
-    /// Set once the node has been told to stop.
+    /// The deadline for exiting, set once the node has been told to stop.
     exit_by: Option<Time>,
     misses: Slab<Miss>,
     outbox: Outbox,
@@ -142,7 +144,8 @@ impl Driver {
         self.act();
         while !self.exit_by.is_some_and(|deadline| self.node.has_left() || clock::now() >= deadline)
         {
-            // A timer that is early costs one idle tick, which is cheaper than moving it each time.
+            // The timer is only ever moved earlier. Firing too early costs one idle tick, which is
+            // cheaper than resetting the timer on every iteration.
             let wake = self.node.next_wake().min(self.exit_by.unwrap_or(Time::NEVER));
             if wake < timer_at {
                 let now = clock::now();
@@ -205,7 +208,8 @@ impl Driver {
         }
     }
 
-    /// Takes the others that have ended too, so that their replies leave together.
+    /// Handles `first` and up to a batch of other finished fetches, so that their replies are sent
+    /// together.
     fn on_fetched(&mut self, first: Ended) {
         let ready = std::iter::from_fn(|| self.fetches.next().now_or_never());
         for ended in std::iter::once(first).chain(ready).take(BATCH) {
@@ -224,7 +228,8 @@ impl Driver {
 
     fn on_timer(&mut self, peers: &mut mpsc::Receiver<(Peer, Envelope)>) {
         let now = clock::now();
-        // A reply that has already arrived is not late.
+        // Deliver queued peer messages before the tick, so that a reply that has already arrived is
+        // not treated as timed out.
         while let Ok((from, envelope)) = peers.try_recv() {
             self.node.receive(now, from, envelope);
         }
@@ -254,7 +259,8 @@ impl Driver {
                 }
                 config.warnings.iter().for_each(|warning| warn!("{warning}"));
                 config.node = self.config.node;
-                // Listeners stay open until a restart, and go on needing a certificate.
+                // TLS and HTTPS listeners stay open until a restart, so keep the old certificate if
+                // the new settings have none.
                 policy.identity =
                     policy.identity.or_else(|| self.shared.policy.load().identity.clone());
                 if let Some((cluster, membership)) =
@@ -289,7 +295,7 @@ impl Driver {
         self.shared.policy.store(Arc::new(policy));
     }
 
-    /// Why the node should not be sent clients, if so.
+    /// Returns the reason why the node is not ready for clients, or `None` if it is ready.
     fn unready(&self) -> Option<&'static str> {
         if self.exit_by.is_some() {
             return Some("the node is shutting down");
@@ -363,7 +369,8 @@ impl Driver {
                         self.answer(miss, &outcome);
                     }
                 }
-                // A fetch that the node has given up keeps its socket until this loop gets to it.
+                // There may be no room even though the node limits its fetches: a fetch that the
+                // node has abandoned keeps its socket until this loop collects the result.
                 (Action::Fetch(key), _) => {
                     if !self.fetches.start(clock::now(), &self.upstreams, key.clone()) {
                         self.node.fetched(clock::now(), &key, Err(Failure::Overload));

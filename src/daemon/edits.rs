@@ -1,4 +1,4 @@
-//! Changes to own records on their way through the node: who waits for each, and the disk.
+//! Tracks which clients are waiting for each edit to own records, and saves the edits to disk.
 
 use std::sync::{Arc, mpsc as blocking};
 use std::thread::JoinHandle;
@@ -20,14 +20,15 @@ use crate::throttle::Throttle;
 use crate::wire::EditResult;
 use crate::zones::{Edit, Writes};
 
-/// Updates whose outcome is kept, so that a retransmission or a replay is not applied again.
+/// The number of dynamic updates whose outcome is remembered, so that a retransmission or a replay
+/// is not applied again.
 const MAX_REMEMBERED: usize = 16_384;
 const MAX_RETRANSMISSIONS: usize = 8;
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 enum Waiter {
     Admin(oneshot::Sender<EditResult>),
-    /// An update's signature, and those who have sent it.
+    /// The TSIG MAC of a dynamic update, and one client for each copy of it that has arrived.
     Update(Vec<u8>, Vec<Client>),
 }
 
@@ -85,7 +86,8 @@ impl Edits {
         ))
     }
 
-    /// Lets the database close, so that the next start need not take it for a crash.
+    /// Waits for the disk thread to close the database, so that the next start does not treat this
+    /// exit as a crash.
     pub async fn close(self) {
         drop(self.disk);
         _ = timeout(CLOSE_TIMEOUT, spawn_blocking(|| self.writer.join())).await;
@@ -99,7 +101,8 @@ impl Edits {
         ClientId(self.waiters.insert(Waiter::Admin(reply)))
     }
 
-    /// `None` if this very message has been seen before.
+    /// Registers a dynamic update and returns the edit to apply. Returns `None` for a duplicate,
+    /// which is answered here or together with the original.
     pub fn for_update(
         &mut self,
         SignedUpdate { update, mac, client }: SignedUpdate,

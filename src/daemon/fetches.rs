@@ -1,4 +1,5 @@
-//! The fetches that the node has asked for, and those that are overdue and may still be answered.
+//! The upstream fetches in progress, including overdue ones, which have been reported as failed but
+//! may still bring an answer.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use crate::wire::Failure;
 
 pub(super) enum Ended {
     InTime(Key, Result<Fetched, Failure>),
-    /// With the time at which the fetch began.
+    /// The answer to an overdue fetch, with the time at which that fetch began.
     Late(Time, Fetched),
 }
 
@@ -22,7 +23,7 @@ type Reported = (Key, Time, Result<Fetched, Failure>, Option<Overdue>);
 pub(super) struct Fetches {
     open: FuturesUnordered<BoxFuture<'static, Reported>>,
     overdue: FuturesUnordered<BoxFuture<'static, Option<(Time, Fetched)>>>,
-    /// Of both kinds together, since each holds a socket.
+    /// The limit on open and overdue fetches together, since each holds a socket.
     limit: usize,
 }
 
@@ -31,7 +32,8 @@ impl Fetches {
         Self { open: FuturesUnordered::new(), overdue: FuturesUnordered::new(), limit }
     }
 
-    /// Returns false if there is no room. Overdue fetches give way, since nobody waits for them.
+    /// Starts a fetch, or returns false if too many are open. Overdue fetches are dropped to make
+    /// room, since no client is waiting for them.
     pub fn start(&mut self, now: Time, upstreams: &Arc<Upstreams>, key: Key) -> bool {
         if self.open.len() >= self.limit {
             return false;
@@ -44,7 +46,7 @@ impl Fetches {
         true
     }
 
-    /// Waits for ever if there are none.
+    /// Waits for the next fetch to end. Stays pending while there are no fetches.
     pub async fn next(&mut self) -> Ended {
         loop {
             tokio::select! {

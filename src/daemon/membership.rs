@@ -1,4 +1,5 @@
-//! The chores of being in a ring: looking up seeds, saving peers, and logging who comes and goes.
+//! Background work for ring membership: resolving seeds, saving the peer list, and logging peers
+//! that join or leave.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -19,21 +20,22 @@ use crate::values::Endpoint;
 /// Names of seeds are looked up again after this long, then twice as long each time.
 const FIRST_LOOKUP_PAUSE: Duration = Duration::from_millis(500);
 const MAX_LOOKUP_PAUSE: Duration = Duration::from_secs(8);
-/// A node that has seeds and is still alone after this long says so.
+/// A node that has seeds logs a warning if it has found no peer after this long.
 const LONELY_AFTER: Duration = Duration::from_secs(10);
 const SAVE_PAUSE: Duration = Duration::from_millis(200);
 
-/// What `--join` has been found to name.
+/// The addresses that the `--join` values resolved to.
 #[derive(Default)]
 pub(super) struct Seeds {
     pub addrs: Vec<SocketAddr>,
-    /// Those of them that are not this node. `None` while a name has no address.
+    /// The addresses in `addrs` other than this node's own. `None` while any seed's host name is
+    /// unresolved.
     others: Option<Vec<SocketAddr>>,
 }
 
 impl Seeds {
     fn new(addrs: Vec<SocketAddr>, complete: bool, listen: SocketAddr) -> Self {
-        // Only an address of this machine can be bound.
+        // With a wildcard listener, a trial bind shows whether an address belongs to this machine.
         let is_mine = |addr: &SocketAddr| {
             *addr == listen
                 || (listen.ip().is_unspecified()
@@ -135,7 +137,8 @@ async fn look_up_seeds(seeds: Vec<Endpoint>, listen: SocketAddr, found: mpsc::Se
     let literal =
         |seed: &Endpoint| if let Endpoint::Addr(addr) = seed { Some(*addr) } else { None };
     let literals: Vec<_> = seeds.iter().filter_map(literal).collect();
-    // These must not wait for a name that is slow to resolve.
+    // Send the literal addresses first, so that they do not wait for a name that is slow to
+    // resolve.
     let complete = literals.len() == seeds.len();
     if found.send(Seeds::new(literals.clone(), complete, listen)).await.is_err() || complete {
         return;

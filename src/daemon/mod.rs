@@ -1,7 +1,7 @@
 //! `beehive serve`: the driver that gives a node real sockets and real time.
 //!
-//! One thread runs the node, the peer links and the upstream fetches, so none of them takes a
-//! lock from another. UDP workers, and a runtime for TCP and HTTP, run beside it.
+//! One thread runs the node, the peer links and the upstream fetches, so they never contend for a
+//! lock. The UDP workers and a separate runtime for TCP and HTTP run on other threads.
 
 mod driver;
 mod edits;
@@ -40,7 +40,7 @@ use crate::transport::{self, Transport};
 use crate::values::format_list as list;
 use crate::{admin, clock, dns};
 
-/// Peer messages and admin requests that may wait for the node's thread.
+/// The capacities of the queues that carry peer messages and admin requests to the node's thread.
 const PEER_QUEUE: usize = 256;
 const ADMIN_QUEUE: usize = 64;
 
@@ -70,7 +70,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let data = Arc::new(DataDir::open(&config.data_dir)?);
     let id = data.node_id()?;
     let token = data.admin_token()?;
-    // Own records are in place before the first query, so that their names never go upstream.
+    // Load own records before serving any query, so that their names are never sent upstream.
     let (records, own_records) = data.records()?;
     let zones = zone_files::vet(read_zones(&config.zones), &data, true)?;
     let policy = config.policy()?;
@@ -83,7 +83,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         .transpose()?;
     let (admin_addr, admin_listener) =
         bind_admin(config.admin, streams).map_err(Error::listen("admin", config.admin))?;
-    // DNS comes last, so that a node whose DNS port accepts is sure to start.
+    // Bind the DNS ports last, so that a DNS port that accepts connections shows that start-up will
+    // succeed.
     let mut listeners = Vec::new();
     for (transport, all) in config.listeners() {
         for addr in all {
@@ -158,7 +159,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         upstream = %list(&config.rules.upstreams),
         "node {id:.8} is serving"
     );
-    // Does nothing unless systemd waits to be told.
+    // This does nothing unless systemd is waiting for a readiness notification.
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     let driver = Driver::new(node, config, membership, [listen, tls, https], shared, edits, upkeep);
     let resolv_conf = driver.resolv_conf();

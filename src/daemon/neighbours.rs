@@ -1,14 +1,16 @@
-//! What this node tells its leaves about itself beside its settings, and what follows from what
-//! they tell it. It travels in the profile, whose unknown entries a node ignores.
+//! Flags that this node advertises to its leaves, and the decisions that depend on their flags. The
+//! flags are sent with the settings in the node's profile, where a node ignores any entry that it
+//! does not know.
 
 use crate::dns::{Fetched, Name};
 use crate::node::Node;
 use crate::ring::Id;
 use crate::wire::Profile;
 
-/// The node looks up the target of a cached alias that lacks it, which the first release did not.
+/// Advertises that the node resolves the target of a cached alias when the answer lacks it. Nodes
+/// that run the first release do not.
 const FOLLOWS_ALIASES: &str = "follows-aliases";
-/// The node is a newcomer that may lack its ring's own records.
+/// Advertises that the node has newly joined and may not have the ring's own records yet.
 const CATCHING_UP: &str = "catching-up";
 
 pub(super) fn profile(mut settings: Profile, catching_up: bool) -> Profile {
@@ -19,8 +21,9 @@ pub(super) fn profile(mut settings: Profile, catching_up: bool) -> Profile {
     settings
 }
 
-/// An older node would serve an alias without its target for as long as it is cached. So while the
-/// ring may have one, such an answer is used once and not kept.
+/// Sets the TTL to 0 if the answer ends in an unresolved alias and any leaf may lack
+/// [`FOLLOWS_ALIASES`]. Such a node would serve the alias without its target for as long as it was
+/// cached, so the answer is used once and not kept.
 pub(super) fn suit_older_nodes(node: &Node, mut fetched: Fetched) -> Fetched {
     let follows = |profile: &Profile| profile.contains_key(FOLLOWS_ALIASES);
     if fetched.answer.open_end(|_| false).is_some()
@@ -31,13 +34,14 @@ pub(super) fn suit_older_nodes(node: &Node, mut fetched: Fetched) -> Fetched {
     fetched
 }
 
-/// Whether a leaf has caught up, or has never needed to.
+/// Whether at least one leaf has caught up with the ring's own records, or never needed to.
 pub(super) fn has_established_leaf(node: &Node) -> bool {
     let mut profiles = node.leaf_profiles().filter_map(|(_, profile)| profile);
     profiles.any(|profile| !profile.contains_key(CATCHING_UP))
 }
 
-/// Whether this node is the closest to the zone's id of those that would notify the same targets.
+/// Whether this node should send NOTIFY for the zone: it does unless a leaf with the same `notify`
+/// setting is closer to the zone's id.
 pub(super) fn sends_notify(node: &Node, settings: &Profile, origin: &Name) -> bool {
     let id = Id::of_name(origin.wire());
     let ours = settings.get("notify");

@@ -1,17 +1,20 @@
-//! Whether a node should be sent clients yet. A newcomer that has not caught up with its ring would
-//! ask an upstream about the ring's own names.
+//! Decides whether a node is ready for clients. A new node that has not yet received the ring's own
+//! records would send queries for those names to an upstream.
 
 use std::time::Duration;
 
 use crate::time::Time;
 
-/// After this long a node is ready even so, since a ring that is gone must not take DNS with it.
+/// After this long the node is ready regardless, so that an unreachable ring does not cause a DNS
+/// outage.
 const MAX_WAIT: Duration = Duration::from_secs(30);
-/// Two newcomers may compare with each other first. Within a round they hear from the others too.
+/// The delay between first matching a peer and counting as caught up. That peer may be another new
+/// node, and within a round this node hears from the others too.
 const CONFIRM_AFTER: Duration = Duration::from_secs(1);
 
 pub(super) struct Readiness {
-    /// `None` once the node has caught up, in this run or an earlier one, or if it has no ring to join.
+    /// When the wait began. `None` once the node has caught up, in this run or an earlier one, or
+    /// if it has no ring to join.
     waiting_since: Option<Time>,
     first_matched: Option<Time>,
 }
@@ -29,7 +32,8 @@ impl Readiness {
         self.waiting_since.is_none_or(|since| now - since >= MAX_WAIT)
     }
 
-    /// The node has all that a peer has. Returns whether that makes it caught up.
+    /// Records that this node has every item that some peer has. Returns whether it now counts as
+    /// caught up.
     pub fn matched(&mut self, now: Time) -> bool {
         if now - *self.first_matched.get_or_insert(now) >= CONFIRM_AFTER {
             self.waiting_since = None;

@@ -1,4 +1,5 @@
-//! SIGHUP and `reload`: reading the settings and the zone files again, away from the threads that answer.
+//! Rereads the settings and the zone files on SIGHUP or `reload`, off the threads that answer
+//! queries.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -20,23 +21,24 @@ use crate::server::Policy;
 use crate::upstream::UpstreamAddr;
 use crate::zones::Content;
 
-/// Zones given to the node at a time, so that it goes on with its other work in between.
+/// The number of zones passed to the node at a time, so that it can do other work between batches.
 const ZONES_PER_STEP: usize = 256;
 const POLL_EVERY: Duration = Duration::from_secs(1);
 
-/// Reads the flags, the environment and the files as at the start.
+/// Reads the flags, the environment and the configuration files in the same way as at start-up.
 pub type Loader = fn() -> Result<Config>;
 
 pub(super) enum Reloaded {
     Settings(Box<Config>, Box<Policy>),
-    /// From a changed `resolv.conf`.
+    /// The new upstreams after `resolv.conf` has changed.
     Upstreams(Vec<UpstreamAddr>),
     Zones(Vec<(PathBuf, Content)>),
-    /// With what was wrong, if anything.
+    /// The reload has finished. Holds its error, if any, and the admin request to reply to, if any.
     Done(Option<String>, Option<ReloadReply>),
 }
 
-/// Bad settings change nothing. A bad zone file keeps only its own zone as it was.
+/// Handles reload requests and polls `resolv.conf`. If the settings are invalid, nothing is
+/// reloaded. If a zone file is invalid, that zone stays as it was and the rest is reloaded.
 pub(super) async fn serve(
     mut hangups: Signal,
     mut requests: mpsc::Receiver<ReloadReply>,

@@ -1,4 +1,4 @@
-//! Following `resolv.conf`, which DHCP clients and VPNs rewrite while a node runs.
+//! Watches `resolv.conf`, which DHCP clients and VPNs rewrite while a node runs.
 
 use std::path::PathBuf;
 
@@ -13,7 +13,7 @@ use crate::values::format_list;
 pub(super) struct ResolvConf {
     /// `None` while `--upstream` names the servers.
     path: Option<PathBuf>,
-    /// What the file said when it was last read. Empty if it had no server.
+    /// The servers that the file listed when it was last read, which may be none.
     listed: Vec<UpstreamAddr>,
     in_use: Vec<UpstreamAddr>,
     probes: Probes,
@@ -45,7 +45,8 @@ impl ResolvConf {
         }
     }
 
-    /// Holds the upstreams of reloaded settings to the same test.
+    /// If reloaded settings take their upstreams from `resolv.conf`, applies the same forwarding
+    /// loop check to them as [`Self::poll`] does.
     pub async fn vet(&mut self, config: &mut Config) {
         self.path.clone_from(&config.resolv_conf);
         if self.path.is_none() {
@@ -57,8 +58,9 @@ impl ResolvConf {
         config.rules.upstreams.clone_from(&self.in_use);
     }
 
-    /// The commonest change is that the machine is pointed at this very node, so each server is
-    /// probed first. Returns whether the upstreams have changed.
+    /// Switches to the `listed` servers, except those that lead back to this node or its ring. Each
+    /// new server is probed first, because the commonest change is to point the machine at this
+    /// node. Returns whether the upstreams have changed.
     async fn adopt(&mut self, listed: Vec<UpstreamAddr>) -> bool {
         if listed == self.listed {
             return false;

@@ -1,5 +1,5 @@
-//! What follows from the state of own records, looked at a few times a second: readiness, NOTIFY,
-//! and warnings about forward rules.
+//! Periodic work that depends on own records, run a few times a second: checking readiness, sending
+//! NOTIFY, and warning about conflicts with forward rules.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,14 +27,15 @@ pub(super) struct Upkeep {
     pub seeds: Seeds,
     notifier: Notifier,
     settings: Profile,
-    /// Between own zones and forward rules, as they were last logged.
+    /// The conflicts between own zones and forward rules that have already been logged.
     conflicts: Vec<String>,
     data: Arc<DataDir>,
     last: Time,
 }
 
 impl Upkeep {
-    /// `own_records` is as it was stored, so that a file that has changed meanwhile is told of.
+    /// `own_records` must be the state read from disk, before zone files are loaded, so that a file
+    /// that changed while the node was down triggers a NOTIFY.
     pub fn new(now: Time, config: &Config, own_records: &OwnRecords, data: Arc<DataDir>) -> Self {
         let joins = config.cluster.as_ref().is_some_and(|cluster| cluster.has_other_seeds());
         let sources = config.listen.iter().map(|addr| addr.ip()).collect();
@@ -59,7 +60,9 @@ impl Upkeep {
         node.set_profile(neighbours::profile(self.settings.clone(), self.readiness.is_waiting()));
     }
 
-    /// Another newcomer has nothing to teach, so it counts only if no seed is left to wait for.
+    /// Matching another new node proves nothing, since it may lack the records too. So unless a
+    /// leaf is established, a match counts only once all seeds have joined or the wait has timed
+    /// out.
     fn has_caught_up(&mut self, now: Time, node: &mut Node) -> bool {
         let credible = neighbours::has_established_leaf(node)
             || self.seeds.have_all_joined(node.ring())

@@ -1,4 +1,4 @@
-//! Giving the node the zones of its own files, at the start and on SIGHUP.
+//! Loads the node's zone files into it, at start-up and on SIGHUP.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -14,11 +14,12 @@ use crate::replication::Version;
 use crate::time::Time;
 use crate::zones::{Content, Imported, Span};
 
-/// Long enough to join a ring and fetch its largest zone.
+/// How long a loaded file stays in [`Offers`]: enough to join a ring and fetch its largest zone.
 const OFFER_LIFETIME: Duration = Duration::from_secs(120);
 
-/// A bad file stops a first start. If that file has been loaded before, its last good zone is in
-/// the data directory, and a restart is no reason to stop serving that.
+/// Returns the zones of the valid files. An invalid file is fatal only at start-up, and only if it
+/// has never loaded before. Otherwise the error is logged, and the last good version of the zone,
+/// which is in the data directory, is still served.
 pub(super) fn vet(
     files: Vec<ZoneFile>,
     data: &DataDir,
@@ -47,8 +48,8 @@ pub(super) fn vet(
     Ok(zones)
 }
 
-/// Files that were taken on this node's word alone. A node that is new to its ring learns only
-/// afterwards what the ring has, and they are then judged again.
+/// Recently loaded zone files, which were accepted by comparison with this node's records alone. A
+/// new node learns only later which versions the ring has, and the files are then checked again.
 #[derive(Default)]
 pub(super) struct Offers {
     open: Vec<(PathBuf, Content, Version)>,
@@ -80,7 +81,8 @@ impl Offers {
         self.until = clock::now() + OFFER_LIFETIME;
     }
 
-    /// What has replaced a file since it was loaded was meant to, and stays.
+    /// Retries each file that has been displaced by a version loaded before it. A version loaded
+    /// after the file is a deliberate replacement, and is left in place.
     pub fn review(&mut self, node: &mut Node) {
         if clock::now() > self.until {
             return self.open.clear();

@@ -1,4 +1,4 @@
-//! Small files that are private to their owner, and never seen half written.
+//! Reads and atomically writes small files that only their owner may access.
 
 use std::fs::{self, File};
 use std::io::{self, Write};

@@ -28,7 +28,8 @@ use crate::ring::Id;
 use crate::text::read_text;
 use crate::zones::OwnRecords;
 
-/// Raised only together with a migration from every earlier version.
+/// The version of the directory's layout. Raise it only together with a migration from every
+/// earlier version.
 const FORMAT: u32 = 1;
 pub const TOKEN_FILE: &str = "admin.token";
 const RECORDS_FILE: &str = "records.redb";
@@ -62,7 +63,8 @@ impl DataDir {
         Ok(Self { path: path.into(), _lock: lock })
     }
 
-    /// Reads what [`Self::open`] and its users would, and changes nothing.
+    /// Checks the directory's format, node id and admin token as start-up would, without changing
+    /// anything.
     pub fn check(path: &Path) -> Result<()> {
         if path.exists() && !path.is_dir() {
             return Err(Error::content(path, "the data directory is a file"));
@@ -93,7 +95,8 @@ impl DataDir {
         Records::load(&self.path.join(RECORDS_FILE))
     }
 
-    /// Empty unless there are records, among which these files' last good zones are.
+    /// The zone files that have loaded before. Empty if the records database is missing, since that
+    /// is where their last good versions are kept.
     pub fn zone_files(&self) -> BTreeSet<PathBuf> {
         if !self.path.join(RECORDS_FILE).exists() {
             return BTreeSet::new();
@@ -117,7 +120,7 @@ impl DataDir {
         replace(&self.path.join("caught-up"), "")
     }
 
-    /// These are only hints, so whatever cannot be read is passed over.
+    /// The saved peer addresses. They are only hints, so an unreadable file or line is ignored.
     pub fn peers(&self) -> Vec<SocketAddr> {
         let text = read_optional(&self.path.join("peers")).ok().flatten().unwrap_or_default();
         text.lines().filter_map(|line| line.trim().parse().ok()).collect()

@@ -1,4 +1,4 @@
-//! Own records on disk, in redb: items by their id, and chunks by theirs.
+//! Stores own records in redb, with one table of items and one of chunks, each keyed by id.
 
 use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
@@ -19,7 +19,8 @@ type Fault = Box<dyn std::error::Error + Send + Sync>;
 
 pub struct Records {
     path: PathBuf,
-    /// Closed until there is something to store, and again after an error, as redb requires.
+    /// `None` until there is something to store, and again after an error, when redb requires the
+    /// database to be reopened.
     database: Option<Database>,
 }
 
@@ -40,7 +41,7 @@ impl Records {
         Ok((Self { path: path.into(), database }, own_records))
     }
 
-    /// All of `writes` or none. On success they are synced.
+    /// Applies `writes` in one transaction. On success they have been synced to disk.
     pub fn save(&mut self, writes: &Writes) -> Result<(), String> {
         let mut save = || -> Result<(), Fault> {
             let database = match self.database.take() {
@@ -63,7 +64,8 @@ fn open(path: &Path) -> Result<Database, Fault> {
         .open(path)?)
 }
 
-/// Under another name at first, so that a crash or a full disk cannot leave half a database.
+/// Creates the database under a temporary name and then renames it, so that a crash or a full disk
+/// cannot leave a partial database.
 fn create(path: &Path) -> Result<Database, Fault> {
     let draft = path.with_extension("new");
     _ = fs::remove_file(&draft);

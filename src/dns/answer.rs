@@ -13,9 +13,10 @@ use super::{Ede, HEADER_LEN, Key, Name, Rcode, Record, Scope, Sections, Type, be
 const AUTHENTIC: u8 = 1;
 const HAS_EDE: u8 = 2;
 
-/// One allocation: the key; an rcode byte, a flag byte and an extended error; the body without
-/// DNSSEC records; and the body with them, if there are any. A body is two record counts, a length
-/// and the records. TTLs are left zero, so two answers with the same data are equal.
+/// A cached answer in a single allocation, which holds in order: the key; an rcode byte, a flag
+/// byte and an extended error; the body without DNSSEC records; and the body with them, if there
+/// are any. A body is two record counts, a length and the records. TTLs are left zero, so two
+/// answers with the same data are equal.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Answer(Arc<[u8]>);
 
@@ -35,7 +36,7 @@ impl Content {
     }
 }
 
-/// The answer and authority sections for one kind of client.
+/// The answer and authority sections, either with or without DNSSEC records.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Body<'a> {
     pub answers: u16,
@@ -157,7 +158,8 @@ impl Answer {
 
     #[inline]
     pub fn starts_with_alias(&self) -> bool {
-        // The first owner is the question's name or one above it: a pointer, or else the root.
+        // The first owner is the question's name or an ancestor of it, so it is encoded as a
+        // two-byte pointer or as the one-byte root. The type follows it.
         let rtype = match self.after_key().get(4..) {
             Some([0, 0, ..]) | None => return false,
             Some(
@@ -181,9 +183,9 @@ impl Answer {
         targets
     }
 
-    /// The target at which this answer stops being of use: the first that is resolved `elsewhere`,
-    /// or the last if the upstream gave neither data nor a denial for it. An answer that has no
-    /// such target is searched without allocating.
+    /// Returns the alias target from which resolution must continue: the first one that is resolved
+    /// `elsewhere`, or else the last one if the upstream gave neither data nor a denial for it.
+    /// Does not allocate if there is no such target.
     #[inline]
     pub fn open_end(&self, elsewhere: impl Fn(&[u8]) -> bool) -> Option<Name> {
         if !self.starts_with_alias() || self.rtype() == Type::CNAME {
@@ -194,7 +196,8 @@ impl Answer {
         self.find_target(|target, last| (last && !denies) || elsewhere(target))
     }
 
-    /// Shows `wanted` each CNAME's target, and whether that is the last record of the answer section.
+    /// Returns the first CNAME target that `wanted` accepts. `wanted` is also told whether the
+    /// CNAME is the last record of the answer section.
     fn find_target(&self, mut wanted: impl FnMut(&[u8], bool) -> bool) -> Option<Name> {
         let body = self.body(false);
         let mut at = 0;
@@ -212,8 +215,8 @@ impl Answer {
         None
     }
 
-    /// The name at `at` in `records`, in lower case. Its pointers count from the start of a message
-    /// that has this answer's question before the records.
+    /// Decompresses the name at `at` in `records` into `out`, in lower case. Compression pointers
+    /// are offsets into a message that has a header and this answer's question before the records.
     fn expand<'a>(&self, records: &[u8], at: usize, out: &'a mut [u8]) -> Option<&'a [u8]> {
         let question = self.name_wire();
         let mut rest = records.get(at..)?;

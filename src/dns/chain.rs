@@ -1,20 +1,21 @@
-//! The aliases that a query has passed, when they come from more than one source.
+//! Collects the aliases that a query has followed, when they come from more than one source.
 
 use super::{Answer, Name, Record, Sections, Type, suffixes};
 
 /// How often one query may move on to another source. Unbound and BIND allow 11 restarts.
 const MAX_LINKS: usize = 16;
-/// Where an RRSIG has the number of labels in the name that was signed.
+/// The offset of the Labels field in an RRSIG's data.
 const LABELS_AT: usize = 3;
 
 /// The records that lead from the question to the name that is being resolved now.
 #[derive(Clone, Default)]
 pub struct Chain {
     aliases: Vec<Record>,
-    /// The NSEC and NSEC3 records that prove those of them that a wildcard made.
+    /// The NSEC and NSEC3 proofs for any of the aliases that were synthesised from a wildcard.
     proofs: Vec<Record>,
     links: usize,
-    /// The question's own name is ours, which is what AA speaks of (RFC 1035 §4.1.1).
+    /// Whether the question's name is in own records. AA refers only to that name
+    /// (RFC 1035 §4.1.1).
     pub(super) authoritative: bool,
     pub(super) insecure: bool,
     pub(super) stale: bool,
@@ -27,7 +28,8 @@ impl Chain {
         self.add(aliases);
     }
 
-    /// Takes the part of `answer` that leads to `target`. Without a `ttl` it has expired.
+    /// Appends the aliases in `answer` that lead to `target`. `ttl` is `None` if the answer has
+    /// expired.
     pub fn add_cached(&mut self, answer: &Answer, target: &Name, ttl: Option<u32>, signed: bool) {
         let Sections { mut answers, authorities, .. } =
             answer.sections(signed, ttl.unwrap_or(super::reply::STALE_TTL));
@@ -53,13 +55,14 @@ impl Chain {
         append_new(&mut self.aliases, aliases);
     }
 
-    /// Whether going on to `name` would be a loop, or one step too many.
+    /// Whether following an alias to `name` would form a loop or exceed [`MAX_LINKS`].
     pub fn forbids(&self, name: &Name) -> bool {
         let passed = |record: &Record| record.rtype == Type::CNAME && record.name == *name;
         self.links > MAX_LINKS || self.aliases.iter().any(passed)
     }
 
-    /// The whole reply, given that for the name at which the chain ends.
+    /// Builds the whole reply by putting the chain before `end`, the reply for the chain's last
+    /// target.
     pub(super) fn before(mut self, end: Sections) -> Sections {
         append_new(&mut self.aliases, end.answers);
         let mut authorities = end.authorities;
@@ -68,7 +71,7 @@ impl Chain {
     }
 }
 
-/// Two parts of a chain may pass the same DNAME, or rest on the same proof.
+/// Appends records without duplicates, since two parts of a chain may use the same DNAME or proof.
 fn append_new(records: &mut Vec<Record>, mut more: Vec<Record>) {
     let same = |a: &Record, b: &Record| a.rtype == b.rtype && a.name == b.name && a.data == b.data;
     more.retain(|new| !records.iter().any(|old| same(old, new)));

@@ -1,16 +1,17 @@
-//! From an upstream's response to a cacheable answer that holds only what the question leads to.
+//! Turns an upstream's response into a cacheable answer, keeping only the records that are relevant
+//! to the question.
 
 use super::record::{Span, options};
 use super::{Answer, CLASS_IN, Content, Ede, HEADER_LEN, Key, Name, Rcode, Record, Type};
 use super::{be16, flag};
 
 const MAX_TTL: u32 = 86_400;
-/// Within the one to three hours that RFC 2308 §5 suggests.
+/// The cap on negative TTLs, within the one to three hours that RFC 2308 §5 suggests.
 const MAX_NEGATIVE_TTL: u32 = 3_600;
-/// Aliases followed in one answer. The limit also ends a loop.
+/// The most aliases that are followed in one answer. This limit also stops alias loops.
 const MAX_CHAIN: usize = 24;
 
-/// An answer and the seconds for which it may be cached: those of its shortest-lived record.
+/// An answer and the seconds for which it may be cached, which is the lowest TTL of its records.
 #[derive(Clone, Debug)]
 pub struct Fetched {
     pub answer: Answer,
@@ -46,8 +47,8 @@ struct Received {
 }
 
 impl<'a> Response<'a> {
-    /// Fails unless `message` is a response that repeats the question. An error may leave the
-    /// question out, as servers that cannot read a query do.
+    /// Fails unless `message` is a response that repeats the question. An error response may omit
+    /// the question, because servers that cannot parse a query do so.
     pub fn to(key: &'a Key, message: &'a [u8]) -> Option<Self> {
         let flags = be16(message, 2)?;
         let name = key.name_wire();
@@ -108,7 +109,8 @@ impl<'a> Response<'a> {
             if bare && self.flags & flag::AA == 0 && of_type(Type::NS).next().is_some() {
                 return Err(Unusable::Referral);
             }
-            // Aliases that just end deny nothing: their target is looked up for each reply.
+            // A chain of aliases that ends without an SOA is not a denial. Its last target is
+            // looked up separately for each reply.
             let unfinished = soa.is_none() && !answers.is_empty() && rcode == Rcode::NOERROR;
             if !unfinished {
                 // A denial without an SOA is not cached (RFC 2308 §5).
@@ -129,7 +131,8 @@ impl<'a> Response<'a> {
         Ok(Fetched { answer: Answer::new(self.key, &content).ok_or(Unusable::Malformed)?, ttl })
     }
 
-    /// Some authoritative servers give their alias, and an error for a target that is not theirs.
+    /// Whether the error code applies only to an alias's target. Some authoritative servers return
+    /// their alias together with an error, because the target is outside their zones.
     fn fails_only_for_a_target(&self, read: &Received) -> bool {
         let is_alias = |record: &Record| matches!(record.rtype, Type::CNAME | Type::DNAME);
         let chain = follow_chain(self.key, Rcode::NOERROR, &read.answers);
@@ -165,8 +168,8 @@ impl<'a> Response<'a> {
     }
 }
 
-/// The records from the question to its answer, in order, and the name at which they end if it
-/// has no data of the wanted type.
+/// Returns the records that lead from the question to its answer, in order. If they end at a name
+/// that has no data of the wanted type, also returns that name.
 fn follow_chain(
     key: &Key,
     rcode: Rcode,
@@ -176,7 +179,7 @@ fn follow_chain(
     let mut chain = Vec::<Record>::new();
     for _ in 0..MAX_CHAIN {
         let above = |record: &&Record| record.name != name && name.is_within(&record.name);
-        // The highest hides any below it, in whatever order they came.
+        // The DNAME nearest the root occludes any below it, whatever their order in the response.
         let dnames = records.iter().filter(|record| record.rtype == Type::DNAME).filter(above);
         if let Some(dname) = dnames.min_by_key(|dname| (dname.name.wire().len(), &dname.data)) {
             if !chain.iter().any(|known| known.rtype == Type::DNAME && known.name == dname.name) {
@@ -208,7 +211,8 @@ fn follow_chain(
     Err(Unusable::AliasLoop)
 }
 
-/// One record set and then its signatures, sorted so that an upstream's shuffling is no change.
+/// Returns one record set followed by its signatures. They are sorted, so that an upstream that
+/// reorders records does not make the answer look changed.
 fn signed_set(records: &[Record], name: &Name, rtype: Type) -> Vec<Record> {
     let belongs = |record: &&Record| record.rtype == rtype || record.covers() == Some(rtype);
     let mut set: Vec<_> =
@@ -221,8 +225,8 @@ fn signed_set(records: &[Record], name: &Name, rtype: Type) -> Vec<Record> {
     set
 }
 
-/// The NSEC and NSEC3 sets that prove a denial or a wildcard, unless a zone that holds none of
-/// `names` signed them.
+/// Returns the NSEC and NSEC3 sets that prove a denial or a wildcard, except sets signed by a zone
+/// that contains none of `names`.
 fn proofs<'a>(
     authorities: &[Record],
     names: impl Iterator<Item = &'a Name> + Clone,

@@ -34,7 +34,8 @@ types! {
     MAILB = 253, MAILA = 254, ANY = 255, URI = 256, CAA = 257, RESINFO = 261,
 }
 
-/// Names that are read, for types that are always shown by number and have only the generic form of data.
+/// Mnemonics that are accepted on input only. These types are always printed by number, and their
+/// data has only the generic form.
 const RARE: [(Type, &str); 25] = [
     (Type(19), "X25"),
     (Type(20), "ISDN"),

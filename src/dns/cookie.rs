@@ -1,5 +1,5 @@
-//! Server cookies (RFC 7873), in the form of RFC 9018. One that comes back shows that its client's
-//! address is not forged.
+//! Server cookies (RFC 7873), in the format of RFC 9018. A client that returns a valid cookie
+//! proves that its source address is not forged.
 
 use std::hash::Hasher;
 use std::net::IpAddr;
@@ -9,10 +9,10 @@ use subtle::ConstantTimeEq;
 
 use super::be32;
 
-/// The client's part, and the server's.
+/// The 8-byte client cookie followed by the 16-byte server cookie.
 pub type Cookie = [u8; 24];
 pub(super) const CLIENT_LEN: usize = 8;
-/// Seconds since it was made, in which a cookie is good (RFC 9018 §4.3).
+/// The ages, in seconds, at which a cookie is accepted (RFC 9018 §4.3).
 const AGES: std::ops::RangeInclusive<i32> = -300..=3_600;
 
 /// Cookies are made with the first key, and accepted with any.
@@ -29,8 +29,8 @@ impl Cookies {
         )
     }
 
-    /// The cookie for the reply to one that `client` has `sent` at the Unix time `now`, and whether
-    /// that one was ours.
+    /// Checks the cookie that `client` has `sent`, at the Unix time `now`. Returns a new cookie for
+    /// the reply, and whether the one sent was a valid cookie of ours.
     pub fn exchange(&self, sent: &[u8], client: IpAddr, now: u32) -> Option<(Cookie, bool)> {
         let theirs = sent.first_chunk()?;
         let made = be32(sent, 12).filter(|made| AGES.contains(&(now.wrapping_sub(*made) as i32)));
@@ -43,7 +43,7 @@ impl Cookies {
     }
 }
 
-/// A key must not serve for long (RFC 7873 §7.1), so each day has its own.
+/// Derives a separate key for each day, since one key must not be used for long (RFC 7873 §7.1).
 fn daily(key: &SipHasher24, time: u32) -> SipHasher24 {
     let day = u64::from(time / 86_400);
     SipHasher24::new_with_keys(key.hash(&day.to_be_bytes()), key.hash(&(!day).to_be_bytes()))

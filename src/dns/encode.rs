@@ -11,13 +11,14 @@ use super::{
 const MAX_POINTER: usize = 0x3fff;
 const LISTED: usize = 16;
 
-/// Writes the records that follow a question. Every client's copy of that question has the same
-/// length and place, so pointers into it hold in each reply.
+/// Writes the records that follow a question. The question has the same length and offset in every
+/// client's reply, so compression pointers into it stay valid.
 pub(super) struct Encoder<'a> {
     base: usize,
     out: Vec<u8>,
     question: &'a [u8],
-    /// Where each suffix stands: the first few in a list, which is quicker, and the rest in a map.
+    /// The offset of each name suffix written so far. The first few are kept in a list, which is
+    /// quicker to search, and the rest in a map.
     first: Vec<(&'a [u8], usize)>,
     rest: HashMap<&'a [u8], usize>,
     /// The target of the last CNAME, in the letter case that it was written in.
@@ -39,7 +40,8 @@ impl<'a> Encoder<'a> {
 
     /// Writes `record`, with `ttl` in place of its own. Fails if its data is malformed.
     pub fn record(&mut self, record: &'a Record, ttl: u32) -> Option<()> {
-        // Addresses can rotate only if their owner is a bare pointer.
+        // Reuse the CNAME target's letter case so that the owner compresses to a single pointer.
+        // Address records can be rotated only in that form.
         let owner = record.name.wire();
         self.name(if self.target.eq_ignore_ascii_case(owner) { self.target } else { owner });
         if record.rtype == Type::CNAME {
@@ -93,14 +95,16 @@ impl<'a> Encoder<'a> {
         listed.or_else(|| self.rest.get(suffix).copied())
     }
 
-    /// The bytes, if they fit a message together with the header and the question.
+    /// Returns the encoded records, if they fit in a message together with the header and the
+    /// question.
     pub fn finish(self) -> Option<Vec<u8>> {
         (self.base + self.out.len() <= usize::from(u16::MAX)).then_some(self.out)
     }
 }
 
-/// The query for `key`. It is built from the key alone, so nothing of a client's reaches an
-/// upstream, and it asks for signatures, so that one answer can serve every client.
+/// Builds the upstream query for `key`. It depends on the key alone, so nothing else from a
+/// client's query reaches an upstream. It asks for signatures, so that one answer can serve every
+/// client.
 pub fn upstream_query(id: u16, key: &Key, edns: bool) -> Vec<u8> {
     let flags = flag::RD | flag::AD | if key.is_unchecked() { flag::CD } else { 0 };
     let mut out = Vec::with_capacity(HEADER_LEN + key.name_wire().len() + 15);

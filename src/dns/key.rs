@@ -11,13 +11,15 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use super::name::{self, MAX_NAME};
 use super::{Name, Scope, Type};
 
-/// The type, the hash of the scope's rules, and a byte of these flags follow the name.
+/// The number of bytes after the name: the type, the hash of the scope's rules, and one byte of the
+/// flags below.
 const TAIL: usize = 5;
 const UNCHECKED: u8 = 1;
 const UNSHARED: u8 = 2;
 
-/// Laid out as the name's length, the name, and the tail. An [`Answer`](super::Answer)
-/// starts the same way, so its key shares its allocation; whatever follows is not part of the key.
+/// A key is laid out as the name's length, the name, and [`TAIL`] more bytes. An
+/// [`Answer`](super::Answer) starts the same way, so its key can share its allocation. Any bytes
+/// that follow are not part of the key.
 #[derive(Clone)]
 pub struct Key(pub(super) Arc<[u8]>);
 
@@ -80,7 +82,8 @@ impl Key {
         asked.to_buf().is_served_by(self.bytes())
     }
 
-    /// The same key in an allocation of its own, so that keeping it does not keep an answer.
+    /// Copies the key into its own allocation, so that holding it does not keep a whole answer in
+    /// memory.
     pub fn compact(&self) -> Self {
         Self(self.bytes().into())
     }
@@ -137,7 +140,8 @@ impl KeyBuf {
         self.bytes() == key || self.checked().is_some_and(|checked| checked.bytes() == key)
     }
 
-    /// For a key with CD, the same question without it: that answer suits both kinds of client.
+    /// If this key has CD set, returns the same key without CD, whose answer can serve clients with
+    /// or without that bit.
     pub fn checked(&self) -> Option<Self> {
         let last = self.bytes().len() - 1;
         (self.0[last] & UNCHECKED != 0).then(|| {

@@ -1,7 +1,7 @@
 //! The DNS wire format: read a query, hold a clean answer, write the reply for one client.
 //!
-//! Record data is carried as bytes and looked into only where it holds compressed names, so a
-//! type that this code has never heard of passes through unchanged. Nothing here does I/O.
+//! Record data is carried as bytes and parsed only where it may hold compressed names, so unknown
+//! types pass through unchanged. Nothing here does I/O.
 
 mod answer;
 mod chain;
@@ -43,10 +43,10 @@ pub use sections::{Sections, read_serial, read_update};
 pub use special::{is_home_arpa, minimal_any, special_use, special_zone};
 pub use tsig::{Signer, TsigKey};
 
-/// The largest UDP message that we send or invite; it passes an IPv6 path unfragmented.
+/// The largest UDP message that we send or advertise. It crosses any IPv6 path unfragmented.
 pub const UDP_PAYLOAD: u16 = 1232;
 
-/// Of a DNS message in HTTP (RFC 8484).
+/// The media type of a DNS message in HTTP (RFC 8484).
 pub const MEDIA_TYPE: &str = "application/dns-message";
 
 /// The EDNS option that asks for, and gives, a server's name (RFC 5001).
@@ -55,7 +55,7 @@ const NSID: u16 = 3;
 const COOKIE: u16 = 10;
 /// RFC 7830.
 const PADDING: u16 = 12;
-/// An option's code and length.
+/// The size of an EDNS option's code and length fields.
 const OPTION_LEN: usize = 4;
 const HEADER_LEN: usize = 12;
 

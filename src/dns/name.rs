@@ -103,7 +103,7 @@ pub fn skip(message: &[u8], mut at: usize) -> Option<usize> {
 pub fn expand(message: &[u8], mut at: usize, out: &mut Vec<u8>) -> Option<usize> {
     let end = skip(message, at)?;
     let limit = out.len() + MAX_NAME;
-    // Each step adds a label or follows a pointer, so this also ends a pointer loop.
+    // Each step adds a label or follows a pointer, so limiting the steps also stops pointer loops.
     for _ in 0..MAX_NAME {
         match *message.get(at)? {
             len @ 0..=63 => {
@@ -129,8 +129,8 @@ pub fn unescape(rest: &mut &[u8]) -> Option<u8> {
     if digits { std::str::from_utf8(escape).ok()?.parse().ok() } else { Some(escape[0]) }
 }
 
-/// The labels of `text` in wire form and in their own letter case, without the root's, and whether
-/// it ends with a dot.
+/// Parses `text` into wire-form labels, keeping their letter case and omitting the root label. Also
+/// returns whether `text` ends with a dot.
 pub fn parse_labels(text: &[u8]) -> Result<(Vec<u8>, bool), BadName> {
     let mut rest = text;
     let mut wire = Vec::with_capacity(text.len() + 32);

@@ -1,7 +1,8 @@
-//! A map from names that says "no" quickly.
+//! A map keyed by name, optimised for lookups that find nothing.
 //!
 //! Every suffix of every name in a reply is looked up among the own zones, the overrides and the
-//! forward rules, and is hardly ever found. A small filter answers most of that without hashing.
+//! forward rules, and is hardly ever found. A small bit filter rejects most of these lookups
+//! without hashing.
 
 use std::ops::Deref;
 
@@ -24,7 +25,8 @@ impl<V> Default for NameMap<V> {
     }
 }
 
-/// The word and the bit for a name, from its length and its first byte of text.
+/// Returns a name's word index and bit mask in the filter, from its length and the first byte of
+/// its first label.
 #[inline]
 fn place(wire: &[u8]) -> (usize, u64) {
     (wire.len() % FILTER_WORDS, 1 << (wire.get(1).copied().unwrap_or(0) % 64))

@@ -3,7 +3,8 @@
 use super::encode::Encoder;
 use super::{CLASS_IN, Rcode, Record, Type, be16, flag};
 
-/// With the zone's new `soa`, from which a secondary can tell that it is up to date already.
+/// Builds a NOTIFY that includes the zone's new `soa`, so that a secondary can tell whether it is
+/// already up to date.
 pub fn notify_message(id: u16, soa: &Record) -> Vec<u8> {
     let mut encoder = Encoder::after_question(soa.name.wire());
     let answer = encoder.record(soa, soa.ttl).and_then(|()| encoder.finish());

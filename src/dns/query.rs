@@ -4,7 +4,8 @@ use super::cookie::CLIENT_LEN;
 use super::record::{Span, options};
 use super::{COOKIE, HEADER_LEN, KeyBuf, NSID, Name, PADDING, Rcode, Type, be16, flag, name};
 
-/// What a query's OPT record says. Its options are checked for form and then left behind.
+/// The parts of a query's OPT record that affect the reply. Its options are checked for
+/// well-formedness, but their data is not kept here.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Edns {
     pub payload: u16,
@@ -13,7 +14,7 @@ pub(super) struct Edns {
     nsid: bool,
 }
 
-/// As much of a query as could be read.
+/// A client's query, parsed as far as possible, so that even a malformed one can get a reply.
 #[derive(Debug)]
 pub struct Query<'a> {
     pub(super) id: u16,
@@ -26,7 +27,7 @@ pub struct Query<'a> {
     fault: Option<Rcode>,
 }
 
-/// What it takes to reply to a query later.
+/// An owned copy of the parts of a query that are needed to reply to it later.
 #[derive(Debug)]
 pub struct SavedQuery {
     id: u16,
@@ -57,7 +58,8 @@ pub struct Question {
 }
 
 impl<'a> Query<'a> {
-    /// Returns `None` for what must get no reply: a response, or less than a header.
+    /// Returns `None` for a message that must get no reply: a response, or one shorter than a
+    /// header.
     pub fn read(message: &'a [u8]) -> Option<Self> {
         let id = be16(message, 0)?;
         let flags = be16(message, 2)?;
@@ -112,7 +114,8 @@ impl<'a> Query<'a> {
         Some(())
     }
 
-    /// A faulty OPT still earns one in the reply, to show that EDNS is spoken (RFC 6891 §7).
+    /// Reads an OPT record. Even if it is malformed, the reply gets an OPT record, to show that
+    /// this server supports EDNS (RFC 6891 §7).
     fn read_opt(&mut self, message: &'a [u8], span: Span) -> Option<()> {
         let dnssec_ok = span.ttl as u16 & flag::DO != 0;
         let mut edns = Edns { payload: span.class, dnssec_ok, padded: false, nsid: false };
@@ -127,7 +130,7 @@ impl<'a> Query<'a> {
             match option? {
                 (NSID, _) => edns.nsid = true,
                 (PADDING, _) => edns.padded = true,
-                // Only the first counts, and it must have a lawful length (RFC 7873 §5.2).
+                // Only the first cookie is used, and its length must be valid (RFC 7873 §5.2).
                 (COOKIE, value) if self.cookie.is_none() => {
                     self.cookie =
                         Some(matches!(value.len(), CLIENT_LEN | 16..=40).then_some(value)?);
@@ -143,14 +146,15 @@ impl<'a> Query<'a> {
         self.cookie
     }
 
-    /// For a query that asks for nothing but a server cookie: whether it brought one (RFC 7873 §5.4).
+    /// If the query has no question and only asks for a server cookie (RFC 7873 §5.4), returns
+    /// whether it already carries one. Returns `None` for any other query.
     pub fn asks_for_cookie(&self, message: &[u8]) -> Option<bool> {
         let bare =
             self.fault.is_none() && self.flags & flag::OPCODE == 0 && be16(message, 4) == Some(0);
         if bare { self.cookie.map(|cookie| cookie.len() > CLIENT_LEN) } else { None }
     }
 
-    /// The question, or the code with which to turn the query away.
+    /// Returns the question, or the rcode with which to reject the query.
     pub fn question(&self) -> Result<Question, Rcode> {
         if let Some(fault) = self.fault {
             return Err(fault);
@@ -161,7 +165,7 @@ impl<'a> Query<'a> {
         Ok(Question { key, rtype, class: u16::from_be_bytes([*c, *d]) })
     }
 
-    /// The key of the same question about another name.
+    /// Returns the cache key for `name` and `rtype`, with this query's CD bit.
     pub fn key_for(&self, name: &Name, rtype: Type) -> KeyBuf {
         KeyBuf::new(name.wire(), rtype, self.flags & flag::CD != 0)
     }

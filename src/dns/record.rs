@@ -1,4 +1,4 @@
-//! Resource records, lifted out of a message.
+//! Resource records, and reading them from a message.
 
 use std::ops::Range;
 

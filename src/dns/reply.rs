@@ -1,4 +1,4 @@
-//! Writing the reply to one query: stored bytes, patched with what that client sent.
+//! Writes the reply to one query, by copying stored bytes and patching them to match that query.
 
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ impl Transport {
     }
 }
 
-/// What only some replies have.
+/// Optional parts of a reply.
 #[derive(Clone, Default)]
 pub struct Extras {
     /// The aliases that lead to the name whose answer is being given.
@@ -50,19 +50,19 @@ pub struct Reply<'a> {
     transport: Transport,
     out: &'a mut Vec<u8>,
     pub extras: Extras,
-    /// Picks the address of each set that comes first.
+    /// The rotation that decides which address comes first in each A or AAAA set.
     turn: u16,
     sent: Option<Rcode>,
 }
 
-/// What follows the question.
+/// The rcode, flags, records and extended error of a reply.
 #[derive(Default)]
 struct Payload<'a> {
     rcode: Rcode,
     flags: u16,
     body: Body<'a>,
     additionals: u16,
-    /// For stored records, whose own TTLs are blank.
+    /// The TTL to write into every record. It is set for stored answers, whose TTL fields are zero.
     ttl: Option<u32>,
     why: Option<(Ede, &'a str)>,
 }
@@ -72,7 +72,7 @@ impl<'a> Reply<'a> {
         Self { query, transport, out, extras: Extras::default(), turn: query.id, sent: None }
     }
 
-    /// Lets the time have a say in the order of addresses. The query's id is not enough, since
+    /// Mixes the time into the rotation of addresses. The query's id alone is not enough, since
     /// clients that use HTTPS always send 0.
     pub fn rotate_by(&mut self, micros: u64) {
         self.turn =
@@ -88,7 +88,7 @@ impl<'a> Reply<'a> {
         self.sent
     }
 
-    /// A cached or fetched answer with `ttl` seconds left.
+    /// Replies with a cached or fetched answer that has `ttl` seconds left.
     pub fn fresh(&mut self, answer: &Answer, ttl: u32) {
         // AD goes only to a client that shows it understands the bit (RFC 6840 §5.8).
         let wanted = self.query.flags & flag::AD != 0 || self.query.wants_dnssec();
@@ -96,20 +96,20 @@ impl<'a> Reply<'a> {
         self.answer(answer, ttl, flags, answer.ede());
     }
 
-    /// An expired answer. It loses AD, since its signatures may have run out as well.
+    /// Replies with an expired answer. AD is cleared, since the signatures may have expired too.
     pub fn stale(&mut self, answer: &Answer) {
         let missing = answer.rcode() == Rcode::NXDOMAIN;
         let ede = if missing { Ede::STALE_NXDOMAIN } else { Ede::STALE_ANSWER };
         self.answer(answer, STALE_TTL, 0, Some(ede));
     }
 
-    /// An answer for which this node is the authority.
+    /// Replies with an answer for which this node is authoritative.
     pub fn authoritative(&mut self, answer: &Answer, ttl: u32) {
         self.answer(answer, ttl, flag::AA, None);
     }
 
-    /// That the name of `answer` exists and has no such data, whatever `answer` says. Without a
-    /// `ttl` the answer has expired.
+    /// Replies NODATA for the name of `answer`, whatever `answer` says. `ttl` is `None` if the
+    /// answer has expired.
     pub fn without_data(&mut self, answer: &Answer, ttl: Option<u32>) {
         let mut authorities = answer.sections(false, ttl.unwrap_or(STALE_TTL)).authorities;
         authorities
@@ -117,17 +117,17 @@ impl<'a> Reply<'a> {
         self.records(Sections { authorities, ..Sections::default() });
     }
 
-    /// No records: a code, and why.
+    /// Replies with `rcode`, no records, and an optional extended error.
     pub fn error(&mut self, rcode: Rcode, why: Option<(Ede, &str)>) {
         self.write(Payload { rcode, why, ..Payload::default() });
     }
 
-    /// No records, and TC: the client is to come back over TCP.
+    /// Replies with TC and no records, so that the client retries over TCP.
     pub fn truncated(&mut self) {
         self.write(Payload { flags: flag::TC, ..Payload::default() });
     }
 
-    /// One TXT record of class CH. `text` must be at most 255 bytes.
+    /// Replies with one TXT record of class CH. `text` must be at most 255 bytes.
     pub fn chaos_text(&mut self, text: &str) {
         let fields =
             [0xc000 | HEADER_LEN as u16, Type::TXT.0, CLASS_CH, 0, 0, text.len() as u16 + 1];
@@ -160,7 +160,8 @@ impl<'a> Reply<'a> {
         });
     }
 
-    /// The reply is secure only if every link is, and stale if any is.
+    /// Writes `sections` after any aliases already followed. The reply is secure only if every part
+    /// of the chain is, and stale if any part is.
     fn after_chain(&mut self, mut sections: Sections, mut flags: u16, mut ede: Option<Ede>) {
         if let Some(chain) = self.extras.chain.take() {
             if chain.insecure {
@@ -187,7 +188,8 @@ impl<'a> Reply<'a> {
                 .try_for_each(|record| encoder.record(record, record.ttl))?;
             Some((encoder.finish()?, additionals.len() as u16))
         };
-        // Addresses that only save a query give way to the answer. A referral's glue does not (RFC 9471).
+        // Additional records that accompany an answer are dropped if they do not fit, since they
+        // only save a query. A referral's glue must be kept (RFC 9471).
         let whole = encode(additionals)
             .filter(|(bytes, _)| answers.is_empty() || bytes.len() <= self.room());
         let Some((records, additionals)) = whole.or_else(|| encode(&[])) else {
@@ -225,7 +227,8 @@ impl<'a> Reply<'a> {
         let query = self.query;
         let out = &mut *self.out;
         if payload.body.records.len() > room {
-            // All or nothing, so that no client can cache part of a record set (RFC 2181 §9).
+            // Truncation drops all records, so that no client can cache part of a record set
+            // (RFC 2181 §9).
             (payload.body, payload.additionals, payload.flags) =
                 (Body::default(), 0, payload.flags | flag::TC);
         }
@@ -260,8 +263,8 @@ impl<'a> Reply<'a> {
         }
     }
 
-    /// For the message at `start`. Options but the cookie give way to the answer, and so have only
-    /// `room` bytes (RFC 8914 §3).
+    /// Appends the OPT record to the message at `start`. The answer takes priority over all options
+    /// except the cookie, so those options must fit in the remaining `room` bytes (RFC 8914 §3).
     fn write_opt(&mut self, start: usize, rcode: Rcode, why: Option<(Ede, &str)>, mut room: usize) {
         let out = &mut *self.out;
         let dnssec_ok = if self.query.wants_dnssec() { flag::DO } else { 0 };
@@ -316,7 +319,7 @@ pub fn freshness(reply: &[u8]) -> u32 {
 /// Sets every TTL, and lets `turn` pick the address that comes first in each set. Stored sets are
 /// sorted, so clients that take the first address would otherwise all go to one server.
 fn patch(records: &mut [u8], ttl: Option<u32>, turn: u16) {
-    /// A pointer, the type and the class.
+    /// The bytes of a record's compressed owner, type and class.
     const HEAD: usize = 6;
     let mut at = 0;
     let mut set_start = 0;
@@ -325,7 +328,8 @@ fn patch(records: &mut [u8], ttl: Option<u32>, turn: u16) {
             records[span.ttl_field()].copy_from_slice(&ttl.to_be_bytes());
         }
         at = span.data.end;
-        // Records can change places if their owner is a bare pointer, which nothing points into.
+        // A record can be moved if its owner is a single pointer, since no other name points into
+        // it.
         let movable = matches!(span.rtype, Type::A | Type::AAAA) && records[span.start] >= 0xc0;
         let head = |start: usize| records[start..].first_chunk::<HEAD>();
         if movable && head(at) == head(span.start) {

@@ -4,37 +4,40 @@ use siphasher::sip::SipHasher13;
 
 use super::{Name, NameMap, Type, suffixes};
 
-/// Which rules a name falls under. It is part of an answer's key, so a node never serves, nor
-/// fetches, what a node with other rules would get from other servers or accept on other terms.
+/// The forwarding and validation rules that apply to a name. The scope is part of an answer's key,
+/// so a node never serves or fetches an answer for a node that would use other upstreams or other
+/// validation settings.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Scope {
-    /// A hash of the suffix by which it is forwarded and of how it is validated; zero for neither.
+    /// A hash of the name's forward rule suffix and of the validation settings. It is zero if the
+    /// name is neither forwarded nor validated.
     pub rules: u16,
-    /// It never leaves the node that resolved it.
+    /// Whether the answer stays on the node that resolved it and is never sent to peers.
     pub unshared: bool,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Scopes {
     suffixes: NameMap<Scope>,
-    /// Zero on a node that does not validate.
+    /// A hash of the validation settings, or zero on a node that does not validate.
     trust: u16,
-    /// One of the upstreams for all names has a private address, and so may know `home.arpa`.
+    /// Whether a default upstream has a private address, and so may be able to resolve `home.arpa`.
     pub has_private_upstream: bool,
 }
 
-/// The name whose servers have the records of this name and type. A DS record is the parent's.
+/// Returns the name that decides which servers hold these records: the parent for a DS record, and
+/// otherwise the name itself.
 pub fn holder(wire: &[u8], rtype: Type) -> &[u8] {
     if rtype == Type::DS { suffixes(wire).nth(1).unwrap_or(wire) } else { wire }
 }
 
-/// Never zero.
+/// Never returns zero, which is reserved to mean that no rule applies.
 fn hash(bytes: &[u8]) -> u16 {
     (SipHasher13::new().hash(bytes) as u16).max(1)
 }
 
 impl Scopes {
-    /// `trust` stands for the terms on which answers are validated.
+    /// `trust` is a fingerprint of the validation settings, or `None` if answers are not validated.
     pub fn new<'a>(
         forwarded: impl IntoIterator<Item = &'a Name>,
         unshared: &[Name],
@@ -68,7 +71,8 @@ impl Scopes {
         self.suffixes.iter().filter(|(_, rule)| rule.rules != 0).map(|(suffix, _)| suffix)
     }
 
-    /// The longest suffix that is forwarded decides where to, and any that is unshared makes it so.
+    /// The longest forwarded suffix selects the forward rule. The name is unshared if any of its
+    /// suffixes is.
     fn by_suffix(&self, wire: &[u8]) -> Scope {
         if self.suffixes.is_empty() {
             return Scope::default();

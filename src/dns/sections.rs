@@ -44,7 +44,8 @@ pub fn read_update(message: &[u8]) -> Result<(Name, Classed, Classed), Rcode> {
     }
 }
 
-/// The serial that a secondary has, from the SOA in the authority section of its IXFR (RFC 1995 §3).
+/// Reads a secondary's current serial from the SOA in the authority section of its IXFR query
+/// (RFC 1995 §3).
 pub fn read_serial(message: &[u8]) -> Option<u32> {
     if be16(message, 6)? != 0 || be16(message, 8)? == 0 {
         return None;

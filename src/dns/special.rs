@@ -10,11 +10,12 @@ use super::{holder, suffixes};
 
 const TTL: u32 = 3_600;
 const LOCALHOST: &[u8] = b"\x09localhost\0";
-/// RFC 6761 §6.4 and RFC 7686. Not even these two names themselves exist.
+/// Zones in which every name gets NXDOMAIN, including the apex (RFC 6761 §6.4 and RFC 7686).
 const DENIED: [&[u8]; 2] = [b"\x07invalid\0", b"\x05onion\0"];
 /// RFC 8375.
 const HOME_ARPA: &[u8] = b"\x04home\x04arpa\0";
-/// An upstream's answer would lead clients past this resolver to its own (RFC 9462 §6.1).
+/// This zone is answered locally, because an upstream's answer would direct clients to the
+/// upstream's designated resolvers and so bypass this one (RFC 9462 §6.1).
 const RESOLVER_ARPA: &[u8] = b"\x08resolver\x04arpa\0";
 
 /// The reverse zones of addresses that mean nothing outside a site (RFC 6303, RFC 7793).
@@ -42,7 +43,8 @@ static PRIVATE_REVERSE: LazyLock<HashSet<Name>> = LazyLock::new(|| {
     names.filter_map(|name| name.parse().ok()).collect()
 });
 
-/// The zone of special-use names that `wire` lies in. The root has signed nothing in any of them.
+/// Returns the special-use zone that contains `wire`. None of these zones has a chain of trust from
+/// the root.
 pub fn special_zone(wire: &[u8]) -> Option<&[u8]> {
     if wire.ends_with(b"\x04arpa\0") {
         return suffixes(wire).find(|suffix| {
@@ -57,7 +59,7 @@ pub fn is_home_arpa(wire: &[u8]) -> bool {
     special_zone(wire) == Some(HOME_ARPA)
 }
 
-/// Whether a question about a name in the special `zone` is for a server after all.
+/// Whether a question about a name in the special-use `zone` should nevertheless be sent upstream.
 fn goes_upstream(key: &KeyBuf, zone: &[u8], scopes: &Scopes) -> bool {
     let wire = key.name_wire();
     if key.rtype() == Type::DS && wire == zone {
@@ -65,7 +67,8 @@ fn goes_upstream(key: &KeyBuf, zone: &[u8], scopes: &Scopes) -> bool {
         return zone == HOME_ARPA || scopes.forwarded_by(wire).is_some();
     }
     match scopes.forwarded_by(holder(wire, key.rtype())) {
-        // A rule for all of `arpa` is not meant to hand clients over to another resolver.
+        // Forward `resolver.arpa` only by a rule for that zone or a name in it. A rule for all of
+        // `arpa` is not meant to redirect clients to another resolver.
         Some(suffix) if zone == RESOLVER_ARPA => suffix.len() >= zone.len(),
         Some(_) => true,
         None => zone == HOME_ARPA && scopes.has_private_upstream,

@@ -1,4 +1,5 @@
-//! Messages for tests. hickory builds and reads them, so our wire code is checked by another's.
+//! Messages for tests. hickory builds and reads them, so our wire code is checked against an
+//! independent implementation.
 
 use hickory_proto::op::{Edns, Message, Query as Question};
 use hickory_proto::rr::{self, RData, RecordType, rdata};

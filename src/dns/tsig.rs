@@ -51,7 +51,8 @@ pub struct Signer {
     algorithm: Name,
     /// `None` if the request's key or signature was bad. The reply then has an empty signature.
     key: Option<hmac::Key>,
-    /// The request's, and then each reply's in turn.
+    /// The previous MAC, which the next signature covers: first the request's, then each reply's in
+    /// turn.
     pub mac: Vec<u8>,
     /// Seconds since 1970.
     pub time: u64,
@@ -95,7 +96,7 @@ impl Signer {
         };
         let Some(TsigKey { key, .. }) = key else { return Some(signer) };
 
-        // The message as it was before the record was added.
+        // The MAC covers the message as it was before the TSIG record was added.
         let additionals = be16(message, 10)?.checked_sub(1)?.to_be_bytes();
         let signed =
             [id, &message[2..10], &additionals, &message[12..at], &signer.names(), timers, rest]
@@ -130,7 +131,7 @@ impl Signer {
         [self.name.wire(), &CLASS_ANY.to_be_bytes(), &[0; 4], self.algorithm.wire()].concat()
     }
 
-    /// The most that [`Self::sign`] adds.
+    /// An upper bound on the bytes that [`Self::sign`] adds.
     pub(super) fn size(&self) -> usize {
         self.name.wire().len() + self.algorithm.wire().len() + 32 + self.mac.len().max(64)
     }

@@ -1,4 +1,4 @@
-//! Where trust starts, and where it is not asked for.
+//! Trust anchors, and the suffixes that are exempt from validation.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -14,15 +14,16 @@ use crate::text::read_unicode;
 use crate::zones::text::parse_anchors;
 
 const MAX_FILE: u64 = 1 << 20;
-/// A zone key, and an entry point.
+/// The DNSKEY flags Zone Key and Secure Entry Point.
 const KEY_SIGNING: u16 = 257;
 
-/// By suffix. One without a record is exempt.
+/// The DS records of each anchor, keyed by its name. A name with no records is exempt from
+/// validation.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Anchors(BTreeMap<Name, Vec<DS>>);
 
 impl Anchors {
-    /// Without `files`, the root's keys that are built in.
+    /// Loads the anchors in `files`, or the built-in root keys if no file is given.
     pub fn load(files: &[PathBuf], exempt: &[Name]) -> Result<Self> {
         let mut anchors = Self(BTreeMap::from([(Name::root(), Vec::new())]));
         if files.is_empty() {
@@ -59,7 +60,8 @@ impl Anchors {
     }
 
     /// The nearest anchor at or above `name`, unless an exemption is nearer. Zones of special-use
-    /// names, such as `home.arpa` and the private reverse zones, are exempt from anchors above them.
+    /// names, such as `home.arpa` and the private reverse zones, are exempt from anchors above
+    /// them.
     pub(super) fn above(&self, name: &Name) -> Option<(&Name, &[DS])> {
         let (suffix, records) = name.lineage().find_map(|suffix| self.0.get_key_value(&suffix))?;
         let special =
@@ -67,12 +69,13 @@ impl Anchors {
         (!records.is_empty() && !special).then_some((suffix, records))
     }
 
-    /// Whether `name` needs no anchor that its `ancestor` does not.
+    /// Whether `name` either needs no validation or has an anchor that also covers `ancestor`.
     pub(super) fn agree(&self, ancestor: &Name, name: &Name) -> bool {
         self.above(name).is_none_or(|(anchor, _)| ancestor.is_within(anchor))
     }
 
-    /// Equal for equal anchors and exemptions. Any of them may decide on an alias from anywhere.
+    /// Returns bytes that identify the whole set of anchors and exemptions. All of them are
+    /// included, because an alias from any name may lead under any of them.
     pub fn fingerprint(&self) -> Vec<u8> {
         let parts = self.0.iter().flat_map(|(suffix, records)| {
             [suffix.wire()].into_iter().chain(records.iter().map(DS::digest))
@@ -99,7 +102,8 @@ pub(super) fn is_supported(ds: &DS) -> bool {
     ds.algorithm().is_supported() && ds.digest_type().is_supported()
 }
 
-/// A key is kept as its digest, so that either form of one anchor is the same. `None` if revoked.
+/// Converts an anchor to a DS record, so that its DNSKEY and DS forms compare equal. Returns `None`
+/// for a revoked key.
 fn to_ds(record: &Record) -> Result<Option<DS>, &'static str> {
     let data = decode(record).ok_or("the record is malformed")?;
     let ds = match (DS::try_borrow(&data), DNSKEY::try_borrow(&data)) {

@@ -14,8 +14,8 @@ use super::{Anchors, Fetcher};
 use crate::dns::{Ede, Name, Rcode, Record, Sections, Type};
 use crate::wire::Failure;
 
-/// Labels on the way down for which a DS query may fail or be denied, since many servers
-/// mishandle names that have nothing but other names below them.
+/// The number of labels that may be skipped on the way down because their DS query fails or gets
+/// NXDOMAIN. Many servers mishandle empty non-terminals.
 const MAX_SKIPPED: usize = 4;
 
 /// One attempt to validate one answer.
@@ -36,14 +36,15 @@ impl<S: Fetcher> Chain<'_, S> {
         self.compute(move || zone.check_set(&set, &authorities)).await
     }
 
-    /// With the response code that the proof calls for, if it is secure.
+    /// Validates a denial. If it is secure, also returns the rcode that the proof implies.
     pub async fn check_denial(
         &self,
         name: &Name,
         rtype: Type,
         authorities: &[Record],
     ) -> Result<(Checked, Option<Rcode>), Failure> {
-        // Other signatures here may be for a wildcard alias, by a zone above the one that denies.
+        // Use only the SOA's signatures to find the zone. The others may belong to the proof for a
+        // wildcard alias, signed by a zone above the one that gives the denial.
         let soa: Vec<_> = authorities
             .iter()
             .filter(|record| record.covers() == Some(Type::SOA))
@@ -59,8 +60,9 @@ impl<S: Fetcher> Chain<'_, S> {
         Ok((checked, denial.rcode()))
     }
 
-    /// The secure zone that has to vouch for `name`; `None` if it is proved to be in none. The
-    /// signatures among `records` only save looking for cuts below their signer.
+    /// Returns the secure zone that must have signed `name`, or `None` if the name is provably
+    /// insecure. The signatures in `records` are only a hint, which saves looking for zone cuts
+    /// below their signer.
     async fn zone_for(
         &self,
         name: &Name,
@@ -80,7 +82,7 @@ impl<S: Fetcher> Chain<'_, S> {
             return Err(Failure::Bogus(Ede::DNSKEY_MISSING));
         };
         let way: Vec<_> = target.lineage().take_while(|name| name != anchor).collect();
-        // Skipping a label trusts nothing new: the next link must still be signed by `zone`.
+        // Skipping a label is safe, because the next link must still be signed by `zone`.
         let mut skipped = 0;
         let mut denied = false;
         let mut failure = None;

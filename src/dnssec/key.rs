@@ -31,7 +31,7 @@ impl ZoneKey {
         ds.covers(apex, &self.key).unwrap_or(false)
     }
 
-    /// About the memory that it takes.
+    /// The approximate memory that the key uses, in bytes.
     pub fn size(&self) -> usize {
         size_of::<Self>() + self.key.public_key().public_bytes().len()
     }
@@ -40,7 +40,8 @@ impl ZoneKey {
         RsaKey::parse(self.key.algorithm(), self.key.public_key().public_bytes())
     }
 
-    /// Whether it is a well-formed key of a size that is verified in neither way.
+    /// Whether this is a well-formed RSA key of a size that neither `ring` nor [`RsaKey`] can
+    /// verify.
     pub fn is_unsupported(&self) -> bool {
         self.rsa().is_some_and(|rsa| !rsa.suits_ring() && !rsa.is_supported())
     }

@@ -15,35 +15,41 @@ use crate::time::Time;
 use crate::wire::Failure;
 
 const MAX_LINKS: usize = 16_384;
-/// Of those, the zones whose keys take more than [`ORDINARY_BYTES`].
+/// The most cached zones whose keys take more than [`ORDINARY_BYTES`]. They count toward
+/// [`MAX_LINKS`] too.
 const MAX_LARGE_ZONES: usize = 64;
 const ORDINARY_BYTES: usize = 4_608;
 const MAX_TTL: u32 = 3_600;
-/// A link that failed, or has no TTL, still serves the queries of the same moment.
+/// Even a failed link or one with TTL 0 is cached for this long, so that concurrent queries share
+/// it.
 const MIN_LIFE: Duration = Duration::from_secs(1);
-/// After a bogus answer, older links are fetched again: the zone's keys may have changed.
+/// When a bogus answer is retried, links older than this are fetched again, since the zone's keys
+/// may have changed.
 const RECENT: Duration = Duration::from_secs(5);
-/// A fetch that has taken longer is not waited for by others, since its query may have been lost.
+/// Other queries stop joining a fetch once it has run for this long, since its query may have been
+/// lost.
 const SHARE_FOR: Duration = Duration::from_secs(3);
-/// Threads that check signatures. The node's own never does, so a costly zone holds up no peer.
+/// The number of threads that check signatures. The node's thread never does, so a zone that is
+/// expensive to verify does not delay messages to peers.
 const THREADS: usize = 4;
 
-/// What lies at one name of a secure zone.
+/// What the DS lookup for one name in a secure zone has shown.
 #[derive(Clone)]
 pub(super) enum Link {
     SameZone,
     Nothing,
     Secure(Arc<Zone>),
     Insecure,
-    /// A secure delegation to a zone whose keys cannot be had.
+    /// A secure delegation to a zone whose keys cannot be fetched or validated.
     Broken(Failure),
 }
 
 struct Entry {
     began: Time,
-    /// The try at an answer for which it was fetched.
+    /// The validation attempt, counted from 0, that fetched this entry.
     turn: usize,
-    /// With its expiry. Whoever needs it meanwhile waits for the same fetch.
+    /// The outcome and its expiry time. Until it is set, all queries that need the link wait for
+    /// the same fetch.
     result: OnceCell<(Result<Link, Failure>, Time)>,
 }
 
@@ -61,7 +67,7 @@ impl Entry {
 
 struct Entries {
     by_name: Recent<Name, Option<Arc<Entry>>>,
-    /// The oldest first.
+    /// The cached zones whose keys exceed [`ORDINARY_BYTES`], oldest first.
     large: VecDeque<Name>,
 }
 
@@ -76,7 +82,8 @@ impl Links {
         Self { entries: Mutex::new(entries), threads: Arc::new(Semaphore::new(THREADS)) }
     }
 
-    /// `find` runs unless the link is cached, and gives it with its TTL.
+    /// Returns the link for `name`. If none is cached, awaits `find`, which yields the link and its
+    /// TTL.
     pub async fn get(
         &self,
         name: &Name,
@@ -111,7 +118,8 @@ impl Links {
         entry
     }
 
-    /// A slow fetch may have been replaced by another meanwhile, which has nothing better to offer.
+    /// Caches a link that was fetched successfully. If the fetch was slow, a newer one may have
+    /// replaced its entry. That entry is overwritten, since its result would be no better.
     fn keep(&self, name: &Name, entry: &Arc<Entry>, link: &Link) {
         let Entries { by_name, large } = &mut *self.entries.lock();
         by_name.insert(name.clone(), Some(Arc::clone(entry)));

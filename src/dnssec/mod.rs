@@ -1,7 +1,8 @@
 //! DNSSEC validation of what an upstream has said (RFC 4035 §5).
 //!
-//! hickory decodes the records and `ring` does most of the arithmetic. The chain of trust is followed
-//! here, from the anchor down, so that its links are cached and the work for one answer has a bound.
+//! hickory decodes the records and `ring` does most of the cryptography. The chain of trust is
+//! followed here, from the anchor down, so that its links are cached and the work for one answer is
+//! bounded.
 //!
 //! This folder reads the clock, and fetches only through the [`Fetcher`] that it is given.
 
@@ -28,29 +29,33 @@ use self::verify::{Checked, Set};
 use crate::dns::{Answer, Content, Ede, Fetched, Key, Name, Rcode, Record, Sections, Type};
 use crate::wire::Failure;
 
-/// How often a bogus answer is fetched at most: twice, and then while there are upstreams left.
+/// The most attempts to fetch and validate a bogus answer. It is tried twice, and after that only
+/// while untried upstreams remain.
 const MAX_TURNS: usize = 4;
-/// A verdict that is ready by then must not wait for a further try, or clients would get stale data.
+/// A retry that starts before this deadline is abandoned at the deadline. Otherwise the fetch would
+/// time out, and clients would get stale data instead of the bogus verdict.
 const RETRY_WITHIN: Duration = Duration::from_millis(3_300);
 
 /// Where unvalidated data comes from.
 pub trait Fetcher: Sync {
-    /// Asks with CD set.
+    /// Fetches the records from an upstream, with CD set.
     fn fetch(
         &self,
         name: &Name,
         rtype: Type,
     ) -> impl Future<Output = Result<Fetched, Failure>> + Send;
 
-    /// From now on, avoids the servers that have given data. Returns whether this question has others.
+    /// Makes later fetches avoid the servers that have supplied data so far. Returns whether any
+    /// other server remains for this question.
     fn switch_servers(&self, name: &Name, rtype: Type) -> bool;
 }
 
-/// Why an answer cannot be given whole.
+/// A validation failure, with any part of the answer that can still be used.
 struct Rejected {
     failure: Failure,
-    /// Its first aliases, if those are valid. Their target may well have another source, such as a
-    /// forward rule or an own record. If not, it fails when it is looked up in turn.
+    /// The answer's leading aliases, if they are valid. Their target may have another source, such
+    /// as a forward rule or an own record. If it does not, the lookup of the target fails in its
+    /// turn.
     aliases: Option<Fetched>,
 }
 
@@ -60,7 +65,7 @@ impl From<Failure> for Rejected {
     }
 }
 
-/// Answers that this node has validated.
+/// Counts of the answers that this node has validated, by outcome.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Verdicts {
     pub secure: u64,
@@ -75,7 +80,7 @@ pub struct Validator {
 }
 
 impl Validator {
-    /// Counts on from `before`.
+    /// The verdict counters carry over from `before`, the validator that this one replaces.
     pub fn new(anchors: Anchors, before: Option<&Self>) -> Self {
         let verdicts = before.map(|before| Arc::clone(&before.verdicts)).unwrap_or_default();
         Self { anchors, links: Links::new(), verdicts }
@@ -85,7 +90,8 @@ impl Validator {
         *self.verdicts.lock()
     }
 
-    /// The answer for `key`, marked authentic if it is secure. With CD it is not looked into.
+    /// Fetches the answer for `key`, and marks it authentic if it is secure. If the key has CD set,
+    /// the answer is not validated.
     pub async fn resolve(&self, source: &impl Fetcher, key: &Key) -> Result<Fetched, Failure> {
         let deadline = Instant::now() + RETRY_WITHIN;
         let mut result = self.resolve_once(source, key, 0).await;
@@ -136,7 +142,8 @@ impl Validator {
         };
         content.answers.truncate(valid.aliases);
         content.authorities.retain(|record| record.covers().unwrap_or(record.rtype) != Type::SOA);
-        // A node that does not follow aliases passes this code on, and so fails as it should.
+        // Use SERVFAIL, so that a node that does not follow aliases passes the failure on to its
+        // client.
         let aliases = Content { rcode: Rcode::SERVFAIL, ede: None, ..content };
         let aliases = (valid.aliases > 0).then(|| finish(key, aliases, &valid.checked, ttl));
         Err(Rejected { failure, aliases: aliases.transpose()? })
@@ -161,11 +168,12 @@ fn finish(
 /// The part of an answer that has been checked so far.
 struct Valid {
     checked: Checked,
-    /// The number of its records up to the end of the last CNAME set.
+    /// The number of answer records up to the end of the last valid CNAME set.
     aliases: usize,
 }
 
-/// Checks each record set on the way from the question, and the denial if that is where it ends.
+/// Validates each record set in the chain from the question, and the denial if the chain ends in
+/// one.
 async fn judge(
     chain: &Chain<'_, impl Fetcher>,
     key: &Key,
@@ -182,9 +190,9 @@ async fn judge(
         records += set.0.len();
         let rewrites = |dname: &&Record| first.rtype == Type::CNAME && below(&first.name, dname);
         match dnames.iter().find(rewrites) {
-            // The alias was derived from the DNAME here, and is as good as that,
+            // This CNAME was synthesised locally from the DNAME, so it needs no signature.
             Some(dname) if chain.anchors.agree(&dname.name, &first.name) => {}
-            // unless it leads out from under an anchor.
+            // The DNAME is above the anchor for this name, so it may not redirect the name.
             Some(_) => return bogus,
             None => valid.checked.and(chain.check_set(set, &content.authorities).await?),
         }
@@ -200,7 +208,7 @@ async fn judge(
     };
     let has_soa = content.authorities.iter().any(|record| record.rtype == Type::SOA);
     match &end {
-        // No signature covers the code, so it has to follow from the records.
+        // No signature covers the rcode, so it is derived from the validated records.
         None if valid.checked.secure => content.rcode = Rcode::NOERROR,
         None => {}
         Some(name) if overflow(name) => content.rcode = Rcode::YXDOMAIN,

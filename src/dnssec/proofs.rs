@@ -1,7 +1,8 @@
 //! What NSEC and NSEC3 records prove (RFC 4035 §5.4, RFC 5155 §8).
 //!
-//! hickory's own verdict on a denial is not used. It refuses most wildcard answers under NSEC, and
-//! accepts forgeries: a denial of what a wildcard or a DNAME covers, and opt-out across a secure zone.
+//! hickory's own check of denials is not used. It refuses most wildcard answers under NSEC, and
+//! accepts forgeries: a denial of a name that a wildcard or a DNAME covers, and opt-out across a
+//! secure zone.
 
 use data_encoding::BASE32_DNSSEC;
 use hickory_proto::dnssec::rdata::{NSEC, NSEC3};
@@ -10,15 +11,17 @@ use hickory_proto::rr::{self, RecordType, RecordTypeSet};
 use super::verify::{data, to_hickory};
 use crate::dns::{Name, Rcode, Record, Type};
 
-/// Beyond this a proof is not worth its hashing, and counts as insecure (RFC 9276 §3.2).
+/// An NSEC3 proof with more iterations than this is not hashed, and counts as insecure
+/// (RFC 9276 §3.2).
 const MAX_ITERATIONS: u16 = 150;
-/// Salts for which each name is hashed. An upstream may have cached records from before and after a change.
+/// The most sets of NSEC3 parameters with which each name is hashed. An upstream may have cached
+/// records from both before and after a change of salt.
 const MAX_CHAINS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Proved {
     Securely,
-    /// Only that an unsigned zone may lie there (RFC 5155 §9.2).
+    /// The proof shows only that the name may be in an unsigned delegation (RFC 5155 §9.2).
     Insecurely,
 }
 
@@ -27,14 +30,15 @@ pub(super) enum Proved {
 pub(super) enum Denial {
     NoName,
     NoData,
-    /// The same, and the name is a delegation.
+    /// The name has no data of that type, and is a delegation.
     NoDataAtCut,
-    /// Only that an unsigned zone may lie there (RFC 5155 §9.2).
+    /// The proof shows only that the name may be in an unsigned delegation (RFC 5155 §9.2).
     OptedOut,
 }
 
 impl Denial {
-    /// No signature covers a response's code, and servers do get it wrong, so it follows from the proof.
+    /// The rcode that the proof implies. The response's own rcode is not trusted, because no
+    /// signature covers it and some servers get it wrong.
     pub fn rcode(self) -> Option<Rcode> {
         match self {
             Self::NoName => Some(Rcode::NXDOMAIN),
@@ -45,26 +49,26 @@ impl Denial {
 }
 
 enum Standing<'a> {
-    /// With its types; an empty non-terminal has none.
+    /// The name exists and has these types. An empty non-terminal has none.
     Exists(Option<&'a RecordTypeSet>),
-    /// A record names it or something below it, and does not say what it has.
+    /// The name exists, because a record mentions it or a descendant, but its types are unknown.
     Implied,
     Absent,
-    /// It is absent, or else an unsigned delegation.
+    /// The name either does not exist or is an unsigned delegation.
     OptedOut,
 }
 
-/// Records of one zone, whose signatures hold.
+/// The NSEC and NSEC3 records of one zone whose signatures have been verified.
 pub(super) struct Proofs {
     apex: Name,
     plain: Vec<(rr::Name, NSEC)>,
     /// One list for each salt and number of iterations.
     chains: Vec<Hashed>,
-    /// There is a record with too many iterations.
+    /// Whether an NSEC3 record was ignored for having too many iterations.
     costly: bool,
 }
 
-/// Records with the hash in their owner name.
+/// NSEC3 records, each with the hash decoded from its owner name.
 type Hashed = Vec<(Vec<u8>, NSEC3)>;
 
 impl Proofs {
@@ -90,10 +94,12 @@ impl Proofs {
         }
     }
 
-    /// That `name` has no `rtype`, or does not exist.
+    /// Proves that `name` has no `rtype` or does not exist. Returns `None` if the records prove
+    /// neither.
     pub fn denial(&self, name: &Name, rtype: Type) -> Option<Denial> {
         let lacks = |types: Option<&RecordTypeSet>| {
-            // A parent speaks at a cut only for DS, and the child for all else (RFC 6840 §4.1).
+            // At a zone cut, the parent can deny only DS, and the child only the other types
+            // (RFC 6840 §4.1).
             let other_side = if rtype == Type::DS { has(types, Type::SOA) } else { is_cut(types) };
             !has(types, rtype) && !has(types, Type::CNAME) && !other_side
         };
@@ -126,7 +132,8 @@ impl Proofs {
         None
     }
 
-    /// That a wildcard with this many `labels` beside its star applies to `name` (RFC 4035 §5.3.4).
+    /// Proves that a wildcard with this many `labels`, not counting the `*`, applies to `name`
+    /// (RFC 4035 §5.3.4).
     pub fn wildcard(&self, name: &Name, labels: u8) -> Option<Proved> {
         let way: Vec<_> = name.lineage().collect();
         let next_closer = way.iter().nth_back(usize::from(labels) + 1);
@@ -139,7 +146,8 @@ impl Proofs {
         }
     }
 
-    /// Each chain describes the whole zone, so any of them may speak for a name.
+    /// Returns what the records show about the existence of `name`. Each NSEC or NSEC3 chain covers
+    /// the whole zone, so any of them can be used.
     fn standing(&self, name: &Name) -> Option<Standing<'_>> {
         let unhashed = if *name == self.apex { Standing::Implied } else { Standing::OptedOut };
         let name = to_hickory(name);
@@ -196,12 +204,14 @@ fn is_cut(types: Option<&RecordTypeSet>) -> bool {
     has(types, Type::NS) && !has(types, Type::SOA)
 }
 
-/// Whether the zone has no say over the names below one with these types.
+/// Whether these types mark a delegation or a DNAME, so that the zone can prove nothing about the
+/// names below.
 fn hides_below(types: Option<&RecordTypeSet>) -> bool {
     is_cut(types) || has(types, Type::DNAME)
 }
 
-/// The last record of a chain leads back to the first.
+/// Whether `point` lies strictly between `owner` and `next`. The last record of a chain wraps round
+/// to the first.
 fn between<T: Ord + ?Sized>(owner: &T, point: &T, next: &T) -> bool {
     if owner < next { owner < point && point < next } else { owner < point || point < next }
 }

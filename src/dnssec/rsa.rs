@@ -8,13 +8,13 @@ use ring::digest;
 
 /// RFC 3110 §3 and RFC 5702 §2.
 const MODULUS_BITS: std::ops::RangeInclusive<u64> = 512..=4_096;
-/// As in OpenSSL, a modulus beyond this may have an exponent of 64 bits at most.
+/// As in OpenSSL, a modulus longer than this may have an exponent of 64 bits at most.
 const SMALL_MODULUS_BITS: u64 = 3_072;
 
 pub(super) struct RsaKey {
     exponent: BigUint,
     modulus: BigUint,
-    /// Neither number is written with a leading zero.
+    /// Whether both numbers were encoded without a leading zero byte.
     minimal: bool,
     digest: &'static digest::Algorithm,
     /// What comes before the digest in a signature (RFC 8017 §9.2).
@@ -54,7 +54,7 @@ impl RsaKey {
         })
     }
 
-    /// The bytes in a signature.
+    /// The length of a signature, in bytes.
     pub fn size(&self) -> usize {
         self.modulus.bits().div_ceil(8) as usize
     }
@@ -63,7 +63,7 @@ impl RsaKey {
         self.minimal && (1_024..=8_192).contains(&self.modulus.bits()) && self.exponent.bits() <= 33
     }
 
-    /// Whether [`Self::verify`] takes it.
+    /// Whether [`Self::verify`] supports this key.
     pub fn is_supported(&self) -> bool {
         let modulus = self.modulus.bits();
         let exponent = self.exponent.bits();
@@ -71,7 +71,7 @@ impl RsaKey {
         MODULUS_BITS.contains(&modulus) && (2..=longest).contains(&exponent) && self.modulus.bit(0)
     }
 
-    /// Whether one signature takes as long as several ordinary ones.
+    /// Whether verifying one signature with this key takes as long as several with an ordinary key.
     pub fn is_costly(&self) -> bool {
         self.exponent.bits() > 256
     }

@@ -1,4 +1,4 @@
-//! Record sets as hickory takes them, and what checking them has shown.
+//! Record sets, their conversion to hickory's types, and the results of validating them.
 
 use hickory_proto::dnssec::rdata::RRSIG;
 use hickory_proto::rr::{self, RData, RecordData, rdata};
@@ -7,14 +7,15 @@ use hickory_proto::serialize::binary::{BinDecodable, BinDecoder, Restrict};
 use crate::clock;
 use crate::dns::{Ede, Name, Record, Type};
 
-/// Seconds before a signature's expiry at which its data is no longer called secure. A copy's
-/// expiry is rounded, and carried from clock to clock.
+/// Data stops counting as secure this many seconds before its signature expires. The margin is
+/// needed because a copy's expiry is rounded and converted between nodes' clocks.
 const MARGIN: u64 = 2;
-/// A signature holds for a tenth of its period before and after it, within these seconds, since
-/// the signer's clock or ours may be wrong. The limits are Unbound's.
+/// A signature is accepted for a tenth of its validity period before inception and after expiry,
+/// since the signer's clock or ours may be wrong. The allowance is clamped to these limits, in
+/// seconds, which are the same as Unbound's.
 const MIN_SKEW: i64 = 3_600;
 const MAX_SKEW: i64 = 86_400;
-/// For data whose signature holds only by that allowance.
+/// The longest TTL for data whose signature is valid only because of the allowance for clock skew.
 const GRACE_TTL: u64 = 60;
 
 /// When a signature runs out, in seconds since 1970.
@@ -59,7 +60,8 @@ impl Set {
         &self.0[0]
     }
 
-    /// Why no signature of it holds, as far as that shows.
+    /// The extended error that best explains why the set failed to validate, judging by the
+    /// presence and dates of its signatures.
     pub fn fault(&self) -> Ede {
         let windows: Vec<_> =
             self.0.iter().filter_map(data::<RRSIG>).map(|signature| window(&signature)).collect();
@@ -72,16 +74,16 @@ impl Set {
     }
 }
 
-/// Data that is not bogus.
+/// The result of validating data that turned out to be secure or insecure, but not bogus.
 #[derive(Clone, Debug)]
 pub(super) struct Checked {
-    /// Otherwise it is proved to need no signature.
+    /// False if the data is provably insecure, and so needs no signature.
     pub secure: bool,
-    /// Of the first of the signatures that it rests on.
+    /// The earliest expiry among the signatures that the data depends on.
     pub expiry: Expiry,
-    /// The lowest TTL that one of them was made for.
+    /// The lowest original TTL among those signatures.
     pub signed_ttl: u32,
-    /// The sets of the authority section whose signatures hold.
+    /// The record sets in the authority section whose signatures have been verified.
     pub proven: Vec<(Name, Type)>,
 }
 
@@ -128,7 +130,8 @@ fn between(earlier: u32, later: u32) -> i64 {
     later.wrapping_sub(earlier).cast_signed().into()
 }
 
-/// Nothing is allowed for a signature that ends before it begins.
+/// The allowance for clock skew, in seconds. It is zero for a signature that expires before its
+/// inception.
 fn skew(signature: &RRSIG) -> i64 {
     let input = signature.input();
     match between(input.sig_inception.get(), input.sig_expiration.get()) {
@@ -137,7 +140,8 @@ fn skew(signature: &RRSIG) -> i64 {
     }
 }
 
-/// Seconds since it began to hold, and until it ceases to.
+/// Returns the seconds since the signature became valid and the seconds until it expires, both
+/// including the allowance for clock skew.
 pub(super) fn window(signature: &RRSIG) -> (i64, i64) {
     let now = unix_seconds() as u32;
     let input = signature.input();
@@ -167,8 +171,8 @@ pub(super) fn data<T: RecordData + Clone>(record: &Record) -> Option<T> {
     T::try_borrow(&decode(record)?).cloned()
 }
 
-/// The data stays in the bytes that were signed: hickory cannot decode every record, nor write
-/// back unchanged all that it can.
+/// Converts a record to hickory's type, keeping its data as the opaque bytes that were signed.
+/// hickory cannot decode every record, and does not re-encode all the others unchanged.
 pub(super) fn convert(record: &Record) -> rr::Record {
     let bytes = record.rtype.canonical(&record.data);
     let rdata = if bytes.is_empty() { rdata::NULL::new() } else { rdata::NULL::with(bytes) };

@@ -9,7 +9,8 @@ use super::proofs::{Denial, Proofs, Proved};
 use super::verify::{Checked, Expiry, Set, convert, data, to_hickory, window};
 use crate::dns::{Ede, Name, Record, Type};
 
-/// These bound the work that a hostile zone can cause (CVE-2023-50387). Honest zones stay far below.
+/// These limits bound the work that a hostile zone can cause (CVE-2023-50387). Legitimate zones
+/// stay far below them.
 const MAX_COLLISIONS: usize = 2;
 const MAX_SIGNATURES: usize = 4;
 const MAX_PROOF_SETS: usize = 8;
@@ -19,13 +20,14 @@ const MAX_DIGESTS: usize = 64;
 pub(super) struct Zone {
     pub apex: Name,
     keys: Vec<ZoneKey>,
-    /// Of the first signature among those from the anchor down to these keys.
+    /// The earliest expiry among the signatures from the anchor down to these keys.
     pub expiry: Expiry,
 }
 
 impl Zone {
-    /// Trusts all `keys` if they are signed by one that `delegation` names (RFC 4035 §5.2). `None`
-    /// means that the zone is insecure, because no key that it names can be verified here.
+    /// Trusts all `keys` if they are signed by a key that matches a DS in `delegation`
+    /// (RFC 4035 §5.2). Returns `None`, meaning that the zone is insecure, if all the matching keys
+    /// are unsupported.
     pub fn new(delegation: &[DS], keys: &Set, expiry: Expiry) -> Result<Option<Self>, Ede> {
         let apex = keys.first().name.clone();
         let name = to_hickory(&keys.first().name);
@@ -39,7 +41,8 @@ impl Zone {
             candidates.take(2 * MAX_COLLISIONS).find(|key| key.has_digest(&name, ds)).cloned()
         };
         let named: Vec<_> = counted.iter().take(MAX_DIGESTS).filter_map(named_by).collect();
-        // Every DS must have its key here, or a forger would just leave out the one that is verifiable.
+        // The zone is insecure only if every DS has a matching key. Otherwise a forger could
+        // downgrade it by omitting the one key that is supported.
         if named.len() == counted.len() && named.iter().all(ZoneKey::is_unsupported) {
             return Ok(None);
         }
@@ -50,7 +53,7 @@ impl Zone {
         Ok(Some(Self { expiry: entry.check_keys(keys)?.expiry, keys: all, ..entry }))
     }
 
-    /// About the memory that its keys take.
+    /// The approximate memory that the zone's keys use, in bytes.
     pub fn size(&self) -> usize {
         self.keys.iter().map(ZoneKey::size).sum()
     }
@@ -60,7 +63,8 @@ impl Zone {
         Ok(self.rests_on(&signature))
     }
 
-    /// With `authorities`, for the proof that a wildcard was in order.
+    /// Validates `set`. If it was expanded from a wildcard, `authorities` must prove that the
+    /// wildcard applies.
     pub fn check_set(&self, set: &Set, authorities: &[Record]) -> Result<Checked, Ede> {
         let Record { name, rtype, .. } = set.first();
         if *rtype == Type::DNSKEY {
@@ -87,7 +91,7 @@ impl Zone {
     ) -> Result<(Checked, Denial), Ede> {
         let mut checked = Checked { expiry: self.expiry, ..Checked::secure() };
         let proved = self.proofs(authorities, &mut checked).denial(name, rtype);
-        // The SOA comes first.
+        // The SOA is the first set in the authority section, so this finds it if it is unverified.
         let unproven =
             Set::split(authorities).into_iter().find(|set| !checked.vouches_for(set.first()));
         if let Some(set) = &unproven
@@ -99,7 +103,8 @@ impl Zone {
         Ok((Checked { secure: proved != Denial::OptedOut, ..checked }, proved))
     }
 
-    /// The sets among `authorities` that this zone has signed, each noted in `checked`.
+    /// Collects the sets in `authorities` that this zone has validly signed, and adds each to
+    /// `checked`.
     fn proofs(&self, authorities: &[Record], checked: &mut Checked) -> Proofs {
         let mut proofs = Proofs::new(self.apex.clone());
         let is_single = |set: &Set| set.0.get(1).is_some_and(|second| second.rtype == Type::RRSIG);
@@ -126,7 +131,8 @@ impl Zone {
         self.keys.iter().filter(|key| key.is(input.key_tag, input.algorithm)).take(MAX_COLLISIONS)
     }
 
-    /// Those of `set` that are in date, and claim to be by one of this zone's keys.
+    /// The signatures in `set` that are within their validity period and name one of this zone's
+    /// keys.
     fn signatures(&self, set: &Set) -> impl Iterator<Item = RRSIG> {
         let apex = to_hickory(&self.apex);
         let plausible = move |signature: &RRSIG| {
@@ -142,7 +148,7 @@ impl Zone {
             .take(MAX_SIGNATURES)
     }
 
-    /// The signature that holds for `set` (RFC 4035 §5.3).
+    /// Returns the first signature that validates `set` (RFC 4035 §5.3).
     fn verify(&self, set: &Set) -> Option<RRSIG> {
         let Record { name, rtype, .. } = set.first();
         if !name.is_within(&self.apex) {
@@ -168,7 +174,7 @@ impl Zone {
         None
     }
 
-    /// The same, for a set that no wildcard can stand for.
+    /// Like [`Self::verify`], for a set that must not have been expanded from a wildcard.
     fn verify_exact(&self, set: &Set) -> Option<RRSIG> {
         let labels = to_hickory(&set.first().name).num_labels();
         self.verify(set).filter(|signature| signature.input().num_labels == labels)

@@ -1,7 +1,7 @@
 //! Telling a zone's secondaries that its serial has changed (RFC 1996).
 //!
-//! Every node notices the change, and only one of them sends, so a secondary hears of it once
-//! from the whole ring. `schedule` decides which zones are due and does no I/O; `send` opens sockets.
+//! Every node notices the change, but only one of them sends, so a secondary gets one NOTIFY from
+//! the whole ring. `schedule` decides which zones are due and does no I/O; `send` opens sockets.
 
 mod schedule;
 mod send;
@@ -22,13 +22,13 @@ use crate::upstream::Upstreams;
 use crate::values::parse_addr;
 use crate::zones::{OwnRecords, SharedCatalog, Span};
 
-/// Zones whose secondaries are being told at once. Others wait their turn.
+/// The most zones for which NOTIFY is in progress at once. Other zones wait.
 const MAX_JOBS: usize = 16;
 
 /// One value of `--notify`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target {
-    /// Those in the zone's NS records, but for the primary that its SOA names.
+    /// The servers in the zone's NS records, except the primary that its SOA names.
     NameServers,
     Addr(SocketAddr),
     Nobody,
@@ -70,7 +70,7 @@ pub struct Notifier {
 }
 
 impl Notifier {
-    /// Takes the serials in `own_records` for those that the secondaries know of.
+    /// Assumes that the secondaries already know the serials in `own_records`.
     pub fn new(own_records: &OwnRecords, targets: Vec<Target>, sources: Vec<IpAddr>) -> Self {
         Self {
             targets,
@@ -82,7 +82,8 @@ impl Notifier {
         }
     }
 
-    /// To be called about once a second, within a tokio runtime.
+    /// Starts sending NOTIFY for the zones that are due. Call it at least once a second, within a
+    /// tokio runtime.
     pub fn tend(
         &mut self,
         now: Time,

@@ -1,4 +1,4 @@
-//! Which zones have a change that their secondaries are yet to be told of.
+//! Tracks which zones have changed and still need a NOTIFY.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -8,14 +8,16 @@ use foldhash::HashMap;
 use crate::dns::Name;
 use crate::time::Time;
 
-/// Lets the change reach the node that the secondary will ask.
+/// The delay before NOTIFY is sent, so that the change can reach the node that the secondary will
+/// ask.
 const HOLD: Duration = Duration::from_millis(500);
-/// For this long, a node that becomes the sender acts in place of one that may have failed first.
+/// A node that is not the sender remembers a change for this long, so that it can take over if the
+/// sender fails before sending NOTIFY.
 const STAND_BY: Duration = Duration::from_secs(6);
 
 pub(super) struct Schedule {
     serials: HashMap<Name, u32>,
-    /// When each change was first seen, and when the last after it was.
+    /// For each zone, the times of the first and the latest change that still need a NOTIFY.
     changed: BTreeMap<Name, (Time, Time)>,
 }
 
@@ -50,7 +52,8 @@ impl Schedule {
                 return true;
             }
             due.push(origin.clone());
-            // The latest change has not had its time, so it is told of again.
+            // If the latest change is newer than `HOLD`, it may not have reached every node yet, so
+            // keep the zone for another NOTIFY.
             *first = *last;
             now - *last < HOLD
         });

@@ -1,4 +1,4 @@
-//! Sending NOTIFY for one zone, until each server has answered or had its tries.
+//! Sends NOTIFY for one zone, retrying until each server answers or the attempts run out.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -18,7 +18,7 @@ use crate::upstream::Upstreams;
 use crate::zones::Secondaries;
 
 pub(super) const DNS_PORT: u16 = 53;
-/// The wait after each sending (RFC 1996 §3.6).
+/// How long to wait for a response after each attempt (RFC 1996 §3.6).
 const WAITS: [Duration; 4] = [
     Duration::from_secs(1),
     Duration::from_secs(2),
@@ -65,7 +65,8 @@ impl Job {
     async fn tell(&self, to: SocketAddr) {
         let origin = &self.zone.soa.name;
         let fault = match self.exchange(to).await {
-            // A beehive node that is one of the zone's name servers says NOTIMP, and needs no telling.
+            // A beehive node that is one of the zone's name servers answers NOTIMP, and needs no
+            // NOTIFY.
             Ok(Rcode::NOERROR | Rcode::NOTIMP) => return debug!("notified {to} of {origin}"),
             Ok(rcode) => format!("it answered {rcode}; it has to allow NOTIFY from every node"),
             Err(cause) => cause.to_string(),
@@ -96,7 +97,8 @@ impl Job {
         Err(io::Error::other("it does not answer"))
     }
 
-    /// From the address that the system picks if DNS is served there, and else from one where it is.
+    /// Opens a socket to `to`. It uses the source address that the system picks if DNS is served on
+    /// that address, and otherwise tries an address on which DNS is served.
     async fn connect(&self, to: SocketAddr) -> io::Result<UdpSocket> {
         let open = async |from: IpAddr| {
             let socket = UdpSocket::bind((from, 0)).await?;

@@ -1,4 +1,4 @@
-//! Taking connections for TCP, TLS and HTTPS.
+//! Accepts connections for TCP, TLS and HTTPS.
 
 use std::io;
 use std::net::IpAddr;
@@ -18,12 +18,14 @@ use crate::dns::Transport;
 use crate::throttle::Throttle;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// A client that may not query gets this long to ask, and be told so.
+/// How long a client outside the access list stays connected: enough to send a query and get
+/// REFUSED.
 const STRANGER_TIMEOUT: Duration = Duration::from_secs(1);
-/// After a failed accept, most likely for want of file descriptors.
+/// The pause after a failed accept, whose likeliest cause is running out of file descriptors.
 const PAUSE: Duration = Duration::from_millis(50);
 
-/// Connections take the `handlers` in turn, so that their threads do not all raise the same counters.
+/// Accepts connections and assigns them to `handlers` round-robin, so that their threads do not all
+/// contend for the same counters.
 pub(super) async fn accept(
     listener: TcpListener,
     transport: Transport,
@@ -59,7 +61,7 @@ pub(super) async fn accept(
             }
         }
         tokio::spawn(async move {
-            // An error means that the client has gone, which is its right.
+            // Errors are ignored, since they only mean that the client has disconnected.
             tokio::select! {
                 _ = serve(stream, client, transport, handler, Arc::clone(&place.activity)) => {}
                 () = place.activity.evicted() => {}
@@ -68,7 +70,8 @@ pub(super) async fn accept(
             drop(place);
         });
         if displaced {
-            // Lets the displaced one close, so that descriptors do not pile up under a flood.
+            // Yield so that the evicted connection can close, and descriptors do not pile up under
+            // a flood.
             tokio::task::yield_now().await;
         }
     }

@@ -1,4 +1,4 @@
-//! Who may query.
+//! The access list, which decides which client addresses may query.
 
 use std::net::IpAddr;
 use std::str::FromStr;

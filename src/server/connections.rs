@@ -1,6 +1,7 @@
-//! The open connections of all listeners, and which has to go when there are too many.
+//! Tracks the open connections of all listeners, and chooses one to evict when there are too many.
 //!
-//! A newcomer takes the place of a quiet one, so that nobody can lock others out by holding on.
+//! A new connection replaces an idle one, so that no client can lock others out by keeping
+//! connections open.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -50,7 +51,7 @@ struct Table {
 #[derive(Clone, Default)]
 pub(super) struct Connections(Arc<Mutex<Table>>);
 
-/// Given up when it is dropped.
+/// A connection's slot in the table, which is freed when this is dropped.
 pub(super) struct Place {
     connections: Connections,
     client: IpAddr,
@@ -58,7 +59,8 @@ pub(super) struct Place {
 }
 
 impl Connections {
-    /// Also says whether another had to go. One who may not query displaces nobody.
+    /// Returns a slot for a new connection, and whether another connection was evicted to make
+    /// room. A client that is not `allowed` to query never evicts one, and may get `None` instead.
     pub fn admit(
         &self,
         client: IpAddr,

@@ -1,4 +1,4 @@
-//! The way of one query on a listener's thread.
+//! Handles one query on a listener's thread.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::store::Reader;
 use crate::time::Time;
 use crate::wire::Failure;
 
-/// RFC 4892, and BIND's older name for the same.
+/// The CH names that ask for a server's identity: that of RFC 4892, and BIND's older equivalent.
 const IDENTITY_NAMES: [&[u8]; 2] = [b"\x02id\x06server\0", b"\x08hostname\x04bind\0"];
 
 #[derive(Clone)]
@@ -47,7 +47,7 @@ impl Handler {
     }
 
     /// Appends the reply to `out`, or nothing if there is none to give now. For a miss, `route`
-    /// says how to reach the client later. A zone transfer is left to the caller to send.
+    /// says how to reach the client later. A zone transfer is returned for the caller to send.
     pub fn handle(
         &mut self,
         request: Request,
@@ -86,11 +86,13 @@ impl Handler {
         transfer
     }
 
-    /// Checks who is asking, and how often. If the query goes no further, gives its reply.
+    /// Applies the access list, cookies and the rate limit. Returns false if it has written the
+    /// reply and the query needs no further handling.
     fn admit(&self, request: Request, query: &Query, reply: &mut Reply) -> bool {
         let Request { message, client, transport, now, policy } = request;
         if !policy.access.allows(client) {
-            // No text, so that a forged query is not much amplified.
+            // Omit the error text, to limit the amplification of a query with a forged source
+            // address.
             reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "")));
             return false;
         }
@@ -103,7 +105,8 @@ impl Handler {
         let proven = transport != Transport::Datagram || valid == Some(true);
         if policy.rate.as_ref().is_some_and(|rate| !rate.allows(now, client, proven)) {
             self.stats().dropped(Dropped::OverRate);
-            // The address may be forged. Its real owner is shown how to prove it.
+            // An unproven address may be forged, so BADCOOKIE or TC lets the real client prove it
+            // by retrying with a cookie or over TCP.
             match (proven, cookie) {
                 (true, _) => {
                     reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "too many queries")))
@@ -120,7 +123,7 @@ impl Handler {
         reply.sent().is_none()
     }
 
-    /// Goes through the [`Stages`], and leaves a miss to the node. A hit allocates nothing.
+    /// Tries each of the [`Stages`], and passes a miss to the node. A hit allocates nothing.
     fn resolve(
         &mut self,
         request: Request,
@@ -164,7 +167,8 @@ impl Handler {
         Origin::None
     }
 
-    /// For a query that no resolver would look up.
+    /// Answers a query that is never resolved: a malformed one, or one for a meta type or a class
+    /// other than IN.
     fn answer_oddity(&self, question: Result<Question, Rcode>, reply: &mut Reply) -> Origin {
         match question {
             Ok(Question { key, class: CLASS_CH, rtype: Type::TXT | Type::ANY })

@@ -30,10 +30,11 @@ const PATH: &str = "/dns-query";
 const MAX_QUERY: usize = 4_096;
 const MAX_STREAMS: u32 = 100;
 const MAX_HEADERS: usize = 8_192;
-/// For a body to arrive, and for the last replies of a connection to be taken.
+/// The timeout for a request body to arrive, and for the client to read the last replies on a
+/// closing connection.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// A status, and a line for the person who sees it.
+/// An HTTP status, and a line of explanation for the response body.
 type Refusal = (StatusCode, &'static str);
 
 const TOO_LARGE: Refusal = (StatusCode::PAYLOAD_TOO_LARGE, "a query may have 4,096 bytes");
@@ -154,7 +155,7 @@ async fn resolve(
     }
 }
 
-/// A reply that keeps its share of memory until the client has taken it.
+/// A reply that holds its permit from the reply memory budget until the client has read it.
 struct Held(
     Vec<u8>,
     #[expect(dead_code, reason = "it is only dropped")] Option<OwnedSemaphorePermit>,

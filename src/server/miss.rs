@@ -1,4 +1,5 @@
-//! What a listener cannot answer by itself, and the way back to its client.
+//! Queries and updates that a listener passes to the node, with the state needed to reply to their
+//! clients later.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -24,18 +25,20 @@ pub struct Miss {
 
 pub struct SignedUpdate {
     pub update: Update,
-    /// The same in a retransmission, and in a replay.
+    /// The request's TSIG MAC. A retransmission or a replay has the same one, so it identifies
+    /// duplicates.
     pub mac: Vec<u8>,
     pub client: Client,
 }
 
 pub(super) enum Route {
     Datagram(Arc<udp::Socket>, udp::Path),
-    /// A place in the queue of the connection's task, reserved so that replying never waits.
+    /// A slot in the reply queue of the connection's task, reserved so that replying never blocks.
     Stream(OwnedPermit<Queued>),
 }
 
-/// A reply that waits for its connection, with its share of the memory for large ones.
+/// A reply that is queued for its connection. A large one holds a permit from the reply memory
+/// budget.
 pub(super) type Queued = (Vec<u8>, Option<OwnedSemaphorePermit>);
 
 pub struct Client {
@@ -62,7 +65,7 @@ impl Client {
         }
     }
 
-    /// The reply to an update.
+    /// Sends the reply to a dynamic update.
     pub fn conclude(mut self, rcode: Rcode, cause: &str, shared: &Shared) {
         let query = self.query.query();
         let mut message = Vec::new();
@@ -95,8 +98,8 @@ impl Client {
 }
 
 impl Miss {
-    /// Replies with what the node has found. If that leads on to another name that the node has to
-    /// find, returns the miss for that name instead.
+    /// Replies with the outcome of the node's lookup. If that ends in an alias whose target needs
+    /// another lookup, returns a miss for the target instead.
     pub fn answer(
         self,
         mut outcome: &Outcome,
@@ -131,7 +134,8 @@ impl Miss {
     }
 }
 
-/// Takes up a query whose lookup of `key` has ended. Unless it replies, `key` is the next to look up.
+/// Continues a query after the lookup of `key` has ended. If no reply is written, `key` is set to
+/// the next key to look up.
 fn resume(
     shared: &Shared,
     query: &Query,

@@ -40,13 +40,13 @@ use crate::dns::Transport;
 use crate::error::{Error, Result};
 use crate::store::Reader;
 
-/// With port 0, how often to look for one that is free for both TCP and UDP.
+/// With port 0, the number of retries to find a port that is free for both TCP and UDP.
 const PORT_TRIES: usize = 16;
 
 /// The sockets of one address: bound, and not yet served.
 pub struct Listener {
     pub addr: SocketAddr,
-    /// What its connections speak. With plain TCP comes UDP.
+    /// The protocol of its connections. A plain TCP listener also has UDP sockets.
     pub transport: Transport,
     tcp: TcpListener,
     udp: Vec<Arc<udp::Socket>>,
@@ -72,7 +72,8 @@ impl Listener {
             } else {
                 Vec::new()
             };
-            // Last, so that a port that accepts means that UDP queries are being kept too.
+            // Listen last, so that once the TCP port accepts connections, UDP queries are being
+            // queued too.
             tcp.listen(1_024)?;
             tcp.set_nonblocking(true)?;
             Ok(Self { addr, transport, tcp: tcp.into(), udp })

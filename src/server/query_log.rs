@@ -15,7 +15,8 @@ use crate::dns::{Query, Rcode, SavedQuery, Transport, format_labels};
 use crate::error::{Error, Result};
 use crate::throttle::Throttle;
 
-/// Lines that may wait for the disk. More are dropped, so that it never holds up an answer.
+/// The most lines that may wait to be written. Further lines are dropped, so that logging never
+/// delays an answer.
 const QUEUE: usize = 16_384;
 
 pub(super) struct Line {
@@ -26,7 +27,7 @@ pub(super) struct Line {
     pub took: Duration,
 }
 
-/// Its thread ends when it is dropped.
+/// A handle to the log. The writer thread ends when the last handle is dropped.
 #[derive(Clone, Debug)]
 pub struct QueryLog(SyncSender<(SystemTime, SavedQuery, Line)>);
 
@@ -66,7 +67,7 @@ impl QueryLog {
         Ok(())
     }
 
-    /// Returns whether there was room.
+    /// Queues a line, or returns false if the queue is full.
     pub(super) fn push(&self, query: &Query, line: Line) -> bool {
         self.0.try_send((SystemTime::now(), query.save(), line)).is_ok()
     }

@@ -12,7 +12,7 @@ use crate::time::Time;
 
 /// The table never grows. Two clients that hash to one cell share an allowance.
 const CELLS: usize = 1 << 18;
-/// A client may be this many nanoseconds' worth of queries ahead of its rate.
+/// The burst allowance: a client may send this many nanoseconds' worth of queries at once.
 const BURST: u64 = 1_000_000_000;
 
 #[derive(Clone)]
@@ -35,7 +35,8 @@ impl RateLimit {
         })
     }
 
-    /// Queries whose address is `proven` have an allowance of their own, which a forger cannot use up.
+    /// Charges one query to `client`, and returns whether it is within the limit. Queries whose
+    /// source address is `proven` have a separate allowance, which forged queries cannot use up.
     pub(super) fn allows(&self, now: Time, client: IpAddr, proven: bool) -> bool {
         let cell = self.hasher.hash_one((client.to_canonical(), proven)) as usize % CELLS;
         let now = now.micros().saturating_mul(1_000);

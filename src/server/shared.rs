@@ -1,4 +1,4 @@
-//! What all listeners, and whoever answers their misses, have in common.
+//! The state shared by all listeners and by the driver that answers their misses.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -15,10 +15,10 @@ use crate::throttle::Throttle;
 use crate::tls::Identity;
 use crate::zones::SharedCatalog;
 
-/// Misses and updates that may wait for the node's thread.
+/// The capacities of the queues that carry misses and updates to the node's thread.
 const MISS_QUEUE: usize = 16_384;
 const UPDATE_QUEUE: usize = 256;
-/// Bytes of large replies that may wait for connections, all together.
+/// The memory budget, in bytes, for large replies that are queued on all connections together.
 const REPLY_MEMORY: usize = 32 << 20;
 const SMALL_REPLY: usize = 1_024;
 
@@ -38,17 +38,18 @@ pub struct Policy {
 pub struct Shared {
     pub policy: ArcSwap<Policy>,
     pub catalog: SharedCatalog,
-    /// What NSID and `id.server` give.
+    /// The node's name, as returned by NSID and `id.server`.
     pub name: Arc<str>,
     pub(super) misses: mpsc::Sender<Miss>,
     pub(super) updates: mpsc::Sender<SignedUpdate>,
-    /// The first is for misses, and then there is one for each UDP worker. Connections use them all.
+    /// Sets of counters: the first for replies to misses, then one for each UDP worker. Connections
+    /// are spread over all of them.
     pub(super) stats: Box<[CachePadded<Stats>]>,
     reply_memory: Arc<Semaphore>,
     pub(super) log: Throttle<IpAddr>,
 }
 
-/// What the listeners pass on.
+/// The receiving ends of the queues from the listeners to the node.
 pub struct Work {
     pub misses: mpsc::Receiver<Miss>,
     pub updates: mpsc::Receiver<SignedUpdate>,
@@ -78,7 +79,8 @@ impl Shared {
         (Arc::new(shared), Work { misses: missed, updates: updated })
     }
 
-    /// The right to keep a reply of this size until its client reads it. A small one needs none.
+    /// Reserves memory for a reply of this size until its client reads it. A small reply needs no
+    /// permit.
     pub(super) fn hold_reply(
         &self,
         bytes: usize,

@@ -1,4 +1,4 @@
-//! What takes a TSIG key: dynamic updates and zone transfers.
+//! Requests that require a TSIG key: dynamic updates and zone transfers.
 
 use tracing::warn;
 
@@ -12,10 +12,12 @@ use crate::dns::{
 };
 use crate::zones::{Snapshot, Update};
 
-/// Records in one message of a transfer, in bytes before compression. Pointers reach no further.
+/// The size of the records in one message of a transfer, in bytes before compression. Compression
+/// pointers cannot address more than this.
 const TRANSFER_BYTES: usize = 16 << 10;
 
-/// Checks the query's signature, and has the reply signed. If it is bad, gives that reply.
+/// Verifies the query's TSIG signature and arranges for the reply to be signed. If the signature is
+/// bad, writes the error reply and returns false.
 pub(super) fn authenticate(
     shared: &Shared,
     request: Request,
@@ -74,7 +76,7 @@ pub(super) fn update(
     }
 }
 
-/// A whole zone, on its way to a client.
+/// A zone transfer in progress.
 pub(super) struct Transfer {
     query: SavedQuery,
     extras: Extras,
@@ -122,7 +124,7 @@ pub(super) fn transfer(
 }
 
 impl Transfer {
-    /// The messages, each made when it is asked for.
+    /// Returns the messages of the transfer, building each one lazily.
     pub fn messages(&mut self) -> impl Iterator<Item = Vec<u8>> + Send {
         let Self { query, extras, zone } = self;
         let mut records = zone.records().chain(zone.soa()).peekable();

@@ -1,14 +1,15 @@
 //! The order in which the sources of an answer are tried, for the question and for each alias.
 //!
-//! Every name of a chain is resolved as if it had been asked for. A cached answer holds the whole
-//! chain as its upstream gave it, and is used only up to the first name that falls under other
-//! rules. That is decided for each reply, so a record takes effect whenever it is written.
+//! Each name in a chain of aliases is resolved as if the client had asked for it directly. A cached
+//! answer holds the whole chain as its upstream gave it, and is used only up to the first name that
+//! falls under other rules. That point is found for each reply, so a new own record takes effect at
+//! once, even inside chains that are already cached.
 
 use super::Origin;
 use crate::dns::{self, Answer, Ede, Fetched, KeyBuf, Name, Query, Rcode, Reply, Scopes, Type};
 use crate::zones::{Catalog, Lookup};
 
-/// Where one name is answered.
+/// The source that answers one name.
 pub enum Stage {
     /// Own records, which may lead on to another name.
     Own(Lookup),
@@ -23,7 +24,8 @@ pub struct Stages<'a> {
 }
 
 impl Stages<'_> {
-    /// Own records, then what is built in, then the cache. Gives `key` its scope.
+    /// Picks the source for `key`: own records first, then built-in names, then the cache. Sets the
+    /// key's scope unless own records answer it.
     pub fn choose(&self, key: &mut KeyBuf, recursive: bool, dnssec_ok: bool) -> Stage {
         let name = key.name_wire();
         let rtype = key.rtype();
@@ -40,7 +42,8 @@ impl Stages<'_> {
         dns::special_use(key, self.scopes).map_or(Stage::Cache, Stage::BuiltIn)
     }
 
-    /// Replies if that takes no cached answer. If not, `key` is left as the one to look up.
+    /// Replies if no cached answer is needed. Otherwise returns `None` and leaves `key` set to the
+    /// key to look up in the cache.
     pub(super) fn answer_locally(
         &self,
         query: &Query,
@@ -68,7 +71,8 @@ impl Stages<'_> {
                     return Some(Origin::BuiltIn);
                 }
                 Stage::Cache if !query.wants_recursion() => {
-                    // An answer would show what other clients have asked for.
+                    // Answering a non-recursive query from the cache would reveal what other
+                    // clients have asked for.
                     reply.error(Rcode::REFUSED, Some((Ede::NOT_AUTHORITATIVE, "")));
                     return Some(Origin::None);
                 }
@@ -82,8 +86,8 @@ impl Stages<'_> {
         }
     }
 
-    /// Replies with a cached answer, which without a `ttl` has expired. If only its first aliases
-    /// can be used, returns the name to [`follow`] instead.
+    /// Replies with a cached answer, for which `ttl` is `None` if it has expired. If only its
+    /// leading aliases can be used, returns the name to [`follow`] instead.
     pub(super) fn answer_from(
         &self,
         query: &Query,
@@ -106,18 +110,21 @@ impl Stages<'_> {
         target
     }
 
-    /// A name that has an own address exists, and is no alias.
+    /// Whether `answer` is NXDOMAIN or an alias for a name that has an address in own records. Such
+    /// a name exists and cannot be an alias.
     fn contradicts_own_address(&self, answer: &Answer) -> bool {
         self.catalog.overrides_address(answer.name_wire(), self.scopes)
             && (answer.rcode() == Rcode::NXDOMAIN || answer.starts_with_alias())
     }
 
-    /// Whether a query for `target` would be answered by another source than the one that gave `answer`.
+    /// Whether a query for `target` would be answered by a different source from the one that gave
+    /// `answer`.
     fn has_other_rules(&self, target: &[u8], answer: &Answer) -> bool {
         let rtype = answer.rtype();
         let fetched_under = answer.scope();
         let scope = self.scopes.of(target, rtype);
-        // The aliases of an unshared name stay unshared: that is how a CDN's name gets a near address.
+        // The alias targets of an unshared name are resolved as unshared too, so that a CDN's name
+        // gets an address near this node.
         scope.rules != fetched_under.rules
             || (scope.unshared && !fetched_under.unshared)
             || dns::special_zone(target) != dns::special_zone(answer.name_wire())
@@ -125,7 +132,8 @@ impl Stages<'_> {
     }
 }
 
-/// Makes `key` that of an alias's target. If that would never end, replies and returns false.
+/// Points `key` at an alias's target. If the chain loops or is too long, replies SERVFAIL and
+/// returns false.
 pub(super) fn follow(target: &Name, query: &Query, key: &mut KeyBuf, reply: &mut Reply) -> bool {
     if reply.chain().forbids(target) {
         reply.error(Rcode::SERVFAIL, Some((Ede::OTHER, "the aliases loop, or are too many")));

@@ -25,7 +25,7 @@ pub enum Origin {
     Peer,
     Upstream,
     Stale,
-    /// It is an error, or the reply to an update.
+    /// The reply is an error, or the reply to an update.
     None,
 }
 
@@ -55,7 +55,7 @@ impl Origin {
     }
 }
 
-/// Why something got no reply, or no place.
+/// Why a message, a connection or a query log line was dropped or refused.
 #[derive(Clone, Copy, Debug)]
 pub enum Dropped {
     NotAQuery,
@@ -76,9 +76,9 @@ impl Dropped {
 
 #[derive(Default)]
 pub struct Counts<T> {
-    /// By [`Origin`] and rcode.
+    /// Replies, indexed by [`Origin`] and then by rcode.
     pub replies: [[T; RCODES]; Origin::ALL.len()],
-    /// By bucket of [`LATENCY_BOUNDS`], and then the rest.
+    /// Replies in each bucket of [`LATENCY_BOUNDS`], with a last bucket for slower ones.
     pub latency: [T; LATENCY_BOUNDS.len() + 1],
     pub latency_micros: T,
     /// Replies from a peer's copy, by hops, and the sum of their hops.
@@ -100,7 +100,8 @@ impl Stats {
         self.replies[origin as usize][usize::from(rcode.0).min(RCODES - 1)].fetch_add(1, Relaxed);
     }
 
-    /// `replies` left together, `latency` after their queries were read.
+    /// Records that this many `replies` were sent together, `latency` after their queries were
+    /// read.
     pub(super) fn took(&self, latency: Duration, replies: u64) {
         let micros = crate::time::micros(latency);
         self.latency[LATENCY_BOUNDS.partition_point(|bound| *bound < micros)]

@@ -1,4 +1,4 @@
-//! DNS over TCP or TLS, pipelined, with each reply sent as soon as it is ready (RFC 7766, RFC 7858).
+//! Pipelined DNS over TCP or TLS (RFC 7766, RFC 7858). Each reply is sent as soon as it is ready.
 
 use std::io;
 use std::net::IpAddr;
@@ -14,11 +14,12 @@ use super::miss::{Queued, Route};
 use crate::clock;
 use crate::dns::Transport;
 
-/// Misses that one connection may have under way. Its further queries wait unread.
+/// The most misses that one connection may have pending. Further queries are not read until one
+/// ends.
 const MAX_PENDING: usize = 128;
-/// For a whole query to arrive, and for the client to take a reply.
+/// The timeout for a whole query to arrive, and for the client to read a reply.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Longer, since a new connection costs a handshake.
+/// Encrypted connections may stay idle for longer, since reconnecting costs a TLS handshake.
 pub(super) const ENCRYPTED_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const READ_SIZE: usize = 4_096;
 const FLUSH_AT: usize = 16 << 10;
@@ -57,7 +58,7 @@ pub(super) async fn converse(
         let backlog = next_frame(&mut { rest }).is_some();
         let used = input.len() - rest.len();
         input.drain(..used);
-        // Bytes that are no query do not keep it open.
+        // Only queries reset the idle timer, so other bytes cannot keep the connection open.
         let active = !output.is_empty() || transfer.is_some() || later.capacity() < MAX_PENDING;
         flush(&mut stream, &mut output).await?;
         if let Some(transfer) = &mut transfer {
@@ -73,7 +74,7 @@ pub(super) async fn converse(
         if backlog && later.capacity() > 0 {
             continue;
         }
-        // A client may close its half and still expect its replies.
+        // A client may half-close the connection and still expect its pending replies.
         if !open && later.capacity() == MAX_PENDING {
             break;
         }
@@ -115,7 +116,8 @@ fn next_frame<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
     Some(message)
 }
 
-/// Puts a length before whatever `write` appends, and returns whether that was anything.
+/// Puts a length prefix before the bytes that `write` appends. Returns whether a message was
+/// written.
 fn frame(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) -> bool {
     let start = out.len();
     out.extend([0, 0]);

@@ -22,7 +22,7 @@ const MAX_QUEUED: usize = 2 << 20;
 /// A queue's buffer is kept for reuse up to this size.
 const KEEP_BUFFER: usize = 16 << 10;
 
-/// Encoded messages. Whatever gathers while the writer is busy leaves in one piece.
+/// A queue of encoded messages. All that accumulate while the writer is busy are sent in one write.
 #[derive(Default)]
 struct Queue {
     bytes: Mutex<Vec<u8>>,
@@ -37,7 +37,7 @@ pub(super) struct Link {
 }
 
 impl Link {
-    /// Returns the bytes queued: none if the queue is full.
+    /// Queues a message and returns its size in bytes, or 0 if the queue is full.
     pub fn push(&self, envelope: &Envelope) -> usize {
         let queue = if envelope.message.is_urgent() { &self.urgent } else { &self.bulk };
         let mut bytes = queue.bytes.lock();
@@ -90,7 +90,8 @@ fn report(transport: &Transport, addr: SocketAddr, cause: &ConnectionError) {
     }
 }
 
-/// Carries messages until the connection ends. `dialled` is the address, if this side called.
+/// Carries messages until the connection ends. `dialled` is the peer's address if this side opened
+/// the connection.
 async fn run(
     transport: &Transport,
     connection: &Connection,
@@ -98,7 +99,8 @@ async fn run(
     dialled: Option<SocketAddr>,
 ) {
     let listed_as = Mutex::new(dialled);
-    // The newest connection from a peer takes over: an older one may lead to a run that has ended.
+    // The newest connection from a peer replaces any older one, which may belong to a process that
+    // has since restarted.
     let greeted = |peer: Peer| {
         let mut listed_as = listed_as.lock();
         if listed_as.is_none() {
@@ -173,7 +175,8 @@ async fn read(
             Ok(envelope) => {
                 transport.inbox.send((peer, envelope)).await.map_err(io::Error::other)?
             }
-            // Most likely a kind of message that a later release has added.
+            // This is most likely a kind of message from a later release, so skip it and keep the
+            // link.
             Err(cause) => debug!("skipped a message from {}: {cause}", peer.addr),
         }
         bytes.clear();

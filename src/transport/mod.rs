@@ -1,8 +1,8 @@
 //! Links between peers: QUIC, authenticated both ways by the ring's secret.
 //!
-//! This folder owns the cluster socket. It carries envelopes and does not look into them, beyond
-//! asking whether one is urgent. Sending never waits: what a slow or dead peer does not take is
-//! dropped, which the protocol expects of any network.
+//! This folder owns the cluster socket. It carries envelopes without interpreting them, except to
+//! ask whether one is urgent. Sending never blocks: messages that a slow or dead peer does not read
+//! are dropped, and the protocol tolerates such loss.
 
 mod frame;
 mod link;
@@ -30,21 +30,23 @@ use crate::throttle::Throttle;
 use crate::wire::{Envelope, Purpose};
 
 const MAX_LINKS: usize = 4_096;
-/// Connections that have not yet proved that they know the secret.
+/// The most handshakes in progress, from callers that have not yet proved that they know the
+/// secret.
 const MAX_HANDSHAKES: usize = 256;
 const SOCKET_BUFFER: usize = 2 << 20;
-/// For the last messages, and then the farewells, to leave.
+/// How long closing waits for the last messages to be sent, and then again for QUIC's close frames.
 const CLOSE_GRACE: Duration = Duration::from_millis(50);
 
 pub struct Transport {
     endpoint: Endpoint,
     credentials: watch::Sender<tls::Credentials>,
-    /// An unspecified address here tells peers to use the one that they see.
+    /// This node's identity. If its IP address is unspecified, peers use the connection's source
+    /// address.
     me: Peer,
     links: Mutex<HashMap<SocketAddr, Arc<Link>>>,
     inbox: mpsc::Sender<(Peer, Envelope)>,
     log: Throttle<SocketAddr>,
-    /// By [`Purpose`].
+    /// Bytes sent, indexed by [`Purpose`].
     sent_bytes: [AtomicU64; Purpose::LABELS.len()],
     dropped: AtomicU64,
 }
@@ -80,7 +82,8 @@ impl Transport {
         Ok(transport)
     }
 
-    /// Links that were opened with a secret that is no longer among them are closed.
+    /// Replaces the secrets, and closes any link whose peer authenticated with one that has been
+    /// removed.
     pub fn set_secrets(&self, secrets: &[Secret]) -> io::Result<()> {
         let credentials = tls::credentials(secrets).map_err(io::Error::other)?;
         self.endpoint.set_server_config(Some(credentials.server.clone()));
@@ -109,12 +112,14 @@ impl Transport {
             .zip(self.sent_bytes.iter().map(|bytes| bytes.load(Ordering::Relaxed)))
     }
 
-    /// Messages that found their link's queue full.
+    /// The number of messages dropped because their link's queue was full, or there were too many
+    /// links.
     pub fn dropped(&self) -> u64 {
         self.dropped.load(Ordering::Relaxed)
     }
 
-    /// Ends the link to `addr`, so that the next message starts afresh, not behind old retries.
+    /// Closes the link to `addr`, so that the next message opens a new connection instead of
+    /// queueing behind old retransmissions.
     pub fn disconnect(&self, addr: SocketAddr) {
         if let Some(link) = self.links.lock().remove(&addr) {
             link.close();
@@ -130,7 +135,8 @@ impl Transport {
     async fn accept(self: Arc<Self>) {
         let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
         while let Some(incoming) = self.endpoint.accept().await {
-            // Under pressure, a caller first has to show that its address is its own.
+            // When many handshakes are in progress, make callers validate their address with a QUIC
+            // Retry first.
             if handshakes.available_permits() < MAX_HANDSHAKES / 2
                 && incoming.may_retry()
                 && !incoming.remote_address_validated()

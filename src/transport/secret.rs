@@ -20,7 +20,8 @@ impl Secret {
         Self(rand::random())
     }
 
-    /// The first is the one that a node presents. It accepts them all, so that one can be replaced.
+    /// Reads the secrets in a file. A node presents the first and accepts any of them, so that the
+    /// secret can be rotated.
     pub fn read(path: &Path) -> Result<Vec<Self>> {
         match Self::parse(&read_text(path, MAX_FILE)?) {
             Ok(secrets) if secrets.is_empty() => {
@@ -48,7 +49,8 @@ impl Secret {
         hex::encode(self.0)
     }
 
-    /// A key for one `purpose`, which tells nothing about the secret or about any other.
+    /// Derives a key for one `purpose`. It reveals nothing about the secret or the keys for other
+    /// purposes.
     pub fn derive(&self, purpose: &str) -> [u8; 32] {
         let mut derived = [0; 32];
         let key = hkdf::Salt::new(hkdf::HKDF_SHA256, b"beehive ring").extract(&self.0);

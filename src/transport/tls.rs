@@ -1,8 +1,9 @@
 //! Mutual authentication from a shared secret.
 //!
-//! Every member derives the same Ed25519 key from it, presents the raw public key (RFC 7250), and
-//! accepts no other but that of a second secret. The handshake proves that both sides hold the private key before either
-//! sends a message, and needs no certificate and no correct clock.
+//! Every member derives the same Ed25519 key from the secret and presents the raw public key
+//! (RFC 7250). It accepts only that key, or the key of a second configured secret. The handshake
+//! proves that both sides hold the private key before either sends a message, and needs no
+//! certificate and no correct clock.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,7 +30,7 @@ pub(super) const SERVER_NAME: &str = "beehive";
 const PROTOCOLS: [&[u8]; 1] = [b"beehive/1"];
 /// What comes before the seed in the PKCS #8 form of an Ed25519 key (RFC 8410 §7).
 const PKCS8_HEAD: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
-/// Heartbeats keep the links that matter busy; the others close.
+/// Links to a node's contacts never reach this timeout, because of heartbeats. Unused links close.
 const IDLE_TIMEOUT_MS: u32 = 15_000;
 /// Sets the pace of retries until a round trip has been measured.
 const INITIAL_RTT: Duration = Duration::from_millis(50);
@@ -103,7 +104,7 @@ pub(super) fn credentials(
     Ok(Credentials { server, client, verifier })
 }
 
-/// If one side turned the other away in the handshake: why, for the operator.
+/// If either side rejected the handshake, returns the reason in words for the operator.
 pub(super) fn refusal(error: &ConnectionError) -> Option<&'static str> {
     let code = match error {
         ConnectionError::TransportError(ours) => ours.code,

@@ -1,4 +1,4 @@
-//! How an upstream is named.
+//! Parsing and printing the address of an upstream.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -19,7 +19,7 @@ pub enum UpstreamAddr {
     Udp(SocketAddr),
     Tcp(SocketAddr),
     Tls(Secured),
-    /// With the path of its URL.
+    /// DNS over HTTPS, with the path of the server's URL.
     Https(Secured, PathAndQuery),
 }
 
@@ -31,7 +31,7 @@ pub struct Secured {
 }
 
 impl UpstreamAddr {
-    /// `None` for one that is named by a host name.
+    /// Returns `None` for an upstream that is given by host name.
     pub fn socket_addr(&self) -> Option<SocketAddr> {
         match self {
             Self::Udp(addr) | Self::Tcp(addr) => Some(*addr),
@@ -103,7 +103,7 @@ impl Secured {
         Ok(Self { endpoint, name })
     }
 
-    /// The name, where the address does not imply it.
+    /// The `#name` suffix for display. It is empty if the certificate name is the same as the host.
     fn fragment(&self) -> String {
         let name = self.name.to_str();
         if name == self.endpoint.host() { String::new() } else { format!("#{name}") }
@@ -117,7 +117,8 @@ impl fmt::Display for UpstreamAddr {
             Self::Tcp(addr) => write!(f, "tcp://{addr}"),
             Self::Tls(server) => write!(f, "tls://{}{}", server.endpoint, server.fragment()),
             Self::Https(server, path) => {
-                // Providers put an account's token in the path, and this is shown in logs and metrics.
+                // Show only a hash of a custom path: providers put account tokens there, and this
+                // text appears in logs and metrics.
                 let shown = if path == DOH_PATH {
                     DOH_PATH.into()
                 } else {

@@ -1,4 +1,5 @@
-//! Questions over the connections to one upstream, each sent again if its connection lets it down.
+//! Sends questions over the TCP, TLS or HTTPS connections to one upstream, and resends a question
+//! if its connection closes or goes silent.
 
 use std::io;
 use std::sync::Arc;
@@ -21,12 +22,14 @@ use crate::time::Time;
 /// time to answer, within these limits.
 const MIN_PATIENCE: Duration = Duration::from_millis(400);
 const MAX_PATIENCE: Duration = Duration::from_millis(1_200);
-/// Further copies of a question that meets silence. The name may simply be slow, so the earlier
-/// copies are still listened for.
+/// The most times that a question is resent because its connection is silent. The name may simply
+/// be slow to resolve, so responses to the earlier copies are still accepted.
 const MAX_COPIES: u32 = 2;
-/// Connections that may end under one question while the upstream answers nothing at all,
+/// A question fails after losing this many connections in a row while the upstream answers nothing
+/// at all.
 const MAX_LOSSES_IN_A_ROW: u32 = 3;
-/// and in all, since the question itself may be what makes the server hang up.
+/// A question also fails after losing this many connections in total, since the question itself may
+/// be what makes the server disconnect.
 const MAX_LOSSES: u32 = 32;
 
 struct Opened {
@@ -34,7 +37,7 @@ struct Opened {
     handshake: Duration,
 }
 
-/// All who ask while it is being opened wait for the same attempt.
+/// A connection that may still be opening. All questions assigned to it wait for the same attempt.
 type Handle = Shared<BoxFuture<'static, Result<Arc<Opened>, String>>>;
 
 pub(super) struct Connections {
@@ -59,9 +62,10 @@ impl Drop for Claim<'_> {
 /// What has become of one copy of a question.
 enum Progress<'a> {
     Ended(Result<Received, Error>),
-    /// Its connection turned out to carry one question at a time, and has another.
+    /// The copy was not sent: its connection turned out to carry only one question at a time, and
+    /// was already assigned another.
     Displaced,
-    /// With the wait for its response.
+    /// The connection has gone silent. The future goes on waiting for the response.
     Silent(BoxFuture<'a, Progress<'a>>),
 }
 
@@ -71,7 +75,8 @@ impl Connections {
         Self { server: Arc::new(server), roster, freed: Notify::new() }
     }
 
-    /// Never returns while the upstream is silent: the caller has the deadline.
+    /// Sends the question and waits for its response. This has no timeout, so the caller must set
+    /// one.
     pub async fn exchange(&self, key: &Key, edns: bool) -> io::Result<Received> {
         let query = self.server.query(key, edns);
         let began = clock::now();
@@ -84,7 +89,8 @@ impl Connections {
         while let Some(progress) = sent.next().await {
             let again = match progress {
                 Progress::Ended(Ok(received)) => return Ok(received),
-                // A connection that is only slow may yet answer, though no new one can be had.
+                // Do not resend, but keep waiting for earlier copies: a slow connection may still
+                // answer even though a new one cannot be opened.
                 Progress::Ended(Err(Error::Failed(cause))) => {
                     failure = cause;
                     false
@@ -100,7 +106,8 @@ impl Connections {
                 Progress::Silent(response) => {
                     sent.push(response);
                     copies += 1;
-                    // While others are answered, it is most likely the name that is slow.
+                    // If other questions are being answered, this name is probably just slow, so do
+                    // not resend when connections are scarce.
                     let roster = self.roster.lock();
                     copies <= MAX_COPIES && !(roster.is_crowded() && roster.answers() > answers)
                 }
@@ -152,7 +159,7 @@ impl Connections {
                 roster.seat(clock::now(), since, || self.open())
             };
             if let Some(seat) = seat {
-                // A new connection may have room for the next in line too.
+                // Wake the next waiting question, since a new connection may have room for it too.
                 self.freed.notify_one();
                 return Claim { connections: self, seat };
             }
@@ -168,7 +175,8 @@ impl Connections {
             Ok(Arc::new(Opened { session, handshake: clock::now() - began }))
         };
         let handle = opening.boxed().shared();
-        // It is opened even if another upstream answers first.
+        // Open it in a separate task, so that opening finishes even if another upstream answers
+        // first.
         tokio::spawn(handle.clone().map(drop));
         handle
     }

@@ -1,4 +1,4 @@
-//! One question over UDP, from a port and with an id of its own (RFC 5452).
+//! Sends one question over UDP, with its own random source port and id (RFC 5452).
 //!
 //! hickory's UDP client is not used here. It discards a response that it cannot decode in full,
 //! such as one with empty record data, and its unconnected socket never learns of a closed port.
@@ -16,12 +16,13 @@ use crate::dns::{Fetched, Key, Response, Unusable, upstream_query};
 
 /// The query is sent again after each of these waits: three times in all (RFC 9520 §3.1).
 const RESEND_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(1)];
-/// More than we invite, for servers that ignore the limit.
+/// The receive buffer is larger than the payload size that we advertise, for servers that ignore
+/// it.
 const BUFFER: usize = 4_096;
 
 const MAX_SPARE: usize = 256;
 
-/// Sockets for the next question to any upstream, each with whether it is for IPv6.
+/// Idle sockets that any upstream may reuse, each with a flag that is true for IPv6.
 static SPARE: Mutex<Vec<(bool, UdpSocket)>> = Mutex::new(Vec::new());
 
 pub(super) struct Datagrams {
@@ -43,7 +44,8 @@ impl Datagrams {
         let query = upstream_query(rand::random(), key, edns);
         let mut waits = RESEND_AFTER.into_iter();
         let result = loop {
-            // The socket's buffer is empty, so this need not wait to be told that it is writable.
+            // The send buffer is empty, so send directly without waiting for the socket to be
+            // reported writable.
             SockRef::from(&socket).send(&query)?;
             let response = receive(&socket, &query[..2], key);
             let Some(wait) = waits.next() else { break response.await? };
@@ -55,22 +57,23 @@ impl Datagrams {
         Ok(result)
     }
 
-    /// Connecting makes the kernel pick a random port, and drop what comes from anyone else.
+    /// Connecting makes the kernel pick a random port, and drop datagrams from any other address.
     fn connect(&self) -> io::Result<UdpSocket> {
         let open = || {
             let socket = Socket::new(Domain::for_address(self.addr), socket2::Type::DGRAM, None)?;
             socket.set_nonblocking(true)?;
             UdpSocket::from_std(socket.into())
         };
-        // One of the wrong family is closed, so there are never more than fetches have needed at once.
+        // A spare socket of the wrong address family is closed, so that the number of sockets never
+        // exceeds the peak number of concurrent fetches.
         let spare = SPARE.lock().pop().filter(|(ipv6, _)| *ipv6 == self.addr.is_ipv6());
         let socket = spare.map_or_else(open, |(_, socket)| Ok(socket))?;
         SockRef::from(&socket).connect(&self.addr.into())?;
         Ok(socket)
     }
 
-    /// On Linux, a socket that is disconnected gives up its port, and gets another at random when
-    /// it next connects. That costs half as much as a new socket.
+    /// Keeps the socket for reuse, if possible. On Linux, a disconnected socket gives up its port,
+    /// and gets a new random one when it next connects. That costs half as much as a new socket.
     fn release(&self, socket: UdpSocket) {
         let unread = || (&*SockRef::from(&socket)).read(&mut [0]);
         let clean = disconnect(&socket)
@@ -117,7 +120,7 @@ async fn receive(
         }))
     };
     loop {
-        // What does not match the question may be forged, and must not end the wait.
+        // A datagram that does not match the question may be forged, so ignore it and keep waiting.
         if let Some(result) = socket.async_io(Interest::READABLE | Interest::ERROR, read).await? {
             return Ok(result);
         }

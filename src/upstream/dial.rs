@@ -17,7 +17,7 @@ use super::address::Secured;
 use crate::values::Endpoint;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
-/// For each address of a host but the last.
+/// The connection timeout for each of a host's addresses except the last.
 const ADDRESS_TIMEOUT: Duration = Duration::from_millis(700);
 
 pub(super) trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
@@ -26,14 +26,15 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Duplex for T {}
 
 pub(super) struct Socket {
     pub stream: Box<dyn Duplex>,
-    /// What ALPN has settled on.
+    /// The protocol negotiated by ALPN.
     pub protocol: Option<Vec<u8>>,
 }
 
 pub(super) struct Dialer {
     endpoint: Endpoint,
     tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
-    /// The address of a host name that last worked. The system's resolver may be this very node.
+    /// The address at which the host was last reached. It is tried before looking the name up,
+    /// because the system's resolver may be this node itself.
     known: Mutex<Option<SocketAddr>>,
 }
 
@@ -98,7 +99,8 @@ impl Dialer {
     }
 }
 
-/// What `openssl req -x509` makes by default is an authority, which rustls takes for no server.
+/// Explains a common certificate error: `openssl req -x509` makes a CA certificate by default, and
+/// rustls does not accept one as a server's certificate.
 fn explain(error: io::Error) -> io::Error {
     if !error.to_string().contains("CaUsedAsEndEntity") {
         return error;

@@ -1,4 +1,4 @@
-//! One fetch: the race between upstreams, and what is said when it takes too long.
+//! One fetch: racing the upstreams for an answer, and reporting a failure if that takes too long.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,17 +17,19 @@ use crate::dnssec::Fetcher;
 use crate::time::Time;
 use crate::wire::Failure;
 
-/// How long an upstream has to itself before the next is asked too,
+/// How long to wait for one upstream before also asking the next.
 const HEAD_START: Duration = Duration::from_millis(400);
-/// less if need be for all of them to be asked within this time.
+/// The head start is shortened if necessary, so that every upstream is asked within this time.
 const ALL_ASKED_WITHIN: Duration = Duration::from_millis(800);
-/// A fetch is then reported as failed, which leaves the node time to tell its clients.
+/// After this long a fetch is reported as failed, which leaves the node time to tell its clients.
 const OVERDUE_AFTER: Duration = Duration::from_millis(3_500);
-/// An upstream that has had less than this by then is not blamed.
+/// When a fetch becomes overdue, an upstream that was asked less than this long ago is not counted
+/// as having failed.
 const FAIR_CHANCE: Duration = Duration::from_secs(2);
-/// An answer that comes within this time is still cached,
+/// An answer that arrives within this time is still cached, even if the fetch is overdue.
 const LISTEN_FOR: Duration = Duration::from_millis(10_500);
-/// and validation may need several such answers, one after another.
+/// The limit that replaces [`LISTEN_FOR`] for a whole fetch with validation, which may need several
+/// slow answers in sequence.
 const VALIDATE_FOR: Duration = Duration::from_secs(35);
 
 /// The rest of a fetch that has been reported as failed, and may yet bring an answer.
@@ -43,7 +45,8 @@ struct Asked {
 pub(super) struct Fetch {
     upstreams: Arc<Upstreams>,
     asked: Mutex<Vec<Asked>>,
-    /// With validation, the upstreams that have given data, and how many of them did so in earlier tries.
+    /// With validation, the upstreams that have supplied data, and how many at the start of that
+    /// list did so in earlier attempts.
     used: Mutex<(Vec<Arc<Upstream>>, usize)>,
 }
 
@@ -63,7 +66,8 @@ impl Upstreams {
         (Err(fetch.blame(None).unwrap_or(Failure::Silence)), Some(rest.boxed()))
     }
 
-    /// The answer section for a question of the node's own. It is empty after any failure.
+    /// Resolves a question for the node's own use and returns the answer section, which is empty
+    /// after any failure.
     pub async fn records(self: &Arc<Self>, name: &Name, rtype: Type) -> Vec<Record> {
         let mut key = Key::new(name, rtype, false).to_buf();
         key.set_scope(self.scopes().of(name.wire(), rtype));
@@ -76,16 +80,18 @@ impl Upstreams {
 }
 
 impl Fetch {
-    /// Never returns while an upstream is silent and no other has answered.
+    /// Asks the upstreams for `key`. This has no timeout: it waits for as long as one upstream is
+    /// silent and no other has answered.
     pub async fn ask(&self, key: &Key) -> Result<Fetched, Failure> {
         let ranked = self.candidates(key);
         let winner = match ranked[..] {
-            // There is no race to run, and most fetches go this way.
+            // Most fetches have a single upstream, and need no race.
             [only] => self.ask_one(only, key).await,
             _ => self.race(&ranked, key).await,
         };
         let Some((upstream, fetched)) = winner else {
-            // With nobody to ask, every upstream is known to lead back here.
+            // An empty list means that every upstream is known to forward queries back to this
+            // ring.
             let otherwise = if ranked.is_empty() { Failure::Loop } else { Failure::Silence };
             return Err(self.blame(None).unwrap_or(otherwise));
         };
@@ -99,8 +105,9 @@ impl Fetch {
         Ok(fetched)
     }
 
-    /// Healthy before failing and quick before slow, else as the operator listed them. Those whose
-    /// data did not validate are left out, if there are others: they would win the race again.
+    /// Returns the upstreams in the order to ask them: healthy before failing, fast before slow,
+    /// and otherwise as configured. Upstreams whose data failed validation are left out if there
+    /// are others, since they would win the race again.
     fn candidates(&self, key: &Key) -> Vec<&Arc<Upstream>> {
         let pool = self.upstreams.pool(key.name_wire(), key.rtype());
         let mut ranked: Vec<_> =
@@ -131,8 +138,8 @@ impl Fetch {
         None
     }
 
-    /// Asks the best upstream, then the next whenever one fails or takes too long. A slow one is
-    /// still listened to.
+    /// Asks the best upstream, then the next whenever one fails or takes too long. A late answer
+    /// from an earlier one is still accepted.
     async fn race<'a>(
         &self,
         ranked: &[&'a Arc<Upstream>],
@@ -153,8 +160,9 @@ impl Fetch {
         }
     }
 
-    /// Ends the current question, and holds it against those that were asked before the `winner`.
-    /// Returns the most telling of their faults.
+    /// Ends the current question, and records a failure for each upstream that was asked before the
+    /// `winner`, or for all if there is none. Returns the first failure that has an extended error,
+    /// or else the last.
     fn blame(&self, winner: Option<&Arc<Upstream>>) -> Option<Failure> {
         let all = std::mem::take(&mut *self.asked.lock());
         let mut failure = None;

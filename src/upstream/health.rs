@@ -1,4 +1,4 @@
-//! What an upstream's record says about asking it next.
+//! Tracks an upstream's failures and round-trip time, which decide its rank for the next question.
 
 use std::time::Duration;
 
@@ -7,7 +7,8 @@ use crate::time::Time;
 /// A failing upstream goes last for this long, then twice as long each time it fails again.
 const FIRST_PENALTY: Duration = Duration::from_secs(2);
 const MAX_PENALTY: Duration = Duration::from_secs(32);
-/// Errors in a row after which it is worth asking whether the names or the upstream are at fault.
+/// After this many consecutive errors, the upstream is probed to find out whether it or the queried
+/// names are at fault.
 const DOUBT_AFTER: u32 = 3;
 const PROBE_EVERY: Duration = Duration::from_secs(5);
 /// Upstreams whose round trips fall in the same step of this size count as equally quick.
@@ -15,7 +16,8 @@ const RTT_STEP: Duration = Duration::from_millis(100);
 /// An older measurement is forgotten, so that an upstream that was slow gets another chance.
 const RTT_MEMORY: Duration = Duration::from_secs(60);
 
-/// Lower is better.
+/// Whether the upstream is penalised, and its round-trip time in steps of [`RTT_STEP`]. Lower is
+/// better.
 pub(super) type Rank = (bool, u128);
 
 /// What the last probe found, unless an answer has come since.
@@ -32,7 +34,8 @@ pub(super) struct Health {
     pub condition: Condition,
     rtt: Option<Duration>,
     measured: Time,
-    /// Since the last answer: questions that failed, and those of them that were its own fault.
+    /// `errors` counts the questions that have failed since the last answer, and `streak` counts
+    /// those failures that were the upstream's own fault.
     errors: u32,
     streak: u32,
     penalty_ends: Time,
@@ -54,7 +57,8 @@ pub struct UpstreamStatus {
 }
 
 impl Health {
-    /// Once its penalty has run out, one query at a time gives a failing upstream its old rank.
+    /// Returns the rank, or `None` for a forwarding loop. When a failing upstream's penalty ends,
+    /// one query gets its normal rank as a trial, and the penalty starts again.
     pub fn rank(&mut self, now: Time) -> Option<Rank> {
         let penalised = now < self.penalty_ends;
         if !penalised && self.streak > 0 {
@@ -68,7 +72,7 @@ impl Health {
             .then_some((penalised, rtt.as_micros() / RTT_STEP.as_micros()))
     }
 
-    /// Returns whether it was taken to be down.
+    /// Records an answer. Returns whether the upstream was marked as down.
     pub fn answered(&mut self, now: Time, rtt: Duration) -> bool {
         self.rtt = Some(self.rtt.map_or(rtt, |mean| (mean * 7 + rtt) / 8));
         (self.measured, self.errors, self.streak, self.penalty_ends) = (now, 0, 0, Time::ZERO);
@@ -76,7 +80,7 @@ impl Health {
         matches!(self.condition, Condition::Down(_))
     }
 
-    /// Returns whether so many questions in a row have failed that it is in doubt.
+    /// Records a failure. Returns whether at least [`DOUBT_AFTER`] questions in a row have failed.
     pub fn failed(&mut self, now: Time, fault: String, own_fault: bool) -> bool {
         (self.errors, self.failures, self.last_fault) =
             (self.errors.saturating_add(1), self.failures + 1, Some(fault));

@@ -15,7 +15,7 @@ use super::dial::Socket;
 use crate::dns::MEDIA_TYPE;
 use crate::values::Endpoint;
 
-/// For ALPN, the better first.
+/// The ALPN protocols to offer, in order of preference.
 pub(super) const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
 
 #[derive(Clone)]
@@ -76,7 +76,8 @@ impl Http {
         }
     }
 
-    /// An error is the connection's. The response may have any status, and a body only with a good one.
+    /// Posts `query`. An error means that the connection failed. The response may have any status,
+    /// and its body is empty unless the status is a success.
     pub async fn exchange(&self, query: Vec<u8>) -> io::Result<Response<Bytes>> {
         let Url { authority, path } = &self.url;
         let request = match self.sender {

@@ -1,7 +1,7 @@
 //! The upstream resolvers, ranked by health, and the race between them for one answer.
 //!
-//! This folder opens sockets and reads the clock. It caches nothing: the node sees to it that each
-//! question is fetched once, and bounds how many are under way.
+//! This folder opens sockets and reads the clock. It caches nothing: the node ensures that each
+//! question is fetched once, and limits the number of fetches in progress.
 
 mod address;
 mod connections;

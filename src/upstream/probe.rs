@@ -1,8 +1,9 @@
-//! The question that tells a dead upstream from a bad name, and finds forwarding loops.
+//! Probe queries, which distinguish a dead upstream from a failing name and detect forwarding
+//! loops.
 //!
-//! A healthy resolver denies a probe's name, since no such label exists. A node of
-//! the ring that made it recognises it, and answers with a mark. So a probe that comes back marked
-//! has been forwarded into the ring, by however many servers.
+//! A probe asks for a name that does not exist, so a healthy resolver denies it. A node in the ring
+//! that made the probe recognises the name and answers with a marker record. A marked answer
+//! therefore shows that the upstream forwards into the ring, directly or through other servers.
 
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ const MARK: &[u8] = b"\x07beehive\x04loop";
 /// Hex digits of the random part of the first label, and of the tag that follows it.
 const HALF: usize = 16;
 
-/// Its clones share their keys.
+/// Makes and recognises probes. All clones share the same keys.
 #[derive(Clone, Default)]
 pub struct Probes(Arc<ArcSwap<Vec<hmac::Key>>>);
 
@@ -33,7 +34,8 @@ impl Probes {
         ));
     }
 
-    /// Under the `suffix` that the upstream is for, since it may refuse any other name.
+    /// Makes a probe under the `suffix` that the upstream serves, since it may refuse any other
+    /// name.
     pub(super) fn make(&self, suffix: Option<&Name>) -> Option<Key> {
         let labels =
             labels(self.0.load().first()?, format!("{:016x}", rand::random::<u64>()).as_bytes());
@@ -49,7 +51,7 @@ impl Probes {
         let wire = key.name_wire();
         let ours = wire.get(1 + 2 * HALF..)?.starts_with(LABEL)
             && self.0.load().iter().any(|key| wire.starts_with(&labels(key, &wire[1..=HALF])));
-        // Without the asker's scope, so that the mark is the same wherever it is made.
+        // Leave out the key's scope, so that every node makes an identical marked answer.
         let plain = ours.then(|| Key::new(&key.name(), key.rtype(), false))?;
         Answer::new(
             &plain,

@@ -9,7 +9,7 @@ use crate::text::read_text;
 use crate::values::parse_addr;
 
 const MAX_FILE: u64 = 1 << 20;
-/// As many as can be named for the same names.
+/// This matches the limit on the upstreams that can be configured for the same names.
 const MAX_SERVERS: usize = 16;
 const ADVICE: &str = "name an upstream with --upstream";
 

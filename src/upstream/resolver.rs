@@ -1,4 +1,4 @@
-//! One upstream: asking it, and keeping its record.
+//! Queries one upstream and tracks its health.
 
 use std::io;
 use std::sync::Arc;
@@ -23,7 +23,8 @@ use crate::tls::Authorities;
 use crate::wire::Failure;
 
 const PROBE_TIMEOUT: Duration = Duration::from_millis(2_500);
-/// An upstream that leads into the ring is answered by the ring's fallback, after about this long.
+/// An answer this slow triggers a loop probe. If an upstream forwards back into the ring, the
+/// ring's fallback answers the query after about this long.
 const SUSPICIOUSLY_SLOW: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
@@ -41,7 +42,8 @@ impl Fault {
         match self {
             Self::Silence => Failure::Silence,
             Self::Network(_) => Failure::Network,
-            // The reason for another code, such as REFUSED, is about us and not the client.
+            // Pass on the extended error only for SERVFAIL. With another rcode, such as REFUSED, it
+            // concerns this node and not the client.
             Self::Unusable(Unusable::Rcode(Rcode::SERVFAIL, ede)) => Failure::Upstream(*ede),
             Self::Unusable(_) => Failure::Upstream(None),
         }
@@ -50,9 +52,10 @@ impl Fault {
 
 pub(super) struct Upstream {
     addr: UpstreamAddr,
-    /// What it is the upstream for, if not everything.
+    /// The suffix of its forward rule, or `None` for a default upstream.
     suffix: Option<Name>,
-    /// Tried first, for an upstream that is named by a bare address.
+    /// The UDP transport, which is tried first. `None` if the upstream is configured for TCP, TLS
+    /// or HTTPS.
     datagrams: Option<Datagrams>,
     connections: Connections,
     health: Mutex<Health>,
@@ -103,7 +106,7 @@ impl Upstream {
         rank
     }
 
-    /// Never returns while the upstream is silent: the caller has the deadline.
+    /// Asks this upstream for `key`. This has no timeout, so the caller must set one.
     pub async fn ask(self: &Arc<Self>, key: &Key) -> Result<Fetched, Fault> {
         let began = clock::now();
         let fetched = self.exchange(key).await?;
@@ -119,7 +122,7 @@ impl Upstream {
 
     async fn exchange(&self, key: &Key) -> Result<Fetched, Fault> {
         match self.exchange_once(key, true).await {
-            // An old server that does not know EDNS (RFC 6891 §7).
+            // Retry without EDNS, for an old server that does not support it (RFC 6891 §7).
             Err(Fault::Unusable(Unusable::Rcode(Rcode::FORMERR | Rcode::NOTIMP, _))) => {
                 self.exchange_once(key, false).await
             }
@@ -133,14 +136,15 @@ impl Upstream {
         {
             return Ok(result?);
         }
-        // Boxed, so that the state of every UDP fetch is not as large as this.
+        // Boxed, so that this large future does not increase the size of every UDP fetch.
         let Received { message, age } = Box::pin(self.connections.exchange(key, edns)).await?;
         let Fetched { answer, ttl } =
             Response::to(key, &message).ok_or(Unusable::Malformed)?.clean()?;
         Ok(Fetched { answer, ttl: ttl.saturating_sub(age) })
     }
 
-    /// Notes a question that it failed. Unless another upstream `did_better`, the name may be at fault.
+    /// Records a failed question. An unusable response is penalised only if another upstream
+    /// `did_better`, since otherwise the name may be at fault.
     pub fn blame(self: &Arc<Self>, fault: &Fault, did_better: bool) {
         let refused = matches!(fault, Fault::Unusable(_));
         let repeated =

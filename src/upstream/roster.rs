@@ -6,15 +6,16 @@ use std::time::Duration;
 use crate::time::Time;
 
 const MAX_CONNECTIONS: usize = 8;
-/// More are allowed while each carries fewer than [`FEW`] questions.
+/// The higher limit that applies while each connection carries fewer than [`FEW`] questions.
 const MAX_NARROW_CONNECTIONS: usize = 64;
 const FEW: usize = 16;
-/// With this many of those in use, the rest are kept for questions that have not been sent yet.
+/// Once this many narrow connections are in use, the rest are reserved for new questions rather
+/// than resent ones.
 const CROWDED: usize = 16;
-/// Some servers answer one question at a time. A connection that has been asked and has said
-/// nothing for this long, or whose last answer took this long, is passed over while it is busy,
+/// Some servers answer one question at a time. A connection is therefore avoided if it has been
+/// silent for this long since it was asked, or if it is busy and its last answer took this long.
 const STUCK_AFTER: Duration = Duration::from_millis(200);
-/// and after this long it is not used again.
+/// A connection that has been silent for this long since it was asked is never used again.
 const DEAD_AFTER: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,13 +25,13 @@ struct Connection<T> {
     handle: T,
     /// When it last answered or, before that, when it was opened.
     heard: Time,
-    /// When it was first asked since then.
+    /// When the first question after `heard` was assigned to it.
     asked: Option<Time>,
     last_answer_took: Duration,
     in_flight: usize,
     sent: usize,
     answered: usize,
-    /// How many questions it is given in all.
+    /// The most questions that this connection may be given over its lifetime.
     quota: usize,
 }
 
@@ -48,11 +49,11 @@ impl<T> Connection<T> {
     }
 }
 
-/// A question's place on a connection, to be given back with [`Roster::release`].
+/// A question's slot on a connection, which must be returned with [`Roster::release`].
 pub(super) struct Seat<T> {
     pub id: ConnectionId,
     pub handle: T,
-    /// The questions that were under way there before it.
+    /// The number of questions already in flight on the connection when this slot was taken.
     pub ahead: usize,
 }
 
@@ -61,8 +62,9 @@ pub(super) struct Roster<T> {
     opened: u64,
     /// How many questions a connection can carry at a time, as the last handshake showed.
     pub width: usize,
-    /// For a new connection. Some servers hang up after one answer, or after a thousand, so this
-    /// falls to what a lost connection had answered, and doubles whenever one has used it up.
+    /// The quota for new connections. Some servers disconnect after one answer, or after a
+    /// thousand, so this falls to the number that a lost connection had answered. It doubles
+    /// whenever a connection answers its whole quota.
     quota: usize,
     answers: u64,
     /// A moving average of the time to an answer.
@@ -81,7 +83,7 @@ impl<T: Clone> Roster<T> {
         }
     }
 
-    /// Over all connections so far.
+    /// The total number of answers on all connections so far.
     pub fn answers(&self) -> u64 {
         self.answers
     }
@@ -90,7 +92,7 @@ impl<T: Clone> Roster<T> {
         self.answer_time
     }
 
-    /// Whether a further copy of a question might take the place that another question needs.
+    /// Whether resending a question might take a connection that a new question needs.
     pub fn is_crowded(&self) -> bool {
         let in_use = self.connections.values().filter(|connection| connection.in_flight > 0);
         self.is_narrow() && in_use.count() >= CROWDED
@@ -109,8 +111,10 @@ impl<T: Clone> Roster<T> {
             .retain(|_, connection| connection.in_flight > 0 || !closed(&connection.handle));
     }
 
-    /// A seat on a connection that has shown life `since` that time, or else on a new one. After a
-    /// change of route, all older ones are dead and look idle. `None` if every connection is full.
+    /// Assigns a slot on a responsive connection that has opened or answered `since` that time, or
+    /// else on a new one. Older connections are avoided because, after a route change, they are
+    /// dead but look idle. At the connection limit the least loaded is used. Returns `None` if all
+    /// are full.
     pub fn seat(&mut self, now: Time, since: Time, open: impl FnOnce() -> T) -> Option<Seat<T>> {
         self.connections.retain(|_, connection| connection.silence(now) < DEAD_AFTER);
         let lively = self
@@ -140,7 +144,8 @@ impl<T: Clone> Roster<T> {
         })
     }
 
-    /// Whether another connection may be opened, if need be in place of one that is not in use.
+    /// Returns whether another connection may be opened, dropping an idle one to make room if
+    /// necessary.
     fn make_room(&mut self) -> bool {
         let limit = if self.is_narrow() { MAX_NARROW_CONNECTIONS } else { MAX_CONNECTIONS };
         if self.connections.len() < limit {
@@ -177,16 +182,18 @@ impl<T: Clone> Roster<T> {
         }
     }
 
-    /// A question has waited on the connection for too long, and it has answered no other meanwhile.
+    /// Records that a question has waited too long on the connection, which has answered no other
+    /// meanwhile.
     pub fn fell_silent(&mut self, id: ConnectionId) {
         if let Some(connection) = self.connections.get_mut(&id) {
             connection.asked.get_or_insert(connection.heard);
         }
     }
 
-    /// The connection has ended under a question.
+    /// Records that the connection closed while a question was in flight.
     pub fn lost(&mut self, id: ConnectionId) {
-        // With a single question, the server may merely have closed it for being idle.
+        // Lower the quota only if several questions were unanswered. With just one, the server may
+        // merely have closed an idle connection.
         if let Some(connection) = self.connections.remove(&id)
             && connection.sent - connection.answered > 1
         {
@@ -194,7 +201,7 @@ impl<T: Clone> Roster<T> {
         }
     }
 
-    /// A question that had a seat there was not sent after all.
+    /// Records that a question with a slot on the connection was not sent after all.
     pub fn withdraw(&mut self, id: ConnectionId) {
         if let Some(connection) = self.connections.get_mut(&id) {
             connection.sent -= 1;

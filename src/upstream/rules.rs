@@ -24,7 +24,7 @@ pub struct Forward {
     pub upstream: UpstreamAddr,
 }
 
-/// As people write one: with or without a dot or `*.` before it.
+/// Parses a suffix, which may be written with a leading `.` or `*.`.
 pub fn parse_suffix(text: &str) -> Result<Name, String> {
     let text = text.trim();
     let bare = text
@@ -61,7 +61,7 @@ pub struct Rules {
     pub forwards: BTreeMap<Name, Vec<UpstreamAddr>>,
     pub unshared: Vec<Name>,
     pub authorities: Authorities,
-    /// If answers are validated.
+    /// The trust anchors, or `None` if answers are not validated.
     pub anchors: Option<Anchors>,
 }
 
@@ -73,7 +73,8 @@ impl Rules {
         scopes
     }
 
-    /// The upstreams that stand in for each other, group by group.
+    /// Each group of interchangeable upstreams: one for each forward rule, and then the default
+    /// group.
     pub fn pools(&self) -> impl Iterator<Item = &Vec<UpstreamAddr>> {
         self.forwards.values().chain([&self.upstreams])
     }
@@ -84,7 +85,7 @@ type Pool = Vec<Arc<Upstream>>;
 
 pub struct Upstreams {
     default: Pool,
-    /// Those of them that have a private address.
+    /// The default upstreams that have a private address.
     private: Pool,
     forwards: HashMap<Name, Pool>,
     scopes: Scopes,
@@ -95,7 +96,7 @@ pub struct Upstreams {
 }
 
 impl Upstreams {
-    /// Upstreams that `before` has too keep their record and their connections.
+    /// Any upstream that is also in `before` keeps its health statistics and its connections.
     pub fn new(rules: &Rules, probes: &Probes, before: Option<&Self>) -> Self {
         let earlier = before.and_then(|before| before.validator.as_ref());
         let validator = rules.anchors.clone().map(|anchors| Validator::new(anchors, earlier));
@@ -157,7 +158,7 @@ impl Upstreams {
     pub(super) async fn resolve(&self, fetch: &Fetch, key: &Key) -> Result<Fetched, Failure> {
         let name = key.name_wire();
         let rtype = key.rtype();
-        // The asker's rules differ, so it has to ask its own servers.
+        // The node that asked has different rules for this name, so it must use its own upstreams.
         if self.scopes.of(name, rtype) != key.scope() || self.pool(name, rtype).is_empty() {
             return Err(Failure::OtherRules);
         }

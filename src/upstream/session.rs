@@ -12,7 +12,7 @@ use crate::dns::{Key, pad_query, upstream_query};
 /// How to reach one upstream.
 pub(super) struct Server {
     pub dialer: Dialer,
-    /// For HTTPS.
+    /// The URL, for an HTTPS upstream only.
     pub url: Option<Url>,
 }
 
@@ -28,9 +28,9 @@ pub(super) struct Received {
 }
 
 pub(super) enum Error {
-    /// The connection ended first, so another may do better.
+    /// The connection closed before the response arrived, so a retry on another may succeed.
     Lost(io::Error),
-    /// The server cannot be reached, or has said no.
+    /// The server cannot be reached, or has returned an HTTP error.
     Failed(io::Error),
 }
 
@@ -43,7 +43,8 @@ impl Server {
         }
     }
 
-    /// With id 0, which HTTP caches need (RFC 8484 §4.1) and a stream replaces.
+    /// Builds the query with id 0, which HTTP caches need (RFC 8484 §4.1). A TCP or TLS stream
+    /// replaces the id with its own.
     pub fn query(&self, key: &Key, edns: bool) -> Vec<u8> {
         let mut query = upstream_query(0, key, edns);
         if self.dialer.is_encrypted() {

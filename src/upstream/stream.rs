@@ -21,10 +21,10 @@ use tokio::time::timeout;
 
 use super::dial::Duplex;
 
-/// Well under the 65,536 ids, so that a free one is found at once.
+/// This is well under the 65,536 possible ids, so that a free id is found quickly at random.
 pub(super) const MAX_IN_FLIGHT: usize = 8_192;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
-/// hickory only checks that a message and its stream name the same peer.
+/// A placeholder address. hickory only checks that a message and its stream name the same peer.
 const PEER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
 struct State {

@@ -1,4 +1,5 @@
-//! `recvmmsg` and `sendmmsg`, with the asked address carried from query to reply.
+//! Batched UDP with `recvmmsg` and `sendmmsg`. Each reply is sent from the address that its query
+//! was sent to.
 //!
 //! This is the project's only `unsafe`. The standard library has no batched calls, and nix's
 //! wrappers cannot give each datagram of a batch a source address of its own.
@@ -16,7 +17,8 @@ use super::MAX_QUERY;
 use crate::dns::UDP_PAYLOAD;
 
 const BATCH: usize = 64;
-/// After a lone query, only so many places are prepared. That is most of what a quiet worker does.
+/// After a batch of one query, only this many receive headers are prepared, because preparing them
+/// is most of a lightly loaded worker's work.
 const SMALL_BATCH: usize = 4;
 
 pub struct Socket(UdpSocket);
@@ -29,10 +31,12 @@ struct Control {
     info: [u32; 6],
 }
 
-/// The two ends of a query, as the kernel gave them and will take them back.
+/// A query's client address and local address, in the form that `recvmmsg` returns and `sendmmsg`
+/// accepts.
 #[derive(Clone, Copy)]
 pub struct Path {
-    /// Holds a `sockaddr_in` just as well: that is shorter, and starts with the family too.
+    /// This can also hold a `sockaddr_in`, which is shorter and also starts with the address
+    /// family.
     client: libc::sockaddr_in6,
     client_len: libc::socklen_t,
     control: Control,
@@ -49,7 +53,9 @@ impl Path {
         }
     }
 
-    /// Keeps the asked address as the source, and leaves the interface to the routing table.
+    /// Prepares the packet info for the reply. The query's destination stays as the source address,
+    /// and the interface index is cleared so that the routing table chooses, unless the client has
+    /// a scoped IPv6 address.
     fn turn_around(&mut self) {
         match self.control.header.cmsg_level {
             libc::IPPROTO_IP => self.control.info[0] = 0,
@@ -58,7 +64,7 @@ impl Path {
         }
     }
 
-    /// A header that points at `self` and `io`, and is valid only while they stay put.
+    /// Returns a header that points at `self` and `io`, and is valid only while neither moves.
     fn header(&mut self, io: &mut libc::iovec) -> libc::mmsghdr {
         // SAFETY: all zeros is a valid `mmsghdr`.
         let mut message: libc::mmsghdr = unsafe { zeroed() };
@@ -120,7 +126,8 @@ pub struct Batch {
     paths: [Path; BATCH],
     count: usize,
     replies: Vec<u8>,
-    /// Scratch space for one call. What they point at is set anew each time.
+    /// Scratch space for one system call. The pointers in these arrays are set again before each
+    /// call.
     ios: [libc::iovec; BATCH],
     headers: [libc::mmsghdr; BATCH],
 }
@@ -134,7 +141,8 @@ impl Batch {
         Self { queries, lens: [0; BATCH], paths, count: 0, replies, ios, headers }
     }
 
-    /// Waits for one query, and takes as many more as are there.
+    /// Blocks until one query arrives, then also reads a batch of any others that are already
+    /// queued.
     pub fn receive(&mut self, socket: &Socket) -> io::Result<()> {
         let places = if self.count > 1 { BATCH } else { SMALL_BATCH };
         for index in 0..places {
@@ -162,7 +170,7 @@ impl Batch {
         Ok(())
     }
 
-    /// Has `answer` append a reply to each query, or nothing, and sends the replies.
+    /// Calls `answer` for each query, which may append a reply, and then sends all the replies.
     pub fn reply(&mut self, socket: &Socket, mut answer: impl FnMut(&[u8], &Path, &mut Vec<u8>)) {
         self.replies.clear();
         let mut ends = [0; BATCH];
@@ -179,7 +187,8 @@ impl Batch {
                 (start, count) = (end, count + 1);
             }
         }
-        // SAFETY: these headers were just pointed at `paths`, `ios` and `replies`, now unchanging.
+        // SAFETY: these headers were just pointed at `paths`, `ios` and `replies`, which do not
+        // change during the call.
         unsafe { socket.send_all(&mut self.headers[..count]) }
     }
 }

@@ -1,7 +1,8 @@
 //! DNS over UDP: a socket and a thread for each worker.
 //!
-//! Two implementations have the same shape. `batched` moves many datagrams with each system call,
-//! on Linux; `portable` moves one, anywhere. Both reply from the address that was asked.
+//! Two implementations have the same interface. `batched` moves many datagrams with each system
+//! call, on Linux; `portable` moves one, on any system. Both reply from the address that the query
+//! was sent to.
 
 #[cfg(target_os = "linux")]
 mod batched;
@@ -52,7 +53,8 @@ pub(super) fn bind(
         socket.bind(&addr.into())?;
         Socket::new(socket.into()).map(Arc::new)
     };
-    // Bound alone first: a shared bind would silently split the port with another server.
+    // Bind without `SO_REUSEPORT` first, so that the bind fails if another server has the port. A
+    // shared bind would silently split the queries with that server.
     let alone = bound(false)?;
     // Only Linux spreads datagrams over the sockets of a port. Elsewhere the workers share one.
     if workers == 1 || !cfg!(target_os = "linux") {
@@ -68,7 +70,8 @@ pub(super) fn spawn(socket: Arc<Socket>, mut handler: Handler) -> io::Result<()>
         let mut pace = Pace::default();
         let log = Throttle::new();
         loop {
-            // A bug that one query trips must not leave this worker's share of clients unanswered.
+            // Catch panics, so that a bug triggered by one query does not stop this worker and
+            // leave its share of clients unanswered.
             let served = catch_unwind(AssertUnwindSafe(|| {
                 serve_batch(&socket, &mut batch, &mut handler, &mut pace)
             }));

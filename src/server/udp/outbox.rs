@@ -1,11 +1,11 @@
-//! Replies to misses, gathered so that they leave together.
+//! Collects UDP replies to misses, so that they are sent in batches.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Path, Socket};
 
-/// Replies that are kept back at most.
+/// The outbox is flushed as soon as it holds this many replies.
 const CAPACITY: usize = 64;
 
 #[derive(Default)]

@@ -1,23 +1,25 @@
-//! Letting queries gather under heavy load, as a network card does with its interrupts.
+//! Pauses briefly under heavy load so that queries arrive in batches, like interrupt coalescing on
+//! a network card.
 //!
 //! A worker that keeps up is woken for every query or two, and waking costs more than answering.
-//! When queries come in a steady stream, a short pause turns those wake-ups into one. It is taken
-//! only while it does gather a batch, so a few clients that each wait for their reply never meet it.
+//! When queries come in a steady stream, a short pause turns those wake-ups into one. The worker
+//! keeps pausing only while the query rate stays high, so the pauses do not throttle a few clients
+//! that each wait for their reply.
 
 use std::time::Duration;
 
 use crate::time::Time;
 
-/// The system's timer slack, usually 50 µs, comes on top.
+/// The length of a pause. The system's timer slack, usually 50 µs, is added to it.
 const PAUSE: Duration = Duration::from_micros(50);
 const WINDOW: Duration = Duration::from_millis(10);
-/// Queries in a window from which pausing pays: 40,000 a second.
+/// The number of queries in one window at which pausing becomes worthwhile: 40,000 a second.
 const BUSY: usize = 400;
-/// A miss wakes a second thread and takes several system calls, so it counts for this many.
+/// A miss wakes a second thread and takes several system calls, so it counts as this many queries.
 const MISS_WEIGHT: usize = 4;
-/// A batch this large shows a backlog, and the next is not waited for.
+/// A batch this large indicates a backlog, so the worker does not pause after it.
 const FULL: usize = 32;
-/// Windows without pauses after one in which they did not pay.
+/// If the rate falls below [`BUSY`] while pausing, pauses stay off for this many windows.
 const REST: u8 = 50;
 
 #[derive(Default)]
@@ -44,7 +46,7 @@ impl Pace {
 mod tests {
     use super::*;
 
-    /// The share of batches that end in a pause, when `arrivals` says how many come in a given time.
+    /// The share of batches that end in a pause. `arrivals` gives the queries in a given time.
     fn pausing_share(gap: Duration, arrivals: impl Fn(Duration) -> usize) -> f64 {
         let mut pace = Pace::default();
         let mut now = Time::ZERO;

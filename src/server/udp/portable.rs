@@ -1,5 +1,5 @@
-//! One datagram at a time, through quinn-udp, which knows each system's way to learn the address
-//! that was asked and to reply from it.
+//! Portable UDP, one datagram at a time. It uses quinn-udp, which on each system can learn a
+//! query's destination address and reply from it.
 
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -8,7 +8,8 @@ use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
 
 use super::MAX_QUERY;
 
-/// Some systems hand over a run of equal datagrams as one.
+/// The size of the receive buffer. Some systems coalesce several datagrams of equal size into one
+/// read.
 const MAX_RUN: usize = 16 * MAX_QUERY;
 
 pub struct Socket {
