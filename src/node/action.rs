@@ -9,18 +9,18 @@ use crate::ring::Change;
 use crate::wire::{EditResult, Envelope, Failure};
 use crate::zones::Writes;
 
-/// The driver's name for someone who waits.
+/// An id that the driver gives to a client that is waiting for a result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientId(pub usize);
 
 #[derive(Debug)]
 pub enum Action {
-    /// Delivery may fail, repeat or be out of order.
+    /// Send a message to a peer. It may be lost, duplicated or reordered.
     Send {
         to: SocketAddr,
         envelope: Envelope,
     },
-    /// Given exactly once for each query.
+    /// Answer a client. This is emitted exactly once for each query.
     Answer {
         client: ClientId,
         outcome: Outcome,
@@ -32,14 +32,15 @@ pub enum Action {
         explanation: Explanation,
     },
     Surveyed(Survey),
-    /// Given exactly once for each edit or import.
+    /// Report the result of an edit or import. This is emitted exactly once for each.
     Edited {
         client: ClientId,
         result: EditResult,
     },
-    /// Store these in one synced transaction, and call `saved` with the result.
+    /// Store these writes in one synced transaction, and call `saved` with the result.
     Save(Arc<Writes>),
-    /// For the log, and to let go of the link to a peer that has gone.
+    /// A peer's state has changed. The driver logs this, and drops the link to a peer that has
+    /// gone.
     Peer(Change),
 }
 
@@ -52,7 +53,7 @@ pub enum Outcome {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AnswerSource {
-    /// A copy this many hops away.
+    /// The answer came from a copy this many hops away.
     Copy { hops: u8 },
     /// No node had a live copy, so the client waited for an upstream.
     Upstream,

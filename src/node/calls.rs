@@ -1,4 +1,5 @@
-//! What a driver asks of a node, beside passing it messages and the time. Each call goes to one part.
+//! The methods that a driver calls on a node, apart from those that deliver messages and the time.
+//! Each delegates to one part of the node.
 
 use std::net::SocketAddr;
 
@@ -13,7 +14,7 @@ use crate::zones::{Content, Edit, Imported, OwnRecords, SharedCatalog};
 
 /// Starting and stopping.
 impl Node {
-    /// Takes what an earlier run stored. It must come before any other event.
+    /// Restores the own records that an earlier run saved. Call this before any other event.
     pub fn restore(&mut self, own_records: OwnRecords) {
         self.cache.restore_purges(own_records.purges().clone());
         self.zone_sync.restore(&mut self.cx, own_records);
@@ -31,7 +32,7 @@ impl Node {
         self.zone_sync.set_scopes(scopes);
     }
 
-    /// Follows a wall clock that was set or has drifted.
+    /// Updates the node's wall-clock time after the system clock was set or has drifted.
     pub fn set_wall_clock(&mut self, now: Time, unix_micros: u64) {
         self.cx.set_wall_clock(now, unix_micros);
     }
@@ -50,7 +51,8 @@ impl Node {
         &self.cx.ring
     }
 
-    /// Starts to leave the ring. The driver keeps the node running until it [`has_left`](Self::has_left).
+    /// Starts to leave the ring. The driver keeps the node running until it
+    /// [`has_left`](Self::has_left).
     pub fn leave(&mut self, now: Time) {
         self.cx.set_time(now);
         self.cx.ring.leave();
@@ -59,7 +61,8 @@ impl Node {
         self.replication.hand_over_all(&mut self.cx);
     }
 
-    /// Whether everything has been handed on, and every client answered.
+    /// Whether the node is leaving, has handed all its data to peers, and has answered every
+    /// client.
     pub fn has_left(&self) -> bool {
         self.cx.leaving
             && self.replication.is_idle()
@@ -78,7 +81,8 @@ impl Node {
         self.cache.store().reader(index)
     }
 
-    /// Ends in one [`Action::Answer`](super::Action::Answer).
+    /// Starts to resolve a client's query. Exactly one [`Action::Answer`](super::Action::Answer)
+    /// follows.
     pub fn query(&mut self, now: Time, client: ClientId, key: Key) {
         self.cx.set_time(now);
         self.resolve(|it, env| it.query(env, client, key));
@@ -89,7 +93,7 @@ impl Node {
         self.resolve(|it, env| it.fetched(env, key, result));
     }
 
-    /// An answer to a fetch that began at `asked`, and has already been reported as failed.
+    /// Delivers a late answer to a fetch that began at `asked` and was already reported as failed.
     pub fn fetched_late(&mut self, now: Time, asked: Time, fetched: Fetched) {
         self.cx.set_time(now);
         self.resolve(|it, env| it.fetched_late(env, asked, fetched));
@@ -119,20 +123,20 @@ impl Node {
         self.sync_zones(|it, cx| it.load_zones(cx, zones))
     }
 
-    /// Ends in one [`Action::Edited`](super::Action::Edited).
+    /// Imports a zone. Exactly one [`Action::Edited`](super::Action::Edited) follows.
     pub fn import_zone(&mut self, now: Time, client: ClientId, content: &Content, force: bool) {
         self.cx.set_time(now);
         self.sync_zones(|it, cx| it.import_zone(cx, client, content, force));
     }
 
-    /// Ends in one [`Action::Edited`](super::Action::Edited).
+    /// Submits an edit. Exactly one [`Action::Edited`](super::Action::Edited) follows.
     pub fn edit(&mut self, now: Time, client: ClientId, edit: Edit) {
         self.cx.set_time(now);
         self.sync_zones(|it, cx| it.edit(cx, client, edit));
         self.follow_ring();
     }
 
-    /// The result of the last [`Action::Save`](super::Action::Save).
+    /// Delivers the result of the last [`Action::Save`](super::Action::Save).
     pub fn saved(&mut self, now: Time, result: Result<(), String>) {
         self.cx.set_time(now);
         self.sync_zones(|it, cx| it.saved(cx, result));
@@ -145,16 +149,18 @@ impl Node {
     }
 }
 
-/// Operators' questions that other nodes help to answer.
+/// Diagnostics for operators that need replies from other nodes.
 impl Node {
-    /// Ends in one [`Action::Explained`](super::Action::Explained).
+    /// Traces the route to the home of `key`. Exactly one
+    /// [`Action::Explained`](super::Action::Explained) follows.
     pub fn explain(&mut self, now: Time, client: ClientId, key: Key) {
         self.cx.set_time(now);
         let ties = self.ties(&key);
         self.traces.explain(&mut self.cx, &self.cache, client, key, ties);
     }
 
-    /// Ends in one [`Action::Surveyed`](super::Action::Surveyed), which overlapping calls share.
+    /// Starts a survey of the ring. One [`Action::Surveyed`](super::Action::Surveyed) follows,
+    /// which is shared by calls that overlap.
     pub fn survey(&mut self, now: Time) {
         self.cx.set_time(now);
         self.surveyor.survey(&mut self.cx);

@@ -1,8 +1,9 @@
-//! Carrying an expiry from a peer's clock to ours.
+//! Converting expiry times from a peer's clock to this node's.
 //!
-//! A copy must not gain life by waiting in a queue, as it does while either node is frozen. The
-//! least difference yet seen between a message's arrival and its sending is the offset between the
-//! two clocks, plus the link's shortest delay. Anything beyond that was spent waiting.
+//! A copy's lifetime must not grow because its message waited in a queue, as happens while either
+//! node is frozen. The smallest difference seen so far between a message's arrival time and its
+//! send time is the offset between the two clocks, plus the link's shortest delay. Any difference
+//! beyond that is time that the message spent waiting.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -13,9 +14,9 @@ use crate::time::{Time, micros};
 use crate::wire::{Lease, Update};
 
 const MAX_PEERS: usize = 1_024;
-/// Clocks may run apart by one part in this many.
+/// Two clocks are assumed to drift apart by at most one part in this many.
 const DRIFT: u64 = 2_000;
-/// How long it may take to read what has gathered during a stall.
+/// How long it may take to read the messages that queued up during a stall.
 const BACKLOG: Duration = Duration::from_millis(200);
 
 pub struct ClockOffsets {
@@ -48,7 +49,8 @@ impl ClockOffsets {
                 offset = offset.min(*least + i128::from(drift));
                 (*least, *at) = (offset, now);
             }
-            // With nothing to compare it to, it is taken to have waited through the whole stall.
+            // There is no earlier sample from this peer, so assume that the message waited through
+            // the whole stall.
             None if now - stall.end < BACKLOG => {
                 offset -= i128::from(micros(stall.end - stall.start))
             }

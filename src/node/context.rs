@@ -1,4 +1,5 @@
-//! What every part of a node is handed with an event: the time, the ring, and a way to act.
+//! The state that every part of a node receives with an event: the time, the ring, the timers and
+//! the queue of actions.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
@@ -28,16 +29,17 @@ pub struct Context {
     pub started: Time,
     /// The time of the event being handled.
     pub now: Time,
-    /// The last time that the process was frozen, or given no CPU. What it reads just afterwards
-    /// may have been waiting all that while.
+    /// The most recent period in which the process was frozen or got no CPU. Input that is read
+    /// just afterwards may have been waiting for that whole period.
     pub stall: Range<Time>,
-    /// The node has said goodbye to its ring, and is finishing its work.
+    /// The node has told the ring that it is leaving, and is finishing its work.
     pub leaving: bool,
     pub ring: Ring,
     pub versions: VersionClock,
     pub timers: Timers<Timer>,
     pub counters: Counters,
-    /// Microseconds since 1970 at `Time::ZERO`. Versions and the phase of rounds follow it.
+    /// Microseconds since 1970 at `Time::ZERO`. Versions and the start times of rounds are derived
+    /// from it.
     epoch: u64,
     last_ticket: Ticket,
     actions: VecDeque<Action>,
@@ -88,8 +90,9 @@ impl Context {
         self.settings.round * count
     }
 
-    /// When a node that has just started stops waiting for its ring. The wait keeps it from
-    /// fetching what the ring has, and from judging an edit without the ring's records.
+    /// The time at which a node that has just started stops waiting to join its ring. The wait
+    /// keeps it from fetching answers that the ring already has, and from checking an edit before
+    /// it has the ring's records.
     pub fn joined_by(&self) -> Time {
         if self.ring.has_bootstrap_peers() { self.started + JOIN_GRACE } else { Time::ZERO }
     }
@@ -119,7 +122,7 @@ impl Context {
         self.emit(Action::Send { to, envelope: Envelope { sent: self.now, message } });
     }
 
-    /// Sends each peer its items, in as many messages as their number needs.
+    /// Sends each peer its items, split into messages of at most `KEYS_PER_MESSAGE` items.
     pub fn send_batches<T>(
         &mut self,
         items: BTreeMap<Peer, Vec<T>>,
@@ -133,7 +136,8 @@ impl Context {
         }
     }
 
-    /// The home and then the backups. There are none for an id that lies beyond the leaf set.
+    /// The custodians of `id`: its home, and then its backups. The result is empty if `id` lies
+    /// outside the range of the leaf set.
     pub fn custodians(&self, id: Id) -> impl Iterator<Item = Peer> {
         let leaves = self.ring.leaves();
         let count = if leaves.covers(id) { 1 + self.settings.backups } else { 0 };
@@ -148,12 +152,13 @@ impl Context {
         self.custodians(id).any(|peer| peer == self.ring.me())
     }
 
-    /// The next node on the way to the home of `key`. An unshared name's home is wherever it is asked.
+    /// The next hop toward the home of `key`, or `None` if this node acts as the home. It always
+    /// does so for an unshared name, whose answers never leave the node that resolved them.
     pub fn toward_home(&self, key: &Key) -> Option<Peer> {
         if key.scope().unshared { None } else { self.ring.next_hop(Id::of(key)) }
     }
 
-    /// The closest other node to `id` that is answering.
+    /// The leaf closest to `id`, other than this node, that is not suspected of having failed.
     pub fn nearest_neighbour(&self, id: Id) -> Option<Peer> {
         let closest = self.ring.leaves().closest(id);
         let mut others = closest.filter_map(|member| self.ring.contact(member.peer.id));

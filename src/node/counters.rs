@@ -8,16 +8,16 @@ pub struct Counters {
     pub refreshes: u64,
     /// Lookups that were routed around a silent peer.
     pub reroutes: u64,
-    /// Copies taken on from peers, not counting new states of ones already held.
+    /// New copies received from peers. Updates to copies that were already held are not counted.
     pub copies_taken: u64,
     pub promotions: u64,
     pub demotions: u64,
     /// Copies that an audit found missing or outdated.
     pub repairs: u64,
-    /// Updates given up on, because a peer did not take them or too many were waiting.
+    /// Updates that were dropped because a peer did not acknowledge them or too many were queued.
     pub dropped_updates: u64,
-    /// Lookups that passed over the nearest holder for its load.
+    /// Lookups that were sent to another holder because the nearest one was too busy.
     pub diverted: u64,
-    /// Copies that were given away for this node's own.
+    /// Copies that this node asked peers to hold in order to reduce its own load.
     pub shed: u64,
 }

@@ -3,8 +3,8 @@
 //! It touches no socket and reads no clock. A cache hit never comes here: workers serve it through
 //! a [`Reader`](crate::store::Reader).
 //!
-//! [`Node`] only passes each event to the part that it is for. A part keeps its state to itself,
-//! and is handed the `context` and those other parts that it may use:
+//! [`Node`] only dispatches each event to the part that handles it. Each part keeps its state
+//! private, and is passed the `context` and the other parts that it may use:
 //!
 //! | Part | Its job | It may use |
 //! |---|---|---|
@@ -59,7 +59,7 @@ use crate::wire::{Envelope, Message};
 /// [`fetched`](Self::fetched) when an upstream has answered or failed, and [`tick`](Self::tick)
 /// once [`next_wake`](Self::next_wake) has come. After any of them it drains [`poll`](Self::poll).
 ///
-/// The order of a hash map never shows in what a node does, so equal inputs give equal actions.
+/// No behaviour depends on the iteration order of a hash map, so equal inputs give equal actions.
 pub struct Node {
     cx: Context,
     offsets: ClockOffsets,
@@ -210,7 +210,8 @@ impl Node {
         }
     }
 
-    /// Passes on the ring's messages, and what it has found out about peers.
+    /// Drains the ring's outputs: sends its messages, and tells the other parts of changes to
+    /// peers.
     fn follow_ring(&mut self) {
         while let Some(output) = self.cx.ring.poll() {
             match output {
@@ -247,7 +248,8 @@ impl Node {
         call(replication, &mut replicate::Env { cx, cache, near })
     }
 
-    /// Any event of zone sync may bring a purge, which the cache and the resolver then hear of.
+    /// Runs `call` on the zone sync part. Any such call may bring new purge markers, so this then
+    /// applies them to the cache and the resolver.
     fn sync_zones<T>(&mut self, call: impl FnOnce(&mut ZoneSync, &mut Context) -> T) -> T {
         let result = call(&mut self.zone_sync, &mut self.cx);
         if self.zone_sync.take_new_purges() {

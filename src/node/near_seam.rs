@@ -1,4 +1,4 @@
-//! The one place at which near copies and watermarks meet lookups and replication.
+//! The only interface through which lookups and replication use near copies and watermarks.
 
 use std::time::Duration;
 
@@ -11,7 +11,8 @@ use crate::wire::Update;
 
 /// Both features are optional. The default methods are what a node does without them.
 pub trait NearSeam {
-    /// Whether this node has a reason to hold a copy that no level calls for.
+    /// Whether this node should hold a copy of `key` even if the object's level does not require
+    /// it.
     fn holds(&self, _key: &Key) -> bool {
         false
     }
@@ -21,7 +22,7 @@ pub trait NearSeam {
         next
     }
 
-    /// The same for a peer's lookup that this node passes on.
+    /// Where to forward a peer's lookup, if the ring would send it to `next`.
     fn later_hop(&mut self, _cx: &mut Context, _key: &Key, next: Peer) -> Peer {
         next
     }
@@ -40,7 +41,8 @@ pub trait NearSeam {
     /// A copy on this node has served queries.
     fn on_used(&mut self, _cx: &Context, _cache: &Cache, _slot: Slot) {}
 
-    /// An object has a new state. Returns the updates to deliver beside the usual ones.
+    /// An object has a new state. Returns the updates for near copies, which are delivered in
+    /// addition to the home's multicast.
     fn on_stored(&mut self, _cx: &mut Context, _cache: &Cache, _slot: Slot) -> Vec<(Peer, Update)> {
         Vec::new()
     }

@@ -1,4 +1,4 @@
-//! What a driver chooses for a node.
+//! The settings that a driver passes to a node.
 
 use std::time::Duration;
 
@@ -10,14 +10,16 @@ use crate::ring::Timing;
 pub struct Settings {
     /// Mean hops per lookup that replication aims for. Lower costs memory and update traffic.
     pub target_hops: f64,
-    /// Queries a second, for each node of the ring, at which a name goes everywhere whatever its
-    /// rank. Zero leaves every decision to the solver.
+    /// A name is copied to every node, whatever its rank, once it gets this many queries a second
+    /// for each node of the ring. Zero leaves every decision to the solver.
     pub hot_rate: f64,
-    /// Nodes beside the home that hold every object, and so the failures that lose nothing.
+    /// The number of nodes besides the home that hold each object, and so the number that can fail
+    /// without losing it.
     pub backups: usize,
-    /// The round trip within which this node wants a copy of what it keeps asking for.
+    /// If set, this node seeks a copy within this round-trip time of each object that it keeps
+    /// asking for.
     pub latency_bound: Option<Duration>,
-    /// Nodes that may have this one as their source or parent.
+    /// The most nodes that may use this one as their source or parent for near copies.
     pub capacity: usize,
     pub watermarks: Option<Watermarks>,
     /// How often counts and totals are exchanged. Shorter follows demand sooner, at more traffic.
@@ -25,7 +27,8 @@ pub struct Settings {
     pub timing: Timing,
     /// Bytes for cached answers.
     pub cache_size: usize,
-    /// Fetches under way at once. Each holds a socket for every upstream that it has tried.
+    /// The most fetches in flight at once. Each holds a socket for every upstream that it has
+    /// tried.
     pub max_fetches: usize,
     /// Threads that read the store.
     pub readers: usize,

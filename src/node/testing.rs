@@ -1,4 +1,4 @@
-//! What the parts' unit tests hand them in place of a node.
+//! Fixtures that let unit tests run one part of a node without a whole node.
 
 use std::time::Duration;
 
@@ -28,7 +28,7 @@ pub fn peer(number: u8) -> Peer {
     Peer { id, addr: ([192, 0, 2, number], 5_301).into(), run: 1 }
 }
 
-/// For peer `me`, in a ring with the `others`, which answer no more than their first ping.
+/// Builds the context of peer `me` in a ring with `others`, which answer only their first ping.
 pub fn context(me: u8, others: &[u8]) -> Context {
     let mut cx = Context::new(peer(me), Settings::default(), 1, Time::ZERO, 1 << 50);
     for other in others.iter().copied().map(peer) {

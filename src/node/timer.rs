@@ -1,4 +1,5 @@
-//! What a node can be woken for. Timers that are due at the same time fire in this order.
+//! The timers that a node can set. Timers that are due at the same time fire in the order in which
+//! they are declared.
 
 use crate::dns::Key;
 use crate::store::Slot;
@@ -15,7 +16,7 @@ pub enum Timer {
     Refresh(Slot),
     /// Updates have waited long enough for others to share their batch.
     Flush,
-    /// With the number of objects whose hits are still to be collected in this round.
+    /// Collect more hits. The value is the number of objects still to be collected in this round.
     Report(usize),
     Relay,
     Handoff,

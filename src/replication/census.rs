@@ -1,8 +1,8 @@
 //! Ring-wide totals, summed along the routing table.
 //!
-//! The nodes that share r digits with this one are itself and the branches in rows r and beyond.
-//! So a node that asks each table entry for the sum of its branch, deepest row first, ends up with
-//! the exact sum over the ring, having spoken to no one but its table.
+//! The nodes that share r digits with this one are this node itself and the branches in rows r and
+//! beyond. So a node that asks each table entry for the sum of its branch, deepest row first, gets
+//! the exact sum over the ring while contacting only its table entries.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use super::Histogram;
 use crate::ring::Prefix;
 use crate::time::Time;
 
-/// Few rings have deeper branches than this.
+/// Sums are cached for this many prefix lengths. Few rings have deeper branches.
 const KEPT_SUMS: usize = 6;
 
 /// Totals over some of the nodes.
@@ -26,11 +26,13 @@ pub struct Summary {
     /// Lookups of the last round that found a copy, and the hops that they took.
     pub lookups: u64,
     pub hops: u64,
-    /// The sum of the nodes' trims. Each starts from the mean, so they cannot drift apart.
+    /// The sum of the nodes' trims. Each node computes its next trim from the mean, so the trims
+    /// cannot drift apart.
     pub trim: f32,
-    /// The longest exposure of a node's scores, in seconds.
+    /// The greatest exposure on any node, in seconds. Exposure is the effective time over which
+    /// scores have been counted.
     pub exposure: f32,
-    /// The objects that fit the smallest store.
+    /// The number of objects that fit in the smallest store of any node.
     pub capacity: u64,
 }
 
@@ -52,7 +54,8 @@ impl Summary {
 pub struct Census {
     own: Summary,
     branches: BTreeMap<Prefix, (Time, Arc<Summary>)>,
-    /// The answers of [`Self::sum`] since the last change, by digits.
+    /// The cached results of [`Self::sum`], indexed by `digits`. A change clears those that it
+    /// affects.
     sums: [Option<Arc<Summary>>; KEPT_SUMS],
 }
 
@@ -71,7 +74,8 @@ impl Census {
         self.branches.get(&branch).map(|(at, _)| *at)
     }
 
-    /// Keeps the branches for which `keep`, given the time of their last report, holds.
+    /// Keeps the branches for which `keep` returns true. It is called with each branch and the time
+    /// of that branch's last report.
     pub fn retain(&mut self, keep: impl Fn(Prefix, Time) -> bool) {
         self.branches.retain(|branch, (reported, _)| keep(*branch, *reported));
         self.sums = Default::default();

@@ -1,33 +1,39 @@
-//! From the census to a score for each level, trimmed until measured hops meet the target.
+//! Computes from the census the score that an object needs for each level, and adjusts the trim
+//! until the measured hops meet the target.
 
 use std::time::Duration;
 
 use super::{Level, Model, Summary, zipf};
 use crate::ring::{BASE, SIDE};
 
-/// Assumed until there is enough traffic for a fit. Surveys of DNS traffic find about this.
+/// The Zipf exponent that is assumed until there is enough traffic for a fit. Surveys of DNS
+/// traffic find about this value.
 const PRIOR_ALPHA: f64 = 0.9;
 /// The weight of the latest round in the estimates.
 const SMOOTHING: f64 = 0.3;
-/// An object keeps its level down to this share of the score that it needs to gain it.
+/// An object keeps its level until its score falls below this fraction of the level's threshold.
 const HYSTERESIS: f64 = 0.75;
-/// The share of a round's error in hops that is corrected, given many more lookups than
-/// [`HALF_GAIN_LOOKUPS`]. With fewer, the error is mostly chance and counts for less.
+/// The fraction of a round's error in hops that the trim corrects, when the round has many more
+/// lookups than [`HALF_GAIN_LOOKUPS`]. With fewer lookups the error is mostly noise, so the gain is
+/// lower.
 const GAIN: f64 = 0.5;
 const HALF_GAIN_LOOKUPS: f64 = 200.0;
-/// The window is as long as it takes to see this many queries for each object,
+/// The decay window is the time that it takes to see this many queries per object, on average.
 const WINDOW_QUERIES: f64 = 10.0;
-/// within these numbers of rounds, though the longest is never under an hour.
+/// The shortest and longest window, in rounds. The upper limit is raised to `LONG_WINDOW` if that
+/// is longer.
 const WINDOW_ROUNDS: (u32, u32) = (10, 32);
 const LONG_WINDOW: Duration = Duration::from_secs(3_600);
-/// A round whose hops rise by this much, on at least this many lookups for each object, shows
-/// that demand has moved. Old scores would then mislead, so they are divided by e to this power.
+/// An *upheaval* is a sudden shift of demand to other names. It is detected when a round's mean
+/// hops rise by `UPHEAVAL_HOPS`, with at least `UPHEAVAL_LOOKUPS` lookups per object. Old scores
+/// would then mislead, so they are divided by e to the power `UPHEAVAL_DECAY`.
 const UPHEAVAL_HOPS: f64 = 0.3;
 const UPHEAVAL_LOOKUPS: f64 = 0.25;
 const UPHEAVAL_DECAY: u32 = 3;
 /// The share of the smallest store that replicas may fill.
 const REPLICA_SHARE: f64 = 0.5;
-/// The share that level 0 never outgrows, whatever the counts say.
+/// A hard limit on the share of the smallest store that level 0 may fill, whatever the query counts
+/// are.
 const HARD_SHARE: f64 = 0.75;
 
 #[derive(Clone, Copy, Debug)]
@@ -47,7 +53,7 @@ pub struct RingShape {
 }
 
 impl Goal {
-    /// What the solver is given; `None` if the target is met without any replica.
+    /// Returns the solver's model and target, or `None` if the target is met without any replica.
     fn task(&self, shape: RingShape, objects: f64, alpha: f64) -> Option<(Model, f64)> {
         // With one hop to any home, the only question is which objects go everywhere.
         let nodes = if shape.direct { shape.nodes.min(BASE.into()) } else { shape.nodes };
@@ -60,7 +66,8 @@ impl Goal {
             .then(|| (model, self.target_hops / remote))
     }
 
-    /// The objects that the solver would have one node hold, as a home and a backup included.
+    /// The number of objects that one node would hold under the solver's plan, including those that
+    /// it holds as a home or a backup.
     pub fn copies_per_node(&self, nodes: usize, objects: f64, alpha: f64) -> f64 {
         let shape = RingShape { nodes: nodes as f64, direct: nodes <= 2 * SIDE };
         let shares = self
@@ -88,11 +95,12 @@ pub struct LevelController {
     lookups: f64,
     hops: f64,
     window: Duration,
-    /// The score that each level takes, from level 0 on. Empty while no replica is needed.
+    /// The score that an object needs for each level, starting with level 0. Empty while no replica
+    /// is needed.
     thresholds: Vec<f64>,
-    /// The score at which level 0 outgrows the memory budget.
+    /// The lowest score that can be admitted to level 0 without exceeding the memory budget.
     affordable: f64,
-    /// Objects that this home may still send to level 0 in this round.
+    /// The number of objects that this home may still promote to level 0 in this round.
     allowance: usize,
 }
 
@@ -139,8 +147,8 @@ impl LevelController {
         &self.thresholds
     }
 
-    /// The level for an object that is now at `current`. A `hot` one goes everywhere, unless the
-    /// ring needs no replicas or has no room for it.
+    /// Returns the level that `score` earns for an object that is now at `current`. A `hot` object
+    /// gets level 0, unless the ring needs no replicas or has no room for it.
     pub fn level(&self, score: f64, hot: bool, current: Level) -> Level {
         if hot && !self.thresholds.is_empty() && score >= self.affordable {
             return Level::EVERYWHERE;
@@ -155,15 +163,17 @@ impl LevelController {
             .map_or(Level::HOME, |(level, _)| level)
     }
 
-    /// Gives this home, which has `objects` and has sent `spread` of them to level 0, its share of the
-    /// room there. Ranks cannot bound it alone: forged counts can give all objects the same score.
+    /// Sets how many more objects this home may promote to level 0. Its quota is in proportion to
+    /// its `objects`, of which `spread` are already at level 0. Score thresholds alone cannot bound
+    /// level 0, because forged counts can give all objects the same score.
     pub fn ration(&mut self, ring: &Summary, objects: u64, spread: usize) {
         let share = objects as f64 / ring.objects.max(objects).max(1) as f64;
         self.allowance =
             ((ring.capacity as f64 * HARD_SHARE * share).ceil() as usize).saturating_sub(spread);
     }
 
-    /// The level that an object now at `current` gets, if it has earned `wanted`.
+    /// Returns `wanted`, or `current` if `wanted` is a promotion to level 0 and this round's
+    /// allowance is used up.
     pub fn grant(&mut self, wanted: Level, current: Level) -> Level {
         if wanted != Level::EVERYWHERE || current == wanted {
             return wanted;
@@ -183,7 +193,8 @@ impl LevelController {
             return;
         };
         let levels = model.levels() as f64;
-        // A round without a plan, or with a plan for other names, says nothing about the solver.
+        // Do not correct the trim after a round with no thresholds or with an upheaval, since its
+        // hops say nothing about the solver's error.
         let gain = if self.thresholds.is_empty() || upheaval { 0.0 } else { GAIN };
         self.trim = self.corrected(ring, gain).clamp(-target, (4.0 * levels - target).max(0.0));
         if upheaval {

@@ -1,8 +1,9 @@
-//! Query counts that decay without being touched.
+//! Query counts that decay exponentially without being updated one by one.
 //!
-//! An object's score is its queries, each weighted by e^(−age/window). All scores shrink by the
-//! same factor, so the logarithm of a score plus the total decay so far stays constant between
-//! queries. That sum is its [`Heat`], and an object that nobody asks for costs no work.
+//! An object's *score* is the sum of its queries, each weighted by e^(−age/window). All scores
+//! shrink by the same factor, so the logarithm of a score plus the total decay so far stays
+//! constant between queries. That sum is stored as the object's [`Heat`], so an object that gets no
+//! queries needs no updates.
 
 use std::time::Duration;
 
@@ -16,13 +17,15 @@ impl Heat {
 /// How much all scores on one node have decayed.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Decay {
-    /// The sum of elapsed time over the window then in force.
+    /// The total decay so far: the sum of each elapsed interval divided by the window that applied
+    /// to it.
     pub(super) total: f64,
-    /// The score that one query a second would have reached.
+    /// The score that a steady one query a second would have reached. Dividing a score by this
+    /// gives a rate.
     exposure: f64,
 }
 
-/// More than any real score. It keeps a peer's number finite.
+/// A cap that is above any real score. It keeps a score received from a peer finite.
 const MAX_SCORE: f64 = 1e15;
 
 impl Decay {
@@ -36,7 +39,8 @@ impl Decay {
         self.exposure
     }
 
-    /// Scores outlive the node that counted them, so a newcomer takes on the ring's exposure.
+    /// Raises the exposure to that of the ring. A new node needs this because it receives scores
+    /// that other nodes have counted for longer.
     pub fn catch_up(&mut self, exposure: f64) {
         self.exposure = self.exposure.max(exposure);
     }
@@ -49,7 +53,7 @@ impl Decay {
         if score > 0.0 { Heat(score.min(MAX_SCORE).ln() + self.total) } else { Heat::NONE }
     }
 
-    /// Queries a second.
+    /// The query rate that `heat` represents, in queries a second.
     pub fn rate(&self, heat: Heat) -> f64 {
         self.score(heat) / self.exposure.max(1.0)
     }

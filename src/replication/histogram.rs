@@ -11,7 +11,8 @@ pub const MIN_SCORE: f64 = 0.25;
 /// Bins for each factor of e.
 const BINS_PER_NAT: f64 = 4.0;
 const MAX_BINS: usize = 160;
-/// The index is finer, since decay slides it across the bins of the histogram.
+/// The resolution of [`HeatIndex`], in steps for each factor of e. It is finer than the
+/// histogram's, because decay shifts the steps relative to the bins.
 const STEPS_PER_NAT: f64 = 32.0;
 
 /// The heats of the objects that one node is home to, kept up to date as they change.
@@ -74,7 +75,8 @@ impl Histogram {
         }
     }
 
-    /// From the top down: a score, and the number of objects that have at least that.
+    /// Yields each bin's lowest score, from the highest bin down, with the number of objects that
+    /// have at least that score.
     pub fn ranks(&self) -> impl Iterator<Item = (f64, f64)> {
         self.0.iter().enumerate().rev().scan(0.0, |rank, (bin, count)| {
             *rank += f64::from(*count);

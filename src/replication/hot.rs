@@ -1,4 +1,5 @@
-//! Names that are busy right now, whatever their rank over the long window.
+//! Detecting bursts: names with a high query rate right now, whatever their rank over the long
+//! window.
 
 use std::hash::Hash;
 
@@ -25,7 +26,8 @@ impl<K: Hash + Eq> HotSet<K> {
         Self { bursts: HashMap::default() }
     }
 
-    /// Counts `queries`. The name is hot once it keeps up `per_round` of them.
+    /// Counts `queries` for `key`. The name becomes hot once it sustains `per_round` queries a
+    /// round.
     pub fn add(&mut self, key: K, queries: u32, per_round: f32) {
         if self.bursts.len() < MAX_TRACKED || self.bursts.contains_key(&key) {
             let burst = self.bursts.entry(key).or_default();

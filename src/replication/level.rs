@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::ring::Id;
 
 /// An object at level i is held by every node that shares i leading digits with it. Whatever its
-/// level, it is also held by its home and the backups. Lower is wider.
+/// level, it is also held by its home and the backups. A lower level means more copies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Level(u8);
 
@@ -18,7 +18,8 @@ impl Level {
         Self(digits)
     }
 
-    /// The digits that a holder shares with the object, unless this is [`Self::HOME`].
+    /// The number of leading digits that a holder shares with the object, or `None` for
+    /// [`Self::HOME`].
     pub fn digits(self) -> Option<u8> {
         (self != Self::HOME).then_some(self.0)
     }

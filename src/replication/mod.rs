@@ -1,9 +1,9 @@
 //! Beehive: how popular each object is, and how widely it should therefore be copied.
 //!
-//! Homes keep each object's [`Heat`]. A [`Census`] sums every home's histogram of it over the
-//! ring. From that sum each node's [`LevelController`] fits the Zipf exponent, runs the closed-form
-//! solver, and turns the result into the heat that an object needs for each [`Level`].
-//! This folder is arithmetic only; `node` carries the messages.
+//! Each home tracks its objects' popularity as a [`Heat`]. A [`Census`] sums the homes' histograms
+//! of popularity over the ring. From that sum, each node's [`LevelController`] fits the Zipf
+//! exponent, runs the closed-form solver, and turns the result into the score that an object needs
+//! for each [`Level`]. This folder is arithmetic only; `node` carries the messages.
 
 mod census;
 mod controller;

@@ -1,7 +1,7 @@
 //! Beehive's closed form (Ramasubramanian and Sirer, NSDI 2004): the least replication that
 //! brings the mean lookup down to a target number of hops.
 
-/// Within this of 1, the general form loses its digits, and its limit is used.
+/// When α is this close to 1, the general formula loses precision, so its limit at α = 1 is used.
 const NEAR_ONE: f64 = 1e-7;
 
 #[derive(Clone, Copy, Debug)]
@@ -10,9 +10,9 @@ pub struct Model {
     pub base: f64,
     /// α, the Zipf exponent. Must be positive.
     pub alpha: f64,
-    /// M.
+    /// M, the number of objects.
     pub objects: f64,
-    /// N.
+    /// N, the number of nodes.
     pub nodes: f64,
 }
 
@@ -22,7 +22,8 @@ impl Model {
         (self.nodes.max(1.0).log(self.base) - 1e-9).ceil() as usize
     }
 
-    /// x_0 to x_(k−1): the share of objects, the most popular first, at each level or lower.
+    /// Returns x_0 to x_(k−1), where x_i is the fraction of objects, taken from the most popular
+    /// down, to replicate at level i or lower.
     pub fn solve(&self, target_hops: f64) -> Vec<f64> {
         let levels = self.levels();
         let mut shares = (1..=levels)
@@ -34,7 +35,8 @@ impl Model {
         shares
     }
 
-    /// x_i when k′ = `used` levels are below 1.
+    /// Computes x_i for i = `level`, assuming that only the first `used` levels (k′ in the paper)
+    /// have a fraction below 1.
     fn share(&self, level: usize, used: usize, target: f64) -> f64 {
         let i = level as f64;
         let k = used as f64;

@@ -54,7 +54,7 @@ fn any_solution_is_ordered_and_spends_exactly_the_target() {
             shares.is_sorted() && shares.iter().all(|share| (0.0..=1.0).contains(share)),
             "{model:?}"
         );
-        // Each level adds a hop for the queries that go to objects beyond it.
+        // Each level adds one hop for the queries to objects that are not replicated at that level.
         let beyond =
             |share: &f64| (1.0 - share.powf(1.0 - alpha)) / (1.0 - objects.powf(alpha - 1.0));
         assert!(

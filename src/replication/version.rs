@@ -7,15 +7,16 @@ use crate::ring::Id;
 /// Low bits that tell apart two nodes that read the same microsecond.
 const NODE_BITS: u32 = 10;
 
-/// Microseconds since 1970, never behind a version that its node has seen, then bits of that
-/// node's id. So a new home outranks the old one even if its clock is slow.
+/// A timestamp in microseconds since 1970, followed by the low bits of the issuing node's id. A
+/// node never issues a version below one that it has seen, so a new home outranks the old one even
+/// if its clock is slow.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub struct Version(pub u64);
 
 impl Version {
-    /// About when it was made.
+    /// The approximate time at which this version was issued.
     pub fn unix_micros(self) -> u64 {
         self.0 >> NODE_BITS
     }

@@ -2,17 +2,20 @@
 
 use serde::{Deserialize, Serialize};
 
-/// The gauge goes no lower, so that it soon recovers. This is reported as none.
+/// The lower limit of a gauge's `part`, which lets it recover quickly. A part at this limit is
+/// reported as zero.
 const LEAST_PART: f64 = 0.02;
 /// The weight of one round in the gauge.
 const DAMPING: f64 = 0.3;
-/// Rounds above the high mark after which other holders have had their chance to take the load.
+/// A node is overloaded after this many rounds above its high watermark. By then, other holders
+/// have had time to take over load.
 const OVERLOADED_ROUNDS: u32 = 6;
-/// Parts that add up to less are filled up by size. Otherwise the last holder with a trace of room
-/// would get everything.
+/// If the holders' parts add up to less than this, the shortfall is shared in proportion to their
+/// high watermarks. Otherwise the last holder with any spare capacity would get every lookup.
 const LEAST_SUM: f64 = 0.1;
 
-/// In queries a second.
+/// The load, in queries a second, at which a node starts to divert lookups (`low`) and at which it
+/// asks for none (`high`).
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Watermarks {
     pub low: f64,
@@ -26,15 +29,17 @@ pub struct Load {
 }
 
 impl Load {
-    /// Of the lookups that are offered to it.
+    /// The fraction of offered lookups that the node takes: 1 at its low watermark, falling to 0 at
+    /// its high one.
     pub fn part(&self) -> f64 {
         let part = (self.marks.high - self.rate) / (self.marks.high - self.marks.low);
         if part.is_nan() { 1.0 } else { part.clamp(0.0, 1.0) }
     }
 }
 
-/// The holder that gets a lookup, given a `point` from 0 to 1. `holders` go from the nearest outward;
-/// `None` is one below its low mark.
+/// Returns the index of the holder that gets a lookup. `holders` are ordered from the nearest
+/// outward, with `None` for one below its low watermark. Each takes its part of the lookups that
+/// nearer ones leave, and `point`, from 0 to 1, selects among those shares.
 pub fn choose(holders: &[Option<Load>], point: f64) -> usize {
     let take = |left: &mut f64, load: &Option<Load>| {
         let part = *left * load.map_or(1.0, |load| load.part());
@@ -56,8 +61,9 @@ pub fn choose(holders: &[Option<Load>], point: f64) -> usize {
 
 /// The load that a node reports.
 ///
-/// The last round's rate would not do: peers would all leave a busy node at once, and all come back.
-/// This moves toward the load at which what the node is sent and what it asks for agree.
+/// Reporting the last round's rate would cause oscillation: peers would all leave a busy node at
+/// once, and then all come back. Instead, the gauge converges on the load at which the node
+/// receives as many lookups as it asks for.
 #[derive(Debug)]
 pub struct Gauge {
     marks: Watermarks,
@@ -70,25 +76,27 @@ impl Gauge {
         Self { marks, part: 1.0, rounds_above: 0 }
     }
 
-    /// `own` is the rate from its own clients, which no peer can take off it.
+    /// Updates the gauge with one round's rates. `lookups` is the rate from peers, and `own` is the
+    /// rate from the node's own clients, which cannot be diverted.
     pub fn measured(&mut self, own: f64, lookups: f64) {
         let Watermarks { low, high } = self.marks;
         let rate = own + lookups;
         self.rounds_above = if rate > high { self.rounds_above.saturating_add(1) } else { 0 };
-        // Were its load in proportion to its part, this factor would bring it to rest at once.
+        // If the load were proportional to `part`, this factor would reach equilibrium in one step.
         let factor = high / (rate + self.part * (high - low));
         let most = Load { rate: own, marks: self.marks }.part();
         self.part = (self.part * factor.powf(DAMPING)).min(most).max(LEAST_PART);
     }
 
-    /// `None` while it takes all that it is offered.
+    /// Returns the load to report, or `None` while the node takes every lookup that it is offered.
     pub fn load(&self) -> Option<Load> {
         let marks = self.marks;
         let part = (self.part - LEAST_PART) / (1.0 - LEAST_PART);
         (part < 1.0).then_some(Load { rate: marks.high - part * (marks.high - marks.low), marks })
     }
 
-    /// Says so once, and then gives what is done about it as long again to work.
+    /// Returns whether the node is overloaded. A true result restarts the count of rounds, which
+    /// gives the caller's remedy `OVERLOADED_ROUNDS` to take effect.
     pub fn take_overload(&mut self) -> bool {
         let overloaded = self.rounds_above >= OVERLOADED_ROUNDS;
         self.rounds_above %= OVERLOADED_ROUNDS;

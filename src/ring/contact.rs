@@ -6,9 +6,9 @@ use super::{Peer, Timing};
 use crate::time::Time;
 
 const SAMPLES: usize = 4;
-/// Assumed until a peer has been measured.
+/// The round trip that is assumed for a peer until it has been measured.
 pub(super) const UNKNOWN_RTT: Duration = Duration::from_millis(100);
-/// So that one stalled reply cannot stretch every later wait.
+/// A cap on the measured round trip, so that one stalled reply cannot lengthen every later timeout.
 const MAX_RTT: Duration = Duration::from_millis(600);
 
 /// A ping that awaits its answer.
@@ -23,14 +23,14 @@ pub(super) struct Probe {
 pub struct Contact {
     pub peer: Peer,
     pub(super) since: Time,
-    /// The last time that it answered something of ours. Its own requests do not count: they
-    /// also arrive over a link that works one way only.
+    /// The last time that the peer answered a request from this node. The peer's own requests do
+    /// not count, since they also arrive over a link that works in one direction only.
     pub(super) heard: Time,
     pub(super) suspect: bool,
     pub(super) probe: Option<Probe>,
-    /// When the probe runs out or, without one, when the next is sent.
+    /// When the outstanding ping times out or, if there is none, when the next ping is due.
     pub(super) due: Time,
-    /// The version of its leaf set that we last read.
+    /// The version of the peer's leaf set that this node last received.
     pub(super) leaves_version: u32,
     samples: [Duration; SAMPLES],
 }
@@ -55,12 +55,13 @@ impl Contact {
         self.samples[0] = rtt;
     }
 
-    /// The least of the recent round trips, which leaves out handshakes and stalls.
+    /// The smallest of the recent round trips, which filters out handshakes and stalls.
     pub fn rtt(&self) -> Duration {
         self.samples.into_iter().fold(MAX_RTT, Duration::min)
     }
 
-    /// It missed an answer, and is routed around until it gives one.
+    /// Whether the peer has left a request unanswered. A suspect is routed around until it answers
+    /// a ping.
     pub fn is_suspect(&self) -> bool {
         self.suspect
     }

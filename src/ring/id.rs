@@ -1,4 +1,4 @@
-//! Points on the ring, and the nodes that stand at them.
+//! Ids on the ring, prefixes of ids, and the identities of nodes.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -126,7 +126,7 @@ impl Prefix {
     }
 }
 
-/// One run of one node.
+/// A node's identity for one run, from the start of its process to the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Peer {
     pub id: Id,

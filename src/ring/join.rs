@@ -1,4 +1,4 @@
-//! Finding a ring, and finding it again: through seeds, and through peers that were lost.
+//! Joining a ring, and rejoining it after a split, through seeds and through peers that were lost.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -9,9 +9,10 @@ use crate::time::Time;
 const MAX_SEEDS: usize = 64;
 const MAX_LOST: usize = 32;
 const FIRST_RETRY: Duration = Duration::from_millis(250);
-/// A bootstrap peer is tried again after this share of the time for which it has been silent,
+/// The pause before a bootstrap peer is retried is the time for which it has been silent, divided
+/// by this.
 const BACKOFF: u32 = 8;
-/// but at least once in so many heartbeats, in a ring of up to [`SMALL_RING`] nodes.
+/// The longest pause between retries, in heartbeats, in a ring of up to [`SMALL_RING`] nodes.
 const MAX_BEATS: u32 = 10;
 /// In larger rings each node tries less often, so that the load on a seed stays the same.
 const SMALL_RING: f64 = 32.0;
@@ -20,7 +21,7 @@ const SMALL_RING: f64 = 32.0;
 #[derive(Debug)]
 pub(super) struct BootstrapPeer {
     addr: SocketAddr,
-    /// Named by the operator, and never forgotten.
+    /// Whether the operator configured this peer as a seed. Seeds are never evicted from the list.
     seed: bool,
     since: Time,
     pub due: Time,
@@ -42,12 +43,12 @@ impl Ring {
         }
     }
 
-    /// Whether there is anywhere to look for a ring.
+    /// Whether this node knows any address through which it could join a ring.
     pub fn has_bootstrap_peers(&self) -> bool {
         !self.bootstrap_peers.is_empty()
     }
 
-    /// The addresses worth recalling at the next start.
+    /// The peer addresses to save, and to pass to [`Self::recall`] at the next start.
     pub fn memorable(&self) -> Vec<SocketAddr> {
         let lost =
             self.bootstrap_peers.iter().rev().filter(|entry| !entry.seed).map(|entry| entry.addr);
@@ -79,8 +80,9 @@ impl Ring {
         }
     }
 
-    /// Joins through each bootstrap peer that is due. Within one ring that changes nothing; across a split
-    /// it brings back the leaves of the other part, and gossip does the rest.
+    /// Sends a join through each bootstrap peer that is due. If the peer is in the same ring, this
+    /// changes nothing. If the ring has split, the reply brings leaves from the other part, and
+    /// gossip then merges the two.
     pub(super) fn join_through_due_peers(&mut self, now: Time) {
         let alone = self.contacts.is_empty();
         let scale = (self.leaves.ring_size() / SMALL_RING).clamp(1.0, 1e4);
@@ -108,7 +110,8 @@ impl Ring {
         if joiner.id == self.me.id {
             return;
         }
-        // The joiner may still be listed from an earlier run, and must not be sent to itself.
+        // The joiner may still be a contact from its earlier run, so do not route its join to
+        // itself.
         let next =
             self.next_hop_among(joiner.id, |known| !known.suspect && known.peer.id != joiner.id);
         let mut peers = Vec::new();
@@ -124,7 +127,8 @@ impl Ring {
                 if !rows {
                     return;
                 }
-                // A join is not acknowledged, so this is how a dead next hop is found for the retry.
+                // Joins are not acknowledged, so ping the next hop. If it is dead, the joiner's
+                // retry is then routed around it.
                 self.check(now, next.id);
             }
             _ => peers.extend(self.leaf_peers()),

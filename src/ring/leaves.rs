@@ -9,11 +9,12 @@ pub const SIDE: usize = 12;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Member {
     pub peer: Peer,
-    /// When it was admitted. One that dropped out and came back may have missed something.
+    /// When the peer was admitted. This tells apart a peer that dropped out and came back, and so
+    /// may have missed updates.
     pub since: Time,
 }
 
-/// A snapshot, so that what changed between two of them can be worked out.
+/// A snapshot of the leaf set. Two snapshots can be compared to find what changed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Leaves {
     /// Clockwise from the furthest leaf on the left, with this node among them.
@@ -32,7 +33,7 @@ impl Leaves {
         Self { arc, me: left, spans: others.len() < 2 * SIDE }
     }
 
-    /// Whether every node of the ring is certain to be here, because there is room to spare.
+    /// Whether the leaf set is certain to contain every node of the ring, because it is not full.
     pub fn spans_ring(&self) -> bool {
         self.spans
     }
@@ -52,8 +53,9 @@ impl Leaves {
         left.into_iter().chain(self.arc.get(self.me + 1))
     }
 
-    /// The leaves whose own leaf sets are worth following: the adjacent ones would be the first
-    /// to know of a newcomer, and the outermost know who moves up when a leaf goes.
+    /// Whether `id` is a *lookout*: a leaf whose own leaf set this node monitors. The two adjacent
+    /// leaves are the first to learn of a new node, and the two outermost know which node replaces
+    /// a leaf that goes.
     pub(super) fn is_lookout(&self, id: Id) -> bool {
         let ends = self.arc.first().into_iter().chain(self.arc.last());
         self.adjacent().chain(ends).any(|member| member.peer.id == id)
@@ -67,7 +69,7 @@ impl Leaves {
         self.offset(self.arc[self.arc.len() - 1].peer.id)
     }
 
-    /// Whether the node closest to `id` is certain to be here.
+    /// Whether the node closest to `id` is certain to be in the leaf set.
     pub fn covers(&self, id: Id) -> bool {
         self.spans || self.offset(id) <= self.length()
     }
@@ -96,7 +98,7 @@ impl Leaves {
         if self.spans {
             return self.arc.len() as f64;
         }
-        // One less than the number of gaps makes the estimate unbiased.
+        // Using one less than the number of gaps between members makes the estimate unbiased.
         let estimate = (self.arc.len() - 2) as f64 * u128::MAX as f64 / self.length() as f64;
         estimate.max(self.arc.len() as f64)
     }

@@ -6,11 +6,12 @@ use super::contact::Probe;
 use super::{Change, Id, Peer, Ring, RingMessage};
 use crate::time::Time;
 
-/// Unanswered pings after which a peer has failed. They are counted, not timed, so a node that
-/// was itself paused does not wake up to condemn all the others.
+/// A peer has failed after this many unanswered pings. Pings are counted rather than timed, so that
+/// a node that was itself paused does not declare all its peers failed when it resumes.
 const MAX_MISSES: u8 = 6;
 const RETRY: Duration = Duration::from_millis(500);
-/// A table entry that is no leaf is pinged on every so many heartbeats. Using it tests it too.
+/// A table entry that is not a leaf is pinged once in this many heartbeats. Routing through it also
+/// tests it.
 const TABLE_BEATS: u32 = 3;
 
 impl Ring {
@@ -38,14 +39,14 @@ impl Ring {
         let suspect = contact.peer;
         self.report(Change::Suspected(suspect));
         self.ping_if_idle(now, peer);
-        // Failures come together. Testing the rest now means that a lookup waits out two
-        // timeouts at most, however many of its next choices are gone as well.
+        // Nodes often fail together, so check all other contacts now. A lookup then waits for at
+        // most two timeouts, however many of its alternative next hops have also failed.
         for id in self.contacts.keys().copied().collect::<Vec<_>>() {
             self.check(now, id);
         }
     }
 
-    /// Whether no contact is in doubt, so that the leaf set is likely to stay as it is.
+    /// Whether no contact is a suspect, so that the leaf set is likely to stay as it is.
     pub fn is_calm(&self) -> bool {
         self.contacts.values().all(|contact| !contact.suspect)
     }
@@ -122,7 +123,8 @@ impl Ring {
                 if contact.probe.take_if(|probe| probe.began <= sent).is_some() {
                     contact.measured(now - sent);
                     (contact.heard, contact.suspect) = (now, false);
-                    // On a common grid, one wake-up serves all the pings of a heartbeat.
+                    // Round down to a multiple of the heartbeat, so that one wake-up sends all the
+                    // pings.
                     contact.due = (now + period).floor(self.timing.heartbeat);
                 }
                 contact.leaves_version = leaves
@@ -146,7 +148,8 @@ impl Ring {
         }
     }
 
-    /// Tells every contact that this node is going. The caller feeds the ring nothing after that.
+    /// Tells every contact that this node is leaving. The caller must pass the ring no further
+    /// messages or ticks.
     pub fn leave(&mut self) {
         for addr in self.contacts.values().map(|contact| contact.peer.addr).collect::<Vec<_>>() {
             self.send(addr, RingMessage::Leave);

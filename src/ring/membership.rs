@@ -1,4 +1,5 @@
-//! Who gets into the leaf set and the table, and how both are mended when someone goes.
+//! Admitting peers to the leaf set and the routing table, and repairing both when a peer fails or
+//! leaves.
 
 use std::ops::Bound::{Excluded, Unbounded};
 use std::time::Duration;
@@ -13,7 +14,8 @@ const MAX_CANDIDATES: usize = 256;
 const MAX_PASSED_OVER: usize = 128;
 const CANDIDATE_PINGS: u8 = 3;
 const CANDIDATE_RETRY: Duration = Duration::from_secs(1);
-/// A table entry gives way only to a node that is nearer by both this share and this time.
+/// A table entry is replaced only by a node whose round trip is below this fraction of the entry's,
+/// and also shorter by `NEARER_BY`.
 const NEARER_SHARE: f64 = 0.8;
 const NEARER_BY: Duration = Duration::from_millis(2);
 /// Lets a burst of changes to the leaf set go out as one message.
@@ -28,7 +30,8 @@ pub(super) struct Candidate {
     pub due: Time,
     began: Time,
     pings: u8,
-    /// It has answered once. That time may have included a handshake, so it gets another try.
+    /// Whether the candidate has answered once. That round trip may have included a handshake, so
+    /// it is measured a second time.
     warm: bool,
 }
 
@@ -40,7 +43,8 @@ impl Ring {
         }
     }
 
-    /// Takes note of a node that has spoken to us itself, so its address and run are current.
+    /// Considers admitting a node that has contacted this one directly, so its address and run are
+    /// known to be current.
     pub(super) fn meet(&mut self, now: Time, peer: Peer) {
         let moved = self.contacts.get(&peer.id).map(|contact| contact.peer != peer);
         if moved.unwrap_or_else(|| self.is_needed(peer.id))
@@ -51,10 +55,11 @@ impl Ring {
         }
     }
 
-    /// Takes note of a node that another has spoken of.
+    /// Considers admitting a node that another peer has listed.
     pub(super) fn consider(&mut self, now: Time, peer: Peer) {
         if peer.id == self.me.id && peer.run != self.me.run {
-            // Most likely an earlier run of this node. If it is a twin, the link reports that.
+            // This is most likely an earlier run of this node. If it is instead another live node
+            // with the same id, contacting it makes the link report the conflict.
             return self.send(peer.addr, RingMessage::Peers(Vec::new()));
         }
         let known = self.contacts.contains_key(&peer.id) || self.candidates.contains_key(&peer.id);
@@ -99,8 +104,8 @@ impl Ring {
             if candidate.pings < CANDIDATE_PINGS {
                 self.ping_candidate(now, candidate);
             } else if self.leaves.covers(id) {
-                // The link may mend. With the lookouts' leaves fetched again, it is tried for as
-                // long as one of them lists it.
+                // The link to this candidate may recover. Fetching the lookouts' leaf sets again
+                // means that it is retried for as long as one of them lists it.
                 self.contacts.values_mut().for_each(|contact| contact.leaves_version = 0);
             }
         }
@@ -115,7 +120,8 @@ impl Ring {
         let elsewhere =
             |known: &&Contact| known.peer.addr != from.addr && known.peer.run != from.run;
         if self.contacts.get(&from.id).filter(elsewhere).is_some_and(|known| !known.suspect) {
-            // Either it has moved or it has a twin. It takes the place if the other falls silent.
+            // Either the peer has changed address, or two nodes share its id. The candidate
+            // replaces the existing contact only if that contact stops answering.
             self.ping_if_idle(now, from.id);
             let due = self.schedule(now + 2 * self.timeout(from.id));
             self.candidates.insert(from.id, Candidate { due, ..candidate });
@@ -191,8 +197,8 @@ impl Ring {
         self.leaves.others().map(|member| member.peer).collect()
     }
 
-    /// Trades leaf sets after a change. Repeated from node to node, this sorts the ring after
-    /// concurrent joins and zips two rings into one.
+    /// Exchanges leaf sets with neighbours after a change. As this repeats from node to node, it
+    /// corrects the leaf sets after concurrent joins and merges two rings into one.
     pub(super) fn gossip(&mut self, now: Time) {
         if now < self.gossip_at {
             return;
@@ -202,8 +208,9 @@ impl Ring {
         let adjacent: Vec<_> = self.leaves.adjacent().copied().collect();
         for member in &adjacent {
             let mut peers = leaves.clone();
-            // Neighbours have the same cells in the rows that they share, so a cell that one has
-            // filled spreads from node to node until all that need it have it.
+            // Adjacent nodes have the same table cells in the rows for their shared prefix. Sending
+            // those rows spreads a new entry from node to node, until every node that needs it has
+            // it.
             if !self.shown_table.contains(member) {
                 let rows = 0..=self.me.id.shared_digits(member.peer.id);
                 peers.extend(
@@ -235,7 +242,8 @@ impl Ring {
         }
     }
 
-    /// Asks `count` nodes for their `row`. Any that shares that many digits has the same cells.
+    /// Asks `count` nodes for that `row` of their tables. Any node that shares `row` digits with
+    /// this one has the same cells in that row.
     fn request_row(&mut self, row: u8, count: usize) {
         let fit = |contact: &&Contact| self.me.id.shared_digits(contact.peer.id) >= row;
         let asked = self.contacts.values().filter(fit).sample(&mut self.rng, count);

@@ -1,4 +1,4 @@
-//! What nodes say to keep the ring together.
+//! The messages that maintain the ring's membership.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,16 +8,19 @@ use crate::time::Time;
 /// Encoded by position: a later release may only add variants at the end.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum RingMessage {
-    /// Routed toward the joiner's id; `joiner` is left out when it is the sender. The last node
-    /// replies with its leaves, and with `rows` every node on the way adds its table.
+    /// A request to join, routed toward the joiner's id. `joiner` is `None` if it is the sender.
+    /// The last node replies with its leaves. If `rows` is set, every node on the route also sends
+    /// rows of its routing table.
     Join {
         joiner: Option<Peer>,
         rows: bool,
         hops: u8,
     },
-    /// Nodes that the receiver may want to know. It admits none that it has not heard from itself.
+    /// Nodes that the receiver may want as contacts. It admits one only after that node has
+    /// answered its ping.
     Peers(Vec<Peer>),
-    /// With `leaves_version`, also asks for the receiver's leaves if they have changed since then.
+    /// If `leaves_version` is set, the ping also asks for the receiver's leaves if they have
+    /// changed since that version.
     Ping {
         sent: Time,
         leaves_version: Option<u32>,

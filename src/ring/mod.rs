@@ -40,8 +40,8 @@ pub const MAX_HOPS: u8 = 16;
 pub struct Timing {
     /// How often a leaf is pinged. Shorter finds a dead peer sooner, and costs more when idle.
     pub heartbeat: Duration,
-    /// What a peer may take to answer, beyond a few round trips. Shorter routes around a frozen
-    /// peer sooner, and mistakes a busy one for it more often.
+    /// How long a peer may take to answer, in addition to a few round trips. A shorter time routes
+    /// around a frozen peer sooner, but more often mistakes a busy peer for a frozen one.
     pub patience: Duration,
 }
 
@@ -83,11 +83,12 @@ pub struct Ring {
     leaves_version: u32,
     table: Table,
     candidates: BTreeMap<Id, Candidate>,
-    /// Candidates that lately lost to a nearer table entry, and are not measured again.
+    /// Candidates that were recently found to be no nearer than the existing table entry, and are
+    /// not measured again.
     passed_over: VecDeque<Id>,
     bootstrap_peers: Vec<BootstrapPeer>,
     gossip_at: Time,
-    /// The adjacent nodes that have been shown the table since a cell of it was last filled.
+    /// The adjacent nodes that have been sent the routing table since a cell of it was last filled.
     shown_table: Vec<Member>,
     maintain_at: Time,
     /// No timer is due before this.
@@ -178,7 +179,7 @@ impl Ring {
         self.outputs.push_back(Output::Change(change));
     }
 
-    /// Returns `at`, having made sure of a tick by then.
+    /// Makes sure that the ring wakes no later than `at`, and returns `at`.
     fn schedule(&mut self, at: Time) -> Time {
         self.wake = self.wake.min(at);
         at

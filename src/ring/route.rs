@@ -6,7 +6,7 @@ use super::contact::UNKNOWN_RTT;
 use super::{Contact, Id, Peer, Prefix, Ring};
 
 impl Ring {
-    /// The next node on the way to `id`, passing over suspects. `None` means that it ends here.
+    /// The next hop toward `id`, skipping suspects. `None` means that the route ends at this node.
     pub fn next_hop(&self, id: Id) -> Option<Peer> {
         self.next_hop_among(id, |contact| !contact.suspect)
     }
@@ -29,15 +29,17 @@ impl Ring {
             .min_by_key(|peer| id.closeness(peer.id))
     }
 
-    /// The prefixes that, with this node, make up all nodes that share `digits` digits with it.
-    /// They do not overlap, so a message sent to each reaches every node once.
+    /// Returns the *branches*: prefixes that together cover every other node that shares `digits`
+    /// digits with this one. They do not overlap, so a message sent to each branch reaches every
+    /// such node once.
     pub fn branches(&self, digits: u8) -> impl Iterator<Item = Prefix> {
         (digits..self.table.depth())
             .flat_map(|row| self.table.row(row))
             .map(|entry| self.table.rivals(entry))
     }
 
-    /// A node with `prefix`, to act for all of them. A suspect is the last choice.
+    /// Picks a contact with `prefix` to represent all nodes with that prefix. A suspect is picked
+    /// only if there is no other.
     pub fn delegate(&self, prefix: Prefix) -> Option<Peer> {
         let entry = self.table.entry_for(prefix.first());
         (self.contacts.range(prefix.ids()).map(|(_, contact)| contact))

@@ -1,4 +1,5 @@
-//! The routing table: in row r, for each digit, one node that shares r digits and then has it.
+//! The routing table. The cell at row r and digit d holds one node whose id shares its first r
+//! digits with this node's id and has d as its next digit.
 
 use super::id::{BASE, DIGITS};
 use super::{Id, Prefix};

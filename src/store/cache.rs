@@ -16,11 +16,12 @@ use crate::time::Time;
 
 /// Set in a hit counter while its object waits in the ordinary lane.
 const QUEUED: u32 = 1 << 31;
-/// Set once a reader has borrowed the answer.
+/// Set in a hit counter once a reader has borrowed the answer, which means that it keeps a
+/// thread-local copy.
 const LENT: u32 = 1 << 30;
 const COUNT: u32 = LENT - 1;
-/// Uncollected hits at which an object also joins the busy lane, so that a name that turns
-/// popular does not wait behind a long tail.
+/// An object with this many uncollected hits also joins the busy lane, so that a name that becomes
+/// popular is not collected after a long tail of rare ones.
 const BUSY_HITS: u32 = 16;
 const MAX_LANE: usize = 1 << 18;
 /// A shard is locked while it grows, so many small ones keep that pause short.
@@ -32,7 +33,7 @@ pub(super) enum Lane {
     Busy,
 }
 
-/// An answer as a map key: equal to another, and hashed, by its question alone.
+/// Wraps an answer so that it is compared and hashed by its question alone, for use as a map key.
 struct ByKey(Answer);
 
 impl Borrow<[u8]> for ByKey {
@@ -61,12 +62,12 @@ struct Entry {
     hits: AtomicU32,
 }
 
-/// An entry while its shard is locked.
+/// A view of a map entry, valid while its shard is locked.
 pub(super) struct Hit<'a> {
     pub answer: &'a Answer,
     pub expires: Time,
     pub slot: Slot,
-    /// Uncollected, before this one.
+    /// The number of uncollected hits before this one.
     pub hits: u32,
     counter: &'a AtomicU32,
 }
@@ -80,17 +81,17 @@ impl Hit<'_> {
 
 pub(super) struct Cache {
     map: DashMap<ByKey, Entry, foldhash::fast::RandomState>,
-    /// Objects with uncollected hits, by [`Lane`].
+    /// The queues of objects with uncollected hits, one for each [`Lane`].
     lanes: [Mutex<VecDeque<Slot>>; 2],
     /// Hits served, one counter for each reader.
     served: Box<[CachePadded<AtomicU64>]>,
-    /// Rises when an answer that was lent changes or goes.
+    /// Incremented when an answer that a reader has borrowed is changed or removed.
     generation: CachePadded<AtomicU64>,
 }
 
 impl Cache {
     pub fn new(readers: usize) -> Self {
-        // With no second thread to hold up, shards would only cost memory.
+        // With a single reader there is little contention, so more shards would only cost memory.
         let shards = if readers > 1 { SHARDS } else { 2 };
         Self {
             map: DashMap::with_hasher_and_shard_amount(Default::default(), shards),
@@ -100,8 +101,8 @@ impl Cache {
         }
     }
 
-    /// Counts `hits` on the live answer for `key`, and hands it to `serve`. An answer that was
-    /// fetched with CD set is found only by a key that has it.
+    /// Counts `hits` on the live answer for `key`, and passes the answer to `serve`. An answer that
+    /// was fetched with the CD bit set matches only a key that also has CD set.
     pub fn hit<T>(
         &self,
         now: Time,
@@ -139,7 +140,7 @@ impl Cache {
         self.generation.load(Acquire)
     }
 
-    /// Ends all loans if this entry's answer is among them.
+    /// If a reader has borrowed this entry's answer, invalidates every reader's borrowed answers.
     fn recall(&self, entry: &Entry) {
         if entry.hits.fetch_and(!LENT, Relaxed) & LENT != 0 {
             self.generation.fetch_add(1, Release);
@@ -174,7 +175,8 @@ impl Cache {
             Lane::Ordinary => LENT,
             Lane::Busy => LENT | QUEUED,
         };
-        // The write lock waits for a reader that has queued the object but not yet marked it so.
+        // Take the write lock, to wait for any reader that has queued the object but not yet set
+        // `QUEUED`.
         self.map.get_mut(key).map_or(0, |entry| entry.hits.fetch_and(keep, Relaxed) & COUNT)
     }
 
@@ -197,12 +199,13 @@ impl Cache {
             entry.expires = expires;
             return self.recall(&entry);
         }
-        // A reader that misses in this gap asks the node, which by then has the new answer.
+        // A reader that misses between the removal and the insertion asks the node, which by then
+        // has the new answer.
         let hits = self.remove(answer.key_bytes()).unwrap_or_default();
         self.map.insert(ByKey(answer.clone()), Entry { expires, slot, hits });
     }
 
-    /// Returns the entry's uncollected hits.
+    /// Removes the entry for `key`, and returns its counter of uncollected hits.
     pub fn remove(&self, key: &[u8]) -> Option<AtomicU32> {
         let (_, entry) = self.map.remove(key)?;
         self.recall(&entry);

@@ -1,9 +1,9 @@
 //! The bounded store of answers.
 //!
-//! It has two faces. A [`Reader`] is what worker threads use: it finds a live answer in a
-//! concurrent map and counts the hit. The [`Store`] belongs to the node alone: it holds each
-//! object's protocol state, is the map's only writer, and keeps to the memory budget. Its order
-//! of iteration and eviction never depends on a hash, so a simulation replays exactly.
+//! It has two interfaces. Worker threads use a [`Reader`], which finds a live answer in a
+//! concurrent map and counts the hit. Only the node uses the [`Store`], which holds each object's
+//! protocol state, is the map's only writer, and enforces the memory budget. The order of iteration
+//! and eviction never depends on a hash, so a simulation replays exactly.
 
 mod cache;
 mod object;
@@ -23,7 +23,8 @@ pub use self::reader::Reader;
 use crate::dns::Key;
 use crate::time::Time;
 
-/// Where an object lies in the store. It may name another object once that one is removed.
+/// An object's index in the store. A slot may be reused for another object after its object is
+/// removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Slot(u32);
 
@@ -33,10 +34,11 @@ impl Slot {
     }
 }
 
-/// Objects that one insertion may spare, which bounds its time.
+/// The most objects that one call of `evict` may skip because they were used recently. This bounds
+/// the time of an insertion.
 const MAX_REPRIEVES: usize = 256;
-/// Eviction starts this part of the budget early, so that an insertion that meets a long run of
-/// popular objects can leave the search to the next.
+/// Eviction starts when less than one part in this many of the budget is free. An insertion that
+/// meets a long run of popular objects can then leave the search to the next insertion.
 const SLACK: usize = 64;
 
 pub struct Store {
@@ -111,7 +113,8 @@ impl Store {
         self.objects.iter().map(|(_, object)| object)
     }
 
-    /// Adds `object`, or puts it in the slot of the one with the same key. Call [`Self::evict`] next.
+    /// Adds `object`, or puts it in the slot of the one with the same key. Call [`Self::evict`]
+    /// next.
     pub fn put(&mut self, object: Object) -> Slot {
         let key = object.answer().key();
         let known = self.cache.slot(key.bytes());
@@ -167,13 +170,14 @@ impl Store {
         }
     }
 
-    /// The limit at which [`Self::collect_hits`] would leave none.
+    /// The smallest `limit` with which [`Self::collect_hits`] would collect every pending hit.
     pub fn uncollected(&self) -> usize {
         self.cache.longest_lane()
     }
 
-    /// Collects the hits on up to `limit` busy objects and as many others. The rest keep counting
-    /// until their turn, so a round's work is bounded and no hit is lost.
+    /// Collects the hits on up to `limit` objects from the busy lane and up to `limit` from the
+    /// ordinary lane. Other objects keep counting until they are collected, so a round's work is
+    /// bounded and no hit is lost.
     pub fn collect_hits(&mut self, limit: usize) -> Vec<(Slot, u32)> {
         let mut hits = Vec::new();
         for (slot, lane) in self.cache.take_asked(limit) {

@@ -15,37 +15,38 @@ const OVERHEAD: usize = 168;
 
 #[derive(Clone, Debug)]
 pub struct Object {
-    // Readers hold these two as well, so they change only through `Store::put`.
+    // The readers' map also holds `answer` and `expires`, so they change only through `Store::put`.
     answer: Answer,
     expires: Time,
-    /// The TTL with which the answer was fetched. Zero marks one that is never served: it only
-    /// stands in for the answer that it replaced, and keeps that one's level and popularity.
+    /// The TTL with which the answer was fetched. An object with lifetime zero is never served from
+    /// the cache: it is a placeholder that keeps the level and popularity of the answer that it
+    /// replaced.
     pub lifetime: u32,
     pub stamp: Stamp,
-    /// The highest purge marker for its names that was known when it was fetched.
+    /// The highest purge marker that was known for the answer's names when it was fetched.
     pub purged: Version,
     pub level: Level,
     /// Ring-wide demand. The home keeps it current; other holders know what they were last told.
     pub heat: Heat,
-    /// Queries since the last fetch, as far as the home has heard.
+    /// The number of queries since the last fetch that have been reported to the home.
     pub asked: u8,
     /// This node is the home, and counts the object in its census.
     pub homed: bool,
     /// This node's id matches the prefix that the object is copied to.
     pub reached: bool,
-    /// The last review found that this node need not hold it.
+    /// The last periodic review found that this node need not hold the object.
     pub stray: bool,
     pub countdown: Countdown,
 }
 
-/// What refetching has shown of the TTL of an upstream that is a cache itself.
+/// Whether refetches show that the upstream is itself a cache, whose TTL is counting down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Countdown {
-    /// The last fetch gave a TTL of its own.
+    /// No countdown was detected in the last fetch.
     None,
-    /// It hardly moved the expiry.
+    /// The last fetch returned a smaller TTL, and hardly moved the expiry.
     Running,
-    /// It gave TTL 0, which is a cache's way to say less than a second.
+    /// The last fetch returned TTL 0, which from a cache means that less than a second remains.
     LastSecond,
 }
 
@@ -87,7 +88,7 @@ impl Object {
         now < self.expires
     }
 
-    /// Whether it may still be served when nothing fresher can be had.
+    /// Whether the answer may still be served, as stale data if need be.
     pub fn is_usable(&self, now: Time) -> bool {
         self.lifetime > 0 && !self.is_spent(now)
     }
@@ -96,7 +97,7 @@ impl Object {
         now >= self.expires + MAX_STALE
     }
 
-    /// What it counts for against the memory budget.
+    /// The bytes that this object counts for in the memory budget.
     pub fn cost(&self) -> usize {
         self.answer.size() + OVERHEAD
     }

@@ -1,14 +1,15 @@
 //! The order of eviction: S3-FIFO (Yang and others, SOSP 2023).
 //!
-//! A new object is on trial. If it is not asked for again before it reaches the front it is
-//! evicted, so a flood of one-off names only churns that queue. Otherwise it joins the main
-//! queue, where each use buys another pass. A name that was evicted lately skips the trial.
+//! A new object enters the trial queue. If it gets no hit before it reaches the front, it is
+//! evicted, so a flood of one-off names only churns that queue. Otherwise it moves to the main
+//! queue, where each recorded use lets it go round once more. A name that was evicted recently goes
+//! straight to the main queue.
 
 use std::hash::BuildHasher;
 
 use super::Slot;
 
-/// The part of the budget that objects on trial may keep when the store is full.
+/// When the store is full, the trial queue may keep one part in this many of the budget.
 const TRIAL_SHARE: usize = 10;
 const MAX_USES: u8 = 3;
 const NONE: u32 = u32::MAX;
@@ -44,7 +45,8 @@ impl Default for Ends {
 pub(super) struct Queues {
     links: Vec<Link>,
     ends: [Ends; 2],
-    /// Fingerprints of evicted keys. Each overwrites whatever had its place.
+    /// A hash table of the fingerprints of evicted keys. On a collision, the newer overwrites the
+    /// older.
     ghosts: Vec<u16>,
 }
 
@@ -75,7 +77,7 @@ impl Queues {
         self.links[slot.index()].queue == Queue::Trial
     }
 
-    /// The next object to be judged.
+    /// The next candidate for eviction.
     pub fn oldest(&self, budget: usize) -> Option<Slot> {
         let [trial, main] = &self.ends;
         let ends =
@@ -83,7 +85,8 @@ impl Queues {
         (ends.oldest != NONE).then_some(Slot(ends.oldest))
     }
 
-    /// Sends the object to the back of the main queue if it has a use to pay with.
+    /// If the object has a recorded use, consumes it and moves the object to the back of the main
+    /// queue. Returns whether it did.
     pub fn reprieve(&mut self, slot: Slot, cost: usize) -> bool {
         let Some(uses) = self.links[slot.index()].uses.checked_sub(1) else { return false };
         self.unlink(slot, cost);
@@ -91,7 +94,8 @@ impl Queues {
         true
     }
 
-    /// Notes that `key` was evicted from a store of `objects`.
+    /// Records that `key` was evicted. `objects` is the number of objects in the store, which sizes
+    /// the table of fingerprints.
     pub fn remember(&mut self, key: &[u8], objects: usize) {
         if self.ghosts.len() < objects / 2 + 1 {
             self.ghosts = vec![0; objects + 1];

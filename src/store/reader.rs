@@ -1,8 +1,9 @@
-//! One thread's way into the store.
+//! A worker thread's handle for reading the store.
 //!
-//! A hit takes a shard's lock and raises the entry's counter, which is cheap until every worker
-//! does it for the same name. So a reader borrows the few answers that are that hot, serves them
-//! from memory of its own, and goes back to the map only to hand in a run of hits.
+//! A hit takes a shard's lock and increments the entry's counter, which is cheap until every worker
+//! does it for the same name. So a reader keeps a thread-local copy, called a *loan*, of the few
+//! answers that are that hot. It serves those from the copy, and returns to the shared map only to
+//! report a batch of hits.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -12,16 +13,19 @@ use crate::dns::{Answer, KeyBuf};
 use crate::time::Time;
 
 const LOANS: usize = 64;
-/// Hits in one round from which an answer is worth borrowing.
+/// A reader borrows an answer once it has this many uncollected hits, which normally means hits
+/// within one round.
 const HOT_HITS: u32 = 2_048;
-/// Hits served from a loan before they are handed in. Fewer than these may never be.
+/// The number of hits that are served from a loan before they are reported to the shared map. An
+/// incomplete batch may never be reported.
 const RUN: u32 = 64;
 
 #[derive(Clone)]
 struct Loan {
     answer: Answer,
     expires: Time,
-    /// The cache's generation when it was taken. A change to any lent answer raises that.
+    /// The cache's generation when the loan was taken. A change to any borrowed answer increments
+    /// the generation, which invalidates this loan.
     generation: u64,
     hits: u32,
 }
@@ -30,7 +34,7 @@ struct Loan {
 pub struct Reader {
     cache: Arc<Cache>,
     index: usize,
-    /// Empty until something is hot.
+    /// The borrowed answers, indexed by a hash of the key. It stays empty until the first loan.
     loans: Vec<Option<Loan>>,
 }
 

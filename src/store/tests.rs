@@ -122,7 +122,8 @@ fn a_very_hot_name_is_served_without_the_shared_map_yet_is_counted_and_never_out
         (9_900..=10_000).contains(&store.collect_hits(1)[0].1) && store.reader_hits() == 10_000
     );
 
-    // Each visit to the map leaves hits to be collected, so these count the visits.
+    // Each access to the shared map leaves hits to collect, so counting the non-empty collections
+    // counts the accesses.
     let visits = (0..650)
         .filter(|_| read(Time::ZERO).is_some() && !store.collect_hits(1).is_empty())
         .count();

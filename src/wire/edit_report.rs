@@ -1,4 +1,4 @@
-//! How far a change has got.
+//! Reports of how far an edit has propagated through the ring.
 
 use std::fmt;
 
@@ -13,18 +13,19 @@ pub type EditResult = Result<EditReport, Rejection>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct EditReport {
-    /// Record sets, zones or markers written. Zero means that all was as asked already.
+    /// The number of record sets, zones or purge markers written. Zero means that the edit changed
+    /// nothing.
     pub changed: u32,
-    /// Nodes that now serve it.
+    /// The number of nodes that now serve the change.
     pub nodes: u32,
-    /// It is on the disks of a majority of the home and its backups.
+    /// Whether a majority of the home and its backups have saved the change to disk.
     pub durable: bool,
-    /// The worst first.
+    /// The problems that nodes had with the change, the worst first.
     pub troubles: Vec<(Trouble, Peer)>,
 }
 
 impl EditReport {
-    /// A line for each trouble.
+    /// Describes each of the `troubles` in one line.
     pub fn notes(&self) -> Vec<String> {
         self.troubles
             .iter()
@@ -32,7 +33,7 @@ impl EditReport {
             .collect()
     }
 
-    /// Why it is not confirmed.
+    /// Builds the error message that explains why the change is not confirmed.
     pub fn complaint(&self) -> String {
         let disks = if self.durable {
             ""
@@ -46,7 +47,7 @@ impl EditReport {
         )
     }
 
-    /// Whether it is durable, and every node that can be reached serves it.
+    /// Whether the change is durable, and every reachable node serves it.
     pub fn is_confirmed(&self) -> bool {
         self.durable
             && !self
@@ -77,12 +78,12 @@ impl fmt::Display for Trouble {
     }
 }
 
-/// What a broadcast has found in one branch of the ring.
+/// The result of a broadcast in one branch of the ring, as its acknowledgement reports it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Reach {
     nodes: u32,
-    /// The nodes closest to the id in question, and whether each has the items on disk. At the
-    /// broadcast's root, these are the home and the backups among the nodes that can be reached.
+    /// The nodes closest to the broadcast's `about` id, and whether each has the items on disk. At
+    /// the broadcast's root, these are the home and the backups among the reachable nodes.
     closest: Vec<(Id, bool)>,
     troubles: Vec<(Trouble, Peer)>,
 }
@@ -111,8 +112,9 @@ impl Reach {
             .for_each(|(trouble, peer)| self.note(trouble, peer));
     }
 
-    /// The next closest node stands in for one that is out of reach. Where there is none, a member
-    /// counts against the majority until the ring has dropped it.
+    /// Builds the final report. When counting the majority, the next closest node replaces a home
+    /// or backup that is unreachable. If there is no such node, the unreachable one counts as not
+    /// having saved the change until the ring has dropped it.
     pub fn into_report(self, changed: u32, custodians: usize) -> EditReport {
         let absent = self.troubles.iter().filter(|(trouble, _)| *trouble == Trouble::Unreachable);
         let wanted = custodians.min(self.closest.len() + absent.count());

@@ -16,9 +16,10 @@ pub enum Failure {
     Cached(Option<Ede>),
     /// The name is in own records, which had not reached this node when it was asked.
     Own,
-    /// The node that was to fetch forwards or validates the name by other rules than the one that was asked.
+    /// The node that was to fetch the name has different forwarding or validation rules for it from
+    /// the node that received the query.
     OtherRules,
-    /// The answer failed DNSSEC validation, in this way.
+    /// The answer failed DNSSEC validation, with this extended error.
     Bogus(Ede),
 }
 

@@ -30,11 +30,11 @@ pub struct Holding {
     pub rate: f32,
 }
 
-/// What one node has measured.
+/// One node's reply to a survey: its query rate and its round trips to its contacts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Site {
     pub name: String,
-    /// From its own clients.
+    /// The rate of queries from the node's own clients.
     pub queries_per_second: f64,
     pub contacts: Vec<(Peer, Duration)>,
 }

@@ -19,9 +19,10 @@ pub struct Lookup {
 pub enum OnMiss {
     /// Pass the lookup on toward the home, or fetch if it is the home.
     Route,
-    /// Say so.
+    /// Reply with a failure, and neither forward the lookup nor fetch.
     Peek,
-    /// Fetch, since the sender is the home and cannot.
+    /// Fetch from an upstream, since the sender is the home and its own upstreams are slow or have
+    /// failed.
     Fetch,
 }
 

@@ -25,7 +25,8 @@ pub enum Message {
         ticket: Ticket,
         reply: Reply,
     },
-    /// With `spread`, the receiver passes the updates down that row of its table and beyond.
+    /// A batch of updates. If `spread` is set, the receiver forwards them down that row of its
+    /// routing table and all later rows.
     Batch {
         ticket: Ticket,
         spread: Option<u8>,
@@ -36,8 +37,8 @@ pub enum Message {
     },
     /// Queries served from copies, on their way to the objects' homes.
     Counts(Vec<Count>),
-    /// What `holder`, or else the sender, has. Routed toward the homes until someone can tell
-    /// whether it is current.
+    /// The stamps of the copies on `holder`, or on the sender if that is `None`. Each claim is
+    /// routed toward its home until a node can tell whether the copy is current.
     Audit {
         holder: Option<Peer>,
         hops: u8,
@@ -119,7 +120,8 @@ impl Message {
         }
     }
 
-    /// Whether a client or a liveness check waits for it, so that it should overtake bulk traffic.
+    /// Whether a client or a liveness check waits for this message, so that it should overtake bulk
+    /// traffic.
     pub fn is_urgent(&self) -> bool {
         match self {
             Self::Batch { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_) => false,
@@ -134,7 +136,8 @@ impl Message {
 pub struct Ticket(u64);
 
 impl Ticket {
-    /// Each run starts elsewhere, so a reply meant for an earlier one matches nothing.
+    /// Each run of a node starts from a different ticket, so a reply meant for an earlier run
+    /// matches no request.
     pub fn first(me: Peer) -> Self {
         Self(u64::from(me.run) << 16)
     }

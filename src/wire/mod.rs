@@ -1,12 +1,14 @@
 //! Every message that nodes send each other, apart from the ring's own in `ring`.
 //!
-//! These are plain data, below both `node`, which acts on them, and `transport`, which carries them.
+//! These are plain data, below both `node`, which acts on them, and `transport`, which carries
+//! them.
 //!
 //! Messages are encoded by position, and nodes of consecutive releases share a ring. So a release
 //! may add variants at the end of an enum, and may change nothing else. An older node cannot read a
 //! variant that it does not know, and drops the whole message that contains it. A new kind of
-//! [`Update`] therefore needs a message of its own, or the updates beside it would be lost too.
-//! `transport/pinned.rs` holds every kind to the bytes that released nodes send.
+//! [`Update`] therefore needs a message of its own, or the other updates in its batch would be lost
+//! too. The tests in `transport/pinned.rs` check every kind against the bytes that released nodes
+//! send.
 
 mod edit_report;
 mod failure;

@@ -1,4 +1,4 @@
-//! What nodes say about near copies and load.
+//! Messages about near copies and load. `node::near` defines the terms used here.
 
 use std::time::Duration;
 
@@ -13,17 +13,18 @@ use crate::time::Time;
 /// Encoded by position: a later release may only add variants at the end.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum NearMessage {
-    /// Routed to the first holder. Each receiver adds the sender to `path`, so the seeker is first.
+    /// Starts a search, and is routed to the first holder. Each receiver appends the sender to
+    /// `path`, so the node that is searching comes first.
     Seek {
         key: Key,
         path: Vec<Peer>,
     },
-    /// From that holder to the seeker.
+    /// The first holder's reply to `Seek`, sent directly to the node that is searching.
     Route {
         key: Key,
         path: Vec<Peer>,
     },
-    /// Asks for terms, and measures the round trip.
+    /// Asks for the receiver's [`Terms`], and measures the round trip.
     Probe {
         key: Key,
         sent: Time,
@@ -38,18 +39,21 @@ pub enum NearMessage {
         key: Key,
         parent: Option<Peer>,
     },
-    /// Makes or refreshes ties. Without any, it only asks whether the receiver is still there.
+    /// Creates or refreshes the sender's ties to the receiver. With no ties, it only checks that
+    /// the receiver is alive.
     Attach {
         sent: Time,
         ties: Vec<(Key, Role)>,
     },
-    /// For each tie, the sender's place in the tree, or `None` if it is refused.
+    /// The reply to `Attach`. For each tie it gives the sender's place in the tree, or `None` if
+    /// the tie is refused.
     Attached {
         sent: Time,
         places: Vec<(Key, Option<Place>)>,
     },
     Detach(Key),
-    /// From a node above its low watermark. Its `neighbours` hold the backups of its objects.
+    /// A load report from a node above its low watermark. Its `neighbours` hold the backups of its
+    /// objects.
     Load {
         load: Load,
         neighbours: Vec<Peer>,
@@ -58,34 +62,38 @@ pub enum NearMessage {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
-    /// It sends its lookups straight here.
+    /// The dependant holds no copy, and sends its lookups straight to the holder.
     Asker,
-    /// It holds a copy, in this state, and is sent each later one.
+    /// The dependant holds a copy with this stamp, or has none yet, and is sent every later update.
     Child(Option<Stamp>),
 }
 
-/// Where a holder stands in an object's tree.
+/// A holder's position in an object's tree.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Place {
-    /// From the root down to its parent.
+    /// The holder's ancestors, from the root down to its parent.
     pub ancestors: Vec<Id>,
-    /// What an update takes from the root.
+    /// The time that an update takes to reach the holder from the root.
     pub lag: Duration,
-    /// It or an ancestor is an orphan.
+    /// Whether the holder or one of its ancestors has lost its parent.
     pub adrift: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Terms {
-    /// `None` unless it holds the object and is told of changes.
+    /// The sender's position in the tree, or `None` unless it holds the object and receives its
+    /// updates.
     pub place: Option<Place>,
     pub takes_asker: bool,
     pub takes_child: bool,
-    /// The share of its capacity that is in use.
+    /// The larger of the share of the sender's capacity that is in use and the share of lookups
+    /// that it diverts.
     pub load: f32,
     pub parent: Option<Peer>,
-    /// Its children and, for a home or a backup, the others of those.
+    /// The sender's children. A home or a backup also lists the object's other home and backup
+    /// nodes.
     pub kin: Vec<Peer>,
-    /// If it is full, nodes that it serves already, and so could give a copy at no cost.
+    /// If the sender cannot take a child, the nodes that it already serves. One of these could hold
+    /// a copy without using more of its capacity.
     pub relays: Vec<Peer>,
 }

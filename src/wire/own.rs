@@ -1,4 +1,4 @@
-//! What nodes say about own records.
+//! Messages about own records.
 
 use std::sync::Arc;
 
@@ -18,7 +18,8 @@ pub enum OwnMessage {
     Started {
         ticket: Ticket,
     },
-    /// `None` means that the home has not caught up, and leaves the command to its origin.
+    /// The result of a command. `None` means that the home has not caught up, so the origin must
+    /// execute the command itself.
     Done {
         ticket: Ticket,
         result: Option<Box<EditResult>>,
@@ -28,7 +29,8 @@ pub enum OwnMessage {
         ticket: Ticket,
         reach: Box<Reach>,
     },
-    /// Of all the sender's items. A receiver with another fetches what it lacks.
+    /// A digest of all the sender's items. A receiver whose digest differs fetches the items that
+    /// it lacks.
     Digest(u64),
     Compare {
         ticket: Ticket,
@@ -65,15 +67,16 @@ impl OwnMessage {
 /// An edit on its way to its home.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Command {
-    /// Left out when it is the sender.
+    /// The node whose client made the edit, or `None` if that node is the sender.
     pub origin: Option<Peer>,
     pub ticket: Ticket,
-    /// After this the origin may have tried elsewhere, and acting on it could undo a later write.
+    /// The command is dropped after this time. The origin may have retried elsewhere by then, so
+    /// executing it could undo a later write.
     pub expires: Time,
     pub hops: u8,
-    /// The zone that the origin takes the edit to be in.
+    /// The zone that contains the edit, according to the origin.
     pub zone: Option<(Name, Rank)>,
-    /// Of the origin's items.
+    /// The digest of the origin's items.
     pub digest: u64,
     pub edit: Edit,
 }

@@ -6,7 +6,7 @@ use crate::dns::{Answer, Key};
 use crate::replication::{Level, Stamp, Version};
 use crate::time::Time;
 
-/// Everything about a copy but its data.
+/// The metadata of a copy: everything except the answer itself.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Lease {
     pub stamp: Stamp,
@@ -14,7 +14,7 @@ pub struct Lease {
     pub level: Level,
     pub expires: Time,
     pub lifetime: u32,
-    /// The ring-wide total of its queries, which so travels back to the holders.
+    /// The object's ring-wide popularity score. Sending it here is how the holders learn it.
     pub score: f32,
 }
 
@@ -26,18 +26,20 @@ pub struct Replica {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Update {
-    /// To be kept if its level or its id says so, and otherwise to end any older copy.
+    /// A copy that the receiver stores if it should hold the object. Otherwise the receiver drops
+    /// any older copy.
     Copy(Replica),
-    /// To be kept in any case: the sender takes the receiver for its home or a backup.
+    /// A copy that the receiver always stores, because the sender regards it as the home or a
+    /// backup.
     Custody(Replica),
-    /// Fetched by a node that is not its home, and on its way there.
+    /// An answer from a node that is not its home, which is being routed to the home.
     Offer { replica: Replica, hops: u8 },
     /// The same data has a new expiry or level.
     Renewal { key: Key, lease: Lease },
 }
 
 impl Update {
-    /// About the bytes that it takes to send.
+    /// The approximate size of the update on the wire, in bytes.
     pub fn size(&self) -> usize {
         const LEASE: usize = 40;
         LEASE

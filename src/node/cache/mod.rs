@@ -1,8 +1,8 @@
 //! The answers that this node holds. [`Cache`] is the only writer of the store.
 //!
 //! It keeps everything that refers to an object in step with the store: the counts by level, the
-//! index of popularity, the refresh timers and the tombstones. It also refuses what a purge covers.
-//! It sends nothing, and does not decide which objects this node should hold.
+//! index of popularity, the refresh timers and the tombstones. It also refuses answers that a purge
+//! has invalidated. It sends nothing, and does not decide which objects this node should hold.
 
 mod purge;
 mod refresh;
@@ -33,11 +33,11 @@ pub struct Cache {
     by_level: BTreeMap<Level, usize>,
     /// Turns an object's heat into a count of recent queries.
     decay: Decay,
-    /// The heats of the objects that this node is home to,
+    /// The heats of the objects whose home is this node.
     homed: HeatIndex,
-    /// the number of them that are at level 0,
+    /// The number of objects at level 0 whose home is this node.
     homed_everywhere: usize,
-    /// and those of them that are asked for at the hot rate.
+    /// The objects whose home is this node and whose query rate has reached `Settings::hot_rate`.
     hot: HotSet<Slot>,
     purges: SharedPurges,
     sweep: Sweep,
@@ -106,12 +106,12 @@ impl Cache {
         Replica { answer: object.answer().clone(), lease }
     }
 
-    /// A live answer for `key`. This counts as a hit.
+    /// Returns the unexpired answer for `key`, if there is one, and counts a hit on it.
     pub fn hit(&self, now: Time, key: &Key) -> Option<Replica> {
         self.store.hit(now, key).map(|object| self.replica(object))
     }
 
-    /// An answer for `key` that may be served if nothing fresh can be had.
+    /// Returns an answer for `key` that may be served stale if no fresh one is available.
     pub fn stale(&self, now: Time, key: &Key) -> Option<Replica> {
         let checked = key.to_buf().checked().map(|checked| checked.to_key());
         (checked.iter().chain([key]))
@@ -122,8 +122,8 @@ impl Cache {
             .map(|(_, object)| self.replica(object))
     }
 
-    /// The object for an answer that has just been fetched. It takes over the popularity of the
-    /// one that it is to replace, and its version too if the data is the same.
+    /// Builds the object for an answer that has just been fetched. It inherits the popularity of
+    /// the object that it replaces, and also the version if the data is unchanged.
     pub fn object_from_fetch(&self, now: Time, mut fetched: Fetched, revision: Version) -> Object {
         let old = self.store.find(&fetched.answer.key()).map(|(_, old)| old);
         let countdown =
@@ -133,7 +133,8 @@ impl Cache {
         let mut object = Object::new(answer, expires, ttl, Stamp { version: revision, revision });
         object.purged = self.purges.read().mark(object.answer());
         if countdown != Countdown::None {
-            // This fetch bought no time, so the demand that called for it still stands.
+            // This fetch did not extend the expiry, so keep the object eligible for another
+            // refresh.
             object.countdown = countdown;
             object.asked = ENOUGH_ASKED;
         }
@@ -147,13 +148,15 @@ impl Cache {
         object
     }
 
-    /// The object for a peer's copy, which is to replace `held`.
+    /// Builds the object for a copy received from a peer. `held` is the local object that it
+    /// replaces.
     pub fn object_from_peer(&self, replica: Replica, held: Option<&Object>) -> Object {
         let Replica { answer, lease } = replica;
         let mut object = Object::new(answer, lease.expires, lease.lifetime, lease.stamp);
         let own_score = held.filter(|held| held.homed).map(|held| self.decay.score(held.heat));
         object.heat = self.decay.heat(own_score.unwrap_or(0.0).max(lease.score.into()));
-        // Data that was fetched after a purge stays valid when a node that missed the purge renews it.
+        // Data that was fetched after a purge stays valid when a node that missed the purge renews
+        // it.
         let same = held.filter(|held| held.stamp.version == lease.stamp.version);
         object.purged = same.map_or(lease.purged, |held| held.purged.max(lease.purged));
         object.level = lease.level;
@@ -211,7 +214,7 @@ impl Cache {
         self.store.collect_hits(limit)
     }
 
-    /// Adds queries from anywhere in the ring to an object's popularity.
+    /// Adds `queries`, which any node of the ring may have served, to an object's popularity.
     pub fn add_queries(&mut self, cx: &mut Context, slot: Slot, queries: u32) {
         let Some(object) = self.store.get_mut(slot) else { return };
         object.asked = object.asked.saturating_add(queries.try_into().unwrap_or(u8::MAX));
@@ -242,7 +245,7 @@ impl Cache {
         }
     }
 
-    /// Whether a later state than `stamp` has been dropped.
+    /// Whether `key` has a tombstone that is newer than `stamp`.
     pub fn is_buried(&self, key: &Key, stamp: Stamp) -> bool {
         self.tombstones.get(key).is_some_and(|buried| *buried > stamp)
     }
@@ -266,7 +269,7 @@ impl Cache {
     }
 }
 
-/// Whether this node is the object's home by the leaf set as it is now.
+/// Whether this node is the object's home according to the current leaf set.
 pub fn is_home_of(cx: &Context, object: &Object) -> bool {
     object.answer().is_unshared() || cx.is_home(object.id())
 }

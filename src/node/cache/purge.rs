@@ -1,8 +1,8 @@
-//! Keeping out, and clearing out, what a purge marker covers.
+//! Applying purges to the cache: purged answers are refused, and removed from the store.
 //!
-//! Each answer carries the highest marker that was known for its names when it was fetched, and is
-//! void wherever a higher one is known. No clock is compared, so neither a fetch in flight nor a
-//! node that was away can bring an old answer back.
+//! Each answer carries the highest purge marker that was known for its names when it was fetched,
+//! and is invalid on any node that knows a higher one. No clocks are compared, so neither a fetch
+//! in flight nor a node that was offline can bring a purged answer back.
 
 use std::time::Duration;
 
@@ -14,21 +14,22 @@ use crate::replication::Version;
 use crate::wire::Replica;
 use crate::zones::{Purges, SharedPurges};
 
-/// The store has no index by name, so it is walked, this many slots at a time.
+/// The store has no index by name, so a sweep scans all of it, this many slots at a time.
 const STEP_SLOTS: u32 = 8_192;
 const STEP_PAUSE: Duration = Duration::from_micros(100);
 
-/// Markers are counted in the order in which this node learnt of them.
+/// The progress of the scan that removes purged answers from the store. Purge markers are counted
+/// in the order in which this node learnt of them.
 #[derive(Default)]
 pub(super) struct Sweep {
-    /// The number of markers that the last complete walk covered.
+    /// The number of markers that the last complete scan applied.
     cleared: u64,
-    /// The number that the walk under way covers, and its place in the store.
+    /// For the scan in progress, the number of markers that it applies and the next slot to check.
     walk: Option<(u64, u32)>,
 }
 
 impl Cache {
-    /// Takes the markers of an earlier run. The store must still be empty.
+    /// Restores the purge markers that an earlier run saved. The store must still be empty.
     pub fn restore_purges(&mut self, purges: SharedPurges) {
         self.sweep.cleared = purges.read().arrivals();
         self.purges = purges;
@@ -38,12 +39,13 @@ impl Cache {
         self.purges.read().arrivals()
     }
 
-    /// The number of markers that nothing in the store falls under any more.
+    /// The number of purge markers whose answers have all been removed from the store.
     pub fn purges_cleared(&self) -> u64 {
         self.sweep.cleared
     }
 
-    /// Whether a marker for `answer` has come since [`Self::purges_known`] was `known`.
+    /// Whether a purge marker for `answer` has arrived since [`Self::purges_known`] returned
+    /// `known`.
     pub fn is_purged_since(&self, known: u64, answer: &Answer) -> bool {
         self.purges.read().arrived_since(known, answer)
     }
@@ -56,8 +58,10 @@ impl Cache {
         mark < self.purges.read().mark(answer)
     }
 
-    /// Whether a peer's copy may be considered at all. If it was fetched after a purge and the held
-    /// one before, the held one is removed, so that a fast clock cannot make it the winner.
+    /// Returns false if a peer's copy has been purged.
+    ///
+    /// If the peer's copy was fetched after a purge and the local copy before it, this removes the
+    /// local copy. Otherwise a stamp from a fast clock could let the older data win.
     pub fn admits(&mut self, cx: &mut Context, replica: &Replica) -> bool {
         if self.is_purged(replica) {
             return false;
@@ -73,7 +77,8 @@ impl Cache {
         true
     }
 
-    /// A new marker has come. If a walk is under way, another follows it.
+    /// Starts a scan of the store for a new purge marker. If a scan is in progress, the next starts
+    /// when it ends.
     pub fn start_sweep(&mut self, cx: &mut Context) {
         if self.sweep.walk.is_none() {
             self.sweep.walk = Some((self.purges_known(), 0));

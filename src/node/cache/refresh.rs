@@ -1,4 +1,4 @@
-//! Refresh ahead of expiry, by the home, while demand justifies it.
+//! The home refetches an object just before it expires, if there is enough demand for it.
 
 use std::time::Duration;
 
@@ -9,15 +9,17 @@ use crate::node::timer::Timer;
 use crate::store::{Countdown, Object, Slot};
 use crate::time::Time;
 
-/// An object is refetched if it was asked for this often since its last fetch,
+/// An object is refetched if it has had this many queries since its last fetch.
 pub(super) const ENOUGH_ASKED: u8 = 3;
-/// or at all, if its long-term rate promises this many queries within one TTL.
+/// An object with fewer queries, but at least one, is refetched if its long-term rate predicts this
+/// many queries within one TTL.
 const ENOUGH_EXPECTED: f64 = 2.0;
 /// The fetch starts this long before expiry, so that the renewal arrives in time.
 const LEAD: Duration = Duration::from_secs(1);
-/// Refetches start on a grid, so that their renewals share batches.
+/// Refetch times are rounded down to a multiple of this, so that their renewals share batches.
 const GRID: Duration = Duration::from_millis(200);
-/// An upstream rounds TTLs to seconds, so an expiry that moves by less has not moved.
+/// An upstream rounds TTLs to seconds, so an expiry that moves by less than this counts as
+/// unchanged.
 const ROUNDING: Duration = Duration::from_secs(1);
 
 fn refresh_time(object: &Object) -> Option<Time> {
@@ -46,7 +48,8 @@ impl Cache {
             && (object.asked >= ENOUGH_ASKED || (object.asked > 0 && expected() >= ENOUGH_EXPECTED))
     }
 
-    /// Sets the timer once there is demand, so that a one-off name costs none.
+    /// Sets the refresh timer only once an object has enough demand, so that a name that is queried
+    /// once needs no timer.
     pub(super) fn plan_refresh(&self, cx: &mut Context, slot: Slot) {
         let due = |object: &&Object| object.is_live(cx.now) && self.deserves_refresh(object);
         if let Some(at) = self.get(slot).filter(due).and_then(refresh_time) {
@@ -54,13 +57,15 @@ impl Cache {
         }
     }
 
-    /// What to fetch now that the refresh timer of `slot` has fired.
+    /// Returns the key to refetch when the refresh timer of `slot` fires, if a refresh is still
+    /// justified.
     pub fn key_to_refresh(&self, slot: Slot) -> Option<Key> {
         self.get(slot).filter(|object| self.deserves_refresh(object)).map(Object::key)
     }
 
-    /// Notices a refetch that bought no time. A cache's last second then counts as a second, so
-    /// that a popular name does not send every query upstream while it lasts.
+    /// Detects a refetch that did not extend the expiry, which shows that the upstream is a cache
+    /// counting down its own TTL. Such a cache gives TTL 0 in its last second. That is raised to 1,
+    /// once, so that the queries for a popular name do not all go upstream during that second.
     pub(super) fn follow_countdown(
         &self,
         now: Time,

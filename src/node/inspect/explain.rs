@@ -1,4 +1,4 @@
-//! Tracing the route to an object's home. A trace fetches nothing and counts as no query.
+//! Tracing the route to an object's home. A trace fetches nothing and is not counted as a query.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub struct Explanation {
-    /// From this node to the home.
+    /// The nodes on the route, from this node to the home.
     pub route: Vec<Step>,
     /// False if the trace was lost on the way, and `route` is only its start.
     pub complete: bool,

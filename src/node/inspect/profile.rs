@@ -1,5 +1,5 @@
-//! Settings that should be the same on every node. Leaves show theirs to each other, so that an
-//! operator can be told of a difference.
+//! A profile lists the settings that should be the same on every node. Each node sends its profile
+//! to its leaves, so that an operator can be told of any difference.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use crate::node::context::Context;
 use crate::ring::{Id, Peer};
 use crate::wire::{Message, Profile};
 
-/// Rounds after which it is sent again, in case it was lost.
+/// The profile is sent again after this many rounds, in case it was lost.
 const REPEAT_ROUNDS: u32 = 30;
 const MAX_BYTES: usize = 4_096;
 
@@ -39,7 +39,7 @@ impl Profiles {
         leaves.map(|leaf| (leaf.peer, self.leaves.get(&leaf.peer.id).map(|it| &**it)))
     }
 
-    /// Once a round.
+    /// Called once a round, to resend the profile when that is due.
     pub fn tend(&mut self, cx: &mut Context) {
         self.rounds += 1;
         if self.rounds > REPEAT_ROUNDS {
@@ -64,7 +64,8 @@ impl Profiles {
         }
     }
 
-    /// A setting that only one of two releases has is no disagreement.
+    /// Lists the settings on which a leaf differs from this node. A setting that only one of the
+    /// two has, because they run different releases, is ignored.
     pub fn disagreements(&self, cx: &Context) -> Vec<Disagreement> {
         let mut found = Vec::new();
         for (peer, profile) in self.leaf_profiles(cx) {

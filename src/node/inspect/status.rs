@@ -1,4 +1,4 @@
-//! What a node can say about itself.
+//! A node's report of its own state.
 
 use std::time::Duration;
 
@@ -52,12 +52,13 @@ pub struct PeerStatus {
 }
 
 impl Node {
-    /// `None` while the status still shows the prior.
+    /// The fitted Zipf exponent, or `None` while the status still shows the assumed default.
     pub fn fitted_alpha(&self) -> Option<f64> {
         self.replication.controller().fitted_alpha()
     }
 
-    /// With the ties of some near copies, which the status page shows beside it.
+    /// Returns the popularity figures, and the ties of some near copies, which the status page
+    /// shows beside them.
     pub fn popularity(&mut self) -> (Popularity, Vec<Ties>) {
         (self.replication.popularity(&self.cx, &self.cache), self.near.some_ties(SHOWN_TIES))
     }

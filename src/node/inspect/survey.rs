@@ -17,15 +17,15 @@ const TIMEOUT: Duration = Duration::from_secs(4);
 /// The time over which a query's weight in the moving average falls to 1/e.
 const WINDOW: Duration = Duration::from_secs(3_600);
 
-/// Every node that was heard of, with its reply if it gave one.
+/// Every node that the survey discovered, with its reply if it sent one.
 pub type Survey = BTreeMap<Id, (Peer, Option<Site>)>;
 
 #[derive(Default)]
 pub struct Surveyor {
     name: String,
-    /// The last total that was noted, and when.
+    /// The total that was last passed to `note_queries`, and the time of that call.
     noted: Option<(u64, Time)>,
-    /// Queries and seconds, both decayed.
+    /// Exponentially decayed sums of queries and seconds. Their ratio is the mean query rate.
     queries: f64,
     seconds: f64,
     open: Option<(Ticket, Survey)>,
@@ -36,7 +36,8 @@ impl Surveyor {
         self.name = name.into();
     }
 
-    /// `total` counts all queries since the start, most of which the node never sees.
+    /// Updates the mean query rate. `total` counts all queries since the start. The driver supplies
+    /// it because workers answer most queries without involving the node.
     pub fn note_queries(&mut self, cx: &Context, now: Time, total: u64) {
         let (before, at) = self.noted.replace((total, now)).unwrap_or((0, cx.started));
         let kept = (-(now - at).div_duration_f64(WINDOW)).exp();
@@ -44,7 +45,8 @@ impl Surveyor {
         self.seconds = self.seconds * kept + (now - at).as_secs_f64();
     }
 
-    /// Ends with [`Action::Surveyed`]. One that is under way serves for this call too.
+    /// Starts a survey, unless one is already in progress. Either way, one [`Action::Surveyed`]
+    /// follows.
     pub fn survey(&mut self, cx: &mut Context) {
         if self.open.is_none() {
             let ticket = cx.ticket();

@@ -1,4 +1,5 @@
-//! Telling peers of load, steering lookups by theirs, and giving copies away when overloaded.
+//! Load balancing: a node reports its load to peers, steers its lookups by their reports, and
+//! places copies on other nodes when it is overloaded.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,7 +14,7 @@ use crate::store::Object;
 use crate::time::Time;
 use crate::wire::NearMessage;
 
-/// A report holds for this many rounds.
+/// A peer's load report is valid for this many rounds.
 const REPORT_ROUNDS: u32 = 2;
 const MAX_PEERS: usize = 1_024;
 const MAX_FLOWS: usize = 16_384;
@@ -21,7 +22,7 @@ const MAX_NEIGHBOURS: usize = 16;
 const COPIES_PER_ROUND: usize = 32;
 /// Holders whose round trips fall in the same step of this size count as equally near.
 const RTT_STEP: Duration = Duration::from_millis(5);
-/// About the bytes of a message beside the object's own.
+/// The approximate size of a message in bytes, excluding the object that it carries.
 const MESSAGE_BYTES: f64 = 80.0;
 
 struct Report {
@@ -34,13 +35,14 @@ pub(super) struct Loads {
     gauge: Option<Gauge>,
     /// Queries a second in the last round.
     rate: f64,
-    /// Peers' lookups in this round, and own clients' queries that no reader could answer.
+    /// The lookups received from peers in this round. `misses` counts the queries from this node's
+    /// own clients that no reader could answer.
     lookups: u64,
     misses: u64,
     reader_hits: u64,
-    /// Who has sent lookups, and when last.
+    /// The peers that have sent lookups to this node, each with the time of its latest.
     callers: BTreeMap<Peer, Time>,
-    /// This round's lookups by object and sender, counted only above the low mark.
+    /// This round's lookups by object and sender, counted only above the low watermark.
     flows: BTreeMap<(Key, Peer), u32>,
     reports: BTreeMap<Peer, Report>,
     point: f64,
@@ -62,18 +64,21 @@ impl Loads {
         }
     }
 
-    /// This node's rate, and the part of its lookups that it asks for.
+    /// Returns this node's query rate, and the fraction of offered lookups that it is willing to
+    /// take.
     pub fn own(&self) -> (f64, f64) {
         (self.rate, self.gauge.as_ref().and_then(Gauge::load).map_or(1.0, |load| load.part()))
     }
 
-    /// From 0 to 1. Steps of the golden ratio spread more evenly than random draws.
+    /// Returns the next number in a sequence between 0 and 1. Steps of the golden ratio spread more
+    /// evenly than random draws.
     pub fn next_point(&mut self) -> f64 {
         self.point = (self.point + 0.618_033_988_749_895).fract();
         self.point
     }
 
-    /// Stops sending lookups to `peer` on another's word.
+    /// Removes `peer` from the neighbours listed in load reports, so that those reports no longer
+    /// steer lookups to it.
     pub fn forget(&mut self, peer: Peer) {
         self.reports
             .values_mut()
@@ -98,7 +103,8 @@ impl Near {
         }
     }
 
-    /// Where a lookup goes for which the ring's way is `next`: there, or to another holder.
+    /// Chooses where to send a lookup, by distance and reported load. The candidates are the near
+    /// `source`, the ring's `next` hop, and the other holders around `next`.
     pub(super) fn steer(
         &mut self,
         cx: &mut Context,
@@ -128,7 +134,8 @@ impl Near {
         holders[chosen]
     }
 
-    /// The home and the backups, if `next` is one of them; else `next` alone.
+    /// Returns the home and the backups of `id` if `next` is one of them, and otherwise only
+    /// `next`.
     fn holders_around(&self, cx: &Context, id: Id, next: Peer) -> Vec<Peer> {
         let mut holders: Vec<_> = cx.custodians(id).collect();
         if holders.is_empty()
@@ -138,7 +145,8 @@ impl Near {
             holders.sort_by_key(|peer| id.closeness(peer.id));
             holders.truncate(1 + cx.settings.backups);
         }
-        // A holder without a live copy goes to the home, and so no lookup goes round in circles.
+        // A holder without a live copy always forwards toward the home, so that lookups cannot
+        // loop.
         if !holders.contains(&next) || holders.iter().any(|peer| peer.id == cx.ring.me().id) {
             return vec![next];
         }
@@ -199,7 +207,8 @@ impl Near {
         }
     }
 
-    /// Places copies at the senders of the largest flows, until those make up the `excess` of lookups.
+    /// Asks the peers that send the most lookups for an object to hold a copy of it, until the
+    /// lookups so removed add up to `excess`.
     fn shed(
         &mut self,
         cx: &mut Context,
@@ -221,11 +230,12 @@ impl Near {
         }
     }
 
-    /// Whether `lookups` a round take more bytes than a copy would, over the least time that it stays.
+    /// Whether serving `lookups` in each round costs more bytes than maintaining a copy would, over
+    /// the minimum lifetime of a copy.
     fn copy_pays(&self, cx: &Context, object: &Object, lookups: u32) -> bool {
         let exchange = object.answer().size() as f64 + 2.0 * MESSAGE_BYTES;
         let updates = cx.rounds(IDLE_ROUNDS).as_secs_f64() / f64::from(object.lifetime);
-        // Each round also has a count for the home, and now and then a refresh.
+        // A copy also sends a count to the home in each round, and periodically refreshes its tie.
         let upkeep =
             f64::from(IDLE_ROUNDS) * MESSAGE_BYTES * (1.0 + 2.0 / f64::from(REFRESH_ROUNDS));
         object.is_live(cx.now)

@@ -1,9 +1,16 @@
-//! Copies beside those that levels call for: near a node that keeps asking, or away from a busy one.
+//! Near copies: copies beyond those that levels require, placed near a node that keeps asking for
+//! an object, or placed to take load off a busy node.
 //!
-//! They hang in a tree under an ordinary holder (SCAN: Chen, Katz and Kubiatowicz). `search` finds
-//! a node its place, `tree` serves those below and `uplink` keeps the ties to those above, and
-//! `load` steers lookups by watermarks. With no bound and no watermarks in the ring, all of it is idle.
-//! Lookups and replication know of this folder only through `seam`.
+//! An object's near copies form a tree whose root is an ordinary holder (SCAN: Chen, Katz and
+//! Kubiatowicz). A *child* holds a copy and receives updates from its parent, and is an *orphan*
+//! while it has no parent. An *asker* holds no copy, and sends its lookups straight to a nearby
+//! holder, its *source*. Children and askers are *dependants*, and the leased link between a
+//! dependant and the node that serves it is a *tie*.
+//!
+//! `search` finds a source or a parent, `tree` serves dependants, `uplink` maintains the ties to
+//! parents and sources, and `load` steers lookups by watermarks. If no node of the ring has a
+//! latency bound or watermarks, all of this is idle. Lookups and replication use this folder only
+//! through `seam`.
 
 mod load;
 mod seam;
@@ -28,19 +35,20 @@ use crate::ring::Peer;
 use crate::time::Timers;
 use crate::wire::{NearMessage, Update};
 
-/// Objects for which a node may have a tree, and as many for which it may have a source.
+/// The limit on the number of objects with a tree on this node, and separately on the number with a
+/// source.
 const MAX_OBJECTS: usize = 32_768;
-/// A tie is refreshed after this many rounds,
+/// A tie is refreshed after this many rounds.
 const REFRESH_ROUNDS: u32 = 4;
-/// and lapses after this many.
+/// A tie that has not been refreshed expires after this many rounds.
 const LEASE_ROUNDS: u32 = 14;
-/// Without a query for this many rounds, a leaf or a source is given up.
+/// A source, or a copy without dependants, is dropped after this many rounds without a query.
 const IDLE_ROUNDS: u32 = 60;
 
 pub struct Near {
     trees: BTreeMap<Key, Tree>,
     sources: BTreeMap<Key, SourceTie>,
-    /// When each tree or source is next looked at.
+    /// The time at which each tree or source is next due for maintenance.
     agenda: Timers<Key>,
     /// The nodes that this one serves, each with its number of ties.
     dependants: BTreeMap<Peer, usize>,
@@ -58,17 +66,17 @@ pub struct NearStatus {
     pub sources: usize,
     /// Queries a second in the last round.
     pub load: f64,
-    /// Of the lookups that peers could send, the part that this node asks for.
+    /// The fraction of offered lookups that this node is willing to take.
     pub part: f64,
 }
 
-/// What one node has to do with one object's tree.
+/// This node's links in one object's tree.
 #[derive(Clone, Debug)]
 pub struct Ties {
     pub key: Key,
-    /// It holds a copy that no level calls for,
+    /// Whether this node holds a near copy, which the object's level does not require.
     pub is_copy: bool,
-    /// under this node, unless it is an orphan.
+    /// The parent of that copy. `None` if this node is an orphan or holds no near copy.
     pub parent: Option<Peer>,
     pub source: Option<Peer>,
     pub children: Vec<Peer>,
@@ -88,7 +96,7 @@ impl Near {
         }
     }
 
-    /// Returns the updates that the message calls for.
+    /// Handles a peer's message, and returns the updates that the caller must deliver.
     pub fn handle(
         &mut self,
         cx: &mut Context,
@@ -117,7 +125,7 @@ impl Near {
         Vec::new()
     }
 
-    /// Once a round.
+    /// Called once a round, to maintain ties and to measure and report load.
     pub fn tend(&mut self, cx: &mut Context, cache: &mut Cache, elapsed: Duration) {
         self.tend_uplinks(cx, cache);
         self.tend_load(cx, cache, elapsed);
@@ -150,7 +158,7 @@ impl Near {
         })
     }
 
-    /// Those of up to `limit` objects, copies first.
+    /// Returns the ties of up to `limit` objects, starting with those held as near copies.
     pub fn some_ties(&self, limit: usize) -> Vec<Ties> {
         let trees = |root| {
             self.trees.iter().filter(move |(_, tree)| tree.is_root == root).map(|(key, _)| key)

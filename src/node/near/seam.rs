@@ -1,4 +1,4 @@
-//! What lookups and replication get from near copies and watermarks.
+//! The implementation of [`NearSeam`], through which lookups and replication use this folder.
 
 use std::time::Duration;
 

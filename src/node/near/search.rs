@@ -14,18 +14,21 @@ use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
 use crate::wire::{NearMessage, Terms};
 
-/// A node keeps asking for an object if this many lookups are over its bound
+/// A search starts when this many lookups for an object exceed the latency bound within
+/// `WATCH_ROUNDS`.
 const SLOW_LOOKUPS: u8 = 3;
-/// within this many rounds.
+/// The number of rounds over which slow lookups are counted.
 const WATCH_ROUNDS: u32 = 30;
-/// After asking others to hold a copy this often in vain, it holds one itself.
+/// If a node has asked others to hold a copy this many times and its lookups are still slow, it
+/// holds a copy itself.
 const MAX_PLACEMENTS: u8 = 3;
 const MAX_WATCHED: usize = 16_384;
 const MAX_SEARCHES: usize = 256;
 const MAX_CANDIDATES: usize = 128;
-/// For each step of a search.
+/// How long each step of a search waits for replies.
 const PATIENCE: Duration = Duration::from_millis(1_500);
-/// A first round trip may include a handshake: two more, and this for its arithmetic.
+/// The first probe of a peer may include a handshake, which adds two round trips and this much
+/// computation.
 const HANDSHAKE: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Default)]
@@ -37,7 +40,7 @@ struct Watch {
 
 #[derive(Default)]
 struct Candidate {
-    /// With the round trip.
+    /// The measured round trip to the candidate, and the terms that it replied with.
     terms: Option<(Duration, Terms)>,
     probes: u8,
     waiting: bool,
@@ -78,7 +81,7 @@ impl Search {
         fit.min_by(|a, b| a.2.load.total_cmp(&b.2.load).then(a.1.cmp(&b.1))).map(|(peer, ..)| peer)
     }
 
-    /// The holder with room through which an update would come soonest.
+    /// The holder with room for a child through which updates would arrive soonest.
     fn parent(&self) -> Option<Peer> {
         let fit = self.offers().filter(|(.., terms)| {
             terms.takes_child && terms.place.as_ref().is_some_and(|place| !place.adrift)
@@ -89,7 +92,8 @@ impl Search {
         delays.min().map(|(_, peer)| peer)
     }
 
-    /// The furthest node of the path that is within `bound`, and so of use to the most neighbours.
+    /// Chooses where to place a new copy: the furthest node on the route that is within `bound`,
+    /// since a copy there is useful to the most neighbours.
     fn site(&self, bound: Duration) -> Option<Peer> {
         let (_, path) = self.route.as_ref()?;
         let fit = self
@@ -98,7 +102,8 @@ impl Search {
         fit.max_by_key(|(_, rtt, _)| *rtt).map(|(peer, ..)| peer)
     }
 
-    /// With every holder full: the kin of the nearest one that has any yet to be asked.
+    /// Returns more candidates for when every holder is full: the unprobed parent and `kin` of the
+    /// nearest candidate that has any.
     fn further(&self) -> Option<Vec<Peer>> {
         let unasked = |terms: &Terms| -> Vec<_> {
             terms
@@ -115,7 +120,8 @@ impl Search {
 }
 
 impl Near {
-    /// A lookup for this node's clients has found a copy after `took`.
+    /// Records that a lookup for this node's clients found a copy after `took`, and starts a search
+    /// if too many lookups have been slow.
     pub(super) fn note_distance(&mut self, cx: &mut Context, key: &Key, took: Duration) {
         if cx.settings.latency_bound.is_none_or(|bound| took <= bound) || self.holds(key) {
             return;
@@ -125,7 +131,7 @@ impl Near {
         let mut watch = watched.unwrap_or(Watch { since: cx.now, ..Watch::default() });
         watch.slow += u8::from(watch.since <= cx.now);
         if watch.slow >= SLOW_LOOKUPS {
-            // What the search brings about gets a round to take effect.
+            // Allow a round for the search's result to take effect before counting again.
             (watch.slow, watch.since) = (0, cx.now + cx.settings.round);
             self.search(cx, key);
         }
@@ -181,7 +187,7 @@ impl Near {
         }
     }
 
-    /// Returns whether any of them was new.
+    /// Probes each of `peers` that is not yet a candidate. Returns whether any probe was sent.
     fn probe(
         &mut self,
         cx: &mut Context,
@@ -237,7 +243,8 @@ impl Near {
         candidate.waiting =
             candidate.probes == 1 && cx.settings.latency_bound.is_some_and(in_doubt);
         candidate.probes += 1;
-        // The holder's parent and children, and through the parent its siblings.
+        // Also probe the first holder's parent and children, and its siblings when the parent
+        // replies.
         let mut kin =
             if [holder, its_parent].contains(&Some(from)) { terms.kin.clone() } else { Vec::new() };
         if holder == Some(from) {
@@ -253,11 +260,11 @@ impl Near {
         }
     }
 
-    /// All candidates have answered, or had their time.
+    /// Picks a source or a parent, once every candidate has answered or timed out.
     pub fn conclude_search(&mut self, cx: &mut Context, cache: &Cache, key: &Key) {
         let Some(search) = self.searches.open.get_mut(key) else { return };
         search.candidates.values_mut().for_each(|candidate| candidate.waiting = false);
-        // An orphan keeps its copy, and wants only a parent.
+        // An orphan already has a copy and needs only a parent, so the bound does not apply.
         let bound = if self.trees.contains_key(key) { None } else { cx.settings.latency_bound };
         let source = bound.and_then(|bound| search.source(bound));
         let parent = search.parent();
@@ -279,7 +286,8 @@ impl Near {
                 }
                 _ => {}
             },
-            // Other objects have filled the holders. A copy on a node that one serves already opens a way.
+            // Every holder is at capacity because of other objects. Place a copy on a node that a
+            // holder already serves, which uses no more of that holder's capacity.
             (None, None) => {
                 let holders = search.offers().filter(|(.., terms)| terms.place.is_some());
                 let relays: Vec<_> = holders

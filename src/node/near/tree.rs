@@ -1,4 +1,5 @@
-//! A node's part in an object's tree, seen from above: whom it takes on, and passing updates down.
+//! A node's role as a parent or source in an object's tree: accepting dependants, and forwarding
+//! updates to children.
 
 use std::collections::BTreeMap;
 
@@ -13,25 +14,27 @@ use crate::time::Time;
 use crate::wire::{NearMessage, Place, Role, Terms, Update};
 
 pub(super) const MAX_DEPTH: usize = 24;
-/// Of all dependants together.
+/// The limit on the total number of ties, over all dependants.
 const MAX_TIES: usize = 1 << 18;
-/// Askers leave this part of the capacity to children, through which a full tree can still grow.
+/// One part in this many of the capacity is reserved for children and closed to askers, so that a
+/// full tree can still grow.
 const RESERVE: usize = 4;
 
 pub(super) struct Tree {
-    /// Its level or its id makes this node a holder anyway, so it needs no parent.
+    /// This node holds the object anyway, because of the object's level or as its home or a backup,
+    /// so it needs no parent.
     pub is_root: bool,
     pub parent: Option<Peer>,
-    /// `None` until a parent has agreed.
+    /// This node's position in the tree, or `None` until a parent has accepted it.
     pub place: Option<Place>,
-    /// When it was last known to be in line for updates.
+    /// When this node was last known to be connected to a root, and so to be receiving updates.
     pub fed: Time,
     pub used: Time,
-    /// It is about to be dropped, and stays only for lookups that are under way.
+    /// The copy is about to be dropped, and is kept only for lookups that are in flight.
     pub lingering: bool,
-    /// Each with the end of its lease.
+    /// The children and askers, each with the time at which its lease ends.
     pub dependants: BTreeMap<Peer, (Role, Time)>,
-    /// Of the state that was last passed down.
+    /// The version of the object that was last sent to the children.
     version: Option<Version>,
     pub due: Time,
 }
@@ -48,7 +51,8 @@ impl Near {
         cx.is_custodian(Id::of(key)) || cache.find(key).is_some_and(|(_, object)| object.reached)
     }
 
-    /// `None` unless this node can be a source or a parent for `peer`.
+    /// Returns this node's position in the tree, or `None` if it cannot be a source or a parent for
+    /// `peer`.
     pub(super) fn place_for(
         &self,
         cx: &Context,
@@ -75,7 +79,8 @@ impl Near {
             if role == Role::Asker { capacity - capacity.div_ceil(RESERVE) } else { capacity };
         (served.contains_key(&peer) || served.len() < limit)
             && served.values().sum::<usize>() < MAX_TIES
-            // Above its low mark it would send some of an asker's lookups far away.
+            // Above its low watermark, this node would divert some of an asker's lookups to distant
+            // holders.
             && (role != Role::Asker || self.loads.own().1 == 1.0)
     }
 
@@ -104,7 +109,8 @@ impl Near {
         }
     }
 
-    /// `None` if there are too many.
+    /// Returns the tree for `key`, creating it if need be. Returns `None` if there are too many
+    /// trees.
     pub(super) fn tree(&mut self, cx: &Context, cache: &Cache, key: &Key) -> Option<&mut Tree> {
         if !self.trees.contains_key(key) && self.trees.len() < MAX_OBJECTS {
             let now = cx.now;
@@ -126,8 +132,8 @@ impl Near {
         self.trees.get_mut(key)
     }
 
-    /// Returns the copies that the peer lacks. That is how a new child gets its copy, and any
-    /// child an update that was lost.
+    /// Accepts or refuses each tie, and returns the copies that the peer lacks. This gives a new
+    /// child its first copy, and repairs any update that a child has missed.
     pub(super) fn on_attach(
         &mut self,
         cx: &mut Context,
@@ -174,7 +180,8 @@ impl Near {
         Some(place)
     }
 
-    /// Ends the ties for which `gone`, given the end of their lease, holds.
+    /// Removes the dependants of `key` for which `gone` returns true. It is called with each peer
+    /// and the end of that peer's lease.
     pub(super) fn release(&mut self, key: &Key, gone: impl Fn(&Peer, Time) -> bool) {
         let Some(tree) = self.trees.get_mut(key) else { return };
         for (peer, _) in tree.dependants.extract_if(.., |peer, (_, until)| gone(peer, *until)) {
@@ -205,7 +212,7 @@ impl Near {
             Update::Copy(replica)
         };
         let updates = tree.children().map(|child| (child, update.clone())).collect();
-        // A new level may have begun or ended this node's time as a root.
+        // A change of level may have made this node a root, or stopped it being one.
         self.check_root(cx, cache, &key);
         updates
     }

@@ -1,4 +1,5 @@
-//! A node's ties to its parents and sources. They are soft state: each is refreshed or lapses.
+//! A node's ties to its parents and sources. They are soft state: a tie expires unless it is
+//! refreshed.
 
 use std::collections::BTreeMap;
 
@@ -11,11 +12,11 @@ use crate::ring::Peer;
 use crate::time::Time;
 use crate::wire::{Message, NearMessage, Place, Role};
 
-/// Rounds without a reply after which a parent or a source is given up,
+/// A parent or a source is dropped after this many rounds without a reply.
 const SILENT_ROUNDS: u32 = 3;
-/// and without a parent after which a copy is.
+/// A copy is dropped after this many rounds without a connection to a root.
 const ORPHAN_ROUNDS: u32 = 12;
-/// Trees and sources that are looked at in one round.
+/// The most trees and sources that are maintained in one round.
 const PER_ROUND: usize = 2 * MAX_OBJECTS / REFRESH_ROUNDS as usize;
 
 /// The holder to which this node sends an object's lookups.
@@ -27,12 +28,12 @@ pub(super) struct SourceTie {
 
 pub(super) struct Uplink {
     heard: Time,
-    /// When a tie to it was last refreshed.
+    /// When a tie to this peer was last refreshed.
     needed: Time,
 }
 
 impl Near {
-    /// For a lookup of this node's own clients.
+    /// Returns the source to which this node's own lookups for `key` go, and marks it as used.
     pub(super) fn near_source(&mut self, cx: &Context, key: &Key) -> Option<Peer> {
         if self.sources.is_empty() {
             return None;
@@ -62,7 +63,8 @@ impl Near {
         }
     }
 
-    /// Holds a copy from now on, under `parent` unless it has one.
+    /// Starts to hold a near copy of `key`, and attaches to `parent` unless the copy already has a
+    /// parent.
     pub(super) fn host(&mut self, cx: &mut Context, cache: &Cache, key: &Key, parent: Peer) {
         if parent.id == cx.ring.me().id || self.is_root(cx, cache, key) {
             return;
@@ -112,7 +114,7 @@ impl Near {
             else {
                 continue;
             };
-            // Two orphans may have adopted each other.
+            // Reject a cycle, which forms if two orphans each attach to the other.
             match place.filter(|place| {
                 !place.ancestors.contains(&me) && place.ancestors.len() <= MAX_DEPTH
             }) {
@@ -131,7 +133,7 @@ impl Near {
     fn rejoin(&mut self, cx: &mut Context, key: &Key) {
         self.leave_parent(cx, key);
         self.search(cx, key);
-        // If that fails, it tries again in the next round.
+        // If the search fails, try again in the next round.
         if let Some(tree) = self.trees.get_mut(key) {
             tree.due = cx.now + cx.settings.round / 2;
             self.agenda.set(tree.due, key.clone());
@@ -153,7 +155,8 @@ impl Near {
         if is_root { self.leave_parent(cx, key) } else { self.rejoin(cx, key) }
     }
 
-    /// `peer` has let a lookup go unanswered. The ring's way is taken until a new search.
+    /// Stops using `peer` as a source, because it left a lookup unanswered. Lookups follow the
+    /// ring's normal route until a new search finds a source.
     pub(super) fn distrust_source(&mut self, peer: Peer) {
         if self.uplinks.contains_key(&peer) {
             self.sources.retain(|_, source| source.peer != peer);
@@ -161,7 +164,8 @@ impl Near {
         self.loads.forget(peer);
     }
 
-    /// `peer` has failed or left.
+    /// Removes every tie with `peer`, which has failed or left, and finds new parents for the
+    /// copies that it orphans.
     pub fn cut_ties(&mut self, cx: &mut Context, peer: Peer) {
         self.distrust_source(peer);
         if self.dependants.contains_key(&peer) {
@@ -205,14 +209,16 @@ impl Near {
         cx.send_batches(ties, |ties| Message::Near(NearMessage::Attach { sent: now, ties }));
     }
 
-    /// Rounds do not start at exact intervals, so the next turn is set a little early.
+    /// Schedules the next refresh for `key`. Rounds do not start at exact intervals, so it is set
+    /// half a round early.
     fn next_turn(&mut self, cx: &Context, key: &Key) -> Time {
         let due = cx.now + (cx.rounds(REFRESH_ROUNDS) - cx.settings.round / 2);
         self.agenda.set(due, key.clone());
         due
     }
 
-    /// Returns the tie to refresh.
+    /// If the source of `key` is due for maintenance, drops it when idle, or else returns the tie
+    /// to refresh.
     fn tend_source(&mut self, cx: &mut Context, key: &Key) -> Option<(Peer, Role)> {
         let source = self.sources.get(key).filter(|source| source.due <= cx.now)?;
         if cx.now - source.used > cx.rounds(IDLE_ROUNDS) {
@@ -256,7 +262,7 @@ impl Near {
         Some((parent?, self.child_role(cache, key)))
     }
 
-    /// Ends this node's part in the tree, and the copy that it held for that.
+    /// Leaves the tree, and discards the local copy unless this node is a root.
     fn leave_tree(&mut self, cx: &mut Context, cache: &mut Cache, key: &Key) {
         self.leave_parent(cx, key);
         let dependants = self.trees.get(key).into_iter().flat_map(|tree| tree.dependants.keys());

@@ -1,6 +1,7 @@
-//! Slow, steady repair of what churn and loss have made a node miss.
+//! Background repair of the updates that a node has missed through churn or message loss.
 //!
-//! Both walks here do a fixed amount of work a round, whatever the size of the store.
+//! The review and the audit each scan the store, and do a fixed amount of work in each round
+//! whatever its size.
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
@@ -12,12 +13,13 @@ use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::store::{Slot, Store};
 use crate::wire::{Claim, Message};
 
-/// Slots looked at in a second, locally.
+/// The number of slots that the local review checks in a second.
 const REVIEWS_PER_SECOND: usize = 256;
-/// Live objects checked with a peer in a round, beside those whose hits are reported anyway.
+/// The number of live objects that are checked with a peer in each round. Objects with hits are
+/// also checked when their counts are reported.
 const AUDITS_PER_ROUND: usize = 8;
 
-/// A place in an endless walk around the store.
+/// A position in a scan of the store that wraps around at the end.
 #[derive(Default)]
 pub(super) struct Cursor(u32);
 
@@ -32,7 +34,8 @@ impl Cursor {
 }
 
 impl Replication {
-    /// Lowers the levels of objects that nobody asks for any more, and drops what is of no use.
+    /// Reviews a few objects. It reduces the replication of those whose demand has fallen, and
+    /// drops those that are too old to serve stale or that this node need not hold.
     pub(super) fn review(&mut self, env: &mut Env) {
         let settled = env.cx.ring.is_calm() && self.handoff.is_idle();
         let limit = env.cx.settings.per_round(REVIEWS_PER_SECOND);
@@ -47,7 +50,8 @@ impl Replication {
                 env.cache.discard(env.cx, slot);
                 continue;
             }
-            // A stray stays for one more review, so that its home can ask for it.
+            // A copy that this node need not hold is kept for one more review, so that its home can
+            // ask for it.
             if stray && object.is_live(env.cx.now) {
                 strays.push(Claim { key: object.key(), stamp: object.stamp });
             }
@@ -57,7 +61,8 @@ impl Replication {
         self.forward_claims(env.cx, None, 0, strays);
     }
 
-    /// Checks a few copies with the next node toward their homes, and a home's with its backups.
+    /// Sends the stamps of a few copies to the next hop toward their homes, to be compared there. A
+    /// home sends them to its backups.
     pub(super) fn audit(&mut self, env: &mut Env) {
         let walk = self.audit_cursor.advance(env.cache.store(), REVIEWS_PER_SECOND);
         let objects = walk
@@ -80,7 +85,8 @@ impl Replication {
         env.cx.send_batches(claims, |claims| Message::Audit { holder: None, hops: 1, claims });
     }
 
-    /// Compares what `holder` has with what is here. The one that is behind gets a copy.
+    /// Compares the stamps that `holder` claims with the local ones, so that the node that is
+    /// behind gets a copy. Claims that this node cannot judge are forwarded toward their homes.
     pub fn verify(&mut self, env: &mut Env, holder: Peer, hops: u8, claims: Vec<Claim>) {
         let mut outdated = Vec::new();
         let mut wanted = Vec::new();

@@ -1,4 +1,5 @@
-//! Delivery of updates: batched, acknowledged, and sent again or by another way.
+//! Delivery of updates. They are batched and acknowledged, and are resent or rerouted if no
+//! acknowledgement arrives.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,7 +14,8 @@ use crate::wire::{Message, Ticket, Update};
 /// How long an update waits for others to share its batch.
 const LINGER: Duration = Duration::from_millis(2);
 const BATCH_BYTES: usize = 32 << 10;
-/// Updates beyond this many unacknowledged bytes are dropped, and left to audits and TTLs.
+/// Updates beyond this many unacknowledged bytes are dropped. Audits and TTL expiry repair the
+/// copies that miss them.
 const MAX_BYTES: usize = 32 << 20;
 /// The first wait before a batch is sent again. It doubles each time.
 const RESEND_AFTER: Duration = Duration::from_millis(500);
@@ -44,7 +46,8 @@ struct Sent {
 }
 
 impl Sent {
-    /// Whether it went to a branch by way of `peer`, and the ring now has another way.
+    /// Whether this batch went to a branch through `peer`, and the ring now has another delegate
+    /// for that branch.
     fn can_avoid(&self, peer: Peer, ring: &Ring) -> bool {
         matches!(self.target, Target::Branch(prefix) if self.to == Some(peer) && ring.delegate(prefix) != self.to)
     }
@@ -103,7 +106,7 @@ impl Delivery {
             Target::Branch(prefix) => (cx.ring.delegate(prefix), Some(prefix.digits())),
         };
         let Some(to) = to else {
-            // The branch has no nodes left, so nobody misses these updates.
+            // The branch has no nodes left, so these updates can be dropped.
             self.bytes -= batch.bytes;
             return;
         };
@@ -147,7 +150,7 @@ impl Delivery {
         }
     }
 
-    /// Sends by another way what was to reach a branch through `peer`.
+    /// Resends through another delegate the batches that were to reach a branch through `peer`.
     pub fn reroute(&mut self, cx: &mut Context, peer: Peer) {
         for ticket in self.tickets(|batch| batch.can_avoid(peer, &cx.ring)) {
             if let Some(batch) = self.take(cx, ticket) {
@@ -156,7 +159,8 @@ impl Delivery {
         }
     }
 
-    /// The same for a peer that has gone. What was meant for it alone is dropped.
+    /// Reroutes the batches that went through `peer`, which has failed or left, and drops those
+    /// that were addressed to it alone.
     pub fn give_up_on(&mut self, cx: &mut Context, peer: Peer) {
         self.reroute(cx, peer);
         for ticket in self.tickets(|batch| batch.target == Target::Peer(peer)) {

@@ -11,21 +11,25 @@ use crate::ring::Peer;
 use crate::store::Slot;
 use crate::wire::{Claim, Count, Message};
 
-/// Objects whose hits are collected in a second, from each of the store's two lanes.
+/// The most objects whose hits are collected in a second from each of the store's two lanes (its
+/// queues of objects with hits).
 const COLLECT_PER_SECOND: usize = 2_048;
-/// They are taken this many at a time, with a pause in which misses get their turn.
+/// Hits are collected for this many objects at a time, with a pause in between so that cache misses
+/// can be handled.
 const COLLECT_AT_ONCE: usize = 256;
 const COLLECT_PAUSE: Duration = Duration::from_millis(1);
-/// Objects whose counts may wait to be passed on, or to be judged.
+/// The limit on the objects that wait for their counts to be forwarded, and on those that wait for
+/// a decision on their level.
 const MAX_PENDING: usize = 1 << 17;
 
 #[derive(Default)]
 pub(super) struct Demand {
-    /// Objects of this home that were asked for in this round.
+    /// The objects whose home is this node and that were queried in this round.
     pub asked: Vec<Slot>,
     /// Counts that wait to be passed on toward their homes.
     relayed: BTreeMap<Key, u32>,
-    /// This round's lookups by own clients that found a copy, and their hops.
+    /// The lookups for this node's own clients that found a copy in this round, and their total
+    /// hops.
     lookups: u64,
     hops: u64,
     reader_hits: u64,
@@ -40,13 +44,13 @@ impl Demand {
 }
 
 impl Replication {
-    /// Notes that this many lookups by own clients have found a copy, this many hops away.
+    /// Records that `lookups` queries from this node's own clients found a copy `hops` hops away.
     pub fn found(&mut self, lookups: u64, hops: u8) {
         self.demand.lookups += lookups;
         self.demand.hops += lookups * u64::from(hops);
     }
 
-    /// Once a round.
+    /// Called once a round, to start collecting and reporting hits.
     pub(super) fn begin_report(&mut self, env: &mut Env) {
         self.trends.end_round(self.controller.mean_hops());
         self.report_hits(
@@ -55,7 +59,8 @@ impl Replication {
         );
     }
 
-    /// Sends the hits on so many of this node's copies toward their homes, each with the copy's stamp.
+    /// Collects the hits on up to `objects` local copies and sends the counts toward their homes,
+    /// each with the copy's stamp.
     pub fn report_hits(&mut self, env: &mut Env, objects: usize) {
         if objects > COLLECT_AT_ONCE {
             env.cx.timers.set(env.cx.now + COLLECT_PAUSE, Timer::Report(objects - COLLECT_AT_ONCE));
@@ -92,7 +97,8 @@ impl Replication {
         self.verify(env, from, 1, claims);
     }
 
-    /// Counts queries that the store did not see, for whichever node is the home of `key`.
+    /// Queues a count of queries that the local store did not record, to be relayed to the home of
+    /// `key`.
     pub fn count(&mut self, cx: &mut Context, key: &Key, queries: u32) {
         if self.demand.relayed.is_empty() {
             cx.timers.set(cx.now + self.stage_length(cx), Timer::Relay);
@@ -103,8 +109,8 @@ impl Replication {
         }
     }
 
-    /// Counts a query for an expired object. The very first query for a name is not demand for a
-    /// copy, since no copy could have served it.
+    /// Counts a query for an expired object. The very first query for a name is not counted as
+    /// demand, since no copy could have served it.
     pub fn count_miss(&mut self, env: &mut Env, key: &Key) {
         if let Some((slot, _)) = env.cache.find(key).filter(|(_, object)| object.homed) {
             self.add_demand(env, slot, 1);

@@ -15,16 +15,17 @@ use crate::store::Slot;
 use crate::time::Time;
 use crate::wire::{Replica, Update};
 
-/// Lets the rest of a burst of changes arrive before a walk starts.
+/// The delay before a walk starts, so that one walk covers a burst of changes to the leaf set.
 const SETTLE: Duration = Duration::from_millis(20);
 const STEP_SLOTS: usize = 512;
 const STEP_PAUSE: Duration = Duration::from_millis(2);
 /// The walk waits while this many bytes are unacknowledged.
 const WINDOW: usize = 1 << 20;
-/// How long after joining, or after the last object handed to it, a node doubts its own store.
+/// For this long after joining, or after the last object was handed to it, a node assumes that its
+/// store is incomplete.
 const WARM_UP: Duration = Duration::from_secs(2);
 
-/// A walk that brings the store from one leaf set to the next.
+/// A scan of the store that hands objects over as the change to the leaf set `to` requires.
 struct Walk {
     to: Leaves,
     leaving: bool,
@@ -32,7 +33,7 @@ struct Walk {
 }
 
 pub(super) struct Handoff {
-    /// The leaf set for which every object is where it should be.
+    /// The last leaf set for which the handoff was completed.
     settled: Leaves,
     walk: Option<Walk>,
     scheduled: bool,
@@ -50,7 +51,7 @@ impl Handoff {
 }
 
 impl Replication {
-    /// Starts to hand every object to those who will hold it once this node has left.
+    /// Starts to hand every object to the nodes that will hold it once this node has left.
     pub fn hand_over_all(&mut self, cx: &mut Context) {
         self.handoff.walk = Some(Walk { to: cx.ring.leaves().clone(), leaving: true, cursor: 0 });
         self.schedule_handoff(cx, Duration::ZERO);
@@ -65,14 +66,15 @@ impl Replication {
         }
     }
 
-    /// A new home is not warm while the former one is still handing objects over.
+    /// Extends a new home's warm-up for as long as the former home is still handing objects over.
     pub(super) fn notice_custody(&mut self, cx: &Context, replica: &Replica) {
         if cx.now < self.handoff.warm_at && cx.is_home(Id::of(&replica.answer.key())) {
             self.handoff.warm_at = cx.now + WARM_UP;
         }
     }
 
-    /// While this node warms up, the node that would be the home of `id` without it.
+    /// Returns the node that was the home of `id` before this one joined, but only while this node
+    /// is the home and is warming up.
     pub fn former_home(&self, cx: &Context, id: Id) -> Option<Peer> {
         (cx.now < self.handoff.warm_at && cx.is_home(id)).then(|| cx.nearest_neighbour(id))?
     }
@@ -102,15 +104,16 @@ impl Replication {
         self.schedule_handoff(env.cx, STEP_PAUSE);
     }
 
-    /// Takes up or lays down the home's duties for an object, after the leaf set has changed.
+    /// Updates whether this node acts as the object's home, after the leaf set has changed.
     fn update_home(&mut self, env: &mut Env, slot: Slot) {
         let Some(object) = env.cache.get(slot) else { return };
         if object.homed == is_home_of(env.cx, object) {
             return;
         }
         let mut object = object.clone();
-        // A backup hears of demand only now and then. So it credits the object with the score that
-        // its level needs, and a popular object is not withdrawn just because its home has died.
+        // A backup is told an object's demand only occasionally. On becoming the home, it raises
+        // the score to what the current level requires, so that a popular object does not lose its
+        // copies just because its home has failed.
         let needed = |digits| self.controller.thresholds().get(usize::from(digits));
         if let Some(&score) = object.level.digits().and_then(needed)
             && score.is_finite()
@@ -145,12 +148,14 @@ impl Replication {
         let old = custodians(before, false);
         let new = custodians(&walk.to, walk.leaving);
         let mut updates = Vec::new();
-        // Every custodian sends, so that it is enough for one of them to have the object.
+        // The former home and backups all send the object, so it is enough for one of them to have
+        // it.
         if old.iter().any(|member| member.peer == me) {
             let heirs = new.iter().filter(|member| member.peer != me && !old.contains(member));
             updates
                 .extend(heirs.map(|heir| (heir.peer, Update::Custody(env.cache.replica(object)))));
-            // After many joins, its home may lie beyond the leaf set. It is then routed there.
+            // After many joins, the object's home may lie outside the leaf set, so route the object
+            // to it.
             if new.is_empty()
                 && object.is_live(env.cx.now)
                 && let Some(next) = env.cx.ring.next_hop(id)
@@ -159,7 +164,8 @@ impl Replication {
             }
         }
         if object.level.digits().is_some() && object.is_live(env.cx.now) {
-            // The home covers a small ring. In a large one, a newcomer's neighbours have what it needs.
+            // The home sends copies to new nodes in its leaf set, which is enough in a small ring.
+            // In a large ring, a new node gets them from the nodes adjacent to it.
             let was_home = old.first().is_some_and(|member| member.peer == me);
             let mine_to_warm =
                 |member: &&Member| was_home || walk.to.adjacent().any(|next| next == *member);

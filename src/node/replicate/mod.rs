@@ -52,7 +52,7 @@ pub struct Replication {
     trends: Trends,
 }
 
-/// What replication is handed with an event.
+/// The other parts of the node that replication may use while it handles an event.
 pub struct Env<'a> {
     pub cx: &'a mut Context,
     pub cache: &'a mut Cache,
@@ -123,7 +123,8 @@ impl Replication {
         self.delivery.resend(cx, ticket);
     }
 
-    /// Returns the object's slot, unless it was evicted at once.
+    /// Stores `object` and updates any near copies. Returns its slot, unless it was evicted at
+    /// once.
     fn keep(&mut self, env: &mut Env, object: Object) -> Option<Slot> {
         let slot = env.cache.keep(env.cx, object)?;
         self.tell_near_copies(env, slot);

@@ -1,7 +1,8 @@
-//! Versioned multicast: how a home makes a new state of an object known.
+//! Versioned multicast: how a home sends a new state of an object to its holders.
 //!
-//! Only the home sets an object's level, so its holders are exactly the nodes with a prefix, and
-//! the backups. An update at level i goes down rows i and beyond, and reaches each of them once.
+//! Only the home sets an object's level, so the holders are exactly the backups and the nodes whose
+//! ids share a prefix with the object. An update at level i goes down rows i and beyond of the
+//! routing table, and reaches each holder once.
 
 use super::delivery::Target;
 use super::{Env, Replication};
@@ -16,9 +17,9 @@ use crate::wire::{Replica, Update};
 #[derive(Clone, Copy)]
 pub(super) enum Known {
     Nothing,
-    /// Other data, at this level.
+    /// The holders at this level have different data.
     Outdated(Level),
-    /// The same data, at this level.
+    /// The holders at this level have the same data.
     Data(Level),
 }
 
@@ -42,7 +43,7 @@ impl Replication {
             known = if same_data { Known::Data(old.level) } else { Known::Outdated(old.level) };
         }
         let replica = env.cache.replica(&object);
-        // An answer with TTL 0 is news only to those who hold one that it replaces.
+        // An answer with TTL 0 is stored and multicast only if it replaces one with a non-zero TTL.
         let news = object.lifetime > 0 || old.is_some_and(|(_, old)| old.lifetime > 0);
         let holds = old.is_some() || env.should_hold(&key, Level::HOME);
         if let Some(next) = next {
@@ -60,7 +61,7 @@ impl Replication {
         replica
     }
 
-    /// Moves an object of this home to the level that its popularity calls for.
+    /// Moves an object whose home is this node to the level that its popularity calls for.
     pub(super) fn decide_level(&mut self, env: &mut Env, slot: Slot) {
         let live = |object: &&Object| object.homed && object.is_live(env.cx.now);
         let Some(object) = env.cache.get(slot).filter(live) else { return };
@@ -98,7 +99,8 @@ impl Replication {
         let me = cx.ring.me();
         let id = Id::of(&key);
         let renewal = Update::Renewal { key, lease };
-        // Those who are to drop it must hear as well, so the wider of the two levels applies.
+        // Nodes that must drop their copies need the update too, so use the wider of the old and
+        // new levels.
         let scope = match known {
             Known::Nothing => lease.level,
             Known::Outdated(old) | Known::Data(old) => old.min(lease.level),
@@ -110,7 +112,8 @@ impl Replication {
             if scope.reaches(me.id, id) {
                 self.spread(cx, digits, &update);
             } else {
-                // The home lies just outside the prefix, so the nodes inside are among its leaves.
+                // The home's id lies just outside the prefix, so send the update through a leaf
+                // that is inside it.
                 self.delivery.post(cx, Target::Branch(Prefix::of(id, digits)), update);
             }
         }

@@ -1,4 +1,4 @@
-//! Taking in the states of objects that peers send, and correcting a peer that is behind.
+//! Applying the object updates that peers send, and correcting a peer whose copy is outdated.
 
 use std::cmp::Ordering;
 
@@ -11,19 +11,21 @@ use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::store::{Object, Slot};
 use crate::wire::{Lease, Message, Replica, Update};
 
-/// On what terms a peer's copy is kept.
+/// The condition under which a copy received from a peer is stored.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Hold {
-    /// Only if this node sees a reason of its own to hold it.
+    /// Store it only if this node's own view says that it should hold the object.
     IfNeeded,
-    /// In any case, since the sender takes this node for the home or a backup.
+    /// Always store it, since the sender regards this node as the home or a backup.
     InCustody,
-    /// In any case, and this node is to tell the holders, since it is the home and they do not know.
+    /// Always store it, and multicast it, since this node is the home and the holders have not been
+    /// told.
     AndPublish,
 }
 
 impl Replication {
-    /// With `spread`, the updates are also passed down that row of the table and beyond.
+    /// Applies a batch of updates. If `spread` is set, they are also forwarded down that row of the
+    /// routing table and all later rows.
     pub fn on_updates(
         &mut self,
         env: &mut Env,
@@ -54,7 +56,7 @@ impl Replication {
         }
     }
 
-    /// Returns the key if this node should have the data and has not.
+    /// Applies a renewal. Returns the key if this node should hold the data but lacks it.
     fn on_renewal(
         &mut self,
         env: &mut Env,
@@ -138,7 +140,8 @@ impl Replication {
             Some(_) => env.cache.touch(slot),
             None => env.cx.counters.copies_taken += 1,
         }
-        // Two nodes have acted as home, and each has holders that the other did not tell.
+        // Two nodes have both acted as the home, and each may have holders that the other did not
+        // update, so publish the object again.
         let diverged = env.cx.is_home(Id::of(&key))
             && old.is_some_and(|old| old != (lease.stamp.version, lease.level));
         if hold == Hold::AndPublish || diverged {
@@ -151,7 +154,9 @@ impl Replication {
         }
     }
 
-    /// The sender's state of the object, `theirs`, is no newer than the one held here.
+    /// Handles a state from a peer, `theirs`, that is no newer than the local one. A peer with
+    /// outdated data gets a copy, and the home also republishes if the peer's data is outdated or
+    /// its level is wider.
     fn correct_sender(
         &mut self,
         env: &mut Env,

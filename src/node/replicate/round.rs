@@ -1,8 +1,8 @@
-//! The periodic exchange.
+//! Rounds: the periodic exchange of query counts and ring-wide totals.
 //!
-//! Rounds follow the wall clock, and their stages are staggered. So counts reach the homes, totals
-//! reach every node and levels are decided within one round, however deep the ring. A node whose
-//! clock is off merely contributes a round late.
+//! Rounds are aligned to the wall clock, and their stages are staggered. As a result, counts reach
+//! the homes, totals reach every node and levels are decided within one round, however deep the
+//! routing table is. If a node's clock is wrong, its figures are merely counted a round late.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,32 +18,34 @@ use crate::wire::Message;
 
 /// A round has room for this many stages. Counts are relayed once in each.
 const STAGES: u32 = 16;
-/// Any reply arrives within this. Longer stages would only put off acting on the counts.
+/// The longest that a stage lasts. Any reply arrives within this time, so longer stages would only
+/// delay acting on the counts.
 const LONGEST_STAGE: Duration = Duration::from_secs(1);
 /// Rows beyond this one are polled together with it.
 const DEEPEST_ROW: u8 = 5;
 /// A branch that has not reported for this many rounds is left out of the totals.
 const MAX_SILENT_ROUNDS: u32 = 3;
-/// A poll asks for a branch's totals in each of this many rounds, and is renewed just before.
+/// A poll subscribes to a branch's totals for this many rounds, and is renewed just before it
+/// expires.
 const SUBSCRIPTION_ROUNDS: u32 = 10;
 const MAX_SUBSCRIBERS: usize = 4_096;
-/// What an object is assumed to cost while the store is empty.
+/// The assumed size of an object in bytes while the store is empty.
 const TYPICAL_COST: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 enum Stage {
-    /// Hits go toward the homes.
+    /// The node sends its hit counts toward the objects' homes.
     Report,
-    /// The node sums up what it is home to.
+    /// The node computes its own totals, over the objects whose home it is.
     Count,
-    /// It trades totals with the branches in this row.
+    /// The node exchanges totals with the branches in this row of the routing table.
     Poll(u8),
-    /// It plans, and changes levels.
+    /// The node computes the thresholds for levels, and changes its objects' levels.
     Decide,
 }
 
 impl Stage {
-    /// Stage lengths into the round.
+    /// The start of this stage, in stage lengths from the start of the round.
     fn offset(self) -> u32 {
         match self {
             Self::Report => 0,
@@ -61,9 +63,9 @@ pub(super) struct Round {
     decayed: Time,
     /// This node's lookups that found a copy in the last round, and their hops.
     lookups: (u64, u64),
-    /// The nodes that the last census counted.
+    /// The number of nodes that the last census counted.
     counted: u32,
-    /// Who has asked for this node's totals over so many digits, and until when.
+    /// The subscriptions to this node's totals, by prefix length and peer, each with its expiry.
     subscribers: BTreeMap<(u8, Peer), Time>,
 }
 
@@ -85,8 +87,9 @@ impl Replication {
         LONGEST_STAGE.min(cx.settings.round / STAGES)
     }
 
-    /// Live nodes: those of the leaf set if it spans the ring, else the census's count, or an
-    /// estimate from the density of the leaves until there is one.
+    /// The number of live nodes. It comes from the leaf set if that spans the ring, and otherwise
+    /// from the census. Until the census has a count, it is estimated from the density of the
+    /// leaves.
     pub fn ring_size(&self, cx: &Context) -> f64 {
         let leaves = cx.ring.leaves();
         let complete = self.round.counted as usize > leaves.others().count();
@@ -108,7 +111,8 @@ impl Replication {
         cx.timers.set(self.round.began + self.stage_length(cx) * stage.offset(), Timer::Round);
     }
 
-    /// If this stage begins a round, returns the time since the last one began.
+    /// Runs the stage that is due. If that stage begins a round, returns the time since the last
+    /// round began.
     pub fn on_round_timer(&mut self, env: &mut Env) -> Option<Duration> {
         let poll_below = |row: u8| row.checked_sub(1).map_or(Stage::Decide, Stage::Poll);
         match self.round.stage {
@@ -197,7 +201,8 @@ impl Replication {
 
     fn send_summary(&mut self, cx: &mut Context, to: Peer, digits: u8) {
         let summary = self.census.sum(digits);
-        // Before its first round a node has nothing to say, not even that it exists.
+        // Before its first round a node has no totals and has not counted itself, so it sends
+        // nothing.
         if summary.nodes > 0 {
             cx.send(to, Message::Summary { digits, summary });
         }

@@ -9,7 +9,8 @@ use crate::node::context::Context;
 use crate::store::{Slot, Store};
 
 const HISTORY_ROUNDS: usize = 900;
-/// Names followed. The busiest of each collection compete with earlier ones for the places.
+/// The number of busiest names that are tracked. In each collection of hits, the top `CONTENDERS`
+/// names compete with the tracked ones for these places.
 const FOLLOWED: usize = 32;
 const CONTENDERS: usize = 12;
 /// The weight of one round in a name's rate.
@@ -19,16 +20,17 @@ const SMOOTHING: f32 = 0.05;
 pub(super) struct Trends {
     /// Mean hops after each round, the latest last.
     hops: VecDeque<f32>,
-    /// Hits a round, the highest first.
+    /// The tracked names with their smoothed hits per round, the highest first.
     busiest: Vec<(Key, f32)>,
 }
 
 #[derive(Debug)]
 pub struct Popularity {
-    /// Ranks, and the queries a second that the name of that rank gets in the whole ring.
+    /// Pairs of a rank and the ring-wide queries a second for the name of that rank.
     pub curve: Vec<(f64, f64)>,
     pub alpha: f64,
-    /// From level 0 on, the rate that a name needs; infinite if none gets the level.
+    /// The query rate that a name needs for each level, starting with level 0. It is infinite for a
+    /// level that no name gets.
     pub cutoffs: Vec<f64>,
     pub busiest: Vec<(Key, f64, Option<u8>)>,
     pub hops: Vec<f32>,
@@ -45,7 +47,7 @@ impl Trends {
         busiest.iter_mut().for_each(|(_, rate)| *rate *= 1.0 - SMOOTHING);
     }
 
-    /// `hits` have just been collected. They are reordered.
+    /// Updates the busiest names from newly collected `hits`. This reorders the slice.
     pub fn note_hits(&mut self, store: &Store, hits: &mut [(Slot, u32)]) {
         let busiest = &mut self.busiest;
         if hits.len() > CONTENDERS {
@@ -80,7 +82,7 @@ impl Replication {
             .map(|(score, rank)| (rank, score / exposure))
             .collect();
         curve.dedup_by_key(|(rank, _)| *rank);
-        // Early on, the smoothed rates have had only so many rounds to build up.
+        // The smoothed rates start at zero, so correct their bias during the first rounds.
         let built_up =
             f64::from(1.0 - (1.0 - SMOOTHING).powi(self.trends.hops.len().max(1) as i32));
         let busy = |(key, hits): &(Key, f32)| {

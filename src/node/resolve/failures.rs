@@ -1,4 +1,5 @@
-//! Questions that have failed a moment ago, which are not asked again at once (RFC 9520).
+//! A cache of recent resolution failures, so that a failed question is not retried at once
+//! (RFC 9520).
 
 use std::time::Duration;
 
@@ -11,10 +12,12 @@ use crate::wire::Failure;
 /// A failure is cached for this long, then twice as long each time it repeats (RFC 9520 §3.2).
 const FIRST_TTL: Duration = Duration::from_secs(2);
 const MAX_TTL: Duration = Duration::from_secs(8);
-/// For this long after that, the question counts as troubled.
+/// A question counts as troubled, and so gets shorter timeouts, until this long after its cached
+/// failure expires.
 const MEMORY: Duration = Duration::from_secs(30);
 const MAX_QUESTIONS: usize = 16_384;
-/// After this many names in a row have reached no upstream, every question counts as troubled.
+/// Once this many names in a row have had no response from any upstream, every question counts as
+/// troubled.
 const OUTAGE_NAMES: u32 = 3;
 
 struct PastFailure {
@@ -25,7 +28,7 @@ struct PastFailure {
 
 pub(super) struct Failures {
     by_question: Recent<Key, Option<PastFailure>>,
-    /// Names in a row that reached no upstream.
+    /// The number of names in a row that had no response from any upstream.
     unanswered: u32,
     last_name: Option<Id>,
 }
@@ -41,7 +44,7 @@ impl Failures {
         self.by_question.get(key)?.as_ref().filter(|past| now < past.until + MEMORY)
     }
 
-    /// What to report in place of a fetch, if `key` is not to be fetched again yet.
+    /// Returns the cached failure to report if it is too soon to fetch `key` again.
     pub fn cached(&self, now: Time, key: &Key) -> Option<Failure> {
         let past = self.past(now, key).filter(|past| now < past.until)?;
         Some(match past.failure {

@@ -1,4 +1,5 @@
-//! Fetches from an upstream: one for each question at a time, and none just after a failure.
+//! Fetches from an upstream. A question has at most one fetch in flight, and is not fetched again
+//! just after a failure.
 
 use super::hops::{Asker, Caller};
 use super::timeouts::{FETCH_IS_SLOW, FORGET_FETCH, HEDGE_IF_TROUBLED};
@@ -19,7 +20,7 @@ pub(super) struct Fetch {
     began: Time,
     /// When an upstream was last asked.
     asked: Time,
-    /// The purge markers that had arrived by then.
+    /// The number of purge markers that had arrived when the upstream was last asked.
     purges: u64,
     wake: Time,
     slow: bool,
@@ -28,12 +29,13 @@ pub(super) struct Fetch {
 impl Resolver {
     /// Fetches an answer again before it expires.
     pub fn refresh(&mut self, env: &mut Env, key: &Key) {
-        // If it cannot start now, the first query after expiry tries again.
+        // If the fetch cannot start now, the first query after expiry tries again.
         let started = self.fetch(env, key, None).is_ok();
         env.cx.counters.refreshes += u64::from(started);
     }
 
-    /// Makes sure that `key` is being fetched, for `caller` too.
+    /// Starts a fetch of `key` unless one is in flight, and adds `caller` to the peers that wait
+    /// for it.
     pub(super) fn fetch(
         &mut self,
         env: &mut Env,
@@ -101,8 +103,9 @@ impl Resolver {
     pub fn fetched(&mut self, env: &mut Env, key: &Key, result: Result<Fetched, Failure>) {
         let now = env.cx.now;
         let Some(fetch) = self.fetches.get_mut(key) else { return };
-        // Nothing says how long a result has lain in a socket during a stall, and one that was
-        // asked for before a purge may be the very answer that was purged.
+        // Ask again after a stall, since the result may have waited in a socket for an unknown
+        // time. Also ask again if the name was purged meanwhile, since the result may be the purged
+        // answer.
         let purged = |fetched: &Fetched| env.cache.is_purged_since(fetch.purges, &fetched.answer);
         if fetch.asked < env.cx.stall.end || result.as_ref().is_ok_and(purged) {
             fetch.asked = now;
@@ -111,7 +114,8 @@ impl Resolver {
         }
         match result {
             Ok(mut fetched) => {
-                // On a busy node, the response may have lain in its socket for all that time.
+                // On a busy node the response may have waited in its socket since just after the
+                // request, so take the whole elapsed time off the TTL.
                 let waited = (now - fetch.asked).as_secs() as u32;
                 fetched.ttl = fetched.ttl.saturating_sub(waited);
                 self.failures.note_success(key);
@@ -122,7 +126,7 @@ impl Resolver {
         }
     }
 
-    /// An answer to a fetch that began at `asked`, and has already been reported as failed.
+    /// Handles a late answer to a fetch that began at `asked` and was already reported as failed.
     pub fn fetched_late(&mut self, env: &mut Env, asked: Time, mut fetched: Fetched) {
         let now = env.cx.now;
         let key = fetched.answer.key();
@@ -165,7 +169,7 @@ impl Resolver {
         fetch.slow = true;
         fetch.wake = fetch.began.max(env.cx.stall.end) + FORGET_FETCH;
         if fetch.wake <= env.cx.now {
-            // The upstream is not at fault, so this is not cached.
+            // The upstream is not at fault, so this failure is not cached.
             return self.fail_fetch(env, key, Failure::Overload);
         }
         env.cx.timers.set(fetch.wake, Timer::Fetch(key.clone()));

@@ -13,10 +13,11 @@ use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
 use crate::wire::{Failure, Lookup, Message, OnMiss, Reply, Ticket};
 
-/// Lookups of other nodes that may be under way through this one.
+/// The most lookups that may be in flight through this node before it refuses to relay more.
 const MAX_RELAYED: usize = 32_768;
 
-/// An answer may expire on its way back, as one with TTL 0 always does, but not by more than this.
+/// An answer may expire on its way back, as one with TTL 0 always does. It is still accepted for
+/// this long after its expiry.
 const MAX_DELAY: Duration = Duration::from_millis(500);
 
 /// A peer that waits for a reply.
@@ -30,7 +31,7 @@ pub(super) struct Caller {
 pub(super) enum Asker {
     /// This node's own clients.
     Clients,
-    /// The same, when this node is the home and its upstreams do not answer.
+    /// This node's own clients, when this node is the home and its upstreams do not answer.
     StrandedClients,
     Peer(Caller),
     /// A fetch by a new home, which first tries the node that was home before it.
@@ -146,7 +147,8 @@ impl Resolver {
     ) {
         env.cx.ring.heard(env.cx.now, from);
         if matches!(&reply, Reply::Found { replica, .. } if env.cache.is_purged(replica)) {
-            // The peer has yet to hear of a purge, so the asker had better fetch for itself.
+            // The peer has not yet heard of a purge. Treat its reply as a failure, so that the
+            // asking node fetches the answer itself.
             reply = Reply::Failed { failure: Failure::Overload, stale: None };
         }
         let Some(hop) = self.hops.get_mut(&ticket) else { return };
@@ -154,7 +156,7 @@ impl Resolver {
         let asker = hop.asker;
         let began = hop.began;
         match &mut reply {
-            // An answer is welcome even from a peer that has since been routed around.
+            // Accept an answer even from a peer that has since been routed around.
             Reply::Found { replica, hops } => {
                 offset.apply(&mut replica.lease);
                 if replica.lease.expires + MAX_DELAY < env.cx.now
@@ -191,7 +193,8 @@ impl Resolver {
         if env.cx.now - hop.began >= FORGET_HOP {
             self.hops.remove(&ticket);
         } else if hop.taken {
-            // The peer waits for an upstream. Should it die meanwhile, a ping finds that out.
+            // The peer acknowledged the lookup and is waiting for an upstream. Ping it, in case it
+            // fails meanwhile.
             hop.wake = env.cx.now + env.cx.ring.timeout(to.id) / 2;
             env.cx.timers.set(hop.wake, Timer::Hop(ticket));
             env.cx.ring.check(env.cx.now, to.id);

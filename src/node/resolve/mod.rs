@@ -1,7 +1,9 @@
-//! Finding an answer that this node does not hold: in the ring, upstream, and among stale data last.
+//! Finding an answer that this node does not hold. It tries the ring, then an upstream, and stale
+//! data as a last resort.
 //!
-//! `pending` decides what to do next for one question, and `queries` carries that out. `hops` has
-//! the lookups between nodes, `fetches` those that go upstream, and `timeouts` how long each takes.
+//! `pending` decides what to do next for one question, and `queries` carries that out. `hops`
+//! handles lookups between nodes, `fetches` handles queries to upstreams, and `timeouts` defines
+//! how long each may take.
 
 mod failures;
 mod fetches;
@@ -32,21 +34,22 @@ use crate::wire::{Replica, Ticket};
 #[derive(Default)]
 pub struct Resolver {
     queries: HashMap<Key, PendingQuery>,
-    /// The clients of all those queries together.
+    /// The total number of clients that wait on `queries`.
     waiting_clients: usize,
     hops: BTreeMap<Ticket, Hop>,
     fetches: HashMap<Key, Fetch>,
     failures: Failures,
-    /// The last purge or change of upstreams. An overdue fetch from before then is not cached.
+    /// The time of the last purge or change of upstreams. A late answer to a fetch that began
+    /// before then is not cached.
     reset: Time,
 }
 
-/// Tells which questions must never go upstream.
+/// Identifies the questions that own records answer, which must never go upstream.
 pub trait OwnNames {
     fn is_own(&self, key: &Key) -> bool;
 }
 
-/// What the resolver is handed with an event.
+/// The other parts of the node that the resolver may use while it handles an event.
 pub struct Env<'a> {
     pub cx: &'a mut Context,
     pub cache: &'a mut Cache,
@@ -85,7 +88,8 @@ impl Resolver {
         self.fetches.len()
     }
 
-    /// After a purge, or a change of upstreams, what failed before deserves another try.
+    /// Clears the cached failures, since they may no longer apply after a purge or a change of
+    /// upstreams.
     pub fn forget_failures(&mut self, now: Time) {
         self.reset = now;
         self.failures = Failures::default();

@@ -1,7 +1,9 @@
-//! The search for one answer, on behalf of all the clients that ask for it meanwhile.
+//! The state of one question that is being resolved, shared by all the clients that ask it
+//! meanwhile.
 //!
-//! This only keeps track and decides. The ring may make an answer come sooner, but never later than
-//! the deadline, and never fail where this node's own upstreams would have served.
+//! This module only tracks state and chooses the next step. Using the ring may make an answer
+//! arrive sooner. It never delays the reply past the deadline, and never makes a query fail that
+//! this node's own upstreams would have answered.
 
 use super::timeouts::{GIVE_UP, HEDGE_IF_TROUBLED, RING_IS_SILENT, SERVE_STALE, STALE_IF_TROUBLED};
 use crate::node::ClientId;
@@ -19,24 +21,26 @@ enum Attempt {
 pub(super) enum Step {
     AskRing,
     AskUpstream,
-    /// This node is the home, and its upstreams are slow or have failed.
+    /// Ask a neighbour to fetch, because this node is the home and its upstreams are slow or have
+    /// failed.
     AskNeighbour,
     Wait,
-    /// Clients get stale data if there is any. The search goes on, to refresh the cache.
+    /// Answer the clients with stale data if there is any, and keep resolving to refresh the cache.
     ServeStale,
-    /// Clients get stale data or the failure, and the search ends.
+    /// Answer the clients with stale data or the failure, and stop resolving.
     GiveUp,
 }
 
 pub(super) struct PendingQuery {
     pub clients: Vec<ClientId>,
-    /// The time of the timer that is set for it.
+    /// The time for which this query's timer is set.
     pub wake: Time,
     began: Time,
-    /// When to try the way that has not been tried.
+    /// When to start whichever attempt, `ring` or `upstream`, is still untried.
     hedge_at: Time,
     stale_at: Time,
-    /// The lookup toward the home or, at the home, the request that a neighbour fetch instead.
+    /// The state of the lookup toward the home. At the home, it is the state of the request for a
+    /// neighbour to fetch instead.
     ring: Attempt,
     upstream: Attempt,
     /// An expired answer that the home has sent.
@@ -75,7 +79,7 @@ impl PendingQuery {
         }
     }
 
-    /// When [`Self::step`] will next say something else, unless a reply comes first.
+    /// The time at which [`Self::step`] next returns a different step, unless a reply comes first.
     pub fn next_wake(&self, now: Time, resumed: Time) -> Time {
         let deadline = self.deadline(resumed);
         let untried = [self.ring, self.upstream].contains(&Attempt::Untried);
@@ -83,7 +87,8 @@ impl PendingQuery {
         hedge_at.min(if self.stale_at > now { self.stale_at } else { deadline })
     }
 
-    /// The time in which this node stood still is not held against the upstreams.
+    /// The deadline restarts after a stall, so that a stall of this node does not count as an
+    /// upstream timeout.
     fn deadline(&self, resumed: Time) -> Time {
         self.began.max(resumed) + GIVE_UP
     }
@@ -101,7 +106,8 @@ impl PendingQuery {
         self.hedge_at = now + RING_IS_SILENT;
     }
 
-    /// This node is the home, or every closer node is out of reach. A neighbour can still be asked.
+    /// Records that this node is the home, or that every closer node is unreachable. A neighbour
+    /// can still be asked to fetch.
     pub fn ring_ended_here(&mut self, now: Time, troubled: bool) {
         self.ring = Attempt::Untried;
         self.hedge_at = now + if troubled { HEDGE_IF_TROUBLED } else { RING_IS_SILENT };
@@ -140,7 +146,8 @@ impl PendingQuery {
     pub fn upstream_failed(&mut self, now: Time, failure: Failure) {
         self.upstream = Attempt::Failed;
         self.failure = failure;
-        // A peer may still do better, but is not waited for long if there is stale data.
+        // A peer may still find an answer, but wait only briefly for it if there is stale data to
+        // serve.
         self.stale_at = self.stale_at.min(now + HEDGE_IF_TROUBLED);
     }
 }

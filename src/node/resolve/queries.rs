@@ -1,4 +1,5 @@
-//! The queries of this node's own clients: carrying out the steps that each [`PendingQuery`] asks for.
+//! The queries of this node's own clients: carrying out the steps that each [`PendingQuery`] asks
+//! for.
 
 use super::hops::Asker;
 use super::pending::{PendingQuery, Step};
@@ -11,7 +12,7 @@ use crate::ring::Id;
 use crate::time::Time;
 use crate::wire::{Failure, Replica, Reply};
 
-/// Clients that may wait at once. More are answered from stale data, or fail.
+/// The most clients that may wait at once. Further clients get stale data or a failure.
 const MAX_WAITING: usize = 32_768;
 
 impl Resolver {
@@ -36,7 +37,8 @@ impl Resolver {
         self.advance(env, &key);
     }
 
-    /// Takes the steps that are due, until the query has to wait or has ended. No step calls this again.
+    /// Runs the steps that are due, until the query has to wait or has ended. No step calls this
+    /// function recursively.
     pub fn advance(&mut self, env: &mut Env, key: &Key) {
         while let Some(query) = self.queries.get(key) {
             match query.step(env.cx.now, env.cx.stall.end) {
@@ -67,7 +69,8 @@ impl Resolver {
         self.start_hop(env.cx, key.clone(), Asker::Clients, 1, to);
     }
 
-    /// This node is the home, or every node that is closer is out of reach.
+    /// Resolves `key` from the local cache or an upstream, because this node is the home or every
+    /// closer node is unreachable.
     pub(super) fn ring_ends_here(&mut self, env: &mut Env, key: &Key) {
         if let Some(query) = self.queries.get_mut(key) {
             query.ring_ended_here(env.cx.now, self.failures.is_troubled(env.cx.now, key));
@@ -78,7 +81,8 @@ impl Resolver {
         }
     }
 
-    /// Our upstreams are slow or have failed, so a neighbour is to fetch. Returns whether there is one.
+    /// Asks a neighbour to fetch `key`, because this node's upstreams are slow or have failed.
+    /// Returns false if there is no neighbour to ask.
     pub(super) fn ask_neighbour(&mut self, cx: &mut Context, key: &Key) -> bool {
         let Some(query) = self.queries.get_mut(key) else { return false };
         let neighbour = if key.scope().unshared { None } else { cx.nearest_neighbour(Id::of(key)) };
@@ -122,7 +126,8 @@ impl Resolver {
         }
     }
 
-    /// `hops` is `None` if the answer had to be fetched.
+    /// Answers the waiting clients with `replica`. `hops` is `None` if the answer had to be
+    /// fetched.
     pub(super) fn finish_query(
         &mut self,
         env: &mut Env,
@@ -137,7 +142,7 @@ impl Resolver {
             env.replication.found(clients as u64, hops);
         }
         if clients > 1 {
-            // The holder saw one lookup for all of them.
+            // The holder counted a single lookup, so report the other clients' queries to the home.
             env.replication.count(env.cx, &replica.answer.key(), clients as u32 - 1);
         }
     }
@@ -172,7 +177,7 @@ impl Resolver {
 }
 
 fn stale_answer(env: &Env, key: &Key, query: &PendingQuery) -> Option<Answer> {
-    // Old data would hide from everyone that a name has stopped validating.
+    // Serving stale data would hide the fact that the name now fails DNSSEC validation.
     if matches!(query.failure(), Failure::Bogus(_)) {
         return None;
     }

@@ -1,8 +1,9 @@
 //! A change goes down the routing table to every node. Acknowledgements come back up, and report
 //! which nodes have applied it and which have saved it.
 //!
-//! A node acknowledges once it serves the items, its disk has answered, and each branch below it has
-//! acknowledged or has proved to be out of reach. A repeated broadcast is just acknowledged again.
+//! A node acknowledges once it serves the items, its save has succeeded or failed, and each branch
+//! below it has acknowledged or has proved unreachable. A repeated broadcast is just acknowledged
+//! again.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,19 +19,20 @@ use crate::wire::{Broadcast, OwnMessage, Reach, Ticket, Trouble};
 use crate::zones::{Item, Merged};
 
 pub(super) const DEADLINE: Duration = Duration::from_secs(5);
-/// For a broadcast that makes each node fetch a zone's content.
+/// The deadline for a broadcast that makes each node download a zone's content.
 const ZONE_DEADLINE: Duration = Duration::from_secs(120);
-/// Each level of the tree gives up this much sooner than the one above, so that it can say why.
+/// Each level of the tree times out this much sooner than its parent, so that it has time to report
+/// the cause.
 const MARGIN: Duration = Duration::from_millis(400);
 const POLL: Duration = Duration::from_millis(100);
 const RESEND_AFTER: Duration = Duration::from_millis(500);
-/// A suspect that stays silent for this long is out of reach, and not merely busy.
+/// A suspect that stays silent for this long is treated as unreachable rather than busy.
 const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
 const MAX_BROADCASTS: usize = 4_096;
 
 #[derive(Clone, Copy)]
 enum Parent {
-    /// The broadcast starts here, and this many things were changed.
+    /// The broadcast started on this node. The number counts the items that the edit changed.
     Root(Requester, u32),
     Peer(Peer, Ticket),
 }
@@ -39,7 +41,8 @@ enum Parent {
 enum Stage {
     /// Waiting for a zone's chunks.
     Merging,
-    /// Waiting for this save, and for the cache to be clear of the purges up to this one.
+    /// Waiting for save number `save` to end, and for the first `purges` purge markers to be
+    /// applied to the cache.
     Settling {
         save: u64,
         purges: u64,
@@ -51,7 +54,7 @@ struct Child {
     branch: Prefix,
     to: Option<Peer>,
     sent: Time,
-    /// When it was last seen not to be a suspect.
+    /// The last time at which the branch had a delegate that was not a suspect.
     well: Time,
 }
 
@@ -149,7 +152,7 @@ impl ZoneSync {
         }
     }
 
-    /// After a save, a sweep or a download has ended.
+    /// Advances every open broadcast. Call this when a save, a purge sweep or a download has ended.
     pub fn advance_broadcasts(&mut self, cx: &mut Context) {
         for ticket in self.broadcasts.keys().copied().collect::<Vec<_>>() {
             self.advance_broadcast(cx, ticket);
@@ -213,7 +216,8 @@ impl ZoneSync {
         if let Parent::Peer(source, _) = broadcast.parent
             && broadcast.items.iter().any(unserved)
         {
-            // A change cannot be served without the file that it was made on.
+            // A change cannot be served without the zone version that it applies to, so fetch that
+            // first.
             return self.catch_up_with(cx, source);
         }
         let merged = self.merge_items(cx, &broadcast.items);
@@ -224,7 +228,8 @@ impl ZoneSync {
         }
         if merged.iter().any(|merged| matches!(merged, Merged::Outranked | Merged::Incomplete)) {
             broadcast.reach.note(Trouble::Outranked, cx.ring.me());
-            // Those below could not get an outranked zone version's content from here.
+            // Do not forward zone versions, since the nodes below could not download a superseded
+            // version's content from this node.
             broadcast.items =
                 broadcast.items.iter().filter(|item| item.root().is_none()).cloned().collect();
         }
@@ -236,8 +241,8 @@ impl ZoneSync {
         broadcast.children = cx.ring.branches(broadcast.row).map(child).collect();
     }
 
-    /// Sends the broadcast to a branch, again or by another delegate if need be. Returns whether to
-    /// go on waiting for it.
+    /// Sends the broadcast to a branch, resending it or switching to another delegate if need be.
+    /// Returns whether to keep waiting for that branch.
     fn tend_child(
         &mut self,
         cx: &mut Context,

@@ -1,4 +1,5 @@
-//! Taking an edit to the home of its zone or name, which puts concurrent writes in one order.
+//! Routing an edit, as a *command*, to the home of its zone or name. The home serialises concurrent
+//! writes. The node whose client made the edit is the command's *origin*.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -15,11 +16,12 @@ use crate::time::Time;
 use crate::wire::{Command, EditResult, OwnMessage, Ticket};
 use crate::zones::{Edit, Item, ItemId, Rank, Rejection, Span, Writer};
 
-/// How long a command may wait on its way, beyond the links' own delay.
+/// How long a command may spend in queues on its way to the home, in addition to the links' own
+/// delay.
 const LIFETIME: Duration = Duration::from_millis(300);
-/// Tries to reach a home, after which the origin acts as one.
+/// After this many attempts to reach the home, the origin executes the edit itself.
 const MAX_TRIES: u8 = 3;
-/// How long a home that is catching up may put a command off.
+/// How long a home that is catching up may delay a command.
 const MAX_HOLD: Duration = Duration::from_millis(500);
 const MAX_OPEN: usize = 1_024;
 
@@ -29,7 +31,7 @@ pub(super) enum Requester {
     Peer(Peer, Ticket),
 }
 
-/// An edit of this node's client, sent to another node.
+/// An edit from one of this node's clients that has been sent to another node.
 struct Sent {
     client: ClientId,
     edit: Edit,
@@ -48,7 +50,8 @@ pub(super) struct Commands {
     sent: BTreeMap<Ticket, Sent>,
     held: VecDeque<Held>,
     seen: Recent<(Id, Ticket), ()>,
-    /// What each update wrote. A client may repeat one to another node, which sends it here too.
+    /// The outcome of each recent update, by fingerprint. A client may retry an update through
+    /// another node, which also routes it here.
     updates: Recent<u64, Result<Vec<ItemId>, Rejection>>,
 }
 
@@ -78,7 +81,7 @@ fn home_of(edit: &Edit, zone: Option<&(Name, Rank)>) -> Id {
 }
 
 impl ZoneSync {
-    /// Ends in one [`Action::Edited`].
+    /// Submits a client's edit. Exactly one [`Action::Edited`] follows.
     pub fn edit(&mut self, cx: &mut Context, client: ClientId, edit: Edit) {
         if self.commands.sent.len() >= MAX_OPEN {
             return self.finish_edit(
@@ -208,7 +211,8 @@ impl ZoneSync {
         self.run_held_commands(cx);
     }
 
-    /// A node that is comparing itself with a peer may be about to learn what an edit depends on.
+    /// Executes the queued commands. They wait for up to `MAX_HOLD` while this node is catching up
+    /// with a peer, since it may be about to receive records that an edit depends on.
     pub(super) fn run_held_commands(&mut self, cx: &mut Context) {
         while let Some(held) = self.commands.held.pop_front() {
             if let Some(peer) = self.peer_to_consult(cx, &held.edit) {
@@ -223,7 +227,8 @@ impl ZoneSync {
                 return self.commands.held.push_front(held);
             }
             match held.requester {
-                // The origin has given up by now, and others may have written since.
+                // This node stalled while the command was queued. The origin has given up by now,
+                // and the command could overwrite later writes.
                 _ if held.since < cx.stall.end => self.finish_edit(
                     cx,
                     held.requester,
@@ -242,7 +247,9 @@ impl ZoneSync {
         }
     }
 
-    /// A newcomer that has missed its first digest would find nothing to delete, and report success.
+    /// Returns a peer to catch up with first, if `edit` depends on existing records and this node
+    /// has never compared its own with a peer's. Otherwise a new node that missed its first digest
+    /// would find nothing to delete, and report success.
     fn peer_to_consult(&self, cx: &Context, edit: &Edit) -> Option<Peer> {
         let blind = matches!(edit, Edit::Set { .. } | Edit::Purge { .. });
         let contact = cx.ring.contacts().find(|contact| !contact.is_suspect())?;
@@ -267,7 +274,8 @@ impl ZoneSync {
         }
     }
 
-    /// For a repeated update, the sets that it wrote go out again as they are now.
+    /// Turns an edit into items. A repeated update is not applied twice: the record sets that it
+    /// wrote are returned in their current state, to be broadcast again.
     fn plan_once(&mut self, edit: &Edit, writer: Writer) -> Result<Vec<Item>, Rejection> {
         let own_records = &self.own_records;
         let updates = &mut self.commands.updates;

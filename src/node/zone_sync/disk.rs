@@ -1,4 +1,5 @@
-//! Saving own records. One save is under way at a time, and the next takes all that has changed since.
+//! Saving own records to disk. Only one save runs at a time, and the next one includes everything
+//! that changed meanwhile.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,11 +15,12 @@ const RETRY_AFTER: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub(super) struct Disk {
     saving: Option<Arc<Writes>>,
-    /// Saves that have ended, and the last of them that succeeded.
+    /// The number of saves that have ended. `good` is the number of the last one that succeeded.
     ended: u64,
     good: u64,
     fault: String,
-    /// A broadcast waits for the save after this one, so a failure is not to delay it.
+    /// A broadcast is waiting for the next save, so that save starts at once even if the current
+    /// one fails.
     awaited: bool,
 }
 
@@ -27,7 +29,8 @@ impl Disk {
         self.saving.is_none()
     }
 
-    /// `None` until that save has ended. A later success makes up for its failure.
+    /// Returns the result of save number `save`, or `None` until it has ended. A failed save counts
+    /// as successful once a later one succeeds.
     pub fn result_of(&self, save: u64) -> Option<Result<(), String>> {
         (save <= self.ended)
             .then(|| if save <= self.good { Ok(()) } else { Err(self.fault.clone()) })
@@ -40,7 +43,8 @@ impl ZoneSync {
         self.disk.result_of(self.disk.ended)?.err()
     }
 
-    /// Returns the number of the save that will have stored every change so far.
+    /// Starts a save if one is needed, and returns the number of the save that will include every
+    /// change so far.
     pub(super) fn request_save(&mut self, cx: &mut Context) -> u64 {
         self.save(cx);
         let unsaved = !self.own_records.is_saved();
@@ -57,7 +61,8 @@ impl ZoneSync {
         }
     }
 
-    /// The result of the last [`Action::Save`]. What failed stays in memory, and is tried again.
+    /// Handles the result of the last [`Action::Save`]. Writes that failed stay in memory and are
+    /// retried.
     pub fn saved(&mut self, cx: &mut Context, result: Result<(), String>) {
         let disk = &mut self.disk;
         let Some(writes) = disk.saving.take() else { return };

@@ -1,5 +1,5 @@
-//! Fetching the chunks that a version of a zone has and this node lacks. The version before it is
-//! served until the last has come.
+//! Downloading the chunks of a zone version that this node lacks. The previous version is served
+//! until the last chunk has arrived.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -16,9 +16,10 @@ use crate::zones::{Chunk, ChunkId, Item, Merged};
 const CHUNKS_PER_REQUEST: usize = 256;
 const TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_TRIES: u8 = 4;
-/// Zone versions beyond these many batches are left for a later comparison to find again.
+/// The most download jobs that may be queued. Further zone versions are skipped, and a later
+/// comparison of digests finds them again.
 const MAX_JOBS: usize = 256;
-/// Twice what the largest zone takes.
+/// The most bytes that one job may download, which is twice the size of the largest zone.
 const MAX_JOB_BYTES: usize = 1 << 30;
 
 /// How this node heard of a zone version.
@@ -42,7 +43,7 @@ struct Job {
 
 #[derive(Default)]
 pub(super) struct Downloads {
-    /// Only the first is under way.
+    /// The queue of jobs. Only the first is in progress.
     jobs: VecDeque<Job>,
     ticket: Option<Ticket>,
     origins: BTreeSet<Name>,
@@ -59,8 +60,9 @@ impl Downloads {
         self.jobs.is_empty()
     }
 
-    /// Another comparison would only find the same again. A broadcast's job is no such reason to wait: it
-    /// may be for a zone version that its source has since replaced, and be tried over and over.
+    /// Whether any queued job came from a comparison, in which case another comparison would only
+    /// find the same zone versions. A job from a broadcast must not delay comparisons: it may be
+    /// for a version that its source has since replaced, and be retried over and over.
     pub fn follows_comparison(&self) -> bool {
         self.jobs.iter().any(|job| job.via == Via::Comparison)
     }
@@ -96,7 +98,8 @@ impl ZoneSync {
         }
     }
 
-    /// Always by way of a timer, so that a job that ends at once does not re-enter its caller.
+    /// Schedules the next download step. This always uses a timer, so that a job that ends at once
+    /// does not re-enter its caller.
     fn resume_downloads(&mut self, cx: &mut Context, after: Duration) -> Ticket {
         let ticket = cx.ticket();
         self.downloads.ticket = Some(ticket);
@@ -118,7 +121,8 @@ impl ZoneSync {
             && job.bytes < MAX_JOB_BYTES
             && let Some(id) = job.unchecked.pop()
         {
-            // Visits count too, so that a tree that names one chunk over and over comes to an end.
+            // Count each visit against the byte limit, so that the loop ends even if a tree refers
+            // to the same chunk over and over.
             job.bytes += size_of::<ChunkId>();
             match own_records.chunk(id) {
                 None => _ = job.asked.insert(id),
@@ -181,7 +185,8 @@ impl ZoneSync {
             return;
         }
         let Some(job) = self.downloads.jobs.front_mut() else { return };
-        // A source that has none of them has moved on to a later zone version.
+        // End the job unless the reply has a requested chunk. A source with none of them has moved
+        // on to a later zone version.
         job.tries = MAX_TRIES;
         for chunk in chunks {
             if job.asked.remove(&chunk.id()) {

@@ -1,10 +1,12 @@
 //! Own records and purges, which every node holds whatever their popularity.
 //!
-//! A command goes to the home of its zone or name, which turns it into items (`command`). A broadcast
-//! carries them down the routing table and brings back who has them (`broadcast`). Whatever a node has
-//! missed, it finds by comparing digests (`sync`); the content of zones follows (`download`).
+//! An edit is routed to the home of its zone or name, which turns it into items (`command`). A
+//! broadcast carries the items down the routing table and reports which nodes have them
+//! (`broadcast`). A node finds any items that it has missed by comparing digests (`sync`), and then
+//! downloads the content of zones (`download`).
 //!
-//! This folder does not touch the cache. It reports new purges, and is told when they have been cleared.
+//! This folder does not touch the cache. It reports new purges, and is told when they have been
+//! applied to the cache.
 
 mod broadcast;
 mod command;
@@ -44,23 +46,23 @@ enum Offer {
 #[derive(Default)]
 pub struct ZoneSync {
     own_records: OwnRecords,
-    /// A forward rule may take names out of a zone.
+    /// The forward rules are needed here because one may exclude names from a zone.
     scopes: Scopes,
     commands: Commands,
     broadcasts: BTreeMap<Ticket, OpenBroadcast>,
     session: Option<Session>,
-    /// Since it started, this node has once had all that some peer had.
+    /// Whether this node has caught up with a peer at least once since it started.
     has_compared: bool,
     downloads: Downloads,
     disk: Disk,
     /// Purge markers have come since [`Self::take_new_purges`] was last called.
     has_new_purges: bool,
-    /// The number of markers that the cache has been cleared of.
+    /// The number of purge markers that have been applied to the cache.
     purges_cleared: u64,
 }
 
 impl ZoneSync {
-    /// Takes what an earlier run stored. It must come before any other event.
+    /// Restores the own records that an earlier run saved. Call this before any other event.
     pub fn restore(&mut self, cx: &mut Context, own_records: OwnRecords) {
         cx.versions.observe(own_records.latest_version());
         self.purges_cleared = own_records.purges().read().arrivals();
@@ -71,12 +73,13 @@ impl ZoneSync {
         self.broadcasts.is_empty() && self.commands.is_idle() && self.disk.is_idle()
     }
 
-    /// Whether the cache has to be cleared of something new.
+    /// Returns whether purge markers have arrived since the last call.
     pub fn take_new_purges(&mut self) -> bool {
         std::mem::take(&mut self.has_new_purges)
     }
 
-    /// A purge is acknowledged only once the cache has been cleared of it.
+    /// Records how many purge markers have been applied to the cache. A purge is acknowledged only
+    /// after it has been applied.
     pub fn note_purges_cleared(&mut self, count: u64) {
         self.purges_cleared = count;
     }
@@ -89,7 +92,8 @@ impl ZoneSync {
         &self.own_records
     }
 
-    /// Offers the zones of this node's own files. Peers learn of new ones from the digest.
+    /// Loads the zones from this node's own zone files. Peers learn of new versions from the
+    /// digest.
     pub fn load_zones<'a>(
         &mut self,
         cx: &mut Context,
@@ -107,7 +111,8 @@ impl ZoneSync {
         verdicts
     }
 
-    /// `zone import`. The order of zone versions needs no home to decide it, so the broadcast starts here.
+    /// Handles `zone import`. Zone versions can be ordered without a home, so the broadcast starts
+    /// on this node.
     pub fn import_zone(
         &mut self,
         cx: &mut Context,
@@ -117,7 +122,8 @@ impl ZoneSync {
     ) {
         let (item, changed) = match self.adopt(cx, content, Offer::Import { force }) {
             Ok(item) => (Some(item), 1),
-            // An earlier attempt may have gone unconfirmed.
+            // Broadcast the zone even though it is unchanged, since an earlier import may not have
+            // been confirmed.
             Err(Imported::Unchanged) => (self.own_records.zone_version(&content.origin), 0),
             Err(verdict) => {
                 let cause =
@@ -155,7 +161,7 @@ impl ZoneSync {
         Ok(item)
     }
 
-    /// The caller sees to saving.
+    /// Merges `items` into the own records in memory. The caller is responsible for saving them.
     fn merge_items(&mut self, cx: &mut Context, items: &[Item]) -> Vec<Merged> {
         items.iter().for_each(|item| cx.versions.observe(item.version()));
         let before = self.own_records.purges().read().arrivals();
@@ -216,7 +222,7 @@ impl ZoneSync {
         }
     }
 
-    /// Once a round.
+    /// Called once a round, to expire old purge markers and send the digest to peers.
     pub fn tend(&mut self, cx: &mut Context) {
         self.own_records.expire_purges(cx.unix_micros());
         self.gossip_digest(cx);

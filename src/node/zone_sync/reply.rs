@@ -3,7 +3,7 @@
 /// A reply of items or chunks stops growing at this size.
 const REPLY_BYTES: usize = 256 << 10;
 
-/// As many of `found` as one reply takes.
+/// Returns as many elements of `found` as fit in one reply.
 pub(super) fn fill_reply<'a, T: Clone + 'a>(
     found: impl Iterator<Item = &'a T>,
     size: impl Fn(&T) -> usize,

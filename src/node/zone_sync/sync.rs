@@ -1,6 +1,7 @@
-//! Catching up: a node whose digest differs from a peer's narrows down where, and fetches only that.
+//! Catching up: a node whose digest differs from a peer's finds the ranges of item ids that differ,
+//! and fetches only the items that it lacks.
 //!
-//! Each side fetches for itself, one request at a time, so catching up cannot flood either.
+//! Each node pulls what it needs, one request at a time, so catching up cannot flood either node.
 
 use std::time::Duration;
 
@@ -20,7 +21,8 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 pub(super) struct Session {
     peer: Peer,
     ticket: Ticket,
-    /// Spans that differ, and those of them that the open request is about.
+    /// The spans that differ and are still to be compared. `asked` has the spans of the request in
+    /// flight.
     spans: Vec<Span>,
     asked: Vec<Span>,
     wanted: Vec<ItemId>,
@@ -28,7 +30,8 @@ pub(super) struct Session {
 }
 
 impl ZoneSync {
-    /// To the adjacent nodes, which links the whole ring, and to one more in turn, which is quicker.
+    /// Sends the digest to the two adjacent nodes, which is enough to connect the whole ring. It
+    /// also goes to one other contact in rotation, which spreads changes faster.
     pub(super) fn gossip_digest(&mut self, cx: &mut Context) {
         let turn = (cx.unix_micros() / crate::time::micros(cx.settings.round).max(1)) as usize;
         let another = cx
@@ -41,14 +44,15 @@ impl ZoneSync {
         peers.into_iter().for_each(|peer| self.send_digest(cx, peer));
     }
 
-    /// To every contact, when there is news that no broadcast is carrying.
+    /// Sends the digest to every contact. This is used for changes that no broadcast is carrying.
     pub(super) fn announce_digest(&mut self, cx: &mut Context) {
         for peer in cx.ring.contacts().map(|contact| contact.peer).collect::<Vec<_>>() {
             self.send_digest(cx, peer);
         }
     }
 
-    /// A node without items has nothing to offer, and a ring without any spends nothing on this.
+    /// Sends the digest unless this node has no items, so that a ring without own records spends no
+    /// traffic on digests.
     pub fn send_digest(&mut self, cx: &mut Context, to: Peer) {
         match self.own_records.digest(Span::ALL) {
             0 => {}
@@ -64,8 +68,9 @@ impl ZoneSync {
         }
     }
 
-    /// Whether this node has had all that some peer has, and is fetching nothing more. If it has yet
-    /// to compare, it starts to: a ring without items sends no digests.
+    /// Returns whether this node has caught up with some peer and has nothing left to fetch. If it
+    /// has not compared with a peer yet, this starts a comparison, because a ring without items
+    /// sends no digests that would start one.
     pub fn check_caught_up(&mut self, cx: &mut Context) -> bool {
         let peer = cx.ring.contacts().find(|contact| !contact.is_suspect());
         if let Some(peer) = peer.map(|contact| contact.peer)
@@ -123,7 +128,8 @@ impl ZoneSync {
         self.run_held_commands(cx);
     }
 
-    /// The next digest starts it again, and what has been fetched stays.
+    /// Ends a session whose request has timed out. The items fetched so far are kept, and the next
+    /// digest that differs starts a new session.
     pub(super) fn on_session_timer(&mut self, cx: &mut Context, ticket: Ticket) {
         if self.session.as_ref().is_some_and(|session| session.ticket == ticket) {
             self.end_session(cx);
