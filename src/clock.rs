@@ -12,7 +12,8 @@ const MONOTONIC: ClockId = ClockId::CLOCK_BOOTTIME;
 #[cfg(not(any(target_os = "linux", target_os = "android")))]
 const MONOTONIC: ClockId = ClockId::CLOCK_MONOTONIC;
 
-/// Leaves room before the machine's start for the expiry of a stale answer from a peer.
+/// Added to the uptime, so that a stale answer from a peer can have an expiry time before this
+/// machine booted.
 const HEADROOM: Duration = Duration::from_secs(2 * 86_400);
 
 pub fn now() -> Time {

@@ -1,5 +1,5 @@
-//! A peer-to-peer DNS resolver. The product is the `beehive` binary; this library is only its
-//! entry point. `docs/architecture.md` is the map of what lies behind it.
+//! A peer-to-peer DNS resolver. The product is the `beehive` binary, and this library exposes only
+//! its entry point. `docs/architecture.md` describes the modules.
 
 mod admin;
 mod cli;

@@ -1,4 +1,4 @@
-//! A map that forgets its oldest keys, for notes that are useful but never essential.
+//! A bounded map that evicts its oldest keys, for data that is useful but safe to lose.
 
 use std::collections::VecDeque;
 use std::hash::Hash;

@@ -7,12 +7,12 @@ use std::path::Path;
 use crate::error::{Error, Result};
 use crate::values::format_size;
 
-/// What [`read_text`] puts in place of a stray byte. It may be in a mere comment, so it is for the
-/// reader of each format to refuse it elsewhere.
+/// The character that [`read_text`] substitutes for a byte that is not valid text. Such a byte is
+/// harmless in a comment, so each format's parser must reject it elsewhere.
 pub const STRAY: char = char::REPLACEMENT_CHARACTER;
 pub const NOT_TEXT: &str =
     "there is a byte here that is not text in UTF-8 or UTF-16; save the file as UTF-8";
-/// Stands for a broken UTF-16 unit, since no UTF-8 text has it.
+/// Replaces an invalid UTF-16 code unit. This byte never occurs in valid UTF-8.
 const NOT_UTF8: u8 = 0xff;
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and turns all line ends into `\n`.
@@ -20,7 +20,7 @@ pub fn read_text(path: &Path, max_bytes: u64) -> Result<String> {
     read_unicode(path, max_bytes).map(|bytes| mark_strays(&bytes))
 }
 
-/// The same, but leaves stray bytes as they are.
+/// Like [`read_text`], but returns bytes and does not replace invalid ones with [`STRAY`].
 pub fn read_unicode(path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
     let too_large = || {
         Error::content(path, format!("it is larger than the limit of {}", format_size(max_bytes)))
@@ -46,7 +46,8 @@ fn mark_strays(bytes: &[u8]) -> String {
 }
 
 fn decode(bytes: Vec<u8>) -> Vec<u8> {
-    // Without a byte-order mark, it takes more than one zero, which might be a stray byte.
+    // Without a byte-order mark, require two zero bytes to detect UTF-16, since one might be a
+    // stray byte.
     let mut text = match bytes[..] {
         [0xff, 0xfe, ..] | [1..=255, 0, _, 0, ..] => decode_utf16(&bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, 0, ..] => decode_utf16(&bytes, u16::from_be_bytes),

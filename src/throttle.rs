@@ -10,7 +10,7 @@ use crate::recent::Recent;
 use crate::time::Time;
 
 const PERIOD: Duration = Duration::from_secs(60);
-/// Subjects that may be reported in one period.
+/// The maximum number of distinct subjects that are logged in one period.
 const MAX_SUBJECTS: usize = 32;
 
 pub struct Throttle<K> {

@@ -61,7 +61,7 @@ impl Sub for Time {
 #[derive(Debug)]
 pub struct Timers<T> {
     set: BTreeSet<(Time, T)>,
-    /// The first of them, which is asked for after every event.
+    /// The earliest deadline, cached because it is read after every event.
     next: Time,
 }
 

@@ -1,4 +1,5 @@
-//! Certificates and keys: those that upstreams are checked against, and those shown to clients.
+//! TLS configuration: the authorities for verifying upstreams, and the certificate shown to
+//! clients.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -38,7 +39,8 @@ impl PartialEq for Authorities {
 }
 
 impl Authorities {
-    /// Without `files`, the system's; and where it has none, as in a bare container, Mozilla's.
+    /// Loads the authorities in `files`. With no files it uses the system's, and if the system has
+    /// none, as in a bare container, Mozilla's.
     pub fn load(files: &[PathBuf]) -> Result<Self> {
         let mut store = RootCertStore::empty();
         for path in files {
@@ -78,7 +80,7 @@ pub struct Identity {
 impl Identity {
     pub fn load(chain_file: &Path, key_file: &Path) -> Result<Self> {
         let chain = read_certificates(chain_file)?;
-        // The parser's own message may quote the key.
+        // Discard the parser's error message, because it may quote the key.
         let key = PrivateKeyDer::from_pem_slice(read_pem(key_file)?.as_bytes()).map_err(|_| {
             Error::content(key_file, "expected a private key in PEM form, without a passphrase")
         })?;
@@ -101,7 +103,7 @@ impl Identity {
     }
 }
 
-/// Lines may be indented, as they are when pasted from YAML.
+/// Reads a PEM file and trims its lines, which may be indented if they were pasted from YAML.
 fn read_pem(path: &Path) -> Result<String> {
     let text = read_text(path, MAX_FILE)?;
     if text.contains(STRAY) && !text.contains("-----BEGIN") {

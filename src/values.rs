@@ -1,4 +1,4 @@
-//! The kinds of value that settings have.
+//! Parsing and formatting of the values of settings, such as addresses, sizes and times.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -40,7 +40,8 @@ pub fn parse_addr(text: &str, default_port: Option<u16>) -> Result<SocketAddr, S
     })
 }
 
-/// Puts an interface's number in place of its name. In a URL, the `%` before it is written `%25`.
+/// Replaces an interface's name with its index. Also accepts `%25`, the URL form of the `%` before
+/// the name.
 fn number_interface(text: &str) -> Result<String, String> {
     let Some((address, rest)) = text.split_once('%') else { return Ok(text.into()) };
     let (name, tail) = rest.split_at(rest.find(']').unwrap_or(rest.len()));
@@ -81,7 +82,8 @@ pub fn parse_bound(text: &str) -> Result<Duration, &'static str> {
     bound.ok_or("expected a time under 10s with its unit, such as 20ms")
 }
 
-/// Bytes. Units are powers of 1,024, however they are spelt: `64m`, `64MB`, `64 MiB`.
+/// Parses a size in bytes. Units are powers of 1,024, however they are spelt: `64m`, `64MB`,
+/// `64 MiB`.
 pub fn parse_size(text: &str) -> Result<usize, &'static str> {
     let text = text.trim().to_ascii_uppercase();
     let (number, unit) =
@@ -103,12 +105,12 @@ pub fn format_size(bytes: u64) -> String {
     format!("{number:.*} {}", usize::from(number.fract() != 0.0), UNITS[power])
 }
 
-/// Values as a repeated flag takes them.
+/// Joins values with commas, the form that a repeatable flag accepts.
 pub fn format_list(items: &[impl ToString]) -> String {
     items.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
 }
 
-/// A server to dial. A host name is looked up anew from time to time.
+/// A server to connect to. A host name is resolved again periodically.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoint {
     Addr(SocketAddr),

@@ -1,4 +1,4 @@
-//! What the commands use to talk to a running node.
+//! The HTTP client that the commands use to talk to a running node.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -46,7 +46,8 @@ impl Client {
                 Ipv6Addr::LOCALHOST.into()
             });
         }
-        // The token must not go to a proxy that the environment names, nor follow a redirect.
+        // Disable proxies from the environment and redirects, so that the token goes only to the
+        // node.
         let config =
             Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
         let agent = config.timeout_connect(Some(TIMEOUT)).build().into();

@@ -1,4 +1,4 @@
-//! The JSON of `explain`. Programs rely on it: fields may be added, and none changed.
+//! The JSON output of `explain`. Programs rely on it, so fields may be added but not changed.
 
 use std::net::SocketAddr;
 
@@ -17,15 +17,15 @@ pub struct Explain {
     /// Where a query to this node is answered: `special` (a name that is never looked up),
     /// `own`, `local`, `peer`, or `legacy` if no node on the route has a live copy.
     pub source: String,
-    /// For `own`, the zone; `None` for a record outside any.
+    /// The zone, if `source` is `own`. It is `None` for a record outside any zone.
     pub zone: Option<String>,
-    /// The place in `route` of the node that answers, or would fetch.
+    /// The index in `route` of the node that answers, or that would fetch the answer.
     pub hops: usize,
-    /// `None` if the trace was lost before it got there.
+    /// `None` if the trace did not reach the home.
     pub home: Option<Hop>,
-    /// `None` for an object that only its home and backups hold, or nobody.
+    /// `None` if only the home and its backups hold the object, or if no node does.
     pub level: Option<u8>,
-    /// A string, since it does not fit the numbers of every JSON reader.
+    /// A string, because the number is too large for some JSON parsers.
     pub version: Option<String>,
     pub queries_per_second: f64,
     pub nearby: Option<Ties>,
@@ -48,12 +48,13 @@ pub struct Copy {
     pub age_seconds: u32,
 }
 
-/// What this node has to do with one object's tree.
+/// This node's role in the tree of near copies of one object.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Ties {
     /// `copy`, `asker`, or `root` for an ordinary holder with dependants.
     pub role: String,
-    /// The parent of a copy, or the source of an asker.
+    /// This node's parent if it holds a near copy, or the holder that it sends lookups to if it is
+    /// an asker.
     pub from: Option<SocketAddr>,
     pub children: Vec<SocketAddr>,
     pub askers: usize,
@@ -72,7 +73,7 @@ impl From<&node::Ties> for Ties {
 }
 
 impl Explain {
-    /// Every node holds own records, so there is no route.
+    /// Explains an answer from own records. Every node holds them, so there is no route.
     pub fn own(key: &Key, zone: Option<&Name>) -> Self {
         let unrouted = Self::new(key, false, Explanation::default());
         Self { source: "own".into(), zone: zone.map(Name::to_string), level: Some(0), ..unrouted }
@@ -91,7 +92,7 @@ impl Explain {
             Some(hops) => ("peer", hops),
             None => ("legacy", route.len().saturating_sub(1)),
         };
-        // The nearer to the home, the better informed.
+        // Report the copy closest to the home, which has the most up-to-date state.
         let best = route.iter().rev().find_map(|step| step.holding);
         let hop = |step: &crate::wire::Step| Hop {
             id: step.peer.id.to_string(),

@@ -1,7 +1,7 @@
-//! `/metrics`, in Prometheus's text format. No label takes its value from a name or a client.
+//! `/metrics`, in Prometheus's text format. No label value comes from a queried name or a client.
 //!
-//! The text is written here because prometheus-client gives only OpenMetrics, whose counters
-//! `promtool check metrics` takes for undocumented.
+//! The text is generated here because prometheus-client produces only OpenMetrics, whose counters
+//! `promtool check metrics` reports as undocumented.
 
 use std::fmt::{Display, Write};
 
@@ -41,7 +41,7 @@ impl Text {
         self.family(name, "counter", help).sample("", &[], value);
     }
 
-    /// There is one more count than there are bounds.
+    /// Writes a histogram. `counts` has one more entry than `bounds`, for the `+Inf` bucket.
     fn buckets(&mut self, bounds: impl Iterator<Item = f64>, counts: &[u64], sum: f64) {
         let mut total = 0;
         for (bound, count) in
@@ -79,7 +79,7 @@ fn queries(text: &mut Text, status: &Status, counts: &Counts<u64>) {
     );
     for origin in Origin::ALL {
         for (rcode, count) in (0..).map(Rcode).zip(counts.replies[origin as usize]) {
-            // The usual ones are there from the start, so that a rate sees their first rise.
+            // Export the common codes even at zero, so that `rate()` sees their first increase.
             let usual = if origin == Origin::None {
                 [Rcode::SERVFAIL, Rcode::REFUSED]
             } else {

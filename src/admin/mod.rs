@@ -1,7 +1,7 @@
-//! The admin API over HTTP: its server, its client, and the JSON that they share.
+//! The admin API over HTTP: its server, its client, and the JSON types that they share.
 //!
-//! The server reads own records and counts from what the listeners share, and reaches the rest of the node only by
-//! sending a [`Request`] to the daemon.
+//! The server reads own records and counters from the state that it shares with the DNS listeners.
+//! It reaches the rest of the node only by sending a [`Request`] to the daemon.
 
 mod client;
 mod explain;
@@ -26,7 +26,8 @@ use crate::wire::EditResult;
 use crate::zones::{Content, Edit};
 
 pub enum Request {
-    /// Whether the node takes queries and is not leaving. Any reply shows that it is alive.
+    /// Asks whether the node is ready for queries. The reply is `None` if it is, and otherwise the
+    /// reason. Any reply shows that the node is alive.
     Ready(oneshot::Sender<Option<&'static str>>),
     Status(oneshot::Sender<Status>),
     Popularity(oneshot::Sender<(Popularity, Vec<Ties>)>),
@@ -40,5 +41,6 @@ pub enum Request {
     },
 }
 
-/// Asks for a reload, and is told what was wrong, if anything.
+/// A request to reload, in the form of the channel for its reply: an error message, or `None` on
+/// success.
 pub type ReloadReply = oneshot::Sender<Option<String>>;

@@ -1,4 +1,5 @@
-//! The JSON of a node's status and demand. Programs rely on it: fields may be added, and none changed.
+//! The JSON of a node's status and demand. Programs rely on it, so fields may be added but not
+//! changed.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -23,13 +24,14 @@ pub struct Status {
     pub listen: Vec<SocketAddr>,
     pub tls_listen: Vec<SocketAddr>,
     pub https_listen: Vec<SocketAddr>,
-    /// `None` unless this node validates.
+    /// `None` unless this node validates DNSSEC.
     pub dnssec: Option<Verdicts>,
     pub cluster_listen: Option<SocketAddr>,
     pub ring_size: u64,
     pub ring_size_exact: bool,
     pub objects: usize,
-    /// By the level's number, or `home`.
+    /// Object counts keyed by level number, or by `home` for objects held only by their home and
+    /// backups.
     pub objects_by_level: BTreeMap<String, usize>,
     pub home_objects: u64,
     pub cache_bytes: usize,
@@ -44,12 +46,12 @@ pub struct Status {
     pub zones: usize,
     /// Equal on nodes that hold the same own records and purges.
     pub own_digest: String,
-    /// Why own records could not be saved, while that lasts.
+    /// Why own records could not be saved. It is cleared once a save succeeds.
     pub disk_error: Option<String>,
-    /// What was wrong at the last reload, until one succeeds.
+    /// The error from the last reload, or `None` if it succeeded.
     pub reload_error: Option<String>,
     pub disagreements: Vec<Disagreement>,
-    /// Settings and own records that cancel each other.
+    /// Warnings about settings that conflict with own records.
     pub warnings: Vec<String>,
     pub peer_bytes_by_purpose: BTreeMap<String, u64>,
     pub nearby: Nearby,
@@ -68,7 +70,7 @@ pub struct Nearby {
     pub capacity: usize,
     /// Queries a second, from clients and peers.
     pub load: f64,
-    /// Of the lookups that peers could send, the part that this node asks for.
+    /// The fraction of peers' lookups that this node is willing to accept at its current load.
     pub part: f64,
 }
 
@@ -113,7 +115,7 @@ pub struct Disagreement {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Upstream {
     pub addr: String,
-    /// For a server named by `--forward`.
+    /// The suffix that this server handles, if it comes from a `--forward` rule.
     pub suffix: Option<String>,
     pub healthy: bool,
     pub rtt_ms: Option<f64>,
@@ -127,7 +129,8 @@ fn millis(span: Duration) -> f64 {
 }
 
 impl Status {
-    /// Everything that the node and the upstreams know. The daemon adds the rest.
+    /// Builds the status from the node's and the upstreams' reports. The daemon fills in the other
+    /// fields.
     pub fn new(node: node::Status, upstreams: Vec<UpstreamStatus>) -> Self {
         let peer = |known: &node::PeerStatus| Peer {
             id: known.peer.id.to_string(),

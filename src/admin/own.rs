@@ -81,7 +81,7 @@ pub struct ZoneRow {
     pub changed_sets: usize,
 }
 
-/// The query string of every route here. Each reads the parts that it needs.
+/// The query parameters of all routes in this module. Each route reads only those that it needs.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Selection {
@@ -121,7 +121,7 @@ async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
     confirm(api.ask_patiently(|reply| Request::Edit(edit, reply)).await?)
 }
 
-/// For work that may take seconds with a large zone.
+/// Runs `work` on a blocking thread, because it may take seconds with a large zone.
 async fn apart<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, Refusal> {
@@ -228,7 +228,7 @@ pub(super) async fn import_zone(
     let Query(selection) = selection.map_err(bad_request)?;
     let body = body.map_err(bad_request)?;
     let origin = selection.origin.as_deref().map(parse_name).transpose()?;
-    // The node's own files are none of a caller's business.
+    // Refuse `$INCLUDE`, so that an API caller cannot read files on the node's machine.
     let mut include = |_: &Path| {
         Err("$INCLUDE cannot be used over the API; `beehive zone import` resolves it".into())
     };

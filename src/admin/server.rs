@@ -1,4 +1,4 @@
-//! The routes, and the token that guards them.
+//! The admin HTTP server: its routes and their bearer token check.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +25,7 @@ use crate::server::{Shared, Stage, Stages};
 use crate::zones::text;
 
 const MAX_CONNECTIONS: usize = 128;
-/// For a request's headers to arrive, on a new or an idle connection.
+/// How long to wait for a request's headers, on a new or an idle connection.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(5);
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(600);
 const NODE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -121,7 +121,8 @@ async fn harden(mut response: Response) -> Response {
     response
 }
 
-/// A browser says when another site's page has made it ask. A link that a person follows is fine.
+/// Refuses requests that a page on another site has triggered, as shown by the browser's
+/// `Sec-Fetch-Site` header. A link that the user follows (`Sec-Fetch-User`) is allowed.
 async fn refuse_other_sites(request: extract::Request, next: Next) -> Response {
     let headers = request.headers();
     let site = headers.get("sec-fetch-site").map(HeaderValue::as_bytes);
@@ -162,7 +163,8 @@ impl Api {
         self.ask_within(NODE_TIMEOUT, request).await
     }
 
-    /// For a change, which has deadlines of its own.
+    /// Like `ask`, but with a long timeout. It is used for edits and imports, which have their own
+    /// deadlines in the node.
     pub async fn ask_patiently<T>(
         &self,
         request: impl FnOnce(oneshot::Sender<T>) -> Request,
@@ -188,7 +190,7 @@ impl Api {
 
 async fn reload(State(api): State<Api>) -> Result<Json<serde_json::Value>, Refusal> {
     let (reply, replied) = oneshot::channel();
-    // A request that finds the queue full is dropped, and its reply with it.
+    // If the queue is full, the reply channel is dropped, which gives the "busy" error below.
     _ = api.reloader.try_send(reply);
     match replied.await {
         Ok(None) => Ok(Json(serde_json::json!({ "reloaded": true }))),
@@ -222,8 +224,9 @@ async fn popularity(State(api): State<Api>) -> Result<Json<serde_json::Value>, R
     api.ask(Request::Popularity).await.map(model::popularity).map(Json)
 }
 
-/// Open to a scraper that names the node by its address or a bare host name. A foreign web page
-/// can reach this port only under its own domain, pointed here, and so needs the token.
+/// Serves `/metrics`. No token is needed if `Host` is an IP address or a name without dots. Any
+/// other name needs the token, to stop DNS rebinding: a foreign web page can reach this port only
+/// by pointing its own domain at it.
 async fn scrape(State(api): State<Api>, headers: HeaderMap) -> Result<Response, Refusal> {
     let host = headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
     let name = host.split(':').next().unwrap_or_default();

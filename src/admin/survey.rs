@@ -1,4 +1,4 @@
-//! The JSON of a survey, whose lists are the rows of the planner's two files.
+//! The JSON of a survey. Its lists become the rows of the planner's latency and demand files.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -12,7 +12,7 @@ use crate::plan::site_key;
 pub struct Survey {
     pub latency: Vec<RoundTrip>,
     pub demand: Vec<Demand>,
-    /// Nodes that others know of, and that did not reply.
+    /// Nodes that other nodes know of, but that did not reply.
     pub silent: Vec<SocketAddr>,
 }
 
@@ -30,7 +30,7 @@ pub struct Demand {
 }
 
 impl Survey {
-    /// Nodes with the same name make one site.
+    /// Builds the survey. Nodes with the same name are merged into one site.
     pub fn new(nodes: &node::Survey) -> Self {
         let mut survey = Self::default();
         let mut demand = BTreeMap::new();
@@ -46,7 +46,8 @@ impl Survey {
             let named = site.contacts.iter().filter_map(|(peer, rtt)| {
                 Some((&nodes.get(&peer.id)?.1.as_ref()?.name, rtt.as_secs_f64() * 1e3))
             });
-            // A site is listed with itself if there is nothing else to name it by.
+            // A site with no round trip to another site is paired with itself, so that it still
+            // appears in the latency file.
             let mut others: Vec<_> =
                 named.filter(|(name, _)| site_key(name) != site_key(&site.name)).collect();
             others.extend(others.is_empty().then_some((&site.name, 0.0)));

@@ -1,4 +1,4 @@
-//! `explain`.
+//! The `explain` command.
 
 use super::remote::Remote;
 use super::{row, table};

@@ -1,4 +1,4 @@
-//! `keygen`.
+//! The `keygen` command.
 
 use std::io::ErrorKind;
 use std::path::PathBuf;

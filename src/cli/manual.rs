@@ -1,4 +1,4 @@
-//! `completions` and `man`, both made from the definitions of the commands.
+//! The `completions` and `man` commands. Both generate their output from the clap definitions.
 
 use std::io;
 
@@ -25,7 +25,7 @@ pub(super) fn completions(shell: Shell) -> Result<()> {
     print(String::from_utf8_lossy(&script).trim_end())
 }
 
-/// One page, with a section for each command.
+/// Prints a single man page, with a section for each command.
 pub(super) fn man() -> Result<()> {
     let mut root = Cli::command().disable_help_subcommand(true);
     let mut page = Vec::new();
@@ -52,7 +52,7 @@ fn section(command: &Command, page: &mut Vec<u8>) -> io::Result<()> {
     let mut parts = Vec::new();
     man.render_description_section(&mut parts)?;
     man.render_synopsis_section(&mut parts)?;
-    // `check` has the flags of `serve`, and says so.
+    // Omit the options of `check`: its description says that it takes the same flags as `serve`.
     if command.get_name() != "check" {
         man.render_options_section(&mut parts)?;
     }

@@ -104,7 +104,7 @@ fn run(cli: Cli) -> Result<()> {
     }
 }
 
-/// Prints `text` and a newline. A reader that has had enough, as `head` does, is no error.
+/// Prints `text` and a newline. A broken pipe, as when the output goes to `head`, is not an error.
 fn print(text: impl Display) -> Result<()> {
     match writeln!(io::stdout(), "{text}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
@@ -114,7 +114,7 @@ fn print(text: impl Display) -> Result<()> {
     }
 }
 
-/// A longer cell pushes the rest of its own row along, and no other.
+/// The maximum width of a column. A longer cell shifts the rest of its own row, but no other rows.
 const MAX_PADDING: usize = 60;
 
 /// Lines up the cells of `rows` in columns.

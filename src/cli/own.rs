@@ -1,4 +1,4 @@
-//! `purge`, `record` and `zone`.
+//! The `purge`, `record` and `zone` commands.
 
 use std::io::{Write, stderr};
 use std::path::PathBuf;
@@ -18,7 +18,7 @@ use crate::zones::{Snapshot, text};
 pub(super) struct Purge {
     /// A domain name
     name: Name,
-    /// Every name below it too
+    /// Also purge every name below it
     #[arg(long)]
     subtree: bool,
     #[command(flatten)]
@@ -55,7 +55,7 @@ pub(super) enum Record {
         #[command(flatten)]
         remote: Remote,
     },
-    /// List own records: those that were written, then those of zone files
+    /// List own records: written ones first, then those from zone files
     List {
         /// Only this name and those below it
         #[arg(default_value = ".")]
@@ -72,10 +72,10 @@ pub(super) enum Zone {
         /// A zone file
         #[arg(value_hint = clap::ValueHint::FilePath)]
         file: PathBuf,
-        /// The zone's name, if neither the file nor its name says; the file must agree
+        /// The zone's name, if the file does not give it; the file's records must match
         #[arg(long, value_name = "NAME")]
         origin: Option<Name>,
-        /// Replace other content that has the same serial
+        /// Replace the ring's version even if it has the same serial
         #[arg(long)]
         force: bool,
         #[command(flatten)]
@@ -105,7 +105,7 @@ fn parse_ttl(text: &str) -> Result<u32, &'static str> {
         .ok_or("expected seconds, or a time such as 1h30m")
 }
 
-/// Says `done`, or `idle` if nothing had to change.
+/// Prints `done` with the number of nodes that confirmed it, or `idle` if nothing had to change.
 fn show(remote: &Remote, reply: Value, done: String, idle: &str) -> Result<()> {
     remote.show(reply, |Confirmed { changed, nodes, notes }| {
         let outcome = if changed == 0 {

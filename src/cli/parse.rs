@@ -36,7 +36,8 @@ fn variable(flag: &str) -> String {
     format!("BEEHIVE_{}", flag.replace('-', "_").to_uppercase())
 }
 
-/// Gives a variable to each flag of `serve`, in every command that takes a config file.
+/// Binds each flag of `serve`, and `--token-file`, to its environment variable, in every command
+/// that takes a config file.
 fn with_environment(command: Command) -> Command {
     let serve = Options::augment_args(Command::new("serve"));
     let shared = |flag: &&str| {
@@ -56,7 +57,8 @@ fn with_environment(command: Command) -> Command {
     command.mut_args(bind).mut_subcommands(with_environment)
 }
 
-/// A bad value is one line. For anything else, clap's own help and usage serve best.
+/// Turns an invalid value into a one-line error. For any other error, clap prints its own help or
+/// usage and exits.
 fn usage_error(error: clap::Error) -> Error {
     if error.kind() != ErrorKind::ValueValidation {
         error.exit();

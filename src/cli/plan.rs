@@ -1,4 +1,4 @@
-//! `plan`, and `survey`, which writes its input from a running ring.
+//! The `plan` command, and the `survey` command, which writes `plan`'s input from a running ring.
 
 use std::io::{Write, stderr};
 use std::path::{Path, PathBuf};
@@ -30,15 +30,15 @@ pub(super) struct Args {
     #[arg(long, value_name = "K", value_parser = RangedU64ValueParser::<usize>::new().range(1..=100_000))]
     sites: usize,
 
-    /// A site that has a node in any case; it counts toward K (repeats)
+    /// A site that must have a node; it counts toward K (repeats)
     #[arg(long, value_name = "SITE")]
     fixed: Vec<String>,
 
-    /// A site that cannot have one (repeats)
+    /// A site that must not have a node (repeats)
     #[arg(long, value_name = "SITE")]
     exclude: Vec<String>,
 
-    /// How to choose
+    /// The method for choosing sites
     #[arg(long, value_enum, default_value = "swap")]
     method: Method,
 
@@ -46,7 +46,7 @@ pub(super) struct Args {
     #[arg(long)]
     compare: bool,
 
-    /// For files whose numbers could be read either way
+    /// The decimal mark, for files whose numbers are ambiguous
     #[arg(long, value_name = "MARK", value_enum)]
     decimal_mark: Option<DecimalMark>,
 
@@ -58,7 +58,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "M", default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(1..=1 << 40), help_heading = "Copies")]
     objects: u64,
 
-    /// The Zipf exponent of their popularity
+    /// The Zipf exponent of the answers' popularity
     #[arg(long, value_name = "A", default_value_t = 0.9, value_parser = |text: &str| parse_within(text, 0.1, 5.0), help_heading = "Copies")]
     alpha: f64,
 
@@ -68,11 +68,11 @@ pub(super) struct Args {
 
 #[derive(clap::Args)]
 pub(super) struct SurveyArgs {
-    /// Write the round trips that the nodes have measured here
+    /// Write the round trips that the nodes have measured to this file
     #[arg(long, value_name = "CSV")]
     latency: PathBuf,
 
-    /// Write their queries a second, averaged over about an hour, here
+    /// Write each site's queries a second, averaged over about an hour, to this file
     #[arg(long, value_name = "CSV")]
     demand: PathBuf,
 
@@ -162,7 +162,7 @@ pub(super) fn survey(args: &SurveyArgs) -> Result<()> {
     let reply = args.remote.client()?.get("/v1/survey", &[])?;
     let survey: Survey = serde_json::from_value(reply.clone())
         .map_err(|cause| Error::Failed(format!("cannot read the node's reply: {cause}")))?;
-    // A fourth decimal keeps a number from being taken for thousands.
+    // Write four decimals, because with three the point could be read as a thousands separator.
     let pairs = survey
         .latency
         .iter()
@@ -191,7 +191,7 @@ pub(super) fn survey(args: &SurveyArgs) -> Result<()> {
     })
 }
 
-/// Neither need exist yet.
+/// Whether two paths name the same file. Neither file has to exist yet.
 fn is_same_file(a: &Path, b: &Path) -> bool {
     let real = |path: &Path| {
         let path = std::path::absolute(path).ok()?;

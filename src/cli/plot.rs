@@ -11,7 +11,7 @@ use super::report::{cell, label};
 const WIDTH: u32 = 720;
 const PANEL_HEIGHT: u32 = 230;
 const TITLE_HEIGHT: u32 = 36;
-/// Told apart with any kind of colour vision (Okabe and Ito).
+/// Colours from Okabe and Ito's palette, which colour-blind readers can tell apart.
 const COLOURS: [RGBColor; 5] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
@@ -30,7 +30,7 @@ pub(super) struct Plot<'a> {
     pub panels: &'a [&'a str],
     /// Rows with the same value in this column form one line.
     pub lines: Option<&'a str>,
-    /// Marked across the first panel.
+    /// A value to mark with a dashed horizontal line in the first panel.
     pub target: Option<f64>,
 }
 

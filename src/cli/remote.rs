@@ -1,4 +1,4 @@
-//! The flags that every command that talks to a node has.
+//! The flags shared by all commands that talk to a node.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -43,7 +43,7 @@ impl Remote {
         Client::new(self.admin, &self.token_file.clone().map_or_else(in_data_dir, Ok)?)
     }
 
-    /// Prints the node's reply as it came, or as `describe` puts it.
+    /// Prints the node's reply as JSON with `--json`, and otherwise as formatted by `describe`.
     pub fn show<T: DeserializeOwned>(
         &self,
         reply: Value,

@@ -22,7 +22,7 @@ pub(super) struct Output {
 }
 
 impl Output {
-    /// Fails early if the plot could not be saved after a long run.
+    /// Checks that the plot file is writable, so that a long run does not fail only at its end.
     pub fn prepare(&self) -> Result<()> {
         let Some(path) = &self.plot else { return Ok(()) };
         std::fs::File::options()
@@ -37,7 +37,8 @@ impl Output {
         self.draw(&show(report, unlisted, self.json)?, plot)
     }
 
-    /// In the text, `summary` stands first, and for all but the report's tables.
+    /// Shows `report`. The text form is `summary` followed by the report's tables, without its
+    /// other fields.
     pub fn show_under(&self, summary: &str, report: &impl Serialize, plot: &Plot) -> Result<()> {
         let report = rounded(report)?;
         let text = || format!("{summary}\n\n{}", parts(&report, &[]).0.join("\n\n"));
@@ -53,8 +54,8 @@ impl Output {
     }
 }
 
-/// Prints `report`, and returns it as JSON. The text has a table for each of its lists, but for those
-/// in `unlisted`, and then its other fields.
+/// Prints `report`, and returns it as JSON. The text form has a table for each list, followed by
+/// the other fields. Fields named in `unlisted` are left out of the text.
 pub(super) fn show(report: &impl Serialize, unlisted: &[&str], json: bool) -> Result<Value> {
     let report = rounded(report)?;
     print(if json { format!("{report:#}") } else { text(&report, unlisted) }).map(|()| report)
@@ -84,7 +85,7 @@ fn text(report: &Value, unlisted: &[&str]) -> String {
     parts.join("\n\n")
 }
 
-/// The tables, and a row for each other field.
+/// Returns the report's lists as formatted tables, and a row for each other field.
 fn parts(report: &Value, unlisted: &[&str]) -> (Vec<String>, Vec<Vec<String>>) {
     let mut parts = Vec::new();
     let mut facts = Vec::new();

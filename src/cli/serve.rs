@@ -1,4 +1,4 @@
-//! `serve` and `check`.
+//! The `serve` and `check` commands.
 
 use std::io::{IsTerminal, Write, stderr};
 
@@ -36,7 +36,8 @@ fn reload() -> Result<Config> {
     }
 }
 
-/// Libraries are heard only at `trace`: what they report as faults, the node handles or explains.
+/// Sets up logging. Libraries log only when the level is `trace`, because the node itself handles
+/// or explains the errors that they report.
 fn start_logging(level: LevelFilter, format: LogFormat) {
     let others = if level == LevelFilter::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
     let filter = Targets::new().with_default(others).with_target("beehive", level);

@@ -1,4 +1,4 @@
-//! `status`.
+//! The `status`, `page` and `health` commands.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! Sharing out the process's file descriptors, so that neither fetches nor clients can take them all.
+//! Divides the process's file descriptors between fetches and client connections, so that neither
+//! can use them all.
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -9,10 +10,10 @@ use crate::upstream::{Rules, UpstreamAddr};
 
 /// Enough for every fetch and every connection that the limits allow.
 const WANTED: u64 = 1 << 17;
-/// For listeners, files, the admin port, and connections to upstreams.
+/// Descriptors set aside for listeners, files, the admin port, and connections to upstreams.
 const RESERVED: usize = 256;
 
-/// The connections and the fetches that there is room for.
+/// Returns the limits on connections and on concurrent fetches that the descriptors allow.
 pub(super) fn share(options: &Options, rules: &Rules) -> (ConnectionLimits, usize) {
     let available = available();
     let total = (options.max_connections as usize).min(available / 3).max(2);
@@ -24,7 +25,8 @@ pub(super) fn share(options: &Options, rules: &Rules) -> (ConnectionLimits, usiz
     (ConnectionLimits { total, per_client }, fetches.clamp(1, Settings::default().max_fetches))
 }
 
-/// Raises the limit, whose usual soft value is 1,024, and returns what is left to share.
+/// Raises the soft limit on open files, which is usually 1,024, and returns the number of
+/// descriptors left after the reserve.
 fn available() -> usize {
     if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(WANTED as _)), hard);

@@ -13,7 +13,8 @@ use crate::text::{NOT_TEXT, STRAY, read_text};
 
 const MAX_FILE: u64 = 4 << 20;
 
-/// Checks the file against the flags of `serve`, and gives its values to those that `command` has.
+/// Checks the file against the flags of `serve`, and sets its values as the defaults of the
+/// matching flags of `command`.
 pub fn apply_file(mut command: Command, path: &Path) -> Result<Command> {
     let text = read_text(path, MAX_FILE)?;
     let at = |offset: usize, cause: String| {
@@ -50,8 +51,8 @@ fn settable(schema: &Command) -> impl Iterator<Item = (&str, &Arg)> {
         .filter(|(name, _)| *name != "config")
 }
 
-/// The values of one key, as they would be written on the command line. Paths are taken to start
-/// at `folder`, so that the file means the same wherever the node is started.
+/// The values of one key, as they would be written on the command line. Relative paths are resolved
+/// against `folder`, so that their meaning does not depend on the working directory.
 fn values_for(
     schema: &Command,
     key: &str,

@@ -1,4 +1,4 @@
-//! Flags that make sense only together, checked against each other.
+//! Validates groups of flags that depend on each other.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -50,7 +50,8 @@ pub(super) fn resolv_conf(options: &Options) -> Option<&Path> {
     options.upstream.is_empty().then_some(path)
 }
 
-/// Without a key no secondary can transfer a zone, so there is nobody to tell.
+/// Returns the NOTIFY targets. Without a TSIG key there are none, because no secondary could
+/// transfer a zone.
 pub(super) fn notify(options: &Options) -> Result<Vec<Target>> {
     match &distinct(&options.notify)[..] {
         [Target::Nobody] => Ok(Vec::new()),

@@ -11,7 +11,8 @@ use crate::text::{NOT_TEXT, STRAY, read_text};
 const MAX_FILE: u64 = 1 << 20;
 const FORM: &str = "expected `key \"NAME\" { algorithm hmac-sha256; secret \"BASE64\"; };`, as tsig-keygen writes it";
 
-/// A line number and a cause. No cause quotes the file, since any word of it may be a secret.
+/// A line number and a message. Messages never quote the file, since any word in it may be a
+/// secret.
 type Fault = (usize, String);
 
 pub fn read_keys(paths: &[PathBuf]) -> Result<Vec<TsigKey>> {
@@ -35,7 +36,8 @@ fn read_file(path: &Path) -> Result<Vec<(usize, TsigKey)>> {
     parse(&read_text(path, MAX_FILE)?).map_err(|(line, cause)| Error::line(path, line, cause))
 }
 
-/// Words, quoted strings and punctuation, each with its line, without comments.
+/// Splits `text` into words, quoted strings and punctuation, each with its line number. Comments
+/// are dropped.
 fn tokens(mut text: &str) -> Result<Vec<(usize, &str)>, Fault> {
     let mut tokens = Vec::new();
     let mut line = 1;

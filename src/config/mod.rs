@@ -1,5 +1,5 @@
-//! Settings. Each is declared once, as a flag, and is thereby also a `BEEHIVE_*` variable and a
-//! key of the TOML file. Flags win over the environment, and the environment over the file.
+//! Settings. Each is declared once, as a flag, which also makes it a `BEEHIVE_*` variable and a key
+//! in the TOML file. Flags override the environment, and the environment overrides the file.
 
 mod descriptors;
 mod file;
@@ -33,7 +33,8 @@ use crate::wire::Profile;
 
 const MAX_PROFILE_VALUE: usize = 200;
 
-/// What `serve` runs with: the options, checked against each other, and the files that they name.
+/// The configuration of `serve`: the validated options, and the contents of the files that they
+/// name.
 #[derive(Debug)]
 pub struct Config {
     pub listen: Vec<SocketAddr>,
@@ -42,18 +43,19 @@ pub struct Config {
     pub identity: Option<Identity>,
     pub client_rate: u32,
     pub connections: ConnectionLimits,
-    /// What is allowed, and probably not meant.
+    /// Warnings about settings that are valid but probably unintended.
     pub warnings: Vec<String>,
     pub name: Option<String>,
     pub rules: Rules,
-    /// The file that the upstreams come from, unless they are named.
+    /// The file that the upstreams are read from, or `None` if `--upstream` gives them.
     pub resolv_conf: Option<PathBuf>,
     /// Empty if no NOTIFY is sent.
     pub notify: Vec<notify::Target>,
     pub access: AccessList,
     pub keys: Vec<TsigKey>,
     pub query_log: Option<PathBuf>,
-    /// Not yet read, since a bad one need not stop everything.
+    /// The paths of the zone files. They are read later, so that one bad file need not stop the
+    /// node.
     pub zones: Vec<PathBuf>,
     pub cluster: Option<Cluster>,
     pub node: Settings,
@@ -118,7 +120,8 @@ impl Config {
         })
     }
 
-    /// Opens the query log, so a reload starts a new file once the old one has been moved away.
+    /// Builds the server's policy. This reopens the query log, so a reload starts a new file if the
+    /// old one has been moved away.
     pub fn policy(&self) -> Result<Policy> {
         let query_log = self.query_log.as_deref().map(QueryLog::open).transpose()?;
         Ok(Policy {
@@ -133,7 +136,8 @@ impl Config {
         })
     }
 
-    /// The same on every node of a ring. A lone node has one of its own for as long as it runs.
+    /// Derives keys for `purpose` from the ring's secrets, so every node of a ring gets the same
+    /// keys. A node without a ring uses a random secret that lasts until it exits.
     pub fn keys_for(&self, purpose: &str) -> Vec<[u8; 32]> {
         static OWN: LazyLock<[Secret; 1]> = LazyLock::new(|| [Secret::generate()]);
         let secrets = self.cluster.as_ref().map_or(&OWN[..], |cluster| &cluster.secrets);
@@ -207,7 +211,7 @@ impl Config {
     }
 }
 
-/// The named directory, or else the user's state folder.
+/// Returns `named` if it is given, and otherwise `beehive` in the user's XDG state directory.
 pub fn data_dir(named: Option<&Path>) -> Result<PathBuf> {
     let state =
         std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());

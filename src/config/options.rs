@@ -36,11 +36,13 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:5300", value_parser = parse_listen, value_delimiter = ',')]
     pub listen: Vec<SocketAddr>,
 
-    /// A resolver to forward to: IP[:PORT], tcp://IP, tls://HOST[#NAME] or https://HOST/PATH (repeats) [default: from /etc/resolv.conf]
+    /// A resolver to forward to: IP[:PORT], tcp://IP, tls://HOST[#NAME] or https://HOST/PATH
+    /// (repeats) [default: from /etc/resolv.conf]
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     pub upstream: Vec<UpstreamAddr>,
 
-    /// Without --upstream, take the upstreams from this file, and follow its changes [default: /etc/resolv.conf]
+    /// Without --upstream, take the upstreams from this file, and follow its changes [default:
+    /// /etc/resolv.conf]
     #[arg(long, value_name = "FILE")]
     pub resolv_conf: Option<PathBuf>,
 
@@ -48,7 +50,7 @@ pub struct Options {
     #[arg(long, value_name = "SUFFIX=ADDR", value_delimiter = ',')]
     pub forward: Vec<Forward>,
 
-    /// Resolve the names under this suffix on each node by itself, and never share them (repeats)
+    /// Resolve names under this suffix separately on each node, and never share them (repeats)
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',')]
     pub unshared: Vec<Name>,
 
@@ -60,7 +62,8 @@ pub struct Options {
     #[arg(long, value_name = "FILE", value_delimiter = ',')]
     pub tsig_key_file: Vec<PathBuf>,
 
-    /// Whom to tell when a zone changes: IP[:PORT], `name-servers` or `none` (repeats) [default: name-servers]
+    /// Where to send NOTIFY when a zone changes: IP[:PORT], `name-servers` or `none` (repeats)
+    /// [default: name-servers]
     #[arg(long, value_name = "TARGET", value_delimiter = ',')]
     pub notify: Vec<notify::Target>,
 
@@ -76,7 +79,8 @@ pub struct Options {
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
     pub workers: Option<u16>,
 
-    /// Own records, the node's id, known peers and admin.token [default: ~/.local/state/beehive]
+    /// Directory for own records, the node's id, known peers and admin.token [default:
+    /// ~/.local/state/beehive]
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
 
@@ -120,15 +124,15 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", value_parser = |text: &str| parse_addr(text, Some(443)), value_delimiter = ',', help_heading = "Encryption")]
     pub https_listen: Vec<SocketAddr>,
 
-    /// The certificate for both, and its chain, in PEM
+    /// The certificate and its chain for TLS and HTTPS, in PEM
     #[arg(long, value_name = "FILE", help_heading = "Encryption")]
     pub tls_cert: Option<PathBuf>,
 
-    /// Its private key, in PEM
+    /// The certificate's private key, in PEM
     #[arg(long, value_name = "FILE", help_heading = "Encryption")]
     pub tls_key: Option<PathBuf>,
 
-    /// Authorities for the certificates of upstreams, in PEM (repeats) [default: the system's]
+    /// CA certificates for verifying upstreams, in PEM (repeats) [default: the system's]
     #[arg(long, value_name = "FILE", value_delimiter = ',', help_heading = "Encryption")]
     pub upstream_ca: Vec<PathBuf>,
 
@@ -136,23 +140,23 @@ pub struct Options {
     #[arg(long, value_name = "QPS", default_value_t = 0, help_heading = "Limits")]
     pub client_rate: u32,
 
-    /// Open TCP, TLS and HTTPS connections
+    /// The most open TCP, TLS and HTTPS connections
     #[arg(long, value_name = "N", default_value_t = 2_048, value_parser = value_parser!(u32).range(2..=1 << 15), help_heading = "Limits")]
     pub max_connections: u32,
 
-    /// The same, from one address
+    /// The most open connections from one address
     #[arg(long, value_name = "N", default_value_t = 256, value_parser = value_parser!(u32).range(1..), help_heading = "Limits")]
     pub max_client_connections: u32,
 
-    /// Take peer traffic (UDP) here; needs --secret-file [default: off, a ring of one]
+    /// Listen for peer traffic (UDP) here; needs --secret-file [default: off, a ring of one]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket, help_heading = "Ring")]
     pub cluster_listen: Option<SocketAddr>,
 
-    /// The address that peers dial [default: the one that they see this node send from]
+    /// The address that peers connect to [default: this node's source address as they see it]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket, help_heading = "Ring")]
     pub advertise: Option<SocketAddr>,
 
-    /// Any member of the ring; a name may give many addresses (repeats)
+    /// Any member of the ring; a host name may resolve to several (repeats)
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', help_heading = "Ring")]
     pub join: Vec<Endpoint>,
 
@@ -164,23 +168,23 @@ pub struct Options {
     #[arg(long, value_name = "C", default_value_t = Settings::default().target_hops, value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
     pub target_hops: f64,
 
-    /// Queries a second per node at which a name goes to every node at once; 0 for never
+    /// Queries a second per node at which a name is copied to every node at once; 0 for never
     #[arg(long, value_name = "QPS", default_value_t = Settings::default().hot_rate, value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
     pub hot_rate: f64,
 
-    /// Keep this node's busy names within this round trip, such as 20ms
+    /// Keep a copy of this node's busy names within this round trip, such as 20ms
     #[arg(long, value_name = "TIME", value_parser = parse_bound, help_heading = "Ring")]
     pub latency_bound: Option<Duration>,
 
-    /// Nodes that may depend on this one for near copies
+    /// The most nodes that may depend on this one for near copies
     #[arg(long, value_name = "N", default_value_t = Settings::default().capacity as u16, value_parser = value_parser!(u16).range(1..=1_024), help_heading = "Ring")]
     pub capacity: u16,
 
-    /// Queries a second at which peers stop sending lookups that another holder can take
+    /// Load, in queries a second, at which peers send lookups to other holders whenever they can
     #[arg(long, value_name = "QPS", value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
     pub high_watermark: Option<f64>,
 
-    /// Queries a second from which they send fewer [default: half the high watermark]
+    /// Load at which peers start to send fewer lookups [default: half the high watermark]
     #[arg(long, value_name = "QPS", value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
     pub low_watermark: Option<f64>,
 }

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::text::read_unicode;
 use crate::zones::text::{self, Parsed};
 
-/// What editors, package managers and BIND leave beside zone files.
+/// Suffixes of the other files that editors, package managers and BIND leave in a zone folder.
 const OTHER_SUFFIXES: [&str; 19] = [
     "~",
     "#",
@@ -47,7 +47,7 @@ fn read_noting_includes(
     included: &mut BTreeSet<PathBuf>,
 ) -> Result<Parsed> {
     let mut include = |path: &Path| {
-        // A pipe or a device might never end.
+        // Reading a pipe or a device might never finish.
         if path.exists() && !path.is_file() {
             return Err(format!("{} is not a regular file", path.display()));
         }
@@ -59,7 +59,8 @@ fn read_noting_includes(
         .map_err(|problem| Error::line(&problem.file, problem.line, problem.cause))
 }
 
-/// Each path is a zone file or a folder of them. A file that another includes is no zone itself.
+/// Reads the zones at `paths`, each a zone file or a folder of them. A file in a folder is not
+/// treated as a zone if another file includes it.
 pub fn read_zones(paths: &[PathBuf]) -> Vec<ZoneFile> {
     let mut files = Vec::new();
     let mut included = BTreeSet::new();
@@ -119,7 +120,7 @@ fn list(folder: &Path) -> Result<Vec<PathBuf>> {
             || [".", "dsset-", "keyset-"].iter().any(|start| name.starts_with(start))
             || matches!(&*name, "readme" | "readme.txt")
             || OTHER_SUFFIXES.iter().any(|end| name.ends_with(end));
-        // A link that leads nowhere stays, to be reported.
+        // Keep a dangling symlink, so that reading it reports an error.
         !other && (path.is_file() || !path.exists())
     });
     paths.sort();

@@ -1,18 +1,21 @@
-//! A latency that no choice of sites can beat.
+//! A lower bound on the mean latency of any choice of sites.
 //!
-//! The rule that each site uses exactly one node is dropped, and each site pays a price for it
-//! instead (Lagrangian relaxation). Any prices give a bound; subgradient steps look for the best.
-//! Where a gap remains, the problem is split on one site: with a node there, or without.
+//! The bound comes from Lagrangian relaxation: the constraint that each site uses exactly one node
+//! is replaced by a price for each site. Any prices give a valid bound, and subgradient steps
+//! search for the best. If a gap to the known plan remains, the search branches on whether one site
+//! has a node.
 
 use super::Problem;
 
 const MAX_STEPS: usize = 1_000;
-/// Steps without progress after which they are halved, and the size at which they end.
+/// The step size is halved after this many steps without progress. The search ends when the size
+/// falls to `LEAST_STEP`.
 const PATIENCE: usize = 20;
 const LEAST_STEP: f64 = 1e-3;
-/// A bound this close to the known plan is good enough.
+/// The search stops once the bound reaches this fraction of the known plan's cost.
 const CLOSE: f64 = 0.999;
-/// Splits, times the pairs of sites.
+/// The budget for branching: the number of splits is at most this divided by the square of the
+/// number of sites.
 const EFFORT: usize = 100_000;
 const MAX_SPLITS: usize = 200;
 
@@ -20,11 +23,11 @@ struct Relaxed<'a> {
     problem: Problem<'a>,
     bound: f64,
     prices: Vec<f64>,
-    /// The free site that was chosen nearest to half the time.
+    /// The site to branch on: the free site that was chosen in closest to half of the steps.
     doubtful: Option<usize>,
 }
 
-/// `known` is a plan with the number of nodes in question.
+/// Returns a lower bound on the mean latency of any plan with as many nodes as the plan `known`.
 pub fn lower_bound(problem: &Problem, known: &[usize]) -> f64 {
     let count = known.len();
     let ceiling = problem.cost(known);
@@ -69,7 +72,7 @@ fn relax(problem: Problem<'_>, count: usize, ceiling: f64, mut prices: Vec<f64>)
         } else if stalled == PATIENCE {
             (size, stalled) = (size / 2.0, 0);
         }
-        // A site that uses no node is to pay more, and one that uses several less.
+        // Raise the price of a site that uses no node, and lower that of one that uses several.
         let uses = |site: usize| {
             nodes
                 .iter()
@@ -93,7 +96,7 @@ fn relax(problem: Problem<'_>, count: usize, ceiling: f64, mut prices: Vec<f64>)
     Relaxed { problem, bound, prices: best_prices, doubtful }
 }
 
-/// The bound that `prices` give, and the nodes that reach it.
+/// Returns the bound that `prices` give, and the choice of nodes that attains it.
 fn evaluate(problem: &Problem, count: usize, prices: &[f64]) -> (f64, Vec<usize>) {
     let mut savings = vec![0.0; prices.len()];
     let mut total = 0.0;

@@ -1,6 +1,6 @@
 //! Round trips between every two sites.
 
-/// In milliseconds; infinite where none is known.
+/// A symmetric matrix of round trips in milliseconds. Unknown entries are infinite.
 #[derive(Clone, Debug)]
 pub struct Distances {
     sites: usize,
@@ -30,7 +30,8 @@ impl Distances {
         (self.ms[a * self.sites + b], self.ms[b * self.sites + a]) = (ms as f32, ms as f32);
     }
 
-    /// Gives each unknown pair its shortest path. A known pair stays: packets take no detour.
+    /// Fills in each unknown pair with the length of its shortest path. Known pairs are kept even
+    /// if a shorter path exists, because real packets would not take that detour.
     pub fn complete(&mut self) {
         if self.ms.iter().all(|ms| ms.is_finite()) {
             return;
@@ -41,7 +42,7 @@ impl Distances {
             for row in paths.ms.chunks_mut(self.sites).filter(|row| row[via].is_finite()) {
                 let first = row[via];
                 for (best, second) in row.iter_mut().zip(&onward) {
-                    // Not `min`, whose care for NaN keeps the loop from being vectorised.
+                    // Avoid `min`, whose NaN handling stops the loop from being vectorised.
                     *best = if first + second < *best { first + second } else { *best };
                 }
             }

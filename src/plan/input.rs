@@ -1,4 +1,4 @@
-//! The sites as the two files describe them, and the file of their demand.
+//! Reads the demand file, and combines it with the latency file into the list of sites.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -14,7 +14,7 @@ const COLUMNS: [Column; 2] = [
 ];
 const TOTALS: [&str; 5] = ["total", "totals", "sum", "grandtotal", "allsites"];
 
-/// In the order of their names, so that the order of a file's rows changes nothing.
+/// The sites, sorted by name so that the order of rows in the files does not affect the plan.
 pub struct Sites {
     pub names: Vec<String>,
     pub distances: Distances,
@@ -22,7 +22,8 @@ pub struct Sites {
     pub warnings: Vec<String>,
 }
 
-/// Equal for two spellings of one site. By way of capitals, ß is ss; and a capital İ keeps no dot.
+/// Normalises a site's name so that different spellings compare equal. Converting to upper case
+/// first turns ß into ss. The combining dot that lower-casing İ produces is removed.
 pub fn site_key(name: &str) -> String {
     tidy(name).to_uppercase().to_lowercase().replace("i\u{307}", "i")
 }
@@ -102,7 +103,8 @@ impl Sites {
             self.demand[number] += queries;
         }
         self.warnings.extend(sheet.warnings.take());
-        // Such a site may be meant, or be a misspelling in the other file.
+        // Leaving a site out may be deliberate, or its name may be misspelt in the latency file, so
+        // only warn.
         let unlisted =
             self.names.iter().enumerate().filter(|(number, _)| !seen.contains_key(number));
         let unlisted: Vec<_> = unlisted.map(|(_, name)| name.as_str()).collect();
@@ -124,7 +126,7 @@ impl Sites {
         self.names.binary_search_by_key(&site_key(name), |known| site_key(known)).ok()
     }
 
-    /// An error says that there is no such site, and which may be meant.
+    /// Returns the index of the named site. The error for an unknown site suggests a similar name.
     pub fn number(&self, name: &str) -> Result<usize, String> {
         self.position(name).ok_or_else(|| {
             let wanted = site_key(name);

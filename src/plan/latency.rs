@@ -1,4 +1,4 @@
-//! The file of round trips: a list of pairs, or a matrix.
+//! Reads the latency file, which gives round trips as a list of pairs or as a matrix.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -9,9 +9,10 @@ use super::{DecimalMark, Distances, Sites};
 use crate::error::Result;
 
 const MAX_SITES: usize = 2_000;
-/// A longer round trip is a slip, or in another unit.
+/// A round trip longer than this must be a mistake, or in another unit.
 const MAX_MS: f64 = 1e6;
-/// Two figures for a pair are at odds if one is this many times the other, and this much longer.
+/// Two figures for one pair of sites draw a warning if they differ by more than both this factor
+/// and this many milliseconds.
 const AT_ODDS: (f64, f64) = (5.0, 20.0);
 const COLUMNS: [Column; 3] = [
     Column { titles: &["from", "source", "src", "origin"], also: "" },
@@ -20,16 +21,16 @@ const COLUMNS: [Column; 3] = [
 ];
 
 enum Layout {
-    /// With the columns that may be `from`, `to` and `rtt_ms`.
+    /// A list of pairs, with the candidate columns for each of `from`, `to` and `rtt_ms`.
     List(Vec<Vec<usize>>),
-    /// With the rows' names in this column.
+    /// A matrix, with the index of the column that holds the rows' names.
     Matrix(usize),
 }
 
-/// A line, two sites, and the text of their round trip.
+/// A line number, two site names, and the text of their round trip.
 type Pair<'a> = (usize, &'a str, &'a str, &'a str);
 
-/// What people put for a site's round trip to itself.
+/// Whether `text` is something that people write for a site's round trip to itself.
 fn suits_diagonal(text: &str) -> bool {
     let marks = ["", "x", "xx", "xxx", "self", "local", "nan", "none", "null"];
     starts_with_digit(text) || is_blank(text) || marks.contains(&&*words(text).concat())
@@ -40,7 +41,8 @@ fn layout(rows: &[Row]) -> Option<Layout> {
     if let Some(columns) = header(rows, &COLUMNS) {
         return Some(Layout::List(columns));
     }
-    // A row of a matrix is named like one of its columns, and has a number or nothing in that one.
+    // In a matrix, a row's name matches a column's title, and the cell where they meet holds a
+    // number or a placeholder.
     let titled = head.cells.iter().zip(0..).filter(|(title, _)| !title.is_empty());
     let titles: BTreeMap<_, _> = titled.map(|(title, column)| (site_key(title), column)).collect();
     rows[1..].iter().take(3).find_map(|row| {
@@ -49,7 +51,7 @@ fn layout(rows: &[Row]) -> Option<Layout> {
             let own = titles.get(&site_key(row.cell(*column))).filter(|own| *own != column);
             own.is_some_and(|own| suits_diagonal(row.cell(*own)))
         };
-        // Further right, a number is a round trip and no name.
+        // After the first cell, a number is a round trip and cannot be the row's name.
         let texts = (first + 1..row.cells.len()).filter(|at| !starts_with_digit(row.cell(*at)));
         [first].into_iter().chain(texts).find(is_name).map(Layout::Matrix)
     })
@@ -106,7 +108,8 @@ fn list<'a>(sheet: &'a Sheet, columns: &[Vec<usize>]) -> Result<Vec<Pair<'a>>> {
     Ok(rows.iter().map(|row| (row.line, row.cell(from), row.cell(to), row.cell(rtt))).collect())
 }
 
-/// The sites, without demand. A pair that is given more than once, in either direction, gets its mean.
+/// Reads the sites and their round trips, and leaves demand at zero. A pair that is given more than
+/// once, in either direction, gets the mean of its figures.
 pub(super) fn read(path: &Path, mark: Option<DecimalMark>) -> Result<Sites> {
     let expected =
         "the columns `from,to,rtt_ms`, or a square matrix with the sites' names along both edges";
@@ -139,7 +142,8 @@ pub(super) fn read(path: &Path, mark: Option<DecimalMark>) -> Result<Sites> {
         .iter()
         .map(|(line, .., text)| (*line, text.trim_end_matches("ms").trim_end()))
         .collect();
-    // Not every round trip takes a second, so a mark that all of them have is not for thousands.
+    // It is implausible that every round trip takes a second or more, so a mark that appears in all
+    // of them is the decimal mark and not a thousands separator.
     let in_all = |sign| cells.iter().all(|(_, text)| text.contains(sign) || *text == "0");
     let common = [('.', DecimalMark::Point), (',', DecimalMark::Comma)]
         .into_iter()
@@ -156,7 +160,8 @@ pub(super) fn read(path: &Path, mark: Option<DecimalMark>) -> Result<Sites> {
     })
 }
 
-/// Each pair's mean of its `times`. It warns once of each kind of figure that is likely a slip.
+/// Averages the `times` given for each pair. Warns once about conflicting figures and once about
+/// zeros, since both are probably mistakes.
 fn combine(
     sheet: &Sheet,
     pairs: &[Pair],
@@ -173,7 +178,8 @@ fn combine(
         if ms > MAX_MS {
             return Err(sheet.fault(line, format!("{ms} ms is too long for a round trip")));
         }
-        // A formula gives 0 for an empty cell, so that counts only where there is nothing else.
+        // A spreadsheet formula gives 0 for an empty cell, so use a 0 only if the pair has no other
+        // figure.
         let count = &mut counts[a.min(b) * sites + a.max(b)];
         let before = if *count > 0.0 { distances.between(a, b) } else { 0.0 };
         *count += f64::from(ms > 0.0);

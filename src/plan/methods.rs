@@ -7,7 +7,7 @@ use rand::seq::IndexedRandom;
 use super::{Problem, swap, tree};
 
 const RANDOM_TRIES: usize = 10;
-/// The radii that hot spot tries, from none to the network's width.
+/// The number of steps in which `hot_spot` varies the radius, from zero to the network's diameter.
 const RADII: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
@@ -28,8 +28,8 @@ pub enum Method {
 impl Method {
     pub const ALL: [Self; 5] = [Self::Swap, Self::Greedy, Self::HotSpot, Self::Random, Self::Tree];
 
-    /// `count` sites, the fixed ones among them, the same in every run. `None` if the problem is too
-    /// large for this method.
+    /// Chooses `count` sites, including the fixed ones. The result is deterministic. Returns `None`
+    /// if the problem is too large for this method.
     pub fn place(self, problem: &Problem, count: usize) -> Option<Vec<usize>> {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(count as u64);
         let more = count - problem.fixed.len();
@@ -81,7 +81,7 @@ fn hot_spot(problem: &Problem, more: usize) -> Vec<usize> {
         .flat_map(|site| problem.distances.from(*site))
         .fold(0.0, |a: f32, b| a.max(*b));
     let choose = |step: usize| {
-        // Small radii matter most, so they lie closer together.
+        // Small radii matter most, so sample them more densely.
         let radius = width * (step as f32 / RADII as f32).powi(2);
         let demand = |site: usize| {
             problem.weigh(problem.distances.from(site).iter().map(|ms| f32::from(*ms <= radius)))

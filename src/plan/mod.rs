@@ -1,7 +1,8 @@
 //! The site planner: where to put K nodes so that clients wait least, which is the K-median problem
 //! (Qiu, Padmanabhan and Voelker, "On the Placement of Web Server Replicas").
 //!
-//! `input`, `latency` and `sheet` read files. The rest is arithmetic on sites by their numbers, and does no I/O.
+//! `input`, `latency` and `sheet` read files. The other modules refer to sites by index, and do no
+//! I/O.
 
 mod bound;
 mod distances;

@@ -1,7 +1,7 @@
-//! Numbers as spreadsheets write them. Whether `1,234` is about one or about a thousand is settled
-//! by the other numbers of its file where they can.
+//! Parses numbers as spreadsheets write them. Where possible, the other numbers in the same file
+//! decide whether `1,234` means 1.234 or 1234.
 
-/// A line, and the text of a number on it.
+/// A line number, and the text of a number on that line.
 pub(super) type Cell<'a> = (usize, &'a str);
 
 /// Beyond this, sums could overflow.
@@ -16,13 +16,14 @@ pub enum DecimalMark {
 }
 
 impl DecimalMark {
-    /// `None` unless `text` is a number from zero up, with any thousands in groups of three.
+    /// Parses `text` with this decimal mark. Returns `None` unless it is a non-negative number
+    /// whose thousands separators, if any, are correctly placed.
     fn read(self, text: &str) -> Option<f64> {
         let (mark, other) = if self == Self::Point { ('.', ',') } else { (',', '.') };
         let (whole, fraction) = text.split_once(mark).unwrap_or((text, ""));
         let groups: Vec<_> = whole.split([other, ' ', '\'', '’']).collect();
         let grouped = |first: &str| (1..=3).contains(&first.len()) && !first.starts_with('0');
-        // India's groups have two digits, but for the last.
+        // In Indian notation, all groups except the last have two digits.
         let fits = match &groups[..] {
             [first, middle @ .., last] => {
                 grouped(first)
@@ -40,7 +41,7 @@ impl DecimalMark {
     }
 }
 
-/// The mark of the first of `cells` that can be read in only one way.
+/// The decimal mark of the first cell that can be read in only one way.
 pub(super) fn evident_mark(cells: &[Cell]) -> Option<DecimalMark> {
     cells.iter().find_map(|(_, text)| match readings(text) {
         [Some(_), None] => Some(DecimalMark::Point),
@@ -49,7 +50,8 @@ pub(super) fn evident_mark(cells: &[Cell]) -> Option<DecimalMark> {
     })
 }
 
-/// An error is its cause.
+/// Parses a number with `mark`, or with either mark if none is given. The error is a message for
+/// the user.
 pub(super) fn read(text: &str, mark: Option<DecimalMark>) -> Result<f64, String> {
     if let Some(number) = mark.and_then(|mark| mark.read(text)) {
         return Ok(number);

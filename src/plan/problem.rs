@@ -1,4 +1,4 @@
-//! What is to be solved, and what a choice of sites costs.
+//! The placement problem, and the cost of a choice of sites.
 
 use super::Distances;
 
@@ -7,13 +7,13 @@ pub struct Problem<'a> {
     pub distances: &'a Distances,
     /// Each site's share of all queries.
     pub shares: Vec<f64>,
-    /// Sites that have a node in any case, and the others that may.
+    /// The sites that must have a node. `free` lists the other sites that may have one.
     pub fixed: Vec<usize>,
     pub free: Vec<usize>,
 }
 
 impl<'a> Problem<'a> {
-    /// With every site free. Some `demand` must be above zero.
+    /// Creates a problem in which every site is free. At least one `demand` must be above zero.
     pub fn new(distances: &'a Distances, demand: &[f64]) -> Self {
         let total: f64 = demand.iter().sum();
         let shares = demand.iter().map(|queries| queries / total).collect();
@@ -45,7 +45,7 @@ impl<'a> Problem<'a> {
         self.weigh(self.latencies(nodes))
     }
 
-    /// The first of the cheapest.
+    /// Returns the choice with the lowest cost, or the first such choice if there is a tie.
     pub fn cheapest(&self, choices: impl Iterator<Item = Vec<usize>>) -> Vec<usize> {
         let priced = choices.map(|nodes| (self.cost(&nodes), nodes));
         priced.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, nodes)| nodes).unwrap_or_default()

@@ -1,4 +1,4 @@
-//! A plan, with all that an operator wants to know about it. Its fields are its JSON.
+//! Builds the plan and the report on it for the operator. The structs' fields are the JSON output.
 
 use std::collections::BTreeSet;
 
@@ -8,7 +8,8 @@ use super::{Method, Problem, Sites, lower_bound};
 use crate::error::{Error, Result};
 use crate::node::Settings;
 
-/// The curve has about this many points below the plan, and goes this far beyond it.
+/// The curve of latency against node count has about `CURVE_POINTS` points below the planned count,
+/// and continues for `CURVE_BEYOND` nodes above it.
 const CURVE_POINTS: usize = 12;
 const CURVE_BEYOND: usize = 3;
 
@@ -19,7 +20,7 @@ pub struct Request<'a> {
     pub method: Method,
     /// Also try every other method.
     pub compare: bool,
-    /// For the prediction of copies.
+    /// This field, `objects` and `alpha` are used to predict the number of copies on each node.
     pub target_hops: f64,
     pub objects: u64,
     pub alpha: f64,
@@ -28,7 +29,7 @@ pub struct Request<'a> {
 #[derive(Debug, Serialize)]
 pub struct Plan<'a> {
     pub nodes: Vec<Placed<'a>>,
-    /// What the plan would do if no site were fixed or ruled out.
+    /// The nodes that would move if no site were fixed or excluded.
     pub moves: Vec<Move<'a>>,
     pub curve: Vec<Point>,
     pub methods: Vec<Tried>,
@@ -39,7 +40,7 @@ pub struct Plan<'a> {
     pub percent_above_bound: f64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mean_ms_after_moves: Option<f64>,
-    /// `None` with one node, whose failure leaves nothing.
+    /// The failure of one node that raises the mean latency most. `None` if there is only one node.
     pub worst_failure: Option<Failure<'a>>,
     pub copies: Copies,
 }
@@ -127,7 +128,8 @@ pub fn plan<'a>(sites: &'a Sites, request: &Request) -> Result<Plan<'a>> {
     };
     let goal = Settings { target_hops: request.target_hops, ..Settings::default() }.goal();
     let Point { mean_ms, p95_ms, .. } = point(&nodes);
-    // Round trips are kept to seven digits, and the bound has to hold after rounding too.
+    // Round trips are stored as `f32`, with about seven digits. Round down, so that the bound still
+    // holds after the report is rounded too.
     let lower_bound_ms = (lower_bound(&problem, &nodes) * (1.0 - 1e-6) * 1e4).floor() / 1e4;
     Ok(Plan {
         nodes: assign(&problem, &nodes, name),
@@ -194,7 +196,7 @@ fn constrain<'a>(
     }))
 }
 
-/// Sites without demand are left out.
+/// Assigns each site to its nearest node. Sites without demand are left out.
 fn assign<'a>(
     problem: &Problem,
     nodes: &[usize],

@@ -1,4 +1,5 @@
-//! A CSV file as a spreadsheet has saved it: in any encoding, with any separator, under any title.
+//! Reads a CSV file saved by a spreadsheet, allowing for various encodings and separators, and for
+//! title rows above the header.
 
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
@@ -13,22 +14,22 @@ const MAX_FILE: u64 = 128 << 20;
 const SEPARATORS: [u8; 4] = *b",;\t|";
 /// The header is looked for among this many rows.
 const HEAD_ROWS: usize = 50;
-/// Of several columns with the same kind of figure, one with such a word is the typical one.
+/// If several columns match, one whose title contains one of these words is preferred.
 const AVERAGES: [&str; 5] = ["avg", "average", "mean", "median", "p50"];
 const FORMULA_ERRORS: [&str; 6] = ["REF!", "N/A", "NAME?", "VALUE!", "NULL!", "DIV/0!"];
 
 pub(super) struct Column {
-    /// Without case or punctuation. The first is the documented one.
+    /// The accepted titles, in lower case and without punctuation. The first is the documented one.
     pub titles: &'static [&'static str],
-    /// What a longer title must have.
+    /// Text that a title must also contain if it only starts with one of `titles`.
     pub also: &'static str,
 }
 
-/// Never blank. Its cells are tidied, and the last is not empty.
+/// A row that is not blank. Its cells have been through [`tidy`], and the last is not empty.
 pub(super) struct Row {
     pub line: usize,
     pub cells: Vec<String>,
-    /// A quoted cell of it runs over a line end.
+    /// Whether a quoted cell in the row contains a line break.
     spans_lines: bool,
 }
 
@@ -44,8 +45,9 @@ impl Row {
         self.cells.get(column).map_or("", String::as_str)
     }
 
-    /// The cells that are one of `titles`, whatever their letter case and punctuation; or else that
-    /// start with one as a word, and have `also`. The likeliest is first.
+    /// Finds the cells that equal one of `titles`, ignoring case and punctuation. Failing that, it
+    /// finds cells whose first word is one of `titles` and that contain `also`. The likeliest match
+    /// comes first.
     fn columns(&self, Column { titles, also }: &Column) -> Option<Vec<usize>> {
         let cells: Vec<_> = self.cells.iter().map(|cell| words(cell)).collect();
         let find = |fits: &dyn Fn(&[String], &str) -> bool| {
@@ -66,20 +68,22 @@ impl Row {
     }
 }
 
-/// For each of `wanted`, the columns that may be meant, if the first of `rows` is their header.
-/// The last of `wanted` holds numbers.
+/// If the first of `rows` is a header, returns the candidate columns for each of `wanted`. The last
+/// of `wanted` must be the column that holds numbers.
 pub(super) fn header(rows: &[Row], wanted: &[Column]) -> Option<Vec<Vec<usize>>> {
     let find = |row: &Row| wanted.iter().map(|each| row.columns(each)).collect::<Option<Vec<_>>>();
     let found = find(rows.first()?)?;
-    // A title can read like a header, but then the true one comes before any figure.
+    // A title row can look like a header. Reject this row if another header follows before the
+    // first number.
     let figures = found.last()?[0];
     let mut above_data = rows[1..].iter().take_while(|row| !number::is_one(row.cell(figures)));
     above_data.all(|row| row.has_number() || find(row).is_none()).then_some(found)
 }
 
 impl Sheet {
-    /// `recognise` is shown the rows from each of the first on, until it takes the first that it is
-    /// shown for a header. The sheet then starts with that one.
+    /// Reads the file and finds its header. `recognise` is called with the rows from each possible
+    /// start in turn, and returns `Some` if the first row is a header. Rows above the header are
+    /// dropped.
     pub fn read<T>(
         path: &Path,
         expected: &str,
@@ -122,7 +126,7 @@ impl Sheet {
         Err(Error::line(path, line, format!("found no header; expected {expected}")))
     }
 
-    /// The first of the columns that may be meant.
+    /// Returns the first of the candidate `columns`, and warns if there is more than one.
     pub fn pick(&self, columns: &[usize]) -> usize {
         let head = &self.rows[0];
         if let [used, other, ..] = *columns {
@@ -132,8 +136,9 @@ impl Sheet {
         columns[0]
     }
 
-    /// The rows under the header, without any that repeat it or are comments. A row that starts
-    /// with `#` is no comment if that cell `is_site`, is a number like `#4`, or is a formula's error.
+    /// Returns the rows under the header, except for comments and repeats of the header. A row that
+    /// starts with `#` is a comment, unless that cell satisfies `is_site`, or the row has a figure
+    /// and the cell is a number such as `#4` or a formula error such as `#REF!`.
     pub fn body(&self, is_site: impl Fn(&str) -> bool) -> Result<Vec<&Row>> {
         let head = &self.rows[0];
         let is_comment = |row: &&Row| {
@@ -165,7 +170,7 @@ impl Sheet {
         }
     }
 
-    /// Warns of a number in `column` that a bare comma may have split over the next.
+    /// Warns if an unquoted comma may have split a number in `column` across two cells.
     pub fn watch_for_spill(&self, rows: &[&Row], column: usize) {
         let whole = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
         let is_text = self.separator == b','
@@ -184,7 +189,7 @@ impl Sheet {
         }
     }
 
-    /// `fallback` is the mark to take if the cells do not show theirs.
+    /// Parses `cells` as numbers. `fallback` is the decimal mark to use if the cells are ambiguous.
     pub fn numbers(&self, cells: &[Cell], fallback: Option<DecimalMark>) -> Result<Vec<f64>> {
         let mark = number::evident_mark(cells).or(fallback);
         let mut warned = false;
@@ -212,13 +217,13 @@ impl Sheet {
     }
 }
 
-/// In lower case, without punctuation.
+/// Splits a cell into lower-case words, dropping punctuation.
 pub(super) fn words(cell: &str) -> Vec<String> {
     let words = cell.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
     words.map(str::to_lowercase).collect()
 }
 
-/// Whether `text` stands for no number.
+/// Whether `text` is empty or a placeholder for a missing number.
 pub(super) fn is_blank(text: &str) -> bool {
     text.chars().all(|c| matches!(c, '-' | '–' | '—'))
         || ["n/a", "na", "#n/a"].iter().any(|blank| blank.eq_ignore_ascii_case(text))
@@ -237,7 +242,7 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
     reader.into_records().flatten().filter_map(|record| {
         let mut cells: Vec<_> = record.iter().map(tidy).collect();
         cells.truncate(cells.iter().rposition(|cell| !cell.is_empty())? + 1);
-        // A record's position is that of the blank lines before it.
+        // The csv crate's position for a record is the start of any blank lines before it.
         let start = record.position()?;
         let blank = text.as_bytes()[start.byte() as usize..]
             .iter()
@@ -251,7 +256,8 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
     })
 }
 
-/// One Unicode form, single spaces, nothing invisible, and no quotes that a space before them has kept in.
+/// Normalises a cell: converts it to NFC, collapses whitespace and removes invisible characters. It
+/// also strips surrounding quotes, which the CSV parser leaves in if a space precedes them.
 pub(super) fn tidy(cell: &str) -> String {
     if cell.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"') {
         return cell.into();

@@ -1,19 +1,21 @@
-//! Local search: move one node at a time while that helps, and shake the result to try again.
+//! Local search: moves one node at a time while that lowers the cost, then randomly perturbs
+//! ("shakes") the result and searches again.
 
 use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt};
 
 use super::Problem;
 
-/// Shakes, times the pairs of sites. A small problem can afford many.
+/// The budget for shakes: their number is this divided by the square of the number of sites, within
+/// the limits of `SHAKES`. A small problem can afford more.
 const EFFORT: usize = 4_000_000;
 const SHAKES: (usize, usize) = (2, 60);
 /// Nodes that one shake moves.
 const MOVED: usize = 3;
-/// A gain below this is rounding, and following it might never end.
+/// A gain below this is a rounding error, and pursuing such gains might never end.
 const LEAST_GAIN: f64 = 1e-9;
 
-/// `start` begins with the fixed sites.
+/// Improves the plan `start`, which must list the fixed sites first.
 pub(super) fn improve(problem: &Problem, start: Vec<usize>, rng: &mut impl Rng) -> Vec<usize> {
     let movable = problem.fixed.len()..start.len();
     if movable.is_empty() || start.len() == 1 {
@@ -36,7 +38,7 @@ pub(super) fn improve(problem: &Problem, start: Vec<usize>, rng: &mut impl Rng) 
     best
 }
 
-/// A site's nearest node, by its place in the list, and the round trips to it and to the next.
+/// The index of a site's nearest node, and the round trips to its nearest and second nearest nodes.
 #[derive(Clone, Copy)]
 struct Nearest {
     place: usize,
@@ -61,7 +63,8 @@ fn nearest(problem: &Problem, nodes: &[usize]) -> Vec<Nearest> {
     all
 }
 
-/// One pass over the sites prices a newcomer against every node that it could replace.
+/// Swaps nodes until no swap helps. For each candidate site, a single pass over all sites computes
+/// the cost of swapping it for each existing node.
 fn descend(problem: &Problem, mut nodes: Vec<usize>) -> Vec<usize> {
     let mut served = nearest(problem, &nodes);
     let mut tried = 0;

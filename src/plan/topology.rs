@@ -1,4 +1,4 @@
-//! Made-up networks, for rings to run on and for the planner to be tried on.
+//! Generates synthetic networks, for simulated rings and for testing the planner.
 
 use std::ops::Range;
 
@@ -7,21 +7,22 @@ use rand::{Rng, RngExt};
 
 use super::Distances;
 
-/// Of the transit-stub model (Zegura, Calvert and Bhattacharjee).
+/// The dimensions of the transit-stub model (Zegura, Calvert and Bhattacharjee).
 const DOMAINS: usize = 4;
 const ROUTERS_PER_DOMAIN: usize = 4;
 const STUBS_PER_ROUTER: usize = 4;
-/// The round trip of one link, in milliseconds.
+/// The range of round trips for each kind of link, in milliseconds.
 const BETWEEN_DOMAINS: Range<f64> = 60.0..100.0;
 const WITHIN_DOMAIN: Range<f64> = 10.0..30.0;
 const STUB_TO_ROUTER: Range<f64> = 5.0..15.0;
 const WITHIN_STUB: Range<f64> = 1.0..4.0;
 const TREE_LINK: Range<f64> = 1.0..30.0;
-/// Waxman's square takes this many milliseconds to cross and back,
+/// The round trip along one side of the square in the Waxman model, in milliseconds.
 const SQUARE: f64 = 80.0;
-/// a link is e times less likely for each such share of the diagonal that it spans,
+/// A Waxman link becomes e times less likely each time its length grows by this fraction of the
+/// square's diagonal.
 const REACH: f64 = 0.15;
-/// and a node has about this many.
+/// The approximate number of links that a node has in the Waxman model.
 const DEGREE: f64 = 4.0;
 
 pub type Generator = fn(usize, &mut Xoshiro256PlusPlus) -> Distances;
@@ -42,14 +43,14 @@ fn tree(nodes: usize, rng: &mut impl Rng) -> Distances {
     links
 }
 
-/// Points in a square, of which near ones are more often linked.
+/// The Waxman model: random points in a square, where closer points are more likely to be linked.
 fn waxman(nodes: usize, rng: &mut impl Rng) -> Distances {
     let places: Vec<(f64, f64)> = (0..nodes).map(|_| rng.random()).collect();
     let span = |a: usize, b: usize| (places[a].0 - places[b].0).hypot(places[a].1 - places[b].1);
     let affinity = |(a, b)| (-span(a, b) / (REACH * std::f64::consts::SQRT_2)).exp();
     let pairs = || (0..nodes).flat_map(|a| (0..a).map(move |b| (a, b)));
     let scale = (DEGREE / 2.0 - 1.0) * nodes as f64 / pairs().map(affinity).sum::<f64>();
-    // A link to its nearest earlier node keeps each one connected.
+    // Also link each node to its nearest earlier node, so that the network is connected.
     let nearest = (1..nodes)
         .filter_map(|a| Some((a, (0..a).min_by(|b, c| span(a, *b).total_cmp(&span(a, *c)))?)));
     let mut links = Distances::unknown(nodes);
@@ -62,12 +63,13 @@ fn waxman(nodes: usize, rng: &mut impl Rng) -> Distances {
     links
 }
 
-/// The transit domain that a node of [`transit_stub`] hangs from.
+/// The transit domain that a node of [`transit_stub`] belongs to.
 pub fn domain_of(node: usize) -> usize {
     node % DOMAINS
 }
 
-/// Backbones, and stub networks that hang from their routers. The routers are the first nodes.
+/// The transit-stub model: backbone domains, with stub networks attached to their routers. The
+/// routers have the lowest node numbers.
 pub fn transit_stub(nodes: usize, rng: &mut impl Rng) -> Distances {
     let mut links = Distances::unknown(nodes);
     let routers = nodes.min(DOMAINS * ROUTERS_PER_DOMAIN);

@@ -1,23 +1,23 @@
-//! The dynamic program on a tree (Li, Golin, Italiano, Deng and Sohraby).
+//! Placement by dynamic programming on a tree (Li, Golin, Italiano, Deng and Sohraby).
 //!
-//! The network is cut down to its minimum spanning tree, whose root has a node. Each site uses the
-//! first node on its way to the root, and under that rule the result is the optimum.
+//! The network is reduced to its minimum spanning tree, with a node placed at the root. Each site
+//! uses the first node on its path to the root, and under that rule the result is optimal.
 
 use super::Problem;
 
-/// Of the tables together.
+/// The limit on the total number of entries in all tables.
 const MAX_ENTRIES: usize = 30_000_000;
 
-/// The least cost with 0, 1, 2… nodes; infinite where that number cannot be.
+/// The least cost with 0, 1, 2… nodes. It is infinite where that number of nodes is infeasible.
 type Costs = Vec<f32>;
 
 struct Tree<'a> {
     problem: &'a Problem<'a>,
     count: usize,
     children: Vec<Vec<usize>>,
-    /// From the root down to the site itself.
+    /// For each site, the path from the root down to that site.
     paths: Vec<Vec<usize>>,
-    /// For each site's subtree, by the depth of the nearest node above it.
+    /// The costs of each site's subtree, indexed by the depth of the nearest node above the site.
     tables: Vec<Vec<Costs>>,
 }
 
@@ -44,7 +44,7 @@ pub(super) fn place(problem: &Problem, root: usize, count: usize) -> Option<Vec<
 }
 
 impl Tree<'_> {
-    /// Prim's algorithm. Returns the sites with each after its parent.
+    /// Builds the spanning tree with Prim's algorithm. Returns the sites, each after its parent.
     fn span(&mut self, root: usize) -> Vec<usize> {
         let distances = self.problem.distances;
         let mut outside: Vec<_> =
@@ -67,7 +67,8 @@ impl Tree<'_> {
         order
     }
 
-    /// The site alone, if it uses the node at `depth` of its path. At its own depth that is itself.
+    /// The costs of `site` without its children, if it uses the node at `depth` on its path. At the
+    /// site's own depth, that means placing a node on the site itself.
     fn alone(&self, site: usize, depth: usize) -> Costs {
         let problem = self.problem;
         let node = self.paths[site][depth];
@@ -80,7 +81,8 @@ impl Tree<'_> {
         }
     }
 
-    /// The same for the site with none of its children, then with one, and so on.
+    /// The cumulative costs of `site` with none of its children's subtrees, then with the first,
+    /// then with the first two, and so on.
     fn stages(&self, site: usize, depth: usize) -> Vec<Costs> {
         let mut stages = vec![self.alone(site, depth)];
         for child in &self.children[site] {

@@ -1,4 +1,4 @@
-//! Events in order of their time, and of their scheduling where that is the same.
+//! The simulator's event queue, ordered by time and then by the order of scheduling.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

@@ -1,4 +1,4 @@
-//! A stand-in for an upstream, which remembers what it has said.
+//! A simulated upstream, which remembers the answers and TTLs that it has given out.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::time::Time;
 /// One state of a name's data.
 struct Generation {
     answer: Answer,
-    /// When the last TTL given out with it ends.
+    /// When the last TTL given out with this answer expires.
     granted: Time,
 }
 
@@ -27,13 +27,14 @@ pub struct Authority {
     entries: Vec<Entry>,
     numbers: HashMap<Key, usize>,
     pub delay: Duration,
-    /// Acts as a cache in front of the authority: TTLs count down until its own copy runs out.
+    /// Whether to simulate a cache in front of the authority, whose TTLs count down until its copy
+    /// expires.
     pub caching: bool,
     pub fetches: u64,
 }
 
 impl Authority {
-    /// `ttl` is asked once for each of `keys`, which are from then on known by their number.
+    /// Calls `ttl` once for each of `keys`. Other methods identify a name by its index in `keys`.
     pub fn new(keys: impl IntoIterator<Item = Key>, mut ttl: impl FnMut(usize) -> u32) -> Self {
         let delay = Duration::from_millis(30);
         let numbers = HashMap::default();
@@ -52,7 +53,7 @@ impl Authority {
         authority
     }
 
-    /// `count` made-up names of type A.
+    /// Creates an authority with `count` made-up names of type A.
     pub fn numbered(count: usize, ttl: impl FnMut(usize) -> u32) -> Self {
         let key = |number| {
             let name =
@@ -98,19 +99,19 @@ impl Authority {
         self.entries[name].generations.last().is_some_and(|generation| generation.answer == *answer)
     }
 
-    /// The number of changes that the name had had when its data was `answer`.
+    /// The generation of `answer`: how many times the name had changed when this was its data.
     pub fn generation_of(&self, name: usize, answer: &Answer) -> Option<usize> {
         self.entries[name].generations.iter().rposition(|generation| generation.answer == *answer)
     }
 
-    /// Gives the name new data, which the cache in front sees at once. Returns its generation.
+    /// Gives the name new data and flushes it from the simulated cache. Returns the new generation.
     pub fn change_and_flush(&mut self, name: usize) -> usize {
         self.change(name);
         self.entries[name].cached = None;
         self.entries[name].generations.len() - 1
     }
 
-    /// Until when `answer` may be served, or `None` if it is no answer for this name.
+    /// The time until which `answer` may be served, or `None` if the name never had this answer.
     pub fn granted(&self, name: usize, answer: &Answer) -> Option<Time> {
         self.entries[name]
             .generations
@@ -123,7 +124,7 @@ impl Authority {
         let entry = &mut self.entries[name];
         (self.fetches, entry.fetches, entry.fetched_at) =
             (self.fetches + 1, entry.fetches + 1, now);
-        // Like Unbound, the cache counts whole seconds, and gives TTL 0 throughout the last.
+        // Like Unbound, the cache counts whole seconds, and gives TTL 0 during the last second.
         let second = now.micros() / 1_000_000;
         if !self.caching || entry.cached.is_none_or(|(_, last)| second > last) {
             entry.cached = Some((entry.generations.len() - 1, second + u64::from(entry.ttl)));
@@ -136,7 +137,7 @@ impl Authority {
     }
 }
 
-/// The data is the generation's number, in the four bytes of an address.
+/// Builds a generation whose answer is an A record with the generation's number as its address.
 fn generation(key: &Key, number: usize) -> Generation {
     let record = Record::new(key.name(), Type::A, 0, (number as u32).to_be_bytes());
     let answer =

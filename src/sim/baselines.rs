@@ -1,7 +1,8 @@
-//! Other ways to place copies under a latency bound, worked out on the ring's real routes.
+//! Baseline methods for placing copies under a latency bound, computed on the ring's real routes.
 //!
-//! The product has none of them. Each gives every new copy a parent as the product would, so that
-//! update delays can be compared. As in the product, an asker whose next hop has the copy is no dependant.
+//! These methods exist only for comparison. Each gives a new copy a parent in the same way as the
+//! daemon, so that update delays are comparable. As in the daemon, an asker (a node that looks the
+//! name up) does not count as a dependant if its next hop has the copy.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -9,33 +10,33 @@ use std::time::Duration;
 use super::world::World;
 use crate::ring::Id;
 
-/// One object's copies, and who is served by which.
+/// The copies of one object, and which copy serves each asker.
 #[derive(Default)]
 pub struct Placement {
-    /// By holder, the home included: the time that an update takes from the home.
+    /// The time that an update takes from the home to each holder, including the home itself.
     pub lags: BTreeMap<usize, Duration>,
-    /// By asker.
+    /// The holder that serves each asker, keyed by asker.
     pub servers: BTreeMap<usize, usize>,
     pub messages: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Method {
-    /// The first holder if it is near enough, else a copy on the asker.
+    /// Use the first holder on the route if it is near enough. Otherwise put a copy on the asker.
     Naive,
-    /// The same, but the copy goes on the next node of the route if that is near enough.
+    /// Like `Naive`, but put the new copy on the asker's next hop if that is near enough.
     NaiveNextHop,
     EveryAsker,
-    /// Again and again, the node of the whole ring that is near the most askers still unserved.
+    /// Repeatedly put a copy on whichever node in the ring is near the most unserved askers.
     Greedy,
-    /// The same, as if capacity were no limit.
+    /// Like `Greedy`, but ignore the capacity limit.
     GreedyUnlimited,
 }
 
 pub struct Baseline<'a> {
     world: &'a World,
     bound: Duration,
-    /// By host, over all objects.
+    /// Each host's dependants, across all objects.
     dependants: Vec<BTreeSet<usize>>,
 }
 
@@ -65,7 +66,7 @@ impl<'a> Baseline<'a> {
         }
     }
 
-    /// `askers` come in this order.
+    /// Places the copies of `name`, handling `askers` in the given order.
     pub fn place(&mut self, method: Method, name: usize, askers: &[usize]) -> Placement {
         let id = Id::of(&self.world.authority.key(name));
         let home = self.world.closest(name)[0];
@@ -93,7 +94,7 @@ impl<'a> Baseline<'a> {
             self.dependants[server]
                 .extend((!route.iter().take(2).any(|host| *host == server)).then_some(asker));
             placement.servers.insert(asker, server);
-            // The request along the route, and its reply.
+            // Count one message for each hop of the request, and one for the reply.
             placement.messages += hops as u64 + 1;
         }
         placement
@@ -121,7 +122,9 @@ impl<'a> Baseline<'a> {
         }
     }
 
-    /// Of `askers`, each with its next hop: those that a copy on `host` would serve anyway, and as dependants.
+    /// Returns two lists of the askers that a copy on `host` could serve: those that use none of
+    /// its capacity, and those that would become new dependants. Each of `askers` comes with its
+    /// next hop.
     fn reach(
         &self,
         host: usize,

@@ -1,4 +1,4 @@
-//! One fault campaign: a ring under load, a seeded mix of mishaps, and then time to heal.
+//! One fault campaign: a ring under load, a seeded sequence of faults, and then time to recover.
 
 use std::time::Duration;
 
@@ -17,16 +17,17 @@ use crate::replication::watermarks::Watermarks;
 const NAMES: usize = 60;
 const TTLS: [u32; 7] = [0, 2, 5, 20, 60, 3_600, 3_600];
 const QUERY_PAUSE: Duration = Duration::from_millis(25);
-/// Of an edit, an import or a purge beside each query.
+/// The probability that a query is accompanied by an edit, an import or a purge.
 const EDIT_CHANCE: f64 = 0.04;
 const MISHAPS: usize = 24;
-/// Long enough for a node to be declared dead between two mishaps, and often far shorter.
+/// The longest pause between two faults. It is long enough for a node to be declared dead, but most
+/// pauses are far shorter.
 const LONGEST_PAUSE: Duration = Duration::from_secs(6);
-/// Two rounds of knocking at lost peers, and then a full audit of every store.
+/// Time for two attempts to rejoin lost peers, followed by a full audit of every store.
 const HEALING: Duration = Duration::from_secs(40);
 const RECOVERY: Duration = Duration::from_secs(10);
 const LAST_LOAD: Duration = Duration::from_secs(3);
-/// For the last edits and updates to arrive.
+/// Time for the last edits and updates to arrive.
 const QUIET: Duration = Duration::from_secs(2);
 const TRANSIT: Duration = Duration::from_millis(200);
 
@@ -40,7 +41,7 @@ pub struct Campaign {
 }
 
 impl Campaign {
-    /// With `nearby`, every node has a latency bound, little capacity and low watermarks.
+    /// If `nearby` is set, every node gets a latency bound, a small capacity and low watermarks.
     pub fn new(seed: u64, nearby: bool) -> Self {
         let topology = if seed.is_multiple_of(3) { Topology::Plane } else { Topology::Lan };
         let authority =
@@ -57,10 +58,11 @@ impl Campaign {
             }));
             (settings.capacity, settings.watermarks) =
                 (rng.random_range(1..6), Some(Watermarks { low: 2.0, high: 5.0 }));
-            // Levels leave the trees little to do, so half the rings go without.
+            // Replication by level leaves little need for near copies, so turn it off in half of
+            // the rings.
             settings.target_hops = if rng.random() { f64::INFINITY } else { 0.4 };
         }
-        // Most rings are small. Some outgrow the leaf set, and route through their tables.
+        // Most rings are small. Some are larger than the leaf set, and so use their routing tables.
         let nodes = if seed.is_multiple_of(5) {
             world.rng.random_range(22..45)
         } else {
@@ -88,14 +90,14 @@ impl Campaign {
         }
         self.heal();
         self.settle(HEALING)?;
-        // A power cut shows whether what was confirmed had reached the disks.
+        // A power cut shows whether confirmed writes had reached the disks.
         if self.world.rng.random_bool(0.3) {
             self.story.push("every node loses power".into());
             (0..self.world.hosts.len()).for_each(|host| self.world.crash(host));
             self.heal();
             self.settle(RECOVERY)?;
         }
-        // Short TTLs have run out during the healing, so their copies are checked afresh.
+        // Answers with short TTLs expired during recovery, so query again to have copies to check.
         self.load(LAST_LOAD)?;
         self.settle(QUIET)
     }
@@ -103,7 +105,7 @@ impl Campaign {
     fn settle(&mut self, span: Duration) -> Verdict {
         self.watch.run_for(&mut self.world, span)?;
         if self.world.check_healed().is_err() {
-            // A home may have refetched just now, with the update still on its way.
+            // A home may have just refetched, and its update may still be in transit.
             self.watch.run_for(&mut self.world, TRANSIT)?;
         }
         self.operator.follow(&mut self.world, &mut self.watch)?;
@@ -111,7 +113,7 @@ impl Campaign {
         self.operator.check_healed(&self.world)
     }
 
-    /// Queries, and changes to the names' data, for `span`.
+    /// Sends queries, and changes the names' upstream data, for the duration `span`.
     pub fn load(&mut self, span: Duration) -> Verdict {
         let end = self.world.now + span;
         let world = &mut self.world;
@@ -134,7 +136,7 @@ impl Campaign {
         Ok(())
     }
 
-    /// Does one thing to the ring, or undoes one, and says what.
+    /// Injects or clears one random fault, and returns a description of it.
     fn strike(&mut self) -> String {
         let world = &mut self.world;
         let hosts = world.hosts.len();
@@ -220,7 +222,7 @@ impl Campaign {
         }
     }
 
-    /// Ends every fault but clock skew, which the ring must live with.
+    /// Clears every fault except clock skew, which the ring must tolerate.
     fn heal(&mut self) {
         self.world.network.faults = Faults::default();
         for host in 0..self.world.hosts.len() {

@@ -1,4 +1,4 @@
-//! What must be true of a ring, judged with a knowledge that no node has.
+//! The ring's invariants, checked against global state that no single node can see.
 
 use std::time::Duration;
 
@@ -12,28 +12,30 @@ use crate::ring::{Id, MAX_HOPS, Peer, SIDE};
 use crate::store::Object;
 use crate::time::Time;
 
-/// An error says which promise was broken.
+/// The result of a check. An error describes the invariant that was violated.
 pub type Verdict = Result<(), String>;
 
 const QUERY_DEADLINE: Duration = Duration::from_secs(4);
-/// TTLs are whole seconds, and no node can know how long a first message from a peer was under way.
+/// The tolerance for serving past a TTL. TTLs are whole seconds, and a node cannot know how long
+/// the first message from a peer was in transit.
 const TTL_SLACK: Duration = Duration::from_millis(1_500);
-/// How long a node may fail queries after it was without an upstream: a fetch, and then the cached
-/// failure.
+/// How long a node may keep failing queries after its upstream returns. This allows for one fetch
+/// to time out and for the cached failure to expire.
 const EXCUSE: Duration = Duration::from_secs(12);
 
-/// Checks the promises that hold at every moment.
+/// Checks the invariants that must hold at all times.
 #[derive(Default)]
 pub struct Watch {
     pub queries: u64,
-    /// By host, run and name: the purge mark and the version of the last copy held.
+    /// The purge mark and version of the last copy held, keyed by host, run and name.
     versions: HashMap<(usize, u32, usize), (Version, Version)>,
-    /// By host: a sum over its versions, to notice cheaply that one has changed.
+    /// The sum of the versions on each host, as a cheap way to detect that one has changed.
     checksums: HashMap<usize, u64>,
-    /// By host: until when it was without an upstream, and until when frozen.
+    /// For each host, when it last lost or regained its upstream. `thawed` is when it last resumed.
     pub stranded: HashMap<usize, Time>,
     pub thawed: HashMap<usize, Time>,
-    /// By host, run and name: when a purge was confirmed, and the first generation of the data that it leaves valid.
+    /// For each host, run and name: when a purge was confirmed, and the first generation of the
+    /// data that is still valid after it.
     pub purged: HashMap<(usize, u32, usize), (Time, usize)>,
 }
 
@@ -67,7 +69,7 @@ impl Watch {
         }
         for object in node.store().iter() {
             let name = world.authority.number(&object.key());
-            // A purge voids a copy, so the one after it may have any version.
+            // A purge invalidates a copy, so the next copy may have any version.
             let purge = object.purged.max(node.own_records().purges().read().mark(object.answer()));
             let version = object.stamp.version;
             let before =
@@ -124,7 +126,7 @@ impl Watch {
 }
 
 impl World {
-    /// The promises that hold once faults have ended and the ring has had time.
+    /// Checks the invariants that must hold once faults have ended and the ring has recovered.
     pub fn check_healed(&self) -> Verdict {
         if !self.is_one_ring() {
             return Err("there is not one ring".into());
@@ -150,14 +152,15 @@ impl World {
         Ok(())
     }
 
-    /// Returns the number of near copies in the ring.
+    /// Checks that no node has more dependants than its capacity, and returns the number of near
+    /// copies in the ring.
     pub fn check_capacity(&self) -> Result<usize, String> {
         let copies = |near: NearStatus| (near.dependants <= near.capacity).then_some(near.copies);
         let total: Option<_> = self.nodes().map(|node| copies(node.status().near)).sum();
         total.ok_or("a node has more dependants than its capacity".into())
     }
 
-    /// Whether every serving node has as its leaves exactly the serving nodes nearest to it.
+    /// Whether each serving node's leaves are exactly the serving nodes with the nearest ids.
     pub fn is_one_ring(&self) -> bool {
         let mut peers: Vec<Peer> = self.serving().map(|host| self.hosts[host].peer).collect();
         peers.sort();
@@ -175,7 +178,7 @@ impl World {
         })
     }
 
-    /// The hosts that a lookup for `id` passes, by the nodes' own routing state.
+    /// The hosts that a lookup for `id` visits, according to the nodes' own routing state.
     pub fn route(&self, from: usize, id: Id) -> Vec<usize> {
         let next = |host: &usize| host_at(self.hosts[*host].node()?.ring().next_hop(id)?.addr);
         std::iter::successors(Some(from), next).take(MAX_HOPS.into()).collect()
@@ -194,7 +197,7 @@ impl World {
         self.serving().filter(live).collect()
     }
 
-    /// The serving hosts, from the name's home outward.
+    /// The serving hosts, sorted by closeness to the name's id. The first is the home.
     pub fn closest(&self, name: usize) -> Vec<usize> {
         let id = Id::of(&self.authority.key(name));
         let mut hosts = self.serving().collect::<Vec<_>>();

@@ -1,4 +1,4 @@
-//! A host's disk, which keeps what has been saved through crashes.
+//! A simulated disk, whose saved contents survive crashes.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

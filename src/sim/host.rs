@@ -1,4 +1,4 @@
-//! A simulated machine, the process on it, and what can happen to it.
+//! A simulated machine, the process that runs on it, and the events that it receives.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -19,12 +19,12 @@ const EPOCH_MICROS: u64 = 1_767_225_600_000_000;
 pub(super) enum Event {
     Wake,
     Message(Peer, Envelope),
-    /// A message whose turn has come at a busy host.
+    /// A message that has reached the front of a busy host's queue.
     Served(Peer, Envelope),
-    /// The query of run `.0` reaches an upstream, and its answer comes straight back.
+    /// A fetch made by run `.0` of the node reaches the upstream, which answers immediately.
     Fetch(u32, usize),
     Fetched(u32, usize, Result<Fetched, Failure>),
-    /// The disk has got to a save of run `.0`.
+    /// The disk performs a save that run `.0` of the node requested.
     Save(u32, Arc<Writes>),
 }
 
@@ -37,15 +37,15 @@ pub struct Host {
     /// Microseconds by which its wall clock is off.
     pub(super) skew: i64,
     pub(super) seeds: Vec<SocketAddr>,
-    /// What its data directory holds.
+    /// The peer addresses saved in its data directory.
     pub(super) known_peers: Vec<SocketAddr>,
     pub disk: Disk,
     pub reaches_upstream: bool,
     pub sent: Traffic,
-    /// The time that it spends on a lookup, while other messages wait.
+    /// The time that it takes to process one lookup. Other messages wait meanwhile.
     pub service: Duration,
     pub(super) busy_until: Time,
-    /// Lookups that have arrived.
+    /// The number of lookups received.
     pub lookups: u64,
 }
 
@@ -54,18 +54,19 @@ pub(super) struct Process {
     pub(super) reader: Reader,
     pub(super) wake: Time,
     pub(super) exit_by: Time,
-    /// While it is frozen, what waits for it.
+    /// The events that have queued up while the process is frozen, or `None` if it is running.
     pub(super) backlog: Option<Vec<Event>>,
 }
 
-/// Messages and their encoded size, without what a transport adds.
+/// Counts of messages and their encoded bytes, excluding transport overhead.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traffic {
     pub messages: u64,
     pub lookup_bytes: u64,
-    /// Everything that no client waits for.
+    /// The bytes of all messages other than lookups, which no client is waiting for.
     pub background_bytes: u64,
-    /// The messages that build trees, and those that keep them.
+    /// Messages that build the trees of near copies. `tie_messages` counts those that maintain
+    /// them.
     pub search_messages: u64,
     pub tie_messages: u64,
 }
@@ -75,7 +76,7 @@ impl Host {
         self.process.as_ref().map(|process| &process.node)
     }
 
-    /// Running, not frozen and not on its way out.
+    /// Whether the node is running, and is neither frozen nor shutting down.
     pub fn is_serving(&self) -> bool {
         self.process
             .as_ref()

@@ -1,7 +1,7 @@
-//! The simulator: the shipped `node` code, driven in virtual time over a made-up network.
+//! The simulator: the shipped `node` code, driven in virtual time over a simulated network.
 //!
-//! Nodes learn only through messages; what the simulator knows beyond that, it uses to measure and
-//! to check. Every choice comes from one seed, so a run replays exactly.
+//! Nodes learn only through messages. The simulator uses its global view only for measurements and
+//! checks. All randomness comes from one seed, so a run can be replayed exactly.
 
 mod agenda;
 mod authority;

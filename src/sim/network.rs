@@ -9,14 +9,14 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 use crate::plan::Distances;
 
-/// Where hosts lie, and so how long a message takes between two of them.
+/// The layout of the hosts, which determines the delay between any two of them.
 #[derive(Clone, Debug)]
 pub enum Topology {
-    /// One switch.
+    /// All hosts are on one switch.
     Lan,
     /// Hosts scattered over a square that takes 80 ms to cross and back.
     Plane,
-    /// Each host is the site with its number.
+    /// Delays come from a matrix of round trips between sites. Host `n` is at site `n`.
     Graph(Arc<Distances>),
 }
 
@@ -26,13 +26,13 @@ const PLANE_SIDE: Duration = Duration::from_millis(40);
 /// What is wrong with the network at the moment.
 #[derive(Clone, Debug, Default)]
 pub struct Faults {
-    /// The share of messages that vanish.
+    /// The fraction of messages that are lost.
     pub loss: f64,
-    /// The share that arrive twice.
+    /// The fraction of messages that arrive twice.
     pub duplication: f64,
-    /// Each message takes up to this much longer, and so may be overtaken.
+    /// The maximum random extra delay for each message, which can reorder messages.
     pub jitter: Duration,
-    /// Hosts that cannot talk to the others, nor the others to them.
+    /// Hosts that are partitioned from all the others, in both directions.
     pub island: BTreeSet<usize>,
     /// Links that fail in one direction, as `(from, to)`.
     pub one_way: BTreeSet<(usize, usize)>,
@@ -69,7 +69,8 @@ impl Network {
         }
     }
 
-    /// The delay of each copy of a message that arrives: none, one or two.
+    /// Returns the delay of each delivery of a message: none if it is lost, two if it is
+    /// duplicated.
     pub fn carry(&mut self, from: usize, to: usize) -> [Option<Duration>; 2] {
         let delay = self.delay(from, to);
         let faults = &self.faults;

@@ -1,7 +1,9 @@
-//! An operator who edits, imports and purges during a campaign, and holds the ring to each receipt.
+//! A simulated operator, which edits, imports and purges during a campaign, and checks that the
+//! ring honours each confirmation.
 //!
-//! A write is *everywhere* if its receipt counts every host. Anything begun after that must win
-//! over it, whatever the clocks say. Writes that a partition kept apart may win either way.
+//! A write is *everywhere* if every host has confirmed it. A write that starts after that must win
+//! over it, regardless of the clocks. Of two writes on opposite sides of a partition, either may
+//! win.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -16,12 +18,12 @@ use crate::time::Time;
 use crate::zones::{Content, Edit, Span, text};
 
 const ORIGIN: &str = "corp.test";
-/// The files never have these, so that no import supersedes a write.
+/// The names that are written. The zone files never contain them, so no import supersedes a write.
 const NAMES: [&str; 4] = ["a.corp.test", "b.corp.test", "c.lan", "d.lan"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Deed {
-    /// Sets the name's address to the number of this deed, or deletes it.
+    /// Sets the name's address to this operation's index in the log, or deletes the name.
     Write {
         name: usize,
         delete: bool,
@@ -45,7 +47,7 @@ struct Entry {
 #[derive(Default)]
 pub struct Operator {
     log: Vec<Entry>,
-    /// By host and run: the zone's serial and its file's when they were last seen.
+    /// The served serial and the file's serial as last observed, keyed by host and run.
     serials: BTreeMap<(usize, u32), (u32, u32)>,
 }
 
@@ -53,7 +55,8 @@ fn name(text: &str) -> Name {
     text.parse().expect("these names are well formed")
 }
 
-/// Large enough to have several chunks. Each serial differs in one record.
+/// Builds a zone that is large enough to have several chunks. Apart from the SOA, one record
+/// differs between serials.
 pub fn zone(serial: usize) -> Content {
     let file = format!(
         "@ 60 SOA ns admin {serial} 1 1 1 1\n NS ns\nfile TXT {serial}\n$GENERATE 1-200 host-$ A 192.0.2.$\n"
@@ -62,7 +65,7 @@ pub fn zone(serial: usize) -> Content {
     parsed.expect("this zone is well formed").content
 }
 
-/// The number of the deed that wrote the address which `node` serves.
+/// The log index of the write whose address `node` serves for `NAMES[place]`.
 fn address(node: &Node, place: usize) -> Option<usize> {
     let own = node.catalog().read().lookup(name(NAMES[place]).wire(), Type::A, false)?;
     Some(u32::from_be_bytes(*own.sections.answers.first()?.data.first_chunk()?) as usize)
@@ -73,7 +76,7 @@ fn serials(node: &Node) -> Option<(u32, u32)> {
 }
 
 impl Operator {
-    /// `cached` is a name that the upstream answers, for a purge.
+    /// Starts a random operation on `host`. If it is a purge, it purges the upstream name `cached`.
     pub fn act(&mut self, world: &mut World, host: usize, cached: usize) {
         let number = self.log.len();
         let place = world.rng.random_range(0..NAMES.len());
@@ -110,7 +113,7 @@ impl Operator {
         });
     }
 
-    /// Reads the receipts that have come, and checks what each node serves now.
+    /// Processes the results of finished edits, and checks what the nodes now serve.
     pub fn follow(&mut self, world: &mut World, watch: &mut Watch) -> Verdict {
         for (ClientId(number), result) in std::mem::take(&mut world.edited) {
             let entry = &mut self.log[number];
@@ -151,7 +154,8 @@ impl Operator {
         })
     }
 
-    /// The value must be that of a write which no confirmed one is sure to have replaced.
+    /// Checks that `node` serves the value of a write that no later confirmed write must have
+    /// replaced.
     fn check_value(&self, node: &Node, place: usize) -> Verdict {
         let writes = self.writes(place);
         let last_confirmed = writes.clone().filter(|(_, entry)| entry.confirmed.is_some());

@@ -1,6 +1,6 @@
-//! The baseline of passive caching: every host on a lookup's path keeps the answer for its TTL.
+//! The passive caching baseline: every host on a lookup's path keeps the answer for its TTL.
 //!
-//! The product has no such mode. These caches sit in front of the nodes, and answer for them.
+//! The daemon has no such mode. These caches sit in front of the nodes, and answer in their place.
 
 use std::time::Duration;
 
@@ -25,7 +25,8 @@ impl PassiveCaches {
         self.copies[host].get(&name).filter(|(_, expires)| now < *expires)
     }
 
-    /// Keeps the answer in a reply that `from` sent to `host`. A copy of a copy expires with it.
+    /// Caches the answer in a reply that `from` sent to `host`. If `from` has it cached too, the
+    /// new copy expires at the same time as that one.
     pub fn observe(&mut self, now: Time, from: usize, host: usize, name: usize, replica: &Replica) {
         let whole = now + Duration::from_secs(self.ttls[name].into());
         let expires = self.get(now, from, name).map_or(whole, |(_, expires)| *expires);
@@ -37,7 +38,7 @@ impl PassiveCaches {
     }
 }
 
-/// The answer that `message` carries back along a path, if any.
+/// The answer in `message`, if it is a successful reply to a lookup.
 pub fn found(message: &Message) -> Option<&Replica> {
     if let Message::Reply { reply: Reply::Found { replica, .. }, .. } = message {
         Some(replica)

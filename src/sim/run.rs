@@ -16,12 +16,12 @@ use crate::ring::{Id, Timing};
 use crate::time::Time;
 
 pub const HOUR: Duration = Duration::from_secs(3_600);
-/// Outlasts any run.
+/// A TTL that is longer than any run.
 pub const LONG_TTL: u32 = 1 << 30;
 const JOIN_PAUSE: Duration = Duration::from_millis(20);
 const SETTLE: Duration = Duration::from_secs(10);
 
-/// Told how much of the work is done, from 0 to 1.
+/// A callback that receives the fraction of the work that is done, from 0 to 1.
 pub type Progress<'a> = &'a dyn Fn(f64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
@@ -40,10 +40,10 @@ pub struct Setup {
     pub nodes: usize,
     pub objects: usize,
     pub alpha: f64,
-    /// Played in place of the Zipf draw over `objects`.
+    /// A list of queries to replay instead of drawing from a Zipf distribution over `objects`.
     pub queries: Option<QueryList>,
     pub target_hops: f64,
-    /// Queries a second, in all.
+    /// Queries a second across the whole ring.
     pub rate: f64,
     pub hours: f64,
     pub backups: usize,
@@ -71,7 +71,8 @@ impl Setup {
         Clients { workload, rate: self.rate, hosts: self.nodes, rng: self.rng(1) }
     }
 
-    /// A generator of its own for each `purpose`, so that one use does not shift another.
+    /// Returns a separate random generator for each `purpose`, so that drawing from one does not
+    /// affect the others.
     pub(super) fn rng(&self, purpose: u64) -> Xoshiro256PlusPlus {
         Xoshiro256PlusPlus::seed_from_u64(self.seed ^ purpose << 48)
     }
@@ -94,18 +95,18 @@ impl Clients {
     }
 }
 
-/// What became of the queries of some period.
+/// Totals for the queries in one period.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Tally {
     pub queries: u64,
-    /// Those that found a copy, and their hops.
+    /// The number of queries that were answered from a copy. `hops` is the sum of their hops.
     pub found: u64,
     pub hops: u64,
     pub latency: Duration,
 }
 
 impl Tally {
-    /// NaN without any sample, which reports show as missing.
+    /// Returns NaN if there are no samples, which reports show as a missing value.
     pub fn mean_hops(&self) -> f64 {
         self.hops as f64 / self.found as f64
     }
@@ -118,8 +119,8 @@ impl Tally {
     }
 }
 
-/// Adds nodes one after another, each joining through one that is there already. `tune` may change
-/// the settings before each.
+/// Adds nodes one at a time, each joining through an existing node. `tune` may change the settings
+/// before each node is added.
 pub(super) fn join(world: &mut World, nodes: usize, tune: impl Fn(usize, &mut Settings)) {
     for count in 0..nodes {
         let seed = world.rng.random_range(0..count.max(1));
@@ -136,8 +137,9 @@ pub(super) struct Run {
 }
 
 impl Run {
-    /// The paper's kind of run: a wide-area ring that does not change, with every object at its
-    /// home. Peers are pinged once in eight exchanges, and the solver alone decides.
+    /// Sets up a run like those in the Beehive paper: a wide-area ring with fixed membership, and
+    /// every object already stored at its home. Peers are pinged once every eight exchanges.
+    /// `hot_rate` is off, so only the solver sets levels.
     pub fn placed(setup: &Setup, policy: Policy, ttl: impl FnMut(usize) -> u32) -> Self {
         let settings = Settings {
             target_hops: if policy == Policy::Beehive { setup.target_hops } else { f64::INFINITY },
@@ -214,12 +216,13 @@ impl Run {
         self.mean(|node| node.store().len() as f64) + passive as f64 / self.world.hosts.len() as f64
     }
 
-    /// The mean of the nodes' estimates. NaN until each has had enough traffic for one.
+    /// The mean of the nodes' estimates of the Zipf exponent. It is NaN until every node has seen
+    /// enough traffic to make one.
     pub fn alpha(&self) -> f64 {
         self.mean(|node| node.fitted_alpha().unwrap_or(f64::NAN))
     }
 
-    /// Copies that a node has taken on from peers so far.
+    /// The mean number of copies that a node has received from peers so far.
     pub fn copies_taken(&self) -> f64 {
         self.mean(|node| node.status().counters.copies_taken as f64)
     }

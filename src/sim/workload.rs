@@ -1,4 +1,4 @@
-//! What simulated clients ask for: a Zipf draw, or a user's own list.
+//! The queries of simulated clients, drawn from a Zipf distribution or read from a user's list.
 
 use std::path::Path;
 
@@ -13,7 +13,7 @@ use crate::text::read_text;
 
 const MAX_LIST_BYTES: u64 = 1 << 30;
 
-/// TTLs in seconds, and the per cent of names that have each. An assumption, not a survey.
+/// TTLs in seconds, and the percentage of names that have each. These are assumed, not measured.
 const MIXED_TTLS: [(u32, u32); 8] =
     [(10, 3), (30, 7), (60, 15), (300, 30), (1_800, 10), (3_600, 20), (21_600, 5), (86_400, 10)];
 
@@ -25,7 +25,7 @@ pub fn mixed_ttl(rng: &mut impl Rng) -> u32 {
 #[derive(Clone, Debug)]
 pub struct QueryList {
     pub keys: Vec<Key>,
-    /// Each query, as a place in `keys`.
+    /// Each query, as an index into `keys`.
     order: Vec<u32>,
 }
 
@@ -34,7 +34,8 @@ impl QueryList {
         self.order.len()
     }
 
-    /// A name and a type on each line. A missing type means A, and `;` or `#` starts a comment.
+    /// Reads a file with a name and a type on each line. A missing type means A, and `;` or `#`
+    /// starts a comment.
     pub fn read(path: &Path) -> Result<Self> {
         let mut list = Self { keys: Vec::new(), order: Vec::new() };
         let mut places = HashMap::default();
@@ -71,7 +72,7 @@ fn parse_line(line: &str) -> Result<Option<Key>, String> {
 pub enum Workload {
     /// Name 0 is the most popular or, if `reversed`, the least.
     Zipf { ranks: WeightedIndex<f64>, names: usize, reversed: bool },
-    /// Played in order, and again from the top when it runs out.
+    /// A list that is played in order, and repeated when it runs out.
     List { order: Vec<u32>, next: usize },
 }
 

@@ -1,4 +1,4 @@
-//! The virtual clock, and the events between hosts.
+//! The simulated world: the virtual clock, the hosts, and the delivery of events to them.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -19,10 +19,10 @@ use crate::ring::{Id, Peer};
 use crate::time::{Time, micros};
 use crate::wire::{EditResult, Envelope, Failure, Message, Reply, Update};
 
-/// After which the daemon gives up on a silent upstream.
+/// How long the daemon waits before it gives up on a silent upstream.
 const FETCH_DEADLINE: Duration = Duration::from_millis(3_500);
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
-/// Messages that a frozen host's socket holds.
+/// The number of messages that a frozen host's socket can buffer.
 const MAX_BACKLOG: usize = 4_096;
 /// A message that would wait longer than this at a busy host is lost.
 const MAX_QUEUEING: Duration = Duration::from_millis(500);
@@ -52,9 +52,9 @@ pub struct World {
     pub authority: Authority,
     pub hosts: Vec<Host>,
     pub rng: Xoshiro256PlusPlus,
-    /// Queries that have ended, for the scenario to take.
+    /// Finished queries, for the scenario to collect.
     pub answered: Vec<Answered>,
-    /// The same for edits.
+    /// Finished edits, for the scenario to collect.
     pub edited: Vec<(ClientId, EditResult)>,
     /// If set, gathers each batch's updates with the time and host of their arrival.
     pub batches: Option<Vec<Arrival>>,
@@ -104,7 +104,8 @@ impl World {
         host
     }
 
-    /// Starts the host's node with an empty cache, ending any that runs there.
+    /// Starts the host's node with an empty cache. A node that is already running there is crashed
+    /// first.
     pub fn start(&mut self, index: usize) {
         self.crash(index);
         let host = &mut self.hosts[index];
@@ -126,7 +127,8 @@ impl World {
         self.act(index);
     }
 
-    /// Ends the node at once. Its clients are forgotten, as their connections would be.
+    /// Kills the node at once. Its pending queries are dropped, as the clients' connections would
+    /// be.
     pub fn crash(&mut self, index: usize) {
         let host = &mut self.hosts[index];
         if let Some(process) = host.process.take() {
@@ -138,7 +140,7 @@ impl World {
         }
     }
 
-    /// What SIGTERM does.
+    /// Shuts the node down gracefully, as SIGTERM does.
     pub fn leave(&mut self, index: usize) {
         let now = self.hosts[index].clock(self.now);
         if self.hosts[index].is_serving()
@@ -188,7 +190,8 @@ impl World {
         self.waiting.iter().map(|(_, query)| query)
     }
 
-    /// A client asks `index` for a name, by the same two steps as in the daemon.
+    /// Simulates a client's query at host `index`. As in the daemon, it tries the store first, and
+    /// goes to the node's state machine on a miss.
     pub fn ask(&mut self, index: usize, name: usize) {
         let key = self.authority.key(name);
         let query = Asked { host: index, name, at: self.now };
@@ -213,7 +216,7 @@ impl World {
         self.act(index);
     }
 
-    /// Has an operator do something to the node on `index`, given that node's time.
+    /// Runs an operator's `action` on the node at host `index`, passing it that host's time.
     pub fn operate(&mut self, index: usize, action: impl FnOnce(&mut Node, Time)) {
         let now = self.hosts[index].clock(self.now);
         if let Some(process) =
@@ -232,7 +235,8 @@ impl World {
         while self.step_until(end).is_some() {}
     }
 
-    /// Handles the next event and returns its host, or moves on to `end` if that comes first.
+    /// Handles the next event and returns its host. If none is due by `end`, advances the clock to
+    /// `end` and returns `None`.
     pub fn step_until(&mut self, end: Time) -> Option<usize> {
         let Some((at, (host, event))) = self.agenda.pop_until(end) else {
             self.now = self.now.max(end);
@@ -260,7 +264,8 @@ impl World {
         }
     }
 
-    /// Shows a message to whatever listens in. Returns whether a passive cache has answered it.
+    /// Passes a message to the batch recorder and the passive caches, if they are enabled. Returns
+    /// whether a passive cache answered it.
     fn intercept(&mut self, from: Peer, host: usize, message: &Message) -> bool {
         if let (Some(batches), Message::Batch { updates, .. }) = (&mut self.batches, message) {
             batches.push((self.now, host, Arc::clone(updates)));

@@ -6,21 +6,21 @@ use super::path;
 use super::view::{Layered, View};
 use crate::dns::{Name, Rcode, Record, Scopes, Sections, Type};
 
-/// Aliases followed in one answer.
+/// The maximum length of an alias chain in one answer.
 const MAX_CHAIN: usize = 16;
-/// Names for which addresses are added to an answer or a referral.
+/// The maximum number of hosts whose addresses are added for one record set.
 const MAX_ADDITIONAL: usize = 16;
 
-/// Our part of an answer.
+/// The part of an answer that comes from own records.
 #[derive(Debug)]
 pub struct Lookup {
-    /// Complete as it stands, for a client that wants no recursion.
+    /// The sections of the reply. They are complete for a client that does not ask for recursion.
     pub sections: Sections,
     /// The name at which the chain leaves our data, or is delegated to other servers.
     pub rest: Option<Name>,
 }
 
-/// What one name of a chain leads to.
+/// The result of looking up one name in an alias chain.
 enum Step {
     Done,
     Alias(Name),
@@ -37,12 +37,14 @@ struct Search<'a> {
 }
 
 impl Catalog {
-    /// As an authoritative server answers. `None` if the question is none of ours.
+    /// Answers as an authoritative server would. Returns `None` if own records do not cover the
+    /// question.
     pub fn lookup(&self, wire: &[u8], rtype: Type, dnssec_ok: bool) -> Option<Lookup> {
         self.resolve(wire, rtype, dnssec_ok, &Scopes::default())
     }
 
-    /// As a resolver with these forward rules answers. `None` is found without allocating.
+    /// Like [`Self::lookup`], but respects the forward rules in `scopes`. A name that is in no own
+    /// zone and has no override returns `None` without allocating.
     #[inline]
     pub fn resolve(
         &self,
@@ -71,7 +73,7 @@ impl Catalog {
                 Step::Done => break None,
                 Step::Alias(target) if names.contains(&target) => break None,
                 Step::Alias(target) if names.len() < MAX_CHAIN => names.push(target),
-                // A DNAME into itself is a loop too, though no name comes twice.
+                // A DNAME that points below itself is also a loop, although no name repeats.
                 Step::Alias(_) if search.looping => break None,
                 Step::Alias(_) => {
                     search.found.rcode = Rcode::SERVFAIL;
@@ -91,7 +93,7 @@ pub(super) fn of_type<'a>(sets: &[Layered<'a>], rtype: Type) -> Option<Layered<'
     sets.iter().copied().find(|(set, _)| set.rtype == rtype)
 }
 
-/// The set that answers for `rtype`, or else an alias. For ANY, one set will do (RFC 8482 §4.1).
+/// Picks the set of type `rtype`, or else a CNAME. For ANY, one set is enough (RFC 8482 §4.1).
 pub(super) fn choose<'a>(sets: &[Layered<'a>], rtype: Type) -> Option<Layered<'a>> {
     let any =
         || sets.iter().copied().find(|(set, _)| rtype == Type::ANY && set.rtype != Type::RRSIG);
@@ -135,7 +137,7 @@ impl Search<'_> {
                 }
                 break;
             }
-            // The parent's side of a cut has the DS.
+            // Refer at a zone cut, except for the cut's own DS, which the parent zone holds.
             if of_type(&sets, Type::NS).is_some()
                 && (below.len() < target.len() || self.rtype != Type::DS)
             {
@@ -191,7 +193,8 @@ impl Search<'_> {
         Step::Done
     }
 
-    /// A set and, with DO, the file's signatures over it, unless it has been changed since.
+    /// Returns a set's records. If the DO bit is set and the set is unchanged from the zone file,
+    /// the file's signatures for it are included.
     fn signed(
         &self,
         view: View,
@@ -216,7 +219,7 @@ impl Search<'_> {
         records
     }
 
-    /// Adds our addresses, glue included, of the hosts that `records` name.
+    /// Adds the addresses that own zones have, including glue, for the hosts named in `records`.
     fn add_addresses(&mut self, records: &[Record]) {
         let host = |record: &Record| match record.rtype {
             Type::NS => record.target(),

@@ -1,4 +1,4 @@
-//! All own records, as the threads that answer see them.
+//! The catalog: all own records, in the form that the worker threads read to answer queries.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError};
@@ -13,7 +13,7 @@ use super::set::Set;
 use super::view::{Changes, Layered, Snapshot, View, settle_alias};
 use crate::dns::{Name, NameMap, Record, Scopes, Type, holder, suffixes};
 
-/// A lock that each reading thread takes without touching another's memory.
+/// The catalog behind a sharded lock, so that reading threads do not contend for one cache line.
 #[derive(Clone, Default)]
 pub struct SharedCatalog(Arc<ShardedLock<Catalog>>);
 
@@ -37,12 +37,12 @@ pub(super) struct Zone {
 #[derive(Default)]
 pub struct Catalog {
     pub(super) zones: NameMap<Zone>,
-    /// By origin, the sum of the steps of its serial.
+    /// The total of each zone's serial increments (its `Steps` items), keyed by origin.
     pub(super) steps: HashMap<Name, u32>,
     pub(super) changes: Changes,
-    /// The names that have records outside any zone, with the number of their sets.
+    /// The number of override sets (record sets written outside any zone) at each name.
     overridden: NameMap<u32>,
-    /// The same for wildcards, by the name after the `*`.
+    /// The number of override sets at each wildcard, keyed by the name after the `*`.
     wildcards: NameMap<u32>,
 }
 
@@ -57,7 +57,7 @@ pub struct ZoneSummary {
 pub struct Listed {
     pub record: Record,
     pub zone: Option<Name>,
-    /// It was written by a command or an update, and is not from a file.
+    /// Whether the record was written by a command or an update, and not loaded from a file.
     pub changed: bool,
 }
 
@@ -84,7 +84,7 @@ impl Catalog {
         })
     }
 
-    /// The zone that holds records of this name and type. A DS belongs to the parent's side of a cut.
+    /// The zone that holds records of this name and type. At a zone cut, the parent holds the DS.
     pub(super) fn zone_holding(&self, wire: &[u8], rtype: Type) -> Option<View<'_>> {
         let parent = || self.zone_for(suffixes(wire).nth(1)?);
         (rtype == Type::DS).then(parent).flatten().or_else(|| self.zone_for(wire))
@@ -96,7 +96,8 @@ impl Catalog {
             .wrapping_add(self.steps.get(&zone_version.origin).copied().unwrap_or(0))
     }
 
-    /// The same, unless a `--forward` rule for a longer suffix takes the name out of that zone.
+    /// Like [`Self::zone_holding`], but returns `None` if a `--forward` rule for a longer suffix
+    /// takes the name out of that zone.
     pub(super) fn zone_serving(
         &self,
         wire: &[u8],
@@ -108,7 +109,7 @@ impl Catalog {
         rule.is_none_or(|suffix| suffix.len() <= view.content.origin.wire().len()).then_some(view)
     }
 
-    /// Whether own records have a say in the answer for this name and type.
+    /// Whether own records affect the answer for this name and type.
     pub fn covers(&self, wire: &[u8], rtype: Type, scopes: &Scopes) -> bool {
         self.zone_serving(wire, rtype, scopes).is_some()
             || (self.has_overrides_for(wire)
@@ -174,7 +175,7 @@ impl Catalog {
         }
     }
 
-    /// The zone as it is now, to be read at leisure.
+    /// Takes a snapshot of the zone, which can be read without holding the catalog's lock.
     pub fn snapshot(&self, origin: &Name) -> Option<Snapshot> {
         let view = self.zone(origin.wire())?;
         let below = self.changes.range::<Path, _>(view.content.apex.clone()..);
@@ -222,7 +223,8 @@ impl Catalog {
         self.sorted_zones().into_iter().map(summary).collect()
     }
 
-    /// Up to `limit` records at or below `name`: those that were written, and then those of files.
+    /// Lists up to `limit` records at or below `name`. Records from commands and updates come
+    /// first, then records from zone files.
     pub fn list(&self, name: &Name, limit: usize) -> Vec<Listed> {
         let top = path::of(name.wire());
         let listed = |records: Vec<Record>, view: Option<View>, changed| {

@@ -15,8 +15,11 @@ pub(super) const INDEX: u8 = 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ChunkId(pub [u8; 16]);
 
-/// A leaf is a zero byte and then record sets in order, each a two-byte length and a path, a type,
-/// and a two-byte length and the set's data. An index is a one byte and then the ids of other chunks.
+/// A node in a zone's tree of chunks: either a leaf or an index.
+///
+/// A leaf is the byte 0 followed by sorted record sets. Each set is a two-byte length, the path,
+/// the type, another two-byte length and the set's data. An index is the byte 1 followed by the ids
+/// of its child chunks.
 #[derive(Clone, Debug)]
 pub struct Chunk(Arc<Inner>);
 
@@ -84,7 +87,7 @@ impl Chunk {
         Some(self.set_at(*self.0.starts.first()?)?.key())
     }
 
-    /// A leaf's sets, from the first that is not before `key`.
+    /// Iterates over a leaf's sets, starting at the first whose key is at least `key`.
     pub(super) fn sets_from(&self, key: (&[u8], Type)) -> impl Iterator<Item = Set<'_>> + use<'_> {
         let first = self
             .0

@@ -1,4 +1,4 @@
-//! Where an own zone and a `--forward` rule claim the same names, so that one of them has no effect.
+//! Finds names that both an own zone and a `--forward` rule claim, so that one has no effect.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use super::{Content, Rank, path};
 use crate::dns::{Name, Scopes, Type};
 
 impl Catalog {
-    /// A sentence for each rule that is in conflict, in the order of their suffixes.
+    /// Returns a warning for each rule that conflicts with a zone, sorted by the rule's suffix.
     pub fn conflicts(&self, scopes: &Scopes) -> Vec<String> {
         let mut suffixes: Vec<_> = scopes.forwarded().collect();
         suffixes.sort();
@@ -16,7 +16,8 @@ impl Catalog {
         suffixes.into_iter().filter_map(conflict).collect()
     }
 
-    /// A sentence, if a record of this name and type is in a zone and yet is not served.
+    /// Returns a warning if this name and type belong to an own zone, but a `--forward` rule stops
+    /// the zone from serving them.
     pub fn hidden_by_rule(&self, name: &Name, rtype: Type, scopes: &Scopes) -> Option<String> {
         let view = self.zone_holding(name.wire(), rtype)?;
         let suffix = Name::from_wire(scopes.forwarded_by(name.wire())?)?;
@@ -26,7 +27,7 @@ impl Catalog {
 }
 
 impl Content {
-    /// The conflicts of a file by itself.
+    /// Returns the conflicts between the rules and this zone file alone, without any changes.
     pub fn conflicts(self, scopes: &Scopes) -> Vec<String> {
         let content = Arc::new(self);
         let changes = Changes::new();
@@ -45,7 +46,8 @@ fn conflict(zone: View, suffix: &Name) -> Option<String> {
         ));
     }
     let top = path::of(suffix.wire());
-    // A delegation says the same as the rule, and what lies below one is only glue.
+    // A delegation also sends these names elsewhere, so it does not conflict with the rule. Any
+    // records below it are only glue.
     let mut cuts = path::descent(&zone.content.apex, &top);
     if cuts.any(|cut| zone.at(cut).iter().any(|(set, _)| set.rtype == Type::NS)) {
         return None;

@@ -1,18 +1,20 @@
 //! The file layer of a zone: sorted record sets in a tree of chunks.
 //!
-//! Where a chunk ends depends on what is in it, not on its position. So two zone versions of a zone
-//! share all chunks but those around a difference, and only those are stored or sent again.
+//! Chunk boundaries depend on the content, not on the position. Two versions of a zone therefore
+//! share all chunks except those around a difference, and only the differing chunks are stored or
+//! sent again.
 
 use super::chunk::{self, Chunk, ChunkId, INDEX, LEAF};
 use super::path::{self, Path};
 use super::set::{self, Set};
 use crate::dns::{Name, Type};
 
-/// A chunk ends after one entry in about this many,
+/// The average number of entries in a chunk.
 const FAN_OUT: u64 = 64;
-/// or once it has this many bytes.
+/// A chunk also ends once it reaches this many bytes.
 const MAX_CHUNK: usize = 16 << 10;
-/// Far more than the largest zone that can be loaded has. It bounds what a peer's tree can cost.
+/// Limits the cost of assembling a tree received from a peer. The largest zone that can be loaded
+/// has far fewer chunks.
 const MAX_CHUNKS: usize = 1 << 21;
 
 #[derive(Debug)]
@@ -27,7 +29,7 @@ pub struct Content {
     indexes: Vec<Chunk>,
 }
 
-/// Takes a zone's sets in order.
+/// Builds a zone's tree of chunks from its sets, which must be pushed in sorted order.
 pub(super) struct Builder {
     leaves: Vec<Chunk>,
     open: Vec<u8>,
@@ -55,7 +57,8 @@ impl Builder {
             let mut open = vec![INDEX];
             let mut above = Vec::new();
             for ChunkId(id) in level.iter().map(Chunk::id) {
-                // At least two entries, so that each level is smaller than the one below.
+                // An index needs two entries before it can end, so that each level is smaller than
+                // the one below.
                 let ends = open.len() > 1 && u64::from(id[0]).is_multiple_of(FAN_OUT);
                 open.extend(id);
                 if ends || open.len() >= MAX_CHUNK {
@@ -91,7 +94,7 @@ impl Content {
         Some(content)
     }
 
-    /// The zone whose tree starts at `root`, if `find` has all of it.
+    /// Assembles the zone whose tree starts at `root`. Fails if `find` lacks any of its chunks.
     pub(super) fn assemble<'a>(
         origin: Name,
         root: ChunkId,
@@ -119,7 +122,7 @@ impl Content {
         self.leaves.iter().chain(&self.indexes)
     }
 
-    /// The sets from the first that is not before `key`.
+    /// Iterates over the sets, starting at the first whose key is at least `key`.
     pub(super) fn sets_from<'a>(
         &'a self,
         key: (&[u8], Type),
@@ -137,7 +140,7 @@ impl Content {
         self.sets_from((path, rtype)).next().filter(|set| set.key() == (path, rtype))
     }
 
-    /// Tells one state of a set in this file from another. Absence is a state too.
+    /// A hash of one set's data in this file, for detecting changes. An absent set has a hash too.
     pub(super) fn fingerprint(&self, path: &[u8], rtype: Type) -> u64 {
         set::fingerprint(self.get(path, rtype).map_or(&[], |set| set.data))
     }

@@ -1,4 +1,4 @@
-//! Digests over ranges of item ids, by which two nodes find the few items in which they differ.
+//! Digests over ranges of item ids, which let two nodes find the few items on which they differ.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -10,7 +10,8 @@ use super::{Item, ItemId};
 
 /// A span with no more items than this is listed, not split.
 const MAX_LISTED: usize = 48;
-/// Digests of the spans with this many digits are kept up to date; the others are summed on demand.
+/// Digests are maintained incrementally for spans with a prefix of up to this many digits. Those of
+/// narrower spans are computed on demand.
 const KEPT_DIGITS: u8 = 2;
 
 /// All ids that start with the same hex digits.
@@ -36,10 +37,10 @@ impl Span {
     }
 }
 
-/// What one node has in a span.
+/// A summary of one node's items in a span, for a peer to compare with its own.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Comparison {
-    /// The digest of each of its parts.
+    /// The digest of each of the span's 16 sub-spans.
     Parts(Box<[u64; 16]>),
     /// Each item's id and fingerprint.
     Items(Vec<(ItemId, u64)>),
@@ -82,7 +83,7 @@ impl Items {
         self.root ^= difference;
     }
 
-    /// Zero for a span without items.
+    /// The XOR of the fingerprints of the items in `span`, which is zero if there are none.
     pub fn digest(&self, span: Span) -> u64 {
         let ids = span.ids();
         match span.digits {

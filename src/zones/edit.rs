@@ -11,10 +11,11 @@ use super::{Item, OwnRecords, Update, path, set};
 use crate::dns::{Name, Rcode, Type};
 use crate::replication::Version;
 
-/// Record sets that were ever written or deleted, zones, and purges of the last days.
+/// The limit on items, which include every record set that was ever written or deleted, the zones,
+/// and recent purges.
 const MAX_ITEMS: usize = 2_000_000;
 const MAX_PURGES: usize = 100_000;
-/// The items of one command travel in one message.
+/// Limits the size of one command's items, because they are sent in a single message.
 const MAX_EDIT_BYTES: usize = 512 << 10;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,7 +26,7 @@ pub enum Edit {
         ttl: u32,
         data: Vec<Box<[u8]>>,
     },
-    /// Without a type, every set of the name.
+    /// Deletes one set, or every set at the name if no type is given.
     Delete {
         name: Name,
         rtype: Option<Type>,
@@ -54,16 +55,16 @@ fn refused<T>(cause: String) -> Result<T, Rejection> {
     Err(Rejection::new(Rcode::REFUSED, cause))
 }
 
-/// Who writes, and with which version.
+/// The identity of the writing node, and the version that it gives to the edit.
 #[derive(Clone, Copy)]
 pub struct Writer {
-    /// Differs for each run of each node.
+    /// Unique to the node, and different after each restart.
     pub id: u64,
     pub version: Version,
 }
 
 impl Edit {
-    /// The name that it is about.
+    /// The name or zone that the edit applies to.
     pub fn name(&self) -> &Name {
         match self {
             Self::Set { name, .. }
@@ -78,12 +79,12 @@ impl Edit {
 pub(super) type Records = Vec<(u32, Box<[u8]>)>;
 pub(super) type Sets = BTreeMap<Type, Records>;
 
-/// The names that an edit has looked at, as they were and as they will be.
+/// An edit in progress. It holds the old and new sets of each name that the edit has accessed.
 pub(super) struct Draft<'a> {
     catalog: &'a Catalog,
     pub zone: Option<View<'a>>,
     names: BTreeMap<Name, (Sets, Sets)>,
-    /// How far the zone's serial is to move, if more than one step.
+    /// How much to increase the zone's serial. Zero means the default increase of one.
     pub steps: u32,
 }
 
@@ -96,8 +97,10 @@ impl<'a> Draft<'a> {
         self.zone.is_some_and(|view| view.content.origin == *name)
     }
 
-    /// What an alias hides, or is hidden by, is left out of the new state. The edit then deletes it,
-    /// and cannot uncover it.
+    /// Returns the new state of the sets at `name`, for the edit to modify.
+    ///
+    /// Sets that are hidden by a conflict between a CNAME and other data are left out of the new
+    /// state. The edit therefore deletes them, and cannot make them visible by accident.
     pub fn sets(&mut self, name: &Name) -> &mut Sets {
         let by_type = |sets: &[Layered]| {
             let mut by_type = Sets::new();
@@ -123,7 +126,7 @@ impl<'a> Draft<'a> {
         &mut self.names.entry(name.clone()).or_insert_with(load).1
     }
 
-    /// The type beside which a record of `rtype` cannot stand at `name`, if it has one.
+    /// Returns an existing type at `name` that the CNAME rules forbid alongside `rtype`, if any.
     pub fn clash(&mut self, name: &Name, rtype: Type) -> Option<Type> {
         let clashes = |other: &Type| {
             (rtype == Type::CNAME && !set::goes_with_alias(*other))
@@ -132,7 +135,7 @@ impl<'a> Draft<'a> {
         self.sets(name).keys().copied().find(clashes)
     }
 
-    /// Replaces the SOA. Its serial counts only if it is ahead of the one being served.
+    /// Replaces the SOA. The new serial is used only if it is ahead of the one being served.
     pub fn set_soa(&mut self, name: &Name, ttl: u32, data: Box<[u8]>) {
         if let Some((view, serial)) = self
             .zone
@@ -144,8 +147,8 @@ impl<'a> Draft<'a> {
         self.sets(name).insert(Type::SOA, vec![(ttl, data)]);
     }
 
-    /// With `restate`, a set of that type is written even if it is as it was. The write then wins
-    /// over an earlier one that this node has not heard of.
+    /// Turns the draft into items. A set of type `restate` is written even if it is unchanged, so
+    /// that the write wins over an earlier one that this node has not yet received.
     fn finish(
         self,
         own_records: &OwnRecords,
@@ -175,7 +178,8 @@ impl<'a> Draft<'a> {
                     });
                     let name = name.clone();
                     let version = writer.version;
-                    // An override from before the zone must not return when the zone is deleted.
+                    // Void any override that predates the zone, so that it does not reappear when
+                    // the zone is deleted.
                     let earlier = self.catalog.overrides_at(&path::of(name.wire()));
                     let earlier = earlier.into_iter().filter_map(|(_, change)| change);
                     items.extend(
@@ -206,7 +210,8 @@ impl<'a> Draft<'a> {
             items.push(Item::Steps(steps));
         }
         if items.is_empty() {
-            // This may be a second try at an edit that went unconfirmed, so what it wrote goes out again.
+            // Nothing changed, but this may be a retry of an edit that was never confirmed. Send
+            // the existing changes for these names again.
             let held = self
                 .names
                 .keys()
@@ -218,7 +223,8 @@ impl<'a> Draft<'a> {
 }
 
 impl OwnRecords {
-    /// The items that the edit writes have the writer's version.
+    /// Returns the items that carry out `edit`, without applying them. New items get the writer's
+    /// version.
     pub fn plan(&self, edit: &Edit, writer: Writer) -> Result<Vec<Item>, Rejection> {
         let catalog = self.catalog().read();
         let items = match edit {

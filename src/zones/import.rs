@@ -1,4 +1,4 @@
-//! Whether a file replaces the version of its zone that the ring has.
+//! Decides whether a zone file replaces the version of that zone that the ring has.
 
 use std::fmt;
 
@@ -12,7 +12,7 @@ use crate::replication::Version;
 pub enum Imported {
     Replaced,
     Unchanged,
-    /// The ring has the file with this serial.
+    /// The file is older than the ring's file, which has this serial.
     Older(u32),
     SameSerial,
     /// The zone was deleted when it had this serial, and the file is no newer.
@@ -36,8 +36,11 @@ impl fmt::Display for Imported {
 }
 
 impl OwnRecords {
-    /// The zone version that makes `content` current. `deliberate` is for an operator's command, which
-    /// brings a deleted zone back as the reloading of a forgotten file must not.
+    /// Returns the zone version that makes `content` current, or the reason to keep the existing
+    /// one.
+    ///
+    /// `deliberate` marks an operator's command, which may restore a deleted zone without a newer
+    /// serial. An automatic reload of a leftover file must not do that.
     pub fn import(
         &self,
         content: &Content,
@@ -64,7 +67,7 @@ impl OwnRecords {
             }
             rank.era = old.era.saturating_add((serial < old.serial).into());
             rank.retake = if serial == old.serial { old.retake.saturating_add(1) } else { 0 };
-            // Changes may have taken the served serial past the new file's.
+            // Changes may have raised the served serial past the new file's serial.
             let last = catalog.serial(held);
             if held.root.is_some() && !is_later(serial, last) {
                 served = last.wrapping_add(1);
@@ -78,8 +81,8 @@ impl OwnRecords {
         Ok(Item::ZoneVersion(ZoneVersion { origin, rank, loaded: now, root, records, serial_base }))
     }
 
-    /// The marker that deletes the zone at `origin`. An earlier one may have gone unconfirmed, and is
-    /// given again.
+    /// Returns the item that deletes the zone at `origin`. If the zone is already deleted, the
+    /// existing item is returned again, because the first deletion may not have been confirmed.
     pub fn delete_zone(&self, origin: &Name, now: Version) -> Option<Item> {
         let catalog = self.catalog().read();
         let held = &catalog.zones.get(origin.wire())?.zone_version;

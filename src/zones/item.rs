@@ -34,14 +34,14 @@ pub struct Rank {
     pub retake: u32,
 }
 
-/// Which file a zone has.
+/// Identifies the file that is loaded for a zone, or records that the zone is deleted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ZoneVersion {
     pub origin: Name,
     pub rank: Rank,
-    /// Of two with the same rank, the one that was loaded first stays.
+    /// When the file was loaded. Between two versions of equal rank, the earlier one wins.
     pub loaded: Version,
-    /// `None` once the zone is deleted.
+    /// The root of the file's tree of chunks, or `None` once the zone is deleted.
     pub root: Option<ChunkId>,
     pub records: u64,
     /// The served serial is this plus the zone's [`Steps`].
@@ -54,7 +54,7 @@ pub struct Change {
     pub name: Name,
     pub rtype: Type,
     pub version: Version,
-    /// A later file has changed the same set, so this no longer counts.
+    /// Set once a later file has changed the same set. A void change has no effect.
     pub void: bool,
     /// As in a [`Set`](super::set::Set); empty for a deletion.
     pub data: Arc<[u8]>,
@@ -66,12 +66,12 @@ pub struct Change {
 pub struct Basis {
     pub origin: Name,
     pub rank: Rank,
-    /// The fingerprint of that file's set.
+    /// The fingerprint of the set that the change replaces in that file.
     pub replaces: u64,
 }
 
-/// How far one run of one node has moved a zone's serial. The sum over all writers rises on both
-/// sides when a partition heals.
+/// The amount that one node, in one run, has added to a zone's serial. The served serial includes
+/// the sum over all writers, so it rises on both sides when a partition heals.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Steps {
     pub origin: Name,
@@ -79,7 +79,8 @@ pub struct Steps {
     pub count: u64,
 }
 
-/// Cached answers for `name` are void unless they were fetched with this marker known.
+/// A purge marker. A cached answer for `name` is valid only if this marker was already known when
+/// the answer was fetched.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Purge {
     pub name: Name,
@@ -94,12 +95,14 @@ impl ZoneVersion {
 }
 
 impl Change {
-    /// `None` for an override.
+    /// The origin of the zone that the change was made in, or `None` for an override (a change made
+    /// outside any zone).
     pub(super) fn origin(&self) -> Option<&Name> {
         self.basis.as_ref().map(|basis| &basis.origin)
     }
 
-    /// Two nodes hardly ever issue the same version, but all must still agree if they do.
+    /// Orders changes by version. Two nodes rarely issue the same version, but if they do, the
+    /// other fields break the tie so that all nodes still agree.
     fn order(&self) -> impl Ord {
         (self.version, self.void, &self.data, &self.basis)
     }
@@ -113,7 +116,8 @@ impl Item {
             Self::Steps(steps) => (2, &steps.origin, steps.writer),
             Self::Purge(purge) => (3, &purge.name, purge.subtree.into()),
         };
-        // At a delegation, parent and child each have a set of the same name and type.
+        // The id includes the zone, because at a delegation the parent and the child each have a
+        // set with the same name and type.
         let zone = self.zone().map_or(&[][..], |(origin, _)| origin.wire());
         fingerprint(&[&[kind], name.wire(), &u64::to_be_bytes(detail), zone].concat())
     }
@@ -133,7 +137,7 @@ impl Item {
         }
     }
 
-    /// The root of the content that a node must have before it can take this item.
+    /// The root of the tree of chunks that a node must have before it can merge this item.
     pub fn root(&self) -> Option<ChunkId> {
         if let Self::ZoneVersion(zone_version) = self { zone_version.root } else { None }
     }
@@ -153,7 +157,7 @@ impl Item {
         }
     }
 
-    /// About the bytes that it takes to send.
+    /// The approximate size of the item on the wire, in bytes.
     pub fn size(&self) -> usize {
         64 + match self {
             Self::Change(change) => 2 * change.name.wire().len() + change.data.len(),

@@ -1,12 +1,12 @@
-//! Own records: zone files, authoritative answers, changes, purges, and how two nodes' copies merge.
+//! Own records: zone files, authoritative answers, changes, purges, and merging between nodes.
 //!
-//! Everything that operators write is an [`Item`]. Each has a key and an order, and the higher
-//! item for a key wins, so nodes that have seen the same items agree, in whatever order they came.
-//! A zone has two layers: its file, which is a tree of content-addressed [`Chunk`]s, and changes
-//! to single record sets on top.
+//! Everything that operators write is an [`Item`]. Items with the same key are ordered, and the
+//! highest wins, so nodes that have seen the same items agree regardless of arrival order. A zone
+//! has two layers: its file, which is a tree of content-addressed [`Chunk`]s, and changes to single
+//! record sets on top.
 //!
-//! [`OwnRecords`] belongs to the node and is the only writer. Workers read the [`SharedCatalog`] in it.
-//! Nothing here does I/O: files come in through a function that the caller gives.
+//! [`OwnRecords`] belongs to the node and is the only writer. Workers read its [`SharedCatalog`].
+//! Nothing here does I/O: included files are read through a callback that the caller supplies.
 
 mod answer;
 mod catalog;

@@ -1,4 +1,4 @@
-//! What single records outside any zone mean for the names that they are written for.
+//! Answers from overrides, which are record sets written outside any own zone.
 
 use super::answer::{choose, of_type};
 use super::catalog::Catalog;
@@ -6,12 +6,12 @@ use super::set::Set;
 use super::view::Layered;
 use crate::dns::{Scopes, Type};
 
-/// The types whose records from an upstream would lead a client past an own address.
+/// The types for which an upstream's records would let a client bypass an overridden address.
 const LEAD_TO_A_HOST: [Type; 5] = [Type::A, Type::AAAA, Type::CNAME, Type::HTTPS, Type::SVCB];
 
 pub(super) enum Override<'a> {
     Set(Set<'a>),
-    /// The name has an own address, and so no data of this type.
+    /// The name's address is overridden, so the answer for this type is NODATA.
     NoData,
 }
 
@@ -20,8 +20,9 @@ fn has_address(sets: &[Layered]) -> bool {
 }
 
 impl Catalog {
-    /// The name's own set, or else that of the closest wildcard above it which has the type or an
-    /// alias. An address hides the aliases of wildcards further up.
+    /// Finds the override for a name and type. The name's own sets are tried first, then those of
+    /// each wildcard above it, closest first, until one has the type or a CNAME. An address
+    /// override hides the CNAMEs of wildcards further up.
     pub(super) fn overriding(
         &self,
         wire: &[u8],

@@ -1,4 +1,4 @@
-//! One node's copy of all own data: merging items into it, and what the disk has yet to be told.
+//! One node's copy of all own data. It merges incoming items and tracks what has yet to be saved.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -11,19 +11,19 @@ use super::{
 };
 use crate::replication::Version;
 
-/// What became of an item.
+/// The outcome of merging an item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Merged {
     Taken,
-    /// Held already, or of no more use.
+    /// The node already has the item, or the item is obsolete.
     Known,
-    /// What is held for its key is newer.
+    /// The node has a newer item with the same key.
     Outranked,
     /// A zone version whose chunks are not all here.
     Incomplete,
 }
 
-/// What to store, or with `None` to remove, in one transaction.
+/// Items and chunks to save in one transaction. `None` means that the entry is to be removed.
 #[derive(Clone, Debug, Default)]
 pub struct Writes {
     pub items: Vec<(ItemId, Option<Item>)>,
@@ -34,9 +34,9 @@ pub struct Writes {
 pub struct OwnRecords {
     pub(super) items: Items,
     catalog: SharedCatalog,
-    /// The chunks of the zones held, each with the number of its uses.
+    /// The chunks of the current zones, each with its reference count.
     chunks: BTreeMap<ChunkId, (Chunk, u32)>,
-    /// Chunks of zone versions that are on their way.
+    /// The chunks of zone versions that have not been merged yet.
     staged: BTreeMap<ChunkId, Chunk>,
     purges: SharedPurges,
     unsaved_items: BTreeSet<ItemId>,
@@ -44,7 +44,8 @@ pub struct OwnRecords {
 }
 
 impl OwnRecords {
-    /// Takes in what was stored. Fails with the first item whose chunks are missing.
+    /// Rebuilds the state from saved items and chunks. Fails with the first item whose chunks are
+    /// missing.
     pub fn restore(items: Vec<Item>, chunks: Vec<Chunk>) -> Result<Self, Box<Item>> {
         let mut own_records = Self::default();
         chunks.into_iter().for_each(|chunk| own_records.stage(chunk));
@@ -90,7 +91,8 @@ impl OwnRecords {
         self.held_chunk(id).or_else(|| self.staged.get(&id))
     }
 
-    /// A chunk of a zone that is held, and so has every chunk below it here too.
+    /// Returns a chunk of a current zone. Unlike a staged chunk, it is known to have all of its
+    /// descendants on this node.
     pub fn held_chunk(&self, id: ChunkId) -> Option<&Chunk> {
         self.chunks.get(&id).map(|(chunk, _)| chunk)
     }
@@ -107,7 +109,7 @@ impl OwnRecords {
         self.staged.clear();
     }
 
-    /// Readers see all of `items` or none.
+    /// Merges `items` atomically: readers see all of them or none.
     pub fn merge(&mut self, items: &[Item], unix_micros: u64) -> Vec<Merged> {
         // Assembling a large zone takes a while, so it is done before readers are locked out.
         let contents: Vec<_> = items.iter().map(|item| self.assemble(item)).collect();
@@ -164,7 +166,7 @@ impl OwnRecords {
         }
     }
 
-    /// Returns the content that a zone version has replaced.
+    /// Applies an item. If it is a zone version, returns the content that it replaced.
     fn take(
         &mut self,
         catalog: &mut Catalog,
@@ -199,8 +201,9 @@ impl OwnRecords {
         replaced
     }
 
-    /// A zone version from a node that did not know the old one may start below the serial that was
-    /// served. Each node that sees this makes the same steps, so they count once.
+    /// Stops the served serial from going backwards. A version made by a node that had not seen the
+    /// old one may start below the serial already served. Every node that detects this creates the
+    /// same `Steps` item, so the correction counts only once.
     fn keep_serial_rising(&mut self, catalog: &mut Catalog, old: &ZoneVersion, new: &ZoneVersion) {
         let least = old.serial_base.wrapping_add((old.root != new.root).into());
         if old.root.and(new.root).is_some()
@@ -218,7 +221,8 @@ impl OwnRecords {
         }
     }
 
-    /// The mark is replicated, so a change stays void even if a later file goes back to the old set.
+    /// Marks as void the changes that `zone_version` supersedes. The flag is replicated, so a
+    /// change stays void even if a later file restores the old set.
     fn void_superseded(&mut self, catalog: &mut Catalog, zone_version: &ZoneVersion) {
         let changes =
             catalog.changes_below(&path::of(zone_version.origin.wire())).map(|(_, change)| change);
@@ -262,7 +266,7 @@ impl OwnRecords {
         self.unsaved_items.is_empty()
     }
 
-    /// The current state of all that has changed since the last call.
+    /// Returns the current state of every item and chunk that has changed since the last call.
     pub fn take_writes(&mut self) -> Writes {
         let items = std::mem::take(&mut self.unsaved_items);
         let chunks = std::mem::take(&mut self.unsaved_chunks);
@@ -272,7 +276,7 @@ impl OwnRecords {
         }
     }
 
-    /// Takes back writes that failed, so that the next attempt includes them.
+    /// Marks failed writes as unsaved again, so that the next attempt includes them.
     pub fn return_writes(&mut self, writes: &Writes) {
         self.unsaved_items.extend(writes.items.iter().map(|(id, _)| id));
         self.unsaved_chunks.extend(writes.chunks.iter().map(|(id, _)| id));

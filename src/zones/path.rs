@@ -3,8 +3,8 @@
 use crate::dns::{Name, suffixes};
 
 /// A name's labels from the root down, each ended by a zero byte. Bytes 0 and 1 within a label are
-/// escaped. Paths sort in the canonical order of RFC 4034 §6.1, and a name's path starts the path
-/// of every name below it.
+/// escaped. Paths sort in the canonical order of RFC 4034 §6.1, and a name's path is a prefix of
+/// the path of every name below it.
 pub type Path = Box<[u8]>;
 
 pub fn of(wire: &[u8]) -> Path {

@@ -1,4 +1,4 @@
-//! Purge markers, and the mark that a cached answer needs to be valid under them.
+//! Purge markers, and the marker version that a cached answer must carry to remain valid.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,13 +12,14 @@ use crate::dns::{Answer, Name, suffixes};
 use crate::replication::Version;
 use crate::time::micros;
 
-/// By then every older answer has passed its longest TTL, and the day for which it is kept stale.
+/// How long a marker is kept. After this time, every answer older than the marker has outlived both
+/// the maximum TTL and the extra day for which stale answers are kept.
 const LIFETIME: Duration = Duration::from_secs(3 * 86_400);
 
 #[derive(Clone, Copy, Default)]
 struct Marker {
     version: Version,
-    /// The number of markers that this node had learnt of, this one included.
+    /// The marker's sequence number on this node: the value of `arrivals` just after it came.
     arrival: u64,
 }
 
@@ -38,7 +39,7 @@ impl SharedPurges {
 
 #[derive(Default)]
 pub struct Purges {
-    /// By name: the marker for the name alone, and that for its subtree.
+    /// Two markers for each name: one for the name alone, and one for its subtree.
     markers: HashMap<Name, [Marker; 2]>,
     by_age: BTreeSet<(Version, Name, bool)>,
     arrivals: u64,
@@ -59,7 +60,7 @@ impl Purges {
         self.highest(answer, |marker| marker.version)
     }
 
-    /// Whether a marker for `answer` has come since [`Self::arrivals`] was `then`.
+    /// Whether a marker that covers `answer` has arrived since [`Self::arrivals`] returned `then`.
     pub fn arrived_since(&self, then: u64, answer: &Answer) -> bool {
         self.arrivals > then && self.highest(answer, |marker| marker.arrival) > then
     }

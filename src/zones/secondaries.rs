@@ -1,4 +1,4 @@
-//! What it takes to tell a zone's other name servers of a change.
+//! Finds a zone's secondary name servers, so that they can be notified of changes.
 
 use super::answer::of_type;
 use super::catalog::Catalog;
@@ -9,20 +9,20 @@ const MAX_HOSTS: usize = 16;
 
 pub struct Secondaries {
     pub soa: Record,
-    /// Of the name servers that own records have an address for.
+    /// The address records of the name servers that own records can resolve.
     pub own_addresses: Vec<Record>,
     /// The name servers that have to be looked up.
     pub other_hosts: Vec<Name>,
 }
 
 impl Catalog {
-    /// Each zone's origin and the serial that is served, in no order.
+    /// Each zone's origin and served serial, in arbitrary order.
     pub fn serials(&self) -> impl Iterator<Item = (&Name, u32)> {
         let held = self.zones.iter().filter(|(_, zone)| zone.content.is_some());
         held.map(|(origin, zone)| (origin, self.serial(&zone.zone_version)))
     }
 
-    /// The hosts in the zone's NS records, but for the primary that its SOA names (RFC 1996 §3.6).
+    /// The hosts in the zone's NS records, except the primary that its SOA names (RFC 1996 §3.6).
     pub fn secondaries(&self, origin: &Name) -> Option<Secondaries> {
         let view = self.zone(origin.wire())?;
         let soa = view.soa()?;
@@ -40,7 +40,7 @@ impl Catalog {
         Some(found)
     }
 
-    /// As a query would find them, or else as glue.
+    /// Finds the addresses of `host` with a normal lookup in own records, and falls back to glue.
     fn addresses_of(&self, host: &Name) -> Vec<Record> {
         let is_address = |record: &Record| matches!(record.rtype, Type::A | Type::AAAA);
         let lookups = [Type::A, Type::AAAA].map(|rtype| self.lookup(host.wire(), rtype, false));

@@ -7,11 +7,11 @@ use crate::dns::{Name, Record, Type};
 
 /// Leaves room in a message for the question, an alias before the set, and a signature.
 const MAX_SET_BYTES: usize = 60_000;
-/// A compressed owner, the type, the class, the TTL and the length.
+/// The bytes that a record takes besides its data: a compressed owner, type, class, TTL and length.
 const RECORD_OVERHEAD: usize = 12;
 
-/// `data` is, for each record in sorted order, a four-byte TTL, a two-byte length and the record's
-/// data. Empty data is a set that has been deleted.
+/// A record set. For each record in sorted order, `data` holds a four-byte TTL, a two-byte length
+/// and the record's data. Empty `data` means that the set has been deleted.
 #[derive(Clone, Copy, Debug)]
 pub struct Set<'a> {
     pub path: &'a [u8],
@@ -34,7 +34,7 @@ impl<'a> Set<'a> {
         })
     }
 
-    /// With another `owner` than the set's own, for a wildcard.
+    /// Returns the records with `owner` as their name, which for a wildcard differs from the set's.
     pub fn records_for(&self, owner: &Name) -> Vec<Record> {
         self.items().map(|(ttl, data)| Record::new(owner.clone(), self.rtype, ttl, data)).collect()
     }
@@ -44,8 +44,9 @@ impl<'a> Set<'a> {
     }
 }
 
-/// Sorts, drops repeats, and gives all the lowest TTL (RFC 2181 §5.2), except to signatures, which
-/// follow the sets that they sign. Fails if the set could not be sent.
+/// Packs records into a set's data. It sorts them, drops duplicates and gives them all the lowest
+/// TTL (RFC 2181 §5.2). RRSIGs keep their own TTLs, which match the sets that they sign. Fails if
+/// the set would not fit in a message.
 pub fn pack(rtype: Type, items: &mut Vec<(u32, &[u8])>) -> Option<Vec<u8>> {
     let lowest = if rtype == Type::RRSIG { None } else { items.iter().map(|(ttl, _)| *ttl).min() };
     items.sort_by_key(|(ttl, data)| (*data, *ttl));
@@ -60,7 +61,7 @@ pub fn pack(rtype: Type, items: &mut Vec<(u32, &[u8])>) -> Option<Vec<u8>> {
     (size <= MAX_SET_BYTES).then_some(packed)
 }
 
-/// Part of the stored format and of the peer protocol: every release must agree on it.
+/// This hash is part of the stored format and the peer protocol, so no release may change it.
 pub fn fingerprint(bytes: &[u8]) -> u64 {
     SipHasher13::new_with_key(b"beehive own data").hash(bytes)
 }

@@ -12,7 +12,7 @@ use crate::dns::{CLASS_ANY, CLASS_IN, CLASS_NONE, Name, Rcode, Record, Type, rea
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Update {
     pub zone: Name,
-    /// Of the signature. It tells a repeated message from a new one.
+    /// A hash of the TSIG signature, used to tell a retransmitted message from a new one.
     pub fingerprint: u64,
     prerequisites: Vec<(Name, Prerequisite)>,
     operations: Vec<(Name, Operation)>,
@@ -20,17 +20,18 @@ pub struct Update {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 enum Prerequisite {
-    /// With type ANY, any set.
+    /// The name has a set of this type. Type ANY matches any set.
     Exists(Type),
     Absent(Type),
-    /// The set is exactly the records of all such prerequisites for it.
+    /// The set must consist of exactly the records in all `Holds` prerequisites for its name and
+    /// type.
     Holds(Type, Box<[u8]>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 enum Operation {
     Add(Type, u32, Box<[u8]>),
-    /// With type ANY, every set.
+    /// Deletes the set of this type. Type ANY deletes every set at the name.
     DeleteSet(Type),
     DeleteRecord(Type, Box<[u8]>),
 }
@@ -90,7 +91,7 @@ impl Update {
         Ok(draft)
     }
 
-    /// RFC 2136 §3.2.
+    /// Checks the prerequisites (RFC 2136 §3.2).
     fn check(&self, draft: &mut Draft) -> Result<(), Rejection> {
         let unmet = |rcode, name: &Name| {
             Err(Rejection::new(rcode, format!("a prerequisite on {name} is not met")))
@@ -127,7 +128,8 @@ impl Update {
     }
 }
 
-/// RFC 2136 §3.4.2. What would break the zone is passed over in silence, as it prescribes.
+/// Applies one operation (RFC 2136 §3.4.2). As the RFC prescribes, an operation that would break
+/// the zone is silently ignored.
 fn apply(draft: &mut Draft, name: &Name, operation: &Operation) {
     let apex = draft.is_apex(name);
     let essential = |rtype: Type| apex && matches!(rtype, Type::SOA | Type::NS);

@@ -1,4 +1,4 @@
-//! One zone with its two layers merged.
+//! A view of one zone that merges its two layers: the zone file and the changes on top of it.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -10,10 +10,10 @@ use super::path::{self, Path};
 use super::set::{self, Set};
 use crate::dns::{Name, Record, Type};
 
-/// By name, type and zone.
+/// Changes, keyed by name and then by type and zone.
 pub(super) type Changes = BTreeMap<Path, BTreeMap<(Type, Option<Name>), Change>>;
 
-/// A set, and the change that it comes from unless it is the file's.
+/// A set and the change that it comes from. The change is `None` if the set is from the zone file.
 pub(super) type Layered<'a> = (Set<'a>, Option<&'a Change>);
 
 #[derive(Clone, Copy)]
@@ -42,8 +42,9 @@ pub(super) fn changes_below(
     changes_from(changes, &path).take_while(move |(set, _)| set.path.starts_with(&path))
 }
 
-/// Writes that met after a partition, or a new file, can put an alias beside other data. The file's
-/// side, or else that with the later write, then hides the other.
+/// Resolves a conflict between a CNAME and other data at one name by dropping one of the two from
+/// `sets`. A new file, or writes that merge after a partition, can cause such a conflict. An SOA
+/// always wins, then data from the file, and then the later write.
 pub(super) fn settle_alias(sets: &mut Vec<Layered>) {
     let latest = |alias: bool| {
         let side = sets.iter().filter(|(set, _)| {
@@ -62,8 +63,9 @@ pub(super) fn settle_alias(sets: &mut Vec<Layered>) {
 }
 
 impl<'a> View<'a> {
-    /// A change counts in the zone that it was made in. One made before there was a zone counts
-    /// where the zone has never had such a set.
+    /// Whether `change` takes effect in this zone. A change applies to the zone that it was made
+    /// in. One made before the zone existed applies only if neither the zone's file nor a change in
+    /// the zone has a set of that name and type.
     pub fn applies(&self, set: Set, change: &Change) -> bool {
         let origin = &self.content.origin;
         let written = || {
@@ -78,7 +80,8 @@ impl<'a> View<'a> {
             }
     }
 
-    /// The sets from `start` on while their paths are `wanted`, in order, without deleted ones.
+    /// Iterates in order over the sets from `start`, for as long as `wanted` accepts their paths.
+    /// Deleted sets are skipped.
     fn merged<W: Fn(&[u8]) -> bool + Clone>(
         self,
         start: &[u8],
@@ -125,7 +128,7 @@ impl<'a> View<'a> {
         sets
     }
 
-    /// The same, with those that [`settle_alias`] hides.
+    /// Like [`Self::at`], but includes the sets that [`settle_alias`] hides.
     pub fn unsettled(self, path: &[u8]) -> Vec<Layered<'a>> {
         self.merged(path, |other| other == path).collect()
     }
@@ -135,7 +138,7 @@ impl<'a> View<'a> {
         self.merged(path, |other| other.starts_with(path)).next().is_some()
     }
 
-    /// As they are served: an SOA has the current serial.
+    /// Returns a set's records as they are served, with the current serial in any SOA.
     pub fn records(&self, set: Set, owner: &Name) -> Vec<Record> {
         let mut records = set.records_for(owner);
         for soa in records.iter_mut().filter(|record| record.rtype == Type::SOA) {
@@ -171,7 +174,7 @@ impl Snapshot {
         }
     }
 
-    /// A file by itself.
+    /// Makes a snapshot of a zone file alone, with no changes on top.
     pub fn of_file(content: Content) -> Self {
         Self {
             serial: content.serial,

@@ -35,25 +35,25 @@ pub(in crate::cli) enum Scenario {
         mut_arg("alpha", replaced_by("alphas"))
     )]
     Alpha {
-        /// The exponent in each of equally long phases
+        /// The exponent in each phase; the phases are equally long
         #[arg(long, value_name = "A,…", default_value = "0.8,0.9,0.7,0.8", value_delimiter = ',', value_parser = parse_alpha)]
         alphas: Vec<f64>,
         #[command(flatten)]
         ring: Ring,
     },
-    /// Who gets an update, how often and how soon, once levels have settled
+    /// Which nodes get an update, how often and how soon, once levels have settled
     #[command(mut_arg("hours", default("8")))]
     Updates(Ring),
     /// What a node stores and sends, against the size of the ring
     #[command(mut_arg("hours", default("16")), mut_arg("nodes", replaced_by("sizes")))]
     Scale {
-        /// The rings to run
+        /// The ring sizes to simulate
         #[arg(long, value_name = "N,…", default_value = "10,100,1000,10000", value_delimiter = ',', value_parser = nodes())]
         sizes: Vec<usize>,
         #[command(flatten)]
         ring: Ring,
     },
-    /// Realistic TTLs and the daemon's defaults, beside as many independent caches
+    /// Compare a ring with as many independent caches, using realistic TTLs and default settings
     #[command(
         mut_arg("hours", default("1")),
         mut_arg("objects", default("100000")),
@@ -61,7 +61,7 @@ pub(in crate::cli) enum Scenario {
     )]
     #[command(mut_arg("rate", |arg| arg.default_value("10").help("Queries a second at each node")))]
     Ttl {
-        /// The rings to run
+        /// The ring sizes to simulate
         #[arg(long, value_name = "N,…", default_value = "5,75", value_delimiter = ',', value_parser = nodes())]
         nodes: Vec<usize>,
         #[command(flatten)]
@@ -74,10 +74,10 @@ pub(in crate::cli) enum Scenario {
         /// Nodes in the ring
         #[arg(long, value_name = "N", default_value = "1040", value_parser = RangedU64ValueParser::<usize>::new().range(16..=4_096))]
         nodes: usize,
-        /// The round trip within which every node wants its busy names
+        /// The longest round trip that each node accepts for its busy names
         #[arg(long, value_name = "TIME", default_value = "50ms", value_parser = parse_bound)]
         latency_bound: Duration,
-        /// Nodes that may depend on one
+        /// The most nodes that may depend on any one node
         #[arg(long, value_name = "N", default_value_t = Settings::default().capacity, value_parser = RangedU64ValueParser::<usize>::new().range(1..=1_024))]
         capacity: usize,
         /// The same seed gives the same run
@@ -87,7 +87,7 @@ pub(in crate::cli) enum Scenario {
         #[arg(long)]
         json: bool,
     },
-    /// The site planner's methods on made-up networks, with true inputs and with wrong ones
+    /// The site planner's methods on generated networks, with accurate and inaccurate inputs
     Plan {
         /// Sites in each network
         #[arg(long, value_name = "N", default_value = "300", value_parser = RangedU64ValueParser::<usize>::new().range(20..=2_000))]
@@ -99,12 +99,12 @@ pub(in crate::cli) enum Scenario {
         #[arg(long)]
         json: bool,
     },
-    /// Seeded mixes of crashes, freezes, loss, partitions and clock skew, with the protocol's promises checked
+    /// Check the protocol under seeded crashes, freezes, loss, partitions and clock skew
     Faults {
         /// The first seed
         #[arg(long, value_name = "S", default_value_t = 1, value_parser = clap::value_parser!(u64).range(..u64::MAX))]
         seed: u64,
-        /// How many seeds to run. With one, a failure's whole story is told
+        /// How many seeds to run. With 1, a failure also lists the injected faults
         #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u64).range(1..))]
         seeds: u64,
         /// Give every node a latency bound and watermarks
@@ -121,10 +121,10 @@ pub(in crate::cli) struct Ring {
     /// Nodes in the ring
     #[arg(long, value_name = "N", default_value = "1024", value_parser = nodes())]
     pub nodes: usize,
-    /// Nodes beside its home that hold each object
+    /// Nodes that hold each object in addition to its home
     #[arg(long, value_name = "K", default_value_t = 0, value_parser = clap::value_parser!(u8).range(..=8))]
     pub backups: u8,
-    /// The time between exchanges of counts
+    /// The time between exchanges of query counts
     #[arg(long, value_name = "TIME", default_value = "48m", value_parser = parse_exchange)]
     pub exchange: Duration,
     #[command(flatten)]
@@ -136,13 +136,13 @@ pub(in crate::cli) struct Demand {
     /// Distinct names
     #[arg(long, value_name = "M", default_value = "40960", value_parser = RangedU64ValueParser::<usize>::new().range(1..=10_000_000))]
     pub objects: usize,
-    /// The Zipf exponent of their popularity
+    /// The Zipf exponent of the names' popularity
     #[arg(long, value_name = "A", default_value = "0.91", value_parser = parse_alpha)]
     pub alpha: f64,
     /// Mean hops that replication aims for
     #[arg(long, value_name = "C", default_value = "1", value_parser = parse_amount)]
     pub target_hops: f64,
-    /// Queries a second, in all
+    /// Queries a second across the whole ring
     #[arg(long, value_name = "QPS", default_value = "7", value_parser = |text: &str| parse_within(text, 1e-3, 1e6))]
     pub rate: f64,
     /// Virtual time to run for
@@ -157,7 +157,7 @@ pub(in crate::cli) struct Demand {
 
 #[derive(Args)]
 pub(in crate::cli) struct Queries {
-    /// Play this list, in dnsperf's format, in place of the Zipf draw; it repeats if it is short
+    /// Replay this dnsperf query list instead of Zipf demand; it repeats if it is short
     #[arg(long = "queries", value_name = "FILE", conflicts_with_all = ["objects", "alpha"])]
     pub file: Option<PathBuf>,
 }

@@ -1,4 +1,4 @@
-//! `sim`: running a scenario, and showing its result.
+//! The `sim` command, which runs a scenario and shows its result.
 
 mod flags;
 
@@ -27,7 +27,7 @@ impl Ring {
 }
 
 impl Demand {
-    /// A ring of one with the daemon's defaults.
+    /// Builds the setup for a one-node ring, with the daemon's defaults for backups and rounds.
     fn setup(&self, queries: Option<&Queries>) -> Result<Setup> {
         let queries =
             queries.and_then(|queries| queries.file.as_deref()).map(QueryList::read).transpose()?;
@@ -71,7 +71,7 @@ fn warn_of_repeats(setup: &Setup, senders: usize) {
     }
 }
 
-/// Runs `work` under a bar, which shows only on a terminal.
+/// Runs `work` with a progress bar, which is shown only on a terminal.
 fn with_progress<T>(work: impl FnOnce(Progress) -> T) -> T {
     let style = ProgressStyle::with_template("{wide_bar} {percent:>3}% {elapsed}")
         .unwrap_or(ProgressStyle::default_bar());

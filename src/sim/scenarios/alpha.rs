@@ -12,7 +12,7 @@ pub struct ChangingAlpha {
     pub hourly: Vec<Hour>,
 }
 
-/// The state at the end of a phase, with hops over its last quarter.
+/// The state at the end of a phase. `hops` is the mean over the phase's last quarter.
 #[derive(Debug, Serialize)]
 pub struct Phase {
     pub true_alpha: f64,

@@ -12,7 +12,7 @@ pub struct Faults {
     pub seeds: u64,
     pub faults: usize,
     pub queries: u64,
-    /// The most that a ring had at once, summed over the seeds.
+    /// The peak number of near copies in each campaign, summed over the seeds.
     pub near_copies: usize,
     pub failed: usize,
     pub failures: Vec<Failure>,
@@ -22,7 +22,7 @@ pub struct Faults {
 pub struct Failure {
     pub seed: u64,
     pub violation: String,
-    /// What was done to the ring, in order.
+    /// The faults that were injected, in order.
     #[serde(skip)]
     pub story: Vec<String>,
 }

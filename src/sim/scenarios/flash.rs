@@ -1,4 +1,4 @@
-//! A flash crowd: halfway through, the least popular name becomes the most, and so on.
+//! A flash crowd: halfway through the run, the names' order of popularity is reversed.
 
 use serde::Serialize;
 
@@ -12,12 +12,12 @@ pub struct FlashCrowd {
     /// The worst hourly mean after the reversal.
     pub peak_hops: f64,
     pub recovered_hours: Option<f64>,
-    /// Copies that a node took on between the reversal and the recovery,
+    /// The mean number of copies that a node received between the reversal and the recovery.
     pub moved_to_recover: Option<f64>,
-    /// and until the end of the run.
+    /// The mean number of copies that a node received between the reversal and the end of the run.
     pub moved_in_all: f64,
     pub peak_objects_per_node: f64,
-    /// At the end.
+    /// The mean hops over the last 5% of the run.
     pub hops: f64,
     pub objects_per_node: f64,
     pub hourly: Vec<Hour>,

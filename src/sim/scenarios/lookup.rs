@@ -1,4 +1,4 @@
-//! The paper's main experiment: hops and storage under steady demand.
+//! The Beehive paper's main experiment: hops and storage under steady demand.
 
 use serde::Serialize;
 
@@ -16,15 +16,16 @@ pub struct Lookup {
     pub objects_per_node: f64,
     pub alpha: f64,
     pub converged_hours: Option<f64>,
-    /// Leaves and table entries.
+    /// The mean number of leaves and routing table entries on a node.
     pub peers_per_node: f64,
-    /// For each node, over the last tenth of the run.
+    /// The mean for one node, over the last tenth of the run.
     pub messages_per_hour: f64,
     pub background_bytes_per_hour: f64,
     pub hourly: Vec<Hour>,
 }
 
-/// `mixed_ttls` applies to passive copies, which otherwise outlast the run.
+/// Runs the experiment. `mixed_ttls` gives passive copies realistic TTLs; without it they never
+/// expire.
 pub fn lookup(setup: &Setup, policy: Policy, mixed_ttls: bool, progress: Progress) -> Lookup {
     let mut run = Run::placed(setup, policy, |_| LONG_TTL);
     if policy == Policy::Passive {

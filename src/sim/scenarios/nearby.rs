@@ -1,4 +1,4 @@
-//! Placement under a latency bound, beside other ways of placing.
+//! Compares the placement of near copies under a latency bound with baseline methods.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -21,14 +21,14 @@ use crate::sim::run::{Progress, join};
 use crate::sim::world::{Answered, World};
 use crate::wire::Update;
 
-/// Every second one is asked for in one transit domain only.
+/// The number of names. Every second name is queried from only one transit domain.
 const NAMES: usize = 8;
-/// Of the nodes that could ask for a name, those that do: once a round each.
+/// The fraction of eligible nodes that query a name. Each of them does so once a round.
 const ASKING_SHARE: f64 = 0.25;
 const ROUND: Duration = Duration::from_secs(5);
-/// Askers begin one by one during the first half.
+/// The number of rounds. Askers start one by one during the first half.
 const ROUNDS: u32 = 24;
-/// The data changes just after that, as the home refetches.
+/// The TTL expires just after the last round, so that the home then refetches changed data.
 const TTL: u32 = (ROUNDS + 4) * ROUND.as_secs() as u32;
 
 #[derive(Clone, Copy)]
@@ -45,15 +45,15 @@ pub struct Nearby {
     pub weak_nodes: Vec<Overload>,
     pub nodes: usize,
     pub steady_askers: usize,
-    /// Over all names, without the homes' own.
+    /// The number of copies that each method makes over all names, excluding those at the homes.
     pub copies: BTreeMap<&'static str, usize>,
-    /// The share of steady askers whose last lookup took no longer.
+    /// The fraction of steady askers whose last lookup finished within the latency bound.
     pub within_bound: f64,
     pub capacity: usize,
-    /// Of any node, at the end of any round.
+    /// The most dependants that any node had at the end of any round.
     pub most_dependants: usize,
     pub copies_updated: usize,
-    /// Messages that keep the trees, for each asker in a round.
+    /// The messages that maintain the trees of near copies, per asker and round.
     pub upkeep_messages: f64,
 }
 
@@ -61,18 +61,21 @@ pub struct Nearby {
 pub struct Row {
     pub method: &'static str,
     pub copies: usize,
-    /// Askers that one holder serves, those whose route leads through it included.
+    /// The mean number of askers that a holder serves, including those whose route passes through
+    /// it.
     pub mean_load: f64,
     pub most_load: usize,
-    /// An update's time to a copy, over that of a message straight from the home.
+    /// The median ratio of an update's delay in reaching a copy to that of a direct message from
+    /// the home.
     pub median_delay_ratio: f64,
     pub within_4x: f64,
-    /// For each asker, to find it a copy.
+    /// The mean number of messages needed to find a copy for an asker.
     pub messages: Option<f64>,
 }
 
 impl NearbySetup {
-    /// A ring in which no level is ever raised, so that only the trees make copies.
+    /// Builds a ring with replication by level turned off, so that the only extra copies are
+    /// backups and near copies.
     pub(super) fn ring(
         &self,
         topology: &Topology,
@@ -135,7 +138,7 @@ fn place(
             chosen
         })
         .collect();
-    // Each asker with its name, the round in which it begins, and its moment within a round.
+    // Each entry is an offset within the round, the asker, the name, and the asker's first round.
     let mut turns = Vec::new();
     for (name, hosts) in askers.iter().enumerate() {
         for (place, host) in hosts.iter().enumerate() {
@@ -221,7 +224,8 @@ fn place(
     }
 }
 
-/// The copies that the ring has made, with the time that the last update took to each.
+/// Returns the copies that the ring has made, with the time that the last update took to reach
+/// each.
 fn observe(world: &World, name: usize, askers: &[usize]) -> Placement {
     let key = world.authority.key(name);
     let holders = BTreeSet::from_iter(world.holders(name));

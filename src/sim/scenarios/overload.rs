@@ -14,22 +14,24 @@ use crate::sim::run::LONG_TTL;
 
 /// Lookups a second that a strong node can handle.
 const STRENGTH: f64 = 500.0;
-/// Queries a second for each name: a little for a strong home, and too much for a weak one.
+/// Queries a second for each name. This is a light load for a strong home, and overloads a weak
+/// one.
 const NAME_RATE: f64 = 75.0;
 const NODES_PER_NAME: usize = 32;
-/// As shares of a node's strength.
+/// The watermarks, as fractions of the lookup rate that a node can handle.
 const MARKS: Watermarks = Watermarks { low: 0.4, high: 0.7 };
 const ROUND: Duration = Duration::from_secs(2);
-/// The last third is measured.
+/// The number of rounds, of which only the last third are measured.
 const ROUNDS: u32 = 24;
-/// Every query ends within this.
+/// Long enough for every outstanding query to finish.
 const LAST_REPLIES: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Marks {
     None,
-    /// Lookups go to the nearest holder, as with any marks, and load changes nothing.
+    /// The watermarks are too high to be reached. Lookups go to the nearest holder, as they do with
+    /// any watermarks, but load never diverts them.
     OutOfReach,
     Set,
 }
@@ -37,7 +39,8 @@ pub enum Marks {
 #[derive(Debug, Serialize)]
 pub struct Overload {
     pub watermarks: Marks,
-    /// The busiest node's lookups over its strength: in the worst round, and in the calmest.
+    /// The busiest node's lookup rate as a fraction of what it can handle, in the worst round.
+    /// `lowest_peak` is the same for the best round.
     pub peak_load: f64,
     pub lowest_peak: f64,
     pub median_ms: f64,

@@ -1,4 +1,4 @@
-//! The site planner's methods beside each other, and its plans when their inputs are wrong.
+//! Compares the site planner's methods, and measures how its plans suffer from inaccurate inputs.
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
@@ -9,18 +9,19 @@ use crate::plan::topology::KINDS;
 use crate::plan::{Distances, Method, Problem, lower_bound};
 use crate::sim::run::Progress;
 
-/// Of each kind.
+/// The number of networks generated of each kind.
 const NETWORKS: usize = 5;
 const NODES: [usize; 4] = [2, 5, 10, 20];
-/// Sites differ in demand as Zipf's law with this exponent has it.
+/// The Zipf exponent of the distribution of demand across sites.
 const SKEW: f64 = 0.8;
 const FACTORS: [f64; 2] = [2.0, 4.0];
 
 #[derive(Debug, Default, Serialize)]
 pub struct Planning {
-    /// Mean latency over the lower bound.
+    /// Each method's mean latency, as a ratio to the lower bound.
     pub methods: Vec<Row>,
-    /// Mean latency over that of the plan from true inputs.
+    /// The mean latency of plans made from wrong inputs, as a ratio to that of the plan from true
+    /// inputs.
     pub wrong_inputs: Vec<Row>,
 }
 
@@ -32,7 +33,7 @@ pub struct Row {
     pub worst: f64,
 }
 
-/// Ratios by case, in the order in which the cases first came.
+/// The ratios for each case. Cases are kept in the order in which they were first added.
 #[derive(Default)]
 struct Ratios(Vec<(String, Vec<f64>)>);
 
@@ -87,7 +88,7 @@ pub fn planning(sites: usize, seed: u64, progress: Progress) -> Planning {
     report
 }
 
-/// Plans from figures that are each too high or too low by up to a factor.
+/// Makes plans from inputs that are randomly too high or too low, by up to each of `FACTORS`.
 fn misled(truth: &Problem, count: usize, rng: &mut impl Rng) -> Vec<(String, Vec<usize>)> {
     let sites = truth.shares.len();
     let mut plans = Vec::new();

@@ -11,13 +11,13 @@ const TOLERANCE: f64 = 0.05;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Hour {
-    /// When it ended.
+    /// The end of this hour, in hours since the start of the run.
     pub hour: f64,
     pub hops: f64,
     pub objects_per_node: f64,
-    /// The nodes' estimate.
+    /// The nodes' mean estimate of the Zipf exponent.
     pub alpha: f64,
-    /// By a node, since the start.
+    /// The mean number of copies that a node has received since the start.
     pub copies_taken: f64,
 }
 
@@ -65,7 +65,7 @@ impl<'a> Timeline<'a> {
         stretch
     }
 
-    /// The hour from which every hourly mean meets `target`, unless the last one does not.
+    /// The hour from which every hourly mean meets `target`, or `None` if the last hour misses it.
     pub fn converged(&self, target: f64) -> Option<f64> {
         match self
             .hours

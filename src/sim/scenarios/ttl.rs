@@ -1,7 +1,8 @@
-//! Realistic TTLs and the daemon's defaults, beside the same number of independent caches.
+//! Compares a ring with the same number of independent caches, using realistic TTLs and the
+//! daemon's defaults.
 //!
-//! Every contender gets the same queries at the same times, from cold. The first half of the run
-//! warms them, and the second is measured.
+//! Every configuration starts with empty caches and gets the same queries at the same times. The
+//! first half of the run warms the caches, and the second half is measured.
 
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use crate::sim::world::World;
 use crate::time::Time;
 
 const STEPS: u32 = 50;
-/// Unbound refetches when it is asked for an answer in this last part of its TTL.
+/// Unbound refetches an answer that is queried in the last `1 / PREFETCH_PART` of its TTL.
 const PREFETCH_PART: u32 = 10;
 
 #[derive(Debug, Serialize)]
@@ -29,17 +30,17 @@ pub struct RealisticTtls {
 pub struct Contender {
     pub nodes: usize,
     pub caches: &'static str,
-    /// Of all queries: those that waited for an upstream.
+    /// The percentage of queries that waited for an upstream.
     pub waiting_percent: f64,
     pub mean_ms: f64,
-    /// Of the others.
+    /// The mean hops of the queries that did not wait for an upstream.
     pub hops: f64,
-    /// For each node.
+    /// The mean number of upstream fetches a second for one node.
     pub upstream_per_second: f64,
     pub background_bytes_per_second: f64,
 }
 
-/// `setup.rate` is for each node.
+/// Runs the comparison for each ring size. Here `setup.rate` is the query rate at each node.
 pub fn realistic_ttls(setup: &Setup, sizes: &[usize], progress: Progress) -> RealisticTtls {
     let total = sizes.iter().sum::<usize>() as f64;
     let mut done = 0.0;
@@ -88,12 +89,13 @@ fn measure(caches: &'static str, setup: &Setup, mut run: Run, progress: Progress
     )
 }
 
-/// A model of caches like Unbound with `prefetch: yes`, and room for everything.
+/// Models independent caches of unlimited size that behave like Unbound with `prefetch: yes`.
 fn prefetching_caches(setup: &Setup) -> Contender {
     #[derive(Default)]
     struct Entry {
         ttl: Duration,
-        /// When the latest fetch ends. Until then, the answer from before it is served if it lasts.
+        /// When the latest fetch completes. Until then, the previous answer is served unless it has
+        /// expired.
         fetched: Time,
         old_expires: Time,
     }
@@ -106,7 +108,7 @@ fn prefetching_caches(setup: &Setup) -> Contender {
     let mut fetches = 0;
     while step < STEPS {
         let (at, host, name) = clients.next(now);
-        // As in `Run::play`, the query that is drawn past a step's end is not asked.
+        // As in `Run::play`, a query whose time falls after the end of the step is dropped.
         let step_end = Time::ZERO + setup.span() / STEPS * (step + 1);
         now = at.min(step_end);
         if at >= step_end {

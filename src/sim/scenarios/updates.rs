@@ -1,7 +1,8 @@
-//! Updates on a stable ring: who gets each, how often, and how soon.
+//! Measures updates on a stable ring: which nodes receive each, how many times, and how soon.
 //!
-//! After the levels have settled, every name's data changes and its TTL runs out. Homes refetch
-//! the names in demand, and each batch that then reaches a node is compared with where it should go.
+//! After the levels have settled, every name's data changes and its TTL expires. Homes refetch the
+//! names that are in demand. The nodes that each update reaches are then compared with the nodes
+//! that should hold it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -17,22 +18,23 @@ use crate::sim::world::World;
 use crate::time::Time;
 use crate::wire::Update;
 
-/// TTLs run out over this many seconds, so that updates do not all share batches.
+/// TTL expiries are spread over this many seconds, so that updates do not all share batches.
 const SPREAD_SECONDS: u32 = 1_800;
 
 #[derive(Debug, Serialize)]
 pub struct Updates {
     pub updates: usize,
     pub copies: usize,
-    /// Holders that did not get an update, and arrivals beyond a node's first.
+    /// The number of times that a holder missed an update. `repeated` counts duplicate deliveries.
     pub missed: usize,
     pub repeated: usize,
     pub levels: Vec<LevelRow>,
-    /// For updates that go to every node.
+    /// The percentage of copies reached over time, for updates that go to every node.
     pub progress: Vec<Reach>,
 }
 
-/// Delays count from the home's fetch, and are means over the updates.
+/// Statistics for one level. Delays are measured from the home's fetch and, except for
+/// `slowest_ms`, averaged over the updates.
 #[derive(Debug, Default, Serialize)]
 pub struct LevelRow {
     pub level: Option<u8>,
@@ -49,7 +51,7 @@ pub struct Reach {
     pub percent_of_copies: usize,
 }
 
-/// One update's arrivals.
+/// The times at which one update arrived at each host.
 struct Spread {
     stamp: Stamp,
     level: Level,
@@ -120,8 +122,8 @@ pub fn updates(setup: &Setup, progress: Progress) -> Updates {
     report
 }
 
-/// By name, the arrivals of the first state that had the new data. A name that its home has
-/// refetched is there even if nothing arrived anywhere.
+/// Collects, for each name, the arrivals of the first update that carried the new data. A name that
+/// its home has refetched is included even if no update arrived anywhere.
 fn spreads(world: &mut World) -> BTreeMap<usize, Spread> {
     let mut spreads = BTreeMap::new();
     for (at, host, updates) in world.batches.take().into_iter().flatten() {

@@ -7,7 +7,7 @@ use crate::dns::{Name, Record, Type};
 const FORM: &str =
     "expected a DS or DNSKEY record as in a zone file, such as `. IN DS 20326 8 2 E06D…`";
 
-/// Each record with its line. An error is a line and a cause.
+/// Returns each record with its line number. An error is a line number and a message.
 pub fn parse_anchors(text: &[u8]) -> Result<Vec<(usize, Record)>, (usize, String)> {
     let mut lexer = Lexer::new(text);
     let mut words = Vec::new();
@@ -24,7 +24,7 @@ pub fn parse_anchors(text: &[u8]) -> Result<Vec<(usize, Record)>, (usize, String
     Ok(records)
 }
 
-/// `None` for a signature, which dig prints beside the keys.
+/// Parses one entry. Returns `None` for an RRSIG, which dig prints alongside the keys.
 fn read(words: &[Word], above: Option<&Name>) -> Result<Option<Record>, String> {
     let is_filler =
         |word: &Word| word.text.eq_ignore_ascii_case(b"IN") || parse_ttl(&word.as_str()).is_some();

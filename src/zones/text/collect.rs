@@ -1,4 +1,4 @@
-//! Gathering a file's records compactly, and checking that together they make a zone.
+//! Collects a zone file's records compactly, and checks that together they make a valid zone.
 
 use std::path::{Path, PathBuf};
 
@@ -14,7 +14,8 @@ const MAX_WARNINGS: usize = 20;
 pub(super) const ROOT_UNSAID: &str = "this SOA would make the file the root zone, and every public name \
     NXDOMAIN; write the zone's name in place of each `@`, or `.` if the root is meant";
 
-/// Where the zone's name comes from, if not from the file's own text. Its records have to bear it out.
+/// How the zone's name was chosen, when the file does not state it. Such a name may be wrong, so it
+/// is checked against the file's records.
 #[derive(Clone, Copy)]
 pub(super) enum Doubt {
     FromFileName,
@@ -29,7 +30,7 @@ pub(super) struct Place {
     pub line: u32,
 }
 
-/// A record, whose path and data lie one after the other in the arena.
+/// A record whose path and data are stored consecutively in the arena.
 struct Entry {
     start: u32,
     path_len: u16,
@@ -74,7 +75,7 @@ impl Collector {
         self.soa.is_some()
     }
 
-    /// A warning about how the file has been read.
+    /// Records a warning about how the file was interpreted.
     pub fn note(&mut self, place: Place, note: String) {
         self.notes.push((place, note));
     }
@@ -207,7 +208,8 @@ impl Collector {
     }
 }
 
-/// Why the file cannot be the zone `origin`, given its records inside and outside it, beside the SOA.
+/// Returns an error message if `origin` is unlikely to be the file's zone. `inside` and `outside`
+/// count the records within and outside that zone, excluding the SOA.
 fn misnamed(origin: &Name, doubt: Option<Doubt>, inside: usize, outside: usize) -> Option<String> {
     match doubt {
         Some(Doubt::NotTheRoot) if outside > 0 || inside == 0 => Some(ROOT_UNSAID.into()),

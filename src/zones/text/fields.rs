@@ -58,7 +58,7 @@ pub(super) enum Field {
     Timestamp,
     /// A character string, with its length before it.
     String,
-    /// The same, written without quotes.
+    /// A character string that is printed without quotes.
     Tag,
     /// Hex with a length before it, or `-`.
     Salt,
@@ -67,7 +67,7 @@ pub(super) enum Field {
     Eui(usize),
     /// IPSECKEY's gateway, whose form depends on the second byte of the record.
     Gateway,
-    // Each of these runs to the end of the record.
+    // This field and all those below extend to the end of the record.
     Strings,
     /// One string of any length.
     Text,
@@ -79,7 +79,7 @@ pub(super) enum Field {
     Parameters,
 }
 
-/// The words of one record's data, and what relative names in them end with.
+/// The remaining words of one record's data, and the origin that completes relative names.
 pub(super) struct Words<'a> {
     pub rest: &'a [Word<'a>],
     pub origin: Option<&'a Name>,
@@ -103,7 +103,7 @@ impl<'a> Words<'a> {
         convert(&word.as_str()).ok_or_else(|| format!("{} is not {wanted}", word.shown()))
     }
 
-    /// All remaining words as one run of `encoding`.
+    /// Joins all remaining words and decodes them with `encoding`.
     pub fn decode(&mut self, wanted: &str, encoding: &Encoding) -> Result<Vec<u8>, String> {
         let text: Vec<u8> =
             std::mem::take(&mut self.rest).iter().flat_map(|word| word.text).copied().collect();
@@ -173,7 +173,8 @@ pub(super) fn counted(bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
     Ok(())
 }
 
-/// A text longer than one string can be is split, as those who paste a DKIM key expect.
+/// Splits text longer than 255 bytes into several strings, so that a long DKIM key can be pasted
+/// whole.
 pub(super) fn long_string(bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
     if bytes.is_empty() {
         counted(bytes, out)
@@ -315,7 +316,7 @@ impl Field {
             .copied()
     }
 
-    /// Takes the field off the front of `rest`, a tail of `record`, and gives it as text.
+    /// Removes the field from the front of `rest`, a suffix of `record`, and returns it as text.
     pub fn format(self, record: &[u8], rest: &mut &[u8]) -> Option<String> {
         let mut text = String::new();
         Some(match self {

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::lexer::Word;
 
-/// Records from one directive.
+/// The maximum number of records that one directive may generate.
 pub(super) const MAX_RANGE: usize = 1 << 20;
 const MAX_WIDTH: usize = 127;
 
@@ -69,7 +69,7 @@ fn modified(modifier: &str, number: u32) -> Option<String> {
         .next()
         .map_or(Some(0), |width| width.parse().ok())
         .filter(|width| *width <= MAX_WIDTH)?;
-    // Reversed and dotted, for ip6.arpa. The width counts the dots.
+    // The nibble format is reversed and dotted, for ip6.arpa. The width includes the dots.
     let nibbles = |digits: String| {
         let mut dotted = digits.chars().rev().map(String::from).collect::<Vec<_>>().join(".");
         dotted.extend(['.', '0'].into_iter().cycle().take(width.saturating_sub(dotted.len())));

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-/// More than any record that fits a message is written in.
+/// The limit on words in one entry. No record that fits in a message needs this many.
 const MAX_WORDS: usize = 100_000;
 
 /// Escapes are still in `text`, since names and strings treat them differently.
@@ -21,7 +21,7 @@ impl<'a> Word<'a> {
         String::from_utf8_lossy(self.text)
     }
 
-    /// For a message: at most a line's worth.
+    /// Formats the word for an error message, cut to 80 characters.
     pub fn shown(&self) -> String {
         let text = self.as_str();
         format!(
@@ -34,7 +34,7 @@ impl<'a> Word<'a> {
 /// One record or directive.
 pub(super) struct Entry {
     pub line: usize,
-    /// It starts with a blank, so its owner is that of the record before.
+    /// Whether the line starts with whitespace, and so inherits the previous record's owner.
     pub indented: bool,
 }
 
@@ -51,7 +51,7 @@ impl<'a> Lexer<'a> {
         Self { rest: text, line: 1 }
     }
 
-    /// Fills `words` with those of the next entry.
+    /// Reads the next entry, and fills `words` with its words.
     pub fn entry(&mut self, words: &mut Vec<Word<'a>>) -> Result<Option<Entry>, Fault> {
         words.clear();
         let mut open: Option<usize> = None;
@@ -101,7 +101,8 @@ impl<'a> Lexer<'a> {
         Entry { line: self.line, indented: matches!(self.rest.first(), Some(b' ' | b'\t')) }
     }
 
-    /// A quote may also open after `=`, as in `alpn="h2,h3"`, and then stays part of the word.
+    /// Reads one word. A quote may also open after `=`, as in `alpn="h2,h3"`, and then stays part
+    /// of the word.
     fn word(&mut self) -> Result<Word<'a>, &'static str> {
         let quoted = self.rest[0] == b'"';
         let mut end = usize::from(quoted);
@@ -135,7 +136,8 @@ impl<'a> Lexer<'a> {
     }
 }
 
-/// What word processors and web pages leave in pasted text would otherwise become part of the data.
+/// Rejects invalid UTF-8, and the special spaces and quotes that word processors and web pages
+/// leave in pasted text. They would otherwise silently become part of the data.
 fn check_unicode(text: &[u8], quoted: bool) -> Result<(), &'static str> {
     let text = std::str::from_utf8(text)
         .map_err(|_| "this is not UTF-8; save the file as UTF-8, or write such bytes as \\DDD")?;

@@ -2,12 +2,12 @@
 
 use super::fields::Words;
 
-/// Angles are thousandths of an arc second, counted from here.
+/// Angles are stored as thousandths of an arc second, offset by this value.
 const EQUATOR: i64 = 1 << 31;
 const DEGREE: i64 = 3_600_000;
-/// Altitudes are centimetres above a level 100 km down.
+/// Altitudes are stored as centimetres above a base 100 km below sea level.
 const SEA_LEVEL: i64 = 10_000_000;
-/// Size and the two precisions, in centimetres, where they are left out.
+/// The default size, horizontal precision and vertical precision, in centimetres.
 const DEFAULTS: [i64; 3] = [100, 1_000_000, 1_000];
 
 fn scaled(text: &str, scale: f64) -> Option<i64> {
@@ -21,7 +21,7 @@ fn centimetres(text: &str) -> Option<i64> {
     scaled(text.trim_end_matches(['m', 'M']), 100.0)
 }
 
-/// Degrees, optionally minutes and seconds, and one of two `sides`.
+/// Parses degrees, optional minutes and seconds, and then one of the compass letters in `sides`.
 fn angle(words: &mut Words, sides: [&str; 2], most: i64) -> Result<u32, String> {
     let mut angle = 0;
     let mut units = [DEGREE, 60_000, 1_000].into_iter();

@@ -1,7 +1,7 @@
-//! Master files (RFC 1035 §5) as people save them, and records as text.
+//! Parses master files (RFC 1035 §5), including common deviations, and formats records as text.
 //!
-//! The reading is ours because hickory's corrupts quoted strings within parentheses and `\DDD`,
-//! and knows neither DNAME, the types of signed zones, nor RFC 3597.
+//! We have our own parser because hickory's corrupts `\DDD` escapes and quoted strings within
+//! parentheses, and does not support DNAME, the DNSSEC types or RFC 3597.
 
 mod anchors;
 mod collect;
@@ -28,7 +28,7 @@ pub use self::reader::{MAX_BYTES, Parsed, parse};
 pub use self::validity::check_owner;
 use crate::dns::Record;
 
-/// What is wrong with a file, or worth a warning.
+/// An error or a warning about a line of a zone file.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}:{line}: {cause}", file.display())]
 pub struct Problem {

@@ -1,7 +1,7 @@
 //! The substitution expression of a NAPTR record (RFC 3402 §3.2): `!pattern!replacement!flags`.
 //!
-//! The pattern is a POSIX extended regular expression. Only its syntax matters here, and that differs
-//! from the syntax of Rust's regex crates.
+//! The pattern is a POSIX extended regular expression. This module only checks its syntax, which
+//! differs from that of Rust's regex crates.
 
 type Fault = &'static str;
 
@@ -34,7 +34,7 @@ pub(super) fn check(expression: &[u8]) -> Result<(), Fault> {
     Ok(())
 }
 
-/// Takes what comes before the next `delimiter` that is not escaped.
+/// Removes and returns the bytes before the next unescaped `delimiter`, and skips the delimiter.
 fn part<'a>(rest: &mut &'a [u8], delimiter: u8) -> Result<&'a [u8], Fault> {
     let mut end = 0;
     loop {
@@ -50,7 +50,7 @@ fn part<'a>(rest: &mut &'a [u8], delimiter: u8) -> Result<&'a [u8], Fault> {
     Ok(part)
 }
 
-/// What the pattern has just had.
+/// The kind of the previous token in the pattern.
 #[derive(Clone, Copy, PartialEq)]
 enum Last {
     Start,
@@ -60,7 +60,7 @@ enum Last {
     Repeat,
 }
 
-/// The number of groups in a well-formed `pattern`.
+/// Checks the syntax of `pattern`, and returns the number of its groups.
 fn groups(mut pattern: &[u8]) -> Result<u8, Fault> {
     let mut groups = 0u8;
     let mut depth = 0u8;
@@ -109,7 +109,7 @@ fn groups(mut pattern: &[u8]) -> Result<u8, Fault> {
     }
 }
 
-/// After the `{` of `{m}`, `{m,}` or `{m,n}`.
+/// Checks and skips the rest of `{m}`, `{m,}` or `{m,n}`. The `{` has already been consumed.
 fn skip_bound(pattern: &mut &[u8]) -> Option<()> {
     let inside = pattern.split_off(..pattern.iter().position(|byte| *byte == b'}')?)?;
     pattern.split_off_first();
@@ -119,7 +119,7 @@ fn skip_bound(pattern: &mut &[u8]) -> Option<()> {
     (least.parse::<u32>().ok()? <= most && most <= MAX_REPEAT).then_some(())
 }
 
-/// After the `[`.
+/// Checks and skips the rest of a bracket expression. The `[` has already been consumed.
 fn skip_brackets(pattern: &mut &[u8]) -> Option<()> {
     *pattern = pattern.strip_prefix(b"^").unwrap_or(pattern);
     let mut first = true;

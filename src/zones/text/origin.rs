@@ -1,10 +1,11 @@
-//! Which zone a file is meant to be. Providers' exports do not always say so in the standard way.
+//! Infers which zone a file describes. Providers' exports do not always state it in the standard
+//! way.
 
 use std::path::Path;
 
 use crate::dns::Name;
 
-/// Around the origin in a file's name.
+/// The prefixes and suffixes that commonly surround the origin in a zone file's name.
 const NAME_PREFIXES: [&str; 2] = ["db.", "zone."];
 const NAME_SUFFIXES: [&str; 8] =
     [".txt", ".signed", ".zone", ".db", ".dns", ".hosts", ".axfr", ".rev"];
@@ -16,13 +17,14 @@ pub(super) fn from_file_name(file: &Path) -> Option<Name> {
     if stem.len() == name.len() {
         stem = NAME_PREFIXES.iter().find_map(|prefix| stem.strip_prefix(prefix)).unwrap_or(stem);
     }
-    // `db.192.0.2` is a reverse zone, and its name does not say which.
+    // A name such as `db.192.0.2` suggests a reverse zone, but does not give its origin.
     let plausible = stem.rsplit('.').next()?.contains(char::is_alphabetic) && !stem.contains(' ');
     if plausible { stem.parse().ok() } else { None }
 }
 
-/// Whether an SOA's owner that lacks its last dot was meant as the whole name `written`.
-/// `origin` is what it would be relative to, and `guessed` says that only the file's name gave that.
+/// Whether an SOA owner without a trailing dot was meant as the absolute name `written`. `origin`
+/// is the origin that it would otherwise be relative to. `guessed` is true if that origin was only
+/// inferred, for example from the file's name.
 pub(super) fn lacks_only_its_dot(written: &Name, origin: Option<&Name>, guessed: bool) -> bool {
     match origin {
         None => true,

@@ -7,7 +7,7 @@ use super::lexer::{Lexer, Word};
 use super::validity;
 use crate::dns::{Name, Type};
 
-/// `None` for a type that has only the generic form of RFC 3597.
+/// The fields of a type's data, or `None` if the type has only the generic form of RFC 3597.
 fn layout(rtype: Type) -> Option<&'static [Field]> {
     use Field::{Algorithm, Base64, Hex, Name, Period, String, Timestamp, Types, U8, U16, U32};
     Some(match rtype {
@@ -90,8 +90,9 @@ fn parse_line(rtype: Type, line: &str) -> Result<Vec<u8>, String> {
     parse(rtype, &words, Some(&Name::root()))
 }
 
-/// Data from a command line, where the shell has taken the quotes off. Each argument is one
-/// record, unless only all of them together make one, as in `MX 10 mail.example.com`.
+/// Parses record data from command-line arguments, whose quotes the shell has removed. Each
+/// argument is one record. If that fails, the arguments are read together as a single record, as in
+/// `MX 10 mail.example.com`.
 pub fn parse_arguments(rtype: Type, arguments: &[String]) -> Result<Vec<Box<[u8]>>, String> {
     let one = |text: &String| {
         if layout(rtype) != Some(&[Field::Strings])
@@ -142,7 +143,8 @@ pub fn is_valid(rtype: Type, data: &[u8]) -> bool {
     check(rtype, data).is_ok()
 }
 
-/// Data that its type's own form cannot carry exactly is written in the generic one.
+/// Formats record data as text. If the type's own syntax cannot represent the data exactly, the
+/// generic form of RFC 3597 is used.
 pub fn format_data(rtype: Type, data: &[u8]) -> String {
     let exact = |text: &String| {
         matches!(rtype, Type::A | Type::AAAA)

@@ -1,4 +1,4 @@
-//! Reading a master file entry by entry: directives, and what a record may leave out.
+//! Reads a master file entry by entry, handling directives and filling in omitted fields.
 
 use std::path::{Path, PathBuf};
 
@@ -9,12 +9,12 @@ use super::{Problem, check_owner, generate, origin, rdata};
 use crate::dns::{Name, Type, plain_len};
 use crate::zones::Content;
 
-/// Of a zone's text: its file, all that it includes, and all that it generates.
+/// The size limit for a zone's text, counting its file, included files and generated records.
 pub const MAX_BYTES: usize = 512 << 20;
 const MAX_INCLUDE_DEPTH: usize = 8;
 const MAX_INCLUDES: usize = 4_096;
 
-/// Gives the text of an included file, or says why not.
+/// A callback that returns the text of an included file, or an error message.
 pub type Include<'a> = &'a mut dyn FnMut(&Path) -> Result<Vec<u8>, String>;
 
 #[derive(Debug)]
@@ -23,18 +23,20 @@ pub struct Parsed {
     pub warnings: Vec<Problem>,
 }
 
-/// What an included file inherits, and cannot change for the file that includes it.
+/// The parser state that an included file inherits. Changes to it do not affect the including file.
 #[derive(Clone)]
 struct Scope {
     origin: Option<Name>,
-    /// The origin is only a guess from the file's name, and gives way to an absolute SOA owner.
+    /// Whether the origin is only a guess from the file's name or header. An absolute SOA owner
+    /// replaces a guessed origin.
     guessed: bool,
     owner: Option<Name>,
 }
 
 impl Scope {
     fn set_origin(&mut self, word: Word) -> Result<(), String> {
-        // Before the first record, a forgotten last dot can mean only one thing.
+        // Before the first record, treat the name as absolute even without its trailing dot, if the
+        // current origin is only a guess or is this same name.
         let whole = to_name(word, Some(&Name::root()))?;
         let forgotten =
             self.owner.is_none() && (self.guessed || self.origin.as_ref() == Some(&whole));
@@ -50,20 +52,21 @@ impl Scope {
 struct Reader<'a> {
     include: Include<'a>,
     collector: Collector,
-    /// From `$TTL`; else the last one that a record gave.
+    /// The TTL set by `$TTL`. Without one, records default to `last_ttl`, the previous record's
+    /// TTL.
     default_ttl: Option<u32>,
     last_ttl: Option<u32>,
     bytes: usize,
-    /// The zone that the caller says this is.
+    /// The origin that the caller gave, if any.
     stated: Option<Name>,
     /// The zone's name, if the file writes it without its last dot.
     undotted: Option<Name>,
-    /// Nothing in the file's name says that it is a zone's.
+    /// Whether the file has no export header and its name does not look like a zone file's.
     named_vaguely: bool,
 }
 
-/// Without `origin`, it comes from `$ORIGIN`, the SOA's owner, or the name of `file`. With it, the
-/// file must be that zone.
+/// Parses a zone file. If `origin` is given, the file must describe that zone. Otherwise the origin
+/// comes from `$ORIGIN`, the SOA's owner, or the name of `file`.
 pub fn parse(
     text: &[u8],
     file: &Path,
@@ -211,7 +214,7 @@ impl Reader<'_> {
     ) -> Result<(), String> {
         let numbers = generate::range(range)?;
         self.collector.reserve(numbers.len())?;
-        // Data of several words is quoted as a whole, and those quotes are not part of it.
+        // Data with several words is quoted as a whole, and those quotes are not part of the data.
         let whole = words.iter().filter(|word| word.quoted).count() == 1;
         let spell = |word: &Word| match (word.quoted, whole) {
             (false, _) => word.as_str().into(),
@@ -279,7 +282,7 @@ impl Reader<'_> {
             }
         };
         if rtype == Type::TSIG {
-            // dig prints the signature of a transfer among its records.
+            // dig prints a zone transfer's TSIG among the records, so skip it.
             return Ok(());
         }
         if let Some(class) = class.filter(|class| {
@@ -306,7 +309,8 @@ impl Reader<'_> {
         self.collector.add(owner, rtype, ttl, &data, place)
     }
 
-    /// In a file whose SOA owner lacks its dot, other owners that end in the zone's name lack it too.
+    /// Parses a record's owner. If the SOA's owner lacked its trailing dot, other owners that end
+    /// in the zone's name are also treated as absolute.
     fn owner_name(&self, word: Word, scope: &Scope) -> Result<Name, String> {
         if let Some(zone) = &self.undotted {
             let whole = to_name(word, Some(&Name::root()))?;
@@ -317,7 +321,7 @@ impl Reader<'_> {
         to_name(word, scope.origin.as_ref())
     }
 
-    /// The owner of the first SOA, which makes the file that zone. `data` are the SOA's fields.
+    /// Determines the zone's name from the owner of the first SOA. `data` holds the SOA's fields.
     fn zone_name(
         &mut self,
         owner: Option<Word>,
@@ -357,7 +361,8 @@ impl Reader<'_> {
             Ok::<_, String>(plain_len(&soa).and_then(|len| Name::from_wire(&soa[..len])))
         };
         if zone.is_root() && !says_root {
-            // Some exports have `$ORIGIN .` and `@ SOA`, and the zone's name in the primary's place.
+            // Some exports have `$ORIGIN .` and `@ SOA`, and put the zone's name in the SOA's
+            // MNAME.
             zone = self
                 .stated
                 .clone()
@@ -390,7 +395,8 @@ impl Reader<'_> {
     }
 }
 
-/// Windows marks the records that clients have registered, as in `[AGE:3700001]`.
+/// Whether `text` is a timestamp such as `[AGE:3700001]`, which Windows adds to the records that
+/// clients have registered.
 fn is_ageing_stamp(text: &str) -> bool {
     let hours = text.split_at_checked(5).filter(|(start, _)| start.eq_ignore_ascii_case("[AGE:"));
     let hours = hours.and_then(|(_, rest)| rest.strip_suffix(']'));

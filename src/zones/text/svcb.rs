@@ -8,7 +8,7 @@ use data_encoding::BASE64;
 use super::fields::{self, Words, quote, take, take_counted};
 use super::lexer::Word;
 
-/// By their number.
+/// The names of the parameter keys, indexed by key number.
 const KEYS: [&str; 9] = [
     "mandatory",
     "alpn",
@@ -90,7 +90,8 @@ fn encode(key: &str, value: Vec<u8>) -> Option<Vec<u8>> {
     }
 }
 
-/// A list with a second level of escapes, for commas within an item (RFC 9460 appendix A.1).
+/// Encodes an `alpn` list, which has a second level of escapes for commas within an item (RFC 9460
+/// appendix A.1).
 fn protocols(mut list: &[u8]) -> Option<Vec<u8>> {
     let mut out = Vec::new();
     let mut item = Vec::new();
@@ -110,7 +111,7 @@ fn protocols(mut list: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// Takes one parameter off the front of `rest`.
+/// Removes one parameter from the front of `rest`, and returns it as text.
 pub(super) fn format(rest: &mut &[u8]) -> Option<String> {
     let key = key_name(u16::from_be_bytes(take(rest)?));
     let len = u16::from_be_bytes(take(rest)?);
@@ -130,7 +131,8 @@ pub(super) fn format(rest: &mut &[u8]) -> Option<String> {
     Some(if items.is_empty() { key } else { format!("{key}={}", items.join(",")) })
 }
 
-/// That the parameters are in order, each well formed, and together consistent (RFC 9460 §2.2, §7, §8).
+/// Checks that the parameters are sorted, well formed and consistent with each other
+/// (RFC 9460 §2.2, §7, §8).
 pub(super) fn check(mut rest: &[u8]) -> Result<(), String> {
     let mut parameters = BTreeMap::<u16, &[u8]>::new();
     while !rest.is_empty() {
@@ -181,7 +183,7 @@ fn is_well_formed(key: &str, mut value: &[u8]) -> bool {
     }
 }
 
-/// A relative URI template that has the variable `dns` (RFC 9461 §5).
+/// Whether `template` is a relative URI template with the variable `dns` (RFC 9461 §5).
 fn is_doh_template(template: &str) -> bool {
     let expressions = template.split('{').skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
     let mut variables = expressions

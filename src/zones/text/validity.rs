@@ -1,7 +1,8 @@
-//! The rules of each type beyond the shape of its fields.
+//! Checks each record type's rules beyond the syntax of its fields.
 //!
-//! dig and BIND reject a whole message for one record that breaks them, so a client would get no
-//! answer and a secondary no zone. They apply to what is written now, and never to what is stored.
+//! dig and BIND reject a whole message if one record breaks these rules, so a client would get no
+//! answer and a secondary no zone. The rules apply only to new writes, never to records that are
+//! already stored.
 
 use data_encoding::BASE32_DNSSEC;
 
@@ -31,7 +32,7 @@ pub fn check_owner(owner: &Name, rtype: Type) -> Verdict {
     )
 }
 
-/// `data` must have the fields of its type.
+/// Checks the rules for `rtype`. The caller must have checked that `data` has the type's fields.
 pub(super) fn check(rtype: Type, data: &[u8]) -> Verdict {
     let after_name = |at: usize| data.get(at + plain_len(data.get(at..)?)?..);
     match (rtype, data) {
@@ -94,7 +95,7 @@ pub(super) fn check(rtype: Type, data: &[u8]) -> Verdict {
     }
 }
 
-/// `lengths` has the bytes that each known `kind` of digest takes.
+/// Checks a digest's length. `lengths` gives the length in bytes for each known `kind` of digest.
 fn digest_length(digest: &[u8], lengths: &[(u8, usize)], kind: u8) -> Verdict {
     match lengths.iter().find(|(known, _)| *known == kind) {
         Some((_, length)) if *length != digest.len() => Err(format!(
@@ -119,7 +120,7 @@ fn key_material(algorithm: u8, bytes: &[u8], if_empty: &str) -> Verdict {
     require(name_len.is_some_and(|len| len < bytes.len()), "the private algorithm is not named")
 }
 
-/// RFC 4034 §4.1.2.
+/// Checks a type bitmap (RFC 4034 §4.1.2).
 fn bitmap(mut rest: &[u8]) -> Verdict {
     let mut before = None;
     while let Some(&window) = rest.split_off_first() {
@@ -131,7 +132,7 @@ fn bitmap(mut rest: &[u8]) -> Verdict {
     Ok(())
 }
 
-/// RFC 3123 §4.
+/// Checks the prefixes of an APL record (RFC 3123 §4).
 fn prefixes(mut rest: &[u8]) -> Option<()> {
     while !rest.is_empty() {
         let [high, low, bits, size] = take(&mut rest)?;
@@ -148,7 +149,7 @@ fn prefixes(mut rest: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// RFC 1876 §2.
+/// Checks the value ranges of a LOC record (RFC 1876 §2).
 fn location(mut rest: &[u8]) -> Option<()> {
     const DEGREE: u32 = 3_600_000;
     let [_version, sizes @ ..] = take::<4>(&mut rest)?;
@@ -159,7 +160,7 @@ fn location(mut rest: &[u8]) -> Option<()> {
     (sizes.iter().all(decimal) && within(90)? && within(180)?).then_some(())
 }
 
-/// The shapes of the types that can be written only in the generic form, and that dig knows.
+/// Checks the layout of the types that we accept only in the generic form, but that dig parses.
 fn rare(rtype: Type, data: &[u8]) -> Option<()> {
     let names = |mut rest: &[u8]| {
         let count = std::iter::from_fn(|| rest.split_off(..plain_len(rest)?)).count();
@@ -230,7 +231,8 @@ fn rare(rtype: Type, data: &[u8]) -> Option<()> {
             3 => names(relay)? == 1,
             _ => true,
         },
-        // One of those types, or of the DS and key types, whose fixed fields are wrong.
+        // A record of one of the types above, or an RKEY, TA or DLV record, reaches this arm only
+        // if its fixed fields are malformed.
         (11 | 19 | 34 | 38 | 55 | 57 | 260 | 32_768 | 32_769, _) => false,
         _ => true,
     };
