@@ -21,7 +21,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{Explain, ReloadReply, Request, Status, Survey, metrics, model, own, page};
 use crate::dns::{Key, Name, Type};
-use crate::server::{Shared, Stage, Stages};
+use crate::server::{Shared, Stage, Stages, Wants};
 use crate::zones::text;
 
 const MAX_CONNECTIONS: usize = 128;
@@ -255,7 +255,8 @@ async fn explain(
     let special = {
         let catalog = api.shared.catalog.read();
         let policy = api.shared.policy.load();
-        match (Stages { catalog: &catalog, scopes: &policy.scopes }).choose(&mut key, true, false) {
+        let stages = Stages { catalog: &catalog, scopes: &policy.scopes };
+        match stages.choose(&mut key, Wants { recursion: true, dnssec: false }) {
             Stage::Own(_) => {
                 return Ok(Json(Explain::own(&key.to_key(), catalog.origin_of(&name))));
             }

@@ -78,11 +78,10 @@ pub fn parse(text: &str) -> Result<Vec<(usize, TsigKey)>, Fault> {
         let [(line, word), (_, name), (_, "{"), body @ ..] = rest else {
             return Err(malformed(rest));
         };
-        let name: Name = name
-            .parse()
-            .ok()
-            .filter(|_| word.eq_ignore_ascii_case("key"))
-            .ok_or_else(|| malformed(rest))?;
+        if !word.eq_ignore_ascii_case("key") {
+            return Err(malformed(rest));
+        }
+        let name: Name = name.parse().map_err(|_| malformed(rest))?;
         let mut algorithm = None;
         let mut secret = None;
         rest = body;

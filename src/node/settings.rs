@@ -10,6 +10,9 @@ use crate::ring::Timing;
 pub struct Settings {
     /// Mean hops per lookup that replication aims for. Lower costs memory and update traffic.
     pub target_hops: f64,
+    /// Whether the solver's target is corrected by the hops that are measured. Without that, the
+    /// ring follows the Beehive paper's formula alone.
+    pub trim: bool,
     /// A name is copied to every node, whatever its rank, once it gets this many queries a second
     /// for each node of the ring. Zero leaves every decision to the solver.
     pub hot_rate: f64,
@@ -38,6 +41,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             target_hops: 0.2,
+            trim: true,
             hot_rate: 0.5,
             backups: 2,
             latency_bound: None,
@@ -54,7 +58,12 @@ impl Default for Settings {
 
 impl Settings {
     pub fn goal(&self) -> Goal {
-        Goal { target_hops: self.target_hops, round: self.round, backups: self.backups }
+        Goal {
+            target_hops: self.target_hops,
+            round: self.round,
+            backups: self.backups,
+            trim: self.trim,
+        }
     }
 
     /// The work allowed in one round, given a limit for each second.

@@ -43,6 +43,8 @@ pub struct Goal {
     pub round: Duration,
     /// Nodes beside the home that hold every object.
     pub backups: usize,
+    /// Whether the solver's target is corrected by the hops that are measured.
+    pub trim: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -195,7 +197,8 @@ impl LevelController {
         let levels = model.levels() as f64;
         // Do not correct the trim after a round with no thresholds or with an upheaval, since its
         // hops say nothing about the solver's error.
-        let gain = if self.thresholds.is_empty() || upheaval { 0.0 } else { GAIN };
+        let gain =
+            if self.goal.trim && !self.thresholds.is_empty() && !upheaval { GAIN } else { 0.0 };
         self.trim = self.corrected(ring, gain).clamp(-target, (4.0 * levels - target).max(0.0));
         if upheaval {
             self.window = self.goal.round / UPHEAVAL_DECAY;

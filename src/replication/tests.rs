@@ -113,8 +113,12 @@ fn a_level_is_kept_at_a_score_that_would_not_win_it() {
         capacity: 1 << 20,
         ..Summary::default()
     };
-    let mut controller =
-        LevelController::new(Goal { target_hops: 0.2, round: Duration::from_secs(1), backups: 2 });
+    let mut controller = LevelController::new(Goal {
+        target_hops: 0.2,
+        round: Duration::from_secs(1),
+        backups: 2,
+        trim: true,
+    });
     controller.update(&ring, RingShape { nodes: 8.0, direct: true });
     let [threshold] = controller.thresholds()[..] else { panic!("a small ring has one level") };
     let level = |share: f64, current| controller.level(threshold * share, false, current);

@@ -33,7 +33,7 @@ pub use self::miss::{Client, Miss, SignedUpdate};
 pub use self::query_log::QueryLog;
 pub use self::rate::RateLimit;
 pub use self::shared::{Policy, Shared, Work};
-pub use self::stages::{Stage, Stages};
+pub use self::stages::{Stage, Stages, Wants};
 pub use self::stats::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
 pub use self::udp::Outbox;
 use crate::dns::Transport;

@@ -18,6 +18,13 @@ pub enum Stage {
     Cache,
 }
 
+/// The flags of a query that affect which stage answers it.
+#[derive(Clone, Copy)]
+pub struct Wants {
+    pub recursion: bool,
+    pub dnssec: bool,
+}
+
 pub struct Stages<'a> {
     pub catalog: &'a Catalog,
     pub scopes: &'a Scopes,
@@ -26,16 +33,16 @@ pub struct Stages<'a> {
 impl Stages<'_> {
     /// Picks the source for `key`: own records first, then built-in names, then the cache. Sets the
     /// key's scope unless own records answer it.
-    pub fn choose(&self, key: &mut KeyBuf, recursive: bool, dnssec_ok: bool) -> Stage {
+    pub fn choose(&self, key: &mut KeyBuf, wants: Wants) -> Stage {
         let name = key.name_wire();
         let rtype = key.rtype();
-        let own = if recursive {
-            self.catalog.resolve(name, rtype, dnssec_ok, self.scopes)
+        let own = if wants.recursion {
+            self.catalog.resolve(name, rtype, wants.dnssec, self.scopes)
         } else {
-            self.catalog.lookup(name, rtype, dnssec_ok)
+            self.catalog.lookup(name, rtype, wants.dnssec)
         };
         // A recursive client is not referred to the servers of a delegated name.
-        if let Some(own) = own.filter(|own| own.sections.authoritative || !recursive) {
+        if let Some(own) = own.filter(|own| own.sections.authoritative || !wants.recursion) {
             return Stage::Own(own);
         }
         key.set_scope(self.scopes.of(name, rtype));
@@ -50,8 +57,9 @@ impl Stages<'_> {
         key: &mut KeyBuf,
         reply: &mut Reply,
     ) -> Option<Origin> {
+        let wants = Wants { recursion: query.wants_recursion(), dnssec: query.wants_dnssec() };
         loop {
-            match self.choose(key, query.wants_recursion(), query.wants_dnssec()) {
+            match self.choose(key, wants) {
                 Stage::Own(Lookup { sections, rest: Some(target) }) if query.wants_recursion() => {
                     reply.chain().add_own(sections.answers);
                     if !follow(&target, query, key, reply) {

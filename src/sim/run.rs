@@ -43,6 +43,7 @@ pub struct Setup {
     /// A list of queries to replay instead of drawing from a Zipf distribution over `objects`.
     pub queries: Option<QueryList>,
     pub target_hops: f64,
+    pub trim: bool,
     /// Queries a second across the whole ring.
     pub rate: f64,
     pub hours: f64,
@@ -143,6 +144,7 @@ impl Run {
     pub fn placed(setup: &Setup, policy: Policy, ttl: impl FnMut(usize) -> u32) -> Self {
         let settings = Settings {
             target_hops: if policy == Policy::Beehive { setup.target_hops } else { f64::INFINITY },
+            trim: setup.trim,
             hot_rate: 0.0,
             backups: setup.backups,
             round: setup.exchange,

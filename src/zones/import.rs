@@ -19,6 +19,16 @@ pub enum Imported {
     Deleted(u32),
 }
 
+/// How a zone's file reached this node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LoadedBy {
+    /// `--zone` names it. It may be a leftover, so it restores a deleted zone only with a newer
+    /// serial.
+    ZoneFlag,
+    /// An operator ran `zone import`. With `force`, it replaces other content under the same serial.
+    Import { force: bool },
+}
+
 impl fmt::Display for Imported {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -38,20 +48,12 @@ impl fmt::Display for Imported {
 impl OwnRecords {
     /// Returns the zone version that makes `content` current, or the reason to keep the existing
     /// one.
-    ///
-    /// `deliberate` marks an operator's command, which may restore a deleted zone without a newer
-    /// serial. An automatic reload of a leftover file must not do that.
-    pub fn import(
-        &self,
-        content: &Content,
-        deliberate: bool,
-        force: bool,
-        now: Version,
-    ) -> Result<Item, Imported> {
+    pub fn import(&self, content: &Content, via: LoadedBy, now: Version) -> Result<Item, Imported> {
         let catalog = self.catalog().read();
         let serial = content.serial;
         let mut rank = Rank { serial, ..Rank::default() };
         let mut served = serial;
+        let force = via == LoadedBy::Import { force: true };
         if let Some(held) = catalog.zones.get(content.origin.wire()).map(|zone| &zone.zone_version)
         {
             let old = held.rank;
@@ -62,7 +64,9 @@ impl OwnRecords {
                 Some(_) if serial != old.serial && !newer => {
                     return Err(Imported::Older(old.serial));
                 }
-                None if !newer && !deliberate => return Err(Imported::Deleted(old.serial)),
+                None if !newer && via == LoadedBy::ZoneFlag => {
+                    return Err(Imported::Deleted(old.serial));
+                }
                 _ => {}
             }
             rank.era = old.era.saturating_add((serial < old.serial).into());

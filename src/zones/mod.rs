@@ -35,7 +35,7 @@ pub use self::chunk::{Chunk, ChunkId};
 pub use self::content::Content;
 pub use self::digest::{Comparison, Span};
 pub use self::edit::{Edit, Rejection, Writer};
-pub use self::import::Imported;
+pub use self::import::{Imported, LoadedBy};
 #[cfg(test)]
 pub use self::item::{Basis, Change, Purge, Steps, ZoneVersion};
 pub use self::item::{Item, ItemId, Rank};

@@ -127,6 +127,9 @@ pub(in crate::cli) struct Ring {
     /// The time between exchanges of query counts
     #[arg(long, value_name = "TIME", default_value = "48m", value_parser = parse_exchange)]
     pub exchange: Duration,
+    /// Follow the paper's formula alone, without correcting it by the hops that are measured
+    #[arg(long)]
+    pub no_trim: bool,
     #[command(flatten)]
     pub demand: Demand,
 }

@@ -19,6 +19,7 @@ impl Ring {
     fn setup(&self, queries: Option<&Queries>) -> Result<Setup> {
         Ok(Setup {
             nodes: self.nodes,
+            trim: !self.no_trim,
             backups: self.backups.into(),
             exchange: self.exchange,
             ..self.demand.setup(queries)?
@@ -42,6 +43,7 @@ impl Demand {
             target_hops,
             rate,
             hours,
+            trim: daemon.trim,
             backups: daemon.backups,
             exchange: daemon.round,
             seed,

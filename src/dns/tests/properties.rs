@@ -79,6 +79,9 @@ fn alias_targets_are_read_from_the_stored_bytes_as_from_the_records() {
         let targets: Vec<Name> = names[1..].iter().map(|name| name.parse().unwrap()).collect();
         assert_eq!(answer.alias_targets(), targets);
         assert_eq!(answer.open_end(|_| true).as_ref(), targets.first());
-        assert_eq!(answer.open_end(|_| false).as_ref(), targets.last().filter(|_| !complete));
+        assert_eq!(
+            answer.open_end(|_| false).as_ref(),
+            if complete { None } else { targets.last() }
+        );
     }
 }

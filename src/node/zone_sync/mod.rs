@@ -31,17 +31,7 @@ use super::timer::SyncTimer;
 use crate::dns::{Key, Rcode, Scopes, suffixes};
 use crate::ring::{Id, Peer};
 use crate::wire::{OwnMessage, Ticket};
-use crate::zones::{Content, Imported, Item, Merged, OwnRecords, Rejection};
-
-/// How a zone's file has come to this node.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Offer {
-    /// From `--zone`.
-    File,
-    Import {
-        force: bool,
-    },
-}
+use crate::zones::{Content, Imported, Item, LoadedBy, Merged, OwnRecords, Rejection};
 
 #[derive(Default)]
 pub struct ZoneSync {
@@ -100,7 +90,7 @@ impl ZoneSync {
         zones: impl IntoIterator<Item = &'a Content>,
     ) -> Vec<Imported> {
         let load = |content| {
-            self.adopt(cx, content, Offer::File)
+            self.adopt(cx, content, LoadedBy::ZoneFlag)
                 .map_or_else(|verdict| verdict, |_| Imported::Replaced)
         };
         let verdicts: Vec<_> = zones.into_iter().map(load).collect();
@@ -120,7 +110,7 @@ impl ZoneSync {
         content: &Content,
         force: bool,
     ) {
-        let (item, changed) = match self.adopt(cx, content, Offer::Import { force }) {
+        let (item, changed) = match self.adopt(cx, content, LoadedBy::Import { force }) {
             Ok(item) => (Some(item), 1),
             // Broadcast the zone even though it is unchanged, since an earlier import may not have
             // been confirmed.
@@ -149,12 +139,10 @@ impl ZoneSync {
         &mut self,
         cx: &mut Context,
         content: &Content,
-        offer: Offer,
+        via: LoadedBy,
     ) -> Result<Item, Imported> {
-        let deliberate = offer != Offer::File;
-        let force = offer == Offer::Import { force: true };
         let version = cx.next_version();
-        let item = self.own_records.import(content, deliberate, force, version)?;
+        let item = self.own_records.import(content, via, version)?;
         self.own_records.stage_content(content);
         self.merge_items(cx, std::slice::from_ref(&item));
         self.clear_stage();

@@ -11,6 +11,7 @@ fn small() -> Setup {
         alpha: 0.91,
         queries: None,
         target_hops: 0.6,
+        trim: true,
         rate: 1.0,
         hours: 24.0,
         backups: 0,
@@ -119,4 +120,15 @@ fn a_run_without_queries_reports_no_figures() {
     let idle = Setup { nodes: 8, objects: 50, rate: 1e-9, hours: 2.0, ..small() };
     let report = lookup(&idle, Policy::Beehive, false, &|_| ());
     assert!(report.hops.is_nan() && report.alpha.is_nan() && report.converged_hours.is_none());
+}
+
+#[test]
+fn the_trim_brings_hops_closer_to_the_target_than_the_formula_alone() {
+    let error = |trim| {
+        let setup = Setup { trim, hours: 12.0, ..small() };
+        (lookup(&setup, Policy::Beehive, false, &|_| ()).hops - setup.target_hops).abs()
+    };
+    let trimmed = error(true);
+    let untrimmed = error(false);
+    assert!(trimmed + 0.03 < untrimmed, "off by {trimmed} with the trim, and {untrimmed} without");
 }

@@ -32,10 +32,10 @@ fn only_a_later_serial_or_force_replaces_a_file() {
     assert_eq!(own_records.load(&file(10, "a A 192.0.2.1 ; the same")), Err(Imported::Unchanged));
     assert_eq!(own_records.load(&file(10, "a A 192.0.2.2")), Err(Imported::SameSerial));
     assert_eq!(
-        own_records.load_as(&file(9, "a A 192.0.2.2"), true, true),
+        own_records.load_as(&file(9, "a A 192.0.2.2"), LoadedBy::Import { force: true }),
         Err(Imported::Older(10))
     );
-    own_records.load_as(&file(10, "a A 192.0.2.2"), true, true).unwrap();
+    own_records.load_as(&file(10, "a A 192.0.2.2"), LoadedBy::Import { force: true }).unwrap();
     assert_eq!((address(&own_records, "a.z"), own_records.serial()), ("2".into(), 11));
 
     for serial in [2_000_000_000, 4_000_000_000, 5] {
@@ -73,7 +73,7 @@ fn a_deleted_zone_takes_its_changes_with_it_and_needs_a_command_to_come_back() {
     own_records.apply(&Edit::DeleteZone(name("z"))).unwrap();
     assert_eq!(own_records.ask("a.z", Type::A), "-");
     assert_eq!(own_records.load(HEAD), Err(Imported::Deleted(10)));
-    own_records.load_as(&file(3, ""), true, false).unwrap();
+    own_records.load_as(&file(3, ""), LoadedBy::Import { force: false }).unwrap();
     assert!(own_records.ask("a.z", Type::A).starts_with("NXDOMAIN") && own_records.serial() == 3);
 }
 
@@ -113,8 +113,11 @@ fn nodes_that_have_seen_the_same_items_agree_in_whatever_order_they_came() {
                 0 | 1 => {
                     _ = nodes[writer].load_as(
                         &file(rng.random_range(1..8), &format!("a A 192.0.2.{last}")),
-                        rng.random(),
-                        rng.random(),
+                        if rng.random() {
+                            LoadedBy::Import { force: rng.random() }
+                        } else {
+                            LoadedBy::ZoneFlag
+                        },
                     );
                     continue;
                 }
@@ -224,7 +227,8 @@ fn a_newcomer_with_a_newer_file_does_not_lower_the_served_serial() {
     let mut ring = own_records("");
     let mut newcomer = OwnRecords::default();
     for last in 1..5 {
-        ring.load_as(&file(10, &format!("a A 192.0.2.{last}")), true, true).unwrap();
+        ring.load_as(&file(10, &format!("a A 192.0.2.{last}")), LoadedBy::Import { force: true })
+            .unwrap();
     }
     newcomer.load(&file(11, "")).unwrap();
     let rng = &mut Xoshiro256PlusPlus::seed_from_u64(1);

@@ -52,16 +52,16 @@ impl OwnRecords {
         Version(self.latest_version().0 + 1)
     }
 
-    fn load_as(&mut self, file: &str, deliberate: bool, force: bool) -> Result<(), Imported> {
+    fn load_as(&mut self, file: &str, via: LoadedBy) -> Result<(), Imported> {
         let content = content(file);
-        let item = self.import(&content, deliberate, force, self.next_version())?;
+        let item = self.import(&content, via, self.next_version())?;
         self.stage_content(&content);
         assert_eq!(self.merge(&[item], 0), [Merged::Taken]);
         Ok(())
     }
 
     fn load(&mut self, file: &str) -> Result<(), Imported> {
-        self.load_as(file, false, false)
+        self.load_as(file, LoadedBy::ZoneFlag)
     }
 
     fn apply(&mut self, edit: &Edit) -> Result<(), Rcode> {
