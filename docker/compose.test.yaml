@@ -2,13 +2,13 @@
 # node whose own zone stands in for an upstream. Its query log shows what the ring has asked.
 
 services:
-  legacy:
+  upstream:
     image: ${BEEHIVE_IMAGE}
     depends_on: [secret]
-    command: [serve, --upstream, "127.0.0.1:9", --zone, /legacy.test.zone, --query-log, "-"]
+    command: [serve, --upstream, "127.0.0.1:9", --zone, /upstream.test.zone, --query-log, "-"]
     sysctls:
       net.ipv4.ip_unprivileged_port_start: 53
-    volumes: ["${TEST_DIR}/legacy.test.zone:/legacy.test.zone:ro"]
+    volumes: ["${TEST_DIR}/upstream.test.zone:/upstream.test.zone:ro"]
     networks:
       default:
         ipv4_address: ${TEST_NET}.250

@@ -27,7 +27,8 @@ impl<K: Hash + Eq + Clone> Throttle<K> {
         let now = clock::now();
         let (reported, period_began, count) = &mut *self.reported.lock();
         if now - *period_began >= PERIOD {
-            (*period_began, *count) = (now, 0);
+            *period_began = now;
+            *count = 0;
         }
         let due = *count < MAX_SUBJECTS
             && reported.get(&subject).is_none_or(|last| now - *last >= PERIOD);

@@ -15,6 +15,31 @@ fn source(path: &Path) -> String {
     if is_rust { fs::read_to_string(path).unwrap() } else { String::new() }
 }
 
+/// The first segment of the path that `text` starts with, or of each path in its group.
+fn first_segments(text: &str) -> Vec<&str> {
+    let word = |at: usize| {
+        text[at..].trim_start().split(|c: char| c != '_' && !c.is_alphanumeric()).next()
+    };
+    let mut words = Vec::from_iter(word(0));
+    let mut depth = 0;
+    for (at, c) in text.char_indices() {
+        depth += i32::from(c == '{') - i32::from(c == '}');
+        match (depth, c) {
+            (..=0, _) => break,
+            (1, '{' | ',') => words.extend(word(at + 1)),
+            _ => {}
+        }
+    }
+    words.retain(|word| !word.is_empty());
+    words
+}
+
+#[test]
+fn grouped_imports_are_read() {
+    assert_eq!(first_segments("a::{b, c};"), ["a"]);
+    assert_eq!(first_segments("{a::{b, c},\n d};\nuse x::{y};"), ["a", "d"]);
+}
+
 /// For each module in `folder`, the others that it names with a path that starts with `prefix`.
 fn imports(folder: &str, prefix: &str) -> Graph {
     let mut graph = Graph::new();
@@ -22,10 +47,10 @@ fn imports(folder: &str, prefix: &str) -> Graph {
         let path = entry.unwrap().path();
         let module = path.file_stem().unwrap().to_str().unwrap().to_string();
         let text = source(&path);
-        let code = text.lines().filter(|line| !line.trim_start().starts_with("//"));
-        let paths = code.flat_map(|line| line.split(prefix).skip(1));
-        let named =
-            paths.filter_map(|rest| rest.split(|c: char| c != '_' && !c.is_alphanumeric()).next());
+        let code: Vec<_> =
+            text.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
+        let code = code.join("\n");
+        let named = code.split(prefix).skip(1).flat_map(first_segments);
         let others = named.filter(|name| *name != module).map(String::from).collect();
         graph.insert(module, others);
     }

@@ -260,7 +260,8 @@ async fn explain(
             Stage::Own(_) => {
                 return Ok(Json(Explain::own(&key.to_key(), catalog.origin_of(&name))));
             }
-            Stage::BuiltIn(_) => true,
+            Stage::BuiltIn(_) | Stage::Any => true,
+            // A query for a transfer or the like is turned away before any stage.
             Stage::Cache => !rtype.is_data(),
         }
     };

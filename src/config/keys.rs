@@ -62,7 +62,8 @@ fn tokens(mut text: &str) -> Result<Vec<(usize, &str)>, Fault> {
             return Err((line, NOT_TEXT.into()));
         }
         tokens.extend(kept.then_some((line, token.trim_matches('"'))));
-        (text, line) = (rest, line + token.matches('\n').count());
+        text = rest;
+        line += token.matches('\n').count();
     }
     Ok(tokens)
 }

@@ -229,8 +229,9 @@ impl<'a> Reply<'a> {
         if payload.body.records.len() > room {
             // Truncation drops all records, so that no client can cache part of a record set
             // (RFC 2181 §9).
-            (payload.body, payload.additionals, payload.flags) =
-                (Body::default(), 0, payload.flags | flag::TC);
+            payload.body = Body::default();
+            payload.additionals = 0;
+            payload.flags = payload.flags | flag::TC;
         }
         let Payload { rcode, mut flags, body, additionals, ttl, why } = payload;
         self.sent = Some(rcode);

@@ -108,11 +108,12 @@ impl Signer {
             return Some(Self { error: BADSIG, ..signer });
         }
         let signed_at = timers[..6].iter().fold(0, |time, byte| time << 8 | u64::from(*byte));
-        (signer.key, signer.error) =
-            (Some(key.clone()), if mac.len() < full { BADTRUNC } else { 0 });
+        signer.key = Some(key.clone());
+        signer.error = if mac.len() < full { BADTRUNC } else { 0 };
         if now.abs_diff(signed_at) > be16(timers, 6)?.into() {
-            (signer.error, signer.time, signer.other) =
-                (BADTIME, signed_at, time_bytes(now).into());
+            signer.error = BADTIME;
+            signer.time = signed_at;
+            signer.other = time_bytes(now).into();
         }
         Some(signer)
     }
@@ -152,8 +153,8 @@ impl Signer {
                 .as_ref()
                 .to_vec()
         };
-        (self.mac, self.replies) =
-            (self.key.as_ref().map(sign).unwrap_or_default(), self.replies + 1);
+        self.mac = self.key.as_ref().map(sign).unwrap_or_default();
+        self.replies = self.replies + 1;
 
         let data =
             [self.algorithm.wire(), &timers, &counted(&self.mac), &out[start..start + 2], &tail]

@@ -139,7 +139,9 @@ pub fn responses() -> Vec<Vec<u8>> {
     ];
     let message = |(answers, authorities): (Vec<Vec<u8>>, Vec<Vec<u8>>)| {
         let mut head = upstream_query(0, &key(), false);
-        (head[2], head[7], head[9]) = (0x81, answers.len() as u8, authorities.len() as u8);
+        head[2] = 0x81;
+        head[7] = answers.len() as u8;
+        head[9] = authorities.len() as u8;
         [head, answers.concat(), authorities.concat()].concat()
     };
     sections.map(message).into()

@@ -47,7 +47,8 @@ impl ClockOffsets {
             Some((least, at)) => {
                 let drift = now.micros().saturating_sub(at.micros()) / DRIFT;
                 offset = offset.min(*least + i128::from(drift));
-                (*least, *at) = (offset, now);
+                *least = offset;
+                *at = now;
             }
             // There is no earlier sample from this peer, so assume that the message waited through
             // the whole stall.

@@ -14,7 +14,7 @@ use super::{Action, Counters, Settings};
 use crate::dns::Key;
 use crate::replication::{Version, VersionClock};
 use crate::ring::{Id, Peer, Ring};
-use crate::time::{Time, Timers};
+use crate::time::{Time, Timers, micros};
 use crate::wire::{Envelope, Message, Ticket};
 
 /// A timer this late means that the process was not running.
@@ -84,6 +84,14 @@ impl Context {
 
     pub fn unix_micros(&self) -> u64 {
         self.epoch.wrapping_add(self.now.micros())
+    }
+
+    /// When the first round after `after` starts. Rounds follow the wall clock, so all nodes start
+    /// them together.
+    pub fn next_round(&self, after: Time) -> Time {
+        let length = micros(self.settings.round).max(1);
+        let phase = self.unix_micros().wrapping_add(micros(after - self.now)) % length;
+        after + Duration::from_micros(length - phase)
     }
 
     pub fn rounds(&self, count: u32) -> Duration {

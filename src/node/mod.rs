@@ -14,6 +14,8 @@
 //! | `near` | Near copies and watermarks, behind `near_seam` | `cache` |
 //! | `zone_sync` | Own records and purges | |
 //! | `inspect` | `status`, `explain` and `survey` | Reads them all |
+//!
+//! Updates for near copies are handed to `replicate` for delivery, so that all share its batches.
 
 mod action;
 mod cache;
@@ -77,6 +79,7 @@ impl Node {
     pub fn new(me: Peer, settings: Settings, seed: u64, now: Time, unix_micros: u64) -> Self {
         let mut cx = Context::new(me, settings, seed, now, unix_micros);
         let zone_sync = ZoneSync::default();
+        cx.timers.set(cx.next_round(now), Timer::Upkeep(now));
         Self {
             offsets: ClockOffsets::new(),
             cache: Cache::new(&settings, zone_sync.own_records().purges().clone()),
@@ -189,14 +192,18 @@ impl Node {
             Timer::Report(objects) => self.replicate(|it, env| it.report_hits(env, objects)),
             Timer::Relay => self.replicate(Replication::relay_counts),
             Timer::Handoff => self.replicate(Replication::continue_handoff),
-            Timer::Round => {
-                if let Some(last_round) = self.replicate(Replication::on_round_timer) {
-                    self.sync_zones(ZoneSync::tend);
-                    self.profiles.tend(&mut self.cx);
-                    self.near.tend(&mut self.cx, &mut self.cache, last_round);
-                }
-            }
+            Timer::Round => self.replicate(Replication::on_round_timer),
 
+            Timer::Upkeep(_) if cx.leaving => {}
+            Timer::Upkeep(last) => {
+                let elapsed = cx.now - last;
+                // If the wall clock has been set back a little, this round must not come twice.
+                let next = cx.next_round(cx.now + cx.settings.round / 2);
+                cx.timers.set(next, Timer::Upkeep(cx.now));
+                self.sync_zones(ZoneSync::tend);
+                self.profiles.tend(&mut self.cx);
+                self.near.tend(&mut self.cx, &mut self.cache, elapsed);
+            }
             Timer::ZoneSync(timer) => self.sync_zones(|it, cx| it.on_timer(cx, timer)),
             Timer::Sweep => {
                 self.cache.continue_sweep(cx);

@@ -3,6 +3,7 @@
 
 use crate::dns::Key;
 use crate::store::Slot;
+use crate::time::Time;
 use crate::wire::Ticket;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,6 +22,8 @@ pub enum Timer {
     Relay,
     Handoff,
     Round,
+    /// What the parts other than replication do once a round. It holds the time of the last.
+    Upkeep(Time),
     ZoneSync(SyncTimer),
     /// The next step of clearing the cache after a purge.
     Sweep,

@@ -66,11 +66,15 @@ fn relax(problem: Problem<'_>, count: usize, ceiling: f64, mut prices: Vec<f64>)
     while steps < MAX_STEPS && size > LEAST_STEP && bound < CLOSE * ceiling {
         let (value, nodes) = evaluate(&problem, count, &prices);
         nodes.iter().for_each(|node| chosen[*node] += 1);
-        (steps, stalled) = (steps + 1, stalled + 1);
+        steps += 1;
+        stalled += 1;
         if value > bound {
-            (bound, best_prices, stalled) = (value, prices.clone(), 0);
+            bound = value;
+            best_prices = prices.clone();
+            stalled = 0;
         } else if stalled == PATIENCE {
-            (size, stalled) = (size / 2.0, 0);
+            size /= 2.0;
+            stalled = 0;
         }
         // Raise the price of a site that uses no node, and lower that of one that uses several.
         let uses = |site: usize| {

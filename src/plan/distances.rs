@@ -27,7 +27,8 @@ impl Distances {
     }
 
     pub fn set(&mut self, a: usize, b: usize, ms: f64) {
-        (self.ms[a * self.sites + b], self.ms[b * self.sites + a]) = (ms as f32, ms as f32);
+        self.ms[a * self.sites + b] = ms as f32;
+        self.ms[b * self.sites + a] = ms as f32;
     }
 
     /// Fills in each unknown pair with the length of its shortest path. Known pairs are kept even

@@ -94,7 +94,8 @@ fn descend(problem: &Problem, mut nodes: Vec<usize>) -> Vec<usize> {
             cheapest.filter(|(_, loss)| gain - loss > LEAST_GAIN * (1.0 + gain))
         {
             nodes[place] = site;
-            (served, tried) = (nearest(problem, &nodes), 0);
+            served = nearest(problem, &nodes);
+            tried = 0;
         }
     }
     nodes

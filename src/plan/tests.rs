@@ -40,7 +40,8 @@ fn the_plan_is_within_2_percent_of_the_optimum_and_the_bound_within_5_below_it()
         let mut problem = Problem::new(&distances, &demand);
         let count = rng.random_range(1..=5);
         if case % 3 == 0 {
-            (problem.fixed, problem.free) = (vec![0], (2..sites).collect());
+            problem.fixed = vec![0];
+            problem.free = (2..sites).collect();
         }
         let allowed = choices(&problem, count);
         let optimum = problem.cost(&problem.cheapest(allowed.iter().cloned()));

@@ -68,7 +68,7 @@ impl Goal {
             .then(|| (model, self.target_hops / remote))
     }
 
-    /// The number of objects that one node would hold under the solver's plan, including those that
+    /// The number of objects that one node would hold under the solver's levels, including those that
     /// it holds as a home or a backup.
     pub fn copies_per_node(&self, nodes: usize, objects: f64, alpha: f64) -> f64 {
         let shape = RingShape { nodes: nodes as f64, direct: nodes <= 2 * SIDE };
@@ -191,7 +191,8 @@ impl LevelController {
         let upheaval = self.is_upheaval(ring);
         self.estimate(ring);
         let Some((model, target)) = self.goal.task(shape, objects, self.alpha()) else {
-            (self.trim, self.thresholds) = (0.0, Vec::new());
+            self.trim = 0.0;
+            self.thresholds = Vec::new();
             return;
         };
         let levels = model.levels() as f64;

@@ -122,7 +122,8 @@ impl Ring {
             Some(contact) if contact.peer == from => {
                 if contact.probe.take_if(|probe| probe.began <= sent).is_some() {
                     contact.measured(now - sent);
-                    (contact.heard, contact.suspect) = (now, false);
+                    contact.heard = now;
+                    contact.suspect = false;
                     // Round down to a multiple of the heartbeat, so that one wake-up sends all the
                     // pings.
                     contact.due = (now + period).floor(self.timing.heartbeat);

@@ -14,6 +14,8 @@ pub enum Stage {
     /// Own records, which may lead on to another name.
     Own(Lookup),
     BuiltIn(Fetched),
+    /// A query for every type gets a minimal answer (RFC 8482), and is never looked up.
+    Any,
     /// The cache, and behind it the ring and the upstreams.
     Cache,
 }
@@ -46,7 +48,11 @@ impl Stages<'_> {
             return Stage::Own(own);
         }
         key.set_scope(self.scopes.of(name, rtype));
-        dns::special_use(key, self.scopes).map_or(Stage::Cache, Stage::BuiltIn)
+        match dns::special_use(key, self.scopes) {
+            Some(built_in) => Stage::BuiltIn(built_in),
+            None if rtype == Type::ANY => Stage::Any,
+            None => Stage::Cache,
+        }
     }
 
     /// Replies if no cached answer is needed. Otherwise returns `None` and leaves `key` set to the
@@ -78,13 +84,13 @@ impl Stages<'_> {
                     }
                     return Some(Origin::BuiltIn);
                 }
-                Stage::Cache if !query.wants_recursion() => {
+                Stage::Any | Stage::Cache if !query.wants_recursion() => {
                     // Answering a non-recursive query from the cache would reveal what other
                     // clients have asked for.
                     reply.error(Rcode::REFUSED, Some((Ede::NOT_AUTHORITATIVE, "")));
                     return Some(Origin::None);
                 }
-                Stage::Cache if key.rtype() == Type::ANY => {
+                Stage::Any => {
                     let any = dns::minimal_any(key)?;
                     reply.fresh(&any.answer, any.ttl);
                     return Some(Origin::BuiltIn);

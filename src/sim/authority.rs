@@ -122,8 +122,9 @@ impl Authority {
 
     pub fn fetch(&mut self, now: Time, name: usize) -> Fetched {
         let entry = &mut self.entries[name];
-        (self.fetches, entry.fetches, entry.fetched_at) =
-            (self.fetches + 1, entry.fetches + 1, now);
+        self.fetches = self.fetches + 1;
+        entry.fetches = entry.fetches + 1;
+        entry.fetched_at = now;
         // Like Unbound, the cache counts whole seconds, and gives TTL 0 during the last second.
         let second = now.micros() / 1_000_000;
         if !self.caching || entry.cached.is_none_or(|(_, last)| second > last) {

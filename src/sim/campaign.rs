@@ -29,7 +29,7 @@ const RECOVERY: Duration = Duration::from_secs(10);
 const LAST_LOAD: Duration = Duration::from_secs(3);
 /// Time for the last edits and updates to arrive.
 const QUIET: Duration = Duration::from_secs(2);
-const TRANSIT: Duration = Duration::from_millis(200);
+const IN_FLIGHT: Duration = Duration::from_millis(200);
 
 pub struct Campaign {
     pub world: World,
@@ -56,8 +56,8 @@ impl Campaign {
             } else {
                 0
             }));
-            (settings.capacity, settings.watermarks) =
-                (rng.random_range(1..6), Some(Watermarks { low: 2.0, high: 5.0 }));
+            settings.capacity = rng.random_range(1..6);
+            settings.watermarks = Some(Watermarks { low: 2.0, high: 5.0 });
             // Replication by level leaves little need for near copies, so turn it off in half of
             // the rings.
             settings.target_hops = if rng.random() { f64::INFINITY } else { 0.4 };
@@ -106,7 +106,7 @@ impl Campaign {
         self.watch.run_for(&mut self.world, span)?;
         if self.world.check_healed().is_err() {
             // A home may have just refetched, and its update may still be in transit.
-            self.watch.run_for(&mut self.world, TRANSIT)?;
+            self.watch.run_for(&mut self.world, IN_FLIGHT)?;
         }
         self.operator.follow(&mut self.world, &mut self.watch)?;
         self.world.check_healed()?;
@@ -183,8 +183,8 @@ impl Campaign {
             }
             11 => {
                 let faults = &mut world.network.faults;
-                (faults.loss, faults.duplication) =
-                    (world.rng.random_range(0.0..0.3), world.rng.random_range(0.0..0.3));
+                faults.loss = world.rng.random_range(0.0..0.3);
+                faults.duplication = world.rng.random_range(0.0..0.3);
                 faults.jitter = Duration::from_millis(world.rng.random_range(0..200));
                 format!(
                     "loss {:.2}, duplication {:.2}, jitter {:?}",

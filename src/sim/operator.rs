@@ -22,7 +22,7 @@ const ORIGIN: &str = "corp.test";
 const NAMES: [&str; 4] = ["a.corp.test", "b.corp.test", "c.lan", "d.lan"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Deed {
+enum Operation {
     /// Sets the name's address to this operation's index in the log, or deletes the name.
     Write {
         name: usize,
@@ -36,7 +36,7 @@ enum Deed {
 }
 
 struct Entry {
-    deed: Deed,
+    operation: Operation,
     host: (usize, u32),
     began: Time,
     /// When it was confirmed, and whether by every host.
@@ -80,32 +80,33 @@ impl Operator {
     pub fn act(&mut self, world: &mut World, host: usize, cached: usize) {
         let number = self.log.len();
         let place = world.rng.random_range(0..NAMES.len());
-        let deed = match world.rng.random_range(0..8) {
-            0 => Deed::Import,
-            1 | 2 => {
-                Deed::Purge { name: cached, generation: world.authority.change_and_flush(cached) }
-            }
-            choice => Deed::Write { name: place, delete: choice == 3 },
+        let operation = match world.rng.random_range(0..8) {
+            0 => Operation::Import,
+            1 | 2 => Operation::Purge {
+                name: cached,
+                generation: world.authority.change_and_flush(cached),
+            },
+            choice => Operation::Write { name: place, delete: choice == 3 },
         };
         let client = ClientId(number);
         let purged = world.authority.key(cached).name();
         let data = vec![(number as u32).to_be_bytes().into()];
-        world.operate(host, |node, now| match deed {
-            Deed::Import => node.import_zone(now, client, &zone(number + 1), false),
-            Deed::Purge { .. } => {
+        world.operate(host, |node, now| match operation {
+            Operation::Import => node.import_zone(now, client, &zone(number + 1), false),
+            Operation::Purge { .. } => {
                 node.edit(now, client, Edit::Purge { name: purged, subtree: false })
             }
-            Deed::Write { delete: true, .. } => {
+            Operation::Write { delete: true, .. } => {
                 node.edit(now, client, Edit::Delete { name: name(NAMES[place]), rtype: None })
             }
-            Deed::Write { .. } => node.edit(
+            Operation::Write { .. } => node.edit(
                 now,
                 client,
                 Edit::Set { name: name(NAMES[place]), rtype: Type::A, ttl: 60, data },
             ),
         });
         self.log.push(Entry {
-            deed,
+            operation,
             host: (host, world.hosts[host].peer.run),
             began: world.now,
             confirmed: None,
@@ -126,12 +127,12 @@ impl Operator {
             let everywhere =
                 report.nodes as usize == world.hosts.len() && report.troubles.is_empty();
             entry.confirmed = Some((world.now, everywhere));
-            if let (Deed::Purge { name, generation }, true) = (entry.deed, everywhere) {
+            if let (Operation::Purge { name, generation }, true) = (entry.operation, everywhere) {
                 for (index, host) in world.hosts.iter().enumerate() {
                     watch.purged.insert((index, host.peer.run, name), (world.now, generation));
                 }
             }
-            if let (Deed::Write { name, .. }, true) = (entry.deed, everywhere) {
+            if let (Operation::Write { name, .. }, true) = (entry.operation, everywhere) {
                 world.nodes().try_for_each(|node| self.check_value(node, name))?;
             }
         }
@@ -146,8 +147,8 @@ impl Operator {
     }
 
     fn writes(&self, place: usize) -> impl Iterator<Item = (Option<usize>, &Entry)> + Clone {
-        self.log.iter().enumerate().filter_map(move |(number, entry)| match entry.deed {
-            Deed::Write { name, delete } if name == place => {
+        self.log.iter().enumerate().filter_map(move |(number, entry)| match entry.operation {
+            Operation::Write { name, delete } if name == place => {
                 Some(((!delete).then_some(number), entry))
             }
             _ => None,
@@ -196,16 +197,16 @@ impl Operator {
         (0..NAMES.len()).try_for_each(|place| self.check_value(first, place))?;
         for (number, entry) in self.log.iter().enumerate() {
             let survives = |name| world.serving().filter_map(move |host| world.copy(host, name));
-            match (entry.deed, entry.confirmed) {
+            match (entry.operation, entry.confirmed) {
                 _ if !entry.ended && world.hosts[entry.host.0].peer.run == entry.host.1 => {
                     return Err(format!("edit {number} never ended"));
                 }
-                (Deed::Import, Some(_))
+                (Operation::Import, Some(_))
                     if serials(first).is_none_or(|(_, file)| file as usize <= number) =>
                 {
                     return Err(format!("the import of serial {} was rolled back", number + 1));
                 }
-                (Deed::Purge { name, generation }, Some((_, true)))
+                (Operation::Purge { name, generation }, Some((_, true)))
                     if survives(name).any(|copy| {
                         world.authority.generation_of(name, copy.answer()) < Some(generation)
                     }) =>

@@ -75,15 +75,19 @@ impl Health {
     /// Records an answer. Returns whether the upstream was marked as down.
     pub fn answered(&mut self, now: Time, rtt: Duration) -> bool {
         self.rtt = Some(self.rtt.map_or(rtt, |mean| (mean * 7 + rtt) / 8));
-        (self.measured, self.errors, self.streak, self.penalty_ends) = (now, 0, 0, Time::ZERO);
+        self.measured = now;
+        self.errors = 0;
+        self.streak = 0;
+        self.penalty_ends = Time::ZERO;
         self.answers += 1;
         matches!(self.condition, Condition::Down(_))
     }
 
     /// Records a failure. Returns whether at least [`DOUBT_AFTER`] questions in a row have failed.
     pub fn failed(&mut self, now: Time, fault: String, own_fault: bool) -> bool {
-        (self.errors, self.failures, self.last_fault) =
-            (self.errors.saturating_add(1), self.failures + 1, Some(fault));
+        self.errors = self.errors.saturating_add(1);
+        self.failures = self.failures + 1;
+        self.last_fault = Some(fault);
         if own_fault {
             self.streak = self.streak.saturating_add(1);
             self.penalise(now);

@@ -17,6 +17,8 @@ pub struct Envelope {
     pub message: Message,
 }
 
+/// Add variants only at the end, here and in every enum within. An older node that meets one drops
+/// the whole frame, with everything else that it holds.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
     Ring(RingMessage),

@@ -11,7 +11,8 @@ pub fn of(wire: &[u8]) -> Path {
     let mut starts = [0u8; 128];
     let mut count = 0;
     for (start, suffix) in starts.iter_mut().zip(suffixes(wire).filter(|suffix| suffix.len() > 1)) {
-        (*start, count) = ((wire.len() - suffix.len()) as u8, count + 1);
+        *start = (wire.len() - suffix.len()) as u8;
+        count += 1;
     }
     let mut path = Vec::with_capacity(wire.len() - 1);
     for start in starts[..count].iter().rev().map(|start| usize::from(*start)) {

@@ -41,7 +41,8 @@ fn a_bare_alias_is_followed_whatever_code_comes_with_it() {
         let qname = format!("n{}.inner.example.", u16::from(rcode));
         let alias = cname(&qname, HOST);
         inner.script(&qname, move |_, reply| {
-            (reply.metadata.response_code, reply.metadata.authoritative) = (rcode, true);
+            reply.metadata.response_code = rcode;
+            reply.metadata.authoritative = true;
             reply.answers.push(alias.clone());
             true
         });

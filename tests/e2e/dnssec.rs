@@ -19,7 +19,8 @@ pub fn setup() -> (Node, Upstream, Zone) {
 
 pub fn ask(node: &Node, qname: &str, rtype: RecordType, unchecked: bool) -> Message {
     let mut query = query(qname, rtype);
-    (query.metadata.authentic_data, query.metadata.checking_disabled) = (true, unchecked);
+    query.metadata.authentic_data = true;
+    query.metadata.checking_disabled = unchecked;
     over_udp(node.dns, &query)
 }
 
@@ -38,7 +39,8 @@ pub fn respond(
     proofs: Vec<Record>,
 ) {
     upstream.script(qname, move |query, reply| {
-        (reply.metadata.response_code, reply.metadata.authentic_data) = (rcode, true);
+        reply.metadata.response_code = rcode;
+        reply.metadata.authentic_data = true;
         if query.queries[0].query_type() == A {
             reply.answers.clone_from(&answers);
         }

@@ -94,7 +94,8 @@ fn a_large_answer_is_fetched_over_tcp_truncated_on_udp_and_whole_on_tcp() {
 fn a_denial_behind_an_alias_is_cached_with_its_rcode() {
     let (node, upstream) = lone();
     upstream.script(HOST, |_, reply| {
-        (reply.answers, reply.authorities) = (vec![cname(HOST, "gone.example.")], vec![soa(60)]);
+        reply.answers = vec![cname(HOST, "gone.example.")];
+        reply.authorities = vec![soa(60)];
         reply.metadata.response_code = ResponseCode::NXDomain;
         true
     });

@@ -48,8 +48,10 @@ pub fn send(node: &Node, signed: &[u8]) -> ResponseCode {
 
 pub fn update(prerequisites: &[Record], operations: &[Record]) -> Message {
     let mut message = query("corp.test.", RecordType::SOA);
-    (message.metadata.op_code, message.metadata.recursion_desired) = (OpCode::Update, false);
-    (message.answers, message.authorities) = (prerequisites.into(), operations.into());
+    message.metadata.op_code = OpCode::Update;
+    message.metadata.recursion_desired = false;
+    message.answers = prerequisites.into();
+    message.authorities = operations.into();
     message
 }
 
@@ -60,7 +62,8 @@ fn empty(owner: &str, rtype: RecordType, class: DNSClass) -> Record {
 }
 
 fn without(mut record: Record) -> Record {
-    (record.dns_class, record.ttl) = (DNSClass::NONE, 0);
+    record.dns_class = DNSClass::NONE;
+    record.ttl = 0;
     record
 }
 

@@ -110,7 +110,8 @@ fn empty_record_data_passes_through_although_hickory_cannot_read_it() {
     let key = key(HOST, Type(65_280));
     let record = b"\xc0\x0c\xff\x00\x00\x01\x00\x00\x00\x3c\x00\x00";
     let mut message = [&upstream_query(0, &key, false)[..], record].concat();
-    (message[2], message[7]) = (0x81, 1);
+    message[2] = 0x81;
+    message[7] = 1;
     assert!(Message::from_vec(&message).is_err());
 
     let Fetched { answer, ttl } = Response::to(&key, &message).unwrap().clean().unwrap();

@@ -19,7 +19,8 @@ fn response(
     let mut message = query(&key.name().to_string(), key.rtype(), Some(true));
     message.metadata.message_type = MessageType::Response;
     message.metadata.response_code = rcode;
-    (message.answers, message.authorities) = (answers, authorities);
+    message.answers = answers;
+    message.authorities = authorities;
     message
 }
 

@@ -38,7 +38,8 @@ fn one_stored_answer_follows_each_request() {
     assert!(plain.recursion_desired && plain.recursion_available);
 
     let mut asks_ad = query(HOST, Type::A, Some(false));
-    (asks_ad.metadata.authentic_data, asks_ad.metadata.checking_disabled) = (true, true);
+    asks_ad.metadata.authentic_data = true;
+    asks_ad.metadata.checking_disabled = true;
     asks_ad.edns.as_mut().unwrap().options_mut().insert(EdnsOption::Unknown(10, vec![1; 8]));
     let reply = serve(&fetched, &asks_ad);
     assert!(reply.authentic_data && reply.checking_disabled && reply.answers.len() == 1);

@@ -181,7 +181,7 @@ impl Cache {
         while let Some((slot, evicted)) = self.store.evict() {
             self.forget(cx, slot, &evicted);
         }
-        self.plan_refresh(cx, slot);
+        self.schedule_refresh(cx, slot);
         self.store.get(slot).map(|_| slot)
     }
 
@@ -225,7 +225,7 @@ impl Cache {
         }
         object.heat = heat;
         self.store.touch(slot);
-        self.plan_refresh(cx, slot);
+        self.schedule_refresh(cx, slot);
     }
 
     /// Removes an object, and leaves a tombstone.

@@ -50,7 +50,7 @@ impl Cache {
 
     /// Sets the refresh timer only once an object has enough demand, so that a name that is queried
     /// once needs no timer.
-    pub(super) fn plan_refresh(&self, cx: &mut Context, slot: Slot) {
+    pub(super) fn schedule_refresh(&self, cx: &mut Context, slot: Slot) {
         let due = |object: &&Object| object.is_live(cx.now) && self.deserves_refresh(object);
         if let Some(at) = self.get(slot).filter(due).and_then(refresh_time) {
             cx.timers.set(at, Timer::Refresh(slot));

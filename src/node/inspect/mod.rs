@@ -4,6 +4,8 @@ mod explain;
 mod profile;
 mod status;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 pub use self::explain::{Explanation, Traces};
 pub use self::profile::Profiles;

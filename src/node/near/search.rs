@@ -132,7 +132,8 @@ impl Near {
         watch.slow += u8::from(watch.since <= cx.now);
         if watch.slow >= SLOW_LOOKUPS {
             // Allow a round for the search's result to take effect before counting again.
-            (watch.slow, watch.since) = (0, cx.now + cx.settings.round);
+            watch.slow = 0;
+            watch.since = cx.now + cx.settings.round;
             self.search(cx, key);
         }
         self.searches.watched.insert(key.compact(), watch);

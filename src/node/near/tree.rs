@@ -92,7 +92,7 @@ impl Near {
         let has_tree = tree.is_some() || self.trees.len() < MAX_OBJECTS;
         let shallow = place.as_ref().is_none_or(|place| place.ancestors.len() < MAX_DEPTH);
         let takes_child = has_tree && shallow && self.has_room(cx, seeker, Role::Child(None));
-        let fellows = cx.custodians(id).filter(|peer| *peer != me && cx.is_custodian(id));
+        let other_roots = cx.custodians(id).filter(|peer| *peer != me && cx.is_custodian(id));
         let used = self.dependants.len() as f64 / cx.settings.capacity.max(1) as f64;
         Terms {
             place,
@@ -100,7 +100,7 @@ impl Near {
             takes_child,
             load: used.max(1.0 - self.loads.own().1) as f32,
             parent: tree.and_then(|tree| tree.parent),
-            kin: tree.into_iter().flat_map(Tree::children).chain(fellows).collect(),
+            kin: tree.into_iter().flat_map(Tree::children).chain(other_roots).collect(),
             relays: if takes_child {
                 Vec::new()
             } else {

@@ -73,7 +73,8 @@ impl Near {
         let now = cx.now;
         let role = self.child_role(cache, key);
         let Some(tree) = self.tree(cx, cache, key) else { return };
-        (tree.used, tree.lingering) = (now, false);
+        tree.used = now;
+        tree.lingering = false;
         if tree.parent.is_none() {
             tree.parent = Some(parent);
             self.attach(cx, parent, key, role);
@@ -151,7 +152,9 @@ impl Near {
         let Some(tree) = self.trees.get_mut(key).filter(|tree| tree.is_root != is_root) else {
             return;
         };
-        (tree.is_root, tree.place, tree.fed) = (is_root, Some(Place::default()), cx.now);
+        tree.is_root = is_root;
+        tree.place = Some(Place::default());
+        tree.fed = cx.now;
         if is_root { self.leave_parent(cx, key) } else { self.rejoin(cx, key) }
     }
 

@@ -36,7 +36,8 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    /// The lookups and hops since the last call, given the readers' running total of hits.
+    /// Returns the number of lookups since the last call, and the sum of their hops. `reader_hits` is
+    /// the workers' total of local hits since the start, each of which counts as a lookup of no hops.
     pub fn take_lookups(&mut self, reader_hits: u64) -> (u64, u64) {
         let local = reader_hits - std::mem::replace(&mut self.reader_hits, reader_hits);
         (std::mem::take(&mut self.lookups) + local, std::mem::take(&mut self.hops))

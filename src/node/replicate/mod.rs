@@ -7,7 +7,7 @@
 //! | `publish`, `receive` | A home sends out each new state, and holders take it in |
 //! | `delivery` | Updates are batched, acknowledged and sent again |
 //! | `handoff` | Objects move when the leaf set changes |
-//! | `audit` | What was missed all the same is repaired |
+//! | `audit` | Holders compare a few copies each round, and repair any that missed an update |
 //! | `trends` | A history for the status page |
 //!
 //! The arithmetic is in `crate::replication`. This folder changes the store only through [`Cache`].

@@ -92,7 +92,8 @@ impl Replication {
                 );
             }
         } else if let Some((_, held)) = env.cache.find(&key) {
-            // A live answer is to replace an expired one, whatever the sender's clock says.
+            // A live answer must replace an expired one even if its stamp is lower, as it is when the
+            // sender's clock is behind.
             let revives = env.cx.now < replica.lease.expires && !held.is_live(env.cx.now);
             let fresher = revives && replica.lease.stamp < held.stamp;
             let void = held.lifetime == 0 && replica.lease.lifetime == 0;

@@ -101,8 +101,7 @@ impl Replication {
     }
 
     pub(super) fn schedule_round(&mut self, cx: &mut Context) {
-        let length = micros(cx.settings.round).max(1);
-        self.round.began = cx.now + Duration::from_micros(length - cx.unix_micros() % length);
+        self.round.began = cx.next_round(cx.now);
         self.schedule_stage(cx, Stage::Report);
     }
 
@@ -111,9 +110,7 @@ impl Replication {
         cx.timers.set(self.round.began + self.stage_length(cx) * stage.offset(), Timer::Round);
     }
 
-    /// Runs the stage that is due. If that stage begins a round, returns the time since the last
-    /// round began.
-    pub fn on_round_timer(&mut self, env: &mut Env) -> Option<Duration> {
+    pub fn on_round_timer(&mut self, env: &mut Env) {
         let poll_below = |row: u8| row.checked_sub(1).map_or(Stage::Decide, Stage::Poll);
         match self.round.stage {
             _ if env.cx.leaving => {}
@@ -124,7 +121,6 @@ impl Replication {
                 self.begin_report(env);
                 self.audit(env);
                 self.schedule_stage(env.cx, Stage::Count);
-                return Some(elapsed);
             }
             Stage::Count => {
                 self.count_own(env);
@@ -139,7 +135,6 @@ impl Replication {
                 self.schedule_round(env.cx);
             }
         }
-        None
     }
 
     fn count_own(&mut self, env: &Env) {

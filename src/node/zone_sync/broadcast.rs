@@ -265,7 +265,8 @@ impl ZoneSync {
             return false;
         };
         if child.to != Some(to) || now - child.sent >= RESEND_AFTER {
-            (child.to, child.sent) = (Some(to), now);
+            child.to = Some(to);
+            child.sent = now;
             let millis = (broadcast.deadline - now).saturating_sub(MARGIN).as_millis() as u32;
             let message = Broadcast {
                 ticket,

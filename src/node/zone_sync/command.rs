@@ -154,7 +154,8 @@ impl ZoneSync {
 
     pub(super) fn on_started(&mut self, from: Peer, ticket: Ticket) {
         if let Some(sent) = self.commands.sent.get_mut(&ticket).filter(|sent| sent.home.is_none()) {
-            (sent.home, sent.tries) = (Some(from), 0);
+            sent.home = Some(from);
+            sent.tries = 0;
         }
     }
 

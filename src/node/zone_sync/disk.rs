@@ -57,7 +57,8 @@ impl ZoneSync {
         if self.disk.is_idle() && !self.own_records.is_saved() {
             let writes = Arc::new(self.own_records.take_writes());
             cx.emit(Action::Save(Arc::clone(&writes)));
-            (self.disk.saving, self.disk.awaited) = (Some(writes), false);
+            self.disk.saving = Some(writes);
+            self.disk.awaited = false;
         }
     }
 

@@ -114,9 +114,8 @@ impl ZoneSync {
     }
 
     fn continue_download(&mut self, cx: &mut Context) {
-        let (own_records, Some(job)) = (&self.own_records, self.downloads.jobs.front_mut()) else {
-            return;
-        };
+        let Some(job) = self.downloads.jobs.front_mut() else { return };
+        let own_records = &self.own_records;
         while job.asked.len() < CHUNKS_PER_REQUEST
             && job.bytes < MAX_JOB_BYTES
             && let Some(id) = job.unchecked.pop()
@@ -190,7 +189,8 @@ impl ZoneSync {
         job.tries = MAX_TRIES;
         for chunk in chunks {
             if job.asked.remove(&chunk.id()) {
-                (job.tries, job.bytes) = (0, job.bytes + chunk.bytes().len());
+                job.tries = 0;
+                job.bytes = job.bytes + chunk.bytes().len();
                 job.unchecked.extend(chunk.children());
                 self.own_records.stage(chunk);
             }

@@ -69,10 +69,12 @@ impl Path {
         // SAFETY: all zeros is a valid `mmsghdr`.
         let mut message: libc::mmsghdr = unsafe { zeroed() };
         let header = &mut message.msg_hdr;
-        (header.msg_name, header.msg_namelen) = ((&raw mut self.client).cast(), self.client_len);
-        (header.msg_iov, header.msg_iovlen) = (io, 1);
-        (header.msg_control, header.msg_controllen) =
-            ((&raw mut self.control).cast(), self.control_len as _);
+        header.msg_name = (&raw mut self.client).cast();
+        header.msg_namelen = self.client_len;
+        header.msg_iov = io;
+        header.msg_iovlen = 1;
+        header.msg_control = (&raw mut self.control).cast();
+        header.msg_controllen = self.control_len as _;
         message
     }
 }
@@ -147,8 +149,8 @@ impl Batch {
         let places = if self.count > 1 { BATCH } else { SMALL_BATCH };
         for index in 0..places {
             let path = &mut self.paths[index];
-            (path.client_len, path.control_len) =
-                (size_of::<libc::sockaddr_in6>() as _, size_of::<Control>());
+            path.client_len = size_of::<libc::sockaddr_in6>() as _;
+            path.control_len = size_of::<Control>();
             self.ios[index] = iovec(&raw mut self.queries[index]);
             self.headers[index] = path.header(&mut self.ios[index]);
         }
@@ -163,8 +165,8 @@ impl Batch {
             self.headers[..self.count].iter().zip(&mut self.paths).zip(&mut self.lens)
         {
             *len = MAX_QUERY.min(header.msg_len as usize);
-            (path.client_len, path.control_len) =
-                (header.msg_hdr.msg_namelen, header.msg_hdr.msg_controllen as _);
+            path.client_len = header.msg_hdr.msg_namelen;
+            path.control_len = header.msg_hdr.msg_controllen as _;
             path.turn_around();
         }
         Ok(())
@@ -184,7 +186,8 @@ impl Batch {
             if end > start {
                 self.ios[count] = iovec(&self.replies[start..end]);
                 self.headers[count] = path.header(&mut self.ios[count]);
-                (start, count) = (end, count + 1);
+                start = end;
+                count += 1;
             }
         }
         // SAFETY: these headers were just pointed at `paths`, `ios` and `replies`, which do not

@@ -35,7 +35,8 @@ impl Pace {
         if now - self.began >= WINDOW {
             let busy = std::mem::take(&mut self.queries) >= BUSY && now - self.began < 2 * WINDOW;
             self.rest = if self.pausing && !busy { REST } else { self.rest.saturating_sub(1) };
-            (self.began, self.pausing) = (now, busy && self.rest == 0);
+            self.began = now;
+            self.pausing = busy && self.rest == 0;
         }
         self.queries += queries + misses * (MISS_WEIGHT - 1);
         (self.pausing && queries < FULL).then_some(PAUSE)

@@ -74,7 +74,8 @@ fn measure(caches: &'static str, setup: &Setup, mut run: Run, progress: Progress
     let mut fetches = 0;
     for step in 0..STEPS {
         if step == STEPS / 2 {
-            (tally, fetches) = (Tally::default(), run.world.authority.fetches);
+            tally = Tally::default();
+            fetches = run.world.authority.fetches;
             run.take_traffic();
         }
         tally.add(run.play(setup.span() / STEPS));

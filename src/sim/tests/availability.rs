@@ -127,7 +127,8 @@ fn a_failure_comes_within_four_seconds_and_is_cached_briefly() {
 #[test]
 fn every_query_is_answered_over_a_network_that_loses_repeats_and_reorders() {
     let mut world = ring(1, 30, 500, HOUR_TTL);
-    (world.network.faults.loss, world.network.faults.duplication) = (0.1, 0.1);
+    world.network.faults.loss = 0.1;
+    world.network.faults.duplication = 0.1;
     world.network.faults.jitter = ms(20);
     assert!(world.spray((0..500).chain(0..500)).iter().all(|answer| answer.source().is_some()));
     assert_eq!(world.waiting().count(), 0);

@@ -49,7 +49,8 @@ fn a_name_that_cools_is_withdrawn_to_its_home_and_backups() {
 fn measured_hops_meet_the_target_and_the_fit_finds_alpha() {
     for (nodes, alpha, target) in [(8, 0.9, 0.2), (60, 0.7, 0.6), (60, 1.1, 0.4)] {
         let mut world = lan(1, 2_000, HOUR_TTL);
-        (world.settings.target_hops, world.settings.hot_rate) = (target, 0.0);
+        world.settings.target_hops = target;
+        world.settings.hot_rate = 0.0;
         world.grow(nodes);
         zipf_load(&mut world, alpha, 2_000, 25);
         let hops = zipf_load(&mut world, alpha, 2_000, 10);
@@ -195,7 +196,8 @@ fn a_newcomer_is_given_the_popular_names_unasked() {
 #[test]
 fn replicas_keep_to_the_memory_budget_whatever_the_target() {
     let mut world = lan(1, 3_000, HOUR_TTL);
-    (world.settings.target_hops, world.settings.cache_size) = (0.0, 200 << 10);
+    world.settings.target_hops = 0.0;
+    world.settings.cache_size = 200 << 10;
     world.grow(20);
     zipf_load(&mut world, 0.7, 3_000, 15);
     for node in world.nodes() {
@@ -229,7 +231,8 @@ fn forged_counts_cannot_send_more_to_level_0_than_the_budget_holds() {
     use crate::wire::{Count, Envelope, Message};
     const NAMES: usize = 1_500;
     let mut world = lan(1, NAMES, HOUR_TTL);
-    (world.settings.cache_size, world.settings.backups) = (100_000, 0);
+    world.settings.cache_size = 100_000;
+    world.settings.backups = 0;
     world.grow(10);
     world.spray(0..NAMES);
     let keys: Vec<_> = (0..NAMES).map(|name| world.authority.key(name)).collect();

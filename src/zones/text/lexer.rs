@@ -63,7 +63,8 @@ impl<'a> Lexer<'a> {
                 }
                 None => return Ok((!words.is_empty()).then_some(entry)),
                 Some(b'\n') => {
-                    (self.rest, self.line) = (&self.rest[1..], self.line + 1);
+                    self.rest = &self.rest[1..];
+                    self.line += 1;
                     if open.is_none() && !words.is_empty() {
                         return Ok(Some(entry));
                     } else if open.is_none() {

@@ -81,7 +81,8 @@ fn groups(mut pattern: &[u8]) -> Result<u8, Fault> {
             b'|' => return Err("an alternative is empty"),
             b')' if last == Last::Bar && depth > 0 => return Err("an alternative is empty"),
             b'(' => {
-                (groups, depth) = (groups.saturating_add(1), depth.saturating_add(1));
+                groups = groups.saturating_add(1);
+                depth = depth.saturating_add(1);
                 Last::Open
             }
             b')' => {

@@ -44,7 +44,8 @@ impl Scope {
             Some(origin) if !forgotten => to_name(word, Some(origin))?,
             _ => whole,
         };
-        (self.origin, self.guessed) = (Some(origin), false);
+        self.origin = Some(origin);
+        self.guessed = false;
         Ok(())
     }
 }
@@ -185,7 +186,8 @@ impl Reader<'_> {
         }
         let mut inner = scope.clone();
         if let Some(origin) = origin {
-            (inner.origin, inner.guessed) = (Some(to_name(*origin, scope.origin.as_ref())?), false);
+            inner.origin = Some(to_name(*origin, scope.origin.as_ref())?);
+            inner.guessed = false;
         }
         let path = from.parent().unwrap_or(Path::new("")).join(&*name.as_str());
         let text = (self.include)(&path)?;
@@ -346,7 +348,8 @@ impl Reader<'_> {
                         self.undotted = Some(whole.clone());
                     }
                     if scope.guessed {
-                        (scope.origin, scope.guessed) = (Some(whole.clone()), false);
+                        scope.origin = Some(whole.clone());
+                        scope.guessed = false;
                     }
                     whole
                 } else {

@@ -130,8 +130,8 @@ impl Upstream {
             state.scripts.get(&qname).or(state.fallback.as_ref()).cloned()
         };
         let mut reply = query.clone();
-        (reply.metadata.message_type, reply.metadata.recursion_available) =
-            (MessageType::Response, true);
+        reply.metadata.message_type = MessageType::Response;
+        reply.metadata.recursion_available = true;
         reply.metadata.authentic_data = false;
         match script {
             Some(script) => return script(&query, &mut reply).then_some(reply),
