@@ -46,6 +46,10 @@ pub struct Copy {
     /// `None` once it has expired.
     pub ttl: Option<u32>,
     pub age_seconds: u32,
+    /// The id of the node that fetched it, and the upstream that gave it. Both are `None` if the copy
+    /// has come by way of the first release.
+    pub fetched_by: Option<String>,
+    pub upstream: Option<String>,
 }
 
 /// This node's role in the tree of near copies of one object.
@@ -84,8 +88,9 @@ impl Explain {
         special: bool,
         Explanation { route, complete, ties }: Explanation,
     ) -> Self {
-        let live =
-            route.iter().position(|step| step.holding.is_some_and(|copy| copy.ttl.is_some()));
+        let live = route
+            .iter()
+            .position(|step| step.holding.as_ref().is_some_and(|copy| copy.ttl.is_some()));
         let (source, hops) = match live {
             _ if special => ("special", 0),
             Some(0) => ("local", 0),
@@ -93,15 +98,17 @@ impl Explain {
             None => ("legacy", route.len().saturating_sub(1)),
         };
         // Report the copy closest to the home, which has the most up-to-date state.
-        let best = route.iter().rev().find_map(|step| step.holding);
+        let best = route.iter().rev().find_map(|step| step.holding.as_ref());
         let hop = |step: &crate::wire::Step| Hop {
             id: step.peer.id.to_string(),
             addr: step.peer.addr,
-            copy: step.holding.map(|copy| Copy {
+            copy: step.holding.as_ref().map(|copy| Copy {
                 rcode: copy.rcode.to_string(),
                 version: copy.version.0.to_string(),
                 ttl: copy.ttl,
                 age_seconds: copy.age,
+                fetched_by: copy.provenance.as_ref().map(|from| from.node.to_string()),
+                upstream: copy.provenance.as_ref().map(|from| from.upstream.to_string()),
             }),
         };
         Self {

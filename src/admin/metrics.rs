@@ -140,6 +140,7 @@ fn cache(text: &mut Text, status: &Status) {
     text.gauge("cache_used_bytes", "Memory that cached answers take.", status.cache_bytes);
     text.gauge("cache_limit_bytes", "Memory that cached answers may take.", status.cache_size);
     text.counter("evictions_total", "Answers dropped to make room.", status.totals.evictions);
+    text.gauge("own_markers", "Deleted record sets that are still remembered.", status.own_markers);
     text.gauge("zones", "Own zones.", status.zones);
     text.gauge(
         "own_records_unsaved",
@@ -168,6 +169,12 @@ fn ring(text: &mut Text, status: &Status) {
         "setting_disagreements",
         "Ring-wide settings in which a peer differs from this node.",
         status.disagreements.len(),
+    );
+    let skews = status.peers.iter().filter_map(|peer| peer.clock_skew_seconds);
+    text.gauge(
+        "clock_skew_seconds",
+        "The largest difference between this node's wall clock and a peer's.",
+        skews.map(f64::abs).fold(0.0, f64::max),
     );
     text.gauge("zipf_alpha", "The Zipf exponent of the ring's traffic.", status.alpha);
     text.gauge(

@@ -46,12 +46,16 @@ pub struct Status {
     pub zones: usize,
     /// Equal on nodes that hold the same own records and purges.
     pub own_digest: String,
+    /// Deleted record sets that are still remembered.
+    pub own_markers: usize,
+    /// What this node adds to its wall clock to get the time that most of its peers have.
+    pub clock_correction_seconds: f64,
     /// Why own records could not be saved. It is cleared once a save succeeds.
     pub disk_error: Option<String>,
     /// The error from the last reload, or `None` if it succeeded.
     pub reload_error: Option<String>,
     pub disagreements: Vec<Disagreement>,
-    /// Warnings about settings that conflict with own records.
+    /// Warnings about settings that conflict with own records, clocks, and a duplicate id.
     pub warnings: Vec<String>,
     pub peer_bytes_by_purpose: BTreeMap<String, u64>,
     pub nearby: Nearby,
@@ -101,6 +105,8 @@ pub struct Peer {
     pub rtt_ms: f64,
     pub leaf: bool,
     pub suspect: bool,
+    /// How far its wall clock is ahead of this node's. `None` for a peer of the first release.
+    pub clock_skew_seconds: Option<f64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -138,6 +144,7 @@ impl Status {
             rtt_ms: millis(known.rtt),
             leaf: known.leaf,
             suspect: known.suspect,
+            clock_skew_seconds: known.clock_skew_seconds,
         };
         let upstream = |known: UpstreamStatus| Upstream {
             addr: known.addr,
@@ -181,6 +188,8 @@ impl Status {
             open_fetches: node.open_fetches,
             zones: node.zones,
             own_digest: format!("{:016x}", node.own_digest),
+            own_markers: node.own_markers,
+            clock_correction_seconds: node.clock_correction_seconds,
             disk_error: node.disk_fault,
             nearby: Nearby {
                 latency_bound_ms: node.near.latency_bound.map(millis),

@@ -132,8 +132,9 @@ fn describe(status: Status) -> String {
     parts.push(table(&upstreams));
 
     if !status.peers.is_empty() {
-        let mut peers = vec![row!["PEER", "ADDRESS", "RTT", "ROLE", "STATE"]];
+        let mut peers = vec![row!["PEER", "ADDRESS", "RTT", "ROLE", "STATE", "CLOCK"]];
         for peer in &status.peers {
+            let clock = peer.clock_skew_seconds.map_or("-".into(), |skew| format!("{skew:+.1} s"));
             let role = if peer.leaf { "leaf" } else { "table" };
             let state = if peer.suspect { "late" } else { "ok" };
             peers.push(row![
@@ -141,7 +142,8 @@ fn describe(status: Status) -> String {
                 peer.addr,
                 format!("{:.1} ms", peer.rtt_ms),
                 role,
-                state
+                state,
+                clock
             ]);
         }
         parts.push(table(&peers));

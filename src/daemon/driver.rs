@@ -12,6 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
+use super::clocks;
 use super::edits::Edits;
 use super::fetches::{Ended, Fetches};
 use super::membership::{Membership, Seeds};
@@ -59,6 +60,14 @@ impl Signals {
     }
 }
 
+/// What the process is to do once the node has stopped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Afterwards {
+    Exit,
+    /// The node has a new id.
+    Restart,
+}
+
 pub(super) struct Inputs {
     pub work: Work,
     pub saves: mpsc::Receiver<Result<(), String>>,
@@ -88,6 +97,9 @@ pub(super) struct Driver {
     started: Time,
     /// The deadline for exiting, set once the node has been told to stop.
     exit_by: Option<Time>,
+    afterwards: Afterwards,
+    /// Why the node still has an id that another node has too.
+    id_fault: Option<String>,
     misses: Slab<Miss>,
     outbox: Outbox,
     explainers: Slab<oneshot::Sender<Explanation>>,
@@ -124,6 +136,8 @@ impl Driver {
             edits,
             started: clock::now(),
             exit_by: None,
+            afterwards: Afterwards::Exit,
+            id_fault: None,
             misses: Slab::new(),
             outbox: Outbox::default(),
             explainers: Slab::new(),
@@ -136,7 +150,7 @@ impl Driver {
         ResolvConf::new(&self.config, self.probes.clone())
     }
 
-    pub async fn run(mut self, mut inputs: Inputs, mut offers: Offers) {
+    pub async fn run(mut self, mut inputs: Inputs, mut offers: Offers) -> Afterwards {
         let mut timer = std::pin::pin!(sleep(Duration::ZERO));
         let mut timer_at = clock::now();
         let mut misses = Vec::new();
@@ -182,6 +196,7 @@ impl Driver {
                     self.node.set_seeds(clock::now(), &seeds.addrs);
                     self.upkeep.seeds = seeds;
                 }
+                () = id_is_taken(self.membership.as_ref()) => self.change_id(),
                 () = inputs.signals.stop() => self.on_stop(),
             }
             self.act();
@@ -191,6 +206,7 @@ impl Driver {
         }
         drop(inputs.saves);
         self.edits.close().await;
+        self.afterwards
     }
 
     fn on_miss(&mut self, now: Time, miss: Miss) {
@@ -238,6 +254,10 @@ impl Driver {
         self.upkeep.tend(now, &mut self.node, &self.upstreams);
         if now - self.counted >= COUNT_EVERY {
             self.count_queries(now);
+            if let Some(membership) = &mut self.membership {
+                membership.save_known_peers(self.node.ring());
+                membership.transport.set_allowance(self.node.ring().allowance());
+            }
         }
     }
 
@@ -304,8 +324,32 @@ impl Driver {
         (!ready).then_some("the node has yet to catch up with its ring")
     }
 
+    /// Everything about a node follows from its id, so it starts afresh with the new one.
+    fn change_id(&mut self) {
+        let (Some(membership), None) = (&self.membership, self.exit_by) else {
+            return;
+        };
+        match membership.data.new_node_id() {
+            Ok(id) => {
+                info!("restarting as node {id:.8}");
+                self.afterwards = Afterwards::Restart;
+                self.exit_by = Some(clock::now() + LEAVE_TIMEOUT);
+                self.node.leave(clock::now());
+            }
+            Err(error) => {
+                let fault = format!(
+                    "another node has the same node-id, so this one may miss changes: {error}"
+                );
+                if self.id_fault.replace(fault.clone()).is_none() {
+                    warn!("{fault}");
+                }
+            }
+        }
+    }
+
     fn on_stop(&mut self) {
         let now = clock::now();
+        self.afterwards = Afterwards::Exit;
         if self.exit_by.is_some() {
             self.exit_by = Some(now);
         } else {
@@ -346,6 +390,7 @@ impl Driver {
         status.dnssec = self.upstreams.validation();
         status.reload_error.clone_from(&self.reload_error);
         status.warnings = self.node.catalog().read().conflicts(self.upstreams.scopes());
+        status.warnings.extend(clocks::warnings(&self.node).chain(self.id_fault.clone()));
         status.name = self.shared.name.to_string();
         status.totals.queries = self.shared.counts().queries();
         if let Some(membership) = &self.membership {
@@ -398,5 +443,12 @@ impl Driver {
             }
         }
         self.outbox.flush();
+    }
+}
+
+async fn id_is_taken(membership: Option<&Membership>) {
+    match membership {
+        Some(membership) => membership.transport.id_is_taken().await,
+        None => std::future::pending().await,
     }
 }

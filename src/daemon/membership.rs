@@ -11,8 +11,9 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
+use crate::clock;
 use crate::data_dir::DataDir;
-use crate::ring::{Change, Ring};
+use crate::ring::{Change, KnownPeer, Ring};
 use crate::throttle::Throttle;
 use crate::transport::Transport;
 use crate::values::Endpoint;
@@ -57,8 +58,11 @@ impl Seeds {
 pub(super) struct Membership {
     pub transport: Arc<Transport>,
     pub listen: SocketAddr,
-    peers: watch::Sender<Vec<SocketAddr>>,
+    peers: watch::Sender<Vec<KnownPeer>>,
+    /// Signals that a peer has joined.
+    has_peers: watch::Sender<()>,
     saver: JoinHandle<()>,
+    pub data: Arc<DataDir>,
 }
 
 impl Membership {
@@ -71,14 +75,23 @@ impl Membership {
         data: Arc<DataDir>,
     ) -> Self {
         let (peers, changes) = watch::channel(Vec::new());
+        let (has_peers, first_peer) = watch::channel(());
         if seeds.iter().any(|seed| *seed != Endpoint::Addr(listen)) {
-            tokio::spawn(warn_if_alone(changes.clone()));
+            tokio::spawn(warn_if_alone(first_peer));
         }
         tokio::spawn(look_up_seeds(seeds, listen, found));
-        Self { transport, listen, peers, saver: tokio::spawn(save_peers(changes, data)) }
+        Self {
+            transport,
+            listen,
+            peers,
+            has_peers,
+            saver: tokio::spawn(save_peers(changes, Arc::clone(&data))),
+            data,
+        }
     }
 
     pub fn on_change(&mut self, change: Change, ring: &Ring) {
+        self.has_peers.send_replace(());
         match change {
             Change::Joined(peer) if ring.leaves().covers(peer.id) => {
                 info!("peer {:.8} at {} joined", peer.id, peer.addr)
@@ -98,7 +111,12 @@ impl Membership {
                 self.transport.disconnect(peer.addr);
             }
         }
-        let mut peers = ring.memorable();
+        self.save_known_peers(ring);
+    }
+
+    /// Writes the file only if something has changed, which for a lost peer is once an hour.
+    pub fn save_known_peers(&mut self, ring: &Ring) {
+        let mut peers = ring.known_peers(clock::now());
         peers.sort();
         self.peers.send_if_modified(|saved| std::mem::replace(saved, peers) != *saved);
     }
@@ -109,7 +127,7 @@ impl Membership {
     }
 }
 
-async fn warn_if_alone(mut peers: watch::Receiver<Vec<SocketAddr>>) {
+async fn warn_if_alone(mut peers: watch::Receiver<()>) {
     if timeout(LONELY_AFTER, peers.changed()).await.is_err() {
         warn!(
             "no member named by --join has answered, so this node serves alone and keeps trying; peers talk over UDP"
@@ -117,7 +135,7 @@ async fn warn_if_alone(mut peers: watch::Receiver<Vec<SocketAddr>>) {
     }
 }
 
-async fn save_peers(mut changes: watch::Receiver<Vec<SocketAddr>>, data: Arc<DataDir>) {
+async fn save_peers(mut changes: watch::Receiver<Vec<KnownPeer>>, data: Arc<DataDir>) {
     let log = Throttle::new();
     while changes.changed().await.is_ok() {
         let peers = changes.borrow_and_update().clone();

@@ -3,6 +3,7 @@
 //! One thread runs the node, the peer links and the upstream fetches, so they never contend for a
 //! lock. The UDP workers and a separate runtime for TCP and HTTP run on other threads.
 
+mod clocks;
 mod driver;
 mod edits;
 mod fetches;
@@ -16,6 +17,8 @@ mod zone_files;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::Arc;
 
 use nix::unistd::gethostname;
@@ -24,7 +27,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use self::driver::{Driver, Inputs, Signals};
+use self::driver::{Afterwards, Driver, Inputs, Signals};
 use self::edits::Edits;
 use self::membership::Membership;
 use self::reload::Loader;
@@ -61,10 +64,22 @@ pub fn run(config: Config, reload: Loader) -> Result<()> {
     // A name lookup for a seed may still be blocked, and must not hold up the exit.
     main.shutdown_background();
     streams.shutdown_background();
-    result
+    match result? {
+        Afterwards::Exit => Ok(()),
+        Afterwards::Restart => Err(Error::system("restart with a new id")(restart())),
+    }
 }
 
-async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Result<()> {
+/// Replaces this process with a new run of the same command. It keeps the process id, so a service
+/// manager sees no exit. It returns only if that fails.
+fn restart() -> io::Error {
+    let mut words = std::env::args_os();
+    let name = words.next().unwrap_or_default();
+    let program = std::env::current_exe().ok().filter(|path| path.exists());
+    Command::new(program.unwrap_or_else(|| name.clone().into())).arg0(name).args(words).exec()
+}
+
+async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Result<Afterwards> {
     let signals = Signals::new().map_err(Error::system("handle signals"))?;
     let hangups = signal(SignalKind::hangup()).map_err(Error::system("handle signals"))?;
     let data = Arc::new(DataDir::open(&config.data_dir)?);
@@ -164,8 +179,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let driver = Driver::new(node, config, membership, [listen, tls, https], shared, edits, upkeep);
     let resolv_conf = driver.resolv_conf();
     tokio::spawn(reload::serve(hangups, reload_requests, reload, data, resolv_conf, reload_sender));
-    driver.run(Inputs { work, saves, reloads, peers, requests, seeds, signals }, offers).await;
-    Ok(())
+    Ok(driver.run(Inputs { work, saves, reloads, peers, requests, seeds, signals }, offers).await)
 }
 
 fn bind_admin(

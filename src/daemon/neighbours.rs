@@ -93,14 +93,14 @@ mod tests {
         let bare = Answer::new(&key, &Content::new(Rcode::NOERROR, vec![alias])).unwrap();
         let ttls = |node: &Node| {
             [bare.clone(), testing::answer(&key, 1)]
-                .map(|answer| suit_older_nodes(node, Fetched { answer, ttl: 60 }).ttl)
+                .map(|answer| suit_older_nodes(node, Fetched::new(answer, 60)).ttl)
         };
         let (mut node, leaf) = joined();
         assert_eq!(ttls(&node), [0, 60], "its profile has not come");
         for (theirs, expected) in [(Profile::new(), 0), (profile(Profile::new(), false), 60)] {
             let now = Time::from_micros(100_000);
             let message = Message::Profile(Arc::new(theirs));
-            node.receive(now, leaf, Envelope { sent: now, message });
+            node.receive(now, leaf, Envelope::new(now, message));
             assert_eq!(ttls(&node), [expected, 60]);
         }
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
+use super::clocks::ClockWatch;
 use super::membership::Seeds;
 use super::neighbours;
 use super::readiness::Readiness;
@@ -26,6 +27,7 @@ pub(super) struct Upkeep {
     pub readiness: Readiness,
     pub seeds: Seeds,
     notifier: Notifier,
+    clocks: ClockWatch,
     settings: Profile,
     /// The conflicts between own zones and forward rules that have already been logged.
     conflicts: Vec<String>,
@@ -43,6 +45,7 @@ impl Upkeep {
             readiness: Readiness::new(now, joins && !data.has_caught_up()),
             notifier: Notifier::new(own_records, config.notify.clone(), sources),
             seeds: Seeds::default(),
+            clocks: ClockWatch::default(),
             settings: config.profile(),
             conflicts: Vec::new(),
             data,
@@ -75,6 +78,7 @@ impl Upkeep {
             return;
         }
         self.last = now;
+        self.clocks.log_changes(node);
         if self.readiness.is_waiting() && self.has_caught_up(now, node) {
             self.show_profile(node);
             info!("caught up with the ring's own records");

@@ -6,7 +6,7 @@
 //! | `lock` | Nothing; locked while a node runs |
 //! | `node-id` | 32 hex digits |
 //! | `admin.token` | The admin API's bearer token |
-//! | `peers` | One address a line, to find the ring again |
+//! | `peers` | One address a line, to find the ring again. A lost peer has its hours of absence after it |
 //! | `records.redb` | Own records, zones and purge markers |
 //! | `zone-files` | One path a line: the zone files that have ever loaded |
 //! | `caught-up` | Nothing; there once the node has caught up with its ring |
@@ -16,7 +16,6 @@ mod records;
 
 use std::collections::BTreeSet;
 use std::fs::{DirBuilder, File, TryLockError};
-use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -24,13 +23,13 @@ pub use self::files::create_private;
 use self::files::{read_optional, replace};
 pub use self::records::Records;
 use crate::error::{Error, Result};
-use crate::ring::Id;
+use crate::ring::{Id, KnownPeer};
 use crate::text::read_text;
 use crate::zones::OwnRecords;
 
 /// The version of the directory's layout. Raise it only together with a migration from every
 /// earlier version.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 pub const TOKEN_FILE: &str = "admin.token";
 const RECORDS_FILE: &str = "records.redb";
 const MAX_ZONE_FILES: u64 = 64 << 20;
@@ -58,7 +57,7 @@ impl DataDir {
             TryLockError::Error(source) => Error::file("lock", &lock_path)(source),
         })?;
         if read_format(path)?.is_none() {
-            replace(&path.join("format"), &format!("{FORMAT}\n"))?;
+            mark_format(path)?;
         }
         Ok(Self { path: path.into(), _lock: lock })
     }
@@ -78,6 +77,10 @@ impl DataDir {
         if let Some(id) = read_id(&self.path)? {
             return Ok(id);
         }
+        self.new_node_id()
+    }
+
+    pub fn new_node_id(&self) -> Result<Id> {
         let id = Id(rand::random());
         replace(&self.path.join("node-id"), &format!("{id}\n")).map(|()| id)
     }
@@ -121,17 +124,31 @@ impl DataDir {
     }
 
     /// The saved peer addresses. They are only hints, so an unreadable file or line is ignored.
-    pub fn peers(&self) -> Vec<SocketAddr> {
+    pub fn peers(&self) -> Vec<KnownPeer> {
         let text = read_optional(&self.path.join("peers")).ok().flatten().unwrap_or_default();
-        text.lines().filter_map(|line| line.trim().parse().ok()).collect()
+        let peer = |line: &str| {
+            let mut words = line.split_whitespace();
+            let addr = words.next()?.parse().ok()?;
+            let hours_absent = words.next().and_then(|hours| hours.parse().ok()).unwrap_or(0);
+            Some(KnownPeer { addr, hours_absent })
+        };
+        text.lines().filter_map(peer).collect()
     }
 
-    pub fn save_peers(&self, peers: &[SocketAddr]) -> Result<()> {
-        replace(
-            &self.path.join("peers"),
-            &peers.iter().map(|addr| format!("{addr}\n")).collect::<String>(),
-        )
+    pub fn save_peers(&self, peers: &[KnownPeer]) -> Result<()> {
+        let line = |KnownPeer { addr, hours_absent }: &KnownPeer| match hours_absent {
+            0 => format!("{addr}\n"),
+            hours => format!("{addr} {hours}\n"),
+        };
+        replace(&self.path.join("peers"), &peers.iter().map(line).collect::<String>())
     }
+}
+
+fn mark_format(dir: &Path) -> Result<()> {
+    if read_format(dir)? == Some(FORMAT) {
+        return Ok(());
+    }
+    replace(&dir.join("format"), &format!("{FORMAT}\n"))
 }
 
 fn read_format(dir: &Path) -> Result<Option<u32>> {

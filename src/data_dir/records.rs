@@ -1,19 +1,24 @@
-//! Stores own records in redb, with one table of items and one of chunks, each keyed by id.
+//! Stores own records in redb, with one table of items and one of chunks, each keyed by id. A third
+//! has a single row, with the writes that the node has seen.
+//!
+//! Format 1 lacks that table, and the histories at the end of changes' rows. Both may be absent in
+//! format 2 as well, so the migration only has to replace the `format` file, which is atomic.
 
 use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
 use std::panic::catch_unwind;
 use std::path::{Path, PathBuf};
 
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 
 use crate::error::{Error, Result};
-use crate::zones::{Chunk, Item, OwnRecords, Writes};
+use crate::zones::{Chunk, Item, OwnRecords, Seen, Writes};
 
 const ITEMS: TableDefinition<u64, &[u8]> = TableDefinition::new("items");
 const CHUNKS: TableDefinition<[u8; 16], &[u8]> = TableDefinition::new("chunks");
+const SEEN: TableDefinition<(), &[u8]> = TableDefinition::new("seen");
 /// Everything is read once and then held by the node, so redb's own cache can be small.
-const CACHE_BYTES: usize = 4 << 20;
+const CACHE_BYTES: usize = 1 << 20;
 
 type Fault = Box<dyn std::error::Error + Send + Sync>;
 
@@ -22,6 +27,8 @@ pub struct Records {
     /// `None` until there is something to store, and again after an error, when redb requires the
     /// database to be reopened.
     database: Option<Database>,
+    /// Whether the directory is marked with the current format, as it must be before any save.
+    is_migrated: bool,
 }
 
 impl Records {
@@ -38,11 +45,23 @@ impl Records {
         let (database, own_records) = (catch_unwind(read).unwrap_or_else(|_| Err("it is damaged".into()))).map_err(|cause| {
             Error::content(path, format!("cannot read it ({cause}); restore a backup, or move it away to get the records from the ring"))
         })?;
-        Ok((Self { path: path.into(), database }, own_records))
+        let mut records = Self { path: path.into(), database, is_migrated: false };
+        // A full disk must not stop a start. The first save tries again, and reports the failure.
+        _ = records.migrate();
+        Ok((records, own_records))
+    }
+
+    fn migrate(&mut self) -> Result<()> {
+        if !self.is_migrated {
+            self.path.parent().map_or(Ok(()), super::mark_format)?;
+            self.is_migrated = true;
+        }
+        Ok(())
     }
 
     /// Applies `writes` in one transaction. On success they have been synced to disk.
     pub fn save(&mut self, writes: &Writes) -> Result<(), String> {
+        self.migrate().map_err(|error| error.to_string())?;
         let mut save = || -> Result<(), Fault> {
             let database = match self.database.take() {
                 Some(database) => database,
@@ -83,7 +102,7 @@ fn write(database: &Database, writes: &Writes) -> Result<(), Fault> {
     let mut chunks = transaction.open_table(CHUNKS)?;
     for (id, item) in &writes.items {
         match item {
-            Some(item) => items.insert(id, &item.encode()[..])?,
+            Some(item) => items.insert(id, &item.to_row()[..])?,
             None => items.remove(id)?,
         };
     }
@@ -93,19 +112,33 @@ fn write(database: &Database, writes: &Writes) -> Result<(), Fault> {
             None => chunks.remove(id.0)?,
         };
     }
+    if let Some(seen) = &writes.seen {
+        transaction.open_table(SEEN)?.insert((), &postcard::to_stdvec(seen)?[..])?;
+    }
     drop((items, chunks));
     Ok(transaction.commit()?)
 }
 
 fn read_all(database: &Database) -> Result<OwnRecords, Fault> {
     let transaction = database.begin_read()?;
-    let mut items = Vec::new();
     let mut chunks = Vec::new();
-    for entry in transaction.open_table(ITEMS)?.iter()? {
-        items.push(postcard::from_bytes::<Item>(entry?.1.value())?);
-    }
     for entry in transaction.open_table(CHUNKS)?.iter()? {
         chunks.push(Chunk::new(entry?.1.value()).ok_or("a chunk is malformed")?);
     }
-    Ok(OwnRecords::restore(items, chunks).map_err(|_| "part of a zone is missing")?)
+    let seen = match transaction.open_table(SEEN) {
+        Err(TableError::TableDoesNotExist(_)) => None,
+        table => {
+            table?.get(())?.map(|row| postcard::from_bytes::<Seen>(row.value())).transpose()?
+        }
+    };
+    // Items are taken in one at a time, since all of them decoded would need far more memory.
+    let mut fault = None;
+    let table = transaction.open_table(ITEMS)?;
+    let rows = table.iter()?.map(|entry| Ok(Item::from_row(entry?.1.value())?));
+    let mut items =
+        rows.map_while(|item: Result<_, Fault>| item.map_err(|it| fault = Some(it)).ok());
+    let own_records = OwnRecords::restore(&mut items, chunks, seen.unwrap_or_default());
+    drop(items);
+    fault.map_or(Ok(()), Err)?;
+    Ok(own_records.map_err(|_| "part of a zone is missing")?)
 }

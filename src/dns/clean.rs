@@ -16,6 +16,14 @@ const MAX_CHAIN: usize = 24;
 pub struct Fetched {
     pub answer: Answer,
     pub ttl: u32,
+    /// The upstream that gave it, as the settings name it.
+    pub upstream: Option<std::sync::Arc<str>>,
+}
+
+impl Fetched {
+    pub fn new(answer: Answer, ttl: u32) -> Self {
+        Self { answer, ttl, upstream: None }
+    }
 }
 
 /// Why a response yields no answer.
@@ -128,7 +136,7 @@ impl<'a> Response<'a> {
 
         let authentic = self.flags & flag::AD != 0;
         let content = Content { rcode, authentic, ede, answers, authorities: kept };
-        Ok(Fetched { answer: Answer::new(self.key, &content).ok_or(Unusable::Malformed)?, ttl })
+        Ok(Fetched::new(Answer::new(self.key, &content).ok_or(Unusable::Malformed)?, ttl))
     }
 
     /// Whether the error code applies only to an alias's target. Some authoritative servers return

@@ -44,6 +44,10 @@ impl<V> NameMap<V> {
         self.map.get(wire)
     }
 
+    pub fn get_mut(&mut self, wire: &[u8]) -> Option<&mut V> {
+        self.map.get_mut(wire)
+    }
+
     pub fn insert(&mut self, name: Name, value: V) -> Option<V> {
         let (word, bit) = place(name.wire());
         self.filter[word] |= bit;

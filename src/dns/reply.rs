@@ -231,7 +231,7 @@ impl<'a> Reply<'a> {
             // (RFC 2181 §9).
             payload.body = Body::default();
             payload.additionals = 0;
-            payload.flags = payload.flags | flag::TC;
+            payload.flags |= flag::TC;
         }
         let Payload { rcode, mut flags, body, additionals, ttl, why } = payload;
         self.sent = Some(rcode);

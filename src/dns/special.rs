@@ -123,5 +123,5 @@ pub fn minimal_any(key: &KeyBuf) -> Option<Fetched> {
 }
 
 fn built_in(key: &Key, content: &Content) -> Option<Fetched> {
-    Some(Fetched { answer: Answer::new(key, content)?, ttl: TTL })
+    Some(Fetched::new(Answer::new(key, content)?, TTL))
 }

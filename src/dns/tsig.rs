@@ -154,7 +154,7 @@ impl Signer {
                 .to_vec()
         };
         self.mac = self.key.as_ref().map(sign).unwrap_or_default();
-        self.replies = self.replies + 1;
+        self.replies += 1;
 
         let data =
             [self.algorithm.wire(), &timers, &counted(&self.mac), &out[start..start + 2], &tail]

@@ -127,25 +127,29 @@ impl Validator {
         key: &Key,
         turn: usize,
     ) -> Result<Fetched, Rejected> {
-        let Fetched { answer, ttl } = source.fetch(&key.name(), key.rtype()).await?;
+        let Fetched { answer, ttl, upstream } = source.fetch(&key.name(), key.rtype()).await?;
+        let finish = |content, checked: &Checked| {
+            finish(key, content, checked, ttl)
+                .map(|fetched| Fetched { upstream: upstream.clone(), ..fetched })
+        };
         let Sections { rcode, answers, authorities, .. } = answer.sections(true, ttl);
         let mut content =
             Content { ede: answer.ede(), authorities, ..Content::new(rcode, answers) };
         // Signatures are not themselves signed.
         if key.is_unchecked() || key.rtype() == Type::RRSIG {
-            return Ok(finish(key, content, &Checked::insecure(), ttl)?);
+            return Ok(finish(content, &Checked::insecure())?);
         }
         let chain = Chain { anchors: &self.anchors, links: &self.links, source, turn };
         let mut valid = Valid { checked: Checked::secure(), aliases: 0 };
         let Err(failure) = judge(&chain, key, &mut content, &mut valid).await else {
-            return Ok(finish(key, content, &valid.checked, ttl)?);
+            return Ok(finish(content, &valid.checked)?);
         };
         content.answers.truncate(valid.aliases);
         content.authorities.retain(|record| record.covers().unwrap_or(record.rtype) != Type::SOA);
         // Use SERVFAIL, so that a node that does not follow aliases passes the failure on to its
         // client.
         let aliases = Content { rcode: Rcode::SERVFAIL, ede: None, ..content };
-        let aliases = (valid.aliases > 0).then(|| finish(key, aliases, &valid.checked, ttl));
+        let aliases = (valid.aliases > 0).then(|| finish(aliases, &valid.checked));
         Err(Rejected { failure, aliases: aliases.transpose()? })
     }
 }
@@ -162,7 +166,7 @@ fn finish(
         content.authorities.retain(|record| checked.vouches_for(record));
     }
     let answer = Answer::new(key, &content).ok_or(Failure::Upstream(None))?;
-    Ok(Fetched { answer, ttl: ttl.min(lifetime.unwrap_or(0)) })
+    Ok(Fetched::new(answer, ttl.min(lifetime.unwrap_or(0))))
 }
 
 /// The part of an answer that has been checked so far.

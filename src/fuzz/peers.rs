@@ -78,7 +78,7 @@ impl Busy {
                         Rcode::NOERROR,
                         vec![Record::new(key.name(), Type::A, 0, [1; 4])],
                     );
-                    let fetched = Fetched { answer: Answer::new(&key, &content).unwrap(), ttl: 2 };
+                    let fetched = Fetched::new(Answer::new(&key, &content).unwrap(), 2);
                     self.node.fetched(self.now, &key, Ok(fetched));
                 }
                 Action::Save(_) => self.node.saved(self.now, Ok(())),
@@ -106,9 +106,12 @@ impl Busy {
 pub fn receive(mut bytes: &[u8]) -> bool {
     let mut busy = Busy::new(1);
     for _ in 0..STEPS {
-        let Ok((envelopes, rest)) = postcard::take_from_bytes(bytes) else { break };
+        let Ok((frames, rest)) = postcard::take_from_bytes::<Vec<(u8, &[u8])>>(bytes) else {
+            break;
+        };
         bytes = rest;
-        busy.step(envelopes);
+        let decode = |(from, frame)| Some((from, Envelope::decode(frame).ok()?));
+        busy.step(frames.into_iter().filter_map(decode).collect());
     }
     AFTERMATH.into_iter().for_each(|span| drop(busy.wait(span)));
     for name in ["z", "a.z", "ns.z", "x.w.z"] {
@@ -125,7 +128,12 @@ pub fn conversations() -> Vec<Vec<u8>> {
     let mut said = Vec::new();
     let mut seeds = Vec::new();
     for step in 1..=STEPS {
-        said.extend(postcard::to_stdvec(&inboxes[0]).unwrap());
+        let encode = |(from, envelope): &(u8, Envelope)| {
+            let mut frame = Vec::new();
+            envelope.encode(&mut frame).unwrap();
+            (*from, frame)
+        };
+        said.extend(postcard::to_stdvec(&Vec::from_iter(inboxes[0].iter().map(encode))).unwrap());
         for ((from, node), inbox) in (1..).zip(&mut nodes).zip(std::mem::take(&mut inboxes)) {
             for (to, envelope) in node.step(inbox) {
                 inboxes[(1..).position(|number| peer(number).addr == to).unwrap()]

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use super::zone_sync::ZoneSync;
 use super::{ClientId, Node};
 use crate::dns::{Fetched, Key, Scopes};
-use crate::ring::Ring;
+use crate::ring::{KnownPeer, Ring};
 use crate::store::{Reader, Store};
 use crate::time::Time;
 use crate::wire::{Failure, Profile};
@@ -17,7 +17,7 @@ impl Node {
     /// Restores the own records that an earlier run saved. Call this before any other event.
     pub fn restore(&mut self, own_records: OwnRecords) {
         self.cache.restore_purges(own_records.purges().clone());
-        self.zone_sync.restore(&mut self.cx, own_records);
+        self.zone_sync.restore(own_records);
     }
 
     pub fn set_name(&mut self, name: &str) {
@@ -34,7 +34,7 @@ impl Node {
 
     /// Updates the node's wall-clock time after the system clock was set or has drifted.
     pub fn set_wall_clock(&mut self, now: Time, unix_micros: u64) {
-        self.cx.set_wall_clock(now, unix_micros);
+        self.cx.wall_clock.set(now, unix_micros, &self.cx.ring);
     }
 
     /// Replaces the addresses through which the ring is joined.
@@ -43,7 +43,7 @@ impl Node {
     }
 
     /// Adds peers that an earlier run knew.
-    pub fn recall(&mut self, now: Time, peers: &[SocketAddr]) {
+    pub fn recall(&mut self, now: Time, peers: &[KnownPeer]) {
         self.cx.ring.recall(now, peers);
     }
 

@@ -4,10 +4,14 @@
 //! node is frozen. The smallest difference seen so far between a message's arrival time and its
 //! send time is the offset between the two clocks, plus the link's shortest delay. Any difference
 //! beyond that is time that the message spent waiting.
+//!
+//! That holds while both clocks run. The clock of a paused virtual machine stands still, which
+//! changes the offset for good. A ping and its pong bracket the true offset, and so reveal on both
+//! sides that this has happened, and to which of the two.
 
-use std::ops::Range;
 use std::time::Duration;
 
+use super::context::Context;
 use crate::recent::Recent;
 use crate::ring::{Id, Peer};
 use crate::time::{Time, micros};
@@ -19,8 +23,34 @@ const DRIFT: u64 = 2_000;
 /// How long it may take to read the messages that queued up during a stall.
 const BACKLOG: Duration = Duration::from_millis(200);
 
+/// An offset that is out by more than this is taken to have changed.
+const SLIP: Duration = Duration::from_millis(500);
+/// If no second peer's clock has leapt within this time, it is the first one's clock that moved.
+const CONFIRM_WITHIN: Duration = Duration::from_secs(3);
+/// No answer outlives a pause of this length.
+const MAX_PAUSE: Duration = Duration::from_secs(30 * 86_400);
+const PING_PAUSE: Duration = Duration::from_secs(1);
+
 pub struct ClockOffsets {
-    offsets: Recent<(Id, u32), (i128, Time)>,
+    peers: Recent<(Id, u32), Estimate>,
+    /// All the time that this node's clock is known to have missed, in microseconds. Estimates are
+    /// kept as if it had not, so that one pause is not found again with each peer.
+    missed: i128,
+    /// When missed time was last found.
+    found_at: Time,
+    unreported: Duration,
+    /// A peer whose clock has leapt ahead of ours, and when that was first seen.
+    leapt: Option<(Id, Time)>,
+}
+
+/// Our clock minus a peer's, in microseconds.
+struct Estimate {
+    /// The true offset is at most this,
+    most: i128,
+    /// and at least this, once a pong has come.
+    least: Option<i128>,
+    at: Time,
+    pinged: Time,
 }
 
 /// Turns a time on one peer's clock into ours.
@@ -28,36 +58,84 @@ pub struct ClockOffsets {
 pub struct ClockOffset {
     offset: i128,
     now: Time,
+    /// The message seems to have waited long, and the sender should be pinged to see if it has.
+    pub is_doubtful: bool,
 }
 
 impl ClockOffsets {
     pub fn new() -> Self {
-        Self { offsets: Recent::new(MAX_PEERS) }
+        Self {
+            peers: Recent::new(MAX_PEERS),
+            missed: 0,
+            found_at: Time::ZERO,
+            unreported: Duration::ZERO,
+            leapt: None,
+        }
     }
 
+    /// `pinged` is the time of our ping, if the message is its pong.
     pub fn measure(
         &mut self,
-        now: Time,
+        cx: &Context,
         from: Peer,
         sent: Time,
-        stall: &Range<Time>,
+        pinged: Option<Time>,
     ) -> ClockOffset {
-        let mut offset = i128::from(now.micros()) - i128::from(sent.micros());
-        match self.offsets.get_mut(&(from.id, from.run)) {
-            Some((least, at)) => {
-                let drift = now.micros().saturating_sub(at.micros()) / DRIFT;
-                offset = offset.min(*least + i128::from(drift));
-                *least = offset;
-                *at = now;
+        let Context { now, ref stall, .. } = *cx;
+        let missed = self.missed;
+        let since_sent =
+            |ours: Time| i128::from(ours.micros()) + missed - i128::from(sent.micros());
+        let apparent = since_sent(now);
+        let least = pinged.filter(|pinged| *pinged > self.found_at).map(since_sent);
+        let Some(estimate) = self.peers.get_mut(&(from.id, from.run)) else {
+            let mut offset = apparent - missed;
+            if now - stall.end < BACKLOG {
+                // There is no earlier sample from this peer, so assume that the message waited
+                // through the whole stall.
+                offset -= i128::from(micros(stall.end - stall.start));
+            } else {
+                let estimate = Estimate { most: apparent, least, at: now, pinged: Time::ZERO };
+                self.peers.insert((from.id, from.run), estimate);
             }
-            // There is no earlier sample from this peer, so assume that the message waited through
-            // the whole stall.
-            None if now - stall.end < BACKLOG => {
-                offset -= i128::from(micros(stall.end - stall.start))
+            return ClockOffset { offset, now, is_doubtful: false };
+        };
+        let drift = i128::from(micros(now - estimate.at) / DRIFT);
+        let slip = i128::from(micros(SLIP));
+        let before = estimate.least.map(|least| least - drift);
+        estimate.at = now;
+        estimate.least = before.max(least);
+        if before.is_some_and(|least| apparent < least - slip) {
+            // No message arrives before it is sent, so either our clock has stood still or the
+            // peer's has leapt. It is ours if other peers show the same, or if there are none.
+            self.leapt.take_if(|(_, since)| now - *since > 2 * CONFIRM_WITHIN);
+            let (first, since) = *self.leapt.get_or_insert((from.id, now));
+            if first != from.id || cx.ring.contacts().all(|it| it.peer.id == from.id) {
+                let lost = (estimate.most - apparent).max(0);
+                self.missed += lost;
+                self.unreported += Duration::from_micros(lost as u64).min(MAX_PAUSE);
+                self.found_at = now;
+                self.leapt = None;
+            } else if now - since >= CONFIRM_WITHIN {
+                estimate.most = apparent;
+                estimate.least = None;
+                self.leapt = None;
+            } else {
+                return ClockOffset { offset: apparent - missed, now, is_doubtful: false };
             }
-            None => self.offsets.insert((from.id, from.run), (offset, now)),
+        } else {
+            // A pong raises the estimate only if the peer's clock has stood still.
+            estimate.most = apparent.min(estimate.most + drift).max(least.unwrap_or(i128::MIN));
         }
-        ClockOffset { offset, now }
+        let is_doubtful = apparent - estimate.most > slip && now - estimate.pinged >= PING_PAUSE;
+        if is_doubtful {
+            estimate.pinged = now;
+        }
+        ClockOffset { offset: estimate.most - self.missed, now, is_doubtful }
+    }
+
+    /// The time that this node's clock has been found to have missed since the last call.
+    pub fn take_missed(&mut self) -> Duration {
+        std::mem::take(&mut self.unreported)
     }
 }
 
@@ -71,12 +149,7 @@ impl ClockOffset {
     /// The same update with its expiry on this node's clock.
     pub fn update(self, update: &Update) -> Update {
         let mut update = update.clone();
-        match &mut update {
-            Update::Copy(replica) | Update::Custody(replica) | Update::Offer { replica, .. } => {
-                self.apply(&mut replica.lease)
-            }
-            Update::Renewal { lease, .. } => self.apply(lease),
-        }
+        self.apply(update.lease_mut());
         update
     }
 

@@ -10,10 +10,11 @@ use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 
 use super::timer::Timer;
+use super::wall_clock::WallClock;
 use super::{Action, Counters, Settings};
 use crate::dns::Key;
 use crate::replication::{Version, VersionClock};
-use crate::ring::{Id, Peer, Ring};
+use crate::ring::{Id, Peer, Ring, RingMessage};
 use crate::time::{Time, Timers, micros};
 use crate::wire::{Envelope, Message, Ticket};
 
@@ -38,9 +39,7 @@ pub struct Context {
     pub versions: VersionClock,
     pub timers: Timers<Timer>,
     pub counters: Counters,
-    /// Microseconds since 1970 at `Time::ZERO`. Versions and the start times of rounds are derived
-    /// from it.
-    epoch: u64,
+    pub wall_clock: WallClock,
     last_ticket: Ticket,
     actions: VecDeque<Action>,
 }
@@ -57,7 +56,7 @@ impl Context {
             versions: VersionClock::new(me.id),
             timers: Timers::new(),
             counters: Counters::default(),
-            epoch: unix_micros.wrapping_sub(now.micros()),
+            wall_clock: WallClock::new(now, unix_micros),
             last_ticket: Ticket::first(me),
             actions: VecDeque::new(),
         }
@@ -78,12 +77,9 @@ impl Context {
         self.timers.next().min(ring)
     }
 
-    pub fn set_wall_clock(&mut self, now: Time, unix_micros: u64) {
-        self.epoch = unix_micros.wrapping_sub(now.micros());
-    }
-
+    /// The ring's time of day, in microseconds since 1970.
     pub fn unix_micros(&self) -> u64 {
-        self.epoch.wrapping_add(self.now.micros())
+        self.wall_clock.ring_time(self.now)
     }
 
     /// When the first round after `after` starts. Rounds follow the wall clock, so all nodes start
@@ -99,8 +95,7 @@ impl Context {
     }
 
     /// The time at which a node that has just started stops waiting to join its ring. The wait
-    /// keeps it from fetching answers that the ring already has, and from checking an edit before
-    /// it has the ring's records.
+    /// keeps it from fetching answers that the ring already has.
     pub fn joined_by(&self) -> Time {
         if self.ring.has_bootstrap_peers() { self.started + JOIN_GRACE } else { Time::ZERO }
     }
@@ -127,7 +122,9 @@ impl Context {
     }
 
     pub fn send_to(&mut self, to: SocketAddr, message: Message) {
-        self.emit(Action::Send { to, envelope: Envelope { sent: self.now, message } });
+        let is_pong = matches!(message, Message::Ring(RingMessage::Pong { .. }));
+        let wall_clock = is_pong.then(|| self.wall_clock.own_time(self.now));
+        self.emit(Action::Send { to, envelope: Envelope { sent: self.now, message, wall_clock } });
     }
 
     /// Sends each peer its items, split into messages of at most `KEYS_PER_MESSAGE` items.

@@ -20,4 +20,6 @@ pub struct Counters {
     pub diverted: u64,
     /// Copies that this node asked peers to hold in order to reduce its own load.
     pub shed: u64,
+    /// Time that passed while this machine was paused, and that its own clock did not count.
+    pub paused: std::time::Duration,
 }

@@ -21,6 +21,7 @@ mod action;
 mod cache;
 mod calls;
 mod clock_offset;
+mod clocks;
 mod context;
 mod counters;
 mod inspect;
@@ -32,6 +33,7 @@ mod settings;
 #[cfg(test)]
 mod testing;
 mod timer;
+mod wall_clock;
 mod zone_sync;
 
 pub use self::action::{Action, AnswerSource, ClientId, Outcome};
@@ -99,24 +101,24 @@ impl Node {
         if from.id == self.cx.ring.me().id {
             return;
         }
+        let offset = self.read_clocks(from, &envelope);
         let cx = &mut self.cx;
-        let mut offset = || self.offsets.measure(now, from, envelope.sent, &cx.stall);
         match envelope.message {
             Message::Ring(_) if cx.leaving => {}
             Message::Ring(message) => {
-                // Heartbeats keep the offset between the two clocks current.
-                offset();
+                let pinged = message.pinged_at();
                 cx.ring.handle(now, from, message);
+                if let Some((pinged, theirs)) = pinged.zip(envelope.wall_clock) {
+                    self.note_wall_clock(from, pinged, theirs);
+                }
             }
 
             Message::Lookup(lookup) => self.resolve(|it, env| it.on_lookup(env, from, lookup)),
             Message::Reply { ticket, reply } => {
-                let offset = offset();
                 self.resolve(|it, env| it.on_reply(env, from, ticket, reply, offset));
             }
 
             Message::Batch { ticket, spread, updates } => {
-                let offset = offset();
                 cx.send(from, Message::Ack { ticket });
                 let updates = updates.iter().map(|update| offset.update(update));
                 self.replicate(|it, env| it.on_updates(env, from, spread, updates));
@@ -137,7 +139,6 @@ impl Node {
                 self.replication.deliver(cx, updates);
             }
             Message::Own(message) => {
-                let offset = offset();
                 self.sync_zones(|it, cx| it.handle(cx, from, message, offset));
             }
 
@@ -211,6 +212,7 @@ impl Node {
                 self.sync_zones(ZoneSync::advance_broadcasts);
             }
 
+            Timer::Age => self.cache.continue_ageing(cx),
             Timer::Search(key) => self.near.conclude_search(cx, &self.cache, &key),
             Timer::Trace(ticket) => self.traces.on_trace_timer(cx, ticket),
             Timer::Survey(ticket) => self.surveyor.end_survey(cx, ticket),

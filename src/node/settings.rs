@@ -28,6 +28,9 @@ pub struct Settings {
     /// How often counts and totals are exchanged. Shorter follows demand sooner, at more traffic.
     pub round: Duration,
     pub timing: Timing,
+    /// How long the marker of a deleted record set is kept. While it is, catching up on the delete
+    /// needs no comparison of what each node has seen, which the first release cannot make.
+    pub marker_lifetime: Duration,
     /// Bytes for cached answers.
     pub cache_size: usize,
     /// The most fetches in flight at once. Each holds a socket for every upstream that it has
@@ -49,6 +52,7 @@ impl Default for Settings {
             watermarks: None,
             round: Duration::from_secs(1),
             timing: Timing::default(),
+            marker_lifetime: Duration::from_secs(86_400),
             cache_size: 256 << 20,
             max_fetches: 4_096,
             readers: 1,

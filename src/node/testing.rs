@@ -48,15 +48,22 @@ pub fn cache(cx: &Context) -> Cache {
 }
 
 pub fn fetched(last_byte: u8, ttl: u32) -> Fetched {
-    Fetched { answer: answer(&host(), last_byte), ttl }
+    Fetched::new(answer(&host(), last_byte), ttl)
 }
 
 /// A copy of [`host`] that lives for a minute, and whose address ends in its version.
 pub fn replica(version: u8) -> Replica {
     let stamp = Stamp { version: Version(version.into()), revision: Version(version.into()) };
     let expires = Time::ZERO + Duration::from_secs(60);
-    let lease =
-        Lease { stamp, purged: Version(0), level: Level::HOME, expires, lifetime: 60, score: 0.0 };
+    let lease = Lease {
+        stamp,
+        purged: Version(0),
+        level: Level::HOME,
+        expires,
+        lifetime: 60,
+        score: 0.0,
+        provenance: None,
+    };
     Replica { answer: answer(&host(), version), lease }
 }
 

@@ -27,6 +27,8 @@ pub enum Timer {
     ZoneSync(SyncTimer),
     /// The next step of clearing the cache after a purge.
     Sweep,
+    /// The next step of ageing the cache after a pause.
+    Age,
     Search(Key),
     Survey(Ticket),
 }
@@ -35,8 +37,10 @@ pub enum Timer {
 pub enum SyncTimer {
     Command(Ticket),
     Held,
+    CatchUp,
     Broadcast(Ticket),
     Session(Ticket),
     Download(Ticket),
     Save,
+    Collect,
 }

@@ -11,6 +11,7 @@ mod heat;
 mod histogram;
 mod hot;
 mod level;
+mod provenance;
 mod solver;
 #[cfg(test)]
 mod tests;
@@ -24,5 +25,6 @@ pub use heat::{Decay, Heat};
 pub use histogram::{HeatIndex, Histogram};
 pub use hot::HotSet;
 pub use level::Level;
+pub use provenance::Provenance;
 pub use solver::Model;
 pub use version::{Stamp, Version, VersionClock};

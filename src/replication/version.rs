@@ -20,6 +20,19 @@ impl Version {
     pub fn unix_micros(self) -> u64 {
         self.0 >> NODE_BITS
     }
+
+    /// A version that is higher by up to 4 ms. Different `salt`s rarely give the same one.
+    pub fn after(self, salt: u64) -> Self {
+        Self(self.0.saturating_add(1 + salt % (1 << 22)))
+    }
+
+    /// The version for `unix_micros` on `node`, whatever that node has seen or issued before.
+    pub fn at(unix_micros: u64, node: Id) -> Self {
+        Self(
+            unix_micros.min(u64::MAX >> NODE_BITS) << NODE_BITS
+                | (node.0 as u64 % (1 << NODE_BITS)),
+        )
+    }
 }
 
 /// Orders the states of one object: the higher stamp always wins.

@@ -33,6 +33,8 @@ pub struct Contact {
     /// The version of the peer's leaf set that this node last received.
     pub(super) leaves_version: u32,
     samples: [Duration; SAMPLES],
+    /// What its wall clock would read at this node's `Time::ZERO`, if it has told us.
+    pub(super) epoch: Option<i64>,
 }
 
 impl Contact {
@@ -46,6 +48,7 @@ impl Contact {
             probe: None,
             due: now,
             leaves_version: 0,
+            epoch: None,
             samples,
         }
     }
@@ -64,6 +67,10 @@ impl Contact {
     /// a ping.
     pub fn is_suspect(&self) -> bool {
         self.suspect
+    }
+
+    pub fn epoch(&self) -> Option<i64> {
+        self.epoch
     }
 
     pub(super) fn timeout(&self, timing: &Timing) -> Duration {

@@ -17,6 +17,18 @@ const MAX_BEATS: u32 = 10;
 /// In larger rings each node tries less often, so that the load on a seed stays the same.
 const SMALL_RING: f64 = 32.0;
 
+/// A peer that has been lost for this long is no longer dialled, unless it is a seed.
+const FORGET_AFTER_HOURS: u32 = 7 * 24;
+const HOUR: Duration = Duration::from_secs(3_600);
+
+/// A peer to save, so that the next run can find the ring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct KnownPeer {
+    pub addr: SocketAddr,
+    /// For how long this node has been running without hearing from it.
+    pub hours_absent: u32,
+}
+
 /// A seed or a lost peer, through which this node may find a part of the ring that it cannot see.
 #[derive(Debug)]
 pub(super) struct BootstrapPeer {
@@ -24,7 +36,16 @@ pub(super) struct BootstrapPeer {
     /// Whether the operator configured this peer as a seed. Seeds are never evicted from the list.
     seed: bool,
     since: Time,
+    /// How long it had already been absent at `since`, in earlier runs.
+    earlier_hours: u32,
     pub due: Time,
+}
+
+impl BootstrapPeer {
+    fn known(&self, now: Time) -> KnownPeer {
+        let hours = (now - self.since).div_duration_f64(HOUR) as u32;
+        KnownPeer { addr: self.addr, hours_absent: self.earlier_hours.saturating_add(hours) }
+    }
 }
 
 impl Ring {
@@ -32,14 +53,14 @@ impl Ring {
     pub fn set_seeds(&mut self, now: Time, seeds: &[SocketAddr]) {
         self.bootstrap_peers.retain(|entry| !entry.seed || seeds.contains(&entry.addr));
         for &addr in seeds.iter().take(MAX_SEEDS) {
-            self.add_bootstrap_peer(now, addr, true, now);
+            self.add_bootstrap_peer(now, KnownPeer { addr, hours_absent: 0 }, true, now);
         }
     }
 
     /// Adds peers from an earlier run.
-    pub fn recall(&mut self, now: Time, peers: &[SocketAddr]) {
-        for &addr in peers {
-            self.add_bootstrap_peer(now, addr, false, now);
+    pub fn recall(&mut self, now: Time, peers: &[KnownPeer]) {
+        for &peer in peers {
+            self.add_bootstrap_peer(now, peer, false, now);
         }
     }
 
@@ -48,26 +69,30 @@ impl Ring {
         !self.bootstrap_peers.is_empty()
     }
 
-    /// The peer addresses to save, and to pass to [`Self::recall`] at the next start.
-    pub fn memorable(&self) -> Vec<SocketAddr> {
-        let lost =
-            self.bootstrap_peers.iter().rev().filter(|entry| !entry.seed).map(|entry| entry.addr);
-        self.leaves.others().map(|member| member.peer.addr).chain(lost).take(MAX_LOST).collect()
+    /// The peers to save, and to pass to [`Self::recall`] at the next start.
+    pub fn known_peers(&self, now: Time) -> Vec<KnownPeer> {
+        let lost = self.bootstrap_peers.iter().rev().filter(|entry| !entry.seed);
+        let leaves =
+            self.leaves.others().map(|it| KnownPeer { addr: it.peer.addr, hours_absent: 0 });
+        leaves.chain(lost.map(|entry| entry.known(now))).take(MAX_LOST).collect()
     }
 
     pub(super) fn remember_lost(&mut self, now: Time, peer: Peer) {
-        self.add_bootstrap_peer(now, peer.addr, false, now + self.timing.heartbeat);
+        let lost = KnownPeer { addr: peer.addr, hours_absent: 0 };
+        self.add_bootstrap_peer(now, lost, false, now + self.timing.heartbeat);
     }
 
     pub(super) fn forget_lost(&mut self, peer: Peer) {
         self.bootstrap_peers.retain(|entry| entry.seed || entry.addr != peer.addr);
     }
 
-    fn add_bootstrap_peer(&mut self, now: Time, addr: SocketAddr, seed: bool, due: Time) {
+    fn add_bootstrap_peer(&mut self, now: Time, peer: KnownPeer, seed: bool, due: Time) {
+        let KnownPeer { addr, hours_absent: earlier_hours } = peer;
         if addr == self.me.addr {
             return;
         }
-        let entry = BootstrapPeer { addr, seed, since: now, due: self.schedule(due) };
+        let entry =
+            BootstrapPeer { addr, seed, since: now, earlier_hours, due: self.schedule(due) };
         match self.bootstrap_peers.iter_mut().find(|known| known.addr == addr) {
             Some(known) if seed => known.seed = true,
             Some(known) => *known = BootstrapPeer { seed: known.seed, ..entry },
@@ -84,6 +109,9 @@ impl Ring {
     /// changes nothing. If the ring has split, the reply brings leaves from the other part, and
     /// gossip then merges the two.
     pub(super) fn join_through_due_peers(&mut self, now: Time) {
+        self.bootstrap_peers.retain(|entry| {
+            entry.seed || now < entry.due || entry.known(now).hours_absent < FORGET_AFTER_HOURS
+        });
         let alone = self.contacts.is_empty();
         let scale = (self.leaves.ring_size() / SMALL_RING).clamp(1.0, 1e4);
         let longest = (self.timing.heartbeat * MAX_BEATS).mul_f64(scale);

@@ -39,6 +39,10 @@ impl Ring {
         let suspect = contact.peer;
         self.report(Change::Suspected(suspect));
         self.ping_if_idle(now, peer);
+        if now - self.checked_all < self.strain.allowance() {
+            return;
+        }
+        self.checked_all = now;
         // Nodes often fail together, so check all other contacts now. A lookup then waits for at
         // most two timeouts, however many of its alternative next hops have also failed.
         for id in self.contacts.keys().copied().collect::<Vec<_>>() {
@@ -51,12 +55,20 @@ impl Ring {
         self.contacts.values().all(|contact| !contact.suspect)
     }
 
+    /// Notes what a peer's wall clock would read at this node's `Time::ZERO`.
+    pub fn note_epoch(&mut self, peer: Peer, epoch: i64) {
+        if let Some(contact) = self.contacts.get_mut(&peer.id).filter(|known| known.peer == peer) {
+            contact.epoch = Some(epoch);
+        }
+    }
+
     pub(super) fn ping(&mut self, now: Time, peer: Id) {
         let lookout = self.leaves.is_lookout(peer);
         let Some(contact) = self.contacts.get_mut(&peer) else { return };
         let probe = *contact.probe.get_or_insert(Probe { began: now, misses: 0 });
         let timeout = contact.timeout(&self.timing);
-        contact.due = now + if probe.misses == 0 { timeout } else { RETRY };
+        contact.due =
+            now + self.strain.allowance() + if probe.misses == 0 { timeout } else { RETRY };
         let addr = contact.peer.addr;
         let due = contact.due;
         let leaves_version = contact.leaves_version;
@@ -117,10 +129,12 @@ impl Ring {
     ) {
         self.on_candidate_pong(now, from, sent);
         let is_leaf = self.leaves.covers(from.id);
-        let period = self.timing.heartbeat * if is_leaf { 1 } else { TABLE_BEATS };
+        let period = (self.timing.heartbeat + self.strain.allowance())
+            * if is_leaf { 1 } else { TABLE_BEATS };
         match self.contacts.get_mut(&from.id) {
             Some(contact) if contact.peer == from => {
                 if contact.probe.take_if(|probe| probe.began <= sent).is_some() {
+                    self.strain.note((now - sent).saturating_sub(contact.rtt()));
                     contact.measured(now - sent);
                     contact.heard = now;
                     contact.suspect = false;

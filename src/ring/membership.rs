@@ -92,7 +92,7 @@ impl Ring {
 
     fn ping_candidate(&mut self, now: Time, mut candidate: Candidate) {
         candidate.pings += 1;
-        candidate.due = self.schedule(now + CANDIDATE_RETRY);
+        candidate.due = self.schedule(now + CANDIDATE_RETRY + self.strain.allowance());
         self.send(candidate.peer.addr, RingMessage::Ping { sent: now, leaves_version: None });
         self.candidates.insert(candidate.peer.id, candidate);
     }
@@ -228,14 +228,16 @@ impl Ring {
     }
 
     fn plan_gossip(&mut self, now: Time) {
-        self.gossip_at = self.schedule(self.gossip_at.min(now + GOSSIP_DELAY));
+        self.gossip_at =
+            self.schedule(self.gossip_at.min(now + GOSSIP_DELAY + self.strain.allowance() / 4));
     }
 
     pub(super) fn maintain_table(&mut self, now: Time) {
         if now < self.maintain_at {
             return;
         }
-        self.maintain_at = now + self.timing.heartbeat * MAINTENANCE_BEATS;
+        self.maintain_at =
+            now + (self.timing.heartbeat + self.strain.allowance()) * MAINTENANCE_BEATS;
         if !self.leaves.spans_ring() {
             let row = self.rng.random_range(0..self.table.depth().max(1));
             self.request_row(row, 1);

@@ -35,3 +35,10 @@ pub enum RingMessage {
     },
     Leave,
 }
+
+impl RingMessage {
+    /// For a pong, the time at which the ping was sent.
+    pub fn pinged_at(&self) -> Option<Time> {
+        if let Self::Pong { sent, .. } = self { Some(*sent) } else { None }
+    }
+}

@@ -13,6 +13,7 @@ mod liveness;
 mod membership;
 mod message;
 mod route;
+mod strain;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -27,9 +28,11 @@ use rand::rngs::Xoshiro256PlusPlus;
 pub use self::contact::Contact;
 pub use self::id::{BASE, Id, Peer, Prefix};
 use self::join::BootstrapPeer;
+pub use self::join::KnownPeer;
 pub use self::leaves::{Leaves, Member, SIDE};
 use self::membership::Candidate;
 pub use self::message::RingMessage;
+use self::strain::Strain;
 use self::table::Table;
 use crate::time::Time;
 
@@ -75,6 +78,9 @@ pub enum Change {
 pub struct Ring {
     me: Peer,
     timing: Timing,
+    strain: Strain,
+    /// When every contact was last pinged because one had become a suspect.
+    checked_all: Time,
     rng: Xoshiro256PlusPlus,
     /// The leaves and the table entries, and no one else.
     contacts: BTreeMap<Id, Contact>,
@@ -102,6 +108,8 @@ impl Ring {
         Self {
             me,
             timing,
+            strain: Strain::default(),
+            checked_all: Time::ZERO,
             rng,
             contacts: BTreeMap::new(),
             leaves: Leaves::new(me, &[]),
@@ -147,6 +155,11 @@ impl Ring {
         }
     }
 
+    /// How much longer than usual to wait for a peer, because this node or its peers are overloaded.
+    pub fn allowance(&self) -> Duration {
+        self.strain.allowance()
+    }
+
     pub fn next_wake(&self) -> Time {
         self.wake
     }
@@ -155,6 +168,7 @@ impl Ring {
         if now < self.wake {
             return;
         }
+        self.strain.note(now - self.wake);
         self.check_contacts(now);
         self.check_candidates(now);
         self.join_through_due_peers(now);

@@ -76,7 +76,7 @@ impl Stages<'_> {
                     reply.records(own.sections);
                     return Some(Origin::Own);
                 }
-                Stage::BuiltIn(Fetched { answer, ttl }) => {
+                Stage::BuiltIn(Fetched { answer, ttl, .. }) => {
                     if self.contradicts_own_address(&answer) {
                         reply.without_data(&answer, Some(ttl));
                     } else {

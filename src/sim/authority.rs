@@ -122,8 +122,8 @@ impl Authority {
 
     pub fn fetch(&mut self, now: Time, name: usize) -> Fetched {
         let entry = &mut self.entries[name];
-        self.fetches = self.fetches + 1;
-        entry.fetches = entry.fetches + 1;
+        self.fetches += 1;
+        entry.fetches += 1;
         entry.fetched_at = now;
         // Like Unbound, the cache counts whole seconds, and gives TTL 0 during the last second.
         let second = now.micros() / 1_000_000;
@@ -134,7 +134,7 @@ impl Authority {
         let generation = &mut entry.generations[generation];
         let ttl = (last - second) as u32;
         generation.granted = generation.granted.max(now + Duration::from_secs(ttl.into()));
-        Fetched { answer: generation.answer.clone(), ttl }
+        Fetched::new(generation.answer.clone(), ttl)
     }
 }
 

@@ -3,22 +3,36 @@
 use std::time::Duration;
 
 use rand::RngExt;
-use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 
 use super::authority::Authority;
 use super::checks::{Verdict, Watch};
 use super::network::{Faults, Topology};
-use super::operator::Operator;
+use super::operator::{ORIGIN, Operator};
+use super::updater::Updater;
 use super::workload::Workload;
 use super::world::World;
+use crate::dns::Name;
 use crate::node::Settings;
 use crate::replication::watermarks::Watermarks;
+use crate::ring::Id;
 
 const NAMES: usize = 60;
 const TTLS: [u32; 7] = [0, 2, 5, 20, 60, 3_600, 3_600];
 const QUERY_PAUSE: Duration = Duration::from_millis(25);
 /// The probability that a query is accompanied by an edit, an import or a purge.
 const EDIT_CHANCE: f64 = 0.04;
+/// The same for a dynamic update.
+const UPDATE_CHANCE: f64 = 0.08;
+/// In two campaigns of three, markers go so soon that most absences outlast them.
+const SHORT_MARKER_LIFETIME: Duration = Duration::from_secs(4);
+/// Long enough for the last markers to go, and for every node to follow.
+const COLLECTING: Duration = Duration::from_secs(8);
+const YEAR: f64 = 365.0 * 86_400.0;
+/// Errors of a wall clock, in seconds. The first puts it back to 1970.
+const SKEWS: [f64; 9] = [-100.0 * YEAR, -YEAR, -86_400.0, -30.0, -0.4, 0.4, 30.0, 86_400.0, YEAR];
+/// Longer than any update can take.
+const UPDATE_DEADLINE: Duration = Duration::from_secs(20);
 const MISHAPS: usize = 24;
 /// The longest pause between two faults. It is long enough for a node to be declared dead, but most
 /// pauses are far shorter.
@@ -36,7 +50,10 @@ pub struct Campaign {
     pub watch: Watch,
     pub story: Vec<String>,
     pub operator: Operator,
+    pub updater: Updater,
     pub near_copies: usize,
+    /// Hosts that stay off until the faults end.
+    away: Vec<usize>,
     workload: Workload,
 }
 
@@ -48,6 +65,9 @@ impl Campaign {
             Authority::numbered(NAMES, |name| TTLS[(name + (seed % 7) as usize) % TTLS.len()]);
         let mut world = World::new(seed, topology, Settings::default(), authority);
         world.authority.caching = world.rng.random_bool(0.2);
+        if world.rng.random_bool(2.0 / 3.0) {
+            world.settings.marker_lifetime = SHORT_MARKER_LIFETIME;
+        }
         if nearby {
             let settings = &mut world.settings;
             let rng = &mut world.rng;
@@ -74,12 +94,15 @@ impl Campaign {
             watch: Watch::default(),
             story: Vec::new(),
             operator: Operator::default(),
+            updater: Updater::default(),
             near_copies: 0,
+            away: Vec::new(),
             workload: Workload::zipf(NAMES, 1.0, false),
         }
     }
 
     pub fn run(&mut self) -> Verdict {
+        self.operator.import(&mut self.world, 0);
         self.load(LONGEST_PAUSE)?;
         for _ in 0..MISHAPS {
             let mishap = self.strike();
@@ -90,6 +113,7 @@ impl Campaign {
         }
         self.heal();
         self.settle(HEALING)?;
+        self.contest_a_name()?;
         // A power cut shows whether confirmed writes had reached the disks.
         if self.world.rng.random_bool(0.3) {
             self.story.push("every node loses power".into());
@@ -108,9 +132,73 @@ impl Campaign {
             // A home may have just refetched, and its update may still be in transit.
             self.watch.run_for(&mut self.world, IN_FLIGHT)?;
         }
-        self.operator.follow(&mut self.world, &mut self.watch)?;
+        self.follow()?;
         self.world.check_healed()?;
+        // Digests differ for a moment each time that a node collects markers.
+        let deadline = self.world.now + COLLECTING;
+        while self.operator.check_healed(&self.world).is_err() && self.world.now < deadline {
+            self.watch.run_for(&mut self.world, IN_FLIGHT)?;
+            self.follow()?;
+        }
+        self.updater.check_healed(&self.world)?;
         self.operator.check_healed(&self.world)
+    }
+
+    fn follow(&mut self) -> Verdict {
+        self.updater.follow(&mut self.world);
+        self.operator.follow(&mut self.world, &mut self.watch)
+    }
+
+    /// Two clients claim one name in turn, with a prerequisite, at the two nodes that could be the
+    /// zone's home. The link between those may be broken, and the second may have only just
+    /// started. The ring is connected throughout, so the first must succeed and the second fail.
+    fn contest_a_name(&mut self) -> Verdict {
+        let world = &mut self.world;
+        let zone = Id::of_name(ORIGIN.parse::<Name>().expect("this name is well formed").wire());
+        let mut hosts: Vec<_> = world.serving().collect();
+        hosts.sort_by_key(|host| zone.closeness(world.hosts[*host].peer.id));
+        hosts[..2].shuffle(&mut world.rng);
+        let [first, second] = [hosts[0], hosts[1]];
+        let is_cut = hosts.len() > 2 && world.rng.random_bool(0.7);
+        let restarts = world.rng.random_bool(0.5);
+        self.story.push(format!(
+            "{first} and then {second} claim a name; link cut: {is_cut}, restart: {restarts}"
+        ));
+        world.network.faults.delay = Duration::from_millis(world.rng.random_range(0..60));
+        if is_cut {
+            world.network.faults.cut(first, second);
+        }
+        if restarts {
+            world.crash(second);
+        }
+        // With only two nodes, the first has no majority until it has dropped the second.
+        let least = if hosts.len() == 2 && restarts { 4_000 } else { 0 };
+        let wait = Duration::from_millis(world.rng.random_range(least..6_000));
+        self.watch.run_for(world, wait)?;
+        if !self.claim(first)? {
+            return Err("a name that nobody had could not be claimed".into());
+        }
+        if restarts {
+            self.world.start(second);
+        }
+        if self.claim(second)? {
+            return Err("a prerequisite was judged without a confirmed write".into());
+        }
+        self.heal();
+        self.settle(RECOVERY + RECOVERY / 2)
+    }
+
+    fn claim(&mut self, host: usize) -> Result<bool, String> {
+        self.updater.claim(&mut self.world, host, "lock");
+        let deadline = self.world.now + UPDATE_DEADLINE;
+        while self.world.now < deadline {
+            self.follow()?;
+            if let Some(confirmed) = self.updater.last_result() {
+                return Ok(confirmed);
+            }
+            self.watch.run_for(&mut self.world, Duration::from_millis(1))?;
+        }
+        Err("an update never ended".into())
     }
 
     /// Sends queries, and changes the names' upstream data, for the duration `span`.
@@ -130,7 +218,11 @@ impl Campaign {
             if world.rng.random_bool(EDIT_CHANCE) && world.hosts[host].is_serving() {
                 self.operator.act(world, host, name);
             }
+            if world.rng.random_bool(UPDATE_CHANCE) && world.hosts[host].is_serving() {
+                self.updater.act(world, host);
+            }
             self.watch.run_for(world, pause)?;
+            self.updater.follow(world);
             self.operator.follow(world, &mut self.watch)?;
         }
         Ok(())
@@ -142,7 +234,7 @@ impl Campaign {
         let hosts = world.hosts.len();
         let host = world.rng.random_range(0..hosts);
         let other = world.rng.random_range(0..hosts);
-        match world.rng.random_range(0..17) {
+        match world.rng.random_range(0..25) {
             0 => {
                 world.crash(host);
                 format!("{host} crashes")
@@ -161,8 +253,9 @@ impl Campaign {
                 format!("{host} freezes")
             }
             6 | 7 => {
-                let down =
-                    (0..hosts).filter(|host| !world.hosts[*host].is_serving()).collect::<Vec<_>>();
+                let down = (0..hosts)
+                    .filter(|host| !world.hosts[*host].is_serving() && !self.away.contains(host))
+                    .collect::<Vec<_>>();
                 let host = *down.choose(&mut world.rng).unwrap_or(&host);
                 self.revive(host);
                 format!("{host} is back")
@@ -192,9 +285,7 @@ impl Campaign {
                 )
             }
             12 => {
-                let seconds = *[-86_400.0, -30.0, -0.4, 0.4, 30.0, 86_400.0]
-                    .choose(&mut world.rng)
-                    .unwrap_or(&0.0);
+                let seconds = *SKEWS.choose(&mut world.rng).unwrap_or(&0.0);
                 world.set_skew(host, (seconds * 1e6) as i64);
                 format!("the clock of {host} is off by {seconds} s")
             }
@@ -206,6 +297,34 @@ impl Campaign {
             14 => {
                 world.hosts[host].disk.full ^= true;
                 format!("the disk of {host} is full: {}", world.hosts[host].disk.full)
+            }
+            15 => {
+                world.pause(host);
+                format!("{host} is paused, with its clock")
+            }
+            16 | 17 => {
+                world.network.faults.cut(host, other);
+                format!("the link between {host} and {other} fails")
+            }
+            18 => {
+                world.network.faults.delay = Duration::from_millis(world.rng.random_range(10..150));
+                format!("every link takes {:?} longer", world.network.faults.delay)
+            }
+            19 => {
+                world.start(host);
+                self.updater.add(world, host);
+                format!("{host} restarts, and takes a write at once")
+            }
+            20 => {
+                world.network.faults.island = [host].into();
+                self.updater.add(world, host);
+                format!("{host} is cut off alone, and takes a write")
+            }
+            21 => {
+                let host = world.network.faults.island.first().copied().unwrap_or(host);
+                world.crash(host);
+                self.away.push(host);
+                format!("{host} is switched off for a long time")
             }
             _ => {
                 world.network.faults = Faults::default();

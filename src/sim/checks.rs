@@ -96,6 +96,8 @@ impl Watch {
             .purged
             .get(&(query.host, host.peer.run, query.name))
             .filter(|(at, _)| *at < query.at);
+        // A paused node learns how long the pause was only from a peer that it knew before.
+        let slack = TTL_SLACK + world.skipped;
         let fault = match &answered.outcome {
             Outcome::Fresh { answer, .. } | Outcome::Stale(answer)
                 if purge.is_some_and(|(_, first)| {
@@ -107,9 +109,7 @@ impl Watch {
             Outcome::Fresh { answer, ttl, .. } => match world.authority.granted(query.name, answer)
             {
                 None => "a wrong answer",
-                Some(until)
-                    if answered.at + Duration::from_secs((*ttl).into()) > until + TTL_SLACK =>
-                {
+                Some(until) if answered.at + Duration::from_secs((*ttl).into()) > until + slack => {
                     "served past its TTL"
                 }
                 Some(_) => return Ok(()),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::zones::{Chunk, ChunkId, Item, ItemId, OwnRecords, Writes};
+use crate::zones::{Chunk, ChunkId, Item, ItemId, OwnRecords, Seen, Writes};
 
 pub const SYNC_TIME: Duration = Duration::from_millis(5);
 
@@ -12,6 +12,7 @@ pub struct Disk {
     pub full: bool,
     items: BTreeMap<ItemId, Item>,
     chunks: BTreeMap<ChunkId, Chunk>,
+    seen: Seen,
 }
 
 fn apply<K: Ord + Copy, V: Clone>(table: &mut BTreeMap<K, V>, writes: &[(K, Option<V>)]) {
@@ -30,13 +31,17 @@ impl Disk {
         }
         apply(&mut self.items, &writes.items);
         apply(&mut self.chunks, &writes.chunks);
+        if let Some(seen) = &writes.seen {
+            self.seen.clone_from(seen);
+        }
         Ok(())
     }
 
     pub fn load(&self) -> OwnRecords {
         OwnRecords::restore(
-            self.items.values().cloned().collect(),
+            &mut self.items.values().cloned(),
             self.chunks.values().cloned().collect(),
+            self.seen.clone(),
         )
         .expect("every save leaves each zone whole")
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::disk::Disk;
 use crate::dns::Fetched;
 use crate::node::Node;
-use crate::ring::Peer;
+use crate::ring::{KnownPeer, Peer};
 use crate::store::Reader;
 use crate::time::Time;
 use crate::wire::{Envelope, Failure, Message, NearMessage, Purpose};
@@ -38,7 +38,7 @@ pub struct Host {
     pub(super) skew: i64,
     pub(super) seeds: Vec<SocketAddr>,
     /// The peer addresses saved in its data directory.
-    pub(super) known_peers: Vec<SocketAddr>,
+    pub(super) known_peers: Vec<KnownPeer>,
     pub disk: Disk,
     pub reaches_upstream: bool,
     pub sent: Traffic,
@@ -56,6 +56,8 @@ pub(super) struct Process {
     pub(super) exit_by: Time,
     /// The events that have queued up while the process is frozen, or `None` if it is running.
     pub(super) backlog: Option<Vec<Event>>,
+    /// When its machine was paused, if its clock has been standing still since.
+    pub(super) paused: Option<Time>,
 }
 
 /// Counts of messages and their encoded bytes, excluding transport overhead.
@@ -104,7 +106,7 @@ pub fn host_at(addr: SocketAddr) -> Option<usize> {
 
 impl Traffic {
     pub(super) fn count(&mut self, envelope: &Envelope) {
-        let size = postcard::experimental::serialized_size(envelope).unwrap_or_default() as u64;
+        let size = envelope.size() as u64;
         self.messages += 1;
         match envelope.message {
             Message::Near(NearMessage::Attach { .. } | NearMessage::Attached { .. }) => {

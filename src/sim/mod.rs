@@ -9,6 +9,7 @@ mod baselines;
 mod campaign;
 mod checks;
 mod disk;
+mod dynamic;
 mod host;
 mod network;
 mod operator;
@@ -17,6 +18,7 @@ mod run;
 pub mod scenarios;
 #[cfg(test)]
 mod tests;
+mod updater;
 mod workload;
 mod world;
 

@@ -32,22 +32,41 @@ pub struct Faults {
     pub duplication: f64,
     /// The maximum random extra delay for each message, which can reorder messages.
     pub jitter: Duration,
+    /// Every message takes this much longer, as on a wide-area network.
+    pub delay: Duration,
     /// Hosts that are partitioned from all the others, in both directions.
     pub island: BTreeSet<usize>,
     /// Links that fail in one direction, as `(from, to)`.
     pub one_way: BTreeSet<(usize, usize)>,
 }
 
+impl Faults {
+    /// Breaks the link between two hosts in both directions.
+    pub fn cut(&mut self, one: usize, other: usize) {
+        self.one_way.extend([(one, other), (other, one)]);
+    }
+}
+
 pub struct Network {
     topology: Topology,
     places: Vec<(f64, f64)>,
     pub faults: Faults,
+    /// Messages arrive as the first release reads them, so whole record sets win by their versions.
+    #[cfg(test)]
+    pub drops_extensions: bool,
     rng: Xoshiro256PlusPlus,
 }
 
 impl Network {
     pub fn new(topology: Topology, rng: Xoshiro256PlusPlus) -> Self {
-        Self { topology, places: Vec::new(), faults: Faults::default(), rng }
+        Self {
+            topology,
+            places: Vec::new(),
+            faults: Faults::default(),
+            #[cfg(test)]
+            drops_extensions: false,
+            rng,
+        }
     }
 
     pub fn add_host(&mut self) {
@@ -72,7 +91,7 @@ impl Network {
     /// Returns the delay of each delivery of a message: none if it is lost, two if it is
     /// duplicated.
     pub fn carry(&mut self, from: usize, to: usize) -> [Option<Duration>; 2] {
-        let delay = self.delay(from, to);
+        let delay = self.delay(from, to) + self.faults.delay;
         let faults = &self.faults;
         let cut = faults.island.contains(&from) != faults.island.contains(&to)
             || faults.one_way.contains(&(from, to));

@@ -17,7 +17,7 @@ use crate::node::{ClientId, Node};
 use crate::time::Time;
 use crate::zones::{Content, Edit, Span, text};
 
-const ORIGIN: &str = "corp.test";
+pub const ORIGIN: &str = "corp.test";
 /// The names that are written. The zone files never contain them, so no import supersedes a write.
 const NAMES: [&str; 4] = ["a.corp.test", "b.corp.test", "c.lan", "d.lan"];
 
@@ -78,7 +78,6 @@ fn serials(node: &Node) -> Option<(u32, u32)> {
 impl Operator {
     /// Starts a random operation on `host`. If it is a purge, it purges the upstream name `cached`.
     pub fn act(&mut self, world: &mut World, host: usize, cached: usize) {
-        let number = self.log.len();
         let place = world.rng.random_range(0..NAMES.len());
         let operation = match world.rng.random_range(0..8) {
             0 => Operation::Import,
@@ -88,18 +87,30 @@ impl Operator {
             },
             choice => Operation::Write { name: place, delete: choice == 3 },
         };
+        self.begin(world, host, operation);
+    }
+
+    pub fn import(&mut self, world: &mut World, host: usize) {
+        self.begin(world, host, Operation::Import);
+    }
+
+    fn begin(&mut self, world: &mut World, host: usize, operation: Operation) {
+        let number = self.log.len();
         let client = ClientId(number);
-        let purged = world.authority.key(cached).name();
+        let purged = match operation {
+            Operation::Purge { name, .. } => world.authority.key(name).name(),
+            _ => Name::root(),
+        };
         let data = vec![(number as u32).to_be_bytes().into()];
         world.operate(host, |node, now| match operation {
             Operation::Import => node.import_zone(now, client, &zone(number + 1), false),
             Operation::Purge { .. } => {
                 node.edit(now, client, Edit::Purge { name: purged, subtree: false })
             }
-            Operation::Write { delete: true, .. } => {
+            Operation::Write { name: place, delete: true } => {
                 node.edit(now, client, Edit::Delete { name: name(NAMES[place]), rtype: None })
             }
-            Operation::Write { .. } => node.edit(
+            Operation::Write { name: place, .. } => node.edit(
                 now,
                 client,
                 Edit::Set { name: name(NAMES[place]), rtype: Type::A, ttl: 60, data },

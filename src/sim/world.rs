@@ -59,6 +59,8 @@ pub struct World {
     /// If set, gathers each batch's updates with the time and host of their arrival.
     pub batches: Option<Vec<Arrival>>,
     pub passive: Option<PassiveCaches>,
+    /// All the time that the clocks of paused hosts have skipped.
+    pub skipped: Duration,
     waiting: Slab<Asked>,
     agenda: Agenda<(usize, Event)>,
 }
@@ -77,6 +79,7 @@ impl World {
             edited: Vec::new(),
             batches: None,
             passive: None,
+            skipped: Duration::ZERO,
             waiting: Slab::new(),
             agenda: Agenda::new(),
         }
@@ -123,6 +126,7 @@ impl World {
             wake: Time::NEVER,
             exit_by: Time::NEVER,
             backlog: None,
+            paused: None,
         }));
         self.act(index);
     }
@@ -132,7 +136,7 @@ impl World {
     pub fn crash(&mut self, index: usize) {
         let host = &mut self.hosts[index];
         if let Some(process) = host.process.take() {
-            let peers = process.node.ring().memorable();
+            let peers = process.node.ring().known_peers(host.clock(self.now));
             if !peers.is_empty() {
                 host.known_peers = peers;
             }
@@ -158,7 +162,21 @@ impl World {
         }
     }
 
+    /// Freezes a host as a hypervisor does, so that its monotonic clock skips the time.
+    pub fn pause(&mut self, index: usize) {
+        self.freeze(index);
+        if let Some(process) = &mut self.hosts[index].process {
+            process.paused.get_or_insert(self.now);
+        }
+    }
+
     pub fn thaw(&mut self, index: usize) {
+        let host = &mut self.hosts[index];
+        if let Some(since) = host.process.as_mut().and_then(|process| process.paused.take()) {
+            host.uptime -= self.now - since;
+            self.skipped += self.now - since;
+            self.set_skew(index, self.hosts[index].skew);
+        }
         let Some(process) = &mut self.hosts[index].process else { return };
         process.wake = Time::NEVER;
         for event in process.backlog.take().into_iter().flatten() {
@@ -290,7 +308,7 @@ impl World {
         self.transmit(
             host,
             from.addr,
-            Envelope { sent, message: Message::Reply { ticket: lookup.ticket, reply } },
+            Envelope::new(sent, Message::Reply { ticket: lookup.ticket, reply }),
         );
         true
     }
@@ -388,6 +406,12 @@ impl World {
     }
 
     fn transmit(&mut self, from: usize, to: SocketAddr, envelope: Envelope) {
+        #[cfg(test)]
+        let envelope = if self.network.drops_extensions {
+            postcard::from_bytes(&postcard::to_stdvec(&envelope).unwrap()).unwrap()
+        } else {
+            envelope
+        };
         let host = &mut self.hosts[from];
         host.sent.count(&envelope);
         let peer = host.peer;

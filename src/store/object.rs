@@ -1,9 +1,10 @@
 //! One cached answer with its protocol state.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::dns::{Answer, Key};
-use crate::replication::{Heat, Level, Stamp, Version};
+use crate::replication::{Heat, Level, Provenance, Stamp, Version};
 use crate::ring::Id;
 use crate::time::Time;
 
@@ -11,7 +12,7 @@ use crate::time::Time;
 const MAX_STALE: Duration = Duration::from_secs(86_400);
 /// Memory that an object takes beside its answer's bytes: this struct, its queue links, a slot of
 /// a map that is two thirds full, and the allocator's and the reference counts' headers.
-const OVERHEAD: usize = 168;
+const OVERHEAD: usize = 176;
 
 #[derive(Clone, Debug)]
 pub struct Object {
@@ -37,6 +38,7 @@ pub struct Object {
     /// The last periodic review found that this node need not hold the object.
     pub stray: bool,
     pub countdown: Countdown,
+    pub provenance: Option<Arc<Provenance>>,
 }
 
 /// Whether refetches show that the upstream is itself a cache, whose TTL is counting down.
@@ -65,6 +67,7 @@ impl Object {
             reached: false,
             stray: false,
             countdown: Countdown::None,
+            provenance: None,
         }
     }
 
@@ -82,6 +85,10 @@ impl Object {
 
     pub fn expires(&self) -> Time {
         self.expires
+    }
+
+    pub fn aged_by(&self, span: Duration) -> Self {
+        Self { expires: self.expires - span, ..self.clone() }
     }
 
     pub fn is_live(&self, now: Time) -> bool {

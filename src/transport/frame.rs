@@ -1,20 +1,23 @@
-//! Messages on a stream: a four-byte length, then postcard. The first is the sender's [`Peer`].
+//! Messages on a stream: a four-byte length, then postcard. The first is the sender's [`Peer`],
+//! followed by the seconds for which it has been running. The first release sends no seconds.
 //!
 //! [`Peer`]: crate::ring::Peer
 
 use std::io;
 
-use serde::Serialize;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 /// Several times the largest message that a node sends.
 const MAX_FRAME: usize = 1 << 20;
 
-/// Appends `message` to `out`, and returns the number of bytes that took.
-pub(super) fn write(out: &mut Vec<u8>, message: &impl Serialize) -> usize {
+/// Appends the message that `encode` writes to `out`, and returns the number of bytes that took.
+pub(super) fn write(
+    out: &mut Vec<u8>,
+    encode: impl FnOnce(&mut Vec<u8>) -> postcard::Result<()>,
+) -> usize {
     let start = out.len();
     out.extend([0; 4]);
-    match postcard::to_io(message, &mut *out).map(|out| out.len() - start - 4) {
+    match encode(out).map(|()| out.len() - start - 4) {
         Ok(len @ ..=MAX_FRAME) => {
             out[start..start + 4].copy_from_slice(&(len as u32).to_be_bytes())
         }

@@ -6,17 +6,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quinn::{Connection, ConnectionError, Incoming, RecvStream};
+use quinn::{Connecting, Connection, ConnectionError, Incoming, RecvStream};
 use tokio::io::BufReader;
 use tokio::sync::{Notify, OwnedSemaphorePermit};
-use tokio::time::timeout;
-use tracing::{debug, error, warn};
+use tokio::time::error::Elapsed;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
 
 use super::{Transport, frame, tls};
 use crate::ring::Peer;
 use crate::wire::Envelope;
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
+/// A dial that gets no reply at all is given up after this long, so that the next one is not held up
+/// by QUIC's backoff once the peer is back.
+const FIRST_REPLY_TIMEOUT: Duration = Duration::from_secs(2);
+/// Once both sides have started on a handshake, giving it up would waste their work.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const TWIN_GRACE: Duration = Duration::from_millis(500);
 /// Bytes that may wait in each of a link's two queues.
 const MAX_QUEUED: usize = 2 << 20;
 /// A queue's buffer is kept for reuse up to this size.
@@ -44,7 +50,11 @@ impl Link {
         if bytes.is_empty() {
             queue.filled.notify_one();
         }
-        if bytes.len() < MAX_QUEUED { frame::write(&mut bytes, envelope) } else { 0 }
+        if bytes.len() < MAX_QUEUED {
+            frame::write(&mut bytes, |out| envelope.encode(out))
+        } else {
+            0
+        }
     }
 
     pub fn close(&self) {
@@ -55,7 +65,7 @@ impl Link {
 pub(super) async fn dial(transport: Arc<Transport>, addr: SocketAddr, link: Arc<Link>) {
     let config = transport.credentials.borrow().client.clone();
     match transport.endpoint.connect_with(config, addr, tls::SERVER_NAME) {
-        Ok(connecting) => match timeout(HANDSHAKE_TIMEOUT, connecting).await {
+        Ok(connecting) => match handshake(&transport, connecting).await {
             Ok(Ok(connection)) => run(&transport, &connection, &link, Some(addr)).await,
             Ok(Err(cause)) => report(&transport, addr, &cause),
             Err(_) => debug!("no answer from {addr}"),
@@ -66,6 +76,16 @@ pub(super) async fn dial(transport: Arc<Transport>, addr: SocketAddr, link: Arc<
         Err(_) => {}
     }
     transport.forget(addr, &link);
+}
+
+async fn handshake(
+    transport: &Transport,
+    mut connecting: Connecting,
+) -> Result<Result<Connection, ConnectionError>, Elapsed> {
+    // An error here is the one that the handshake itself then reports.
+    let wait = FIRST_REPLY_TIMEOUT + *transport.allowance.lock();
+    _ = timeout(wait, connecting.handshake_data()).await?;
+    timeout(HANDSHAKE_TIMEOUT, connecting).await
 }
 
 pub(super) async fn answer(
@@ -116,8 +136,8 @@ async fn run(
         () = revoked => Ok(()),
         ended = read() => ended,
         ended = read() => ended,
-        ended = write(transport.me, connection, &link.urgent, 1) => ended,
-        ended = write(transport.me, connection, &link.bulk, 0) => ended,
+        ended = write(transport, connection, &link.urgent, 1) => ended,
+        ended = write(transport, connection, &link.bulk, 0) => ended,
         () = link.closed.notified() => Ok(()),
     };
     let remote = canonical(connection.remote_address());
@@ -132,11 +152,17 @@ async fn run(
     }
 }
 
-async fn write(me: Peer, connection: &Connection, queue: &Queue, priority: i32) -> io::Result<()> {
+async fn write(
+    transport: &Transport,
+    connection: &Connection,
+    queue: &Queue,
+    priority: i32,
+) -> io::Result<()> {
     let mut stream = connection.open_uni().await?;
     stream.set_priority(priority)?;
     let mut bytes = Vec::new();
-    frame::write(&mut bytes, &me);
+    let greeting = (transport.me, transport.uptime_seconds());
+    frame::write(&mut bytes, |out| postcard::to_io(&greeting, out).map(drop));
     loop {
         stream.write_all(&bytes).await?;
         bytes.clear();
@@ -155,23 +181,22 @@ async fn read(
     let mut stream = BufReader::new(stream);
     let mut bytes = Vec::new();
     frame::read(&mut stream, &mut bytes).await?;
-    let mut peer: Peer = postcard::from_bytes(&bytes).map_err(io::Error::other)?;
+    let (mut peer, rest) = postcard::take_from_bytes::<Peer>(&bytes).map_err(io::Error::other)?;
     if peer.addr.ip().is_unspecified() {
         peer.addr.set_ip(connection.remote_address().ip().to_canonical());
     }
     if peer.id == transport.me.id {
-        if peer.run != transport.me.run && transport.log.allows(peer.addr) {
-            error!(
-                "{} has this node's id; if its data directory is a copy, delete `node-id` there",
-                peer.addr
-            );
+        if peer.run != transport.me.run {
+            transport.meet_twin(peer.addr, postcard::from_bytes(rest).ok());
+            // The twin needs our greeting too, and closing now could discard it.
+            sleep(TWIN_GRACE).await;
         }
         return Ok(());
     }
     greeted(peer);
     loop {
         frame::read(&mut stream, &mut bytes).await?;
-        match postcard::from_bytes(&bytes) {
+        match Envelope::decode(&bytes) {
             Ok(envelope) => {
                 transport.inbox.send((peer, envelope)).await.map_err(io::Error::other)?
             }

@@ -15,13 +15,14 @@ use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use quinn::{Endpoint, EndpointConfig, TokioRuntime};
 use socket2::{Domain, Socket};
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{Notify, Semaphore, mpsc, watch};
+use tracing::warn;
 
 use self::link::Link;
 pub use self::secret::Secret;
@@ -36,6 +37,7 @@ const MAX_HANDSHAKES: usize = 256;
 const SOCKET_BUFFER: usize = 2 << 20;
 /// How long closing waits for the last messages to be sent, and then again for QUIC's close frames.
 const CLOSE_GRACE: Duration = Duration::from_millis(50);
+const TWIN_MARGIN_SECONDS: u64 = 1;
 
 pub struct Transport {
     endpoint: Endpoint,
@@ -49,6 +51,9 @@ pub struct Transport {
     /// Bytes sent, indexed by [`Purpose`].
     sent_bytes: [AtomicU64; Purpose::LABELS.len()],
     dropped: AtomicU64,
+    allowance: Mutex<Duration>,
+    started: Instant,
+    must_change_id: Notify,
 }
 
 pub fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
@@ -75,9 +80,19 @@ impl Transport {
             Endpoint::new(EndpointConfig::default(), server, socket, Arc::new(TokioRuntime))?;
         let credentials = watch::Sender::new(credentials);
         let log = Throttle::new();
-        let (links, sent_bytes, dropped) = Default::default();
-        let transport =
-            Arc::new(Self { endpoint, credentials, me, links, inbox, log, sent_bytes, dropped });
+        let transport = Arc::new(Self {
+            endpoint,
+            credentials,
+            me,
+            links: Mutex::default(),
+            inbox,
+            log,
+            sent_bytes: Default::default(),
+            dropped: AtomicU64::default(),
+            allowance: Mutex::default(),
+            started: Instant::now(),
+            must_change_id: Notify::new(),
+        });
         tokio::spawn(Arc::clone(&transport).accept());
         Ok(transport)
     }
@@ -123,6 +138,37 @@ impl Transport {
     pub fn disconnect(&self, addr: SocketAddr) {
         if let Some(link) = self.links.lock().remove(&addr) {
             link.close();
+        }
+    }
+
+    /// Sets how much longer than usual to wait for a peer that is dialled.
+    pub fn set_allowance(&self, allowance: Duration) {
+        *self.allowance.lock() = allowance;
+    }
+
+    /// Waits until another running node turns out to have this node's id, and the better claim.
+    pub async fn id_is_taken(&self) {
+        self.must_change_id.notified().await
+    }
+
+    fn uptime_seconds(&self) -> u64 {
+        self.started.elapsed().as_secs()
+    }
+
+    /// Of two nodes with one id, the one that started later gives way. So does this one if the
+    /// other is of the first release, which cannot. If it is too close to call, both do.
+    fn meet_twin(&self, addr: SocketAddr, their_uptime: Option<u64>) {
+        let gives_way = their_uptime.is_none_or(|theirs| {
+            self.uptime_seconds() <= theirs.saturating_add(TWIN_MARGIN_SECONDS)
+        });
+        if self.log.allows(addr) {
+            let who = if gives_way { "this node" } else { "that node" };
+            warn!(
+                "{addr} has this node's id, so one data directory is a copy; {who} takes a new id"
+            );
+        }
+        if gives_way {
+            self.must_change_id.notify_one();
         }
     }
 

@@ -14,15 +14,19 @@ use serde::de::DeserializeOwned;
 use super::Secret;
 use crate::dns::{Answer, Content, Ede, Key, Name, Rcode, Record, Scopes, Type};
 use crate::replication::watermarks::{Load, Watermarks};
-use crate::replication::{Decay, HeatIndex, Level, Stamp, Summary, Version};
+use crate::replication::{Decay, HeatIndex, Level, Provenance, Stamp, Summary, Version};
 use crate::ring::{Id, Peer, RingMessage};
 use crate::time::Time;
 use crate::wire::*;
 use crate::zones::{
-    self, Basis, ChunkId, Comparison, Edit, Item, Purge, Rank, Rejection, Span, Steps, ZoneVersion,
+    self, Basis, ChunkId, Comparison, Edit, Item, Purge, Rank, Rejection, Span, Steps, WriteId,
+    Writer, ZoneVersion,
 };
 
-const PINNED: &str = include_str!("../../tests/pinned/peer-messages-1.txt");
+const PINNED: [&str; 2] = [
+    include_str!("../../tests/pinned/peer-messages-1.txt"),
+    include_str!("../../tests/pinned/peer-messages-2.txt"),
+];
 
 /// Each sample's label and bytes.
 #[derive(Default)]
@@ -84,6 +88,7 @@ fn lease() -> Lease {
         expires: time(14),
         lifetime: 15,
         score: 1.5,
+        provenance: None,
     }
 }
 
@@ -108,6 +113,7 @@ fn steps() -> Vec<Step> {
         ttl: Some(22),
         age: 23,
         rate: 2.5,
+        provenance: None,
     };
     vec![Step { peer: peer(1), holding: None }, Step { peer: peer(2), holding: Some(holding) }]
 }
@@ -248,6 +254,7 @@ fn items() -> Vec<Item> {
             void: false,
             data: [0, 0, 0, 60, 0, 4, 192, 0, 2, 1].into(),
             basis: Some(Basis { origin: origin.clone(), rank: rank(), replaces: 9 }),
+            history: None,
         }),
         Item::Steps(Steps { origin: origin.clone(), writer: 10, count: 11 }),
         Item::Purge(Purge { name: origin, subtree: true, version: Version(12) }),
@@ -304,12 +311,17 @@ fn own_samples(samples: &mut Samples) {
         OwnMessage::Broadcast(message),
         OwnMessage::BroadcastAck { ticket, reach: Box::new(reach) },
         OwnMessage::Digest(7),
-        OwnMessage::Compare { ticket, spans: vec![Span::ALL.parts()[3]] },
-        OwnMessage::Compared { ticket, comparisons: vec![own_records.describe(Span::ALL)] },
+        OwnMessage::Compare { ticket, spans: vec![Span::ALL.parts()[3]], check: None },
+        OwnMessage::Compared {
+            ticket,
+            comparisons: vec![own_records.describe(Span::ALL)],
+            seen: None,
+        },
         OwnMessage::WantItems { ticket, ids: items().iter().map(Item::id).collect() },
         OwnMessage::Items { ticket, items: items() },
         OwnMessage::WantChunks { ticket, ids: vec![root] },
         OwnMessage::Chunks { ticket, chunks: Vec::from_iter(own_records.chunk(root).cloned()) },
+        OwnMessage::Checked { ticket, digest: 8 },
     ];
     samples.variants("own", messages);
     samples.variants("edit", edits);
@@ -331,17 +343,74 @@ fn derived_samples(samples: &mut Samples) {
     samples.value("peer-key", secret[0].derive("peer key"));
 }
 
+/// A message with each kind of extension, in each place where one can stand.
+fn extension_samples(samples: &mut Samples) {
+    let ticket = ticket();
+    let provenance =
+        Some(Arc::new(Provenance { node: peer(1).id, upstream: "192.0.2.53:53".into() }));
+    let fetched =
+        Replica { lease: Lease { provenance: provenance.clone(), ..lease() }, ..replica() };
+    let mut steps = steps();
+    steps[1].holding.as_mut().unwrap().provenance = provenance;
+    let mut own_records = zones::tests::own_records("");
+    let writer = Writer { id: WriteId { writer: 1 << 63 | 1, sequence: 2 }, time: Version(3) };
+    let items = own_records
+        .write(
+            &Edit::Set {
+                name: name("a.z"),
+                rtype: Type::A,
+                ttl: 4,
+                data: vec![[5, 6, 7, 8].into()],
+            },
+            writer,
+        )
+        .unwrap()
+        .items;
+    samples.0.push(("row".into(), items[0].to_row()));
+    let broadcast =
+        Broadcast { ticket, row: 1, about: peer(1).id, millis: 2, items: items.clone().into() };
+    let check = Some(Arc::new(Check { asked: vec![peer(2).id] }));
+    let seen = Some(Arc::new(own_records.seen().clone()));
+    let updates = [Update::Copy(replica()), Update::Custody(fetched.clone())].into();
+    let messages = [
+        Message::Ring(RingMessage::Pong { sent: time(5), leaves: None }),
+        Message::Own(OwnMessage::Broadcast(broadcast)),
+        Message::Own(OwnMessage::Items { ticket, items }),
+        Message::Own(OwnMessage::Compare { ticket, spans: vec![Span::ALL], check }),
+        Message::Own(OwnMessage::Compared { ticket, comparisons: Vec::new(), seen }),
+        Message::Reply { ticket, reply: Reply::Found { replica: fetched, hops: None } },
+        Message::Batch { ticket, spread: None, updates },
+        Message::Traced { ticket, steps },
+    ];
+    for (number, message) in messages.into_iter().enumerate() {
+        let envelope = Envelope { sent: time(6), message, wall_clock: (number == 0).then_some(7) };
+        let mut bytes = Vec::new();
+        envelope.encode(&mut bytes).unwrap();
+        assert_eq!(bytes.len(), envelope.size());
+        // The first release reads the start, and a later one may append a kind that is unknown here.
+        assert!(bytes.starts_with(&postcard::to_stdvec(&envelope).unwrap()));
+        let read = Envelope::decode(&[&bytes[..], &[99, 1]].concat()).unwrap();
+        assert_eq!(format!("{read:?}"), format!("{envelope:?}"));
+        samples.0.push((format!("extension.{number}"), bytes));
+    }
+}
+
 #[test]
 fn every_kind_of_message_has_the_bytes_that_released_nodes_send() {
     let mut samples = Samples::default();
     samples.value("greeting", peer(1));
-    samples.value("envelope", Envelope { sent: time(300), message: Message::Poll { digits: 1 } });
+    samples.value("envelope", Envelope::new(time(300), Message::Poll { digits: 1 }));
     samples.variants("message", messages());
-    for add in [cache_samples, ring_samples, near_samples, own_samples, derived_samples] {
+    for add in
+        [cache_samples, ring_samples, near_samples, own_samples, derived_samples, extension_samples]
+    {
         add(&mut samples);
     }
     let ours = samples.0.iter().map(|(label, bytes)| format!("{label} {}", hex::encode(bytes)));
-    let pinned: Vec<_> = PINNED.lines().filter(|line| !line.starts_with('#')).collect();
-    assert_eq!(samples.0.len(), pinned.len());
-    ours.zip(pinned).for_each(|(ours, pinned)| assert_eq!(ours, pinned));
+    let ours: Vec<_> = ours.collect();
+    let pinned: Vec<_> =
+        PINNED.iter().flat_map(|file| file.lines()).filter(|line| !line.starts_with('#')).collect();
+    let unpinned: Vec<_> = ours.iter().filter(|line| !pinned.contains(&line.as_str())).collect();
+    assert!(unpinned.is_empty(), "{unpinned:#?}");
+    assert_eq!(ours.len(), pinned.len());
 }

@@ -12,7 +12,9 @@ use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{Connection, ConnectionError, TransportConfig, VarInt};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key,
+};
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
 use rustls::server::AlwaysResolvesServerRawPublicKeys;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
@@ -31,7 +33,7 @@ const PROTOCOLS: [&[u8]; 1] = [b"beehive/1"];
 /// What comes before the seed in the PKCS #8 form of an Ed25519 key (RFC 8410 §7).
 const PKCS8_HEAD: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 /// Links to a node's contacts never reach this timeout, because of heartbeats. Unused links close.
-const IDLE_TIMEOUT_MS: u32 = 15_000;
+const IDLE_TIMEOUT_MS: u32 = 30_000;
 /// Sets the pace of retries until a round trip has been measured.
 const INITIAL_RTT: Duration = Duration::from_millis(50);
 const SEND_WINDOW: u64 = 2 << 20;
@@ -54,7 +56,9 @@ impl Credentials {
 pub(super) fn credentials(
     secrets: &[Secret],
 ) -> Result<Credentials, Box<dyn std::error::Error + Send + Sync>> {
-    let provider = provider();
+    // P-384, which rustls would otherwise offer first, costs many times as much.
+    let kx_groups = vec![rustls::crypto::ring::kx_group::X25519];
+    let provider = Arc::new(CryptoProvider { kx_groups, ..CryptoProvider::clone(&provider()) });
     let mut identities = Vec::new();
     for secret in secrets {
         let private = PrivatePkcs8KeyDer::from([PKCS8_HEAD, &secret.derive("peer key")].concat());

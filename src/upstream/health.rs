@@ -86,7 +86,7 @@ impl Health {
     /// Records a failure. Returns whether at least [`DOUBT_AFTER`] questions in a row have failed.
     pub fn failed(&mut self, now: Time, fault: String, own_fault: bool) -> bool {
         self.errors = self.errors.saturating_add(1);
-        self.failures = self.failures + 1;
+        self.failures += 1;
         self.last_fault = Some(fault);
         if own_fault {
             self.streak = self.streak.saturating_add(1);

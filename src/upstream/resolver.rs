@@ -52,6 +52,8 @@ impl Fault {
 
 pub(super) struct Upstream {
     addr: UpstreamAddr,
+    /// `addr` as text, for the answers that it gives.
+    label: Arc<str>,
     /// The suffix of its forward rule, or `None` for a default upstream.
     suffix: Option<Name>,
     /// The UDP transport, which is tried first. `None` if the upstream is configured for TCP, TLS
@@ -83,6 +85,7 @@ impl Upstream {
             _ => None,
         };
         Self {
+            label: addr.to_string().into(),
             addr,
             suffix,
             datagrams,
@@ -117,7 +120,7 @@ impl Upstream {
         if now - began >= SUSPICIOUSLY_SLOW {
             self.probe();
         }
-        Ok(fetched)
+        Ok(Fetched { upstream: Some(Arc::clone(&self.label)), ..fetched })
     }
 
     async fn exchange(&self, key: &Key) -> Result<Fetched, Fault> {
@@ -138,9 +141,9 @@ impl Upstream {
         }
         // Boxed, so that this large future does not increase the size of every UDP fetch.
         let Received { message, age } = Box::pin(self.connections.exchange(key, edns)).await?;
-        let Fetched { answer, ttl } =
+        let Fetched { answer, ttl, .. } =
             Response::to(key, &message).ok_or(Unusable::Malformed)?.clean()?;
-        Ok(Fetched { answer, ttl: ttl.saturating_sub(age) })
+        Ok(Fetched::new(answer, ttl.saturating_sub(age)))
     }
 
     /// Records a failed question. An unusable response is penalised only if another upstream

@@ -1,12 +1,13 @@
 //! What a node tells others about itself, for `explain`, `survey` and `status`.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::dns::Rcode;
-use crate::replication::{Level, Version};
+use crate::replication::{Level, Provenance, Version};
 use crate::ring::Peer;
 
 /// One node on the route to an object's home.
@@ -17,7 +18,7 @@ pub struct Step {
 }
 
 /// One node's copy of an object.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Holding {
     pub rcode: Rcode,
     pub version: Version,
@@ -28,6 +29,9 @@ pub struct Holding {
     pub age: u32,
     /// Queries a second in the whole ring, as far as this node knows.
     pub rate: f32,
+    /// `None` if it has come by way of the first release.
+    #[serde(skip)]
+    pub provenance: Option<Arc<Provenance>>,
 }
 
 /// One node's reply to a survey: its query rate and its round trips to its contacts.

@@ -15,6 +15,15 @@ pub struct Envelope {
     /// The sender's monotonic clock. Every time in the message is read relative to this one.
     pub sent: Time,
     pub message: Message,
+    /// The sender's wall clock, in microseconds since 1970. Only a pong has it.
+    #[serde(skip)]
+    pub wall_clock: Option<u64>,
+}
+
+impl Envelope {
+    pub fn new(sent: Time, message: Message) -> Self {
+        Self { sent, message, wall_clock: None }
+    }
 }
 
 /// Add variants only at the end, here and in every enum within. An older node that meets one drops

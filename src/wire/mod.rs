@@ -4,13 +4,14 @@
 //! them.
 //!
 //! Messages are encoded by position, and nodes of consecutive releases share a ring. So a release
-//! may add variants at the end of an enum, and may change nothing else. An older node cannot read a
-//! variant that it does not know, and drops the whole message that contains it. A new kind of
-//! [`Update`] therefore needs a message of its own, or the other updates in its batch would be lost
-//! too. The tests in `transport/pinned.rs` check every kind against the bytes that released nodes
-//! send.
+//! may add variants at the end of an enum, or add a field as an extension (see `extension`), and may
+//! change nothing else. An older node cannot read a variant that it does not know, and drops the
+//! whole message that contains it. A new kind of [`Update`] therefore needs a message of its own, or
+//! the other updates in its batch would be lost too. The tests in `transport/pinned.rs` check every
+//! kind against the bytes that released nodes send.
 
 mod edit_report;
+mod extension;
 mod failure;
 mod inspect;
 mod lookup;
@@ -27,5 +28,5 @@ pub use self::inspect::{Holding, Profile, Site, Step};
 pub use self::lookup::{Lookup, OnMiss, Reply};
 pub use self::message::{Envelope, Message, Purpose, Ticket};
 pub use self::near::{NearMessage, Place, Role, Terms};
-pub use self::own::{Broadcast, Command, OwnMessage};
+pub use self::own::{Broadcast, Check, Command, OwnMessage};
 pub use self::replica::{Claim, Count, Lease, Replica, Update};

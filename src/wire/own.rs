@@ -8,7 +8,7 @@ use super::{EditResult, Reach, Ticket};
 use crate::dns::Name;
 use crate::ring::{Id, Peer};
 use crate::time::Time;
-use crate::zones::{Chunk, ChunkId, Comparison, Edit, Item, ItemId, Rank, Span};
+use crate::zones::{Chunk, ChunkId, Comparison, Edit, Item, ItemId, Rank, Seen, Span};
 
 /// Encoded by position: a later release may only add variants at the end.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,10 +35,16 @@ pub enum OwnMessage {
     Compare {
         ticket: Ticket,
         spans: Vec<Span>,
+        /// Asks for [`Self::Checked`] instead. The first release does not see it, and compares.
+        #[serde(skip)]
+        check: Option<Arc<Check>>,
     },
     Compared {
         ticket: Ticket,
         comparisons: Vec<Comparison>,
+        /// The writes that the sender has seen, if the request was about all ids.
+        #[serde(skip)]
+        seen: Option<Arc<Seen>>,
     },
     WantItems {
         ticket: Ticket,
@@ -56,6 +62,19 @@ pub enum OwnMessage {
         ticket: Ticket,
         chunks: Vec<Chunk>,
     },
+    /// The sender has caught up with the peers that a [`Check`] left to it, and now has this digest.
+    Checked {
+        ticket: Ticket,
+        digest: u64,
+    },
+}
+
+/// Says which peers a node is catching up with. The receiver catches up with any others that it can
+/// reach before it answers, so that their writes get through too.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Check {
+    /// The nodes that have been asked already.
+    pub asked: Vec<Id>,
 }
 
 impl OwnMessage {

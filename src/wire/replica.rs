@@ -1,13 +1,15 @@
 //! Copies of cached answers, and what nodes tell each other about them.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::dns::{Answer, Key};
-use crate::replication::{Level, Stamp, Version};
+use crate::replication::{Level, Provenance, Stamp, Version};
 use crate::time::Time;
 
 /// The metadata of a copy: everything except the answer itself.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Lease {
     pub stamp: Stamp,
     pub purged: Version,
@@ -16,6 +18,9 @@ pub struct Lease {
     pub lifetime: u32,
     /// The object's ring-wide popularity score. Sending it here is how the holders learn it.
     pub score: f32,
+    /// `None` if it has come by way of the first release.
+    #[serde(skip)]
+    pub provenance: Option<Arc<Provenance>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,6 +44,24 @@ pub enum Update {
 }
 
 impl Update {
+    pub fn lease(&self) -> &Lease {
+        match self {
+            Self::Copy(replica) | Self::Custody(replica) | Self::Offer { replica, .. } => {
+                &replica.lease
+            }
+            Self::Renewal { lease, .. } => lease,
+        }
+    }
+
+    pub fn lease_mut(&mut self) -> &mut Lease {
+        match self {
+            Self::Copy(replica) | Self::Custody(replica) | Self::Offer { replica, .. } => {
+                &mut replica.lease
+            }
+            Self::Renewal { lease, .. } => lease,
+        }
+    }
+
     /// The approximate size of the update on the wire, in bytes.
     pub fn size(&self) -> usize {
         const LEASE: usize = 40;

@@ -1,9 +1,10 @@
 //! Authoritative answers: the algorithm of RFC 1034 §4.3.2, with RFC 4592 and RFC 6672.
 
 use super::catalog::Catalog;
+use super::item::Change;
 use super::overrides::Override;
-use super::path;
 use super::view::{Layered, View};
+use super::{path, set};
 use crate::dns::{Name, Rcode, Record, Scopes, Sections, Type};
 
 /// The maximum length of an alias chain in one answer.
@@ -203,8 +204,15 @@ impl Search<'_> {
         owner: &Name,
     ) -> Vec<Record> {
         let mut records = view.records(set, owner);
-        let as_signed =
-            change.is_none() && (set.rtype != Type::SOA || view.serial == view.content.serial);
+        if change.is_some() {
+            // Concurrent adds can leave more records than a message holds. A transfer has them all.
+            records.truncate(set::count_that_fit(records.iter().map(|record| &record.data[..])));
+        }
+        let as_in_file = |change: &Change| {
+            change.basis.as_ref().is_some_and(|basis| basis.replaces == set::fingerprint(set.data))
+        };
+        let as_signed = change.is_none_or(as_in_file)
+            && (set.rtype != Type::SOA || view.serial == view.content.serial);
         if self.dnssec_ok
             && as_signed
             && let Some((signatures, _)) = of_type(sets, Type::RRSIG)

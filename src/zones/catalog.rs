@@ -7,6 +7,7 @@ use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteG
 use foldhash::HashMap;
 
 use super::content::Content;
+use super::deleted::Deleted;
 use super::item::{Change, ZoneVersion};
 use super::path::{self, Path};
 use super::set::Set;
@@ -32,6 +33,7 @@ pub(super) struct Zone {
     pub zone_version: ZoneVersion,
     /// `None` for a deleted zone.
     pub content: Option<Arc<Content>>,
+    pub deleted: Deleted,
 }
 
 #[derive(Default)]
@@ -74,13 +76,14 @@ impl Catalog {
         self.view(self.zones.get(origin)?)
     }
 
-    fn view<'a>(&'a self, Zone { zone_version, content }: &'a Zone) -> Option<View<'a>> {
+    fn view<'a>(&'a self, Zone { zone_version, content, deleted }: &'a Zone) -> Option<View<'a>> {
         let content = content.as_ref()?;
         Some(View {
             content,
             rank: zone_version.rank,
             serial: self.serial(zone_version),
             changes: &self.changes,
+            deleted,
         })
     }
 
@@ -147,7 +150,7 @@ impl Catalog {
 
     pub(super) fn overrides_at(&self, path: &[u8]) -> Vec<Layered<'_>> {
         let here = self.changes_below(path).take_while(|(set, _)| set.path == path);
-        here.filter(|(_, change)| is_override(change))
+        here.filter(|(_, change)| change.basis.is_none())
             .map(|(set, change)| (set, Some(change)))
             .collect()
     }
@@ -159,20 +162,67 @@ impl Catalog {
         super::view::changes_below(&self.changes, path.into())
     }
 
-    pub(super) fn put_change(&mut self, change: Change) {
-        let name = change.name.clone();
-        let gained = u32::from(is_override(&change));
-        let key = (change.rtype, change.origin().cloned());
-        let old = self.changes.entry(path::of(name.wire())).or_default().insert(key, change);
-        let lost = u32::from(old.as_ref().is_some_and(is_override));
+    /// Makes `change` the state of its set. Only a change that has records is kept here, so a query
+    /// never passes over a deleted name.
+    pub(super) fn put_change(&mut self, change: &Change) {
+        let path = path::of(change.name.wire());
+        self.mark_deleted(&path, change);
+        let mut here = self.changes.remove(&path).unwrap_or_default();
+        let key = (change.rtype, change.origin());
+        let found = here.binary_search_by_key(&key, |held| (held.rtype, held.origin()));
+        let place = found.inspect(|place| drop(here.remove(*place))).unwrap_or_else(|place| place);
+        let has_records = !change.void && !change.data.is_empty();
+        if has_records {
+            let version = change.history.as_ref().map_or(change.version, |it| it.time());
+            here.reserve_exact(1);
+            here.insert(place, Change { version, history: None, ..change.clone() });
+        }
+        if !here.is_empty() {
+            self.changes.insert(path, here);
+        }
+        if change.basis.is_none() {
+            self.count_overrides(&change.name, has_records.into(), found.is_ok().into());
+        }
+    }
+
+    fn mark_deleted(&mut self, path: &[u8], change: &Change) {
+        let Some(zone) = change.origin().and_then(|origin| self.zones.get_mut(origin.wire()))
+        else {
+            return;
+        };
+        let key = (path, change.rtype);
+        if let Some(content) = &zone.content
+            && content.get(path, change.rtype).is_some()
+        {
+            // Concurrent deletes can remove every name server of a zone. The file's then return.
+            let essential = *content.apex == *path && matches!(change.rtype, Type::SOA | Type::NS);
+            zone.deleted.set(content.position(key), change.deletes_from_file() && !essential);
+        }
+    }
+
+    fn count_overrides(&mut self, name: &Name, gained: u32, lost: u32) {
         let parent = name.wire().strip_prefix(b"\x01*").and_then(Name::from_wire);
-        for (counts, name) in [(&mut self.overridden, Some(name)), (&mut self.wildcards, parent)] {
+        let counted = [(&mut self.overridden, Some(name.clone())), (&mut self.wildcards, parent)];
+        for (counts, name) in counted {
             let Some(name) = name else { continue };
             match counts.get(name.wire()).unwrap_or(&0) + gained - lost {
                 0 => counts.remove(&name),
                 count => counts.insert(name, count),
             };
         }
+    }
+
+    /// Drops the changes that were made in a zone.
+    pub(super) fn clear_zone(&mut self, origin: &Name) {
+        let apex = path::of(origin.wire());
+        let mut end = apex.to_vec();
+        // Every byte of a path's labels can follow the apex, but a path is shorter than this.
+        end.resize(apex.len() + 1_024, u8::MAX);
+        let emptied = self.changes.extract_if(apex..end.into(), |_, here| {
+            here.retain(|change| change.origin() != Some(origin));
+            here.is_empty()
+        });
+        emptied.for_each(drop);
     }
 
     /// Takes a snapshot of the zone, which can be read without holding the catalog's lock.
@@ -187,6 +237,7 @@ impl Catalog {
             rank: view.rank,
             serial: view.serial,
             changes,
+            deleted: view.deleted.clone(),
         })
     }
 
@@ -218,7 +269,8 @@ impl Catalog {
             changes: self
                 .changes_below(&view.content.apex)
                 .filter(|(set, change)| view.applies(*set, change))
-                .count(),
+                .count()
+                + view.deleted.count(),
         };
         self.sorted_zones().into_iter().map(summary).collect()
     }
@@ -240,7 +292,7 @@ impl Catalog {
                 |view: View| view.at(set.path).iter().any(|(_, from)| *from == Some(change));
             let records = match view {
                 Some(view) if served(view) => view.records(set, &change.name),
-                None if is_override(change) => set.records(),
+                None if change.basis.is_none() => set.records(),
                 _ => Vec::new(),
             };
             listed(records, view, true)
@@ -257,8 +309,4 @@ impl Catalog {
             });
         written.chain(filed).take(limit).collect()
     }
-}
-
-pub(super) fn is_override(change: &Change) -> bool {
-    change.basis.is_none() && !change.void && !change.data.is_empty()
 }

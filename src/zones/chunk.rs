@@ -87,13 +87,19 @@ impl Chunk {
         Some(self.set_at(*self.0.starts.first()?)?.key())
     }
 
-    /// Iterates over a leaf's sets, starting at the first whose key is at least `key`.
-    pub(super) fn sets_from(&self, key: (&[u8], Type)) -> impl Iterator<Item = Set<'_>> + use<'_> {
-        let first = self
-            .0
-            .starts
-            .partition_point(|start| self.set_at(*start).is_some_and(|set| set.key() < key));
-        self.0.starts[first..].iter().filter_map(|start| self.set_at(*start))
+    /// The number of sets in a leaf.
+    pub(super) fn len(&self) -> usize {
+        self.0.starts.len()
+    }
+
+    /// The number of a leaf's sets that sort before `key`.
+    pub(super) fn position(&self, key: (&[u8], Type)) -> usize {
+        let before = |start: &u32| self.set_at(*start).is_some_and(|set| set.key() < key);
+        self.0.starts.partition_point(before)
+    }
+
+    pub(super) fn set(&self, position: usize) -> Option<Set<'_>> {
+        self.set_at(*self.0.starts.get(position)?)
     }
 }
 

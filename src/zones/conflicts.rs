@@ -1,10 +1,8 @@
 //! Finds names that both an own zone and a `--forward` rule claim, so that one has no effect.
 
-use std::sync::Arc;
-
 use super::catalog::Catalog;
-use super::view::{Changes, View};
-use super::{Content, Rank, path};
+use super::view::View;
+use super::{Content, Snapshot, path};
 use crate::dns::{Name, Scopes, Type};
 
 impl Catalog {
@@ -29,10 +27,9 @@ impl Catalog {
 impl Content {
     /// Returns the conflicts between the rules and this zone file alone, without any changes.
     pub fn conflicts(self, scopes: &Scopes) -> Vec<String> {
-        let content = Arc::new(self);
-        let changes = Changes::new();
-        let view = View { content: &content, rank: Rank::default(), serial: 0, changes: &changes };
-        let within = scopes.forwarded().filter(|suffix| suffix.is_within(&content.origin));
+        let file = Snapshot::of_file(self);
+        let view = file.view();
+        let within = scopes.forwarded().filter(|suffix| suffix.is_within(&view.content.origin));
         within.filter_map(|suffix| conflict(view, suffix)).collect()
     }
 }

@@ -26,6 +26,8 @@ pub struct Content {
     pub records: usize,
     root: ChunkId,
     leaves: Vec<Chunk>,
+    /// For each leaf, the number of sets in the leaves before it.
+    firsts: Vec<usize>,
     indexes: Vec<Chunk>,
 }
 
@@ -80,7 +82,10 @@ fn close(open: &mut Vec<u8>, chunks: &mut Vec<Chunk>) {
 
 impl Content {
     fn new(origin: Name, root: ChunkId, leaves: Vec<Chunk>, indexes: Vec<Chunk>) -> Option<Self> {
+        let count =
+            |sets: &mut usize, leaf: &Chunk| Some(std::mem::replace(sets, *sets + leaf.len()));
         let mut content = Self {
+            firsts: leaves.iter().scan(0, count).collect(),
             apex: path::of(origin.wire()),
             origin,
             serial: 0,
@@ -122,22 +127,20 @@ impl Content {
         self.leaves.iter().chain(&self.indexes)
     }
 
-    /// Iterates over the sets, starting at the first whose key is at least `key`.
-    pub(super) fn sets_from<'a>(
-        &'a self,
-        key: (&[u8], Type),
-    ) -> impl Iterator<Item = Set<'a>> + use<'a> {
+    /// The number of sets that sort before `key`.
+    pub(super) fn position(&self, key: (&[u8], Type)) -> usize {
         let after =
             self.leaves.partition_point(|leaf| leaf.first_key().is_some_and(|first| first <= key));
-        let first = self.leaves[..after].last().map(|leaf| leaf.sets_from(key));
-        first
-            .into_iter()
-            .flatten()
-            .chain(self.leaves[after..].iter().flat_map(|leaf| leaf.sets_from((&[], Type(0)))))
+        after.checked_sub(1).map_or(0, |leaf| self.firsts[leaf] + self.leaves[leaf].position(key))
+    }
+
+    pub(super) fn set(&self, position: usize) -> Option<Set<'_>> {
+        let leaf = self.firsts.partition_point(|first| *first <= position).checked_sub(1)?;
+        self.leaves[leaf].set(position - self.firsts[leaf])
     }
 
     pub(super) fn get(&self, path: &[u8], rtype: Type) -> Option<Set<'_>> {
-        self.sets_from((path, rtype)).next().filter(|set| set.key() == (path, rtype))
+        self.set(self.position((path, rtype))).filter(|set| set.key() == (path, rtype))
     }
 
     /// A hash of one set's data in this file, for detecting changes. An absent set has a hash too.

@@ -46,12 +46,54 @@ pub enum Comparison {
     Items(Vec<(ItemId, u64)>),
 }
 
+impl Comparison {
+    /// The digest of the whole span.
+    pub fn digest(&self) -> u64 {
+        match self {
+            Self::Parts(digests) => digests.iter().fold(0, |sum, digest| sum ^ digest),
+            Self::Items(items) => items.iter().fold(0, |sum, (_, print)| sum ^ print),
+        }
+    }
+}
+
+/// An item as it is stored, after a head of its fingerprint and a byte that marks a marker. Held
+/// like this, an item takes one allocation.
+struct Row(Box<[u8]>);
+
+impl Row {
+    const HEAD: usize = 9;
+
+    fn new(item: &Item) -> Self {
+        let is_marker = matches!(item, Item::Change(change) if change.is_marker());
+        let print = fingerprint(&item.encode()).to_le_bytes();
+        Self([&print[..], &[is_marker.into()], &item.to_row()].concat().into())
+    }
+
+    fn print(&self) -> u64 {
+        self.0.first_chunk().copied().map_or(0, u64::from_le_bytes)
+    }
+
+    fn is_marker(&self) -> bool {
+        self.0[Self::HEAD - 1] != 0
+    }
+
+    fn item(&self) -> Item {
+        Item::from_row(&self.0[Self::HEAD..]).expect("the row was made from an item")
+    }
+}
+
 /// Every item that a node holds.
-#[derive(Default)]
 pub(super) struct Items {
-    by_id: BTreeMap<ItemId, (Item, u64)>,
-    kept: BTreeMap<u8, u64>,
+    by_id: BTreeMap<ItemId, Row>,
+    kept: Box<[u64; 256]>,
     root: u64,
+    markers: usize,
+}
+
+impl Default for Items {
+    fn default() -> Self {
+        Self { by_id: BTreeMap::new(), kept: Box::new([0; 256]), root: 0, markers: 0 }
+    }
 }
 
 impl Items {
@@ -59,27 +101,38 @@ impl Items {
         self.by_id.len()
     }
 
-    pub fn get(&self, id: ItemId) -> Option<&Item> {
-        self.by_id.get(&id).map(|(item, _)| item)
+    pub fn markers(&self) -> usize {
+        self.markers
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Item> {
-        self.by_id.values().map(|(item, _)| item)
+    pub fn get(&self, id: ItemId) -> Option<Item> {
+        self.by_id.get(&id).map(Row::item)
+    }
+
+    /// In order, each id from `first` on, and whether its item is a marker.
+    pub fn ids_from(&self, first: ItemId) -> impl Iterator<Item = (ItemId, bool)> {
+        self.by_id.range(first..).map(|(id, row)| (*id, row.is_marker()))
+    }
+
+    pub fn ids_in(&self, span: Span) -> impl Iterator<Item = ItemId> {
+        self.by_id.range(span.ids()).map(|(id, _)| *id)
     }
 
     pub fn has(&self, id: ItemId, print: u64) -> bool {
-        self.by_id.get(&id).is_some_and(|(_, own)| *own == print)
+        self.by_id.get(&id).is_some_and(|row| row.print() == print)
     }
 
-    pub fn set(&mut self, id: ItemId, item: Option<Item>) {
-        let entry = item.map(|item| (fingerprint(&item.encode()), item));
-        let mut difference = entry.as_ref().map_or(0, |(print, _)| *print);
-        let old = match entry {
-            Some((print, item)) => self.by_id.insert(id, (item, print)),
+    pub fn set(&mut self, id: ItemId, item: Option<&Item>) {
+        let row = item.map(Row::new);
+        let mut difference = row.as_ref().map_or(0, Row::print);
+        self.markers += usize::from(row.as_ref().is_some_and(Row::is_marker));
+        let old = match row {
+            Some(row) => self.by_id.insert(id, row),
             None => self.by_id.remove(&id),
         };
-        difference ^= old.map_or(0, |(_, print)| print);
-        *self.kept.entry((id >> 56) as u8).or_default() ^= difference;
+        difference ^= old.as_ref().map_or(0, Row::print);
+        self.markers -= usize::from(old.as_ref().is_some_and(Row::is_marker));
+        self.kept[(id >> 56) as usize] ^= difference;
         self.root ^= difference;
     }
 
@@ -89,10 +142,10 @@ impl Items {
         match span.digits {
             0 => self.root,
             1..=KEPT_DIGITS => {
-                let spans = (ids.start() >> 56) as u8..=(ids.end() >> 56) as u8;
-                self.kept.range(spans).fold(0, |sum, (_, digest)| sum ^ digest)
+                let spans = (ids.start() >> 56) as usize..=(ids.end() >> 56) as usize;
+                self.kept[spans].iter().fold(0, |sum, digest| sum ^ digest)
             }
-            _ => self.by_id.range(ids).fold(0, |sum, (_, (_, print))| sum ^ print),
+            _ => self.by_id.range(ids).fold(0, |sum, (_, row)| sum ^ row.print()),
         }
     }
 
@@ -101,7 +154,7 @@ impl Items {
             .by_id
             .range(span.ids())
             .take(MAX_LISTED + 1)
-            .map(|(id, (_, print))| (*id, *print))
+            .map(|(id, row)| (*id, row.print()))
             .collect();
         if listed.len() <= MAX_LISTED {
             return Comparison::Items(listed);

@@ -53,10 +53,12 @@ impl OwnRecords {
         let serial = content.serial;
         let mut rank = Rank { serial, ..Rank::default() };
         let mut served = serial;
+        let mut loaded = now;
         let force = via == LoadedBy::Import { force: true };
         if let Some(held) = catalog.zones.get(content.origin.wire()).map(|zone| &zone.zone_version)
         {
             let old = held.rank;
+            loaded = now.max(held.loaded.after(0));
             let newer = is_later(serial, held.rank.serial);
             match held.root {
                 Some(root) if root == content.root() => return Err(Imported::Unchanged),
@@ -82,7 +84,7 @@ impl OwnRecords {
         let origin = content.origin.clone();
         let root = Some(content.root());
         let records = content.records as u64;
-        Ok(Item::ZoneVersion(ZoneVersion { origin, rank, loaded: now, root, records, serial_base }))
+        Ok(Item::ZoneVersion(ZoneVersion { origin, rank, loaded, root, records, serial_base }))
     }
 
     /// Returns the item that deletes the zone at `origin`. If the zone is already deleted, the
@@ -96,7 +98,7 @@ impl OwnRecords {
         let rank = Rank { retake: held.rank.retake.saturating_add(1), ..held.rank };
         Some(Item::ZoneVersion(ZoneVersion {
             rank,
-            loaded: now,
+            loaded: now.max(held.loaded.after(0)),
             root: None,
             records: 0,
             ..held.clone()

@@ -3,13 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::catalog::{Catalog, SharedCatalog, Zone, is_override};
+use foldhash::HashMap;
+
+use super::catalog::{Catalog, SharedCatalog, Zone};
+use super::deleted::Deleted;
 use super::digest::Items;
-use super::item::{Change, Steps, ZoneVersion};
+use super::item::{Steps, ZoneVersion};
 use super::{
-    Chunk, ChunkId, Comparison, Content, Item, ItemId, Purges, SharedPurges, Span, path, set,
+    Chunk, ChunkId, Comparison, Content, Item, ItemId, Purges, Seen, SharedPurges, Span, set,
 };
-use crate::replication::Version;
+use crate::dns::Name;
 
 /// The outcome of merging an item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +20,7 @@ pub enum Merged {
     Taken,
     /// The node already has the item, or the item is obsolete.
     Known,
-    /// The node has a newer item with the same key.
+    /// A later write or a newer file has won over the item.
     Outranked,
     /// A zone version whose chunks are not all here.
     Incomplete,
@@ -28,34 +31,53 @@ pub enum Merged {
 pub struct Writes {
     pub items: Vec<(ItemId, Option<Item>)>,
     pub chunks: Vec<(ChunkId, Option<Chunk>)>,
+    /// `None` if it has not changed.
+    pub seen: Option<Seen>,
 }
 
 #[derive(Default)]
 pub struct OwnRecords {
     pub(super) items: Items,
+    /// The writes that are part of this node's state, whether or not their records are still here.
+    /// It is saved together with the items, and must never run ahead of them.
+    pub(super) seen: Seen,
+    /// By zone, the changes that delete a set of the file.
+    pub(super) file_deletions: HashMap<Name, BTreeSet<ItemId>>,
+    /// A zone has been deleted, and its changes may still be among the items.
+    pub(super) has_orphans: bool,
     catalog: SharedCatalog,
     /// The chunks of the current zones, each with its reference count.
     chunks: BTreeMap<ChunkId, (Chunk, u32)>,
     /// The chunks of zone versions that have not been merged yet.
     staged: BTreeMap<ChunkId, Chunk>,
     purges: SharedPurges,
-    unsaved_items: BTreeSet<ItemId>,
+    pub(super) unsaved_items: BTreeSet<ItemId>,
+    pub(super) seen_is_unsaved: bool,
     unsaved_chunks: BTreeSet<ChunkId>,
 }
 
 impl OwnRecords {
-    /// Rebuilds the state from saved items and chunks. Fails with the first item whose chunks are
-    /// missing.
-    pub fn restore(items: Vec<Item>, chunks: Vec<Chunk>) -> Result<Self, Box<Item>> {
-        let mut own_records = Self::default();
+    /// Rebuilds the state from what was saved. Fails with the first item whose chunks are missing.
+    pub fn restore(
+        items: &mut dyn Iterator<Item = Item>,
+        chunks: Vec<Chunk>,
+        seen: Seen,
+    ) -> Result<Self, Box<Item>> {
+        let mut own_records = Self { seen, ..Self::default() };
         chunks.into_iter().for_each(|chunk| own_records.stage(chunk));
-        if let Some(place) =
-            own_records.merge(&items, 0).iter().position(|merged| *merged == Merged::Incomplete)
-        {
-            return Err(Box::new(items[place].clone()));
+        for item in items {
+            if let Item::Change(change) = item {
+                own_records.restore_change(change);
+            } else if own_records.merge(std::slice::from_ref(&item), Seen::NOTHING, 0)
+                == [Merged::Incomplete]
+            {
+                return Err(Box::new(item));
+            } else {
+                own_records.unsaved_items.remove(&item.id());
+            }
         }
         own_records.clear_stage();
-        own_records.take_writes();
+        own_records.unsaved_chunks.clear();
         Ok(own_records)
     }
 
@@ -67,12 +89,12 @@ impl OwnRecords {
         &self.purges
     }
 
-    pub fn item(&self, id: ItemId) -> Option<&Item> {
+    pub fn item(&self, id: ItemId) -> Option<Item> {
         self.items.get(id)
     }
 
-    pub fn latest_version(&self) -> Version {
-        self.items.iter().map(Item::version).max().unwrap_or_default()
+    pub fn ids_in(&self, span: Span) -> impl Iterator<Item = ItemId> {
+        self.items.ids_in(span)
     }
 
     pub fn has(&self, id: ItemId, fingerprint: u64) -> bool {
@@ -109,22 +131,27 @@ impl OwnRecords {
         self.staged.clear();
     }
 
-    /// Merges `items` atomically: readers see all of them or none.
-    pub fn merge(&mut self, items: &[Item], unix_micros: u64) -> Vec<Merged> {
+    /// Merges `items` atomically: readers see all of them or none. `theirs` is what their sender is
+    /// known to have seen. Markers that are too old at `unix_micros` are ignored.
+    pub fn merge(&mut self, items: &[Item], theirs: &Seen, unix_micros: u64) -> Vec<Merged> {
         // Assembling a large zone takes a while, so it is done before readers are locked out.
         let contents: Vec<_> = items.iter().map(|item| self.assemble(item)).collect();
         let shared = self.catalog.clone();
         let mut catalog = shared.write();
         let mut replaced = Vec::new();
-        let merge =
-            |(item, content): (&Item, &Option<Arc<Content>>)| match self.judge(item, unix_micros) {
+        let merge = |(item, content): (&Item, &Option<Arc<Content>>)| {
+            if let Item::Change(change) = item {
+                return self.merge_change(&mut catalog, item.id(), change, theirs, unix_micros);
+            }
+            match self.judge(item, unix_micros) {
                 Merged::Taken if item.root().is_some() && content.is_none() => Merged::Incomplete,
                 Merged::Taken => {
-                    replaced.extend(self.take(&mut catalog, item.clone(), content.clone()));
+                    replaced.extend(self.take(&mut catalog, item, content.clone()));
                     Merged::Taken
                 }
                 other => other,
-            };
+            }
+        };
         let merged: Vec<_> = items.iter().zip(&contents).map(merge).collect();
         drop(catalog);
 
@@ -150,7 +177,7 @@ impl OwnRecords {
     }
 
     fn judge(&self, item: &Item, unix_micros: u64) -> Merged {
-        match (item, self.items.get(item.id())) {
+        match (item, &self.items.get(item.id())) {
             (Item::Purge(purge), _) if Purges::is_expired(purge.version, unix_micros) => {
                 Merged::Known
             }
@@ -166,27 +193,27 @@ impl OwnRecords {
         }
     }
 
-    /// Applies an item. If it is a zone version, returns the content that it replaced.
+    /// Applies an item that is no change. If it is a zone version, returns the content that it
+    /// replaced.
     fn take(
         &mut self,
         catalog: &mut Catalog,
-        mut item: Item,
+        item: &Item,
         content: Option<Arc<Content>>,
     ) -> Option<Arc<Content>> {
         let id = item.id();
         let mut replaced = None;
-        match &mut item {
+        match item {
             Item::ZoneVersion(zone_version) => {
-                let zone = Zone { zone_version: zone_version.clone(), content };
-                if let Some(old) = catalog.zones.insert(zone_version.origin.clone(), zone) {
+                let origin = &zone_version.origin;
+                self.void_orphans(catalog, origin);
+                let deleted = Deleted::default();
+                let zone = Zone { zone_version: zone_version.clone(), content, deleted };
+                if let Some(old) = catalog.zones.insert(origin.clone(), zone) {
                     self.keep_serial_rising(catalog, &old.zone_version, zone_version);
                     replaced = old.content;
                 }
-                self.void_superseded(catalog, zone_version);
-            }
-            Item::Change(change) => {
-                change.void |= is_superseded(catalog, change);
-                catalog.put_change(change.clone());
+                self.follow_zone(catalog, zone_version);
             }
             Item::Steps(steps) => {
                 let before =
@@ -195,6 +222,7 @@ impl OwnRecords {
                 *sum = sum.wrapping_add((steps.count - before) as u32);
             }
             Item::Purge(purge) => self.purges.write().insert(purge),
+            Item::Change(_) => return None,
         }
         self.items.set(id, Some(item));
         self.unsaved_items.insert(id);
@@ -216,22 +244,8 @@ impl OwnRecords {
                 count: least.wrapping_sub(new.serial_base).into(),
             });
             if self.judge(&steps, 0) == Merged::Taken {
-                self.take(catalog, steps, None);
+                self.take(catalog, &steps, None);
             }
-        }
-    }
-
-    /// Marks as void the changes that `zone_version` supersedes. The flag is replicated, so a
-    /// change stays void even if a later file restores the old set.
-    fn void_superseded(&mut self, catalog: &mut Catalog, zone_version: &ZoneVersion) {
-        let changes =
-            catalog.changes_below(&path::of(zone_version.origin.wire())).map(|(_, change)| change);
-        let superseded: Vec<_> = changes
-            .filter(|change| !change.void && is_superseded(catalog, change))
-            .cloned()
-            .collect();
-        for change in superseded {
-            self.take(catalog, Item::Change(change), None);
         }
     }
 
@@ -263,7 +277,7 @@ impl OwnRecords {
     }
 
     pub fn is_saved(&self) -> bool {
-        self.unsaved_items.is_empty()
+        self.unsaved_items.is_empty() && !self.seen_is_unsaved
     }
 
     /// Returns the current state of every item and chunk that has changed since the last call.
@@ -271,30 +285,16 @@ impl OwnRecords {
         let items = std::mem::take(&mut self.unsaved_items);
         let chunks = std::mem::take(&mut self.unsaved_chunks);
         Writes {
-            items: items.into_iter().map(|id| (id, self.item(id).cloned())).collect(),
+            items: items.into_iter().map(|id| (id, self.item(id))).collect(),
+            seen: std::mem::take(&mut self.seen_is_unsaved).then(|| self.seen.clone()),
             chunks: chunks.into_iter().map(|id| (id, self.held_chunk(id).cloned())).collect(),
         }
     }
 
     /// Marks failed writes as unsaved again, so that the next attempt includes them.
     pub fn return_writes(&mut self, writes: &Writes) {
+        self.seen_is_unsaved |= writes.seen.is_some();
         self.unsaved_items.extend(writes.items.iter().map(|(id, _)| id));
         self.unsaved_chunks.extend(writes.chunks.iter().map(|(id, _)| id));
     }
-}
-
-/// Whether a later file has changed the same set, or the zone has been deleted.
-fn is_superseded(catalog: &Catalog, change: &Change) -> bool {
-    let path = path::of(change.name.wire());
-    let Some(basis) = &change.basis else {
-        let view = catalog.zone_holding(change.name.wire(), change.rtype);
-        let filed = view.filter(|view| view.content.get(&path, change.rtype).is_some());
-        let zone = filed.and_then(|view| catalog.zones.get(view.content.origin.wire()));
-        return is_override(change)
-            && zone.is_some_and(|zone| zone.zone_version.loaded > change.version);
-    };
-    let differs = |content: &Content| content.fingerprint(&path, change.rtype) != basis.replaces;
-    catalog.zones.get(basis.origin.wire()).is_some_and(|zone| {
-        zone.zone_version.rank > basis.rank && zone.content.as_deref().is_none_or(differs)
-    })
 }

@@ -43,11 +43,17 @@ pub struct Purges {
     markers: HashMap<Name, [Marker; 2]>,
     by_age: BTreeSet<(Version, Name, bool)>,
     arrivals: u64,
+    highest: Version,
 }
 
 impl Purges {
     pub fn len(&self) -> usize {
         self.by_age.len()
+    }
+
+    /// The highest version among all markers since the start, including those that have expired.
+    pub(super) fn highest_version(&self) -> Version {
+        self.highest
     }
 
     /// Rises with each marker that this node learns of.
@@ -83,6 +89,7 @@ impl Purges {
 
     pub(super) fn insert(&mut self, purge: &Purge) {
         self.arrivals += 1;
+        self.highest = self.highest.max(purge.version);
         let marker =
             &mut self.markers.entry(purge.name.clone()).or_default()[usize::from(purge.subtree)];
         self.by_age.remove(&(marker.version, purge.name.clone(), purge.subtree));

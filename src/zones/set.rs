@@ -45,20 +45,28 @@ impl<'a> Set<'a> {
 }
 
 /// Packs records into a set's data. It sorts them, drops duplicates and gives them all the lowest
-/// TTL (RFC 2181 §5.2). RRSIGs keep their own TTLs, which match the sets that they sign. Fails if
-/// the set would not fit in a message.
-pub fn pack(rtype: Type, items: &mut Vec<(u32, &[u8])>) -> Option<Vec<u8>> {
+/// TTL (RFC 2181 §5.2). RRSIGs keep their own TTLs, which match the sets that they sign.
+pub fn pack(rtype: Type, items: &mut Vec<(u32, &[u8])>) -> Vec<u8> {
     let lowest = if rtype == Type::RRSIG { None } else { items.iter().map(|(ttl, _)| *ttl).min() };
     items.sort_by_key(|(ttl, data)| (*data, *ttl));
     items.dedup_by_key(|(_, data)| *data);
-    let size: usize = items.iter().map(|(_, data)| RECORD_OVERHEAD + data.len()).sum();
-    let mut packed = Vec::with_capacity(size);
+    let mut packed = Vec::new();
     for (ttl, data) in items.iter() {
         packed.extend(lowest.unwrap_or(*ttl).to_be_bytes());
         packed.extend((data.len() as u16).to_be_bytes());
         packed.extend_from_slice(data);
     }
-    (size <= MAX_SET_BYTES).then_some(packed)
+    packed
+}
+
+/// How many of a set's records, given by their data, fit in one message.
+pub fn count_that_fit<'a>(records: impl IntoIterator<Item = &'a [u8]>) -> usize {
+    let mut size = 0;
+    let fits = |data: &&[u8]| {
+        size += RECORD_OVERHEAD + data.len();
+        size <= MAX_SET_BYTES
+    };
+    records.into_iter().take_while(fits).count()
 }
 
 /// This hash is part of the stored format and the peer protocol, so no release may change it.

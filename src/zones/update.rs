@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::catalog::Catalog;
-use super::edit::{Draft, Rejection};
+use super::draft::Draft;
+use super::edit::Rejection;
 use super::{set, text};
 use crate::dns::{CLASS_ANY, CLASS_IN, CLASS_NONE, Name, Rcode, Record, Type, read_update};
 
@@ -67,6 +68,10 @@ impl Update {
             prerequisites: prerequisites.into_iter().map(prerequisite).collect::<Result<_, _>>()?,
             operations: operations.into_iter().map(operation).collect::<Result<_, _>>()?,
         })
+    }
+
+    pub(super) fn has_prerequisites(&self) -> bool {
+        !self.prerequisites.is_empty()
     }
 
     pub(super) fn draft<'a>(&self, catalog: &'a Catalog) -> Result<Draft<'a>, Rejection> {
@@ -131,41 +136,19 @@ impl Update {
 /// Applies one operation (RFC 2136 §3.4.2). As the RFC prescribes, an operation that would break
 /// the zone is silently ignored.
 fn apply(draft: &mut Draft, name: &Name, operation: &Operation) {
-    let apex = draft.is_apex(name);
-    let essential = |rtype: Type| apex && matches!(rtype, Type::SOA | Type::NS);
     match operation {
         Operation::Add(Type::SOA, ttl, data) => {
             let ahead = draft
                 .zone
                 .zip(set::serial(data))
                 .is_some_and(|(view, serial)| set::is_later(serial, view.serial));
-            if apex && ahead {
+            if draft.is_apex(name) && ahead {
                 draft.set_soa(name, *ttl, data.clone());
             }
         }
         Operation::Add(rtype, ..) if draft.clash(name, *rtype).is_some() => {}
-        Operation::Add(rtype, ttl, data) => {
-            let records = draft.sets(name).entry(*rtype).or_default();
-            let added = rtype.canonical(data);
-            records
-                .retain(|(_, held)| !set::is_singleton(*rtype) && rtype.canonical(held) != added);
-            if *rtype != Type::RRSIG {
-                records.iter_mut().for_each(|(held, _)| *held = *ttl);
-            }
-            records.push((*ttl, data.clone()));
-        }
-        Operation::DeleteSet(rtype) => draft
-            .sets(name)
-            .retain(|held, _| essential(*held) || (*rtype != Type::ANY && held != rtype)),
-        Operation::DeleteRecord(rtype, data) => {
-            let sets = draft.sets(name);
-            let unwanted = rtype.canonical(data);
-            if let Some(records) =
-                sets.get_mut(rtype).filter(|records| !essential(*rtype) || records.len() > 1)
-            {
-                records.retain(|(_, held)| rtype.canonical(held) != unwanted);
-            }
-            sets.retain(|_, records| !records.is_empty());
-        }
+        Operation::Add(rtype, ttl, data) => draft.add(name, *rtype, *ttl, data),
+        Operation::DeleteSet(rtype) => draft.delete_set(name, *rtype),
+        Operation::DeleteRecord(rtype, data) => draft.delete_record(name, *rtype, data),
     }
 }

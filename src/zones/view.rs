@@ -5,13 +5,15 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use super::content::Content;
+use super::deleted::Deleted;
 use super::item::{Change, Rank};
 use super::path::{self, Path};
 use super::set::{self, Set};
 use crate::dns::{Name, Record, Type};
 
-/// Changes, keyed by name and then by type and zone.
-pub(super) type Changes = BTreeMap<Path, BTreeMap<(Type, Option<Name>), Change>>;
+/// The changes that have records, by name. Those of one name are sorted by type and zone. Each has
+/// the time of its latest write as its version.
+pub(super) type Changes = BTreeMap<Path, Vec<Change>>;
 
 /// A set and the change that it comes from. The change is `None` if the set is from the zone file.
 pub(super) type Layered<'a> = (Set<'a>, Option<&'a Change>);
@@ -23,6 +25,7 @@ pub(super) struct View<'a> {
     /// The serial to serve.
     pub serial: u32,
     pub changes: &'a Changes,
+    pub deleted: &'a Deleted,
 }
 
 fn changes_from<'a>(
@@ -31,7 +34,7 @@ fn changes_from<'a>(
 ) -> impl Iterator<Item = (Set<'a>, &'a Change)> + use<'a> {
     let names = changes.range::<[u8], _>((Bound::Included(path), Bound::Unbounded));
     names.flat_map(|(path, sets)| {
-        sets.values().map(|change| (Set { path, rtype: change.rtype, data: &change.data }, change))
+        sets.iter().map(|change| (Set { path, rtype: change.rtype, data: &change.data }, change))
     })
 }
 
@@ -69,15 +72,13 @@ impl<'a> View<'a> {
     pub fn applies(&self, set: Set, change: &Change) -> bool {
         let origin = &self.content.origin;
         let written = || {
-            let here = self.changes.get(set.path);
-            here.is_some_and(|here| here.contains_key(&(set.rtype, Some(origin.clone()))))
+            let mut here = self.changes.get(set.path).into_iter().flatten();
+            here.any(|other| other.rtype == set.rtype && other.origin() == Some(origin))
         };
-        let filed = || self.content.get(set.path, set.rtype).is_some();
-        !change.void
-            && match change.origin() {
-                Some(own) => own == origin,
-                None => !set.data.is_empty() && !filed() && !written(),
-            }
+        match change.origin() {
+            Some(own) => own == origin,
+            None => self.content.get(set.path, set.rtype).is_none() && !written(),
+        }
     }
 
     /// Iterates in order over the sets from `start`, for as long as `wanted` accepts their paths.
@@ -88,11 +89,13 @@ impl<'a> View<'a> {
         wanted: W,
     ) -> impl Iterator<Item = Layered<'a>> + use<'a, W> {
         let also = wanted.clone();
-        let mut filed = self
-            .content
-            .sets_from((start, Type(0)))
-            .take_while(move |set| wanted(set.path))
-            .peekable();
+        let mut position = self.content.position((start, Type(0)));
+        let next_filed = move || {
+            position = self.deleted.next_kept(position) + 1;
+            self.content.set(position - 1)
+        };
+        let mut filed =
+            std::iter::from_fn(next_filed).take_while(move |set| wanted(set.path)).peekable();
         let changed = changes_from(self.changes, start).take_while(move |(set, _)| also(set.path));
         let mut changed = changed.peekable();
         let next = move || loop {
@@ -103,9 +106,7 @@ impl<'a> View<'a> {
             };
             if self.applies(set, change) {
                 filed.next_if(|old| old.key() == set.key());
-                if !set.data.is_empty() {
-                    return Some((set, Some(change)));
-                }
+                return Some((set, Some(change)));
             }
         };
         std::iter::from_fn(next)
@@ -162,15 +163,17 @@ pub struct Snapshot {
     pub(super) rank: Rank,
     pub(super) serial: u32,
     pub(super) changes: Changes,
+    pub(super) deleted: Deleted,
 }
 
 impl Snapshot {
-    fn view(&self) -> View<'_> {
+    pub(super) fn view(&self) -> View<'_> {
         View {
             content: &self.content,
             rank: self.rank,
             serial: self.serial,
             changes: &self.changes,
+            deleted: &self.deleted,
         }
     }
 
@@ -181,6 +184,7 @@ impl Snapshot {
             content: Arc::new(content),
             rank: Rank::default(),
             changes: Changes::new(),
+            deleted: Deleted::default(),
         }
     }
 

@@ -12,7 +12,14 @@ fn a_database_of_format_1_opens_whole_and_takes_writes_even_after_a_crash() {
         std::fs::create_dir(node.path("data")).unwrap();
         node.write("data/format", "1\n");
         node.write("data/records.redb", database);
+        // The first start migrates, and is killed at ever later points.
+        for delay in [0, 2, 5, 10, 20, 40, 80] {
+            node.spawn();
+            std::thread::sleep(std::time::Duration::from_millis(delay));
+            node.kill();
+        }
         node.start();
+        assert_eq!(std::fs::read_to_string(node.path("data/format")).unwrap(), "2\n");
         stdout(node.run(&["record", "set", "new.lan", "A", "192.0.2.7"]));
         node.stop();
         node.start();

@@ -158,14 +158,43 @@ fn a_node_with_another_secret_learns_nothing_and_both_logs_say_why() {
 }
 
 #[test]
-fn a_copied_data_directory_is_reported() {
-    let (nodes, upstream) = ring(2);
+fn a_node_with_a_copied_data_directory_takes_a_new_id_and_gets_new_records() {
+    let (mut nodes, upstream) = ring(2);
+    let id = nodes[1].status()["id"].clone();
+    wait_until("the original is clearly older", || {
+        nodes[1].status()["uptime_seconds"].as_u64() > Some(4)
+    });
     let clone = Node::new(upstream.addr).in_ring(SECRET, &[nodes[0].cluster]);
     std::fs::create_dir(clone.path("data")).unwrap();
     std::fs::copy(nodes[1].path("data/node-id"), clone.path("data/node-id")).unwrap();
-    let _clone = clone.started();
+    nodes.push(clone.started());
+    wait_until("it has restarted", || nodes[2].log().matches("is serving").count() == 2);
     nodes[1].wait_for_log("has this node's id");
-    assert_eq!(nodes[0].status()["peers"][0]["addr"], nodes[1].cluster.to_string());
+    settle(&nodes);
+    assert!(nodes[1].status()["id"] == id && nodes[2].status()["id"] != id);
+    stdout(nodes[0].run(&["record", "set", "db.lan", "A", "192.0.2.1"]));
+    wait_until("it has the record", || nodes[2].addresses("db.lan.") == ["192.0.2.1"]);
+}
+
+#[test]
+fn explain_names_the_node_and_the_upstream_of_an_answer_after_that_node_has_gone() {
+    let (mut nodes, upstream) = ring(3);
+    nodes[0].addresses(HOST);
+    wait_until("the backups have it", || nodes.iter().all(|node| node.holds(HOST)));
+    let copy = |node: &Node| node.json(&["explain", HOST])["route"][0]["copy"].clone();
+    let fetcher = copy(&nodes[0])["fetched_by"].clone();
+    let place = nodes.iter().position(|node| node.status()["id"] == fetcher).unwrap();
+    assert!(nodes[place].status()["totals"]["fetches"].as_u64() > Some(0));
+    nodes.remove(place).stop();
+    settle(&nodes);
+    for node in &nodes {
+        assert_eq!(
+            [&copy(node)["fetched_by"], &copy(node)["upstream"]],
+            [&fetcher, &upstream.addr.to_string().into()]
+        );
+    }
+    let expected = format!("by {:.8} from {}", fetcher.as_str().unwrap(), upstream.addr);
+    assert!(stdout(nodes[0].run(&["explain", HOST])).contains(&expected));
 }
 
 #[test]

@@ -242,3 +242,20 @@ fn data_that_clients_cannot_read_is_refused_by_every_way_in() {
     }
     assert_eq!(serial(&nodes[0]), 1);
 }
+
+#[test]
+fn adds_and_deletes_made_apart_all_take_effect_when_the_nodes_meet() {
+    let (mut nodes, _upstream) = ring_with_zone(2, "web A 192.0.2.1", keyed);
+    let change = |node: &Node, records: &[Record]| {
+        assert_eq!(send(node, &sign(&update(&[], records), KEY)), ResponseCode::NoError)
+    };
+    nodes[1].stop();
+    change(&nodes[0], &[a(WEB, 60, "192.0.2.2"), without(a(WEB, 0, "192.0.2.1"))]);
+    nodes[0].kill();
+    nodes[1].start();
+    change(&nodes[1], &[a(WEB, 60, "192.0.2.3")]);
+    nodes[0].start();
+    wait_until("both have both", || {
+        nodes.iter().all(|node| node.addresses(WEB) == ["192.0.2.2", "192.0.2.3"])
+    });
+}

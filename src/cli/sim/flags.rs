@@ -99,6 +99,21 @@ pub(in crate::cli) enum Scenario {
         #[arg(long)]
         json: bool,
     },
+    /// Add and delete short-lived names, 100 a second, and count what the nodes keep of them
+    Churn {
+        /// Nodes in the ring
+        #[arg(long, value_name = "N", default_value = "2", value_parser = RangedU64ValueParser::<usize>::new().range(1..=100))]
+        nodes: usize,
+        /// Names that come and go
+        #[arg(long, value_name = "M", default_value = "1000000", value_parser = RangedU64ValueParser::<usize>::new().range(1..=1_000_000_000))]
+        names: usize,
+        /// The same seed gives the same run
+        #[arg(long, value_name = "S", default_value_t = 1)]
+        seed: u64,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Check the protocol under seeded crashes, freezes, loss, partitions and clock skew
     Faults {
         /// The first seed

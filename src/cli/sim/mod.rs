@@ -170,6 +170,10 @@ pub(super) fn run(scenario: &Scenario) -> Result<()> {
             show(&with_progress(|progress| scenarios::planning(sites, seed, progress)), &[], json)
                 .map(drop)
         }
+        &Scenario::Churn { nodes, names, seed, json } => {
+            let report = with_progress(|progress| scenarios::churn(nodes, names, seed, progress));
+            show(&report, &[], json).map(drop)
+        }
         &Scenario::Faults { seed, seeds, nearby, json } => {
             faults(seed..seed.saturating_add(seeds), nearby, json)
         }

@@ -114,7 +114,7 @@ fn empty_record_data_passes_through_although_hickory_cannot_read_it() {
     message[7] = 1;
     assert!(Message::from_vec(&message).is_err());
 
-    let Fetched { answer, ttl } = Response::to(&key, &message).unwrap().clean().unwrap();
+    let Fetched { answer, ttl, .. } = Response::to(&key, &message).unwrap().clean().unwrap();
     let reply = reply_bytes(&upstream_query(0, &key, false), Transport::Datagram, |reply| {
         reply.fresh(&answer, ttl)
     });

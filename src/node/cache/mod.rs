@@ -4,26 +4,30 @@
 //! index of popularity, the refresh timers and the tombstones. It also refuses answers that a purge
 //! has invalidated. It sends nothing, and does not decide which objects this node should hold.
 
+mod ageing;
 mod purge;
 mod refresh;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
+use self::ageing::Ageing;
 use self::purge::Sweep;
 use self::refresh::{ENOUGH_ASKED, cancel_refresh};
 use super::Settings;
 use super::context::Context;
 use crate::dns::{Fetched, Key};
 use crate::recent::Recent;
-use crate::replication::{Decay, HeatIndex, HotSet, Level, Stamp, Version};
+use crate::replication::{Decay, HeatIndex, HotSet, Level, Provenance, Stamp, Version};
 use crate::store::{Countdown, Object, Slot, Store};
 use crate::time::Time;
 use crate::wire::{Lease, Replica};
 use crate::zones::SharedPurges;
 
+const MAX_PROVENANCES: usize = 4_096;
 const MAX_TOMBSTONES: usize = 4_096;
 
 pub struct Cache {
@@ -41,6 +45,9 @@ pub struct Cache {
     hot: HotSet<Slot>,
     purges: SharedPurges,
     sweep: Sweep,
+    ageing: Ageing,
+    /// Lets all the objects that have one provenance share it.
+    provenances: Recent<Provenance, Arc<Provenance>>,
 }
 
 impl Cache {
@@ -55,6 +62,8 @@ impl Cache {
             hot: HotSet::new(),
             purges,
             sweep: Sweep::default(),
+            ageing: Ageing::default(),
+            provenances: Recent::new(MAX_PROVENANCES),
         }
     }
 
@@ -102,7 +111,9 @@ impl Cache {
     pub fn replica(&self, object: &Object) -> Replica {
         let Object { stamp, purged, level, lifetime, heat, .. } = *object;
         let score = self.decay.score(heat) as f32;
-        let lease = Lease { stamp, purged, level, expires: object.expires(), lifetime, score };
+        let provenance = object.provenance.clone();
+        let expires = object.expires();
+        let lease = Lease { stamp, purged, level, expires, lifetime, score, provenance };
         Replica { answer: object.answer().clone(), lease }
     }
 
@@ -124,13 +135,23 @@ impl Cache {
 
     /// Builds the object for an answer that has just been fetched. It inherits the popularity of
     /// the object that it replaces, and also the version if the data is unchanged.
-    pub fn object_from_fetch(&self, now: Time, mut fetched: Fetched, revision: Version) -> Object {
+    pub fn object_from_fetch(
+        &mut self,
+        cx: &Context,
+        mut fetched: Fetched,
+        revision: Version,
+    ) -> Object {
+        let now = cx.now;
+        let node = cx.ring.me().id;
+        let provenance =
+            fetched.upstream.take().map(|upstream| self.share(&Provenance { node, upstream }));
         let old = self.store.find(&fetched.answer.key()).map(|(_, old)| old);
         let countdown =
             old.map_or(Countdown::None, |old| self.follow_countdown(now, old, &mut fetched));
-        let Fetched { answer, ttl } = fetched;
+        let Fetched { answer, ttl, .. } = fetched;
         let expires = now + Duration::from_secs(ttl.into());
         let mut object = Object::new(answer, expires, ttl, Stamp { version: revision, revision });
+        object.provenance = provenance;
         object.purged = self.purges.read().mark(object.answer());
         if countdown != Countdown::None {
             // This fetch did not extend the expiry, so keep the object eligible for another
@@ -150,7 +171,7 @@ impl Cache {
 
     /// Builds the object for a copy received from a peer. `held` is the local object that it
     /// replaces.
-    pub fn object_from_peer(&self, replica: Replica, held: Option<&Object>) -> Object {
+    pub fn object_from_peer(&mut self, replica: Replica, held: Option<&Object>) -> Object {
         let Replica { answer, lease } = replica;
         let mut object = Object::new(answer, lease.expires, lease.lifetime, lease.stamp);
         let own_score = held.filter(|held| held.homed).map(|held| self.decay.score(held.heat));
@@ -160,7 +181,16 @@ impl Cache {
         let same = held.filter(|held| held.stamp.version == lease.stamp.version);
         object.purged = same.map_or(lease.purged, |held| held.purged.max(lease.purged));
         object.level = lease.level;
+        object.provenance = lease.provenance.map(|provenance| self.share(&provenance));
         object
+    }
+
+    fn share(&mut self, provenance: &Provenance) -> Arc<Provenance> {
+        self.provenances.get(provenance).cloned().unwrap_or_else(|| {
+            let shared = Arc::new(provenance.clone());
+            self.provenances.insert(provenance.clone(), Arc::clone(&shared));
+            shared
+        })
     }
 
     /// Stores `object` in place of any older state of it, and evicts what no longer fits. Returns

@@ -66,7 +66,7 @@ impl Cache {
         if self.is_purged(replica) {
             return false;
         }
-        let lease = replica.lease;
+        let lease = &replica.lease;
         if let Some((slot, held)) = self.store.find(&replica.answer.key())
             && held.purged < lease.purged
             && held.stamp > lease.stamp

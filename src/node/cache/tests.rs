@@ -13,7 +13,7 @@ fn keep(cache: &mut Cache, cx: &mut Context, replica: Replica) -> Slot {
 fn purge(own_records: &mut OwnRecords, version: u64) {
     let purge =
         Purge { name: "example".parse().unwrap(), subtree: true, version: Version(version) };
-    own_records.merge(&[Item::Purge(purge)], 0);
+    own_records.merge(&[Item::Purge(purge)], crate::zones::Seen::NOTHING, 0);
 }
 
 #[test]
@@ -42,7 +42,7 @@ fn a_refetch_keeps_its_version_only_if_the_data_is_the_same() {
     let mut cx = context(0, &[]);
     let mut cache = cache(&cx);
     keep(&mut cache, &mut cx, replica(1));
-    let stamp = |data| cache.object_from_fetch(cx.now, fetched(data, 60), Version(9)).stamp;
+    let mut stamp = |data| cache.object_from_fetch(&cx, fetched(data, 60), Version(9)).stamp;
     assert_eq!(stamp(1), Stamp { version: Version(1), revision: Version(9) });
     assert_eq!(stamp(2), Stamp { version: Version(9), revision: Version(9) });
 }
@@ -76,6 +76,6 @@ fn a_purge_clears_the_store_in_steps_and_keeps_earlier_copies_out() {
     assert_eq!((cache.purges_cleared(), cache.store().len()), (1, 0));
 
     assert!(!cache.admits(&mut cx, &replica(9)));
-    let fetched_since = cache.object_from_fetch(cx.now, fetched(1, 60), Version(2));
+    let fetched_since = cache.object_from_fetch(&cx, fetched(1, 60), Version(2));
     assert!(cache.admits(&mut cx, &cache.replica(&fetched_since)));
 }

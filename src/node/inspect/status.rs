@@ -36,6 +36,9 @@ pub struct Status {
     pub zones: usize,
     /// Equal on nodes that hold the same own records and purges.
     pub own_digest: u64,
+    pub own_markers: usize,
+    /// What is added to this node's wall clock to give the ring's time.
+    pub clock_correction_seconds: f64,
     pub disk_fault: Option<String>,
     pub disagreements: Vec<Disagreement>,
     pub near: NearStatus,
@@ -49,6 +52,8 @@ pub struct PeerStatus {
     pub rtt: Duration,
     pub leaf: bool,
     pub suspect: bool,
+    /// How far its wall clock is ahead of this node's, if it has said.
+    pub clock_skew_seconds: Option<f64>,
 }
 
 impl Node {
@@ -72,6 +77,16 @@ impl Node {
         self.profiles.leaf_profiles(&self.cx)
     }
 
+    /// How far each contact's wall clock is ahead of this node's, in seconds.
+    pub fn clock_skews(&self) -> impl Iterator<Item = (Peer, f64)> {
+        let contacts = self.cx.ring.contacts();
+        contacts.filter_map(|it| Some((it.peer, self.cx.wall_clock.skew_seconds(it)?)))
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.cx.counters
+    }
+
     pub fn status(&self) -> Status {
         let store = self.cache.store();
         let controller = self.replication.controller();
@@ -81,6 +96,7 @@ impl Node {
             rtt: contact.rtt(),
             leaf: leaves.covers(contact.peer.id),
             suspect: contact.is_suspect(),
+            clock_skew_seconds: self.cx.wall_clock.skew_seconds(contact),
         });
         Status {
             me: self.cx.ring.me(),
@@ -101,6 +117,8 @@ impl Node {
             open_fetches: self.resolver.open_fetches(),
             zones: self.catalog().read().zone_count(),
             own_digest: self.own_records().digest(Span::ALL),
+            own_markers: self.own_records().markers(),
+            clock_correction_seconds: self.cx.wall_clock.correction_seconds(),
             disk_fault: self.zone_sync.disk_fault(),
             objects_by_level: self
                 .cache

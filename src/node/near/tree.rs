@@ -203,7 +203,7 @@ impl Near {
         let Some(object) = cache.get(slot) else { return Vec::new() };
         let replica = cache.replica(object);
         let key = replica.answer.key();
-        let lease = replica.lease;
+        let lease = replica.lease.clone();
         let Some(tree) = self.trees.get_mut(&key) else { return Vec::new() };
         let renewed = tree.version.replace(lease.stamp.version) == Some(lease.stamp.version);
         let update = if renewed {

@@ -85,6 +85,15 @@ impl Delivery {
         }
     }
 
+    /// Takes time off the expiry of every update that is waiting.
+    pub fn age_by(&mut self, missed: Duration) {
+        let open = self.open.values_mut().flat_map(|batch| &mut batch.updates);
+        let sent = self.sent.values_mut().flat_map(|batch| Arc::make_mut(&mut batch.updates));
+        for lease in open.chain(sent).map(Update::lease_mut) {
+            lease.expires = lease.expires - missed;
+        }
+    }
+
     pub fn flush(&mut self, cx: &mut Context) {
         for (target, batch) in std::mem::take(&mut self.open) {
             if !batch.updates.is_empty() {

@@ -111,6 +111,11 @@ impl Replication {
         }
     }
 
+    /// The machine was paused for this long with its clock stopped.
+    pub fn on_pause(&mut self, missed: std::time::Duration) {
+        self.delivery.age_by(missed);
+    }
+
     pub fn on_ack(&mut self, cx: &mut Context, from: Peer, ticket: Ticket) {
         self.delivery.on_ack(cx, from, ticket);
     }

@@ -28,7 +28,7 @@ impl Replication {
     pub fn publish_fetched(&mut self, env: &mut Env, fetched: Fetched) -> Replica {
         let key = fetched.answer.key();
         let revision = env.cx.next_version();
-        let mut object = env.cache.object_from_fetch(env.cx.now, fetched, revision);
+        let mut object = env.cache.object_from_fetch(env.cx, fetched, revision);
         let old = env.cache.find(&key);
         let next = env.cx.toward_home(&key);
         let mut known = Known::Nothing;
@@ -95,10 +95,10 @@ impl Replication {
 
     fn multicast(&mut self, cx: &mut Context, replica: &Replica, known: Known) {
         let key = replica.answer.key();
-        let lease = replica.lease;
+        let lease = &replica.lease;
         let me = cx.ring.me();
         let id = Id::of(&key);
-        let renewal = Update::Renewal { key, lease };
+        let renewal = Update::Renewal { key, lease: lease.clone() };
         // Nodes that must drop their copies need the update too, so use the wider of the old and
         // new levels.
         let scope = match known {

@@ -112,7 +112,7 @@ impl Replication {
 
     pub fn accept(&mut self, env: &mut Env, from: Peer, replica: Replica, hold: Hold) {
         let key = replica.answer.key();
-        let lease = replica.lease;
+        let lease = replica.lease.clone();
         env.cx.versions.observe(lease.stamp.version.max(lease.stamp.revision));
         if !env.cache.admits(env.cx, &replica) {
             return;

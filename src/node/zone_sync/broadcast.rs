@@ -16,7 +16,7 @@ use crate::node::timer::{SyncTimer, Timer};
 use crate::ring::{Id, Peer, Prefix};
 use crate::time::Time;
 use crate::wire::{Broadcast, OwnMessage, Reach, Ticket, Trouble};
-use crate::zones::{Item, Merged};
+use crate::zones::{Item, Merged, Seen};
 
 pub(super) const DEADLINE: Duration = Duration::from_secs(5);
 /// The deadline for a broadcast that makes each node download a zone's content.
@@ -27,7 +27,7 @@ const MARGIN: Duration = Duration::from_millis(400);
 const POLL: Duration = Duration::from_millis(100);
 const RESEND_AFTER: Duration = Duration::from_millis(500);
 /// A suspect that stays silent for this long is treated as unreachable rather than busy.
-const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
+pub(super) const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
 const MAX_BROADCASTS: usize = 4_096;
 
 #[derive(Clone, Copy)]
@@ -218,9 +218,10 @@ impl ZoneSync {
         {
             // A change cannot be served without the zone version that it applies to, so fetch that
             // first.
-            return self.catch_up_with(cx, source);
+            return self.pull_from(cx, source);
         }
-        let merged = self.merge_items(cx, &broadcast.items);
+        // A purge is applied whatever its age seems to be, since either clock may be wrong.
+        let merged = self.merge_items(&broadcast.items, Seen::NOTHING, 0);
         if let Parent::Peer(source, _) = broadcast.parent
             && merged.contains(&Merged::Incomplete)
         {

@@ -4,25 +4,28 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::{ZoneSync, broadcast};
+use super::{ZoneSync, broadcast, catch_up};
 use crate::dns::{Name, Rcode};
 use crate::node::clock_offset::ClockOffset;
 use crate::node::context::Context;
 use crate::node::timer::{SyncTimer, Timer};
 use crate::node::{Action, ClientId};
 use crate::recent::Recent;
+use crate::replication::Version;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
 use crate::wire::{Command, EditResult, OwnMessage, Ticket};
-use crate::zones::{Edit, Item, ItemId, Rank, Rejection, Span, Writer};
+use crate::zones::{Edit, Item, ItemId, Rank, Rejection, Span, WriteId, Writer, Written};
 
 /// How long a command may spend in queues on its way to the home, in addition to the links' own
 /// delay.
 const LIFETIME: Duration = Duration::from_millis(300);
 /// After this many attempts to reach the home, the origin executes the edit itself.
 const MAX_TRIES: u8 = 3;
-/// How long a home that is catching up may delay a command.
-const MAX_HOLD: Duration = Duration::from_millis(500);
+/// How long a command may wait for its node to catch up.
+const MAX_HOLD: Duration = catch_up::TIMEOUT;
+/// How often waiting commands are looked at, apart from when a message arrives.
+const POLL: Duration = Duration::from_millis(50);
 const MAX_OPEN: usize = 1_024;
 
 #[derive(Clone, Copy)]
@@ -49,6 +52,10 @@ struct Held {
 pub(super) struct Commands {
     sent: BTreeMap<Ticket, Sent>,
     held: VecDeque<Held>,
+    /// Edits that came before this node had found its ring, and so their homes.
+    early: Vec<(ClientId, Edit)>,
+    /// The id of this node's last edit, and the circumstances in which its writer began.
+    last_write: Option<(WriteId, (Time, bool))>,
     seen: Recent<(Id, Ticket), ()>,
     /// The outcome of each recent update, by fingerprint. A client may retry an update through
     /// another node, which also routes it here.
@@ -60,6 +67,8 @@ impl Default for Commands {
         Self {
             sent: BTreeMap::new(),
             held: VecDeque::new(),
+            early: Vec::new(),
+            last_write: None,
             seen: Recent::new(4 * MAX_OPEN),
             updates: Recent::new(4 * MAX_OPEN),
         }
@@ -68,7 +77,7 @@ impl Default for Commands {
 
 impl Commands {
     pub fn is_idle(&self) -> bool {
-        self.sent.is_empty() && self.held.is_empty()
+        self.sent.is_empty() && self.held.is_empty() && self.early.is_empty()
     }
 }
 
@@ -83,15 +92,15 @@ fn home_of(edit: &Edit, zone: Option<&(Name, Rank)>) -> Id {
 impl ZoneSync {
     /// Submits a client's edit. Exactly one [`Action::Edited`] follows.
     pub fn edit(&mut self, cx: &mut Context, client: ClientId, edit: Edit) {
-        if self.commands.sent.len() >= MAX_OPEN {
+        if self.commands.sent.len() + self.commands.early.len() >= MAX_OPEN {
             return self.finish_edit(
                 cx,
                 Requester::Client(client),
                 failed("too many changes are under way; try again"),
             );
         }
-        let ticket = cx.ticket();
-        self.send_command(cx, ticket, Sent { client, edit, tries: 0, home: None });
+        self.commands.early.push((client, edit));
+        self.run_held_commands(cx);
     }
 
     fn send_command(&mut self, cx: &mut Context, ticket: Ticket, mut sent: Sent) {
@@ -141,10 +150,7 @@ impl ZoneSync {
             cx.ring.check(cx.now, next.id);
             return cx.send(next, OwnMessage::Command(Box::new(command)));
         }
-        let Command { ticket, zone, digest, edit, .. } = command;
-        if !self.has_compared {
-            self.on_digest(cx, origin, digest);
-        }
+        let Command { ticket, zone, edit, .. } = command;
         cx.send(origin, OwnMessage::Started { ticket });
         if self.commands.seen.get(&(origin.id, ticket)).is_none() {
             self.commands.seen.insert((origin.id, ticket), ());
@@ -180,7 +186,7 @@ impl ZoneSync {
                 sent.tries = 1;
                 self.commands.sent.insert(ticket, sent);
                 cx.timers.set(
-                    cx.now + broadcast::DEADLINE + 2 * MAX_HOLD,
+                    cx.now + broadcast::DEADLINE + MAX_HOLD,
                     Timer::ZoneSync(SyncTimer::Command(ticket)),
                 );
             }
@@ -209,90 +215,98 @@ impl ZoneSync {
             );
         }
         self.commands.held.push_back(Held { requester, edit, zone, since: cx.now });
-        self.run_held_commands(cx);
     }
 
-    /// Executes the queued commands. They wait for up to `MAX_HOLD` while this node is catching up
-    /// with a peer, since it may be about to receive records that an edit depends on.
+    /// Carries out the commands for which this node has caught up, or has waited long enough. It is
+    /// called after every event.
     pub(super) fn run_held_commands(&mut self, cx: &mut Context) {
+        if !catch_up::is_joining(cx) {
+            for (client, edit) in std::mem::take(&mut self.commands.early) {
+                let ticket = cx.ticket();
+                self.send_command(cx, ticket, Sent { client, edit, tries: 0, home: None });
+            }
+        }
         while let Some(held) = self.commands.held.pop_front() {
-            if let Some(peer) = self.peer_to_consult(cx, &held.edit) {
-                self.catch_up_with(cx, peer);
+            if !self.catch_up.is_caught_up(held.since) {
+                self.catch_up(cx);
             }
-            let behind =
-                self.session.is_some() || !self.downloads.is_idle() || cx.now < cx.joined_by();
-            if behind && cx.now < held.since + MAX_HOLD {
-                let retry =
-                    if cx.now < cx.joined_by() { cx.joined_by() } else { held.since + MAX_HOLD };
-                cx.timers.set(retry, Timer::ZoneSync(SyncTimer::Held));
-                return self.commands.held.push_front(held);
+            if !self.catch_up.is_caught_up(held.since) && cx.now < held.since + MAX_HOLD {
+                self.commands.held.push_front(held);
+                break;
             }
-            match held.requester {
-                // This node stalled while the command was queued. The origin has given up by now,
-                // and the command could overwrite later writes.
-                _ if held.since < cx.stall.end => self.finish_edit(
-                    cx,
-                    held.requester,
-                    failed("its home stalled; nothing was changed"),
-                ),
-                Requester::Peer(origin, ticket)
-                    if !self.has_compared
-                        || held.zone.as_ref().is_some_and(|(zone, rank)| {
-                            !self.own_records.has_zone_version(zone, *rank)
-                        }) =>
-                {
-                    cx.send(origin, OwnMessage::Done { ticket, result: None });
-                }
-                requester => self.execute(cx, requester, &held.edit),
-            }
+            self.execute(cx, held);
+        }
+        if !self.commands.held.is_empty() || !self.commands.early.is_empty() {
+            cx.timers.set((cx.now + POLL).floor(POLL), Timer::ZoneSync(SyncTimer::Held));
         }
     }
 
-    /// Returns a peer to catch up with first, if `edit` depends on existing records and this node
-    /// has never compared its own with a peer's. Otherwise a new node that missed its first digest
-    /// would find nothing to delete, and report success.
-    fn peer_to_consult(&self, cx: &Context, edit: &Edit) -> Option<Peer> {
-        let blind = matches!(edit, Edit::Set { .. } | Edit::Purge { .. });
-        let contact = cx.ring.contacts().find(|contact| !contact.is_suspect())?;
-        (!blind && !self.has_compared).then_some(contact.peer)
-    }
-
-    fn execute(&mut self, cx: &mut Context, requester: Requester, edit: &Edit) {
-        let me = cx.ring.me();
-        let writer =
-            Writer { id: (me.id.0 as u64) << 32 | u64::from(me.run), version: cx.next_version() };
-        match self.plan_once(edit, writer) {
-            Ok(items) if items.is_empty() && self.peer_to_consult(cx, edit).is_some() => {
-                self.finish_edit(cx, requester, failed("this node has yet to catch up; try again"))
+    fn execute(&mut self, cx: &mut Context, Held { requester, edit, zone, since }: Held) {
+        if since < cx.stall.end {
+            // The origin has given up by now, and the command could overwrite later writes.
+            return self.finish_edit(
+                cx,
+                requester,
+                failed("its home stalled; nothing was changed"),
+            );
+        }
+        if let Requester::Peer(origin, ticket) = requester
+            && zone.is_some_and(|(zone, rank)| !self.own_records.has_zone_version(&zone, rank))
+        {
+            return cx.send(origin, OwnMessage::Done { ticket, result: None });
+        }
+        let behind =
+            || failed("the node could not catch up with its peers in time; nothing was changed");
+        let is_behind = !self.catch_up.is_caught_up(since);
+        if is_behind && edit.has_prerequisites() {
+            return self.finish_edit(cx, requester, behind());
+        }
+        let writer = self.next_writer(cx);
+        match self.write_once(&edit, writer) {
+            // What it was to delete may not have arrived yet.
+            Ok(written) if is_behind && written.changed == 0 => {
+                self.finish_edit(cx, requester, behind())
             }
-            Ok(items) => {
-                let written = |item: &&Item| item.version() == writer.version;
-                let about = home_of(edit, self.own_records.zone_of(edit.name()).as_ref());
-                let changed = items.iter().filter(written).count();
-                self.start_broadcast(cx, requester, about, items, changed as u32);
+            Ok(Written { items, changed }) => {
+                let about = home_of(&edit, self.own_records.zone_of(edit.name()).as_ref());
+                self.start_broadcast(cx, requester, about, items, changed);
             }
             Err(rejection) => self.finish_edit(cx, requester, Err(rejection)),
         }
     }
 
-    /// Turns an edit into items. A repeated update is not applied twice: the record sets that it
-    /// wrote are returned in their current state, to be broadcast again.
-    fn plan_once(&mut self, edit: &Edit, writer: Writer) -> Result<Vec<Item>, Rejection> {
-        let own_records = &self.own_records;
+    /// A machine that is restored from a snapshot of its memory must not go on as the same writer,
+    /// or it would claim to have seen writes that it has lost. It cannot tell that this has
+    /// happened, but it does see a stall, or its peers vanish. So either starts a new writer.
+    fn next_writer(&mut self, cx: &mut Context) -> Writer {
+        let me = cx.ring.me();
+        let circumstances = (cx.stall.end, self.catch_up.had_peers());
+        let mut id = match self.commands.last_write {
+            Some((id, before)) if before == circumstances => id,
+            _ => {
+                let unique = postcard::to_stdvec(&(me, cx.now, cx.ticket())).unwrap_or_default();
+                WriteId::of_new_writer(cx.unix_micros(), &unique)
+            }
+        };
+        id.sequence += 1;
+        self.commands.last_write = Some((id, circumstances));
+        Writer { id, time: Version::at(cx.unix_micros(), me.id) }
+    }
+
+    /// A repeated update is not applied twice: the record sets that it wrote are returned in their
+    /// current state, to be broadcast again.
+    fn write_once(&mut self, edit: &Edit, writer: Writer) -> Result<Written, Rejection> {
+        let own_records = &mut self.own_records;
         let updates = &mut self.commands.updates;
-        let Edit::Update(update) = edit else { return own_records.plan(edit, writer) };
+        let Edit::Update(update) = edit else { return own_records.write(edit, writer) };
         if let Some(earlier) = updates.get(&update.fingerprint) {
-            return Ok(earlier
-                .clone()?
-                .iter()
-                .filter_map(|id| own_records.item(*id))
-                .cloned()
-                .collect());
+            let items = earlier.clone()?.iter().filter_map(|id| own_records.item(*id)).collect();
+            return Ok(Written { items, changed: 0 });
         }
-        let planned = own_records.plan(edit, writer);
-        let ids = planned.as_ref().map(|items| items.iter().map(Item::id).collect());
+        let written = own_records.write(edit, writer);
+        let ids = written.as_ref().map(|written| written.items.iter().map(Item::id).collect());
         updates.insert(update.fingerprint, ids.map_err(Rejection::clone));
-        planned
+        written
     }
 
     pub(super) fn finish_edit(

@@ -11,7 +11,7 @@ use crate::node::context::Context;
 use crate::node::timer::{SyncTimer, Timer};
 use crate::ring::Peer;
 use crate::wire::{OwnMessage, Ticket};
-use crate::zones::{Chunk, ChunkId, Item, Merged};
+use crate::zones::{Chunk, ChunkId, Item, Merged, Seen};
 
 const CHUNKS_PER_REQUEST: usize = 256;
 const TIMEOUT: Duration = Duration::from_secs(1);
@@ -147,7 +147,7 @@ impl ZoneSync {
         let Some(job) = downloads.jobs.pop_front() else { return };
         origins(&job.items).for_each(|origin| _ = downloads.origins.remove(origin));
         downloads.ticket = None;
-        let learnt = self.merge_items(cx, &job.items).contains(&Merged::Taken);
+        let learnt = self.merge_items(&job.items, Seen::NOTHING, 0).contains(&Merged::Taken);
         self.save(cx);
         self.clear_stage();
         if !self.downloads.is_idle() {
@@ -158,7 +158,7 @@ impl ZoneSync {
         if learnt {
             self.advance_broadcasts(cx);
         }
-        self.run_held_commands(cx);
+        self.advance_attempts(cx);
     }
 
     pub(super) fn clear_stage(&mut self) {
@@ -174,7 +174,7 @@ impl ZoneSync {
         ticket: Ticket,
         ids: &[ChunkId],
     ) {
-        let held = ids.iter().filter_map(|id| self.own_records.held_chunk(*id));
+        let held = ids.iter().filter_map(|id| self.own_records.held_chunk(*id).cloned());
         let chunks = fill_reply(held, |chunk| chunk.bytes().len());
         cx.send(from, OwnMessage::Chunks { ticket, chunks });
     }
@@ -190,7 +190,7 @@ impl ZoneSync {
         for chunk in chunks {
             if job.asked.remove(&chunk.id()) {
                 job.tries = 0;
-                job.bytes = job.bytes + chunk.bytes().len();
+                job.bytes += chunk.bytes().len();
                 job.unchecked.extend(chunk.children());
                 self.own_records.stage(chunk);
             }

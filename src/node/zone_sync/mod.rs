@@ -1,14 +1,17 @@
 //! Own records and purges, which every node holds whatever their popularity.
 //!
-//! An edit is routed to the home of its zone or name, which turns it into items (`command`). A
-//! broadcast carries the items down the routing table and reports which nodes have them
-//! (`broadcast`). A node finds any items that it has missed by comparing digests (`sync`), and then
-//! downloads the content of zones (`download`).
+//! An edit is routed to the home of its zone or name (`command`), which catches up with its peers
+//! (`catch_up`) and turns the edit into items. A broadcast carries the items down the routing table
+//! and reports which nodes have them (`broadcast`). A node finds any items that it has missed by
+//! comparing digests (`sync`), and then downloads the content of zones (`download`). The markers
+//! that deletes leave are dropped after a time (`collect`).
 //!
 //! This folder does not touch the cache. It reports new purges, and is told when they have been
 //! applied to the cache.
 
 mod broadcast;
+mod catch_up;
+mod collect;
 mod command;
 mod disk;
 mod download;
@@ -20,6 +23,8 @@ mod tests;
 use std::collections::BTreeMap;
 
 use self::broadcast::OpenBroadcast;
+use self::catch_up::CatchUp;
+use self::collect::Collector;
 use self::command::Commands;
 use self::disk::Disk;
 use self::download::Downloads;
@@ -29,9 +34,10 @@ use super::clock_offset::ClockOffset;
 use super::context::Context;
 use super::timer::SyncTimer;
 use crate::dns::{Key, Rcode, Scopes, suffixes};
+use crate::replication::Version;
 use crate::ring::{Id, Peer};
 use crate::wire::{OwnMessage, Ticket};
-use crate::zones::{Content, Imported, Item, LoadedBy, Merged, OwnRecords, Rejection};
+use crate::zones::{Content, Imported, Item, LoadedBy, Merged, OwnRecords, Rejection, Seen, Span};
 
 #[derive(Default)]
 pub struct ZoneSync {
@@ -41,21 +47,21 @@ pub struct ZoneSync {
     commands: Commands,
     broadcasts: BTreeMap<Ticket, OpenBroadcast>,
     session: Option<Session>,
-    /// Whether this node has caught up with a peer at least once since it started.
-    has_compared: bool,
+    catch_up: CatchUp,
+    collector: Collector,
     downloads: Downloads,
     disk: Disk,
-    /// Purge markers have come since [`Self::take_new_purges`] was last called.
-    has_new_purges: bool,
+    /// The number of purge markers that had arrived when [`Self::take_new_purges`] was last called.
+    purges_reported: u64,
     /// The number of purge markers that have been applied to the cache.
     purges_cleared: u64,
 }
 
 impl ZoneSync {
     /// Restores the own records that an earlier run saved. Call this before any other event.
-    pub fn restore(&mut self, cx: &mut Context, own_records: OwnRecords) {
-        cx.versions.observe(own_records.latest_version());
+    pub fn restore(&mut self, own_records: OwnRecords) {
         self.purges_cleared = own_records.purges().read().arrivals();
+        self.purges_reported = self.purges_cleared;
         self.own_records = own_records;
     }
 
@@ -65,7 +71,8 @@ impl ZoneSync {
 
     /// Returns whether purge markers have arrived since the last call.
     pub fn take_new_purges(&mut self) -> bool {
-        std::mem::take(&mut self.has_new_purges)
+        let arrivals = self.own_records.purges().read().arrivals();
+        std::mem::replace(&mut self.purges_reported, arrivals) != arrivals
     }
 
     /// Records how many purge markers have been applied to the cache. A purge is acknowledged only
@@ -141,20 +148,18 @@ impl ZoneSync {
         content: &Content,
         via: LoadedBy,
     ) -> Result<Item, Imported> {
-        let version = cx.next_version();
+        let version = Version::at(cx.unix_micros(), cx.ring.me().id);
         let item = self.own_records.import(content, via, version)?;
         self.own_records.stage_content(content);
-        self.merge_items(cx, std::slice::from_ref(&item));
+        self.merge_items(std::slice::from_ref(&item), Seen::NOTHING, 0);
         self.clear_stage();
         Ok(item)
     }
 
     /// Merges `items` into the own records in memory. The caller is responsible for saving them.
-    fn merge_items(&mut self, cx: &mut Context, items: &[Item]) -> Vec<Merged> {
-        items.iter().for_each(|item| cx.versions.observe(item.version()));
-        let before = self.own_records.purges().read().arrivals();
-        let merged = self.own_records.merge(items, cx.unix_micros());
-        self.has_new_purges |= self.own_records.purges().read().arrivals() != before;
+    fn merge_items(&mut self, items: &[Item], theirs: &Seen, unix_micros: u64) -> Vec<Merged> {
+        let merged = self.own_records.merge(items, theirs, unix_micros);
+        self.catch_up.note_own_digest(self.own_records.digest(Span::ALL));
         merged
     }
 
@@ -188,31 +193,43 @@ impl ZoneSync {
                 self.on_broadcast_ack(cx, from, ticket, *reach)
             }
             OwnMessage::Digest(digest) => self.on_digest(cx, from, digest),
-            OwnMessage::Compare { ticket, spans } => self.on_compare(cx, from, ticket, &spans),
-            OwnMessage::Compared { ticket, comparisons } => {
-                self.on_compared(cx, ticket, comparisons)
+            OwnMessage::Compare { ticket, check: Some(check), .. } => {
+                self.on_check(cx, from, ticket, check)
+            }
+            OwnMessage::Checked { ticket, digest } => _ = self.on_checked(cx, from, ticket, digest),
+            OwnMessage::Compare { ticket, spans, .. } => self.on_compare(cx, from, ticket, &spans),
+            OwnMessage::Compared { ticket, comparisons, seen } => {
+                self.on_compared(cx, from, ticket, comparisons, seen)
             }
             OwnMessage::WantItems { ticket, ids } => self.on_want_items(cx, from, ticket, &ids),
-            OwnMessage::Items { ticket, items } => self.on_items(cx, ticket, items),
+            OwnMessage::Items { ticket, items } => self.on_items(cx, from, ticket, items),
             OwnMessage::WantChunks { ticket, ids } => self.on_want_chunks(cx, from, ticket, &ids),
             OwnMessage::Chunks { ticket, chunks } => self.on_chunks(cx, ticket, chunks),
         }
+        self.run_held_commands(cx);
     }
 
     pub fn on_timer(&mut self, cx: &mut Context, timer: SyncTimer) {
         match timer {
             SyncTimer::Command(ticket) => self.on_command_timer(cx, ticket),
-            SyncTimer::Held => self.run_held_commands(cx),
+            SyncTimer::Held => {}
+            SyncTimer::CatchUp => self.advance_attempts(cx),
+            SyncTimer::Collect => self.on_collect_timer(cx),
             SyncTimer::Broadcast(ticket) => self.on_broadcast_timer(cx, ticket),
             SyncTimer::Session(ticket) => self.on_session_timer(cx, ticket),
             SyncTimer::Download(ticket) => self.on_download_timer(cx, ticket),
             SyncTimer::Save => self.save(cx),
         }
+        self.run_held_commands(cx);
     }
 
-    /// Called once a round, to expire old purge markers and send the digest to peers.
+    /// Called once a round, to drop old markers and send the digest to peers.
     pub fn tend(&mut self, cx: &mut Context) {
-        self.own_records.expire_purges(cx.unix_micros());
+        // A purge marker must not go before the cache has been cleared of what it covers.
+        if self.purges_cleared == self.own_records.purges().read().arrivals() {
+            self.own_records.expire_purges(cx.unix_micros());
+        }
+        self.collect_if_due(cx);
         self.gossip_digest(cx);
     }
 }

@@ -4,15 +4,12 @@
 const REPLY_BYTES: usize = 256 << 10;
 
 /// Returns as many elements of `found` as fit in one reply.
-pub(super) fn fill_reply<'a, T: Clone + 'a>(
-    found: impl Iterator<Item = &'a T>,
-    size: impl Fn(&T) -> usize,
-) -> Vec<T> {
+pub(super) fn fill_reply<T>(found: impl Iterator<Item = T>, size: impl Fn(&T) -> usize) -> Vec<T> {
     let mut bytes = 0;
-    let room = |one: &&T| {
+    let room = |one: &T| {
         let fits = bytes < REPLY_BYTES;
         bytes += size(one);
         fits
     };
-    found.take_while(room).cloned().collect()
+    found.take_while(room).collect()
 }

@@ -57,10 +57,12 @@ fn a_digest_leads_a_peer_to_fetch_the_zone_that_it_lacks() {
         [(0, 1), (1, 0)].map(|(me, other)| (context(me, &[other]), ZoneSync::default()));
     let (cx, zones) = &mut nodes[0];
     zones.load_zones(cx, [&content(HEAD)]);
+    let (cx, zones) = &mut nodes[1];
+    assert!(!zones.check_caught_up(cx));
     for from in [0, 1].repeat(10) {
         let messages = sent(&mut nodes[from].0);
         let (cx, zones) = &mut nodes[1 - from];
-        let offset = ClockOffsets::new().measure(cx.now, peer(from as u8), cx.now, &cx.stall);
+        let offset = ClockOffsets::new().measure(cx, peer(from as u8), cx.now, None);
         for (_, message) in messages {
             let Message::Own(message) = message else { panic!("{message:?}") };
             zones.handle(cx, peer(from as u8), message, offset);
@@ -68,6 +70,7 @@ fn a_digest_leads_a_peer_to_fetch_the_zone_that_it_lacks() {
         while let Some(Timer::ZoneSync(timer)) = cx.timers.pop_due(cx.now) {
             zones.on_timer(cx, timer);
         }
+        zones.advance_attempts(cx);
     }
     let [(_, first), (cx, second)] = &mut nodes;
     assert!(second.answers_for(&key("ns.z", Type::A)) && second.check_caught_up(cx));

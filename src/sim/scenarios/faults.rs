@@ -12,6 +12,7 @@ pub struct Faults {
     pub seeds: u64,
     pub faults: usize,
     pub queries: u64,
+    pub confirmed_updates: usize,
     /// The peak number of near copies in each campaign, summed over the seeds.
     pub near_copies: usize,
     pub failed: usize,
@@ -35,6 +36,7 @@ pub fn faults(seeds: Range<u64>, nearby: bool, progress: Progress) -> Faults {
         report.seeds += 1;
         report.faults += campaign.story.len();
         report.queries += campaign.watch.queries;
+        report.confirmed_updates += campaign.updater.confirmed();
         report.near_copies += campaign.near_copies;
         report.failures.extend(verdict.err().map(|violation| Failure {
             seed,

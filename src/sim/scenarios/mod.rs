@@ -1,6 +1,7 @@
 //! The experiments behind `beehive sim`. Each returns a report whose fields are its JSON.
 
 mod alpha;
+mod churn;
 mod faults;
 mod flash;
 mod lookup;
@@ -13,6 +14,7 @@ mod ttl;
 mod updates;
 
 pub use self::alpha::changing_alpha;
+pub use self::churn::churn;
 pub use self::faults::faults;
 pub use self::flash::flash_crowd;
 pub use self::lookup::lookup;

@@ -130,7 +130,7 @@ fn spreads(world: &mut World) -> BTreeMap<usize, Spread> {
         for update in updates.iter() {
             let (Update::Copy(replica) | Update::Custody(replica)) = update else { continue };
             let name = world.authority.number(&replica.answer.key());
-            let lease = replica.lease;
+            let lease = replica.lease.clone();
             if world.authority.is_current(name, &replica.answer) {
                 let first =
                     || Spread { stamp: lease.stamp, level: lease.level, arrivals: BTreeMap::new() };

@@ -6,7 +6,7 @@ use crate::sim::scenarios::faults;
 fn the_promises_hold_through_a_quick_set_of_campaigns() {
     let report = faults(1..31, false, &|_| ());
     assert!(report.failures.is_empty(), "{:#?}", report.failures);
-    assert!(report.queries > 15_000 && report.near_copies == 0);
+    assert!(report.queries > 15_000 && report.confirmed_updates > 500 && report.near_copies == 0);
 }
 
 #[test]
@@ -57,4 +57,14 @@ fn the_checks_notice_an_answer_that_outlives_its_ttl_or_is_wrong() {
             campaign.watch.run_for(&mut campaign.world, ms(1)).unwrap_err().starts_with(expected)
         );
     }
+}
+
+#[test]
+fn the_checks_notice_when_whole_record_sets_win_as_in_the_first_release() {
+    let fails = |seed| {
+        let mut campaign = Campaign::new(seed, false);
+        campaign.world.network.drops_extensions = true;
+        campaign.run().is_err_and(|fault| fault.starts_with("a confirmed record was lost"))
+    };
+    assert!((1..5).any(fails));
 }

@@ -2,12 +2,14 @@
 
 mod availability;
 mod caching;
+mod clocks;
 mod faults;
 mod membership;
 mod nearby;
 mod own;
 mod replication;
 mod scenarios;
+mod writes;
 
 use std::time::Duration;
 

@@ -6,7 +6,7 @@ use crate::wire::EditResult;
 use crate::zones::tests::{HEAD, content};
 use crate::zones::{Edit, Span};
 
-fn set(name: &str, last: u8) -> Edit {
+pub(super) fn set(name: &str, last: u8) -> Edit {
     Edit::Set {
         name: name.parse().unwrap(),
         rtype: Type::A,
@@ -16,19 +16,19 @@ fn set(name: &str, last: u8) -> Edit {
 }
 
 impl World {
-    fn result(&mut self) -> EditResult {
+    pub(super) fn result(&mut self) -> EditResult {
         while self.edited.is_empty() {
             self.step_until(Time::NEVER);
         }
         self.edited.remove(0).1
     }
 
-    fn edit(&mut self, host: usize, edit: Edit) -> EditResult {
+    pub(super) fn edit(&mut self, host: usize, edit: Edit) -> EditResult {
         self.operate(host, |node, now| node.edit(now, ClientId(0), edit));
         self.result()
     }
 
-    fn purge(&mut self, host: usize, name: &str, subtree: bool) {
+    pub(super) fn purge(&mut self, host: usize, name: &str, subtree: bool) {
         assert!(
             self.edit(host, Edit::Purge { name: name.parse().unwrap(), subtree })
                 .unwrap()
@@ -37,7 +37,7 @@ impl World {
     }
 
     /// The last byte of the address that each serving node has for `name`.
-    fn addresses(&self, name: &str) -> Vec<Option<u8>> {
+    pub(super) fn addresses(&self, name: &str) -> Vec<Option<u8>> {
         let name: crate::dns::Name = name.parse().unwrap();
         let last = |node: &crate::node::Node| {
             Some(
@@ -53,13 +53,13 @@ impl World {
         self.nodes().map(last).collect()
     }
 
-    fn agree(&self) -> bool {
+    pub(super) fn agree(&self) -> bool {
         let digests: std::collections::BTreeSet<_> =
             self.nodes().map(|node| node.own_records().digest(Span::ALL)).collect();
         digests.len() == 1
     }
 
-    fn is_current_everywhere(&mut self, name: usize) -> bool {
+    pub(super) fn is_current_everywhere(&mut self, name: usize) -> bool {
         let answers = self.spray(vec![name; self.hosts.len()]);
         answers.iter().all(|answer| matches!(&answer.outcome, Outcome::Fresh { answer, .. } if self.authority.is_current(name, answer)))
     }

@@ -242,9 +242,7 @@ fn forged_counts_cannot_send_more_to_level_0_than_the_budget_holds() {
             let counts =
                 keys.iter().map(|key| Count { key: key.clone(), queries: u32::MAX, stamp: None });
             let message = Message::Counts(counts.collect());
-            world.operate(host, |node, now| {
-                node.receive(now, forger, Envelope { sent: now, message })
-            });
+            world.operate(host, |node, now| node.receive(now, forger, Envelope::new(now, message)));
         }
         world.run_for(ms(130));
     }

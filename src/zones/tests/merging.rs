@@ -13,17 +13,9 @@ fn address(own_records: &OwnRecords, owner: &str) -> String {
 }
 
 fn pull(own_records: &mut OwnRecords, from: &OwnRecords, rng: &mut Xoshiro256PlusPlus) {
-    let mut items: Vec<_> = from.items.iter().cloned().collect();
-    let contents = from
-        .catalog()
-        .read()
-        .zones
-        .values()
-        .filter_map(|zone| zone.content.clone())
-        .collect::<Vec<_>>();
-    contents.iter().for_each(|content| own_records.stage_content(content));
+    let mut items = from.all_items();
     items.shuffle(rng);
-    assert!(!own_records.merge(&items, 0).contains(&Merged::Incomplete));
+    own_records.pull_items(from, &items);
 }
 
 #[test]
@@ -132,15 +124,15 @@ fn nodes_that_have_seen_the_same_items_agree_in_whatever_order_they_came() {
                 6 => set(owner, Type::CNAME, "ns.z"),
                 _ => set(owner, Type::A, &format!("192.0.2.{step}")),
             };
-            let version = Version(nodes[writer].next_version().0 + rng.random_range(0..3));
-            let items = nodes[writer]
-                .plan(&edit, Writer { id: writer as u64, version })
-                .unwrap_or_default();
-            nodes[writer].merge(&items, 0);
+            _ = nodes[writer].write(&edit, super::writer(writer));
+            if rng.random_bool(0.2) {
+                nodes[writer].collect(0, std::time::Duration::ZERO);
+            }
         }
-        for (to, from) in [(0, 1), (0, 2), (1, 0), (2, 0)].repeat(2) {
+        for (to, from) in [(0, 1), (0, 2), (1, 0), (2, 0)].repeat(3) {
             let [own_records, other] = nodes.get_disjoint_mut([to, from]).unwrap();
             pull(own_records, other, &mut rng);
+            own_records.collect(0, std::time::Duration::MAX);
         }
         let state = |own_records: &OwnRecords| {
             let zone = own_records.catalog().read().snapshot(&name("z")).map(|zone| zone.to_text());
@@ -151,10 +143,11 @@ fn nodes_that_have_seen_the_same_items_agree_in_whatever_order_they_came() {
         };
         let expected = state(&nodes[0]);
         for own_records in &mut nodes {
-            let Writes { items, chunks } = own_records.take_writes();
+            let Writes { items, chunks, .. } = own_records.take_writes();
             let stored = OwnRecords::restore(
-                items.into_iter().filter_map(|(_, item)| item).collect(),
+                &mut items.into_iter().filter_map(|(_, item)| item),
                 chunks.into_iter().filter_map(|(_, chunk)| chunk).collect(),
+                own_records.seen().clone(),
             );
             assert_eq!(
                 [state(own_records), state(&stored.unwrap())],

@@ -1,5 +1,7 @@
 mod answers;
+mod markers;
 mod merging;
+mod records;
 
 use std::path::Path;
 
@@ -47,16 +49,60 @@ fn delete(owner: &str) -> Edit {
     Edit::Delete { name: name(owner), rtype: None }
 }
 
+/// Each edit in a test is later than the one before, on whichever node.
+fn next_version() -> Version {
+    thread_local!(static CLOCK: std::cell::Cell<u64> = const { std::cell::Cell::new(0) });
+    Version(CLOCK.replace(CLOCK.get() + (1 << 24)) + 1)
+}
+
+fn writer(node: usize) -> Writer {
+    let time = next_version();
+    Writer { id: WriteId { writer: 1 << 63 | node as u64, sequence: time.0 >> 24 }, time }
+}
+
 impl OwnRecords {
-    fn next_version(&self) -> Version {
-        Version(self.latest_version().0 + 1)
+    fn all_items(&self) -> Vec<Item> {
+        self.ids_in(Span::ALL).filter_map(|id| self.item(id)).collect()
+    }
+
+    /// Does what a whole comparison with `from` does, taking its `items` in the order given.
+    fn pull_items(&mut self, from: &Self, items: &[Item]) {
+        for zone in from.catalog().read().zones.values() {
+            zone.content.iter().for_each(|content| self.stage_content(content));
+        }
+        let absent: Vec<_> = self.ids_in(Span::ALL).filter(|id| from.item(*id).is_none()).collect();
+        assert!(!self.merge(items, from.seen(), 0).contains(&Merged::Incomplete));
+        self.adopt_seen(from.seen());
+        absent.into_iter().for_each(|id| self.merge_absence(id, from.seen()));
+    }
+
+    fn pull(&mut self, from: &Self) {
+        self.pull_items(from, &from.all_items());
+    }
+
+    /// Collects the markers that are at least `age` old at `unix_micros`.
+    fn collect(&mut self, unix_micros: u64, age: std::time::Duration) {
+        let mut run = Some(self.start_collection(unix_micros, Some(age)));
+        while let Some(walk) = run {
+            run = self.continue_collection(walk);
+        }
+    }
+
+    /// What a restart would make of it, by way of the stored bytes.
+    fn restarted(&self) -> Self {
+        let rows = self.all_items().into_iter().map(|item| item.to_row());
+        let catalog = self.catalog().read();
+        let contents = catalog.zones.values().filter_map(|zone| zone.content.as_ref());
+        let chunks = contents.flat_map(|content| content.chunks().cloned()).collect();
+        let items = &mut rows.map(|row| Item::from_row(&row).unwrap());
+        Self::restore(items, chunks, self.seen().clone()).unwrap()
     }
 
     fn load_as(&mut self, file: &str, via: LoadedBy) -> Result<(), Imported> {
         let content = content(file);
-        let item = self.import(&content, via, self.next_version())?;
+        let item = self.import(&content, via, next_version())?;
         self.stage_content(&content);
-        assert_eq!(self.merge(&[item], 0), [Merged::Taken]);
+        assert_eq!(self.merge(&[item], Seen::NOTHING, 0), [Merged::Taken]);
         Ok(())
     }
 
@@ -65,11 +111,7 @@ impl OwnRecords {
     }
 
     fn apply(&mut self, edit: &Edit) -> Result<(), Rcode> {
-        let items = self
-            .plan(edit, Writer { id: 1, version: self.next_version() })
-            .map_err(|rejection| rejection.rcode)?;
-        self.merge(&items, 0);
-        Ok(())
+        self.write(edit, writer(0)).map(drop).map_err(|rejection| rejection.rcode)
     }
 
     /// The rcode, the flags and the sections, or `-` for a question that is none of ours.

@@ -185,7 +185,10 @@ impl Collector {
                         format!("the {rtype} records of {} do not fit a DNS message", name()),
                     )
                 };
-                let data = set::pack(rtype, &mut items).ok_or_else(too_large)?;
+                let data = set::pack(rtype, &mut items);
+                if set::count_that_fit(items.iter().map(|(_, data)| *data)) < items.len() {
+                    return Err(too_large());
+                }
                 if set::is_singleton(rtype) && items.len() > 1 {
                     return Err(problem(
                         place,

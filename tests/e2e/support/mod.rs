@@ -4,7 +4,7 @@ mod node;
 mod signed;
 mod upstream;
 
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -36,8 +36,19 @@ pub fn free_addr() -> SocketAddr {
             .wrapping_mul(769)
             .wrapping_add(TAKEN.fetch_add(1, Ordering::Relaxed));
         let addr = SocketAddr::from(([127, 0, 0, 1], 10_000 + (step % 20_000) as u16));
-        if TcpListener::bind(addr).is_ok() && UdpSocket::bind(addr).is_ok() {
+        if is_free(addr) {
             return addr;
         }
     }
+}
+
+/// This does not bind the port to find out. A process that another test is starting would inherit
+/// the socket, and hold the port for a moment longer.
+fn is_free(addr: SocketAddr) -> bool {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+    let reply =
+        socket.connect(addr).and_then(|()| socket.send(&[])).and_then(|_| socket.recv(&mut [0]));
+    reply.is_err_and(|error| error.kind() == std::io::ErrorKind::ConnectionRefused)
+        && TcpStream::connect(addr).is_err()
 }

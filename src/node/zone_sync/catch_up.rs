@@ -1,0 +1,264 @@
+//! Being *caught up*: having every write that the peers within reach had at a given time.
+//!
+//! An edit is carried out only by a node that is caught up as of the edit's arrival. To get there,
+//! the node asks its leaves for their digests, and pulls from each whose digest is not one that it
+//! has had itself. It tells them which nodes it has asked. Each first catches up with any other
+//! that it can reach, so a write also gets through where single links are broken.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::ZoneSync;
+use super::broadcast::UNREACHABLE_AFTER;
+use crate::node::context::Context;
+use crate::node::timer::{SyncTimer, Timer};
+use crate::recent::Recent;
+use crate::ring::{Id, Peer};
+use crate::time::Time;
+use crate::wire::{Check, OwnMessage, Ticket};
+use crate::zones::Span;
+
+/// How long a node that has just started waits for a first peer, if it knows of any.
+const JOIN_WAIT: Duration = Duration::from_secs(2);
+/// An attempt that has not succeeded by then is given up.
+pub(super) const TIMEOUT: Duration = Duration::from_secs(3);
+const POLL: Duration = Duration::from_millis(50);
+const RESEND_AFTER: Duration = Duration::from_millis(300);
+const MAX_ATTEMPTS: usize = 256;
+const MAX_OWN_DIGESTS: usize = 1_024;
+
+pub(super) struct CatchUp {
+    /// When the last successful attempt of this node's own began.
+    as_of: Option<Time>,
+    /// Whether any peer took part in that attempt.
+    had_peers: bool,
+    attempts: Vec<Attempt>,
+    /// A peer that has one of these digests has nothing that this node lacks.
+    own_digests: Recent<u64, ()>,
+}
+
+struct Attempt {
+    /// The peer that it is made for, and that peer's request. `None` if it is for this node.
+    requester: Option<(Peer, Ticket, Arc<Check>)>,
+    began: Time,
+    ticket: Ticket,
+    /// What the peers are told.
+    check: Arc<Check>,
+    sent: Time,
+    peers: Vec<(Peer, Progress)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
+    Asked,
+    /// It reported this digest at this time.
+    Differs(u64, Time),
+    Done,
+}
+
+impl Default for CatchUp {
+    fn default() -> Self {
+        let own_digests = Recent::new(MAX_OWN_DIGESTS);
+        Self { as_of: None, had_peers: false, attempts: Vec::new(), own_digests }
+    }
+}
+
+impl CatchUp {
+    pub fn is_caught_up(&self, as_of: Time) -> bool {
+        self.as_of.is_some_and(|time| as_of <= time)
+    }
+
+    pub fn had_peers(&self) -> bool {
+        self.had_peers
+    }
+
+    pub fn note_own_digest(&mut self, digest: u64) {
+        self.own_digests.insert(digest, ());
+    }
+
+    /// A comparison with `peer` that began at `began` has brought in all that the peer had.
+    pub fn note_pulled(&mut self, peer: Peer, began: Time) {
+        for attempt in &mut self.attempts {
+            let progress = attempt.peers.iter_mut().find(|(asked, _)| asked.id == peer.id);
+            if let Some((_, Progress::Differs(digest, at))) = progress
+                && *at <= began
+            {
+                self.own_digests.insert(*digest, ());
+            }
+        }
+    }
+}
+
+/// Whether this node has just started, and may be about to find its ring.
+pub(super) fn is_joining(cx: &Context) -> bool {
+    cx.now < cx.started + JOIN_WAIT
+        && cx.ring.has_bootstrap_peers()
+        && cx.ring.contacts().next().is_none()
+}
+
+fn is_answering(cx: &Context, id: Id) -> bool {
+    cx.ring.contact(id).is_some_and(|contact| !contact.is_suspect())
+}
+
+impl ZoneSync {
+    /// Starts to catch up as of now, unless an attempt for this node is under way.
+    pub(super) fn catch_up(&mut self, cx: &mut Context) {
+        if !is_joining(cx) && self.catch_up.attempts.iter().all(|it| it.requester.is_some()) {
+            self.open_attempt(cx, None);
+        }
+    }
+
+    /// Returns whether this node has caught up with some peer and has nothing left to fetch. If it
+    /// has not, this starts an attempt, because a ring without items sends no digests.
+    pub fn check_caught_up(&mut self, cx: &mut Context) -> bool {
+        if !self.catch_up.had_peers {
+            self.catch_up(cx);
+        }
+        self.catch_up.had_peers && self.session.is_none() && self.downloads.is_idle()
+    }
+
+    pub(super) fn on_check(
+        &mut self,
+        cx: &mut Context,
+        from: Peer,
+        ticket: Ticket,
+        check: Arc<Check>,
+    ) {
+        let same = |attempt: &Attempt| matches!(attempt.requester, Some((peer, theirs, _)) if (peer, theirs) == (from, ticket));
+        let attempts = &self.catch_up.attempts;
+        if attempts.len() < MAX_ATTEMPTS && !attempts.iter().any(same) {
+            self.open_attempt(cx, Some((from, ticket, check)));
+        }
+    }
+
+    fn open_attempt(&mut self, cx: &mut Context, requester: Option<(Peer, Ticket, Arc<Check>)>) {
+        let attempt = Attempt::new(cx, requester, cx.now);
+        self.catch_up.attempts.push(attempt);
+        self.advance_attempts(cx);
+    }
+
+    /// Returns whether the ticket was that of an attempt.
+    pub(super) fn on_checked(
+        &mut self,
+        cx: &mut Context,
+        from: Peer,
+        ticket: Ticket,
+        digest: u64,
+    ) -> bool {
+        let Some(attempt) = self.catch_up.attempts.iter_mut().find(|it| it.ticket == ticket) else {
+            return false;
+        };
+        cx.ring.heard(cx.now, from);
+        for (peer, progress) in &mut attempt.peers {
+            if peer.id == from.id && *progress == Progress::Asked {
+                *peer = from;
+                *progress = Progress::Differs(digest, cx.now);
+            }
+        }
+        self.advance_attempts(cx);
+        true
+    }
+
+    pub(super) fn advance_attempts(&mut self, cx: &mut Context) {
+        let digest = self.own_records.digest(Span::ALL);
+        self.catch_up.note_own_digest(digest);
+        for mut attempt in std::mem::take(&mut self.catch_up.attempts) {
+            if !self.advance_attempt(cx, &mut attempt) {
+                if cx.now < attempt.began + TIMEOUT {
+                    self.catch_up.attempts.push(attempt);
+                }
+            } else if let Some((peer, ticket, _)) = attempt.requester {
+                cx.send(peer, OwnMessage::Checked { ticket, digest });
+            } else {
+                self.catch_up.as_of = Some(attempt.began);
+                self.catch_up.had_peers = attempt.has_an_answer();
+            }
+        }
+        if !self.catch_up.attempts.is_empty() {
+            cx.timers.set((cx.now + POLL).floor(POLL), Timer::ZoneSync(SyncTimer::CatchUp));
+        }
+    }
+
+    /// Returns whether the attempt has succeeded.
+    fn advance_attempt(&mut self, cx: &mut Context, attempt: &mut Attempt) -> bool {
+        let is_lost = |(peer, progress): &(Peer, Progress)| {
+            *progress != Progress::Done
+                && attempt.check.asked.contains(&peer.id)
+                && !is_answering(cx, peer.id)
+        };
+        if attempt.peers.iter().any(is_lost) {
+            // The others were told to leave that peer to this node, so they are asked again.
+            *attempt = Attempt::new(cx, attempt.requester.take(), attempt.began);
+        }
+        let resend = cx.now - attempt.sent >= RESEND_AFTER;
+        let mut waits = false;
+        for place in 0..attempt.peers.len() {
+            let (peer, progress) = attempt.peers[place];
+            match progress {
+                Progress::Differs(digest, _)
+                    if self.catch_up.own_digests.get(&digest).is_some() =>
+                {
+                    attempt.peers[place].1 = Progress::Done;
+                }
+                Progress::Differs(..) => {
+                    waits = true;
+                    cx.ring.check(cx.now, peer.id);
+                    self.pull_from(cx, peer);
+                }
+                Progress::Asked => {
+                    waits |= attempt.check.asked.contains(&peer.id);
+                    if resend {
+                        attempt.ask(cx, peer);
+                    }
+                    if cx.now - attempt.began >= POLL {
+                        cx.ring.check(cx.now, peer.id);
+                    }
+                }
+                Progress::Done => {}
+            }
+        }
+        // If no peer answers at all, it is more likely this node that has been away, and the links
+        // get a moment to recover. Otherwise, those that answer have tried the silent ones too.
+        let may_recover = attempt.requester.is_none()
+            && !attempt.peers.is_empty()
+            && !attempt.has_an_answer()
+            && cx.now < attempt.began.max(cx.stall.end) + UNREACHABLE_AFTER;
+        !waits && !may_recover
+    }
+}
+
+impl Attempt {
+    fn new(cx: &mut Context, requester: Option<(Peer, Ticket, Arc<Check>)>, began: Time) -> Self {
+        let mut check =
+            requester.as_ref().map(|(_, _, theirs)| Check::clone(theirs)).unwrap_or_default();
+        check.asked.push(cx.ring.me().id);
+        // In a large ring, a confirmed write has reached some leaf whatever single links have
+        // failed, and asking further would only flood the ring.
+        let leaves = cx.ring.leaves();
+        let asks = requester.is_none() || leaves.spans_ring();
+        let peers = leaves.others().map(|leaf| leaf.peer);
+        let peers = peers.filter(|peer| asks && !check.asked.contains(&peer.id));
+        let peers: Vec<_> = peers.map(|peer| (peer, Progress::Asked)).collect();
+        // A suspect is asked in case it answers, but is also left to the others.
+        check
+            .asked
+            .extend(peers.iter().map(|(peer, _)| peer.id).filter(|id| is_answering(cx, *id)));
+        let ticket = cx.ticket();
+        let mut attempt =
+            Self { requester, began, ticket, check: check.into(), sent: cx.now, peers };
+        for place in 0..attempt.peers.len() {
+            attempt.ask(cx, attempt.peers[place].0);
+        }
+        attempt
+    }
+
+    fn ask(&mut self, cx: &mut Context, peer: Peer) {
+        self.sent = cx.now;
+        let check = Some(Arc::clone(&self.check));
+        cx.send(peer, OwnMessage::Compare { ticket: self.ticket, spans: vec![Span::ALL], check });
+    }
+
+    fn has_an_answer(&self) -> bool {
+        self.peers.iter().any(|(_, progress)| *progress == Progress::Done)
+    }
+}

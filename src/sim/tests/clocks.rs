@@ -1,0 +1,126 @@
+//! Clocks that are wrong, step, or stand still.
+
+use super::own::set;
+use super::*;
+
+const YEAR: i64 = 365 * 86_400 * 1_000_000;
+/// Errors that put a clock a year ahead, a year behind, and at 1970.
+const ERRORS: [i64; 3] = [YEAR, -YEAR, -100 * YEAR];
+
+fn ttl(answered: &Answered) -> u32 {
+    if let Outcome::Fresh { ttl, .. } = answered.outcome { ttl } else { panic!("{answered:?}") }
+}
+
+#[test]
+fn after_a_pause_every_node_gets_a_paused_homes_answers_at_once_and_with_their_whole_ttl() {
+    for nodes in [5, 60] {
+        let mut world = ring(1, nodes, 1, 10);
+        let home = world.closest(0)[0];
+        world.pause(home);
+        world.run_for(secs(12));
+        world.thaw(home);
+        world.run_for(secs(5));
+        assert!(world.is_one_ring());
+        for answered in world.spray(vec![0; nodes]) {
+            assert!(answered.took() < ms(100) && ttl(&answered) >= 9, "{answered:?}");
+        }
+        assert_eq!(world.authority.fetches, 1);
+    }
+}
+
+#[test]
+fn a_paused_node_takes_the_pause_off_its_answers_once() {
+    let mut world = ring(1, 4, 1, 100);
+    let home = world.closest(0)[0];
+    world.resolve(home, 0);
+    world.pause(home);
+    world.run_for(secs(40));
+    world.thaw(home);
+    world.run_for(secs(5));
+    let left: Vec<_> = world.spray([0; 4]).iter().map(ttl).collect();
+    assert!(left.iter().all(|left| (53..=55).contains(left)), "{left:?}");
+}
+
+#[test]
+fn a_peer_whose_clock_leaps_does_not_cost_the_others_their_cache() {
+    let mut world = ring(1, 4, 1, 100);
+    let hosts = world.closest(0);
+    world.resolve(hosts[0], 0);
+    world.hosts[hosts[3]].uptime += secs(3_600);
+    world.operate(hosts[3], |node, now| node.tick(now));
+    world.run_for(secs(10));
+    assert!(world.nodes().all(|node| node.counters().paused.is_zero()));
+    assert!(ttl(&world.resolve(hosts[3], 0)) >= 89 && world.authority.fetches == 1);
+}
+
+#[test]
+fn a_suspended_node_is_not_taken_for_a_paused_one() {
+    let mut world = ring(1, 4, 1, 100);
+    world.freeze(1);
+    world.run_for(secs(40));
+    world.thaw(1);
+    world.run_for(secs(5));
+    assert!(world.nodes().all(|node| node.counters().paused.is_zero()));
+}
+
+#[test]
+fn a_wrong_clock_does_not_order_its_own_writes_or_later_ones() {
+    for (nodes, error) in [2, 3].into_iter().flat_map(|nodes| ERRORS.map(|error| (nodes, error))) {
+        for [earlier, later] in [[0, 1], [1, 0]] {
+            let mut world = ring(1, nodes, 0, 0);
+            world.set_skew(1, error);
+            world.run_for(secs(3));
+            world.network.faults.island = [1].into();
+            world.run_for(secs(5));
+            world.edit(earlier, set("a.lan", 1)).unwrap();
+            world.run_for(secs(3));
+            world.edit(later, set("a.lan", 2)).unwrap();
+            world.network.faults.island.clear();
+            world.run_for(secs(5));
+            assert_eq!(world.addresses("a.lan"), vec![Some(2); nodes], "{error} {earlier}");
+        }
+    }
+}
+
+#[test]
+fn a_confirmed_purge_holds_on_a_node_with_a_wrong_clock_and_from_one() {
+    for (nodes, error) in [2, 3].into_iter().flat_map(|nodes| ERRORS.map(|error| (nodes, error))) {
+        for wrong in 0..nodes {
+            let mut world = ring(1, nodes, 1, HOUR_TTL);
+            // The first purge comes before any peer has heard of the step.
+            world.resolve(0, 0);
+            world.set_skew(wrong, error);
+            for from in [0, 1, 0] {
+                world.authority.change(0);
+                world.purge(from, "www.site-0.example", false);
+                assert!(world.is_current_everywhere(0), "{error} on {wrong}, from {from}");
+                world.run_for(secs(3));
+            }
+        }
+    }
+}
+
+#[test]
+fn the_status_shows_each_peers_skew_and_the_correction() {
+    let mut world = ring(1, 3, 0, 0);
+    world.set_skew(2, 60_000_000);
+    world.run_for(secs(2));
+    let view = |host: usize| {
+        let status = world.hosts[host].node().unwrap().status();
+        let skews = status.peers.iter().map(|peer| peer.clock_skew_seconds.unwrap().round());
+        [skews.sum::<f64>(), status.clock_correction_seconds.round()]
+    };
+    assert_eq!([view(0), view(2)], [[60.0, 0.0], [-120.0, -60.0]]);
+}
+
+#[test]
+fn a_ring_whose_messages_are_all_seconds_late_stays_whole() {
+    let mut world = ring(1, 12, 0, 0);
+    for delay in (100..=2_000).step_by(100) {
+        world.network.faults.delay = ms(delay);
+        for _ in 0..20 {
+            world.run_for(ms(100));
+            assert!(world.is_one_ring(), "at {delay} ms");
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Keeping the changed record sets in step with peers' states of them, and with the zones' files.
+
+use super::catalog::Catalog;
+use super::item::{Change, ZoneVersion};
+use super::merge::{self, Side};
+use super::{Item, ItemId, Merged, OwnRecords, Seen, Span, history, path};
+use crate::dns::Name;
+
+impl OwnRecords {
+    /// The state of a set. It is void if a later file has superseded it, though it may not yet be
+    /// stored as void.
+    pub(super) fn change(&self, catalog: &Catalog, id: ItemId) -> Option<Change> {
+        let Item::Change(change) = self.items.get(id)? else { return None };
+        Some(void_if_superseded(catalog, change))
+    }
+
+    pub(super) fn merge_change(
+        &mut self,
+        catalog: &mut Catalog,
+        id: ItemId,
+        incoming: &Change,
+        theirs: &Seen,
+        unix_micros: u64,
+    ) -> Merged {
+        let held = self.change(catalog, id);
+        let ours = Side { change: held.as_ref(), node: &self.seen };
+        let merged = match incoming.history {
+            Some(_) => merge::merge(ours, Side { change: Some(incoming), node: theirs }),
+            None => Some(merge::without_history(held.as_ref(), incoming)),
+        };
+        let Some(merged) = merged else { return Merged::Known };
+        let has_lost = has_lost(incoming, ours, &merged);
+        let merged = void_if_superseded(catalog, merged);
+        // A node of the first release never drops a marker, so its digest matches only if we keep it.
+        let is_wanted = held.is_some()
+            || incoming.history.is_none()
+            || !self.is_obsolete(catalog, &merged, unix_micros);
+        let is_new = is_wanted && self.store_change(catalog, id, merged);
+        match (has_lost, is_new) {
+            (true, _) => Merged::Outranked,
+            (false, true) => Merged::Taken,
+            (false, false) => Merged::Known,
+        }
+    }
+
+    /// Takes in that a peer, which has seen `theirs`, has no item with this id. Whatever it has seen
+    /// of that set, it has deleted and forgotten. Call [`Self::adopt_seen`] first.
+    pub fn merge_absence(&mut self, id: ItemId, theirs: &Seen) {
+        let shared = self.catalog().clone();
+        let Some(held) = self.change(&shared.read(), id) else { return };
+        let ours = Side { change: Some(&held), node: &self.seen };
+        match merge::merge(ours, Side { change: None, node: theirs }) {
+            Some(merged) if merged == held => {}
+            Some(merged) => _ = self.store_change(&mut shared.write(), id, merged),
+            None => self.remove_change(&mut shared.write(), id, held),
+        }
+    }
+
+    pub(super) fn restore_change(&mut self, mut change: Change) {
+        if change.history.is_none() {
+            change = merge::without_history(None, &change);
+        }
+        let shared = self.catalog().clone();
+        let mut catalog = shared.write();
+        let id = change.id();
+        let was_void = change.void;
+        let change = void_if_superseded(&catalog, change);
+        let is_as_saved = change.void == was_void;
+        self.store_change(&mut catalog, id, change);
+        if is_as_saved {
+            self.unsaved_items.remove(&id);
+        }
+    }
+
+    /// Returns whether the digest has changed.
+    pub(super) fn store_change(
+        &mut self,
+        catalog: &mut Catalog,
+        id: ItemId,
+        change: Change,
+    ) -> bool {
+        self.serve_change(catalog, id, &change);
+        let item = Item::Change(change);
+        let digest = self.digest(Span::ALL);
+        if self.items.get(id).as_ref() != Some(&item) {
+            self.items.set(id, Some(&item));
+            self.unsaved_items.insert(id);
+        }
+        digest != self.digest(Span::ALL)
+    }
+
+    pub(super) fn remove_change(&mut self, catalog: &mut Catalog, id: ItemId, change: Change) {
+        self.serve_change(catalog, id, &Change { void: true, ..change });
+        self.items.set(id, None);
+        self.unsaved_items.insert(id);
+    }
+
+    fn serve_change(&mut self, catalog: &mut Catalog, id: ItemId, change: &Change) {
+        catalog.put_change(change);
+        let Some(origin) = change.origin() else { return };
+        if change.deletes_from_file() {
+            self.file_deletions.entry(origin.clone()).or_default().insert(id);
+        } else if let Some(ids) = self.file_deletions.get_mut(origin) {
+            ids.remove(&id);
+        }
+    }
+
+    /// Applies a zone's new version to the changes in that zone. Those that it supersedes become
+    /// void. The flag is replicated, so a change stays void even if a later file restores the set.
+    pub(super) fn follow_zone(&mut self, catalog: &mut Catalog, zone_version: &ZoneVersion) {
+        let origin = &zone_version.origin;
+        let mut ids = Vec::from_iter(self.file_deletions.remove(origin).unwrap_or_default());
+        if zone_version.root.is_none() {
+            // There may be very many, so the items are left to the collector.
+            catalog.clear_zone(origin);
+            self.has_orphans = true;
+            return;
+        }
+        let below = catalog.changes_below(&path::of(origin.wire())).map(|(_, change)| change);
+        ids.extend(below.filter(|change| is_superseded(catalog, change)).map(Change::id));
+        self.store_again(catalog, ids);
+    }
+
+    /// Before a deleted zone returns, voids any of its changes that the collector has not reached.
+    pub(super) fn void_orphans(&mut self, catalog: &mut Catalog, origin: &Name) {
+        if catalog.zones.get(origin.wire()).is_some_and(|zone| zone.content.is_none()) {
+            let in_zone = |id: &ItemId| {
+                self.items
+                    .get(*id)
+                    .is_some_and(|item| item.zone().is_some_and(|(of, _)| of == origin))
+            };
+            let ids = self.items.ids_in(Span::ALL).filter(in_zone).collect();
+            self.store_again(catalog, ids);
+        }
+    }
+
+    fn store_again(&mut self, catalog: &mut Catalog, ids: Vec<ItemId>) {
+        for id in ids {
+            if let Some(change) = self.change(catalog, id) {
+                self.store_change(catalog, id, change);
+            }
+        }
+    }
+}
+
+/// Whether `incoming` brings a write that has lost to a later replacement.
+fn has_lost(incoming: &Change, ours: Side, merged: &Change) -> bool {
+    if incoming.history.is_none() {
+        return merged.version > incoming.version && merged.data != incoming.data;
+    }
+    let (_, hidden) = history::split_hidden(merged.rtype, merged.entries());
+    let (served, _) = history::split_hidden(incoming.rtype, incoming.entries());
+    hidden.iter().any(|entry| {
+        let id = entry.source.id;
+        !id.is_inferred() && !ours.has_seen(id) && served.iter().any(|it| it.source.id == id)
+    })
+}
+
+fn void_if_superseded(catalog: &Catalog, change: Change) -> Change {
+    if change.void || !is_superseded(catalog, &change) {
+        return change;
+    }
+    let seen = change.seen().clone();
+    change.voided(seen)
+}
+
+/// Whether a later file has changed the same set, or the zone has been deleted.
+fn is_superseded(catalog: &Catalog, change: &Change) -> bool {
+    let path = path::of(change.name.wire());
+    let Some(basis) = &change.basis else {
+        let view = catalog.zone_holding(change.name.wire(), change.rtype);
+        let filed = view.filter(|view| view.content.get(&path, change.rtype).is_some());
+        let zone = filed.and_then(|view| catalog.zones.get(view.content.origin.wire()));
+        return !change.data.is_empty()
+            && zone.is_some_and(|zone| zone.zone_version.loaded > change.version);
+    };
+    catalog.zones.get(basis.origin.wire()).is_some_and(|zone| {
+        let now = zone.content.as_ref().map(|content| content.fingerprint(&path, change.rtype));
+        zone.zone_version.rank > basis.rank && now != Some(basis.replaces)
+    })
+}
