@@ -34,6 +34,12 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} cannot write own records to disk"}
 
+      - alert: BeehiveClockSkew
+        expr: beehive_clock_skew_seconds > 5
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The clocks of {{ $labels.instance }} and a peer differ; see beehive status"}
+
       - alert: BeehiveSettingsNeedAttention
         expr: beehive_setting_disagreements > 0 or beehive_reload_failed == 1
         for: 30m
