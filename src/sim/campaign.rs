@@ -27,7 +27,7 @@ const UPDATE_CHANCE: f64 = 0.08;
 /// In two campaigns of three, markers go so soon that most absences outlast them.
 const SHORT_MARKER_LIFETIME: Duration = Duration::from_secs(4);
 /// Long enough for the last markers to go, and for every node to follow.
-const COLLECTING: Duration = Duration::from_secs(8);
+const COLLECTING: Duration = Duration::from_secs(30);
 const YEAR: f64 = 365.0 * 86_400.0;
 /// Errors of a wall clock, in seconds. The first puts it back to 1970.
 const SKEWS: [f64; 9] = [-100.0 * YEAR, -YEAR, -86_400.0, -30.0, -0.4, 0.4, 30.0, 86_400.0, YEAR];
@@ -108,7 +108,9 @@ impl Campaign {
             let mishap = self.strike();
             self.story.push(format!("{:.3} s: {mishap}", self.world.now.micros() as f64 / 1e6));
             let pause = LONGEST_PAUSE.mul_f64(self.world.rng.random::<f64>().powi(3));
+            let sent = self.world.messages_sent();
             self.load(pause)?;
+            self.world.check_traffic(sent, pause)?;
             self.near_copies = self.near_copies.max(self.world.check_capacity()?);
         }
         self.heal();

@@ -22,6 +22,8 @@ const TTL_SLACK: Duration = Duration::from_millis(1_500);
 /// How long a node may keep failing queries after its upstream returns. This allows for one fetch
 /// to time out and for the cached failure to expire.
 const EXCUSE: Duration = Duration::from_secs(12);
+/// The most messages that a node may send in a second, on average over the ring.
+const MAX_MESSAGE_RATE: f64 = 1_000.0;
 
 /// Checks the invariants that must hold at all times.
 #[derive(Default)]
@@ -158,6 +160,20 @@ impl World {
         let copies = |near: NearStatus| (near.dependants <= near.capacity).then_some(near.copies);
         let total: Option<_> = self.nodes().map(|node| copies(node.status().near)).sum();
         total.ok_or("a node has more dependants than its capacity".into())
+    }
+
+    pub fn messages_sent(&self) -> u64 {
+        self.hosts.iter().map(|host| host.sent.messages).sum()
+    }
+
+    /// Checks that faults have not made messages multiply in the last `span`, at whose start `before`
+    /// had been sent.
+    pub fn check_traffic(&self, before: u64, span: Duration) -> Verdict {
+        let each = (self.messages_sent() - before) / self.hosts.len() as u64;
+        if each as f64 > MAX_MESSAGE_RATE * span.as_secs_f64().max(1.0) {
+            return Err(format!("a storm of messages: {each} from each node in {span:.1?}"));
+        }
+        Ok(())
     }
 
     /// Whether each serving node's leaves are exactly the serving nodes with the nearest ids.

@@ -369,7 +369,7 @@ fn extension_samples(samples: &mut Samples) {
     samples.0.push(("row".into(), items[0].to_row()));
     let broadcast =
         Broadcast { ticket, row: 1, about: peer(1).id, millis: 2, items: items.clone().into() };
-    let check = Some(Arc::new(Check { asked: vec![peer(2).id] }));
+    let check = Some(Arc::new(Check { origin: (peer(2).id, ticket), asked: vec![peer(2).id] }));
     let seen = Some(Arc::new(own_records.seen().clone()));
     let updates = [Update::Copy(replica()), Update::Custody(fetched.clone())].into();
     let messages = [

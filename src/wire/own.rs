@@ -71,8 +71,10 @@ pub enum OwnMessage {
 
 /// Says which peers a node is catching up with. The receiver catches up with any others that it can
 /// reach before it answers, so that their writes get through too.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Check {
+    /// The node that is catching up, and the ticket of its attempt.
+    pub origin: (Id, Ticket),
     /// The nodes that have been asked already.
     pub asked: Vec<Id>,
 }

@@ -3,7 +3,9 @@
 //! An edit is carried out only by a node that is caught up as of the edit's arrival. To get there,
 //! the node asks its leaves for their digests, and pulls from each whose digest is not one that it
 //! has had itself. It tells them which nodes it has asked. Each first catches up with any other
-//! that it can reach, so a write also gets through where single links are broken.
+//! that it can reach, so a write also gets through where single links are broken. A node does that
+//! once for each attempt, and answers any further asker at once. Otherwise the requests would
+//! multiply just when links are at their worst.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,6 +37,8 @@ pub(super) struct CatchUp {
     attempts: Vec<Attempt>,
     /// A peer that has one of these digests has nothing that this node lacks.
     own_digests: Recent<u64, ()>,
+    /// The attempts of other nodes in which this one has taken part.
+    joined: Recent<(Id, Ticket), ()>,
 }
 
 struct Attempt {
@@ -59,7 +63,8 @@ enum Progress {
 impl Default for CatchUp {
     fn default() -> Self {
         let own_digests = Recent::new(MAX_OWN_DIGESTS);
-        Self { as_of: None, had_peers: false, attempts: Vec::new(), own_digests }
+        let joined = Recent::new(4 * MAX_ATTEMPTS);
+        Self { as_of: None, had_peers: false, attempts: Vec::new(), own_digests, joined }
     }
 }
 
@@ -124,9 +129,21 @@ impl ZoneSync {
         ticket: Ticket,
         check: Arc<Check>,
     ) {
-        let same = |attempt: &Attempt| matches!(attempt.requester, Some((peer, theirs, _)) if (peer, theirs) == (from, ticket));
-        let attempts = &self.catch_up.attempts;
-        if attempts.len() < MAX_ATTEMPTS && !attempts.iter().any(same) {
+        let CatchUp { attempts, joined, .. } = &mut self.catch_up;
+        let mut requesters = attempts.iter_mut().filter_map(|it| it.requester.as_mut());
+        if let Some((_, awaited, _)) =
+            requesters.find(|(peer, _, theirs)| *peer == from && theirs.origin == check.origin)
+        {
+            *awaited = ticket.max(*awaited);
+        } else if joined.get(&check.origin).is_some() {
+            let digest = self.own_records.digest(Span::ALL);
+            cx.send(from, OwnMessage::Checked { ticket, digest });
+        } else if attempts.len() < MAX_ATTEMPTS {
+            joined.insert(check.origin, ());
+            let is_replaced = |theirs: &Check| {
+                theirs.origin.0 == check.origin.0 && theirs.origin.1 < check.origin.1
+            };
+            attempts.retain(|it| !it.requester.as_ref().is_some_and(|it| is_replaced(&it.2)));
             self.open_attempt(cx, Some((from, ticket, check)));
         }
     }
@@ -186,9 +203,12 @@ impl ZoneSync {
                 && attempt.check.asked.contains(&peer.id)
                 && !is_answering(cx, peer.id)
         };
-        if attempt.peers.iter().any(is_lost) {
+        let has_lost = attempt.peers.iter().any(is_lost);
+        if has_lost && attempt.requester.is_some() {
+            attempt.peers.retain(|peer| !is_lost(peer));
+        } else if has_lost && cx.now - attempt.sent >= RESEND_AFTER {
             // The others were told to leave that peer to this node, so they are asked again.
-            *attempt = Attempt::new(cx, attempt.requester.take(), attempt.began);
+            *attempt = Attempt::new(cx, None, attempt.began);
         }
         let resend = cx.now - attempt.sent >= RESEND_AFTER;
         let mut waits = false;
@@ -229,8 +249,11 @@ impl ZoneSync {
 
 impl Attempt {
     fn new(cx: &mut Context, requester: Option<(Peer, Ticket, Arc<Check>)>, began: Time) -> Self {
-        let mut check =
-            requester.as_ref().map(|(_, _, theirs)| Check::clone(theirs)).unwrap_or_default();
+        let ticket = cx.ticket();
+        let mut check = match &requester {
+            Some((_, _, theirs)) => Check::clone(theirs),
+            None => Check { origin: (cx.ring.me().id, ticket), asked: Vec::new() },
+        };
         check.asked.push(cx.ring.me().id);
         // In a large ring, a confirmed write has reached some leaf whatever single links have
         // failed, and asking further would only flood the ring.
@@ -238,12 +261,12 @@ impl Attempt {
         let asks = requester.is_none() || leaves.spans_ring();
         let peers = leaves.others().map(|leaf| leaf.peer);
         let peers = peers.filter(|peer| asks && !check.asked.contains(&peer.id));
+        let peers = peers.filter(|peer| requester.is_none() || is_answering(cx, peer.id));
         let peers: Vec<_> = peers.map(|peer| (peer, Progress::Asked)).collect();
-        // A suspect is asked in case it answers, but is also left to the others.
+        // The origin asks a suspect in case it answers, but also leaves it to the others.
         check
             .asked
             .extend(peers.iter().map(|(peer, _)| peer.id).filter(|id| is_answering(cx, *id)));
-        let ticket = cx.ticket();
         let mut attempt =
             Self { requester, began, ticket, check: check.into(), sent: cx.now, peers };
         for place in 0..attempt.peers.len() {
