@@ -16,6 +16,7 @@ mod node;
 mod notify;
 mod plan;
 mod recent;
+mod recursion;
 mod replication;
 mod ring;
 mod server;

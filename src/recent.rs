@@ -24,6 +24,17 @@ impl<K: Hash + Eq + Clone, V> Recent<K, V> {
         self.values.get_mut(key)
     }
 
+    /// The value for `key`, which is added first if there is none.
+    pub fn entry(&mut self, key: K) -> &mut V
+    where
+        V: Default,
+    {
+        if !self.values.contains_key(&key) {
+            self.insert(key.clone(), V::default());
+        }
+        self.values.entry(key).or_default()
+    }
+
     pub fn insert(&mut self, key: K, value: V) {
         if self.values.insert(key.clone(), value).is_none() {
             self.order.push_back(key);

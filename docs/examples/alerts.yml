@@ -22,6 +22,12 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} has no working upstream for {{ $labels.suffix }}"}
 
+      - alert: BeehiveNoRoot
+        expr: beehive_root_state{state=~"unreachable|intercepted"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "The root servers are {{ $labels.state }} for {{ $labels.instance }}"}
+
       - alert: BeehiveRingSplit
         expr: beehive_ring_nodes < on (job) group_left count by (job) (beehive_ring_nodes)
         for: 2m

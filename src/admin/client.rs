@@ -13,8 +13,8 @@ use crate::data_dir::read_token;
 use crate::error::{Error, Result};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
-/// Longer than a node waits for a large zone to reach its ring.
-const ZONE_TIMEOUT: Duration = Duration::from_secs(300);
+/// Longer than a node waits for a large zone to reach its ring, or for a trace.
+const LONG_TIMEOUT: Duration = Duration::from_secs(300);
 const MAX_REPLY: u64 = 4 << 30;
 
 pub enum Body {
@@ -105,7 +105,8 @@ impl Client {
                 .header("Authorization", format!("Bearer {}", self.token))
                 .header("Content-Type", kind)
                 .body(body);
-        let timeout = if route == "/v1/zone" { ZONE_TIMEOUT } else { TIMEOUT };
+        let timeout =
+            if matches!(route, "/v1/zone" | "/v1/trace") { LONG_TIMEOUT } else { TIMEOUT };
         let request =
             self.agent.configure_request(request.map_err(|cause| unreachable(cause.into()))?);
         let mut response =

@@ -7,6 +7,7 @@ use std::fmt::{Display, Write};
 
 use super::Status;
 use crate::dns::Rcode;
+use crate::recursion::{RecursionStatus, RootState};
 use crate::server::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
 
 struct Text {
@@ -68,6 +69,7 @@ pub(super) fn render(status: &Status, counts: &Counts<u64>) -> String {
     ring(&mut text, status);
     nearby(&mut text, status);
     upstreams(&mut text, status);
+    status.recursion.inspect(|status| recursion(&mut text, status));
     text.out
 }
 
@@ -281,4 +283,26 @@ fn upstreams(text: &mut Text, status: &Status) {
             );
         }
     }
+}
+
+fn recursion(text: &mut Text, status: &RecursionStatus) {
+    text.family("root_state", "gauge", "1 for the state that the root servers are in.");
+    for state in RootState::ALL {
+        text.sample("", &[("state", state.label())], u8::from(state == status.root));
+    }
+    text.family("name_server_queries_total", "counter", "Queries to name servers, by transport.");
+    text.sample("", &[("transport", "udp")], status.queries - status.tcp_queries);
+    text.sample("", &[("transport", "tcp")], status.tcp_queries);
+    text.family("name_server_failures_total", "counter", "Queries to name servers that failed.");
+    text.sample("", &[("cause", "timeout")], status.timeouts);
+    text.sample("", &[("cause", "unreachable")], status.unreachable);
+    text.sample("", &[("cause", "unusable")], status.unusable);
+    text.counter(
+        "recursion_found_in_ring_total",
+        "Delegations, addresses, keys and alias targets that came from the ring.",
+        status.found_in_ring,
+    );
+    text.family("recursion_stopped_total", "counter", "Questions that a limit has stopped.");
+    text.sample("", &[("limit", "budget")], status.over_budget);
+    text.sample("", &[("limit", "zone")], status.over_zone_limit);
 }

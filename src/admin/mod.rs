@@ -11,6 +11,7 @@ mod own;
 mod page;
 mod server;
 mod survey;
+mod trace;
 
 use tokio::sync::oneshot;
 
@@ -22,6 +23,8 @@ pub use self::server::serve;
 pub use self::survey::Survey;
 use crate::dns::Key;
 use crate::node::{Explanation, Popularity, Ties};
+use crate::recursion::Reuse;
+use crate::upstream::Trace;
 use crate::wire::EditResult;
 use crate::zones::{Content, Edit};
 
@@ -33,6 +36,8 @@ pub enum Request {
     Popularity(oneshot::Sender<(Popularity, Vec<Ties>)>),
     Survey(oneshot::Sender<Survey>),
     Explain(Key, oneshot::Sender<Explanation>),
+    /// The reply is `None` if the node does not recurse.
+    Trace(Key, Reuse, oneshot::Sender<Option<Trace>>),
     Edit(Edit, oneshot::Sender<EditResult>),
     Import {
         content: Content,

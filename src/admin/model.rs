@@ -12,6 +12,7 @@ use super::explain::Ties;
 use crate::dns::Key;
 use crate::dnssec::Verdicts;
 use crate::node;
+use crate::recursion::RecursionStatus;
 use crate::upstream::UpstreamStatus;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -26,6 +27,8 @@ pub struct Status {
     pub https_listen: Vec<SocketAddr>,
     /// `None` unless this node validates DNSSEC.
     pub dnssec: Option<Verdicts>,
+    /// `None` unless this node resolves from the root.
+    pub recursion: Option<RecursionStatus>,
     pub cluster_listen: Option<SocketAddr>,
     pub ring_size: u64,
     pub ring_size_exact: bool,
@@ -55,7 +58,7 @@ pub struct Status {
     /// The error from the last reload, or `None` if it succeeded.
     pub reload_error: Option<String>,
     pub disagreements: Vec<Disagreement>,
-    /// Warnings about settings that conflict with own records, clocks, and a duplicate id.
+    /// Warnings about settings that conflict with own records, clocks, a duplicate id, and the root.
     pub warnings: Vec<String>,
     pub peer_bytes_by_purpose: BTreeMap<String, u64>,
     pub nearby: Nearby,

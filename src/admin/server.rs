@@ -19,7 +19,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::{Explain, ReloadReply, Request, Status, Survey, metrics, model, own, page};
+use super::{Explain, ReloadReply, Request, Status, Survey, metrics, model, own, page, trace};
 use crate::dns::{Key, Name, Type};
 use crate::server::{Shared, Stage, Stages, Wants};
 use crate::zones::text;
@@ -66,6 +66,7 @@ pub async fn serve(
     let routes = Router::new()
         .route("/v1/status", get(status))
         .route("/v1/explain", get(explain))
+        .route("/v1/trace", get(trace::trace))
         .route("/v1/popularity", get(popularity))
         .route("/v1/survey", get(survey))
         .route("/v1/reload", post(reload))
@@ -261,6 +262,10 @@ async fn explain(
                 return Ok(Json(Explain::own(&key.to_key(), catalog.origin_of(&name))));
             }
             Stage::BuiltIn(_) | Stage::Any => true,
+            Stage::Cache if rtype == Type::DELEGATION => {
+                key = policy.scopes.delegation_key(&name).to_buf();
+                false
+            }
             // A query for a transfer or the like is turned away before any stage.
             Stage::Cache => !rtype.is_data(),
         }

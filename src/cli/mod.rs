@@ -12,6 +12,7 @@ mod report;
 mod serve;
 mod sim;
 mod status;
+mod trace;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -50,6 +51,8 @@ enum Command {
     Reload(remote::Remote),
     /// Show the route to a name's home, and who holds the answer
     Explain(explain::Args),
+    /// Resolve a name from the root, and show each step
+    Trace(trace::Args),
     /// Drop a name's cached answers on every node
     Purge(own::Purge),
     /// Set, delete and list own records
@@ -90,6 +93,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Keygen(args) => keygen::run(&args),
         Command::Status(remote) => status::run(&remote),
         Command::Explain(args) => explain::run(&args),
+        Command::Trace(args) => trace::run(&args),
         Command::Purge(args) => own::purge(&args),
         Command::Record(command) => own::record(&command),
         Command::Zone(command) => own::zone(&command),

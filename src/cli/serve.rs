@@ -96,6 +96,7 @@ pub(super) fn check(options: &Options) -> Result<()> {
         .chain(config.node.watermarks.map(|marks| {
             row!["watermarks", format!("{} and {} queries a second", marks.low, marks.high)]
         }))
+        .chain(config.rules.recursion.iter().map(|it| row!["root hints", it.hints]))
         .chain(rules)
         .chain(anchors.map(|anchor| row!["dnssec", anchor]));
     let keys = config.keys.iter().map(|key| row!["tsig key", key.name]);
@@ -108,7 +109,7 @@ pub(super) fn check(options: &Options) -> Result<()> {
     };
     let settings = [
         row!["listen", list(&config.listen)],
-        row!["upstream", list(&config.rules.upstreams)],
+        row!["upstream", config.rules.describe_default()],
         row!["ring", ring],
         row!["target hops", config.node.target_hops],
         row!["cache size", format_size(config.node.cache_size as u64)],

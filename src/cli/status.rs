@@ -75,6 +75,20 @@ fn describe(status: Status) -> String {
             format!("{} secure, {} insecure, {} bogus", seen.secure, seen.insecure, seen.bogus)
         ]
     }));
+    facts.extend(status.recursion.map(|it| {
+        let failed = it.timeouts + it.unreachable + it.unusable;
+        let stopped = it.over_budget + it.over_zone_limit;
+        row![
+            "recursion",
+            format!(
+                "root {}; {} queries to name servers, {failed} failed; {} steps taken from the ring; \
+                 {stopped} questions stopped by a limit",
+                it.root.label(),
+                it.queries,
+                it.found_in_ring
+            )
+        ]
+    }));
     let near = &status.nearby;
     if near.latency_bound_ms.is_some() || near.copies + near.dependants > 0 {
         let copies = near.copies;
@@ -129,7 +143,7 @@ fn describe(status: Status) -> String {
             state
         ]);
     }
-    parts.push(table(&upstreams));
+    parts.extend((!status.upstreams.is_empty()).then(|| table(&upstreams)));
 
     if !status.peers.is_empty() {
         let mut peers = vec![row!["PEER", "ADDRESS", "RTT", "ROLE", "STATE", "CLOCK"]];

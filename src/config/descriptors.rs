@@ -5,6 +5,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::Options;
 use crate::node::Settings;
+use crate::recursion::MAX_OPEN;
 use crate::server::ConnectionLimits;
 use crate::upstream::{Rules, UpstreamAddr};
 
@@ -20,7 +21,9 @@ pub(super) fn share(options: &Options, rules: &Rules) -> (ConnectionLimits, usiz
     let sockets = |pool: &Vec<_>| {
         pool.iter().filter(|upstream| matches!(upstream, UpstreamAddr::Udp(_))).count()
     };
-    let fetches = available.saturating_sub(total) / rules.pools().map(sockets).fold(1, usize::max);
+    let least = if rules.recursion.is_some() { MAX_OPEN } else { 1 };
+    let each = rules.pools().map(sockets).fold(least, usize::max);
+    let fetches = available.saturating_sub(total) / each;
     let per_client = options.max_client_connections as usize;
     (ConnectionLimits { total, per_client }, fetches.clamp(1, Settings::default().max_fetches))
 }

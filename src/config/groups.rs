@@ -6,7 +6,9 @@ use std::path::Path;
 use super::{Cluster, Options};
 use crate::dnssec::Anchors;
 use crate::error::{Error, Result};
+use crate::node;
 use crate::notify::Target;
+use crate::recursion::{self, Hints};
 use crate::replication::watermarks::Watermarks;
 use crate::server::ConnectionLimits;
 use crate::tls::{Authorities, Identity};
@@ -47,7 +49,7 @@ impl Cluster {
 
 pub(super) fn resolv_conf(options: &Options) -> Option<&Path> {
     let path = options.resolv_conf.as_deref().unwrap_or(Path::new(RESOLV_CONF));
-    options.upstream.is_empty().then_some(path)
+    (options.upstream.is_empty() && !options.recurse).then_some(path)
 }
 
 /// Returns the NOTIFY targets. Without a TSIG key there are none, because no secondary could
@@ -68,6 +70,12 @@ pub(super) fn notify(options: &Options) -> Result<Vec<Target>> {
 }
 
 pub(super) fn rules(options: &Options) -> Result<Rules> {
+    if options.recurse && !options.upstream.is_empty() {
+        return Err(Error::Usage(
+            "--recurse and --upstream exclude each other; use --forward to send some names to a server"
+                .into(),
+        ));
+    }
     let upstreams = match resolv_conf(options) {
         Some(path) => system_upstreams(path)?,
         None => distinct(&options.upstream),
@@ -87,6 +95,14 @@ pub(super) fn rules(options: &Options) -> Result<Rules> {
     }
     let anchors = Anchors::load(&options.trust_anchor, &options.dnssec_exempt)?;
     rules.anchors = options.dnssec.then_some(anchors);
+    let hints = Hints::load(options.root_hints.as_deref())?;
+    rules.recursion = options.recurse.then_some(recursion::Settings {
+        hints,
+        minimise: options.qname_minimisation,
+        allow_loopback: options.allow_loopback_servers,
+        port: options.name_server_port,
+        max_fetches: node::Settings::default().max_fetches,
+    });
     Ok(rules)
 }
 
@@ -139,8 +155,12 @@ pub(super) fn warnings(
             "clear upstreams stand beside encrypted ones, so queries may leave in the clear".into(),
         );
     }
-    if options.resolv_conf.is_some() && !options.upstream.is_empty() {
-        warnings.push("--resolv-conf does nothing beside --upstream".into());
+    if options.resolv_conf.is_some() && resolv_conf(options).is_none() {
+        let other = if options.recurse { "--recurse" } else { "--upstream" };
+        warnings.push(format!("--resolv-conf does nothing beside {other}"));
+    }
+    if options.root_hints.is_some() && !options.recurse {
+        warnings.push("--root-hints does nothing without --recurse".into());
     }
     if options.tsig_key_file.is_empty() && options.notify.iter().any(|to| *to != Target::Nobody) {
         warnings.push("--notify does nothing without --tsig-key-file, which transfers need".into());

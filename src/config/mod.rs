@@ -47,7 +47,7 @@ pub struct Config {
     pub warnings: Vec<String>,
     pub name: Option<String>,
     pub rules: Rules,
-    /// The file that the upstreams are read from, or `None` if `--upstream` gives them.
+    /// The file that the upstreams are read from, or `None` with `--upstream` or `--recurse`.
     pub resolv_conf: Option<PathBuf>,
     /// Empty if no NOTIFY is sent.
     pub notify: Vec<notify::Target>,
@@ -82,8 +82,11 @@ impl Cluster {
 
 impl Config {
     pub fn load(options: &Options) -> Result<Self> {
-        let rules = groups::rules(options)?;
+        let mut rules = groups::rules(options)?;
         let (connections, max_fetches) = descriptors::share(options, &rules);
+        if let Some(recursion) = &mut rules.recursion {
+            recursion.max_fetches = max_fetches;
+        }
         let cpus = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let workers = options.workers.map_or_else(cpus, usize::from);
         Ok(Self {
@@ -172,6 +175,7 @@ impl Config {
             ("target-hops", self.node.target_hops.to_string()),
             ("hot-rate", self.node.hot_rate.to_string()),
             ("forward", list(&Vec::from_iter(self.rules.forwards.keys()))),
+            ("recurse", self.rules.recursion.is_some().to_string()),
             ("unshared", list(&self.rules.unshared)),
             ("tsig-key-file", list(&keys)),
             ("notify", list(&notify)),

@@ -104,6 +104,26 @@ pub struct Options {
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,
 
+    /// Resolve names from the root servers down, with no upstream
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]
+    pub recurse: bool,
+
+    /// The root's servers, as a zone file [default: built in]
+    #[arg(long, value_name = "FILE", help_heading = "Recursion")]
+    pub root_hints: Option<PathBuf>,
+
+    /// Tell each name server no more of a name than it needs [default: true]
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "true", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]
+    pub qname_minimisation: bool,
+
+    /// Follow delegations to loopback addresses, as on a test network
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]
+    pub allow_loopback_servers: bool,
+
+    /// The port on which all name servers are asked
+    #[arg(long, value_name = "PORT", default_value_t = 53, value_parser = value_parser!(u16).range(1..), help_heading = "Recursion")]
+    pub name_server_port: u16,
+
     /// Validate answers
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "DNSSEC")]
     pub dnssec: bool,

@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use slab::Slab;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
@@ -14,11 +13,10 @@ use tracing::{info, warn};
 
 use super::clocks;
 use super::edits::Edits;
-use super::fetches::{Ended, Fetches};
 use super::membership::{Membership, Seeds};
-use super::neighbours::suit_older_nodes;
 use super::reload::Reloaded;
 use super::resolv_conf::ResolvConf;
+use super::sources::Sources;
 use super::upkeep::Upkeep;
 use super::zone_files::Offers;
 use crate::admin::{self, Request};
@@ -28,8 +26,8 @@ use crate::node::{Action, AnswerSource, ClientId, Explanation, Node, Outcome};
 use crate::ring::Peer;
 use crate::server::{Miss, Outbox, Policy, Shared, Work};
 use crate::time::Time;
-use crate::upstream::{Probes, Rules, Upstreams};
-use crate::wire::{Envelope, Failure};
+use crate::upstream::Rules;
+use crate::wire::Envelope;
 
 /// The longest that handing over the cache and finishing open queries may delay the exit.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -41,7 +39,6 @@ const STALL_GRACE: Duration = Duration::from_millis(5);
 /// The most events of one kind that are handled before the loop looks at the other kinds.
 const BATCH: usize = 64;
 const COUNT_EVERY: Duration = Duration::from_secs(1);
-const PROBE_KEY: &str = "loop probe";
 
 pub(super) struct Signals([Signal; 2]);
 
@@ -80,11 +77,7 @@ pub(super) struct Inputs {
 
 pub(super) struct Driver {
     node: Node,
-    upstreams: Arc<Upstreams>,
-    /// The rules that `upstreams` was built from. Unlike `config`, they are updated by reloads and
-    /// by changes to `resolv.conf`.
-    rules: Rules,
-    probes: Probes,
+    sources: Sources,
     membership: Option<Membership>,
     /// The listening addresses for plain DNS, TLS and HTTPS, in that order.
     listen: [Vec<SocketAddr>; 3],
@@ -106,12 +99,11 @@ pub(super) struct Driver {
     surveyors: Vec<oneshot::Sender<admin::Survey>>,
     /// When the node was last told how many queries there have been.
     counted: Time,
-    fetches: Fetches,
 }
 
 impl Driver {
     pub fn new(
-        node: Node,
+        (node, sources): (Node, Sources),
         config: Config,
         membership: Option<Membership>,
         listen: [Vec<SocketAddr>; 3],
@@ -119,17 +111,12 @@ impl Driver {
         edits: Edits,
         upkeep: Upkeep,
     ) -> Self {
-        let probes = Probes::default();
-        probes.set_keys(&config.keys_for(PROBE_KEY));
         Self {
             node,
-            upstreams: Arc::new(Upstreams::new(&config.rules, &probes, None)),
-            rules: config.rules.clone(),
-            fetches: Fetches::new(config.node.max_fetches),
+            sources,
             config,
             upkeep,
             reload_error: None,
-            probes,
             membership,
             listen,
             shared,
@@ -147,7 +134,7 @@ impl Driver {
     }
 
     pub fn resolv_conf(&self) -> ResolvConf {
-        ResolvConf::new(&self.config, self.probes.clone())
+        ResolvConf::new(&self.config, self.sources.probes.clone())
     }
 
     pub async fn run(mut self, mut inputs: Inputs, mut offers: Offers) -> Afterwards {
@@ -175,7 +162,7 @@ impl Driver {
                     let now = clock::now();
                     misses.drain(..).for_each(|miss| self.on_miss(now, miss));
                 }
-                first = self.fetches.next() => self.on_fetched(first),
+                news = self.sources.next() => self.sources.handle(&mut self.node, news),
                 () = &mut timer => {
                     if clock::now() - timer_at > STALL {
                         sleep(STALL_GRACE).await;
@@ -210,7 +197,7 @@ impl Driver {
     }
 
     fn on_miss(&mut self, now: Time, miss: Miss) {
-        if let Some(answer) = self.probes.mark(&miss.key) {
+        if let Some(answer) = self.sources.probes.mark(&miss.key) {
             let marked = Outcome::Fresh { answer, ttl: 0, source: AnswerSource::Copy { hops: 0 } };
             return self.answer(miss, &marked);
         }
@@ -219,26 +206,14 @@ impl Driver {
     }
 
     fn answer(&mut self, miss: Miss, outcome: &Outcome) {
-        if let Some(target) = miss.answer(outcome, &self.shared, &mut self.outbox) {
+        let trouble = match outcome {
+            Outcome::Failed(_) => self.sources.upstreams().trouble(clock::now(), &miss.key),
+            _ => None,
+        };
+        if let Some(target) =
+            miss.answer(outcome, trouble.as_deref(), &self.shared, &mut self.outbox)
+        {
             self.on_miss(clock::now(), target);
-        }
-    }
-
-    /// Handles `first` and up to a batch of other finished fetches, so that their replies are sent
-    /// together.
-    fn on_fetched(&mut self, first: Ended) {
-        let ready = std::iter::from_fn(|| self.fetches.next().now_or_never());
-        for ended in std::iter::once(first).chain(ready).take(BATCH) {
-            match ended {
-                Ended::InTime(key, result) => {
-                    let result = result.map(|fetched| suit_older_nodes(&self.node, fetched));
-                    self.node.fetched(clock::now(), &key, result);
-                }
-                Ended::Late(began, fetched) => {
-                    let fetched = suit_older_nodes(&self.node, fetched);
-                    self.node.fetched_late(clock::now(), began, fetched);
-                }
-            }
         }
     }
 
@@ -251,7 +226,8 @@ impl Driver {
         }
         self.node.set_wall_clock(now, clock::unix_micros());
         self.node.tick(now);
-        self.upkeep.tend(now, &mut self.node, &self.upstreams);
+        self.upkeep.tend(now, &mut self.node, self.sources.upstreams());
+        self.sources.tend(now);
         if now - self.counted >= COUNT_EVERY {
             self.count_queries(now);
             if let Some(membership) = &mut self.membership {
@@ -289,15 +265,14 @@ impl Driver {
                 {
                     warn!("cannot use the ring's new secrets: {cause}");
                 }
-                self.probes.set_keys(&config.keys_for(PROBE_KEY));
+                self.sources.reconfigure(&config);
                 self.upkeep.reconfigure(&config, &mut self.node);
-                self.rules = config.rules;
-                self.apply_rules(*policy);
+                self.apply_rules(config.rules, *policy);
                 info!("reloaded the settings");
             }
             Reloaded::Upstreams(upstreams) => {
-                self.rules.upstreams = upstreams;
-                self.apply_rules(Policy::clone(&self.shared.policy.load()));
+                let rules = Rules { upstreams, ..self.sources.rules().clone() };
+                self.apply_rules(rules, Policy::clone(&self.shared.policy.load()));
             }
             Reloaded::Done(fault, requester) => {
                 self.reload_error.clone_from(&fault);
@@ -307,11 +282,9 @@ impl Driver {
         }
     }
 
-    fn apply_rules(&mut self, mut policy: Policy) {
-        policy.scopes = self.rules.scopes();
-        self.node.set_scopes(policy.scopes.clone());
-        self.node.forget_failures(clock::now());
-        self.upstreams = Arc::new(Upstreams::new(&self.rules, &self.probes, Some(&self.upstreams)));
+    fn apply_rules(&mut self, rules: Rules, mut policy: Policy) {
+        policy.scopes = rules.scopes();
+        self.sources.set_rules(&mut self.node, rules);
         self.shared.policy.store(Arc::new(policy));
     }
 
@@ -377,6 +350,7 @@ impl Driver {
             }
             Request::Popularity(reply) => _ = reply.send(self.node.popularity()),
             Request::Status(reply) => _ = reply.send(self.status()),
+            Request::Trace(key, reuse, reply) => self.sources.trace(key, reuse, reply),
             Request::Explain(key, reply) => {
                 self.node.explain(clock::now(), ClientId(self.explainers.insert(reply)), key)
             }
@@ -384,13 +358,16 @@ impl Driver {
     }
 
     fn status(&self) -> admin::Status {
-        let mut status = admin::Status::new(self.node.status(), self.upstreams.status());
+        let upstreams = self.sources.upstreams();
+        let mut status = admin::Status::new(self.node.status(), upstreams.status());
         status.uptime_seconds = (clock::now() - self.started).as_secs();
         [status.listen, status.tls_listen, status.https_listen] = self.listen.clone();
-        status.dnssec = self.upstreams.validation();
+        status.dnssec = upstreams.validation();
         status.reload_error.clone_from(&self.reload_error);
-        status.warnings = self.node.catalog().read().conflicts(self.upstreams.scopes());
+        status.warnings = self.node.catalog().read().conflicts(upstreams.scopes());
         status.warnings.extend(clocks::warnings(&self.node).chain(self.id_fault.clone()));
+        status.recursion = upstreams.recursion();
+        status.warnings.extend(status.recursion.and_then(|it| it.root.warning()).map(String::from));
         status.name = self.shared.name.to_string();
         status.totals.queries = self.shared.counts().queries();
         if let Some(membership) = &self.membership {
@@ -414,13 +391,8 @@ impl Driver {
                         self.answer(miss, &outcome);
                     }
                 }
-                // There may be no room even though the node limits its fetches: a fetch that the
-                // node has abandoned keeps its socket until this loop collects the result.
-                (Action::Fetch(key), _) => {
-                    if !self.fetches.start(clock::now(), &self.upstreams, key.clone()) {
-                        self.node.fetched(clock::now(), &key, Err(Failure::Overload));
-                    }
-                }
+                (Action::Fetch(key), _) => self.sources.fetch(&mut self.node, &key),
+                (Action::Found { client, fetched }, _) => self.sources.found(client, fetched),
                 (Action::Explained { client, explanation }, _) => {
                     if let Some(reply) = self.explainers.try_remove(client.0) {
                         _ = reply.send(explanation);
@@ -437,6 +409,7 @@ impl Driver {
                     membership.transport.send(to, &envelope)
                 }
                 (Action::Peer(change), Some(membership)) => {
+                    self.sources.on_peer_change(&self.node);
                     membership.on_change(change, self.node.ring())
                 }
                 (Action::Send { .. } | Action::Peer(_), None) => {}

@@ -1,7 +1,8 @@
 //! `beehive serve`: the driver that gives a node real sockets and real time.
 //!
 //! One thread runs the node, the peer links and the upstream fetches, so they never contend for a
-//! lock. The UDP workers and a separate runtime for TCP and HTTP run on other threads.
+//! lock. The UDP workers and a separate runtime for TCP and HTTP run on other threads, and so
+//! does recursion.
 
 mod clocks;
 mod driver;
@@ -12,6 +13,8 @@ mod neighbours;
 mod readiness;
 mod reload;
 mod resolv_conf;
+mod root;
+mod sources;
 mod upkeep;
 mod zone_files;
 
@@ -31,6 +34,7 @@ use self::driver::{Afterwards, Driver, Inputs, Signals};
 use self::edits::Edits;
 use self::membership::Membership;
 use self::reload::Loader;
+use self::sources::Sources;
 use self::upkeep::Upkeep;
 use self::zone_files::Offers;
 use crate::config::{Config, read_zones};
@@ -116,6 +120,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let upkeep = Upkeep::new(clock::now(), &config, &own_records, Arc::clone(&data));
     node.restore(own_records);
     node.set_scopes(config.rules.scopes());
+    let sources = Sources::new(&config, &node, Arc::clone(&data))?;
     let mut offers = Offers::default();
     offers.load(&mut node, zones);
     upkeep.show_profile(&mut node);
@@ -171,12 +176,20 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         https = optional(&https),
         admin = %admin_addr,
         cluster = cluster_addr.map(tracing::field::display),
-        upstream = %list(&config.rules.upstreams),
+        upstream = %config.rules.describe_default(),
         "node {id:.8} is serving"
     );
     // This does nothing unless systemd is waiting for a readiness notification.
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-    let driver = Driver::new(node, config, membership, [listen, tls, https], shared, edits, upkeep);
+    let driver = Driver::new(
+        (node, sources),
+        config,
+        membership,
+        [listen, tls, https],
+        shared,
+        edits,
+        upkeep,
+    );
     let resolv_conf = driver.resolv_conf();
     tokio::spawn(reload::serve(hangups, reload_requests, reload, data, resolv_conf, reload_sender));
     Ok(driver.run(Inputs { work, saves, reloads, peers, requests, seeds, signals }, offers).await)

@@ -11,7 +11,7 @@ use crate::upstream::{Probes, UpstreamAddr, leads_back, system_upstreams};
 use crate::values::format_list;
 
 pub(super) struct ResolvConf {
-    /// `None` while `--upstream` names the servers.
+    /// `None` with `--upstream` or `--recurse`.
     path: Option<PathBuf>,
     /// The servers that the file listed when it was last read, which may be none.
     listed: Vec<UpstreamAddr>,

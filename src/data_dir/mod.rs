@@ -10,6 +10,7 @@
 //! | `records.redb` | Own records, zones and purge markers |
 //! | `zone-files` | One path a line: the zone files that have ever loaded |
 //! | `caught-up` | Nothing; there once the node has caught up with its ring |
+//! | `root-keys.json` | The root's keys that a node which recurses has learnt, or seen revoked |
 
 mod files;
 mod records;
@@ -22,6 +23,7 @@ use std::path::{Path, PathBuf};
 pub use self::files::create_private;
 use self::files::{read_optional, replace};
 pub use self::records::Records;
+use crate::dnssec::Rollover;
 use crate::error::{Error, Result};
 use crate::ring::{Id, KnownPeer};
 use crate::text::read_text;
@@ -32,6 +34,7 @@ use crate::zones::OwnRecords;
 const FORMAT: u32 = 2;
 pub const TOKEN_FILE: &str = "admin.token";
 const RECORDS_FILE: &str = "records.redb";
+const ROOT_KEYS_FILE: &str = "root-keys.json";
 const MAX_ZONE_FILES: u64 = 64 << 20;
 const MIN_TOKEN: usize = 16;
 
@@ -62,7 +65,7 @@ impl DataDir {
         Ok(Self { path: path.into(), _lock: lock })
     }
 
-    /// Checks the directory's format, node id and admin token as start-up would, without changing
+    /// Checks the directory's format, node id, root keys and admin token as start-up would, without changing
     /// anything.
     pub fn check(path: &Path) -> Result<()> {
         if path.exists() && !path.is_dir() {
@@ -70,6 +73,7 @@ impl DataDir {
         }
         read_format(path)?;
         read_id(path)?;
+        read_root_keys(path)?;
         read_token(&path.join(TOKEN_FILE)).map(drop)
     }
 
@@ -113,6 +117,14 @@ impl DataDir {
             &self.path.join("zone-files"),
             &paths.iter().map(|path| format!("{}\n", path.display())).collect::<String>(),
         )
+    }
+
+    pub fn root_keys(&self) -> Result<Rollover> {
+        read_root_keys(&self.path)
+    }
+
+    pub fn save_root_keys(&self, rollover: &Rollover) -> Result<()> {
+        replace(&self.path.join(ROOT_KEYS_FILE), &rollover.to_text())
     }
 
     pub fn has_caught_up(&self) -> bool {
@@ -174,6 +186,14 @@ fn read_id(dir: &Path) -> Result<Option<Id>> {
     let damaged =
         |_| Error::content(&path, "expected 32 hex digits; delete the file to get a new id");
     read_optional(&path)?.map(|text| text.trim().parse().map_err(damaged)).transpose()
+}
+
+fn read_root_keys(dir: &Path) -> Result<Rollover> {
+    let path = dir.join(ROOT_KEYS_FILE);
+    let Some(text) = read_optional(&path)? else { return Ok(Rollover::default()) };
+    Rollover::parse(&text).map_err(|cause| {
+        Error::content(&path, format!("{cause}; delete the file to start from the trust anchors"))
+    })
 }
 
 /// The admin token in `path`, if that file exists.

@@ -1,9 +1,7 @@
 //! Turns an upstream's response into a cacheable answer, keeping only the records that are relevant
 //! to the question.
 
-use super::record::{Span, options};
-use super::{Answer, CLASS_IN, Content, Ede, HEADER_LEN, Key, Name, Rcode, Record, Type};
-use super::{be16, flag};
+use super::{Answer, Content, Ede, Key, Name, Parts, Rcode, Record, Response, Type};
 
 const MAX_TTL: u32 = 86_400;
 /// The cap on negative TTLs, within the one to three hours that RFC 2308 §5 suggests.
@@ -24,6 +22,17 @@ impl Fetched {
     pub fn new(answer: Answer, ttl: u32) -> Self {
         Self { answer, ttl, upstream: None }
     }
+
+    /// The answer that these records give to `key`.
+    pub fn from_records(
+        key: &Key,
+        rcode: Rcode,
+        answers: &[Record],
+        authorities: &[Record],
+    ) -> Result<Self, Unusable> {
+        let (content, ttl) = select(key, rcode, answers, authorities)?;
+        Ok(Self::new(Answer::new(key, &content).ok_or(Unusable::Malformed)?, ttl))
+    }
 }
 
 /// Why a response yields no answer.
@@ -39,141 +48,73 @@ pub enum Unusable {
     Malformed,
 }
 
-/// A message that claims to answer the question `key`.
-pub struct Response<'a> {
-    key: &'a Key,
-    message: &'a [u8],
-    flags: u16,
-}
-
-#[derive(Default)]
-struct Received {
-    answers: Vec<Record>,
-    authorities: Vec<Record>,
-    upper_rcode: u16,
-    ede: Option<Ede>,
-}
-
-impl<'a> Response<'a> {
-    /// Fails unless `message` is a response that repeats the question. An error response may omit
-    /// the question, because servers that cannot parse a query do so.
-    pub fn to(key: &'a Key, message: &'a [u8]) -> Option<Self> {
-        let flags = be16(message, 2)?;
-        let name = key.name_wire();
-        let end = HEADER_LEN + name.len();
-        let matches = match be16(message, 4)? {
-            0 => !matches!(Rcode(flags & 0xf), Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN),
-            1 => {
-                message.get(HEADER_LEN..end)?.eq_ignore_ascii_case(name)
-                    && (be16(message, end)?, be16(message, end + 2)?) == (key.rtype().0, CLASS_IN)
-            }
-            _ => false,
-        };
-        (matches && flags & (flag::QR | flag::OPCODE) == flag::QR).then_some(Self {
-            key,
-            message,
-            flags,
-        })
-    }
-
-    /// Whether `message` is a response that has been cut off before the end of its question.
-    pub fn ends_before_question(key: &Key, message: &[u8]) -> bool {
-        let Some((flags, questions)) = be16(message, 2).zip(be16(message, 4)) else { return false };
-        let short = message.len() < HEADER_LEN + key.name_wire().len() + 4;
-        flags & flag::QR != 0
-            && ((questions == 1 && short) || (questions == 0 && flags & flag::TC != 0))
-    }
-
-    pub fn is_truncated(&self) -> bool {
-        self.flags & flag::TC != 0
-    }
-
+impl Response<'_> {
     pub fn clean(&self) -> Result<Fetched, Unusable> {
-        let sections = self.sections();
-        let mut rcode =
-            Rcode(self.flags & 0xf | sections.as_ref().map_or(0, |read| read.upper_rcode));
+        let parts = self.parts();
+        let mut rcode = parts.as_ref().map_or(self.header_rcode(), |parts| parts.rcode);
         if matches!(rcode, Rcode::SERVFAIL | Rcode::REFUSED)
-            && sections.as_ref().is_some_and(|read| self.fails_only_for_a_target(read))
+            && parts.as_ref().is_some_and(|parts| fails_only_for_a_target(self.key, parts))
         {
             rcode = Rcode::NOERROR;
         }
         if !matches!(rcode, Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN) {
-            return Err(Unusable::Rcode(rcode, sections.and_then(|read| read.ede)));
+            return Err(Unusable::Rcode(rcode, parts.and_then(|parts| parts.ede)));
         }
-        if self.is_truncated() {
+        let Some(parts) = parts.filter(|_| !self.is_truncated()) else {
             return Err(Unusable::Malformed);
+        };
+        let (content, ttl) = select(self.key, rcode, &parts.answers, &parts.authorities)?;
+        let has = |rtype| parts.authorities.iter().any(|record| record.rtype == rtype);
+        let is_bare = content.answers.is_empty() && rcode == Rcode::NOERROR && !has(Type::SOA);
+        if is_bare && !parts.authoritative && has(Type::NS) {
+            return Err(Unusable::Referral);
         }
-        let Received { answers, authorities, ede, .. } = sections.ok_or(Unusable::Malformed)?;
-        let (answers, dead_end) = follow_chain(self.key, rcode, &answers)?;
-        let mut ttl = answers.iter().map(|record| record.ttl).fold(MAX_TTL, u32::min);
-
-        let mut kept = Vec::new();
-        if let Some(name) = &dead_end {
-            let of_type = |rtype| authorities.iter().filter(move |record| record.rtype == rtype);
-            let soa = of_type(Type::SOA).find(|soa| name.is_within(&soa.name));
-            // An SOA of another zone is not passed on, but still says how long the denial holds.
-            let denial_ttl = soa.or(of_type(Type::SOA).next()).and_then(Record::negative_ttl);
-            let bare = denial_ttl.is_none() && answers.is_empty() && rcode == Rcode::NOERROR;
-            if bare && self.flags & flag::AA == 0 && of_type(Type::NS).next().is_some() {
-                return Err(Unusable::Referral);
-            }
-            // A chain of aliases that ends without an SOA is not a denial. Its last target is
-            // looked up separately for each reply.
-            let unfinished = soa.is_none() && !answers.is_empty() && rcode == Rcode::NOERROR;
-            if !unfinished {
-                // A denial without an SOA is not cached (RFC 2308 §5).
-                ttl = ttl.min(denial_ttl.unwrap_or(0)).min(MAX_NEGATIVE_TTL);
-            }
-            kept.extend(
-                soa.into_iter().flat_map(|soa| signed_set(&authorities, &soa.name, Type::SOA)),
-            );
-        }
-        let names = answers.iter().map(|record| &record.name).chain(&dead_end);
-        for proof in proofs(&authorities, names) {
-            ttl = ttl.min(proof.ttl);
-            kept.push(proof);
-        }
-
-        let authentic = self.flags & flag::AD != 0;
-        let content = Content { rcode, authentic, ede, answers, authorities: kept };
+        let content = Content { authentic: parts.authentic, ede: parts.ede, ..content };
         Ok(Fetched::new(Answer::new(self.key, &content).ok_or(Unusable::Malformed)?, ttl))
     }
+}
 
-    /// Whether the error code applies only to an alias's target. Some authoritative servers return
-    /// their alias together with an error, because the target is outside their zones.
-    fn fails_only_for_a_target(&self, read: &Received) -> bool {
-        let is_alias = |record: &Record| matches!(record.rtype, Type::CNAME | Type::DNAME);
-        let chain = follow_chain(self.key, Rcode::NOERROR, &read.answers);
-        self.flags & flag::AA != 0
-            && read.authorities.iter().all(|record| record.rtype != Type::SOA)
-            && chain.is_ok_and(|(chain, end)| end.is_some() && chain.first().is_some_and(is_alias))
-    }
+/// Whether the error code applies only to an alias's target. Some authoritative servers return
+/// their alias together with an error, because the target is outside their zones.
+fn fails_only_for_a_target(key: &Key, parts: &Parts) -> bool {
+    let is_alias = |record: &Record| matches!(record.rtype, Type::CNAME | Type::DNAME);
+    let chain = follow_chain(key, Rcode::NOERROR, &parts.answers);
+    parts.authoritative
+        && parts.authorities.iter().all(|record| record.rtype != Type::SOA)
+        && chain.is_ok_and(|(chain, end)| end.is_some() && chain.first().is_some_and(is_alias))
+}
 
-    fn sections(&self) -> Option<Received> {
-        let message = self.message;
-        let mut at = HEADER_LEN + usize::from(be16(message, 4)?) * (self.key.name_wire().len() + 4);
-        let mut sections = Received::default();
-        for (count_at, records) in [(6, &mut sections.answers), (8, &mut sections.authorities)] {
-            for _ in 0..be16(message, count_at)? {
-                let span = Span::at(message, at)?;
-                if span.class == CLASS_IN {
-                    records.push(span.read(message)?);
-                }
-                at = span.data.end;
-            }
+/// Picks the records that answer `key`, and returns them with the time for which they may be cached.
+fn select(
+    key: &Key,
+    rcode: Rcode,
+    answers: &[Record],
+    authorities: &[Record],
+) -> Result<(Content, u32), Unusable> {
+    let (answers, dead_end) = follow_chain(key, rcode, answers)?;
+    let mut ttl = answers.iter().map(|record| record.ttl).fold(MAX_TTL, u32::min);
+
+    let mut kept = Vec::new();
+    if let Some(name) = &dead_end {
+        let mut soas = authorities.iter().filter(|record| record.rtype == Type::SOA);
+        let soa = soas.clone().find(|soa| name.is_within(&soa.name));
+        // An SOA of another zone is not passed on, but still says how long the denial holds.
+        let denial_ttl = soa.or(soas.next()).and_then(Record::negative_ttl);
+        // A chain of aliases that ends without an SOA is not a denial. Its last target is looked up
+        // separately for each reply.
+        let unfinished = soa.is_none() && !answers.is_empty() && rcode == Rcode::NOERROR;
+        if !unfinished {
+            // A denial without an SOA is not cached (RFC 2308 §5).
+            ttl = ttl.min(denial_ttl.unwrap_or(0)).min(MAX_NEGATIVE_TTL);
         }
-        for _ in 0..be16(message, 10)? {
-            let span = Span::at(message, at)?;
-            at = span.data.end;
-            if span.rtype == Type::OPT {
-                sections.upper_rcode = (span.ttl >> 24 << 4) as u16;
-                let ede =
-                    options(&message[span.data]).flatten().find(|(code, _)| *code == Ede::OPTION);
-                sections.ede = ede.and_then(|(_, value)| be16(value, 0)).map(Ede);
-            }
-        }
-        Some(sections)
+        kept.extend(soa.into_iter().flat_map(|soa| signed_set(authorities, &soa.name, Type::SOA)));
     }
+    let names = answers.iter().map(|record| &record.name).chain(&dead_end);
+    for proof in proofs(authorities, names) {
+        ttl = ttl.min(proof.ttl);
+        kept.push(proof);
+    }
+    Ok((Content { authorities: kept, ..Content::new(rcode, answers) }, ttl))
 }
 
 /// Returns the records that lead from the question to its answer, in order. If they end at a name

@@ -32,6 +32,8 @@ types! {
     CDS = 59, CDNSKEY = 60, OPENPGPKEY = 61, CSYNC = 62, ZONEMD = 63, SVCB = 64, HTTPS = 65,
     SPF = 99, EUI48 = 108, EUI64 = 109, TKEY = 249, TSIG = 250, IXFR = 251, AXFR = 252,
     MAILB = 253, MAILA = 254, ANY = 255, URI = 256, CAA = 257, RESINFO = 261,
+    // Not IANA's. Delegations are cached under this number, for which no client may ask.
+    DELEGATION = 240,
 }
 
 /// Mnemonics that are accepted on input only. These types are always printed by number, and their

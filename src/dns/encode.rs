@@ -4,7 +4,8 @@ use foldhash::HashMap;
 
 use super::record::embedded_names;
 use super::{
-    CLASS_IN, HEADER_LEN, Key, OPTION_LEN, PADDING, Record, Type, UDP_PAYLOAD, be16, flag, name,
+    CLASS_IN, COOKIE, HEADER_LEN, Key, OPTION_LEN, PADDING, Record, Type, UDP_PAYLOAD, be16, flag,
+    name,
 };
 
 /// The highest offset that a compression pointer can hold.
@@ -107,13 +108,30 @@ impl<'a> Encoder<'a> {
 /// client.
 pub fn upstream_query(id: u16, key: &Key, edns: bool) -> Vec<u8> {
     let flags = flag::RD | flag::AD | if key.is_unchecked() { flag::CD } else { 0 };
-    let mut out = Vec::with_capacity(HEADER_LEN + key.name_wire().len() + 15);
-    out.extend([id, flags, 1, 0, 0, edns.into()].map(u16::to_be_bytes).as_flattened());
+    query(id, flags, key, edns.then_some(&[]))
+}
+
+/// Builds a query to a name server. `cookie` is `None` for a query without EDNS, and empty for one
+/// without options.
+pub fn server_query(id: u16, key: &Key, recurse: bool, cookie: Option<&[u8]>) -> Vec<u8> {
+    query(id, if recurse { flag::RD | flag::CD } else { 0 }, key, cookie)
+}
+
+fn query(id: u16, flags: u16, key: &Key, cookie: Option<&[u8]>) -> Vec<u8> {
+    let cookie_len = cookie.map_or(0, <[u8]>::len);
+    let mut out = Vec::with_capacity(HEADER_LEN + key.name_wire().len() + 19 + cookie_len);
+    out.extend([id, flags, 1, 0, 0, cookie.is_some().into()].map(u16::to_be_bytes).as_flattened());
     out.extend_from_slice(key.name_wire());
     out.extend([key.rtype().0, CLASS_IN].map(u16::to_be_bytes).as_flattened());
-    if edns {
-        out.push(0);
-        out.extend([Type::OPT.0, UDP_PAYLOAD, 0, flag::DO, 0].map(u16::to_be_bytes).as_flattened());
+    let Some(cookie) = cookie else { return out };
+    let options = if cookie.is_empty() { 0 } else { (OPTION_LEN + cookie_len) as u16 };
+    out.push(0);
+    out.extend(
+        [Type::OPT.0, UDP_PAYLOAD, 0, flag::DO, options].map(u16::to_be_bytes).as_flattened(),
+    );
+    if !cookie.is_empty() {
+        out.extend([COOKIE, cookie_len as u16].map(u16::to_be_bytes).as_flattened());
+        out.extend_from_slice(cookie);
     }
     out
 }

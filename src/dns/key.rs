@@ -52,6 +52,12 @@ impl Key {
         KeyBuf::new(name.wire(), rtype, unchecked).to_key()
     }
 
+    pub fn scoped(name: &Name, rtype: Type, unchecked: bool, scope: Scope) -> Self {
+        let mut key = KeyBuf::new(name.wire(), rtype, unchecked);
+        key.set_scope(scope);
+        key.to_key()
+    }
+
     pub fn bytes(&self) -> &[u8] {
         prefix(&self.0)
     }

@@ -2,7 +2,7 @@
 
 use siphasher::sip::SipHasher13;
 
-use super::{Name, NameMap, Type, suffixes};
+use super::{Key, Name, NameMap, Type, suffixes};
 
 /// The forwarding and validation rules that apply to a name. The scope is part of an answer's key,
 /// so a node never serves or fetches an answer for a node that would use other upstreams or other
@@ -57,6 +57,13 @@ impl Scopes {
     pub fn of(&self, wire: &[u8], rtype: Type) -> Scope {
         let scope = self.by_suffix(holder(wire, rtype));
         Scope { rules: scope.rules ^ self.trust, ..scope }
+    }
+
+    /// The key under which the servers of the zone `name` are cached. Its scope is one that no node
+    /// gives to a question, so a home that does not recurse never asks its upstream for it.
+    pub fn delegation_key(&self, name: &Name) -> Key {
+        let scope = self.of(name.wire(), Type::DELEGATION);
+        Key::scoped(name, Type::DELEGATION, false, Scope { rules: !scope.rules, ..scope })
     }
 
     /// The suffix of the `--forward` rule that a name falls under.

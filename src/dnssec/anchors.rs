@@ -59,6 +59,17 @@ impl Anchors {
         records.dedup();
     }
 
+    /// The root's anchors. There are none if the root is not validated.
+    pub(super) fn root(&self) -> &[DS] {
+        self.0.get(&Name::root()).map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn with_root(&self, records: Vec<DS>) -> Self {
+        let mut anchors = self.clone();
+        anchors.0.insert(Name::root(), records);
+        anchors
+    }
+
     /// The nearest anchor at or above `name`, unless an exemption is nearer. Zones of special-use
     /// names, such as `home.arpa` and the private reverse zones, are exempt from anchors above
     /// them.
@@ -117,7 +128,7 @@ fn to_ds(record: &Record) -> Result<Option<DS>, &'static str> {
     ds.filter(is_supported).map(Some).ok_or("its algorithm or digest type is not supported")
 }
 
-fn digest(name: &Name, key: &DNSKEY) -> Option<DS> {
+pub(super) fn digest(name: &Name, key: &DNSKEY) -> Option<DS> {
     let digest = key.to_digest(&to_hickory(name), DigestType::SHA256).ok()?;
     let tag = key.calculate_key_tag().ok()?;
     let algorithm = key.public_key().algorithm();

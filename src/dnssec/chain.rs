@@ -33,7 +33,7 @@ impl<S: Fetcher> Chain<'_, S> {
             return Ok(Checked::insecure());
         };
         let authorities = authorities.to_vec();
-        self.compute(move || zone.check_set(&set, &authorities)).await
+        self.compute(&zone.apex.clone(), move || zone.check_set(&set, &authorities)).await
     }
 
     /// Validates a denial. If it is secure, also returns the rcode that the proof implies.
@@ -55,8 +55,9 @@ impl<S: Fetcher> Chain<'_, S> {
         };
         let name = name.clone();
         let authorities = authorities.to_vec();
-        let (checked, denial) =
-            self.compute(move || zone.check_denial(&name, rtype, &authorities)).await?;
+        let (checked, denial) = self
+            .compute(&zone.apex.clone(), move || zone.check_denial(&name, rtype, &authorities))
+            .await?;
         Ok((checked, denial.rcode()))
     }
 
@@ -79,7 +80,7 @@ impl<S: Fetcher> Chain<'_, S> {
 
         let entered = self.enter(anchor, delegation.to_vec(), Expiry::NEVER);
         let Link::Secure(mut zone) = self.links.get(anchor, self.turn, entered).await? else {
-            return Err(Failure::Bogus(Ede::DNSKEY_MISSING));
+            return Err(self.bogus(anchor, Ede::DNSKEY_MISSING));
         };
         let way: Vec<_> = target.lineage().take_while(|name| name != anchor).collect();
         // Skipping a label is safe, because the next link must still be signed by `zone`.
@@ -92,6 +93,9 @@ impl<S: Fetcher> Chain<'_, S> {
                 Ok(Link::Secure(child)) => (zone, denied, failure) = (child, false, None),
                 Ok(Link::Insecure) => return Ok(None),
                 Ok(Link::Nothing) => (skipped, denied) = (skipped + 1, true),
+                Ok(Link::Broken(Failure::Bogus(ede))) if failure.is_none() => {
+                    return Err(self.bogus(name, ede));
+                }
                 Ok(Link::Broken(cause)) => return Err(failure.unwrap_or(cause)),
                 Err(_) if denied => break,
                 Err(cause @ (Failure::Bogus(_) | Failure::Upstream(_))) => {
@@ -113,8 +117,11 @@ impl<S: Fetcher> Chain<'_, S> {
         let ttl = |checked: &Checked| fetched.ttl.min(checked.lifetime().unwrap_or(0));
         let Some(set) = Set::split(&answers).into_iter().next() else {
             let name = name.clone();
-            let (checked, denial) =
-                self.compute(move || parent.check_denial(&name, Type::DS, &authorities)).await?;
+            let (checked, denial) = self
+                .compute(&parent.apex.clone(), move || {
+                    parent.check_denial(&name, Type::DS, &authorities)
+                })
+                .await?;
             let link = match denial {
                 Denial::NoName => Link::Nothing,
                 Denial::NoData => Link::SameZone,
@@ -124,7 +131,9 @@ impl<S: Fetcher> Chain<'_, S> {
         };
         let aliased = set.first().rtype != Type::DS;
         let delegation: Vec<DS> = set.0.iter().filter_map(data).filter(is_supported).collect();
-        let checked = self.compute(move || parent.check_set(&set, &authorities)).await?;
+        let checked = self
+            .compute(&parent.apex.clone(), move || parent.check_set(&set, &authorities))
+            .await?;
         if aliased {
             return Ok((Link::SameZone, ttl(&checked)));
         }
@@ -148,8 +157,9 @@ impl<S: Fetcher> Chain<'_, S> {
             Set::split(&fetched.answer.sections(true, fetched.ttl).answers).into_iter().next();
         let keys = keys
             .filter(|set| set.first().rtype == Type::DNSKEY)
-            .ok_or(Failure::Bogus(Ede::DNSKEY_MISSING))?;
-        let Some(zone) = self.compute(move || Zone::new(&delegation, &keys, expiry)).await? else {
+            .ok_or_else(|| self.bogus(apex, Ede::DNSKEY_MISSING))?;
+        let Some(zone) = self.compute(apex, move || Zone::new(&delegation, &keys, expiry)).await?
+        else {
             return Ok((Link::Insecure, fetched.ttl));
         };
         let ttl = fetched.ttl.min(zone.expiry.lifetime().unwrap_or(0));
@@ -158,10 +168,16 @@ impl<S: Fetcher> Chain<'_, S> {
 
     async fn compute<T: Send + 'static>(
         &self,
+        zone: &Name,
         work: impl FnOnce() -> Result<T, Ede> + Send + 'static,
     ) -> Result<T, Failure> {
         let turn = Arc::clone(&self.links.threads).acquire_owned().await;
         let done = spawn_blocking(move || (work(), turn).0).await;
-        done.unwrap_or(Err(Ede::BOGUS)).map_err(Failure::Bogus)
+        done.unwrap_or(Err(Ede::BOGUS)).map_err(|ede| self.bogus(zone, ede))
+    }
+
+    fn bogus(&self, zone: &Name, ede: Ede) -> Failure {
+        self.source.note_bogus(zone, ede);
+        Failure::Bogus(ede)
     }
 }

@@ -23,6 +23,11 @@ impl ZoneKey {
         usable.then_some(Self { key, tag })
     }
 
+    /// A revoked key may sign only its own revocation (RFC 5011 §2.1).
+    pub fn revoked(key: DNSKEY) -> Option<Self> {
+        Some(Self { tag: key.calculate_key_tag().ok()?, key })
+    }
+
     pub fn is(&self, tag: u16, algorithm: Algorithm) -> bool {
         self.tag == tag && self.key.algorithm() == algorithm
     }

@@ -29,9 +29,9 @@ const RECENT: Duration = Duration::from_secs(5);
 /// Other queries stop joining a fetch once it has run for this long, since its query may have been
 /// lost.
 const SHARE_FOR: Duration = Duration::from_secs(3);
-/// The number of threads that check signatures. The node's thread never does, so a zone that is
-/// expensive to verify does not delay messages to peers.
-const THREADS: usize = 4;
+/// Signatures are checked on a thread for each core, and on at least this many. The node's thread
+/// never checks any, so a zone that is expensive to verify does not delay messages to peers.
+const MIN_THREADS: usize = 4;
 
 /// What the DS lookup for one name in a secure zone has shown.
 #[derive(Clone)]
@@ -79,7 +79,9 @@ pub(super) struct Links {
 impl Links {
     pub fn new() -> Self {
         let entries = Entries { by_name: Recent::new(MAX_LINKS), large: VecDeque::new() };
-        Self { entries: Mutex::new(entries), threads: Arc::new(Semaphore::new(THREADS)) }
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = Arc::new(Semaphore::new(cores.max(MIN_THREADS)));
+        Self { entries: Mutex::new(entries), threads }
     }
 
     /// Returns the link for `name`. If none is cached, awaits `find`, which yields the link and its

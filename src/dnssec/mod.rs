@@ -11,6 +11,7 @@ mod chain;
 mod key;
 mod links;
 mod proofs;
+mod rollover;
 mod rsa;
 mod verify;
 mod zone;
@@ -25,13 +26,14 @@ use tokio::time::{Instant, timeout_at};
 pub use self::anchors::Anchors;
 use self::chain::Chain;
 use self::links::Links;
+pub use self::rollover::Rollover;
 use self::verify::{Checked, Set};
 use crate::dns::{Answer, Content, Ede, Fetched, Key, Name, Rcode, Record, Sections, Type};
 use crate::wire::Failure;
 
 /// The most attempts to fetch and validate a bogus answer. It is tried twice, and after that only
-/// while untried upstreams remain.
-const MAX_TURNS: usize = 4;
+/// while untried servers remain.
+const MAX_TURNS: usize = 6;
 /// A retry that starts before this deadline is abandoned at the deadline. Otherwise the fetch would
 /// time out, and clients would get stale data instead of the bogus verdict.
 const RETRY_WITHIN: Duration = Duration::from_millis(3_300);
@@ -48,6 +50,9 @@ pub trait Fetcher: Sync {
     /// Makes later fetches avoid the servers that have supplied data so far. Returns whether any
     /// other server remains for this question.
     fn switch_servers(&self, name: &Name, rtype: Type) -> bool;
+
+    /// Tells the source in which zone validation has failed.
+    fn note_bogus(&self, zone: &Name, ede: Ede);
 }
 
 /// A validation failure, with any part of the answer that can still be used.

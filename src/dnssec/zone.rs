@@ -53,6 +53,12 @@ impl Zone {
         Ok(Some(Self { expiry: entry.check_keys(keys)?.expiry, keys: all, ..entry }))
     }
 
+    /// Whether `key` has signed the key set `keys`.
+    pub fn is_signed_by(key: ZoneKey, keys: &Set) -> bool {
+        let zone = Self { apex: keys.first().name.clone(), keys: vec![key], expiry: Expiry::NEVER };
+        zone.check_keys(keys).is_ok()
+    }
+
     /// The approximate memory that the zone's keys use, in bytes.
     pub fn size(&self) -> usize {
         self.keys.iter().map(ZoneKey::size).sum()

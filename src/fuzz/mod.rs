@@ -4,6 +4,7 @@
 
 mod files;
 mod peers;
+mod referral;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -15,9 +16,10 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 5] = [
+pub const TARGETS: [Target; 6] = [
     Target { name: "query", check: wire::query, seeds: wire::queries },
     Target { name: "response", check: wire::response, seeds: wire::responses },
+    Target { name: "referral", check: referral::resolve, seeds: referral::conversations },
     Target { name: "zone", check: files::zone, seeds: files::zones },
     Target { name: "keys", check: files::keys, seeds: files::key_files },
     Target { name: "peer", check: peers::receive, seeds: peers::conversations },

@@ -29,7 +29,11 @@ fn every_parser_takes_its_samples_and_survives_damage_to_them() {
             seeds.iter().filter(|seed| !check(seed)).count() <= usize::from(name == "query"),
             "{name}"
         );
-        let runs = if name == "peer" { 500 } else { 20_000 };
+        let runs = match name {
+            "peer" => 500,
+            "referral" => 5_000,
+            _ => 20_000,
+        };
         let damaged = |_| {
             let seed = seeds.choose(&mut rng).unwrap();
             damage(&mut rng, seed)

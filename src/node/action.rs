@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::{Explanation, Survey};
-use crate::dns::{Answer, Key};
+use crate::dns::{Answer, Fetched, Key};
 use crate::ring::Change;
 use crate::wire::{EditResult, Envelope, Failure};
 use crate::zones::Writes;
@@ -27,6 +27,11 @@ pub enum Action {
     },
     /// Ask an upstream, and call `fetched` with the result.
     Fetch(Key),
+    /// Report what the ring holds. This is emitted exactly once for each `find`.
+    Found {
+        client: ClientId,
+        fetched: Option<Fetched>,
+    },
     Explained {
         client: ClientId,
         explanation: Explanation,

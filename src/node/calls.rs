@@ -2,6 +2,7 @@
 //! Each delegates to one part of the node.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::zone_sync::ZoneSync;
 use super::{ClientId, Node};
@@ -97,6 +98,19 @@ impl Node {
     pub fn fetched_late(&mut self, now: Time, asked: Time, fetched: Fetched) {
         self.cx.set_time(now);
         self.resolve(|it, env| it.fetched_late(env, asked, fetched));
+    }
+
+    /// Looks for a copy for an iteration, unless the way to it takes longer than `within`. Exactly
+    /// one [`Action::Found`](super::Action::Found) follows.
+    pub fn find(&mut self, now: Time, client: ClientId, key: Key, within: Duration) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.find(env, client, key, within));
+    }
+
+    /// Stores what an iteration that `began` at that time has learnt on its way.
+    pub fn learnt(&mut self, now: Time, began: Time, fetched: Fetched) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.learnt(env, began, fetched));
     }
 
     pub fn forget_failures(&mut self, now: Time) {

@@ -99,10 +99,11 @@ impl Client {
 
 impl Miss {
     /// Replies with the outcome of the node's lookup. If that ends in an alias whose target needs
-    /// another lookup, returns a miss for the target instead.
+    /// another lookup, returns a miss for the target instead. `trouble` says more about a failure.
     pub fn answer(
         self,
         mut outcome: &Outcome,
+        trouble: Option<&str>,
         shared: &Shared,
         outbox: &mut Outbox,
     ) -> Option<Self> {
@@ -124,7 +125,7 @@ impl Miss {
         reply.extras = std::mem::take(&mut client.extras);
         reply.rotate_by(client.asked.micros());
         let mut key = asked.to_buf();
-        let origin = resume(shared, &query, &mut key, outcome, &mut reply);
+        let origin = resume(shared, &query, &mut key, outcome, trouble, &mut reply);
         let Some(rcode) = reply.sent() else {
             client.extras = reply.extras;
             return Some(Self { key: key.to_key(), client });
@@ -141,6 +142,7 @@ fn resume(
     query: &Query,
     key: &mut KeyBuf,
     outcome: &Outcome,
+    trouble: Option<&str>,
     reply: &mut Reply,
 ) -> Origin {
     let catalog = shared.catalog.read();
@@ -156,7 +158,8 @@ fn resume(
         Outcome::Fresh { answer, ttl, .. } => stages.answer_from(query, answer, Some(*ttl), reply),
         Outcome::Stale(answer) => stages.answer_from(query, answer, None, reply),
         Outcome::Failed(failure) => {
-            reply.error(Rcode::SERVFAIL, Some(failure.explain()));
+            let (ede, general) = failure.explain();
+            reply.error(Rcode::SERVFAIL, Some((ede, trouble.unwrap_or(general))));
             None
         }
     };

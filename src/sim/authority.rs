@@ -75,6 +75,11 @@ impl Authority {
         self.numbers[key]
     }
 
+    /// `None` for a delegation or a name server's address.
+    pub fn find(&self, key: &Key) -> Option<usize> {
+        self.numbers.get(key).copied()
+    }
+
     pub fn fetched_at(&self, name: usize) -> Time {
         self.entries[name].fetched_at
     }

@@ -7,6 +7,7 @@ use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 
 use super::authority::Authority;
 use super::checks::{Verdict, Watch};
+use super::hierarchy::{Hierarchy, Trouble};
 use super::network::{Faults, Topology};
 use super::operator::{ORIGIN, Operator};
 use super::updater::Updater;
@@ -45,6 +46,14 @@ const LAST_LOAD: Duration = Duration::from_secs(3);
 const QUIET: Duration = Duration::from_secs(2);
 const IN_FLIGHT: Duration = Duration::from_millis(200);
 
+#[derive(Clone, Copy, Default)]
+pub struct Features {
+    /// Every node gets a latency bound, a small capacity and low watermarks.
+    pub nearby: bool,
+    /// Nodes resolve from the root, and name servers fail too.
+    pub recurse: bool,
+}
+
 pub struct Campaign {
     pub world: World,
     pub watch: Watch,
@@ -58,8 +67,7 @@ pub struct Campaign {
 }
 
 impl Campaign {
-    /// If `nearby` is set, every node gets a latency bound, a small capacity and low watermarks.
-    pub fn new(seed: u64, nearby: bool) -> Self {
+    pub fn new(seed: u64, Features { nearby, recurse }: Features) -> Self {
         let topology = if seed.is_multiple_of(3) { Topology::Plane } else { Topology::Lan };
         let authority =
             Authority::numbered(NAMES, |name| TTLS[(name + (seed % 7) as usize) % TTLS.len()]);
@@ -67,6 +75,10 @@ impl Campaign {
         world.authority.caching = world.rng.random_bool(0.2);
         if world.rng.random_bool(2.0 / 3.0) {
             world.settings.marker_lifetime = SHORT_MARKER_LIFETIME;
+        }
+        if recurse {
+            world.authority.caching = false;
+            world.hierarchy = Some(Hierarchy::default());
         }
         if nearby {
             let settings = &mut world.settings;
@@ -236,6 +248,13 @@ impl Campaign {
         let hosts = world.hosts.len();
         let host = world.rng.random_range(0..hosts);
         let other = world.rng.random_range(0..hosts);
+        if let Some(servers) = &mut world.hierarchy
+            && world.rng.random_bool(0.15)
+        {
+            let troubles = [Trouble::None, Trouble::Silent, Trouble::Refusing, Trouble::Lame];
+            servers.trouble = troubles.choose(&mut world.rng).copied().unwrap_or_default();
+            return format!("the trouble with each zone's first server: {:?}", servers.trouble);
+        }
         match world.rng.random_range(0..25) {
             0 => {
                 world.crash(host);

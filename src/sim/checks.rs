@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use super::host::host_at;
 use super::world::{Answered, World};
 use crate::node::{NearStatus, Outcome};
+use crate::recursion::TIME_LIMIT;
 use crate::replication::Version;
 use crate::ring::{Id, MAX_HOPS, Peer, SIDE};
 use crate::store::Object;
@@ -51,6 +52,11 @@ impl Watch {
         for answered in std::mem::take(&mut world.answered) {
             self.check_answer(world, &answered)?;
         }
+        if let Some(overstay) = world.hierarchy.as_ref().map(|servers| servers.overstay)
+            && overstay > TIME_LIMIT + TTL_SLACK + world.skipped
+        {
+            return Err(format!("a delegation was used {overstay:.1?} after its TTL"));
+        }
         let thawed = |host: usize| self.thawed.get(&host).copied().unwrap_or_default();
         let overdue = |query: &&super::world::Asked| {
             world.hosts[query.host].is_serving()
@@ -70,7 +76,7 @@ impl Watch {
             return Ok(());
         }
         for object in node.store().iter() {
-            let name = world.authority.number(&object.key());
+            let Some(name) = world.authority.find(&object.key()) else { continue };
             // A purge invalidates a copy, so the next copy may have any version.
             let purge = object.purged.max(node.own_records().purges().read().mark(object.answer()));
             let version = object.stamp.version;

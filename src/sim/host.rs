@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::disk::Disk;
+use super::recursing::Iterations;
 use crate::dns::Fetched;
 use crate::node::Node;
+use crate::recursion;
 use crate::ring::{KnownPeer, Peer};
 use crate::store::Reader;
 use crate::time::Time;
@@ -24,6 +26,8 @@ pub(super) enum Event {
     /// A fetch made by run `.0` of the node reaches the upstream, which answers immediately.
     Fetch(u32, usize),
     Fetched(u32, usize, Result<Fetched, Failure>),
+    /// The iteration `.1` of run `.0` gets an event, or its timer fires.
+    Iterate(u32, u64, Option<recursion::Event>),
     /// The disk performs a save that run `.0` of the node requested.
     Save(u32, Arc<Writes>),
 }
@@ -52,6 +56,8 @@ pub struct Host {
 pub(super) struct Process {
     pub(super) node: Node,
     pub(super) reader: Reader,
+    /// `None` until the node has recursed.
+    pub(super) iterations: Option<Iterations>,
     pub(super) wake: Time,
     pub(super) exit_by: Time,
     /// The events that have queued up while the process is frozen, or `None` if it is running.

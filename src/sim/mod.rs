@@ -10,10 +10,12 @@ mod campaign;
 mod checks;
 mod disk;
 mod dynamic;
+mod hierarchy;
 mod host;
 mod network;
 mod operator;
 mod passive;
+mod recursing;
 mod run;
 pub mod scenarios;
 #[cfg(test)]
@@ -22,5 +24,6 @@ mod updater;
 mod workload;
 mod world;
 
+pub use self::campaign::Features;
 pub use self::run::{Policy, Progress, Setup};
 pub use self::workload::QueryList;

@@ -11,6 +11,7 @@ use slab::Slab;
 use super::agenda::Agenda;
 use super::authority::Authority;
 use super::disk::{self, Disk};
+use super::hierarchy::Hierarchy;
 use super::host::{Event, Host, Process, Traffic, address, host_at};
 use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
@@ -20,7 +21,7 @@ use crate::time::{Time, micros};
 use crate::wire::{EditResult, Envelope, Failure, Message, Reply, Update};
 
 /// How long the daemon waits before it gives up on a silent upstream.
-const FETCH_DEADLINE: Duration = Duration::from_millis(3_500);
+pub(super) const FETCH_DEADLINE: Duration = Duration::from_millis(3_500);
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
 /// The number of messages that a frozen host's socket can buffer.
 const MAX_BACKLOG: usize = 4_096;
@@ -50,6 +51,8 @@ pub struct World {
     pub settings: Settings,
     pub network: Network,
     pub authority: Authority,
+    /// If set, nodes get the authority's names by recursion.
+    pub hierarchy: Option<Hierarchy>,
     pub hosts: Vec<Host>,
     pub rng: Xoshiro256PlusPlus,
     /// Finished queries, for the scenario to collect.
@@ -73,6 +76,7 @@ impl World {
             settings,
             network: Network::new(topology, Xoshiro256PlusPlus::from_rng(&mut rng)),
             authority,
+            hierarchy: None,
             hosts: Vec::new(),
             rng,
             answered: Vec::new(),
@@ -123,6 +127,7 @@ impl World {
         host.process = Some(Box::new(Process {
             node,
             reader,
+            iterations: None,
             wake: Time::NEVER,
             exit_by: Time::NEVER,
             backlog: None,
@@ -313,7 +318,7 @@ impl World {
         true
     }
 
-    fn schedule(&mut self, at: Time, host: usize, event: Event) {
+    pub(super) fn schedule(&mut self, at: Time, host: usize, event: Event) {
         self.agenda.push(at.max(self.now), (host, event));
     }
 
@@ -323,9 +328,8 @@ impl World {
         let run = host.peer.run;
         let Some(process) = &mut host.process else { return };
         match (event, &mut process.backlog) {
-            (Event::Fetch(by, _) | Event::Fetched(by, ..) | Event::Save(by, _), _) if by != run => {
-                return;
-            }
+            (Event::Fetch(by, _) | Event::Fetched(by, ..), _) if by != run => return,
+            (Event::Iterate(by, ..) | Event::Save(by, _), _) if by != run => return,
             (Event::Fetch(_, name), _) => {
                 let fetched = self.authority.fetch(self.now, name);
                 return self.deliver(index, Event::Fetched(run, name, Ok(fetched)));
@@ -342,6 +346,7 @@ impl World {
                 process.wake = Time::NEVER;
                 process.node.tick(now);
             }
+            (Event::Iterate(_, id, event), None) => self.iterate(index, id, event),
             (Event::Save(_, writes), None) => process.node.saved(now, host.disk.save(&writes)),
             (Event::Message(from, envelope) | Event::Served(from, envelope), None) => {
                 process.node.receive(now, from, envelope)
@@ -363,6 +368,8 @@ impl World {
                     let query = self.waiting.remove(client.0);
                     self.answered.push(Answered { query, at: self.now, outcome });
                 }
+                Action::Fetch(key) if self.hierarchy.is_some() => self.start_iteration(index, key),
+                Action::Found { client, fetched } => self.on_found(index, client, fetched),
                 Action::Fetch(key) => {
                     let name = self.authority.number(&key);
                     let run = self.hosts[index].peer.run;

@@ -87,6 +87,8 @@ pub(super) struct Cache {
     served: Box<[CachePadded<AtomicU64>]>,
     /// Incremented when an answer that a reader has borrowed is changed or removed.
     generation: CachePadded<AtomicU64>,
+    /// The number of purge markers whose answers have all been removed.
+    pub purges_cleared: AtomicU64,
 }
 
 impl Cache {
@@ -97,6 +99,7 @@ impl Cache {
             map: DashMap::with_hasher_and_shard_amount(Default::default(), shards),
             lanes: Default::default(),
             generation: CachePadded::default(),
+            purges_cleared: AtomicU64::new(0),
             served: (0..readers.max(1)).map(|_| CachePadded::default()).collect(),
         }
     }

@@ -60,6 +60,11 @@ impl Store {
     }
 
     /// A handle for the thread with this index.
+    /// Tells readers that the answers which the first `count` purge markers cover have been removed.
+    pub fn note_purges_cleared(&self, count: u64) {
+        self.cache.purges_cleared.store(count, std::sync::atomic::Ordering::Release);
+    }
+
     pub fn reader(&self, index: usize) -> Reader {
         Reader::new(Arc::clone(&self.cache), index)
     }

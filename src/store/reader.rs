@@ -7,6 +7,7 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Acquire;
 
 use super::cache::Cache;
 use crate::dns::{Answer, KeyBuf};
@@ -41,6 +42,15 @@ pub struct Reader {
 impl Reader {
     pub(super) fn new(cache: Arc<Cache>, index: usize) -> Self {
         Self { cache, index, loans: Vec::new() }
+    }
+
+    /// The answer for `key` and its expiry, if it is still live at `until` and none of the first
+    /// `purges` purge markers can cover it. This adds to its popularity, but is no client's hit.
+    pub fn lasting(&self, until: Time, purges: u64, key: &KeyBuf) -> Option<(Answer, Time)> {
+        if self.cache.purges_cleared.load(Acquire) < purges {
+            return None;
+        }
+        self.cache.hit(until, key, 1, |entry| (entry.answer.clone(), entry.expires))
     }
 
     /// Counts a hit and hands `serve` the live answer for `key`, with the seconds it has left.

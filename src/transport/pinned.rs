@@ -140,7 +140,13 @@ fn messages() -> Vec<Message> {
     let site = Site { name: "site".into(), queries_per_second: 5.5, contacts };
     vec![
         Message::Ring(RingMessage::Leave),
-        Message::Lookup(Lookup { ticket, key: key(), hops: 3, on_miss: OnMiss::Peek }),
+        Message::Lookup(Lookup {
+            ticket,
+            key: key(),
+            hops: 3,
+            on_miss: OnMiss::Peek,
+            onward: false,
+        }),
         Message::Reply { ticket, reply: Reply::Taken },
         Message::Batch { ticket, spread: Some(4), updates: [Update::Copy(replica())].into() },
         Message::Ack { ticket },
@@ -369,6 +375,7 @@ fn extension_samples(samples: &mut Samples) {
     samples.0.push(("row".into(), items[0].to_row()));
     let broadcast =
         Broadcast { ticket, row: 1, about: peer(1).id, millis: 2, items: items.clone().into() };
+    let delegation = crate::dns::Scopes::default().delegation_key(&"com".parse().unwrap());
     let check = Some(Arc::new(Check { origin: (peer(2).id, ticket), asked: vec![peer(2).id] }));
     let seen = Some(Arc::new(own_records.seen().clone()));
     let updates = [Update::Copy(replica()), Update::Custody(fetched.clone())].into();
@@ -381,6 +388,13 @@ fn extension_samples(samples: &mut Samples) {
         Message::Reply { ticket, reply: Reply::Found { replica: fetched, hops: None } },
         Message::Batch { ticket, spread: None, updates },
         Message::Traced { ticket, steps },
+        Message::Lookup(Lookup {
+            ticket,
+            key: delegation,
+            hops: 1,
+            on_miss: OnMiss::Peek,
+            onward: true,
+        }),
     ];
     for (number, message) in messages.into_iter().enumerate() {
         let envelope = Envelope { sent: time(6), message, wall_clock: (number == 0).then_some(7) };

@@ -1,6 +1,8 @@
 //! One fetch: racing the upstreams for an answer, and reporting a failure if that takes too long.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -10,10 +12,12 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::Upstreams;
+use super::iterate::off_thread;
 use super::resolver::{Fault, Upstream};
 use crate::clock;
-use crate::dns::{Fetched, Key, Name, Record, Type, special_use};
+use crate::dns::{Ede, Fetched, Key, Name, Record, Type, special_use};
 use crate::dnssec::Fetcher;
+use crate::recursion::{self, Job, Purpose, Recursor};
 use crate::time::Time;
 use crate::wire::Failure;
 
@@ -48,41 +52,91 @@ pub(super) struct Fetch {
     /// With validation, the upstreams that have supplied data, and how many at the start of that
     /// list did so in earlier attempts.
     used: Mutex<(Vec<Arc<Upstream>>, usize)>,
+    /// The budget of a node that recurses.
+    job: Option<Job>,
+    /// Whether the current attempt at validation has fetched the question itself.
+    has_question: AtomicBool,
 }
 
 impl Upstreams {
     pub async fn fetch(self: Arc<Self>, key: Key) -> (Result<Fetched, Failure>, Option<Overdue>) {
         let limit = if self.validates() { VALIDATE_FOR } else { LISTEN_FOR };
-        let fetch =
-            Arc::new(Fetch { upstreams: self, asked: Mutex::default(), used: Mutex::default() });
+        let job = self.recursor().map(|_| Job::new(clock::now(), key.clone()));
+        let fetch = Arc::new(Fetch::new(self, job));
         let running = Arc::clone(&fetch);
-        let mut work = async move { running.upstreams.resolve(&running, &key).await }.boxed();
+        let work = async move { running.upstreams.resolve(&running, &key).await };
+        let mut work = match fetch.job {
+            Some(_) => {
+                off_thread(work).map(|done| done.unwrap_or(Err(Failure::Upstream(None)))).boxed()
+            }
+            None => work.boxed(),
+        };
         if let Ok(result) = timeout(OVERDUE_AFTER, &mut work).await {
             return (result, None);
         }
         let now = clock::now();
         fetch.asked.lock().retain(|asked| now - asked.at >= FAIR_CHANCE);
         let rest = async move { timeout(limit - OVERDUE_AFTER, work).await.ok()?.ok() };
-        (Err(fetch.blame(None).unwrap_or(Failure::Silence)), Some(rest.boxed()))
+        let failure = fetch.blame(None).or_else(|| fetch.recursion_failure());
+        (Err(failure.unwrap_or(Failure::Silence)), Some(rest.boxed()))
+    }
+
+    /// Asks a forward rule's servers for the address of a name server.
+    pub(super) fn forward(self: &Arc<Self>, key: Key) -> BoxFuture<'static, Option<Fetched>> {
+        let fetch = Fetch::new(Arc::clone(self), None);
+        async move { fetch.ask_pool(&key).await.ok() }.boxed()
     }
 
     /// Resolves a question for the node's own use and returns the answer section, which is empty
     /// after any failure.
     pub async fn records(self: &Arc<Self>, name: &Name, rtype: Type) -> Vec<Record> {
-        let mut key = Key::new(name, rtype, false).to_buf();
-        key.set_scope(self.scopes().of(name.wire(), rtype));
-        let fetched = match special_use(&key, self.scopes()) {
+        let key = Key::scoped(name, rtype, false, self.scopes().of(name.wire(), rtype));
+        let fetched = match special_use(&key.to_buf(), self.scopes()) {
             Some(built_in) => Ok(built_in),
-            None => Arc::clone(self).fetch(key.to_key()).await.0,
+            None => Arc::clone(self).fetch(key).await.0,
         };
         fetched.map(|fetched| fetched.answer.sections(false, 0).answers).unwrap_or_default()
     }
 }
 
 impl Fetch {
+    pub fn new(upstreams: Arc<Upstreams>, job: Option<Job>) -> Self {
+        let has_question = AtomicBool::new(false);
+        Self { upstreams, asked: Mutex::default(), used: Mutex::default(), job, has_question }
+    }
+
+    /// Gets the unvalidated answer to `key`, from name servers or from upstreams.
+    pub async fn ask(&self, key: &Key) -> Result<Fetched, Failure> {
+        match self.recursion(key.name_wire(), key.rtype()) {
+            Some(recursion) => self.recurse(recursion, key.clone(), Purpose::Question).await,
+            None => self.ask_pool(key).await,
+        }
+    }
+
+    fn recursion(&self, name: &[u8], rtype: Type) -> Option<(&Arc<Recursor>, &Job)> {
+        self.upstreams.recursor_for(name, rtype).zip(self.job.as_ref())
+    }
+
+    async fn recurse(
+        &self,
+        (recursor, job): (&Arc<Recursor>, &Job),
+        key: Key,
+        purpose: Purpose,
+    ) -> Result<Fetched, Failure> {
+        let result = Box::pin(self.upstreams.iterate(recursor, job, key, purpose)).await;
+        result.map_err(|fault| recursor.failure(Some(&fault)))
+    }
+
+    /// The failure to report for a recursion that has not ended yet.
+    fn recursion_failure(&self) -> Option<Failure> {
+        let key = self.job.as_ref()?.key();
+        let recursor = self.upstreams.recursor_for(key.name_wire(), key.rtype())?;
+        Some(recursor.overdue(clock::now(), key))
+    }
+
     /// Asks the upstreams for `key`. This has no timeout: it waits for as long as one upstream is
     /// silent and no other has answered.
-    pub async fn ask(&self, key: &Key) -> Result<Fetched, Failure> {
+    async fn ask_pool(&self, key: &Key) -> Result<Fetched, Failure> {
         let ranked = self.candidates(key);
         let winner = match ranked[..] {
             // Most fetches have a single upstream, and need no race.
@@ -185,13 +239,31 @@ fn contains(upstreams: &[Arc<Upstream>], wanted: &Arc<Upstream>) -> bool {
 
 impl Fetcher for Fetch {
     async fn fetch(&self, name: &Name, rtype: Type) -> Result<Fetched, Failure> {
-        let result = timeout(LISTEN_FOR, self.ask(&Key::new(name, rtype, true))).await;
+        let key = Key::new(name, rtype, true);
+        let is_question = !self.has_question.swap(true, Relaxed);
+        match self.recursion(name.wire(), rtype) {
+            Some(recursion @ (_, job)) if is_question => {
+                return self.recurse(recursion, job.key().clone(), Purpose::Question).await;
+            }
+            Some(recursion) => return self.recurse(recursion, key, Purpose::Proof).await,
+            None => {}
+        }
+        let result = timeout(LISTEN_FOR, self.ask_pool(&key)).await;
         result.unwrap_or_else(|_| Err(self.blame(None).unwrap_or(Failure::Silence)))
     }
 
     fn switch_servers(&self, name: &Name, rtype: Type) -> bool {
         let (used, earlier) = &mut *self.used.lock();
         *earlier = used.len();
-        self.upstreams.pool(name.wire(), rtype).iter().any(|upstream| !contains(used, upstream))
+        self.has_question.store(false, Relaxed);
+        let has_servers = self.job.as_ref().is_some_and(Job::switch_servers);
+        let pool = self.upstreams.pool(name.wire(), rtype);
+        has_servers || pool.iter().any(|upstream| !contains(used, upstream))
+    }
+
+    fn note_bogus(&self, zone: &Name, ede: Ede) {
+        if let Some((recursor, job)) = self.upstreams.recursor().zip(self.job.as_ref()) {
+            recursor.note_trouble(clock::now(), job.key(), recursion::Fault::bogus(zone, ede));
+        }
     }
 }

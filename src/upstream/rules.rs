@@ -10,11 +10,14 @@ use tracing::warn;
 
 use super::fetch::Fetch;
 use super::resolver::Upstream;
-use super::{Probes, UpstreamAddr, UpstreamStatus};
+use super::{NodeAccess, Probes, UpstreamAddr, UpstreamStatus};
 use crate::dns::{Fetched, Key, Name, Scopes, Type, holder, is_home_arpa, suffixes};
-use crate::dnssec::{Anchors, Validator, Verdicts};
+use crate::dnssec::{Anchors, Rollover, Validator, Verdicts};
+use crate::recursion::{self, Knowledge, RecursionStatus, Recursor};
 use crate::throttle::Throttle;
+use crate::time::Time;
 use crate::tls::Authorities;
+use crate::values::format_list;
 use crate::wire::Failure;
 
 /// One value of `--forward`.
@@ -63,6 +66,8 @@ pub struct Rules {
     pub authorities: Authorities,
     /// The trust anchors, or `None` if answers are not validated.
     pub anchors: Option<Anchors>,
+    /// If this is set, there are no default upstreams.
+    pub recursion: Option<recursion::Settings>,
 }
 
 impl Rules {
@@ -71,6 +76,14 @@ impl Rules {
         let mut scopes = Scopes::new(self.forwards.keys(), &self.unshared, trust.as_deref());
         scopes.has_private_upstream = self.upstreams.iter().any(UpstreamAddr::is_private);
         scopes
+    }
+
+    /// Says where the names go that no forward rule covers.
+    pub fn describe_default(&self) -> String {
+        match self.recursion {
+            Some(_) => "none (recursing from the root)".into(),
+            None => format_list(&self.upstreams),
+        }
     }
 
     /// Each group of interchangeable upstreams: one for each forward rule, and then the default
@@ -92,14 +105,38 @@ pub struct Upstreams {
     upstreams: Vec<Arc<Upstream>>,
     authorities: Authorities,
     validator: Option<Validator>,
+    recursor: Option<Arc<Recursor>>,
+    node: Arc<NodeAccess>,
     log: Throttle<Name>,
 }
 
 impl Upstreams {
     /// Any upstream that is also in `before` keeps its health statistics and its connections.
-    pub fn new(rules: &Rules, probes: &Probes, before: Option<&Self>) -> Self {
+    /// `rollover` applies only to a node that recurses.
+    pub fn new(
+        rules: &Rules,
+        probes: &Probes,
+        node: &Arc<NodeAccess>,
+        rollover: &Rollover,
+        before: Option<&Self>,
+    ) -> Self {
+        let anchors = rules.anchors.as_ref().map(|anchors| match rules.recursion {
+            Some(_) => rollover.apply(anchors),
+            None => anchors.clone(),
+        });
         let earlier = before.and_then(|before| before.validator.as_ref());
-        let validator = rules.anchors.clone().map(|anchors| Validator::new(anchors, earlier));
+        let validator = anchors.map(|anchors| Validator::new(anchors, earlier));
+        let recursor = rules.recursion.clone().map(|settings| {
+            let knowledge = Knowledge {
+                store: node.store.clone(),
+                catalog: node.catalog.clone(),
+                purges: node.purges.clone(),
+                scopes: rules.scopes(),
+                validates: validator.is_some(),
+            };
+            let earlier = before.and_then(|before| before.recursor.as_deref());
+            Arc::new(Recursor::new(settings, knowledge, rand::random(), earlier))
+        });
         let before = before.filter(|before| before.authorities == rules.authorities);
         let mut upstreams = Vec::<Arc<Upstream>>::new();
         let mut upstream = |addr: &UpstreamAddr, suffix: Option<&Name>| {
@@ -135,6 +172,8 @@ impl Upstreams {
             upstreams,
             authorities: rules.authorities.clone(),
             validator,
+            recursor,
+            node: Arc::clone(node),
             log: Throttle::new(),
         }
     }
@@ -151,6 +190,30 @@ impl Upstreams {
         &self.scopes
     }
 
+    pub fn recursion(&self) -> Option<RecursionStatus> {
+        self.recursor.as_deref().map(Recursor::status)
+    }
+
+    /// Says what has lately gone wrong in recursing for `key`, and where.
+    pub fn trouble(&self, now: Time, key: &Key) -> Option<String> {
+        Some(self.recursor.as_ref()?.trouble(now, key)?.to_string())
+    }
+
+    pub(super) fn node(&self) -> &NodeAccess {
+        &self.node
+    }
+
+    pub(super) fn recursor(&self) -> Option<&Arc<Recursor>> {
+        self.recursor.as_ref()
+    }
+
+    /// The recursor, unless this question goes to upstreams.
+    pub(super) fn recursor_for(&self, name: &[u8], rtype: Type) -> Option<&Arc<Recursor>> {
+        let name = holder(name, rtype);
+        let is_forwarded = self.scopes.forwarded_by(name).is_some() || is_home_arpa(name);
+        self.recursor.as_ref().filter(|_| !is_forwarded)
+    }
+
     pub(super) fn validates(&self) -> bool {
         self.validator.is_some()
     }
@@ -158,8 +221,14 @@ impl Upstreams {
     pub(super) async fn resolve(&self, fetch: &Fetch, key: &Key) -> Result<Fetched, Failure> {
         let name = key.name_wire();
         let rtype = key.rtype();
+        let recurses = self.recursor_for(name, rtype).is_some();
+        if recurses && rtype == Type::DELEGATION && *key == self.scopes.delegation_key(&key.name())
+        {
+            return fetch.ask(key).await;
+        }
         // The node that asked has different rules for this name, so it must use its own upstreams.
-        if self.scopes.of(name, rtype) != key.scope() || self.pool(name, rtype).is_empty() {
+        let has_source = recurses || !self.pool(name, rtype).is_empty();
+        if self.scopes.of(name, rtype) != key.scope() || !has_source || rtype == Type::DELEGATION {
             return Err(Failure::OtherRules);
         }
         let Some(validator) = &self.validator else {

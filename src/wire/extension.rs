@@ -21,6 +21,7 @@ enum Extension {
     Check(Arc<Check>),
     /// The distinct provenances, and for each copy in the message the place of its own among them.
     Provenances(Vec<Option<Arc<Provenance>>>, Vec<u32>),
+    Onward,
 }
 
 impl Envelope {
@@ -56,6 +57,7 @@ impl Envelope {
                 .then_some(Extension::Histories(histories))
         };
         match &self.message {
+            Message::Lookup(lookup) => lookup.onward.then_some(Extension::Onward),
             Message::Ring(_) => self.wall_clock.map(Extension::WallClock),
             Message::Own(OwnMessage::Broadcast(broadcast)) => histories(&broadcast.items),
             Message::Own(OwnMessage::Items { items, .. }) => histories(items),
@@ -84,6 +86,7 @@ impl Envelope {
             (Extension::Histories(all), Message::Own(OwnMessage::Items { items, .. })) => {
                 set_histories(items, all)
             }
+            (Extension::Onward, Message::Lookup(lookup)) => lookup.onward = true,
             (Extension::Seen(theirs), Message::Own(OwnMessage::Compared { seen, .. })) => {
                 *seen = Some(theirs)
             }

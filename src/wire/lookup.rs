@@ -12,6 +12,9 @@ pub struct Lookup {
     /// Hops so far, this one included.
     pub hops: u8,
     pub on_miss: OnMiss,
+    /// With `OnMiss::Peek`, pass the lookup on toward the home all the same. Nobody fetches for it.
+    #[serde(skip)]
+    pub onward: bool,
 }
 
 /// What the receiver of a lookup is to do if it has no live copy.

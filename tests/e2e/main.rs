@@ -15,6 +15,7 @@ mod operating;
 mod own;
 mod pinned;
 mod placement;
+mod recursion;
 mod resolver;
 mod ring;
 mod settings;

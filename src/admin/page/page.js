@@ -70,13 +70,19 @@ function show(status, popularity) {
     status.peers.map(peer => [short(peer.id), peer.addr, peer.suspect ? "late" : `${number(peer.rtt_ms)} ms`]), "This node has no peer.");
   fill($("top"), ["Name", "Type", "Hits/s", "Level"],
     popularity.top.slice(0, TOP_NAMES).map(top => [top.name, top.type, number(top.hits_per_second), top.level ?? "home"]), "No hits lately.");
-  fill($("upstreams"), ["Address", "State", "Time", "Answers"], status.upstreams.map(each => [
+  const nameServers = status.recursion ? [describeRecursion(status.recursion)] : [];
+  fill($("upstreams"), ["Address", "State", "Time", "Answers"], nameServers.concat(status.upstreams.map(each => [
     each.suffix ? `${each.addr} for ${each.suffix}` : each.addr,
     each.healthy ? "ok" : "failing",
     each.rtt_ms === null ? "–" : `${number(each.rtt_ms)} ms`,
     `${number(each.answers)} of ${number(each.answers + each.failures)}`,
-  ]));
+  ])));
   showNearby(status.nearby, popularity.nearby);
+}
+
+function describeRecursion({ root, queries, timeouts, unreachable, unusable }) {
+  const answers = Math.max(0, queries - timeouts - unreachable - unusable);
+  return ["Name servers, from the root", root === "reachable" ? "ok" : `root ${root}`, "–", `${number(answers)} of ${number(queries)}`];
 }
 
 function showNearby({ latency_bound_ms, copies, sources, dependants, capacity, load, part }, objects) {

@@ -125,6 +125,9 @@ pub(in crate::cli) enum Scenario {
         /// Give every node a latency bound and watermarks
         #[arg(long)]
         nearby: bool,
+        /// Have the nodes resolve from the root, and let name servers fail too
+        #[arg(long)]
+        recurse: bool,
         /// Print JSON
         #[arg(long)]
         json: bool,

@@ -13,6 +13,7 @@ use super::plot::Plot;
 use super::report::show;
 use crate::error::{Error, Result};
 use crate::node::Settings;
+use crate::sim::Features;
 use crate::sim::{Policy, Progress, QueryList, Setup, scenarios};
 
 impl Ring {
@@ -174,23 +175,24 @@ pub(super) fn run(scenario: &Scenario) -> Result<()> {
             let report = with_progress(|progress| scenarios::churn(nodes, names, seed, progress));
             show(&report, &[], json).map(drop)
         }
-        &Scenario::Faults { seed, seeds, nearby, json } => {
-            faults(seed..seed.saturating_add(seeds), nearby, json)
+        &Scenario::Faults { seed, seeds, nearby, recurse, json } => {
+            faults(seed..seed.saturating_add(seeds), Features { nearby, recurse }, json)
         }
     }
 }
 
-fn faults(seeds: std::ops::Range<u64>, nearby: bool, json: bool) -> Result<()> {
-    let report = with_progress(|progress| scenarios::faults(seeds, nearby, progress));
+fn faults(seeds: std::ops::Range<u64>, features: Features, json: bool) -> Result<()> {
+    let report = with_progress(|progress| scenarios::faults(seeds, features, progress));
     if let ([failure], 1, false) = (&report.failures[..], report.seeds, json) {
         super::print(failure.story.join("\n") + "\n")?;
     }
     show(&report, &[], json)?;
     match report.failures.first() {
         Some(failure) => Err(Error::Failed(format!(
-            "replay a failure with `beehive sim faults --seed {} --seeds 1{}`",
+            "replay a failure with `beehive sim faults --seed {} --seeds 1{}{}`",
             failure.seed,
-            if nearby { " --nearby" } else { "" }
+            if features.nearby { " --nearby" } else { "" },
+            if features.recurse { " --recurse" } else { "" }
         ))),
         None => Ok(()),
     }

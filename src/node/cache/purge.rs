@@ -32,6 +32,7 @@ impl Cache {
     /// Restores the purge markers that an earlier run saved. The store must still be empty.
     pub fn restore_purges(&mut self, purges: SharedPurges) {
         self.sweep.cleared = purges.read().arrivals();
+        self.store.note_purges_cleared(self.sweep.cleared);
         self.purges = purges;
     }
 
@@ -99,6 +100,7 @@ impl Cache {
         if self.store.slot_at(end).is_none() {
             let known = self.purges_known();
             self.sweep = Sweep { cleared: covered, walk: (covered < known).then_some((known, 0)) };
+            self.store.note_purges_cleared(covered);
         }
         if self.sweep.walk.is_some() {
             cx.timers.set(cx.now + STEP_PAUSE, Timer::Sweep);

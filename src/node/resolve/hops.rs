@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::timeouts::FORGET_HOP;
 use super::{Env, Resolver};
 use crate::dns::Key;
+use crate::node::ClientId;
 use crate::node::clock_offset::ClockOffset;
 use crate::node::context::Context;
 use crate::node::timer::Timer;
@@ -36,6 +37,9 @@ pub(super) enum Asker {
     Peer(Caller),
     /// A fetch by a new home, which first tries the node that was home before it.
     Fetch,
+    /// An iteration on this node, or on a peer, that wants a copy but no fetch.
+    Iteration(ClientId),
+    PeersIteration(Caller),
 }
 
 /// A lookup that this node has passed on.
@@ -54,24 +58,33 @@ impl Resolver {
         &mut self,
         env: &mut Env,
         from: Peer,
-        Lookup { ticket, key, hops, on_miss }: Lookup,
+        Lookup { ticket, key, hops, on_miss, onward }: Lookup,
     ) {
         let caller = Caller { peer: from, ticket };
         env.near.on_lookup(env.cx, from, &key);
         if self.reply_from_store(env, caller, &key, hops) {
             return;
         }
-        if on_miss == OnMiss::Peek || hops >= MAX_HOPS || self.hops.len() >= MAX_RELAYED {
+        let next = env.cx.ring.next_hop(Id::of(&key));
+        let ends_here = on_miss == OnMiss::Peek && !(onward && next.is_some());
+        if ends_here || hops >= MAX_HOPS || self.is_full() {
             return self.refuse(env, caller, &key, Failure::Overload);
         }
         self.reply(env.cx, caller, Reply::Taken);
-        match env.cx.ring.next_hop(Id::of(&key)) {
+        match next {
+            Some(next) if on_miss == OnMiss::Peek => {
+                self.start_hop(env.cx, key, Asker::PeersIteration(caller), hops + 1, next);
+            }
             Some(next) if on_miss == OnMiss::Route => {
                 let to = env.near.later_hop(env.cx, &key, next);
                 self.start_hop(env.cx, key, Asker::Peer(caller), hops + 1, to);
             }
             _ => self.fetch_for(env, caller, &key),
         }
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.hops.len() >= MAX_RELAYED
     }
 
     fn reply_from_store(&mut self, env: &mut Env, caller: Caller, key: &Key, hops: u8) -> bool {
@@ -119,13 +132,12 @@ impl Resolver {
     fn send_hop(&mut self, cx: &mut Context, ticket: Ticket, mut hop: Hop) {
         let on_miss = match hop.asker {
             Asker::Clients | Asker::Peer(_) => OnMiss::Route,
-            Asker::Fetch => OnMiss::Peek,
+            Asker::Fetch | Asker::Iteration(_) | Asker::PeersIteration(_) => OnMiss::Peek,
             Asker::StrandedClients => OnMiss::Fetch,
         };
-        cx.send(
-            hop.to,
-            Message::Lookup(Lookup { ticket, key: hop.key.clone(), hops: hop.hops, on_miss }),
-        );
+        let onward = matches!(hop.asker, Asker::Iteration(_) | Asker::PeersIteration(_));
+        let lookup = Lookup { ticket, key: hop.key.clone(), hops: hop.hops, on_miss, onward };
+        cx.send(hop.to, Message::Lookup(lookup));
         hop.wake = cx.now + cx.ring.timeout(hop.to.id);
         cx.timers.set(hop.wake, Timer::Hop(ticket));
         self.hops.insert(ticket, hop);
@@ -166,7 +178,7 @@ impl Resolver {
                 }
                 self.take_hop(env.cx, ticket);
                 env.accept(from, replica.clone());
-                if hops.is_some() && matches!(asker, Asker::Clients) {
+                if hops.is_some() && matches!(asker, Asker::Clients | Asker::Iteration(_)) {
                     env.near.on_found(env.cx, &replica.answer.key(), env.cx.now - began);
                 }
             }
@@ -182,7 +194,14 @@ impl Resolver {
         }
         match asker {
             Asker::Clients | Asker::StrandedClients => self.on_ring_reply(env, &key, reply),
-            Asker::Peer(caller) => self.reply(env.cx, caller, reply),
+            Asker::Peer(caller) | Asker::PeersIteration(caller) => {
+                self.reply(env.cx, caller, reply)
+            }
+            Asker::Iteration(client) => match reply {
+                Reply::Found { replica, .. } => self.report_found(env.cx, client, Some(replica)),
+                Reply::Failed { .. } => self.report_found(env.cx, client, None),
+                Reply::Taken | Reply::Slow { .. } => {}
+            },
             Asker::Fetch => self.on_peek_reply(env, &key, reply),
         }
     }
@@ -191,7 +210,9 @@ impl Resolver {
         let Some(hop) = self.hops.get_mut(&ticket) else { return };
         let to = hop.to;
         if env.cx.now - hop.began >= FORGET_HOP {
-            self.hops.remove(&ticket);
+            if let Some(Hop { asker: Asker::Iteration(client), .. }) = self.hops.remove(&ticket) {
+                self.report_found(env.cx, client, None);
+            }
         } else if hop.taken {
             // The peer acknowledged the lookup and is waiting for an upstream. Ping it, in case it
             // fails meanwhile.
@@ -217,6 +238,10 @@ impl Resolver {
         env.cx.counters.reroutes += 1;
         match (hop.asker, env.cx.ring.next_hop(Id::of(&hop.key))) {
             (Asker::Fetch, _) => self.ask_upstream(env.cx, &hop.key),
+            (Asker::Iteration(client), _) => self.report_found(env.cx, client, None),
+            (Asker::PeersIteration(caller), _) => {
+                self.refuse(env, caller, &hop.key, Failure::Overload)
+            }
             (Asker::StrandedClients, _) => {
                 if !self.ask_neighbour(env.cx, &hop.key) {
                     self.advance(env, &hop.key);

@@ -3,11 +3,12 @@
 //!
 //! `pending` decides what to do next for one question, and `queries` carries that out. `hops`
 //! handles lookups between nodes, `fetches` handles queries to upstreams, and `timeouts` defines
-//! how long each may take.
+//! how long each may take. `iterations` serves a node that recurses.
 
 mod failures;
 mod fetches;
 mod hops;
+mod iterations;
 mod pending;
 mod queries;
 #[cfg(test)]

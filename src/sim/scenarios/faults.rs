@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::Serialize;
 
-use crate::sim::campaign::Campaign;
+use crate::sim::campaign::{Campaign, Features};
 use crate::sim::run::Progress;
 
 #[derive(Debug, Default, Serialize)]
@@ -15,6 +15,7 @@ pub struct Faults {
     pub confirmed_updates: usize,
     /// The peak number of near copies in each campaign, summed over the seeds.
     pub near_copies: usize,
+    pub name_server_queries: u64,
     pub failed: usize,
     pub failures: Vec<Failure>,
 }
@@ -28,16 +29,17 @@ pub struct Failure {
     pub story: Vec<String>,
 }
 
-pub fn faults(seeds: Range<u64>, nearby: bool, progress: Progress) -> Faults {
+pub fn faults(seeds: Range<u64>, features: Features, progress: Progress) -> Faults {
     let mut report = Faults::default();
     for seed in seeds.clone() {
-        let mut campaign = Campaign::new(seed, nearby);
+        let mut campaign = Campaign::new(seed, features);
         let verdict = campaign.run();
         report.seeds += 1;
         report.faults += campaign.story.len();
         report.queries += campaign.watch.queries;
         report.confirmed_updates += campaign.updater.confirmed();
         report.near_copies += campaign.near_copies;
+        report.name_server_queries += campaign.world.hierarchy.map_or(0, |it| it.queries);
         report.failures.extend(verdict.err().map(|violation| Failure {
             seed,
             violation,

@@ -1,31 +1,40 @@
 use super::*;
-use crate::sim::campaign::Campaign;
+use crate::sim::campaign::{Campaign, Features};
 use crate::sim::scenarios::faults;
 
 #[test]
 fn the_promises_hold_through_a_quick_set_of_campaigns() {
-    let report = faults(1..31, false, &|_| ());
+    let report = faults(1..31, Features::default(), &|_| ());
     assert!(report.failures.is_empty(), "{:#?}", report.failures);
     assert!(report.queries > 15_000 && report.confirmed_updates > 500 && report.near_copies == 0);
 }
 
 #[test]
 fn the_promises_hold_with_a_latency_bound_and_watermarks() {
-    let report = faults(1..16, true, &|_| ());
+    let report = faults(1..16, Features { nearby: true, recurse: false }, &|_| ());
     assert!(report.failures.is_empty(), "{:#?}", report.failures);
     assert!(report.near_copies > 100);
+}
+
+#[test]
+fn the_promises_hold_on_nodes_that_recurse() {
+    for (seeds, nearby) in [(1..10, false), (11..15, true)] {
+        let report = faults(seeds, Features { nearby, recurse: true }, &|_| ());
+        assert!(report.failures.is_empty(), "{:#?}", report.failures);
+        assert!(report.name_server_queries > 1_000);
+    }
 }
 
 #[test]
 fn the_promises_hold_in_campaigns_that_reach_rare_orders_of_events() {
     // A broadcast for a zone version that is gone, a newcomer as home, and renewals that race a purge.
     for seed in [249, 982, 712, 1_046, 1_779] {
-        assert_eq!(Campaign::new(seed, false).run(), Ok(()), "seed {seed}");
+        assert_eq!(Campaign::new(seed, Features::default()).run(), Ok(()), "seed {seed}");
     }
 }
 
 fn loaded() -> Campaign {
-    let mut campaign = Campaign::new(1, false);
+    let mut campaign = Campaign::new(1, Features::default());
     campaign.load(secs(10)).unwrap();
     campaign.world.check_healed().unwrap();
     campaign
@@ -62,7 +71,7 @@ fn the_checks_notice_an_answer_that_outlives_its_ttl_or_is_wrong() {
 #[test]
 fn the_checks_notice_when_whole_record_sets_win_as_in_the_first_release() {
     let fails = |seed| {
-        let mut campaign = Campaign::new(seed, false);
+        let mut campaign = Campaign::new(seed, Features::default());
         campaign.world.network.drops_extensions = true;
         campaign.run().is_err_and(|fault| fault.starts_with("a confirmed record was lost"))
     };

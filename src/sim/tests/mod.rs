@@ -7,6 +7,7 @@ mod faults;
 mod membership;
 mod nearby;
 mod own;
+mod recursion;
 mod replication;
 mod scenarios;
 mod writes;

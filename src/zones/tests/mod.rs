@@ -106,7 +106,7 @@ impl OwnRecords {
         Ok(())
     }
 
-    fn load(&mut self, file: &str) -> Result<(), Imported> {
+    pub fn load(&mut self, file: &str) -> Result<(), Imported> {
         self.load_as(file, LoadedBy::ZoneFlag)
     }
 

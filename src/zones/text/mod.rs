@@ -3,11 +3,11 @@
 //! We have our own parser because hickory's corrupts `\DDD` escapes and quoted strings within
 //! parentheses, and does not support DNAME, the DNSSEC types or RFC 3597.
 
-mod anchors;
 mod collect;
 mod fields;
 mod generate;
 mod lexer;
+mod lists;
 mod loc;
 mod naptr;
 mod origin;
@@ -21,8 +21,8 @@ mod validity;
 use std::fmt::Write;
 use std::path::PathBuf;
 
-pub use self::anchors::parse_anchors;
 pub use self::fields::{MAX_TTL, parse_ttl};
+pub use self::lists::{parse_anchors, parse_hints};
 pub use self::rdata::{format_data, is_valid, parse_arguments};
 pub use self::reader::{MAX_BYTES, Parsed, parse};
 pub use self::validity::check_owner;

@@ -53,12 +53,23 @@ pub struct Node {
 impl Node {
     /// Not yet started.
     pub fn new(upstream: impl ToString) -> Self {
+        Self::bare().with("--upstream", upstream)
+    }
+
+    /// Not yet started. It asks `root`, and all other name servers on the same port.
+    pub fn recursing(root: SocketAddr) -> Self {
+        let mut node = Self::bare();
+        let hints = node.write("hints", format!(". NS root.\nroot. A {}\n", root.ip()));
+        node.flags.push("--recurse".into());
+        node.with("--root-hints", hints.display()).with("--name-server-port", root.port())
+    }
+
+    fn bare() -> Self {
         let dns = free_addr();
         let admin = free_addr();
         let cluster = free_addr();
         let dir = TempDir::new().unwrap();
         Self { dns, admin, cluster, flags: Vec::new(), dir, process: None }
-            .with("--upstream", upstream)
     }
 
     pub fn with(mut self, flag: &str, value: impl ToString) -> Self {

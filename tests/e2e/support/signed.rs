@@ -83,6 +83,14 @@ impl Zone {
         });
     }
 
+    pub fn key_record(&self) -> Record {
+        record(self.apex.clone(), DNSSECRData::DNSKEY(self.key.dnskey()))
+    }
+
+    pub fn ds_record(&self) -> Record {
+        record(self.apex.clone(), DNSSECRData::DS(self.ds()))
+    }
+
     fn ds(&self) -> DS {
         DS::from_key(self.key.dnskey().public_key(), &self.apex, DigestType::SHA256).unwrap()
     }

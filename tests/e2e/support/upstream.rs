@@ -24,6 +24,7 @@ struct State {
     scripts: HashMap<String, Script>,
     fallback: Option<Script>,
     seen: Vec<Seen>,
+    is_name_server: bool,
 }
 
 /// A name without a script has one address, [`address_of`] it, for an hour, and no other data.
@@ -43,7 +44,19 @@ pub fn address_of(name: &str) -> String {
 
 impl Upstream {
     pub fn start() -> Self {
-        let upstream = Self { addr: free_addr(), state: Arc::default() };
+        Self::listen(free_addr())
+    }
+
+    /// One that sets AA and not RA, and denies names without a script.
+    pub fn name_server(addr: SocketAddr) -> Self {
+        let server = Self::listen(addr);
+        server.state().is_name_server = true;
+        server.fail(Some(ResponseCode::NXDomain));
+        server
+    }
+
+    fn listen(addr: SocketAddr) -> Self {
+        let upstream = Self { addr, state: Arc::default() };
         let udp = UdpSocket::bind(upstream.addr).unwrap();
         let tcp = TcpListener::bind(upstream.addr).unwrap();
         let for_udp = upstream.clone();
@@ -75,6 +88,14 @@ impl Upstream {
             reply.answers.clone_from(&answers);
             true
         });
+    }
+
+    /// Handles the names that have no script.
+    pub fn otherwise(
+        &self,
+        script: impl Fn(&Message, &mut Message) -> bool + Send + Sync + 'static,
+    ) {
+        self.state().fallback = Some(Arc::new(script));
     }
 
     /// From now on every name gets `rcode`, or with `None` no reply at all.
@@ -131,7 +152,8 @@ impl Upstream {
         };
         let mut reply = query.clone();
         reply.metadata.message_type = MessageType::Response;
-        reply.metadata.recursion_available = true;
+        reply.metadata.authoritative = self.state().is_name_server;
+        reply.metadata.recursion_available = !reply.metadata.authoritative;
         reply.metadata.authentic_data = false;
         match script {
             Some(script) => return script(&query, &mut reply).then_some(reply),

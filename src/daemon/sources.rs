@@ -1,0 +1,162 @@
+//! Where the node's misses go: the upstreams or the recursion, and the fetches that are under way.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use slab::Slab;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+use super::fetches::{Ended, Fetches};
+use super::neighbours::suit_older_nodes;
+use super::root::RootWatch;
+use crate::clock;
+use crate::config::Config;
+use crate::data_dir::DataDir;
+use crate::dns::{Fetched, Key};
+use crate::error::Result;
+use crate::node::{ClientId, Node};
+use crate::recursion::Reuse;
+use crate::time::Time;
+use crate::upstream::{NodeAccess, Probes, RingRequest, Rules, Trace, Upstreams};
+use crate::wire::Failure;
+
+/// The most events of one kind that are handled at once.
+const BATCH: usize = 64;
+const MAX_TRACES: usize = 16;
+const PROBE_KEY: &str = "loop probe";
+
+pub(super) enum News {
+    Ended(Ended),
+    Request(RingRequest),
+    RootKeys,
+}
+
+pub(super) struct Sources {
+    upstreams: Arc<Upstreams>,
+    /// The rules that `upstreams` was built from. They are updated by reloads and by changes to
+    /// `resolv.conf`.
+    rules: Rules,
+    pub probes: Probes,
+    fetches: Fetches,
+    access: Arc<NodeAccess>,
+    requests: mpsc::Receiver<RingRequest>,
+    /// The iterations that wait for the ring.
+    finders: Slab<oneshot::Sender<Option<Fetched>>>,
+    root: RootWatch,
+    traces: Arc<Semaphore>,
+}
+
+impl Sources {
+    pub fn new(config: &Config, node: &Node, data: Arc<DataDir>) -> Result<Self> {
+        let probes = Probes::default();
+        probes.set_keys(&config.keys_for(PROBE_KEY));
+        let purges = node.own_records().purges().clone();
+        let (access, requests) = NodeAccess::new(node.reader(0), node.catalog().clone(), purges);
+        let root = RootWatch::new(data)?;
+        let upstreams = Upstreams::new(&config.rules, &probes, &access, root.rollover(), None);
+        Ok(Self {
+            upstreams: Arc::new(upstreams),
+            rules: config.rules.clone(),
+            probes,
+            fetches: Fetches::new(config.node.max_fetches),
+            access,
+            requests,
+            finders: Slab::new(),
+            root,
+            traces: Arc::new(Semaphore::new(MAX_TRACES)),
+        })
+    }
+
+    pub fn upstreams(&self) -> &Arc<Upstreams> {
+        &self.upstreams
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    pub fn reconfigure(&mut self, config: &Config) {
+        self.probes.set_keys(&config.keys_for(PROBE_KEY));
+        self.root.reconfigure();
+    }
+
+    pub fn set_rules(&mut self, node: &mut Node, rules: Rules) {
+        self.rules = rules;
+        node.set_scopes(self.rules.scopes());
+        node.forget_failures(clock::now());
+        let Self { rules, probes, access, root, upstreams, .. } = self;
+        let before = Some(&**upstreams);
+        *upstreams = Arc::new(Upstreams::new(rules, probes, access, root.rollover(), before));
+    }
+
+    pub fn tend(&mut self, now: Time) {
+        self.root.tend(now, &self.upstreams, self.rules.anchors.as_ref());
+    }
+
+    pub fn on_peer_change(&self, node: &Node) {
+        self.access.set_has_peers(node.ring().contacts().next().is_some());
+    }
+
+    /// There may be no room even though the node limits its fetches: a fetch that the node has
+    /// abandoned keeps its socket until its result is collected.
+    pub fn fetch(&mut self, node: &mut Node, key: &Key) {
+        if !self.fetches.start(clock::now(), &self.upstreams, key.clone()) {
+            node.fetched(clock::now(), key, Err(Failure::Overload));
+        }
+    }
+
+    pub fn found(&mut self, client: ClientId, fetched: Option<Fetched>) {
+        if let Some(reply) = self.finders.try_remove(client.0) {
+            _ = reply.send(fetched);
+        }
+    }
+
+    /// Drops `reply` if too many traces are running.
+    pub fn trace(&self, key: Key, reuse: Reuse, reply: oneshot::Sender<Option<Trace>>) {
+        let Ok(place) = Arc::clone(&self.traces).try_acquire_owned() else { return };
+        let trace = Arc::clone(&self.upstreams).trace(key, reuse);
+        tokio::spawn(trace.map(move |trace| _ = (reply.send(trace), place)));
+    }
+
+    /// What iterations have learnt comes first, so that it is stored before their clients ask again.
+    pub async fn next(&mut self) -> News {
+        tokio::select! {
+            biased;
+            Some(request) = self.requests.recv() => News::Request(request),
+            ended = self.fetches.next() => News::Ended(ended),
+            () = self.root.keys_changed() => News::RootKeys,
+        }
+    }
+
+    /// Handles `first` and a batch of whatever else is ready, so that the replies are sent together.
+    pub fn handle(&mut self, node: &mut Node, first: News) {
+        self.handle_one(node, first);
+        for _ in 1..BATCH {
+            let Ok(request) = self.requests.try_recv() else { break };
+            self.handle_one(node, News::Request(request));
+        }
+        for _ in 1..BATCH {
+            let Some(ended) = self.fetches.next().now_or_never() else { break };
+            self.handle_one(node, News::Ended(ended));
+        }
+    }
+
+    fn handle_one(&mut self, node: &mut Node, news: News) {
+        let now = clock::now();
+        match news {
+            News::Ended(Ended::InTime(key, result)) => {
+                node.fetched(now, &key, result.map(|fetched| suit_older_nodes(node, fetched)));
+            }
+            News::Ended(Ended::Late(began, fetched)) => {
+                node.fetched_late(now, began, suit_older_nodes(node, fetched));
+            }
+            News::Request(RingRequest::Share { began, fetched }) => {
+                node.learnt(now, began, suit_older_nodes(node, fetched));
+            }
+            News::Request(RingRequest::Find { key, within, reply }) => {
+                node.find(now, ClientId(self.finders.insert(reply)), key, within);
+            }
+            News::RootKeys => self.set_rules(node, self.rules.clone()),
+        }
+    }
+}

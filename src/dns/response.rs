@@ -1,0 +1,137 @@
+//! Matching a response to its question, and reading its records.
+
+use super::encode::Encoder;
+use super::record::{Span, options};
+use super::{CLASS_IN, COOKIE, Ede, HEADER_LEN, Key, Rcode, Record, Type, UDP_PAYLOAD, be16, flag};
+
+/// A message that claims to answer the question `key`.
+pub struct Response<'a> {
+    pub(super) key: &'a Key,
+    message: &'a [u8],
+    flags: u16,
+}
+
+/// What a response holds, before anything has been checked.
+#[derive(Clone, Debug, Default)]
+pub struct Parts {
+    pub rcode: Rcode,
+    /// The AA, RA and AD bits.
+    pub authoritative: bool,
+    pub recursive: bool,
+    pub authentic: bool,
+    pub has_edns: bool,
+    pub ede: Option<Ede>,
+    pub cookie: Option<Vec<u8>>,
+    pub answers: Vec<Record>,
+    pub authorities: Vec<Record>,
+    /// Only the addresses.
+    pub additionals: Vec<Record>,
+}
+
+impl Parts {
+    /// Writes the response to the query `id`, as a simulated name server does. `None` if a record is
+    /// malformed or they do not fit.
+    pub fn write(&self, id: u16, question: &Key) -> Option<Vec<u8>> {
+        let sections = [&self.answers, &self.authorities, &self.additionals];
+        let mut encoder = Encoder::after_question(question.name_wire());
+        sections.into_iter().flatten().try_for_each(|record| encoder.record(record, record.ttl))?;
+        let bit = |is_set, bit| if is_set { bit } else { 0 };
+        let flags = flag::QR | bit(self.authoritative, flag::AA) | bit(self.recursive, flag::RA);
+        let [answers, authorities, additionals] = sections.map(|records| records.len() as u16);
+        let additionals = additionals + u16::from(self.has_edns);
+        let words = |words: &[u16]| Vec::from_iter(words.iter().flat_map(|it| it.to_be_bytes()));
+        let mut out =
+            words(&[id, flags | self.rcode.0 & 0xf, 1, answers, authorities, additionals]);
+        out.extend(question.name_wire());
+        out.extend(words(&[question.rtype().0, CLASS_IN]));
+        out.extend(encoder.finish()?);
+        if self.has_edns {
+            let option = |cookie: &Vec<u8>| [words(&[COOKIE, cookie.len() as u16]), cookie.clone()];
+            let options = self.cookie.as_ref().map(|it| option(it).concat()).unwrap_or_default();
+            let upper_rcode = self.rcode.0 >> 4 << 8;
+            out.push(0);
+            out.extend(words(&[Type::OPT.0, UDP_PAYLOAD, upper_rcode, 0, options.len() as u16]));
+            out.extend(options);
+        }
+        Some(out)
+    }
+}
+
+impl<'a> Response<'a> {
+    /// Fails unless `message` is a response that repeats the question. An error response may omit
+    /// the question, because servers that cannot parse a query do so.
+    pub fn to(key: &'a Key, message: &'a [u8]) -> Option<Self> {
+        let flags = be16(message, 2)?;
+        let name = key.name_wire();
+        let end = HEADER_LEN + name.len();
+        let matches = match be16(message, 4)? {
+            0 => !matches!(Rcode(flags & 0xf), Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN),
+            1 => {
+                message.get(HEADER_LEN..end)?.eq_ignore_ascii_case(name)
+                    && (be16(message, end)?, be16(message, end + 2)?) == (key.rtype().0, CLASS_IN)
+            }
+            _ => false,
+        };
+        (matches && flags & (flag::QR | flag::OPCODE) == flag::QR).then_some(Self {
+            key,
+            message,
+            flags,
+        })
+    }
+
+    /// Whether `message` is a response that has been cut off before the end of its question.
+    pub fn ends_before_question(key: &Key, message: &[u8]) -> bool {
+        let Some((flags, questions)) = be16(message, 2).zip(be16(message, 4)) else { return false };
+        let short = message.len() < HEADER_LEN + key.name_wire().len() + 4;
+        flags & flag::QR != 0
+            && ((questions == 1 && short) || (questions == 0 && flags & flag::TC != 0))
+    }
+
+    pub fn is_truncated(&self) -> bool {
+        self.flags & flag::TC != 0
+    }
+
+    /// The response code without the upper bits, which a malformed message may not have.
+    pub(super) fn header_rcode(&self) -> Rcode {
+        Rcode(self.flags & 0xf)
+    }
+
+    /// `None` if the message is malformed.
+    pub fn parts(&self) -> Option<Parts> {
+        let message = self.message;
+        let mut at = HEADER_LEN + usize::from(be16(message, 4)?) * (self.key.name_wire().len() + 4);
+        let mut parts = Parts {
+            rcode: self.header_rcode(),
+            authoritative: self.flags & flag::AA != 0,
+            recursive: self.flags & flag::RA != 0,
+            authentic: self.flags & flag::AD != 0,
+            ..Parts::default()
+        };
+        for (count_at, records) in [(6, &mut parts.answers), (8, &mut parts.authorities)] {
+            for _ in 0..be16(message, count_at)? {
+                let span = Span::at(message, at)?;
+                if span.class == CLASS_IN {
+                    records.push(span.read(message)?);
+                }
+                at = span.data.end;
+            }
+        }
+        for _ in 0..be16(message, 10)? {
+            let span = Span::at(message, at)?;
+            at = span.data.end;
+            if span.rtype == Type::OPT {
+                let option = |wanted| {
+                    let mut all = options(&message[span.data.clone()]).flatten();
+                    all.find(|(code, _)| *code == wanted).map(|(_, value)| value)
+                };
+                parts.has_edns = true;
+                parts.rcode = Rcode(self.flags & 0xf | (span.ttl >> 24 << 4) as u16);
+                parts.ede = option(Ede::OPTION).and_then(|value| be16(value, 0)).map(Ede);
+                parts.cookie = option(COOKIE).map(Vec::from);
+            } else if span.class == CLASS_IN && matches!(span.rtype, Type::A | Type::AAAA) {
+                parts.additionals.extend(span.read(message));
+            }
+        }
+        Some(parts)
+    }
+}

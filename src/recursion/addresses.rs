@@ -1,0 +1,208 @@
+//! Finding the addresses of a zone's servers, and deciding which of them may be used.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::candidates::{Candidates, Next, Rank};
+use super::delegation::{Cut, Host, address};
+use super::fault::Cause;
+use super::walk::{Need, Walk};
+use super::{Fault, Request};
+use crate::dns::{Fetched, Key, Name, Rcode, Record, Type, special_zone};
+
+/// How deep lookups of addresses may nest.
+pub(super) const MAX_DEPTH: usize = 6;
+/// After this many lookups have found nothing, no more are made for the zone. Otherwise a referral
+/// to many made-up names could be used to flood another zone (CVE-2020-12662).
+const MAX_FRUITLESS: usize = 10;
+const MAX_MISSING_NAMES: usize = 5;
+const FORWARDER_PATIENCE: Duration = Duration::from_secs(2);
+
+/// The servers of the zone that is being asked.
+pub(super) struct Addresses {
+    pub candidates: Candidates,
+    /// Whether an address was left out for not being usable.
+    pub has_unusable: bool,
+    /// Whether the zone can be asked for the addresses of servers whose names lie inside it.
+    pub can_ask_zone: Option<bool>,
+    fruitless: usize,
+    missing_names: usize,
+}
+
+impl Addresses {
+    /// Whether more addresses may be sought for the server `host` of `zone`.
+    pub fn may_look_up(&self, zone: &Name, host: &Name) -> bool {
+        self.fruitless < MAX_FRUITLESS
+            && self.missing_names < MAX_MISSING_NAMES
+            && (self.can_ask_zone == Some(true) || !host.is_within(zone))
+    }
+}
+
+/// No server can be at one of these, except at a loopback address on a test network.
+fn is_usable(addr: IpAddr, allow_loopback: bool) -> bool {
+    match addr {
+        IpAddr::V4(v4) if v4.is_loopback() || v4.is_unspecified() => allow_loopback,
+        IpAddr::V6(v6) if v6.is_loopback() || v6.is_unspecified() => allow_loopback,
+        IpAddr::V4(v4) => !matches!(v4.octets(), [0 | 224.., ..] | [169, 254, ..]),
+        IpAddr::V6(v6) => {
+            !v6.is_multicast() && !v6.is_unicast_link_local() && v6.to_ipv4().is_none()
+        }
+    }
+}
+
+fn addresses_in(name: &Name, records: &[Record]) -> Vec<IpAddr> {
+    Host::new(name.clone(), records.iter().filter_map(address)).addrs
+}
+
+impl Walk {
+    /// The servers of a zone, with the addresses that are known without asking anyone.
+    pub fn addresses_of(&self, cut: &Cut) -> Addresses {
+        let zone_id = self.recursor.memory.servers.lock().zone_id(&cut.zone);
+        let mut all = Addresses {
+            candidates: Candidates::new(zone_id, self.job.suspects(&cut.zone)),
+            has_unusable: false,
+            can_ask_zone: self.job.is_retry().then_some(true),
+            fruitless: 0,
+            missing_names: 0,
+        };
+        let [from_parent, from_child] = cut.hosts();
+        let is_primed = !from_parent.is_empty();
+        for (hosts, rank) in [(from_parent, Rank::First), (from_child, Rank::FromChild)] {
+            for mut host in hosts {
+                let has_glue = !host.addrs.is_empty();
+                self.drop_unusable(&mut host.addrs, &mut all);
+                let place = all.candidates.add(host, rank);
+                for rtype in [Type::A, Type::AAAA].into_iter().filter(|_| !has_glue) {
+                    self.add_held(&mut all, place, rtype, rank);
+                }
+            }
+        }
+        if cut.zone.is_root() {
+            let rank = if is_primed { Rank::Doubted } else { Rank::First };
+            let hints = self.recursor.settings.hints.0.iter();
+            hints.for_each(|host| _ = all.candidates.add(host.clone(), rank));
+        }
+        all
+    }
+
+    pub fn drop_unusable(&self, addrs: &mut Vec<IpAddr>, all: &mut Addresses) {
+        let count = addrs.len();
+        addrs.retain(|addr| is_usable(*addr, self.recursor.settings.allow_loopback));
+        all.has_unusable |= addrs.len() < count;
+    }
+
+    /// Adds a server's addresses from own records or this node's store, and returns them.
+    fn add_held(
+        &self,
+        all: &mut Addresses,
+        host: usize,
+        rtype: Type,
+        rank: Rank,
+    ) -> Option<Vec<IpAddr>> {
+        let name = all.candidates.name(host);
+        let knowledge = &self.recursor.knowledge;
+        let held = || {
+            let answer = self.held(&knowledge.answer_key(name, rtype, false))?.answer;
+            answer.open_end(|_| false).is_none().then(|| answer.sections(false, 0).answers)
+        };
+        let mut addrs = addresses_in(name, &knowledge.own_answer(name, rtype).or_else(held)?);
+        self.drop_unusable(&mut addrs, all);
+        all.candidates.add_addresses(host, &addrs, rank);
+        all.candidates.mark(Next::LookUp(host, rtype));
+        Some(addrs)
+    }
+
+    /// Returns whether this node holds an answer that contradicts the glue `addr`. That answer ranks
+    /// higher (RFC 2181 §5.4.1), so its addresses are tried first.
+    pub fn outranks_glue(&self, all: &mut Addresses, addr: IpAddr) -> bool {
+        let rtype = if addr.is_ipv4() { Type::A } else { Type::AAAA };
+        let host = all.candidates.host_of(addr);
+        let host = host.filter(|host| !all.candidates.has_looked_up(*host, rtype));
+        let held = host.and_then(|host| self.add_held(all, host, rtype, Rank::First));
+        let outranks = held.is_some_and(|held| !held.is_empty() && !held.contains(&addr));
+        if outranks {
+            all.candidates.doubt(addr);
+        }
+        outranks
+    }
+
+    /// Looks up one server's addresses of one type. It fails only if the whole job has to.
+    pub async fn look_up(
+        &mut self,
+        all: &mut Addresses,
+        zone: &Name,
+        host: usize,
+        rtype: Type,
+    ) -> Result<(), Fault> {
+        if self.add_held(all, host, rtype, Rank::First).is_some() {
+            return Ok(());
+        }
+        let name = all.candidates.name(host).clone();
+        let key = self.recursor.knowledge.answer_key(&name, rtype, false);
+        if self.lookups.contains(&key) || !self.job.spend_lookup(&key) {
+            return Ok(());
+        }
+        self.waiting_zones.push(zone.clone());
+        self.lookups.push(key.clone());
+        let result = self.resolve_address(&key).await;
+        self.lookups.pop();
+        self.waiting_zones.pop();
+        match result {
+            Ok(Fetched { answer, .. }) => {
+                let mut addrs = addresses_in(&name, &answer.sections(false, 0).answers);
+                self.drop_unusable(&mut addrs, all);
+                all.candidates.add_addresses(host, &addrs, Rank::First);
+                all.fruitless += usize::from(addrs.is_empty());
+                if answer.rcode() == Rcode::NXDOMAIN {
+                    all.missing_names += 1;
+                    all.candidates.mark(Next::LookUp(host, Type::A));
+                    all.candidates.mark(Next::LookUp(host, Type::AAAA));
+                }
+            }
+            Err(fault) if fault.is_final() => return Err(fault),
+            Err(_) => {
+                all.fruitless += 1;
+                if name.is_within(zone) {
+                    all.can_ask_zone = Some(false);
+                }
+                // Inside another lookup, it may have failed only for what that one is looking for.
+                if self.lookups.is_empty() {
+                    self.job.note_failed_lookup(key);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn resolve_address(&mut self, key: &Key) -> Result<Fetched, Fault> {
+        let failed = || Fault::new(&key.name(), Cause::NoAddress);
+        if self.recursor.knowledge.scopes.forwarded_by(key.name_wire()).is_some() {
+            return self.ask_forwarder(key).await.ok_or_else(failed);
+        }
+        if special_zone(key.name_wire()).is_some() {
+            return Err(failed());
+        }
+        Box::pin(self.follow_aliases(key, Need::ServerAddress)).await
+    }
+
+    async fn ask_forwarder(&mut self, key: &Key) -> Option<Fetched> {
+        self.job.spend_query(self.now()).ok()?;
+        let ticket = self.port.ticket();
+        self.port.request(Request::Forward { ticket, key: key.clone() });
+        self.found(ticket, self.job.deadline().min(self.now() + FORWARDER_PATIENCE)).await
+    }
+
+    /// Adds the glue that the delegations above a server's name have for it. It may work where the
+    /// address in the server's own zone is wrong.
+    pub async fn find_glue(&mut self, all: &mut Addresses, zone: &Name, host: usize) {
+        let name = all.candidates.name(host).clone();
+        let above: Vec<_> = name.lineage().filter(|it| !zone.is_within(it)).collect();
+        for ancestor in above.iter().rev().take(MAX_DEPTH) {
+            let Some(cut) = self.known_cut(ancestor).await else { continue };
+            for mut other in cut.hosts().into_iter().flatten().filter(|it| it.name == name) {
+                self.drop_unusable(&mut other.addrs, all);
+                all.candidates.add_addresses(host, &other.addrs, Rank::First);
+            }
+        }
+    }
+}

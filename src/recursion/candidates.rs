@@ -1,0 +1,197 @@
+//! Choosing which of a zone's servers to ask next, or which address to look up first.
+
+use std::net::IpAddr;
+
+use rand::RngExt;
+use rand::rngs::StdRng;
+
+use super::delegation::Host;
+use super::servers::{Repute, Servers, ZoneId};
+use crate::dns::{Name, Type};
+use crate::time::Time;
+
+/// How often a server other than the fastest is asked, so that its time gets measured.
+const EXPLORE: f64 = 0.05;
+/// RFC 9520 §3.1.
+const MAX_TRIES: u8 = 3;
+const MAX_CANDIDATES: usize = 128;
+
+/// What is tried, from first to last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Rank {
+    /// An address of a server that the parent names.
+    First,
+    /// Looking up such a server that has no address yet.
+    MissingAddress,
+    /// An address whose family is failing, glue that the server's own zone contradicts, a root hint,
+    /// or another address of a server that may have given a bogus answer.
+    Doubted,
+    SecondTry,
+    /// An address that only the zone itself has given.
+    FromChild,
+    /// Looking up addresses that may differ from those known.
+    OtherAddress,
+    /// Looking for glue that another delegation has for the same server.
+    OtherGlue,
+    /// A server that has lately been lame, failing, silent or bogus for this zone.
+    Bad,
+    LastTry,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Next {
+    /// An address, and how often it has been tried before.
+    Ask(IpAddr, u8),
+    /// The place of a server in the list.
+    LookUp(usize, Type),
+    FindGlue(usize),
+}
+
+struct Candidate {
+    addr: IpAddr,
+    host: usize,
+    rank: Rank,
+    tries: u8,
+}
+
+struct Listed {
+    name: Name,
+    from_child: bool,
+    has_address: bool,
+    /// Which of the A lookup, the AAAA lookup and the search for glue have been done.
+    done: [bool; 3],
+}
+
+pub(super) struct Candidates {
+    pub zone_id: ZoneId,
+    hosts: Vec<Listed>,
+    addrs: Vec<Candidate>,
+    suspects: Vec<IpAddr>,
+}
+
+impl Candidates {
+    /// `suspects` are the servers that may have given a bogus answer.
+    pub fn new(zone_id: ZoneId, suspects: Vec<IpAddr>) -> Self {
+        Self { zone_id, hosts: Vec::new(), addrs: Vec::new(), suspects }
+    }
+
+    /// Adds a server, or more addresses for one. Returns its place in the list.
+    pub fn add(&mut self, Host { name, addrs }: Host, rank: Rank) -> usize {
+        let host = self.hosts.iter().position(|known| known.name == name).unwrap_or_else(|| {
+            let from_child = rank == Rank::FromChild;
+            self.hosts.push(Listed { name, from_child, has_address: false, done: [false; 3] });
+            self.hosts.len() - 1
+        });
+        self.add_addresses(host, &addrs, rank);
+        host
+    }
+
+    pub fn add_addresses(&mut self, host: usize, addrs: &[IpAddr], rank: Rank) {
+        self.hosts[host].has_address |= !addrs.is_empty();
+        for &addr in addrs {
+            if self.addrs.len() < MAX_CANDIDATES && self.addrs.iter().all(|it| it.addr != addr) {
+                self.addrs.push(Candidate { addr, host, rank, tries: 0 });
+            }
+        }
+    }
+
+    pub fn name(&self, host: usize) -> &Name {
+        &self.hosts[host].name
+    }
+
+    pub fn host_of(&self, addr: IpAddr) -> Option<usize> {
+        self.addrs.iter().find(|it| it.addr == addr).map(|it| it.host)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.addrs.is_empty()
+    }
+
+    /// Whether `host` is in the list with all its addresses.
+    pub fn has(&self, host: &Host) -> bool {
+        self.hosts.iter().any(|known| known.name == host.name)
+            && host.addrs.iter().all(|addr| self.host_of(*addr).is_some())
+    }
+
+    /// Notes that `step` has been taken, or is of no use.
+    pub fn mark(&mut self, step: Next) {
+        match step {
+            Next::Ask(addr, _) => self.update(addr, |it| it.tries += 1),
+            Next::LookUp(host, rtype) => {
+                self.hosts[host].done[usize::from(rtype != Type::A)] = true
+            }
+            Next::FindGlue(host) => self.hosts[host].done[2] = true,
+        }
+    }
+
+    pub fn has_looked_up(&self, host: usize, rtype: Type) -> bool {
+        self.hosts[host].done[usize::from(rtype != Type::A)]
+    }
+
+    pub fn doubt(&mut self, addr: IpAddr) {
+        self.update(addr, |it| it.rank = it.rank.max(Rank::Doubted));
+    }
+
+    /// Asking `addr` again would give the same.
+    pub fn exclude(&mut self, addr: IpAddr) {
+        self.update(addr, |it| it.tries = MAX_TRIES);
+    }
+
+    fn update(&mut self, addr: IpAddr, change: impl FnOnce(&mut Candidate)) {
+        self.addrs.iter_mut().find(|it| it.addr == addr).map(change);
+    }
+
+    /// The best step that is left. `may_look_up` says for which servers addresses may be sought.
+    pub fn next(
+        &self,
+        now: Time,
+        servers: &Servers,
+        rng: &mut StdRng,
+        may_look_up: impl Fn(&Name) -> bool,
+    ) -> Option<(Rank, Next)> {
+        let explores = rng.random_bool(EXPLORE);
+        let mut rate = |it: &Candidate| {
+            let rank = self.rank(it, now, servers)?;
+            let cost = if explores { Default::default() } else { servers.cost(it.addr) };
+            Some(((rank, cost, rng.random::<u32>()), Next::Ask(it.addr, it.tries)))
+        };
+        let best = self.addrs.iter().filter_map(&mut rate).min_by_key(|(order, _)| *order);
+        let best = best.map(|((rank, ..), step)| (rank, step));
+        if !explores && matches!(best, Some((Rank::First, _))) {
+            return best;
+        }
+        let prefers_v6 =
+            servers.is_family_failing(now, false) && !servers.is_family_failing(now, true);
+        let types = if prefers_v6 { [Type::AAAA, Type::A] } else { [Type::A, Type::AAAA] };
+        let hosts = self.hosts.iter().enumerate().filter(|(_, host)| may_look_up(&host.name));
+        let lookups = hosts.flat_map(|(place, host)| {
+            let is_missing = !host.has_address && !host.from_child;
+            let first = if is_missing { Rank::MissingAddress } else { Rank::OtherAddress };
+            let steps = [(first, types[0]), (Rank::OtherAddress, types[1])];
+            let steps = steps.into_iter().filter(move |(_, it)| !self.has_looked_up(place, *it));
+            let glue = (!host.done[2]).then_some((Rank::OtherGlue, Next::FindGlue(place)));
+            steps.map(move |(rank, rtype)| (rank, Next::LookUp(place, rtype))).chain(glue)
+        });
+        match lookups.min_by_key(|(rank, _)| *rank) {
+            Some(lookup @ (Rank::MissingAddress, _)) if explores => Some(lookup),
+            lookup => best.into_iter().chain(lookup).min_by_key(|(rank, _)| *rank),
+        }
+    }
+
+    fn rank(&self, candidate: &Candidate, now: Time, servers: &Servers) -> Option<Rank> {
+        let Candidate { addr, host, rank, tries } = *candidate;
+        let repute = servers.repute(now, self.zone_id, addr);
+        let has_suspect = || self.suspects.iter().any(|it| self.host_of(*it) == Some(host));
+        Some(match tries {
+            _ if repute == Repute::Dead => return None,
+            0 if repute == Repute::Bad || self.suspects.contains(&addr) => Rank::Bad,
+            0 if servers.is_family_failing(now, addr.is_ipv6()) || has_suspect() => {
+                rank.max(Rank::Doubted)
+            }
+            0 => rank,
+            1 if repute == Repute::Good => Rank::SecondTry,
+            1..MAX_TRIES => Rank::LastTry,
+            _ => return None,
+        })
+    }
+}

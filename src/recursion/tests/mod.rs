@@ -1,0 +1,52 @@
+//! Scenarios, replayed in virtual time against name servers that each test lays out.
+
+mod hints;
+mod hostile;
+mod net;
+mod transport;
+mod walking;
+
+use std::time::Duration;
+
+use self::net::{Net, Quirk, records};
+use super::*;
+use crate::dns::{Parts, Rcode, Type};
+
+const ROOT: &str = "192.0.2.1";
+const TOP: &str = "192.0.2.2";
+const ONE: &str = "192.0.2.11";
+const TWO: &str = "192.0.2.12";
+
+/// The delegation of `a.top` to two servers, and that zone.
+const A_DELEGATION: &str = "a.top NS ns1.a.top.; a.top NS ns2.a.top.; \
+    ns1.a.top A 192.0.2.11; ns2.a.top A 192.0.2.12";
+const A_ZONE: &str = "www.a.top A 10.0.0.1; mail.a.top A 10.0.0.2; x.y.z.a.top A 10.0.0.3";
+
+/// A root, and `top` with these records.
+fn with_top(top: &str) -> Net {
+    let mut net = Net::new(". NS root.; root A 192.0.2.1");
+    net.serve(ROOT, ".", ". NS root.; root A 192.0.2.1; top NS ns.top.; ns.top A 192.0.2.2");
+    net.serve(TOP, "top", top);
+    net
+}
+
+/// The same, with `a.top` on both of its servers.
+fn usual(top: &str, zone: &str) -> Net {
+    let mut net = with_top(&format!("{A_DELEGATION}; {top}"));
+    for server in [ONE, TWO] {
+        net.serve(server, "a.top", &format!("{A_DELEGATION}; {A_ZONE}; {zone}"));
+    }
+    net
+}
+
+fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+/// A server that answers every question with `rcode` alone.
+fn failing(rcode: Rcode) -> impl FnMut(&net::Asked, &mut Parts) -> Quirk {
+    move |_, parts| {
+        *parts = Parts { rcode, has_edns: parts.has_edns, ..Parts::default() };
+        Quirk::None
+    }
+}
