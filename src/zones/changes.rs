@@ -3,7 +3,7 @@
 use super::catalog::Catalog;
 use super::item::{Change, ZoneVersion};
 use super::merge::{self, Side};
-use super::{Item, ItemId, Merged, OwnRecords, Seen, Span, history, path};
+use super::{Item, ItemId, Merged, OwnRecords, Seen, Span, WriteId, history, path};
 use crate::dns::Name;
 
 impl OwnRecords {
@@ -54,6 +54,17 @@ impl OwnRecords {
             Some(merged) => _ = self.store_change(&mut shared.write(), id, merged),
             None => self.remove_change(&mut shared.write(), id, held),
         }
+    }
+
+    /// Whether the set of `item`, which has been merged, still has a record by a writer that `item`
+    /// does not name. A set's history is kept short, so that record may have been deleted long ago.
+    /// Only what its sender has seen can tell.
+    pub fn keeps_unmentioned(&self, item: &Item) -> bool {
+        let Item::Change(incoming @ Change { history: Some(_), .. }) = item else { return false };
+        let Some(Item::Change(held)) = self.item(item.id()) else { return false };
+        let is_named = |writer| incoming.seen().latest().iter().any(|id| id.writer == writer);
+        let is_unmentioned = |id: WriteId| !id.is_inferred() && !is_named(id.writer);
+        held.data != incoming.data && held.entries().iter().any(|it| is_unmentioned(it.source.id))
     }
 
     pub(super) fn restore_change(&mut self, mut change: Change) {

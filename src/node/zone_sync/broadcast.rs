@@ -28,6 +28,8 @@ const POLL: Duration = Duration::from_millis(100);
 const RESEND_AFTER: Duration = Duration::from_millis(500);
 /// A suspect that stays silent for this long is treated as unreachable rather than busy.
 pub(super) const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
+/// The longest that a broadcast waits for a comparison with its sender.
+const COMPARE_FOR: Duration = Duration::from_secs(1);
 const MAX_BROADCASTS: usize = 4_096;
 
 #[derive(Clone, Copy)]
@@ -41,6 +43,9 @@ enum Parent {
 enum Stage {
     /// Waiting for a zone's chunks.
     Merging,
+    /// Since this time, waiting to learn from the sender whether records that the change does not
+    /// mention were deleted before it.
+    Comparing(Time),
     /// Waiting for save number `save` to end, and for the first `purges` purge markers to be
     /// applied to the cache.
     Settling {
@@ -152,7 +157,8 @@ impl ZoneSync {
         }
     }
 
-    /// Advances every open broadcast. Call this when a save, a purge sweep or a download has ended.
+    /// Advances every open broadcast. Call this when a save, a purge sweep, a download or a
+    /// comparison has ended.
     pub fn advance_broadcasts(&mut self, cx: &mut Context) {
         for ticket in self.broadcasts.keys().copied().collect::<Vec<_>>() {
             self.advance_broadcast(cx, ticket);
@@ -163,6 +169,15 @@ impl ZoneSync {
         let Some(mut broadcast) = self.broadcasts.remove(&ticket) else { return };
         if broadcast.stage == Stage::Merging {
             self.merge_broadcast(cx, &mut broadcast);
+        }
+        if let (Stage::Comparing(since), Parent::Peer(source, _)) =
+            (broadcast.stage, broadcast.parent)
+        {
+            if self.has_pulled(source, since) || cx.now >= since + COMPARE_FOR {
+                self.pass_on(cx, &mut broadcast);
+            } else {
+                self.pull_from(cx, source);
+            }
         }
         let me = cx.ring.me();
         if let Stage::Settling { save, purges } = broadcast.stage
@@ -234,6 +249,15 @@ impl ZoneSync {
             broadcast.items =
                 broadcast.items.iter().filter(|item| item.root().is_none()).cloned().collect();
         }
+        let is_unsure = |item| self.own_records.keeps_unmentioned(item);
+        if matches!(broadcast.parent, Parent::Peer(..)) && broadcast.items.iter().any(is_unsure) {
+            broadcast.stage = Stage::Comparing(cx.now);
+        } else {
+            self.pass_on(cx, broadcast);
+        }
+    }
+
+    fn pass_on(&mut self, cx: &mut Context, broadcast: &mut OpenBroadcast) {
         broadcast.stage = Stage::Settling {
             save: self.request_save(cx),
             purges: self.own_records.purges().read().arrivals(),

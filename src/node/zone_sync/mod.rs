@@ -36,6 +36,7 @@ use super::timer::SyncTimer;
 use crate::dns::{Key, Rcode, Scopes, suffixes};
 use crate::replication::Version;
 use crate::ring::{Id, Peer};
+use crate::time::Time;
 use crate::wire::{OwnMessage, Ticket};
 use crate::zones::{Content, Imported, Item, LoadedBy, Merged, OwnRecords, Rejection, Seen, Span};
 
@@ -47,6 +48,8 @@ pub struct ZoneSync {
     commands: Commands,
     broadcasts: BTreeMap<Ticket, OpenBroadcast>,
     session: Option<Session>,
+    /// The peer of the last session that succeeded, and when that began.
+    last_session: Option<(Id, Time)>,
     catch_up: CatchUp,
     collector: Collector,
     downloads: Downloads,

@@ -138,6 +138,7 @@ impl ZoneSync {
         if !session.is_incomplete {
             self.catch_up.note_pulled(session.peer, session.began);
         }
+        self.last_session = Some((session.peer.id, session.began));
         if let Some(seen) = session.seen.take() {
             let absent = std::mem::take(&mut session.absent);
             self.own_records.adopt_seen(&seen);
@@ -145,6 +146,13 @@ impl ZoneSync {
             self.save(cx);
         }
         self.end_session(cx);
+        self.advance_broadcasts(cx);
+    }
+
+    /// Whether the last session to succeed was with `peer`, and began no earlier than `since`.
+    pub(super) fn has_pulled(&self, peer: Peer, since: Time) -> bool {
+        self.last_session.is_some_and(|(id, began)| id == peer.id && began >= since)
+            && !self.collector.has_absences()
     }
 
     fn end_session(&mut self, cx: &mut Context) {

@@ -27,8 +27,9 @@ fn the_promises_hold_on_nodes_that_recurse() {
 
 #[test]
 fn the_promises_hold_in_campaigns_that_reach_rare_orders_of_events() {
-    // A broadcast for a zone version that is gone, a newcomer as home, and renewals that race a purge.
-    for seed in [249, 982, 712, 1_046, 1_779] {
+    // A broadcast for a zone version that is gone, a newcomer as home, renewals that race a purge,
+    // and a delete that reaches a node which holds a record from two writers ago.
+    for seed in [167, 249, 982, 712, 1_046, 1_779] {
         assert_eq!(Campaign::new(seed, Features::default()).run(), Ok(()), "seed {seed}");
     }
 }
