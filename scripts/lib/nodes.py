@@ -134,14 +134,16 @@ class Checks:
 
 class Node(Server):
     def __init__(
-        self, folder: Path, upstream: int | str, *flags: object, cpu: int | None = None, host: str = "127.0.0.1"
+        self, folder: Path, upstream: int | str | None, *flags: object, cpu: int | None = None, host: str = "127.0.0.1"
     ) -> None:
+        """Without an `upstream`, the flags must name root hints."""
         super().__init__(folder, cpu, host)
         self.admin = f"{host}:{free_port()}"
         self.cluster = f"{host}:{free_port()}"
         self.target = ["--admin", self.admin, "--data-dir", str(self.dir / "data")]
         upstream = f"127.0.0.1:{upstream}" if isinstance(upstream, int) else upstream
-        self.command = [BEEHIVE, "serve", "--listen", f"{host}:{self.port}", "--upstream", upstream]
+        self.command = [BEEHIVE, "serve", "--listen", f"{host}:{self.port}"]
+        self.command += ["--upstream", upstream] if upstream else []
         self.command += self.target + [str(flag) for flag in flags]
 
     def join(self, seed: str) -> Node:
