@@ -416,6 +416,7 @@ impl Driver {
             }
         }
         self.outbox.flush();
+        self.sources.flush();
     }
 }
 

@@ -1,12 +1,14 @@
-//! The upstream fetches in progress, including overdue ones, which have been reported as failed but
-//! may still bring an answer.
+//! The fetches in progress on one thread, including overdue ones, which have been reported as failed
+//! but may still bring an answer.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
+use crate::clock;
 use crate::dns::{Fetched, Key};
 use crate::time::Time;
 use crate::upstream::{Overdue, Upstreams};
@@ -32,18 +34,22 @@ impl Fetches {
         Self { open: FuturesUnordered::new(), overdue: FuturesUnordered::new(), limit }
     }
 
-    /// Starts a fetch, or returns false if too many are open. Overdue fetches are dropped to make
-    /// room, since no client is waiting for them.
-    pub fn start(&mut self, now: Time, upstreams: &Arc<Upstreams>, key: Key) -> bool {
-        if self.open.len() >= self.limit {
-            return false;
-        }
-        if self.open.len() + self.overdue.len() >= self.limit {
+    /// The caller keeps the open fetches within the limit. Overdue ones are dropped to make room,
+    /// since no client is waiting for them.
+    pub fn start(&mut self, upstreams: &Arc<Upstreams>, keys: Vec<Key>) {
+        if self.open.len() + self.overdue.len() + keys.len() > self.limit {
             self.overdue.clear();
         }
-        let fetch = Arc::clone(upstreams).fetch(key.clone());
-        self.open.push(fetch.map(move |(result, rest)| (key, now, result, rest)).boxed());
-        true
+        let now = clock::now();
+        for key in keys {
+            // A bug that one response triggers must not end the other fetches on this thread.
+            let fetch = AssertUnwindSafe(Arc::clone(upstreams).fetch(key.clone())).catch_unwind();
+            let report = move |ended: Result<_, _>| {
+                let (result, rest) = ended.unwrap_or((Err(Failure::Upstream(None)), None));
+                (key, now, result, rest)
+            };
+            self.open.push(fetch.map(report).boxed());
+        }
     }
 
     /// Waits for the next fetch to end. Stays pending while there are no fetches.
@@ -52,8 +58,9 @@ impl Fetches {
             tokio::select! {
                 biased;
                 Some((key, began, result, rest)) = self.open.next() => {
-                    let stamp = move |fetched: Option<_>| Some((began, fetched?));
-                    self.overdue.extend(rest.map(|rest| rest.map(stamp).boxed()));
+                    let stamp = move |ended: Result<Option<_>, _>| Some((began, ended.ok()??));
+                    let guard = |rest: Overdue| AssertUnwindSafe(rest).catch_unwind().map(stamp).boxed();
+                    self.overdue.extend(rest.map(guard));
                     return Ended::InTime(key, result);
                 }
                 Some(late) = self.overdue.next() => if let Some((began, fetched)) = late {

@@ -1,12 +1,12 @@
 //! `beehive serve`: the driver that gives a node real sockets and real time.
 //!
-//! One thread runs the node, the peer links and the upstream fetches, so they never contend for a
-//! lock. The UDP workers and a separate runtime for TCP and HTTP run on other threads, and so
-//! does recursion.
+//! One thread runs the node and the peer links, so they never contend for a lock. The UDP workers,
+//! a runtime for TCP and HTTP, and the fetches run on other threads.
 
 mod clocks;
 mod driver;
 mod edits;
+mod fetch_threads;
 mod fetches;
 mod membership;
 mod neighbours;

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::task::spawn_blocking;
+use tokio::runtime::Handle;
+use tokio::task::{JoinHandle, spawn_blocking};
 use tracing::{info, warn};
 
 use crate::clock;
 use crate::data_dir::DataDir;
+use crate::dns::Fetched;
 use crate::dnssec::{Anchors, Rollover};
 use crate::error::Result;
 use crate::recursion::RootState;
@@ -67,19 +69,26 @@ impl RootWatch {
         self.keys_at = Time::ZERO;
     }
 
-    /// `anchors` are those of the settings.
-    pub fn tend(&mut self, now: Time, upstreams: &Arc<Upstreams>, anchors: Option<&Anchors>) {
+    /// `anchors` are those of the settings. Questions to the root are asked on `runtime`.
+    pub fn tend(
+        &mut self,
+        now: Time,
+        upstreams: &Arc<Upstreams>,
+        anchors: Option<&Anchors>,
+        runtime: &Handle,
+    ) {
         let Some(status) = upstreams.recursion() else { return };
         self.log(now, status.root);
         if status.root != RootState::Reachable && now >= self.prime_at {
             self.prime_at = now + PRIME_EVERY;
-            tokio::spawn(Arc::clone(upstreams).prime());
+            runtime.spawn(Arc::clone(upstreams).prime());
         }
         if let Some(anchors) = anchors.filter(|anchors| Rollover::applies_to(anchors))
             && now >= self.keys_at
             && self.review.is_none()
         {
-            self.review = Some(self.start_review(Arc::clone(upstreams), anchors.clone()));
+            let keys = runtime.spawn(Arc::clone(upstreams).root_keys());
+            self.review = Some(self.start_review(keys, anchors.clone()));
         }
     }
 
@@ -101,7 +110,7 @@ impl RootWatch {
 
     fn start_review(
         &self,
-        upstreams: Arc<Upstreams>,
+        keys: JoinHandle<Option<Fetched>>,
         anchors: Anchors,
     ) -> BoxFuture<'static, Reviewed> {
         let data = Arc::clone(&self.data);
@@ -109,7 +118,7 @@ impl RootWatch {
         let is_unsaved = self.is_unsaved;
         async move {
             let unchanged = Reviewed { rollover: before.clone(), is_unsaved, pause: KEYS_RETRY };
-            let Some(keys) = upstreams.root_keys().await else { return unchanged };
+            let Ok(Some(keys)) = keys.await else { return unchanged };
             let review = move || {
                 let mut rollover = before.clone();
                 let mut pause = Duration::from_secs((keys.ttl / 2).into());

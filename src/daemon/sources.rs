@@ -4,30 +4,29 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use slab::Slab;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{Semaphore, oneshot};
 
-use super::fetches::{Ended, Fetches};
+use super::fetch_threads::FetchThreads;
+use super::fetches::Ended;
 use super::neighbours::suit_older_nodes;
 use super::root::RootWatch;
 use crate::clock;
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::dns::{Fetched, Key};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::node::{ClientId, Node};
 use crate::recursion::Reuse;
 use crate::time::Time;
 use crate::upstream::{NodeAccess, Probes, RingRequest, Rules, Trace, Upstreams};
 use crate::wire::Failure;
 
-/// The most events of one kind that are handled at once.
-const BATCH: usize = 64;
 const MAX_TRACES: usize = 16;
 const PROBE_KEY: &str = "loop probe";
 
 pub(super) enum News {
-    Ended(Ended),
-    Request(RingRequest),
+    Ended(Vec<Ended>),
+    Requests,
     RootKeys,
 }
 
@@ -37,9 +36,8 @@ pub(super) struct Sources {
     /// `resolv.conf`.
     rules: Rules,
     pub probes: Probes,
-    fetches: Fetches,
+    threads: FetchThreads,
     access: Arc<NodeAccess>,
-    requests: mpsc::Receiver<RingRequest>,
     /// The iterations that wait for the ring.
     finders: Slab<oneshot::Sender<Option<Fetched>>>,
     root: RootWatch,
@@ -51,16 +49,17 @@ impl Sources {
         let probes = Probes::default();
         probes.set_keys(&config.keys_for(PROBE_KEY));
         let purges = node.own_records().purges().clone();
-        let (access, requests) = NodeAccess::new(node.reader(0), node.catalog().clone(), purges);
+        let access = NodeAccess::new(node.reader(0), node.catalog().clone(), purges);
+        let threads = FetchThreads::start(config.node.max_fetches, &access)
+            .map_err(Error::system("start a thread"))?;
         let root = RootWatch::new(data)?;
         let upstreams = Upstreams::new(&config.rules, &probes, &access, root.rollover(), None);
         Ok(Self {
             upstreams: Arc::new(upstreams),
             rules: config.rules.clone(),
             probes,
-            fetches: Fetches::new(config.node.max_fetches),
+            threads,
             access,
-            requests,
             finders: Slab::new(),
             root,
             traces: Arc::new(Semaphore::new(MAX_TRACES)),
@@ -90,7 +89,7 @@ impl Sources {
     }
 
     pub fn tend(&mut self, now: Time) {
-        self.root.tend(now, &self.upstreams, self.rules.anchors.as_ref());
+        self.root.tend(now, &self.upstreams, self.rules.anchors.as_ref(), self.threads.runtime());
     }
 
     pub fn on_peer_change(&self, node: &Node) {
@@ -100,9 +99,14 @@ impl Sources {
     /// There may be no room even though the node limits its fetches: a fetch that the node has
     /// abandoned keeps its socket until its result is collected.
     pub fn fetch(&mut self, node: &mut Node, key: &Key) {
-        if !self.fetches.start(clock::now(), &self.upstreams, key.clone()) {
+        if !self.threads.add(&self.upstreams, key.clone()) {
             node.fetched(clock::now(), key, Err(Failure::Overload));
         }
+    }
+
+    /// Starts the fetches that have been asked for.
+    pub fn flush(&mut self) {
+        self.threads.flush();
     }
 
     pub fn found(&mut self, client: ClientId, fetched: Option<Fetched>) {
@@ -115,48 +119,49 @@ impl Sources {
     pub fn trace(&self, key: Key, reuse: Reuse, reply: oneshot::Sender<Option<Trace>>) {
         let Ok(place) = Arc::clone(&self.traces).try_acquire_owned() else { return };
         let trace = Arc::clone(&self.upstreams).trace(key, reuse);
-        tokio::spawn(trace.map(move |trace| _ = (reply.send(trace), place)));
+        self.threads.runtime().spawn(trace.map(move |trace| _ = (reply.send(trace), place)));
     }
 
-    /// What iterations have learnt comes first, so that it is stored before their clients ask again.
     pub async fn next(&mut self) -> News {
         tokio::select! {
             biased;
-            Some(request) = self.requests.recv() => News::Request(request),
-            ended = self.fetches.next() => News::Ended(ended),
+            ended = self.threads.next() => News::Ended(ended),
+            () = self.access.posted() => News::Requests,
             () = self.root.keys_changed() => News::RootKeys,
         }
     }
 
-    /// Handles `first` and a batch of whatever else is ready, so that the replies are sent together.
-    pub fn handle(&mut self, node: &mut Node, first: News) {
-        self.handle_one(node, first);
-        for _ in 1..BATCH {
-            let Ok(request) = self.requests.try_recv() else { break };
-            self.handle_one(node, News::Request(request));
+    pub fn handle(&mut self, node: &mut Node, news: News) {
+        // What iterations have learnt comes first, so that it is stored before their clients ask
+        // again.
+        let requests = self.access.take_requests();
+        let now = clock::now();
+        for request in requests {
+            match request {
+                RingRequest::Share { began, fetched } => {
+                    node.learnt(now, began, suit_older_nodes(node, fetched));
+                }
+                RingRequest::Find { key, within, reply } => {
+                    node.find(now, ClientId(self.finders.insert(reply)), key, within);
+                }
+            }
         }
-        for _ in 1..BATCH {
-            let Some(ended) = self.fetches.next().now_or_never() else { break };
-            self.handle_one(node, News::Ended(ended));
+        match news {
+            News::Ended(all) => all.into_iter().for_each(|ended| deliver(node, ended)),
+            News::Requests => {}
+            News::RootKeys => self.set_rules(node, self.rules.clone()),
         }
     }
+}
 
-    fn handle_one(&mut self, node: &mut Node, news: News) {
-        let now = clock::now();
-        match news {
-            News::Ended(Ended::InTime(key, result)) => {
-                node.fetched(now, &key, result.map(|fetched| suit_older_nodes(node, fetched)));
-            }
-            News::Ended(Ended::Late(began, fetched)) => {
-                node.fetched_late(now, began, suit_older_nodes(node, fetched));
-            }
-            News::Request(RingRequest::Share { began, fetched }) => {
-                node.learnt(now, began, suit_older_nodes(node, fetched));
-            }
-            News::Request(RingRequest::Find { key, within, reply }) => {
-                node.find(now, ClientId(self.finders.insert(reply)), key, within);
-            }
-            News::RootKeys => self.set_rules(node, self.rules.clone()),
+fn deliver(node: &mut Node, ended: Ended) {
+    let now = clock::now();
+    match ended {
+        Ended::InTime(key, result) => {
+            node.fetched(now, &key, result.map(|fetched| suit_older_nodes(node, fetched)));
+        }
+        Ended::Late(began, fetched) => {
+            node.fetched_late(now, began, suit_older_nodes(node, fetched));
         }
     }
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use hickory_proto::dnssec::rdata::{DS, RRSIG};
-use tokio::task::spawn_blocking;
 
 use super::anchors::is_supported;
+use super::effort::is_light;
+use super::key::ZoneKey;
 use super::links::{Link, Links};
 use super::proofs::Denial;
 use super::verify::{Checked, Expiry, Set, data, from_hickory};
@@ -32,8 +33,7 @@ impl<S: Fetcher> Chain<'_, S> {
         let Some(zone) = self.zone_for(name, *rtype, &set.0).await? else {
             return Ok(Checked::insecure());
         };
-        let authorities = authorities.to_vec();
-        self.compute(&zone.apex.clone(), move || zone.check_set(&set, &authorities)).await
+        self.verify_set(zone, set, authorities.to_vec()).await
     }
 
     /// Validates a denial. If it is secure, also returns the rcode that the proof implies.
@@ -53,11 +53,7 @@ impl<S: Fetcher> Chain<'_, S> {
         let Some(zone) = self.zone_for(name, rtype, &soa).await? else {
             return Ok((Checked::insecure(), None));
         };
-        let name = name.clone();
-        let authorities = authorities.to_vec();
-        let (checked, denial) = self
-            .compute(&zone.apex.clone(), move || zone.check_denial(&name, rtype, &authorities))
-            .await?;
+        let (checked, denial) = self.verify_denial(zone, name, rtype, authorities.to_vec()).await?;
         Ok((checked, denial.rcode()))
     }
 
@@ -116,12 +112,7 @@ impl<S: Fetcher> Chain<'_, S> {
         let Sections { answers, authorities, .. } = fetched.answer.sections(true, fetched.ttl);
         let ttl = |checked: &Checked| fetched.ttl.min(checked.lifetime().unwrap_or(0));
         let Some(set) = Set::split(&answers).into_iter().next() else {
-            let name = name.clone();
-            let (checked, denial) = self
-                .compute(&parent.apex.clone(), move || {
-                    parent.check_denial(&name, Type::DS, &authorities)
-                })
-                .await?;
+            let (checked, denial) = self.verify_denial(parent, name, Type::DS, authorities).await?;
             let link = match denial {
                 Denial::NoName => Link::Nothing,
                 Denial::NoData => Link::SameZone,
@@ -131,9 +122,7 @@ impl<S: Fetcher> Chain<'_, S> {
         };
         let aliased = set.first().rtype != Type::DS;
         let delegation: Vec<DS> = set.0.iter().filter_map(data).filter(is_supported).collect();
-        let checked = self
-            .compute(&parent.apex.clone(), move || parent.check_set(&set, &authorities))
-            .await?;
+        let checked = self.verify_set(parent, set, authorities).await?;
         if aliased {
             return Ok((Link::SameZone, ttl(&checked)));
         }
@@ -158,21 +147,49 @@ impl<S: Fetcher> Chain<'_, S> {
         let keys = keys
             .filter(|set| set.first().rtype == Type::DNSKEY)
             .ok_or_else(|| self.bogus(apex, Ede::DNSKEY_MISSING))?;
-        let Some(zone) = self.compute(apex, move || Zone::new(&delegation, &keys, expiry)).await?
-        else {
+        let is_light =
+            is_light(&keys.0) && !keys.0.iter().filter_map(ZoneKey::read).any(|key| key.is_slow());
+        let verified = Arc::clone(&self.links.verified);
+        let trust = move || {
+            Ok(Zone::new(&delegation, &keys, expiry)?.map(|zone| zone.remembering(&keys, verified)))
+        };
+        let Some(zone) = self.compute(apex, is_light, trust).await? else {
             return Ok((Link::Insecure, fetched.ttl));
         };
         let ttl = fetched.ttl.min(zone.expiry.lifetime().unwrap_or(0));
         Ok((Link::Secure(Arc::new(zone)), ttl))
     }
 
+    async fn verify_set(
+        &self,
+        zone: Arc<Zone>,
+        set: Set,
+        authorities: Vec<Record>,
+    ) -> Result<Checked, Failure> {
+        let is_light = !zone.has_slow_key && is_light(set.0.iter().chain(&authorities));
+        self.compute(&zone.apex.clone(), is_light, move || zone.check_set(&set, &authorities)).await
+    }
+
+    async fn verify_denial(
+        &self,
+        zone: Arc<Zone>,
+        name: &Name,
+        rtype: Type,
+        authorities: Vec<Record>,
+    ) -> Result<(Checked, Denial), Failure> {
+        let is_light = !zone.has_slow_key && is_light(&authorities);
+        let (apex, name) = (zone.apex.clone(), name.clone());
+        self.compute(&apex, is_light, move || zone.check_denial(&name, rtype, &authorities)).await
+    }
+
+    /// Light work is done at once, since waking another thread would take longer.
     async fn compute<T: Send + 'static>(
         &self,
         zone: &Name,
+        is_light: bool,
         work: impl FnOnce() -> Result<T, Ede> + Send + 'static,
     ) -> Result<T, Failure> {
-        let turn = Arc::clone(&self.links.threads).acquire_owned().await;
-        let done = spawn_blocking(move || (work(), turn).0).await;
+        let done = if is_light { Some(work()) } else { self.links.heavy.run(work).await };
         done.unwrap_or(Err(Ede::BOGUS)).map_err(|ede| self.bogus(zone, ede))
     }
 

@@ -51,6 +51,11 @@ impl ZoneKey {
         self.rsa().is_some_and(|rsa| !rsa.suits_ring() && !rsa.is_supported())
     }
 
+    /// Whether `ring` cannot verify with this key, which makes it many times slower.
+    pub fn is_slow(&self) -> bool {
+        self.rsa().is_some_and(|rsa| !rsa.suits_ring())
+    }
+
     pub fn is_costly(&self) -> bool {
         self.rsa().is_some_and(|rsa| rsa.is_costly())
     }

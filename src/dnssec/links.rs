@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{OnceCell, Semaphore};
+use tokio::sync::OnceCell;
 
+use super::effort::{HeavyWork, Verified};
 use super::zone::Zone;
 use crate::clock;
 use crate::dns::Name;
@@ -29,9 +30,6 @@ const RECENT: Duration = Duration::from_secs(5);
 /// Other queries stop joining a fetch once it has run for this long, since its query may have been
 /// lost.
 const SHARE_FOR: Duration = Duration::from_secs(3);
-/// Signatures are checked on a thread for each core, and on at least this many. The node's thread
-/// never checks any, so a zone that is expensive to verify does not delay messages to peers.
-const MIN_THREADS: usize = 4;
 
 /// What the DS lookup for one name in a secure zone has shown.
 #[derive(Clone)]
@@ -73,15 +71,14 @@ struct Entries {
 
 pub(super) struct Links {
     entries: Mutex<Entries>,
-    pub threads: Arc<Semaphore>,
+    pub verified: Arc<Verified>,
+    pub heavy: HeavyWork,
 }
 
 impl Links {
     pub fn new() -> Self {
         let entries = Entries { by_name: Recent::new(MAX_LINKS), large: VecDeque::new() };
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = Arc::new(Semaphore::new(cores.max(MIN_THREADS)));
-        Self { entries: Mutex::new(entries), threads }
+        Self { entries: Mutex::new(entries), verified: Arc::default(), heavy: HeavyWork::new() }
     }
 
     /// Returns the link for `name`. If none is cached, awaits `find`, which yields the link and its

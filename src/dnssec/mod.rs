@@ -8,6 +8,7 @@
 
 mod anchors;
 mod chain;
+mod effort;
 mod key;
 mod links;
 mod proofs;

@@ -1,9 +1,12 @@
 //! A zone whose keys are trusted, and the checking of what it has signed.
 
+use std::sync::Arc;
+
 use hickory_proto::dnssec::rdata::{DS, RRSIG};
 use hickory_proto::dnssec::{DigestType, TBS};
 use hickory_proto::rr::DNSClass;
 
+use super::effort::{Fingerprint, Verified, fingerprint};
 use super::key::ZoneKey;
 use super::proofs::{Denial, Proofs, Proved};
 use super::verify::{Checked, Expiry, Set, convert, data, to_hickory, window};
@@ -22,6 +25,9 @@ pub(super) struct Zone {
     keys: Vec<ZoneKey>,
     /// The earliest expiry among the signatures from the anchor down to these keys.
     pub expiry: Expiry,
+    pub has_slow_key: bool,
+    /// What has been verified, and the fingerprint of these keys, under which it is listed.
+    memory: Option<(Arc<Verified>, Fingerprint)>,
 }
 
 impl Zone {
@@ -49,14 +55,25 @@ impl Zone {
         if named.is_empty() {
             return Err(Ede::DNSKEY_MISSING);
         }
-        let entry = Self { apex, keys: named, expiry };
-        Ok(Some(Self { expiry: entry.check_keys(keys)?.expiry, keys: all, ..entry }))
+        let expiry = Self::with_keys(apex.clone(), named, expiry).check_keys(keys)?.expiry;
+        Ok(Some(Self::with_keys(apex, all, expiry)))
+    }
+
+    fn with_keys(apex: Name, keys: Vec<ZoneKey>, expiry: Expiry) -> Self {
+        let has_slow_key = keys.iter().any(ZoneKey::is_slow);
+        Self { apex, keys, expiry, has_slow_key, memory: None }
+    }
+
+    /// Makes a zone that was built from `keys` remember the proofs that it verifies.
+    pub fn remembering(self, keys: &Set, verified: Arc<Verified>) -> Self {
+        Self { memory: Some((verified, fingerprint(&[], keys))), ..self }
     }
 
     /// Whether `key` has signed the key set `keys`.
     pub fn is_signed_by(key: ZoneKey, keys: &Set) -> bool {
-        let zone = Self { apex: keys.first().name.clone(), keys: vec![key], expiry: Expiry::NEVER };
-        zone.check_keys(keys).is_ok()
+        Self::with_keys(keys.first().name.clone(), vec![key], Expiry::NEVER)
+            .check_keys(keys)
+            .is_ok()
     }
 
     /// The approximate memory that the zone's keys use, in bytes.
@@ -118,13 +135,26 @@ impl Zone {
             .into_iter()
             .filter(|set| is_single(set) && self.signatures(set).next().is_some());
         for set in sets.take(MAX_PROOF_SETS) {
-            if let Some(signature) = self.verify_exact(&set) {
+            if let Some(signature) = self.verify_proof(&set) {
                 checked.and(self.rests_on(&signature));
                 checked.proven.push((set.first().name.clone(), set.first().rtype));
                 proofs.add(set.first());
             }
         }
         proofs
+    }
+
+    /// Like [`Self::verify_exact`], but does the cryptography only once for each set.
+    fn verify_proof(&self, set: &Set) -> Option<RRSIG> {
+        let Some((verified, keys)) = &self.memory else { return self.verify_exact(set) };
+        let print = fingerprint(keys, set);
+        let known = verified.get(&print).and_then(|place| data::<RRSIG>(set.0.get(place)?));
+        known.filter(|signature| matches!(window(signature), (0.., 0..))).or_else(|| {
+            let signature = self.verify_exact(set)?;
+            let is_it = |record| data::<RRSIG>(record).is_some_and(|other| other == signature);
+            verified.insert(print, set.0.iter().position(is_it)?);
+            Some(signature)
+        })
     }
 
     fn rests_on(&self, signature: &RRSIG) -> Checked {

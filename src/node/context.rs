@@ -149,6 +149,11 @@ impl Context {
         leaves.closest(id).take(count).map(|member| member.peer)
     }
 
+    /// A node that is alone is the home of every name, and need not hash one to find that out.
+    pub fn is_alone(&self) -> bool {
+        self.ring.contacts().next().is_none()
+    }
+
     pub fn is_home(&self, id: Id) -> bool {
         self.custodians(id).next() == Some(self.ring.me())
     }
@@ -160,7 +165,7 @@ impl Context {
     /// The next hop toward the home of `key`, or `None` if this node acts as the home. It always
     /// does so for an unshared name, whose answers never leave the node that resolved them.
     pub fn toward_home(&self, key: &Key) -> Option<Peer> {
-        if key.scope().unshared { None } else { self.ring.next_hop(Id::of(key)) }
+        if key.scope().unshared || self.is_alone() { None } else { self.ring.next_hop(Id::of(key)) }
     }
 
     /// The leaf closest to `id`, other than this node, that is not suspected of having failed.

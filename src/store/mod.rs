@@ -59,12 +59,12 @@ impl Store {
         Self { cache, objects: Slab::new(), queues, extent: 0, budget, evictions: 0 }
     }
 
-    /// A handle for the thread with this index.
     /// Tells readers that the answers which the first `count` purge markers cover have been removed.
     pub fn note_purges_cleared(&self, count: u64) {
         self.cache.purges_cleared.store(count, std::sync::atomic::Ordering::Release);
     }
 
+    /// A handle for the thread with this index.
     pub fn reader(&self, index: usize) -> Reader {
         Reader::new(Arc::clone(&self.cache), index)
     }

@@ -12,7 +12,6 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::Upstreams;
-use super::iterate::off_thread;
 use super::resolver::{Fault, Upstream};
 use crate::clock;
 use crate::dns::{Ede, Fetched, Key, Name, Record, Type, special_use};
@@ -64,13 +63,7 @@ impl Upstreams {
         let job = self.recursor().map(|_| Job::new(clock::now(), key.clone()));
         let fetch = Arc::new(Fetch::new(self, job));
         let running = Arc::clone(&fetch);
-        let work = async move { running.upstreams.resolve(&running, &key).await };
-        let mut work = match fetch.job {
-            Some(_) => {
-                off_thread(work).map(|done| done.unwrap_or(Err(Failure::Upstream(None)))).boxed()
-            }
-            None => work.boxed(),
-        };
+        let mut work = async move { running.upstreams.resolve(&running, &key).await }.boxed();
         if let Ok(result) = timeout(OVERDUE_AFTER, &mut work).await {
             return (result, None);
         }
@@ -93,7 +86,7 @@ impl Upstreams {
         let key = Key::scoped(name, rtype, false, self.scopes().of(name.wire(), rtype));
         let fetched = match special_use(&key.to_buf(), self.scopes()) {
             Some(built_in) => Ok(built_in),
-            None => Arc::clone(self).fetch(key).await.0,
+            None => Arc::clone(self.node()).posting(Arc::clone(self).fetch(key)).await.0,
         };
         fetched.map(|fetched| fetched.answer.sections(false, 0).answers).unwrap_or_default()
     }

@@ -1,101 +1,24 @@
-//! Gives an iteration real sockets and real time, on threads that are not the node's.
+//! Gives an iteration real sockets and real time.
 
 use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
-use std::num::NonZeroUsize;
 use std::pin::pin;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::runtime::{Builder, Handle, Runtime};
-use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinHandle;
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
-use tracing::warn;
 
-use super::Upstreams;
 use super::socket::QuerySocket;
+use super::{RingRequest, Upstreams};
 use crate::clock;
 use crate::dns::{Fetched, Key};
 use crate::recursion::{Event, Fault, Iteration, Job, Purpose, Recursor, Request, TIME_LIMIT};
-use crate::store::Reader;
-use crate::time::Time;
-use crate::zones::{SharedCatalog, SharedPurges};
-
-const QUEUE: usize = 8_192;
-
-/// What an iteration asks of the node.
-pub enum RingRequest {
-    Find { key: Key, within: Duration, reply: oneshot::Sender<Option<Fetched>> },
-    Share { began: Time, fetched: Fetched },
-}
-
-/// The iterations' access to their node. It lasts as long as the node does.
-pub struct NodeAccess {
-    pub(super) store: Reader,
-    pub(super) catalog: SharedCatalog,
-    pub(super) purges: SharedPurges,
-    requests: mpsc::Sender<RingRequest>,
-    has_peers: AtomicBool,
-}
-
-impl NodeAccess {
-    pub fn new(
-        store: Reader,
-        catalog: SharedCatalog,
-        purges: SharedPurges,
-    ) -> (Arc<Self>, mpsc::Receiver<RingRequest>) {
-        let (requests, receiver) = mpsc::channel(QUEUE);
-        let has_peers = AtomicBool::new(false);
-        (Arc::new(Self { store, catalog, purges, requests, has_peers }), receiver)
-    }
-
-    /// Without peers, iterations do not ask the node for what its store lacks.
-    pub fn set_has_peers(&self, has_peers: bool) {
-        self.has_peers.store(has_peers, Relaxed);
-    }
-}
-
-/// Runs `work` on the threads for recursion, which start on first use. It is `None` if the work
-/// panicked, and dropping it ends the work.
-pub(super) fn off_thread<T: Send + 'static>(
-    work: impl Future<Output = T> + Send + 'static,
-) -> impl Future<Output = Option<T>> + Send {
-    static THREADS: OnceLock<Option<Runtime>> = OnceLock::new();
-    let start = || {
-        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-        let mut builder = Builder::new_multi_thread();
-        let built = builder.worker_threads(cores).thread_name("recursion").enable_all().build();
-        built.inspect_err(|cause| warn!("cannot start threads for recursion: {cause}")).ok()
-    };
-    let mut task = Task(match THREADS.get_or_init(start) {
-        Some(threads) => threads.spawn(work),
-        None => Handle::current().spawn(work),
-    });
-    poll_fn(move |cx| task.poll(cx))
-}
-
-struct Task<T>(JoinHandle<T>);
-
-impl<T> Task<T> {
-    fn poll(&mut self, cx: &mut std::task::Context) -> Poll<Option<T>> {
-        self.0.poll_unpin(cx).map(Result::ok)
-    }
-}
-
-impl<T> Drop for Task<T> {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
-}
 
 /// The events of one request that is under way. Dropping it cancels the request.
 type Open = (u32, BoxStream<'static, Event>);
@@ -155,13 +78,11 @@ impl Upstreams {
             Request::Cancel(ticket) => open.retain(|(known, _)| *known != ticket),
             // If the queue is full, this has to be learnt again.
             Request::Share(fetched) => {
-                _ = node.requests.try_send(RingRequest::Share { began: job.began(), fetched });
+                node.request(RingRequest::Share { began: job.began(), fetched });
             }
             Request::Find { ticket, key, within } => {
                 let (reply, replied) = oneshot::channel();
-                if !node.has_peers.load(Relaxed)
-                    || node.requests.try_send(RingRequest::Find { key, within, reply }).is_err()
-                {
+                if !node.has_peers() || !node.request(RingRequest::Find { key, within, reply }) {
                     return Some(Event::Found(ticket, None));
                 }
                 let found = replied.map(move |found| Event::Found(ticket, found.ok().flatten()));

@@ -199,7 +199,7 @@ impl Upstreams {
         Some(self.recursor.as_ref()?.trouble(now, key)?.to_string())
     }
 
-    pub(super) fn node(&self) -> &NodeAccess {
+    pub(super) fn node(&self) -> &Arc<NodeAccess> {
         &self.node
     }
 

@@ -6,7 +6,6 @@ use serde::{Deserialize, Serialize};
 
 use super::Upstreams;
 use super::fetch::Fetch;
-use super::iterate::off_thread;
 use crate::clock;
 use crate::dns::{Fetched, Key, Name, Rcode, Record, Type};
 use crate::recursion::{Job, Purpose, Reuse, Step, TIME_LIMIT};
@@ -59,10 +58,9 @@ impl Upstreams {
         let began = clock::now();
         let job = Job::traced(began, key.clone(), reuse);
         let fetch = Fetch::new(Arc::clone(&self), Some(job.clone()));
-        let (upstreams, asked) = (Arc::clone(&self), key.clone());
-        let work = async move { Box::pin(upstreams.resolve(&fetch, &asked)).await };
-        let result = tokio::time::timeout(2 * TIME_LIMIT, off_thread(work)).await;
-        let result = result.ok().flatten().unwrap_or(Err(Failure::Silence));
+        let work = Arc::clone(self.node()).posting(Box::pin(self.resolve(&fetch, &key)));
+        let result = tokio::time::timeout(2 * TIME_LIMIT, work).await;
+        let result = result.unwrap_or(Err(Failure::Silence));
         let took = clock::now() - began;
         let mut steps = job.take_steps();
         if self.recursor_for(key.name_wire(), key.rtype()).is_none() {
@@ -106,6 +104,6 @@ impl Upstreams {
         let recursor = Arc::clone(self.recursor()?);
         let key = Key::new(&Name::root(), rtype, true);
         let job = Job::new(clock::now(), key.clone());
-        off_thread(async move { self.iterate(&recursor, &job, key, purpose).await }).await?.ok()
+        Arc::clone(self.node()).posting(self.iterate(&recursor, &job, key, purpose)).await.ok()
     }
 }

@@ -301,5 +301,5 @@ impl Cache {
 
 /// Whether this node is the object's home according to the current leaf set.
 pub fn is_home_of(cx: &Context, object: &Object) -> bool {
-    object.answer().is_unshared() || cx.is_home(object.id())
+    cx.is_alone() || object.answer().is_unshared() || cx.is_home(object.id())
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::delivery::Target;
 use super::{Env, Replication};
+use crate::dns::Key;
 use crate::node::cache::is_home_of;
 use crate::node::context::Context;
 use crate::node::timer::Timer;
@@ -73,10 +74,11 @@ impl Replication {
         }
     }
 
-    /// Returns the node that was the home of `id` before this one joined, but only while this node
+    /// Returns the node that was the home of `key` before this one joined, but only while this node
     /// is the home and is warming up.
-    pub fn former_home(&self, cx: &Context, id: Id) -> Option<Peer> {
-        (cx.now < self.handoff.warm_at && cx.is_home(id)).then(|| cx.nearest_neighbour(id))?
+    pub fn former_home(&self, cx: &Context, key: &Key) -> Option<Peer> {
+        let id = (cx.now < self.handoff.warm_at).then(|| Id::of(key))?;
+        cx.is_home(id).then(|| cx.nearest_neighbour(id))?
     }
 
     fn schedule_handoff(&mut self, cx: &mut Context, after: Duration) {

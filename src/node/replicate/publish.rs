@@ -45,17 +45,17 @@ impl Replication {
         let replica = env.cache.replica(&object);
         // An answer with TTL 0 is stored and multicast only if it replaces one with a non-zero TTL.
         let news = object.lifetime > 0 || old.is_some_and(|(_, old)| old.lifetime > 0);
-        let holds = old.is_some() || env.should_hold(&key, Level::HOME);
+        let holds = next.is_none() || old.is_some() || env.should_hold(&key, Level::HOME);
         if let Some(next) = next {
             self.delivery.post(
                 env.cx,
                 Target::Peer(next),
                 Update::Offer { replica: replica.clone(), hops: 1 },
             );
-        } else if news && !key.scope().unshared {
+        } else if news && !key.scope().unshared && !env.cx.is_alone() {
             self.multicast(env.cx, &replica, known);
         }
-        if news && (holds || next.is_none()) {
+        if news && holds {
             self.keep(env, object);
         }
         replica

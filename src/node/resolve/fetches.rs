@@ -8,7 +8,6 @@ use crate::dns::{Fetched, Key};
 use crate::node::Action;
 use crate::node::context::Context;
 use crate::node::timer::Timer;
-use crate::ring::Id;
 use crate::time::Time;
 use crate::wire::{Failure, Replica, Reply};
 
@@ -77,7 +76,7 @@ impl Resolver {
         };
         env.cx.timers.set(wake, Timer::Fetch(key.clone()));
         self.fetches.insert(key.clone(), fetch);
-        let former_home = env.replication.former_home(env.cx, Id::of(key));
+        let former_home = env.replication.former_home(env.cx, key);
         match former_home {
             Some(former) if !key.scope().unshared && env.cache.find(key).is_none() => {
                 self.start_hop(env.cx, key.clone(), Asker::Fetch, 1, former)

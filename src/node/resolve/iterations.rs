@@ -10,7 +10,6 @@ use super::{Env, Resolver};
 use crate::dns::{Fetched, Key};
 use crate::node::context::Context;
 use crate::node::{Action, ClientId};
-use crate::ring::Id;
 use crate::time::Time;
 use crate::wire::Replica;
 
@@ -23,7 +22,7 @@ impl Resolver {
         // A home that has only just joined may not have been handed the object yet.
         let next = match env.cx.toward_home(&key) {
             Some(next) => Some(env.near.first_hop(env.cx, &key, next)),
-            None => env.replication.former_home(env.cx, Id::of(&key)),
+            None => env.replication.former_home(env.cx, &key),
         };
         let is_near = |id| env.cx.ring.contact(id).is_none_or(|contact| contact.rtt() < within);
         match next {
