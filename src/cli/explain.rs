@@ -88,10 +88,10 @@ fn describe(explain: Explain) -> String {
         let copy = hop.copy.as_ref().map_or("none".into(), |copy| {
             let life = copy.ttl.map_or("expired".into(), |ttl| format!("{ttl} s left"));
             let from = match copy.fetched_by.as_ref().zip(copy.upstream.as_ref()) {
-                Some((node, upstream)) => format!("by {node:.8} from {upstream}"),
-                None => "from an upstream".into(),
+                Some((node, upstream)) => format!("by {node:.8} from {upstream} "),
+                None => String::new(),
             };
-            format!("{}, fetched {from} {} s ago, {life}", copy.rcode, copy.age_seconds)
+            format!("{}, fetched {from}{} s ago, {life}", copy.rcode, copy.age_seconds)
         });
         let addr = if index == 0 { "this node".into() } else { hop.addr.to_string() };
         route.push(row![index, format!("{:.8}", hop.id), addr, copy]);

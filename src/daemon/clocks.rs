@@ -1,23 +1,45 @@
-//! Telling the operator about peers' wall clocks that differ from this node's, and about pauses.
+//! Telling the operator about wall clocks that differ and about pauses, and saving this clock's error.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::task::{JoinHandle, spawn_blocking};
 use tracing::{info, warn};
 
+use crate::data_dir::DataDir;
 use crate::node::Node;
 use crate::ring::{Id, Peer};
 
 /// A difference is reported from this many seconds, and counts as over below half of that.
 const MAX_SKEW_SECONDS: f64 = 2.0;
 
-#[derive(Default)]
 pub(super) struct ClockWatch {
     /// The peers that the log has warned about.
     skewed: Vec<Id>,
     paused: Duration,
+    /// The correction that is in the data directory, or on its way there.
+    saved: Option<i64>,
+    saving: Option<JoinHandle<()>>,
 }
 
 impl ClockWatch {
+    pub fn new(data: &DataDir) -> Self {
+        let saved = data.clock_error().map(|(_, correction)| correction);
+        Self { skewed: Vec::new(), paused: Duration::ZERO, saved, saving: None }
+    }
+
+    pub fn save_changes(&mut self, node: &Node, data: &Arc<DataDir>) {
+        let error = node.clock_error().map(|error| (error.own_time, error.correction));
+        let correction = error.map(|(_, correction)| correction);
+        if correction != self.saved && self.saving.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.saved = correction;
+            let data = Arc::clone(data);
+            let save =
+                move || data.save_clock_error(error).unwrap_or_else(|error| warn!("{error}"));
+            self.saving = Some(spawn_blocking(save));
+        }
+    }
+
     pub fn log_changes(&mut self, node: &Node) {
         let before = std::mem::take(&mut self.skewed);
         for (peer, skew) in node.clock_skews() {
@@ -46,7 +68,11 @@ impl ClockWatch {
 /// The warnings for `status`.
 pub(super) fn warnings(node: &Node) -> impl Iterator<Item = String> {
     let skewed = node.clock_skews().filter(|(_, skew)| skew.abs() >= MAX_SKEW_SECONDS);
-    skewed.map(|(peer, skew)| describe(peer, skew))
+    let seconds = node.clock_error().map(|error| error.correction as f64 / 1e6);
+    let remembered = seconds.filter(|_| node.clock_skews().next().is_none()).map(|seconds| {
+        format!("clock skew: this node adds {seconds:.0} s to its clock, to match the peers that it last had")
+    });
+    skewed.map(|(peer, skew)| describe(peer, skew)).chain(remembered)
 }
 
 fn describe(peer: Peer, skew: f64) -> String {

@@ -40,7 +40,7 @@ use self::zone_files::Offers;
 use crate::config::{Config, read_zones};
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
-use crate::node::Node;
+use crate::node::{ClockError, Node};
 use crate::ring::Peer;
 use crate::server::{self, Listener, Shared};
 use crate::transport::{self, Transport};
@@ -138,6 +138,9 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         let transport = Transport::start(socket, me, &cluster.secrets, peer_sender)
             .map_err(Error::listen("cluster-listen", addr))?;
         node.recall(clock::now(), &data.peers());
+        if let Some((own_time, correction)) = data.clock_error() {
+            node.recall_clock(clock::now(), ClockError { own_time, correction });
+        }
         membership = Some(Membership::start(
             transport,
             addr,

@@ -45,7 +45,7 @@ impl Upkeep {
             readiness: Readiness::new(now, joins && !data.has_caught_up()),
             notifier: Notifier::new(own_records, config.notify.clone(), sources),
             seeds: Seeds::default(),
-            clocks: ClockWatch::default(),
+            clocks: ClockWatch::new(&data),
             settings: config.profile(),
             conflicts: Vec::new(),
             data,
@@ -79,6 +79,7 @@ impl Upkeep {
         }
         self.last = now;
         self.clocks.log_changes(node);
+        self.clocks.save_changes(node, &self.data);
         if self.readiness.is_waiting() && self.has_caught_up(now, node) {
             self.show_profile(node);
             info!("caught up with the ring's own records");

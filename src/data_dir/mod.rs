@@ -10,6 +10,7 @@
 //! | `records.redb` | Own records, zones and purge markers |
 //! | `zone-files` | One path a line: the zone files that have ever loaded |
 //! | `caught-up` | Nothing; there once the node has caught up with its ring |
+//! | `clock` | What the clock read and its correction, in microseconds, while it differs from the ring's |
 //! | `root-keys.json` | The root's keys that a node which recurses has learnt, or seen revoked |
 
 mod files;
@@ -125,6 +126,18 @@ impl DataDir {
 
     pub fn save_root_keys(&self, rollover: &Rollover) -> Result<()> {
         replace(&self.path.join(ROOT_KEYS_FILE), &rollover.to_text())
+    }
+
+    /// What the clock read, and its correction. It is only a hint, so an unreadable file is ignored.
+    pub fn clock_error(&self) -> Option<(u64, i64)> {
+        let text = read_optional(&self.path.join("clock")).ok()??;
+        let (own_time, correction) = text.trim().split_once(' ')?;
+        own_time.parse().ok().zip(correction.parse().ok())
+    }
+
+    pub fn save_clock_error(&self, error: Option<(u64, i64)>) -> Result<()> {
+        let text = error.map(|(own_time, correction)| format!("{own_time} {correction}\n"));
+        replace(&self.path.join("clock"), &text.unwrap_or_default())
     }
 
     pub fn has_caught_up(&self) -> bool {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::zone_sync::ZoneSync;
-use super::{ClientId, Node};
+use super::{ClientId, ClockError, Node};
 use crate::dns::{Fetched, Key, Scopes};
 use crate::ring::{KnownPeer, Ring};
 use crate::store::{Reader, Store};
@@ -36,6 +36,18 @@ impl Node {
     /// Updates the node's wall-clock time after the system clock was set or has drifted.
     pub fn set_wall_clock(&mut self, now: Time, unix_micros: u64) {
         self.cx.wall_clock.set(now, unix_micros, &self.cx.ring);
+    }
+
+    pub fn clock_error(&self) -> Option<ClockError> {
+        self.cx.wall_clock.error(self.cx.now)
+    }
+
+    /// Takes on what an earlier run knew of this machine's clock. Call this after
+    /// [`recall`](Self::recall): a node that has forgotten its ring goes by its own clock.
+    pub fn recall_clock(&mut self, now: Time, error: ClockError) {
+        if self.cx.ring.has_bootstrap_peers() {
+            self.cx.wall_clock.recall(now, error);
+        }
     }
 
     /// Replaces the addresses through which the ring is joined.

@@ -50,6 +50,7 @@ use self::replicate::Replication;
 use self::resolve::{OwnNames, Resolver};
 pub use self::settings::Settings;
 use self::timer::Timer;
+pub use self::wall_clock::ClockError;
 use self::zone_sync::ZoneSync;
 use crate::dns::Key;
 use crate::ring::{self, Change, Peer};
@@ -108,8 +109,10 @@ impl Node {
             Message::Ring(message) => {
                 let pinged = message.pinged_at();
                 cx.ring.handle(now, from, message);
-                if let Some((pinged, theirs)) = pinged.zip(envelope.wall_clock) {
-                    self.note_wall_clock(from, pinged, theirs);
+                match (pinged, envelope.wall_clock) {
+                    (Some(pinged), Some(theirs)) => self.note_wall_clock(from, pinged, theirs),
+                    (Some(_), None) => self.zone_sync.note_first_release(cx),
+                    (None, _) => {}
                 }
             }
 

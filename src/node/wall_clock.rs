@@ -27,6 +27,14 @@ pub fn epoch(now: Time, unix_micros: u64) -> i64 {
     micros(unix_micros).saturating_sub(micros(now.micros()))
 }
 
+/// What a node saves of its clock's error, since it may be cut off when it next starts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClockError {
+    /// What the clock read, in microseconds since 1970.
+    pub own_time: u64,
+    pub correction: i64,
+}
+
 impl WallClock {
     pub fn new(now: Time, unix_micros: u64) -> Self {
         Self { own_epoch: epoch(now, unix_micros), correction: 0 }
@@ -38,6 +46,23 @@ impl WallClock {
 
     pub fn ring_time(&self, now: Time) -> u64 {
         now.micros().saturating_add_signed(self.own_epoch.saturating_add(self.correction))
+    }
+
+    /// `None` while the clock is right.
+    pub fn error(&self, now: Time) -> Option<ClockError> {
+        let correction = self.correction;
+        (correction != 0).then(|| ClockError { own_time: self.own_time(now), correction })
+    }
+
+    /// Applies an earlier run's correction, unless the clock may have been set right since.
+    pub fn recall(&mut self, now: Time, ClockError { own_time, correction }: ClockError) {
+        let is_still_wrong = match correction {
+            ..0 => self.own_time(now) >= own_time,
+            _ => self.own_time(now) < own_time.saturating_add_signed(correction),
+        };
+        if is_still_wrong {
+            self.correction = correction;
+        }
     }
 
     pub fn correction_seconds(&self) -> f64 {
@@ -76,6 +101,20 @@ impl WallClock {
             self.correction = 0;
         } else if correction.abs_diff(self.correction) > TOLERANCE {
             self.correction = correction;
+        }
+    }
+}
+
+#[test]
+fn a_saved_correction_applies_until_the_clock_is_set_right() {
+    const NOW: u64 = 1_800_000_000_000_000;
+    const YEAR: i64 = 31_536_000_000_000;
+    for wrong_by in [YEAR, -YEAR] {
+        let wrong = NOW.saturating_add_signed(wrong_by);
+        for reads in [wrong + 5, NOW + 5] {
+            let mut clock = WallClock::new(Time::ZERO, reads);
+            clock.recall(Time::ZERO, ClockError { own_time: wrong, correction: -wrong_by });
+            assert_eq!(clock.ring_time(Time::ZERO), NOW + 5);
         }
     }
 }

@@ -16,6 +16,8 @@ pub(super) const MAX_DEPTH: usize = 6;
 /// to many made-up names could be used to flood another zone (CVE-2020-12662).
 const MAX_FRUITLESS: usize = 10;
 const MAX_MISSING_NAMES: usize = 5;
+/// After this many timeouts, a lookup is put off if the zone has a server in another domain.
+const HURRIED_TIMEOUTS: u8 = 2;
 const FORWARDER_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The servers of the zone that is being asked.
@@ -144,7 +146,16 @@ impl Walk {
         }
         self.waiting_zones.push(zone.clone());
         self.lookups.push(key.clone());
+        let is_hurried = self.timeouts_left.is_none() && {
+            let servers = self.recursor.memory.servers.lock();
+            let is_hard = |host: &Name| servers.is_hard_to_find(self.now(), host);
+            !is_hard(&name) && all.candidates.has_other_domain(host, |other| !is_hard(other))
+        };
+        if is_hurried {
+            self.timeouts_left = Some(HURRIED_TIMEOUTS);
+        }
         let result = self.resolve_address(&key).await;
+        self.timeouts_left.take_if(|_| is_hurried);
         self.lookups.pop();
         self.waiting_zones.pop();
         match result {
@@ -157,7 +168,13 @@ impl Walk {
                     all.missing_names += 1;
                     all.candidates.mark(Next::LookUp(host, Type::A));
                     all.candidates.mark(Next::LookUp(host, Type::AAAA));
+                } else if addrs.is_empty() {
+                    all.candidates.note_other_family(host);
                 }
+            }
+            Err(fault) if is_hurried && fault.cause == Cause::Slow => {
+                self.recursor.memory.servers.lock().note_hard_to_find(self.now(), &name);
+                all.candidates.put_off(host, rtype);
             }
             Err(fault) if fault.is_final() => return Err(fault),
             Err(_) => {

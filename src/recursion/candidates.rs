@@ -58,6 +58,8 @@ struct Listed {
     name: Name,
     from_child: bool,
     has_address: bool,
+    /// Its name exists, and has no address of the first family that was looked up.
+    has_other_family: bool,
     /// Which of the A lookup, the AAAA lookup and the search for glue have been done.
     done: [bool; 3],
 }
@@ -79,7 +81,13 @@ impl Candidates {
     pub fn add(&mut self, Host { name, addrs }: Host, rank: Rank) -> usize {
         let host = self.hosts.iter().position(|known| known.name == name).unwrap_or_else(|| {
             let from_child = rank == Rank::FromChild;
-            self.hosts.push(Listed { name, from_child, has_address: false, done: [false; 3] });
+            self.hosts.push(Listed {
+                name,
+                from_child,
+                has_address: false,
+                has_other_family: false,
+                done: [false; 3],
+            });
             self.hosts.len() - 1
         });
         self.add_addresses(host, &addrs, rank);
@@ -124,6 +132,24 @@ impl Candidates {
         }
     }
 
+    /// Undoes [`Self::mark`] for a lookup that was not finished.
+    pub fn put_off(&mut self, host: usize, rtype: Type) {
+        self.hosts[host].done[usize::from(rtype != Type::A)] = false;
+    }
+
+    pub fn note_other_family(&mut self, host: usize) {
+        self.hosts[host].has_other_family = true;
+    }
+
+    /// Whether a server that `is_wanted` has its name in another domain than `host`, and has not been
+    /// looked up in vain.
+    pub fn has_other_domain(&self, host: usize, is_wanted: impl Fn(&Name) -> bool) -> bool {
+        let domain = |host: &Listed| host.name.lineage().nth(1);
+        let is_open = |other: &&Listed| other.has_address || !(other.done[0] || other.done[1]);
+        let mut others = self.hosts.iter().filter(is_open);
+        others.any(|other| domain(other) != domain(&self.hosts[host]) && is_wanted(&other.name))
+    }
+
     pub fn has_looked_up(&self, host: usize, rtype: Type) -> bool {
         self.hosts[host].done[usize::from(rtype != Type::A)]
     }
@@ -137,6 +163,11 @@ impl Candidates {
         self.update(addr, |it| it.tries = MAX_TRIES);
     }
 
+    /// Lets `addr` be asked once more, after all others.
+    pub fn leave_last_try(&mut self, addr: IpAddr) {
+        self.update(addr, |it| it.tries = MAX_TRIES - 1);
+    }
+
     fn update(&mut self, addr: IpAddr, change: impl FnOnce(&mut Candidate)) {
         self.addrs.iter_mut().find(|it| it.addr == addr).map(change);
     }
@@ -145,13 +176,14 @@ impl Candidates {
     pub fn next(
         &self,
         now: Time,
+        rtype: Type,
         servers: &Servers,
         rng: &mut StdRng,
         may_look_up: impl Fn(&Name) -> bool,
     ) -> Option<(Rank, Next)> {
         let explores = rng.random_bool(EXPLORE);
         let mut rate = |it: &Candidate| {
-            let rank = self.rank(it, now, servers)?;
+            let rank = self.rank(it, now, rtype, servers)?;
             let cost = if explores { Default::default() } else { servers.cost(it.addr) };
             Some(((rank, cost, rng.random::<u32>()), Next::Ask(it.addr, it.tries)))
         };
@@ -166,8 +198,13 @@ impl Candidates {
         let hosts = self.hosts.iter().enumerate().filter(|(_, host)| may_look_up(&host.name));
         let lookups = hosts.flat_map(|(place, host)| {
             let is_missing = !host.has_address && !host.from_child;
-            let first = if is_missing { Rank::MissingAddress } else { Rank::OtherAddress };
-            let steps = [(first, types[0]), (Rank::OtherAddress, types[1])];
+            let is_promising = is_missing && !servers.is_hard_to_find(now, &host.name);
+            let rank =
+                |is_urgent| if is_urgent { Rank::MissingAddress } else { Rank::OtherAddress };
+            let needs_second =
+                host.has_other_family && !servers.is_family_failing(now, !prefers_v6);
+            let steps =
+                [(rank(is_promising), types[0]), (rank(is_promising && needs_second), types[1])];
             let steps = steps.into_iter().filter(move |(_, it)| !self.has_looked_up(place, *it));
             let glue = (!host.done[2]).then_some((Rank::OtherGlue, Next::FindGlue(place)));
             steps.map(move |(rank, rtype)| (rank, Next::LookUp(place, rtype))).chain(glue)
@@ -178,9 +215,15 @@ impl Candidates {
         }
     }
 
-    fn rank(&self, candidate: &Candidate, now: Time, servers: &Servers) -> Option<Rank> {
+    fn rank(
+        &self,
+        candidate: &Candidate,
+        now: Time,
+        rtype: Type,
+        servers: &Servers,
+    ) -> Option<Rank> {
         let Candidate { addr, host, rank, tries } = *candidate;
-        let repute = servers.repute(now, self.zone_id, addr);
+        let repute = servers.repute(now, self.zone_id, addr, rtype);
         let has_suspect = || self.suspects.iter().any(|it| self.host_of(*it) == Some(host));
         Some(match tries {
             _ if repute == Repute::Dead => return None,

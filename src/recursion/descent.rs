@@ -34,6 +34,8 @@ struct Descent<'a> {
     steps: usize,
     minimise: bool,
     reuse: bool,
+    /// Whether to ask about a name even if no zone is known to start there.
+    is_wary: bool,
 }
 
 impl Descent<'_> {
@@ -62,8 +64,8 @@ impl Walk {
         let fetched = self.run_descent(&mut descent).await?;
         // A server that has both the zone and an ancestor of its parent denies the DS records from
         // the wrong side. Asking a label at a time finds the parent.
-        if key.rtype() == Type::DS && !descent.minimise && is_from_child(&fetched) {
-            let mut descent = self.start(key, true);
+        if key.rtype() == Type::DS && may_be_from_child(&descent, &fetched) {
+            let mut descent = Descent { is_wary: true, ..self.start(key, true) };
             return Box::pin(self.run_descent(&mut descent)).await.or(Ok(fetched));
         }
         Ok(fetched)
@@ -86,8 +88,17 @@ impl Walk {
         let is_main = self.purpose == Purpose::Question && self.lookups.is_empty();
         let reuse = !is_main || self.job.reuse() != Reuse::Nothing;
         let own = self.recursor.knowledge.own_referral(&path[bottom], Type::A);
-        let mut descent =
-            Descent { key, path, bottom, cut: None, depth: 0, steps: 0, minimise, reuse };
+        let mut descent = Descent {
+            key,
+            path,
+            bottom,
+            cut: None,
+            depth: 0,
+            steps: 0,
+            minimise,
+            reuse,
+            is_wary: false,
+        };
         if let Some(cut) = own.and_then(|referral| self.to_cut(referral, Time::NEVER)) {
             self.trace_cut(&cut, "own");
             self.enter(&mut descent, cut);
@@ -111,6 +122,7 @@ impl Walk {
                 };
                 match self.find_cut(&descent.path[next], reach).await {
                     Ok(Some(cut)) => self.enter(descent, cut),
+                    Ok(None) if descent.is_wary => {}
                     Ok(None) => descent.depth = next,
                     Err(ours) => claim = ours,
                 }
@@ -284,8 +296,16 @@ fn denied_by_root(key: &Key, zone: &Cut, denial: &Fetched) -> Option<Fetched> {
     Some(Fetched { upstream: denial.upstream.clone(), ..fetched })
 }
 
-fn is_from_child(fetched: &Fetched) -> bool {
-    let name = fetched.answer.name_wire();
-    let authorities = fetched.answer.sections(false, 0).authorities;
-    name.len() > 1 && authorities.iter().any(|it| it.rtype == Type::SOA && it.name.wire() == name)
+/// Whether the answer to a DS question may have come from the zone itself, and not from its parent.
+fn may_be_from_child(descent: &Descent, fetched: &Fetched) -> bool {
+    let sections = fetched.answer.sections(false, 0);
+    let asked_depth = descent.cut.as_ref().map_or(0, |cut| cut.zone.lineage().count() - 1);
+    let has_gap = asked_depth + 1 < descent.end();
+    let is_root = descent.end() == 0;
+    match sections.authorities.iter().find(|record| record.rtype == Type::SOA) {
+        Some(soa) => {
+            soa.name.wire() == descent.key.name_wire() && !is_root && (has_gap || !descent.minimise)
+        }
+        None => has_gap && sections.answers.is_empty() && sections.rcode == Rcode::NOERROR,
+    }
 }

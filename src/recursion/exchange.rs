@@ -174,29 +174,49 @@ impl Walk {
         let is_free = !self.waiting_zones.contains(zone) && self.lookups.len() < MAX_DEPTH;
         let may_look_up = |host: &_| is_free && all.may_look_up(zone, host);
         let servers = self.recursor.memory.servers.lock();
-        all.candidates.next(self.port.now(), &servers, &mut self.rng, may_look_up)
+        let rtype = exchange.question.rtype();
+        all.candidates.next(self.port.now(), rtype, &servers, &mut self.rng, may_look_up)
     }
 
-    /// The last try goes without a cookie, since some firewalls drop queries that have one.
+    /// Some firewalls drop queries that have a cookie. So the last try goes without one, and so does
+    /// the second if the server has never answered.
     fn form_for(&self, addr: IpAddr, tries: u8) -> Form {
         let servers = self.recursor.memory.servers.lock();
+        let with_cookie = if servers.has_answered(addr) { 2 } else { 1 };
         let dialect = match servers.dialect(self.now(), addr) {
-            Dialect::Cookies if tries >= 2 && !servers.gives_cookies(addr) => Dialect::Edns,
+            Dialect::Cookies if tries >= with_cookie && !servers.gives_cookies(addr) => {
+                Dialect::Edns
+            }
+            // The answer may have been bogus for lack of signatures.
+            Dialect::Plain if self.job.is_retry() => Dialect::Edns,
             dialect => dialect,
         };
-        Form { addr, dialect, tcp: false, recurse: false, has_new_cookie: false }
+        Form {
+            addr,
+            dialect,
+            tcp: false,
+            recurse: false,
+            has_new_cookie: false,
+            lacks_cookie: false,
+        }
     }
 
     /// Sends a query, and returns the time at which it counts as lost.
     fn send(&mut self, exchange: &mut Exchange, form: Form, tries: u8) -> Result<Time, Cause> {
         let now = self.now();
+        if self.timeouts_left == Some(0) {
+            return Err(Cause::Slow);
+        }
         self.job.spend_query(now)?;
         let memory = &self.recursor.memory;
         let mut servers = memory.servers.lock();
         servers.note_query(now, exchange.addresses.candidates.zone_id, form.addr);
         let has_cookie = form.dialect == Dialect::Cookies;
         let cookie = if has_cookie { servers.cookie(form.addr) } else { Vec::new() };
-        let timeout = servers.timeout(form.addr, tries);
+        // From here on each query cancels an earlier one. If no server is known to be quick, they may
+        // all be slow, so the open queries get more time once.
+        let lingers = exchange.timeouts == MAX_OPEN && !servers.has_answered(form.addr);
+        let timeout = servers.timeout(form.addr, tries.max(lingers.into()));
         drop(servers);
         let counts = &mut memory.health.lock().counts;
         counts.queries += 1;
@@ -235,6 +255,7 @@ impl Walk {
                 Some(Event::Found(..)) => continue,
                 None if is_timed => {
                     exchange.timeouts += 1;
+                    self.timeouts_left = self.timeouts_left.map(|left| left.saturating_sub(1));
                     let Sent { form, at, .. } = *exchange.open.last()?;
                     self.note_silence(exchange, form, at, Cause::Silent);
                     break;

@@ -30,7 +30,7 @@ pub(super) enum Cause {
     Busy,
     OutOfQueries,
     OutOfTime,
-    /// No server is at fault, and the job goes on, but its clients can wait no longer.
+    /// No server is at fault, but whoever asked can wait no longer.
     Slow,
     Aliases,
     Bogus(Ede),
@@ -45,9 +45,9 @@ impl Fault {
         Self::new(zone, Cause::Bogus(ede))
     }
 
-    /// Whether the job can do nothing more.
+    /// Whether no more queries may be sent.
     pub(super) fn is_final(&self) -> bool {
-        matches!(self.cause, Cause::OutOfQueries | Cause::OutOfTime)
+        matches!(self.cause, Cause::OutOfQueries | Cause::OutOfTime | Cause::Slow)
     }
 
     pub(super) fn failure(&self) -> Failure {

@@ -51,6 +51,13 @@ impl Hints {
     /// An error is a line number and a message.
     pub fn parse(text: &[u8]) -> Result<Self, (usize, String)> {
         let records = parse_hints(text)?;
+        for (line, record) in &records {
+            if let Some(addr) =
+                address(record).filter(|it| it.is_multicast() || it.is_unspecified())
+            {
+                return Err((*line, format!("no server can be at {addr}")));
+            }
+        }
         let mut hosts = Vec::<Host>::new();
         let mut first_line = None;
         for (line, server) in &records {

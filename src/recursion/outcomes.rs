@@ -8,7 +8,7 @@ use super::exchange::{Answered, Asking, Exchange};
 use super::fault::Cause;
 use super::query::{Form, Received, Sent};
 use super::reading::{Reading, read};
-use super::servers::{FAILING_FOR, LAME_FOR};
+use super::servers::{Dialect, FAILING_FOR, LAME_FOR};
 use super::walk::Walk;
 use super::{Fault, Request, RootState, Step};
 use crate::dns::{Fetched, Parts, Rcode, Type};
@@ -29,7 +29,9 @@ impl Walk {
         let Sent { ticket, form, at, .. } = exchange.open.remove(place);
         self.port.request(Request::Cancel(ticket));
         let Some((received, cookie)) = received else {
-            exchange.addresses.candidates.exclude(form.addr);
+            if !form.lacks_cookie {
+                exchange.addresses.candidates.exclude(form.addr);
+            }
             self.note_silence(exchange, form, at, Cause::Unreachable);
             return None;
         };
@@ -38,6 +40,7 @@ impl Walk {
         let mut servers = memory.servers.lock();
         let took = (!form.tcp && !form.recurse).then(|| self.now() - at);
         servers.note_response(exchange.addresses.candidates.zone_id, form.addr, took);
+        let gives_cookie = cookie.is_some();
         cookie.inspect(|cookie| servers.note_cookie(form.addr, cookie));
         drop(servers);
         exchange.addresses.can_ask_zone.get_or_insert(true);
@@ -52,14 +55,22 @@ impl Walk {
                 self.on_reading(exchange, form, at, Reading::Unusable(Cause::Malformed))
             }
             Received::Whole(parts) => {
+                let may_mind_cookie = parts.rcode == Rcode::REFUSED
+                    && form.dialect == Dialect::Cookies
+                    && !gives_cookie;
                 let reading = self.read_parts(exchange, form, parts);
-                self.on_reading(exchange, form, at, reading)
+                let result = self.on_reading(exchange, form, at, reading);
+                if may_mind_cookie {
+                    exchange.addresses.candidates.leave_last_try(form.addr);
+                }
+                result
             }
         }
     }
 
     fn read_parts(&self, exchange: &Exchange, form: Form, parts: Parts) -> Reading {
         let memory = &self.recursor.memory;
+        let has_edns = parts.has_edns;
         let is_resolver = parts.recursive && !parts.authoritative;
         let reading = read(&exchange.cut.zone, exchange.question, exchange.asking, parts);
         let is_usable = !matches!(reading, Reading::Unusable(_));
@@ -72,9 +83,8 @@ impl Walk {
                 _ => *root = RootState::Reachable,
             }
         }
-        let mut servers = memory.servers.lock();
-        if is_usable && servers.dialect(self.now(), form.addr) != form.dialect {
-            servers.note_dialect(self.now(), form.addr, form.dialect);
+        if is_usable {
+            memory.servers.lock().note_dialect(self.now(), form.addr, form.dialect, has_edns);
         }
         reading
     }
@@ -165,8 +175,15 @@ impl Walk {
     pub fn note_silence(&self, exchange: &mut Exchange, form: Form, sent: Time, cause: Cause) {
         self.trace_query(exchange, form, sent, || cause.to_string());
         let memory = &self.recursor.memory;
+        if form.lacks_cookie {
+            // The server has no TCP by which to show that it has stopped giving cookies.
+            memory.servers.lock().note_cookie(form.addr, &[]);
+            exchange.repeat = Some(Form { tcp: false, lacks_cookie: false, ..form });
+            return;
+        }
         let zone = exchange.addresses.candidates.zone_id;
-        memory.servers.lock().note_silence(self.now(), zone, form.addr, sent);
+        let rtype = exchange.question.rtype();
+        memory.servers.lock().note_silence(self.now(), zone, form.addr, rtype, sent);
         let mut health = memory.health.lock();
         health.note_silence(&exchange.cut.zone);
         health.counts.timeouts += u64::from(cause == Cause::Silent);

@@ -21,6 +21,8 @@ pub(super) struct Form {
     pub recurse: bool,
     /// Whether this repeats a query that got BADCOOKIE.
     pub has_new_cookie: bool,
+    /// Whether this repeats, over TCP, a query whose response lacked the expected cookie.
+    pub lacks_cookie: bool,
 }
 
 pub(super) struct Sent {
@@ -89,7 +91,8 @@ impl Sent {
             Rcode::BADCOOKIE if !form.tcp => over_tcp("BADCOOKIE"),
             // A forger cannot know the cookie, and would leave it out.
             _ if expects_cookie && theirs.is_none() && !form.tcp => {
-                over_tcp("its cookie is missing")
+                let again = Form { tcp: true, lacks_cookie: true, ..form };
+                Received::Repeat(again, "its cookie is missing")
             }
             Rcode::FORMERR | Rcode::NOTIMP | Rcode::BADVERS if form.dialect != Dialect::Plain => {
                 let keeps_edns = parts.has_edns && form.dialect == Dialect::Cookies;

@@ -15,6 +15,7 @@ const STALLED_AFTER: Duration = Duration::from_millis(500);
 /// A stalled zone gets one part in this many of the node's fetches.
 const STALLED_SHARE: usize = 32;
 /// A second-level domain gets one part in this many, with all the zones in it, even while it answers.
+/// Such a domain may be a public suffix such as `co.uk`, so its quiet zones get half as much again.
 const DOMAIN_SHARE: usize = 4;
 const LEAST: usize = 8;
 
@@ -43,7 +44,9 @@ impl Permit {
             *open >= limit(STALLED_SHARE) && now - *answered >= STALLED_AFTER
         });
         let in_domain = domain(zone).and_then(|domain| domains.get(domain));
-        if is_stalled || in_domain.is_some_and(|open| *open >= limit(DOMAIN_SHARE)) {
+        let is_quiet = zones.get(zone).is_none_or(|(open, _)| *open < limit(STALLED_SHARE));
+        let most = limit(DOMAIN_SHARE) * if is_quiet { 3 } else { 2 } / 2;
+        if is_stalled || in_domain.is_some_and(|open| *open >= most) {
             return None;
         }
         zones.entry(zone.clone()).or_insert((0, now)).0 += 1;

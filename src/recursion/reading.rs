@@ -26,9 +26,13 @@ pub(super) fn read(zone: &Name, question: &Key, asking: Asking, mut parts: Parts
         return Reading::Unusable(Cause::Error(parts.rcode));
     }
     let name = question.name();
-    let points_away = parts.authorities.iter().any(|record| {
-        record.rtype == Type::NS && !(record.name.is_within(zone) && name.is_within(&record.name))
-    });
+    // A load balancer may be set up with the zone above its own, and deny types in that zone's name.
+    let is_denial = parts.authoritative && parts.authorities.iter().any(|it| it.rtype == Type::SOA);
+    let points_away = !is_denial
+        && parts.authorities.iter().any(|record| {
+            record.rtype == Type::NS
+                && !(record.name.is_within(zone) && name.is_within(&record.name))
+        });
     parts.answers.retain(|record| record.name.is_within(zone) && concerns(record, &name));
     parts.authorities.retain(|record| record.name.is_within(zone));
     parts.additionals.retain(|record| record.name.is_within(zone));
@@ -65,7 +69,8 @@ fn interpret(zone: &Name, question: &Key, parts: &Parts, points_away: bool) -> R
         let below =
             |it: &&Record| it.rtype == Type::NS && it.name != *zone && name.is_within(&it.name);
         let highest = records.iter().filter(below).min_by_key(|record| record.name.wire().len())?;
-        Some(Reading::Referral(Referral::new(highest.name.clone(), records, additionals)))
+        let glue = [&additionals[..], answers].concat();
+        Some(Reading::Referral(Referral::new(highest.name.clone(), records, &glue)))
     };
 
     if *rcode == Rcode::NOERROR && !is_alias && !(has_data && *authoritative) {

@@ -1,12 +1,12 @@
 //! What this node has measured about name servers. None of it is shared, since it depends on where
 //! the node is.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use siphasher::sip::SipHasher24;
 
-use crate::dns::Name;
+use crate::dns::{Name, Type};
 use crate::recent::Recent;
 use crate::time::Time;
 
@@ -51,6 +51,8 @@ struct Server {
     /// Timeouts since its last response.
     timeouts: u8,
     dialect: (Dialect, Time),
+    /// Whether it has ever answered with EDNS.
+    has_edns: bool,
     cookie: Box<[u8]>,
 }
 
@@ -61,7 +63,16 @@ struct Standing {
     strikes: u8,
     /// When the last strike was counted, or the last probe was sent.
     struck: Time,
+    /// A [`type_bit`] for each type that has gone unanswered. Some servers ignore only some types.
+    silent_types: u64,
 }
+
+fn type_bit(rtype: Type) -> u64 {
+    1 << (rtype.0 % 61)
+}
+
+/// In the table of standings, this stands for all the servers that a domain's lookups depend on.
+const WHOLE_DOMAIN: IpAddr = IpAddr::V4(Ipv4Addr::BROADCAST);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Repute {
@@ -117,12 +128,35 @@ impl Servers {
         MAX_TIMEOUT.min(first.max(MIN_TIMEOUT) * (1 << tries.min(4)))
     }
 
-    pub fn repute(&self, now: Time, zone: ZoneId, addr: IpAddr) -> Repute {
+    pub fn repute(&self, now: Time, zone: ZoneId, addr: IpAddr, rtype: Type) -> Repute {
+        let is_dead = |it: &Standing| {
+            it.strikes >= DEAD_STRIKES
+                && now - it.struck < PROBE_EVERY
+                && it.silent_types & type_bit(rtype) != 0
+        };
         match self.standings.get(&(zone, addr)) {
-            Some(it) if it.strikes >= DEAD_STRIKES && now - it.struck < PROBE_EVERY => Repute::Dead,
+            Some(it) if is_dead(it) => Repute::Dead,
             Some(it) if now < it.last_until => Repute::Bad,
             _ => Repute::Good,
         }
+    }
+
+    fn domain_of(&self, host: &Name) -> ZoneId {
+        self.zone_id(&host.lineage().nth(1).unwrap_or_else(Name::root))
+    }
+
+    /// Whether looking up `host`, or another name in its domain, has lately run into silence.
+    pub fn is_hard_to_find(&self, now: Time, host: &Name) -> bool {
+        let standing = self.standings.get(&(self.domain_of(host), WHOLE_DOMAIN));
+        standing.is_some_and(|it| now < it.last_until)
+    }
+
+    pub fn note_hard_to_find(&mut self, now: Time, host: &Name) {
+        self.put_last(self.domain_of(host), WHOLE_DOMAIN, now + FAILING_FOR);
+    }
+
+    pub fn has_answered(&self, addr: IpAddr) -> bool {
+        self.servers.get(&addr).is_some_and(|server| server.round_trip.is_some())
     }
 
     pub fn is_family_failing(&self, now: Time, ipv6: bool) -> bool {
@@ -156,8 +190,15 @@ impl Servers {
         }
     }
 
-    pub fn note_dialect(&mut self, now: Time, addr: IpAddr, dialect: Dialect) {
-        self.servers.entry(addr).dialect = (dialect, now + REMEMBER_DIALECT);
+    /// A query in `dialect` has had a usable response. Without EDNS there are no signatures, so one
+    /// error does not end its use with a server that is known to have it.
+    pub fn note_dialect(&mut self, now: Time, addr: IpAddr, dialect: Dialect, has_edns: bool) {
+        let is_news = self.dialect(now, addr) != dialect;
+        let server = self.servers.entry(addr);
+        server.has_edns |= has_edns;
+        if is_news && !(dialect == Dialect::Plain && server.has_edns) {
+            server.dialect = (dialect, now + REMEMBER_DIALECT);
+        }
     }
 
     pub fn note_query(&mut self, now: Time, zone: ZoneId, addr: IpAddr) {
@@ -184,8 +225,9 @@ impl Servers {
     }
 
     /// A query that was `sent` at that time has timed out, or could not be delivered.
-    pub fn note_silence(&mut self, now: Time, zone: ZoneId, addr: IpAddr, sent: Time) {
+    pub fn note_silence(&mut self, now: Time, zone: ZoneId, addr: IpAddr, rtype: Type, sent: Time) {
         let standing = self.standings.entry((zone, addr));
+        standing.silent_types |= type_bit(rtype);
         // Queries that were under way together count once.
         if sent < standing.struck {
             return;

@@ -32,6 +32,8 @@ pub(super) struct Walk {
     /// What it has claimed to find out, and so must not wait for in a nested step.
     pub claimed: Vec<Key>,
     pub purpose: Purpose,
+    /// If set, the lookup of an address is put off after this many more timeouts.
+    pub timeouts_left: Option<u8>,
 }
 
 impl Walk {
@@ -45,6 +47,7 @@ impl Walk {
             lookups: Vec::new(),
             claimed: Vec::new(),
             purpose: Purpose::Question,
+            timeouts_left: None,
         }
     }
 

@@ -69,6 +69,12 @@ impl Ring {
         !self.bootstrap_peers.is_empty()
     }
 
+    /// Whether a peer is silent or has been lost, or this node has yet to find its ring.
+    pub fn misses_peers(&self) -> bool {
+        self.contacts.values().any(|contact| contact.suspect)
+            || self.bootstrap_peers.iter().any(|entry| !entry.seed || self.contacts.is_empty())
+    }
+
     /// The peers to save, and to pass to [`Self::recall`] at the next start.
     pub fn known_peers(&self, now: Time) -> Vec<KnownPeer> {
         let lost = self.bootstrap_peers.iter().rev().filter(|entry| !entry.seed);

@@ -359,7 +359,11 @@ fn extension_samples(samples: &mut Samples) {
     let mut steps = steps();
     steps[1].holding.as_mut().unwrap().provenance = provenance;
     let mut own_records = zones::tests::own_records("");
-    let writer = Writer { id: WriteId { writer: 1 << 63 | 1, sequence: 2 }, time: Version(3) };
+    let writer = Writer {
+        id: WriteId { writer: 1 << 63 | 1, sequence: 2 },
+        time: Version(3),
+        is_apart: false,
+    };
     let items = own_records
         .write(
             &Edit::Set {

@@ -146,7 +146,8 @@ impl<'a> Draft<'a> {
     }
 
     /// A set that the edit has added to is written even if its records are the same as before.
-    /// They then survive a concurrent delete.
+    /// They then survive a concurrent delete. That changes the answers of the node that made the
+    /// delete, so the serial rises too if there can be such a node.
     pub fn finish(self, own_records: &OwnRecords, writer: Writer) -> Result<Written, Rejection> {
         let mut written = Written::default();
         let mut differs = false;
@@ -173,7 +174,9 @@ impl<'a> Draft<'a> {
                 }
             }
         }
-        if differs && let Some(view) = self.zone {
+        if (differs || (writer.is_apart && written.changed > 0))
+            && let Some(view) = self.zone
+        {
             let mut steps = Steps {
                 origin: view.content.origin.clone(),
                 writer: writer.id.writer,
@@ -194,12 +197,23 @@ impl<'a> Draft<'a> {
         self.zone.map(|view| &view.content.origin)
     }
 
-    /// An override that predates the zone must not reappear when the zone is deleted.
-    fn void_override(&self, own_records: &OwnRecords, name: &Name, rtype: Type) -> Option<Item> {
+    /// The override of a set that was written before its zone was there.
+    fn earlier_override(
+        &self,
+        own_records: &OwnRecords,
+        name: &Name,
+        rtype: Type,
+    ) -> Option<Change> {
         self.zone?;
         let earlier = own_records.change(self.catalog, Change::id_for(name, rtype, None))?;
+        (!earlier.is_marker()).then_some(earlier)
+    }
+
+    /// Such an override must not reappear when the zone is deleted.
+    fn void_override(&self, own_records: &OwnRecords, name: &Name, rtype: Type) -> Option<Item> {
+        let earlier = self.earlier_override(own_records, name, rtype)?;
         let seen = earlier.seen().clone();
-        (!earlier.is_marker()).then(|| Item::Change(earlier.voided(seen)))
+        Some(Item::Change(earlier.voided(seen)))
     }
 
     fn write_set(
@@ -218,6 +232,14 @@ impl<'a> Draft<'a> {
         let mut seen = held.as_ref().map(|held| held.seen().clone()).unwrap_or_default();
         let (served, _) = history::split_hidden(rtype, held_entries.clone());
 
+        // Every node gives an override's records the same source, so that concurrent deletes of them
+        // all take effect.
+        let inherited = self.earlier_override(own_records, name, rtype);
+        let inherited = inherited.map(|earlier| Source::of_version(earlier.version));
+        let in_format_1 = held.as_ref().filter(|held| own_records.may_be_in_format_1(held));
+        let unnamed = in_format_1.map(|held| Source::of_version(held.version));
+        inherited.iter().chain(&unnamed).for_each(|source| seen.add(source.id));
+
         let is_kept_ns = self.is_apex(name) && rtype == Type::NS;
         let clears = |cleared: &Type| *cleared == rtype || (*cleared == Type::ANY && !is_kept_ns);
         let source = Source {
@@ -231,9 +253,16 @@ impl<'a> Draft<'a> {
         for (ttl, data) in touched.new.get(&rtype).into_iter().flatten() {
             let entry = Entry::new(rtype, source, *ttl, data);
             match history::for_record(&served, &entry.canonical) {
-                _ if added.contains(&entry.canonical) => entries.push(entry),
+                kept if added.contains(&entry.canonical) => {
+                    // A replacement competes with concurrent ones for as long as it has a record.
+                    let stays = |it: &&Entry| {
+                        it.source.replaces && !source.replaces && !set::is_singleton(rtype)
+                    };
+                    entries.extend(kept.iter().filter(stays).cloned());
+                    entries.push(entry);
+                }
                 [] if is_from_file => entries.push(Entry { source: Source::FILE, ..entry }),
-                [] => entries.push(entry),
+                [] => entries.push(Entry { source: inherited.unwrap_or(source), ..entry }),
                 kept => entries.extend(kept.iter().map(|it| Entry { ttl: *ttl, ..it.clone() })),
             }
         }

@@ -58,6 +58,8 @@ pub(super) fn refused<T>(cause: String) -> Result<T, Rejection> {
 pub struct Writer {
     pub id: WriteId,
     pub time: Version,
+    /// Some nodes are out of reach, and may be taking writes of their own.
+    pub is_apart: bool,
 }
 
 /// What an edit has done.

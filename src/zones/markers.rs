@@ -9,10 +9,13 @@ use std::time::Duration;
 use super::catalog::Catalog;
 use super::item::Change;
 use super::{ItemId, OwnRecords, Seen, WriteId};
+use crate::replication::Version;
 use crate::time::micros;
 
 /// `Seen` cannot cover writes by the first release, so their markers go by age alone.
 const FIRST_RELEASE_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
+/// A node of the first release is taken to stay for at least this long, and at most twice as long.
+const FIRST_RELEASE_STAYS: Duration = Duration::from_secs(600);
 /// Each run of a node that writes adds a writer. Forgetting one loses no record, but lets a node
 /// that has been away since that run bring back what was deleted.
 const MAX_WRITERS: usize = 16_384;
@@ -53,9 +56,28 @@ impl OwnRecords {
     /// have been merged since, or it would now count as deleted.
     pub fn adopt_seen(&mut self, theirs: &Seen) {
         let before = self.seen.clone();
-        theirs.latest().iter().filter(|id| !id.is_inferred()).for_each(|id| self.seen.add(*id));
-        self.seen.shorten(MAX_WRITERS, |_| true);
+        let counts =
+            |id: &&WriteId| !id.is_inferred() || **id == WriteId::first_release_until(id.sequence);
+        theirs.latest().iter().filter(counts).for_each(|id| self.seen.add(*id));
+        self.seen.shorten(MAX_WRITERS, |id| !id.is_inferred());
         self.seen_is_unsaved |= self.seen != before;
+    }
+
+    /// Records that the ring has a node of the first release. Returns whether that has to be saved.
+    pub fn note_first_release(&mut self, unix_micros: u64) -> bool {
+        let until =
+            |spans| WriteId::first_release_until(unix_micros + micros(FIRST_RELEASE_STAYS * spans));
+        let is_news = !self.seen.covers(until(1));
+        if is_news {
+            self.adopt_seen(&vec![until(2)].into());
+        }
+        is_news
+    }
+
+    /// Whether a node of the first release may have stored this state. It would know the records by
+    /// their version alone, so only a marker can tell it that they have been deleted.
+    pub(super) fn may_be_in_format_1(&self, change: &Change) -> bool {
+        self.seen.covers(WriteId::first_release_until(change.version.unix_micros()))
     }
 
     pub(super) fn note_own_write(&mut self, id: WriteId) {
@@ -91,18 +113,20 @@ impl OwnRecords {
 
     fn has_seen_all(&self, change: &Change) -> bool {
         change.seen().latest().iter().all(|id| self.seen.covers(*id))
+            && !(change.void && self.may_be_in_format_1(change))
     }
 
     /// Whether `change` is a marker that no node needs any more, whatever its sender has seen.
     pub(super) fn is_obsolete(&self, catalog: &Catalog, change: &Change, unix_micros: u64) -> bool {
         let ids = change.seen().latest();
         let zone = change.origin().and_then(|origin| catalog.zones.get(origin.wire()));
-        if zone.is_some_and(|zone| zone.content.is_none()) {
-            return change.void && ids.iter().all(|id| id.is_inferred() || self.seen.covers(*id));
+        let is_old = |version: Version| {
+            unix_micros.saturating_sub(version.unix_micros()) >= micros(FIRST_RELEASE_LIFETIME)
+        };
+        if let Some(deleted) = zone.filter(|zone| zone.content.is_none()) {
+            return change.void
+                && (self.has_seen_all(change) || is_old(deleted.zone_version.loaded));
         }
-        let age = unix_micros.saturating_sub(change.version.unix_micros());
-        change.is_marker()
-            && ids.iter().all(|id| id.is_inferred())
-            && age >= micros(FIRST_RELEASE_LIFETIME)
+        change.is_marker() && ids.iter().all(|id| id.is_inferred()) && is_old(change.version)
     }
 }

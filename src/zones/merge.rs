@@ -56,13 +56,16 @@ impl<'a> Side<'a> {
             return !has_it && self.has_seen(entry.source.id);
         }
         // A record from the file or from the first release has no id of its own. Any later state
-        // is taken to have seen it.
-        let is_later = self.change.is_some_and(|change| change.version >= entry.source.time);
+        // has seen the file. The first release wrote whole sets, so a later replacement wins over it.
+        let Source { time, id, .. } = entry.source;
+        let has_seen = entry.source == Source::FILE
+            || self.seen().covers(id)
+            || entries.iter().any(|ours| ours.source.replaces && ours.source.time > time);
         let could_remove = match self.in_force(holder) {
             Some(_) => self.has_news_for(holder),
             None => entry.source != Source::FILE,
         };
-        same_record.is_empty() && is_later && could_remove
+        same_record.is_empty() && has_seen && could_remove
     }
 }
 

@@ -30,6 +30,12 @@ impl WriteId {
         Self { writer: 1, sequence: version.0 }
     }
 
+    /// In a node's own [`Seen`], says that the ring had a node of the first release until this time.
+    /// That node may have stored any earlier state of a set, without its history.
+    pub(super) fn first_release_until(unix_micros: u64) -> Self {
+        Self { writer: 2, sequence: unix_micros }
+    }
+
     /// Whether no writer issued this id. No node can say that it has seen every such write up to
     /// some point.
     pub(super) fn is_inferred(self) -> bool {

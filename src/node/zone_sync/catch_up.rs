@@ -154,16 +154,9 @@ impl ZoneSync {
         self.advance_attempts(cx);
     }
 
-    /// Returns whether the ticket was that of an attempt.
-    pub(super) fn on_checked(
-        &mut self,
-        cx: &mut Context,
-        from: Peer,
-        ticket: Ticket,
-        digest: u64,
-    ) -> bool {
+    pub(super) fn on_checked(&mut self, cx: &mut Context, from: Peer, ticket: Ticket, digest: u64) {
         let Some(attempt) = self.catch_up.attempts.iter_mut().find(|it| it.ticket == ticket) else {
-            return false;
+            return;
         };
         cx.ring.heard(cx.now, from);
         for (peer, progress) in &mut attempt.peers {
@@ -173,7 +166,6 @@ impl ZoneSync {
             }
         }
         self.advance_attempts(cx);
-        true
     }
 
     pub(super) fn advance_attempts(&mut self, cx: &mut Context) {
@@ -243,7 +235,8 @@ impl ZoneSync {
             && !attempt.peers.is_empty()
             && !attempt.has_an_answer()
             && cx.now < attempt.began.max(cx.stall.end) + UNREACHABLE_AFTER;
-        !waits && !may_recover
+        // Until the sets that a peer has forgotten are dropped, deleted records still show.
+        !waits && !may_recover && !self.collector.has_absences()
     }
 }
 

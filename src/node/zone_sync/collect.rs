@@ -33,10 +33,6 @@ pub(super) struct Collector {
 }
 
 impl Collector {
-    pub fn note_first_release(&mut self, now: Time) {
-        self.paused_until = now + PAUSE_FOR_FIRST_RELEASE;
-    }
-
     /// A comparison would only find the same items again.
     pub fn has_absences(&self) -> bool {
         self.absences.is_some()
@@ -44,6 +40,14 @@ impl Collector {
 }
 
 impl ZoneSync {
+    /// A peer has shown that it is of the first release.
+    pub fn note_first_release(&mut self, cx: &mut Context) {
+        self.collector.paused_until = cx.now + PAUSE_FOR_FIRST_RELEASE;
+        if self.own_records.note_first_release(cx.unix_micros()) {
+            self.save(cx);
+        }
+    }
+
     /// Starts a collection if one is due. Called once a round.
     pub(super) fn collect_if_due(&mut self, cx: &mut Context) {
         let collector = &mut self.collector;

@@ -261,7 +261,7 @@ impl ZoneSync {
         if is_behind && edit.has_prerequisites() {
             return self.finish_edit(cx, requester, behind());
         }
-        let writer = self.next_writer(cx);
+        let writer = self.next_writer(cx, since);
         match self.write_once(&edit, writer) {
             // What it was to delete may not have arrived yet.
             Ok(written) if is_behind && written.changed == 0 => {
@@ -278,7 +278,7 @@ impl ZoneSync {
     /// A machine that is restored from a snapshot of its memory must not go on as the same writer,
     /// or it would claim to have seen writes that it has lost. It cannot tell that this has
     /// happened, but it does see a stall, or its peers vanish. So either starts a new writer.
-    fn next_writer(&mut self, cx: &mut Context) -> Writer {
+    fn next_writer(&mut self, cx: &mut Context, since: Time) -> Writer {
         let me = cx.ring.me();
         let circumstances = (cx.stall.end, self.catch_up.had_peers());
         let mut id = match self.commands.last_write {
@@ -290,7 +290,8 @@ impl ZoneSync {
         };
         id.sequence += 1;
         self.commands.last_write = Some((id, circumstances));
-        Writer { id, time: Version::at(cx.unix_micros(), me.id) }
+        let is_apart = cx.ring.misses_peers() || !self.catch_up.is_caught_up(since);
+        Writer { id, time: Version::at(cx.unix_micros(), me.id), is_apart }
     }
 
     /// A repeated update is not applied twice: the record sets that it wrote are returned in their

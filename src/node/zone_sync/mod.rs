@@ -199,7 +199,7 @@ impl ZoneSync {
             OwnMessage::Compare { ticket, check: Some(check), .. } => {
                 self.on_check(cx, from, ticket, check)
             }
-            OwnMessage::Checked { ticket, digest } => _ = self.on_checked(cx, from, ticket, digest),
+            OwnMessage::Checked { ticket, digest } => self.on_checked(cx, from, ticket, digest),
             OwnMessage::Compare { ticket, spans, .. } => self.on_compare(cx, from, ticket, &spans),
             OwnMessage::Compared { ticket, comparisons, seen } => {
                 self.on_compared(cx, from, ticket, comparisons, seen)

@@ -196,10 +196,8 @@ impl ZoneSync {
     ) {
         let Some(session) = self.session.as_mut().filter(|it| it.awaits(from, ticket)) else {
             // The first release answers a check as it would a comparison.
-            if let [all] = &comparisons[..]
-                && self.on_checked(cx, from, ticket, all.digest())
-            {
-                self.collector.note_first_release(cx.now);
+            if let [all] = &comparisons[..] {
+                self.on_checked(cx, from, ticket, all.digest());
             }
             return;
         };
@@ -208,9 +206,6 @@ impl ZoneSync {
             return self.end_session(cx);
         }
         if spans == [Span::ALL] {
-            if seen.is_none() {
-                self.collector.note_first_release(cx.now);
-            }
             session.seen = seen;
         }
         let own_records = &self.own_records;

@@ -1,5 +1,6 @@
 //! Scenarios, replayed in virtual time against name servers that each test lays out.
 
+mod flawed;
 mod hints;
 mod hostile;
 mod net;

@@ -2,6 +2,7 @@ mod answers;
 mod markers;
 mod merging;
 mod records;
+mod upgrading;
 
 use std::path::Path;
 
@@ -57,7 +58,11 @@ fn next_version() -> Version {
 
 fn writer(node: usize) -> Writer {
     let time = next_version();
-    Writer { id: WriteId { writer: 1 << 63 | node as u64, sequence: time.0 >> 24 }, time }
+    Writer {
+        id: WriteId { writer: 1 << 63 | node as u64, sequence: time.0 >> 24 },
+        time,
+        is_apart: false,
+    }
 }
 
 impl OwnRecords {

@@ -80,6 +80,44 @@ fn concurrent_writes_to_a_set_of_the_file_combine_record_by_record() {
 }
 
 #[test]
+fn a_replacement_still_wins_whole_after_its_record_is_added_again() {
+    let later = [ops(&[Clear, Add(2)]), ops(&[Add(2)]), ops(&[Add(2)])];
+    assert_eq!(addresses(&apart("", &[ops(&[Clear, Add(1)])], &later)), [2]);
+}
+
+#[test]
+fn adding_a_record_again_raises_the_serial_only_if_it_may_undo_a_delete_elsewhere() {
+    let mut one = own_records("a A 192.0.2.1");
+    one.write(&ops(&[Add(1)]), writer(1)).unwrap();
+    assert_eq!(one.serial(), 10);
+    let mut two = one.restarted();
+    one.write(&ops(&[Remove(1)]), writer(1)).unwrap();
+    two.write(&ops(&[Add(1)]), Writer { is_apart: true, ..writer(2) }).unwrap();
+    let without = one.serial();
+    one.pull(&two);
+    assert!(addresses(&one) == [1] && one.serial() > without);
+}
+
+#[test]
+fn concurrent_deletes_take_effect_on_a_set_that_is_older_than_its_zone() {
+    let cases: [(Op, Op, &[u8]); 3] =
+        [(Remove(1), Remove(2), &[]), (Remove(1), Add(3), &[2, 3]), (Clear, Remove(2), &[])];
+    for (first, second, expected) in cases {
+        let mut one = OwnRecords::default();
+        let data = [1, 2].map(|last| [192, 0, 2, last].into()).into();
+        one.apply(&Edit::Set { name: name("a.z"), rtype: Type::A, ttl: 60, data }).unwrap();
+        one.load(HEAD).unwrap();
+        let [mut two, mut third] = [one.restarted(), one.restarted()];
+        one.write(&ops(&[first]), writer(1)).unwrap();
+        two.write(&ops(&[second]), writer(2)).unwrap();
+        third.pull(&two);
+        assert_eq!(addresses(&third), addresses(&two));
+        one.pull(&two);
+        assert_eq!(addresses(&one), expected, "{first:?} and {second:?}");
+    }
+}
+
+#[test]
 fn the_later_alias_wins_and_deleting_it_does_not_uncover_the_other() {
     let alias =
         |target: &str| update("a.z", Type::CNAME, &[(CLASS_IN, 60, name(target).wire().into())]);
@@ -149,6 +187,7 @@ fn a_write_that_came_by_way_of_the_first_release_can_still_be_deleted() {
     two.merge(&Vec::from_iter(added.iter().map(bare)), Seen::NOTHING, 0);
     two.pull(&one);
     assert_eq!(addresses(&two), [1, 2]);
+    one.note_first_release(0);
     let removed = one.write(&ops(&[Remove(1)]), writer(1)).unwrap().items;
     two.merge(&removed, Seen::NOTHING, 0);
     assert_eq!(addresses(&two), [2]);
