@@ -21,6 +21,11 @@ pub fn now() -> Time {
     Time::ZERO + HEADROOM + Duration::from(uptime)
 }
 
+/// How long the machine had been up when [`now`] gave `time`.
+pub fn uptime(time: Time) -> Duration {
+    time - (Time::ZERO + HEADROOM)
+}
+
 pub fn unix_micros() -> u64 {
     micros(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
 }

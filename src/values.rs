@@ -82,6 +82,16 @@ pub fn parse_bound(text: &str) -> Result<Duration, &'static str> {
     bound.ok_or("expected a time under 10s with its unit, such as 20ms")
 }
 
+/// Parses how long after its expiry an answer may be served. Nodes keep one for a day.
+pub fn parse_staleness(text: &str) -> Result<Duration, &'static str> {
+    let span = match text.trim().to_ascii_lowercase().as_str() {
+        "off" | "0" | "false" | "no" => Some(Duration::ZERO),
+        text => humantime::parse_duration(text).ok(),
+    };
+    let span = span.filter(|span| *span <= Duration::from_secs(86_400));
+    span.ok_or("expected `off`, or a time up to 1d with its unit, such as 1h")
+}
+
 /// Parses a size in bytes. Units are powers of 1,024, however they are spelt: `64m`, `64MB`,
 /// `64 MiB`.
 pub fn parse_size(text: &str) -> Result<usize, &'static str> {

@@ -66,13 +66,13 @@ class Echo(Configured):
 
 
 class Unbound(Configured):
-    def __init__(self, folder: Path, upstream: int, cpu: int | None = None) -> None:
+    def __init__(self, folder: Path, upstream: int, cpu: int | None = None, **extra: str) -> None:
         super().__init__(folder, cpu)
         settings = {
             "interface": f"127.0.0.1@{self.port}", "username": '""', "chroot": '""', "pidfile": '""',
             "use-syslog": "no", "module-config": '"iterator"', "do-not-query-localhost": "no", "do-ip6": "no",
             "msg-cache-size": "1g", "rrset-cache-size": "2g", "so-rcvbuf": "4m", "prefetch": "yes",
-            "incoming-num-tcp": "64",
+            "incoming-num-tcp": "64", **extra,
         }  # fmt: skip
         lines = ["server:", *(f"  {key}: {value}" for key, value in settings.items())]
         lines += ["forward-zone:", '  name: "."', f"  forward-addr: 127.0.0.1@{upstream}"]

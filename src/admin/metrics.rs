@@ -38,7 +38,7 @@ impl Text {
         self.family(name, "gauge", help).sample("", &[], value);
     }
 
-    fn counter(&mut self, name: &'static str, help: &str, value: u64) {
+    fn counter(&mut self, name: &'static str, help: &str, value: impl Display) {
         self.family(name, "counter", help).sample("", &[], value);
     }
 
@@ -65,6 +65,7 @@ pub(super) fn render(status: &Status, counts: &Counts<u64>) -> String {
     );
     text.gauge("uptime_seconds", "Time since this node started.", status.uptime_seconds);
     queries(&mut text, status, counts);
+    waiting(&mut text, status);
     cache(&mut text, status);
     ring(&mut text, status);
     nearby(&mut text, status);
@@ -131,6 +132,27 @@ fn queries(text: &mut Text, status: &Status, counts: &Counts<u64>) {
         "Queries that wait for a peer or an upstream.",
         status.waiting_clients,
     );
+}
+
+fn waiting(text: &mut Text, Status { waiting, totals, .. }: &Status) {
+    text.counter(
+        "ring_saved_seconds_total",
+        "Waiting that the ring has spared this node's clients, as an estimate.",
+        waiting.ring_saved_seconds,
+    );
+    text.counter(
+        "ring_cost_seconds_total",
+        "Waiting that the ring has added, as an estimate.",
+        waiting.ring_cost_seconds,
+    );
+    text.counter(
+        "shortcuts_total",
+        "Misses that were fetched here because the home was far away or its upstream slow.",
+        totals.shortcuts,
+    );
+    if let Some(cutoff) = waiting.refresh_cutoff {
+        text.gauge("refresh_cutoff", "Queries in one TTL from which a name is refreshed.", cutoff);
+    }
 }
 
 fn cache(text: &mut Text, status: &Status) {

@@ -13,6 +13,7 @@ use crate::dns::Key;
 use crate::dnssec::Verdicts;
 use crate::node;
 use crate::recursion::RecursionStatus;
+use crate::server::{Counts, Origin};
 use crate::upstream::UpstreamStatus;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -61,10 +62,28 @@ pub struct Status {
     /// Warnings about settings that conflict with own records, clocks, a duplicate id, and the root.
     pub warnings: Vec<String>,
     pub peer_bytes_by_purpose: BTreeMap<String, u64>,
+    pub waiting: Waiting,
     pub nearby: Nearby,
     pub totals: Totals,
     pub peers: Vec<Peer>,
     pub upstreams: Vec<Upstream>,
+}
+
+/// How long clients have waited since the node started.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Waiting {
+    /// The mean time to a reply, over all queries.
+    pub mean_ms: f64,
+    /// The share of queries that waited for an upstream.
+    pub upstream_percent: f64,
+    /// What this node's own fetches have lately taken.
+    pub fetch_ms: Option<f64>,
+    /// Estimates, against a plain cache with this node's upstreams.
+    pub ring_saved_seconds: f64,
+    pub ring_cost_seconds: f64,
+    /// The queries in one TTL from which a name is refreshed. `None` if refreshing is off.
+    pub refresh_cutoff: Option<f64>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -89,6 +108,7 @@ pub struct Totals {
     pub hits: u64,
     pub fetches: u64,
     pub refreshes: u64,
+    pub shortcuts: u64,
     pub evictions: u64,
     pub reroutes: u64,
     pub promotions: u64,
@@ -194,6 +214,13 @@ impl Status {
             own_markers: node.own_markers,
             clock_correction_seconds: node.clock_correction_seconds,
             disk_error: node.disk_fault,
+            waiting: Waiting {
+                fetch_ms: node.upstream_time.map(millis),
+                ring_saved_seconds: counters.ring_saved.as_secs_f64(),
+                ring_cost_seconds: counters.ring_cost.as_secs_f64(),
+                refresh_cutoff: node.refresh_cutoff,
+                ..Waiting::default()
+            },
             nearby: Nearby {
                 latency_bound_ms: node.near.latency_bound.map(millis),
                 copies: node.near.copies,
@@ -207,6 +234,7 @@ impl Status {
                 hits: node.hits,
                 fetches: counters.fetches,
                 refreshes: counters.refreshes,
+                shortcuts: counters.shortcuts,
                 evictions: node.evictions,
                 reroutes: counters.reroutes,
                 promotions: counters.promotions,
@@ -221,6 +249,15 @@ impl Status {
             upstreams: upstreams.into_iter().map(upstream).collect(),
             ..Self::default()
         }
+    }
+
+    /// Fills in what the listeners have counted.
+    pub fn add_counts(&mut self, counts: &Counts<u64>) {
+        self.totals.queries = counts.queries();
+        let queries = self.totals.queries.max(1) as f64;
+        let waited: u64 = counts.replies[Origin::Upstream as usize].iter().sum();
+        self.waiting.mean_ms = counts.latency_micros as f64 / 1e3 / queries;
+        self.waiting.upstream_percent = 100.0 * waited as f64 / queries;
     }
 }
 

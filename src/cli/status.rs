@@ -24,6 +24,19 @@ pub(super) fn health(remote: &Remote) -> Result<()> {
     remote.show(json!({ "ready": true }), |_: Value| "ready".into())
 }
 
+fn waiting(Status { waiting, totals, cluster_listen, .. }: &Status) -> String {
+    let mut text = format!(
+        "{:.1} ms a query; {:.0}% waited for an upstream",
+        waiting.mean_ms, waiting.upstream_percent
+    );
+    if cluster_listen.is_some() {
+        let each = |seconds: f64| 1e3 * seconds / totals.queries.max(1) as f64;
+        let [saved, cost] = [waiting.ring_saved_seconds, waiting.ring_cost_seconds].map(each);
+        text += &format!("; the ring saved {saved:.1} ms a query and cost {cost:.1} ms");
+    }
+    text
+}
+
 fn describe(status: Status) -> String {
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     let ring = match (status.cluster_listen, status.ring_size) {
@@ -56,6 +69,7 @@ fn describe(status: Status) -> String {
                 totals.hits, totals.fetches, totals.refreshes
             )
         ],
+        row!["waiting", waiting(&status)],
         row![
             "hops",
             format!(

@@ -15,7 +15,7 @@ use crate::server::Network;
 use crate::upstream::{Forward, UpstreamAddr, parse_suffix};
 use crate::values::{
     Endpoint, parse_addr, parse_amount, parse_bound, parse_listen, parse_node_name, parse_size,
-    parse_socket,
+    parse_socket, parse_staleness,
 };
 
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:5380";
@@ -75,11 +75,23 @@ pub struct Options {
     #[arg(long, value_name = "SIZE", default_value = "256MB", value_parser = parse_size)]
     pub cache_size: usize,
 
+    /// Refreshes ahead of expiry for each fetch that clients cause; 0 for none
+    #[arg(long, value_name = "RATIO", default_value_t = Settings::default().refresh_budget, value_parser = parse_amount, allow_negative_numbers = true)]
+    pub refresh_budget: f64,
+
+    /// Answer at once from data that expired at most this long ago, such as 1h, and refresh it
+    #[arg(long, value_name = "TIME", default_value = "off", value_parser = parse_staleness)]
+    pub serve_expired: Duration,
+
+    /// Keep the cache in the data directory across a stop; the file shows what was asked [default: true]
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "true", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new())]
+    pub save_cache: bool,
+
     /// Threads that answer UDP [default: the CPUs available]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
     pub workers: Option<u16>,
 
-    /// Directory for own records, the node's id, known peers and admin.token [default:
+    /// Directory for own records, the saved cache, the node's id, known peers and admin.token [default:
     /// ~/.local/state/beehive]
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
@@ -191,6 +203,10 @@ pub struct Options {
     /// Queries a second per node at which a name is copied to every node at once; 0 for never
     #[arg(long, value_name = "QPS", default_value_t = Settings::default().hot_rate, value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
     pub hot_rate: f64,
+
+    /// Leave every fetch to the name's home, even where this node's own upstream would be quicker
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Ring")]
+    pub fetch_at_home: bool,
 
     /// Keep a copy of this node's busy names within this round trip, such as 20ms
     #[arg(long, value_name = "TIME", value_parser = parse_bound, help_heading = "Ring")]

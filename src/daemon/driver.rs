@@ -16,6 +16,7 @@ use super::edits::Edits;
 use super::membership::{Membership, Seeds};
 use super::reload::Reloaded;
 use super::resolv_conf::ResolvConf;
+use super::saved_cache::SavedCache;
 use super::sources::Sources;
 use super::upkeep::Upkeep;
 use super::zone_files::Offers;
@@ -73,6 +74,7 @@ pub(super) struct Inputs {
     pub requests: mpsc::Receiver<Request>,
     pub seeds: mpsc::Receiver<Seeds>,
     pub signals: Signals,
+    pub cache: SavedCache,
 }
 
 pub(super) struct Driver {
@@ -170,7 +172,9 @@ impl Driver {
                     timer_at = Time::NEVER;
                     self.on_timer(&mut inputs.peers);
                     offers.review(&mut self.node);
+                    inputs.cache.tend(clock::now(), &self.node);
                 }
+                event = inputs.cache.next() => inputs.cache.handle(&mut self.node, event),
                 Some(request) = inputs.requests.recv() => self.on_request(request),
                 Some(update) = inputs.work.updates.recv() => {
                     if let Some((client, edit)) = self.edits.for_update(update) {
@@ -193,6 +197,12 @@ impl Driver {
         }
         drop(inputs.saves);
         self.edits.close().await;
+        if self.afterwards == Afterwards::Exit {
+            tokio::select! {
+                () = inputs.cache.close(&mut self.node) => {}
+                () = inputs.signals.stop() => {}
+            }
+        }
         self.afterwards
     }
 
@@ -369,7 +379,7 @@ impl Driver {
         status.recursion = upstreams.recursion();
         status.warnings.extend(status.recursion.and_then(|it| it.root.warning()).map(String::from));
         status.name = self.shared.name.to_string();
-        status.totals.queries = self.shared.counts().queries();
+        status.add_counts(&self.shared.counts());
         if let Some(membership) = &self.membership {
             status.cluster_listen = Some(membership.listen);
             status.peer_bytes_by_purpose = membership

@@ -4,6 +4,7 @@
 //! a runtime for TCP and HTTP, and the fetches run on other threads.
 
 mod clocks;
+mod downtime;
 mod driver;
 mod edits;
 mod fetch_threads;
@@ -14,6 +15,7 @@ mod readiness;
 mod reload;
 mod resolv_conf;
 mod root;
+mod saved_cache;
 mod sources;
 mod upkeep;
 mod zone_files;
@@ -34,6 +36,7 @@ use self::driver::{Afterwards, Driver, Inputs, Signals};
 use self::edits::Edits;
 use self::membership::Membership;
 use self::reload::Loader;
+use self::saved_cache::SavedCache;
 use self::sources::Sources;
 use self::upkeep::Upkeep;
 use self::zone_files::Offers;
@@ -184,6 +187,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     );
     // This does nothing unless systemd is waiting for a readiness notification.
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+    let cache = SavedCache::new(data.cache_path(), config.save_cache);
     let driver = Driver::new(
         (node, sources),
         config,
@@ -195,7 +199,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     );
     let resolv_conf = driver.resolv_conf();
     tokio::spawn(reload::serve(hangups, reload_requests, reload, data, resolv_conf, reload_sender));
-    Ok(driver.run(Inputs { work, saves, reloads, peers, requests, seeds, signals }, offers).await)
+    let inputs = Inputs { work, saves, reloads, peers, requests, seeds, signals, cache };
+    Ok(driver.run(inputs, offers).await)
 }
 
 fn bind_admin(

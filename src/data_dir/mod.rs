@@ -10,9 +10,11 @@
 //! | `records.redb` | Own records, zones and purge markers |
 //! | `zone-files` | One path a line: the zone files that have ever loaded |
 //! | `caught-up` | Nothing; there once the node has caught up with its ring |
+//! | `cache` | Cached answers and their popularity |
 //! | `clock` | What the clock read and its correction, in microseconds, while it differs from the ring's |
 //! | `root-keys.json` | The root's keys that a node which recurses has learnt, or seen revoked |
 
+pub mod cache_file;
 mod files;
 mod records;
 
@@ -118,6 +120,10 @@ impl DataDir {
             &self.path.join("zone-files"),
             &paths.iter().map(|path| format!("{}\n", path.display())).collect::<String>(),
         )
+    }
+
+    pub fn cache_path(&self) -> PathBuf {
+        self.path.join("cache")
     }
 
     pub fn root_keys(&self) -> Result<Rollover> {

@@ -83,12 +83,18 @@ impl Answer {
     }
 
     fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let (head, bodies) = bytes[key::checked_prefix(bytes)?.len()..].split_at_checked(4)?;
+        let (head, bodies) = bytes[key::own_prefix(bytes)?.len()..].split_at_checked(4)?;
         let (plain, rest) = Body::split(bodies)?;
         let signed = rest.is_empty()
             || Body::split(rest)
                 .is_some_and(|(body, rest)| body.is_well_formed() && rest.is_empty());
         (head[0] <= 0xf && plain.is_well_formed() && signed).then(|| Self(bytes.into()))
+    }
+
+    /// Reads an answer that this node has saved. Unlike one from a peer, it may be unshared.
+    pub fn deserialize_own<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_bytes(<&[u8]>::deserialize(deserializer)?)
+            .ok_or_else(|| de::Error::custom("malformed answer"))
     }
 
     pub fn key(&self) -> Key {
@@ -280,7 +286,7 @@ impl Serialize for Answer {
 
 impl<'de> Deserialize<'de> for Answer {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::from_bytes(<&[u8]>::deserialize(deserializer)?)
-            .ok_or_else(|| de::Error::custom("malformed answer"))
+        let answer = Self::deserialize_own(deserializer)?;
+        if answer.is_unshared() { Err(de::Error::custom("malformed answer")) } else { Ok(answer) }
     }
 }

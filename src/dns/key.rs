@@ -25,11 +25,16 @@ pub struct Key(pub(super) Arc<[u8]>);
 
 /// The bytes of the key that `bytes` starts with, if it is well formed and one that peers may send.
 pub(super) fn checked_prefix(bytes: &[u8]) -> Option<&[u8]> {
+    own_prefix(bytes).filter(|key| !scope(key).unshared)
+}
+
+/// The same for a key from this node's own disk, which may be of an unshared name.
+pub(super) fn own_prefix(bytes: &[u8]) -> Option<&[u8]> {
     let len = usize::from(*bytes.first()?);
     let key = bytes.get(..1 + len + TAIL)?;
     let name = &key[1..=len];
     let canonical = name::plain_len(name) == Some(len) && !name.iter().any(u8::is_ascii_uppercase);
-    (canonical && key[len + TAIL] <= UNCHECKED).then_some(key)
+    (canonical && key[len + TAIL] <= UNCHECKED | UNSHARED).then_some(key)
 }
 
 /// The bytes of the key that `bytes` is known to start with.

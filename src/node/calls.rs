@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::zone_sync::ZoneSync;
-use super::{ClientId, ClockError, Node};
+use super::{ClientId, ClockError, Downtime, Node, SavedBatch};
 use crate::dns::{Fetched, Key, Scopes};
 use crate::ring::{KnownPeer, Ring};
 use crate::store::{Reader, Store};
@@ -127,6 +127,31 @@ impl Node {
 
     pub fn forget_failures(&mut self, now: Time) {
         self.resolver.forget_failures(now);
+    }
+}
+
+/// Keeping the cache across a stop.
+impl Node {
+    /// Returns a part of the cache for a save that `began` at that time, and the cursor for the next
+    /// part, if there is one. The first cursor is 0.
+    pub fn save_cache(&self, now: Time, began: Time, cursor: u32) -> (SavedBatch, Option<u32>) {
+        self.cache.save_step(now, began, cursor)
+    }
+
+    /// Whether this node has heard of the purges that it missed while it was down, or has tried for
+    /// long enough. The driver asks until it has, and only then loads the saved cache.
+    pub fn may_load_cache(&mut self, now: Time) -> bool {
+        self.cx.set_time(now);
+        self.sync_zones(ZoneSync::has_caught_up_since_start)
+    }
+
+    /// Returns the number of answers that were still of use.
+    pub fn load_cache(&mut self, now: Time, batch: SavedBatch, downtime: Downtime) -> usize {
+        self.cx.set_time(now);
+        let window = self.replication.controller().window();
+        let loaded = self.cache.load(&mut self.cx, batch, downtime, window);
+        self.resolve(|it, env| it.answer_from_store(env));
+        loaded
     }
 }
 

@@ -10,6 +10,7 @@ use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 
 use super::timer::Timer;
+use super::upstream_time::UpstreamTimes;
 use super::wall_clock::WallClock;
 use super::{Action, Counters, Settings};
 use crate::dns::Key;
@@ -40,6 +41,7 @@ pub struct Context {
     pub timers: Timers<Timer>,
     pub counters: Counters,
     pub wall_clock: WallClock,
+    pub upstream_times: UpstreamTimes,
     last_ticket: Ticket,
     actions: VecDeque<Action>,
 }
@@ -57,6 +59,7 @@ impl Context {
             timers: Timers::new(),
             counters: Counters::default(),
             wall_clock: WallClock::new(now, unix_micros),
+            upstream_times: UpstreamTimes::default(),
             last_ticket: Ticket::first(me),
             actions: VecDeque::new(),
         }
@@ -166,6 +169,19 @@ impl Context {
     /// does so for an unshared name, whose answers never leave the node that resolved them.
     pub fn toward_home(&self, key: &Key) -> Option<Peer> {
         if key.scope().unshared || self.is_alone() { None } else { self.ring.next_hop(Id::of(key)) }
+    }
+
+    /// Whether this node keeps a copy of `key` for its own clients, as it would if it were alone,
+    /// because the way to the home is long. A latency bound has near copies do that instead.
+    pub fn keeps_own_copy(&self, key: &Key) -> bool {
+        if self.settings.fetch_at_home || self.settings.latency_bound.is_some() {
+            return false;
+        }
+        let Some(next) = self.toward_home(key) else { return false };
+        if self.ring.leaves().covers(Id::of(key)) {
+            return self.ring.distance(next.id).is_some();
+        }
+        self.ring.contacts().any(|contact| self.ring.distance(contact.peer.id).is_some())
     }
 
     /// The leaf closest to `id`, other than this node, that is not suspected of having failed.

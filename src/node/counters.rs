@@ -1,5 +1,7 @@
 //! What the parts of a node count, for `status` and the metrics.
 
+use std::time::Duration;
+
 /// Running totals since the node started.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counters {
@@ -21,5 +23,11 @@ pub struct Counters {
     /// Copies that this node asked peers to hold in order to reduce its own load.
     pub shed: u64,
     /// Time that passed while this machine was paused, and that its own clock did not count.
-    pub paused: std::time::Duration,
+    pub paused: Duration,
+    /// The waiting that the ring has spared this node's clients, and the waiting that it has added,
+    /// against a plain cache with this node's upstreams.
+    pub ring_saved: Duration,
+    pub ring_cost: Duration,
+    /// Misses that this node fetched itself because the home, or the home's upstream, was slower.
+    pub shortcuts: u64,
 }

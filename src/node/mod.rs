@@ -33,11 +33,13 @@ mod settings;
 #[cfg(test)]
 mod testing;
 mod timer;
+mod upstream_time;
 mod wall_clock;
 mod zone_sync;
 
 pub use self::action::{Action, AnswerSource, ClientId, Outcome};
 use self::cache::Cache;
+pub use self::cache::{Downtime, SavedBatch};
 use self::clock_offset::ClockOffsets;
 use self::context::Context;
 pub use self::counters::Counters;
@@ -186,7 +188,7 @@ impl Node {
             Timer::Fetch(key) => self.resolve(|it, env| it.on_fetch_timer(env, &key)),
             Timer::Hop(ticket) => self.resolve(|it, env| it.on_hop_timer(env, ticket)),
             Timer::Refresh(slot) => {
-                if let Some(key) = self.cache.key_to_refresh(slot) {
+                if let Some(key) = self.cache.key_to_refresh(cx, slot) {
                     self.resolve(|it, env| it.refresh(env, &key));
                 }
             }

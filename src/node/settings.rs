@@ -16,6 +16,12 @@ pub struct Settings {
     /// A name is copied to every node, whatever its rank, once it gets this many queries a second
     /// for each node of the ring. Zero leaves every decision to the solver.
     pub hot_rate: f64,
+    /// The refreshes allowed for each fetch that clients cause. Zero turns refreshing off.
+    pub refresh_budget: f64,
+    /// An answer that expired at most this long ago is served at once, while it is fetched again.
+    pub serve_expired: Duration,
+    /// Leave every fetch to the name's home, even where this node's own upstream would be quicker.
+    pub fetch_at_home: bool,
     /// The number of nodes besides the home that hold each object, and so the number that can fail
     /// without losing it.
     pub backups: usize,
@@ -46,6 +52,9 @@ impl Default for Settings {
             target_hops: 0.2,
             trim: true,
             hot_rate: 0.5,
+            refresh_budget: 1.0,
+            serve_expired: Duration::ZERO,
+            fetch_at_home: false,
             backups: 2,
             latency_bound: None,
             capacity: 32,

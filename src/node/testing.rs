@@ -63,6 +63,7 @@ pub fn replica(version: u8) -> Replica {
         lifetime: 60,
         score: 0.0,
         provenance: None,
+        demand: 0.0,
     };
     Replica { answer: answer(&host(), version), lease }
 }

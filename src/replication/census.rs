@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Histogram;
+use super::{Histogram, RefreshTotals};
 use crate::ring::Prefix;
 use crate::time::Time;
 
@@ -34,6 +34,9 @@ pub struct Summary {
     pub exposure: f32,
     /// The number of objects that fit in the smallest store of any node.
     pub capacity: u64,
+    /// `None` if these nodes do not refresh by budget.
+    #[serde(skip)]
+    pub refresh: Option<RefreshTotals>,
 }
 
 impl Summary {
@@ -47,6 +50,9 @@ impl Summary {
         self.trim = finite(self.trim + other.trim);
         self.exposure = self.exposure.max(finite(other.exposure));
         self.capacity = self.capacity.min(other.capacity);
+        if let Some(theirs) = &other.refresh {
+            self.refresh.get_or_insert_default().add(theirs);
+        }
     }
 }
 

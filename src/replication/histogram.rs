@@ -15,10 +15,11 @@ const MAX_BINS: usize = 160;
 /// histogram's, because decay shifts the steps relative to the bins.
 const STEPS_PER_NAT: f64 = 32.0;
 
-/// The heats of the objects that one node is home to, kept up to date as they change.
+/// The heats of the objects that one node is home to, kept up to date as they change. An object may
+/// count with a weight.
 #[derive(Debug, Default)]
 pub struct HeatIndex {
-    steps: BTreeMap<i64, u32>,
+    steps: BTreeMap<i64, u64>,
     objects: u64,
 }
 
@@ -28,15 +29,24 @@ impl HeatIndex {
     }
 
     pub fn insert(&mut self, heat: Heat) {
-        *self.steps.entry(Self::step(heat)).or_default() += 1;
-        self.objects += 1;
+        self.insert_weighted(heat, 1);
     }
 
     pub fn remove(&mut self, heat: Heat) {
+        self.remove_weighted(heat, 1);
+    }
+
+    pub(super) fn insert_weighted(&mut self, heat: Heat, weight: u64) {
+        *self.steps.entry(Self::step(heat)).or_default() += weight;
+        self.objects += weight;
+    }
+
+    pub(super) fn remove_weighted(&mut self, heat: Heat, weight: u64) {
         let step = Self::step(heat);
         let Some(count) = self.steps.get_mut(&step) else { return };
-        *count -= 1;
-        self.objects -= 1;
+        let weight = weight.min(*count);
+        *count -= weight;
+        self.objects -= weight;
         if *count == 0 {
             self.steps.remove(&step);
         }
@@ -47,13 +57,17 @@ impl HeatIndex {
     }
 
     pub fn histogram(&self, decay: &Decay) -> Histogram {
-        let lowest = decay.heat(MIN_SCORE);
-        let mut bins = Vec::new();
+        self.histogram_from(decay.heat(MIN_SCORE))
+    }
+
+    /// A histogram whose scores are scaled so that `lowest` has [`MIN_SCORE`].
+    pub(super) fn histogram_from(&self, lowest: Heat) -> Histogram {
+        let mut bins = Vec::<u32>::new();
         for (step, count) in self.steps.range(Self::step(lowest)..) {
             let nats = (*step as f64 + 0.5) / STEPS_PER_NAT - lowest.0;
             let bin = ((nats * BINS_PER_NAT) as usize).min(MAX_BINS - 1);
             bins.resize(bins.len().max(bin + 1), 0);
-            bins[bin] += count;
+            bins[bin] = bins[bin].saturating_add((*count).try_into().unwrap_or(u32::MAX));
         }
         Histogram(bins)
     }

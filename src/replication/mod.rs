@@ -3,8 +3,10 @@
 //! Each home tracks its objects' popularity as a [`Heat`]. A [`Census`] sums the homes' histograms
 //! of popularity over the ring. From that sum, each node's [`LevelController`] fits the Zipf
 //! exponent, runs the closed-form solver, and turns the result into the score that an object needs
-//! for each [`Level`]. This folder is arithmetic only; `node` carries the messages.
+//! for each [`Level`]. The same census gives the [`Budget`] its cut-off for refreshing. This folder
+//! is arithmetic only; `node` carries the messages.
 
+mod budget;
 mod census;
 mod controller;
 mod heat;
@@ -19,6 +21,7 @@ mod version;
 pub mod watermarks;
 mod zipf;
 
+pub use budget::{Budget, Demand, RefreshTotals};
 pub use census::{Census, Summary};
 pub use controller::{Goal, LevelController, RingShape};
 pub use heat::{Decay, Heat};

@@ -50,6 +50,19 @@ impl Ring {
         }
     }
 
+    /// The round trip to `peer`, if it is known to be far away. On a starved machine every peer seems
+    /// so, and fetching more would starve it further, so the distance must exceed the lateness.
+    pub fn distance(&self, peer: Id) -> Option<Duration> {
+        self.contacts.get(&peer)?.distance().filter(|distance| *distance > self.strain.lateness())
+    }
+
+    /// Notes that `peer` has answered a request other than a ping in this time.
+    pub fn note_round_trip(&mut self, peer: Id, took: Duration) {
+        if let Some(contact) = self.contacts.get_mut(&peer) {
+            contact.note_round_trip(took);
+        }
+    }
+
     /// Whether no contact is a suspect, so that the leaf set is likely to stay as it is.
     pub fn is_calm(&self) -> bool {
         self.contacts.values().all(|contact| !contact.suspect)

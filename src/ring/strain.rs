@@ -25,6 +25,10 @@ impl Strain {
         self.lateness = MAX_LATENESS.min((self.lateness * (SMOOTHING - 1) + late) / SMOOTHING);
     }
 
+    pub fn lateness(&self) -> Duration {
+        self.lateness
+    }
+
     /// What to add to a timeout, or to the pause between pings.
     pub fn allowance(&self) -> Duration {
         8 * self.lateness.saturating_sub(ORDINARY)

@@ -29,6 +29,10 @@ const UPDATE_CHANCE: f64 = 0.08;
 const SHORT_MARKER_LIFETIME: Duration = Duration::from_secs(4);
 /// Long enough for the last markers to go, and for every node to follow.
 const COLLECTING: Duration = Duration::from_secs(30);
+/// One campaign in four serves answers that expired at most this long ago.
+const SERVE_EXPIRED: Duration = Duration::from_secs(10);
+/// The probability that a query is accompanied by a save of its node's cache.
+const SAVE_CHANCE: f64 = 0.05;
 const YEAR: f64 = 365.0 * 86_400.0;
 /// Errors of a wall clock, in seconds. The first puts it back to 1970.
 const SKEWS: [f64; 9] = [-100.0 * YEAR, -YEAR, -86_400.0, -30.0, -0.4, 0.4, 30.0, 86_400.0, YEAR];
@@ -75,6 +79,9 @@ impl Campaign {
         world.authority.caching = world.rng.random_bool(0.2);
         if world.rng.random_bool(2.0 / 3.0) {
             world.settings.marker_lifetime = SHORT_MARKER_LIFETIME;
+        }
+        if seed % 4 == 1 {
+            world.settings.serve_expired = SERVE_EXPIRED;
         }
         if recurse {
             world.authority.caching = false;
@@ -228,6 +235,9 @@ impl Campaign {
             if world.hosts[host].is_serving() {
                 world.ask(host, name);
             }
+            if world.rng.random_bool(SAVE_CHANCE) {
+                world.save_cache(host);
+            }
             let pause = QUERY_PAUSE.min(end - world.now);
             if world.rng.random_bool(EDIT_CHANCE) && world.hosts[host].is_serving() {
                 self.operator.act(world, host, name);
@@ -255,7 +265,7 @@ impl Campaign {
             servers.trouble = troubles.choose(&mut world.rng).copied().unwrap_or_default();
             return format!("the trouble with each zone's first server: {:?}", servers.trouble);
         }
-        match world.rng.random_range(0..25) {
+        match world.rng.random_range(0..26) {
             0 => {
                 world.crash(host);
                 format!("{host} crashes")
@@ -347,6 +357,11 @@ impl Campaign {
                 self.away.push(host);
                 format!("{host} is switched off for a long time")
             }
+            22 => {
+                let time = Duration::from_millis(world.rng.random_range(1..600));
+                world.hosts[host].upstream_time = Some(time);
+                format!("the upstream of {host} takes {time:?}")
+            }
             _ => {
                 world.network.faults = Faults::default();
                 "the network heals".into()
@@ -370,6 +385,7 @@ impl Campaign {
                 self.watch.stranded.insert(host, self.world.now);
             }
             self.world.hosts[host].disk.full = false;
+            self.world.hosts[host].upstream_time = None;
             self.revive(host);
         }
     }

@@ -10,7 +10,7 @@ use crate::node::{NearStatus, Outcome};
 use crate::recursion::TIME_LIMIT;
 use crate::replication::Version;
 use crate::ring::{Id, MAX_HOPS, Peer, SIDE};
-use crate::store::Object;
+use crate::store::{Object, Tenure};
 use crate::time::Time;
 
 /// The result of a check. An error describes the invariant that was violated.
@@ -30,6 +30,7 @@ const MAX_MESSAGE_RATE: f64 = 1_000.0;
 #[derive(Default)]
 pub struct Watch {
     pub queries: u64,
+    pub expired_answers: u64,
     /// The purge mark and version of the last copy held, keyed by host, run and name.
     versions: HashMap<(usize, u32, usize), (Version, Version)>,
     /// The sum of the versions on each host, as a cheap way to detect that one has changed.
@@ -106,6 +107,7 @@ impl Watch {
             .filter(|(at, _)| *at < query.at);
         // A paused node learns how long the pause was only from a peer that it knew before.
         let slack = TTL_SLACK + world.skipped;
+        let limit = world.settings.serve_expired;
         let fault = match &answered.outcome {
             Outcome::Fresh { answer, .. } | Outcome::Stale(answer)
                 if purge.is_some_and(|(_, first)| {
@@ -124,6 +126,14 @@ impl Watch {
             },
             Outcome::Stale(answer) if world.authority.granted(query.name, answer).is_none() => {
                 "a wrong answer"
+            }
+            Outcome::Stale(answer)
+                if !limit.is_zero()
+                    && world.authority.granted(query.name, answer)
+                        >= Some(answered.at - limit - slack) =>
+            {
+                self.expired_answers += 1;
+                return Ok(());
             }
             Outcome::Stale(_) if lately(&self.thawed, QUERY_DEADLINE) => return Ok(()),
             _ if !host.reaches_upstream || lately(&self.stranded, EXCUSE) => return Ok(()),
@@ -149,8 +159,17 @@ impl World {
                 return Err(format!("name {name} does not have one home"));
             }
             let newest = self.copy(home, name).map(|copy| copy.stamp.version);
-            let outdated =
-                |host: &usize| self.copy(*host, name).map(|copy| copy.stamp.version) != newest;
+            // A copy that a node keeps for its own clients is bound by its TTL and by purges.
+            let custodians = &self.closest(name)[..];
+            let is_updated = |host: usize, copy: &Object| {
+                copy.tenure != Tenure::Own
+                    || copy.reached
+                    || custodians.iter().take(1 + self.settings.backups).any(|it| *it == host)
+            };
+            let outdated = |host: &usize| {
+                let copy = self.copy(*host, name).filter(|copy| is_updated(*host, copy));
+                copy.is_some_and(|copy| Some(copy.stamp.version) != newest)
+            };
             if let Some(host) = self.holders(name).into_iter().find(outdated) {
                 return Err(format!(
                     "the copy of name {name} on {host} is not that of its home, {home}"

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::node::SavedBatch;
+use crate::time::Time;
 use crate::zones::{Chunk, ChunkId, Item, ItemId, OwnRecords, Seen, Writes};
 
 pub const SYNC_TIME: Duration = Duration::from_millis(5);
@@ -10,6 +12,8 @@ pub const SYNC_TIME: Duration = Duration::from_millis(5);
 #[derive(Default)]
 pub struct Disk {
     pub full: bool,
+    /// The saved cache, and the world's time at which it was saved.
+    pub cache: Option<(Time, Vec<SavedBatch>)>,
     items: BTreeMap<ItemId, Item>,
     chunks: BTreeMap<ChunkId, Chunk>,
     seen: Seen,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::disk::Disk;
 use super::recursing::Iterations;
-use crate::dns::Fetched;
+use crate::dns::{Fetched, Key};
 use crate::node::Node;
 use crate::recursion;
 use crate::ring::{KnownPeer, Peer};
@@ -25,7 +25,7 @@ pub(super) enum Event {
     Served(Peer, Envelope),
     /// A fetch made by run `.0` of the node reaches the upstream, which answers immediately.
     Fetch(u32, usize),
-    Fetched(u32, usize, Result<Fetched, Failure>),
+    Fetched(u32, Key, Result<Fetched, Failure>),
     /// The iteration `.1` of run `.0` gets an event, or its timer fires.
     Iterate(u32, u64, Option<recursion::Event>),
     /// The disk performs a save that run `.0` of the node requested.
@@ -45,6 +45,8 @@ pub struct Host {
     pub(super) known_peers: Vec<KnownPeer>,
     pub disk: Disk,
     pub reaches_upstream: bool,
+    /// The mean time of its fetches, if they do not all take the authority's delay.
+    pub upstream_time: Option<Duration>,
     pub sent: Traffic,
     /// The time that it takes to process one lookup. Other messages wait meanwhile.
     pub service: Duration,
@@ -64,6 +66,8 @@ pub(super) struct Process {
     pub(super) backlog: Option<Vec<Event>>,
     /// When its machine was paused, if its clock has been standing still since.
     pub(super) paused: Option<Time>,
+    /// Whether it has yet to load the cache on its disk.
+    pub(super) must_load: bool,
 }
 
 /// Counts of messages and their encoded bytes, excluding transport overhead.
@@ -89,6 +93,12 @@ impl Host {
         self.process
             .as_ref()
             .is_some_and(|process| process.backlog.is_none() && process.exit_by == Time::NEVER)
+    }
+
+    /// Some names take an upstream longer than others.
+    pub(super) fn fetch_time(&self, name: usize) -> Option<Duration> {
+        const FACTORS: [f64; 7] = [0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 2.5];
+        Some(self.upstream_time?.mul_f64(FACTORS[name % FACTORS.len()]))
     }
 
     /// What this host's monotonic clock reads at the world's time `now`.

@@ -17,6 +17,7 @@ mod operator;
 mod passive;
 mod recursing;
 mod run;
+mod saved_cache;
 pub mod scenarios;
 #[cfg(test)]
 mod tests;

@@ -14,6 +14,8 @@ use crate::plan::Distances;
 pub enum Topology {
     /// All hosts are on one switch.
     Lan,
+    /// Hosts are dealt out over this many switches, which are this round trip apart.
+    Sites(usize, Duration),
     /// Hosts scattered over a square that takes 80 ms to cross and back.
     Plane,
     /// Delays come from a matrix of round trips between sites. Host `n` is at site `n`.
@@ -79,7 +81,8 @@ impl Network {
             Topology::Graph(sites) => {
                 Duration::from_micros((sites.between(from, to) * 500.0) as u64)
             }
-            Topology::Lan => LAN_DELAY,
+            Topology::Sites(count, round_trip) if from % count != to % count => *round_trip / 2,
+            Topology::Lan | Topology::Sites(..) => LAN_DELAY,
             Topology::Plane => {
                 let (x, y) = self.places[from];
                 let (u, v) = self.places[to];

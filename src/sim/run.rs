@@ -10,7 +10,7 @@ use super::host::Traffic;
 use super::network::Topology;
 use super::passive::PassiveCaches;
 use super::workload::{QueryList, Workload, mixed_ttl};
-use super::world::World;
+use super::world::{Answered, World};
 use crate::node::{AnswerSource, Outcome, Settings};
 use crate::ring::{Id, Timing};
 use crate::time::Time;
@@ -103,6 +103,8 @@ pub(super) struct Tally {
     /// The number of queries that were answered from a copy. `hops` is the sum of their hops.
     pub found: u64,
     pub hops: u64,
+    /// The number that got an expired answer.
+    pub stale: u64,
     pub latency: Duration,
 }
 
@@ -116,6 +118,7 @@ impl Tally {
         self.queries += other.queries;
         self.found += other.found;
         self.hops += other.hops;
+        self.stale += other.stale;
         self.latency += other.latency;
     }
 }
@@ -140,9 +143,17 @@ pub(super) struct Run {
 impl Run {
     /// Sets up a run like those in the Beehive paper: a wide-area ring with fixed membership, and
     /// every object already stored at its home. Peers are pinged once every eight exchanges.
-    /// `hot_rate` is off, so only the solver sets levels.
-    pub fn placed(setup: &Setup, policy: Policy, ttl: impl FnMut(usize) -> u32) -> Self {
+    /// `hot_rate` is off, so only the solver sets levels, and every miss goes to its home.
+    pub fn placed(setup: &Setup, policy: Policy, mut ttl: impl FnMut(usize) -> u32) -> Self {
+        let mut expires = false;
+        let authority = setup.authority(|name| {
+            let ttl = ttl(name);
+            expires |= ttl < LONG_TTL;
+            ttl
+        });
         let settings = Settings {
+            refresh_budget: if expires { Settings::default().refresh_budget } else { 0.0 },
+            fetch_at_home: true,
             target_hops: if policy == Policy::Beehive { setup.target_hops } else { f64::INFINITY },
             trim: setup.trim,
             hot_rate: 0.0,
@@ -151,10 +162,8 @@ impl Run {
             timing: Timing { heartbeat: setup.exchange * 8, ..Timing::default() },
             ..Settings::default()
         };
-        let mut run = Self::joined(
-            setup,
-            World::new(setup.seed, Topology::Plane, settings, setup.authority(ttl)),
-        );
+        let mut run =
+            Self::joined(setup, World::new(setup.seed, Topology::Plane, settings, authority));
         let world = &mut run.world;
         let mut hosts: Vec<_> =
             world.hosts.iter().enumerate().map(|(index, host)| (host.peer.id, index)).collect();
@@ -181,6 +190,12 @@ impl Run {
         Self { world, clients: setup.clients() }
     }
 
+    /// The same nodes, each on its own.
+    pub fn apart(setup: &Setup, mut world: World) -> Self {
+        (0..setup.nodes).for_each(|_| _ = world.add(&[]));
+        Self { world, clients: setup.clients() }
+    }
+
     pub fn cache_passively(&mut self, setup: &Setup, mixed_ttls: bool) {
         let mut rng = setup.rng(2);
         let ttls = (0..self.world.authority.len())
@@ -189,6 +204,10 @@ impl Run {
     }
 
     pub fn play(&mut self, span: Duration) -> Tally {
+        self.play_watching(span, |_| ())
+    }
+
+    pub fn play_watching(&mut self, span: Duration, mut each: impl FnMut(&Answered)) -> Tally {
         let end = self.world.now + span;
         let mut tally = Tally::default();
         loop {
@@ -198,7 +217,9 @@ impl Run {
                 self.world.ask(host, name);
             }
             for answered in self.world.answered.drain(..) {
+                each(&answered);
                 tally.queries += 1;
+                tally.stale += u64::from(matches!(answered.outcome, Outcome::Stale(_)));
                 tally.latency += answered.at - answered.query.at;
                 if let Outcome::Fresh { source: AnswerSource::Copy { hops }, .. } = answered.outcome
                 {

@@ -15,6 +15,7 @@ use super::hierarchy::Hierarchy;
 use super::host::{Event, Host, Process, Traffic, address, host_at};
 use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
+use crate::dns::Key;
 use crate::node::{Action, AnswerSource, ClientId, Node, Outcome, Settings};
 use crate::ring::{Id, Peer};
 use crate::time::{Time, micros};
@@ -102,6 +103,7 @@ impl World {
             known_peers: Vec::new(),
             disk: Disk::default(),
             reaches_upstream: true,
+            upstream_time: None,
             sent: Traffic::default(),
             service: Duration::ZERO,
             busy_until: Time::ZERO,
@@ -111,8 +113,8 @@ impl World {
         host
     }
 
-    /// Starts the host's node with an empty cache. A node that is already running there is crashed
-    /// first.
+    /// Starts the host's node with the cache on its disk, if any. A node that is already running
+    /// there is crashed first.
     pub fn start(&mut self, index: usize) {
         self.crash(index);
         let host = &mut self.hosts[index];
@@ -132,6 +134,7 @@ impl World {
             exit_by: Time::NEVER,
             backlog: None,
             paused: None,
+            must_load: host.disk.cache.is_some(),
         }));
         self.act(index);
     }
@@ -332,7 +335,7 @@ impl World {
             (Event::Iterate(by, ..) | Event::Save(by, _), _) if by != run => return,
             (Event::Fetch(_, name), _) => {
                 let fetched = self.authority.fetch(self.now, name);
-                return self.deliver(index, Event::Fetched(run, name, Ok(fetched)));
+                return self.deliver(index, Event::Fetched(run, fetched.answer.key(), Ok(fetched)));
             }
             (Event::Wake, Some(_)) => return,
             (event, Some(backlog)) => {
@@ -351,14 +354,13 @@ impl World {
             (Event::Message(from, envelope) | Event::Served(from, envelope), None) => {
                 process.node.receive(now, from, envelope)
             }
-            (Event::Fetched(_, name, result), None) => {
-                process.node.fetched(now, &self.authority.key(name), result)
-            }
+            (Event::Fetched(_, key, result), None) => process.node.fetched(now, &key, result),
         }
         self.act(index);
     }
 
     fn act(&mut self, index: usize) {
+        self.load_cache_if_due(index);
         while let Some(action) =
             self.hosts[index].process.as_mut().and_then(|process| process.node.poll())
         {
@@ -370,23 +372,7 @@ impl World {
                 }
                 Action::Fetch(key) if self.hierarchy.is_some() => self.start_iteration(index, key),
                 Action::Found { client, fetched } => self.on_found(index, client, fetched),
-                Action::Fetch(key) => {
-                    let name = self.authority.number(&key);
-                    let run = self.hosts[index].peer.run;
-                    if self.hosts[index].reaches_upstream && self.authority.delay < FETCH_DEADLINE {
-                        self.schedule(
-                            self.now + self.authority.delay,
-                            index,
-                            Event::Fetch(run, name),
-                        );
-                    } else {
-                        self.schedule(
-                            self.now + FETCH_DEADLINE,
-                            index,
-                            Event::Fetched(run, name, Err(Failure::Silence)),
-                        );
-                    }
-                }
+                Action::Fetch(key) => self.start_fetch(index, key),
                 Action::Save(writes) => self.schedule(
                     self.now + disk::SYNC_TIME,
                     index,
@@ -410,6 +396,25 @@ impl World {
             process.wake = wake;
             self.schedule(wake, index, Event::Wake);
         }
+    }
+
+    fn start_fetch(&mut self, index: usize, key: Key) {
+        let host = &self.hosts[index];
+        let run = host.peer.run;
+        let name = self.authority.find(&key);
+        let delay = name.and_then(|name| host.fetch_time(name)).unwrap_or(self.authority.delay);
+        let (delay, event) = match name {
+            _ if !host.reaches_upstream || delay >= FETCH_DEADLINE => {
+                (FETCH_DEADLINE, Event::Fetched(run, key, Err(Failure::Silence)))
+            }
+            Some(name) => (delay, Event::Fetch(run, name)),
+            // No client ever asks for this companion.
+            None => {
+                self.authority.fetches += 1;
+                (delay, Event::Fetched(run, key, Err(Failure::Upstream(None))))
+            }
+        };
+        self.schedule(self.now + delay, index, event);
     }
 
     fn transmit(&mut self, from: usize, to: SocketAddr, envelope: Envelope) {

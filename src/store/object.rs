@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::dns::{Answer, Key};
-use crate::replication::{Heat, Level, Provenance, Stamp, Version};
+use crate::replication::{Demand, Heat, Level, Provenance, Stamp, Version};
 use crate::ring::Id;
 use crate::time::Time;
 
@@ -29,16 +29,32 @@ pub struct Object {
     pub level: Level,
     /// Ring-wide demand. The home keeps it current; other holders know what they were last told.
     pub heat: Heat,
+    /// The same over hours, which decides whether it is refreshed.
+    pub demand: Demand,
     /// The number of queries since the last fetch that have been reported to the home.
     pub asked: u8,
+    /// The number of fetches in a row between which there was no query.
+    pub idle: u8,
+    /// Zero once a client of this node has had this fetch of the answer, or has waited for it. Until
+    /// then, one more than the uncollected hits that came from peers.
+    pub unused: u8,
     /// This node is the home, and counts the object in its census.
     pub homed: bool,
     /// This node's id matches the prefix that the object is copied to.
     pub reached: bool,
-    /// The last periodic review found that this node need not hold the object.
-    pub stray: bool,
+    pub tenure: Tenure,
     pub countdown: Countdown,
     pub provenance: Option<Arc<Provenance>>,
+}
+
+/// Whether a node keeps an object for reasons other than its level and its place in the ring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tenure {
+    Usual,
+    /// The last periodic review found that this node need not hold the object.
+    Stray,
+    /// It is kept for this node's own clients, because the other holders are far away.
+    Own,
 }
 
 /// Whether refetches show that the upstream is itself a cache, whose TTL is counting down.
@@ -52,6 +68,9 @@ pub enum Countdown {
     LastSecond,
 }
 
+// `OVERHEAD` depends on this.
+const _: () = assert!(size_of::<Object>() <= 80);
+
 impl Object {
     pub fn new(answer: Answer, expires: Time, lifetime: u32, stamp: Stamp) -> Self {
         Self {
@@ -62,10 +81,13 @@ impl Object {
             purged: Version::default(),
             level: Level::HOME,
             heat: Heat::NONE,
+            demand: Demand::NONE,
             asked: 0,
+            idle: 0,
+            unused: 0,
             homed: false,
             reached: false,
-            stray: false,
+            tenure: Tenure::Usual,
             countdown: Countdown::None,
             provenance: None,
         }
@@ -89,6 +111,10 @@ impl Object {
 
     pub fn aged_by(&self, span: Duration) -> Self {
         Self { expires: self.expires - span, ..self.clone() }
+    }
+
+    pub fn with_demand(&self, demand: Demand) -> Self {
+        Self { demand, ..self.clone() }
     }
 
     pub fn is_live(&self, now: Time) -> bool {

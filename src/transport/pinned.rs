@@ -89,6 +89,7 @@ fn lease() -> Lease {
         lifetime: 15,
         score: 1.5,
         provenance: None,
+        demand: 0.0,
     }
 }
 
@@ -131,6 +132,7 @@ fn summary() -> Summary {
         trim: 3.5,
         exposure: 4.5,
         capacity: 35,
+        refresh: None,
     }
 }
 
@@ -146,6 +148,7 @@ fn messages() -> Vec<Message> {
             hops: 3,
             on_miss: OnMiss::Peek,
             onward: false,
+            patience: Patience::default(),
         }),
         Message::Reply { ticket, reply: Reply::Taken },
         Message::Batch { ticket, spread: Some(4), updates: [Update::Copy(replica())].into() },
@@ -383,6 +386,10 @@ fn extension_samples(samples: &mut Samples) {
     let check = Some(Arc::new(Check { origin: (peer(2).id, ticket), asked: vec![peer(2).id] }));
     let seen = Some(Arc::new(own_records.seen().clone()));
     let updates = [Update::Copy(replica()), Update::Custody(fetched.clone())].into();
+    let wanted = Replica { lease: Lease { demand: 2.5, ..fetched.lease.clone() }, ..replica() };
+    let mut budget = crate::replication::Budget::new(1.0);
+    budget.insert(budget.demand(0.002), 60);
+    budget.earn();
     let messages = [
         Message::Ring(RingMessage::Pong { sent: time(5), leaves: None }),
         Message::Own(OwnMessage::Broadcast(broadcast)),
@@ -398,7 +405,26 @@ fn extension_samples(samples: &mut Samples) {
             hops: 1,
             on_miss: OnMiss::Peek,
             onward: true,
+            patience: Patience::default(),
         }),
+        Message::Lookup(Lookup {
+            ticket,
+            key: key(),
+            hops: 1,
+            on_miss: OnMiss::Route,
+            onward: false,
+            patience: Patience {
+                fetch: Some(Duration::new(1, 2)),
+                hop: Some(Duration::new(3, 4)),
+                expired: Duration::new(5, 6),
+            },
+        }),
+        Message::Batch { ticket, spread: None, updates: [Update::Copy(wanted.clone())].into() },
+        Message::Reply { ticket, reply: Reply::Found { replica: wanted, hops: None } },
+        Message::Summary {
+            digits: 1,
+            summary: Summary { refresh: budget.totals(), ..summary() }.into(),
+        },
     ];
     for (number, message) in messages.into_iter().enumerate() {
         let envelope = Envelope { sent: time(6), message, wall_clock: (number == 0).then_some(7) };

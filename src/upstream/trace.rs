@@ -104,6 +104,8 @@ impl Upstreams {
         let recursor = Arc::clone(self.recursor()?);
         let key = Key::new(&Name::root(), rtype, true);
         let job = Job::new(clock::now(), key.clone());
+        // A cached copy would not show what the root has now.
+        job.switch_servers();
         Arc::clone(self.node()).posting(self.iterate(&recursor, &job, key, purpose)).await.ok()
     }
 }

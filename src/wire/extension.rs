@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Check, Envelope, Message, OwnMessage, Reply};
-use crate::replication::Provenance;
+use super::{Check, Envelope, Lease, Message, OwnMessage, Patience, Reply, Update};
+use crate::replication::{Provenance, RefreshTotals};
 use crate::zones::{History, Item, Seen};
 
 #[derive(Serialize, Deserialize)]
@@ -22,13 +22,17 @@ enum Extension {
     /// The distinct provenances, and for each copy in the message the place of its own among them.
     Provenances(Vec<Option<Arc<Provenance>>>, Vec<u32>),
     Onward,
+    Patience(Patience),
+    /// One for each copy in the message.
+    Demands(Vec<f32>),
+    Refresh(RefreshTotals),
 }
 
 impl Envelope {
     /// Appends the message and its extensions to `out`.
     pub fn encode(&self, out: &mut Vec<u8>) -> postcard::Result<()> {
         postcard::to_io(self, &mut *out)?;
-        self.extension().map_or(Ok(()), |extension| postcard::to_io(&extension, out).map(drop))
+        self.extensions().try_for_each(|extension| postcard::to_io(&extension, &mut *out).map(drop))
     }
 
     pub fn decode(bytes: &[u8]) -> postcard::Result<Self> {
@@ -43,12 +47,32 @@ impl Envelope {
     /// The number of bytes that [`Self::encode`] appends.
     pub fn size(&self) -> usize {
         use postcard::experimental::serialized_size;
-        let extension = self.extension().and_then(|extension| serialized_size(&extension).ok());
-        serialized_size(self).unwrap_or_default() + extension.unwrap_or_default()
+        let extensions = self.extensions().filter_map(|extension| serialized_size(&extension).ok());
+        serialized_size(self).unwrap_or_default() + extensions.sum::<usize>()
     }
 
-    /// So far, no message has more than one.
-    fn extension(&self) -> Option<Extension> {
+    fn extensions(&self) -> impl Iterator<Item = Extension> {
+        self.first_extension().into_iter().chain(self.second_extension())
+    }
+
+    fn second_extension(&self) -> Option<Extension> {
+        let demands = |leases: &mut dyn Iterator<Item = &Lease>| {
+            let demands: Vec<_> = leases.map(|lease| lease.demand).collect();
+            demands.iter().any(|demand| *demand > 0.0).then_some(Extension::Demands(demands))
+        };
+        match &self.message {
+            Message::Lookup(lookup) => (lookup.patience != Patience::default())
+                .then_some(Extension::Patience(lookup.patience)),
+            Message::Batch { updates, .. } => demands(&mut updates.iter().map(Update::lease)),
+            Message::Reply { reply: Reply::Found { replica, .. }, .. } => {
+                demands(&mut std::iter::once(&replica.lease))
+            }
+            Message::Summary { summary, .. } => summary.refresh.clone().map(Extension::Refresh),
+            _ => None,
+        }
+    }
+
+    fn first_extension(&self) -> Option<Extension> {
         let histories = |items: &[Item]| {
             let histories = items.iter().map(|item| item.history().cloned()).collect();
             items
@@ -87,6 +111,21 @@ impl Envelope {
                 set_histories(items, all)
             }
             (Extension::Onward, Message::Lookup(lookup)) => lookup.onward = true,
+            (Extension::Patience(patience), Message::Lookup(lookup)) => lookup.patience = patience,
+            (Extension::Demands(all), Message::Batch { updates, .. }) => {
+                for (update, demand) in Arc::make_mut(updates).iter_mut().zip(all) {
+                    update.lease_mut().demand = demand;
+                }
+            }
+            (
+                Extension::Demands(all),
+                Message::Reply { reply: Reply::Found { replica, .. }, .. },
+            ) => {
+                replica.lease.demand = all.first().copied().unwrap_or_default();
+            }
+            (Extension::Refresh(totals), Message::Summary { summary, .. }) => {
+                Arc::make_mut(summary).refresh = Some(totals)
+            }
             (Extension::Seen(theirs), Message::Own(OwnMessage::Compared { seen, .. })) => {
                 *seen = Some(theirs)
             }

@@ -24,6 +24,11 @@ pub enum Failure {
 }
 
 impl Failure {
+    /// Whether this node or its upstream has found the answer bogus (RFC 8914 §4.7 to §4.13).
+    pub fn is_bogus(self) -> bool {
+        matches!(self, Self::Bogus(_) | Self::Upstream(Some(Ede(6..=12))))
+    }
+
     pub fn explain(self) -> (Ede, &'static str) {
         match self {
             Self::Silence => (Ede::NO_REACHABLE_AUTHORITY, "no upstream answered in time"),

@@ -1,5 +1,7 @@
 //! A lookup between nodes, and the replies to it.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Failure, Replica, Ticket};
@@ -15,6 +17,19 @@ pub struct Lookup {
     /// With `OnMiss::Peek`, pass the lookup on toward the home all the same. Nobody fetches for it.
     #[serde(skip)]
     pub onward: bool,
+    #[serde(skip)]
+    pub patience: Patience,
+}
+
+/// How long the node that started a lookup is willing to wait. The default is as long as it takes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Patience {
+    /// If the home's upstream takes longer than this, the asker would rather use its own.
+    pub fetch: Option<Duration>,
+    /// The same if the round trip of a further hop takes longer than this.
+    pub hop: Option<Duration>,
+    /// It takes an answer that expired at most this long ago, in place of waiting for a fetch.
+    pub expired: Duration,
 }
 
 /// What the receiver of a lookup is to do if it has no live copy.
@@ -24,8 +39,7 @@ pub enum OnMiss {
     Route,
     /// Reply with a failure, and neither forward the lookup nor fetch.
     Peek,
-    /// Fetch from an upstream, since the sender is the home and its own upstreams are slow or have
-    /// failed.
+    /// Fetch from an upstream, since the sender's own upstreams are slow or have failed.
     Fetch,
 }
 

@@ -25,7 +25,7 @@ pub use self::edit_report::EditReport;
 pub use self::edit_report::{EditResult, Reach, Trouble};
 pub use self::failure::Failure;
 pub use self::inspect::{Holding, Profile, Site, Step};
-pub use self::lookup::{Lookup, OnMiss, Reply};
+pub use self::lookup::{Lookup, OnMiss, Patience, Reply};
 pub use self::message::{Envelope, Message, Purpose, Ticket};
 pub use self::near::{NearMessage, Place, Role, Terms};
 pub use self::own::{Broadcast, Check, Command, OwnMessage};

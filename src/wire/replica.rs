@@ -21,6 +21,9 @@ pub struct Lease {
     /// `None` if it has come by way of the first release.
     #[serde(skip)]
     pub provenance: Option<Arc<Provenance>>,
+    /// The object's queries over the last hours, so that a new home goes on refreshing it.
+    #[serde(skip)]
+    pub demand: f32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -22,3 +22,4 @@ mod settings;
 mod support;
 mod updates;
 mod upstreams;
+mod waiting;

@@ -15,7 +15,8 @@ fn five_nodes_act_as_one_cache() {
 
 #[test]
 fn forty_nodes_route_without_any_knowing_them_all() {
-    let (nodes, upstream) = ring(40);
+    // On a machine that runs forty nodes, they may well be more than a millisecond apart.
+    let (nodes, upstream) = ring_of(40, |_, node| node.with_switch("--fetch-at-home"));
     let names = numbered(201);
     spray(&nodes, &[&names[..]; 2].concat());
     assert!(upstream.repeats(&names) <= 10);

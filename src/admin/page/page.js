@@ -43,9 +43,14 @@ function show(status, popularity) {
   const now = { at: performance.now(), queries: status.totals.queries };
   const rate = previous ? Math.max(0, now.queries - previous.queries) * 1000 / (now.at - previous.at) : null;
   previous = now;
+  const { mean_ms, upstream_percent, ring_saved_seconds, ring_cost_seconds } = status.waiting;
+  const saved = 1000 * (ring_saved_seconds - ring_cost_seconds) / Math.max(1, now.queries);
   $("figures").replaceChildren(...[
     ["Nodes", status.ring_size],
     ["Queries a second", rate === null ? "…" : number(rate)],
+    ["Mean wait", `${mean_ms.toFixed(1)} ms`],
+    ["Waited for an upstream", `${upstream_percent.toFixed(0)}%`],
+    [saved < 0 ? "The ring cost a query" : "The ring saved a query", `${Math.abs(saved).toFixed(1)} ms`],
     ["Mean hops", status.mean_hops.toFixed(2)],
     ["Answers cached", status.objects.toLocaleString("en")],
     ["Cache used", `${number(100 * status.cache_bytes / status.cache_size, 1)}%`],

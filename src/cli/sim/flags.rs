@@ -9,7 +9,7 @@ use clap::{Arg, Args, Subcommand};
 use crate::cli::report::Output;
 use crate::node::Settings;
 use crate::sim::Policy;
-use crate::values::{parse_amount, parse_bound, parse_within};
+use crate::values::{parse_amount, parse_bound, parse_staleness, parse_within};
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Scenario {
@@ -65,7 +65,45 @@ pub(in crate::cli) enum Scenario {
         #[arg(long, value_name = "N,…", default_value = "5,75", value_delimiter = ',', value_parser = nodes())]
         nodes: Vec<usize>,
         #[command(flatten)]
+        waiting: Waiting,
+        #[command(flatten)]
         queries: Queries,
+        #[command(flatten)]
+        demand: Demand,
+    },
+    /// Waiting against upstream traffic, over a range of refresh budgets
+    #[command(
+        mut_arg("hours", default("1")),
+        mut_arg("objects", default("100000")),
+        mut_arg("target_hops", default("0.2"))
+    )]
+    #[command(mut_arg("rate", |arg| arg.default_value("10").help("Queries a second at each node")))]
+    Budget {
+        /// Nodes in the ring
+        #[arg(long, value_name = "N", default_value = "5", value_parser = nodes())]
+        nodes: usize,
+        /// The refresh budgets to simulate
+        #[arg(long, value_name = "RATIO,…", default_value = "0,0.25,0.5,1,2,4,8", value_delimiter = ',', value_parser = parse_amount)]
+        budgets: Vec<f64>,
+        #[command(flatten)]
+        queries: Queries,
+        #[command(flatten)]
+        demand: Demand,
+    },
+    /// Each node's latency in a ring and alone, for mixes of near and far peers and upstreams
+    #[command(
+        mut_arg("hours", default("0.2")),
+        mut_arg("objects", default("100000")),
+        mut_arg("target_hops", default("0.2"))
+    )]
+    #[command(mut_arg("rate", |arg| arg.default_value("10").help("Queries a second at each node")))]
+    Distance {
+        /// Nodes in the ring
+        #[arg(long, value_name = "N", default_value = "5", value_parser = nodes())]
+        nodes: usize,
+        /// Leave every fetch to the name's home
+        #[arg(long)]
+        fetch_at_home: bool,
         #[command(flatten)]
         demand: Demand,
     },
@@ -174,6 +212,16 @@ pub(in crate::cli) struct Demand {
     pub seed: u64,
     #[command(flatten)]
     pub output: Output,
+}
+
+#[derive(Args)]
+pub(in crate::cli) struct Waiting {
+    /// Refreshes for each fetch that clients cause
+    #[arg(long, value_name = "RATIO", default_value_t = Settings::default().refresh_budget, value_parser = parse_amount)]
+    pub refresh_budget: f64,
+    /// All caches answer at once from data that expired at most this long ago
+    #[arg(long, value_name = "TIME", default_value = "off", value_parser = parse_staleness)]
+    pub serve_expired: Duration,
 }
 
 #[derive(Args)]

@@ -8,7 +8,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressStyle};
 
 pub(super) use self::flags::Scenario;
-use self::flags::{Demand, Queries, Ring};
+use self::flags::{Demand, Queries, Ring, Waiting};
 use super::plot::Plot;
 use super::report::show;
 use crate::error::{Error, Result};
@@ -145,11 +145,14 @@ pub(super) fn run(scenario: &Scenario) -> Result<()> {
             };
             ring.demand.output.show(&report, &[], &plot)
         }
-        Scenario::Ttl { nodes, queries, demand } => {
+        Scenario::Ttl { nodes, waiting, queries, demand } => {
+            let Waiting { refresh_budget, serve_expired } = *waiting;
+            let settings = Settings { refresh_budget, serve_expired, ..Settings::default() };
             let setup = demand.setup(Some(queries))?;
             warn_of_repeats(&setup, nodes.iter().copied().max().unwrap_or(1));
-            let report =
-                with_progress(|progress| scenarios::realistic_ttls(&setup, nodes, progress));
+            let report = with_progress(|progress| {
+                scenarios::realistic_ttls(&setup, nodes, settings, progress)
+            });
             let title = "TTLs from seconds to a day";
             let panels = &["waiting_percent", "upstream_per_second"];
             let plot = Plot {
@@ -158,6 +161,36 @@ pub(super) fn run(scenario: &Scenario) -> Result<()> {
                 x: "nodes",
                 panels,
                 lines: Some("caches"),
+                ..Plot::default()
+            };
+            demand.output.show(&report, &[], &plot)
+        }
+        Scenario::Budget { nodes, budgets, queries, demand } => {
+            let setup = Setup { nodes: *nodes, ..demand.setup(Some(queries))? };
+            warn_of_repeats(&setup, *nodes);
+            let report = with_progress(|progress| scenarios::budgets(&setup, budgets, progress));
+            let plot = Plot {
+                title: "What refreshing buys; first-ever queries are dashed",
+                table: "results",
+                x: "upstream_per_second",
+                panels: &["waiting_percent"],
+                lines: Some("caches"),
+                target: Some(report.first_ever_percent),
+                ..Plot::default()
+            };
+            demand.output.show(&report, &[], &plot)
+        }
+        Scenario::Distance { nodes, fetch_at_home, demand } => {
+            let setup = Setup { nodes: *nodes, ..demand.setup(None)? };
+            let (target_hops, fetch_at_home) = (setup.target_hops, *fetch_at_home);
+            let settings = Settings { target_hops, fetch_at_home, ..Settings::default() };
+            let report = with_progress(|progress| scenarios::distances(&setup, settings, progress));
+            let plot = Plot {
+                title: "The worst-served node against the distance of its peers",
+                table: "mixes",
+                x: "lone_mean_ms",
+                panels: &["mean_ms"],
+                lines: Some("peer_ms"),
                 ..Plot::default()
             };
             demand.output.show(&report, &[], &plot)

@@ -7,6 +7,8 @@
 mod ageing;
 mod purge;
 mod refresh;
+mod savings;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 
@@ -16,13 +18,15 @@ use std::time::Duration;
 
 use self::ageing::Ageing;
 use self::purge::Sweep;
-use self::refresh::{ENOUGH_ASKED, cancel_refresh};
+use self::refresh::{Refresh, cancel_refresh};
+use self::savings::unused_after;
+pub use self::snapshot::{Downtime, SavedBatch};
 use super::Settings;
 use super::context::Context;
 use crate::dns::{Fetched, Key};
 use crate::recent::Recent;
 use crate::replication::{Decay, HeatIndex, HotSet, Level, Provenance, Stamp, Version};
-use crate::store::{Countdown, Object, Slot, Store};
+use crate::store::{Countdown, Object, Slot, Store, Tenure};
 use crate::time::Time;
 use crate::wire::{Lease, Replica};
 use crate::zones::SharedPurges;
@@ -43,6 +47,7 @@ pub struct Cache {
     homed_everywhere: usize,
     /// The objects whose home is this node and whose query rate has reached `Settings::hot_rate`.
     hot: HotSet<Slot>,
+    refresh: Refresh,
     purges: SharedPurges,
     sweep: Sweep,
     ageing: Ageing,
@@ -60,6 +65,7 @@ impl Cache {
             homed: HeatIndex::default(),
             homed_everywhere: 0,
             hot: HotSet::new(),
+            refresh: Refresh::new(settings.refresh_budget),
             purges,
             sweep: Sweep::default(),
             ageing: Ageing::default(),
@@ -113,7 +119,8 @@ impl Cache {
         let score = self.decay.score(heat) as f32;
         let provenance = object.provenance.clone();
         let expires = object.expires();
-        let lease = Lease { stamp, purged, level, expires, lifetime, score, provenance };
+        let demand = self.budget().score(object.demand) as f32;
+        let lease = Lease { stamp, purged, level, expires, lifetime, score, provenance, demand };
         Replica { answer: object.answer().clone(), lease }
     }
 
@@ -147,24 +154,26 @@ impl Cache {
             fetched.upstream.take().map(|upstream| self.share(&Provenance { node, upstream }));
         let old = self.store.find(&fetched.answer.key()).map(|(_, old)| old);
         let countdown =
-            old.map_or(Countdown::None, |old| self.follow_countdown(now, old, &mut fetched));
+            old.map_or(Countdown::None, |old| self.follow_countdown(cx, old, &mut fetched));
         let Fetched { answer, ttl, .. } = fetched;
         let expires = now + Duration::from_secs(ttl.into());
         let mut object = Object::new(answer, expires, ttl, Stamp { version: revision, revision });
         object.provenance = provenance;
         object.purged = self.purges.read().mark(object.answer());
-        if countdown != Countdown::None {
-            // This fetch did not extend the expiry, so keep the object eligible for another
-            // refresh.
-            object.countdown = countdown;
-            object.asked = ENOUGH_ASKED;
-        }
+        object.countdown = countdown;
+        object.unused = (!cx.is_alone()).into();
         if let Some(old) = old {
             object.heat = old.heat;
+            object.demand = old.demand;
+            object.idle = if old.asked == 0 { old.idle.saturating_add(1) } else { 0 };
+            object.tenure = if old.tenure == Tenure::Own { Tenure::Own } else { Tenure::Usual };
             if old.answer() == object.answer() {
                 object.stamp.version = old.stamp.version;
                 object.purged = object.purged.max(old.purged);
             }
+        }
+        if countdown != Countdown::None {
+            self.note_countdown(now);
         }
         object
     }
@@ -176,6 +185,15 @@ impl Cache {
         let mut object = Object::new(answer, lease.expires, lease.lifetime, lease.stamp);
         let own_score = held.filter(|held| held.homed).map(|held| self.decay.score(held.heat));
         object.heat = self.decay.heat(own_score.unwrap_or(0.0).max(lease.score.into()));
+        // The first release reports only the recent score, which is a part of the demand.
+        let budget = self.budget();
+        let own_demand = held.map_or(0.0, |held| budget.score(held.demand));
+        let theirs = if lease.demand > 0.0 { lease.demand } else { lease.score };
+        object.demand = budget.demand(own_demand.max(theirs.into()));
+        object.unused = unused_after(held, lease.expires);
+        if held.is_some_and(|held| held.tenure == Tenure::Own) {
+            object.tenure = Tenure::Own;
+        }
         // Data that was fetched after a purge stays valid when a node that missed the purge renews
         // it.
         let same = held.filter(|held| held.stamp.version == lease.stamp.version);
@@ -205,6 +223,7 @@ impl Cache {
         *self.by_level.entry(object.level).or_default() += 1;
         if object.homed {
             self.homed.insert(object.heat);
+            self.refresh.budget.insert(object.demand, object.lifetime);
             self.homed_everywhere += usize::from(object.level == Level::EVERYWHERE);
         }
         let slot = self.store.put(object);
@@ -229,19 +248,14 @@ impl Cache {
     }
 
     pub fn set_stray(&mut self, slot: Slot, stray: bool) {
-        if let Some(object) = self.store.get_mut(slot) {
-            object.stray = stray;
+        if let Some(object) = self.store.get_mut(slot).filter(|it| it.tenure != Tenure::Own) {
+            object.tenure = if stray { Tenure::Stray } else { Tenure::Usual };
         }
     }
 
     /// Makes an object less likely to be evicted.
     pub fn touch(&mut self, slot: Slot) {
         self.store.touch(slot);
-    }
-
-    /// Takes the hits that up to `limit` objects have had since they were last collected.
-    pub fn collect_hits(&mut self, limit: usize) -> Vec<(Slot, u32)> {
-        self.store.collect_hits(limit)
     }
 
     /// Adds `queries`, which any node of the ring may have served, to an object's popularity.
@@ -254,6 +268,7 @@ impl Cache {
             self.homed.insert(heat);
         }
         object.heat = heat;
+        self.refresh.add_queries(cx.now, object, queries);
         self.store.touch(slot);
         self.schedule_refresh(cx, slot);
     }
@@ -293,6 +308,7 @@ impl Cache {
         *self.by_level.entry(object.level).or_default() -= 1;
         if object.homed {
             self.homed.remove(object.heat);
+            self.refresh.budget.remove(object.demand, object.lifetime);
             self.homed_everywhere -= usize::from(object.level == Level::EVERYWHERE);
             cancel_refresh(cx, slot, object);
         }

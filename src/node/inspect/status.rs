@@ -31,6 +31,9 @@ pub struct Status {
     pub target_hops: f64,
     pub trim_hops: f64,
     pub window: Duration,
+    pub upstream_time: Option<Duration>,
+    /// The worth from which answers are refreshed. `None` if refreshing is off.
+    pub refresh_cutoff: Option<f64>,
     pub waiting_clients: usize,
     pub open_fetches: usize,
     pub zones: usize,
@@ -113,6 +116,8 @@ impl Node {
             target_hops: self.cx.settings.target_hops,
             trim_hops: controller.trim(),
             window: controller.window(),
+            upstream_time: self.cx.upstream_times.mean(),
+            refresh_cutoff: (!self.cache.budget().is_off()).then(|| self.cache.budget().cutoff()),
             waiting_clients: self.resolver.waiting_clients(),
             open_fetches: self.resolver.open_fetches(),
             zones: self.catalog().read().zone_count(),

@@ -10,7 +10,7 @@ use super::{Env, Replication};
 use crate::node::context::Context;
 use crate::replication::Level;
 use crate::ring::{Id, MAX_HOPS, Peer};
-use crate::store::{Slot, Store};
+use crate::store::{Slot, Store, Tenure};
 use crate::wire::{Claim, Message};
 
 /// The number of slots that the local review checks in a second.
@@ -46,7 +46,7 @@ impl Replication {
                 && !object.reached
                 && !object.homed
                 && !env.should_hold(&object.key(), Level::HOME);
-            if object.is_spent(env.cx.now) || (stray && object.stray) {
+            if object.is_spent(env.cx.now) || (stray && object.tenure == Tenure::Stray) {
                 env.cache.discard(env.cx, slot);
                 continue;
             }

@@ -67,7 +67,7 @@ impl Replication {
             env.cx.timers.set(env.cx.now + COLLECT_PAUSE, Timer::Report(objects - COLLECT_AT_ONCE));
         }
         let mut counts = BTreeMap::<Peer, Vec<Count>>::new();
-        let mut hits = env.cache.collect_hits(objects.min(COLLECT_AT_ONCE));
+        let mut hits = env.cache.collect_hits(env.cx, objects.min(COLLECT_AT_ONCE));
         self.trends.note_hits(env.cache.store(), &mut hits);
         for (slot, queries) in hits {
             env.near.on_used(env.cx, env.cache, slot);

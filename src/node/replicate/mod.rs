@@ -37,7 +37,7 @@ use super::near_seam::NearSeam;
 use crate::dns::Key;
 use crate::replication::{Census, Level, LevelController};
 use crate::ring::{Change, Id, Peer};
-use crate::store::{Object, Slot};
+use crate::store::{Object, Slot, Tenure};
 use crate::wire::{Ticket, Update};
 
 pub struct Replication {
@@ -62,7 +62,10 @@ pub struct Env<'a> {
 impl Env<'_> {
     fn should_hold(&self, key: &Key, level: Level) -> bool {
         let id = Id::of(key);
-        level.reaches(self.cx.ring.me().id, id) || self.cx.is_custodian(id) || self.near.holds(key)
+        level.reaches(self.cx.ring.me().id, id)
+            || self.cx.is_custodian(id)
+            || self.near.holds(key)
+            || self.cache.find(key).is_some_and(|(_, object)| object.tenure == Tenure::Own)
     }
 }
 

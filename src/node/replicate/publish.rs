@@ -6,11 +6,11 @@
 
 use super::delivery::Target;
 use super::{Env, Replication};
-use crate::dns::Fetched;
+use crate::dns::{Fetched, Key};
 use crate::node::context::Context;
 use crate::replication::Level;
 use crate::ring::{Id, Peer, Prefix};
-use crate::store::{Object, Slot};
+use crate::store::{Object, Slot, Tenure};
 use crate::wire::{Replica, Update};
 
 /// What the holders of an object already have.
@@ -45,7 +45,13 @@ impl Replication {
         let replica = env.cache.replica(&object);
         // An answer with TTL 0 is stored and multicast only if it replaces one with a non-zero TTL.
         let news = object.lifetime > 0 || old.is_some_and(|(_, old)| old.lifetime > 0);
-        let holds = next.is_none() || old.is_some() || env.should_hold(&key, Level::HOME);
+        if next.is_some() && env.cx.keeps_own_copy(&key) {
+            object.tenure = Tenure::Own;
+        }
+        let holds = next.is_none()
+            || object.tenure == Tenure::Own
+            || old.is_some()
+            || env.should_hold(&key, Level::HOME);
         if let Some(next) = next {
             self.delivery.post(
                 env.cx,
@@ -59,6 +65,20 @@ impl Replication {
             self.keep(env, object);
         }
         replica
+    }
+
+    /// Stops the answer for `key` from being served once it has expired, on every holder if this node
+    /// is its home.
+    pub fn withdraw_stale(&mut self, env: &mut Env, key: &Key) {
+        let Some((_, object)) = env.cache.find(key).filter(|(_, it)| it.lifetime > 0) else {
+            return;
+        };
+        let mut object = object.clone();
+        object.lifetime = 0;
+        let (level, is_shared) = (object.level, object.homed && !key.scope().unshared);
+        if let Some(slot) = env.cache.keep(env.cx, object).filter(|_| is_shared) {
+            self.republish(env, slot, level, Known::Data(level));
+        }
     }
 
     /// Moves an object whose home is this node to the level that its popularity calls for.

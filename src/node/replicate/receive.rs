@@ -8,7 +8,7 @@ use super::{Env, Replication};
 use crate::dns::Key;
 use crate::replication::Stamp;
 use crate::ring::{Id, MAX_HOPS, Peer};
-use crate::store::{Object, Slot};
+use crate::store::{Object, Slot, Tenure};
 use crate::wire::{Lease, Message, Replica, Update};
 
 /// The condition under which a copy received from a peer is stored.
@@ -16,6 +16,8 @@ use crate::wire::{Lease, Message, Replica, Update};
 pub enum Hold {
     /// Store it only if this node's own view says that it should hold the object.
     IfNeeded,
+    /// Always store it, for this node's own clients.
+    AsOwn,
     /// Always store it, since the sender regards this node as the home or a backup.
     InCustody,
     /// Always store it, and multicast it, since this node is the home and the holders have not been
@@ -105,6 +107,11 @@ impl Replication {
             if !void {
                 self.accept(env, from, replica, Hold::AndPublish);
             }
+            // A client of the sender has missed this answer.
+            if revives {
+                self.count_miss(env, &key);
+                env.cache.budget_mut().earn();
+            }
         } else if replica.lease.lifetime > 0 {
             self.accept(env, from, replica, Hold::AndPublish);
         }
@@ -134,7 +141,10 @@ impl Replication {
             return;
         }
 
-        let object = env.cache.object_from_peer(replica, held.as_ref().map(|(_, held)| held));
+        let mut object = env.cache.object_from_peer(replica, held.as_ref().map(|(_, held)| held));
+        if hold == Hold::AsOwn {
+            object.tenure = Tenure::Own;
+        }
         let Some(slot) = self.keep(env, object) else { return };
         let old = held.map(|(_, held)| (held.stamp.version, held.level));
         match old {

@@ -117,6 +117,7 @@ impl Replication {
             Stage::Report => {
                 let elapsed = env.cx.now - std::mem::replace(&mut self.round.decayed, env.cx.now);
                 env.cache.decay_mut().advance(elapsed, self.controller.window());
+                env.cache.budget_mut().advance(elapsed);
                 self.round.lookups = self.demand.take_lookups(env.cache.store().reader_hits());
                 self.begin_report(env);
                 self.audit(env);
@@ -149,6 +150,7 @@ impl Replication {
             trim: self.controller.trim() as f32,
             exposure: env.cache.decay().exposure() as f32,
             capacity: (env.cx.settings.cache_size / cost) as u64,
+            refresh: env.cache.budget().totals(),
         });
         let ring = &env.cx.ring;
         let oldest = env.cx.now - env.cx.settings.round * MAX_SILENT_ROUNDS;
@@ -217,6 +219,7 @@ impl Replication {
         let totals = self.census.sum(0);
         self.round.counted = totals.nodes;
         env.cache.decay_mut().catch_up(totals.exposure.into());
+        env.cache.follow_census(totals.refresh.as_ref());
         let shape =
             RingShape { nodes: self.ring_size(env.cx), direct: env.cx.ring.leaves().spans_ring() };
         self.controller.update(&totals, shape);

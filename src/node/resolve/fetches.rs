@@ -3,6 +3,7 @@
 
 use super::hops::{Asker, Caller};
 use super::timeouts::{FETCH_IS_SLOW, FORGET_FETCH, HEDGE_IF_TROUBLED};
+use super::way::Fetcher;
 use super::{Env, Resolver};
 use crate::dns::{Fetched, Key};
 use crate::node::Action;
@@ -23,37 +24,46 @@ pub(super) struct Fetch {
     purges: u64,
     wake: Time,
     slow: bool,
+    /// Whether it waits for this node's own upstream. A peer may be tried first.
+    is_upstream: bool,
+    /// Nobody has waited for it so far.
+    is_refresh: bool,
+}
+
+/// Who wants a fetch.
+#[derive(Clone, Copy)]
+pub(super) enum Wanted {
+    ByClients,
+    /// The peer's lookup is to be answered, with the upstream of this `Fetcher`.
+    ByPeer(Caller, Fetcher),
+    AheadOfNeed,
 }
 
 impl Resolver {
-    /// Fetches an answer again before it expires.
+    /// Fetches an answer before a client needs it. Half of the fetches are left for clients.
     pub fn refresh(&mut self, env: &mut Env, key: &Key) {
-        // If the fetch cannot start now, the first query after expiry tries again.
-        let started = self.fetch(env, key, None).is_ok();
-        env.cx.counters.refreshes += u64::from(started);
+        // If the fetch cannot start now, the next query for it tries again.
+        if self.fetches.len() < env.cx.settings.max_fetches.div_ceil(2)
+            && !self.fetches.contains_key(key)
+            && self.fetch(env, key, Wanted::AheadOfNeed).is_ok()
+        {
+            env.cx.counters.refreshes += 1;
+            env.cache.budget_mut().spend();
+        }
     }
 
-    /// Starts a fetch of `key` unless one is in flight, and adds `caller` to the peers that wait
-    /// for it.
+    /// Starts a fetch of `key` unless one is in flight, and adds any peer that wants it to those that
+    /// wait for it.
     pub(super) fn fetch(
         &mut self,
         env: &mut Env,
         key: &Key,
-        caller: Option<Caller>,
+        wanted: Wanted,
     ) -> Result<(), Failure> {
         let now = env.cx.now;
-        if let Some(fetch) = self.fetches.get_mut(key) {
-            let Some(caller) = caller.filter(|caller| !fetch.callers.contains(caller)) else {
-                return Ok(());
-            };
-            if fetch.callers.len() >= MAX_CALLERS {
-                return Err(Failure::Overload);
-            }
-            fetch.callers.push(caller);
-            if fetch.slow {
-                self.reply(env.cx, caller, Reply::Slow { stale: env.cache.stale(env.cx.now, key) });
-            }
-            return Ok(());
+        let caller = if let Wanted::ByPeer(caller, _) = wanted { Some(caller) } else { None };
+        if self.fetches.contains_key(key) {
+            return self.join_fetch(env, key, caller);
         }
         if env.own.is_own(key) {
             return Err(Failure::Own);
@@ -66,6 +76,7 @@ impl Resolver {
         }
         let troubled = self.failures.is_troubled(now, key);
         let wake = now + if troubled { HEDGE_IF_TROUBLED } else { FETCH_IS_SLOW };
+        let is_refresh = matches!(wanted, Wanted::AheadOfNeed);
         let fetch = Fetch {
             callers: Vec::from_iter(caller),
             began: now,
@@ -73,41 +84,90 @@ impl Resolver {
             purges: env.cache.purges_known(),
             wake,
             slow: false,
+            is_upstream: false,
+            is_refresh,
         };
         env.cx.timers.set(wake, Timer::Fetch(key.clone()));
         self.fetches.insert(key.clone(), fetch);
-        let former_home = env.replication.former_home(env.cx, key);
-        match former_home {
-            Some(former) if !key.scope().unshared && env.cache.find(key).is_none() => {
+        let held = env.cache.find(key).map(|(_, object)| object.homed);
+        if held == Some(true) && !is_refresh {
+            env.cache.budget_mut().earn();
+        }
+        match (wanted, env.replication.former_home(env.cx, key)) {
+            (Wanted::ByPeer(caller, fetcher @ (Fetcher::Asker | Fetcher::Both)), _) => {
+                self.start_hop(env.cx, key.clone(), Asker::SlowFetch, 1, caller.peer);
+                if fetcher == Fetcher::Both {
+                    self.ask_upstream(env.cx, key);
+                }
+                return Ok(());
+            }
+            (_, Some(former)) if !key.scope().unshared && held.is_none() => {
                 self.start_hop(env.cx, key.clone(), Asker::Fetch, 1, former)
             }
             _ => self.ask_upstream(env.cx, key),
         }
+        if !is_refresh {
+            self.fetch_companions(env, key);
+        }
         Ok(())
     }
 
-    pub(super) fn ask_upstream(&mut self, cx: &mut Context, key: &Key) {
-        cx.counters.fetches += 1;
-        cx.emit(Action::Fetch(key.clone()));
+    fn join_fetch(
+        &mut self,
+        env: &mut Env,
+        key: &Key,
+        caller: Option<Caller>,
+    ) -> Result<(), Failure> {
+        let Some(fetch) = self.fetches.get_mut(key) else { return Ok(()) };
+        if std::mem::take(&mut fetch.is_refresh) {
+            env.cache.budget_mut().earn();
+        }
+        let Some(caller) = caller.filter(|caller| !fetch.callers.contains(caller)) else {
+            return Ok(());
+        };
+        if fetch.callers.len() >= MAX_CALLERS {
+            return Err(Failure::Overload);
+        }
+        fetch.callers.push(caller);
+        if fetch.slow {
+            self.reply(env.cx, caller, Reply::Slow { stale: env.cache.stale(env.cx.now, key) });
+        }
+        Ok(())
     }
 
+    /// Whether a fetch of `key` is waiting for this node's own upstream.
+    pub(super) fn is_asking_upstream(&self, key: &Key) -> bool {
+        self.fetches.get(key).is_some_and(|fetch| fetch.is_upstream)
+    }
+
+    /// Does nothing if the fetch has ended, or has asked the upstream already.
+    pub(super) fn ask_upstream(&mut self, cx: &mut Context, key: &Key) {
+        if let Some(fetch) = self.fetches.get_mut(key).filter(|fetch| !fetch.is_upstream) {
+            fetch.is_upstream = true;
+            fetch.asked = cx.now;
+            cx.counters.fetches += 1;
+            cx.emit(Action::Fetch(key.clone()));
+        }
+    }
+
+    /// Handles the reply of the peer that a fetch has tried before its upstream.
     pub(super) fn on_peek_reply(&mut self, env: &mut Env, key: &Key, reply: Reply) {
         match reply {
             Reply::Found { replica, hops } => self.finish_fetch(env, key, &replica, hops),
-            Reply::Failed { .. } => self.ask_upstream(env.cx, key),
-            Reply::Taken | Reply::Slow { .. } => {}
+            Reply::Failed { .. } | Reply::Slow { .. } => self.ask_upstream(env.cx, key),
+            Reply::Taken => {}
         }
     }
 
     pub fn fetched(&mut self, env: &mut Env, key: &Key, result: Result<Fetched, Failure>) {
         let now = env.cx.now;
-        let Some(fetch) = self.fetches.get_mut(key) else { return };
+        let Some(fetch) = self.fetches.get_mut(key).filter(|it| it.is_upstream) else { return };
+        fetch.is_upstream = false;
         // Ask again after a stall, since the result may have waited in a socket for an unknown
         // time. Also ask again if the name was purged meanwhile, since the result may be the purged
         // answer.
         let purged = |fetched: &Fetched| env.cache.is_purged_since(fetch.purges, &fetched.answer);
         if fetch.asked < env.cx.stall.end || result.as_ref().is_ok_and(purged) {
-            fetch.asked = now;
             fetch.purges = env.cache.purges_known();
             return self.ask_upstream(env.cx, key);
         }
@@ -115,8 +175,9 @@ impl Resolver {
             Ok(mut fetched) => {
                 // On a busy node the response may have waited in its socket since just after the
                 // request, so take the whole elapsed time off the TTL.
-                let waited = (now - fetch.asked).as_secs() as u32;
-                fetched.ttl = fetched.ttl.saturating_sub(waited);
+                let took = now - fetch.asked;
+                fetched.ttl = fetched.ttl.saturating_sub(took.as_secs() as u32);
+                env.cx.upstream_times.add(now, key, took);
                 self.failures.note_success(key);
                 let replica = env.publish(fetched);
                 self.finish_fetch(env, key, &replica, None);
@@ -139,8 +200,19 @@ impl Resolver {
         self.finish_fetch(env, &key, &replica, None);
     }
 
-    fn finish_fetch(&mut self, env: &mut Env, key: &Key, replica: &Replica, hops: Option<u8>) {
-        let callers = self.close_fetch(env.cx, key);
+    pub(super) fn finish_fetch(
+        &mut self,
+        env: &mut Env,
+        key: &Key,
+        replica: &Replica,
+        hops: Option<u8>,
+    ) {
+        // If the answer has come from elsewhere, the upstream's is still to come. The fetch stays open
+        // for it, or it could be taken for the answer to a later fetch, made after a purge.
+        let callers = match self.fetches.get_mut(key).filter(|fetch| fetch.is_upstream) {
+            Some(fetch) => std::mem::take(&mut fetch.callers),
+            None => self.close_fetch(env.cx, key),
+        };
         for &caller in &callers {
             self.reply(env.cx, caller, Reply::Found { replica: replica.clone(), hops });
         }
@@ -151,6 +223,7 @@ impl Resolver {
         if !matches!(failure, Failure::Overload | Failure::OtherRules) {
             self.failures.note_failure(env.cx.now, key, failure);
         }
+        self.withdraw_if_bogus(env, key, failure);
         for caller in self.close_fetch(env.cx, key) {
             self.refuse(env, caller, key, failure);
         }
@@ -175,5 +248,6 @@ impl Resolver {
         for caller in fetch.callers.clone() {
             self.reply(env.cx, caller, Reply::Slow { stale: env.cache.stale(env.cx.now, key) });
         }
+        self.ask_upstream(env.cx, key);
     }
 }

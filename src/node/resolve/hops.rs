@@ -3,16 +3,19 @@
 
 use std::time::Duration;
 
+use super::fetches::Wanted;
 use super::timeouts::FORGET_HOP;
+use super::way::{self, Fetcher};
 use super::{Env, Resolver};
 use crate::dns::Key;
 use crate::node::ClientId;
 use crate::node::clock_offset::ClockOffset;
 use crate::node::context::Context;
+use crate::node::replicate::Hold;
 use crate::node::timer::Timer;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
-use crate::wire::{Failure, Lookup, Message, OnMiss, Reply, Ticket};
+use crate::wire::{Failure, Lookup, Message, OnMiss, Patience, Reply, Ticket};
 
 /// The most lookups that may be in flight through this node before it refuses to relay more.
 const MAX_RELAYED: usize = 32_768;
@@ -31,15 +34,20 @@ pub(super) struct Caller {
 #[derive(Clone, Copy)]
 pub(super) enum Asker {
     /// This node's own clients.
-    Clients,
-    /// This node's own clients, when this node is the home and its upstreams do not answer.
+    Clients(Patience),
+    /// The same, while this node's upstream is asked too. They want a copy but no fetch.
+    RacingClients,
+    /// This node's own clients, when its upstreams do not answer and no other node is fetching.
     StrandedClients,
-    Peer(Caller),
+    Peer(Caller, Patience),
     /// A fetch by a new home, which first tries the node that was home before it.
     Fetch,
-    /// An iteration on this node, or on a peer, that wants a copy but no fetch.
+    /// A fetch by a home whose upstream is slow, which is left to the node that asked.
+    SlowFetch,
+    /// An iteration on this node, which wants a copy but no fetch.
     Iteration(ClientId),
-    PeersIteration(Caller),
+    /// A peer that wants the same.
+    PeekingPeer(Caller),
 }
 
 /// A lookup that this node has passed on.
@@ -58,7 +66,7 @@ impl Resolver {
         &mut self,
         env: &mut Env,
         from: Peer,
-        Lookup { ticket, key, hops, on_miss, onward }: Lookup,
+        Lookup { ticket, key, hops, on_miss, onward, patience }: Lookup,
     ) {
         let caller = Caller { peer: from, ticket };
         env.near.on_lookup(env.cx, from, &key);
@@ -71,15 +79,24 @@ impl Resolver {
             return self.refuse(env, caller, &key, Failure::Overload);
         }
         self.reply(env.cx, caller, Reply::Taken);
+        env.cx.counters.shortcuts +=
+            u64::from(on_miss == OnMiss::Fetch && self.queries.contains_key(&key));
         match next {
             Some(next) if on_miss == OnMiss::Peek => {
-                self.start_hop(env.cx, key, Asker::PeersIteration(caller), hops + 1, next);
+                self.start_hop(env.cx, key, Asker::PeekingPeer(caller), hops + 1, next);
             }
             Some(next) if on_miss == OnMiss::Route => {
                 let to = env.near.later_hop(env.cx, &key, next);
-                self.start_hop(env.cx, key, Asker::Peer(caller), hops + 1, to);
+                let asker = match way::after_hop(env.cx, patience, to) {
+                    Some(patience) => Asker::Peer(caller, patience),
+                    None => {
+                        self.reply(env.cx, caller, Reply::Slow { stale: None });
+                        Asker::PeekingPeer(caller)
+                    }
+                };
+                self.start_hop(env.cx, key, asker, hops + 1, to);
             }
-            _ => self.fetch_for(env, caller, &key),
+            _ => self.fetch_for(env, caller, &key, hops, patience),
         }
     }
 
@@ -89,13 +106,35 @@ impl Resolver {
 
     fn reply_from_store(&mut self, env: &mut Env, caller: Caller, key: &Key, hops: u8) -> bool {
         let Some(replica) = env.cache.hit(env.cx.now, key) else { return false };
+        env.cache.note_peers_hit(&replica.answer.key());
         self.reply(env.cx, caller, Reply::Found { replica, hops: Some(hops) });
         true
     }
 
-    fn fetch_for(&mut self, env: &mut Env, caller: Caller, key: &Key) {
+    fn fetch_for(
+        &mut self,
+        env: &mut Env,
+        caller: Caller,
+        key: &Key,
+        hops: u8,
+        patience: Patience,
+    ) {
         env.count_miss(key);
-        if let Err(failure) = self.fetch(env, key, Some(caller)) {
+        let expired = self.expired(env, key, patience.expired);
+        let mut fetcher = Fetcher::Home;
+        if expired.is_some() {
+            self.reply(env.cx, caller, Reply::Slow { stale: expired });
+        } else {
+            fetcher = way::choose_fetcher(env.cx, key, patience);
+        }
+        // If the fetch cannot be left to the asker, a refusal makes it fetch by itself.
+        let is_too_slow = fetcher != Fetcher::Home && (hops > 1 || self.is_asking_upstream(key));
+        if is_too_slow {
+            if fetcher == Fetcher::Both {
+                self.refresh(env, key);
+            }
+            self.refuse(env, caller, key, Failure::Overload);
+        } else if let Err(failure) = self.fetch(env, key, Wanted::ByPeer(caller, fetcher)) {
             self.refuse(env, caller, key, failure);
         }
     }
@@ -130,13 +169,14 @@ impl Resolver {
     }
 
     fn send_hop(&mut self, cx: &mut Context, ticket: Ticket, mut hop: Hop) {
-        let on_miss = match hop.asker {
-            Asker::Clients | Asker::Peer(_) => OnMiss::Route,
-            Asker::Fetch | Asker::Iteration(_) | Asker::PeersIteration(_) => OnMiss::Peek,
-            Asker::StrandedClients => OnMiss::Fetch,
+        let (on_miss, patience) = match hop.asker {
+            Asker::Clients(patience) | Asker::Peer(_, patience) => (OnMiss::Route, patience),
+            Asker::StrandedClients | Asker::SlowFetch => (OnMiss::Fetch, Patience::default()),
+            _ => (OnMiss::Peek, Patience::default()),
         };
-        let onward = matches!(hop.asker, Asker::Iteration(_) | Asker::PeersIteration(_));
-        let lookup = Lookup { ticket, key: hop.key.clone(), hops: hop.hops, on_miss, onward };
+        let onward = on_miss == OnMiss::Peek && !matches!(hop.asker, Asker::Fetch);
+        let key = hop.key.clone();
+        let lookup = Lookup { ticket, key, hops: hop.hops, on_miss, onward, patience };
         cx.send(hop.to, Message::Lookup(lookup));
         hop.wake = cx.now + cx.ring.timeout(hop.to.id);
         cx.timers.set(hop.wake, Timer::Hop(ticket));
@@ -167,6 +207,7 @@ impl Resolver {
         let key = hop.key.clone();
         let asker = hop.asker;
         let began = hop.began;
+        env.cx.ring.note_round_trip(from.id, env.cx.now - began);
         match &mut reply {
             // Accept an answer even from a peer that has since been routed around.
             Reply::Found { replica, hops } => {
@@ -177,8 +218,11 @@ impl Resolver {
                     return;
                 }
                 self.take_hop(env.cx, ticket);
-                env.accept(from, replica.clone());
-                if hops.is_some() && matches!(asker, Asker::Clients | Asker::Iteration(_)) {
+                let is_ours =
+                    matches!(asker, Asker::Clients(_) | Asker::RacingClients | Asker::Iteration(_));
+                let keeps = is_ours && env.cx.keeps_own_copy(&key);
+                env.accept(from, replica.clone(), if keeps { Hold::AsOwn } else { Hold::IfNeeded });
+                if hops.is_some() && is_ours {
                     env.near.on_found(env.cx, &replica.answer.key(), env.cx.now - began);
                 }
             }
@@ -187,14 +231,16 @@ impl Resolver {
             Reply::Slow { stale } | Reply::Failed { stale, .. } => {
                 hop.taken = true;
                 stale.take_if(|stale| !stale.answer.key().serves(&key));
+                stale.iter_mut().for_each(|stale| offset.apply(&mut stale.lease));
                 if matches!(reply, Reply::Failed { .. }) {
                     self.take_hop(env.cx, ticket);
                 }
             }
         }
         match asker {
-            Asker::Clients | Asker::StrandedClients => self.on_ring_reply(env, &key, reply),
-            Asker::Peer(caller) | Asker::PeersIteration(caller) => {
+            Asker::Clients(_) | Asker::StrandedClients => self.on_ring_reply(env, &key, reply),
+            Asker::RacingClients => self.on_race_reply(env, &key, reply),
+            Asker::Peer(caller, _) | Asker::PeekingPeer(caller) => {
                 self.reply(env.cx, caller, reply)
             }
             Asker::Iteration(client) => match reply {
@@ -202,7 +248,7 @@ impl Resolver {
                 Reply::Failed { .. } => self.report_found(env.cx, client, None),
                 Reply::Taken | Reply::Slow { .. } => {}
             },
-            Asker::Fetch => self.on_peek_reply(env, &key, reply),
+            Asker::Fetch | Asker::SlowFetch => self.on_peek_reply(env, &key, reply),
         }
     }
 
@@ -237,9 +283,10 @@ impl Resolver {
         let Some(hop) = self.take_hop(env.cx, ticket) else { return };
         env.cx.counters.reroutes += 1;
         match (hop.asker, env.cx.ring.next_hop(Id::of(&hop.key))) {
-            (Asker::Fetch, _) => self.ask_upstream(env.cx, &hop.key),
+            (Asker::Fetch | Asker::SlowFetch, _) => self.ask_upstream(env.cx, &hop.key),
+            (Asker::RacingClients, _) => {}
             (Asker::Iteration(client), _) => self.report_found(env.cx, client, None),
-            (Asker::PeersIteration(caller), _) => {
+            (Asker::PeekingPeer(caller), _) => {
                 self.refuse(env, caller, &hop.key, Failure::Overload)
             }
             (Asker::StrandedClients, _) => {
@@ -248,13 +295,13 @@ impl Resolver {
                 }
             }
             (_, Some(to)) => self.send_hop(env.cx, ticket, Hop { to, taken: false, ..hop }),
-            (Asker::Clients, None) => {
+            (Asker::Clients(_), None) => {
                 self.ring_ends_here(env, &hop.key);
                 self.advance(env, &hop.key);
             }
-            (Asker::Peer(caller), None) => {
+            (Asker::Peer(caller, patience), None) => {
                 if !self.reply_from_store(env, caller, &hop.key, hop.hops - 1) {
-                    self.fetch_for(env, caller, &hop.key);
+                    self.fetch_for(env, caller, &hop.key, hop.hops - 1, patience);
                 }
             }
         }

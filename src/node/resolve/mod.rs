@@ -3,8 +3,12 @@
 //!
 //! `pending` decides what to do next for one question, and `queries` carries that out. `hops`
 //! handles lookups between nodes, `fetches` handles queries to upstreams, and `timeouts` defines
-//! how long each may take. `iterations` serves a node that recurses.
+//! how long each may take. `way` chooses between the ring and this node's own upstream. `expired`
+//! and `companions` spare clients a wait, `waits` counts what the ring has saved or cost, and
+//! `iterations` serves a node that recurses.
 
+mod companions;
+mod expired;
 mod failures;
 mod fetches;
 mod hops;
@@ -14,15 +18,19 @@ mod queries;
 #[cfg(test)]
 mod tests;
 mod timeouts;
+mod waits;
+mod way;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 
+use self::companions::Companions;
 use self::failures::Failures;
 use self::fetches::Fetch;
 use self::hops::Hop;
 use self::pending::PendingQuery;
+use self::waits::Waits;
 use super::cache::Cache;
 use super::context::Context;
 use super::near_seam::NearSeam;
@@ -40,6 +48,8 @@ pub struct Resolver {
     hops: BTreeMap<Ticket, Hop>,
     fetches: HashMap<Key, Fetch>,
     failures: Failures,
+    companions: Companions,
+    waits: Waits,
     /// The time of the last purge or change of upstreams. A late answer to a fetch that began
     /// before then is not cached.
     reset: Time,
@@ -64,8 +74,8 @@ impl Env<'_> {
         self.replicate(|replication, env| replication.publish_fetched(env, fetched))
     }
 
-    fn accept(&mut self, from: Peer, replica: Replica) {
-        self.replicate(|replication, env| replication.accept(env, from, replica, Hold::IfNeeded));
+    fn accept(&mut self, from: Peer, replica: Replica, hold: Hold) {
+        self.replicate(|replication, env| replication.accept(env, from, replica, hold));
     }
 
     fn count_miss(&mut self, key: &Key) {
@@ -87,6 +97,18 @@ impl Resolver {
 
     pub fn open_fetches(&self) -> usize {
         self.fetches.len()
+    }
+
+    /// Answers the clients and peers that wait for something that has just been loaded from disk.
+    pub fn answer_from_store(&mut self, env: &mut Env) {
+        let is_live =
+            |key: &&Key| env.cache.find(key).is_some_and(|(_, it)| it.is_live(env.cx.now));
+        let awaited = self.queries.keys().chain(self.fetches.keys());
+        for key in awaited.filter(is_live).cloned().collect::<BTreeSet<_>>() {
+            if let Some(replica) = env.cache.hit(env.cx.now, &key) {
+                self.finish_fetch(env, &key, &replica, Some(0));
+            }
+        }
     }
 
     /// Clears the cached failures, since they may no longer apply after a purge or a change of

@@ -35,7 +35,7 @@ pub(super) struct PendingQuery {
     pub clients: Vec<ClientId>,
     /// The time for which this query's timer is set.
     pub wake: Time,
-    began: Time,
+    pub began: Time,
     /// When to start whichever attempt, `ring` or `upstream`, is still untried.
     hedge_at: Time,
     stale_at: Time,
@@ -121,12 +121,13 @@ impl PendingQuery {
         self.ring = Attempt::Failed;
     }
 
-    pub fn ring_is_slow(&mut self, stale: Option<Replica>) {
-        self.stale = stale;
+    /// A peer has replied, without a fresh answer.
+    pub fn note_stale(&mut self, stale: Option<Replica>) {
+        self.stale = stale.or(self.stale.take());
     }
 
     pub fn ring_failed(&mut self, now: Time, failure: Failure, stale: Option<Replica>) {
-        self.stale = stale.or(self.stale.take());
+        self.note_stale(stale);
         self.ring = Attempt::Failed;
         self.stale_at = self.stale_at.min(now + STALE_IF_TROUBLED);
         if self.upstream != Attempt::Failed {

@@ -1,9 +1,10 @@
 //! The queries of this node's own clients: carrying out the steps that each [`PendingQuery`] asks
 //! for.
 
+use super::fetches::Wanted;
 use super::hops::Asker;
 use super::pending::{PendingQuery, Step};
-use super::{Env, Resolver};
+use super::{Env, Resolver, way};
 use crate::dns::{Answer, Key};
 use crate::node::context::Context;
 use crate::node::timer::Timer;
@@ -25,15 +26,22 @@ impl Resolver {
             env.replication.found(1, 0);
             return env.cx.emit(Action::Answer { client, outcome });
         }
-        if self.waiting_clients >= MAX_WAITING {
+        if self.waiting_clients.max(self.queries.len()) >= MAX_WAITING {
             let stale = env.cache.stale(env.cx.now, &key).map(|stale| stale.answer);
             let outcome = stale.map_or(Outcome::Failed(Failure::Overload), Outcome::Stale);
             return env.cx.emit(Action::Answer { client, outcome });
         }
-        self.waiting_clients += 1;
+        let expired = self.expired(env, &key, env.cx.settings.serve_expired);
         let new =
             || PendingQuery::new(now, env.cx.joined_by(), self.failures.is_troubled(now, &key));
-        self.queries.entry(key.clone()).or_insert_with(new).clients.push(client);
+        let query = self.queries.entry(key.clone()).or_insert_with(new);
+        // A query without clients runs all the same, and refreshes the answer for the whole ring.
+        if let Some(Replica { answer, .. }) = expired {
+            env.cx.emit(Action::Answer { client, outcome: Outcome::Stale(answer) });
+        } else {
+            query.clients.push(client);
+            self.waiting_clients += 1;
+        }
         self.advance(env, &key);
     }
 
@@ -66,11 +74,19 @@ impl Resolver {
         let Some(query) = self.queries.get_mut(key) else { return };
         query.asked_ring(env.cx.now);
         let to = env.near.first_hop(env.cx, key, next);
-        self.start_hop(env.cx, key.clone(), Asker::Clients, 1, to);
+        let patience = self.patience(env.cx, key, to);
+        if way::is_hopeless(patience) {
+            // A copy in the ring may still come first, and the lookup tells its holder of the demand.
+            env.cx.counters.shortcuts += 1;
+            self.start_hop(env.cx, key.clone(), Asker::RacingClients, 1, to);
+            self.ring_ends_here(env, key);
+        } else {
+            self.start_hop(env.cx, key.clone(), Asker::Clients(patience), 1, to);
+        }
     }
 
-    /// Resolves `key` from the local cache or an upstream, because this node is the home or every
-    /// closer node is unreachable.
+    /// Resolves `key` from the local cache or an upstream, because this node is the home, or the
+    /// nodes that are closer to it are unreachable or far away.
     pub(super) fn ring_ends_here(&mut self, env: &mut Env, key: &Key) {
         if let Some(query) = self.queries.get_mut(key) {
             query.ring_ended_here(env.cx.now, self.failures.is_troubled(env.cx.now, key));
@@ -100,7 +116,11 @@ impl Resolver {
             return;
         }
         env.count_miss(key);
-        if let Err(failure) = self.fetch(env, key, None)
+        if let Some(query) = self.queries.get(key) {
+            env.cx.counters.ring_cost +=
+                (env.cx.now - query.began) * (!query.clients.is_empty()).into();
+        }
+        if let Err(failure) = self.fetch(env, key, Wanted::ByClients)
             && let Some(query) = self.queries.get_mut(key)
         {
             query.upstream_failed(env.cx.now, failure);
@@ -111,12 +131,47 @@ impl Resolver {
         let Some(query) = self.queries.get_mut(key) else { return };
         match reply {
             Reply::Taken => return,
-            Reply::Found { replica, hops } => return self.finish_query(env, key, &replica, hops),
-            Reply::Slow { stale } => query.ring_is_slow(stale),
-            Reply::Failed { failure, stale } => query.ring_failed(env.cx.now, failure, stale),
+            Reply::Found { replica, hops } => {
+                return self.finish_from_ring(env, key, &replica, hops);
+            }
+            Reply::Slow { stale } => {
+                // The home sends an expired answer at once if it may be served, and is not slow yet.
+                let is_first = stale.is_some() && query.stale_from_ring().is_none();
+                query.note_stale(stale);
+                self.serve_expired(env, key);
+                if is_first && self.expired(env, key, env.cx.settings.serve_expired).is_some() {
+                    return;
+                }
+            }
+            Reply::Failed { failure, stale } => {
+                query.ring_failed(env.cx.now, failure, stale);
+                self.withdraw_if_bogus(env, key, failure);
+                if !failure.is_bogus() {
+                    self.serve_expired(env, key);
+                }
+            }
         }
         self.fetch_for_clients(env, key);
         self.advance(env, key);
+    }
+
+    pub(super) fn on_race_reply(&mut self, env: &mut Env, key: &Key, reply: Reply) {
+        let Some(query) = self.queries.get_mut(key) else { return };
+        match reply {
+            Reply::Taken => {}
+            Reply::Found { replica, hops } => self.finish_from_ring(env, key, &replica, hops),
+            Reply::Slow { stale } | Reply::Failed { stale, .. } => {
+                query.note_stale(stale);
+                self.serve_expired(env, key);
+            }
+        }
+    }
+
+    fn finish_from_ring(&mut self, env: &mut Env, key: &Key, replica: &Replica, hops: Option<u8>) {
+        if let Some(query) = self.queries.get(key).filter(|query| !query.clients.is_empty()) {
+            self.waits.note_reply(env.cx, replica, env.cx.now - query.began);
+        }
+        self.finish_query(env, key, replica, hops);
     }
 
     pub(super) fn on_upstream_failure(&mut self, env: &mut Env, key: &Key, failure: Failure) {
@@ -140,6 +195,9 @@ impl Resolver {
         let clients = self.close_query(env.cx, key, outcome);
         if let Some(hops) = hops {
             env.replication.found(clients as u64, hops);
+        }
+        if clients > 0 && !env.cx.is_alone() {
+            env.cache.note_awaited(&replica.answer.key());
         }
         if clients > 1 {
             // The holder counted a single lookup, so report the other clients' queries to the home.
@@ -165,7 +223,12 @@ impl Resolver {
         clients
     }
 
-    fn answer_clients(&mut self, cx: &mut Context, key: &Key, outcome: &Outcome) -> usize {
+    pub(super) fn answer_clients(
+        &mut self,
+        cx: &mut Context,
+        key: &Key,
+        outcome: &Outcome,
+    ) -> usize {
         let Some(query) = self.queries.get_mut(key) else { return 0 };
         let count = query.clients.len();
         self.waiting_clients -= count;

@@ -122,6 +122,14 @@ impl ZoneSync {
         self.catch_up.had_peers && self.session.is_none() && self.downloads.is_idle()
     }
 
+    /// Starts an attempt if need be. It also counts once every attempt has had time to fail.
+    pub fn has_caught_up_since_start(&mut self, cx: &mut Context) -> bool {
+        if !self.catch_up.is_caught_up(cx.started) {
+            self.catch_up(cx);
+        }
+        self.catch_up.is_caught_up(cx.started) || cx.now >= cx.started + JOIN_WAIT + TIMEOUT
+    }
+
     pub(super) fn on_check(
         &mut self,
         cx: &mut Context,

@@ -12,6 +12,7 @@ pub struct Faults {
     pub seeds: u64,
     pub faults: usize,
     pub queries: u64,
+    pub expired_answers: u64,
     pub confirmed_updates: usize,
     /// The peak number of near copies in each campaign, summed over the seeds.
     pub near_copies: usize,
@@ -37,6 +38,7 @@ pub fn faults(seeds: Range<u64>, features: Features, progress: Progress) -> Faul
         report.seeds += 1;
         report.faults += campaign.story.len();
         report.queries += campaign.watch.queries;
+        report.expired_answers += campaign.watch.expired_answers;
         report.confirmed_updates += campaign.updater.confirmed();
         report.near_copies += campaign.near_copies;
         report.name_server_queries += campaign.world.hierarchy.map_or(0, |it| it.queries);

@@ -2,6 +2,7 @@
 
 mod alpha;
 mod churn;
+mod distance;
 mod faults;
 mod flash;
 mod lookup;
@@ -15,11 +16,12 @@ mod updates;
 
 pub use self::alpha::changing_alpha;
 pub use self::churn::churn;
+pub use self::distance::distances;
 pub use self::faults::faults;
 pub use self::flash::flash_crowd;
 pub use self::lookup::lookup;
 pub use self::nearby::{NearbySetup, nearby};
 pub use self::planning::planning;
 pub use self::scale::scale;
-pub use self::ttl::realistic_ttls;
+pub use self::ttl::{budgets, realistic_ttls};
 pub use self::updates::updates;

@@ -87,6 +87,7 @@ impl NearbySetup {
         let settings = Settings {
             target_hops: f64::INFINITY,
             hot_rate: 0.0,
+            fetch_at_home: true,
             capacity: self.capacity,
             timing,
             ..settings

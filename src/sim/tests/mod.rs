@@ -8,8 +8,11 @@ mod membership;
 mod nearby;
 mod own;
 mod recursion;
+mod refreshing;
 mod replication;
+mod restarting;
 mod scenarios;
+mod waiting;
 mod writes;
 
 use std::time::Duration;

@@ -19,6 +19,7 @@ fn regions(ttl: u32, tune: impl Fn(&mut Settings)) -> World {
     let mut settings = Settings {
         latency_bound: Some(BOUND),
         backups: 0,
+        fetch_at_home: true,
         target_hops: f64::INFINITY,
         ..Settings::default()
     };

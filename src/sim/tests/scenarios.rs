@@ -104,7 +104,9 @@ fn each_holder_gets_each_update_exactly_once() {
 #[test]
 fn a_ring_waits_and_fetches_less_than_independent_caches() {
     let setup = Setup { rate: 10.0, hours: 0.2, target_hops: 0.2, ..small() };
-    let [ring, apart @ ..] = &realistic_ttls(&setup, &[5], &|_| ()).results[..] else {
+    let [ring, apart @ ..] =
+        &realistic_ttls(&setup, &[5], Settings::default(), &|_| ()).results[..]
+    else {
         unreachable!()
     };
     for other in apart {
@@ -113,6 +115,15 @@ fn a_ring_waits_and_fetches_less_than_independent_caches() {
                 && ring.upstream_per_second < other.upstream_per_second
         );
     }
+}
+
+#[test]
+fn no_mix_of_peers_and_upstreams_makes_a_node_slower_than_alone() {
+    let setup = Setup { nodes: 5, rate: 10.0, hours: 0.02, ..small() };
+    let slower = |fetch_at_home| {
+        distances(&setup, Settings { fetch_at_home, ..Settings::default() }, &|_| ()).slower
+    };
+    assert!(slower(false) == 0 && slower(true) > 20);
 }
 
 #[test]

@@ -77,6 +77,11 @@ impl Node {
         self
     }
 
+    pub fn with_switch(mut self, flag: &str) -> Self {
+        self.flags.push(flag.into());
+        self
+    }
+
     pub fn in_ring(self, secret: &str, seeds: &[SocketAddr]) -> Self {
         let file = self.write("secret", secret);
         let cluster = self.cluster;

@@ -1,0 +1,249 @@
+//! Loading the saved cache at the start, and saving it now and then and at a stop.
+//!
+//! Another thread does the file's I/O and encoding. The node's thread takes or gives one batch at a
+//! time, between queries.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc::{self, OwnedPermit};
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::time::{Instant, sleep_until, timeout};
+use tracing::{debug, info, warn};
+
+use super::downtime::{Moment, keeps_time};
+use crate::clock;
+use crate::data_dir::cache_file::{self, CacheReader, CacheWriter};
+use crate::node::{Downtime, Node, SavedBatch};
+use crate::ring::Id;
+use crate::time::Time;
+
+const QUEUE: usize = 8;
+const POLL: Duration = Duration::from_millis(5);
+/// The pause between saves in the background starts at the first of these, and doubles to the second.
+const PAUSES: [Duration; 2] = [Duration::from_secs(60), Duration::from_secs(3_600)];
+/// To spare flash storage, a large cache is saved less often, so that no more than this many bytes
+/// are written in a second. That is about 256 MB a day.
+const BYTES_PER_SECOND: usize = 3_000;
+/// An answer takes about this fraction of its memory in the file.
+const FILE_SHARE: usize = 2;
+/// A service manager kills a process that takes ten seconds to stop, and leaving the ring takes four.
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Header {
+    node: Id,
+    saved: Moment,
+}
+
+pub(super) enum Event {
+    Poll,
+    Header(Header),
+    Batch(SavedBatch),
+    Loaded(io::Result<()>),
+    Room(OwnedPermit<Option<SavedBatch>>),
+    Saved(io::Result<()>),
+}
+
+enum State {
+    Off,
+    /// Purges that were made while the node was down have to arrive first.
+    Waiting {
+        poll_at: Instant,
+    },
+    Loading {
+        events: mpsc::Receiver<Event>,
+        began: Time,
+        downtime: Option<Downtime>,
+        count: usize,
+    },
+    Idle,
+    /// The last batch is followed by `None`. Without that, the writer keeps the old file.
+    Saving {
+        batches: mpsc::Sender<Option<SavedBatch>>,
+        began: Time,
+        cursor: Option<u32>,
+    },
+    Finishing,
+}
+
+pub(super) struct SavedCache {
+    path: PathBuf,
+    state: State,
+    writer: Option<JoinHandle<io::Result<()>>>,
+    /// When the last save began, and the number of queries and copies that the node had had by then.
+    last: (Time, u64),
+    pause: Duration,
+}
+
+impl SavedCache {
+    pub fn new(path: PathBuf, is_on: bool) -> Self {
+        let state = match (is_on, path.symlink_metadata().is_ok()) {
+            (true, true) => State::Waiting { poll_at: Instant::now() },
+            (true, false) => State::Idle,
+            (false, _) => State::Off,
+        };
+        // The file shows what clients have asked, so it does not stay once it is unwanted.
+        if !is_on && cache_file::remove(&path).is_ok() {
+            info!("removed {}, since --save-cache is off", path.display());
+        }
+        Self { path, state, writer: None, last: (clock::now(), 0), pause: PAUSES[0] }
+    }
+
+    /// Starts a save in the background if one is due.
+    pub fn tend(&mut self, now: Time, node: &Node) {
+        let store = node.store();
+        let to_spare = Duration::from_secs((store.bytes() / FILE_SHARE / BYTES_PER_SECOND) as u64);
+        let counters = node.counters();
+        let activity = || store.reader_hits() + counters.fetches + counters.copies_taken;
+        if matches!(self.state, State::Idle)
+            && now - self.last.0 >= self.pause.max(to_spare)
+            && activity() != self.last.1
+        {
+            self.last = (now, activity());
+            self.pause = PAUSES[1].min(2 * self.pause);
+            self.start_save(node);
+        }
+    }
+
+    fn start_save(&mut self, node: &Node) {
+        let header = Header { node: node.ring().me().id, saved: moment(node) };
+        let (batches, receiver) = mpsc::channel(QUEUE);
+        self.state = State::Saving { batches, began: header.saved.monotonic, cursor: Some(0) };
+        let path = self.path.clone();
+        self.writer = Some(spawn_blocking(move || write(&path, &header, receiver)));
+    }
+
+    /// Waits until there is something for [`Self::handle`] to do.
+    pub async fn next(&mut self) -> Event {
+        match &mut self.state {
+            State::Off | State::Idle => return std::future::pending().await,
+            State::Waiting { poll_at } => {
+                sleep_until(*poll_at).await;
+                return Event::Poll;
+            }
+            State::Loading { events, .. } => {
+                return events.recv().await.unwrap_or(Event::Loaded(Ok(())));
+            }
+            State::Saving { batches, .. } => {
+                if let Ok(permit) = batches.clone().reserve_owned().await {
+                    return Event::Room(permit);
+                }
+            }
+            State::Finishing => {}
+        }
+        let Some(writer) = &mut self.writer else { return Event::Saved(Ok(())) };
+        Event::Saved(writer.await.unwrap_or_else(|panic| Err(io::Error::other(panic))))
+    }
+
+    pub fn handle(&mut self, node: &mut Node, event: Event) {
+        let now = clock::now();
+        let path = self.path.display();
+        match (event, &mut self.state) {
+            (Event::Poll, State::Waiting { poll_at }) if !node.may_load_cache(now) => {
+                *poll_at = Instant::now() + POLL;
+            }
+            (Event::Poll, _) => {
+                let (sender, events) = mpsc::channel(QUEUE);
+                let (path, id) = (self.path.clone(), node.ring().me().id);
+                spawn_blocking(move || {
+                    sender.blocking_send(Event::Loaded(read(&path, id, &sender))).is_ok()
+                });
+                self.state = State::Loading { events, began: now, downtime: None, count: 0 };
+            }
+            (Event::Header(header), State::Loading { downtime, .. }) => {
+                *downtime = Some(moment(node).since(&header.saved, keeps_time()));
+            }
+            (Event::Batch(batch), State::Loading { downtime: Some(downtime), count, .. }) => {
+                *count += node.load_cache(now, batch, *downtime);
+            }
+            (Event::Loaded(result), State::Loading { began, downtime, count, .. }) => {
+                let seconds = (now - *began).as_secs_f64();
+                match result {
+                    Ok(()) => info!("loaded {count} answers from {path} in {seconds:.2} s"),
+                    Err(cause) if *count == 0 => warn!("skipped {path}: {cause}"),
+                    Err(cause) => {
+                        warn!("skipped the rest of {path} after {count} answers: {cause}")
+                    }
+                }
+                if downtime.is_some_and(|downtime| !downtime.is_certain) {
+                    warn!(
+                        "the clock does not show how old the saved answers are, so they serve only as stale data"
+                    );
+                }
+                self.state = State::Idle;
+            }
+            (Event::Room(permit), State::Saving { began, cursor: cursor @ Some(_), .. }) => {
+                let (batch, next) = node.save_cache(now, *began, cursor.unwrap_or_default());
+                permit.send(Some(batch));
+                *cursor = next;
+            }
+            (Event::Room(permit), _) => {
+                permit.send(None);
+                self.state = State::Finishing;
+            }
+            (Event::Saved(result), _) => {
+                match result {
+                    Ok(()) => debug!("saved the cache to {path}"),
+                    Err(cause) => warn!("cannot save the cache to {path}: {cause}"),
+                }
+                self.writer = None;
+                self.state = State::Idle;
+            }
+            _ => {}
+        }
+    }
+
+    /// Saves the cache of a node that has stopped. If it has not loaded the old file, that stays.
+    pub async fn close(mut self, node: &mut Node) {
+        if !matches!(self.state, State::Idle | State::Saving { .. } | State::Finishing) {
+            return;
+        }
+        let save = async {
+            self.state = State::Idle;
+            if let Some(earlier) = self.writer.take() {
+                _ = earlier.await;
+            }
+            self.start_save(node);
+            while self.writer.is_some() {
+                let event = self.next().await;
+                self.handle(node, event);
+            }
+        };
+        if timeout(STOP_TIMEOUT, save).await.is_err() {
+            warn!("gave up saving the cache after {} s", STOP_TIMEOUT.as_secs());
+        }
+    }
+}
+
+fn moment(node: &Node) -> Moment {
+    Moment::now(node.clock_error().map_or(0, |error| error.correction))
+}
+
+fn read(path: &Path, id: Id, events: &mpsc::Sender<Event>) -> io::Result<()> {
+    let send =
+        |event| events.blocking_send(event).map_err(|_| io::Error::other("the node has stopped"));
+    let mut reader = CacheReader::open(path)?;
+    let header = reader.read::<Header>()?.filter(|header| header.node == id);
+    send(Event::Header(header.ok_or(io::Error::other("it is another node's"))?))?;
+    while let Some(batch) = reader.read()? {
+        send(Event::Batch(batch))?;
+    }
+    Ok(())
+}
+
+fn write(
+    path: &Path,
+    header: &Header,
+    mut batches: mpsc::Receiver<Option<SavedBatch>>,
+) -> io::Result<()> {
+    let mut writer = CacheWriter::create(path)?;
+    writer.write(header)?;
+    while let Some(batch) = batches.blocking_recv() {
+        let Some(batch) = batch else { return writer.finish() };
+        writer.write(&batch)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,42 @@
+//! `--serve-expired`: answering at once from data that has expired, while it is fetched again.
+
+use std::time::Duration;
+
+use super::pending::PendingQuery;
+use super::{Env, Resolver};
+use crate::dns::Key;
+use crate::node::Outcome;
+use crate::wire::{Failure, Replica};
+
+/// Whether `replica` may be served by a node that takes what expired at most `limit` ago.
+fn qualifies(env: &Env, replica: &Replica, limit: Duration) -> bool {
+    env.cx.now < replica.lease.expires + limit
+        && replica.lease.lifetime > 0
+        && !env.cache.is_purged(replica)
+}
+
+impl Resolver {
+    /// A copy, held here or sent by the home, that expired at most `limit` ago.
+    pub(super) fn expired(&self, env: &Env, key: &Key, limit: Duration) -> Option<Replica> {
+        if limit.is_zero() || self.failures.cached(env.cx.now, key).is_some_and(Failure::is_bogus) {
+            return None;
+        }
+        let from_ring = self.queries.get(key).and_then(PendingQuery::stale_from_ring).cloned();
+        let mut copies = from_ring.into_iter().chain(env.cache.stale(env.cx.now, key));
+        copies.find(|copy| qualifies(env, copy, limit))
+    }
+
+    /// Answers the clients that wait for `key`, if a peer has sent a copy that qualifies.
+    pub(super) fn serve_expired(&mut self, env: &mut Env, key: &Key) {
+        if let Some(copy) = self.expired(env, key, env.cx.settings.serve_expired) {
+            self.answer_clients(env.cx, key, &Outcome::Stale(copy.answer));
+        }
+    }
+
+    /// The name now fails validation, and serving its old answer would hide that.
+    pub(super) fn withdraw_if_bogus(&mut self, env: &mut Env, key: &Key, failure: Failure) {
+        if failure.is_bogus() && !env.cx.settings.serve_expired.is_zero() {
+            env.replicate(|replication, env| replication.withdraw_stale(env, key));
+        }
+    }
+}

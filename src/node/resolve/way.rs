@@ -1,0 +1,72 @@
+//! Choosing between the ring and this node's own upstream, by what each has been measured to take.
+//!
+//! A miss may take a little longer than it would on a lone node, so that on a LAN each name is
+//! fetched once. Where the ring would add more than that, the node fetches the answer itself and
+//! offers it to the home.
+
+use std::time::Duration;
+
+use super::Resolver;
+use crate::dns::Key;
+use crate::node::context::Context;
+use crate::ring::Peer;
+use crate::wire::Patience;
+
+/// The ring may add this share of the upstream's time to a miss, or else this much.
+const SLACK_SHARE: f64 = 0.08;
+const MIN_SLACK: Duration = Duration::from_millis(1);
+/// What a node that has not yet timed its upstream is willing to wait for another's.
+const UNKNOWN_UPSTREAM: Duration = Duration::from_millis(400);
+/// A home that leaves its fetches to others still makes one this often, to see if it has recovered.
+const PROBE_EVERY: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fetcher {
+    Home,
+    Asker,
+    Both,
+}
+
+impl Resolver {
+    /// What this node tells the ring with a lookup for its own clients that goes to `to` first.
+    pub(super) fn patience(&self, cx: &Context, key: &Key, to: Peer) -> Patience {
+        let expired = cx.settings.serve_expired;
+        if cx.settings.fetch_at_home || self.failures.is_troubled(cx.now, key) {
+            return Patience { expired, ..Patience::default() };
+        }
+        let own = cx.upstream_times.of(key);
+        let slack = own.map_or(MIN_SLACK, |own| MIN_SLACK.max(own.at_least().mul_f64(SLACK_SHARE)));
+        let left = slack.saturating_sub(cx.ring.distance(to.id).unwrap_or_default());
+        let fetch = own.map_or(UNKNOWN_UPSTREAM, |own| own.at_most()) + left;
+        Patience { fetch: Some(fetch), hop: Some(left), expired }
+    }
+}
+
+/// Whether the first hop alone takes more than the ring may add.
+pub(super) fn is_hopeless(patience: Patience) -> bool {
+    patience.hop == Some(Duration::ZERO)
+}
+
+/// What is left of `patience` after a further hop to `to`. `None` if that hop is too long.
+pub(super) fn after_hop(cx: &Context, patience: Patience, to: Peer) -> Option<Patience> {
+    let Some((left, distance)) = patience.hop.zip(cx.ring.distance(to.id)) else {
+        return Some(patience);
+    };
+    let fetch = patience.fetch.map(|fetch| fetch.saturating_sub(distance));
+    Some(Patience { fetch, hop: Some(left.checked_sub(distance)?), ..patience })
+}
+
+/// Decides at the home whose upstream is asked for a peer's lookup.
+pub(super) fn choose_fetcher(cx: &mut Context, key: &Key, patience: Patience) -> Fetcher {
+    let Some((own, limit)) = cx.upstream_times.of(key).zip(patience.fetch) else {
+        return Fetcher::Home;
+    };
+    if own.at_least() <= limit {
+        return Fetcher::Home;
+    }
+    if cx.now - own.measured < PROBE_EVERY {
+        return Fetcher::Asker;
+    }
+    cx.upstream_times.note_probe(cx.now, key);
+    Fetcher::Both
+}

@@ -1,0 +1,111 @@
+//! The saved cache, expired answers, and what a node reports about waiting.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use hickory_proto::op::ResponseCode;
+use hickory_proto::rr::RecordType;
+
+use crate::support::*;
+
+/// A node that has answered these names, and has then been stopped.
+fn stopped_after(upstream: &Upstream, names: &[String]) -> Node {
+    let mut node = Node::new(upstream.addr).with("--unshared", &names[0]).started();
+    spray(std::slice::from_ref(&node), names);
+    node.stop();
+    node
+}
+
+#[test]
+fn the_cache_outlasts_a_stop_of_every_node() {
+    let (mut nodes, upstream) = ring(3);
+    let names = numbered(100);
+    spray(&nodes, &names);
+    wait_for_copies(&nodes, 300);
+    nodes.iter_mut().for_each(Node::stop);
+    upstream.fail(Some(ResponseCode::ServFail));
+    nodes.iter_mut().for_each(Node::start);
+    nodes.iter().for_each(|node| node.wait_for_log("answers from"));
+    spray(&nodes, &names);
+}
+
+#[test]
+fn a_private_file_keeps_unshared_answers_too_and_a_purge_holds_after_a_crash() {
+    let upstream = Upstream::start();
+    let names = numbered(3);
+    let mut node = stopped_after(&upstream, &names);
+    assert_eq!(fs::metadata(node.path("data/cache")).unwrap().permissions().mode() & 0o777, 0o600);
+    node.start();
+    node.wait_for_log("loaded 3 answers");
+    stdout(node.run(&["purge", &names[1]]));
+    node.kill();
+    node.start();
+    node.wait_for_log("loaded 2 answers");
+    spray(std::slice::from_ref(&node), &names);
+    assert_eq!(Vec::from_iter(names.iter().map(|name| upstream.count(name))), [1, 2, 1]);
+}
+
+#[test]
+fn a_damaged_or_foreign_file_is_skipped_with_a_note_and_then_replaced() {
+    let upstream = Upstream::start();
+    let names = numbered(3);
+    let whole = fs::read(stopped_after(&upstream, &names).path("data/cache")).unwrap();
+    let mut node = stopped_after(&upstream, &names);
+    let own = fs::read(node.path("data/cache")).unwrap();
+    let files = [
+        (&whole[..], "it is another node's"),
+        (&own[..own.len() - 20], "it is damaged"),
+        (b"", "it is not a cache"),
+    ];
+    for (bytes, note) in files {
+        fs::write(node.path("data/cache"), bytes).unwrap();
+        node.start();
+        node.wait_for_log(note);
+        assert_eq!(node.status()["objects"], 0);
+        spray(std::slice::from_ref(&node), &names);
+        node.stop();
+    }
+    node.start();
+    node.wait_for_log("loaded 3 answers");
+}
+
+#[test]
+fn turning_the_saved_cache_off_removes_the_file() {
+    let upstream = Upstream::start();
+    let node = stopped_after(&upstream, &numbered(1));
+    let mut node = node.with_switch("--save-cache=false").started();
+    node.addresses(HOST);
+    node.stop();
+    assert!(!node.path("data/cache").exists());
+}
+
+#[test]
+fn an_expired_answer_is_marked_stale_and_is_then_renewed_on_every_node() {
+    let (nodes, upstream) = ring_of(2, |_, node| node.with("--serve-expired", "1h"));
+    upstream.set(HOST, vec![a(HOST, 1, "192.0.2.1")]);
+    nodes[0].addresses(HOST);
+    wait_for_copies(&nodes, 2);
+    wait_until("it has expired", || nodes.iter().all(|node| !node.holds(HOST)));
+    upstream.set(HOST, vec![a(HOST, 60, "192.0.2.2")]);
+    let reply = nodes[1].ask(HOST, RecordType::A);
+    assert_eq!((values(&reply), extended_error(&reply)), (vec!["192.0.2.1".into()], Some(3)));
+    wait_until("it is renewed", || nodes.iter().all(|node| node.holds(HOST)));
+    assert_eq!(nodes[0].addresses(HOST), ["192.0.2.2"]);
+}
+
+#[test]
+fn status_and_metrics_show_the_waiting_and_what_the_ring_has_saved() {
+    let (nodes, _upstream) = ring(2);
+    let names = numbered(40);
+    spray(&nodes[..1], &names[..20]);
+    spray(&nodes[1..], &names[20..]);
+    wait_for_copies(&nodes, 80);
+    spray(&nodes[..1], &names[20..]);
+    let waiting = |field: &str| nodes[0].status()["waiting"][field].as_f64().unwrap();
+    assert!(waiting("upstream_percent") == 50.0 && waiting("mean_ms") > 0.0);
+    wait_until("the hits are counted", || waiting("ring_saved_seconds") > 0.0);
+    assert!(
+        stdout(nodes[0].run(&["status"])).contains("50% waited for an upstream; the ring saved")
+    );
+    assert!(nodes[0].get("/metrics", None).1.contains("\nbeehive_ring_cost_seconds_total "));
+}
