@@ -187,7 +187,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     );
     // This does nothing unless systemd is waiting for a readiness notification.
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-    let cache = SavedCache::new(data.cache_path(), config.save_cache);
+    let cache = SavedCache::new(data.cache_path(), &config);
     let driver = Driver::new(
         (node, sources),
         config,

@@ -15,10 +15,12 @@ use tracing::{debug, info, warn};
 
 use super::downtime::{Moment, keeps_time};
 use crate::clock;
+use crate::config::Config;
 use crate::data_dir::cache_file::{self, CacheReader, CacheWriter};
 use crate::node::{Downtime, Node, SavedBatch};
 use crate::ring::Id;
 use crate::time::Time;
+use crate::values::format_list;
 
 const QUEUE: usize = 8;
 const POLL: Duration = Duration::from_millis(5);
@@ -35,6 +37,8 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Serialize, Deserialize)]
 pub(super) struct Header {
     node: Id,
+    /// Stands for the upstreams that the node was started with.
+    sources: Id,
     saved: Moment,
 }
 
@@ -71,6 +75,7 @@ enum State {
 
 pub(super) struct SavedCache {
     path: PathBuf,
+    sources: Id,
     state: State,
     writer: Option<JoinHandle<io::Result<()>>>,
     /// When the last save began, and the number of queries and copies that the node had had by then.
@@ -79,7 +84,12 @@ pub(super) struct SavedCache {
 }
 
 impl SavedCache {
-    pub fn new(path: PathBuf, is_on: bool) -> Self {
+    pub fn new(path: PathBuf, config: &Config) -> Self {
+        let is_on = config.save_cache;
+        let named = config.resolv_conf.is_none().then(|| config.rules.describe_default());
+        let forwards = config.rules.forwards.values().map(|servers| format_list(servers));
+        let sources =
+            Id::of_name(format_list(&Vec::from_iter(named.into_iter().chain(forwards))).as_bytes());
         let state = match (is_on, path.symlink_metadata().is_ok()) {
             (true, true) => State::Waiting { poll_at: Instant::now() },
             (true, false) => State::Idle,
@@ -89,7 +99,7 @@ impl SavedCache {
         if !is_on && cache_file::remove(&path).is_ok() {
             info!("removed {}, since --save-cache is off", path.display());
         }
-        Self { path, state, writer: None, last: (clock::now(), 0), pause: PAUSES[0] }
+        Self { path, sources, state, writer: None, last: (clock::now(), 0), pause: PAUSES[0] }
     }
 
     /// Starts a save in the background if one is due.
@@ -109,7 +119,8 @@ impl SavedCache {
     }
 
     fn start_save(&mut self, node: &Node) {
-        let header = Header { node: node.ring().me().id, saved: moment(node) };
+        let header =
+            Header { node: node.ring().me().id, sources: self.sources, saved: moment(node) };
         let (batches, receiver) = mpsc::channel(QUEUE);
         self.state = State::Saving { batches, began: header.saved.monotonic, cursor: Some(0) };
         let path = self.path.clone();
@@ -154,12 +165,20 @@ impl SavedCache {
                 self.state = State::Loading { events, began: now, downtime: None, count: 0 };
             }
             (Event::Header(header), State::Loading { downtime, .. }) => {
-                *downtime = Some(moment(node).since(&header.saved, keeps_time()));
+                let mut since = moment(node).since(&header.saved, keeps_time());
+                let consequence = "so the saved answers serve only as stale data";
+                if header.sources != self.sources {
+                    info!("the upstreams have changed, {consequence}");
+                    since.is_certain = false;
+                } else if !since.is_certain {
+                    warn!("the clock does not show how long the node was down, {consequence}");
+                }
+                *downtime = Some(since);
             }
             (Event::Batch(batch), State::Loading { downtime: Some(downtime), count, .. }) => {
                 *count += node.load_cache(now, batch, *downtime);
             }
-            (Event::Loaded(result), State::Loading { began, downtime, count, .. }) => {
+            (Event::Loaded(result), State::Loading { began, count, .. }) => {
                 let seconds = (now - *began).as_secs_f64();
                 match result {
                     Ok(()) => info!("loaded {count} answers from {path} in {seconds:.2} s"),
@@ -167,11 +186,6 @@ impl SavedCache {
                     Err(cause) => {
                         warn!("skipped the rest of {path} after {count} answers: {cause}")
                     }
-                }
-                if downtime.is_some_and(|downtime| !downtime.is_certain) {
-                    warn!(
-                        "the clock does not show how old the saved answers are, so they serve only as stale data"
-                    );
                 }
                 self.state = State::Idle;
             }

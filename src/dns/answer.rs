@@ -1,13 +1,13 @@
 //! An answer as it is stored and sent between nodes: wire bytes, ready to be patched for a client.
 
 use std::fmt;
-use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::encode::Encoder;
 use super::name::MAX_NAME;
 use super::record::Span;
+use super::shared_bytes::SharedBytes;
 use super::{Ede, HEADER_LEN, Key, Name, Rcode, Record, Scope, Sections, Type, be16, key};
 
 const AUTHENTIC: u8 = 1;
@@ -18,7 +18,7 @@ const HAS_EDE: u8 = 2;
 /// are any. A body is two record counts, a length and the records. TTLs are left zero, so two
 /// answers with the same data are equal.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Answer(Arc<[u8]>);
+pub struct Answer(SharedBytes);
 
 /// What an [`Answer`] is made from.
 #[derive(Debug)]
@@ -79,7 +79,7 @@ impl Answer {
         {
             write_body(&mut bytes, key, content.answers.iter(), content.authorities.iter())?;
         }
-        Some(Self(bytes.into()))
+        Some(Self(bytes[..].into()))
     }
 
     fn from_bytes(bytes: &[u8]) -> Option<Self> {
@@ -98,7 +98,7 @@ impl Answer {
     }
 
     pub fn key(&self) -> Key {
-        Key(Arc::clone(&self.0))
+        Key(self.0.clone())
     }
 
     pub fn key_bytes(&self) -> &[u8] {

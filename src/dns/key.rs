@@ -4,11 +4,11 @@
 use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::name::{self, MAX_NAME};
+use super::shared_bytes::SharedBytes;
 use super::{Name, Scope, Type};
 
 /// The number of bytes after the name: the type, the hash of the scope's rules, and one byte of the
@@ -21,7 +21,7 @@ const UNSHARED: u8 = 2;
 /// [`Answer`](super::Answer) starts the same way, so its key can share its allocation. Any bytes
 /// that follow are not part of the key.
 #[derive(Clone)]
-pub struct Key(pub(super) Arc<[u8]>);
+pub struct Key(pub(super) SharedBytes);
 
 /// The bytes of the key that `bytes` starts with, if it is well formed and one that peers may send.
 pub(super) fn checked_prefix(bytes: &[u8]) -> Option<&[u8]> {

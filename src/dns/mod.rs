@@ -19,6 +19,7 @@ mod reply;
 mod response;
 mod scope;
 mod sections;
+mod shared_bytes;
 mod special;
 #[cfg(test)]
 pub mod testing;

@@ -174,14 +174,23 @@ impl Context {
     /// Whether this node keeps a copy of `key` for its own clients, as it would if it were alone,
     /// because the way to the home is long. A latency bound has near copies do that instead.
     pub fn keeps_own_copy(&self, key: &Key) -> bool {
-        if self.settings.fetch_at_home || self.settings.latency_bound.is_some() {
+        let Some(next) = self.toward_home(key).filter(|_| self.allows_own_copies()) else {
             return false;
-        }
-        let Some(next) = self.toward_home(key) else { return false };
+        };
         if self.ring.leaves().covers(Id::of(key)) {
             return self.ring.distance(next.id).is_some();
         }
-        self.ring.contacts().any(|contact| self.ring.distance(contact.peer.id).is_some())
+        self.may_have_own_copies()
+    }
+
+    /// Whether this node and its peers are so far apart that they may keep such copies.
+    pub fn may_have_own_copies(&self) -> bool {
+        self.allows_own_copies()
+            && self.ring.contacts().any(|contact| self.ring.distance(contact.peer.id).is_some())
+    }
+
+    fn allows_own_copies(&self) -> bool {
+        !self.settings.fetch_at_home && self.settings.latency_bound.is_none()
     }
 
     /// The leaf closest to `id`, other than this node, that is not suspected of having failed.

@@ -19,7 +19,7 @@ pub struct UpstreamTime {
     /// In seconds.
     mean: f64,
     variance: f64,
-    pub measured: Time,
+    measured: Time,
 }
 
 impl UpstreamTime {
@@ -73,9 +73,15 @@ impl UpstreamTimes {
         self.by_rules.get(&key.scope().rules).copied().filter(|it| it.samples >= MIN_SAMPLES)
     }
 
-    /// Records that a fetch has been started in order to measure the time again.
-    pub fn note_probe(&mut self, now: Time, key: &Key) {
-        self.by_rules.entry(key.scope().rules).measured = now;
+    /// Returns whether a fetch should be made in order to measure the time again, because none has been
+    /// for this long.
+    pub fn take_probe(&mut self, now: Time, key: &Key, pause: Duration) -> bool {
+        let measured = &mut self.by_rules.entry(key.scope().rules).measured;
+        let is_due = now - *measured >= pause;
+        if is_due {
+            *measured = now;
+        }
+        is_due
     }
 
     pub fn mean(&self) -> Option<Duration> {

@@ -58,10 +58,10 @@ fn addresses_in(name: &Name, records: &[Record]) -> Vec<IpAddr> {
 
 impl Walk {
     /// The servers of a zone, with the addresses that are known without asking anyone.
-    pub fn addresses_of(&self, cut: &Cut) -> Addresses {
+    pub fn addresses_of(&self, cut: &Cut, rtype: Type) -> Addresses {
         let zone_id = self.recursor.memory.servers.lock().zone_id(&cut.zone);
         let mut all = Addresses {
-            candidates: Candidates::new(zone_id, self.job.suspects(&cut.zone)),
+            candidates: Candidates::new(zone_id, self.job.suspects(&cut.zone, rtype)),
             has_unusable: false,
             can_ask_zone: self.job.is_retry().then_some(true),
             fruitless: 0,

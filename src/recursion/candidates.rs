@@ -111,6 +111,12 @@ impl Candidates {
         self.addrs.iter().find(|it| it.addr == addr).map(|it| it.host)
     }
 
+    /// Whether there may be a server that is neither at `addr` nor a suspect.
+    pub fn has_others_than(&self, addr: IpAddr) -> bool {
+        self.hosts.iter().any(|host| !host.has_address)
+            || self.addrs.iter().any(|it| it.addr != addr && !self.suspects.contains(&it.addr))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.addrs.is_empty()
     }

@@ -75,7 +75,7 @@ impl Walk {
                 cut,
                 question,
                 asking,
-                addresses: self.addresses_of(cut),
+                addresses: self.addresses_of(cut, question.rtype()),
                 open: Vec::new(),
                 repeat: None,
                 poor: None,

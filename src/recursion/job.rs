@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::Step;
 use super::delegation::Cut;
 use super::fault::Cause;
-use crate::dns::{Key, Name};
+use crate::dns::{Key, Name, Type};
 use crate::time::Time;
 
 pub const TIME_LIMIT: Duration = Duration::from_secs(10);
@@ -44,10 +44,12 @@ struct State {
     failed_lookups: Vec<Key>,
     /// The delegations that the job has passed, which validation will need again.
     cuts: Vec<Cut>,
-    /// The servers that have given answers, each with its zone.
-    suppliers: Vec<(Name, IpAddr)>,
+    /// The servers that have given answers, each with its zone and the type that it was asked for.
+    suppliers: Vec<(Name, Type, IpAddr)>,
     /// After a bogus answer, the number of `suppliers` that may have caused it.
     suspects: Option<usize>,
+    /// Whether a zone that has answered in this attempt has a server that has not.
+    has_untried: bool,
     steps: Option<Vec<Step>>,
 }
 
@@ -82,11 +84,12 @@ impl Job {
     }
 
     /// Makes later iterations ask again, and prefer servers that have not answered so far. Returns
-    /// false if the last attempt found no such server.
+    /// false if there are none.
     pub fn switch_servers(&self) -> bool {
         let mut state = self.0.state.lock();
         let count = state.suppliers.len();
-        state.suspects.replace(count).is_none_or(|before| before < count)
+        state.suspects = Some(count);
+        std::mem::take(&mut state.has_untried)
     }
 
     pub(super) fn reuse(&self) -> Reuse {
@@ -133,10 +136,13 @@ impl Job {
         self.0.state.lock().cuts.iter().find(|cut| cut.zone == *zone).cloned()
     }
 
-    pub(super) fn note_supplier(&self, zone: &Name, server: IpAddr) {
-        let suppliers = &mut self.0.state.lock().suppliers;
-        if !suppliers.iter().any(|known| known.1 == server && known.0 == *zone) {
-            suppliers.push((zone.clone(), server));
+    /// `has_others` says whether the zone has servers besides the suspects and this one.
+    pub(super) fn note_supplier(&self, zone: &Name, rtype: Type, server: IpAddr, has_others: bool) {
+        let supplier = (zone.clone(), rtype, server);
+        let state = &mut *self.0.state.lock();
+        if !state.suppliers.contains(&supplier) {
+            state.suppliers.push(supplier);
+            state.has_untried |= has_others;
         }
     }
 
@@ -145,10 +151,11 @@ impl Job {
         self.0.state.lock().suspects.is_some()
     }
 
-    /// The servers of `zone` that may have given a bogus answer.
-    pub(super) fn suspects(&self, zone: &Name) -> Vec<IpAddr> {
+    /// The servers of `zone` that may have given a bogus answer of this type. One that has only
+    /// supplied the zone's keys may still have the right answer.
+    pub(super) fn suspects(&self, zone: &Name, rtype: Type) -> Vec<IpAddr> {
         let state = self.0.state.lock();
         let earlier = &state.suppliers[..state.suspects.unwrap_or(0)];
-        earlier.iter().filter(|(of, _)| of == zone).map(|(_, server)| *server).collect()
+        earlier.iter().filter(|it| it.0 == *zone && it.1 == rtype).map(|it| it.2).collect()
     }
 }

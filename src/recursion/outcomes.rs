@@ -144,7 +144,9 @@ impl Walk {
 
     pub fn accept(&self, exchange: &Exchange, form: Form, fetched: Fetched) -> Answered {
         if exchange.asking != Asking::Minimised && self.lookups.is_empty() {
-            self.job.note_supplier(&exchange.cut.zone, form.addr);
+            let has_others = exchange.addresses.candidates.has_others_than(form.addr);
+            let rtype = exchange.question.rtype();
+            self.job.note_supplier(&exchange.cut.zone, rtype, form.addr, has_others);
         }
         let upstream = Some(self.socket_addr(form.addr).to_string().into());
         Answered::Answer(Fetched { upstream, ..fetched })

@@ -21,6 +21,8 @@ pub const MIN_WORTH: f64 = 0.05;
 /// The index assumes that each answer is refreshed once in every TTL, which many are not. The
 /// allowance is corrected by this multiple of the difference between the budget and the spending.
 const GAIN: f64 = 3.0;
+/// The fetches by which spending may run ahead, since refunds come a round or two late.
+const OVERDRAFT: f64 = 100.0;
 const DAY: u32 = 86_400;
 
 /// An answer's queries over the last hours, in the form of a [`Heat`].
@@ -87,7 +89,7 @@ impl Budget {
         self.cutoff
     }
 
-    /// Whether the ring has lately spent so much more than it has earned that nothing is allowed.
+    /// Whether the ring has lately spent well more than it has earned.
     pub fn is_overspent(&self) -> bool {
         self.is_overspent
     }
@@ -148,6 +150,11 @@ impl Budget {
         self.spent = self.spending.heat(self.spending.score(self.spent) + 1.0);
     }
 
+    /// A client has turned out to need a fetch that the budget had paid for.
+    pub fn refund(&mut self) {
+        self.spent = self.spending.heat(self.spending.score(self.spent) - 1.0);
+    }
+
     pub fn advance(&mut self, elapsed: Duration) {
         self.demand.advance(elapsed, DEMAND_WINDOW);
         self.spending.advance(elapsed, SPENDING_WINDOW);
@@ -171,7 +178,7 @@ impl Budget {
         let left = budget - f64::from(ring.spent);
         let allowed = (budget + GAIN * left).max(0.0) * f64::from(DAY);
         self.cutoff = ring.costs.score_at(allowed) * MIN_WORTH / MIN_SCORE;
-        self.is_overspent = budget + GAIN * left < 0.0;
+        self.is_overspent = left * self.spending.exposure() < -OVERDRAFT;
     }
 }
 

@@ -79,10 +79,12 @@ impl Watch {
         for object in node.store().iter() {
             let Some(name) = world.authority.find(&object.key()) else { continue };
             // A purge invalidates a copy, so the next copy may have any version.
-            let purge = object.purged.max(node.own_records().purges().read().mark(object.answer()));
+            let purge =
+                object.purged().max(node.own_records().purges().read().mark(object.answer()));
             let version = object.stamp.version;
-            let before =
-                self.versions.insert((host, node.ring().me().run, name), (object.purged, version));
+            let before = self
+                .versions
+                .insert((host, node.ring().me().run, name), (object.purged(), version));
             if before.is_some_and(|before| purge <= before.0 && version < before.1) {
                 return Err(format!(
                     "at {:?}, the version of name {name} went back on {host}: from {before:?} to {:?}",

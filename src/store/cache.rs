@@ -195,7 +195,7 @@ impl Cache {
         self.map.get(key).map(|entry| entry.slot)
     }
 
-    pub fn put(&self, answer: &Answer, expires: Time, slot: Slot) {
+    pub fn replace(&self, answer: &Answer, expires: Time, slot: Slot) {
         if let Some(mut entry) =
             self.map.get_mut(answer.key_bytes()).filter(|entry| entry.key().0 == *answer)
         {
@@ -205,6 +205,11 @@ impl Cache {
         // A reader that misses between the removal and the insertion asks the node, which by then
         // has the new answer.
         let hits = self.remove(answer.key_bytes()).unwrap_or_default();
+        self.insert(answer, expires, slot, hits);
+    }
+
+    /// The map must have no entry for this answer's key.
+    pub fn insert(&self, answer: &Answer, expires: Time, slot: Slot, hits: AtomicU32) {
         self.map.insert(ByKey(answer.clone()), Entry { expires, slot, hits });
     }
 

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use slab::Slab;
 
 use self::cache::Cache;
-pub use self::object::{Countdown, Object, Tenure};
+pub use self::object::{Countdown, MAX_STALE, Object, Origin, Tenure};
 use self::queues::{Queue, Queues};
 pub use self::reader::Reader;
 use crate::dns::Key;
@@ -124,12 +124,13 @@ impl Store {
         let key = object.answer().key();
         let known = self.cache.slot(key.bytes());
         let slot = known.unwrap_or(Slot(self.objects.vacant_key() as u32));
-        self.cache.put(object.answer(), object.expires(), slot);
         if known.is_some() {
+            self.cache.replace(object.answer(), object.expires(), slot);
             let cost = object.cost();
             let old = std::mem::replace(&mut self.objects[slot.index()], object);
             self.queues.resize(slot, old.cost(), cost);
         } else {
+            self.cache.insert(object.answer(), object.expires(), slot, Default::default());
             self.queues.admit(slot, key.bytes(), object.cost());
             self.objects.insert(object);
             self.extent = self.extent.max(slot.0 + 1);

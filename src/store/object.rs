@@ -9,7 +9,7 @@ use crate::ring::Id;
 use crate::time::Time;
 
 /// How long past its TTL an answer may be served when upstreams fail (RFC 8767 §5).
-const MAX_STALE: Duration = Duration::from_secs(86_400);
+pub const MAX_STALE: Duration = Duration::from_secs(86_400);
 /// Memory that an object takes beside its answer's bytes: this struct, its queue links, a slot of
 /// a map that is two thirds full, and the allocator's and the reference counts' headers.
 const OVERHEAD: usize = 176;
@@ -24,8 +24,6 @@ pub struct Object {
     /// replaced.
     pub lifetime: u32,
     pub stamp: Stamp,
-    /// The highest purge marker that was known for the answer's names when it was fetched.
-    pub purged: Version,
     pub level: Level,
     /// Ring-wide demand. The home keeps it current; other holders know what they were last told.
     pub heat: Heat,
@@ -33,7 +31,8 @@ pub struct Object {
     pub demand: Demand,
     /// The number of queries since the last fetch that have been reported to the home.
     pub asked: u8,
-    /// The number of fetches in a row between which there was no query.
+    /// The number of fetches in a row between which there was no query. It is the maximum for an
+    /// answer that was fetched before its very first query.
     pub idle: u8,
     /// Zero once a client of this node has had this fetch of the answer, or has waited for it. Until
     /// then, one more than the uncollected hits that came from peers.
@@ -44,6 +43,15 @@ pub struct Object {
     pub reached: bool,
     pub tenure: Tenure,
     pub countdown: Countdown,
+    /// `None` stands for the default.
+    pub origin: Option<Arc<Origin>>,
+}
+
+/// What many objects have in common about their fetch, and so share.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Origin {
+    /// The highest purge marker that was known for the answer's names when it was fetched.
+    pub purged: Version,
     pub provenance: Option<Arc<Provenance>>,
 }
 
@@ -69,7 +77,7 @@ pub enum Countdown {
 }
 
 // `OVERHEAD` depends on this.
-const _: () = assert!(size_of::<Object>() <= 80);
+const _: () = assert!(size_of::<Object>() <= 64);
 
 impl Object {
     pub fn new(answer: Answer, expires: Time, lifetime: u32, stamp: Stamp) -> Self {
@@ -78,7 +86,6 @@ impl Object {
             expires,
             lifetime,
             stamp,
-            purged: Version::default(),
             level: Level::HOME,
             heat: Heat::NONE,
             demand: Demand::NONE,
@@ -89,7 +96,7 @@ impl Object {
             reached: false,
             tenure: Tenure::Usual,
             countdown: Countdown::None,
-            provenance: None,
+            origin: None,
         }
     }
 
@@ -103,6 +110,14 @@ impl Object {
 
     pub fn id(&self) -> Id {
         Id::of_name(self.answer.name_wire())
+    }
+
+    pub fn purged(&self) -> Version {
+        self.origin.as_ref().map_or(Version::default(), |origin| origin.purged)
+    }
+
+    pub fn provenance(&self) -> Option<&Arc<Provenance>> {
+        self.origin.as_ref()?.provenance.as_ref()
     }
 
     pub fn expires(&self) -> Time {

@@ -415,6 +415,7 @@ fn extension_samples(samples: &mut Samples) {
             onward: false,
             patience: Patience {
                 fetch: Some(Duration::new(1, 2)),
+                is_guess: true,
                 hop: Some(Duration::new(3, 4)),
                 expired: Duration::new(5, 6),
             },

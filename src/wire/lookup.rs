@@ -26,7 +26,9 @@ pub struct Lookup {
 pub struct Patience {
     /// If the home's upstream takes longer than this, the asker would rather use its own.
     pub fetch: Option<Duration>,
-    /// The same if the round trip of a further hop takes longer than this.
+    /// Whether that is a guess, because the asker has not timed its upstream yet.
+    pub is_guess: bool,
+    /// It would also rather use its own if the round trip of a further hop takes longer than this.
     pub hop: Option<Duration>,
     /// It takes an answer that expired at most this long ago, in place of waiting for a fetch.
     pub expired: Duration,

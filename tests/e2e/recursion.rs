@@ -225,12 +225,12 @@ fn a_bogus_answer_is_asked_of_the_zones_other_server() {
     let zone = servers.sign(&[&root]);
     let node = servers.validating(&root).started();
     assert!(is_secure(&node, WWW));
-    for (number, qname) in numbered(8).iter().enumerate() {
+    for (number, qname) in numbered(60).iter().enumerate() {
         servers.set(qname, &zone.sign(a(qname, 300, "192.0.2.1")));
         servers.zone[number % 2].set(qname, vec![a(qname, 300, "192.0.2.66")]);
     }
     servers.set("forged.example.", &[a("forged.example.", 300, "192.0.2.66")]);
-    assert!(numbered(8).iter().all(|qname| is_secure(&node, qname)));
+    assert!(numbered(60).iter().all(|qname| is_secure(&node, qname)));
     let reply = node.ask("forged.example.", RecordType::A);
     assert_eq!(error_text(&reply), "at example.: DNSSEC validation failed");
     assert_eq!(node.json(&["trace", WWW])["dnssec"], "secure");

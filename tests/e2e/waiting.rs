@@ -70,6 +70,19 @@ fn a_damaged_or_foreign_file_is_skipped_with_a_note_and_then_replaced() {
 }
 
 #[test]
+fn after_a_change_of_upstream_the_new_one_is_asked() {
+    let [old, new] = [(); 2].map(|()| Upstream::start());
+    let names = numbered(2);
+    let mut node = stopped_after(&old, &names);
+    let flag = node.flags.iter_mut().find(|flag| **flag == old.addr.to_string()).unwrap();
+    *flag = new.addr.to_string();
+    node.start();
+    node.wait_for_log("loaded 2 answers");
+    node.addresses(&names[1]);
+    assert_eq!(new.count(&names[1]), 1);
+}
+
+#[test]
 fn turning_the_saved_cache_off_removes_the_file() {
     let upstream = Upstream::start();
     let node = stopped_after(&upstream, &numbered(1));

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use self::ageing::Ageing;
 use self::purge::Sweep;
-use self::refresh::{Refresh, cancel_refresh};
+use self::refresh::{NEVER_ASKED, Refresh, cancel_refresh};
 use self::savings::unused_after;
 pub use self::snapshot::{Downtime, SavedBatch};
 use super::Settings;
@@ -26,12 +26,12 @@ use super::context::Context;
 use crate::dns::{Fetched, Key};
 use crate::recent::Recent;
 use crate::replication::{Decay, HeatIndex, HotSet, Level, Provenance, Stamp, Version};
-use crate::store::{Countdown, Object, Slot, Store, Tenure};
+use crate::store::{Countdown, Object, Origin, Slot, Store, Tenure};
 use crate::time::Time;
 use crate::wire::{Lease, Replica};
 use crate::zones::SharedPurges;
 
-const MAX_PROVENANCES: usize = 4_096;
+const MAX_ORIGINS: usize = 4_096;
 const MAX_TOMBSTONES: usize = 4_096;
 
 pub struct Cache {
@@ -51,8 +51,8 @@ pub struct Cache {
     purges: SharedPurges,
     sweep: Sweep,
     ageing: Ageing,
-    /// Lets all the objects that have one provenance share it.
-    provenances: Recent<Provenance, Arc<Provenance>>,
+    /// Lets all the objects that have one origin share it.
+    origins: Recent<Origin, Arc<Origin>>,
 }
 
 impl Cache {
@@ -69,7 +69,7 @@ impl Cache {
             purges,
             sweep: Sweep::default(),
             ageing: Ageing::default(),
-            provenances: Recent::new(MAX_PROVENANCES),
+            origins: Recent::new(MAX_ORIGINS),
         }
     }
 
@@ -115,9 +115,9 @@ impl Cache {
 
     /// An object in the form in which it is sent to a peer.
     pub fn replica(&self, object: &Object) -> Replica {
-        let Object { stamp, purged, level, lifetime, heat, .. } = *object;
+        let Object { stamp, level, lifetime, heat, .. } = *object;
         let score = self.decay.score(heat) as f32;
-        let provenance = object.provenance.clone();
+        let (purged, provenance) = (object.purged(), object.provenance().cloned());
         let expires = object.expires();
         let demand = self.budget().score(object.demand) as f32;
         let lease = Lease { stamp, purged, level, expires, lifetime, score, provenance, demand };
@@ -135,7 +135,7 @@ impl Cache {
         (checked.iter().chain([key]))
             .filter_map(|key| self.store.find(key))
             .find(|(_, object)| {
-                object.is_usable(now) && !self.covers(object.answer(), object.purged)
+                object.is_usable(now) && !self.covers(object.answer(), object.purged())
             })
             .map(|(_, object)| self.replica(object))
     }
@@ -151,30 +151,30 @@ impl Cache {
         let now = cx.now;
         let node = cx.ring.me().id;
         let provenance =
-            fetched.upstream.take().map(|upstream| self.share(&Provenance { node, upstream }));
+            fetched.upstream.take().map(|upstream| Arc::new(Provenance { node, upstream }));
         let old = self.store.find(&fetched.answer.key()).map(|(_, old)| old);
         let countdown =
             old.map_or(Countdown::None, |old| self.follow_countdown(cx, old, &mut fetched));
         let Fetched { answer, ttl, .. } = fetched;
         let expires = now + Duration::from_secs(ttl.into());
         let mut object = Object::new(answer, expires, ttl, Stamp { version: revision, revision });
-        object.provenance = provenance;
-        object.purged = self.purges.read().mark(object.answer());
+        let mut purged = self.purges.read().mark(object.answer());
         object.countdown = countdown;
         object.unused = (!cx.is_alone()).into();
         if let Some(old) = old {
             object.heat = old.heat;
             object.demand = old.demand;
-            object.idle = if old.asked == 0 { old.idle.saturating_add(1) } else { 0 };
+            object.idle = if old.asked == 0 { old.idle.min(NEVER_ASKED - 2) + 1 } else { 0 };
             object.tenure = if old.tenure == Tenure::Own { Tenure::Own } else { Tenure::Usual };
             if old.answer() == object.answer() {
                 object.stamp.version = old.stamp.version;
-                object.purged = object.purged.max(old.purged);
+                purged = purged.max(old.purged());
             }
         }
         if countdown != Countdown::None {
             self.note_countdown(now);
         }
+        object.origin = Some(self.share(Origin { purged, provenance }));
         object
     }
 
@@ -197,16 +197,16 @@ impl Cache {
         // Data that was fetched after a purge stays valid when a node that missed the purge renews
         // it.
         let same = held.filter(|held| held.stamp.version == lease.stamp.version);
-        object.purged = same.map_or(lease.purged, |held| held.purged.max(lease.purged));
+        let purged = same.map_or(lease.purged, |held| held.purged().max(lease.purged));
         object.level = lease.level;
-        object.provenance = lease.provenance.map(|provenance| self.share(&provenance));
+        object.origin = Some(self.share(Origin { purged, provenance: lease.provenance }));
         object
     }
 
-    fn share(&mut self, provenance: &Provenance) -> Arc<Provenance> {
-        self.provenances.get(provenance).cloned().unwrap_or_else(|| {
-            let shared = Arc::new(provenance.clone());
-            self.provenances.insert(provenance.clone(), Arc::clone(&shared));
+    fn share(&mut self, origin: Origin) -> Arc<Origin> {
+        self.origins.get(&origin).cloned().unwrap_or_else(|| {
+            let shared = Arc::new(origin.clone());
+            self.origins.insert(origin, Arc::clone(&shared));
             shared
         })
     }

@@ -69,7 +69,7 @@ impl Cache {
         }
         let lease = &replica.lease;
         if let Some((slot, held)) = self.store.find(&replica.answer.key())
-            && held.purged < lease.purged
+            && held.purged() < lease.purged
             && held.stamp > lease.stamp
             && !Purges::is_expired(lease.purged, cx.unix_micros())
         {
@@ -92,7 +92,7 @@ impl Cache {
         let end = start + STEP_SLOTS;
         for cursor in start..end {
             let Some(slot) = self.store.slot_at(cursor) else { break };
-            if self.get(slot).is_some_and(|object| self.covers(object.answer(), object.purged)) {
+            if self.get(slot).is_some_and(|object| self.covers(object.answer(), object.purged())) {
                 self.remove(cx, slot);
             }
         }

@@ -20,7 +20,7 @@ const BUSY_EXPECTED: f64 = 2.0;
 /// A name, or all the names of one home, are no longer refreshed once this many expected queries
 /// have failed to come.
 const MISSED_BY_NAME: f64 = 5.0;
-const MISSED_BY_HOME: f64 = 10.0;
+const MISSED_BY_HOME: f64 = 6.0;
 /// The fetch starts this long before expiry, so that the renewal arrives in time.
 const LEAD: Duration = Duration::from_secs(1);
 /// Refetch times are rounded down to a multiple of this, so that their renewals share batches.
@@ -31,6 +31,8 @@ const ROUNDING: Duration = Duration::from_secs(1);
 /// An upstream that has counted a TTL down is taken to be a cache for this long.
 const REMEMBER_COUNTDOWN: Duration = Duration::from_secs(600);
 const LIKELY: f64 = 0.5;
+/// The value of [`Object::idle`] for an answer that was fetched before its very first query.
+pub(super) const NEVER_ASKED: u8 = u8::MAX;
 
 pub(super) struct Refresh {
     pub budget: Budget,
@@ -52,8 +54,16 @@ impl Refresh {
 
     /// The first query for a name is not counted, and its fetch earns only now that a second has
     /// come. So names that are asked once neither get refreshed nor add to the budget.
-    pub fn add_queries(&mut self, now: Time, object: &mut Object, queries: u32) {
+    pub fn add_queries(&mut self, now: Time, object: &mut Object, mut queries: u32) {
         let budget = &mut self.budget;
+        if object.idle == NEVER_ASKED && queries > 0 {
+            object.idle = 0;
+            queries -= 1;
+            budget.refund();
+        }
+        if queries == 0 {
+            return;
+        }
         if object.homed {
             budget.remove(object.demand, object.lifetime);
         }
@@ -113,6 +123,15 @@ impl Cache {
     pub fn follow_census(&mut self, totals: Option<&RefreshTotals>) {
         if let Some(totals) = totals {
             self.refresh.budget.update(totals);
+        }
+    }
+
+    /// Nobody has waited for the fetch of `key`. If nobody has ever asked for it either, the first query
+    /// for it will not count as a repeat.
+    pub fn note_prefetched(&mut self, key: &Key) {
+        let slot = self.store.find(key).filter(|(_, it)| it.demand == Demand::NONE).map(|it| it.0);
+        if let Some(object) = slot.and_then(|slot| self.store.get_mut(slot)) {
+            object.idle = NEVER_ASKED;
         }
     }
 

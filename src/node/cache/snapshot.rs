@@ -9,10 +9,11 @@ use super::Cache;
 use crate::dns::Answer;
 use crate::node::context::Context;
 use crate::replication::{Budget, Level, Provenance, Stamp, Version};
-use crate::store::{Object, Tenure};
+use crate::store::{MAX_STALE, Object, Origin, Tenure};
 use crate::time::{Time, micros};
 
 const STEP_SLOTS: u32 = 1_024;
+const DOUBTED_LIFE: Duration = Duration::from_secs(3_600);
 
 /// It is stored by position, so a change to it needs a new version of the cache file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -23,20 +24,19 @@ struct SavedAnswer {
     expires_in: i64,
     lifetime: u32,
     stamp: Stamp,
-    purged: Version,
     level: Level,
     score: f32,
     demand: f32,
     is_own_copy: bool,
     /// Its place in the batch's list.
-    provenance: Option<u16>,
+    origin: u16,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SavedBatch {
     /// The times over which the answers' `score` and `demand` were counted, in seconds.
     exposures: [f32; 2],
-    provenances: Vec<Provenance>,
+    origins: Vec<(Version, Option<Arc<Provenance>>)>,
     answers: Vec<SavedAnswer>,
 }
 
@@ -58,26 +58,23 @@ impl Cache {
         let end = cursor.saturating_add(STEP_SLOTS);
         let slots = (cursor..end).map_while(|cursor| self.store.slot_at(cursor));
         for object in slots.filter_map(|slot| self.get(slot)).filter(|it| it.is_usable(now)) {
-            let place = |provenance: &Arc<Provenance>| {
-                let known = batch.provenances.iter().position(|known| *known == **provenance);
-                known.unwrap_or_else(|| {
-                    batch.provenances.push(Provenance::clone(provenance));
-                    batch.provenances.len() - 1
-                }) as u16
-            };
-            let provenance = object.provenance.as_ref().map(place);
+            let origin = (object.purged(), object.provenance());
+            let known = batch.origins.iter().position(|it| (it.0, it.1.as_ref()) == origin);
+            let origin = known.unwrap_or_else(|| {
+                batch.origins.push((origin.0, origin.1.cloned()));
+                batch.origins.len() - 1
+            }) as u16;
             let expires_in = object.expires().micros().wrapping_sub(began.micros()).cast_signed();
             batch.answers.push(SavedAnswer {
                 answer: object.answer().clone(),
                 expires_in: expires_in.div_euclid(1_000),
                 lifetime: object.lifetime,
                 stamp: object.stamp,
-                purged: object.purged,
                 level: object.level,
                 score: self.decay.score(object.heat) as f32,
                 demand: self.budget().score(object.demand) as f32,
                 is_own_copy: object.tenure == Tenure::Own,
-                provenance,
+                origin,
             });
         }
         (batch, self.store.slot_at(end).map(|_| end))
@@ -97,9 +94,11 @@ impl Cache {
         let lasting = Budget::fading(downtime.at_least);
         self.decay.catch_up(recent * sane(batch.exposures[0]));
         self.refresh.budget.catch_up(lasting * sane(batch.exposures[1]));
-        let provenances: Vec<_> = batch.provenances.iter().map(|it| self.share(it)).collect();
-        let latest =
-            if downtime.is_certain { Time::NEVER } else { cx.now - cx.settings.serve_expired };
+        let share = |(purged, provenance)| self.share(Origin { purged, provenance });
+        let origins: Vec<_> = batch.origins.into_iter().map(share).collect();
+        // Answers of unknown age count as too old for `serve_expired`, if that leaves them any life.
+        let doubted = cx.now - cx.settings.serve_expired.min(MAX_STALE - DOUBTED_LIFE);
+        let latest = if downtime.is_certain { Time::NEVER } else { doubted };
         let mut loaded = 0;
         for saved in batch.answers {
             let left = saved.expires_in.saturating_mul(1_000);
@@ -108,22 +107,20 @@ impl Cache {
             let key = saved.answer.key();
             let mut object =
                 Object::new(saved.answer, expires.min(latest), saved.lifetime, saved.stamp);
+            object.origin = origins.get(usize::from(saved.origin)).cloned();
             cx.versions.observe(saved.stamp.revision);
             let demand = lasting * sane(saved.demand);
             if let Some((_, held)) = self.store.find(&key) {
                 let demand = self.budget().demand(demand.max(self.budget().score(held.demand)));
                 self.keep(cx, held.with_demand(demand));
             } else if object.is_usable(cx.now)
-                && !self.covers(object.answer(), saved.purged)
+                && !self.covers(object.answer(), object.purged())
                 && !self.is_buried(&key, saved.stamp)
             {
-                object.purged = saved.purged;
                 object.level = saved.level;
                 object.heat = self.decay.heat(recent * sane(saved.score));
                 object.demand = self.budget().demand(demand);
                 object.tenure = if saved.is_own_copy { Tenure::Own } else { Tenure::Usual };
-                let provenance = saved.provenance.and_then(|it| provenances.get(usize::from(it)));
-                object.provenance = provenance.cloned();
                 let slot = self.keep(cx, object);
                 loaded += usize::from(slot.is_some());
                 if let Some(slot) = slot.filter(|_| demand > 0.0) {

@@ -64,7 +64,7 @@ impl Traces {
             age: (cx.now + Duration::from_secs(object.lifetime.into()) - object.expires()).as_secs()
                 as u32,
             rate: cache.decay().rate(object.heat) as f32,
-            provenance: object.provenance.clone(),
+            provenance: object.provenance().cloned(),
         });
         Step { peer: cx.ring.me(), holding }
     }

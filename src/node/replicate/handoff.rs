@@ -54,6 +54,9 @@ impl Handoff {
 impl Replication {
     /// Starts to hand every object to the nodes that will hold it once this node has left.
     pub fn hand_over_all(&mut self, cx: &mut Context) {
+        if cx.is_alone() {
+            return;
+        }
         self.handoff.walk = Some(Walk { to: cx.ring.leaves().clone(), leaving: true, cursor: 0 });
         self.schedule_handoff(cx, Duration::ZERO);
     }
@@ -131,7 +134,7 @@ impl Replication {
         let Some(object) = env
             .cache
             .get(slot)
-            .filter(|object| object.is_usable(env.cx.now) && !object.answer().is_unshared())
+            .filter(|object| !object.is_spent(env.cx.now) && !object.answer().is_unshared())
         else {
             return;
         };

@@ -146,6 +146,13 @@ impl Replication {
                 if has_data { renewal.clone() } else { Update::Custody(replica.clone()) },
             );
         }
+        // Nodes that are far apart keep copies for their own clients, whatever the level. A large
+        // ring tells them only when an answer must no longer be served.
+        let is_affordable = lease.lifetime == 0 || cx.ring.leaves().spans_ring();
+        let is_news = !matches!(known, Known::Nothing) && scope != Level::EVERYWHERE;
+        if is_news && is_affordable && cx.may_have_own_copies() {
+            self.spread(cx, 0, &renewal);
+        }
     }
 
     pub(super) fn spread(&mut self, cx: &mut Context, row: u8, update: &Update) {

@@ -136,9 +136,12 @@ impl Replication {
             }
             return;
         }
-        let buried = env.cache.is_buried(&key, lease.stamp);
-        if buried || (held.is_none() && lease.lifetime == 0) {
+        if env.cache.is_buried(&key, lease.stamp) {
             return;
+        }
+        if held.is_none() && lease.lifetime == 0 {
+            // The answer that this has ended may still be on its way, from a peer or from disk.
+            return env.cache.bury(env.cx, &key, lease.stamp);
         }
 
         let mut object = env.cache.object_from_peer(replica, held.as_ref().map(|(_, held)| held));

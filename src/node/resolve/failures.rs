@@ -56,7 +56,11 @@ impl Failures {
 
     /// Whether a fetch of `key` is likely to fail, and so not worth a long wait.
     pub fn is_troubled(&self, now: Time, key: &Key) -> bool {
-        self.unanswered >= OUTAGE_NAMES || self.past(now, key).is_some()
+        self.is_outage() || self.past(now, key).is_some()
+    }
+
+    pub fn is_outage(&self) -> bool {
+        self.unanswered >= OUTAGE_NAMES
     }
 
     pub fn note_failure(&mut self, now: Time, key: &Key, failure: Failure) {

@@ -26,6 +26,8 @@ pub(super) struct Fetch {
     slow: bool,
     /// Whether it waits for this node's own upstream. A peer may be tried first.
     is_upstream: bool,
+    /// It has been counted as slow in the times of the upstream.
+    is_timed: bool,
     /// Nobody has waited for it so far.
     is_refresh: bool,
 }
@@ -85,6 +87,7 @@ impl Resolver {
             wake,
             slow: false,
             is_upstream: false,
+            is_timed: false,
             is_refresh,
         };
         env.cx.timers.set(wake, Timer::Fetch(key.clone()));
@@ -120,7 +123,7 @@ impl Resolver {
     ) -> Result<(), Failure> {
         let Some(fetch) = self.fetches.get_mut(key) else { return Ok(()) };
         if std::mem::take(&mut fetch.is_refresh) {
-            env.cache.budget_mut().earn();
+            env.cache.budget_mut().refund();
         }
         let Some(caller) = caller.filter(|caller| !fetch.callers.contains(caller)) else {
             return Ok(());
@@ -177,9 +180,15 @@ impl Resolver {
                 // request, so take the whole elapsed time off the TTL.
                 let took = now - fetch.asked;
                 fetched.ttl = fetched.ttl.saturating_sub(took.as_secs() as u32);
-                env.cx.upstream_times.add(now, key, took);
+                if !fetch.is_timed {
+                    env.cx.upstream_times.add(now, key, took);
+                }
+                let is_refresh = fetch.is_refresh;
                 self.failures.note_success(key);
                 let replica = env.publish(fetched);
+                if is_refresh {
+                    env.cache.note_prefetched(key);
+                }
                 self.finish_fetch(env, key, &replica, None);
             }
             Err(failure) => self.fail_fetch(env, key, failure),
@@ -239,6 +248,14 @@ impl Resolver {
     pub fn on_fetch_timer(&mut self, env: &mut Env, key: &Key) {
         let Some(fetch) = self.fetches.get_mut(key) else { return };
         fetch.slow = true;
+        // A silent upstream would otherwise never be timed.
+        let waited = env.cx.now - fetch.asked.max(env.cx.stall.end);
+        if fetch.is_upstream
+            && waited >= FETCH_IS_SLOW
+            && !std::mem::replace(&mut fetch.is_timed, true)
+        {
+            env.cx.upstream_times.add(env.cx.now, key, waited);
+        }
         fetch.wake = fetch.began.max(env.cx.stall.end) + FORGET_FETCH;
         if fetch.wake <= env.cx.now {
             // The upstream is not at fault, so this failure is not cached.

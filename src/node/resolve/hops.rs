@@ -120,21 +120,16 @@ impl Resolver {
         patience: Patience,
     ) {
         env.count_miss(key);
-        let expired = self.expired(env, key, patience.expired);
-        let mut fetcher = Fetcher::Home;
-        if expired.is_some() {
-            self.reply(env.cx, caller, Reply::Slow { stale: expired });
-        } else {
-            fetcher = way::choose_fetcher(env.cx, key, patience);
-        }
-        // If the fetch cannot be left to the asker, a refusal makes it fetch by itself.
-        let is_too_slow = fetcher != Fetcher::Home && (hops > 1 || self.is_asking_upstream(key));
-        if is_too_slow {
-            if fetcher == Fetcher::Both {
-                self.refresh(env, key);
+        let fetcher = match self.expired(env, key, patience.expired) {
+            Some(expired) => {
+                self.reply(env.cx, caller, Reply::Slow { stale: Some(expired) });
+                Some(Fetcher::Home)
             }
-            self.refuse(env, caller, key, Failure::Overload);
-        } else if let Err(failure) = self.fetch(env, key, Wanted::ByPeer(caller, fetcher)) {
+            None => self.choose_fetcher(env.cx, key, hops, patience),
+        };
+        let wanted = fetcher.map(|fetcher| Wanted::ByPeer(caller, fetcher));
+        let started = wanted.map_or(Err(Failure::Overload), |wanted| self.fetch(env, key, wanted));
+        if let Err(failure) = started {
             self.refuse(env, caller, key, failure);
         }
     }

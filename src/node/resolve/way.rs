@@ -15,8 +15,8 @@ use crate::wire::Patience;
 /// The ring may add this share of the upstream's time to a miss, or else this much.
 const SLACK_SHARE: f64 = 0.08;
 const MIN_SLACK: Duration = Duration::from_millis(1);
-/// What a node that has not yet timed its upstream is willing to wait for another's.
-const UNKNOWN_UPSTREAM: Duration = Duration::from_millis(400);
+/// What a node guesses for an upstream that it has not timed. It is low, so that it soon gets to.
+const UNKNOWN_UPSTREAM: Duration = Duration::from_millis(50);
 /// A home that leaves its fetches to others still makes one this often, to see if it has recovered.
 const PROBE_EVERY: Duration = Duration::from_secs(10);
 
@@ -38,7 +38,37 @@ impl Resolver {
         let slack = own.map_or(MIN_SLACK, |own| MIN_SLACK.max(own.at_least().mul_f64(SLACK_SHARE)));
         let left = slack.saturating_sub(cx.ring.distance(to.id).unwrap_or_default());
         let fetch = own.map_or(UNKNOWN_UPSTREAM, |own| own.at_most()) + left;
-        Patience { fetch: Some(fetch), hop: Some(left), expired }
+        Patience { fetch: Some(fetch), is_guess: own.is_none(), hop: Some(left), expired }
+    }
+
+    /// Decides at the home whose upstream is asked for a peer's lookup. `None` means that the lookup is
+    /// refused, so that the node which started it fetches by itself.
+    ///
+    /// Leaving a fetch to a neighbour costs next to nothing, so a suspicion is enough for that. Whatever
+    /// may fetch a name twice needs this node's upstream to be clearly the slower.
+    pub(super) fn choose_fetcher(
+        &self,
+        cx: &mut Context,
+        key: &Key,
+        hops: u8,
+        patience: Patience,
+    ) -> Option<Fetcher> {
+        let Some(limit) = patience.fetch else { return Some(Fetcher::Home) };
+        let own = cx.upstream_times.of(key);
+        let is_clear = self.failures.is_outage()
+            || (!patience.is_guess && own.is_some_and(|own| own.at_least() > limit));
+        let is_suspected = own.is_some_and(|own| own.mean() > limit);
+        let can_hand_over = hops == 1 && !self.is_asking_upstream(key);
+        if !(is_clear || (is_suspected && can_hand_over)) {
+            return Some(Fetcher::Home);
+        }
+        let is_probe =
+            !self.is_asking_upstream(key) && cx.upstream_times.take_probe(cx.now, key, PROBE_EVERY);
+        match (is_probe, is_clear) {
+            (true, true) if can_hand_over => Some(Fetcher::Both),
+            (true, _) => Some(Fetcher::Home),
+            (false, _) => can_hand_over.then_some(Fetcher::Asker),
+        }
     }
 }
 
@@ -54,19 +84,4 @@ pub(super) fn after_hop(cx: &Context, patience: Patience, to: Peer) -> Option<Pa
     };
     let fetch = patience.fetch.map(|fetch| fetch.saturating_sub(distance));
     Some(Patience { fetch, hop: Some(left.checked_sub(distance)?), ..patience })
-}
-
-/// Decides at the home whose upstream is asked for a peer's lookup.
-pub(super) fn choose_fetcher(cx: &mut Context, key: &Key, patience: Patience) -> Fetcher {
-    let Some((own, limit)) = cx.upstream_times.of(key).zip(patience.fetch) else {
-        return Fetcher::Home;
-    };
-    if own.at_least() <= limit {
-        return Fetcher::Home;
-    }
-    if cx.now - own.measured < PROBE_EVERY {
-        return Fetcher::Asker;
-    }
-    cx.upstream_times.note_probe(cx.now, key);
-    Fetcher::Both
 }

@@ -118,5 +118,10 @@ fn aaaa_is_fetched_with_a_only_where_clients_go_on_to_ask_for_it() {
         }
         assert!(waited < 150, "{waited} of 1,000");
         assert_eq!(world.authority.fetches, if asks_both { 4_000 } else { 2_000 });
+        let mut objects = world.nodes().flat_map(|node| node.store().iter());
+        assert!(
+            objects.all(|it| it.demand == crate::replication::Demand::NONE),
+            "none was asked twice"
+        );
     }
 }

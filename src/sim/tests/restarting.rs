@@ -32,10 +32,15 @@ fn answers_come_back_less_the_time_that_has_passed_even_for_queries_that_are_wai
 
 #[test]
 fn with_a_doubtful_clock_answers_serve_only_when_the_upstream_fails() {
-    let mut world = stopped(1);
-    world.settings.serve_expired = secs(60);
-    world.set_skew(0, -1_000_000_000);
-    world.start(0);
+    let restarted = |serve_expired| {
+        let mut world = stopped(1);
+        world.settings.serve_expired = secs(serve_expired);
+        world.set_skew(0, -1_000_000_000);
+        world.start(0);
+        world
+    };
+    assert!(matches!(restarted(86_400).resolve(0, 0).outcome, Outcome::Stale(_)));
+    let mut world = restarted(60);
     assert_eq!(world.resolve(0, 0).source(), Some(AnswerSource::Upstream));
     world.hosts[0].reaches_upstream = false;
     assert!(matches!(world.resolve(0, 1).outcome, Outcome::Stale(_)));

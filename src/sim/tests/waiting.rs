@@ -77,6 +77,28 @@ fn a_home_with_a_slow_upstream_leaves_the_fetch_to_the_asker_until_it_recovers()
 }
 
 #[test]
+fn a_home_whose_upstream_is_silent_or_now_and_then_slow_soon_delays_nobody() {
+    for is_silent in [true, false] {
+        let mut world = World::new(
+            1,
+            Topology::Lan,
+            Settings::default(),
+            Authority::numbered(400, |_| HOUR_TTL),
+        );
+        world.grow(2);
+        world.authority.delay = ms(5);
+        world.hosts[0].reaches_upstream = !is_silent;
+        let homed: Vec<_> = (0..400).filter(|name| world.closest(*name)[0] == 0).take(60).collect();
+        let ask = |(turn, name): (usize, &usize)| {
+            world.hosts[0].upstream_time = (turn % 8 == 2).then_some(ms(2_000));
+            world.resolve(1, *name)
+        };
+        let answers: Vec<_> = homed.iter().enumerate().map(ask).collect();
+        assert!(answers[20..].iter().all(|answer| answer.took() < ms(7)), "{is_silent}");
+    }
+}
+
+#[test]
 fn a_slow_home_fetches_after_all_if_the_askers_upstream_fails() {
     let mut world = measured(Topology::Lan, Settings::default(), [600, 10, 10, 10, 10]);
     let name = (100..300).find(|name| world.closest(*name)[0] == 0).unwrap();
@@ -99,10 +121,20 @@ fn the_ring_is_credited_with_one_wait_for_each_answer_that_another_node_fetched(
 }
 
 fn serving_expired() -> World {
-    let mut world = lan(1, 1, 10);
-    world.settings.serve_expired = secs(60);
+    serving_expired_on(Topology::Lan)
+}
+
+fn serving_expired_on(topology: Topology) -> World {
+    let settings = Settings {
+        serve_expired: secs(60),
+        refresh_budget: 0.0,
+        target_hops: 2.0,
+        ..Settings::default()
+    };
+    let mut world = World::new(1, topology, settings, Authority::numbered(1, |_| 10));
     world.grow(5);
-    world.resolve(0, 0);
+    world.spray([0; 5]);
+    world.run_for(secs(1));
     world.authority.change(0);
     world.run_for(secs(20));
     world
@@ -117,6 +149,15 @@ fn any_node_answers_at_once_from_expired_data_and_one_fetch_renews_it_for_all() 
         world.run_for(ms(100));
         assert!(world.is_current_everywhere(0) && world.authority.fetches == 2);
     }
+}
+
+#[test]
+fn that_fetch_also_renews_the_copies_that_far_nodes_keep() {
+    let mut world = serving_expired_on(Topology::Sites(5, ms(80)));
+    assert!((0..5).all(|host| world.copy(host, 0).is_some()));
+    world.resolve(world.closest(0)[4], 0);
+    world.run_for(secs(1));
+    assert!(world.holders(0).len() == 5 && world.is_current_everywhere(0));
 }
 
 #[test]
@@ -135,13 +176,18 @@ fn data_that_expired_too_long_ago_or_was_purged_is_not_served() {
 
 #[test]
 fn no_node_serves_an_expired_answer_once_its_name_has_turned_out_bogus() {
-    let mut world = serving_expired();
-    let home = world.closest(0)[0];
-    world.hosts.iter_mut().for_each(|host| host.reaches_upstream = false);
-    world.resolve(home, 0);
-    let key = world.authority.key(0);
-    let bogus = Failure::Bogus(crate::dns::Ede::BOGUS);
-    world.operate(home, |node, now| node.fetched(now, &key, Err(bogus)));
-    world.run_for(secs(20));
-    assert!(world.spray([0; 5]).iter().all(|it| matches!(it.outcome, Outcome::Failed(_))));
+    for topology in [Topology::Lan, Topology::Sites(5, ms(80))] {
+        let mut world = serving_expired_on(topology);
+        let [home, backup, ..] = world.closest(0)[..] else { unreachable!() };
+        world.save_cache(backup);
+        world.hosts.iter_mut().for_each(|host| host.reaches_upstream = false);
+        world.resolve(home, 0);
+        let key = world.authority.key(0);
+        let bogus = Failure::Bogus(crate::dns::Ede::BOGUS);
+        world.operate(home, |node, now| node.fetched(now, &key, Err(bogus)));
+        world.run_for(secs(1));
+        world.start(backup);
+        world.run_for(secs(3));
+        assert!(world.spray([0; 5]).iter().all(|it| matches!(it.outcome, Outcome::Failed(_))));
+    }
 }
