@@ -177,8 +177,10 @@ fn a_failure_says_what_failed_and_where() {
 #[test]
 fn a_ring_asks_the_root_for_a_delegation_once() {
     let servers = Servers::start();
-    let first = servers.node().in_ring(SECRET, &[]).started();
-    let others = [(); 3].map(|()| servers.node().in_ring(SECRET, &[first.cluster]).started());
+    // Three nodes hold the delegation and a fourth may be the one that learns it. The others must ask.
+    let node = || servers.node().with_switch("--fetch-at-home").with("--target-hops", 9);
+    let first = node().in_ring(SECRET, &[]).started();
+    let others = [(); 5].map(|()| node().in_ring(SECRET, &[first.cluster]).started());
     let nodes = Vec::from_iter([first].into_iter().chain(others));
     settle(&nodes);
     let holds =

@@ -166,7 +166,5 @@ fn after_a_bogus_answer_the_other_server_is_asked() {
     let first = attempt();
     assert!(job.switch_servers());
     assert_ne!(attempt(), first);
-    assert!(job.switch_servers());
-    attempt();
     assert!(!job.switch_servers(), "there is no third");
 }
