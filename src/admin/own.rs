@@ -155,7 +155,7 @@ pub(super) async fn set_records(
     let data = text::parse_arguments(rtype, &data).map_err(bad_request)?;
     text::check_owner(&name, rtype).map_err(bad_request)?;
     let mut confirmed = edit(&api, Edit::Set { name: name.clone(), rtype, ttl, data }).await?;
-    let scopes = &api.shared.policy.load().scopes;
+    let scopes = &api.shared.settings.load().scopes;
     confirmed.notes.extend(api.shared.catalog.read().hidden_by_rule(&name, rtype, scopes));
     Ok(confirmed)
 }

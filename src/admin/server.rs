@@ -255,15 +255,15 @@ async fn explain(
     let mut key = Key::new(&name, rtype, false).to_buf();
     let special = {
         let catalog = api.shared.catalog.read();
-        let policy = api.shared.policy.load();
-        let stages = Stages { catalog: &catalog, scopes: &policy.scopes };
+        let settings = api.shared.settings.load();
+        let stages = Stages { catalog: &catalog, scopes: &settings.scopes };
         match stages.choose(&mut key, Wants { recursion: true, dnssec: false }) {
             Stage::Own(_) => {
                 return Ok(Json(Explain::own(&key.to_key(), catalog.origin_of(&name))));
             }
             Stage::BuiltIn(_) | Stage::Any => true,
             Stage::Cache if rtype == Type::DELEGATION => {
-                key = policy.scopes.delegation_key(&name).to_buf();
+                key = settings.scopes.delegation_key(&name).to_buf();
                 false
             }
             // A query for a transfer or the like is turned away before any stage.

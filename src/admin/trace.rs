@@ -34,8 +34,8 @@ pub(super) async fn trace(
     let mut key = Key::new(&parse_name(&name)?, rtype, false).to_buf();
     let local = {
         let catalog = api.shared.catalog.read();
-        let policy = api.shared.policy.load();
-        let stages = Stages { catalog: &catalog, scopes: &policy.scopes };
+        let settings = api.shared.settings.load();
+        let stages = Stages { catalog: &catalog, scopes: &settings.scopes };
         match stages.choose(&mut key, Wants { recursion: true, dnssec: false }) {
             Stage::Own(own) => Some(("own", own.sections)),
             Stage::BuiltIn(it) => Some(("special", it.answer.sections(false, it.ttl))),

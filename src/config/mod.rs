@@ -24,7 +24,7 @@ use crate::error::{Error, Result};
 use crate::node::Settings;
 use crate::notify;
 use crate::ring::Id;
-use crate::server::{AccessList, ConnectionLimits, Policy, QueryLog, RateLimit};
+use crate::server::{AccessList, ConnectionLimits, QueryLog, RateLimit, ServerSettings};
 use crate::tls::Identity;
 use crate::transport::Secret;
 use crate::upstream::Rules;
@@ -128,11 +128,11 @@ impl Config {
         })
     }
 
-    /// Builds the server's policy. This reopens the query log, so a reload starts a new file if the
+    /// Builds the server's settings. This reopens the query log, so a reload starts a new file if the
     /// old one has been moved away.
-    pub fn policy(&self) -> Result<Policy> {
+    pub fn server_settings(&self) -> Result<ServerSettings> {
         let query_log = self.query_log.as_deref().map(QueryLog::open).transpose()?;
-        Ok(Policy {
+        Ok(ServerSettings {
             access: self.access.clone(),
             keys: self.keys.clone(),
             scopes: self.rules.scopes(),

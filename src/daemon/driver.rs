@@ -25,7 +25,7 @@ use crate::clock;
 use crate::config::Config;
 use crate::node::{Action, AnswerSource, ClientId, Explanation, Node, Outcome};
 use crate::ring::Peer;
-use crate::server::{Miss, Outbox, Policy, Shared, Work};
+use crate::server::{Miss, Outbox, ServerSettings, Shared, Work};
 use crate::time::Time;
 use crate::upstream::Rules;
 use crate::wire::Envelope;
@@ -254,7 +254,7 @@ impl Driver {
 
     fn on_reload(&mut self, reloaded: Reloaded, offers: &mut Offers) {
         match reloaded {
-            Reloaded::Settings(mut config, mut policy) => {
+            Reloaded::Settings(mut config, mut settings) => {
                 for ((setting, _), _) in config
                     .fixed()
                     .into_iter()
@@ -267,8 +267,8 @@ impl Driver {
                 config.node = self.config.node;
                 // TLS and HTTPS listeners stay open until a restart, so keep the old certificate if
                 // the new settings have none.
-                policy.identity =
-                    policy.identity.or_else(|| self.shared.policy.load().identity.clone());
+                settings.identity =
+                    settings.identity.or_else(|| self.shared.settings.load().identity.clone());
                 if let Some((cluster, membership)) =
                     config.cluster.as_ref().zip(self.membership.as_ref())
                     && let Err(cause) = membership.transport.set_secrets(&cluster.secrets)
@@ -277,12 +277,12 @@ impl Driver {
                 }
                 self.sources.reconfigure(&config);
                 self.upkeep.reconfigure(&config, &mut self.node);
-                self.apply_rules(config.rules, *policy);
+                self.apply_rules(config.rules, *settings);
                 info!("reloaded the settings");
             }
             Reloaded::Upstreams(upstreams) => {
                 let rules = Rules { upstreams, ..self.sources.rules().clone() };
-                self.apply_rules(rules, Policy::clone(&self.shared.policy.load()));
+                self.apply_rules(rules, ServerSettings::clone(&self.shared.settings.load()));
             }
             Reloaded::Done(fault, requester) => {
                 self.reload_error.clone_from(&fault);
@@ -292,10 +292,10 @@ impl Driver {
         }
     }
 
-    fn apply_rules(&mut self, rules: Rules, mut policy: Policy) {
-        policy.scopes = rules.scopes();
+    fn apply_rules(&mut self, rules: Rules, mut settings: ServerSettings) {
+        settings.scopes = rules.scopes();
         self.sources.set_rules(&mut self.node, rules);
-        self.shared.policy.store(Arc::new(policy));
+        self.shared.settings.store(Arc::new(settings));
     }
 
     /// Returns the reason why the node is not ready for clients, or `None` if it is ready.

@@ -95,7 +95,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     // Load own records before serving any query, so that their names are never sent upstream.
     let (records, own_records) = data.records()?;
     let zones = zone_files::vet(read_zones(&config.zones), &data, true)?;
-    let policy = config.policy()?;
+    let settings = config.server_settings()?;
     let bind_cluster =
         |listen| transport::bind(listen).and_then(|socket| Ok((socket.local_addr()?, socket)));
     let cluster_socket = (config.cluster.as_ref())
@@ -131,7 +131,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         format!("{:.64}-{id:.8}", gethostname().unwrap_or_default().to_string_lossy())
     });
     node.set_name(&name);
-    let (shared, work) = Shared::new(policy, node.catalog().clone(), &name, config.workers);
+    let (shared, work) = Shared::new(settings, node.catalog().clone(), &name, config.workers);
     let (edits, saves) = Edits::start(records, Arc::clone(&shared))?;
 
     let (peer_sender, peers) = mpsc::channel(PEER_QUEUE);

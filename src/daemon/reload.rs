@@ -17,7 +17,7 @@ use crate::admin::ReloadReply;
 use crate::config::{Config, read_zones};
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
-use crate::server::Policy;
+use crate::server::ServerSettings;
 use crate::upstream::UpstreamAddr;
 use crate::zones::Content;
 
@@ -29,7 +29,7 @@ const POLL_EVERY: Duration = Duration::from_secs(1);
 pub type Loader = fn() -> Result<Config>;
 
 pub(super) enum Reloaded {
-    Settings(Box<Config>, Box<Policy>),
+    Settings(Box<Config>, Box<ServerSettings>),
     /// The new upstreams after `resolv.conf` has changed.
     Upstreams(Vec<UpstreamAddr>),
     Zones(Vec<(PathBuf, Content)>),
@@ -61,9 +61,9 @@ pub(super) async fn serve(
         let data = Arc::clone(&data);
         let Ok(read) = spawn_blocking(move || read(load, &data)).await else { continue };
         let fault = match read {
-            Ok(Read { mut config, policy, mut zones, fault }) => {
+            Ok(Read { mut config, settings, mut zones, fault }) => {
                 resolv_conf.vet(&mut config).await;
-                _ = driver.send(Reloaded::Settings(Box::new(config), Box::new(policy))).await;
+                _ = driver.send(Reloaded::Settings(Box::new(config), Box::new(settings))).await;
                 while !zones.is_empty() {
                     let step = zones.split_off(zones.len().saturating_sub(ZONES_PER_STEP));
                     _ = driver.send(Reloaded::Zones(step)).await;
@@ -81,7 +81,7 @@ pub(super) async fn serve(
 
 struct Read {
     config: Config,
-    policy: Policy,
+    settings: ServerSettings,
     zones: Vec<(PathBuf, Content)>,
     /// What is wrong with the first bad zone file.
     fault: Option<String>,
@@ -92,8 +92,8 @@ fn read(load: Loader, data: &DataDir) -> Result<Read> {
     for path in &config.zones {
         path.metadata().map_err(Error::file("read", path))?;
     }
-    let policy = config.policy()?;
+    let settings = config.server_settings()?;
     let files = read_zones(&config.zones);
     let fault = files.iter().find_map(|file| file.parsed.as_ref().err()).map(ToString::to_string);
-    Ok(Read { config, policy, zones: zone_files::vet(files, data, false)?, fault })
+    Ok(Read { config, settings, zones: zone_files::vet(files, data, false)?, fault })
 }

@@ -44,9 +44,9 @@ pub(super) async fn accept(
                 continue;
             }
         };
-        let policy = handler.shared.policy.load_full();
-        let allowed = policy.access.allows(client);
-        let Some((place, displaced)) = connections.admit(client, allowed, policy.connections)
+        let settings = handler.shared.settings.load_full();
+        let allowed = settings.access.allows(client);
+        let Some((place, displaced)) = connections.admit(client, allowed, settings.connections)
         else {
             handler.stats().dropped(Dropped::Connection);
             continue;
@@ -89,7 +89,7 @@ async fn serve(
         return tcp::converse(stream, client, transport, handler, &activity).await;
     }
     let identity =
-        handler.shared.policy.load().identity.clone().ok_or(io::ErrorKind::Unsupported)?;
+        handler.shared.settings.load().identity.clone().ok_or(io::ErrorKind::Unsupported)?;
     let config = if transport == Transport::Tls { identity.tls } else { identity.https };
     // Boxed, so that a plain connection does not pay for the state of an encrypted one.
     Box::pin(async move {

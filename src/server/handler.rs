@@ -9,7 +9,7 @@ use super::query_log::Line;
 use super::signed::{self, Transfer};
 use super::stages::{Stages, follow};
 use super::stats::{Dropped, Origin, Stats};
-use super::{Policy, Shared};
+use super::{ServerSettings, Shared};
 use crate::clock;
 use crate::dns::{CLASS_CH, CLASS_IN, Ede, Query, Question, Rcode, Reply, Transport, Type};
 use crate::store::Reader;
@@ -33,7 +33,7 @@ pub(super) struct Request<'a> {
     pub client: IpAddr,
     pub transport: Transport,
     pub now: Time,
-    pub policy: &'a Policy,
+    pub settings: &'a ServerSettings,
 }
 
 impl Handler {
@@ -76,8 +76,8 @@ impl Handler {
             }
         }
         if let Some(rcode) = reply.sent().or(transfer.as_ref().map(|_| Rcode::NOERROR)) {
-            let Request { client, transport, policy, .. } = request;
-            policy.note(
+            let Request { client, transport, settings, .. } = request;
+            settings.note(
                 self.stats(),
                 &query,
                 Line { client, transport, origin, rcode, took: Duration::ZERO },
@@ -89,8 +89,8 @@ impl Handler {
     /// Applies the access list, cookies and the rate limit. Returns false if it has written the
     /// reply and the query needs no further handling.
     fn admit(&self, request: Request, query: &Query, reply: &mut Reply) -> bool {
-        let Request { message, client, transport, now, policy } = request;
-        if !policy.access.allows(client) {
+        let Request { message, client, transport, now, settings } = request;
+        if !settings.access.allows(client) {
             // Omit the error text, to limit the amplification of a query with a forged source
             // address.
             reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "")));
@@ -99,11 +99,11 @@ impl Handler {
         let unix_time = || (clock::unix_micros() / 1_000_000) as u32;
         let (cookie, valid) = query
             .cookie()
-            .and_then(|sent| policy.cookies.exchange(sent, client, unix_time()))
+            .and_then(|sent| settings.cookies.exchange(sent, client, unix_time()))
             .unzip();
         reply.extras.cookie = cookie;
         let proven = transport != Transport::Datagram || valid == Some(true);
-        if policy.rate.as_ref().is_some_and(|rate| !rate.allows(now, client, proven)) {
+        if settings.rate.as_ref().is_some_and(|rate| !rate.allows(now, client, proven)) {
             self.stats().dropped(Dropped::OverRate);
             // An unproven address may be forged, so BADCOOKIE or TC lets the real client prove it
             // by retrying with a cookie or over TCP.
@@ -142,7 +142,7 @@ impl Handler {
         };
         reply.rotate_by(request.now.micros());
         let catalog = self.shared.catalog.read();
-        let stages = Stages { catalog: &catalog, scopes: &request.policy.scopes };
+        let stages = Stages { catalog: &catalog, scopes: &request.settings.scopes };
         loop {
             if let Some(origin) = stages.answer_locally(query, &mut key, reply) {
                 return origin;
@@ -216,7 +216,7 @@ mod tests {
         store.put(Object::new(chain, Time::NEVER, 1, Stamp::default()));
         let access = AccessList::new(&["private".parse().unwrap()]);
         let scopes = Scopes::new([], &["lan".parse().unwrap()], None);
-        let policy = Policy {
+        let settings = ServerSettings {
             access,
             keys: Vec::new(),
             scopes,
@@ -227,7 +227,7 @@ mod tests {
             identity: None,
         };
         let (shared, _work) = Shared::new(
-            policy.clone(),
+            settings.clone(),
             crate::zones::tests::own_records("").catalog().clone(),
             "n",
             1,
@@ -242,7 +242,7 @@ mod tests {
             for (records, message) in (1..).zip(&messages) {
                 out.clear();
                 let request =
-                    Request { message, client, transport, now: Time::ZERO, policy: &policy };
+                    Request { message, client, transport, now: Time::ZERO, settings: &settings };
                 handler.handle(request, &mut out, || None);
                 assert_eq!(out[7], records);
             }

@@ -134,9 +134,9 @@ async fn resolve(
     let now = clock::now();
     {
         let mut handler = handler.lock();
-        let policy = handler.shared.policy.load();
+        let settings = handler.shared.settings.load();
         let request =
-            Request { message, client, transport: Transport::Https, now, policy: &policy };
+            Request { message, client, transport: Transport::Https, now, settings: &settings };
         handler.handle(request, &mut out, || {
             let (sender, receiver) = mpsc::channel(1);
             later = Some(receiver);

@@ -89,7 +89,7 @@ impl Client {
         let took = clock::now() - asked;
         shared.stats[0].took(took, 1);
         let line = Line { client, transport, origin, rcode, took };
-        shared.policy.load().note(&shared.stats[0], &query.query(), line);
+        shared.settings.load().note(&shared.stats[0], &query.query(), line);
         match route {
             Route::Datagram(socket, path) => outbox.push(socket, path, &message),
             Route::Stream(place) => _ = place.send((message, memory)),
@@ -146,9 +146,9 @@ fn resume(
     reply: &mut Reply,
 ) -> Origin {
     let catalog = shared.catalog.read();
-    let policy = shared.policy.load();
+    let settings = shared.settings.load();
     let asked = key.clone();
-    let stages = Stages { catalog: &catalog, scopes: &policy.scopes };
+    let stages = Stages { catalog: &catalog, scopes: &settings.scopes };
     // A record or a zone for the name may have arrived while the query waited.
     let local = stages.answer_locally(query, key, reply);
     if local.is_some() || key.name_wire() != asked.name_wire() {

@@ -32,7 +32,7 @@ use self::handler::Handler;
 pub use self::miss::{Client, Miss, SignedUpdate};
 pub use self::query_log::QueryLog;
 pub use self::rate::RateLimit;
-pub use self::shared::{Policy, Shared, Work};
+pub use self::shared::{ServerSettings, Shared, Work};
 pub use self::stages::{Stage, Stages, Wants};
 pub use self::stats::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
 pub use self::udp::Outbox;

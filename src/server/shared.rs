@@ -24,7 +24,7 @@ const SMALL_REPLY: usize = 1_024;
 
 /// The settings that a reload may replace.
 #[derive(Clone)]
-pub struct Policy {
+pub struct ServerSettings {
     pub access: AccessList,
     pub keys: Vec<TsigKey>,
     pub scopes: Scopes,
@@ -36,7 +36,7 @@ pub struct Policy {
 }
 
 pub struct Shared {
-    pub policy: ArcSwap<Policy>,
+    pub settings: ArcSwap<ServerSettings>,
     pub catalog: SharedCatalog,
     /// The node's name, as returned by NSID and `id.server`.
     pub name: Arc<str>,
@@ -57,17 +57,17 @@ pub struct Work {
 
 impl Shared {
     pub fn new(
-        policy: Policy,
+        settings: ServerSettings,
         catalog: SharedCatalog,
         name: &str,
         workers: usize,
     ) -> (Arc<Self>, Work) {
         let (misses, missed) = mpsc::channel(MISS_QUEUE);
         let (updates, updated) = mpsc::channel(UPDATE_QUEUE);
-        let policy = ArcSwap::from_pointee(policy);
+        let settings = ArcSwap::from_pointee(settings);
         let stats = (0..=workers).map(|_| CachePadded::default()).collect();
         let shared = Self {
-            policy,
+            settings,
             catalog,
             name: name.into(),
             misses,
@@ -97,7 +97,7 @@ impl Shared {
     }
 }
 
-impl Policy {
+impl ServerSettings {
     /// Counts and logs a reply.
     pub(super) fn note(&self, stats: &Stats, query: &Query, line: Line) {
         stats.replied(line.origin, line.rcode);

@@ -24,7 +24,7 @@ pub(super) fn authenticate(
     query: &Query,
     reply: &mut Reply,
 ) -> bool {
-    let keys = &request.policy.keys;
+    let keys = &request.settings.keys;
     let now = clock::unix_micros() / 1_000_000;
     let Some(signer) =
         query.signature_at().and_then(|at| Signer::verify(keys, request.message, at, now))

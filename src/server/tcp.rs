@@ -41,19 +41,19 @@ pub(super) async fn converse(
         let mut rest = &input[..];
         let now = clock::now();
         let mut transfer = None;
-        let policy = handler.shared.policy.load();
+        let settings = handler.shared.settings.load();
         let mut replied = 0;
         while transfer.is_none()
             && later.capacity() > 0
             && output.len() < FLUSH_AT
             && let Some(message) = next_frame(&mut rest)
         {
-            let request = Request { message, client, transport, now, policy: &policy };
+            let request = Request { message, client, transport, now, settings: &settings };
             let route = || later.clone().try_reserve_owned().ok().map(Route::Stream);
             replied +=
                 u64::from(frame(&mut output, |out| transfer = handler.handle(request, out, route)));
         }
-        drop(policy);
+        drop(settings);
         handler.stats().took(clock::now() - now, replied);
         let backlog = next_frame(&mut { rest }).is_some();
         let used = input.len() - rest.len();

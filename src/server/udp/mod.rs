@@ -96,14 +96,14 @@ fn serve_batch(
 ) -> io::Result<()> {
     batch.receive(socket)?;
     let now = clock::now();
-    let policy = handler.shared.policy.load();
+    let settings = handler.shared.settings.load();
     let mut replies = 0;
     let mut queries = 0;
     batch.reply(socket, |message, path, out| {
         let before = out.len();
         let client = path.client();
         let request =
-            Request { message, client, transport: Transport::Datagram, now, policy: &policy };
+            Request { message, client, transport: Transport::Datagram, now, settings: &settings };
         handler.handle(request, out, || Some(Route::Datagram(Arc::clone(socket), *path)));
         queries += 1;
         replies += usize::from(out.len() > before);
