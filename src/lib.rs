@@ -2,6 +2,7 @@
 //! its entry point. `docs/architecture.md` describes the modules.
 
 mod admin;
+mod background;
 mod cli;
 mod clock;
 mod config;
@@ -10,11 +11,13 @@ mod data_dir;
 mod dns;
 mod dnssec;
 mod error;
+mod feeds;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod node;
 mod notify;
 mod plan;
+mod policy;
 mod recent;
 mod recursion;
 mod replication;

@@ -38,14 +38,15 @@ pub fn read_unicode(path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
     Ok(decode(bytes))
 }
 
-fn mark_strays(bytes: &[u8]) -> String {
+pub fn mark_strays(bytes: &[u8]) -> String {
     // DOS editors end a file with Ctrl-Z.
     let text = String::from_utf8_lossy(bytes.strip_suffix(b"\x1a").unwrap_or(bytes));
     let is_stray = |c: char| c.is_ascii_control() && !matches!(c, '\n' | '\t');
     text.chars().map(|c| if is_stray(c) { STRAY } else { c }).collect()
 }
 
-fn decode(bytes: Vec<u8>) -> Vec<u8> {
+/// Turns UTF-16 into UTF-8, drops a byte-order mark, and turns all line ends into `\n`.
+pub fn decode(bytes: Vec<u8>) -> Vec<u8> {
     // Without a byte-order mark, require two zero bytes to detect UTF-16, since one might be a
     // stray byte.
     let mut text = match bytes[..] {

@@ -46,6 +46,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The clocks of {{ $labels.instance }} and a peer differ; see beehive status"}
 
+      - alert: BeehiveBlocklistFailing
+        expr: max by (job, list) (beehive_blocklist_failing) == 1
+        for: 6h
+        labels: {severity: warning}
+        annotations: {summary: "The list {{ $labels.list }} cannot be downloaded; see beehive status"}
+
       - alert: BeehiveSettingsNeedAttention
         expr: beehive_setting_disagreements > 0 or beehive_reload_failed == 1
         for: 30m

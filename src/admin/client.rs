@@ -13,14 +13,15 @@ use crate::data_dir::read_token;
 use crate::error::{Error, Result};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
-/// Longer than a node waits for a large zone to reach its ring, or for a trace.
-const LONG_TIMEOUT: Duration = Duration::from_secs(300);
+/// Longer than a node waits for a large zone to reach its ring, for a download, or for a trace.
+const LONG_TIMEOUT: Duration = Duration::from_secs(590);
 const MAX_REPLY: u64 = 4 << 30;
 
 pub enum Body {
     None,
     Json(Value),
     Text(String),
+    Bytes(Vec<u8>),
 }
 
 pub struct Client {
@@ -95,9 +96,10 @@ impl Client {
             ))
         };
         let (kind, body) = match body {
-            Body::None => ("text/plain", String::new()),
-            Body::Json(value) => ("application/json", value.to_string()),
-            Body::Text(text) => ("text/dns", text),
+            Body::None => ("text/plain", Vec::new()),
+            Body::Json(value) => ("application/json", value.to_string().into()),
+            Body::Text(text) => ("text/dns", text.into()),
+            Body::Bytes(bytes) => ("text/plain", bytes),
         };
         let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
         let request =
@@ -105,8 +107,9 @@ impl Client {
                 .header("Authorization", format!("Bearer {}", self.token))
                 .header("Content-Type", kind)
                 .body(body);
-        let timeout =
-            if matches!(route, "/v1/zone" | "/v1/trace") { LONG_TIMEOUT } else { TIMEOUT };
+        let is_long =
+            matches!(route, "/v1/zone" | "/v1/trace") || route.starts_with("/v1/blocklists");
+        let timeout = if is_long { LONG_TIMEOUT } else { TIMEOUT };
         let request =
             self.agent.configure_request(request.map_err(|cause| unreachable(cause.into()))?);
         let mut response =

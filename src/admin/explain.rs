@@ -1,129 +1,123 @@
-//! The JSON output of `explain`. Programs rely on it, so fields may be added but not changed.
+//! The route for `explain`.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
-use serde::{Deserialize, Serialize};
+use axum::Json;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use serde::Deserialize;
 
-use crate::dns::{Key, Name};
-use crate::node::{self, Explanation};
-use crate::ring::Id;
+use super::explain_model::Decision;
+use super::server::{Api, Refusal, bad_request, parse_name};
+use super::{Explain, Request};
+use crate::dns::{Answer, Key, Name, Type};
+use crate::policy::Verdict;
+use crate::server::{Stage, Stages, Wants};
 
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Explain {
-    pub name: String,
+/// Stands for a client that is in no group, unless one has every address.
+const NO_CLIENT: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
+
+#[derive(Deserialize)]
+pub(super) struct Question {
+    name: String,
     #[serde(rename = "type")]
-    pub rtype: String,
-    pub id: String,
-    /// Where a query to this node is answered: `special` (a name that is never looked up),
-    /// `own`, `local`, `peer`, or `legacy` if no node on the route has a live copy.
-    pub source: String,
-    /// The zone, if `source` is `own`. It is `None` for a record outside any zone.
-    pub zone: Option<String>,
-    /// The index in `route` of the node that answers, or that would fetch the answer.
-    pub hops: usize,
-    /// `None` if the trace did not reach the home.
-    pub home: Option<Hop>,
-    /// `None` if only the home and its backups hold the object, or if no node does.
-    pub level: Option<u8>,
-    /// A string, because the number is too large for some JSON parsers.
-    pub version: Option<String>,
-    pub queries_per_second: f64,
-    pub nearby: Option<Ties>,
-    pub route: Vec<Hop>,
+    rtype: Option<String>,
+    client: Option<IpAddr>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Hop {
-    pub id: String,
-    pub addr: SocketAddr,
-    pub copy: Option<Copy>,
+/// Which way a question goes on this node.
+enum Way {
+    Settled(Box<Explain>),
+    /// The name is never looked up.
+    Special(Key),
+    Cache(Key),
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Copy {
-    pub rcode: String,
-    pub version: String,
-    /// `None` once it has expired.
-    pub ttl: Option<u32>,
-    pub age_seconds: u32,
-    /// The id of the node that fetched it, and the upstream that gave it. Both are `None` if the copy
-    /// has come by way of the first release.
-    pub fetched_by: Option<String>,
-    pub upstream: Option<String>,
-}
-
-/// This node's role in the tree of near copies of one object.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Ties {
-    /// `copy`, `asker`, or `root` for an ordinary holder with dependants.
-    pub role: String,
-    /// This node's parent if it holds a near copy, or the holder that it sends lookups to if it is
-    /// an asker.
-    pub from: Option<SocketAddr>,
-    pub children: Vec<SocketAddr>,
-    pub askers: usize,
-}
-
-impl From<&node::Ties> for Ties {
-    fn from(ties: &node::Ties) -> Self {
-        let (role, from) = match ties.source {
-            _ if ties.is_copy => ("copy", ties.parent),
-            Some(source) => ("asker", Some(source)),
-            None => ("root", None),
-        };
-        let children = ties.children.iter().map(|child| child.addr).collect();
-        Self { role: role.into(), from: from.map(|peer| peer.addr), children, askers: ties.askers }
+impl Decision {
+    fn note(&mut self, verdict: Verdict, name: &Name) {
+        self.blocked = verdict.blocks();
+        self.rule = Some(verdict.spell(name.wire()));
+        self.list = verdict.list().map(|list| list.name.clone());
+        self.group = if let Verdict::Rule(rule) = verdict { rule.group.clone() } else { None };
     }
 }
 
-impl Explain {
-    /// Explains an answer from own records. Every node holds them, so there is no route.
-    pub fn own(key: &Key, zone: Option<&Name>) -> Self {
-        let unrouted = Self::new(key, false, Explanation::default());
-        Self { source: "own".into(), zone: zone.map(Name::to_string), level: Some(0), ..unrouted }
-    }
-
-    pub fn new(
-        key: &Key,
-        special: bool,
-        Explanation { route, complete, ties }: Explanation,
-    ) -> Self {
-        let live = route
-            .iter()
-            .position(|step| step.holding.as_ref().is_some_and(|copy| copy.ttl.is_some()));
-        let (source, hops) = match live {
-            _ if special => ("special", 0),
-            Some(0) => ("local", 0),
-            Some(hops) => ("peer", hops),
-            None => ("legacy", route.len().saturating_sub(1)),
-        };
-        // Report the copy closest to the home, which has the most up-to-date state.
-        let best = route.iter().rev().find_map(|step| step.holding.as_ref());
-        let hop = |step: &crate::wire::Step| Hop {
-            id: step.peer.id.to_string(),
-            addr: step.peer.addr,
-            copy: step.holding.as_ref().map(|copy| Copy {
-                rcode: copy.rcode.to_string(),
-                version: copy.version.0.to_string(),
-                ttl: copy.ttl,
-                age_seconds: copy.age,
-                fetched_by: copy.provenance.as_ref().map(|from| from.node.to_string()),
-                upstream: copy.provenance.as_ref().map(|from| from.upstream.to_string()),
-            }),
-        };
-        Self {
-            name: key.name().to_string(),
-            rtype: key.rtype().to_string(),
-            id: Id::of(key).to_string(),
-            source: source.into(),
-            zone: None,
-            hops,
-            home: if complete { route.last().map(hop) } else { None },
-            level: best.and_then(|copy| copy.level.digits()),
-            version: best.map(|copy| copy.version.0.to_string()),
-            queries_per_second: best.map_or(0.0, |copy| (f64::from(copy.rate) * 1e4).round() / 1e4),
-            nearby: ties.as_ref().map(Ties::from),
-            route: route.iter().map(hop).collect(),
+pub(super) async fn explain(
+    State(api): State<Api>,
+    question: Result<Query<Question>, QueryRejection>,
+) -> Result<Json<Explain>, Refusal> {
+    let Query(Question { name, rtype, client }) = question.map_err(bad_request)?;
+    let name = parse_name(&name)?;
+    let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
+    let client = client.unwrap_or(NO_CLIENT);
+    let policy = api.shared.policy();
+    let audience = policy.audience(client);
+    let mut decision = Decision {
+        groups: audience.groups.clone(),
+        paused: audience.is_paused,
+        ..Decision::default()
+    };
+    let trace = async |key: &Key, special| {
+        let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
+        Ok(Explain::new(key, special, explanation))
+    };
+    let mut explain = match choose(&api, &name, rtype, client, &mut decision) {
+        Way::Settled(explain) => *explain,
+        Way::Special(key) => trace(&key, true).await?,
+        Way::Cache(key) => {
+            let explain = trace(&key, false).await?;
+            let is_screened = policy.blocking_for(client).is_some()
+                || api.shared.settings.load().rebinding_guard.is_some();
+            if is_screened && let Some(held) = api.ask(|reply| Request::Find(key, reply)).await? {
+                screen(&api, &held.answer, client, &mut decision);
+            }
+            explain
         }
+    };
+    if decision.blocked {
+        explain.source = "blocked".into();
+    }
+    Ok(Json(Explain { blocking: decision, ..explain }))
+}
+
+fn choose(api: &Api, name: &Name, rtype: Type, client: IpAddr, decision: &mut Decision) -> Way {
+    let catalog = api.shared.catalog.read();
+    let settings = api.shared.settings.load();
+    let stages = Stages::new(&catalog, &settings).for_client(client, name.wire());
+    let mut key = Key::new(name, rtype, false).to_buf();
+    let stage = stages.choose(&mut key, Wants { recursion: true, dnssec: false });
+    let key = key.to_key();
+    match stage {
+        Stage::Own(_) => Way::Settled(Explain::own(&key, catalog.origin_of(name)).into()),
+        Stage::Host(_) => Way::Settled(Explain::unrouted(&key, "hosts").into()),
+        Stage::BuiltIn(_) | Stage::Any => Way::Special(key),
+        _ if rtype == Type::DELEGATION => Way::Cache(settings.scopes.delegation_key(name)),
+        Stage::Blocked(verdict) => {
+            decision.note(verdict, name);
+            Way::Settled(Explain::unrouted(&key, "blocked").into())
+        }
+        // A query for a transfer or the like is turned away before any stage.
+        Stage::Cache if !rtype.is_data() => Way::Special(key),
+        Stage::Cache => {
+            let policy = &settings.policy;
+            let allowing = policy.verdict(policy.audience(client), name.wire());
+            allowing.into_iter().for_each(|verdict| decision.note(verdict, name));
+            Way::Cache(key)
+        }
+    }
+}
+
+/// Notes it if the cached `answer` is blocked for its aliases or its addresses.
+fn screen(api: &Api, answer: &Answer, client: IpAddr, decision: &mut Decision) {
+    let catalog = api.shared.catalog.read();
+    let settings = api.shared.settings.load();
+    let stages = Stages::new(&catalog, &settings).for_client(client, answer.name_wire());
+    if let Some((alias, verdict)) = stages.blocked_alias(answer) {
+        decision.note(verdict, &alias);
+        decision.alias = Some(alias.to_string());
+    } else if stages.refuses_addresses(answer) {
+        decision.blocked = true;
+        decision.rule = Some("--refuse-private-answers".into());
+        (decision.list, decision.group) = (None, None);
     }
 }

@@ -66,6 +66,7 @@ pub(super) fn render(status: &Status, counts: &Counts<u64>) -> String {
     text.gauge("uptime_seconds", "Time since this node started.", status.uptime_seconds);
     queries(&mut text, status, counts);
     waiting(&mut text, status);
+    blocking(&mut text, status);
     cache(&mut text, status);
     ring(&mut text, status);
     nearby(&mut text, status);
@@ -132,6 +133,40 @@ fn queries(text: &mut Text, status: &Status, counts: &Counts<u64>) {
         "Queries that wait for a peer or an upstream.",
         status.waiting_clients,
     );
+}
+
+fn blocking(text: &mut Text, Status { blocking, local_names, .. }: &Status) {
+    text.family(
+        "blocked_total",
+        "counter",
+        "Queries that were blocked, by the cause and the list.",
+    );
+    for (cause, count) in [
+        ("rule", blocking.blocked_by_rules),
+        ("canary", blocking.blocked_canary),
+        ("private_answer", blocking.blocked_private_answers),
+    ] {
+        text.sample("", &[("cause", cause)], count);
+    }
+    let lists = &blocking.lists;
+    lists
+        .iter()
+        .for_each(|it| text.sample("", &[("cause", "list"), ("list", &it.name)], it.blocked));
+    if !lists.is_empty() {
+        text.family("blocklist_rules", "gauge", "The names, patterns and exceptions in a list.");
+        lists.iter().for_each(|it| text.sample("", &[("list", &it.name)], it.report.rules()));
+        text.family("blocklist_failing", "gauge", "1 if a list's last download failed.");
+        lists
+            .iter()
+            .for_each(|it| text.sample("", &[("list", &it.name)], u8::from(it.error.is_some())));
+    }
+    let is_paused = blocking.pauses.iter().any(|pause| pause.group.is_none());
+    text.gauge(
+        "blocking_paused",
+        "1 while blocking is paused for all clients.",
+        u8::from(is_paused),
+    );
+    text.gauge("local_names", "Addresses from the ring's hosts and lease files.", local_names);
 }
 
 fn waiting(text: &mut Text, Status { waiting, totals, .. }: &Status) {

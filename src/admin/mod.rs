@@ -3,12 +3,16 @@
 //! The server reads own records and counters from the state that it shares with the DNS listeners.
 //! It reaches the rest of the node only by sending a [`Request`] to the daemon.
 
+mod blocklists;
 mod client;
 mod explain;
+mod explain_model;
 mod metrics;
 mod model;
 mod own;
 mod page;
+mod policy;
+mod policy_model;
 mod server;
 mod survey;
 mod trace;
@@ -16,12 +20,16 @@ mod trace;
 use tokio::sync::oneshot;
 
 pub use self::client::{Body, Client, Method};
-pub use self::explain::Explain;
+pub use self::explain_model::{Decision, Explain};
 pub use self::model::Status;
 pub use self::own::{Confirmed, DEFAULT_TTL, Purge, RecordList, SetRecords, ZoneList};
+pub use self::policy_model::{
+    Added, Blocking, GroupList, HostsList, ListRow, PauseRow, RefreshList, SetGroup, SetPause,
+    SetRule,
+};
 pub use self::server::serve;
 pub use self::survey::Survey;
-use crate::dns::Key;
+use crate::dns::{Fetched, Key};
 use crate::node::{Explanation, Popularity, Ties};
 use crate::recursion::Reuse;
 use crate::upstream::Trace;
@@ -36,6 +44,10 @@ pub enum Request {
     Popularity(oneshot::Sender<(Popularity, Vec<Ties>)>),
     Survey(oneshot::Sender<Survey>),
     Explain(Key, oneshot::Sender<Explanation>),
+    /// Looks for the ring's copy of an answer, without fetching it.
+    Find(Key, oneshot::Sender<Option<Fetched>>),
+    /// Asks for a sentence on each neighbour that does not apply the policy.
+    OlderNodes(oneshot::Sender<Vec<String>>),
     /// The reply is `None` if the node does not recurse.
     Trace(Key, Reuse, oneshot::Sender<Option<Trace>>),
     Edit(Edit, oneshot::Sender<EditResult>),

@@ -8,7 +8,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::explain::Ties;
+use super::Blocking;
+use super::explain_model::Ties;
 use crate::dns::Key;
 use crate::dnssec::Verdicts;
 use crate::node;
@@ -59,9 +60,13 @@ pub struct Status {
     /// The error from the last reload, or `None` if it succeeded.
     pub reload_error: Option<String>,
     pub disagreements: Vec<Disagreement>,
-    /// Warnings about settings that conflict with own records, clocks, a duplicate id, and the root.
+    /// Warnings about settings that conflict with own records, clocks, a duplicate id, the root,
+    /// lists and files that cannot be read, and nodes that do not block.
     pub warnings: Vec<String>,
     pub peer_bytes_by_purpose: BTreeMap<String, u64>,
+    pub blocking: Blocking,
+    /// The addresses from the hosts and lease files of all nodes.
+    pub local_names: usize,
     pub waiting: Waiting,
     pub nearby: Nearby,
     pub totals: Totals,

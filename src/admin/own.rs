@@ -12,15 +12,15 @@ use tokio::task::spawn_blocking;
 
 use super::Request;
 use super::server::{Api, Refusal, bad_request, parse_name};
-use crate::dns::{Name, Rcode, Type};
+use crate::dns::{Name, Rcode, Record, Type};
 use crate::wire::EditResult;
-use crate::zones::{Edit, text};
+use crate::zones::{Edit, Listed, Rejection, is_reserved, text};
 
 pub const DEFAULT_TTL: u32 = 300;
 const DEFAULT_LIMIT: usize = 10_000;
 const MAX_LIMIT: usize = 100_000;
 
-type Reply<T> = Result<Json<T>, Refusal>;
+pub(super) type Reply<T> = Result<Json<T>, Refusal>;
 type Parameters<T> = Result<Query<T>, QueryRejection>;
 
 /// The reply to a change that is confirmed.
@@ -63,7 +63,7 @@ pub struct RecordRow {
     pub rtype: String,
     pub data: String,
     pub zone: Option<String>,
-    /// `file`, `change` or `override`.
+    /// `file`, `change`, `override` or `hosts`.
     pub source: String,
 }
 
@@ -98,7 +98,7 @@ fn required(name: &str, value: Option<&String>) -> Result<Name, Refusal> {
     parse_name(value.ok_or_else(|| bad_request(format!("`{name}` is missing")))?)
 }
 
-fn confirm(result: EditResult) -> Reply<Confirmed> {
+pub(super) fn confirm(result: EditResult) -> Reply<Confirmed> {
     match result {
         Ok(report) if report.is_confirmed() => Ok(Json(Confirmed {
             changed: report.changed,
@@ -106,18 +106,31 @@ fn confirm(result: EditResult) -> Reply<Confirmed> {
             notes: report.notes(),
         })),
         Ok(report) => Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, report.complaint())),
-        Err(rejection) => Err(Refusal(
-            match rejection.rcode {
-                Rcode::SERVFAIL => StatusCode::SERVICE_UNAVAILABLE,
-                Rcode::NOTAUTH => StatusCode::NOT_FOUND,
-                _ => StatusCode::CONFLICT,
-            },
-            rejection.cause,
-        )),
+        Err(rejection) => Err(refuse(rejection)),
     }
 }
 
+pub(super) fn refuse(rejection: Rejection) -> Refusal {
+    let status = match rejection.rcode {
+        Rcode::SERVFAIL => StatusCode::SERVICE_UNAVAILABLE,
+        Rcode::NOTAUTH => StatusCode::NOT_FOUND,
+        _ => StatusCode::CONFLICT,
+    };
+    Refusal(status, rejection.cause)
+}
+
+fn check_unreserved(name: &Name) -> Result<(), Refusal> {
+    if is_reserved(name.wire()) {
+        return Err(Refusal(
+            StatusCode::CONFLICT,
+            format!("{name} is reserved for the ring's policy"),
+        ));
+    }
+    Ok(())
+}
+
 async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
+    check_unreserved(edit.name())?;
     confirm(api.ask_patiently(|reply| Request::Edit(edit, reply)).await?)
 }
 
@@ -184,26 +197,27 @@ pub(super) async fn list_records(
     let name = parse_name(selection.name.as_deref().unwrap_or("."))?;
     let limit = selection.limit.unwrap_or(DEFAULT_LIMIT).min(MAX_LIMIT);
     apart(move || {
-        let listed = api.shared.catalog.read().list(&name, limit + 1);
-        let row = |listed: &crate::zones::Listed| RecordRow {
-            name: listed.record.name.to_string(),
-            ttl: listed.record.ttl,
-            rtype: listed.record.rtype.to_string(),
-            data: text::format_data(listed.record.rtype, &listed.record.data),
-            zone: listed.zone.as_ref().map(Name::to_string),
-            source: if !listed.changed {
-                "file"
-            } else if listed.zone.is_some() {
-                "change"
-            } else {
-                "override"
-            }
-            .into(),
+        let row = |record: &Record, zone: Option<&Name>, source: &str| RecordRow {
+            name: record.name.to_string(),
+            ttl: record.ttl,
+            rtype: record.rtype.to_string(),
+            data: text::format_data(record.rtype, &record.data),
+            zone: zone.map(Name::to_string),
+            source: source.into(),
         };
-        Ok(Json(RecordList {
-            truncated: listed.len() > limit,
-            records: listed.iter().take(limit).map(row).collect(),
-        }))
+        let own_row = |Listed { record, zone, changed }| {
+            let written = if zone.is_some() { "change" } else { "override" };
+            row(&record, zone.as_ref(), if changed { written } else { "file" })
+        };
+        let listed = api.shared.catalog.read().list(&name, limit + 1);
+        let policy = api.shared.policy();
+        let mut hosts: Vec<_> =
+            policy.hosts.records().filter(|it| it.name.is_within(&name)).collect();
+        hosts.sort_by_key(|record| (record.rtype == Type::PTR, &record.name));
+        let truncated = listed.len() + hosts.len() > limit;
+        let hosts = hosts.into_iter().map(|record| row(record, None, "hosts"));
+        let records = listed.into_iter().map(own_row).chain(hosts).take(limit).collect();
+        Ok(Json(RecordList { records, truncated }))
     })
     .await
 }
@@ -237,6 +251,7 @@ pub(super) async fn import_zone(
             .map_err(|problem| bad_request(format!("line {}: {}", problem.line, problem.cause)))
     };
     let content = apart(parse).await?.content;
+    check_unreserved(&content.origin)?;
     confirm(
         api.ask_patiently(|reply| Request::Import { content, force: selection.force, reply })
             .await?,

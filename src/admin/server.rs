@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::rejection::QueryRejection;
-use axum::extract::{self, DefaultBodyLimit, Query, State};
+use axum::extract::{self, DefaultBodyLimit, State};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
@@ -13,15 +12,18 @@ use axum::{Json, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use serde::Deserialize;
 use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::{Explain, ReloadReply, Request, Status, Survey, metrics, model, own, page, trace};
-use crate::dns::{Key, Name, Type};
-use crate::server::{Shared, Stage, Stages, Wants};
+use super::{
+    ReloadReply, Request, Status, Survey, blocklists, explain, metrics, model, own, page, policy,
+    trace,
+};
+use crate::dns::Name;
+use crate::feeds::Feeds;
+use crate::server::Shared;
 use crate::zones::text;
 
 const MAX_CONNECTIONS: usize = 128;
@@ -34,6 +36,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 #[derive(Clone)]
 pub(super) struct Api {
     pub shared: Arc<Shared>,
+    pub feeds: Arc<Feeds>,
     node: mpsc::Sender<Request>,
     reloader: mpsc::Sender<ReloadReply>,
     token: Arc<str>,
@@ -61,11 +64,12 @@ pub async fn serve(
     node: mpsc::Sender<Request>,
     reloader: mpsc::Sender<ReloadReply>,
     shared: Arc<Shared>,
+    feeds: Arc<Feeds>,
 ) {
-    let api = Api { shared, node, reloader, token: token.into() };
+    let api = Api { shared, feeds, node, reloader, token: token.into() };
     let routes = Router::new()
         .route("/v1/status", get(status))
-        .route("/v1/explain", get(explain))
+        .route("/v1/explain", get(explain::explain))
         .route("/v1/trace", get(trace::trace))
         .route("/v1/popularity", get(popularity))
         .route("/v1/survey", get(survey))
@@ -83,6 +87,8 @@ pub async fn serve(
                 .delete(own::delete_zone)
                 .layer(DefaultBodyLimit::max(text::MAX_BYTES)),
         )
+        .merge(blocklists::routes())
+        .merge(policy::routes())
         .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
         .route("/metrics", get(scrape))
         .route("/healthz", get(health))
@@ -157,7 +163,7 @@ impl Api {
         })
     }
 
-    async fn ask<T>(
+    pub async fn ask<T>(
         &self,
         request: impl FnOnce(oneshot::Sender<T>) -> Request,
     ) -> Result<T, Refusal> {
@@ -236,41 +242,4 @@ async fn scrape(State(api): State<Api>, headers: HeaderMap) -> Result<Response, 
     }
     let text = metrics::render(&api.ask(Request::Status).await?, &api.shared.counts());
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
-}
-
-#[derive(Deserialize)]
-struct Question {
-    name: String,
-    #[serde(rename = "type")]
-    rtype: Option<String>,
-}
-
-async fn explain(
-    State(api): State<Api>,
-    question: Result<Query<Question>, QueryRejection>,
-) -> Result<Json<Explain>, Refusal> {
-    let Query(Question { name, rtype }) = question.map_err(bad_request)?;
-    let name = parse_name(&name)?;
-    let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
-    let mut key = Key::new(&name, rtype, false).to_buf();
-    let special = {
-        let catalog = api.shared.catalog.read();
-        let settings = api.shared.settings.load();
-        let stages = Stages { catalog: &catalog, scopes: &settings.scopes };
-        match stages.choose(&mut key, Wants { recursion: true, dnssec: false }) {
-            Stage::Own(_) => {
-                return Ok(Json(Explain::own(&key.to_key(), catalog.origin_of(&name))));
-            }
-            Stage::BuiltIn(_) | Stage::Any => true,
-            Stage::Cache if rtype == Type::DELEGATION => {
-                key = settings.scopes.delegation_key(&name).to_buf();
-                false
-            }
-            // A query for a transfer or the like is turned away before any stage.
-            Stage::Cache => !rtype.is_data(),
-        }
-    };
-    let key = key.to_key();
-    let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
-    Ok(Json(Explain::new(&key, special, explanation)))
 }

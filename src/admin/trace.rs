@@ -35,11 +35,12 @@ pub(super) async fn trace(
     let local = {
         let catalog = api.shared.catalog.read();
         let settings = api.shared.settings.load();
-        let stages = Stages { catalog: &catalog, scopes: &settings.scopes };
+        let stages = Stages::new(&catalog, &settings);
         match stages.choose(&mut key, Wants { recursion: true, dnssec: false }) {
             Stage::Own(own) => Some(("own", own.sections)),
             Stage::BuiltIn(it) => Some(("special", it.answer.sections(false, it.ttl))),
-            Stage::Any | Stage::Cache => None,
+            Stage::Host(sections) => Some(("own", sections)),
+            Stage::Blocked(_) | Stage::Any | Stage::Cache => None,
         }
     };
     let key = key.to_key();

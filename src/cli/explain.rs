@@ -1,8 +1,11 @@
 //! The `explain` command.
 
+use std::net::IpAddr;
+
+use super::policy::for_group;
 use super::remote::Remote;
 use super::{row, table};
-use crate::admin::Explain;
+use crate::admin::{Decision, Explain};
 use crate::dns::{Name, Type};
 use crate::error::Result;
 use crate::values::format_list;
@@ -16,13 +19,34 @@ pub(super) struct Args {
     #[arg(value_name = "TYPE", default_value = "A")]
     rtype: Type,
 
+    /// Apply the lists and rules of this client [default: one that is in no group]
+    #[arg(long, value_name = "ADDR")]
+    client: Option<IpAddr>,
+
     #[command(flatten)]
     remote: Remote,
 }
 
 pub(super) fn run(args: &Args) -> Result<()> {
-    let query = [("name", &*args.name.to_string()), ("type", &args.rtype.to_string())];
+    let name = args.name.to_string();
+    let rtype = args.rtype.to_string();
+    let client = args.client.map(|client| client.to_string());
+    let mut query = vec![("name", &*name), ("type", &rtype)];
+    query.extend(client.as_deref().map(|client| ("client", client)));
     args.remote.show(args.remote.client()?.get("/v1/explain", &query)?, describe)
+}
+
+fn describe_decision(decision: &Decision) -> Vec<Vec<String>> {
+    let Decision { groups, paused, blocked, rule, list, group, alias } = decision;
+    let label = if *blocked { "rule" } else { "allowed by" };
+    let rows = [
+        (!groups.is_empty()).then(|| row!["groups", groups.join(",")]),
+        paused.then(|| row!["blocking", "paused"]),
+        alias.as_ref().map(|alias| row!["alias", alias]),
+        rule.as_ref().map(|rule| row![label, format!("{rule}{}", for_group(group.as_ref()))]),
+        list.as_ref().map(|list| row!["list", list]),
+    ];
+    rows.into_iter().flatten().collect()
 }
 
 fn describe(explain: Explain) -> String {
@@ -43,6 +67,16 @@ fn describe(explain: Explain) -> String {
                 row!["answer", format!("own records, held by every node: {place}")],
             ]);
         }
+        "hosts" => {
+            return table(&[
+                question,
+                row!["answer", "from a hosts or lease file, held by every node"],
+            ]);
+        }
+        "blocked" => {
+            let facts = vec![question, row!["answer", "blocked"]];
+            return table(&[facts, describe_decision(&explain.blocking)].concat());
+        }
         "local" => "from this node's own copy".to_owned(),
         "peer" => format!("from a peer's copy, at hop {}", explain.hops),
         _ => "no live copy: the home would fetch it from an upstream".to_owned(),
@@ -56,6 +90,7 @@ fn describe(explain: Explain) -> String {
         });
     let mut facts =
         vec![question, row!["id", explain.id], row!["answer", source], row!["home", home]];
+    facts.extend(describe_decision(&explain.blocking));
     if let Some(version) = &explain.version {
         let level = match explain.level {
             None => "home and backups only".to_owned(),

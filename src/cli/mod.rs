@@ -1,5 +1,6 @@
 //! The command line: what each command takes, does and prints.
 
+mod blocklist;
 mod explain;
 mod keygen;
 mod manual;
@@ -7,6 +8,7 @@ mod own;
 mod parse;
 mod plan;
 mod plot;
+mod policy;
 mod remote;
 mod report;
 mod serve;
@@ -22,6 +24,7 @@ use clap::{Parser, Subcommand};
 
 use crate::config::{LogFormat, Options};
 use crate::error::{Error, Result};
+use crate::policy::Ruling;
 
 /// A peer-to-peer DNS resolver: nodes form a ring and act as one cache.
 #[derive(Parser)]
@@ -49,7 +52,7 @@ enum Command {
     Health(remote::Remote),
     /// Make a node read its settings and zone files again, as SIGHUP does
     Reload(remote::Remote),
-    /// Show the route to a name's home, and who holds the answer
+    /// Show how a name is answered: which rule blocks it, or which nodes hold it
     Explain(explain::Args),
     /// Resolve a name from the root, and show each step
     Trace(trace::Args),
@@ -61,6 +64,19 @@ enum Command {
     /// Import, export, list and delete own zones
     #[command(subcommand)]
     Zone(own::Zone),
+    /// Add, remove, refresh and pause blocklists
+    #[command(subcommand)]
+    Blocklist(blocklist::Command),
+    /// Block a name and all below it, whatever the lists say
+    Block(policy::Rule),
+    /// Allow a name and all below it, whatever the lists say
+    Allow(policy::Rule),
+    /// Set, delete and list the groups of clients that lists and rules can be for
+    #[command(subcommand)]
+    Group(policy::Group),
+    /// Show which nodes give the ring local names, or drop those of a node that has gone
+    #[command(subcommand)]
+    Hosts(policy::Hosts),
     /// Choose the sites for a number of nodes
     Plan(plan::Args),
     /// Write a running ring's round trips and demand, as `plan` reads them
@@ -97,6 +113,11 @@ fn run(cli: Cli) -> Result<()> {
         Command::Purge(args) => own::purge(&args),
         Command::Record(command) => own::record(&command),
         Command::Zone(command) => own::zone(&command),
+        Command::Blocklist(command) => blocklist::run(&command),
+        Command::Block(args) => policy::rule(&args, Ruling::Block),
+        Command::Allow(args) => policy::rule(&args, Ruling::Allow),
+        Command::Group(command) => policy::group(&command),
+        Command::Hosts(command) => policy::hosts(&command),
         Command::Page(remote) => status::page(&remote),
         Command::Reload(remote) => serve::request_reload(&remote),
         Command::Health(remote) => status::health(&remote),

@@ -55,7 +55,7 @@ pub(super) enum Record {
         #[command(flatten)]
         remote: Remote,
     },
-    /// List own records: written ones first, then those from zone files
+    /// List own records: written ones first, then those from zone files and hosts files
     List {
         /// Only this name and those below it
         #[arg(default_value = ".")]
@@ -106,15 +106,21 @@ fn parse_ttl(text: &str) -> Result<u32, &'static str> {
 }
 
 /// Prints `done` with the number of nodes that confirmed it, or `idle` if nothing had to change.
-fn show(remote: &Remote, reply: Value, done: String, idle: &str) -> Result<()> {
-    remote.show(reply, |Confirmed { changed, nodes, notes }| {
-        let outcome = if changed == 0 {
-            idle.into()
-        } else {
-            format!("{done} on {nodes} node{}", if nodes == 1 { "" } else { "s" })
-        };
-        std::iter::once(outcome).chain(notes).collect::<Vec<_>>().join("\n")
-    })
+pub(super) fn show(remote: &Remote, reply: Value, done: String, idle: &str) -> Result<()> {
+    remote.show(reply, |confirmed| describe_confirmed(confirmed, &done, idle))
+}
+
+pub(super) fn describe_confirmed(
+    Confirmed { changed, nodes, notes }: Confirmed,
+    done: &str,
+    idle: &str,
+) -> String {
+    let outcome = if changed == 0 {
+        idle.into()
+    } else {
+        format!("{done} on {nodes} node{}", if nodes == 1 { "" } else { "s" })
+    };
+    std::iter::once(outcome).chain(notes).collect::<Vec<_>>().join("\n")
 }
 
 pub(super) fn purge(Purge { name, subtree, remote }: &Purge) -> Result<()> {

@@ -1,6 +1,7 @@
 //! The `serve` and `check` commands.
 
 use std::io::{IsTerminal, Write, stderr};
+use std::path::Path;
 
 use serde_json::Value;
 use tracing::level_filters::LevelFilter;
@@ -11,13 +12,15 @@ use super::remote::Remote;
 use super::{print, row, table};
 use crate::admin::{Body, Method};
 use crate::config::{Config, LogFormat, Options, read_zones};
-use crate::daemon;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
+use crate::feeds::{FeedSettings, Source, check_hosts_file, check_list_file};
+use crate::policy::Report;
 use crate::server::QueryLog;
 use crate::values::format_list as list;
 use crate::values::format_size;
 use crate::zones::text::Parsed;
+use crate::{clock, daemon};
 
 pub(super) fn serve(options: &Options) -> Result<()> {
     start_logging(options.log_level, options.log_format);
@@ -78,6 +81,7 @@ pub(super) fn check(options: &Options) -> Result<()> {
             Err(error) => faults.push(error),
         }
     }
+    let feeds = check_feeds(&config.feeds, &mut faults);
     if let Some(last) = faults.pop() {
         faults.iter().for_each(|error| _ = writeln!(stderr(), "error: {error}"));
         return Err(last);
@@ -117,6 +121,36 @@ pub(super) fn check(options: &Options) -> Result<()> {
         row!["data dir", config.data_dir.display()],
         row!["admin", config.admin],
     ];
-    print(table(&settings.into_iter().chain(rules).chain(keys).chain(zones).collect::<Vec<_>>()))?;
+    print(table(
+        &settings
+            .into_iter()
+            .chain(rules)
+            .chain(keys)
+            .chain(zones)
+            .chain(feeds)
+            .collect::<Vec<_>>(),
+    ))?;
     print("ok")
+}
+
+/// Returns a row for each list and hosts file, and adds to `faults` for those that cannot be read.
+fn check_feeds(settings: &FeedSettings, faults: &mut Vec<Error>) -> Vec<Vec<String>> {
+    let describe = |kind: &str, path: &Path, what: String, report: &Report| {
+        let path = path.display();
+        report
+            .describe_skipped()
+            .for_each(|line| _ = writeln!(stderr(), "warning: {path}: {line}"));
+        row![kind, format!("{path}: {what}")]
+    };
+    let lists = settings.blocklists.iter().map(|source| match source {
+        Source::Url(_) => Ok(row!["blocklist", source.location()]),
+        Source::File(path) => check_list_file(path)
+            .map(|report| describe("blocklist", path, report.to_string(), &report)),
+    });
+    let hosts = settings.hosts.iter().map(|path| {
+        let now = clock::unix_micros() / 1_000_000;
+        let file = check_hosts_file(path, settings.hosts_domain.as_ref(), now)?;
+        Ok(describe("hosts", path, format!("{} addresses", file.hosts.len()), &file.report))
+    });
+    lists.chain(hosts).filter_map(|row| row.map_err(|error| faults.push(error)).ok()).collect()
 }

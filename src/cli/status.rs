@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::blocklist::{describe_lists, describe_pause};
 use super::remote::Remote;
 use super::{row, table};
 use crate::admin::{Body, Client, Method, Status};
@@ -103,6 +104,21 @@ fn describe(status: Status) -> String {
             )
         ]
     }));
+    let blocking = &status.blocking;
+    if !blocking.lists.is_empty() || blocking.rule_count > 0 || blocking.blocked() > 0 {
+        let (blocked, by_rules) = (blocking.blocked(), blocking.blocked_by_rules);
+        facts.push(row![
+            "blocked",
+            format!("{blocked} queries, {by_rules} of them by `block` rules")
+        ]);
+    }
+    facts.extend(blocking.pauses.iter().map(|pause| row!["pause", describe_pause(pause)]));
+    if status.local_names > 0 {
+        facts.push(row![
+            "hosts",
+            format!("{} addresses from hosts and lease files", status.local_names)
+        ]);
+    }
     let near = &status.nearby;
     if near.latency_bound_ms.is_some() || near.copies + near.dependants > 0 {
         let copies = near.copies;
@@ -140,6 +156,8 @@ fn describe(status: Status) -> String {
         )
         .collect();
     parts.extend((!warnings.is_empty()).then(|| warnings.join("\n")));
+
+    parts.extend((!blocking.lists.is_empty()).then(|| describe_lists(&blocking.lists)));
 
     let mut upstreams = vec![row!["UPSTREAM", "RTT", "ANSWERS", "FAILURES", "STATE"]];
     for upstream in &status.upstreams {

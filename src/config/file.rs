@@ -88,7 +88,9 @@ fn values_for(
         let text = match item {
             Value::String(text) if text.contains(STRAY) => return Err(NOT_TEXT.into()),
             Value::String(text)
-                if arg.get_value_hint() == ValueHint::AnyPath && !matches!(&*text, "" | "-") =>
+                if arg.get_value_hint() == ValueHint::AnyPath
+                    && !matches!(&*text, "" | "-")
+                    && !text.contains("://") =>
             {
                 folder.join(text).to_string_lossy().into_owned()
             }

@@ -8,10 +8,11 @@ mod keys;
 mod options;
 mod zone_files;
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 pub use self::file::apply_file;
 use self::groups::distinct;
@@ -19,10 +20,12 @@ use self::groups::distinct;
 pub use self::keys::parse as parse_keys;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
-use crate::dns::{Cookies, Transport, TsigKey};
+use crate::dns::{BlockResponse, Cookies, Name, Transport, TsigKey};
 use crate::error::{Error, Result};
+use crate::feeds::FeedSettings;
 use crate::node::Settings;
 use crate::notify;
+use crate::policy::RebindingGuard;
 use crate::ring::Id;
 use crate::server::{AccessList, ConnectionLimits, QueryLog, RateLimit, ServerSettings};
 use crate::tls::Identity;
@@ -57,6 +60,10 @@ pub struct Config {
     /// The paths of the zone files. They are read later, so that one bad file need not stop the
     /// node.
     pub zones: Vec<PathBuf>,
+    pub feeds: FeedSettings,
+    pub block_response: BlockResponse,
+    /// The suffixes that may have private addresses, or `None` if all names may.
+    pub private_suffixes: Option<Vec<Name>>,
     pub cluster: Option<Cluster>,
     pub node: Settings,
     pub save_cache: bool,
@@ -106,6 +113,15 @@ impl Config {
             keys: keys::read_keys(&distinct(&options.tsig_key_file))?,
             query_log: options.query_log.clone(),
             zones: options.zone.clone(),
+            feeds: FeedSettings {
+                blocklists: distinct(&options.blocklist),
+                hosts: distinct(&options.hosts),
+                hosts_domain: options.hosts_domain.clone().filter(|domain| !domain.is_root()),
+            },
+            block_response: options.block_response,
+            private_suffixes: options.refuse_private_answers.then(|| {
+                Vec::from_iter(BTreeSet::from_iter(options.private_suffix.iter().cloned()))
+            }),
             cluster: Cluster::load(options)?,
             node: Settings {
                 target_hops: options.target_hops,
@@ -141,6 +157,9 @@ impl Config {
             rate: RateLimit::new(self.client_rate),
             connections: self.connections,
             identity: self.identity.clone(),
+            block_response: self.block_response,
+            rebinding_guard: self.private_suffixes.as_deref().map(RebindingGuard::new),
+            policy: Arc::default(),
         })
     }
 
@@ -186,6 +205,9 @@ impl Config {
             ("unshared", list(&self.rules.unshared)),
             ("tsig-key-file", list(&keys)),
             ("notify", list(&notify)),
+            ("block-response", format!("{:?}", self.block_response).to_lowercase()),
+            ("refuse-private-answers", self.private_suffixes.is_some().to_string()),
+            ("private-suffix", list(self.private_suffixes.as_deref().unwrap_or_default())),
             (
                 "dnssec",
                 self.rules

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
-use clap::{ArgAction, Args, value_parser};
+use clap::{ArgAction, Args, ValueHint, value_parser};
 use tracing::level_filters::LevelFilter;
 
-use crate::dns::Name;
+use crate::dns::{BlockResponse, Name};
+use crate::feeds::Source;
 use crate::node::Settings;
 use crate::notify;
 use crate::server::Network;
@@ -115,6 +116,43 @@ pub struct Options {
     /// error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,
+
+    /// Block what this file or URL lists, on the whole ring (repeats)
+    #[arg(long, value_name = "SOURCE", value_delimiter = ',', value_hint = ValueHint::AnyPath, help_heading = "Blocking and local names")]
+    pub blocklist: Vec<Source>,
+
+    /// What a blocked name gets: `null` (0.0.0.0 or ::), `nxdomain` or `nodata`
+    #[arg(
+        long,
+        value_name = "FORM",
+        value_enum,
+        default_value = "null",
+        ignore_case = true,
+        hide_possible_values = true,
+        help_heading = "Blocking and local names"
+    )]
+    pub block_response: BlockResponse,
+
+    /// Refuse private addresses in public answers, against DNS rebinding
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Blocking and local names")]
+    pub refuse_private_answers: bool,
+
+    /// Names under this suffix may have private addresses, as forwarded ones may (repeats)
+    #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',', help_heading = "Blocking and local names")]
+    pub private_suffix: Vec<Name>,
+
+    /// Give the ring the names in this hosts file, or lease file of dnsmasq or Kea (repeats)
+    #[arg(
+        long,
+        value_name = "FILE",
+        value_delimiter = ',',
+        help_heading = "Blocking and local names"
+    )]
+    pub hosts: Vec<PathBuf>,
+
+    /// The suffix for leases, and for names without a dot in hosts files
+    #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, help_heading = "Blocking and local names")]
+    pub hosts_domain: Option<Name>,
 
     /// Resolve names from the root servers down, with no upstream
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]

@@ -14,6 +14,7 @@ use tracing::{info, warn};
 use super::clocks;
 use super::edits::Edits;
 use super::membership::{Membership, Seeds};
+use super::policy::{PolicyDriver, older_nodes};
 use super::reload::Reloaded;
 use super::resolv_conf::ResolvConf;
 use super::saved_cache::SavedCache;
@@ -80,6 +81,7 @@ pub(super) struct Inputs {
 pub(super) struct Driver {
     node: Node,
     sources: Sources,
+    policy: PolicyDriver,
     membership: Option<Membership>,
     /// The listening addresses for plain DNS, TLS and HTTPS, in that order.
     listen: [Vec<SocketAddr>; 3],
@@ -105,7 +107,7 @@ pub(super) struct Driver {
 
 impl Driver {
     pub fn new(
-        (node, sources): (Node, Sources),
+        (node, sources, policy): (Node, Sources, PolicyDriver),
         config: Config,
         membership: Option<Membership>,
         listen: [Vec<SocketAddr>; 3],
@@ -116,6 +118,7 @@ impl Driver {
         Self {
             node,
             sources,
+            policy,
             config,
             upkeep,
             reload_error: None,
@@ -165,6 +168,9 @@ impl Driver {
                     misses.drain(..).for_each(|miss| self.on_miss(now, miss));
                 }
                 news = self.sources.next() => self.sources.handle(&mut self.node, news),
+                event = self.policy.next() => {
+                    self.policy.handle(event, &mut self.node, &mut self.edits, self.sources.upstreams())
+                }
                 () = &mut timer => {
                     if clock::now() - timer_at > STALL {
                         sleep(STALL_GRACE).await;
@@ -240,6 +246,7 @@ impl Driver {
         self.sources.tend(now);
         if now - self.counted >= COUNT_EVERY {
             self.count_queries(now);
+            self.policy.log_older_nodes(&self.node);
             if let Some(membership) = &mut self.membership {
                 membership.save_known_peers(self.node.ring());
                 membership.transport.set_allowance(self.node.ring().allowance());
@@ -276,6 +283,7 @@ impl Driver {
                     warn!("cannot use the ring's new secrets: {cause}");
                 }
                 self.sources.reconfigure(&config);
+                self.policy.reconfigure(config.feeds.clone());
                 self.upkeep.reconfigure(&config, &mut self.node);
                 self.apply_rules(config.rules, *settings);
                 info!("reloaded the settings");
@@ -294,6 +302,7 @@ impl Driver {
 
     fn apply_rules(&mut self, rules: Rules, mut settings: ServerSettings) {
         settings.scopes = rules.scopes();
+        settings.policy = Arc::clone(self.node.policy());
         self.sources.set_rules(&mut self.node, rules);
         self.shared.settings.store(Arc::new(settings));
     }
@@ -358,6 +367,10 @@ impl Driver {
                 self.count_queries(clock::now());
                 self.node.survey(clock::now());
             }
+            Request::OlderNodes(reply) => _ = reply.send(older_nodes(&self.node)),
+            Request::Find(key, reply) => {
+                self.sources.find(&mut self.node, key, Duration::MAX, reply)
+            }
             Request::Popularity(reply) => _ = reply.send(self.node.popularity()),
             Request::Status(reply) => _ = reply.send(self.status()),
             Request::Trace(key, reuse, reply) => self.sources.trace(key, reuse, reply),
@@ -376,6 +389,9 @@ impl Driver {
         status.reload_error.clone_from(&self.reload_error);
         status.warnings = self.node.catalog().read().conflicts(upstreams.scopes());
         status.warnings.extend(clocks::warnings(&self.node).chain(self.id_fault.clone()));
+        status.warnings.extend(self.policy.warnings(&self.node));
+        status.blocking = admin::Blocking::new(self.node.policy());
+        status.local_names = self.node.policy().hosts.nodes.iter().map(|it| it.hosts.len()).sum();
         status.recursion = upstreams.recursion();
         status.warnings.extend(status.recursion.and_then(|it| it.root.warning()).map(String::from));
         status.name = self.shared.name.to_string();
@@ -425,6 +441,7 @@ impl Driver {
                 (Action::Send { .. } | Action::Peer(_), None) => {}
             }
         }
+        self.policy.start_compiling(&mut self.node);
         self.outbox.flush();
         self.sources.flush();
     }

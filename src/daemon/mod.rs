@@ -11,6 +11,7 @@ mod fetch_threads;
 mod fetches;
 mod membership;
 mod neighbours;
+mod policy;
 mod readiness;
 mod reload;
 mod resolv_conf;
@@ -35,6 +36,7 @@ use tracing::{info, warn};
 use self::driver::{Afterwards, Driver, Inputs, Signals};
 use self::edits::Edits;
 use self::membership::Membership;
+use self::policy::PolicyDriver;
 use self::reload::Loader;
 use self::saved_cache::SavedCache;
 use self::sources::Sources;
@@ -153,6 +155,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         ));
     }
 
+    let policy =
+        PolicyDriver::start(&mut node, config.feeds.clone(), Arc::clone(&shared), streams)?;
     let (request_sender, requests) = mpsc::channel(ADMIN_QUEUE);
     let (reloader, reload_requests) = mpsc::channel(ADMIN_QUEUE);
     streams.spawn(admin::serve(
@@ -161,6 +165,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         request_sender,
         reloader,
         Arc::clone(&shared),
+        Arc::clone(&policy.feeds),
     ));
     let (reload_sender, reloads) = mpsc::channel(1);
     let bound = |kind| -> Vec<_> {
@@ -189,7 +194,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     let cache = SavedCache::new(data.cache_path(), &config);
     let driver = Driver::new(
-        (node, sources),
+        (node, sources, policy),
         config,
         membership,
         [listen, tls, https],

@@ -4,7 +4,7 @@
 
 use crate::dns::{Fetched, Name};
 use crate::node::Node;
-use crate::ring::Id;
+use crate::ring::{Id, Peer};
 use crate::wire::Profile;
 
 /// Advertises that the node resolves the target of a cached alias when the answer lacks it. Nodes
@@ -12,9 +12,12 @@ use crate::wire::Profile;
 const FOLLOWS_ALIASES: &str = "follows-aliases";
 /// Advertises that the node has newly joined and may not have the ring's own records yet.
 const CATCHING_UP: &str = "catching-up";
+/// Advertises that the node applies the policy, and takes its turn to download lists.
+const APPLIES_POLICY: &str = "applies-policy";
 
 pub(super) fn profile(mut settings: Profile, catching_up: bool) -> Profile {
     settings.insert(FOLLOWS_ALIASES.into(), "yes".into());
+    settings.insert(APPLIES_POLICY.into(), "yes".into());
     if catching_up {
         settings.insert(CATCHING_UP.into(), "yes".into());
     }
@@ -32,6 +35,21 @@ pub(super) fn suit_older_nodes(node: &Node, mut fetched: Fetched) -> Fetched {
         fetched.ttl = 0;
     }
     fetched
+}
+
+/// The leaves that are known to lack [`APPLIES_POLICY`].
+pub(super) fn without_policy(node: &Node) -> impl Iterator<Item = Peer> {
+    let lacks = |profile: &Profile| !profile.contains_key(APPLIES_POLICY);
+    node.leaf_profiles()
+        .filter(move |(_, profile)| profile.is_some_and(lacks))
+        .map(|(peer, _)| peer)
+}
+
+/// The leaves that can be counted on to download a list.
+pub(super) fn downloaders(node: &Node) -> Vec<Id> {
+    let older: Vec<_> = without_policy(node).collect();
+    let leaves = node.leaf_profiles().map(|(peer, _)| peer).filter(|peer| !older.contains(peer));
+    leaves.map(|peer| peer.id).collect()
 }
 
 /// Whether at least one leaf has caught up with the ring's own records, or never needed to.
@@ -59,7 +77,6 @@ mod tests {
     use super::*;
     use crate::dns::{Answer, Content, Rcode, Record, Type, testing};
     use crate::node::{Action, Settings};
-    use crate::ring::Peer;
     use crate::time::Time;
     use crate::wire::{Envelope, Message};
 

@@ -153,7 +153,7 @@ impl SavedCache {
         let now = clock::now();
         let path = self.path.display();
         match (event, &mut self.state) {
-            (Event::Poll, State::Waiting { poll_at }) if !node.may_load_cache(now) => {
+            (Event::Poll, State::Waiting { poll_at }) if !node.has_caught_up_since_start(now) => {
                 *poll_at = Instant::now() + POLL;
             }
             (Event::Poll, _) => {

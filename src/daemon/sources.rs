@@ -1,6 +1,7 @@
 //! Where the node's misses go: the upstreams or the recursion, and the fetches that are under way.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use slab::Slab;
@@ -109,6 +110,17 @@ impl Sources {
         self.threads.flush();
     }
 
+    /// Looks for a copy in the ring, without fetching.
+    pub fn find(
+        &mut self,
+        node: &mut Node,
+        key: Key,
+        within: Duration,
+        reply: oneshot::Sender<Option<Fetched>>,
+    ) {
+        node.find(clock::now(), ClientId(self.finders.insert(reply)), key, within);
+    }
+
     pub fn found(&mut self, client: ClientId, fetched: Option<Fetched>) {
         if let Some(reply) = self.finders.try_remove(client.0) {
             _ = reply.send(fetched);
@@ -141,9 +153,7 @@ impl Sources {
                 RingRequest::Share { began, fetched } => {
                     node.learnt(now, began, suit_older_nodes(node, fetched));
                 }
-                RingRequest::Find { key, within, reply } => {
-                    node.find(now, ClientId(self.finders.insert(reply)), key, within);
-                }
+                RingRequest::Find { key, within, reply } => self.find(node, key, within, reply),
             }
         }
         match news {

@@ -70,7 +70,10 @@ impl Upkeep {
         let credible = neighbours::has_established_leaf(node)
             || self.seeds.have_all_joined(node.ring())
             || self.readiness.is_ready(now);
-        node.check_caught_up(now) && credible && self.readiness.matched(now)
+        node.check_caught_up(now)
+            && node.is_policy_current()
+            && credible
+            && self.readiness.matched(now)
     }
 
     pub fn tend(&mut self, now: Time, node: &mut Node, upstreams: &Arc<Upstreams>) {

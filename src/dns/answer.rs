@@ -177,6 +177,28 @@ impl Answer {
             && (rtype != Type::DNAME || self.body(false).answers > 1)
     }
 
+    /// The type and data of each record in the answer section. Names in the data may be compressed.
+    pub fn data(&self) -> impl Iterator<Item = (Type, &[u8])> {
+        let Body { answers, records, .. } = self.body(false);
+        let spans =
+            std::iter::successors(Span::at(records, 0), |it| Span::at(records, it.data.end));
+        spans.take(answers.into()).map(|span| (span.rtype, &records[span.data]))
+    }
+
+    /// Whether `wanted` accepts any of the [`Self::alias_targets`], which it sees in order. This
+    /// does not allocate.
+    #[inline]
+    pub fn any_target(&self, mut wanted: impl FnMut(&[u8]) -> bool) -> bool {
+        let mut found = false;
+        if self.starts_with_alias() {
+            self.find_target(|target, _| {
+                found = found || wanted(target);
+                false
+            });
+        }
+        found
+    }
+
     /// The names that the answer's chain passes through after the question's.
     pub fn alias_targets(&self) -> Vec<Name> {
         let mut targets = Vec::new();

@@ -160,6 +160,7 @@ impl Ede {
     pub const NSEC_MISSING: Self = Self(12);
     pub const CACHED_ERROR: Self = Self(13);
     pub const NOT_READY: Self = Self(14);
+    pub const BLOCKED: Self = Self(15);
     pub const PROHIBITED: Self = Self(18);
     pub const STALE_NXDOMAIN: Self = Self(19);
     pub const NOT_AUTHORITATIVE: Self = Self(20);

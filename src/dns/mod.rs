@@ -4,6 +4,7 @@
 //! types pass through unchanged. Nothing here does I/O.
 
 mod answer;
+mod blocked;
 mod chain;
 mod clean;
 mod codes;
@@ -28,6 +29,7 @@ mod tests;
 mod tsig;
 
 pub use answer::{Answer, Content};
+pub use blocked::BlockResponse;
 pub use chain::Chain;
 pub use clean::{Fetched, Unusable};
 pub use codes::{CLASS_ANY, CLASS_CH, CLASS_IN, CLASS_NONE, Ede, Rcode, Type};

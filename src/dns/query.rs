@@ -171,6 +171,11 @@ impl<'a> Query<'a> {
     }
 
     /// Where its TSIG record starts.
+    /// The question's name in wire form, with the client's letter case.
+    pub fn name_wire(&self) -> &'a [u8] {
+        &self.question[..self.question.len().saturating_sub(4)]
+    }
+
     pub fn signature_at(&self) -> Option<usize> {
         self.signature_at
     }

@@ -1,5 +1,6 @@
 //! Resource records, and reading them from a message.
 
+use std::net::IpAddr;
 use std::ops::Range;
 
 use super::{Name, Type, be16, be32, name};
@@ -21,6 +22,16 @@ impl Record {
     /// The name that a CNAME, DNAME or NS record points to.
     pub fn target(&self) -> Option<Name> {
         Name::from_wire(&self.data)
+    }
+
+    /// For an A or AAAA record, its address, if a single host can have that.
+    pub fn address(&self) -> Option<IpAddr> {
+        let ip = match self.rtype {
+            Type::A => IpAddr::from(<[u8; 4]>::try_from(&self.data[..]).ok()?),
+            Type::AAAA => IpAddr::from(<[u8; 16]>::try_from(&self.data[..]).ok()?),
+            _ => return None,
+        };
+        (!ip.is_unspecified() && !ip.is_multicast()).then_some(ip)
     }
 
     /// For an RRSIG, the type that it signs.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::answer::Body;
+use super::blocked::{self, BlockResponse};
 use super::cookie::Cookie;
 use super::encode::Encoder;
 use super::record::Span;
@@ -53,6 +54,7 @@ pub struct Reply<'a> {
     /// The rotation that decides which address comes first in each A or AAAA set.
     turn: u16,
     sent: Option<Rcode>,
+    is_blocked: bool,
 }
 
 /// The rcode, flags, records and extended error of a reply.
@@ -69,7 +71,8 @@ struct Payload<'a> {
 
 impl<'a> Reply<'a> {
     pub fn to(query: &'a Query<'a>, transport: Transport, out: &'a mut Vec<u8>) -> Self {
-        Self { query, transport, out, extras: Extras::default(), turn: query.id, sent: None }
+        let extras = Extras::default();
+        Self { query, transport, out, extras, turn: query.id, sent: None, is_blocked: false }
     }
 
     /// Mixes the time into the rotation of addresses. The query's id alone is not enough, since
@@ -120,6 +123,18 @@ impl<'a> Reply<'a> {
     /// Replies with `rcode`, no records, and an optional extended error.
     pub fn error(&mut self, rcode: Rcode, why: Option<(Ede, &str)>) {
         self.write(Payload { rcode, why, ..Payload::default() });
+    }
+
+    /// Replies for a blocked name. Any aliases that led to it are left out.
+    pub fn blocked(&mut self, rtype: Type, form: BlockResponse, why: &str) {
+        let (rcode, body) = form.for_type(rtype);
+        let why = Some((Ede::BLOCKED, why));
+        self.is_blocked = true;
+        self.write(Payload { rcode, body, ttl: Some(blocked::TTL), why, ..Payload::default() });
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked
     }
 
     /// Replies with TC and no records, so that the client retries over TCP.
@@ -177,8 +192,7 @@ impl<'a> Reply<'a> {
 
     fn encode(&mut self, sections: &Sections, flags: u16, why: Option<(Ede, &str)>) {
         let Sections { rcode, authoritative, answers, authorities, additionals } = sections;
-        let name =
-            self.query.question[..self.query.question.len().saturating_sub(4)].to_ascii_lowercase();
+        let name = self.query.name_wire().to_ascii_lowercase();
         let encode = |additionals: &[Record]| {
             let mut encoder = Encoder::after_question(&name);
             answers

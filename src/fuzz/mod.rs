@@ -3,6 +3,7 @@
 //! It is in no release. The tests run the same checks on seeded damage to the same inputs.
 
 mod files;
+mod lists;
 mod peers;
 mod referral;
 #[cfg(test)]
@@ -16,11 +17,13 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 6] = [
+pub const TARGETS: [Target; 8] = [
     Target { name: "query", check: wire::query, seeds: wire::queries },
     Target { name: "response", check: wire::response, seeds: wire::responses },
     Target { name: "referral", check: referral::resolve, seeds: referral::conversations },
     Target { name: "zone", check: files::zone, seeds: files::zones },
     Target { name: "keys", check: files::keys, seeds: files::key_files },
+    Target { name: "list", check: lists::list, seeds: lists::lists },
+    Target { name: "hosts", check: lists::hosts, seeds: lists::hosts_files },
     Target { name: "peer", check: peers::receive, seeds: peers::conversations },
 ];

@@ -69,6 +69,7 @@ impl Busy {
     fn wait(&mut self, span: Duration) -> Vec<(SocketAddr, Envelope)> {
         self.now = self.now + span;
         self.node.tick(self.now);
+        self.node.compile_now(self.now);
         let mut sent = Vec::new();
         while let Some(action) = self.node.poll() {
             match action {

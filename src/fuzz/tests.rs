@@ -31,7 +31,7 @@ fn every_parser_takes_its_samples_and_survives_damage_to_them() {
         );
         let runs = match name {
             "peer" => 500,
-            "referral" => 5_000,
+            "referral" | "list" => 5_000,
             _ => 20_000,
         };
         let damaged = |_| {

@@ -2,11 +2,13 @@
 //! Each delegates to one part of the node.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::zone_sync::ZoneSync;
 use super::{ClientId, ClockError, Downtime, Node, SavedBatch};
 use crate::dns::{Fetched, Key, Scopes};
+use crate::policy::{CompileJob, Policy};
 use crate::ring::{KnownPeer, Ring};
 use crate::store::{Reader, Store};
 use crate::time::Time;
@@ -138,14 +140,8 @@ impl Node {
         self.cache.save_step(now, began, cursor)
     }
 
-    /// Whether this node has heard of the purges that it missed while it was down, or has tried for
-    /// long enough. The driver asks until it has, and only then loads the saved cache.
-    pub fn may_load_cache(&mut self, now: Time) -> bool {
-        self.cx.set_time(now);
-        self.sync_zones(ZoneSync::has_caught_up_since_start)
-    }
-
-    /// Returns the number of answers that were still of use.
+    /// Returns the number of answers that were still of use. Call it only once the node
+    /// [`has_caught_up_since_start`](Self::has_caught_up_since_start), and so knows of all purges.
     pub fn load_cache(&mut self, now: Time, batch: SavedBatch, downtime: Downtime) -> usize {
         self.cx.set_time(now);
         let window = self.replication.controller().window();
@@ -197,6 +193,50 @@ impl Node {
     pub fn check_caught_up(&mut self, now: Time) -> bool {
         self.cx.set_time(now);
         self.sync_zones(ZoneSync::check_caught_up)
+    }
+
+    /// Whether this node has the writes that it missed while it was down, or has tried for long
+    /// enough.
+    pub fn has_caught_up_since_start(&mut self, now: Time) -> bool {
+        self.cx.set_time(now);
+        self.sync_zones(ZoneSync::has_caught_up_since_start)
+    }
+}
+
+/// The policy.
+impl Node {
+    pub fn policy(&self) -> &Arc<Policy> {
+        self.policy.policy()
+    }
+
+    /// Whether the policy reflects all the own records that this node has.
+    pub fn is_policy_current(&self) -> bool {
+        self.policy().revision == self.own_records().reserved_revision()
+    }
+
+    /// Returns work if the policy is out of date. The driver runs it, puts the result into force,
+    /// and then calls [`compiled`](Self::compiled).
+    pub fn take_compile_job(&mut self) -> Option<CompileJob> {
+        self.policy.take_job(&self.cx, self.zone_sync.own_records())
+    }
+
+    pub fn compiled(&mut self, now: Time, policy: Arc<Policy>) {
+        self.cx.set_time(now);
+        self.sync_zones(|it, cx| it.note_policy_in_force(cx, policy.revision));
+        self.policy.set(policy);
+        self.follow_ring();
+    }
+
+    /// Compiles the policy on this thread, as a driver does before it serves the first query.
+    pub fn compile_now(&mut self, now: Time) {
+        if let Some(job) = self.take_compile_job() {
+            self.compiled(now, job.run());
+        }
+    }
+
+    /// The ring's time of day, in microseconds since 1970.
+    pub fn ring_time(&self, now: Time) -> u64 {
+        self.cx.wall_clock.ring_time(now)
     }
 }
 

@@ -13,6 +13,7 @@
 //! | `resolve` | Queries, lookups and fetches | `cache`, `near_seam`, `replicate` |
 //! | `near` | Near copies and watermarks, behind `near_seam` | `cache` |
 //! | `zone_sync` | Own records and purges | |
+//! | `policy` | Having the policy compiled when it changes | |
 //! | `inspect` | `status`, `explain` and `survey` | Reads them all |
 //!
 //! Updates for near copies are handed to `replicate` for delivery, so that all share its batches.
@@ -27,6 +28,7 @@ mod counters;
 mod inspect;
 mod near;
 mod near_seam;
+mod policy;
 mod replicate;
 mod resolve;
 mod settings;
@@ -47,6 +49,7 @@ pub use self::inspect::{Explanation, PeerStatus, Status, Survey};
 use self::inspect::{Profiles, Surveyor, Traces};
 use self::near::Near;
 pub use self::near::{NearStatus, Ties};
+use self::policy::PolicyKeeper;
 pub use self::replicate::Popularity;
 use self::replicate::Replication;
 use self::resolve::{OwnNames, Resolver};
@@ -64,7 +67,8 @@ use crate::wire::{Envelope, Message};
 /// A driver calls, in any order and always with the current time: [`query`](Self::query) for a
 /// client whose answer a worker did not find, [`receive`](Self::receive) for a peer's message,
 /// [`fetched`](Self::fetched) when an upstream has answered or failed, and [`tick`](Self::tick)
-/// once [`next_wake`](Self::next_wake) has come. After any of them it drains [`poll`](Self::poll).
+/// once [`next_wake`](Self::next_wake) has come. After any of them it drains [`poll`](Self::poll),
+/// and starts any [`take_compile_job`](Self::take_compile_job).
 ///
 /// No behaviour depends on the iteration order of a hash map, so equal inputs give equal actions.
 pub struct Node {
@@ -75,6 +79,7 @@ pub struct Node {
     resolver: Resolver,
     near: Near,
     zone_sync: ZoneSync,
+    policy: PolicyKeeper,
     profiles: Profiles,
     traces: Traces,
     surveyor: Surveyor,
@@ -92,6 +97,7 @@ impl Node {
             resolver: Resolver::default(),
             near: Near::new(&settings),
             zone_sync,
+            policy: PolicyKeeper::default(),
             profiles: Profiles::default(),
             traces: Traces::default(),
             surveyor: Surveyor::default(),
@@ -188,7 +194,9 @@ impl Node {
             Timer::Fetch(key) => self.resolve(|it, env| it.on_fetch_timer(env, &key)),
             Timer::Hop(ticket) => self.resolve(|it, env| it.on_hop_timer(env, ticket)),
             Timer::Refresh(slot) => {
-                if let Some(key) = self.cache.key_to_refresh(cx, slot) {
+                if let Some(key) = self.cache.key_to_refresh(cx, slot)
+                    && !self.policy.policy().blocks_by_default(key.name_wire())
+                {
                     self.resolve(|it, env| it.refresh(env, &key));
                 }
             }

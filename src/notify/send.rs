@@ -58,7 +58,7 @@ impl Job {
         let lookups = (self.zone.other_hosts.iter())
             .flat_map(|host| [look_up(host, Type::A), look_up(host, Type::AAAA)]);
         let fetched = join_all(lookups).await.concat();
-        let addresses = self.zone.own_addresses.iter().chain(&fetched).filter_map(address);
+        let addresses = self.zone.own_addresses.iter().chain(&fetched).filter_map(Record::address);
         addresses.map(|ip| SocketAddr::new(ip, DNS_PORT)).collect()
     }
 
@@ -119,13 +119,4 @@ impl Job {
             None => Ok(socket),
         }
     }
-}
-
-fn address(record: &Record) -> Option<IpAddr> {
-    let ip = match record.rtype {
-        Type::A => IpAddr::from(<[u8; 4]>::try_from(&record.data[..]).ok()?),
-        Type::AAAA => IpAddr::from(<[u8; 16]>::try_from(&record.data[..]).ok()?),
-        _ => return None,
-    };
-    (!ip.is_unspecified() && !ip.is_multicast()).then_some(ip)
 }

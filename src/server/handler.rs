@@ -142,7 +142,8 @@ impl Handler {
         };
         reply.rotate_by(request.now.micros());
         let catalog = self.shared.catalog.read();
-        let stages = Stages { catalog: &catalog, scopes: &request.settings.scopes };
+        let stages =
+            Stages::new(&catalog, request.settings).for_client(request.client, query.name_wire());
         loop {
             if let Some(origin) = stages.answer_locally(query, &mut key, reply) {
                 return origin;
@@ -150,6 +151,7 @@ impl Handler {
             let serve = |answer: &_, ttl| stages.answer_from(query, answer, Some(ttl), reply);
             match self.reader.hit(request.now, &key, serve) {
                 None => break,
+                Some(None) if reply.is_blocked() => return Origin::Blocked,
                 Some(None) => return Origin::Cache,
                 Some(Some(target)) if follow(&target, query, &mut key, reply) => {}
                 Some(Some(_)) => return Origin::None,
@@ -193,12 +195,14 @@ mod tests {
     use super::*;
     use crate::dns::testing::{answer, key, query};
     use crate::dns::{self, Scopes};
+    use crate::policy::RebindingGuard;
+    use crate::policy::tests::Policies;
     use crate::replication::Stamp;
     use crate::server::{AccessList, ConnectionLimits, RateLimit};
     use crate::store::{Object, Store};
 
     #[test]
-    fn a_hit_allocates_nothing_with_or_without_aliases() {
+    fn neither_a_hit_with_or_without_aliases_nor_a_blocked_name_allocates() {
         let mut store = Store::new(1 << 20, 2);
         store.put(Object::new(
             answer(&key("a.example", Type::A), 1),
@@ -225,6 +229,10 @@ mod tests {
             rate: RateLimit::new(1_000),
             connections: ConnectionLimits { total: 1, per_client: 1 },
             identity: None,
+            block_response: dns::BlockResponse::Null,
+            rebinding_guard: Some(RebindingGuard::new(&[])),
+            policy: Policies::with_list("||ads.example^\n||ad*.cdn.example^\n/^track[0-9]+/")
+                .policy,
         };
         let (shared, _work) = Shared::new(
             settings.clone(),
@@ -233,13 +241,13 @@ mod tests {
             1,
         );
         let mut handler = Handler::new(shared, store.reader(1), 1);
-        let messages = ["A.example.", "www.example."]
+        let messages = ["A.example.", "www.example.", "x.ads.example.", "track1.example."]
             .map(|name| query(name, Type::A, Some(true)).to_vec().unwrap());
         let mut out = Vec::with_capacity(512);
         let client = [127, 0, 0, 1].into();
         let transport = Transport::Datagram;
         let mut ask = || {
-            for (records, message) in (1..).zip(&messages) {
+            for (records, message) in [1, 2, 1, 1].into_iter().zip(&messages) {
                 out.clear();
                 let request =
                     Request { message, client, transport, now: Time::ZERO, settings: &settings };

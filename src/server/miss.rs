@@ -125,7 +125,7 @@ impl Miss {
         reply.extras = std::mem::take(&mut client.extras);
         reply.rotate_by(client.asked.micros());
         let mut key = asked.to_buf();
-        let origin = resume(shared, &query, &mut key, outcome, trouble, &mut reply);
+        let origin = resume(shared, client.addr, &query, &mut key, outcome, trouble, &mut reply);
         let Some(rcode) = reply.sent() else {
             client.extras = reply.extras;
             return Some(Self { key: key.to_key(), client });
@@ -139,6 +139,7 @@ impl Miss {
 /// the next key to look up.
 fn resume(
     shared: &Shared,
+    client: IpAddr,
     query: &Query,
     key: &mut KeyBuf,
     outcome: &Outcome,
@@ -148,8 +149,8 @@ fn resume(
     let catalog = shared.catalog.read();
     let settings = shared.settings.load();
     let asked = key.clone();
-    let stages = Stages { catalog: &catalog, scopes: &settings.scopes };
-    // A record or a zone for the name may have arrived while the query waited.
+    let stages = Stages::new(&catalog, &settings).for_client(client, query.name_wire());
+    // A record, a zone or a rule for the name may have arrived while the query waited.
     let local = stages.answer_locally(query, key, reply);
     if local.is_some() || key.name_wire() != asked.name_wire() {
         return local.unwrap_or(Origin::None);
@@ -166,5 +167,5 @@ fn resume(
     if target.is_some_and(|target| follow(&target, query, key, reply)) {
         stages.answer_locally(query, key, reply);
     }
-    Origin::of(outcome)
+    if reply.is_blocked() { Origin::Blocked } else { Origin::of(outcome) }
 }

@@ -5,9 +5,11 @@
 
 mod accept;
 mod access;
+mod blocking;
 mod connections;
 mod handler;
 mod https;
+mod local_names;
 mod miss;
 mod query_log;
 mod rate;

@@ -10,7 +10,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, mpsc};
 use super::query_log::Line;
 use super::stats::{Counts, Dropped, Stats};
 use super::{AccessList, ConnectionLimits, Miss, QueryLog, RateLimit, SignedUpdate};
-use crate::dns::{Cookies, Query, Scopes, TsigKey};
+use crate::dns::{BlockResponse, Cookies, Query, Scopes, TsigKey};
+use crate::policy::{Policy, RebindingGuard};
 use crate::throttle::Throttle;
 use crate::tls::Identity;
 use crate::zones::SharedCatalog;
@@ -33,6 +34,10 @@ pub struct ServerSettings {
     pub rate: Option<RateLimit>,
     pub connections: ConnectionLimits,
     pub identity: Option<Identity>,
+    pub block_response: BlockResponse,
+    pub rebinding_guard: Option<RebindingGuard>,
+    /// It comes from the ring, and is kept here so that a batch of queries loads one pointer.
+    pub policy: Arc<Policy>,
 }
 
 pub struct Shared {
@@ -88,6 +93,10 @@ impl Shared {
         (bytes > SMALL_REPLY)
             .then(|| Arc::clone(&self.reply_memory).try_acquire_many_owned(bytes as u32))
             .transpose()
+    }
+
+    pub fn policy(&self) -> Arc<Policy> {
+        Arc::clone(&self.settings.load().policy)
     }
 
     pub fn counts(&self) -> Counts<u64> {

@@ -5,15 +5,23 @@
 //! falls under other rules. That point is found for each reply, so a new own record takes effect at
 //! once, even inside chains that are already cached.
 
-use super::Origin;
-use crate::dns::{self, Answer, Ede, Fetched, KeyBuf, Name, Query, Rcode, Reply, Scopes, Type};
+use std::net::IpAddr;
+
+use super::{Origin, ServerSettings};
+use crate::dns::{
+    self, Answer, Ede, Fetched, KeyBuf, Name, Query, Rcode, Reply, Scopes, Sections, Type,
+};
+use crate::policy::{Audience, Policy, Verdict};
 use crate::zones::{Catalog, Lookup};
 
 /// The source that answers one name.
-pub enum Stage {
+pub enum Stage<'a> {
     /// Own records, which may lead on to another name.
     Own(Lookup),
+    /// A name from a hosts or lease file.
+    Host(Sections),
     BuiltIn(Fetched),
+    Blocked(Verdict<'a>),
     /// A query for every type gets a minimal answer (RFC 8482), and is never looked up.
     Any,
     /// The cache, and behind it the ring and the upstreams.
@@ -28,14 +36,32 @@ pub struct Wants {
 }
 
 pub struct Stages<'a> {
-    pub catalog: &'a Catalog,
-    pub scopes: &'a Scopes,
+    pub(super) catalog: &'a Catalog,
+    pub(super) settings: &'a ServerSettings,
+    pub(super) scopes: &'a Scopes,
+    pub(super) policy: &'a Policy,
+    /// `None` if nothing is blocked for the client.
+    pub(super) audience: Option<&'a Audience>,
+    /// The name that the client asked for, in any letter case.
+    pub(super) asked: &'a [u8],
 }
 
-impl Stages<'_> {
-    /// Picks the source for `key`: own records first, then built-in names, then the cache. Sets the
-    /// key's scope unless own records answer it.
-    pub fn choose(&self, key: &mut KeyBuf, wants: Wants) -> Stage {
+impl<'a> Stages<'a> {
+    /// The stages for the node's own questions, which are never blocked.
+    #[inline]
+    pub fn new(catalog: &'a Catalog, settings: &'a ServerSettings) -> Self {
+        let ServerSettings { scopes, policy, .. } = settings;
+        Self { catalog, settings, scopes, policy, audience: None, asked: &[] }
+    }
+
+    #[inline]
+    pub fn for_client(self, client: IpAddr, asked: &'a [u8]) -> Self {
+        Self { audience: self.policy.blocking_for(client), asked, ..self }
+    }
+
+    /// Picks the source for `key`: own records and local names first, then built-in names, then
+    /// blocking, and last the cache. Sets the key's scope unless the name is local.
+    pub fn choose(&self, key: &mut KeyBuf, wants: Wants) -> Stage<'a> {
         let name = key.name_wire();
         let rtype = key.rtype();
         let own = if wants.recursion {
@@ -44,14 +70,21 @@ impl Stages<'_> {
             self.catalog.lookup(name, rtype, wants.dnssec)
         };
         // A recursive client is not referred to the servers of a delegated name.
-        if let Some(own) = own.filter(|own| own.sections.authoritative || !wants.recursion) {
-            return Stage::Own(own);
+        let own = own.filter(|own| own.sections.authoritative || !wants.recursion);
+        if let Some(host) = self.local_name(name, rtype, own.is_some()) {
+            return Stage::Host(host);
+        }
+        if let Some(own) = own {
+            return Stage::Own(self.cut_at_local_name(own, rtype));
         }
         key.set_scope(self.scopes.of(name, rtype));
-        match dns::special_use(key, self.scopes) {
-            Some(built_in) => Stage::BuiltIn(built_in),
-            None if rtype == Type::ANY => Stage::Any,
-            None => Stage::Cache,
+        if let Some(built_in) = dns::special_use(key, self.scopes) {
+            return Stage::BuiltIn(built_in);
+        }
+        match self.blocker(key.name_wire(), rtype) {
+            Some(verdict) if wants.recursion => Stage::Blocked(verdict),
+            _ if rtype == Type::ANY => Stage::Any,
+            _ => Stage::Cache,
         }
     }
 
@@ -72,9 +105,13 @@ impl Stages<'_> {
                         return Some(Origin::None);
                     }
                 }
-                Stage::Own(own) => {
-                    reply.records(own.sections);
+                Stage::Own(Lookup { sections, .. }) | Stage::Host(sections) => {
+                    reply.records(sections);
                     return Some(Origin::Own);
+                }
+                Stage::Blocked(verdict) => {
+                    self.reply_blocked(verdict, key.rtype(), reply);
+                    return Some(Origin::Blocked);
                 }
                 Stage::BuiltIn(Fetched { answer, ttl, .. }) => {
                     if self.contradicts_own_address(&answer) {
@@ -114,6 +151,9 @@ impl Stages<'_> {
             return None;
         }
         let target = answer.open_end(|target| self.has_other_rules(target, answer));
+        if self.screen(answer, target.is_none(), reply) {
+            return None;
+        }
         match (&target, ttl) {
             (Some(target), _) => {
                 reply.chain().add_cached(answer, target, ttl, query.wants_dnssec())
@@ -124,16 +164,17 @@ impl Stages<'_> {
         target
     }
 
-    /// Whether `answer` is NXDOMAIN or an alias for a name that has an address in own records. Such
-    /// a name exists and cannot be an alias.
+    /// Whether `answer` is NXDOMAIN or an alias for a name that has an address in own records or a
+    /// hosts file. Such a name exists and cannot be an alias.
     fn contradicts_own_address(&self, answer: &Answer) -> bool {
-        self.catalog.overrides_address(answer.name_wire(), self.scopes)
+        let name = answer.name_wire();
+        (self.catalog.overrides_address(name, self.scopes) || self.policy.hosts.get(name).is_some())
             && (answer.rcode() == Rcode::NXDOMAIN || answer.starts_with_alias())
     }
 
     /// Whether a query for `target` would be answered by a different source from the one that gave
     /// `answer`.
-    fn has_other_rules(&self, target: &[u8], answer: &Answer) -> bool {
+    pub(super) fn has_other_rules(&self, target: &[u8], answer: &Answer) -> bool {
         let rtype = answer.rtype();
         let fetched_under = answer.scope();
         let scope = self.scopes.of(target, rtype);
@@ -142,7 +183,7 @@ impl Stages<'_> {
         scope.rules != fetched_under.rules
             || (scope.unshared && !fetched_under.unshared)
             || dns::special_zone(target) != dns::special_zone(answer.name_wire())
-            || self.catalog.covers(target, rtype, self.scopes)
+            || self.is_local(target, rtype)
     }
 }
 

@@ -27,10 +27,11 @@ pub enum Origin {
     Stale,
     /// The reply is an error, or the reply to an update.
     None,
+    Blocked,
 }
 
 impl Origin {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Own,
         Self::BuiltIn,
         Self::Cache,
@@ -38,6 +39,7 @@ impl Origin {
         Self::Upstream,
         Self::Stale,
         Self::None,
+        Self::Blocked,
     ];
 
     pub(super) fn of(outcome: &Outcome) -> Self {
@@ -51,7 +53,7 @@ impl Origin {
     }
 
     pub fn label(self) -> &'static str {
-        ["own", "builtin", "cache", "peer", "legacy", "stale", "none"][self as usize]
+        ["own", "builtin", "cache", "peer", "legacy", "stale", "none", "blocked"][self as usize]
     }
 }
 

@@ -6,6 +6,7 @@ use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 
 use super::authority::Authority;
+use super::blocker::Blocker;
 use super::checks::{Verdict, Watch};
 use super::hierarchy::{Hierarchy, Trouble};
 use super::network::{Faults, Topology};
@@ -25,6 +26,8 @@ const QUERY_PAUSE: Duration = Duration::from_millis(25);
 const EDIT_CHANCE: f64 = 0.04;
 /// The same for a dynamic update.
 const UPDATE_CHANCE: f64 = 0.08;
+/// The same for a change to the policy, in one campaign of three.
+const POLICY_CHANCE: f64 = 0.04;
 /// In two campaigns of three, markers go so soon that most absences outlast them.
 const SHORT_MARKER_LIFETIME: Duration = Duration::from_secs(4);
 /// Long enough for the last markers to go, and for every node to follow.
@@ -64,6 +67,7 @@ pub struct Campaign {
     pub story: Vec<String>,
     pub operator: Operator,
     pub updater: Updater,
+    pub blocker: Option<Blocker>,
     pub near_copies: usize,
     /// Hosts that stay off until the faults end.
     away: Vec<usize>,
@@ -114,6 +118,7 @@ impl Campaign {
             story: Vec::new(),
             operator: Operator::default(),
             updater: Updater::default(),
+            blocker: (seed % 6 < 2).then(Blocker::default),
             near_copies: 0,
             away: Vec::new(),
             workload: Workload::zipf(NAMES, 1.0, false),
@@ -162,11 +167,13 @@ impl Campaign {
             self.follow()?;
         }
         self.updater.check_healed(&self.world)?;
+        self.blocker.iter().try_for_each(|blocker| blocker.check_healed(&self.world))?;
         self.operator.check_healed(&self.world)
     }
 
     fn follow(&mut self) -> Verdict {
         self.updater.follow(&mut self.world);
+        self.blocker.iter_mut().try_for_each(|blocker| blocker.follow(&mut self.world))?;
         self.operator.follow(&mut self.world, &mut self.watch)
     }
 
@@ -225,8 +232,8 @@ impl Campaign {
     /// Sends queries, and changes the names' upstream data, for the duration `span`.
     pub fn load(&mut self, span: Duration) -> Verdict {
         let end = self.world.now + span;
-        let world = &mut self.world;
-        while world.now < end {
+        while self.world.now < end {
+            let world = &mut self.world;
             let host = world.rng.random_range(0..world.hosts.len());
             let name = self.workload.draw(&mut world.rng);
             if world.rng.random_bool(0.05) {
@@ -245,9 +252,14 @@ impl Campaign {
             if world.rng.random_bool(UPDATE_CHANCE) && world.hosts[host].is_serving() {
                 self.updater.act(world, host);
             }
+            if let Some(blocker) = &mut self.blocker
+                && world.rng.random_bool(POLICY_CHANCE)
+                && world.hosts[host].is_serving()
+            {
+                blocker.act(world, host);
+            }
             self.watch.run_for(world, pause)?;
-            self.updater.follow(world);
-            self.operator.follow(world, &mut self.watch)?;
+            self.follow()?;
         }
         Ok(())
     }

@@ -8,6 +8,7 @@ use super::disk::Disk;
 use super::recursing::Iterations;
 use crate::dns::{Fetched, Key};
 use crate::node::Node;
+use crate::policy::Policy;
 use crate::recursion;
 use crate::ring::{KnownPeer, Peer};
 use crate::store::Reader;
@@ -30,6 +31,8 @@ pub(super) enum Event {
     Iterate(u32, u64, Option<recursion::Event>),
     /// The disk performs a save that run `.0` of the node requested.
     Save(u32, Arc<Writes>),
+    /// Run `.0` of the node has compiled its policy.
+    Compiled(u32, Arc<Policy>),
 }
 
 /// A machine, on which a node may be running.

@@ -6,6 +6,7 @@
 mod agenda;
 mod authority;
 mod baselines;
+mod blocker;
 mod campaign;
 mod checks;
 mod disk;

@@ -27,7 +27,10 @@ impl World {
         else {
             return;
         };
-        if process.must_load && process.backlog.is_none() && process.node.may_load_cache(now) {
+        if process.must_load
+            && process.backlog.is_none()
+            && process.node.has_caught_up_since_start(now)
+        {
             process.must_load = false;
             let downtime =
                 Downtime { now, at_least: self.now - *saved, is_certain: host.skew == 0 };

@@ -28,6 +28,8 @@ const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_BACKLOG: usize = 4_096;
 /// A message that would wait longer than this at a busy host is lost.
 const MAX_QUEUEING: Duration = Duration::from_millis(500);
+/// Longer than a save and most round trips, so that a confirmation that does not wait for it shows.
+const COMPILE_TIME: Duration = Duration::from_millis(60);
 const DAY: Duration = Duration::from_secs(86_400);
 
 #[derive(Clone, Copy, Debug)]
@@ -123,6 +125,7 @@ impl World {
         let mut node =
             Node::new(host.peer, self.settings, self.rng.random(), now, host.wall_clock(self.now));
         node.restore(host.disk.load());
+        node.compile_now(now);
         node.recall(now, &host.known_peers);
         node.set_seeds(now, &host.seeds);
         let reader = node.reader(0);
@@ -333,13 +336,14 @@ impl World {
         match (event, &mut process.backlog) {
             (Event::Fetch(by, _) | Event::Fetched(by, ..), _) if by != run => return,
             (Event::Iterate(by, ..) | Event::Save(by, _), _) if by != run => return,
+            (Event::Compiled(by, _), _) if by != run => return,
             (Event::Fetch(_, name), _) => {
                 let fetched = self.authority.fetch(self.now, name);
                 return self.deliver(index, Event::Fetched(run, fetched.answer.key(), Ok(fetched)));
             }
             (Event::Wake, Some(_)) => return,
             (event, Some(backlog)) => {
-                if backlog.len() < MAX_BACKLOG {
+                if backlog.len() < MAX_BACKLOG || matches!(event, Event::Compiled(..)) {
                     backlog.push(event);
                 }
                 return;
@@ -351,6 +355,7 @@ impl World {
             }
             (Event::Iterate(_, id, event), None) => self.iterate(index, id, event),
             (Event::Save(_, writes), None) => process.node.saved(now, host.disk.save(&writes)),
+            (Event::Compiled(_, policy), None) => process.node.compiled(now, policy),
             (Event::Message(from, envelope) | Event::Served(from, envelope), None) => {
                 process.node.receive(now, from, envelope)
             }
@@ -381,6 +386,12 @@ impl World {
                 Action::Edited { client, result } => self.edited.push((client, result)),
                 Action::Explained { .. } | Action::Surveyed(_) | Action::Peer(_) => {}
             }
+        }
+        let host = &mut self.hosts[index];
+        if let Some(job) = host.process.as_mut().and_then(|process| process.node.take_compile_job())
+        {
+            let compiled = Event::Compiled(host.peer.run, job.run());
+            self.schedule(self.now + COMPILE_TIME, index, compiled);
         }
         let uptime = self.hosts[index].uptime;
         let Some(process) = &mut self.hosts[index].process else { return };

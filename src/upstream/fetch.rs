@@ -80,15 +80,19 @@ impl Upstreams {
         async move { fetch.ask_pool(&key).await.ok() }.boxed()
     }
 
-    /// Resolves a question for the node's own use and returns the answer section, which is empty
-    /// after any failure.
+    /// Like [`Self::answer`], but a failure gives no records.
     pub async fn records(self: &Arc<Self>, name: &Name, rtype: Type) -> Vec<Record> {
+        self.answer(name, rtype).await.unwrap_or_default()
+    }
+
+    /// Resolves a question for the node's own use and returns the answer section.
+    pub async fn answer(self: &Arc<Self>, name: &Name, rtype: Type) -> Option<Vec<Record>> {
         let key = Key::scoped(name, rtype, false, self.scopes().of(name.wire(), rtype));
         let fetched = match special_use(&key.to_buf(), self.scopes()) {
             Some(built_in) => Ok(built_in),
             None => Arc::clone(self.node()).posting(Arc::clone(self).fetch(key)).await.0,
         };
-        fetched.map(|fetched| fetched.answer.sections(false, 0).answers).unwrap_or_default()
+        fetched.ok().map(|fetched| fetched.answer.sections(false, 0).answers)
     }
 }
 

@@ -20,9 +20,7 @@ mod near;
 mod own;
 mod replica;
 
-#[cfg(test)]
-pub use self::edit_report::EditReport;
-pub use self::edit_report::{EditResult, Reach, Trouble};
+pub use self::edit_report::{EditReport, EditResult, Reach, Trouble};
 pub use self::failure::Failure;
 pub use self::inspect::{Holding, Profile, Site, Step};
 pub use self::lookup::{Lookup, OnMiss, Patience, Reply};

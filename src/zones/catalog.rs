@@ -8,6 +8,7 @@ use foldhash::HashMap;
 
 use super::content::Content;
 use super::deleted::Deleted;
+use super::is_reserved;
 use super::item::{Change, ZoneVersion};
 use super::path::{self, Path};
 use super::set::Set;
@@ -91,6 +92,28 @@ impl Catalog {
     pub(super) fn zone_holding(&self, wire: &[u8], rtype: Type) -> Option<View<'_>> {
         let parent = || self.zone_for(suffixes(wire).nth(1)?);
         (rtype == Type::DS).then(parent).flatten().or_else(|| self.zone_for(wire))
+    }
+
+    /// The zone in which a write to this name and type is made. Reserved names are in none, even if
+    /// an own zone lies above them.
+    pub(super) fn zone_to_write(&self, wire: &[u8], rtype: Type) -> Option<View<'_>> {
+        if is_reserved(wire) { None } else { self.zone_holding(wire, rtype) }
+    }
+
+    /// The zones that operators have loaded, without deleted ones and documents.
+    pub(super) fn served_zones(&self) -> impl Iterator<Item = (&Name, &Zone)> {
+        let zones = self.zones.iter();
+        zones.filter(|(origin, zone)| zone.content.is_some() && !is_reserved(origin.wire()))
+    }
+
+    /// The types that are written at exactly this name, and so do not come from a wildcard.
+    pub fn types_at(&self, wire: &[u8], scopes: &Scopes) -> Vec<Type> {
+        let sets = match self.zone_serving(wire, Type::A, scopes) {
+            Some(view) => view.at(&path::of(wire)),
+            None if self.overridden.get(wire).is_some() => self.overrides_at(&path::of(wire)),
+            None => Vec::new(),
+        };
+        sets.iter().map(|(set, _)| set.rtype).collect()
     }
 
     pub(super) fn serial(&self, zone_version: &ZoneVersion) -> u32 {
@@ -227,7 +250,7 @@ impl Catalog {
 
     /// Takes a snapshot of the zone, which can be read without holding the catalog's lock.
     pub fn snapshot(&self, origin: &Name) -> Option<Snapshot> {
-        let view = self.zone(origin.wire())?;
+        let view = self.zone(origin.wire()).filter(|_| !is_reserved(origin.wire()))?;
         let below = self.changes.range::<Path, _>(view.content.apex.clone()..);
         let below = below.take_while(|(path, _)| path.starts_with(&view.content.apex));
         let changes: BTreeMap<_, _> =
@@ -248,8 +271,7 @@ impl Catalog {
 
     fn sorted_zones(&self) -> Vec<(View<'_>, &Zone)> {
         let mut zones: Vec<_> = self
-            .zones
-            .iter()
+            .served_zones()
             .filter_map(|(origin, zone)| Some((self.zone(origin.wire())?, zone)))
             .collect();
         zones.sort_by(|(a, _), (b, _)| a.content.apex.cmp(&b.content.apex));
@@ -257,7 +279,7 @@ impl Catalog {
     }
 
     pub fn zone_count(&self) -> usize {
-        self.zones.values().filter(|zone| zone.content.is_some()).count()
+        self.served_zones().count()
     }
 
     pub fn zone_summaries(&self) -> Vec<ZoneSummary> {
@@ -283,7 +305,8 @@ impl Catalog {
             let zone = view.map(|view| view.content.origin.clone());
             records.into_iter().map(move |record| Listed { record, zone: zone.clone(), changed })
         };
-        let written = self.changes_below(&top).flat_map(|(set, change)| {
+        let written = self.changes_below(&top).filter(|(_, it)| !is_reserved(it.name.wire()));
+        let written = written.flat_map(|(set, change)| {
             let view = match change.origin() {
                 Some(origin) => self.zone(origin.wire()),
                 None => self.zone_holding(change.name.wire(), set.rtype),

@@ -108,6 +108,7 @@ impl OwnRecords {
 
     fn serve_change(&mut self, catalog: &mut Catalog, id: ItemId, change: &Change) {
         catalog.put_change(change);
+        self.reserved_revision += u64::from(super::is_reserved(change.name.wire()));
         let Some(origin) = change.origin() else { return };
         if change.deletes_from_file() {
             self.file_deletions.entry(origin.clone()).or_default().insert(id);

@@ -50,6 +50,10 @@ impl Builder {
         }
     }
 
+    pub fn end_leaf(&mut self) {
+        close(&mut self.open, &mut self.leaves);
+    }
+
     /// Fails if there is no SOA at `origin`.
     pub fn finish(mut self, origin: Name) -> Option<Content> {
         close(&mut self.open, &mut self.leaves);

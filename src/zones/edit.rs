@@ -121,13 +121,13 @@ impl OwnRecords {
         let catalog = self.catalog().read();
         match edit {
             Edit::Set { name, rtype, ttl, data } => {
-                let mut draft = Draft::new(&catalog, catalog.zone_holding(name.wire(), *rtype));
+                let mut draft = Draft::new(&catalog, catalog.zone_to_write(name.wire(), *rtype));
                 set_records(&mut draft, name, *rtype, *ttl, data)?;
                 draft.finish(self, writer)
             }
             Edit::Delete { name, rtype } => {
                 let rtype = rtype.unwrap_or(Type::ANY);
-                let mut draft = Draft::new(&catalog, catalog.zone_holding(name.wire(), rtype));
+                let mut draft = Draft::new(&catalog, catalog.zone_to_write(name.wire(), rtype));
                 if draft.is_apex(name) && matches!(rtype, Type::SOA | Type::NS) {
                     return refused(format!(
                         "the zone {name} needs its SOA and NS; replace them, or delete the zone"

@@ -45,6 +45,8 @@ pub struct OwnRecords {
     pub(super) file_deletions: HashMap<Name, BTreeSet<ItemId>>,
     /// A zone has been deleted, and its changes may still be among the items.
     pub(super) has_orphans: bool,
+    /// Counts the changes to reserved entries and documents.
+    pub(super) reserved_revision: u64,
     catalog: SharedCatalog,
     /// The chunks of the current zones, each with its reference count.
     chunks: BTreeMap<ChunkId, (Chunk, u32)>,
@@ -224,6 +226,7 @@ impl OwnRecords {
             Item::Purge(purge) => self.purges.write().insert(purge),
             Item::Change(_) => return None,
         }
+        self.reserved_revision += u64::from(item.is_reserved());
         self.items.set(id, Some(item));
         self.unsaved_items.insert(id);
         replaced

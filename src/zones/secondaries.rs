@@ -18,8 +18,7 @@ pub struct Secondaries {
 impl Catalog {
     /// Each zone's origin and served serial, in arbitrary order.
     pub fn serials(&self) -> impl Iterator<Item = (&Name, u32)> {
-        let held = self.zones.iter().filter(|(_, zone)| zone.content.is_some());
-        held.map(|(origin, zone)| (origin, self.serial(&zone.zone_version)))
+        self.served_zones().map(|(origin, zone)| (origin, self.serial(&zone.zone_version)))
     }
 
     /// The hosts in the zone's NS records, except the primary that its SOA names (RFC 1996 §3.6).

@@ -78,6 +78,7 @@ impl Update {
         let zone = &self.zone;
         let view = catalog
             .zone(zone.wire())
+            .filter(|view| !super::is_reserved(view.content.origin.wire()))
             .ok_or_else(|| Rejection::new(Rcode::NOTAUTH, format!("there is no zone {zone}")))?;
         let outside = |name: &Name| {
             if name.is_within(zone) {

@@ -2,14 +2,17 @@
 
 mod admin;
 mod aliases;
+mod blocking;
 mod cli;
 mod connections;
 mod dnssec;
 mod dnssec_valid;
 mod documented_dns;
 mod documented_zones;
+mod downloads;
 mod encrypted;
 mod limits;
+mod local_names;
 mod observing;
 mod operating;
 mod own;

@@ -137,9 +137,11 @@ function start() {
   poll();
 }
 
-function verdict({ name, type, source, zone, hops, level, version, queries_per_second, nearby }) {
+function verdict({ name, type, source, zone, hops, level, version, queries_per_second, nearby, blocking }) {
   const where = {
     own: zone ? `is answered from the own zone ${zone}` : "is answered from an own record.",
+    hosts: "is answered from a hosts or lease file.",
+    blocked: `is blocked by ${blocking.rule}${blocking.list ? ` in the list ${blocking.list}` : ""}${blocking.alias ? `, for its alias ${blocking.alias}` : "."}`,
     special: "is answered without a lookup.",
     local: nearby?.role === "copy" ? "is answered from this node's near copy." : "is answered from this node's copy.",
     peer: nearby?.role === "asker" ? `is looked up nearby, at ${nearby.from}.` : `is answered from a peer's copy, at hop ${hops}.`,

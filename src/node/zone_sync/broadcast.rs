@@ -46,11 +46,12 @@ enum Stage {
     /// Since this time, waiting to learn from the sender whether records that the change does not
     /// mention were deleted before it.
     Comparing(Time),
-    /// Waiting for save number `save` to end, and for the first `purges` purge markers to be
-    /// applied to the cache.
+    /// Waiting for save number `save` to end, for the first `purges` purge markers to be applied to
+    /// the cache, and for revision `policy` to be in force.
     Settling {
         save: u64,
         purges: u64,
+        policy: u64,
     },
     Settled,
 }
@@ -180,7 +181,8 @@ impl ZoneSync {
             }
         }
         let me = cx.ring.me();
-        if let Stage::Settling { save, purges } = broadcast.stage
+        if let Stage::Settling { save, purges, policy } = broadcast.stage
+            && policy <= self.policy_in_force
             && purges <= self.purges_cleared
             && let Some(result) = self.disk.result_of(save)
         {
@@ -258,7 +260,9 @@ impl ZoneSync {
     }
 
     fn pass_on(&mut self, cx: &mut Context, broadcast: &mut OpenBroadcast) {
+        let is_policy = broadcast.items.iter().any(Item::is_reserved);
         broadcast.stage = Stage::Settling {
+            policy: if is_policy { self.own_records.reserved_revision() } else { 0 },
             save: self.request_save(cx),
             purges: self.own_records.purges().read().arrivals(),
         };

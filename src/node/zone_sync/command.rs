@@ -15,7 +15,9 @@ use crate::replication::Version;
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::time::Time;
 use crate::wire::{Command, EditResult, OwnMessage, Ticket};
-use crate::zones::{Edit, Item, ItemId, Rank, Rejection, Span, WriteId, Writer, Written};
+use crate::zones::{
+    Edit, Item, ItemId, Rank, Rejection, Span, WriteId, Writer, Written, is_reserved,
+};
 
 /// How long a command may spend in queues on its way to the home, in addition to the links' own
 /// delay.
@@ -106,7 +108,9 @@ impl ZoneSync {
     fn send_command(&mut self, cx: &mut Context, ticket: Ticket, mut sent: Sent) {
         let zone = self.own_records.zone_of(sent.edit.name());
         let home = home_of(&sent.edit, zone.as_ref());
-        let next = if sent.tries < MAX_TRIES { cx.ring.next_hop(home) } else { None };
+        // The home may be of the first release, which would not keep reserved names out of zones.
+        let is_routed = sent.tries < MAX_TRIES && !is_reserved(sent.edit.name().wire());
+        let next = if is_routed { cx.ring.next_hop(home) } else { None };
         let Some(next) = next else {
             return self.hold(cx, Requester::Client(sent.client), sent.edit, None);
         };

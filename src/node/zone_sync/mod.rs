@@ -58,6 +58,8 @@ pub struct ZoneSync {
     purges_reported: u64,
     /// The number of purge markers that have been applied to the cache.
     purges_cleared: u64,
+    /// The revision of the reserved records from which the policy in force was compiled.
+    policy_in_force: u64,
 }
 
 impl ZoneSync {
@@ -82,6 +84,12 @@ impl ZoneSync {
     /// after it has been applied.
     pub fn note_purges_cleared(&mut self, count: u64) {
         self.purges_cleared = count;
+    }
+
+    /// A change to the policy is acknowledged only once it is in force.
+    pub fn note_policy_in_force(&mut self, cx: &mut Context, revision: u64) {
+        self.policy_in_force = revision;
+        self.advance_broadcasts(cx);
     }
 
     pub fn set_scopes(&mut self, scopes: Scopes) {

@@ -7,6 +7,7 @@ fn the_promises_hold_through_a_quick_set_of_campaigns() {
     let report = faults(1..31, Features::default(), &|_| ());
     assert!(report.failures.is_empty(), "{:#?}", report.failures);
     assert!(report.queries > 15_000 && report.confirmed_updates > 500 && report.near_copies == 0);
+    assert!(report.confirmed_policy_changes > 100);
 }
 
 #[test]

@@ -94,7 +94,7 @@ impl OwnRecords {
     }
 
     /// What a restart would make of it, by way of the stored bytes.
-    fn restarted(&self) -> Self {
+    pub fn restarted(&self) -> Self {
         let rows = self.all_items().into_iter().map(|item| item.to_row());
         let catalog = self.catalog().read();
         let contents = catalog.zones.values().filter_map(|zone| zone.content.as_ref());
@@ -104,9 +104,12 @@ impl OwnRecords {
     }
 
     fn load_as(&mut self, file: &str, via: LoadedBy) -> Result<(), Imported> {
-        let content = content(file);
-        let item = self.import(&content, via, next_version())?;
-        self.stage_content(&content);
+        self.load_content(&content(file), via)
+    }
+
+    pub fn load_content(&mut self, content: &Content, via: LoadedBy) -> Result<(), Imported> {
+        let item = self.import(content, via, next_version())?;
+        self.stage_content(content);
         assert_eq!(self.merge(&[item], Seen::NOTHING, 0), [Merged::Taken]);
         Ok(())
     }
@@ -115,7 +118,7 @@ impl OwnRecords {
         self.load_as(file, LoadedBy::ZoneFlag)
     }
 
-    fn apply(&mut self, edit: &Edit) -> Result<(), Rcode> {
+    pub fn apply(&mut self, edit: &Edit) -> Result<(), Rcode> {
         self.write(edit, writer(0)).map(drop).map_err(|rejection| rejection.rcode)
     }
 

@@ -204,6 +204,16 @@ impl Node {
         over_udp(self.dns, &query(name, rtype))
     }
 
+    pub fn blocks(&self, name: &str) -> bool {
+        extended_error(&self.ask(name, RecordType::A)) == Some(15)
+    }
+
+    /// Runs a command that must succeed, and returns what it prints.
+    #[track_caller]
+    pub fn must(&self, words: &[&str]) -> String {
+        stdout(self.run(words))
+    }
+
     pub fn addresses(&self, name: &str) -> Vec<String> {
         values(&self.ask(name, RecordType::A))
     }

@@ -1,0 +1,219 @@
+//! The routes for rules, groups, pauses and local names.
+
+use std::net::IpAddr;
+
+use axum::extract::rejection::{JsonRejection, QueryRejection};
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use axum::routing::{get, put};
+use axum::{Json, Router};
+use ipnet::{IpNet, Ipv4Net};
+use serde::Deserialize;
+
+use super::own::{Reply, confirm, refuse};
+use super::policy_model::HostsRow;
+use super::server::{Api, Refusal, bad_request};
+use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, SetRule};
+use crate::feeds::check_name;
+use crate::policy::{Entry, Group, Pause, Policy, Rule, parse_rule_name};
+use crate::wire::EditResult;
+use crate::zones::Edit;
+
+const MAX_RULES: usize = 20_000;
+const MAX_GROUPS: usize = 250;
+const MAX_NETWORKS: usize = 1_000;
+const MAX_PAUSE_SECONDS: f64 = 366.0 * 86_400.0;
+
+type Parameters<T> = Result<Query<T>, QueryRejection>;
+type Body<T> = Result<Json<T>, JsonRejection>;
+
+pub(super) fn routes() -> Router<Api> {
+    Router::new()
+        .route("/v1/rules", put(set_rule).delete(delete_rule))
+        .route("/v1/groups", get(list_groups).put(set_group).delete(delete_group))
+        .route("/v1/pause", put(pause).delete(resume))
+        .route("/v1/hosts", get(list_hosts).delete(forget_hosts))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Named {
+    name: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ForGroup {
+    group: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ForNode {
+    node: String,
+}
+
+/// The confirmation counts older nodes, which store the change and ignore it, so it names them.
+pub(super) async fn confirm_policy(api: &Api, result: EditResult) -> Reply<Confirmed> {
+    let mut confirmed = confirm(result)?;
+    confirmed.notes.extend(api.ask(Request::OlderNodes).await.unwrap_or_default());
+    Ok(confirmed)
+}
+
+async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
+    confirm_policy(api, api.ask_patiently(|reply| Request::Edit(edit, reply)).await?).await
+}
+
+pub(super) fn check_group(api: &Api, group: Option<&str>) -> Result<(), Refusal> {
+    match group {
+        Some(group) if api.shared.policy().group(group).is_none() => Err(Refusal(
+            StatusCode::NOT_FOUND,
+            format!("there is no group {group}; make it with `beehive group set`"),
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn at_limit(limit: usize, what: &str) -> Refusal {
+    Refusal(StatusCode::CONFLICT, format!("the ring has {limit} {what}"))
+}
+
+pub(super) fn rule_rows(policy: &Policy) -> Vec<SetRule> {
+    let row = |rule: &Rule| SetRule {
+        name: rule.name.to_string(),
+        action: rule.ruling,
+        group: rule.group.clone(),
+    };
+    let mut rows: Vec<_> = policy.rules.iter().map(row).collect();
+    rows.sort_by(|a, b| (&a.group, &a.name).cmp(&(&b.group, &b.name)));
+    rows
+}
+
+/// The rule, and the one that the ring has for the same name and group.
+fn read_rule(
+    api: &Api,
+    SetRule { name, action, group }: SetRule,
+) -> Result<(Rule, Option<Rule>), Refusal> {
+    let name = parse_rule_name(&name).map_err(bad_request)?;
+    let policy = api.shared.policy();
+    let held = policy.rules.iter().find(|rule| rule.name == name && rule.group == group).cloned();
+    Ok((Rule { name, group, ruling: action }, held))
+}
+
+async fn set_rule(State(api): State<Api>, body: Body<SetRule>) -> Reply<Confirmed> {
+    let (rule, held) = read_rule(&api, body.map_err(bad_request)?.0)?;
+    check_group(&api, rule.group.as_deref())?;
+    if held.is_none() && api.shared.policy().rules.len() >= MAX_RULES {
+        return Err(at_limit(MAX_RULES, "rules, which is the limit; put the names in a list"));
+    }
+    edit(&api, Entry::Rule(rule).put()).await
+}
+
+async fn delete_rule(State(api): State<Api>, rule: Parameters<SetRule>) -> Reply<Confirmed> {
+    let (rule, held) = read_rule(&api, rule.map_err(bad_request)?.0)?;
+    if let Some(Rule { name, ruling, .. }) = held.filter(|held| held.ruling != rule.ruling) {
+        let cause = format!(
+            "the rule for {name} is `{ruling}`; take it back with `beehive {ruling} --remove`"
+        );
+        return Err(Refusal(StatusCode::CONFLICT, cause));
+    }
+    edit(&api, Entry::Rule(rule).delete()).await
+}
+
+async fn list_groups(State(api): State<Api>) -> Json<GroupList> {
+    let row = |group: &Group| SetGroup {
+        name: group.name.clone(),
+        networks: group.networks().map(|network| network.to_string()).collect(),
+    };
+    Json(GroupList { groups: api.shared.policy().groups.iter().map(row).collect() })
+}
+
+/// Clients are matched by their IPv4 address even on an IPv6 socket, so a mapped prefix is unmapped.
+fn parse_network(text: &str) -> Result<(IpAddr, u8), Refusal> {
+    let text = text.trim();
+    let unreadable =
+        |_| bad_request(format!("`{text}` is not an address, or a prefix such as 192.0.2.0/24"));
+    let network =
+        text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(unreadable)?;
+    let unmapped = |network: IpNet| {
+        let IpAddr::V6(addr) = network.addr() else { return None };
+        Ipv4Net::new(addr.to_ipv4_mapped()?, network.prefix_len().checked_sub(96)?).ok()
+    };
+    let network = unmapped(network).map_or(network, IpNet::from);
+    Ok((network.network(), network.prefix_len()))
+}
+
+async fn set_group(State(api): State<Api>, body: Body<SetGroup>) -> Reply<Confirmed> {
+    let Json(SetGroup { name, networks }) = body.map_err(bad_request)?;
+    check_name(&name).map_err(bad_request)?;
+    let networks = networks.iter().flat_map(|text| text.split(','));
+    let mut prefixes = networks.map(parse_network).collect::<Result<Vec<_>, _>>()?;
+    prefixes.sort();
+    prefixes.dedup();
+    if !(1..=MAX_NETWORKS).contains(&prefixes.len()) {
+        return Err(bad_request(format!("a group has 1 to {MAX_NETWORKS} addresses or prefixes")));
+    }
+    let policy = api.shared.policy();
+    if policy.group(&name).is_none() && policy.groups.len() >= MAX_GROUPS {
+        return Err(at_limit(MAX_GROUPS, "groups, which is the limit"));
+    }
+    edit(&api, Entry::Group(Group { name, prefixes }).put()).await
+}
+
+async fn delete_group(State(api): State<Api>, named: Parameters<Named>) -> Reply<Confirmed> {
+    let Query(Named { name }) = named.map_err(bad_request)?;
+    let policy = api.shared.policy();
+    let lists = policy.lists.iter().filter(|list| list.groups.contains(&name)).count();
+    let rules = policy.rules.iter().filter(|rule| rule.group.as_ref() == Some(&name)).count();
+    let mut confirmed =
+        edit(&api, Entry::Group(Group { name, prefixes: Vec::new() }).delete()).await?;
+    if lists + rules > 0 {
+        let note = format!(
+            "its lists ({lists}) and rules ({rules}) are kept, and apply again if the group is set again"
+        );
+        confirmed.notes.push(note);
+    }
+    Ok(confirmed)
+}
+
+async fn pause(State(api): State<Api>, body: Body<SetPause>) -> Reply<Confirmed> {
+    let Json(SetPause { seconds, group }) = body.map_err(bad_request)?;
+    if seconds <= 0.0 || seconds > MAX_PAUSE_SECONDS {
+        return Err(bad_request("a pause lasts for more than no time, and for at most a year"));
+    }
+    check_group(&api, group.as_deref())?;
+    let from = api.feeds.view().await.map_err(refuse)?.unix_micros;
+    let until = from + (seconds * 1e6) as u64;
+    edit(&api, Entry::Pause(Pause { group, from, until }).put()).await
+}
+
+async fn resume(State(api): State<Api>, scope: Parameters<ForGroup>) -> Reply<Confirmed> {
+    let Query(ForGroup { group }) = scope.map_err(bad_request)?;
+    let was_paused = api.shared.policy().pauses.iter().any(|pause| pause.group == group);
+    if !was_paused {
+        check_group(&api, group.as_deref())?;
+    }
+    let mut confirmed =
+        edit(&api, Entry::Pause(Pause { group, from: 0, until: 0 }).delete()).await?;
+    confirmed.changed = was_paused.into();
+    for Pause { group, .. } in &api.shared.policy().pauses {
+        let scope = group.as_ref().map_or("all clients".into(), |it| format!("the group {it}"));
+        confirmed.notes.push(format!("blocking is still paused for {scope}"));
+    }
+    Ok(confirmed)
+}
+
+async fn list_hosts(State(api): State<Api>) -> Json<HostsList> {
+    let policy = api.shared.policy();
+    let nodes = policy.hosts.nodes.iter().map(|node| HostsRow {
+        id: node.head.node.id.to_string(),
+        name: node.head.node.name.clone(),
+        files: node.head.files.clone(),
+        addresses: node.hosts.len(),
+    });
+    Json(HostsList { nodes: nodes.collect() })
+}
+
+async fn forget_hosts(State(api): State<Api>, node: Parameters<ForNode>) -> Reply<Confirmed> {
+    confirm(api.feeds.forget_hosts(&node.map_err(bad_request)?.node).await)
+}

@@ -1,0 +1,151 @@
+//! Puts the policy into force when it changes, and serves the feeds' requests.
+
+use std::sync::Arc;
+
+use futures_util::future::{BoxFuture, FutureExt};
+use tokio::runtime::Handle;
+use tokio::sync::{mpsc, watch};
+use tracing::warn;
+
+use super::edits::Edits;
+use super::neighbours;
+use crate::error::Result;
+use crate::feeds::{FeedSettings, Feeds, Request, Upkeep, View};
+use crate::node::Node;
+use crate::policy::{NodeName, Policy};
+use crate::server::{ServerSettings, Shared};
+use crate::upstream::Upstreams;
+use crate::{background, clock};
+
+const QUEUE: usize = 64;
+
+pub(super) enum Event {
+    Compiled(Arc<Policy>),
+    Request(Request),
+}
+
+pub(super) struct PolicyDriver {
+    pub feeds: Arc<Feeds>,
+    shared: Arc<Shared>,
+    settings: watch::Sender<FeedSettings>,
+    requests: mpsc::Receiver<Request>,
+    compiling: Option<BoxFuture<'static, Arc<Policy>>>,
+    /// The warnings about older nodes that have been logged.
+    logged: Vec<String>,
+}
+
+impl PolicyDriver {
+    /// Puts the stored policy and this node's own files into force, before any query is served.
+    pub fn start(
+        node: &mut Node,
+        settings: FeedSettings,
+        shared: Arc<Shared>,
+        runtime: &Handle,
+    ) -> Result<Self> {
+        let (sender, requests) = mpsc::channel(QUEUE);
+        let me = NodeName { id: node.ring().me().id, name: shared.name.to_string() };
+        let feeds = Feeds::new(me, Arc::clone(&shared), sender);
+        let (settings, changes) = watch::channel(settings);
+        let mut upkeep = Upkeep::new(Arc::clone(&feeds), changes);
+        let driver =
+            Self { feeds, shared, settings, requests, compiling: None, logged: Vec::new() };
+
+        node.compile_now(clock::now());
+        driver.enforce(node.policy());
+        let documents = upkeep.first_documents(node.ring_time(clock::now()))?;
+        node.load_zones(clock::now(), &documents);
+        node.compile_now(clock::now());
+        driver.enforce(node.policy());
+        runtime.spawn(upkeep.run());
+        Ok(driver)
+    }
+
+    fn enforce(&self, policy: &Arc<Policy>) {
+        let settings = ServerSettings::clone(&self.shared.settings.load());
+        self.shared
+            .settings
+            .store(Arc::new(ServerSettings { policy: Arc::clone(policy), ..settings }));
+    }
+
+    pub fn reconfigure(&self, settings: FeedSettings) {
+        self.settings.send_replace(settings);
+    }
+
+    pub fn start_compiling(&mut self, node: &mut Node) {
+        if let Some(job) = node.take_compile_job() {
+            self.compiling = Some(background::run(|| job.run()).boxed());
+        }
+    }
+
+    pub async fn next(&mut self) -> Event {
+        let compiled = async {
+            match &mut self.compiling {
+                Some(compiling) => compiling.await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            policy = compiled => Event::Compiled(policy),
+            Some(request) = self.requests.recv() => Event::Request(request),
+        }
+    }
+
+    pub fn handle(
+        &mut self,
+        event: Event,
+        node: &mut Node,
+        edits: &mut Edits,
+        upstreams: &Arc<Upstreams>,
+    ) {
+        let now = clock::now();
+        match event {
+            Event::Compiled(policy) => {
+                self.compiling = None;
+                self.enforce(&policy);
+                node.compiled(now, policy);
+            }
+            Event::Request(Request::Edit(edit, reply)) => {
+                node.edit(now, edits.for_admin(reply), edit)
+            }
+            Event::Request(Request::Publish(document, reply)) => {
+                node.import_zone(now, edits.for_admin(reply), &document, true)
+            }
+            Event::Request(Request::View(reply)) => {
+                _ = reply.send(View {
+                    unix_micros: node.ring_time(now),
+                    has_caught_up: node.has_caught_up_since_start(now) && node.is_policy_current(),
+                    is_whole: !node.ring().misses_peers(),
+                    contacts: node.ring().contacts().map(|contact| contact.peer.id).collect(),
+                    downloaders: neighbours::downloaders(node),
+                    upstreams: Arc::clone(upstreams),
+                });
+            }
+        }
+    }
+
+    pub fn log_older_nodes(&mut self, node: &Node) {
+        let warnings = older_nodes(node);
+        warnings.iter().filter(|it| !self.logged.contains(it)).for_each(|it| warn!("{it}"));
+        self.logged = warnings;
+    }
+
+    pub fn warnings(&self, node: &Node) -> Vec<String> {
+        let policy = node.policy();
+        let mut warnings = older_nodes(node);
+        warnings.extend(policy.warnings());
+        warnings.extend(self.feeds.file_faults());
+        warnings
+    }
+}
+
+/// A sentence for each leaf that ignores the policy, if there is one to ignore.
+pub(super) fn older_nodes(node: &Node) -> Vec<String> {
+    let older = neighbours::without_policy(node).filter(|_| node.policy().is_in_use());
+    let describe = |peer: crate::ring::Peer| {
+        format!(
+            "node {:.8} at {} runs an older release, and does not block or answer local names; upgrade it",
+            peer.id, peer.addr
+        )
+    };
+    older.map(describe).collect()
+}

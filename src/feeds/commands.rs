@@ -1,0 +1,178 @@
+//! What `blocklist add`, `remove` and `refresh`, and `hosts forget`, do on the node that gets them.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use super::download::Body;
+use super::lists::{Scrutiny, confirmed};
+use super::source::short_name;
+use super::{Feeds, refused};
+use crate::dns::Rcode;
+use crate::policy::{
+    Blocklist, Claims, DEFAULT_INTERVAL, Definition, Download, Entry, Location, Policy, Report,
+    Validator, claims_name, hosts_name, list_name,
+};
+use crate::wire::EditReport;
+use crate::wire::EditResult;
+use crate::zones::{Edit, Rejection};
+
+const MAX_LISTS: usize = 200;
+
+pub struct NewList {
+    pub name: Option<String>,
+    pub location: Location,
+    /// The content of a file.
+    pub bytes: Vec<u8>,
+    /// `None` keeps the groups of the list that it replaces, and likewise for `interval`.
+    pub groups: Option<Vec<String>>,
+    pub interval: Option<Duration>,
+}
+
+pub struct Refreshed {
+    pub name: String,
+    /// Whether the list has changed.
+    pub result: Result<bool, Rejection>,
+}
+
+fn no_such_list(name: &str) -> Rejection {
+    Rejection::new(
+        Rcode::NOTAUTH,
+        format!("there is no list {name}; `beehive blocklist list` shows their names"),
+    )
+}
+
+/// The name of the list that has this source already, or else a name that is free.
+fn choose_name(policy: &Policy, location: &Location) -> String {
+    let is_same = |list: &&Blocklist| list.location == *location && list.named_by.is_empty();
+    if let Some(list) = policy.lists.iter().find(is_same) {
+        return list.name.clone();
+    }
+    let stem = short_name(location);
+    let numbered = (2..).map(|number| format!("{stem}-{number}"));
+    let mut names = std::iter::once(stem.clone()).chain(numbered);
+    names.find(|name| policy.list(name).is_none()).unwrap_or_default()
+}
+
+impl Feeds {
+    /// Adds a list, or replaces the one that has its name. The content goes first, so the list is in
+    /// force on each node from the moment at which that node learns of it.
+    pub async fn add(&self, list: NewList) -> Result<(Definition, Report, EditReport), Rejection> {
+        let NewList { name, location, bytes, groups, interval } = list;
+        let in_source = |it: Rejection| match it.rcode {
+            Rcode::REFUSED => refused(format!("cannot use {location}: {}", it.cause)),
+            _ => it,
+        };
+        let _place = self.downloads.acquire().await;
+        let downloaded = match &location {
+            Location::Url(url) => self.download_from(url, &Validator::default()).await,
+            Location::File(_) => Ok(None),
+        };
+        let from_file = || Body { bytes, validator: Validator::default(), may_be_cut: false };
+        let body = downloaded.map_err(in_source)?.unwrap_or_else(from_file);
+
+        let _turn = self.publishing.lock().await;
+        let policy = self.shared.policy();
+        let name = name.unwrap_or_else(|| choose_name(&policy, &location));
+        let before = policy.list(&name);
+        if let Some(node) = before.and_then(|list| list.named_by.first()) {
+            return Err(refused(format!(
+                "the list {name} is in the settings of {node}; choose another --name"
+            )));
+        }
+        if before.is_none() && policy.lists.len() >= MAX_LISTS {
+            return Err(refused(format!("the ring has {MAX_LISTS} lists, which is the limit")));
+        }
+        let definition = Definition {
+            groups: groups.or(before.map(|list| list.groups.clone())).unwrap_or_default(),
+            interval: interval.or(before.map(|list| list.interval)).unwrap_or(DEFAULT_INTERVAL),
+            location: location.clone(),
+            name,
+        };
+        drop(policy);
+        let name = &definition.name;
+        let published = self.publish_list(name, &location, body, Scrutiny::Added).await;
+        let report = published.map_err(in_source)?.report;
+        if matches!(location, Location::Url(_)) {
+            self.note_download(name, None).await?;
+        }
+        let outcome = confirmed(self.edit(Entry::List(definition.clone()).put()).await?)?;
+        Ok((definition, report, outcome))
+    }
+
+    pub async fn remove(&self, name: &str) -> EditResult {
+        let _turn = self.publishing.lock().await;
+        let policy = self.shared.policy();
+        let by_source = || policy.lists.iter().find(|list| list.location.to_string() == name);
+        let list = policy.list(name).or_else(by_source).ok_or_else(|| no_such_list(name))?;
+        let name = &list.name;
+        let view = self.view().await?;
+        let mut claimants = list.named_by.iter();
+        if let Some(node) =
+            claimants.find(|it| it.id == self.me.id || view.contacts.contains(&it.id))
+        {
+            return Err(refused(format!(
+                "the list {name} is in the settings of {node}; take it out there, and reload that node"
+            )));
+        }
+        for claims in policy.claims.iter().filter(|claims| list.named_by.contains(&claims.node)) {
+            let lists = claims.lists.iter().filter(|(claimed, _)| claimed != name).cloned();
+            let rest = Claims { node: claims.node.clone(), lists: lists.collect() };
+            let serial = self.next_serial(&claims_name(rest.node.id), view.unix_micros);
+            confirmed(self.publish(rest.document(serial)).await?)?;
+        }
+        let outcome = confirmed(self.edit(Entry::List(list.definition()).delete()).await?)?;
+        // A node that is cut off may be adding this list, and then its content has to stay.
+        if view.is_whole {
+            self.discard(name).await;
+        }
+        Ok(EditReport { changed: 1, ..outcome })
+    }
+
+    /// Deletes what is left of a list that has been removed. The upkeep repeats this if it fails.
+    pub(super) async fn discard(&self, list: &str) {
+        let download = Download { list: list.into(), checked: None, error: None };
+        _ = self.edit(Edit::DeleteZone(list_name(list))).await;
+        _ = self.edit(Entry::Download(download).delete()).await;
+    }
+
+    /// Downloads the named list now, or all lists that have a URL.
+    pub async fn refresh(&self, name: Option<&str>) -> Result<Vec<Refreshed>, Rejection> {
+        let policy = self.shared.policy();
+        let chosen = match name {
+            Some(name) => vec![policy.list(name).ok_or_else(|| no_such_list(name))?.definition()],
+            None => policy.lists.iter().map(Blocklist::definition).collect(),
+        };
+        drop(policy);
+        let refresh = async |list: &Definition| {
+            let result = match &list.location {
+                Location::Url(url) => self.refresh_list(&list.name, url).await,
+                Location::File(_) if name.is_none() => return None,
+                Location::File(_) => Err(refused("it comes from a file; add the file again")),
+            };
+            Some(Refreshed { name: list.name.clone(), result })
+        };
+        Ok(join_all(chosen.iter().map(refresh)).await.into_iter().flatten().collect())
+    }
+
+    /// Drops the local names of a node that has gone for good. `node` is its name or the start of
+    /// its id.
+    pub async fn forget_hosts(&self, node: &str) -> EditResult {
+        let policy = self.shared.policy();
+        let mut nodes = policy.hosts.nodes.iter().map(|hosts| &hosts.head.node).filter(|it| {
+            it.name == node || (node.len() >= 4 && it.id.to_string().starts_with(node))
+        });
+        let (Some(found), None) = (nodes.next(), nodes.next()) else {
+            let cause = format!(
+                "`{node}` is not one node with local names; `beehive hosts list` shows their ids"
+            );
+            return Err(Rejection::new(Rcode::NOTAUTH, cause));
+        };
+        if found.id == self.me.id || self.view().await?.contacts.contains(&found.id) {
+            return Err(refused(format!(
+                "{found} is running; take --hosts out of its settings, and reload it"
+            )));
+        }
+        self.edit(Edit::DeleteZone(hosts_name(found.id))).await
+    }
+}

@@ -1,0 +1,91 @@
+//! Blocklists, hosts files and leases.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use crate::dns::Name;
+use crate::policy::{
+    Claims, CompileJob, ListHead, Location, NodeName, Validator, Verdict, parse_hosts, parse_list,
+};
+use crate::replication::Version;
+use crate::ring::Id;
+use crate::text::mark_strays;
+use crate::zones::{LoadedBy, OwnRecords, Seen};
+
+/// No rule can match all of these unless it matches names that have nothing in common.
+const UNRELATED: [&str; 3] = ["example.com", "q7.zz", "www.0-k.io"];
+
+/// A list of one line must not block everything, and each list is stored and compiled as it was read.
+pub fn list(bytes: &[u8]) -> bool {
+    let Ok(parsed) = parse_list(bytes.into()) else { return false };
+    let report = parsed.report.clone();
+    let location = Location::File(String::new());
+    let head = ListHead {
+        name: "list".into(),
+        location: location.clone(),
+        read_by: Id(1),
+        read_at: 0,
+        validator: Validator::default(),
+        report: report.clone(),
+    };
+    let node = NodeName { id: Id(1), name: String::new() };
+    let claims = Claims { node, lists: vec![("list".into(), location)] };
+    let mut own_records = OwnRecords::default();
+    for document in [parsed.document(head.clone(), 1, None), claims.document(1)] {
+        own_records.stage_content(&document);
+        let item = own_records.import(&document, LoadedBy::ZoneFlag, Version(1)).unwrap();
+        own_records.merge(&[item], Seen::NOTHING, 0);
+    }
+    let job =
+        CompileJob { reserved: own_records.reserved(), unix_micros: 0, previous: Arc::default() };
+    let policy = job.run();
+    assert!(policy.contents["list"].is_same(&head, &parsed));
+
+    let audience = policy.audience(Ipv4Addr::LOCALHOST.into());
+    let blocks = |text: &str| {
+        let name: Name = text.parse().ok()?;
+        let verdict = policy.verdict(audience, name.wire());
+        Some(verdict.inspect(|it| drop(it.spell(name.wire()))).is_some_and(Verdict::blocks))
+    };
+    String::from_utf8_lossy(bytes)
+        .split(['\n', ' ', '|', '^', '/'])
+        .for_each(|word| _ = blocks(word));
+    assert!(report.rules() > 1 || UNRELATED.into_iter().any(|name| blocks(name) == Some(false)));
+    report.rules() > 0 && report.skipped.is_empty()
+}
+
+pub fn lists() -> Vec<Vec<u8>> {
+    [
+        "# a\n0.0.0.0 a.example b.example # c\nbücher.example\n*.d.example\n",
+        "[Adblock Plus]\n||a.example^$important\n@@||b.a.example^|\n.c.example^$badfilter\n",
+        "||ad*.example^\n",
+        "||ads.\n",
+        "/^ad[0-9]+\\./\n",
+        "address=/a.example/b.example/#\nserver=/c.a.example/#\nlocal-zone: \"d.example\" static\n",
+        "$ORIGIN r.\n@ SOA a. b. (\n1 1 1 1 1 )\n*.a.example CNAME .\nb.a.example 5 IN CNAME rpz-passthru.\n",
+    ]
+    .map(Vec::from)
+    .into()
+}
+
+/// Whatever a client calls itself, its name lies directly under the local domain.
+pub fn hosts(bytes: &[u8]) -> bool {
+    let domain: Name = "lan".parse().unwrap();
+    let file = parse_hosts(&mark_strays(bytes), Some(&domain), 1_000);
+    for host in file.hosts.iter().filter(|host| host.is_lease) {
+        assert_eq!(host.name.lineage().nth(1).as_ref(), Some(&domain));
+        assert!(!host.name.wire().starts_with(b"\x04wpad"));
+    }
+    assert!(file.hosts.iter().all(|host| !host.addr.is_loopback()));
+    !file.hosts.is_empty() && file.report.skipped.is_empty()
+}
+
+pub fn hosts_files() -> Vec<Vec<u8>> {
+    [
+        "127.0.0.1 localhost\n10.0.0.7 nas files.example # a\nfd00::7 nas\n",
+        "2000 aa:bb 10.0.0.1 wpaa.example *\nduid 00:01\n0 12 fd00::1 phone 00\n",
+        "address,valid_lifetime,expire,hostname,state\n10.0.0.1,5,2000,a.lan.,0\n10.0.0.2,0,9,b,2\n",
+    ]
+    .map(Vec::from)
+    .into()
+}

@@ -1,0 +1,158 @@
+//! Gathers the rules of a list as they are read, and sorts them into a table.
+
+use std::borrow::Cow;
+
+use foldhash::{HashMap, HashSet};
+
+use super::{ADDRESS, Parsed, Reason, TOO_WIDE, UNREADABLE};
+use crate::dns::Name;
+use crate::policy::Report;
+use crate::policy::patterns::{Pattern, Shape};
+use crate::policy::rule::{Priority, RuleSet};
+use crate::policy::table::{DOT, Key, TableWriter};
+
+/// These bound the work that one list's patterns add to a query.
+const MAX_PATTERNS: usize = 50_000;
+const MAX_FOR_ONE_DOMAIN: usize = 500;
+const MAX_STATES: usize = 20_000;
+/// This bounds the time that is spent on expressions that turn out to be unusable.
+const MAX_COMPILED: usize = 5_000;
+/// The symbols of a key that fit in 64 bits.
+const PREFIX: usize = 12;
+
+const BAD_REGEX: Reason = "the regular expression is invalid, unsupported or too large";
+const TOO_MANY: Reason = "the list has too many wildcards and regular expressions";
+
+struct Row {
+    /// The start of the key, which settles most comparisons without a visit to `keys`.
+    prefix: u64,
+    /// Where the key's length is in `keys`. Its symbols follow.
+    start: u32,
+    rules: RuleSet,
+}
+
+#[derive(Default)]
+pub struct Collector {
+    /// The number of rules so far, duplicates included.
+    pub added: usize,
+    /// In RPZ and dnsmasq, a rule for a name outranks one for its ancestors, whichever blocks.
+    pub closest_wins: bool,
+    keys: Vec<u8>,
+    rows: Vec<Row>,
+    patterns: Vec<Pattern>,
+    known: HashSet<Pattern>,
+    by_domain: HashMap<Name, usize>,
+    states: usize,
+    compiled: usize,
+}
+
+/// Spells an international name as it appears in queries.
+pub fn to_ascii(name: &str) -> Result<Cow<'_, str>, Reason> {
+    if name.is_ascii() {
+        return Ok(name.into());
+    }
+    idna::domain_to_ascii(name).map(Cow::Owned).map_err(|_| UNREADABLE)
+}
+
+fn key_at(keys: &[u8], start: u32) -> &[u8] {
+    let start = start as usize;
+    &keys[start + 1..][..keys[start].into()]
+}
+
+impl Collector {
+    pub fn add_name(&mut self, name: &str, rules: RuleSet) -> Result<(), Reason> {
+        let name = to_ascii(name)?;
+        let name = name.strip_suffix('.').unwrap_or(&name);
+        let key = Key::of_text(name).ok_or(UNREADABLE)?;
+        let top = name.rsplit('.').next().unwrap_or_default();
+        if top.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err(ADDRESS);
+        }
+        let symbols = key.symbols();
+        let padded = symbols.iter().copied().chain(std::iter::repeat(0)).take(PREFIX);
+        let prefix = padded.fold(0, |prefix, symbol| prefix * 40 + u64::from(symbol));
+        let start = self.keys.len().try_into().map_err(|_| UNREADABLE)?;
+        self.rows.push(Row { prefix, start, rules });
+        self.keys.push(symbols.len() as u8);
+        self.keys.extend_from_slice(symbols);
+        self.added += 1;
+        Ok(())
+    }
+
+    pub fn add_pattern(&mut self, pattern: Pattern) -> Result<(), Reason> {
+        if self.patterns.len() >= MAX_PATTERNS {
+            return Err(TOO_MANY);
+        }
+        if !self.known.contains(&pattern) {
+            self.make_room_for(&pattern.shape)?;
+            self.known.insert(pattern.clone());
+            self.patterns.push(pattern);
+        }
+        self.added += 1;
+        Ok(())
+    }
+
+    fn make_room_for(&mut self, shape: &Shape) -> Result<(), Reason> {
+        if let Some(domain) = shape.domain() {
+            let count = self.by_domain.entry(domain).or_default();
+            *count += 1;
+            return if *count > MAX_FOR_ONE_DOMAIN { Err(TOO_MANY) } else { Ok(()) };
+        }
+        self.compiled += 1;
+        if self.compiled > MAX_COMPILED {
+            return Err(TOO_MANY);
+        }
+        let states = self.states + shape.states().ok_or(BAD_REGEX)?;
+        if states > MAX_STATES {
+            return Err(TOO_MANY);
+        }
+        if shape.matches_everything() {
+            return Err(TOO_WIDE);
+        }
+        self.states = states;
+        Ok(())
+    }
+
+    pub fn finish(self, mut report: Report) -> Parsed {
+        let Self { keys, mut rows, patterns, closest_wins, .. } = self;
+        let key = |row: &Row| key_at(&keys, row.start);
+        rows.sort_unstable_by(|a, b| a.prefix.cmp(&b.prefix).then_with(|| key(a).cmp(key(b))));
+        let mut writer = TableWriter::default();
+        let mut ancestors = Vec::new();
+        for same in rows.chunk_by(|a, b| a.prefix == b.prefix && key(a) == key(b)) {
+            let mut rules = same.iter().fold(RuleSet::default(), |all, row| all | row.rules);
+            if closest_wins {
+                rules = outrank_ancestors(&mut ancestors, key(&same[0]), rules);
+            }
+            report.names += u64::from(rules.iter().any(|(priority, _)| priority.blocks()));
+            let allows = rules.iter().any(|(priority, _)| !priority.blocks());
+            report.exceptions += u64::from(allows || rules.cancels_any());
+            writer.push(key(&same[0]), rules);
+        }
+        let blocking = patterns.iter().filter(|it| it.priority.blocks() && !it.cancels).count();
+        report.patterns = blocking as u64;
+        report.exceptions += (patterns.len() - blocking) as u64;
+        Parsed { names: writer.finish(), patterns, report }
+    }
+}
+
+/// Raises each of a name's rules that an ancestor's would otherwise overrule. `ancestors` has the
+/// keys that have come before, with the priority that each gives to the names below it.
+fn outrank_ancestors<'a>(
+    ancestors: &mut Vec<(&'a [u8], Priority)>,
+    key: &'a [u8],
+    rules: RuleSet,
+) -> RuleSet {
+    ancestors
+        .retain(|(above, _)| key.strip_prefix(*above).is_some_and(|it| it.starts_with(&[DOT])));
+    let inherited = ancestors.last().map(|(_, priority)| *priority);
+    let mut raised = rules;
+    for (priority, extent) in rules.iter() {
+        let outranks = |it: &Priority| it.blocks() == priority.blocks() && Some(*it) >= inherited;
+        if let Some(higher) = Priority::ALL.into_iter().find(outranks) {
+            raised = raised | RuleSet::of(higher, extent);
+        }
+    }
+    ancestors.extend(raised.for_descendant().map(|(priority, _)| (key, priority)));
+    raised
+}

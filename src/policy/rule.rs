@@ -1,0 +1,119 @@
+//! The rules that a list can have for one name.
+
+use std::ops::BitOr;
+
+use serde::{Deserialize, Serialize};
+
+use super::table::Key;
+use crate::dns::Name;
+
+/// Of all the rules in all the lists that match a name, the one with the highest priority decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Priority {
+    Block,
+    Allow,
+    ImportantBlock,
+    ImportantAllow,
+}
+
+/// The names that a rule covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    Name,
+    /// The name and all below it.
+    Subtree,
+    Below,
+}
+
+/// A bit for each priority and extent, and above those a bit for each that `$badfilter` cancels.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RuleSet(pub u32);
+
+const EXTENTS: [Extent; 3] = [Extent::Name, Extent::Subtree, Extent::Below];
+const RULE_BITS: usize = Priority::ALL.len() * EXTENTS.len();
+
+impl Priority {
+    pub const ALL: [Self; 4] =
+        [Self::Block, Self::Allow, Self::ImportantBlock, Self::ImportantAllow];
+
+    pub fn blocks(self) -> bool {
+        matches!(self, Self::Block | Self::ImportantBlock)
+    }
+
+    /// Writes a rule in AdBlock's syntax, whatever syntax its list had.
+    pub fn spell(self, pattern: &str) -> String {
+        let exception = if self.blocks() { "" } else { "@@" };
+        let important = if self >= Self::ImportantBlock { "$important" } else { "" };
+        format!("{exception}{pattern}{important}")
+    }
+}
+
+impl Extent {
+    pub fn spell(self, name: &str) -> String {
+        match self {
+            Self::Name => name.into(),
+            Self::Subtree => format!("||{name}^"),
+            Self::Below => format!(".{name}^"),
+        }
+    }
+}
+
+impl RuleSet {
+    pub fn of(priority: Priority, extent: Extent) -> Self {
+        Self(1 << (priority as usize * EXTENTS.len() + extent as usize))
+    }
+
+    /// The set that cancels these rules.
+    pub fn cancelling(self) -> Self {
+        Self(self.0 << RULE_BITS)
+    }
+
+    pub fn cancels_any(self) -> bool {
+        self.0 >> RULE_BITS != 0
+    }
+
+    pub fn without_cancelled_by(self, other: Self) -> Self {
+        Self(self.0 & !(other.0 >> RULE_BITS))
+    }
+
+    /// In order of rising priority.
+    pub fn iter(self) -> impl DoubleEndedIterator<Item = (Priority, Extent)> {
+        let bits = (0..RULE_BITS).filter(move |bit| self.0 & 1 << bit != 0);
+        bits.map(|bit| (Priority::ALL[bit / EXTENTS.len()], EXTENTS[bit % EXTENTS.len()]))
+    }
+
+    /// The highest rule that covers the name itself.
+    pub fn for_name(self) -> Option<(Priority, Extent)> {
+        self.iter().rfind(|(_, extent)| *extent != Extent::Below)
+    }
+
+    /// The highest rule that covers the names below it.
+    pub fn for_descendant(self) -> Option<(Priority, Extent)> {
+        self.iter().rfind(|(_, extent)| *extent != Extent::Name)
+    }
+}
+
+impl BitOr for RuleSet {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+/// Reads the name in `block` or `allow`. Since such a rule covers the names below it anyway, a
+/// leading `*.` is dropped. Anything else that no host name has is refused, so that a URL or a
+/// pattern does not become a rule that matches nothing.
+pub fn parse_rule_name(text: &str) -> Result<Name, String> {
+    let text = text.trim();
+    if matches!(text, "." | "*") {
+        return Ok(Name::root());
+    }
+    let bare = text.strip_prefix("*.").or(text.strip_prefix('.')).unwrap_or(text);
+    let ascii = idna::domain_to_ascii(bare.strip_suffix('.').unwrap_or(bare)).ok();
+    let is_name =
+        |it: &String| Key::of_text(it).is_some() && it.parse::<std::net::IpAddr>().is_err();
+    ascii.filter(is_name).and_then(|name| name.parse().ok()).ok_or_else(|| {
+        format!("`{text}` is not a host name such as ads.example; patterns belong in a list")
+    })
+}

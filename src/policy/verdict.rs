@@ -1,0 +1,160 @@
+//! Decides whether a name is blocked for a client. This allocates nothing.
+
+use std::net::IpAddr;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::filter::Probe;
+use super::patterns::Pattern;
+use super::rule::{Extent, Priority, RuleSet};
+use super::table::Key;
+use super::{Audience, Blocklist, ListContent, Policy, Rule, Ruling};
+use crate::dns::{format_labels, suffixes};
+
+/// Firefox keeps to the network's resolver, instead of its own over HTTPS, if this name is denied.
+const CANARY: &[u8] = b"\x13use-application-dns\x03net\0";
+
+/// The rule that decides whether a name is blocked.
+#[derive(Clone, Copy)]
+pub enum Verdict<'a> {
+    Rule(&'a Rule),
+    /// A list has a rule for the suffix of the name that has this length in wire form.
+    Listed {
+        list: &'a Blocklist,
+        priority: Priority,
+        extent: Extent,
+        suffix_len: usize,
+    },
+    Pattern(&'a Blocklist, &'a Pattern),
+    Canary,
+}
+
+impl<'a> Verdict<'a> {
+    fn priority(self) -> Option<Priority> {
+        match self {
+            Self::Listed { priority, .. } => Some(priority),
+            Self::Pattern(_, pattern) => Some(pattern.priority),
+            Self::Rule(_) | Self::Canary => None,
+        }
+    }
+
+    pub fn blocks(self) -> bool {
+        match self {
+            Self::Rule(rule) => rule.ruling == Ruling::Block,
+            _ => self.priority().is_none_or(Priority::blocks),
+        }
+    }
+
+    pub fn list(self) -> Option<&'a Blocklist> {
+        match self {
+            Self::Listed { list, .. } | Self::Pattern(list, _) => Some(list),
+            Self::Rule(_) | Self::Canary => None,
+        }
+    }
+
+    /// The rule as text, for the name `wire` on which it was given.
+    pub fn spell(self, wire: &[u8]) -> String {
+        let bare = |wire| {
+            let text = format_labels(wire);
+            text.strip_suffix('.').filter(|it| !it.is_empty()).unwrap_or(&text).to_owned()
+        };
+        match self {
+            Self::Rule(rule) => format!("{} {}", rule.ruling, bare(rule.name.wire())),
+            Self::Listed { priority, extent, suffix_len, .. } => {
+                priority.spell(&extent.spell(&bare(&wire[wire.len().saturating_sub(suffix_len)..])))
+            }
+            Self::Pattern(_, pattern) => pattern.priority.spell(&pattern.shape.spell()),
+            Self::Canary => "Firefox's canary name".into(),
+        }
+    }
+}
+
+impl Policy {
+    pub fn audience(&self, client: IpAddr) -> &Audience {
+        self.audiences.of(client)
+    }
+
+    /// The client's audience, or `None` if nothing is blocked for it.
+    #[inline]
+    pub fn blocking_for(&self, client: IpAddr) -> Option<&Audience> {
+        if self.lists.is_empty() && self.rules.is_empty() {
+            return None;
+        }
+        Some(self.audiences.of(client)).filter(|audience| audience.blocks)
+    }
+
+    /// Whether the name is blocked for the clients that are in no group.
+    pub fn blocks_by_default(&self, wire: &[u8]) -> bool {
+        self.verdict(&self.audiences.ungrouped, wire).is_some_and(Verdict::blocks)
+    }
+
+    /// `block` and `allow` come first: those of each group, then those for all clients, and among
+    /// these the one for the longest name. The lists come last.
+    pub fn verdict(&self, audience: &Audience, wire: &[u8]) -> Option<Verdict<'_>> {
+        if !audience.blocks {
+            return None;
+        }
+        let mut scopes = audience.rules.iter();
+        let place = scopes.find_map(|rules| suffixes(wire).find_map(|suffix| rules.get(suffix)));
+        let rule = place.map(|place| Verdict::Rule(&self.rules[*place]));
+        if wire == CANARY && rule.is_none_or(Verdict::blocks) {
+            return Some(Verdict::Canary);
+        }
+        rule.or_else(|| self.search_lists(audience, wire))
+    }
+
+    fn lists_for<'a>(
+        &'a self,
+        audience: &Audience,
+    ) -> impl Iterator<Item = (&'a Blocklist, &'a ListContent)> {
+        let lists = audience.lists.iter().map(|place| &self.lists[*place]);
+        lists.filter_map(|list| Some((list, list.content.as_deref()?)))
+    }
+
+    fn search_lists(&self, audience: &Audience, wire: &[u8]) -> Option<Verdict<'_>> {
+        let mut best = None;
+        let mut floor = None;
+        for suffix in suffixes(wire).filter(|suffix| suffix.len() > 1) {
+            let probe = Probe::new(suffix);
+            for (list, content) in self.lists_for(audience) {
+                if content.highest <= floor || !content.may_have(probe) {
+                    continue;
+                }
+                let rules = self.rules_for(audience, content, suffix);
+                let is_whole = suffix.len() == wire.len();
+                let rule = if is_whole { rules.for_name() } else { rules.for_descendant() };
+                if let Some((priority, extent)) = rule.filter(|(it, _)| Some(*it) > floor) {
+                    best =
+                        Some(Verdict::Listed { list, priority, extent, suffix_len: suffix.len() });
+                    floor = Some(priority);
+                }
+            }
+        }
+        for (list, _) in self.lists_for(audience) {
+            if let Some(pattern) = list.patterns.find(wire, floor) {
+                best = Some(Verdict::Pattern(list, pattern));
+                floor = Some(pattern.priority);
+            }
+        }
+        best
+    }
+
+    /// A list's rules for exactly this name, less those that any of the audience's lists cancels.
+    fn rules_for(&self, audience: &Audience, content: &ListContent, wire: &[u8]) -> RuleSet {
+        let Some(key) = Key::of_wire(wire) else { return RuleSet::default() };
+        let rules = content.get(key.symbols());
+        let cancellers = self.lists_for(audience).filter(|(_, other)| other.cancels_any());
+        let cancellers = cancellers.filter(|(_, other)| other.may_have(Probe::new(wire)));
+        cancellers
+            .fold(rules, |rules, (_, other)| rules.without_cancelled_by(other.get(key.symbols())))
+    }
+
+    /// Counts a query that `verdict` has blocked.
+    pub fn count(&self, verdict: Verdict) {
+        let counter = match verdict {
+            Verdict::Rule(_) => &self.counts.rules,
+            Verdict::Listed { list, .. } | Verdict::Pattern(list, _) => &*list.blocked,
+            Verdict::Canary => &self.counts.canary,
+        };
+        counter.fetch_add(1, Relaxed);
+    }
+}

@@ -1,0 +1,74 @@
+//! The stage of blocking: applies the policy to the asked name, to each alias, and to addresses.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Stages;
+use crate::dns::{Answer, BlockResponse, Name, Reply, Type};
+use crate::policy::Verdict;
+
+impl<'a> Stages<'a> {
+    /// The rule that blocks `wire`, which is the asked name or an alias's target.
+    #[inline]
+    pub(super) fn blocker(&self, wire: &[u8], rtype: Type) -> Option<Verdict<'a>> {
+        let verdict = self.policy.verdict(self.audience?, wire).filter(|it| it.blocks())?;
+        (wire.eq_ignore_ascii_case(self.asked) || !self.asked_is_allowed(rtype)).then_some(verdict)
+    }
+
+    /// Whether the asked name is allowed outright or is an own name, so that its aliases are not
+    /// checked.
+    fn asked_is_allowed(&self, rtype: Type) -> bool {
+        let mut buffer = [0; 255];
+        let Some(asked) = buffer.get_mut(..self.asked.len()) else { return false };
+        asked.copy_from_slice(self.asked);
+        asked.make_ascii_lowercase();
+        let verdict = self.audience.and_then(|audience| self.policy.verdict(audience, asked));
+        verdict.is_some_and(|verdict| !verdict.blocks()) || self.is_local(asked, rtype)
+    }
+
+    /// Calls `found` with the first of the aliases in `answer` that is blocked. Those from the point
+    /// where another source takes over are not used, and so are not checked.
+    fn find_blocked_alias(&self, answer: &Answer, mut found: impl FnMut(&[u8], Verdict<'a>)) {
+        answer.any_target(|target| {
+            let rtype = answer.rtype();
+            self.has_other_rules(target, answer)
+                || self.blocker(target, rtype).map(|verdict| found(target, verdict)).is_some()
+        });
+    }
+
+    pub fn blocked_alias(&self, answer: &Answer) -> Option<(Name, Verdict<'a>)> {
+        let mut first = None;
+        self.find_blocked_alias(answer, |name, it| first = Name::from_wire(name).zip(Some(it)));
+        first
+    }
+
+    pub fn refuses_addresses(&self, answer: &Answer) -> bool {
+        let guard = self.settings.rebinding_guard.as_ref();
+        guard.is_some_and(|guard| guard.refuses(answer, self.scopes))
+    }
+
+    /// Replies in place of a cached answer that the client may not have, and returns whether it has.
+    /// `is_whole` says that the answer would be used to its end.
+    #[inline]
+    pub(super) fn screen(&self, answer: &Answer, is_whole: bool, reply: &mut Reply) -> bool {
+        if self.audience.is_some() {
+            let rtype = answer.rtype();
+            self.find_blocked_alias(answer, |_, verdict| self.reply_blocked(verdict, rtype, reply));
+        }
+        if is_whole && !reply.is_blocked() && self.refuses_addresses(answer) {
+            self.policy.counts.private_answers.fetch_add(1, Relaxed);
+            let why = "a public name has a private address";
+            reply.blocked(answer.rtype(), BlockResponse::Nodata, why);
+        }
+        reply.is_blocked()
+    }
+
+    pub(super) fn reply_blocked(&self, verdict: Verdict, rtype: Type, reply: &mut Reply) {
+        self.policy.count(verdict);
+        let (form, why) = match (verdict, verdict.list()) {
+            (Verdict::Canary, _) => (BlockResponse::Nxdomain, "this network filters DNS"),
+            (_, Some(list)) => (self.settings.block_response, &*list.name),
+            (_, None) => (self.settings.block_response, "a rule"),
+        };
+        reply.blocked(rtype, form, why);
+    }
+}
