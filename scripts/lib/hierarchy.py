@@ -109,10 +109,10 @@ class Hierarchy:
 
     def write(self) -> None:
         # Zones share their keys, which saves making thousands and changes nothing for a resolver.
+        roles: list[list[str]] = [["-f", "KSK"], []]
         self.keys = {
             algorithm: [self.tool("dnssec-keygen", "-q", "-a", algorithm, "-b", "2048", *role, "key") for role in roles]
             for algorithm in ("ECDSAP256SHA256", "RSASHA256")
-            for roles in [(["-f", "KSK"], [])]
         }
         children = defaultdict[str, list[Zone]](list)
         for zone in self.zones[1:]:
