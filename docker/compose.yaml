@@ -12,13 +12,13 @@ x-settings: &settings
   BEEHIVE_JOIN: ring:5301
   BEEHIVE_SECRET_FILE: /secret/ring.secret
   BEEHIVE_ZONE: /zones
+  BEEHIVE_HISTORY: 10000
   # Empty means Docker's own resolver, which asks the host's.
   BEEHIVE_UPSTREAM: ${BEEHIVE_UPSTREAM:-}
 
 x-node: &node
   <<: *hardened
   pull_policy: never
-  environment: *settings
   restart: unless-stopped
   sysctls:
     net.ipv4.ip_unprivileged_port_start: 53
@@ -46,30 +46,35 @@ services:
   node1:
     <<: *node
     hostname: node1
+    environment: {<<: *settings, BEEHIVE_PAGE_URL: "http://127.0.0.1:5380/"}
     volumes: ["node1:/data", "secret:/secret:ro", "../zones:/zones:ro"]
     ports: ["127.0.0.1:5300:53/udp", "127.0.0.1:5300:53/tcp", "127.0.0.1:5380:5380"]
 
   node2:
     <<: *node
     hostname: node2
+    environment: {<<: *settings, BEEHIVE_PAGE_URL: "http://127.0.0.1:5381/"}
     volumes: ["node2:/data", "secret:/secret:ro", "../zones:/zones:ro"]
     ports: ["127.0.0.1:5301:53/udp", "127.0.0.1:5301:53/tcp", "127.0.0.1:5381:5380"]
 
   node3:
     <<: *node
     hostname: node3
+    environment: {<<: *settings, BEEHIVE_PAGE_URL: "http://127.0.0.1:5382/"}
     volumes: ["node3:/data", "secret:/secret:ro", "../zones:/zones:ro"]
     ports: ["127.0.0.1:5302:53/udp", "127.0.0.1:5302:53/tcp", "127.0.0.1:5382:5380"]
 
   node4:
     <<: *node
     hostname: node4
+    environment: {<<: *settings, BEEHIVE_PAGE_URL: "http://127.0.0.1:5383/"}
     volumes: ["node4:/data", "secret:/secret:ro", "../zones:/zones:ro"]
     ports: ["127.0.0.1:5303:53/udp", "127.0.0.1:5303:53/tcp", "127.0.0.1:5383:5380"]
 
   node5:
     <<: *node
     hostname: node5
+    environment: {<<: *settings, BEEHIVE_PAGE_URL: "http://127.0.0.1:5384/"}
     volumes: ["node5:/data", "secret:/secret:ro", "../zones:/zones:ro"]
     ports: ["127.0.0.1:5304:53/udp", "127.0.0.1:5304:53/tcp", "127.0.0.1:5384:5380"]
 
@@ -82,6 +87,8 @@ services:
     environment:
       <<: *settings
       BEEHIVE_ZONE: ""
+      # The container's own address, which a Linux host can reach.
+      BEEHIVE_PAGE_URL: http://0.0.0.0:5380/
 
 volumes:
   secret:

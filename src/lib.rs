@@ -14,10 +14,13 @@ mod error;
 mod feeds;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod health_check;
+mod http_client;
 mod node;
 mod notify;
 mod plan;
 mod policy;
+mod pools;
 mod recent;
 mod recursion;
 mod replication;

@@ -8,6 +8,7 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio::task::spawn_blocking;
 
 use crate::error::{Error, Result};
 use crate::text::{STRAY, read_text};
@@ -57,6 +58,11 @@ impl Authorities {
             store.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
         }
         Ok(Self(Arc::new(store)))
+    }
+
+    /// Reads the system's authorities on a thread that may block.
+    pub async fn of_system() -> Self {
+        spawn_blocking(|| Self::load(&[]).ok()).await.ok().flatten().unwrap_or_default()
     }
 
     pub fn client(&self, protocols: &[&[u8]]) -> Arc<ClientConfig> {

@@ -52,6 +52,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The list {{ $labels.list }} cannot be downloaded; see beehive status"}
 
+      - alert: BeehivePoolMemberDown
+        expr: min by (job, pool, member) (beehive_pool_member_up) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.member }} in the pool {{ $labels.pool }} is down; see beehive pool list"}
+
       - alert: BeehiveSettingsNeedAttention
         expr: beehive_setting_disagreements > 0 or beehive_reload_failed == 1
         for: 30m

@@ -15,8 +15,8 @@ use serde_json::{Value, json};
 use super::own::{Reply, refuse};
 use super::policy::{check_group, confirm_policy, rule_rows};
 use super::policy_model::RefreshRow;
-use super::server::{Api, Refusal, bad_request};
-use super::{Added, Blocking, Confirmed, RefreshList};
+use super::server::{Api, Refusal, bad_request, invalid};
+use super::{Added, Blocking, Confirmed, RefreshList, Request};
 use crate::feeds::{NewList, Refreshed, check_name, parse_url};
 use crate::policy::{Location, MAX_LIST_BYTES};
 use crate::zones::Rejection;
@@ -41,7 +41,9 @@ async fn to_the_end<T: Send + 'static>(
     command: impl Future<Output = Result<T, Rejection>> + Send + 'static,
 ) -> Result<T, Refusal> {
     let ended = tokio::spawn(command).await;
-    ended.map_err(|it| Refusal(StatusCode::INTERNAL_SERVER_ERROR, it.to_string()))?.map_err(refuse)
+    ended
+        .map_err(|it| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, it.to_string()))?
+        .map_err(refuse)
 }
 
 async fn list(State(api): State<Api>) -> Json<Value> {
@@ -57,11 +59,11 @@ fn read_new_list(api: &Api, query: &str, bytes: Vec<u8>) -> Result<NewList, Refu
     for (key, value) in form_urlencoded::parse(query.as_bytes()) {
         match &*key {
             "name" => {
-                check_name(&value).map_err(bad_request)?;
+                check_name(&value).map_err(invalid("name"))?;
                 list.name = Some(value.into());
             }
             "url" if list.bytes.is_empty() => {
-                list.location = Location::Url(parse_url(&value).map_err(bad_request)?.into())
+                list.location = Location::Url(parse_url(&value).map_err(invalid("url"))?.into())
             }
             "file" if value.len() <= MAX_LABEL && !value.contains(char::is_control) => {
                 list.location = Location::File(value.into())
@@ -78,8 +80,9 @@ fn read_new_list(api: &Api, query: &str, bytes: Vec<u8>) -> Result<NewList, Refu
             }
             "interval_seconds" => {
                 let seconds = value.parse().ok().filter(|it| (1..=MAX_INTERVAL).contains(it));
-                let seconds =
-                    seconds.ok_or_else(|| bad_request("an interval is from a second to a year"))?;
+                let seconds = seconds.ok_or_else(|| {
+                    invalid("interval_seconds")("an interval is from a second to a year")
+                })?;
                 list.interval = Some(Duration::from_secs(seconds));
             }
             _ => {
@@ -98,6 +101,10 @@ async fn add(
     body: Result<Bytes, BytesRejection>,
 ) -> Reply<Added> {
     let list = read_new_list(&api, &query.unwrap_or_default(), body.map_err(bad_request)?.into())?;
+    if list.location.has_password() && api.ask(Request::HasOlderNode).await? {
+        let cause = "a node of an older release would show this URL's password to any client; upgrade it first";
+        return Err(invalid("url")(cause));
+    }
     let feeds = Arc::clone(&api.feeds);
     let (list, report, outcome) = to_the_end(async move { feeds.add(list).await }).await?;
     let Json(confirmed) = confirm_policy(&api, Ok(outcome)).await?;

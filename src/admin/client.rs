@@ -8,6 +8,7 @@ use serde_json::Value;
 use ureq::Agent;
 pub use ureq::http::Method;
 use ureq::http::{Request, StatusCode};
+use url::{Position, Url};
 
 use crate::data_dir::read_token;
 use crate::error::{Error, Result};
@@ -55,15 +56,14 @@ impl Client {
         Self { agent, addr, token: String::new(), token_file: PathBuf::new() }
     }
 
-    /// The address of the status page, with the token in it.
-    pub fn page(&self) -> String {
-        format!(
-            "http://{}/#{}",
-            self.addr,
-            form_urlencoded::Serializer::new(String::new())
-                .append_pair("token", &self.token)
-                .finish()
-        )
+    /// The address of the page, with the token in it. `url` replaces the admin address.
+    pub fn page(&self, url: Option<Url>) -> String {
+        let base = url.map_or_else(
+            || format!("http://{}/", self.addr),
+            |url| url[..Position::AfterPath].into(),
+        );
+        let token: String = form_urlencoded::byte_serialize(self.token.as_bytes()).collect();
+        format!("{base}#token={token}")
     }
 
     pub fn get(&self, route: &str, query: &[(&str, &str)]) -> Result<Value> {

@@ -8,8 +8,8 @@ use axum::extract::{Query, State};
 use serde::Deserialize;
 
 use super::explain_model::Decision;
-use super::server::{Api, Refusal, bad_request, parse_name};
-use super::{Explain, Request};
+use super::server::{Api, Refusal, bad_request, invalid, parse_name};
+use super::{Explain, PoolRow, Request};
 use crate::dns::{Answer, Key, Name, Type};
 use crate::policy::Verdict;
 use crate::server::{Stage, Stages, Wants};
@@ -22,7 +22,7 @@ pub(super) struct Question {
     name: String,
     #[serde(rename = "type")]
     rtype: Option<String>,
-    client: Option<IpAddr>,
+    client: Option<String>,
 }
 
 /// Which way a question goes on this node.
@@ -48,8 +48,8 @@ pub(super) async fn explain(
 ) -> Result<Json<Explain>, Refusal> {
     let Query(Question { name, rtype, client }) = question.map_err(bad_request)?;
     let name = parse_name(&name)?;
-    let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
-    let client = client.unwrap_or(NO_CLIENT);
+    let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(invalid("type"))?;
+    let client = client.map_or(Ok(NO_CLIENT), |it| it.trim().parse()).map_err(invalid("client"))?;
     let policy = api.shared.policy();
     let audience = policy.audience(client);
     let mut decision = Decision {
@@ -89,7 +89,11 @@ fn choose(api: &Api, name: &Name, rtype: Type, client: IpAddr, decision: &mut De
     let key = key.to_key();
     match stage {
         Stage::Own(_) => Way::Settled(Explain::own(&key, catalog.origin_of(name)).into()),
-        Stage::Host(_) => Way::Settled(Explain::unrouted(&key, "hosts").into()),
+        Stage::Local(_) => {
+            let pool = settings.policy.pools.get(name.wire()).map(PoolRow::new);
+            let source = if pool.is_some() { "pool" } else { "hosts" };
+            Way::Settled(Explain { pool, ..Explain::unrouted(&key, source) }.into())
+        }
         Stage::BuiltIn(_) | Stage::Any => Way::Special(key),
         _ if rtype == Type::DELEGATION => Way::Cache(settings.scopes.delegation_key(name)),
         Stage::Blocked(verdict) => {

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::PoolRow;
 use crate::dns::{Key, Name};
 use crate::node::{self, Explanation};
 use crate::ring::Id;
@@ -15,7 +16,7 @@ pub struct Explain {
     pub rtype: String,
     pub id: String,
     /// Where a query to this node is answered: `special` (a name that is never looked up),
-    /// `own`, `hosts`, `blocked`, `local`, `peer`, or `legacy` if no node on the route has a live copy.
+    /// `own`, `pool`, `hosts`, `blocked`, `local`, `peer`, or `legacy` if no node on the route has a live copy.
     pub source: String,
     /// The zone, if `source` is `own`. It is `None` for a record outside any zone.
     pub zone: Option<String>,
@@ -32,6 +33,8 @@ pub struct Explain {
     pub route: Vec<Hop>,
     #[serde(default)]
     pub blocking: Decision,
+    /// The members and their state, if `source` is `pool`.
+    pub pool: Option<PoolRow>,
 }
 
 /// How the policy treats the question for one client.
@@ -145,6 +148,7 @@ impl Explain {
             nearby: ties.as_ref().map(Ties::from),
             route: route.iter().map(hop).collect(),
             blocking: Decision::default(),
+            pool: None,
         }
     }
 }

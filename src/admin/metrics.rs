@@ -3,9 +3,11 @@
 //! The text is generated here because prometheus-client produces only OpenMetrics, whose counters
 //! `promtool check metrics` reports as undocumented.
 
+use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
+use std::time::UNIX_EPOCH;
 
-use super::Status;
+use super::{MemberRow, Status};
 use crate::dns::Rcode;
 use crate::recursion::{RecursionStatus, RootState};
 use crate::server::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
@@ -67,6 +69,7 @@ pub(super) fn render(status: &Status, counts: &Counts<u64>) -> String {
     queries(&mut text, status, counts);
     waiting(&mut text, status);
     blocking(&mut text, status);
+    pools(&mut text, status);
     cache(&mut text, status);
     ring(&mut text, status);
     nearby(&mut text, status);
@@ -167,6 +170,38 @@ fn blocking(text: &mut Text, Status { blocking, local_names, .. }: &Status) {
         u8::from(is_paused),
     );
     text.gauge("local_names", "Addresses from the ring's hosts and lease files.", local_names);
+}
+
+fn pools(text: &mut Text, Status { pools, .. }: &Status) {
+    type Reading = fn(&MemberRow) -> Option<f64>;
+    let members = || pools.iter().flat_map(|pool| pool.members.iter().map(|it| (&*pool.name, it)));
+    let families: [(_, _, Reading); 3] = [
+        ("pool_member_up", "0 for a member that most of its checkers find down.", |member| {
+            Some(u8::from(member.down_since.is_none()).into())
+        }),
+        ("pool_member_down_since_seconds", "When a member went down, since 1970.", |member| {
+            let time = humantime::parse_rfc3339(member.down_since.as_ref()?).ok()?;
+            Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs_f64())
+        }),
+        ("pool_member_load", "The load that a member reports to its checks.", |member| member.load),
+    ];
+    for (name, help, read) in families {
+        text.family(name, "gauge", help);
+        for (pool, member, value) in members().filter_map(|(pool, it)| Some((pool, it, read(it)?)))
+        {
+            text.sample("", &[("pool", pool), ("member", &member.addr.to_string())], value);
+        }
+    }
+    text.family("pool_check_up", "gauge", "0 if this checker finds the member down.");
+    for (pool, member) in members() {
+        // Nodes may share a name, and a scrape must not have the same labels twice.
+        let checkers = member.checkers.iter().map(|it| (&*it.node, it.error.is_none()));
+        for (checker, is_up) in BTreeMap::from_iter(checkers) {
+            let labels =
+                [("pool", pool), ("member", &member.addr.to_string()), ("checker", checker)];
+            text.sample("", &labels, u8::from(is_up));
+        }
+    }
 }
 
 fn waiting(text: &mut Text, Status { waiting, totals, .. }: &Status) {

@@ -5,30 +5,47 @@
 
 mod blocklists;
 mod client;
+mod client_names;
 mod explain;
 mod explain_model;
 mod metrics;
 mod model;
+mod node_report;
+mod overview;
 mod own;
 mod page;
 mod policy;
 mod policy_model;
+mod pools;
+mod pools_model;
+mod recent;
+mod reports;
+mod ring_log;
 mod server;
 mod survey;
+mod timeline;
 mod trace;
+mod warnings;
 
 use tokio::sync::oneshot;
 
 pub use self::client::{Body, Client, Method};
 pub use self::explain_model::{Decision, Explain};
 pub use self::model::Status;
+pub use self::node_report::Summary;
 pub use self::own::{Confirmed, DEFAULT_TTL, Purge, RecordList, SetRecords, ZoneList};
 pub use self::policy_model::{
     Added, Blocking, GroupList, HostsList, ListRow, PauseRow, RefreshList, SetGroup, SetPause,
     SetRule,
 };
+pub use self::pools_model::{MemberRow, PoolList, PoolRow, SetPool};
+pub use self::recent::QueryRow;
+pub use self::reports::{Absence, Asked, Question, Reporter};
+pub use self::ring_log::{Log, MAX_LOG_LIMIT};
 pub use self::server::serve;
 pub use self::survey::Survey;
+pub use self::timeline::Timeline;
+pub use self::warnings::{Concern, Warning};
 use crate::dns::{Fetched, Key};
 use crate::node::{Explanation, Popularity, Ties};
 use crate::recursion::Reuse;
@@ -43,11 +60,15 @@ pub enum Request {
     Status(oneshot::Sender<Status>),
     Popularity(oneshot::Sender<(Popularity, Vec<Ties>)>),
     Survey(oneshot::Sender<Survey>),
+    /// Puts a question to every node.
+    Gather(Question, oneshot::Sender<Vec<Asked>>),
     Explain(Key, oneshot::Sender<Explanation>),
     /// Looks for the ring's copy of an answer, without fetching it.
     Find(Key, oneshot::Sender<Option<Fetched>>),
     /// Asks for a sentence on each neighbour that does not apply the policy.
     OlderNodes(oneshot::Sender<Vec<String>>),
+    /// Asks whether there is any such neighbour, even while the policy is empty.
+    HasOlderNode(oneshot::Sender<bool>),
     /// The reply is `None` if the node does not recurse.
     Trace(Key, Reuse, oneshot::Sender<Option<Trace>>),
     Edit(Edit, oneshot::Sender<EditResult>),

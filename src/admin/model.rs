@@ -8,8 +8,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Blocking;
 use super::explain_model::Ties;
+use super::{Blocking, PoolRow, Warning};
 use crate::dns::Key;
 use crate::dnssec::Verdicts;
 use crate::node;
@@ -61,12 +61,18 @@ pub struct Status {
     pub reload_error: Option<String>,
     pub disagreements: Vec<Disagreement>,
     /// Warnings about settings that conflict with own records, clocks, a duplicate id, the root,
-    /// lists and files that cannot be read, and nodes that do not block.
+    /// lists and files that cannot be read, nodes that do not block, and members of pools that are down.
     pub warnings: Vec<String>,
+    /// Those warnings and all else that needs attention, each with what to do about it.
+    pub problems: Vec<Warning>,
     pub peer_bytes_by_purpose: BTreeMap<String, u64>,
     pub blocking: Blocking,
     /// The addresses from the hosts and lease files of all nodes.
     pub local_names: usize,
+    pub pools: Vec<PoolRow>,
+    /// The number of recent queries that this node keeps.
+    pub history: usize,
+    pub page_url: Option<String>,
     pub waiting: Waiting,
     pub nearby: Nearby,
     pub totals: Totals,
@@ -158,7 +164,7 @@ pub struct Upstream {
     pub last_error: Option<String>,
 }
 
-fn millis(span: Duration) -> f64 {
+pub(super) fn millis(span: Duration) -> f64 {
     span.as_micros() as f64 / 1e3
 }
 

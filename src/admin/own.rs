@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 
 use super::Request;
-use super::server::{Api, Refusal, bad_request, parse_name};
+use super::pools::is_hidden_by_pool;
+use super::server::{Api, Refusal, bad_request, invalid, parse_name};
 use crate::dns::{Name, Rcode, Record, Type};
 use crate::wire::EditResult;
 use crate::zones::{Edit, Listed, Rejection, is_reserved, text};
@@ -105,7 +106,7 @@ pub(super) fn confirm(result: EditResult) -> Reply<Confirmed> {
             nodes: report.nodes,
             notes: report.notes(),
         })),
-        Ok(report) => Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, report.complaint())),
+        Ok(report) => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, report.complaint())),
         Err(rejection) => Err(refuse(rejection)),
     }
 }
@@ -116,12 +117,12 @@ pub(super) fn refuse(rejection: Rejection) -> Refusal {
         Rcode::NOTAUTH => StatusCode::NOT_FOUND,
         _ => StatusCode::CONFLICT,
     };
-    Refusal(status, rejection.cause)
+    Refusal::new(status, rejection.cause)
 }
 
-fn check_unreserved(name: &Name) -> Result<(), Refusal> {
+pub(super) fn check_unreserved(name: &Name) -> Result<(), Refusal> {
     if is_reserved(name.wire()) {
-        return Err(Refusal(
+        return Err(Refusal::new(
             StatusCode::CONFLICT,
             format!("{name} is reserved for the ring's policy"),
         ));
@@ -140,7 +141,7 @@ async fn apart<T: Send + 'static>(
 ) -> Result<T, Refusal> {
     spawn_blocking(work)
         .await
-        .map_err(|cause| Refusal(StatusCode::INTERNAL_SERVER_ERROR, cause.to_string()))?
+        .map_err(|cause| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, cause.to_string()))?
 }
 
 pub(super) async fn purge(
@@ -157,19 +158,23 @@ pub(super) async fn set_records(
 ) -> Reply<Confirmed> {
     let Json(SetRecords { name, rtype, ttl, data }) = body.map_err(bad_request)?;
     let name = parse_name(&name)?;
-    let rtype = rtype.parse::<Type>().map_err(bad_request)?;
+    let rtype = rtype.parse::<Type>().map_err(invalid("type"))?;
     let ttl = ttl.unwrap_or(DEFAULT_TTL);
-    if ttl > text::MAX_TTL || data.is_empty() || !rtype.is_data() {
-        return Err(bad_request(format!(
-            "expected a type that has records, some data, and a TTL of at most {}",
-            text::MAX_TTL
-        )));
+    if ttl > text::MAX_TTL {
+        return Err(invalid("ttl")(format!("expected a TTL of at most {}", text::MAX_TTL)));
+    } else if !rtype.is_data() {
+        return Err(invalid("type")("expected a type that has records"));
+    } else if data.is_empty() {
+        return Err(invalid("data")("expected some data"));
     }
-    let data = text::parse_arguments(rtype, &data).map_err(bad_request)?;
-    text::check_owner(&name, rtype).map_err(bad_request)?;
+    let data = text::parse_arguments(rtype, &data).map_err(invalid("data"))?;
+    text::check_owner(&name, rtype).map_err(invalid("name"))?;
     let mut confirmed = edit(&api, Edit::Set { name: name.clone(), rtype, ttl, data }).await?;
     let scopes = &api.shared.settings.load().scopes;
     confirmed.notes.extend(api.shared.catalog.read().hidden_by_rule(&name, rtype, scopes));
+    if is_hidden_by_pool(rtype) && api.shared.policy().pools.get(name.wire()).is_some() {
+        confirmed.notes.push(format!("{name} is a pool, which hides these records"));
+    }
     Ok(confirmed)
 }
 
@@ -241,14 +246,16 @@ pub(super) async fn import_zone(
 ) -> Reply<Confirmed> {
     let Query(selection) = selection.map_err(bad_request)?;
     let body = body.map_err(bad_request)?;
-    let origin = selection.origin.as_deref().map(parse_name).transpose()?;
+    let origin =
+        selection.origin.as_deref().map(parse_name).transpose().map_err(invalid("origin"))?;
     // Refuse `$INCLUDE`, so that an API caller cannot read files on the node's machine.
     let mut include = |_: &Path| {
         Err("$INCLUDE cannot be used over the API; `beehive zone import` resolves it".into())
     };
     let parse = move || {
         text::parse(&body, Path::new(""), origin, &mut include)
-            .map_err(|problem| bad_request(format!("line {}: {}", problem.line, problem.cause)))
+            .map_err(|problem| format!("line {}: {}", problem.line, problem.cause))
+            .map_err(invalid("body"))
     };
     let content = apart(parse).await?.content;
     check_unreserved(&content.origin)?;
@@ -266,7 +273,9 @@ pub(super) async fn export_zone(
     apart(move || {
         let zone = api.shared.catalog.read().snapshot(&origin);
         Ok(zone
-            .ok_or_else(|| Refusal(StatusCode::NOT_FOUND, format!("there is no zone {origin}")))?
+            .ok_or_else(|| {
+                Refusal::new(StatusCode::NOT_FOUND, format!("there is no zone {origin}"))
+            })?
             .to_text())
     })
     .await

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::own::{Reply, confirm, refuse};
 use super::policy_model::HostsRow;
-use super::server::{Api, Refusal, bad_request};
+use super::server::{Api, Refusal, bad_request, invalid};
 use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, SetRule};
 use crate::feeds::check_name;
 use crate::policy::{Entry, Group, Pause, Policy, Rule, parse_rule_name};
@@ -24,8 +24,8 @@ const MAX_GROUPS: usize = 250;
 const MAX_NETWORKS: usize = 1_000;
 const MAX_PAUSE_SECONDS: f64 = 366.0 * 86_400.0;
 
-type Parameters<T> = Result<Query<T>, QueryRejection>;
-type Body<T> = Result<Json<T>, JsonRejection>;
+pub(super) type Parameters<T> = Result<Query<T>, QueryRejection>;
+pub(super) type Body<T> = Result<Json<T>, JsonRejection>;
 
 pub(super) fn routes() -> Router<Api> {
     Router::new()
@@ -37,8 +37,8 @@ pub(super) fn routes() -> Router<Api> {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Named {
-    name: String,
+pub(super) struct Named {
+    pub name: String,
 }
 
 #[derive(Deserialize)]
@@ -60,22 +60,23 @@ pub(super) async fn confirm_policy(api: &Api, result: EditResult) -> Reply<Confi
     Ok(confirmed)
 }
 
-async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
+pub(super) async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
     confirm_policy(api, api.ask_patiently(|reply| Request::Edit(edit, reply)).await?).await
 }
 
 pub(super) fn check_group(api: &Api, group: Option<&str>) -> Result<(), Refusal> {
     match group {
-        Some(group) if api.shared.policy().group(group).is_none() => Err(Refusal(
+        Some(group) if api.shared.policy().group(group).is_none() => Err(Refusal::new(
             StatusCode::NOT_FOUND,
             format!("there is no group {group}; make it with `beehive group set`"),
-        )),
+        )
+        .of_field("group")),
         _ => Ok(()),
     }
 }
 
-fn at_limit(limit: usize, what: &str) -> Refusal {
-    Refusal(StatusCode::CONFLICT, format!("the ring has {limit} {what}"))
+pub(super) fn at_limit(limit: usize, what: &str) -> Refusal {
+    Refusal::new(StatusCode::CONFLICT, format!("the ring has {limit} {what}"))
 }
 
 pub(super) fn rule_rows(policy: &Policy) -> Vec<SetRule> {
@@ -94,7 +95,7 @@ fn read_rule(
     api: &Api,
     SetRule { name, action, group }: SetRule,
 ) -> Result<(Rule, Option<Rule>), Refusal> {
-    let name = parse_rule_name(&name).map_err(bad_request)?;
+    let name = parse_rule_name(&name).map_err(invalid("name"))?;
     let policy = api.shared.policy();
     let held = policy.rules.iter().find(|rule| rule.name == name && rule.group == group).cloned();
     Ok((Rule { name, group, ruling: action }, held))
@@ -115,7 +116,7 @@ async fn delete_rule(State(api): State<Api>, rule: Parameters<SetRule>) -> Reply
         let cause = format!(
             "the rule for {name} is `{ruling}`; take it back with `beehive {ruling} --remove`"
         );
-        return Err(Refusal(StatusCode::CONFLICT, cause));
+        return Err(Refusal::new(StatusCode::CONFLICT, cause));
     }
     edit(&api, Entry::Rule(rule).delete()).await
 }
@@ -129,7 +130,7 @@ async fn list_groups(State(api): State<Api>) -> Json<GroupList> {
 }
 
 /// Clients are matched by their IPv4 address even on an IPv6 socket, so a mapped prefix is unmapped.
-fn parse_network(text: &str) -> Result<(IpAddr, u8), Refusal> {
+pub(super) fn parse_network(text: &str) -> Result<(IpAddr, u8), Refusal> {
     let text = text.trim();
     let unreadable =
         |_| bad_request(format!("`{text}` is not an address, or a prefix such as 192.0.2.0/24"));
@@ -145,13 +146,16 @@ fn parse_network(text: &str) -> Result<(IpAddr, u8), Refusal> {
 
 async fn set_group(State(api): State<Api>, body: Body<SetGroup>) -> Reply<Confirmed> {
     let Json(SetGroup { name, networks }) = body.map_err(bad_request)?;
-    check_name(&name).map_err(bad_request)?;
+    check_name(&name).map_err(invalid("name"))?;
     let networks = networks.iter().flat_map(|text| text.split(','));
-    let mut prefixes = networks.map(parse_network).collect::<Result<Vec<_>, _>>()?;
+    let mut prefixes =
+        networks.map(parse_network).collect::<Result<Vec<_>, _>>().map_err(invalid("networks"))?;
     prefixes.sort();
     prefixes.dedup();
     if !(1..=MAX_NETWORKS).contains(&prefixes.len()) {
-        return Err(bad_request(format!("a group has 1 to {MAX_NETWORKS} addresses or prefixes")));
+        return Err(invalid("networks")(format!(
+            "a group has 1 to {MAX_NETWORKS} addresses or prefixes"
+        )));
     }
     let policy = api.shared.policy();
     if policy.group(&name).is_none() && policy.groups.len() >= MAX_GROUPS {
@@ -179,7 +183,9 @@ async fn delete_group(State(api): State<Api>, named: Parameters<Named>) -> Reply
 async fn pause(State(api): State<Api>, body: Body<SetPause>) -> Reply<Confirmed> {
     let Json(SetPause { seconds, group }) = body.map_err(bad_request)?;
     if seconds <= 0.0 || seconds > MAX_PAUSE_SECONDS {
-        return Err(bad_request("a pause lasts for more than no time, and for at most a year"));
+        return Err(invalid("seconds")(
+            "a pause lasts for more than no time, and for at most a year",
+        ));
     }
     check_group(&api, group.as_deref())?;
     let from = api.feeds.view().await.map_err(refuse)?.unix_micros;

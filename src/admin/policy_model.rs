@@ -10,7 +10,7 @@ use super::Confirmed;
 use crate::policy::{Blocklist, Location, Policy, Report, Ruling};
 
 /// The last second of the year 9999.
-const LAST_TIME: u64 = 253_402_300_799;
+pub(super) const LAST_TIME: u64 = 253_402_300_799;
 
 /// The policy in force on a node, and what it has blocked there since the node started.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -113,7 +113,7 @@ pub struct HostsRow {
     pub addresses: usize,
 }
 
-fn format_time(unix_seconds: u64) -> String {
+pub(super) fn format_time(unix_seconds: u64) -> String {
     let time = UNIX_EPOCH + Duration::from_secs(unix_seconds.min(LAST_TIME));
     humantime::format_rfc3339_seconds(time).to_string()
 }

@@ -1,5 +1,6 @@
 //! The admin HTTP server: its routes and their bearer token check.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,8 +19,8 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::{
-    ReloadReply, Request, Status, Survey, blocklists, explain, metrics, model, own, page, policy,
-    trace,
+    ReloadReply, Request, Status, Survey, blocklists, explain, metrics, model, overview, own, page,
+    policy, pools, ring_log, trace,
 };
 use crate::dns::Name;
 use crate::feeds::Feeds;
@@ -42,20 +43,52 @@ pub(super) struct Api {
     token: Arc<str>,
 }
 
-pub(super) struct Refusal(pub StatusCode, pub String);
+pub(super) struct Refusal {
+    status: StatusCode,
+    cause: String,
+    /// The field of the request that is at fault, if it is one in particular.
+    field: Option<&'static str>,
+}
 
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        (self.0, Json(serde_json::json!({ "error": self.1 }))).into_response()
+impl Refusal {
+    pub fn new(status: StatusCode, cause: String) -> Self {
+        Self { status, cause, field: None }
+    }
+
+    pub fn of_field(self, field: &'static str) -> Self {
+        Self { field: Some(field), ..self }
     }
 }
 
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.cause)
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let mut body = serde_json::json!({ "error": self.cause });
+        if let Some(field) = self.field {
+            body["field"] = field.into();
+        }
+        (self.status, Json(body)).into_response()
+    }
+}
+
+/// Makes an error into the refusal of a request for its `field`.
+pub(super) fn invalid<E: ToString>(field: &'static str) -> impl Fn(E) -> Refusal {
+    move |cause| bad_request(cause).of_field(field)
+}
+
 pub(super) fn parse_name(text: &str) -> Result<Name, Refusal> {
-    text.parse().map_err(|cause| bad_request(format!("`{text}` is not a name: {cause}")))
+    text.parse()
+        .map_err(|cause| format!("`{text}` is not a name: {cause}"))
+        .map_err(invalid("name"))
 }
 
 pub(super) fn bad_request(cause: impl ToString) -> Refusal {
-    Refusal(StatusCode::BAD_REQUEST, cause.to_string())
+    Refusal::new(StatusCode::BAD_REQUEST, cause.to_string())
 }
 
 pub async fn serve(
@@ -89,13 +122,16 @@ pub async fn serve(
         )
         .merge(blocklists::routes())
         .merge(policy::routes())
+        .merge(pools::routes())
+        .route("/v1/log", get(ring_log::log))
+        .route("/v1/overview", get(overview::overview))
         .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
         .route("/metrics", get(scrape))
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route_layer(middleware::from_fn(refuse_other_sites))
         .merge(page::routes())
-        .fallback(async || Refusal(StatusCode::NOT_FOUND, "no such route".into()))
+        .fallback(async || Refusal::new(StatusCode::NOT_FOUND, "no such route".into()))
         .layer(middleware::map_response(harden))
         .with_state(api);
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
@@ -135,7 +171,7 @@ async fn refuse_other_sites(request: extract::Request, next: Next) -> Response {
     let site = headers.get("sec-fetch-site").map(HeaderValue::as_bytes);
     if matches!(site, Some(b"cross-site" | b"same-site")) && !headers.contains_key("sec-fetch-user")
     {
-        return Refusal(StatusCode::FORBIDDEN, "other sites' pages may not ask".into())
+        return Refusal::new(StatusCode::FORBIDDEN, "other sites' pages may not ask".into())
             .into_response();
     }
     next.run(request).await
@@ -148,7 +184,7 @@ async fn authorise(State(api): State<Api>, request: extract::Request, next: Next
 fn unauthorised() -> Response {
     let cause =
         "send `Authorization: Bearer` and the content of admin.token in the node's data directory";
-    ([(header::WWW_AUTHENTICATE, "Bearer")], Refusal(StatusCode::UNAUTHORIZED, cause.into()))
+    ([(header::WWW_AUTHENTICATE, "Bearer")], Refusal::new(StatusCode::UNAUTHORIZED, cause.into()))
         .into_response()
 }
 
@@ -190,7 +226,7 @@ impl Api {
             replied.await.ok()
         };
         (timeout(limit, exchange).await.ok().flatten()).ok_or_else(|| {
-            Refusal(StatusCode::SERVICE_UNAVAILABLE, "the node does not respond".into())
+            Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the node does not respond".into())
         })
     }
 }
@@ -201,9 +237,9 @@ async fn reload(State(api): State<Api>) -> Result<Json<serde_json::Value>, Refus
     _ = api.reloader.try_send(reply);
     match replied.await {
         Ok(None) => Ok(Json(serde_json::json!({ "reloaded": true }))),
-        Ok(Some(fault)) => Err(Refusal(StatusCode::UNPROCESSABLE_ENTITY, fault)),
+        Ok(Some(fault)) => Err(Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, fault)),
         Err(_) => {
-            Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, "the node is busy reloading".into()))
+            Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the node is busy reloading".into()))
         }
     }
 }
@@ -215,7 +251,7 @@ async fn health(State(api): State<Api>) -> Result<&'static str, Refusal> {
 async fn readiness(State(api): State<Api>) -> Result<&'static str, Refusal> {
     match api.ask(Request::Ready).await? {
         None => Ok("ready\n"),
-        Some(cause) => Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, cause.into())),
+        Some(cause) => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, cause.into())),
     }
 }
 

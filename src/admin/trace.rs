@@ -39,7 +39,7 @@ pub(super) async fn trace(
         match stages.choose(&mut key, Wants { recursion: true, dnssec: false }) {
             Stage::Own(own) => Some(("own", own.sections)),
             Stage::BuiltIn(it) => Some(("special", it.answer.sections(false, it.ttl))),
-            Stage::Host(sections) => Some(("own", sections)),
+            Stage::Local(sections) => Some(("own", sections)),
             Stage::Blocked(_) | Stage::Any | Stage::Cache => None,
         }
     };
@@ -50,5 +50,5 @@ pub(super) async fn trace(
     let reuse = if cached { Reuse::Delegations } else { Reuse::Nothing };
     let trace = api.ask_patiently(|reply| Request::Trace(key, reuse, reply)).await?;
     let cause = "this node forwards to upstreams; trace needs one that runs with --recurse";
-    trace.map(Json).ok_or(Refusal(StatusCode::CONFLICT, cause.into()))
+    trace.map(Json).ok_or(Refusal::new(StatusCode::CONFLICT, cause.into()))
 }

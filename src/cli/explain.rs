@@ -73,6 +73,11 @@ fn describe(explain: Explain) -> String {
                 row!["answer", "from a hosts or lease file, held by every node"],
             ]);
         }
+        "pool" => {
+            let facts = table(&[question, row!["answer", "from a pool, held by every node"]]);
+            let members = explain.pool.as_ref().map(super::pool::describe).unwrap_or_default();
+            return format!("{facts}\n\n{members}");
+        }
         "blocked" => {
             let facts = vec![question, row!["answer", "blocked"]];
             return table(&[facts, describe_decision(&explain.blocking)].concat());

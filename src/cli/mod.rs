@@ -3,12 +3,14 @@
 mod blocklist;
 mod explain;
 mod keygen;
+mod log;
 mod manual;
 mod own;
 mod parse;
 mod plan;
 mod plot;
 mod policy;
+mod pool;
 mod remote;
 mod report;
 mod serve;
@@ -26,9 +28,15 @@ use crate::config::{LogFormat, Options};
 use crate::error::{Error, Result};
 use crate::policy::Ruling;
 
-/// A peer-to-peer DNS resolver: nodes form a ring and act as one cache.
+const FIRST_STEPS: &str = "To begin:
+  beehive serve                            answers on 127.0.0.1:5300, and forwards to this machine's resolvers
+  dig @127.0.0.1 -p 5300 example.com
+  beehive page                             prints a link to the web page";
+
+/// A caching DNS resolver with blocking and local names. Several nodes form a ring, and share one
+/// cache and one configuration.
 #[derive(Parser)]
-#[command(name = "beehive", version)]
+#[command(name = "beehive", version, after_help = FIRST_STEPS)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -36,34 +44,17 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run a node
+    /// Run the resolver
     #[command(after_help = parse::SOURCES)]
     Serve(Options),
-    /// Validate what `serve` would load, with the same flags
-    #[command(after_help = parse::SOURCES)]
-    Check(Options),
-    /// Make a secret for a ring
-    Keygen(keygen::Args),
     /// Show a running node and its ring
     Status(remote::Remote),
-    /// Print a link that opens a node's status page, signed in
+    /// Print a link that opens the ring's web page, signed in
     Page(remote::Remote),
-    /// Exit 0 if a node is ready to answer; needs no token
-    Health(remote::Remote),
-    /// Make a node read its settings and zone files again, as SIGHUP does
-    Reload(remote::Remote),
+    /// Show the recent queries of the whole ring
+    Log(log::Args),
     /// Show how a name is answered: which rule blocks it, or which nodes hold it
     Explain(explain::Args),
-    /// Resolve a name from the root, and show each step
-    Trace(trace::Args),
-    /// Drop a name's cached answers on every node
-    Purge(own::Purge),
-    /// Set, delete and list own records
-    #[command(subcommand)]
-    Record(own::Record),
-    /// Import, export, list and delete own zones
-    #[command(subcommand)]
-    Zone(own::Zone),
     /// Add, remove, refresh and pause blocklists
     #[command(subcommand)]
     Blocklist(blocklist::Command),
@@ -74,20 +65,42 @@ enum Command {
     /// Set, delete and list the groups of clients that lists and rules can be for
     #[command(subcommand)]
     Group(policy::Group),
+    /// Set, delete and list own records
+    #[command(subcommand)]
+    Record(own::Record),
+    /// Import, export, list and delete own zones
+    #[command(subcommand)]
+    Zone(own::Zone),
+    /// Set, delete and list names whose servers are checked for health
+    #[command(subcommand)]
+    Pool(pool::Command),
     /// Show which nodes give the ring local names, or drop those of a node that has gone
     #[command(subcommand)]
     Hosts(policy::Hosts),
-    /// Choose the sites for a number of nodes
-    Plan(plan::Args),
-    /// Write a running ring's round trips and demand, as `plan` reads them
-    Survey(plan::SurveyArgs),
-    /// Run the same protocol code in virtual time
-    #[command(subcommand)]
-    Sim(sim::Scenario),
+    /// Drop a name's cached answers on every node
+    Purge(own::Purge),
+    /// Resolve a name from the root, and show each step
+    Trace(trace::Args),
+    /// Make a secret for a ring
+    Keygen(keygen::Args),
+    /// Validate what `serve` would load, with the same flags
+    #[command(after_help = parse::SOURCES)]
+    Check(Options),
+    /// Make a node read its settings and zone files again, as SIGHUP does
+    Reload(remote::Remote),
+    /// Exit 0 if a node is ready to answer; needs no token
+    Health(remote::Remote),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Print the man page
     Man,
+    /// Choose the sites for a number of nodes
+    Plan(plan::Args),
+    /// Write a running ring's round trips and demand, as `plan` reads them
+    Survey(plan::SurveyArgs),
+    /// Simulate a ring, with the same protocol code in virtual time
+    #[command(subcommand)]
+    Sim(sim::Scenario),
 }
 
 pub fn main() -> ExitCode {
@@ -118,6 +131,8 @@ fn run(cli: Cli) -> Result<()> {
         Command::Allow(args) => policy::rule(&args, Ruling::Allow),
         Command::Group(command) => policy::group(&command),
         Command::Hosts(command) => policy::hosts(&command),
+        Command::Pool(command) => pool::run(&command),
+        Command::Log(args) => log::run(&args),
         Command::Page(remote) => status::page(&remote),
         Command::Reload(remote) => serve::request_reload(&remote),
         Command::Health(remote) => status::health(&remote),

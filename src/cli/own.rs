@@ -99,7 +99,7 @@ pub(super) enum Zone {
     },
 }
 
-fn parse_ttl(text: &str) -> Result<u32, &'static str> {
+pub(super) fn parse_ttl(text: &str) -> Result<u32, &'static str> {
     text::parse_ttl(text)
         .filter(|ttl| *ttl <= text::MAX_TTL)
         .ok_or("expected seconds, or a time such as 1h30m")

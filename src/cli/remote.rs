@@ -33,7 +33,7 @@ pub(super) struct Remote {
 
     /// Print JSON
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 impl Remote {

@@ -1,8 +1,10 @@
 //! The `status`, `page` and `health` commands.
 
+use std::net::UdpSocket;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use url::Url;
 
 use super::blocklist::{describe_lists, describe_pause};
 use super::remote::Remote;
@@ -16,8 +18,23 @@ pub(super) fn run(remote: &Remote) -> Result<()> {
 }
 
 pub(super) fn page(remote: &Remote) -> Result<()> {
-    let url = remote.client()?.page();
+    let client = remote.client()?;
+    let status: Status = serde_json::from_value(client.get("/v1/status", &[])?).unwrap_or_default();
+    let url = client.page(page_url(&status));
     remote.show(json!({ "url": url }), |_: Value| url)
+}
+
+/// The node's `--page-url`. An unspecified host becomes the address from which this machine reaches a
+/// peer, which connecting a UDP socket reveals without sending anything.
+fn page_url(status: &Status) -> Option<Url> {
+    let mut url = Url::parse(status.page_url.as_ref()?).ok()?;
+    if matches!(url.host_str(), Some("0.0.0.0" | "[::]")) {
+        let peer = status.peers.first()?.addr;
+        let socket = UdpSocket::bind(if peer.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).ok()?;
+        socket.connect(peer).ok()?;
+        url.set_ip_host(socket.local_addr().ok()?.ip()).ok()?;
+    }
+    Some(url)
 }
 
 pub(super) fn health(remote: &Remote) -> Result<()> {
@@ -118,6 +135,12 @@ fn describe(status: Status) -> String {
             "hosts",
             format!("{} addresses from hosts and lease files", status.local_names)
         ]);
+    }
+    if !status.pools.is_empty() {
+        let members = || status.pools.iter().flat_map(|pool| &pool.members);
+        let down = members().filter(|member| member.down_since.is_some()).count();
+        let (pools, members) = (status.pools.len(), members().count());
+        facts.push(row!["pools", format!("{pools}, with {down} of {members} members down")]);
     }
     let near = &status.nearby;
     if near.latency_bound_ms.is_some() || near.copies + near.dependants > 0 {

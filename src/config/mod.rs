@@ -57,6 +57,7 @@ pub struct Config {
     pub access: AccessList,
     pub keys: Vec<TsigKey>,
     pub query_log: Option<PathBuf>,
+    pub history: usize,
     /// The paths of the zone files. They are read later, so that one bad file need not stop the
     /// node.
     pub zones: Vec<PathBuf>,
@@ -70,6 +71,7 @@ pub struct Config {
     pub workers: usize,
     pub data_dir: PathBuf,
     pub admin: SocketAddr,
+    pub page_url: Option<url::Url>,
 }
 
 #[derive(Debug)]
@@ -112,6 +114,7 @@ impl Config {
             access: AccessList::new(&options.allow),
             keys: keys::read_keys(&distinct(&options.tsig_key_file))?,
             query_log: options.query_log.clone(),
+            history: options.history as usize,
             zones: options.zone.clone(),
             feeds: FeedSettings {
                 blocklists: distinct(&options.blocklist),
@@ -141,6 +144,7 @@ impl Config {
             workers,
             data_dir: data_dir(options.data_dir.as_deref())?,
             admin: options.admin,
+            page_url: options.page_url.clone(),
         })
     }
 
@@ -230,6 +234,8 @@ impl Config {
             ("tls-listen", format!("{:?}", self.tls_listen)),
             ("https-listen", format!("{:?}", self.https_listen)),
             ("admin", self.admin.to_string()),
+            ("page-url", format!("{:?}", self.page_url)),
+            ("history", self.history.to_string()),
             ("name", format!("{:?}", self.name)),
             ("workers", self.workers.to_string()),
             ("data-dir", format!("{:?}", self.data_dir)),

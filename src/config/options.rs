@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, ValueHint, value_parser};
 use tracing::level_filters::LevelFilter;
+use url::Url;
 
 use crate::dns::{BlockResponse, Name};
 use crate::feeds::Source;
@@ -25,6 +26,11 @@ pub const DEFAULT_ADMIN: &str = "127.0.0.1:5380";
 pub enum LogFormat {
     Text,
     Json,
+}
+
+fn parse_page_url(text: &str) -> Result<Url, &'static str> {
+    let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or("expected a URL, such as http://dns1.lan:5380/")
 }
 
 #[derive(Args, Debug)]
@@ -101,6 +107,11 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_socket)]
     pub admin: SocketAddr,
 
+    /// Where browsers reach the admin port, for `beehive page`, if that is not --admin. A host of
+    /// 0.0.0.0 stands for this node's address in the ring
+    #[arg(long, value_name = "URL", value_parser = parse_page_url)]
+    pub page_url: Option<Url>,
+
     /// This node's name, in NSID, id.server and status [default: the host's name and the node's id]
     #[arg(long, value_name = "TEXT", value_parser = parse_node_name)]
     pub name: Option<String>,
@@ -108,6 +119,10 @@ pub struct Options {
     /// Append a line of JSON for each query to this file; `-` is standard output
     #[arg(long, value_name = "FILE")]
     pub query_log: Option<PathBuf>,
+
+    /// Keep this many recent queries in memory, for `beehive log` and the page
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(..=1_000_000))]
+    pub history: u32,
 
     /// How the log on standard error is written
     #[arg(long, value_name = "FORMAT", value_enum, default_value = "text")]

@@ -12,8 +12,10 @@ mod fetches;
 mod membership;
 mod neighbours;
 mod policy;
+mod pools;
 mod readiness;
 mod reload;
+mod reports;
 mod resolv_conf;
 mod root;
 mod saved_cache;
@@ -37,6 +39,7 @@ use self::driver::{Afterwards, Driver, Inputs, Signals};
 use self::edits::Edits;
 use self::membership::Membership;
 use self::policy::PolicyDriver;
+use self::pools::Probes;
 use self::reload::Loader;
 use self::saved_cache::SavedCache;
 use self::sources::Sources;
@@ -47,7 +50,7 @@ use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::node::{ClockError, Node};
 use crate::ring::Peer;
-use crate::server::{self, Listener, Shared};
+use crate::server::{self, History, Listener, Shared};
 use crate::transport::{self, Transport};
 use crate::values::format_list as list;
 use crate::{admin, clock, dns};
@@ -133,7 +136,9 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         format!("{:.64}-{id:.8}", gethostname().unwrap_or_default().to_string_lossy())
     });
     node.set_name(&name);
-    let (shared, work) = Shared::new(settings, node.catalog().clone(), &name, config.workers);
+    let history = History::new(config.history, clock::unix_micros());
+    let (shared, work) =
+        Shared::new(settings, node.catalog().clone(), &name, config.workers, history);
     let (edits, saves) = Edits::start(records, Arc::clone(&shared))?;
 
     let (peer_sender, peers) = mpsc::channel(PEER_QUEUE);
@@ -194,7 +199,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     let cache = SavedCache::new(data.cache_path(), &config);
     let driver = Driver::new(
-        (node, sources, policy),
+        (node, sources, policy, Probes::new(streams.clone())),
         config,
         membership,
         [listen, tls, https],

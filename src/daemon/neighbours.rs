@@ -14,10 +14,12 @@ const FOLLOWS_ALIASES: &str = "follows-aliases";
 const CATCHING_UP: &str = "catching-up";
 /// Advertises that the node applies the policy, and takes its turn to download lists.
 const APPLIES_POLICY: &str = "applies-policy";
+const MAKES_REPORTS: &str = "makes-reports";
 
 pub(super) fn profile(mut settings: Profile, catching_up: bool) -> Profile {
     settings.insert(FOLLOWS_ALIASES.into(), "yes".into());
     settings.insert(APPLIES_POLICY.into(), "yes".into());
+    settings.insert(MAKES_REPORTS.into(), "yes".into());
     if catching_up {
         settings.insert(CATCHING_UP.into(), "yes".into());
     }
@@ -39,9 +41,17 @@ pub(super) fn suit_older_nodes(node: &Node, mut fetched: Fetched) -> Fetched {
 
 /// The leaves that are known to lack [`APPLIES_POLICY`].
 pub(super) fn without_policy(node: &Node) -> impl Iterator<Item = Peer> {
-    let lacks = |profile: &Profile| !profile.contains_key(APPLIES_POLICY);
+    lacking(node, APPLIES_POLICY)
+}
+
+/// The leaves that are known not to answer a request for a report.
+pub(super) fn without_reports(node: &Node) -> impl Iterator<Item = Peer> {
+    lacking(node, MAKES_REPORTS)
+}
+
+fn lacking(node: &Node, flag: &'static str) -> impl Iterator<Item = Peer> {
     node.leaf_profiles()
-        .filter(move |(_, profile)| profile.is_some_and(lacks))
+        .filter(move |(_, profile)| profile.is_some_and(|profile| !profile.contains_key(flag)))
         .map(|(peer, _)| peer)
 }
 

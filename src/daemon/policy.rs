@@ -9,6 +9,7 @@ use tracing::warn;
 
 use super::edits::Edits;
 use super::neighbours;
+use crate::admin::{Blocking, Concern, PoolRow, Status};
 use crate::error::Result;
 use crate::feeds::{FeedSettings, Feeds, Request, Upkeep, View};
 use crate::node::Node;
@@ -129,13 +130,29 @@ impl PolicyDriver {
         self.logged = warnings;
     }
 
-    pub fn warnings(&self, node: &Node) -> Vec<String> {
+    pub fn add_to_status(&self, node: &Node, status: &mut Status) {
         let policy = node.policy();
-        let mut warnings = older_nodes(node);
-        warnings.extend(policy.warnings());
-        warnings.extend(self.feeds.file_faults());
-        warnings
+        status.blocking = Blocking::new(policy);
+        status.local_names = policy.hosts.nodes.iter().map(|it| it.hosts.len()).sum();
+        status.warn(Concern::OlderNode, older_nodes(node));
+        status.warn(Concern::List, policy.warnings());
+        status.warn(Concern::File, self.feeds.file_faults());
+        status.warn(Concern::AbsentHosts, absent_hosts(node));
+        let pools: Vec<_> = policy.pools.iter().map(PoolRow::new).collect();
+        status.warn(Concern::Pool, pools.iter().flat_map(PoolRow::warnings));
+        status.pools = pools;
     }
+}
+
+/// A sentence for each node whose local names stay although it is gone. Only a node that has every
+/// other as a leaf can tell.
+fn absent_hosts(node: &Node) -> impl Iterator<Item = String> {
+    let ring = node.ring();
+    let suppliers = node.policy().hosts.nodes.iter().map(|hosts| &hosts.head.node);
+    let absent = suppliers.filter(|it| it.id != ring.me().id && ring.contact(it.id).is_none());
+    absent.filter(|_| ring.leaves().spans_ring()).map(|NodeName { id, name }| {
+        format!("{name} is not in the ring, so its local names no longer change; if it has gone for good, run `beehive hosts forget {id:.8}`")
+    })
 }
 
 /// A sentence for each leaf that ignores the policy, if there is one to ignore.
@@ -143,7 +160,7 @@ pub(super) fn older_nodes(node: &Node) -> Vec<String> {
     let older = neighbours::without_policy(node).filter(|_| node.policy().is_in_use());
     let describe = |peer: crate::ring::Peer| {
         format!(
-            "node {:.8} at {} runs an older release, and does not block or answer local names; upgrade it",
+            "node {:.8} at {} runs an older release, and does not block, or answer local names and pools; upgrade it",
             peer.id, peer.addr
         )
     };

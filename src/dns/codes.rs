@@ -143,6 +143,16 @@ impl fmt::Display for Rcode {
     }
 }
 
+impl FromStr for Rcode {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut all = (0..=Self::BADCOOKIE.0).map(Self);
+        all.find(|rcode| rcode.to_string().eq_ignore_ascii_case(text.trim()))
+            .ok_or_else(|| format!("`{text}` is not a response code, such as NXDOMAIN or SERVFAIL"))
+    }
+}
+
 /// The code of an extended error (RFC 8914).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ede(pub u16);
@@ -167,4 +177,30 @@ impl Ede {
     pub const NOT_SUPPORTED: Self = Self(21);
     pub const NO_REACHABLE_AUTHORITY: Self = Self(22);
     pub const NETWORK_ERROR: Self = Self(23);
+}
+
+impl fmt::Display for Ede {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match *self {
+            Self::OTHER => "other error",
+            Self::STALE_ANSWER | Self::STALE_NXDOMAIN => "stale answer",
+            Self::BOGUS => "DNSSEC bogus",
+            Self::SIGNATURE_EXPIRED => "signature expired",
+            Self::SIGNATURE_NOT_YET_VALID => "signature not yet valid",
+            Self::DNSKEY_MISSING => "DNSKEY missing",
+            Self::RRSIGS_MISSING => "signatures missing",
+            Self::NSEC_MISSING => "NSEC missing",
+            Self::CACHED_ERROR => "failed a moment ago",
+            Self::NOT_READY => "not ready",
+            Self::BLOCKED => "blocked",
+            Self(16) => "censored upstream",
+            Self(17) => "filtered upstream",
+            Self::PROHIBITED => "prohibited",
+            Self::NOT_AUTHORITATIVE => "not authoritative",
+            Self::NOT_SUPPORTED => "not supported",
+            Self::NO_REACHABLE_AUTHORITY => "no server could be reached",
+            Self::NETWORK_ERROR => "network error",
+            Self(code) => return write!(f, "extended error {code}"),
+        })
+    }
 }

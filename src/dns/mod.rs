@@ -36,7 +36,9 @@ pub use codes::{CLASS_ANY, CLASS_CH, CLASS_IN, CLASS_NONE, Ede, Rcode, Type};
 pub use cookie::Cookies;
 pub use encode::{pad_query, server_query, upstream_query};
 pub use key::{Key, KeyBuf};
-pub use name::{BadName, Name, format_labels, parse_labels, plain_len, suffixes, unescape};
+pub use name::{
+    BadName, MAX_NAME, Name, format_labels, parse_labels, plain_len, suffixes, unescape,
+};
 pub use name_map::NameMap;
 pub use notify::{notify_message, notify_rcode};
 pub use query::{Query, Question, SavedQuery};

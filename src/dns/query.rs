@@ -170,12 +170,17 @@ impl<'a> Query<'a> {
         KeyBuf::new(name.wire(), rtype, self.flags & flag::CD != 0)
     }
 
-    /// Where its TSIG record starts.
     /// The question's name in wire form, with the client's letter case.
     pub fn name_wire(&self) -> &'a [u8] {
         &self.question[..self.question.len().saturating_sub(4)]
     }
 
+    /// The question's name, type and class in wire form. It is empty unless there is exactly one.
+    pub fn question_wire(&self) -> &'a [u8] {
+        self.question
+    }
+
+    /// Where its TSIG record starts.
     pub fn signature_at(&self) -> Option<usize> {
         self.signature_at
     }

@@ -19,6 +19,14 @@ impl Record {
         Self { name, rtype, ttl, data: data.into() }
     }
 
+    /// An A or AAAA record.
+    pub fn of_address(name: Name, ttl: u32, addr: IpAddr) -> Self {
+        match addr {
+            IpAddr::V4(ip) => Self::new(name, Type::A, ttl, ip.octets()),
+            IpAddr::V6(ip) => Self::new(name, Type::AAAA, ttl, ip.octets()),
+        }
+    }
+
     /// The name that a CNAME, DNAME or NS record points to.
     pub fn target(&self) -> Option<Name> {
         Name::from_wire(&self.data)

@@ -54,6 +54,7 @@ pub struct Reply<'a> {
     /// The rotation that decides which address comes first in each A or AAAA set.
     turn: u16,
     sent: Option<Rcode>,
+    ede: Option<Ede>,
     is_blocked: bool,
 }
 
@@ -72,7 +73,16 @@ struct Payload<'a> {
 impl<'a> Reply<'a> {
     pub fn to(query: &'a Query<'a>, transport: Transport, out: &'a mut Vec<u8>) -> Self {
         let extras = Extras::default();
-        Self { query, transport, out, extras, turn: query.id, sent: None, is_blocked: false }
+        Self {
+            query,
+            transport,
+            out,
+            extras,
+            turn: query.id,
+            sent: None,
+            ede: None,
+            is_blocked: false,
+        }
     }
 
     /// Mixes the time into the rotation of addresses. The query's id alone is not enough, since
@@ -86,9 +96,19 @@ impl<'a> Reply<'a> {
         self.extras.chain.get_or_insert_default()
     }
 
+    /// Whether an upstream's alias has led from the question to the name that is being answered.
+    pub fn follows_upstream_alias(&self) -> bool {
+        self.extras.chain.as_ref().is_some_and(|chain| !chain.authoritative)
+    }
+
     /// The code of the reply, once it has been written.
     pub fn sent(&self) -> Option<Rcode> {
         self.sent
+    }
+
+    /// The extended error of the reply, whether or not the client could be sent it.
+    pub fn ede(&self) -> Option<Ede> {
+        self.ede
     }
 
     /// Replies with a cached or fetched answer that has `ttl` seconds left.
@@ -249,6 +269,7 @@ impl<'a> Reply<'a> {
         }
         let Payload { rcode, mut flags, body, additionals, ttl, why } = payload;
         self.sent = Some(rcode);
+        self.ede = why.map(|(ede, _)| ede);
         flags |= flag::QR | query.flags & flag::OPCODE | rcode.0 & 0xf;
         if query.flags & flag::OPCODE == 0 {
             flags |= flag::RA | query.flags & (flag::RD | flag::CD);

@@ -5,8 +5,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::download::Body;
-use super::lists::{Scrutiny, confirmed};
-use super::source::short_name;
+use super::lists::{Published, Scrutiny, confirmed};
+use super::source::{long_name, short_name};
 use super::{Feeds, refused};
 use crate::dns::Rcode;
 use crate::policy::{
@@ -42,13 +42,14 @@ fn no_such_list(name: &str) -> Rejection {
     )
 }
 
-/// The name of the list that has this source already, or else a name that is free.
-fn choose_name(policy: &Policy, location: &Location) -> String {
+/// The name of the list that has this source already, or else a name that is free. While a node is
+/// cut off, it may be giving the same short name to another list, so the source then decides the name.
+fn choose_name(policy: &Policy, location: &Location, is_ring_whole: bool) -> String {
     let is_same = |list: &&Blocklist| list.location == *location && list.named_by.is_empty();
     if let Some(list) = policy.lists.iter().find(is_same) {
         return list.name.clone();
     }
-    let stem = short_name(location);
+    let stem = if is_ring_whole { short_name(location) } else { long_name(location) };
     let numbered = (2..).map(|number| format!("{stem}-{number}"));
     let mut names = std::iter::once(stem.clone()).chain(numbered);
     names.find(|name| policy.list(name).is_none()).unwrap_or_default()
@@ -72,8 +73,9 @@ impl Feeds {
         let body = downloaded.map_err(in_source)?.unwrap_or_else(from_file);
 
         let _turn = self.publishing.lock().await;
+        let is_ring_whole = self.view().await?.is_whole;
         let policy = self.shared.policy();
-        let name = name.unwrap_or_else(|| choose_name(&policy, &location));
+        let name = name.unwrap_or_else(|| choose_name(&policy, &location, is_ring_whole));
         let before = policy.list(&name);
         if let Some(node) = before.and_then(|list| list.named_by.first()) {
             return Err(refused(format!(
@@ -92,12 +94,14 @@ impl Feeds {
         drop(policy);
         let name = &definition.name;
         let published = self.publish_list(name, &location, body, Scrutiny::Added).await;
-        let report = published.map_err(in_source)?.report;
+        let Published { report, outcome: of_content } = published.map_err(in_source)?;
+        // Content that a silent node has not confirmed will still reach it, so the rest must follow.
         if matches!(location, Location::Url(_)) {
-            self.note_download(name, None).await?;
+            _ = self.note_download(name, None).await;
         }
-        let outcome = confirmed(self.edit(Entry::List(definition.clone()).put()).await?)?;
-        Ok((definition, report, outcome))
+        let outcome = self.edit(Entry::List(definition.clone()).put()).await?;
+        of_content.map(confirmed).transpose()?;
+        Ok((definition, report, confirmed(outcome)?))
     }
 
     pub async fn remove(&self, name: &str) -> EditResult {

@@ -4,21 +4,16 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use http_body_util::{BodyExt, Empty};
-use hyper::body::{Body as _, Bytes, Incoming};
-use hyper::client::conn::http1;
-use hyper::{Request, Response, StatusCode, header};
-use hyper_util::rt::TokioIo;
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
+use hyper::{Response, StatusCode, header};
 use percent_encoding::percent_decode_str;
-use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, lookup_host};
-use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
-use url::{Host, Position, Url};
+use url::{Host, Url};
 
 use super::Feeds;
+use crate::http_client::{self, ALPN, Connections};
 use crate::policy::{MAX_LIST_BYTES, Validator};
 use crate::tls::Authorities;
 use crate::upstream::Upstreams;
@@ -48,8 +43,7 @@ impl Feeds {
         upstreams: &Arc<Upstreams>,
     ) -> Result<Option<Body>, String> {
         let follow = async {
-            // Dropping this closes the connections.
-            let mut connections = JoinSet::new();
+            let mut connections = Connections::new();
             let mut url = url.clone();
             for _ in 0..=MAX_REDIRECTS {
                 let stream = self.connect(&url, upstreams).await?;
@@ -108,35 +102,16 @@ fn silent() -> String {
     format!("the server sent nothing for {} s", SILENCE.as_secs())
 }
 
-trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Duplex for T {}
-
-async fn secure(stream: TcpStream, url: &Url) -> Result<Box<dyn Duplex>, String> {
-    if url.scheme() != "https" {
-        return Ok(Box::new(stream));
-    }
-    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    let name = ServerName::try_from(host.to_owned()).map_err(|cause| cause.to_string())?;
-    let authorities = spawn_blocking(|| Authorities::load(&[]).ok()).await.ok().flatten();
-    let connector = TlsConnector::from(authorities.unwrap_or_default().client(&[b"http/1.1"]));
-    let stream = connector.connect(name, stream).await;
-    Ok(Box::new(stream.map_err(|cause| format!("TLS failed: {cause}"))?))
-}
-
 async fn get(
     stream: TcpStream,
     url: &Url,
     validator: &Validator,
-    connections: &mut JoinSet<hyper::Result<()>>,
+    connections: &mut Connections,
 ) -> Result<Response<Incoming>, String> {
-    let failed = |cause: hyper::Error| format!("the request failed: {cause}");
-    let stream = TokioIo::new(secure(stream, url).await?);
-    let mut builder = http1::Builder::new();
-    let handshake = builder.title_case_headers(true).handshake(stream);
-    let (mut sender, connection) = handshake.await.map_err(failed)?;
-    connections.spawn(connection);
-
+    let tls = match url.scheme() {
+        "https" => Some(Authorities::of_system().await.client(ALPN)),
+        _ => None,
+    };
     let credentials = (!url.username().is_empty()).then(|| {
         let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
         let pair = Vec::from_iter(percent_decode_str(&pair));
@@ -147,18 +122,8 @@ async fn get(
         (header::IF_NONE_MATCH, &validator.etag),
         (header::IF_MODIFIED_SINCE, &validator.last_modified),
     ];
-    let mut request = Request::get(&url[Position::BeforePath..Position::AfterQuery])
-        .header(header::HOST, &url[Position::BeforeHost..Position::AfterPort])
-        .header(header::USER_AGENT, concat!("beehive/", env!("CARGO_PKG_VERSION")))
-        .header(header::ACCEPT_ENCODING, "identity")
-        .header(header::CONNECTION, "close");
-    for (name, value) in optional {
-        if let Some(value) = value {
-            request = request.header(name, value);
-        }
-    }
-    let request = request.body(Empty::<Bytes>::new()).map_err(|cause| cause.to_string())?;
-    sender.send_request(request).await.map_err(failed)
+    let headers = optional.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?)));
+    http_client::get(stream, url, tls, &Vec::from_iter(headers), connections).await
 }
 
 fn header_text(response: &Response<Incoming>, name: header::HeaderName) -> Option<&str> {

@@ -9,7 +9,7 @@ use super::{Feeds, parse_url, refused};
 use crate::background;
 use crate::dns::Rcode;
 use crate::policy::{
-    Download, Entry, ListContent, ListHead, Location, Report, Validator, list_name, parse_list,
+    Download, Entry, ListContent, ListHead, Location, Report, Validator, list_name, parse_received,
 };
 use crate::wire::EditReport;
 use crate::zones::Rejection;
@@ -30,7 +30,7 @@ pub(super) enum Scrutiny {
 
 pub(super) struct Published {
     pub report: Report,
-    /// `None` if the ring has this version already.
+    /// `None` if the ring has this version already. It may not be confirmed.
     pub outcome: Option<EditReport>,
 }
 
@@ -72,7 +72,8 @@ impl Feeds {
         Body { bytes, validator, may_be_cut }: Body,
         scrutiny: Scrutiny,
     ) -> Result<Published, Rejection> {
-        let parsed = background::run(move || parse_list(bytes)).await.map_err(refused)?;
+        let parsed =
+            background::run(move || parse_received(bytes, may_be_cut)).await.map_err(refused)?;
         let previous = self.shared.policy().contents.get(name).cloned();
         judge(&parsed.report, may_be_cut, scrutiny, previous.as_deref()).map_err(refused)?;
 
@@ -93,7 +94,7 @@ impl Feeds {
             is_new.then(|| parsed.document(head, serial, previous.as_deref()))
         };
         let outcome = match background::run(build).await {
-            Some(document) => Some(confirmed(self.publish(document).await?)?),
+            Some(document) => Some(self.publish(document).await?),
             None => None,
         };
         Ok(Published { report, outcome })
@@ -126,18 +127,20 @@ impl Feeds {
         let result = match downloaded {
             Ok(Some(body)) => {
                 let published = self.publish_list(name, &location, body, Scrutiny::Refreshed).await;
-                published.map(|it| it.outcome.map(|_| it.report))
+                published.map(|Published { report, outcome }| Some((report, outcome?)))
             }
             other => other.map(|_| None),
         };
         match &result {
-            Ok(Some(report)) => info!("downloaded the list {name}, with {} rules", report.rules()),
+            Ok(Some((report, _))) => {
+                info!("downloaded the list {name}, with {} rules", report.rules())
+            }
             Ok(None) => {}
             Err(error) => warn!("cannot refresh the list {name} from {location}: {}", error.cause),
         }
         let error = result.as_ref().err().map(|error| error.cause.clone());
         self.note_download(name, error).await?;
-        result.map(|report| report.is_some())
+        Ok(result?.map(|(_, outcome)| confirmed(outcome)).transpose()?.is_some())
     }
 
     pub(super) async fn note_download(

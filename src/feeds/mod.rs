@@ -29,10 +29,10 @@ pub use self::hosts::check_hosts_file;
 pub use self::list_files::check_list_file;
 pub use self::source::{Source, check_name, parse_url};
 pub use self::upkeep::Upkeep;
-use crate::dns::{Key, Name, Rcode, Record, Type};
+use crate::dns::{Name, Rcode, Record, Type};
 use crate::policy::NodeName;
 use crate::ring::Id;
-use crate::server::{Shared, Stage, Stages, Wants};
+use crate::server::{Shared, Stages};
 use crate::upstream::Upstreams;
 use crate::wire::EditResult;
 use crate::zones::{Content, Edit, Rejection};
@@ -143,7 +143,9 @@ impl Feeds {
             let mut name = name.clone();
             // An own alias may lead to a local or a public name.
             for _ in 0..2 {
-                match self.local_records(&name, rtype) {
+                let settings = self.shared.settings.load();
+                match Stages::new(&self.shared.catalog.read(), &settings).own_records(&name, rtype)
+                {
                     Some((_, Some(target))) => name = target,
                     Some((records, None)) => return records,
                     None => break,
@@ -153,18 +155,5 @@ impl Feeds {
         };
         let (v4, v6) = tokio::join!(look_up(Type::A), look_up(Type::AAAA));
         v4.iter().chain(&v6).filter_map(Record::address).collect()
-    }
-
-    /// The records that this node has for a name itself, and any alias target that they leave open.
-    fn local_records(&self, name: &Name, rtype: Type) -> Option<(Vec<Record>, Option<Name>)> {
-        let catalog = self.shared.catalog.read();
-        let settings = self.shared.settings.load();
-        let mut key = Key::new(name, rtype, false).to_buf();
-        let wants = Wants { recursion: true, dnssec: false };
-        match Stages::new(&catalog, &settings).choose(&mut key, wants) {
-            Stage::Own(own) => Some((own.sections.answers, own.rest)),
-            Stage::Host(sections) => Some((sections.answers, None)),
-            Stage::BuiltIn(_) | Stage::Blocked(_) | Stage::Any | Stage::Cache => None,
-        }
     }
 }

@@ -1,10 +1,10 @@
 //! Keeps DHCP clients from taking over public names when `--hosts-domain` is a public domain.
 //!
-//! A lease's name is used only once the upstreams have shown that it has no public address of its
-//! own. An address that a wildcard gives to every name does not count.
+//! A lease's name is used only once the upstreams have shown that it has no address or alias of its own.
+//! What a wildcard gives to every name does not count. Nor does the lease's own address, which the
+//! upstream may have from the DHCP server.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,10 +15,11 @@ use crate::dns::{Name, Record, Type};
 use crate::policy::{Host, is_private_suffix};
 use crate::time::Time;
 use crate::upstream::Upstreams;
-use crate::values::is_private;
 
 const CHECKS_AT_ONCE: usize = 16;
 const CHECK_AGAIN: Duration = Duration::from_secs(3_600);
+/// For a name that was found public. The upstream may only have had the client's last address.
+const TRY_AGAIN: Duration = Duration::from_secs(300);
 const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
@@ -32,21 +33,25 @@ fn needs_check(host: &Host) -> bool {
     host.is_lease && domain.is_some_and(|domain| !domain.is_root() && !is_private_suffix(&domain))
 }
 
-/// Returns `None` if the upstreams give no answer.
-async fn public_addresses(name: &Name, upstreams: &Arc<Upstreams>) -> Option<BTreeSet<IpAddr>> {
+/// The address and alias records at the name itself, or `None` if the upstreams give no answer.
+async fn public_records(name: &Name, upstreams: &Arc<Upstreams>) -> Option<Vec<Record>> {
     let (v4, v6) =
         tokio::join!(upstreams.answer(name, Type::A), upstreams.answer(name, Type::AAAA));
-    let records = v4.zip(v6).map(|(v4, v6)| [v4, v6].concat())?;
-    Some(records.iter().filter_map(Record::address).filter(|ip| !is_private(*ip)).collect())
+    let mut records = v4.zip(v6).map(|(v4, v6)| [v4, v6].concat())?;
+    records.retain(|record| record.name == *name);
+    Some(records)
 }
 
-async fn is_public(name: &Name, upstreams: &Arc<Upstreams>) -> Option<bool> {
-    let addresses = public_addresses(name, upstreams).await?;
-    if addresses.is_empty() {
+async fn is_public(name: &Name, hosts: &[Host], upstreams: &Arc<Upstreams>) -> Option<bool> {
+    let mut records = public_records(name, upstreams).await?;
+    let is_leased = |addr| hosts.iter().any(|host| host.addr == addr && host.name == *name);
+    records.retain(|record| !record.address().is_some_and(is_leased));
+    if records.is_empty() {
         return Some(false);
     }
     let unused = format!("x{:016x}.{}", rand::random::<u64>(), name.lineage().nth(1)?);
-    Some(public_addresses(&unused.parse().ok()?, upstreams).await?.is_disjoint(&addresses))
+    let of_wildcard = public_records(&unused.parse().ok()?, upstreams).await?;
+    Some(!records.iter().any(|record| of_wildcard.iter().any(|it| it.data == record.data)))
 }
 
 impl PublicNames {
@@ -61,8 +66,14 @@ impl PublicNames {
             .collect()
     }
 
-    pub async fn check(&mut self, now: Time, names: Vec<Name>, upstreams: &Arc<Upstreams>) {
-        let verdicts = join_all(names.iter().map(|name| is_public(name, upstreams))).await;
+    pub async fn check(
+        &mut self,
+        now: Time,
+        names: Vec<Name>,
+        hosts: &[Host],
+        upstreams: &Arc<Upstreams>,
+    ) {
+        let verdicts = join_all(names.iter().map(|name| is_public(name, hosts, upstreams))).await;
         for (name, verdict) in names.into_iter().zip(verdicts) {
             let before = self.known.get(&name).and_then(|(before, _)| *before);
             if verdict == Some(true) && before != verdict {
@@ -70,7 +81,8 @@ impl PublicNames {
                     "a DHCP client calls itself {name}, which is a public name; its lease is ignored"
                 );
             }
-            let wait = if verdict.is_some() { CHECK_AGAIN } else { RETRY };
+            let wait =
+                verdict.map_or(RETRY, |is_public| if is_public { TRY_AGAIN } else { CHECK_AGAIN });
             self.known.insert(name, (verdict.or(before), now + wait));
         }
     }

@@ -54,10 +54,14 @@ impl Source {
     /// The name of a list in the settings. It depends on the source alone, so every node that names
     /// that source means the same list.
     pub(super) fn list_name(&self) -> String {
-        let location = self.location();
-        let (Location::Url(text) | Location::File(text)) = &location;
-        format!("{}-{:.6}", short_name(&location), Id::of_name(text.as_bytes()))
+        long_name(&self.location())
     }
+}
+
+/// A name that no other source gives.
+pub(super) fn long_name(location: &Location) -> String {
+    let (Location::Url(text) | Location::File(text)) = location;
+    format!("{}-{:.6}", short_name(location), Id::of_name(text.as_bytes()))
 }
 
 fn is_name_character(c: char) -> bool {
@@ -83,7 +87,7 @@ pub(super) fn short_name(location: &Location) -> String {
     let is_host = path.matches('/').count() == 2 && matches!(location, Location::Url(_));
     let stem = last.rsplit_once('.').filter(|_| !is_host).map_or(last, |(stem, _)| stem);
     let name: String = stem.chars().map(|c| if is_name_character(c) { c } else { '-' }).collect();
-    match &name[..name.floor_char_boundary(MAX_NAME - 8)] {
+    match &name[..name.floor_char_boundary(MAX_NAME - 12)] {
         "" => "list".into(),
         name => name.into(),
     }

@@ -102,7 +102,8 @@ impl Upkeep {
         }
         let unchecked = self.public_names.due(clock::now(), &self.hosts);
         if !unchecked.is_empty() {
-            self.public_names.check(clock::now(), unchecked, &feeds.view().await?.upstreams).await;
+            let upstreams = feeds.view().await?.upstreams;
+            self.public_names.check(clock::now(), unchecked, &self.hosts, &upstreams).await;
             self.compared = None;
         }
         for list in &mut self.lists {

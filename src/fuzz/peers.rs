@@ -6,7 +6,9 @@ use std::time::Duration;
 use super::files::{ZONE, read_zone};
 use super::wire::serve;
 use crate::dns::{Answer, Content, Fetched, Key, Name, Rcode, Record, Type};
-use crate::node::{Action, ClientId, Node, Outcome, Settings};
+use crate::node::{Action, ClientId, Node, Outcome, Probed, Settings};
+use crate::policy::Entry;
+use crate::pools::{Check, DEFAULT_WATERMARKS, Member, Pool};
 use crate::replication::watermarks::Watermarks;
 use crate::ring::{Id, Peer};
 use crate::time::Time;
@@ -21,6 +23,12 @@ const AFTERMATH: [Duration; 4] =
 
 fn peer(number: u8) -> Peer {
     Peer { id: Id(u128::from(number) << 126), addr: ([10, 0, 0, number], 1).into(), run: 1 }
+}
+
+fn pool(name: Name) -> Pool {
+    let members = vec![Member { addr: peer(9).addr.ip(), is_backup: false }];
+    let nearest = Some(DEFAULT_WATERMARKS);
+    Pool { name, members, check: Check::Tcp(1), interval: STEP, ttl: 1, nearest }
 }
 
 /// A node with clients and an operator, who do the same in every run.
@@ -56,6 +64,8 @@ impl Busy {
             30 => node.edit(now, client, Edit::Purge { name, subtree: true }),
             40 => node.explain(now, client, Key::new(&name, Type::A, false)),
             45 => node.survey(now),
+            25 => node.edit(now, client, Entry::Pool(pool(name)).put()),
+            55 => node.gather(now, client, "", Vec::new()),
             50 | 60 => {
                 let name = "a.z".parse().unwrap();
                 let data = vec![[client.0 as u8; 4].into()];
@@ -81,6 +91,13 @@ impl Busy {
                     );
                     let fetched = Fetched::new(Answer::new(&key, &content).unwrap(), 2);
                     self.node.fetched(self.now, &key, Ok(fetched));
+                }
+                Action::Probe { ticket, .. } => {
+                    let result = Probed::Up { round_trip: STEP, load: Some(0.8) };
+                    self.node.probed(self.now, ticket, &result);
+                }
+                Action::WantReport { from, ticket, .. } => {
+                    self.node.report(self.now, from, ticket, "".into())
                 }
                 Action::Save(_) => self.node.saved(self.now, Ok(())),
                 Action::Answer {

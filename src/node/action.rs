@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{Explanation, Survey};
+use super::{Explanation, Gathered, MemberChange, Probe, Survey};
 use crate::dns::{Answer, Fetched, Key};
-use crate::ring::Change;
-use crate::wire::{EditResult, Envelope, Failure};
+use crate::ring::{Change, Peer};
+use crate::wire::{EditResult, Envelope, Failure, Ticket};
 use crate::zones::Writes;
 
 /// An id that the driver gives to a client that is waiting for a result.
@@ -37,6 +37,24 @@ pub enum Action {
         explanation: Explanation,
     },
     Surveyed(Survey),
+    /// Make the report that a node, perhaps this one, has asked for, and call `report` with it.
+    WantReport {
+        from: Peer,
+        ticket: Ticket,
+        question: Arc<str>,
+    },
+    /// Pass on the ring's reports. This is emitted exactly once for each `gather`.
+    Gathered {
+        client: ClientId,
+        nodes: Gathered,
+    },
+    /// Check a member of a pool, and call `probed` with the result by the probe's timeout.
+    Probe {
+        ticket: Ticket,
+        probe: Probe,
+    },
+    /// A member of a pool has gone down or come up. The driver logs this.
+    Member(Box<MemberChange>),
     /// Report the result of an edit or import. This is emitted exactly once for each.
     Edited {
         client: ClientId,

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::zone_sync::ZoneSync;
-use super::{ClientId, ClockError, Downtime, Node, SavedBatch};
+use super::{ClientId, ClockError, Downtime, Node, Probed, SavedBatch};
 use crate::dns::{Fetched, Key, Scopes};
 use crate::policy::{CompileJob, Policy};
-use crate::ring::{KnownPeer, Ring};
+use crate::ring::{Id, KnownPeer, Peer, Ring};
 use crate::store::{Reader, Store};
 use crate::time::Time;
-use crate::wire::{Failure, Profile};
+use crate::wire::{Failure, Profile, Ticket};
 use crate::zones::{Content, Edit, Imported, OwnRecords, SharedCatalog};
 
 /// Starting and stopping.
@@ -25,6 +25,7 @@ impl Node {
 
     pub fn set_name(&mut self, name: &str) {
         self.surveyor.set_name(name);
+        self.pools.set_name(name);
     }
 
     pub fn set_profile(&mut self, profile: Profile) {
@@ -223,8 +224,15 @@ impl Node {
     pub fn compiled(&mut self, now: Time, policy: Arc<Policy>) {
         self.cx.set_time(now);
         self.sync_zones(|it, cx| it.note_policy_in_force(cx, policy.revision));
+        self.pools.review(&mut self.cx, &policy.pools);
         self.policy.set(policy);
         self.follow_ring();
+    }
+
+    /// Delivers the result of an [`Action::Probe`](super::Action::Probe).
+    pub fn probed(&mut self, now: Time, ticket: Ticket, result: &Probed) {
+        self.cx.set_time(now);
+        self.pools.probed(&mut self.cx, ticket, result);
     }
 
     /// Compiles the policy on this thread, as a driver does before it serves the first query.
@@ -255,6 +263,19 @@ impl Node {
     pub fn survey(&mut self, now: Time) {
         self.cx.set_time(now);
         self.surveyor.survey(&mut self.cx);
+    }
+
+    /// Puts a question to every node but those in `skipped`. Exactly one
+    /// [`Action::Gathered`](super::Action::Gathered) follows.
+    pub fn gather(&mut self, now: Time, client: ClientId, question: &str, skipped: Vec<Id>) {
+        self.cx.set_time(now);
+        self.gatherings.start(&mut self.cx, client, question, skipped);
+    }
+
+    /// Delivers the result of an [`Action::WantReport`](super::Action::WantReport).
+    pub fn report(&mut self, now: Time, to: Peer, ticket: Ticket, report: Box<str>) {
+        self.cx.set_time(now);
+        self.gatherings.report(&mut self.cx, to, ticket, report);
     }
 
     pub fn note_queries(&mut self, now: Time, total: u64) {

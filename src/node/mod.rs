@@ -14,7 +14,8 @@
 //! | `near` | Near copies and watermarks, behind `near_seam` | `cache` |
 //! | `zone_sync` | Own records and purges | |
 //! | `policy` | Having the policy compiled when it changes | |
-//! | `inspect` | `status`, `explain` and `survey` | Reads them all |
+//! | `pools` | Who checks the members of pools, and which are up | |
+//! | `inspect` | `status`, `explain`, `survey` and the ring's reports | Reads them all |
 //!
 //! Updates for near copies are handed to `replicate` for delivery, so that all share its batches.
 
@@ -29,6 +30,7 @@ mod inspect;
 mod near;
 mod near_seam;
 mod policy;
+mod pools;
 mod replicate;
 mod resolve;
 mod settings;
@@ -45,11 +47,13 @@ pub use self::cache::{Downtime, SavedBatch};
 use self::clock_offset::ClockOffsets;
 use self::context::Context;
 pub use self::counters::Counters;
-pub use self::inspect::{Explanation, PeerStatus, Status, Survey};
-use self::inspect::{Profiles, Surveyor, Traces};
+pub use self::inspect::{Explanation, Gathered, PeerStatus, Status, Survey};
+use self::inspect::{Gatherings, Profiles, Surveyor, Traces};
 use self::near::Near;
 pub use self::near::{NearStatus, Ties};
 use self::policy::PolicyKeeper;
+use self::pools::PoolWatch;
+pub use self::pools::{MemberChange, Probe, Probed};
 pub use self::replicate::Popularity;
 use self::replicate::Replication;
 use self::resolve::{OwnNames, Resolver};
@@ -80,9 +84,11 @@ pub struct Node {
     near: Near,
     zone_sync: ZoneSync,
     policy: PolicyKeeper,
+    pools: PoolWatch,
     profiles: Profiles,
     traces: Traces,
     surveyor: Surveyor,
+    gatherings: Gatherings,
 }
 
 impl Node {
@@ -98,9 +104,11 @@ impl Node {
             near: Near::new(&settings),
             zone_sync,
             policy: PolicyKeeper::default(),
+            pools: PoolWatch::default(),
             profiles: Profiles::default(),
             traces: Traces::default(),
             surveyor: Surveyor::default(),
+            gatherings: Gatherings::default(),
             cx,
         }
     }
@@ -163,6 +171,16 @@ impl Node {
                 cx.send(from, Message::Site { ticket, site });
             }
             Message::Site { ticket, site } => self.surveyor.on_site(cx, from, ticket, *site),
+            Message::WantReport { ticket, question } => {
+                cx.emit(Action::WantReport { from, ticket, question })
+            }
+            Message::Report { ticket, contacts, report } => {
+                self.gatherings.on_report(cx, from, ticket, contacts, report)
+            }
+
+            Message::Health(health) => {
+                self.pools.on_health(cx, &self.policy.policy().pools, from, *health)
+            }
         }
         self.follow_ring();
     }
@@ -229,6 +247,9 @@ impl Node {
             Timer::Search(key) => self.near.conclude_search(cx, &self.cache, &key),
             Timer::Trace(ticket) => self.traces.on_trace_timer(cx, ticket),
             Timer::Survey(ticket) => self.surveyor.end_survey(cx, ticket),
+            Timer::Gather(ticket) => self.gatherings.end(cx, ticket),
+            Timer::Pools if cx.leaving => {}
+            Timer::Pools => self.pools.on_timer(cx, &self.policy.policy().pools),
         }
     }
 

@@ -31,6 +31,8 @@ pub enum Timer {
     Age,
     Search(Key),
     Survey(Ticket),
+    Gather(Ticket),
+    Pools,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

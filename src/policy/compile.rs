@@ -16,6 +16,8 @@ use super::{
     Claims, DEFAULT_INTERVAL, Definition, Download, Entry, Group, ListContent, Location, NodeHosts,
     NodeName, Pause, Rule,
 };
+use crate::dns::suffixes;
+use crate::pools::Pools;
 use crate::zones::{Content, Reserved};
 
 /// A pause is ignored by a node whose clock says that it has yet to begin by more than this, in
@@ -39,6 +41,7 @@ pub struct Policy {
     pub contents: BTreeMap<String, Arc<ListContent>>,
     pub downloads: BTreeMap<String, Download>,
     pub hosts: Arc<Hosts>,
+    pub pools: Pools,
     pub counts: Arc<BlockCounts>,
     pub(super) audiences: Audiences,
 }
@@ -89,7 +92,24 @@ impl Policy {
 
     /// Whether a node that ignores the policy would give other answers.
     pub fn is_in_use(&self) -> bool {
-        !self.lists.is_empty() || !self.rules.is_empty() || !self.hosts.is_empty()
+        !self.lists.is_empty() || !self.rules.is_empty() || self.has_names()
+    }
+
+    /// Whether there is any pool or local name.
+    pub fn has_names(&self) -> bool {
+        !self.hosts.is_empty() || !self.pools.is_empty()
+    }
+
+    /// Whether the name is a pool or a local name.
+    #[inline]
+    pub fn has_name(&self, wire: &[u8]) -> bool {
+        self.hosts.get(wire).is_some() || self.pools.get(wire).is_some()
+    }
+
+    pub fn has_name_below(&self, wire: &[u8]) -> bool {
+        let mut pools = self.pools.iter();
+        self.hosts.has_name_below(wire)
+            || pools.any(|it| suffixes(it.pool.name.wire()).skip(1).any(|above| above == wire))
     }
 
     /// A sentence for each list that is not doing what it was added for.
@@ -169,6 +189,7 @@ impl CompileJob {
         let counts = Arc::clone(&self.previous.counts);
         let mut policy = Policy { revision: self.reserved.revision, counts, ..Policy::default() };
         let mut lists = BTreeMap::new();
+        let mut pools = Vec::new();
         for entry in self.reserved.entries().filter_map(|bytes| postcard::from_bytes(bytes).ok()) {
             match entry {
                 Entry::List(list) => _ = lists.insert(list.name.clone(), Blocklist::new(list)),
@@ -176,8 +197,10 @@ impl CompileJob {
                 Entry::Rule(rule) => policy.rules.push(rule),
                 Entry::Group(group) => policy.groups.push(group),
                 Entry::Pause(pause) => policy.add_pause(pause, self.unix_micros),
+                Entry::Pool(pool) => pools.push(pool),
             }
         }
+        policy.pools = Pools::new(pools, &self.previous.pools);
         policy.groups.sort_by(|a, b| a.name.cmp(&b.name));
 
         let mut hosts = Vec::new();

@@ -6,6 +6,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
 use super::NodeName;
@@ -82,9 +83,11 @@ pub struct HostRecords {
 pub struct Hosts {
     pub nodes: Vec<Arc<NodeHosts>>,
     names: NameMap<HostRecords>,
+    /// The names above those that have addresses.
+    parents: HashSet<Name>,
 }
 
-fn reverse_name(addr: IpAddr) -> Option<Name> {
+pub fn reverse_name(addr: IpAddr) -> Option<Name> {
     let text = match addr {
         IpAddr::V4(ip) => {
             format!("{}.in-addr.arpa", std::net::Ipv4Addr::from(ip.to_bits().swap_bytes()))
@@ -111,10 +114,12 @@ impl Hosts {
 
     fn add(&mut self, host: &Host) {
         let Host { name, addr, is_lease, is_local, .. } = host.clone();
-        let record = match addr {
-            IpAddr::V4(ip) => Record::new(name.clone(), Type::A, TTL, ip.octets()),
-            IpAddr::V6(ip) => Record::new(name.clone(), Type::AAAA, TTL, ip.octets()),
-        };
+        let record = Record::of_address(name.clone(), TTL, addr);
+        for parent in name.lineage().skip(1) {
+            if !self.parents.insert(parent) {
+                break;
+            }
+        }
         match self.names.get_mut(name.wire()) {
             Some(held) if held.is_lease != is_lease => return,
             Some(held) if held.records.contains(&record) || held.records.len() >= MAX_ADDRESSES => {
@@ -142,6 +147,10 @@ impl Hosts {
     #[inline]
     pub fn get(&self, wire: &[u8]) -> Option<&HostRecords> {
         self.names.get(wire)
+    }
+
+    pub fn has_name_below(&self, wire: &[u8]) -> bool {
+        self.parents.contains(wire)
     }
 
     pub fn records(&self) -> impl Iterator<Item = &Record> {

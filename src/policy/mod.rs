@@ -1,4 +1,5 @@
-//! The policy that every node applies: blocklists, rules, client groups, pauses and local names.
+//! The policy that every node applies: blocklists, rules, client groups, pauses, local names and
+//! the definitions of pools.
 //!
 //! It is stored among the own records as entries and documents (`stored`). A node compiles those
 //! into an immutable [`Policy`] on another thread (`compile`), and the listeners consult that for
@@ -25,10 +26,10 @@ mod verdict;
 
 pub use self::audience::Audience;
 pub use self::compile::{Blocklist, CompileJob, Policy};
-pub use self::hosts::{Host, HostsHead, NodeHosts};
+pub use self::hosts::{Host, HostsHead, NodeHosts, reverse_name};
 pub use self::hosts_text::{HostsFile, is_private_suffix, parse_hosts};
 pub use self::list::{ListContent, ListHead, Validator};
-pub use self::list_text::{MAX_LIST_BYTES, Parsed, parse_list};
+pub use self::list_text::{MAX_LIST_BYTES, Parsed, parse_list, parse_received};
 pub use self::rebinding::RebindingGuard;
 pub use self::report::Report;
 pub use self::rule::parse_rule_name;

@@ -3,7 +3,7 @@
 
 use std::net::IpAddr;
 
-use crate::dns::{Answer, Name, NameMap, Scopes, Type, is_home_arpa, plain_len, suffixes};
+use crate::dns::{Answer, Name, NameMap, Record, Scopes, Type, is_home_arpa, plain_len, suffixes};
 use crate::values::is_private;
 
 /// The service parameters that hold addresses (RFC 9460 §7.3).
@@ -22,21 +22,40 @@ impl RebindingGuard {
         guard
     }
 
-    /// Whether `answer` gives a private address although none of its names may have one.
+    /// Whether `answer` gives a private address although neither the asked name nor the last alias
+    /// target may have one.
     pub fn refuses(&self, answer: &Answer, scopes: &Scopes) -> bool {
-        let has_private = |(rtype, data)| match rtype {
-            Type::A | Type::AAAA => is_inside(data),
-            Type::HTTPS | Type::SVCB => hints_inside(data).is_some(),
-            _ => false,
+        answer.data().any(is_private_data) && !self.exempts(answer.name_wire(), scopes) && {
+            let mut is_exempt = false;
+            answer.any_target(|target| {
+                is_exempt = self.exempts(target, scopes);
+                false
+            });
+            !is_exempt
+        }
+    }
+
+    /// The same for the records of this node, at which an upstream's alias for `asked` has ended.
+    pub fn refuses_end(&self, asked: &[u8], records: &[Record], scopes: &Scopes) -> bool {
+        let is_refused = |record: &Record| {
+            is_private_data((record.rtype, &record.data))
+                && !self.exempts(record.name.wire(), scopes)
         };
-        let is_exempt = |wire: &[u8]| {
-            suffixes(wire).any(|suffix| self.exempt.get(suffix).is_some())
-                || scopes.forwarded_by(wire).is_some()
-                || is_home_arpa(wire)
-        };
-        answer.data().any(has_private)
-            && !is_exempt(answer.name_wire())
-            && !answer.any_target(is_exempt)
+        records.iter().any(is_refused) && !self.exempts(&asked.to_ascii_lowercase(), scopes)
+    }
+
+    fn exempts(&self, wire: &[u8], scopes: &Scopes) -> bool {
+        suffixes(wire).any(|suffix| self.exempt.get(suffix).is_some())
+            || scopes.forwarded_by(wire).is_some()
+            || is_home_arpa(wire)
+    }
+}
+
+fn is_private_data((rtype, data): (Type, &[u8])) -> bool {
+    match rtype {
+        Type::A | Type::AAAA => is_inside(data),
+        Type::HTTPS | Type::SVCB => hints_inside(data).is_some(),
+        _ => false,
     }
 }
 

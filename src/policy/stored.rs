@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{HostsHead, ListHead};
 use crate::dns::Name;
+use crate::pools::Pool;
 use crate::ring::Id;
 use crate::zones::{Content, Edit, MAX_PART, Part, reserved_name};
 
@@ -27,6 +28,7 @@ pub enum Entry {
     Rule(Rule),
     Group(Group),
     Pause(Pause),
+    Pool(Pool),
 }
 
 /// A list that was added by a command.
@@ -120,6 +122,10 @@ pub fn claims_name(node: Id) -> Name {
     reserved_name("claims", &node.0.to_be_bytes())
 }
 
+fn pool_name(pool: &Name) -> Name {
+    reserved_name("pool", pool.wire())
+}
+
 pub(super) fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("the policy has no part that cannot be encoded")
 }
@@ -140,6 +146,7 @@ impl Entry {
             Self::Rule(rule) => reserved_name("rule", &encode(&(&rule.name, &rule.group))),
             Self::Group(group) => reserved_name("group", group.name.as_bytes()),
             Self::Pause(pause) => reserved_name("pause", &encode(&pause.group)),
+            Self::Pool(pool) => pool_name(&pool.name),
         }
     }
 
@@ -147,9 +154,13 @@ impl Entry {
         Edit::put_entry(self.name(), encode(self))
     }
 
-    /// The edit that deletes the entry for the same list, name, group or pause.
+    /// The edit that deletes the entry for the same list, name, group, pause or pool.
     pub fn delete(&self) -> Edit {
         Edit::delete_entry(self.name())
+    }
+
+    pub fn delete_pool(pool: &Name) -> Edit {
+        Edit::delete_entry(pool_name(pool))
     }
 }
 
@@ -163,6 +174,12 @@ impl Claims {
 impl Group {
     pub fn networks(&self) -> impl Iterator<Item = IpNet> {
         self.prefixes.iter().filter_map(|(addr, len)| IpNet::new(*addr, *len).ok())
+    }
+}
+
+impl Location {
+    pub fn has_password(&self) -> bool {
+        matches!(self, Self::Url(text) if url::Url::parse(text).is_ok_and(|it| it.password().is_some()))
     }
 }
 

@@ -79,13 +79,27 @@ impl Gauge {
     /// Updates the gauge with one round's rates. `lookups` is the rate from peers, and `own` is the
     /// rate from the node's own clients, which cannot be diverted.
     pub fn measured(&mut self, own: f64, lookups: f64) {
-        let Watermarks { low, high } = self.marks;
         let rate = own + lookups;
-        self.rounds_above = if rate > high { self.rounds_above.saturating_add(1) } else { 0 };
+        let is_above = rate > self.marks.high;
+        self.rounds_above = if is_above { self.rounds_above.saturating_add(1) } else { 0 };
+        self.step(rate, DAMPING, Load { rate: own, marks: self.marks }.part());
+    }
+
+    /// Updates the gauge with a load that is slow to follow it. `weight` is the fraction of the way to
+    /// equilibrium that this step goes.
+    pub fn measured_slowly(&mut self, rate: f64, weight: f64) {
+        self.step(rate, weight, 1.0);
+    }
+
+    fn step(&mut self, rate: f64, weight: f64, most: f64) {
+        let Watermarks { low, high } = self.marks;
         // If the load were proportional to `part`, this factor would reach equilibrium in one step.
         let factor = high / (rate + self.part * (high - low));
-        let most = Load { rate: own, marks: self.marks }.part();
-        self.part = (self.part * factor.powf(DAMPING)).min(most).max(LEAST_PART);
+        self.part = (self.part * factor.powf(weight)).min(most).max(LEAST_PART);
+    }
+
+    pub fn marks(&self) -> Watermarks {
+        self.marks
     }
 
     /// Returns the load to report, or `None` while the node takes every lookup that it is offered.

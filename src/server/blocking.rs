@@ -2,16 +2,18 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Stages;
-use crate::dns::{Answer, BlockResponse, Name, Reply, Type};
+use super::{Stage, Stages};
+use crate::dns::{Answer, BlockResponse, Name, Record, Reply, Type};
 use crate::policy::Verdict;
+use crate::zones::Lookup;
 
 impl<'a> Stages<'a> {
     /// The rule that blocks `wire`, which is the asked name or an alias's target.
     #[inline]
     pub(super) fn blocker(&self, wire: &[u8], rtype: Type) -> Option<Verdict<'a>> {
         let verdict = self.policy.verdict(self.audience?, wire).filter(|it| it.blocks())?;
-        (wire.eq_ignore_ascii_case(self.asked) || !self.asked_is_allowed(rtype)).then_some(verdict)
+        let applies = wire.eq_ignore_ascii_case(self.asked) || !self.asked_is_allowed(rtype);
+        (applies && !self.has_own_address(wire)).then_some(verdict)
     }
 
     /// Whether the asked name is allowed outright or is an own name, so that its aliases are not
@@ -55,11 +57,32 @@ impl<'a> Stages<'a> {
             self.find_blocked_alias(answer, |_, verdict| self.reply_blocked(verdict, rtype, reply));
         }
         if is_whole && !reply.is_blocked() && self.refuses_addresses(answer) {
-            self.policy.counts.private_answers.fetch_add(1, Relaxed);
-            let why = "a public name has a private address";
-            reply.blocked(answer.rtype(), BlockResponse::Nodata, why);
+            self.reply_refused(answer.rtype(), reply);
         }
         reply.is_blocked()
+    }
+
+    /// Replies in place of a private address of this node's own, such as that of `localhost`, if a
+    /// public name is an alias for it. Returns whether it has.
+    pub(super) fn screen_local(&self, stage: &Stage, rtype: Type, reply: &mut Reply) -> bool {
+        let Some(guard) = &self.settings.rebinding_guard else { return false };
+        let refuses = |records: &[Record]| guard.refuses_end(self.asked, records, self.scopes);
+        let is_refused = match stage {
+            Stage::Own(Lookup { sections, .. }) | Stage::Local(sections) => {
+                refuses(&sections.answers)
+            }
+            Stage::BuiltIn(fetched) => refuses(&fetched.answer.sections(false, 0).answers),
+            Stage::Blocked(_) | Stage::Any | Stage::Cache => false,
+        };
+        if is_refused {
+            self.reply_refused(rtype, reply);
+        }
+        is_refused
+    }
+
+    fn reply_refused(&self, rtype: Type, reply: &mut Reply) {
+        self.policy.counts.private_answers.fetch_add(1, Relaxed);
+        reply.blocked(rtype, BlockResponse::Nodata, "a public name has a private address");
     }
 
     pub(super) fn reply_blocked(&self, verdict: Verdict, rtype: Type, reply: &mut Reply) {

@@ -76,12 +76,10 @@ impl Handler {
             }
         }
         if let Some(rcode) = reply.sent().or(transfer.as_ref().map(|_| Rcode::NOERROR)) {
-            let Request { client, transport, settings, .. } = request;
-            settings.note(
-                self.stats(),
-                &query,
-                Line { client, transport, origin, rcode, took: Duration::ZERO },
-            );
+            let Request { client, transport, settings, now: asked, .. } = request;
+            let (ede, took) = (reply.ede(), Duration::ZERO);
+            let line = Line { client, transport, origin, rcode, ede, asked, took };
+            self.shared.note(settings, self.stats(), &query, line);
         }
         transfer
     }
@@ -198,7 +196,7 @@ mod tests {
     use crate::policy::RebindingGuard;
     use crate::policy::tests::Policies;
     use crate::replication::Stamp;
-    use crate::server::{AccessList, ConnectionLimits, RateLimit};
+    use crate::server::{AccessList, ConnectionLimits, History, RateLimit};
     use crate::store::{Object, Store};
 
     #[test]
@@ -239,6 +237,7 @@ mod tests {
             crate::zones::tests::own_records("").catalog().clone(),
             "n",
             1,
+            History::new(10, 0),
         );
         let mut handler = Handler::new(shared, store.reader(1), 1);
         let messages = ["A.example.", "www.example.", "x.ads.example.", "track1.example."]

@@ -1,7 +1,8 @@
-//! The stage of names from hosts and lease files, and how they give way to own records.
+//! The stage of pools and of names from hosts and lease files, and how they rank beside own records.
 
 use super::Stages;
-use crate::dns::{Record, Sections, Type};
+use crate::dns::{Rcode, Record, Sections, Type};
+use crate::pools::ServedPool;
 use crate::zones::Lookup;
 
 fn is_address(rtype: Type) -> bool {
@@ -9,16 +10,40 @@ fn is_address(rtype: Type) -> bool {
 }
 
 impl Stages<'_> {
-    /// Whether own records or local names affect the answer for this name and type.
+    /// Whether own records, pools or local names affect the answer for this name and type.
     pub(super) fn is_local(&self, wire: &[u8], rtype: Type) -> bool {
-        self.catalog.covers(wire, rtype, self.scopes) || self.policy.hosts.get(wire).is_some()
+        self.catalog.covers(wire, rtype, self.scopes) || self.policy.has_name(wire)
     }
 
-    /// The answer for a local name. Records that are written at the name itself come first, but a
-    /// wildcard does not, and nor does a zone that lacks the name. `is_own` says whether own records
-    /// have an answer.
+    /// Whether the name has an address in a pool, a hosts file or an own record outside any zone.
+    pub(super) fn has_own_address(&self, wire: &[u8]) -> bool {
+        self.catalog.overrides_address(wire, self.scopes) || self.policy.has_name(wire)
+    }
+
+    /// The answer for a pool or a local name. `is_own` says whether own records have an answer.
     #[inline]
     pub(super) fn local_name(&self, wire: &[u8], rtype: Type, is_own: bool) -> Option<Sections> {
+        let answers = match self.policy.pools.get(wire) {
+            Some(pool) => self.pool_records(pool, rtype, is_own)?,
+            None => self.host_records(wire, rtype, is_own)?,
+        };
+        Some(Sections { authoritative: true, answers, ..Sections::default() })
+    }
+
+    /// A pool hides the addresses and any alias that are written at its name, and no other records.
+    fn pool_records(&self, served: &ServedPool, rtype: Type, is_own: bool) -> Option<Vec<Record>> {
+        let written = || self.catalog.types_at(served.pool.name.wire(), self.scopes);
+        match rtype {
+            Type::A | Type::AAAA | Type::ANY | Type::CNAME => Some(served.answer(rtype)),
+            _ if is_own => (!written().contains(&rtype)).then(Vec::new),
+            _ => matches!(rtype, Type::HTTPS | Type::SVCB).then(Vec::new),
+        }
+    }
+
+    /// Records that are written at the name itself come first, but a wildcard does not, and nor does a
+    /// zone that lacks the name.
+    #[inline]
+    fn host_records(&self, wire: &[u8], rtype: Type, is_own: bool) -> Option<Vec<Record>> {
         let host = self.policy.hosts.get(wire)?;
         let replaces = |written: Type| {
             written == rtype
@@ -28,14 +53,30 @@ impl Stages<'_> {
         if is_own && self.catalog.types_at(wire, self.scopes).into_iter().any(replaces) {
             return None;
         }
-        let answers = host.of_type(rtype).or_else(|| is_own.then(Vec::new))?;
-        Some(Sections { authoritative: true, answers, ..Sections::default() })
+        host.of_type(rtype).or_else(|| is_own.then(Vec::new))
     }
 
-    /// Ends an own chain of aliases at the first target that is a local name, which its zone would
+    /// Corrects an own zone's answer for the pools and local names in it, of which it knows nothing.
+    pub(super) fn with_local_names(&self, wire: &[u8], mut own: Lookup, rtype: Type) -> Lookup {
+        if !self.policy.has_names() {
+            return own;
+        }
+        // NXDOMAIN would deny the names below too (RFC 8020). A signed denial cannot be altered.
+        let Sections { rcode, answers, authorities, .. } = &mut own.sections;
+        if *rcode == Rcode::NXDOMAIN
+            && answers.is_empty()
+            && authorities.iter().all(|record| record.rtype != Type::RRSIG)
+            && self.policy.has_name_below(wire)
+        {
+            *rcode = Rcode::NOERROR;
+        }
+        self.cut_at_local_name(own, rtype)
+    }
+
+    /// Ends an own chain of aliases at the first target that is a pool or a local name, which its zone would
     /// otherwise deny.
-    pub(super) fn cut_at_local_name(&self, mut own: Lookup, rtype: Type) -> Lookup {
-        if self.policy.hosts.is_empty() || matches!(rtype, Type::CNAME | Type::ANY) {
+    fn cut_at_local_name(&self, mut own: Lookup, rtype: Type) -> Lookup {
+        if matches!(rtype, Type::CNAME | Type::ANY) {
             return own;
         }
         let answers = &mut own.sections.answers;

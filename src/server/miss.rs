@@ -72,15 +72,16 @@ impl Client {
         let mut reply = Reply::to(&query, self.transport, &mut message);
         reply.extras = std::mem::take(&mut self.extras);
         reply.error(rcode, (!cause.is_empty()).then_some((Ede::OTHER, cause)));
+        let codes = (rcode, reply.ede());
         let mut outbox = Outbox::default();
-        self.send(message, rcode, Origin::None, shared, &mut outbox);
+        self.send(message, codes, Origin::None, shared, &mut outbox);
         outbox.flush();
     }
 
     fn send(
         self,
         message: Vec<u8>,
-        rcode: Rcode,
+        (rcode, ede): (Rcode, Option<Ede>),
         origin: Origin,
         shared: &Shared,
         outbox: &mut Outbox,
@@ -88,8 +89,8 @@ impl Client {
         let Self { query, route, addr: client, transport, asked, memory, .. } = self;
         let took = clock::now() - asked;
         shared.stats[0].took(took, 1);
-        let line = Line { client, transport, origin, rcode, took };
-        shared.settings.load().note(&shared.stats[0], &query.query(), line);
+        let line = Line { client, transport, origin, rcode, ede, asked, took };
+        shared.note(&shared.settings.load(), &shared.stats[0], &query.query(), line);
         match route {
             Route::Datagram(socket, path) => outbox.push(socket, path, &message),
             Route::Stream(place) => _ = place.send((message, memory)),
@@ -130,7 +131,8 @@ impl Miss {
             client.extras = reply.extras;
             return Some(Self { key: key.to_key(), client });
         };
-        client.send(message, rcode, origin, shared, outbox);
+        let codes = (rcode, reply.ede());
+        client.send(message, codes, origin, shared, outbox);
         None
     }
 }

@@ -11,19 +11,24 @@ use std::time::{Duration, SystemTime};
 use tracing::warn;
 
 use super::stats::Origin;
-use crate::dns::{Query, Rcode, SavedQuery, Transport, format_labels};
+use crate::dns::{Ede, Query, Rcode, SavedQuery, Transport, format_labels};
 use crate::error::{Error, Result};
 use crate::throttle::Throttle;
+use crate::time::Time;
 
 /// The most lines that may wait to be written. Further lines are dropped, so that logging never
 /// delays an answer.
 const QUEUE: usize = 16_384;
 
-pub(super) struct Line {
+/// How one query went.
+#[derive(Clone, Copy)]
+pub struct Line {
     pub client: IpAddr,
     pub transport: Transport,
     pub origin: Origin,
     pub rcode: Rcode,
+    pub ede: Option<Ede>,
+    pub asked: Time,
     pub took: Duration,
 }
 

@@ -9,7 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, mpsc};
 
 use super::query_log::Line;
 use super::stats::{Counts, Dropped, Stats};
-use super::{AccessList, ConnectionLimits, Miss, QueryLog, RateLimit, SignedUpdate};
+use super::{AccessList, ConnectionLimits, History, Miss, QueryLog, RateLimit, SignedUpdate};
 use crate::dns::{BlockResponse, Cookies, Query, Scopes, TsigKey};
 use crate::policy::{Policy, RebindingGuard};
 use crate::throttle::Throttle;
@@ -45,6 +45,7 @@ pub struct Shared {
     pub catalog: SharedCatalog,
     /// The node's name, as returned by NSID and `id.server`.
     pub name: Arc<str>,
+    pub history: Option<History>,
     pub(super) misses: mpsc::Sender<Miss>,
     pub(super) updates: mpsc::Sender<SignedUpdate>,
     /// Sets of counters: the first for replies to misses, then one for each UDP worker. Connections
@@ -66,6 +67,7 @@ impl Shared {
         catalog: SharedCatalog,
         name: &str,
         workers: usize,
+        history: Option<History>,
     ) -> (Arc<Self>, Work) {
         let (misses, missed) = mpsc::channel(MISS_QUEUE);
         let (updates, updated) = mpsc::channel(UPDATE_QUEUE);
@@ -75,6 +77,7 @@ impl Shared {
             settings,
             catalog,
             name: name.into(),
+            history,
             misses,
             updates,
             stats,
@@ -104,13 +107,15 @@ impl Shared {
         self.stats.iter().for_each(|stats| stats.add_to(&mut total));
         total
     }
-}
 
-impl ServerSettings {
     /// Counts and logs a reply.
-    pub(super) fn note(&self, stats: &Stats, query: &Query, line: Line) {
+    #[inline]
+    pub(super) fn note(&self, settings: &ServerSettings, stats: &Stats, query: &Query, line: Line) {
         stats.replied(line.origin, line.rcode);
-        if self.query_log.as_ref().is_some_and(|log| !log.push(query, line)) {
+        if let Some(history) = &self.history {
+            history.push(query, line);
+        }
+        if settings.query_log.as_ref().is_some_and(|log| !log.push(query, line)) {
             stats.dropped(Dropped::QueryLog);
         }
     }

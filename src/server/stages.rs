@@ -9,7 +9,8 @@ use std::net::IpAddr;
 
 use super::{Origin, ServerSettings};
 use crate::dns::{
-    self, Answer, Ede, Fetched, KeyBuf, Name, Query, Rcode, Reply, Scopes, Sections, Type,
+    self, Answer, Ede, Fetched, Key, KeyBuf, Name, Query, Rcode, Record, Reply, Scopes, Sections,
+    Type,
 };
 use crate::policy::{Audience, Policy, Verdict};
 use crate::zones::{Catalog, Lookup};
@@ -18,8 +19,8 @@ use crate::zones::{Catalog, Lookup};
 pub enum Stage<'a> {
     /// Own records, which may lead on to another name.
     Own(Lookup),
-    /// A name from a hosts or lease file.
-    Host(Sections),
+    /// A pool, or a name from a hosts or lease file.
+    Local(Sections),
     BuiltIn(Fetched),
     Blocked(Verdict<'a>),
     /// A query for every type gets a minimal answer (RFC 8482), and is never looked up.
@@ -59,7 +60,7 @@ impl<'a> Stages<'a> {
         Self { audience: self.policy.blocking_for(client), asked, ..self }
     }
 
-    /// Picks the source for `key`: own records and local names first, then built-in names, then
+    /// Picks the source for `key`: own records, pools and local names first, then built-in names, then
     /// blocking, and last the cache. Sets the key's scope unless the name is local.
     pub fn choose(&self, key: &mut KeyBuf, wants: Wants) -> Stage<'a> {
         let name = key.name_wire();
@@ -71,11 +72,11 @@ impl<'a> Stages<'a> {
         };
         // A recursive client is not referred to the servers of a delegated name.
         let own = own.filter(|own| own.sections.authoritative || !wants.recursion);
-        if let Some(host) = self.local_name(name, rtype, own.is_some()) {
-            return Stage::Host(host);
+        if let Some(local) = self.local_name(name, rtype, own.is_some()) {
+            return Stage::Local(local);
         }
         if let Some(own) = own {
-            return Stage::Own(self.cut_at_local_name(own, rtype));
+            return Stage::Own(self.with_local_names(name, own, rtype));
         }
         key.set_scope(self.scopes.of(name, rtype));
         if let Some(built_in) = dns::special_use(key, self.scopes) {
@@ -85,6 +86,16 @@ impl<'a> Stages<'a> {
             Some(verdict) if wants.recursion => Stage::Blocked(verdict),
             _ if rtype == Type::ANY => Stage::Any,
             _ => Stage::Cache,
+        }
+    }
+
+    /// The records that this node has for a name itself, and any alias target that they leave open.
+    pub fn own_records(&self, name: &Name, rtype: Type) -> Option<(Vec<Record>, Option<Name>)> {
+        let mut key = Key::new(name, rtype, false).to_buf();
+        match self.choose(&mut key, Wants { recursion: true, dnssec: false }) {
+            Stage::Own(own) => Some((own.sections.answers, own.rest)),
+            Stage::Local(sections) => Some((sections.answers, None)),
+            Stage::BuiltIn(_) | Stage::Blocked(_) | Stage::Any | Stage::Cache => None,
         }
     }
 
@@ -98,14 +109,18 @@ impl<'a> Stages<'a> {
     ) -> Option<Origin> {
         let wants = Wants { recursion: query.wants_recursion(), dnssec: query.wants_dnssec() };
         loop {
-            match self.choose(key, wants) {
+            let stage = self.choose(key, wants);
+            if reply.follows_upstream_alias() && self.screen_local(&stage, key.rtype(), reply) {
+                return Some(Origin::Blocked);
+            }
+            match stage {
                 Stage::Own(Lookup { sections, rest: Some(target) }) if query.wants_recursion() => {
                     reply.chain().add_own(sections.answers);
                     if !follow(&target, query, key, reply) {
                         return Some(Origin::None);
                     }
                 }
-                Stage::Own(Lookup { sections, .. }) | Stage::Host(sections) => {
+                Stage::Own(Lookup { sections, .. }) | Stage::Local(sections) => {
                     reply.records(sections);
                     return Some(Origin::Own);
                 }
@@ -164,11 +179,10 @@ impl<'a> Stages<'a> {
         target
     }
 
-    /// Whether `answer` is NXDOMAIN or an alias for a name that has an address in own records or a
-    /// hosts file. Such a name exists and cannot be an alias.
+    /// Whether `answer` is NXDOMAIN or an alias for a name that has an address in own records, a
+    /// pool or a hosts file. Such a name exists and cannot be an alias.
     fn contradicts_own_address(&self, answer: &Answer) -> bool {
-        let name = answer.name_wire();
-        (self.catalog.overrides_address(name, self.scopes) || self.policy.hosts.get(name).is_some())
+        self.has_own_address(answer.name_wire())
             && (answer.rcode() == Rcode::NXDOMAIN || answer.starts_with_alias())
     }
 

@@ -23,6 +23,10 @@ const TTL_SLACK: Duration = Duration::from_millis(1_500);
 /// How long a node may keep failing queries after its upstream returns. This allows for one fetch
 /// to time out and for the cached failure to expire.
 const EXCUSE: Duration = Duration::from_secs(12);
+/// Stale data is served after this long. If the ring stays silent, a node's own fetch has only the last
+/// part of that time, which a very slow upstream can miss.
+const STALE_TIMER: Duration = Duration::from_millis(1_800);
+const LEFT_AFTER_RING: Duration = Duration::from_millis(500);
 /// The most messages that a node may send in a second, on average over the ring.
 const MAX_MESSAGE_RATE: f64 = 1_000.0;
 
@@ -138,6 +142,12 @@ impl Watch {
                 return Ok(());
             }
             Outcome::Stale(_) if lately(&self.thawed, QUERY_DEADLINE) => return Ok(()),
+            Outcome::Stale(_)
+                if answered.at - query.at >= STALE_TIMER
+                    && host.fetch_time(query.name) > Some(LEFT_AFTER_RING) =>
+            {
+                return Ok(());
+            }
             _ if !host.reaches_upstream || lately(&self.stranded, EXCUSE) => return Ok(()),
             _ => "no fresh answer from a node that reaches its upstream",
         };

@@ -7,13 +7,13 @@ use std::time::Duration;
 use super::disk::Disk;
 use super::recursing::Iterations;
 use crate::dns::{Fetched, Key};
-use crate::node::Node;
+use crate::node::{Node, Probed};
 use crate::policy::Policy;
 use crate::recursion;
 use crate::ring::{KnownPeer, Peer};
 use crate::store::Reader;
 use crate::time::Time;
-use crate::wire::{Envelope, Failure, Message, NearMessage, Purpose};
+use crate::wire::{Envelope, Failure, Message, NearMessage, Purpose, Ticket};
 use crate::zones::Writes;
 
 /// The wall clock when a run starts: the first of January 2026.
@@ -33,6 +33,7 @@ pub(super) enum Event {
     Save(u32, Arc<Writes>),
     /// Run `.0` of the node has compiled its policy.
     Compiled(u32, Arc<Policy>),
+    Probed(Ticket, Probed),
 }
 
 /// A machine, on which a node may be running.

@@ -20,6 +20,7 @@ mod recursing;
 mod run;
 mod saved_cache;
 pub mod scenarios;
+mod servers;
 #[cfg(test)]
 mod tests;
 mod updater;

@@ -91,14 +91,17 @@ impl Network {
         }
     }
 
+    pub fn is_cut(&self, from: usize, to: usize) -> bool {
+        let Faults { island, one_way, .. } = &self.faults;
+        island.contains(&from) != island.contains(&to) || one_way.contains(&(from, to))
+    }
+
     /// Returns the delay of each delivery of a message: none if it is lost, two if it is
     /// duplicated.
     pub fn carry(&mut self, from: usize, to: usize) -> [Option<Duration>; 2] {
         let delay = self.delay(from, to) + self.faults.delay;
         let faults = &self.faults;
-        let cut = faults.island.contains(&from) != faults.island.contains(&to)
-            || faults.one_way.contains(&(from, to));
-        if cut || (faults.loss > 0.0 && self.rng.random_bool(faults.loss)) {
+        if self.is_cut(from, to) || (faults.loss > 0.0 && self.rng.random_bool(faults.loss)) {
             return [None; 2];
         }
         let twice = faults.duplication > 0.0 && self.rng.random_bool(faults.duplication);

@@ -15,6 +15,7 @@ use super::hierarchy::Hierarchy;
 use super::host::{Event, Host, Process, Traffic, address, host_at};
 use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
+use super::servers::Server;
 use crate::dns::Key;
 use crate::node::{Action, AnswerSource, ClientId, Node, Outcome, Settings};
 use crate::ring::{Id, Peer};
@@ -57,6 +58,7 @@ pub struct World {
     /// If set, nodes get the authority's names by recursion.
     pub hierarchy: Option<Hierarchy>,
     pub hosts: Vec<Host>,
+    pub servers: Vec<Server>,
     pub rng: Xoshiro256PlusPlus,
     /// Finished queries, for the scenario to collect.
     pub answered: Vec<Answered>,
@@ -81,6 +83,7 @@ impl World {
             authority,
             hierarchy: None,
             hosts: Vec::new(),
+            servers: Vec::new(),
             rng,
             answered: Vec::new(),
             edited: Vec::new(),
@@ -343,7 +346,9 @@ impl World {
             }
             (Event::Wake, Some(_)) => return,
             (event, Some(backlog)) => {
-                if backlog.len() < MAX_BACKLOG || matches!(event, Event::Compiled(..)) {
+                if backlog.len() < MAX_BACKLOG
+                    || matches!(event, Event::Compiled(..) | Event::Probed(..))
+                {
                     backlog.push(event);
                 }
                 return;
@@ -356,6 +361,7 @@ impl World {
             (Event::Iterate(_, id, event), None) => self.iterate(index, id, event),
             (Event::Save(_, writes), None) => process.node.saved(now, host.disk.save(&writes)),
             (Event::Compiled(_, policy), None) => process.node.compiled(now, policy),
+            (Event::Probed(ticket, result), None) => process.node.probed(now, ticket, &result),
             (Event::Message(from, envelope) | Event::Served(from, envelope), None) => {
                 process.node.receive(now, from, envelope)
             }
@@ -384,7 +390,12 @@ impl World {
                     Event::Save(self.hosts[index].peer.run, writes),
                 ),
                 Action::Edited { client, result } => self.edited.push((client, result)),
-                Action::Explained { .. } | Action::Surveyed(_) | Action::Peer(_) => {}
+                Action::Probe { ticket, probe } => self.start_probe(index, ticket, &probe),
+                Action::Explained { .. }
+                | Action::Surveyed(_)
+                | Action::Peer(_)
+                | Action::Member(_) => {}
+                Action::WantReport { .. } | Action::Gathered { .. } => {}
             }
         }
         let host = &mut self.hosts[index];

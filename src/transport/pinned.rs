@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 
 use super::Secret;
 use crate::dns::{Answer, Content, Ede, Key, Name, Rcode, Record, Scopes, Type};
+use crate::pools::PoolId;
 use crate::replication::watermarks::{Load, Watermarks};
 use crate::replication::{Decay, HeatIndex, Level, Provenance, Stamp, Summary, Version};
 use crate::ring::{Id, Peer, RingMessage};
@@ -169,6 +170,19 @@ fn messages() -> Vec<Message> {
         Message::Near(NearMessage::Detach(key())),
         Message::Survey { ticket },
         Message::Site { ticket, site: Box::new(site) },
+        Message::WantReport { ticket, question: "q".into() },
+        Message::Report { ticket, contacts: vec![peer(2)], report: "r".into() },
+        Message::Health(Box::new(Health {
+            node: "n".into(),
+            wanted: vec![PoolId(1)],
+            findings: vec![Finding {
+                pool: PoolId(2),
+                member: peer(3).addr.ip(),
+                fault: Some("f".into()),
+                age: Duration::new(4, 5),
+                load: Some(6.5),
+            }],
+        })),
     ]
 }
 
@@ -346,6 +360,7 @@ fn own_samples(samples: &mut Samples) {
 /// What nodes work out for themselves, and must get the same for.
 fn derived_samples(samples: &mut Samples) {
     samples.value("object-id", Id::of(&key()));
+    samples.value("pool-id", crate::pools::tests::pool("192.0.2.1").id());
     let scopes = Scopes::new([&name("example")], &[], Some(b"anchors"));
     samples.value("scope", scopes.of(key().name_wire(), Type::A).rules);
     let secret = Secret::parse(&"0123456789abcdef".repeat(4)).unwrap();

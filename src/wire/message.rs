@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Claim, Count, Lookup, NearMessage, OwnMessage, Profile, Reply, Site, Step, Update};
+use super::{
+    Claim, Count, Health, Lookup, NearMessage, OwnMessage, Profile, Reply, Site, Step, Update,
+};
 use crate::dns::Key;
 use crate::replication::Summary;
 use crate::ring::{Peer, RingMessage};
@@ -88,6 +90,18 @@ pub enum Message {
         ticket: Ticket,
         site: Box<Site>,
     },
+    /// Asks for a report, such as the recent queries. The question and the report are JSON that only
+    /// the admin API reads, so either can gain fields.
+    WantReport {
+        ticket: Ticket,
+        question: Arc<str>,
+    },
+    Report {
+        ticket: Ticket,
+        contacts: Vec<Peer>,
+        report: Box<str>,
+    },
+    Health(Box<Health>),
 }
 
 impl From<OwnMessage> for Message {
@@ -125,7 +139,8 @@ impl Message {
             Self::Ring(_) | Self::Profile(_) | Self::Survey { .. } | Self::Site { .. } => {
                 Purpose::Ring
             }
-            Self::Own(_) => Purpose::Own,
+            Self::WantReport { .. } | Self::Report { .. } => Purpose::Ring,
+            Self::Own(_) | Self::Health(_) => Purpose::Own,
             Self::Near(_) => Purpose::Nearby,
             _ => Purpose::Replication,
         }
@@ -136,6 +151,7 @@ impl Message {
     pub fn is_urgent(&self) -> bool {
         match self {
             Self::Batch { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_) => false,
+            Self::Report { .. } => false,
             Self::Own(message) => !message.is_bulk(),
             _ => true,
         }

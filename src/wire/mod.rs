@@ -13,6 +13,7 @@
 mod edit_report;
 mod extension;
 mod failure;
+mod health;
 mod inspect;
 mod lookup;
 mod message;
@@ -22,6 +23,7 @@ mod replica;
 
 pub use self::edit_report::{EditReport, EditResult, Reach, Trouble};
 pub use self::failure::Failure;
+pub use self::health::{Finding, Health};
 pub use self::inspect::{Holding, Profile, Site, Step};
 pub use self::lookup::{Lookup, OnMiss, Patience, Reply};
 pub use self::message::{Envelope, Message, Purpose, Ticket};

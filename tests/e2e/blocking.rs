@@ -2,6 +2,8 @@
 
 use std::net::{Ipv4Addr, UdpSocket};
 
+use nix::sys::signal::Signal;
+
 use crate::support::*;
 
 const ADS: &str = "ads.example.";
@@ -48,6 +50,30 @@ fn a_list_holds_on_every_node_when_its_command_returns_and_after_a_power_cut() {
     assert!(!nodes[2].blocks(ADS));
     nodes[0].start();
     wait_until("the removal reaches a node that was down", || !nodes[0].blocks(ADS));
+}
+
+#[test]
+fn a_list_that_a_silent_node_did_not_confirm_still_comes_into_force() {
+    let (nodes, _upstream) = ring(2);
+    nodes[1].signal(Signal::SIGSTOP);
+    let file = nodes[0].write("ads.txt", ADS);
+    nodes[0].run(&["blocklist", "add", file.to_str().unwrap()]);
+    nodes[1].signal(Signal::SIGCONT);
+    wait_until("both nodes block", || nodes.iter().all(|node| node.blocks(ADS)));
+}
+
+#[test]
+fn lists_whose_files_have_one_name_both_stay_if_they_were_added_apart() {
+    let (mut nodes, _upstream) = ring(2);
+    nodes[1].kill();
+    wait_until("the node is dropped", || nodes[0].status()["ring_size"] == 1);
+    add(&nodes[0], "one.example\n", &[]);
+    nodes[0].kill();
+    nodes[1].start();
+    add(&nodes[1], "two.example\n", &[]);
+    nodes[0].start();
+    let has_both = |node: &Node| node.blocks("one.example.") && node.blocks("two.example.");
+    wait_until("both lists are in force", || nodes.iter().all(has_both));
 }
 
 #[test]
@@ -99,6 +125,7 @@ fn every_alias_is_checked_unless_the_asked_name_is_allowed_or_own() {
     node.must(&["record", "set", "t.track.example", "A", "10.0.0.1"]);
     assert!(!node.blocks("mine.lan.") && !node.blocks("t.track.example."));
     assert_eq!(node.addresses(shop), ["10.0.0.1", "t.track.example."]);
+    assert_eq!(extended_error(&node.ask("t.track.example.", RecordType::MX)), None);
 }
 
 #[test]
@@ -177,5 +204,28 @@ fn private_addresses_in_public_answers_are_refused_if_that_is_set() {
         assert_eq!(names.map(|name| node.addresses(name).len()), [0, 1, 1]);
     }
     assert_eq!(node.json(&["explain", names[0]])["source"], "blocked");
+
+    node.must(&["record", "set", "nas.lan", "A", "10.0.0.7"]);
+    node.must(&["record", "set", "mine.lan", "CNAME", "localhost"]);
+    assert_eq!(node.addresses("mine.lan."), ["127.0.0.1", "localhost."]);
+    for (number, (chain, is_refused)) in [
+        (&["localhost."][..], true),
+        (&["nas.lan."], true),
+        (&["b.plex.example.", "inside.example."], true),
+        (&["b.plex.example."], false),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let alias = format!("alias{number}.example.");
+        let owners = std::iter::once(&*alias).chain(chain.iter().copied());
+        let aliases = owners.zip(chain).map(|(owner, target)| cname(owner, target));
+        upstream.set(&alias, aliases.chain([a(chain[chain.len() - 1], 300, "10.0.0.1")]).collect());
+        assert_eq!(
+            [(); 2].map(|()| node.addresses(&alias).is_empty()),
+            [is_refused; 2],
+            "{chain:?}"
+        );
+    }
     assert_eq!(Node::new(upstream.addr).started().addresses(names[0]), ["192.168.1.1"]);
 }

@@ -44,6 +44,7 @@ fn names_follow_their_file_stay_while_their_node_is_down_and_yield_to_records() 
     first.kill();
     wait_until("the node is dropped", || other.status()["ring_size"] == 1);
     assert_eq!(other.addresses("nas.lan."), ["10.0.0.8"]);
+    assert!(other.must(&["status"]).contains(&format!("beehive hosts forget {}", &id[..8])));
     other.must(&["hosts", "forget", &id[..8]]);
     assert_eq!(other.addresses("nas.lan."), ["10.0.0.1"]);
 
@@ -60,12 +61,18 @@ fn names_follow_their_file_stay_while_their_node_is_down_and_yield_to_records() 
 fn a_local_name_fills_a_gap_in_an_own_zone_and_can_be_an_aliases_target() {
     let upstream = Upstream::start();
     upstream.set(HOST, vec![cname(HOST, "git.example."), a("git.example.", 300, "192.0.2.1")]);
-    let node = with_hosts(Node::new(upstream.addr), "10.0.0.7 nas\n10.0.0.8 git.example\n", "lan");
+    let node = with_hosts(
+        Node::new(upstream.addr),
+        "10.0.0.7 nas\n10.0.0.8 git.example\n10.0.0.9 a.rack.lan\n",
+        "lan",
+    );
     let zone = node
         .write("lan.zone", "$ORIGIN lan.\n@ 60 SOA ns admin 1 1 1 1 1\n NS ns\nwww CNAME nas\n");
     let node = node.with("--zone", zone.display()).started();
     assert_eq!(node.addresses("www.lan."), ["10.0.0.7", "nas.lan."]);
     assert_eq!(node.ask("nas.lan.", RecordType::TXT).response_code, ResponseCode::NoError);
+    let above = ["rack.lan.", "other.lan."].map(|it| node.ask(it, RecordType::A).response_code);
+    assert_eq!(above, [ResponseCode::NoError, ResponseCode::NXDomain]);
     assert_eq!(node.addresses(HOST), ["10.0.0.8", "git.example."]);
     upstream.set("git.example.", vec![txt("git.example.", "public".into())]);
     assert_eq!(values(&node.ask("git.example.", RecordType::TXT)), ["public"]);
@@ -84,17 +91,25 @@ fn a_lease_ends_on_time_and_keas_earlier_files_count() {
 }
 
 #[test]
-fn under_a_public_domain_a_lease_cannot_have_a_name_that_has_a_public_address() {
+fn under_a_public_domain_a_lease_cannot_have_a_name_that_public_dns_has() {
     let upstream = Upstream::start();
     upstream.otherwise(|query, reply| {
         let owner = query.queries[0].name().to_string();
-        let address = if owner.starts_with("mail.") { "192.0.2.25" } else { "192.0.2.80" };
-        reply.answers = vec![a(&owner, 300, address)];
+        reply.answers = vec![match owner.split('.').next().unwrap() {
+            "mail" => a(&owner, 300, "192.0.2.25"),
+            "vpn" => a(&owner, 300, "10.8.0.1"),
+            "desk" => a(&owner, 300, "10.0.0.5"),
+            "shop" => cname(&owner, "gone.example."),
+            _ => a(&owner, 300, "192.0.2.80"),
+        }];
         true
     });
-    let leases = "0 aa 10.0.0.1 mail *\n0 bb 10.0.0.2 laptop *\n";
+    let leases = "0 aa 10.0.0.1 mail *\n0 bb 10.0.0.2 laptop *\n0 cc 10.0.0.3 vpn *\n0 dd 10.0.0.4 shop *\n0 ee 10.0.0.5 desk *\n";
     let node = with_hosts(Node::new(upstream.addr), leases, "example.com").started();
     wait_for(&node, "laptop.example.com.", "10.0.0.2");
-    node.wait_for_log("calls itself mail.example.com., which is a public name");
+    for label in ["mail", "vpn", "shop"] {
+        node.wait_for_log(&format!("calls itself {label}.example.com., which is a public name"));
+    }
+    assert_eq!(values(&node.ask("5.0.0.10.in-addr.arpa.", RecordType::PTR)), ["desk.example.com."]);
     assert_eq!(node.addresses("mail.example.com."), ["192.0.2.25"]);
 }

@@ -1,4 +1,4 @@
-// The three drawings. Text always goes in as text nodes, never as markup.
+// The drawings. Text always goes in as text nodes, never as markup.
 
 const WIDTH = 380, HEIGHT = 290;
 const PLOT = { left: 52, right: WIDTH - 14, top: 12, bottom: HEIGHT - 40 };
@@ -116,5 +116,35 @@ export function drawPopularity(svg, { curve, alpha, cutoffs }) {
   label(svg, PLOT.right - 8, PLOT.top + 16, `fit: α = ${alpha.toFixed(2)}`, "end");
   cutoffs.forEach((rate, level) => {
     if (rate !== null && rate <= rates.at(-1)) mark(svg, point(1, Math.max(rate, rates[0]))[1], `level ${level} above`);
+  });
+}
+
+// A bar for each step of time, stacked by outcome. It is drawn at the width that it has, so its text keeps its size.
+export function drawTimeline(svg, { from, step_seconds, outcomes, steps }) {
+  const [width, height] = [svg.clientWidth || WIDTH, 200];
+  const plot = { left: 44, right: width - 4, top: 20, bottom: height - 22 };
+  const unit = step_seconds === 60 ? "minute" : `${step_seconds / 60} minutes`;
+  const most = Math.max(...steps.map(counts => counts.reduce((sum, count) => sum + count)));
+  begin(svg, `Queries over time by outcome, at most ${most} in one step of ${unit === "minute" ? "a minute" : unit}`);
+  svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
+  const ticks = evenTicks(Math.max(4, most));
+  const y = count => plot.bottom - (plot.bottom - plot.top) * count / ticks.at(-1);
+  for (const tick of ticks) {
+    line(svg, "grid", [[plot.left, y(tick)], [plot.right, y(tick)]]);
+    label(svg, plot.left - 5, y(tick) + 4, number(tick), "end");
+  }
+  label(svg, plot.left, 11, `queries per ${unit}`, "start");
+  const bar = (plot.right - plot.left) / steps.length;
+  const labelEvery = steps.length / (width < 600 ? 3 : 6);
+  steps.forEach((counts, index) => {
+    const start = new Date(Date.parse(from) + 1000 * step_seconds * index);
+    const [x, time] = [plot.left + bar * index, start.toLocaleTimeString(undefined, { timeStyle: "short", hourCycle: "h23" })];
+    if (index % labelEvery === 0) label(svg, x, height - 6, time, "start");
+    let below = 0;
+    counts.forEach((count, kind) => {
+      const box = { class: outcomes[kind], x, y: y(below + count), width: 0.85 * bar, height: y(below) - y(below + count) };
+      if (count) add(add(svg, "rect", box), "title", {}, `${time}: ${count} ${outcomes[kind]}`);
+      below += count;
+    });
   });
 }

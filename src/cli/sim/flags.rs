@@ -8,6 +8,7 @@ use clap::{Arg, Args, Subcommand};
 
 use crate::cli::report::Output;
 use crate::node::Settings;
+use crate::pools::{DEFAULT_INTERVAL, DEFAULT_TTL};
 use crate::sim::Policy;
 use crate::values::{parse_amount, parse_bound, parse_staleness, parse_within};
 
@@ -136,6 +137,20 @@ pub(in crate::cli) enum Scenario {
         /// Print JSON
         #[arg(long)]
         json: bool,
+    },
+    /// A pool's load and latency under clients' caching: round robin, nearest only, and watermarks
+    Pools {
+        /// The pool's TTL, in seconds
+        #[arg(long, value_name = "T", default_value_t = DEFAULT_TTL, value_parser = clap::value_parser!(u32).range(..=600))]
+        ttl: u32,
+        /// The seconds between checks
+        #[arg(long, value_name = "SECONDS", default_value_t = DEFAULT_INTERVAL.as_secs(), value_parser = clap::value_parser!(u64).range(1..=600))]
+        interval: u64,
+        /// The same seed gives the same run
+        #[arg(long, value_name = "S", default_value_t = 1)]
+        seed: u64,
+        #[command(flatten)]
+        output: Output,
     },
     /// Add and delete short-lived names, 100 a second, and count what the nodes keep of them
     Churn {

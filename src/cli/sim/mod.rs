@@ -13,6 +13,7 @@ use super::plot::Plot;
 use super::report::show;
 use crate::error::{Error, Result};
 use crate::node::Settings;
+use crate::pools::DEFAULT_WATERMARKS;
 use crate::sim::Features;
 use crate::sim::{Policy, Progress, QueryList, Setup, scenarios};
 
@@ -194,6 +195,24 @@ pub(super) fn run(scenario: &Scenario) -> Result<()> {
                 ..Plot::default()
             };
             demand.output.show(&report, &[], &plot)
+        }
+        &Scenario::Pools { ttl, interval, seed, ref output } => {
+            output.prepare()?;
+            let setup = scenarios::PoolSetup { ttl, interval: Duration::from_secs(interval), seed };
+            let plot = Plot {
+                title: "A pool whose nearest server's demand doubles",
+                table: "timeline",
+                x: "second",
+                panels: &["busiest_load", "mean_ms"],
+                lines: Some("sharing"),
+                target: Some(DEFAULT_WATERMARKS.high),
+                ..Plot::default()
+            };
+            output.show(
+                &with_progress(|progress| scenarios::pools(setup, progress)),
+                &["timeline"],
+                &plot,
+            )
         }
         &Scenario::Nearby { nodes, latency_bound: bound, capacity, seed, json } => {
             let setup = scenarios::NearbySetup { nodes, bound, capacity, seed };

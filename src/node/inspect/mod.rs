@@ -1,6 +1,7 @@
 //! What a node shows to operators. Nothing here changes how a query is answered.
 
 mod explain;
+mod gather;
 mod profile;
 mod status;
 mod survey;
@@ -8,6 +9,7 @@ mod survey;
 mod tests;
 
 pub use self::explain::{Explanation, Traces};
+pub use self::gather::{Gathered, Gatherings};
 pub use self::profile::Profiles;
 pub use self::status::{PeerStatus, Status};
 pub use self::survey::{Survey, Surveyor};

@@ -65,7 +65,7 @@ impl Node {
         self.replication.controller().fitted_alpha()
     }
 
-    /// Returns the popularity figures, and the ties of some near copies, which the status page
+    /// Returns the popularity figures, and the ties of some near copies, which the web page
     /// shows beside them.
     pub fn popularity(&mut self) -> (Popularity, Vec<Ties>) {
         (self.replication.popularity(&self.cx, &self.cache), self.near.some_ties(SHOWN_TIES))

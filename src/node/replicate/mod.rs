@@ -8,7 +8,7 @@
 //! | `delivery` | Updates are batched, acknowledged and sent again |
 //! | `handoff` | Objects move when the leaf set changes |
 //! | `audit` | Holders compare a few copies each round, and repair any that missed an update |
-//! | `trends` | A history for the status page |
+//! | `trends` | A history for the web page |
 //!
 //! The arithmetic is in `crate::replication`. This folder changes the store only through [`Cache`].
 

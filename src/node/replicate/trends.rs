@@ -1,4 +1,4 @@
-//! What the status page draws: the ring's demand, this node's busiest names, and recent hops.
+//! What the web page draws: the ring's demand, this node's busiest names, and recent hops.
 
 use std::collections::VecDeque;
 

@@ -126,10 +126,10 @@ impl PendingQuery {
         self.stale = stale.or(self.stale.take());
     }
 
-    pub fn ring_failed(&mut self, now: Time, failure: Failure, stale: Option<Replica>) {
+    /// This node's own upstream may be working, so it gets as long as it would on a lone node.
+    pub fn ring_failed(&mut self, failure: Failure, stale: Option<Replica>) {
         self.note_stale(stale);
         self.ring = Attempt::Failed;
-        self.stale_at = self.stale_at.min(now + STALE_IF_TROUBLED);
         if self.upstream != Attempt::Failed {
             self.failure = failure;
         }

@@ -144,7 +144,7 @@ impl Resolver {
                 }
             }
             Reply::Failed { failure, stale } => {
-                query.ring_failed(env.cx.now, failure, stale);
+                query.ring_failed(failure, stale);
                 self.withdraw_if_bogus(env, key, failure);
                 if !failure.is_bogus() {
                     self.serve_expired(env, key);

@@ -33,10 +33,7 @@ enum Start {
 pub fn read_line(line: &str, is_adblock: bool, rules: &mut Collector) -> Result<(), Reason> {
     let (word, rest) = line.split_once(char::is_whitespace).unwrap_or((line, ""));
     let (is_exception, word) = word.strip_prefix("@@").map_or((false, word), |word| (true, word));
-    let (found, modifiers) = if REGEX_STARTS.iter().any(|start| word.starts_with(start)) {
-        if word.contains(';') {
-            return Err(MODIFIER);
-        }
+    let (found, modifiers) = if is_bare_regex(word) {
         (regex(word)?, "")
     } else if let Some(after) = word.strip_prefix('/') {
         let (text, tail) = after.rsplit_once('/').ok_or(BROWSER)?;
@@ -64,6 +61,15 @@ pub fn read_line(line: &str, is_adblock: bool, rules: &mut Collector) -> Result<
     }
 }
 
+/// Whether this is a regular expression without slashes around it. No other rule has an escaped dot
+/// before its modifiers.
+fn is_bare_regex(word: &str) -> bool {
+    let head = word.split(['#', '$']).next().unwrap_or_default();
+    let is_whole = matches!(&word[head.len()..], "" | "$") || word.contains("$;");
+    REGEX_STARTS.iter().any(|start| word.starts_with(start))
+        || (head.contains(r"\.") && is_whole && !word.starts_with(['/', '|']))
+}
+
 fn effect(is_exception: bool, modifiers: &str) -> Result<Effect, Reason> {
     let mut is_important = false;
     let mut cancels = false;
@@ -79,6 +85,10 @@ fn effect(is_exception: bool, modifiers: &str) -> Result<Effect, Reason> {
 }
 
 fn regex(text: &str) -> Result<Match<'_>, Reason> {
+    // Pi-hole's options, such as `;invert`, follow a semicolon.
+    if text.contains(';') {
+        return Err(MODIFIER);
+    }
     // A slash belongs to a URL, unless it is only being excluded.
     if text.replace(r"[^\/", "").replace("[^/", "").contains('/') {
         return Err(BROWSER);
@@ -115,6 +125,8 @@ fn read_pattern(pattern: &str, is_adblock: bool) -> Result<Match<'_>, Reason> {
     let below = if start == Start::Anywhere { body.strip_prefix('.') } else { None };
     match (body.strip_prefix("*.").or(below), start) {
         _ if is_open => wildcard(start, &format!("{body}*")),
+        // To a browser, `.zip|` is a file's extension, and not a whole top-level domain.
+        (Some(name), Start::Anywhere) if !has_dot(name) => Err(BROWSER),
         (Some(name), _) if !name.contains('*') => Ok(Match::Name(name, Extent::Below)),
         _ if body.contains('*') => wildcard(start, body),
         (_, Start::Name) => Ok(Match::Name(body, Extent::Name)),
@@ -132,7 +144,11 @@ fn read_plain(body: &str, is_adblock: bool) -> Result<Match<'_>, Reason> {
             Ok(Match::Name(name, extent))
         }
         // In a browser's list, these are pieces of a URL, such as `-advert-` and `.adserver.`.
-        _ if body.starts_with('-') || body.ends_with(['-', '_']) => Err(BROWSER),
+        _ if (body.starts_with('-') && (is_adblock || body.contains('*')))
+            || body.ends_with(['-', '_']) =>
+        {
+            Err(BROWSER)
+        }
         (_, Some(name)) if name.ends_with('.') || !has_dot(name) => Err(BROWSER),
         (_, Some(name)) => Ok(Match::Name(name, extent)),
         _ if is_adblock && (body.ends_with('.') || !has_dot(body.trim_start_matches("*."))) => {

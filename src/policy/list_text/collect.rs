@@ -37,6 +37,8 @@ pub struct Collector {
     pub added: usize,
     /// In RPZ and dnsmasq, a rule for a name outranks one for its ancestors, whichever blocks.
     pub closest_wins: bool,
+    /// The last of Unbound's local zones whose data stands for all the names in it.
+    pub redirected: String,
     keys: Vec<u8>,
     rows: Vec<Row>,
     patterns: Vec<Pattern>,

@@ -35,7 +35,8 @@ type Reason = &'static str;
 
 const ADDRESS: Reason = "an address, not a name";
 const BROWSER: Reason = "only a browser can apply it";
-const LOCAL: Reason = "a name of the machine itself";
+const CUT: Reason = "the download may have been cut short in this line";
+const LOCAL: Reason = "a name of the machine itself, or one without a dot";
 const REDIRECT: Reason = "it redirects a name instead of blocking it";
 const TOO_WIDE: Reason = "it would match every name";
 const UNREADABLE: Reason = "not a name or a rule";
@@ -56,19 +57,27 @@ struct Parser {
 
 /// Fails only if this is some other kind of file. A list may have no rules.
 pub fn parse_list(bytes: Vec<u8>) -> Result<Parsed, String> {
+    parse_received(bytes, false)
+}
+
+/// If the list `may_be_cut`, a last line without an end is skipped: half a rule can match far more than
+/// the whole.
+pub fn parse_received(bytes: Vec<u8>, may_be_cut: bool) -> Result<Parsed, String> {
     let bytes = text::decode(bytes);
     if let Some(kind) = other_kind(&bytes) {
         return Err(format!("it is {kind}"));
     }
     let mut parser = Parser::default();
     let mut report = Report::default();
-    for (number, line) in (1..).zip(bytes.split(|byte| *byte == b'\n')) {
+    for (number, line) in (1..).zip(bytes.split_inclusive(|byte| *byte == b'\n')) {
+        let is_cut = may_be_cut && !line.ends_with(b"\n");
+        let line = line.strip_suffix(b"\n").unwrap_or(line);
         let text = match str::from_utf8(line) {
             Ok(text) => Cow::Borrowed(text),
             Err(_) => encoding_rs::WINDOWS_1252.decode_without_bom_handling(line).0,
         };
         let before = parser.rules.added;
-        match parser.read_line(&text) {
+        match if is_cut { Err(CUT) } else { parser.read_line(&text) } {
             Err(reason) => report.note_skipped(number, &text, reason),
             Ok(()) if parser.rules.added > before => report.note_taken(number, &text),
             Ok(()) => {}

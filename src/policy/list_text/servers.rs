@@ -60,6 +60,11 @@ fn read_local_zone(value: &str, rules: &mut Collector) -> Result<(), Reason> {
     let [name, kind] = words(value)[..] else { return Err(UNREADABLE) };
     let priority = match kind {
         "always_transparent" | "transparent" => Priority::Allow,
+        // The data that follows says whether it blocks.
+        "redirect" => {
+            rules.redirected = name.trim_end_matches('.').to_ascii_lowercase();
+            return Ok(());
+        }
         _ if BLOCKING_ZONES.contains(&kind) => Priority::Block,
         _ => return Err(REDIRECT),
     };
@@ -70,7 +75,9 @@ fn read_local_zone(value: &str, rules: &mut Collector) -> Result<(), Reason> {
 fn read_local_data(value: &str, rules: &mut Collector) -> Result<(), Reason> {
     match words(value)[..] {
         [name, .., "A" | "AAAA", address] if is_null_address(address) => {
-            rules.add_name(name, RuleSet::of(Priority::Block, Extent::Name))
+            let is_zone = name.trim_end_matches('.').eq_ignore_ascii_case(&rules.redirected);
+            let extent = if is_zone { Extent::Subtree } else { Extent::Name };
+            rules.add_name(name, RuleSet::of(Priority::Block, extent))
         }
         _ => Err(REDIRECT),
     }

@@ -47,6 +47,23 @@ fn wildcards_and_regular_expressions_match_whole_labels_where_they_are_anchored(
 }
 
 #[test]
+fn a_regular_expression_needs_no_slashes_if_it_escapes_a_dot() {
+    check(
+        ".*\\.click\\.example$\n(ads|logs)\\.tv\\.example$\n-x.blog.example\n",
+        "a.click.example logs.tv.example -x.blog.example",
+        "click.example www.tv.example a-x.blog.example",
+    );
+}
+
+#[test]
+fn the_last_line_of_a_download_that_may_be_cut_is_skipped() {
+    let report = |text: &str| parse_received(text.into(), true).unwrap().report;
+    let cut = report("||a.example^\n||ama");
+    assert_eq!((cut.rules(), &*cut.skipped[0].examples[0].text), (1, "||ama"));
+    assert_eq!(report("||a.example^\r||b.example^\r").rules(), 2);
+}
+
+#[test]
 fn a_star_label_takes_in_the_name_itself_except_in_an_adblock_list() {
     check(
         "*.wild.example\n.squid.example\n",
@@ -95,6 +112,10 @@ fn rules_for_browsers_and_rules_for_everything_are_skipped() {
         "/banner/*/img^",
         r"/^https?:\/\/site\.example/",
         r"^site\.example$;querytype=A",
+        r"/site\.example$;invert/",
+        r"site\.example$;reply=NXDOMAIN",
+        ".zip|",
+        ".mov^",
         "-banner-",
         ".site.",
         ".example",
@@ -127,8 +148,9 @@ fn settings_of_dnsmasq_and_unbound_block_a_name_and_all_below_it() {
         "address=/a.example/#\naddress=/b.example/c.example/0.0.0.0\naddress=/.d.example/\nlocal=/e.example/\n\
          server=/f.example/\nserver=/ok.a.example/#\naddress=/bad.ok.a.example/::\n\
          address=/moved.example/192.0.2.1\nserver=/corp.example/192.0.2.53\n\
-         server:\nlocal-zone: \"g.example.\" always_nxdomain\nlocal-data: \"h.example A 0.0.0.0\"\n",
-        "a.example x.a.example b.example c.example d.example x.e.example f.example x.bad.ok.a.example x.g.example h.example",
+         server:\nlocal-zone: \"g.example.\" always_nxdomain\nlocal-data: \"h.example A 0.0.0.0\"\n\
+         local-zone: \"i.example\" redirect\nlocal-data: \"i.example. A 127.0.0.1\"\n",
+        "a.example x.a.example b.example c.example d.example x.e.example f.example x.bad.ok.a.example x.g.example h.example x.i.example",
         "ok.a.example x.ok.a.example moved.example corp.example x.h.example",
     );
 }

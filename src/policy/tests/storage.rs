@@ -122,6 +122,11 @@ fn the_stored_forms_do_not_change() {
     }));
     policies.put(Entry::Group(Group { name: "g".into(), prefixes: vec![(addr, 32)] }));
     policies.put(Entry::Pause(Pause { group, from: 2, until: 3 }));
+    policies.put(Entry::Pool(crate::pools::Pool {
+        check: crate::pools::Check::Http { url: "u".into(), verify: true },
+        nearest: Some(crate::pools::DEFAULT_WATERMARKS),
+        ..crate::pools::tests::pool("192.0.2.1 +2001:db8::1")
+    }));
     let node = NodeName { id: Id(4), name: "n".into() };
     let lists = vec![("c".into(), Location::Url("u".into()))];
     policies.load(&Claims { node: node.clone(), lists }.document(5));

@@ -79,3 +79,12 @@ fn the_checks_notice_when_whole_record_sets_win_as_in_the_first_release() {
     };
     assert!((1..5).any(fails));
 }
+
+/// In each of these, a home fails a lookup while the asking node's own upstream is slow but working.
+#[test]
+fn a_slow_upstream_gets_as_long_as_on_a_lone_node_before_stale_data_is_served() {
+    for seed in [276, 779, 1_024] {
+        let report = crate::sim::scenarios::faults(seed..seed + 1, Default::default(), &|_| {});
+        assert!(report.failures.is_empty(), "seed {seed}");
+    }
+}

@@ -7,6 +7,7 @@ mod faults;
 mod membership;
 mod nearby;
 mod own;
+mod pools;
 mod recursion;
 mod refreshing;
 mod replication;

@@ -1,5 +1,7 @@
 //! The loop that feeds the node its events and carries out its actions.
 
+mod requests;
+
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,11 +13,12 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
-use super::clocks;
 use super::edits::Edits;
 use super::membership::{Membership, Seeds};
-use super::policy::{PolicyDriver, older_nodes};
+use super::policy::PolicyDriver;
+use super::pools::{self, Probes};
 use super::reload::Reloaded;
+use super::reports::Reports;
 use super::resolv_conf::ResolvConf;
 use super::saved_cache::SavedCache;
 use super::sources::Sources;
@@ -82,6 +85,8 @@ pub(super) struct Driver {
     node: Node,
     sources: Sources,
     policy: PolicyDriver,
+    probes: Probes,
+    reports: Reports,
     membership: Option<Membership>,
     /// The listening addresses for plain DNS, TLS and HTTPS, in that order.
     listen: [Vec<SocketAddr>; 3],
@@ -107,7 +112,7 @@ pub(super) struct Driver {
 
 impl Driver {
     pub fn new(
-        (node, sources, policy): (Node, Sources, PolicyDriver),
+        (node, sources, policy, probes): (Node, Sources, PolicyDriver, Probes),
         config: Config,
         membership: Option<Membership>,
         listen: [Vec<SocketAddr>; 3],
@@ -119,6 +124,8 @@ impl Driver {
             node,
             sources,
             policy,
+            probes,
+            reports: Reports::new(Arc::clone(&shared)),
             config,
             upkeep,
             reload_error: None,
@@ -170,6 +177,10 @@ impl Driver {
                 news = self.sources.next() => self.sources.handle(&mut self.node, news),
                 event = self.policy.next() => {
                     self.policy.handle(event, &mut self.node, &mut self.edits, self.sources.upstreams())
+                }
+                Some((ticket, result)) = self.probes.next() => self.node.probed(clock::now(), ticket, &result),
+                Some((to, ticket, report)) = self.reports.next() => {
+                    self.node.report(clock::now(), to, ticket, report.into())
                 }
                 () = &mut timer => {
                     if clock::now() - timer_at > STALL {
@@ -256,7 +267,7 @@ impl Driver {
 
     fn count_queries(&mut self, now: Time) {
         self.counted = now;
-        self.node.note_queries(now, self.shared.counts().queries());
+        self.reports.count_queries(now, &mut self.node);
     }
 
     fn on_reload(&mut self, reloaded: Reloaded, offers: &mut Offers) {
@@ -307,15 +318,6 @@ impl Driver {
         self.shared.settings.store(Arc::new(settings));
     }
 
-    /// Returns the reason why the node is not ready for clients, or `None` if it is ready.
-    fn unready(&self) -> Option<&'static str> {
-        if self.exit_by.is_some() {
-            return Some("the node is shutting down");
-        }
-        let ready = self.upkeep.readiness.is_ready(clock::now());
-        (!ready).then_some("the node has yet to catch up with its ring")
-    }
-
     /// Everything about a node follows from its id, so it starts afresh with the new one.
     fn change_id(&mut self) {
         let (Some(membership), None) = (&self.membership, self.exit_by) else {
@@ -352,63 +354,6 @@ impl Driver {
         }
     }
 
-    fn on_request(&mut self, request: Request) {
-        // A caller that has stopped waiting needs no reply.
-        match request {
-            Request::Ready(reply) => _ = reply.send(self.unready()),
-            Request::Edit(edit, reply) => {
-                self.node.edit(clock::now(), self.edits.for_admin(reply), edit)
-            }
-            Request::Import { content, force, reply } => {
-                self.node.import_zone(clock::now(), self.edits.for_admin(reply), &content, force)
-            }
-            Request::Survey(reply) => {
-                self.surveyors.push(reply);
-                self.count_queries(clock::now());
-                self.node.survey(clock::now());
-            }
-            Request::OlderNodes(reply) => _ = reply.send(older_nodes(&self.node)),
-            Request::Find(key, reply) => {
-                self.sources.find(&mut self.node, key, Duration::MAX, reply)
-            }
-            Request::Popularity(reply) => _ = reply.send(self.node.popularity()),
-            Request::Status(reply) => _ = reply.send(self.status()),
-            Request::Trace(key, reuse, reply) => self.sources.trace(key, reuse, reply),
-            Request::Explain(key, reply) => {
-                self.node.explain(clock::now(), ClientId(self.explainers.insert(reply)), key)
-            }
-        }
-    }
-
-    fn status(&self) -> admin::Status {
-        let upstreams = self.sources.upstreams();
-        let mut status = admin::Status::new(self.node.status(), upstreams.status());
-        status.uptime_seconds = (clock::now() - self.started).as_secs();
-        [status.listen, status.tls_listen, status.https_listen] = self.listen.clone();
-        status.dnssec = upstreams.validation();
-        status.reload_error.clone_from(&self.reload_error);
-        status.warnings = self.node.catalog().read().conflicts(upstreams.scopes());
-        status.warnings.extend(clocks::warnings(&self.node).chain(self.id_fault.clone()));
-        status.warnings.extend(self.policy.warnings(&self.node));
-        status.blocking = admin::Blocking::new(self.node.policy());
-        status.local_names = self.node.policy().hosts.nodes.iter().map(|it| it.hosts.len()).sum();
-        status.recursion = upstreams.recursion();
-        status.warnings.extend(status.recursion.and_then(|it| it.root.warning()).map(String::from));
-        status.name = self.shared.name.to_string();
-        status.add_counts(&self.shared.counts());
-        if let Some(membership) = &self.membership {
-            status.cluster_listen = Some(membership.listen);
-            status.peer_bytes_by_purpose = membership
-                .transport
-                .sent_bytes()
-                .map(|(purpose, bytes)| (purpose.into(), bytes))
-                .collect();
-            status.totals.peer_bytes_sent = status.peer_bytes_by_purpose.values().sum();
-            status.totals.dropped_messages = membership.transport.dropped();
-        }
-        status
-    }
-
     fn act(&mut self) {
         while let Some(action) = self.node.poll() {
             match (action, &mut self.membership) {
@@ -429,12 +374,21 @@ impl Driver {
                         .drain(..)
                         .for_each(|reply| _ = reply.send(admin::Survey::new(&survey)));
                 }
+                (Action::WantReport { from, ticket, question }, _) => {
+                    self.make_report(from, ticket, &question)
+                }
+                (Action::Gathered { client, nodes }, _) => {
+                    self.reports.gathered(&self.node, client, nodes)
+                }
+                (Action::Probe { ticket, probe }, _) => self.probes.start(ticket, probe),
+                (Action::Member(change), _) => pools::log_change(&change),
                 (Action::Edited { client, result }, _) => self.edits.finish(client, result),
                 (Action::Save(writes), _) => self.edits.save(writes),
                 (Action::Send { to, envelope }, Some(membership)) => {
                     membership.transport.send(to, &envelope)
                 }
                 (Action::Peer(change), Some(membership)) => {
+                    self.reports.on_peer_change(change);
                     self.sources.on_peer_change(&self.node);
                     membership.on_change(change, self.node.ring())
                 }

@@ -1,0 +1,88 @@
+"""Just enough of WebDriver to use a page in headless Chromium."""
+
+from __future__ import annotations
+
+import base64
+import contextlib
+import json
+import subprocess
+import urllib.request
+from pathlib import Path
+from typing import Any
+
+from nodes import HTTP, free_port, wait_until
+
+TAB, ENTER, ESCAPE = "\ue004", "\ue007", "\ue00c"
+
+
+class Browser:
+    def __init__(self, stack: contextlib.ExitStack) -> None:
+        port = free_port()
+        driver = subprocess.Popen(["chromedriver", f"--port={port}"], stdout=subprocess.DEVNULL)
+        stack.callback(driver.wait)
+        stack.callback(driver.terminate)
+        self.url = f"http://127.0.0.1:{port}"
+        wait_until("chromedriver listens", lambda: self.call("/status", method="GET"))
+        flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage", "--no-proxy-server"]
+        flags += ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        wanted = {"goog:chromeOptions": {"args": flags}, "goog:loggingPrefs": {"browser": "WARNING"}}
+        self.url += "/session/" + self.call("/session", {"capabilities": {"alwaysMatch": wanted}})["sessionId"]
+        stack.callback(self.call, "", method="DELETE")
+
+    def call(self, route: str, body: object = None, method: str = "POST") -> Any:
+        data = None if body is None else json.dumps(body).encode()
+        with HTTP.open(urllib.request.Request(self.url + route, data, method=method), timeout=90) as response:
+            return json.load(response)["value"]
+
+    def value(self, expression: str, *arguments: object) -> Any:
+        return self.call("/execute/sync", {"script": f"return {expression}", "args": arguments})
+
+    def text(self, selector: str) -> str:
+        return str(self.value("document.querySelector(arguments[0])?.innerText ?? ''", selector))
+
+    def wait_for(self, selector: str, text: str) -> None:
+        try:
+            wait_until(f"{selector} says {text}", lambda: text in self.text(selector), 30)
+        except TimeoutError as error:
+            raise TimeoutError(f"{error}; it says: {self.text(selector)}") from None
+
+    def on_element(self, selector: str, action: str, body: object) -> None:
+        """The page redraws its tables as they change, so this tries until it meets an element that stays."""
+
+        def act() -> bool:
+            [element] = self.call("/element", {"using": "css selector", "value": selector}).values()
+            self.call(f"/element/{element}/{action}", body)
+            return True
+
+        wait_until(f"{selector} takes {action}", act, 30)
+
+    def click(self, selector: str) -> None:
+        self.on_element(selector, "click", {})
+
+    def submit(self, form: str, **fields: object) -> None:
+        """Replaces the text of these fields, or picks a file for them, and presses the form's button."""
+        for name, text in fields.items():
+            self.on_element(f"#{form} [name={name}]", "clear", {})
+            if text:
+                self.on_element(f"#{form} [name={name}]", "value", {"text": str(text)})
+        self.click(f"#{form} > button")
+
+    def type(self, keys: str) -> None:
+        presses = [{"type": kind, "value": key} for key in keys for kind in ("keyDown", "keyUp")]
+        self.call("/actions", {"actions": [{"type": "key", "id": "keys", "actions": presses}]})
+
+    def tab_to(self, selector: str) -> None:
+        for _ in range(100):
+            self.type(TAB)
+            if self.value("document.activeElement.matches(arguments[0])", selector):
+                return
+        raise AssertionError(f"the keyboard does not reach {selector}")
+
+    def emulate(self, width: int, height: int, scheme: str = "light") -> None:
+        size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": width < 600}
+        self.call("/goog/cdp/execute", {"cmd": "Emulation.setDeviceMetricsOverride", "params": size})
+        media = {"features": [{"name": "prefers-color-scheme", "value": scheme}]}
+        self.call("/goog/cdp/execute", {"cmd": "Emulation.setEmulatedMedia", "params": media})
+
+    def screenshot(self, path: Path) -> None:
+        path.write_bytes(base64.b64decode(self.call("/screenshot", method="GET")))

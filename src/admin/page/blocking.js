@@ -1,0 +1,91 @@
+// Pauses, lists, rules and groups.
+
+import { call, get } from "./api.js";
+import { $, button, counted, element, fill, sentence, update, when, whole } from "./dom.js";
+import { attempt, deletion, edit, invalid, notify, numberIn, onSubmit, report, words } from "./forms.js";
+
+const MAX_RULES = 500;
+const scope = group => group ? `the group ${group}` : "all clients";
+const ticked = () => [...$("list-groups").querySelectorAll(":checked")].map(box => box.value);
+let offered;
+
+export const load = () => Promise.all([get("blocklists"), get("groups")]);
+
+export function show([{ lists, rules, pauses }, { groups }]) {
+  // A deleted group is still offered while a list is for it, so that editing the list cannot widen it unnoticed.
+  offerGroups([...new Set([...groups.map(group => group.name), ...lists.flatMap(list => list.groups)])]);
+  fill($("pauses"), ["Paused for", "Until", ""], pauses.map(({ group, until }) => [scope(group), when(until),
+    button("Resume", scope(group), attempt(async () => report(`resumed blocking for ${scope(group)}`, await call("DELETE", "pause", { group }))))]), "Blocking is not paused.");
+  fill($("lists"), ["List", "For", "Rules", "Blocked here", "State", ""], lists.map(listRow), "There are no lists.");
+  const more = rules.length > MAX_RULES ? [[`${whole(rules.length - MAX_RULES)} more; see beehive blocklist list`, "", "", []]] : [];
+  fill($("rules"), ["Name", "Rule", "For", ""], [...rules.slice(0, MAX_RULES).map(rule => {
+    const what = `the rule to ${rule.action} ${rule.name} for ${scope(rule.group)}`;
+    return [rule.name, rule.action, scope(rule.group), button("Delete", what, deletion(what, () => call("DELETE", "rules", rule)))];
+  }), ...more], "There are no rules.");
+  fill($("groups"), ["Group", "Clients", ""], groups.map(({ name, networks }) => [name, networks.join(" "), [
+    button("Edit", scope(name), () => edit($("group"), { name, networks: networks.join(" ") })),
+    button("Delete", scope(name), deletion(scope(name), () => call("DELETE", "groups", { name }))),
+  ]]), "There are no groups.");
+}
+
+function offerGroups(names) {
+  if (offered === JSON.stringify(names)) return;
+  offered = JSON.stringify(names);
+  for (const select of document.querySelectorAll("select[name=group]")) {
+    const option = name => new Option(name || "All clients", name, false, name === select.value);
+    select.replaceChildren(...["", ...names].map(option));
+  }
+  const box = value => Object.assign(element("input"), { type: "checkbox", value, checked: ticked().includes(value) });
+  $("list-groups").hidden = !names.length;
+  update($("list-groups"), [element("legend", "Only for these groups"), ...names.map(name => element("label", [box(name), ` ${name}`], "check"))]);
+}
+
+function listRow({ name, source, groups, named_by, interval_seconds, updated, error, blocked, names, patterns, exceptions, skipped }) {
+  const what = `the list ${name}`;
+  const change = () => {
+    edit($("list"), { name, url: interval_seconds && source, interval_seconds: interval_seconds && interval_seconds / 3600 });
+    for (const box of $("list-groups").querySelectorAll("input")) box.checked = groups.includes(box.value);
+  };
+  const refresh = attempt(async () => {
+    notify(`Downloading ${what}…`);
+    const [result] = (await call("POST", "blocklists/refresh", { name })).lists;
+    notify(sentence(result.error ?? `${what} ${result.changed ? "has been updated" : "has not changed"}`), result.error !== null);
+    dispatchEvent(new Event("changed"));
+  });
+  const left = skipped.reduce((sum, { lines }) => sum + lines, 0);
+  return [
+    [name, element("p", source + (named_by.length ? `, in the settings of ${named_by.join(", ")}` : ""), "hint")],
+    groups.join(", ") || "all clients",
+    whole(names + patterns + exceptions) + (left ? `, ${whole(left)} skipped` : ""),
+    whole(blocked),
+    error ? element("span", error, "bad") : updated ? `read ${when(updated)}` : "not read yet",
+    [
+      ...(interval_seconds ? [button("Refresh", what, refresh)] : []),
+      ...(named_by.length ? [] : [button("Edit", what, change)]),
+      button("Delete", what, deletion(what, () => call("DELETE", "blocklists", { name }))),
+    ],
+  ];
+}
+
+onSubmit($("pause"), async ({ seconds, group }) =>
+  report(`paused blocking for ${scope(group.value)}`, await call("PUT", "pause", {}, { seconds: Number(seconds.value), group: group.value || null })), true);
+
+onSubmit($("list"), async ({ url, body, name, interval_seconds }) => {
+  const [file, hours] = [body.files[0], numberIn(interval_seconds)];
+  if (!file === !url.value.trim()) throw invalid("url", "give either a URL or a file");
+  const source = file ? { file: file.name } : { url: url.value, interval_seconds: hours && Math.round(3600 * hours) };
+  const added = await call("POST", "blocklists", { ...source, name: name.value.trim() || null, group: ["", ...ticked()] }, file).catch(error => {
+    throw Object.assign(error, { field: error.field ?? (error.status === 409 && (file ? "body" : "url")) });
+  });
+  const skipped = added.skipped.map(({ lines, reason, examples: [first] }) => `skipped ${counted(lines, "line")} (${reason}), such as ${first.text}`);
+  const rules = counted(added.names + added.patterns + added.exceptions, "rule");
+  report(`saved the list ${added.name}, with ${rules},`, { ...added, changed: 1, notes: [...added.notes, ...skipped] });
+});
+
+onSubmit($("rule"), async ({ name, action, group }) => {
+  const rule = { name: name.value, action: action.value, group: group.value || null };
+  report(`${rule.action}ed ${rule.name} for ${scope(rule.group)}`, await call("PUT", "rules", {}, rule));
+});
+
+onSubmit($("group"), async ({ name, networks }) =>
+  report(`saved the group ${name.value}`, await call("PUT", "groups", {}, { name: name.value.trim(), networks: words(networks.value) })));

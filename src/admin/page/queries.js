@@ -1,0 +1,51 @@
+// The ring's recent queries.
+
+import { call, get } from "./api.js";
+import { number } from "./charts.js";
+import { $, button, element, fill, short, update, when } from "./dom.js";
+import { explain } from "./explain.js";
+import { attempt, onSubmit, report } from "./forms.js";
+
+const SOURCES = { builtin: "built in", legacy: "upstream", none: "error" };
+let filter = {};
+
+export const load = () => get("log", filter);
+
+// New rows would move the buttons from under the pointer or the focus, so they wait until the user has asked.
+export function show({ queries, truncated, silent, without_history, nodes }, _, wasAskedFor) {
+  const isInUse = $("log").matches(":has(:focus-visible)") || (matchMedia("(hover: hover)").matches && $("log").matches(":hover"));
+  if (!wasAskedFor && $("log").querySelector("td") && (isInUse || document.querySelector("dialog[open]") || !$("live").checked)) return;
+  update($("log-notes"), [
+    ...(silent.length ? [`No reply from ${silent.map(node => node.name ?? short(node.id)).join(", ")}.`] : []),
+    ...(nodes && without_history.length ? [`No history is kept by ${without_history.join(", ")}.`] : []),
+    ...(truncated ? [`These are the latest ${queries.length}; search to find earlier ones.`] : []),
+  ].join(" "));
+  const empty = nodes ? "No recent query matches." : "No node keeps its recent queries. Start them with --history 10000.";
+  fill($("log"), ["Time", "Client", "Name", "Type", "Result", "Took", "Node", ""], queries.toReversed().map(row), empty);
+}
+
+function row({ time, client, client_name, name, type, rcode, source, reason, ms, node }) {
+  const result = [...new Set([rcode !== "NOERROR" && rcode, (source !== "none" || !reason) && (SOURCES[source] ?? source), reason])];
+  const setRule = action => attempt(async () => report(`${action}ed ${name} and all below it`, await call("PUT", "rules", {}, { name, action })));
+  // A rule for the root would cover every name.
+  const rules = name === "." ? [] : [button("Allow", name, setRule("allow")), button("Block", name, setRule("block"))];
+  return [
+    when(time),
+    client_name ? [client_name, element("span", ` ${client}`, "hint")] : client,
+    name ?? "–",
+    type ?? "–",
+    element("span", result.filter(Boolean).join(", "), ["blocked", "none"].includes(source) ? "bad" : ""),
+    `${number(ms)} ms`,
+    node,
+    name ? [...rules, button("Explain", name, attempt(() => explain({ name, type, client })))] : [],
+  ];
+}
+
+onSubmit($("search"), async ({ search, client, show }) => {
+  const blocked = show.value === "blocked";
+  const wanted = { search: search.value || null, client: client.value.trim() || null, blocked, rcode: (!blocked && show.value) || null };
+  await get("log", { ...wanted, limit: 1 });
+  filter = wanted;
+  dispatchEvent(new Event("changed"));
+}, true);
+$("search").elements.show.addEventListener("change", () => $("search").requestSubmit());

@@ -1,0 +1,65 @@
+// Own records, zones and purges.
+
+import { call, get } from "./api.js";
+import { $, button, element, fill, update, whole } from "./dom.js";
+import { attempt, confirmed, deletion, edit, invalid, numberIn, onSubmit, report } from "./forms.js";
+
+const LIMIT = 500;
+// A larger zone would make the browser hang.
+const MAX_EDITED = 20_000;
+const SOURCES = { file: "zone file", change: "changed in zone", override: "no zone", hosts: "hosts file" };
+let shownName = null;
+
+export const load = () => Promise.all([get("records", { name: shownName, limit: LIMIT }), get("zones")]);
+
+export function show([{ records, truncated }, { zones }]) {
+  const sets = [...Map.groupBy(records, ({ name, type, source }) => `${name} ${type} ${source === "hosts"}`).values()];
+  // The last set may lack some of its records, and saving it would delete those.
+  if (truncated) sets.pop();
+  fill($("record-list"), ["Name", "Type", "TTL", "Values", "From", ""], sets.map(setRow), "There are no own records here.");
+  update($("record-note"), truncated ? "There are more records; show one name at a time to find them." : "");
+  fill($("zones"), ["Zone", "Serial", "Records in its file", "Changed sets", ""], zones.map(zoneRow), "There are no zones.");
+}
+
+function setRow(set) {
+  const [{ name, type, ttl, source }] = set;
+  const [values, what] = [set.map(record => record.data), `the ${type} records of ${name}`];
+  return [name, type, ttl, values.map(value => element("p", value)), SOURCES[source], source === "hosts" ? [] : [
+    button("Edit", what, () => edit($("record"), { name, type, ttl, data: values.join("\n") })),
+    button("Delete", what, deletion(what, () => call("DELETE", "records", { name, type }))),
+  ]];
+}
+
+function zoneRow({ origin, serial, file_records, changed_sets }) {
+  const what = `the zone ${origin}`;
+  const change = attempt(async () => {
+    if (file_records + changed_sets > MAX_EDITED) throw new Error("this zone is too large to edit here; use `beehive zone export`");
+    edit($("zone"), { origin, body: await get("zone", { origin }) });
+  });
+  return [origin, serial, whole(file_records), whole(changed_sets),
+    [button("Edit", what, change), button("Delete", what, deletion(what, () => call("DELETE", "zone", { origin })))]];
+}
+
+onSubmit($("record"), async ({ name, type, ttl, data }) => {
+  const values = data.value.split("\n").map(line => line.trim()).filter(Boolean);
+  const set = { name: name.value.trim(), type: type.value.trim(), ttl: numberIn(ttl, true), data: values };
+  report(`saved the ${set.type} records of ${set.name}`, await call("PUT", "records", {}, set));
+});
+
+onSubmit($("record-filter"), async ({ name }) => {
+  await get("records", { name: name.value.trim() || null, limit: 1 });
+  shownName = name.value.trim() || null;
+  dispatchEvent(new Event("changed"));
+}, true);
+
+onSubmit($("zone"), async ({ body, file, origin, force }) => {
+  if (!file.files[0] === !body.value.trim()) throw invalid("body", "give either the zone's text or a file");
+  report("saved the zone", await call("PUT", "zone", { origin: origin.value.trim() || null, force: force.checked }, file.files[0] ?? body.value));
+});
+
+onSubmit($("purge"), async ({ name, subtree }) => {
+  const purge = { name: name.value.trim(), subtree: subtree.checked };
+  if (!purge.subtree || await confirmed(`Drop the cached answers for ${purge.name} and all below it, on every node?`, "Purge")) {
+    report(`purged ${purge.name}`, await call("POST", "purge", {}, purge));
+  }
+});

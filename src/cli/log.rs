@@ -1,0 +1,128 @@
+//! The `log` command.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::remote::Remote;
+use super::{row, table};
+use crate::admin::{Client, Log, MAX_LOG_LIMIT, QueryRow};
+use crate::dns::{Name, Rcode};
+use crate::error::{Error, Result};
+
+const POLL: Duration = Duration::from_millis(500);
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Only queries from this address or prefix, or from the addresses of this own name
+    #[arg(long, value_name = "ADDR")]
+    client: Option<String>,
+    /// Only this name and those below it
+    #[arg(long, value_name = "SUFFIX")]
+    name: Option<Name>,
+    /// Only replies with this code, such as SERVFAIL
+    #[arg(long, value_name = "CODE")]
+    rcode: Option<Rcode>,
+    /// Only queries that were blocked
+    #[arg(long)]
+    blocked: bool,
+    /// Show at most this many of the latest
+    #[arg(long, short = 'n', value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..=MAX_LOG_LIMIT as i64))]
+    limit: u16,
+    /// Go on showing queries as they come; with --json, a line of JSON for each
+    #[arg(long, short)]
+    follow: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Args {
+    fn fetch(&self, client: &Client, limit: usize, after: &str) -> Result<Log> {
+        let given = [
+            ("client", self.client.clone()),
+            ("name", self.name.as_ref().map(Name::to_string)),
+            ("rcode", self.rcode.map(|rcode| rcode.to_string())),
+            ("blocked", Some(self.blocked.to_string())),
+            ("limit", Some(limit.to_string())),
+            ("after", Some(after.into())),
+        ];
+        let query = given.iter().filter_map(|(key, value)| Some((*key, value.as_deref()?)));
+        serde_json::from_value(client.get("/v1/log", &Vec::from_iter(query))?)
+            .map_err(|cause| Error::Failed(format!("cannot read the node's reply ({cause})")))
+    }
+}
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    let client = args.remote.client()?;
+    let log = args.fetch(&client, args.limit.into(), "")?;
+    let mut notes = notes(&log);
+    if log.nodes == 0 && log.silent.is_empty() {
+        return Err(Error::Failed(
+            "no node keeps its recent queries; start them with --history, such as --history 10000"
+                .into(),
+        ));
+    }
+    notes.iter().for_each(|note| warn(note));
+    if args.follow {
+        return follow(args, &client, log, &mut notes);
+    }
+    if log.truncated && !args.remote.json {
+        warn("there are earlier queries; narrow the search, or raise --limit");
+    }
+    args.remote.show(json!(log), |log: Log| {
+        let head = row!["TIME", "NODE", "CLIENT", "NAME", "TYPE", "RCODE", "SOURCE", "MS"];
+        super::policy::listing(head, log.queries.iter().map(cells), "no recent query matches")
+    })
+}
+
+/// Runs until the output is closed. It outlasts a restart of the node.
+fn follow(args: &Args, client: &Client, mut log: Log, said: &mut Vec<String>) -> Result<()> {
+    loop {
+        let text = match args.remote.json {
+            true => Vec::from_iter(log.queries.iter().map(|it| json!(it).to_string())).join("\n"),
+            false => table(&Vec::from_iter(log.queries.iter().map(cells))),
+        };
+        if !log.queries.is_empty() && writeln!(io::stdout(), "{text}").is_err() {
+            return Ok(());
+        }
+        log.queries.clear();
+        std::thread::sleep(POLL);
+        let now = match args.fetch(client, MAX_LOG_LIMIT, &log.cursor) {
+            Ok(next) => {
+                log = next;
+                let behind = "queries come faster than they can be shown, so some are left out";
+                notes(&log).into_iter().chain(log.truncated.then(|| behind.into())).collect()
+            }
+            Err(error) => vec![error.to_string()],
+        };
+        now.iter().filter(|note| !said.contains(note)).for_each(|note| warn(note));
+        *said = now;
+    }
+}
+
+fn warn(note: &str) {
+    _ = writeln!(io::stderr(), "warning: {note}");
+}
+
+fn notes(log: &Log) -> Vec<String> {
+    let without = log.without_history.iter().map(|node| format!("{node} runs without --history"));
+    log.silent.iter().map(|node| node.describe()).chain(without).collect()
+}
+
+fn cells(query: &QueryRow) -> Vec<String> {
+    let time = query.time.get(..23).map_or(query.time.clone(), |time| format!("{time}Z"));
+    let client = match &query.client_name {
+        Some(name) => format!("{name} ({})", query.client),
+        None => query.client.to_string(),
+    };
+    let source = match query.source.as_str() {
+        "legacy" => "upstream",
+        "none" => "-",
+        other => other,
+    };
+    let reason = query.reason.as_deref().filter(|reason| *reason != source).unwrap_or_default();
+    let [name, rtype] = [&query.name, &query.rtype].map(|it| it.as_deref().unwrap_or("-"));
+    let ms = format!("{:.1}", query.ms);
+    row![time, query.node, client, name, rtype, query.rcode, source, ms, reason]
+}

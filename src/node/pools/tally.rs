@@ -1,0 +1,112 @@
+//! Turns the checkers' findings into each member's standing.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::distances::Distances;
+use crate::dns::Name;
+use crate::node::Action;
+use crate::node::context::Context;
+use crate::pools::{Pool, PoolId, Pools, ServedPool, Standing, Vote};
+use crate::replication::watermarks::{Gauge, Load};
+use crate::time::micros;
+use crate::wire::Finding;
+
+/// A member's load follows its share of the answers only as clients' copies expire and checks report
+/// it. Within that lag, a gauge goes this fraction of the way to equilibrium. More would overshoot.
+const GAIN: f64 = 0.6;
+
+/// One checker's findings for one pool.
+pub(super) struct Ballot {
+    pub node: Arc<str>,
+    pub findings: Vec<Finding>,
+}
+
+/// A member has gone down or come up.
+#[derive(Debug)]
+pub struct MemberChange {
+    pub pool: Name,
+    pub member: IpAddr,
+    pub standing: Standing,
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    gauges: BTreeMap<PoolId, BTreeMap<IpAddr, Gauge>>,
+}
+
+/// Whether most votes are that the member is down. `None` leaves it as it was: there are no votes, or
+/// they are tied and a checker has yet to give its own.
+fn is_down(votes: &[(&Ballot, &Finding)], checkers: usize) -> Option<bool> {
+    let against = votes.iter().filter(|(_, finding)| finding.fault.is_some()).count();
+    (2 * against != votes.len() || votes.len() == checkers).then_some(2 * against > votes.len())
+}
+
+impl Tally {
+    pub fn forget_others(&mut self, pools: &Pools) {
+        self.gauges.retain(|id, _| pools.iter().any(|served| served.id == *id));
+    }
+
+    /// `elapsed` is the time by which the gauges advance.
+    pub fn count(
+        &mut self,
+        cx: &mut Context,
+        served: &ServedPool,
+        ballots: &[Ballot],
+        distances: &Distances,
+        elapsed: Duration,
+    ) {
+        let pool = &served.pool;
+        let port = pool.check.port();
+        let mut standings = served.standings();
+        let gauges = self.gauges.entry(served.id).or_default();
+        gauges.retain(|addr, it| standings.contains_key(addr) && Some(it.marks()) == pool.nearest);
+        for (&member, standing) in &mut standings {
+            let votes = ballots.iter().filter_map(|ballot| {
+                Some((ballot, ballot.findings.iter().find(|finding| finding.member == member)?))
+            });
+            let votes: Vec<_> = votes.collect();
+            let was_down = standing.down_since.is_some();
+            let is_down = is_down(&votes, ballots.len()).unwrap_or(was_down);
+            if !votes.is_empty() {
+                note_votes(standing, &votes);
+            }
+            standing.distance = distances.to((member, port).into());
+            standing.load = match standing.reported_load.filter(|_| !is_down).zip(pool.nearest) {
+                Some((load, marks)) => {
+                    let gauge = gauges.entry(member).or_insert_with(|| Gauge::new(marks));
+                    advance(gauge, pool, load, elapsed)
+                }
+                None => gauges.remove(&member).and(None),
+            };
+            if is_down != was_down {
+                let against = votes.iter().filter(|(_, finding)| finding.fault.is_some());
+                let age = against.map(|(_, finding)| finding.age).min().unwrap_or_default();
+                standing.down_since = is_down.then(|| cx.unix_micros().saturating_sub(micros(age)));
+                let (pool, standing) = (pool.name.clone(), standing.clone());
+                cx.emit(Action::Member(Box::new(MemberChange { pool, member, standing })));
+            }
+        }
+        served.set_standings(standings);
+    }
+}
+
+fn note_votes(standing: &mut Standing, votes: &[(&Ballot, &Finding)]) {
+    let vote = |(ballot, finding): &(&Ballot, &Finding)| Vote {
+        node: Arc::clone(&ballot.node),
+        fault: finding.fault.clone(),
+    };
+    standing.votes = votes.iter().map(vote).collect();
+    let up = votes.iter().map(|(_, finding)| finding).filter(|finding| finding.fault.is_none());
+    let loads: Vec<_> = up.filter_map(|it| it.load).filter(|it| (0.0..1e18).contains(it)).collect();
+    standing.reported_load =
+        (!loads.is_empty()).then(|| loads.iter().sum::<f64>() / loads.len() as f64);
+}
+
+fn advance(gauge: &mut Gauge, pool: &Pool, load: f64, elapsed: Duration) -> Option<Load> {
+    let lag = f64::from(pool.ttl) + pool.period().as_secs_f64();
+    gauge.measured_slowly(load, GAIN * elapsed.as_secs_f64() / lag);
+    gauge.load()
+}
