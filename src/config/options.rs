@@ -103,7 +103,7 @@ pub struct Options {
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
 
-    /// Serve the status page, /metrics and the API here, over HTTP
+    /// Serve the web page, /metrics and the API here, over HTTP
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_socket)]
     pub admin: SocketAddr,
 

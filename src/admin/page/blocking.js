@@ -56,7 +56,7 @@ function listRow({ name, source, groups, named_by, interval_seconds, updated, er
   return [
     [name, element("p", source + (named_by.length ? `, in the settings of ${named_by.join(", ")}` : ""), "hint")],
     groups.join(", ") || "all clients",
-    whole(names + patterns + exceptions) + (left ? `, ${whole(left)} skipped` : ""),
+    whole(names + patterns + exceptions) + (left ? ` (${counted(left, "line")} skipped)` : ""),
     whole(blocked),
     error ? element("span", error, "bad") : updated ? `read ${when(updated)}` : "not read yet",
     [

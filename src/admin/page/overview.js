@@ -9,6 +9,8 @@ const STATES = { ok: "ok", "not-ready": "not ready", silent: "no reply", down: "
 // The ring counts as failing if this share of the queries in the chart's last two steps failed.
 const FAILING = 0.05;
 
+let drawn;
+
 const sum = counts => counts.reduce((total, count) => total + count, 0);
 const percent = (part, total) => total ? `${(100 * part / total).toFixed(1)}%` : "–";
 
@@ -26,8 +28,9 @@ export function show({ nodes, warnings, queries, top }, status) {
   ];
   update($("health"), troubles.join(" ") || "DNS is healthy.");
   $("health").classList.toggle("troubled", troubles.length > 0);
+  const seenBy = from => !from.length ? "" : ` Seen by ${from.length === nodes.length ? "every node" : from.join(", ")}.`;
   update($("warnings"), warnings.map(({ text, advice, nodes: from }) =>
-    element("li", [element("strong", text), element("p", advice + (from.length ? ` Seen by ${from.join(", ")}.` : ""), "hint")])));
+    element("li", [element("strong", text), element("p", advice + seenBy(from), "hint")])));
 
   figures($("ring-figures"), [
     ["Nodes up", `${up.length} of ${nodes.length}`],
@@ -37,7 +40,7 @@ export function show({ nodes, warnings, queries, top }, status) {
     ["Blocked", percent(totalOf("blocked"), total)],
     ["Failed", percent(totalOf("failed"), total)],
   ]);
-  drawTimeline($("timeline"), queries);
+  drawTimeline($("timeline"), drawn = queries);
   update($("legend"), outcomes.map(outcome => element("li", `${OUTCOMES[outcome]} ${whole(totalOf(outcome))}`, outcome)));
   fill($("nodes"), ["Node", "State", "Address", "Version", "Up", "Queries/s", "Mean wait", "Cached"], nodes.map(nodeRow));
   showTop(top);
@@ -58,3 +61,4 @@ function showTop(top) {
 }
 
 $("span").addEventListener("change", () => dispatchEvent(new Event("changed")));
+addEventListener("resize", () => drawn && drawTimeline($("timeline"), drawn));
