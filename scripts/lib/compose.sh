@@ -33,8 +33,8 @@ ask() {
     server=$(address "$1")
     [[ -n $server ]] && dig "@$server" +short +tries=1 +time=4 "${@:2}"
 }
-ring_of() { for node in "${@:2}"; do eventually "\"ring_size\": $1," beehive "$node" status --json; done; }
-everywhere() { for node in "${@:3}"; do check "^$1\$" ask "$node" "$2"; done; }
+ring_of() { local node; for node in "${@:2}"; do eventually "\"ring_size\": $1," beehive "$node" status --json; done; }
+everywhere() { local node; for node in "${@:3}"; do check "^$1\$" ask "$node" "$2"; done; }
 
 printf '%s\n' '@ 3600 SOA ns admin 1 1 1 1 300' ' NS ns' '* A 192.0.2.99' >"$TEST_DIR/upstream.test.zone"
 chmod -R a+rX "$TEST_DIR"

@@ -48,7 +48,7 @@ export function show({ nodes, warnings, queries, top }, status) {
 
 function nodeRow({ name, id, state, addr, version, uptime_seconds, queries_per_second, mean_ms, objects }) {
   const facts = version ? [version, span(uptime_seconds), queries_per_second.toFixed(1), `${mean_ms.toFixed(1)} ms`, whole(objects)] : Array(5).fill("–");
-  return [name ?? short(id), element("span", STATES[state] ?? state, state === "ok" ? "good" : "bad"), addr.endsWith(":0") ? "–" : addr, ...facts];
+  return [name ?? short(id), element("span", STATES[state] ?? state, state === "ok" ? "good" : "bad"), /^(0\.0\.0\.0|\[::\]):/.test(addr) ? "this node" : addr, ...facts];
 }
 
 function showTop(top) {
