@@ -127,6 +127,9 @@ impl Client {
                 "the node at {addr} does not take the token in {}; name its own with --token-file",
                 self.token_file.display()
             ))),
+            StatusCode::NOT_FOUND if body.contains("no such route") => Err(Error::Failed(format!(
+                "the node at {addr} runs an older release, which lacks this command"
+            ))),
             status => {
                 let refusal = serde_json::from_str::<Value>(&body).unwrap_or_default();
                 Err(refusal["error"]

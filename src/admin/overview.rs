@@ -56,6 +56,11 @@ fn warnings(reports: &Reports, absent: &[AbsentNode]) -> Value {
     let mut all = Vec::<(Warning, Vec<&str>)>::new();
     for node in absent {
         let is_older = node.state == Absence::OlderRelease;
+        let mut warnings = reports.iter().flat_map(|(_, report)| &report.warnings);
+        if is_older && warnings.any(|it| it.text.contains(&format!("{} runs an older", node.addr)))
+        {
+            continue;
+        }
         let concern = if is_older { Concern::OlderNode } else { Concern::SilentNode };
         all.push((concern.warning(node.describe()), Vec::new()));
     }

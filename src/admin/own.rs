@@ -93,6 +93,8 @@ pub(super) struct Selection {
     limit: Option<usize>,
     #[serde(default)]
     force: bool,
+    #[serde(default)]
+    file_only: bool,
 }
 
 fn required(name: &str, value: Option<&String>) -> Result<Name, Refusal> {
@@ -269,14 +271,12 @@ pub(super) async fn export_zone(
     State(api): State<Api>,
     selection: Parameters<Selection>,
 ) -> Result<String, Refusal> {
-    let origin = required("origin", selection.map_err(bad_request)?.origin.as_ref())?;
+    let Query(selection) = selection.map_err(bad_request)?;
+    let origin = required("origin", selection.origin.as_ref())?;
     apart(move || {
-        let zone = api.shared.catalog.read().snapshot(&origin);
-        Ok(zone
-            .ok_or_else(|| {
-                Refusal::new(StatusCode::NOT_FOUND, format!("there is no zone {origin}"))
-            })?
-            .to_text())
+        let missing = || Refusal::new(StatusCode::NOT_FOUND, format!("there is no zone {origin}"));
+        let zone = api.shared.catalog.read().snapshot(&origin).ok_or_else(missing)?;
+        Ok(if selection.file_only { zone.without_changes() } else { zone }.to_text())
     })
     .await
 }

@@ -14,8 +14,10 @@ use super::own::{Reply, confirm, refuse};
 use super::policy_model::HostsRow;
 use super::server::{Api, Refusal, bad_request, invalid};
 use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, SetRule};
+use crate::dns::Type;
 use crate::feeds::check_name;
-use crate::policy::{Entry, Group, Pause, Policy, Rule, parse_rule_name};
+use crate::policy::{Entry, Group, Pause, Policy, Rule, Ruling, parse_rule_name};
+use crate::server::Stages;
 use crate::wire::EditResult;
 use crate::zones::Edit;
 
@@ -107,7 +109,31 @@ async fn set_rule(State(api): State<Api>, body: Body<SetRule>) -> Reply<Confirme
     if held.is_none() && api.shared.policy().rules.len() >= MAX_RULES {
         return Err(at_limit(MAX_RULES, "rules, which is the limit; put the names in a list"));
     }
-    edit(&api, Entry::Rule(rule).put()).await
+    let mut confirmed = edit(&api, Entry::Rule(rule.clone()).put()).await?;
+    confirmed.notes.extend(exceptions_to(&api, &rule));
+    Ok(confirmed)
+}
+
+/// A sentence for each thing that outranks the rule for its own name.
+fn exceptions_to(api: &Api, rule: &Rule) -> Vec<String> {
+    let settings = api.shared.settings.load();
+    let of_groups = settings.policy.groups.iter().filter(|_| rule.group.is_none());
+    let deciding = of_groups.filter_map(|group| {
+        let rules =
+            settings.policy.rules.iter().filter(|it| it.group.as_ref() == Some(&group.name));
+        let covering = rules.filter(|it| rule.name.is_within(&it.name));
+        Some((&group.name, covering.max_by_key(|it| it.name.wire().len())?))
+    });
+    let mut notes =
+        Vec::from_iter(deciding.filter(|(_, it)| it.ruling != rule.ruling).map(|(group, it)| {
+            format!("the group {group} keeps its own rule `{} {}`", it.ruling, it.name)
+        }));
+    let catalog = api.shared.catalog.read();
+    let is_own = Stages::new(&catalog, &settings).own_records(&rule.name, Type::A).is_some();
+    if is_own && rule.ruling == Ruling::Block {
+        notes.push(format!("{} is an own name, and those are never blocked", rule.name));
+    }
+    notes
 }
 
 async fn delete_rule(State(api): State<Api>, rule: Parameters<SetRule>) -> Reply<Confirmed> {

@@ -48,13 +48,11 @@ pub struct MemberRow {
     /// `up`, `down` or `unchecked`.
     pub state: String,
     pub down_since: Option<String>,
-    /// Whether this node's answers may have it.
-    pub in_answers: bool,
+    /// The fraction of this node's answers that have it.
+    pub share: f64,
     pub checkers: Vec<CheckerRow>,
     pub rtt_ms: Option<f64>,
     pub load: Option<f64>,
-    /// The fraction that it takes of the answers that nearer members leave.
-    pub part: f64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -70,7 +68,7 @@ impl PoolRow {
         let mut standings = served.standings();
         let member = |&Member { addr, is_backup }| MemberRow {
             backup: is_backup,
-            in_answers: served.gives(addr),
+            share: served.share(addr),
             ..MemberRow::new(addr, &standings.remove(&addr).unwrap_or_default())
         };
         Self {
@@ -112,11 +110,10 @@ impl MemberRow {
             backup: false,
             state: state.into(),
             down_since: standing.down_since.map(|micros| format_time(micros / 1_000_000)),
-            in_answers: false,
+            share: 0.0,
             checkers: checkers.collect(),
             rtt_ms: standing.distance.map(millis),
             load: standing.reported_load,
-            part: standing.load.map_or(1.0, |load| load.part()),
         }
     }
 

@@ -43,7 +43,7 @@ impl Reporter {
 /// One node of the ring, and what came of asking it.
 pub struct Asked {
     pub peer: Peer,
-    /// The name that it had in its last report, if there has been one.
+    /// It is known if the node is, or was, one of this node's leaves.
     pub name: Option<String>,
     pub report: Result<Box<str>, Absence>,
 }

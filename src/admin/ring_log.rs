@@ -51,6 +51,11 @@ fn read_cursor(cursor: &str) -> Option<BTreeMap<String, u64>> {
     cursor.split_terminator('.').map(place).collect()
 }
 
+/// Spells an international name as it appears in queries.
+fn ascii(text: String) -> String {
+    if text.is_ascii() { text } else { idna::domain_to_ascii(text.trim()).unwrap_or(text) }
+}
+
 fn read_filter(api: &Api, wanted: Wanted) -> Result<Filter, Refusal> {
     let Wanted { client, name, search, rcode, blocked, limit, after } = wanted;
     let clients = client.map(|text| {
@@ -67,8 +72,11 @@ fn read_filter(api: &Api, wanted: Wanted) -> Result<Filter, Refusal> {
     }
     Ok(Filter {
         clients: clients.transpose()?.unwrap_or_default(),
-        suffix: name.map(|name| parse_name(&name)).transpose()?.map(|name| name.wire().to_vec()),
-        search: search.map(|text| text.trim().to_lowercase()),
+        suffix: name
+            .map(|name| parse_name(&ascii(name)))
+            .transpose()?
+            .map(|name| name.wire().to_vec()),
+        search: search.map(|text| ascii(text).trim().to_lowercase()),
         rcode: rcode.map(|text| text.parse()).transpose().map_err(invalid("rcode"))?,
         blocked,
         limit,

@@ -46,7 +46,8 @@ impl Concern {
             Self::NodeId => {
                 "Stop this node, delete node-id in its data directory, and start it again."
             }
-            Self::OlderNode | Self::AbsentHosts | Self::Root => "",
+            Self::OlderNode => "Restart the nodes on the new release, one at a time.",
+            Self::AbsentHosts | Self::Root => "",
             Self::List => "Check the list's source and groups, then refresh it or add it again.",
             Self::File => {
                 "Correct the file, or the setting that names it. The node reads it again by itself."

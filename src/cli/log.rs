@@ -8,7 +8,7 @@ use serde_json::json;
 use super::remote::Remote;
 use super::{row, table};
 use crate::admin::{Client, Log, MAX_LOG_LIMIT, QueryRow};
-use crate::dns::{Name, Rcode};
+use crate::dns::Rcode;
 use crate::error::{Error, Result};
 
 const POLL: Duration = Duration::from_millis(500);
@@ -20,7 +20,7 @@ pub(super) struct Args {
     client: Option<String>,
     /// Only this name and those below it
     #[arg(long, value_name = "SUFFIX")]
-    name: Option<Name>,
+    name: Option<String>,
     /// Only replies with this code, such as SERVFAIL
     #[arg(long, value_name = "CODE")]
     rcode: Option<Rcode>,
@@ -41,7 +41,7 @@ impl Args {
     fn fetch(&self, client: &Client, limit: usize, after: &str) -> Result<Log> {
         let given = [
             ("client", self.client.clone()),
-            ("name", self.name.as_ref().map(Name::to_string)),
+            ("name", self.name.clone()),
             ("rcode", self.rcode.map(|rcode| rcode.to_string())),
             ("blocked", Some(self.blocked.to_string())),
             ("limit", Some(limit.to_string())),

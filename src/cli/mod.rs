@@ -29,9 +29,9 @@ use crate::error::{Error, Result};
 use crate::policy::Ruling;
 
 const FIRST_STEPS: &str = "To begin:
-  beehive serve                            answers on 127.0.0.1:5300, and forwards to this machine's resolvers
-  dig @127.0.0.1 -p 5300 example.com
-  beehive page                             prints a link to the web page";
+  beehive serve                        answers on 127.0.0.1:5300
+  dig @127.0.0.1 -p 5300 example.com   asks it
+  beehive page                         prints a link to its web page";
 
 /// A caching DNS resolver with blocking and local names. Several nodes form a ring, and share one
 /// cache and one configuration.

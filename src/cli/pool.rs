@@ -127,10 +127,10 @@ pub(super) fn describe(pool: &PoolRow) -> String {
 }
 
 fn member_row(member: &MemberRow) -> Vec<String> {
-    let given = match (member.in_answers, member.part) {
-        (false, _) => "no".into(),
-        (true, 1.0) => "yes".into(),
-        (true, part) => format!("{:.0}%", 100.0 * part),
+    let given = match member.share {
+        0.0 => "no".into(),
+        1.0 => "yes".into(),
+        share => format!("{:.0}%", 100.0 * share),
     };
     row![
         "",

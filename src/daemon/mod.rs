@@ -131,11 +131,11 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let sources = Sources::new(&config, &node, Arc::clone(&data))?;
     let mut offers = Offers::default();
     offers.load(&mut node, zones);
-    upkeep.show_profile(&mut node);
     let name = config.name.clone().unwrap_or_else(|| {
         format!("{:.64}-{id:.8}", gethostname().unwrap_or_default().to_string_lossy())
     });
     node.set_name(&name);
+    upkeep.show_profile(&mut node);
     let history = History::new(config.history, clock::unix_micros());
     let (shared, work) =
         Shared::new(settings, node.catalog().clone(), &name, config.workers, history);

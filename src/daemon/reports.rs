@@ -4,14 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Deserialize;
 use slab::Slab;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 use super::neighbours;
 use crate::admin::{Absence, Asked, Question, Reporter, Summary, Timeline};
-use crate::node::{ClientId, Gathered, Node};
+use crate::node::{ClientId, Gathered, Node, PROFILE_NAME};
 use crate::ring::{Change, Id, Peer};
 use crate::server::Shared;
 use crate::time::Time;
@@ -23,6 +22,7 @@ const MAX_OPEN: usize = 16;
 /// A peer that has gone is reported as absent for this long.
 const REMEMBERED: Duration = Duration::from_secs(86_400);
 const MAX_GONE: usize = 64;
+const MAX_NAMES: usize = 256;
 /// The time over which the rate of queries is averaged, in seconds.
 const RATE_WINDOW: f64 = 5.0;
 
@@ -64,6 +64,7 @@ impl Reports {
 
     /// Called about once a second.
     pub fn count_queries(&mut self, now: Time, node: &mut Node) {
+        self.learn_names(node);
         let counts = self.shared.counts();
         node.note_queries(now, counts.queries());
         self.timeline.note(node.ring_time(now) / 1_000_000, &counts);
@@ -72,6 +73,19 @@ impl Reports {
         let rate = (counts.queries() - before) as f64 / seconds;
         self.queries_per_second +=
             (rate - self.queries_per_second) * (seconds / RATE_WINDOW).min(1.0);
+    }
+
+    /// Notes the leaves' names, by which they are reported once they no longer reply.
+    fn learn_names(&mut self, node: &Node) {
+        if self.names.len() > MAX_NAMES {
+            let is_gone = |id| self.gone.iter().any(|it| it.peer.id == id);
+            self.names.retain(|id, _| node.ring().contact(*id).is_some() || is_gone(*id));
+        }
+        for (peer, profile) in node.leaf_profiles() {
+            self.names.extend(
+                profile.and_then(|it| it.get(PROFILE_NAME)).map(|it| (peer.id, it.clone())),
+            );
+        }
     }
 
     pub fn on_peer_change(&mut self, change: Change) {
@@ -102,11 +116,8 @@ impl Reports {
     }
 
     pub fn gathered(&mut self, node: &Node, client: ClientId, nodes: Gathered) {
-        #[derive(Deserialize)]
-        struct Named {
-            name: String,
-        }
         let Some(reply) = self.waiting.try_remove(client.0) else { return };
+        self.learn_names(node);
         self.gone.retain(|gone| clock::now() - gone.since < REMEMBERED);
         let gone = self.gone.iter().map(|gone| (gone.peer, gone.how));
         let absent =
@@ -119,14 +130,10 @@ impl Reports {
                 None => _ = all.entry(id).or_insert((peer, Err(Absence::Silent))),
             }
         }
-        self.names.retain(|id, _| all.contains_key(id));
-        let asked = all.into_values().map(|(peer, report): (Peer, Result<Box<str>, _>)| {
-            if !self.names.contains_key(&peer.id)
-                && let Ok(Ok(Named { name })) = report.as_deref().map(serde_json::from_str)
-            {
-                self.names.insert(peer.id, name);
-            }
-            Asked { peer, name: self.names.get(&peer.id).cloned(), report }
+        let asked = all.into_values().map(|(peer, report)| Asked {
+            peer,
+            name: self.names.get(&peer.id).cloned(),
+            report,
         });
         _ = reply.send(asked.collect());
     }

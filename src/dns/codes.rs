@@ -198,7 +198,7 @@ impl fmt::Display for Ede {
             Self::PROHIBITED => "prohibited",
             Self::NOT_AUTHORITATIVE => "not authoritative",
             Self::NOT_SUPPORTED => "not supported",
-            Self::NO_REACHABLE_AUTHORITY => "no server could be reached",
+            Self::NO_REACHABLE_AUTHORITY => "no server gave an answer",
             Self::NETWORK_ERROR => "network error",
             Self(code) => return write!(f, "extended error {code}"),
         })

@@ -23,9 +23,11 @@ impl Node {
         self.zone_sync.restore(own_records);
     }
 
+    /// Call this before [`set_profile`](Self::set_profile).
     pub fn set_name(&mut self, name: &str) {
         self.surveyor.set_name(name);
         self.pools.set_name(name);
+        self.profiles.set_name(name);
     }
 
     pub fn set_profile(&mut self, profile: Profile) {

@@ -47,7 +47,7 @@ pub use self::cache::{Downtime, SavedBatch};
 use self::clock_offset::ClockOffsets;
 use self::context::Context;
 pub use self::counters::Counters;
-pub use self::inspect::{Explanation, Gathered, PeerStatus, Status, Survey};
+pub use self::inspect::{Explanation, Gathered, PROFILE_NAME, PeerStatus, Status, Survey};
 use self::inspect::{Gatherings, Profiles, Surveyor, Traces};
 use self::near::Near;
 pub use self::near::{NearStatus, Ties};

@@ -15,7 +15,7 @@ use crate::dns::{Name, NameMap, Record, Type};
 use crate::ring::Id;
 use crate::zones::{ChunkId, Content, Part};
 
-const TTL: u32 = 30;
+pub const HOST_TTL: u32 = 30;
 const MAX_ADDRESSES: usize = 64;
 /// A document's hosts are spread over sections of about this many, and only a section that has
 /// changed travels.
@@ -114,7 +114,7 @@ impl Hosts {
 
     fn add(&mut self, host: &Host) {
         let Host { name, addr, is_lease, is_local, .. } = host.clone();
-        let record = Record::of_address(name.clone(), TTL, addr);
+        let record = Record::of_address(name.clone(), HOST_TTL, addr);
         for parent in name.lineage().skip(1) {
             if !self.parents.insert(parent) {
                 break;
@@ -135,7 +135,7 @@ impl Hosts {
             && let Some(reverse) = reverse_name(addr)
             && self.names.get(reverse.wire()).is_none()
         {
-            let records = vec![Record::new(reverse.clone(), Type::PTR, TTL, host.name.wire())];
+            let records = vec![Record::new(reverse.clone(), Type::PTR, HOST_TTL, host.name.wire())];
             self.names.insert(reverse, HostRecords { records, is_lease, is_local: true });
         }
     }

@@ -26,7 +26,7 @@ mod verdict;
 
 pub use self::audience::Audience;
 pub use self::compile::{Blocklist, CompileJob, Policy};
-pub use self::hosts::{Host, HostsHead, NodeHosts, reverse_name};
+pub use self::hosts::{HOST_TTL, Host, HostsHead, NodeHosts, reverse_name};
 pub use self::hosts_text::{HostsFile, is_private_suffix, parse_hosts};
 pub use self::list::{ListContent, ListHead, Validator};
 pub use self::list_text::{MAX_LIST_BYTES, Parsed, parse_list, parse_received};

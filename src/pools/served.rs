@@ -93,10 +93,19 @@ impl ServedPool {
         self.state.store(Arc::new(State::new(&self.pool, standings)));
     }
 
-    /// Whether answers may have this member at present.
-    pub fn gives(&self, addr: IpAddr) -> bool {
-        let State { v4, v6, .. } = &**self.state.load();
-        v4.records.iter().chain(&v6.records).any(|record| record.address() == Some(addr))
+    /// The fraction of the answers of its address family that have this member.
+    pub fn share(&self, addr: IpAddr) -> f64 {
+        const POINTS: u8 = 200;
+        let state = self.state.load();
+        let Candidates { records, loads } = if addr.is_ipv4() { &state.v4 } else { &state.v6 };
+        match (records.iter().position(|record| record.address() == Some(addr)), loads) {
+            (None, _) => 0.0,
+            (Some(_), None) => 1.0,
+            (Some(place), Some(loads)) => {
+                let points = (0..POINTS).map(|point| (f64::from(point) + 0.5) / f64::from(POINTS));
+                points.filter(|it| choose(loads, *it) == place).count() as f64 / f64::from(POINTS)
+            }
+        }
     }
 
     /// The records for one answer. The reply rotates them.

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 const LEAST_PART: f64 = 0.02;
 /// The weight of one round in the gauge.
 const DAMPING: f64 = 0.3;
+/// Above the high watermark, a slow load's part falls by this power of the excess, down to this factor.
+const STEEPNESS: i32 = 20;
+const LEAST_FACTOR: f64 = 0.35;
 /// A node is overloaded after this many rounds above its high watermark. By then, other holders
 /// have had time to take over load.
 const OVERLOADED_ROUNDS: u32 = 6;
@@ -82,20 +85,26 @@ impl Gauge {
         let rate = own + lookups;
         let is_above = rate > self.marks.high;
         self.rounds_above = if is_above { self.rounds_above.saturating_add(1) } else { 0 };
-        self.step(rate, DAMPING, Load { rate: own, marks: self.marks }.part());
+        self.scale(self.factor(rate).powf(DAMPING), Load { rate: own, marks: self.marks }.part());
     }
 
     /// Updates the gauge with a load that is slow to follow it. `weight` is the fraction of the way to
     /// equilibrium that this step goes.
     pub fn measured_slowly(&mut self, rate: f64, weight: f64) {
-        self.step(rate, weight, 1.0);
+        // Load from elsewhere may hold the rate just above the high mark, whatever the part is.
+        let excess = (self.marks.high / rate).powi(STEEPNESS).clamp(LEAST_FACTOR, 1.0);
+        let factor = self.factor(rate);
+        self.scale(if excess < 1.0 { factor.min(excess) } else { factor }.powf(weight), 1.0);
     }
 
-    fn step(&mut self, rate: f64, weight: f64, most: f64) {
+    /// If the load were proportional to `part`, this factor would reach equilibrium in one step.
+    fn factor(&self, rate: f64) -> f64 {
         let Watermarks { low, high } = self.marks;
-        // If the load were proportional to `part`, this factor would reach equilibrium in one step.
-        let factor = high / (rate + self.part * (high - low));
-        self.part = (self.part * factor.powf(weight)).min(most).max(LEAST_PART);
+        high / (rate + self.part * (high - low))
+    }
+
+    fn scale(&mut self, factor: f64, most: f64) {
+        self.part = (self.part * factor).min(most).max(LEAST_PART);
     }
 
     pub fn marks(&self) -> Watermarks {
@@ -151,6 +160,13 @@ mod tests {
     fn a_node_whose_own_clients_fill_it_asks_for_nothing_at_once() {
         let mut gauge = Gauge::new(MARKS);
         gauge.measured(101.0, 0.0);
+        assert_eq!(gauge.load().unwrap().part(), 0.0);
+    }
+
+    #[test]
+    fn a_slow_load_that_stays_just_above_the_high_watermark_loses_its_whole_part() {
+        let mut gauge = Gauge::new(MARKS);
+        (0..7).for_each(|_| gauge.measured_slowly(106.0, 0.6));
         assert_eq!(gauge.load().unwrap().part(), 0.0);
     }
 

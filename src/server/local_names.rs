@@ -2,6 +2,7 @@
 
 use super::Stages;
 use crate::dns::{Rcode, Record, Sections, Type};
+use crate::policy::HOST_TTL;
 use crate::pools::ServedPool;
 use crate::zones::Lookup;
 
@@ -27,7 +28,19 @@ impl Stages<'_> {
             Some(pool) => self.pool_records(pool, rtype, is_own)?,
             None => self.host_records(wire, rtype, is_own)?,
         };
-        Some(Sections { authoritative: true, answers, ..Sections::default() })
+        let is_denial = answers.is_empty() && is_own;
+        let authorities = if is_denial { self.zone_soa(wire) } else { Vec::new() };
+        Some(Sections { authoritative: true, answers, authorities, ..Sections::default() })
+    }
+
+    /// The SOA of the own zone that has the name, which lets a client cache a denial (RFC 2308). Its
+    /// TTL is no longer than that of the addresses that might appear.
+    fn zone_soa(&self, wire: &[u8]) -> Vec<Record> {
+        let ttl = self.policy.pools.get(wire).map_or(HOST_TTL, |served| served.pool.ttl);
+        let denial = self.catalog.lookup(wire, Type::NULL, false);
+        let records = denial.into_iter().flat_map(|denial| denial.sections.authorities);
+        let soa = records.filter(|record| record.rtype == Type::SOA);
+        soa.map(|soa| Record { ttl: soa.ttl.min(ttl), ..soa }).collect()
     }
 
     /// A pool hides the addresses and any alias that are written at its name, and no other records.

@@ -178,10 +178,15 @@ impl Snapshot {
     }
 
     /// Makes a snapshot of a zone file alone, with no changes on top.
-    pub fn of_file(content: Content) -> Self {
+    pub fn without_changes(self) -> Self {
+        Self::of_file(self.content)
+    }
+
+    pub fn of_file(content: impl Into<Arc<Content>>) -> Self {
+        let content = content.into();
         Self {
             serial: content.serial,
-            content: Arc::new(content),
+            content,
             rank: Rank::default(),
             changes: Changes::new(),
             deleted: Deleted::default(),

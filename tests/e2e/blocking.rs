@@ -145,6 +145,10 @@ fn groups_share_a_cache_and_not_a_verdict() {
         "{explained}"
     );
 
+    nodes[0].must(&["block", "games.example", "--group", "kids"]);
+    let said = nodes[0].must(&["allow", "a.games.example"]);
+    assert!(said.contains("the group kids keeps its own rule `block games.example.`"), "{said}");
+
     nodes[0].must(&["blocklist", "pause", "1h", "--group", "kids"]);
     assert!(!blocks_for(&nodes[1], kid, ADS));
     nodes[0].must(&["blocklist", "resume", "--group", "kids"]);

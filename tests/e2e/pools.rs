@@ -169,8 +169,9 @@ fn with_nearest_an_answer_has_one_member_and_a_full_one_loses_its_share() {
     for place in 0..2 {
         members[place].serve(full[place]);
         members[1 - place].serve(OK);
-        wait_until("the member asks for no clients", || member(&node, place)["part"] == 0.0);
-        assert_eq!(member(&node, place)["load"], 500.0);
+        wait_until("the member asks for no clients", || {
+            member(&node, 1 - place)["share"] == 1.0 && member(&node, place)["load"] == 500.0
+        });
         assert!((0..20).all(|_| node.addresses(APP) == [addresses[1 - place]]));
     }
 }
@@ -190,6 +191,8 @@ fn a_pool_hides_only_the_addresses_at_its_name_and_can_be_an_aliases_target() {
         assert_eq!(node.addresses(alias), ["127.0.8.1", APP]);
     }
     assert_eq!(values(&node.ask(APP, RecordType::TXT)), ["kept"]);
+    let denial = node.ask(APP, RecordType::AAAA);
+    assert_eq!((denial.answers.len(), denial.authorities[0].record_type()), (0, RecordType::SOA));
     node.must(&["pool", "delete", APP]);
     assert_eq!(node.addresses("www.lan."), ["10.0.0.1", APP]);
 }

@@ -72,7 +72,7 @@ onSubmit($("pause"), async ({ seconds, group }) =>
 
 onSubmit($("list"), async ({ url, body, name, interval_seconds }) => {
   const [file, hours] = [body.files[0], numberIn(interval_seconds)];
-  if (!file === !url.value.trim()) throw invalid("url", "give either a URL or a file");
+  if (!file === !url.value.trim()) throw invalid("url", "give either a URL or a file; to change a list that came from a file, choose that file again");
   const source = file ? { file: file.name } : { url: url.value, interval_seconds: hours && Math.round(3600 * hours) };
   const added = await call("POST", "blocklists", { ...source, name: name.value.trim() || null, group: ["", ...ticked()] }, file).catch(error => {
     throw Object.assign(error, { field: error.field ?? (error.status === 409 && (file ? "body" : "url")) });

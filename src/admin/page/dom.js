@@ -4,7 +4,8 @@ export const $ = id => document.getElementById(id);
 export const short = id => id.slice(0, 8);
 export const whole = count => count.toLocaleString("en");
 export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
-export const sentence = text => text.charAt(0).toUpperCase() + text.slice(1) + (/[.?]$/.test(text) ? "" : ".");
+// A domain name at the start keeps its case.
+export const sentence = text => text.replace(/^[a-z](?=[a-z]*[ :,])/, first => first.toUpperCase()) + (/[.?]$/.test(text) ? "" : ".");
 
 export function element(tag, content = [], style = "") {
   const made = document.createElement(tag);

@@ -7,7 +7,7 @@ import { $, fill, short } from "./dom.js";
 function verdict({ name, type, source, zone, hops, level, version, queries_per_second, nearby, blocking, pool }) {
   const where = {
     own: zone ? `is answered from the own zone ${zone}` : "is answered from an own record.",
-    pool: `is a pool, which gives ${pool?.members.filter(member => member.in_answers).map(member => member.addr).join(", ")}.`,
+    pool: `is a pool, which gives ${pool?.members.filter(member => member.share > 0).map(member => member.addr).join(", ")}.`,
     hosts: "is answered from a hosts or lease file.",
     blocked: `is blocked by ${blocking.rule}${blocking.list ? ` in the list ${blocking.list}` : ""}${blocking.alias ? `, for its alias ${blocking.alias}` : "."}`,
     special: "is answered without a lookup.",

@@ -22,11 +22,12 @@ export function show(_, { pools }) {
   ]), "There are no pools. A pool is a name that gives those of several servers that are up.");
 }
 
-function describe({ addr, backup, state, down_since, checkers, rtt_ms, load }) {
+function describe({ addr, backup, state, down_since, checkers, rtt_ms, load, share }) {
   const findings = [...Map.groupBy(checkers, checker => checker.error ?? "up")];
   const facts = [
     ...findings.map(([finding, nodes]) => `${finding} (${nodes.map(checker => checker.node).join(", ")})`),
     ...(rtt_ms === null ? [] : [`${number(rtt_ms)} ms away`]),
+    ...(share > 0 && share < 1 ? [`in ${Math.round(100 * share)}% of answers`] : []),
     ...(load === null ? [] : [`load ${number(load)}`]),
   ];
   const shown = element("span", down_since ? `down since ${when(down_since)}` : state, { up: "good", down: "bad" }[state]);

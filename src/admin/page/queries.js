@@ -4,7 +4,7 @@ import { call, get } from "./api.js";
 import { number } from "./charts.js";
 import { $, button, element, fill, short, update, when } from "./dom.js";
 import { explain } from "./explain.js";
-import { attempt, onSubmit, report } from "./forms.js";
+import { attempt, confirmed, onSubmit, report } from "./forms.js";
 
 const SOURCES = { builtin: "built in", legacy: "upstream", none: "error" };
 let filter = {};
@@ -26,9 +26,15 @@ export function show({ queries, truncated, silent, without_history, nodes }, _, 
 
 function row({ time, client, client_name, name, type, rcode, source, reason, ms, node }) {
   const result = [...new Set([rcode !== "NOERROR" && rcode, (source !== "none" || !reason) && (SOURCES[source] ?? source), reason])];
-  const setRule = action => attempt(async () => report(`${action}ed ${name} and all below it`, await call("PUT", "rules", {}, { name, action })));
-  // A rule for the root would cover every name.
-  const rules = name === "." ? [] : [button("Allow", name, setRule("allow")), button("Block", name, setRule("block"))];
+  const setRule = action => attempt(async () => {
+    // A rule of one of the client's groups would outrank one for all clients, so it is that group's that changes.
+    const { group } = (await get("explain", { name, client })).blocking;
+    const what = `${name} and all below it, for ${group ? `the group ${group}` : "all clients"}`;
+    const verb = action === "block" ? "Block" : "Allow";
+    if (await confirmed(`${verb} ${what}?`, verb)) report(`${action}ed ${what},`, await call("PUT", "rules", {}, { name, action, group }));
+  });
+  // As a rule, `.` would cover every name, and `*.com.` all of com.
+  const rules = /^[.*]/.test(name) ? [] : [button("Allow", name, setRule("allow")), button("Block", name, setRule("block"))];
   return [
     when(time),
     client_name ? [client_name, element("span", ` ${client}`, "hint")] : client,

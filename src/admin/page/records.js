@@ -12,19 +12,20 @@ let shownName = null;
 
 export const load = () => Promise.all([get("records", { name: shownName, limit: LIMIT }), get("zones")]);
 
-export function show([{ records, truncated }, { zones }]) {
+export function show([{ records, truncated }, { zones }], { pools }) {
   const sets = [...Map.groupBy(records, ({ name, type, source }) => `${name} ${type} ${source === "hosts"}`).values()];
   // The last set may lack some of its records, and saving it would delete those.
   if (truncated) sets.pop();
-  fill($("record-list"), ["Name", "Type", "TTL", "Values", "From", ""], sets.map(setRow), "There are no own records here.");
+  fill($("record-list"), ["Name", "Type", "TTL", "Values", "From", ""], sets.map(set => setRow(set, pools)), "There are no own records here.");
   update($("record-note"), truncated ? "There are more records; show one name at a time to find them." : "");
   fill($("zones"), ["Zone", "Serial", "Records in its file", "Changed sets", ""], zones.map(zoneRow), "There are no zones.");
 }
 
-function setRow(set) {
+function setRow(set, pools) {
   const [{ name, type, ttl, source }] = set;
   const [values, what] = [set.map(record => record.data), `the ${type} records of ${name}`];
-  return [name, type, ttl, values.map(value => element("p", value)), SOURCES[source], source === "hosts" ? [] : [
+  const isHidden = ["A", "AAAA", "CNAME"].includes(type) && pools.some(pool => pool.name === name);
+  return [name, type, ttl, values.map(value => element("p", value)), SOURCES[source] + (isHidden ? ", hidden by a pool" : ""), source === "hosts" ? [] : [
     button("Edit", what, () => edit($("record"), { name, type, ttl, data: values.join("\n") })),
     button("Delete", what, deletion(what, () => call("DELETE", "records", { name, type }))),
   ]];
@@ -32,9 +33,10 @@ function setRow(set) {
 
 function zoneRow({ origin, serial, file_records, changed_sets }) {
   const what = `the zone ${origin}`;
+  // Written records must stay out of the file, or the next version of the file would delete them.
   const change = attempt(async () => {
-    if (file_records + changed_sets > MAX_EDITED) throw new Error("this zone is too large to edit here; use `beehive zone export`");
-    edit($("zone"), { origin, body: await get("zone", { origin }) });
+    if (file_records > MAX_EDITED) throw new Error("this zone is too large to edit here; use `beehive zone export`");
+    edit($("zone"), { origin, body: await get("zone", { origin, file_only: true }) });
   });
   return [origin, serial, whole(file_records), whole(changed_sets),
     [button("Edit", what, change), button("Delete", what, deletion(what, () => call("DELETE", "zone", { origin })))]];

@@ -10,6 +10,6 @@ mod tests;
 
 pub use self::explain::{Explanation, Traces};
 pub use self::gather::{Gathered, Gatherings};
-pub use self::profile::Profiles;
+pub use self::profile::{NAME as PROFILE_NAME, Profiles};
 pub use self::status::{PeerStatus, Status};
 pub use self::survey::{Survey, Surveyor};

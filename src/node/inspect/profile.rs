@@ -10,10 +10,13 @@ use crate::wire::{Message, Profile};
 
 /// The profile is sent again after this many rounds, in case it was lost.
 const REPEAT_ROUNDS: u32 = 30;
+/// The entry with the node's name, in which nodes are meant to differ.
+pub const NAME: &str = "name";
 const MAX_BYTES: usize = 4_096;
 
 #[derive(Default)]
 pub struct Profiles {
+    name: String,
     own: Arc<Profile>,
     leaves: BTreeMap<Id, Arc<Profile>>,
     rounds: u32,
@@ -28,7 +31,12 @@ pub struct Disagreement {
 }
 
 impl Profiles {
-    pub fn set_profile(&mut self, profile: Profile) {
+    pub fn set_name(&mut self, name: &str) {
+        self.name = name.into();
+    }
+
+    pub fn set_profile(&mut self, mut profile: Profile) {
+        profile.extend((!self.name.is_empty()).then(|| (NAME.into(), self.name.clone())));
         self.own = Arc::new(profile);
         self.rounds = REPEAT_ROUNDS;
     }
@@ -70,7 +78,7 @@ impl Profiles {
         let mut found = Vec::new();
         for (peer, profile) in self.leaf_profiles(cx) {
             let Some(profile) = profile else { continue };
-            for (setting, ours) in self.own.iter() {
+            for (setting, ours) in self.own.iter().filter(|(setting, _)| *setting != NAME) {
                 if let Some(theirs) = profile.get(setting).filter(|theirs| *theirs != ours) {
                     found.push(Disagreement {
                         peer,

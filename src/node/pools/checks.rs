@@ -54,6 +54,9 @@ impl Target {
         let has_changed = self.streak >= needed;
         if has_changed {
             (self.since, self.fault, self.streak) = (Some(now), fault, 0);
+        } else if self.since.is_none() {
+            // An unchecked member counts as up, so a first failure is confirmed without waiting.
+            self.due = now;
         }
         has_changed
     }
@@ -81,6 +84,18 @@ impl Checks {
             target.interval = pool.period();
             target.probe.timeout = pool.timeout();
             target.due = target.due.min(now + target.interval);
+        }
+    }
+
+    /// Dates this node's findings from when it knows the members to have gone down, so that the time
+    /// outlives the checkers that first saw it.
+    pub fn backdate(&mut self, cx: &Context, served: &ServedPool) {
+        for (member, standing) in served.standings() {
+            let target = self.0.get_mut(&(served.id, member)).filter(|it| it.fault.is_some());
+            if let Some((target, since)) = target.zip(standing.down_since) {
+                let age = Duration::from_micros(cx.unix_micros().saturating_sub(since));
+                target.since = target.since.min(Some(cx.now - age));
+            }
         }
     }
 

@@ -137,6 +137,7 @@ impl PoolWatch {
             };
             let ballots: Vec<_> = checkers.iter().map(ballot).collect();
             self.tally.count(cx, served, &ballots, &self.distances, elapsed);
+            self.checks.backdate(cx, served);
         }
         self.checks.drop_unwanted(cx.now, pools);
         for (peer, theirs) in self.neighbours.all() {

@@ -69,6 +69,7 @@ impl Tally {
             });
             let votes: Vec<_> = votes.collect();
             let was_down = standing.down_since.is_some();
+            let is_first_count = standing.votes.is_empty();
             let is_down = is_down(&votes, ballots.len()).unwrap_or(was_down);
             if !votes.is_empty() {
                 note_votes(standing, &votes);
@@ -83,7 +84,9 @@ impl Tally {
             };
             if is_down != was_down {
                 let against = votes.iter().filter(|(_, finding)| finding.fault.is_some());
-                let age = against.map(|(_, finding)| finding.age).min().unwrap_or_default();
+                // It is the latest vote that has made the majority, unless this node has only just come.
+                let ages = against.map(|(_, finding)| finding.age);
+                let age = if is_first_count { ages.max() } else { ages.min() }.unwrap_or_default();
                 standing.down_since = is_down.then(|| cx.unix_micros().saturating_sub(micros(age)));
                 let (pool, standing) = (pool.name.clone(), standing.clone());
                 cx.emit(Action::Member(Box::new(MemberChange { pool, member, standing })));

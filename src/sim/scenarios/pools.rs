@@ -119,6 +119,9 @@ fn run(setup: PoolSetup, sharing: Sharing, timeline: &mut Vec<Moment>) -> Shared
         let keeps = if world.rng.random_ratio(1, STICKY) { ttl * STICKY } else { ttl };
         Client { site, server: None, keeps, expires: world.now + keeps.mul_f64(world.rng.random()) }
     }));
+    let round_trips: [[f64; SERVERS]; CLIENTS.len()] = std::array::from_fn(|site| {
+        std::array::from_fn(|server| 2e3 * world.network.delay(site, server).as_secs_f64())
+    });
     let seconds = ((ttl + setup.interval) * LAGS).as_secs();
     let surge = seconds / 3;
     let mut steady = Vec::new();
@@ -135,7 +138,7 @@ fn run(setup: PoolSetup, sharing: Sharing, timeline: &mut Vec<Moment>) -> Shared
             let Some(server) = client.server else { continue };
             let load = if client.site == 0 && second >= surge { SURGE } else { 1.0 } / CAPACITY;
             loads[server] += load;
-            delay += load * 2e3 * world.network.delay(client.site, server).as_secs_f64();
+            delay += load * round_trips[client.site][server];
         }
         world.servers.iter_mut().zip(loads).for_each(|(server, load)| server.load = Some(load));
         world.run_for(SECOND);

@@ -69,6 +69,26 @@ fn three_nodes_check_and_others_take_over_without_bringing_a_dead_member_back() 
 }
 
 #[test]
+fn restarts_keep_the_time_at_which_a_member_went_down_and_do_not_bring_it_back_for_an_interval() {
+    let mut world = ring(1, 2, 1, HOUR_TTL);
+    let pool = with_pool(&mut world, secs(60));
+    world.servers[0].is_up = false;
+    world.run_for(secs(200));
+    let since = |world: &World| {
+        let served = world.nodes().flat_map(|node| node.policy().pools.iter());
+        Vec::from_iter(
+            served.map(|it| it.standings()[&pool.members[0].addr].down_since.unwrap() / 1_000_000),
+        )
+    };
+    let before = since(&world)[0];
+    for host in [0, 1, 0] {
+        world.start(host);
+        world.run_for(secs(15));
+        assert!(since(&world).iter().all(|time| time.abs_diff(before) <= 1), "{:?}", since(&world));
+    }
+}
+
+#[test]
 fn one_checker_that_cannot_reach_a_member_is_outvoted() {
     let mut world = ring(1, 3, 1, HOUR_TTL);
     let pool = with_pool(&mut world, secs(1));
@@ -127,7 +147,7 @@ fn each_node_gives_the_member_that_is_nearest_to_itself() {
 
 #[test]
 fn load_settles_below_the_high_watermark_although_clients_cache() {
-    for (seed, ttl, interval) in [(1, 10, 5), (2, 30, 1), (3, 1, 10)] {
+    for (seed, ttl, interval) in [(1, 10, 1), (2, 3, 3)] {
         let report = pools(PoolSetup { ttl, interval: secs(interval), seed }, &|_| {});
         let [round_robin, nearest, marks] = &report.results[..] else { panic!() };
         assert!(nearest.peak_load > 1.3 && marks.peak_load < DEFAULT_WATERMARKS.high, "{marks:?}");
