@@ -133,6 +133,11 @@ impl ClockOffsets {
         ClockOffset { offset: estimate.most - self.missed, now, is_doubtful }
     }
 
+    /// Whether a peer's clock leapt ahead of ours at or after `since`, and the cause is not yet known.
+    pub fn suspects_pause(&self, since: Time) -> bool {
+        self.leapt.is_some_and(|(_, at)| at >= since)
+    }
+
     /// The time that this node's clock has been found to have missed since the last call.
     pub fn take_missed(&mut self) -> Duration {
         std::mem::take(&mut self.unreported)

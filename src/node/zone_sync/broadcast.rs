@@ -174,7 +174,11 @@ impl ZoneSync {
         if let (Stage::Comparing(since), Parent::Peer(source, _)) =
             (broadcast.stage, broadcast.parent)
         {
-            if self.has_pulled(source, since) || cx.now >= since + COMPARE_FOR {
+            if self.has_pulled(source, since) {
+                self.pass_on(cx, &mut broadcast);
+            } else if cx.now >= since + COMPARE_FOR {
+                // This node may still serve what the change deletes, so the writer must be told.
+                broadcast.reach.note(Trouble::Unreachable, cx.ring.me());
                 self.pass_on(cx, &mut broadcast);
             } else {
                 self.pull_from(cx, source);

@@ -58,6 +58,8 @@ pub(super) struct Commands {
     early: Vec<(ClientId, Edit)>,
     /// The id of this node's last edit, and the circumstances in which its writer began.
     last_write: Option<(WriteId, (Time, bool))>,
+    /// Peers' commands that came before this time may have waited through a pause of this machine.
+    doubted_before: Time,
     seen: Recent<(Id, Ticket), ()>,
     /// The outcome of each recent update, by fingerprint. A client may retry an update through
     /// another node, which also routes it here.
@@ -71,6 +73,7 @@ impl Default for Commands {
             held: VecDeque::new(),
             early: Vec::new(),
             last_write: None,
+            doubted_before: Time::ZERO,
             seen: Recent::new(4 * MAX_OPEN),
             updates: Recent::new(4 * MAX_OPEN),
         }
@@ -162,6 +165,12 @@ impl ZoneSync {
         }
     }
 
+    /// Called when this machine may have been paused. It can take a second peer to show that, and a
+    /// command must not be carried out meanwhile.
+    pub fn doubt_commands(&mut self, now: Time) {
+        self.commands.doubted_before = now + Duration::from_micros(1);
+    }
+
     pub(super) fn on_started(&mut self, from: Peer, ticket: Ticket) {
         if let Some(sent) = self.commands.sent.get_mut(&ticket).filter(|sent| sent.home.is_none()) {
             sent.home = Some(from);
@@ -246,7 +255,8 @@ impl ZoneSync {
     }
 
     fn execute(&mut self, cx: &mut Context, Held { requester, edit, zone, since }: Held) {
-        if since < cx.stall.end {
+        let is_doubted = matches!(requester, Requester::Peer(..)) && since < self.commands.doubted_before;
+        if since < cx.stall.end || is_doubted {
             // The origin has given up by now, and the command could overwrite later writes.
             return self.finish_edit(
                 cx,

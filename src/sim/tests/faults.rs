@@ -88,3 +88,13 @@ fn a_slow_upstream_gets_as_long_as_on_a_lone_node_before_stale_data_is_served() 
         assert!(report.failures.is_empty(), "seed {seed}");
     }
 }
+
+/// In the first, a paused home wakes to a command that was long since carried out elsewhere. In the
+/// second, a node cannot learn in time what a deletion covers.
+#[test]
+fn neither_a_paused_home_nor_a_lossy_link_undoes_a_confirmed_write() {
+    for seed in [1_864, 2_144] {
+        let report = crate::sim::scenarios::faults(seed..seed + 1, Default::default(), &|_| {});
+        assert!(report.failures.is_empty(), "seed {seed}");
+    }
+}
