@@ -32,6 +32,7 @@ use crate::wire::{Lease, Replica};
 use crate::zones::SharedPurges;
 
 const MAX_ORIGINS: usize = 4_096;
+const MAX_DRIFT: Duration = Duration::from_secs(1);
 const MAX_TOMBSTONES: usize = 4_096;
 
 pub struct Cache {
@@ -182,7 +183,13 @@ impl Cache {
     /// replaces.
     pub fn object_from_peer(&mut self, replica: Replica, held: Option<&Object>) -> Object {
         let Replica { answer, lease } = replica;
-        let mut object = Object::new(answer, lease.expires, lease.lifetime, lease.stamp);
+        let same = held.filter(|held| held.stamp.version == lease.stamp.version);
+        // Each transfer adds its link's delay to the expiry, which must not build up while an answer
+        // goes back and forth between homes. A refresh adds much more.
+        let drift = MAX_DRIFT.min(Duration::from_secs(lease.lifetime.into()) / 100);
+        let known = same.map(Object::expires).filter(|known| lease.expires - *known < drift);
+        let expires = known.map_or(lease.expires, |known| known.min(lease.expires));
+        let mut object = Object::new(answer, expires, lease.lifetime, lease.stamp);
         let own_score = held.filter(|held| held.homed).map(|held| self.decay.score(held.heat));
         object.heat = self.decay.heat(own_score.unwrap_or(0.0).max(lease.score.into()));
         // The first release reports only the recent score, which is a part of the demand.
@@ -196,7 +203,6 @@ impl Cache {
         }
         // Data that was fetched after a purge stays valid when a node that missed the purge renews
         // it.
-        let same = held.filter(|held| held.stamp.version == lease.stamp.version);
         let purged = same.map_or(lease.purged, |held| held.purged().max(lease.purged));
         object.level = lease.level;
         object.origin = Some(self.share(Origin { purged, provenance: lease.provenance }));

@@ -255,7 +255,8 @@ impl ZoneSync {
     }
 
     fn execute(&mut self, cx: &mut Context, Held { requester, edit, zone, since }: Held) {
-        let is_doubted = matches!(requester, Requester::Peer(..)) && since < self.commands.doubted_before;
+        let is_doubted =
+            matches!(requester, Requester::Peer(..)) && since < self.commands.doubted_before;
         if since < cx.stall.end || is_doubted {
             // The origin has given up by now, and the command could overwrite later writes.
             return self.finish_edit(

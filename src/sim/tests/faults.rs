@@ -98,3 +98,10 @@ fn neither_a_paused_home_nor_a_lossy_link_undoes_a_confirmed_write() {
         assert!(report.failures.is_empty(), "seed {seed}");
     }
 }
+
+/// Here a node that hears nothing makes an answer go back and forth over slow links.
+#[test]
+fn link_delays_do_not_add_up_in_an_answers_expiry() {
+    let report = crate::sim::scenarios::faults(2_907..2_908, Default::default(), &|_| {});
+    assert!(report.failures.is_empty());
+}
