@@ -17,6 +17,8 @@ use tokio::task::JoinSet;
 use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
+use crate::tls::explain;
+
 pub const ALPN: &[&[u8]] = &[b"http/1.1"];
 const MAX_HEAD: usize = 64 << 10;
 
@@ -41,7 +43,7 @@ pub async fn get(
             let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
             let name = ServerName::try_from(host.to_owned()).map_err(|cause| cause.to_string())?;
             let stream = TlsConnector::from(config).connect(name, stream).await;
-            Box::new(stream.map_err(|cause| format!("TLS failed: {cause}"))?)
+            Box::new(stream.map_err(|cause| format!("TLS failed: {}", explain(cause)))?)
         }
     };
     let failed = |cause: hyper::Error| format!("the request failed: {cause}");

@@ -1,14 +1,16 @@
 //! TLS configuration: the authorities for verifying upstreams, and the certificate shown to
 //! clients.
 
+use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::task::spawn_blocking;
+use tracing::warn;
 
 use crate::error::{Error, Result};
 use crate::text::{STRAY, read_text};
@@ -52,7 +54,12 @@ impl Authorities {
             }
         }
         if store.is_empty() {
-            store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            let native = rustls_native_certs::load_native_certs();
+            if let Some(cause) = native.errors.first().filter(|_| native.certs.is_empty()) {
+                static WARN: Once = Once::new();
+                WARN.call_once(|| warn!("{cause}; trusting the built-in authorities instead"));
+            }
+            store.add_parsable_certificates(native.certs);
         }
         if store.is_empty() {
             store.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
@@ -74,6 +81,17 @@ impl Authorities {
         config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
         Arc::new(config)
     }
+}
+
+/// Explains a common certificate error: `openssl req -x509` makes a CA certificate by default, and
+/// rustls does not accept one as a server's certificate.
+pub fn explain(error: io::Error) -> io::Error {
+    if !error.to_string().contains("CaUsedAsEndEntity") {
+        return error;
+    }
+    io::Error::other(
+        "its certificate is an authority's; a server's needs basicConstraints=CA:FALSE",
+    )
 }
 
 /// This node's certificate, ready for each kind of listener.

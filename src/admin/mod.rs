@@ -79,6 +79,6 @@ pub enum Request {
     },
 }
 
-/// A request to reload, in the form of the channel for its reply: an error message, or `None` on
-/// success.
-pub type ReloadReply = oneshot::Sender<Option<String>>;
+/// A request to reload, in the form of the channel for its reply: the edits that were not applied,
+/// or an error message.
+pub type ReloadReply = oneshot::Sender<Result<Vec<String>, String>>;

@@ -236,8 +236,8 @@ async fn reload(State(api): State<Api>) -> Result<Json<serde_json::Value>, Refus
     // If the queue is full, the reply channel is dropped, which gives the "busy" error below.
     _ = api.reloader.try_send(reply);
     match replied.await {
-        Ok(None) => Ok(Json(serde_json::json!({ "reloaded": true }))),
-        Ok(Some(fault)) => Err(Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, fault)),
+        Ok(Ok(warnings)) => Ok(Json(serde_json::json!({ "reloaded": true, "warnings": warnings }))),
+        Ok(Err(fault)) => Err(Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, fault)),
         Err(_) => {
             Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the node is busy reloading".into()))
         }

@@ -64,7 +64,7 @@ pub(super) struct Add {
     /// A URL, or a file, which is read here and once
     #[arg(value_hint = clap::ValueHint::FilePath)]
     source: Source,
-    /// What to call it [default: the file's name]
+    /// What to call it [default: the file's name, with a suffix if that may be taken]
     #[arg(long, value_name = "NAME")]
     name: Option<String>,
     /// Only for the clients in this group (repeats) [default: all clients]

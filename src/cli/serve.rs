@@ -29,7 +29,10 @@ pub(super) fn serve(options: &Options) -> Result<()> {
 
 pub(super) fn request_reload(remote: &Remote) -> Result<()> {
     let reply = remote.client()?.call(Method::POST, "/v1/reload", &[], Body::None)?;
-    remote.show(reply, |_: Value| "reloaded".into())
+    remote.show(reply, |reply: Value| {
+        let warnings = reply["warnings"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        warnings.fold("reloaded".into(), |text, warning| format!("{text}\nwarning: {warning}"))
+    })
 }
 
 fn reload() -> Result<Config> {

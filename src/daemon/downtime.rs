@@ -49,7 +49,7 @@ impl Moment {
             let is_plausible = by_wall.is_some_and(|wall| wall >= uptime);
             (uptime.max(by_wall.unwrap_or_default()), is_plausible && keeps_time)
         };
-        Downtime { now: self.monotonic, at_least, is_certain }
+        Downtime { now: self.monotonic, at_least, is_certain, has_crashed: false }
     }
 }
 

@@ -9,6 +9,7 @@ mod driver;
 mod edits;
 mod fetch_threads;
 mod fetches;
+mod fingerprint;
 mod membership;
 mod neighbours;
 mod policy;

@@ -14,13 +14,14 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{debug, info, warn};
 
 use super::downtime::{Moment, keeps_time};
+use super::fingerprint::Fingerprint;
 use crate::clock;
 use crate::config::Config;
 use crate::data_dir::cache_file::{self, CacheReader, CacheWriter};
-use crate::node::{Downtime, Node, SavedBatch};
+use crate::node::{Downtime, Node, Save, SavedBatch};
 use crate::ring::Id;
 use crate::time::Time;
-use crate::values::format_list;
+use crate::upstream::Rules;
 
 const QUEUE: usize = 8;
 const POLL: Duration = Duration::from_millis(5);
@@ -37,8 +38,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Serialize, Deserialize)]
 pub(super) struct Header {
     node: Id,
-    /// Stands for the upstreams that the node was started with.
-    sources: Id,
+    upstreams: Fingerprint,
     saved: Moment,
 }
 
@@ -67,7 +67,7 @@ enum State {
     /// The last batch is followed by `None`. Without that, the writer keeps the old file.
     Saving {
         batches: mpsc::Sender<Option<SavedBatch>>,
-        began: Time,
+        save: Save,
         cursor: Option<u32>,
     },
     Finishing,
@@ -75,7 +75,10 @@ enum State {
 
 pub(super) struct SavedCache {
     path: PathBuf,
-    sources: Id,
+    /// The node's upstreams, and when they last changed.
+    upstreams: (Fingerprint, Time),
+    /// Whether the last run went on after the save that the file holds.
+    has_crashed: bool,
     state: State,
     writer: Option<JoinHandle<io::Result<()>>>,
     /// When the last save began, and the number of queries and copies that the node had had by then.
@@ -86,10 +89,7 @@ pub(super) struct SavedCache {
 impl SavedCache {
     pub fn new(path: PathBuf, config: &Config) -> Self {
         let is_on = config.save_cache;
-        let named = config.resolv_conf.is_none().then(|| config.rules.describe_default());
-        let forwards = config.rules.forwards.values().map(|servers| format_list(servers));
-        let sources =
-            Id::of_name(format_list(&Vec::from_iter(named.into_iter().chain(forwards))).as_bytes());
+        let upstreams = (Fingerprint::of(&config.rules, config.resolv_conf.is_some()), Time::ZERO);
         let state = match (is_on, path.symlink_metadata().is_ok()) {
             (true, true) => State::Waiting { poll_at: Instant::now() },
             (true, false) => State::Idle,
@@ -99,7 +99,23 @@ impl SavedCache {
         if !is_on && cache_file::remove(&path).is_ok() {
             info!("removed {}, since --save-cache is off", path.display());
         }
-        Self { path, sources, state, writer: None, last: (clock::now(), 0), pause: PAUSES[0] }
+        let has_crashed = !cache_file::unseal(&path).unwrap_or(false);
+        Self {
+            path,
+            upstreams,
+            has_crashed,
+            state,
+            writer: None,
+            last: (clock::now(), 0),
+            pause: PAUSES[0],
+        }
+    }
+
+    pub fn set_rules(&mut self, rules: &Rules, follows_resolv_conf: bool) {
+        let new = Fingerprint::of(rules, follows_resolv_conf);
+        let (old, since) = &self.upstreams;
+        let since = if new.is_like(old) { *since } else { clock::now() };
+        self.upstreams = (new, since);
     }
 
     /// Starts a save in the background if one is due.
@@ -114,17 +130,18 @@ impl SavedCache {
         {
             self.last = (now, activity());
             self.pause = PAUSES[1].min(2 * self.pause);
-            self.start_save(node);
+            self.start_save(node, false);
         }
     }
 
-    fn start_save(&mut self, node: &Node) {
-        let header =
-            Header { node: node.ring().me().id, sources: self.sources, saved: moment(node) };
+    fn start_save(&mut self, node: &Node, is_final: bool) {
+        let (upstreams, upstreams_since) = self.upstreams.clone();
+        let header = Header { node: node.ring().me().id, upstreams, saved: moment(node) };
+        let save = Save { began: header.saved.monotonic, upstreams_since };
         let (batches, receiver) = mpsc::channel(QUEUE);
-        self.state = State::Saving { batches, began: header.saved.monotonic, cursor: Some(0) };
+        self.state = State::Saving { batches, save, cursor: Some(0) };
         let path = self.path.clone();
-        self.writer = Some(spawn_blocking(move || write(&path, &header, receiver)));
+        self.writer = Some(spawn_blocking(move || write(&path, &header, receiver, is_final)));
     }
 
     /// Waits until there is something for [`Self::handle`] to do.
@@ -167,13 +184,13 @@ impl SavedCache {
             (Event::Header(header), State::Loading { downtime, .. }) => {
                 let mut since = moment(node).since(&header.saved, keeps_time());
                 let consequence = "so the saved answers serve only as stale data";
-                if header.sources != self.sources {
+                if !header.upstreams.is_like(&self.upstreams.0) {
                     info!("the upstreams have changed, {consequence}");
                     since.is_certain = false;
                 } else if !since.is_certain {
                     warn!("the clock does not show how long the node was down, {consequence}");
                 }
-                *downtime = Some(since);
+                *downtime = Some(Downtime { has_crashed: self.has_crashed, ..since });
             }
             (Event::Batch(batch), State::Loading { downtime: Some(downtime), count, .. }) => {
                 *count += node.load_cache(now, batch, *downtime);
@@ -189,8 +206,8 @@ impl SavedCache {
                 }
                 self.state = State::Idle;
             }
-            (Event::Room(permit), State::Saving { began, cursor: cursor @ Some(_), .. }) => {
-                let (batch, next) = node.save_cache(now, *began, cursor.unwrap_or_default());
+            (Event::Room(permit), State::Saving { save, cursor: cursor @ Some(_), .. }) => {
+                let (batch, next) = node.save_cache(now, *save, cursor.unwrap_or_default());
                 permit.send(Some(batch));
                 *cursor = next;
             }
@@ -220,7 +237,7 @@ impl SavedCache {
             if let Some(earlier) = self.writer.take() {
                 _ = earlier.await;
             }
-            self.start_save(node);
+            self.start_save(node, true);
             while self.writer.is_some() {
                 let event = self.next().await;
                 self.handle(node, event);
@@ -252,11 +269,12 @@ fn write(
     path: &Path,
     header: &Header,
     mut batches: mpsc::Receiver<Option<SavedBatch>>,
+    is_final: bool,
 ) -> io::Result<()> {
     let mut writer = CacheWriter::create(path)?;
     writer.write(header)?;
     while let Some(batch) = batches.blocking_recv() {
-        let Some(batch) = batch else { return writer.finish() };
+        let Some(batch) = batch else { return writer.finish(is_final) };
         writer.write(&batch)?;
     }
     Ok(())

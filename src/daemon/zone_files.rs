@@ -58,27 +58,31 @@ pub(super) struct Offers {
 }
 
 impl Offers {
-    pub fn load(&mut self, node: &mut Node, zones: Vec<(PathBuf, Content)>) {
+    /// Returns the warning that it has logged for each file that is not used.
+    pub fn load(&mut self, node: &mut Node, zones: Vec<(PathBuf, Content)>) -> Vec<String> {
+        let mut unused = Vec::new();
         let verdicts = node.load_zones(clock::now(), zones.iter().map(|(_, content)| content));
         let before = self.open.len();
         for ((path, zone), verdict) in zones.into_iter().zip(verdicts) {
             match (verdict, node.own_records().zone_version(&zone.origin)) {
                 (Imported::Replaced, Some(taken)) => self.open.push((path, zone, taken.version())),
                 (Imported::Unchanged, _) => {}
-                (refusal, _) => warn!(
+                (refusal, _) => unused.push(format!(
                     "{} has serial {} of the zone {}, and is not used: {refusal}",
                     path.display(),
                     zone.serial,
                     zone.origin
-                ),
+                )),
             }
         }
+        unused.iter().for_each(|warning| warn!("{warning}"));
         match &self.open[before..] {
             [] => {}
             [(_, zone, _)] => info!("loaded the zone {} with serial {}", zone.origin, zone.serial),
             loaded => info!("loaded {} zones", loaded.len()),
         }
         self.until = clock::now() + OFFER_LIFETIME;
+        unused
     }
 
     /// Retries each file that has been displaced by a version loaded before it. A version loaded

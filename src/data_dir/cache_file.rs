@@ -3,10 +3,13 @@
 //! It has a line of magic and then frames, each of a length, a checksum and a value in postcard's
 //! encoding. The first value is a header, and an empty frame ends the file. A reader can therefore
 //! use the frames as they come, and those before any damage.
+//!
+//! The save at a stop is followed by a seal, which the next start removes. So a file that has no seal
+//! at a start is older than the end of the last run.
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -16,6 +19,7 @@ use siphasher::sip::SipHasher13;
 /// The number is the version of everything in the file. A release that changes any of it must still
 /// read the earlier versions.
 const MAGIC: &[u8] = b"beehive cache 1\n";
+const SEAL: [u8; 8] = *b"stopped\n";
 const MAX_FRAME: u32 = 160 << 20;
 
 fn checksum(bytes: &[u8]) -> [u8; 8] {
@@ -52,8 +56,11 @@ impl CacheWriter {
         self.file.write_all(bytes)
     }
 
-    pub fn finish(mut self) -> io::Result<()> {
+    pub fn finish(mut self, is_final: bool) -> io::Result<()> {
         self.write_frame(&[])?;
+        if is_final {
+            self.file.write_all(&SEAL)?;
+        }
         self.file.flush()?;
         self.file.get_ref().sync_all()?;
         fs::rename(&self.draft, &self.path)
@@ -103,6 +110,21 @@ impl CacheReader {
     }
 }
 
+/// Removes the seal, and returns whether there was one.
+pub fn unseal(path: &Path) -> io::Result<bool> {
+    let metadata = fs::metadata(path)?;
+    let at = metadata.len().checked_sub(SEAL.len() as u64).filter(|_| metadata.is_file());
+    let Some(at) = at else { return Ok(false) };
+    let file = File::options().read(true).write(true).open(path)?;
+    let mut end = [0; SEAL.len()];
+    file.read_exact_at(&mut end, at)?;
+    if end == SEAL {
+        file.set_len(at)?;
+        file.sync_all()?;
+    }
+    Ok(end == SEAL)
+}
+
 /// Removes the file, and any unfinished one.
 pub fn remove(path: &Path) -> io::Result<()> {
     _ = fs::remove_file(path.with_extension("new"));
@@ -131,7 +153,7 @@ mod tests {
         let values = ["one", "two", "three"].map(String::from);
         let mut writer = CacheWriter::create(&path).unwrap();
         values.iter().for_each(|value| writer.write(value).unwrap());
-        writer.finish().unwrap();
+        writer.finish(false).unwrap();
         CacheWriter::create(&path).unwrap().write(&"other").unwrap();
         assert_eq!(read_all(&path), (values.to_vec(), true));
         assert_eq!(fs::read_dir(&dir).unwrap().count(), 1);

@@ -211,6 +211,14 @@ impl Answer {
         targets
     }
 
+    /// The same question for each alias target.
+    pub fn target_keys(&self) -> impl Iterator<Item = Key> {
+        let key = self.key();
+        let for_target =
+            move |name| Key::scoped(&name, key.rtype(), key.is_unchecked(), key.scope());
+        self.alias_targets().into_iter().map(for_target)
+    }
+
     /// Returns the alias target from which resolution must continue: the first one that is resolved
     /// `elsewhere`, or else the last one if the upstream gave neither data nor a denial for it.
     /// Does not allocate if there is no such target.

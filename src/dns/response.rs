@@ -120,14 +120,21 @@ impl<'a> Response<'a> {
             let span = Span::at(message, at)?;
             at = span.data.end;
             if span.rtype == Type::OPT {
-                let option = |wanted| {
-                    let mut all = options(&message[span.data.clone()]).flatten();
-                    all.find(|(code, _)| *code == wanted).map(|(_, value)| value)
+                let values = |wanted| {
+                    let all = options(&message[span.data.clone()]).flatten();
+                    all.filter(move |(code, _)| *code == wanted).map(|(_, value)| value)
                 };
                 parts.has_edns = true;
                 parts.rcode = Rcode(self.flags & 0xf | (span.ttl >> 24 << 4) as u16);
-                parts.ede = option(Ede::OPTION).and_then(|value| be16(value, 0)).map(Ede);
-                parts.cookie = option(COOKIE).map(Vec::from);
+                // Keys are reported missing when their servers are down, which is no sign of forgery.
+                let errors = || values(Ede::OPTION).filter_map(|value| be16(value, 0)).map(Ede);
+                let outages = [Ede::NO_REACHABLE_AUTHORITY, Ede::NETWORK_ERROR];
+                let outage = || errors().find(|ede| outages.contains(ede));
+                parts.ede = match errors().next() {
+                    Some(Ede::DNSKEY_MISSING) => outage().or(Some(Ede::DNSKEY_MISSING)),
+                    first => first,
+                };
+                parts.cookie = values(COOKIE).next().map(Vec::from);
             } else if span.class == CLASS_IN && matches!(span.rtype, Type::A | Type::AAAA) {
                 parts.additionals.extend(span.read(message));
             }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::zone_sync::ZoneSync;
-use super::{ClientId, ClockError, Downtime, Node, Probed, SavedBatch};
+use super::{ClientId, ClockError, Downtime, Node, Probed, Save, SavedBatch};
 use crate::dns::{Fetched, Key, Scopes};
 use crate::policy::{CompileJob, Policy};
 use crate::ring::{Id, KnownPeer, Peer, Ring};
@@ -23,15 +23,12 @@ impl Node {
         self.zone_sync.restore(own_records);
     }
 
-    /// Call this before [`set_profile`](Self::set_profile).
     pub fn set_name(&mut self, name: &str) {
-        self.surveyor.set_name(name);
-        self.pools.set_name(name);
-        self.profiles.set_name(name);
+        self.cx.name = name.into();
     }
 
     pub fn set_profile(&mut self, profile: Profile) {
-        self.profiles.set_profile(profile);
+        self.profiles.set_profile(&self.cx, profile);
     }
 
     pub fn set_scopes(&mut self, scopes: Scopes) {
@@ -139,8 +136,8 @@ impl Node {
 impl Node {
     /// Returns a part of the cache for a save that `began` at that time, and the cursor for the next
     /// part, if there is one. The first cursor is 0.
-    pub fn save_cache(&self, now: Time, began: Time, cursor: u32) -> (SavedBatch, Option<u32>) {
-        self.cache.save_step(now, began, cursor)
+    pub fn save_cache(&self, now: Time, save: Save, cursor: u32) -> (SavedBatch, Option<u32>) {
+        self.cache.save_step(now, save, cursor)
     }
 
     /// Returns the number of answers that were still of use. Call it only once the node

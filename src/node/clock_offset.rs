@@ -133,9 +133,10 @@ impl ClockOffsets {
         ClockOffset { offset: estimate.most - self.missed, now, is_doubtful }
     }
 
-    /// Whether a peer's clock leapt ahead of ours at or after `since`, and the cause is not yet known.
-    pub fn suspects_pause(&self, since: Time) -> bool {
-        self.leapt.is_some_and(|(_, at)| at >= since)
+    /// Whether a peer's clock has just leapt ahead of ours, and the cause is not yet known. The
+    /// messages that are read now may then have queued up during a pause.
+    pub fn suspects_pause(&self, now: Time) -> bool {
+        self.leapt.is_some_and(|(_, at)| now - at <= BACKLOG)
     }
 
     /// The time that this node's clock has been found to have missed since the last call.

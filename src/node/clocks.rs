@@ -8,9 +8,6 @@ use crate::ring::{Peer, RingMessage};
 use crate::time::Time;
 use crate::wire::{Envelope, Message};
 
-/// Messages that queued up during a pause have all been read within this time.
-const LEAP_MATTERS: Duration = Duration::from_millis(200);
-
 impl Node {
     pub(super) fn read_clocks(&mut self, from: Peer, envelope: &Envelope) -> ClockOffset {
         let cx = &mut self.cx;
@@ -23,7 +20,7 @@ impl Node {
             // The sender need not be a contact, so a heartbeat may never settle this.
             cx.send(from, Message::Ring(RingMessage::Ping { sent: cx.now, leaves_version: None }));
         }
-        if self.offsets.suspects_pause(cx.now - LEAP_MATTERS) {
+        if self.offsets.suspects_pause(cx.now) {
             self.zone_sync.doubt_commands(cx.now);
         }
         let missed = self.offsets.take_missed();

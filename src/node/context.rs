@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::SeedableRng;
@@ -28,12 +29,17 @@ const KEYS_PER_MESSAGE: usize = 400;
 
 pub struct Context {
     pub settings: Settings,
+    /// What operators call this node.
+    pub name: Arc<str>,
     pub started: Time,
     /// The time of the event being handled.
     pub now: Time,
     /// The most recent period in which the process was frozen or got no CPU. Input that is read
     /// just afterwards may have been waiting for that whole period.
     pub stall: Range<Time>,
+    /// When the last stall ended through which this node's clock ran on. Only such a stall uses up
+    /// a timeout.
+    pub resumed: Time,
     /// The node has told the ring that it is leaving, and is finishing its work.
     pub leaving: bool,
     pub ring: Ring,
@@ -50,9 +56,11 @@ impl Context {
     pub fn new(me: Peer, settings: Settings, seed: u64, now: Time, unix_micros: u64) -> Self {
         Self {
             settings,
+            name: Arc::default(),
             started: now,
             now,
             stall: Time::ZERO..Time::ZERO,
+            resumed: Time::ZERO,
             leaving: false,
             ring: Ring::new(me, settings.timing, Xoshiro256PlusPlus::seed_from_u64(seed), now),
             versions: VersionClock::new(me.id),
@@ -70,6 +78,7 @@ impl Context {
             let due = self.next_wake().max(self.now);
             if now - due > STALL {
                 self.stall = due..now;
+                self.resumed = now;
             }
         }
         self.now = now;

@@ -43,7 +43,7 @@ mod zone_sync;
 
 pub use self::action::{Action, AnswerSource, ClientId, Outcome};
 use self::cache::Cache;
-pub use self::cache::{Downtime, SavedBatch};
+pub use self::cache::{Downtime, Save, SavedBatch};
 use self::clock_offset::ClockOffsets;
 use self::context::Context;
 pub use self::counters::Counters;

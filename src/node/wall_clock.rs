@@ -6,7 +6,8 @@
 use std::time::Duration;
 
 use crate::ring::{Contact, Ring};
-use crate::time::Time;
+use crate::time::{Time, micros};
+use crate::zones::Purges;
 
 /// Differences up to this many microseconds are not corrected, since delays blur them.
 const TOLERANCE: u64 = 1_000_000;
@@ -20,6 +21,7 @@ pub struct WallClock {
     own_epoch: i64,
     /// Added to this node's clock to give the ring's time. A node that is cut off keeps it.
     correction: i64,
+    has_leapt: bool,
 }
 
 pub fn epoch(now: Time, unix_micros: u64) -> i64 {
@@ -37,7 +39,7 @@ pub struct ClockError {
 
 impl WallClock {
     pub fn new(now: Time, unix_micros: u64) -> Self {
-        Self { own_epoch: epoch(now, unix_micros), correction: 0 }
+        Self { own_epoch: epoch(now, unix_micros), correction: 0, has_leapt: false }
     }
 
     pub fn own_time(&self, now: Time) -> u64 {
@@ -75,18 +77,32 @@ impl WallClock {
     }
 
     pub fn set(&mut self, now: Time, unix_micros: u64, ring: &Ring) {
+        let ring_time = self.ring_time(now);
         let before = std::mem::replace(&mut self.own_epoch, epoch(now, unix_micros));
         if before.abs_diff(self.own_epoch) > TOLERANCE {
             self.correction = 0;
             self.vote(now, ring);
+            self.note_step(now, ring_time);
         }
     }
 
     /// Call this when a contact has reported the epoch `theirs`.
     pub fn on_report(&mut self, now: Time, theirs: i64, ring: &Ring) {
         if self.correction != 0 || theirs.abs_diff(self.own_epoch) > TOLERANCE {
+            let ring_time = self.ring_time(now);
             self.vote(now, ring);
+            self.note_step(now, ring_time);
         }
+    }
+
+    fn note_step(&mut self, now: Time, from: u64) {
+        self.has_leapt |= self.ring_time(now).saturating_sub(from) > micros(Purges::SPARE_LIFE);
+    }
+
+    /// Whether, since the last call, the ring's time has stepped so far ahead that purge markers
+    /// would expire too soon.
+    pub fn take_leap(&mut self) -> bool {
+        std::mem::take(&mut self.has_leapt)
     }
 
     fn vote(&mut self, now: Time, ring: &Ring) {

@@ -61,15 +61,21 @@ impl State {
     fn new(pool: &Pool, mut known: BTreeMap<IpAddr, Standing>) -> Self {
         let standing = |it: &Member| (it.addr, known.remove(&it.addr).unwrap_or_default());
         let standings: BTreeMap<_, _> = pool.members.iter().map(standing).collect();
-        let up = |is_backup| -> Vec<_> {
-            let members = pool.members.iter().filter(|member| member.is_backup == is_backup);
-            members.map(|it| it.addr).filter(|addr| standings[addr].down_since.is_none()).collect()
-        };
-        let healthy = [false, true].into_iter().map(up).find(|members| !members.is_empty());
-        let is_by_distance = pool.nearest.is_some() && healthy.is_some();
-        let given = healthy.unwrap_or_else(|| standings.keys().copied().collect());
+        let is_up = |member: &&Member| standings[&member.addr].down_since.is_none();
+        let is_any_up = pool.members.iter().any(|member| is_up(&member));
+        let primaries = || pool.members.iter().filter(|member| !member.is_backup);
+        let is_by_distance = pool.nearest.is_some() && is_any_up;
         let candidates = |is_v4| {
-            let mut members: Vec<_> = given.iter().filter(|it| it.is_ipv4() == is_v4).collect();
+            let in_family = |member: &&Member| member.addr.is_ipv4() == is_v4;
+            // A client may have only one family, so primaries of the other do not hold its backups
+            // back, unless they are the only primaries.
+            let has_primaries = primaries().any(|member| in_family(&member));
+            let needs_backups =
+                !primaries().filter(is_up).any(|member| in_family(&member) || !has_primaries);
+            let is_given =
+                |it: &&Member| !is_any_up || (is_up(it) && it.is_backup == needs_backups);
+            let given = pool.members.iter().filter(in_family).filter(is_given);
+            let mut members: Vec<_> = given.map(|member| &member.addr).collect();
             members.sort_by_key(|addr| standings[addr].distance.unwrap_or(Duration::MAX));
             let is_measured = members.iter().any(|addr| standings[addr].distance.is_some());
             let record = |addr: &&IpAddr| Record::of_address(pool.name.clone(), pool.ttl, **addr);

@@ -42,7 +42,7 @@ fn backups_are_given_only_when_all_others_are_down_and_then_all_if_those_are_too
     for (down, v4, v6) in [
         ("", "10.0.0.1 10.0.0.2", "fd00::1"),
         ("10.0.0.1 fd00::1", "10.0.0.2", ""),
-        ("10.0.0.1 10.0.0.2", "", "fd00::1"),
+        ("10.0.0.1 10.0.0.2", "10.0.0.9", "fd00::1"),
         ("10.0.0.1 10.0.0.2 fd00::1", "10.0.0.9", ""),
         ("10.0.0.1 10.0.0.2 fd00::1 10.0.0.9", "10.0.0.1 10.0.0.2 10.0.0.9", "fd00::1"),
     ] {
@@ -51,6 +51,16 @@ fn backups_are_given_only_when_all_others_are_down_and_then_all_if_those_are_too
         });
         assert_eq!([Type::A, Type::AAAA].map(|rtype| answer(&pools, rtype)), [v4, v6], "{down}");
     }
+}
+
+#[test]
+fn a_family_that_has_only_backups_gets_them_once_the_other_familys_members_are_down() {
+    let pools = Pools::new(vec![pool("10.0.0.1 +fd00::9")], &Pools::default());
+    assert_eq!(answer(&pools, Type::AAAA), "");
+    adjust(pools.iter().next().unwrap(), |addr, it| {
+        it.down_since = (addr == "10.0.0.1").then_some(1)
+    });
+    assert_eq!(answer(&pools, Type::AAAA), "fd00::9");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The root's servers, as they are known before any has been asked.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::path::Path;
 
 use super::delegation::{Host, address};
@@ -38,6 +39,10 @@ impl Hints {
         let Some(path) = file else { return Ok(Self::built_in()) };
         Self::parse(&read_unicode(path, MAX_FILE)?)
             .map_err(|(line, cause)| Error::line(path, line, cause))
+    }
+
+    pub fn addrs(&self) -> impl Iterator<Item = &IpAddr> {
+        self.0.iter().flat_map(|host| &host.addrs)
     }
 
     fn built_in() -> Self {

@@ -60,6 +60,10 @@ pub(super) async fn converse(
         input.drain(..used);
         // Only queries reset the idle timer, so other bytes cannot keep the connection open.
         let active = !output.is_empty() || transfer.is_some() || later.capacity() < MAX_PENDING;
+        if active {
+            // This comes first, or a client could be evicted as idle just after it got a reply.
+            activity.touch(now);
+        }
         flush(&mut stream, &mut output).await?;
         if let Some(transfer) = &mut transfer {
             for message in transfer.messages() {
@@ -68,7 +72,6 @@ pub(super) async fn converse(
             }
         }
         if active {
-            activity.touch(now);
             idle.as_mut().reset(Instant::now() + patience);
         }
         if backlog && later.capacity() > 0 {

@@ -1,7 +1,8 @@
 //! Saving a node's cache to its simulated disk, and loading it after a restart.
 
 use super::world::World;
-use crate::node::Downtime;
+use crate::node::{Downtime, Save};
+use crate::time::Time;
 
 impl World {
     pub fn save_cache(&mut self, index: usize) {
@@ -11,9 +12,10 @@ impl World {
         if host.disk.full || process.must_load || process.backlog.is_some() {
             return;
         }
+        let save = Save { began: now, upstreams_since: Time::ZERO };
         let mut batches = Vec::new();
         let mut cursor = Some(0);
-        while let Some((batch, next)) = cursor.map(|at| process.node.save_cache(now, now, at)) {
+        while let Some((batch, next)) = cursor.map(|at| process.node.save_cache(now, save, at)) {
             batches.push(batch);
             cursor = next;
         }
@@ -32,8 +34,12 @@ impl World {
             && process.node.has_caught_up_since_start(now)
         {
             process.must_load = false;
-            let downtime =
-                Downtime { now, at_least: self.now - *saved, is_certain: host.skew == 0 };
+            let downtime = Downtime {
+                now,
+                at_least: self.now - *saved,
+                is_certain: host.skew == 0,
+                has_crashed: true,
+            };
             for batch in batches {
                 process.node.load_cache(now, batch.clone(), downtime);
             }

@@ -53,6 +53,9 @@ pub struct Origin {
     /// The highest purge marker that was known for the answer's names when it was fetched.
     pub purged: Version,
     pub provenance: Option<Arc<Provenance>>,
+    /// It was loaded from disk, and its age or its standing is unknown. It counts as expired, and is
+    /// served only when upstreams fail.
+    pub is_doubted: bool,
 }
 
 /// Whether a node keeps an object for reasons other than its level and its place in the ring.
@@ -114,6 +117,10 @@ impl Object {
 
     pub fn purged(&self) -> Version {
         self.origin.as_ref().map_or(Version::default(), |origin| origin.purged)
+    }
+
+    pub fn is_doubted(&self) -> bool {
+        self.origin.as_ref().is_some_and(|origin| origin.is_doubted)
     }
 
     pub fn provenance(&self) -> Option<&Arc<Provenance>> {

@@ -14,6 +14,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::address::Secured;
+use crate::tls::explain;
 use crate::values::Endpoint;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -97,15 +98,4 @@ impl Dialer {
         }
         TcpStream::connect(last).await
     }
-}
-
-/// Explains a common certificate error: `openssl req -x509` makes a CA certificate by default, and
-/// rustls does not accept one as a server's certificate.
-fn explain(error: io::Error) -> io::Error {
-    if !error.to_string().contains("CaUsedAsEndEntity") {
-        return error;
-    }
-    io::Error::other(
-        "its certificate is an authority's; a server's needs basicConstraints=CA:FALSE",
-    )
 }

@@ -71,9 +71,7 @@ impl fmt::Display for Trouble {
             Self::Outranked => f.write_str("has a later write or a newer file, which stays"),
             Self::Unconfirmed => f.write_str("did not confirm in time"),
             Self::Disk(cause) => write!(f, "serves it, but has not stored it: {cause}"),
-            Self::Unreachable => {
-                f.write_str("cannot be reached, and will catch up when it is back")
-            }
+            Self::Unreachable => f.write_str("cannot be reached or is behind, and will catch up"),
         }
     }
 }

@@ -26,7 +26,10 @@ pub enum Failure {
 impl Failure {
     /// Whether this node or its upstream has found the answer bogus (RFC 8914 §4.7 to §4.13).
     pub fn is_bogus(self) -> bool {
-        matches!(self, Self::Bogus(_) | Self::Upstream(Some(Ede(6..=12))))
+        matches!(
+            self,
+            Self::Bogus(_) | Self::Upstream(Some(Ede(6..=12))) | Self::Cached(Some(Ede(6..=12)))
+        )
     }
 
     pub fn explain(self) -> (Ede, &'static str) {

@@ -8,11 +8,12 @@ use foldhash::HashMap;
 use super::catalog::{Catalog, SharedCatalog, Zone};
 use super::deleted::Deleted;
 use super::digest::Items;
-use super::item::{Steps, ZoneVersion};
+use super::item::{Purge, Steps, ZoneVersion};
 use super::{
     Chunk, ChunkId, Comparison, Content, Item, ItemId, Purges, Seen, SharedPurges, Span, set,
 };
 use crate::dns::Name;
+use crate::replication::Version;
 
 /// The outcome of merging an item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -268,6 +269,19 @@ impl OwnRecords {
                 self.unsaved_chunks.insert(id);
             }
         }
+    }
+
+    /// Issues again the purges that a step of the clock to `time` has aged, apart from the first
+    /// `known` to arrive.
+    pub fn renew_purges(&mut self, known: u64, time: Version) {
+        let purges = self.purges.read();
+        let version = time.max(purges.highest_version().after(time.0));
+        let renew = |(name, subtree): (&Name, bool)| {
+            Item::Purge(Purge { name: name.clone(), subtree, version })
+        };
+        let items: Vec<_> = purges.aged(known, time.unix_micros()).map(renew).collect();
+        drop(purges);
+        self.merge(&items, &Seen::default(), time.unix_micros());
     }
 
     pub fn expire_purges(&mut self, unix_micros: u64) {

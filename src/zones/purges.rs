@@ -47,6 +47,9 @@ pub struct Purges {
 }
 
 impl Purges {
+    /// The part of a marker's lifetime that it can lose to a step of the clock without harm.
+    pub const SPARE_LIFE: Duration = Duration::from_secs(86_400);
+
     pub fn len(&self) -> usize {
         self.by_age.len()
     }
@@ -99,6 +102,15 @@ impl Purges {
 
     pub fn is_expired(version: Version, unix_micros: u64) -> bool {
         version.unix_micros() + micros(LIFETIME) < unix_micros
+    }
+
+    /// The markers that came after the first `known`, and have used up their spare life.
+    pub(super) fn aged(&self, known: u64, unix_micros: u64) -> impl Iterator<Item = (&Name, bool)> {
+        let oldest = unix_micros.saturating_sub(micros(Self::SPARE_LIFE));
+        let aged = self.by_age.iter().take_while(move |(it, ..)| it.unix_micros() < oldest);
+        aged.map(|(_, name, subtree)| (name, *subtree)).filter(move |(name, subtree)| {
+            self.markers.get(*name).is_some_and(|it| it[usize::from(*subtree)].arrival > known)
+        })
     }
 
     pub(super) fn pop_expired(&mut self, unix_micros: u64) -> Option<Purge> {

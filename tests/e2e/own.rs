@@ -133,6 +133,16 @@ fn reloads_reach_the_ring_without_dropping_a_query() {
 }
 
 #[test]
+fn the_reload_command_says_that_a_changed_file_with_the_same_serial_is_not_used() {
+    let (nodes, _upstream) = ring_with_zone(1, "web A 192.0.2.1", |node| node);
+    nodes[0].write("corp.test.zone", zone(1, "web A 192.0.2.2"));
+    let said = nodes[0].must(&["reload"]);
+    assert!(said.starts_with("reloaded\nwarning: ") && said.contains("is not used"), "{said}");
+    nodes[0].write("corp.test.zone", zone(2, "web A 192.0.2.2"));
+    assert_eq!(nodes[0].must(&["reload"]), "reloaded\n");
+}
+
+#[test]
 fn an_older_file_never_rolls_the_ring_back_and_the_same_serial_needs_force() {
     let (mut nodes, _upstream) = ring_with_zone(2, "web A 192.0.2.1", |node| node);
     let import = |serial, last: u8, flags: &[&str]| {

@@ -252,9 +252,8 @@ fn a_new_root_key_is_trusted_after_thirty_days_and_across_restarts() {
         let since = &mut state["keys"][0]["since"];
         *since = (since.as_u64().unwrap() - days_ago * 86_400).into();
         fs::write(file, state.to_string()).unwrap();
-        if keys.len() == 1 {
-            fs::remove_file(node.path("data/cache")).unwrap();
-        }
+        // The saved cache has the earlier key set, which is still valid.
+        fs::remove_file(node.path("data/cache")).unwrap();
         servers.sign(keys);
         node.start();
         if days_ago > 0 {

@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
+use hickory_proto::rr::rdata::opt::EdnsOption;
 
 use crate::support::*;
 
@@ -54,7 +55,7 @@ fn a_damaged_or_foreign_file_is_skipped_with_a_note_and_then_replaced() {
     let own = fs::read(node.path("data/cache")).unwrap();
     let files = [
         (&whole[..], "it is another node's"),
-        (&own[..own.len() - 20], "it is damaged"),
+        (&own[..own.len() - 28], "it is damaged"),
         (b"", "it is not a cache"),
     ];
     for (bytes, note) in files {
@@ -80,6 +81,77 @@ fn after_a_change_of_upstream_the_new_one_is_asked() {
     node.wait_for_log("loaded 2 answers");
     node.addresses(&names[1]);
     assert_eq!(new.count(&names[1]), 1);
+}
+
+#[test]
+fn a_restart_keeps_only_what_the_upstream_of_the_last_reload_gave() {
+    let [old, new] = [(); 2].map(|()| Upstream::start());
+    let names = numbered(2);
+    let mut node = Node::new("");
+    let file = node.write("beehive.toml", format!("upstream = \"{}\"", old.addr));
+    node.flags = vec!["--config".into(), file.display().to_string()];
+    node.start();
+    node.addresses(&names[0]);
+    node.write("beehive.toml", format!("upstream = \"{}\"", new.addr));
+    node.must(&["reload"]);
+    node.addresses(&names[1]);
+    node.stop();
+    node.start();
+    node.wait_for_log("loaded 2 answers");
+    assert_eq!([0, 1].map(|index| node.holds(&names[index])), [false, true]);
+}
+
+/// Lets the node's answer for `name` expire, and has the upstream fail with these extended errors.
+fn expire_and_fail(node: &Node, upstream: &Upstream, name: &str, errors: &'static [u8]) {
+    wait_until("it has expired", || !node.holds(name));
+    upstream.script(name, move |_, reply| {
+        reply.metadata.response_code = ResponseCode::ServFail;
+        let options = reply.edns.as_mut().unwrap().options_mut();
+        errors.iter().for_each(|code| options.insert(EdnsOption::Unknown(15, vec![0, *code])));
+        true
+    });
+}
+
+#[test]
+fn stale_data_is_served_through_an_outage_but_not_once_the_upstream_calls_it_bogus() {
+    for (errors, expected) in [(&[9, 22][..], 3), (&[6], 6), (&[7, 22], 7)] {
+        let (node, upstream) = lone();
+        upstream.set(HOST, vec![a(HOST, 1, "192.0.2.1")]);
+        node.addresses(HOST);
+        expire_and_fail(&node, &upstream, HOST, errors);
+        for _ in 0..2 {
+            assert_eq!(extended_error(&node.ask(HOST, RecordType::A)), Some(expected));
+        }
+    }
+}
+
+#[test]
+fn a_saved_answer_is_served_expired_after_a_stop_but_not_after_a_crash() {
+    let upstream = Upstream::start();
+    let mut node = Node::new(upstream.addr).with("--serve-expired", "1h").started();
+    upstream.set(HOST, vec![a(HOST, 1, "192.0.2.1")]);
+    node.addresses(HOST);
+    expire_and_fail(&node, &upstream, HOST, &[6]);
+    node.stop();
+    for expected in [3, 6] {
+        node.start();
+        wait_until("it is loaded", || node.status()["objects"] == 1);
+        assert_eq!(extended_error(&node.ask(HOST, RecordType::A)), Some(expected));
+        node.kill();
+    }
+}
+
+#[test]
+fn an_expired_alias_is_not_served_once_its_target_is_bogus() {
+    const ALIAS: &str = "alias.example.";
+    let upstream = Upstream::start();
+    let node = Node::new(upstream.addr).with("--serve-expired", "1h").started();
+    upstream.set(ALIAS, vec![cname(ALIAS, HOST), a(HOST, 1, "192.0.2.1")]);
+    node.addresses(ALIAS);
+    for (name, errors) in [(HOST, &[6]), (ALIAS, &[22])] {
+        expire_and_fail(&node, &upstream, name, errors);
+        assert_eq!(node.ask(name, RecordType::A).response_code, ResponseCode::ServFail, "{name}");
+    }
 }
 
 #[test]

@@ -96,6 +96,8 @@ pub(super) struct Driver {
     /// The settings that the node started with. A reload does not change them.
     config: Config,
     reload_error: Option<String>,
+    /// The edits that the reload in progress has not applied.
+    reload_notes: Vec<String>,
     started: Time,
     /// The deadline for exiting, set once the node has been told to stop.
     exit_by: Option<Time>,
@@ -129,6 +131,7 @@ impl Driver {
             config,
             upkeep,
             reload_error: None,
+            reload_notes: Vec::new(),
             membership,
             listen,
             shared,
@@ -199,7 +202,7 @@ impl Driver {
                     }
                 }
                 Some(result) = inputs.saves.recv() => self.node.saved(clock::now(), result),
-                Some(reloaded) = inputs.reloads.recv() => self.on_reload(reloaded, &mut offers),
+                Some(reloaded) = inputs.reloads.recv() => self.on_reload(reloaded, &mut offers, &mut inputs.cache),
                 Some(seeds) = inputs.seeds.recv() => {
                     self.node.set_seeds(clock::now(), &seeds.addrs);
                     self.upkeep.seeds = seeds;
@@ -270,7 +273,7 @@ impl Driver {
         self.reports.count_queries(now, &mut self.node);
     }
 
-    fn on_reload(&mut self, reloaded: Reloaded, offers: &mut Offers) {
+    fn on_reload(&mut self, reloaded: Reloaded, offers: &mut Offers, cache: &mut SavedCache) {
         match reloaded {
             Reloaded::Settings(mut config, mut settings) => {
                 for ((setting, _), _) in config
@@ -279,7 +282,9 @@ impl Driver {
                     .zip(self.config.fixed())
                     .filter(|(new, old)| new != old)
                 {
-                    warn!("a change of {setting} takes effect only at a restart");
+                    let note = format!("a change of {setting} takes effect only at a restart");
+                    warn!("{note}");
+                    self.reload_notes.push(note);
                 }
                 config.warnings.iter().for_each(|warning| warn!("{warning}"));
                 config.node = self.config.node;
@@ -296,18 +301,21 @@ impl Driver {
                 self.sources.reconfigure(&config);
                 self.policy.reconfigure(config.feeds.clone());
                 self.upkeep.reconfigure(&config, &mut self.node);
+                cache.set_rules(&config.rules, config.resolv_conf.is_some());
                 self.apply_rules(config.rules, *settings);
                 info!("reloaded the settings");
             }
             Reloaded::Upstreams(upstreams) => {
                 let rules = Rules { upstreams, ..self.sources.rules().clone() };
+                cache.set_rules(&rules, true);
                 self.apply_rules(rules, ServerSettings::clone(&self.shared.settings.load()));
             }
             Reloaded::Done(fault, requester) => {
                 self.reload_error.clone_from(&fault);
-                _ = requester.map(|reply| reply.send(fault));
+                let notes = std::mem::take(&mut self.reload_notes);
+                _ = requester.map(|reply| reply.send(fault.map_or(Ok(notes), Err)));
             }
-            Reloaded::Zones(zones) => offers.load(&mut self.node, zones),
+            Reloaded::Zones(zones) => self.reload_notes.extend(offers.load(&mut self.node, zones)),
         }
     }
 

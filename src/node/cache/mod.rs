@@ -20,10 +20,11 @@ use self::ageing::Ageing;
 use self::purge::Sweep;
 use self::refresh::{NEVER_ASKED, Refresh, cancel_refresh};
 use self::savings::unused_after;
-pub use self::snapshot::{Downtime, SavedBatch};
+use self::snapshot::DOUBTED_LIFE;
+pub use self::snapshot::{Downtime, Save, SavedBatch};
 use super::Settings;
 use super::context::Context;
-use crate::dns::{Fetched, Key};
+use crate::dns::{Answer, Fetched, Key};
 use crate::recent::Recent;
 use crate::replication::{Decay, HeatIndex, HotSet, Level, Provenance, Stamp, Version};
 use crate::store::{Countdown, Object, Origin, Slot, Store, Tenure};
@@ -37,8 +38,8 @@ const MAX_TOMBSTONES: usize = 4_096;
 
 pub struct Cache {
     store: Store,
-    /// The stamps of dropped objects, so that a late message cannot bring one back.
-    tombstones: Recent<Key, Stamp>,
+    /// The stamps and purge marks of dropped objects, so that a late message cannot bring one back.
+    tombstones: Recent<Key, (Stamp, Version)>,
     by_level: BTreeMap<Level, usize>,
     /// Turns an object's heat into a count of recent queries.
     decay: Decay,
@@ -119,7 +120,8 @@ impl Cache {
         let Object { stamp, level, lifetime, heat, .. } = *object;
         let score = self.decay.score(heat) as f32;
         let (purged, provenance) = (object.purged(), object.provenance().cloned());
-        let expires = object.expires();
+        // This makes a doubted answer too old for even the longest `serve_expired`.
+        let expires = object.expires() - DOUBTED_LIFE * object.is_doubted().into();
         let demand = self.budget().score(object.demand) as f32;
         let lease = Lease { stamp, purged, level, expires, lifetime, score, provenance, demand };
         Replica { answer: object.answer().clone(), lease }
@@ -135,10 +137,17 @@ impl Cache {
         let checked = key.to_buf().checked().map(|checked| checked.to_key());
         (checked.iter().chain([key]))
             .filter_map(|key| self.store.find(key))
-            .find(|(_, object)| {
-                object.is_usable(now) && !self.covers(object.answer(), object.purged())
-            })
-            .map(|(_, object)| self.replica(object))
+            .map(|(_, object)| object)
+            .find(|object| object.is_usable(now) && !self.covers(object.answer(), object.purged()))
+            .filter(|object| !self.leads_to_withdrawn(object.answer()))
+            .map(|object| self.replica(object))
+    }
+
+    /// Whether an alias in `answer` points to a name whose own answer may no longer be served.
+    pub fn leads_to_withdrawn(&self, answer: &Answer) -> bool {
+        answer
+            .target_keys()
+            .any(|key| self.store.find(&key).is_some_and(|(_, it)| it.lifetime == 0))
     }
 
     /// Builds the object for an answer that has just been fetched. It inherits the popularity of
@@ -175,7 +184,7 @@ impl Cache {
         if countdown != Countdown::None {
             self.note_countdown(now);
         }
-        object.origin = Some(self.share(Origin { purged, provenance }));
+        object.origin = Some(self.share(Origin { purged, provenance, is_doubted: false }));
         object
     }
 
@@ -205,7 +214,8 @@ impl Cache {
         // it.
         let purged = same.map_or(lease.purged, |held| held.purged().max(lease.purged));
         object.level = lease.level;
-        object.origin = Some(self.share(Origin { purged, provenance: lease.provenance }));
+        let origin = Origin { purged, provenance: lease.provenance, is_doubted: false };
+        object.origin = Some(self.share(origin));
         object
     }
 
@@ -282,23 +292,25 @@ impl Cache {
     /// Removes an object, and leaves a tombstone.
     pub fn discard(&mut self, cx: &mut Context, slot: Slot) {
         if let Some(object) = self.remove(cx, slot) {
-            self.tombstones.insert(object.key().compact(), object.stamp);
+            self.tombstones.insert(object.key().compact(), (object.stamp, object.purged()));
         }
     }
 
-    /// Removes any copy of `key`, and leaves a tombstone for states older than `stamp`.
-    pub fn bury(&mut self, cx: &mut Context, key: &Key, stamp: Stamp) {
+    /// Removes any copy of `key`, and leaves a tombstone for states older than `lease`.
+    pub fn bury(&mut self, cx: &mut Context, key: &Key, lease: &Lease) {
         if let Some((slot, _)) = self.store.find(key) {
             self.discard(cx, slot);
         }
-        if self.tombstones.get(key).is_none_or(|buried| *buried < stamp) {
-            self.tombstones.insert(key.compact(), stamp);
+        let (stamp, purged) = self.tombstones.get(key).copied().unwrap_or_default();
+        if stamp < lease.stamp {
+            self.tombstones.insert(key.compact(), (lease.stamp, lease.purged.max(purged)));
         }
     }
 
-    /// Whether `key` has a tombstone that is newer than `stamp`.
-    pub fn is_buried(&self, key: &Key, stamp: Stamp) -> bool {
-        self.tombstones.get(key).is_some_and(|buried| *buried > stamp)
+    /// Whether `key` has a tombstone that is newer than `stamp`. One from before the purge `purged`
+    /// does not count, since its stamp may come from a fast clock.
+    pub fn is_buried(&self, key: &Key, stamp: Stamp, purged: Version) -> bool {
+        self.tombstones.get(key).is_some_and(|buried| buried.0 > stamp && buried.1 >= purged)
     }
 
     fn remove(&mut self, cx: &mut Context, slot: Slot) -> Option<Object> {

@@ -73,7 +73,7 @@ impl Cache {
             && held.stamp > lease.stamp
             && !Purges::is_expired(lease.purged, cx.unix_micros())
         {
-            self.remove(cx, slot);
+            self.discard(cx, slot);
         }
         true
     }

@@ -13,7 +13,8 @@ use crate::store::{MAX_STALE, Object, Origin, Tenure};
 use crate::time::{Time, micros};
 
 const STEP_SLOTS: u32 = 1_024;
-const DOUBTED_LIFE: Duration = Duration::from_secs(3_600);
+/// The least time for which a doubted answer serves as stale data.
+pub(super) const DOUBTED_LIFE: Duration = Duration::from_secs(3_600);
 
 /// It is stored by position, so a change to it needs a new version of the cache file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,8 +37,17 @@ struct SavedAnswer {
 pub struct SavedBatch {
     /// The times over which the answers' `score` and `demand` were counted, in seconds.
     exposures: [f32; 2],
-    origins: Vec<(Version, Option<Arc<Provenance>>)>,
+    /// The fields of each `Origin`.
+    origins: Vec<(Version, Option<Arc<Provenance>>, bool)>,
     answers: Vec<SavedAnswer>,
+}
+
+/// What holds for all the steps of one save.
+#[derive(Clone, Copy, Debug)]
+pub struct Save {
+    pub began: Time,
+    /// Answers that were fetched before this came from other upstreams, and are saved as doubted.
+    pub upstreams_since: Time,
 }
 
 /// The time from the start of a save until `now`.
@@ -47,24 +57,28 @@ pub struct Downtime {
     pub at_least: Duration,
     /// If not, it may have been any length, and no answer can be taken for fresh.
     pub is_certain: bool,
+    /// The node crashed some time after the save, and may have found answers bogus meanwhile.
+    pub has_crashed: bool,
 }
 
 impl Cache {
-    /// Returns the objects from the slot `cursor` on, for a save that `began` then, and the next
-    /// cursor unless they are the last.
-    pub fn save_step(&self, now: Time, began: Time, cursor: u32) -> (SavedBatch, Option<u32>) {
+    /// Returns the objects from the slot `cursor` on, and the next cursor unless they are the last.
+    pub fn save_step(&self, now: Time, save: Save, cursor: u32) -> (SavedBatch, Option<u32>) {
         let exposures = [self.decay.exposure(), self.budget().exposure()].map(|it| it as f32);
         let mut batch = SavedBatch { exposures, ..SavedBatch::default() };
         let end = cursor.saturating_add(STEP_SLOTS);
         let slots = (cursor..end).map_while(|cursor| self.store.slot_at(cursor));
         for object in slots.filter_map(|slot| self.get(slot)).filter(|it| it.is_usable(now)) {
-            let origin = (object.purged(), object.provenance());
-            let known = batch.origins.iter().position(|it| (it.0, it.1.as_ref()) == origin);
+            let fetched = object.expires() - Duration::from_secs(object.lifetime.into());
+            let is_doubted = object.is_doubted() || fetched < save.upstreams_since;
+            let origin = (object.purged(), object.provenance(), is_doubted);
+            let known = batch.origins.iter().position(|it| (it.0, it.1.as_ref(), it.2) == origin);
             let origin = known.unwrap_or_else(|| {
-                batch.origins.push((origin.0, origin.1.cloned()));
+                batch.origins.push((origin.0, origin.1.cloned(), is_doubted));
                 batch.origins.len() - 1
             }) as u16;
-            let expires_in = object.expires().micros().wrapping_sub(began.micros()).cast_signed();
+            let expires_in =
+                object.expires().micros().wrapping_sub(save.began.micros()).cast_signed();
             batch.answers.push(SavedAnswer {
                 answer: object.answer().clone(),
                 expires_in: expires_in.div_euclid(1_000),
@@ -94,20 +108,28 @@ impl Cache {
         let lasting = Budget::fading(downtime.at_least);
         self.decay.catch_up(recent * sane(batch.exposures[0]));
         self.refresh.budget.catch_up(lasting * sane(batch.exposures[1]));
-        let share = |(purged, provenance)| self.share(Origin { purged, provenance });
+        let share =
+            |(purged, provenance, was_doubted): (Version, Option<Arc<Provenance>>, bool)| {
+                let origin =
+                    |is_doubted| Origin { purged, provenance: provenance.clone(), is_doubted };
+                ([false, true].map(|is_doubted| self.share(origin(is_doubted))), was_doubted)
+            };
         let origins: Vec<_> = batch.origins.into_iter().map(share).collect();
-        // Answers of unknown age count as too old for `serve_expired`, if that leaves them any life.
-        let doubted = cx.now - cx.settings.serve_expired.min(MAX_STALE - DOUBTED_LIFE);
-        let latest = if downtime.is_certain { Time::NEVER } else { doubted };
+        // Peers go by the expiry alone, so doubted answers are dated too old for `serve_expired`.
+        let backdated = cx.now - cx.settings.serve_expired.min(MAX_STALE - DOUBTED_LIFE);
         let mut loaded = 0;
         for saved in batch.answers {
             let left = saved.expires_in.saturating_mul(1_000);
             let left = left.saturating_sub_unsigned(micros(downtime.at_least));
             let expires = Time::from_micros(downtime.now.micros().saturating_add_signed(left));
             let key = saved.answer.key();
-            let mut object =
-                Object::new(saved.answer, expires.min(latest), saved.lifetime, saved.stamp);
-            object.origin = origins.get(usize::from(saved.origin)).cloned();
+            let origin = origins.get(usize::from(saved.origin));
+            let is_doubted = origin.is_some_and(|(_, was_doubted)| *was_doubted)
+                || !downtime.is_certain
+                || (downtime.has_crashed && expires <= cx.now);
+            let expires = if is_doubted { expires.min(backdated) } else { expires };
+            let mut object = Object::new(saved.answer, expires, saved.lifetime, saved.stamp);
+            object.origin = origin.map(|(both, _)| Arc::clone(&both[usize::from(is_doubted)]));
             cx.versions.observe(saved.stamp.revision);
             let demand = lasting * sane(saved.demand);
             if let Some((_, held)) = self.store.find(&key) {
@@ -115,7 +137,7 @@ impl Cache {
                 self.keep(cx, held.with_demand(demand));
             } else if object.is_usable(cx.now)
                 && !self.covers(object.answer(), object.purged())
-                && !self.is_buried(&key, saved.stamp)
+                && !self.is_buried(&key, saved.stamp, object.purged())
             {
                 object.level = saved.level;
                 object.heat = self.decay.heat(recent * sane(saved.score));

@@ -31,10 +31,8 @@ fn the_counts_follow_an_object_through_replacement_a_new_level_and_removal() {
     assert_eq!(counts(&cache), (0, 1, 1, 1));
     cache.discard(&mut cx, slot);
     assert_eq!(counts(&cache), (0, 0, 0, 0));
-    assert_eq!(
-        [1, 4].map(|version| cache.is_buried(&host(), replica(version).lease.stamp)),
-        [true, false]
-    );
+    let is_buried = |version| cache.is_buried(&host(), replica(version).lease.stamp, Version(0));
+    assert_eq!([1, 4].map(is_buried), [true, false]);
 }
 
 #[test]
@@ -78,4 +76,16 @@ fn a_purge_clears_the_store_in_steps_and_keeps_earlier_copies_out() {
     assert!(!cache.admits(&mut cx, &replica(9)));
     let fetched_since = cache.object_from_fetch(&cx, fetched(1, 60), Version(2));
     assert!(cache.admits(&mut cx, &cache.replica(&fetched_since)));
+}
+
+#[test]
+fn a_copy_that_gives_way_to_a_later_purge_keeps_older_copies_out() {
+    let mut cx = context(0, &[1]);
+    let mut cache = cache(&cx);
+    keep(&mut cache, &mut cx, replica(9));
+    let mut after_purge = replica(2);
+    after_purge.lease.purged = cx.next_version();
+    assert!(cache.admits(&mut cx, &after_purge) && cache.find(&host()).is_none());
+    let is_buried = |it: Replica| cache.is_buried(&host(), it.lease.stamp, it.lease.purged);
+    assert_eq!([replica(5), after_purge].map(is_buried), [true, false]);
 }

@@ -16,7 +16,6 @@ const MAX_BYTES: usize = 4_096;
 
 #[derive(Default)]
 pub struct Profiles {
-    name: String,
     own: Arc<Profile>,
     leaves: BTreeMap<Id, Arc<Profile>>,
     rounds: u32,
@@ -31,12 +30,8 @@ pub struct Disagreement {
 }
 
 impl Profiles {
-    pub fn set_name(&mut self, name: &str) {
-        self.name = name.into();
-    }
-
-    pub fn set_profile(&mut self, mut profile: Profile) {
-        profile.extend((!self.name.is_empty()).then(|| (NAME.into(), self.name.clone())));
+    pub fn set_profile(&mut self, cx: &Context, mut profile: Profile) {
+        profile.extend((!cx.name.is_empty()).then(|| (NAME.into(), cx.name.to_string())));
         self.own = Arc::new(profile);
         self.rounds = REPEAT_ROUNDS;
     }

@@ -22,7 +22,6 @@ pub type Survey = BTreeMap<Id, (Peer, Option<Site>)>;
 
 #[derive(Default)]
 pub struct Surveyor {
-    name: String,
     /// The total that was last passed to `note_queries`, and the time of that call.
     noted: Option<(u64, Time)>,
     /// Exponentially decayed sums of queries and seconds. Their ratio is the mean query rate.
@@ -32,10 +31,6 @@ pub struct Surveyor {
 }
 
 impl Surveyor {
-    pub fn set_name(&mut self, name: &str) {
-        self.name = name.into();
-    }
-
     /// Updates the mean query rate. `total` counts all queries since the start. The driver supplies
     /// it because workers answer most queries without involving the node.
     pub fn note_queries(&mut self, cx: &Context, now: Time, total: u64) {
@@ -58,9 +53,9 @@ impl Surveyor {
     }
 
     pub fn site(&self, cx: &Context) -> Site {
-        let Self { name, queries, seconds, .. } = self;
+        let queries_per_second = self.queries / self.seconds.max(1.0);
         let contacts = cx.ring.contacts().map(|contact| (contact.peer, contact.rtt())).collect();
-        Site { name: name.clone(), queries_per_second: queries / seconds.max(1.0), contacts }
+        Site { name: cx.name.to_string(), queries_per_second, contacts }
     }
 
     pub fn on_site(&mut self, cx: &mut Context, from: Peer, ticket: Ticket, mut site: Site) {

@@ -22,7 +22,7 @@ fn only_a_setting_that_both_nodes_have_can_disagree() {
         Profile::from(pairs.map(|(key, value)| (key.into(), value.into())))
     };
     let mut profiles = Profiles::default();
-    profiles.set_profile(profile([("same", "1"), ("differs", "1"), ("ours", "1")]));
+    profiles.set_profile(&cx, profile([("same", "1"), ("differs", "1"), ("ours", "1")]));
     profiles.on_profile(
         &cx,
         peer(1),

@@ -52,7 +52,6 @@ pub enum Probed {
 
 #[derive(Default)]
 pub struct PoolWatch {
-    name: Arc<str>,
     neighbours: Neighbours,
     checks: Checks,
     distances: Distances,
@@ -64,10 +63,6 @@ pub struct PoolWatch {
 }
 
 impl PoolWatch {
-    pub fn set_name(&mut self, name: &str) {
-        self.name = name.into();
-    }
-
     /// Called when the policy has changed.
     pub fn review(&mut self, cx: &mut Context, pools: &Pools) {
         if !pools.is_empty() {
@@ -104,7 +99,7 @@ impl PoolWatch {
     pub fn on_timer(&mut self, cx: &mut Context, pools: &Pools) {
         self.wake = None;
         if pools.is_empty() {
-            *self = Self { name: Arc::clone(&self.name), ..Self::default() };
+            *self = Self::default();
             return;
         }
         let is_beat = self.beat.is_none_or(|beat| beat <= cx.now);
@@ -131,7 +126,7 @@ impl PoolWatch {
             }
             let ballot = |checker: &Id| {
                 self.neighbours.ballot(*checker, served.id).unwrap_or_else(|| Ballot {
-                    node: Arc::clone(&self.name),
+                    node: Arc::clone(&cx.name),
                     findings: self.checks.findings(cx.now, served.id).collect(),
                 })
             };
@@ -143,7 +138,7 @@ impl PoolWatch {
         for (peer, theirs) in self.neighbours.all() {
             let ours = wanted.range((peer.id, PoolId(0))..=(peer.id, PoolId(u64::MAX)));
             let health = Health {
-                node: Arc::clone(&self.name),
+                node: Arc::clone(&cx.name),
                 wanted: ours.map(|(_, pool)| *pool).collect(),
                 findings: theirs.iter().flat_map(|it| self.checks.findings(cx.now, *it)).collect(),
             };

@@ -27,6 +27,7 @@ use self::audit::Cursor;
 use self::delivery::{Delivery, Target};
 use self::demand::Demand;
 use self::handoff::Handoff;
+use self::receive::Corrections;
 pub use self::receive::Hold;
 use self::round::Round;
 pub use self::trends::Popularity;
@@ -46,6 +47,7 @@ pub struct Replication {
     controller: LevelController,
     round: Round,
     delivery: Delivery,
+    corrections: Corrections,
     handoff: Handoff,
     review_cursor: Cursor,
     audit_cursor: Cursor,
@@ -77,6 +79,7 @@ impl Replication {
             controller: LevelController::new(cx.settings.goal()),
             round: Round::new(cx.now),
             delivery: Delivery::default(),
+            corrections: Corrections::new(),
             handoff: Handoff::new(&cx.ring),
             review_cursor: Cursor::default(),
             audit_cursor: Cursor::default(),

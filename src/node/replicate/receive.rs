@@ -1,15 +1,42 @@
 //! Applying the object updates that peers send, and correcting a peer whose copy is outdated.
 
 use std::cmp::Ordering;
+use std::time::Duration;
 
 use super::delivery::Target;
 use super::publish::Known;
 use super::{Env, Replication};
 use crate::dns::Key;
-use crate::replication::Stamp;
+use crate::recent::Recent;
+use crate::replication::{Level, Stamp};
 use crate::ring::{Id, MAX_HOPS, Peer};
 use crate::store::{Object, Slot, Tenure};
+use crate::time::Time;
 use crate::wire::{Lease, Message, Replica, Update};
+
+/// On lossy links, resends of outdated copies keep arriving. A multicast for each would be outdated
+/// in turn by the next change, and so feed a storm.
+const CORRECTION_PAUSE: Duration = Duration::from_secs(1);
+const MAX_CORRECTIONS: usize = 1_024;
+
+/// When the home last republished each object because of an outdated copy, and how widely.
+pub(super) struct Corrections(Recent<Key, (Time, Level)>);
+
+impl Corrections {
+    pub fn new() -> Self {
+        Self(Recent::new(MAX_CORRECTIONS))
+    }
+
+    /// Whether to republish `key` now, to the holders at `scope`.
+    fn allow(&mut self, now: Time, key: &Key, scope: Level) -> bool {
+        let is_due = (self.0.get(key))
+            .is_none_or(|(at, reached)| scope < *reached || now - *at >= CORRECTION_PAUSE);
+        if is_due {
+            self.0.insert(key.compact(), (now, scope));
+        }
+        is_due
+    }
+}
 
 /// The condition under which a copy received from a peer is stored.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,7 +104,7 @@ impl Replication {
                 if hold == Hold::InCustody || env.should_hold(&key, lease.level) {
                     return Some(key);
                 }
-                env.cache.bury(env.cx, &key, lease.stamp);
+                env.cache.bury(env.cx, &key, &lease);
             }
         }
         None
@@ -132,16 +159,16 @@ impl Replication {
         }
         if hold == Hold::IfNeeded && !env.should_hold(&key, lease.level) {
             if held.is_some() {
-                env.cache.bury(env.cx, &key, lease.stamp);
+                env.cache.bury(env.cx, &key, &lease);
             }
             return;
         }
-        if env.cache.is_buried(&key, lease.stamp) {
+        if env.cache.is_buried(&key, lease.stamp, lease.purged) {
             return;
         }
         if held.is_none() && lease.lifetime == 0 {
             // The answer that this has ended may still be on its way, from a peer or from disk.
-            return env.cache.bury(env.cx, &key, lease.stamp);
+            return env.cache.bury(env.cx, &key, &lease);
         }
 
         let mut object = env.cache.object_from_peer(replica, held.as_ref().map(|(_, held)| held));
@@ -180,7 +207,10 @@ impl Replication {
         theirs: Lease,
     ) {
         let outdated = theirs.stamp.version < held.stamp.version;
-        if env.cx.is_home(held.id()) && (outdated || theirs.level < held.level) {
+        if env.cx.is_home(held.id())
+            && (outdated || theirs.level < held.level)
+            && self.corrections.allow(env.cx.now, &held.key(), theirs.level.min(held.level))
+        {
             self.republish(env, slot, held.level, Known::Outdated(theirs.level));
         }
         if outdated {

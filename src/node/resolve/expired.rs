@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::pending::PendingQuery;
 use super::{Env, Resolver};
-use crate::dns::Key;
+use crate::dns::{Answer, Key};
 use crate::node::Outcome;
 use crate::wire::{Failure, Replica};
 
@@ -18,12 +18,18 @@ fn qualifies(env: &Env, replica: &Replica, limit: Duration) -> bool {
 impl Resolver {
     /// A copy, held here or sent by the home, that expired at most `limit` ago.
     pub(super) fn expired(&self, env: &Env, key: &Key, limit: Duration) -> Option<Replica> {
-        if limit.is_zero() || self.failures.cached(env.cx.now, key).is_some_and(Failure::is_bogus) {
+        if limit.is_zero() || self.failures.was_bogus(env.cx.now, key) {
             return None;
         }
         let from_ring = self.queries.get(key).and_then(PendingQuery::stale_from_ring).cloned();
         let mut copies = from_ring.into_iter().chain(env.cache.stale(env.cx.now, key));
-        copies.find(|copy| qualifies(env, copy, limit))
+        copies.find(|copy| qualifies(env, copy, limit) && !self.leads_to_bogus(env, &copy.answer))
+    }
+
+    /// Whether an alias in `answer` points to a name that has failed validation.
+    pub(super) fn leads_to_bogus(&self, env: &Env, answer: &Answer) -> bool {
+        env.cache.leads_to_withdrawn(answer)
+            || answer.target_keys().any(|key| self.failures.was_bogus(env.cx.now, &key))
     }
 
     /// Answers the clients that wait for `key`, if a peer has sent a copy that qualifies.
@@ -35,7 +41,7 @@ impl Resolver {
 
     /// The name now fails validation, and serving its old answer would hide that.
     pub(super) fn withdraw_if_bogus(&mut self, env: &mut Env, key: &Key, failure: Failure) {
-        if failure.is_bogus() && !env.cx.settings.serve_expired.is_zero() {
+        if failure.is_bogus() {
             env.replicate(|replication, env| replication.withdraw_stale(env, key));
         }
     }

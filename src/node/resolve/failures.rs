@@ -54,6 +54,10 @@ impl Failures {
         })
     }
 
+    pub fn was_bogus(&self, now: Time, key: &Key) -> bool {
+        self.past(now, key).is_some_and(|past| past.failure.is_bogus())
+    }
+
     /// Whether a fetch of `key` is likely to fail, and so not worth a long wait.
     pub fn is_troubled(&self, now: Time, key: &Key) -> bool {
         self.is_outage() || self.past(now, key).is_some()

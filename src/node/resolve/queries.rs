@@ -49,20 +49,20 @@ impl Resolver {
     /// function recursively.
     pub fn advance(&mut self, env: &mut Env, key: &Key) {
         while let Some(query) = self.queries.get(key) {
-            match query.step(env.cx.now, env.cx.stall.end) {
+            match query.step(env.cx.now, env.cx.resumed) {
                 Step::AskRing => self.ask_ring(env, key),
                 Step::AskUpstream => self.fetch_for_clients(env, key),
                 Step::AskNeighbour => _ = self.ask_neighbour(env.cx, key),
                 Step::Wait => return self.set_query_timer(env.cx, key),
                 Step::ServeStale => {
-                    if let Some(stale) = stale_answer(env, key, query) {
+                    if let Some(stale) = self.stale_answer(env, key, query) {
                         self.answer_clients(env.cx, key, &Outcome::Stale(stale));
                     }
                     return self.set_query_timer(env.cx, key);
                 }
                 Step::GiveUp => {
                     let failed = Outcome::Failed(query.failure());
-                    let outcome = stale_answer(env, key, query).map_or(failed, Outcome::Stale);
+                    let outcome = self.stale_answer(env, key, query).map_or(failed, Outcome::Stale);
                     self.close_query(env.cx, key, outcome);
                 }
             }
@@ -207,7 +207,7 @@ impl Resolver {
 
     fn set_query_timer(&mut self, cx: &mut Context, key: &Key) {
         let Some(query) = self.queries.get_mut(key) else { return };
-        let wake = query.next_wake(cx.now, cx.stall.end);
+        let wake = query.next_wake(cx.now, cx.resumed);
         if wake != query.wake {
             cx.timers.cancel(std::mem::replace(&mut query.wake, wake), Timer::Query(key.clone()));
             cx.timers.set(wake, Timer::Query(key.clone()));
@@ -237,15 +237,16 @@ impl Resolver {
         }
         count
     }
-}
 
-fn stale_answer(env: &Env, key: &Key, query: &PendingQuery) -> Option<Answer> {
-    // Serving stale data would hide the fact that the name now fails DNSSEC validation.
-    if matches!(query.failure(), Failure::Bogus(_)) {
-        return None;
+    fn stale_answer(&self, env: &Env, key: &Key, query: &PendingQuery) -> Option<Answer> {
+        // Serving stale data would hide the fact that the name now fails DNSSEC validation.
+        if query.failure().is_bogus() {
+            return None;
+        }
+        let from_ring = query.stale_from_ring().filter(|it| !env.cache.is_purged(it)).cloned();
+        let stale = from_ring.or_else(|| env.cache.stale(env.cx.now, key))?.answer;
+        (!self.leads_to_bogus(env, &stale)).then_some(stale)
     }
-    let from_ring = query.stale_from_ring().filter(|stale| !env.cache.is_purged(stale)).cloned();
-    from_ring.or_else(|| env.cache.stale(env.cx.now, key)).map(|stale| stale.answer)
 }
 
 fn fresh(now: Time, answer: &Answer, expires: Time, source: AnswerSource) -> Outcome {

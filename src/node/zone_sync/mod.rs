@@ -56,6 +56,8 @@ pub struct ZoneSync {
     disk: Disk,
     /// The number of purge markers that had arrived when [`Self::take_new_purges`] was last called.
     purges_reported: u64,
+    /// The number of purge markers that an earlier run saved.
+    purges_restored: u64,
     /// The number of purge markers that have been applied to the cache.
     purges_cleared: u64,
     /// The revision of the reserved records from which the policy in force was compiled.
@@ -67,6 +69,7 @@ impl ZoneSync {
     pub fn restore(&mut self, own_records: OwnRecords) {
         self.purges_cleared = own_records.purges().read().arrivals();
         self.purges_reported = self.purges_cleared;
+        self.purges_restored = self.purges_cleared;
         self.own_records = own_records;
     }
 
@@ -236,6 +239,12 @@ impl ZoneSync {
 
     /// Called once a round, to drop old markers and send the digest to peers.
     pub fn tend(&mut self, cx: &mut Context) {
+        // Saved markers are left out, or a machine that boots with an unset clock would repeat every
+        // purge at each start.
+        if cx.wall_clock.take_leap() {
+            let time = Version::at(cx.unix_micros(), cx.ring.me().id);
+            self.own_records.renew_purges(self.purges_restored, time);
+        }
         // A purge marker must not go before the cache has been cleared of what it covers.
         if self.purges_cleared == self.own_records.purges().read().arrivals() {
             self.own_records.expire_purges(cx.unix_micros());

@@ -101,6 +101,26 @@ fn a_confirmed_purge_holds_on_a_node_with_a_wrong_clock_and_from_one() {
 }
 
 #[test]
+fn a_purge_holds_when_the_rings_time_then_steps_past_its_markers_lifetime() {
+    for (before, after) in [(-YEAR, 0), (0, YEAR), (0, YEAR / 100)] {
+        let mut world = ring(1, 5, 1, HOUR_TTL);
+        (0..5).for_each(|host| world.set_skew(host, before));
+        world.run_for(secs(3));
+        let [away, purger] = [0, 1].map(|place| world.closest(0)[place]);
+        world.resolve(away, 0);
+        world.network.faults.island = [away].into();
+        world.run_for(secs(5));
+        world.authority.change(0);
+        world.purge(purger, "www.site-0.example", false);
+        (0..5).for_each(|host| world.set_skew(host, after));
+        world.run_for(secs(5));
+        world.network.faults.island.clear();
+        world.run_for(secs(10));
+        assert!(world.is_one_ring() && world.is_current_everywhere(0), "{before} to {after}");
+    }
+}
+
+#[test]
 fn the_status_shows_each_peers_skew_and_the_correction() {
     let mut world = ring(1, 3, 0, 0);
     world.set_skew(2, 60_000_000);

@@ -30,8 +30,12 @@ fn the_promises_hold_on_nodes_that_recurse() {
 fn the_promises_hold_in_campaigns_that_reach_rare_orders_of_events() {
     // A broadcast for a zone version that is gone, a newcomer as home, renewals that race a purge,
     // and a delete that reaches a node which holds a record from two writers ago.
-    for seed in [167, 249, 982, 712, 1_046, 1_779] {
-        assert_eq!(Campaign::new(seed, Features::default()).run(), Ok(()), "seed {seed}");
+    replay(&[167, 249, 982, 712, 1_046, 1_779]);
+}
+
+fn replay(seeds: &[u64]) {
+    for seed in seeds {
+        assert_eq!(Campaign::new(*seed, Features::default()).run(), Ok(()), "seed {seed}");
     }
 }
 
@@ -83,25 +87,35 @@ fn the_checks_notice_when_whole_record_sets_win_as_in_the_first_release() {
 /// In each of these, a home fails a lookup while the asking node's own upstream is slow but working.
 #[test]
 fn a_slow_upstream_gets_as_long_as_on_a_lone_node_before_stale_data_is_served() {
-    for seed in [276, 779, 1_024] {
-        let report = crate::sim::scenarios::faults(seed..seed + 1, Default::default(), &|_| {});
-        assert!(report.failures.is_empty(), "seed {seed}");
-    }
+    replay(&[276, 779, 1_024]);
 }
 
 /// In the first, a paused home wakes to a command that was long since carried out elsewhere. In the
 /// second, a node cannot learn in time what a deletion covers.
 #[test]
 fn neither_a_paused_home_nor_a_lossy_link_undoes_a_confirmed_write() {
-    for seed in [1_864, 2_144] {
-        let report = crate::sim::scenarios::faults(seed..seed + 1, Default::default(), &|_| {});
-        assert!(report.failures.is_empty(), "seed {seed}");
-    }
+    replay(&[1_864, 2_144]);
 }
 
 /// Here a node that hears nothing makes an answer go back and forth over slow links.
 #[test]
 fn link_delays_do_not_add_up_in_an_answers_expiry() {
-    let report = crate::sim::scenarios::faults(2_907..2_908, Default::default(), &|_| {});
-    assert!(report.failures.is_empty());
+    replay(&[2_907]);
+}
+
+/// In the first two, a node hears of a purge only from a copy that it does not keep. In the third,
+/// the ring's time steps a year ahead just after a purge.
+#[test]
+fn an_older_copy_does_not_follow_a_purged_one() {
+    replay(&[1_149, 2_535, 2_963]);
+}
+
+/// In the first, resends of outdated copies keep reaching a home. In the second, a node learns of its
+/// pause well after it has resumed, with a query open.
+#[test]
+fn heavy_loss_feeds_no_storm_and_a_pause_prolongs_no_query() {
+    for seed in [435, 440] {
+        let features = Features { nearby: false, recurse: true };
+        assert_eq!(Campaign::new(seed, features).run(), Ok(()), "seed {seed}");
+    }
 }

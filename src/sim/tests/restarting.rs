@@ -39,11 +39,11 @@ fn with_a_doubtful_clock_answers_serve_only_when_the_upstream_fails() {
         world.start(0);
         world
     };
-    assert!(matches!(restarted(86_400).resolve(0, 0).outcome, Outcome::Stale(_)));
-    let mut world = restarted(60);
-    assert_eq!(world.resolve(0, 0).source(), Some(AnswerSource::Upstream));
-    world.hosts[0].reaches_upstream = false;
-    assert!(matches!(world.resolve(0, 1).outcome, Outcome::Stale(_)));
+    for mut world in [0, 60, 86_400].map(restarted) {
+        assert_eq!(world.resolve(0, 0).source(), Some(AnswerSource::Upstream));
+        world.hosts[0].reaches_upstream = false;
+        assert!(matches!(world.resolve(0, 1).outcome, Outcome::Stale(_)));
+    }
 }
 
 #[test]

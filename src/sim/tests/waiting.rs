@@ -175,6 +175,23 @@ fn data_that_expired_too_long_ago_or_was_purged_is_not_served() {
 }
 
 #[test]
+fn after_a_crash_an_expired_answer_is_fetched_since_it_may_have_turned_out_bogus() {
+    for (place, limit) in [(0, 60), (4, 60), (0, 86_400), (4, 86_400)] {
+        let mut world = serving_expired();
+        world.settings.serve_expired = secs(limit);
+        for host in 0..5 {
+            world.save_cache(host);
+            world.crash(host);
+        }
+        (0..5).for_each(|host| world.start(host));
+        world.run_for(secs(6));
+        let hosts = world.closest(0);
+        assert!(world.copy(hosts[0], 0).is_some());
+        assert_eq!(world.resolve(hosts[place], 0).source(), Some(AnswerSource::Upstream));
+    }
+}
+
+#[test]
 fn no_node_serves_an_expired_answer_once_its_name_has_turned_out_bogus() {
     for topology in [Topology::Lan, Topology::Sites(5, ms(80))] {
         let mut world = serving_expired_on(topology);

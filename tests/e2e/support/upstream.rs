@@ -124,6 +124,10 @@ impl Upstream {
     fn serve_udp(&self, socket: &UdpSocket) {
         let mut buffer = [0; 4_096];
         while let Ok((len, from)) = socket.recv_from(&mut buffer) {
+            // An empty datagram is another test process looking for a free port.
+            if len == 0 {
+                continue;
+            }
             let query = Message::from_vec(&buffer[..len]).unwrap();
             let Some(mut reply) = self.reply(Seen { query, from, tcp: false }) else { continue };
             if reply.to_vec().unwrap().len() > 1_232 {
