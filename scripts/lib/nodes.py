@@ -47,10 +47,10 @@ def wait_until(what: str, holds: Callable[[], object], seconds: float = 60) -> N
         time.sleep(0.01)
 
 
-def query_bytes(labels: Sequence[bytes], ident: int = 0) -> bytes:
+def query_bytes(labels: Sequence[bytes], ident: int = 0, rtype: int = 1) -> bytes:
     """A query for an address, with RD."""
     name = b"".join(bytes([len(label)]) + label for label in labels)
-    return struct.pack(">6H", ident, 0x0100, 1, 0, 0, 0) + name + b"\0\0\1\0\1"
+    return struct.pack(">6H", ident, 0x0100, 1, 0, 0, 0) + name + struct.pack(">BHH", 0, rtype, 1)
 
 
 class Server:

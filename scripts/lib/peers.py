@@ -14,6 +14,7 @@ from pathlib import Path
 
 from nodes import Server, free_port
 
+AAAA = 28
 # TTLs in seconds, as often as each is to be drawn. An assumption, not a survey.
 MIXED_TTLS = [10] * 3 + [30] * 7 + [60] * 15 + [300] * 30 + [1800] * 10 + [3600] * 20 + [21600] * 5 + [86400] * 10
 
@@ -133,7 +134,8 @@ class DistantUpstream:
     def reply_to(self, query: bytes) -> bytes:
         question = query[12 : query.index(0, 12) + 5]
         ttl, address = self.answer(zlib.crc32(question.lower()))
-        record = struct.pack(">3HIH", 0xC00C, 1, 1, ttl, 4) + address
+        rtype, data = (AAAA, address.rjust(16, b"\0")) if question[-4:-2] == AAAA.to_bytes(2) else (1, address)
+        record = struct.pack(">3HIH", 0xC00C, rtype, 1, ttl, len(data)) + data
         return query[:2] + struct.pack(">5H", 0x8180, 1, 1, 0, 0) + question + record
 
     def serve(self) -> None:
