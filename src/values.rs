@@ -1,6 +1,7 @@
 //! Parsing and formatting of the values of settings, such as addresses, sizes and times.
 
 use std::fmt;
+use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::sync::LazyLock;
@@ -115,6 +116,17 @@ pub fn format_size(bytes: u64) -> String {
     format!("{number:.*} {}", usize::from(number.fract() != 0.0), UNITS[power])
 }
 
+/// A number with a noun, which is given in the singular.
+pub fn format_count(count: impl Display, noun: &str) -> String {
+    let count = count.to_string();
+    match noun.strip_suffix('y') {
+        _ if count == "1" => format!("1 {noun}"),
+        Some(stem) => format!("{count} {stem}ies"),
+        None if noun.ends_with("ch") || noun.ends_with('s') => format!("{count} {noun}es"),
+        None => format!("{count} {noun}s"),
+    }
+}
+
 /// Joins values with commas, the form that a repeatable flag accepts.
 pub fn format_list(items: &[impl ToString]) -> String {
     items.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
@@ -169,6 +181,15 @@ impl fmt::Display for Endpoint {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_count_takes_the_plural_unless_it_is_one() {
+        let counts = [(1, "query"), (0, "query"), (2, "fetch"), (11, "address"), (21, "zone")];
+        assert_eq!(
+            counts.map(|(count, noun)| format_count(count, noun)),
+            ["1 query", "0 queries", "2 fetches", "11 addresses", "21 zones"]
+        );
+    }
 
     #[test]
     fn sizes_are_read_however_their_unit_is_spelt() {

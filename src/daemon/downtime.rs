@@ -6,7 +6,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::clock;
-use crate::node::Downtime;
 use crate::time::Time;
 
 /// Two clocks that differ by less than this agree.
@@ -33,11 +32,12 @@ impl Moment {
         }
     }
 
-    /// The time since `earlier`. `keeps_time` says whether the wall clock is right after a reboot.
-    pub fn since(&self, earlier: &Self, keeps_time: bool) -> Downtime {
+    /// The least time that has passed since `earlier`, and whether it is certain that no more has.
+    /// `keeps_time` says whether the wall clock is right after a reboot.
+    pub fn since(&self, earlier: &Self, keeps_time: bool) -> (Duration, bool) {
         let by_wall = self.unix_micros.checked_sub(earlier.unix_micros).map(Duration::from_micros);
         let is_same_boot = self.boot_id.is_some() && self.boot_id == earlier.boot_id;
-        let (at_least, is_certain) = if is_same_boot {
+        if is_same_boot {
             let steady = self.monotonic - earlier.monotonic;
             let agrees = |wall: &Duration| wall.abs_diff(steady) <= TOLERANCE + steady / DRIFT;
             let wall = Some(by_wall.unwrap_or_default()).filter(agrees);
@@ -48,8 +48,7 @@ impl Moment {
                 self.boot_id.as_ref().map_or(Duration::ZERO, |_| clock::uptime(self.monotonic));
             let is_plausible = by_wall.is_some_and(|wall| wall >= uptime);
             (uptime.max(by_wall.unwrap_or_default()), is_plausible && keeps_time)
-        };
-        Downtime { now: self.monotonic, at_least, is_certain, has_crashed: false }
+        }
     }
 }
 
@@ -82,7 +81,7 @@ fn the_time_is_certain_only_if_the_clocks_bear_each_other_out() {
         (moment("b", 20, 0), true, (20, false)),
     ];
     for (now, keeps_time, expected) in cases {
-        let downtime = now.since(&saved, keeps_time);
-        assert_eq!((downtime.at_least.as_secs(), downtime.is_certain), expected, "{now:?}");
+        let (at_least, is_certain) = now.since(&saved, keeps_time);
+        assert_eq!((at_least.as_secs(), is_certain), expected, "{now:?}");
     }
 }

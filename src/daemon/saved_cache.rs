@@ -22,6 +22,7 @@ use crate::node::{Downtime, Node, Save, SavedBatch};
 use crate::ring::Id;
 use crate::time::Time;
 use crate::upstream::Rules;
+use crate::values::format_count;
 
 const QUEUE: usize = 8;
 const POLL: Duration = Duration::from_millis(5);
@@ -182,27 +183,28 @@ impl SavedCache {
                 self.state = State::Loading { events, began: now, downtime: None, count: 0 };
             }
             (Event::Header(header), State::Loading { downtime, .. }) => {
-                let mut since = moment(node).since(&header.saved, keeps_time());
+                let present = moment(node);
+                let (at_least, mut is_certain) = present.since(&header.saved, keeps_time());
                 let consequence = "so the saved answers serve only as stale data";
                 if !header.upstreams.is_like(&self.upstreams.0) {
                     info!("the upstreams have changed, {consequence}");
-                    since.is_certain = false;
-                } else if !since.is_certain {
+                    is_certain = false;
+                } else if !is_certain {
                     warn!("the clock does not show how long the node was down, {consequence}");
                 }
-                *downtime = Some(Downtime { has_crashed: self.has_crashed, ..since });
+                let (now, has_crashed) = (present.monotonic, self.has_crashed);
+                *downtime = Some(Downtime { now, at_least, is_certain, has_crashed });
             }
             (Event::Batch(batch), State::Loading { downtime: Some(downtime), count, .. }) => {
                 *count += node.load_cache(now, batch, *downtime);
             }
             (Event::Loaded(result), State::Loading { began, count, .. }) => {
                 let seconds = (now - *began).as_secs_f64();
+                let answers = format_count(*count, "answer");
                 match result {
-                    Ok(()) => info!("loaded {count} answers from {path} in {seconds:.2} s"),
+                    Ok(()) => info!("loaded {answers} from {path} in {seconds:.2} s"),
                     Err(cause) if *count == 0 => warn!("skipped {path}: {cause}"),
-                    Err(cause) => {
-                        warn!("skipped the rest of {path} after {count} answers: {cause}")
-                    }
+                    Err(cause) => warn!("skipped the rest of {path} after {answers}: {cause}"),
                 }
                 self.state = State::Idle;
             }

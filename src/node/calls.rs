@@ -134,8 +134,8 @@ impl Node {
 
 /// Keeping the cache across a stop.
 impl Node {
-    /// Returns a part of the cache for a save that `began` at that time, and the cursor for the next
-    /// part, if there is one. The first cursor is 0.
+    /// Returns a part of the cache to be saved, and the cursor for the next part, if there is one.
+    /// The first cursor is 0.
     pub fn save_cache(&self, now: Time, save: Save, cursor: u32) -> (SavedBatch, Option<u32>) {
         self.cache.save_step(now, save, cursor)
     }

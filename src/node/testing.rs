@@ -64,6 +64,7 @@ pub fn replica(version: u8) -> Replica {
         score: 0.0,
         provenance: None,
         demand: 0.0,
+        is_doubted: false,
     };
     Replica { answer: answer(&host(), version), lease }
 }

@@ -22,6 +22,8 @@ pub struct Standing {
     /// When it went down, as the ring's time in microseconds. `None` if it is up or unchecked.
     pub down_since: Option<u64>,
     pub votes: Vec<Vote>,
+    /// No node that was asked can make the check, so the state is the last that was known.
+    pub has_no_checker: bool,
     /// The round trip from this node, which is measured only for a pool with `nearest`.
     pub distance: Option<Duration>,
     /// The load that the member reports, and the steadier figure by which answers are shared.

@@ -11,6 +11,7 @@ use crate::policy::Entry;
 use crate::pools::{Check, Pool};
 use crate::wire::Ticket;
 
+#[derive(Default)]
 pub struct Server {
     pub beside: usize,
     pub is_up: bool,
@@ -18,11 +19,14 @@ pub struct Server {
     pub load: Option<f64>,
     /// The hosts that have checked it.
     pub checked_by: BTreeSet<usize>,
+    /// The hosts that cannot make a check of it, and those whose checks it does not answer.
+    pub unable: BTreeSet<usize>,
+    pub ignored: BTreeSet<usize>,
 }
 
 impl World {
     pub fn add_server(&mut self, beside: usize) -> IpAddr {
-        self.servers.push(Server { beside, is_up: true, load: None, checked_by: BTreeSet::new() });
+        self.servers.push(Server { beside, is_up: true, ..Server::default() });
         Ipv4Addr::new(192, 0, 2, self.servers.len() as u8 - 1).into()
     }
 
@@ -41,9 +45,13 @@ impl World {
     pub(super) fn start_probe(&mut self, host: usize, ticket: Ticket, probe: &Probe) {
         let IpAddr::V4(ip) = probe.to.ip() else { return };
         let Some(server) = self.servers.get_mut(usize::from(ip.octets()[3])) else { return };
+        if server.unable.contains(&host) {
+            return self.schedule(self.now, host, Event::Probed(ticket, Probed::NotMade));
+        }
         server.checked_by.insert(host);
+        let answers = server.is_up && !server.ignored.contains(&host);
         let round_trip = 2 * self.network.delay(host, server.beside);
-        let (took, result) = if server.is_up && !self.network.is_cut(host, server.beside) {
+        let (took, result) = if answers && !self.network.is_cut(host, server.beside) {
             let load = server.load.filter(|_| matches!(probe.check, Check::Http { .. }));
             (round_trip, Probed::Up { round_trip, load })
         } else {

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use slab::Slab;
 
 use self::cache::Cache;
-pub use self::object::{Countdown, MAX_STALE, Object, Origin, Tenure};
+pub use self::object::{Countdown, Object, Origin, Tenure};
 use self::queues::{Queue, Queues};
 pub use self::reader::Reader;
 use crate::dns::Key;

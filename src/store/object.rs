@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::dns::{Answer, Key};
 use crate::replication::{Demand, Heat, Level, Provenance, Stamp, Version};
 use crate::ring::Id;
@@ -47,14 +49,15 @@ pub struct Object {
     pub origin: Option<Arc<Origin>>,
 }
 
-/// What many objects have in common about their fetch, and so share.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+/// What many objects have in common about their fetch, and so share. The cache file stores it by
+/// position.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Origin {
     /// The highest purge marker that was known for the answer's names when it was fetched.
     pub purged: Version,
     pub provenance: Option<Arc<Provenance>>,
-    /// It was loaded from disk, and its age or its standing is unknown. It counts as expired, and is
-    /// served only when upstreams fail.
+    /// It was loaded from disk, and may be older than it seems or have been found bogus since. Once it
+    /// has expired, it is served only when upstreams fail.
     pub is_doubted: bool,
 }
 

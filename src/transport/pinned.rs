@@ -91,6 +91,7 @@ fn lease() -> Lease {
         score: 1.5,
         provenance: None,
         demand: 0.0,
+        is_doubted: false,
     }
 }
 
@@ -181,6 +182,7 @@ fn messages() -> Vec<Message> {
                 fault: Some("f".into()),
                 age: Duration::new(4, 5),
                 load: Some(6.5),
+                abstains: true,
             }],
         })),
     ]
@@ -402,6 +404,9 @@ fn extension_samples(samples: &mut Samples) {
     let seen = Some(Arc::new(own_records.seen().clone()));
     let updates = [Update::Copy(replica()), Update::Custody(fetched.clone())].into();
     let wanted = Replica { lease: Lease { demand: 2.5, ..fetched.lease.clone() }, ..replica() };
+    let doubted =
+        Replica { lease: Lease { is_doubted: true, ..wanted.lease.clone() }, ..replica() };
+    let one_doubted = [replica(), doubted.clone()].map(Update::Copy).into();
     let mut budget = crate::replication::Budget::new(1.0);
     budget.insert(budget.demand(0.002), 60);
     budget.earn();
@@ -440,6 +445,14 @@ fn extension_samples(samples: &mut Samples) {
         Message::Summary {
             digits: 1,
             summary: Summary { refresh: budget.totals(), ..summary() }.into(),
+        },
+        Message::Batch { ticket, spread: None, updates: one_doubted },
+        Message::Reply { ticket, reply: Reply::Found { replica: doubted.clone(), hops: None } },
+        Message::Reply {
+            ticket,
+            reply: Reply::Slow {
+                stale: Some(Replica { lease: Lease { is_doubted: true, ..lease() }, ..doubted }),
+            },
         },
     ];
     for (number, message) in messages.into_iter().enumerate() {

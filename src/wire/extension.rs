@@ -26,6 +26,8 @@ enum Extension {
     /// One for each copy in the message.
     Demands(Vec<f32>),
     Refresh(RefreshTotals),
+    /// One for each copy in the message.
+    Doubts(Vec<bool>),
 }
 
 impl Envelope {
@@ -52,7 +54,24 @@ impl Envelope {
     }
 
     fn extensions(&self) -> impl Iterator<Item = Extension> {
-        self.first_extension().into_iter().chain(self.second_extension())
+        [self.first_extension(), self.second_extension(), self.doubts()].into_iter().flatten()
+    }
+
+    fn doubts(&self) -> Option<Extension> {
+        let doubts = match &self.message {
+            Message::Batch { updates, .. } => {
+                updates.iter().map(|update| update.lease().is_doubted).collect()
+            }
+            Message::Reply {
+                reply:
+                    Reply::Found { replica, .. }
+                    | Reply::Slow { stale: Some(replica) }
+                    | Reply::Failed { stale: Some(replica), .. },
+                ..
+            } if replica.lease.is_doubted => vec![true],
+            _ => return None,
+        };
+        doubts.contains(&true).then_some(Extension::Doubts(doubts))
     }
 
     fn second_extension(&self) -> Option<Extension> {
@@ -122,6 +141,19 @@ impl Envelope {
                 Message::Reply { reply: Reply::Found { replica, .. }, .. },
             ) => {
                 replica.lease.demand = all.first().copied().unwrap_or_default();
+            }
+            (Extension::Doubts(all), Message::Batch { updates, .. }) => {
+                for (update, is_doubted) in Arc::make_mut(updates).iter_mut().zip(all) {
+                    update.lease_mut().is_doubted = is_doubted;
+                }
+            }
+            (Extension::Doubts(all), Message::Reply { reply, .. }) => {
+                if let Reply::Found { replica, .. }
+                | Reply::Slow { stale: Some(replica) }
+                | Reply::Failed { stale: Some(replica), .. } = reply
+                {
+                    replica.lease.is_doubted = all.contains(&true);
+                }
             }
             (Extension::Refresh(totals), Message::Summary { summary, .. }) => {
                 Arc::make_mut(summary).refresh = Some(totals)

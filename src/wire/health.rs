@@ -30,4 +30,6 @@ pub struct Finding {
     /// For how long it has been so.
     pub age: Duration,
     pub load: Option<f64>,
+    /// The sender cannot make the check, so the fields above say nothing.
+    pub abstains: bool,
 }

@@ -24,6 +24,9 @@ pub struct Lease {
     /// The object's queries over the last hours, so that a new home goes on refreshing it.
     #[serde(skip)]
     pub demand: f32,
+    /// See [`Origin::is_doubted`](crate::store::Origin::is_doubted).
+    #[serde(skip)]
+    pub is_doubted: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

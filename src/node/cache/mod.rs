@@ -20,11 +20,10 @@ use self::ageing::Ageing;
 use self::purge::Sweep;
 use self::refresh::{NEVER_ASKED, Refresh, cancel_refresh};
 use self::savings::unused_after;
-use self::snapshot::DOUBTED_LIFE;
 pub use self::snapshot::{Downtime, Save, SavedBatch};
 use super::Settings;
 use super::context::Context;
-use crate::dns::{Answer, Fetched, Key};
+use crate::dns::{Fetched, Key};
 use crate::recent::Recent;
 use crate::replication::{Decay, HeatIndex, HotSet, Level, Provenance, Stamp, Version};
 use crate::store::{Countdown, Object, Origin, Slot, Store, Tenure};
@@ -117,13 +116,17 @@ impl Cache {
 
     /// An object in the form in which it is sent to a peer.
     pub fn replica(&self, object: &Object) -> Replica {
-        let Object { stamp, level, lifetime, heat, .. } = *object;
-        let score = self.decay.score(heat) as f32;
-        let (purged, provenance) = (object.purged(), object.provenance().cloned());
-        // This makes a doubted answer too old for even the longest `serve_expired`.
-        let expires = object.expires() - DOUBTED_LIFE * object.is_doubted().into();
-        let demand = self.budget().score(object.demand) as f32;
-        let lease = Lease { stamp, purged, level, expires, lifetime, score, provenance, demand };
+        let lease = Lease {
+            stamp: object.stamp,
+            purged: object.purged(),
+            level: object.level,
+            expires: object.expires(),
+            lifetime: object.lifetime,
+            score: self.decay.score(object.heat) as f32,
+            provenance: object.provenance().cloned(),
+            demand: self.budget().score(object.demand) as f32,
+            is_doubted: object.is_doubted(),
+        };
         Replica { answer: object.answer().clone(), lease }
     }
 
@@ -139,15 +142,12 @@ impl Cache {
             .filter_map(|key| self.store.find(key))
             .map(|(_, object)| object)
             .find(|object| object.is_usable(now) && !self.covers(object.answer(), object.purged()))
-            .filter(|object| !self.leads_to_withdrawn(object.answer()))
             .map(|object| self.replica(object))
     }
 
-    /// Whether an alias in `answer` points to a name whose own answer may no longer be served.
-    pub fn leads_to_withdrawn(&self, answer: &Answer) -> bool {
-        answer
-            .target_keys()
-            .any(|key| self.store.find(&key).is_some_and(|(_, it)| it.lifetime == 0))
+    /// Whether the answer for `key` may no longer be served.
+    pub fn is_withdrawn(&self, key: &Key) -> bool {
+        self.store.find(key).is_some_and(|(_, object)| object.lifetime == 0)
     }
 
     /// Builds the object for an answer that has just been fetched. It inherits the popularity of
@@ -214,7 +214,7 @@ impl Cache {
         // it.
         let purged = same.map_or(lease.purged, |held| held.purged().max(lease.purged));
         object.level = lease.level;
-        let origin = Origin { purged, provenance: lease.provenance, is_doubted: false };
+        let origin = Origin { purged, provenance: lease.provenance, is_doubted: lease.is_doubted };
         object.origin = Some(self.share(origin));
         object
     }

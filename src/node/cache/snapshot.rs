@@ -1,6 +1,5 @@
 //! Turning the store into a form that can be saved, and taking that back in after a restart.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -8,13 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::Cache;
 use crate::dns::Answer;
 use crate::node::context::Context;
-use crate::replication::{Budget, Level, Provenance, Stamp, Version};
-use crate::store::{MAX_STALE, Object, Origin, Tenure};
+use crate::replication::{Budget, Level, Stamp};
+use crate::store::{Object, Origin, Tenure};
 use crate::time::{Time, micros};
 
 const STEP_SLOTS: u32 = 1_024;
-/// The least time for which a doubted answer serves as stale data.
-pub(super) const DOUBTED_LIFE: Duration = Duration::from_secs(3_600);
 
 /// It is stored by position, so a change to it needs a new version of the cache file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -37,8 +34,7 @@ struct SavedAnswer {
 pub struct SavedBatch {
     /// The times over which the answers' `score` and `demand` were counted, in seconds.
     exposures: [f32; 2],
-    /// The fields of each `Origin`.
-    origins: Vec<(Version, Option<Arc<Provenance>>, bool)>,
+    origins: Vec<Origin>,
     answers: Vec<SavedAnswer>,
 }
 
@@ -46,7 +42,8 @@ pub struct SavedBatch {
 #[derive(Clone, Copy, Debug)]
 pub struct Save {
     pub began: Time,
-    /// Answers that were fetched before this came from other upstreams, and are saved as doubted.
+    /// Answers that were fetched before this came from other upstreams, and are saved as expired and
+    /// doubted.
     pub upstreams_since: Time,
 }
 
@@ -70,15 +67,16 @@ impl Cache {
         let slots = (cursor..end).map_while(|cursor| self.store.slot_at(cursor));
         for object in slots.filter_map(|slot| self.get(slot)).filter(|it| it.is_usable(now)) {
             let fetched = object.expires() - Duration::from_secs(object.lifetime.into());
-            let is_doubted = object.is_doubted() || fetched < save.upstreams_since;
-            let origin = (object.purged(), object.provenance(), is_doubted);
-            let known = batch.origins.iter().position(|it| (it.0, it.1.as_ref(), it.2) == origin);
-            let origin = known.unwrap_or_else(|| {
-                batch.origins.push((origin.0, origin.1.cloned(), is_doubted));
+            let is_foreign = fetched < save.upstreams_since;
+            let mut origin = object.origin.as_deref().cloned().unwrap_or_default();
+            origin.is_doubted |= is_foreign;
+            let origin = batch.origins.iter().position(|it| *it == origin).unwrap_or_else(|| {
+                batch.origins.push(origin);
                 batch.origins.len() - 1
             }) as u16;
-            let expires_in =
-                object.expires().micros().wrapping_sub(save.began.micros()).cast_signed();
+            let expires =
+                if is_foreign { object.expires().min(save.began) } else { object.expires() };
+            let expires_in = expires.micros().wrapping_sub(save.began.micros()).cast_signed();
             batch.answers.push(SavedAnswer {
                 answer: object.answer().clone(),
                 expires_in: expires_in.div_euclid(1_000),
@@ -108,28 +106,19 @@ impl Cache {
         let lasting = Budget::fading(downtime.at_least);
         self.decay.catch_up(recent * sane(batch.exposures[0]));
         self.refresh.budget.catch_up(lasting * sane(batch.exposures[1]));
-        let share =
-            |(purged, provenance, was_doubted): (Version, Option<Arc<Provenance>>, bool)| {
-                let origin =
-                    |is_doubted| Origin { purged, provenance: provenance.clone(), is_doubted };
-                ([false, true].map(|is_doubted| self.share(origin(is_doubted))), was_doubted)
-            };
-        let origins: Vec<_> = batch.origins.into_iter().map(share).collect();
-        // Peers go by the expiry alone, so doubted answers are dated too old for `serve_expired`.
-        let backdated = cx.now - cx.settings.serve_expired.min(MAX_STALE - DOUBTED_LIFE);
+        let is_doubted = downtime.has_crashed || !downtime.is_certain;
+        let origins: Vec<_> = (batch.origins.into_iter())
+            .map(|it| self.share(Origin { is_doubted: it.is_doubted || is_doubted, ..it }))
+            .collect();
         let mut loaded = 0;
         for saved in batch.answers {
             let left = saved.expires_in.saturating_mul(1_000);
             let left = left.saturating_sub_unsigned(micros(downtime.at_least));
             let expires = Time::from_micros(downtime.now.micros().saturating_add_signed(left));
             let key = saved.answer.key();
-            let origin = origins.get(usize::from(saved.origin));
-            let is_doubted = origin.is_some_and(|(_, was_doubted)| *was_doubted)
-                || !downtime.is_certain
-                || (downtime.has_crashed && expires <= cx.now);
-            let expires = if is_doubted { expires.min(backdated) } else { expires };
+            let expires = if downtime.is_certain { expires } else { expires.min(cx.now) };
             let mut object = Object::new(saved.answer, expires, saved.lifetime, saved.stamp);
-            object.origin = origin.map(|(both, _)| Arc::clone(&both[usize::from(is_doubted)]));
+            object.origin = origins.get(usize::from(saved.origin)).cloned();
             cx.versions.observe(saved.stamp.revision);
             let demand = lasting * sane(saved.demand);
             if let Some((_, held)) = self.store.find(&key) {

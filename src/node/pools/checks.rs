@@ -32,6 +32,8 @@ struct Target {
     fault: Option<Arc<str>>,
     /// The results in a row that have contradicted that state.
     streak: u8,
+    /// The checks in a row that this node could not make.
+    unmade: u8,
     load: Option<f64>,
 }
 
@@ -41,6 +43,7 @@ pub(super) struct Checks(BTreeMap<(PoolId, IpAddr), Target>);
 impl Target {
     /// Returns whether the member's state has changed.
     fn record(&mut self, now: Time, fault: Option<Arc<str>>) -> bool {
+        self.unmade = 0;
         if self.since.is_some() && fault.is_some() == self.fault.is_some() {
             (self.fault, self.streak) = (fault, 0);
             return false;
@@ -60,6 +63,20 @@ impl Target {
         }
         has_changed
     }
+
+    /// Returns whether this node has just begun to abstain.
+    fn record_unmade(&mut self) -> bool {
+        let abstained = self.abstains();
+        self.unmade = self.unmade.saturating_add(1);
+        if self.unmade >= FAILURES_FOR_DOWN {
+            (self.since, self.fault, self.streak, self.load) = (None, None, 0, None);
+        }
+        self.abstains() && !abstained
+    }
+
+    fn abstains(&self) -> bool {
+        self.unmade > 0 && self.since.is_none()
+    }
 }
 
 impl Checks {
@@ -78,6 +95,7 @@ impl Checks {
                 since: None,
                 fault: None,
                 streak: 0,
+                unmade: 0,
                 load: None,
             });
             target.wanted = now;
@@ -88,13 +106,13 @@ impl Checks {
     }
 
     /// Dates this node's findings from when it knows the members to have gone down, so that the time
-    /// outlives the checkers that first saw it.
+    /// outlives the checkers that first saw it, and a vote that was long outvoted does not set it.
     pub fn backdate(&mut self, cx: &Context, served: &ServedPool) {
         for (member, standing) in served.standings() {
             let target = self.0.get_mut(&(served.id, member)).filter(|it| it.fault.is_some());
             if let Some((target, since)) = target.zip(standing.down_since) {
                 let age = Duration::from_micros(cx.unix_micros().saturating_sub(since));
-                target.since = target.since.min(Some(cx.now - age));
+                target.since = Some(cx.now - age);
             }
         }
     }
@@ -120,7 +138,7 @@ impl Checks {
         self.0.values().map(|target| target.due).min().unwrap_or(Time::NEVER)
     }
 
-    /// Returns whether a member's state has changed.
+    /// Returns whether a finding has changed.
     pub fn record(&mut self, now: Time, ticket: Ticket, result: &Probed) -> bool {
         let Some(target) = self.0.values_mut().find(|target| target.open == Some(ticket)) else {
             return false;
@@ -134,7 +152,7 @@ impl Checks {
             Probed::Down(fault) => {
                 target.record(now, Some(fault[..fault.floor_char_boundary(MAX_FAULT)].into()))
             }
-            Probed::NotMade => false,
+            Probed::NotMade => target.record_unmade(),
         }
     }
 
@@ -142,8 +160,16 @@ impl Checks {
         let from = self.0.range((pool, Ipv4Addr::UNSPECIFIED.into())..);
         from.take_while(move |((id, _), _)| *id == pool).filter_map(move |((_, member), target)| {
             let Target { since, fault, load, .. } = target;
-            let age = now - (*since)?;
-            Some(Finding { pool, member: *member, fault: fault.clone(), age, load: *load })
+            let abstains = target.abstains();
+            let age = if abstains { Duration::ZERO } else { now - (*since)? };
+            Some(Finding {
+                pool,
+                member: *member,
+                fault: fault.clone(),
+                age,
+                load: *load,
+                abstains,
+            })
         })
     }
 }

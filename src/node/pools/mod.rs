@@ -2,8 +2,8 @@
 //!
 //! For each pool, a node picks three checkers among itself and the leaves that it can hear, asks them
 //! to check the members, and goes by their majority. All nodes rank checkers alike, so those that hear
-//! each other pick the same three. A checker that falls silent is replaced by the next, and each side
-//! of a partition ends up with checkers of its own.
+//! each other pick the same three. A checker that falls silent, or cannot make a check, is replaced by
+//! the next, and each side of a partition ends up with checkers of its own.
 
 mod checks;
 mod distances;
@@ -19,7 +19,7 @@ use self::checks::Checks;
 use self::distances::Distances;
 use self::neighbours::Neighbours;
 pub use self::tally::MemberChange;
-use self::tally::{Ballot, Tally};
+use self::tally::{Ballot, Tally, enough_of};
 use super::context::Context;
 use super::timer::Timer;
 use crate::pools::{Check, PoolId, Pools};
@@ -119,18 +119,19 @@ impl PoolWatch {
         let mut wanted = BTreeSet::<(Id, PoolId)>::new();
         self.tally.forget_others(pools);
         for served in pools.iter() {
-            let checkers = self.neighbours.checkers(cx, served.id);
-            wanted.extend(checkers.iter().map(|checker| (*checker, served.id)));
-            if checkers.contains(&me) || self.neighbours.any_wants(cx.now, served.id) {
-                self.checks.want(cx.now, served);
-            }
-            let ballot = |checker: &Id| {
-                self.neighbours.ballot(*checker, served.id).unwrap_or_else(|| Ballot {
+            let ballot = |checker: Id| {
+                self.neighbours.ballot(checker, served.id).unwrap_or_else(|| Ballot {
+                    checker,
                     node: Arc::clone(&cx.name),
                     findings: self.checks.findings(cx.now, served.id).collect(),
                 })
             };
-            let ballots: Vec<_> = checkers.iter().map(ballot).collect();
+            let candidates = self.neighbours.candidates(cx, served.id).into_iter().map(ballot);
+            let ballots = enough_of(candidates, &served.pool);
+            wanted.extend(ballots.iter().map(|ballot| (ballot.checker, served.id)));
+            if wanted.contains(&(me, served.id)) || self.neighbours.any_wants(cx.now, served.id) {
+                self.checks.want(cx.now, served);
+            }
             self.tally.count(cx, served, &ballots, &self.distances, elapsed);
             self.checks.backdate(cx, served);
         }

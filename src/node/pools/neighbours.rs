@@ -11,7 +11,6 @@ use crate::ring::{Id, Peer, SIDE};
 use crate::time::Time;
 use crate::wire::{Finding, Health};
 
-const CHECKERS: usize = 3;
 /// A leaf that has sent nothing for this long is passed over. So is one of a release without pools.
 const SILENCE: Duration = Duration::from_millis(3_500);
 const MAX_NEIGHBOURS: usize = 4 * SIDE;
@@ -59,7 +58,7 @@ impl Neighbours {
         findings.truncate(MAX_FINDINGS);
         findings.sort_by_key(|finding| finding.pool);
         let wanted: BTreeSet<_> = wanted.into_iter().take(MAX_FINDINGS).collect();
-        let vote = |it: &Finding| (it.pool, it.member, it.fault.is_some());
+        let vote = |it: &Finding| (it.pool, it.member, it.fault.is_some(), it.abstains);
         let has_news = self.0.get(&from.id).is_none_or(|before| {
             !wanted.is_subset(&before.wanted)
                 || !findings.iter().map(vote).eq(before.findings.iter().map(vote))
@@ -68,13 +67,12 @@ impl Neighbours {
         has_news
     }
 
-    /// The nodes, perhaps with this one, whose votes on the pool count here.
-    pub fn checkers(&self, cx: &Context, pool: PoolId) -> Vec<Id> {
+    /// The nodes, perhaps with this one, that could check the pool, in the order in which they are asked.
+    pub fn candidates(&self, cx: &Context, pool: PoolId) -> Vec<Id> {
         let answers = |id: Id| cx.ring.contact(id).is_some_and(|contact| !contact.is_suspect());
         let heard = self.0.values().filter(|it| it.is_heard(cx.now) && answers(it.peer.id));
         let mut nodes: Vec<_> = heard.map(|it| it.peer.id).chain([cx.ring.me().id]).collect();
         nodes.sort_by_cached_key(|id| Id::of_name(&(id.0 ^ u128::from(pool.0)).to_be_bytes()));
-        nodes.truncate(CHECKERS);
         nodes
     }
 
@@ -86,7 +84,7 @@ impl Neighbours {
         let Neighbour { name, findings, .. } = self.0.get(&checker)?;
         let from = &findings[findings.partition_point(|finding| finding.pool < pool)..];
         let findings = from.iter().take_while(|finding| finding.pool == pool).cloned().collect();
-        Some(Ballot { node: Arc::clone(name), findings })
+        Some(Ballot { checker, node: Arc::clone(name), findings })
     }
 
     /// Each neighbour, with the pools that it wants this node to check.

@@ -11,6 +11,7 @@ use crate::node::Action;
 use crate::node::context::Context;
 use crate::pools::{Pool, PoolId, Pools, ServedPool, Standing, Vote};
 use crate::replication::watermarks::{Gauge, Load};
+use crate::ring::Id;
 use crate::time::micros;
 use crate::wire::Finding;
 
@@ -18,10 +19,40 @@ use crate::wire::Finding;
 /// it. Within that lag, a gauge goes this fraction of the way to equilibrium. More would overshoot.
 const GAIN: f64 = 0.6;
 
+const CHECKERS: usize = 3;
+/// The most nodes that are asked to check a pool, with those that abstain on some member.
+const MAX_ASKED: usize = 8;
+
 /// One checker's findings for one pool.
 pub(super) struct Ballot {
+    pub checker: Id,
     pub node: Arc<str>,
     pub findings: Vec<Finding>,
+}
+
+impl Ballot {
+    fn on(&self, member: IpAddr) -> Option<&Finding> {
+        self.findings.iter().find(|finding| finding.member == member)
+    }
+}
+
+/// The ballots that count for `member`.
+fn panel(ballots: &[Ballot], member: IpAddr) -> impl Iterator<Item = &Ballot> {
+    let can_check = move |ballot: &&Ballot| ballot.on(member).is_none_or(|it| !it.abstains);
+    ballots.iter().filter(can_check).take(CHECKERS)
+}
+
+/// Takes ballots until each member has its checkers. One that abstains is still asked, so that it
+/// notices when it can check again.
+pub(super) fn enough_of(candidates: impl Iterator<Item = Ballot>, pool: &Pool) -> Vec<Ballot> {
+    let mut ballots = Vec::new();
+    for ballot in candidates.take(MAX_ASKED) {
+        ballots.push(ballot);
+        if pool.members.iter().all(|it| panel(&ballots, it.addr).count() == CHECKERS) {
+            break;
+        }
+    }
+    ballots
 }
 
 /// A member has gone down or come up.
@@ -41,7 +72,8 @@ pub(super) struct Tally {
 /// they are tied and a checker has yet to give its own.
 fn is_down(votes: &[(&Ballot, &Finding)], checkers: usize) -> Option<bool> {
     let against = votes.iter().filter(|(_, finding)| finding.fault.is_some()).count();
-    (2 * against != votes.len() || votes.len() == checkers).then_some(2 * against > votes.len())
+    let are_all_in = votes.len() == checkers && checkers > 0;
+    (2 * against != votes.len() || are_all_in).then_some(2 * against > votes.len())
 }
 
 impl Tally {
@@ -64,13 +96,13 @@ impl Tally {
         let gauges = self.gauges.entry(served.id).or_default();
         gauges.retain(|addr, it| standings.contains_key(addr) && Some(it.marks()) == pool.nearest);
         for (&member, standing) in &mut standings {
-            let votes = ballots.iter().filter_map(|ballot| {
-                Some((ballot, ballot.findings.iter().find(|finding| finding.member == member)?))
-            });
+            let checkers = panel(ballots, member).count();
+            let votes = panel(ballots, member).filter_map(|it| Some((it, it.on(member)?)));
             let votes: Vec<_> = votes.collect();
+            standing.has_no_checker = checkers == 0;
             let was_down = standing.down_since.is_some();
             let is_first_count = standing.votes.is_empty();
-            let is_down = is_down(&votes, ballots.len()).unwrap_or(was_down);
+            let is_down = is_down(&votes, checkers).unwrap_or(was_down);
             if !votes.is_empty() {
                 note_votes(standing, &votes);
             }

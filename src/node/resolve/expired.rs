@@ -12,6 +12,7 @@ use crate::wire::{Failure, Replica};
 fn qualifies(env: &Env, replica: &Replica, limit: Duration) -> bool {
     env.cx.now < replica.lease.expires + limit
         && replica.lease.lifetime > 0
+        && !replica.lease.is_doubted
         && !env.cache.is_purged(replica)
 }
 
@@ -26,10 +27,15 @@ impl Resolver {
         copies.find(|copy| qualifies(env, copy, limit) && !self.leads_to_bogus(env, &copy.answer))
     }
 
+    /// This node's own copy, if it may be served when no fresh answer can be had.
+    pub(super) fn stale(&self, env: &Env, key: &Key) -> Option<Replica> {
+        env.cache.stale(env.cx.now, key).filter(|copy| !self.leads_to_bogus(env, &copy.answer))
+    }
+
     /// Whether an alias in `answer` points to a name that has failed validation.
     pub(super) fn leads_to_bogus(&self, env: &Env, answer: &Answer) -> bool {
-        env.cache.leads_to_withdrawn(answer)
-            || answer.target_keys().any(|key| self.failures.was_bogus(env.cx.now, &key))
+        (answer.target_keys())
+            .any(|key| env.cache.is_withdrawn(&key) || self.failures.was_bogus(env.cx.now, &key))
     }
 
     /// Answers the clients that wait for `key`, if a peer has sent a copy that qualifies.

@@ -135,11 +135,8 @@ impl Resolver {
     }
 
     pub(super) fn refuse(&mut self, env: &mut Env, caller: Caller, key: &Key, failure: Failure) {
-        self.reply(
-            env.cx,
-            caller,
-            Reply::Failed { failure, stale: env.cache.stale(env.cx.now, key) },
-        );
+        let stale = self.stale(env, key);
+        self.reply(env.cx, caller, Reply::Failed { failure, stale });
     }
 
     pub(super) fn reply(&mut self, cx: &mut Context, caller: Caller, reply: Reply) {

@@ -27,7 +27,7 @@ impl Resolver {
             return env.cx.emit(Action::Answer { client, outcome });
         }
         if self.waiting_clients.max(self.queries.len()) >= MAX_WAITING {
-            let stale = env.cache.stale(env.cx.now, &key).map(|stale| stale.answer);
+            let stale = self.stale(env, &key).map(|stale| stale.answer);
             let outcome = stale.map_or(Outcome::Failed(Failure::Overload), Outcome::Stale);
             return env.cx.emit(Action::Answer { client, outcome });
         }

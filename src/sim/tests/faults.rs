@@ -34,8 +34,12 @@ fn the_promises_hold_in_campaigns_that_reach_rare_orders_of_events() {
 }
 
 fn replay(seeds: &[u64]) {
+    replay_with(Features::default(), seeds);
+}
+
+fn replay_with(features: Features, seeds: &[u64]) {
     for seed in seeds {
-        assert_eq!(Campaign::new(*seed, Features::default()).run(), Ok(()), "seed {seed}");
+        assert_eq!(Campaign::new(*seed, features).run(), Ok(()), "seed {seed}");
     }
 }
 
@@ -114,8 +118,5 @@ fn an_older_copy_does_not_follow_a_purged_one() {
 /// pause well after it has resumed, with a query open.
 #[test]
 fn heavy_loss_feeds_no_storm_and_a_pause_prolongs_no_query() {
-    for seed in [435, 440] {
-        let features = Features { nearby: false, recurse: true };
-        assert_eq!(Campaign::new(seed, features).run(), Ok(()), "seed {seed}");
-    }
+    replay_with(Features { nearby: false, recurse: true }, &[435, 440]);
 }

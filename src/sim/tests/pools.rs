@@ -89,6 +89,60 @@ fn restarts_keep_the_time_at_which_a_member_went_down_and_do_not_bring_it_back_f
 }
 
 #[test]
+fn a_member_is_down_since_it_died_even_if_one_checker_never_could_reach_it() {
+    for restarted in 0..3 {
+        let mut world = ring(1, 3, 1, HOUR_TTL);
+        let pool = with_pool(&mut world, secs(1));
+        world.servers[0].ignored = [2].into();
+        world.run_for(secs(600));
+        world.servers[0].is_up = false;
+        world.run_for(secs(10));
+        let since = |world: &World| {
+            let served = world.nodes().flat_map(|node| node.policy().pools.iter());
+            Vec::from_iter(served.filter_map(|it| it.standings()[&pool.members[0].addr].down_since))
+        };
+        let before = since(&world)[0];
+        world.start(restarted);
+        world.run_for(secs(15));
+        let after = since(&world);
+        assert!(after.len() == 3 && after.iter().all(|it| it.abs_diff(before) < 2_000_000));
+    }
+}
+
+#[test]
+fn checkers_that_cannot_make_a_check_are_replaced_for_as_long_as_that_lasts() {
+    for (size, unable) in [(2, 1), (8, 3)] {
+        let mut world = ring(1, size, 1, HOUR_TTL);
+        let pool = with_pool(&mut world, secs(1));
+        let first = checkers(&mut world);
+        world.servers[0].unable = first[..unable].iter().copied().collect();
+        world.run_for(secs(5));
+        assert_eq!(checkers(&mut world).len(), unable);
+        world.servers[0].is_up = false;
+        world.run_for(secs(4));
+        assert_eq!(given(&world, &pool), [1]);
+        world.servers[0].unable.clear();
+        world.run_for(secs(15));
+        assert_eq!((checkers(&mut world), given(&world, &pool)), (first, vec![1]));
+    }
+}
+
+#[test]
+fn a_member_that_no_node_can_check_keeps_its_state_and_is_warned_of() {
+    let mut world = ring(1, 2, 1, HOUR_TTL);
+    let pool = with_pool(&mut world, secs(1));
+    world.servers[0].is_up = false;
+    world.run_for(secs(5));
+    world.servers[0].unable = [0, 1].into();
+    world.run_for(secs(10));
+    assert_eq!(given(&world, &pool), [1]);
+    for served in world.nodes().flat_map(|node| node.policy().pools.iter()) {
+        let flags = served.standings().into_values().map(|it| it.has_no_checker);
+        assert_eq!(Vec::from_iter(flags), [true, false]);
+    }
+}
+
+#[test]
 fn one_checker_that_cannot_reach_a_member_is_outvoted() {
     let mut world = ring(1, 3, 1, HOUR_TTL);
     let pool = with_pool(&mut world, secs(1));

@@ -47,6 +47,27 @@ fn with_a_doubtful_clock_answers_serve_only_when_the_upstream_fails() {
 }
 
 #[test]
+fn what_a_crashed_node_had_saved_is_fresh_for_its_ttl_but_no_node_serves_it_expired() {
+    for nodes in [1, 5] {
+        let mut world = stopped(nodes);
+        world.settings.serve_expired = secs(3_600);
+        world.settings.refresh_budget = 0.0;
+        world.hosts[1..].iter_mut().for_each(|host| host.disk.cache = None);
+        (0..nodes).for_each(|host| world.start(host));
+        world.run_for(secs(600));
+        let saved = Vec::from_iter((0..100).filter(|name| world.copy(0, *name).is_some()));
+        assert!(saved.len() > 20);
+        for name in &saved {
+            assert_ne!(world.resolve(nodes - 1, *name).source(), Some(AnswerSource::Upstream));
+        }
+        world.run_for(secs(3_100));
+        for name in saved {
+            assert_eq!(world.resolve(nodes - 1, name).source(), Some(AnswerSource::Upstream));
+        }
+    }
+}
+
+#[test]
 fn a_purge_holds_whether_it_came_after_the_save_or_while_the_node_was_down() {
     for is_down in [true, false] {
         let mut world = ring(1, 3, 1, HOUR_TTL);
