@@ -5,10 +5,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
 
+use rustls::Error::InvalidCertificate;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use tokio::task::spawn_blocking;
 use tracing::warn;
 
@@ -83,15 +84,19 @@ impl Authorities {
     }
 }
 
-/// Explains a common certificate error: `openssl req -x509` makes a CA certificate by default, and
-/// rustls does not accept one as a server's certificate.
+/// Puts two common certificate errors in plain words. One arises because `openssl req -x509` makes a
+/// CA certificate by default, and rustls does not accept one as a server's certificate.
 pub fn explain(error: io::Error) -> io::Error {
-    if !error.to_string().contains("CaUsedAsEndEntity") {
-        return error;
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(InvalidCertificate(CertificateError::NotValidForNameContext { expected, .. })) => {
+            let name = expected.to_str();
+            io::Error::other(format!("invalid peer certificate: it is not valid for {name}"))
+        }
+        _ if error.to_string().contains("CaUsedAsEndEntity") => io::Error::other(
+            "its certificate is an authority's; a server's needs basicConstraints=CA:FALSE",
+        ),
+        _ => error,
     }
-    io::Error::other(
-        "its certificate is an authority's; a server's needs basicConstraints=CA:FALSE",
-    )
 }
 
 /// This node's certificate, ready for each kind of listener.

@@ -92,7 +92,20 @@ fn read_new_list(api: &Api, query: &str, bytes: Vec<u8>) -> Result<NewList, Refu
             }
         }
     }
+    restore_password(api, &mut list);
     Ok(list)
+}
+
+/// A list's URL is shown with its password masked. Given in that form, it stands for the stored one.
+fn restore_password(api: &Api, new: &mut NewList) {
+    let (policy, shown) = (api.shared.policy(), &new.location);
+    let is_meant = |name: &str, stored: &Location| {
+        new.name.as_ref().is_none_or(|it| it == name)
+            && matches!(shown, Location::Url(url) if *url == stored.to_string())
+    };
+    if let Some(list) = policy.lists.iter().find(|list| is_meant(&list.name, &list.location)) {
+        new.location = list.location.clone();
+    }
 }
 
 async fn add(

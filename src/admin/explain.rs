@@ -88,7 +88,11 @@ fn choose(api: &Api, name: &Name, rtype: Type, client: IpAddr, decision: &mut De
     let stage = stages.choose(&mut key, Wants { recursion: true, dnssec: false });
     let key = key.to_key();
     match stage {
-        Stage::Own(_) => Way::Settled(Explain::own(&key, catalog.origin_of(name)).into()),
+        Stage::Own(own) => {
+            let pool =
+                own.rest.and_then(|it| settings.policy.pools.get(it.wire()).map(PoolRow::new));
+            Way::Settled(Explain { pool, ..Explain::own(&key, catalog.origin_of(name)) }.into())
+        }
         Stage::Local(_) => {
             let pool = settings.policy.pools.get(name.wire()).map(PoolRow::new);
             let source = if pool.is_some() { "pool" } else { "hosts" };

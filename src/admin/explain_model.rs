@@ -33,7 +33,7 @@ pub struct Explain {
     pub route: Vec<Hop>,
     #[serde(default)]
     pub blocking: Decision,
-    /// The members and their state, if `source` is `pool`.
+    /// The members and their state, if the name is a pool or an own alias of one.
     pub pool: Option<PoolRow>,
 }
 

@@ -51,6 +51,7 @@ pub struct MemberRow {
     /// The fraction of this node's answers that have it.
     pub share: f64,
     pub checkers: Vec<CheckerRow>,
+    pub has_no_checker: bool,
     pub rtt_ms: Option<f64>,
     pub load: Option<f64>,
 }
@@ -92,6 +93,12 @@ impl PoolRow {
             Some(format!("{addr} in the pool {} is down since {since}: {votes}", self.name))
         })
     }
+
+    /// A sentence for each member that cannot be checked.
+    pub fn unchecked(&self) -> impl Iterator<Item = String> {
+        let members = self.members.iter().filter(|member| member.has_no_checker);
+        members.map(|it| format!("no node can check {} in the pool {}", it.addr, self.name))
+    }
 }
 
 impl MemberRow {
@@ -112,6 +119,7 @@ impl MemberRow {
             down_since: standing.down_since.map(|micros| format_time(micros / 1_000_000)),
             share: 0.0,
             checkers: checkers.collect(),
+            has_no_checker: standing.has_no_checker,
             rtt_ms: standing.distance.map(millis),
             load: standing.reported_load,
         }

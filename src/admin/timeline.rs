@@ -41,12 +41,12 @@ pub struct Timeline {
 
 fn outcomes(counts: &Counts<u64>) -> Outcomes {
     let of = |origin: Origin| counts.replies[origin as usize].iter().sum::<u64>();
-    // These are the replies to dynamic updates that succeeded.
-    let updates = counts.replies[Origin::None as usize][usize::from(Rcode::NOERROR.0)];
-    let own = of(Origin::Own) + of(Origin::BuiltIn) + updates;
+    // These answer no question: they confirm an update, give a cookie, or ask for a retry over TCP.
+    let others = counts.replies[Origin::None as usize][usize::from(Rcode::NOERROR.0)];
+    let own = of(Origin::Own) + of(Origin::BuiltIn);
     let [cache, peer, blocked, stale, upstream] =
         [Origin::Cache, Origin::Peer, Origin::Blocked, Origin::Stale, Origin::Upstream].map(of);
-    [cache, peer, own, blocked, stale, upstream, of(Origin::None) - updates]
+    [cache, peer, own, blocked, stale, upstream, of(Origin::None) - others]
 }
 
 impl Timeline {
@@ -85,10 +85,10 @@ mod tests {
             counts.replies[origin as usize][rcode] += 1;
             timeline.note(second, &counts);
         }
-        let hour = [(0, [2, 0, 0, 0, 0, 0, 0]), (1, [0, 0, 1, 0, 0, 0, 1])];
+        let hour = [(0, [2, 0, 0, 0, 0, 0, 0]), (1, [0, 0, 0, 0, 0, 0, 1])];
         assert_eq!(timeline.steps(Span::Hour), hour.into());
         timeline.note(7_200, &counts);
         assert_eq!(timeline.steps(Span::Hour), [].into());
-        assert_eq!(timeline.steps(Span::Day), [(0, [2, 0, 1, 0, 0, 0, 1])].into());
+        assert_eq!(timeline.steps(Span::Day), [(0, [2, 0, 0, 0, 0, 0, 1])].into());
     }
 }

@@ -29,6 +29,8 @@ pub enum Concern {
     AbsentHosts,
     Root,
     Pool,
+    Unchecked,
+    Alone,
     Disk,
     Reload,
     Upstream,
@@ -54,6 +56,12 @@ impl Concern {
             }
             Self::Pool => {
                 "Bring the server back, or take it out of the pool. If all members are down, check the pool's check: clients then get all of them."
+            }
+            Self::Unchecked => {
+                "Give the nodes an address of the member's family, or raise their limit on open files."
+            }
+            Self::Alone => {
+                "Check that those nodes run with the same secret, and that UDP reaches their cluster port. This node keeps trying."
             }
             Self::Disk => {
                 "Free some space or mend the disk, and do not restart the node until it has saved. It retries by itself."

@@ -62,10 +62,10 @@ fn describe(explain: Explain) -> String {
             let place = explain
                 .zone
                 .map_or("an override outside any zone".into(), |zone| format!("the zone {zone}"));
-            return table(&[
-                question,
-                row!["answer", format!("own records, held by every node: {place}")],
-            ]);
+            let answer = row!["answer", format!("own records, held by every node: {place}")];
+            let Some(pool) = &explain.pool else { return table(&[question, answer]) };
+            let facts = table(&[question, answer, row!["alias", "leads to a pool"]]);
+            return format!("{facts}\n\n{}", super::pool::describe(pool));
         }
         "hosts" => {
             return table(&[
@@ -84,7 +84,7 @@ fn describe(explain: Explain) -> String {
         }
         "local" => "from this node's own copy".to_owned(),
         "peer" => format!("from a peer's copy, at hop {}", explain.hops),
-        _ => "no live copy: the home would fetch it from an upstream".to_owned(),
+        _ => "no live copy: the home would fetch it".to_owned(),
     };
     let home =
         explain.home.as_ref().map_or("unknown: a peer on the way did not answer".into(), |home| {

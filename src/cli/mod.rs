@@ -154,7 +154,8 @@ fn print(text: impl Display) -> Result<()> {
     }
 }
 
-/// The maximum width of a column. A longer cell shifts the rest of its own row, but no other rows.
+/// The maximum width of a column. A longer cell shifts the rest of its own row, and does not widen
+/// the column.
 const MAX_PADDING: usize = 60;
 
 /// Lines up the cells of `rows` in columns.
@@ -163,14 +164,12 @@ fn table(rows: &[Vec<String>]) -> String {
         rows.iter()
             .filter_map(|row| row.get(column))
             .map(|cell: &String| cell.chars().count())
+            .map(|width| if width > MAX_PADDING { 0 } else { width })
             .max()
     };
     let widths: Vec<_> = (0..).map_while(width).collect();
     let line = |row: &Vec<String>| {
-        let cells = row
-            .iter()
-            .zip(&widths)
-            .map(|(cell, width)| format!("{cell:0$}  ", (*width).min(MAX_PADDING)));
+        let cells = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:0$}  ", *width));
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")

@@ -51,7 +51,7 @@ pub(super) struct Set {
     /// The time between checks, from 1s to 1h
     #[arg(long, value_name = "TIME", default_value_t = DEFAULT_INTERVAL.into())]
     interval: humantime::Duration,
-    /// A server to give only when all the others are down (repeats)
+    /// A server to give only when all the others of its address family are down (repeats)
     #[arg(long, value_name = "ADDR")]
     backup: Vec<String>,
     /// Seconds, or a time such as 1m

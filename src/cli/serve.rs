@@ -17,8 +17,8 @@ use crate::error::{Error, Result};
 use crate::feeds::{FeedSettings, Source, check_hosts_file, check_list_file};
 use crate::policy::Report;
 use crate::server::QueryLog;
-use crate::values::format_list as list;
 use crate::values::format_size;
+use crate::values::{format_count, format_list as list};
 use crate::zones::text::Parsed;
 use crate::{clock, daemon};
 
@@ -73,8 +73,10 @@ pub(super) fn check(options: &Options) -> Result<()> {
                 zones.push(row![
                     "zone",
                     format!(
-                        "{} with serial {}, {} records",
-                        content.origin, content.serial, content.records
+                        "{} with serial {}, {}",
+                        content.origin,
+                        content.serial,
+                        format_count(content.records, "record")
                     )
                 ]);
                 for conflict in content.conflicts(&config.rules.scopes()) {
@@ -116,6 +118,7 @@ pub(super) fn check(options: &Options) -> Result<()> {
     };
     let settings = [
         row!["listen", list(&config.listen)],
+        row!["allow", config.access],
         row!["upstream", config.rules.describe_default()],
         row!["ring", ring],
         row!["target hops", config.node.target_hops],
@@ -153,7 +156,7 @@ fn check_feeds(settings: &FeedSettings, faults: &mut Vec<Error>) -> Vec<Vec<Stri
     let hosts = settings.hosts.iter().map(|path| {
         let now = clock::unix_micros() / 1_000_000;
         let file = check_hosts_file(path, settings.hosts_domain.as_ref(), now)?;
-        Ok(describe("hosts", path, format!("{} addresses", file.hosts.len()), &file.report))
+        Ok(describe("hosts", path, format_count(file.hosts.len(), "address"), &file.report))
     });
     lists.chain(hosts).filter_map(|row| row.map_err(|error| faults.push(error)).ok()).collect()
 }

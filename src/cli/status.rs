@@ -11,7 +11,7 @@ use super::remote::Remote;
 use super::{row, table};
 use crate::admin::{Body, Client, Method, Status};
 use crate::error::Result;
-use crate::values::{format_list, format_size};
+use crate::values::{format_count, format_list, format_size};
 
 pub(super) fn run(remote: &Remote) -> Result<()> {
     remote.show(remote.client()?.get("/v1/status", &[])?, describe)
@@ -76,15 +76,18 @@ fn describe(status: Status) -> String {
         row![
             "cache",
             format!(
-                "{} objects, home to {}; {used} of {size}",
-                status.objects, status.home_objects
+                "{}, home to {}; {used} of {size}",
+                format_count(status.objects, "object"),
+                status.home_objects
             )
         ],
         row![
             "served",
             format!(
-                "{} hits; {} fetches, {} of them ahead of expiry",
-                totals.hits, totals.fetches, totals.refreshes
+                "{}; {}, {} of them ahead of expiry",
+                format_count(totals.hits, "hit"),
+                format_count(totals.fetches, "fetch"),
+                totals.refreshes
             )
         ],
         row!["waiting", waiting(&status)],
@@ -95,7 +98,14 @@ fn describe(status: Status) -> String {
                 status.mean_hops, status.target_hops, status.trim_hops
             )
         ],
-        row!["own", format!("{} zones, digest {}{unsaved}", status.zones, status.own_digest)],
+        row![
+            "own",
+            format!(
+                "{}, digest {}{unsaved}",
+                format_count(status.zones, "zone"),
+                status.own_digest
+            )
+        ],
         row!["alpha", format!("{:.2}", status.alpha)],
     ];
     for (kind, addrs) in [("tls", &status.tls_listen), ("https", &status.https_listen)] {
@@ -123,17 +133,15 @@ fn describe(status: Status) -> String {
     }));
     let blocking = &status.blocking;
     if !blocking.lists.is_empty() || blocking.rule_count > 0 || blocking.blocked() > 0 {
-        let (blocked, by_rules) = (blocking.blocked(), blocking.blocked_by_rules);
-        facts.push(row![
-            "blocked",
-            format!("{blocked} queries, {by_rules} of them by `block` rules")
-        ]);
+        let (blocked, by_rules) =
+            (format_count(blocking.blocked(), "query"), blocking.blocked_by_rules);
+        facts.push(row!["blocked", format!("{blocked}, {by_rules} of them by `block` rules")]);
     }
     facts.extend(blocking.pauses.iter().map(|pause| row!["pause", describe_pause(pause)]));
     if status.local_names > 0 {
         facts.push(row![
             "hosts",
-            format!("{} addresses from hosts and lease files", status.local_names)
+            format!("{} from hosts and lease files", format_count(status.local_names, "address"))
         ]);
     }
     if !status.pools.is_empty() {

@@ -8,6 +8,7 @@ use crate::dnssec::Anchors;
 use crate::error::{Error, Result};
 use crate::node;
 use crate::notify::Target;
+use crate::policy::is_private_suffix;
 use crate::recursion::{self, Hints};
 use crate::replication::watermarks::Watermarks;
 use crate::server::ConnectionLimits;
@@ -146,6 +147,16 @@ pub(super) fn warnings(
     let total = connections.total;
     if !options.dnssec && options.trust_anchor.len() + options.dnssec_exempt.len() > 0 {
         warnings.push("--trust-anchor and --dnssec-exempt do nothing without --dnssec".into());
+    }
+    // Another root, named by `--trust-anchor`, may well delegate such a suffix.
+    let anchors = rules.anchors.as_ref().filter(|_| options.trust_anchor.is_empty());
+    for (suffix, _) in &rules.forwards {
+        if is_private_suffix(suffix) && anchors.is_some_and(|it| it.is_under_root(suffix)) {
+            warnings.push(format!(
+                "names under {suffix} will fail validation, since the root denies that it exists; \
+                 add --dnssec-exempt {suffix}"
+            ));
+        }
     }
     if rules
         .pools()

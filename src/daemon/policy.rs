@@ -140,6 +140,7 @@ impl PolicyDriver {
         status.warn(Concern::AbsentHosts, absent_hosts(node));
         let pools: Vec<_> = policy.pools.iter().map(PoolRow::new).collect();
         status.warn(Concern::Pool, pools.iter().flat_map(PoolRow::warnings));
+        status.warn(Concern::Unchecked, pools.iter().flat_map(PoolRow::unchecked));
         status.pools = pools;
     }
 }

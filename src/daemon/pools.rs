@@ -36,8 +36,10 @@ impl Probes {
 
 pub(super) fn log_change(MemberChange { pool, member, standing }: &MemberChange) {
     let row = MemberRow::new(*member, standing);
-    match standing.down_since {
-        Some(_) => warn!("{member} in the pool {pool} is down: {}", row.describe_votes()),
+    match &row.down_since {
+        Some(time) => {
+            warn!("{member} in the pool {pool} is down since {time}: {}", row.describe_votes())
+        }
         None => info!("{member} in the pool {pool} is up: {}", row.describe_votes()),
     }
 }

@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::node::Node;
 use crate::replication::Version;
 use crate::time::Time;
+use crate::values::format_count;
 use crate::zones::{Content, Imported, Span};
 
 /// How long a loaded file stays in [`Offers`]: enough to join a ring and fetch its largest zone.
@@ -79,7 +80,7 @@ impl Offers {
         match &self.open[before..] {
             [] => {}
             [(_, zone, _)] => info!("loaded the zone {} with serial {}", zone.origin, zone.serial),
-            loaded => info!("loaded {} zones", loaded.len()),
+            loaded => info!("loaded {}", format_count(loaded.len(), "zone")),
         }
         self.until = clock::now() + OFFER_LIFETIME;
         unused

@@ -80,6 +80,11 @@ impl Anchors {
         (!records.is_empty() && !special).then_some((suffix, records))
     }
 
+    /// Whether `name` is validated from the root down.
+    pub fn is_under_root(&self, name: &Name) -> bool {
+        self.above(name).is_some_and(|(anchor, _)| *anchor == Name::root())
+    }
+
     /// Whether `name` either needs no validation or has an anchor that also covers `ancestor`.
     pub(super) fn agree(&self, ancestor: &Name, name: &Name) -> bool {
         self.above(name).is_none_or(|(anchor, _)| ancestor.is_within(anchor))

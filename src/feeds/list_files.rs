@@ -15,6 +15,7 @@ use crate::policy::{
     ListHead, Location, MAX_LIST_BYTES, Parsed, Report, Validator, list_name, parse_list,
 };
 use crate::text::read_unicode;
+use crate::values::format_count;
 use crate::zones::Content;
 
 pub(super) struct ListFile {
@@ -57,10 +58,10 @@ impl ListFile {
 
     fn log(&self, report: &Report) {
         info!(
-            "loaded the list {} from {}, with {} rules",
+            "loaded the list {} from {}, with {}",
             self.name,
             self.location,
-            report.rules()
+            format_count(report.rules(), "rule")
         );
         report.describe_skipped().for_each(|line| info!("{}: {line}", self.location));
     }

@@ -11,6 +11,7 @@ use crate::dns::Rcode;
 use crate::policy::{
     Download, Entry, ListContent, ListHead, Location, Report, Validator, list_name, parse_received,
 };
+use crate::values::format_count;
 use crate::wire::EditReport;
 use crate::zones::Rejection;
 
@@ -133,7 +134,7 @@ impl Feeds {
         };
         match &result {
             Ok(Some((report, _))) => {
-                info!("downloaded the list {name}, with {} rules", report.rules())
+                info!("downloaded the list {name}, with {}", format_count(report.rules(), "rule"))
             }
             Ok(None) => {}
             Err(error) => warn!("cannot refresh the list {name} from {location}: {}", error.cause),

@@ -21,6 +21,7 @@ use super::{FeedSettings, Feeds, Source};
 use crate::clock;
 use crate::error::Result;
 use crate::policy::{Claims, Host, HostsHead, NodeHosts, claims_name, hosts_name};
+use crate::values::format_count;
 use crate::zones::{Content, Edit, Rejection};
 
 const POLL_FILES: Duration = Duration::from_millis(250);
@@ -157,7 +158,11 @@ impl Upkeep {
             return None;
         }
         if held.is_none_or(|it| it.head != head) {
-            info!("loaded {} addresses from {}", hosts.len(), head.files.join(" and "));
+            info!(
+                "loaded {} from {}",
+                format_count(hosts.len(), "address"),
+                head.files.join(" and ")
+            );
         }
         let serial = self.feeds.next_serial(&hosts_name(head.node.id), unix_micros);
         Some(NodeHosts::document(head, &hosts, serial))

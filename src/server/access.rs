@@ -1,11 +1,12 @@
 //! The access list, which decides which client addresses may query.
 
+use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use crate::values::PRIVATE;
+use crate::values::{PRIVATE, format_list};
 
 /// One value of `--allow`: an address, a prefix, or the word `private`.
 #[derive(Clone, Debug)]
@@ -37,6 +38,15 @@ impl AccessList {
         // On a dual-stack socket an IPv4 client appears as ::ffff:a.b.c.d.
         let client = client.to_canonical();
         self.0.iter().any(|net| net.contains(&client))
+    }
+}
+
+impl fmt::Display for AccessList {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let has_private = PRIVATE.iter().all(|net| self.0.contains(net));
+        let others = self.0.iter().filter(|net| !(has_private && PRIVATE.contains(net)));
+        let words = has_private.then(|| "private".to_owned()).into_iter();
+        out.write_str(&format_list(&Vec::from_iter(words.chain(others.map(IpNet::to_string)))))
     }
 }
 

@@ -111,6 +111,18 @@ fn a_list_that_cannot_be_downloaded_is_not_added() {
 }
 
 #[test]
+fn a_list_keeps_its_password_when_it_is_changed_by_the_url_that_is_shown() {
+    let (node, _upstream) = lone();
+    let server = WebServer::start(ok("v1", &names(5)));
+    for password in ["secret", "***", "other"] {
+        let url = server.url("/list").replace("//", &format!("//user:{password}@"));
+        node.must(&["blocklist", "add", &url, "--name", "ads"]);
+    }
+    let sent = server.requests().into_iter().map(|it| it.contains("Basic dXNlcjpzZWNyZXQ="));
+    assert_eq!(Vec::from_iter(sent), [true, true, false]);
+}
+
+#[test]
 fn a_lists_host_is_resolved_by_the_node_itself_even_if_it_is_blocked() {
     let (node, upstream) = lone();
     upstream.set("lists.example.", vec![a("lists.example.", 300, "127.0.0.1")]);

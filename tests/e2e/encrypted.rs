@@ -56,10 +56,13 @@ fn a_certificate_from_elsewhere_or_for_another_name_ends_the_query() {
     let (_server, certificate, ways) = server(&upstream);
     let foreign = certify(&Node::new(upstream.addr));
     for (scheme, addr) in ways {
-        for (name, authority) in [("dns.example", &foreign), ("other.example", &certificate)] {
+        for (name, authority, cause) in [
+            ("dns.example", &foreign, ""),
+            ("other.example", &certificate, "it is not valid for other.example"),
+        ] {
             let node = client(format!("{scheme}://{addr}#{name}"), authority);
             assert_eq!(node.ask(HOST, RecordType::A).response_code, ResponseCode::ServFail);
-            node.wait_for_log("invalid peer certificate");
+            node.wait_for_log(&format!("invalid peer certificate: {cause}"));
         }
     }
     assert!(upstream.seen().is_empty());

@@ -156,6 +156,17 @@ fn the_overview_sums_the_ring_and_says_what_to_do_about_each_warning() {
 }
 
 #[test]
+fn a_node_warns_for_as_long_as_it_cannot_join() {
+    let upstream = Upstream::start();
+    let mut first = Node::new(upstream.addr).in_ring(SECRET, &[]);
+    let node = Node::new(upstream.addr).in_ring(SECRET, &[first.cluster]).started();
+    let warns = || node.api("/v1/overview")["warnings"].to_string().contains("serves alone");
+    wait_until("it warns", warns);
+    first.start();
+    wait_until("it has joined", || !warns());
+}
+
+#[test]
 fn the_link_to_the_page_can_name_another_address() {
     let urls = ["http://dns.lan:81/x/", "http://0.0.0.0:82"];
     let (nodes, _upstream) = ring_of(2, |index, node| node.with("--page-url", urls[index]));

@@ -93,7 +93,7 @@ fn answers_follow_the_members_health_and_every_view_says_who_found_what() {
             ["127.0.8.1", "503", "n0", "n1", "n2"].iter().all(|it| line.contains(it))
         });
     }
-    nodes[1].wait_for_log("127.0.8.1 in the pool app.lan. is down: ");
+    nodes[1].wait_for_log("127.0.8.1 in the pool app.lan. is down since 20");
     let metrics = nodes[2].get("/metrics", None).1;
     for sample in
         ["member_up{X} 0", "check_up{X,checker=\"n1\"} 0", "member_down_since_seconds{X} "]
@@ -147,7 +147,7 @@ fn an_https_check_verifies_the_certificate_unless_it_is_told_not_to() {
     let port = free_addr().port();
     let _member = Member::start("127.0.8.1", port, Some(Arc::new(tls.unwrap())));
     set(&node, &format!("127.0.8.1 --check https://:{port}/"));
-    node.wait_for_log("is down: TLS failed: invalid peer certificate");
+    node.wait_for_log("Z: TLS failed: invalid peer certificate");
     set(&node, &format!("127.0.8.1 --check https://:{port}/ --no-verify"));
     node.wait_for_log("127.0.8.1 in the pool app.lan. is up");
 }
@@ -190,6 +190,7 @@ fn a_pool_hides_only_the_addresses_at_its_name_and_can_be_an_aliases_target() {
     for alias in ["www.lan.", HOST] {
         assert_eq!(node.addresses(alias), ["127.0.8.1", APP]);
     }
+    assert!(stdout(node.run(&["explain", "www.lan"])).contains("127.0.8.1"));
     assert_eq!(values(&node.ask(APP, RecordType::TXT)), ["kept"]);
     let denial = node.ask(APP, RecordType::AAAA);
     assert_eq!((denial.answers.len(), denial.authorities[0].record_type()), (0, RecordType::SOA));

@@ -59,6 +59,18 @@ fn a_forward_rule_outranks_a_wider_zone_and_every_conflict_is_reported() {
 }
 
 #[test]
+fn check_shows_who_may_ask_and_warns_of_a_private_suffix_that_validation_would_fail() {
+    let upstream = Upstream::start();
+    let node = Node::new(upstream.addr).with("--allow", "192.0.2.0/24,private");
+    let node = forward(node, &["lan", "corp", "home.arpa", "corp.example.org"], &upstream);
+    let mut check = node.command("check");
+    let checked = check.args(["--dnssec", "--dnssec-exempt", "corp"]).output().unwrap();
+    let said = String::from_utf8_lossy(&checked.stderr).into_owned();
+    assert!(said.lines().count() == 1 && said.contains("add --dnssec-exempt lan."), "{said}");
+    assert!(stdout(checked).contains("  private,192.0.2.0/24\n"));
+}
+
+#[test]
 fn resolver_arpa_stays_here_and_home_arpa_goes_only_to_a_private_address() {
     let (node, upstream) = lone();
     let designated = node.ask("_dns.resolver.arpa.", SVCB);

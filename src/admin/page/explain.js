@@ -3,11 +3,13 @@
 import { get } from "./api.js";
 import { number } from "./charts.js";
 import { $, fill, short } from "./dom.js";
+import { describe } from "./pools.js";
 
 function verdict({ name, type, source, zone, hops, level, version, queries_per_second, nearby, blocking, pool }) {
+  const gives = `a pool, which gives ${pool?.members.filter(member => member.share > 0).map(member => member.addr).join(", ")}.`;
   const where = {
-    own: zone ? `is answered from the own zone ${zone}` : "is answered from an own record.",
-    pool: `is a pool, which gives ${pool?.members.filter(member => member.share > 0).map(member => member.addr).join(", ")}.`,
+    own: pool ? `is an own alias of ${gives}` : zone ? `is answered from the own zone ${zone}` : "is answered from an own record.",
+    pool: `is ${gives}`,
     hosts: "is answered from a hosts or lease file.",
     blocked: `is blocked by ${blocking.rule}${blocking.list ? ` in the list ${blocking.list}` : ""}${blocking.alias ? `, for its alias ${blocking.alias}` : "."}`,
     special: "is answered without a lookup.",
@@ -25,7 +27,8 @@ function verdict({ name, type, source, zone, hops, level, version, queries_per_s
 export async function explain(question) {
   const explained = await get("explain", question);
   $("verdict").textContent = verdict(explained);
-  fill($("route"), ["Hop", "Node", "Copy"], explained.route.map(({ id, addr, copy }, hop) => [
+  if (explained.pool) fill($("route"), ["Members"], explained.pool.members.map(member => [describe(member)]));
+  else fill($("route"), ["Hop", "Node", "Copy"], explained.route.map(({ id, addr, copy }, hop) => [
     hop,
     `${short(id)}, ${hop ? addr : "this node"}${id === explained.home?.id ? " (home)" : ""}`,
     !copy ? "none" : copy.ttl === null ? "expired" : `${copy.ttl} s left`,

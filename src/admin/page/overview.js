@@ -24,6 +24,7 @@ export function show({ nodes, warnings, queries, top }, status) {
   const troubles = [
     ...(failedLately > FAILING * lately ? [`${percent(failedLately, lately)} of the latest queries failed or were refused; see why under Queries.`] : []),
     ...(warnings.length ? [`${counted(warnings.length, "warning")} ${warnings.length === 1 ? "needs" : "need"} attention.`] : []),
+    ...nodes.filter(node => node.state === "not-ready").map(node => `${node.name} is not ready for clients.`),
     ...(status.blocking.pauses.length ? ["Blocking is paused."] : []),
   ];
   update($("health"), troubles.join(" ") || "DNS is healthy.");

@@ -43,7 +43,10 @@ async function poll(event) {
     return signedIn(false);
   }
   timer = setTimeout(poll, POLL_MS);
-  if (replies instanceof Error) return alert("The node does not answer. What is shown here is from before; trying again.");
+  if (replies instanceof Error) {
+    const cause = replies.status ? `The node replies: ${replies.message}.` : "The node does not answer.";
+    return alert(`${cause} What is shown here is from before; trying again.`);
+  }
   const [status, loaded] = replies;
   alert("");
   signedIn(true);

@@ -22,7 +22,7 @@ export function show(_, { pools }) {
   ]), "There are no pools. A pool is a name that gives those of several servers that are up.");
 }
 
-function describe({ addr, backup, state, down_since, checkers, rtt_ms, load, share }) {
+export function describe({ addr, backup, state, down_since, checkers, rtt_ms, load, share }) {
   const findings = [...Map.groupBy(checkers, checker => checker.error ?? "up")];
   const facts = [
     ...findings.map(([finding, nodes]) => `${finding} (${nodes.map(checker => checker.node).join(", ")})`),

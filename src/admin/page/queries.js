@@ -6,7 +6,7 @@ import { $, button, element, fill, short, update, when } from "./dom.js";
 import { explain } from "./explain.js";
 import { attempt, confirmed, onSubmit, report } from "./forms.js";
 
-const SOURCES = { builtin: "built in", legacy: "upstream", none: "error" };
+const SOURCES = { builtin: "built in", legacy: "upstream", none: "no lookup" };
 let filter = {};
 
 export const load = () => get("log", filter);
@@ -25,7 +25,8 @@ export function show({ queries, truncated, silent, without_history, nodes }, _, 
 }
 
 function row({ time, client, client_name, name, type, rcode, source, reason, ms, node }) {
-  const result = [...new Set([rcode !== "NOERROR" && rcode, (source !== "none" || !reason) && (SOURCES[source] ?? source), reason])];
+  const hasFailed = source === "none" && rcode !== "NOERROR";
+  const result = [...new Set([rcode !== "NOERROR" && rcode, hasFailed ? !reason && "error" : SOURCES[source] ?? source, reason])];
   const setRule = action => attempt(async () => {
     // A rule of one of the client's groups would outrank one for all clients, so it is that group's that changes.
     const { group } = (await get("explain", { name, client })).blocking;
@@ -40,7 +41,7 @@ function row({ time, client, client_name, name, type, rcode, source, reason, ms,
     client_name ? [client_name, element("span", ` ${client}`, "hint")] : client,
     name ?? "–",
     type ?? "–",
-    element("span", result.filter(Boolean).join(", "), ["blocked", "none"].includes(source) ? "bad" : ""),
+    element("span", result.filter(Boolean).join(", "), hasFailed || source === "blocked" ? "bad" : ""),
     `${number(ms)} ms`,
     node,
     name ? [...rules, button("Explain", name, attempt(() => explain({ name, type, client })))] : [],

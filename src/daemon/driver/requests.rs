@@ -13,6 +13,9 @@ use crate::ring::Peer;
 use crate::server::History;
 use crate::wire::Ticket;
 
+/// A node that has only just started is not warned of for being alone.
+const TIME_TO_JOIN: Duration = Duration::from_secs(2);
+
 impl Driver {
     pub(super) fn on_request(&mut self, request: Request) {
         // A caller that has stopped waiting needs no reply.
@@ -58,6 +61,11 @@ impl Driver {
         status.warn(Concern::ForwardRule, self.node.catalog().read().conflicts(upstreams.scopes()));
         status.warn(Concern::Clock, clocks::warnings(&self.node));
         status.warn(Concern::NodeId, self.id_fault.clone());
+        let is_alone = status.peers.is_empty()
+            && !self.upkeep.seeds.have_all_joined(self.node.ring())
+            && clock::now() - self.started >= TIME_TO_JOIN;
+        let alone = "no member named by --join answers, so this node serves alone";
+        status.warn(Concern::Alone, is_alone.then(|| alone.into()));
         self.policy.add_to_status(&self.node, &mut status);
         status.recursion = upstreams.recursion();
         status.warn(
