@@ -1,6 +1,7 @@
 //! Makes one check of a member of a pool, within fixed limits.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -44,7 +45,7 @@ impl Prober {
         let deadline = began + timeout;
         let stream = match timeout_at(deadline, TcpStream::connect(to)).await {
             Ok(Ok(stream)) => stream,
-            Ok(Err(cause)) if is_own_fault(&cause) => return Probed::NotMade,
+            Ok(Err(cause)) if is_own_fault(&cause, to) => return Probed::NotMade,
             Ok(Err(cause)) => return Probed::Down(cause.kind().to_string()),
             Err(_) => return late(),
         };
@@ -85,12 +86,21 @@ impl Prober {
 }
 
 /// Whether this machine has run out of something, or has no address of the member's family.
-fn is_own_fault(cause: &io::Error) -> bool {
-    use libc::{EADDRNOTAVAIL, EAFNOSUPPORT, EMFILE, ENFILE, ENOBUFS, ENOMEM};
-    matches!(
-        cause.raw_os_error(),
-        Some(EMFILE | ENFILE | ENOBUFS | ENOMEM | EADDRNOTAVAIL | EAFNOSUPPORT)
-    )
+fn is_own_fault(cause: &io::Error, to: SocketAddr) -> bool {
+    use libc::{EADDRNOTAVAIL, EAFNOSUPPORT, EMFILE, ENETUNREACH, ENFILE, ENOBUFS, ENOMEM};
+    match cause.raw_os_error() {
+        Some(EMFILE | ENFILE | ENOBUFS | ENOMEM | EADDRNOTAVAIL | EAFNOSUPPORT) => true,
+        // A partition gives this error too, and then it is a finding.
+        Some(ENETUNREACH) if to.is_ipv6() => {
+            std::fs::read_to_string("/proc/net/if_inet6").is_ok_and(|it| !has_routable_ipv6(&it))
+        }
+        _ => false,
+    }
+}
+
+/// Linux lists each address on a line, whose fourth field is its scope.
+fn has_routable_ipv6(addresses: &str) -> bool {
+    addresses.lines().any(|line| line.split_whitespace().nth(3) == Some("00"))
 }
 
 /// The load is in a header, or else in the field `load` of a JSON body.
@@ -139,4 +149,12 @@ impl ServerCertVerifier for AnyCertificate {
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         provider().signature_verification_algorithms.supported_schemes()
     }
+}
+
+#[test]
+fn loopback_and_link_local_addresses_reach_no_member() {
+    let local = "00000000000000000000000000000001 01 80 10 80       lo\n\
+                 fe800000000000000000000000000001 02 40 20 80     eth0\n";
+    assert!(!has_routable_ipv6(local));
+    assert!(has_routable_ipv6(&format!("{local}fd{:030} 02 40 00 80     eth0\n", 1)));
 }

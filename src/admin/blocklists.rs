@@ -92,20 +92,22 @@ fn read_new_list(api: &Api, query: &str, bytes: Vec<u8>) -> Result<NewList, Refu
             }
         }
     }
-    restore_password(api, &mut list);
+    restore_password(api, &mut list)?;
     Ok(list)
 }
 
 /// A list's URL is shown with its password masked. Given in that form, it stands for the stored one.
-fn restore_password(api: &Api, new: &mut NewList) {
-    let (policy, shown) = (api.shared.policy(), &new.location);
-    let is_meant = |name: &str, stored: &Location| {
-        new.name.as_ref().is_none_or(|it| it == name)
-            && matches!(shown, Location::Url(url) if *url == stored.to_string())
-    };
-    if let Some(list) = policy.lists.iter().find(|list| is_meant(&list.name, &list.location)) {
-        new.location = list.location.clone();
+fn restore_password(api: &Api, new: &mut NewList) -> Result<(), Refusal> {
+    let shown = new.location.to_string();
+    if !new.location.has_password() || new.location != Location::Url(shown.clone()) {
+        return Ok(());
     }
+    let policy = api.shared.policy();
+    let mut lists = policy.lists.iter().filter(|it| it.location.to_string() == shown);
+    let list = lists.find(|list| new.name.as_ref().is_none_or(|name| *name == list.name));
+    let cause = "give the password again, since the list's name or URL is new";
+    new.location = list.ok_or_else(|| invalid("url")(cause))?.location.clone();
+    Ok(())
 }
 
 async fn add(

@@ -131,6 +131,9 @@ pub async fn serve(
         .route("/readyz", get(readiness))
         .route_layer(middleware::from_fn(refuse_other_sites))
         .merge(page::routes())
+        .method_not_allowed_fallback(async || {
+            Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method".into())
+        })
         .fallback(async || Refusal::new(StatusCode::NOT_FOUND, "no such route".into()))
         .layer(middleware::map_response(harden))
         .with_state(api);

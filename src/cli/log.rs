@@ -6,12 +6,15 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::remote::Remote;
-use super::{row, table};
+use super::{row, table_in};
 use crate::admin::{Client, Log, MAX_LOG_LIMIT, QueryRow};
 use crate::dns::Rcode;
 use crate::error::{Error, Result};
 
 const POLL: Duration = Duration::from_millis(500);
+const HEAD: [&str; 8] = ["TIME", "NODE", "CLIENT", "NAME", "TYPE", "RCODE", "SOURCE", "MS"];
+/// The columns of `--follow` start wide enough for most queries that are yet to come.
+const FOLLOW_WIDTHS: [usize; 8] = [24, 8, 15, 32, 5, 8, 8, 5];
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -71,19 +74,23 @@ pub(super) fn run(args: &Args) -> Result<()> {
         warn("there are earlier queries; narrow the search, or raise --limit");
     }
     args.remote.show(json!(log), |log: Log| {
-        let head = row!["TIME", "NODE", "CLIENT", "NAME", "TYPE", "RCODE", "SOURCE", "MS"];
+        let head = HEAD.map(String::from).into();
         super::policy::listing(head, log.queries.iter().map(cells), "no recent query matches")
     })
 }
 
 /// Runs until the output is closed. It outlasts a restart of the node.
 fn follow(args: &Args, client: &Client, mut log: Log, said: &mut Vec<String>) -> Result<()> {
+    let mut widths = FOLLOW_WIDTHS.to_vec();
+    let mut head = Some(HEAD.map(String::from).into());
     loop {
-        let text = match args.remote.json {
-            true => Vec::from_iter(log.queries.iter().map(|it| json!(it).to_string())).join("\n"),
-            false => table(&Vec::from_iter(log.queries.iter().map(cells))),
+        let text = if args.remote.json {
+            Vec::from_iter(log.queries.iter().map(|it| json!(it).to_string())).join("\n")
+        } else {
+            let rows = head.take().into_iter().chain(log.queries.iter().map(cells));
+            table_in(&mut widths, &Vec::from_iter(rows))
         };
-        if !log.queries.is_empty() && writeln!(io::stdout(), "{text}").is_err() {
+        if !text.is_empty() && writeln!(io::stdout(), "{text}").is_err() {
             return Ok(());
         }
         log.queries.clear();
@@ -94,7 +101,7 @@ fn follow(args: &Args, client: &Client, mut log: Log, said: &mut Vec<String>) ->
                 let behind = "queries come faster than they can be shown, so some are left out";
                 notes(&log).into_iter().chain(log.truncated.then(|| behind.into())).collect()
             }
-            Err(error) => vec![error.to_string()],
+            Err(error) => vec![format!("{error}; trying again meanwhile")],
         };
         now.iter().filter(|note| !said.contains(note)).for_each(|note| warn(note));
         *said = now;

@@ -160,16 +160,23 @@ const MAX_PADDING: usize = 60;
 
 /// Lines up the cells of `rows` in columns.
 fn table(rows: &[Vec<String>]) -> String {
-    let width = |column| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell: &String| cell.chars().count())
-            .map(|width| if width > MAX_PADDING { 0 } else { width })
-            .max()
-    };
-    let widths: Vec<_> = (0..).map_while(width).collect();
+    table_in(&mut Vec::new(), rows)
+}
+
+/// The same for a table that is printed in parts. Its columns' `widths` only ever grow.
+fn table_in(widths: &mut Vec<usize>, rows: &[Vec<String>]) -> String {
+    for row in rows {
+        widths.resize(widths.len().max(row.len()), 0);
+        for (width, cell) in widths.iter_mut().zip(row) {
+            let length = cell.chars().count();
+            if length <= MAX_PADDING {
+                *width = length.max(*width);
+            }
+        }
+    }
     let line = |row: &Vec<String>| {
-        let cells = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:0$}  ", *width));
+        let cells =
+            row.iter().zip(widths.iter()).map(|(cell, width)| format!("{cell:0$}  ", *width));
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
@@ -180,3 +187,13 @@ macro_rules! row {
     ($($cell:expr),* $(,)?) => { vec![$($cell.to_string()),*] };
 }
 use row;
+
+#[test]
+fn a_table_keeps_its_columns_across_parts_and_past_one_long_cell() {
+    let (mut widths, long) = (Vec::new(), "x".repeat(MAX_PADDING + 1));
+    assert_eq!(table_in(&mut widths, &[row!["name", 1], row!["a", 2]]), "name  1\na     2");
+    assert_eq!(
+        table_in(&mut widths, &[row![long, 3], row!["b", 4]]),
+        format!("{long}  3\nb     4")
+    );
+}

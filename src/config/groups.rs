@@ -150,7 +150,7 @@ pub(super) fn warnings(
     }
     // Another root, named by `--trust-anchor`, may well delegate such a suffix.
     let anchors = rules.anchors.as_ref().filter(|_| options.trust_anchor.is_empty());
-    for (suffix, _) in &rules.forwards {
+    for suffix in rules.forwards.keys() {
         if is_private_suffix(suffix) && anchors.is_some_and(|it| it.is_under_root(suffix)) {
             warnings.push(format!(
                 "names under {suffix} will fail validation, since the root denies that it exists; \

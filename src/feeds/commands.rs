@@ -168,13 +168,13 @@ impl Feeds {
         });
         let (Some(found), None) = (nodes.next(), nodes.next()) else {
             let cause = format!(
-                "`{node}` is not one node with local names; `beehive hosts list` shows their ids"
+                "`{node}` must match exactly one node that has local names; `beehive hosts list` shows their ids"
             );
             return Err(Rejection::new(Rcode::NOTAUTH, cause));
         };
         if found.id == self.me.id || self.view().await?.contacts.contains(&found.id) {
             return Err(refused(format!(
-                "{found} is running; take --hosts out of its settings, and reload it"
+                "{found} is still in the ring; if it runs, take --hosts out of its settings, and reload it"
             )));
         }
         self.edit(Edit::DeleteZone(hosts_name(found.id))).await

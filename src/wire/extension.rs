@@ -147,14 +147,16 @@ impl Envelope {
                     update.lease_mut().is_doubted = is_doubted;
                 }
             }
-            (Extension::Doubts(all), Message::Reply { reply, .. }) => {
-                if let Reply::Found { replica, .. }
-                | Reply::Slow { stale: Some(replica) }
-                | Reply::Failed { stale: Some(replica), .. } = reply
-                {
-                    replica.lease.is_doubted = all.contains(&true);
-                }
-            }
+            (
+                Extension::Doubts(all),
+                Message::Reply {
+                    reply:
+                        Reply::Found { replica, .. }
+                        | Reply::Slow { stale: Some(replica) }
+                        | Reply::Failed { stale: Some(replica), .. },
+                    ..
+                },
+            ) => replica.lease.is_doubted = all.contains(&true),
             (Extension::Refresh(totals), Message::Summary { summary, .. }) => {
                 Arc::make_mut(summary).refresh = Some(totals)
             }

@@ -118,6 +118,9 @@ fn a_list_keeps_its_password_when_it_is_changed_by_the_url_that_is_shown() {
         let url = server.url("/list").replace("//", &format!("//user:{password}@"));
         node.must(&["blocklist", "add", &url, "--name", "ads"]);
     }
+    let masked = server.url("/list").replace("//", "//user:***@");
+    let said = complaint(node.run(&["blocklist", "add", &masked, "--name", "renamed"]));
+    assert!(said.contains("give the password again"), "{said}");
     let sent = server.requests().into_iter().map(|it| it.contains("Basic dXNlcjpzZWNyZXQ="));
     assert_eq!(Vec::from_iter(sent), [true, true, false]);
 }

@@ -157,11 +157,12 @@ fn the_overview_sums_the_ring_and_says_what_to_do_about_each_warning() {
 
 #[test]
 fn a_node_warns_for_as_long_as_it_cannot_join() {
-    let upstream = Upstream::start();
+    let (ringless, upstream) = lone();
     let mut first = Node::new(upstream.addr).in_ring(SECRET, &[]);
     let node = Node::new(upstream.addr).in_ring(SECRET, &[first.cluster]).started();
     let warns = || node.api("/v1/overview")["warnings"].to_string().contains("serves alone");
     wait_until("it warns", warns);
+    assert_eq!(ringless.api("/v1/overview")["warnings"], json!([]));
     first.start();
     wait_until("it has joined", || !warns());
 }

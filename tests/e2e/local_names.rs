@@ -40,7 +40,7 @@ fn names_follow_their_file_stay_while_their_node_is_down_and_yield_to_records() 
     other.must(&["record", "delete", "nas.lan"]);
 
     let id = first.status()["id"].as_str().unwrap().to_owned();
-    assert!(complaint(other.run(&["hosts", "forget", &id])).contains("is running"));
+    assert!(complaint(other.run(&["hosts", "forget", &id])).contains("is still in the ring"));
     first.kill();
     wait_until("the node is dropped", || other.status()["ring_size"] == 1);
     assert_eq!(other.addresses("nas.lan."), ["10.0.0.8"]);

@@ -61,7 +61,8 @@ impl Driver {
         status.warn(Concern::ForwardRule, self.node.catalog().read().conflicts(upstreams.scopes()));
         status.warn(Concern::Clock, clocks::warnings(&self.node));
         status.warn(Concern::NodeId, self.id_fault.clone());
-        let is_alone = status.peers.is_empty()
+        let is_alone = self.membership.is_some()
+            && status.peers.is_empty()
             && !self.upkeep.seeds.have_all_joined(self.node.ring())
             && clock::now() - self.started >= TIME_TO_JOIN;
         let alone = "no member named by --join answers, so this node serves alone";

@@ -29,6 +29,8 @@ struct Target {
     open: Option<Ticket>,
     /// When it took its present state, or `None` while it has none.
     since: Option<Time>,
+    /// For how long it had had that state by then. It may be longer than this node's clock goes back.
+    earlier: Duration,
     fault: Option<Arc<str>>,
     /// The results in a row that have contradicted that state.
     streak: u8,
@@ -57,6 +59,7 @@ impl Target {
         let has_changed = self.streak >= needed;
         if has_changed {
             (self.since, self.fault, self.streak) = (Some(now), fault, 0);
+            self.earlier = Duration::ZERO;
         } else if self.since.is_none() {
             // An unchecked member counts as up, so a first failure is confirmed without waiting.
             self.due = now;
@@ -93,6 +96,7 @@ impl Checks {
                 wanted: now,
                 open: None,
                 since: None,
+                earlier: Duration::ZERO,
                 fault: None,
                 streak: 0,
                 unmade: 0,
@@ -112,7 +116,7 @@ impl Checks {
             let target = self.0.get_mut(&(served.id, member)).filter(|it| it.fault.is_some());
             if let Some((target, since)) = target.zip(standing.down_since) {
                 let age = Duration::from_micros(cx.unix_micros().saturating_sub(since));
-                target.since = Some(cx.now - age);
+                (target.since, target.earlier) = (Some(cx.now), age);
             }
         }
     }
@@ -159,9 +163,9 @@ impl Checks {
     pub fn findings(&self, now: Time, pool: PoolId) -> impl Iterator<Item = Finding> {
         let from = self.0.range((pool, Ipv4Addr::UNSPECIFIED.into())..);
         from.take_while(move |((id, _), _)| *id == pool).filter_map(move |((_, member), target)| {
-            let Target { since, fault, load, .. } = target;
+            let Target { since, earlier, fault, load, .. } = target;
             let abstains = target.abstains();
-            let age = if abstains { Duration::ZERO } else { now - (*since)? };
+            let age = if abstains { Duration::ZERO } else { now - (*since)? + *earlier };
             Some(Finding {
                 pool,
                 member: *member,
@@ -172,4 +176,23 @@ impl Checks {
             })
         })
     }
+}
+
+#[test]
+fn a_finding_can_be_older_than_the_nodes_clock() {
+    let cx = crate::node::testing::context(0, &[]);
+    let pools = Pools::new(vec![crate::pools::tests::pool("192.0.2.1")], &Pools::default());
+    let served = pools.iter().next().unwrap();
+    let week = Duration::from_secs(7 * 86_400);
+    let mut standings = served.standings();
+    let down_since = Some(cx.unix_micros() - crate::time::micros(week));
+    standings.values_mut().for_each(|standing| standing.down_since = down_since);
+    served.set_standings(standings);
+    let mut checks = Checks::default();
+    checks.want(cx.now, served);
+    for _ in 0..FAILURES_FOR_DOWN {
+        checks.0.values_mut().for_each(|target| _ = target.record(cx.now, Some("refused".into())));
+    }
+    checks.backdate(&cx, served);
+    assert_eq!(Vec::from_iter(checks.findings(cx.now, served.id).map(|it| it.age)), [week]);
 }

@@ -133,7 +133,8 @@ impl Resolver {
         }
         fetch.callers.push(caller);
         if fetch.slow {
-            self.reply(env.cx, caller, Reply::Slow { stale: env.cache.stale(env.cx.now, key) });
+            let stale = self.stale(env, key);
+            self.reply(env.cx, caller, Reply::Slow { stale });
         }
         Ok(())
     }
@@ -263,7 +264,8 @@ impl Resolver {
         }
         env.cx.timers.set(fetch.wake, Timer::Fetch(key.clone()));
         for caller in fetch.callers.clone() {
-            self.reply(env.cx, caller, Reply::Slow { stale: env.cache.stale(env.cx.now, key) });
+            let stale = self.stale(env, key);
+            self.reply(env.cx, caller, Reply::Slow { stale });
         }
         self.ask_upstream(env.cx, key);
     }

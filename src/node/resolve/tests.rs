@@ -3,10 +3,13 @@ use std::time::Duration;
 use super::pending::Step;
 use super::timeouts::*;
 use super::*;
+use crate::dns::testing::{answer, key};
+use crate::dns::{Answer, Content, Rcode, Record, Type};
 use crate::node::testing::*;
 use crate::node::timer::Timer;
 use crate::node::{Action, ClientId, Outcome};
-use crate::wire::{Failure, Lookup, Message, OnMiss};
+use crate::store::Object;
+use crate::wire::{Failure, Lookup, Message, OnMiss, Reply};
 
 struct NoOwnNames;
 
@@ -109,6 +112,43 @@ fn a_lookup_that_the_home_does_not_take_is_routed_around_it() {
     };
     let next = asker.run(|it, env| it.on_hop_timer(env, ticket));
     assert_eq!(lookup(&next), Some((peer(1), OnMiss::Route)));
+}
+
+#[test]
+fn a_peer_is_not_sent_an_expired_alias_whose_target_has_turned_out_bogus() {
+    for is_bogus in [false, true] {
+        let mut home = Rig::new(0, &[1]);
+        let target = key("target.example", Type::A);
+        let records = vec![
+            Record::new(host().name(), Type::CNAME, 0, target.name_wire()),
+            Record::new(target.name(), Type::A, 0, [192, 0, 2, 1]),
+        ];
+        let alias = Answer::new(&host(), &Content::new(Rcode::NOERROR, records)).unwrap();
+        for (answer, lifetime) in [(alias, 60), (answer(&target, 1), u32::from(!is_bogus))] {
+            let object = Object::new(answer, Time::ZERO, lifetime, replica(1).lease.stamp);
+            home.cache.keep(&mut home.cx, object);
+        }
+        // The first lookup waits for the fetch to turn slow, and the second finds it so.
+        let mut said = Vec::new();
+        for _ in 0..2 {
+            let (ticket, patience) = (home.cx.ticket(), Default::default());
+            let on_miss = OnMiss::Fetch;
+            let lookup = Lookup { ticket, key: host(), hops: 1, on_miss, onward: false, patience };
+            said.extend(home.run(|it, env| it.on_lookup(env, peer(1), lookup)));
+            if home.cx.now == Time::ZERO {
+                home.cx.now = Time::ZERO + SERVE_STALE;
+                said.extend(home.run(|it, env| it.on_fetch_timer(env, &host())));
+            }
+        }
+        let has_copy = said.iter().filter_map(|action| {
+            let Action::Send { envelope, .. } = action else { return None };
+            let Message::Reply { reply: Reply::Slow { stale }, .. } = &envelope.message else {
+                return None;
+            };
+            Some(stale.is_some())
+        });
+        assert_eq!(Vec::from_iter(has_copy), [!is_bogus; 2]);
+    }
 }
 
 #[test]
