@@ -125,15 +125,15 @@ pub async fn serve(
         .merge(pools::routes())
         .route("/v1/log", get(ring_log::log))
         .route("/v1/overview", get(overview::overview))
+        .method_not_allowed_fallback(async || {
+            Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method".into())
+        })
         .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
         .route("/metrics", get(scrape))
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route_layer(middleware::from_fn(refuse_other_sites))
         .merge(page::routes())
-        .method_not_allowed_fallback(async || {
-            Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method".into())
-        })
         .fallback(async || Refusal::new(StatusCode::NOT_FOUND, "no such route".into()))
         .layer(middleware::map_response(harden))
         .with_state(api);

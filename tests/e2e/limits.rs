@@ -145,6 +145,8 @@ fn a_foreign_web_page_can_neither_read_nor_trigger_anything() {
             "{response}"
         );
     }
+    let (status, body) = node.get("/v1/reload", Some(&node.token()));
+    assert!(status == 405 && body.contains("another method"), "{body}");
 }
 
 #[test]
