@@ -1,11 +1,11 @@
 # What scripts/checks/compose-test lays over compose.yaml: a network with no way out, and on it a lone
-# node whose own zone stands in for an upstream. Its query log shows what the ring has asked.
+# node whose own zone stands in for an upstream.
 
 services:
   upstream:
     image: ${BEEHIVE_IMAGE}
     depends_on: [secret]
-    command: [serve, --upstream, "127.0.0.1:9", --zone, /upstream.test.zone, --query-log, "-"]
+    command: [serve, --upstream, "127.0.0.1:9", --zone, /upstream.test.zone]
     sysctls:
       net.ipv4.ip_unprivileged_port_start: 53
     volumes: ["${TEST_DIR}/upstream.test.zone:/upstream.test.zone:ro"]

@@ -26,7 +26,6 @@ container() { docker ps -aq --filter "label=com.docker.compose.project=$project"
 inspect() { docker inspect --format "$2" "$(container "$1")"; }
 address() { inspect "$1" '{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}'; }
 beehive() { docker exec "$(container "$1")" beehive "${@:2}"; }
-upstream_queries() { docker logs "$(container upstream)" 2>/dev/null | grep -c "\"name\":\"$1" || true; }
 firewall() { nsenter --net --target "$(inspect "$1" '{{.State.Pid}}')" nft "$2"; }
 ask() {
     local server
