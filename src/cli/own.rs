@@ -12,6 +12,7 @@ use crate::admin::{self, Body, Confirmed, DEFAULT_TTL, Method, RecordList, SetRe
 use crate::config::read_zone;
 use crate::dns::{Name, Type};
 use crate::error::Result;
+use crate::values::format_count;
 use crate::zones::{Snapshot, text};
 
 #[derive(Args)]
@@ -118,7 +119,7 @@ pub(super) fn describe_confirmed(
     let outcome = if changed == 0 {
         idle.into()
     } else {
-        format!("{done} on {nodes} node{}", if nodes == 1 { "" } else { "s" })
+        format!("{done} on {}", format_count(nodes, "node"))
     };
     std::iter::once(outcome).chain(notes).collect::<Vec<_>>().join("\n")
 }

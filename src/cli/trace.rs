@@ -6,6 +6,7 @@ use crate::dns::{Name, Type};
 use crate::error::{Error, Result};
 use crate::recursion::Step;
 use crate::upstream::Trace;
+use crate::values::format_count;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -39,9 +40,8 @@ fn describe(trace: Trace) -> String {
     steps.extend(trace.steps.iter().map(describe_step));
     let queries = trace.steps.iter().filter(|step| step.server.is_some()).count();
     let verdict = trace.dnssec.map(|verdict| format!(", {verdict}")).unwrap_or_default();
-    let plural = if queries == 1 { "query" } else { "queries" };
-    let outcome =
-        format!("{}{verdict}, after {queries} {plural} and {:.1} ms", trace.rcode, trace.ms);
+    let queries = format_count(queries, "query");
+    let outcome = format!("{}{verdict}, after {queries} and {:.1} ms", trace.rcode, trace.ms);
     [table(&steps), String::new(), outcome]
         .into_iter()
         .chain(trace.records)

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::values::format_count;
+
 const EXAMPLES: usize = 3;
 const EXAMPLE_LENGTH: usize = 100;
 
@@ -65,8 +67,8 @@ impl Report {
         self.skipped.iter().map(|Skipped { reason, lines, examples }| {
             let example =
                 examples.first().map(|it| format!(", such as line {}: {}", it.line, it.text));
-            let unit = if *lines == 1 { "line" } else { "lines" };
-            format!("skipped {lines} {unit} ({reason}){}", example.unwrap_or_default())
+            let lines = format_count(lines, "line");
+            format!("skipped {lines} ({reason}){}", example.unwrap_or_default())
         })
     }
 }
@@ -77,8 +79,7 @@ impl std::fmt::Display for Report {
         let counts =
             [(self.names, "name"), (self.patterns, "pattern"), (self.exceptions, "exception")];
         let shown = counts.into_iter().filter(|(count, kind)| *count > 0 || *kind == "name");
-        let parts = shown
-            .map(|(count, kind)| format!("{count} {kind}{}", if count == 1 { "" } else { "s" }));
+        let parts = shown.map(|(count, kind)| format_count(count, kind));
         f.write_str(&parts.collect::<Vec<_>>().join(", "))
     }
 }

@@ -25,6 +25,12 @@ fn given(world: &World, pool: &Pool) -> Vec<usize> {
     answers.remove(0)
 }
 
+/// When each node has the first member go down, in microseconds. It must be down on all of them.
+fn down_since(world: &World, pool: &Pool) -> Vec<u64> {
+    let served = world.nodes().flat_map(|node| node.policy().pools.iter());
+    served.map(|it| it.standings()[&pool.members[0].addr].down_since.unwrap()).collect()
+}
+
 fn checkers(world: &mut World) -> Vec<usize> {
     world.servers[0].checked_by.clear();
     world.run_for(secs(6));
@@ -75,10 +81,7 @@ fn restarts_keep_the_time_at_which_a_member_went_down_and_do_not_bring_it_back_f
     world.servers[0].is_up = false;
     world.run_for(secs(200));
     let since = |world: &World| {
-        let served = world.nodes().flat_map(|node| node.policy().pools.iter());
-        Vec::from_iter(
-            served.map(|it| it.standings()[&pool.members[0].addr].down_since.unwrap() / 1_000_000),
-        )
+        Vec::from_iter(down_since(world, &pool).iter().map(|micros| micros / 1_000_000))
     };
     let before = since(&world)[0];
     for host in [0, 1, 0] {
@@ -97,14 +100,10 @@ fn a_member_is_down_since_it_died_even_if_one_checker_never_could_reach_it() {
         world.run_for(secs(600));
         world.servers[0].is_up = false;
         world.run_for(secs(10));
-        let since = |world: &World| {
-            let served = world.nodes().flat_map(|node| node.policy().pools.iter());
-            Vec::from_iter(served.filter_map(|it| it.standings()[&pool.members[0].addr].down_since))
-        };
-        let before = since(&world)[0];
+        let before = down_since(&world, &pool)[0];
         world.start(restarted);
         world.run_for(secs(15));
-        let after = since(&world);
+        let after = down_since(&world, &pool);
         assert!(after.len() == 3 && after.iter().all(|it| it.abs_diff(before) < 2_000_000));
     }
 }
