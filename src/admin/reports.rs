@@ -98,3 +98,39 @@ pub(super) async fn gather<T: DeserializeOwned>(
     }
     Ok((reports, absent))
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::Value;
+
+    use super::*;
+
+    /// Whether `ours` has all that `theirs` has. It may have further fields.
+    fn extends(ours: &Value, theirs: &Value) -> bool {
+        match (ours, theirs) {
+            (Value::Object(ours), Value::Object(theirs)) => theirs
+                .iter()
+                .all(|(key, value)| ours.get(key).is_some_and(|ours| extends(ours, value))),
+            (Value::Array(ours), Value::Array(theirs)) => {
+                ours.len() == theirs.len() && ours.iter().zip(theirs).all(|(a, b)| extends(a, b))
+            }
+            _ => ours == theirs,
+        }
+    }
+
+    #[test]
+    fn the_questions_and_reports_of_released_nodes_are_read_and_written_whole() {
+        fn rewritten<T: Serialize + DeserializeOwned>(text: &str) -> Value {
+            serde_json::to_value(serde_json::from_str::<T>(text).unwrap()).unwrap()
+        }
+        let lines = include_str!("../../tests/pinned/reports-2.txt").lines().skip(1);
+        for (kind, text) in lines.map(|line| line.split_once(' ').unwrap()) {
+            let ours = match kind {
+                "question" => rewritten::<Question>(text),
+                "log" => rewritten::<recent::Selection>(text),
+                _ => rewritten::<Summary>(text),
+            };
+            assert!(extends(&ours, &serde_json::from_str(text).unwrap()), "{ours}");
+        }
+    }
+}

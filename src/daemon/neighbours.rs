@@ -114,6 +114,23 @@ mod tests {
     }
 
     #[test]
+    fn the_profile_has_every_entry_that_released_nodes_compare_or_rely_on() {
+        use clap::{Args, FromArgMatches};
+
+        use crate::config::{Config, Options};
+
+        let words = "serve --upstream 127.0.0.1:1 --data-dir d --forward lan=127.0.0.1:2 \
+            --unshared cdn.example --dnssec --refuse-private-answers --private-suffix plex.example";
+        let command = Options::augment_args(clap::Command::new("serve"));
+        let options = Options::from_arg_matches(&command.get_matches_from(words.split(' ')));
+        let ours = profile(Config::load(&options.unwrap()).unwrap().profile(), true);
+        for line in include_str!("../../tests/pinned/profile-2.txt").lines().skip(1) {
+            let (key, value) = line.split_once(' ').unwrap();
+            assert_eq!(ours.get(key).map(String::as_str), Some(value), "{key}");
+        }
+    }
+
+    #[test]
     fn an_alias_without_its_target_is_cached_only_if_every_leaf_would_follow_it() {
         let key = testing::key("www.example", Type::A);
         let alias = Record::new(key.name(), Type::CNAME, 0, &b"\x01t\0"[..]);

@@ -167,3 +167,21 @@ pub(super) fn older_nodes(node: &Node) -> Vec<String> {
     };
     older.map(describe).collect()
 }
+
+#[test]
+fn the_pause_and_the_purge_that_a_released_node_stored_are_read() {
+    let dir = tempfile::tempdir().unwrap();
+    let database = include_bytes!("../../tests/pinned/format-2.redb");
+    std::fs::write(dir.path().join("records.redb"), database).unwrap();
+    std::fs::write(dir.path().join("format"), "2\n").unwrap();
+    let (_, own_records) = crate::data_dir::DataDir::open(dir.path()).unwrap().records().unwrap();
+    assert_eq!(own_records.purges().read().len(), 1);
+
+    let reserved = own_records.reserved();
+    let unix_micros = 1_798_194_544_000_000;
+    let policy =
+        crate::policy::CompileJob { reserved, unix_micros, previous: Arc::default() }.run();
+    let [pause] = &policy.pauses[..] else { panic!("{:?}", policy.pauses) };
+    assert_eq!(pause.group.as_deref(), Some("guests"));
+    assert_eq!(pause.until - pause.from, 365 * 86_400 * 1_000_000);
+}

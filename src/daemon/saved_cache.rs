@@ -281,3 +281,40 @@ fn write(
     }
     Ok(())
 }
+
+#[test]
+fn the_cache_that_a_released_node_saved_loads_whole() {
+    use crate::zones::tests::lines;
+
+    let id = Id(0x6cb9a08bfbdcf95b491978e4df5b9581);
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/pinned/cache-1");
+    let (sender, mut events) = mpsc::channel(QUEUE);
+    read(&path, id, &sender).unwrap();
+
+    let me = crate::ring::Peer { id, addr: ([127, 0, 0, 1], 1).into(), run: 1 };
+    let now = Time::ZERO + Duration::from_secs(86_400);
+    let mut node = Node::new(me, crate::node::Settings::default(), 1, now, 1_798_194_544_000_000);
+    let downtime = Downtime { now, at_least: Duration::ZERO, is_certain: true, has_crashed: false };
+    while let Ok(event) = events.try_recv() {
+        if let Event::Batch(batch) = event {
+            node.load_cache(now, batch, downtime);
+        }
+    }
+    let describe = |object: &crate::store::Object| {
+        let (key, answer) = (object.key(), object.answer());
+        let records = lines(answer.sections(false, 0).answers).join(", ");
+        let minutes = (object.expires() - now).as_secs() / 60;
+        format!("{} {} {} for {minutes} min: {records}", key.name(), key.rtype(), answer.rcode())
+    };
+    let mut held = Vec::from_iter(node.store().iter().map(describe));
+    held.sort();
+    let expected = [
+        ". DELEGATION NOERROR for 59 min: . 0 NS root., root. 0 A 127.0.0.2",
+        "cdn.example. A NOERROR for 59 min: cdn.example. 0 A 192.0.2.80",
+        "cdn.example. TXT NOERROR for 59 min: ",
+        "example. DELEGATION NOERROR for 59 min: example. 0 NS ns.example., ns.example. 0 A 127.0.0.3",
+        "gone.example. A NXDOMAIN for 59 min: ",
+        "www.example. A NOERROR for 59 min: www.example. 0 CNAME cdn.example., cdn.example. 0 A 192.0.2.80",
+    ];
+    assert_eq!(held, expected);
+}

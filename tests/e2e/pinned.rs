@@ -77,3 +77,57 @@ fn the_rows_of_format_1_are_read_whole() {
     );
     assert_eq!(serial(&node), 2);
 }
+
+/// The pause in these files ends in December 2027, so a unit test reads that with its own clock.
+#[test]
+fn a_database_of_format_2_opens_with_every_kind_of_policy_even_after_a_crash() {
+    let closed = &include_bytes!("../pinned/format-2.redb")[..];
+    let unclosed = &include_bytes!("../pinned/format-2-unclosed.redb")[..];
+    for database in [closed, unclosed] {
+        let upstream = Upstream::start();
+        let mut node = Node::new(upstream.addr);
+        std::fs::create_dir(node.path("data")).unwrap();
+        node.write("data/format", "2\n");
+        node.write("data/records.redb", database);
+        node.start();
+        node.must(&["block", "new.example"]);
+        node.stop();
+        node.start();
+
+        let blocked = "new rule exact a.ads firm pixel track1 settings";
+        for (names, is_blocked) in [(blocked, true), ("was a.exact ok.ads bad n1.web", false)] {
+            for name in names.split(' ') {
+                assert_eq!(node.blocks(&format!("{name}.example.")), is_blocked, "{name}");
+            }
+        }
+        let blocks_for_kids = |name: &str| {
+            node.json(&["explain", name, "--client", "127.0.9.5"])["source"] == "blocked"
+        };
+        let names = ["n1.web.example", "new.web.example", "n7.web.example", "kids.ads.example"];
+        assert_eq!(names.map(blocks_for_kids), [true, true, false, false]);
+
+        let web = &node.json(&["blocklist", "list"])["lists"][2];
+        assert_eq!(web["source"], "http://me:***@127.0.0.1:1/web.txt");
+        assert_eq!((&web["groups"][0], &web["names"]), (&"kids".into(), &600.into()));
+        assert_eq!(web["interval_seconds"], 365 * 86_400);
+        assert!(web["checked"].is_string() && web["error"].is_string(), "{web}");
+        let groups = node.must(&["group", "list"]);
+        assert!(groups.contains("127.0.9.0/24 2001:db8::/64") && groups.contains("127.0.8.1/32"));
+        let pools = node.must(&["pool", "list"]);
+        for fact in ["tcp:1 every 1h, TTL 20", "127.0.7.2 (backup)", "app.lan:1/up", "nearest"] {
+            assert!(pools.contains(fact), "{pools}");
+        }
+
+        assert_eq!(node.addresses("nas.lan."), ["10.0.0.7"]);
+        assert_eq!(node.addresses("phone.lan."), ["10.0.0.8"]);
+        assert_eq!(values(&node.ask("7.0.0.10.in-addr.arpa.", RecordType::PTR)), ["nas.lan."]);
+        assert_eq!(node.addresses(WEB), ["192.0.2.2", "192.0.2.3"]);
+        assert_eq!(node.ask("old.corp.test.", RecordType::A).response_code, ResponseCode::NXDomain);
+        assert_eq!(
+            node.ask("wiki.lan.", RecordType::A).answers,
+            [a("wiki.lan.", 3_600, "192.0.2.32")]
+        );
+        assert_eq!(values(&node.ask("x.dev.lan.", RecordType::AAAA)), ["2001:db8::1"]);
+        assert!(node.must(&["zone", "delete", "gone.test"]).contains("deleted before"));
+    }
+}
