@@ -6,7 +6,7 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, Args, Command, CommandFactory, FromArgMatches};
 
 use super::Cli;
-use crate::config::{Options, apply_file};
+use crate::config::{Options, apply_file, settings_of};
 use crate::error::{Error, Result};
 
 pub(super) const SOURCES: &str = "Each flag is also a key in the --config file (cache-size = \"1GB\") and a variable \
@@ -36,18 +36,19 @@ fn variable(flag: &str) -> String {
     format!("BEEHIVE_{}", flag.replace('-', "_").to_uppercase())
 }
 
-/// Binds each flag of `serve`, and `--token-file`, to its environment variable, in every command
-/// that takes a config file.
+/// Binds each setting of `serve`, and `--token-file`, to its environment variable, in every command
+/// that has that setting.
 fn with_environment(command: Command) -> Command {
     let serve = Options::augment_args(Command::new("serve"));
     let shared = |flag: &&str| {
         *flag == "token-file" || serve.get_arguments().any(|arg| arg.get_long() == Some(flag))
     };
-    let configurable = command.get_arguments().any(|arg| arg.get_id() == "config");
+    let settings = settings_of(&command);
     let bind = |arg: Arg| {
         // Compose files and unit files often define a variable as empty to mean unset.
         let set = |name: &String| {
-            configurable && std::env::var_os(name).is_some_and(|value| !value.is_empty())
+            settings.contains(arg.get_id())
+                && std::env::var_os(name).is_some_and(|value| !value.is_empty())
         };
         match arg.get_long().filter(shared).map(variable).filter(set) {
             Some(name) => arg.env(name),

@@ -14,6 +14,7 @@ use crate::values::parse_socket;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Node")]
+#[group(id = config::SETTINGS)]
 pub(super) struct Remote {
     /// The node's admin address
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_socket)]

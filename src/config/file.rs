@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::error::Error as _;
 use std::path::Path;
 
-use clap::{Arg, ArgAction, Args, Command, ValueHint};
+use clap::{Arg, ArgAction, ArgGroup, Args, Command, ValueHint};
 use toml::{Spanned, Value};
 
 use super::Options;
@@ -13,9 +13,20 @@ use crate::text::{NOT_TEXT, STRAY, read_text};
 
 const MAX_FILE: u64 = 4 << 20;
 
+/// The group of the flags that stand for a node's settings. Another flag may have the name of a setting
+/// and mean something else, as `blocklist add --name` does.
+pub const SETTINGS: &str = "settings";
+
+/// The ids of the flags of `command` that the file and the environment may set.
+pub fn settings_of(command: &Command) -> Vec<clap::Id> {
+    let groups = command.get_groups().filter(|group| group.get_id() == SETTINGS);
+    groups.flat_map(ArgGroup::get_args).cloned().collect()
+}
+
 /// Checks the file against the flags of `serve`, and sets its values as the defaults of the
-/// matching flags of `command`.
+/// matching settings of `command`.
 pub fn apply_file(mut command: Command, path: &Path) -> Result<Command> {
+    let settings = settings_of(&command);
     let text = read_text(path, MAX_FILE)?;
     let at = |offset: usize, cause: String| {
         Error::line(path, 1 + text[..text.floor_char_boundary(offset)].matches('\n').count(), cause)
@@ -37,7 +48,8 @@ pub fn apply_file(mut command: Command, path: &Path) -> Result<Command> {
             .map_err(|cause| at(key.span().start, cause))?;
         if !values.is_empty() {
             command = command.mut_args(|arg| {
-                if arg.get_long() == Some(name) { arg.default_values(values.clone()) } else { arg }
+                let is_meant = arg.get_long() == Some(name) && settings.contains(arg.get_id());
+                if is_meant { arg.default_values(values.clone()) } else { arg }
             });
         }
     }

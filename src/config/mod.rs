@@ -14,7 +14,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
-pub use self::file::apply_file;
+pub use self::file::{SETTINGS, apply_file, settings_of};
 use self::groups::distinct;
 #[cfg(any(test, fuzzing))]
 pub use self::keys::parse as parse_keys;

@@ -34,6 +34,7 @@ fn parse_page_url(text: &str) -> Result<Url, &'static str> {
 }
 
 #[derive(Args, Debug)]
+#[group(id = super::SETTINGS)]
 pub struct Options {
     /// TOML file with any of these flags as its keys
     #[arg(long, value_name = "FILE")]
@@ -156,7 +157,8 @@ pub struct Options {
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',', help_heading = "Blocking and local names")]
     pub private_suffix: Vec<Name>,
 
-    /// Give the ring the names in this hosts file, or lease file of dnsmasq or Kea (repeats)
+    /// Give the ring the names in this hosts file, or in this file of a DHCP server's leases or
+    /// reservations (repeats)
     #[arg(
         long,
         value_name = "FILE",
@@ -165,7 +167,8 @@ pub struct Options {
     )]
     pub hosts: Vec<PathBuf>,
 
-    /// The suffix for leases, and for names without a dot in hosts files
+    /// The suffix for leases, and for names without a dot in hosts files. If it is private, such as
+    /// `lan`, no name under it goes to a public upstream
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, help_heading = "Blocking and local names")]
     pub hosts_domain: Option<Name>,
 
