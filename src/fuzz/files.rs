@@ -51,7 +51,7 @@ pub fn zone(bytes: &[u8]) -> bool {
 pub fn zones() -> Vec<Vec<u8>> {
     RECORDS
         .iter()
-        .chain(&["$INCLUDE other sub"])
+        .chain(&["$INCLUDE other sub", "_s._t.@ [Aging:1] TXT a", r"\052.0\0571 TXT a"])
         .map(|record| format!("{ZONE}{record}\n").into())
         .collect()
 }

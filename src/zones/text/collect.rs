@@ -77,7 +77,10 @@ impl Collector {
 
     /// Records a warning about how the file was interpreted.
     pub fn note(&mut self, place: Place, note: String) {
-        self.notes.push((place, note));
+        // Half of the room is left for the records that are ignored.
+        if self.notes.len() < MAX_WARNINGS / 2 {
+            self.notes.push((place, note));
+        }
     }
 
     pub fn doubt_origin(&mut self, doubt: Doubt) {

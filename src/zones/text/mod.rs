@@ -4,6 +4,7 @@
 //! parentheses, and does not support DNAME, the DNSSEC types or RFC 3597.
 
 mod collect;
+mod exports;
 mod fields;
 mod generate;
 mod lexer;

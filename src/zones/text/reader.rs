@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::collect::{Collector, Doubt, Place, ROOT_UNSAID};
 use super::fields::{self, MAX_TTL, parse_ttl};
 use super::lexer::{Lexer, Word};
-use super::{Problem, check_owner, generate, origin, rdata};
+use super::{Problem, check_owner, exports, generate, origin, rdata};
 use crate::dns::{Name, Type, plain_len};
 use crate::zones::Content;
 
@@ -258,7 +258,7 @@ impl Reader<'_> {
         let rtype = loop {
             let word = *words.split_off_first().ok_or("the record has no type")?;
             let text = word.as_str();
-            if is_ageing_stamp(&text) {
+            if exports::is_ageing_stamp(&text) {
                 continue;
             }
             if given_ttl.is_none() && text.starts_with(|c: char| c.is_ascii_digit() || c == '-') {
@@ -295,6 +295,9 @@ impl Reader<'_> {
         if rtype == Type::SOA && !self.collector.has_soa() {
             scope.owner = Some(self.zone_name(owner, words, scope, place)?);
         } else if let Some(word) = owner {
+            let (meant, note) = exports::owner_as_meant(word);
+            note.into_iter().for_each(|note| self.collector.note(place, note));
+            let word = meant.as_deref().map_or(word, Word::bare);
             scope.owner = Some(self.owner_name(word, scope)?);
         }
         let owner =
@@ -396,14 +399,6 @@ impl Reader<'_> {
             _ => Ok(zone),
         }
     }
-}
-
-/// Whether `text` is a timestamp such as `[AGE:3700001]`, which Windows adds to the records that
-/// clients have registered.
-fn is_ageing_stamp(text: &str) -> bool {
-    let hours = text.split_at_checked(5).filter(|(start, _)| start.eq_ignore_ascii_case("[AGE:"));
-    let hours = hours.and_then(|(_, rest)| rest.strip_suffix(']'));
-    hours.is_some_and(|hours| hours.parse::<u64>().is_ok())
 }
 
 fn is_class(text: &str) -> bool {

@@ -95,3 +95,20 @@ fn the_ageing_stamps_of_windows_are_skipped() {
         ["pc.z. 1200 A 192.0.2.7", "pc.z. 1200 A 192.0.2.8"]
     );
 }
+
+#[test]
+fn the_owners_of_godaddy_and_route_53_are_read_as_meant_with_a_warning() {
+    let body = "_sip._tls.@ [Aging:3700001] 60 TXT a\n\\052.z. 60 TXT b\n\\052.sub 60 TXT c\n\
+                0\\05725 60 TXT d\na\\.@ 60 TXT e\nx\\052 60 TXT f\n\\065\\032 60 TXT g\n";
+    let owners = records(body).into_iter().map(|line| line.split(' ').next().unwrap().to_owned());
+    let expected =
+        [r"*.z.", "0925.z.", "_sip._tls.z.", r"a\032.z.", r"a\.\@.z.", "*.sub.z.", "x4.z."];
+    assert_eq!(Vec::from_iter(owners), expected);
+    let warnings = read("f", format!("{HEAD}{body}").as_bytes()).unwrap().warnings;
+    let warnings = Vec::from_iter(warnings.iter().map(|it| &it.cause));
+    let signs = ["mean `_sip._tls`", "mean `*.z.`", "mean `*.sub`", "for `/`", "for `*`"];
+    assert!(
+        warnings.len() == 5 && warnings.iter().zip(signs).all(|(it, sign)| it.contains(sign)),
+        "{warnings:?}"
+    );
+}
