@@ -16,7 +16,7 @@ use tokio::sync::{Mutex, Semaphore};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use crate::http_client::{self, ALPN, Connections};
+use crate::http_client::{ALPN, Connections, Link};
 use crate::node::{Probe, Probed};
 use crate::pools::{Check, MAX_ALL_MEMBERS};
 use crate::tls::{Authorities, provider};
@@ -57,7 +57,12 @@ impl Prober {
         let mut connections = Connections::new();
         let ask = async {
             let tls = if url.scheme() == "https" { Some(self.tls(verify).await) } else { None };
-            http_client::get(stream, &url, tls, &[], &mut connections).await
+            let headers = [(hyper::header::ACCEPT_ENCODING, "identity")];
+            Link::direct(stream)
+                .secure(&url, tls)
+                .await?
+                .get(&url, &headers, &mut connections)
+                .await
         };
         match timeout_at(deadline, ask).await {
             Ok(Ok(response)) if (200..400).contains(&response.status().as_u16()) => {

@@ -16,9 +16,9 @@ use super::own::{Reply, refuse};
 use super::policy::{check_group, confirm_policy, rule_rows};
 use super::policy_model::RefreshRow;
 use super::server::{Api, Refusal, bad_request, invalid};
-use super::{Added, Blocking, Confirmed, RefreshList, Request};
-use crate::feeds::{NewList, Refreshed, check_name, parse_url};
-use crate::policy::{Location, MAX_LIST_BYTES};
+use super::{Added, Blocking, Confirmed, RefreshList, Request, replaced};
+use crate::feeds::{AddedList, NewList, Refreshed, check_name, parse_url};
+use crate::policy::{Definition, Location, MAX_LIST_BYTES};
 use crate::zones::Rejection;
 
 const MAX_GROUPS: usize = 100;
@@ -55,7 +55,8 @@ async fn list(State(api): State<Api>) -> Json<Value> {
 /// The query is read here, because `group` may be repeated.
 fn read_new_list(api: &Api, query: &str, bytes: Vec<u8>) -> Result<NewList, Refusal> {
     let location = Location::File("upload".into());
-    let mut list = NewList { name: None, location, bytes, groups: None, interval: None };
+    let mut list =
+        NewList { name: None, location, bytes, groups: None, interval: None, is_allowlist: None };
     for (key, value) in form_urlencoded::parse(query.as_bytes()) {
         match &*key {
             "name" => {
@@ -78,6 +79,7 @@ fn read_new_list(api: &Api, query: &str, bytes: Vec<u8>) -> Result<NewList, Refu
                     return Err(bad_request(format!("a list can be for {MAX_GROUPS} groups")));
                 }
             }
+            "allowlist" => list.is_allowlist = Some(value.parse().map_err(invalid("allowlist"))?),
             "interval_seconds" => {
                 let seconds = value.parse().ok().filter(|it| (1..=MAX_INTERVAL).contains(it));
                 let seconds = seconds.ok_or_else(|| {
@@ -121,9 +123,14 @@ async fn add(
         return Err(invalid("url")(cause));
     }
     let feeds = Arc::clone(&api.feeds);
-    let (list, report, outcome) = to_the_end(async move { feeds.add(list).await }).await?;
-    let Json(confirmed) = confirm_policy(&api, Ok(outcome)).await?;
-    Ok(Json(Added { name: list.name, groups: list.groups, report, confirmed }))
+    let AddedList { list, replaced: before, report, doubt, outcome } =
+        to_the_end(async move { feeds.add(list).await }).await?;
+    let Json(mut confirmed) = confirm_policy(&api, Ok(outcome)).await?;
+    confirmed
+        .notes
+        .extend(before.iter().flat_map(|before| replaced::list(before, &list)).chain(doubt));
+    let Definition { name, groups, is_allowlist: allowlist, .. } = list;
+    Ok(Json(Added { name, groups, allowlist, replaced: before.is_some(), report, confirmed }))
 }
 
 async fn remove(

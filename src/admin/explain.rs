@@ -11,7 +11,7 @@ use super::explain_model::Decision;
 use super::server::{Api, Refusal, bad_request, invalid, parse_name};
 use super::{Explain, PoolRow, Request};
 use crate::dns::{Answer, Key, Name, Type};
-use crate::policy::Verdict;
+use crate::policy::{Block, Cause, Subject, Verdict};
 use crate::server::{Stage, Stages, Wants};
 
 /// Stands for a client that is in no group, unless one has every address.
@@ -34,11 +34,9 @@ enum Way {
 }
 
 impl Decision {
-    fn note(&mut self, verdict: Verdict, name: &Name) {
+    fn note(&mut self, verdict: Verdict, asked: &[u8], alias: Option<Name>) {
         self.blocked = verdict.blocks();
-        self.rule = Some(verdict.spell(name.wire()));
-        self.list = verdict.list().map(|list| list.name.clone());
-        self.group = if let Verdict::Rule(rule) = verdict { rule.group.clone() } else { None };
+        self.grounds = Block { cause: verdict.cause(), alias }.grounds(asked);
     }
 }
 
@@ -95,21 +93,26 @@ fn choose(api: &Api, name: &Name, rtype: Type, client: IpAddr, decision: &mut De
         }
         Stage::Local(_) => {
             let pool = settings.policy.pools.get(name.wire()).map(PoolRow::new);
-            let source = if pool.is_some() { "pool" } else { "hosts" };
+            let source = match (&pool, settings.policy.has_name(name.wire())) {
+                (Some(_), _) => "pool",
+                (None, true) => "hosts",
+                (None, false) => "reverse",
+            };
             Way::Settled(Explain { pool, ..Explain::unrouted(&key, source) }.into())
         }
         Stage::BuiltIn(_) | Stage::Any => Way::Special(key),
         _ if rtype == Type::DELEGATION => Way::Cache(settings.scopes.delegation_key(name)),
         Stage::Blocked(verdict) => {
-            decision.note(verdict, name);
+            decision.note(verdict, name.wire(), None);
             Way::Settled(Explain::unrouted(&key, "blocked").into())
         }
         // A query for a transfer or the like is turned away before any stage.
         Stage::Cache if !rtype.is_data() => Way::Special(key),
         Stage::Cache => {
             let policy = &settings.policy;
-            let allowing = policy.verdict(policy.audience(client), name.wire());
-            allowing.into_iter().for_each(|verdict| decision.note(verdict, name));
+            let allowing =
+                policy.verdict(policy.audience(client), Subject::asked(name.wire(), rtype));
+            allowing.into_iter().for_each(|verdict| decision.note(verdict, name.wire(), None));
             Way::Cache(key)
         }
     }
@@ -121,11 +124,10 @@ fn screen(api: &Api, answer: &Answer, client: IpAddr, decision: &mut Decision) {
     let settings = api.shared.settings.load();
     let stages = Stages::new(&catalog, &settings).for_client(client, answer.name_wire());
     if let Some((alias, verdict)) = stages.blocked_alias(answer) {
-        decision.note(verdict, &alias);
-        decision.alias = Some(alias.to_string());
+        decision.note(verdict, answer.name_wire(), Some(alias));
     } else if stages.refuses_addresses(answer) {
         decision.blocked = true;
-        decision.rule = Some("--refuse-private-answers".into());
-        (decision.list, decision.group) = (None, None);
+        let block = Block { cause: Cause::PRIVATE_ANSWER, alias: None };
+        decision.grounds = block.grounds(answer.name_wire());
     }
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::PoolRow;
 use crate::dns::{Key, Name};
 use crate::node::{self, Explanation};
+use crate::policy::Grounds;
 use crate::ring::Id;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -16,7 +17,8 @@ pub struct Explain {
     pub rtype: String,
     pub id: String,
     /// Where a query to this node is answered: `special` (a name that is never looked up),
-    /// `own`, `pool`, `hosts`, `blocked`, `local`, `peer`, or `legacy` if no node on the route has a live copy.
+    /// `own`, `pool`, `hosts`, `reverse` (of an own address), `blocked`, `local`, `peer`, or `legacy`
+    /// if no node on the route has a live copy.
     pub source: String,
     /// The zone, if `source` is `own`. It is `None` for a record outside any zone.
     pub zone: Option<String>,
@@ -44,12 +46,9 @@ pub struct Decision {
     pub groups: Vec<String>,
     pub paused: bool,
     pub blocked: bool,
-    /// The rule that blocks or allows the name, if any, and the list or the group that has it.
-    pub rule: Option<String>,
-    pub list: Option<String>,
-    pub group: Option<String>,
-    /// The alias's target that the rule matches, if it does not match the name itself.
-    pub alias: Option<String>,
+    /// The rule that blocks or allows the name, if any.
+    #[serde(flatten)]
+    pub grounds: Grounds,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

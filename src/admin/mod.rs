@@ -19,6 +19,7 @@ mod policy_model;
 mod pools;
 mod pools_model;
 mod recent;
+mod replaced;
 mod reports;
 mod ring_log;
 mod server;

@@ -47,7 +47,7 @@ pub(super) async fn overview(State(api): State<Api>, wanted: Parameters<Wanted>)
         "nodes": nodes.chain(absent.iter().map(|node| json!(node))).collect::<Value>(),
         "warnings": warnings(&reports, &absent),
         "queries": queries(&reports, span, now),
-        "top": top(&api, &reports),
+        "top": top(&api, &reports).await,
     })))
 }
 
@@ -99,7 +99,7 @@ fn queries(reports: &Reports, span: Span, unix_seconds: u64) -> Value {
     })
 }
 
-fn top(api: &Api, reports: &Reports) -> Value {
+async fn top(api: &Api, reports: &Reports) -> Value {
     if reports.iter().all(|(_, report)| report.history == 0) {
         return Value::Null;
     }
@@ -115,7 +115,8 @@ fn top(api: &Api, reports: &Reports) -> Value {
         merged(list).iter().map(|(name, count)| json!({ "name": name, "count": count })).collect()
     };
     let clients = merged(|top| &top.clients);
-    let known = names_of(&api.shared, clients.iter().filter_map(|(addr, _)| addr.parse().ok()));
+    let known =
+        names_of(api, clients.iter().filter_map(|(addr, _)| addr.parse().ok()).collect()).await;
     let client = |(addr, count): &(&str, u64)| {
         let name = addr.parse().ok().and_then(|addr| known.get(&addr));
         json!({ "client": addr, "client_name": name, "count": count })

@@ -1,5 +1,6 @@
 //! The routes for own records, zones and purges.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use axum::Json;
@@ -10,12 +11,13 @@ use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 
-use super::Request;
 use super::pools::is_hidden_by_pool;
 use super::server::{Api, Refusal, bad_request, invalid, parse_name};
+use super::{Request, replaced};
 use crate::dns::{Name, Rcode, Record, Type};
+use crate::server::Stages;
 use crate::wire::EditResult;
-use crate::zones::{Edit, Listed, Rejection, is_reserved, text};
+use crate::zones::{Edit, Listed, Rejection, Snapshot, is_reserved, text};
 
 pub const DEFAULT_TTL: u32 = 300;
 const DEFAULT_LIMIT: usize = 10_000;
@@ -30,6 +32,14 @@ pub struct Confirmed {
     pub changed: u32,
     pub nodes: u32,
     pub notes: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct ImportedZone {
+    #[serde(flatten)]
+    confirmed: Confirmed,
+    /// What was skipped in the file, or read otherwise than it is written.
+    warnings: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -137,6 +147,29 @@ async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
     confirm(api.ask_patiently(|reply| Request::Edit(edit, reply)).await?)
 }
 
+/// The records that the name itself is given, by own records or else by hosts files.
+fn records_at(api: &Api, name: &Name) -> Vec<Record> {
+    let (catalog, settings) = (api.shared.catalog.read(), api.shared.settings.load());
+    let local = settings.policy.hosts.get(name.wire()).into_iter().flat_map(|it| &it.records);
+    let written = catalog.types_at(name.wire(), &settings.scopes);
+    let types = BTreeSet::from_iter(local.map(|record| record.rtype).chain(written));
+    let stages = Stages::new(&catalog, &settings);
+    let of_type = |rtype| {
+        let records = stages.own_records(name, rtype).into_iter().flat_map(|(records, _)| records);
+        records.filter(move |record| record.name == *name && record.rtype == rtype)
+    };
+    types.into_iter().filter(|rtype| *rtype != Type::SOA).flat_map(of_type).collect()
+}
+
+/// Carries out an edit of one name, and says which records that has cost the name.
+async fn edit_records(api: &Api, change: Edit) -> Reply<Confirmed> {
+    let name = change.name().clone();
+    let before = records_at(api, &name);
+    let mut confirmed = edit(api, change).await?;
+    confirmed.notes.extend(replaced::records(&name, &before, &records_at(api, &name)));
+    Ok(confirmed)
+}
+
 /// Runs `work` on a blocking thread, because it may take seconds with a large zone.
 async fn apart<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
@@ -171,7 +204,8 @@ pub(super) async fn set_records(
     }
     let data = text::parse_arguments(rtype, &data).map_err(invalid("data"))?;
     text::check_owner(&name, rtype).map_err(invalid("name"))?;
-    let mut confirmed = edit(&api, Edit::Set { name: name.clone(), rtype, ttl, data }).await?;
+    let mut confirmed =
+        edit_records(&api, Edit::Set { name: name.clone(), rtype, ttl, data }).await?;
     let scopes = &api.shared.settings.load().scopes;
     confirmed.notes.extend(api.shared.catalog.read().hidden_by_rule(&name, rtype, scopes));
     if is_hidden_by_pool(rtype) && api.shared.policy().pools.get(name.wire()).is_some() {
@@ -186,7 +220,7 @@ pub(super) async fn delete_records(
 ) -> Reply<Confirmed> {
     let Query(selection) = selection.map_err(bad_request)?;
     let rtype = selection.rtype.map(|rtype| rtype.parse()).transpose().map_err(bad_request)?;
-    edit(
+    edit_records(
         &api,
         Edit::Delete {
             name: required("name", selection.name.as_ref())?,
@@ -245,7 +279,7 @@ pub(super) async fn import_zone(
     State(api): State<Api>,
     selection: Parameters<Selection>,
     body: Result<Bytes, BytesRejection>,
-) -> Reply<Confirmed> {
+) -> Reply<ImportedZone> {
     let Query(selection) = selection.map_err(bad_request)?;
     let body = body.map_err(bad_request)?;
     let origin =
@@ -259,12 +293,31 @@ pub(super) async fn import_zone(
             .map_err(|problem| format!("line {}: {}", problem.line, problem.cause))
             .map_err(invalid("body"))
     };
-    let content = apart(parse).await?.content;
-    check_unreserved(&content.origin)?;
-    confirm(
-        api.ask_patiently(|reply| Request::Import { content, force: selection.force, reply })
-            .await?,
-    )
+    let text::Parsed { content, warnings } = apart(parse).await?;
+    let origin = content.origin.clone();
+    check_unreserved(&origin)?;
+    let (earlier, outside) = {
+        let catalog = api.shared.catalog.read();
+        let earlier = catalog.snapshot(&origin);
+        // A new zone hides the records that overrides and the zone above it have for its names.
+        let outside =
+            if earlier.is_some() { Vec::new() } else { catalog.list(&origin, DEFAULT_LIMIT) };
+        (earlier, outside)
+    };
+    let import = |reply| Request::Import { content, force: selection.force, reply };
+    let Json(mut confirmed) = confirm(api.ask_patiently(import).await?)?;
+    let lost = apart(move || {
+        let Some(zone) = api.shared.catalog.read().snapshot(&origin) else { return Ok(None) };
+        let is_hidden = |it: &Listed| it.zone.as_ref().is_none_or(|zone| !zone.is_within(&origin));
+        let outside = outside.into_iter().filter(is_hidden).map(|listed| listed.record);
+        let outside =
+            outside.filter(|it| it.name != origin || !matches!(it.rtype, Type::NS | Type::DS));
+        let before = earlier.iter().flat_map(Snapshot::records).chain(outside);
+        Ok(replaced::zone(before, |record| zone.has(record)))
+    });
+    confirmed.notes.extend(lost.await?);
+    let warnings = warnings.iter().map(|it| format!("line {}: {}", it.line, it.cause)).collect();
+    Ok(Json(ImportedZone { confirmed, warnings }))
 }
 
 pub(super) async fn export_zone(

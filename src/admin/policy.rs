@@ -1,6 +1,7 @@
 //! The routes for rules, groups, pauses and local names.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use axum::extract::rejection::{JsonRejection, QueryRejection};
 use axum::extract::{Query, State};
@@ -13,7 +14,7 @@ use serde::Deserialize;
 use super::own::{Reply, confirm, refuse};
 use super::policy_model::HostsRow;
 use super::server::{Api, Refusal, bad_request, invalid};
-use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, SetRule};
+use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, SetRule, replaced};
 use crate::dns::Type;
 use crate::feeds::check_name;
 use crate::policy::{Entry, Group, Pause, Policy, Rule, Ruling, parse_rule_name};
@@ -82,7 +83,7 @@ pub(super) fn at_limit(limit: usize, what: &str) -> Refusal {
 }
 
 pub(super) fn rule_rows(policy: &Policy) -> Vec<SetRule> {
-    let row = |rule: &Rule| SetRule {
+    let row = |rule: &Arc<Rule>| SetRule {
         name: rule.name.to_string(),
         action: rule.ruling,
         group: rule.group.clone(),
@@ -99,7 +100,8 @@ fn read_rule(
 ) -> Result<(Rule, Option<Rule>), Refusal> {
     let name = parse_rule_name(&name).map_err(invalid("name"))?;
     let policy = api.shared.policy();
-    let held = policy.rules.iter().find(|rule| rule.name == name && rule.group == group).cloned();
+    let held = policy.rules.iter().find(|rule| rule.name == name && rule.group == group);
+    let held = held.map(|rule| Rule::clone(rule));
     Ok((Rule { name, group, ruling: action }, held))
 }
 
@@ -110,6 +112,7 @@ async fn set_rule(State(api): State<Api>, body: Body<SetRule>) -> Reply<Confirme
         return Err(at_limit(MAX_RULES, "rules, which is the limit; put the names in a list"));
     }
     let mut confirmed = edit(&api, Entry::Rule(rule.clone()).put()).await?;
+    confirmed.notes.extend(held.and_then(|held| replaced::rule(&held, &rule)));
     confirmed.notes.extend(exceptions_to(&api, &rule));
     Ok(confirmed)
 }
@@ -187,7 +190,11 @@ async fn set_group(State(api): State<Api>, body: Body<SetGroup>) -> Reply<Confir
     if policy.group(&name).is_none() && policy.groups.len() >= MAX_GROUPS {
         return Err(at_limit(MAX_GROUPS, "groups, which is the limit"));
     }
-    edit(&api, Entry::Group(Group { name, prefixes }).put()).await
+    let group = Group { name, prefixes };
+    let note = policy.group(&group.name).and_then(|before| replaced::group(before, &group));
+    let mut confirmed = edit(&api, Entry::Group(group).put()).await?;
+    confirmed.notes.extend(note);
+    Ok(confirmed)
 }
 
 async fn delete_group(State(api): State<Api>, named: Parameters<Named>) -> Reply<Confirmed> {
@@ -216,7 +223,10 @@ async fn pause(State(api): State<Api>, body: Body<SetPause>) -> Reply<Confirmed>
     check_group(&api, group.as_deref())?;
     let from = api.feeds.view().await.map_err(refuse)?.unix_micros;
     let until = from + (seconds * 1e6) as u64;
-    edit(&api, Entry::Pause(Pause { group, from, until }).put()).await
+    let note = api.shared.policy().pauses.iter().find(|it| it.group == group).map(replaced::pause);
+    let mut confirmed = edit(&api, Entry::Pause(Pause { group, from, until }).put()).await?;
+    confirmed.notes.extend(note);
+    Ok(confirmed)
 }
 
 async fn resume(State(api): State<Api>, scope: Parameters<ForGroup>) -> Reply<Confirmed> {
@@ -242,6 +252,7 @@ async fn list_hosts(State(api): State<Api>) -> Json<HostsList> {
         name: node.head.node.name.clone(),
         files: node.head.files.clone(),
         addresses: node.hosts.len(),
+        domain: node.head.domain.as_ref().map(ToString::to_string),
     });
     Json(HostsList { nodes: nodes.collect() })
 }

@@ -31,6 +31,8 @@ pub struct ListRow {
     pub source: String,
     /// Empty if it applies to all clients.
     pub groups: Vec<String>,
+    #[serde(default)]
+    pub allowlist: bool,
     /// The nodes whose settings name it.
     pub named_by: Vec<String>,
     /// `None` for a file.
@@ -40,6 +42,8 @@ pub struct ListRow {
     pub checked: Option<String>,
     /// Why its last download failed.
     pub error: Option<String>,
+    /// The time before which its server has asked not to be tried again.
+    pub retry_at: Option<String>,
     pub blocked: u64,
     #[serde(flatten)]
     pub report: Report,
@@ -55,6 +59,11 @@ pub struct PauseRow {
 pub struct Added {
     pub name: String,
     pub groups: Vec<String>,
+    #[serde(default)]
+    pub allowlist: bool,
+    /// There was a list of this name before.
+    #[serde(default)]
+    pub replaced: bool,
     #[serde(flatten)]
     pub report: Report,
     #[serde(flatten)]
@@ -111,6 +120,7 @@ pub struct HostsRow {
     pub name: String,
     pub files: Vec<String>,
     pub addresses: usize,
+    pub domain: Option<String>,
 }
 
 pub(super) fn format_time(unix_seconds: u64) -> String {
@@ -128,6 +138,8 @@ impl Blocking {
                 name: list.name.clone(),
                 source: list.location.to_string(),
                 groups: list.groups.clone(),
+                allowlist: list.is_allowlist,
+                retry_at: download.and_then(|download| download.retry_at).map(format_time),
                 named_by: list.named_by.iter().map(ToString::to_string).collect(),
                 interval_seconds: is_url.then_some(list.interval.as_secs()),
                 updated: head.map(|head| format_time(head.read_at)),

@@ -6,11 +6,11 @@ use axum::extract::{Query, State};
 use axum::routing::get;
 use axum::{Json, Router};
 
-use super::Confirmed;
 use super::own::{Reply, check_unreserved};
 use super::policy::{Body, Named, Parameters, at_limit, edit};
 use super::pools_model::{PoolList, PoolRow, SetPool};
 use super::server::{Api, Refusal, bad_request, invalid, parse_name};
+use super::{Confirmed, replaced};
 use crate::dns::{Name, Type};
 use crate::policy::Entry;
 use crate::pools::{
@@ -108,7 +108,12 @@ async fn set(State(api): State<Api>, body: Body<SetPool>) -> Reply<Confirmed> {
         let what = format!("members in other pools, and the limit is {MAX_ALL_MEMBERS} in all");
         return Err(at_limit(in_others, &what));
     }
+    let lost = policy.pools.get(name.wire()).map(|before| replaced::pool(&before.pool, &pool));
     let mut confirmed = edit(&api, Entry::Pool(pool).put()).await?;
+    confirmed.notes.extend(lost.into_iter().flatten());
+    if policy.hosts.get(name.wire()).is_some() {
+        confirmed.notes.push(format!("the pool hides the addresses that hosts files give {name}"));
+    }
     let written =
         api.shared.catalog.read().types_at(name.wire(), &api.shared.settings.load().scopes);
     for rtype in written.into_iter().filter(|rtype| is_hidden_by_pool(*rtype)) {

@@ -12,12 +12,13 @@ use super::Reporter;
 use super::model::millis;
 use super::policy_model::LAST_TIME;
 use crate::dns::{Rcode, format_labels, suffixes};
+use crate::policy::Grounds;
 use crate::server::{Asked, Origin};
 use crate::time::micros;
 
 /// A report stops at this many bytes, by an estimate that errs high, so that it fits in one message.
 const MAX_BYTES: usize = 900_000;
-const ROW_BYTES: usize = 280;
+const ROW_BYTES: usize = 330;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -35,7 +36,7 @@ pub struct Filter {
     pub from: BTreeMap<String, u64>,
 }
 
-/// The fields of the query log, and three more.
+/// The fields of the query log, and a few more.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct QueryRow {
     pub time: String,
@@ -52,6 +53,9 @@ pub struct QueryRow {
     #[serde(default)]
     pub node: String,
     pub client_name: Option<String>,
+    /// Its fields are all null unless the query was blocked.
+    #[serde(flatten)]
+    pub grounds: Grounds,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -94,6 +98,7 @@ fn row(reporter: &Reporter, asked: &Asked) -> QueryRow {
     let ((now, unix_micros), line) = (reporter.now, &asked.line);
     let at = (unix_micros + micros(line.asked - now)).saturating_sub(micros(now - line.asked));
     let time = UNIX_EPOCH + Duration::from_micros(at).min(Duration::from_secs(LAST_TIME));
+    let grounds = line.block.as_ref().zip(asked.question()).map(|(it, (name, _))| it.grounds(name));
     QueryRow {
         time: humantime::format_rfc3339_micros(time).to_string(),
         client: line.client.to_canonical(),
@@ -106,6 +111,7 @@ fn row(reporter: &Reporter, asked: &Asked) -> QueryRow {
         reason: line.ede.map(|ede| ede.to_string()),
         node: String::new(),
         client_name: None,
+        grounds: grounds.unwrap_or_default(),
     }
 }
 
@@ -119,7 +125,9 @@ pub(super) fn select(reporter: &Reporter, filter: &Filter) -> Selection {
             return ControlFlow::Continue(());
         }
         let row = row(reporter, asked);
-        bytes += ROW_BYTES + row.name.as_ref().map_or(0, |name| 2 * name.len());
+        let Grounds { rule, list, group, alias } = &row.grounds;
+        let texts = [&row.name, rule, list, group, alias].into_iter().flatten();
+        bytes += ROW_BYTES + texts.map(|text| 2 * text.len()).sum::<usize>();
         if found.queries.len() >= filter.limit || bytes > MAX_BYTES {
             found.truncated = true;
             return ControlFlow::Break(());

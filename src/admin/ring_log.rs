@@ -59,7 +59,7 @@ fn ascii(text: String) -> String {
 fn read_filter(api: &Api, wanted: Wanted) -> Result<Filter, Refusal> {
     let Wanted { client, name, search, rcode, blocked, limit, after } = wanted;
     let clients = client.map(|text| {
-        let by_name = || Some(addresses_of(&api.shared, &text.trim().parse().ok()?));
+        let by_name = || Some(addresses_of(api, &text.trim().parse().ok()?));
         let unknown =
             format!("`{text}` is not an address, a prefix, or an own name with an address");
         (parse_network(&text).ok().map(|it| vec![it]).or_else(by_name))
@@ -106,7 +106,7 @@ pub(super) async fn log(State(api): State<Api>, wanted: Parameters<Wanted>) -> R
     }
     queries.sort_by(|a, b| a.time.cmp(&b.time));
     truncated |= queries.drain(..queries.len().saturating_sub(limit)).count() > 0;
-    let names = names_of(&api.shared, queries.iter().map(|row| row.client));
+    let names = names_of(&api, queries.iter().map(|row| row.client).collect()).await;
     queries.iter_mut().for_each(|row| row.client_name = names.get(&row.client).cloned());
     without_history.sort();
     let cursor = places.iter().map(|(id, serial)| format!("{id}-{serial}.")).collect();

@@ -18,6 +18,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
+use super::client_names::ForwardedNames;
 use super::{
     ReloadReply, Request, Status, Survey, blocklists, explain, metrics, model, overview, own, page,
     policy, pools, ring_log, trace,
@@ -38,6 +39,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 pub(super) struct Api {
     pub shared: Arc<Shared>,
     pub feeds: Arc<Feeds>,
+    pub forwarded_names: ForwardedNames,
     node: mpsc::Sender<Request>,
     reloader: mpsc::Sender<ReloadReply>,
     token: Arc<str>,
@@ -99,7 +101,14 @@ pub async fn serve(
     shared: Arc<Shared>,
     feeds: Arc<Feeds>,
 ) {
-    let api = Api { shared, feeds, node, reloader, token: token.into() };
+    let api = Api {
+        shared,
+        feeds,
+        forwarded_names: ForwardedNames::default(),
+        node,
+        reloader,
+        token: token.into(),
+    };
     let routes = Router::new()
         .route("/v1/status", get(status))
         .route("/v1/explain", get(explain::explain))

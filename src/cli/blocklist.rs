@@ -73,6 +73,10 @@ pub(super) struct Add {
     /// How often to download a URL [default: 1d]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     interval: Option<Duration>,
+    /// Allow the list's names, whatever other lists say. A list that is added again stays what it is,
+    /// unless this is given as true or false
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    allowlist: Option<bool>,
     #[command(flatten)]
     remote: Remote,
 }
@@ -124,7 +128,7 @@ pub(super) fn run(command: &Command) -> Result<()> {
     }
 }
 
-fn add(Add { source, name, group, interval, remote }: &Add) -> Result<()> {
+fn add(Add { source, name, group, interval, allowlist, remote }: &Add) -> Result<()> {
     let client = remote.client()?;
     let (kind, location, body) = match source {
         Source::Url(url) => ("url", url.to_string(), Body::None),
@@ -142,9 +146,12 @@ fn add(Add { source, name, group, interval, remote }: &Add) -> Result<()> {
     query.extend(name.as_deref().map(|name| ("name", name)));
     query.extend(group.iter().map(|group| ("group", &**group)));
     query.extend(seconds.as_deref().map(|seconds| ("interval_seconds", seconds)));
+    query.extend(allowlist.map(|is_set| ("allowlist", if is_set { "true" } else { "false" })));
     remote.show(client.call(Method::POST, ROUTE, &query, body)?, |added: Added| {
-        let Added { name, groups, report, confirmed } = added;
-        let done = format!("added the list {name} for {}", audience(&groups));
+        let Added { name, groups, allowlist, replaced, report, confirmed } = added;
+        let verb = if replaced { "replaced" } else { "added" };
+        let kind = if allowlist { "allowlist" } else { "list" };
+        let done = format!("{verb} the {kind} {name} for {}", audience(&groups));
         let example =
             report.examples.first().map(|it| format!(", such as line {}: {}", it.line, it.text));
         let taken = format!("took {report}{}", example.unwrap_or_default());
@@ -191,7 +198,8 @@ pub(super) fn describe_lists(lists: &[ListRow]) -> String {
         let updated = list.updated.as_deref().unwrap_or("not yet");
         let state = if list.error.is_some() { " (failing)" } else { "" };
         let origin = list.named_by.first().map(|node| format!(" (in the settings of {node})"));
-        let source = format!("{}{}", list.source, origin.unwrap_or_default());
+        let kind = if list.allowlist { " (allowlist)" } else { "" };
+        let source = format!("{}{kind}{}", list.source, origin.unwrap_or_default());
         row![
             list.name,
             audience(&list.groups),
@@ -213,7 +221,9 @@ fn describe(Overview { lists, rules, pauses }: Overview) -> String {
     let rule_rows =
         rules.iter().map(|rule| row![rule.action, rule.name, audience(rule.group.as_slice())]);
     let failures = lists.iter().filter_map(|list| {
-        Some(format!("the last download of {} failed: {}", list.name, list.error.as_ref()?))
+        let pause = list.retry_at.as_ref().map(|time| format!("; it asks to be left until {time}"));
+        let (error, pause) = (list.error.as_ref()?, pause.unwrap_or_default());
+        Some(format!("the last download of {} failed: {error}{pause}", list.name))
     });
     let notes: Vec<_> = failures.chain(pauses.iter().map(describe_pause)).collect();
     let mut parts = vec![

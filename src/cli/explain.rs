@@ -8,6 +8,7 @@ use super::{row, table};
 use crate::admin::{Decision, Explain};
 use crate::dns::{Name, Type};
 use crate::error::Result;
+use crate::policy::Grounds;
 use crate::values::format_list;
 
 #[derive(clap::Args)]
@@ -37,7 +38,8 @@ pub(super) fn run(args: &Args) -> Result<()> {
 }
 
 fn describe_decision(decision: &Decision) -> Vec<Vec<String>> {
-    let Decision { groups, paused, blocked, rule, list, group, alias } = decision;
+    let Decision { groups, paused, blocked, grounds } = decision;
+    let Grounds { rule, list, group, alias } = grounds;
     let label = if *blocked { "rule" } else { "allowed by" };
     let rows = [
         (!groups.is_empty()).then(|| row!["groups", groups.join(",")]),
@@ -71,6 +73,12 @@ fn describe(explain: Explain) -> String {
             return table(&[
                 question,
                 row!["answer", "from a hosts or lease file, held by every node"],
+            ]);
+        }
+        "reverse" => {
+            return table(&[
+                question,
+                row!["answer", "the name of the own record with this address"],
             ]);
         }
         "pool" => {

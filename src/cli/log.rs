@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use super::policy::for_group;
 use super::remote::Remote;
 use super::{row, table_in};
 use crate::admin::{Client, Log, MAX_LOG_LIMIT, QueryRow};
 use crate::dns::Rcode;
 use crate::error::{Error, Result};
+use crate::policy::Grounds;
 
 const POLL: Duration = Duration::from_millis(500);
 const HEAD: [&str; 8] = ["TIME", "NODE", "CLIENT", "NAME", "TYPE", "RCODE", "SOURCE", "MS"];
@@ -117,6 +119,12 @@ fn notes(log: &Log) -> Vec<String> {
     log.silent.iter().map(|node| node.describe()).chain(without).collect()
 }
 
+fn describe_grounds(Grounds { rule, list, group, alias }: &Grounds) -> Option<String> {
+    let list = list.as_ref().map(|list| format!(" in the list {list}")).unwrap_or_default();
+    let alias = alias.as_ref().map(|alias| format!(", at the alias {alias}")).unwrap_or_default();
+    Some(format!("{}{list}{}{alias}", rule.as_ref()?, for_group(group.as_ref())))
+}
+
 fn cells(query: &QueryRow) -> Vec<String> {
     let time = query.time.get(..23).map_or(query.time.clone(), |time| format!("{time}Z"));
     let client = match &query.client_name {
@@ -128,7 +136,8 @@ fn cells(query: &QueryRow) -> Vec<String> {
         "none" => "-",
         other => other,
     };
-    let reason = query.reason.as_deref().filter(|reason| *reason != source).unwrap_or_default();
+    let reason = query.reason.clone().filter(|reason| reason != source);
+    let reason = describe_grounds(&query.grounds).or(reason).unwrap_or_default();
     let [name, rtype] = [&query.name, &query.rtype].map(|it| it.as_deref().unwrap_or("-"));
     let ms = format!("{:.1}", query.ms);
     row![time, query.node, client, name, rtype, query.rcode, source, ms, reason]

@@ -127,9 +127,14 @@ pub(super) fn hosts(command: &Hosts) -> Result<()> {
         Hosts::List(remote) => {
             remote.show(remote.client()?.get(ROUTE, &[])?, |HostsList { nodes }| {
                 let rows = nodes.iter().map(|it| {
-                    row![format!("{:.8}", it.id), it.name, it.addresses, it.files.join(" ")]
+                    let domain = it.domain.as_deref().unwrap_or("-");
+                    row![format!("{:.8}", it.id), it.name, it.addresses, domain, it.files.join(" ")]
                 });
-                listing(row!["ID", "NODE", "ADDRESSES", "FILES"], rows, "no node has --hosts")
+                listing(
+                    row!["ID", "NODE", "ADDRESSES", "DOMAIN", "FILES"],
+                    rows,
+                    "no node has --hosts",
+                )
             })
         }
         Hosts::Forget { node, remote } => {

@@ -150,12 +150,17 @@ fn check_feeds(settings: &FeedSettings, faults: &mut Vec<Error>) -> Vec<Vec<Stri
     };
     let lists = settings.blocklists.iter().map(|source| match source {
         Source::Url(_) => Ok(row!["blocklist", source.location()]),
-        Source::File(path) => check_list_file(path)
-            .map(|report| describe("blocklist", path, report.to_string(), &report)),
+        Source::File(path) => check_list_file(path).map(|(report, doubt)| {
+            doubt.iter().for_each(|doubt| _ = writeln!(stderr(), "warning: {doubt}"));
+            describe("blocklist", path, report.to_string(), &report)
+        }),
     });
     let hosts = settings.hosts.iter().map(|path| {
         let now = clock::unix_micros() / 1_000_000;
         let file = check_hosts_file(path, settings.hosts_domain.as_ref(), now)?;
+        if let Some(complaint) = file.complaint() {
+            _ = writeln!(stderr(), "warning: {}: {complaint}", path.display());
+        }
         Ok(describe("hosts", path, format_count(file.hosts.len(), "address"), &file.report))
     });
     lists.chain(hosts).filter_map(|row| row.map_err(|error| faults.push(error)).ok()).collect()

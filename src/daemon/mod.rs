@@ -129,7 +129,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let upkeep = Upkeep::new(clock::now(), &config, &own_records, Arc::clone(&data));
     node.restore(own_records);
     node.set_scopes(config.rules.scopes());
-    let sources = Sources::new(&config, &node, Arc::clone(&data))?;
+    let mut sources = Sources::new(&config, &node, Arc::clone(&data))?;
     let mut offers = Offers::default();
     offers.load(&mut node, zones);
     let name = config.name.clone().unwrap_or_else(|| {
@@ -163,6 +163,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
 
     let policy =
         PolicyDriver::start(&mut node, config.feeds.clone(), Arc::clone(&shared), streams)?;
+    sources.follow_policy(&mut node, &shared);
     let (request_sender, requests) = mpsc::channel(ADMIN_QUEUE);
     let (reloader, reload_requests) = mpsc::channel(ADMIN_QUEUE);
     streams.spawn(admin::serve(

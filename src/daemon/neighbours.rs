@@ -15,11 +15,12 @@ const CATCHING_UP: &str = "catching-up";
 /// Advertises that the node applies the policy, and takes its turn to download lists.
 const APPLIES_POLICY: &str = "applies-policy";
 const MAKES_REPORTS: &str = "makes-reports";
+/// Advertises that the node applies the rules in lists that have a qualifier, such as `$dnstype`.
+const APPLIES_QUALIFIERS: &str = "applies-qualifiers";
 
 pub(super) fn profile(mut settings: Profile, catching_up: bool) -> Profile {
-    settings.insert(FOLLOWS_ALIASES.into(), "yes".into());
-    settings.insert(APPLIES_POLICY.into(), "yes".into());
-    settings.insert(MAKES_REPORTS.into(), "yes".into());
+    let flags = [FOLLOWS_ALIASES, APPLIES_POLICY, MAKES_REPORTS, APPLIES_QUALIFIERS];
+    settings.extend(flags.map(|flag| (flag.into(), "yes".into())));
     if catching_up {
         settings.insert(CATCHING_UP.into(), "yes".into());
     }
@@ -42,6 +43,11 @@ pub(super) fn suit_older_nodes(node: &Node, mut fetched: Fetched) -> Fetched {
 /// The leaves that are known to lack [`APPLIES_POLICY`].
 pub(super) fn without_policy(node: &Node) -> impl Iterator<Item = Peer> {
     lacking(node, APPLIES_POLICY)
+}
+
+/// The leaves that apply the policy, except for its rules with qualifiers.
+pub(super) fn without_qualifiers(node: &Node) -> impl Iterator<Item = Peer> {
+    lacking(node, APPLIES_QUALIFIERS).filter(|peer| !without_policy(node).any(|it| it == *peer))
 }
 
 /// The leaves that are known not to answer a request for a report.

@@ -156,16 +156,24 @@ fn absent_hosts(node: &Node) -> impl Iterator<Item = String> {
     })
 }
 
-/// A sentence for each leaf that ignores the policy, if there is one to ignore.
+/// A sentence for each leaf that ignores some of the policy.
 pub(super) fn older_nodes(node: &Node) -> Vec<String> {
-    let older = neighbours::without_policy(node).filter(|_| node.policy().is_in_use());
-    let describe = |peer: crate::ring::Peer| {
+    let policy = node.policy();
+    let describe = |peer: crate::ring::Peer, lack: &str| {
         format!(
-            "node {:.8} at {} runs an older release, and does not block, or answer local names and pools; upgrade it",
+            "node {:.8} at {} runs an older release, and {lack}; upgrade it",
             peer.id, peer.addr
         )
     };
-    older.map(describe).collect()
+    let oldest = neighbours::without_policy(node).filter(|_| policy.is_in_use());
+    let oldest =
+        oldest.map(|peer| describe(peer, "does not block, or answer local names and pools"));
+    let has_qualifiers =
+        || policy.lists.iter().flat_map(|list| &list.content).any(|it| it.has_qualifiers());
+    let older = neighbours::without_qualifiers(node).filter(|_| has_qualifiers());
+    let lack =
+        "skips the lists' rules that are for some types only, or have exceptions of their own";
+    oldest.chain(older.map(|peer| describe(peer, lack))).collect()
 }
 
 #[test]

@@ -18,6 +18,7 @@ use crate::dns::{Fetched, Key};
 use crate::error::{Error, Result};
 use crate::node::{ClientId, Node};
 use crate::recursion::Reuse;
+use crate::server::{ServerSettings, Shared};
 use crate::time::Time;
 use crate::upstream::{NodeAccess, Probes, RingRequest, Rules, Trace, Upstreams};
 use crate::wire::Failure;
@@ -80,7 +81,30 @@ impl Sources {
         self.root.reconfigure();
     }
 
-    pub fn set_rules(&mut self, node: &mut Node, rules: Rules) {
+    /// Puts `rules` into force, here and, together with their other `settings`, in the listeners.
+    pub fn apply(
+        &mut self,
+        node: &mut Node,
+        shared: &Shared,
+        mut rules: Rules,
+        mut settings: ServerSettings,
+    ) {
+        settings.policy = Arc::clone(node.policy());
+        rules.home_domains.clone_from(&settings.policy.hosts.home_domains);
+        settings.scopes = rules.scopes();
+        self.set_rules(node, rules);
+        shared.settings.store(Arc::new(settings));
+    }
+
+    /// Takes up any change in the ring's home domains.
+    pub fn follow_policy(&mut self, node: &mut Node, shared: &Shared) {
+        if self.rules.home_domains != node.policy().hosts.home_domains {
+            let settings = ServerSettings::clone(&shared.settings.load());
+            self.apply(node, shared, self.rules.clone(), settings);
+        }
+    }
+
+    fn set_rules(&mut self, node: &mut Node, rules: Rules) {
         self.rules = rules;
         node.set_scopes(self.rules.scopes());
         node.forget_failures(clock::now());

@@ -2,7 +2,7 @@
 
 use siphasher::sip::SipHasher13;
 
-use super::{Key, Name, NameMap, Type, suffixes};
+use super::{Key, Name, NameMap, Type, is_home_arpa, suffixes};
 
 /// The forwarding and validation rules that apply to a name. The scope is part of an answer's key,
 /// so a node never serves or fetches an answer for a node that would use other upstreams or other
@@ -23,6 +23,8 @@ pub struct Scopes {
     trust: u16,
     /// Whether a default upstream has a private address, and so may be able to resolve `home.arpa`.
     pub has_private_upstream: bool,
+    /// The private domains of the LAN's names.
+    pub home_domains: Vec<Name>,
 }
 
 /// Returns the name that decides which servers hold these records: the parent for a DS record, and
@@ -51,12 +53,30 @@ impl Scopes {
             let scope = suffixes.get(suffix.wire()).copied().unwrap_or_default();
             suffixes.insert(suffix.clone(), Scope { unshared: true, ..scope });
         }
-        Self { suffixes, trust: trust.map_or(0, hash), has_private_upstream: false }
+        Self { suffixes, trust: trust.map_or(0, hash), ..Self::default() }
     }
 
     pub fn of(&self, wire: &[u8], rtype: Type) -> Scope {
-        let scope = self.by_suffix(holder(wire, rtype));
-        Scope { rules: scope.rules ^ self.trust, ..scope }
+        let wire = holder(wire, rtype);
+        let scope = self.by_suffix(wire);
+        // A peer that does not know the domain yet, or is of the release before, would ask in public.
+        let unshared = scope.unshared || self.home_domain(wire).is_some();
+        Scope { rules: scope.rules ^ self.trust, unshared }
+    }
+
+    /// The home domain that has the name, unless a `--forward` rule covers the name.
+    #[inline]
+    pub fn home_domain<'a>(&self, wire: &'a [u8]) -> Option<&'a [u8]> {
+        let is_within = |domain: &Name| {
+            let domain = Some(domain.wire()).filter(|domain| wire.ends_with(domain))?;
+            suffixes(wire).find(|suffix| *suffix == domain)
+        };
+        self.home_domains.iter().find_map(is_within).filter(|_| self.forwarded_by(wire).is_none())
+    }
+
+    /// Whether only upstreams with a private address may be asked, where no `--forward` rule applies.
+    pub fn stays_at_home(&self, wire: &[u8]) -> bool {
+        is_home_arpa(wire) || self.home_domain(wire).is_some()
     }
 
     /// The key under which the servers of the zone `name` are cached. Its scope is one that no node

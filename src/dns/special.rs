@@ -9,6 +9,8 @@ use super::{Answer, Content, Fetched, Key, KeyBuf, Name, Rcode, Record, Scopes, 
 use super::{holder, suffixes};
 
 const TTL: u32 = 3_600;
+/// A name under a home domain may get a lease at any moment.
+const HOME_TTL: u32 = 30;
 const LOCALHOST: &[u8] = b"\x09localhost\0";
 /// Zones in which every name gets NXDOMAIN, including the apex (RFC 6761 §6.4 and RFC 7686).
 const DENIED: [&[u8]; 2] = [b"\x07invalid\0", b"\x05onion\0"];
@@ -64,27 +66,29 @@ fn goes_upstream(key: &KeyBuf, zone: &[u8], scopes: &Scopes) -> bool {
     let wire = key.name_wire();
     if key.rtype() == Type::DS && wire == zone {
         // A client that validates needs the parent's proof that the zone is unsigned (RFC 8375 §4).
-        return zone == HOME_ARPA || scopes.forwarded_by(wire).is_some();
+        return scopes.stays_at_home(zone) || scopes.forwarded_by(wire).is_some();
     }
     match scopes.forwarded_by(holder(wire, key.rtype())) {
         // Forward `resolver.arpa` only by a rule for that zone or a name in it. A rule for all of
         // `arpa` is not meant to redirect clients to another resolver.
         Some(suffix) if zone == RESOLVER_ARPA => suffix.len() >= zone.len(),
         Some(_) => true,
-        None => zone == HOME_ARPA && scopes.has_private_upstream,
+        None => scopes.stays_at_home(zone) && scopes.has_private_upstream,
     }
 }
 
-/// The answer for a name in a [`special_zone`], unless a setting sends it to a server.
+/// The answer for a name in a [`special_zone`] or a home domain, unless a setting sends it to a server.
 pub fn special_use(key: &KeyBuf, scopes: &Scopes) -> Option<Fetched> {
     let wire = key.name_wire();
-    let zone = special_zone(wire)?;
+    let home_domain = scopes.home_domain(wire);
+    let zone = special_zone(wire).or(home_domain)?;
     if goes_upstream(key, zone, scopes) {
         return None;
     }
     let key = key.to_key();
     let apex = wire == zone && !DENIED.contains(&zone);
-    let timers = [1, 3_600, 1_200, 604_800, TTL].map(u32::to_be_bytes);
+    let ttl = if home_domain.is_some() { HOME_TTL } else { TTL };
+    let timers = [1, 3_600, 1_200, 604_800, ttl].map(u32::to_be_bytes);
     let soa = [LOCALHOST, b"\x06nobody\x07invalid\0", timers.as_flattened()].concat();
     let loopback = wire == b"\x011\x010\x010\x03127\x07in-addr\x04arpa\0"
         || (apex && wire.starts_with(b"\x011\x010\x010\x010\x010"));
@@ -102,12 +106,12 @@ pub fn special_use(key: &KeyBuf, scopes: &Scopes) -> Option<Fetched> {
     let rcode = if exists { Rcode::NOERROR } else { Rcode::NXDOMAIN };
     let mut content = Content::new(
         rcode,
-        data.into_iter().map(|data| Record::new(key.name(), key.rtype(), TTL, data)).collect(),
+        data.into_iter().map(|data| Record::new(key.name(), key.rtype(), ttl, data)).collect(),
     );
     if content.answers.is_empty() {
-        content.authorities.push(Record::new(Name::from_wire(zone)?, Type::SOA, TTL, soa));
+        content.authorities.push(Record::new(Name::from_wire(zone)?, Type::SOA, ttl, soa));
     }
-    built_in(&key, &content)
+    built_in(&key, &content, ttl)
 }
 
 /// The conventional answer to a query for type ANY (RFC 8482 §4.2).
@@ -119,9 +123,10 @@ pub fn minimal_any(key: &KeyBuf) -> Option<Fetched> {
             Rcode::NOERROR,
             vec![Record::new(key.name(), Type::HINFO, TTL, &b"\x07RFC8482\0"[..])],
         ),
+        TTL,
     )
 }
 
-fn built_in(key: &Key, content: &Content) -> Option<Fetched> {
-    Some(Fetched::new(Answer::new(key, content)?, TTL))
+fn built_in(key: &Key, content: &Content, ttl: u32) -> Option<Fetched> {
+    Some(Fetched::new(Answer::new(key, content)?, ttl))
 }

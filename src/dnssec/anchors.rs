@@ -85,6 +85,13 @@ impl Anchors {
         self.above(name).is_some_and(|(anchor, _)| *anchor == Name::root())
     }
 
+    /// Exempts those of `suffixes` that have no anchor of their own.
+    pub fn apart_from_root<'a>(mut self, suffixes: impl Iterator<Item = &'a Name>) -> Self {
+        let exempt = Vec::from_iter(suffixes.filter(|suffix| self.is_under_root(suffix)));
+        self.0.extend(exempt.into_iter().map(|suffix| (suffix.clone(), Vec::new())));
+        self
+    }
+
     /// Whether `name` either needs no validation or has an anchor that also covers `ancestor`.
     pub(super) fn agree(&self, ancestor: &Name, name: &Name) -> bool {
         self.above(name).is_none_or(|(anchor, _)| ancestor.is_within(anchor))

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::download::Body;
+use super::body::Body;
 use super::lists::{Published, Scrutiny, confirmed};
 use super::source::{long_name, short_name};
 use super::{Feeds, refused};
 use crate::dns::Rcode;
 use crate::policy::{
-    Blocklist, Claims, DEFAULT_INTERVAL, Definition, Download, Entry, Location, Policy, Report,
-    Validator, claims_name, hosts_name, list_name,
+    Blocklist, Claims, Definition, Download, Entry, Location, Policy, Report, Validator,
+    claims_name, hosts_name, list_name,
 };
 use crate::wire::EditReport;
 use crate::wire::EditResult;
@@ -24,9 +24,18 @@ pub struct NewList {
     pub location: Location,
     /// The content of a file.
     pub bytes: Vec<u8>,
-    /// `None` keeps the groups of the list that it replaces, and likewise for `interval`.
+    /// `None` keeps the groups of the list that it replaces, and likewise for the next two.
     pub groups: Option<Vec<String>>,
     pub interval: Option<Duration>,
+    pub is_allowlist: Option<bool>,
+}
+
+pub struct AddedList {
+    pub list: Definition,
+    pub replaced: Option<Definition>,
+    pub report: Report,
+    pub doubt: Option<String>,
+    pub outcome: EditReport,
 }
 
 pub struct Refreshed {
@@ -58,8 +67,8 @@ fn choose_name(policy: &Policy, location: &Location, is_ring_whole: bool) -> Str
 impl Feeds {
     /// Adds a list, or replaces the one that has its name. The content goes first, so the list is in
     /// force on each node from the moment at which that node learns of it.
-    pub async fn add(&self, list: NewList) -> Result<(Definition, Report, EditReport), Rejection> {
-        let NewList { name, location, bytes, groups, interval } = list;
+    pub async fn add(&self, list: NewList) -> Result<AddedList, Rejection> {
+        let NewList { name, location, bytes, groups, interval, is_allowlist } = list;
         let in_source = |it: Rejection| match it.rcode {
             Rcode::REFUSED => refused(format!("cannot use {location}: {}", it.cause)),
             _ => it,
@@ -70,7 +79,7 @@ impl Feeds {
             Location::File(_) => Ok(None),
         };
         let from_file = || Body { bytes, validator: Validator::default(), may_be_cut: false };
-        let body = downloaded.map_err(in_source)?.unwrap_or_else(from_file);
+        let body = downloaded.map_err(|it| in_source(refused(it.cause)))?.unwrap_or_else(from_file);
 
         let _turn = self.publishing.lock().await;
         let is_ring_whole = self.view().await?.is_whole;
@@ -85,23 +94,26 @@ impl Feeds {
         if before.is_none() && policy.lists.len() >= MAX_LISTS {
             return Err(refused(format!("the ring has {MAX_LISTS} lists, which is the limit")));
         }
+        let replaced = before.map(Blocklist::definition);
+        let kept = replaced.clone().unwrap_or_else(|| Definition::new(name, location.clone()));
         let definition = Definition {
-            groups: groups.or(before.map(|list| list.groups.clone())).unwrap_or_default(),
-            interval: interval.or(before.map(|list| list.interval)).unwrap_or(DEFAULT_INTERVAL),
+            groups: groups.unwrap_or(kept.groups),
+            interval: interval.unwrap_or(kept.interval),
+            is_allowlist: is_allowlist.unwrap_or(kept.is_allowlist),
             location: location.clone(),
-            name,
+            name: kept.name,
         };
         drop(policy);
         let name = &definition.name;
-        let published = self.publish_list(name, &location, body, Scrutiny::Added).await;
-        let Published { report, outcome: of_content } = published.map_err(in_source)?;
+        let published = self.publish_list(&definition, body, Scrutiny::Added).await;
+        let Published { report, doubt, outcome: of_content } = published.map_err(in_source)?;
         // Content that a silent node has not confirmed will still reach it, so the rest must follow.
         if matches!(location, Location::Url(_)) {
             _ = self.note_download(name, None).await;
         }
         let outcome = self.edit(Entry::List(definition.clone()).put()).await?;
         of_content.map(confirmed).transpose()?;
-        Ok((definition, report, confirmed(outcome)?))
+        Ok(AddedList { list: definition, replaced, report, doubt, outcome: confirmed(outcome)? })
     }
 
     pub async fn remove(&self, name: &str) -> EditResult {
@@ -135,9 +147,8 @@ impl Feeds {
 
     /// Deletes what is left of a list that has been removed. The upkeep repeats this if it fails.
     pub(super) async fn discard(&self, list: &str) {
-        let download = Download { list: list.into(), checked: None, error: None };
         _ = self.edit(Edit::DeleteZone(list_name(list))).await;
-        _ = self.edit(Entry::Download(download).delete()).await;
+        _ = self.edit(Entry::Download(Download::new(list)).delete()).await;
     }
 
     /// Downloads the named list now, or all lists that have a URL.
@@ -149,12 +160,10 @@ impl Feeds {
         };
         drop(policy);
         let refresh = async |list: &Definition| {
-            let result = match &list.location {
-                Location::Url(url) => self.refresh_list(&list.name, url).await,
-                Location::File(_) if name.is_none() => return None,
-                Location::File(_) => Err(refused("it comes from a file; add the file again")),
-            };
-            Some(Refreshed { name: list.name.clone(), result })
+            if name.is_none() && matches!(list.location, Location::File(_)) {
+                return None;
+            }
+            Some(Refreshed { name: list.name.clone(), result: self.refresh_list(list).await })
         };
         Ok(join_all(chosen.iter().map(refresh)).await.into_iter().flatten().collect())
     }

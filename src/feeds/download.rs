@@ -2,10 +2,9 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use http_body_util::BodyExt;
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Incoming;
 use hyper::{Response, StatusCode, header};
 use percent_encoding::percent_decode_str;
 use tokio::net::{TcpStream, lookup_host};
@@ -13,55 +12,105 @@ use tokio::time::timeout;
 use url::{Host, Url};
 
 use super::Feeds;
-use crate::http_client::{self, ALPN, Connections};
-use crate::policy::{MAX_LIST_BYTES, Validator};
+use super::body::{Body, read_body};
+use super::proxy::Proxy;
+use crate::http_client::{ALPN, Connections, Link};
+use crate::policy::Validator;
 use crate::tls::Authorities;
 use crate::upstream::Upstreams;
-use crate::values::format_size;
 
 const TOTAL_TIME: Duration = Duration::from_secs(240);
 /// The longest that the server may send nothing.
-const SILENCE: Duration = Duration::from_secs(20);
+pub(super) const SILENCE: Duration = Duration::from_secs(20);
 const CONNECT_TIME: Duration = Duration::from_secs(4);
 const MAX_ADDRESSES: usize = 6;
 const MAX_REDIRECTS: usize = 5;
-const MAX_VALIDATOR: usize = 256;
+/// A server that asks for a longer pause gets this one.
+pub(super) const MAX_RETRY_AFTER: Duration = Duration::from_secs(7 * 86_400);
 
-pub(super) struct Body {
-    pub bytes: Vec<u8>,
-    pub validator: Validator,
-    /// The server gave no length and the last line has no end, so the rest may have been lost.
-    pub may_be_cut: bool,
+pub(super) struct Failed {
+    pub cause: String,
+    /// The pause that the server has asked for.
+    pub retry_after: Option<Duration>,
+}
+
+impl From<String> for Failed {
+    fn from(cause: String) -> Self {
+        Self { cause, retry_after: None }
+    }
 }
 
 impl Feeds {
     /// Returns `None` if the list has not changed since it had `validator`.
     pub(super) async fn download(
         &self,
-        url: &Url,
+        first: &Url,
         validator: &Validator,
         upstreams: &Arc<Upstreams>,
-    ) -> Result<Option<Body>, String> {
+    ) -> Result<Option<Body>, Failed> {
         let follow = async {
             let mut connections = Connections::new();
-            let mut url = url.clone();
+            let mut url = first.clone();
             for _ in 0..=MAX_REDIRECTS {
-                let stream = self.connect(&url, upstreams).await?;
-                let asking = get(stream, &url, validator, &mut connections);
-                let response = timeout(SILENCE, asking).await.map_err(|_| silent())??;
+                // Credentials hold for their origin, and must reach no other (RFC 9110 §11.5).
+                let inherited = || credentials(first).filter(|_| first.origin() == url.origin());
+                let headers = [
+                    (header::ACCEPT_ENCODING, Some("gzip".into())),
+                    (header::AUTHORIZATION, credentials(&url).or_else(inherited)),
+                    (header::IF_NONE_MATCH, validator.etag.clone()),
+                    (header::IF_MODIFIED_SINCE, validator.last_modified.clone()),
+                ];
+                let response = self.get(&url, &headers, upstreams, &mut connections).await?;
                 match response.status() {
-                    StatusCode::OK => return read_body(response).await.map(Some),
+                    StatusCode::OK => return Ok(Some(read_body(response).await?)),
                     StatusCode::NOT_MODIFIED if *validator != Validator::default() => {
                         return Ok(None);
                     }
                     status if status.is_redirection() => url = redirect(&url, &response)?,
-                    status => return Err(format!("the server answered {status}")),
+                    status => {
+                        let cause = format!("the server answered {status}");
+                        return Err(Failed { cause, retry_after: retry_after(&response) });
+                    }
                 }
             }
-            Err(format!("it redirects more than {MAX_REDIRECTS} times"))
+            Err(format!("it redirects more than {MAX_REDIRECTS} times").into())
         };
         let too_long = |_| format!("it took longer than {} s", TOTAL_TIME.as_secs());
         timeout(TOTAL_TIME, follow).await.map_err(too_long)?
+    }
+
+    /// Makes one request, through a proxy if there is one. A header without a value is left out.
+    async fn get(
+        &self,
+        url: &Url,
+        headers: &[(header::HeaderName, Option<String>)],
+        upstreams: &Arc<Upstreams>,
+        connections: &mut Connections,
+    ) -> Result<Response<Incoming>, String> {
+        let given = headers.iter().filter_map(|(name, it)| Some((name.clone(), it.as_deref()?)));
+        let mut headers = Vec::from_iter(given);
+        let proxy = Proxy::for_url(url)?;
+        let at_proxy = |cause: String| match &proxy {
+            Some(proxy) => format!("at the proxy {}: {cause}", proxy.url.authority()),
+            None => cause,
+        };
+        let next = proxy.as_ref().map_or(url, |proxy| &proxy.url);
+        let stream = self.connect(next, upstreams).await.map_err(at_proxy)?;
+        let ask = async {
+            let mut link = secure(Link::direct(stream), next).await.map_err(at_proxy)?;
+            if let Some(Proxy { authorization, .. }) = &proxy {
+                let pass = authorization.as_deref().map(|it| (header::PROXY_AUTHORIZATION, it));
+                link = if url.scheme() == "https" {
+                    let tunnel = link.tunnel(url, pass.as_slice(), connections).await;
+                    secure(tunnel.map_err(at_proxy)?, url).await?
+                } else {
+                    headers.extend(pass);
+                    link.via_proxy()
+                };
+            }
+            link.get(url, &headers, connections).await
+        };
+        timeout(SILENCE, ask).await.map_err(|_| silent())?
     }
 
     async fn connect(&self, url: &Url, upstreams: &Arc<Upstreams>) -> Result<TcpStream, String> {
@@ -98,36 +147,39 @@ impl Feeds {
     }
 }
 
-fn silent() -> String {
+pub(super) fn silent() -> String {
     format!("the server sent nothing for {} s", SILENCE.as_secs())
 }
 
-async fn get(
-    stream: TcpStream,
-    url: &Url,
-    validator: &Validator,
-    connections: &mut Connections,
-) -> Result<Response<Incoming>, String> {
+async fn secure(link: Link, url: &Url) -> Result<Link, String> {
     let tls = match url.scheme() {
         "https" => Some(Authorities::of_system().await.client(ALPN)),
         _ => None,
     };
-    let credentials = (!url.username().is_empty()).then(|| {
-        let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-        let pair = Vec::from_iter(percent_decode_str(&pair));
-        format!("Basic {}", data_encoding::BASE64.encode(&pair))
-    });
-    let optional = [
-        (header::AUTHORIZATION, &credentials),
-        (header::IF_NONE_MATCH, &validator.etag),
-        (header::IF_MODIFIED_SINCE, &validator.last_modified),
-    ];
-    let headers = optional.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?)));
-    http_client::get(stream, url, tls, &Vec::from_iter(headers), connections).await
+    link.secure(url, tls).await
 }
 
-fn header_text(response: &Response<Incoming>, name: header::HeaderName) -> Option<&str> {
+fn credentials(url: &Url) -> Option<String> {
+    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    let pair = Vec::from_iter(percent_decode_str(&pair));
+    (pair != b":").then(|| format!("Basic {}", data_encoding::BASE64.encode(&pair)))
+}
+
+pub(super) fn header_text(response: &Response<Incoming>, name: header::HeaderName) -> Option<&str> {
     response.headers().get(name)?.to_str().ok()
+}
+
+/// It is a number of seconds, or a date by the server's own clock (RFC 9110 §10.2.3).
+fn retry_after(response: &Response<Incoming>) -> Option<Duration> {
+    let date = |name| httpdate::parse_http_date(header_text(response, name)?).ok();
+    let pause = match header_text(response, header::RETRY_AFTER)?.trim().parse() {
+        Ok(seconds) => Duration::from_secs(seconds),
+        Err(_) => {
+            let now = date(header::DATE).unwrap_or_else(SystemTime::now);
+            date(header::RETRY_AFTER)?.duration_since(now).ok()?
+        }
+    };
+    Some(pause.min(MAX_RETRY_AFTER))
 }
 
 fn redirect(from: &Url, response: &Response<Incoming>) -> Result<Url, String> {
@@ -137,33 +189,4 @@ fn redirect(from: &Url, response: &Response<Incoming>) -> Result<Url, String> {
         Some(to) => Err(format!("it redirects from {} to {}", from.scheme(), to.scheme())),
         None => Err(format!("the server answered {}, with no place to go", response.status())),
     }
-}
-
-async fn read_body(response: Response<Incoming>) -> Result<Body, String> {
-    let kept = |name| {
-        header_text(&response, name).filter(|text| text.len() <= MAX_VALIDATOR).map(String::from)
-    };
-    // A list can change again within the second in which it was fetched, and keep its date
-    // (RFC 9110 §8.8.2.2).
-    let last_modified =
-        kept(header::LAST_MODIFIED).filter(|it| Some(it) != kept(header::DATE).as_ref());
-    let validator = Validator { etag: kept(header::ETAG), last_modified, file: None };
-    let is_chunked = response.headers().contains_key(header::TRANSFER_ENCODING);
-    let mut body = response.into_body();
-    let length = body.size_hint().exact();
-    let too_large = || format!("it is larger than {}", format_size(MAX_LIST_BYTES as u64));
-    if length.is_some_and(|length| length > MAX_LIST_BYTES as u64) {
-        return Err(too_large());
-    }
-    let mut bytes = Vec::with_capacity(length.unwrap_or(0) as usize);
-    while let Some(frame) = timeout(SILENCE, body.frame()).await.map_err(|_| silent())? {
-        let frame = frame.map_err(|_| format!("it was cut short after {} bytes", bytes.len()))?;
-        let data = frame.into_data().unwrap_or_default();
-        if bytes.len() + data.len() > MAX_LIST_BYTES {
-            return Err(too_large());
-        }
-        bytes.extend_from_slice(&data);
-    }
-    let may_be_cut = length.is_none() && !is_chunked && !bytes.ends_with(b"\n");
-    Ok(Body { bytes, validator, may_be_cut })
 }

@@ -33,34 +33,48 @@ fn earlier_lease_files(path: &Path) -> [PathBuf; 3] {
     ["2", "1", "completed"].map(|suffix| path.with_added_extension(suffix))
 }
 
+fn is_missing(error: &Error) -> bool {
+    matches!(error, Error::File { source, .. } if source.kind() == ErrorKind::NotFound)
+}
+
 /// Reads a file as `serve` would. `now` is in seconds since 1970.
 pub fn check_hosts_file(path: &Path, domain: Option<&Name>, now: u64) -> Result<HostsFile> {
     let mut text = read_text(path, MAX_FILE)?;
     let is_kea = |text: &str| text.starts_with("address,");
     if is_kea(&text) {
         let earlier = earlier_lease_files(path).map(|path| read_text(&path, MAX_FILE));
-        let earlier = earlier.into_iter().flatten().filter(|text| is_kea(text));
-        text = earlier.chain([text]).collect::<Vec<_>>().join("\n");
+        let earlier = earlier.into_iter().filter(|read| !read.as_ref().is_err_and(is_missing));
+        let mut texts = earlier.collect::<Result<Vec<_>>>()?;
+        texts.retain(|text| is_kea(text));
+        texts.push(text);
+        text = texts.join("\n");
     }
     Ok(parse_hosts(&text, domain, now))
 }
 
 impl Followed {
     fn read(&mut self, domain: Option<&Name>, now: u64) {
-        self.fault = None;
+        let was_empty = self.file.as_ref().is_some_and(|file| file.hosts.is_empty());
+        let was_empty = self.fault.take().is_none() && was_empty;
         match check_hosts_file(&self.path, domain, now) {
             Ok(file) => {
                 let reasons = |file: &HostsFile| {
                     Vec::from_iter(file.report.skipped.iter().map(|it| it.reason.clone()))
                 };
+                let path = self.path.display();
                 if self.file.as_ref().map(reasons).unwrap_or_default() != reasons(&file) {
-                    let path = self.path.display();
                     file.report.describe_skipped().for_each(|line| warn!("{path}: {line}"));
+                }
+                // A lease file may be empty for a while, so that alone is logged and is no fault.
+                match file.complaint().map(|complaint| format!("{path}: {complaint}")) {
+                    Some(complaint) if file.is_mistaken() => self.fault = Some(complaint),
+                    Some(complaint) if !was_empty => warn!("{complaint}"),
+                    _ => {}
                 }
                 self.file = Some(file);
             }
             Err(error) => {
-                let is_gone = matches!(&error, Error::File { source, .. } if source.kind() == ErrorKind::NotFound);
+                let is_gone = is_missing(&error);
                 self.fault = Some(format!(
                     "{error}{}",
                     if is_gone { "" } else { "; its names stay as they were" }
@@ -86,6 +100,11 @@ impl HostsFiles {
 
     pub fn paths(&self) -> Vec<String> {
         self.files.iter().map(|file| file.path.display().to_string()).collect()
+    }
+
+    /// Whether the node has anything to tell the ring. A domain by itself keeps its names at home.
+    pub fn are_in_use(&self) -> bool {
+        !self.files.is_empty() || self.domain.is_some()
     }
 
     pub fn faults(&self) -> impl Iterator<Item = String> {

@@ -3,16 +3,17 @@
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use tracing::info;
+use tracing::{info, warn};
 
-use super::download::Body;
+use super::body::Body;
 use super::lists::Scrutiny;
 use super::watch::Watch;
 use super::{Feeds, Source};
 use crate::background;
 use crate::error::{Error, Result};
 use crate::policy::{
-    ListHead, Location, MAX_LIST_BYTES, Parsed, Report, Validator, list_name, parse_list,
+    Definition, ListHead, Location, MAX_LIST_BYTES, Parsed, Report, Validator, list_name,
+    parse_list,
 };
 use crate::text::read_unicode;
 use crate::values::format_count;
@@ -39,9 +40,11 @@ fn read(path: &Path) -> Result<Parsed> {
     parse_list(read_unicode(path, MAX_LIST_BYTES as u64)?).map_err(|it| Error::content(path, it))
 }
 
-/// Reads a list as `serve` would.
-pub fn check_list_file(path: &Path) -> Result<Report> {
-    read(path).map(|parsed| parsed.report)
+/// Reads a list as `serve` would. It comes with a warning if it seems to be an allowlist.
+pub fn check_list_file(path: &Path) -> Result<(Report, Option<String>)> {
+    let (parsed, file) = (read(path)?, ListFile::new(path));
+    let doubt = parsed.doubt_kind(&file.name, &file.location);
+    Ok((parsed.report, doubt))
 }
 
 impl ListFile {
@@ -56,7 +59,7 @@ impl ListFile {
         }
     }
 
-    fn log(&self, report: &Report) {
+    fn log(&self, report: &Report, doubt: Option<String>) {
         info!(
             "loaded the list {} from {}, with {}",
             self.name,
@@ -64,6 +67,7 @@ impl ListFile {
             format_count(report.rules(), "rule")
         );
         report.describe_skipped().for_each(|line| info!("{}: {line}", self.location));
+        doubt.iter().for_each(|doubt| warn!("{doubt}"));
     }
 
     /// At the start, reads a file that the node has no version of, so that it blocks from the first
@@ -74,7 +78,7 @@ impl ListFile {
         }
         let validator = validator(&self.path);
         let parsed = read(&self.path)?;
-        self.log(&parsed.report);
+        self.log(&parsed.report, parsed.doubt_kind(&self.name, &self.location));
         let head = ListHead {
             name: self.name.clone(),
             location: self.location.clone(),
@@ -95,7 +99,7 @@ impl ListFile {
         let theirs = &held.head.validator;
         ours.file.is_none()
             || if held.head.read_by == feeds.me.id {
-                ours != theirs
+                ours != theirs || held.is_outdated
             } else {
                 ours.file > theirs.file
             }
@@ -120,8 +124,9 @@ impl ListFile {
         let path = self.path.clone();
         let bytes = background::run(move || read_unicode(&path, MAX_LIST_BYTES as u64)).await?;
         let body = Body { bytes, validator, may_be_cut: false };
-        match feeds.publish_list(&self.name, &self.location, body, Scrutiny::File).await {
-            Ok(published) => self.log(&published.report),
+        let list = Definition::new(self.name.clone(), self.location.clone());
+        match feeds.publish_list(&list, body, Scrutiny::File).await {
+            Ok(published) => self.log(&published.report, published.doubt),
             Err(it) if it.rcode == crate::dns::Rcode::REFUSED => {
                 return Err(Error::content(&self.path, it.cause));
             }

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use tracing::{info, warn};
 
-use super::download::Body;
+use super::body::Body;
+use super::download::Failed;
 use super::{Feeds, parse_url, refused};
 use crate::background;
 use crate::dns::Rcode;
 use crate::policy::{
-    Download, Entry, ListContent, ListHead, Location, Report, Validator, list_name, parse_received,
+    Blocklist, Definition, Download, Entry, ListContent, ListHead, Location, Reading, Report,
+    Validator, list_name, parse_received,
 };
 use crate::values::format_count;
 use crate::wire::EditReport;
@@ -31,6 +33,8 @@ pub(super) enum Scrutiny {
 
 pub(super) struct Published {
     pub report: Report,
+    /// A warning if the list seems to be an allowlist, and is used as a blocklist.
+    pub doubt: Option<String>,
     /// `None` if the ring has this version already. It may not be confirmed.
     pub outcome: Option<EditReport>,
 }
@@ -68,20 +72,21 @@ impl Feeds {
     /// The caller holds `publishing`. A list that is refused gets the code REFUSED.
     pub(super) async fn publish_list(
         &self,
-        name: &str,
-        location: &Location,
+        Definition { name, location, is_allowlist, .. }: &Definition,
         Body { bytes, validator, may_be_cut }: Body,
         scrutiny: Scrutiny,
     ) -> Result<Published, Rejection> {
+        let reading = Reading { may_be_cut, is_allowlist: *is_allowlist };
         let parsed =
-            background::run(move || parse_received(bytes, may_be_cut)).await.map_err(refused)?;
+            background::run(move || parse_received(bytes, reading)).await.map_err(refused)?;
+        let doubt = parsed.doubt_kind(name, location);
         let previous = self.shared.policy().contents.get(name).cloned();
         judge(&parsed.report, may_be_cut, scrutiny, previous.as_deref()).map_err(refused)?;
 
         let view = self.view().await?;
         let report = parsed.report.clone();
         let head = ListHead {
-            name: name.into(),
+            name: name.clone(),
             location: location.clone(),
             read_by: self.me.id,
             read_at: view.seconds(),
@@ -98,64 +103,76 @@ impl Feeds {
             Some(document) => Some(self.publish(document).await?),
             None => None,
         };
-        Ok(Published { report, outcome })
+        Ok(Published { report, doubt, outcome })
     }
 
     pub(super) async fn download_from(
         &self,
         url: &str,
         validator: &Validator,
-    ) -> Result<Option<Body>, Rejection> {
-        let url = parse_url(url).map_err(refused)?;
-        let upstreams = self.view().await?.upstreams;
-        self.download(&url, validator, &upstreams).await.map_err(refused)
+    ) -> Result<Option<Body>, Failed> {
+        let upstreams = self.view().await.map_err(|it| it.cause)?.upstreams;
+        self.download(&parse_url(url)?, validator, &upstreams).await
     }
 
     /// Downloads a list again, records how that went, and returns whether it has changed.
-    pub(super) async fn refresh_list(&self, name: &str, url: &str) -> Result<bool, Rejection> {
-        let location = Location::Url(url.into());
-        let is_wanted =
-            || self.shared.policy().list(name).is_some_and(|it| it.location == location);
+    pub(super) async fn refresh_list(&self, list: &Definition) -> Result<bool, Rejection> {
+        let Definition { name, location, .. } = list;
+        let Location::Url(url) = location else {
+            return Err(refused("it comes from a file; add the file again"));
+        };
+        let is_same =
+            |it: &Blocklist| it.location == *location && it.is_allowlist == list.is_allowlist;
         let _place = self.downloads.acquire().await;
-        let held = self.shared.policy().contents.get(name).map(|content| content.head.clone());
-        let validator = held.filter(|head| head.location == location).map(|head| head.validator);
+        let held = self.shared.policy().list(name).and_then(|list| list.content.clone());
+        let held = held.filter(|it| it.head.location == *location && !it.is_outdated);
+        let validator = held.map(|content| content.head.validator.clone());
+        let is_first = validator.is_none();
         let downloaded = self.download_from(url, &validator.unwrap_or_default()).await;
 
         let _turn = self.publishing.lock().await;
-        if !is_wanted() {
+        if !self.shared.policy().list(name).is_some_and(is_same) {
             return Ok(false);
         }
+        let retry_after = downloaded.as_ref().err().and_then(|failed| failed.retry_after);
         let result = match downloaded {
-            Ok(Some(body)) => {
-                let published = self.publish_list(name, &location, body, Scrutiny::Refreshed).await;
-                published.map(|Published { report, outcome }| Some((report, outcome?)))
-            }
-            other => other.map(|_| None),
+            Ok(Some(body)) => self.publish_list(list, body, Scrutiny::Refreshed).await.map(Some),
+            Ok(None) => Ok(None),
+            Err(failed) => Err(refused(failed.cause)),
         };
         match &result {
-            Ok(Some((report, _))) => {
-                info!("downloaded the list {name}, with {}", format_count(report.rules(), "rule"))
+            Ok(Some(Published { report, doubt, outcome: Some(_) })) => {
+                info!("downloaded the list {name}, with {}", format_count(report.rules(), "rule"));
+                doubt.iter().filter(|_| is_first).for_each(|doubt| warn!("{doubt}"));
             }
-            Ok(None) => {}
+            Ok(_) => {}
             Err(error) => warn!("cannot refresh the list {name} from {location}: {}", error.cause),
         }
-        let error = result.as_ref().err().map(|error| error.cause.clone());
-        self.note_download(name, error).await?;
-        Ok(result?.map(|(_, outcome)| confirmed(outcome)).transpose()?.is_some())
+        let failed =
+            result.as_ref().err().map(|it| Failed { cause: it.cause.clone(), retry_after });
+        self.note_download(name, failed).await?;
+        Ok(result?.and_then(|it| it.outcome).map(confirmed).transpose()?.is_some())
     }
 
     pub(super) async fn note_download(
         &self,
         list: &str,
-        error: Option<String>,
+        failed: Option<Failed>,
     ) -> Result<(), Rejection> {
+        let now = self.view().await?.seconds();
         let before = self.shared.policy().downloads.get(list).cloned();
-        let checked = match (&error, before) {
-            (None, _) => Some(self.view().await?.seconds()),
-            (Some(_), Some(before)) if before.error == error => return Ok(()),
-            (Some(_), before) => before.and_then(|before| before.checked),
+        let before = before.unwrap_or_else(|| Download::new(list));
+        let download = match failed {
+            None => Download { checked: Some(now), ..Download::new(list) },
+            Some(Failed { cause, retry_after: None }) if before.error.as_ref() == Some(&cause) => {
+                return Ok(());
+            }
+            Some(Failed { cause, retry_after }) => {
+                // A second is added because `now` has been rounded down.
+                let retry_at = retry_after.map(|pause| now + 1 + pause.as_secs());
+                Download { error: Some(cause), retry_at, ..before }
+            }
         };
-        let entry = Entry::Download(Download { list: list.into(), checked, error });
-        self.edit(entry.put()).await.map(drop)
+        self.edit(Entry::Download(download).put()).await.map(drop)
     }
 }

@@ -4,11 +4,13 @@
 //! It reads the policy and the catalog that the listeners share. It reaches the rest of the node only
 //! by sending a [`Request`] to the daemon. Parsing runs on background threads.
 
+mod body;
 mod commands;
 mod download;
 mod hosts;
 mod list_files;
 mod lists;
+mod proxy;
 mod public_names;
 mod schedule;
 mod source;
@@ -24,7 +26,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
-pub use self::commands::{NewList, Refreshed};
+pub use self::commands::{AddedList, NewList, Refreshed};
 pub use self::hosts::check_hosts_file;
 pub use self::list_files::check_list_file;
 pub use self::source::{Source, check_name, parse_url};

@@ -6,7 +6,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::policy::{Blocklist, Location, Policy};
+use super::download::MAX_RETRY_AFTER;
+use crate::policy::{Blocklist, Definition, Location, Policy};
 use crate::ring::Id;
 use crate::time::Time;
 
@@ -55,21 +56,24 @@ impl Standing<'_> {
         let is_recent =
             |at: u64| at <= now + CLOCK_SLACK && now < at.saturating_add(list.interval.as_secs());
         let content = list.content.as_ref().filter(|it| it.head.location == list.location);
-        let checked = policy.downloads.get(&list.name).and_then(|download| download.checked);
+        let download = policy.downloads.get(&list.name);
+        let checked = download.and_then(|download| download.checked);
+        let pause = now + 1..=now + MAX_RETRY_AFTER.as_secs() + CLOCK_SLACK;
         matches!(list.location, Location::Url(_))
+            && !download.and_then(|it| it.retry_at).is_some_and(|at| pause.contains(&at))
             && content
                 .is_none_or(|it| !is_recent(it.head.read_at) && !checked.is_some_and(is_recent))
     }
 }
 
 impl Schedule {
-    /// The name and URL of each list to download now, leaving out those for which `is_running`.
+    /// The lists to download now, leaving out those for which `is_running`.
     pub fn downloads(
         &mut self,
         policy: &Policy,
         standing: &Standing,
         is_running: impl Fn(&str) -> bool,
-    ) -> Vec<(String, String)> {
+    ) -> Vec<Definition> {
         let now = standing.now;
         let mut before = std::mem::take(&mut self.due);
         let mut chosen = Vec::new();
@@ -78,15 +82,11 @@ impl Schedule {
             let mut due = before.remove(&list.name).unwrap_or(fresh);
             let rank = standing.rank(&list.name);
             let turn = due.since + STANDBY_WAIT.min(list.interval) * rank;
-            if let Location::Url(url) = &list.location
-                && rank <= STANDBYS
-                && now >= turn.max(due.next_try)
-                && !is_running(&list.name)
-            {
+            if rank <= STANDBYS && now >= turn.max(due.next_try) && !is_running(&list.name) {
                 let wait = FIRST_RETRY * 2u32.pow(due.tries.min(16));
                 due.next_try = now + wait.min(LAST_RETRY).min(list.interval);
                 due.tries += 1;
-                chosen.push((list.name.clone(), url.clone()));
+                chosen.push(list.definition());
             }
             self.due.insert(list.name.clone(), due);
         }
@@ -113,7 +113,7 @@ impl Schedule {
 mod tests {
     use super::*;
     use crate::policy::tests::Policies;
-    use crate::policy::{DEFAULT_INTERVAL, Definition, Download, Entry};
+    use crate::policy::{DEFAULT_INTERVAL, Download, Entry};
 
     const DAY: u64 = DEFAULT_INTERVAL.as_secs();
 
@@ -139,13 +139,7 @@ mod tests {
         let mut policies = Policies::default();
         let location = Location::Url("https://lists.example/".into());
         policies.put_content("list", location.clone(), "ads.example");
-        let (name, groups) = ("list".into(), Vec::new());
-        policies.put(Entry::List(Definition {
-            name,
-            location,
-            groups,
-            interval: DEFAULT_INTERVAL,
-        }));
+        policies.put(Entry::List(Definition::new("list".into(), location)));
         policies
     }
 
@@ -159,8 +153,21 @@ mod tests {
 
         for (checked, due) in [(3_000, DAY + 3_000), (400 * DAY, DAY)] {
             let checked = Some(checked);
-            policies.put(Entry::Download(Download { list: "list".into(), checked, error: None }));
+            policies.put(Entry::Download(Download { checked, ..Download::new("list") }));
             assert_eq!(first(&policies.policy, 0), Some(due));
+        }
+    }
+
+    #[test]
+    fn no_node_tries_before_the_time_that_the_server_has_asked_for() {
+        let mut policies = from_url();
+        for (retry_at, due) in [(DAY + 1_800, DAY + 1_800), (400 * DAY, DAY)] {
+            policies.put(Entry::Download(Download {
+                retry_at: Some(retry_at),
+                ..Download::new("list")
+            }));
+            let firsts = [0, 1].map(|rank| downloads(&policies.policy, rank, 2 * DAY)[0]);
+            assert_eq!(firsts, [due, due + 300]);
         }
     }
 

@@ -119,7 +119,7 @@ impl Upkeep {
         for document in self.changed_claims(now).into_iter().chain(self.changed_hosts(now)) {
             feeds.publish(document).await?;
         }
-        if self.hosts_files.paths().is_empty() && policy.hosts.of_node(feeds.me.id).is_some() {
+        if !self.hosts_files.are_in_use() && policy.hosts.of_node(feeds.me.id).is_some() {
             feeds.edit(Edit::DeleteZone(hosts_name(feeds.me.id))).await?;
         }
         self.compared = Some(policy.revision);
@@ -148,16 +148,18 @@ impl Upkeep {
     }
 
     fn changed_hosts(&self, unix_micros: u64) -> Option<Content> {
-        let head = HostsHead { node: self.feeds.me.clone(), files: self.hosts_files.paths() };
+        let (files, domain) = (self.hosts_files.paths(), self.hosts_files.domain.clone());
+        let head = HostsHead { node: self.feeds.me.clone(), files, domain };
         let policy = self.feeds.shared.policy();
         let held = policy.hosts.of_node(head.node.id);
         let held_hosts = held.map_or(&[][..], |it| &it.hosts);
         let allowed = self.hosts.iter().filter(|host| self.public_names.allows(host, held_hosts));
         let hosts: Vec<_> = allowed.cloned().collect();
-        if head.files.is_empty() || held.is_some_and(|it| it.head == head && it.hosts == hosts) {
+        let is_held = held.is_some_and(|it| it.head == head && it.hosts == hosts);
+        if is_held || !self.hosts_files.are_in_use() {
             return None;
         }
-        if held.is_none_or(|it| it.head != head) {
+        if !head.files.is_empty() && held.is_none_or(|it| it.head != head) {
             info!(
                 "loaded {} from {}",
                 format_count(hosts.len(), "address"),
@@ -199,9 +201,9 @@ async fn download_when_due(feeds: Arc<Feeds>) {
                 downloaders: &view.downloaders,
             };
             let is_running = |name: &str| running.values().any(|it| it == name);
-            for (name, url) in schedule.downloads(&policy, &standing, is_running) {
-                let (feeds, list) = (Arc::clone(&feeds), name.clone());
-                let task = tasks.spawn(async move { _ = feeds.refresh_list(&list, &url).await });
+            for list in schedule.downloads(&policy, &standing, is_running) {
+                let (feeds, name) = (Arc::clone(&feeds), list.name.clone());
+                let task = tasks.spawn(async move { _ = feeds.refresh_list(&list).await });
                 running.insert(task.id(), name);
             }
             for name in schedule.orphans(&policy, &standing, view.is_whole) {

@@ -16,7 +16,7 @@ pub struct Audience {
     /// The group with the longest matching prefix comes first.
     pub groups: Vec<String>,
     pub is_paused: bool,
-    /// Whether some list or `block` rule is in force for them.
+    /// Whether some blocklist or `block` rule is in force for them.
     pub(super) blocks: bool,
     /// The places of the rules in the policy: those of each group, and then those for all clients.
     pub(super) rules: Vec<Arc<NameMap<usize>>>,
@@ -97,7 +97,8 @@ impl Audience {
         let is_paused = policy.pauses.iter().any(|pause| scopes.contains(&pause.group.as_deref()));
         let mut places = rules.iter().flat_map(|rules| rules.values());
         let has_block = places.any(|place| policy.rules[*place].ruling == Ruling::Block);
-        let blocks = !is_paused && (has_block || !lists.is_empty());
+        let has_blocklist = lists.iter().any(|place| !policy.lists[*place].is_allowlist);
+        let blocks = !is_paused && (has_block || has_blocklist);
         let groups = groups.iter().map(ToString::to_string).collect();
         Self { groups, is_paused, blocks, rules, lists }
     }

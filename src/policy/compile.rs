@@ -13,7 +13,7 @@ use super::hosts::Hosts;
 use super::patterns::{Pattern, Patterns};
 use super::stored::{Head, decode};
 use super::{
-    Claims, DEFAULT_INTERVAL, Definition, Download, Entry, Group, ListContent, Location, NodeHosts,
+    Claims, Definition, Download, Entry, Group, HostsHead, ListContent, Location, NodeHosts,
     NodeName, Pause, Rule,
 };
 use crate::dns::suffixes;
@@ -32,7 +32,7 @@ pub struct Policy {
     valid: Option<Range<u64>>,
     /// Sorted by name.
     pub lists: Vec<Blocklist>,
-    pub rules: Vec<Rule>,
+    pub rules: Vec<Arc<Rule>>,
     pub groups: Vec<Group>,
     /// The pauses that are in effect.
     pub pauses: Vec<Pause>,
@@ -60,6 +60,7 @@ pub struct Blocklist {
     /// Empty if it applies to all clients.
     pub groups: Vec<String>,
     pub interval: Duration,
+    pub is_allowlist: bool,
     /// The nodes whose settings name it. Empty if a command added it.
     pub named_by: Vec<NodeName>,
     /// `None` until it has first been read.
@@ -67,6 +68,8 @@ pub struct Blocklist {
     /// The queries that it has blocked on this node.
     pub blocked: Arc<AtomicU64>,
     pub(super) patterns: Arc<Patterns>,
+    /// The name again, in a form that the history of queries can keep without allocating.
+    pub(super) label: Arc<str>,
 }
 
 /// The work of compiling, which takes a good part of a second for a large new list.
@@ -103,7 +106,9 @@ impl Policy {
     /// Whether the name is a pool or a local name.
     #[inline]
     pub fn has_name(&self, wire: &[u8]) -> bool {
-        self.hosts.get(wire).is_some() || self.pools.get(wire).is_some()
+        self.hosts.get(wire).is_some()
+            || self.hosts.full_name(wire).is_some()
+            || self.pools.get(wire).is_some()
     }
 
     pub fn has_name_below(&self, wire: &[u8]) -> bool {
@@ -115,10 +120,14 @@ impl Policy {
     /// A sentence for each list that is not doing what it was added for.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
-        for Blocklist { name, location, groups, content, .. } in &self.lists {
+        for Blocklist { name, location, groups, content, is_allowlist, .. } in &self.lists {
             let download =
                 self.downloads.get(name).filter(|_| matches!(location, Location::Url(_)));
-            let state = if content.is_some() { "stays as it was" } else { "blocks nothing yet" };
+            let state = match (content, is_allowlist) {
+                (Some(_), _) => "stays as it was",
+                (None, true) => "allows nothing yet",
+                (None, false) => "blocks nothing yet",
+            };
             match (download.and_then(|download| download.error.as_ref()), location) {
                 (Some(error), _) => warnings
                     .push(format!("the list {name} {state}, as its download failed: {error}")),
@@ -154,8 +163,10 @@ impl Policy {
 }
 
 impl Blocklist {
-    fn new(Definition { name, location, groups, interval }: Definition) -> Self {
+    fn new(Definition { name, location, groups, interval, is_allowlist }: Definition) -> Self {
         Self {
+            label: name.as_str().into(),
+            is_allowlist,
             name,
             location,
             groups,
@@ -168,12 +179,16 @@ impl Blocklist {
     }
 
     pub fn definition(&self) -> Definition {
-        let Self { name, location, groups, interval, .. } = self;
-        let groups = groups.clone();
-        Definition { name: name.clone(), location: location.clone(), groups, interval: *interval }
+        Definition {
+            name: self.name.clone(),
+            location: self.location.clone(),
+            groups: self.groups.clone(),
+            interval: self.interval,
+            is_allowlist: self.is_allowlist,
+        }
     }
 
-    fn stored_patterns(&self) -> impl Iterator<Item = &Pattern> + Clone {
+    fn stored_patterns(&self) -> impl Iterator<Item = &Arc<Pattern>> + Clone {
         self.content.iter().flat_map(|content| &content.patterns)
     }
 
@@ -190,11 +205,11 @@ impl CompileJob {
         let mut policy = Policy { revision: self.reserved.revision, counts, ..Policy::default() };
         let mut lists = BTreeMap::new();
         let mut pools = Vec::new();
-        for entry in self.reserved.entries().filter_map(|bytes| postcard::from_bytes(bytes).ok()) {
+        for entry in self.reserved.entries().filter_map(Entry::decode) {
             match entry {
                 Entry::List(list) => _ = lists.insert(list.name.clone(), Blocklist::new(list)),
                 Entry::Download(it) => _ = policy.downloads.insert(it.list.clone(), it),
-                Entry::Rule(rule) => policy.rules.push(rule),
+                Entry::Rule(rule) => policy.rules.push(Arc::new(rule)),
                 Entry::Group(group) => policy.groups.push(group),
                 Entry::Pause(pause) => policy.add_pause(pause, self.unix_micros),
                 Entry::Pool(pool) => pools.push(pool),
@@ -210,15 +225,16 @@ impl CompileJob {
         policy.hosts = Hosts::reuse_or_build(&self.previous.hosts, hosts);
         for Claims { node, lists: claimed } in &policy.claims {
             for (name, location) in claimed.iter().cloned() {
-                let groups = Vec::new();
-                let claim = Definition { name, location, groups, interval: DEFAULT_INTERVAL };
+                let claim = Definition::new(name, location);
                 let list = lists.entry(claim.name.clone()).or_insert_with(|| Blocklist::new(claim));
                 list.named_by.push(node.clone());
             }
         }
         policy.lists = lists.into_values().collect();
         for list in &mut policy.lists {
-            list.content = policy.contents.get(&list.name).cloned();
+            // Two writes can cross, and an allowlist must not get the content of a blocklist.
+            let content = policy.contents.get(&list.name);
+            list.content = content.filter(|it| it.is_allowlist == list.is_allowlist).cloned();
             if let Some(before) = self.previous.list(&list.name) {
                 list.blocked = Arc::clone(&before.blocked);
                 list.patterns = Arc::clone(&before.patterns);
@@ -246,12 +262,14 @@ impl CompileJob {
         }
         let mut sections = document.sections().into_iter();
         match sections.next().and_then(|head| decode(&head)) {
-            Some(Head::List(head)) => {
+            Some((Head::List(head), _)) => {
                 let content = ListContent::read(head, root, sections.collect());
                 policy.contents.insert(content.head.name.clone(), Arc::new(content));
             }
-            Some(Head::Hosts(head)) => hosts.push(Arc::new(NodeHosts::read(head, root, sections))),
-            Some(Head::Claims(claims)) => policy.claims.push(claims),
+            Some((Head::Hosts(head), domain)) => {
+                hosts.push(Arc::new(NodeHosts::read(HostsHead { domain, ..head }, root, sections)))
+            }
+            Some((Head::Claims(claims), _)) => policy.claims.push(claims),
             None => {}
         }
     }
@@ -263,9 +281,8 @@ fn compile_patterns(lists: &mut [Blocklist]) {
         let list = &lists[place];
         let others = lists.iter().filter(|other| other.covers(list));
         let cancellers = others.flat_map(Blocklist::stored_patterns).filter(|it| it.cancels);
-        let cancelled: HashSet<_> = cancellers.map(|it| (&it.shape, it.priority)).collect();
-        let live =
-            list.stored_patterns().filter(|it| !cancelled.contains(&(&it.shape, it.priority)));
+        let cancelled: HashSet<_> = cancellers.map(|it| it.identity()).collect();
+        let live = list.stored_patterns().filter(|it| !cancelled.contains(&it.identity()));
         if !live.clone().eq(&list.patterns.all) {
             lists[place].patterns = Arc::new(Patterns::new(live.cloned().collect()));
         }

@@ -3,15 +3,16 @@
 //! Each node writes one document, and all are merged here. If a name is in a hosts file anywhere,
 //! leases for it are ignored.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
-use super::NodeName;
 use super::stored::{Head, decode, encode, hosts_name, split};
-use crate::dns::{Name, NameMap, Record, Type};
+use super::{NodeName, is_private_suffix};
+use crate::dns::{Name, NameMap, Record, Type, reverse_name};
 use crate::ring::Id;
 use crate::zones::{ChunkId, Content, Part};
 
@@ -31,12 +32,18 @@ pub struct Host {
     pub is_first: bool,
     /// The name is directly under a private `--hosts-domain`, so no upstream has other records for it.
     pub is_local: bool,
+    /// Its first label is answered by itself too. This is stored after the hosts of its section.
+    #[serde(skip)]
+    pub has_bare_form: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HostsHead {
     pub node: NodeName,
     pub files: Vec<String>,
+    /// The node's `--hosts-domain`, which is stored after the head.
+    #[serde(skip)]
+    pub domain: Option<Name>,
 }
 
 /// What one node's files say.
@@ -55,8 +62,12 @@ impl NodeHosts {
             groups[place].push(host);
         }
         let origin = hosts_name(head.node.id);
-        let mut sections = vec![encode(&Head::Hosts(head))];
-        sections.extend(groups.iter().map(encode));
+        let domain = head.domain.as_ref().map(encode).unwrap_or_default();
+        let mut sections = vec![[encode(&Head::Hosts(head)), domain].concat()];
+        sections.extend(groups.iter().map(|hosts| {
+            let bare = Vec::from_iter(hosts.iter().map(|host| host.has_bare_form));
+            if bare.contains(&true) { encode(&(hosts, bare)) } else { encode(hosts) }
+        }));
         Content::document(origin, serial, &Vec::from_iter(sections.iter().map(|it| split(it))))
     }
 
@@ -65,8 +76,13 @@ impl NodeHosts {
         root: ChunkId,
         sections: impl Iterator<Item = Vec<Part>>,
     ) -> Self {
-        let groups = sections.filter_map(|section| decode::<Vec<Host>>(&section));
-        let mut hosts: Vec<_> = groups.flatten().collect();
+        let groups = sections.filter_map(|section| decode::<Vec<Host>, Vec<bool>>(&section));
+        let mut hosts = Vec::new();
+        for (group, bare) in groups {
+            let bare = bare.into_iter().flatten().chain(std::iter::repeat(false));
+            let with_form = |(host, has_bare_form)| Host { has_bare_form, ..host };
+            hosts.extend(group.into_iter().zip(bare).map(with_form));
+        }
         hosts.sort();
         Self { head, hosts, root }
     }
@@ -85,19 +101,10 @@ pub struct Hosts {
     names: NameMap<HostRecords>,
     /// The names above those that have addresses.
     parents: HashSet<Name>,
-}
-
-pub fn reverse_name(addr: IpAddr) -> Option<Name> {
-    let text = match addr {
-        IpAddr::V4(ip) => {
-            format!("{}.in-addr.arpa", std::net::Ipv4Addr::from(ip.to_bits().swap_bytes()))
-        }
-        IpAddr::V6(ip) => {
-            let digits = hex::encode(ip.octets());
-            digits.chars().rev().flat_map(|digit| [digit, '.']).chain("ip6.arpa".chars()).collect()
-        }
-    };
-    text.parse().ok()
+    /// The full name that each bare name stands for.
+    bare: NameMap<Name>,
+    /// Each node's `--hosts-domain`, if that is private. They are sorted.
+    pub home_domains: Vec<Name>,
 }
 
 impl Hosts {
@@ -109,7 +116,9 @@ impl Hosts {
         all.sort_by_key(|host| host.is_lease);
         let mut hosts = Self::default();
         all.into_iter().for_each(|host| hosts.add(host));
-        Arc::new(Self { nodes, ..hosts })
+        let domains = nodes.iter().filter_map(|node| node.head.domain.clone());
+        let home_domains = BTreeSet::from_iter(domains.filter(is_private_suffix));
+        Arc::new(Self { home_domains: home_domains.into_iter().collect(), nodes, ..hosts })
     }
 
     fn add(&mut self, host: &Host) {
@@ -119,6 +128,13 @@ impl Hosts {
             if !self.parents.insert(parent) {
                 break;
             }
+        }
+        if host.has_bare_form
+            && let Some(bare) =
+                name.lineage().nth(1).and_then(|it| name.rebased(&it, &Name::root()))
+            && self.bare.get(bare.wire()).is_none()
+        {
+            self.bare.insert(bare, name.clone());
         }
         match self.names.get_mut(name.wire()) {
             Some(held) if held.is_lease != is_lease => return,
@@ -147,6 +163,12 @@ impl Hosts {
     #[inline]
     pub fn get(&self, wire: &[u8]) -> Option<&HostRecords> {
         self.names.get(wire)
+    }
+
+    /// The local name for which `wire` is the bare form.
+    #[inline]
+    pub fn full_name(&self, wire: &[u8]) -> Option<&Name> {
+        self.bare.get(wire)
     }
 
     pub fn has_name_below(&self, wire: &[u8]) -> bool {

@@ -5,10 +5,13 @@
 //! other tables as they are, so only the difference travels and is written to disk. Once much has
 //! changed, an update starts again with a new base.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::filter::{Filter, Probe};
 use super::patterns::Pattern;
+use super::qualifier::Qualifier;
 use super::rule::{Priority, RuleSet};
 use super::stored::{Head, decode, encode, list_name, split};
 use super::table::{Table, to_wire};
@@ -20,6 +23,8 @@ use crate::zones::{ChunkId, Content, Part};
 const REBASE_AT_ONE_IN: usize = 8;
 /// The layers are merged into one once there are this many, or they reach twice that size.
 const MAX_LAYERS: usize = 64;
+/// It rises whenever a release comes to read some list's text differently.
+const READER: u32 = 1;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ListHead {
@@ -41,10 +46,23 @@ pub struct Validator {
     pub file: Option<(u64, u64)>,
 }
 
+/// It follows the patterns in their section, where the release before does not look.
+#[derive(Default, Serialize, Deserialize)]
+struct Supplement {
+    /// The [`READER`] that read the list's text.
+    reader: u32,
+    is_allowlist: bool,
+    qualified: Vec<(Pattern, Box<Qualifier>)>,
+}
+
 pub struct ListContent {
     pub head: ListHead,
+    pub is_allowlist: bool,
+    /// An earlier release read it, so the same text may give other rules now.
+    pub is_outdated: bool,
     pub(super) root: ChunkId,
-    pub(super) patterns: Vec<Pattern>,
+    /// Those with a qualifier come last.
+    pub(super) patterns: Vec<Arc<Pattern>>,
     base: Table,
     layers: Vec<Table>,
     /// All layers merged. A name that has been removed has no rules here.
@@ -60,7 +78,13 @@ impl ListContent {
     /// `sections` are those after the head.
     pub(super) fn read(head: ListHead, root: ChunkId, sections: Vec<Vec<Part>>) -> Self {
         let mut sections = sections.into_iter();
-        let patterns = sections.next().and_then(|section| decode(&section)).unwrap_or_default();
+        let (plain, supplement): (Vec<Pattern>, Option<Supplement>) =
+            sections.next().and_then(|section| decode(&section)).unwrap_or_default();
+        let Supplement { reader, is_allowlist, qualified } = supplement.unwrap_or_default();
+        let qualified =
+            qualified.into_iter().map(|(it, with)| Pattern { qualifier: Some(with), ..it });
+        let patterns = plain.into_iter().filter(|it| !it.was_misread()).chain(qualified);
+        let patterns = patterns.map(Arc::new).collect();
         let base = Table::new(sections.next().unwrap_or_default());
         let layers: Vec<_> = sections.take(MAX_LAYERS).map(Table::new).collect();
         let merge = |older: Table, newer| older.join(newer, |_, older, newer| newer.or(older));
@@ -77,7 +101,20 @@ impl ListContent {
             });
         }
         let highest = kinds.iter().next_back().map(|(priority, _)| priority);
-        Self { head, root, patterns, base, layers, changes, filter, kinds, highest }
+        let is_outdated = reader < READER;
+        Self {
+            head,
+            is_allowlist,
+            is_outdated,
+            root,
+            patterns,
+            base,
+            layers,
+            changes,
+            filter,
+            kinds,
+            highest,
+        }
     }
 
     /// Whether reading the list again has brought nothing new.
@@ -85,8 +122,14 @@ impl ListContent {
         let ours = &self.head;
         (&ours.location, &ours.validator, &ours.report)
             == (&head.location, &head.validator, &head.report)
+            && !self.is_outdated
+            && self.is_allowlist == parsed.is_allowlist
             && self.patterns == parsed.patterns
             && self.update(&parsed.names).is_some_and(|(_, layer)| layer.is_empty())
+    }
+
+    pub fn has_qualifiers(&self) -> bool {
+        self.patterns.last().is_some_and(|it| it.qualifier.is_some())
     }
 
     pub(super) fn may_have(&self, probe: Probe) -> bool {
@@ -125,7 +168,11 @@ impl Parsed {
     pub fn document(&self, head: ListHead, serial: u32, previous: Option<&ListContent>) -> Content {
         let origin = list_name(&head.name);
         let head = encode(&Head::List(head));
-        let patterns = encode(&self.patterns);
+        let plain = Vec::from_iter(self.patterns.iter().filter(|it| it.qualifier.is_none()));
+        let apart = |it: &Arc<Pattern>| it.qualifier.clone().map(|with| (Pattern::clone(it), with));
+        let qualified = self.patterns.iter().filter_map(apart).collect();
+        let supplement = Supplement { reader: READER, is_allowlist: self.is_allowlist, qualified };
+        let patterns = encode(&(plain, supplement));
         let mut sections = vec![split(&head), split(&patterns)];
         let update = previous.and_then(|previous| previous.update(&self.names));
         match previous.zip(update.as_ref()) {

@@ -8,6 +8,7 @@
 //! Nothing here does I/O. `feeds` reads the files and downloads the lists.
 
 mod audience;
+mod cause;
 mod compile;
 mod filter;
 mod hosts;
@@ -15,6 +16,7 @@ mod hosts_text;
 mod list;
 mod list_text;
 mod patterns;
+mod qualifier;
 mod rebinding;
 mod report;
 mod rule;
@@ -25,11 +27,13 @@ pub mod tests;
 mod verdict;
 
 pub use self::audience::Audience;
+pub use self::cause::{Block, Cause, Grounds};
 pub use self::compile::{Blocklist, CompileJob, Policy};
-pub use self::hosts::{HOST_TTL, Host, HostsHead, NodeHosts, reverse_name};
+pub use self::hosts::{HOST_TTL, Host, HostsHead, NodeHosts};
 pub use self::hosts_text::{HostsFile, is_private_suffix, parse_hosts};
 pub use self::list::{ListContent, ListHead, Validator};
-pub use self::list_text::{MAX_LIST_BYTES, Parsed, parse_list, parse_received};
+pub use self::list_text::{MAX_LIST_BYTES, Parsed, Reading, parse_list, parse_received};
+pub use self::qualifier::Subject;
 pub use self::rebinding::RebindingGuard;
 pub use self::report::Report;
 pub use self::rule::parse_rule_name;

@@ -1,14 +1,17 @@
-//! A list's wildcards and regular expressions.
+//! A list's wildcards and regular expressions, and its rules that have a qualifier.
 //!
 //! A wildcard that ends in a fixed domain is tried only on the names below that. The others, and the
 //! regular expressions, run together as one automaton, in time linear in the length of the name.
+
+use std::sync::Arc;
 
 use regex_automata::nfa::thompson::{self, WhichCaptures};
 use regex_automata::util::syntax;
 use regex_automata::{Input, meta};
 use serde::{Deserialize, Serialize};
 
-use super::rule::Priority;
+use super::qualifier::{Qualifier, Subject};
+use super::rule::{Extent, Priority};
 use crate::dns::{Name, NameMap, suffixes};
 
 /// The most states that one expression may take. A literal character takes one.
@@ -21,6 +24,9 @@ pub struct Pattern {
     pub priority: Priority,
     /// It has `$badfilter`.
     pub cancels: bool,
+    /// It is stored apart, so that a release without qualifiers never sees such a rule.
+    #[serde(skip)]
+    pub qualifier: Option<Box<Qualifier>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -34,7 +40,48 @@ fn syntax() -> syntax::Config {
     syntax::Config::new().unicode(false).utf8(false).case_insensitive(true).nest_limit(50)
 }
 
+/// The place of the `$` at which AdBlock's modifiers begin. In a regular expression, a `$` before a
+/// letter could match nothing.
+pub fn modifiers_at(text: &str) -> Option<usize> {
+    let begins_word = |c: char| c.is_ascii_alphanumeric() || matches!(c, '~' | '_');
+    text.match_indices('$').map(|(at, _)| at).find(|at| text[at + 1..].starts_with(begins_word))
+}
+
+impl Pattern {
+    pub fn is_inverted(&self) -> bool {
+        self.qualifier.as_ref().is_some_and(|it| it.is_inverted)
+    }
+
+    fn admits(&self, subject: Subject) -> bool {
+        self.qualifier.as_ref().is_none_or(|it| it.admits(subject))
+    }
+
+    /// What a rule with `$badfilter` must have in common with the rule that it cancels.
+    pub fn identity(&self) -> (&Shape, Priority, Option<&Qualifier>) {
+        (&self.shape, self.priority, self.qualifier.as_deref())
+    }
+
+    /// Whether it is a browser's rule, which the release before took for a regular expression.
+    pub fn was_misread(&self) -> bool {
+        matches!(&self.shape, Shape::Regex(text) if modifiers_at(text).is_some())
+    }
+
+    pub fn spell(&self) -> String {
+        let modifiers = self.qualifier.as_ref().map(|it| it.modifiers()).unwrap_or_default();
+        self.priority.spell(&self.shape.spell(), modifiers)
+    }
+}
+
 impl Shape {
+    /// `name` is in lower case, without its final dot.
+    pub fn of_name(name: &str, extent: Extent) -> Self {
+        Self::Wildcard(match extent {
+            Extent::Name => format!(".{name}"),
+            Extent::Subtree => format!("*.{name}"),
+            Extent::Below => format!(".*.{name}"),
+        })
+    }
+
     /// The domain that all matching names lie in, if the pattern ends in one.
     pub fn domain(&self) -> Option<Name> {
         let Self::Wildcard(text) = self else { return None };
@@ -75,9 +122,10 @@ impl Shape {
         regex.is_some_and(|regex| names.into_iter().all(|name| regex.is_match(name)))
     }
 
-    pub fn spell(&self) -> String {
+    fn spell(&self) -> String {
         let text = match self {
             Self::Regex(text) => return format!("/{text}/"),
+            Self::Wildcard(text) if text == "*" => return text.clone(),
             Self::Wildcard(text) => text,
         };
         let start = match (text.strip_prefix("*."), text.strip_prefix('.')) {
@@ -96,39 +144,48 @@ fn compile(regexes: &[String]) -> Option<meta::Regex> {
 
 #[derive(Default)]
 pub struct Patterns {
-    pub all: Vec<Pattern>,
+    pub all: Vec<Arc<Pattern>>,
     /// The places in `all` of the wildcards that end in each domain.
     by_domain: NameMap<Vec<usize>>,
-    /// For each priority, highest first: the automaton, and the place of each of its patterns.
+    /// For each priority and qualifier, the highest priority first: the automaton, and the place of
+    /// each of its patterns.
     automata: Vec<(meta::Regex, Vec<usize>)>,
 }
 
 impl Patterns {
-    pub fn new(all: Vec<Pattern>) -> Self {
+    pub fn new(all: Vec<Arc<Pattern>>) -> Self {
         let mut by_domain = NameMap::<Vec<usize>>::default();
-        let mut others = Vec::new();
+        let mut groups = Vec::<Vec<usize>>::new();
         for (place, pattern) in all.iter().enumerate() {
             match pattern.shape.domain() {
                 Some(domain) => match by_domain.get_mut(domain.wire()) {
                     Some(places) => places.push(place),
                     None => _ = by_domain.insert(domain, vec![place]),
                 },
-                None => others.push(place),
+                None => {
+                    let is_alike = |other: &Pattern| {
+                        (other.priority, &other.qualifier) == (pattern.priority, &pattern.qualifier)
+                            && !pattern.is_inverted()
+                    };
+                    match groups.iter_mut().find(|places| is_alike(&all[places[0]])) {
+                        Some(places) => places.push(place),
+                        None => groups.push(vec![place]),
+                    }
+                }
             }
         }
-        let automaton = |priority| {
-            let mut places = others.clone();
-            places.retain(|place| all[*place].priority == priority);
-            places.first()?;
+        groups.sort_by_key(|places| std::cmp::Reverse(all[places[0]].priority));
+        let automaton = |places: Vec<usize>| {
             let regexes: Vec<_> = places.iter().map(|place| all[*place].shape.regex()).collect();
             Some((compile(&regexes)?, places))
         };
-        let automata = Priority::ALL.into_iter().rev().filter_map(automaton).collect();
+        let automata = groups.into_iter().filter_map(automaton).collect();
         Self { all, by_domain, automata }
     }
 
     /// The matching pattern with the highest priority, if that is above `floor`.
-    pub fn find(&self, wire: &[u8], floor: Option<Priority>) -> Option<&Pattern> {
+    pub fn find(&self, subject: Subject, floor: Option<Priority>) -> Option<&Arc<Pattern>> {
+        let wire = subject.wire;
         if self.all.is_empty() || wire.len() < 3 {
             return None;
         }
@@ -139,14 +196,17 @@ impl Patterns {
             dotted[wire.len() - suffix.len()] = b'.';
         }
 
-        let counts = |pattern: &&Pattern| Some(pattern.priority) > floor;
+        let counts = |it: &&Arc<Pattern>| Some(it.priority) > floor && it.admits(subject);
         let by_automaton = self.automata.iter().find_map(|(regex, places)| {
-            Some(&self.all[places[0]]).filter(counts)?;
-            let found = regex.search_half(&Input::new(&dotted[1..]).earliest(true))?;
-            Some(&self.all[places[found.pattern().as_usize()]])
+            let first = Some(&self.all[places[0]]).filter(counts)?;
+            let found = regex.search_half(&Input::new(&dotted[1..]).earliest(true));
+            if first.is_inverted() {
+                return found.is_none().then_some(first);
+            }
+            Some(&self.all[places[found?.pattern().as_usize()]])
         });
         let candidates = suffixes(wire).filter_map(|suffix| self.by_domain.get(suffix)).flatten();
-        let matches = |pattern: &&Pattern| match &pattern.shape {
+        let matches = |pattern: &&Arc<Pattern>| match &pattern.shape {
             Shape::Wildcard(text) => wildcard_matches(text.as_bytes(), dotted),
             Shape::Regex(_) => false,
         };

@@ -41,10 +41,16 @@ impl Priority {
     }
 
     /// Writes a rule in AdBlock's syntax, whatever syntax its list had.
-    pub fn spell(self, pattern: &str) -> String {
+    pub fn spell(self, pattern: &str, mut modifiers: Vec<String>) -> String {
         let exception = if self.blocks() { "" } else { "@@" };
-        let important = if self >= Self::ImportantBlock { "$important" } else { "" };
-        format!("{exception}{pattern}{important}")
+        modifiers.extend((self >= Self::ImportantBlock).then(|| "important".into()));
+        let separator = if modifiers.is_empty() { "" } else { "$" };
+        format!("{exception}{pattern}{separator}{}", modifiers.join(","))
+    }
+
+    /// The exception of the same importance.
+    pub fn allowing(self) -> Self {
+        if self >= Self::ImportantBlock { Self::ImportantAllow } else { Self::Allow }
     }
 }
 
@@ -66,6 +72,13 @@ impl RuleSet {
     /// The set that cancels these rules.
     pub fn cancelling(self) -> Self {
         Self(self.0 << RULE_BITS)
+    }
+
+    /// The same set with each block turned into an exception.
+    pub fn allowing(self) -> Self {
+        let cancellations = Self(self.0 >> RULE_BITS << RULE_BITS);
+        let rules = self.iter().map(|(priority, extent)| Self::of(priority.allowing(), extent));
+        rules.fold(cancellations, BitOr::bitor)
     }
 
     pub fn cancels_any(self) -> bool {

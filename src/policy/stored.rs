@@ -39,6 +39,8 @@ pub struct Definition {
     /// Empty if it applies to all clients.
     pub groups: Vec<String>,
     pub interval: Duration,
+    #[serde(skip)]
+    pub is_allowlist: bool,
 }
 
 /// Where a list comes from.
@@ -56,6 +58,9 @@ pub struct Download {
     pub checked: Option<u64>,
     /// What has gone wrong since.
     pub error: Option<String>,
+    /// The server has asked not to be tried before this, in seconds since 1970.
+    #[serde(skip)]
+    pub retry_at: Option<u64>,
 }
 
 /// What `block` or `allow` says of a name and all below it.
@@ -134,11 +139,44 @@ pub(super) fn split(bytes: &[u8]) -> Vec<&[u8]> {
     bytes.chunks(MAX_PART).collect()
 }
 
-pub(super) fn decode<T: DeserializeOwned>(section: &[Part]) -> Option<T> {
-    postcard::from_bytes(&section.iter().map(Part::as_ref).collect::<Vec<_>>().concat()).ok()
+/// The value in a section, and what a later release has appended to it.
+pub(super) fn decode<T, More>(section: &[Part]) -> Option<(T, Option<More>)>
+where
+    T: DeserializeOwned,
+    More: DeserializeOwned,
+{
+    let bytes = section.iter().map(Part::as_ref).collect::<Vec<_>>().concat();
+    let (value, rest) = postcard::take_from_bytes(&bytes).ok()?;
+    Some((value, postcard::from_bytes(rest).ok()))
 }
 
 impl Entry {
+    /// The release before knows no allowlists, and would download one and block its names. It is shown
+    /// a list from a file instead, whose content it finds to be all exceptions.
+    fn encode(&self) -> Vec<u8> {
+        match self {
+            Self::List(list) if list.is_allowlist => {
+                let location = Location::File(format!("allowlist {}", list.location));
+                encode(&(Self::List(Definition { location, ..list.clone() }), &list.location))
+            }
+            Self::Download(Download { retry_at: Some(time), .. }) => encode(&(self, time)),
+            _ => encode(self),
+        }
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+        let (mut entry, rest) = postcard::take_from_bytes(bytes).ok()?;
+        match &mut entry {
+            Self::List(list) if !rest.is_empty() => {
+                list.location = postcard::from_bytes(rest).ok()?;
+                list.is_allowlist = true;
+            }
+            Self::Download(download) => download.retry_at = postcard::from_bytes(rest).ok(),
+            _ => {}
+        }
+        Some(entry)
+    }
+
     fn name(&self) -> Name {
         match self {
             Self::List(list) => reserved_name("list", list.name.as_bytes()),
@@ -151,7 +189,7 @@ impl Entry {
     }
 
     pub fn put(&self) -> Edit {
-        Edit::put_entry(self.name(), encode(self))
+        Edit::put_entry(self.name(), self.encode())
     }
 
     /// The edit that deletes the entry for the same list, name, group, pause or pool.
@@ -161,6 +199,20 @@ impl Entry {
 
     pub fn delete_pool(pool: &Name) -> Edit {
         Edit::delete_entry(pool_name(pool))
+    }
+}
+
+impl Definition {
+    /// A blocklist for all clients.
+    pub fn new(name: String, location: Location) -> Self {
+        Self { name, location, groups: Vec::new(), interval: DEFAULT_INTERVAL, is_allowlist: false }
+    }
+}
+
+impl Download {
+    /// For a list that has never been downloaded.
+    pub fn new(list: &str) -> Self {
+        Self { list: list.into(), checked: None, error: None, retry_at: None }
     }
 }
 

@@ -1,22 +1,28 @@
 //! Decides whether a name is blocked for a client. This allocates nothing.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::filter::Probe;
 use super::patterns::Pattern;
 use super::rule::{Extent, Priority, RuleSet};
 use super::table::Key;
-use super::{Audience, Blocklist, ListContent, Policy, Rule, Ruling};
-use crate::dns::{format_labels, suffixes};
+use super::{Audience, Blocklist, Cause, ListContent, Policy, Rule, Ruling, Subject};
+use crate::dns::{Type, suffixes};
 
-/// Firefox keeps to the network's resolver, instead of its own over HTTPS, if this name is denied.
-const CANARY: &[u8] = b"\x13use-application-dns\x03net\0";
+/// Firefox keeps to the network's resolver, instead of its own over HTTPS, if the first of these names
+/// is denied. Apple's devices do without iCloud Private Relay if the others are.
+const CANARIES: [(&[u8], &str); 3] = [
+    (b"\x13use-application-dns\x03net\0", "Firefox's canary name"),
+    (b"\x04mask\x06icloud\x03com\0", "a name of iCloud Private Relay"),
+    (b"\x07mask-h2\x06icloud\x03com\0", "a name of iCloud Private Relay"),
+];
 
 /// The rule that decides whether a name is blocked.
 #[derive(Clone, Copy)]
 pub enum Verdict<'a> {
-    Rule(&'a Rule),
+    Rule(&'a Arc<Rule>),
     /// A list has a rule for the suffix of the name that has this length in wire form.
     Listed {
         list: &'a Blocklist,
@@ -24,8 +30,9 @@ pub enum Verdict<'a> {
         extent: Extent,
         suffix_len: usize,
     },
-    Pattern(&'a Blocklist, &'a Pattern),
-    Canary,
+    Pattern(&'a Blocklist, &'a Arc<Pattern>),
+    /// It holds a description of the name.
+    Canary(&'static str),
 }
 
 impl<'a> Verdict<'a> {
@@ -33,7 +40,7 @@ impl<'a> Verdict<'a> {
         match self {
             Self::Listed { priority, .. } => Some(priority),
             Self::Pattern(_, pattern) => Some(pattern.priority),
-            Self::Rule(_) | Self::Canary => None,
+            Self::Rule(_) | Self::Canary(_) => None,
         }
     }
 
@@ -47,23 +54,18 @@ impl<'a> Verdict<'a> {
     pub fn list(self) -> Option<&'a Blocklist> {
         match self {
             Self::Listed { list, .. } | Self::Pattern(list, _) => Some(list),
-            Self::Rule(_) | Self::Canary => None,
+            Self::Rule(_) | Self::Canary(_) => None,
         }
     }
 
-    /// The rule as text, for the name `wire` on which it was given.
-    pub fn spell(self, wire: &[u8]) -> String {
-        let bare = |wire| {
-            let text = format_labels(wire);
-            text.strip_suffix('.').filter(|it| !it.is_empty()).unwrap_or(&text).to_owned()
-        };
+    pub fn cause(self) -> Cause {
         match self {
-            Self::Rule(rule) => format!("{} {}", rule.ruling, bare(rule.name.wire())),
-            Self::Listed { priority, extent, suffix_len, .. } => {
-                priority.spell(&extent.spell(&bare(&wire[wire.len().saturating_sub(suffix_len)..])))
+            Self::Rule(rule) => Cause::Rule(Arc::clone(rule)),
+            Self::Listed { list, priority, extent, suffix_len } => {
+                Cause::Listed { list: Arc::clone(&list.label), priority, extent, suffix_len }
             }
-            Self::Pattern(_, pattern) => pattern.priority.spell(&pattern.shape.spell()),
-            Self::Canary => "Firefox's canary name".into(),
+            Self::Pattern(list, it) => Cause::Pattern(Arc::clone(&list.label), Arc::clone(it)),
+            Self::Canary(description) => Cause::BuiltIn(description),
         }
     }
 }
@@ -84,22 +86,32 @@ impl Policy {
 
     /// Whether the name is blocked for the clients that are in no group.
     pub fn blocks_by_default(&self, wire: &[u8]) -> bool {
-        self.verdict(&self.audiences.ungrouped, wire).is_some_and(Verdict::blocks)
+        self.verdict(&self.audiences.ungrouped, Subject::asked(wire, Type::A))
+            .is_some_and(Verdict::blocks)
     }
 
     /// `block` and `allow` come first: those of each group, then those for all clients, and among
     /// these the one for the longest name. The lists come last.
-    pub fn verdict(&self, audience: &Audience, wire: &[u8]) -> Option<Verdict<'_>> {
+    pub fn verdict(&self, audience: &Audience, subject: Subject) -> Option<Verdict<'_>> {
+        let wire = subject.wire;
         if !audience.blocks {
             return None;
         }
         let mut scopes = audience.rules.iter();
         let place = scopes.find_map(|rules| suffixes(wire).find_map(|suffix| rules.get(suffix)));
         let rule = place.map(|place| Verdict::Rule(&self.rules[*place]));
-        if wire == CANARY && rule.is_none_or(Verdict::blocks) {
-            return Some(Verdict::Canary);
+        let verdict = rule.or_else(|| self.search_lists(audience, subject));
+        // A blocklist's ordinary exception lifts no canary, since it may be for all of icloud.com.
+        let lifts = |it: Verdict| match it.list() {
+            Some(list) if !list.is_allowlist => it.priority() == Some(Priority::ImportantAllow),
+            _ => !it.blocks(),
+        };
+        match CANARIES.iter().find(|(name, _)| *name == wire) {
+            Some((_, description)) if !verdict.is_some_and(lifts) => {
+                Some(Verdict::Canary(description))
+            }
+            _ => verdict,
         }
-        rule.or_else(|| self.search_lists(audience, wire))
     }
 
     fn lists_for<'a>(
@@ -110,7 +122,8 @@ impl Policy {
         lists.filter_map(|list| Some((list, list.content.as_deref()?)))
     }
 
-    fn search_lists(&self, audience: &Audience, wire: &[u8]) -> Option<Verdict<'_>> {
+    fn search_lists(&self, audience: &Audience, subject: Subject) -> Option<Verdict<'_>> {
+        let wire = subject.wire;
         let mut best = None;
         let mut floor = None;
         for suffix in suffixes(wire).filter(|suffix| suffix.len() > 1) {
@@ -130,7 +143,7 @@ impl Policy {
             }
         }
         for (list, _) in self.lists_for(audience) {
-            if let Some(pattern) = list.patterns.find(wire, floor) {
+            if let Some(pattern) = list.patterns.find(subject, floor) {
                 best = Some(Verdict::Pattern(list, pattern));
                 floor = Some(pattern.priority);
             }
@@ -153,7 +166,7 @@ impl Policy {
         let counter = match verdict {
             Verdict::Rule(_) => &self.counts.rules,
             Verdict::Listed { list, .. } | Verdict::Pattern(list, _) => &*list.blocked,
-            Verdict::Canary => &self.counts.canary,
+            Verdict::Canary(_) => &self.counts.canary,
         };
         counter.fetch_add(1, Relaxed);
     }

@@ -4,15 +4,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Stage, Stages};
 use crate::dns::{Answer, BlockResponse, Name, Record, Reply, Type};
-use crate::policy::Verdict;
+use crate::policy::{Block, Cause, Subject, Verdict};
 use crate::zones::Lookup;
 
 impl<'a> Stages<'a> {
     /// The rule that blocks `wire`, which is the asked name or an alias's target.
     #[inline]
     pub(super) fn blocker(&self, wire: &[u8], rtype: Type) -> Option<Verdict<'a>> {
-        let verdict = self.policy.verdict(self.audience?, wire).filter(|it| it.blocks())?;
-        let applies = wire.eq_ignore_ascii_case(self.asked) || !self.asked_is_allowed(rtype);
+        let audience = self.audience?;
+        let is_alias = !wire.eq_ignore_ascii_case(self.asked);
+        let verdict = self.policy.verdict(audience, Subject { wire, rtype, is_alias });
+        let verdict = verdict.filter(|it| it.blocks())?;
+        let applies = !is_alias || !self.asked_is_allowed(rtype);
         (applies && !self.has_own_address(wire)).then_some(verdict)
     }
 
@@ -23,7 +26,8 @@ impl<'a> Stages<'a> {
         let Some(asked) = buffer.get_mut(..self.asked.len()) else { return false };
         asked.copy_from_slice(self.asked);
         asked.make_ascii_lowercase();
-        let verdict = self.audience.and_then(|audience| self.policy.verdict(audience, asked));
+        let verdict =
+            self.audience.and_then(|it| self.policy.verdict(it, Subject::asked(asked, rtype)));
         verdict.is_some_and(|verdict| !verdict.blocks()) || self.is_local(asked, rtype)
     }
 
@@ -54,7 +58,9 @@ impl<'a> Stages<'a> {
     pub(super) fn screen(&self, answer: &Answer, is_whole: bool, reply: &mut Reply) -> bool {
         if self.audience.is_some() {
             let rtype = answer.rtype();
-            self.find_blocked_alias(answer, |_, verdict| self.reply_blocked(verdict, rtype, reply));
+            self.find_blocked_alias(answer, |alias, it| {
+                self.reply_blocked(it, alias, rtype, reply)
+            });
         }
         if is_whole && !reply.is_blocked() && self.refuses_addresses(answer) {
             self.reply_refused(answer.rtype(), reply);
@@ -82,13 +88,24 @@ impl<'a> Stages<'a> {
 
     fn reply_refused(&self, rtype: Type, reply: &mut Reply) {
         self.policy.counts.private_answers.fetch_add(1, Relaxed);
+        self.block.set(Some(Block { cause: Cause::PRIVATE_ANSWER, alias: None }));
         reply.blocked(rtype, BlockResponse::Nodata, "a public name has a private address");
     }
 
-    pub(super) fn reply_blocked(&self, verdict: Verdict, rtype: Type, reply: &mut Reply) {
+    /// `wire` is the name that the verdict is on.
+    pub(super) fn reply_blocked(
+        &self,
+        verdict: Verdict,
+        wire: &[u8],
+        rtype: Type,
+        reply: &mut Reply,
+    ) {
         self.policy.count(verdict);
+        let alias = Some(wire).filter(|it| !it.eq_ignore_ascii_case(self.asked));
+        self.block
+            .set(Some(Block { cause: verdict.cause(), alias: alias.and_then(Name::from_wire) }));
         let (form, why) = match (verdict, verdict.list()) {
-            (Verdict::Canary, _) => (BlockResponse::Nxdomain, "this network filters DNS"),
+            (Verdict::Canary(_), _) => (BlockResponse::Nxdomain, "this network filters DNS"),
             (_, Some(list)) => (self.settings.block_response, &*list.name),
             (_, None) => (self.settings.block_response, "a rule"),
         };

@@ -12,6 +12,7 @@ use super::stats::{Dropped, Origin, Stats};
 use super::{ServerSettings, Shared};
 use crate::clock;
 use crate::dns::{CLASS_CH, CLASS_IN, Ede, Query, Question, Rcode, Reply, Transport, Type};
+use crate::policy::Block;
 use crate::store::Reader;
 use crate::time::Time;
 use crate::wire::Failure;
@@ -61,6 +62,7 @@ impl Handler {
         let mut reply = Reply::to(&query, request.transport, out);
         let mut origin = Origin::None;
         let mut transfer = None;
+        let mut block = None;
         if self.admit(request, &query, &mut reply)
             && (query.signature_at().is_none()
                 || signed::authenticate(&self.shared, request, &query, &mut reply))
@@ -72,13 +74,13 @@ impl Handler {
                 transfer = signed::transfer(&self.shared, request, &query, &mut reply);
                 origin = if transfer.is_some() { Origin::Own } else { origin };
             } else {
-                origin = self.resolve(request, &query, &mut reply, route);
+                origin = self.resolve(request, &query, &mut reply, &mut block, route);
             }
         }
         if let Some(rcode) = reply.sent().or(transfer.as_ref().map(|_| Rcode::NOERROR)) {
             let Request { client, transport, settings, now: asked, .. } = request;
             let (ede, took) = (reply.ede(), Duration::ZERO);
-            let line = Line { client, transport, origin, rcode, ede, asked, took };
+            let line = Line { client, transport, origin, rcode, ede, asked, took, block };
             self.shared.note(settings, self.stats(), &query, line);
         }
         transfer
@@ -127,6 +129,7 @@ impl Handler {
         request: Request,
         query: &Query,
         reply: &mut Reply,
+        block: &mut Option<Block>,
         route: impl FnOnce() -> Option<Route>,
     ) -> Origin {
         let Question { mut key, .. } = match query.question() {
@@ -142,18 +145,22 @@ impl Handler {
         let catalog = self.shared.catalog.read();
         let stages =
             Stages::new(&catalog, request.settings).for_client(request.client, query.name_wire());
-        loop {
+        let origin = loop {
             if let Some(origin) = stages.answer_locally(query, &mut key, reply) {
-                return origin;
+                break Some(origin);
             }
             let serve = |answer: &_, ttl| stages.answer_from(query, answer, Some(ttl), reply);
             match self.reader.hit(request.now, &key, serve) {
-                None => break,
-                Some(None) if reply.is_blocked() => return Origin::Blocked,
+                None => break None,
+                Some(None) if reply.is_blocked() => break Some(Origin::Blocked),
                 Some(None) => return Origin::Cache,
                 Some(Some(target)) if follow(&target, query, &mut key, reply) => {}
                 Some(Some(_)) => return Origin::None,
             }
+        };
+        if let Some(origin) = origin {
+            *block = stages.block.take();
+            return origin;
         }
         if let Some((place, route)) =
             self.shared.misses.try_reserve().ok().and_then(|place| Some((place, route()?)))

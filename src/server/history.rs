@@ -56,6 +56,7 @@ impl History {
             ede: None,
             asked: Time::ZERO,
             took: Duration::ZERO,
+            block: None,
         };
         let empty = Asked { serial: 0, line, len: 0, question: [0; MAX_QUESTION] };
         let slots = (0..size).map(|_| Mutex::new(empty.clone())).collect();
@@ -120,7 +121,7 @@ mod tests {
 
     fn push(history: &History, name: &str) {
         let message = testing::query(name, Type::A, None).to_vec().unwrap();
-        let line = history.slots[0].lock().line;
+        let line = history.slots[0].lock().line.clone();
         history.push(&Query::read(&message).unwrap(), line);
     }
 

@@ -1,7 +1,8 @@
-//! The stage of pools and of names from hosts and lease files, and how they rank beside own records.
+//! The stage of pools, of names from hosts and lease files, and of the reverse names of own
+//! addresses, and how they rank beside own records.
 
 use super::Stages;
-use crate::dns::{Rcode, Record, Sections, Type};
+use crate::dns::{Name, Rcode, Record, Sections, Type, reversed_address};
 use crate::policy::HOST_TTL;
 use crate::pools::ServedPool;
 use crate::zones::Lookup;
@@ -26,7 +27,9 @@ impl Stages<'_> {
     pub(super) fn local_name(&self, wire: &[u8], rtype: Type, is_own: bool) -> Option<Sections> {
         let answers = match self.policy.pools.get(wire) {
             Some(pool) => self.pool_records(pool, rtype, is_own)?,
-            None => self.host_records(wire, rtype, is_own)?,
+            None => (self.host_records(wire, rtype, is_own))
+                .or_else(|| self.bare_records(wire, rtype, is_own))
+                .or_else(|| self.reverse_records(wire, rtype, is_own))?,
         };
         let is_denial = answers.is_empty() && is_own;
         let authorities = if is_denial { self.zone_soa(wire) } else { Vec::new() };
@@ -58,15 +61,46 @@ impl Stages<'_> {
     #[inline]
     fn host_records(&self, wire: &[u8], rtype: Type, is_own: bool) -> Option<Vec<Record>> {
         let host = self.policy.hosts.get(wire)?;
+        if is_own && self.is_written(wire, rtype) {
+            return None;
+        }
+        host.of_type(rtype).or_else(|| is_own.then(Vec::new))
+    }
+
+    /// Whether records at the name itself take the place of a local name's records of this type.
+    fn is_written(&self, wire: &[u8], rtype: Type) -> bool {
         let replaces = |written: Type| {
             written == rtype
                 || written == Type::CNAME
                 || (is_address(written) && (is_address(rtype) || rtype == Type::ANY))
         };
-        if is_own && self.catalog.types_at(wire, self.scopes).into_iter().any(replaces) {
+        self.catalog.types_at(wire, self.scopes).into_iter().any(replaces)
+    }
+
+    /// A bare name has the addresses that its full name has, even if own records have replaced those.
+    /// Its other types are left alone, since it may also be a top-level domain.
+    #[inline]
+    fn bare_records(&self, wire: &[u8], rtype: Type, is_own: bool) -> Option<Vec<Record>> {
+        let full = self.policy.hosts.full_name(wire).filter(|_| is_address(rtype))?;
+        if is_own && self.is_written(wire, rtype) {
             return None;
         }
-        host.of_type(rtype).or_else(|| is_own.then(Vec::new))
+        let name = Name::from_wire(wire)?;
+        let (records, _) = self.own_records(full, rtype)?;
+        let addresses = records.into_iter().filter(|record| record.rtype == rtype);
+        Some(addresses.map(|record| Record { name: name.clone(), ..record }).collect())
+    }
+
+    /// The PTR record that an own private address implies, unless something else covers its name.
+    #[inline]
+    fn reverse_records(&self, wire: &[u8], rtype: Type, is_own: bool) -> Option<Vec<Record>> {
+        let forward = self.catalog.record_with_address(reversed_address(wire)?, self.scopes)?;
+        let is_covered = is_own
+            || self.catalog.covers(wire, Type::PTR, self.scopes)
+            || self.scopes.forwarded_by(wire).is_some();
+        let name = Name::from_wire(wire).filter(|_| !is_covered)?;
+        let pointer = Record::new(name, Type::PTR, forward.ttl, forward.name.wire());
+        Some(matches!(rtype, Type::PTR | Type::ANY).then_some(pointer).into_iter().collect())
     }
 
     /// Corrects an own zone's answer for the pools and local names in it, of which it knows nothing.

@@ -14,6 +14,7 @@ use super::{Origin, Outbox, Shared, udp};
 use crate::clock;
 use crate::dns::{Ede, Extras, Key, KeyBuf, Query, Rcode, Reply, SavedQuery, Transport};
 use crate::node::{AnswerSource, Outcome};
+use crate::policy::Block;
 use crate::time::Time;
 use crate::wire::Failure;
 use crate::zones::Update;
@@ -74,7 +75,7 @@ impl Client {
         reply.error(rcode, (!cause.is_empty()).then_some((Ede::OTHER, cause)));
         let codes = (rcode, reply.ede());
         let mut outbox = Outbox::default();
-        self.send(message, codes, Origin::None, shared, &mut outbox);
+        self.send(message, codes, (Origin::None, None), shared, &mut outbox);
         outbox.flush();
     }
 
@@ -82,14 +83,14 @@ impl Client {
         self,
         message: Vec<u8>,
         (rcode, ede): (Rcode, Option<Ede>),
-        origin: Origin,
+        (origin, block): (Origin, Option<Block>),
         shared: &Shared,
         outbox: &mut Outbox,
     ) {
         let Self { query, route, addr: client, transport, asked, memory, .. } = self;
         let took = clock::now() - asked;
         shared.stats[0].took(took, 1);
-        let line = Line { client, transport, origin, rcode, ede, asked, took };
+        let line = Line { client, transport, origin, rcode, ede, asked, took, block };
         shared.note(&shared.settings.load(), &shared.stats[0], &query.query(), line);
         match route {
             Route::Datagram(socket, path) => outbox.push(socket, path, &message),
@@ -126,13 +127,17 @@ impl Miss {
         reply.extras = std::mem::take(&mut client.extras);
         reply.rotate_by(client.asked.micros());
         let mut key = asked.to_buf();
-        let origin = resume(shared, client.addr, &query, &mut key, outcome, trouble, &mut reply);
+        let (catalog, settings) = (shared.catalog.read(), shared.settings.load());
+        let stages = Stages::new(&catalog, &settings).for_client(client.addr, query.name_wire());
+        let origin = resume(&stages, &query, &mut key, outcome, trouble, &mut reply);
+        let block = stages.block.take();
+        drop(catalog);
         let Some(rcode) = reply.sent() else {
             client.extras = reply.extras;
             return Some(Self { key: key.to_key(), client });
         };
         let codes = (rcode, reply.ede());
-        client.send(message, codes, origin, shared, outbox);
+        client.send(message, codes, (origin, block), shared, outbox);
         None
     }
 }
@@ -140,18 +145,14 @@ impl Miss {
 /// Continues a query after the lookup of `key` has ended. If no reply is written, `key` is set to
 /// the next key to look up.
 fn resume(
-    shared: &Shared,
-    client: IpAddr,
+    stages: &Stages,
     query: &Query,
     key: &mut KeyBuf,
     outcome: &Outcome,
     trouble: Option<&str>,
     reply: &mut Reply,
 ) -> Origin {
-    let catalog = shared.catalog.read();
-    let settings = shared.settings.load();
     let asked = key.clone();
-    let stages = Stages::new(&catalog, &settings).for_client(client, query.name_wire());
     // A record, a zone or a rule for the name may have arrived while the query waited.
     let local = stages.answer_locally(query, key, reply);
     if local.is_some() || key.name_wire() != asked.name_wire() {

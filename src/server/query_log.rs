@@ -13,6 +13,7 @@ use tracing::warn;
 use super::stats::Origin;
 use crate::dns::{Ede, Query, Rcode, SavedQuery, Transport, format_labels};
 use crate::error::{Error, Result};
+use crate::policy::{Block, Grounds};
 use crate::throttle::Throttle;
 use crate::time::Time;
 
@@ -21,7 +22,7 @@ use crate::time::Time;
 const QUEUE: usize = 16_384;
 
 /// How one query went.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Line {
     pub client: IpAddr,
     pub transport: Transport,
@@ -30,6 +31,7 @@ pub struct Line {
     pub ede: Option<Ede>,
     pub asked: Time,
     pub took: Duration,
+    pub block: Option<Block>,
 }
 
 /// A handle to the log. The writer thread ends when the last handle is dropped.
@@ -83,7 +85,7 @@ fn write_all(lines: &Receiver<(SystemTime, SavedQuery, Line)>, mut out: impl Wri
     while let Ok(first) = lines.recv() {
         let written = std::iter::once(first).chain(lines.try_iter()).try_for_each(|(time, query, line)| {
             let question = query.query().question().ok();
-            let entry = serde_json::json!({
+            let mut entry = serde_json::json!({
                 "time": humantime::format_rfc3339_micros(time).to_string(),
                 "client": line.client.to_canonical(),
                 "transport": line.transport.label(),
@@ -93,6 +95,12 @@ fn write_all(lines: &Receiver<(SystemTime, SavedQuery, Line)>, mut out: impl Wri
                 "source": line.origin.label(),
                 "ms": line.took.as_micros() as f64 / 1e3,
             });
+            if let Some(block) = &line.block {
+                let Grounds { rule, list, group, alias } = block.grounds(query.query().name_wire());
+                for (field, value) in [("rule", rule), ("list", list), ("group", group), ("alias", alias)] {
+                    entry[field] = value.into();
+                }
+            }
             writeln!(out, "{entry}")
         });
         if let Err(cause) = written.and_then(|()| out.flush())

@@ -112,11 +112,11 @@ impl Shared {
     #[inline]
     pub(super) fn note(&self, settings: &ServerSettings, stats: &Stats, query: &Query, line: Line) {
         stats.replied(line.origin, line.rcode);
+        if settings.query_log.as_ref().is_some_and(|log| !log.push(query, line.clone())) {
+            stats.dropped(Dropped::QueryLog);
+        }
         if let Some(history) = &self.history {
             history.push(query, line);
-        }
-        if settings.query_log.as_ref().is_some_and(|log| !log.push(query, line)) {
-            stats.dropped(Dropped::QueryLog);
         }
     }
 }

@@ -5,6 +5,7 @@
 //! falls under other rules. That point is found for each reply, so a new own record takes effect at
 //! once, even inside chains that are already cached.
 
+use std::cell::Cell;
 use std::net::IpAddr;
 
 use super::{Origin, ServerSettings};
@@ -12,7 +13,7 @@ use crate::dns::{
     self, Answer, Ede, Fetched, Key, KeyBuf, Name, Query, Rcode, Record, Reply, Scopes, Sections,
     Type,
 };
-use crate::policy::{Audience, Policy, Verdict};
+use crate::policy::{Audience, Block, Policy, Verdict};
 use crate::zones::{Catalog, Lookup};
 
 /// The source that answers one name.
@@ -45,6 +46,8 @@ pub struct Stages<'a> {
     pub(super) audience: Option<&'a Audience>,
     /// The name that the client asked for, in any letter case.
     pub(super) asked: &'a [u8],
+    /// Why the reply that has been written blocks the query, for the logs.
+    pub(super) block: Cell<Option<Block>>,
 }
 
 impl<'a> Stages<'a> {
@@ -52,7 +55,15 @@ impl<'a> Stages<'a> {
     #[inline]
     pub fn new(catalog: &'a Catalog, settings: &'a ServerSettings) -> Self {
         let ServerSettings { scopes, policy, .. } = settings;
-        Self { catalog, settings, scopes, policy, audience: None, asked: &[] }
+        Self {
+            catalog,
+            settings,
+            scopes,
+            policy,
+            audience: None,
+            asked: &[],
+            block: Cell::new(None),
+        }
     }
 
     #[inline]
@@ -125,7 +136,7 @@ impl<'a> Stages<'a> {
                     return Some(Origin::Own);
                 }
                 Stage::Blocked(verdict) => {
-                    self.reply_blocked(verdict, key.rtype(), reply);
+                    self.reply_blocked(verdict, key.name_wire(), key.rtype(), reply);
                     return Some(Origin::Blocked);
                 }
                 Stage::BuiltIn(Fetched { answer, ttl, .. }) => {

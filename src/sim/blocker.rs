@@ -72,6 +72,7 @@ fn entry(subject: Subject, version: usize) -> Option<Entry> {
             location: Location::File(version.to_string()),
             groups: if version.is_multiple_of(2) { vec![GROUP.into()] } else { Vec::new() },
             interval: DEFAULT_INTERVAL,
+            is_allowlist: false,
         }),
         Subject::Group => {
             Entry::Group(Group { name: GROUP.into(), prefixes: vec![(client(version), 32)] })
@@ -185,7 +186,9 @@ impl Blocker {
                 let applies = list.is_some_and(|it| it % 2 == 1 || Some(asker) == member);
                 let expected =
                     rule.filter(|_| text == RULED).map_or(applies && is_listed, |it| it == 0);
-                let verdict = policy.verdict(policy.audience(client(asker)), name(&text).wire());
+                let name = name(&text);
+                let asked = crate::policy::Subject::asked(name.wire(), crate::dns::Type::A);
+                let verdict = policy.verdict(policy.audience(client(asker)), asked);
                 if verdict.is_some_and(|verdict| verdict.blocks()) != expected {
                     return Err(format!(
                         "that {text} is blocked for client {asker} should be {expected}"

@@ -11,7 +11,7 @@ use tracing::warn;
 use super::fetch::Fetch;
 use super::resolver::Upstream;
 use super::{NodeAccess, Probes, UpstreamAddr, UpstreamStatus};
-use crate::dns::{Fetched, Key, Name, Scopes, Type, holder, is_home_arpa, suffixes};
+use crate::dns::{Fetched, Key, Name, Scopes, Type, holder, suffixes};
 use crate::dnssec::{Anchors, Rollover, Validator, Verdicts};
 use crate::recursion::{self, Knowledge, RecursionStatus, Recursor};
 use crate::throttle::Throttle;
@@ -63,6 +63,8 @@ pub struct Rules {
     pub upstreams: Vec<UpstreamAddr>,
     pub forwards: BTreeMap<Name, Vec<UpstreamAddr>>,
     pub unshared: Vec<Name>,
+    /// They come from the ring's policy, and not from this node's settings.
+    pub home_domains: Vec<Name>,
     pub authorities: Authorities,
     /// The trust anchors, or `None` if answers are not validated.
     pub anchors: Option<Anchors>,
@@ -75,6 +77,7 @@ impl Rules {
         let trust = self.anchors.as_ref().map(Anchors::fingerprint);
         let mut scopes = Scopes::new(self.forwards.keys(), &self.unshared, trust.as_deref());
         scopes.has_private_upstream = self.upstreams.iter().any(UpstreamAddr::is_private);
+        scopes.home_domains.clone_from(&self.home_domains);
         scopes
     }
 
@@ -124,6 +127,11 @@ impl Upstreams {
             Some(_) => rollover.apply(anchors),
             None => anchors.clone(),
         });
+        // The root denies a home domain, so a router's answers for it would all be bogus.
+        let scopes = rules.scopes();
+        let at_home =
+            rules.home_domains.iter().filter(|it| scopes.home_domain(it.wire()).is_some());
+        let anchors = anchors.map(|anchors| anchors.apart_from_root(at_home));
         let earlier = before.and_then(|before| before.validator.as_ref());
         let validator = anchors.map(|anchors| Validator::new(anchors, earlier));
         let recursor = rules.recursion.clone().map(|settings| {
@@ -210,7 +218,8 @@ impl Upstreams {
     /// The recursor, unless this question goes to upstreams.
     pub(super) fn recursor_for(&self, name: &[u8], rtype: Type) -> Option<&Arc<Recursor>> {
         let name = holder(name, rtype);
-        let is_forwarded = self.scopes.forwarded_by(name).is_some() || is_home_arpa(name);
+        let is_forwarded =
+            self.scopes.forwarded_by(name).is_some() || self.scopes.stays_at_home(name);
         self.recursor.as_ref().filter(|_| !is_forwarded)
     }
 
@@ -249,7 +258,7 @@ impl Upstreams {
         let name = holder(name, rtype);
         match suffixes(name).find_map(|suffix| self.forwards.get(suffix)) {
             Some(pool) => pool,
-            None if is_home_arpa(name) => &self.private,
+            None if self.scopes.stays_at_home(name) => &self.private,
             None => &self.default,
         }
     }

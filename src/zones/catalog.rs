@@ -11,6 +11,7 @@ use super::deleted::Deleted;
 use super::is_reserved;
 use super::item::{Change, ZoneVersion};
 use super::path::{self, Path};
+use super::reverse::Reverse;
 use super::set::Set;
 use super::view::{Changes, Layered, Snapshot, View, settle_alias};
 use crate::dns::{Name, NameMap, Record, Scopes, Type, holder, suffixes};
@@ -47,6 +48,7 @@ pub struct Catalog {
     overridden: NameMap<u32>,
     /// The number of override sets at each wildcard, keyed by the name after the `*`.
     wildcards: NameMap<u32>,
+    pub(super) reverse: Reverse,
 }
 
 pub struct ZoneSummary {
@@ -191,6 +193,7 @@ impl Catalog {
         let path = path::of(change.name.wire());
         self.mark_deleted(&path, change);
         let mut here = self.changes.remove(&path).unwrap_or_default();
+        self.reverse.remove(&here);
         let key = (change.rtype, change.origin());
         let found = here.binary_search_by_key(&key, |held| (held.rtype, held.origin()));
         let place = found.inspect(|place| drop(here.remove(*place))).unwrap_or_else(|place| place);
@@ -200,6 +203,7 @@ impl Catalog {
             here.reserve_exact(1);
             here.insert(place, Change { version, history: None, ..change.clone() });
         }
+        self.reverse.add(&here);
         if !here.is_empty() {
             self.changes.insert(path, here);
         }
@@ -242,7 +246,9 @@ impl Catalog {
         // Every byte of a path's labels can follow the apex, but a path is shorter than this.
         end.resize(apex.len() + 1_024, u8::MAX);
         let emptied = self.changes.extract_if(apex..end.into(), |_, here| {
+            self.reverse.remove(here);
             here.retain(|change| change.origin() != Some(origin));
+            self.reverse.add(here);
             here.is_empty()
         });
         emptied.for_each(drop);

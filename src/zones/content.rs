@@ -6,6 +6,7 @@
 
 use super::chunk::{self, Chunk, ChunkId, INDEX, LEAF};
 use super::path::{self, Path};
+use super::reverse;
 use super::set::{self, Set};
 use crate::dns::{Name, Type};
 
@@ -29,6 +30,8 @@ pub struct Content {
     /// For each leaf, the number of sets in the leaves before it.
     firsts: Vec<usize>,
     indexes: Vec<Chunk>,
+    /// It is filled in only for a zone that is assembled, as each one that is served is.
+    pub(super) private_addresses: reverse::FileIndex,
 }
 
 /// Builds a zone's tree of chunks from its sets, which must be pushed in sorted order.
@@ -97,6 +100,7 @@ impl Content {
             root,
             leaves,
             indexes,
+            private_addresses: Box::default(),
         };
         let serial = set::serial(content.get(&content.apex, Type::SOA)?.items().next()?.1)?;
         content.serial = serial;
@@ -120,7 +124,12 @@ impl Content {
             pending.extend(chunk.children().rev());
             if chunk.is_leaf() { &mut leaves } else { &mut indexes }.push(chunk.clone());
         }
-        Self::new(origin, root, leaves, indexes)
+        let content = Self::new(origin, root, leaves, indexes)?;
+        Some(Self { private_addresses: reverse::index_file(&content), ..content })
+    }
+
+    pub(super) fn sets(&self) -> impl Iterator<Item = Set<'_>> {
+        self.leaves.iter().flat_map(|leaf| (0..leaf.len()).filter_map(|place| leaf.set(place)))
     }
 
     pub fn root(&self) -> ChunkId {

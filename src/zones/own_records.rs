@@ -210,6 +210,7 @@ impl OwnRecords {
             Item::ZoneVersion(zone_version) => {
                 let origin = &zone_version.origin;
                 self.void_orphans(catalog, origin);
+                catalog.reverse.note_file(origin, content.as_deref());
                 let deleted = Deleted::default();
                 let zone = Zone { zone_version: zone_version.clone(), content, deleted };
                 if let Some(old) = catalog.zones.insert(origin.clone(), zone) {

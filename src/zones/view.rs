@@ -197,6 +197,13 @@ impl Snapshot {
         self.view().soa()
     }
 
+    /// Whether it has a record with this name, type and data.
+    pub fn has(&self, record: &Record) -> bool {
+        let sets = self.view().at(&path::of(record.name.wire()));
+        let mut sets = sets.iter().filter(|(set, _)| set.rtype == record.rtype);
+        sets.any(|(set, _)| set.items().any(|(_, data)| *data == *record.data))
+    }
+
     pub fn is_newer_than(&self, serial: u32) -> bool {
         serial != self.serial && !set::is_later(serial, self.serial)
     }

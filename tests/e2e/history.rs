@@ -175,3 +175,58 @@ fn the_link_to_the_page_can_name_another_address() {
         assert_eq!(node.must(&["page"]), format!("{start}#token={}\n", node.token()));
     }
 }
+
+#[test]
+fn the_logs_give_the_list_the_rule_and_the_alias_that_blocked_a_query() {
+    let upstream = Upstream::start();
+    let target = "edge.track.example.";
+    upstream.set(
+        "www.shop.example.",
+        vec![cname("www.shop.example.", target), a(target, 300, "192.0.2.1")],
+    );
+    let node = Node::new(upstream.addr).with("--history", 50);
+    let file = node.path("queries");
+    let node = node.with("--query-log", file.display()).started();
+    let list = node.write("ads.txt", "||track.example^\n||pix*.example^$dnstype=A\n");
+    node.must(&["blocklist", "add", list.to_str().unwrap()]);
+    node.must(&["group", "set", "kids", "127.0.0.1"]);
+    node.must(&["block", "games.example", "--group", "kids"]);
+    // The alias is blocked once as its answer arrives, and once from the cache.
+    for name in ["www.shop", "www.shop", "A.Track", "pixel", "games", "fine"] {
+        node.ask(&format!("{name}.example."), RecordType::A);
+    }
+    node.must(&["blocklist", "remove", "ads"]);
+
+    let expected = json!([
+        ["ads", "||track.example^", null, target],
+        ["ads", "||track.example^", null, target],
+        ["ads", "||track.example^", null, null],
+        ["ads", "||pix*.example^$dnstype=A", null, null],
+        [null, "block games.example", "kids", null],
+        [null, null, null, null],
+    ]);
+    let grounds = |row: &Value| json!([row["list"], row["rule"], row["group"], row["alias"]]);
+    let log = node.json(&["log"]);
+    assert_eq!(Value::from_iter(log["queries"].as_array().unwrap().iter().map(grounds)), expected);
+    let written = || std::fs::read_to_string(&file).unwrap();
+    wait_until("the file has every query", || written().matches('\n').count() == 6);
+    let rows = Vec::from_iter(written().lines().map(|line| serde_json::from_str(line).unwrap()));
+    assert_eq!(Value::from_iter(rows.iter().map(grounds)), expected);
+    let said = node.must(&["log"]);
+    assert!(said.contains("||track.example^ in the list ads, at the alias edge.track"), "{said}");
+}
+
+#[test]
+fn clients_get_their_names_from_a_forwarded_reverse_zone_which_is_asked_once() {
+    let (upstream, router) = (Upstream::start(), Upstream::start());
+    let reverse = "1.0.0.127.in-addr.arpa.";
+    let pointer = RData::PTR(rdata::PTR(name("phone.lan.")));
+    router.set(reverse, vec![Record::from_rdata(name(reverse), 60, pointer)]);
+    let node = Node::new(upstream.addr).with("--history", 50);
+    let node = node.with("--forward", format!("127.in-addr.arpa={}", router.addr)).started();
+    node.ask(HOST, RecordType::A);
+    wait_until("it has a name", || node.json(&["log"])["queries"][0]["client_name"] == "phone.lan");
+    assert_eq!(node.api("/v1/overview")["top"]["clients"][0]["client_name"], "phone.lan");
+    assert_eq!(names(&node, "--client phone.lan"), HOST);
+    assert_eq!((router.count(reverse), upstream.count(reverse)), (1, 0));
+}

@@ -21,6 +21,7 @@ mod pinned;
 mod placement;
 mod pools;
 mod recursion;
+mod replacing;
 mod resolver;
 mod ring;
 mod settings;

@@ -100,6 +100,8 @@ fn a_database_of_format_2_opens_with_every_kind_of_policy_even_after_a_crash() {
                 assert_eq!(node.blocks(&format!("{name}.example.")), is_blocked, "{name}");
             }
         }
+        // That release stored a browser's rule as an expression that matches this name.
+        assert!(!node.blocks("files.test."));
         let blocks_for_kids = |name: &str| {
             node.json(&["explain", name, "--client", "127.0.9.5"])["source"] == "blocked"
         };

@@ -40,10 +40,10 @@ function offerGroups(names) {
   update($("list-groups"), [element("legend", "Only for these groups"), ...names.map(name => element("label", [box(name), ` ${name}`], "check"))]);
 }
 
-function listRow({ name, source, groups, named_by, interval_seconds, updated, error, blocked, names, patterns, exceptions, skipped }) {
+function listRow({ name, source, groups, allowlist, named_by, interval_seconds, updated, error, blocked, names, patterns, exceptions, skipped }) {
   const what = `the list ${name}`;
   const change = () => {
-    edit($("list"), { name, url: interval_seconds && source, interval_seconds: interval_seconds && interval_seconds / 3600 });
+    edit($("list"), { name, allowlist, url: interval_seconds && source, interval_seconds: interval_seconds && interval_seconds / 3600 });
     for (const box of $("list-groups").querySelectorAll("input")) box.checked = groups.includes(box.value);
   };
   const refresh = attempt(async () => {
@@ -54,7 +54,7 @@ function listRow({ name, source, groups, named_by, interval_seconds, updated, er
   });
   const left = skipped.reduce((sum, { lines }) => sum + lines, 0);
   return [
-    [name, element("p", source + (named_by.length ? `, in the settings of ${named_by.join(", ")}` : ""), "hint")],
+    [name + (allowlist ? " (allowlist)" : ""), element("p", source + (named_by.length ? `, in the settings of ${named_by.join(", ")}` : ""), "hint")],
     groups.join(", ") || "all clients",
     whole(names + patterns + exceptions) + (left ? ` (${counted(left, "line")} skipped)` : ""),
     whole(blocked),
@@ -70,16 +70,16 @@ function listRow({ name, source, groups, named_by, interval_seconds, updated, er
 onSubmit($("pause"), async ({ seconds, group }) =>
   report(`paused blocking for ${scope(group.value)}`, await call("PUT", "pause", {}, { seconds: Number(seconds.value), group: group.value || null })), true);
 
-onSubmit($("list"), async ({ url, body, name, interval_seconds }) => {
+onSubmit($("list"), async ({ url, body, name, interval_seconds, allowlist }) => {
   const [file, hours] = [body.files[0], numberIn(interval_seconds)];
   if (!file === !url.value.trim()) throw invalid("url", "give either a URL or a file; to change a list that came from a file, choose that file again");
   const source = file ? { file: file.name } : { url: url.value, interval_seconds: hours && Math.round(3600 * hours) };
-  const added = await call("POST", "blocklists", { ...source, name: name.value.trim() || null, group: ["", ...ticked()] }, file).catch(error => {
+  const added = await call("POST", "blocklists", { ...source, name: name.value.trim() || null, allowlist: allowlist.checked, group: ["", ...ticked()] }, file).catch(error => {
     throw Object.assign(error, { field: error.field ?? (error.status === 409 && (file ? "body" : "url")) });
   });
   const skipped = added.skipped.map(({ lines, reason, examples: [first] }) => `skipped ${counted(lines, "line")} (${reason}), such as ${first.text}`);
   const rules = counted(added.names + added.patterns + added.exceptions, "rule");
-  report(`saved the list ${added.name}, with ${rules},`, { ...added, changed: 1, notes: [...added.notes, ...skipped] });
+  report(`${added.replaced ? "replaced" : "saved"} the list ${added.name}, with ${rules},`, { ...added, changed: 1, notes: [...added.notes, ...skipped] });
 });
 
 onSubmit($("rule"), async ({ name, action, group }) => {

@@ -11,6 +11,7 @@ function verdict({ name, type, source, zone, hops, level, version, queries_per_s
     own: pool ? `is an own alias of ${gives}` : zone ? `is answered from the own zone ${zone}` : "is answered from an own record.",
     pool: `is ${gives}`,
     hosts: "is answered from a hosts or lease file.",
+    reverse: "is answered with the name of the own record that has this address.",
     blocked: `is blocked by ${blocking.rule}${blocking.list ? ` in the list ${blocking.list}` : ""}${blocking.alias ? `, for its alias ${blocking.alias}` : "."}`,
     special: "is answered without a lookup.",
     local: nearby?.role === "copy" ? "is answered from this node's near copy." : "is answered from this node's copy.",

@@ -24,9 +24,10 @@ export function show({ queries, truncated, silent, without_history, nodes }, _, 
   fill($("log"), ["Time", "Client", "Name", "Type", "Result", "Took", "Node", ""], queries.toReversed().map(row), empty);
 }
 
-function row({ time, client, client_name, name, type, rcode, source, reason, ms, node }) {
+function row({ time, client, client_name, name, type, rcode, source, reason, rule, list, group, alias, ms, node }) {
   const hasFailed = source === "none" && rcode !== "NOERROR";
   const result = [...new Set([rcode !== "NOERROR" && rcode, hasFailed ? !reason && "error" : SOURCES[source] ?? source, reason])];
+  const grounds = [rule, list && ` in the list ${list}`, group && ` for the group ${group}`, alias && `, at the alias ${alias}`].filter(Boolean).join("");
   const setRule = action => attempt(async () => {
     // A rule of one of the client's groups would outrank one for all clients, so it is that group's that changes.
     const { group } = (await get("explain", { name, client })).blocking;
@@ -41,7 +42,7 @@ function row({ time, client, client_name, name, type, rcode, source, reason, ms,
     client_name ? [client_name, element("span", ` ${client}`, "hint")] : client,
     name ?? "–",
     type ?? "–",
-    element("span", result.filter(Boolean).join(", "), hasFailed || source === "blocked" ? "bad" : ""),
+    [element("span", result.filter(Boolean).join(", "), hasFailed || source === "blocked" ? "bad" : ""), ...(rule ? [element("p", grounds, "hint")] : [])],
     `${number(ms)} ms`,
     node,
     name ? [...rules, button("Explain", name, attempt(() => explain({ name, type, client })))] : [],

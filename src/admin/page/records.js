@@ -56,7 +56,8 @@ onSubmit($("record-filter"), async ({ name }) => {
 
 onSubmit($("zone"), async ({ body, file, origin, force }) => {
   if (!file.files[0] === !body.value.trim()) throw invalid("body", "give either the zone's text or a file");
-  report("saved the zone", await call("PUT", "zone", { origin: origin.value.trim() || null, force: force.checked }, file.files[0] ?? body.value));
+  const saved = await call("PUT", "zone", { origin: origin.value.trim() || null, force: force.checked }, file.files[0] ?? body.value);
+  report("saved the zone", { ...saved, notes: [...saved.notes, ...saved.warnings] });
 });
 
 onSubmit($("purge"), async ({ name, subtree }) => {

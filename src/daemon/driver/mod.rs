@@ -179,7 +179,8 @@ impl Driver {
                 }
                 news = self.sources.next() => self.sources.handle(&mut self.node, news),
                 event = self.policy.next() => {
-                    self.policy.handle(event, &mut self.node, &mut self.edits, self.sources.upstreams())
+                    self.policy.handle(event, &mut self.node, &mut self.edits, self.sources.upstreams());
+                    self.sources.follow_policy(&mut self.node, &self.shared);
                 }
                 Some((ticket, result)) = self.probes.next() => self.node.probed(clock::now(), ticket, &result),
                 Some((to, ticket, report)) = self.reports.next() => {
@@ -319,11 +320,8 @@ impl Driver {
         }
     }
 
-    fn apply_rules(&mut self, rules: Rules, mut settings: ServerSettings) {
-        settings.scopes = rules.scopes();
-        settings.policy = Arc::clone(self.node.policy());
-        self.sources.set_rules(&mut self.node, rules);
-        self.shared.settings.store(Arc::new(settings));
+    fn apply_rules(&mut self, rules: Rules, settings: ServerSettings) {
+        self.sources.apply(&mut self.node, &self.shared, rules, settings);
     }
 
     /// Everything about a node follows from its id, so it starts afresh with the new one.

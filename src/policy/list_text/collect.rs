@@ -1,6 +1,7 @@
 //! Gathers the rules of a list as they are read, and sorts them into a table.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
@@ -8,13 +9,16 @@ use super::{ADDRESS, Parsed, Reason, TOO_WIDE, UNREADABLE};
 use crate::dns::Name;
 use crate::policy::Report;
 use crate::policy::patterns::{Pattern, Shape};
-use crate::policy::rule::{Priority, RuleSet};
+use crate::policy::qualifier::Qualifier;
+use crate::policy::rule::{Extent, Priority, RuleSet};
 use crate::policy::table::{DOT, Key, TableWriter};
 
 /// These bound the work that one list's patterns add to a query.
 const MAX_PATTERNS: usize = 50_000;
 const MAX_FOR_ONE_DOMAIN: usize = 500;
 const MAX_STATES: usize = 20_000;
+/// Each qualifier of a pattern without a fixed domain takes an automaton of its own.
+const MAX_QUALIFIERS: usize = 100;
 /// This bounds the time that is spent on expressions that turn out to be unusable.
 const MAX_COMPILED: usize = 5_000;
 /// The symbols of a key that fit in 64 bits.
@@ -22,6 +26,8 @@ const PREFIX: usize = 12;
 
 const BAD_REGEX: Reason = "the regular expression is invalid, unsupported or too large";
 const TOO_MANY: Reason = "the list has too many wildcards and regular expressions";
+const NARROWED: Reason =
+    "the list has too many patterns, so the exception is for whole labels only";
 
 struct Row {
     /// The start of the key, which settles most comparisons without a visit to `keys`.
@@ -33,6 +39,10 @@ struct Row {
 
 #[derive(Default)]
 pub struct Collector {
+    /// Every rule that would block is taken as an exception.
+    pub is_allowlist: bool,
+    /// The number of the line that is being read.
+    pub line: usize,
     /// The number of rules so far, duplicates included.
     pub added: usize,
     /// In RPZ and dnsmasq, a rule for a name outranks one for its ancestors, whichever blocks.
@@ -43,7 +53,10 @@ pub struct Collector {
     rows: Vec<Row>,
     patterns: Vec<Pattern>,
     known: HashSet<Pattern>,
+    /// Each with its line. They get the room that the list's other patterns leave.
+    widenings: Vec<(usize, Pattern)>,
     by_domain: HashMap<Name, usize>,
+    qualifiers: Vec<Qualifier>,
     states: usize,
     compiled: usize,
 }
@@ -61,15 +74,23 @@ fn key_at(keys: &[u8], start: u32) -> &[u8] {
     &keys[start + 1..][..keys[start].into()]
 }
 
+fn key_of(name: &str) -> Result<Key, Reason> {
+    let name = name.strip_suffix('.').unwrap_or(name);
+    let key = Key::of_text(name).ok_or(UNREADABLE)?;
+    let top = name.rsplit('.').next().unwrap_or_default();
+    if top.bytes().all(|byte| byte.is_ascii_digit()) { Err(ADDRESS) } else { Ok(key) }
+}
+
+/// The pattern that stands for a name in a rule with a qualifier, which the table cannot hold.
+pub fn shape_of(name: &str, extent: Extent) -> Result<Shape, Reason> {
+    let name = to_ascii(name)?.to_ascii_lowercase();
+    key_of(&name).map(|_| Shape::of_name(name.trim_end_matches('.'), extent))
+}
+
 impl Collector {
     pub fn add_name(&mut self, name: &str, rules: RuleSet) -> Result<(), Reason> {
-        let name = to_ascii(name)?;
-        let name = name.strip_suffix('.').unwrap_or(&name);
-        let key = Key::of_text(name).ok_or(UNREADABLE)?;
-        let top = name.rsplit('.').next().unwrap_or_default();
-        if top.bytes().all(|byte| byte.is_ascii_digit()) {
-            return Err(ADDRESS);
-        }
+        let key = key_of(&to_ascii(name)?)?;
+        let rules = if self.is_allowlist { rules.allowing() } else { rules };
         let symbols = key.symbols();
         let padded = symbols.iter().copied().chain(std::iter::repeat(0)).take(PREFIX);
         let prefix = padded.fold(0, |prefix, symbol| prefix * 40 + u64::from(symbol));
@@ -81,12 +102,22 @@ impl Collector {
         Ok(())
     }
 
-    pub fn add_pattern(&mut self, pattern: Pattern) -> Result<(), Reason> {
+    /// Adds the longer names that an exception for a name also matches.
+    pub fn add_widening(&mut self, pattern: Pattern) {
+        if self.widenings.len() < MAX_PATTERNS {
+            self.widenings.push((self.line, pattern));
+        }
+    }
+
+    pub fn add_pattern(&mut self, mut pattern: Pattern) -> Result<(), Reason> {
+        if self.is_allowlist && !pattern.cancels {
+            pattern.priority = pattern.priority.allowing();
+        }
         if self.patterns.len() >= MAX_PATTERNS {
             return Err(TOO_MANY);
         }
         if !self.known.contains(&pattern) {
-            self.make_room_for(&pattern.shape)?;
+            self.make_room_for(&pattern)?;
             self.known.insert(pattern.clone());
             self.patterns.push(pattern);
         }
@@ -94,7 +125,8 @@ impl Collector {
         Ok(())
     }
 
-    fn make_room_for(&mut self, shape: &Shape) -> Result<(), Reason> {
+    fn make_room_for(&mut self, pattern: &Pattern) -> Result<(), Reason> {
+        let (shape, _, qualifier) = pattern.identity();
         if let Some(domain) = shape.domain() {
             let count = self.by_domain.entry(domain).or_default();
             *count += 1;
@@ -108,15 +140,33 @@ impl Collector {
         if states > MAX_STATES {
             return Err(TOO_MANY);
         }
-        if shape.matches_everything() {
+        if !qualifier.is_some_and(Qualifier::spares_addresses) && shape.matches_everything() {
             return Err(TOO_WIDE);
+        }
+        if let Some(new) = qualifier.filter(|it| it.is_inverted || !self.qualifiers.contains(it)) {
+            if self.qualifiers.len() >= MAX_QUALIFIERS {
+                return Err(TOO_MANY);
+            }
+            self.qualifiers.push(new.clone());
         }
         self.states = states;
         Ok(())
     }
 
-    pub fn finish(self, mut report: Report) -> Parsed {
-        let Self { keys, mut rows, patterns, closest_wins, .. } = self;
+    pub fn finish(mut self, mut report: Report) -> Parsed {
+        let blocks = |it: &&Pattern| it.priority.blocks() && !it.cancels;
+        report.patterns = self.patterns.iter().filter(blocks).count() as u64;
+        report.exceptions = self.patterns.len() as u64 - report.patterns;
+        for (line, pattern) in std::mem::take(&mut self.widenings) {
+            let text = pattern.spell();
+            if self.add_pattern(pattern) == Err(TOO_MANY) {
+                report.note_skipped(line, &text, NARROWED);
+            }
+        }
+
+        // They are stored in this order.
+        self.patterns.sort_by_key(|pattern| pattern.qualifier.is_some());
+        let Self { keys, mut rows, patterns, closest_wins, is_allowlist, .. } = self;
         let key = |row: &Row| key_at(&keys, row.start);
         rows.sort_unstable_by(|a, b| a.prefix.cmp(&b.prefix).then_with(|| key(a).cmp(key(b))));
         let mut writer = TableWriter::default();
@@ -131,10 +181,8 @@ impl Collector {
             report.exceptions += u64::from(allows || rules.cancels_any());
             writer.push(key(&same[0]), rules);
         }
-        let blocking = patterns.iter().filter(|it| it.priority.blocks() && !it.cancels).count();
-        report.patterns = blocking as u64;
-        report.exceptions += (patterns.len() - blocking) as u64;
-        Parsed { names: writer.finish(), patterns, report }
+        let patterns = patterns.into_iter().map(Arc::new).collect();
+        Parsed { names: writer.finish(), patterns, is_allowlist, allowlist_title: None, report }
     }
 }
 

@@ -1,17 +1,24 @@
 //! Reading a blocklist. Each line's format is recognised on its own, so formats may be mixed.
 //!
-//! A rule that DNS cannot carry out exactly is skipped or narrowed, and never widened.
+//! A rule that DNS cannot carry out exactly is skipped or narrowed, so that it never blocks more than
+//! its publisher meant.
 
 mod adblock;
 mod collect;
+mod expression;
+mod modifiers;
 mod rpz;
 mod servers;
+mod syntax;
+mod title;
 
 use std::borrow::Cow;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use self::collect::Collector;
 use self::rpz::Rpz;
+use self::syntax::Dialect;
 use super::Report;
 use super::patterns::Pattern;
 use super::rule::{Extent, Priority, RuleSet};
@@ -43,7 +50,10 @@ const UNREADABLE: Reason = "not a name or a rule";
 
 pub struct Parsed {
     pub(super) names: Table,
-    pub(super) patterns: Vec<Pattern>,
+    pub(super) patterns: Vec<Arc<Pattern>>,
+    pub(super) is_allowlist: bool,
+    /// Its title, if that says that it is an allowlist.
+    allowlist_title: Option<String>,
     pub report: Report,
 }
 
@@ -51,26 +61,35 @@ pub struct Parsed {
 struct Parser {
     rules: Collector,
     rpz: Rpz,
-    /// The list has said that it is in AdBlock's syntax, where `*.name` leaves out the name itself.
-    is_adblock: bool,
+    dialect: Dialect,
+    has_had_comment: bool,
+    allowlist_title: Option<String>,
+}
+
+/// What is known of a list before it is read.
+#[derive(Clone, Copy, Default)]
+pub struct Reading {
+    /// If so, a last line without an end is skipped: half a rule can match far more than the whole.
+    pub may_be_cut: bool,
+    pub is_allowlist: bool,
 }
 
 /// Fails only if this is some other kind of file. A list may have no rules.
 pub fn parse_list(bytes: Vec<u8>) -> Result<Parsed, String> {
-    parse_received(bytes, false)
+    parse_received(bytes, Reading::default())
 }
 
-/// If the list `may_be_cut`, a last line without an end is skipped: half a rule can match far more than
-/// the whole.
-pub fn parse_received(bytes: Vec<u8>, may_be_cut: bool) -> Result<Parsed, String> {
+pub fn parse_received(bytes: Vec<u8>, reading: Reading) -> Result<Parsed, String> {
     let bytes = text::decode(bytes);
     if let Some(kind) = other_kind(&bytes) {
         return Err(format!("it is {kind}"));
     }
     let mut parser = Parser::default();
+    parser.rules.is_allowlist = reading.is_allowlist;
     let mut report = Report::default();
     for (number, line) in (1..).zip(bytes.split_inclusive(|byte| *byte == b'\n')) {
-        let is_cut = may_be_cut && !line.ends_with(b"\n");
+        parser.rules.line = number;
+        let is_cut = reading.may_be_cut && !line.ends_with(b"\n");
         let line = line.strip_suffix(b"\n").unwrap_or(line);
         let text = match str::from_utf8(line) {
             Ok(text) => Cow::Borrowed(text),
@@ -84,7 +103,7 @@ pub fn parse_received(bytes: Vec<u8>, may_be_cut: bool) -> Result<Parsed, String
         }
     }
     drop(bytes);
-    Ok(parser.rules.finish(report))
+    Ok(Parsed { allowlist_title: parser.allowlist_title, ..parser.rules.finish(report) })
 }
 
 fn other_kind(bytes: &[u8]) -> Option<&'static str> {
@@ -124,24 +143,39 @@ impl Parser {
             return Err(UNREADABLE);
         }
         if is_comment(line) {
+            self.read_comment(line);
             return Ok(());
         }
         if line.get(..8).is_some_and(|start| start.eq_ignore_ascii_case("[adblock")) {
-            self.is_adblock = true;
+            self.dialect = Dialect::Adblock;
             return Ok(());
         }
+        let line = &*expression::without_comments(line);
         let (first, rest) = line.split_once(char::is_whitespace).unwrap_or((line, ""));
         let address = first.split('%').next().unwrap_or_default();
         if self.rpz.continues_record() {
             self.rpz.read_line(whole, &mut self.rules)
         } else if !rest.is_empty() && (address == "0" || address.parse::<IpAddr>().is_ok()) {
             self.read_hosts_line(address, rest)
+        } else if syntax::is_cosmetic(first) {
+            Err(BROWSER)
         } else if self.rpz.recognises(first, rest) {
             self.rpz.read_line(whole, &mut self.rules)
         } else if let Some(result) = servers::read_line(line, &mut self.rules) {
             result
         } else {
-            adblock::read_line(line, self.is_adblock, &mut self.rules)
+            adblock::read_line(line, self.dialect, &mut self.rules)
+        }
+    }
+
+    fn read_comment(&mut self, comment: &str) {
+        if comment.starts_with('!') {
+            self.dialect = self.dialect.max(Dialect::LikeAdblock);
+        }
+        if self.rules.line <= title::HEAD_LINES && comment.contains(char::is_alphabetic) {
+            let is_first = !std::mem::replace(&mut self.has_had_comment, true);
+            let title = title::of_allowlist(comment, is_first && self.rules.added == 0);
+            self.allowlist_title = self.allowlist_title.take().or(title);
         }
     }
 

@@ -63,7 +63,7 @@ impl Rpz {
         match first {
             "$ttl" => return Ok(()),
             "$origin" => {
-                self.origin = self.absolute(words.nth(1).ok_or(UNREADABLE)?);
+                self.set_origin(words.nth(1).ok_or(UNREADABLE)?);
                 return Ok(());
             }
             _ if has_owner => self.owner = self.absolute(words.next().unwrap_or(first)),
@@ -79,6 +79,19 @@ impl Rpz {
         }
         let within = self.owner.strip_suffix(&**apex).and_then(|name| name.strip_suffix('.'));
         add_trigger(within.unwrap_or(&self.owner), rtype, words.next().unwrap_or_default(), rules)
+    }
+
+    /// A file often has `@ SOA` before it says what `@` is, and leaves that to the server's settings. So
+    /// an origin outside the zone as it is known so far gives the zone's real name.
+    fn set_origin(&mut self, name: &str) {
+        self.origin = self.absolute(name);
+        let is_within = |apex: &str| format!(".{}", self.origin).ends_with(&format!(".{apex}"));
+        if name.ends_with('.')
+            && name != "."
+            && self.apex.as_deref().is_some_and(|it| !is_within(it))
+        {
+            self.apex = Some(self.origin.clone());
+        }
     }
 
     fn absolute(&self, name: &str) -> String {

@@ -57,7 +57,8 @@ fn a_regular_expression_needs_no_slashes_if_it_escapes_a_dot() {
 
 #[test]
 fn the_last_line_of_a_download_that_may_be_cut_is_skipped() {
-    let report = |text: &str| parse_received(text.into(), true).unwrap().report;
+    let reading = Reading { may_be_cut: true, ..Reading::default() };
+    let report = |text: &str| parse_received(text.into(), reading).unwrap().report;
     let cut = report("||a.example^\n||ama");
     assert_eq!((cut.rules(), &*cut.skipped[0].examples[0].text), (1, "||ama"));
     assert_eq!(report("||a.example^\r||b.example^\r").rules(), 2);
@@ -102,7 +103,13 @@ fn rules_for_browsers_and_rules_for_everything_are_skipped() {
         "site.example#%#//scriptlet('x')",
         "||site.example^$third-party",
         "||site.example^$important,image",
-        "||site.example^$dnstype=AAAA",
+        "||site.example^$client=192.0.2.1",
+        "||site.example^$dnstype=NOSUCH",
+        "||site.example^$dnsrewrite=192.0.2.1",
+        "||site.example^$dnsrewrite=NOERROR;CNAME;safe.example",
+        "@@||site.example^$dnsrewrite",
+        "*$dnstype=~CNAME",
+        "*$denyallow=a.example,domain=site.example",
         "@@||site.example^$document",
         "||site.example/ads/",
         "||site.example^*/banner",
@@ -111,14 +118,17 @@ fn rules_for_browsers_and_rules_for_everything_are_skipped() {
         "https://site.example/",
         "/banner/*/img^",
         r"/^https?:\/\/site\.example/",
-        r"^site\.example$;querytype=A",
-        r"/site\.example$;invert/",
-        r"site\.example$;reply=NXDOMAIN",
+        r"site\.example$;reply=192.0.2.1",
+        r"site\.example$;unknown",
+        "^slot=$script,domain=a.example|site.example",
+        "^advert$domain=a.example|site.example",
+        "@@^guid=|site.example",
+        "^pid^",
         ".zip|",
         ".mov^",
         "-banner-",
         ".site.",
-        ".example",
+        ".local",
         "&ad_type=",
         "site",
         "||192.0.2.1^",
@@ -236,4 +246,115 @@ fn patterns_beyond_the_limits_are_skipped_and_the_rest_still_work() {
     policies.expect("ad0-a.example 0x.cdn.example", "ad2999-a.example 2999x.cdn.example");
     let report = &policies.policy.contents["list"].head.report;
     assert_eq!(report.patterns + report.skipped[0].lines, 6_000);
+}
+
+#[test]
+fn an_exception_without_an_anchor_frees_every_name_that_has_it_there() {
+    check(
+        "||example^\n@@probe.a.example^\n@@pay.b.example\n@@||open.c.example\n@@||shut.d.example^\n",
+        "a.example probe.a.example.x.example reopen.c.example shut.d.example.x.example",
+        "x-probe.a.example eu.repay.b.example pay.b.example.x.example open.c.example.x.example",
+    );
+    let many: String = (0..600).map(|it| format!("@@ok{it}.a.example^\n")).collect();
+    check(&format!("||example^\n{many}"), "x-ok599.a.example", "x-ok0.a.example x.ok599.a.example");
+    let report = report(many);
+    assert_eq!((report.exceptions, report.skipped[0].lines), (600, 100));
+}
+
+#[test]
+fn a_top_level_domain_is_blocked_by_a_line_of_its_own_except_in_a_browsers_list() {
+    check(".zip\n.xn--p1ai\n||.tk^\n", "a.zip a.b.xn--p1ai a.tk", "zip.example unzip");
+    check("[Adblock Plus 2.0]\n.zip\n", "", "a.zip");
+}
+
+#[test]
+fn a_rewrite_that_only_denies_is_a_block() {
+    for reply in [
+        "=NXDOMAIN",
+        "=refused",
+        "=NOERROR;;",
+        "",
+        "=0.0.0.0",
+        "=::",
+        "=NOERROR;A;127.0.0.1",
+        "=ad-block.dns.adguard.com",
+        "=NOERROR;CNAME;ad-block.dns.adguard.com.,important",
+    ] {
+        check(&format!("||a.example^$dnsrewrite{reply}"), "a.example x.a.example:TXT", "example");
+    }
+}
+
+#[test]
+fn the_expressions_that_pi_hole_takes_mean_the_same() {
+    for (rule, blocked, passed) in [
+        (r"(.*\.|^)track($|\..+)", "track.example a.track", "mytrack.example"),
+        (r"^ads$|^pix\.", "ads pix.example", "ads.example"),
+        ("/*.video.example/", "www.video.example", "video.test"),
+        (r"/(*a|+b)x\./", "ax.example bx.example", "cx.example"),
+        (r"^ads{,2}\.", "ad.example adss.example", "adsss.example"),
+        (r"^pixel\.(?#why; and #how, too)example$", "pixel.example", "a.pixel.example"),
+        (r"^ad[[:digit:]_-]+\.\google", "ad1_.google", "ad.google"),
+        (r"^[^/.:]+-ads\.", "x-ads.example", "x.y-ads.example"),
+        (r"\<ad\>.*\.test", "x.ad-1.test", "bad.test"),
+        (".*doubleclick.*", "x.doubleclick.example", "click.example"),
+        ("(ads|pix).example$", "ads.example", "ads.example.test"),
+        (r"^ads\.;reply=NXDOMAIN # why", "ads.example", "example"),
+        (r"/^ads\.;reply=0.0.0.0;reply=::/$important", "ads.example", "example"),
+    ] {
+        check(rule, blocked, passed);
+    }
+}
+
+#[test]
+fn an_expression_that_only_spells_a_name_is_a_plain_rule_and_has_no_limit() {
+    let list: String = (0..6_000).map(|it| format!("(\\.|^)site\\-{it}\\.example$\n")).collect();
+    check(&list, "site-0.example a.b.site-5999.example", "asite-0.example site-0.example.test");
+    assert_eq!(report(list).to_string(), "6000 names");
+    let others = "^a\\.example$\n/\\.b\\.example$/\n^(.+\\.)?c\\.example$\n";
+    check(
+        others,
+        "a.example x.b.example c.example x.c.example",
+        "x.a.example b.example xc.example",
+    );
+    assert_eq!(report(others).to_string(), "3 names");
+    check("(^|\\.)a.example$", "a-example x.a.example", "ba.example");
+}
+
+#[test]
+fn an_origin_after_the_soa_names_the_policy_zone() {
+    for soa in ["@", "localhost."] {
+        check(
+            &format!(
+                "$TTL 2h\n{soa} IN SOA a. b. (1 1 1 1 1)\n IN NS a.\n$ORIGIN rpz.lan.\none.example CNAME .\n\
+                 $ORIGIN example.rpz.lan.\ntwo CNAME .\n"
+            ),
+            "one.example two.example",
+            "one.example.rpz.lan two",
+        );
+    }
+}
+
+#[test]
+fn a_list_that_calls_itself_an_allowlist_is_doubted_unless_it_is_used_as_one() {
+    let doubt = |text: &str, list: &str, url: &str, is_allowlist| {
+        let parsed = parse_received(text.into(), Reading { is_allowlist, may_be_cut: false });
+        parsed
+            .unwrap()
+            .doubt_kind(list, &Location::Url(format!("https://{url}")))
+            .unwrap_or_default()
+    };
+    for (text, list, url, sign) in [
+        ("! a note\n! Title: Referral White List\na.example", "a", "h/a", "`Referral White List`"),
+        ("#####\n# My allowlist\na.example", "a", "h/a", "`My allowlist`"),
+        ("a.example", "allow-list", "h/a", "its name"),
+        ("a.example", "a", "h/me/whitelist/optional.txt", "its source"),
+    ] {
+        assert!(doubt(text, list, url, false).contains(sign), "{sign}");
+        assert_eq!(doubt(text, list, url, true), "");
+    }
+    assert_eq!(
+        doubt("# Ads\n# Ask for a whitelist entry\na.example", "shallow", "allow.example/", false),
+        ""
+    );
+    assert_eq!(doubt("@@||a.example^", "whitelist", "h/a", false), "");
 }

@@ -1,5 +1,7 @@
+mod browsers;
 mod formats;
 mod hosts;
+mod qualifiers;
 mod storage;
 mod verdicts;
 
@@ -53,7 +55,10 @@ impl Policies {
 
     /// Returns the bytes of the parts that the node did not have.
     pub fn put_content(&mut self, list: &str, location: Location, text: &str) -> usize {
-        let parsed = parse_list(text.into()).unwrap();
+        self.put_parsed(list, location, &parse_list(text.into()).unwrap())
+    }
+
+    fn put_parsed(&mut self, list: &str, location: Location, parsed: &Parsed) -> usize {
         let head = ListHead {
             name: list.into(),
             location,
@@ -73,14 +78,17 @@ impl Policies {
         let location = Location::File(list.into());
         let bytes = self.put_content(list, location.clone(), text);
         let groups = groups.iter().map(ToString::to_string).collect();
-        let interval = DEFAULT_INTERVAL;
-        self.put(Entry::List(Definition { name: list.into(), location, groups, interval }));
+        self.put(Entry::List(Definition { groups, ..Definition::new(list.into(), location) }));
         bytes
     }
 
+    /// The name may have `:TYPE` after it, and `>` before it if it is an alias's target.
     fn blocks_for(&self, client: &str, qname: &str) -> bool {
         let audience = self.policy.audience(client.parse::<IpAddr>().unwrap());
-        self.policy.verdict(audience, name(qname).wire()).is_some_and(Verdict::blocks)
+        let (qname, rtype) = qname.split_once(':').unwrap_or((qname, "A"));
+        let (is_alias, qname) = (qname.starts_with('>'), name(qname.trim_start_matches('>')));
+        let subject = Subject { wire: qname.wire(), rtype: rtype.parse().unwrap(), is_alias };
+        self.policy.verdict(audience, subject).is_some_and(Verdict::blocks)
     }
 
     /// Both lists of names are separated by spaces.

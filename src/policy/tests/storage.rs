@@ -114,6 +114,7 @@ fn the_stored_forms_do_not_change() {
         list: "l".into(),
         checked: Some(1),
         error: Some("e".into()),
+        retry_at: None,
     }));
     policies.put(Entry::Rule(Rule {
         name: name("r"),
@@ -130,8 +131,19 @@ fn the_stored_forms_do_not_change() {
     let node = NodeName { id: Id(4), name: "n".into() };
     let lists = vec![("c".into(), Location::Url("u".into()))];
     policies.load(&Claims { node: node.clone(), lists }.document(5));
-    let host = Host { name: name("h"), addr, is_lease: true, is_first: false, is_local: true };
-    policies.load(&NodeHosts::document(HostsHead { node, files: vec!["f".into()] }, &[host], 6));
+    let host = Host {
+        name: name("h"),
+        addr,
+        is_lease: true,
+        is_first: false,
+        is_local: true,
+        has_bare_form: false,
+    };
+    policies.load(&NodeHosts::document(
+        HostsHead { node, files: vec!["f".into()], domain: None },
+        &[host],
+        6,
+    ));
 
     let reserved = policies.own_records.reserved();
     let entries = reserved.entries().map(|bytes| format!("entry {}", hex::encode(bytes)));
@@ -140,5 +152,8 @@ fn the_stored_forms_do_not_change() {
         format!("{} {}", document.origin, Vec::from_iter(parts.iter().map(hex::encode)).join(" "))
     });
     let ours = Vec::from_iter(entries.chain(documents)).join("\n");
-    assert_eq!(ours, include_str!("../../../tests/pinned/policy-2.txt").trim_end(), "\n{ours}\n");
+    // The list's patterns are now followed by a supplement, which that release does not read.
+    let pinned =
+        include_str!("../../../tests/pinned/policy-2.txt").replace("5e640000 ", "5e640000010000 ");
+    assert_eq!(ours, pinned.trim_end(), "\n{ours}\n");
 }

@@ -88,8 +88,10 @@ fn a_verdict_names_its_rule() {
         ("e1.example", "/^e[0-9]/"),
     ] {
         let (policy, qname) = (&policies.policy, name(qname));
-        let verdict = policy.verdict(policy.audience(ANYONE.parse().unwrap()), qname.wire());
-        assert_eq!(verdict.unwrap().spell(qname.wire()), rule);
+        let subject = Subject::asked(qname.wire(), Type::A);
+        let cause =
+            policy.verdict(policy.audience(ANYONE.parse().unwrap()), subject).unwrap().cause();
+        assert_eq!(Block { cause, alias: None }.grounds(qname.wire()).rule.unwrap(), rule);
     }
 }
 

@@ -46,6 +46,8 @@ pub struct Node {
     pub admin: SocketAddr,
     pub cluster: SocketAddr,
     pub flags: Vec<String>,
+    /// They are set for the node, and for each command that talks to it.
+    pub variables: Vec<(&'static str, String)>,
     dir: TempDir,
     process: Option<Child>,
 }
@@ -69,7 +71,7 @@ impl Node {
         let admin = free_addr();
         let cluster = free_addr();
         let dir = TempDir::new().unwrap();
-        Self { dns, admin, cluster, flags: Vec::new(), dir, process: None }
+        Self { dns, admin, cluster, flags: Vec::new(), variables: Vec::new(), dir, process: None }
     }
 
     pub fn with(mut self, flag: &str, value: impl ToString) -> Self {
@@ -100,7 +102,7 @@ impl Node {
 
     pub fn command(&self, verb: &str) -> Command {
         let mut command = beehive();
-        command.args([
+        command.envs(self.variables.clone()).args([
             verb,
             "--workers",
             "2",
@@ -161,6 +163,7 @@ impl Node {
     /// Runs a command that talks to this node.
     pub fn run(&self, words: &[&str]) -> Output {
         let mut command = beehive();
+        command.envs(self.variables.clone());
         command.args(words).args(["--admin", &self.admin.to_string(), "--token-file"]);
         command.arg(self.path("data/admin.token")).output().unwrap()
     }

@@ -1,0 +1,107 @@
+//! The leases in one file, and the formats that have a line for each.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use foldhash::HashSet;
+
+use super::Line;
+
+#[derive(Clone, Copy, Default)]
+pub struct Lease<'a> {
+    pub line: Line<'a>,
+    pub name: &'a str,
+    /// `None` if it never expires.
+    pub expires: Option<u64>,
+    /// When it was granted or last renewed, if the file says.
+    pub renewed: Option<u64>,
+    /// These two are empty if they are not known.
+    pub hardware: &'a str,
+    pub client_id: &'a str,
+}
+
+/// Kea and dhcpd append to their files, so the last word on an address counts.
+#[derive(Default)]
+pub struct Leases<'a>(BTreeMap<IpAddr, Lease<'a>>);
+
+impl<'a> Leases<'a> {
+    /// `None` says that the address is free.
+    pub fn set(&mut self, addr: IpAddr, lease: Option<Lease<'a>>) {
+        match lease {
+            Some(lease) => self.0.insert(addr, lease),
+            None => self.0.remove(&addr),
+        };
+    }
+
+    /// The leases in order of their addresses, less each IPv4 lease whose machine has a newer one.
+    ///
+    /// Several machines can share a hardware address, as behind a wireless bridge. So that alone
+    /// identifies a machine only if its name is the same too, or if it sends no client id.
+    pub fn current(mut self) -> BTreeMap<IpAddr, Lease<'a>> {
+        let of_v4 = self.0.iter().filter(|(addr, _)| addr.is_ipv4());
+        let mut newest_last = Vec::from_iter(of_v4.map(|(addr, lease)| (*addr, *lease)));
+        newest_last
+            .sort_by_key(|(_, it)| (it.renewed.or(it.expires).unwrap_or(u64::MAX), it.line.0));
+        let (mut ids, mut names) = (HashSet::default(), HashSet::default());
+        for (addr, Lease { name, hardware, client_id, .. }) in newest_last.into_iter().rev() {
+            let id = if client_id.is_empty() { hardware } else { client_id };
+            let is_same_id = !id.is_empty() && !ids.insert(id);
+            let is_same_name =
+                !hardware.is_empty() && !names.insert((hardware, name.to_ascii_lowercase()));
+            if is_same_id || is_same_name {
+                self.0.remove(&addr);
+            }
+        }
+        self.0
+    }
+
+    pub fn read_dnsmasq(&mut self, line: Line<'a>, words: &[&'a str]) -> Option<()> {
+        let [expires, hardware, addr, name, ref rest @ ..] = *words else { return None };
+        let expires = Some(expires.parse().ok()?).filter(|expires| *expires != 0);
+        let client_id = rest.first().copied().filter(|id| *id != "*").unwrap_or_default();
+        let lease = Lease { line, name, expires, renewed: None, hardware, client_id };
+        self.set(addr.parse().ok()?, Some(lease));
+        Some(())
+    }
+
+    pub fn read_kea(&mut self, line: Line<'a>, columns: &[&str]) -> Option<()> {
+        let cells: Vec<_> = line.1.split(',').collect();
+        let cell = |name| cells.get(columns.iter().position(|it| *it == name)?).copied();
+        let expires: u64 = cell("expire")?.parse().ok()?;
+        let lifetime: u64 = cell("valid_lifetime")?.parse().ok()?;
+        let lease = Lease {
+            line,
+            name: cell("hostname")?,
+            expires: Some(expires),
+            renewed: Some(expires.saturating_sub(lifetime)),
+            hardware: cell("hwaddr").unwrap_or_default(),
+            client_id: cell("client_id").unwrap_or_default(),
+        };
+        // State 4 is an address that its host has registered (RFC 9686). The others but 0 are declined,
+        // reclaimed and released. Type 2 is a delegated prefix.
+        let is_held = lifetime != 0
+            && cell("state").is_none_or(|state| matches!(state, "0" | "4"))
+            && cell("lease_type") != Some("2");
+        self.set(cell("address")?.parse().ok()?, is_held.then_some(lease));
+        Some(())
+    }
+
+    /// Its leases look like comments: `# INTERFACE CLIENT IAID NAME EXPIRY ID LENGTH ADDRESS/LENGTH…`.
+    pub fn read_odhcpd(&mut self, line: Line<'a>) -> Option<()> {
+        let words: Vec<_> = line.1.strip_prefix("# ")?.split_whitespace().collect();
+        let [_, hardware, _, name, expires, _, length, ref prefixes @ ..] = words[..] else {
+            return None;
+        };
+        length.parse::<u8>().ok()?;
+        let expires = if expires == "-1" { None } else { Some(expires.parse().ok()?) };
+        let prefixes = prefixes.iter().map(|it| it.parse::<ipnet::IpNet>().ok());
+        let prefixes = prefixes.collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())?;
+        for prefix in prefixes.iter().filter(|it| it.prefix_len() == it.max_prefix_len()) {
+            self.set(
+                prefix.addr(),
+                Some(Lease { line, name, expires, hardware, ..Lease::default() }),
+            );
+        }
+        Some(())
+    }
+}

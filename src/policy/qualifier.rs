@@ -1,0 +1,71 @@
+//! What narrows a list's rule to some of the queries for the names that it matches.
+
+use serde::{Deserialize, Serialize};
+
+use crate::dns::{Name, Type, suffixes};
+
+/// A spelt rule names this many of its exceptions.
+const SHOWN: usize = 3;
+
+/// A name on which a verdict is wanted.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    /// In lower case.
+    pub wire: &'a [u8],
+    /// The type that the client asked for.
+    pub rtype: Type,
+    /// It is the target of an alias, and not the name that the client asked for.
+    pub is_alias: bool,
+}
+
+impl<'a> Subject<'a> {
+    pub fn asked(wire: &'a [u8], rtype: Type) -> Self {
+        Self { wire, rtype, is_alias: false }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Qualifier {
+    /// If there are any, the rule applies to these types alone.
+    pub types: Vec<Type>,
+    pub except_types: Vec<Type>,
+    /// AdGuard judges an alias's target as a query for CNAME, and Pi-hole as one for the asked type.
+    pub aliases_keep_type: bool,
+    /// The rule leaves out these names and all below them. They are sorted by their wire form.
+    pub except_names: Vec<Name>,
+    /// The rule applies to the names that its expression does not match.
+    pub is_inverted: bool,
+}
+
+impl Qualifier {
+    fn admits_type(&self, rtype: Type) -> bool {
+        (self.types.is_empty() || self.types.contains(&rtype))
+            && !self.except_types.contains(&rtype)
+    }
+
+    pub(super) fn admits(&self, subject: Subject) -> bool {
+        let is_as_alias = subject.is_alias && !self.aliases_keep_type;
+        let is_excepted =
+            |suffix| self.except_names.binary_search_by(|it| it.wire().cmp(suffix)).is_ok();
+        self.admits_type(if is_as_alias { Type::CNAME } else { subject.rtype })
+            && !suffixes(subject.wire).any(is_excepted)
+    }
+
+    /// Whether a rule for every name would still leave clients some addresses.
+    pub(super) fn spares_addresses(&self) -> bool {
+        !self.except_names.is_empty() || !self.admits_type(Type::A) || !self.admits_type(Type::AAAA)
+    }
+
+    /// In AdGuard's syntax, which has no word for `invert` and so borrows Pi-hole's.
+    pub(super) fn modifiers(&self) -> Vec<String> {
+        let types = self.types.iter().map(Type::to_string);
+        let types = types.chain(self.except_types.iter().map(|it| format!("~{it}")));
+        let names = self.except_names.iter().take(SHOWN).map(Name::to_string);
+        let more = (self.except_names.len() > SHOWN).then(|| "…".to_owned());
+        let names = names.map(|name| name.trim_end_matches('.').to_owned()).chain(more);
+        let lists = [("dnstype", Vec::from_iter(types)), ("denyallow", Vec::from_iter(names))];
+        let given = lists.into_iter().filter(|(_, values)| !values.is_empty());
+        let given = given.map(|(modifier, values)| format!("{modifier}={}", values.join("|")));
+        given.chain(self.is_inverted.then(|| "invert".into())).collect()
+    }
+}
