@@ -145,9 +145,8 @@ fn read_plain(body: &str, is_adblock: bool) -> Result<Match<'_>, Reason> {
         {
             Err(BROWSER)
         }
-        (_, Some(parent)) if parent.ends_with('.') || (is_adblock && !has_dot(parent)) => {
-            Err(BROWSER)
-        }
+        (_, Some(parent)) if parent.ends_with('.') => Err(BROWSER),
+        (_, Some(top)) if !has_dot(top) && (is_adblock || !is_top_level(top)) => Err(BROWSER),
         (_, Some(parent)) => name(parent, extent),
         _ if is_adblock && (body.ends_with('.') || !has_dot(body.trim_start_matches("*."))) => {
             Err(BROWSER)
@@ -157,6 +156,10 @@ fn read_plain(body: &str, is_adblock: bool) -> Result<Match<'_>, Reason> {
         _ if has_dot(body) => name(body, Extent::Name),
         _ => Err(UNREADABLE),
     }
+}
+
+fn is_top_level(label: &str) -> bool {
+    label.starts_with("xn--") || !label.contains(|c: char| c.is_ascii() && !c.is_alphabetic())
 }
 
 fn wildcard(start: Start, body: &str) -> Result<Shape, Reason> {

@@ -129,6 +129,7 @@ fn rules_for_browsers_and_rules_for_everything_are_skipped() {
         "-banner-",
         ".site.",
         ".local",
+        ".300x250",
         "&ad_type=",
         "site",
         "||192.0.2.1^",
