@@ -129,6 +129,12 @@ async fn add(
     confirmed
         .notes
         .extend(before.iter().flat_map(|before| replaced::list(before, &list)).chain(doubt));
+    let policy = api.shared.policy();
+    let twins = policy
+        .lists
+        .iter()
+        .filter(|it| it.name != list.name && it.location.is_like(&list.location));
+    confirmed.notes.extend(twins.map(replaced::twin));
     let Definition { name, groups, is_allowlist: allowlist, .. } = list;
     Ok(Json(Added { name, groups, allowlist, replaced: before.is_some(), report, confirmed }))
 }

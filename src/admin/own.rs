@@ -170,6 +170,16 @@ async fn edit_records(api: &Api, change: Edit) -> Reply<Confirmed> {
     Ok(confirmed)
 }
 
+/// A sentence on the records in an own zone that a new delegation or DNAME hides.
+fn cut_off_by(api: &Api, name: &Name, rtype: Type) -> Option<String> {
+    let catalog = api.shared.catalog.read();
+    let origin = catalog.origin_of(name)?;
+    let hides = rtype == Type::DNAME || (rtype == Type::NS && origin != name);
+    let below = catalog.list(name, DEFAULT_LIMIT * usize::from(hides)).into_iter();
+    let below = below.filter(|it| it.zone.as_ref() == Some(origin) && it.record.name != *name);
+    replaced::zone(below.map(|listed| listed.record), |_| false)
+}
+
 /// Runs `work` on a blocking thread, because it may take seconds with a large zone.
 async fn apart<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
@@ -208,6 +218,7 @@ pub(super) async fn set_records(
         edit_records(&api, Edit::Set { name: name.clone(), rtype, ttl, data }).await?;
     let scopes = &api.shared.settings.load().scopes;
     confirmed.notes.extend(api.shared.catalog.read().hidden_by_rule(&name, rtype, scopes));
+    confirmed.notes.extend(cut_off_by(&api, &name, rtype));
     if is_hidden_by_pool(rtype) && api.shared.policy().pools.get(name.wire()).is_some() {
         confirmed.notes.push(format!("{name} is a pool, which hides these records"));
     }
@@ -338,9 +349,16 @@ pub(super) async fn delete_zone(
     State(api): State<Api>,
     selection: Parameters<Selection>,
 ) -> Reply<Confirmed> {
-    edit(
-        &api,
-        Edit::DeleteZone(required("origin", selection.map_err(bad_request)?.origin.as_ref())?),
-    )
-    .await
+    let origin = required("origin", selection.map_err(bad_request)?.origin.as_ref())?;
+    let zone = api.shared.catalog.read().snapshot(&origin);
+    let mut confirmed = edit(&api, Edit::DeleteZone(origin)).await?;
+    let lost = apart(move || {
+        let scopes = api.shared.settings.load().scopes.clone();
+        let stays = |it: &Record| {
+            api.shared.catalog.read().types_at(it.name.wire(), &scopes).contains(&it.rtype)
+        };
+        Ok(replaced::zone(zone.iter().flat_map(Snapshot::records), stays))
+    });
+    confirmed.notes.extend(lost.await?);
+    Ok(confirmed)
 }

@@ -7,7 +7,7 @@ use humantime::format_duration;
 
 use super::policy_model::format_time;
 use crate::dns::{Name, Record, Type};
-use crate::policy::{Definition, Group, Location, Pause, Rule};
+use crate::policy::{Blocklist, Definition, Group, Location, Pause, Rule};
 use crate::pools::{Check, Member, Pool};
 use crate::zones::text::format_data;
 
@@ -38,7 +38,13 @@ pub(super) fn list(old: &Definition, new: &Definition) -> Vec<String> {
         _ => lost.map(|groups| format!("applies to {groups}")),
     };
     let are_urls = matches!((&old.location, &new.location), (Location::Url(_), Location::Url(_)));
-    let source = changed(&old.location, &new.location, |it| format!("has the rules from {it}"));
+    let source = changed(&old.location, &new.location, |it| {
+        if it.is_like(&new.location) {
+            "has its former password".into()
+        } else {
+            format!("has the rules from {it}")
+        }
+    });
     let kind = changed(old.is_allowlist, new.is_allowlist, |was_allowlist| {
         let verbs = if was_allowlist { ["allows", "blocks"] } else { ["blocks", "allows"] };
         format!("{} its names, but {} them", verbs[0], verbs[1])
@@ -48,6 +54,15 @@ pub(super) fn list(old: &Definition, new: &Definition) -> Vec<String> {
     });
     let facts = [clients, source, kind, interval.filter(|_| are_urls)].into_iter().flatten();
     facts.map(|fact| format!("the list {} no longer {fact}", old.name)).collect()
+}
+
+/// For another list with the same source, which a command has left as it was.
+pub(super) fn twin(twin: &Blocklist) -> String {
+    let kind = if twin.is_allowlist { "allows" } else { "blocks" };
+    let clients = some_of(twin.groups.iter()).unwrap_or_else(|| "all clients".into());
+    let place = twin.named_by.first().map(|node| format!(", in the settings of {node},"));
+    let (name, place) = (&twin.name, place.unwrap_or_default());
+    format!("the list {name}{place} has the same source, and still {kind} its names for {clients}")
 }
 
 pub(super) fn rule(old: &Rule, new: &Rule) -> Option<String> {
@@ -106,7 +121,7 @@ pub(super) fn records(name: &Name, old: &[Record], new: &[Record]) -> Vec<String
     facts.into_iter().flatten().map(|fact| format!("{name} no longer has {fact}")).collect()
 }
 
-/// For the records that were served in a zone before its import. The SOA is expected to change.
+/// For the records that were served in a zone before it was imported or deleted. The SOA is expected to change.
 pub(super) fn zone(
     old: impl Iterator<Item = Record>,
     is_kept: impl Fn(&Record) -> bool,

@@ -61,9 +61,9 @@ fn lacking(node: &Node, flag: &'static str) -> impl Iterator<Item = Peer> {
         .map(|(peer, _)| peer)
 }
 
-/// The leaves that can be counted on to download a list.
+/// The leaves that can be counted on to download a list, and to read all its rules.
 pub(super) fn downloaders(node: &Node) -> Vec<Id> {
-    let older: Vec<_> = without_policy(node).collect();
+    let older: Vec<_> = lacking(node, APPLIES_QUALIFIERS).collect();
     let leaves = node.leaf_profiles().map(|(peer, _)| peer).filter(|peer| !older.contains(peer));
     leaves.map(|peer| peer.id).collect()
 }

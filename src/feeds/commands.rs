@@ -54,7 +54,7 @@ fn no_such_list(name: &str) -> Rejection {
 /// The name of the list that has this source already, or else a name that is free. While a node is
 /// cut off, it may be giving the same short name to another list, so the source then decides the name.
 fn choose_name(policy: &Policy, location: &Location, is_ring_whole: bool) -> String {
-    let is_same = |list: &&Blocklist| list.location == *location && list.named_by.is_empty();
+    let is_same = |list: &&Blocklist| list.location.is_like(location) && list.named_by.is_empty();
     if let Some(list) = policy.lists.iter().find(is_same) {
         return list.name.clone();
     }

@@ -66,7 +66,7 @@ pub struct View {
     /// No node that was in the ring is known to be away.
     pub is_whole: bool,
     pub contacts: Vec<Id>,
-    /// The leaves that are not known to be of a release without lists.
+    /// The leaves that are not known to be of an older release.
     pub downloaders: Vec<Id>,
     pub upstreams: Arc<Upstreams>,
 }

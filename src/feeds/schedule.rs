@@ -55,7 +55,9 @@ impl Standing<'_> {
         let now = self.unix_seconds;
         let is_recent =
             |at: u64| at <= now + CLOCK_SLACK && now < at.saturating_add(list.interval.as_secs());
-        let content = list.content.as_ref().filter(|it| it.head.location == list.location);
+        // What an older node has downloaded lacks some rules, so it is downloaded again at once.
+        let content = list.content.as_ref();
+        let content = content.filter(|it| it.head.location == list.location && !it.is_outdated);
         let download = policy.downloads.get(&list.name);
         let checked = download.and_then(|download| download.checked);
         let pause = now + 1..=now + MAX_RETRY_AFTER.as_secs() + CLOCK_SLACK;

@@ -102,6 +102,7 @@ mod tests {
         for (source, name) in [
             ("https://lists.example/v2/pro.plus.txt?raw=1", "pro.plus"),
             ("https://user:secret@big.lists.example/", "big.lists.example"),
+            ("https://secret@big.lists.example/", "big.lists.example"),
             ("/etc/my ads.list", "my-ads"),
             ("file:///etc/.txt", "list"),
         ] {

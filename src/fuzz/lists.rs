@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use crate::dns::{Name, Type};
+use crate::dns::{Name, Type, reverse_name, reversed_address};
 use crate::policy::{
     Block, Claims, CompileJob, ListHead, Location, NodeName, Reading, Subject, Validator, Verdict,
     parse_hosts, parse_list, parse_received,
@@ -96,6 +96,11 @@ pub fn hosts(bytes: &[u8]) -> bool {
         assert!(!host.name.wire().starts_with(b"\x04wpad"));
     }
     assert!(file.hosts.iter().all(|host| !host.addr.is_loopback()));
+    for name in file.hosts.iter().map(|host| &host.name) {
+        assert!(
+            reversed_address(name.wire()).is_none_or(|it| reverse_name(it).as_ref() == Some(name))
+        );
+    }
     assert!(!file.hosts.is_empty() || file.complaint().is_some());
     !file.hosts.is_empty() && file.report.skipped.is_empty()
 }
@@ -103,6 +108,7 @@ pub fn hosts(bytes: &[u8]) -> bool {
 pub fn hosts_files() -> Vec<Vec<u8>> {
     [
         "127.0.0.1 localhost\n10.0.0.7 nas files.example # a\nfd00::7 nas\n",
+        "10.0.0.7 7.0.0.10.in-addr.arpa 7.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.d.f.ip6.arpa\n",
         "2000 aa:bb 10.0.0.1 wpaa.example *\nduid 00:01\n0 12 fd00::1 phone 00\n",
         "address,valid_lifetime,expire,hostname,state\n10.0.0.1,5,2000,a.lan.,0\n10.0.0.2,0,9,b,2\n",
         "lease 10.0.0.1 {\n starts epoch 5;\n ends 4 2030/01/02 03:04:05;\n binding state active;\n hardware ethernet aa;\n uid \"\\\"\";\n client-hostname \"wpaa\";\n}\n",

@@ -230,8 +230,25 @@ impl Group {
 }
 
 impl Location {
+    /// A user without a password counts as one, since that is how tokens are given.
     pub fn has_password(&self) -> bool {
-        matches!(self, Self::Url(text) if url::Url::parse(text).is_ok_and(|it| it.password().is_some()))
+        self.masked().is_some()
+    }
+
+    fn masked(&self) -> Option<url::Url> {
+        let Self::Url(text) = self else { return None };
+        let mut url = url::Url::parse(text).ok()?;
+        match (url.username(), url.password()) {
+            ("", None) => return None,
+            (_, None) => url.set_username("***").ok()?,
+            (_, Some(_)) => url.set_password(Some("***")).ok()?,
+        }
+        Some(url)
+    }
+
+    /// Whether they differ in nothing but a password.
+    pub fn is_like(&self, other: &Self) -> bool {
+        self == other || self.masked().is_some_and(|masked| other.masked() == Some(masked))
     }
 }
 
@@ -239,13 +256,7 @@ impl Location {
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (Self::Url(text) | Self::File(text)) = self;
-        match (self, url::Url::parse(text)) {
-            (Self::Url(_), Ok(mut url)) if url.password().is_some() => {
-                _ = url.set_password(Some("***"));
-                url.fmt(f)
-            }
-            _ => f.write_str(text),
-        }
+        f.write_str(self.masked().as_ref().map_or(text, url::Url::as_str))
     }
 }
 

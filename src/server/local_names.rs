@@ -2,7 +2,7 @@
 //! addresses, and how they rank beside own records.
 
 use super::Stages;
-use crate::dns::{Name, Rcode, Record, Sections, Type, reversed_address};
+use crate::dns::{Answer, Name, Rcode, Record, Sections, Type, reversed_address};
 use crate::policy::HOST_TTL;
 use crate::pools::ServedPool;
 use crate::zones::Lookup;
@@ -20,6 +20,15 @@ impl Stages<'_> {
     /// Whether the name has an address in a pool, a hosts file or an own record outside any zone.
     pub(super) fn has_own_address(&self, wire: &[u8]) -> bool {
         self.catalog.overrides_address(wire, self.scopes) || self.policy.has_name(wire)
+    }
+
+    /// Whether `answer` is NXDOMAIN for a name in a home domain that has own or local names at or below
+    /// it, which that would deny too (RFC 8020).
+    pub(super) fn denies_home_names(&self, answer: &Answer) -> bool {
+        let wire = answer.name_wire();
+        answer.rcode() == Rcode::NXDOMAIN
+            && self.scopes.home_domain(wire).is_some()
+            && (self.policy.has_name_below(wire) || self.catalog.has_names_within(wire))
     }
 
     /// The answer for a pool or a local name. `is_own` says whether own records have an answer.

@@ -140,7 +140,7 @@ impl<'a> Stages<'a> {
                     return Some(Origin::Blocked);
                 }
                 Stage::BuiltIn(Fetched { answer, ttl, .. }) => {
-                    if self.contradicts_own_address(&answer) {
+                    if self.contradicts_own_address(&answer) || self.denies_home_names(&answer) {
                         reply.without_data(&answer, Some(ttl));
                     } else {
                         reply.authoritative(&answer, ttl);

@@ -118,6 +118,12 @@ impl Catalog {
         sets.iter().map(|(set, _)| set.rtype).collect()
     }
 
+    /// Whether a record has been written, or a zone starts, at or below this name.
+    pub fn has_names_within(&self, wire: &[u8]) -> bool {
+        self.changes_below(&path::of(wire)).next().is_some()
+            || self.served_zones().any(|(origin, _)| suffixes(origin.wire()).any(|it| it == wire))
+    }
+
     pub(super) fn serial(&self, zone_version: &ZoneVersion) -> u32 {
         zone_version
             .serial_base

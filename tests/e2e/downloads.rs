@@ -239,6 +239,8 @@ fn a_password_follows_redirects_within_its_origin_and_no_further() {
         )
     };
     assert_eq!((sent(&first), sent(&other)), (vec![true, true], vec![false]));
+    let said = node.must(&["blocklist", "add", &first.url("/absolute").replace("//", "//:new@")]);
+    assert!(said.starts_with("replaced") && said.contains("its former password"), "{said}");
 }
 
 #[test]

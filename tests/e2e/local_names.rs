@@ -143,8 +143,10 @@ fn no_node_asks_the_root_for_a_name_under_any_nodes_private_domain() {
     let first = recursing().with("--hosts-domain", "lan").in_ring(SECRET, &[]).started();
     let mut other = recursing().in_ring(SECRET, &[first.cluster]).started();
     wait_until("the domain has arrived", || other.must(&["hosts", "list"]).contains("lan."));
+    first.must(&["record", "set", "_http._tcp.lan", "TXT", "x"]);
     for _ in 0..2 {
         for node in [&first, &other] {
+            assert_eq!(node.ask("_tcp.lan.", RecordType::A).response_code, ResponseCode::NoError);
             let denial = node.ask("printer.lan.", RecordType::A);
             assert_eq!(
                 (denial.response_code, denial.authorities[0].ttl),

@@ -65,6 +65,12 @@ fn a_list_that_is_added_again_says_whom_and_what_it_has_lost() {
     }
     let again = node.must(&["blocklist", "add", node.path("other.txt").to_str().unwrap()]);
     assert!(again.starts_with("replaced the list ads for all clients"), "{again}");
+    let file = node.path("other.txt").display().to_string();
+    let twin = node.must(&["blocklist", "add", &file, "--name", "b", "--allowlist"]);
+    assert!(
+        twin.contains("the list ads has the same source, and still blocks its names for all"),
+        "{twin}"
+    );
 }
 
 #[test]
@@ -107,10 +113,19 @@ fn each_other_command_that_replaces_something_says_what_no_longer_holds() {
             "zone import @corp.test.zone",
             "these records are no longer served: mail.corp.test. A 192.0.2.9",
         ),
-        ("record set web.corp.test A 192.0.2.1 192.0.2.5", ""),
+        ("record set web.corp.test A 192.0.2.1 192.0.2.5 --ttl 1h", ""),
         (
             "zone import @db.corp.test",
             "these records are no longer served: old.corp.test. A 192.0.2.2, web.corp.test. A 192.0.2.1, web.corp.test. A 192.0.2.5",
+        ),
+        ("record set a.lab.corp.test TXT x", ""),
+        (
+            "record set lab.corp.test NS ns.example",
+            "these records are no longer served: a.lab.corp.test. TXT",
+        ),
+        (
+            "zone delete corp.test",
+            "these records are no longer served: corp.test. NS ns.corp.test., lab.",
         ),
     ] {
         let said = losses(&node, command);

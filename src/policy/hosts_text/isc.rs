@@ -25,7 +25,7 @@ struct Block<'a> {
 /// Whether only dhcpd writes such a line.
 pub fn opens_block(line: &str) -> bool {
     let first = line.split_whitespace().next().unwrap_or_default();
-    matches!(first, "authoring-byte-order" | "server-duid")
+    matches!(first, "authoring-byte-order" | "server-duid" | "fixed-address" | "client-hostname")
         || (matches!(first, "lease" | "ia-na" | "host") && line.contains('{'))
 }
 

@@ -35,24 +35,27 @@ impl<'a> Leases<'a> {
 
     /// The leases in order of their addresses, less each IPv4 lease whose machine has a newer one.
     ///
-    /// Several machines can share a hardware address, as behind a wireless bridge. So that alone
-    /// identifies a machine only if its name is the same too, or if it sends no client id.
+    /// Machines can share a hardware address behind a wireless bridge, and a client id if they are
+    /// clones. So two leases are one machine's only if they have the same name too.
     pub fn current(mut self) -> BTreeMap<IpAddr, Lease<'a>> {
         let of_v4 = self.0.iter().filter(|(addr, _)| addr.is_ipv4());
         let mut newest_last = Vec::from_iter(of_v4.map(|(addr, lease)| (*addr, *lease)));
         newest_last
             .sort_by_key(|(_, it)| (it.renewed.or(it.expires).unwrap_or(u64::MAX), it.line.0));
-        let (mut ids, mut names) = (HashSet::default(), HashSet::default());
+        let mut machines = HashSet::default();
         for (addr, Lease { name, hardware, client_id, .. }) in newest_last.into_iter().rev() {
-            let id = if client_id.is_empty() { hardware } else { client_id };
-            let is_same_id = !id.is_empty() && !ids.insert(id);
-            let is_same_name =
-                !hardware.is_empty() && !names.insert((hardware, name.to_ascii_lowercase()));
-            if is_same_id || is_same_name {
+            let name = name.split('.').next().unwrap_or_default().to_ascii_lowercase();
+            let marks = [("hardware", hardware), ("id", client_id)];
+            let is_known = marks.map(|it| !it.1.is_empty() && !machines.insert((it, name.clone())));
+            if is_known.contains(&true) {
                 self.0.remove(&addr);
             }
         }
         self.0
+    }
+
+    pub fn has(&self, addr: IpAddr) -> bool {
+        self.0.contains_key(&addr)
     }
 
     pub fn read_dnsmasq(&mut self, line: Line<'a>, words: &[&'a str]) -> Option<()> {
@@ -89,10 +92,12 @@ impl<'a> Leases<'a> {
     /// Its leases look like comments: `# INTERFACE CLIENT IAID NAME EXPIRY ID LENGTH ADDRESS/LENGTH…`.
     pub fn read_odhcpd(&mut self, line: Line<'a>) -> Option<()> {
         let words: Vec<_> = line.1.strip_prefix("# ")?.split_whitespace().collect();
-        let [_, hardware, _, name, expires, _, length, ref prefixes @ ..] = words[..] else {
+        let [_, hardware, iaid, name, expires, id, length, ref prefixes @ ..] = words[..] else {
             return None;
         };
-        length.parse::<u8>().ok()?;
+        let is_hex = |text: &str| text.bytes().all(|it| it.is_ascii_hexdigit() || it == b':');
+        let are_ids = is_hex(hardware) && is_hex(id) && (iaid == "ipv4" || is_hex(iaid));
+        length.parse::<u8>().ok().filter(|_| are_ids)?;
         let expires = if expires == "-1" { None } else { Some(expires.parse().ok()?) };
         let prefixes = prefixes.iter().map(|it| it.parse::<ipnet::IpNet>().ok());
         let prefixes = prefixes.collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())?;

@@ -120,12 +120,18 @@ pub fn parse_hosts(text: &str, domain: Option<&Name>, now: u64) -> HostsFile {
     let lines = (1..).zip(text.lines());
     if text.lines().any(isc::opens_block) {
         isc::read(text, &mut reader);
-    } else if lines.clone().any(|line| reader.leases.read_odhcpd(line).is_some()) {
-        // Its other lines repeat the leases in the form of a hosts file, and must not count as one.
-        lines.for_each(|line| _ = reader.leases.read_odhcpd(line));
     } else {
+        let of_odhcpd = lines.clone().filter_map(|line| reader.leases.read_odhcpd(line)).count();
         for line in lines {
-            let result = reader.read_line(line);
+            let addr = line.1.split_whitespace().next().and_then(|word| word.parse().ok());
+            let result = match (of_odhcpd, addr) {
+                // odhcpd repeats its leases in the form of a hosts file, and those must not count as one.
+                (1.., Some(addr)) if reader.leases.has(addr) => Ok(()),
+                (1.., _) if line.1.starts_with("# ") => {
+                    reader.leases.read_odhcpd(line).ok_or(UNREADABLE)
+                }
+                _ => reader.read_line(line),
+            };
             reader.note(line, result);
         }
     }
@@ -172,7 +178,14 @@ impl<'a> Reader<'a> {
             [] | ["duid" | "vendorclass" | "agent-info", ..] => Ok(()),
             [addr, _, ..] if addr.contains('%') => Ok(()),
             _ if reservations::is_setting(text) => {
-                let (names, addrs) = reservations::read(text)?;
+                let (mut names, addrs) = reservations::read(text)?;
+                // dnsmasq answers a reservation's name bare even if it is written with the domain.
+                let is_domain =
+                    |text: &str| text.parse().ok().as_ref() == self.domain && self.domain.is_some();
+                for name in &mut names {
+                    *name =
+                        name.split_once('.').filter(|it| is_domain(it.1)).map_or(*name, |it| it.0);
+                }
                 let results = addrs.into_iter().map(|addr| self.add_static(addr, &names));
                 results.fold(Ok(()), Result::and)
             }

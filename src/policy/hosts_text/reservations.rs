@@ -21,8 +21,11 @@ pub fn read(line: &str) -> Result<(Vec<&str>, Vec<IpAddr>), Reason> {
     }
     let is_record = setting.trim() == "host-record";
     let is_time = |it: &str| {
+        let it = it.to_ascii_lowercase();
         it == "infinite" || it.trim_end_matches(['s', 'm', 'h', 'd', 'w']).parse::<u32>().is_ok()
     };
+    let is_byte = |it: &str| it == "*" || (it.len() == 2 && u8::from_str_radix(it, 16).is_ok());
+    let is_hardware = |it: &str| it.split('-').count() >= 6 && it.split('-').all(is_byte);
     let (mut names, mut addrs) = (Vec::new(), Vec::new());
     for field in value.split(',').map(|field| field.trim().trim_matches('"')) {
         let bracketed = field.strip_prefix('[').and_then(|it| it.strip_suffix(']'));
@@ -31,8 +34,9 @@ pub fn read(line: &str) -> Result<(Vec<&str>, Vec<IpAddr>), Reason> {
             Ok(IpAddr::V6(ip)) if ip.segments()[0] == 0 || !(is_record || bracketed.is_some()) => {}
             Ok(addr) => addrs.push(addr),
             Err(_) if field == "ignore" => return Ok((Vec::new(), Vec::new())),
-            // Hardware addresses, client ids and tags all have a colon.
+            // Client ids, tags and most hardware addresses have a colon.
             Err(_) if field.is_empty() || field.contains(':') || is_time(field) => {}
+            Err(_) if is_hardware(field) => {}
             Err(_) => names.push(field),
         }
     }

@@ -45,7 +45,7 @@ pub fn read_line(line: &str, dialect: Dialect, rules: &mut Collector) -> Result<
         }
         Syntax::Pattern(text) => {
             let anchored = Anchored::new(text);
-            let found = read_pattern(anchored, dialect == Dialect::Adblock)?;
+            let found = read_pattern(anchored, dialect)?;
             (found, is_exception.then(|| anchored.as_substring()).flatten())
         }
     };
@@ -91,7 +91,7 @@ impl<'a> Anchored<'a> {
     }
 }
 
-fn read_pattern(anchored: Anchored<'_>, is_adblock: bool) -> Result<Match<'_>, Reason> {
+fn read_pattern(anchored: Anchored<'_>, dialect: Dialect) -> Result<Match<'_>, Reason> {
     let Anchored { start, body, is_ended } = anchored;
     let name = |name, extent| Ok(Match::Name(Cow::Borrowed(name), extent));
     let pattern = |body: &str| wildcard(start, body).map(Match::Pattern);
@@ -112,7 +112,7 @@ fn read_pattern(anchored: Anchored<'_>, is_adblock: bool) -> Result<Match<'_>, R
         return Err(LOCAL);
     }
     if start == Start::Anywhere && !is_ended {
-        return read_plain(body, is_adblock);
+        return read_plain(body, dialect);
     }
 
     // Without its `^`, a whole name would also match longer ones. It is read as if it had one.
@@ -132,7 +132,8 @@ fn read_pattern(anchored: Anchored<'_>, is_adblock: bool) -> Result<Match<'_>, R
 }
 
 /// Reads a pattern that has none of AdBlock's anchors.
-fn read_plain(body: &str, is_adblock: bool) -> Result<Match<'_>, Reason> {
+fn read_plain(body: &str, dialect: Dialect) -> Result<Match<'_>, Reason> {
+    let is_adblock = dialect == Dialect::Adblock;
     let name = |name, extent| Ok(Match::Name(Cow::Borrowed(name), extent));
     let extent = if is_adblock { Extent::Below } else { Extent::Subtree };
     match (body.strip_prefix("*."), body.strip_prefix('.')) {
@@ -146,7 +147,9 @@ fn read_plain(body: &str, is_adblock: bool) -> Result<Match<'_>, Reason> {
             Err(BROWSER)
         }
         (_, Some(parent)) if parent.ends_with('.') => Err(BROWSER),
-        (_, Some(top)) if !has_dot(top) && (is_adblock || !is_top_level(top)) => Err(BROWSER),
+        (_, Some(top)) if !has_dot(top) && (dialect != Dialect::Unknown || !is_top_level(top)) => {
+            Err(BROWSER)
+        }
         (_, Some(parent)) => name(parent, extent),
         _ if is_adblock && (body.ends_with('.') || !has_dot(body.trim_start_matches("*."))) => {
             Err(BROWSER)

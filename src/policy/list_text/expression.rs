@@ -46,7 +46,8 @@ pub fn without_comments(line: &str) -> Cow<'_, str> {
 pub fn read(text: &str, effect: &mut Effect) -> Result<Match<'static>, Reason> {
     let mut parts = text.split(';');
     let text = parts.next().unwrap_or_default();
-    if modifiers_at(text).is_some() {
+    let has_scheme = ["https?", "wss?", "^http.*"].iter().any(|scheme| text.contains(scheme));
+    if has_scheme || modifiers_at(text).is_some() {
         return Err(BROWSER);
     }
     let text = translate(text)?;

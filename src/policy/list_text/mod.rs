@@ -97,7 +97,12 @@ pub fn parse_received(bytes: Vec<u8>, reading: Reading) -> Result<Parsed, String
         };
         let before = parser.rules.added;
         match if is_cut { Err(CUT) } else { parser.read_line(&text) } {
-            Err(reason) => report.note_skipped(number, &text, reason),
+            Err(reason) => {
+                if reason == BROWSER {
+                    parser.dialect = parser.dialect.max(Dialect::LikeAdblock);
+                }
+                report.note_skipped(number, &text, reason);
+            }
             Ok(()) if parser.rules.added > before => report.note_taken(number, &text),
             Ok(()) => {}
         }

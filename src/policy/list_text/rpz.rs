@@ -81,15 +81,11 @@ impl Rpz {
         add_trigger(within.unwrap_or(&self.owner), rtype, words.next().unwrap_or_default(), rules)
     }
 
-    /// A file often has `@ SOA` before it says what `@` is, and leaves that to the server's settings. So
-    /// an origin outside the zone as it is known so far gives the zone's real name.
+    /// A file often has `@ SOA` before it says what `@` is, and leaves that to the server's settings.
+    /// The first absolute origin then gives the zone's name.
     fn set_origin(&mut self, name: &str) {
         self.origin = self.absolute(name);
-        let is_within = |apex: &str| format!(".{}", self.origin).ends_with(&format!(".{apex}"));
-        if name.ends_with('.')
-            && name != "."
-            && self.apex.as_deref().is_some_and(|it| !is_within(it))
-        {
+        if name.ends_with('.') && self.apex.as_deref() == Some("") {
             self.apex = Some(self.origin.clone());
         }
     }

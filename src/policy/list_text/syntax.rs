@@ -14,7 +14,7 @@ const COSMETIC: [&str; 7] = ["##", "#@", "#?#", "#$", "#%#", "$$", "$@$"];
 pub enum Dialect {
     #[default]
     Unknown,
-    /// It has comments that start with `!`, as only lists in AdBlock's syntax do.
+    /// It has had a browser's rule, or a comment that starts with `!`.
     LikeAdblock,
     /// It has an `[Adblock …]` header.
     Adblock,
@@ -37,14 +37,17 @@ pub fn split(rule: &str, dialect: Dialect) -> Result<(Syntax<'_>, &str), Reason>
         let (text, tail) = after.rsplit_once('/').ok_or(BROWSER)?;
         let modifiers =
             if tail.is_empty() { tail } else { tail.strip_prefix('$').ok_or(BROWSER)? };
-        return Ok((Syntax::Expression(text), modifiers));
+        // Whoever writes `/ads/` in a browser's list means a folder, and not roads.example.
+        let is_folder = dialect == Dialect::Adblock
+            && !text.contains(['\\', '^', '$', '[', '(', '*', '|', '+']);
+        return if is_folder { Err(BROWSER) } else { Ok((Syntax::Expression(text), modifiers)) };
     }
     let rule = rule.split('#').next().unwrap_or_default();
     if modifiers_at(rule).is_none() && is_bare_expression(rule, dialect) {
         return Ok((Syntax::Expression(rule), ""));
     }
     let (pattern, modifiers) = rule.split_once('$').unwrap_or((rule, ""));
-    Ok((Syntax::Pattern(pattern), modifiers))
+    Ok((Syntax::Pattern(if pattern.is_empty() { "*" } else { pattern }), modifiers))
 }
 
 /// Whether this is a regular expression without slashes around it, as Pi-hole's lists have them. The
@@ -59,7 +62,14 @@ fn is_bare_expression(rule: &str, dialect: Dialect) -> bool {
     rule.contains(r"\.")
         || match dialect {
             Dialect::Adblock => false,
-            Dialect::LikeAdblock => is_anchored && (has_operator || rule.ends_with('$')),
-            Dialect::Unknown => is_anchored || starts_open || (has_operator && rule.ends_with('$')),
+            Dialect::LikeAdblock => {
+                is_anchored && (has_operator || rule.ends_with('$') || rule.contains(".*"))
+            }
+            Dialect::Unknown => {
+                let has_choice = rule.contains('|') && rule.contains('(') && rule.contains(')');
+                let repeats_class = ["]+", "]*", "]{"].iter().any(|it| rule.contains(it));
+                let is_ended = rule.ends_with('$') && (has_operator || !rule.contains('.'));
+                is_anchored || starts_open || has_choice || repeats_class || is_ended
+            }
         }
 }

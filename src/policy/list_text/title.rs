@@ -7,12 +7,23 @@ use crate::policy::Location;
 pub const HEAD_LINES: usize = 30;
 const MAX_TITLE: usize = 80;
 
+fn words(text: &str) -> Vec<String> {
+    text.split(|c: char| !c.is_alphanumeric()).map(str::to_lowercase).collect()
+}
+
 fn says_allowlist(text: &str) -> bool {
-    let text = text.to_lowercase();
-    let joined = text.replace([' ', '-', '_'], "");
-    let mut words = text.split(|c: char| !c.is_alphanumeric());
-    ["allowlist", "whitelist", "passlist"].iter().any(|word| joined.contains(word))
-        || words.any(|word| matches!(word, "allow" | "allowed" | "unblock"))
+    let words = words(text);
+    let is_kind = |word: &str| matches!(word, "allow" | "white" | "pass");
+    words.windows(2).any(|pair| is_kind(&pair[0]) && pair[1].starts_with("list"))
+        || words.iter().any(|word| {
+            word.contains("allowlist") || word.contains("whitelist") || word.starts_with("passlist")
+        })
+}
+
+/// A file's name is so short that one word says as much.
+fn is_named_allowlist(name: &str) -> bool {
+    says_allowlist(name)
+        || words(name).iter().any(|it| matches!(&**it, "allow" | "allowed" | "unblock"))
 }
 
 /// The title, if this comment has one that says so. The first comment with words in it counts as one.
@@ -39,8 +50,8 @@ impl Parsed {
         let sign = match &self.allowlist_title {
             _ if self.report.names + self.report.patterns == 0 => return None,
             Some(title) => format!("its title, `{title}`,"),
-            None if says_allowlist(name) => "its name".into(),
-            None if says_allowlist(source) => "its source".into(),
+            None if is_named_allowlist(name) => "its name".into(),
+            None if is_named_allowlist(source) => "its source".into(),
             None => return None,
         };
         Some(format!(

@@ -52,5 +52,6 @@ fn no_rule_that_only_a_browser_can_apply_blocks_or_frees_anything() {
 fn a_bare_word_after_a_caret_is_an_expression_only_where_nothing_points_to_a_browser() {
     Policies::with_list("# Regexes\n^advert\n").expect("adverts.example", "");
     Policies::with_list("! Ads\n^advert\n^pix[0-9]\n").expect("pix1.example", "adverts.example");
-    Policies::with_list("[Adblock]\n^pix[0-9]\n^ads\\.\n").expect("ads.example", "pix1.example");
+    Policies::with_list("[Adblock]\n^pix[0-9]\n^ads\\.\n/roa/\n")
+        .expect("ads.example", "pix1.example roads.example");
 }

@@ -124,6 +124,8 @@ fn rules_for_browsers_and_rules_for_everything_are_skipped() {
         "^advert$domain=a.example|site.example",
         "@@^guid=|site.example",
         "^pid^",
+        "/^wss?/",
+        "/^http.*site/",
         ".zip|",
         ".mov^",
         "-banner-",
@@ -265,7 +267,9 @@ fn an_exception_without_an_anchor_frees_every_name_that_has_it_there() {
 #[test]
 fn a_top_level_domain_is_blocked_by_a_line_of_its_own_except_in_a_browsers_list() {
     check(".zip\n.xn--p1ai\n||.tk^\n", "a.zip a.b.xn--p1ai a.tk", "zip.example unzip");
-    check("[Adblock Plus 2.0]\n.zip\n", "", "a.zip");
+    for before in ["[Adblock Plus 2.0]", "! Ads", "/ads/banner.gif"] {
+        check(&format!("{before}\n.zip\n"), "", "a.zip");
+    }
 }
 
 #[test]
@@ -298,6 +302,9 @@ fn the_expressions_that_pi_hole_takes_mean_the_same() {
         (r"^[^/.:]+-ads\.", "x-ads.example", "x.y-ads.example"),
         (r"\<ad\>.*\.test", "x.ad-1.test", "bad.test"),
         (".*doubleclick.*", "x.doubleclick.example", "click.example"),
+        ("(ads|pix)", "x.pixel.example", "ad.example"),
+        ("ads[0-9]+", "x-ads1.example", "ads.example"),
+        ("xxx$", "a.xxx", "xxx.example"),
         ("(ads|pix).example$", "ads.example", "ads.example.test"),
         (r"^ads\.;reply=NXDOMAIN # why", "ads.example", "example"),
         (r"/^ads\.;reply=0.0.0.0;reply=::/$important", "ads.example", "example"),
@@ -323,16 +330,15 @@ fn an_expression_that_only_spells_a_name_is_a_plain_rule_and_has_no_limit() {
 
 #[test]
 fn an_origin_after_the_soa_names_the_policy_zone() {
-    for soa in ["@", "localhost."] {
-        check(
-            &format!(
-                "$TTL 2h\n{soa} IN SOA a. b. (1 1 1 1 1)\n IN NS a.\n$ORIGIN rpz.lan.\none.example CNAME .\n\
-                 $ORIGIN example.rpz.lan.\ntwo CNAME .\n"
-            ),
-            "one.example two.example",
-            "one.example.rpz.lan two",
-        );
-    }
+    check(
+        "$TTL 2h\n@ IN SOA a. b. (1 1 1 1 1)\n IN NS a.\n$ORIGIN rpz.lan.\none.example CNAME .\n\
+         $ORIGIN example.rpz.lan.\ntwo CNAME .\n",
+        "one.example two.example",
+        "one.example.rpz.lan two",
+    );
+    let named =
+        "rpz.lan. SOA a. b. 1 1 1 1 1\n$ORIGIN test.\none CNAME .\ntwo.test.rpz.lan. CNAME .\n";
+    check(named, "one.test two.test", "one");
 }
 
 #[test]
@@ -357,5 +363,8 @@ fn a_list_that_calls_itself_an_allowlist_is_doubted_unless_it_is_used_as_one() {
         doubt("# Ads\n# Ask for a whitelist entry\na.example", "shallow", "allow.example/", false),
         ""
     );
-    assert_eq!(doubt("@@||a.example^", "whitelist", "h/a", false), "");
+    for title in ["# Title: VPN Bypass List", "# This list does not allow ads"] {
+        assert_eq!(doubt(&format!("{title}\na.example"), "a", "h/a", false), "");
+    }
+    assert_eq!(doubt("# Allowlist\n@@||a.example^", "whitelist", "h/a", false), "");
 }

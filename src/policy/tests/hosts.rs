@@ -102,8 +102,8 @@ fn a_hosts_file_on_any_node_outranks_a_lease_for_the_same_name_or_address() {
 fn a_machines_newer_ipv4_lease_replaces_its_older_one() {
     let kea = "address,hwaddr,client_id,valid_lifetime,expire,hostname,state\n\
         10.0.2.7,aa,,600,1800000500,vm,0\n10.0.1.7,aa,,86400,1800080000,vm,0\n\
-        10.0.1.8,bb,1,600,1800000100,was,0\n10.0.2.8,cc,1,600,1800000200,now,0\n\
-        10.0.3.1,dd,2,600,1800000100,behind,0\n10.0.3.2,dd,3,600,1800000200,bridge,0\n\
+        10.0.1.8,bb,1,600,1800000100,now,0\n10.0.2.8,cc,1,600,1800000200,now,0\n\
+        10.0.3.1,dd,2,600,1800000100,behind,0\n10.0.3.2,dd,2,600,1800000200,bridge,0\n\
         fd00::1,aa,,600,1800000100,vm,0\nfd00::2,aa,,600,1800000200,vm,4\n";
     let expected =
         "vm. 10.0.2.7, now. 10.0.2.8, behind. 10.0.3.1, bridge. 10.0.3.2, vm. fd00::1, vm. fd00::2";
@@ -151,6 +151,12 @@ fn odhcpds_leases_are_leases_although_it_repeats_them_as_a_hosts_file() {
         Some("lan"),
     );
     assert_eq!(pairs(&file), ["nas.lan. 10.0.0.7", "phone.lan. 2001:db8::5", "phone.lan. fd00::5"]);
+    let comment = "10.0.0.1 a\n# eth0 on the vlan 10 mask 24 10.0.0.1/32\n";
+    assert!(!read(comment, None).hosts[0].is_lease);
+    let mixed =
+        read("# lan 2:0 ipv4 a -1 1 32 10.0.0.1/32\n# lan 2:0 ipv4 b\n10.0.0.2 c\n", Some("lan"));
+    assert_eq!(pairs(&mixed), ["c.lan. 10.0.0.2", "a.lan. 10.0.0.1"]);
+    assert_eq!(mixed.report.skipped[0].examples[0].line, 2);
 }
 
 #[test]
@@ -159,12 +165,12 @@ fn dnsmasqs_reservations_give_names_whatever_the_order_of_their_fields() {
         "dhcp-range=10.0.0.50,10.0.0.99,12h\ndhcp-host=02:00:00:00:00:01,10.0.0.1,nas,infinite # NAS\n\
          dhcp-host = tv, set:kids, id:01:02, 10.0.0.2, [fd00::2], [::56], 45m\n02:00:00:00:00:03,10.0.0.3,cam\n\
          dhcp-host=02:00:00:00:00:04,roamer\ndhcp-host=02:00:00:00:00:05,ignore\nhost-record=gw.example,fd00::9,300\n\
-         dhcp-host=12:34:56:78:9a:bc:de:f0,10.0.0.6,ib\n",
+         dhcp-host=12:34:56:78:9a:bc:de:f0,02-00-00-00-00-09,10.0.0.6,ib.lan,24H\n",
         Some("lan"),
     );
     let expected = "nas.lan. 10.0.0.1, tv.lan. 10.0.0.2, tv.lan. fd00::2, cam.lan. 10.0.0.3, gw.example. fd00::9, ib.lan. 10.0.0.6";
     assert_eq!(pairs(&file).join(", "), expected);
-    assert!(file.hosts.iter().all(|host| !host.is_lease));
+    assert!(file.hosts.iter().all(|host| !host.is_lease) && file.hosts[5].has_bare_form);
     assert_eq!(Vec::from_iter(file.report.skipped.iter().map(|it| it.examples[0].line)), [1, 5]);
 }
 

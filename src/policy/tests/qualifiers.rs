@@ -27,11 +27,11 @@ fn denyallow_makes_exceptions_to_its_own_rule_alone() {
 
 #[test]
 fn dnstype_limits_a_rule_to_types_and_takes_an_alias_for_a_cname() {
-    let list = "||edge.example^$dnstype=~CNAME\n|six.example^$dnstype=aaaa|HTTPS\n||*^$dnstype=SVCB\n\
+    let list = "||edge.example^$dnstype=~CNAME\n|six.example^$dnstype=aaaa|HTTPS\n||*^$dnstype=SVCB\n$dnstype=SRV\n\
         ||mail.example^\n@@||mail.example^$dnstype=MX\n||gone.example^$dnstype=A\n||gone.example^$dnstype=A,badfilter\n\
         ||kept.example^$dnstype=A\n||kept.example^$badfilter\n";
     Policies::with_list(list).expect(
-        "a.edge.example edge.example:TXT six.example:AAAA six.example:HTTPS a.test:SVCB mail.example kept.example",
+        "a.edge.example edge.example:TXT six.example:AAAA six.example:HTTPS a.test:SVCB a.test:SRV mail.example kept.example",
         ">edge.example edge.example:CNAME six.example a.six.example:AAAA >six.example:AAAA mail.example:MX gone.example",
     );
 }

@@ -12,8 +12,8 @@ pub(super) fn is_ageing_stamp(text: &str) -> bool {
     })
 }
 
-/// The owner that an export means by `word`, if that is not the one that it has written, and a warning.
-pub(super) fn owner_as_meant(word: Word) -> (Option<Vec<u8>>, Option<String>) {
+/// The name that an export means by `word`, if that is not the one that it has written, and a warning.
+pub(super) fn name_as_meant(word: Word) -> (Option<Vec<u8>>, Option<String>) {
     // GoDaddy appends `.@` for the origin, and Route 53 writes `*` in octal.
     let text = word.text.strip_suffix(b".@").filter(|it| !it.ends_with(b"\\")).unwrap_or(word.text);
     let wildcard = text.strip_prefix(br"\052").filter(|it| it.is_empty() || it.starts_with(b"."));

@@ -295,14 +295,24 @@ impl Reader<'_> {
         if rtype == Type::SOA && !self.collector.has_soa() {
             scope.owner = Some(self.zone_name(owner, words, scope, place)?);
         } else if let Some(word) = owner {
-            let (meant, note) = exports::owner_as_meant(word);
-            note.into_iter().for_each(|note| self.collector.note(place, note));
+            let meant = self.name_as_meant(word, place);
             let word = meant.as_deref().map_or(word, Word::bare);
             scope.owner = Some(self.owner_name(word, scope)?);
         }
         let owner =
             scope.owner.as_ref().or(scope.origin.as_ref()).ok_or("the first record has no name")?;
-        let data = rdata::parse(rtype, words, scope.origin.as_ref())?;
+        let ends_in_name =
+            matches!(rtype, Type::NS | Type::CNAME | Type::PTR | Type::MX | Type::SRV);
+        let target =
+            words.last().filter(|_| ends_in_name).and_then(|it| self.name_as_meant(*it, place));
+        let data = match (&target, words) {
+            (Some(target), [before @ .., _]) => rdata::parse(
+                rtype,
+                &[before, &[Word::bare(target)]].concat(),
+                scope.origin.as_ref(),
+            ),
+            _ => rdata::parse(rtype, words, scope.origin.as_ref()),
+        }?;
         check_owner(owner, rtype)?;
         let minimum = || {
             let last = if rtype == Type::SOA { data.last_chunk() } else { None };
@@ -312,6 +322,12 @@ impl Reader<'_> {
         let ttl = ttl.ok_or("the record has no TTL; add a $TTL line before it")?;
         self.last_ttl = Some(ttl);
         self.collector.add(owner, rtype, ttl, &data, place)
+    }
+
+    fn name_as_meant(&mut self, word: Word, place: Place) -> Option<Vec<u8>> {
+        let (meant, note) = exports::name_as_meant(word);
+        note.into_iter().for_each(|note| self.collector.note(place, note));
+        meant
     }
 
     /// Parses a record's owner. If the SOA's owner lacked its trailing dot, other owners that end

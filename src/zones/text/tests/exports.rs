@@ -104,6 +104,7 @@ fn the_owners_of_godaddy_and_route_53_are_read_as_meant_with_a_warning() {
     let expected =
         [r"*.z.", "0925.z.", "_sip._tls.z.", r"a\032.z.", r"a\.\@.z.", "*.sub.z.", "x4.z."];
     assert_eq!(Vec::from_iter(owners), expected);
+    assert_eq!(records("a MX 1 mail.@\n TXT a.@"), ["a.z. 60 MX 1 mail.z.", "a.z. 60 TXT \"a.@\""]);
     let warnings = read("f", format!("{HEAD}{body}").as_bytes()).unwrap().warnings;
     let warnings = Vec::from_iter(warnings.iter().map(|it| &it.cause));
     let signs = ["mean `_sip._tls`", "mean `*.z.`", "mean `*.sub`", "for `/`", "for `*`"];
