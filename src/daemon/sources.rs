@@ -177,6 +177,7 @@ impl Sources {
                 RingRequest::Share { began, fetched } => {
                     node.learnt(now, began, suit_older_nodes(node, fetched));
                 }
+                RingRequest::Progress(key) => node.fetch_progressed(now, &key),
                 RingRequest::Find { key, within, reply } => self.find(node, key, within, reply),
             }
         }

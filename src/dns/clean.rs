@@ -46,23 +46,25 @@ pub enum Unusable {
     AliasLoop,
     #[error("its answer is malformed")]
     Malformed,
+    #[error("its records are in the wrong sections")]
+    Misplaced,
 }
 
 impl Response<'_> {
     pub fn clean(&self) -> Result<Fetched, Unusable> {
-        let parts = self.parts();
-        let mut rcode = parts.as_ref().map_or(self.header_rcode(), |parts| parts.rcode);
+        let parts = self.parts()?;
+        let mut rcode = parts.rcode;
         if matches!(rcode, Rcode::SERVFAIL | Rcode::REFUSED)
-            && parts.as_ref().is_some_and(|parts| fails_only_for_a_target(self.key, parts))
+            && fails_only_for_a_target(self.key, &parts)
         {
             rcode = Rcode::NOERROR;
         }
         if !matches!(rcode, Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN) {
-            return Err(Unusable::Rcode(rcode, parts.and_then(|parts| parts.ede)));
+            return Err(Unusable::Rcode(rcode, parts.ede));
         }
-        let Some(parts) = parts.filter(|_| !self.is_truncated()) else {
+        if self.is_truncated() {
             return Err(Unusable::Malformed);
-        };
+        }
         let (content, ttl) = select(self.key, rcode, &parts.answers, &parts.authorities)?;
         let has = |rtype| parts.authorities.iter().any(|record| record.rtype == rtype);
         let is_bare = content.answers.is_empty() && rcode == Rcode::NOERROR && !has(Type::SOA);

@@ -2,7 +2,8 @@
 
 use super::encode::Encoder;
 use super::record::{Span, options};
-use super::{CLASS_IN, COOKIE, Ede, HEADER_LEN, Key, Rcode, Record, Type, UDP_PAYLOAD, be16, flag};
+use super::{CLASS_IN, COOKIE, Ede, HEADER_LEN, Key, Rcode, Record, Type, UDP_PAYLOAD, Unusable};
+use super::{be16, flag};
 
 /// A message that claims to answer the question `key`.
 pub struct Response<'a> {
@@ -55,17 +56,43 @@ impl Parts {
         }
         Some(out)
     }
+
+    /// Takes what an OPT record with this TTL field and data says.
+    fn read_opt(&mut self, ttl: u32, data: &[u8]) {
+        let values = |wanted| {
+            let all = options(data).flatten();
+            all.filter(move |(code, _)| *code == wanted).map(|(_, value)| value)
+        };
+        self.has_edns = true;
+        self.rcode = Rcode(self.rcode.0 & 0xf | (ttl >> 24 << 4) as u16);
+        // Keys are reported missing when their servers are down, which is no sign of forgery.
+        let errors = || values(Ede::OPTION).filter_map(|value| be16(value, 0)).map(Ede);
+        let outages = [Ede::NO_REACHABLE_AUTHORITY, Ede::NETWORK_ERROR];
+        let outage = || errors().find(|ede| outages.contains(ede));
+        self.ede = match errors().next() {
+            Some(Ede::DNSKEY_MISSING) => outage().or(Some(Ede::DNSKEY_MISSING)),
+            first => first,
+        };
+        self.cookie = values(COOKIE).next().map(Vec::from);
+    }
+}
+
+/// Whether a response with these flags says nothing about the name.
+fn is_error(flags: u16) -> bool {
+    !matches!(Rcode(flags & 0xf), Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN)
 }
 
 impl<'a> Response<'a> {
     /// Fails unless `message` is a response that repeats the question. An error response may omit
-    /// the question, because servers that cannot parse a query do so.
+    /// the question, because servers that cannot parse a query do so. Some of those still send the
+    /// query's counts.
     pub fn to(key: &'a Key, message: &'a [u8]) -> Option<Self> {
         let flags = be16(message, 2)?;
         let name = key.name_wire();
         let end = HEADER_LEN + name.len();
         let matches = match be16(message, 4)? {
-            0 => !matches!(Rcode(flags & 0xf), Rcode::NOERROR | Rcode::NXDOMAIN | Rcode::YXDOMAIN),
+            0 => is_error(flags),
+            1 if (HEADER_LEN..end + 4).contains(&message.len()) => is_error(flags),
             1 => {
                 message.get(HEADER_LEN..end)?.eq_ignore_ascii_case(name)
                     && (be16(message, end)?, be16(message, end + 2)?) == (key.rtype().0, CLASS_IN)
@@ -91,54 +118,78 @@ impl<'a> Response<'a> {
         self.flags & flag::TC != 0
     }
 
-    /// The response code without the upper bits, which a malformed message may not have.
-    pub(super) fn header_rcode(&self) -> Rcode {
-        Rcode(self.flags & 0xf)
-    }
-
-    /// `None` if the message is malformed.
-    pub fn parts(&self) -> Option<Parts> {
-        let message = self.message;
-        let mut at = HEADER_LEN + usize::from(be16(message, 4)?) * (self.key.name_wire().len() + 4);
-        let mut parts = Parts {
-            rcode: self.header_rcode(),
+    /// Reads the records. An error response counts whatever follows its question.
+    pub fn parts(&self) -> Result<Parts, Unusable> {
+        let header = || Parts {
+            rcode: Rcode(self.flags & 0xf),
             authoritative: self.flags & flag::AA != 0,
             recursive: self.flags & flag::RA != 0,
             authentic: self.flags & flag::AD != 0,
             ..Parts::default()
         };
+        match self.read_sections(header()) {
+            Err(_) if is_error(self.flags) => Ok(header()),
+            result => result,
+        }
+    }
+
+    fn read_sections(&self, mut parts: Parts) -> Result<Parts, Unusable> {
+        let message = self.message;
+        let count = |at| be16(message, at).ok_or(Unusable::Malformed);
+        let mut at = HEADER_LEN + usize::from(count(4)?) * (self.key.name_wire().len() + 4);
         for (count_at, records) in [(6, &mut parts.answers), (8, &mut parts.authorities)] {
-            for _ in 0..be16(message, count_at)? {
-                let span = Span::at(message, at)?;
+            for _ in 0..count(count_at)? {
+                let span = Span::at(message, at).ok_or(Unusable::Malformed)?;
+                // The server has appended its records to the query, so the counts do not say which
+                // section each of them is in.
+                if span.rtype == Type::OPT {
+                    return Err(Unusable::Misplaced);
+                }
                 if span.class == CLASS_IN {
-                    records.push(span.read(message)?);
+                    records.push(span.read(message).ok_or(Unusable::Malformed)?);
                 }
                 at = span.data.end;
             }
         }
-        for _ in 0..be16(message, 10)? {
-            let span = Span::at(message, at)?;
+        let rest = at;
+        for left in (0..count(10)?).rev() {
+            // A server that knows no EDNS may count the query's OPT record and leave it out.
+            if left == 0 && at == message.len() && !parts.has_edns {
+                break;
+            }
+            let span = Span::at(message, at).ok_or(Unusable::Malformed)?;
             at = span.data.end;
             if span.rtype == Type::OPT {
-                let values = |wanted| {
-                    let all = options(&message[span.data.clone()]).flatten();
-                    all.filter(move |(code, _)| *code == wanted).map(|(_, value)| value)
-                };
-                parts.has_edns = true;
-                parts.rcode = Rcode(self.flags & 0xf | (span.ttl >> 24 << 4) as u16);
-                // Keys are reported missing when their servers are down, which is no sign of forgery.
-                let errors = || values(Ede::OPTION).filter_map(|value| be16(value, 0)).map(Ede);
-                let outages = [Ede::NO_REACHABLE_AUTHORITY, Ede::NETWORK_ERROR];
-                let outage = || errors().find(|ede| outages.contains(ede));
-                parts.ede = match errors().next() {
-                    Some(Ede::DNSKEY_MISSING) => outage().or(Some(Ede::DNSKEY_MISSING)),
-                    first => first,
-                };
-                parts.cookie = values(COOKIE).next().map(Vec::from);
+                parts.read_opt(span.ttl, &message[span.data]);
             } else if span.class == CLASS_IN && matches!(span.rtype, Type::A | Type::AAAA) {
                 parts.additionals.extend(span.read(message));
             }
         }
-        Some(parts)
+        if self.seems_to_deny(&parts) && self.has_answer_from(rest) {
+            return Err(Unusable::Misplaced);
+        }
+        Ok(parts)
+    }
+
+    /// Whether only the lack of an answer would make this a denial. A referral is none, and may well
+    /// have the address that was asked for as its glue.
+    fn seems_to_deny(&self, parts: &Parts) -> bool {
+        let is_telling = |record: &Record| match record.rtype {
+            Type::NS => {
+                !parts.authoritative || record.data.eq_ignore_ascii_case(self.key.name_wire())
+            }
+            rtype => rtype == Type::SOA,
+        };
+        parts.answers.is_empty() && !parts.authorities.iter().any(is_telling)
+    }
+
+    /// Whether a record that answers the question lies at or after `at`, be it counted or not.
+    fn has_answer_from(&self, at: usize) -> bool {
+        let message = self.message;
+        std::iter::successors(Span::at(message, at), |span| Span::at(message, span.data.end))
+            .filter(|span| span.class == CLASS_IN)
+            .filter(|span| span.rtype == self.key.rtype() || span.rtype == Type::CNAME)
+            .filter_map(|span| span.read_empty(message))
+            .any(|record| record.name.wire() == self.key.name_wire())
     }
 }

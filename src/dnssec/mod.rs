@@ -17,12 +17,13 @@ mod rsa;
 mod verify;
 mod zone;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::timeout;
 
 pub use self::anchors::Anchors;
 use self::chain::Chain;
@@ -35,9 +36,9 @@ use crate::wire::Failure;
 /// The most attempts to fetch and validate a bogus answer. It is tried twice, and after that only
 /// while untried servers remain.
 const MAX_TURNS: usize = 6;
-/// A retry that starts before this deadline is abandoned at the deadline. Otherwise the fetch would
-/// time out, and clients would get stale data instead of the bogus verdict.
-const RETRY_WITHIN: Duration = Duration::from_millis(3_300);
+/// A retry is abandoned this long before the fetch becomes overdue, unless it has begun later than
+/// that. Otherwise clients would get stale data instead of the bogus verdict.
+const RETRY_MARGIN: Duration = Duration::from_millis(200);
 
 /// Where unvalidated data comes from.
 pub trait Fetcher: Sync {
@@ -47,6 +48,31 @@ pub trait Fetcher: Sync {
         name: &Name,
         rtype: Type,
     ) -> impl Future<Output = Result<Fetched, Failure>> + Send;
+
+    /// The time until the fetch is reported as failed. Progress may add to it.
+    fn time_left(&self) -> Duration;
+
+    /// Awaits `work` until only `margin` is left of the fetch's time.
+    fn in_time<T>(
+        &self,
+        margin: Duration,
+        work: impl Future<Output = T> + Send,
+    ) -> impl Future<Output = Option<T>> + Send {
+        async move {
+            let mut work = pin!(work);
+            loop {
+                match timeout(self.time_left().saturating_sub(margin), &mut work).await {
+                    Ok(result) => return Some(result),
+                    Err(_) if self.time_left() <= margin => return None,
+                    Err(_) => {}
+                }
+            }
+        }
+    }
+
+    /// Tells the source that its NXDOMAIN is insecure. Returns whether it had relied on the signatures,
+    /// so that the question has to be fetched again.
+    fn doubts_denial(&self) -> bool;
 
     /// Makes later fetches avoid the servers that have supplied data so far. Returns whether any
     /// other server remains for this question.
@@ -99,17 +125,21 @@ impl Validator {
     /// Fetches the answer for `key`, and marks it authentic if it is secure. If the key has CD set,
     /// the answer is not validated.
     pub async fn resolve(&self, source: &impl Fetcher, key: &Key) -> Result<Fetched, Failure> {
-        let deadline = Instant::now() + RETRY_WITHIN;
         let mut result = self.resolve_once(source, key, 0).await;
+        let is_unproven =
+            |it: &Fetched| it.answer.rcode() == Rcode::NXDOMAIN && !it.answer.is_authentic();
+        if result.as_ref().is_ok_and(is_unproven) && source.doubts_denial() {
+            result = self.resolve_once(source, key, 0).await;
+        }
         for turn in 1..MAX_TURNS {
             let Err(Rejected { failure: Failure::Bogus(_), aliases: None }) = result else { break };
             if !source.switch_servers(&key.name(), key.rtype()) && turn > 1 {
                 break;
             }
-            let in_time = Instant::now() < deadline;
+            let in_time = source.time_left() > RETRY_MARGIN;
             let retry = self.resolve_once(source, key, turn);
             let retried =
-                if in_time { timeout_at(deadline, retry).await.ok() } else { Some(retry.await) };
+                if in_time { source.in_time(RETRY_MARGIN, retry).await } else { Some(retry.await) };
             match retried {
                 Some(Err(Rejected { aliases: None, .. })) => {}
                 Some(better) => result = better,

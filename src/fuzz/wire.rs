@@ -5,9 +5,12 @@ use hickory_proto::rr::rdata::opt::EdnsCode;
 
 use crate::dns::{
     Answer, Cookies, Key, Query, Rcode, Reply, Response, Signer, Transport, TsigKey, Type,
-    freshness, pad_query, upstream_query,
+    Unusable, freshness, pad_query, upstream_query,
 };
 use crate::zones::Update;
+
+/// An A record for the name of the question.
+const ADDRESS: &[u8] = b"\xc0\x0c\0\x01\0\x01\0\0\0\x3c\0\x04\xc0\0\x02\x01";
 
 fn key() -> Key {
     Key::new(&"www.example".parse().unwrap(), Type::A, false)
@@ -97,12 +100,21 @@ pub fn serve(answer: &Answer) -> Vec<u8> {
     out
 }
 
-/// What is kept of a response can be served, and cleans to the same records again.
+/// What is kept of a response can be served, and cleans to the same records again. An answer that is
+/// appended to a bare denial is never overlooked.
 pub fn response(bytes: &[u8]) -> bool {
     let key = key();
-    let Some(Ok(first)) = Response::to(&key, bytes).map(|response| response.clean()) else {
-        return false;
+    let first = match Response::to(&key, bytes).map(|response| response.clean()) {
+        Some(Ok(first)) => first,
+        Some(Err(Unusable::Misplaced | Unusable::Rcode(Rcode::FORMERR, _))) => return true,
+        _ => return false,
     };
+    if bytes[6..10] == [0; 4]
+        && Message::from_vec(bytes).is_ok_and(|it| it.to_vec().is_ok_and(|it| it == bytes))
+    {
+        let appended = [bytes, ADDRESS].concat();
+        assert_eq!(Response::to(&key, &appended).unwrap().clean().err(), Some(Unusable::Misplaced));
+    }
     let sent = postcard::to_stdvec(&first.answer).unwrap();
     assert_eq!(postcard::from_bytes::<Answer>(&sent).unwrap(), first.answer);
     let second = Response::to(&key, &serve(&first.answer)).unwrap().clean().unwrap().answer;
@@ -144,5 +156,18 @@ pub fn responses() -> Vec<Vec<u8>> {
         head[9] = authorities.len() as u8;
         [head, answers.concat(), authorities.concat()].concat()
     };
-    sections.map(message).into()
+    let echo = |edns, rcode, [answers, additionals]: [u8; 2], rest: &[u8]| {
+        let mut head = upstream_query(0, &key(), edns);
+        [head[2], head[3], head[7], head[11]] = [0x81, rcode, answers, additionals];
+        [&head, rest].concat()
+    };
+    let sloppy = [
+        echo(true, 0, [0, 1], &[]),
+        echo(false, 0, [1, 1], ADDRESS),
+        echo(true, 0, [1, 1], ADDRESS),
+        echo(true, 0, [0, 2], ADDRESS),
+        echo(false, 1, [0, 1], &[]),
+        echo(false, 1, [0, 1], &[])[..12].to_vec(),
+    ];
+    sections.map(message).into_iter().chain(sloppy).collect()
 }

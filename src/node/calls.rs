@@ -108,6 +108,12 @@ impl Node {
         self.resolve(|it, env| it.fetched(env, key, result));
     }
 
+    /// Reports that a long fetch has got further, so that those who wait for it go on waiting.
+    pub fn fetch_progressed(&mut self, now: Time, key: &Key) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.fetch_progressed(env, key));
+    }
+
     /// Delivers a late answer to a fetch that began at `asked` and was already reported as failed.
     pub fn fetched_late(&mut self, now: Time, asked: Time, fetched: Fetched) {
         self.cx.set_time(now);

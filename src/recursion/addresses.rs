@@ -1,13 +1,14 @@
 //! Finding the addresses of a zone's servers, and deciding which of them may be used.
 
 use std::net::IpAddr;
-use std::time::Duration;
 
+use rand::seq::SliceRandom;
+
+use super::Fault;
 use super::candidates::{Candidates, Next, Rank};
 use super::delegation::{Cut, Host, address};
 use super::fault::Cause;
 use super::walk::{Need, Walk};
-use super::{Fault, Request};
 use crate::dns::{Fetched, Key, Name, Rcode, Record, Type, special_zone};
 
 /// How deep lookups of addresses may nest.
@@ -18,7 +19,8 @@ const MAX_FRUITLESS: usize = 10;
 const MAX_MISSING_NAMES: usize = 5;
 /// After this many timeouts, a lookup is put off if the zone has a server in another domain.
 const HURRIED_TIMEOUTS: u8 = 2;
-const FORWARDER_PATIENCE: Duration = Duration::from_secs(2);
+/// After this many, it is put off so that the zone's parent can be asked for other servers.
+const SUSPICIOUS_TIMEOUTS: u8 = 3;
 
 /// The servers of the zone that is being asked.
 pub(super) struct Addresses {
@@ -27,6 +29,8 @@ pub(super) struct Addresses {
     pub has_unusable: bool,
     /// Whether the zone can be asked for the addresses of servers whose names lie inside it.
     pub can_ask_zone: Option<bool>,
+    /// Whether a lookup has been put off because it ran into silence.
+    pub has_put_off: bool,
     fruitless: usize,
     missing_names: usize,
 }
@@ -58,18 +62,21 @@ fn addresses_in(name: &Name, records: &[Record]) -> Vec<IpAddr> {
 
 impl Walk {
     /// The servers of a zone, with the addresses that are known without asking anyone.
-    pub fn addresses_of(&self, cut: &Cut, rtype: Type) -> Addresses {
+    pub fn addresses_of(&mut self, cut: &Cut, rtype: Type) -> Addresses {
         let zone_id = self.recursor.memory.servers.lock().zone_id(&cut.zone);
         let mut all = Addresses {
             candidates: Candidates::new(zone_id, self.job.suspects(&cut.zone, rtype)),
             has_unusable: false,
             can_ask_zone: self.job.is_retry().then_some(true),
+            has_put_off: false,
             fruitless: 0,
             missing_names: 0,
         };
         let [from_parent, from_child] = cut.hosts();
         let is_primed = !from_parent.is_empty();
-        for (hosts, rank) in [(from_parent, Rank::First), (from_child, Rank::FromChild)] {
+        for (mut hosts, rank) in [(from_parent, Rank::First), (from_child, Rank::FromChild)] {
+            // Only a few names are looked up, so in a fixed order the same dead ones could always be.
+            hosts.shuffle(&mut self.rng);
             for mut host in hosts {
                 let has_glue = !host.addrs.is_empty();
                 self.drop_unusable(&mut host.addrs, &mut all);
@@ -132,10 +139,11 @@ impl Walk {
     pub async fn look_up(
         &mut self,
         all: &mut Addresses,
-        zone: &Name,
+        cut: &Cut,
         host: usize,
         rtype: Type,
     ) -> Result<(), Fault> {
+        let zone = &cut.zone;
         if self.add_held(all, host, rtype, Rank::First).is_some() {
             return Ok(());
         }
@@ -146,14 +154,15 @@ impl Walk {
         }
         self.waiting_zones.push(zone.clone());
         self.lookups.push(key.clone());
-        let is_hurried = self.timeouts_left.is_none() && {
+        let has_other_domain = {
             let servers = self.recursor.memory.servers.lock();
             let is_hard = |host: &Name| servers.is_hard_to_find(self.now(), host);
             !is_hard(&name) && all.candidates.has_other_domain(host, |other| !is_hard(other))
         };
-        if is_hurried {
-            self.timeouts_left = Some(HURRIED_TIMEOUTS);
-        }
+        let patience = (has_other_domain.then_some(HURRIED_TIMEOUTS))
+            .or((!all.has_put_off && self.can_ask_parent(cut)).then_some(SUSPICIOUS_TIMEOUTS));
+        let is_hurried = self.timeouts_left.is_none() && patience.is_some();
+        self.timeouts_left = self.timeouts_left.or(patience);
         let result = self.resolve_address(&key).await;
         self.timeouts_left.take_if(|_| is_hurried);
         self.lookups.pop();
@@ -166,8 +175,7 @@ impl Walk {
                 all.fruitless += usize::from(addrs.is_empty());
                 if answer.rcode() == Rcode::NXDOMAIN {
                     all.missing_names += 1;
-                    all.candidates.mark(Next::LookUp(host, Type::A));
-                    all.candidates.mark(Next::LookUp(host, Type::AAAA));
+                    all.candidates.note_deleted(host);
                 } else if addrs.is_empty() {
                     all.candidates.note_other_family(host);
                 }
@@ -175,6 +183,7 @@ impl Walk {
             Err(fault) if is_hurried && fault.cause == Cause::Slow => {
                 self.recursor.memory.servers.lock().note_hard_to_find(self.now(), &name);
                 all.candidates.put_off(host, rtype);
+                all.has_put_off = true;
             }
             Err(fault) if fault.is_final() => return Err(fault),
             Err(_) => {
@@ -192,21 +201,11 @@ impl Walk {
     }
 
     async fn resolve_address(&mut self, key: &Key) -> Result<Fetched, Fault> {
-        let failed = || Fault::new(&key.name(), Cause::NoAddress);
-        if self.recursor.knowledge.scopes.forwarded_by(key.name_wire()).is_some() {
-            return self.ask_forwarder(key).await.ok_or_else(failed);
-        }
-        if special_zone(key.name_wire()).is_some() {
-            return Err(failed());
+        let name = key.name_wire();
+        if special_zone(name).is_some() && self.recursor.forward_suffix(key).is_none() {
+            return Err(Fault::new(&key.name(), Cause::NoAddress));
         }
         Box::pin(self.follow_aliases(key, Need::ServerAddress)).await
-    }
-
-    async fn ask_forwarder(&mut self, key: &Key) -> Option<Fetched> {
-        self.job.spend_query(self.now()).ok()?;
-        let ticket = self.port.ticket();
-        self.port.request(Request::Forward { ticket, key: key.clone() });
-        self.found(ticket, self.job.deadline().min(self.now() + FORWARDER_PATIENCE)).await
     }
 
     /// Adds the glue that the delegations above a server's name have for it. It may work where the

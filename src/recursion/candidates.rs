@@ -7,13 +7,15 @@ use rand::rngs::StdRng;
 
 use super::delegation::Host;
 use super::servers::{Repute, Servers, ZoneId};
-use crate::dns::{Name, Type};
+use crate::dns::{Name, Type, suffixes};
 use crate::time::Time;
 
 /// How often a server other than the fastest is asked, so that its time gets measured.
 const EXPLORE: f64 = 0.05;
 /// RFC 9520 §3.1.
 const MAX_TRIES: u8 = 3;
+/// The most servers that have long been silent to which one question goes.
+const MAX_SILENT: usize = 3;
 const MAX_CANDIDATES: usize = 128;
 
 /// What is tried, from first to last.
@@ -35,6 +37,8 @@ pub(super) enum Rank {
     OtherGlue,
     /// A server that has lately been lame, failing, silent or bogus for this zone.
     Bad,
+    /// A server that has long been silent. It gets one try, since it may only ignore other names.
+    Silent,
     LastTry,
 }
 
@@ -60,8 +64,16 @@ struct Listed {
     has_address: bool,
     /// Its name exists, and has no address of the first family that was looked up.
     has_other_family: bool,
+    /// Its name does not exist.
+    is_deleted: bool,
     /// Which of the A lookup, the AAAA lookup and the search for glue have been done.
     done: [bool; 3],
+}
+
+impl Listed {
+    fn shares_domain(&self, other: &Self) -> bool {
+        suffixes(self.name.wire()).nth(1) == suffixes(other.name.wire()).nth(1)
+    }
 }
 
 pub(super) struct Candidates {
@@ -86,6 +98,7 @@ impl Candidates {
                 from_child,
                 has_address: false,
                 has_other_family: false,
+                is_deleted: false,
                 done: [false; 3],
             });
             self.hosts.len() - 1
@@ -117,6 +130,10 @@ impl Candidates {
             || self.addrs.iter().any(|it| it.addr != addr && !self.suspects.contains(&it.addr))
     }
 
+    pub fn has_suspects(&self) -> bool {
+        !self.suspects.is_empty()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.addrs.is_empty()
     }
@@ -143,6 +160,11 @@ impl Candidates {
         self.hosts[host].done[usize::from(rtype != Type::A)] = false;
     }
 
+    pub fn note_deleted(&mut self, host: usize) {
+        self.hosts[host].is_deleted = true;
+        self.hosts[host].done[..2].fill(true);
+    }
+
     pub fn note_other_family(&mut self, host: usize) {
         self.hosts[host].has_other_family = true;
     }
@@ -150,10 +172,9 @@ impl Candidates {
     /// Whether a server that `is_wanted` has its name in another domain than `host`, and has not been
     /// looked up in vain.
     pub fn has_other_domain(&self, host: usize, is_wanted: impl Fn(&Name) -> bool) -> bool {
-        let domain = |host: &Listed| host.name.lineage().nth(1);
         let is_open = |other: &&Listed| other.has_address || !(other.done[0] || other.done[1]);
         let mut others = self.hosts.iter().filter(is_open);
-        others.any(|other| domain(other) != domain(&self.hosts[host]) && is_wanted(&other.name))
+        others.any(|other| !other.shares_domain(&self.hosts[host]) && is_wanted(&other.name))
     }
 
     pub fn has_looked_up(&self, host: usize, rtype: Type) -> bool {
@@ -178,19 +199,35 @@ impl Candidates {
         self.addrs.iter_mut().find(|it| it.addr == addr).map(change);
     }
 
+    /// The address that is the most likely to respond, for a question that has only one try.
+    pub fn last_heard(&self, now: Time, servers: &Servers) -> Option<(Rank, Next)> {
+        let open = self.addrs.iter().filter_map(|it| Some((self.rank(it, now, servers)?, it)));
+        let (rank, best) =
+            open.min_by_key(|(rank, it)| (servers.unheard_for(now, it.addr), *rank))?;
+        Some((rank, Next::Ask(best.addr, best.tries)))
+    }
+
     /// The best step that is left. `may_look_up` says for which servers addresses may be sought.
     pub fn next(
         &self,
         now: Time,
-        rtype: Type,
         servers: &Servers,
         rng: &mut StdRng,
         may_look_up: impl Fn(&Name) -> bool,
     ) -> Option<(Rank, Next)> {
         let explores = rng.random_bool(EXPLORE);
+        let was_silent = |it: &&Candidate| {
+            (1..MAX_TRIES).contains(&it.tries)
+                && servers.repute(now, self.zone_id, it.addr) >= Repute::Silent
+        };
+        let asks_silent = self.addrs.iter().filter(was_silent).count() < MAX_SILENT;
         let mut rate = |it: &Candidate| {
-            let rank = self.rank(it, now, rtype, servers)?;
-            let cost = if explores { Default::default() } else { servers.cost(it.addr) };
+            let rank = self.rank(it, now, servers)?;
+            let cost = match rank {
+                Rank::Silent => asks_silent.then(|| servers.unheard_for(now, it.addr))?,
+                _ if explores => Default::default(),
+                _ => servers.cost(it.addr),
+            };
             Some(((rank, cost, rng.random::<u32>()), Next::Ask(it.addr, it.tries)))
         };
         let best = self.addrs.iter().filter_map(&mut rate).min_by_key(|(order, _)| *order);
@@ -215,24 +252,27 @@ impl Candidates {
             let glue = (!host.done[2]).then_some((Rank::OtherGlue, Next::FindGlue(place)));
             steps.map(move |(rank, rtype)| (rank, Next::LookUp(place, rtype))).chain(glue)
         });
-        match lookups.min_by_key(|(rank, _)| *rank) {
+        // Names tend to be deleted together, when a provider is given up.
+        let deleted_beside = |step: &Next| match step {
+            Next::LookUp(place, _) => {
+                let deleted = self.hosts.iter().filter(|host| host.is_deleted);
+                deleted.filter(|host| host.shares_domain(&self.hosts[*place])).count()
+            }
+            _ => 0,
+        };
+        match lookups.min_by_key(|(rank, step)| (*rank, deleted_beside(step))) {
             Some(lookup @ (Rank::MissingAddress, _)) if explores => Some(lookup),
             lookup => best.into_iter().chain(lookup).min_by_key(|(rank, _)| *rank),
         }
     }
 
-    fn rank(
-        &self,
-        candidate: &Candidate,
-        now: Time,
-        rtype: Type,
-        servers: &Servers,
-    ) -> Option<Rank> {
+    fn rank(&self, candidate: &Candidate, now: Time, servers: &Servers) -> Option<Rank> {
         let Candidate { addr, host, rank, tries } = *candidate;
-        let repute = servers.repute(now, self.zone_id, addr, rtype);
+        let repute = servers.repute(now, self.zone_id, addr);
         let has_suspect = || self.suspects.iter().any(|it| self.host_of(*it) == Some(host));
         Some(match tries {
-            _ if repute == Repute::Dead => return None,
+            0 if repute == Repute::Silent => Rank::Silent,
+            _ if repute >= Repute::Silent => return None,
             0 if repute == Repute::Bad || self.suspects.contains(&addr) => Rank::Bad,
             0 if servers.is_family_failing(now, addr.is_ipv6()) || has_suspect() => {
                 rank.max(Rank::Doubted)

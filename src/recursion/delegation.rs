@@ -106,7 +106,7 @@ impl Referral {
         let mut answers = records(&self.zone, &self.hosts);
         answers.extend(self.proof);
         let answer = Answer::new(key, &Content::new(Rcode::NOERROR, answers))?;
-        Some(Cut { zone: self.zone, answer, expires: limit.min(after(now, ttl)) })
+        Some(Cut { zone: self.zone, answer, expires: limit.min(after(now, ttl)), is_cached: false })
     }
 }
 
@@ -120,13 +120,20 @@ pub(super) struct Cut {
     pub zone: Name,
     answer: Answer,
     pub expires: Time,
+    /// Whether it is from before this job, so that the parent may have changed it since.
+    pub is_cached: bool,
 }
 
 impl Cut {
     /// `None` if the object says that no zone starts here.
     pub fn read(now: Time, Fetched { answer, ttl, .. }: Fetched) -> Option<Self> {
         let zone = (answer.rcode() == Rcode::NOERROR).then(|| answer.key().name())?;
-        Some(Self { zone, answer, expires: after(now, ttl) })
+        Some(Self { zone, answer, expires: after(now, ttl), is_cached: true })
+    }
+
+    /// Marks it as the parent's present word.
+    pub fn just_learnt(self) -> Self {
+        Self { is_cached: false, ..self }
     }
 
     /// The object that says that no zone starts at the name of `key`.

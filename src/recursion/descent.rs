@@ -3,15 +3,14 @@
 //! Each step moves by one label, unless the name is long. It first looks for what is already known
 //! about that label, and otherwise asks the zone above it.
 
-use std::time::Duration;
-
 use super::claims::Claim;
 use super::delegation::{Cut, Referral};
 use super::exchange::{Answered, Asking};
 use super::fault::Cause;
-use super::sharing::{Found, Reach};
+use super::forwarded::Forwarded;
+use super::sharing::Reach;
 use super::walk::Walk;
-use super::{Fault, Purpose, Reuse, Step};
+use super::{Fault, Purpose, Reuse};
 use crate::dns::{Fetched, Key, Name, Rcode, Type};
 use crate::time::Time;
 
@@ -27,6 +26,8 @@ struct Descent<'a> {
     path: Vec<Name>,
     /// The place in `path` of the deepest name at which the answering zone may start.
     bottom: usize,
+    /// The suffix of the forward rule whose servers take the place of the root.
+    forwarded: Option<Name>,
     /// The deepest zone so far. `None` stands for the root, whose servers are not needed yet.
     cut: Option<Cut>,
     /// The place in `path` down to which the names are known to be in that zone.
@@ -60,12 +61,13 @@ impl Descent<'_> {
 impl Walk {
     /// Gets the response of the zone that holds `key`, without following any alias.
     pub async fn descend(&mut self, key: &Key) -> Result<Fetched, Fault> {
-        let mut descent = self.start(key, self.recursor.settings.minimise);
+        let mut descent = self.start(key, self.recursor.settings.minimise, true);
         let fetched = self.run_descent(&mut descent).await?;
         // A server that has both the zone and an ancestor of its parent denies the DS records from
         // the wrong side. Asking a label at a time finds the parent.
-        if key.rtype() == Type::DS && may_be_from_child(&descent, &fetched) {
-            let mut descent = Descent { is_wary: true, ..self.start(key, true) };
+        let is_forwarders = descent.forwarded.is_some() && descent.cut.is_none();
+        if key.rtype() == Type::DS && !is_forwarders && may_be_from_child(&descent, &fetched) {
+            let mut descent = Descent { is_wary: true, ..self.start(key, true, true) };
             return Box::pin(self.run_descent(&mut descent)).await.or(Ok(fetched));
         }
         Ok(fetched)
@@ -79,19 +81,20 @@ impl Walk {
         self.descend(key).await
     }
 
-    fn start<'a>(&self, key: &'a Key, minimise: bool) -> Descent<'a> {
+    fn start<'a>(&self, key: &'a Key, minimise: bool, reuse: bool) -> Descent<'a> {
         let name = key.name();
         let mut path: Vec<_> = name.lineage().collect();
         path.reverse();
         let of_parent = matches!(key.rtype(), Type::DS | Type::DELEGATION);
         let bottom = (path.len() - 1).saturating_sub(of_parent.into());
         let is_main = self.purpose == Purpose::Question && self.lookups.is_empty();
-        let reuse = !is_main || self.job.reuse() != Reuse::Nothing;
+        let reuse = reuse && (!is_main || self.job.reuse() != Reuse::Nothing);
         let own = self.recursor.knowledge.own_referral(&path[bottom], Type::A);
         let mut descent = Descent {
             key,
             path,
             bottom,
+            forwarded: self.recursor.forward_suffix(key),
             cut: None,
             depth: 0,
             steps: 0,
@@ -99,7 +102,14 @@ impl Walk {
             reuse,
             is_wary: false,
         };
-        if let Some(cut) = own.and_then(|referral| self.to_cut(referral, Time::NEVER)) {
+        if descent.forwarded.is_some() {
+            let held = |zone: &Name| self.job.cut(zone).or_else(|| self.held_cut(zone));
+            let mut zones = self.recursor.forwarded_zones(key).filter(|_| reuse);
+            if let Some(cut) = zones.find_map(|zone| held(&zone)) {
+                self.trace_cut(&cut, "cache");
+                self.enter(&mut descent, cut);
+            }
+        } else if let Some(cut) = own.and_then(|referral| self.to_cut(referral, Time::NEVER)) {
             self.trace_cut(&cut, "own");
             self.enter(&mut descent, cut);
         }
@@ -108,6 +118,15 @@ impl Walk {
 
     async fn run_descent(&mut self, descent: &mut Descent<'_>) -> Result<Fetched, Fault> {
         loop {
+            if let (Some(suffix), None) = (&descent.forwarded, &descent.cut) {
+                let found = match Box::pin(self.ask_forwarder(suffix, descent.key)).await? {
+                    Forwarded::Answer(fetched) => Some(fetched),
+                    Forwarded::Referral(cut) => self.follow_cut(descent, cut, None)?,
+                };
+                if let Some(fetched) = found {
+                    return Ok(fetched);
+                }
+            }
             let next = descent.next_depth();
             descent.steps += 1;
             let mut claim = None;
@@ -143,7 +162,7 @@ impl Walk {
         descent.enter(cut);
         // The label just below is left to the next step, which looks for it anyway.
         let below = descent.path.get(descent.depth + 2..=descent.bottom).unwrap_or_default();
-        let held = |name| Cut::read(self.now(), self.held(&self.delegation_key(name))?);
+        let held = |name| self.held_cut(name);
         if let Some(cut) = below.iter().rev().filter(|_| descent.reuse).find_map(held) {
             self.trace_cut(&cut, "cache");
             self.job.note_cut(&cut);
@@ -168,6 +187,7 @@ impl Walk {
                 Ok(Answered::Referral(referral)) => {
                     return self.follow_referral(descent, &cut, referral, claim);
                 }
+                Ok(Answered::Moved(cut)) => return Ok(self.follow_move(descent, cut)),
                 Ok(Answered::Answer(fetched)) if fetched.answer.rcode() == Rcode::NOERROR => {
                     self.share_absence(name, &cut, fetched.ttl, claim);
                     descent.depth = next;
@@ -191,6 +211,7 @@ impl Walk {
         let probe = is_renewal.then(|| Key::new(&descent.key.name(), Type::A, true));
         match self.ask(&cut, probe.as_ref().unwrap_or(descent.key), Asking::Whole).await? {
             Answered::Referral(referral) => self.follow_referral(descent, &cut, referral, claim),
+            Answered::Moved(cut) => Ok(self.follow_move(descent, cut)),
             Answered::Answer(fetched) if is_renewal => {
                 let absence = Cut::absence(descent.key, fetched.ttl.min(cut.ttl(self.now())));
                 absence.map(Some).ok_or(Fault::new(&cut.zone, Cause::Malformed))
@@ -204,7 +225,16 @@ impl Walk {
         }
     }
 
-    /// Moves into the zone of a referral. Returns the answer if the referral itself was wanted.
+    /// Goes on at the current zone's new servers. If the zone is gone, it starts afresh and believes
+    /// nothing that is cached.
+    fn follow_move(&self, descent: &mut Descent, cut: Option<Cut>) -> Option<Fetched> {
+        match cut {
+            Some(cut) => descent.enter(cut),
+            None => *descent = self.start(descent.key, descent.minimise, false),
+        }
+        None
+    }
+
     fn follow_referral(
         &mut self,
         descent: &mut Descent,
@@ -212,12 +242,21 @@ impl Walk {
         referral: Referral,
         claim: Option<Claim>,
     ) -> Result<Option<Fetched>, Fault> {
-        let now = self.now();
         // A zone expires with the one that delegated it, or that one could stay alive in zones below
         // it. This leaves out top-level domains, so that all of `com` does not expire at once.
         let limit = if parent.zone.lineage().count() > 2 { parent.expires } else { Time::NEVER };
-        let malformed = || Fault::new(&parent.zone, Cause::Malformed);
-        let cut = self.to_cut(referral, limit).ok_or_else(malformed)?;
+        let cut = self.to_cut(referral, limit).ok_or(Fault::new(&parent.zone, Cause::Malformed))?;
+        self.follow_cut(descent, cut, claim)
+    }
+
+    /// Moves into the zone of a referral. Returns the answer if the referral itself was wanted.
+    fn follow_cut(
+        &mut self,
+        descent: &mut Descent,
+        cut: Cut,
+        claim: Option<Claim>,
+    ) -> Result<Option<Fetched>, Fault> {
+        let now = self.now();
         if cut.zone.wire() == descent.key.name_wire() {
             match descent.key.rtype() {
                 Type::DELEGATION => return Ok(Some(cut.to_fetched(now))),
@@ -225,7 +264,7 @@ impl Walk {
                 Type::DS => {
                     let none = || Fetched::from_records(descent.key, Rcode::NOERROR, &[], &[]).ok();
                     let signer = cut.delegation_signer(now, descent.key).or_else(none);
-                    return signer.map(Some).ok_or_else(malformed);
+                    return signer.map(Some).ok_or(Fault::new(&cut.zone, Cause::Malformed));
                 }
                 _ => {}
             }
@@ -233,51 +272,6 @@ impl Walk {
         self.share(cut.to_fetched(now), claim);
         self.enter(descent, cut);
         Ok(None)
-    }
-
-    fn share_absence(&self, name: &Name, zone: &Cut, ttl: u32, claim: Option<Claim>) {
-        let ttl = ttl.min(zone.ttl(self.now()));
-        if let Some(absence) = Cut::absence(&self.delegation_key(name), ttl) {
-            self.share(absence, claim);
-        }
-    }
-
-    pub fn to_cut(&self, mut referral: Referral, limit: Time) -> Option<Cut> {
-        if !self.recursor.knowledge.validates {
-            referral.proof.clear();
-        }
-        let key = self.delegation_key(&referral.zone);
-        referral.into_cut(&key, self.now(), limit)
-    }
-
-    pub fn delegation_key(&self, name: &Name) -> Key {
-        self.recursor.knowledge.scopes.delegation_key(name)
-    }
-
-    /// `Ok(None)` means that no zone starts at `name`, and an error that nobody knows.
-    pub async fn find_cut(
-        &mut self,
-        name: &Name,
-        reach: Reach,
-    ) -> Result<Option<Cut>, Option<Claim>> {
-        if let Some(cut) = self.job.cut(name) {
-            return Ok(Some(cut));
-        }
-        match self.find(&self.delegation_key(name), reach).await {
-            Found::Yes(fetched) => Ok(Cut::read(self.now(), fetched)),
-            Found::No(claim) => Err(claim),
-        }
-    }
-
-    pub async fn known_cut(&mut self, name: &Name) -> Option<Cut> {
-        self.find_cut(name, Reach::Ring).await.ok().flatten()
-    }
-
-    fn trace_cut(&self, cut: &Cut, source: &str) {
-        self.trace(|| {
-            let fetched = cut.to_fetched(self.now());
-            Step::new(&fetched.answer.key(), source, Duration::ZERO, Step::summary(&fetched))
-        });
     }
 }
 

@@ -1,16 +1,15 @@
 //! Asking the servers of one zone one question, until one of them gives a usable response.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use rand::RngExt;
 
-use super::addresses::{Addresses, MAX_DEPTH};
-use super::candidates::{Next, Rank};
+use super::addresses::Addresses;
 use super::delegation::{Cut, Referral};
 use super::fault::Cause;
+use super::plan::Plan;
 use super::query::{Form, Sent};
 use super::quota::Permit;
 use super::reading::Reading;
@@ -24,14 +23,12 @@ use crate::time::Time;
 const TCP_TIMEOUT: Duration = Duration::from_millis(1_500);
 /// How long late responses are waited for when there is nothing left to try.
 const LINGER: Duration = Duration::from_millis(700);
-/// After this many responses of a low rank, no better one is sought.
-const MAX_POOR: usize = 3;
-/// After this many timeouts, a minimised question is given up for the whole name.
-const MAX_MINIMISED_TIMEOUTS: usize = 3;
 
 pub(super) enum Answered {
     Answer(Fetched),
     Referral(Referral),
+    /// The servers have failed, and the parent now names these, or has no such zone.
+    Moved(Option<Cut>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,7 +50,10 @@ pub(super) struct Exchange<'a> {
     pub repeat: Option<Form>,
     /// The latest response of a low rank, and the number of such responses.
     pub poor: Option<(Form, Reading, usize)>,
-    timeouts: usize,
+    pub timeouts: usize,
+    /// When the first query that timed out was sent.
+    pub silent_since: Option<Time>,
+    pub is_brief: bool,
     pub fault: Option<Fault>,
 }
 
@@ -80,12 +80,17 @@ impl Walk {
                 repeat: None,
                 poor: None,
                 timeouts: 0,
+                silent_since: None,
+                is_brief: permit.is_brief,
                 fault: None,
             };
             let result = self.run_exchange(&mut exchange).await;
             self.cancel_all(&mut exchange);
             match &result {
-                Ok(_) => permit.note_answer(self.now()),
+                Ok(_) => {
+                    permit.note_answer(self.now());
+                    self.note_progress();
+                }
                 Err(fault) => self.note_failure(&exchange, fault),
             }
             result
@@ -95,7 +100,27 @@ impl Walk {
 
     async fn run_exchange(&mut self, exchange: &mut Exchange<'_>) -> Result<Answered, Fault> {
         let zone = &exchange.cut.zone;
-        while let Some((form, tries)) = self.next_query(exchange).await? {
+        loop {
+            let (form, tries) = match self.plan(exchange).await? {
+                Plan::Send(form, tries) => (form, tries),
+                Plan::Stop => {
+                    if let Some(result) = self.linger(exchange).await {
+                        return result;
+                    }
+                    // A late response may call for the query to be repeated in another form.
+                    if exchange.repeat.is_some() {
+                        continue;
+                    }
+                    break;
+                }
+                Plan::AskParent => {
+                    self.cancel_all(exchange);
+                    match self.find_move(exchange.cut).await {
+                        Some(moved) => return Ok(moved),
+                        None => continue,
+                    }
+                }
+            };
             let until = self.send(exchange, form, tries).map_err(|cause| {
                 // Servers that have used up the time say more than the time does.
                 let earlier = exchange.fault.clone().filter(|_| cause == Cause::OutOfTime);
@@ -105,11 +130,12 @@ impl Walk {
                 return result;
             }
         }
-        let until = self.job.deadline().min(self.now() + LINGER);
-        while !exchange.open.is_empty() && exchange.poor.is_none() && self.now() < until {
-            if let Some(result) = self.listen(exchange, until, false).await {
-                return result;
-            }
+        self.cancel_all(exchange);
+        // After a shortened name, the servers are still to get the whole one.
+        if (exchange.asking == Asking::Whole || exchange.addresses.candidates.is_empty())
+            && let Some(moved) = self.find_move(exchange.cut).await
+        {
+            return Ok(moved);
         }
         if let Some((form, Reading::Empty(fetched), _)) = exchange.poor.take() {
             return Ok(self.accept(exchange, form, fetched));
@@ -120,85 +146,6 @@ impl Walk {
             _ => Cause::NoAddress,
         };
         Err(exchange.fault.take().unwrap_or(Fault::new(zone, cause)))
-    }
-
-    /// Decides whom to ask next, and looks up addresses where that comes first.
-    async fn next_query(
-        &mut self,
-        exchange: &mut Exchange<'_>,
-    ) -> Result<Option<(Form, u8)>, Fault> {
-        if let Some(form) = exchange.repeat.take() {
-            return Ok(Some((form, 0)));
-        }
-        if exchange.asking == Asking::Minimised && exchange.timeouts >= MAX_MINIMISED_TIMEOUTS {
-            self.cancel_all(exchange);
-            return Ok(None);
-        }
-        let zone = &exchange.cut.zone;
-        loop {
-            let next = self.choose(exchange);
-            let is_worthwhile =
-                |count| count < MAX_POOR && next.is_some_and(|it| it.0 <= Rank::FromChild);
-            if let Some((form, reading, count)) = &exchange.poor
-                && !is_worthwhile(*count)
-            {
-                let form = matches!(reading, Reading::Cached(_)).then_some(*form);
-                exchange.poor.take_if(|_| form.is_some());
-                return Ok(form.map(|form| (Form { recurse: true, ..form }, 1)));
-            }
-            let Some((_, next)) = next else { return Ok(None) };
-            if let Next::Ask(addr, 0) = next
-                && self.outranks_glue(&mut exchange.addresses, addr)
-            {
-                continue;
-            }
-            exchange.addresses.candidates.mark(next);
-            match next {
-                Next::Ask(addr, tries) => return Ok(Some((self.form_for(addr, tries), tries))),
-                Next::LookUp(host, rtype) => {
-                    self.cancel_all(exchange);
-                    self.look_up(&mut exchange.addresses, zone, host, rtype).await?;
-                }
-                Next::FindGlue(host) => {
-                    self.cancel_all(exchange);
-                    self.find_glue(&mut exchange.addresses, zone, host).await;
-                }
-            }
-        }
-    }
-
-    fn choose(&mut self, exchange: &Exchange) -> Option<(Rank, Next)> {
-        let all = &exchange.addresses;
-        let zone = &exchange.cut.zone;
-        // If the zone is itself waiting for this lookup, the outer step tries the other servers.
-        let is_free = !self.waiting_zones.contains(zone) && self.lookups.len() < MAX_DEPTH;
-        let may_look_up = |host: &_| is_free && all.may_look_up(zone, host);
-        let servers = self.recursor.memory.servers.lock();
-        let rtype = exchange.question.rtype();
-        all.candidates.next(self.port.now(), rtype, &servers, &mut self.rng, may_look_up)
-    }
-
-    /// Some firewalls drop queries that have a cookie. So the last try goes without one, and so does
-    /// the second if the server has never answered.
-    fn form_for(&self, addr: IpAddr, tries: u8) -> Form {
-        let servers = self.recursor.memory.servers.lock();
-        let with_cookie = if servers.has_answered(addr) { 2 } else { 1 };
-        let dialect = match servers.dialect(self.now(), addr) {
-            Dialect::Cookies if tries >= with_cookie && !servers.gives_cookies(addr) => {
-                Dialect::Edns
-            }
-            // The answer may have been bogus for lack of signatures.
-            Dialect::Plain if self.job.is_retry() => Dialect::Edns,
-            dialect => dialect,
-        };
-        Form {
-            addr,
-            dialect,
-            tcp: false,
-            recurse: false,
-            has_new_cookie: false,
-            lacks_cookie: false,
-        }
     }
 
     /// Sends a query, and returns the time at which it counts as lost.
@@ -225,8 +172,8 @@ impl Walk {
         if exchange.open.len() == MAX_OPEN {
             self.port.request(Request::Cancel(exchange.open.remove(0).ticket));
         }
-        let sent =
-            Sent { ticket: self.port.ticket(), form, at: now, id: self.rng.random(), cookie };
+        let (ticket, id) = (self.port.ticket(), self.rng.random());
+        let sent = Sent { ticket, form, at: now, id, cookie, got_other_cookie: false };
         self.port.request(Request::Send {
             ticket: sent.ticket,
             server: self.socket_addr(form.addr),
@@ -256,7 +203,12 @@ impl Walk {
                 None if is_timed => {
                     exchange.timeouts += 1;
                     self.timeouts_left = self.timeouts_left.map(|left| left.saturating_sub(1));
-                    let Sent { form, at, .. } = *exchange.open.last()?;
+                    let Sent { form, at, got_other_cookie, .. } = *exchange.open.last()?;
+                    // Had it been forged, the server's own response would have come too.
+                    if got_other_cookie {
+                        self.recursor.memory.servers.lock().withhold_cookies(self.now(), form.addr);
+                    }
+                    exchange.silent_since.get_or_insert(at);
                     self.note_silence(exchange, form, at, Cause::Silent);
                     break;
                 }
@@ -272,7 +224,22 @@ impl Walk {
         None
     }
 
-    fn cancel_all(&self, exchange: &mut Exchange) {
+    /// Waits for late responses when there is nothing left to try.
+    async fn linger(&mut self, exchange: &mut Exchange<'_>) -> Option<Result<Answered, Fault>> {
+        let until = self.job.deadline().min(self.now() + LINGER);
+        while !exchange.open.is_empty()
+            && exchange.poor.is_none()
+            && exchange.repeat.is_none()
+            && self.now() < until
+        {
+            if let Some(result) = self.listen(exchange, until, false).await {
+                return Some(result);
+            }
+        }
+        None
+    }
+
+    pub fn cancel_all(&self, exchange: &mut Exchange) {
         exchange.open.drain(..).for_each(|sent| self.port.request(Request::Cancel(sent.ticket)));
     }
 }

@@ -27,6 +27,8 @@ pub(super) enum Cause {
     NoAddress,
     /// Its only addresses are such as 127.0.0.1 and 0.0.0.0.
     LocalAddress,
+    /// The servers of a forward rule have failed.
+    Forwarder,
     Busy,
     OutOfQueries,
     OutOfTime,
@@ -73,6 +75,7 @@ impl fmt::Display for Cause {
             Self::LocalAddress => {
                 write!(f, "the servers have only loopback or other special addresses")
             }
+            Self::Forwarder => write!(f, "the servers of the forward rule gave no answer"),
             Self::Busy => write!(f, "too many questions are waiting for the servers"),
             Self::OutOfQueries => write!(f, "gave up after {MAX_QUERIES} queries"),
             Self::OutOfTime => write!(f, "gave up after {} s", TIME_LIMIT.as_secs()),

@@ -35,7 +35,8 @@ pub enum Request {
         key: Key,
         within: Duration,
     },
-    /// Ask the servers of the forward rule that covers `key`. The result is a [`Event::Found`].
+    /// Ask the servers of the forward rule that covers `key`. The result is a [`Event::Found`], with
+    /// their answer or with what [`Recursor::read_referral`] has made of their referral.
     Forward {
         ticket: u32,
         key: Key,
@@ -43,6 +44,8 @@ pub enum Request {
     Cancel(u32),
     /// Store this in the ring.
     Share(Fetched),
+    /// The job is taking long, but has got further. Tell the node, so that its clients keep waiting.
+    Progress,
 }
 
 #[derive(Debug)]

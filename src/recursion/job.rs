@@ -9,14 +9,23 @@ use parking_lot::Mutex;
 use super::Step;
 use super::delegation::Cut;
 use super::fault::Cause;
-use crate::dns::{Key, Name, Type};
+use crate::dns::{Fetched, Key, Name, Type};
 use crate::time::Time;
 
 pub const TIME_LIMIT: Duration = Duration::from_secs(10);
+/// After this long a fetch is reported as failed, which leaves the node time to tell its clients.
+pub const OVERDUE_AFTER: Duration = Duration::from_millis(3_500);
+/// A job that has reported progress has this long to do so again.
+const PROGRESS_LASTS: Duration = Duration::from_secs(3);
+/// Progress is reported only once a job is this old, since every job makes some at its start.
+const REPORT_AFTER: Duration = Duration::from_millis(1_500);
+const REPORT_EVERY: Duration = Duration::from_millis(500);
 pub(super) const MAX_QUERIES: usize = 200;
 /// The most name-server addresses that are looked up.
 const MAX_LOOKUPS: usize = 48;
 const MAX_CUTS: usize = 32;
+/// The most zones whose parents are asked again.
+const MAX_RECHECKS: usize = 8;
 const MAX_STEPS: usize = 1_000;
 
 /// What the way to a job's own question may take from the cache and the ring.
@@ -50,6 +59,16 @@ struct State {
     suspects: Option<usize>,
     /// Whether a zone that has answered in this attempt has a server that has not.
     has_untried: bool,
+    /// The zones whose servers have failed, each with whether its parent has turned out to name others.
+    rechecked: Vec<(Name, bool)>,
+    /// The referral that a forward rule's servers have just given for a question, and when.
+    referral: Option<(Key, Time, Fetched)>,
+    /// The servers whose NXDOMAIN to a query with a cookie was left for validation to judge.
+    deniers: Vec<IpAddr>,
+    /// Whether such a denial has turned out to be insecure.
+    doubts_denials: bool,
+    /// When progress was last reported.
+    reported: Option<Time>,
     steps: Option<Vec<Step>>,
 }
 
@@ -73,6 +92,34 @@ impl Job {
         self.0.began
     }
 
+    /// When to report the job as failed, unless it makes progress before then.
+    pub fn overdue_at(&self) -> Time {
+        let reported = self.0.state.lock().reported;
+        reported.map_or(self.0.began + OVERDUE_AFTER, |at| at + PROGRESS_LASTS)
+    }
+
+    /// Notes that the job has got further, and returns whether that is to be reported.
+    pub(super) fn note_progress(&self, now: Time) -> bool {
+        let reported = &mut self.0.state.lock().reported;
+        let is_due = now >= reported.map_or(self.0.began + REPORT_AFTER, |at| at + REPORT_EVERY);
+        if is_due {
+            *reported = Some(now);
+        }
+        is_due
+    }
+
+    /// Spares the next iteration from asking a forward rule's servers for `question` again.
+    pub fn note_referral(&self, now: Time, question: &Key, referral: Fetched) {
+        self.0.state.lock().referral = Some((question.clone(), now, referral));
+    }
+
+    pub(super) fn take_referral(&self, question: &Key) -> Option<(Time, Fetched)> {
+        let is_same =
+            |key: &Key| key.name_wire() == question.name_wire() && key.rtype() == question.rtype();
+        let (_, at, referral) = self.0.state.lock().referral.take_if(|it| is_same(&it.0))?;
+        Some((at, referral))
+    }
+
     pub fn take_steps(&self) -> Vec<Step> {
         self.0.state.lock().steps.take().unwrap_or_default()
     }
@@ -93,7 +140,10 @@ impl Job {
     }
 
     pub(super) fn reuse(&self) -> Reuse {
-        self.0.reuse
+        match self.0.reuse {
+            Reuse::Everything if self.0.state.lock().doubts_denials => Reuse::Delegations,
+            reuse => reuse,
+        }
     }
 
     pub(super) fn deadline(&self) -> Time {
@@ -130,6 +180,44 @@ impl Job {
         if cuts.len() < MAX_CUTS {
             cuts.push(cut.clone());
         }
+    }
+
+    pub(super) fn forget_cut(&self, zone: &Name) {
+        self.0.state.lock().cuts.retain(|known| known.zone != *zone);
+    }
+
+    pub(super) fn may_recheck(&self, zone: &Name) -> bool {
+        let rechecked = &self.0.state.lock().rechecked;
+        rechecked.len() < MAX_RECHECKS && rechecked.iter().all(|(known, _)| known != zone)
+    }
+
+    pub(super) fn note_recheck(&self, zone: &Name) {
+        self.0.state.lock().rechecked.push((zone.clone(), false));
+    }
+
+    pub(super) fn note_move(&self, zone: &Name) {
+        if let Some(it) = self.0.state.lock().rechecked.iter_mut().find(|it| it.0 == *zone) {
+            it.1 = true;
+        }
+    }
+
+    pub(super) fn has_moved(&self, zone: &Name) -> bool {
+        self.0.state.lock().rechecked.iter().any(|(known, has_moved)| known == zone && *has_moved)
+    }
+
+    /// Leaves a signed denial of `server` to validation. Returns false if that has had its chance.
+    pub(super) fn defer_denial(&self, server: IpAddr) -> bool {
+        let mut state = self.0.state.lock();
+        let is_first_attempt = state.suspects.is_none() && !state.doubts_denials;
+        state.deniers.extend(is_first_attempt.then_some(server));
+        is_first_attempt
+    }
+
+    /// Returns the servers whose denials were left to validation. No later denial is.
+    pub(super) fn doubt_deniers(&self) -> Vec<IpAddr> {
+        let mut state = self.0.state.lock();
+        state.doubts_denials |= !state.deniers.is_empty();
+        std::mem::take(&mut state.deniers)
     }
 
     pub(super) fn cut(&self, zone: &Name) -> Option<Cut> {

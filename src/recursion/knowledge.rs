@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::delegation::Referral;
+use super::delegation::{Cut, Referral};
 use crate::dns::{Fetched, Key, Name, Record, Scope, Scopes, Type, holder, special_zone};
 use crate::store::Reader;
 use crate::time::Time;
@@ -33,6 +33,15 @@ impl Knowledge {
     pub(super) fn held(&self, now: Time, key: &Key) -> Option<Fetched> {
         let (answer, expires) = self.store.lasting(now + MARGIN, self.purges(), &key.to_buf())?;
         Some(Fetched::new(answer, (expires - now).as_secs() as u32))
+    }
+
+    /// Makes the object for a referral, which expires by `limit` at the latest.
+    pub(super) fn to_cut(&self, now: Time, mut referral: Referral, limit: Time) -> Option<Cut> {
+        if !self.validates {
+            referral.proof.clear();
+        }
+        let key = self.scopes.delegation_key(&referral.zone);
+        referral.into_cut(&key, now, limit)
     }
 
     /// The number of purges that this node has heard of.

@@ -12,16 +12,20 @@ mod addresses;
 mod aliases;
 mod candidates;
 mod claims;
+mod cuts;
 mod delegation;
 mod descent;
 mod exchange;
 mod fault;
+mod forwarded;
 mod health;
 mod hints;
 mod iteration;
 mod job;
 mod knowledge;
+mod moves;
 mod outcomes;
+mod plan;
 mod priming;
 mod query;
 mod quota;
@@ -44,8 +48,9 @@ use self::health::Health;
 pub use self::health::{RecursionStatus, RootState};
 pub use self::hints::Hints;
 pub use self::iteration::{Event, Iteration, Purpose, Request};
-pub use self::job::{Job, Reuse, TIME_LIMIT};
+pub use self::job::{Job, OVERDUE_AFTER, Reuse, TIME_LIMIT};
 pub use self::knowledge::Knowledge;
+use self::moves::Rechecks;
 use self::quota::Quotas;
 use self::servers::Servers;
 pub use self::trace::Step;
@@ -81,6 +86,7 @@ struct Memory {
     servers: Mutex<Servers>,
     claims: Mutex<Claims>,
     quotas: Mutex<Quotas>,
+    rechecks: Mutex<Rechecks>,
     health: Mutex<Health>,
 }
 
@@ -97,6 +103,7 @@ impl Recursor {
                 servers: Mutex::new(Servers::new(secret)),
                 claims: Mutex::default(),
                 quotas: Mutex::default(),
+                rechecks: Mutex::default(),
                 health: Mutex::default(),
             })
         };
@@ -116,6 +123,14 @@ impl Recursor {
     /// Records the trouble that resolving `key` has run into.
     pub fn note_trouble(&self, now: Time, key: &Key, fault: Fault) {
         self.memory.health.lock().note_trouble(now, key, fault);
+    }
+
+    /// Call this if the NXDOMAIN that `job` has found turns out to be insecure. If its signatures have
+    /// spared a server the question without a cookie, this prepares the job to ask it, and returns true.
+    pub fn doubts_denial(&self, now: Time, job: &Job) -> bool {
+        let deniers = job.doubt_deniers();
+        deniers.iter().for_each(|addr| self.memory.servers.lock().withhold_cookies(now, *addr));
+        !deniers.is_empty()
     }
 
     /// The failure to report for a question that is taking too long, from its trouble so far.

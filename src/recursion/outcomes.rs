@@ -11,7 +11,7 @@ use super::reading::{Reading, read};
 use super::servers::{Dialect, FAILING_FOR, LAME_FOR};
 use super::walk::Walk;
 use super::{Fault, Request, RootState, Step};
-use crate::dns::{Fetched, Parts, Rcode, Type};
+use crate::dns::{Fetched, Parts, Rcode, Record, Type};
 use crate::time::Time;
 
 impl Walk {
@@ -23,7 +23,8 @@ impl Walk {
         message: Option<&[u8]>,
     ) -> Option<Result<Answered, Fault>> {
         let received = message.map(|it| exchange.open[place].receive(exchange.question, it));
-        if matches!(received, Some((Received::Stray, _))) {
+        if let Some((ignored @ (Received::Stray | Received::OtherCookie), _)) = &received {
+            exchange.open[place].got_other_cookie |= matches!(ignored, Received::OtherCookie);
             return None;
         }
         let Sent { ticket, form, at, .. } = exchange.open.remove(place);
@@ -39,13 +40,14 @@ impl Walk {
         memory.health.lock().note_response();
         let mut servers = memory.servers.lock();
         let took = (!form.tcp && !form.recurse).then(|| self.now() - at);
-        servers.note_response(exchange.addresses.candidates.zone_id, form.addr, took);
-        let gives_cookie = cookie.is_some();
+        servers.note_response(self.now(), exchange.addresses.candidates.zone_id, form.addr, took);
+        let ignores_cookie =
+            form.dialect == Dialect::Cookies && cookie.as_ref().is_none_or(Vec::is_empty);
         cookie.inspect(|cookie| servers.note_cookie(form.addr, cookie));
         drop(servers);
         exchange.addresses.can_ask_zone.get_or_insert(true);
         match received {
-            Received::Stray => None,
+            Received::Stray | Received::OtherCookie => None,
             Received::Repeat(again, why) => {
                 self.trace_query(exchange, form, at, || why.into());
                 exchange.repeat = Some(again);
@@ -54,10 +56,14 @@ impl Walk {
             Received::Malformed => {
                 self.on_reading(exchange, form, at, Reading::Unusable(Cause::Malformed))
             }
+            Received::Whole(parts) if ignores_cookie && self.may_be_for_cookie(form, &parts) => {
+                self.trace_query(exchange, form, at, || format!("{} to a cookie", parts.rcode));
+                memory.servers.lock().withhold_cookies(self.now(), form.addr);
+                exchange.repeat = Some(Form { dialect: Dialect::Edns, ..form });
+                None
+            }
             Received::Whole(parts) => {
-                let may_mind_cookie = parts.rcode == Rcode::REFUSED
-                    && form.dialect == Dialect::Cookies
-                    && !gives_cookie;
+                let may_mind_cookie = parts.rcode == Rcode::REFUSED && ignores_cookie;
                 let reading = self.read_parts(exchange, form, parts);
                 let result = self.on_reading(exchange, form, at, reading);
                 if may_mind_cookie {
@@ -65,6 +71,21 @@ impl Walk {
                 }
                 result
             }
+        }
+    }
+
+    /// Whether a response that has no cookie may be what it is only because the query had one. A signed
+    /// denial is left to validation, which has it asked again unless it is secure.
+    fn may_be_for_cookie(&self, form: Form, parts: &Parts) -> bool {
+        let is_signed_proof = |it: &Record| matches!(it.covers(), Some(Type::NSEC | Type::NSEC3));
+        let is_validated = self.recursor.knowledge.validates
+            && !self.job.key().is_unchecked()
+            && self.lookups.is_empty()
+            && !self.is_groping
+            && parts.authorities.iter().any(is_signed_proof);
+        match parts.rcode {
+            Rcode::NXDOMAIN => !(is_validated && self.job.defer_denial(form.addr)),
+            rcode => rcode == Rcode::SERVFAIL,
         }
     }
 
@@ -184,8 +205,7 @@ impl Walk {
             return;
         }
         let zone = exchange.addresses.candidates.zone_id;
-        let rtype = exchange.question.rtype();
-        memory.servers.lock().note_silence(self.now(), zone, form.addr, rtype, sent);
+        memory.servers.lock().note_silence(self.now(), zone, form.addr, sent);
         let mut health = memory.health.lock();
         health.note_silence(&exchange.cut.zone);
         health.counts.timeouts += u64::from(cause == Cause::Silent);

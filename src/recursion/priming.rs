@@ -44,7 +44,7 @@ impl Walk {
         let cut = answered.and_then(|answered| {
             let cut = match answered {
                 Answered::Referral(referral) => self.to_cut(referral, Time::NEVER),
-                Answered::Answer(_) => None,
+                Answered::Answer(_) | Answered::Moved(_) => None,
             };
             cut.ok_or(Fault::new(&root, Cause::Lame))
         });

@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 
 use super::servers::Dialect;
-use crate::dns::{Key, Parts, Rcode, Response, server_query};
+use crate::dns::{Key, Parts, Rcode, Response, Unusable, server_query};
 use crate::time::Time;
 
 const CLIENT_COOKIE: usize = 8;
@@ -32,11 +32,15 @@ pub(super) struct Sent {
     pub id: u16,
     /// Empty unless the dialect has cookies.
     pub cookie: Vec<u8>,
+    /// Whether a response has come that was ignored only because of its cookie.
+    pub got_other_cookie: bool,
 }
 
 pub(super) enum Received {
     /// It is not the server's response to this query, and may be forged.
     Stray,
+    /// It has another client's cookie, and so is either forged or comes from a cache before the server.
+    OtherCookie,
     /// The server has to be asked again, for this reason.
     Repeat(Form, &'static str),
     Malformed,
@@ -70,7 +74,14 @@ impl Sent {
         if response.is_truncated() {
             return (over_tcp("truncated"), None);
         }
-        let Some(mut parts) = response.parts() else { return (over_tcp("malformed"), None) };
+        let mut parts = match response.parts() {
+            Ok(parts) => parts,
+            // It may have been cut off without TC.
+            Err(Unusable::Malformed) if !form.tcp => return (over_tcp("malformed"), None),
+            Err(_) if form.dialect == Dialect::Plain => return (Received::Malformed, None),
+            // A server that is confused by EDNS is treated like one that rejects it.
+            Err(_) => Parts { rcode: Rcode::FORMERR, ..Parts::default() },
+        };
 
         let ours = self.cookie.get(..CLIENT_COOKIE);
         let theirs = match ours.zip(parts.cookie.take()) {
@@ -79,7 +90,7 @@ impl Sent {
                     Some(theirs).filter(|it| SERVER_COOKIE.contains(&it.len())).map(Vec::from)
                 }
                 None if form.tcp => None,
-                None => return (Received::Stray, None),
+                None => return (Received::OtherCookie, None),
             },
             None => None,
         };

@@ -12,7 +12,8 @@ use crate::time::Time;
 
 /// A zone that has given no answer for this long counts as stalled.
 const STALLED_AFTER: Duration = Duration::from_millis(500);
-/// A stalled zone gets one part in this many of the node's fetches.
+/// A stalled zone gets one part in this many of the node's fetches. It gets as many again for brief
+/// tries, since its servers may only be ignoring the names that wait.
 const STALLED_SHARE: usize = 32;
 /// A second-level domain gets one part in this many, with all the zones in it, even while it answers.
 /// Such a domain may be a public suffix such as `co.uk`, so its quiet zones get half as much again.
@@ -21,9 +22,17 @@ const LEAST: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Quotas {
-    /// The questions that wait for each zone, and when it last answered one.
-    zones: HashMap<Name, (usize, Time)>,
+    zones: HashMap<Name, Waiting>,
     domains: HashMap<Name, usize>,
+}
+
+/// The questions that wait for one zone.
+struct Waiting {
+    open: usize,
+    /// How many of them have only a brief try.
+    brief: usize,
+    /// When the zone last answered one.
+    answered: Time,
 }
 
 fn domain(zone: &Name) -> Option<&[u8]> {
@@ -33,6 +42,8 @@ fn domain(zone: &Name) -> Option<&[u8]> {
 /// The right to ask one zone's servers, until it is dropped.
 pub(super) struct Permit {
     zone: Name,
+    /// Whether it has to be given back after one timeout.
+    pub is_brief: bool,
     memory: Arc<Memory>,
 }
 
@@ -40,25 +51,29 @@ impl Permit {
     pub fn take(memory: &Arc<Memory>, now: Time, zone: &Name, fetches: usize) -> Option<Self> {
         let Quotas { zones, domains } = &mut *memory.quotas.lock();
         let limit = |share: usize| (fetches / share).max(LEAST);
-        let is_stalled = zones.get(zone).is_some_and(|(open, answered)| {
-            *open >= limit(STALLED_SHARE) && now - *answered >= STALLED_AFTER
-        });
+        let is_quiet = zones.get(zone).is_none_or(|it| it.open < limit(STALLED_SHARE));
+        let stalled = zones.get(zone).filter(|it| !is_quiet && now - it.answered >= STALLED_AFTER);
+        let is_brief = stalled.is_some();
         let in_domain = domain(zone).and_then(|domain| domains.get(domain));
-        let is_quiet = zones.get(zone).is_none_or(|(open, _)| *open < limit(STALLED_SHARE));
-        let most = limit(DOMAIN_SHARE) * if is_quiet { 3 } else { 2 } / 2;
-        if is_stalled || in_domain.is_some_and(|open| *open >= most) {
+        let most = limit(DOMAIN_SHARE) * if is_quiet || is_brief { 3 } else { 2 } / 2;
+        if stalled.is_some_and(|it| it.brief >= limit(STALLED_SHARE))
+            || in_domain.is_some_and(|open| *open >= most)
+        {
             return None;
         }
-        zones.entry(zone.clone()).or_insert((0, now)).0 += 1;
+        let waiting =
+            zones.entry(zone.clone()).or_insert(Waiting { open: 0, brief: 0, answered: now });
+        waiting.open += 1;
+        waiting.brief += usize::from(is_brief);
         if let Some(domain) = domain(zone).and_then(Name::from_wire) {
             *domains.entry(domain).or_default() += 1;
         }
-        Some(Self { zone: zone.clone(), memory: Arc::clone(memory) })
+        Some(Self { zone: zone.clone(), is_brief, memory: Arc::clone(memory) })
     }
 
     pub fn note_answer(&self, now: Time) {
-        if let Some((_, answered)) = self.memory.quotas.lock().zones.get_mut(&self.zone) {
-            *answered = now;
+        if let Some(waiting) = self.memory.quotas.lock().zones.get_mut(&self.zone) {
+            waiting.answered = now;
         }
     }
 }
@@ -70,8 +85,11 @@ impl Drop for Permit {
             *open -= 1;
             *open == 0
         };
-        if zones.get_mut(&self.zone).is_some_and(|(open, _)| release(open)) {
-            zones.remove(&self.zone);
+        if let Some(waiting) = zones.get_mut(&self.zone) {
+            waiting.brief -= usize::from(self.is_brief);
+            if release(&mut waiting.open) {
+                zones.remove(&self.zone);
+            }
         }
         if let Some(domain) = domain(&self.zone)
             && domains.get_mut(domain).is_some_and(release)

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use siphasher::sip::SipHasher24;
 
-use crate::dns::{Name, Type};
+use crate::dns::Name;
 use crate::recent::Recent;
 use crate::time::Time;
 
@@ -25,10 +25,16 @@ pub(super) const FAILING_FOR: Duration = Duration::from_secs(30);
 /// A server is put last for a zone after this many timeouts in a row, at first for [`FAILING_FOR`],
 /// and then for twice as long each time.
 const SILENT_STRIKES: u8 = 2;
-/// After this many, it gets one query in each [`PROBE_EVERY`], and other questions fail at once.
-const DEAD_STRIKES: u8 = 5;
-const PROBE_EVERY: Duration = Duration::from_secs(1);
+/// After this many, each question is sent to it only once.
+const MUTE_STRIKES: u8 = 5;
+/// If it has also given no response at all for this long, it gets only [`MAX_PROBES`] queries in each
+/// [`PROBE_WINDOW`], and other questions fail at once.
+const DEAD_AFTER: Duration = Duration::from_secs(600);
+const MAX_PROBES: u8 = 32;
+const PROBE_WINDOW: Duration = Duration::from_secs(1);
 const REMEMBER_DIALECT: Duration = Duration::from_secs(600);
+/// A server that gives no cookies loses nothing by getting none, so this can be long.
+const WITHHOLD_COOKIES: Duration = Duration::from_secs(86_400);
 
 /// An address family is put second after this many failures in a row, and is tried again after a
 /// pause.
@@ -50,10 +56,14 @@ struct Server {
     round_trip: Option<(Duration, Duration)>,
     /// Timeouts since its last response.
     timeouts: u8,
+    /// When it last responded.
+    heard: Option<Time>,
     dialect: (Dialect, Time),
     /// Whether it has ever answered with EDNS.
     has_edns: bool,
     cookie: Box<[u8]>,
+    /// Until when it is sent no cookie, because that may be what made its response wrong.
+    no_cookie_until: Time,
 }
 
 /// How a server has been doing for one zone.
@@ -61,23 +71,21 @@ struct Server {
 struct Standing {
     last_until: Time,
     strikes: u8,
-    /// When the last strike was counted, or the last probe was sent.
+    /// When the last strike was counted.
     struck: Time,
-    /// A [`type_bit`] for each type that has gone unanswered. Some servers ignore only some types.
-    silent_types: u64,
-}
-
-fn type_bit(rtype: Type) -> u64 {
-    1 << (rtype.0 % 61)
+    /// The queries that it has been sent in the current [`PROBE_WINDOW`], and when that ends.
+    probes: (u8, Time),
 }
 
 /// In the table of standings, this stands for all the servers that a domain's lookups depend on.
 const WHOLE_DOMAIN: IpAddr = IpAddr::V4(Ipv4Addr::BROADCAST);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Repute {
     Good,
     Bad,
+    /// It has left many queries in a row unanswered, which may be the fault of their names.
+    Silent,
     /// It has been silent for so long that it is only probed, and no probe is due.
     Dead,
 }
@@ -128,16 +136,22 @@ impl Servers {
         MAX_TIMEOUT.min(first.max(MIN_TIMEOUT) * (1 << tries.min(4)))
     }
 
-    pub fn repute(&self, now: Time, zone: ZoneId, addr: IpAddr, rtype: Type) -> Repute {
-        let is_dead = |it: &Standing| {
-            it.strikes >= DEAD_STRIKES
-                && now - it.struck < PROBE_EVERY
-                && it.silent_types & type_bit(rtype) != 0
-        };
-        match self.standings.get(&(zone, addr)) {
-            Some(it) if is_dead(it) => Repute::Dead,
-            Some(it) if now < it.last_until => Repute::Bad,
-            _ => Repute::Good,
+    /// The time since `addr` last responded, for whichever zone.
+    pub fn unheard_for(&self, now: Time, addr: IpAddr) -> Duration {
+        self.servers.get(&addr).and_then(|server| server.heard).map_or(Duration::MAX, |at| now - at)
+    }
+
+    pub fn repute(&self, now: Time, zone: ZoneId, addr: IpAddr) -> Repute {
+        let Some(standing) = self.standings.get(&(zone, addr)) else { return Repute::Good };
+        let (probes, window_ends) = standing.probes;
+        if probes >= MAX_PROBES && now < window_ends && self.unheard_for(now, addr) >= DEAD_AFTER {
+            Repute::Dead
+        } else if now >= standing.last_until {
+            Repute::Good
+        } else if standing.strikes >= MUTE_STRIKES {
+            Repute::Silent
+        } else {
+            Repute::Bad
         }
     }
 
@@ -166,7 +180,17 @@ impl Servers {
 
     pub fn dialect(&self, now: Time, addr: IpAddr) -> Dialect {
         let known = self.servers.get(&addr).map(|server| server.dialect);
-        known.filter(|(_, until)| now < *until).unwrap_or_default().0
+        let gets_no_cookie = self.servers.get(&addr).is_some_and(|it| now < it.no_cookie_until);
+        match known.filter(|(_, until)| now < *until).unwrap_or_default().0 {
+            Dialect::Cookies if gets_no_cookie && !self.gives_cookies(addr) => Dialect::Edns,
+            dialect => dialect,
+        }
+    }
+
+    /// This holds whatever the server then says without a cookie. If that is the same, the name may
+    /// really not exist, which does not show that the server copes with cookies.
+    pub fn withhold_cookies(&mut self, now: Time, addr: IpAddr) {
+        self.servers.entry(addr).no_cookie_until = now + WITHHOLD_COOKIES;
     }
 
     /// The client cookie for `addr`, followed by that server's own if it has given one (RFC 7873).
@@ -203,19 +227,22 @@ impl Servers {
 
     pub fn note_query(&mut self, now: Time, zone: ZoneId, addr: IpAddr) {
         let standing = self.standings.get_mut(&(zone, addr));
-        if let Some(standing) = standing.filter(|it| it.strikes >= DEAD_STRIKES) {
-            standing.struck = now;
+        if let Some(standing) = standing.filter(|it| it.strikes >= MUTE_STRIKES) {
+            let (count, ends) = standing.probes;
+            standing.probes =
+                if now < ends { (count.saturating_add(1), ends) } else { (1, now + PROBE_WINDOW) };
         }
     }
 
     /// `took` is `None` for TCP, whose handshake would count too.
-    pub fn note_response(&mut self, zone: ZoneId, addr: IpAddr, took: Option<Duration>) {
+    pub fn note_response(&mut self, now: Time, zone: ZoneId, addr: IpAddr, took: Option<Duration>) {
         self.families[usize::from(addr.is_ipv6())].0 = 0;
         if let Some(standing) = self.standings.get_mut(&(zone, addr)) {
             *standing = Standing::default();
         }
         let server = self.servers.entry(addr);
         server.timeouts = 0;
+        server.heard = Some(now);
         let Some(took) = took else { return };
         server.round_trip = Some(match server.round_trip {
             None => (took, took / 2),
@@ -225,15 +252,14 @@ impl Servers {
     }
 
     /// A query that was `sent` at that time has timed out, or could not be delivered.
-    pub fn note_silence(&mut self, now: Time, zone: ZoneId, addr: IpAddr, rtype: Type, sent: Time) {
+    pub fn note_silence(&mut self, now: Time, zone: ZoneId, addr: IpAddr, sent: Time) {
         let standing = self.standings.entry((zone, addr));
-        standing.silent_types |= type_bit(rtype);
         // Queries that were under way together count once.
         if sent < standing.struck {
             return;
         }
         standing.strikes = standing.strikes.saturating_add(1);
-        standing.struck = if standing.strikes > DEAD_STRIKES { standing.struck } else { now };
+        standing.struck = now;
         if let Some(repeats) = standing.strikes.checked_sub(SILENT_STRIKES) {
             standing.last_until = now + LAME_FOR.min(FAILING_FOR * (1 << repeats.min(5)));
         }

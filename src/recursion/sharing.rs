@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::claims::{Claim, Turn};
+use super::claims::{Claim, Follower, Turn};
 use super::knowledge::MARGIN;
 use super::walk::Walk;
 use super::{Event, Request, Step};
@@ -52,6 +52,7 @@ impl Walk {
         let (source, found) = self.search(key, reach).await;
         if let Found::Yes(fetched) = &found {
             let took = self.now() - began;
+            self.note_progress();
             self.trace(|| Step::new(key, source, took, Step::summary(fetched)));
         }
         found
@@ -65,9 +66,8 @@ impl Walk {
         if reach == Reach::Everywhere && !self.claimed.contains(key) {
             match self.turn(key) {
                 Turn::Lead(ours) => claim = Some(ours),
-                Turn::Follow(mut follower, until) => {
-                    let result = self.port.wait(until, |waker| follower.poll(waker)).await;
-                    let result = result.flatten().or_else(|| self.held(key));
+                Turn::Follow(follower, until) => {
+                    let result = self.follow(key, follower, until).await;
                     return ("cache", result.map_or(Found::No(None), Found::Yes));
                 }
             }
@@ -88,7 +88,13 @@ impl Walk {
         if let Turn::Lead(claim) = self.turn(key) { Some(claim) } else { None }
     }
 
-    fn turn(&mut self, key: &Key) -> Turn {
+    /// Waits for what another iteration finds out about `key`.
+    pub async fn follow(&self, key: &Key, mut follower: Follower, until: Time) -> Option<Fetched> {
+        let result = self.port.wait(until, |waker| follower.poll(waker)).await;
+        result.flatten().or_else(|| self.held(key))
+    }
+
+    pub fn turn(&mut self, key: &Key) -> Turn {
         let now = self.now();
         let memory = &self.recursor.memory;
         let mut claims = memory.claims.lock();

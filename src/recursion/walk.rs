@@ -6,7 +6,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::iteration::Port;
-use super::{Fault, Job, Purpose, Recursor, Step};
+use super::{Fault, Job, Purpose, Recursor, Request, Step};
 use crate::dns::{Fetched, Key, Name, Type};
 use crate::time::Time;
 
@@ -34,6 +34,8 @@ pub(super) struct Walk {
     pub purpose: Purpose,
     /// If set, the lookup of an address is put off after this many more timeouts.
     pub timeouts_left: Option<u8>,
+    /// Whether it is only looking for a way around servers that have failed, which is no progress.
+    pub is_groping: bool,
 }
 
 impl Walk {
@@ -48,6 +50,7 @@ impl Walk {
             claimed: Vec::new(),
             purpose: Purpose::Question,
             timeouts_left: None,
+            is_groping: false,
         }
     }
 
@@ -69,6 +72,12 @@ impl Walk {
     /// A client may be given up on before the iteration ends, so it is told the trouble so far.
     pub fn note_trouble(&self, fault: Fault) {
         self.recursor.note_trouble(self.now(), self.job.key(), fault);
+    }
+
+    pub fn note_progress(&self) {
+        if !self.is_groping && self.job.note_progress(self.now()) {
+            self.port.request(Request::Progress);
+        }
     }
 
     /// Adds a step to the job's trace, if it has one.

@@ -63,9 +63,14 @@ impl Watch {
             return Err(format!("a delegation was used {overstay:.1?} after its TTL"));
         }
         let thawed = |host: usize| self.thawed.get(&host).copied().unwrap_or_default();
+        let progressed = |name: usize| {
+            let servers = world.hierarchy.as_ref();
+            servers.and_then(|it| it.progressed.get(&name)).copied().unwrap_or_default()
+        };
         let overdue = |query: &&super::world::Asked| {
             world.hosts[query.host].is_serving()
-                && end - query.at.max(thawed(query.host)) > QUERY_DEADLINE
+                && end - query.at.max(thawed(query.host)).max(progressed(query.name))
+                    > QUERY_DEADLINE
         };
         world
             .waiting()

@@ -23,9 +23,11 @@ enum Level {
     Top,
     Hosting,
     Sites,
+    /// The servers to which the sites can move.
+    NewSites,
 }
 
-const LEVELS: [Level; 4] = [Level::Root, Level::Top, Level::Hosting, Level::Sites];
+const LEVELS: [Level; 5] = [Level::Root, Level::Top, Level::Hosting, Level::Sites, Level::NewSites];
 
 /// What is wrong with the first server of each zone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,7 +42,13 @@ pub enum Trouble {
 #[derive(Default)]
 pub struct Hierarchy {
     pub trouble: Trouble,
+    /// What each response takes beyond the usual time.
+    pub slowness: Duration,
+    /// Whether the sites that have glue are on other servers, so that their first ones refuse them.
+    pub has_moved: bool,
     pub queries: u64,
+    /// For each site, when a long recursion for it last reported progress.
+    pub progressed: HashMap<usize, Time>,
     /// For each site, when the last TTL that was given out with its delegation ends.
     delegated: HashMap<usize, Time>,
     /// The longest time after that at which a site's servers were still asked.
@@ -111,6 +119,10 @@ impl Hierarchy {
 
     fn look_up(&mut self, now: Time, authority: &mut Authority, level: Level, key: &Key) -> Parts {
         let asked = key.name();
+        let has_moved = self.has_moved;
+        let provider = |site: usize| {
+            if has_moved && !site.is_multiple_of(3) { Level::NewSites } else { Level::Sites }
+        };
         match (level, site_of(&asked)) {
             (Level::Root, _) if asked.is_root() => {
                 let (answers, additionals) = servers(".", "root", level, LONG_TTL);
@@ -126,7 +138,7 @@ impl Hierarchy {
                         servers(&zone, &format!("sites.{HOSTING}"), Level::Sites, ttl);
                     return referral((servers, Vec::new()));
                 }
-                referral(servers(&zone, &zone, Level::Sites, ttl))
+                referral(servers(&zone, &zone, provider(site), ttl))
             }
             (Level::Top, None) if asked.is_within(&name(HOSTING)) => {
                 referral(servers(HOSTING, HOSTING, Level::Hosting, LONG_TTL))
@@ -137,7 +149,7 @@ impl Hierarchy {
                 all.retain(|record| record.name == asked && record.rtype == key.rtype());
                 answer(HOSTING, all)
             }
-            (Level::Sites, Some(site)) if site < authority.len() => {
+            (_, Some(site)) if level == provider(site) && site < authority.len() => {
                 let until = self.delegated.get(&site).copied().unwrap_or_default();
                 self.overstay = self.overstay.max(now - until);
                 let zone = format!("site-{site}.example");

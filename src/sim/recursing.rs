@@ -11,7 +11,7 @@ use slab::Slab;
 
 use super::hierarchy::Hierarchy;
 use super::host::{Event, Process};
-use super::world::{FETCH_DEADLINE, World};
+use super::world::World;
 use crate::dns::{Fetched, Key, Scopes};
 use crate::node::{ClientId, Node};
 use crate::recursion::{self, Iteration, Job, Knowledge, Purpose, Recursor, Request};
@@ -119,16 +119,25 @@ impl World {
                     let response =
                         servers.respond(self.now, &mut self.authority, server.ip(), &message);
                     let response = response.map(|it| recursion::Event::Response(ticket, it));
-                    later.extend(response.map(|event| (SERVER_DELAY, id, Some(event))));
+                    let delay = SERVER_DELAY + servers.slowness;
+                    later.extend(response.map(|event| (delay, id, Some(event))));
                 }
                 Request::Find { ticket, key, within } => {
                     node.find(now, ClientId(all.finders.insert((id, ticket))), key, within);
                 }
                 Request::Share(fetched) => node.learnt(now, job.began(), fetched),
+                Request::Progress => {
+                    node.fetch_progressed(now, job.key());
+                    if let Some((servers, name)) =
+                        self.hierarchy.as_mut().zip(self.authority.find(job.key()))
+                    {
+                        servers.progressed.insert(name, self.now);
+                    }
+                }
                 Request::Send { .. } | Request::Forward { .. } | Request::Cancel(_) => {}
             }
         }
-        let overdue_at = job.began() + FETCH_DEADLINE;
+        let overdue_at = job.overdue_at();
         match result {
             Poll::Ready(Ok(fetched)) if *is_overdue => node.fetched_late(now, job.began(), fetched),
             Poll::Ready(Err(_)) if *is_overdue => {}

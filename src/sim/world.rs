@@ -18,12 +18,11 @@ use super::passive::{self, PassiveCaches};
 use super::servers::Server;
 use crate::dns::Key;
 use crate::node::{Action, AnswerSource, ClientId, Node, Outcome, Settings};
+use crate::recursion::OVERDUE_AFTER;
 use crate::ring::{Id, Peer};
 use crate::time::{Time, micros};
 use crate::wire::{EditResult, Envelope, Failure, Message, Reply, Update};
 
-/// How long the daemon waits before it gives up on a silent upstream.
-pub(super) const FETCH_DEADLINE: Duration = Duration::from_millis(3_500);
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
 /// The number of messages that a frozen host's socket can buffer.
 const MAX_BACKLOG: usize = 4_096;
@@ -426,8 +425,8 @@ impl World {
         let name = self.authority.find(&key);
         let delay = name.and_then(|name| host.fetch_time(name)).unwrap_or(self.authority.delay);
         let (delay, event) = match name {
-            _ if !host.reaches_upstream || delay >= FETCH_DEADLINE => {
-                (FETCH_DEADLINE, Event::Fetched(run, key, Err(Failure::Silence)))
+            _ if !host.reaches_upstream || delay >= OVERDUE_AFTER => {
+                (OVERDUE_AFTER, Event::Fetched(run, key, Err(Failure::Silence)))
             }
             Some(name) => (delay, Event::Fetch(run, name)),
             // No client ever asks for this companion.

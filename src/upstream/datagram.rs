@@ -7,6 +7,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::resolver::Read;
 use super::socket::{BUFFER, QuerySocket};
 use crate::dns::{Fetched, Key, Response, Unusable, upstream_query};
 
@@ -27,13 +28,14 @@ impl Datagrams {
         &self,
         key: &Key,
         edns: bool,
+        read: Read<'_>,
     ) -> io::Result<Option<Result<Fetched, Unusable>>> {
         let socket = QuerySocket::connect(self.addr)?;
         let query = upstream_query(rand::random(), key, edns);
         let mut waits = RESEND_AFTER.into_iter();
         loop {
             socket.send(&query)?;
-            let response = receive(&socket, &query[..2], key);
+            let response = receive(&socket, &query[..2], key, read);
             let Some(wait) = waits.next() else { return response.await };
             if let Ok(result) = tokio::time::timeout(wait, response).await {
                 return result;
@@ -46,8 +48,9 @@ async fn receive(
     socket: &QuerySocket,
     id: &[u8],
     key: &Key,
+    read: Read<'_>,
 ) -> io::Result<Option<Result<Fetched, Unusable>>> {
-    let read = |datagram: &[u8]| {
+    let take = |datagram: &[u8]| {
         if !datagram.starts_with(id) {
             return None;
         }
@@ -55,7 +58,7 @@ async fn receive(
             return Response::ends_before_question(key, datagram).then_some(None);
         };
         // Some servers and middleboxes cut a long response off, and do not set TC.
-        Some(match response.clean() {
+        Some(match read(&response) {
             Err(Unusable::Malformed) => None,
             _ if response.is_truncated() || datagram.len() == BUFFER => None,
             result => Some(result),
@@ -63,7 +66,7 @@ async fn receive(
     };
     loop {
         // A datagram that does not match the question may be forged, so ignore it and keep waiting.
-        if let Some(result) = socket.receive(read).await? {
+        if let Some(result) = socket.receive(take).await? {
             return Ok(result);
         }
     }

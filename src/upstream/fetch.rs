@@ -1,5 +1,6 @@
 //! One fetch: racing the upstreams for an answer, and reporting a failure if that takes too long.
 
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,9 +15,9 @@ use tokio::time::{sleep, timeout};
 use super::Upstreams;
 use super::resolver::{Fault, Upstream};
 use crate::clock;
-use crate::dns::{Ede, Fetched, Key, Name, Record, Type, special_use};
+use crate::dns::{Ede, Fetched, Key, Name, Record, Response, Type, special_use};
 use crate::dnssec::Fetcher;
-use crate::recursion::{self, Job, Purpose, Recursor};
+use crate::recursion::{self, Job, OVERDUE_AFTER, Purpose, Recursor};
 use crate::time::Time;
 use crate::wire::Failure;
 
@@ -24,8 +25,6 @@ use crate::wire::Failure;
 const HEAD_START: Duration = Duration::from_millis(400);
 /// The head start is shortened if necessary, so that every upstream is asked within this time.
 const ALL_ASKED_WITHIN: Duration = Duration::from_millis(800);
-/// After this long a fetch is reported as failed, which leaves the node time to tell its clients.
-const OVERDUE_AFTER: Duration = Duration::from_millis(3_500);
 /// When a fetch becomes overdue, an upstream that was asked less than this long ago is not counted
 /// as having failed.
 const FAIR_CHANCE: Duration = Duration::from_secs(2);
@@ -53,6 +52,9 @@ pub(super) struct Fetch {
     used: Mutex<(Vec<Arc<Upstream>>, usize)>,
     /// The budget of a node that recurses.
     job: Option<Job>,
+    began: Time,
+    /// Whether the question itself has gone to name servers.
+    has_recursed: AtomicBool,
     /// Whether the current attempt at validation has fetched the question itself.
     has_question: AtomicBool,
 }
@@ -64,17 +66,18 @@ impl Upstreams {
         let fetch = Arc::new(Fetch::new(self, job));
         let running = Arc::clone(&fetch);
         let mut work = async move { running.upstreams.resolve(&running, &key).await }.boxed();
-        if let Ok(result) = timeout(OVERDUE_AFTER, &mut work).await {
+        if let Some(result) = fetch.in_time(Duration::ZERO, &mut work).await {
             return (result, None);
         }
         let now = clock::now();
         fetch.asked.lock().retain(|asked| now - asked.at >= FAIR_CHANCE);
-        let rest = async move { timeout(limit - OVERDUE_AFTER, work).await.ok()?.ok() };
+        let left = fetch.began + limit - now;
+        let rest = async move { timeout(left, work).await.ok()?.ok() };
         let failure = fetch.blame(None).or_else(|| fetch.recursion_failure());
         (Err(failure.unwrap_or(Failure::Silence)), Some(rest.boxed()))
     }
 
-    /// Asks a forward rule's servers for the address of a name server.
+    /// Asks a forward rule's servers on behalf of an iteration.
     pub(super) fn forward(self: &Arc<Self>, key: Key) -> BoxFuture<'static, Option<Fetched>> {
         let fetch = Fetch::new(Arc::clone(self), None);
         async move { fetch.ask_pool(&key).await.ok() }.boxed()
@@ -98,41 +101,65 @@ impl Upstreams {
 
 impl Fetch {
     pub fn new(upstreams: Arc<Upstreams>, job: Option<Job>) -> Self {
-        let has_question = AtomicBool::new(false);
-        Self { upstreams, asked: Mutex::default(), used: Mutex::default(), job, has_question }
+        let (asked, used, has_recursed, has_question) = Default::default();
+        Self { upstreams, asked, used, job, began: clock::now(), has_recursed, has_question }
+    }
+
+    pub fn has_recursed(&self) -> bool {
+        self.has_recursed.load(Relaxed)
     }
 
     /// Gets the unvalidated answer to `key`, from name servers or from upstreams.
     pub async fn ask(&self, key: &Key) -> Result<Fetched, Failure> {
-        match self.recursion(key.name_wire(), key.rtype()) {
-            Some(recursion) => self.recurse(recursion, key.clone(), Purpose::Question).await,
-            None => self.ask_pool(key).await,
+        match self.ask_unless_recursing(key, pin!(self.ask_pool(key))).await {
+            Some(result) => result,
+            None => self.recurse(key.clone(), Purpose::Question).await,
         }
     }
 
-    fn recursion(&self, name: &[u8], rtype: Type) -> Option<(&Arc<Recursor>, &Job)> {
-        self.upstreams.recursor_for(name, rtype).zip(self.job.as_ref())
+    fn recursion(&self) -> Option<(&Arc<Recursor>, &Job)> {
+        self.upstreams.recursor().zip(self.job.as_ref())
     }
 
-    async fn recurse(
+    /// Awaits the answer `from_pool`. `None` means that name servers have to be asked, because `key`
+    /// has no upstreams, or because those of its forward rule have delegated it.
+    async fn ask_unless_recursing(
         &self,
-        (recursor, job): (&Arc<Recursor>, &Job),
-        key: Key,
-        purpose: Purpose,
-    ) -> Result<Fetched, Failure> {
+        key: &Key,
+        from_pool: Pin<&mut impl Future<Output = Result<Fetched, Failure>>>,
+    ) -> Option<Result<Fetched, Failure>> {
+        let recursion = self.recursion();
+        if let Some((recursor, _)) = recursion
+            && (self.upstreams.recurses(key.name_wire(), key.rtype())
+                || key.rtype() == Type::DELEGATION
+                || recursor.holds_referral(clock::now(), key))
+        {
+            return None;
+        }
+        match (from_pool.await, recursion) {
+            (Ok(referral), Some((_, job))) if referral.answer.rtype() == Type::DELEGATION => {
+                job.note_referral(clock::now(), key, referral);
+                None
+            }
+            (result, _) => Some(result),
+        }
+    }
+
+    async fn recurse(&self, key: Key, purpose: Purpose) -> Result<Fetched, Failure> {
+        let (recursor, job) = self.recursion().ok_or(Failure::OtherRules)?;
+        self.has_recursed.fetch_or(purpose == Purpose::Question, Relaxed);
         let result = Box::pin(self.upstreams.iterate(recursor, job, key, purpose)).await;
         result.map_err(|fault| recursor.failure(Some(&fault)))
     }
 
     /// The failure to report for a recursion that has not ended yet.
     fn recursion_failure(&self) -> Option<Failure> {
-        let key = self.job.as_ref()?.key();
-        let recursor = self.upstreams.recursor_for(key.name_wire(), key.rtype())?;
-        Some(recursor.overdue(clock::now(), key))
+        let (recursor, job) = self.recursion().filter(|_| self.has_recursed())?;
+        Some(recursor.overdue(clock::now(), job.key()))
     }
 
     /// Asks the upstreams for `key`. This has no timeout: it waits for as long as one upstream is
-    /// silent and no other has answered.
+    /// silent and no other has answered. On a node that recurses, the result may be a delegation.
     async fn ask_pool(&self, key: &Key) -> Result<Fetched, Failure> {
         let ranked = self.candidates(key);
         let winner = match ranked[..] {
@@ -180,7 +207,12 @@ impl Fetch {
         let asked =
             Asked { upstream: Arc::clone(upstream), at: clock::now(), fault: Fault::Silence };
         self.asked.lock().push(asked);
-        let fault = match upstream.ask(key).await {
+        let read = |response: &Response| {
+            let recursor = self.upstreams.recursor();
+            let referral = recursor.and_then(|it| it.read_referral(clock::now(), key, response));
+            referral.map_or_else(|| response.clean(), Ok)
+        };
+        let fault = match upstream.ask(key, &read).await {
             Ok(fetched) => return Some((upstream, fetched)),
             Err(fault) => fault,
         };
@@ -238,15 +270,27 @@ impl Fetcher for Fetch {
     async fn fetch(&self, name: &Name, rtype: Type) -> Result<Fetched, Failure> {
         let key = Key::new(name, rtype, true);
         let is_question = !self.has_question.swap(true, Relaxed);
-        match self.recursion(name.wire(), rtype) {
-            Some(recursion @ (_, job)) if is_question => {
-                return self.recurse(recursion, job.key().clone(), Purpose::Question).await;
+        let from_pool = async {
+            let result = timeout(LISTEN_FOR, self.ask_pool(&key)).await;
+            result.unwrap_or_else(|_| Err(self.blame(None).unwrap_or(Failure::Silence)))
+        };
+        match (self.ask_unless_recursing(&key, pin!(from_pool)).await, &self.job) {
+            (Some(result), _) => result,
+            (None, Some(job)) if is_question => {
+                self.recurse(job.key().clone(), Purpose::Question).await
             }
-            Some(recursion) => return self.recurse(recursion, key, Purpose::Proof).await,
-            None => {}
+            (None, _) => self.recurse(key.clone(), Purpose::Proof).await,
         }
-        let result = timeout(LISTEN_FOR, self.ask_pool(&key)).await;
-        result.unwrap_or_else(|_| Err(self.blame(None).unwrap_or(Failure::Silence)))
+    }
+
+    fn time_left(&self) -> Duration {
+        self.job.as_ref().map_or(self.began + OVERDUE_AFTER, Job::overdue_at) - clock::now()
+    }
+
+    fn doubts_denial(&self) -> bool {
+        let doubts = self.recursion().is_some_and(|(it, job)| it.doubts_denial(clock::now(), job));
+        self.has_question.fetch_and(!doubts, Relaxed);
+        doubts
     }
 
     fn switch_servers(&self, name: &Name, rtype: Type) -> bool {
@@ -259,7 +303,7 @@ impl Fetcher for Fetch {
     }
 
     fn note_bogus(&self, zone: &Name, ede: Ede) {
-        if let Some((recursor, job)) = self.upstreams.recursor().zip(self.job.as_ref()) {
+        if let Some((recursor, job)) = self.recursion() {
             recursor.note_trouble(clock::now(), job.key(), recursion::Fault::bogus(zone, ede));
         }
     }

@@ -80,6 +80,7 @@ impl Upstreams {
             Request::Share(fetched) => {
                 node.request(RingRequest::Share { began: job.began(), fetched });
             }
+            Request::Progress => _ = node.request(RingRequest::Progress(job.key().clone())),
             Request::Find { ticket, key, within } => {
                 let (reply, replied) = oneshot::channel();
                 if !node.has_peers() || !node.request(RingRequest::Find { key, within, reply }) {

@@ -21,6 +21,7 @@ const MAX_REQUESTS: usize = 8_192;
 pub enum RingRequest {
     Find { key: Key, within: Duration, reply: oneshot::Sender<Option<Fetched>> },
     Share { began: Time, fetched: Fetched },
+    Progress(Key),
 }
 
 /// It lasts as long as the node does.

@@ -27,6 +27,9 @@ const PROBE_TIMEOUT: Duration = Duration::from_millis(2_500);
 /// ring's fallback answers the query after about this long.
 const SUSPICIOUSLY_SLOW: Duration = Duration::from_secs(1);
 
+/// Makes an answer of a response.
+pub(super) type Read<'a> = &'a (dyn Fn(&Response) -> Result<Fetched, Unusable> + Sync);
+
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Fault {
     #[error("it did not answer in time")]
@@ -110,9 +113,9 @@ impl Upstream {
     }
 
     /// Asks this upstream for `key`. This has no timeout, so the caller must set one.
-    pub async fn ask(self: &Arc<Self>, key: &Key) -> Result<Fetched, Fault> {
+    pub async fn ask(self: &Arc<Self>, key: &Key, read: Read<'_>) -> Result<Fetched, Fault> {
         let began = clock::now();
-        let fetched = self.exchange(key).await?;
+        let fetched = self.exchange(key, read).await?;
         let now = clock::now();
         if self.health.lock().answered(now, now - began) {
             self.set_condition(Condition::Well);
@@ -123,26 +126,28 @@ impl Upstream {
         Ok(Fetched { upstream: Some(Arc::clone(&self.label)), ..fetched })
     }
 
-    async fn exchange(&self, key: &Key) -> Result<Fetched, Fault> {
-        match self.exchange_once(key, true).await {
-            // Retry without EDNS, for an old server that does not support it (RFC 6891 §7).
-            Err(Fault::Unusable(Unusable::Rcode(Rcode::FORMERR | Rcode::NOTIMP, _))) => {
-                self.exchange_once(key, false).await
-            }
+    async fn exchange(&self, key: &Key, read: Read<'_>) -> Result<Fetched, Fault> {
+        match self.exchange_once(key, true, read).await {
+            // Retry without EDNS, for an old server that rejects it (RFC 6891 §7) or is confused by it.
+            Err(Fault::Unusable(
+                Unusable::Rcode(Rcode::FORMERR | Rcode::NOTIMP, _)
+                | Unusable::Misplaced
+                | Unusable::Malformed,
+            )) => self.exchange_once(key, false, read).await,
             result => result,
         }
     }
 
-    async fn exchange_once(&self, key: &Key, edns: bool) -> Result<Fetched, Fault> {
+    async fn exchange_once(&self, key: &Key, edns: bool, read: Read<'_>) -> Result<Fetched, Fault> {
         if let Some(datagrams) = &self.datagrams
-            && let Some(result) = datagrams.exchange(key, edns).await?
+            && let Some(result) = datagrams.exchange(key, edns, read).await?
         {
             return Ok(result?);
         }
         // Boxed, so that this large future does not increase the size of every UDP fetch.
         let Received { message, age } = Box::pin(self.connections.exchange(key, edns)).await?;
         let Fetched { answer, ttl, .. } =
-            Response::to(key, &message).ok_or(Unusable::Malformed)?.clean()?;
+            read(&Response::to(key, &message).ok_or(Unusable::Malformed)?)?;
         Ok(Fetched::new(answer, ttl.saturating_sub(age)))
     }
 
@@ -172,7 +177,8 @@ impl Upstream {
     }
 
     async fn condition(&self, probe: &Key) -> Condition {
-        match timeout(PROBE_TIMEOUT, self.exchange(probe)).await.unwrap_or(Err(Fault::Silence)) {
+        let exchange = self.exchange(probe, &|response| response.clean());
+        match timeout(PROBE_TIMEOUT, exchange).await.unwrap_or(Err(Fault::Silence)) {
             Ok(fetched) if self.probes.mark(probe).as_ref() == Some(&fetched.answer) => {
                 Condition::Looping
             }

@@ -215,12 +215,12 @@ impl Upstreams {
         self.recursor.as_ref()
     }
 
-    /// The recursor, unless this question goes to upstreams.
-    pub(super) fn recursor_for(&self, name: &[u8], rtype: Type) -> Option<&Arc<Recursor>> {
+    /// Whether this question is resolved from the root, and so has no upstreams.
+    pub(super) fn recurses(&self, name: &[u8], rtype: Type) -> bool {
         let name = holder(name, rtype);
-        let is_forwarded =
-            self.scopes.forwarded_by(name).is_some() || self.scopes.stays_at_home(name);
-        self.recursor.as_ref().filter(|_| !is_forwarded)
+        self.recursor.is_some()
+            && self.scopes.forwarded_by(name).is_none()
+            && !self.scopes.stays_at_home(name)
     }
 
     pub(super) fn validates(&self) -> bool {
@@ -230,8 +230,10 @@ impl Upstreams {
     pub(super) async fn resolve(&self, fetch: &Fetch, key: &Key) -> Result<Fetched, Failure> {
         let name = key.name_wire();
         let rtype = key.rtype();
-        let recurses = self.recursor_for(name, rtype).is_some();
-        if recurses && rtype == Type::DELEGATION && *key == self.scopes.delegation_key(&key.name())
+        let recurses = self.recurses(name, rtype);
+        if rtype == Type::DELEGATION
+            && (recurses || (self.recursor.is_some() && self.scopes.forwarded_by(name).is_some()))
+            && *key == self.scopes.delegation_key(&key.name())
         {
             return fetch.ask(key).await;
         }

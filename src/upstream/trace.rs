@@ -63,7 +63,7 @@ impl Upstreams {
         let result = result.unwrap_or(Err(Failure::Silence));
         let took = clock::now() - began;
         let mut steps = job.take_steps();
-        if self.recursor_for(key.name_wire(), key.rtype()).is_none() {
+        if !fetch.has_recursed() {
             let summary = result.as_ref().map_or("failed".into(), Step::summary);
             let host = result.as_ref().ok().and_then(|it| Some(it.upstream.as_ref()?.to_string()));
             steps.insert(0, Step { host, ..Step::new(&key, "upstream", took, summary) });

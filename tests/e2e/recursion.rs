@@ -2,6 +2,9 @@
 
 use std::collections::HashSet;
 use std::fs;
+use std::sync::{Arc, OnceLock};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
@@ -267,4 +270,79 @@ fn a_new_root_key_is_trusted_after_thirty_days_and_across_restarts() {
 
     node.write("data/root-keys.json", "{");
     assert!(complaint(node.command("check").output().unwrap()).contains("root-keys.json"));
+}
+
+#[test]
+fn a_forward_rules_referral_is_followed_with_and_without_validation() {
+    let servers = Servers::start();
+    let root = Zone::with_key(".", ZoneKey::Ed25519(1));
+    servers.sign(&[&root]);
+    // The rule's server has a port of its own, and the zone below it is on the usual one.
+    let stub = Upstream::name_server(free_addr());
+    stub.otherwise(|_, reply| {
+        reply.metadata.authoritative = false;
+        (reply.authorities, reply.additionals) = server_records("club.mesh.", &[2, 3]);
+        true
+    });
+    let names = ["www.club.mesh.", "mail.club.mesh."];
+    names.iter().for_each(|name| servers.set(name, &[a(name, 300, "192.0.2.7")]));
+    let validating = servers.validating(&root).with("--dnssec-exempt", "mesh");
+    for (node, scheme) in [(servers.node(), ""), (validating, "tcp://")] {
+        let before = stub.seen().len();
+        let node = node.with("--forward", format!("mesh={scheme}{}", stub.addr)).started();
+        names.iter().for_each(|name| assert_eq!(node.addresses(name), ["192.0.2.7"]));
+        assert_eq!(stub.seen().len() - before, 1, "the delegation is cached");
+        let steps = &node.json(&["trace", names[0]])["steps"];
+        assert_eq!([&steps[0]["source"], &steps[1]["zone"]], ["upstream", "club.mesh."], "{steps}");
+    }
+    assert!(servers.root.seen().iter().all(|it| !it.query.to_string().contains("mesh")));
+}
+
+#[test]
+fn a_client_waits_for_a_long_walk_that_is_getting_further() {
+    let servers = Servers::start();
+    let names = numbered(7);
+    for (alias, target) in names.iter().zip(names[1..].iter().map(String::as_str).chain([WWW])) {
+        // Each link is ready 700 ms after either server is first asked for it.
+        let asked = Arc::new(OnceLock::new());
+        for server in &servers.zone {
+            let (record, asked) = (cname(alias, target), Arc::clone(&asked));
+            server.script(alias, move |_, reply| {
+                sleep(
+                    Duration::from_millis(700)
+                        .saturating_sub(asked.get_or_init(Instant::now).elapsed()),
+                );
+                reply.answers.push(record.clone());
+                true
+            });
+        }
+    }
+    let node = servers.node().started();
+    assert_eq!(node.addresses(&names[0])[0], "192.0.2.1");
+}
+
+#[test]
+fn a_signed_denial_of_a_query_with_a_cookie_is_believed_only_if_it_is_secure() {
+    let servers = Servers::start();
+    let root = Zone::with_key(".", ZoneKey::Ed25519(1));
+    let zone = servers.sign(&[&root]);
+    let proof = zone.nsec("example.", "zz.example.", &[RecordType::SOA, RecordType::NS]);
+    let denial = [zone.sign(soa(300)), proof].concat();
+    for server in &servers.zone {
+        let denial = denial.clone();
+        server.script(HOST, move |query, reply| {
+            if query.edns.as_ref().is_some_and(|edns| edns.option(EdnsCode::Cookie).is_some()) {
+                reply.metadata.response_code = ResponseCode::NXDomain;
+                reply.authorities.clone_from(&denial);
+            } else {
+                reply.answers.push(a(HOST, 300, "192.0.2.7"));
+            }
+            true
+        });
+    }
+    let secure = servers.validating(&root).started();
+    assert!(is_secure(&secure, HOST));
+    assert_eq!(servers.zone[0].count(HOST) + servers.zone[1].count(HOST), 1);
+    let insecure = servers.validating(&root).with("--dnssec-exempt", "example").started();
+    assert_eq!(insecure.addresses(HOST), ["192.0.2.7"]);
 }

@@ -1,7 +1,10 @@
 //! An upstream that is slow, broken or gone.
 
 use std::collections::BTreeSet;
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::spawn;
 
 use crate::support::*;
 
@@ -180,4 +183,57 @@ fn over_tcp_neither_unanswered_names_nor_odd_records_get_in_the_way() {
     socket.send(&query(HOST, RecordType::Unknown(65_280)).to_vec().unwrap()).unwrap();
     socket.recv(&mut reply).unwrap();
     assert_eq!((reply[3] & 0xf, reply[7]), (0, 1), "NOERROR, and one answer");
+}
+
+/// Makes a response of the bytes of a query with EDNS, and of the right response without it.
+type Mangle = fn(&[u8], &[u8]) -> Vec<u8>;
+
+/// An upstream that knows no EDNS. It listens on UDP or on TCP, but not on both.
+fn confused_upstream(mangle: Mangle, is_tcp: bool) -> SocketAddr {
+    let respond = move |query: Message| {
+        let mut reply = query.clone();
+        (reply.metadata.message_type, reply.edns) = (MessageType::Response, None);
+        reply.answers.push(a(&query.queries[0].name().to_ascii(), 60, "192.0.2.1"));
+        let right = reply.to_vec().unwrap();
+        if query.edns.is_some() { mangle(&query.to_vec().unwrap(), &right) } else { right }
+    };
+    let addr = free_addr();
+    if is_tcp {
+        let listener = TcpListener::bind(addr).unwrap();
+        let serve = move |mut stream| {
+            while let Ok(response) = read_framed(&mut stream).map(respond) {
+                let framed = [&(response.len() as u16).to_be_bytes()[..], &response].concat();
+                _ = Write::write_all(&mut stream, &framed);
+            }
+        };
+        spawn(move || listener.incoming().flatten().for_each(|it| _ = spawn(move || serve(it))));
+    } else {
+        let socket = UdpSocket::bind(addr).unwrap();
+        spawn(move || {
+            let mut buffer = [0; 512];
+            while let Ok((len, from)) = socket.recv_from(&mut buffer) {
+                if let Ok(query) = Message::from_vec(&buffer[..len]) {
+                    _ = socket.send_to(&respond(query), from);
+                }
+            }
+        });
+    }
+    addr
+}
+
+#[test]
+fn an_upstream_that_edns_confuses_is_understood_or_asked_without_it() {
+    const OPT_LEN: usize = 11;
+    let mangles: [Mangle; 3] = [
+        |_, right| [&right[..11], &[1], &right[12..]].concat(),
+        |query, _| [&query[..2], &[0x81, 1], &query[4..12]].concat(),
+        |query, right| [&right[..11], &query[11..], &right[query.len() - OPT_LEN..]].concat(),
+    ];
+    for (number, mangle) in mangles.into_iter().enumerate() {
+        for scheme in ["", "tcp://"] {
+            let upstream = confused_upstream(mangle, !scheme.is_empty());
+            let node = Node::new(format!("{scheme}{upstream}")).started();
+            assert_eq!(node.addresses(HOST), ["192.0.2.1"], "{number} {scheme}");
+        }
+    }
 }

@@ -1,6 +1,7 @@
 mod clean;
 mod properties;
 mod reply;
+mod sloppy;
 
 use hickory_proto::op::{Message, MessageType, ResponseCode};
 use hickory_proto::rr;

@@ -2,7 +2,7 @@
 //! just after a failure.
 
 use super::hops::{Asker, Caller};
-use super::timeouts::{FETCH_IS_SLOW, FORGET_FETCH, HEDGE_IF_TROUBLED};
+use super::timeouts::{FETCH_IS_SLOW, FORGET_FETCH, HEDGE_IF_TROUBLED, LONGEST_WALK};
 use super::way::Fetcher;
 use super::{Env, Resolver};
 use crate::dns::{Fetched, Key};
@@ -17,7 +17,8 @@ const MAX_CALLERS: usize = 256;
 
 pub(super) struct Fetch {
     callers: Vec<Caller>,
-    began: Time,
+    /// When it last reported progress, or else when it began.
+    progressed: Time,
     /// When an upstream was last asked.
     asked: Time,
     /// The number of purge markers that had arrived when the upstream was last asked.
@@ -81,7 +82,7 @@ impl Resolver {
         let is_refresh = matches!(wanted, Wanted::AheadOfNeed);
         let fetch = Fetch {
             callers: Vec::from_iter(caller),
-            began: now,
+            progressed: now,
             asked: now,
             purges: env.cache.purges_known(),
             wake,
@@ -196,6 +197,30 @@ impl Resolver {
         }
     }
 
+    /// Makes the clients and peers that wait for a fetch go on waiting. Peers are told again that it
+    /// is slow, which does no harm to those that know nothing of progress.
+    pub fn fetch_progressed(&mut self, env: &mut Env, key: &Key) {
+        let now = env.cx.now;
+        let Some(fetch) = self.fetches.get_mut(key).filter(|it| it.is_upstream) else { return };
+        fetch.progressed = now;
+        if fetch.slow {
+            let before = std::mem::replace(&mut fetch.wake, now + FORGET_FETCH);
+            env.cx.timers.cancel(before, Timer::Fetch(key.clone()));
+            env.cx.timers.set(fetch.wake, Timer::Fetch(key.clone()));
+            self.report_slow(env, key);
+        }
+        if let Some(query) = self.queries.get_mut(key) {
+            query.upstream_progressed(now);
+        }
+    }
+
+    fn report_slow(&mut self, env: &mut Env, key: &Key) {
+        for caller in self.fetches.get(key).map(|it| it.callers.clone()).unwrap_or_default() {
+            let stale = self.stale(env, key);
+            self.reply(env.cx, caller, Reply::Slow { stale });
+        }
+    }
+
     /// Handles a late answer to a fetch that began at `asked` and was already reported as failed.
     pub fn fetched_late(&mut self, env: &mut Env, asked: Time, mut fetched: Fetched) {
         let now = env.cx.now;
@@ -230,7 +255,13 @@ impl Resolver {
     }
 
     fn fail_fetch(&mut self, env: &mut Env, key: &Key, failure: Failure) {
-        if !matches!(failure, Failure::Overload | Failure::OtherRules) {
+        // A recursion that got further until its time ran out has left its steps in the cache, and the
+        // next goes on from there.
+        let is_unfinished = self.fetches.get(key).is_some_and(|fetch| {
+            fetch.progressed > fetch.asked && env.cx.now - fetch.asked >= LONGEST_WALK
+        });
+        let is_lasting = !matches!(failure, Failure::Overload | Failure::OtherRules);
+        if failure.is_bogus() || (is_lasting && !is_unfinished) {
             self.failures.note_failure(env.cx.now, key, failure);
         }
         self.withdraw_if_bogus(env, key, failure);
@@ -257,16 +288,13 @@ impl Resolver {
         {
             env.cx.upstream_times.add(env.cx.now, key, waited);
         }
-        fetch.wake = fetch.began.max(env.cx.stall.end) + FORGET_FETCH;
+        fetch.wake = fetch.progressed.max(env.cx.stall.end) + FORGET_FETCH;
         if fetch.wake <= env.cx.now {
             // The upstream is not at fault, so this failure is not cached.
             return self.fail_fetch(env, key, Failure::Overload);
         }
         env.cx.timers.set(fetch.wake, Timer::Fetch(key.clone()));
-        for caller in fetch.callers.clone() {
-            let stale = self.stale(env, key);
-            self.reply(env.cx, caller, Reply::Slow { stale });
-        }
+        self.report_slow(env, key);
         self.ask_upstream(env.cx, key);
     }
 }

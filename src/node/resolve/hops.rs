@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::fetches::Wanted;
-use super::timeouts::FORGET_HOP;
+use super::timeouts::{FORGET_HOP, LONGEST_HOP, RING_IS_SILENT};
 use super::way::{self, Fetcher};
 use super::{Env, Resolver};
 use crate::dns::Key;
@@ -23,6 +23,9 @@ const MAX_RELAYED: usize = 32_768;
 /// An answer may expire on its way back, as one with TTL 0 always does. It is still accepted for
 /// this long after its expiry.
 const MAX_DELAY: Duration = Duration::from_millis(500);
+
+/// Two replies that say the same within this time are taken for one that the network has doubled.
+const ECHO: Duration = Duration::from_millis(300);
 
 /// A peer that waits for a reply.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,7 +61,24 @@ pub(super) struct Hop {
     to: Peer,
     taken: bool,
     began: Time,
+    /// When `to` last said that its fetch is slow.
+    slow: Option<Time>,
+    /// When that last meant progress, or else when the hop began.
+    progressed: Time,
     wake: Time,
+}
+
+impl Hop {
+    /// Notes that the peer's fetch is slow, and returns whether it has made progress. A peer reports
+    /// a slow fetch by [`RING_IS_SILENT`], and after that again only when it has got further.
+    fn note_slow(&mut self, now: Time) -> bool {
+        let is_repeated = self.slow.replace(now).is_some_and(|before| now - before >= ECHO);
+        let is_progress = is_repeated && now - self.began >= RING_IS_SILENT;
+        if is_progress {
+            self.progressed = now;
+        }
+        is_progress
+    }
 }
 
 impl Resolver {
@@ -152,11 +172,11 @@ impl Resolver {
         to: Peer,
     ) {
         let ticket = cx.ticket();
-        let now = cx.now;
+        let [began, progressed, wake] = [cx.now; 3];
         self.send_hop(
             cx,
             ticket,
-            Hop { key, asker, hops, to, taken: false, began: now, wake: now },
+            Hop { key, asker, hops, to, taken: false, began, slow: None, progressed, wake },
         );
     }
 
@@ -226,6 +246,11 @@ impl Resolver {
                 stale.iter_mut().for_each(|stale| offset.apply(&mut stale.lease));
                 if matches!(reply, Reply::Failed { .. }) {
                     self.take_hop(env.cx, ticket);
+                } else if hop.note_slow(env.cx.now)
+                    && matches!(asker, Asker::Clients(_) | Asker::StrandedClients)
+                    && let Some(query) = self.queries.get_mut(&key)
+                {
+                    query.ring_progressed(env.cx.now);
                 }
             }
         }
@@ -247,7 +272,7 @@ impl Resolver {
     pub fn on_hop_timer(&mut self, env: &mut Env, ticket: Ticket) {
         let Some(hop) = self.hops.get_mut(&ticket) else { return };
         let to = hop.to;
-        if env.cx.now - hop.began >= FORGET_HOP {
+        if env.cx.now >= (hop.progressed + FORGET_HOP).min(hop.began + LONGEST_HOP) {
             if let Some(Hop { asker: Asker::Iteration(client), .. }) = self.hops.remove(&ticket) {
                 self.report_found(env.cx, client, None);
             }
@@ -286,7 +311,9 @@ impl Resolver {
                     self.advance(env, &hop.key);
                 }
             }
-            (_, Some(to)) => self.send_hop(env.cx, ticket, Hop { to, taken: false, ..hop }),
+            (_, Some(to)) => {
+                self.send_hop(env.cx, ticket, Hop { to, taken: false, slow: None, ..hop })
+            }
             (Asker::Clients(_), None) => {
                 self.ring_ends_here(env, &hop.key);
                 self.advance(env, &hop.key);

@@ -5,7 +5,9 @@
 //! arrive sooner. It never delays the reply past the deadline, and never makes a query fail that
 //! this node's own upstreams would have answered.
 
-use super::timeouts::{GIVE_UP, HEDGE_IF_TROUBLED, RING_IS_SILENT, SERVE_STALE, STALE_IF_TROUBLED};
+use super::timeouts::{
+    AWAIT_PROGRESS, GIVE_UP, HEDGE_IF_TROUBLED, RING_IS_SILENT, SERVE_STALE, STALE_IF_TROUBLED,
+};
 use crate::node::ClientId;
 use crate::time::Time;
 use crate::wire::{Failure, Replica};
@@ -43,6 +45,9 @@ pub(super) struct PendingQuery {
     /// neighbour to fetch instead.
     ring: Attempt,
     upstream: Attempt,
+    /// Until when each of the two attempts is waited for, because it has reported progress.
+    ring_until: Time,
+    upstream_until: Time,
     /// An expired answer that the home has sent.
     stale: Option<Replica>,
     failure: Failure,
@@ -59,6 +64,8 @@ impl PendingQuery {
             stale_at: now + if troubled { STALE_IF_TROUBLED } else { SERVE_STALE },
             ring: Attempt::Untried,
             upstream: Attempt::Untried,
+            ring_until: Time::ZERO,
+            upstream_until: Time::ZERO,
             stale: None,
             failure: Failure::Silence,
         }
@@ -90,7 +97,17 @@ impl PendingQuery {
     /// The deadline restarts after a stall, so that a stall of this node does not count as an
     /// upstream timeout.
     fn deadline(&self, resumed: Time) -> Time {
-        self.began.max(resumed) + GIVE_UP
+        let attempts = [(self.ring, self.ring_until), (self.upstream, self.upstream_until)];
+        let open = attempts.into_iter().filter(|(attempt, _)| *attempt == Attempt::Waiting);
+        open.map(|(_, until)| until).fold(self.began.max(resumed) + GIVE_UP, Time::max)
+    }
+
+    pub fn ring_progressed(&mut self, now: Time) {
+        self.ring_until = now + AWAIT_PROGRESS;
+    }
+
+    pub fn upstream_progressed(&mut self, now: Time) {
+        self.upstream_until = now + AWAIT_PROGRESS;
     }
 
     pub fn failure(&self) -> Failure {

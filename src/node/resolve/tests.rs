@@ -167,3 +167,19 @@ fn a_failure_is_cached_for_longer_each_time_it_repeats() {
     failures.note_success(&host());
     assert!(!failures.is_troubled(now, &host()));
 }
+
+#[test]
+fn only_a_recursion_that_got_further_until_its_time_ran_out_is_tried_again_at_once() {
+    for (seconds, is_tried_again) in [(10, true), (6, false)] {
+        let mut home = Rig::new(0, &[]);
+        home.query(1);
+        for second in (2..=seconds).step_by(2) {
+            home.cx.now = Time::ZERO + Duration::from_secs(second);
+            home.run(|it, env| it.fetch_progressed(env, &host()));
+            assert!(home.run(|it, env| it.advance(env, &host())).is_empty());
+        }
+        let failed = home.run(|it, env| it.fetched(env, &host(), Err(Failure::Upstream(None))));
+        assert!(matches!(failed[..], [Action::Answer { outcome: Outcome::Failed(_), .. }]));
+        assert_eq!(matches!(home.query(2)[..], [Action::Fetch(_)]), is_tried_again);
+    }
+}

@@ -2,7 +2,7 @@
 //! operators.
 //!
 //! A question is *troubled* if it has just failed, or if the upstreams are failing on all
-//! questions.
+//! questions. A recursion that reports progress puts off the end of its query, lookups and fetch.
 
 use std::time::Duration;
 
@@ -18,6 +18,9 @@ pub const FETCH_IS_SLOW: Duration = Duration::from_millis(1_100);
 pub const RING_IS_SILENT: Duration = Duration::from_millis(1_300);
 /// Stale data is served after this long. This is the client response timer of RFC 8767 §5.
 pub const SERVE_STALE: Duration = Duration::from_millis(1_800);
+/// After a report of progress, a client waits this long for the next, or for the fetch to be reported
+/// as failed.
+pub const AWAIT_PROGRESS: Duration = Duration::from_millis(3_300);
 /// The client gets SERVFAIL after this long, which is under the 5 s after which most stubs give up.
 pub const GIVE_UP: Duration = Duration::from_millis(3_800);
 /// A forwarded lookup is forgotten after this long, since its client has been answered by then.
@@ -25,6 +28,11 @@ pub const FORGET_HOP: Duration = Duration::from_secs(4);
 /// A fetch is abandoned after this long. The driver normally reports a result well before then, but
 /// the limit holds even if it does not.
 pub const FORGET_FETCH: Duration = Duration::from_secs(5);
+/// A recursion that fails after this long has run out of time.
+pub const LONGEST_WALK: Duration = Duration::from_secs(10);
+/// No progress that a peer reports keeps a lookup open for longer than this. It allows for a
+/// recursion that was begun late and took all its time.
+pub const LONGEST_HOP: Duration = Duration::from_secs(12);
 
 #[test]
 fn each_wait_ends_before_the_one_that_relies_on_it() {
@@ -34,9 +42,12 @@ fn each_wait_ends_before_the_one_that_relies_on_it() {
         FETCH_IS_SLOW,
         RING_IS_SILENT,
         SERVE_STALE,
+        AWAIT_PROGRESS,
         GIVE_UP,
         FORGET_HOP,
         FORGET_FETCH,
+        LONGEST_WALK,
+        LONGEST_HOP,
     ];
     assert!(waits.is_sorted_by(|a, b| a < b));
 }

@@ -2,25 +2,10 @@
 
 use super::*;
 
-/// Clients are given up on after this long.
-const IN_TIME: Duration = Duration::from_millis(3_500);
-
 fn single() -> Net {
     let mut net = with_top("a.top NS ns.a.top.; ns.a.top A 192.0.2.11");
     net.serve(ONE, "a.top", A_ZONE);
     net
-}
-
-/// The delegation of `zone` to `count` servers, at `10.NET.0.0` and up.
-fn delegation(zone: &str, net: u8, count: u8) -> String {
-    let server = |it| format!("{zone} NS ns{it}.{zone}.; ns{it}.{zone} A 10.{net}.0.{it}; ");
-    (0..count).map(server).collect()
-}
-
-fn ask_in_time(net: &mut Net, question: &str) -> (String, Duration) {
-    let (outcome, took) = net.ask_together(&[(Duration::ZERO, question.into())]).remove(0);
-    assert!(took < IN_TIME, "{question}: {outcome} after {took:?}");
-    (outcome, took)
 }
 
 #[test]
@@ -171,4 +156,91 @@ fn many_servers_without_glue_may_have_only_ipv6_addresses() {
     });
     net.serve("2001:db8::1", "a.top", A_ZONE);
     assert_eq!(net.ask("www.a.top"), "10.0.0.1");
+}
+
+/// Asks for `count` ignored names at this pace, and for a good one at each of some moments.
+fn assert_good_names_resolve(mut net: Net, count: u64, pace: u64) {
+    for server in [ONE, TWO] {
+        net.script(server, |asked, _| {
+            let is_ignored = asked.key.name().to_string().starts_with("sip");
+            if is_ignored { Quirk::Silent } else { Quirk::None }
+        });
+    }
+    let at = |millis, question: String| (Duration::from_millis(millis), question);
+    let good = (1..=4).map(|it| at(it * 4_870, format!("good{it}.a.top")));
+    let ignored = (0..count).map(|it| at(it * pace, format!("sip{it}.a.top")));
+    let outcomes = net.ask_together(&Vec::from_iter(good.chain(ignored)));
+    for (outcome, took) in &outcomes[..4] {
+        assert!(outcome == "NXDOMAIN" && *took < secs(2), "{pace}: {outcome} after {took:?}");
+    }
+}
+
+#[test]
+fn names_that_the_servers_ignore_do_not_make_the_others_fail() {
+    // At the last pace, the ignored names fill the share of a stalled zone.
+    for (count, pace) in [(40, 500), (100, 200), (200, 100)] {
+        for is_cold in [true, false] {
+            let mut net = usual("", "");
+            if !is_cold {
+                net.ask("www.a.top");
+            }
+            assert_good_names_resolve(net, count, pace);
+        }
+    }
+}
+
+#[test]
+fn a_server_that_ignores_names_is_asked_before_those_that_are_dead() {
+    let mut net = with_top(&format!("{}; {A_DELEGATION}", delegation("a.top", 1, 4)));
+    net.serve(ONE, "a.top", A_ZONE);
+    net.serve(TWO, "a.top", A_ZONE);
+    assert_eq!(net.ask("www.a.top"), "10.0.0.1");
+    assert_good_names_resolve(net, 40, 500);
+}
+
+#[test]
+fn deleted_names_of_servers_do_not_use_up_the_lookups() {
+    let deleted = |domain: &str| -> String {
+        (0..8).map(|it| format!("b.top NS gone{it}.{domain}.; ")).collect()
+    };
+    // Each round has other random numbers, and nothing in its cache but the way to `a.top`.
+    let found = |top: &str, round: usize| {
+        let mut net = usual(top, "working.a.top A 192.0.2.21");
+        net.serve("192.0.2.21", "b.top", "b.top A 10.0.0.7");
+        (0..round).for_each(|_| _ = net.ask("www.a.top"));
+        net.ask("b.top") == "10.0.0.7"
+    };
+    let elsewhere = deleted("0.top") + "b.top NS working.a.top.";
+    assert!((0..40).all(|round| found(&elsewhere, round)));
+    // Five of the nine names are tried.
+    let beside = deleted("a.top") + "b.top NS working.a.top.";
+    let count = (0..40).filter(|round| found(&beside, *round)).count();
+    assert!(count >= 15, "{count}");
+}
+
+#[test]
+fn a_server_that_edns_confuses_is_understood_or_asked_without_it() {
+    type Mangle = fn(Vec<u8>, Vec<u8>) -> Vec<u8>;
+    // Each makes a response of the plain answer and of an empty response with an OPT record.
+    let mangles: [(Mangle, usize); 4] = [
+        (|answer, _| [&answer[..11], &[1], &answer[12..]].concat(), 1),
+        (|_, empty| [&empty[..3], &[1], &empty[4..12]].concat(), 2),
+        (|answer, empty| [&answer[..11], &empty[11..], &answer[empty.len() - 11..]].concat(), 2),
+        (|_, empty| empty[..empty.len() - 5].to_vec(), 3),
+    ];
+    for (number, (mangle, queries)) in mangles.into_iter().enumerate() {
+        let mut net = single();
+        net.script(ONE, move |asked, parts| {
+            let write = |parts: Parts| parts.write(asked.id, &asked.key).unwrap();
+            let answer = write(Parts { has_edns: false, ..parts.clone() });
+            let empty = write(Parts { answers: Vec::new(), ..parts.clone() });
+            if asked.edns { Quirk::Raw(mangle(answer, empty)) } else { Quirk::None }
+        });
+        assert_eq!(
+            (net.ask("www.a.top"), net.count(ONE)),
+            ("10.0.0.1".into(), queries),
+            "{number}"
+        );
+        assert_eq!((net.ask("mail.a.top"), net.count(ONE)), ("10.0.0.2".into(), queries + 1));
+    }
 }

@@ -91,7 +91,7 @@ fn addresses_on_this_machine_are_not_asked_unless_that_is_allowed() {
 #[test]
 fn a_referral_to_many_made_up_servers_causes_few_queries_to_their_zone() {
     let servers: String = (0..100).map(|it| format!("evil.top NS n{it}.a.top.; ")).collect();
-    let mut net = usual(&servers, "");
+    let mut net = with_cookies(usual(&servers, ""));
     assert!(net.ask("www.evil.top").contains("no address"));
     assert_eq!(net.count(ONE) + net.count(TWO), 5);
 }
@@ -141,4 +141,15 @@ fn a_dead_zone_gets_few_fetches_and_slows_no_other() {
     let waited = outcomes.iter().filter(|(_, took)| *took > secs(1)).count();
     assert!(waited <= 256 / 4 + 8, "{waited}");
     assert!(outcomes[200].0.contains("too many questions") && net.status().over_zone_limit > 200);
+}
+
+#[test]
+fn a_server_that_has_never_responded_gets_few_queries_of_a_flood() {
+    let mut net = with_top("dead.top NS ns.dead.top.; ns.dead.top A 10.9.9.9");
+    net.settings.max_fetches = 16_384;
+    (0..3).for_each(|it| _ = net.ask(&format!("first{it}.dead.top")));
+    net.take_log();
+    let at = |it: u64| (Duration::from_millis(10 * it), format!("n{it}.dead.top"));
+    net.ask_together(&Vec::from_iter((0..300).map(at)));
+    assert!((32..=4 * 32).contains(&net.count("10.9.9.9")), "{}", net.count("10.9.9.9"));
 }

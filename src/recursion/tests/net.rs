@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::task::{Poll, Waker};
 
 use super::*;
-use crate::dns::{Fetched, Name, Query, Record, Scopes};
+use crate::dns::{Fetched, Name, Query, Record, Response, Scopes, upstream_query};
 use crate::replication::{Stamp, Version};
 use crate::store::{Object, Store};
 use crate::zones::{OwnRecords, text};
@@ -19,6 +19,8 @@ pub enum Quirk {
     Delay(Duration),
     /// These bytes arrive first.
     Forged(Vec<u8>),
+    /// These bytes arrive instead.
+    Raw(Vec<u8>),
 }
 
 #[derive(Clone, Debug)]
@@ -40,8 +42,11 @@ pub struct Net {
     pub scopes: Scopes,
     pub own: OwnRecords,
     pub asked: Vec<Asked>,
-    /// The answer of a forward rule's servers.
-    pub forwarded: Vec<Record>,
+    pub validates: bool,
+    /// The times at which iterations have reported progress.
+    pub progress: Vec<Time>,
+    /// What iterations have shared with the ring.
+    pub shared: Vec<Key>,
     pub recursor: Option<Arc<Recursor>>,
     zones: Vec<(IpAddr, Name, Vec<Record>)>,
     scripts: BTreeMap<IpAddr, Script>,
@@ -113,7 +118,9 @@ impl Net {
             scopes: Scopes::default(),
             own: OwnRecords::default(),
             asked: Vec::new(),
-            forwarded: Vec::new(),
+            validates: false,
+            progress: Vec::new(),
+            shared: Vec::new(),
             recursor: None,
             zones: Vec::new(),
             scripts: BTreeMap::new(),
@@ -154,13 +161,18 @@ impl Net {
         self.asked.iter().filter(|asked| asked.server == server).count()
     }
 
+    /// Like [`Self::ask`], and also returns how long it took.
+    pub fn time(&mut self, question: &str) -> (String, Duration) {
+        self.ask_together(&[(Duration::ZERO, question.into())]).remove(0)
+    }
+
     pub fn status(&self) -> RecursionStatus {
         self.recursor.as_ref().unwrap().status()
     }
 
     /// The data of the answer to `NAME [TYPE]`, or its rcode, or the fault.
     pub fn ask(&mut self, question: &str) -> String {
-        self.ask_together(&[(Duration::ZERO, question.into())]).remove(0).0
+        self.time(question).0
     }
 
     /// Starts each question after its delay. Returns each outcome and how long it took.
@@ -192,7 +204,7 @@ impl Net {
             catalog: self.own.catalog().clone(),
             purges: self.own.purges().clone(),
             scopes: self.scopes.clone(),
-            validates: false,
+            validates: self.validates,
         };
         let recursor =
             Recursor::new(self.settings.clone(), knowledge, [7; 16], self.recursor.as_deref());
@@ -244,13 +256,22 @@ impl Net {
                 return vec![(Duration::ZERO, Event::Found(ticket, None))];
             }
             Request::Forward { ticket, key } => {
-                let fetched = Fetched::from_records(&key, Rcode::NOERROR, &self.forwarded, &[]);
-                return vec![(Duration::ZERO, Event::Found(ticket, fetched.ok()))];
+                let query = upstream_query(0, &key, true);
+                let events = self.respond(ticket, FORWARDER.parse().unwrap(), false, &query);
+                let Some((delay, Event::Response(_, message))) = events.last() else {
+                    return Vec::new();
+                };
+                let response = Response::to(&key, message).unwrap();
+                let recursor = self.recursor.as_ref().unwrap();
+                let referral = recursor.read_referral(self.now, &key, &response);
+                return vec![(*delay, Event::Found(ticket, referral.or(response.clean().ok())))];
             }
             Request::Share(Fetched { answer, ttl, .. }) => {
+                self.shared.push(answer.key());
                 let stamp = Stamp { version: Version(0), revision: Version(0) };
                 self.store.put(Object::new(answer, self.now + secs(ttl.into()), ttl, stamp));
             }
+            Request::Progress => self.progress.push(self.now),
             Request::Cancel(_) => {}
         }
         Vec::new()
@@ -294,6 +315,7 @@ impl Net {
             Quirk::Silent => return events,
             Quirk::Closed => return vec![(Duration::ZERO, Event::Unreachable(ticket))],
             Quirk::Truncated => response[2] |= 2,
+            Quirk::Raw(bytes) => response = bytes,
             Quirk::Delay(longer) => delay = longer,
             Quirk::Forged(bytes) => events.push((delay / 2, Event::Response(ticket, bytes))),
         }

@@ -179,3 +179,11 @@ fn a_root_that_is_silent_or_a_resolver_shows_in_the_status() {
         ("10.0.0.1".into(), RootState::Reachable)
     );
 }
+
+#[test]
+fn a_response_that_comes_after_the_last_timeout_may_still_call_for_another_query() {
+    let mut net = single();
+    net.script(ONE, |_, _| Quirk::Delay(Duration::from_millis(3_000)));
+    assert_eq!(net.ask("none.a.top"), "NXDOMAIN");
+    assert_eq!(net.count(ONE), 4, "three tries, and the first again without its cookie");
+}

@@ -10,7 +10,7 @@ fn questions(log: Vec<String>) -> Vec<String> {
 
 #[test]
 fn each_server_is_told_one_more_label_and_nothing_is_asked_twice() {
-    let mut net = usual("", "");
+    let mut net = with_cookies(usual("", ""));
     assert_eq!(net.ask("www.a.top"), "10.0.0.1");
     assert!(net.asked.iter().all(|asked| !asked.recurse));
     assert_eq!(questions(net.take_log()), [". NS", "top. A", "a.top. A", "www.a.top. A"]);
@@ -137,7 +137,7 @@ fn questions_that_wait_for_each_others_servers_all_end() {
 
 #[test]
 fn questions_that_come_together_share_the_way_down() {
-    let mut net = usual("", "");
+    let mut net = with_cookies(usual("", ""));
     let many = Vec::from_iter((0..20).map(|it| (Duration::ZERO, format!("n{it}.a.top"))));
     assert!(net.ask_together(&many).iter().all(|(outcome, _)| outcome == "NXDOMAIN"));
     assert_eq!([net.count(ROOT), net.count(TOP), net.count(ONE) + net.count(TWO)], [2, 1, 20]);
@@ -147,7 +147,7 @@ fn questions_that_come_together_share_the_way_down() {
 fn a_servers_address_comes_from_a_forward_rule_or_own_records_where_they_cover_it() {
     let mut net = with_top("b.top NS ns.corp.; c.top NS ns.z.");
     net.scopes = Scopes::new([&"corp".parse().unwrap()], &[], None);
-    net.forwarded = records("ns.corp A 192.0.2.21");
+    net.serve(FORWARDER, "corp", "ns.corp A 192.0.2.21");
     net.own
         .load("$ORIGIN z.\n@ 60 SOA ns admin 1 1 1 1 1\n NS ns\nns A 192.0.2.21\nsub NS ns")
         .unwrap();
@@ -167,4 +167,36 @@ fn after_a_bogus_answer_the_other_server_is_asked() {
     assert!(job.switch_servers());
     assert_ne!(attempt(), first);
     assert!(!job.switch_servers(), "there is no third");
+}
+
+#[test]
+fn a_long_walk_reports_progress_and_one_that_is_stuck_does_not() {
+    let link = |number| format!("n{number}.a.top CNAME n{}.a.top.; ", number + 1);
+    let chain: String = (0..9).map(link).collect();
+    // Each of the dead zone's servers has an address that has to be looked up.
+    let server = |it| format!("dead.top NS h{it}.top.; h{it}.top A 10.9.9.{it}; ");
+    let dead: String = (0..12).map(server).collect();
+    let mut net = usual(&dead, &format!("{chain}n9.a.top A 10.0.0.9"));
+    net.script(TOP, |_, parts| {
+        parts.additionals.retain(|record| record.data[0] != 10);
+        Quirk::None
+    });
+    for server in [ONE, TWO] {
+        net.script(server, |_, _| Quirk::Delay(Duration::from_millis(700)));
+    }
+    let job =
+        |net: &Net, name: &str| Job::new(net.now, Key::new(&name.parse().unwrap(), Type::A, false));
+    let long = job(&net, "n0.a.top");
+    let (result, took) = net.run(std::slice::from_ref(&long)).remove(0);
+    assert!(result.is_ok() && took > 2 * OVERDUE_AFTER && long.overdue_at() > net.now);
+    let times = Vec::from_iter([long.began()].into_iter().chain(net.progress.drain(..)));
+    assert!(times.windows(2).all(|pair| pair[1] - pair[0] < secs(3)), "{times:?}");
+
+    // The second time, the parent is asked again and says the same.
+    for _ in 0..2 {
+        let stuck = job(&net, "www.dead.top");
+        assert!(net.run(std::slice::from_ref(&stuck))[0].0.is_err());
+        assert_eq!(stuck.overdue_at(), stuck.began() + OVERDUE_AFTER);
+    }
+    assert_eq!(net.progress, []);
 }

@@ -86,3 +86,71 @@ fn a_node_that_has_lost_its_peers_recurses_alone_and_one_without_servers_serves_
     world.run_for(secs(5));
     assert!(matches!(world.resolve(0, 1).outcome, Outcome::Stale(_)));
 }
+
+/// The first site has no glue, so its walk takes six steps of this length.
+fn slowed(nodes: usize, step: Duration) -> World {
+    let mut world = recursing(nodes);
+    world.hierarchy.as_mut().unwrap().slowness = step;
+    world
+}
+
+#[test]
+fn a_client_and_its_retry_wait_for_a_long_walk_and_no_longer_in_a_ring() {
+    // The largest ring relays the reports of progress.
+    let times = [1, 3, 70].map(|nodes| {
+        let mut world = slowed(nodes, ms(1_000));
+        let asker = *world.closest(0).last().unwrap();
+        world.ask(asker, 0);
+        world.run_for(secs(5));
+        assert!(world.answered.is_empty(), "{nodes}: {:?}", world.answered);
+        world.ask(asker, 0);
+        world.run_for(secs(5));
+        let [first, retry] = &world.answered[..] else { panic!("{:?}", world.answered) };
+        assert!(first.source().is_some() && retry.source().is_some() && first.at == retry.at);
+        first.took()
+    });
+    assert!(times.iter().all(|took| *took < times[0] + ms(50)), "{times:?}");
+}
+
+#[test]
+fn a_node_that_reaches_no_server_waits_for_the_long_walk_of_a_peer() {
+    for (nodes, is_home) in [(3, false), (3, true), (70, false)] {
+        let mut world = slowed(nodes, ms(1_000));
+        let asker = world.closest(0)[if is_home { 0 } else { nodes - 1 }];
+        world.hosts[asker].reaches_upstream = false;
+        let answered = world.resolve(asker, 0);
+        assert!(answered.source().is_some() && answered.took() > secs(5), "{nodes}: {answered:?}");
+    }
+}
+
+#[test]
+fn a_walk_that_gets_stuck_fails_soon_after_its_last_progress() {
+    for nodes in [1, 3] {
+        for (cut_off, limit) in [(ms(0), ms(3_800)), (ms(2_500), ms(2_500 + 1_000 + 3_300))] {
+            let mut world = slowed(nodes, ms(1_000));
+            world.ask(*world.closest(0).last().unwrap(), 0);
+            world.run_for(cut_off);
+            world.hosts.iter_mut().for_each(|host| host.reaches_upstream = false);
+            world.run_for(limit - cut_off + ms(1));
+            assert!(matches!(world.answered[..], [Answered { outcome: Outcome::Failed(_), .. }]));
+        }
+    }
+}
+
+#[test]
+fn one_node_finds_that_a_zone_has_moved_and_the_ring_follows() {
+    let mut world = recursing(12);
+    // This site's delegation lasts an hour.
+    let site = 7;
+    world.authority.set_ttl(site, 0);
+    world.cost(0, site);
+    world.run_for(secs(1));
+    world.hierarchy.as_mut().unwrap().has_moved = true;
+    assert_eq!(world.cost(0, site), 4, "both old servers, the parent and a new server");
+    // With the home gone, other nodes recurse for the name.
+    for _ in 0..3 {
+        world.leave(world.closest(site)[0]);
+        world.run_for(secs(5));
+        assert_eq!(world.cost(world.closest(site)[0], site), 1);
+    }
+}
