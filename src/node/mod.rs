@@ -308,4 +308,8 @@ impl OwnNames for ZoneSync {
     fn is_own(&self, key: &Key) -> bool {
         self.answers_for(key)
     }
+
+    fn is_in_home_domain(&self, key: &Key) -> bool {
+        self.scopes().home_domain(key.name_wire()).is_some()
+    }
 }

@@ -58,6 +58,9 @@ pub struct Resolver {
 /// Identifies the questions that own records answer, which must never go upstream.
 pub trait OwnNames {
     fn is_own(&self, key: &Key) -> bool;
+
+    /// Whether the name is under the LAN's own domain, where stubs try every name of their search list.
+    fn is_in_home_domain(&self, key: &Key) -> bool;
 }
 
 /// The other parts of the node that the resolver may use while it handles an event.

@@ -6,7 +6,8 @@
 //! this node's own upstreams would have answered.
 
 use super::timeouts::{
-    AWAIT_PROGRESS, GIVE_UP, HEDGE_IF_TROUBLED, RING_IS_SILENT, SERVE_STALE, STALE_IF_TROUBLED,
+    AWAIT_PROGRESS, GIVE_UP, GIVE_UP_AT_HOME, HEDGE_IF_TROUBLED, RING_IS_SILENT, SERVE_STALE,
+    STALE_IF_TROUBLED,
 };
 use crate::node::ClientId;
 use crate::time::Time;
@@ -51,6 +52,8 @@ pub(super) struct PendingQuery {
     /// An expired answer that the home has sent.
     stale: Option<Replica>,
     failure: Failure,
+    /// Its clients do not wait past `stale_at`, even if there is no stale data.
+    pub is_brief: bool,
 }
 
 impl PendingQuery {
@@ -68,7 +71,12 @@ impl PendingQuery {
             upstream_until: Time::ZERO,
             stale: None,
             failure: Failure::Silence,
+            is_brief: false,
         }
+    }
+
+    pub fn brief(self) -> Self {
+        Self { is_brief: true, stale_at: self.began + GIVE_UP_AT_HOME, ..self }
     }
 
     /// What to do now. `resumed` is when this node last came out of a stall.

@@ -32,8 +32,11 @@ impl Resolver {
             return env.cx.emit(Action::Answer { client, outcome });
         }
         let expired = self.expired(env, &key, env.cx.settings.serve_expired);
-        let new =
-            || PendingQuery::new(now, env.cx.joined_by(), self.failures.is_troubled(now, &key));
+        let new = || {
+            let query =
+                PendingQuery::new(now, env.cx.joined_by(), self.failures.is_troubled(now, &key));
+            if env.own.is_in_home_domain(&key) { query.brief() } else { query }
+        };
         let query = self.queries.entry(key.clone()).or_insert_with(new);
         // A query without clients runs all the same, and refreshes the answer for the whole ring.
         if let Some(Replica { answer, .. }) = expired {
@@ -55,8 +58,10 @@ impl Resolver {
                 Step::AskNeighbour => _ = self.ask_neighbour(env.cx, key),
                 Step::Wait => return self.set_query_timer(env.cx, key),
                 Step::ServeStale => {
-                    if let Some(stale) = self.stale_answer(env, key, query) {
-                        self.answer_clients(env.cx, key, &Outcome::Stale(stale));
+                    let stale = self.stale_answer(env, key, query).map(Outcome::Stale);
+                    let failed = query.is_brief.then(|| Outcome::Failed(query.failure()));
+                    if let Some(outcome) = stale.or(failed) {
+                        self.answer_clients(env.cx, key, &outcome);
                     }
                     return self.set_query_timer(env.cx, key);
                 }

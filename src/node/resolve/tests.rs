@@ -17,6 +17,10 @@ impl OwnNames for NoOwnNames {
     fn is_own(&self, _: &Key) -> bool {
         false
     }
+
+    fn is_in_home_domain(&self, key: &Key) -> bool {
+        key.name_wire().ends_with(b"\x03lan\0")
+    }
 }
 
 struct Rig {
@@ -182,4 +186,22 @@ fn only_a_recursion_that_got_further_until_its_time_ran_out_is_tried_again_at_on
         assert!(matches!(failed[..], [Action::Answer { outcome: Outcome::Failed(_), .. }]));
         assert_eq!(matches!(home.query(2)[..], [Action::Fetch(_)]), is_tried_again);
     }
+}
+
+#[test]
+fn a_name_in_a_home_domain_fails_within_half_a_second_and_its_late_answer_is_cached() {
+    let printer = key("printer.lan", Type::A);
+    let mut node = Rig::new(0, &[]);
+    let ask = |node: &mut Rig| node.run(|it, env| it.query(env, ClientId(1), printer.clone()));
+    assert!(matches!(ask(&mut node)[..], [Action::Fetch(_)]));
+    node.cx.now = Time::ZERO + Duration::from_millis(400);
+    assert!(node.run(|it, env| it.advance(env, &printer)).is_empty());
+
+    node.cx.now = Time::ZERO + Duration::from_millis(500);
+    for actions in [node.run(|it, env| it.advance(env, &printer)), ask(&mut node)] {
+        assert!(matches!(actions[..], [Action::Answer { outcome: Outcome::Failed(_), .. }]));
+    }
+    let late = crate::dns::Fetched::new(answer(&printer, 1), 60);
+    node.run(|it, env| it.fetched(env, &printer, Ok(late)));
+    assert!(matches!(ask(&mut node)[..], [Action::Answer { outcome: Outcome::Fresh { .. }, .. }]));
 }

@@ -9,6 +9,9 @@ use std::time::Duration;
 /// For a troubled question, the home waits this long before it tells its callers that the fetch is
 /// slow and asks a neighbour to fetch.
 pub const HEDGE_IF_TROUBLED: Duration = Duration::from_millis(200);
+/// For a name in a home domain, the client gets stale data or SERVFAIL after this long. A stub is
+/// probably only trying its search list, and the name that it really wants is waiting behind this one.
+pub const GIVE_UP_AT_HOME: Duration = Duration::from_millis(480);
 /// For a troubled question, stale data is served after this long.
 pub const STALE_IF_TROUBLED: Duration = Duration::from_millis(500);
 /// After this long, the home tells its callers that the fetch is slow, and they ask their own
@@ -38,6 +41,7 @@ pub const LONGEST_HOP: Duration = Duration::from_secs(12);
 fn each_wait_ends_before_the_one_that_relies_on_it() {
     let waits = [
         HEDGE_IF_TROUBLED,
+        GIVE_UP_AT_HOME,
         STALE_IF_TROUBLED,
         FETCH_IS_SLOW,
         RING_IS_SILENT,

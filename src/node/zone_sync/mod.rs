@@ -99,6 +99,10 @@ impl ZoneSync {
         self.scopes = scopes;
     }
 
+    pub fn scopes(&self) -> &Scopes {
+        &self.scopes
+    }
+
     pub fn own_records(&self) -> &OwnRecords {
         &self.own_records
     }
