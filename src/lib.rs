@@ -1,44 +1,17 @@
 //! A peer-to-peer DNS resolver. The product is the `beehive` binary, and this library exposes only
-//! its entry point. `docs/architecture.md` describes the modules.
+//! its entry point. `docs/architecture.md` describes the layers.
 
-mod admin;
-mod background;
-mod cli;
-mod clock;
-mod config;
-mod daemon;
-mod data_dir;
+mod app;
+mod core;
 mod dns;
-mod dnssec;
-mod error;
-mod feeds;
+mod lab;
+mod net;
+mod util;
+
 #[cfg(any(test, fuzzing))]
-pub mod fuzz;
-mod health_check;
-mod http_client;
-mod node;
-mod notify;
-mod plan;
-mod policy;
-mod pools;
-mod recent;
-mod recursion;
-mod replication;
-mod ring;
-mod server;
-mod sim;
-mod store;
-mod text;
-mod throttle;
-mod time;
-mod tls;
-mod transport;
-mod upstream;
-mod values;
-mod wire;
-mod zones;
+pub use lab::fuzz;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> std::process::ExitCode {
-    cli::main()
+    app::cli::main()
 }

@@ -1,0 +1,148 @@
+//! The HTTP client that the commands use to talk to a running node.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde_json::Value;
+use ureq::Agent;
+pub use ureq::http::Method;
+use ureq::http::{Request, StatusCode};
+use url::{Position, Url};
+
+use crate::net::data_dir::read_token;
+use crate::util::error::{Error, Result};
+
+const TIMEOUT: Duration = Duration::from_secs(15);
+/// Longer than a node waits for a large zone to reach its ring, for a download, or for a trace.
+const LONG_TIMEOUT: Duration = Duration::from_secs(590);
+const MAX_REPLY: u64 = 4 << 30;
+
+pub enum Body {
+    None,
+    Json(Value),
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
+pub struct Client {
+    agent: Agent,
+    addr: SocketAddr,
+    token: String,
+    token_file: PathBuf,
+}
+
+impl Client {
+    pub fn new(addr: SocketAddr, token_file: &Path) -> Result<Self> {
+        let missing =
+            "no such file; is a node running? Name its token with --token-file, or its --data-dir";
+        let token = read_token(token_file)?.ok_or_else(|| Error::content(token_file, missing))?;
+        Ok(Self { token, token_file: token_file.into(), ..Self::without_token(addr) })
+    }
+
+    pub fn without_token(mut addr: SocketAddr) -> Self {
+        if addr.ip().is_unspecified() {
+            addr.set_ip(if addr.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        // Disable proxies from the environment and redirects, so that the token goes only to the
+        // node.
+        let config =
+            Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
+        let agent = config.timeout_connect(Some(TIMEOUT)).build().into();
+        Self { agent, addr, token: String::new(), token_file: PathBuf::new() }
+    }
+
+    /// The address of the page, with the token in it. `url` replaces the admin address.
+    pub fn page(&self, url: Option<Url>) -> String {
+        let base = url.map_or_else(
+            || format!("http://{}/", self.addr),
+            |url| url[..Position::AfterPath].into(),
+        );
+        let token: String = form_urlencoded::byte_serialize(self.token.as_bytes()).collect();
+        format!("{base}#token={token}")
+    }
+
+    pub fn get(&self, route: &str, query: &[(&str, &str)]) -> Result<Value> {
+        self.call(Method::GET, route, query, Body::None)
+    }
+
+    pub fn call(
+        &self,
+        method: Method,
+        route: &str,
+        query: &[(&str, &str)],
+        body: Body,
+    ) -> Result<Value> {
+        serde_json::from_str(&self.text(method, route, query, body)?)
+            .map_err(|_| self.stranger(StatusCode::OK))
+    }
+
+    pub fn text(
+        &self,
+        method: Method,
+        route: &str,
+        query: &[(&str, &str)],
+        body: Body,
+    ) -> Result<String> {
+        let addr = self.addr;
+        let unreachable = |cause: ureq::Error| {
+            Error::Failed(format!(
+                "no node answers at {addr} ({}); start one, or name its --admin address",
+                cause.into_io()
+            ))
+        };
+        let (kind, body) = match body {
+            Body::None => ("text/plain", Vec::new()),
+            Body::Json(value) => ("application/json", value.to_string().into()),
+            Body::Text(text) => ("text/dns", text.into()),
+            Body::Bytes(bytes) => ("text/plain", bytes),
+        };
+        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
+        let request =
+            (Request::builder().method(method).uri(format!("http://{addr}{route}?{query}")))
+                .header("Authorization", format!("Bearer {}", self.token))
+                .header("Content-Type", kind)
+                .body(body);
+        let is_long =
+            matches!(route, "/v1/zone" | "/v1/trace") || route.starts_with("/v1/blocklists");
+        let timeout = if is_long { LONG_TIMEOUT } else { TIMEOUT };
+        let request =
+            self.agent.configure_request(request.map_err(|cause| unreachable(cause.into()))?);
+        let mut response =
+            self.agent.run(request.timeout_global(Some(timeout)).build()).map_err(unreachable)?;
+        let body = response
+            .body_mut()
+            .with_config()
+            .limit(MAX_REPLY)
+            .lossy_utf8(true)
+            .read_to_string()
+            .map_err(unreachable)?;
+        match response.status() {
+            StatusCode::OK => Ok(body),
+            StatusCode::UNAUTHORIZED => Err(Error::Failed(format!(
+                "the node at {addr} does not take the token in {}; name its own with --token-file",
+                self.token_file.display()
+            ))),
+            StatusCode::NOT_FOUND if body.contains("no such route") => Err(Error::Failed(format!(
+                "the node at {addr} runs an older release, which lacks this command"
+            ))),
+            status => {
+                let refusal = serde_json::from_str::<Value>(&body).unwrap_or_default();
+                Err(refusal["error"]
+                    .as_str()
+                    .map_or_else(|| self.stranger(status), |cause| Error::Failed(cause.into())))
+            }
+        }
+    }
+
+    fn stranger(&self, status: StatusCode) -> Error {
+        Error::Failed(format!(
+            "{} answered {status}, and does not look like a beehive node",
+            self.addr
+        ))
+    }
+}

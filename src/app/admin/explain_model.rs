@@ -1,0 +1,153 @@
+//! The JSON output of `explain`. Programs rely on it, so fields may be added but not changed.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::PoolRow;
+use crate::core::node::{self, Explanation};
+use crate::core::policy::Grounds;
+use crate::core::ring::Id;
+use crate::dns::{Key, Name};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Explain {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub rtype: String,
+    pub id: String,
+    /// Where a query to this node is answered: `special` (a name that is never looked up),
+    /// `own`, `pool`, `hosts`, `reverse` (of an own address), `blocked`, `local`, `peer`, or `legacy`
+    /// if no node on the route has a live copy.
+    pub source: String,
+    /// The zone, if `source` is `own`. It is `None` for a record outside any zone.
+    pub zone: Option<String>,
+    /// The index in `route` of the node that answers, or that would fetch the answer.
+    pub hops: usize,
+    /// `None` if the trace did not reach the home.
+    pub home: Option<Hop>,
+    /// `None` if only the home and its backups hold the object, or if no node does.
+    pub level: Option<u8>,
+    /// A string, because the number is too large for some JSON parsers.
+    pub version: Option<String>,
+    pub queries_per_second: f64,
+    pub nearby: Option<Ties>,
+    pub route: Vec<Hop>,
+    #[serde(default)]
+    pub blocking: Decision,
+    /// The members and their state, if the name is a pool or an own alias of one.
+    pub pool: Option<PoolRow>,
+}
+
+/// How the policy treats the question for one client.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Decision {
+    /// The client's groups.
+    pub groups: Vec<String>,
+    pub paused: bool,
+    pub blocked: bool,
+    /// The rule that blocks or allows the name, if any.
+    #[serde(flatten)]
+    pub grounds: Grounds,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Hop {
+    pub id: String,
+    pub addr: SocketAddr,
+    pub copy: Option<Copy>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Copy {
+    pub rcode: String,
+    pub version: String,
+    /// `None` once it has expired.
+    pub ttl: Option<u32>,
+    pub age_seconds: u32,
+    /// The id of the node that fetched it, and the upstream that gave it. Both are `None` if the copy
+    /// has come by way of the first release.
+    pub fetched_by: Option<String>,
+    pub upstream: Option<String>,
+}
+
+/// This node's role in the tree of near copies of one object.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Ties {
+    /// `copy`, `asker`, or `root` for an ordinary holder with dependants.
+    pub role: String,
+    /// This node's parent if it holds a near copy, or the holder that it sends lookups to if it is
+    /// an asker.
+    pub from: Option<SocketAddr>,
+    pub children: Vec<SocketAddr>,
+    pub askers: usize,
+}
+
+impl From<&node::Ties> for Ties {
+    fn from(ties: &node::Ties) -> Self {
+        let (role, from) = match ties.source {
+            _ if ties.is_copy => ("copy", ties.parent),
+            Some(source) => ("asker", Some(source)),
+            None => ("root", None),
+        };
+        let children = ties.children.iter().map(|child| child.addr).collect();
+        Self { role: role.into(), from: from.map(|peer| peer.addr), children, askers: ties.askers }
+    }
+}
+
+impl Explain {
+    /// Explains an answer from own records. Every node holds them, so there is no route.
+    pub fn own(key: &Key, zone: Option<&Name>) -> Self {
+        Self { zone: zone.map(Name::to_string), level: Some(0), ..Self::unrouted(key, "own") }
+    }
+
+    pub fn unrouted(key: &Key, source: &str) -> Self {
+        Self { source: source.into(), ..Self::new(key, false, Explanation::default()) }
+    }
+
+    pub fn new(
+        key: &Key,
+        special: bool,
+        Explanation { route, complete, ties }: Explanation,
+    ) -> Self {
+        let live = route
+            .iter()
+            .position(|step| step.holding.as_ref().is_some_and(|copy| copy.ttl.is_some()));
+        let (source, hops) = match live {
+            _ if special => ("special", 0),
+            Some(0) => ("local", 0),
+            Some(hops) => ("peer", hops),
+            None => ("legacy", route.len().saturating_sub(1)),
+        };
+        // Report the copy closest to the home, which has the most up-to-date state.
+        let best = route.iter().rev().find_map(|step| step.holding.as_ref());
+        let hop = |step: &crate::core::wire::Step| Hop {
+            id: step.peer.id.to_string(),
+            addr: step.peer.addr,
+            copy: step.holding.as_ref().map(|copy| Copy {
+                rcode: copy.rcode.to_string(),
+                version: copy.version.0.to_string(),
+                ttl: copy.ttl,
+                age_seconds: copy.age,
+                fetched_by: copy.provenance.as_ref().map(|from| from.node.to_string()),
+                upstream: copy.provenance.as_ref().map(|from| from.upstream.to_string()),
+            }),
+        };
+        Self {
+            name: key.name().to_string(),
+            rtype: key.rtype().to_string(),
+            id: Id::of(key).to_string(),
+            source: source.into(),
+            zone: None,
+            hops,
+            home: if complete { route.last().map(hop) } else { None },
+            level: best.and_then(|copy| copy.level.digits()),
+            version: best.map(|copy| copy.version.0.to_string()),
+            queries_per_second: best.map_or(0.0, |copy| (f64::from(copy.rate) * 1e4).round() / 1e4),
+            nearby: ties.as_ref().map(Ties::from),
+            route: route.iter().map(hop).collect(),
+            blocking: Decision::default(),
+            pool: None,
+        }
+    }
+}

@@ -1,0 +1,287 @@
+//! The JSON of a node's status and demand. Programs rely on it, so fields may be added but not
+//! changed.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::explain_model::Ties;
+use super::{Blocking, PoolRow, Warning};
+use crate::core::node;
+use crate::core::recursion::RecursionStatus;
+use crate::dns::Key;
+use crate::net::dnssec::Verdicts;
+use crate::net::server::{Counts, Origin};
+use crate::net::upstream::UpstreamStatus;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub version: String,
+    pub name: String,
+    pub id: String,
+    pub uptime_seconds: u64,
+    pub listen: Vec<SocketAddr>,
+    pub tls_listen: Vec<SocketAddr>,
+    pub https_listen: Vec<SocketAddr>,
+    /// `None` unless this node validates DNSSEC.
+    pub dnssec: Option<Verdicts>,
+    /// `None` unless this node resolves from the root.
+    pub recursion: Option<RecursionStatus>,
+    pub cluster_listen: Option<SocketAddr>,
+    pub ring_size: u64,
+    pub ring_size_exact: bool,
+    pub objects: usize,
+    /// Object counts keyed by level number, or by `home` for objects held only by their home and
+    /// backups.
+    pub objects_by_level: BTreeMap<String, usize>,
+    pub home_objects: u64,
+    pub cache_bytes: usize,
+    pub cache_size: usize,
+    pub alpha: f64,
+    pub mean_hops: f64,
+    pub target_hops: f64,
+    pub trim_hops: f64,
+    pub window_seconds: u64,
+    pub waiting_clients: usize,
+    pub open_fetches: usize,
+    pub zones: usize,
+    /// Equal on nodes that hold the same own records and purges.
+    pub own_digest: String,
+    /// Deleted record sets that are still remembered.
+    pub own_markers: usize,
+    /// What this node adds to its wall clock to get the time that most of its peers have.
+    pub clock_correction_seconds: f64,
+    /// Why own records could not be saved. It is cleared once a save succeeds.
+    pub disk_error: Option<String>,
+    /// The error from the last reload, or `None` if it succeeded.
+    pub reload_error: Option<String>,
+    pub disagreements: Vec<Disagreement>,
+    /// Warnings about settings that conflict with own records, clocks, a duplicate id, the root,
+    /// lists and files that cannot be read, nodes that do not block, and members of pools that are down.
+    pub warnings: Vec<String>,
+    /// Those warnings and all else that needs attention, each with what to do about it.
+    pub problems: Vec<Warning>,
+    pub peer_bytes_by_purpose: BTreeMap<String, u64>,
+    pub blocking: Blocking,
+    /// The addresses from the hosts and lease files of all nodes.
+    pub local_names: usize,
+    pub pools: Vec<PoolRow>,
+    /// The number of recent queries that this node keeps.
+    pub history: usize,
+    pub page_url: Option<String>,
+    pub waiting: Waiting,
+    pub nearby: Nearby,
+    pub totals: Totals,
+    pub peers: Vec<Peer>,
+    pub upstreams: Vec<Upstream>,
+}
+
+/// How long clients have waited since the node started.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Waiting {
+    /// The mean time to a reply, over all queries.
+    pub mean_ms: f64,
+    /// The share of queries that waited for an upstream.
+    pub upstream_percent: f64,
+    /// What this node's own fetches have lately taken.
+    pub fetch_ms: Option<f64>,
+    /// Estimates, against a plain cache with this node's upstreams.
+    pub ring_saved_seconds: f64,
+    pub ring_cost_seconds: f64,
+    /// The queries in one TTL from which a name is refreshed. `None` if refreshing is off.
+    pub refresh_cutoff: Option<f64>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Nearby {
+    pub latency_bound_ms: Option<f64>,
+    pub copies: usize,
+    pub sources: usize,
+    pub dependants: usize,
+    pub capacity: usize,
+    /// Queries a second, from clients and peers.
+    pub load: f64,
+    /// The fraction of peers' lookups that this node is willing to accept at its current load.
+    pub part: f64,
+}
+
+/// Counts since the node started.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Totals {
+    pub queries: u64,
+    pub hits: u64,
+    pub fetches: u64,
+    pub refreshes: u64,
+    pub shortcuts: u64,
+    pub evictions: u64,
+    pub reroutes: u64,
+    pub promotions: u64,
+    pub demotions: u64,
+    pub repairs: u64,
+    pub dropped_updates: u64,
+    pub diverted: u64,
+    pub shed: u64,
+    pub dropped_messages: u64,
+    pub peer_bytes_sent: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Peer {
+    pub id: String,
+    pub addr: SocketAddr,
+    pub rtt_ms: f64,
+    pub leaf: bool,
+    pub suspect: bool,
+    /// How far its wall clock is ahead of this node's. `None` for a peer of the first release.
+    pub clock_skew_seconds: Option<f64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Disagreement {
+    pub id: String,
+    pub addr: SocketAddr,
+    pub setting: String,
+    pub theirs: String,
+    pub ours: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Upstream {
+    pub addr: String,
+    /// The suffix that this server handles, if it comes from a `--forward` rule.
+    pub suffix: Option<String>,
+    pub healthy: bool,
+    pub rtt_ms: Option<f64>,
+    pub answers: u64,
+    pub failures: u64,
+    pub last_error: Option<String>,
+}
+
+pub(super) fn millis(span: Duration) -> f64 {
+    span.as_micros() as f64 / 1e3
+}
+
+impl Status {
+    /// Builds the status from the node's and the upstreams' reports. The daemon fills in the other
+    /// fields.
+    pub fn new(node: node::Status, upstreams: Vec<UpstreamStatus>) -> Self {
+        let peer = |known: &node::PeerStatus| Peer {
+            id: known.peer.id.to_string(),
+            addr: known.peer.addr,
+            rtt_ms: millis(known.rtt),
+            leaf: known.leaf,
+            suspect: known.suspect,
+            clock_skew_seconds: known.clock_skew_seconds,
+        };
+        let upstream = |known: UpstreamStatus| Upstream {
+            addr: known.addr,
+            suffix: known.suffix,
+            healthy: known.healthy,
+            rtt_ms: known.rtt.map(millis),
+            answers: known.answers,
+            failures: known.failures,
+            last_error: known.last_fault,
+        };
+        let counters = node.counters;
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            id: node.me.id.to_string(),
+            ring_size: node.ring_size,
+            ring_size_exact: node.ring_size_exact,
+            objects: node.objects,
+            objects_by_level: (["0", "home"].map(|level| (level.into(), 0)).into_iter())
+                .chain(node.objects_by_level.iter().map(|(level, count)| {
+                    (level.digits().map_or("home".into(), |level| level.to_string()), *count)
+                }))
+                .collect(),
+            home_objects: node.home_objects,
+            disagreements: (node.disagreements.into_iter())
+                .map(|found| Disagreement {
+                    id: found.peer.id.to_string(),
+                    addr: found.peer.addr,
+                    setting: found.setting,
+                    theirs: found.theirs,
+                    ours: found.ours,
+                })
+                .collect(),
+            cache_bytes: node.cache_bytes,
+            cache_size: node.cache_size,
+            alpha: node.alpha,
+            mean_hops: node.mean_hops,
+            trim_hops: node.trim_hops,
+            target_hops: node.target_hops,
+            window_seconds: node.window.as_secs(),
+            waiting_clients: node.waiting_clients,
+            open_fetches: node.open_fetches,
+            zones: node.zones,
+            own_digest: format!("{:016x}", node.own_digest),
+            own_markers: node.own_markers,
+            clock_correction_seconds: node.clock_correction_seconds,
+            disk_error: node.disk_fault,
+            waiting: Waiting {
+                fetch_ms: node.upstream_time.map(millis),
+                ring_saved_seconds: counters.ring_saved.as_secs_f64(),
+                ring_cost_seconds: counters.ring_cost.as_secs_f64(),
+                refresh_cutoff: node.refresh_cutoff,
+                ..Waiting::default()
+            },
+            nearby: Nearby {
+                latency_bound_ms: node.near.latency_bound.map(millis),
+                copies: node.near.copies,
+                sources: node.near.sources,
+                dependants: node.near.dependants,
+                capacity: node.near.capacity,
+                load: node.near.load,
+                part: node.near.part,
+            },
+            totals: Totals {
+                hits: node.hits,
+                fetches: counters.fetches,
+                refreshes: counters.refreshes,
+                shortcuts: counters.shortcuts,
+                evictions: node.evictions,
+                reroutes: counters.reroutes,
+                promotions: counters.promotions,
+                demotions: counters.demotions,
+                repairs: counters.repairs,
+                dropped_updates: counters.dropped_updates,
+                diverted: counters.diverted,
+                shed: counters.shed,
+                ..Totals::default()
+            },
+            peers: node.peers.iter().map(peer).collect(),
+            upstreams: upstreams.into_iter().map(upstream).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// Fills in what the listeners have counted.
+    pub fn add_counts(&mut self, counts: &Counts<u64>) {
+        self.totals.queries = counts.queries();
+        let queries = self.totals.queries.max(1) as f64;
+        let waited: u64 = counts.replies[Origin::Upstream as usize].iter().sum();
+        self.waiting.mean_ms = counts.latency_micros as f64 / 1e3 / queries;
+        self.waiting.upstream_percent = 100.0 * waited as f64 / queries;
+    }
+}
+
+pub(super) fn popularity((node, ties): (node::Popularity, Vec<node::Ties>)) -> Value {
+    let top = |(key, rate, level): &(Key, f64, _)| json!({ "name": key.name().to_string(), "type": key.rtype().to_string(), "hits_per_second": rate, "level": level });
+    let tied = |ties: &node::Ties| json!({ "name": ties.key.name().to_string(), "type": ties.key.rtype().to_string(), "ties": Ties::from(ties) });
+    json!({
+        "alpha": node.alpha,
+        "curve": node.curve.iter().map(|(rank, rate)| json!({ "rank": rank, "rate": rate })).collect::<Value>(),
+        "cutoffs": node.cutoffs,
+        "top": node.busiest.iter().map(top).collect::<Value>(),
+        "hops": node.hops.iter().map(|hops| (f64::from(*hops) * 1e3).round() / 1e3).collect::<Value>(),
+        "nearby": ties.iter().map(tied).collect::<Value>(),
+        "round_seconds": node.round_seconds,
+    })
+}

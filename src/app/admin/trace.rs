@@ -1,0 +1,54 @@
+//! The route `/v1/trace`.
+
+use axum::Json;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use serde::Deserialize;
+
+use super::Request;
+use super::server::{Api, Refusal, bad_request, parse_name};
+use crate::core::recursion::Reuse;
+use crate::dns::{Key, Type};
+use crate::net::server::{Stage, Stages, Wants};
+use crate::net::upstream::Trace;
+
+#[derive(Deserialize)]
+pub(super) struct Question {
+    name: String,
+    #[serde(rename = "type")]
+    rtype: Option<String>,
+    #[serde(default)]
+    cached: bool,
+}
+
+pub(super) async fn trace(
+    State(api): State<Api>,
+    question: Result<Query<Question>, QueryRejection>,
+) -> Result<Json<Trace>, Refusal> {
+    let Query(Question { name, rtype, cached }) = question.map_err(bad_request)?;
+    let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
+    if !rtype.is_data() {
+        return Err(bad_request(format!("the type {rtype} is never looked up")));
+    }
+    let mut key = Key::new(&parse_name(&name)?, rtype, false).to_buf();
+    let local = {
+        let catalog = api.shared.catalog.read();
+        let settings = api.shared.settings.load();
+        let stages = Stages::new(&catalog, &settings);
+        match stages.choose(&mut key, Wants { recursion: true, dnssec: false }) {
+            Stage::Own(own) => Some(("own", own.sections)),
+            Stage::BuiltIn(it) => Some(("special", it.answer.sections(false, it.ttl))),
+            Stage::Local(sections) => Some(("own", sections)),
+            Stage::Blocked(_) | Stage::Any | Stage::Cache => None,
+        }
+    };
+    let key = key.to_key();
+    if let Some((source, sections)) = local {
+        return Ok(Json(Trace::at_once(&key, source, sections.rcode, &sections.answers)));
+    }
+    let reuse = if cached { Reuse::Delegations } else { Reuse::Nothing };
+    let trace = api.ask_patiently(|reply| Request::Trace(key, reuse, reply)).await?;
+    let cause = "this node forwards to upstreams; trace needs one that runs with --recurse";
+    trace.map(Json).ok_or(Refusal::new(StatusCode::CONFLICT, cause.into()))
+}

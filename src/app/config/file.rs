@@ -1,0 +1,126 @@
+//! The TOML file. Its values become the defaults of the flags with the same names.
+
+use std::collections::BTreeMap;
+use std::error::Error as _;
+use std::path::Path;
+
+use clap::{Arg, ArgAction, ArgGroup, Args, Command, ValueHint};
+use toml::{Spanned, Value};
+
+use super::Options;
+use crate::net::text_file::read_text;
+use crate::util::error::{Error, Result};
+use crate::util::text::{NOT_TEXT, STRAY};
+
+const MAX_FILE: u64 = 4 << 20;
+
+/// The group of the flags that stand for a node's settings. Another flag may have the name of a setting
+/// and mean something else, as `blocklist add --name` does.
+pub const SETTINGS: &str = "settings";
+
+/// The ids of the flags of `command` that the file and the environment may set.
+pub fn settings_of(command: &Command) -> Vec<clap::Id> {
+    let groups = command.get_groups().filter(|group| group.get_id() == SETTINGS);
+    groups.flat_map(ArgGroup::get_args).cloned().collect()
+}
+
+/// Checks the file against the flags of `serve`, and sets its values as the defaults of the
+/// matching settings of `command`.
+pub fn apply_file(mut command: Command, path: &Path) -> Result<Command> {
+    let settings = settings_of(&command);
+    let text = read_text(path, MAX_FILE)?;
+    let at = |offset: usize, cause: String| {
+        Error::line(path, 1 + text[..text.floor_char_boundary(offset)].matches('\n').count(), cause)
+    };
+    let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
+        let span = error.span().unwrap_or(0..0);
+        if text.get(span.start..).is_some_and(|rest| rest.starts_with(STRAY)) {
+            return at(span.start, NOT_TEXT.into());
+        }
+        at(span.start, error.message().trim().replace('\n', "; "))
+    })?;
+    let mut entries: Vec<_> = table.into_iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+
+    let schema = Options::augment_args(Command::new("serve").no_binary_name(true));
+    for (key, value) in entries {
+        let name = key.get_ref();
+        let values = values_for(&schema, name, value, path.parent().unwrap_or(Path::new("")))
+            .map_err(|cause| at(key.span().start, cause))?;
+        if !values.is_empty() {
+            command = command.mut_args(|arg| {
+                let is_meant = arg.get_long() == Some(name) && settings.contains(arg.get_id());
+                if is_meant { arg.default_values(values.clone()) } else { arg }
+            });
+        }
+    }
+    Ok(command)
+}
+
+fn settable(schema: &Command) -> impl Iterator<Item = (&str, &Arg)> {
+    schema
+        .get_arguments()
+        .filter_map(|arg| Some((arg.get_long()?, arg)))
+        .filter(|(name, _)| *name != "config")
+}
+
+/// The values of one key, as they would be written on the command line. Relative paths are resolved
+/// against `folder`, so that their meaning does not depend on the working directory.
+fn values_for(
+    schema: &Command,
+    key: &str,
+    value: Value,
+    folder: &Path,
+) -> Result<Vec<String>, String> {
+    let Some((_, arg)) = settable(schema).find(|(name, _)| *name == key) else {
+        let likeness = |name: &str| strsim::jaro_winkler(&key.to_lowercase(), name);
+        let nearest = settable(schema)
+            .map(|(name, _)| name)
+            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+        return Err(match value {
+            Value::Table(_) => {
+                format!("unknown table `[{key}]`; every key belongs at the top level")
+            }
+            _ => format!(
+                "unknown key `{key}`; the nearest known key is `{}`",
+                nearest.unwrap_or_default()
+            ),
+        });
+    };
+    let items = match value {
+        Value::Array(items) if items.is_empty() && !arg.get_default_values().is_empty() => {
+            return Err(format!(
+                "`{key}` is empty; give it a value, or leave it out for the default"
+            ));
+        }
+        Value::Array(items) if matches!(arg.get_action(), ArgAction::Append) => items,
+        Value::Array(_) => return Err(format!("`{key}` takes one value, not a list")),
+        single => vec![single],
+    };
+    let spell = |item: Value| {
+        let text = match item {
+            Value::String(text) if text.contains(STRAY) => return Err(NOT_TEXT.into()),
+            Value::String(text)
+                if arg.get_value_hint() == ValueHint::AnyPath
+                    && !matches!(&*text, "" | "-")
+                    && !text.contains("://") =>
+            {
+                folder.join(text).to_string_lossy().into_owned()
+            }
+            Value::String(text) => text,
+            Value::Integer(number) => number.to_string(),
+            Value::Float(number) => number.to_string(),
+            Value::Boolean(truth) => truth.to_string(),
+            other => return Err(format!("`{key}` cannot be a {}", other.type_str())),
+        };
+        match schema.clone().try_get_matches_from([format!("--{key}={text}")]) {
+            Ok(_) => Ok(text),
+            Err(error) => {
+                let cause =
+                    error.source().map_or_else(|| error.kind().to_string(), ToString::to_string);
+                Err(format!("invalid value `{text}` for `{key}`: {cause}"))
+            }
+        }
+    };
+    items.into_iter().map(spell).collect()
+}

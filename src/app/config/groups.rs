@@ -1,0 +1,203 @@
+//! Validates groups of flags that depend on each other.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use super::{Cluster, Options};
+use crate::core::node;
+use crate::core::policy::is_private_suffix;
+use crate::core::recursion::{self, Hints};
+use crate::core::replication::watermarks::Watermarks;
+use crate::net::dnssec::Anchors;
+use crate::net::notify::Target;
+use crate::net::server::ConnectionLimits;
+use crate::net::text_file::read_unicode;
+use crate::net::tls::{Authorities, Identity};
+use crate::net::transport::Secret;
+use crate::net::upstream::{Rules, UpstreamAddr, system_upstreams};
+use crate::util::error::{Error, Result};
+
+const RESOLV_CONF: &str = "/etc/resolv.conf";
+const MAX_UPSTREAMS: usize = 16;
+const MAX_HINTS_FILE: u64 = 16 << 20;
+const MAX_NOTIFY: usize = 16;
+
+impl Cluster {
+    pub(super) fn load(options: &Options) -> Result<Option<Self>> {
+        let usage = |text: &str| Err(Error::Usage(text.into()));
+        let secrets = options.secret_file.as_deref().map(Secret::read).transpose()?;
+        match (options.cluster_listen, secrets) {
+            (None, _) if !options.join.is_empty() || options.advertise.is_some() => {
+                usage("--join and --advertise need --cluster-listen, the address for peer traffic")
+            }
+            (None, _) => Ok(None),
+            (Some(_), None) => {
+                usage("--cluster-listen needs --secret-file; make a secret with `beehive keygen`")
+            }
+            _ if options
+                .advertise
+                .is_some_and(|addr| addr.ip().is_unspecified() || addr.port() == 0) =>
+            {
+                usage("--advertise must be an address and port that peers can dial")
+            }
+            (Some(listen), Some(secrets)) => Ok(Some(Self {
+                listen,
+                advertise: options.advertise,
+                seeds: distinct(&options.join),
+                secrets,
+            })),
+        }
+    }
+}
+
+pub(super) fn resolv_conf(options: &Options) -> Option<&Path> {
+    let path = options.resolv_conf.as_deref().unwrap_or(Path::new(RESOLV_CONF));
+    (options.upstream.is_empty() && !options.recurse).then_some(path)
+}
+
+/// Returns the NOTIFY targets. Without a TSIG key there are none, because no secondary could
+/// transfer a zone.
+pub(super) fn notify(options: &Options) -> Result<Vec<Target>> {
+    match &distinct(&options.notify)[..] {
+        [Target::Nobody] => Ok(Vec::new()),
+        targets if targets.contains(&Target::Nobody) => {
+            Err(Error::Usage("--notify none cannot stand beside other targets".into()))
+        }
+        targets if targets.len() > MAX_NOTIFY => {
+            Err(Error::Usage(format!("--notify takes at most {MAX_NOTIFY} targets")))
+        }
+        _ if options.tsig_key_file.is_empty() => Ok(Vec::new()),
+        [] => Ok(vec![Target::NameServers]),
+        targets => Ok(targets.into()),
+    }
+}
+
+pub(super) fn rules(options: &Options) -> Result<Rules> {
+    if options.recurse && !options.upstream.is_empty() {
+        return Err(Error::Usage(
+            "--recurse and --upstream exclude each other; use --forward to send some names to a server"
+                .into(),
+        ));
+    }
+    let upstreams = match resolv_conf(options) {
+        Some(path) => system_upstreams(path)?,
+        None => distinct(&options.upstream),
+    };
+    let mut rules = Rules { upstreams, unshared: distinct(&options.unshared), ..Rules::default() };
+    rules.unshared.sort();
+    for forward in distinct(&options.forward) {
+        rules.forwards.entry(forward.suffix).or_default().push(forward.upstream);
+    }
+    if rules.pools().any(|pool| pool.len() > MAX_UPSTREAMS) {
+        return Err(Error::Usage(format!(
+            "at most {MAX_UPSTREAMS} upstreams can be named for the same names"
+        )));
+    }
+    if rules.pools().flatten().any(UpstreamAddr::is_encrypted) || !options.upstream_ca.is_empty() {
+        rules.authorities = Authorities::load(&options.upstream_ca)?;
+    }
+    let anchors = Anchors::load(&options.trust_anchor, &options.dnssec_exempt)?;
+    rules.anchors = options.dnssec.then_some(anchors);
+    let hints = options.root_hints.as_deref().map_or(Ok(Hints::built_in()), read_hints)?;
+    rules.recursion = options.recurse.then_some(recursion::Settings {
+        hints,
+        minimise: options.qname_minimisation,
+        allow_loopback: options.allow_loopback_servers,
+        port: options.name_server_port,
+        max_fetches: node::Settings::default().max_fetches,
+    });
+    Ok(rules)
+}
+
+fn read_hints(path: &Path) -> Result<Hints> {
+    let text = read_unicode(path, MAX_HINTS_FILE)?;
+    Hints::parse(&text).map_err(|(line, cause)| Error::line(path, line, cause))
+}
+
+pub(super) fn watermarks(options: &Options) -> Result<Option<Watermarks>> {
+    match (
+        options.low_watermark.or(options.high_watermark.map(|high| high / 2.0)),
+        options.high_watermark,
+    ) {
+        (None, _) => Ok(None),
+        (Some(low), Some(high)) if low < high => Ok(Some(Watermarks { low, high })),
+        _ => {
+            Err(Error::Usage("--high-watermark must be given, and be above --low-watermark".into()))
+        }
+    }
+}
+
+pub(super) fn identity(options: &Options) -> Result<Option<Identity>> {
+    match (&options.tls_cert, &options.tls_key) {
+        (Some(chain), Some(key)) => Identity::load(chain, key).map(Some),
+        (None, None) if options.tls_listen.is_empty() && options.https_listen.is_empty() => {
+            Ok(None)
+        }
+        _ => Err(Error::Usage(
+            "--tls-listen and --https-listen need both --tls-cert and --tls-key".into(),
+        )),
+    }
+}
+
+pub(super) fn distinct<T: Clone + PartialEq>(items: &[T]) -> Vec<T> {
+    let firsts = items.iter().enumerate().filter(|(index, item)| !items[..*index].contains(item));
+    firsts.map(|(_, item)| item.clone()).collect()
+}
+
+pub(super) fn warnings(
+    options: &Options,
+    rules: &Rules,
+    connections: ConnectionLimits,
+    fetches: usize,
+) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let total = connections.total;
+    if !options.dnssec && options.trust_anchor.len() + options.dnssec_exempt.len() > 0 {
+        warnings.push("--trust-anchor and --dnssec-exempt do nothing without --dnssec".into());
+    }
+    // Another root, named by `--trust-anchor`, may well delegate such a suffix.
+    let anchors = rules.anchors.as_ref().filter(|_| options.trust_anchor.is_empty());
+    for suffix in rules.forwards.keys() {
+        if is_private_suffix(suffix) && anchors.is_some_and(|it| it.is_under_root(suffix)) {
+            warnings.push(format!(
+                "names under {suffix} will fail validation, since the root denies that it exists; \
+                 add --dnssec-exempt {suffix}"
+            ));
+        }
+    }
+    if rules
+        .pools()
+        .any(|pool| pool.iter().any(|upstream| upstream.is_encrypted() != pool[0].is_encrypted()))
+    {
+        warnings.push(
+            "clear upstreams stand beside encrypted ones, so queries may leave in the clear".into(),
+        );
+    }
+    if options.resolv_conf.is_some() && resolv_conf(options).is_none() {
+        let other = if options.recurse { "--recurse" } else { "--upstream" };
+        warnings.push(format!("--resolv-conf does nothing beside {other}"));
+    }
+    if options.root_hints.is_some() && !options.recurse {
+        warnings.push("--root-hints does nothing without --recurse".into());
+    }
+    if options.tsig_key_file.is_empty() && options.notify.iter().any(|to| *to != Target::Nobody) {
+        warnings.push("--notify does nothing without --tsig-key-file, which transfers need".into());
+    }
+    for upstream in rules.pools().flatten() {
+        if let Some(SocketAddr::V6(addr)) = upstream.socket_addr()
+            && addr.ip().is_unicast_link_local()
+            && addr.scope_id() == 0
+        {
+            let ip = addr.ip();
+            warnings.push(format!(
+                "{upstream} cannot be reached without its interface, as in {ip}%eth0"
+            ));
+        }
+    }
+    if total < options.max_connections as usize {
+        warnings.push(format!(
+            "the limit on open files leaves room for only {total} connections and {fetches} fetches"
+        ));
+    }
+    warnings
+}

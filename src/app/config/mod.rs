@@ -1,0 +1,265 @@
+//! Settings. Each is declared once, as a flag, which also makes it a `BEEHIVE_*` variable and a key
+//! in the TOML file. Flags override the environment, and the environment overrides the file.
+
+mod descriptors;
+mod file;
+mod groups;
+mod options;
+mod zone_files;
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+
+pub use self::file::{SETTINGS, apply_file, settings_of};
+use self::groups::distinct;
+pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
+pub use self::zone_files::{ZoneFile, read_zone, read_zones};
+use crate::core::node::Settings;
+use crate::core::policy::RebindingGuard;
+use crate::core::ring::Id;
+use crate::core::wire::Profile;
+use crate::dns::{BlockResponse, Cookies, Name, Transport, TsigKey};
+use crate::net::endpoint::Endpoint;
+use crate::net::feeds::FeedSettings;
+use crate::net::key_file::read_keys;
+use crate::net::notify;
+use crate::net::server::{AccessList, ConnectionLimits, QueryLog, RateLimit, ServerSettings};
+use crate::net::tls::Identity;
+use crate::net::transport::Secret;
+use crate::net::upstream::Rules;
+use crate::util::error::{Error, Result};
+use crate::util::values::format_list;
+
+const MAX_PROFILE_VALUE: usize = 200;
+
+/// The configuration of `serve`: the validated options, and the contents of the files that they
+/// name.
+#[derive(Debug)]
+pub struct Config {
+    pub listen: Vec<SocketAddr>,
+    pub tls_listen: Vec<SocketAddr>,
+    pub https_listen: Vec<SocketAddr>,
+    pub identity: Option<Identity>,
+    pub client_rate: u32,
+    pub connections: ConnectionLimits,
+    /// Warnings about settings that are valid but probably unintended.
+    pub warnings: Vec<String>,
+    pub name: Option<String>,
+    pub rules: Rules,
+    /// The file that the upstreams are read from, or `None` with `--upstream` or `--recurse`.
+    pub resolv_conf: Option<PathBuf>,
+    /// Empty if no NOTIFY is sent.
+    pub notify: Vec<notify::Target>,
+    pub access: AccessList,
+    pub keys: Vec<TsigKey>,
+    pub query_log: Option<PathBuf>,
+    pub history: usize,
+    /// The paths of the zone files. They are read later, so that one bad file need not stop the
+    /// node.
+    pub zones: Vec<PathBuf>,
+    pub feeds: FeedSettings,
+    pub block_response: BlockResponse,
+    /// The suffixes that may have private addresses, or `None` if all names may.
+    pub private_suffixes: Option<Vec<Name>>,
+    pub cluster: Option<Cluster>,
+    pub node: Settings,
+    pub save_cache: bool,
+    pub workers: usize,
+    pub data_dir: PathBuf,
+    pub admin: SocketAddr,
+    pub page_url: Option<url::Url>,
+}
+
+#[derive(Debug)]
+pub struct Cluster {
+    pub listen: SocketAddr,
+    pub advertise: Option<SocketAddr>,
+    pub seeds: Vec<Endpoint>,
+    pub secrets: Vec<Secret>,
+}
+
+impl Cluster {
+    /// Whether `--join` names more than this node itself.
+    pub fn has_other_seeds(&self) -> bool {
+        let own = [Some(self.listen), self.advertise].map(|addr| addr.map(Endpoint::Addr));
+        self.seeds.iter().any(|seed| !own.iter().flatten().any(|own| own == seed))
+    }
+}
+
+impl Config {
+    pub fn load(options: &Options) -> Result<Self> {
+        let mut rules = groups::rules(options)?;
+        let (connections, max_fetches) = descriptors::share(options, &rules);
+        if let Some(recursion) = &mut rules.recursion {
+            recursion.max_fetches = max_fetches;
+        }
+        let cpus = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        let workers = options.workers.map_or_else(cpus, usize::from);
+        Ok(Self {
+            listen: distinct(&options.listen),
+            tls_listen: distinct(&options.tls_listen),
+            https_listen: distinct(&options.https_listen),
+            identity: groups::identity(options)?,
+            client_rate: options.client_rate,
+            connections,
+            warnings: groups::warnings(options, &rules, connections, max_fetches),
+            name: options.name.clone(),
+            rules,
+            resolv_conf: groups::resolv_conf(options).map(Path::to_owned),
+            notify: groups::notify(options)?,
+            access: AccessList::new(&options.allow),
+            keys: read_keys(&distinct(&options.tsig_key_file))?,
+            query_log: options.query_log.clone(),
+            history: options.history as usize,
+            zones: options.zone.clone(),
+            feeds: FeedSettings {
+                blocklists: distinct(&options.blocklist),
+                hosts: distinct(&options.hosts),
+                hosts_domain: options.hosts_domain.clone().filter(|domain| !domain.is_root()),
+            },
+            block_response: options.block_response,
+            private_suffixes: options.refuse_private_answers.then(|| {
+                Vec::from_iter(BTreeSet::from_iter(options.private_suffix.iter().cloned()))
+            }),
+            cluster: Cluster::load(options)?,
+            node: Settings {
+                target_hops: options.target_hops,
+                hot_rate: options.hot_rate,
+                refresh_budget: options.refresh_budget,
+                serve_expired: options.serve_expired,
+                fetch_at_home: options.fetch_at_home,
+                cache_size: options.cache_size,
+                max_fetches,
+                latency_bound: options.latency_bound,
+                capacity: options.capacity.into(),
+                watermarks: groups::watermarks(options)?,
+                readers: workers + 1,
+                ..Settings::default()
+            },
+            save_cache: options.save_cache,
+            workers,
+            data_dir: data_dir(options.data_dir.as_deref())?,
+            admin: options.admin,
+            page_url: options.page_url.clone(),
+        })
+    }
+
+    /// Builds the server's settings. This reopens the query log, so a reload starts a new file if the
+    /// old one has been moved away.
+    pub fn server_settings(&self) -> Result<ServerSettings> {
+        let query_log = self.query_log.as_deref().map(QueryLog::open).transpose()?;
+        Ok(ServerSettings {
+            access: self.access.clone(),
+            keys: self.keys.clone(),
+            scopes: self.rules.scopes(),
+            query_log,
+            cookies: Cookies::new(&self.keys_for("cookie")),
+            rate: RateLimit::new(self.client_rate),
+            connections: self.connections,
+            identity: self.identity.clone(),
+            block_response: self.block_response,
+            rebinding_guard: self.private_suffixes.as_deref().map(RebindingGuard::new),
+            policy: Arc::default(),
+        })
+    }
+
+    /// Derives keys for `purpose` from the ring's secrets, so every node of a ring gets the same
+    /// keys. A node without a ring uses a random secret that lasts until it exits.
+    pub fn keys_for(&self, purpose: &str) -> Vec<[u8; 32]> {
+        static OWN: LazyLock<[Secret; 1]> = LazyLock::new(|| [Secret::generate()]);
+        let secrets = self.cluster.as_ref().map_or(&OWN[..], |cluster| &cluster.secrets);
+        secrets.iter().map(|secret| secret.derive(purpose)).collect()
+    }
+
+    /// Each kind of listener with its addresses. Plain DNS comes last.
+    pub fn listeners(&self) -> [(Transport, &[SocketAddr]); 3] {
+        [
+            (Transport::Tls, &self.tls_listen),
+            (Transport::Https, &self.https_listen),
+            (Transport::Stream, &self.listen),
+        ]
+    }
+
+    /// The settings in which the nodes of a ring should agree.
+    pub fn profile(&self) -> Profile {
+        fn list(items: &[impl ToString]) -> String {
+            match format_list(items) {
+                text if text.is_empty() => "none".into(),
+                text if text.len() > MAX_PROFILE_VALUE => {
+                    format!("{} names, digest {:.8}", items.len(), Id::of_name(text.as_bytes()))
+                }
+                text => text,
+            }
+        }
+        let mut keys: Vec<_> = self.keys.iter().map(|key| &key.name).collect();
+        keys.sort();
+        let mut notify: Vec<_> = self.notify.iter().map(ToString::to_string).collect();
+        notify.sort();
+        let settings = [
+            ("target-hops", self.node.target_hops.to_string()),
+            ("hot-rate", self.node.hot_rate.to_string()),
+            ("refresh-budget", self.node.refresh_budget.to_string()),
+            ("serve-expired", humantime::format_duration(self.node.serve_expired).to_string()),
+            ("forward", list(&Vec::from_iter(self.rules.forwards.keys()))),
+            ("recurse", self.rules.recursion.is_some().to_string()),
+            ("unshared", list(&self.rules.unshared)),
+            ("tsig-key-file", list(&keys)),
+            ("notify", list(&notify)),
+            ("block-response", format!("{:?}", self.block_response).to_lowercase()),
+            ("refuse-private-answers", self.private_suffixes.is_some().to_string()),
+            ("private-suffix", list(self.private_suffixes.as_deref().unwrap_or_default())),
+            (
+                "dnssec",
+                self.rules
+                    .anchors
+                    .as_ref()
+                    .map_or("off".into(), |anchors| list(&anchors.describe())),
+            ),
+        ];
+        settings.into_iter().map(|(setting, value)| (setting.into(), value)).collect()
+    }
+
+    /// The settings that only a restart applies, each with its value.
+    pub fn fixed(&self) -> Vec<(&'static str, String)> {
+        let cluster = self
+            .cluster
+            .as_ref()
+            .map(|cluster| (cluster.listen, cluster.advertise, &cluster.seeds));
+        vec![
+            ("listen", format!("{:?}", self.listen)),
+            ("tls-listen", format!("{:?}", self.tls_listen)),
+            ("https-listen", format!("{:?}", self.https_listen)),
+            ("admin", self.admin.to_string()),
+            ("page-url", format!("{:?}", self.page_url)),
+            ("history", self.history.to_string()),
+            ("name", format!("{:?}", self.name)),
+            ("workers", self.workers.to_string()),
+            ("data-dir", format!("{:?}", self.data_dir)),
+            ("cache-size", self.node.cache_size.to_string()),
+            ("target-hops", self.node.target_hops.to_string()),
+            ("hot-rate", self.node.hot_rate.to_string()),
+            ("refresh-budget", self.node.refresh_budget.to_string()),
+            ("serve-expired", format!("{:?}", self.node.serve_expired)),
+            ("fetch-at-home", self.node.fetch_at_home.to_string()),
+            ("save-cache", self.save_cache.to_string()),
+            ("latency-bound", format!("{:?}", self.node.latency_bound)),
+            ("capacity", self.node.capacity.to_string()),
+            ("a watermark", format!("{:?}", self.node.watermarks)),
+            ("cluster-listen, advertise or join", format!("{cluster:?}")),
+        ]
+    }
+}
+
+/// Returns `named` if it is given, and otherwise `beehive` in the user's XDG state directory.
+pub fn data_dir(named: Option<&Path>) -> Result<PathBuf> {
+    let state =
+        std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let default = || {
+        Some(state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("beehive"))
+    };
+    (named.map(PathBuf::from).or_else(default))
+        .ok_or_else(|| Error::Usage("this user has no home folder; name a --data-dir".into()))
+}

@@ -1,0 +1,415 @@
+//! The loop that feeds the node its events and carries out its actions.
+
+mod requests;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use slab::Slab;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep};
+use tracing::{info, warn};
+
+use super::edits::Edits;
+use super::membership::{Membership, Seeds};
+use super::policy::PolicyDriver;
+use super::pools::{self, Probes};
+use super::reload::Reloaded;
+use super::reports::Reports;
+use super::resolv_conf::ResolvConf;
+use super::saved_cache::SavedCache;
+use super::sources::Sources;
+use super::upkeep::Upkeep;
+use super::zone_files::Offers;
+use crate::app::admin::{self, Request};
+use crate::app::config::Config;
+use crate::core::node::{Action, AnswerSource, ClientId, Explanation, Node, Outcome};
+use crate::core::ring::Peer;
+use crate::core::wire::Envelope;
+use crate::net::clock;
+use crate::net::server::{Miss, Outbox, ServerSettings, Shared, Work};
+use crate::net::upstream::Rules;
+use crate::util::time::Time;
+
+/// The longest that handing over the cache and finishing open queries may delay the exit.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
+/// A timer that fires this late means that the process was not running. Replies from peers are then
+/// probably waiting in the socket, so the loop pauses for `STALL_GRACE` to receive them before the
+/// node suspects any peer.
+const STALL: Duration = Duration::from_millis(25);
+const STALL_GRACE: Duration = Duration::from_millis(5);
+/// The most events of one kind that are handled before the loop looks at the other kinds.
+const BATCH: usize = 64;
+const COUNT_EVERY: Duration = Duration::from_secs(1);
+
+pub(super) struct Signals([Signal; 2]);
+
+impl Signals {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    /// Waits for a request to stop.
+    async fn stop(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+/// What the process is to do once the node has stopped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Afterwards {
+    Exit,
+    /// The node has a new id.
+    Restart,
+}
+
+pub(super) struct Inputs {
+    pub work: Work,
+    pub saves: mpsc::Receiver<Result<(), String>>,
+    pub reloads: mpsc::Receiver<Reloaded>,
+    pub peers: mpsc::Receiver<(Peer, Envelope)>,
+    pub requests: mpsc::Receiver<Request>,
+    pub seeds: mpsc::Receiver<Seeds>,
+    pub signals: Signals,
+    pub cache: SavedCache,
+}
+
+pub(super) struct Driver {
+    node: Node,
+    sources: Sources,
+    policy: PolicyDriver,
+    probes: Probes,
+    reports: Reports,
+    membership: Option<Membership>,
+    /// The listening addresses for plain DNS, TLS and HTTPS, in that order.
+    listen: [Vec<SocketAddr>; 3],
+    shared: Arc<Shared>,
+    edits: Edits,
+    upkeep: Upkeep,
+    /// The settings that the node started with. A reload does not change them.
+    config: Config,
+    reload_error: Option<String>,
+    /// The edits that the reload in progress has not applied.
+    reload_notes: Vec<String>,
+    started: Time,
+    /// The deadline for exiting, set once the node has been told to stop.
+    exit_by: Option<Time>,
+    afterwards: Afterwards,
+    /// Why the node still has an id that another node has too.
+    id_fault: Option<String>,
+    misses: Slab<Miss>,
+    outbox: Outbox,
+    explainers: Slab<oneshot::Sender<Explanation>>,
+    surveyors: Vec<oneshot::Sender<admin::Survey>>,
+    /// When the node was last told how many queries there have been.
+    counted: Time,
+}
+
+impl Driver {
+    pub fn new(
+        (node, sources, policy, probes): (Node, Sources, PolicyDriver, Probes),
+        config: Config,
+        membership: Option<Membership>,
+        listen: [Vec<SocketAddr>; 3],
+        shared: Arc<Shared>,
+        edits: Edits,
+        upkeep: Upkeep,
+    ) -> Self {
+        Self {
+            node,
+            sources,
+            policy,
+            probes,
+            reports: Reports::new(Arc::clone(&shared)),
+            config,
+            upkeep,
+            reload_error: None,
+            reload_notes: Vec::new(),
+            membership,
+            listen,
+            shared,
+            edits,
+            started: clock::now(),
+            exit_by: None,
+            afterwards: Afterwards::Exit,
+            id_fault: None,
+            misses: Slab::new(),
+            outbox: Outbox::default(),
+            explainers: Slab::new(),
+            surveyors: Vec::new(),
+            counted: Time::ZERO,
+        }
+    }
+
+    pub fn resolv_conf(&self) -> ResolvConf {
+        ResolvConf::new(&self.config, self.sources.probes.clone())
+    }
+
+    pub async fn run(mut self, mut inputs: Inputs, mut offers: Offers) -> Afterwards {
+        let mut timer = std::pin::pin!(sleep(Duration::ZERO));
+        let mut timer_at = clock::now();
+        let mut misses = Vec::new();
+        let mut messages = Vec::new();
+        self.act();
+        while !self.exit_by.is_some_and(|deadline| self.node.has_left() || clock::now() >= deadline)
+        {
+            // The timer is only ever moved earlier. Firing too early costs one idle tick, which is
+            // cheaper than resetting the timer on every iteration.
+            let wake = self.node.next_wake().min(self.exit_by.unwrap_or(Time::NEVER));
+            if wake < timer_at {
+                let now = clock::now();
+                timer_at = wake.max(now);
+                timer.as_mut().reset(Instant::now() + (wake - now).min(Duration::from_secs(60)));
+            }
+            tokio::select! {
+                1.. = inputs.peers.recv_many(&mut messages, BATCH) => {
+                    let now = clock::now();
+                    messages.drain(..).for_each(|(from, envelope)| self.node.receive(now, from, envelope));
+                }
+                1.. = inputs.work.misses.recv_many(&mut misses, BATCH) => {
+                    let now = clock::now();
+                    misses.drain(..).for_each(|miss| self.on_miss(now, miss));
+                }
+                news = self.sources.next() => self.sources.handle(&mut self.node, news),
+                event = self.policy.next() => {
+                    self.policy.handle(event, &mut self.node, &mut self.edits, self.sources.upstreams());
+                    self.sources.follow_policy(&mut self.node, &self.shared);
+                }
+                Some((ticket, result)) = self.probes.next() => self.node.probed(clock::now(), ticket, &result),
+                Some((to, ticket, report)) = self.reports.next() => {
+                    self.node.report(clock::now(), to, ticket, report.into())
+                }
+                () = &mut timer => {
+                    if clock::now() - timer_at > STALL {
+                        sleep(STALL_GRACE).await;
+                    }
+                    timer_at = Time::NEVER;
+                    self.on_timer(&mut inputs.peers);
+                    offers.review(&mut self.node);
+                    inputs.cache.tend(clock::now(), &self.node);
+                }
+                event = inputs.cache.next() => inputs.cache.handle(&mut self.node, event),
+                Some(request) = inputs.requests.recv() => self.on_request(request),
+                Some(update) = inputs.work.updates.recv() => {
+                    if let Some((client, edit)) = self.edits.for_update(update) {
+                        self.node.edit(clock::now(), client, edit);
+                    }
+                }
+                Some(result) = inputs.saves.recv() => self.node.saved(clock::now(), result),
+                Some(reloaded) = inputs.reloads.recv() => self.on_reload(reloaded, &mut offers, &mut inputs.cache),
+                Some(seeds) = inputs.seeds.recv() => {
+                    self.node.set_seeds(clock::now(), &seeds.addrs);
+                    self.upkeep.seeds = seeds;
+                }
+                () = id_is_taken(self.membership.as_ref()) => self.change_id(),
+                () = inputs.signals.stop() => self.on_stop(),
+            }
+            self.act();
+        }
+        if let Some(membership) = self.membership {
+            membership.close().await;
+        }
+        drop(inputs.saves);
+        self.edits.close().await;
+        if self.afterwards == Afterwards::Exit {
+            tokio::select! {
+                () = inputs.cache.close(&mut self.node) => {}
+                () = inputs.signals.stop() => {}
+            }
+        }
+        self.afterwards
+    }
+
+    fn on_miss(&mut self, now: Time, miss: Miss) {
+        if let Some(answer) = self.sources.probes.mark(&miss.key) {
+            let marked = Outcome::Fresh { answer, ttl: 0, source: AnswerSource::Copy { hops: 0 } };
+            return self.answer(miss, &marked);
+        }
+        let key = miss.key.clone();
+        self.node.query(now, ClientId(self.misses.insert(miss)), key);
+    }
+
+    fn answer(&mut self, miss: Miss, outcome: &Outcome) {
+        let trouble = match outcome {
+            Outcome::Failed(_) => self.sources.upstreams().trouble(clock::now(), &miss.key),
+            _ => None,
+        };
+        if let Some(target) =
+            miss.answer(outcome, trouble.as_deref(), &self.shared, &mut self.outbox)
+        {
+            self.on_miss(clock::now(), target);
+        }
+    }
+
+    fn on_timer(&mut self, peers: &mut mpsc::Receiver<(Peer, Envelope)>) {
+        let now = clock::now();
+        // Deliver queued peer messages before the tick, so that a reply that has already arrived is
+        // not treated as timed out.
+        while let Ok((from, envelope)) = peers.try_recv() {
+            self.node.receive(now, from, envelope);
+        }
+        self.node.set_wall_clock(now, clock::unix_micros());
+        self.node.tick(now);
+        self.upkeep.tend(now, &mut self.node, self.sources.upstreams());
+        self.sources.tend(now);
+        if now - self.counted >= COUNT_EVERY {
+            self.count_queries(now);
+            self.policy.log_older_nodes(&self.node);
+            if let Some(membership) = &mut self.membership {
+                membership.save_known_peers(self.node.ring());
+                membership.transport.set_allowance(self.node.ring().allowance());
+            }
+        }
+    }
+
+    fn count_queries(&mut self, now: Time) {
+        self.counted = now;
+        self.reports.count_queries(now, &mut self.node);
+    }
+
+    fn on_reload(&mut self, reloaded: Reloaded, offers: &mut Offers, cache: &mut SavedCache) {
+        match reloaded {
+            Reloaded::Settings(mut config, mut settings) => {
+                for ((setting, _), _) in config
+                    .fixed()
+                    .into_iter()
+                    .zip(self.config.fixed())
+                    .filter(|(new, old)| new != old)
+                {
+                    let note = format!("a change of {setting} takes effect only at a restart");
+                    warn!("{note}");
+                    self.reload_notes.push(note);
+                }
+                config.warnings.iter().for_each(|warning| warn!("{warning}"));
+                config.node = self.config.node;
+                // TLS and HTTPS listeners stay open until a restart, so keep the old certificate if
+                // the new settings have none.
+                settings.identity =
+                    settings.identity.or_else(|| self.shared.settings.load().identity.clone());
+                if let Some((cluster, membership)) =
+                    config.cluster.as_ref().zip(self.membership.as_ref())
+                    && let Err(cause) = membership.transport.set_secrets(&cluster.secrets)
+                {
+                    warn!("cannot use the ring's new secrets: {cause}");
+                }
+                self.sources.reconfigure(&config);
+                self.policy.reconfigure(config.feeds.clone());
+                self.upkeep.reconfigure(&config, &mut self.node);
+                cache.set_rules(&config.rules, config.resolv_conf.is_some());
+                self.apply_rules(config.rules, *settings);
+                info!("reloaded the settings");
+            }
+            Reloaded::Upstreams(upstreams) => {
+                let rules = Rules { upstreams, ..self.sources.rules().clone() };
+                cache.set_rules(&rules, true);
+                self.apply_rules(rules, ServerSettings::clone(&self.shared.settings.load()));
+            }
+            Reloaded::Done(fault, requester) => {
+                self.reload_error.clone_from(&fault);
+                let notes = std::mem::take(&mut self.reload_notes);
+                _ = requester.map(|reply| reply.send(fault.map_or(Ok(notes), Err)));
+            }
+            Reloaded::Zones(zones) => self.reload_notes.extend(offers.load(&mut self.node, zones)),
+        }
+    }
+
+    fn apply_rules(&mut self, rules: Rules, settings: ServerSettings) {
+        self.sources.apply(&mut self.node, &self.shared, rules, settings);
+    }
+
+    /// Everything about a node follows from its id, so it starts afresh with the new one.
+    fn change_id(&mut self) {
+        let (Some(membership), None) = (&self.membership, self.exit_by) else {
+            return;
+        };
+        match membership.data.new_node_id() {
+            Ok(id) => {
+                info!("restarting as node {id:.8}");
+                self.afterwards = Afterwards::Restart;
+                self.exit_by = Some(clock::now() + LEAVE_TIMEOUT);
+                self.node.leave(clock::now());
+            }
+            Err(error) => {
+                let fault = format!(
+                    "another node has the same node-id, so this one may miss changes: {error}"
+                );
+                if self.id_fault.replace(fault.clone()).is_none() {
+                    warn!("{fault}");
+                }
+            }
+        }
+    }
+
+    fn on_stop(&mut self) {
+        let now = clock::now();
+        self.afterwards = Afterwards::Exit;
+        if self.exit_by.is_some() {
+            self.exit_by = Some(now);
+        } else {
+            info!("shutting down");
+            _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
+            self.exit_by = Some(now + LEAVE_TIMEOUT);
+            self.node.leave(now);
+        }
+    }
+
+    fn act(&mut self) {
+        while let Some(action) = self.node.poll() {
+            match (action, &mut self.membership) {
+                (Action::Answer { client, outcome }, _) => {
+                    if let Some(miss) = self.misses.try_remove(client.0) {
+                        self.answer(miss, &outcome);
+                    }
+                }
+                (Action::Fetch(key), _) => self.sources.fetch(&mut self.node, &key),
+                (Action::Found { client, fetched }, _) => self.sources.found(client, fetched),
+                (Action::Explained { client, explanation }, _) => {
+                    if let Some(reply) = self.explainers.try_remove(client.0) {
+                        _ = reply.send(explanation);
+                    }
+                }
+                (Action::Surveyed(survey), _) => {
+                    self.surveyors
+                        .drain(..)
+                        .for_each(|reply| _ = reply.send(admin::Survey::new(&survey)));
+                }
+                (Action::WantReport { from, ticket, question }, _) => {
+                    self.make_report(from, ticket, &question)
+                }
+                (Action::Gathered { client, nodes }, _) => {
+                    self.reports.gathered(&self.node, client, nodes)
+                }
+                (Action::Probe { ticket, probe }, _) => self.probes.start(ticket, probe),
+                (Action::Member(change), _) => pools::log_change(&change),
+                (Action::Edited { client, result }, _) => self.edits.finish(client, result),
+                (Action::Save(writes), _) => self.edits.save(writes),
+                (Action::Send { to, envelope }, Some(membership)) => {
+                    membership.transport.send(to, &envelope)
+                }
+                (Action::Peer(change), Some(membership)) => {
+                    self.reports.on_peer_change(change);
+                    self.sources.on_peer_change(&self.node);
+                    membership.on_change(change, self.node.ring())
+                }
+                (Action::Send { .. } | Action::Peer(_), None) => {}
+            }
+        }
+        self.policy.start_compiling(&mut self.node);
+        self.outbox.flush();
+        self.sources.flush();
+    }
+}
+
+async fn id_is_taken(membership: Option<&Membership>) {
+    match membership {
+        Some(membership) => membership.transport.id_is_taken().await,
+        None => std::future::pending().await,
+    }
+}

@@ -1,0 +1,121 @@
+//! How the driver answers the admin API, and other nodes' requests for reports.
+
+use std::time::Duration;
+
+use super::Driver;
+use crate::app::admin::{self, Concern, Question, Request, Summary};
+use crate::app::daemon::clocks;
+use crate::app::daemon::neighbours::without_policy;
+use crate::app::daemon::policy::older_nodes;
+use crate::core::node::ClientId;
+use crate::core::ring::Peer;
+use crate::core::wire::Ticket;
+use crate::net::clock;
+use crate::net::server::History;
+
+/// A node that has only just started is not warned of for being alone.
+const TIME_TO_JOIN: Duration = Duration::from_secs(2);
+
+impl Driver {
+    pub(super) fn on_request(&mut self, request: Request) {
+        // A caller that has stopped waiting needs no reply.
+        match request {
+            Request::Ready(reply) => _ = reply.send(self.unready()),
+            Request::Edit(edit, reply) => {
+                self.node.edit(clock::now(), self.edits.for_admin(reply), edit)
+            }
+            Request::Import { content, force, reply } => {
+                self.node.import_zone(clock::now(), self.edits.for_admin(reply), &content, force)
+            }
+            Request::Survey(reply) => {
+                self.surveyors.push(reply);
+                self.count_queries(clock::now());
+                self.node.survey(clock::now());
+            }
+            Request::Gather(question, reply) => {
+                self.reports.gather(&mut self.node, &question, reply)
+            }
+            Request::HasOlderNode(reply) => {
+                _ = reply.send(without_policy(&self.node).next().is_some())
+            }
+            Request::OlderNodes(reply) => _ = reply.send(older_nodes(&self.node)),
+            Request::Find(key, reply) => {
+                self.sources.find(&mut self.node, key, Duration::MAX, reply)
+            }
+            Request::Popularity(reply) => _ = reply.send(self.node.popularity()),
+            Request::Status(reply) => _ = reply.send(self.status()),
+            Request::Trace(key, reuse, reply) => self.sources.trace(key, reuse, reply),
+            Request::Explain(key, reply) => {
+                self.node.explain(clock::now(), ClientId(self.explainers.insert(reply)), key)
+            }
+        }
+    }
+
+    fn status(&self) -> admin::Status {
+        let upstreams = self.sources.upstreams();
+        let mut status = admin::Status::new(self.node.status(), upstreams.status());
+        status.uptime_seconds = (clock::now() - self.started).as_secs();
+        [status.listen, status.tls_listen, status.https_listen] = self.listen.clone();
+        status.dnssec = upstreams.validation();
+        status.reload_error.clone_from(&self.reload_error);
+        status.warn(Concern::ForwardRule, self.node.catalog().read().conflicts(upstreams.scopes()));
+        status.warn(Concern::Clock, clocks::warnings(&self.node));
+        status.warn(Concern::NodeId, self.id_fault.clone());
+        let is_alone = self.membership.is_some()
+            && status.peers.is_empty()
+            && !self.upkeep.seeds.have_all_joined(self.node.ring())
+            && clock::now() - self.started >= TIME_TO_JOIN;
+        let alone = "no member named by --join answers, so this node serves alone";
+        status.warn(Concern::Alone, is_alone.then(|| alone.into()));
+        self.policy.add_to_status(&self.node, &mut status);
+        status.recursion = upstreams.recursion();
+        status.warn(
+            Concern::Root,
+            status.recursion.and_then(|it| it.root.warning()).map(String::from),
+        );
+        status.add_other_problems();
+        status.history = self.shared.history.as_ref().map_or(0, History::size);
+        status.page_url = self.config.page_url.as_ref().map(ToString::to_string);
+        status.name = self.shared.name.to_string();
+        status.add_counts(&self.shared.counts());
+        if let Some(membership) = &self.membership {
+            status.cluster_listen = Some(membership.listen);
+            status.peer_bytes_by_purpose = membership
+                .transport
+                .sent_bytes()
+                .map(|(purpose, bytes)| (purpose.into(), bytes))
+                .collect();
+            status.totals.peer_bytes_sent = status.peer_bytes_by_purpose.values().sum();
+            status.totals.dropped_messages = membership.transport.dropped();
+        }
+        status
+    }
+
+    /// Returns the reason why the node is not ready for clients, or `None` if it is ready.
+    fn unready(&self) -> Option<&'static str> {
+        if self.exit_by.is_some() {
+            return Some("the node is shutting down");
+        }
+        let ready = self.upkeep.readiness.is_ready(clock::now());
+        (!ready).then_some("the node has yet to catch up with its ring")
+    }
+
+    /// A question of a later release gets an empty report, so that its sender need not wait.
+    pub(super) fn make_report(&mut self, to: Peer, ticket: Ticket, question: &str) {
+        let Ok(question) = serde_json::from_str(question) else {
+            return self.node.report(clock::now(), to, ticket, "".into());
+        };
+        let summary = match question {
+            Question::Log(_) => Summary::default(),
+            Question::Overview(_) => {
+                self.count_queries(clock::now());
+                Summary {
+                    unready: self.unready().map(String::from),
+                    serves_expired: !self.config.node.serve_expired.is_zero(),
+                    ..Summary::new(self.status())
+                }
+            }
+        };
+        self.reports.make(&self.node, to, ticket, question, summary);
+    }
+}

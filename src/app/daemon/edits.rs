@@ -1,0 +1,145 @@
+//! Tracks which clients are waiting for each edit to own records, and saves the edits to disk.
+
+use std::sync::{Arc, mpsc as blocking};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use slab::Slab;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+use tracing::{error, info};
+
+use crate::core::node::ClientId;
+use crate::core::wire::EditResult;
+use crate::core::zones::{Edit, Writes};
+use crate::dns::Rcode;
+use crate::net::data_dir::Records;
+use crate::net::server::{Client, Shared, SignedUpdate};
+use crate::net::throttle::Throttle;
+use crate::util::error::{Error, Result};
+use crate::util::recent::Recent;
+
+/// The number of dynamic updates whose outcome is remembered, so that a retransmission or a replay
+/// is not applied again.
+const MAX_REMEMBERED: usize = 16_384;
+const MAX_RETRANSMISSIONS: usize = 8;
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+
+enum Waiter {
+    Admin(oneshot::Sender<EditResult>),
+    /// The TSIG MAC of a dynamic update, and one client for each copy of it that has arrived.
+    Update(Vec<u8>, Vec<Client>),
+}
+
+#[derive(Clone, Copy)]
+enum Progress {
+    Waiting(ClientId),
+    Done(Rcode),
+}
+
+pub(super) struct Edits {
+    waiters: Slab<Waiter>,
+    updates: Recent<Vec<u8>, Progress>,
+    disk: blocking::Sender<Arc<Writes>>,
+    writer: JoinHandle<()>,
+    shared: Arc<Shared>,
+}
+
+impl Edits {
+    /// Starts the thread that writes to disk. It reports each save on the returned channel.
+    pub fn start(
+        mut records: Records,
+        shared: Arc<Shared>,
+    ) -> Result<(Self, mpsc::Receiver<Result<(), String>>)> {
+        // The node asks for one save at a time, which bounds this channel.
+        let (disk, saves) = blocking::channel::<Arc<Writes>>();
+        let (done, results) = mpsc::channel(1);
+        let write = move || {
+            let log = Throttle::new();
+            let mut failing = false;
+            for writes in saves {
+                let result = records.save(&writes);
+                match (&result, std::mem::replace(&mut failing, result.is_err())) {
+                    (Err(cause), _) if log.allows(()) => {
+                        error!("{cause}; own records are served from memory, and saving is retried")
+                    }
+                    (Ok(()), true) => info!("own records are saved again"),
+                    _ => {}
+                }
+                _ = done.blocking_send(result);
+            }
+        };
+        let writer = std::thread::Builder::new()
+            .name("disk".into())
+            .spawn(write)
+            .map_err(Error::system("start a thread"))?;
+        Ok((
+            Self {
+                waiters: Slab::new(),
+                updates: Recent::new(MAX_REMEMBERED),
+                disk,
+                writer,
+                shared,
+            },
+            results,
+        ))
+    }
+
+    /// Waits for the disk thread to close the database, so that the next start does not treat this
+    /// exit as a crash.
+    pub async fn close(self) {
+        drop(self.disk);
+        _ = timeout(CLOSE_TIMEOUT, spawn_blocking(|| self.writer.join())).await;
+    }
+
+    pub fn save(&self, writes: Arc<Writes>) {
+        _ = self.disk.send(writes);
+    }
+
+    pub fn for_admin(&mut self, reply: oneshot::Sender<EditResult>) -> ClientId {
+        ClientId(self.waiters.insert(Waiter::Admin(reply)))
+    }
+
+    /// Registers a dynamic update and returns the edit to apply. Returns `None` for a duplicate,
+    /// which is answered here or together with the original.
+    pub fn for_update(
+        &mut self,
+        SignedUpdate { update, mac, client }: SignedUpdate,
+    ) -> Option<(ClientId, Edit)> {
+        match self.updates.get(&mac) {
+            Some(Progress::Done(rcode)) => client.conclude(*rcode, "", &self.shared),
+            Some(Progress::Waiting(id)) => match self.waiters.get_mut(id.0) {
+                Some(Waiter::Update(_, clients)) if clients.len() < MAX_RETRANSMISSIONS => {
+                    clients.push(client)
+                }
+                _ => client.conclude(Rcode::SERVFAIL, "this update is under way", &self.shared),
+            },
+            None => {
+                let id = ClientId(self.waiters.insert(Waiter::Update(mac.clone(), vec![client])));
+                self.updates.insert(mac, Progress::Waiting(id));
+                return Some((id, Edit::Update(update)));
+            }
+        }
+        None
+    }
+
+    pub fn finish(&mut self, id: ClientId, result: EditResult) {
+        match self.waiters.try_remove(id.0) {
+            Some(Waiter::Admin(reply)) => _ = reply.send(result),
+            Some(Waiter::Update(mac, clients)) => {
+                let (rcode, cause) = match result {
+                    Ok(report) if report.is_confirmed() => (Rcode::NOERROR, String::new()),
+                    Ok(report) => (Rcode::SERVFAIL, report.complaint()),
+                    Err(rejection) => (rejection.rcode, rejection.cause),
+                };
+                if rcode == Rcode::SERVFAIL {
+                    error!("an update failed: {cause}");
+                }
+                self.updates.insert(mac, Progress::Done(rcode));
+                clients.into_iter().for_each(|client| client.conclude(rcode, &cause, &self.shared));
+            }
+            None => {}
+        }
+    }
+}

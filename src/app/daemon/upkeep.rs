@@ -1,0 +1,100 @@
+//! Periodic work that depends on own records, run a few times a second: checking readiness, sending
+//! NOTIFY, and warning about conflicts with forward rules.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::spawn_blocking;
+use tracing::{info, warn};
+
+use super::clocks::ClockWatch;
+use super::membership::Seeds;
+use super::neighbours;
+use super::readiness::Readiness;
+use crate::app::config::Config;
+use crate::core::node::Node;
+use crate::core::wire::Profile;
+use crate::core::zones::{OwnRecords, Span};
+use crate::dns::Name;
+use crate::net::data_dir::DataDir;
+use crate::net::notify::Notifier;
+use crate::net::upstream::Upstreams;
+use crate::util::time::Time;
+
+const EVERY: Duration = Duration::from_millis(250);
+
+pub(super) struct Upkeep {
+    pub readiness: Readiness,
+    pub seeds: Seeds,
+    notifier: Notifier,
+    clocks: ClockWatch,
+    settings: Profile,
+    /// The conflicts between own zones and forward rules that have already been logged.
+    conflicts: Vec<String>,
+    data: Arc<DataDir>,
+    last: Time,
+}
+
+impl Upkeep {
+    /// `own_records` must be the state read from disk, before zone files are loaded, so that a file
+    /// that changed while the node was down triggers a NOTIFY.
+    pub fn new(now: Time, config: &Config, own_records: &OwnRecords, data: Arc<DataDir>) -> Self {
+        let joins = config.cluster.as_ref().is_some_and(|cluster| cluster.has_other_seeds());
+        let sources = config.listen.iter().map(|addr| addr.ip()).collect();
+        Self {
+            readiness: Readiness::new(now, joins && !data.has_caught_up()),
+            notifier: Notifier::new(own_records, config.notify.clone(), sources),
+            seeds: Seeds::default(),
+            clocks: ClockWatch::new(&data),
+            settings: config.profile(),
+            conflicts: Vec::new(),
+            data,
+            last: Time::ZERO,
+        }
+    }
+
+    pub fn reconfigure(&mut self, config: &Config, node: &mut Node) {
+        self.notifier.targets.clone_from(&config.notify);
+        self.settings = config.profile();
+        self.show_profile(node);
+    }
+
+    pub fn show_profile(&self, node: &mut Node) {
+        node.set_profile(neighbours::profile(self.settings.clone(), self.readiness.is_waiting()));
+    }
+
+    /// Matching another new node proves nothing, since it may lack the records too. So unless a
+    /// leaf is established, a match counts only once all seeds have joined or the wait has timed
+    /// out.
+    fn has_caught_up(&mut self, now: Time, node: &mut Node) -> bool {
+        let credible = neighbours::has_established_leaf(node)
+            || self.seeds.have_all_joined(node.ring())
+            || self.readiness.is_ready(now);
+        node.check_caught_up(now)
+            && node.is_policy_current()
+            && credible
+            && self.readiness.matched(now)
+    }
+
+    pub fn tend(&mut self, now: Time, node: &mut Node, upstreams: &Arc<Upstreams>) {
+        if now - self.last < EVERY {
+            return;
+        }
+        self.last = now;
+        self.clocks.log_changes(node);
+        self.clocks.save_changes(node, &self.data);
+        if self.readiness.is_waiting() && self.has_caught_up(now, node) {
+            self.show_profile(node);
+            info!("caught up with the ring's own records");
+            let data = Arc::clone(&self.data);
+            spawn_blocking(move || data.note_caught_up().inspect_err(|error| warn!("{error}")));
+        }
+        let is_sender = |origin: &Name| neighbours::sends_notify(node, &self.settings, origin);
+        self.notifier.tend(now, node.own_records().digest(Span::ALL), is_sender, upstreams);
+
+        let conflicts = node.catalog().read().conflicts(upstreams.scopes());
+        let new = conflicts.iter().filter(|conflict| !self.conflicts.contains(conflict));
+        new.for_each(|conflict| warn!("{conflict}"));
+        self.conflicts = conflicts;
+    }
+}

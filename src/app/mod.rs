@@ -1,0 +1,6 @@
+//! The program: its commands and settings, the daemon that drives a node, and the admin API.
+
+pub mod admin;
+pub mod cli;
+pub mod config;
+pub mod daemon;

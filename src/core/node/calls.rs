@@ -1,0 +1,289 @@
+//! The methods that a driver calls on a node, apart from those that deliver messages and the time.
+//! Each delegates to one part of the node.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::zone_sync::ZoneSync;
+use super::{ClientId, ClockError, Downtime, Node, Probed, Save, SavedBatch};
+use crate::core::policy::{CompileJob, Policy};
+use crate::core::ring::{Id, KnownPeer, Peer, Ring};
+use crate::core::store::{Reader, Store};
+use crate::core::wire::{Failure, Profile, Ticket};
+use crate::core::zones::{Content, Edit, Imported, OwnRecords, SharedCatalog};
+use crate::dns::{Fetched, Key, Scopes};
+use crate::util::time::Time;
+
+/// Starting and stopping.
+impl Node {
+    /// Restores the own records that an earlier run saved. Call this before any other event.
+    pub fn restore(&mut self, own_records: OwnRecords) {
+        self.cache.restore_purges(own_records.purges().clone());
+        self.zone_sync.restore(own_records);
+    }
+
+    pub fn set_name(&mut self, name: &str) {
+        self.cx.name = name.into();
+    }
+
+    pub fn set_profile(&mut self, profile: Profile) {
+        self.profiles.set_profile(&self.cx, profile);
+    }
+
+    pub fn set_scopes(&mut self, scopes: Scopes) {
+        self.zone_sync.set_scopes(scopes);
+    }
+
+    /// Updates the node's wall-clock time after the system clock was set or has drifted.
+    pub fn set_wall_clock(&mut self, now: Time, unix_micros: u64) {
+        self.cx.wall_clock.set(now, unix_micros, &self.cx.ring);
+    }
+
+    pub fn clock_error(&self) -> Option<ClockError> {
+        self.cx.wall_clock.error(self.cx.now)
+    }
+
+    /// Takes on what an earlier run knew of this machine's clock. Call this after
+    /// [`recall`](Self::recall): a node that has forgotten its ring goes by its own clock.
+    pub fn recall_clock(&mut self, now: Time, error: ClockError) {
+        if self.cx.ring.has_bootstrap_peers() {
+            self.cx.wall_clock.recall(now, error);
+        }
+    }
+
+    /// Replaces the addresses through which the ring is joined.
+    pub fn set_seeds(&mut self, now: Time, seeds: &[SocketAddr]) {
+        self.cx.ring.set_seeds(now, seeds);
+    }
+
+    /// Adds peers that an earlier run knew.
+    pub fn recall(&mut self, now: Time, peers: &[KnownPeer]) {
+        self.cx.ring.recall(now, peers);
+    }
+
+    pub fn ring(&self) -> &Ring {
+        &self.cx.ring
+    }
+
+    /// Starts to leave the ring. The driver keeps the node running until it
+    /// [`has_left`](Self::has_left).
+    pub fn leave(&mut self, now: Time) {
+        self.cx.set_time(now);
+        self.cx.ring.leave();
+        self.follow_ring();
+        self.cx.leaving = true;
+        self.replication.hand_over_all(&mut self.cx);
+    }
+
+    /// Whether the node is leaving, has handed all its data to peers, and has answered every
+    /// client.
+    pub fn has_left(&self) -> bool {
+        self.cx.leaving
+            && self.replication.is_idle()
+            && self.zone_sync.is_idle()
+            && self.resolver.waiting_clients() == 0
+    }
+}
+
+/// Queries.
+impl Node {
+    pub fn store(&self) -> &Store {
+        self.cache.store()
+    }
+
+    pub fn reader(&self, index: usize) -> Reader {
+        self.cache.store().reader(index)
+    }
+
+    /// Starts to resolve a client's query. Exactly one [`Action::Answer`](super::Action::Answer)
+    /// follows.
+    pub fn query(&mut self, now: Time, client: ClientId, key: Key) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.query(env, client, key));
+    }
+
+    pub fn fetched(&mut self, now: Time, key: &Key, result: Result<Fetched, Failure>) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.fetched(env, key, result));
+    }
+
+    /// Reports that a long fetch has got further, so that those who wait for it go on waiting.
+    pub fn fetch_progressed(&mut self, now: Time, key: &Key) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.fetch_progressed(env, key));
+    }
+
+    /// Delivers a late answer to a fetch that began at `asked` and was already reported as failed.
+    pub fn fetched_late(&mut self, now: Time, asked: Time, fetched: Fetched) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.fetched_late(env, asked, fetched));
+    }
+
+    /// Looks for a copy for an iteration, unless the way to it takes longer than `within`. Exactly
+    /// one [`Action::Found`](super::Action::Found) follows.
+    pub fn find(&mut self, now: Time, client: ClientId, key: Key, within: Duration) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.find(env, client, key, within));
+    }
+
+    /// Stores what an iteration that `began` at that time has learnt on its way.
+    pub fn learnt(&mut self, now: Time, began: Time, fetched: Fetched) {
+        self.cx.set_time(now);
+        self.resolve(|it, env| it.learnt(env, began, fetched));
+    }
+
+    pub fn forget_failures(&mut self, now: Time) {
+        self.resolver.forget_failures(now);
+    }
+}
+
+/// Keeping the cache across a stop.
+impl Node {
+    /// Returns a part of the cache to be saved, and the cursor for the next part, if there is one.
+    /// The first cursor is 0.
+    pub fn save_cache(&self, now: Time, save: Save, cursor: u32) -> (SavedBatch, Option<u32>) {
+        self.cache.save_step(now, save, cursor)
+    }
+
+    /// Returns the number of answers that were still of use. Call it only once the node
+    /// [`has_caught_up_since_start`](Self::has_caught_up_since_start), and so knows of all purges.
+    pub fn load_cache(&mut self, now: Time, batch: SavedBatch, downtime: Downtime) -> usize {
+        self.cx.set_time(now);
+        let window = self.replication.controller().window();
+        let loaded = self.cache.load(&mut self.cx, batch, downtime, window);
+        self.resolve(|it, env| it.answer_from_store(env));
+        loaded
+    }
+}
+
+/// Own records.
+impl Node {
+    pub fn own_records(&self) -> &OwnRecords {
+        self.zone_sync.own_records()
+    }
+
+    pub fn catalog(&self) -> &SharedCatalog {
+        self.own_records().catalog()
+    }
+
+    pub fn load_zones<'a>(
+        &mut self,
+        now: Time,
+        zones: impl IntoIterator<Item = &'a Content>,
+    ) -> Vec<Imported> {
+        self.cx.set_time(now);
+        self.sync_zones(|it, cx| it.load_zones(cx, zones))
+    }
+
+    /// Imports a zone. Exactly one [`Action::Edited`](super::Action::Edited) follows.
+    pub fn import_zone(&mut self, now: Time, client: ClientId, content: &Content, force: bool) {
+        self.cx.set_time(now);
+        self.sync_zones(|it, cx| it.import_zone(cx, client, content, force));
+    }
+
+    /// Submits an edit. Exactly one [`Action::Edited`](super::Action::Edited) follows.
+    pub fn edit(&mut self, now: Time, client: ClientId, edit: Edit) {
+        self.cx.set_time(now);
+        self.sync_zones(|it, cx| it.edit(cx, client, edit));
+        self.follow_ring();
+    }
+
+    /// Delivers the result of the last [`Action::Save`](super::Action::Save).
+    pub fn saved(&mut self, now: Time, result: Result<(), String>) {
+        self.cx.set_time(now);
+        self.sync_zones(|it, cx| it.saved(cx, result));
+        self.follow_ring();
+    }
+
+    pub fn check_caught_up(&mut self, now: Time) -> bool {
+        self.cx.set_time(now);
+        self.sync_zones(ZoneSync::check_caught_up)
+    }
+
+    /// Whether this node has the writes that it missed while it was down, or has tried for long
+    /// enough.
+    pub fn has_caught_up_since_start(&mut self, now: Time) -> bool {
+        self.cx.set_time(now);
+        self.sync_zones(ZoneSync::has_caught_up_since_start)
+    }
+}
+
+/// The policy.
+impl Node {
+    pub fn policy(&self) -> &Arc<Policy> {
+        self.policy.policy()
+    }
+
+    /// Whether the policy reflects all the own records that this node has.
+    pub fn is_policy_current(&self) -> bool {
+        self.policy().revision == self.own_records().reserved_revision()
+    }
+
+    /// Returns work if the policy is out of date. The driver runs it, puts the result into force,
+    /// and then calls [`compiled`](Self::compiled).
+    pub fn take_compile_job(&mut self) -> Option<CompileJob> {
+        self.policy.take_job(&self.cx, self.zone_sync.own_records())
+    }
+
+    pub fn compiled(&mut self, now: Time, policy: Arc<Policy>) {
+        self.cx.set_time(now);
+        self.sync_zones(|it, cx| it.note_policy_in_force(cx, policy.revision));
+        self.pools.review(&mut self.cx, &policy.pools);
+        self.policy.set(policy);
+        self.follow_ring();
+    }
+
+    /// Delivers the result of an [`Action::Probe`](super::Action::Probe).
+    pub fn probed(&mut self, now: Time, ticket: Ticket, result: &Probed) {
+        self.cx.set_time(now);
+        self.pools.probed(&mut self.cx, ticket, result);
+    }
+
+    /// Compiles the policy on this thread, as a driver does before it serves the first query.
+    pub fn compile_now(&mut self, now: Time) {
+        if let Some(job) = self.take_compile_job() {
+            self.compiled(now, job.run());
+        }
+    }
+
+    /// The ring's time of day, in microseconds since 1970.
+    pub fn ring_time(&self, now: Time) -> u64 {
+        self.cx.wall_clock.ring_time(now)
+    }
+}
+
+/// Diagnostics for operators that need replies from other nodes.
+impl Node {
+    /// Traces the route to the home of `key`. Exactly one
+    /// [`Action::Explained`](super::Action::Explained) follows.
+    pub fn explain(&mut self, now: Time, client: ClientId, key: Key) {
+        self.cx.set_time(now);
+        let ties = self.ties(&key);
+        self.traces.explain(&mut self.cx, &self.cache, client, key, ties);
+    }
+
+    /// Starts a survey of the ring. One [`Action::Surveyed`](super::Action::Surveyed) follows,
+    /// which is shared by calls that overlap.
+    pub fn survey(&mut self, now: Time) {
+        self.cx.set_time(now);
+        self.surveyor.survey(&mut self.cx);
+    }
+
+    /// Puts a question to every node but those in `skipped`. Exactly one
+    /// [`Action::Gathered`](super::Action::Gathered) follows.
+    pub fn gather(&mut self, now: Time, client: ClientId, question: &str, skipped: Vec<Id>) {
+        self.cx.set_time(now);
+        self.gatherings.start(&mut self.cx, client, question, skipped);
+    }
+
+    /// Delivers the result of an [`Action::WantReport`](super::Action::WantReport).
+    pub fn report(&mut self, now: Time, to: Peer, ticket: Ticket, report: Box<str>) {
+        self.cx.set_time(now);
+        self.gatherings.report(&mut self.cx, to, ticket, report);
+    }
+
+    pub fn note_queries(&mut self, now: Time, total: u64) {
+        self.surveyor.note_queries(&self.cx, now, total);
+    }
+}

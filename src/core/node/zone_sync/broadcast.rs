@@ -1,0 +1,317 @@
+//! A change goes down the routing table to every node. Acknowledgements come back up, and report
+//! which nodes have applied it and which have saved it.
+//!
+//! A node acknowledges once it serves the items, its save has succeeded or failed, and each branch
+//! below it has acknowledged or has proved unreachable. A repeated broadcast is just acknowledged
+//! again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::ZoneSync;
+use super::command::Requester;
+use super::download::Via;
+use crate::core::node::context::Context;
+use crate::core::node::timer::{SyncTimer, Timer};
+use crate::core::ring::{Id, Peer, Prefix};
+use crate::core::wire::{Broadcast, OwnMessage, Reach, Ticket, Trouble};
+use crate::core::zones::{Item, Merged, Seen};
+use crate::util::time::Time;
+
+pub(super) const DEADLINE: Duration = Duration::from_secs(5);
+/// The deadline for a broadcast that makes each node download a zone's content.
+const ZONE_DEADLINE: Duration = Duration::from_secs(120);
+/// Each level of the tree times out this much sooner than its parent, so that it has time to report
+/// the cause.
+const MARGIN: Duration = Duration::from_millis(400);
+const POLL: Duration = Duration::from_millis(100);
+const RESEND_AFTER: Duration = Duration::from_millis(500);
+/// A suspect that stays silent for this long is treated as unreachable rather than busy.
+pub(super) const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
+/// The longest that a broadcast waits for a comparison with its sender.
+const COMPARE_FOR: Duration = Duration::from_secs(1);
+const MAX_BROADCASTS: usize = 4_096;
+
+#[derive(Clone, Copy)]
+enum Parent {
+    /// The broadcast started on this node. The number counts the items that the edit changed.
+    Root(Requester, u32),
+    Peer(Peer, Ticket),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// Waiting for a zone's chunks.
+    Merging,
+    /// Since this time, waiting to learn from the sender whether records that the change does not
+    /// mention were deleted before it.
+    Comparing(Time),
+    /// Waiting for save number `save` to end, for the first `purges` purge markers to be applied to
+    /// the cache, and for revision `policy` to be in force.
+    Settling {
+        save: u64,
+        purges: u64,
+        policy: u64,
+    },
+    Settled,
+}
+
+struct Child {
+    branch: Prefix,
+    to: Option<Peer>,
+    sent: Time,
+    /// The last time at which the branch had a delegate that was not a suspect.
+    well: Time,
+}
+
+pub(super) struct OpenBroadcast {
+    parent: Parent,
+    row: u8,
+    about: Id,
+    items: Arc<[Item]>,
+    deadline: Time,
+    stage: Stage,
+    children: Vec<Child>,
+    reach: Reach,
+}
+
+impl ZoneSync {
+    pub(super) fn start_broadcast(
+        &mut self,
+        cx: &mut Context,
+        requester: Requester,
+        about: Id,
+        items: Vec<Item>,
+        changed: u32,
+    ) {
+        let span =
+            if items.iter().any(|item| item.root().is_some()) { ZONE_DEADLINE } else { DEADLINE };
+        self.open_broadcast(cx, Parent::Root(requester, changed), 0, about, items.into(), span);
+    }
+
+    pub(super) fn on_broadcast(
+        &mut self,
+        cx: &mut Context,
+        from: Peer,
+        Broadcast { ticket, row, about, millis, items }: Broadcast,
+    ) {
+        let same = |broadcast: &OpenBroadcast| matches!(broadcast.parent, Parent::Peer(peer, theirs) if peer.id == from.id && theirs == ticket);
+        if self.broadcasts.len() < MAX_BROADCASTS && !self.broadcasts.values().any(same) {
+            self.open_broadcast(
+                cx,
+                Parent::Peer(from, ticket),
+                row,
+                about,
+                items,
+                ZONE_DEADLINE.min(Duration::from_millis(millis.into())),
+            );
+        }
+    }
+
+    fn open_broadcast(
+        &mut self,
+        cx: &mut Context,
+        parent: Parent,
+        row: u8,
+        about: Id,
+        items: Arc<[Item]>,
+        span: Duration,
+    ) {
+        let ticket = cx.ticket();
+        let deadline = cx.now + span;
+        let broadcast = OpenBroadcast {
+            parent,
+            row,
+            about,
+            items,
+            deadline,
+            stage: Stage::Merging,
+            children: Vec::new(),
+            reach: Reach::default(),
+        };
+        self.broadcasts.insert(ticket, broadcast);
+        self.on_broadcast_timer(cx, ticket);
+    }
+
+    pub(super) fn on_broadcast_ack(
+        &mut self,
+        cx: &mut Context,
+        from: Peer,
+        ticket: Ticket,
+        reach: Reach,
+    ) {
+        cx.ring.heard(cx.now, from);
+        let Some(broadcast) = self.broadcasts.get_mut(&ticket) else { return };
+        if let Some(place) =
+            broadcast.children.iter().position(|child| child.branch.ids().contains(&from.id))
+        {
+            broadcast.children.swap_remove(place);
+            broadcast.reach.add(reach, broadcast.about, 1 + cx.settings.backups);
+            self.advance_broadcast(cx, ticket);
+        }
+    }
+
+    pub(super) fn on_broadcast_timer(&mut self, cx: &mut Context, ticket: Ticket) {
+        self.advance_broadcast(cx, ticket);
+        if self.broadcasts.contains_key(&ticket) {
+            cx.timers.set(cx.now + POLL, Timer::ZoneSync(SyncTimer::Broadcast(ticket)));
+        }
+    }
+
+    /// Advances every open broadcast. Call this when a save, a purge sweep, a download or a
+    /// comparison has ended.
+    pub fn advance_broadcasts(&mut self, cx: &mut Context) {
+        for ticket in self.broadcasts.keys().copied().collect::<Vec<_>>() {
+            self.advance_broadcast(cx, ticket);
+        }
+    }
+
+    fn advance_broadcast(&mut self, cx: &mut Context, ticket: Ticket) {
+        let Some(mut broadcast) = self.broadcasts.remove(&ticket) else { return };
+        if broadcast.stage == Stage::Merging {
+            self.merge_broadcast(cx, &mut broadcast);
+        }
+        if let (Stage::Comparing(since), Parent::Peer(source, _)) =
+            (broadcast.stage, broadcast.parent)
+        {
+            if self.has_pulled(source, since) {
+                self.pass_on(cx, &mut broadcast);
+            } else if cx.now >= since + COMPARE_FOR {
+                // This node may still serve what the change deletes, so the writer must be told.
+                broadcast.reach.note(Trouble::Unreachable, cx.ring.me());
+                self.pass_on(cx, &mut broadcast);
+            } else {
+                self.pull_from(cx, source);
+            }
+        }
+        let me = cx.ring.me();
+        if let Stage::Settling { save, purges, policy } = broadcast.stage
+            && policy <= self.policy_in_force
+            && purges <= self.purges_cleared
+            && let Some(result) = self.disk.result_of(save)
+        {
+            broadcast.reach.add(
+                Reach::served(me.id, result.is_ok()),
+                broadcast.about,
+                1 + cx.settings.backups,
+            );
+            result.unwrap_or_else(|cause| broadcast.reach.note(Trouble::Disk(cause), me));
+            broadcast.stage = Stage::Settled;
+        }
+        let mut children = std::mem::take(&mut broadcast.children);
+        children.retain_mut(|child| self.tend_child(cx, ticket, &mut broadcast, child));
+        broadcast.children = children;
+
+        if cx.now < broadcast.deadline
+            && (broadcast.stage != Stage::Settled || !broadcast.children.is_empty())
+        {
+            self.broadcasts.insert(ticket, broadcast);
+            return;
+        }
+        let late = broadcast
+            .children
+            .iter()
+            .filter_map(|child| child.to)
+            .chain((broadcast.stage != Stage::Settled).then_some(me));
+        late.for_each(|peer| broadcast.reach.note(Trouble::Unconfirmed, peer));
+        match broadcast.parent {
+            Parent::Root(requester, changed) => self.finish_edit(
+                cx,
+                requester,
+                Ok(broadcast.reach.into_report(changed, 1 + cx.settings.backups)),
+            ),
+            Parent::Peer(peer, ticket) => {
+                cx.send(peer, OwnMessage::BroadcastAck { ticket, reach: Box::new(broadcast.reach) })
+            }
+        }
+    }
+
+    fn merge_broadcast(&mut self, cx: &mut Context, broadcast: &mut OpenBroadcast) {
+        if self.downloads.includes(&broadcast.items) {
+            return;
+        }
+        let unserved = |item: &Item| {
+            item.zone()
+                .is_some_and(|(origin, rank)| !self.own_records.has_zone_version(origin, rank))
+        };
+        if let Parent::Peer(source, _) = broadcast.parent
+            && broadcast.items.iter().any(unserved)
+        {
+            // A change cannot be served without the zone version that it applies to, so fetch that
+            // first.
+            return self.pull_from(cx, source);
+        }
+        // A purge is applied whatever its age seems to be, since either clock may be wrong.
+        let merged = self.merge_items(&broadcast.items, Seen::NOTHING, 0);
+        if let Parent::Peer(source, _) = broadcast.parent
+            && merged.contains(&Merged::Incomplete)
+        {
+            return self.download(cx, source, Via::Broadcast, broadcast.items.to_vec());
+        }
+        if merged.iter().any(|merged| matches!(merged, Merged::Outranked | Merged::Incomplete)) {
+            broadcast.reach.note(Trouble::Outranked, cx.ring.me());
+            // Do not forward zone versions, since the nodes below could not download a superseded
+            // version's content from this node.
+            broadcast.items =
+                broadcast.items.iter().filter(|item| item.root().is_none()).cloned().collect();
+        }
+        let is_unsure = |item| self.own_records.keeps_unmentioned(item);
+        if matches!(broadcast.parent, Parent::Peer(..)) && broadcast.items.iter().any(is_unsure) {
+            broadcast.stage = Stage::Comparing(cx.now);
+        } else {
+            self.pass_on(cx, broadcast);
+        }
+    }
+
+    fn pass_on(&mut self, cx: &mut Context, broadcast: &mut OpenBroadcast) {
+        let is_policy = broadcast.items.iter().any(Item::is_reserved);
+        broadcast.stage = Stage::Settling {
+            policy: if is_policy { self.own_records.reserved_revision() } else { 0 },
+            save: self.request_save(cx),
+            purges: self.own_records.purges().read().arrivals(),
+        };
+        let child = |branch| Child { branch, to: None, sent: cx.now, well: cx.now };
+        broadcast.children = cx.ring.branches(broadcast.row).map(child).collect();
+    }
+
+    /// Sends the broadcast to a branch, resending it or switching to another delegate if need be.
+    /// Returns whether to keep waiting for that branch.
+    fn tend_child(
+        &mut self,
+        cx: &mut Context,
+        ticket: Ticket,
+        broadcast: &mut OpenBroadcast,
+        child: &mut Child,
+    ) -> bool {
+        let now = cx.now;
+        let delegate = cx.ring.delegate(child.branch);
+        if delegate
+            .and_then(|peer| cx.ring.contact(peer.id))
+            .is_some_and(|contact| !contact.is_suspect())
+            || cx.stall.end > child.well
+        {
+            child.well = now;
+        }
+        let reachable = if now - child.well < UNREACHABLE_AFTER { delegate } else { None };
+        let Some(to) = reachable else {
+            child.to.into_iter().for_each(|peer| broadcast.reach.note(Trouble::Unreachable, peer));
+            return false;
+        };
+        if child.to != Some(to) || now - child.sent >= RESEND_AFTER {
+            child.to = Some(to);
+            child.sent = now;
+            let millis = (broadcast.deadline - now).saturating_sub(MARGIN).as_millis() as u32;
+            let message = Broadcast {
+                ticket,
+                row: child.branch.digits(),
+                about: broadcast.about,
+                millis,
+                items: Arc::clone(&broadcast.items),
+            };
+            cx.send(to, OwnMessage::Broadcast(message));
+        } else if now - child.sent >= POLL {
+            cx.ring.check(now, to.id);
+        }
+        true
+    }
+}

@@ -1,0 +1,78 @@
+use super::*;
+use crate::core::node::Action;
+use crate::core::node::clock_offset::ClockOffsets;
+use crate::core::node::testing::*;
+use crate::core::node::timer::Timer;
+use crate::core::wire::{EditResult, Message};
+use crate::core::zones::tests::{HEAD, content};
+use crate::core::zones::{Edit, Span};
+use crate::dns::Type;
+use crate::dns::testing::key;
+
+fn results(cx: &mut Context) -> Vec<EditResult> {
+    let result =
+        |action| if let Action::Edited { result, .. } = action { Some(result) } else { None };
+    actions(cx).into_iter().filter_map(result).collect()
+}
+
+#[test]
+fn a_write_is_served_at_once_and_confirmed_only_if_it_is_saved() {
+    for saved in [Ok(()), Err("the disk is full".to_owned())] {
+        let mut cx = context(0, &[]);
+        let mut zones = ZoneSync::default();
+        let data = vec![[192, 0, 2, 1].into()];
+        zones.edit(
+            &mut cx,
+            ClientId(1),
+            Edit::Set { name: host().name(), rtype: Type::A, ttl: 5, data },
+        );
+        assert!(zones.answers_for(&host()) && !zones.is_idle());
+        assert!(matches!(actions(&mut cx)[..], [Action::Save(_)]));
+
+        zones.saved(&mut cx, saved.clone());
+        assert!(
+            matches!(&results(&mut cx)[..], [Ok(report)] if report.is_confirmed() == saved.is_ok())
+        );
+        assert_eq!(zones.disk_fault(), saved.err());
+    }
+}
+
+#[test]
+fn a_purge_is_confirmed_only_once_the_cache_has_been_cleared() {
+    let mut cx = context(0, &[]);
+    let mut zones = ZoneSync::default();
+    zones.edit(&mut cx, ClientId(1), Edit::Purge { name: host().name(), subtree: false });
+    assert_eq!([zones.take_new_purges(), zones.take_new_purges()], [true, false]);
+    zones.saved(&mut cx, Ok(()));
+    assert!(results(&mut cx).is_empty());
+
+    zones.note_purges_cleared(1);
+    zones.advance_broadcasts(&mut cx);
+    assert!(matches!(&results(&mut cx)[..], [Ok(report)] if report.is_confirmed()));
+}
+
+#[test]
+fn a_digest_leads_a_peer_to_fetch_the_zone_that_it_lacks() {
+    let mut nodes =
+        [(0, 1), (1, 0)].map(|(me, other)| (context(me, &[other]), ZoneSync::default()));
+    let (cx, zones) = &mut nodes[0];
+    zones.load_zones(cx, [&content(HEAD)]);
+    let (cx, zones) = &mut nodes[1];
+    assert!(!zones.check_caught_up(cx));
+    for from in [0, 1].repeat(10) {
+        let messages = sent(&mut nodes[from].0);
+        let (cx, zones) = &mut nodes[1 - from];
+        let offset = ClockOffsets::new().measure(cx, peer(from as u8), cx.now, None);
+        for (_, message) in messages {
+            let Message::Own(message) = message else { panic!("{message:?}") };
+            zones.handle(cx, peer(from as u8), message, offset);
+        }
+        while let Some(Timer::ZoneSync(timer)) = cx.timers.pop_due(cx.now) {
+            zones.on_timer(cx, timer);
+        }
+        zones.advance_attempts(cx);
+    }
+    let [(_, first), (cx, second)] = &mut nodes;
+    assert!(second.answers_for(&key("ns.z", Type::A)) && second.check_caught_up(cx));
+    assert_eq!(first.own_records().digest(Span::ALL), second.own_records().digest(Span::ALL));
+}

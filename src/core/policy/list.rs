@@ -1,0 +1,187 @@
+//! The content of one list, and the document that holds it.
+//!
+//! The document's sections are its head, its patterns, a *base* table of names, and any *layers*. A
+//! layer is a table of the names that one update changed. An update adds a layer and leaves the
+//! other tables as they are, so only the difference travels and is written to disk. Once much has
+//! changed, an update starts again with a new base.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::filter::{Filter, Probe};
+use super::patterns::Pattern;
+use super::qualifier::Qualifier;
+use super::rule::{Priority, RuleSet};
+use super::stored::{Head, decode, encode, list_name, split};
+use super::table::{Table, to_wire};
+use super::{Location, Parsed, Report};
+use crate::core::ring::Id;
+use crate::core::zones::{ChunkId, Content, Part};
+
+/// A new base is written once the list differs from the old one in one name in this many.
+const REBASE_AT_ONE_IN: usize = 8;
+/// The layers are merged into one once there are this many, or they reach twice that size.
+const MAX_LAYERS: usize = 64;
+/// It rises whenever a release comes to read some list's text differently.
+const READER: u32 = 1;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListHead {
+    pub name: String,
+    pub location: Location,
+    /// The node that read it, and when, in seconds since 1970.
+    pub read_by: Id,
+    pub read_at: u64,
+    pub validator: Validator,
+    pub report: Report,
+}
+
+/// What shows whether the list has changed, without reading it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Validator {
+    pub etag: Option<String>,
+    pub last_modified: Option<String>,
+    /// For a file in a node's settings: when it was modified, in nanoseconds since 1970, and its size.
+    pub file: Option<(u64, u64)>,
+}
+
+/// It follows the patterns in their section, where the release before does not look.
+#[derive(Default, Serialize, Deserialize)]
+struct Supplement {
+    /// The [`READER`] that read the list's text.
+    reader: u32,
+    is_allowlist: bool,
+    qualified: Vec<(Pattern, Box<Qualifier>)>,
+}
+
+pub struct ListContent {
+    pub head: ListHead,
+    pub is_allowlist: bool,
+    /// An earlier release read it, so the same text may give other rules now.
+    pub is_outdated: bool,
+    pub(super) root: ChunkId,
+    /// Those with a qualifier come last.
+    pub(super) patterns: Vec<Arc<Pattern>>,
+    base: Table,
+    layers: Vec<Table>,
+    /// All layers merged. A name that has been removed has no rules here.
+    changes: Table,
+    filter: Filter,
+    /// Each kind of rule that some name has.
+    kinds: RuleSet,
+    /// The highest priority among them.
+    pub(super) highest: Option<Priority>,
+}
+
+impl ListContent {
+    /// `sections` are those after the head.
+    pub(super) fn read(head: ListHead, root: ChunkId, sections: Vec<Vec<Part>>) -> Self {
+        let mut sections = sections.into_iter();
+        let (plain, supplement): (Vec<Pattern>, Option<Supplement>) =
+            sections.next().and_then(|section| decode(&section)).unwrap_or_default();
+        let Supplement { reader, is_allowlist, qualified } = supplement.unwrap_or_default();
+        let qualified =
+            qualified.into_iter().map(|(it, with)| Pattern { qualifier: Some(with), ..it });
+        let patterns = plain.into_iter().filter(|it| !it.was_misread()).chain(qualified);
+        let patterns = patterns.map(Arc::new).collect();
+        let base = Table::new(sections.next().unwrap_or_default());
+        let layers: Vec<_> = sections.take(MAX_LAYERS).map(Table::new).collect();
+        let merge = |older: Table, newer| older.join(newer, |_, older, newer| newer.or(older));
+        let changes = layers.iter().fold(Table::default(), merge);
+
+        let mut filter = Filter::new(base.capacity() + changes.capacity());
+        let mut kinds = RuleSet::default();
+        let mut wire = Vec::new();
+        for table in [&base, &changes] {
+            table.for_each(|key, rules| {
+                to_wire(key, &mut wire);
+                filter.insert(Probe::new(&wire));
+                kinds = kinds | rules;
+            });
+        }
+        let highest = kinds.iter().next_back().map(|(priority, _)| priority);
+        let is_outdated = reader < READER;
+        Self {
+            head,
+            is_allowlist,
+            is_outdated,
+            root,
+            patterns,
+            base,
+            layers,
+            changes,
+            filter,
+            kinds,
+            highest,
+        }
+    }
+
+    /// Whether reading the list again has brought nothing new.
+    pub fn is_same(&self, head: &ListHead, parsed: &Parsed) -> bool {
+        let ours = &self.head;
+        (&ours.location, &ours.validator, &ours.report)
+            == (&head.location, &head.validator, &head.report)
+            && !self.is_outdated
+            && self.is_allowlist == parsed.is_allowlist
+            && self.patterns == parsed.patterns
+            && self.update(&parsed.names).is_some_and(|(_, layer)| layer.is_empty())
+    }
+
+    pub fn has_qualifiers(&self) -> bool {
+        self.patterns.last().is_some_and(|it| it.qualifier.is_some())
+    }
+
+    pub(super) fn may_have(&self, probe: Probe) -> bool {
+        self.filter.may_have(probe)
+    }
+
+    pub(super) fn get(&self, key: &[u8]) -> RuleSet {
+        self.changes.get(key).or_else(|| self.base.get(key)).unwrap_or_default()
+    }
+
+    pub(super) fn cancels_any(&self) -> bool {
+        self.kinds.cancels_any()
+    }
+
+    /// The layers to keep and the layer to add so that this list has `names`, or `None` if it should
+    /// get a new base.
+    fn update(&self, names: &Table) -> Option<(&[Table], Table)> {
+        let differs = |_: &[u8], old, new: Option<_>| (old != new).then(|| new.unwrap_or_default());
+        let changes = self.base.join(names, differs);
+        let limit = self.base.capacity() / REBASE_AT_ONE_IN;
+        if changes.capacity() > limit {
+            return None;
+        }
+        let layer = self.changes.join(&changes, |key, old, new| {
+            let new = new.or_else(|| self.base.get(key)).unwrap_or_default();
+            (old != Some(new)).then_some(new)
+        });
+        let size: usize = self.layers.iter().chain([&layer]).map(Table::capacity).sum();
+        let has_room = self.layers.len() < MAX_LAYERS && size <= 2 * limit;
+        Some(if has_room || layer.is_empty() { (&self.layers, layer) } else { (&[], changes) })
+    }
+}
+
+impl Parsed {
+    /// Builds the document for this list, sharing what it can with the `previous` one.
+    pub fn document(&self, head: ListHead, serial: u32, previous: Option<&ListContent>) -> Content {
+        let origin = list_name(&head.name);
+        let head = encode(&Head::List(head));
+        let plain = Vec::from_iter(self.patterns.iter().filter(|it| it.qualifier.is_none()));
+        let apart = |it: &Arc<Pattern>| it.qualifier.clone().map(|with| (Pattern::clone(it), with));
+        let qualified = self.patterns.iter().filter_map(apart).collect();
+        let supplement = Supplement { reader: READER, is_allowlist: self.is_allowlist, qualified };
+        let patterns = encode(&(plain, supplement));
+        let mut sections = vec![split(&head), split(&patterns)];
+        let update = previous.and_then(|previous| previous.update(&self.names));
+        match previous.zip(update.as_ref()) {
+            Some((previous, (kept, layer))) => {
+                sections.push(previous.base.parts());
+                sections.extend(kept.iter().chain([layer]).map(Table::parts));
+            }
+            None => sections.push(self.names.parts()),
+        }
+        Content::document(origin, serial, &sections)
+    }
+}

@@ -1,0 +1,97 @@
+//! Ids of writes, and version vectors, which say which writes have been seen.
+
+use serde::{Deserialize, Serialize};
+
+use super::set::fingerprint;
+use crate::core::replication::Version;
+
+/// Writers with a lower number are not real ones: see [`WriteId::is_inferred`].
+const FIRST_WRITER: u64 = 1 << 63;
+
+/// Names one edit. A writer numbers its edits in order, and no two nodes or runs share a writer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct WriteId {
+    pub writer: u64,
+    pub sequence: u64,
+}
+
+impl WriteId {
+    /// Stands for a record that comes from the zone's file.
+    pub(super) const FILE: Self = Self { writer: 0, sequence: 0 };
+
+    /// The id before a new writer's first edit. Writers sort by the time at which they began.
+    pub fn of_new_writer(unix_micros: u64, unique: &[u8]) -> Self {
+        let seconds = unix_micros / 1_000_000;
+        Self { writer: FIRST_WRITER | seconds << 31 | fingerprint(unique) >> 33, sequence: 0 }
+    }
+
+    /// Stands for a write by the first release, which had a version and no id.
+    pub(super) fn of_version(version: Version) -> Self {
+        Self { writer: 1, sequence: version.0 }
+    }
+
+    /// In a node's own [`Seen`], says that the ring had a node of the first release until this time.
+    /// That node may have stored any earlier state of a set, without its history.
+    pub(super) fn first_release_until(unix_micros: u64) -> Self {
+        Self { writer: 2, sequence: unix_micros }
+    }
+
+    /// Whether no writer issued this id. No node can say that it has seen every such write up to
+    /// some point.
+    pub(super) fn is_inferred(self) -> bool {
+        self.writer < FIRST_WRITER
+    }
+}
+
+/// For each writer, the latest of its writes that has been seen, together with all before it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "Vec<WriteId>")]
+pub struct Seen(Vec<WriteId>);
+
+impl From<Vec<WriteId>> for Seen {
+    fn from(mut ids: Vec<WriteId>) -> Self {
+        ids.sort_unstable();
+        ids.reverse();
+        ids.dedup_by_key(|id| id.writer);
+        ids.reverse();
+        Self(ids)
+    }
+}
+
+impl Seen {
+    pub const NOTHING: &Self = &Self(Vec::new());
+
+    pub(super) fn covers(&self, id: WriteId) -> bool {
+        self.find(id).is_ok_and(|place| id.sequence <= self.0[place].sequence)
+    }
+
+    /// The latest write of each writer, from the oldest writer on.
+    pub(super) fn latest(&self) -> &[WriteId] {
+        &self.0
+    }
+
+    pub(super) fn add(&mut self, id: WriteId) {
+        match self.find(id) {
+            Ok(place) => self.0[place] = self.0[place].max(id),
+            Err(place) => self.0.insert(place, id),
+        }
+    }
+
+    pub(super) fn merge(&mut self, other: &Self) {
+        other.0.iter().for_each(|id| self.add(*id));
+    }
+
+    /// Drops the oldest writers that `may_go` allows, until no more than `limit` are left.
+    pub(super) fn shorten(&mut self, limit: usize, may_go: impl Fn(WriteId) -> bool) {
+        let mut excess = self.0.len().saturating_sub(limit);
+        self.0.retain(|id| {
+            let goes = excess > 0 && may_go(*id);
+            excess -= usize::from(goes);
+            !goes
+        });
+    }
+
+    fn find(&self, id: WriteId) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&id.writer, |known| known.writer)
+    }
+}

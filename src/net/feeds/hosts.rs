@@ -1,0 +1,136 @@
+//! Follows this node's hosts and lease files.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use tracing::warn;
+
+use super::watch::Watch;
+use crate::core::policy::{Host, HostsFile, parse_hosts};
+use crate::dns::Name;
+use crate::net::text_file::read_text;
+use crate::util::error::{Error, Result};
+
+const MAX_FILE: u64 = 64 << 20;
+
+struct Followed {
+    path: PathBuf,
+    watch: Watch,
+    /// `None` until it has been read.
+    file: Option<HostsFile>,
+    fault: Option<String>,
+}
+
+#[derive(Default)]
+pub(super) struct HostsFiles {
+    files: Vec<Followed>,
+    pub domain: Option<Name>,
+}
+
+/// Kea's cleanup moves the current leases to the first two of these files, or to the third for a
+/// moment, and starts its own file afresh. They are in the order in which they were written.
+fn earlier_lease_files(path: &Path) -> [PathBuf; 3] {
+    ["2", "1", "completed"].map(|suffix| path.with_added_extension(suffix))
+}
+
+fn is_missing(error: &Error) -> bool {
+    matches!(error, Error::File { source, .. } if source.kind() == ErrorKind::NotFound)
+}
+
+/// Reads a file as `serve` would. `now` is in seconds since 1970.
+pub fn check_hosts_file(path: &Path, domain: Option<&Name>, now: u64) -> Result<HostsFile> {
+    let mut text = read_text(path, MAX_FILE)?;
+    let is_kea = |text: &str| text.starts_with("address,");
+    if is_kea(&text) {
+        let earlier = earlier_lease_files(path).map(|path| read_text(&path, MAX_FILE));
+        let earlier = earlier.into_iter().filter(|read| !read.as_ref().is_err_and(is_missing));
+        let mut texts = earlier.collect::<Result<Vec<_>>>()?;
+        texts.retain(|text| is_kea(text));
+        texts.push(text);
+        text = texts.join("\n");
+    }
+    Ok(parse_hosts(&text, domain, now))
+}
+
+impl Followed {
+    fn read(&mut self, domain: Option<&Name>, now: u64) {
+        let was_empty = self.file.as_ref().is_some_and(|file| file.hosts.is_empty());
+        let was_empty = self.fault.take().is_none() && was_empty;
+        match check_hosts_file(&self.path, domain, now) {
+            Ok(file) => {
+                let reasons = |file: &HostsFile| {
+                    Vec::from_iter(file.report.skipped.iter().map(|it| it.reason.clone()))
+                };
+                let path = self.path.display();
+                if self.file.as_ref().map(reasons).unwrap_or_default() != reasons(&file) {
+                    file.report.describe_skipped().for_each(|line| warn!("{path}: {line}"));
+                }
+                // A lease file may be empty for a while, so that alone is logged and is no fault.
+                match file.complaint().map(|complaint| format!("{path}: {complaint}")) {
+                    Some(complaint) if file.is_mistaken() => self.fault = Some(complaint),
+                    Some(complaint) if !was_empty => warn!("{complaint}"),
+                    _ => {}
+                }
+                self.file = Some(file);
+            }
+            Err(error) => {
+                let is_gone = is_missing(&error);
+                self.fault = Some(format!(
+                    "{error}{}",
+                    if is_gone { "" } else { "; its names stay as they were" }
+                ));
+                match &mut self.file {
+                    _ if is_gone => self.file = Some(HostsFile::default()),
+                    Some(file) => file.expires = None,
+                    None => {}
+                }
+            }
+        }
+    }
+}
+
+impl HostsFiles {
+    pub fn new(paths: &[PathBuf], domain: Option<Name>) -> Self {
+        let follow = |path: &PathBuf| {
+            let watched = earlier_lease_files(path).into_iter().chain([path.clone()]).collect();
+            Followed { path: path.clone(), watch: Watch::new(watched), file: None, fault: None }
+        };
+        Self { files: paths.iter().map(follow).collect(), domain }
+    }
+
+    pub fn paths(&self) -> Vec<String> {
+        self.files.iter().map(|file| file.path.display().to_string()).collect()
+    }
+
+    /// Whether the node has anything to tell the ring. A domain by itself keeps its names at home.
+    pub fn are_in_use(&self) -> bool {
+        !self.files.is_empty() || self.domain.is_some()
+    }
+
+    pub fn faults(&self) -> impl Iterator<Item = String> {
+        self.files.iter().filter_map(|file| file.fault.clone())
+    }
+
+    /// Reads each file that has changed or in which a lease has expired, and returns whether any has.
+    pub fn poll(&mut self, now: u64) -> bool {
+        let mut has_changed = false;
+        for followed in &mut self.files {
+            let expires = followed.file.as_ref().and_then(|file| file.expires);
+            if followed.watch.should_read() || expires.is_some_and(|expires| expires <= now) {
+                followed.read(self.domain.as_ref(), now);
+                has_changed = true;
+            }
+        }
+        has_changed
+    }
+
+    /// The hosts of all files, sorted. While a file has yet to be readable, the hosts that the ring
+    /// has `held` for this node stand in for it.
+    pub fn hosts(&self, held: &[Host]) -> Vec<Host> {
+        let of_file = |it: &Followed| it.file.as_ref().map_or(held, |file| &file.hosts).to_vec();
+        let mut hosts: Vec<_> = self.files.iter().flat_map(of_file).collect();
+        hosts.sort();
+        hosts.dedup();
+        hosts
+    }
+}

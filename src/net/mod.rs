@@ -1,0 +1,20 @@
+//! Sockets, disks and clocks: listeners, upstreams, peer links, downloads and the data directory.
+//!
+//! It may use `core`, and does not run a node. `app` joins the two.
+
+pub mod background;
+pub mod clock;
+pub mod data_dir;
+pub mod dnssec;
+pub mod endpoint;
+pub mod feeds;
+pub mod health_check;
+pub mod http_client;
+pub mod key_file;
+pub mod notify;
+pub mod server;
+pub mod text_file;
+pub mod throttle;
+pub mod tls;
+pub mod transport;
+pub mod upstream;

@@ -1,0 +1,122 @@
+//! The state shared by all listeners and by the driver that answers their misses.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use crossbeam_utils::CachePadded;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, mpsc};
+
+use super::query_log::Line;
+use super::stats::{Counts, Dropped, Stats};
+use super::{AccessList, ConnectionLimits, History, Miss, QueryLog, RateLimit, SignedUpdate};
+use crate::core::policy::{Policy, RebindingGuard};
+use crate::core::zones::SharedCatalog;
+use crate::dns::{BlockResponse, Cookies, Query, Scopes, TsigKey};
+use crate::net::throttle::Throttle;
+use crate::net::tls::Identity;
+
+/// The capacities of the queues that carry misses and updates to the node's thread.
+const MISS_QUEUE: usize = 16_384;
+const UPDATE_QUEUE: usize = 256;
+/// The memory budget, in bytes, for large replies that are queued on all connections together.
+const REPLY_MEMORY: usize = 32 << 20;
+const SMALL_REPLY: usize = 1_024;
+
+/// The settings that a reload may replace.
+#[derive(Clone)]
+pub struct ServerSettings {
+    pub access: AccessList,
+    pub keys: Vec<TsigKey>,
+    pub scopes: Scopes,
+    pub query_log: Option<QueryLog>,
+    pub cookies: Cookies,
+    pub rate: Option<RateLimit>,
+    pub connections: ConnectionLimits,
+    pub identity: Option<Identity>,
+    pub block_response: BlockResponse,
+    pub rebinding_guard: Option<RebindingGuard>,
+    /// It comes from the ring, and is kept here so that a batch of queries loads one pointer.
+    pub policy: Arc<Policy>,
+}
+
+pub struct Shared {
+    pub settings: ArcSwap<ServerSettings>,
+    pub catalog: SharedCatalog,
+    /// The node's name, as returned by NSID and `id.server`.
+    pub name: Arc<str>,
+    pub history: Option<History>,
+    pub(super) misses: mpsc::Sender<Miss>,
+    pub(super) updates: mpsc::Sender<SignedUpdate>,
+    /// Sets of counters: the first for replies to misses, then one for each UDP worker. Connections
+    /// are spread over all of them.
+    pub(super) stats: Box<[CachePadded<Stats>]>,
+    reply_memory: Arc<Semaphore>,
+    pub(super) log: Throttle<IpAddr>,
+}
+
+/// The receiving ends of the queues from the listeners to the node.
+pub struct Work {
+    pub misses: mpsc::Receiver<Miss>,
+    pub updates: mpsc::Receiver<SignedUpdate>,
+}
+
+impl Shared {
+    pub fn new(
+        settings: ServerSettings,
+        catalog: SharedCatalog,
+        name: &str,
+        workers: usize,
+        history: Option<History>,
+    ) -> (Arc<Self>, Work) {
+        let (misses, missed) = mpsc::channel(MISS_QUEUE);
+        let (updates, updated) = mpsc::channel(UPDATE_QUEUE);
+        let settings = ArcSwap::from_pointee(settings);
+        let stats = (0..=workers).map(|_| CachePadded::default()).collect();
+        let shared = Self {
+            settings,
+            catalog,
+            name: name.into(),
+            history,
+            misses,
+            updates,
+            stats,
+            reply_memory: Arc::new(Semaphore::new(REPLY_MEMORY)),
+            log: Throttle::new(),
+        };
+        (Arc::new(shared), Work { misses: missed, updates: updated })
+    }
+
+    /// Reserves memory for a reply of this size until its client reads it. A small reply needs no
+    /// permit.
+    pub(super) fn hold_reply(
+        &self,
+        bytes: usize,
+    ) -> Result<Option<OwnedSemaphorePermit>, TryAcquireError> {
+        (bytes > SMALL_REPLY)
+            .then(|| Arc::clone(&self.reply_memory).try_acquire_many_owned(bytes as u32))
+            .transpose()
+    }
+
+    pub fn policy(&self) -> Arc<Policy> {
+        Arc::clone(&self.settings.load().policy)
+    }
+
+    pub fn counts(&self) -> Counts<u64> {
+        let mut total = Counts::default();
+        self.stats.iter().for_each(|stats| stats.add_to(&mut total));
+        total
+    }
+
+    /// Counts and logs a reply.
+    #[inline]
+    pub(super) fn note(&self, settings: &ServerSettings, stats: &Stats, query: &Query, line: Line) {
+        stats.replied(line.origin, line.rcode);
+        if settings.query_log.as_ref().is_some_and(|log| !log.push(query, line.clone())) {
+            stats.dropped(Dropped::QueryLog);
+        }
+        if let Some(history) = &self.history {
+            history.push(query, line);
+        }
+    }
+}

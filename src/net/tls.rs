@@ -1,0 +1,153 @@
+//! TLS configuration: the authorities for verifying upstreams, and the certificate shown to
+//! clients.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Once};
+
+use rustls::Error::InvalidCertificate;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
+use tokio::task::spawn_blocking;
+use tracing::warn;
+
+use crate::net::text_file::read_text;
+use crate::util::error::{Error, Result};
+use crate::util::text::STRAY;
+
+const MAX_FILE: u64 = 4 << 20;
+
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but is small and links statically"
+)]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// The authorities that an upstream's certificate has to come from.
+#[derive(Clone, Debug)]
+pub struct Authorities(Arc<RootCertStore>);
+
+impl Default for Authorities {
+    fn default() -> Self {
+        Self(Arc::new(RootCertStore::empty()))
+    }
+}
+
+impl PartialEq for Authorities {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.roots == other.0.roots
+    }
+}
+
+impl Authorities {
+    /// Loads the authorities in `files`. With no files it uses the system's, and if the system has
+    /// none, as in a bare container, Mozilla's.
+    pub fn load(files: &[PathBuf]) -> Result<Self> {
+        let mut store = RootCertStore::empty();
+        for path in files {
+            for certificate in read_certificates(path)? {
+                (store.add(certificate)).map_err(|cause| {
+                    Error::content(path, format!("it is no usable authority: {cause}"))
+                })?;
+            }
+        }
+        if store.is_empty() {
+            let native = rustls_native_certs::load_native_certs();
+            if let Some(cause) = native.errors.first().filter(|_| native.certs.is_empty()) {
+                static WARN: Once = Once::new();
+                WARN.call_once(|| warn!("{cause}; trusting the built-in authorities instead"));
+            }
+            store.add_parsable_certificates(native.certs);
+        }
+        if store.is_empty() {
+            store.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+        }
+        Ok(Self(Arc::new(store)))
+    }
+
+    /// Reads the system's authorities on a thread that may block.
+    pub async fn of_system() -> Self {
+        spawn_blocking(|| Self::load(&[]).ok()).await.ok().flatten().unwrap_or_default()
+    }
+
+    pub fn client(&self, protocols: &[&[u8]]) -> Arc<ClientConfig> {
+        let mut config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect("ring serves the default versions")
+            .with_root_certificates(Arc::clone(&self.0))
+            .with_no_client_auth();
+        config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
+        Arc::new(config)
+    }
+}
+
+/// Puts two common certificate errors in plain words. One arises because `openssl req -x509` makes a
+/// CA certificate by default, and rustls does not accept one as a server's certificate.
+pub fn explain(error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(InvalidCertificate(CertificateError::NotValidForNameContext { expected, .. })) => {
+            let name = expected.to_str();
+            io::Error::other(format!("invalid peer certificate: it is not valid for {name}"))
+        }
+        _ if error.to_string().contains("CaUsedAsEndEntity") => io::Error::other(
+            "its certificate is an authority's; a server's needs basicConstraints=CA:FALSE",
+        ),
+        _ => error,
+    }
+}
+
+/// This node's certificate, ready for each kind of listener.
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub tls: Arc<ServerConfig>,
+    pub https: Arc<ServerConfig>,
+}
+
+impl Identity {
+    pub fn load(chain_file: &Path, key_file: &Path) -> Result<Self> {
+        let chain = read_certificates(chain_file)?;
+        // Discard the parser's error message, because it may quote the key.
+        let key = PrivateKeyDer::from_pem_slice(read_pem(key_file)?.as_bytes()).map_err(|_| {
+            Error::content(key_file, "expected a private key in PEM form, without a passphrase")
+        })?;
+        let config = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .and_then(|config| config.with_no_client_auth().with_single_cert(chain, key))
+            .map_err(|cause| {
+                let cause = format!(
+                    "it cannot be used with the first certificate in {}: {cause}",
+                    chain_file.display()
+                );
+                Error::content(key_file, cause)
+            })?;
+        let speaking = |protocols: &[&str]| {
+            let mut config = config.clone();
+            config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
+            Arc::new(config)
+        };
+        Ok(Self { tls: speaking(&["dot"]), https: speaking(&["h2", "http/1.1"]) })
+    }
+}
+
+/// Reads a PEM file and trims its lines, which may be indented if they were pasted from YAML.
+fn read_pem(path: &Path) -> Result<String> {
+    let text = read_text(path, MAX_FILE)?;
+    if text.contains(STRAY) && !text.contains("-----BEGIN") {
+        return Err(Error::content(
+            path,
+            "expected PEM text; convert DER with `openssl x509 -inform der`",
+        ));
+    }
+    Ok(text.lines().flat_map(|line| [line.trim(), "\n"]).collect())
+}
+
+fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let found =
+        CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect::<Result<Vec<_>, _>>();
+    (found.ok().filter(|certificates| !certificates.is_empty()))
+        .ok_or_else(|| Error::content(path, "expected certificates in PEM form"))
+}

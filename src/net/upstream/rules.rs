@@ -1,0 +1,267 @@
+//! Which upstreams a name goes to.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use tracing::warn;
+
+use super::fetch::Fetch;
+use super::resolver::Upstream;
+use super::{NodeAccess, Probes, UpstreamAddr, UpstreamStatus};
+use crate::core::recursion::{self, Knowledge, RecursionStatus, Recursor};
+use crate::core::wire::Failure;
+use crate::dns::{Fetched, Key, Name, Scopes, Type, holder, suffixes};
+use crate::net::dnssec::{Anchors, Rollover, Validator, Verdicts};
+use crate::net::throttle::Throttle;
+use crate::net::tls::Authorities;
+use crate::util::time::Time;
+use crate::util::values::format_list;
+
+/// One value of `--forward`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Forward {
+    pub suffix: Name,
+    pub upstream: UpstreamAddr,
+}
+
+/// Parses a suffix, which may be written with a leading `.` or `*.`.
+pub fn parse_suffix(text: &str) -> Result<Name, String> {
+    let text = text.trim();
+    let bare = text
+        .strip_prefix("*.")
+        .or(text.strip_prefix('.'))
+        .filter(|rest| !rest.is_empty())
+        .unwrap_or(text);
+    bare.parse().map_err(|cause| format!("`{text}` is not a name: {cause}"))
+}
+
+impl FromStr for Forward {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (suffix, upstream) = text.split_once('=').ok_or(
+            "expected SUFFIX=ADDR, such as corp.internal=192.0.2.53; repeat it for each server",
+        )?;
+        match parse_suffix(suffix)? {
+            root if root.is_root() => Err("the servers for all names go in --upstream".into()),
+            suffix => Ok(Self { suffix, upstream: upstream.parse()? }),
+        }
+    }
+}
+
+impl fmt::Display for Forward {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}={}", self.suffix, self.upstream)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Rules {
+    pub upstreams: Vec<UpstreamAddr>,
+    pub forwards: BTreeMap<Name, Vec<UpstreamAddr>>,
+    pub unshared: Vec<Name>,
+    /// They come from the ring's policy, and not from this node's settings.
+    pub home_domains: Vec<Name>,
+    pub authorities: Authorities,
+    /// The trust anchors, or `None` if answers are not validated.
+    pub anchors: Option<Anchors>,
+    /// If this is set, there are no default upstreams.
+    pub recursion: Option<recursion::Settings>,
+}
+
+impl Rules {
+    pub fn scopes(&self) -> Scopes {
+        let trust = self.anchors.as_ref().map(Anchors::fingerprint);
+        let mut scopes = Scopes::new(self.forwards.keys(), &self.unshared, trust.as_deref());
+        scopes.has_private_upstream = self.upstreams.iter().any(UpstreamAddr::is_private);
+        scopes.home_domains.clone_from(&self.home_domains);
+        scopes
+    }
+
+    /// Says where the names go that no forward rule covers.
+    pub fn describe_default(&self) -> String {
+        match self.recursion {
+            Some(_) => "none (recursing from the root)".into(),
+            None => format_list(&self.upstreams),
+        }
+    }
+
+    /// Each group of interchangeable upstreams: one for each forward rule, and then the default
+    /// group.
+    pub fn pools(&self) -> impl Iterator<Item = &Vec<UpstreamAddr>> {
+        self.forwards.values().chain([&self.upstreams])
+    }
+}
+
+/// Upstreams that can stand in for each other.
+type Pool = Vec<Arc<Upstream>>;
+
+pub struct Upstreams {
+    default: Pool,
+    /// The default upstreams that have a private address.
+    private: Pool,
+    forwards: HashMap<Name, Pool>,
+    scopes: Scopes,
+    upstreams: Vec<Arc<Upstream>>,
+    authorities: Authorities,
+    validator: Option<Validator>,
+    recursor: Option<Arc<Recursor>>,
+    node: Arc<NodeAccess>,
+    log: Throttle<Name>,
+}
+
+impl Upstreams {
+    /// Any upstream that is also in `before` keeps its health statistics and its connections.
+    /// `rollover` applies only to a node that recurses.
+    pub fn new(
+        rules: &Rules,
+        probes: &Probes,
+        node: &Arc<NodeAccess>,
+        rollover: &Rollover,
+        before: Option<&Self>,
+    ) -> Self {
+        let anchors = rules.anchors.as_ref().map(|anchors| match rules.recursion {
+            Some(_) => rollover.apply(anchors),
+            None => anchors.clone(),
+        });
+        // The root denies a home domain, so a router's answers for it would all be bogus.
+        let scopes = rules.scopes();
+        let at_home =
+            rules.home_domains.iter().filter(|it| scopes.home_domain(it.wire()).is_some());
+        let anchors = anchors.map(|anchors| anchors.apart_from_root(at_home));
+        let earlier = before.and_then(|before| before.validator.as_ref());
+        let validator = anchors.map(|anchors| Validator::new(anchors, earlier));
+        let recursor = rules.recursion.clone().map(|settings| {
+            let knowledge = Knowledge {
+                store: node.store.clone(),
+                catalog: node.catalog.clone(),
+                purges: node.purges.clone(),
+                scopes: rules.scopes(),
+                validates: validator.is_some(),
+            };
+            let earlier = before.and_then(|before| before.recursor.as_deref());
+            Arc::new(Recursor::new(settings, knowledge, rand::random(), earlier))
+        });
+        let before = before.filter(|before| before.authorities == rules.authorities);
+        let mut upstreams = Vec::<Arc<Upstream>>::new();
+        let mut upstream = |addr: &UpstreamAddr, suffix: Option<&Name>| {
+            let same = |known: &&Arc<Upstream>| known.is(addr, suffix);
+            let known = before.into_iter().flat_map(|before| &before.upstreams).find(same).cloned();
+            let upstream = known.unwrap_or_else(|| {
+                Arc::new(Upstream::new(
+                    addr.clone(),
+                    suffix.cloned(),
+                    probes.clone(),
+                    &rules.authorities,
+                ))
+            });
+            upstreams.push(Arc::clone(&upstream));
+            upstream
+        };
+        let mut pool = |addrs: &[UpstreamAddr], suffix| -> Pool {
+            addrs.iter().map(|addr| upstream(addr, suffix)).collect()
+        };
+        let default = pool(&rules.upstreams, None);
+        let private = default.iter().zip(&rules.upstreams).filter(|(_, addr)| addr.is_private());
+        let private = private.map(|(upstream, _)| Arc::clone(upstream)).collect();
+        let forwards = rules
+            .forwards
+            .iter()
+            .map(|(suffix, addrs)| (suffix.clone(), pool(addrs, Some(suffix))))
+            .collect();
+        Self {
+            default,
+            private,
+            forwards,
+            scopes: rules.scopes(),
+            upstreams,
+            authorities: rules.authorities.clone(),
+            validator,
+            recursor,
+            node: Arc::clone(node),
+            log: Throttle::new(),
+        }
+    }
+
+    pub fn status(&self) -> Vec<UpstreamStatus> {
+        self.upstreams.iter().map(|upstream| upstream.status()).collect()
+    }
+
+    pub fn validation(&self) -> Option<Verdicts> {
+        self.validator.as_ref().map(Validator::verdicts)
+    }
+
+    pub fn scopes(&self) -> &Scopes {
+        &self.scopes
+    }
+
+    pub fn recursion(&self) -> Option<RecursionStatus> {
+        self.recursor.as_deref().map(Recursor::status)
+    }
+
+    /// Says what has lately gone wrong in recursing for `key`, and where.
+    pub fn trouble(&self, now: Time, key: &Key) -> Option<String> {
+        Some(self.recursor.as_ref()?.trouble(now, key)?.to_string())
+    }
+
+    pub(super) fn node(&self) -> &Arc<NodeAccess> {
+        &self.node
+    }
+
+    pub(super) fn recursor(&self) -> Option<&Arc<Recursor>> {
+        self.recursor.as_ref()
+    }
+
+    /// Whether this question is resolved from the root, and so has no upstreams.
+    pub(super) fn recurses(&self, name: &[u8], rtype: Type) -> bool {
+        let name = holder(name, rtype);
+        self.recursor.is_some()
+            && self.scopes.forwarded_by(name).is_none()
+            && !self.scopes.stays_at_home(name)
+    }
+
+    pub(super) fn validates(&self) -> bool {
+        self.validator.is_some()
+    }
+
+    pub(super) async fn resolve(&self, fetch: &Fetch, key: &Key) -> Result<Fetched, Failure> {
+        let name = key.name_wire();
+        let rtype = key.rtype();
+        let recurses = self.recurses(name, rtype);
+        if rtype == Type::DELEGATION
+            && (recurses || (self.recursor.is_some() && self.scopes.forwarded_by(name).is_some()))
+            && *key == self.scopes.delegation_key(&key.name())
+        {
+            return fetch.ask(key).await;
+        }
+        // The node that asked has different rules for this name, so it must use its own upstreams.
+        let has_source = recurses || !self.pool(name, rtype).is_empty();
+        if self.scopes.of(name, rtype) != key.scope() || !has_source || rtype == Type::DELEGATION {
+            return Err(Failure::OtherRules);
+        }
+        let Some(validator) = &self.validator else {
+            return fetch.ask(key).await;
+        };
+        let result = Box::pin(validator.resolve(fetch, key)).await;
+        if let Err(Failure::Bogus(ede)) = result
+            && self.log.allows(key.name())
+        {
+            let forwarded = self.scopes.forwarded_by(name).is_some();
+            let advice = if forwarded { "; a private suffix needs --dnssec-exempt" } else { "" };
+            warn!("{key:?} failed DNSSEC validation with extended error {}{advice}", ede.0);
+        }
+        result
+    }
+
+    pub(super) fn pool(&self, name: &[u8], rtype: Type) -> &[Arc<Upstream>] {
+        let name = holder(name, rtype);
+        match suffixes(name).find_map(|suffix| self.forwards.get(suffix)) {
+            Some(pool) => pool,
+            None if self.scopes.stays_at_home(name) => &self.private,
+            None => &self.default,
+        }
+    }
+}

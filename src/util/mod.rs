@@ -1,0 +1,7 @@
+//! Small pieces that know nothing of DNS or the ring. They do no I/O.
+
+pub mod error;
+pub mod recent;
+pub mod text;
+pub mod time;
+pub mod values;
