@@ -14,7 +14,7 @@ use crate::core::node::Node;
 use crate::core::policy::{NodeName, Policy};
 use crate::net::background;
 use crate::net::clock;
-use crate::net::feeds::{FeedSettings, Feeds, Request, Upkeep, View};
+use crate::net::feeds::{Contribution, FeedSettings, Feeds, Request, View};
 use crate::net::server::{ServerSettings, Shared};
 use crate::net::upstream::Upstreams;
 use crate::util::error::Result;
@@ -48,17 +48,17 @@ impl PolicyDriver {
         let me = NodeName { id: node.ring().me().id, name: shared.name.to_string() };
         let feeds = Feeds::new(me, Arc::clone(&shared), sender);
         let (settings, changes) = watch::channel(settings);
-        let mut upkeep = Upkeep::new(Arc::clone(&feeds), changes);
+        let mut contribution = Contribution::new(Arc::clone(&feeds), changes);
         let driver =
             Self { feeds, shared, settings, requests, compiling: None, logged: Vec::new() };
 
         node.compile_now(clock::now());
         driver.enforce(node.policy());
-        let documents = upkeep.first_documents(node.ring_time(clock::now()))?;
+        let documents = contribution.first_documents(node.ring_time(clock::now()))?;
         node.load_zones(clock::now(), &documents);
         node.compile_now(clock::now());
         driver.enforce(node.policy());
-        runtime.spawn(upkeep.run());
+        runtime.spawn(contribution.run());
         Ok(driver)
     }
 

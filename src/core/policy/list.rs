@@ -33,13 +33,13 @@ pub struct ListHead {
     /// The node that read it, and when, in seconds since 1970.
     pub read_by: Id,
     pub read_at: u64,
-    pub validator: Validator,
+    pub freshness: Freshness,
     pub report: Report,
 }
 
 /// What shows whether the list has changed, without reading it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Validator {
+pub struct Freshness {
     pub etag: Option<String>,
     pub last_modified: Option<String>,
     /// For a file in a node's settings: when it was modified, in nanoseconds since 1970, and its size.
@@ -120,8 +120,8 @@ impl ListContent {
     /// Whether reading the list again has brought nothing new.
     pub fn is_same(&self, head: &ListHead, parsed: &Parsed) -> bool {
         let ours = &self.head;
-        (&ours.location, &ours.validator, &ours.report)
-            == (&head.location, &head.validator, &head.report)
+        (&ours.location, &ours.freshness, &ours.report)
+            == (&head.location, &head.freshness, &head.report)
             && !self.is_outdated
             && self.is_allowlist == parsed.is_allowlist
             && self.patterns == parsed.patterns

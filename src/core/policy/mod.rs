@@ -31,7 +31,7 @@ pub use self::cause::{Block, Cause, Grounds};
 pub use self::compile::{Blocklist, CompileJob, Policy};
 pub use self::hosts::{HOST_TTL, Host, HostsHead, NodeHosts};
 pub use self::hosts_text::{HostsFile, is_private_suffix, parse_hosts};
-pub use self::list::{ListContent, ListHead, Validator};
+pub use self::list::{Freshness, ListContent, ListHead};
 pub use self::list_text::{MAX_LIST_BYTES, Parsed, Reading, parse_list, parse_received};
 pub use self::qualifier::Subject;
 pub use self::rebinding::RebindingGuard;

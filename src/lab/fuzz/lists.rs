@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use crate::core::policy::{
-    Block, Claims, CompileJob, ListHead, Location, NodeName, Reading, Subject, Validator, Verdict,
+    Block, Claims, CompileJob, Freshness, ListHead, Location, NodeName, Reading, Subject, Verdict,
     parse_hosts, parse_list, parse_received,
 };
 use crate::core::replication::Version;
@@ -31,7 +31,7 @@ pub fn list(bytes: &[u8]) -> bool {
         location: location.clone(),
         read_by: Id(1),
         read_at: 0,
-        validator: Validator::default(),
+        freshness: Freshness::default(),
         report: report.clone(),
     };
     let node = NodeName { id: Id(1), name: String::new() };

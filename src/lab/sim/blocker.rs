@@ -13,8 +13,8 @@ use super::checks::Verdict;
 use super::world::World;
 use crate::core::node::{ClientId, Node};
 use crate::core::policy::{
-    DEFAULT_INTERVAL, Definition, Entry, Group, ListHead, Location, Policy, Rule, Ruling,
-    Validator, list_name, parse_list,
+    DEFAULT_INTERVAL, Definition, Entry, Freshness, Group, ListHead, Location, Policy, Rule,
+    Ruling, list_name, parse_list,
 };
 use crate::dns::Name;
 use crate::util::time::Time;
@@ -94,7 +94,7 @@ fn publish(node: &mut Node, now: Time, id: ClientId, version: usize) {
         location: Location::File(version.to_string()),
         read_by: node.ring().me().id,
         read_at: 0,
-        validator: Validator::default(),
+        freshness: Freshness::default(),
         report: parsed.report.clone(),
     };
     let serial = node.catalog().read().next_serial(&list_name(LIST), node.ring_time(now));

@@ -9,18 +9,18 @@ use hyper::{Response, header};
 use tokio::time::timeout;
 
 use super::download::{SILENCE, header_text, silent};
-use crate::core::policy::{MAX_LIST_BYTES, Validator};
+use crate::core::policy::{Freshness, MAX_LIST_BYTES};
 use crate::net::background;
 use crate::util::values::format_size;
 
-const MAX_VALIDATOR: usize = 256;
+const MAX_HEADER_VALUE: usize = 256;
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 /// A server may compress a file that is compressed already.
 const MAX_GZIP_LAYERS: usize = 2;
 
 pub(super) struct Body {
     pub bytes: Vec<u8>,
-    pub validator: Validator,
+    pub freshness: Freshness,
     /// The server gave no length and the last line has no end, so the rest may have been lost.
     pub may_be_cut: bool,
 }
@@ -51,13 +51,13 @@ pub(super) async fn read_body(response: Response<Incoming>) -> Result<Body, Stri
         return Err(format!("it is compressed with {coding}, although only gzip was offered"));
     }
     let kept = |name| {
-        header_text(&response, name).filter(|text| text.len() <= MAX_VALIDATOR).map(String::from)
+        header_text(&response, name).filter(|text| text.len() <= MAX_HEADER_VALUE).map(String::from)
     };
     // A list can change again within the second in which it was fetched, and keep its date
     // (RFC 9110 §8.8.2.2).
     let last_modified =
         kept(header::LAST_MODIFIED).filter(|it| Some(it) != kept(header::DATE).as_ref());
-    let validator = Validator { etag: kept(header::ETAG), last_modified, file: None };
+    let freshness = Freshness { etag: kept(header::ETAG), last_modified, file: None };
     let is_chunked = response.headers().contains_key(header::TRANSFER_ENCODING);
     let mut body = response.into_body();
     let length = body.size_hint().exact();
@@ -75,10 +75,10 @@ pub(super) async fn read_body(response: Response<Incoming>) -> Result<Body, Stri
     }
     if bytes.starts_with(&GZIP_MAGIC) {
         let bytes = background::run(move || undo_gzip(bytes, MAX_LIST_BYTES)).await?;
-        return Ok(Body { bytes, validator, may_be_cut: false });
+        return Ok(Body { bytes, freshness, may_be_cut: false });
     }
     let may_be_cut = length.is_none() && !is_chunked && !bytes.ends_with(b"\n");
-    Ok(Body { bytes, validator, may_be_cut })
+    Ok(Body { bytes, freshness, may_be_cut })
 }
 
 #[test]

@@ -9,7 +9,7 @@ use super::lists::{Published, Scrutiny, confirmed};
 use super::source::{long_name, short_name};
 use super::{Feeds, refused};
 use crate::core::policy::{
-    Blocklist, Claims, Definition, Download, Entry, Location, Policy, Report, Validator,
+    Blocklist, Claims, Definition, Download, Entry, Freshness, Location, Policy, Report,
     claims_name, hosts_name, list_name,
 };
 use crate::core::wire::EditReport;
@@ -75,10 +75,10 @@ impl Feeds {
         };
         let _place = self.downloads.acquire().await;
         let downloaded = match &location {
-            Location::Url(url) => self.download_from(url, &Validator::default()).await,
+            Location::Url(url) => self.download_from(url, &Freshness::default()).await,
             Location::File(_) => Ok(None),
         };
-        let from_file = || Body { bytes, validator: Validator::default(), may_be_cut: false };
+        let from_file = || Body { bytes, freshness: Freshness::default(), may_be_cut: false };
         let body = downloaded.map_err(|it| in_source(refused(it.cause)))?.unwrap_or_else(from_file);
 
         let _turn = self.publishing.lock().await;
@@ -145,7 +145,7 @@ impl Feeds {
         Ok(EditReport { changed: 1, ..outcome })
     }
 
-    /// Deletes what is left of a list that has been removed. The upkeep repeats this if it fails.
+    /// Deletes what is left of a list that has been removed. This is repeated later if it fails.
     pub(super) async fn discard(&self, list: &str) {
         _ = self.edit(Edit::DeleteZone(list_name(list))).await;
         _ = self.edit(Entry::Download(Download::new(list)).delete()).await;

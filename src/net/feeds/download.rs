@@ -14,7 +14,7 @@ use url::{Host, Url};
 use super::Feeds;
 use super::body::{Body, read_body};
 use super::proxy::Proxy;
-use crate::core::policy::Validator;
+use crate::core::policy::Freshness;
 use crate::net::http_client::{ALPN, Connections, Link};
 use crate::net::tls::Authorities;
 use crate::net::upstream::Upstreams;
@@ -41,11 +41,11 @@ impl From<String> for Failed {
 }
 
 impl Feeds {
-    /// Returns `None` if the list has not changed since it had `validator`.
+    /// Returns `None` if the list has not changed since the download that gave `freshness`.
     pub(super) async fn download(
         &self,
         first: &Url,
-        validator: &Validator,
+        freshness: &Freshness,
         upstreams: &Arc<Upstreams>,
     ) -> Result<Option<Body>, Failed> {
         let follow = async {
@@ -57,13 +57,13 @@ impl Feeds {
                 let headers = [
                     (header::ACCEPT_ENCODING, Some("gzip".into())),
                     (header::AUTHORIZATION, credentials(&url).or_else(inherited)),
-                    (header::IF_NONE_MATCH, validator.etag.clone()),
-                    (header::IF_MODIFIED_SINCE, validator.last_modified.clone()),
+                    (header::IF_NONE_MATCH, freshness.etag.clone()),
+                    (header::IF_MODIFIED_SINCE, freshness.last_modified.clone()),
                 ];
                 let response = self.get(&url, &headers, upstreams, &mut connections).await?;
                 match response.status() {
                     StatusCode::OK => return Ok(Some(read_body(response).await?)),
-                    StatusCode::NOT_MODIFIED if *validator != Validator::default() => {
+                    StatusCode::NOT_MODIFIED if *freshness != Freshness::default() => {
                         return Ok(None);
                     }
                     status if status.is_redirection() => url = redirect(&url, &response)?,

@@ -10,7 +10,7 @@ use super::lists::Scrutiny;
 use super::watch::Watch;
 use super::{Feeds, Source};
 use crate::core::policy::{
-    Definition, ListHead, Location, MAX_LIST_BYTES, Parsed, Report, Validator, list_name,
+    Definition, Freshness, ListHead, Location, MAX_LIST_BYTES, Parsed, Report, list_name,
     parse_list,
 };
 use crate::core::zones::Content;
@@ -27,13 +27,13 @@ pub(super) struct ListFile {
     pub fault: Option<String>,
 }
 
-fn validator(path: &Path) -> Validator {
+fn freshness(path: &Path) -> Freshness {
     let stamp = || {
         let facts = path.metadata().ok()?;
         let modified = facts.modified().ok()?.duration_since(UNIX_EPOCH).unwrap_or_default();
         Some((modified.as_nanos() as u64, facts.len()))
     };
-    Validator { file: stamp(), ..Validator::default() }
+    Freshness { file: stamp(), ..Freshness::default() }
 }
 
 fn read(path: &Path) -> Result<Parsed> {
@@ -76,7 +76,7 @@ impl ListFile {
         if feeds.shared.policy().contents.contains_key(&self.name) {
             return Ok(None);
         }
-        let validator = validator(&self.path);
+        let freshness = freshness(&self.path);
         let parsed = read(&self.path)?;
         self.log(&parsed.report, parsed.doubt_kind(&self.name, &self.location));
         let head = ListHead {
@@ -84,7 +84,7 @@ impl ListFile {
             location: self.location.clone(),
             read_by: feeds.me.id,
             read_at: unix_micros / 1_000_000,
-            validator,
+            freshness,
             report: parsed.report.clone(),
         };
         let serial = feeds.next_serial(&list_name(&self.name), unix_micros);
@@ -93,10 +93,10 @@ impl ListFile {
 
     /// Whether the ring should get this file. If several nodes have a file at this path, the one that
     /// was modified last counts.
-    fn is_news(&self, feeds: &Feeds, ours: &Validator) -> bool {
+    fn is_news(&self, feeds: &Feeds, ours: &Freshness) -> bool {
         let policy = feeds.shared.policy();
         let Some(held) = policy.contents.get(&self.name) else { return true };
-        let theirs = &held.head.validator;
+        let theirs = &held.head.freshness;
         ours.file.is_none()
             || if held.head.read_by == feeds.me.id {
                 ours != theirs || held.is_outdated
@@ -111,19 +111,19 @@ impl ListFile {
         if !self.watch.should_read() && !is_lost {
             return;
         }
-        let validator = validator(&self.path);
+        let freshness = freshness(&self.path);
         self.fault = None;
-        if self.is_news(feeds, &validator) {
+        if self.is_news(feeds, &freshness) {
             let kept = |cause| format!("{cause}; the list {} stays as it was", self.name);
-            self.fault = self.publish(feeds, validator).await.err().map(kept);
+            self.fault = self.publish(feeds, freshness).await.err().map(kept);
         }
     }
 
-    async fn publish(&self, feeds: &Feeds, validator: Validator) -> Result<()> {
+    async fn publish(&self, feeds: &Feeds, freshness: Freshness) -> Result<()> {
         let _turn = feeds.publishing.lock().await;
         let path = self.path.clone();
         let bytes = background::run(move || read_unicode(&path, MAX_LIST_BYTES as u64)).await?;
-        let body = Body { bytes, validator, may_be_cut: false };
+        let body = Body { bytes, freshness, may_be_cut: false };
         let list = Definition::new(self.name.clone(), self.location.clone());
         match feeds.publish_list(&list, body, Scrutiny::File).await {
             Ok(published) => self.log(&published.report, published.doubt),

@@ -8,8 +8,8 @@ use super::body::Body;
 use super::download::Failed;
 use super::{Feeds, parse_url, refused};
 use crate::core::policy::{
-    Blocklist, Definition, Download, Entry, ListContent, ListHead, Location, Reading, Report,
-    Validator, list_name, parse_received,
+    Blocklist, Definition, Download, Entry, Freshness, ListContent, ListHead, Location, Reading,
+    Report, list_name, parse_received,
 };
 use crate::core::wire::EditReport;
 use crate::core::zones::Rejection;
@@ -73,7 +73,7 @@ impl Feeds {
     pub(super) async fn publish_list(
         &self,
         Definition { name, location, is_allowlist, .. }: &Definition,
-        Body { bytes, validator, may_be_cut }: Body,
+        Body { bytes, freshness, may_be_cut }: Body,
         scrutiny: Scrutiny,
     ) -> Result<Published, Rejection> {
         let reading = Reading { may_be_cut, is_allowlist: *is_allowlist };
@@ -90,7 +90,7 @@ impl Feeds {
             location: location.clone(),
             read_by: self.me.id,
             read_at: view.seconds(),
-            validator,
+            freshness,
             report: report.clone(),
         };
         let serial = self.next_serial(&list_name(name), view.unix_micros);
@@ -109,10 +109,10 @@ impl Feeds {
     pub(super) async fn download_from(
         &self,
         url: &str,
-        validator: &Validator,
+        freshness: &Freshness,
     ) -> Result<Option<Body>, Failed> {
         let upstreams = self.view().await.map_err(|it| it.cause)?.upstreams;
-        self.download(&parse_url(url)?, validator, &upstreams).await
+        self.download(&parse_url(url)?, freshness, &upstreams).await
     }
 
     /// Downloads a list again, records how that went, and returns whether it has changed.
@@ -126,9 +126,9 @@ impl Feeds {
         let _place = self.downloads.acquire().await;
         let held = self.shared.policy().list(name).and_then(|list| list.content.clone());
         let held = held.filter(|it| it.head.location == *location && !it.is_outdated);
-        let validator = held.map(|content| content.head.validator.clone());
-        let is_first = validator.is_none();
-        let downloaded = self.download_from(url, &validator.unwrap_or_default()).await;
+        let freshness = held.map(|content| content.head.freshness.clone());
+        let is_first = freshness.is_none();
+        let downloaded = self.download_from(url, &freshness.unwrap_or_default()).await;
 
         let _turn = self.publishing.lock().await;
         if !self.shared.policy().list(name).is_some_and(is_same) {

@@ -6,6 +6,7 @@
 
 mod body;
 mod commands;
+mod contribution;
 mod download;
 mod hosts;
 mod list_files;
@@ -14,7 +15,6 @@ mod proxy;
 mod public_names;
 mod schedule;
 mod source;
-mod upkeep;
 mod watch;
 
 use std::net::IpAddr;
@@ -27,10 +27,10 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
 pub use self::commands::{AddedList, NewList, Refreshed};
+pub use self::contribution::Contribution;
 pub use self::hosts::check_hosts_file;
 pub use self::list_files::check_list_file;
 pub use self::source::{Source, check_name, parse_url};
-pub use self::upkeep::Upkeep;
 use crate::core::policy::NodeName;
 use crate::core::ring::Id;
 use crate::core::wire::EditResult;

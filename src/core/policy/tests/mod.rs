@@ -64,7 +64,7 @@ impl Policies {
             location,
             read_by: Id(1),
             read_at: 0,
-            validator: Validator::default(),
+            freshness: Freshness::default(),
             report: parsed.report.clone(),
         };
         let serial = self.own_records.catalog().read().next_serial(&list_name(list), 0);

@@ -27,7 +27,7 @@ use crate::util::values::format_count;
 const POLL_FILES: Duration = Duration::from_millis(250);
 const POLL_SCHEDULE: Duration = Duration::from_secs(1);
 
-pub struct Upkeep {
+pub struct Contribution {
     feeds: Arc<Feeds>,
     settings: watch::Receiver<FeedSettings>,
     claims: Claims,
@@ -40,9 +40,9 @@ pub struct Upkeep {
     compared: Option<u64>,
 }
 
-impl Upkeep {
+impl Contribution {
     pub fn new(feeds: Arc<Feeds>, settings: watch::Receiver<FeedSettings>) -> Self {
-        let mut upkeep = Self {
+        let mut this = Self {
             claims: Claims { node: feeds.me.clone(), lists: Vec::new() },
             feeds,
             settings,
@@ -52,8 +52,8 @@ impl Upkeep {
             public_names: PublicNames::default(),
             compared: None,
         };
-        upkeep.take_settings();
-        upkeep
+        this.take_settings();
+        this
     }
 
     fn take_settings(&mut self) {
