@@ -264,3 +264,35 @@ fn a_newcomer_says_that_its_file_is_not_used() {
     newcomer.wait_for_log("other content under the same serial");
     assert_eq!(newcomer.addresses(WEB), ["192.0.2.1"]);
 }
+
+#[test]
+fn a_forced_import_of_an_export_brings_back_what_was_changed_or_deleted_since() {
+    let body = "web A 192.0.2.1\ndc A 192.0.2.2\nwww CNAME web\nmail 60 A 192.0.2.3";
+    let (nodes, _upstream) = ring_with_zone(2, body, |node| node);
+    let export = || nodes[1].must(&["zone", "export", "corp.test"]);
+    let before = export();
+    let saved = nodes[0].write("saved.zone", &before).display().to_string();
+    for change in [
+        "delete dc.corp.test",
+        "set dc.corp.test CNAME web.corp.test",
+        "set web.corp.test A 192.0.2.8 192.0.2.9",
+        "delete www.corp.test",
+        "set www.corp.test TXT x",
+        "set mail.corp.test A 192.0.2.3",
+        "set corp.test NS ns.example",
+        "set new.corp.test A 192.0.2.7",
+    ] {
+        nodes[0].must(&Vec::from_iter(format!("record {change}").split(' ')));
+    }
+    let said = nodes[0].must(&["zone", "import", &saved]);
+    assert!(said.contains("changes still hide") && said.contains("dc.corp.test. A"), "{said}");
+
+    let said = nodes[0].must(&["zone", "import", &saved, "--force"]);
+    assert!(said.starts_with("imported") && said.contains("no longer served"), "{said}");
+    let after = export();
+    let kept = after.lines().skip(1).filter(|line| !line.starts_with("new."));
+    assert_eq!(Vec::from_iter(kept), Vec::from_iter(before.lines().skip(1)));
+    assert_eq!(nodes[1].addresses("new.corp.test."), ["192.0.2.7"]);
+    let again = nodes[0].must(&["zone", "import", &saved, "--force"]);
+    assert_eq!(again, "the ring has this file already\n");
+}

@@ -317,16 +317,25 @@ pub(super) async fn import_zone(
     };
     let import = |reply| Request::Import { content, force: selection.force, reply };
     let Json(mut confirmed) = confirm(api.ask_patiently(import).await?)?;
+    if selection.force {
+        let zone = api.shared.catalog.read().snapshot(&origin);
+        let updates = apart(move || Ok(zone.map(|zone| zone.restoring(rand::random())))).await?;
+        for update in updates.into_iter().flatten() {
+            confirmed.changed += edit(&api, Edit::Update(update)).await?.changed;
+        }
+    }
     let lost = apart(move || {
-        let Some(zone) = api.shared.catalog.read().snapshot(&origin) else { return Ok(None) };
+        let Some(zone) = api.shared.catalog.read().snapshot(&origin) else {
+            return Ok([None, None]);
+        };
         let is_hidden = |it: &Listed| it.zone.as_ref().is_none_or(|zone| !zone.is_within(&origin));
         let outside = outside.into_iter().filter(is_hidden).map(|listed| listed.record);
         let outside =
             outside.filter(|it| it.name != origin || !matches!(it.rtype, Type::NS | Type::DS));
         let before = earlier.iter().flat_map(Snapshot::records).chain(outside);
-        Ok(replaced::zone(before, |record| zone.has(record)))
+        Ok([replaced::zone(before, |record| zone.has(record)), replaced::hidden(&zone)])
     });
-    confirmed.notes.extend(lost.await?);
+    confirmed.notes.extend(lost.await?.into_iter().flatten());
     let warnings = warnings.iter().map(|it| format!("line {}: {}", it.line, it.cause)).collect();
     Ok(Json(ImportedZone { confirmed, warnings }))
 }

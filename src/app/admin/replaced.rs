@@ -8,6 +8,7 @@ use humantime::format_duration;
 use super::policy_model::format_time;
 use crate::core::policy::{Blocklist, Definition, Group, Location, Pause, Rule};
 use crate::core::pools::{Check, Member, Pool};
+use crate::core::zones::Snapshot;
 use crate::core::zones::text::format_data;
 use crate::dns::{Name, Record, Type};
 
@@ -129,4 +130,12 @@ pub(super) fn zone(
     let lost = old.filter(|record| record.rtype != Type::SOA && !is_kept(record));
     let lost = lost.map(|record| format!("{} {}", record.name, data(&record)));
     Some(format!("these records are no longer served: {}", some_of(lost)?))
+}
+
+/// For the parts of an imported file that have not replaced anything.
+pub(super) fn hidden(zone: &Snapshot) -> Option<String> {
+    let sets = some_of(zone.hidden_sets().map(|(name, rtype)| format!("{name} {rtype}")))?;
+    Some(format!(
+        "changes still hide these sets of the file: {sets}; a forced import takes them back"
+    ))
 }

@@ -78,7 +78,8 @@ pub(super) enum Zone {
         /// The zone's name, if the file does not give it; the file's records must match
         #[arg(long, value_name = "NAME")]
         origin: Option<Name>,
-        /// Replace the ring's version even if it has the same serial
+        /// Replace the ring's version even if it has the same serial, and take back the changes
+        /// that hide any of the file's record sets
         #[arg(long)]
         force: bool,
         #[command(flatten)]

@@ -28,6 +28,7 @@ mod own_records;
 mod path;
 mod purges;
 mod reserved;
+mod restore;
 mod reverse;
 mod secondaries;
 mod seen;

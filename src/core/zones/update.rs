@@ -16,7 +16,7 @@ pub struct Update {
     /// A hash of the TSIG signature, used to tell a retransmitted message from a new one.
     pub fingerprint: u64,
     prerequisites: Vec<(Name, Prerequisite)>,
-    operations: Vec<(Name, Operation)>,
+    pub(super) operations: Vec<(Name, Operation)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -30,7 +30,7 @@ enum Prerequisite {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-enum Operation {
+pub(super) enum Operation {
     Add(Type, u32, Box<[u8]>),
     /// Deletes the set of this type. Type ANY deletes every set at the name.
     DeleteSet(Type),
@@ -38,6 +38,10 @@ enum Operation {
 }
 
 impl Update {
+    pub(super) fn new(zone: Name, fingerprint: u64) -> Self {
+        Self { zone, fingerprint, prerequisites: Vec::new(), operations: Vec::new() }
+    }
+
     pub fn read(message: &[u8], mac: &[u8]) -> Result<Self, Rcode> {
         let (zone, prerequisites, operations) = read_update(message)?;
         let prerequisite = |(class, Record { name, rtype, ttl, data }): (u16, Record)| match class {
