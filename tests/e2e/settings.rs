@@ -193,3 +193,35 @@ fn newcomers_catch_up_with_each_other_only_if_no_seed_is_missing() {
         assert_eq!(node.addresses(WEB), ["192.0.2.1"]);
     }
 }
+
+#[test]
+fn status_shows_differences_that_can_be_right_without_counting_them_as_problems() {
+    let servers = [Upstream::start(), Upstream::start()];
+    let (nodes, _upstream) = ring_of(2, |index, node| {
+        let node =
+            forward(node.with("--upstream", servers[index].addr), &["corp"], &servers[index]);
+        node.with("--allow", ["private", "127.0.0.1"][index])
+    });
+    let names = || {
+        let status = nodes[0].status();
+        Vec::from_iter(
+            status["differences"].as_array().unwrap().iter().map(|it| it["setting"].clone()),
+        )
+    };
+    wait_until("the differences show", || names() == ["allow", "forward in full", "upstream"]);
+    let status = nodes[0].status();
+    assert_eq!([status["disagreements"].to_string(), status["problems"].to_string()], ["[]", "[]"]);
+    assert!(nodes[0].must(&["status"]).contains("has allow 127.0.0.1/32, and this node private"));
+}
+
+#[test]
+fn a_reload_names_the_log_settings_that_it_cannot_apply() {
+    let upstream = Upstream::start();
+    let node = Node::new(upstream.addr);
+    let config = node.write("beehive.toml", "");
+    let node = node.with("--config", config.display()).started();
+    node.write("beehive.toml", "log-level = \"debug\"\nlog-format = \"json\"\nclient-rate = 5\n");
+    let said = node.must(&["reload"]);
+    let named = Vec::from_iter(said.lines().skip(1).map(|line| line.split(' ').nth(4).unwrap()));
+    assert_eq!(named, ["log-format", "log-level"]);
+}

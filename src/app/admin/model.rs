@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::explain_model::Ties;
 use super::{Blocking, PoolRow, Warning};
+use crate::app::config::{may_differ, must_agree};
 use crate::core::node;
 use crate::core::recursion::RecursionStatus;
 use crate::dns::Key;
@@ -60,6 +61,9 @@ pub struct Status {
     /// The error from the last reload, or `None` if it succeeded.
     pub reload_error: Option<String>,
     pub disagreements: Vec<Disagreement>,
+    /// The settings in which a peer differs and may be right to, such as its upstreams.
+    #[serde(default)]
+    pub differences: Vec<Disagreement>,
     /// Warnings about settings that conflict with own records, clocks, a duplicate id, the root,
     /// lists and files that cannot be read, nodes that do not block, and members of pools that are down.
     pub warnings: Vec<String>,
@@ -152,6 +156,13 @@ pub struct Disagreement {
     pub ours: String,
 }
 
+impl std::fmt::Display for Disagreement {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { addr, setting, theirs, ours, .. } = self;
+        write!(f, "{addr} has {setting} {theirs}, and this node {ours}")
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Upstream {
     pub addr: String,
@@ -172,6 +183,16 @@ impl Status {
     /// Builds the status from the node's and the upstreams' reports. The daemon fills in the other
     /// fields.
     pub fn new(node: node::Status, upstreams: Vec<UpstreamStatus>) -> Self {
+        let compared = |is_meant: fn(&str) -> bool| {
+            let found = node.disagreements.iter().filter(|found| is_meant(&found.setting));
+            Vec::from_iter(found.map(|found| Disagreement {
+                id: found.peer.id.to_string(),
+                addr: found.peer.addr,
+                setting: found.setting.clone(),
+                theirs: found.theirs.clone(),
+                ours: found.ours.clone(),
+            }))
+        };
         let peer = |known: &node::PeerStatus| Peer {
             id: known.peer.id.to_string(),
             addr: known.peer.addr,
@@ -202,15 +223,8 @@ impl Status {
                 }))
                 .collect(),
             home_objects: node.home_objects,
-            disagreements: (node.disagreements.into_iter())
-                .map(|found| Disagreement {
-                    id: found.peer.id.to_string(),
-                    addr: found.peer.addr,
-                    setting: found.setting,
-                    theirs: found.theirs,
-                    ours: found.ours,
-                })
-                .collect(),
+            disagreements: compared(must_agree),
+            differences: compared(may_differ),
             cache_bytes: node.cache_bytes,
             cache_size: node.cache_size,
             alpha: node.alpha,

@@ -97,9 +97,7 @@ impl Status {
             let cause = it.last_error.as_deref().unwrap_or("no answer");
             format!("the upstream {} is failing: {cause}", it.addr)
         });
-        let settings = self.disagreements.iter().map(|it| {
-            format!("{} has {} {}, and this node {}", it.addr, it.setting, it.theirs, it.ours)
-        });
+        let settings = self.disagreements.iter().map(ToString::to_string);
         self.problems.extend(disk.map(|text| Concern::Disk.warning(text)));
         self.problems.extend(reload.map(|text| Concern::Reload.warning(text)));
         self.problems.extend(upstreams.map(|text| Concern::Upstream.warning(text)));

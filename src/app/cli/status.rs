@@ -171,13 +171,9 @@ fn describe(status: Status) -> String {
     facts.push(row!["load", load]);
     let mut parts = vec![table(&facts)];
 
-    let differences = status.disagreements.iter().map(|found| {
-        format!(
-            "warning: {} has {} {}, and this node {}",
-            found.addr, found.setting, found.theirs, found.ours
-        )
-    });
-    let warnings: Vec<_> = differences
+    let notes = status.differences.iter().map(|found| format!("note: {found}"));
+    let warnings: Vec<_> = notes
+        .chain(status.disagreements.iter().map(|found| format!("warning: {found}")))
         .chain(status.warnings.iter().map(|warning| format!("warning: {warning}")))
         .chain(
             status

@@ -1,10 +1,11 @@
-//! Settings. Each is declared once, as a flag, which also makes it a `BEEHIVE_*` variable and a key
-//! in the TOML file. Flags override the environment, and the environment overrides the file.
+//! Settings, which `options` declares. Flags override the environment, and the environment overrides
+//! the file.
 
 mod descriptors;
 mod file;
 mod groups;
 mod options;
+mod setting;
 mod zone_files;
 
 use std::collections::BTreeSet;
@@ -16,11 +17,10 @@ use std::sync::{Arc, LazyLock};
 pub use self::file::{SETTINGS, apply_file, settings_of};
 use self::groups::distinct;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
+pub use self::setting::{may_differ, must_agree};
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
 use crate::core::node::Settings;
 use crate::core::policy::RebindingGuard;
-use crate::core::ring::Id;
-use crate::core::wire::Profile;
 use crate::dns::{BlockResponse, Cookies, Name, Transport, TsigKey};
 use crate::net::endpoint::Endpoint;
 use crate::net::feeds::FeedSettings;
@@ -31,9 +31,6 @@ use crate::net::tls::Identity;
 use crate::net::transport::Secret;
 use crate::net::upstream::Rules;
 use crate::util::error::{Error, Result};
-use crate::util::values::format_list;
-
-const MAX_PROFILE_VALUE: usize = 200;
 
 /// The configuration of `serve`: the validated options, and the contents of the files that they
 /// name.
@@ -71,6 +68,8 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub admin: SocketAddr,
     pub page_url: Option<url::Url>,
+    /// Each setting as it was given, so that a reload can tell which have changed.
+    given: Vec<String>,
 }
 
 #[derive(Debug)]
@@ -144,6 +143,7 @@ impl Config {
             data_dir: data_dir(options.data_dir.as_deref())?,
             admin: options.admin,
             page_url: options.page_url.clone(),
+            given: options.values(),
         })
     }
 
@@ -180,75 +180,6 @@ impl Config {
             (Transport::Tls, &self.tls_listen),
             (Transport::Https, &self.https_listen),
             (Transport::Stream, &self.listen),
-        ]
-    }
-
-    /// The settings in which the nodes of a ring should agree.
-    pub fn profile(&self) -> Profile {
-        fn list(items: &[impl ToString]) -> String {
-            match format_list(items) {
-                text if text.is_empty() => "none".into(),
-                text if text.len() > MAX_PROFILE_VALUE => {
-                    format!("{} names, digest {:.8}", items.len(), Id::of_name(text.as_bytes()))
-                }
-                text => text,
-            }
-        }
-        let mut keys: Vec<_> = self.keys.iter().map(|key| &key.name).collect();
-        keys.sort();
-        let mut notify: Vec<_> = self.notify.iter().map(ToString::to_string).collect();
-        notify.sort();
-        let settings = [
-            ("target-hops", self.node.target_hops.to_string()),
-            ("hot-rate", self.node.hot_rate.to_string()),
-            ("refresh-budget", self.node.refresh_budget.to_string()),
-            ("serve-expired", humantime::format_duration(self.node.serve_expired).to_string()),
-            ("forward", list(&Vec::from_iter(self.rules.forwards.keys()))),
-            ("recurse", self.rules.recursion.is_some().to_string()),
-            ("unshared", list(&self.rules.unshared)),
-            ("tsig-key-file", list(&keys)),
-            ("notify", list(&notify)),
-            ("block-response", format!("{:?}", self.block_response).to_lowercase()),
-            ("refuse-private-answers", self.private_suffixes.is_some().to_string()),
-            ("private-suffix", list(self.private_suffixes.as_deref().unwrap_or_default())),
-            (
-                "dnssec",
-                self.rules
-                    .anchors
-                    .as_ref()
-                    .map_or("off".into(), |anchors| list(&anchors.describe())),
-            ),
-        ];
-        settings.into_iter().map(|(setting, value)| (setting.into(), value)).collect()
-    }
-
-    /// The settings that only a restart applies, each with its value.
-    pub fn fixed(&self) -> Vec<(&'static str, String)> {
-        let cluster = self
-            .cluster
-            .as_ref()
-            .map(|cluster| (cluster.listen, cluster.advertise, &cluster.seeds));
-        vec![
-            ("listen", format!("{:?}", self.listen)),
-            ("tls-listen", format!("{:?}", self.tls_listen)),
-            ("https-listen", format!("{:?}", self.https_listen)),
-            ("admin", self.admin.to_string()),
-            ("page-url", format!("{:?}", self.page_url)),
-            ("history", self.history.to_string()),
-            ("name", format!("{:?}", self.name)),
-            ("workers", self.workers.to_string()),
-            ("data-dir", format!("{:?}", self.data_dir)),
-            ("cache-size", self.node.cache_size.to_string()),
-            ("target-hops", self.node.target_hops.to_string()),
-            ("hot-rate", self.node.hot_rate.to_string()),
-            ("refresh-budget", self.node.refresh_budget.to_string()),
-            ("serve-expired", format!("{:?}", self.node.serve_expired)),
-            ("fetch-at-home", self.node.fetch_at_home.to_string()),
-            ("save-cache", self.save_cache.to_string()),
-            ("latency-bound", format!("{:?}", self.node.latency_bound)),
-            ("capacity", self.node.capacity.to_string()),
-            ("a watermark", format!("{:?}", self.node.watermarks)),
-            ("cluster-listen, advertise or join", format!("{cluster:?}")),
         ]
     }
 }

@@ -1,4 +1,5 @@
-//! The flags of `serve` and `check`.
+//! The settings of `serve` and `check`. Each is declared here and nowhere else: its flag, which also
+//! makes it a variable and a key in the file, what applies a change, and whether nodes must agree.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -6,9 +7,13 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, ValueHint, value_parser};
+use humantime::format_duration;
 use tracing::level_filters::LevelFilter;
 use url::Url;
 
+use super::setting::Applies::{Reload, Restart};
+use super::setting::Nodes::{Agree, AgreeInPart, AgreeWithin, MayDiffer, Own};
+use super::setting::{Setting, list, settings, sorted};
 use crate::core::node::Settings;
 use crate::dns::{BlockResponse, Name};
 use crate::net::endpoint::{Endpoint, parse_addr, parse_listen, parse_socket};
@@ -17,7 +22,7 @@ use crate::net::notify;
 use crate::net::server::Network;
 use crate::net::upstream::{Forward, UpstreamAddr, parse_suffix};
 use crate::util::values::{
-    parse_amount, parse_bound, parse_node_name, parse_size, parse_staleness,
+    format_list, parse_amount, parse_bound, parse_node_name, parse_size, parse_staleness,
 };
 
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:5380";
@@ -33,109 +38,110 @@ fn parse_page_url(text: &str) -> Result<Url, &'static str> {
     url.ok_or("expected a URL, such as http://dns1.lan:5380/")
 }
 
-#[derive(Args, Debug)]
-#[group(id = super::SETTINGS)]
-pub struct Options {
+settings! {
     /// TOML file with any of these flags as its keys
     #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
+    config: Option<PathBuf> => Restart, Own;
 
     /// Answer DNS over UDP and TCP here (repeats)
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:5300", value_parser = parse_listen, value_delimiter = ',')]
-    pub listen: Vec<SocketAddr>,
+    listen: Vec<SocketAddr> => Restart, Own;
 
     /// A resolver to forward to: IP[:PORT], tcp://IP, tls://HOST[#NAME] or https://HOST/PATH
     /// (repeats) [default: from /etc/resolv.conf]
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
-    pub upstream: Vec<UpstreamAddr>,
+    upstream: Vec<UpstreamAddr> => Reload, MayDiffer(|it| if it.resolv_conf.is_some() { "from resolv.conf".into() } else { list(&it.rules.upstreams) });
 
     /// Without --upstream, take the upstreams from this file, and follow its changes [default:
     /// /etc/resolv.conf]
     #[arg(long, value_name = "FILE")]
-    pub resolv_conf: Option<PathBuf>,
+    resolv_conf: Option<PathBuf> => Reload, Own;
 
     /// Send the names under SUFFIX to this server instead (repeats)
     #[arg(long, value_name = "SUFFIX=ADDR", value_delimiter = ',')]
-    pub forward: Vec<Forward>,
+    forward: Vec<Forward> => Reload, AgreeInPart {
+        part: |it| sorted(it.rules.forwards.keys()),
+        whole: |it| sorted(it.rules.forwards.iter().map(|(suffix, to)| format!("{suffix}={}", format_list(to)))),
+    };
 
     /// Resolve names under this suffix separately on each node, and never share them (repeats)
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',')]
-    pub unshared: Vec<Name>,
+    unshared: Vec<Name> => Reload, Agree(|it| list(&it.rules.unshared));
 
     /// Serve this zone file, or every one in this folder, on the whole ring (repeats)
     #[arg(long, value_name = "PATH", value_delimiter = ',')]
-    pub zone: Vec<PathBuf>,
+    zone: Vec<PathBuf> => Reload, Own;
 
     /// Keys from tsig-keygen, which authorise updates and transfers (repeats)
     #[arg(long, value_name = "FILE", value_delimiter = ',')]
-    pub tsig_key_file: Vec<PathBuf>,
+    tsig_key_file: Vec<PathBuf> => Reload, Agree(|it| sorted(it.keys.iter().map(|key| &key.name)));
 
     /// Where to send NOTIFY when a zone changes: IP[:PORT], `name-servers` or `none` (repeats)
     /// [default: name-servers]
     #[arg(long, value_name = "TARGET", value_delimiter = ',')]
-    pub notify: Vec<notify::Target>,
+    notify: Vec<notify::Target> => Reload, Agree(|it| sorted(it.notify.iter().map(ToString::to_string)));
 
     /// Who may query: an address, a prefix, or `private` for loopback and private ranges (repeats)
     #[arg(long, value_name = "NET", default_value = "private", value_delimiter = ',')]
-    pub allow: Vec<Network>,
+    allow: Vec<Network> => Reload, MayDiffer(|it| list(&[&it.access]));
 
     /// Memory for cached answers
     #[arg(long, value_name = "SIZE", default_value = "256MB", value_parser = parse_size)]
-    pub cache_size: usize,
+    cache_size: usize => Restart, Own;
 
     /// Refreshes ahead of expiry for each fetch that clients cause; 0 for none
     #[arg(long, value_name = "RATIO", default_value_t = Settings::default().refresh_budget, value_parser = parse_amount, allow_negative_numbers = true)]
-    pub refresh_budget: f64,
+    refresh_budget: f64 => Restart, Agree(|it| it.node.refresh_budget.to_string());
 
     /// Answer at once from data that expired at most this long ago, such as 1h, and refresh it
     #[arg(long, value_name = "TIME", default_value = "off", value_parser = parse_staleness)]
-    pub serve_expired: Duration,
+    serve_expired: Duration => Restart, Agree(|it| format_duration(it.node.serve_expired).to_string());
 
     /// Keep the cache in the data directory across a stop; the file shows what was asked [default: true]
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "true", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new())]
-    pub save_cache: bool,
+    save_cache: bool => Restart, Own;
 
     /// Threads that answer UDP [default: the CPUs available]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
-    pub workers: Option<u16>,
+    workers: Option<u16> => Restart, Own;
 
     /// Directory for own records, the saved cache, the node's id, known peers and admin.token [default:
     /// ~/.local/state/beehive]
     #[arg(long, value_name = "DIR")]
-    pub data_dir: Option<PathBuf>,
+    data_dir: Option<PathBuf> => Restart, Own;
 
     /// Serve the web page, /metrics and the API here, over HTTP
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_socket)]
-    pub admin: SocketAddr,
+    admin: SocketAddr => Restart, Own;
 
     /// Where browsers reach the admin port, for `beehive page`, if that is not --admin. A host of
     /// 0.0.0.0 stands for this node's address in the ring
     #[arg(long, value_name = "URL", value_parser = parse_page_url)]
-    pub page_url: Option<Url>,
+    page_url: Option<Url> => Restart, Own;
 
     /// This node's name, in NSID, id.server and status [default: the host's name and the node's id]
     #[arg(long, value_name = "TEXT", value_parser = parse_node_name)]
-    pub name: Option<String>,
+    name: Option<String> => Restart, Own;
 
     /// Append a line of JSON for each query to this file; `-` is standard output
     #[arg(long, value_name = "FILE")]
-    pub query_log: Option<PathBuf>,
+    query_log: Option<PathBuf> => Reload, Own;
 
     /// Keep this many recent queries in memory, for `beehive log` and the page
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(..=1_000_000))]
-    pub history: u32,
+    history: u32 => Restart, Own;
 
     /// How the log on standard error is written
     #[arg(long, value_name = "FORMAT", value_enum, default_value = "text")]
-    pub log_format: LogFormat,
+    log_format: LogFormat => Restart, Own;
 
     /// error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
-    pub log_level: LevelFilter,
+    log_level: LevelFilter => Restart, Own;
 
     /// Block what this file or URL lists, on the whole ring (repeats)
     #[arg(long, value_name = "SOURCE", value_delimiter = ',', value_hint = ValueHint::AnyPath, help_heading = "Blocking and local names")]
-    pub blocklist: Vec<Source>,
+    blocklist: Vec<Source> => Reload, Own;
 
     /// What a blocked name gets: `null` (0.0.0.0 or ::), `nxdomain` or `nodata`
     #[arg(
@@ -147,15 +153,15 @@ pub struct Options {
         hide_possible_values = true,
         help_heading = "Blocking and local names"
     )]
-    pub block_response: BlockResponse,
+    block_response: BlockResponse => Reload, Agree(|it| format!("{:?}", it.block_response).to_lowercase());
 
     /// Refuse private addresses in public answers, against DNS rebinding
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Blocking and local names")]
-    pub refuse_private_answers: bool,
+    refuse_private_answers: bool => Reload, Agree(|it| it.private_suffixes.is_some().to_string());
 
     /// Names under this suffix may have private addresses, as forwarded ones may (repeats)
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',', help_heading = "Blocking and local names")]
-    pub private_suffix: Vec<Name>,
+    private_suffix: Vec<Name> => Reload, Agree(|it| list(it.private_suffixes.as_deref().unwrap_or_default()));
 
     /// Give the ring the names in this hosts file, or in this file of a DHCP server's leases or
     /// reservations (repeats)
@@ -165,118 +171,118 @@ pub struct Options {
         value_delimiter = ',',
         help_heading = "Blocking and local names"
     )]
-    pub hosts: Vec<PathBuf>,
+    hosts: Vec<PathBuf> => Reload, Own;
 
     /// The suffix for leases, and for names without a dot in hosts files. If it is private, such as
     /// `lan`, no name under it goes to a public upstream
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, help_heading = "Blocking and local names")]
-    pub hosts_domain: Option<Name>,
+    hosts_domain: Option<Name> => Reload, Own;
 
     /// Resolve names from the root servers down, with no upstream
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]
-    pub recurse: bool,
+    recurse: bool => Reload, Agree(|it| it.rules.recursion.is_some().to_string());
 
     /// The root's servers, as a zone file [default: built in]
     #[arg(long, value_name = "FILE", help_heading = "Recursion")]
-    pub root_hints: Option<PathBuf>,
+    root_hints: Option<PathBuf> => Reload, MayDiffer(|it| sorted(it.rules.recursion.iter().flat_map(|it| it.hints.addrs())));
 
     /// Tell each name server no more of a name than it needs [default: true]
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "true", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]
-    pub qname_minimisation: bool,
+    qname_minimisation: bool => Reload, Own;
 
     /// Follow delegations to loopback addresses, as on a test network
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]
-    pub allow_loopback_servers: bool,
+    allow_loopback_servers: bool => Reload, Own;
 
     /// The port on which all name servers are asked
     #[arg(long, value_name = "PORT", default_value_t = 53, value_parser = value_parser!(u16).range(1..), help_heading = "Recursion")]
-    pub name_server_port: u16,
+    name_server_port: u16 => Reload, Own;
 
     /// Validate answers
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "DNSSEC")]
-    pub dnssec: bool,
+    dnssec: bool => Reload, Agree(|it| it.rules.anchors.as_ref().map_or("off".into(), |it| list(&it.describe())));
 
     /// DS or DNSKEY records to trust (repeats) [default: the root's keys, built in]
     #[arg(long, value_name = "FILE", value_delimiter = ',', help_heading = "DNSSEC")]
-    pub trust_anchor: Vec<PathBuf>,
+    trust_anchor: Vec<PathBuf> => Reload, AgreeWithin;
 
     /// Do not validate the names under this suffix (repeats)
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',', help_heading = "DNSSEC")]
-    pub dnssec_exempt: Vec<Name>,
+    dnssec_exempt: Vec<Name> => Reload, AgreeWithin;
 
     /// Answer DNS over TLS here (repeats)
     #[arg(long, value_name = "ADDR", value_parser = |text: &str| parse_addr(text, Some(853)), value_delimiter = ',', help_heading = "Encryption")]
-    pub tls_listen: Vec<SocketAddr>,
+    tls_listen: Vec<SocketAddr> => Restart, Own;
 
     /// Answer DNS over HTTPS here, at /dns-query (repeats)
     #[arg(long, value_name = "ADDR", value_parser = |text: &str| parse_addr(text, Some(443)), value_delimiter = ',', help_heading = "Encryption")]
-    pub https_listen: Vec<SocketAddr>,
+    https_listen: Vec<SocketAddr> => Restart, Own;
 
     /// The certificate and its chain for TLS and HTTPS, in PEM
     #[arg(long, value_name = "FILE", help_heading = "Encryption")]
-    pub tls_cert: Option<PathBuf>,
+    tls_cert: Option<PathBuf> => Reload, Own;
 
     /// The certificate's private key, in PEM
     #[arg(long, value_name = "FILE", help_heading = "Encryption")]
-    pub tls_key: Option<PathBuf>,
+    tls_key: Option<PathBuf> => Reload, Own;
 
     /// CA certificates for verifying upstreams, in PEM (repeats) [default: the system's]
     #[arg(long, value_name = "FILE", value_delimiter = ',', help_heading = "Encryption")]
-    pub upstream_ca: Vec<PathBuf>,
+    upstream_ca: Vec<PathBuf> => Reload, Own;
 
     /// Queries a second from one address; 0 for no limit
     #[arg(long, value_name = "QPS", default_value_t = 0, help_heading = "Limits")]
-    pub client_rate: u32,
+    client_rate: u32 => Reload, MayDiffer(|it| it.client_rate.to_string());
 
     /// The most open TCP, TLS and HTTPS connections
     #[arg(long, value_name = "N", default_value_t = 2_048, value_parser = value_parser!(u32).range(2..=1 << 15), help_heading = "Limits")]
-    pub max_connections: u32,
+    max_connections: u32 => Reload, Own;
 
     /// The most open connections from one address
     #[arg(long, value_name = "N", default_value_t = 256, value_parser = value_parser!(u32).range(1..), help_heading = "Limits")]
-    pub max_client_connections: u32,
+    max_client_connections: u32 => Reload, Own;
 
     /// Listen for peer traffic (UDP) here; needs --secret-file [default: off, a ring of one]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket, help_heading = "Ring")]
-    pub cluster_listen: Option<SocketAddr>,
+    cluster_listen: Option<SocketAddr> => Restart, Own;
 
     /// The address that peers connect to [default: this node's source address as they see it]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket, help_heading = "Ring")]
-    pub advertise: Option<SocketAddr>,
+    advertise: Option<SocketAddr> => Restart, Own;
 
     /// Any member of the ring; a host name may resolve to several (repeats)
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', help_heading = "Ring")]
-    pub join: Vec<Endpoint>,
+    join: Vec<Endpoint> => Restart, Own;
 
     /// The ring's secret, from `beehive keygen`
     #[arg(long, value_name = "FILE", help_heading = "Ring")]
-    pub secret_file: Option<PathBuf>,
+    secret_file: Option<PathBuf> => Reload, Own;
 
     /// Mean overlay hops per lookup that replication aims for
     #[arg(long, value_name = "C", default_value_t = Settings::default().target_hops, value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
-    pub target_hops: f64,
+    target_hops: f64 => Restart, Agree(|it| it.node.target_hops.to_string());
 
     /// Queries a second per node at which a name is copied to every node at once; 0 for never
     #[arg(long, value_name = "QPS", default_value_t = Settings::default().hot_rate, value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
-    pub hot_rate: f64,
+    hot_rate: f64 => Restart, Agree(|it| it.node.hot_rate.to_string());
 
     /// Leave every fetch to the name's home, even where this node's own upstream would be quicker
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Ring")]
-    pub fetch_at_home: bool,
+    fetch_at_home: bool => Restart, MayDiffer(|it| it.node.fetch_at_home.to_string());
 
     /// Keep a copy of this node's busy names within this round trip, such as 20ms
     #[arg(long, value_name = "TIME", value_parser = parse_bound, help_heading = "Ring")]
-    pub latency_bound: Option<Duration>,
+    latency_bound: Option<Duration> => Restart, Own;
 
     /// The most nodes that may depend on this one for near copies
     #[arg(long, value_name = "N", default_value_t = Settings::default().capacity as u16, value_parser = value_parser!(u16).range(1..=1_024), help_heading = "Ring")]
-    pub capacity: u16,
+    capacity: u16 => Restart, Own;
 
     /// Load, in queries a second, at which peers send lookups to other holders whenever they can
     #[arg(long, value_name = "QPS", value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
-    pub high_watermark: Option<f64>,
+    high_watermark: Option<f64> => Restart, Own;
 
     /// Load at which peers start to send fewer lookups [default: half the high watermark]
     #[arg(long, value_name = "QPS", value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
-    pub low_watermark: Option<f64>,
+    low_watermark: Option<f64> => Restart, Own;
 }

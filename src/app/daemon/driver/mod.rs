@@ -277,12 +277,7 @@ impl Driver {
     fn on_reload(&mut self, reloaded: Reloaded, offers: &mut Offers, cache: &mut SavedCache) {
         match reloaded {
             Reloaded::Settings(mut config, mut settings) => {
-                for ((setting, _), _) in config
-                    .fixed()
-                    .into_iter()
-                    .zip(self.config.fixed())
-                    .filter(|(new, old)| new != old)
-                {
+                for setting in config.awaiting_restart(&self.config) {
                     let note = format!("a change of {setting} takes effect only at a restart");
                     warn!("{note}");
                     self.reload_notes.push(note);
