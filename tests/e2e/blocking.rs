@@ -233,3 +233,33 @@ fn private_addresses_in_public_answers_are_refused_if_that_is_set() {
     }
     assert_eq!(Node::new(upstream.addr).started().addresses(names[0]), ["192.168.1.1"]);
 }
+
+#[test]
+fn explain_follows_aliases_across_sources_as_a_query_does_and_counts_nothing() {
+    let (upstream, corp) = (Upstream::start(), Upstream::start());
+    for (alias, target) in
+        [("www.shop.example.", "in.corp.example."), ("db.shop.example.", "db.lan.")]
+    {
+        upstream.set(alias, vec![cname(alias, target), a(target, 300, "192.0.2.1")]);
+    }
+    corp.set(
+        "in.corp.example.",
+        vec![
+            cname("in.corp.example.", "ads.corp.example."),
+            a("ads.corp.example.", 300, "192.0.2.2"),
+        ],
+    );
+    let node =
+        Node::new(upstream.addr).with("--forward", format!("corp.example={}", corp.addr)).started();
+    node.must(&["pool", "set", "db.lan", "127.0.7.1", "--check", "tcp:1"]);
+    node.addresses("db.shop.example.");
+    assert_eq!(node.json(&["explain", "db.shop.example"])["pool"]["name"], "db.lan.");
+
+    for blocked in ["ads.corp.example.", "in.corp.example."] {
+        node.must(&["block", blocked]);
+        assert!(node.blocks("www.shop.example."));
+        let explained = node.json(&["explain", "www.shop.example"]);
+        assert_eq!([&explained["source"], &explained["blocking"]["alias"]], ["blocked", blocked]);
+    }
+    assert_eq!(node.status()["blocking"]["blocked_by_rules"], 2);
+}

@@ -10,9 +10,9 @@ use serde::Deserialize;
 use super::explain_model::Decision;
 use super::server::{Api, Refusal, bad_request, invalid, parse_name};
 use super::{Explain, PoolRow, Request};
-use crate::core::policy::{Block, Cause, Subject, Verdict};
-use crate::dns::{Answer, Key, Name, Type};
-use crate::net::server::{Stage, Stages, Wants};
+use crate::core::policy::{Block, Subject};
+use crate::dns::{Key, Name, Type};
+use crate::net::server::{Rehearsal, Stage, Stages, Wants, rehearse};
 
 /// Stands for a client that is in no group, unless one has every address.
 const NO_CLIENT: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
@@ -33,13 +33,6 @@ enum Way {
     Cache(Key),
 }
 
-impl Decision {
-    fn note(&mut self, verdict: Verdict, asked: &[u8], alias: Option<Name>) {
-        self.blocked = verdict.blocks();
-        self.grounds = Block { cause: verdict.cause(), alias }.grounds(asked);
-    }
-}
-
 pub(super) async fn explain(
     State(api): State<Api>,
     question: Result<Query<Question>, QueryRejection>,
@@ -48,86 +41,64 @@ pub(super) async fn explain(
     let name = parse_name(&name)?;
     let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(invalid("type"))?;
     let client = client.map_or(Ok(NO_CLIENT), |it| it.trim().parse()).map_err(invalid("client"))?;
-    let policy = api.shared.policy();
-    let audience = policy.audience(client);
-    let mut decision = Decision {
-        groups: audience.groups.clone(),
-        paused: audience.is_paused,
-        ..Decision::default()
-    };
     let trace = async |key: &Key, special| {
         let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
         Ok(Explain::new(key, special, explanation))
     };
-    let mut explain = match choose(&api, &name, rtype, client, &mut decision) {
+    let (way, allowing) = first_stage(&api, &name, rtype, client);
+    let mut explain = match way {
         Way::Settled(explain) => *explain,
         Way::Special(key) => trace(&key, true).await?,
-        Way::Cache(key) => {
-            let explain = trace(&key, false).await?;
-            let is_screened = policy.blocking_for(client).is_some()
-                || api.shared.settings.load().rebinding_guard.is_some();
-            if is_screened && let Some(held) = api.ask(|reply| Request::Find(key, reply)).await? {
-                screen(&api, &held.answer, client, &mut decision);
-            }
-            explain
-        }
+        Way::Cache(key) => trace(&key, false).await?,
     };
-    if decision.blocked {
+    // A delegation is an object of the cache that no client can ask for.
+    let Rehearsal { block, end } = if rtype == Type::DELEGATION || explain.source == "special" {
+        Rehearsal::default()
+    } else {
+        let api = &api;
+        let find = |key| async move { api.ask(|reply| Request::Find(key, reply)).await.ok()? };
+        rehearse(&api.shared, client, (&name, rtype), find).await
+    };
+
+    let policy = api.shared.policy();
+    let audience = policy.audience(client);
+    let blocked = block.is_some();
+    if blocked {
         explain.source = "blocked".into();
     }
-    Ok(Json(Explain { blocking: decision, ..explain }))
+    let grounds = block.or(allowing).map(|it| it.grounds(name.wire())).unwrap_or_default();
+    let (groups, paused) = (audience.groups.clone(), audience.is_paused);
+    let pool =
+        end.filter(|_| !blocked).and_then(|end| policy.pools.get(end.wire()).map(PoolRow::new));
+    Ok(Json(Explain { blocking: Decision { groups, paused, blocked, grounds }, pool, ..explain }))
 }
 
-fn choose(api: &Api, name: &Name, rtype: Type, client: IpAddr, decision: &mut Decision) -> Way {
+/// The source for the name itself, and any rule that allows the name.
+fn first_stage(api: &Api, name: &Name, rtype: Type, client: IpAddr) -> (Way, Option<Block>) {
     let catalog = api.shared.catalog.read();
     let settings = api.shared.settings.load();
+    let policy = &settings.policy;
     let stages = Stages::new(&catalog, &settings).for_client(client, name.wire());
     let mut key = Key::new(name, rtype, false).to_buf();
     let stage = stages.choose(&mut key, Wants { recursion: true, dnssec: false });
     let key = key.to_key();
-    match stage {
-        Stage::Own(own) => {
-            let pool =
-                own.rest.and_then(|it| settings.policy.pools.get(it.wire()).map(PoolRow::new));
-            Way::Settled(Explain { pool, ..Explain::own(&key, catalog.origin_of(name)) }.into())
-        }
-        Stage::Local(_) => {
-            let pool = settings.policy.pools.get(name.wire()).map(PoolRow::new);
-            let source = match (&pool, settings.policy.has_name(name.wire())) {
-                (Some(_), _) => "pool",
-                (None, true) => "hosts",
-                (None, false) => "reverse",
-            };
-            Way::Settled(Explain { pool, ..Explain::unrouted(&key, source) }.into())
-        }
+    let settled = |source| Way::Settled(Explain::unrouted(&key, source).into());
+    let way = match stage {
+        Stage::Own(_) => Way::Settled(Explain::own(&key, catalog.origin_of(name)).into()),
+        Stage::Local(_) if policy.pools.get(name.wire()).is_some() => settled("pool"),
+        Stage::Local(_) if policy.has_name(name.wire()) => settled("hosts"),
+        Stage::Local(_) => settled("reverse"),
         Stage::BuiltIn(_) | Stage::Any => Way::Special(key),
         _ if rtype == Type::DELEGATION => Way::Cache(settings.scopes.delegation_key(name)),
-        Stage::Blocked(verdict) => {
-            decision.note(verdict, name.wire(), None);
-            Way::Settled(Explain::unrouted(&key, "blocked").into())
-        }
+        Stage::Blocked(_) => settled("blocked"),
         // A query for a transfer or the like is turned away before any stage.
         Stage::Cache if !rtype.is_data() => Way::Special(key),
         Stage::Cache => {
-            let policy = &settings.policy;
-            let allowing =
+            let verdict =
                 policy.verdict(policy.audience(client), Subject::asked(name.wire(), rtype));
-            allowing.into_iter().for_each(|verdict| decision.note(verdict, name.wire(), None));
-            Way::Cache(key)
+            let allowing = verdict.filter(|it| !it.blocks());
+            return (Way::Cache(key), allowing.map(|it| Block { cause: it.cause(), alias: None }));
         }
-    }
-}
-
-/// Notes it if the cached `answer` is blocked for its aliases or its addresses.
-fn screen(api: &Api, answer: &Answer, client: IpAddr, decision: &mut Decision) {
-    let catalog = api.shared.catalog.read();
-    let settings = api.shared.settings.load();
-    let stages = Stages::new(&catalog, &settings).for_client(client, answer.name_wire());
-    if let Some((alias, verdict)) = stages.blocked_alias(answer) {
-        decision.note(verdict, answer.name_wire(), Some(alias));
-    } else if stages.refuses_addresses(answer) {
-        decision.blocked = true;
-        let block = Block { cause: Cause::PRIVATE_ANSWER, alias: None };
-        decision.grounds = block.grounds(answer.name_wire());
-    }
+    };
+    (way, None)
 }

@@ -35,7 +35,7 @@ pub struct Explain {
     pub route: Vec<Hop>,
     #[serde(default)]
     pub blocking: Decision,
-    /// The members and their state, if the name is a pool or an own alias of one.
+    /// The members and their state, if the name is a pool or leads to one.
     pub pool: Option<PoolRow>,
 }
 

@@ -31,38 +31,23 @@ impl<'a> Stages<'a> {
         verdict.is_some_and(|verdict| !verdict.blocks()) || self.is_local(asked, rtype)
     }
 
-    /// Calls `found` with the first of the aliases in `answer` that is blocked. Those from the point
-    /// where another source takes over are not used, and so are not checked.
-    fn find_blocked_alias(&self, answer: &Answer, mut found: impl FnMut(&[u8], Verdict<'a>)) {
-        answer.any_target(|target| {
-            let rtype = answer.rtype();
-            self.has_other_rules(target, answer)
-                || self.blocker(target, rtype).map(|verdict| found(target, verdict)).is_some()
-        });
-    }
-
-    pub fn blocked_alias(&self, answer: &Answer) -> Option<(Name, Verdict<'a>)> {
-        let mut first = None;
-        self.find_blocked_alias(answer, |name, it| first = Name::from_wire(name).zip(Some(it)));
-        first
-    }
-
-    pub fn refuses_addresses(&self, answer: &Answer) -> bool {
-        let guard = self.settings.rebinding_guard.as_ref();
-        guard.is_some_and(|guard| guard.refuses(answer, self.scopes))
-    }
-
     /// Replies in place of a cached answer that the client may not have, and returns whether it has.
     /// `is_whole` says that the answer would be used to its end.
     #[inline]
     pub(super) fn screen(&self, answer: &Answer, is_whole: bool, reply: &mut Reply) -> bool {
         if self.audience.is_some() {
             let rtype = answer.rtype();
-            self.find_blocked_alias(answer, |alias, it| {
-                self.reply_blocked(it, alias, rtype, reply)
+            // The aliases from the point where another source takes over are not used, and so are
+            // not checked here.
+            answer.any_target(|alias| {
+                let mut reply_blocked = |verdict| self.reply_blocked(verdict, alias, rtype, reply);
+                self.has_other_rules(alias, answer)
+                    || self.blocker(alias, rtype).map(&mut reply_blocked).is_some()
             });
         }
-        if is_whole && !reply.is_blocked() && self.refuses_addresses(answer) {
+        let guard =
+            self.settings.rebinding_guard.as_ref().filter(|_| is_whole && !reply.is_blocked());
+        if guard.is_some_and(|guard| guard.refuses(answer, self.scopes)) {
             self.reply_refused(answer.rtype(), reply);
         }
         reply.is_blocked()
@@ -87,7 +72,7 @@ impl<'a> Stages<'a> {
     }
 
     fn reply_refused(&self, rtype: Type, reply: &mut Reply) {
-        self.policy.counts.private_answers.fetch_add(1, Relaxed);
+        self.policy.counts.private_answers.fetch_add(self.is_counted.into(), Relaxed);
         self.block.set(Some(Block { cause: Cause::PRIVATE_ANSWER, alias: None }));
         reply.blocked(rtype, BlockResponse::Nodata, "a public name has a private address");
     }
@@ -100,7 +85,9 @@ impl<'a> Stages<'a> {
         rtype: Type,
         reply: &mut Reply,
     ) {
-        self.policy.count(verdict);
+        if self.is_counted {
+            self.policy.count(verdict);
+        }
         let alias = Some(wire).filter(|it| !it.eq_ignore_ascii_case(self.asked));
         self.block
             .set(Some(Block { cause: verdict.cause(), alias: alias.and_then(Name::from_wire) }));

@@ -48,6 +48,8 @@ pub struct Stages<'a> {
     pub(super) asked: &'a [u8],
     /// Why the reply that has been written blocks the query, for the logs.
     pub(super) block: Cell<Option<Block>>,
+    /// Whether a block shows in the statistics.
+    pub(super) is_counted: bool,
 }
 
 impl<'a> Stages<'a> {
@@ -63,12 +65,17 @@ impl<'a> Stages<'a> {
             audience: None,
             asked: &[],
             block: Cell::new(None),
+            is_counted: true,
         }
     }
 
     #[inline]
     pub fn for_client(self, client: IpAddr, asked: &'a [u8]) -> Self {
         Self { audience: self.policy.blocking_for(client), asked, ..self }
+    }
+
+    pub(super) fn uncounted(self) -> Self {
+        Self { is_counted: false, ..self }
     }
 
     /// Picks the source for `key`: own records, pools and local names first, then built-in names, then

@@ -1,0 +1,55 @@
+//! Takes a question through the stages as a client's query would go, for `explain`. Nothing is fetched,
+//! counted or sent.
+
+use std::net::IpAddr;
+
+use super::stages::follow;
+use super::{Shared, Stages};
+use crate::core::policy::Block;
+use crate::dns::{CLASS_IN, Fetched, Key, Name, Query, Reply, Transport, Type};
+
+/// A header with RD and one question.
+const HEADER: [u8; 12] = [0, 0, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0];
+
+#[derive(Default)]
+pub struct Rehearsal {
+    pub block: Option<Block>,
+    /// The last name that the aliases lead to, as far as they are known.
+    pub end: Option<Name>,
+}
+
+/// `find` gives the ring's copy of an answer, if it has one.
+pub async fn rehearse<Found: Future<Output = Option<Fetched>>>(
+    shared: &Shared,
+    client: IpAddr,
+    (name, rtype): (&Name, Type),
+    find: impl Fn(Key) -> Found,
+) -> Rehearsal {
+    let message = [&HEADER, name.wire(), &rtype.0.to_be_bytes(), &CLASS_IN.to_be_bytes()].concat();
+    let Some(query) = Query::read(&message) else { return Rehearsal::default() };
+    let mut out = Vec::new();
+    let mut reply = Reply::to(&query, Transport::Stream, &mut out);
+    let mut key = query.key_for(name, rtype);
+    let mut found = None::<Fetched>;
+    loop {
+        let block = {
+            let (catalog, settings) = (shared.catalog.read(), shared.settings.load());
+            let stages =
+                Stages::new(&catalog, &settings).for_client(client, name.wire()).uncounted();
+            let goes_on = found.take().is_none_or(|Fetched { answer, ttl, .. }| {
+                let target = stages.answer_from(&query, &answer, Some(ttl), &mut reply);
+                target.is_some_and(|target| follow(&target, &query, &mut key, &mut reply))
+            });
+            if goes_on {
+                stages.answer_locally(&query, &mut key, &mut reply);
+            }
+            stages.block.take()
+        };
+        if reply.sent().is_none() {
+            found = find(key.to_key()).await;
+        }
+        if found.is_none() {
+            return Rehearsal { block, end: Name::from_wire(key.name_wire()) };
+        }
+    }
+}
