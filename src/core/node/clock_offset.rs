@@ -7,11 +7,12 @@
 //!
 //! That holds while both clocks run. The clock of a paused virtual machine stands still, which
 //! changes the offset for good. A ping and its pong bracket the true offset, and so reveal on both
-//! sides that this has happened, and to which of the two.
+//! sides that this has happened, and to which of the two. `stall` says what follows from a pause.
 
 use std::time::Duration;
 
 use super::context::Context;
+use super::stall::BACKLOG;
 use crate::core::ring::{Id, Peer};
 use crate::core::wire::{Lease, Update};
 use crate::util::recent::Recent;
@@ -20,8 +21,6 @@ use crate::util::time::{Time, micros};
 const MAX_PEERS: usize = 1_024;
 /// Two clocks are assumed to drift apart by at most one part in this many.
 const DRIFT: u64 = 2_000;
-/// How long it may take to read the messages that queued up during a stall.
-const BACKLOG: Duration = Duration::from_millis(200);
 
 /// An offset that is out by more than this is taken to have changed.
 const SLIP: Duration = Duration::from_millis(500);
@@ -29,7 +28,7 @@ const SLIP: Duration = Duration::from_millis(500);
 const CONFIRM_WITHIN: Duration = Duration::from_secs(3);
 /// No answer outlives a pause of this length.
 const MAX_PAUSE: Duration = Duration::from_secs(30 * 86_400);
-const PING_PAUSE: Duration = Duration::from_secs(1);
+const PING_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct ClockOffsets {
     peers: Recent<(Id, u32), Estimate>,
@@ -59,7 +58,7 @@ pub struct ClockOffset {
     offset: i128,
     now: Time,
     /// The message seems to have waited long, and the sender should be pinged to see if it has.
-    pub is_doubtful: bool,
+    pub needs_ping: bool,
 }
 
 impl ClockOffsets {
@@ -81,7 +80,7 @@ impl ClockOffsets {
         sent: Time,
         pinged: Option<Time>,
     ) -> ClockOffset {
-        let Context { now, ref stall, .. } = *cx;
+        let now = cx.now;
         let missed = self.missed;
         let since_sent =
             |ours: Time| i128::from(ours.micros()) + missed - i128::from(sent.micros());
@@ -89,15 +88,15 @@ impl ClockOffsets {
         let least = pinged.filter(|pinged| *pinged > self.found_at).map(since_sent);
         let Some(estimate) = self.peers.get_mut(&(from.id, from.run)) else {
             let mut offset = apparent - missed;
-            if now - stall.end < BACKLOG {
+            if let Some(stall) = cx.stalls.just_ended(now) {
                 // There is no earlier sample from this peer, so assume that the message waited
                 // through the whole stall.
-                offset -= i128::from(micros(stall.end - stall.start));
+                offset -= i128::from(micros(stall));
             } else {
                 let estimate = Estimate { most: apparent, least, at: now, pinged: Time::ZERO };
                 self.peers.insert((from.id, from.run), estimate);
             }
-            return ClockOffset { offset, now, is_doubtful: false };
+            return ClockOffset { offset, now, needs_ping: false };
         };
         let drift = i128::from(micros(now - estimate.at) / DRIFT);
         let slip = i128::from(micros(SLIP));
@@ -120,17 +119,17 @@ impl ClockOffsets {
                 estimate.least = None;
                 self.leapt = None;
             } else {
-                return ClockOffset { offset: apparent - missed, now, is_doubtful: false };
+                return ClockOffset { offset: apparent - missed, now, needs_ping: false };
             }
         } else {
             // A pong raises the estimate only if the peer's clock has stood still.
             estimate.most = apparent.min(estimate.most + drift).max(least.unwrap_or(i128::MIN));
         }
-        let is_doubtful = apparent - estimate.most > slip && now - estimate.pinged >= PING_PAUSE;
-        if is_doubtful {
+        let needs_ping = apparent - estimate.most > slip && now - estimate.pinged >= PING_INTERVAL;
+        if needs_ping {
             estimate.pinged = now;
         }
-        ClockOffset { offset: estimate.most - self.missed, now, is_doubtful }
+        ClockOffset { offset: estimate.most - self.missed, now, needs_ping }
     }
 
     /// Whether a peer's clock has just leapt ahead of ours, and the cause is not yet known. The

@@ -16,16 +16,16 @@ impl Node {
             _ => None,
         };
         let offset = self.offsets.measure(cx, from, envelope.sent, pinged);
-        if offset.is_doubtful && !cx.leaving {
+        if offset.needs_ping && !cx.leaving {
             // The sender need not be a contact, so a heartbeat may never settle this.
             cx.send(from, Message::Ring(RingMessage::Ping { sent: cx.now, leaves_version: None }));
         }
         if self.offsets.suspects_pause(cx.now) {
-            self.zone_sync.doubt_commands(cx.now);
+            cx.stalls.suspect_pause(cx.now);
         }
         let missed = self.offsets.take_missed();
         if missed > Duration::ZERO {
-            cx.stall = cx.now - missed..cx.now;
+            cx.stalls.note_pause(cx.now, missed);
             cx.counters.paused += missed;
             self.cache.age_by(cx, missed);
             self.replication.on_pause(missed);

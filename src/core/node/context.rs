@@ -3,13 +3,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 
+use super::stall::{MIN_STALL, Stalls};
 use super::timer::Timer;
 use super::upstream_time::UpstreamTimes;
 use super::wall_clock::WallClock;
@@ -20,8 +20,6 @@ use crate::core::wire::{Envelope, Message, Ticket};
 use crate::dns::Key;
 use crate::util::time::{Time, Timers, micros};
 
-/// A timer this late means that the process was not running.
-const STALL: Duration = Duration::from_millis(500);
 /// How long a node that has just started waits for its ring before it acts alone.
 const JOIN_GRACE: Duration = Duration::from_millis(60);
 /// Keeps a message of counts or claims under 128 KiB.
@@ -34,12 +32,7 @@ pub struct Context {
     pub started: Time,
     /// The time of the event being handled.
     pub now: Time,
-    /// The most recent period in which the process was frozen or got no CPU. Input that is read
-    /// just afterwards may have been waiting for that whole period.
-    pub stall: Range<Time>,
-    /// When the last stall ended through which this node's clock ran on. Only such a stall uses up
-    /// a timeout.
-    pub resumed: Time,
+    pub stalls: Stalls,
     /// The node has told the ring that it is leaving, and is finishing its work.
     pub leaving: bool,
     pub ring: Ring,
@@ -59,8 +52,7 @@ impl Context {
             name: Arc::default(),
             started: now,
             now,
-            stall: Time::ZERO..Time::ZERO,
-            resumed: Time::ZERO,
+            stalls: Stalls::NONE,
             leaving: false,
             ring: Ring::new(me, settings.timing, Xoshiro256PlusPlus::seed_from_u64(seed), now),
             versions: VersionClock::new(me.id),
@@ -74,12 +66,9 @@ impl Context {
     }
 
     pub fn set_time(&mut self, now: Time) {
-        if now - self.now > STALL {
-            let due = self.next_wake().max(self.now);
-            if now - due > STALL {
-                self.stall = due..now;
-                self.resumed = now;
-            }
+        // This test spares most events the search for the next timer.
+        if now - self.now > MIN_STALL {
+            self.stalls.note_wake(self.next_wake().max(self.now), now);
         }
         self.now = now;
     }

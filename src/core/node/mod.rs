@@ -34,6 +34,7 @@ mod pools;
 mod replicate;
 mod resolve;
 mod settings;
+mod stall;
 #[cfg(test)]
 mod testing;
 mod timer;

@@ -7,7 +7,7 @@ use super::{Change, Id, Peer, Ring, RingMessage};
 use crate::util::time::Time;
 
 /// A peer has failed after this many unanswered pings. Pings are counted rather than timed, so that
-/// a node that was itself paused does not declare all its peers failed when it resumes.
+/// a node that has itself stalled does not declare all its peers failed when it resumes.
 const MAX_MISSES: u8 = 6;
 const RETRY: Duration = Duration::from_millis(500);
 /// A table entry that is not a leaf is pinged once in this many heartbeats. Routing through it also

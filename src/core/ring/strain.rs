@@ -3,6 +3,8 @@
 //! Fixed timeouts would turn such lateness into failures, and each failure costs more pings,
 //! gossip and handshakes. So while lateness lasts, a node pings less often and waits longer before
 //! it drops a peer. Lookups are routed around a late peer as quickly as ever.
+//!
+//! This is not a stall, in which the node does not run at all. `node/stall.rs` deals with those.
 
 use std::time::Duration;
 
@@ -19,7 +21,7 @@ pub(super) struct Strain {
 
 impl Strain {
     /// Takes the lateness of one timer or pong. A sample counts for only a few times the mean so
-    /// far, so that one pause does not look like lasting overload.
+    /// far, so that one stall does not look like lasting overload.
     pub fn note(&mut self, late: Duration) {
         let late = late.min(4 * (self.lateness + ORDINARY));
         self.lateness = MAX_LATENESS.min((self.lateness * (SMOOTHING - 1) + late) / SMOOTHING);
@@ -29,14 +31,14 @@ impl Strain {
         self.lateness
     }
 
-    /// What to add to a timeout, or to the pause between pings.
+    /// What to add to a timeout, or to the interval between pings.
     pub fn allowance(&self) -> Duration {
         8 * self.lateness.saturating_sub(ORDINARY)
     }
 }
 
 #[test]
-fn lasting_lateness_earns_an_allowance_and_one_pause_does_not() {
+fn lasting_lateness_earns_an_allowance_and_one_stall_does_not() {
     let mut strain = Strain::default();
     strain.note(Duration::from_secs(60));
     assert_eq!(strain.allowance(), Duration::ZERO);

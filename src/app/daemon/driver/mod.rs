@@ -36,11 +36,11 @@ use crate::util::time::Time;
 
 /// The longest that handing over the cache and finishing open queries may delay the exit.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
-/// A timer that fires this late means that the process was not running. Replies from peers are then
-/// probably waiting in the socket, so the loop pauses for `STALL_GRACE` to receive them before the
-/// node suspects any peer.
-const STALL: Duration = Duration::from_millis(25);
-const STALL_GRACE: Duration = Duration::from_millis(5);
+/// When a timer fires this late, replies from peers are probably waiting in the socket. The loop then
+/// sleeps for `TIME_TO_RECEIVE`, so that the node gets them before it suspects any peer. This only
+/// orders events: whether the node has stalled is decided in `core/node/stall.rs`.
+const LATE_TIMER: Duration = Duration::from_millis(25);
+const TIME_TO_RECEIVE: Duration = Duration::from_millis(5);
 /// The most events of one kind that are handled before the loop looks at the other kinds.
 const BATCH: usize = 64;
 const COUNT_EVERY: Duration = Duration::from_secs(1);
@@ -187,8 +187,8 @@ impl Driver {
                     self.node.report(clock::now(), to, ticket, report.into())
                 }
                 () = &mut timer => {
-                    if clock::now() - timer_at > STALL {
-                        sleep(STALL_GRACE).await;
+                    if clock::now() - timer_at > LATE_TIMER {
+                        sleep(TIME_TO_RECEIVE).await;
                     }
                     timer_at = Time::NEVER;
                     self.on_timer(&mut inputs.peers);

@@ -172,7 +172,7 @@ impl Resolver {
         // time. Also ask again if the name was purged meanwhile, since the result may be the purged
         // answer.
         let purged = |fetched: &Fetched| env.cache.is_purged_since(fetch.purges, &fetched.answer);
-        if fetch.asked < env.cx.stall.end || result.as_ref().is_ok_and(purged) {
+        if env.cx.stalls.any_since(fetch.asked) || result.as_ref().is_ok_and(purged) {
             fetch.purges = env.cache.purges_known();
             return self.ask_upstream(env.cx, key);
         }
@@ -226,7 +226,7 @@ impl Resolver {
         let now = env.cx.now;
         let key = fetched.answer.key();
         let superseded = env.cache.find(&key).is_some_and(|(_, object)| object.is_live(now));
-        if superseded || asked <= self.reset || asked < env.cx.stall.end {
+        if superseded || asked <= self.reset || env.cx.stalls.any_since(asked) {
             return;
         }
         fetched.ttl = fetched.ttl.saturating_sub((now - asked).as_secs() as u32);
@@ -281,14 +281,14 @@ impl Resolver {
         let Some(fetch) = self.fetches.get_mut(key) else { return };
         fetch.slow = true;
         // A silent upstream would otherwise never be timed.
-        let waited = env.cx.now - fetch.asked.max(env.cx.stall.end);
+        let waited = env.cx.now - env.cx.stalls.wait_start(fetch.asked);
         if fetch.is_upstream
             && waited >= FETCH_IS_SLOW
             && !std::mem::replace(&mut fetch.is_timed, true)
         {
             env.cx.upstream_times.add(env.cx.now, key, waited);
         }
-        fetch.wake = fetch.progressed.max(env.cx.stall.end) + FORGET_FETCH;
+        fetch.wake = env.cx.stalls.wait_start(fetch.progressed) + FORGET_FETCH;
         if fetch.wake <= env.cx.now {
             // The upstream is not at fault, so this failure is not cached.
             return self.fail_fetch(env, key, Failure::Overload);

@@ -44,7 +44,7 @@ impl Resolver {
 
     /// Stores what an iteration has learnt, unless a purge or a stall has come since it `began`.
     pub fn learnt(&mut self, env: &mut Env, began: Time, mut fetched: Fetched) {
-        if self.reset < began && env.cx.stall.end <= began {
+        if self.reset < began && !env.cx.stalls.any_since(began) {
             // This allows for any time that it has spent in a queue.
             fetched.ttl = fetched.ttl.saturating_sub((env.cx.now - began).as_secs() as u32);
             env.publish(fetched);

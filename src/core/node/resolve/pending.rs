@@ -10,6 +10,7 @@ use super::timeouts::{
     STALE_IF_TROUBLED,
 };
 use crate::core::node::ClientId;
+use crate::core::node::stall::Stalls;
 use crate::core::wire::{Failure, Replica};
 use crate::util::time::Time;
 
@@ -79,8 +80,8 @@ impl PendingQuery {
         Self { is_brief: true, stale_at: self.began + GIVE_UP_AT_HOME, ..self }
     }
 
-    /// What to do now. `resumed` is when this node last came out of a stall.
-    pub fn step(&self, now: Time, resumed: Time) -> Step {
+    /// What to do now.
+    pub fn step(&self, now: Time, stalls: &Stalls) -> Step {
         use Attempt::{Failed, Untried};
         let hedge = now >= self.hedge_at;
         match (self.ring, self.upstream) {
@@ -88,15 +89,15 @@ impl PendingQuery {
             (_, Untried) if hedge => Step::AskUpstream,
             (Untried, upstream) if hedge || upstream == Failed => Step::AskNeighbour,
             (Failed, Failed) => Step::GiveUp,
-            _ if now >= self.deadline(resumed) => Step::GiveUp,
+            _ if now >= self.deadline(stalls) => Step::GiveUp,
             _ if now >= self.stale_at => Step::ServeStale,
             _ => Step::Wait,
         }
     }
 
     /// The time at which [`Self::step`] next returns a different step, unless a reply comes first.
-    pub fn next_wake(&self, now: Time, resumed: Time) -> Time {
-        let deadline = self.deadline(resumed);
+    pub fn next_wake(&self, now: Time, stalls: &Stalls) -> Time {
+        let deadline = self.deadline(stalls);
         let untried = [self.ring, self.upstream].contains(&Attempt::Untried);
         let hedge_at = if untried { self.hedge_at } else { deadline };
         hedge_at.min(if self.stale_at > now { self.stale_at } else { deadline })
@@ -104,10 +105,10 @@ impl PendingQuery {
 
     /// The deadline restarts after a stall, so that a stall of this node does not count as an
     /// upstream timeout.
-    fn deadline(&self, resumed: Time) -> Time {
+    fn deadline(&self, stalls: &Stalls) -> Time {
         let attempts = [(self.ring, self.ring_until), (self.upstream, self.upstream_until)];
         let open = attempts.into_iter().filter(|(attempt, _)| *attempt == Attempt::Waiting);
-        open.map(|(_, until)| until).fold(self.began.max(resumed) + GIVE_UP, Time::max)
+        open.map(|(_, until)| until).fold(stalls.client_wait_start(self.began) + GIVE_UP, Time::max)
     }
 
     pub fn ring_progressed(&mut self, now: Time) {

@@ -52,7 +52,7 @@ impl Resolver {
     /// function recursively.
     pub fn advance(&mut self, env: &mut Env, key: &Key) {
         while let Some(query) = self.queries.get(key) {
-            match query.step(env.cx.now, env.cx.resumed) {
+            match query.step(env.cx.now, &env.cx.stalls) {
                 Step::AskRing => self.ask_ring(env, key),
                 Step::AskUpstream => self.fetch_for_clients(env, key),
                 Step::AskNeighbour => _ = self.ask_neighbour(env.cx, key),
@@ -212,7 +212,7 @@ impl Resolver {
 
     fn set_query_timer(&mut self, cx: &mut Context, key: &Key) {
         let Some(query) = self.queries.get_mut(key) else { return };
-        let wake = query.next_wake(cx.now, cx.resumed);
+        let wake = query.next_wake(cx.now, &cx.stalls);
         if wake != query.wake {
             cx.timers.cancel(std::mem::replace(&mut query.wake, wake), Timer::Query(key.clone()));
             cx.timers.set(wake, Timer::Query(key.clone()));

@@ -3,6 +3,7 @@ use std::time::Duration;
 use super::pending::Step;
 use super::timeouts::*;
 use super::*;
+use crate::core::node::stall::Stalls;
 use crate::core::node::testing::*;
 use crate::core::node::timer::Timer;
 use crate::core::node::{Action, ClientId, Outcome};
@@ -59,14 +60,15 @@ fn a_query_that_meets_only_silence_takes_each_step_at_its_time() {
     let start = Time::ZERO;
     let mut query = PendingQuery::new(start, start, false);
     let mut now = start;
+    let mut stalls = Stalls::NONE;
     let mut steps = Vec::new();
     while steps.last().is_none_or(|(_, step)| *step != Step::GiveUp) {
-        let step = query.step(now, start);
+        let step = query.step(now, &stalls);
         steps.push((now - start, step));
         match step {
             Step::AskRing => query.asked_ring(now),
             Step::AskUpstream => assert!(query.start_upstream()),
-            _ => now = query.next_wake(now, start),
+            _ => now = query.next_wake(now, &stalls),
         }
     }
     steps.retain(|(_, step)| *step != Step::Wait);
@@ -77,7 +79,8 @@ fn a_query_that_meets_only_silence_takes_each_step_at_its_time() {
         (GIVE_UP, Step::GiveUp),
     ];
     assert_eq!(steps, expected);
-    assert_eq!(query.step(start + GIVE_UP, start + SERVE_STALE), Step::ServeStale, "after a stall");
+    stalls.note_wake(start, start + SERVE_STALE);
+    assert_eq!(query.step(start + GIVE_UP, &stalls), Step::ServeStale, "after a stall");
 }
 
 #[test]

@@ -288,7 +288,7 @@ impl ZoneSync {
         if delegate
             .and_then(|peer| cx.ring.contact(peer.id))
             .is_some_and(|contact| !contact.is_suspect())
-            || cx.stall.end > child.well
+            || cx.stalls.any_since(child.well)
         {
             child.well = now;
         }

@@ -242,7 +242,7 @@ impl ZoneSync {
         let may_recover = attempt.requester.is_none()
             && !attempt.peers.is_empty()
             && !attempt.has_an_answer()
-            && cx.now < attempt.began.max(cx.stall.end) + UNREACHABLE_AFTER;
+            && cx.now < cx.stalls.wait_start(attempt.began) + UNREACHABLE_AFTER;
         // Until the sets that a peer has forgotten are dropped, deleted records still show.
         !waits && !may_recover && !self.collector.has_absences()
     }

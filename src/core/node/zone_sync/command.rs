@@ -58,8 +58,6 @@ pub(super) struct Commands {
     early: Vec<(ClientId, Edit)>,
     /// The id of this node's last edit, and the circumstances in which its writer began.
     last_write: Option<(WriteId, (Time, bool))>,
-    /// Peers' commands that came before this time may have waited through a pause of this machine.
-    doubted_before: Time,
     seen: Recent<(Id, Ticket), ()>,
     /// The outcome of each recent update, by fingerprint. A client may retry an update through
     /// another node, which also routes it here.
@@ -73,7 +71,6 @@ impl Default for Commands {
             held: VecDeque::new(),
             early: Vec::new(),
             last_write: None,
-            doubted_before: Time::ZERO,
             seen: Recent::new(4 * MAX_OPEN),
             updates: Recent::new(4 * MAX_OPEN),
         }
@@ -165,12 +162,6 @@ impl ZoneSync {
         }
     }
 
-    /// Called when this machine may have been paused. It can take a second peer to show that, and a
-    /// command must not be carried out meanwhile.
-    pub fn doubt_commands(&mut self, now: Time) {
-        self.commands.doubted_before = now + Duration::from_micros(1);
-    }
-
     pub(super) fn on_started(&mut self, from: Peer, ticket: Ticket) {
         if let Some(sent) = self.commands.sent.get_mut(&ticket).filter(|sent| sent.home.is_none()) {
             sent.home = Some(from);
@@ -255,9 +246,8 @@ impl ZoneSync {
     }
 
     fn execute(&mut self, cx: &mut Context, Held { requester, edit, zone, since }: Held) {
-        let is_doubted =
-            matches!(requester, Requester::Peer(..)) && since < self.commands.doubted_before;
-        if since < cx.stall.end || is_doubted {
+        let is_from_peer = matches!(requester, Requester::Peer(..));
+        if cx.stalls.any_since(since) || (is_from_peer && cx.stalls.suspected_since(since)) {
             // The origin has given up by now, and the command could overwrite later writes.
             return self.finish_edit(
                 cx,
@@ -295,7 +285,7 @@ impl ZoneSync {
     /// happened, but it does see a stall, or its peers vanish. So either starts a new writer.
     fn next_writer(&mut self, cx: &mut Context, since: Time) -> Writer {
         let me = cx.ring.me();
-        let circumstances = (cx.stall.end, self.catch_up.had_peers());
+        let circumstances = (cx.stalls.last_end(), self.catch_up.had_peers());
         let mut id = match self.commands.last_write {
             Some((id, before)) if before == circumstances => id,
             _ => {
