@@ -202,7 +202,7 @@ fn cache_samples(samples: &mut Samples) {
         Failure::Network,
         Failure::Upstream(Some(Ede(15))),
         Failure::Loop,
-        Failure::Overload,
+        Failure::Declined,
         Failure::Cached(Some(Ede(16))),
         Failure::Own,
         Failure::OtherRules,

@@ -260,7 +260,8 @@ impl Resolver {
         let is_unfinished = self.fetches.get(key).is_some_and(|fetch| {
             fetch.progressed > fetch.asked && env.cx.now - fetch.asked >= LONGEST_WALK
         });
-        let is_lasting = !matches!(failure, Failure::Overload | Failure::OtherRules);
+        let is_lasting =
+            !matches!(failure, Failure::Overload | Failure::Abandoned | Failure::OtherRules);
         if failure.is_bogus() || (is_lasting && !is_unfinished) {
             self.failures.note_failure(env.cx.now, key, failure);
         }
@@ -291,7 +292,7 @@ impl Resolver {
         fetch.wake = env.cx.stalls.wait_start(fetch.progressed) + FORGET_FETCH;
         if fetch.wake <= env.cx.now {
             // The upstream is not at fault, so this failure is not cached.
-            return self.fail_fetch(env, key, Failure::Overload);
+            return self.fail_fetch(env, key, Failure::Abandoned);
         }
         env.cx.timers.set(fetch.wake, Timer::Fetch(key.clone()));
         self.report_slow(env, key);

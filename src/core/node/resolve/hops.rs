@@ -94,8 +94,11 @@ impl Resolver {
             return;
         }
         let next = env.cx.ring.next_hop(Id::of(&key));
-        let ends_here = on_miss == OnMiss::Peek && !(onward && next.is_some());
-        if ends_here || hops >= MAX_HOPS || self.is_full() {
+        if on_miss == OnMiss::Peek && !(onward && next.is_some()) {
+            return self.refuse(env, caller, &key, Failure::NoCopy);
+        } else if hops >= MAX_HOPS {
+            return self.refuse(env, caller, &key, Failure::Abandoned);
+        } else if self.is_full() {
             return self.refuse(env, caller, &key, Failure::Overload);
         }
         self.reply(env.cx, caller, Reply::Taken);
@@ -148,7 +151,7 @@ impl Resolver {
             None => self.choose_fetcher(env.cx, key, hops, patience),
         };
         let wanted = fetcher.map(|fetcher| Wanted::ByPeer(caller, fetcher));
-        let started = wanted.map_or(Err(Failure::Overload), |wanted| self.fetch(env, key, wanted));
+        let started = wanted.map_or(Err(Failure::NoCopy), |wanted| self.fetch(env, key, wanted));
         if let Err(failure) = started {
             self.refuse(env, caller, key, failure);
         }
@@ -213,7 +216,7 @@ impl Resolver {
         if matches!(&reply, Reply::Found { replica, .. } if env.cache.is_purged(replica)) {
             // The peer has not yet heard of a purge. Treat its reply as a failure, so that the
             // asking node fetches the answer itself.
-            reply = Reply::Failed { failure: Failure::Overload, stale: None };
+            reply = Reply::Failed { failure: Failure::NoCopy, stale: None };
         }
         let Some(hop) = self.hops.get_mut(&ticket) else { return };
         let key = hop.key.clone();
@@ -303,9 +306,7 @@ impl Resolver {
             (Asker::Fetch | Asker::SlowFetch, _) => self.ask_upstream(env.cx, &hop.key),
             (Asker::RacingClients, _) => {}
             (Asker::Iteration(client), _) => self.report_found(env.cx, client, None),
-            (Asker::PeekingPeer(caller), _) => {
-                self.refuse(env, caller, &hop.key, Failure::Overload)
-            }
+            (Asker::PeekingPeer(caller), _) => self.refuse(env, caller, &hop.key, Failure::NoCopy),
             (Asker::StrandedClients, _) => {
                 if !self.ask_neighbour(env.cx, &hop.key) {
                     self.advance(env, &hop.key);
