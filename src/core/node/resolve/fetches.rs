@@ -1,7 +1,8 @@
 //! Fetches from an upstream. A question has at most one fetch in flight, and is not fetched again
 //! just after a failure.
 
-use super::hops::{Asker, Caller};
+use super::hops::{Asker, Request};
+use super::lookups::Caller;
 use super::timeouts::{FETCH_IS_SLOW, FORGET_FETCH, HEDGE_IF_TROUBLED, LONGEST_WALK};
 use super::way::Fetcher;
 use super::{Env, Resolver};
@@ -99,14 +100,15 @@ impl Resolver {
         }
         match (wanted, env.replication.former_home(env.cx, key)) {
             (Wanted::ByPeer(caller, fetcher @ (Fetcher::Asker | Fetcher::Both)), _) => {
-                self.start_hop(env.cx, key.clone(), Asker::SlowFetch, 1, caller.peer);
+                self.start_hop(env.cx, key.clone(), Asker::Fetch, Request::Fetch, caller.peer);
                 if fetcher == Fetcher::Both {
                     self.ask_upstream(env.cx, key);
                 }
                 return Ok(());
             }
+            // A new home may not have been handed the object yet.
             (_, Some(former)) if !key.scope().unshared && held.is_none() => {
-                self.start_hop(env.cx, key.clone(), Asker::Fetch, 1, former)
+                self.start_hop(env.cx, key.clone(), Asker::Fetch, Request::LocalCopy, former)
             }
             _ => self.ask_upstream(env.cx, key),
         }
@@ -135,7 +137,7 @@ impl Resolver {
         fetch.callers.push(caller);
         if fetch.slow {
             let stale = self.stale(env, key);
-            self.reply(env.cx, caller, Reply::Slow { stale });
+            caller.reply(env.cx, Reply::Slow { stale });
         }
         Ok(())
     }
@@ -156,7 +158,7 @@ impl Resolver {
     }
 
     /// Handles the reply of the peer that a fetch has tried before its upstream.
-    pub(super) fn on_peek_reply(&mut self, env: &mut Env, key: &Key, reply: Reply) {
+    pub(super) fn on_fetch_reply(&mut self, env: &mut Env, key: &Key, reply: Reply) {
         match reply {
             Reply::Found { replica, hops } => self.finish_fetch(env, key, &replica, hops),
             Reply::Failed { .. } | Reply::Slow { .. } => self.ask_upstream(env.cx, key),
@@ -217,7 +219,7 @@ impl Resolver {
     fn report_slow(&mut self, env: &mut Env, key: &Key) {
         for caller in self.fetches.get(key).map(|it| it.callers.clone()).unwrap_or_default() {
             let stale = self.stale(env, key);
-            self.reply(env.cx, caller, Reply::Slow { stale });
+            caller.reply(env.cx, Reply::Slow { stale });
         }
     }
 
@@ -249,7 +251,7 @@ impl Resolver {
             None => self.close_fetch(env.cx, key),
         };
         for &caller in &callers {
-            self.reply(env.cx, caller, Reply::Found { replica: replica.clone(), hops });
+            caller.reply(env.cx, Reply::Found { replica: replica.clone(), hops });
         }
         self.finish_query(env, key, replica, hops);
     }

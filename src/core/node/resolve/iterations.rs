@@ -5,11 +5,11 @@
 
 use std::time::Duration;
 
-use super::hops::Asker;
+use super::hops::{Asker, Request};
 use super::{Env, Resolver};
 use crate::core::node::context::Context;
 use crate::core::node::{Action, ClientId};
-use crate::core::wire::Replica;
+use crate::core::wire::{Replica, Reply};
 use crate::dns::{Fetched, Key};
 use crate::util::time::Time;
 
@@ -27,9 +27,17 @@ impl Resolver {
         let is_near = |id| env.cx.ring.contact(id).is_none_or(|contact| contact.rtt() < within);
         match next {
             Some(to) if is_near(to.id) && !self.is_full() && !key.scope().unshared => {
-                self.start_hop(env.cx, key, Asker::Iteration(client), 1, to)
+                self.start_hop(env.cx, key, Asker::Iteration(client), Request::Copy, to)
             }
             _ => self.report_found(env.cx, client, None),
+        }
+    }
+
+    pub(super) fn on_iteration_reply(&self, cx: &mut Context, client: ClientId, reply: Reply) {
+        match reply {
+            Reply::Found { replica, .. } => self.report_found(cx, client, Some(replica)),
+            Reply::Failed { .. } => self.report_found(cx, client, None),
+            Reply::Taken | Reply::Slow { .. } => {}
         }
     }
 

@@ -1,11 +1,11 @@
 //! Finding an answer that this node does not hold. It tries the ring, then an upstream, and stale
 //! data as a last resort.
 //!
-//! `pending` decides what to do next for one question, and `queries` carries that out. `hops`
-//! handles lookups between nodes, `fetches` handles queries to upstreams, and `timeouts` defines
-//! how long each may take. `way` chooses between the ring and this node's own upstream. `expired`
-//! and `companions` spare clients a wait, `waits` counts what the ring has saved or cost, and
-//! `iterations` serves a node that recurses.
+//! `pending` decides what to do next for one question, and `queries` carries that out. `hops` sends
+//! lookups to peers, `lookups` answers theirs, `fetches` handles queries to upstreams, and `timeouts`
+//! defines how long each may take. `way` chooses between the ring and this node's own upstream.
+//! `expired` and `companions` spare clients a wait, `waits` counts what the ring has saved or cost,
+//! and `iterations` serves a node that recurses.
 
 mod companions;
 mod expired;
@@ -13,6 +13,7 @@ mod failures;
 mod fetches;
 mod hops;
 mod iterations;
+mod lookups;
 mod pending;
 mod queries;
 #[cfg(test)]

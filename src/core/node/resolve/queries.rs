@@ -2,7 +2,7 @@
 //! for.
 
 use super::fetches::Wanted;
-use super::hops::Asker;
+use super::hops::{Asker, Request};
 use super::pending::{PendingQuery, Step};
 use super::{Env, Resolver, way};
 use crate::core::node::context::Context;
@@ -83,16 +83,16 @@ impl Resolver {
         if way::is_hopeless(patience) {
             // A copy in the ring may still come first, and the lookup tells its holder of the demand.
             env.cx.counters.shortcuts += 1;
-            self.start_hop(env.cx, key.clone(), Asker::RacingClients, 1, to);
+            self.start_hop(env.cx, key.clone(), Asker::Clients, Request::Copy, to);
             self.ring_ends_here(env, key);
         } else {
-            self.start_hop(env.cx, key.clone(), Asker::Clients(patience), 1, to);
+            self.start_hop(env.cx, key.clone(), Asker::Clients, Request::Answer(patience), to);
         }
     }
 
     /// Resolves `key` from the local cache or an upstream, because this node is the home, or the
     /// nodes that are closer to it are unreachable or far away.
-    pub(super) fn ring_ends_here(&mut self, env: &mut Env, key: &Key) {
+    fn ring_ends_here(&mut self, env: &mut Env, key: &Key) {
         if let Some(query) = self.queries.get_mut(key) {
             query.ring_ended_here(env.cx.now, self.failures.is_troubled(env.cx.now, key));
         }
@@ -104,7 +104,7 @@ impl Resolver {
 
     /// Asks a neighbour to fetch `key`, because this node's upstreams are slow or have failed.
     /// Returns false if there is no neighbour to ask.
-    pub(super) fn ask_neighbour(&mut self, cx: &mut Context, key: &Key) -> bool {
+    fn ask_neighbour(&mut self, cx: &mut Context, key: &Key) -> bool {
         let Some(query) = self.queries.get_mut(key) else { return false };
         let neighbour = if key.scope().unshared { None } else { cx.nearest_neighbour(Id::of(key)) };
         let Some(neighbour) = neighbour else {
@@ -112,7 +112,7 @@ impl Resolver {
             return false;
         };
         query.asked_neighbour();
-        self.start_hop(cx, key.clone(), Asker::StrandedClients, 1, neighbour);
+        self.start_hop(cx, key.clone(), Asker::Clients, Request::Fetch, neighbour);
         true
     }
 
@@ -132,8 +132,33 @@ impl Resolver {
         }
     }
 
-    pub(super) fn on_ring_reply(&mut self, env: &mut Env, key: &Key, reply: Reply) {
+    /// The lookup for the clients of `key` can go no further.
+    pub(super) fn on_ring_lost(&mut self, env: &mut Env, key: &Key, request: Request) {
+        match request {
+            Request::Answer(_) => self.ring_ends_here(env, key),
+            Request::Fetch => {
+                if self.ask_neighbour(env.cx, key) {
+                    return;
+                }
+            }
+            // This node's upstream is being asked already.
+            Request::Copy | Request::LocalCopy => return,
+        }
+        self.advance(env, key);
+    }
+
+    /// `is_progress` says that the peer's fetch, though slow, has got further.
+    pub(super) fn on_ring_reply(
+        &mut self,
+        env: &mut Env,
+        key: &Key,
+        reply: Reply,
+        is_progress: bool,
+    ) {
         let Some(query) = self.queries.get_mut(key) else { return };
+        if is_progress {
+            query.ring_progressed(env.cx.now);
+        }
         match reply {
             Reply::Taken => return,
             Reply::Found { replica, hops } => {
@@ -160,6 +185,7 @@ impl Resolver {
         self.advance(env, key);
     }
 
+    /// Handles the reply to a lookup that was sent while this node's upstream was asked too.
     pub(super) fn on_race_reply(&mut self, env: &mut Env, key: &Key, reply: Reply) {
         let Some(query) = self.queries.get_mut(key) else { return };
         match reply {
