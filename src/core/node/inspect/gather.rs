@@ -1,30 +1,25 @@
-//! Gathering a report from every node of the ring. Each reply names its sender's contacts, which are
-//! asked in turn. What the question and the reports mean is up to the driver.
+//! Gathering a report from every node of the ring. What the question and the reports mean is up to
+//! the driver.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
+use super::walk::{Replies, Walk, contacts};
 use crate::core::node::context::Context;
 use crate::core::node::timer::Timer;
 use crate::core::node::{Action, ClientId};
 use crate::core::ring::{Id, Peer};
 use crate::core::wire::{Message, Ticket};
 
-const MAX_NODES: usize = 2_000;
 /// Reports beyond this many bytes are ignored, and their nodes count as silent.
 const MAX_BYTES: usize = 32 << 20;
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Every node that was asked, this one included, with its report if it sent one.
-pub type Gathered = BTreeMap<Id, (Peer, Option<Box<str>>)>;
+pub type Gathered = Replies<Box<str>>;
 
 struct Gathering {
     client: ClientId,
-    question: Arc<str>,
-    /// Nodes that are known not to understand the question.
-    skipped: Vec<Id>,
-    nodes: Gathered,
+    walk: Walk<Box<str>>,
     bytes: usize,
 }
 
@@ -32,32 +27,14 @@ struct Gathering {
 #[derive(Default)]
 pub struct Gatherings(BTreeMap<Ticket, Gathering>);
 
-impl Gathering {
-    fn ask(&mut self, cx: &mut Context, ticket: Ticket, peers: Vec<Peer>) {
-        for peer in peers {
-            let is_new = !self.nodes.contains_key(&peer.id) && !self.skipped.contains(&peer.id);
-            if is_new && self.nodes.len() < MAX_NODES {
-                self.nodes.insert(peer.id, (peer, None));
-                cx.send(peer, Message::WantReport { ticket, question: Arc::clone(&self.question) });
-            }
-        }
-    }
-}
-
-fn contacts(cx: &Context) -> Vec<Peer> {
-    cx.ring.contacts().map(|contact| contact.peer).collect()
-}
-
 impl Gatherings {
     pub fn start(&mut self, cx: &mut Context, client: ClientId, question: &str, skipped: Vec<Id>) {
-        let (ticket, me) = (cx.ticket(), cx.ring.me());
-        let nodes = [(me.id, (me, None))].into();
-        let mut gathering =
-            Gathering { client, question: question.into(), skipped, nodes, bytes: 0 };
-        gathering.ask(cx, ticket, contacts(cx));
-        cx.emit(Action::WantReport { from: me, ticket, question: question.into() });
+        let ticket = cx.ticket();
+        let walk =
+            Walk::start(cx, Message::WantReport { ticket, question: question.into() }, skipped);
+        cx.emit(Action::WantReport { from: cx.ring.me(), ticket, question: question.into() });
         cx.timers.set(cx.now + TIMEOUT, Timer::Gather(ticket));
-        self.0.insert(ticket, gathering);
+        self.0.insert(ticket, Gathering { client, walk, bytes: 0 });
     }
 
     /// Passes this node's own report to the node that asked for it.
@@ -79,18 +56,15 @@ impl Gatherings {
     ) {
         let Some(gathering) = self.0.get_mut(&ticket) else { return };
         gathering.bytes += report.len();
-        if gathering.bytes <= MAX_BYTES {
-            gathering.nodes.entry(from.id).and_modify(|(_, reply)| *reply = Some(report));
-        }
-        gathering.ask(cx, ticket, contacts);
-        if gathering.nodes.values().all(|(_, reply)| reply.is_some()) {
+        let report = (gathering.bytes <= MAX_BYTES).then_some(report);
+        if gathering.walk.on_reply(cx, from, report, contacts) {
             self.end(cx, ticket);
         }
     }
 
     pub fn end(&mut self, cx: &mut Context, ticket: Ticket) {
-        if let Some(Gathering { client, nodes, .. }) = self.0.remove(&ticket) {
-            cx.emit(Action::Gathered { client, nodes });
+        if let Some(Gathering { client, walk, .. }) = self.0.remove(&ticket) {
+            cx.emit(Action::Gathered { client, nodes: walk.replies });
         }
     }
 }

@@ -7,6 +7,7 @@ mod status;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod walk;
 
 pub use self::explain::{Explanation, Traces};
 pub use self::gather::{Gathered, Gatherings};

@@ -1,24 +1,22 @@
 //! Gathering every node's round trips and demand, as input for the site planner.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::walk::{Replies, Walk};
 use crate::core::node::Action;
 use crate::core::node::context::Context;
 use crate::core::node::timer::Timer;
-use crate::core::ring::{Id, Peer};
+use crate::core::ring::Peer;
 use crate::core::wire::{Message, Site, Ticket};
 use crate::util::time::Time;
 
-const MAX_NODES: usize = 2_000;
 const MAX_CONTACTS: usize = 256;
 const MAX_NAME: usize = 128;
 const TIMEOUT: Duration = Duration::from_secs(4);
 /// The time over which a query's weight in the moving average falls to 1/e.
 const WINDOW: Duration = Duration::from_secs(3_600);
 
-/// Every node that the survey discovered, with its reply if it sent one.
-pub type Survey = BTreeMap<Id, (Peer, Option<Site>)>;
+pub type Survey = Replies<Site>;
 
 #[derive(Default)]
 pub struct Surveyor {
@@ -27,7 +25,7 @@ pub struct Surveyor {
     /// Exponentially decayed sums of queries and seconds. Their ratio is the mean query rate.
     queries: f64,
     seconds: f64,
-    open: Option<(Ticket, Survey)>,
+    open: Option<(Ticket, Walk<Site>)>,
 }
 
 impl Surveyor {
@@ -45,10 +43,9 @@ impl Surveyor {
     pub fn survey(&mut self, cx: &mut Context) {
         if self.open.is_none() {
             let ticket = cx.ticket();
-            let me = cx.ring.me();
-            self.open = Some((ticket, [(me.id, (me, None))].into()));
+            self.open = Some((ticket, Walk::start(cx, Message::Survey { ticket }, Vec::new())));
             cx.timers.set(cx.now + TIMEOUT, Timer::Survey(ticket));
-            self.on_site(cx, me, ticket, self.site(cx));
+            self.on_site(cx, cx.ring.me(), ticket, self.site(cx));
         }
     }
 
@@ -59,28 +56,20 @@ impl Surveyor {
     }
 
     pub fn on_site(&mut self, cx: &mut Context, from: Peer, ticket: Ticket, mut site: Site) {
-        let Some((_, survey)) = self.open.as_mut().filter(|(open, _)| *open == ticket) else {
+        let Some((_, walk)) = self.open.as_mut().filter(|(open, _)| *open == ticket) else {
             return;
         };
         site.name.truncate(site.name.floor_char_boundary(MAX_NAME));
         site.contacts.truncate(MAX_CONTACTS);
-        let unknown = site
-            .contacts
-            .iter()
-            .map(|(peer, _)| *peer)
-            .filter(|peer| !survey.contains_key(&peer.id));
-        let unknown: Vec<_> = unknown.take(MAX_NODES - survey.len()).collect();
-        survey.extend(unknown.iter().map(|peer| (peer.id, (*peer, None))));
-        survey.entry(from.id).and_modify(|(_, reply)| *reply = Some(site));
-        if survey.values().all(|(_, reply)| reply.is_some()) {
+        let contacts = site.contacts.iter().map(|(peer, _)| *peer).collect();
+        if walk.on_reply(cx, from, Some(site), contacts) {
             self.end_survey(cx, ticket);
         }
-        unknown.into_iter().for_each(|peer| cx.send(peer, Message::Survey { ticket }));
     }
 
     pub fn end_survey(&mut self, cx: &mut Context, ticket: Ticket) {
-        if let Some((_, survey)) = self.open.take_if(|(open, _)| *open == ticket) {
-            cx.emit(Action::Surveyed(survey));
+        if let Some((_, walk)) = self.open.take_if(|(open, _)| *open == ticket) {
+            cx.emit(Action::Surveyed(walk.replies));
         }
     }
 }
