@@ -69,7 +69,8 @@ impl Response<'_> {
         let has = |rtype| parts.authorities.iter().any(|record| record.rtype == rtype);
         let is_bare = content.answers.is_empty() && rcode == Rcode::NOERROR && !has(Type::SOA);
         if is_bare && !parts.authoritative && has(Type::NS) {
-            return Err(Unusable::Referral);
+            let is_misplaced = parts.answers.is_empty() && self.has_stray_answer();
+            return Err(if is_misplaced { Unusable::Misplaced } else { Unusable::Referral });
         }
         let content = Content { authentic: parts.authentic, ede: parts.ede, ..content };
         Ok(Fetched::new(Answer::new(self.key, &content).ok_or(Unusable::Malformed)?, ttl))

@@ -136,7 +136,8 @@ impl<'a> Response<'a> {
     fn read_sections(&self, mut parts: Parts) -> Result<Parts, Unusable> {
         let message = self.message;
         let count = |at| be16(message, at).ok_or(Unusable::Malformed);
-        let mut at = HEADER_LEN + usize::from(count(4)?) * (self.key.name_wire().len() + 4);
+        let first = self.first_record();
+        let mut at = first;
         for (count_at, records) in [(6, &mut parts.answers), (8, &mut parts.authorities)] {
             for _ in 0..count(count_at)? {
                 let span = Span::at(message, at).ok_or(Unusable::Malformed)?;
@@ -151,10 +152,13 @@ impl<'a> Response<'a> {
                 at = span.data.end;
             }
         }
-        let rest = at;
         for left in (0..count(10)?).rev() {
             // A server that knows no EDNS may count the query's OPT record and leave it out.
             if left == 0 && at == message.len() && !parts.has_edns {
+                // With no record at all, it may as well have lost count of its answer.
+                if at == first && parts.rcode == Rcode::NOERROR {
+                    return Err(Unusable::Misplaced);
+                }
                 break;
             }
             let span = Span::at(message, at).ok_or(Unusable::Malformed)?;
@@ -165,7 +169,7 @@ impl<'a> Response<'a> {
                 parts.additionals.extend(span.read(message));
             }
         }
-        if self.seems_to_deny(&parts) && self.has_answer_from(rest) {
+        if self.seems_to_deny(&parts) && self.has_stray_answer() {
             return Err(Unusable::Misplaced);
         }
         Ok(parts)
@@ -174,21 +178,34 @@ impl<'a> Response<'a> {
     /// Whether only the lack of an answer would make this a denial. A referral is none, and may well
     /// have the address that was asked for as its glue.
     fn seems_to_deny(&self, parts: &Parts) -> bool {
-        let is_telling = |record: &Record| match record.rtype {
-            Type::NS => {
-                !parts.authoritative || record.data.eq_ignore_ascii_case(self.key.name_wire())
-            }
-            rtype => rtype == Type::SOA,
+        let refers = |record: &Record| {
+            record.rtype == Type::NS
+                && (!parts.authoritative || record.data.eq_ignore_ascii_case(self.key.name_wire()))
         };
-        parts.answers.is_empty() && !parts.authorities.iter().any(is_telling)
+        let has_soa = parts.authorities.iter().any(|record| record.rtype == Type::SOA);
+        parts.answers.is_empty() && (has_soa || !parts.authorities.iter().any(refers))
     }
 
-    /// Whether a record that answers the question lies at or after `at`, be it counted or not.
-    fn has_answer_from(&self, at: usize) -> bool {
+    fn first_record(&self) -> usize {
+        let questions = be16(self.message, 4).unwrap_or(0);
+        HEADER_LEN + usize::from(questions) * (self.key.name_wire().len() + 4)
+    }
+
+    /// Whether a response with an empty answer section has a record that answers the question, be it
+    /// counted or not. The types that denials and referrals are made of may be in the authority section.
+    pub(super) fn has_stray_answer(&self) -> bool {
+        use Type as T;
         let message = self.message;
-        std::iter::successors(Span::at(message, at), |span| Span::at(message, span.data.end))
+        let authorities = usize::from(be16(message, 8).unwrap_or(0));
+        let is_authority =
+            |rtype| matches!(rtype, T::SOA | T::NS | T::DS | T::NSEC | T::NSEC3 | T::RRSIG);
+        let first = Span::at(message, self.first_record());
+        std::iter::successors(first, |span| Span::at(message, span.data.end))
+            .enumerate()
+            .filter(|(place, span)| *place >= authorities || !is_authority(span.rtype))
+            .map(|(_, span)| span)
             .filter(|span| span.class == CLASS_IN)
-            .filter(|span| span.rtype == self.key.rtype() || span.rtype == Type::CNAME)
+            .filter(|span| span.rtype == self.key.rtype() || span.rtype == T::CNAME)
             .filter_map(|span| span.read_empty(message))
             .any(|record| record.name.wire() == self.key.name_wire())
     }

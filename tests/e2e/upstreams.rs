@@ -224,7 +224,8 @@ fn confused_upstream(mangle: Mangle, is_tcp: bool) -> SocketAddr {
 #[test]
 fn an_upstream_that_edns_confuses_is_understood_or_asked_without_it() {
     const OPT_LEN: usize = 11;
-    let mangles: [Mangle; 3] = [
+    let mangles: [Mangle; 4] = [
+        |query, right| [&right[..11], &[1], &right[12..], &query[query.len() - 11..][..5]].concat(),
         |_, right| [&right[..11], &[1], &right[12..]].concat(),
         |query, _| [&query[..2], &[0x81, 1], &query[4..12]].concat(),
         |query, right| [&right[..11], &query[11..], &right[query.len() - OPT_LEN..]].concat(),

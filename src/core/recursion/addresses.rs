@@ -42,6 +42,12 @@ impl Addresses {
             && self.missing_names < MAX_MISSING_NAMES
             && (self.can_ask_zone == Some(true) || !host.is_within(zone))
     }
+
+    /// Whether the limit on names that do not exist has left others untried. The denials are cached
+    /// and then cost no lookup, so the next question gets further.
+    pub fn has_left_names(&self) -> bool {
+        self.missing_names >= MAX_MISSING_NAMES && self.candidates.has_unsought_host()
+    }
 }
 
 /// No server can be at one of these, except at a loopback address on a test network.

@@ -207,6 +207,12 @@ impl Candidates {
         Some((rank, Next::Ask(best.addr, best.tries)))
     }
 
+    /// Whether there is a server for which no address has been looked up.
+    pub fn has_unsought_host(&self) -> bool {
+        let is_sought = |host| [Type::A, Type::AAAA].iter().any(|it| self.has_looked_up(host, *it));
+        !(0..self.hosts.len()).all(is_sought)
+    }
+
     /// The best step that is left. `may_look_up` says for which servers addresses may be sought.
     pub fn next(
         &self,

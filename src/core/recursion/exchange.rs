@@ -142,6 +142,7 @@ impl Walk {
         }
         let cause = match &exchange.addresses {
             all if !all.candidates.is_empty() => Cause::Silent,
+            all if all.has_left_names() => Cause::DeletedNames,
             all if all.has_unusable => Cause::LocalAddress,
             _ => Cause::NoAddress,
         };

@@ -25,6 +25,8 @@ pub(super) enum Cause {
     Lame,
     Malformed,
     NoAddress,
+    /// So many of the servers' names do not exist that the others have not been looked up.
+    DeletedNames,
     /// Its only addresses are such as 127.0.0.1 and 0.0.0.0.
     LocalAddress,
     /// The servers of a forward rule have failed.
@@ -55,6 +57,7 @@ impl Fault {
     pub(super) fn failure(&self) -> Failure {
         Failure::Upstream(Some(match self.cause {
             Cause::Busy => return Failure::Overload,
+            Cause::DeletedNames => return Failure::Unfinished,
             Cause::Bogus(ede) => return Failure::Bogus(ede),
             Cause::Unreachable => Ede::NETWORK_ERROR,
             Cause::OutOfQueries | Cause::Aliases => Ede::OTHER,
@@ -72,6 +75,7 @@ impl fmt::Display for Cause {
             Self::Lame => write!(f, "did not serve the zone"),
             Self::Malformed => write!(f, "sent a malformed response"),
             Self::NoAddress => write!(f, "no address was found for any server"),
+            Self::DeletedNames => write!(f, "many of the servers' names do not exist; try again"),
             Self::LocalAddress => {
                 write!(f, "the servers have only loopback or other special addresses")
             }

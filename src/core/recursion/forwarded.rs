@@ -49,17 +49,17 @@ impl Recursor {
         let suffix = self.forward_suffix(key)?;
         let mut parts = response.parts().ok().filter(|_| !response.is_truncated())?;
         let is_denial = parts.authorities.iter().any(|record| record.rtype == Type::SOA);
-        if parts.rcode != Rcode::NOERROR || !parts.answers.is_empty() || is_denial {
+        // A server that offers recursion has been asked for it, so whatever it says is its answer.
+        let is_final = !parts.answers.is_empty() || is_denial || parts.recursive;
+        if parts.rcode != Rcode::NOERROR || is_final {
             return None;
         }
         parts.authorities.retain(|record| record.name.is_within(&suffix));
         parts.additionals.retain(|record| record.name.is_within(&suffix));
         let name = key.name();
-        // Some servers set AA in a referral, but with the suffix's own NS records it means no data.
+        // The suffix's own NS records are no referral: they would take the whole rule from its servers.
         let is_cut = |record: &&Record| {
-            record.rtype == Type::NS
-                && name.is_within(&record.name)
-                && !(parts.authoritative && (parts.recursive || record.name == suffix))
+            record.rtype == Type::NS && name.is_within(&record.name) && record.name != suffix
         };
         let cut = parts.authorities.iter().filter(is_cut).max_by_key(|it| it.name.wire().len())?;
         let referral = Referral::new(cut.name.clone(), &parts.authorities, &parts.additionals);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::delegation::Host;
 use super::exchange::{Answered, Asking, Exchange};
 use super::fault::Cause;
-use super::query::{Form, Received, Sent};
+use super::query::{Flaw, Form, Received, Sent};
 use super::reading::{Reading, read};
 use super::servers::{Dialect, FAILING_FOR, LAME_FOR};
 use super::walk::Walk;
@@ -30,7 +30,7 @@ impl Walk {
         let Sent { ticket, form, at, .. } = exchange.open.remove(place);
         self.port.request(Request::Cancel(ticket));
         let Some((received, cookie)) = received else {
-            if !form.lacks_cookie {
+            if form.flaw.is_none() {
                 exchange.addresses.candidates.exclude(form.addr);
             }
             self.note_silence(exchange, form, at, Cause::Unreachable);
@@ -198,10 +198,15 @@ impl Walk {
     pub fn note_silence(&self, exchange: &mut Exchange, form: Form, sent: Time, cause: Cause) {
         self.trace_query(exchange, form, sent, || cause.to_string());
         let memory = &self.recursor.memory;
-        if form.lacks_cookie {
-            // The server has no TCP by which to show that it has stopped giving cookies.
-            memory.servers.lock().note_cookie(form.addr, &[]);
-            exchange.repeat = Some(Form { tcp: false, lacks_cookie: false, ..form });
+        if let Some(flaw) = form.flaw {
+            // The server has no TCP by which to show that it has stopped giving cookies, or to give a
+            // better response.
+            let mut again = Form { tcp: false, flaw: None, ..form };
+            match flaw {
+                Flaw::LacksCookie => memory.servers.lock().note_cookie(form.addr, &[]),
+                Flaw::Malformed => again.dialect = Dialect::Plain,
+            }
+            exchange.repeat = Some(again);
             return;
         }
         let zone = exchange.addresses.candidates.zone_id;

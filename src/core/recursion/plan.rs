@@ -130,13 +130,6 @@ impl Walk {
             Dialect::Plain if self.job.is_retry() => Dialect::Edns,
             dialect => dialect,
         };
-        Form {
-            addr,
-            dialect,
-            tcp: false,
-            recurse: false,
-            has_new_cookie: false,
-            lacks_cookie: false,
-        }
+        Form { addr, dialect, tcp: false, recurse: false, has_new_cookie: false, flaw: None }
     }
 }

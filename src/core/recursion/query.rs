@@ -21,8 +21,14 @@ pub(super) struct Form {
     pub recurse: bool,
     /// Whether this repeats a query that got BADCOOKIE.
     pub has_new_cookie: bool,
-    /// Whether this repeats, over TCP, a query whose response lacked the expected cookie.
-    pub lacks_cookie: bool,
+    /// What was wrong with the response, if this repeats a query over TCP and UDP may yet do.
+    pub flaw: Option<Flaw>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Flaw {
+    LacksCookie,
+    Malformed,
 }
 
 pub(super) struct Sent {
@@ -77,7 +83,10 @@ impl Sent {
         let mut parts = match response.parts() {
             Ok(parts) => parts,
             // It may have been cut off without TC.
-            Err(Unusable::Malformed) if !form.tcp => return (over_tcp("malformed"), None),
+            Err(Unusable::Malformed) if !form.tcp => {
+                let flaw = (form.dialect != Dialect::Plain).then_some(Flaw::Malformed);
+                return (Received::Repeat(Form { tcp: true, flaw, ..form }, "malformed"), None);
+            }
             Err(_) if form.dialect == Dialect::Plain => return (Received::Malformed, None),
             // A server that is confused by EDNS is treated like one that rejects it.
             Err(_) => Parts { rcode: Rcode::FORMERR, ..Parts::default() },
@@ -102,7 +111,7 @@ impl Sent {
             Rcode::BADCOOKIE if !form.tcp => over_tcp("BADCOOKIE"),
             // A forger cannot know the cookie, and would leave it out.
             _ if expects_cookie && theirs.is_none() && !form.tcp => {
-                let again = Form { tcp: true, lacks_cookie: true, ..form };
+                let again = Form { tcp: true, flaw: Some(Flaw::LacksCookie), ..form };
                 Received::Repeat(again, "its cookie is missing")
             }
             Rcode::FORMERR | Rcode::NOTIMP | Rcode::BADVERS if form.dialect != Dialect::Plain => {

@@ -13,7 +13,7 @@ pub enum Failure {
     /// An upstream answered with an error, or with something unusable.
     Upstream(Option<Ede>),
     Loop,
-    /// A peer has no answer, for one of the last three reasons below. The protocol has this one code
+    /// A peer has no answer, for one of the last four reasons below. The protocol has this one code
     /// for them all, and a released node would drop a message with any other.
     Declined,
     /// The same question failed a moment ago (RFC 9520), with this extended error.
@@ -34,11 +34,15 @@ pub enum Failure {
     /// This node has given up on a fetch that brought no result, or a lookup that took too many hops.
     #[serde(skip)]
     Abandoned,
+    /// A recursion has stopped with names of servers left to try, and the next will go on with those.
+    #[serde(skip)]
+    Unfinished,
 }
 
 impl Serialize for Failure {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let is_local = matches!(self, Self::Overload | Self::NoCopy | Self::Abandoned);
+        let is_local =
+            matches!(self, Self::Overload | Self::NoCopy | Self::Abandoned | Self::Unfinished);
         Self::serialize(if is_local { &Self::Declined } else { self }, serializer)
     }
 }
@@ -74,6 +78,9 @@ impl Failure {
                 (Ede::OTHER, "neither the ring nor an upstream gave an answer in time")
             }
             Self::Abandoned => (Ede::OTHER, "the fetch took too long and was abandoned"),
+            Self::Unfinished => {
+                (Ede::NO_REACHABLE_AUTHORITY, "many of the zone's servers do not exist; try again")
+            }
             Self::Cached(ede) => {
                 (ede.unwrap_or(Ede::CACHED_ERROR), "this query failed a moment ago")
             }
@@ -83,7 +90,7 @@ impl Failure {
 
 #[test]
 fn a_failure_without_a_code_of_its_own_reaches_a_peer_as_declined() {
-    for failure in [Failure::Overload, Failure::NoCopy, Failure::Abandoned] {
+    for failure in [Failure::Overload, Failure::NoCopy, Failure::Abandoned, Failure::Unfinished] {
         let bytes = postcard::to_stdvec(&failure).unwrap();
         assert_eq!((&bytes[..], postcard::from_bytes(&bytes)), (&[4][..], Ok(Failure::Declined)));
     }

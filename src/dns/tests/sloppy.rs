@@ -6,6 +6,7 @@ const ADDRESS: &[u8] = b"\xc0\x0c\0\x01\0\x01\0\0\0\x3c\0\x04\xc0\0\x02\x01";
 const ALIAS: &[u8] = b"\xc0\x0c\0\x05\0\x01\0\0\0\x3c\0\x02\xc0\x10";
 /// It names the host of the question as a server of its zone.
 const SERVER: &[u8] = b"\xc0\x10\0\x02\0\x01\0\0\0\x3c\0\x02\xc0\x0c";
+const SOA: &[u8] = b"\xc0\x10\0\x06\0\x01\0\0\0\x3c\0\x16\0\0serial, timers, <60>";
 const OPT: &[u8] = b"\0\0\x29\x04\xd0\0\0\0\0\0\0";
 
 /// A response for the address of [`HOST`], with the counts of the three sections.
@@ -27,7 +28,7 @@ fn an_opt_record_may_be_counted_and_left_out_but_no_other_record_may() {
     let read = |counts, records: &[&[u8]]| read(&message(Rcode::NOERROR, counts, records));
     assert_eq!(read([1, 0, 1], &[ADDRESS]), Ok(1));
     assert_eq!(read([1, 1, 2], &[ADDRESS, SERVER, ADDRESS]), Ok(1));
-    assert_eq!(read([0, 0, 1], &[]), Ok(0));
+    assert_eq!(read([0, 1, 1], &[SOA]), Ok(0));
     for (counts, records) in [
         ([1, 0, 0], &[][..]),
         ([2, 0, 1], &[ADDRESS]),
@@ -68,6 +69,11 @@ fn an_answer_in_the_wrong_place_is_neither_a_denial_nor_a_part_of_the_answer() {
         ([0, 0, 1], &[OPT, ADDRESS]),
         ([0, 0, 1], &[ADDRESS]),
         ([0, 0, 0], &[OPT, ADDRESS]),
+        ([0, 1, 2], &[SOA, OPT, ADDRESS]),
+        ([0, 1, 2], &[SERVER, OPT, ADDRESS]),
+        ([0, 1, 1], &[ADDRESS, OPT]),
+        ([0, 2, 1], &[SOA, ALIAS, OPT]),
+        ([0, 0, 1], &[]),
     ] {
         let read = read(&message(Rcode::NOERROR, counts, records));
         assert_eq!(read, Err(Unusable::Misplaced), "{counts:?} {records:?}");
@@ -84,4 +90,13 @@ fn glue_after_the_opt_record_and_bytes_after_the_end_do_no_harm() {
     }
     assert_eq!(read(&message(Rcode::NOERROR, [0, 0, 1], &[OPT, &[0; 40]])), Ok(0));
     assert_eq!(read(&message(Rcode::NOERROR, [1, 0, 1], &[ADDRESS, OPT, ADDRESS])), Ok(1));
+}
+
+#[test]
+fn a_denial_may_have_a_record_of_the_type_that_was_asked_for_as_its_authority() {
+    let apex = key(HOST.split_once('.').unwrap().1, Type::SOA);
+    let mut denial = upstream_query(0, &apex, false);
+    (denial[2], denial[9]) = (0x84, 1);
+    denial.extend([b"\xc0\x0c", &SOA[2..]].concat());
+    assert!(Response::to(&apex, &denial).unwrap().clean().is_ok());
 }

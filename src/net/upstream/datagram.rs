@@ -57,12 +57,8 @@ async fn receive(
         let Some(response) = Response::to(key, datagram) else {
             return Response::ends_before_question(key, datagram).then_some(None);
         };
-        // Some servers and middleboxes cut a long response off, and do not set TC.
-        Some(match read(&response) {
-            Err(Unusable::Malformed) => None,
-            _ if response.is_truncated() || datagram.len() == BUFFER => None,
-            result => Some(result),
-        })
+        let is_whole = !response.is_truncated() && datagram.len() < BUFFER;
+        Some(is_whole.then(|| read(&response)))
     };
     loop {
         // A datagram that does not match the question may be forged, so ignore it and keep waiting.

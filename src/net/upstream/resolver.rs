@@ -139,13 +139,20 @@ impl Upstream {
     }
 
     async fn exchange_once(&self, key: &Key, edns: bool, read: Read<'_>) -> Result<Fetched, Fault> {
-        if let Some(datagrams) = &self.datagrams
-            && let Some(result) = datagrams.exchange(key, edns, read).await?
-        {
-            return Ok(result?);
+        let mut was_malformed = false;
+        if let Some(datagrams) = &self.datagrams {
+            match datagrams.exchange(key, edns, read).await? {
+                None => {}
+                // Some servers and middleboxes cut a long response off, and do not set TC.
+                Some(Err(Unusable::Malformed)) => was_malformed = true,
+                Some(result) => return Ok(result?),
+            }
         }
         // Boxed, so that this large future does not increase the size of every UDP fetch.
-        let Received { message, age } = Box::pin(self.connections.exchange(key, edns)).await?;
+        let Received { message, age } = match Box::pin(self.connections.exchange(key, edns)).await {
+            Err(_) if was_malformed => return Err(Unusable::Malformed.into()),
+            received => received?,
+        };
         let Fetched { answer, ttl, .. } =
             read(&Response::to(key, &message).ok_or(Unusable::Malformed)?)?;
         Ok(Fetched::new(answer, ttl.saturating_sub(age)))

@@ -1,9 +1,13 @@
 //! Fetches from an upstream. A question has at most one fetch in flight, and is not fetched again
 //! just after a failure.
 
+use std::time::Duration;
+
 use super::hops::{Asker, Request};
 use super::lookups::Caller;
-use super::timeouts::{FETCH_IS_SLOW, FORGET_FETCH, HEDGE_IF_TROUBLED, LONGEST_WALK};
+use super::timeouts::{
+    FETCH_IS_SLOW, FORGET_FETCH, GIVE_UP_AT_HOME, HEDGE_IF_TROUBLED, HOLD_LATE_ANSWER, LONGEST_WALK,
+};
 use super::way::Fetcher;
 use super::{Env, Resolver};
 use crate::core::node::Action;
@@ -189,6 +193,7 @@ impl Resolver {
                 }
                 let is_refresh = fetch.is_refresh;
                 self.failures.note_success(key);
+                hold_for_retry(env, &mut fetched, took);
                 let replica = env.publish(fetched);
                 if is_refresh {
                     env.cache.note_prefetched(key);
@@ -232,6 +237,7 @@ impl Resolver {
             return;
         }
         fetched.ttl = fetched.ttl.saturating_sub((now - asked).as_secs() as u32);
+        hold_for_retry(env, &mut fetched, now - asked);
         self.failures.note_success(&key);
         let replica = env.publish(fetched);
         self.finish_fetch(env, &key, &replica, None);
@@ -262,8 +268,10 @@ impl Resolver {
         let is_unfinished = self.fetches.get(key).is_some_and(|fetch| {
             fetch.progressed > fetch.asked && env.cx.now - fetch.asked >= LONGEST_WALK
         });
-        let is_lasting =
-            !matches!(failure, Failure::Overload | Failure::Abandoned | Failure::OtherRules);
+        let is_lasting = !matches!(
+            failure,
+            Failure::Overload | Failure::Abandoned | Failure::OtherRules | Failure::Unfinished
+        );
         if failure.is_bogus() || (is_lasting && !is_unfinished) {
             self.failures.note_failure(env.cx.now, key, failure);
         }
@@ -299,5 +307,13 @@ impl Resolver {
         env.cx.timers.set(fetch.wake, Timer::Fetch(key.clone()));
         self.report_slow(env, key);
         self.ask_upstream(env.cx, key);
+    }
+}
+
+/// An answer under a home domain that `took` too long has missed its clients. Routers give such answers
+/// a TTL of 0, so it is kept for their retries.
+fn hold_for_retry(env: &Env, fetched: &mut Fetched, took: Duration) {
+    if took >= GIVE_UP_AT_HOME && env.own.is_in_home_domain(&fetched.answer.key()) {
+        fetched.ttl = fetched.ttl.max(HOLD_LATE_ANSWER.as_secs() as u32);
     }
 }

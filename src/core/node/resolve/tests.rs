@@ -204,7 +204,7 @@ fn a_name_in_a_home_domain_fails_within_half_a_second_and_its_late_answer_is_cac
     for actions in [node.run(|it, env| it.advance(env, &printer)), ask(&mut node)] {
         assert!(matches!(actions[..], [Action::Answer { outcome: Outcome::Failed(_), .. }]));
     }
-    let late = crate::dns::Fetched::new(answer(&printer, 1), 60);
+    let late = crate::dns::Fetched::new(answer(&printer, 1), 0);
     node.run(|it, env| it.fetched(env, &printer, Ok(late)));
     assert!(matches!(ask(&mut node)[..], [Action::Answer { outcome: Outcome::Fresh { .. }, .. }]));
 }

@@ -12,6 +12,8 @@ pub const HEDGE_IF_TROUBLED: Duration = Duration::from_millis(200);
 /// For a name in a home domain, the client gets stale data or SERVFAIL after this long. A stub is
 /// probably only trying its search list, and the name that it really wants is waiting behind this one.
 pub const GIVE_UP_AT_HOME: Duration = Duration::from_millis(480);
+/// An answer that comes later than that is cached for at least this long.
+pub const HOLD_LATE_ANSWER: Duration = Duration::from_secs(10);
 /// For a troubled question, stale data is served after this long.
 pub const STALE_IF_TROUBLED: Duration = Duration::from_millis(500);
 /// After this long, the home tells its callers that the fetch is slow, and they ask their own

@@ -208,7 +208,12 @@ fn deleted_names_of_servers_do_not_use_up_the_lookups() {
         let mut net = usual(top, "working.a.top A 192.0.2.21");
         net.serve("192.0.2.21", "b.top", "b.top A 10.0.0.7");
         (0..round).for_each(|_| _ = net.ask("www.a.top"));
-        net.ask("b.top") == "10.0.0.7"
+        let first = net.ask("b.top");
+        if first != "10.0.0.7" {
+            assert!(first.ends_with("try again"), "{first}");
+            assert_eq!(net.ask("b.top"), "10.0.0.7");
+        }
+        first == "10.0.0.7"
     };
     let elsewhere = deleted("0.top") + "b.top NS working.a.top.";
     assert!((0..40).all(|round| found(&elsewhere, round)));
@@ -242,5 +247,22 @@ fn a_server_that_edns_confuses_is_understood_or_asked_without_it() {
             "{number}"
         );
         assert_eq!((net.ask("mail.a.top"), net.count(ONE)), ("10.0.0.2".into(), queries + 1));
+    }
+}
+
+#[test]
+fn a_server_without_tcp_whose_response_is_malformed_is_asked_without_edns() {
+    for is_closed in [true, false] {
+        let mut net = single();
+        net.script(ONE, move |asked, parts| match asked.tcp {
+            true if is_closed => Quirk::Closed,
+            true => Quirk::Silent,
+            false if asked.edns => {
+                let whole = parts.write(asked.id, &asked.key).unwrap();
+                Quirk::Raw(whole[..whole.len() - 5].to_vec())
+            }
+            false => Quirk::None,
+        });
+        assert_eq!(ask_in_time(&mut net, "www.a.top").0, "10.0.0.1");
     }
 }

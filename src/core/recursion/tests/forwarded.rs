@@ -65,3 +65,22 @@ fn a_referral_may_have_aa_but_a_denial_is_no_referral() {
         assert_eq!(net.ask("www.club.mesh"), outcome, "{list}");
     }
 }
+
+#[test]
+fn neither_a_resolver_nor_the_suffixs_own_ns_records_divert_later_questions() {
+    for (list, is_resolver) in [
+        ("mesh NS ns.club.mesh.", false),
+        ("mesh NS ns.club.mesh.", true),
+        ("club.mesh NS ns.club.mesh.", true),
+    ] {
+        let mut net = mesh("");
+        net.script(FORWARDER, move |_, parts| {
+            (parts.recursive, parts.authorities) = (is_resolver, records(list));
+            Quirk::None
+        });
+        for name in ["www.club.mesh", "dns.club.mesh"] {
+            assert!(net.ask(name).starts_with("at "), "{list}");
+        }
+        assert_eq!((net.count(FORWARDER), net.count(ONE)), (2, 0), "{list}");
+    }
+}
