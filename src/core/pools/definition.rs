@@ -13,13 +13,13 @@ use crate::dns::Name;
 
 pub const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
 pub const DEFAULT_TTL: u32 = 10;
-/// They suit a load that is reported as a fraction of the member's capacity.
+/// These suit a load that is reported as a fraction of the member's capacity.
 pub const DEFAULT_WATERMARKS: Watermarks = Watermarks { low: 0.6, high: 0.9 };
 /// This many IPv6 addresses fit in one UDP reply.
 pub const MAX_MEMBERS: usize = 32;
-/// In all pools together. It bounds the checks that a node has open.
+/// The most members in all pools together. This bounds the checks that a node has open.
 pub const MAX_ALL_MEMBERS: usize = 500;
-const LEAST_INTERVAL: Duration = Duration::from_secs(1);
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_URL: usize = 1_024;
 
@@ -30,7 +30,7 @@ pub struct Pool {
     pub check: Check,
     pub interval: Duration,
     pub ttl: u32,
-    /// If set, an answer has one member, chosen by distance and by these marks on its load.
+    /// If set, an answer has one member, the nearest that these watermarks on its load allow.
     pub nearest: Option<Watermarks>,
 }
 
@@ -43,14 +43,15 @@ pub struct Member {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Check {
     Tcp(u16),
-    /// The request goes to each member's address. The URL's host is only what it asks for.
+    /// The request goes to each member's address. The URL's host is not resolved, and serves only as
+    /// the Host header and the TLS server name.
     Http {
         url: String,
         verify: bool,
     },
 }
 
-/// Stands for a pool's name and its check, so that results of different checks are never mixed.
+/// A hash of a pool's name and its check, so that results of different checks are never mixed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PoolId(pub u64);
 
@@ -60,11 +61,12 @@ impl Pool {
         PoolId(Id::of_name(&bytes).0 as u64)
     }
 
+    /// The interval between checks, kept within bounds whatever was stored.
     pub fn period(&self) -> Duration {
-        self.interval.clamp(LEAST_INTERVAL, Duration::from_secs(86_400))
+        self.interval.clamp(MIN_INTERVAL, Duration::from_secs(86_400))
     }
 
-    /// A check ends before the next begins.
+    /// The timeout of a check, which makes it end before the next begins.
     pub fn timeout(&self) -> Duration {
         (self.period() * 9 / 10).min(MAX_TIMEOUT)
     }

@@ -1,8 +1,8 @@
 //! Pools: names that stand for several servers, of which clients are given those that are up.
 //!
-//! A [`Pool`] is stored in the policy. Compiling that gives a [`ServedPool`], which the listeners
-//! answer from, and in which the node keeps each member's [`Standing`] up to date. Nothing here does
-//! I/O: `node/pools` decides who checks what, and `health_check` makes the checks.
+//! A [`Pool`] is stored in the policy. Compiling that gives a [`ServedPool`]. The
+//! listeners answer from it, and the node keeps each member's [`Standing`] in it up to date. Nothing
+//! here does I/O: `node/pools` decides who checks what, and `health_check` makes the checks.
 
 mod definition;
 mod served;

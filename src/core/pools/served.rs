@@ -1,4 +1,4 @@
-//! Which members a pool's answers have.
+//! Choosing the members that go into an answer for a pool.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -13,8 +13,9 @@ use super::{Member, Pool, PoolId};
 use crate::core::replication::watermarks::{Load, choose};
 use crate::dns::{NameMap, Record, Type};
 
-/// Steps of the golden ratio spread any run of answers evenly over the members' shares.
-const TURN_STEP: u32 = 0x9e37_79b9;
+/// 2³² divided by the golden ratio. Adding it again and again gives evenly spread points, so even a
+/// short run of answers is divided among the members according to their shares.
+const POINT_STEP: u32 = 0x9e37_79b9;
 
 /// What this node knows of one member.
 #[derive(Clone, Debug, Default)]
@@ -26,8 +27,9 @@ pub struct Standing {
     pub has_no_checker: bool,
     /// The round trip from this node, which is measured only for a pool with `nearest`.
     pub distance: Option<Duration>,
-    /// The load that the member reports, and the steadier figure by which answers are shared.
+    /// The mean of the loads that the member has reported to its checkers.
     pub reported_load: Option<f64>,
+    /// The smoothed load that sets its share of the answers. `None` if it can take them all.
     pub load: Option<Load>,
 }
 
@@ -39,7 +41,7 @@ pub struct Vote {
     pub fault: Option<Arc<str>>,
 }
 
-/// The members of one address family that answers may have.
+/// The members of one address family that may go into an answer.
 struct Candidates {
     records: Vec<Record>,
     /// If set, the records are ordered by distance, and an answer has one of them.
@@ -56,7 +58,8 @@ pub struct ServedPool {
     pub pool: Pool,
     pub id: PoolId,
     state: ArcSwap<State>,
-    turn: AtomicU32,
+    /// Selects the member for the next answer that has only one. See [`POINT_STEP`].
+    next_point: AtomicU32,
 }
 
 impl State {
@@ -69,11 +72,12 @@ impl State {
         let is_by_distance = pool.nearest.is_some() && is_any_up;
         let candidates = |is_v4| {
             let in_family = |member: &&Member| member.addr.is_ipv4() == is_v4;
-            // A client may have only one family, so primaries of the other do not hold its backups
-            // back, unless they are the only primaries.
+            // A client may have only one address family, so a family's backups are used once its own
+            // primaries are down. A family without primaries waits until those of the other are down.
             let has_primaries = primaries().any(|member| in_family(&member));
             let needs_backups =
                 !primaries().filter(is_up).any(|member| in_family(&member) || !has_primaries);
+            // If every member is down, all are given, since the checks may be what is broken.
             let is_given =
                 |it: &&Member| !is_any_up || (is_up(it) && it.is_backup == needs_backups);
             let given = pool.members.iter().filter(in_family).filter(is_given);
@@ -96,12 +100,12 @@ impl ServedPool {
         self.state.load().standings.clone()
     }
 
-    /// Puts these into force for the listeners.
+    /// Replaces the standings. The listeners answer by the new ones from now on.
     pub fn set_standings(&self, standings: BTreeMap<IpAddr, Standing>) {
         self.state.store(Arc::new(State::new(&self.pool, standings)));
     }
 
-    /// The fraction of the answers of its address family that have this member.
+    /// The fraction of the answers for its address family that contain this member.
     pub fn share(&self, addr: IpAddr) -> f64 {
         const POINTS: u8 = 200;
         let state = self.state.load();
@@ -122,7 +126,8 @@ impl ServedPool {
         let pick = |Candidates { records, loads }: &Candidates| match loads {
             None => records.clone(),
             Some(loads) => {
-                let point = f64::from(self.turn.fetch_add(TURN_STEP, Relaxed)) / 2f64.powi(32);
+                let point =
+                    f64::from(self.next_point.fetch_add(POINT_STEP, Relaxed)) / 2f64.powi(32);
                 Vec::from_iter(records.get(choose(loads, point)).cloned())
             }
         };
@@ -153,7 +158,12 @@ impl Pools {
                 before => {
                     let known = before.map(|before| before.standings()).unwrap_or_default();
                     let state = ArcSwap::from_pointee(State::new(&pool, known));
-                    Arc::new(ServedPool { id: pool.id(), pool, state, turn: AtomicU32::new(0) })
+                    Arc::new(ServedPool {
+                        id: pool.id(),
+                        pool,
+                        state,
+                        next_point: AtomicU32::new(0),
+                    })
                 }
             };
             served.by_name.insert(pool.pool.name.clone(), Arc::clone(&pool));

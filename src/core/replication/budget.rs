@@ -1,9 +1,14 @@
-//! Which answers are worth refreshing, given a budget of upstream fetches.
+//! Which answers to refresh, given a budget of upstream fetches.
 //!
-//! A name that is asked λ times a second and has a TTL of T saves λT waits for each fetch that
-//! refreshing it adds. That product is its *worth*. The best use of a budget is therefore to refresh
-//! every answer whose worth is above one cut-off. Each home keeps an index of what its answers would
-//! cost to refresh, by worth. The census sums these, and each node reads the cut-off from the sum.
+//! A name that is asked λ times a second and has a TTL of T gets λT *queries per TTL*, and refreshing
+//! it saves that many waits for each fetch that it adds. The best use of a budget is therefore to
+//! refresh every answer whose λT is above one *cut-off*. Each home keeps a histogram of what its
+//! answers would cost to refresh, by their λT. The census sums these, and each node reads the cut-off
+//! from the sum.
+//!
+//! The budget is kept like an account. A fetch that a client causes *earns* a fixed number of
+//! refreshes, and a refresh *spends* one. It is *refunded* if a client turns out to have needed that
+//! fetch anyway.
 
 use std::time::Duration;
 
@@ -17,15 +22,17 @@ const DEMAND_WINDOW: Duration = Duration::from_secs(4 * 3_600);
 /// Fetches count toward the budget for about this long.
 const SPENDING_WINDOW: Duration = Duration::from_secs(600);
 /// No budget is spent on an answer that needs more than twenty refreshes to save one wait.
-pub const MIN_WORTH: f64 = 0.05;
-/// The index assumes that each answer is refreshed once in every TTL, which many are not. The
-/// allowance is corrected by this multiple of the difference between the budget and the spending.
-const GAIN: f64 = 3.0;
-/// The fetches by which spending may run ahead, since refunds come a round or two late.
-const OVERDRAFT: f64 = 100.0;
+pub const MIN_CUTOFF: f64 = 0.05;
+/// The histogram assumes that each answer is refreshed once in every TTL, which overstates the cost of
+/// many. To correct for that, the cut-off is set as if the budget were larger by this multiple of its
+/// unspent part, or smaller by this multiple of the overspending.
+const FEEDBACK_GAIN: f64 = 3.0;
+/// Spending may exceed the budget by this many fetches, since refunds come a round or two late.
+const MAX_OVERSPEND: f64 = 100.0;
 const DAY: u32 = 86_400;
 
-/// An answer's queries over the last hours, in the form of a [`Heat`].
+/// A decaying count of an answer's queries over the last hours. It is stored as a [`Heat`] is, but
+/// with less precision, to keep objects small.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Demand(f32);
 
@@ -33,16 +40,16 @@ impl Demand {
     pub const NONE: Self = Self(f32::NEG_INFINITY);
 }
 
-/// A node's or a branch's part in the census.
+/// What one node, or all the nodes with one id prefix, report to the census about refreshing.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct RefreshTotals {
-    /// The refreshes a day that the answers of each worth would take.
+    /// The refreshes a day that the answers would take, by their queries per TTL.
     costs: Histogram,
-    /// Fetches a second that have added to the budget, and that it has paid for.
+    /// The fetches a second that clients have caused, and the refreshes a second.
     earned: f32,
     spent: f32,
-    /// The effective time over which demand has been counted, in seconds.
-    exposure: f32,
+    /// The longest time for which any of the nodes has counted demand.
+    observed_secs: f32,
 }
 
 impl RefreshTotals {
@@ -51,18 +58,21 @@ impl RefreshTotals {
         self.costs.add(&other.costs);
         self.earned = sane(self.earned + sane(other.earned));
         self.spent = sane(self.spent + sane(other.spent));
-        self.exposure = self.exposure.max(sane(other.exposure));
+        self.observed_secs = self.observed_secs.max(sane(other.observed_secs));
     }
 }
 
 pub struct Budget {
     /// The refreshes allowed for each fetch that clients cause.
     ratio: f64,
-    demand: Decay,
+    demand_decay: Decay,
+    /// The refreshes a day that this home's answers would take, by their queries per TTL.
     costs: HeatIndex,
-    spending: Decay,
+    /// The decay of `earned` and `spent`.
+    spending_decay: Decay,
     earned: Heat,
     spent: Heat,
+    /// An answer is refreshed if it gets at least this many queries per TTL.
     cutoff: f64,
     is_overspent: bool,
 }
@@ -71,12 +81,12 @@ impl Budget {
     pub fn new(ratio: f64) -> Self {
         Self {
             ratio,
-            demand: Decay::default(),
+            demand_decay: Decay::default(),
             costs: HeatIndex::default(),
-            spending: Decay::default(),
+            spending_decay: Decay::default(),
             earned: Heat::NONE,
             spent: Heat::NONE,
-            cutoff: MIN_WORTH,
+            cutoff: MIN_CUTOFF,
             is_overspent: false,
         }
     }
@@ -89,96 +99,101 @@ impl Budget {
         self.cutoff
     }
 
-    /// Whether the ring has lately spent well more than it has earned.
+    /// Whether the ring has lately exceeded its budget by more than [`MAX_OVERSPEND`].
     pub fn is_overspent(&self) -> bool {
         self.is_overspent
     }
 
-    pub fn exposure(&self) -> f64 {
-        self.demand.exposure()
+    pub fn observed_secs(&self) -> f64 {
+        self.demand_decay.observed_secs()
     }
 
-    /// Takes on the exposure of demand that was counted elsewhere, or in an earlier run.
-    pub fn catch_up(&mut self, exposure: f64) {
-        self.demand.catch_up(exposure.min(DEMAND_WINDOW.as_secs_f64()));
+    /// See [`Decay::raise_observed_secs`].
+    pub fn raise_observed_secs(&mut self, observed_secs: f64) {
+        self.demand_decay.raise_observed_secs(observed_secs.min(DEMAND_WINDOW.as_secs_f64()));
     }
 
-    /// The factor by which scores and their exposure shrink in `elapsed`.
-    pub fn fading(elapsed: Duration) -> f64 {
+    /// The factor by which demand, and the time for which it counts as observed, shrink in `elapsed`.
+    pub fn decay_factor(elapsed: Duration) -> f64 {
         (-elapsed.div_duration_f64(DEMAND_WINDOW)).exp()
     }
 
+    /// The number of queries that `demand` stands for now.
     pub fn score(&self, demand: Demand) -> f64 {
-        self.demand.score(Heat(demand.0.into()))
+        self.demand_decay.score(Heat(demand.0.into()))
     }
 
+    /// The inverse of [`Self::score`]. With refreshing off, no demand is recorded.
     pub fn demand(&self, score: f64) -> Demand {
-        if self.is_off() { Demand::NONE } else { Demand(self.demand.heat(score).0 as f32) }
+        if self.is_off() { Demand::NONE } else { Demand(self.demand_decay.heat(score).0 as f32) }
     }
 
     /// In queries a second.
     pub fn rate(&self, demand: Demand) -> f64 {
-        self.demand.rate(Heat(demand.0.into()))
+        self.demand_decay.rate(Heat(demand.0.into()))
     }
 
-    /// An answer's place in the index, and its refreshes a day.
-    fn entry(demand: Demand, ttl: u32) -> Option<(Heat, u64)> {
-        let place = || Heat(f64::from(demand.0) + f64::from(ttl).ln());
-        (demand != Demand::NONE && ttl > 1).then(|| (place(), (DAY / ttl).max(1).into()))
+    /// An answer's key and weight in `costs`: its demand times its TTL, and its refreshes a day.
+    /// Demand is a logarithm, so the product is a sum.
+    fn cost_entry(demand: Demand, ttl: u32) -> Option<(Heat, u64)> {
+        let key = || Heat(f64::from(demand.0) + f64::from(ttl).ln());
+        (demand != Demand::NONE && ttl > 1).then(|| (key(), (DAY / ttl).max(1).into()))
     }
 
+    /// Adds the cost of refreshing an answer whose home is this node.
     pub fn insert(&mut self, demand: Demand, ttl: u32) {
-        if let Some((place, cost)) = Self::entry(demand, ttl) {
-            self.costs.insert_weighted(place, cost);
+        if let Some((key, cost)) = Self::cost_entry(demand, ttl) {
+            self.costs.insert_weighted(key, cost);
         }
     }
 
     pub fn remove(&mut self, demand: Demand, ttl: u32) {
-        if let Some((place, cost)) = Self::entry(demand, ttl) {
-            self.costs.remove_weighted(place, cost);
+        if let Some((key, cost)) = Self::cost_entry(demand, ttl) {
+            self.costs.remove_weighted(key, cost);
         }
     }
 
-    /// A client has caused a fetch.
+    /// Counts a fetch that a client has caused, which adds to the budget.
     pub fn earn(&mut self) {
         if !self.is_off() {
-            self.earned = self.spending.heat(self.spending.score(self.earned) + 1.0);
+            self.earned = self.spending_decay.heat(self.spending_decay.score(self.earned) + 1.0);
         }
     }
 
+    /// Counts a refresh.
     pub fn spend(&mut self) {
-        self.spent = self.spending.heat(self.spending.score(self.spent) + 1.0);
+        self.spent = self.spending_decay.heat(self.spending_decay.score(self.spent) + 1.0);
     }
 
-    /// A client has turned out to need a fetch that the budget had paid for.
+    /// Stops counting a fetch as a refresh, because a client would have caused it anyway.
     pub fn refund(&mut self) {
-        self.spent = self.spending.heat(self.spending.score(self.spent) - 1.0);
+        self.spent = self.spending_decay.heat(self.spending_decay.score(self.spent) - 1.0);
     }
 
     pub fn advance(&mut self, elapsed: Duration) {
-        self.demand.advance(elapsed, DEMAND_WINDOW);
-        self.spending.advance(elapsed, SPENDING_WINDOW);
+        self.demand_decay.advance(elapsed, DEMAND_WINDOW);
+        self.spending_decay.advance(elapsed, SPENDING_WINDOW);
     }
 
     /// `None` if this node takes no part in refreshing.
     pub fn totals(&self) -> Option<RefreshTotals> {
-        let lowest = self.demand.heat(MIN_WORTH * self.exposure().max(1.0));
+        let lowest = self.demand_decay.heat(MIN_CUTOFF * self.observed_secs().max(1.0));
         (!self.is_off()).then(|| RefreshTotals {
             costs: self.costs.histogram_from(lowest),
-            earned: self.spending.rate(self.earned) as f32,
-            spent: self.spending.rate(self.spent) as f32,
-            exposure: self.exposure() as f32,
+            earned: self.spending_decay.rate(self.earned) as f32,
+            spent: self.spending_decay.rate(self.spent) as f32,
+            observed_secs: self.observed_secs() as f32,
         })
     }
 
     /// Sets the cut-off from the totals of the whole ring.
     pub fn update(&mut self, ring: &RefreshTotals) {
-        self.catch_up(ring.exposure.into());
+        self.raise_observed_secs(ring.observed_secs.into());
         let budget = self.ratio * f64::from(ring.earned);
-        let left = budget - f64::from(ring.spent);
-        let allowed = (budget + GAIN * left).max(0.0) * f64::from(DAY);
-        self.cutoff = ring.costs.score_at(allowed) * MIN_WORTH / MIN_SCORE;
-        self.is_overspent = left * self.spending.exposure() < -OVERDRAFT;
+        let unspent = budget - f64::from(ring.spent);
+        let allowed = (budget + FEEDBACK_GAIN * unspent).max(0.0) * f64::from(DAY);
+        self.cutoff = ring.costs.score_at(allowed) * MIN_CUTOFF / MIN_SCORE;
+        self.is_overspent = unspent * self.spending_decay.observed_secs() < -MAX_OVERSPEND;
     }
 }
 
@@ -187,8 +202,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_cutoff_admits_the_worthiest_answers_until_their_cost_meets_the_budget() {
-        // Each answer costs a refresh in 100 s, and the one of rank r has a worth of 10 / r.
+    fn the_cutoff_admits_the_most_asked_answers_until_their_cost_meets_the_budget() {
+        // Each answer costs a refresh in 100 s, and the one of rank r gets 10 / r queries per TTL.
         let cutoff = |ratio, spent| {
             let mut budget = Budget::new(ratio);
             budget.advance(Duration::from_secs(100));
@@ -203,6 +218,6 @@ mod tests {
             assert!((admitted / rank - 1.0).abs() < 0.1, "{admitted} for {rank}");
         }
         assert!(cutoff(1.0, 30) > 10.0, "the budget is overspent");
-        assert_eq!(cutoff(100.0, 0), MIN_WORTH);
+        assert_eq!(cutoff(100.0, 0), MIN_CUTOFF);
     }
 }

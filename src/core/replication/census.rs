@@ -29,9 +29,8 @@ pub struct Summary {
     /// The sum of the nodes' trims. Each node computes its next trim from the mean, so the trims
     /// cannot drift apart.
     pub trim: f32,
-    /// The greatest exposure on any node, in seconds. Exposure is the effective time over which
-    /// scores have been counted.
-    pub exposure: f32,
+    /// The longest time for which any node has counted queries. See `Decay`.
+    pub observed_secs: f32,
     /// The number of objects that fit in the smallest store of any node.
     pub capacity: u64,
     /// `None` if these nodes do not refresh by budget.
@@ -48,7 +47,7 @@ impl Summary {
         self.lookups = self.lookups.saturating_add(other.lookups);
         self.hops = self.hops.saturating_add(other.hops);
         self.trim = finite(self.trim + other.trim);
-        self.exposure = self.exposure.max(finite(other.exposure));
+        self.observed_secs = self.observed_secs.max(finite(other.observed_secs));
         self.capacity = self.capacity.min(other.capacity);
         if let Some(theirs) = &other.refresh {
             self.refresh.get_or_insert_default().add(theirs);

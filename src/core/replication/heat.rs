@@ -20,9 +20,9 @@ pub struct Decay {
     /// The total decay so far: the sum of each elapsed interval divided by the window that applied
     /// to it.
     pub(super) total: f64,
-    /// The score that a steady one query a second would have reached. Dividing a score by this
-    /// gives a rate.
-    exposure: f64,
+    /// For how long queries have been counted, with older seconds decayed as their queries are.
+    /// Dividing a score by this gives a rate.
+    observed_secs: f64,
 }
 
 /// A cap that is above any real score. It keeps a score received from a peer finite.
@@ -32,17 +32,17 @@ impl Decay {
     pub fn advance(&mut self, elapsed: Duration, window: Duration) {
         let step = elapsed.div_duration_f64(window);
         self.total += step;
-        self.exposure = self.exposure * (-step).exp() + elapsed.as_secs_f64();
+        self.observed_secs = self.observed_secs * (-step).exp() + elapsed.as_secs_f64();
     }
 
-    pub fn exposure(&self) -> f64 {
-        self.exposure
+    pub fn observed_secs(&self) -> f64 {
+        self.observed_secs
     }
 
-    /// Raises the exposure to that of the ring. A new node needs this because it receives scores
-    /// that other nodes have counted for longer.
-    pub fn catch_up(&mut self, exposure: f64) {
-        self.exposure = self.exposure.max(exposure);
+    /// A node that takes over scores from peers, or from an earlier run, must also take over the time
+    /// in which they were counted. Otherwise it would overestimate their rates.
+    pub fn raise_observed_secs(&mut self, observed_secs: f64) {
+        self.observed_secs = self.observed_secs.max(observed_secs);
     }
 
     pub fn score(&self, heat: Heat) -> f64 {
@@ -55,6 +55,6 @@ impl Decay {
 
     /// The query rate that `heat` represents, in queries a second.
     pub fn rate(&self, heat: Heat) -> f64 {
-        self.score(heat) / self.exposure.max(1.0)
+        self.score(heat) / self.observed_secs.max(1.0)
     }
 }

@@ -132,7 +132,7 @@ fn summary() -> Summary {
         lookups: 33,
         hops: 34,
         trim: 3.5,
-        exposure: 4.5,
+        observed_secs: 4.5,
         capacity: 35,
         refresh: None,
     }

@@ -164,7 +164,7 @@ impl Cache {
             fetched.upstream.take().map(|upstream| Arc::new(Provenance { node, upstream }));
         let old = self.store.find(&fetched.answer.key()).map(|(_, old)| old);
         let countdown =
-            old.map_or(Countdown::None, |old| self.follow_countdown(cx, old, &mut fetched));
+            old.map_or(Countdown::None, |old| self.detect_countdown(cx, old, &mut fetched));
         let Fetched { answer, ttl, .. } = fetched;
         let expires = now + Duration::from_secs(ttl.into());
         let mut object = Object::new(answer, expires, ttl, Stamp { version: revision, revision });

@@ -33,7 +33,7 @@ struct SavedAnswer {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SavedBatch {
     /// The times over which the answers' `score` and `demand` were counted, in seconds.
-    exposures: [f32; 2],
+    observed_secs: [f32; 2],
     origins: Vec<Origin>,
     answers: Vec<SavedAnswer>,
 }
@@ -61,8 +61,9 @@ pub struct Downtime {
 impl Cache {
     /// Returns the objects from the slot `cursor` on, and the next cursor unless they are the last.
     pub fn save_step(&self, now: Time, save: Save, cursor: u32) -> (SavedBatch, Option<u32>) {
-        let exposures = [self.decay.exposure(), self.budget().exposure()].map(|it| it as f32);
-        let mut batch = SavedBatch { exposures, ..SavedBatch::default() };
+        let observed_secs =
+            [self.decay.observed_secs(), self.budget().observed_secs()].map(|it| it as f32);
+        let mut batch = SavedBatch { observed_secs, ..SavedBatch::default() };
         let end = cursor.saturating_add(STEP_SLOTS);
         let slots = (cursor..end).map_while(|cursor| self.store.slot_at(cursor));
         for object in slots.filter_map(|slot| self.get(slot)).filter(|it| it.is_usable(now)) {
@@ -103,9 +104,9 @@ impl Cache {
     ) -> usize {
         let sane = |number: f32| if number.is_finite() { f64::from(number) } else { 0.0 };
         let recent = (-downtime.at_least.div_duration_f64(window)).exp();
-        let lasting = Budget::fading(downtime.at_least);
-        self.decay.catch_up(recent * sane(batch.exposures[0]));
-        self.refresh.budget.catch_up(lasting * sane(batch.exposures[1]));
+        let lasting = Budget::decay_factor(downtime.at_least);
+        self.decay.raise_observed_secs(recent * sane(batch.observed_secs[0]));
+        self.refresh.budget.raise_observed_secs(lasting * sane(batch.observed_secs[1]));
         let is_doubted = downtime.has_crashed || !downtime.is_certain;
         let origins: Vec<_> = (batch.origins.into_iter())
             .map(|it| self.share(Origin { is_doubted: it.is_doubted || is_doubted, ..it }))

@@ -32,7 +32,7 @@ pub struct Status {
     pub trim_hops: f64,
     pub window: Duration,
     pub upstream_time: Option<Duration>,
-    /// The worth from which answers are refreshed. `None` if refreshing is off.
+    /// The queries per TTL from which answers are refreshed. `None` if refreshing is off.
     pub refresh_cutoff: Option<f64>,
     pub waiting_clients: usize,
     pub open_fetches: usize,

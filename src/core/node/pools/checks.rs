@@ -1,4 +1,4 @@
-//! The checks that this node makes, and what their results amount to.
+//! The checks that this node makes, and the finding that their results give for each member.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
@@ -12,40 +12,44 @@ use crate::core::pools::{PoolId, Pools, ServedPool};
 use crate::core::wire::{Finding, Ticket};
 use crate::util::time::Time;
 
-/// The results in a row that it takes to change a member's state. The second failure ends within three
-/// intervals of the member's death.
+/// The results in a row that it takes to change a member's state. A check ends before the next begins,
+/// so a member is found to be down within three intervals of its death.
 const FAILURES_FOR_DOWN: u8 = 2;
 const SUCCESSES_FOR_UP: u8 = 3;
 /// Checks go on for this long after the last node wanted them, so that a checker that was passed over
-/// for a moment still has its results.
+/// for a moment does not have to start again without results.
 const LINGER: Duration = Duration::from_secs(5);
 const MAX_FAULT: usize = 160;
 
-struct Target {
+struct CheckedMember {
     probe: Probe,
     interval: Duration,
     due: Time,
-    wanted: Time,
+    /// When a node last wanted this member to be checked.
+    last_wanted: Time,
+    /// The check that is in flight.
     open: Option<Ticket>,
-    /// When it took its present state, or `None` while it has none.
+    /// When the member was found to be up or down, or `None` while that is unknown.
     since: Option<Time>,
-    /// For how long it had had that state by then. It may be longer than this node's clock goes back.
-    earlier: Duration,
+    /// For how long the member had been down already at `since`. This is kept apart, because a `Time`
+    /// cannot go back to before this node's clock began.
+    age_at_since: Duration,
+    /// Why the member is down, or `None` if it is up.
     fault: Option<Arc<str>>,
     /// The results in a row that have contradicted that state.
     streak: u8,
     /// The checks in a row that this node could not make.
-    unmade: u8,
+    not_made: u8,
     load: Option<f64>,
 }
 
 #[derive(Default)]
-pub(super) struct Checks(BTreeMap<(PoolId, IpAddr), Target>);
+pub(super) struct Checks(BTreeMap<(PoolId, IpAddr), CheckedMember>);
 
-impl Target {
+impl CheckedMember {
     /// Returns whether the member's state has changed.
     fn record(&mut self, now: Time, fault: Option<Arc<str>>) -> bool {
-        self.unmade = 0;
+        self.not_made = 0;
         if self.since.is_some() && fault.is_some() == self.fault.is_some() {
             (self.fault, self.streak) = (fault, 0);
             return false;
@@ -59,7 +63,7 @@ impl Target {
         let has_changed = self.streak >= needed;
         if has_changed {
             (self.since, self.fault, self.streak) = (Some(now), fault, 0);
-            self.earlier = Duration::ZERO;
+            self.age_at_since = Duration::ZERO;
         } else if self.since.is_none() {
             // An unchecked member counts as up, so a first failure is confirmed without waiting.
             self.due = now;
@@ -68,24 +72,26 @@ impl Target {
     }
 
     /// Returns whether this node has just begun to abstain.
-    fn record_unmade(&mut self) -> bool {
+    fn record_not_made(&mut self) -> bool {
         let abstained = self.abstains();
-        self.unmade = self.unmade.saturating_add(1);
-        if self.unmade >= FAILURES_FOR_DOWN {
+        self.not_made = self.not_made.saturating_add(1);
+        if self.not_made >= FAILURES_FOR_DOWN {
             (self.since, self.fault, self.streak, self.load) = (None, None, 0, None);
         }
         self.abstains() && !abstained
     }
 
+    /// Whether this node cannot make the check, and has no earlier result that it still trusts.
     fn abstains(&self) -> bool {
-        self.unmade > 0 && self.since.is_none()
+        self.not_made > 0 && self.since.is_none()
     }
 }
 
 impl Checks {
-    pub fn want(&mut self, now: Time, ServedPool { pool, id, .. }: &ServedPool) {
+    /// Starts to check the members of a pool, or goes on doing so for at least [`LINGER`].
+    pub fn keep_checking(&mut self, now: Time, ServedPool { pool, id, .. }: &ServedPool) {
         for member in &pool.members {
-            let target = self.0.entry((*id, member.addr)).or_insert_with(|| Target {
+            let target = self.0.entry((*id, member.addr)).or_insert_with(|| CheckedMember {
                 probe: Probe {
                     to: (member.addr, pool.check.port()).into(),
                     check: pool.check.clone(),
@@ -93,30 +99,31 @@ impl Checks {
                 },
                 interval: pool.period(),
                 due: now,
-                wanted: now,
+                last_wanted: now,
                 open: None,
                 since: None,
-                earlier: Duration::ZERO,
+                age_at_since: Duration::ZERO,
                 fault: None,
                 streak: 0,
-                unmade: 0,
+                not_made: 0,
                 load: None,
             });
-            target.wanted = now;
+            target.last_wanted = now;
             target.interval = pool.period();
             target.probe.timeout = pool.timeout();
             target.due = target.due.min(now + target.interval);
         }
     }
 
-    /// Dates this node's findings from when it knows the members to have gone down, so that the time
-    /// outlives the checkers that first saw it, and a vote that was long outvoted does not set it.
-    pub fn backdate(&mut self, cx: &Context, served: &ServedPool) {
+    /// Makes this node's findings say that a member has been down since the time that the vote has
+    /// settled on. A new checker thus passes on the original time, and not that of its own first check.
+    /// So does a checker that saw failures long before the majority did.
+    pub fn sync_down_times(&mut self, cx: &Context, served: &ServedPool) {
         for (member, standing) in served.standings() {
             let target = self.0.get_mut(&(served.id, member)).filter(|it| it.fault.is_some());
             if let Some((target, since)) = target.zip(standing.down_since) {
                 let age = Duration::from_micros(cx.unix_micros().saturating_sub(since));
-                (target.since, target.earlier) = (Some(cx.now), age);
+                (target.since, target.age_at_since) = (Some(cx.now), age);
             }
         }
     }
@@ -124,7 +131,7 @@ impl Checks {
     pub fn drop_unwanted(&mut self, now: Time, pools: &Pools) {
         let members: BTreeMap<_, _> = pools.iter().map(|it| (it.id, &it.pool.members)).collect();
         self.0.retain(|(pool, addr), target| {
-            now - target.wanted < LINGER
+            now - target.last_wanted < LINGER
                 && members.get(pool).is_some_and(|all| all.iter().any(|it| it.addr == *addr))
         });
     }
@@ -156,16 +163,16 @@ impl Checks {
             Probed::Down(fault) => {
                 target.record(now, Some(fault[..fault.floor_char_boundary(MAX_FAULT)].into()))
             }
-            Probed::NotMade => target.record_unmade(),
+            Probed::NotMade => target.record_not_made(),
         }
     }
 
     pub fn findings(&self, now: Time, pool: PoolId) -> impl Iterator<Item = Finding> {
         let from = self.0.range((pool, Ipv4Addr::UNSPECIFIED.into())..);
         from.take_while(move |((id, _), _)| *id == pool).filter_map(move |((_, member), target)| {
-            let Target { since, earlier, fault, load, .. } = target;
+            let CheckedMember { since, age_at_since, fault, load, .. } = target;
             let abstains = target.abstains();
-            let age = if abstains { Duration::ZERO } else { now - (*since)? + *earlier };
+            let age = if abstains { Duration::ZERO } else { now - (*since)? + *age_at_since };
             Some(Finding {
                 pool,
                 member: *member,
@@ -189,10 +196,10 @@ fn a_finding_can_be_older_than_the_nodes_clock() {
     standings.values_mut().for_each(|standing| standing.down_since = down_since);
     served.set_standings(standings);
     let mut checks = Checks::default();
-    checks.want(cx.now, served);
+    checks.keep_checking(cx.now, served);
     for _ in 0..FAILURES_FOR_DOWN {
         checks.0.values_mut().for_each(|target| _ = target.record(cx.now, Some("refused".into())));
     }
-    checks.backdate(&cx, served);
+    checks.sync_down_times(&cx, served);
     assert_eq!(Vec::from_iter(checks.findings(cx.now, served.id).map(|it| it.age)), [week]);
 }

@@ -12,30 +12,32 @@ use crate::core::wire::Ticket;
 use crate::util::time::Time;
 
 const SAMPLES: usize = 3;
-const EVERY: Duration = Duration::from_secs(30);
-/// The pause until there are enough samples, and after one that has failed.
-const SOON: Duration = Duration::from_secs(3);
+const INTERVAL: Duration = Duration::from_secs(30);
+/// The interval while any of the latest samples is missing or has failed.
+const SHORT_INTERVAL: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// A distance is replaced only by one that differs by this much and by a fifth. Otherwise noise would
 /// swap members that are equally near, and move all their clients.
-const LEAST_CHANGE: Duration = Duration::from_millis(1);
+const MIN_CHANGE: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
-struct Way {
+struct RoundTrips {
+    /// When the latest measurement began.
     began: Option<Time>,
     open: Option<Ticket>,
     /// The latest first. `None` stands for one that failed, or has yet to be taken.
     samples: [Option<Duration>; SAMPLES],
+    /// The shortest of the samples, as of the last time that it changed by enough.
     distance: Option<Duration>,
 }
 
 #[derive(Default)]
-pub(super) struct Distances(BTreeMap<SocketAddr, Way>);
+pub(super) struct Distances(BTreeMap<SocketAddr, RoundTrips>);
 
-impl Way {
+impl RoundTrips {
     fn due(&self) -> Time {
-        let pause = if self.samples.contains(&None) { SOON } else { EVERY };
-        self.began.map_or(Time::ZERO, |began| began + pause)
+        let interval = if self.samples.contains(&None) { SHORT_INTERVAL } else { INTERVAL };
+        self.began.map_or(Time::ZERO, |began| began + interval)
     }
 }
 
@@ -53,38 +55,38 @@ impl Distances {
         }
         self.0.retain(|member, _| members.contains(member));
         for to in members {
-            let way = self.0.entry(to).or_default();
-            if way.open.is_none() && way.due() <= cx.now {
-                way.began = Some(cx.now);
-                let ticket = *way.open.insert(cx.ticket());
+            let trips = self.0.entry(to).or_default();
+            if trips.open.is_none() && trips.due() <= cx.now {
+                trips.began = Some(cx.now);
+                let ticket = *trips.open.insert(cx.ticket());
                 let probe = Probe { to, check: Check::Tcp(to.port()), timeout: TIMEOUT };
                 cx.emit(Action::Probe { ticket, probe });
             }
         }
-        let idle = self.0.values().filter(|way| way.open.is_none());
-        idle.map(Way::due).min().unwrap_or(Time::NEVER)
+        let idle = self.0.values().filter(|trips| trips.open.is_none());
+        idle.map(RoundTrips::due).min().unwrap_or(Time::NEVER)
     }
 
     /// Returns whether a distance has changed.
     pub fn record(&mut self, ticket: Ticket, result: &Probed) -> bool {
-        let Some(way) = self.0.values_mut().find(|way| way.open == Some(ticket)) else {
+        let Some(trips) = self.0.values_mut().find(|trips| trips.open == Some(ticket)) else {
             return false;
         };
-        way.open = None;
+        trips.open = None;
         let sample = match result {
             Probed::Up { round_trip, .. } => Some(*round_trip),
             Probed::Down(_) => None,
             Probed::NotMade => return false,
         };
-        way.samples.rotate_right(1);
-        way.samples[0] = sample;
-        let least = way.samples.into_iter().flatten().min();
-        let has_changed = match (least, way.distance) {
-            (Some(new), Some(old)) => new.abs_diff(old) > LEAST_CHANGE.max(old / 5),
+        trips.samples.rotate_right(1);
+        trips.samples[0] = sample;
+        let shortest = trips.samples.into_iter().flatten().min();
+        let has_changed = match (shortest, trips.distance) {
+            (Some(new), Some(old)) => new.abs_diff(old) > MIN_CHANGE.max(old / 5),
             (new, old) => new != old,
         };
         if has_changed {
-            way.distance = least;
+            trips.distance = shortest;
         }
         has_changed
     }

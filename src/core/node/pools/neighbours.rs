@@ -11,17 +11,20 @@ use crate::core::ring::{Id, Peer, SIDE};
 use crate::core::wire::{Finding, Health};
 use crate::util::time::Time;
 
-/// A leaf that has sent nothing for this long is passed over. So is one of a release without pools.
-const SILENCE: Duration = Duration::from_millis(3_500);
+/// A leaf that has sent nothing for this long is not picked as a checker. That also rules out a leaf
+/// whose release has no pools.
+const MAX_SILENCE: Duration = Duration::from_millis(3_500);
 const MAX_NEIGHBOURS: usize = 4 * SIDE;
-/// Writes on both sides of a partition can take the ring past its limit on members.
+/// This leaves room, because writes on both sides of a partition can take the ring past its limit on
+/// members.
 const MAX_FINDINGS: usize = 4 * MAX_ALL_MEMBERS;
 
 struct Neighbour {
     peer: Peer,
     name: Arc<str>,
-    /// When it last spoke, or else when it was first spoken to.
+    /// When its last message came. A new leaf counts as just heard, so that it gets time to reply.
     heard: Time,
+    /// The pools that it wants this node to check.
     wanted: BTreeSet<PoolId>,
     /// Sorted by pool.
     findings: Vec<Finding>,
@@ -36,11 +39,12 @@ impl Neighbour {
     }
 
     fn is_heard(&self, now: Time) -> bool {
-        now - self.heard < SILENCE
+        now - self.heard < MAX_SILENCE
     }
 }
 
 impl Neighbours {
+    /// Adds new leaves, and forgets the nodes that are no longer leaves once they fall silent.
     pub fn follow_leaves(&mut self, cx: &Context) {
         let leaves: BTreeSet<_> = cx.ring.leaves().others().map(|leaf| leaf.peer).collect();
         self.0.retain(|_, it| leaves.contains(&it.peer) || it.is_heard(cx.now));
@@ -49,8 +53,8 @@ impl Neighbours {
         }
     }
 
-    /// Returns whether the message has news: a pool that is newly wanted, or a changed vote.
-    pub fn hear(&mut self, now: Time, from: Peer, health: Health) -> bool {
+    /// Stores a peer's message. Returns whether it asks for a further pool or changes a vote.
+    pub fn on_health(&mut self, now: Time, from: Peer, health: Health) -> bool {
         let Health { node, wanted, mut findings } = health;
         if self.0.len() >= MAX_NEIGHBOURS && !self.0.contains_key(&from.id) {
             return false;
@@ -59,19 +63,21 @@ impl Neighbours {
         findings.sort_by_key(|finding| finding.pool);
         let wanted: BTreeSet<_> = wanted.into_iter().take(MAX_FINDINGS).collect();
         let vote = |it: &Finding| (it.pool, it.member, it.fault.is_some(), it.abstains);
-        let has_news = self.0.get(&from.id).is_none_or(|before| {
+        let has_change = self.0.get(&from.id).is_none_or(|before| {
             !wanted.is_subset(&before.wanted)
                 || !findings.iter().map(vote).eq(before.findings.iter().map(vote))
         });
         self.0.insert(from.id, Neighbour { peer: from, name: node, heard: now, wanted, findings });
-        has_news
+        has_change
     }
 
     /// The nodes, perhaps with this one, that could check the pool, in the order in which they are asked.
     pub fn candidates(&self, cx: &Context, pool: PoolId) -> Vec<Id> {
-        let answers = |id: Id| cx.ring.contact(id).is_some_and(|contact| !contact.is_suspect());
-        let heard = self.0.values().filter(|it| it.is_heard(cx.now) && answers(it.peer.id));
+        let is_responsive =
+            |id: Id| cx.ring.contact(id).is_some_and(|contact| !contact.is_suspect());
+        let heard = self.0.values().filter(|it| it.is_heard(cx.now) && is_responsive(it.peer.id));
         let mut nodes: Vec<_> = heard.map(|it| it.peer.id).chain([cx.ring.me().id]).collect();
+        // Rendezvous hashing gives every node the same order, and each pool a different one.
         nodes.sort_by_cached_key(|id| Id::of_name(&(id.0 ^ u128::from(pool.0)).to_be_bytes()));
         nodes
     }

@@ -1,4 +1,4 @@
-//! Turns the checkers' findings into each member's standing.
+//! Counts the checkers' votes on whether each member is up, and records the result as its standing.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -15,12 +15,14 @@ use crate::core::wire::Finding;
 use crate::dns::Name;
 use crate::util::time::micros;
 
-/// A member's load follows its share of the answers only as clients' copies expire and checks report
-/// it. Within that lag, a gauge goes this fraction of the way to equilibrium. More would overshoot.
+/// A change in a member's share of the answers shows in its load only after clients' copies have
+/// expired and a check has reported it. In that time, the share moves this fraction of the way to its
+/// equilibrium. A larger fraction would overshoot.
 const GAIN: f64 = 0.6;
 
+/// The number of votes that count for each member.
 const CHECKERS: usize = 3;
-/// The most nodes that are asked to check a pool, with those that abstain on some member.
+/// The most nodes that are asked to check a pool, including those that abstain on some member.
 const MAX_ASKED: usize = 8;
 
 /// One checker's findings for one pool.
@@ -36,19 +38,19 @@ impl Ballot {
     }
 }
 
-/// The ballots that count for `member`.
-fn panel(ballots: &[Ballot], member: IpAddr) -> impl Iterator<Item = &Ballot> {
+/// The ballots that count for `member`: the first few whose checkers do not abstain on it.
+fn ballots_for(ballots: &[Ballot], member: IpAddr) -> impl Iterator<Item = &Ballot> {
     let can_check = move |ballot: &&Ballot| ballot.on(member).is_none_or(|it| !it.abstains);
     ballots.iter().filter(can_check).take(CHECKERS)
 }
 
-/// Takes ballots until each member has its checkers. One that abstains is still asked, so that it
-/// notices when it can check again.
-pub(super) fn enough_of(candidates: impl Iterator<Item = Ballot>, pool: &Pool) -> Vec<Ballot> {
+/// Takes ballots until each member has enough that count. A checker that abstains stays among those
+/// that are asked, so that it goes on trying and notices when it can check again.
+pub(super) fn take_enough(candidates: impl Iterator<Item = Ballot>, pool: &Pool) -> Vec<Ballot> {
     let mut ballots = Vec::new();
     for ballot in candidates.take(MAX_ASKED) {
         ballots.push(ballot);
-        if pool.members.iter().all(|it| panel(&ballots, it.addr).count() == CHECKERS) {
+        if pool.members.iter().all(|it| ballots_for(&ballots, it.addr).count() == CHECKERS) {
             break;
         }
     }
@@ -65,23 +67,24 @@ pub struct MemberChange {
 
 #[derive(Default)]
 pub(super) struct Tally {
+    /// For pools with `nearest`, what share of the answers each member can take at its load.
     gauges: BTreeMap<PoolId, BTreeMap<IpAddr, Gauge>>,
 }
 
 /// Whether most votes are that the member is down. `None` leaves it as it was: there are no votes, or
 /// they are tied and a checker has yet to give its own.
 fn is_down(votes: &[(&Ballot, &Finding)], checkers: usize) -> Option<bool> {
-    let against = votes.iter().filter(|(_, finding)| finding.fault.is_some()).count();
+    let down_votes = votes.iter().filter(|(_, finding)| finding.fault.is_some()).count();
     let are_all_in = votes.len() == checkers && checkers > 0;
-    (2 * against != votes.len() || are_all_in).then_some(2 * against > votes.len())
+    (2 * down_votes != votes.len() || are_all_in).then_some(2 * down_votes > votes.len())
 }
 
 impl Tally {
-    pub fn forget_others(&mut self, pools: &Pools) {
+    pub fn forget_removed_pools(&mut self, pools: &Pools) {
         self.gauges.retain(|id, _| pools.iter().any(|served| served.id == *id));
     }
 
-    /// `elapsed` is the time by which the gauges advance.
+    /// Updates the standings of a pool's members. `elapsed` is the time by which the gauges advance.
     pub fn count(
         &mut self,
         cx: &mut Context,
@@ -96,8 +99,8 @@ impl Tally {
         let gauges = self.gauges.entry(served.id).or_default();
         gauges.retain(|addr, it| standings.contains_key(addr) && Some(it.marks()) == pool.nearest);
         for (&member, standing) in &mut standings {
-            let checkers = panel(ballots, member).count();
-            let votes = panel(ballots, member).filter_map(|it| Some((it, it.on(member)?)));
+            let checkers = ballots_for(ballots, member).count();
+            let votes = ballots_for(ballots, member).filter_map(|it| Some((it, it.on(member)?)));
             let votes: Vec<_> = votes.collect();
             standing.has_no_checker = checkers == 0;
             let was_down = standing.down_since.is_some();
@@ -110,14 +113,16 @@ impl Tally {
             standing.load = match standing.reported_load.filter(|_| !is_down).zip(pool.nearest) {
                 Some((load, marks)) => {
                     let gauge = gauges.entry(member).or_insert_with(|| Gauge::new(marks));
-                    advance(gauge, pool, load, elapsed)
+                    advance_gauge(gauge, pool, load, elapsed)
                 }
                 None => gauges.remove(&member).and(None),
             };
             if is_down != was_down {
-                let against = votes.iter().filter(|(_, finding)| finding.fault.is_some());
-                // It is the latest vote that has made the majority, unless this node has only just come.
-                let ages = against.map(|(_, finding)| finding.age);
+                let down_votes = votes.iter().filter(|(_, finding)| finding.fault.is_some());
+                // The member went down when the newest vote completed the majority. A node that counts
+                // for the first time has not seen that happen, and the newest vote may be from a
+                // replacement checker, so it goes by the oldest.
+                let ages = down_votes.map(|(_, finding)| finding.age);
                 let age = if is_first_count { ages.max() } else { ages.min() }.unwrap_or_default();
                 standing.down_since = is_down.then(|| cx.unix_micros().saturating_sub(micros(age)));
                 let (pool, standing) = (pool.name.clone(), standing.clone());
@@ -140,7 +145,7 @@ fn note_votes(standing: &mut Standing, votes: &[(&Ballot, &Finding)]) {
         (!loads.is_empty()).then(|| loads.iter().sum::<f64>() / loads.len() as f64);
 }
 
-fn advance(gauge: &mut Gauge, pool: &Pool, load: f64, elapsed: Duration) -> Option<Load> {
+fn advance_gauge(gauge: &mut Gauge, pool: &Pool, load: f64, elapsed: Duration) -> Option<Load> {
     let lag = f64::from(pool.ttl) + pool.period().as_secs_f64();
     gauge.measured_slowly(load, GAIN * elapsed.as_secs_f64() / lag);
     gauge.load()

@@ -148,7 +148,7 @@ impl Replication {
             lookups: self.round.lookups.0,
             hops: self.round.lookups.1,
             trim: self.controller.trim() as f32,
-            exposure: env.cache.decay().exposure() as f32,
+            observed_secs: env.cache.decay().observed_secs() as f32,
             capacity: (env.cx.settings.cache_size / cost) as u64,
             refresh: env.cache.budget().totals(),
         });
@@ -218,8 +218,8 @@ impl Replication {
     fn decide(&mut self, env: &mut Env) {
         let totals = self.census.sum(0);
         self.round.counted = totals.nodes;
-        env.cache.decay_mut().catch_up(totals.exposure.into());
-        env.cache.follow_census(totals.refresh.as_ref());
+        env.cache.decay_mut().raise_observed_secs(totals.observed_secs.into());
+        env.cache.update_cutoff(totals.refresh.as_ref());
         let shape =
             RingShape { nodes: self.ring_size(env.cx), direct: env.cx.ring.leaves().spans_ring() };
         self.controller.update(&totals, shape);

@@ -72,14 +72,14 @@ impl Trends {
 
 impl Replication {
     pub fn popularity(&mut self, cx: &Context, cache: &Cache) -> Popularity {
-        let exposure = cache.decay().exposure().max(1.0);
+        let observed_secs = cache.decay().observed_secs().max(1.0);
         let round_seconds = cx.settings.round.as_secs_f64();
         let mut curve: Vec<_> = self
             .census
             .sum(0)
             .scores
             .ranks()
-            .map(|(score, rank)| (rank, score / exposure))
+            .map(|(score, rank)| (rank, score / observed_secs))
             .collect();
         curve.dedup_by_key(|(rank, _)| *rank);
         // The smoothed rates start at zero, so correct their bias during the first rounds.
@@ -92,7 +92,12 @@ impl Replication {
         Popularity {
             curve,
             alpha: self.controller.alpha(),
-            cutoffs: self.controller.thresholds().iter().map(|score| score / exposure).collect(),
+            cutoffs: self
+                .controller
+                .thresholds()
+                .iter()
+                .map(|score| score / observed_secs)
+                .collect(),
             busiest: self.trends.busiest.iter().map(busy).collect(),
             hops: self.trends.hops.iter().copied().collect(),
             round_seconds,

@@ -1,5 +1,5 @@
-//! Fetching a name's AAAA and HTTPS records together with its A records, where clients usually ask
-//! for them next. All types of a name have the same home.
+//! Prefetching a name's AAAA and HTTPS records, its *companions*, when its A records are fetched.
+//! Many clients ask for them next, and all types of a name have the same home.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -9,19 +9,21 @@ use crate::dns::{Key, Type};
 use crate::util::time::Time;
 
 const COMPANIONS: [Type; 2] = [Type::AAAA, Type::HTTPS];
-/// A companion is fetched if it is asked for at least this often for each query for A.
+/// A companion is prefetched if it gets at least this many queries for each query for A.
 const MIN_SHARE: f64 = 0.5;
-/// Nothing is known of a new name, so it is treated as new names usually are. To learn that, one in
-/// this many is fetched alone, and is looked at again after a while.
+/// A new name has no history, so it is treated as other new names have turned out. To learn that, one
+/// new name in this many is a sample, whose companions are not prefetched.
 const SAMPLE_EVERY: u32 = 16;
-const FOLLOWS_WITHIN: Duration = Duration::from_secs(2);
+/// If a sample's companion is in the cache after this long, a client must have asked for it.
+const SAMPLE_WAIT: Duration = Duration::from_secs(2);
 const MAX_SAMPLES: usize = 64;
-/// The shares cover about this many samples.
-const MEMORY: f64 = 16.0;
+/// The shares are moving averages over about this many samples.
+const SMOOTHING: f64 = 16.0;
 
 #[derive(Default)]
 pub(super) struct Companions {
     new_names: u32,
+    /// The samples that have yet to be evaluated, each with the time of its fetch.
     samples: VecDeque<(Time, Key)>,
     /// For each companion, the share of new names for which it was asked.
     shares: [f64; 2],
@@ -40,11 +42,11 @@ impl Companions {
             return self.shares.map(|share| share >= MIN_SHARE);
         }
         while let Some((_, sample)) =
-            self.samples.front().filter(|(at, _)| now - *at >= FOLLOWS_WITHIN)
+            self.samples.front().filter(|(at, _)| now - *at >= SAMPLE_WAIT)
         {
             for (share, rtype) in self.shares.iter_mut().zip(COMPANIONS) {
                 let was_asked = env.cache.find(&companion(sample, rtype)).is_some();
-                *share += (f64::from(was_asked) - *share) / MEMORY;
+                *share += (f64::from(was_asked) - *share) / SMOOTHING;
             }
             self.samples.pop_front();
         }
@@ -56,7 +58,7 @@ impl Companions {
 }
 
 impl Resolver {
-    /// A client has caused a fetch of `key`. The companions' fetches count as refreshes.
+    /// Called when a client has caused a fetch of `key`. The companions' fetches count as refreshes.
     pub(super) fn fetch_companions(&mut self, env: &mut Env, key: &Key) {
         let budget = env.cache.budget();
         if key.rtype() != Type::A || budget.is_off() || env.cx.toward_home(key).is_some() {
@@ -64,10 +66,11 @@ impl Resolver {
         }
         let score = |key: &Key| env.cache.find(key).map(|(_, it)| budget.score(it.demand));
         let wanted = match score(key) {
-            Some(own) => COMPANIONS.map(|rtype| {
-                // The query that has caused this fetch is in its score already.
-                let theirs = score(&companion(key, rtype));
-                theirs.is_some_and(|theirs| theirs > 0.0 && theirs >= MIN_SHARE * (own - 1.0))
+            Some(a_score) => COMPANIONS.map(|rtype| {
+                // The score for A includes the query that has caused this fetch. That is taken off,
+                // since the same client has not yet had time to ask for the companion.
+                let needed = MIN_SHARE * (a_score - 1.0);
+                score(&companion(key, rtype)).is_some_and(|score| score > 0.0 && score >= needed)
             }),
             None => self.companions.for_new_name(env, key),
         };

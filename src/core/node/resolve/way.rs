@@ -15,7 +15,8 @@ use crate::dns::Key;
 /// The ring may add this share of the upstream's time to a miss, or else this much.
 const SLACK_SHARE: f64 = 0.08;
 const MIN_SLACK: Duration = Duration::from_millis(1);
-/// What a node guesses for an upstream that it has not timed. It is low, so that it soon gets to.
+/// What a node guesses for an upstream that it has not timed. The guess is low, so that a home soon
+/// leaves a fetch to this node, which can then time its upstream.
 const UNKNOWN_UPSTREAM: Duration = Duration::from_millis(50);
 /// A home that leaves its fetches to others still makes one this often, to see if it has recovered.
 const PROBE_EVERY: Duration = Duration::from_secs(10);
