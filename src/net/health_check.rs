@@ -16,7 +16,7 @@ use tokio::sync::{Mutex, Semaphore};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use crate::core::node::{Probe, Probed};
+use crate::core::node::{MemberProbe, Probed};
 use crate::core::pools::{Check, MAX_ALL_MEMBERS};
 use crate::net::http_client::{ALPN, Connections, Link};
 use crate::net::tls::{Authorities, provider};
@@ -38,7 +38,7 @@ impl Prober {
         Self { open: Semaphore::new(MAX_OPEN), authorities: Mutex::default() }
     }
 
-    pub async fn probe(&self, Probe { to, check, timeout }: Probe) -> Probed {
+    pub async fn probe(&self, MemberProbe { to, check, timeout }: MemberProbe) -> Probed {
         let Ok(_place) = self.open.try_acquire() else { return Probed::NotMade };
         let late = || Probed::Down(format!("no answer in {:.1} s", timeout.as_secs_f64()));
         let began = Instant::now();

@@ -14,7 +14,7 @@ use super::{Confirmed, replaced};
 use crate::core::policy::Entry;
 use crate::core::pools::{
     Check, DEFAULT_INTERVAL, DEFAULT_TTL, DEFAULT_WATERMARKS, MAX_ALL_MEMBERS, MAX_MEMBERS, Member,
-    Pool, parse_member,
+    PoolDefinition, parse_member,
 };
 use crate::core::replication::watermarks::Watermarks;
 use crate::dns::{Name, Type};
@@ -82,7 +82,7 @@ fn read_watermarks(set: &SetPool) -> Result<Option<Watermarks>, Refusal> {
     }
 }
 
-fn read_pool(set: &SetPool) -> Result<Pool, Refusal> {
+fn read_pool(set: &SetPool) -> Result<PoolDefinition, Refusal> {
     let name = read_name(&set.name)?;
     let members = read_members(set)?;
     let check = Check::parse(&set.check, &name, !set.no_verify).map_err(invalid("check"))?;
@@ -95,7 +95,7 @@ fn read_pool(set: &SetPool) -> Result<Pool, Refusal> {
         return Err(invalid("ttl")("a pool's TTL is at most an hour"));
     }
     let interval = Duration::from_secs_f64(seconds);
-    Ok(Pool { name, members, check, interval, ttl, nearest: read_watermarks(set)? })
+    Ok(PoolDefinition { name, members, check, interval, ttl, nearest: read_watermarks(set)? })
 }
 
 async fn set(State(api): State<Api>, body: Body<SetPool>) -> Reply<Confirmed> {

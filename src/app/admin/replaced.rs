@@ -7,7 +7,7 @@ use humantime::format_duration;
 
 use super::policy_model::format_time;
 use crate::core::policy::{Blocklist, Definition, Group, Location, Pause, Rule};
-use crate::core::pools::{Check, Member, Pool};
+use crate::core::pools::{Check, Member, PoolDefinition};
 use crate::core::zones::Snapshot;
 use crate::core::zones::text::format_data;
 use crate::dns::{Name, Record, Type};
@@ -79,7 +79,7 @@ pub(super) fn pause(old: &Pause) -> String {
     format!("the earlier pause, until {}, no longer holds", format_time(old.until / 1_000_000))
 }
 
-pub(super) fn pool(old: &Pool, new: &Pool) -> Vec<String> {
+pub(super) fn pool(old: &PoolDefinition, new: &PoolDefinition) -> Vec<String> {
     let describe =
         |it: &Member| format!("{}{}", it.addr, if it.is_backup { " as a backup" } else { "" });
     let lost = old.members.iter().filter(|member| !new.members.contains(member)).map(describe);

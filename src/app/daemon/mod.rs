@@ -40,11 +40,11 @@ use self::driver::{Afterwards, Driver, Inputs, Signals};
 use self::edits::Edits;
 use self::membership::Membership;
 use self::policy::PolicyDriver;
-use self::pools::Probes;
+use self::pools::MemberProbes;
 use self::reload::Loader;
 use self::saved_cache::SavedCache;
 use self::sources::Sources;
-use self::upkeep::Upkeep;
+use self::upkeep::DaemonUpkeep;
 use self::zone_files::Offers;
 use crate::app::admin;
 use crate::app::config::{Config, read_zones};
@@ -128,7 +128,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         Peer { id, addr: advertised.unwrap_or(SocketAddr::from(([0; 4], 0))), run: rand::random() };
     let mut node = Node::new(me, config.node, rand::random(), clock::now(), clock::unix_micros());
 
-    let upkeep = Upkeep::new(clock::now(), &config, &own_records, Arc::clone(&data));
+    let upkeep = DaemonUpkeep::new(clock::now(), &config, &own_records, Arc::clone(&data));
     node.restore(own_records);
     node.set_scopes(config.rules.scopes());
     let mut sources = Sources::new(&config, &node, Arc::clone(&data))?;
@@ -203,7 +203,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     let cache = SavedCache::new(data.cache_path(), &config);
     let driver = Driver::new(
-        (node, sources, policy, Probes::new(streams.clone())),
+        (node, sources, policy, MemberProbes::new(streams.clone())),
         config,
         membership,
         [listen, tls, https],

@@ -7,23 +7,23 @@ use tokio::task::JoinSet;
 use tracing::{info, warn};
 
 use crate::app::admin::MemberRow;
-use crate::core::node::{MemberChange, Probe, Probed};
+use crate::core::node::{MemberChange, MemberProbe, Probed};
 use crate::core::wire::Ticket;
 use crate::net::health_check::Prober;
 
-pub(super) struct Probes {
+pub(super) struct MemberProbes {
     prober: Arc<Prober>,
     /// The checks run there, so that TLS never holds up the node's thread.
     runtime: Handle,
     open: JoinSet<(Ticket, Probed)>,
 }
 
-impl Probes {
+impl MemberProbes {
     pub fn new(runtime: Handle) -> Self {
         Self { prober: Arc::new(Prober::new()), runtime, open: JoinSet::new() }
     }
 
-    pub fn start(&mut self, ticket: Ticket, probe: Probe) {
+    pub fn start(&mut self, ticket: Ticket, probe: MemberProbe) {
         let prober = Arc::clone(&self.prober);
         self.open.spawn_on(async move { (ticket, prober.probe(probe).await) }, &self.runtime);
     }

@@ -7,7 +7,7 @@ use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
 use crate::app::config::Config;
-use crate::net::upstream::{Probes, UpstreamAddr, leads_back, system_upstreams};
+use crate::net::upstream::{UpstreamAddr, UpstreamProbes, leads_back, system_upstreams};
 use crate::util::values::format_list;
 
 pub(super) struct ResolvConf {
@@ -16,11 +16,11 @@ pub(super) struct ResolvConf {
     /// The servers that the file listed when it was last read, which may be none.
     listed: Vec<UpstreamAddr>,
     in_use: Vec<UpstreamAddr>,
-    probes: Probes,
+    probes: UpstreamProbes,
 }
 
 impl ResolvConf {
-    pub fn new(config: &Config, probes: Probes) -> Self {
+    pub fn new(config: &Config, probes: UpstreamProbes) -> Self {
         let upstreams = config.rules.upstreams.clone();
         Self {
             path: config.resolv_conf.clone(),

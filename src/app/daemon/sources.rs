@@ -19,7 +19,7 @@ use crate::dns::{Fetched, Key};
 use crate::net::clock;
 use crate::net::data_dir::DataDir;
 use crate::net::server::{ServerSettings, Shared};
-use crate::net::upstream::{NodeAccess, Probes, RingRequest, Rules, Trace, Upstreams};
+use crate::net::upstream::{NodeAccess, RingRequest, Rules, Trace, UpstreamProbes, Upstreams};
 use crate::util::error::{Error, Result};
 use crate::util::time::Time;
 
@@ -37,7 +37,7 @@ pub(super) struct Sources {
     /// The rules that `upstreams` was built from. They are updated by reloads and by changes to
     /// `resolv.conf`.
     rules: Rules,
-    pub probes: Probes,
+    pub probes: UpstreamProbes,
     threads: FetchThreads,
     access: Arc<NodeAccess>,
     /// The iterations that wait for the ring.
@@ -48,7 +48,7 @@ pub(super) struct Sources {
 
 impl Sources {
     pub fn new(config: &Config, node: &Node, data: Arc<DataDir>) -> Result<Self> {
-        let probes = Probes::default();
+        let probes = UpstreamProbes::default();
         probes.set_keys(&config.keys_for(PROBE_KEY));
         let purges = node.own_records().purges().clone();
         let access = NodeAccess::new(node.reader(0), node.catalog().clone(), purges);

@@ -23,7 +23,7 @@ use crate::util::time::Time;
 
 const EVERY: Duration = Duration::from_millis(250);
 
-pub(super) struct Upkeep {
+pub(super) struct DaemonUpkeep {
     pub readiness: Readiness,
     pub seeds: Seeds,
     notifier: Notifier,
@@ -35,7 +35,7 @@ pub(super) struct Upkeep {
     last: Time,
 }
 
-impl Upkeep {
+impl DaemonUpkeep {
     /// `own_records` must be the state read from disk, before zone files are loaded, so that a file
     /// that changed while the node was down triggers a NOTIFY.
     pub fn new(now: Time, config: &Config, own_records: &OwnRecords, data: Arc<DataDir>) -> Self {

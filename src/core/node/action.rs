@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{Explanation, Gathered, MemberChange, Probe, Survey};
+use super::{Explanation, Gathered, MemberChange, MemberProbe, Survey};
 use crate::core::ring::{Change, Peer};
 use crate::core::wire::{EditResult, Envelope, Failure, Ticket};
 use crate::core::zones::Writes;
@@ -51,7 +51,7 @@ pub enum Action {
     /// Check a member of a pool, and call `probed` with the result by the probe's timeout.
     Probe {
         ticket: Ticket,
-        probe: Probe,
+        probe: MemberProbe,
     },
     /// A member of a pool has gone down or come up. The driver logs this.
     Member(Box<MemberChange>),

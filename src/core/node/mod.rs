@@ -54,7 +54,7 @@ use self::near::Near;
 pub use self::near::{NearStatus, Ties};
 use self::policy::PolicyKeeper;
 use self::pools::PoolWatch;
-pub use self::pools::{MemberChange, Probe, Probed};
+pub use self::pools::{MemberChange, MemberProbe, Probed};
 pub use self::replicate::Popularity;
 use self::replicate::Replication;
 use self::resolve::{OwnNames, Resolver};

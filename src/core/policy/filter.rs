@@ -13,12 +13,12 @@ pub struct Filter(Box<[u64]>);
 
 /// A name, hashed once for the filters of all lists.
 #[derive(Clone, Copy)]
-pub struct Probe {
+pub struct HashedName {
     place: u32,
     bits: u64,
 }
 
-impl Probe {
+impl HashedName {
     pub fn new(wire: &[u8]) -> Self {
         let hash = FixedState::default().hash_one(wire);
         let bits = (0..BITS_SET).fold(0, |bits, number| bits | 1 << (hash >> (6 * number) & 63));
@@ -35,11 +35,11 @@ impl Filter {
         Self(vec![0; 1 + names * BITS_PER_NAME / 64].into())
     }
 
-    pub fn insert(&mut self, probe: Probe) {
-        self.0[probe.word(self.0.len())] |= probe.bits;
+    pub fn insert(&mut self, hashed: HashedName) {
+        self.0[hashed.word(self.0.len())] |= hashed.bits;
     }
 
-    pub fn may_have(&self, probe: Probe) -> bool {
-        self.0[probe.word(self.0.len())] & probe.bits == probe.bits
+    pub fn may_have(&self, hashed: HashedName) -> bool {
+        self.0[hashed.word(self.0.len())] & hashed.bits == hashed.bits
     }
 }

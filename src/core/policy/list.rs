@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::filter::{Filter, Probe};
+use super::filter::{Filter, HashedName};
 use super::patterns::Pattern;
 use super::qualifier::Qualifier;
 use super::rule::{Priority, RuleSet};
@@ -96,7 +96,7 @@ impl ListContent {
         for table in [&base, &changes] {
             table.for_each(|key, rules| {
                 to_wire(key, &mut wire);
-                filter.insert(Probe::new(&wire));
+                filter.insert(HashedName::new(&wire));
                 kinds = kinds | rules;
             });
         }
@@ -132,8 +132,8 @@ impl ListContent {
         self.patterns.last().is_some_and(|it| it.qualifier.is_some())
     }
 
-    pub(super) fn may_have(&self, probe: Probe) -> bool {
-        self.filter.may_have(probe)
+    pub(super) fn may_have(&self, hashed: HashedName) -> bool {
+        self.filter.may_have(hashed)
     }
 
     pub(super) fn get(&self, key: &[u8]) -> RuleSet {

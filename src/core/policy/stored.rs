@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{HostsHead, ListHead};
-use crate::core::pools::Pool;
+use crate::core::pools::PoolDefinition;
 use crate::core::ring::Id;
 use crate::core::zones::{Content, Edit, MAX_PART, Part, reserved_name};
 use crate::dns::Name;
@@ -28,7 +28,7 @@ pub enum Entry {
     Rule(Rule),
     Group(Group),
     Pause(Pause),
-    Pool(Pool),
+    Pool(PoolDefinition),
 }
 
 /// A list that was added by a command.

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::filter::Probe;
+use super::filter::HashedName;
 use super::patterns::Pattern;
 use super::rule::{Extent, Priority, RuleSet};
 use super::table::Key;
@@ -127,9 +127,9 @@ impl Policy {
         let mut best = None;
         let mut floor = None;
         for suffix in suffixes(wire).filter(|suffix| suffix.len() > 1) {
-            let probe = Probe::new(suffix);
+            let hashed = HashedName::new(suffix);
             for (list, content) in self.lists_for(audience) {
-                if content.highest <= floor || !content.may_have(probe) {
+                if content.highest <= floor || !content.may_have(hashed) {
                     continue;
                 }
                 let rules = self.rules_for(audience, content, suffix);
@@ -156,7 +156,7 @@ impl Policy {
         let Some(key) = Key::of_wire(wire) else { return RuleSet::default() };
         let rules = content.get(key.symbols());
         let cancellers = self.lists_for(audience).filter(|(_, other)| other.cancels_any());
-        let cancellers = cancellers.filter(|(_, other)| other.may_have(Probe::new(wire)));
+        let cancellers = cancellers.filter(|(_, other)| other.may_have(HashedName::new(wire)));
         cancellers
             .fold(rules, |rules, (_, other)| rules.without_cancelled_by(other.get(key.symbols())))
     }

@@ -24,7 +24,7 @@ const MAX_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_URL: usize = 1_024;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Pool {
+pub struct PoolDefinition {
     pub name: Name,
     pub members: Vec<Member>,
     pub check: Check,
@@ -55,7 +55,7 @@ pub enum Check {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PoolId(pub u64);
 
-impl Pool {
+impl PoolDefinition {
     pub fn id(&self) -> PoolId {
         let bytes = postcard::to_stdvec(&(&self.name, &self.check)).unwrap_or_default();
         PoolId(Id::of_name(&bytes).0 as u64)

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use super::{Member, Pool, PoolId};
+use super::{Member, PoolDefinition, PoolId};
 use crate::core::replication::watermarks::{Load, choose};
 use crate::dns::{NameMap, Record, Type};
 
@@ -55,7 +55,7 @@ struct State {
 }
 
 pub struct ServedPool {
-    pub pool: Pool,
+    pub pool: PoolDefinition,
     pub id: PoolId,
     state: ArcSwap<State>,
     /// Selects the member for the next answer that has only one. See [`POINT_STEP`].
@@ -63,7 +63,7 @@ pub struct ServedPool {
 }
 
 impl State {
-    fn new(pool: &Pool, mut known: BTreeMap<IpAddr, Standing>) -> Self {
+    fn new(pool: &PoolDefinition, mut known: BTreeMap<IpAddr, Standing>) -> Self {
         let standing = |it: &Member| (it.addr, known.remove(&it.addr).unwrap_or_default());
         let standings: BTreeMap<_, _> = pool.members.iter().map(standing).collect();
         let is_up = |member: &&Member| standings[&member.addr].down_since.is_none();
@@ -149,7 +149,7 @@ pub struct Pools {
 
 impl Pools {
     /// A pool that has been changed keeps what was known of the members that it still has.
-    pub fn new(mut pools: Vec<Pool>, previous: &Self) -> Self {
+    pub fn new(mut pools: Vec<PoolDefinition>, previous: &Self) -> Self {
         pools.sort_by_cached_key(|pool| pool.name.to_string());
         let mut served = Self::default();
         for pool in pools {

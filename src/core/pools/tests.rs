@@ -10,12 +10,12 @@ use crate::core::replication::watermarks::Load;
 use crate::dns::Type;
 
 /// A backup's address starts with `+`.
-pub fn pool(members: &str) -> Pool {
+pub fn pool(members: &str) -> PoolDefinition {
     let member = |text: &str| Member {
         addr: text.trim_start_matches('+').parse().unwrap(),
         is_backup: text.starts_with('+'),
     };
-    Pool {
+    PoolDefinition {
         name: "app.test".parse().unwrap(),
         members: members.split(' ').map(member).collect(),
         check: Check::Tcp(80),
@@ -75,7 +75,8 @@ fn a_member_stays_down_when_its_pool_is_changed() {
 
 #[test]
 fn the_nearest_member_takes_its_part_of_the_answers_and_the_next_takes_the_rest() {
-    let nearest = Pool { nearest: Some(DEFAULT_WATERMARKS), ..pool("10.0.0.1 10.0.0.2 10.0.0.3") };
+    let nearest =
+        PoolDefinition { nearest: Some(DEFAULT_WATERMARKS), ..pool("10.0.0.1 10.0.0.2 10.0.0.3") };
     let pools = Pools::new(vec![nearest], &Pools::default());
     assert_eq!(answer(&pools, Type::A), "10.0.0.1 10.0.0.2 10.0.0.3", "nothing is measured yet");
     adjust(pools.iter().next().unwrap(), |addr, it| {

@@ -22,7 +22,7 @@ const PINGS_PER_PERIOD: u32 = 30;
 
 /// A ping that awaits its answer.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Probe {
+pub(super) struct PendingPing {
     /// When the first ping of this series was sent.
     pub began: Time,
     pub misses: u8,
@@ -36,7 +36,7 @@ pub struct Contact {
     /// not count, since they also arrive over a link that works in one direction only.
     pub(super) heard: Time,
     pub(super) suspect: bool,
-    pub(super) probe: Option<Probe>,
+    pub(super) pending: Option<PendingPing>,
     /// When the outstanding ping times out or, if there is none, when the next ping is due.
     pub(super) due: Time,
     /// The version of the peer's leaf set that this node last received.
@@ -57,7 +57,7 @@ impl Contact {
             since: now,
             heard: now,
             suspect: false,
-            probe: None,
+            pending: None,
             due: now,
             leaves_version: 0,
             epoch: None,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::contact::Probe;
+use super::contact::PendingPing;
 use super::{Change, Id, Peer, Ring, RingMessage};
 use crate::util::time::Time;
 
@@ -78,10 +78,10 @@ impl Ring {
     pub(super) fn ping(&mut self, now: Time, peer: Id) {
         let lookout = self.leaves.is_lookout(peer);
         let Some(contact) = self.contacts.get_mut(&peer) else { return };
-        let probe = *contact.probe.get_or_insert(Probe { began: now, misses: 0 });
+        let pending = *contact.pending.get_or_insert(PendingPing { began: now, misses: 0 });
         let timeout = contact.timeout(&self.timing);
         contact.due =
-            now + self.strain.allowance() + if probe.misses == 0 { timeout } else { RETRY };
+            now + self.strain.allowance() + if pending.misses == 0 { timeout } else { RETRY };
         let addr = contact.peer.addr;
         let due = contact.due;
         let leaves_version = contact.leaves_version;
@@ -93,7 +93,7 @@ impl Ring {
     }
 
     pub(super) fn ping_if_idle(&mut self, now: Time, peer: Id) {
-        if self.contacts.get(&peer).is_some_and(|contact| contact.probe.is_none()) {
+        if self.contacts.get(&peer).is_some_and(|contact| contact.pending.is_none()) {
             self.ping(now, peer);
         }
     }
@@ -104,9 +104,9 @@ impl Ring {
             let Some(contact) = self.contacts.get_mut(&id).filter(|known| known.due <= now) else {
                 continue;
             };
-            let misses = contact.probe.as_mut().map_or(0, |probe| {
-                probe.misses += 1;
-                probe.misses
+            let misses = contact.pending.as_mut().map_or(0, |pending| {
+                pending.misses += 1;
+                pending.misses
             });
             let peer = contact.peer;
             if misses >= MAX_MISSES {
@@ -146,7 +146,7 @@ impl Ring {
             * if is_leaf { 1 } else { TABLE_BEATS };
         match self.contacts.get_mut(&from.id) {
             Some(contact) if contact.peer == from => {
-                if contact.probe.take_if(|probe| probe.began <= sent).is_some() {
+                if contact.pending.take_if(|pending| pending.began <= sent).is_some() {
                     self.strain.note((now - sent).saturating_sub(contact.rtt()));
                     contact.measured(now - sent);
                     contact.heard = now;

@@ -7,7 +7,7 @@ use super::files::{ZONE, read_zone};
 use super::wire::serve;
 use crate::core::node::{Action, ClientId, Node, Outcome, Probed, Settings};
 use crate::core::policy::Entry;
-use crate::core::pools::{Check, DEFAULT_WATERMARKS, Member, Pool};
+use crate::core::pools::{Check, DEFAULT_WATERMARKS, Member, PoolDefinition};
 use crate::core::replication::watermarks::Watermarks;
 use crate::core::ring::{Id, Peer};
 use crate::core::wire::Envelope;
@@ -25,10 +25,10 @@ fn peer(number: u8) -> Peer {
     Peer { id: Id(u128::from(number) << 126), addr: ([10, 0, 0, number], 1).into(), run: 1 }
 }
 
-fn pool(name: Name) -> Pool {
+fn pool(name: Name) -> PoolDefinition {
     let members = vec![Member { addr: peer(9).addr.ip(), is_backup: false }];
     let nearest = Some(DEFAULT_WATERMARKS);
-    Pool { name, members, check: Check::Tcp(1), interval: STEP, ttl: 1, nearest }
+    PoolDefinition { name, members, check: Check::Tcp(1), interval: STEP, ttl: 1, nearest }
 }
 
 /// A node with clients and an operator, who do the same in every run.

@@ -6,9 +6,9 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use super::host::Event;
 use super::world::World;
-use crate::core::node::{ClientId, Probe, Probed};
+use crate::core::node::{ClientId, MemberProbe, Probed};
 use crate::core::policy::Entry;
-use crate::core::pools::{Check, Pool};
+use crate::core::pools::{Check, PoolDefinition};
 use crate::core::wire::Ticket;
 
 #[derive(Default)]
@@ -30,19 +30,19 @@ impl World {
         Ipv4Addr::new(192, 0, 2, self.servers.len() as u8 - 1).into()
     }
 
-    pub fn set_pool(&mut self, host: usize, pool: Pool) {
+    pub fn set_pool(&mut self, host: usize, pool: PoolDefinition) {
         self.operate(host, |node, now| node.edit(now, ClientId(0), Entry::Pool(pool).put()));
     }
 
     /// The servers in one answer of that host for the pool.
-    pub fn ask_pool(&self, host: usize, pool: &Pool) -> Vec<usize> {
+    pub fn ask_pool(&self, host: usize, pool: &PoolDefinition) -> Vec<usize> {
         let served = self.hosts[host].node().and_then(|it| it.policy().pools.get(pool.name.wire()));
         let records = served.map(|served| served.answer(crate::dns::Type::A)).unwrap_or_default();
         records.iter().filter_map(|record| record.data.last()).map(|it| usize::from(*it)).collect()
     }
 
     /// A server that is down stays silent, which takes a checker longest to notice.
-    pub(super) fn start_probe(&mut self, host: usize, ticket: Ticket, probe: &Probe) {
+    pub(super) fn start_probe(&mut self, host: usize, ticket: Ticket, probe: &MemberProbe) {
         let IpAddr::V4(ip) = probe.to.ip() else { return };
         let Some(server) = self.servers.get_mut(usize::from(ip.octets()[3])) else { return };
         if server.unable.contains(&host) {

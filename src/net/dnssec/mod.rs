@@ -105,13 +105,13 @@ pub struct Verdicts {
     pub bogus: u64,
 }
 
-pub struct Validator {
+pub struct DnssecValidator {
     anchors: Anchors,
     links: Links,
     verdicts: Arc<Mutex<Verdicts>>,
 }
 
-impl Validator {
+impl DnssecValidator {
     /// The verdict counters carry over from `before`, the validator that this one replaces.
     pub fn new(anchors: Anchors, before: Option<&Self>) -> Self {
         let verdicts = before.map(|before| Arc::clone(&before.verdicts)).unwrap_or_default();

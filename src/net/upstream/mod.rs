@@ -27,7 +27,7 @@ pub use self::address::UpstreamAddr;
 pub use self::fetch::Overdue;
 pub use self::health::UpstreamStatus;
 pub use self::node_access::{NodeAccess, RingRequest};
-pub use self::probe::Probes;
+pub use self::probe::UpstreamProbes;
 pub use self::resolv_conf::system_upstreams;
 pub use self::resolver::leads_back;
 pub use self::rules::{Forward, Rules, Upstreams, parse_suffix};

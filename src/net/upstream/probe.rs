@@ -19,14 +19,14 @@ const HALF: usize = 16;
 
 /// Makes and recognises probes. All clones share the same keys.
 #[derive(Clone, Default)]
-pub struct Probes(Arc<ArcSwap<Vec<hmac::Key>>>);
+pub struct UpstreamProbes(Arc<ArcSwap<Vec<hmac::Key>>>);
 
 fn labels(key: &hmac::Key, nonce: &[u8]) -> Vec<u8> {
     let tag = hex::encode(&hmac::sign(key, nonce).as_ref()[..HALF / 2]);
     [&[2 * HALF as u8], nonce, tag.as_bytes(), LABEL].concat()
 }
 
-impl Probes {
+impl UpstreamProbes {
     /// Probes are made with the first key, and recognised by any. A ring's members share them.
     pub fn set_keys(&self, keys: &[[u8; 32]]) {
         self.0.store(Arc::new(

@@ -14,7 +14,7 @@ use super::datagram::Datagrams;
 use super::dial::Dialer;
 use super::health::{Condition, Health, Rank, UpstreamStatus};
 use super::https::{self, Url};
-use super::probe::Probes;
+use super::probe::UpstreamProbes;
 use super::session::{Received, Server};
 use crate::core::wire::Failure;
 use crate::dns::{Fetched, Key, Name, Rcode, Response, Unusable};
@@ -64,7 +64,7 @@ pub(super) struct Upstream {
     datagrams: Option<Datagrams>,
     connections: Connections,
     health: Mutex<Health>,
-    probes: Probes,
+    probes: UpstreamProbes,
     log: Throttle<Condition>,
 }
 
@@ -72,7 +72,7 @@ impl Upstream {
     pub fn new(
         addr: UpstreamAddr,
         suffix: Option<Name>,
-        probes: Probes,
+        probes: UpstreamProbes,
         authorities: &Authorities,
     ) -> Self {
         let secured = |server, protocols| Dialer::secured(server, authorities.client(protocols));
@@ -218,7 +218,7 @@ impl Upstream {
 }
 
 /// Whether the server at `addr` is this node, or passes its queries on to this node's ring.
-pub async fn leads_back(addr: UpstreamAddr, probes: Probes) -> bool {
+pub async fn leads_back(addr: UpstreamAddr, probes: UpstreamProbes) -> bool {
     let Some(probe) = probes.make(None) else { return false };
     let upstream = Upstream::new(addr, None, probes, &Authorities::default());
     upstream.condition(&probe).await == Condition::Looping

@@ -10,11 +10,11 @@ use tracing::warn;
 
 use super::fetch::Fetch;
 use super::resolver::Upstream;
-use super::{NodeAccess, Probes, UpstreamAddr, UpstreamStatus};
+use super::{NodeAccess, UpstreamAddr, UpstreamProbes, UpstreamStatus};
 use crate::core::recursion::{self, Knowledge, RecursionStatus, Recursor};
 use crate::core::wire::Failure;
 use crate::dns::{Fetched, Key, Name, Scopes, Type, holder, suffixes};
-use crate::net::dnssec::{Anchors, Rollover, Validator, Verdicts};
+use crate::net::dnssec::{Anchors, DnssecValidator, Rollover, Verdicts};
 use crate::net::throttle::Throttle;
 use crate::net::tls::Authorities;
 use crate::util::time::Time;
@@ -97,17 +97,17 @@ impl Rules {
 }
 
 /// Upstreams that can stand in for each other.
-type Pool = Vec<Arc<Upstream>>;
+type UpstreamSet = Vec<Arc<Upstream>>;
 
 pub struct Upstreams {
-    default: Pool,
+    default: UpstreamSet,
     /// The default upstreams that have a private address.
-    private: Pool,
-    forwards: HashMap<Name, Pool>,
+    private: UpstreamSet,
+    forwards: HashMap<Name, UpstreamSet>,
     scopes: Scopes,
     upstreams: Vec<Arc<Upstream>>,
     authorities: Authorities,
-    validator: Option<Validator>,
+    validator: Option<DnssecValidator>,
     recursor: Option<Arc<Recursor>>,
     node: Arc<NodeAccess>,
     log: Throttle<Name>,
@@ -118,7 +118,7 @@ impl Upstreams {
     /// `rollover` applies only to a node that recurses.
     pub fn new(
         rules: &Rules,
-        probes: &Probes,
+        probes: &UpstreamProbes,
         node: &Arc<NodeAccess>,
         rollover: &Rollover,
         before: Option<&Self>,
@@ -133,7 +133,7 @@ impl Upstreams {
             rules.home_domains.iter().filter(|it| scopes.home_domain(it.wire()).is_some());
         let anchors = anchors.map(|anchors| anchors.apart_from_root(at_home));
         let earlier = before.and_then(|before| before.validator.as_ref());
-        let validator = anchors.map(|anchors| Validator::new(anchors, earlier));
+        let validator = anchors.map(|anchors| DnssecValidator::new(anchors, earlier));
         let recursor = rules.recursion.clone().map(|settings| {
             let knowledge = Knowledge {
                 store: node.store.clone(),
@@ -161,7 +161,7 @@ impl Upstreams {
             upstreams.push(Arc::clone(&upstream));
             upstream
         };
-        let mut pool = |addrs: &[UpstreamAddr], suffix| -> Pool {
+        let mut pool = |addrs: &[UpstreamAddr], suffix| -> UpstreamSet {
             addrs.iter().map(|addr| upstream(addr, suffix)).collect()
         };
         let default = pool(&rules.upstreams, None);
@@ -191,7 +191,7 @@ impl Upstreams {
     }
 
     pub fn validation(&self) -> Option<Verdicts> {
-        self.validator.as_ref().map(Validator::verdicts)
+        self.validator.as_ref().map(DnssecValidator::verdicts)
     }
 
     pub fn scopes(&self) -> &Scopes {

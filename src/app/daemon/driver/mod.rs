@@ -16,13 +16,13 @@ use tracing::{info, warn};
 use super::edits::Edits;
 use super::membership::{Membership, Seeds};
 use super::policy::PolicyDriver;
-use super::pools::{self, Probes};
+use super::pools::{self, MemberProbes};
 use super::reload::Reloaded;
 use super::reports::Reports;
 use super::resolv_conf::ResolvConf;
 use super::saved_cache::SavedCache;
 use super::sources::Sources;
-use super::upkeep::Upkeep;
+use super::upkeep::DaemonUpkeep;
 use super::zone_files::Offers;
 use crate::app::admin::{self, Request};
 use crate::app::config::Config;
@@ -85,14 +85,14 @@ pub(super) struct Driver {
     node: Node,
     sources: Sources,
     policy: PolicyDriver,
-    probes: Probes,
+    probes: MemberProbes,
     reports: Reports,
     membership: Option<Membership>,
     /// The listening addresses for plain DNS, TLS and HTTPS, in that order.
     listen: [Vec<SocketAddr>; 3],
     shared: Arc<Shared>,
     edits: Edits,
-    upkeep: Upkeep,
+    upkeep: DaemonUpkeep,
     /// The settings that the node started with. A reload does not change them.
     config: Config,
     reload_error: Option<String>,
@@ -114,13 +114,13 @@ pub(super) struct Driver {
 
 impl Driver {
     pub fn new(
-        (node, sources, policy, probes): (Node, Sources, PolicyDriver, Probes),
+        (node, sources, policy, probes): (Node, Sources, PolicyDriver, MemberProbes),
         config: Config,
         membership: Option<Membership>,
         listen: [Vec<SocketAddr>; 3],
         shared: Arc<Shared>,
         edits: Edits,
-        upkeep: Upkeep,
+        upkeep: DaemonUpkeep,
     ) -> Self {
         Self {
             node,

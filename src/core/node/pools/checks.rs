@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Probe, Probed};
+use super::{MemberProbe, Probed};
 use crate::core::node::Action;
 use crate::core::node::context::Context;
 use crate::core::pools::{PoolId, Pools, ServedPool};
@@ -22,7 +22,7 @@ const LINGER: Duration = Duration::from_secs(5);
 const MAX_FAULT: usize = 160;
 
 struct CheckedMember {
-    probe: Probe,
+    probe: MemberProbe,
     interval: Duration,
     due: Time,
     /// When a node last wanted this member to be checked.
@@ -92,7 +92,7 @@ impl Checks {
     pub fn keep_checking(&mut self, now: Time, ServedPool { pool, id, .. }: &ServedPool) {
         for member in &pool.members {
             let target = self.0.entry((*id, member.addr)).or_insert_with(|| CheckedMember {
-                probe: Probe {
+                probe: MemberProbe {
                     to: (member.addr, pool.check.port()).into(),
                     check: pool.check.clone(),
                     timeout: pool.timeout(),

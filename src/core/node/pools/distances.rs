@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{Probe, Probed};
+use super::{MemberProbe, Probed};
 use crate::core::node::Action;
 use crate::core::node::context::Context;
 use crate::core::pools::{Check, Pools};
@@ -59,7 +59,7 @@ impl Distances {
             if trips.open.is_none() && trips.due() <= cx.now {
                 trips.began = Some(cx.now);
                 let ticket = *trips.open.insert(cx.ticket());
-                let probe = Probe { to, check: Check::Tcp(to.port()), timeout: TIMEOUT };
+                let probe = MemberProbe { to, check: Check::Tcp(to.port()), timeout: TIMEOUT };
                 cx.emit(Action::Probe { ticket, probe });
             }
         }

@@ -37,7 +37,7 @@ const CHANGE_DELAY: Duration = Duration::from_millis(20);
 
 /// One check for the driver to make.
 #[derive(Clone, Debug)]
-pub struct Probe {
+pub struct MemberProbe {
     pub to: SocketAddr,
     pub check: Check,
     pub timeout: Duration,

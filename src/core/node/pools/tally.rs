@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::distances::Distances;
 use crate::core::node::Action;
 use crate::core::node::context::Context;
-use crate::core::pools::{Pool, PoolId, Pools, ServedPool, Standing, Vote};
+use crate::core::pools::{PoolDefinition, PoolId, Pools, ServedPool, Standing, Vote};
 use crate::core::replication::watermarks::{Gauge, Load};
 use crate::core::ring::Id;
 use crate::core::wire::Finding;
@@ -46,7 +46,10 @@ fn ballots_for(ballots: &[Ballot], member: IpAddr) -> impl Iterator<Item = &Ball
 
 /// Takes ballots until each member has enough that count. A checker that abstains stays among those
 /// that are asked, so that it goes on trying and notices when it can check again.
-pub(super) fn take_enough(candidates: impl Iterator<Item = Ballot>, pool: &Pool) -> Vec<Ballot> {
+pub(super) fn take_enough(
+    candidates: impl Iterator<Item = Ballot>,
+    pool: &PoolDefinition,
+) -> Vec<Ballot> {
     let mut ballots = Vec::new();
     for ballot in candidates.take(MAX_ASKED) {
         ballots.push(ballot);
@@ -145,7 +148,12 @@ fn note_votes(standing: &mut Standing, votes: &[(&Ballot, &Finding)]) {
         (!loads.is_empty()).then(|| loads.iter().sum::<f64>() / loads.len() as f64);
 }
 
-fn advance_gauge(gauge: &mut Gauge, pool: &Pool, load: f64, elapsed: Duration) -> Option<Load> {
+fn advance_gauge(
+    gauge: &mut Gauge,
+    pool: &PoolDefinition,
+    load: f64,
+    elapsed: Duration,
+) -> Option<Load> {
     let lag = f64::from(pool.ttl) + pool.period().as_secs_f64();
     gauge.measured_slowly(load, GAIN * elapsed.as_secs_f64() / lag);
     gauge.load()

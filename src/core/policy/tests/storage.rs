@@ -123,7 +123,7 @@ fn the_stored_forms_do_not_change() {
     }));
     policies.put(Entry::Group(Group { name: "g".into(), prefixes: vec![(addr, 32)] }));
     policies.put(Entry::Pause(Pause { group, from: 2, until: 3 }));
-    policies.put(Entry::Pool(crate::core::pools::Pool {
+    policies.put(Entry::Pool(crate::core::pools::PoolDefinition {
         check: crate::core::pools::Check::Http { url: "u".into(), verify: true },
         nearest: Some(crate::core::pools::DEFAULT_WATERMARKS),
         ..crate::core::pools::tests::pool("192.0.2.1 +2001:db8::1")

@@ -9,7 +9,7 @@ use rand::RngExt;
 use serde::Serialize;
 
 use crate::core::node::Settings;
-use crate::core::pools::{Check, DEFAULT_WATERMARKS, Member, Pool};
+use crate::core::pools::{Check, DEFAULT_WATERMARKS, Member, PoolDefinition};
 use crate::lab::sim::Progress;
 use crate::lab::sim::authority::Authority;
 use crate::lab::sim::network::Topology;
@@ -86,12 +86,12 @@ pub fn pools(setup: PoolSetup, progress: Progress) -> PoolReport {
     report
 }
 
-fn start(setup: PoolSetup, sharing: Sharing) -> (World, Pool) {
+fn start(setup: PoolSetup, sharing: Sharing) -> (World, PoolDefinition) {
     let authority = Authority::numbered(1, |_| 1);
     let mut world = World::new(setup.seed, Topology::Plane, Settings::default(), authority);
     CLIENTS.iter().for_each(|_| _ = world.add(&[0]));
     world.run_for(5 * SECOND);
-    let pool = Pool {
+    let pool = PoolDefinition {
         name: "app.test".parse().expect("it is a name"),
         members: (0..SERVERS)
             .map(|it| Member { addr: world.add_server(it), is_backup: false })

@@ -2,15 +2,15 @@ use rand::RngExt;
 
 use super::*;
 use crate::core::pools::tests::pool;
-use crate::core::pools::{DEFAULT_WATERMARKS, Pool};
+use crate::core::pools::{DEFAULT_WATERMARKS, PoolDefinition};
 use crate::lab::sim::scenarios::{PoolSetup, pools};
 
 /// A pool of two servers, beside the first host and the last.
-fn with_pool(world: &mut World, interval: Duration) -> Pool {
+fn with_pool(world: &mut World, interval: Duration) -> PoolDefinition {
     for beside in [0, world.hosts.len() - 1] {
         world.add_server(beside);
     }
-    let pool = Pool { interval, ..pool("192.0.2.0 192.0.2.1") };
+    let pool = PoolDefinition { interval, ..pool("192.0.2.0 192.0.2.1") };
     world.set_pool(0, pool.clone());
     world.run_for(secs(2) + interval);
     pool
@@ -18,7 +18,7 @@ fn with_pool(world: &mut World, interval: Duration) -> Pool {
 
 /// What all serving hosts answer, which must be the same.
 #[track_caller]
-fn given(world: &World, pool: &Pool) -> Vec<usize> {
+fn given(world: &World, pool: &PoolDefinition) -> Vec<usize> {
     let mut answers: Vec<_> = world.serving().map(|host| world.ask_pool(host, pool)).collect();
     answers.dedup();
     assert_eq!(answers.len(), 1, "{answers:?}");
@@ -26,7 +26,7 @@ fn given(world: &World, pool: &Pool) -> Vec<usize> {
 }
 
 /// When each node has the first member go down, in microseconds. It must be down on all of them.
-fn down_since(world: &World, pool: &Pool) -> Vec<u64> {
+fn down_since(world: &World, pool: &PoolDefinition) -> Vec<u64> {
     let served = world.nodes().flat_map(|node| node.policy().pools.iter());
     served.map(|it| it.standings()[&pool.members[0].addr].down_since.unwrap()).collect()
 }
@@ -189,7 +189,8 @@ fn each_node_gives_the_member_that_is_nearest_to_itself() {
     let authority = Authority::numbered(1, |_| HOUR_TTL);
     let mut world = World::new(1, Topology::Sites(2, ms(40)), Settings::default(), authority);
     world.grow(6);
-    let pool = Pool { nearest: Some(DEFAULT_WATERMARKS), ..with_pool(&mut world, secs(1)) };
+    let pool =
+        PoolDefinition { nearest: Some(DEFAULT_WATERMARKS), ..with_pool(&mut world, secs(1)) };
     world.set_pool(0, pool.clone());
     world.run_for(secs(2));
     assert!((0..6).all(|host| world.ask_pool(host, &pool) == [host % 2]));
