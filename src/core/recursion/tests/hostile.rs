@@ -92,7 +92,7 @@ fn addresses_on_this_machine_are_not_asked_unless_that_is_allowed() {
 fn a_referral_to_many_made_up_servers_causes_few_queries_to_their_zone() {
     let servers: String = (0..100).map(|it| format!("evil.top NS n{it}.a.top.; ")).collect();
     let mut net = with_cookies(usual(&servers, ""));
-    assert!(net.ask("www.evil.top").contains("no address"));
+    assert!(net.ask("www.evil.top").contains("names do not exist"));
     assert_eq!(net.count(ONE) + net.count(TWO), 5);
 }
 
