@@ -161,19 +161,22 @@ fn the_core_and_all_below_it_name_no_runtime_socket_file_or_real_clock() {
 fn each_part_of_the_node_names_only_the_parts_that_it_may_use() {
     // Any part may use these, which hold no state of a feature.
     let common = ["action", "context", "counters", "settings", "testing", "timer"];
-    let allowed: [(&str, &[&str]); 21] = [
+    let allowed: [(&str, &[&str]); 24] = [
         ("action", &[]),
         ("cache", &[]),
-        ("calls", &["zone_sync"]),
+        ("calls", &["notify", "zone_sync"]),
         ("clock_offset", &["stall"]),
         ("clocks", &["clock_offset", "wall_clock"]),
         ("context", &["stall", "upstream_time", "wall_clock"]),
         ("counters", &[]),
+        ("duty", &[]),
         ("inspect", &["cache"]),
+        ("lists", &["duty"]),
         ("near", &["cache", "near_seam"]),
         ("near_seam", &["cache"]),
+        ("notify", &["duty"]),
         ("policy", &[]),
-        ("pools", &[]),
+        ("pools", &["duty"]),
         ("replicate", &["cache", "near_seam"]),
         ("resolve", &["cache", "clock_offset", "near_seam", "replicate", "stall"]),
         ("settings", &[]),

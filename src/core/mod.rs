@@ -4,6 +4,7 @@
 //! clock. So the simulator runs the code that is shipped, and a seed replays a run. It may use `dns`
 //! and `util`.
 
+pub mod config;
 pub mod node;
 pub mod policy;
 pub mod pools;

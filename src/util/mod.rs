@@ -2,6 +2,7 @@
 
 pub mod error;
 pub mod recent;
+pub mod tagged;
 pub mod text;
 pub mod time;
 pub mod values;

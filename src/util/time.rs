@@ -2,9 +2,18 @@
 
 use std::collections::BTreeSet;
 use std::ops::{Add, Sub};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+
+/// The last second of the year 9999.
+pub const LAST_TIME: u64 = 253_402_300_799;
+
+/// Writes a time of day as in RFC 3339.
+pub fn format_time(unix_seconds: u64) -> String {
+    let time = UNIX_EPOCH + Duration::from_secs(unix_seconds.min(LAST_TIME));
+    humantime::format_rfc3339_seconds(time).to_string()
+}
 
 /// An instant on one node's monotonic clock, in microseconds. All arithmetic saturates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

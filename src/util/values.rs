@@ -87,6 +87,17 @@ pub fn format_count(count: impl Display, noun: &str) -> String {
     }
 }
 
+/// Names the first few items for a sentence, and counts the rest. `None` if there are no items.
+pub fn format_some(items: impl Iterator<Item = impl Display>) -> Option<String> {
+    let mut items = items.fuse();
+    let named = Vec::from_iter(items.by_ref().take(5).map(|item| item.to_string()));
+    match items.count() {
+        _ if named.is_empty() => None,
+        0 => Some(named.join(", ")),
+        more => Some(format!("{} and {more} more", named.join(", "))),
+    }
+}
+
 /// Joins values with commas, the form that a repeatable flag accepts.
 pub fn format_list(items: &[impl ToString]) -> String {
     items.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")

@@ -3,6 +3,17 @@
 use crate::own::{WEB, serial};
 use crate::support::*;
 
+/// The first start migrates, and is killed at ever later points.
+fn start_after_crashes(node: &mut Node) {
+    for delay in [0, 2, 5, 10, 20, 30, 40, 60, 80, 120] {
+        node.spawn();
+        std::thread::sleep(std::time::Duration::from_millis(delay));
+        node.kill();
+    }
+    node.start();
+    assert_eq!(std::fs::read_to_string(node.path("data/format")).unwrap(), "3\n");
+}
+
 #[test]
 fn a_database_of_format_1_opens_whole_and_takes_writes_even_after_a_crash() {
     let closed = &include_bytes!("../pinned/format-1.redb")[..];
@@ -12,14 +23,7 @@ fn a_database_of_format_1_opens_whole_and_takes_writes_even_after_a_crash() {
         std::fs::create_dir(node.path("data")).unwrap();
         node.write("data/format", "1\n");
         node.write("data/records.redb", database);
-        // The first start migrates, and is killed at ever later points.
-        for delay in [0, 2, 5, 10, 20, 40, 80] {
-            node.spawn();
-            std::thread::sleep(std::time::Duration::from_millis(delay));
-            node.kill();
-        }
-        node.start();
-        assert_eq!(std::fs::read_to_string(node.path("data/format")).unwrap(), "2\n");
+        start_after_crashes(&mut node);
         stdout(node.run(&["record", "set", "new.lan", "A", "192.0.2.7"]));
         node.stop();
         node.start();
@@ -89,7 +93,7 @@ fn a_database_of_format_2_opens_with_every_kind_of_policy_even_after_a_crash() {
         std::fs::create_dir(node.path("data")).unwrap();
         node.write("data/format", "2\n");
         node.write("data/records.redb", database);
-        node.start();
+        start_after_crashes(&mut node);
         node.must(&["block", "new.example"]);
         node.stop();
         node.start();

@@ -1,29 +1,24 @@
 //! The routes for blocklists.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Bytes;
 use axum::extract::rejection::{BytesRejection, QueryRejection};
 use axum::extract::{DefaultBodyLimit, Query, RawQuery, State};
-use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::own::{Reply, refuse};
-use super::policy::{check_group, confirm_policy, rule_rows};
+use super::own::Reply;
+use super::policy::{apply, confirm_policy, rule_rows};
 use super::policy_model::RefreshRow;
 use super::server::{Api, Refusal, bad_request, invalid};
-use super::{Added, Blocking, Confirmed, RefreshList, Request, replaced};
-use crate::core::policy::{Definition, Location, MAX_LIST_BYTES};
-use crate::core::zones::Rejection;
-use crate::net::feeds::{AddedList, NewList, Refreshed, check_name, parse_url};
-
-const MAX_GROUPS: usize = 100;
-const MAX_LABEL: usize = 2_048;
-const MAX_INTERVAL: u64 = 366 * 86_400;
+use super::{
+    Added, AddedList, Blocking, Confirmed, RefreshList, Refreshed, Request, WHO, replaced,
+};
+use crate::core::config::{Batch, Definition, Location, parse_url};
+use crate::core::policy::{Blocklist, MAX_LIST_BYTES, NewList};
 
 pub(super) fn routes() -> Router<Api> {
     let lists = get(list).post(add).delete(remove).layer(DefaultBodyLimit::max(MAX_LIST_BYTES));
@@ -36,16 +31,6 @@ struct Named {
     name: Option<String>,
 }
 
-/// Runs a command of several writes as a task, so that it is completed even if its client goes away.
-async fn to_the_end<T: Send + 'static>(
-    command: impl Future<Output = Result<T, Rejection>> + Send + 'static,
-) -> Result<T, Refusal> {
-    let ended = tokio::spawn(command).await;
-    ended
-        .map_err(|it| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, it.to_string()))?
-        .map_err(refuse)
-}
-
 async fn list(State(api): State<Api>) -> Json<Value> {
     let policy = api.shared.policy();
     let Blocking { lists, pauses, .. } = Blocking::new(&policy);
@@ -53,39 +38,24 @@ async fn list(State(api): State<Api>) -> Json<Value> {
 }
 
 /// The query is read here, because `group` may be repeated.
-fn read_new_list(api: &Api, query: &str, bytes: Vec<u8>) -> Result<NewList, Refusal> {
-    let location = Location::File("upload".into());
-    let mut list =
-        NewList { name: None, location, bytes, groups: None, interval: None, is_allowlist: None };
+fn read_new_list(api: &Api, query: &str, has_body: bool) -> Result<NewList, Refusal> {
+    let mut list = NewList::new(Location::File("upload".into()));
     for (key, value) in form_urlencoded::parse(query.as_bytes()) {
         match &*key {
-            "name" => {
-                check_name(&value).map_err(invalid("name"))?;
-                list.name = Some(value.into());
-            }
-            "url" if list.bytes.is_empty() => {
+            "name" => list.name = Some(value.into()),
+            "url" if !has_body => {
                 list.location = Location::Url(parse_url(&value).map_err(invalid("url"))?.into())
             }
-            "file" if value.len() <= MAX_LABEL && !value.contains(char::is_control) => {
-                list.location = Location::File(value.into())
-            }
+            "file" => list.location = Location::File(value.into()),
             "group" => {
                 let groups = list.groups.get_or_insert_default();
                 if !value.is_empty() && !groups.iter().any(|group| *group == value) {
-                    check_group(api, Some(&value))?;
                     groups.push(value.into());
-                }
-                if groups.len() > MAX_GROUPS {
-                    return Err(bad_request(format!("a list can be for {MAX_GROUPS} groups")));
                 }
             }
             "allowlist" => list.is_allowlist = Some(value.parse().map_err(invalid("allowlist"))?),
             "interval_seconds" => {
-                let seconds = value.parse().ok().filter(|it| (1..=MAX_INTERVAL).contains(it));
-                let seconds = seconds.ok_or_else(|| {
-                    invalid("interval_seconds")("an interval is from a second to a year")
-                })?;
-                list.interval = Some(Duration::from_secs(seconds));
+                list.interval = Some(Duration::from_secs(value.parse().unwrap_or_default()))
             }
             _ => {
                 return Err(bad_request(format!(
@@ -117,15 +87,12 @@ async fn add(
     RawQuery(query): RawQuery,
     body: Result<Bytes, BytesRejection>,
 ) -> Reply<Added> {
-    let list = read_new_list(&api, &query.unwrap_or_default(), body.map_err(bad_request)?.into())?;
-    if list.location.has_password() && api.ask(Request::HasOlderNode).await? {
-        let cause = "a node of an older release would show this URL's password to any client; upgrade it first";
-        return Err(invalid("url")(cause));
-    }
-    let feeds = Arc::clone(&api.feeds);
+    let bytes = Vec::from(body.map_err(bad_request)?);
+    let list = read_new_list(&api, &query.unwrap_or_default(), !bytes.is_empty())?;
     let AddedList { list, replaced: before, report, doubt, outcome } =
-        to_the_end(async move { feeds.add(list).await }).await?;
-    let Json(mut confirmed) = confirm_policy(&api, Ok(outcome)).await?;
+        api.ask(|reply| Request::AddList(list, bytes, reply)).await??;
+    let Json(mut confirmed) = confirm_policy(&api, outcome).await?;
+    confirmed.changed = 1;
     confirmed
         .notes
         .extend(before.iter().flat_map(|before| replaced::list(before, &list)).chain(doubt));
@@ -145,8 +112,9 @@ async fn remove(
 ) -> Reply<Confirmed> {
     let name =
         named.map_err(bad_request)?.0.name.ok_or_else(|| bad_request("`name` is missing"))?;
-    let feeds = Arc::clone(&api.feeds);
-    confirm_policy(&api, Ok(to_the_end(async move { feeds.remove(&name).await }).await?)).await
+    let nodes = api.ask(Request::View).await?.nodes;
+    let batch = api.shared.policy().remove_list(Batch::by(WHO), &name, |id| nodes.contains(&id))?;
+    Ok(Json(Confirmed { changed: 1, ..apply(&api, batch).await?.0 }))
 }
 
 async fn refresh(
@@ -154,11 +122,18 @@ async fn refresh(
     named: Result<Query<Named>, QueryRejection>,
 ) -> Reply<RefreshList> {
     let Query(Named { name }) = named.map_err(bad_request)?;
-    let all = to_the_end(async move { api.feeds.refresh(name.as_deref()).await }).await?;
+    let policy = api.shared.policy();
+    let has_url = |list: &&Blocklist| matches!(list.location, Location::Url(_));
+    let lists = match name {
+        Some(name) => vec![policy.find_list(&name)?.definition()],
+        None => policy.lists.iter().filter(has_url).map(Blocklist::definition).collect(),
+    };
+    drop(policy);
+    let all = api.ask(|reply| Request::RefreshLists(lists, reply)).await?;
     let row = |Refreshed { name, result }| RefreshRow {
         name,
         changed: result == Ok(true),
-        error: result.err().map(|rejection| rejection.cause),
+        error: result.err().map(|error| error.cause),
     };
     Ok(Json(RefreshList { lists: all.into_iter().map(row).collect() }))
 }

@@ -51,7 +51,7 @@ impl ForwardedNames {
     }
 
     async fn look_up(&self, api: &Api, clients: &BTreeSet<IpAddr>) {
-        let Ok(view) = api.feeds.view().await else { return };
+        let Ok(view) = api.ask(super::Request::View).await else { return };
         let claimed = self.claim(clients.iter().copied());
         let lookups = claimed.into_iter().map(|client| {
             let (known, upstreams) = (self.clone(), Arc::clone(&view.upstreams));

@@ -43,7 +43,7 @@ pub(super) async fn explain(
     let client = client.map_or(Ok(NO_CLIENT), |it| it.trim().parse()).map_err(invalid("client"))?;
     let trace = async |key: &Key, special| {
         let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
-        Ok(Explain::new(key, special, explanation))
+        Ok::<_, Refusal>(Explain::new(key, special, explanation))
     };
     let (way, allowing) = first_stage(&api, &name, rtype, client);
     let mut explain = match way {

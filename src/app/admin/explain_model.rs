@@ -66,7 +66,7 @@ pub struct Copy {
     pub ttl: Option<u32>,
     pub age_seconds: u32,
     /// The id of the node that fetched it, and the upstream that gave it. Both are `None` if the copy
-    /// has come by way of the first release.
+    /// does not say.
     pub fetched_by: Option<String>,
     pub upstream: Option<String>,
 }

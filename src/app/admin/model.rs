@@ -143,7 +143,7 @@ pub struct Peer {
     pub rtt_ms: f64,
     pub leaf: bool,
     pub suspect: bool,
-    /// How far its wall clock is ahead of this node's. `None` for a peer of the first release.
+    /// How far its wall clock is ahead of this node's. `None` until it has said.
     pub clock_skew_seconds: Option<f64>,
 }
 

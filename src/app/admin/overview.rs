@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 
 use super::client_names::names_of;
 use super::node_report::{Summary, Tops, highest};
-use super::own::{Reply, refuse};
+use super::own::Reply;
 use super::policy::Parameters;
-use super::policy_model::format_time;
 use super::reports::{Absence, AbsentNode, Question, gather};
 use super::server::{Api, bad_request};
 use super::timeline::{OUTCOMES, Outcomes, Span};
 use super::{Concern, Warning};
 use crate::core::ring::Peer;
+use crate::util::time::format_time;
 
 const TOP: usize = 10;
 
@@ -33,7 +33,7 @@ pub(super) async fn overview(State(api): State<Api>, wanted: Parameters<Wanted>)
     let Query(Wanted { span }) = wanted.map_err(bad_request)?;
     let (mut reports, absent) = gather::<Summary>(&api, Question::Overview(span)).await?;
     reports.sort_by(|(_, a), (_, b)| a.name.cmp(&b.name));
-    let now = api.feeds.view().await.map_err(refuse)?.unix_micros / 1_000_000;
+    let now = api.ask(super::Request::View).await?.unix_micros / 1_000_000;
     let nodes = reports.iter().map(|(peer, it)| {
         json!({
             "id": peer.id.to_string(), "addr": peer.addr, "name": it.name,
@@ -56,11 +56,6 @@ fn warnings(reports: &Reports, absent: &[AbsentNode]) -> Value {
     let mut all = Vec::<(Warning, Vec<&str>)>::new();
     for node in absent {
         let is_older = node.state == Absence::OlderRelease;
-        let mut warnings = reports.iter().flat_map(|(_, report)| &report.warnings);
-        if is_older && warnings.any(|it| it.text.contains(&format!("{} runs an older", node.addr)))
-        {
-            continue;
-        }
         let concern = if is_older { Concern::OlderNode } else { Concern::SilentNode };
         all.push((concern.warning(node.describe()), Vec::new()));
     }

@@ -13,10 +13,11 @@ use tokio::task::spawn_blocking;
 
 use super::pools::is_hidden_by_pool;
 use super::server::{Api, Refusal, bad_request, invalid, parse_name};
-use super::{Request, replaced};
-use crate::core::wire::EditResult;
-use crate::core::zones::{Edit, Listed, Rejection, Snapshot, is_reserved, text};
-use crate::dns::{Name, Rcode, Record, Type};
+use super::{Request, WHO, confirmed, replaced};
+use crate::core::config::{Batch, ConfigError, check_unreserved};
+use crate::core::wire::EditReport;
+use crate::core::zones::{Edit, Listed, Snapshot, text};
+use crate::dns::{Name, Record, Type};
 use crate::net::server::Stages;
 
 pub const DEFAULT_TTL: u32 = 300;
@@ -111,40 +112,14 @@ fn required(name: &str, value: Option<&String>) -> Result<Name, Refusal> {
     parse_name(value.ok_or_else(|| bad_request(format!("`{name}` is missing")))?)
 }
 
-pub(super) fn confirm(result: EditResult) -> Reply<Confirmed> {
-    match result {
-        Ok(report) if report.is_confirmed() => Ok(Json(Confirmed {
-            changed: report.changed,
-            nodes: report.nodes,
-            notes: report.notes(),
-        })),
-        Ok(report) => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, report.complaint())),
-        Err(rejection) => Err(refuse(rejection)),
-    }
-}
-
-pub(super) fn refuse(rejection: Rejection) -> Refusal {
-    let status = match rejection.rcode {
-        Rcode::SERVFAIL => StatusCode::SERVICE_UNAVAILABLE,
-        Rcode::NOTAUTH => StatusCode::NOT_FOUND,
-        _ => StatusCode::CONFLICT,
-    };
-    Refusal::new(status, rejection.cause)
-}
-
-pub(super) fn check_unreserved(name: &Name) -> Result<(), Refusal> {
-    if is_reserved(name.wire()) {
-        return Err(Refusal::new(
-            StatusCode::CONFLICT,
-            format!("{name} is reserved for the ring's policy"),
-        ));
-    }
-    Ok(())
+pub(super) fn confirm(report: EditReport) -> Reply<Confirmed> {
+    let report = confirmed(report)?;
+    Ok(Json(Confirmed { changed: report.changed, nodes: report.nodes, notes: report.notes() }))
 }
 
 async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
     check_unreserved(edit.name())?;
-    confirm(api.ask_patiently(|reply| Request::Edit(edit, reply)).await?)
+    confirm(api.ask(|reply| Request::Edit(edit, reply)).await?.map_err(ConfigError::from)?)
 }
 
 /// The records that the name itself is given, by own records or else by hosts files.
@@ -306,7 +281,6 @@ pub(super) async fn import_zone(
     };
     let text::Parsed { content, warnings } = apart(parse).await?;
     let origin = content.origin.clone();
-    check_unreserved(&origin)?;
     let (earlier, outside) = {
         let catalog = api.shared.catalog.read();
         let earlier = catalog.snapshot(&origin);
@@ -315,15 +289,8 @@ pub(super) async fn import_zone(
             if earlier.is_some() { Vec::new() } else { catalog.list(&origin, DEFAULT_LIMIT) };
         (earlier, outside)
     };
-    let import = |reply| Request::Import { content, force: selection.force, reply };
-    let Json(mut confirmed) = confirm(api.ask_patiently(import).await?)?;
-    if selection.force {
-        let zone = api.shared.catalog.read().snapshot(&origin);
-        let updates = apart(move || Ok(zone.map(|zone| zone.restoring(rand::random())))).await?;
-        for update in updates.into_iter().flatten() {
-            confirmed.changed += edit(&api, Edit::Update(update)).await?.changed;
-        }
-    }
+    let batch = Batch::by(WHO).import(content, selection.force);
+    let Json(mut confirmed) = confirm(api.node.apply(batch).await?)?;
     let lost = apart(move || {
         let Some(zone) = api.shared.catalog.read().snapshot(&origin) else {
             return Ok([None, None]);
@@ -360,7 +327,7 @@ pub(super) async fn delete_zone(
 ) -> Reply<Confirmed> {
     let origin = required("origin", selection.map_err(bad_request)?.origin.as_ref())?;
     let zone = api.shared.catalog.read().snapshot(&origin);
-    let mut confirmed = edit(&api, Edit::DeleteZone(origin)).await?;
+    let mut confirmed = confirm(api.node.apply(Batch::by(WHO).delete_zone(origin)).await?)?;
     let lost = apart(move || {
         let scopes = api.shared.settings.load().scopes.clone();
         let stays = |it: &Record| {

@@ -1,31 +1,22 @@
 //! The routes for rules, groups, pauses and local names.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::extract::rejection::{JsonRejection, QueryRejection};
 use axum::extract::{Query, State};
-use axum::http::StatusCode;
 use axum::routing::{get, put};
 use axum::{Json, Router};
-use ipnet::{IpNet, Ipv4Net};
 use serde::Deserialize;
 
-use super::own::{Reply, confirm, refuse};
+use super::own::{Reply, confirm};
 use super::policy_model::HostsRow;
-use super::server::{Api, Refusal, bad_request, invalid};
-use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, SetRule, replaced};
-use crate::core::policy::{Entry, Group, Pause, Policy, Rule, Ruling, parse_rule_name};
-use crate::core::wire::EditResult;
-use crate::core::zones::Edit;
+use super::server::{Api, Refusal, bad_request};
+use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, SetRule, WHO, replaced};
+use crate::core::config::{Batch, ConfigError, Group, HostsHead, Kind, Pause, Rule, Ruling};
+use crate::core::policy::Policy;
+use crate::core::wire::EditReport;
 use crate::dns::Type;
-use crate::net::feeds::check_name;
 use crate::net::server::Stages;
-
-const MAX_RULES: usize = 20_000;
-const MAX_GROUPS: usize = 250;
-const MAX_NETWORKS: usize = 1_000;
-const MAX_PAUSE_SECONDS: f64 = 366.0 * 86_400.0;
 
 pub(super) type Parameters<T> = Result<Query<T>, QueryRejection>;
 pub(super) type Body<T> = Result<Json<T>, JsonRejection>;
@@ -56,30 +47,15 @@ struct ForNode {
     node: String,
 }
 
-/// The confirmation counts older nodes, which store the change and ignore it, so it names them.
-pub(super) async fn confirm_policy(api: &Api, result: EditResult) -> Reply<Confirmed> {
-    let mut confirmed = confirm(result)?;
+/// The confirmation counts older nodes, which may ignore some of the change, so it names them.
+pub(super) async fn confirm_policy(api: &Api, report: EditReport) -> Reply<Confirmed> {
+    let mut confirmed = confirm(report)?;
     confirmed.notes.extend(api.ask(Request::OlderNodes).await.unwrap_or_default());
     Ok(confirmed)
 }
 
-pub(super) async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
-    confirm_policy(api, api.ask_patiently(|reply| Request::Edit(edit, reply)).await?).await
-}
-
-pub(super) fn check_group(api: &Api, group: Option<&str>) -> Result<(), Refusal> {
-    match group {
-        Some(group) if api.shared.policy().group(group).is_none() => Err(Refusal::new(
-            StatusCode::NOT_FOUND,
-            format!("there is no group {group}; make it with `beehive group set`"),
-        )
-        .of_field("group")),
-        _ => Ok(()),
-    }
-}
-
-pub(super) fn at_limit(limit: usize, what: &str) -> Refusal {
-    Refusal::new(StatusCode::CONFLICT, format!("the ring has {limit} {what}"))
+pub(super) async fn apply(api: &Api, batch: Batch) -> Reply<Confirmed> {
+    confirm_policy(api, api.node.apply(batch).await?).await
 }
 
 pub(super) fn rule_rows(policy: &Policy) -> Vec<SetRule> {
@@ -98,7 +74,7 @@ fn read_rule(
     api: &Api,
     SetRule { name, action, group }: SetRule,
 ) -> Result<(Rule, Option<Rule>), Refusal> {
-    let name = parse_rule_name(&name).map_err(invalid("name"))?;
+    let name = Rule::parse_name(&name)?;
     let policy = api.shared.policy();
     let held = policy.rules.iter().find(|rule| rule.name == name && rule.group == group);
     let held = held.map(|rule| Rule::clone(rule));
@@ -107,11 +83,7 @@ fn read_rule(
 
 async fn set_rule(State(api): State<Api>, body: Body<SetRule>) -> Reply<Confirmed> {
     let (rule, held) = read_rule(&api, body.map_err(bad_request)?.0)?;
-    check_group(&api, rule.group.as_deref())?;
-    if held.is_none() && api.shared.policy().rules.len() >= MAX_RULES {
-        return Err(at_limit(MAX_RULES, "rules, which is the limit; put the names in a list"));
-    }
-    let mut confirmed = edit(&api, Entry::Rule(rule.clone()).put()).await?;
+    let mut confirmed = apply(&api, Batch::by(WHO).put(&rule)?).await?;
     confirmed.notes.extend(held.and_then(|held| replaced::rule(&held, &rule)));
     confirmed.notes.extend(exceptions_to(&api, &rule));
     Ok(confirmed)
@@ -145,9 +117,9 @@ async fn delete_rule(State(api): State<Api>, rule: Parameters<SetRule>) -> Reply
         let cause = format!(
             "the rule for {name} is `{ruling}`; take it back with `beehive {ruling} --remove`"
         );
-        return Err(Refusal::new(StatusCode::CONFLICT, cause));
+        return Err(ConfigError::conflict(cause).into());
     }
-    edit(&api, Entry::Rule(rule).delete()).await
+    apply(&api, Batch::by(WHO).delete(rule.key())).await
 }
 
 async fn list_groups(State(api): State<Api>) -> Json<GroupList> {
@@ -158,41 +130,11 @@ async fn list_groups(State(api): State<Api>) -> Json<GroupList> {
     Json(GroupList { groups: api.shared.policy().groups.iter().map(row).collect() })
 }
 
-/// Clients are matched by their IPv4 address even on an IPv6 socket, so a mapped prefix is unmapped.
-pub(super) fn parse_network(text: &str) -> Result<(IpAddr, u8), Refusal> {
-    let text = text.trim();
-    let unreadable =
-        |_| bad_request(format!("`{text}` is not an address, or a prefix such as 192.0.2.0/24"));
-    let network =
-        text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(unreadable)?;
-    let unmapped = |network: IpNet| {
-        let IpAddr::V6(addr) = network.addr() else { return None };
-        Ipv4Net::new(addr.to_ipv4_mapped()?, network.prefix_len().checked_sub(96)?).ok()
-    };
-    let network = unmapped(network).map_or(network, IpNet::from);
-    Ok((network.network(), network.prefix_len()))
-}
-
 async fn set_group(State(api): State<Api>, body: Body<SetGroup>) -> Reply<Confirmed> {
     let Json(SetGroup { name, networks }) = body.map_err(bad_request)?;
-    check_name(&name).map_err(invalid("name"))?;
-    let networks = networks.iter().flat_map(|text| text.split(','));
-    let mut prefixes =
-        networks.map(parse_network).collect::<Result<Vec<_>, _>>().map_err(invalid("networks"))?;
-    prefixes.sort();
-    prefixes.dedup();
-    if !(1..=MAX_NETWORKS).contains(&prefixes.len()) {
-        return Err(invalid("networks")(format!(
-            "a group has 1 to {MAX_NETWORKS} addresses or prefixes"
-        )));
-    }
-    let policy = api.shared.policy();
-    if policy.group(&name).is_none() && policy.groups.len() >= MAX_GROUPS {
-        return Err(at_limit(MAX_GROUPS, "groups, which is the limit"));
-    }
-    let group = Group { name, prefixes };
-    let note = policy.group(&group.name).and_then(|before| replaced::group(before, &group));
-    let mut confirmed = edit(&api, Entry::Group(group).put()).await?;
+    let group = Group::parse(name, &networks)?;
+    let note = api.shared.policy().group(&group.name).and_then(|it| replaced::group(it, &group));
+    let mut confirmed = apply(&api, Batch::by(WHO).put(&group)?).await?;
     confirmed.notes.extend(note);
     Ok(confirmed)
 }
@@ -202,8 +144,7 @@ async fn delete_group(State(api): State<Api>, named: Parameters<Named>) -> Reply
     let policy = api.shared.policy();
     let lists = policy.lists.iter().filter(|list| list.groups.contains(&name)).count();
     let rules = policy.rules.iter().filter(|rule| rule.group.as_ref() == Some(&name)).count();
-    let mut confirmed =
-        edit(&api, Entry::Group(Group { name, prefixes: Vec::new() }).delete()).await?;
+    let mut confirmed = apply(&api, Batch::by(WHO).delete(Group::key_for(&name))).await?;
     if lists + rules > 0 {
         let note = format!(
             "its lists ({lists}) and rules ({rules}) are kept, and apply again if the group is set again"
@@ -215,32 +156,26 @@ async fn delete_group(State(api): State<Api>, named: Parameters<Named>) -> Reply
 
 async fn pause(State(api): State<Api>, body: Body<SetPause>) -> Reply<Confirmed> {
     let Json(SetPause { seconds, group }) = body.map_err(bad_request)?;
-    if seconds <= 0.0 || seconds > MAX_PAUSE_SECONDS {
-        return Err(invalid("seconds")(
-            "a pause lasts for more than no time, and for at most a year",
-        ));
-    }
-    check_group(&api, group.as_deref())?;
-    let from = api.feeds.view().await.map_err(refuse)?.unix_micros;
-    let until = from + (seconds * 1e6) as u64;
+    let from = api.ask(Request::View).await?.unix_micros;
+    let until = from.saturating_add((seconds * 1e6).ceil() as u64);
     let note = api.shared.policy().pauses.iter().find(|it| it.group == group).map(replaced::pause);
-    let mut confirmed = edit(&api, Entry::Pause(Pause { group, from, until }).put()).await?;
+    let mut confirmed = apply(&api, Batch::by(WHO).put(&Pause { group, from, until })?).await?;
     confirmed.notes.extend(note);
     Ok(confirmed)
 }
 
 async fn resume(State(api): State<Api>, scope: Parameters<ForGroup>) -> Reply<Confirmed> {
     let Query(ForGroup { group }) = scope.map_err(bad_request)?;
-    let was_paused = api.shared.policy().pauses.iter().any(|pause| pause.group == group);
-    if !was_paused {
-        check_group(&api, group.as_deref())?;
+    let policy = api.shared.policy();
+    let was_paused = policy.pauses.iter().any(|pause| pause.group == group);
+    if let Some(name) = group.as_ref().filter(|name| !was_paused && policy.group(name).is_none()) {
+        return Err(Group::missing(name).into());
     }
     let mut confirmed =
-        edit(&api, Entry::Pause(Pause { group, from: 0, until: 0 }).delete()).await?;
+        apply(&api, Batch::by(WHO).delete(Pause::key_for(group.as_deref()))).await?;
     confirmed.changed = was_paused.into();
-    for Pause { group, .. } in &api.shared.policy().pauses {
-        let scope = group.as_ref().map_or("all clients".into(), |it| format!("the group {it}"));
-        confirmed.notes.push(format!("blocking is still paused for {scope}"));
+    for pause in &api.shared.policy().pauses {
+        confirmed.notes.push(format!("blocking is still paused for {}", pause.clients()));
     }
     Ok(confirmed)
 }
@@ -257,6 +192,25 @@ async fn list_hosts(State(api): State<Api>) -> Json<HostsList> {
     Json(HostsList { nodes: nodes.collect() })
 }
 
+/// Drops the local names of a node that has gone for good, given its name or the start of its id.
 async fn forget_hosts(State(api): State<Api>, node: Parameters<ForNode>) -> Reply<Confirmed> {
-    confirm(api.feeds.forget_hosts(&node.map_err(bad_request)?.node).await)
+    let Query(ForNode { node }) = node.map_err(bad_request)?;
+    let policy = api.shared.policy();
+    let mut nodes =
+        policy.hosts.nodes.iter().map(|hosts| &hosts.head.node).filter(|it| {
+            it.name == node || (node.len() >= 4 && it.id.to_string().starts_with(&node))
+        });
+    let (Some(found), None) = (nodes.next(), nodes.next()) else {
+        let cause = format!(
+            "`{node}` must match exactly one node that has local names; `beehive hosts list` shows their ids"
+        );
+        return Err(ConfigError::not_found(cause).into());
+    };
+    if api.ask(Request::View).await?.nodes.contains(&found.id) {
+        let cause = format!(
+            "{found} is still in the ring; if it runs, take --hosts out of its settings, and reload it"
+        );
+        return Err(ConfigError::conflict(cause).into());
+    }
+    confirm(api.node.apply(Batch::by(WHO).delete(HostsHead::key_for(found.id))).await?)
 }

@@ -2,15 +2,13 @@
 //! added but not changed.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
 use super::Confirmed;
-use crate::core::policy::{Blocklist, Location, Policy, Report, Ruling};
-
-/// The last second of the year 9999.
-pub(super) const LAST_TIME: u64 = 253_402_300_799;
+use crate::core::config::{Location, Ruling};
+use crate::core::policy::{Blocklist, Policy, Report};
+use crate::util::time::format_time;
 
 /// The policy in force on a node, and what it has blocked there since the node started.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -123,16 +121,11 @@ pub struct HostsRow {
     pub domain: Option<String>,
 }
 
-pub(super) fn format_time(unix_seconds: u64) -> String {
-    let time = UNIX_EPOCH + Duration::from_secs(unix_seconds.min(LAST_TIME));
-    humantime::format_rfc3339_seconds(time).to_string()
-}
-
 impl Blocking {
     pub fn new(policy: &Policy) -> Self {
         let list = |list: &Blocklist| {
             let is_url = matches!(list.location, Location::Url(_));
-            let download = policy.downloads.get(&list.name).filter(|_| is_url);
+            let download = list.download.as_ref();
             let head = list.content.as_ref().map(|content| &content.head);
             ListRow {
                 name: list.name.clone(),

@@ -6,20 +6,17 @@ use axum::extract::{Query, State};
 use axum::routing::get;
 use axum::{Json, Router};
 
-use super::own::{Reply, check_unreserved};
-use super::policy::{Body, Named, Parameters, at_limit, edit};
+use super::own::Reply;
+use super::policy::{Body, Named, Parameters, apply};
 use super::pools_model::{PoolList, PoolRow, SetPool};
 use super::server::{Api, Refusal, bad_request, invalid, parse_name};
-use super::{Confirmed, replaced};
-use crate::core::policy::Entry;
+use super::{Confirmed, WHO, replaced};
+use crate::core::config::{Batch, pool_key};
 use crate::core::pools::{
-    Check, DEFAULT_INTERVAL, DEFAULT_TTL, DEFAULT_WATERMARKS, MAX_ALL_MEMBERS, MAX_MEMBERS, Member,
-    PoolDefinition, parse_member,
+    Check, DEFAULT_INTERVAL, DEFAULT_TTL, DEFAULT_WATERMARKS, Member, PoolDefinition, parse_member,
 };
 use crate::core::replication::watermarks::Watermarks;
-use crate::dns::{Name, Type};
-
-const MAX_SECONDS: u32 = 3_600;
+use crate::dns::Type;
 
 pub(super) fn routes() -> Router<Api> {
     Router::new().route("/v1/pools", get(list).put(set).delete(delete))
@@ -33,32 +30,13 @@ async fn list(State(api): State<Api>) -> Json<PoolList> {
     Json(PoolList { pools: api.shared.policy().pools.iter().map(PoolRow::new).collect() })
 }
 
-fn read_name(text: &str) -> Result<Name, Refusal> {
-    let name = parse_name(text)?;
-    check_unreserved(&name)?;
-    if name.is_root() || name.wire().starts_with(b"\x01*") {
-        return Err(invalid("name")("a pool is one name; for a wildcard, set a CNAME to the pool"));
-    }
-    Ok(name)
-}
-
 fn read_members(set: &SetPool) -> Result<Vec<Member>, Refusal> {
-    let mut members = Vec::<Member>::new();
+    let mut members = Vec::new();
     for (field, texts, is_backup) in
         [("members", &set.members, false), ("backups", &set.backups, true)]
     {
         for text in texts.iter().flat_map(|text| text.split(',')) {
-            let addr = parse_member(text).map_err(invalid(field))?;
-            if members.iter().any(|member| member.addr == addr) {
-                return Err(invalid(field)(format!("{addr} is named twice")));
-            }
-            members.push(Member { addr, is_backup });
-            if members.len() > MAX_MEMBERS {
-                return Err(invalid(field)(format!("a pool has at most {MAX_MEMBERS} members")));
-            }
-        }
-        if members.is_empty() {
-            return Err(invalid(field)("a pool needs a member that is not a backup"));
+            members.push(Member { addr: parse_member(text).map_err(invalid(field))?, is_backup });
         }
     }
     Ok(members)
@@ -73,28 +51,18 @@ fn read_watermarks(set: &SetPool) -> Result<Option<Watermarks>, Refusal> {
     };
     if !set.nearest && set.low_watermark.or(set.high_watermark).is_some() {
         Err(invalid("nearest")("watermarks apply only to a pool that gives the nearest member"))
-    } else if !(0.0..marks.high).contains(&marks.low) {
-        Err(invalid("high_watermark")(
-            "the high watermark must be above the low one, which is 0 or more",
-        ))
     } else {
         Ok(set.nearest.then_some(marks))
     }
 }
 
 fn read_pool(set: &SetPool) -> Result<PoolDefinition, Refusal> {
-    let name = read_name(&set.name)?;
+    let name = parse_name(&set.name)?;
     let members = read_members(set)?;
     let check = Check::parse(&set.check, &name, !set.no_verify).map_err(invalid("check"))?;
     let seconds = set.interval_seconds.unwrap_or(DEFAULT_INTERVAL.as_secs_f64());
-    if !(1.0..=MAX_SECONDS.into()).contains(&seconds) {
-        return Err(invalid("interval_seconds")("an interval is from a second to an hour"));
-    }
+    let interval = Duration::try_from_secs_f64(seconds).unwrap_or_default();
     let ttl = set.ttl.unwrap_or(DEFAULT_TTL);
-    if ttl > MAX_SECONDS {
-        return Err(invalid("ttl")("a pool's TTL is at most an hour"));
-    }
-    let interval = Duration::from_secs_f64(seconds);
     Ok(PoolDefinition { name, members, check, interval, ttl, nearest: read_watermarks(set)? })
 }
 
@@ -102,14 +70,8 @@ async fn set(State(api): State<Api>, body: Body<SetPool>) -> Reply<Confirmed> {
     let pool = read_pool(&body.map_err(bad_request)?.0)?;
     let name = pool.name.clone();
     let policy = api.shared.policy();
-    let others = policy.pools.iter().filter(|other| other.pool.name != name);
-    let in_others: usize = others.map(|other| other.pool.members.len()).sum();
-    if in_others + pool.members.len() > MAX_ALL_MEMBERS {
-        let what = format!("members in other pools, and the limit is {MAX_ALL_MEMBERS} in all");
-        return Err(at_limit(in_others, &what));
-    }
     let lost = policy.pools.get(name.wire()).map(|before| replaced::pool(&before.pool, &pool));
-    let mut confirmed = edit(&api, Entry::Pool(pool).put()).await?;
+    let mut confirmed = apply(&api, Batch::by(WHO).put(&pool)?).await?;
     confirmed.notes.extend(lost.into_iter().flatten());
     if policy.hosts.get(name.wire()).is_some() {
         confirmed.notes.push(format!("the pool hides the addresses that hosts files give {name}"));
@@ -124,5 +86,5 @@ async fn set(State(api): State<Api>, body: Body<SetPool>) -> Reply<Confirmed> {
 
 async fn delete(State(api): State<Api>, named: Parameters<Named>) -> Reply<Confirmed> {
     let Query(Named { name }) = named.map_err(bad_request)?;
-    edit(&api, Entry::delete_pool(&read_name(&name)?)).await
+    apply(&api, Batch::by(WHO).delete(pool_key(&parse_name(&name)?))).await
 }

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::model::millis;
-use super::policy_model::format_time;
 use crate::core::pools::{Check, Member, ServedPool, Standing};
+use crate::util::time::format_time;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Reporter;
 use super::model::millis;
-use super::policy_model::LAST_TIME;
 use crate::core::policy::Grounds;
 use crate::dns::{Rcode, format_labels, suffixes};
 use crate::net::server::{Asked, Origin};
+use crate::util::time::LAST_TIME;
 use crate::util::time::micros;
 
 /// A report stops at this many bytes, by an estimate that errs high, so that it fits in one message.

@@ -1,39 +1,27 @@
 //! Sentences that tell an operator what no longer holds, when a command has replaced something.
 
-use std::fmt::Display;
 use std::time::Duration;
 
 use humantime::format_duration;
 
-use super::policy_model::format_time;
-use crate::core::policy::{Blocklist, Definition, Group, Location, Pause, Rule};
+use crate::core::config::{Definition, Group, Location, Pause, Rule};
+use crate::core::policy::Blocklist;
 use crate::core::pools::{Check, Member, PoolDefinition};
 use crate::core::zones::Snapshot;
 use crate::core::zones::text::format_data;
 use crate::dns::{Name, Record, Type};
+use crate::util::time::format_time;
+use crate::util::values::format_some;
 
-/// A sentence names this many things, and counts the rest.
-const NAMED: usize = 5;
 const MAX_DATA: usize = 80;
-
-/// `None` if there are no items.
-fn some_of(items: impl Iterator<Item = impl Display>) -> Option<String> {
-    let mut items = items.fuse();
-    let named = Vec::from_iter(items.by_ref().take(NAMED).map(|item| item.to_string()));
-    match items.count() {
-        _ if named.is_empty() => None,
-        0 => Some(named.join(", ")),
-        more => Some(format!("{} and {more} more", named.join(", "))),
-    }
-}
 
 fn changed<T: PartialEq>(old: T, new: T, say: impl FnOnce(T) -> String) -> Option<String> {
     (old != new).then(|| say(old))
 }
 
 pub(super) fn list(old: &Definition, new: &Definition) -> Vec<String> {
-    let lost = some_of(old.groups.iter().filter(|group| !new.groups.contains(group)));
-    let clients = match (some_of(old.groups.iter()), some_of(new.groups.iter())) {
+    let lost = format_some(old.groups.iter().filter(|group| !new.groups.contains(group)));
+    let clients = match (format_some(old.groups.iter()), format_some(new.groups.iter())) {
         (None, Some(groups)) => Some(format!("applies to all clients, but only to {groups}")),
         (Some(groups), None) => Some(format!("applies only to {groups}, but to all clients")),
         _ => lost.map(|groups| format!("applies to {groups}")),
@@ -60,7 +48,7 @@ pub(super) fn list(old: &Definition, new: &Definition) -> Vec<String> {
 /// For another list with the same source, which a command has left as it was.
 pub(super) fn twin(twin: &Blocklist) -> String {
     let kind = if twin.is_allowlist { "allows" } else { "blocks" };
-    let clients = some_of(twin.groups.iter()).unwrap_or_else(|| "all clients".into());
+    let clients = format_some(twin.groups.iter()).unwrap_or_else(|| "all clients".into());
     let place = twin.named_by.first().map(|node| format!(", in the settings of {node},"));
     let (name, place) = (&twin.name, place.unwrap_or_default());
     format!("the list {name}{place} has the same source, and still {kind} its names for {clients}")
@@ -72,7 +60,7 @@ pub(super) fn rule(old: &Rule, new: &Rule) -> Option<String> {
 
 pub(super) fn group(old: &Group, new: &Group) -> Option<String> {
     let lost = old.networks().filter(|lost| !new.networks().any(|kept| kept.contains(lost)));
-    Some(format!("the group {} no longer has {}", old.name, some_of(lost)?))
+    Some(format!("the group {} no longer has {}", old.name, format_some(lost)?))
 }
 
 pub(super) fn pause(old: &Pause) -> String {
@@ -85,7 +73,7 @@ pub(super) fn pool(old: &PoolDefinition, new: &PoolDefinition) -> Vec<String> {
     let lost = old.members.iter().filter(|member| !new.members.contains(member)).map(describe);
     let every = |interval: Duration| format!("gets checked every {}", format_duration(interval));
     let facts = [
-        some_of(lost).map(|members| format!("has {members}")),
+        format_some(lost).map(|members| format!("has {members}")),
         changed(&old.check, &new.check, |check| match check {
             Check::Http { verify: false, .. } => format!("has the check {check} with --no-verify"),
             _ => format!("has the check {check}"),
@@ -116,7 +104,7 @@ fn data(record: &Record) -> String {
 /// For the records at one name.
 pub(super) fn records(name: &Name, old: &[Record], new: &[Record]) -> Vec<String> {
     let kept = |old: &Record| new.iter().find(|it| it.rtype == old.rtype && it.data == old.data);
-    let lost = some_of(old.iter().filter(|record| kept(record).is_none()).map(data));
+    let lost = format_some(old.iter().filter(|record| kept(record).is_none()).map(data));
     let ttl = old.iter().find(|old| kept(old).is_some_and(|new| new.ttl != old.ttl));
     let facts = [lost, ttl.map(|record| format!("the TTL {}", record.ttl))];
     facts.into_iter().flatten().map(|fact| format!("{name} no longer has {fact}")).collect()
@@ -129,12 +117,12 @@ pub(super) fn zone(
 ) -> Option<String> {
     let lost = old.filter(|record| record.rtype != Type::SOA && !is_kept(record));
     let lost = lost.map(|record| format!("{} {}", record.name, data(&record)));
-    Some(format!("these records are no longer served: {}", some_of(lost)?))
+    Some(format!("these records are no longer served: {}", format_some(lost)?))
 }
 
 /// For the parts of an imported file that have not replaced anything.
 pub(super) fn hidden(zone: &Snapshot) -> Option<String> {
-    let sets = some_of(zone.hidden_sets().map(|(name, rtype)| format!("{name} {rtype}")))?;
+    let sets = format_some(zone.hidden_sets().map(|(name, rtype)| format!("{name} {rtype}")))?;
     Some(format!(
         "changes still hide these sets of the file: {sets}; a forced import takes them back"
     ))

@@ -8,10 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::client_names::{addresses_of, names_of};
 use super::own::Reply;
-use super::policy::{Parameters, parse_network};
+use super::policy::Parameters;
 use super::recent::{Filter, QueryRow, Selection};
 use super::reports::{AbsentNode, Question, gather};
 use super::server::{Api, Refusal, bad_request, invalid, parse_name};
+use crate::core::config::parse_network;
 
 const DEFAULT_LIMIT: usize = 100;
 pub const MAX_LOG_LIMIT: usize = 2_000;

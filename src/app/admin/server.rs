@@ -20,27 +20,25 @@ use tokio::time::{sleep, timeout};
 
 use super::client_names::ForwardedNames;
 use super::{
-    ReloadReply, Request, Status, Survey, blocklists, explain, metrics, model, overview, own, page,
-    policy, pools, ring_log, trace,
+    NodeHandle, ReloadReply, Request, Status, Survey, blocklists, explain, metrics, model,
+    overview, own, page, policy, pools, ring_log, trace,
 };
+use crate::core::config::{ConfigError, ErrorKind};
 use crate::core::zones::text;
 use crate::dns::Name;
-use crate::net::feeds::Feeds;
 use crate::net::server::Shared;
 
 const MAX_CONNECTIONS: usize = 128;
 /// How long to wait for a request's headers, on a new or an idle connection.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(5);
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(600);
-const NODE_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
 pub(super) struct Api {
     pub shared: Arc<Shared>,
-    pub feeds: Arc<Feeds>,
     pub forwarded_names: ForwardedNames,
-    node: mpsc::Sender<Request>,
+    pub node: NodeHandle,
     reloader: mpsc::Sender<ReloadReply>,
     token: Arc<str>,
 }
@@ -59,6 +57,18 @@ impl Refusal {
 
     pub fn of_field(self, field: &'static str) -> Self {
         Self { field: Some(field), ..self }
+    }
+}
+
+impl From<ConfigError> for Refusal {
+    fn from(ConfigError { kind, field, cause }: ConfigError) -> Self {
+        let status = match kind {
+            ErrorKind::Invalid => StatusCode::BAD_REQUEST,
+            ErrorKind::NotFound => StatusCode::NOT_FOUND,
+            ErrorKind::Conflict => StatusCode::CONFLICT,
+            ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Self { status, cause, field }
     }
 }
 
@@ -96,14 +106,12 @@ pub(super) fn bad_request(cause: impl ToString) -> Refusal {
 pub async fn serve(
     listener: TcpListener,
     token: String,
-    node: mpsc::Sender<Request>,
+    node: NodeHandle,
     reloader: mpsc::Sender<ReloadReply>,
     shared: Arc<Shared>,
-    feeds: Arc<Feeds>,
 ) {
     let api = Api {
         shared,
-        feeds,
         forwarded_names: ForwardedNames::default(),
         node,
         reloader,
@@ -215,31 +223,7 @@ impl Api {
         &self,
         request: impl FnOnce(oneshot::Sender<T>) -> Request,
     ) -> Result<T, Refusal> {
-        self.ask_within(NODE_TIMEOUT, request).await
-    }
-
-    /// Like `ask`, but with a long timeout. It is used for edits and imports, which have their own
-    /// deadlines in the node.
-    pub async fn ask_patiently<T>(
-        &self,
-        request: impl FnOnce(oneshot::Sender<T>) -> Request,
-    ) -> Result<T, Refusal> {
-        self.ask_within(CONNECTION_TIMEOUT, request).await
-    }
-
-    async fn ask_within<T>(
-        &self,
-        limit: Duration,
-        request: impl FnOnce(oneshot::Sender<T>) -> Request,
-    ) -> Result<T, Refusal> {
-        let (reply, replied) = oneshot::channel();
-        let exchange = async {
-            self.node.send(request(reply)).await.ok()?;
-            replied.await.ok()
-        };
-        (timeout(limit, exchange).await.ok().flatten()).ok_or_else(|| {
-            Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the node does not respond".into())
-        })
+        Ok(self.node.ask(request).await?)
     }
 }
 

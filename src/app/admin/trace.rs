@@ -48,7 +48,7 @@ pub(super) async fn trace(
         return Ok(Json(Trace::at_once(&key, source, sections.rcode, &sections.answers)));
     }
     let reuse = if cached { Reuse::Delegations } else { Reuse::Nothing };
-    let trace = api.ask_patiently(|reply| Request::Trace(key, reuse, reply)).await?;
+    let trace = api.ask(|reply| Request::Trace(key, reuse, reply)).await?;
     let cause = "this node forwards to upstreams; trace needs one that runs with --recurse";
     trace.map(Json).ok_or(Refusal::new(StatusCode::CONFLICT, cause.into()))
 }

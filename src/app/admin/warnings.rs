@@ -24,10 +24,12 @@ pub enum Concern {
     Clock,
     NodeId,
     OlderNode,
+    GaveWay,
     List,
     File,
     AbsentHosts,
     Root,
+    TurnedAway,
     Pool,
     Unchecked,
     Alone,
@@ -49,7 +51,10 @@ impl Concern {
                 "Stop this node, delete node-id in its data directory, and start it again."
             }
             Self::OlderNode => "Restart the nodes on the new release, one at a time.",
-            Self::AbsentHosts | Self::Root => "",
+            Self::GaveWay => {
+                "Check that what has stayed is what you want, and otherwise write it again. This leaves the list after a day."
+            }
+            Self::AbsentHosts | Self::Root | Self::TurnedAway => "",
             Self::List => "Check the list's source and groups, then refresh it or add it again.",
             Self::File => {
                 "Correct the file, or the setting that names it. The node reads it again by itself."

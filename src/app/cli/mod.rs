@@ -25,7 +25,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::app::config::{LogFormat, Options};
-use crate::core::policy::Ruling;
+use crate::core::config::Ruling;
 use crate::util::error::{Error, Result};
 
 const FIRST_STEPS: &str = "To begin:

@@ -7,14 +7,14 @@ use super::own::show;
 use super::remote::Remote;
 use super::{row, table};
 use crate::app::admin::{Body, GroupList, HostsList, Method, SetGroup, SetRule};
-use crate::core::policy::{Ruling, parse_rule_name};
+use crate::core::config::{self, Ruling};
 use crate::dns::Name;
 use crate::util::error::Result;
 
 #[derive(Args)]
 pub(super) struct Rule {
     /// A domain name, or `.` for every name
-    #[arg(value_parser = parse_rule_name)]
+    #[arg(value_parser = config::Rule::parse_name)]
     name: Name,
     /// Only for the clients in this group
     #[arg(long, value_name = "GROUP")]

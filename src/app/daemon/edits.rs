@@ -1,4 +1,4 @@
-//! Tracks which clients are waiting for each edit to own records, and saves the edits to disk.
+//! Tracks which clients are waiting for each edit and batch, and saves what they change to disk.
 
 use std::sync::{Arc, mpsc as blocking};
 use std::thread::JoinHandle;
@@ -10,7 +10,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{error, info};
 
-use crate::core::node::ClientId;
+use crate::core::node::{BatchResult, ClientId};
 use crate::core::wire::EditResult;
 use crate::core::zones::{Edit, Writes};
 use crate::dns::Rcode;
@@ -40,6 +40,7 @@ enum Progress {
 
 pub(super) struct Edits {
     waiters: Slab<Waiter>,
+    batches: Slab<oneshot::Sender<BatchResult>>,
     updates: Recent<Vec<u8>, Progress>,
     disk: blocking::Sender<Arc<Writes>>,
     writer: JoinHandle<()>,
@@ -77,6 +78,7 @@ impl Edits {
         Ok((
             Self {
                 waiters: Slab::new(),
+                batches: Slab::new(),
                 updates: Recent::new(MAX_REMEMBERED),
                 disk,
                 writer,
@@ -99,6 +101,14 @@ impl Edits {
 
     pub fn for_admin(&mut self, reply: oneshot::Sender<EditResult>) -> ClientId {
         ClientId(self.waiters.insert(Waiter::Admin(reply)))
+    }
+
+    pub fn for_batch(&mut self, reply: oneshot::Sender<BatchResult>) -> ClientId {
+        ClientId(self.batches.insert(reply))
+    }
+
+    pub fn finish_batch(&mut self, id: ClientId, result: BatchResult) {
+        _ = self.batches.try_remove(id.0).map(|reply| reply.send(result));
     }
 
     /// Registers a dynamic update and returns the edit to apply. Returns `None` for a duplicate,

@@ -7,6 +7,7 @@ mod clocks;
 mod downtime;
 mod driver;
 mod edits;
+mod feeds;
 mod fetch_threads;
 mod fetches;
 mod fingerprint;
@@ -46,7 +47,7 @@ use self::saved_cache::SavedCache;
 use self::sources::Sources;
 use self::upkeep::DaemonUpkeep;
 use self::zone_files::Offers;
-use crate::app::admin;
+use crate::app::admin::{self, NodeHandle};
 use crate::app::config::{Config, read_zones};
 use crate::core::node::{ClockError, Node};
 use crate::core::ring::Peer;
@@ -132,12 +133,12 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     node.restore(own_records);
     node.set_scopes(config.rules.scopes());
     let mut sources = Sources::new(&config, &node, Arc::clone(&data))?;
-    let mut offers = Offers::default();
-    offers.load(&mut node, zones);
     let name = config.name.clone().unwrap_or_else(|| {
         format!("{:.64}-{id:.8}", gethostname().unwrap_or_default().to_string_lossy())
     });
     node.set_name(&name);
+    let mut offers = Offers::default();
+    offers.load(&mut node, zones);
     upkeep.show_profile(&mut node);
     let history = History::new(config.history, clock::unix_micros());
     let (shared, work) =
@@ -163,19 +164,18 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         ));
     }
 
-    let policy =
-        PolicyDriver::start(&mut node, config.feeds.clone(), Arc::clone(&shared), streams)?;
-    sources.follow_policy(&mut node, &shared);
     let (request_sender, requests) = mpsc::channel(ADMIN_QUEUE);
-    let (reloader, reload_requests) = mpsc::channel(ADMIN_QUEUE);
-    streams.spawn(admin::serve(
-        admin_listener,
-        token,
-        request_sender,
-        reloader,
+    let handle = NodeHandle(request_sender);
+    let policy = PolicyDriver::start(
+        &mut node,
+        handle.clone(),
+        config.feeds.clone(),
         Arc::clone(&shared),
-        Arc::clone(&policy.feeds),
-    ));
+        streams,
+    )?;
+    sources.follow_policy(&mut node, &shared);
+    let (reloader, reload_requests) = mpsc::channel(ADMIN_QUEUE);
+    streams.spawn(admin::serve(admin_listener, token, handle, reloader, Arc::clone(&shared)));
     let (reload_sender, reloads) = mpsc::channel(1);
     let bound = |kind| -> Vec<_> {
         listeners

@@ -1,38 +1,41 @@
-//! Puts the policy into force when it changes, and serves the feeds' requests.
+//! Puts the policy into force when it changes, and starts the tasks that feed it.
 
 use std::sync::Arc;
 
-use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::future::{BoxFuture, FutureExt, join_all};
 use tokio::runtime::Handle;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{oneshot, watch};
+use tokio::task::JoinSet;
 use tracing::warn;
 
-use super::edits::Edits;
-use super::neighbours;
-use crate::app::admin::{Blocking, Concern, PoolRow, Status};
+use super::feeds::{Contribution, Feeds};
+use crate::app::admin::{AddedList, Blocking, Concern, NodeHandle, PoolRow, Refreshed, Status};
+use crate::core::config::{ConfigError, Definition, NodeName, recent_notices};
 use crate::core::node::Node;
-use crate::core::policy::{NodeName, Policy};
-use crate::net::background;
-use crate::net::clock;
-use crate::net::feeds::{Contribution, FeedSettings, Feeds, Request, View};
+use crate::core::policy::{NewList, Policy};
+use crate::core::ring::Peer;
+use crate::net::feeds::FeedSettings;
 use crate::net::server::{ServerSettings, Shared};
-use crate::net::upstream::Upstreams;
+use crate::net::{background, clock};
 use crate::util::error::Result;
 
-const QUEUE: usize = 64;
+/// The status gives this many of the writes that have had to give way. The log has them all.
+const SHOWN_NOTICES: usize = 20;
 
 pub(super) enum Event {
     Compiled(Arc<Policy>),
-    Request(Request),
+    /// The download of this list has ended.
+    Downloaded(String),
 }
 
 pub(super) struct PolicyDriver {
-    pub feeds: Arc<Feeds>,
+    feeds: Arc<Feeds>,
     shared: Arc<Shared>,
+    runtime: Handle,
     settings: watch::Sender<FeedSettings>,
-    requests: mpsc::Receiver<Request>,
     compiling: Option<BoxFuture<'static, Arc<Policy>>>,
-    /// The warnings about older nodes that have been logged.
+    downloads: JoinSet<String>,
+    /// The warnings about other releases that have been logged.
     logged: Vec<String>,
 }
 
@@ -40,22 +43,30 @@ impl PolicyDriver {
     /// Puts the stored policy and this node's own files into force, before any query is served.
     pub fn start(
         node: &mut Node,
+        handle: NodeHandle,
         settings: FeedSettings,
         shared: Arc<Shared>,
         runtime: &Handle,
     ) -> Result<Self> {
-        let (sender, requests) = mpsc::channel(QUEUE);
         let me = NodeName { id: node.ring().me().id, name: shared.name.to_string() };
-        let feeds = Feeds::new(me, Arc::clone(&shared), sender);
+        let feeds = Feeds::new(me, Arc::clone(&shared), handle);
         let (settings, changes) = watch::channel(settings);
         let mut contribution = Contribution::new(Arc::clone(&feeds), changes);
-        let driver =
-            Self { feeds, shared, settings, requests, compiling: None, logged: Vec::new() };
+        let driver = Self {
+            feeds,
+            shared,
+            runtime: runtime.clone(),
+            settings,
+            compiling: None,
+            downloads: JoinSet::new(),
+            logged: Vec::new(),
+        };
 
         node.compile_now(clock::now());
         driver.enforce(node.policy());
-        let documents = contribution.first_documents(node.ring_time(clock::now()))?;
-        node.load_zones(clock::now(), &documents);
+        for batch in contribution.first_batches(node.ring_time(clock::now()))? {
+            node.apply(clock::now(), None, batch);
+        }
         node.compile_now(clock::now());
         driver.enforce(node.policy());
         runtime.spawn(contribution.run());
@@ -88,45 +99,47 @@ impl PolicyDriver {
         };
         tokio::select! {
             policy = compiled => Event::Compiled(policy),
-            Some(request) = self.requests.recv() => Event::Request(request),
+            Some(Ok(list)) = self.downloads.join_next() => Event::Downloaded(list),
         }
     }
 
-    pub fn handle(
-        &mut self,
-        event: Event,
-        node: &mut Node,
-        edits: &mut Edits,
-        upstreams: &Arc<Upstreams>,
-    ) {
-        let now = clock::now();
+    pub fn handle(&mut self, event: Event, node: &mut Node) {
         match event {
             Event::Compiled(policy) => {
                 self.compiling = None;
                 self.enforce(&policy);
-                node.compiled(now, policy);
+                node.compiled(clock::now(), policy);
             }
-            Event::Request(Request::Edit(edit, reply)) => {
-                node.edit(now, edits.for_admin(reply), edit)
-            }
-            Event::Request(Request::Publish(document, reply)) => {
-                node.import_zone(now, edits.for_admin(reply), &document, true)
-            }
-            Event::Request(Request::View(reply)) => {
-                _ = reply.send(View {
-                    unix_micros: node.ring_time(now),
-                    has_caught_up: node.has_caught_up_since_start(now) && node.is_policy_current(),
-                    is_whole: !node.ring().misses_peers(),
-                    contacts: node.ring().contacts().map(|contact| contact.peer.id).collect(),
-                    downloaders: neighbours::downloaders(node),
-                    upstreams: Arc::clone(upstreams),
-                });
-            }
+            Event::Downloaded(list) => node.download_ended(&list),
         }
     }
 
-    pub fn log_older_nodes(&mut self, node: &Node) {
-        let warnings = older_nodes(node);
+    pub fn download(&mut self, list: Definition) {
+        let (feeds, name) = (Arc::clone(&self.feeds), list.name.clone());
+        let download = self.runtime.spawn(async move { feeds.refresh(list).await });
+        self.downloads.spawn(download.map(|_| name));
+    }
+
+    pub fn add_list(
+        &self,
+        list: NewList,
+        bytes: Vec<u8>,
+        reply: oneshot::Sender<Result<AddedList, ConfigError>>,
+    ) {
+        let feeds = Arc::clone(&self.feeds);
+        self.runtime.spawn(async move { _ = reply.send(feeds.add(list, bytes).await) });
+    }
+
+    pub fn refresh_lists(&self, lists: Vec<Definition>, reply: oneshot::Sender<Vec<Refreshed>>) {
+        let refresh = |list: Definition| {
+            let feeds = Arc::clone(&self.feeds);
+            async move { Refreshed { name: list.name.clone(), result: feeds.refresh(list).await } }
+        };
+        self.runtime.spawn(join_all(lists.into_iter().map(refresh)).map(|all| _ = reply.send(all)));
+    }
+
+    pub fn log_other_releases(&mut self, node: &Node) {
+        let warnings = other_releases(node);
         warnings.iter().filter(|it| !self.logged.contains(it)).for_each(|it| warn!("{it}"));
         self.logged = warnings;
     }
@@ -135,7 +148,14 @@ impl PolicyDriver {
         let policy = node.policy();
         status.blocking = Blocking::new(policy);
         status.local_names = policy.hosts.nodes.iter().map(|it| it.hosts.len()).sum();
-        status.warn(Concern::OlderNode, older_nodes(node));
+        status.warn(Concern::OlderNode, other_releases(node));
+        let mut notices = recent_notices(node.own_records(), node.ring_time(clock::now()));
+        let more = notices.drain(notices.len().min(SHOWN_NOTICES)..).count();
+        notices.extend(
+            (more > 0)
+                .then(|| format!("{more} earlier writes have given way too; the log has them")),
+        );
+        status.warn(Concern::GaveWay, notices);
         status.warn(Concern::List, policy.warnings());
         status.warn(Concern::File, self.feeds.file_faults());
         status.warn(Concern::AbsentHosts, absent_hosts(node));
@@ -157,24 +177,21 @@ fn absent_hosts(node: &Node) -> impl Iterator<Item = String> {
     })
 }
 
-/// A sentence for each leaf that ignores some of the policy.
+/// A sentence for each contact that ignores some of the policy.
 pub(super) fn older_nodes(node: &Node) -> Vec<String> {
-    let policy = node.policy();
-    let describe = |peer: crate::core::ring::Peer, lack: &str| {
+    let mut contents = node.policy().lists.iter().flat_map(|list| &list.content);
+    let has_qualifiers = contents.any(|it| it.has_qualifiers());
+    let describe = |Peer { id, addr, .. }| {
         format!(
-            "node {:.8} at {} runs an older release, and {lack}; upgrade it",
-            peer.id, peer.addr
+            "node {id:.8} at {addr} runs an older release, and skips the lists' rules that are for some \
+             types only, or have exceptions of their own; upgrade it"
         )
     };
-    let oldest = neighbours::without_policy(node).filter(|_| policy.is_in_use());
-    let oldest =
-        oldest.map(|peer| describe(peer, "does not block, or answer local names and pools"));
-    let has_qualifiers =
-        || policy.lists.iter().flat_map(|list| &list.content).any(|it| it.has_qualifiers());
-    let older = neighbours::without_qualifiers(node).filter(|_| has_qualifiers());
-    let lack =
-        "skips the lists' rules that are for some types only, or have exceptions of their own";
-    oldest.chain(older.map(|peer| describe(peer, lack))).collect()
+    node.older_peers().filter(|_| has_qualifiers).map(describe).collect()
+}
+
+fn other_releases(node: &Node) -> Vec<String> {
+    [older_nodes(node), node.policy().unreadable.clone()].concat()
 }
 
 #[test]
@@ -187,11 +204,13 @@ fn the_pause_and_the_purge_that_a_released_node_stored_are_read() {
         crate::net::data_dir::DataDir::open(dir.path()).unwrap().records().unwrap();
     assert_eq!(own_records.purges().read().len(), 1);
 
-    let reserved = own_records.reserved();
-    let unix_micros = 1_798_194_544_000_000;
-    let policy =
-        crate::core::policy::CompileJob { reserved, unix_micros, previous: Arc::default() }.run();
-    let [pause] = &policy.pauses[..] else { panic!("{:?}", policy.pauses) };
+    let me = Peer { id: crate::core::ring::Id(1), addr: ([127, 0, 0, 1], 1).into(), run: 1 };
+    let now = clock::now();
+    let mut node = Node::new(me, Default::default(), 1, now, 1_798_194_544_000_000);
+    node.restore(own_records);
+    node.compile_now(now);
+    let [pause] = &node.policy().pauses[..] else { panic!("{:?}", node.policy().pauses) };
     assert_eq!(pause.group.as_deref(), Some("guests"));
     assert_eq!(pause.until - pause.from, 365 * 86_400 * 1_000_000);
+    assert_eq!(node.policy().unreadable, [""; 0]);
 }

@@ -8,7 +8,6 @@ use slab::Slab;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
-use super::neighbours;
 use crate::app::admin::{Absence, Asked, Question, Reporter, Summary, Timeline};
 use crate::core::node::{ClientId, Gathered, Node, PROFILE_NAME};
 use crate::core::ring::{Change, Id, Peer};
@@ -111,8 +110,7 @@ impl Reports {
         if let (true, Ok(question)) =
             (self.waiting.len() < MAX_OPEN, serde_json::to_string(question))
         {
-            let older = neighbours::without_reports(node).map(|peer| peer.id).collect();
-            node.gather(clock::now(), ClientId(self.waiting.insert(reply)), &question, older);
+            node.gather(clock::now(), ClientId(self.waiting.insert(reply)), &question);
         }
     }
 
@@ -120,11 +118,8 @@ impl Reports {
         let Some(reply) = self.waiting.try_remove(client.0) else { return };
         self.learn_names(node);
         self.gone.retain(|gone| clock::now() - gone.since < REMEMBERED);
-        let gone = self.gone.iter().map(|gone| (gone.peer, gone.how));
-        let absent =
-            gone.chain(neighbours::without_reports(node).map(|it| (it, Absence::OlderRelease)));
         let mut all: BTreeMap<_, _> =
-            absent.map(|(peer, how)| (peer.id, (peer, Err(how)))).collect();
+            self.gone.iter().map(|gone| (gone.peer.id, (gone.peer, Err(gone.how)))).collect();
         for (id, (peer, report)) in nodes {
             match report {
                 Some(report) => _ = all.insert(id, (peer, Ok(report))),

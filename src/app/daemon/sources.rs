@@ -9,7 +9,6 @@ use tokio::sync::{Semaphore, oneshot};
 
 use super::fetch_threads::FetchThreads;
 use super::fetches::Ended;
-use super::neighbours::suit_older_nodes;
 use super::root::RootWatch;
 use crate::app::config::Config;
 use crate::core::node::{ClientId, Node};
@@ -174,9 +173,7 @@ impl Sources {
         let now = clock::now();
         for request in requests {
             match request {
-                RingRequest::Share { began, fetched } => {
-                    node.learnt(now, began, suit_older_nodes(node, fetched));
-                }
+                RingRequest::Share { began, fetched } => node.learnt(now, began, fetched),
                 RingRequest::Progress(key) => node.fetch_progressed(now, &key),
                 RingRequest::Find { key, within, reply } => self.find(node, key, within, reply),
             }
@@ -192,11 +189,7 @@ impl Sources {
 fn deliver(node: &mut Node, ended: Ended) {
     let now = clock::now();
     match ended {
-        Ended::InTime(key, result) => {
-            node.fetched(now, &key, result.map(|fetched| suit_older_nodes(node, fetched)));
-        }
-        Ended::Late(began, fetched) => {
-            node.fetched_late(now, began, suit_older_nodes(node, fetched));
-        }
+        Ended::InTime(key, result) => node.fetched(now, &key, result),
+        Ended::Late(began, fetched) => node.fetched_late(now, began, fetched),
     }
 }

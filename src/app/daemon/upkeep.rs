@@ -14,8 +14,7 @@ use super::readiness::Readiness;
 use crate::app::config::Config;
 use crate::core::node::Node;
 use crate::core::wire::Profile;
-use crate::core::zones::{OwnRecords, Span};
-use crate::dns::Name;
+use crate::core::zones::OwnRecords;
 use crate::net::data_dir::DataDir;
 use crate::net::notify::Notifier;
 use crate::net::upstream::Upstreams;
@@ -26,7 +25,7 @@ const EVERY: Duration = Duration::from_millis(250);
 pub(super) struct DaemonUpkeep {
     pub readiness: Readiness,
     pub seeds: Seeds,
-    notifier: Notifier,
+    pub notifier: Notifier,
     clocks: ClockWatch,
     settings: Profile,
     /// The conflicts between own zones and forward rules that have already been logged.
@@ -36,14 +35,12 @@ pub(super) struct DaemonUpkeep {
 }
 
 impl DaemonUpkeep {
-    /// `own_records` must be the state read from disk, before zone files are loaded, so that a file
-    /// that changed while the node was down triggers a NOTIFY.
     pub fn new(now: Time, config: &Config, own_records: &OwnRecords, data: Arc<DataDir>) -> Self {
         let joins = config.cluster.as_ref().is_some_and(|cluster| cluster.has_other_seeds());
         let sources = config.listen.iter().map(|addr| addr.ip()).collect();
         Self {
             readiness: Readiness::new(now, joins && !data.has_caught_up()),
-            notifier: Notifier::new(own_records, config.notify.clone(), sources),
+            notifier: Notifier::new(own_records.catalog().clone(), config.notify.clone(), sources),
             seeds: Seeds::default(),
             clocks: ClockWatch::new(&data),
             settings: config.profile(),
@@ -89,8 +86,7 @@ impl DaemonUpkeep {
             let data = Arc::clone(&self.data);
             spawn_blocking(move || data.note_caught_up().inspect_err(|error| warn!("{error}")));
         }
-        let is_sender = |origin: &Name| neighbours::sends_notify(node, &self.settings, origin);
-        self.notifier.tend(now, node.own_records().digest(Span::ALL), is_sender, upstreams);
+        self.notifier.tend(upstreams);
 
         let conflicts = node.catalog().read().conflicts(upstreams.scopes());
         let new = conflicts.iter().filter(|conflict| !self.conflicts.contains(conflict));

@@ -66,7 +66,7 @@ impl Offers {
         let before = self.open.len();
         for ((path, zone), verdict) in zones.into_iter().zip(verdicts) {
             match (verdict, node.own_records().zone_version(&zone.origin)) {
-                (Imported::Replaced, Some(taken)) => self.open.push((path, zone, taken.version())),
+                (Imported::Replaced, Some(taken)) => self.open.push((path, zone, taken.loaded)),
                 (Imported::Unchanged, _) => {}
                 (refusal, _) => unused.push(format!(
                     "{} has serial {} of the zone {}, and is not used: {refusal}",
@@ -99,8 +99,8 @@ impl Offers {
         let mut outranked = Vec::new();
         for (path, zone, loaded) in std::mem::take(&mut self.open) {
             match node.own_records().zone_version(&zone.origin) {
-                Some(held) if held.version() == loaded => self.open.push((path, zone, loaded)),
-                Some(held) if held.version() < loaded => outranked.push((path, zone)),
+                Some(held) if held.loaded == loaded => self.open.push((path, zone, loaded)),
+                Some(held) if held.loaded < loaded => outranked.push((path, zone)),
                 _ => {}
             }
         }

@@ -4,10 +4,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::{Explanation, Gathered, MemberChange, MemberProbe, Survey};
+use crate::core::config::{ConfigError, Definition};
 use crate::core::ring::{Change, Peer};
-use crate::core::wire::{EditResult, Envelope, Failure, Ticket};
+use crate::core::wire::{EditReport, EditResult, Envelope, Failure, Ticket};
 use crate::core::zones::Writes;
-use crate::dns::{Answer, Fetched, Key};
+use crate::dns::{Answer, Fetched, Key, Name};
+
+pub type BatchResult = Result<EditReport, ConfigError>;
 
 /// An id that the driver gives to a client that is waiting for a result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -55,11 +58,22 @@ pub enum Action {
     },
     /// A member of a pool has gone down or come up. The driver logs this.
     Member(Box<MemberChange>),
-    /// Report the result of an edit or import. This is emitted exactly once for each.
+    /// Report the result of an edit. This is emitted exactly once for each.
     Edited {
         client: ClientId,
         result: EditResult,
     },
+    /// The same for a batch.
+    Applied {
+        client: ClientId,
+        result: BatchResult,
+    },
+    /// One write has had to give way to another. The driver logs this.
+    GaveWay(String),
+    /// Download a list, apply what comes of that, and then call `download_ended`.
+    Download(Box<Definition>),
+    /// Send NOTIFY to the secondaries of this zone.
+    Notify(Name),
     /// Store these writes in one synced transaction, and call `saved` with the result.
     Save(Arc<Writes>),
     /// A peer's state has changed. The driver logs this, and drops the link to a peer that has

@@ -5,10 +5,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::notify::Notifications;
 use super::zone_sync::ZoneSync;
 use super::{ClientId, ClockError, Downtime, Node, Probed, Save, SavedBatch};
+use crate::core::config::Batch;
 use crate::core::policy::{CompileJob, Policy};
-use crate::core::ring::{Id, KnownPeer, Peer, Ring};
+use crate::core::ring::{KnownPeer, Peer, Ring};
 use crate::core::store::{Reader, Store};
 use crate::core::wire::{Failure, Profile, Ticket};
 use crate::core::zones::{Content, Edit, Imported, OwnRecords, SharedCatalog};
@@ -20,7 +22,8 @@ impl Node {
     /// Restores the own records that an earlier run saved. Call this before any other event.
     pub fn restore(&mut self, own_records: OwnRecords) {
         self.cache.restore_purges(own_records.purges().clone());
-        self.zone_sync.restore(own_records);
+        self.notifications = Notifications::new(&own_records);
+        self.zone_sync.restore(&mut self.cx, own_records);
     }
 
     pub fn set_name(&mut self, name: &str) {
@@ -176,10 +179,11 @@ impl Node {
         self.sync_zones(|it, cx| it.load_zones(cx, zones))
     }
 
-    /// Imports a zone. Exactly one [`Action::Edited`](super::Action::Edited) follows.
-    pub fn import_zone(&mut self, now: Time, client: ClientId, content: &Content, force: bool) {
+    /// Submits a batch. For a `client`, exactly one [`Action::Applied`](super::Action::Applied) follows.
+    pub fn apply(&mut self, now: Time, client: Option<ClientId>, batch: Batch) {
         self.cx.set_time(now);
-        self.sync_zones(|it, cx| it.import_zone(cx, client, content, force));
+        self.sync_zones(|it, cx| it.apply(cx, client, batch));
+        self.follow_ring();
     }
 
     /// Submits an edit. Exactly one [`Action::Edited`](super::Action::Edited) follows.
@@ -215,15 +219,15 @@ impl Node {
         self.policy.policy()
     }
 
-    /// Whether the policy reflects all the own records that this node has.
+    /// Whether the policy reflects all the configuration that this node has.
     pub fn is_policy_current(&self) -> bool {
-        self.policy().revision == self.own_records().reserved_revision()
+        self.policy().revision == self.zone_sync.config().revision()
     }
 
     /// Returns work if the policy is out of date. The driver runs it, puts the result into force,
     /// and then calls [`compiled`](Self::compiled).
     pub fn take_compile_job(&mut self) -> Option<CompileJob> {
-        self.policy.take_job(&self.cx, self.zone_sync.own_records())
+        self.policy.take_job(&self.cx, self.zone_sync.config(), self.zone_sync.own_records())
     }
 
     pub fn compiled(&mut self, now: Time, policy: Arc<Policy>) {
@@ -232,6 +236,16 @@ impl Node {
         self.pools.review(&mut self.cx, &policy.pools);
         self.policy.set(policy);
         self.follow_ring();
+    }
+
+    /// Reports the end of an [`Action::Download`](super::Action::Download).
+    pub fn download_ended(&mut self, list: &str) {
+        self.lists.download_ended(list);
+    }
+
+    /// The contacts that run the release before.
+    pub fn older_peers(&self) -> impl Iterator<Item = Peer> {
+        self.cx.ring.contacts().map(|it| it.peer).filter(|it| self.cx.older_peers.has(it.id))
     }
 
     /// Delivers the result of an [`Action::Probe`](super::Action::Probe).
@@ -270,11 +284,11 @@ impl Node {
         self.surveyor.survey(&mut self.cx);
     }
 
-    /// Puts a question to every node but those in `skipped`. Exactly one
+    /// Puts a question to every node. Exactly one
     /// [`Action::Gathered`](super::Action::Gathered) follows.
-    pub fn gather(&mut self, now: Time, client: ClientId, question: &str, skipped: Vec<Id>) {
+    pub fn gather(&mut self, now: Time, client: ClientId, question: &str) {
         self.cx.set_time(now);
-        self.gatherings.start(&mut self.cx, client, question, skipped);
+        self.gatherings.start(&mut self.cx, client, question);
     }
 
     /// Delivers the result of an [`Action::WantReport`](super::Action::WantReport).

@@ -14,9 +14,10 @@ use super::timer::Timer;
 use super::upstream_time::UpstreamTimes;
 use super::wall_clock::WallClock;
 use super::{Action, Counters, Settings};
+use crate::core::config::OlderPeers;
 use crate::core::replication::{Version, VersionClock};
 use crate::core::ring::{Id, Peer, Ring, RingMessage};
-use crate::core::wire::{Envelope, Message, Ticket};
+use crate::core::wire::{Envelope, Message, Ticket, Trailer};
 use crate::dns::Key;
 use crate::util::time::{Time, Timers, micros};
 
@@ -36,6 +37,7 @@ pub struct Context {
     /// The node has told the ring that it is leaving, and is finishing its work.
     pub leaving: bool,
     pub ring: Ring,
+    pub older_peers: OlderPeers,
     pub versions: VersionClock,
     pub timers: Timers<Timer>,
     pub counters: Counters,
@@ -55,6 +57,7 @@ impl Context {
             stalls: Stalls::NONE,
             leaving: false,
             ring: Ring::new(me, settings.timing, Xoshiro256PlusPlus::seed_from_u64(seed), now),
+            older_peers: OlderPeers::default(),
             versions: VersionClock::new(me.id),
             timers: Timers::new(),
             counters: Counters::default(),
@@ -101,6 +104,11 @@ impl Context {
         if self.ring.has_bootstrap_peers() { self.started + JOIN_GRACE } else { Time::ZERO }
     }
 
+    /// The ring's time, as this node puts it on a write.
+    pub fn write_time(&self) -> Version {
+        Version::at(self.unix_micros(), self.ring.me().id)
+    }
+
     pub fn next_version(&mut self) -> Version {
         self.versions.next(self.unix_micros())
     }
@@ -125,7 +133,15 @@ impl Context {
     pub fn send_to(&mut self, to: SocketAddr, message: Message) {
         let is_pong = matches!(message, Message::Ring(RingMessage::Pong { .. }));
         let wall_clock = is_pong.then(|| self.wall_clock.own_time(self.now));
-        self.emit(Action::Send { to, envelope: Envelope { sent: self.now, message, wall_clock } });
+        self.emit(Action::Send {
+            to,
+            envelope: Envelope { wall_clock, ..Envelope::new(self.now, message) },
+        });
+    }
+
+    pub fn send_with(&mut self, to: Peer, message: impl Into<Message>, trailer: Trailer) {
+        let envelope = Envelope { trailer, ..Envelope::new(self.now, message.into()) };
+        self.emit(Action::Send { to: to.addr, envelope });
     }
 
     /// Sends each peer its items, split into messages of at most `KEYS_PER_MESSAGE` items.

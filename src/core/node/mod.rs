@@ -12,9 +12,11 @@
 //! | `replicate` | Levels, and keeping copies the same | `cache`, `near_seam` |
 //! | `resolve` | Queries, lookups and fetches | `cache`, `near_seam`, `replicate` |
 //! | `near` | Near copies and watermarks, behind `near_seam` | `cache` |
-//! | `zone_sync` | Own records and purges | |
+//! | `zone_sync` | Own records, purges and the configuration | |
 //! | `policy` | Having the policy compiled when it changes | |
-//! | `pools` | Who checks the members of pools, and which are up | |
+//! | `lists` | When lists are downloaded, and by which node | `duty` |
+//! | `notify` | When NOTIFY is sent, and by which node | `duty` |
+//! | `pools` | Who checks the members of pools, and which are up | `duty` |
 //! | `inspect` | `status`, `explain`, `survey` and the ring's reports | Reads them all |
 //!
 //! Updates for near copies are handed to `replicate` for delivery, so that all share its batches.
@@ -26,9 +28,12 @@ mod clock_offset;
 mod clocks;
 mod context;
 mod counters;
+mod duty;
 mod inspect;
+mod lists;
 mod near;
 mod near_seam;
+mod notify;
 mod policy;
 mod pools;
 mod replicate;
@@ -42,7 +47,9 @@ mod upstream_time;
 mod wall_clock;
 mod zone_sync;
 
-pub use self::action::{Action, AnswerSource, ClientId, Outcome};
+use std::sync::Arc;
+
+pub use self::action::{Action, AnswerSource, BatchResult, ClientId, Outcome};
 use self::cache::Cache;
 pub use self::cache::{Downtime, Save, SavedBatch};
 use self::clock_offset::ClockOffsets;
@@ -50,8 +57,10 @@ use self::context::Context;
 pub use self::counters::Counters;
 pub use self::inspect::{Explanation, Gathered, PROFILE_NAME, PeerStatus, Status, Survey};
 use self::inspect::{Gatherings, Profiles, Surveyor, Traces};
+use self::lists::ListKeeper;
 use self::near::Near;
 pub use self::near::{NearStatus, Ties};
+use self::notify::Notifications;
 use self::policy::PolicyKeeper;
 use self::pools::PoolWatch;
 pub use self::pools::{MemberChange, MemberProbe, Probed};
@@ -85,6 +94,8 @@ pub struct Node {
     near: Near,
     zone_sync: ZoneSync,
     policy: PolicyKeeper,
+    lists: ListKeeper,
+    notifications: Notifications,
     pools: PoolWatch,
     profiles: Profiles,
     traces: Traces,
@@ -105,6 +116,8 @@ impl Node {
             near: Near::new(&settings),
             zone_sync,
             policy: PolicyKeeper::default(),
+            lists: ListKeeper::default(),
+            notifications: Notifications::default(),
             pools: PoolWatch::default(),
             profiles: Profiles::default(),
             traces: Traces::default(),
@@ -121,15 +134,14 @@ impl Node {
         }
         let offset = self.read_clocks(from, &envelope);
         let cx = &mut self.cx;
+        cx.older_peers.note(from.id, envelope.is_from_older);
         match envelope.message {
             Message::Ring(_) if cx.leaving => {}
             Message::Ring(message) => {
                 let pinged = message.pinged_at();
                 cx.ring.handle(now, from, message);
-                match (pinged, envelope.wall_clock) {
-                    (Some(pinged), Some(theirs)) => self.note_wall_clock(from, pinged, theirs),
-                    (Some(_), None) => self.zone_sync.note_first_release(cx),
-                    (None, _) => {}
+                if let Some((pinged, theirs)) = pinged.zip(envelope.wall_clock) {
+                    self.note_wall_clock(from, pinged, theirs);
                 }
             }
 
@@ -159,7 +171,7 @@ impl Node {
                 self.replication.deliver(cx, updates);
             }
             Message::Own(message) => {
-                self.sync_zones(|it, cx| it.handle(cx, from, message, offset));
+                self.sync_zones(|it, cx| it.handle(cx, from, message, envelope.trailer, offset));
             }
 
             Message::Trace { ticket, key, steps } => {
@@ -233,7 +245,9 @@ impl Node {
                 // If the wall clock has been set back a little, this round must not come twice.
                 let next = cx.next_round(cx.now + cx.settings.round / 2);
                 cx.timers.set(next, Timer::Upkeep(cx.now));
+                cx.older_peers.retain(|id| cx.ring.contact(id).is_some());
                 self.sync_zones(ZoneSync::tend);
+                self.tend_lists();
                 self.profiles.tend(&mut self.cx);
                 self.near.tend(&mut self.cx, &mut self.cache, elapsed);
             }
@@ -251,6 +265,26 @@ impl Node {
             Timer::Gather(ticket) => self.gatherings.end(cx, ticket),
             Timer::Pools if cx.leaving => {}
             Timer::Pools => self.pools.on_timer(cx, &self.policy.policy().pools),
+            Timer::Notify => {
+                let is_able = |peer| self.profiles.agrees_on(peer, "notify");
+                self.notifications.on_timer(cx, self.zone_sync.own_records(), is_able);
+            }
+        }
+    }
+
+    /// A node acts on its lists only once it has what the ring knows of them.
+    fn tend_lists(&mut self) {
+        let policy = Arc::clone(self.policy.policy());
+        if (policy.lists.is_empty() && policy.remains.is_empty())
+            || !self.is_policy_current()
+            || !self.sync_zones(ZoneSync::has_caught_up_since_start)
+        {
+            return;
+        }
+        self.lists.start_downloads(&mut self.cx, &policy);
+        let batch = self.lists.tidy(&self.cx, &policy, self.zone_sync.own_records());
+        if !batch.is_empty() {
+            self.sync_zones(|it, cx| it.apply(cx, None, batch));
         }
     }
 
@@ -301,6 +335,7 @@ impl Node {
             self.cache.start_sweep(&mut self.cx);
             self.zone_sync.note_purges_cleared(self.cache.purges_cleared());
         }
+        self.notifications.review(&mut self.cx, self.zone_sync.own_records());
         result
     }
 }

@@ -1,8 +1,9 @@
-//! Keeps the compiled policy in step with the own records from which it is made.
+//! Keeps the compiled policy in step with the configuration from which it is made.
 
 use std::sync::Arc;
 
 use super::context::Context;
+use crate::core::config::ConfigStore;
 use crate::core::policy::{CompileJob, Policy};
 use crate::core::zones::OwnRecords;
 
@@ -18,15 +19,20 @@ impl PolicyKeeper {
         &self.policy
     }
 
-    pub fn take_job(&mut self, cx: &Context, own_records: &OwnRecords) -> Option<CompileJob> {
-        let is_current = self.policy.revision == own_records.reserved_revision()
+    pub fn take_job(
+        &mut self,
+        cx: &Context,
+        config: &ConfigStore,
+        own: &OwnRecords,
+    ) -> Option<CompileJob> {
+        let is_current = self.policy.revision == config.revision()
             && self.policy.is_valid_at(|| cx.unix_micros());
         if is_current || std::mem::replace(&mut self.is_compiling, true) {
             return None;
         }
         let previous = Arc::clone(&self.policy);
         Some(CompileJob {
-            reserved: own_records.reserved(),
+            configuration: config.configuration(own),
             unix_micros: cx.unix_micros(),
             previous,
         })

@@ -35,7 +35,7 @@ pub struct Settings {
     pub round: Duration,
     pub timing: Timing,
     /// How long the marker of a deleted record set is kept. While it is, catching up on the delete
-    /// needs no comparison of what each node has seen, which the first release cannot make.
+    /// needs no comparison of what each node has seen.
     pub marker_lifetime: Duration,
     /// Bytes for cached answers.
     pub cache_size: usize,

@@ -33,6 +33,7 @@ pub enum Timer {
     Survey(Ticket),
     Gather(Ticket),
     Pools,
+    Notify,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

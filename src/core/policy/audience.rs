@@ -7,7 +7,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::{Policy, Ruling};
+use super::Policy;
+use crate::core::config::Ruling;
 use crate::dns::NameMap;
 
 /// The clients that are in the same groups.

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Rule;
 use super::patterns::Pattern;
 use super::rule::{Extent, Priority};
+use crate::core::config::Rule;
 use crate::dns::{Name, format_labels};
 
 /// It shares its parts with the policy, so making one allocates nothing and keeps no list alive.

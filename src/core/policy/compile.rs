@@ -1,6 +1,6 @@
 //! Turns the stored entries and documents into the form that queries read.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -11,13 +11,13 @@ use foldhash::HashSet;
 use super::audience::Audiences;
 use super::hosts::Hosts;
 use super::patterns::{Pattern, Patterns};
-use super::stored::{Head, decode};
-use super::{
-    Claims, Definition, Download, Entry, Group, HostsHead, ListContent, Location, NodeHosts,
-    NodeName, Pause, Rule,
+use super::{ListContent, NodeHosts};
+use crate::core::config::{
+    Claims, Configuration, Definition, Download, Group, HostsHead, ListText, Location, NodeName,
+    Pause, Rule,
 };
 use crate::core::pools::Pools;
-use crate::core::zones::{Content, Reserved};
+use crate::core::zones::{ChunkId, Value};
 use crate::dns::suffixes;
 
 /// A pause is ignored by a node whose clock says that it has yet to begin by more than this, in
@@ -26,7 +26,7 @@ const PAUSE_SLACK: u64 = 60_000_000;
 
 #[derive(Default)]
 pub struct Policy {
-    /// The revision of the own records from which it was compiled.
+    /// The revision of the configuration from which it was compiled.
     pub revision: u64,
     /// The times between which no pause begins or ends. `None` if there are no pauses.
     valid: Option<Range<u64>>,
@@ -37,9 +37,10 @@ pub struct Policy {
     /// The pauses that are in effect.
     pub pauses: Vec<Pause>,
     pub claims: Vec<Claims>,
-    /// By the list's name. These include what is left of removed lists, and lists about to be added.
-    pub contents: BTreeMap<String, Arc<ListContent>>,
-    pub downloads: BTreeMap<String, Download>,
+    /// The names of the lists that are gone, and have left a text or the record of a download.
+    pub remains: BTreeSet<String>,
+    /// A sentence for each kind of entry that this release cannot apply.
+    pub unreadable: Vec<String>,
     pub hosts: Arc<Hosts>,
     pub pools: Pools,
     pub counts: Arc<BlockCounts>,
@@ -61,10 +62,13 @@ pub struct Blocklist {
     pub groups: Vec<String>,
     pub interval: Duration,
     pub is_allowlist: bool,
+    identity: Option<u64>,
     /// The nodes whose settings name it. Empty if a command added it.
     pub named_by: Vec<NodeName>,
     /// `None` until it has first been read.
     pub content: Option<Arc<ListContent>>,
+    /// `None` for a file.
+    pub download: Option<Download>,
     /// The queries that it has blocked on this node.
     pub blocked: Arc<AtomicU64>,
     pub(super) patterns: Arc<Patterns>,
@@ -74,7 +78,7 @@ pub struct Blocklist {
 
 /// The work of compiling, which takes a good part of a second for a large new list.
 pub struct CompileJob {
-    pub reserved: Reserved,
+    pub configuration: Configuration,
     pub unix_micros: u64,
     /// Its counters are carried over, and its lists are reused if they have not changed.
     pub previous: Arc<Policy>,
@@ -91,11 +95,6 @@ impl Policy {
 
     pub fn group(&self, name: &str) -> Option<&Group> {
         self.groups.iter().find(|group| group.name == name)
-    }
-
-    /// Whether a node that ignores the policy would give other answers.
-    pub fn is_in_use(&self) -> bool {
-        !self.lists.is_empty() || !self.rules.is_empty() || self.has_names()
     }
 
     /// Whether there is any pool or local name.
@@ -120,15 +119,14 @@ impl Policy {
     /// A sentence for each list that is not doing what it was added for.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
-        for Blocklist { name, location, groups, content, is_allowlist, .. } in &self.lists {
-            let download =
-                self.downloads.get(name).filter(|_| matches!(location, Location::Url(_)));
+        for Blocklist { name, location, groups, content, is_allowlist, download, .. } in &self.lists
+        {
             let state = match (content, is_allowlist) {
                 (Some(_), _) => "stays as it was",
                 (None, true) => "allows nothing yet",
                 (None, false) => "blocks nothing yet",
             };
-            match (download.and_then(|download| download.error.as_ref()), location) {
+            match (download.as_ref().and_then(|download| download.error.as_ref()), location) {
                 (Some(error), _) => warnings
                     .push(format!("the list {name} {state}, as its download failed: {error}")),
                 (None, Location::File(_)) if content.is_none() => {
@@ -163,7 +161,8 @@ impl Policy {
 }
 
 impl Blocklist {
-    fn new(Definition { name, location, groups, interval, is_allowlist }: Definition) -> Self {
+    fn new(definition: Definition) -> Self {
+        let Definition { name, location, groups, interval, is_allowlist, identity } = definition;
         Self {
             label: name.as_str().into(),
             is_allowlist,
@@ -171,6 +170,8 @@ impl Blocklist {
             location,
             groups,
             interval,
+            identity,
+            download: None,
             named_by: Vec::new(),
             content: None,
             blocked: Arc::default(),
@@ -185,6 +186,7 @@ impl Blocklist {
             groups: self.groups.clone(),
             interval: self.interval,
             is_allowlist: self.is_allowlist,
+            identity: self.identity,
         }
     }
 
@@ -201,77 +203,84 @@ impl Blocklist {
 
 impl CompileJob {
     pub fn run(self) -> Arc<Policy> {
-        let counts = Arc::clone(&self.previous.counts);
-        let mut policy = Policy { revision: self.reserved.revision, counts, ..Policy::default() };
-        let mut lists = BTreeMap::new();
-        let mut pools = Vec::new();
-        for entry in self.reserved.entries().filter_map(Entry::decode) {
-            match entry {
-                Entry::List(list) => _ = lists.insert(list.name.clone(), Blocklist::new(list)),
-                Entry::Download(it) => _ = policy.downloads.insert(it.list.clone(), it),
-                Entry::Rule(rule) => policy.rules.push(Arc::new(rule)),
-                Entry::Group(group) => policy.groups.push(group),
-                Entry::Pause(pause) => policy.add_pause(pause, self.unix_micros),
-                Entry::Pool(pool) => pools.push(pool),
-            }
-        }
-        policy.pools = Pools::new(pools, &self.previous.pools);
+        let Self { configuration: stored, previous, .. } = &self;
+        let mut policy = Policy {
+            revision: stored.revision,
+            counts: Arc::clone(&previous.counts),
+            rules: stored.all().map(|(rule, _)| Arc::new(rule)).collect(),
+            groups: stored.all().map(|(group, _)| group).collect(),
+            claims: stored.all().map(|(claims, _)| claims).collect(),
+            pools: Pools::new(stored.all().map(|(pool, _)| pool).collect(), &previous.pools),
+            unreadable: stored.unreadable(),
+            ..Policy::default()
+        };
         policy.groups.sort_by(|a, b| a.name.cmp(&b.name));
-
-        let mut hosts = Vec::new();
-        for document in &self.reserved.documents {
-            self.read_document(document, &mut policy, &mut hosts);
-        }
-        policy.hosts = Hosts::reuse_or_build(&self.previous.hosts, hosts);
-        for Claims { node, lists: claimed } in &policy.claims {
-            for (name, location) in claimed.iter().cloned() {
-                let claim = Definition::new(name, location);
-                let list = lists.entry(claim.name.clone()).or_insert_with(|| Blocklist::new(claim));
-                list.named_by.push(node.clone());
-            }
-        }
-        policy.lists = lists.into_values().collect();
-        for list in &mut policy.lists {
-            // Two writes can cross, and an allowlist must not get the content of a blocklist.
-            let content = policy.contents.get(&list.name);
-            list.content = content.filter(|it| it.is_allowlist == list.is_allowlist).cloned();
-            if let Some(before) = self.previous.list(&list.name) {
-                list.blocked = Arc::clone(&before.blocked);
-                list.patterns = Arc::clone(&before.patterns);
-            }
-        }
+        stored.all().for_each(|(pause, _)| policy.add_pause(pause, self.unix_micros));
+        let hosts = stored.all().filter_map(|(head, value)| self.hosts(head, value.content?));
+        policy.hosts = Hosts::reuse_or_build(&previous.hosts, hosts.collect());
+        self.add_lists(&mut policy);
         compile_patterns(&mut policy.lists);
         policy.audiences = Audiences::new(&policy);
         Arc::new(policy)
     }
 
-    fn read_document(
+    fn hosts(&self, head: HostsHead, root: ChunkId) -> Option<Arc<NodeHosts>> {
+        let same = self.previous.hosts.nodes.iter().find(|it| it.root == root && it.head == head);
+        let read = || Some(Arc::new(NodeHosts::read(head, self.configuration.document(root)?)));
+        same.cloned().or_else(read)
+    }
+
+    fn add_lists(&self, policy: &mut Policy) {
+        let stored = &self.configuration;
+        let mut lists = BTreeMap::<_, (_, Option<&Value>)>::new();
+        for (list, value) in stored.all::<Definition>() {
+            lists.insert(list.name.clone(), (Blocklist::new(list), Some(value)));
+        }
+        for Claims { node, lists: claimed } in &policy.claims {
+            for (name, location) in claimed.iter().cloned() {
+                let claim = Definition::new(name.clone(), location);
+                let (list, _) = lists.entry(name).or_insert_with(|| (Blocklist::new(claim), None));
+                list.named_by.push(node.clone());
+            }
+        }
+        let texts = Vec::from_iter(stored.with_outranked::<ListText>());
+        let downloads = Vec::from_iter(stored.with_outranked::<Download>().map(|(it, _)| it));
+        let named = texts.iter().map(|(it, _)| &it.list).chain(downloads.iter().map(|it| &it.list));
+        policy.remains = named.filter(|name| !lists.contains_key(*name)).cloned().collect();
+
+        for (mut list, value) in lists.into_values() {
+            let is_ours = |it: &&Download| it.list == list.name && it.is_from(&list.location);
+            let is_url = matches!(list.location, Location::Url(_));
+            list.download = downloads.iter().rfind(is_ours).filter(|_| is_url).cloned();
+            list.content = self.content(&list, value, &texts);
+            if let Some(before) = self.previous.list(&list.name) {
+                list.blocked = Arc::clone(&before.blocked);
+                list.patterns = Arc::clone(&before.patterns);
+            }
+            policy.lists.push(list);
+        }
+    }
+
+    /// The content that the list's `definition` names, or else the latest text from its source. Data
+    /// format 2 did not tie the two together, so a list from there takes any text as a last resort.
+    fn content(
         &self,
-        document: &Content,
-        policy: &mut Policy,
-        hosts: &mut Vec<Arc<NodeHosts>>,
-    ) {
-        let root = document.root();
-        let mut contents = self.previous.contents.values();
-        if let Some(same) = contents.find(|content| content.root == root) {
-            policy.contents.insert(same.head.name.clone(), Arc::clone(same));
-            return;
-        }
-        if let Some(same) = self.previous.hosts.nodes.iter().find(|node| node.root == root) {
-            return hosts.push(Arc::clone(same));
-        }
-        let mut sections = document.sections().into_iter();
-        match sections.next().and_then(|head| decode(&head)) {
-            Some((Head::List(head), _)) => {
-                let content = ListContent::read(head, root, sections.collect());
-                policy.contents.insert(content.head.name.clone(), Arc::new(content));
-            }
-            Some((Head::Hosts(head), domain)) => {
-                hosts.push(Arc::new(NodeHosts::read(HostsHead { domain, ..head }, root, sections)))
-            }
-            Some((Head::Claims(claims), _)) => policy.claims.push(claims),
-            None => {}
-        }
+        list: &Blocklist,
+        definition: Option<&Value>,
+        texts: &[(ListText, &Value)],
+    ) -> Option<Arc<ListContent>> {
+        let ours = texts.iter().rev().filter(|(text, _)| text.list == list.name);
+        let from_source = ours.clone().filter(|(text, _)| text.source == list.location);
+        let others = ours.filter(|_| definition.is_some_and(|it| it.is_derived));
+        let values =
+            definition.into_iter().chain(from_source.chain(others).map(|(_, value)| *value));
+        let held = self.previous.list(&list.name).and_then(|before| before.content.as_ref());
+        let read = |root| match held {
+            Some(held) if held.document.root == root => Some(Arc::clone(held)),
+            _ => ListContent::read(self.configuration.document(root)?).map(Arc::new),
+        };
+        let mut contents = values.filter_map(|value| value.content).filter_map(read);
+        contents.find(|content| content.is_allowlist == list.is_allowlist)
     }
 }
 

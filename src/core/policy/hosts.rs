@@ -10,10 +10,12 @@ use std::sync::Arc;
 use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
-use super::stored::{Head, decode, encode, hosts_name, split};
-use super::{NodeName, is_private_suffix};
+use super::is_private_suffix;
+use crate::core::config::{
+    Batch, ConfigError, Head, HostsHead, Kind, document_for, read_section, write_section,
+};
 use crate::core::ring::Id;
-use crate::core::zones::{ChunkId, Content, Part};
+use crate::core::zones::{ChunkId, Document, split};
 use crate::dns::{Name, NameMap, Record, Type, reverse_name};
 
 pub const HOST_TTL: u32 = 30;
@@ -32,18 +34,15 @@ pub struct Host {
     pub is_first: bool,
     /// The name is directly under a private `--hosts-domain`, so no upstream has other records for it.
     pub is_local: bool,
-    /// Its first label is answered by itself too. This is stored after the hosts of its section.
+    /// Its first label is answered by itself too. This is stored in the [`Supplement`].
     #[serde(skip)]
     pub has_bare_form: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct HostsHead {
-    pub node: NodeName,
-    pub files: Vec<String>,
-    /// The node's `--hosts-domain`, which is stored after the head.
-    #[serde(skip)]
-    pub domain: Option<Name>,
+/// It is tagged, and follows the hosts of a section.
+#[derive(Default, Serialize, Deserialize)]
+struct Supplement {
+    has_bare_form: Vec<bool>,
 }
 
 /// What one node's files say.
@@ -55,36 +54,36 @@ pub struct NodeHosts {
 }
 
 impl NodeHosts {
-    pub fn document(head: HostsHead, hosts: &[Host], serial: u32) -> Content {
+    /// The batch that gives the ring this node's local names.
+    pub fn batch(head: &HostsHead, hosts: &[Host]) -> Result<Batch, ConfigError> {
         let mut groups = vec![Vec::new(); (hosts.len() / SECTION_HOSTS).next_power_of_two()];
         for host in hosts {
             let place = Id::of_name(host.name.wire()).0 as usize % groups.len();
             groups[place].push(host);
         }
-        let origin = hosts_name(head.node.id);
-        let domain = head.domain.as_ref().map(encode).unwrap_or_default();
-        let mut sections = vec![[encode(&Head::Hosts(head)), domain].concat()];
-        sections.extend(groups.iter().map(|hosts| {
-            let bare = Vec::from_iter(hosts.iter().map(|host| host.has_bare_form));
-            if bare.contains(&true) { encode(&(hosts, bare)) } else { encode(hosts) }
+        let sections = Vec::from_iter(groups.iter().map(|hosts| {
+            let more =
+                Supplement { has_bare_form: hosts.iter().map(|it| it.has_bare_form).collect() };
+            write_section(hosts, Some(&more).filter(|it| it.has_bare_form.contains(&true)))
         }));
-        Content::document(origin, serial, &Vec::from_iter(sections.iter().map(|it| split(it))))
+        let first = Head::<()>::Hosts(head.node.clone(), head.files.clone());
+        let document =
+            document_for(&head.key(), &first, sections.iter().map(|it| split(it)).collect());
+        Batch::automatic("--hosts").put_with(head, Some(document))
     }
 
-    pub(super) fn read(
-        head: HostsHead,
-        root: ChunkId,
-        sections: impl Iterator<Item = Vec<Part>>,
-    ) -> Self {
-        let groups = sections.filter_map(|section| decode::<Vec<Host>, Vec<bool>>(&section));
+    pub(super) fn read(head: HostsHead, document: &Document) -> Self {
         let mut hosts = Vec::new();
-        for (group, bare) in groups {
-            let bare = bare.into_iter().flatten().chain(std::iter::repeat(false));
+        for section in document.sections().iter().skip(1) {
+            let (group, more): (Vec<Host>, Option<Supplement>) =
+                read_section(section).unwrap_or_default();
+            let bare =
+                more.unwrap_or_default().has_bare_form.into_iter().chain(std::iter::repeat(false));
             let with_form = |(host, has_bare_form)| Host { has_bare_form, ..host };
             hosts.extend(group.into_iter().zip(bare).map(with_form));
         }
         hosts.sort();
-        Self { head, hosts, root }
+        Self { head, hosts, root: document.root }
     }
 }
 
@@ -109,7 +108,7 @@ pub struct Hosts {
 
 impl Hosts {
     pub(super) fn reuse_or_build(previous: &Arc<Self>, nodes: Vec<Arc<NodeHosts>>) -> Arc<Self> {
-        if previous.nodes.iter().map(|node| node.root).eq(nodes.iter().map(|node| node.root)) {
+        if previous.nodes.iter().map(Arc::as_ptr).eq(nodes.iter().map(Arc::as_ptr)) {
             return Arc::clone(previous);
         }
         let mut all: Vec<_> = nodes.iter().flat_map(|node| &node.hosts).collect();

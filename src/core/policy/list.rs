@@ -13,11 +13,11 @@ use super::filter::{Filter, HashedName};
 use super::patterns::Pattern;
 use super::qualifier::Qualifier;
 use super::rule::{Priority, RuleSet};
-use super::stored::{Head, decode, encode, list_name, split};
 use super::table::{Table, to_wire};
-use super::{Location, Parsed, Report};
+use super::{Parsed, Report};
+use crate::core::config::{Head, ListText, Location, document_for, read_section, write_section};
 use crate::core::ring::Id;
-use crate::core::zones::{ChunkId, Content, Part};
+use crate::core::zones::{Document, split};
 
 /// A new base is written once the list differs from the old one in one name in this many.
 const REBASE_AT_ONE_IN: usize = 8;
@@ -46,7 +46,7 @@ pub struct Freshness {
     pub file: Option<(u64, u64)>,
 }
 
-/// It follows the patterns in their section, where the release before does not look.
+/// It is tagged, and follows the patterns in their section, where the release before does not look.
 #[derive(Default, Serialize, Deserialize)]
 struct Supplement {
     /// The [`READER`] that read the list's text.
@@ -60,7 +60,7 @@ pub struct ListContent {
     pub is_allowlist: bool,
     /// An earlier release read it, so the same text may give other rules now.
     pub is_outdated: bool,
-    pub(super) root: ChunkId,
+    pub document: Document,
     /// Those with a qualifier come last.
     pub(super) patterns: Vec<Arc<Pattern>>,
     base: Table,
@@ -75,15 +75,17 @@ pub struct ListContent {
 }
 
 impl ListContent {
-    /// `sections` are those after the head.
-    pub(super) fn read(head: ListHead, root: ChunkId, sections: Vec<Vec<Part>>) -> Self {
-        let mut sections = sections.into_iter();
+    pub(super) fn read(document: &Document) -> Option<Self> {
+        let mut sections = document.sections().into_iter();
+        let (Head::List(head), _) = read_section::<_, ()>(&sections.next()?)? else { return None };
         let (plain, supplement): (Vec<Pattern>, Option<Supplement>) =
-            sections.next().and_then(|section| decode(&section)).unwrap_or_default();
+            sections.next().and_then(|section| read_section(&section)).unwrap_or_default();
         let Supplement { reader, is_allowlist, qualified } = supplement.unwrap_or_default();
         let qualified =
             qualified.into_iter().map(|(it, with)| Pattern { qualifier: Some(with), ..it });
-        let patterns = plain.into_iter().filter(|it| !it.was_misread()).chain(qualified);
+        let is_outdated = reader < READER;
+        let patterns =
+            plain.into_iter().filter(|it| !(is_outdated && it.was_misread())).chain(qualified);
         let patterns = patterns.map(Arc::new).collect();
         let base = Table::new(sections.next().unwrap_or_default());
         let layers: Vec<_> = sections.take(MAX_LAYERS).map(Table::new).collect();
@@ -101,12 +103,11 @@ impl ListContent {
             });
         }
         let highest = kinds.iter().next_back().map(|(priority, _)| priority);
-        let is_outdated = reader < READER;
-        Self {
+        Some(Self {
             head,
             is_allowlist,
             is_outdated,
-            root,
+            document: document.clone(),
             patterns,
             base,
             layers,
@@ -114,7 +115,7 @@ impl ListContent {
             filter,
             kinds,
             highest,
-        }
+        })
     }
 
     /// Whether reading the list again has brought nothing new.
@@ -165,15 +166,13 @@ impl ListContent {
 
 impl Parsed {
     /// Builds the document for this list, sharing what it can with the `previous` one.
-    pub fn document(&self, head: ListHead, serial: u32, previous: Option<&ListContent>) -> Content {
-        let origin = list_name(&head.name);
-        let head = encode(&Head::List(head));
+    pub fn document(&self, head: ListHead, previous: Option<&ListContent>) -> Document {
         let plain = Vec::from_iter(self.patterns.iter().filter(|it| it.qualifier.is_none()));
         let apart = |it: &Arc<Pattern>| it.qualifier.clone().map(|with| (Pattern::clone(it), with));
         let qualified = self.patterns.iter().filter_map(apart).collect();
         let supplement = Supplement { reader: READER, is_allowlist: self.is_allowlist, qualified };
-        let patterns = encode(&(plain, supplement));
-        let mut sections = vec![split(&head), split(&patterns)];
+        let patterns = write_section(&plain, Some(&supplement));
+        let mut sections = vec![split(&patterns)];
         let update = previous.and_then(|previous| previous.update(&self.names));
         match previous.zip(update.as_ref()) {
             Some((previous, (kept, layer))) => {
@@ -182,6 +181,6 @@ impl Parsed {
             }
             None => sections.push(self.names.parts()),
         }
-        Content::document(origin, serial, &sections)
+        document_for(&ListText::key_for(&head.name), &Head::List(head), sections)
     }
 }

@@ -4,9 +4,6 @@ use std::ops::BitOr;
 
 use serde::{Deserialize, Serialize};
 
-use super::table::Key;
-use crate::dns::Name;
-
 /// Of all the rules in all the lists that match a name, the one with the highest priority decides.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Priority {
@@ -112,21 +109,4 @@ impl BitOr for RuleSet {
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
-}
-
-/// Reads the name in `block` or `allow`. Since such a rule covers the names below it anyway, a
-/// leading `*.` is dropped. Anything else that no host name has is refused, so that a URL or a
-/// pattern does not become a rule that matches nothing.
-pub fn parse_rule_name(text: &str) -> Result<Name, String> {
-    let text = text.trim();
-    if matches!(text, "." | "*") {
-        return Ok(Name::root());
-    }
-    let bare = text.strip_prefix("*.").or(text.strip_prefix('.')).unwrap_or(text);
-    let ascii = idna::domain_to_ascii(bare.strip_suffix('.').unwrap_or(bare)).ok();
-    let is_name =
-        |it: &String| Key::of_text(it).is_some() && it.parse::<std::net::IpAddr>().is_err();
-    ascii.filter(is_name).and_then(|name| name.parse().ok()).ok_or_else(|| {
-        format!("`{text}` is not a host name such as ads.example; patterns belong in a list")
-    })
 }

@@ -8,7 +8,8 @@ use super::filter::HashedName;
 use super::patterns::Pattern;
 use super::rule::{Extent, Priority, RuleSet};
 use super::table::Key;
-use super::{Audience, Blocklist, Cause, ListContent, Policy, Rule, Ruling, Subject};
+use super::{Audience, Blocklist, Cause, ListContent, Policy, Subject};
+use crate::core::config::{Rule, Ruling};
 use crate::dns::{Type, suffixes};
 
 /// Firefox keeps to the network's resolver, instead of its own over HTTPS, if the first of these names

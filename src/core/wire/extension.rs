@@ -1,16 +1,17 @@
-//! Fields that were added after the first release, and the encoding of a whole envelope.
+//! The encoding of a whole envelope: the message, its extensions, and then its trailer.
 //!
-//! Such a field is marked `serde(skip)`, and travels as an [`Extension`] after the message's own
-//! bytes. A node reads extensions up to the first that it does not know, and ignores the rest of the
-//! frame. The first release ignores them all. A new kind must therefore be written last.
+//! An [`Extension`] carries a field that is marked `serde(skip)`, by position, as the release before
+//! expects it. No more kinds may be added. A node reads extensions up to the first bytes that are
+//! none, which is where the tagged trailer starts. The release before ignores the rest of the frame.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Check, Envelope, Lease, Message, OwnMessage, Patience, Reply, Update};
+use super::{Check, Envelope, Lease, Message, OwnMessage, Patience, Reply, Trailer, Update};
 use crate::core::replication::{Provenance, RefreshTotals};
 use crate::core::zones::{History, Item, Seen};
+use crate::util::tagged;
 
 #[derive(Serialize, Deserialize)]
 enum Extension {
@@ -34,7 +35,13 @@ impl Envelope {
     /// Appends the message and its extensions to `out`.
     pub fn encode(&self, out: &mut Vec<u8>) -> postcard::Result<()> {
         postcard::to_io(self, &mut *out)?;
-        self.extensions().try_for_each(|extension| postcard::to_io(&extension, &mut *out).map(drop))
+        self.extensions().try_for_each(|it| postcard::to_io(&it, &mut *out).map(drop))?;
+        out.extend(self.trailer_bytes());
+        Ok(())
+    }
+
+    fn trailer_bytes(&self) -> Vec<u8> {
+        if self.trailer == Trailer::default() { Vec::new() } else { tagged::encode(&self.trailer) }
     }
 
     pub fn decode(bytes: &[u8]) -> postcard::Result<Self> {
@@ -43,6 +50,9 @@ impl Envelope {
             envelope.extend(extension);
             rest = after;
         }
+        if !rest.is_empty() {
+            envelope.trailer = tagged::decode(rest).unwrap_or_default();
+        }
         Ok(envelope)
     }
 
@@ -50,7 +60,9 @@ impl Envelope {
     pub fn size(&self) -> usize {
         use postcard::experimental::serialized_size;
         let extensions = self.extensions().filter_map(|extension| serialized_size(&extension).ok());
-        serialized_size(self).unwrap_or_default() + extensions.sum::<usize>()
+        serialized_size(self).unwrap_or_default()
+            + extensions.sum::<usize>()
+            + self.trailer_bytes().len()
     }
 
     fn extensions(&self) -> impl Iterator<Item = Extension> {

@@ -29,7 +29,7 @@ pub struct Holding {
     pub age: u32,
     /// Queries a second in the whole ring, as far as this node knows.
     pub rate: f32,
-    /// `None` if it has come by way of the first release.
+    /// `None` if it is not known.
     #[serde(skip)]
     pub provenance: Option<Arc<Provenance>>,
 }

@@ -20,16 +20,32 @@ pub struct Envelope {
     /// The sender's wall clock, in microseconds since 1970. Only a pong has it.
     #[serde(skip)]
     pub wall_clock: Option<u64>,
+    #[serde(skip)]
+    pub trailer: Trailer,
+    /// Its sender runs the release before. This does not travel: the link knows it from the greeting.
+    #[serde(skip)]
+    pub is_from_older: bool,
+}
+
+/// The place for new fields of existing messages. It is tagged, and comes last in the frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Trailer {
+    /// On a reply in a comparison: a number that rises whenever the sender merges a part of a batch.
+    pub batch_revision: u64,
+    /// On a broadcast: it may lack some of its batch, so the receiver must pull from the sender.
+    pub must_pull: bool,
 }
 
 impl Envelope {
     pub fn new(sent: Time, message: Message) -> Self {
-        Self { sent, message, wall_clock: None }
+        Self { sent, message, wall_clock: None, trailer: Trailer::default(), is_from_older: false }
     }
 }
 
 /// Add variants only at the end, here and in every enum within. An older node that meets one drops
-/// the whole frame, with everything else that it holds.
+/// the whole frame, with everything else that it holds. Give a new variant one field, marked
+/// `serde(with = "tagged::nested")`, so that it can grow.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
     Ring(RingMessage),

@@ -35,7 +35,7 @@ pub enum OwnMessage {
     Compare {
         ticket: Ticket,
         spans: Vec<Span>,
-        /// Asks for [`Self::Checked`] instead. The first release does not see it, and compares.
+        /// Asks for [`Self::Checked`] instead.
         #[serde(skip)]
         check: Option<Arc<Check>>,
     },
@@ -97,7 +97,7 @@ pub struct Command {
     pub hops: u8,
     /// The zone that contains the edit, according to the origin.
     pub zone: Option<(Name, Rank)>,
-    /// The digest of the origin's items.
+    /// No node reads it, but the encoding has a place for it.
     pub digest: u64,
     pub edit: Edit,
 }

@@ -18,7 +18,7 @@ pub struct Lease {
     pub lifetime: u32,
     /// The object's ring-wide popularity score. Sending it here is how the holders learn it.
     pub score: f32,
-    /// `None` if it has come by way of the first release.
+    /// `None` if it is not known.
     #[serde(skip)]
     pub provenance: Option<Arc<Provenance>>,
     /// The object's queries over the last hours, so that a new home goes on refreshing it.

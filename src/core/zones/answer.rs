@@ -67,7 +67,6 @@ impl Catalog {
         let rest = loop {
             let name = &names[names.len() - 1];
             let step = match self.zone_serving(name.wire(), rtype, scopes) {
-                _ if super::is_reserved(name.wire()) => Step::NotOurs,
                 Some(view) => search.in_zone(view, name),
                 None => search.in_overrides(name, scopes),
             };

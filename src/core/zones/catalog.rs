@@ -8,7 +8,6 @@ use foldhash::HashMap;
 
 use super::content::Content;
 use super::deleted::Deleted;
-use super::is_reserved;
 use super::item::{Change, ZoneVersion};
 use super::path::{self, Path};
 use super::reverse::Reverse;
@@ -96,16 +95,9 @@ impl Catalog {
         (rtype == Type::DS).then(parent).flatten().or_else(|| self.zone_for(wire))
     }
 
-    /// The zone in which a write to this name and type is made. Reserved names are in none, even if
-    /// an own zone lies above them.
-    pub(super) fn zone_to_write(&self, wire: &[u8], rtype: Type) -> Option<View<'_>> {
-        if is_reserved(wire) { None } else { self.zone_holding(wire, rtype) }
-    }
-
-    /// The zones that operators have loaded, without deleted ones and documents.
+    /// The zones that operators have loaded, without deleted ones.
     pub(super) fn served_zones(&self) -> impl Iterator<Item = (&Name, &Zone)> {
-        let zones = self.zones.iter();
-        zones.filter(|(origin, zone)| zone.content.is_some() && !is_reserved(origin.wire()))
+        self.zones.iter().filter(|(_, zone)| zone.content.is_some())
     }
 
     /// The types that are written at exactly this name, and so do not come from a wildcard.
@@ -262,7 +254,7 @@ impl Catalog {
 
     /// Takes a snapshot of the zone, which can be read without holding the catalog's lock.
     pub fn snapshot(&self, origin: &Name) -> Option<Snapshot> {
-        let view = self.zone(origin.wire()).filter(|_| !is_reserved(origin.wire()))?;
+        let view = self.zone(origin.wire())?;
         let below = self.changes.range::<Path, _>(view.content.apex.clone()..);
         let below = below.take_while(|(path, _)| path.starts_with(&view.content.apex));
         let changes: BTreeMap<_, _> =
@@ -317,8 +309,7 @@ impl Catalog {
             let zone = view.map(|view| view.content.origin.clone());
             records.into_iter().map(move |record| Listed { record, zone: zone.clone(), changed })
         };
-        let written = self.changes_below(&top).filter(|(_, it)| !is_reserved(it.name.wire()));
-        let written = written.flat_map(|(set, change)| {
+        let written = self.changes_below(&top).flat_map(|(set, change)| {
             let view = match change.origin() {
                 Some(origin) => self.zone(origin.wire()),
                 None => self.zone_holding(change.name.wire(), set.rtype),

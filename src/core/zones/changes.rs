@@ -3,8 +3,8 @@
 use super::catalog::Catalog;
 use super::item::{Change, ZoneVersion};
 use super::merge::{self, Side};
-use super::{Item, ItemId, Merged, OwnRecords, Seen, Span, WriteId, history, path};
-use crate::dns::Name;
+use super::{Item, ItemId, Merged, OwnRecords, Seen, Span, Touched, WriteId, history, path};
+use crate::dns::{Name, Record};
 
 impl OwnRecords {
     /// The state of a set. It is void if a later file has superseded it, though it may not yet be
@@ -24,17 +24,15 @@ impl OwnRecords {
     ) -> Merged {
         let held = self.change(catalog, id);
         let ours = Side { change: held.as_ref(), node: &self.seen };
-        let merged = match incoming.history {
-            Some(_) => merge::merge(ours, Side { change: Some(incoming), node: theirs }),
-            None => Some(merge::without_history(held.as_ref(), incoming)),
-        };
+        let incoming = &incoming.clone().with_history();
+        let merged = merge::merge(ours, Side { change: Some(incoming), node: theirs });
         let Some(merged) = merged else { return Merged::Known };
         let has_lost = has_lost(incoming, ours, &merged);
         let merged = void_if_superseded(catalog, merged);
-        // A node of the first release never drops a marker, so its digest matches only if we keep it.
-        let is_wanted = held.is_some()
-            || incoming.history.is_none()
-            || !self.is_obsolete(catalog, &merged, unix_micros);
+        let is_wanted = held.is_some() || !self.is_obsolete(catalog, &merged, unix_micros);
+        if merged.has_hidden() && !merged.is_mirror() {
+            self.touched.insert(Touched::Contested(id));
+        }
         let is_new = is_wanted && self.store_change(catalog, id, merged);
         match (has_lost, is_new) {
             (true, _) => Merged::Outranked,
@@ -67,10 +65,35 @@ impl OwnRecords {
         held.data != incoming.data && held.entries().iter().any(|it| is_unmentioned(it.source.id))
     }
 
-    pub(super) fn restore_change(&mut self, mut change: Change) {
-        if change.history.is_none() {
-            change = merge::without_history(None, &change);
+    /// Whether `item` is a change that has a part of a batch which this node has not seen.
+    pub fn has_unseen_batch(&self, item: &Item) -> bool {
+        let Item::Change(change) = item else { return false };
+        change.seen().latest().iter().any(|id| id.is_batch() && !self.seen.covers(*id))
+    }
+
+    /// Whether `item` may be merged only together with all else that its sender has.
+    pub fn must_wait_for_others(&self, item: &Item) -> bool {
+        match item {
+            Item::Change(change) if !change.is_mirror() => {
+                self.has_unseen_batch(item) || self.is_for_deleted_zone(item)
+            }
+            _ => item.may_be_in_batch(),
         }
+    }
+
+    /// The records of a set that are not served, because a concurrent replacement has won.
+    pub fn hidden_records(&self, id: ItemId) -> Vec<(WriteId, Record)> {
+        let Some(Item::Change(change)) = self.item(id) else { return Vec::new() };
+        let (served, hidden) = history::split_hidden(change.rtype, change.entries());
+        let lost =
+            hidden.iter().filter(|it| history::for_record(&served, &it.canonical).is_empty());
+        let record =
+            |it: &history::Entry| Record::new(change.name.clone(), change.rtype, it.ttl, &*it.data);
+        lost.map(|it| (it.source.id, record(it))).collect()
+    }
+
+    pub(super) fn restore_change(&mut self, change: Change) {
+        let change = change.with_history();
         let shared = self.catalog().clone();
         let mut catalog = shared.write();
         let id = change.id();
@@ -94,21 +117,22 @@ impl OwnRecords {
         let item = Item::Change(change);
         let digest = self.digest(Span::ALL);
         if self.items.get(id).as_ref() != Some(&item) {
-            self.items.set(id, Some(&item));
-            self.unsaved_items.insert(id);
+            self.set_item(id, Some(&item));
         }
         digest != self.digest(Span::ALL)
     }
 
     pub(super) fn remove_change(&mut self, catalog: &mut Catalog, id: ItemId, change: Change) {
         self.serve_change(catalog, id, &Change { void: true, ..change });
-        self.items.set(id, None);
-        self.unsaved_items.insert(id);
+        self.set_item(id, None);
     }
 
     fn serve_change(&mut self, catalog: &mut Catalog, id: ItemId, change: &Change) {
+        if change.is_mirror() {
+            self.touched.insert(Touched::Mirror(change.name.clone()));
+            return;
+        }
         catalog.put_change(change);
-        self.reserved_revision += u64::from(super::is_reserved(change.name.wire()));
         let Some(origin) = change.origin() else { return };
         if change.deletes_from_file() {
             self.file_deletions.entry(origin.clone()).or_default().insert(id);
@@ -141,7 +165,7 @@ impl OwnRecords {
                     .get(*id)
                     .is_some_and(|item| item.zone().is_some_and(|(of, _)| of == origin))
             };
-            let ids = self.items.ids_in(Span::ALL).filter(in_zone).collect();
+            let ids = self.ids_in(Span::ALL).filter(in_zone).collect();
             self.store_again(catalog, ids);
         }
     }
@@ -157,9 +181,6 @@ impl OwnRecords {
 
 /// Whether `incoming` brings a write that has lost to a later replacement.
 fn has_lost(incoming: &Change, ours: Side, merged: &Change) -> bool {
-    if incoming.history.is_none() {
-        return merged.version > incoming.version && merged.data != incoming.data;
-    }
     let (_, hidden) = history::split_hidden(merged.rtype, merged.entries());
     let (served, _) = history::split_hidden(incoming.rtype, incoming.entries());
     hidden.iter().any(|entry| {
@@ -168,7 +189,7 @@ fn has_lost(incoming: &Change, ours: Side, merged: &Change) -> bool {
     })
 }
 
-fn void_if_superseded(catalog: &Catalog, change: Change) -> Change {
+pub(super) fn void_if_superseded(catalog: &Catalog, change: Change) -> Change {
     if change.void || !is_superseded(catalog, &change) {
         return change;
     }

@@ -5,6 +5,7 @@
 //! sent again.
 
 use super::chunk::{self, Chunk, ChunkId, INDEX, LEAF};
+use super::document::Document;
 use super::path::{self, Path};
 use super::reverse;
 use super::set::{self, Set};
@@ -14,9 +15,6 @@ use crate::dns::{Name, Type};
 const FAN_OUT: u64 = 64;
 /// A chunk also ends once it reaches this many bytes.
 const MAX_CHUNK: usize = 16 << 10;
-/// Limits the cost of assembling a tree received from a peer. The largest zone that can be loaded
-/// has far fewer chunks.
-const MAX_CHUNKS: usize = 1 << 21;
 
 #[derive(Debug)]
 pub struct Content {
@@ -113,17 +111,8 @@ impl Content {
         root: ChunkId,
         find: impl Fn(ChunkId) -> Option<&'a Chunk>,
     ) -> Option<Self> {
-        let mut pending = vec![root];
-        let mut leaves = Vec::new();
-        let mut indexes = Vec::new();
-        while let Some(id) = pending.pop() {
-            if leaves.len() + indexes.len() + pending.len() >= MAX_CHUNKS {
-                return None;
-            }
-            let chunk = find(id)?;
-            pending.extend(chunk.children().rev());
-            if chunk.is_leaf() { &mut leaves } else { &mut indexes }.push(chunk.clone());
-        }
+        let chunks = Document::assemble(root, find)?.chunks;
+        let (leaves, indexes) = chunks.into_iter().partition(Chunk::is_leaf);
         let content = Self::new(origin, root, leaves, indexes)?;
         Some(Self { private_addresses: reverse::index_file(&content), ..content })
     }
@@ -132,11 +121,16 @@ impl Content {
         self.leaves.iter().flat_map(|leaf| (0..leaf.len()).filter_map(|place| leaf.set(place)))
     }
 
+    pub(super) fn sets_at<'a>(&'a self, path: &'a [u8]) -> impl Iterator<Item = Set<'a>> {
+        let sets = (self.position((path, Type(0)))..).map_while(|position| self.set(position));
+        sets.take_while(move |set| set.path == path)
+    }
+
     pub fn root(&self) -> ChunkId {
         self.root
     }
 
-    pub(super) fn chunks(&self) -> impl Iterator<Item = &Chunk> {
+    pub fn chunks(&self) -> impl Iterator<Item = &Chunk> {
         self.leaves.iter().chain(&self.indexes)
     }
 

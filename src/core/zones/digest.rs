@@ -5,7 +5,6 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::set::fingerprint;
 use super::{Item, ItemId};
 
 /// A span with no more items than this is listed, not split.
@@ -15,7 +14,7 @@ const MAX_LISTED: usize = 48;
 const KEPT_DIGITS: u8 = 2;
 
 /// All ids that start with the same hex digits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Span {
     first: ItemId,
     digits: u8,
@@ -37,6 +36,14 @@ impl Span {
     }
 }
 
+/// The items that two nodes compare.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Selection {
+    All,
+    /// The release before cannot read entries.
+    WithoutEntries,
+}
+
 /// A summary of one node's items in a span, for a peer to compare with its own.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Comparison {
@@ -46,27 +53,22 @@ pub enum Comparison {
     Items(Vec<(ItemId, u64)>),
 }
 
-impl Comparison {
-    /// The digest of the whole span.
-    pub fn digest(&self) -> u64 {
-        match self {
-            Self::Parts(digests) => digests.iter().fold(0, |sum, digest| sum ^ digest),
-            Self::Items(items) => items.iter().fold(0, |sum, (_, print)| sum ^ print),
-        }
-    }
-}
-
-/// An item as it is stored, after a head of its fingerprint and a byte that marks a marker. Held
-/// like this, an item takes one allocation.
+/// An item as it is stored, after a head of its fingerprint and a byte that marks a marker or an
+/// entry. Held like this, an item takes one allocation.
 struct Row(Box<[u8]>);
 
 impl Row {
     const HEAD: usize = 9;
+    const MARKER: u8 = 1;
+    const ENTRY: u8 = 2;
 
     fn new(item: &Item) -> Self {
-        let is_marker = matches!(item, Item::Change(change) if change.is_marker());
-        let print = fingerprint(&item.encode()).to_le_bytes();
-        Self([&print[..], &[is_marker.into()], &item.to_row()].concat().into())
+        let mark = match item {
+            Item::Change(change) if change.is_marker() => Self::MARKER,
+            Item::Entry(_) => Self::ENTRY,
+            _ => 0,
+        };
+        Self([&item.fingerprint().to_le_bytes()[..], &[mark], &item.to_row()].concat().into())
     }
 
     fn print(&self) -> u64 {
@@ -74,7 +76,11 @@ impl Row {
     }
 
     fn is_marker(&self) -> bool {
-        self.0[Self::HEAD - 1] != 0
+        self.0[Self::HEAD - 1] == Self::MARKER
+    }
+
+    fn is_in(&self, selection: Selection) -> bool {
+        selection == Selection::All || self.0[Self::HEAD - 1] != Self::ENTRY
     }
 
     fn item(&self) -> Item {
@@ -85,14 +91,15 @@ impl Row {
 /// Every item that a node holds.
 pub(super) struct Items {
     by_id: BTreeMap<ItemId, Row>,
-    kept: Box<[u64; 256]>,
-    root: u64,
+    /// These two are indexed by [`Selection`].
+    kept: Box<[[u64; 256]; 2]>,
+    root: [u64; 2],
     markers: usize,
 }
 
 impl Default for Items {
     fn default() -> Self {
-        Self { by_id: BTreeMap::new(), kept: Box::new([0; 256]), root: 0, markers: 0 }
+        Self { by_id: BTreeMap::new(), kept: Box::new([[0; 256]; 2]), root: [0; 2], markers: 0 }
     }
 }
 
@@ -114,8 +121,10 @@ impl Items {
         self.by_id.range(first..).map(|(id, row)| (*id, row.is_marker()))
     }
 
-    pub fn ids_in(&self, span: Span) -> impl Iterator<Item = ItemId> {
-        self.by_id.range(span.ids()).map(|(id, _)| *id)
+    /// The id and the fingerprint of each item.
+    pub fn prints(&self, span: Span, selection: Selection) -> impl Iterator<Item = (ItemId, u64)> {
+        let rows = self.by_id.range(span.ids()).filter(move |(_, row)| row.is_in(selection));
+        rows.map(|(id, row)| (*id, row.print()))
     }
 
     pub fn has(&self, id: ItemId, print: u64) -> bool {
@@ -123,42 +132,44 @@ impl Items {
     }
 
     pub fn set(&mut self, id: ItemId, item: Option<&Item>) {
-        let row = item.map(Row::new);
-        let mut difference = row.as_ref().map_or(0, Row::print);
-        self.markers += usize::from(row.as_ref().is_some_and(Row::is_marker));
-        let old = match row {
-            Some(row) => self.by_id.insert(id, row),
-            None => self.by_id.remove(&id),
-        };
-        difference ^= old.as_ref().map_or(0, Row::print);
-        self.markers -= usize::from(old.as_ref().is_some_and(Row::is_marker));
-        self.kept[(id >> 56) as usize] ^= difference;
-        self.root ^= difference;
+        if let Some(old) = self.by_id.remove(&id) {
+            self.markers -= usize::from(old.is_marker());
+            self.toggle(id, &old);
+        }
+        if let Some(row) = item.map(Row::new) {
+            self.markers += usize::from(row.is_marker());
+            self.toggle(id, &row);
+            self.by_id.insert(id, row);
+        }
+    }
+
+    /// Puts a row into the digests, or takes it out of them.
+    fn toggle(&mut self, id: ItemId, row: &Row) {
+        for selection in [Selection::All, Selection::WithoutEntries] {
+            let print = if row.is_in(selection) { row.print() } else { 0 };
+            self.kept[selection as usize][(id >> 56) as usize] ^= print;
+            self.root[selection as usize] ^= print;
+        }
     }
 
     /// The XOR of the fingerprints of the items in `span`, which is zero if there are none.
-    pub fn digest(&self, span: Span) -> u64 {
+    pub fn digest(&self, span: Span, selection: Selection) -> u64 {
         let ids = span.ids();
         match span.digits {
-            0 => self.root,
+            0 => self.root[selection as usize],
             1..=KEPT_DIGITS => {
                 let spans = (ids.start() >> 56) as usize..=(ids.end() >> 56) as usize;
-                self.kept[spans].iter().fold(0, |sum, digest| sum ^ digest)
+                self.kept[selection as usize][spans].iter().fold(0, |sum, digest| sum ^ digest)
             }
-            _ => self.by_id.range(ids).fold(0, |sum, (_, row)| sum ^ row.print()),
+            _ => self.prints(span, selection).fold(0, |sum, (_, print)| sum ^ print),
         }
     }
 
-    pub fn describe(&self, span: Span) -> Comparison {
-        let listed: Vec<_> = self
-            .by_id
-            .range(span.ids())
-            .take(MAX_LISTED + 1)
-            .map(|(id, row)| (*id, row.print()))
-            .collect();
+    pub fn describe(&self, span: Span, selection: Selection) -> Comparison {
+        let listed = Vec::from_iter(self.prints(span, selection).take(MAX_LISTED + 1));
         if listed.len() <= MAX_LISTED {
             return Comparison::Items(listed);
         }
-        Comparison::Parts(Box::new(span.parts().map(|part| self.digest(part))))
+        Comparison::Parts(Box::new(span.parts().map(|part| self.digest(part, selection))))
     }
 }

@@ -7,7 +7,7 @@ use super::edit::{Rejection, Writer, Written, refused};
 use super::history::{self, Entry, Source};
 use super::item::{Basis, Change, Steps};
 use super::view::{Layered, View, settle_alias};
-use super::{Item, OwnRecords, merge, path, set};
+use super::{Item, OwnRecords, Seen, WriteId, merge, path, set};
 use crate::core::replication::Version;
 use crate::dns::{Name, Type};
 
@@ -229,16 +229,12 @@ impl<'a> Draft<'a> {
         let held_entries = held.as_ref().map(Change::entries).unwrap_or_default();
         let is_from_file = held.as_ref().is_none_or(|held| held.void)
             && self.zone.is_some_and(|view| view.content.get(&path, rtype).is_some());
-        let mut seen = held.as_ref().map(|held| held.seen().clone()).unwrap_or_default();
         let (served, _) = history::split_hidden(rtype, held_entries.clone());
 
         // Every node gives an override's records the same source, so that concurrent deletes of them
         // all take effect.
         let inherited = self.earlier_override(own_records, name, rtype);
         let inherited = inherited.map(|earlier| Source::of_version(earlier.version));
-        let in_format_1 = held.as_ref().filter(|held| own_records.may_be_in_format_1(held));
-        let unnamed = in_format_1.map(|held| Source::of_version(held.version));
-        inherited.iter().chain(&unnamed).for_each(|source| seen.add(source.id));
 
         let is_kept_ns = self.is_apex(name) && rtype == Type::NS;
         let clears = |cleared: &Type| *cleared == rtype || (*cleared == Type::ANY && !is_kept_ns);
@@ -266,11 +262,7 @@ impl<'a> Draft<'a> {
                 kept => entries.extend(kept.iter().map(|it| Entry { ttl: *ttl, ..it.clone() })),
             }
         }
-        // A peer may have seen less than this node, so the history names every write that had a
-        // record until now.
-        let had_records = |writer| held_entries.iter().any(|it| it.source.id.writer == writer);
-        seen.shorten(1, |id| own_records.seen().covers(id) && !had_records(id.writer));
-        seen.add(writer.id);
+        let seen = own_records.seen_by_write(held.as_ref(), &held_entries, inherited, writer.id);
 
         let before = held.map_or(Version::default(), |held| held.version);
         let mut change = Change {
@@ -305,5 +297,28 @@ impl<'a> Draft<'a> {
             items.extend(ids.filter_map(|id| own_records.item(id)));
         }
         items
+    }
+}
+
+impl OwnRecords {
+    /// The writes that a set has seen once the write `id` has changed it. It was `held` with these
+    /// `entries`, and has taken over the records of `inherited`.
+    pub(super) fn seen_by_write(
+        &self,
+        held: Option<&Change>,
+        entries: &[Entry],
+        inherited: Option<Source>,
+        id: WriteId,
+    ) -> Seen {
+        let mut seen = held.map(|held| held.seen().clone()).unwrap_or_default();
+        let in_format_1 = held.filter(|held| self.may_be_in_format_1(held));
+        let unnamed = in_format_1.map(|held| Source::of_version(held.version));
+        inherited.iter().chain(&unnamed).for_each(|source| seen.add(source.id));
+        // A peer may have seen less than this node, so the history names every write that had a
+        // record until now.
+        let had_records = |writer| entries.iter().any(|it| it.source.id.writer == writer);
+        seen.shorten(1, |id| self.seen().covers(id) && !had_records(id.writer));
+        seen.add(id);
+        seen
     }
 }

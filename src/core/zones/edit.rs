@@ -14,7 +14,7 @@ const MAX_ITEMS: usize = 2_000_000;
 const MAX_MARKERS: usize = 4_000_000;
 const MAX_PURGES: usize = 100_000;
 /// Limits the size of one command's items, because they are sent in a single message.
-const MAX_EDIT_BYTES: usize = 896 << 10;
+pub const MAX_EDIT_BYTES: usize = 896 << 10;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Edit {
@@ -86,6 +86,31 @@ impl Edit {
             Self::Update(update) => &update.zone,
         }
     }
+
+    /// The type that it sets or deletes.
+    pub(super) fn rtype(&self) -> Type {
+        match self {
+            Self::Set { rtype, .. } | Self::Delete { rtype: Some(rtype), .. } => *rtype,
+            _ => Type::ANY,
+        }
+    }
+
+    pub(super) fn add_to(&self, draft: &mut Draft) -> Result<(), Rejection> {
+        let (name, rtype) = (self.name(), self.rtype());
+        match self {
+            Self::Set { ttl, data, .. } => set_records(draft, name, rtype, *ttl, data),
+            Self::Delete { .. } if draft.is_apex(name) && matches!(rtype, Type::SOA | Type::NS) => {
+                refused(format!(
+                    "the zone {name} needs its SOA and NS; replace them, or delete the zone"
+                ))
+            }
+            Self::Delete { .. } => {
+                draft.delete_set(name, rtype);
+                Ok(())
+            }
+            _ => refused("a batch can only set and delete records".into()),
+        }
+    }
 }
 
 impl OwnRecords {
@@ -96,6 +121,13 @@ impl OwnRecords {
         if items.iter().map(Item::size).sum::<usize>() > MAX_EDIT_BYTES {
             return refused("too much for one change; split it".into());
         }
+        self.check_room(items)?;
+        self.merge(items, Seen::NOTHING, 0);
+        self.note_own_write(items, writer.id);
+        Ok(written)
+    }
+
+    pub(super) fn check_room(&self, items: &[Item]) -> Result<(), Rejection> {
         let adds_a_set = |item: &Item| {
             matches!(item, Item::Change(change) if !change.data.is_empty())
                 && self.item(item.id()).is_none()
@@ -107,33 +139,19 @@ impl OwnRecords {
         }
         if self.markers() >= MAX_MARKERS && items.iter().any(adds_a_set) {
             return refused(format!(
-                "{MAX_MARKERS} deleted record sets cannot be forgotten yet; upgrade every node"
+                "{MAX_MARKERS} deleted record sets cannot be forgotten yet; try again later"
             ));
         }
-        self.merge(items, Seen::NOTHING, 0);
-        if items.iter().any(|item| item.history().is_some()) {
-            self.note_own_write(writer.id);
-        }
-        Ok(written)
+        Ok(())
     }
 
     fn prepare(&self, edit: &Edit, writer: Writer) -> Result<Written, Rejection> {
         let catalog = self.catalog().read();
         match edit {
-            Edit::Set { name, rtype, ttl, data } => {
-                let mut draft = Draft::new(&catalog, catalog.zone_to_write(name.wire(), *rtype));
-                set_records(&mut draft, name, *rtype, *ttl, data)?;
-                draft.finish(self, writer)
-            }
-            Edit::Delete { name, rtype } => {
-                let rtype = rtype.unwrap_or(Type::ANY);
-                let mut draft = Draft::new(&catalog, catalog.zone_to_write(name.wire(), rtype));
-                if draft.is_apex(name) && matches!(rtype, Type::SOA | Type::NS) {
-                    return refused(format!(
-                        "the zone {name} needs its SOA and NS; replace them, or delete the zone"
-                    ));
-                }
-                draft.delete_set(name, rtype);
+            Edit::Set { name, .. } | Edit::Delete { name, .. } => {
+                let zone = catalog.zone_holding(name.wire(), edit.rtype());
+                let mut draft = Draft::new(&catalog, zone);
+                edit.add_to(&mut draft)?;
                 draft.finish(self, writer)
             }
             Edit::Update(update) => update.draft(&catalog)?.finish(self, writer),
@@ -143,7 +161,7 @@ impl OwnRecords {
                 let missing =
                     || Rejection::new(Rcode::NOTAUTH, format!("there is no zone {origin}"));
                 let item = self.delete_zone(origin, writer.time).ok_or_else(missing)?;
-                Ok(Written { items: vec![item], changed })
+                Ok(Written { items: vec![Item::ZoneVersion(item)], changed })
             }
             Edit::Purge { .. } if self.purges().read().len() >= MAX_PURGES => refused(format!(
                 "{MAX_PURGES} names have been purged in the last three days, which is the limit"

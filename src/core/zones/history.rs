@@ -1,6 +1,6 @@
 //! Which write each record of a changed set comes from.
 //!
-//! A [`Change`] holds the records that are served, in the form that the first release reads. Its
+//! A [`Change`] holds the records that are served, as format 1 has them. Its
 //! [`History`] is kept beside that. For merging and writing, the two are unpacked into [`Entry`]s.
 
 use std::sync::Arc;
@@ -54,7 +54,7 @@ pub(super) struct Entry {
 impl Source {
     pub const FILE: Self = Self { time: Version(0), id: WriteId::FILE, replaces: false };
 
-    /// For a change by the first release.
+    /// For a change from format 1.
     pub fn of_version(version: Version) -> Self {
         Self { time: version, id: WriteId::of_version(version), replaces: false }
     }
@@ -90,14 +90,6 @@ pub(super) fn split_hidden(rtype: Type, entries: Vec<Entry>) -> (Vec<Entry>, Vec
 }
 
 impl History {
-    /// For a change by the first release, which counts as the source of all its records.
-    pub(super) fn inferred(change: &Change) -> Self {
-        let source = Source::of_version(change.version);
-        let served: Vec<_> = (0..change.set().items().count() as u32).collect();
-        let write = (!served.is_empty()).then_some(Write { source, served, hidden: Vec::new() });
-        Self { seen: vec![source.id].into(), writes: Vec::from_iter(write) }
-    }
-
     /// The time of the latest write that has a record served.
     pub(super) fn time(&self) -> Version {
         let served = self.writes.iter().filter(|write| !write.served.is_empty());
@@ -115,6 +107,18 @@ impl History {
 }
 
 impl Change {
+    /// A change from format 1 has no history, and counts as the source of all its records.
+    pub(super) fn with_history(self) -> Self {
+        if self.history.is_some() {
+            return self;
+        }
+        let source = Source::of_version(self.version);
+        let served: Vec<_> = (0..self.set().items().count() as u32).collect();
+        let write = (!served.is_empty()).then_some(Write { source, served, hidden: Vec::new() });
+        let history = History { seen: vec![source.id].into(), writes: Vec::from_iter(write) };
+        Self { history: Some(Arc::new(history)), ..self }
+    }
+
     fn set(&self) -> Set<'_> {
         Set { path: &[], rtype: self.rtype, data: &self.data }
     }
@@ -125,6 +129,10 @@ impl Change {
 
     pub(super) fn writes(&self) -> &[Write] {
         self.history.as_ref().map_or(&[], |history| &history.writes)
+    }
+
+    pub(super) fn has_hidden(&self) -> bool {
+        self.writes().iter().any(|write| !write.hidden.is_empty())
     }
 
     /// Every entry, hidden ones included, in sorted order. A void change has none.
@@ -190,7 +198,7 @@ impl Change {
         self.history = Some(Arc::new(History { seen, writes }));
     }
 
-    /// The same change with no effect. It keeps its data, because the first release does.
+    /// The same change with no effect. It keeps its data, which digests cover.
     pub(super) fn voided(self, seen: Seen) -> Self {
         Self { void: true, history: Some(Arc::new(History { seen, writes: Vec::new() })), ..self }
     }

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use super::item::{Rank, ZoneVersion};
+use super::item::{Change, Rank, ZoneVersion};
 use super::set::is_later;
-use super::{Content, Item, OwnRecords};
+use super::{Content, Item, OwnRecords, path};
 use crate::core::replication::Version;
 use crate::dns::Name;
 
@@ -48,7 +48,12 @@ impl fmt::Display for Imported {
 impl OwnRecords {
     /// Returns the zone version that makes `content` current, or the reason to keep the existing
     /// one.
-    pub fn import(&self, content: &Content, via: LoadedBy, now: Version) -> Result<Item, Imported> {
+    pub fn import(
+        &self,
+        content: &Content,
+        via: LoadedBy,
+        now: Version,
+    ) -> Result<ZoneVersion, Imported> {
         let catalog = self.catalog().read();
         let serial = content.serial;
         let mut rank = Rank { serial, ..Rank::default() };
@@ -84,33 +89,21 @@ impl OwnRecords {
         let origin = content.origin.clone();
         let root = Some(content.root());
         let records = content.records as u64;
-        Ok(Item::ZoneVersion(ZoneVersion { origin, rank, loaded, root, records, serial_base }))
+        Ok(ZoneVersion { origin, rank, loaded, root, records, serial_base })
     }
 
-    /// Returns the item that deletes the zone at `origin`. If the zone is already deleted, the
-    /// existing item is returned again, because the first deletion may not have been confirmed.
-    pub fn delete_zone(&self, origin: &Name, now: Version) -> Option<Item> {
-        let catalog = self.catalog().read();
-        let held = &catalog.zones.get(origin.wire())?.zone_version;
-        if held.root.is_none() {
-            return Some(Item::ZoneVersion(held.clone()));
+    /// Returns the version that deletes the zone at `origin`. If the zone is already deleted, the
+    /// existing one is returned again, because the first deletion may not have been confirmed.
+    pub fn delete_zone(&self, origin: &Name, now: Version) -> Option<ZoneVersion> {
+        let held = self.zone_version(origin)?;
+        Some(if held.root.is_none() { held } else { held.deleted(now) })
+    }
+
+    pub fn zone_version(&self, origin: &Name) -> Option<ZoneVersion> {
+        match self.item(ZoneVersion::id_for(origin))? {
+            Item::ZoneVersion(zone_version) => Some(zone_version),
+            _ => None,
         }
-        let rank = Rank { retake: held.rank.retake.saturating_add(1), ..held.rank };
-        Some(Item::ZoneVersion(ZoneVersion {
-            rank,
-            loaded: now.max(held.loaded.after(0)),
-            root: None,
-            records: 0,
-            ..held.clone()
-        }))
-    }
-
-    pub fn zone_version(&self, origin: &Name) -> Option<Item> {
-        self.catalog()
-            .read()
-            .zones
-            .get(origin.wire())
-            .map(|zone| Item::ZoneVersion(zone.zone_version.clone()))
     }
 
     /// The zone in which `name` lies, and the rank of its file.
@@ -128,5 +121,22 @@ impl OwnRecords {
             .zones
             .get(origin.wire())
             .is_some_and(|zone| zone.zone_version.rank >= rank)
+    }
+
+    /// The time of the latest change that has records in the zone.
+    pub fn latest_change_in(&self, origin: &Name) -> Option<Version> {
+        let catalog = self.catalog().read();
+        let below = catalog.changes_below(&path::of(origin.wire())).map(|(_, change)| change);
+        below.filter(|change| change.origin() == Some(origin)).map(|change| change.version).max()
+    }
+
+    /// Whether `item` has records for a zone that this node knows as deleted. Merging it would void
+    /// them, though its sender may have a file that the deletion has not seen.
+    pub fn is_for_deleted_zone(&self, item: &Item) -> bool {
+        let Item::Change(Change { void: false, basis: Some(basis), .. }) = item else {
+            return false;
+        };
+        let catalog = self.catalog().read();
+        catalog.zones.get(basis.origin.wire()).is_some_and(|zone| zone.content.is_none())
     }
 }

@@ -1,19 +1,20 @@
 //! The units in which own data is replicated and stored.
 //!
-//! They are encoded by position, on disk and between peers. A release may add variants of
-//! [`Item`] at the end, and change nothing else without a migration. A change's history follows
-//! the item's own bytes, where the first release does not look.
+//! They are encoded by position, on disk and between peers, so nothing here can change without a
+//! migration. Anything new is a kind of [`Entry`], which is tagged. A change's history follows the
+//! item's own bytes, since format 1 has none.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::ChunkId;
 use super::history::{History, Write};
 use super::set::fingerprint;
+use super::{ChunkId, Entry};
 use crate::core::replication::Version;
 use crate::dns::{Name, Type};
+use crate::util::tagged;
 
 /// A hash of an item's key.
 pub type ItemId = u64;
@@ -24,6 +25,7 @@ pub enum Item {
     Change(Change),
     Steps(Steps),
     Purge(Purge),
+    Entry(#[serde(with = "tagged::nested")] Entry),
 }
 
 /// Orders the versions of a zone without a clock.
@@ -62,7 +64,7 @@ pub struct Change {
     /// As in a [`Set`](super::set::Set); empty for a deletion.
     pub data: Arc<[u8]>,
     pub basis: Option<Basis>,
-    /// `None` if it comes from the first release. The catalog's copies have none either.
+    /// `None` if it was stored in format 1. The catalog's copies have none either.
     #[serde(skip)]
     pub history: Option<Arc<History>>,
 }
@@ -95,7 +97,18 @@ pub struct Purge {
 }
 
 impl ZoneVersion {
-    fn order(&self) -> impl Ord {
+    pub(super) fn id_for(origin: &Name) -> ItemId {
+        id_of(0, origin, 0, None)
+    }
+
+    /// The version that deletes this one at the time `now`.
+    pub fn deleted(&self, now: Version) -> Self {
+        let rank = Rank { retake: self.rank.retake.saturating_add(1), ..self.rank };
+        Self { rank, loaded: now.max(self.loaded.after(0)), root: None, records: 0, ..self.clone() }
+    }
+
+    /// Of two versions of a zone, the higher in this order wins.
+    pub fn order(&self) -> impl Ord + use<> {
         (self.rank, Reverse(self.loaded), self.root, self.serial_base)
     }
 }
@@ -142,10 +155,11 @@ impl Change {
 impl Item {
     pub fn id(&self) -> ItemId {
         match self {
-            Self::ZoneVersion(zone_version) => id_of(0, &zone_version.origin, 0, None),
+            Self::ZoneVersion(zone_version) => ZoneVersion::id_for(&zone_version.origin),
             Self::Change(change) => change.id(),
             Self::Steps(steps) => id_of(2, &steps.origin, steps.writer, None),
             Self::Purge(purge) => id_of(3, &purge.name, purge.subtree.into(), None),
+            Self::Entry(entry) => entry.key.id(),
         }
     }
 
@@ -176,7 +190,8 @@ impl Item {
         if let Self::Change(change) = self { change.history.as_ref() } else { None }
     }
 
-    /// Whether this item replaces `other`, which has the same id. Changes are merged instead.
+    /// Whether this item replaces `other`, which has the same id. Changes and entries are merged
+    /// instead.
     pub(super) fn outranks(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::ZoneVersion(new), Self::ZoneVersion(old)) => new.order() > old.order(),
@@ -186,9 +201,27 @@ impl Item {
         }
     }
 
-    /// The root of the tree of chunks that a node must have before it can merge this item.
-    pub fn root(&self) -> Option<ChunkId> {
-        if let Self::ZoneVersion(zone_version) = self { zone_version.root } else { None }
+    /// The roots of the trees of chunks that come with this item.
+    pub fn roots(&self) -> Vec<ChunkId> {
+        match self {
+            Self::ZoneVersion(zone_version) => Vec::from_iter(zone_version.root),
+            Self::Entry(entry) => entry.roots().collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    pub(super) fn may_be_in_batch(&self) -> bool {
+        match self {
+            Self::Entry(_) | Self::ZoneVersion(_) => true,
+            Self::Change(change) => {
+                change.is_mirror() || change.seen().latest().iter().any(|id| id.is_batch())
+            }
+            Self::Steps(_) | Self::Purge(_) => false,
+        }
+    }
+
+    pub fn fingerprint(&self) -> u64 {
+        fingerprint(&self.encode())
     }
 
     /// The zone, and the version of it, on which a change was made.
@@ -202,6 +235,7 @@ impl Item {
             Self::ZoneVersion(ZoneVersion { loaded: version, .. })
             | Self::Change(Change { version, .. })
             | Self::Purge(Purge { version, .. }) => *version,
+            Self::Entry(entry) => entry.time(),
             Self::Steps(_) => Version::default(),
         }
     }
@@ -216,6 +250,7 @@ impl Item {
             Self::ZoneVersion(ZoneVersion { origin: name, .. })
             | Self::Steps(Steps { origin: name, .. })
             | Self::Purge(Purge { name, .. }) => name.wire().len(),
+            Self::Entry(entry) => entry.size(),
         }
     }
 }

@@ -8,14 +8,12 @@ use std::time::Duration;
 
 use super::catalog::Catalog;
 use super::item::Change;
-use super::{ItemId, OwnRecords, Seen, WriteId};
+use super::{Item, ItemId, OwnRecords, Seen, WriteId};
 use crate::core::replication::Version;
 use crate::util::time::micros;
 
-/// `Seen` cannot cover writes by the first release, so their markers go by age alone.
-const FIRST_RELEASE_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
-/// A node of the first release is taken to stay for at least this long, and at most twice as long.
-const FIRST_RELEASE_STAYS: Duration = Duration::from_secs(600);
+/// `Seen` cannot cover writes from format 1, so their markers go by age alone.
+const FORMAT_1_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
 /// Each run of a node that writes adds a writer. Forgetting one loses no record, but lets a node
 /// that has been away since that run bring back what was deleted.
 const MAX_WRITERS: usize = 16_384;
@@ -26,8 +24,8 @@ const STEP_ITEMS: usize = 2_048;
 pub struct Collection {
     next: ItemId,
     unix_micros: u64,
-    /// Markers of at least this age go. With `None`, all are kept.
-    age: Option<Duration>,
+    /// Markers of at least this age go.
+    age: Duration,
     /// Whether to look at every change, because a zone has been deleted.
     has_orphans: bool,
 }
@@ -57,34 +55,26 @@ impl OwnRecords {
     pub fn adopt_seen(&mut self, theirs: &Seen) {
         let before = self.seen.clone();
         let counts =
-            |id: &&WriteId| !id.is_inferred() || **id == WriteId::first_release_until(id.sequence);
+            |id: &&WriteId| !id.is_inferred() || **id == WriteId::format_1_until(id.sequence);
         theirs.latest().iter().filter(counts).for_each(|id| self.seen.add(*id));
         self.seen.shorten(MAX_WRITERS, |id| !id.is_inferred());
         self.seen_is_unsaved |= self.seen != before;
     }
 
-    /// Records that the ring has a node of the first release. Returns whether that has to be saved.
-    pub fn note_first_release(&mut self, unix_micros: u64) -> bool {
-        let until =
-            |spans| WriteId::first_release_until(unix_micros + micros(FIRST_RELEASE_STAYS * spans));
-        let is_news = !self.seen.covers(until(1));
-        if is_news {
-            self.adopt_seen(&vec![until(2)].into());
-        }
-        is_news
-    }
-
-    /// Whether a node of the first release may have stored this state. It would know the records by
+    /// Whether a node may have stored this state in format 1. It would know the records by
     /// their version alone, so only a marker can tell it that they have been deleted.
     pub(super) fn may_be_in_format_1(&self, change: &Change) -> bool {
-        self.seen.covers(WriteId::first_release_until(change.version.unix_micros()))
+        self.seen.covers(WriteId::format_1_until(change.version.unix_micros()))
     }
 
-    pub(super) fn note_own_write(&mut self, id: WriteId) {
-        self.adopt_seen(&vec![id].into());
+    /// Records that this node has made the write `id`, and has merged its `items`.
+    pub fn note_own_write(&mut self, items: &[Item], id: WriteId) {
+        if items.iter().any(|item| item.history().is_some()) {
+            self.adopt_seen(&vec![id].into());
+        }
     }
 
-    pub fn start_collection(&mut self, unix_micros: u64, age: Option<Duration>) -> Collection {
+    pub fn start_collection(&mut self, unix_micros: u64, age: Duration) -> Collection {
         Collection { next: 0, unix_micros, age, has_orphans: std::mem::take(&mut self.has_orphans) }
     }
 
@@ -97,10 +87,8 @@ impl OwnRecords {
             let Some(change) = change.filter(Change::is_marker) else { continue };
             // A version from the future counts as old, or a wrong clock would keep the marker.
             let age = change.version.unix_micros().abs_diff(walk.unix_micros);
-            let is_due = walk.age.is_some_and(|limit| {
-                (age >= micros(limit) && self.has_seen_all(&change))
-                    || self.is_obsolete(&shared.read(), &change, walk.unix_micros)
-            });
+            let is_due = (age >= micros(walk.age) && self.has_seen_all(&change))
+                || self.is_obsolete(&shared.read(), &change, walk.unix_micros);
             if is_due {
                 self.remove_change(&mut shared.write(), *id, change);
             } else if walk.has_orphans {
@@ -121,7 +109,7 @@ impl OwnRecords {
         let ids = change.seen().latest();
         let zone = change.origin().and_then(|origin| catalog.zones.get(origin.wire()));
         let is_old = |version: Version| {
-            unix_micros.saturating_sub(version.unix_micros()) >= micros(FIRST_RELEASE_LIFETIME)
+            unix_micros.saturating_sub(version.unix_micros()) >= micros(FORMAT_1_LIFETIME)
         };
         if let Some(deleted) = zone.filter(|zone| zone.content.is_none()) {
             return change.void

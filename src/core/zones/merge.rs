@@ -5,9 +5,7 @@
 //! covers it, or if that node's [`Seen`] does. The second test is what lets nodes forget deleted
 //! sets altogether: lacking a set then says as much as a marker would.
 
-use std::sync::Arc;
-
-use super::history::{self, Entry, History, Source};
+use super::history::{self, Entry, Source};
 use super::item::Change;
 use super::seen::{Seen, WriteId};
 use super::set::fingerprint;
@@ -55,8 +53,8 @@ impl<'a> Side<'a> {
             let has_it = same_record.iter().any(|ours| ours.source == entry.source);
             return !has_it && self.has_seen(entry.source.id);
         }
-        // A record from the file or from the first release has no id of its own. Any later state
-        // has seen the file. The first release wrote whole sets, so a later replacement wins over it.
+        // A record from the file or from format 1 has no id of its own. Any later state
+        // has seen the file. Format 1 has only whole sets, so a later replacement wins over it.
         let Source { time, id, .. } = entry.source;
         let has_seen = entry.source == Source::FILE
             || self.seen().covers(id)
@@ -106,7 +104,7 @@ pub(super) fn merge(ours: Side, theirs: Side) -> Option<Change> {
     let seen = shortened(seen, &entries, later, ours.node);
     merged.set_entries(entries, seen);
     if merged.order() != later.order() {
-        // Digests and the first release see only the version and the data. So a state that is new
+        // Digests see only the version and the data. So a state that is new
         // to both sides needs a version of its own, which must be the same on every node.
         let content = postcard::to_stdvec(&(&merged.data, merged.writes())).unwrap_or_default();
         merged.version = later.version.after(fingerprint(&content));
@@ -121,32 +119,6 @@ pub(super) fn shortened(mut seen: Seen, entries: &[Entry], later: &Change, node:
     };
     seen.shorten(KEPT_WRITERS, |id| node.covers(id) && !is_needed(id));
     seen
-}
-
-/// Takes in a change that has no history, because a node of the first release wrote it or passed it
-/// on. That release lets the higher version win whole, so the change is taken to have seen all
-/// that is `held`.
-pub(super) fn without_history(held: Option<&Change>, bare: &Change) -> Change {
-    let mut change = Change { history: Some(Arc::new(History::inferred(bare))), ..bare.clone() };
-    let Some(held) = held else { return change };
-    if (held.version, held.void, &held.data, &held.basis)
-        >= (bare.version, bare.void, &bare.data, &bare.basis)
-    {
-        return held.clone();
-    }
-    let mut seen = held.seen().clone();
-    seen.merge(change.seen());
-    if bare.void {
-        return change.voided(seen);
-    }
-    // A record that stays keeps its source, so that writes which name that source still find it.
-    let (served, _) = history::split_hidden(held.rtype, held.entries());
-    let sources = |entry: Entry| match history::for_record(&served, &entry.canonical) {
-        [] => vec![entry],
-        known => known.iter().map(|old| Entry { source: old.source, ..entry.clone() }).collect(),
-    };
-    change.set_entries(change.entries().into_iter().flat_map(sources).collect(), seen);
-    change
 }
 
 /// The version for a write at `time` that has seen a state with the version `held`.

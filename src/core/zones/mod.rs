@@ -2,13 +2,15 @@
 //!
 //! Everything that operators write is an [`Item`]. A zone has two layers: its file, which is a tree
 //! of content-addressed [`Chunk`]s, and changes to single record sets on top. Two states of a
-//! changed set are merged record by record (`merge`). For any other item, the higher of two with
-//! the same key wins. Nodes that have seen the same writes therefore agree, in any order.
+//! changed set are merged record by record (`merge`). An [`Entry`] of the configuration keeps the
+//! values of concurrent writes. For any other item, the higher of two with the same key wins. Nodes
+//! that have seen the same writes therefore agree, in any order.
 //!
 //! [`OwnRecords`] belongs to the node and is the only writer. Workers read its [`SharedCatalog`].
 //! Nothing here does I/O: included files are read through a callback that the caller supplies.
 
 mod answer;
+mod batch;
 mod catalog;
 mod changes;
 mod chunk;
@@ -16,19 +18,21 @@ mod conflicts;
 mod content;
 mod deleted;
 mod digest;
+mod document;
 mod draft;
 mod edit;
+mod entries;
+mod entry;
 mod history;
 mod import;
 mod item;
 mod markers;
 mod merge;
+mod mirror;
 mod overrides;
 mod own_records;
 mod path;
 mod purges;
-mod reserved;
-mod restore;
 mod reverse;
 mod secondaries;
 mod seen;
@@ -40,21 +44,25 @@ mod update;
 mod view;
 
 pub use self::answer::Lookup;
+pub use self::batch::RecordBatch;
 pub use self::catalog::{Catalog, Listed, SharedCatalog, ZoneSummary};
 pub use self::chunk::{Chunk, ChunkId};
 pub use self::content::Content;
-pub use self::digest::{Comparison, Span};
-pub use self::edit::{Edit, Rejection, Writer, Written};
+pub use self::digest::{Comparison, Selection, Span};
+pub use self::document::{Document, MAX_PART, Part, joined, split};
+pub use self::edit::{Edit, MAX_EDIT_BYTES, Rejection, Writer, Written};
+pub use self::entry::{Entry, EntryKey, Label, Value};
 pub use self::history::History;
 pub use self::import::{Imported, LoadedBy};
 #[cfg(test)]
-pub use self::item::{Basis, Change, Purge, Steps, ZoneVersion};
-pub use self::item::{Item, ItemId, Rank};
+pub use self::item::{Basis, Change, Purge, Steps};
+pub use self::item::{Item, ItemId, Rank, ZoneVersion};
 pub use self::markers::Collection;
-pub use self::own_records::{Merged, OwnRecords, Writes};
+pub use self::mirror::{RESERVED, is_reserved};
+pub use self::own_records::{Merged, OwnRecords, Touched, Writes};
 pub use self::purges::{Purges, SharedPurges};
-pub use self::reserved::{MAX_PART, Part, Reserved, is_reserved, reserved_name};
 pub use self::secondaries::Secondaries;
 pub use self::seen::{Seen, WriteId};
+pub use self::set::fingerprint;
 pub use self::update::Update;
 pub use self::view::Snapshot;

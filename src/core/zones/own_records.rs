@@ -8,9 +8,11 @@ use foldhash::HashMap;
 use super::catalog::{Catalog, SharedCatalog, Zone};
 use super::deleted::Deleted;
 use super::digest::Items;
+use super::entries::EntryIndex;
 use super::item::{Purge, Steps, ZoneVersion};
 use super::{
-    Chunk, ChunkId, Comparison, Content, Item, ItemId, Purges, Seen, SharedPurges, Span, set,
+    Chunk, ChunkId, Comparison, Content, Document, EntryKey, Item, ItemId, Purges, Seen, Selection,
+    SharedPurges, Span, set,
 };
 use crate::core::replication::Version;
 use crate::dns::Name;
@@ -23,8 +25,18 @@ pub enum Merged {
     Known,
     /// A later write or a newer file has won over the item.
     Outranked,
-    /// A zone version whose chunks are not all here.
+    /// Some of the chunks that it needs are not here.
     Incomplete,
+}
+
+/// Something that has changed, and that `config` has yet to look at.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Touched {
+    Entry(EntryKey),
+    Zone(Name),
+    Mirror(Name),
+    /// A record set in which one replacement has lost to another.
+    Contested(ItemId),
 }
 
 /// Items and chunks to save in one transaction. `None` means that the entry is to be removed.
@@ -46,12 +58,14 @@ pub struct OwnRecords {
     pub(super) file_deletions: HashMap<Name, BTreeSet<ItemId>>,
     /// A zone has been deleted, and its changes may still be among the items.
     pub(super) has_orphans: bool,
-    /// Counts the changes to reserved entries and documents.
-    pub(super) reserved_revision: u64,
+    pub(super) entries: EntryIndex,
+    pub(super) touched: BTreeSet<Touched>,
+    /// Rises with each change to an item that may be part of a batch.
+    batch_revision: u64,
     catalog: SharedCatalog,
-    /// The chunks of the current zones, each with its reference count.
+    /// The chunks of the current zones and entries, each with its reference count.
     chunks: BTreeMap<ChunkId, (Chunk, u32)>,
-    /// The chunks of zone versions that have not been merged yet.
+    /// The chunks of items that have not been merged yet.
     staged: BTreeMap<ChunkId, Chunk>,
     purges: SharedPurges,
     pub(super) unsaved_items: BTreeSet<ItemId>,
@@ -79,6 +93,7 @@ impl OwnRecords {
                 own_records.unsaved_items.remove(&item.id());
             }
         }
+        own_records.touched.retain(|it| !matches!(it, Touched::Contested(_)));
         own_records.clear_stage();
         own_records.unsaved_chunks.clear();
         Ok(own_records)
@@ -97,7 +112,7 @@ impl OwnRecords {
     }
 
     pub fn ids_in(&self, span: Span) -> impl Iterator<Item = ItemId> {
-        self.items.ids_in(span)
+        self.items.prints(span, Selection::All).map(|(id, _)| id)
     }
 
     pub fn has(&self, id: ItemId, fingerprint: u64) -> bool {
@@ -105,18 +120,36 @@ impl OwnRecords {
     }
 
     pub fn digest(&self, span: Span) -> u64 {
-        self.items.digest(span)
+        self.digest_of(span, Selection::All)
     }
 
-    pub fn describe(&self, span: Span) -> Comparison {
-        self.items.describe(span)
+    pub fn digest_of(&self, span: Span, selection: Selection) -> u64 {
+        self.items.digest(span, selection)
+    }
+
+    pub fn describe(&self, span: Span, selection: Selection) -> Comparison {
+        self.items.describe(span, selection)
+    }
+
+    pub fn take_touched(&mut self) -> Option<Touched> {
+        self.touched.pop_first()
+    }
+
+    pub(super) fn set_item(&mut self, id: ItemId, item: Option<&Item>) {
+        self.batch_revision += u64::from(item.is_some_and(Item::may_be_in_batch));
+        self.items.set(id, item);
+        self.unsaved_items.insert(id);
+    }
+
+    pub fn batch_revision(&self) -> u64 {
+        self.batch_revision
     }
 
     pub fn chunk(&self, id: ChunkId) -> Option<&Chunk> {
         self.held_chunk(id).or_else(|| self.staged.get(&id))
     }
 
-    /// Returns a chunk of a current zone. Unlike a staged chunk, it is known to have all of its
+    /// Returns a chunk of a current zone or entry. Unlike a staged chunk, it is known to have all of its
     /// descendants on this node.
     pub fn held_chunk(&self, id: ChunkId) -> Option<&Chunk> {
         self.chunks.get(&id).map(|(chunk, _)| chunk)
@@ -126,8 +159,28 @@ impl OwnRecords {
         self.staged.insert(chunk.id(), chunk);
     }
 
-    pub fn stage_content(&mut self, content: &Content) {
-        content.chunks().for_each(|chunk| self.stage(chunk.clone()));
+    pub fn stage_all<'a>(&mut self, chunks: impl IntoIterator<Item = &'a Chunk>) {
+        chunks.into_iter().for_each(|chunk| self.stage(chunk.clone()));
+    }
+
+    /// The tree at `root`, if all its chunks are held or staged.
+    pub fn document(&self, root: ChunkId) -> Option<Document> {
+        Document::assemble(root, |id| self.chunk(id))
+    }
+
+    pub fn has_tree(&self, root: ChunkId) -> bool {
+        self.held_chunk(root).is_some() || self.document(root).is_some()
+    }
+
+    /// The roots of the trees that have to be downloaded before `item` can be merged.
+    pub fn missing_roots(&self, item: &Item) -> Vec<ChunkId> {
+        let mut roots = match item {
+            Item::Entry(entry) => self.entry(&entry.key).merged(entry).roots().collect(),
+            Item::ZoneVersion(_) if self.judge(item, 0) == Merged::Taken => item.roots(),
+            _ => Vec::new(),
+        };
+        roots.retain(|root| !self.has_tree(*root));
+        roots
     }
 
     pub fn clear_stage(&mut self) {
@@ -143,13 +196,20 @@ impl OwnRecords {
         let mut catalog = shared.write();
         let mut replaced = Vec::new();
         let merge = |(item, content): (&Item, &Option<Arc<Content>>)| {
-            if let Item::Change(change) = item {
-                return self.merge_change(&mut catalog, item.id(), change, theirs, unix_micros);
+            match item {
+                Item::Change(change) => {
+                    return self.merge_change(&mut catalog, item.id(), change, theirs, unix_micros);
+                }
+                Item::Entry(entry) => return self.merge_entry(entry),
+                _ => {}
             }
             match self.judge(item, unix_micros) {
-                Merged::Taken if item.root().is_some() && content.is_none() => Merged::Incomplete,
+                Merged::Taken if !item.roots().is_empty() && content.is_none() => {
+                    Merged::Incomplete
+                }
                 Merged::Taken => {
-                    replaced.extend(self.take(&mut catalog, item, content.clone()));
+                    replaced.extend(self.items.get(item.id()).iter().flat_map(Item::roots));
+                    self.take(&mut catalog, item, content.clone());
                     Merged::Taken
                 }
                 other => other,
@@ -163,10 +223,7 @@ impl OwnRecords {
             .filter_map(|(content, _)| content.as_deref())
             .flat_map(Content::chunks)
             .for_each(|chunk| self.hold(chunk));
-        replaced
-            .iter()
-            .flat_map(|content| content.chunks())
-            .for_each(|chunk| self.release(chunk.id()));
+        replaced.into_iter().for_each(|root| self.release_tree(root));
         merged
     }
 
@@ -188,7 +245,7 @@ impl OwnRecords {
             (_, Some(held)) if item.outranks(held) => Merged::Taken,
             (Item::Steps(_) | Item::Purge(_), _) => Merged::Known,
             (_, Some(held))
-                if held == item || (held.root().is_some() && held.root() == item.root()) =>
+                if held == item || (!held.roots().is_empty() && held.roots() == item.roots()) =>
             {
                 Merged::Known
             }
@@ -196,26 +253,22 @@ impl OwnRecords {
         }
     }
 
-    /// Applies an item that is no change. If it is a zone version, returns the content that it
-    /// replaced.
-    fn take(
-        &mut self,
-        catalog: &mut Catalog,
-        item: &Item,
-        content: Option<Arc<Content>>,
-    ) -> Option<Arc<Content>> {
+    /// Applies an item that is no change and no entry.
+    fn take(&mut self, catalog: &mut Catalog, item: &Item, content: Option<Arc<Content>>) {
         let id = item.id();
-        let mut replaced = None;
         match item {
+            Item::ZoneVersion(zone_version) if item.is_mirror() => {
+                self.touched.insert(Touched::Mirror(zone_version.origin.clone()));
+            }
             Item::ZoneVersion(zone_version) => {
                 let origin = &zone_version.origin;
+                self.touched.insert(Touched::Zone(origin.clone()));
                 self.void_orphans(catalog, origin);
                 catalog.reverse.note_file(origin, content.as_deref());
                 let deleted = Deleted::default();
                 let zone = Zone { zone_version: zone_version.clone(), content, deleted };
                 if let Some(old) = catalog.zones.insert(origin.clone(), zone) {
                     self.keep_serial_rising(catalog, &old.zone_version, zone_version);
-                    replaced = old.content;
                 }
                 self.follow_zone(catalog, zone_version);
             }
@@ -226,12 +279,9 @@ impl OwnRecords {
                 *sum = sum.wrapping_add((steps.count - before) as u32);
             }
             Item::Purge(purge) => self.purges.write().insert(purge),
-            Item::Change(_) => return None,
+            Item::Change(_) | Item::Entry(_) => return,
         }
-        self.reserved_revision += u64::from(item.is_reserved());
-        self.items.set(id, Some(item));
-        self.unsaved_items.insert(id);
-        replaced
+        self.set_item(id, Some(item));
     }
 
     /// Stops the served serial from going backwards. A version made by a node that had not seen the
@@ -254,6 +304,15 @@ impl OwnRecords {
         }
     }
 
+    pub(super) fn hold_tree(&mut self, root: ChunkId) {
+        self.document(root).iter().flat_map(|tree| &tree.chunks).for_each(|it| self.hold(it));
+    }
+
+    /// The chunks that are no longer held are staged, since an item that is merged next may name them.
+    pub(super) fn release_tree(&mut self, root: ChunkId) {
+        self.document(root).iter().flat_map(|tree| &tree.chunks).for_each(|it| self.release(it));
+    }
+
     fn hold(&mut self, chunk: &Chunk) {
         let (_, uses) = self.chunks.entry(chunk.id()).or_insert_with(|| {
             self.unsaved_chunks.insert(chunk.id());
@@ -262,11 +321,13 @@ impl OwnRecords {
         *uses += 1;
     }
 
-    fn release(&mut self, id: ChunkId) {
+    fn release(&mut self, chunk: &Chunk) {
+        let id = chunk.id();
         if let Some((_, uses)) = self.chunks.get_mut(&id) {
             *uses -= 1;
             if *uses == 0 {
                 self.chunks.remove(&id);
+                self.stage(chunk.clone());
                 self.unsaved_chunks.insert(id);
             }
         }

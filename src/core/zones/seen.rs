@@ -7,6 +7,9 @@ use crate::core::replication::Version;
 
 /// Writers with a lower number are not real ones: see [`WriteId::is_inferred`].
 const FIRST_WRITER: u64 = 1 << 63;
+/// Batches that change records have a writer of their own, which numbers them from here. So each of
+/// their items shows that it must not be merged by itself.
+const FIRST_BATCH: u64 = 1 << 40;
 
 /// Names one edit. A writer numbers its edits in order, and no two nodes or runs share a writer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -25,20 +28,35 @@ impl WriteId {
         Self { writer: FIRST_WRITER | seconds << 31 | fingerprint(unique) >> 33, sequence: 0 }
     }
 
-    /// Stands for a write by the first release, which had a version and no id.
+    /// Likewise for a writer of batches.
+    pub fn of_new_batch_writer(unix_micros: u64, unique: &[u8]) -> Self {
+        Self { sequence: FIRST_BATCH, ..Self::of_new_writer(unix_micros, unique) }
+    }
+
+    pub(super) fn is_batch(self) -> bool {
+        !self.is_inferred() && self.sequence >= FIRST_BATCH
+    }
+
+    /// Stands for a write that every node which makes it must give the same id. `subject` takes the
+    /// place of the writer.
+    pub fn of_subject(subject: &[u8], sequence: u64) -> Self {
+        Self { writer: fingerprint(subject) >> 1 | 4, sequence }
+    }
+
+    /// Stands for a write from format 1, which has a version and no id.
     pub(super) fn of_version(version: Version) -> Self {
         Self { writer: 1, sequence: version.0 }
     }
 
-    /// In a node's own [`Seen`], says that the ring had a node of the first release until this time.
+    /// In a node's own [`Seen`], says that the ring had a node with format 1 until this time.
     /// That node may have stored any earlier state of a set, without its history.
-    pub(super) fn first_release_until(unix_micros: u64) -> Self {
+    pub(super) fn format_1_until(unix_micros: u64) -> Self {
         Self { writer: 2, sequence: unix_micros }
     }
 
     /// Whether no writer issued this id. No node can say that it has seen every such write up to
     /// some point.
-    pub(super) fn is_inferred(self) -> bool {
+    pub fn is_inferred(self) -> bool {
         self.writer < FIRST_WRITER
     }
 }

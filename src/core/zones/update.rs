@@ -38,10 +38,6 @@ pub(super) enum Operation {
 }
 
 impl Update {
-    pub(super) fn new(zone: Name, fingerprint: u64) -> Self {
-        Self { zone, fingerprint, prerequisites: Vec::new(), operations: Vec::new() }
-    }
-
     pub fn read(message: &[u8], mac: &[u8]) -> Result<Self, Rcode> {
         let (zone, prerequisites, operations) = read_update(message)?;
         let prerequisite = |(class, Record { name, rtype, ttl, data }): (u16, Record)| match class {
@@ -82,7 +78,6 @@ impl Update {
         let zone = &self.zone;
         let view = catalog
             .zone(zone.wire())
-            .filter(|view| !super::is_reserved(view.content.origin.wire()))
             .ok_or_else(|| Rejection::new(Rcode::NOTAUTH, format!("there is no zone {zone}")))?;
         let outside = |name: &Name| {
             if name.is_within(zone) {

@@ -204,6 +204,19 @@ impl Snapshot {
         sets.any(|(set, _)| set.items().any(|(_, data)| *data == *record.data))
     }
 
+    /// The file's record sets that are not served as the file has them. The SOA is left out, since its
+    /// serial rises with every change.
+    pub fn hidden_sets(&self) -> impl Iterator<Item = (Name, Type)> {
+        let view = self.view();
+        let is_changed = !self.changes.is_empty() || self.deleted.count() > 0;
+        let sets = self.content.sets().take_while(move |_| is_changed);
+        let is_hidden = move |filed: &Set| {
+            let is_same = |served: &Set| served.rtype == filed.rtype && served.data == filed.data;
+            filed.rtype != Type::SOA && !view.at(filed.path).iter().any(|(it, _)| is_same(it))
+        };
+        sets.filter(is_hidden).filter_map(|set| Some((path::name(set.path)?, set.rtype)))
+    }
+
     pub fn is_newer_than(&self, serial: u32) -> bool {
         serial != self.serial && !set::is_later(serial, self.serial)
     }

@@ -1,17 +1,16 @@
 //! Blocklists, hosts files and leases.
 
 use std::net::Ipv4Addr;
-use std::sync::Arc;
 
+use crate::core::config::{Batch, Definition, Location};
+use crate::core::node::{Node, Settings};
 use crate::core::policy::{
-    Block, Claims, CompileJob, Freshness, ListHead, Location, NodeName, Reading, Subject, Verdict,
-    parse_hosts, parse_list, parse_received,
+    Block, Freshness, Reading, Received, Subject, Verdict, parse_hosts, parse_list, parse_received,
 };
-use crate::core::replication::Version;
-use crate::core::ring::Id;
-use crate::core::zones::{LoadedBy, OwnRecords, Seen};
+use crate::core::ring::{Id, Peer};
 use crate::dns::{Name, Type, reverse_name, reversed_address};
 use crate::util::text::mark_strays;
+use crate::util::time::Time;
 
 /// No rule can match all of these unless it matches names that have nothing in common.
 const UNRELATED: [&str; 3] = ["example.com", "q7.zz", "www.0-k.io"];
@@ -26,26 +25,17 @@ pub fn list(bytes: &[u8]) -> bool {
     let allowlist = parse_received(bytes.into(), reading).unwrap();
     assert_eq!(allowlist.report.names + allowlist.report.patterns, 0);
     assert_eq!(allowlist.doubt_kind("allowlist", &location), None);
-    let head = ListHead {
-        name: "list".into(),
-        location: location.clone(),
-        read_by: Id(1),
-        read_at: 0,
-        freshness: Freshness::default(),
-        report: report.clone(),
-    };
-    let node = NodeName { id: Id(1), name: String::new() };
-    let claims = Claims { node, lists: vec![("list".into(), location)] };
-    let mut own_records = OwnRecords::default();
-    for document in [parsed.document(head.clone(), 1, None), claims.document(1)] {
-        own_records.stage_content(&document);
-        let item = own_records.import(&document, LoadedBy::ZoneFlag, Version(1)).unwrap();
-        own_records.merge(&[item], Seen::NOTHING, 0);
-    }
-    let job =
-        CompileJob { reserved: own_records.reserved(), unix_micros: 0, previous: Arc::default() };
-    let policy = job.run();
-    assert!(policy.contents["list"].is_same(&head, &parsed));
+    let list = Definition::new("list".into(), location);
+    let (freshness, read_by) = (Freshness::default(), Id(1));
+    let received = Received { parsed, freshness, may_be_cut: false, read_by, read_at: 0 };
+    let me = Peer { id: read_by, addr: (Ipv4Addr::LOCALHOST, 1).into(), run: 1 };
+    let mut node = Node::new(me, Settings::default(), 1, Time::ZERO, 0);
+    let with_text =
+        |node: &Node| node.policy().with_text(Batch::automatic(""), &list, &received).unwrap();
+    node.apply(Time::ZERO, None, with_text(&node).put(&list).unwrap());
+    node.compile_now(Time::ZERO);
+    assert!(with_text(&node).is_empty(), "the list is stored as it was read");
+    let policy = node.policy();
 
     let audience = policy.audience(Ipv4Addr::LOCALHOST.into());
     let blocks = |text: &str, rtype| {
@@ -78,6 +68,7 @@ pub fn lists() -> Vec<Vec<u8>> {
         "||a.example^$dnsrewrite=NOERROR;A;0.0.0.0\n@@pay.a.example\n@@||b.a.example$dnstype=MX\n.zip\n",
         "(\\.|^)a\\-b\\.example$\n^(*a|b{,2})[[:alpha:]^]\\g(?#a b)($|\\.);querytype=!A,MX;reply=none\n",
         "\\.example$;invert\n",
+        "^(a\\$\\h|ads)\\.example$\n",
         "@ SOA a. b. 1 1 1 1 1\n$ORIGIN r.\na.example CNAME .\n",
         "/^ad[0-9]+\\./\n",
         "address=/a.example/b.example/#\nserver=/c.a.example/#\nlocal-zone: \"d.example\" static\n",

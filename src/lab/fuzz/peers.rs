@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::files::{ZONE, read_zone};
 use super::wire::serve;
+use crate::core::config::{Batch, Location, recent_notices};
 use crate::core::node::{Action, ClientId, Node, Outcome, Probed, Settings};
-use crate::core::policy::Entry;
+use crate::core::policy::{Freshness, NewList, Received, parse_list};
 use crate::core::pools::{Check, DEFAULT_WATERMARKS, Member, PoolDefinition};
 use crate::core::replication::watermarks::Watermarks;
 use crate::core::ring::{Id, Peer};
@@ -28,7 +29,29 @@ fn peer(number: u8) -> Peer {
 fn pool(name: Name) -> PoolDefinition {
     let members = vec![Member { addr: peer(9).addr.ip(), is_backup: false }];
     let nearest = Some(DEFAULT_WATERMARKS);
-    PoolDefinition { name, members, check: Check::Tcp(1), interval: STEP, ttl: 1, nearest }
+    PoolDefinition {
+        name,
+        members,
+        check: Check::Tcp(1),
+        interval: Duration::from_secs(1),
+        ttl: 1,
+        nearest,
+    }
+}
+
+/// Each node adds another list under the same name.
+fn list(node: &Node) -> Batch {
+    let read_by = node.ring().me().id;
+    let parsed = parse_list(format!("n{read_by}.example\n||a*.example^\n").into()).unwrap();
+    let received = Received {
+        parsed,
+        freshness: Freshness::default(),
+        may_be_cut: false,
+        read_by,
+        read_at: 0,
+    };
+    let new = NewList::new(Location::File(format!("/{read_by}/hosts")));
+    node.policy().add_list(Batch::by(""), &new, &received).unwrap().0
 }
 
 /// A node with clients and an operator, who do the same in every run.
@@ -60,12 +83,17 @@ impl Busy {
         let now = self.now;
         let client = ClientId(self.step);
         match self.step {
-            20 => node.import_zone(now, client, &read_zone(ZONE.as_bytes()).unwrap(), false),
+            20 => node.apply(
+                now,
+                None,
+                Batch::by("").import(read_zone(ZONE.as_bytes()).unwrap(), true),
+            ),
             30 => node.edit(now, client, Edit::Purge { name, subtree: true }),
             40 => node.explain(now, client, Key::new(&name, Type::A, false)),
             45 => node.survey(now),
-            25 => node.edit(now, client, Entry::Pool(pool(name)).put()),
-            55 => node.gather(now, client, "", Vec::new()),
+            25 => node.apply(now, None, Batch::by("").put(&pool(name)).unwrap()),
+            35 => node.apply(now, None, list(node)),
+            55 => node.gather(now, client, ""),
             50 | 60 => {
                 let name = "a.z".parse().unwrap();
                 let data = vec![[client.0 as u8; 4].into()];
@@ -135,7 +163,11 @@ pub fn receive(mut bytes: &[u8]) -> bool {
     for name in ["z", "a.z", "ns.z", "x.w.z"] {
         busy.node.catalog().read().lookup(name.parse::<Name>().unwrap().wire(), Type::A, true);
     }
-    _ = (busy.node.status(), busy.node.popularity());
+    _ = (
+        busy.node.status(),
+        busy.node.popularity(),
+        recent_notices(busy.node.own_records(), 1 << 50),
+    );
     bytes.is_empty()
 }
 

@@ -27,7 +27,7 @@ const EDIT_CHANCE: f64 = 0.04;
 /// The same for a dynamic update.
 const UPDATE_CHANCE: f64 = 0.08;
 /// The same for a change to the policy, in one campaign of three.
-const POLICY_CHANCE: f64 = 0.04;
+const POLICY_CHANCE: f64 = 0.06;
 /// In two campaigns of three, markers go so soon that most absences outlast them.
 const SHORT_MARKER_LIFETIME: Duration = Duration::from_secs(4);
 /// Long enough for the last markers to go, and for every node to follow.
@@ -81,6 +81,7 @@ impl Campaign {
             Authority::numbered(NAMES, |name| TTLS[(name + (seed % 7) as usize) % TTLS.len()]);
         let mut world = World::new(seed, topology, Settings::default(), authority);
         world.authority.caching = world.rng.random_bool(0.2);
+        world.profile.insert("notify".into(), "name-servers".into());
         if world.rng.random_bool(2.0 / 3.0) {
             world.settings.marker_lifetime = SHORT_MARKER_LIFETIME;
         }
@@ -139,6 +140,7 @@ impl Campaign {
         }
         self.heal();
         self.settle(HEALING)?;
+        self.change_the_zone()?;
         self.contest_a_name()?;
         // A power cut shows whether confirmed writes had reached the disks.
         if self.world.rng.random_bool(0.3) {
@@ -160,7 +162,7 @@ impl Campaign {
         }
         self.follow()?;
         self.world.check_healed()?;
-        // Digests differ for a moment each time that a node collects markers.
+        // Digests differ for a moment each time that a node collects markers or downloads a list.
         let deadline = self.world.now + COLLECTING;
         while self.operator.check_healed(&self.world).is_err() && self.world.now < deadline {
             self.watch.run_for(&mut self.world, IN_FLIGHT)?;
@@ -175,6 +177,17 @@ impl Campaign {
         self.updater.follow(&mut self.world);
         self.blocker.iter_mut().try_for_each(|blocker| blocker.follow(&mut self.world))?;
         self.operator.follow(&mut self.world, &mut self.watch)
+    }
+
+    /// In a ring that has healed, exactly one node tells the secondaries of a change.
+    fn change_the_zone(&mut self) -> Verdict {
+        self.world.notifiers.clear();
+        self.operator.import(&mut self.world, 0);
+        self.settle(2 * QUIET)?;
+        match self.world.notifiers.len() {
+            1 => Ok(()),
+            count => Err(format!("{count} nodes sent NOTIFY for one change")),
+        }
     }
 
     /// Two clients claim one name in turn, with a prerequisite, at the two nodes that could be the

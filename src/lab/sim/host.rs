@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::disk::Disk;
 use super::recursing::Iterations;
+use crate::core::config::Definition;
 use crate::core::node::{Node, Probed};
 use crate::core::policy::Policy;
 use crate::core::recursion;
@@ -34,6 +35,8 @@ pub(super) enum Event {
     /// Run `.0` of the node has compiled its policy.
     Compiled(u32, Arc<Policy>),
     Probed(Ticket, Probed),
+    /// A download by run `.0` of the node has ended.
+    Downloaded(u32, Box<Definition>),
 }
 
 /// A machine, on which a node may be running.

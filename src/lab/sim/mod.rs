@@ -13,6 +13,7 @@ mod disk;
 mod dynamic;
 mod hierarchy;
 mod host;
+mod list_server;
 mod network;
 mod operator;
 mod passive;

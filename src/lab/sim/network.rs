@@ -53,9 +53,9 @@ pub struct Network {
     topology: Topology,
     places: Vec<(f64, f64)>,
     pub faults: Faults,
-    /// Messages arrive as the first release reads them, so whole record sets win by their versions.
+    /// Changes each message on its way, to show that the checks notice what is then lost.
     #[cfg(test)]
-    pub drops_extensions: bool,
+    pub tamper: Option<fn(crate::core::wire::Envelope) -> crate::core::wire::Envelope>,
     rng: Xoshiro256PlusPlus,
 }
 
@@ -66,7 +66,7 @@ impl Network {
             places: Vec::new(),
             faults: Faults::default(),
             #[cfg(test)]
-            drops_extensions: false,
+            tamper: None,
             rng,
         }
     }

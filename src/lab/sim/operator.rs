@@ -12,6 +12,7 @@ use rand::RngExt;
 
 use super::checks::{Verdict, Watch};
 use super::world::World;
+use crate::core::config::Batch;
 use crate::core::node::{ClientId, Node};
 use crate::core::zones::{Content, Edit, Span, text};
 use crate::dns::{Name, Type};
@@ -72,7 +73,8 @@ fn address(node: &Node, place: usize) -> Option<usize> {
 }
 
 fn serials(node: &Node) -> Option<(u32, u32)> {
-    node.catalog().read().zone_summaries().pop().map(|zone| (zone.serial, zone.file_serial))
+    let mut zones = node.catalog().read().zone_summaries().into_iter();
+    zones.find(|zone| zone.origin == name(ORIGIN)).map(|zone| (zone.serial, zone.file_serial))
 }
 
 impl Operator {
@@ -103,7 +105,9 @@ impl Operator {
         };
         let data = vec![(number as u32).to_be_bytes().into()];
         world.operate(host, |node, now| match operation {
-            Operation::Import => node.import_zone(now, client, &zone(number + 1), false),
+            Operation::Import => {
+                node.apply(now, Some(client), Batch::by("sim").import(zone(number + 1), false))
+            }
             Operation::Purge { .. } => {
                 node.edit(now, client, Edit::Purge { name: purged, subtree: false })
             }

@@ -6,8 +6,8 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use super::host::Event;
 use super::world::World;
+use crate::core::config::Batch;
 use crate::core::node::{ClientId, MemberProbe, Probed};
-use crate::core::policy::Entry;
 use crate::core::pools::{Check, PoolDefinition};
 use crate::core::wire::Ticket;
 
@@ -31,7 +31,8 @@ impl World {
     }
 
     pub fn set_pool(&mut self, host: usize, pool: PoolDefinition) {
-        self.operate(host, |node, now| node.edit(now, ClientId(0), Entry::Pool(pool).put()));
+        let batch = Batch::by("sim").put(&pool).expect("the pool is valid");
+        self.apply(host, ClientId(0), batch);
     }
 
     /// The servers in one answer of that host for the pool.

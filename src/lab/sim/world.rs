@@ -1,5 +1,6 @@
 //! The simulated world: the virtual clock, the hosts, and the delivery of events to them.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,14 +14,17 @@ use super::authority::Authority;
 use super::disk::{self, Disk};
 use super::hierarchy::Hierarchy;
 use super::host::{Event, Host, Process, Traffic, address, host_at};
+use super::list_server;
 use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
 use super::servers::Server;
+use crate::core::config::Batch;
 use crate::core::node::{Action, AnswerSource, ClientId, Node, Outcome, Settings};
 use crate::core::recursion::OVERDUE_AFTER;
 use crate::core::ring::{Id, Peer};
-use crate::core::wire::{EditResult, Envelope, Failure, Message, Reply, Update};
-use crate::dns::Key;
+use crate::core::wire::{EditResult, Envelope, Failure, Message, Profile, Reply, Update};
+use crate::core::zones::{Content, Rejection};
+use crate::dns::{Key, Rcode};
 use crate::util::time::{Time, micros};
 
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -61,8 +65,13 @@ pub struct World {
     pub rng: Xoshiro256PlusPlus,
     /// Finished queries, for the scenario to collect.
     pub answered: Vec<Answered>,
-    /// Finished edits, for the scenario to collect.
+    /// Finished edits and batches, for the scenario to collect.
     pub edited: Vec<(ClientId, EditResult)>,
+    /// The hosts that have sent a NOTIFY.
+    pub notifiers: BTreeSet<usize>,
+    pub downloads: u64,
+    /// What each node that starts tells its leaves of its settings.
+    pub profile: Profile,
     /// If set, gathers each batch's updates with the time and host of their arrival.
     pub batches: Option<Vec<Arrival>>,
     pub passive: Option<PassiveCaches>,
@@ -86,6 +95,9 @@ impl World {
             rng,
             answered: Vec::new(),
             edited: Vec::new(),
+            notifiers: BTreeSet::new(),
+            downloads: 0,
+            profile: Profile::new(),
             batches: None,
             passive: None,
             skipped: Duration::ZERO,
@@ -126,6 +138,7 @@ impl World {
         let now = host.clock(self.now);
         let mut node =
             Node::new(host.peer, self.settings, self.rng.random(), now, host.wall_clock(self.now));
+        node.set_profile(self.profile.clone());
         node.restore(host.disk.load());
         node.compile_now(now);
         node.recall(now, &host.known_peers);
@@ -258,6 +271,14 @@ impl World {
         }
     }
 
+    pub fn apply(&mut self, index: usize, client: ClientId, batch: Batch) {
+        self.operate(index, |node, now| node.apply(now, Some(client), batch));
+    }
+
+    pub fn import(&mut self, index: usize, zone: Content) {
+        self.apply(index, ClientId(0), Batch::by("sim").import(zone, false));
+    }
+
     pub fn run_for(&mut self, span: Duration) {
         self.run_until(self.now + span);
     }
@@ -338,7 +359,7 @@ impl World {
         match (event, &mut process.backlog) {
             (Event::Fetch(by, _) | Event::Fetched(by, ..), _) if by != run => return,
             (Event::Iterate(by, ..) | Event::Save(by, _), _) if by != run => return,
-            (Event::Compiled(by, _), _) if by != run => return,
+            (Event::Compiled(by, _) | Event::Downloaded(by, _), _) if by != run => return,
             (Event::Fetch(_, name), _) => {
                 let fetched = self.authority.fetch(self.now, name);
                 return self.deliver(index, Event::Fetched(run, fetched.answer.key(), Ok(fetched)));
@@ -346,7 +367,10 @@ impl World {
             (Event::Wake, Some(_)) => return,
             (event, Some(backlog)) => {
                 if backlog.len() < MAX_BACKLOG
-                    || matches!(event, Event::Compiled(..) | Event::Probed(..))
+                    || matches!(
+                        event,
+                        Event::Compiled(..) | Event::Probed(..) | Event::Downloaded(..)
+                    )
                 {
                     backlog.push(event);
                 }
@@ -360,6 +384,10 @@ impl World {
             (Event::Iterate(_, id, event), None) => self.iterate(index, id, event),
             (Event::Save(_, writes), None) => process.node.saved(now, host.disk.save(&writes)),
             (Event::Compiled(_, policy), None) => process.node.compiled(now, policy),
+            (Event::Downloaded(_, list), None) => {
+                self.downloads += 1;
+                list_server::end_download(&mut process.node, now, &list, host.reaches_upstream)
+            }
             (Event::Probed(ticket, result), None) => process.node.probed(now, ticket, &result),
             (Event::Message(from, envelope) | Event::Served(from, envelope), None) => {
                 process.node.receive(now, from, envelope)
@@ -389,12 +417,22 @@ impl World {
                     Event::Save(self.hosts[index].peer.run, writes),
                 ),
                 Action::Edited { client, result } => self.edited.push((client, result)),
+                Action::Applied { client, result } => {
+                    let result = result.map_err(|it| Rejection::new(Rcode::REFUSED, it.cause));
+                    self.edited.push((client, result));
+                }
+                Action::Download(list) => {
+                    let at = self.now
+                        + list_server::LONGEST_DOWNLOAD.mul_f64(self.rng.random::<f64>().powi(3));
+                    self.schedule(at, index, Event::Downloaded(self.hosts[index].peer.run, list));
+                }
+                Action::Notify(_) => _ = self.notifiers.insert(index),
                 Action::Probe { ticket, probe } => self.start_probe(index, ticket, &probe),
                 Action::Explained { .. }
                 | Action::Surveyed(_)
                 | Action::Peer(_)
                 | Action::Member(_) => {}
-                Action::WantReport { .. } | Action::Gathered { .. } => {}
+                Action::WantReport { .. } | Action::Gathered { .. } | Action::GaveWay(_) => {}
             }
         }
         let host = &mut self.hosts[index];
@@ -440,11 +478,7 @@ impl World {
 
     fn transmit(&mut self, from: usize, to: SocketAddr, envelope: Envelope) {
         #[cfg(test)]
-        let envelope = if self.network.drops_extensions {
-            postcard::from_bytes(&postcard::to_stdvec(&envelope).unwrap()).unwrap()
-        } else {
-            envelope
-        };
+        let envelope = self.network.tamper.into_iter().fold(envelope, |it, tamper| tamper(it));
         let host = &mut self.hosts[from];
         host.sent.count(&envelope);
         let peer = host.peer;

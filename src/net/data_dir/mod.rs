@@ -7,7 +7,7 @@
 //! | `node-id` | 32 hex digits |
 //! | `admin.token` | The admin API's bearer token |
 //! | `peers` | One address a line, to find the ring again. A lost peer has its hours of absence after it |
-//! | `records.redb` | Own records, zones and purge markers |
+//! | `records.redb` | Own records, zones, purge markers and the configuration |
 //! | `zone-files` | One path a line: the zone files that have ever loaded |
 //! | `caught-up` | Nothing; there once the node has caught up with its ring |
 //! | `cache` | Cached answers and their popularity |
@@ -34,7 +34,7 @@ use crate::util::error::{Error, Result};
 
 /// The version of the directory's layout. Raise it only together with a migration from every
 /// earlier version.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 pub const TOKEN_FILE: &str = "admin.token";
 const RECORDS_FILE: &str = "records.redb";
 const ROOT_KEYS_FILE: &str = "root-keys.json";

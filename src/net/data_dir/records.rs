@@ -1,8 +1,9 @@
 //! Stores own records in redb, with one table of items and one of chunks, each keyed by id. A third
 //! has a single row, with the writes that the node has seen.
 //!
-//! Format 1 lacks that table, and the histories at the end of changes' rows. Both may be absent in
-//! format 2 as well, so the migration only has to replace the `format` file, which is atomic.
+//! Format 1 lacks that table, and the histories at the end of changes' rows. Format 2 lacks entries.
+//! All of those may be absent in format 3 as well, so the migration only has to replace the `format`
+//! file, which is atomic. The node derives any missing entries at each start (`config/release_2`).
 
 use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
@@ -140,5 +141,5 @@ fn read_all(database: &Database) -> Result<OwnRecords, Fault> {
     let own_records = OwnRecords::restore(&mut items, chunks, seen.unwrap_or_default());
     drop(items);
     fault.map_or(Ok(()), Err)?;
-    Ok(own_records.map_err(|_| "part of a zone is missing")?)
+    Ok(own_records.map_err(|_| "part of a zone or a list is missing")?)
 }

@@ -18,7 +18,7 @@ const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 /// A server may compress a file that is compressed already.
 const MAX_GZIP_LAYERS: usize = 2;
 
-pub(super) struct Body {
+pub struct Body {
     pub bytes: Vec<u8>,
     pub freshness: Freshness,
     /// The server gave no length and the last line has no end, so the rest may have been lost.

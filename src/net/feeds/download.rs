@@ -11,11 +11,12 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 use url::{Host, Url};
 
-use super::Feeds;
 use super::body::{Body, read_body};
 use super::proxy::Proxy;
-use crate::core::policy::Freshness;
+use crate::core::policy::{DownloadFault, Freshness};
+use crate::dns::{Name, Record, Type};
 use crate::net::http_client::{ALPN, Connections, Link};
+use crate::net::server::{Shared, Stages};
 use crate::net::tls::Authorities;
 use crate::net::upstream::Upstreams;
 
@@ -25,29 +26,20 @@ pub(super) const SILENCE: Duration = Duration::from_secs(20);
 const CONNECT_TIME: Duration = Duration::from_secs(4);
 const MAX_ADDRESSES: usize = 6;
 const MAX_REDIRECTS: usize = 5;
-/// A server that asks for a longer pause gets this one.
-pub(super) const MAX_RETRY_AFTER: Duration = Duration::from_secs(7 * 86_400);
 
-pub(super) struct Failed {
-    pub cause: String,
-    /// The pause that the server has asked for.
-    pub retry_after: Option<Duration>,
+/// It finds servers through the node's own records and its upstreams.
+pub struct Downloader {
+    pub shared: Arc<Shared>,
+    pub upstreams: Arc<Upstreams>,
 }
 
-impl From<String> for Failed {
-    fn from(cause: String) -> Self {
-        Self { cause, retry_after: None }
-    }
-}
-
-impl Feeds {
+impl Downloader {
     /// Returns `None` if the list has not changed since the download that gave `freshness`.
-    pub(super) async fn download(
+    pub async fn download(
         &self,
         first: &Url,
         freshness: &Freshness,
-        upstreams: &Arc<Upstreams>,
-    ) -> Result<Option<Body>, Failed> {
+    ) -> Result<Option<Body>, DownloadFault> {
         let follow = async {
             let mut connections = Connections::new();
             let mut url = first.clone();
@@ -60,7 +52,7 @@ impl Feeds {
                     (header::IF_NONE_MATCH, freshness.etag.clone()),
                     (header::IF_MODIFIED_SINCE, freshness.last_modified.clone()),
                 ];
-                let response = self.get(&url, &headers, upstreams, &mut connections).await?;
+                let response = self.get(&url, &headers, &mut connections).await?;
                 match response.status() {
                     StatusCode::OK => return Ok(Some(read_body(response).await?)),
                     StatusCode::NOT_MODIFIED if *freshness != Freshness::default() => {
@@ -69,7 +61,7 @@ impl Feeds {
                     status if status.is_redirection() => url = redirect(&url, &response)?,
                     status => {
                         let cause = format!("the server answered {status}");
-                        return Err(Failed { cause, retry_after: retry_after(&response) });
+                        return Err(DownloadFault { cause, retry_after: retry_after(&response) });
                     }
                 }
             }
@@ -84,7 +76,6 @@ impl Feeds {
         &self,
         url: &Url,
         headers: &[(header::HeaderName, Option<String>)],
-        upstreams: &Arc<Upstreams>,
         connections: &mut Connections,
     ) -> Result<Response<Incoming>, String> {
         let given = headers.iter().filter_map(|(name, it)| Some((name.clone(), it.as_deref()?)));
@@ -95,7 +86,7 @@ impl Feeds {
             None => cause,
         };
         let next = proxy.as_ref().map_or(url, |proxy| &proxy.url);
-        let stream = self.connect(next, upstreams).await.map_err(at_proxy)?;
+        let stream = self.connect(next).await.map_err(at_proxy)?;
         let ask = async {
             let mut link = secure(Link::direct(stream), next).await.map_err(at_proxy)?;
             if let Some(Proxy { authorization, .. }) = &proxy {
@@ -113,14 +104,14 @@ impl Feeds {
         timeout(SILENCE, ask).await.map_err(|_| silent())?
     }
 
-    async fn connect(&self, url: &Url, upstreams: &Arc<Upstreams>) -> Result<TcpStream, String> {
+    async fn connect(&self, url: &Url) -> Result<TcpStream, String> {
         let port = url.port_or_known_default().unwrap_or_default();
         let mut addresses: Vec<IpAddr> = match url.host() {
             Some(Host::Ipv4(ip)) => vec![ip.into()],
             Some(Host::Ipv6(ip)) => vec![ip.into()],
             Some(Host::Domain(host)) => {
                 let name = host.parse().map_err(|_| format!("{host} is not a name"))?;
-                self.addresses(&name, upstreams).await
+                self.addresses(&name).await
             }
             None => Vec::new(),
         };
@@ -144,6 +135,27 @@ impl Feeds {
             fault.get_or_insert(format!("cannot connect to {addr}: {cause}"));
         }
         Err(fault.unwrap_or_else(|| format!("cannot find an address for {host}")))
+    }
+
+    /// Resolves a name as for a client, except that nothing is blocked. So a list can be downloaded
+    /// whatever the machine's resolver is, and even if a list has its own host in it.
+    async fn addresses(&self, name: &Name) -> Vec<IpAddr> {
+        let look_up = async |rtype| {
+            let mut name = name.clone();
+            // An own alias may lead to a local or a public name.
+            for _ in 0..2 {
+                let settings = self.shared.settings.load();
+                match Stages::new(&self.shared.catalog.read(), &settings).own_records(&name, rtype)
+                {
+                    Some((_, Some(target))) => name = target,
+                    Some((records, None)) => return records,
+                    None => break,
+                }
+            }
+            self.upstreams.records(&name, rtype).await
+        };
+        let (v4, v6) = tokio::join!(look_up(Type::A), look_up(Type::AAAA));
+        v4.iter().chain(&v6).filter_map(Record::address).collect()
     }
 }
 
@@ -172,14 +184,13 @@ pub(super) fn header_text(response: &Response<Incoming>, name: header::HeaderNam
 /// It is a number of seconds, or a date by the server's own clock (RFC 9110 §10.2.3).
 fn retry_after(response: &Response<Incoming>) -> Option<Duration> {
     let date = |name| httpdate::parse_http_date(header_text(response, name)?).ok();
-    let pause = match header_text(response, header::RETRY_AFTER)?.trim().parse() {
+    Some(match header_text(response, header::RETRY_AFTER)?.trim().parse() {
         Ok(seconds) => Duration::from_secs(seconds),
         Err(_) => {
             let now = date(header::DATE).unwrap_or_else(SystemTime::now);
             date(header::RETRY_AFTER)?.duration_since(now).ok()?
         }
-    };
-    Some(pause.min(MAX_RETRY_AFTER))
+    })
 }
 
 fn redirect(from: &Url, response: &Response<Incoming>) -> Result<Url, String> {

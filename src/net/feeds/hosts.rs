@@ -22,7 +22,7 @@ struct Followed {
 }
 
 #[derive(Default)]
-pub(super) struct HostsFiles {
+pub struct HostsFiles {
     files: Vec<Followed>,
     pub domain: Option<Name>,
 }

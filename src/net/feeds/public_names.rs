@@ -23,7 +23,7 @@ const TRY_AGAIN: Duration = Duration::from_secs(300);
 const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(super) struct PublicNames {
+pub struct PublicNames {
     /// For each name that has been tried: whether it is public, if known, and when to try it again.
     known: BTreeMap<Name, (Option<bool>, Time)>,
 }

@@ -1,15 +1,14 @@
-//! Where a list comes from, and what it is called.
+//! A list's source as an operator gives it, and reading one that is a file.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use url::Url;
 
-use crate::core::policy::Location;
-use crate::core::ring::Id;
-
-const MAX_NAME: usize = 64;
-const MAX_LOCATION: usize = 2_048;
+use crate::core::config::{Location, parse_url};
+use crate::core::policy::{MAX_LIST_BYTES, Parsed, Report, parse_list};
+use crate::net::text_file::read_unicode;
+use crate::util::error::{self, Error};
 
 /// A list as a command or a setting names it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,15 +16,6 @@ pub enum Source {
     Url(Url),
     /// The path is absolute.
     File(PathBuf),
-}
-
-pub fn parse_url(text: &str) -> Result<Url, String> {
-    match Url::parse(text.trim()) {
-        Ok(_) if text.len() > MAX_LOCATION => Err(format!("a URL may have {MAX_LOCATION} bytes")),
-        Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
-        Ok(_) => Err("expected a file, or a URL that starts with https:// or http://".into()),
-        Err(cause) => Err(format!("not a URL: {cause}")),
-    }
 }
 
 impl FromStr for Source {
@@ -50,47 +40,17 @@ impl Source {
             Self::File(path) => Location::File(path.display().to_string()),
         }
     }
-
-    /// The name of a list in the settings. It depends on the source alone, so every node that names
-    /// that source means the same list.
-    pub(super) fn list_name(&self) -> String {
-        long_name(&self.location())
-    }
 }
 
-/// A name that no other source gives.
-pub(super) fn long_name(location: &Location) -> String {
-    let (Location::Url(text) | Location::File(text)) = location;
-    format!("{}-{:.6}", short_name(location), Id::of_name(text.as_bytes()))
+pub fn read_list_file(path: &Path) -> error::Result<Parsed> {
+    parse_list(read_unicode(path, MAX_LIST_BYTES as u64)?).map_err(|it| Error::content(path, it))
 }
 
-fn is_name_character(c: char) -> bool {
-    c.is_alphanumeric() || matches!(c, '-' | '_' | '.')
-}
-
-/// Checks the name of a list or a group.
-pub fn check_name(name: &str) -> Result<(), String> {
-    if (1..=MAX_NAME).contains(&name.len())
-        && name.chars().all(|c| is_name_character(c) || c == ' ')
-        && name.trim() == name
-    {
-        return Ok(());
-    }
-    Err(format!("a name has 1 to {MAX_NAME} letters, digits, spaces, dots, hyphens or underscores"))
-}
-
-/// The file's name without its extension, or else the URL's host.
-pub(super) fn short_name(location: &Location) -> String {
-    let (Location::Url(text) | Location::File(text)) = location;
-    let path = text.split(['?', '#']).next().unwrap_or_default().trim_end_matches('/');
-    let last = path.rsplit(['/', '@']).next().unwrap_or_default();
-    let is_host = path.matches('/').count() == 2 && matches!(location, Location::Url(_));
-    let stem = last.rsplit_once('.').filter(|_| !is_host).map_or(last, |(stem, _)| stem);
-    let name: String = stem.chars().map(|c| if is_name_character(c) { c } else { '-' }).collect();
-    match &name[..name.floor_char_boundary(MAX_NAME - 12)] {
-        "" => "list".into(),
-        name => name.into(),
-    }
+/// Reads a list as `serve` would. It comes with a warning if it seems to be an allowlist.
+pub fn check_list_file(path: &Path) -> error::Result<(Report, Option<String>)> {
+    let (parsed, location) = (read_list_file(path)?, Source::File(path.into()).location());
+    let doubt = parsed.doubt_kind(&location.long_name(), &location);
+    Ok((parsed.report, doubt))
 }
 
 #[cfg(test)]
@@ -107,7 +67,7 @@ mod tests {
             ("file:///etc/.txt", "list"),
         ] {
             let location = source.parse::<Source>().unwrap().location();
-            assert_eq!(short_name(&location), name);
+            assert_eq!(location.short_name(), name);
             assert!(!location.to_string().contains("secret"));
         }
         assert!("ftp://lists.example/a".parse::<Source>().is_err());

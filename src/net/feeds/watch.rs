@@ -9,7 +9,7 @@ const MAX_RESTLESS_POLLS: u8 = 8;
 /// For each file that exists: its inode, its size, and when it last changed in any way.
 type Stamps = Vec<Option<(u64, u64, i64, i64)>>;
 
-pub(super) struct Watch {
+pub struct Watch {
     paths: Vec<PathBuf>,
     /// The stamps at the last poll, and when the files were last read.
     seen: Stamps,

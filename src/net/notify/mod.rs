@@ -1,11 +1,8 @@
-//! Telling a zone's secondaries that its serial has changed (RFC 1996).
-//!
-//! Every node notices the change, but only one of them sends, so a secondary gets one NOTIFY from
-//! the whole ring. `schedule` decides which zones are due and does no I/O; `send` opens sockets.
+//! Sending NOTIFY (RFC 1996) for the zones that the node names.
 
-mod schedule;
 mod send;
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
@@ -14,13 +11,11 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use tokio::task::AbortHandle;
 
-use self::schedule::Schedule;
 use self::send::Job;
-use crate::core::zones::{OwnRecords, SharedCatalog, Span};
+use crate::core::zones::SharedCatalog;
 use crate::dns::Name;
 use crate::net::endpoint::parse_addr;
 use crate::net::upstream::Upstreams;
-use crate::util::time::Time;
 
 /// The most zones for which NOTIFY is in progress at once. Other zones wait.
 const MAX_JOBS: usize = 16;
@@ -64,42 +59,31 @@ pub struct Notifier {
     /// The addresses on which DNS is served, since secondaries accept NOTIFY only from those.
     pub sources: Vec<IpAddr>,
     catalog: SharedCatalog,
-    digest: u64,
-    schedule: Schedule,
+    /// The zones that wait for their turn.
+    due: BTreeSet<Name>,
     jobs: HashMap<Name, AbortHandle>,
 }
 
 impl Notifier {
-    /// Assumes that the secondaries already know the serials in `own_records`.
-    pub fn new(own_records: &OwnRecords, targets: Vec<Target>, sources: Vec<IpAddr>) -> Self {
-        Self {
-            targets,
-            sources,
-            catalog: own_records.catalog().clone(),
-            digest: own_records.digest(Span::ALL),
-            schedule: Schedule::new(own_records.catalog().read().serials()),
-            jobs: HashMap::default(),
+    pub fn new(catalog: SharedCatalog, targets: Vec<Target>, sources: Vec<IpAddr>) -> Self {
+        Self { targets, sources, catalog, due: BTreeSet::new(), jobs: HashMap::default() }
+    }
+
+    pub fn notify(&mut self, origin: Name, upstreams: &Arc<Upstreams>) {
+        if !self.targets.is_empty() {
+            self.due.insert(origin);
+            self.tend(upstreams);
         }
     }
 
-    /// Starts sending NOTIFY for the zones that are due. Call it at least once a second, within a
-    /// tokio runtime.
-    pub fn tend(
-        &mut self,
-        now: Time,
-        digest: u64,
-        is_sender: impl Fn(&Name) -> bool,
-        upstreams: &Arc<Upstreams>,
-    ) {
-        if self.targets.is_empty() {
-            return;
-        }
+    /// Starts to send for as many zones as there is room for. Call it at least once a second, within
+    /// a tokio runtime.
+    pub fn tend(&mut self, upstreams: &Arc<Upstreams>) {
         let catalog = self.catalog.read();
-        if std::mem::replace(&mut self.digest, digest) != digest {
-            self.schedule.observe(now, catalog.serials());
-        }
         self.jobs.retain(|_, job| !job.is_finished());
-        for origin in self.schedule.take_due(now, MAX_JOBS - self.jobs.len(), is_sender) {
+        while self.jobs.len() < MAX_JOBS
+            && let Some(origin) = self.due.pop_first()
+        {
             let Some(zone) = catalog.secondaries(&origin) else { continue };
             let job = Job {
                 zone,

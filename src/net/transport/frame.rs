@@ -1,7 +1,4 @@
-//! Messages on a stream: a four-byte length, then postcard. The first is the sender's [`Peer`],
-//! followed by the seconds for which it has been running. The first release sends no seconds.
-//!
-//! [`Peer`]: crate::core::ring::Peer
+//! Messages on a stream: a four-byte length, then postcard. The first is the sender's greeting.
 
 use std::io;
 

@@ -13,7 +13,8 @@ use tokio::time::error::Elapsed;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
-use super::{Transport, frame, tls};
+use super::greeting::Greeting;
+use super::{Transport, frame, greeting, tls};
 use crate::core::ring::Peer;
 use crate::core::wire::Envelope;
 
@@ -161,8 +162,7 @@ async fn write(
     let mut stream = connection.open_uni().await?;
     stream.set_priority(priority)?;
     let mut bytes = Vec::new();
-    let greeting = (transport.me, transport.uptime_seconds());
-    frame::write(&mut bytes, |out| postcard::to_io(&greeting, out).map(drop));
+    frame::write(&mut bytes, |out| greeting::write(out, transport.me, transport.uptime_seconds()));
     loop {
         stream.write_all(&bytes).await?;
         bytes.clear();
@@ -181,13 +181,19 @@ async fn read(
     let mut stream = BufReader::new(stream);
     let mut bytes = Vec::new();
     frame::read(&mut stream, &mut bytes).await?;
-    let (mut peer, rest) = postcard::take_from_bytes::<Peer>(&bytes).map_err(io::Error::other)?;
+    let Greeting { mut peer, uptime_seconds, is_older } =
+        greeting::read(&bytes).map_err(io::Error::other)?;
     if peer.addr.ip().is_unspecified() {
         peer.addr.set_ip(connection.remote_address().ip().to_canonical());
     }
+    let Some(uptime_seconds) = uptime_seconds else {
+        transport.turn_away(peer.addr);
+        return Ok(());
+    };
+    transport.turned_away.lock().remove(&peer.addr);
     if peer.id == transport.me.id {
         if peer.run != transport.me.run {
-            transport.meet_twin(peer.addr, postcard::from_bytes(rest).ok());
+            transport.meet_twin(peer.addr, uptime_seconds);
             // The twin needs our greeting too, and closing now could discard it.
             sleep(TWIN_GRACE).await;
         }
@@ -198,6 +204,7 @@ async fn read(
         frame::read(&mut stream, &mut bytes).await?;
         match Envelope::decode(&bytes) {
             Ok(envelope) => {
+                let envelope = Envelope { is_from_older: is_older, ..envelope };
                 transport.inbox.send((peer, envelope)).await.map_err(io::Error::other)?
             }
             // This is most likely a kind of message from a later release, so skip it and keep the

@@ -5,12 +5,14 @@
 //! are dropped, and the protocol tolerates such loss.
 
 mod frame;
+mod greeting;
 mod link;
 #[cfg(test)]
 mod pinned;
 mod secret;
 mod tls;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -38,6 +40,9 @@ const SOCKET_BUFFER: usize = 2 << 20;
 /// How long closing waits for the last messages to be sent, and then again for QUIC's close frames.
 const CLOSE_GRACE: Duration = Duration::from_millis(50);
 const TWIN_MARGIN_SECONDS: u64 = 1;
+/// A node that has been turned away is reported for this long after it last called.
+const TURNED_AWAY_FOR: Duration = Duration::from_secs(600);
+const MAX_TURNED_AWAY: usize = 64;
 
 pub struct Transport {
     endpoint: Endpoint,
@@ -54,6 +59,7 @@ pub struct Transport {
     allowance: Mutex<Duration>,
     started: Instant,
     must_change_id: Notify,
+    turned_away: Mutex<BTreeMap<SocketAddr, Instant>>,
 }
 
 pub fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
@@ -64,6 +70,13 @@ pub fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
     _ = socket.set_recv_buffer_size(SOCKET_BUFFER);
     socket.bind(&addr.into())?;
     Ok(socket.into())
+}
+
+fn too_old(addr: SocketAddr) -> String {
+    format!(
+        "the node at {addr} runs a release with data format 1, which cannot share a ring with this one; \
+         install this release there and restart it, and it will join with all its data"
+    )
 }
 
 impl Transport {
@@ -92,6 +105,7 @@ impl Transport {
             allowance: Mutex::default(),
             started: Instant::now(),
             must_change_id: Notify::new(),
+            turned_away: Mutex::default(),
         });
         tokio::spawn(Arc::clone(&transport).accept());
         Ok(transport)
@@ -155,12 +169,9 @@ impl Transport {
         self.started.elapsed().as_secs()
     }
 
-    /// Of two nodes with one id, the one that started later gives way. So does this one if the
-    /// other is of the first release, which cannot. If it is too close to call, both do.
-    fn meet_twin(&self, addr: SocketAddr, their_uptime: Option<u64>) {
-        let gives_way = their_uptime.is_none_or(|theirs| {
-            self.uptime_seconds() <= theirs.saturating_add(TWIN_MARGIN_SECONDS)
-        });
+    /// Of two nodes with one id, the one that started later gives way. If it is too close to call, both do.
+    fn meet_twin(&self, addr: SocketAddr, their_uptime: u64) {
+        let gives_way = self.uptime_seconds() <= their_uptime.saturating_add(TWIN_MARGIN_SECONDS);
         if self.log.allows(addr) {
             let who = if gives_way { "this node" } else { "that node" };
             warn!(
@@ -170,6 +181,23 @@ impl Transport {
         if gives_way {
             self.must_change_id.notify_one();
         }
+    }
+
+    fn turn_away(&self, addr: SocketAddr) {
+        let mut all = self.turned_away.lock();
+        all.retain(|_, at| at.elapsed() < TURNED_AWAY_FOR);
+        if all.len() < MAX_TURNED_AWAY && all.insert(addr, Instant::now()).is_none() {
+            warn!("{}", too_old(addr));
+        }
+    }
+
+    /// A sentence for each node that has lately been turned away.
+    pub fn turned_away(&self) -> Vec<String> {
+        let all = self.turned_away.lock();
+        all.iter()
+            .filter(|(_, at)| at.elapsed() < TURNED_AWAY_FOR)
+            .map(|(addr, _)| too_old(*addr))
+            .collect()
     }
 
     pub async fn close(&self) {

@@ -339,7 +339,7 @@ fn own_samples(samples: &mut Samples) {
         OwnMessage::Compare { ticket, spans: vec![Span::ALL.parts()[3]], check: None },
         OwnMessage::Compared {
             ticket,
-            comparisons: vec![own_records.describe(Span::ALL)],
+            comparisons: vec![own_records.describe(Span::ALL, crate::core::zones::Selection::All)],
             seen: None,
         },
         OwnMessage::WantItems { ticket, ids: items().iter().map(Item::id).collect() },
@@ -456,14 +456,21 @@ fn extension_samples(samples: &mut Samples) {
         },
     ];
     for (number, message) in messages.into_iter().enumerate() {
-        let envelope = Envelope { sent: time(6), message, wall_clock: (number == 0).then_some(7) };
+        let envelope =
+            Envelope { wall_clock: (number == 0).then_some(7), ..Envelope::new(time(6), message) };
         let mut bytes = Vec::new();
         envelope.encode(&mut bytes).unwrap();
         assert_eq!(bytes.len(), envelope.size());
-        // The first release reads the start, and a later one may append a kind that is unknown here.
+        // A later release may append a kind that is unknown here.
         assert!(bytes.starts_with(&postcard::to_stdvec(&envelope).unwrap()));
         let read = Envelope::decode(&[&bytes[..], &[99, 1]].concat()).unwrap();
         assert_eq!(format!("{read:?}"), format!("{envelope:?}"));
+
+        let trailer = crate::core::wire::Trailer { batch_revision: 300, must_pull: true };
+        let (newer, mut longer) = (Envelope { trailer, ..envelope }, Vec::new());
+        newer.encode(&mut longer).unwrap();
+        assert!(longer.starts_with(&bytes) && longer.len() == newer.size());
+        assert_eq!(format!("{:?}", Envelope::decode(&longer).unwrap()), format!("{newer:?}"));
         samples.0.push((format!("extension.{number}"), bytes));
     }
 }

@@ -179,7 +179,7 @@ impl Driver {
                 }
                 news = self.sources.next() => self.sources.handle(&mut self.node, news),
                 event = self.policy.next() => {
-                    self.policy.handle(event, &mut self.node, &mut self.edits, self.sources.upstreams());
+                    self.policy.handle(event, &mut self.node);
                     self.sources.follow_policy(&mut self.node, &self.shared);
                 }
                 Some((ticket, result)) = self.probes.next() => self.node.probed(clock::now(), ticket, &result),
@@ -261,7 +261,7 @@ impl Driver {
         self.sources.tend(now);
         if now - self.counted >= COUNT_EVERY {
             self.count_queries(now);
-            self.policy.log_older_nodes(&self.node);
+            self.policy.log_other_releases(&self.node);
             if let Some(membership) = &mut self.membership {
                 membership.save_known_peers(self.node.ring());
                 membership.transport.set_allowance(self.node.ring().allowance());
@@ -384,6 +384,12 @@ impl Driver {
                 (Action::Probe { ticket, probe }, _) => self.probes.start(ticket, probe),
                 (Action::Member(change), _) => pools::log_change(&change),
                 (Action::Edited { client, result }, _) => self.edits.finish(client, result),
+                (Action::Applied { client, result }, _) => self.edits.finish_batch(client, result),
+                (Action::GaveWay(notice), _) => warn!("{notice}"),
+                (Action::Download(list), _) => self.policy.download(*list),
+                (Action::Notify(origin), _) => {
+                    self.upkeep.notifier.notify(origin, self.sources.upstreams())
+                }
                 (Action::Save(writes), _) => self.edits.save(writes),
                 (Action::Send { to, envelope }, Some(membership)) => {
                     membership.transport.send(to, &envelope)

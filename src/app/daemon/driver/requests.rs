@@ -1,11 +1,11 @@
-//! How the driver answers the admin API, and other nodes' requests for reports.
+//! How the driver answers the admin API and the feeds, and other nodes' requests for reports.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Driver;
-use crate::app::admin::{self, Concern, Question, Request, Summary};
+use crate::app::admin::{self, Concern, Question, Request, Summary, View};
 use crate::app::daemon::clocks;
-use crate::app::daemon::neighbours::without_policy;
 use crate::app::daemon::policy::older_nodes;
 use crate::core::node::ClientId;
 use crate::core::ring::Peer;
@@ -24,9 +24,12 @@ impl Driver {
             Request::Edit(edit, reply) => {
                 self.node.edit(clock::now(), self.edits.for_admin(reply), edit)
             }
-            Request::Import { content, force, reply } => {
-                self.node.import_zone(clock::now(), self.edits.for_admin(reply), &content, force)
+            Request::Apply(batch, reply) => {
+                self.node.apply(clock::now(), Some(self.edits.for_batch(reply)), batch)
             }
+            Request::AddList(list, bytes, reply) => self.policy.add_list(list, bytes, reply),
+            Request::RefreshLists(lists, reply) => self.policy.refresh_lists(lists, reply),
+            Request::View(reply) => _ = reply.send(self.view()),
             Request::Survey(reply) => {
                 self.surveyors.push(reply);
                 self.count_queries(clock::now());
@@ -34,9 +37,6 @@ impl Driver {
             }
             Request::Gather(question, reply) => {
                 self.reports.gather(&mut self.node, &question, reply)
-            }
-            Request::HasOlderNode(reply) => {
-                _ = reply.send(without_policy(&self.node).next().is_some())
             }
             Request::OlderNodes(reply) => _ = reply.send(older_nodes(&self.node)),
             Request::Find(key, reply) => {
@@ -48,6 +48,16 @@ impl Driver {
             Request::Explain(key, reply) => {
                 self.node.explain(clock::now(), ClientId(self.explainers.insert(reply)), key)
             }
+        }
+    }
+
+    fn view(&self) -> View {
+        let ring = self.node.ring();
+        View {
+            unix_micros: self.node.ring_time(clock::now()),
+            is_policy_current: self.node.is_policy_current(),
+            nodes: ring.contacts().map(|contact| contact.peer.id).chain([ring.me().id]).collect(),
+            upstreams: Arc::clone(self.sources.upstreams()),
         }
     }
 
@@ -79,6 +89,7 @@ impl Driver {
         status.name = self.shared.name.to_string();
         status.add_counts(&self.shared.counts());
         if let Some(membership) = &self.membership {
+            status.warn(Concern::TurnedAway, membership.transport.turned_away());
             status.cluster_listen = Some(membership.listen);
             status.peer_bytes_by_purpose = membership
                 .transport

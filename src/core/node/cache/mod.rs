@@ -201,7 +201,7 @@ impl Cache {
         let mut object = Object::new(answer, expires, lease.lifetime, lease.stamp);
         let own_score = held.filter(|held| held.homed).map(|held| self.decay.score(held.heat));
         object.heat = self.decay.heat(own_score.unwrap_or(0.0).max(lease.score.into()));
-        // The first release reports only the recent score, which is a part of the demand.
+        // Not every message carries the demand. The recent score is a part of it.
         let budget = self.budget();
         let own_demand = held.map_or(0.0, |held| budget.score(held.demand));
         let theirs = if lease.demand > 0.0 { lease.demand } else { lease.score };

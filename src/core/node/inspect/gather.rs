@@ -8,7 +8,7 @@ use super::walk::{Replies, Walk, contacts};
 use crate::core::node::context::Context;
 use crate::core::node::timer::Timer;
 use crate::core::node::{Action, ClientId};
-use crate::core::ring::{Id, Peer};
+use crate::core::ring::Peer;
 use crate::core::wire::{Message, Ticket};
 
 /// Reports beyond this many bytes are ignored, and their nodes count as silent.
@@ -28,10 +28,9 @@ struct Gathering {
 pub struct Gatherings(BTreeMap<Ticket, Gathering>);
 
 impl Gatherings {
-    pub fn start(&mut self, cx: &mut Context, client: ClientId, question: &str, skipped: Vec<Id>) {
+    pub fn start(&mut self, cx: &mut Context, client: ClientId, question: &str) {
         let ticket = cx.ticket();
-        let walk =
-            Walk::start(cx, Message::WantReport { ticket, question: question.into() }, skipped);
+        let walk = Walk::start(cx, Message::WantReport { ticket, question: question.into() });
         cx.emit(Action::WantReport { from: cx.ring.me(), ticket, question: question.into() });
         cx.timers.set(cx.now + TIMEOUT, Timer::Gather(ticket));
         self.0.insert(ticket, Gathering { client, walk, bytes: 0 });

@@ -42,6 +42,11 @@ impl Profiles {
         leaves.map(|leaf| (leaf.peer, self.leaves.get(&leaf.peer.id).map(|it| &**it)))
     }
 
+    /// Whether a leaf is known to have the same value for `setting` as this node.
+    pub fn agrees_on(&self, leaf: Peer, setting: &str) -> bool {
+        self.leaves.get(&leaf.id).is_some_and(|theirs| theirs.get(setting) == self.own.get(setting))
+    }
+
     /// Called once a round, to resend the profile when that is due.
     pub fn tend(&mut self, cx: &mut Context) {
         self.rounds += 1;

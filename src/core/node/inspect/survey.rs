@@ -43,7 +43,7 @@ impl Surveyor {
     pub fn survey(&mut self, cx: &mut Context) {
         if self.open.is_none() {
             let ticket = cx.ticket();
-            self.open = Some((ticket, Walk::start(cx, Message::Survey { ticket }, Vec::new())));
+            self.open = Some((ticket, Walk::start(cx, Message::Survey { ticket })));
             cx.timers.set(cx.now + TIMEOUT, Timer::Survey(ticket));
             self.on_site(cx, cx.ring.me(), ticket, self.site(cx));
         }

@@ -43,12 +43,12 @@ fn a_survey_ends_once_every_node_that_it_has_heard_of_has_replied() {
 }
 
 #[test]
-fn a_walk_asks_each_node_once_unless_it_is_skipped_and_waits_for_them_all() {
+fn a_walk_asks_each_node_once_and_waits_for_them_all() {
     let mut cx = context(0, &[1]);
     let request = Message::Survey { ticket: cx.ticket() };
-    let mut walk = walk::Walk::start(&mut cx, request, vec![peer(3).id]);
+    let mut walk = walk::Walk::start(&mut cx, request);
     assert!(!walk.on_reply(&mut cx, peer(0), Some(()), Vec::new()));
-    assert!(!walk.on_reply(&mut cx, peer(1), Some(()), [0, 2, 2, 3].map(peer).into()));
+    assert!(!walk.on_reply(&mut cx, peer(1), Some(()), [0, 2, 2].map(peer).into()));
     assert!(matches!(sent(&mut cx)[..], [(1, _), (2, _)]));
     assert!(!walk.on_reply(&mut cx, peer(2), None, Vec::new()));
     assert!(walk.on_reply(&mut cx, peer(2), Some(()), vec![peer(1)]));

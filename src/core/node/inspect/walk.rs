@@ -14,16 +14,14 @@ pub type Replies<T> = BTreeMap<Id, (Peer, Option<T>)>;
 
 pub(super) struct Walk<T> {
     request: Message,
-    /// Nodes that are known not to understand the request.
-    skipped: Vec<Id>,
     pub replies: Replies<T>,
 }
 
 impl<T> Walk<T> {
     /// Asks this node's contacts. The caller supplies this node's own reply, and sets a timeout.
-    pub fn start(cx: &mut Context, request: Message, skipped: Vec<Id>) -> Self {
+    pub fn start(cx: &mut Context, request: Message) -> Self {
         let me = cx.ring.me();
-        let mut walk = Self { request, skipped, replies: [(me.id, (me, None))].into() };
+        let mut walk = Self { request, replies: [(me.id, (me, None))].into() };
         walk.ask(cx, contacts(cx));
         walk
     }
@@ -45,8 +43,7 @@ impl<T> Walk<T> {
 
     fn ask(&mut self, cx: &mut Context, peers: Vec<Peer>) {
         for peer in peers {
-            let is_new = !self.replies.contains_key(&peer.id) && !self.skipped.contains(&peer.id);
-            if is_new && self.replies.len() < MAX_NODES {
+            if !self.replies.contains_key(&peer.id) && self.replies.len() < MAX_NODES {
                 self.replies.insert(peer.id, (peer, None));
                 cx.send(peer, self.request.clone());
             }

@@ -1,7 +1,7 @@
 //! Finds out which members of each pool are up.
 //!
 //! For each pool, a node picks three *checkers* among itself and the leaves that it hears from, asks
-//! them to check the members, and goes by their majority. All nodes rank checkers alike, so those that
+//! them to check the members, and goes by their majority. All nodes rank checkers alike (`duty`), so those that
 //! hear each other pick the same three. A checker that falls silent, or cannot make a check, is replaced
 //! by the next, and each side of a partition ends up with checkers of its own.
 //!

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use super::tally::Ballot;
 use crate::core::node::context::Context;
+use crate::core::node::duty;
 use crate::core::pools::{MAX_ALL_MEMBERS, PoolId};
 use crate::core::ring::{Id, Peer, SIDE};
 use crate::core::wire::{Finding, Health};
 use crate::util::time::Time;
 
-/// A leaf that has sent nothing for this long is not picked as a checker. That also rules out a leaf
-/// whose release has no pools.
+/// A leaf that has sent nothing for this long is not picked as a checker.
 const MAX_SILENCE: Duration = Duration::from_millis(3_500);
 const MAX_NEIGHBOURS: usize = 4 * SIDE;
 /// This leaves room, because writes on both sides of a partition can take the ring past its limit on
@@ -73,13 +73,9 @@ impl Neighbours {
 
     /// The nodes, perhaps with this one, that could check the pool, in the order in which they are asked.
     pub fn candidates(&self, cx: &Context, pool: PoolId) -> Vec<Id> {
-        let is_responsive =
-            |id: Id| cx.ring.contact(id).is_some_and(|contact| !contact.is_suspect());
-        let heard = self.0.values().filter(|it| it.is_heard(cx.now) && is_responsive(it.peer.id));
-        let mut nodes: Vec<_> = heard.map(|it| it.peer.id).chain([cx.ring.me().id]).collect();
-        // Rendezvous hashing gives every node the same order, and each pool a different one.
-        nodes.sort_by_cached_key(|id| Id::of_name(&(id.0 ^ u128::from(pool.0)).to_be_bytes()));
-        nodes
+        let is_heard = |peer: Peer| self.0.get(&peer.id).is_some_and(|it| it.is_heard(cx.now));
+        let job = duty::nearby(cx, Id::of_name(&pool.0.to_be_bytes()));
+        duty::in_turn(cx, job, is_heard).collect()
     }
 
     pub fn any_wants(&self, now: Time, pool: PoolId) -> bool {

@@ -10,16 +10,15 @@ use std::time::Duration;
 
 use super::ZoneSync;
 use super::command::Requester;
-use super::download::Via;
 use crate::core::node::context::Context;
 use crate::core::node::timer::{SyncTimer, Timer};
 use crate::core::ring::{Id, Peer, Prefix};
-use crate::core::wire::{Broadcast, OwnMessage, Reach, Ticket, Trouble};
-use crate::core::zones::{Item, Merged, Seen};
+use crate::core::wire::{Broadcast, OwnMessage, Reach, Ticket, Trailer, Trouble};
+use crate::core::zones::{Item, MAX_EDIT_BYTES, Merged, Seen, Written};
 use crate::util::time::Time;
 
 pub(super) const DEADLINE: Duration = Duration::from_secs(5);
-/// The deadline for a broadcast that makes each node download a zone's content.
+/// The deadline for a broadcast that makes each node download a zone or a document.
 const ZONE_DEADLINE: Duration = Duration::from_secs(120);
 /// Each level of the tree times out this much sooner than its parent, so that it has time to report
 /// the cause.
@@ -41,7 +40,7 @@ enum Parent {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
-    /// Waiting for a zone's chunks.
+    /// Waiting for chunks, or for a pull from the sender.
     Merging,
     /// Since this time, waiting to learn from the sender whether records that the change does not
     /// mention were deleted before it.
@@ -69,10 +68,37 @@ pub(super) struct OpenBroadcast {
     row: u8,
     about: Id,
     items: Arc<[Item]>,
+    /// The items are not the whole of their batch, so each node pulls from its sender first.
+    must_pull: bool,
+    began: Time,
     deadline: Time,
     stage: Stage,
     children: Vec<Child>,
     reach: Reach,
+}
+
+impl OpenBroadcast {
+    fn new(
+        cx: &Context,
+        parent: Parent,
+        about: Id,
+        items: Arc<[Item]>,
+        must_pull: bool,
+        span: Duration,
+    ) -> Self {
+        Self {
+            parent,
+            row: 0,
+            about,
+            items,
+            must_pull,
+            began: cx.now,
+            deadline: cx.now + span,
+            stage: Stage::Merging,
+            children: Vec::new(),
+            reach: Reach::default(),
+        }
+    }
 }
 
 impl ZoneSync {
@@ -81,12 +107,19 @@ impl ZoneSync {
         cx: &mut Context,
         requester: Requester,
         about: Id,
-        items: Vec<Item>,
-        changed: u32,
+        Written { mut items, changed }: Written,
+        mut must_pull: bool,
     ) {
-        let span =
-            if items.iter().any(|item| item.root().is_some()) { ZONE_DEADLINE } else { DEADLINE };
-        self.open_broadcast(cx, Parent::Root(requester, changed), 0, about, items.into(), span);
+        let mut span = DEADLINE;
+        if items.iter().any(|item| !item.roots().is_empty()) {
+            span = ZONE_DEADLINE;
+        }
+        if items.iter().map(Item::size).sum::<usize>() > MAX_EDIT_BYTES {
+            (items, must_pull, span) = (Vec::new(), true, ZONE_DEADLINE);
+        }
+        let parent = Parent::Root(requester, changed);
+        let broadcast = OpenBroadcast::new(cx, parent, about, items.into(), must_pull, span);
+        self.open_broadcast(cx, broadcast);
     }
 
     pub(super) fn on_broadcast(
@@ -94,41 +127,22 @@ impl ZoneSync {
         cx: &mut Context,
         from: Peer,
         Broadcast { ticket, row, about, millis, items }: Broadcast,
+        must_pull: bool,
     ) {
-        let same = |broadcast: &OpenBroadcast| matches!(broadcast.parent, Parent::Peer(peer, theirs) if peer.id == from.id && theirs == ticket);
+        let same = |broadcast: &OpenBroadcast| match broadcast.parent {
+            Parent::Peer(peer, theirs) => peer.id == from.id && theirs == ticket,
+            Parent::Root(..) => false,
+        };
         if self.broadcasts.len() < MAX_BROADCASTS && !self.broadcasts.values().any(same) {
-            self.open_broadcast(
-                cx,
-                Parent::Peer(from, ticket),
-                row,
-                about,
-                items,
-                ZONE_DEADLINE.min(Duration::from_millis(millis.into())),
-            );
+            let span = ZONE_DEADLINE.min(Duration::from_millis(millis.into()));
+            let broadcast =
+                OpenBroadcast::new(cx, Parent::Peer(from, ticket), about, items, must_pull, span);
+            self.open_broadcast(cx, OpenBroadcast { row, ..broadcast });
         }
     }
 
-    fn open_broadcast(
-        &mut self,
-        cx: &mut Context,
-        parent: Parent,
-        row: u8,
-        about: Id,
-        items: Arc<[Item]>,
-        span: Duration,
-    ) {
+    fn open_broadcast(&mut self, cx: &mut Context, broadcast: OpenBroadcast) {
         let ticket = cx.ticket();
-        let deadline = cx.now + span;
-        let broadcast = OpenBroadcast {
-            parent,
-            row,
-            about,
-            items,
-            deadline,
-            stage: Stage::Merging,
-            children: Vec::new(),
-            reach: Reach::default(),
-        };
         self.broadcasts.insert(ticket, broadcast);
         self.on_broadcast_timer(cx, ticket);
     }
@@ -227,36 +241,26 @@ impl ZoneSync {
     }
 
     fn merge_broadcast(&mut self, cx: &mut Context, broadcast: &mut OpenBroadcast) {
-        if self.downloads.includes(&broadcast.items) {
-            return;
-        }
-        let unserved = |item: &Item| {
-            item.zone()
-                .is_some_and(|(origin, rank)| !self.own_records.has_zone_version(origin, rank))
+        let Parent::Peer(source, _) = broadcast.parent else { return self.pass_on(cx, broadcast) };
+        let (own, items) = (&self.own_records, Arc::clone(&broadcast.items));
+        // A change cannot be served without the zone version that it applies to. Nor can it be merged
+        // without the rest of its batch, or be made void by a deletion that may have to give way.
+        let is_unserved = |item: &Item| {
+            item.zone().is_some_and(|(origin, rank)| !own.has_zone_version(origin, rank))
         };
-        if let Parent::Peer(source, _) = broadcast.parent
-            && broadcast.items.iter().any(unserved)
+        let needs_more = |item| own.has_unseen_batch(item) || own.is_for_deleted_zone(item);
+        let must_pull = broadcast.must_pull || items.iter().any(needs_more);
+        if items.iter().any(is_unserved) || (must_pull && !self.has_pulled(source, broadcast.began))
         {
-            // A change cannot be served without the zone version that it applies to, so fetch that
-            // first.
             return self.pull_from(cx, source);
         }
         // A purge is applied whatever its age seems to be, since either clock may be wrong.
-        let merged = self.merge_items(&broadcast.items, Seen::NOTHING, 0);
-        if let Parent::Peer(source, _) = broadcast.parent
-            && merged.contains(&Merged::Incomplete)
-        {
-            return self.download(cx, source, Via::Broadcast, broadcast.items.to_vec());
+        match self.merge_items(cx, &items, Seen::NOTHING, 0) {
+            Merged::Incomplete => return self.download_for_broadcast(cx, source, &items),
+            Merged::Outranked => broadcast.reach.note(Trouble::Outranked, cx.ring.me()),
+            Merged::Taken | Merged::Known => {}
         }
-        if merged.iter().any(|merged| matches!(merged, Merged::Outranked | Merged::Incomplete)) {
-            broadcast.reach.note(Trouble::Outranked, cx.ring.me());
-            // Do not forward zone versions, since the nodes below could not download a superseded
-            // version's content from this node.
-            broadcast.items =
-                broadcast.items.iter().filter(|item| item.root().is_none()).cloned().collect();
-        }
-        let is_unsure = |item| self.own_records.keeps_unmentioned(item);
-        if matches!(broadcast.parent, Parent::Peer(..)) && broadcast.items.iter().any(is_unsure) {
+        if items.iter().any(|item| self.own_records.keeps_unmentioned(item)) {
             broadcast.stage = Stage::Comparing(cx.now);
         } else {
             self.pass_on(cx, broadcast);
@@ -264,10 +268,11 @@ impl ZoneSync {
     }
 
     fn pass_on(&mut self, cx: &mut Context, broadcast: &mut OpenBroadcast) {
-        let is_policy = broadcast.items.iter().any(Item::is_reserved);
+        let is_policy = |item: &Item| matches!(item, Item::Entry(_)) || item.is_mirror();
+        let has_policy = broadcast.must_pull || broadcast.items.iter().any(is_policy);
         broadcast.stage = Stage::Settling {
-            policy: if is_policy { self.own_records.reserved_revision() } else { 0 },
             save: self.request_save(cx),
+            policy: if has_policy { self.config.revision() } else { 0 },
             purges: self.own_records.purges().read().arrivals(),
         };
         let child = |branch| Child { branch, to: None, sent: cx.now, well: cx.now };
@@ -306,9 +311,17 @@ impl ZoneSync {
                 row: child.branch.digits(),
                 about: broadcast.about,
                 millis,
-                items: Arc::clone(&broadcast.items),
+                items: cx.older_peers.readable(to.id, &broadcast.items),
             };
-            cx.send(to, OwnMessage::Broadcast(message));
+            let must_pull = broadcast.must_pull;
+            if must_pull && broadcast.items.is_empty() && cx.older_peers.has(to.id) {
+                broadcast.reach.note(Trouble::Unreachable, to);
+            }
+            cx.send_with(
+                to,
+                OwnMessage::Broadcast(message),
+                Trailer { must_pull, ..Trailer::default() },
+            );
         } else if now - child.sent >= POLL {
             cx.ring.check(now, to.id);
         }

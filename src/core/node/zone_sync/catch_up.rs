@@ -16,7 +16,7 @@ use crate::core::node::context::Context;
 use crate::core::node::timer::{SyncTimer, Timer};
 use crate::core::ring::{Id, Peer};
 use crate::core::wire::{Check, OwnMessage, Ticket};
-use crate::core::zones::Span;
+use crate::core::zones::{OwnRecords, Selection, Span};
 use crate::util::recent::Recent;
 use crate::util::time::Time;
 
@@ -27,7 +27,7 @@ pub(super) const TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(50);
 const RESEND_AFTER: Duration = Duration::from_millis(300);
 const MAX_ATTEMPTS: usize = 256;
-const MAX_OWN_DIGESTS: usize = 1_024;
+const MAX_OWN_DIGESTS: usize = 2_048;
 
 pub(super) struct CatchUp {
     /// When the last successful attempt of this node's own began.
@@ -77,8 +77,10 @@ impl CatchUp {
         self.had_peers
     }
 
-    pub fn note_own_digest(&mut self, digest: u64) {
-        self.own_digests.insert(digest, ());
+    pub fn note_own_digests(&mut self, own: &OwnRecords) {
+        for selection in [Selection::All, Selection::WithoutEntries] {
+            self.own_digests.insert(own.digest_of(Span::ALL, selection), ());
+        }
     }
 
     /// A comparison with `peer` that began at `began` has brought in all that the peer had.
@@ -144,7 +146,7 @@ impl ZoneSync {
         {
             *awaited = ticket.max(*awaited);
         } else if joined.get(&check.origin).is_some() {
-            let digest = self.own_records.digest(Span::ALL);
+            let digest = self.digest_for(cx, from);
             cx.send(from, OwnMessage::Checked { ticket, digest });
         } else if attempts.len() < MAX_ATTEMPTS {
             joined.insert(check.origin, ());
@@ -177,15 +179,14 @@ impl ZoneSync {
     }
 
     pub(super) fn advance_attempts(&mut self, cx: &mut Context) {
-        let digest = self.own_records.digest(Span::ALL);
-        self.catch_up.note_own_digest(digest);
+        self.catch_up.note_own_digests(&self.own_records);
         for mut attempt in std::mem::take(&mut self.catch_up.attempts) {
             if !self.advance_attempt(cx, &mut attempt) {
                 if cx.now < attempt.began + TIMEOUT {
                     self.catch_up.attempts.push(attempt);
                 }
             } else if let Some((peer, ticket, _)) = attempt.requester {
-                cx.send(peer, OwnMessage::Checked { ticket, digest });
+                cx.send(peer, OwnMessage::Checked { ticket, digest: self.digest_for(cx, peer) });
             } else {
                 self.catch_up.as_of = Some(attempt.began);
                 self.catch_up.had_peers = attempt.has_an_answer();

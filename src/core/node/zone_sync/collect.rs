@@ -16,9 +16,6 @@ const RUNS_PER_LIFETIME: u32 = 8;
 /// With more markers than this, they are collected whatever their age.
 const MAX_MARKERS: usize = 250_000;
 const ROUNDS_BETWEEN_EARLY_RUNS: u32 = 10;
-/// Nodes of the first release keep markers for ever, and would only send them back. So none are
-/// collected for this long after such a node has been met.
-const PAUSE_FOR_FIRST_RELEASE: Duration = Duration::from_secs(3_600);
 const STEP_ABSENCES: usize = 2_048;
 const STEP_PAUSE: Duration = Duration::from_millis(2);
 
@@ -27,7 +24,6 @@ pub(super) struct Collector {
     run: Option<Collection>,
     /// The period of the ring's time in which the last run began, and when that was.
     last_run: (u64, Time),
-    paused_until: Time,
     /// Items that a peer lacks, with what that peer had seen.
     absences: Option<(Vec<ItemId>, Arc<Seen>)>,
 }
@@ -40,27 +36,18 @@ impl Collector {
 }
 
 impl ZoneSync {
-    /// A peer has shown that it is of the first release.
-    pub fn note_first_release(&mut self, cx: &mut Context) {
-        self.collector.paused_until = cx.now + PAUSE_FOR_FIRST_RELEASE;
-        if self.own_records.note_first_release(cx.unix_micros()) {
-            self.save(cx);
-        }
-    }
-
     /// Starts a collection if one is due. Called once a round.
     pub(super) fn collect_if_due(&mut self, cx: &mut Context) {
         let collector = &mut self.collector;
         let lifetime = cx.settings.marker_lifetime;
         let period = cx.unix_micros() / micros(lifetime / RUNS_PER_LIFETIME).max(1);
         let (last_period, last_time) = collector.last_run;
-        let is_paused = cx.now < collector.paused_until;
-        let markers = if is_paused { 0 } else { self.own_records.markers() };
+        let markers = self.own_records.markers();
         let is_early =
             markers > MAX_MARKERS && cx.now - last_time >= cx.rounds(ROUNDS_BETWEEN_EARLY_RUNS);
         let is_due = is_early || (markers > 0 && period != last_period);
         if collector.run.is_none() && (is_due || self.own_records.has_orphans()) {
-            let age = (!is_paused).then_some(if is_early { Duration::ZERO } else { lifetime });
+            let age = if is_early { Duration::ZERO } else { lifetime };
             collector.run = Some(self.own_records.start_collection(cx.unix_micros(), age));
             collector.last_run = (period, cx.now);
             cx.timers.set(cx.now, Timer::ZoneSync(SyncTimer::Collect));

@@ -4,17 +4,16 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use super::batches::{BEHIND, fail_batch};
 use super::{ZoneSync, broadcast, catch_up};
+use crate::core::config::{Batch, ConfigError};
 use crate::core::node::clock_offset::ClockOffset;
 use crate::core::node::context::Context;
 use crate::core::node::timer::{SyncTimer, Timer};
 use crate::core::node::{Action, ClientId};
-use crate::core::replication::Version;
 use crate::core::ring::{Id, MAX_HOPS, Peer};
 use crate::core::wire::{Command, EditResult, OwnMessage, Ticket};
-use crate::core::zones::{
-    Edit, Item, ItemId, Rank, Rejection, Span, WriteId, Writer, Written, is_reserved,
-};
+use crate::core::zones::{Edit, Item, ItemId, Rank, Rejection, WriteId, Writer, Written};
 use crate::dns::{Name, Rcode};
 use crate::util::recent::Recent;
 use crate::util::time::Time;
@@ -29,11 +28,15 @@ const MAX_HOLD: Duration = catch_up::TIMEOUT;
 /// How often waiting commands are looked at, apart from when a message arrives.
 const POLL: Duration = Duration::from_millis(50);
 const MAX_OPEN: usize = 1_024;
+/// A batch that has waited through a stall catches up again, this many times.
+const MAX_STALLS: u8 = 3;
+const TOO_MANY: &str = "too many changes are under way; try again";
 
 #[derive(Clone, Copy)]
 pub(super) enum Requester {
     Client(ClientId),
     Peer(Peer, Ticket),
+    Batch(Option<ClientId>),
 }
 
 /// An edit from one of this node's clients that has been sent to another node.
@@ -44,20 +47,27 @@ struct Sent {
     home: Option<Peer>,
 }
 
-struct Held {
-    requester: Requester,
-    edit: Edit,
-    zone: Option<(Name, Rank)>,
-    since: Time,
+/// What waits for this node to catch up.
+pub(super) enum Work {
+    Edit { requester: Requester, edit: Edit, zone: Option<(Name, Rank)> },
+    Batch { client: Option<ClientId>, batch: Batch, stalls: u8 },
+}
+
+impl Work {
+    fn of_client(client: ClientId, edit: Edit) -> Self {
+        Self::Edit { requester: Requester::Client(client), edit, zone: None }
+    }
 }
 
 pub(super) struct Commands {
     sent: BTreeMap<Ticket, Sent>,
-    held: VecDeque<Held>,
+    /// Each with the time at which it came.
+    held: VecDeque<(Time, Work)>,
     /// Edits that came before this node had found its ring, and so their homes.
     early: Vec<(ClientId, Edit)>,
-    /// The id of this node's last edit, and the circumstances in which its writer began.
-    last_write: Option<(WriteId, (Time, bool))>,
+    /// The id of this node's last write, and the circumstances in which its writer began. The second is
+    /// for batches that write records.
+    last_writes: [Option<(WriteId, (Time, bool))>; 2],
     seen: Recent<(Id, Ticket), ()>,
     /// The outcome of each recent update, by fingerprint. A client may retry an update through
     /// another node, which also routes it here.
@@ -70,7 +80,7 @@ impl Default for Commands {
             sent: BTreeMap::new(),
             held: VecDeque::new(),
             early: Vec::new(),
-            last_write: None,
+            last_writes: [None; 2],
             seen: Recent::new(4 * MAX_OPEN),
             updates: Recent::new(4 * MAX_OPEN),
         }
@@ -95,11 +105,7 @@ impl ZoneSync {
     /// Submits a client's edit. Exactly one [`Action::Edited`] follows.
     pub fn edit(&mut self, cx: &mut Context, client: ClientId, edit: Edit) {
         if self.commands.sent.len() + self.commands.early.len() >= MAX_OPEN {
-            return self.finish_edit(
-                cx,
-                Requester::Client(client),
-                failed("too many changes are under way; try again"),
-            );
+            return self.finish_edit(cx, Requester::Client(client), failed(TOO_MANY));
         }
         self.commands.early.push((client, edit));
         self.run_held_commands(cx);
@@ -108,11 +114,9 @@ impl ZoneSync {
     fn send_command(&mut self, cx: &mut Context, ticket: Ticket, mut sent: Sent) {
         let zone = self.own_records.zone_of(sent.edit.name());
         let home = home_of(&sent.edit, zone.as_ref());
-        // The home may be of the first release, which would not keep reserved names out of zones.
-        let is_routed = sent.tries < MAX_TRIES && !is_reserved(sent.edit.name().wire());
-        let next = if is_routed { cx.ring.next_hop(home) } else { None };
+        let next = if sent.tries < MAX_TRIES { cx.ring.next_hop(home) } else { None };
         let Some(next) = next else {
-            return self.hold(cx, Requester::Client(sent.client), sent.edit, None);
+            return self.hold(cx, Work::of_client(sent.client, sent.edit));
         };
         let expires = cx.now + LIFETIME;
         let edit = sent.edit.clone();
@@ -124,7 +128,7 @@ impl ZoneSync {
                 expires,
                 hops: 1,
                 zone,
-                digest: self.own_records.digest(Span::ALL),
+                digest: 0,
                 edit,
             })),
         );
@@ -158,7 +162,7 @@ impl ZoneSync {
         cx.send(origin, OwnMessage::Started { ticket });
         if self.commands.seen.get(&(origin.id, ticket)).is_none() {
             self.commands.seen.insert((origin.id, ticket), ());
-            self.hold(cx, Requester::Peer(origin, ticket), edit, zone);
+            self.hold(cx, Work::Edit { requester: Requester::Peer(origin, ticket), edit, zone });
         }
     }
 
@@ -178,7 +182,7 @@ impl ZoneSync {
         let Some(sent) = self.commands.sent.remove(&ticket) else { return };
         match result {
             Some(result) => self.finish_edit(cx, Requester::Client(sent.client), *result),
-            None => self.hold(cx, Requester::Client(sent.client), sent.edit, None),
+            None => self.hold(cx, Work::of_client(sent.client, sent.edit)),
         }
     }
 
@@ -204,21 +208,15 @@ impl ZoneSync {
         }
     }
 
-    fn hold(
-        &mut self,
-        cx: &mut Context,
-        requester: Requester,
-        edit: Edit,
-        zone: Option<(Name, Rank)>,
-    ) {
-        if self.commands.held.len() + self.broadcasts.len() >= MAX_OPEN {
-            return self.finish_edit(
-                cx,
-                requester,
-                failed("too many changes are under way; try again"),
-            );
+    pub(super) fn hold(&mut self, cx: &mut Context, work: Work) {
+        if self.commands.held.len() + self.broadcasts.len() < MAX_OPEN {
+            return self.commands.held.push_back((cx.now, work));
         }
-        self.commands.held.push_back(Held { requester, edit, zone, since: cx.now });
+        let requester = match work {
+            Work::Edit { requester, .. } => requester,
+            Work::Batch { client, .. } => Requester::Batch(client),
+        };
+        self.finish_edit(cx, requester, failed(TOO_MANY));
     }
 
     /// Carries out the commands for which this node has caught up, or has waited long enough. It is
@@ -230,22 +228,45 @@ impl ZoneSync {
                 self.send_command(cx, ticket, Sent { client, edit, tries: 0, home: None });
             }
         }
-        while let Some(held) = self.commands.held.pop_front() {
-            if !self.catch_up.is_caught_up(held.since) {
+        while let Some((since, work)) = self.commands.held.pop_front() {
+            if !self.catch_up.is_caught_up(since) {
                 self.catch_up(cx);
             }
-            if !self.catch_up.is_caught_up(held.since) && cx.now < held.since + MAX_HOLD {
-                self.commands.held.push_front(held);
+            let is_behind = !self.catch_up.is_caught_up(since);
+            if is_behind && cx.now < since + MAX_HOLD {
+                self.commands.held.push_front((since, work));
                 break;
             }
-            self.execute(cx, held);
+            match work {
+                Work::Edit { requester, edit, zone } => {
+                    self.execute(cx, requester, &edit, zone, since)
+                }
+                Work::Batch { client, batch, .. } if !cx.stalls.any_since(since) => {
+                    self.execute_batch(cx, client, &batch, is_behind)
+                }
+                Work::Batch { client, stalls: MAX_STALLS, .. } => fail_batch(
+                    cx,
+                    client,
+                    ConfigError::unavailable("the node stalled; nothing was changed"),
+                ),
+                Work::Batch { client, batch, stalls } => {
+                    self.hold(cx, Work::Batch { client, batch, stalls: stalls + 1 })
+                }
+            }
         }
         if !self.commands.held.is_empty() || !self.commands.early.is_empty() {
             cx.timers.set((cx.now + POLL).floor(POLL), Timer::ZoneSync(SyncTimer::Held));
         }
     }
 
-    fn execute(&mut self, cx: &mut Context, Held { requester, edit, zone, since }: Held) {
+    fn execute(
+        &mut self,
+        cx: &mut Context,
+        requester: Requester,
+        edit: &Edit,
+        zone: Option<(Name, Rank)>,
+        since: Time,
+    ) {
         let is_from_peer = matches!(requester, Requester::Peer(..));
         if cx.stalls.any_since(since) || (is_from_peer && cx.stalls.suspected_since(since)) {
             // The origin has given up by now, and the command could overwrite later writes.
@@ -260,21 +281,19 @@ impl ZoneSync {
         {
             return cx.send(origin, OwnMessage::Done { ticket, result: None });
         }
-        let behind =
-            || failed("the node could not catch up with its peers in time; nothing was changed");
         let is_behind = !self.catch_up.is_caught_up(since);
         if is_behind && edit.has_prerequisites() {
-            return self.finish_edit(cx, requester, behind());
+            return self.finish_edit(cx, requester, failed(BEHIND));
         }
-        let writer = self.next_writer(cx, since);
-        match self.write_once(&edit, writer) {
+        let writer = self.next_writer(cx, false, is_behind);
+        match self.write_once(edit, writer) {
             // What it was to delete may not have arrived yet.
             Ok(written) if is_behind && written.changed == 0 => {
-                self.finish_edit(cx, requester, behind())
+                self.finish_edit(cx, requester, failed(BEHIND))
             }
-            Ok(Written { items, changed }) => {
-                let about = home_of(&edit, self.own_records.zone_of(edit.name()).as_ref());
-                self.start_broadcast(cx, requester, about, items, changed);
+            Ok(written) => {
+                let about = home_of(edit, self.own_records.zone_of(edit.name()).as_ref());
+                self.start_broadcast(cx, requester, about, written, false);
             }
             Err(rejection) => self.finish_edit(cx, requester, Err(rejection)),
         }
@@ -283,20 +302,27 @@ impl ZoneSync {
     /// A machine that is restored from a snapshot of its memory must not go on as the same writer,
     /// or it would claim to have seen writes that it has lost. It cannot tell that this has
     /// happened, but it does see a stall, or its peers vanish. So either starts a new writer.
-    fn next_writer(&mut self, cx: &mut Context, since: Time) -> Writer {
+    pub(super) fn next_writer(
+        &mut self,
+        cx: &mut Context,
+        is_batch: bool,
+        is_behind: bool,
+    ) -> Writer {
         let me = cx.ring.me();
         let circumstances = (cx.stalls.last_end(), self.catch_up.had_peers());
-        let mut id = match self.commands.last_write {
+        let last_write = &mut self.commands.last_writes[usize::from(is_batch)];
+        let mut id = match *last_write {
             Some((id, before)) if before == circumstances => id,
             _ => {
                 let unique = postcard::to_stdvec(&(me, cx.now, cx.ticket())).unwrap_or_default();
-                WriteId::of_new_writer(cx.unix_micros(), &unique)
+                let new =
+                    if is_batch { WriteId::of_new_batch_writer } else { WriteId::of_new_writer };
+                new(cx.unix_micros(), &unique)
             }
         };
         id.sequence += 1;
-        self.commands.last_write = Some((id, circumstances));
-        let is_apart = cx.ring.misses_peers() || !self.catch_up.is_caught_up(since);
-        Writer { id, time: Version::at(cx.unix_micros(), me.id), is_apart }
+        *last_write = Some((id, circumstances));
+        Writer { id, time: cx.write_time(), is_apart: cx.ring.misses_peers() || is_behind }
     }
 
     /// A repeated update is not applied twice: the record sets that it wrote are returned in their
@@ -326,6 +352,10 @@ impl ZoneSync {
             Requester::Peer(origin, ticket) => {
                 cx.send(origin, OwnMessage::Done { ticket, result: Some(Box::new(result)) })
             }
+            Requester::Batch(Some(client)) => {
+                cx.emit(Action::Applied { client, result: result.map_err(ConfigError::from) })
+            }
+            Requester::Batch(None) => {}
         }
     }
 }

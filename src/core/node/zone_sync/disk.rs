@@ -54,6 +54,7 @@ impl ZoneSync {
     }
 
     pub(super) fn save(&mut self, cx: &mut Context) {
+        self.settle(cx);
         if self.disk.is_idle() && !self.own_records.is_saved() {
             let writes = Arc::new(self.own_records.take_writes());
             cx.emit(Action::Save(Arc::clone(&writes)));

@@ -1,39 +1,39 @@
-//! Downloading the chunks of a zone version that this node lacks. The previous version is served
-//! until the last chunk has arrived.
+//! Downloading the chunks of the zones and documents that this node lacks. Whatever needs them is
+//! merged only once the last chunk has arrived.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::ZoneSync;
 use super::reply::fill_reply;
+use super::sync::Pulled;
 use crate::core::node::context::Context;
 use crate::core::node::timer::{SyncTimer, Timer};
 use crate::core::ring::Peer;
 use crate::core::wire::{OwnMessage, Ticket};
-use crate::core::zones::{Chunk, ChunkId, Item, Merged, Seen};
+use crate::core::zones::{Chunk, ChunkId, Item, OwnRecords};
 use crate::dns::Name;
+use crate::util::time::Time;
 
 const CHUNKS_PER_REQUEST: usize = 256;
 const TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_TRIES: u8 = 4;
-/// The most download jobs that may be queued. Further zone versions are skipped, and a later
-/// comparison of digests finds them again.
+/// The most download jobs that may be queued. Further ones are skipped, and a later
+/// comparison of digests finds their items again.
 const MAX_JOBS: usize = 256;
 /// The most bytes that one job may download, which is twice the size of the largest zone.
 const MAX_JOB_BYTES: usize = 1 << 30;
+/// What a failed job has downloaded is kept this long, for the next attempt to build on.
+const KEEP_FOR: Duration = Duration::from_secs(60);
 
-/// How this node heard of a zone version.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Via {
-    Broadcast,
-    Comparison,
-}
-
-/// Zone versions to be fetched from one peer.
+/// Trees of chunks to be fetched from one peer.
 struct Job {
     source: Peer,
-    via: Via,
-    items: Vec<Item>,
+    roots: Vec<ChunkId>,
+    /// The zones that are waiting for it.
+    origins: BTreeSet<Name>,
+    /// What is to be merged afterwards, or `None` if a broadcast is waiting for it.
+    pulled: Option<Pulled>,
     /// Chunks that may be missing, or have missing ones below them.
     unchecked: Vec<ChunkId>,
     asked: BTreeSet<ChunkId>,
@@ -46,13 +46,25 @@ pub(super) struct Downloads {
     /// The queue of jobs. Only the first is in progress.
     jobs: VecDeque<Job>,
     ticket: Option<Ticket>,
-    origins: BTreeSet<Name>,
+    keep_until: Option<Time>,
 }
 
-fn origins(items: &[Item]) -> impl Iterator<Item = &Name> {
-    items.iter().filter_map(|item| {
-        if let Item::ZoneVersion(zone_version) = item { Some(&zone_version.origin) } else { None }
-    })
+impl Job {
+    fn new<'a>(
+        own: &OwnRecords,
+        source: Peer,
+        items: impl Iterator<Item = &'a Item> + Clone,
+    ) -> Self {
+        let roots = Vec::from_iter(items.clone().flat_map(|item| own.missing_roots(item)));
+        let origins = items.filter_map(|item| match item {
+            Item::ZoneVersion(version) if !own.missing_roots(item).is_empty() => {
+                Some(version.origin.clone())
+            }
+            _ => None,
+        });
+        let (origins, unchecked, asked) = (origins.collect(), roots.clone(), BTreeSet::new());
+        Self { source, roots, origins, pulled: None, unchecked, asked, tries: 0, bytes: 0 }
+    }
 }
 
 impl Downloads {
@@ -61,38 +73,43 @@ impl Downloads {
     }
 
     /// Whether any queued job came from a comparison, in which case another comparison would only
-    /// find the same zone versions. A job from a broadcast must not delay comparisons: it may be
+    /// find the same items. A job from a broadcast must not delay comparisons: it may be
     /// for a version that its source has since replaced, and be retried over and over.
     pub fn follows_comparison(&self) -> bool {
-        self.jobs.iter().any(|job| job.via == Via::Comparison)
+        self.jobs.iter().any(|job| job.pulled.is_some())
     }
 
     pub fn awaits(&self, origin: &[u8]) -> bool {
-        self.origins.contains(origin)
-    }
-
-    pub fn includes(&self, items: &[Item]) -> bool {
-        origins(items).any(|origin| self.origins.contains(origin))
+        self.jobs.iter().any(|job| job.origins.contains(origin))
     }
 }
 
 impl ZoneSync {
-    pub(super) fn download(&mut self, cx: &mut Context, source: Peer, via: Via, items: Vec<Item>) {
+    pub(super) fn download_for_session(&mut self, cx: &mut Context, pulled: Pulled) {
+        let job = Job::new(&self.own_records, pulled.peer, pulled.aside.values());
+        self.queue(cx, Job { pulled: Some(pulled), ..job });
+    }
+
+    /// Does nothing while some job is fetching any of the same content.
+    pub(super) fn download_for_broadcast(
+        &mut self,
+        cx: &mut Context,
+        source: Peer,
+        items: &[Item],
+    ) {
+        let job = Job::new(&self.own_records, source, items.iter());
+        let mut queued = self.downloads.jobs.iter().flat_map(|queued| &queued.roots);
+        if !queued.any(|root| job.roots.contains(root)) {
+            self.queue(cx, job);
+        }
+    }
+
+    fn queue(&mut self, cx: &mut Context, job: Job) {
         let downloads = &mut self.downloads;
-        if items.is_empty() || downloads.jobs.len() >= MAX_JOBS {
+        if downloads.jobs.len() >= MAX_JOBS {
             return;
         }
-        downloads.origins.extend(origins(&items).cloned());
-        let unchecked = items.iter().filter_map(Item::root).collect();
-        downloads.jobs.push_back(Job {
-            source,
-            via,
-            items,
-            unchecked,
-            asked: BTreeSet::new(),
-            tries: 0,
-            bytes: 0,
-        });
+        downloads.jobs.push_back(job);
         if downloads.ticket.is_none() {
             self.resume_downloads(cx, Duration::ZERO);
         }
@@ -143,26 +160,31 @@ impl ZoneSync {
     }
 
     fn end_job(&mut self, cx: &mut Context) {
-        let downloads = &mut self.downloads;
-        let Some(job) = downloads.jobs.pop_front() else { return };
-        origins(&job.items).for_each(|origin| _ = downloads.origins.remove(origin));
-        downloads.ticket = None;
-        let learnt = self.merge_items(&job.items, Seen::NOTHING, 0).contains(&Merged::Taken);
-        self.save(cx);
-        self.clear_stage();
+        let Some(job) = self.downloads.jobs.pop_front() else { return };
+        let has_failed = !job.asked.is_empty() || !job.unchecked.is_empty();
+        self.downloads.ticket = None;
         if !self.downloads.is_idle() {
             self.resume_downloads(cx, Duration::ZERO);
-        } else if learnt && self.broadcasts.is_empty() {
-            self.announce_digest(cx);
         }
-        if learnt {
-            self.advance_broadcasts(cx);
+        if has_failed && job.bytes < MAX_JOB_BYTES {
+            self.downloads.keep_until.get_or_insert(cx.now + KEEP_FOR);
         }
-        self.advance_attempts(cx);
+        match job.pulled {
+            Some(pulled) => self.take_in(cx, pulled),
+            // The source may have moved on, and then it has what replaces that content.
+            None if has_failed => self.pull_from(cx, job.source),
+            None => self.advance_broadcasts(cx),
+        }
+        self.clear_stage(cx);
     }
 
-    pub(super) fn clear_stage(&mut self) {
-        if self.downloads.jobs.front().is_none_or(|job| job.bytes == 0) {
+    /// Frees the chunks that nothing holds, unless a download may need them.
+    pub(super) fn clear_stage(&mut self, cx: &Context) {
+        let downloads = &mut self.downloads;
+        if downloads.jobs.front().is_none_or(|job| job.bytes == 0)
+            && downloads.keep_until.is_none_or(|until| cx.now >= until)
+        {
+            downloads.keep_until = None;
             self.own_records.clear_stage();
         }
     }
@@ -185,7 +207,7 @@ impl ZoneSync {
         }
         let Some(job) = self.downloads.jobs.front_mut() else { return };
         // End the job unless the reply has a requested chunk. A source with none of them has moved
-        // on to a later zone version.
+        // on to a later version.
         job.tries = MAX_TRIES;
         for chunk in chunks {
             if job.asked.remove(&chunk.id()) {

@@ -1,7 +1,8 @@
-//! Own records and purges, which every node holds whatever their popularity.
+//! Own records, purges and the configuration, which every node holds whatever their popularity.
 //!
 //! An edit is routed to the home of its zone or name (`command`), which catches up with its peers
-//! (`catch_up`) and turns the edit into items. A broadcast carries the items down the routing table
+//! (`catch_up`) and turns the edit into items. A batch is applied by the node that gets it
+//! (`batches`). A broadcast carries the items down the routing table
 //! and reports which nodes have them (`broadcast`). A node finds any items that it has missed by
 //! comparing digests (`sync`), and then downloads the content of zones (`download`). The markers
 //! that deletes leave are dropped after a time (`collect`).
@@ -9,6 +10,7 @@
 //! This folder does not touch the cache. It reports new purges, and is told when they have been
 //! applied to the cache.
 
+mod batches;
 mod broadcast;
 mod catch_up;
 mod collect;
@@ -29,22 +31,20 @@ use self::command::Commands;
 use self::disk::Disk;
 use self::download::Downloads;
 use self::sync::Session;
-use super::ClientId;
 use super::clock_offset::ClockOffset;
 use super::context::Context;
 use super::timer::SyncTimer;
-use crate::core::replication::Version;
+use crate::core::config::ConfigStore;
 use crate::core::ring::{Id, Peer};
-use crate::core::wire::{OwnMessage, Ticket};
-use crate::core::zones::{
-    Content, Imported, Item, LoadedBy, Merged, OwnRecords, Rejection, Seen, Span,
-};
-use crate::dns::{Key, Rcode, Scopes, suffixes};
+use crate::core::wire::{OwnMessage, Ticket, Trailer};
+use crate::core::zones::{Item, Merged, OwnRecords, Seen};
+use crate::dns::{Key, Scopes, suffixes};
 use crate::util::time::Time;
 
 #[derive(Default)]
 pub struct ZoneSync {
     own_records: OwnRecords,
+    config: ConfigStore,
     /// The forward rules are needed here because one may exclude names from a zone.
     scopes: Scopes,
     commands: Commands,
@@ -62,17 +62,19 @@ pub struct ZoneSync {
     purges_restored: u64,
     /// The number of purge markers that have been applied to the cache.
     purges_cleared: u64,
-    /// The revision of the reserved records from which the policy in force was compiled.
+    /// The revision of the configuration from which the policy in force was compiled.
     policy_in_force: u64,
 }
 
 impl ZoneSync {
     /// Restores the own records that an earlier run saved. Call this before any other event.
-    pub fn restore(&mut self, own_records: OwnRecords) {
+    pub fn restore(&mut self, cx: &mut Context, own_records: OwnRecords) {
         self.purges_cleared = own_records.purges().read().arrivals();
         self.purges_reported = self.purges_cleared;
         self.purges_restored = self.purges_cleared;
+        self.config = ConfigStore::restored(&own_records);
         self.own_records = own_records;
+        self.save(cx);
     }
 
     pub fn is_idle(&self) -> bool {
@@ -109,77 +111,21 @@ impl ZoneSync {
         &self.own_records
     }
 
-    /// Loads the zones from this node's own zone files. Peers learn of new versions from the
-    /// digest.
-    pub fn load_zones<'a>(
-        &mut self,
-        cx: &mut Context,
-        zones: impl IntoIterator<Item = &'a Content>,
-    ) -> Vec<Imported> {
-        let load = |content| {
-            self.adopt(cx, content, LoadedBy::ZoneFlag)
-                .map_or_else(|verdict| verdict, |_| Imported::Replaced)
-        };
-        let verdicts: Vec<_> = zones.into_iter().map(load).collect();
-        if verdicts.contains(&Imported::Replaced) {
-            self.save(cx);
-            self.announce_digest(cx);
-        }
-        verdicts
-    }
-
-    /// Handles `zone import`. Zone versions can be ordered without a home, so the broadcast starts
-    /// on this node.
-    pub fn import_zone(
-        &mut self,
-        cx: &mut Context,
-        client: ClientId,
-        content: &Content,
-        force: bool,
-    ) {
-        let (item, changed) = match self.adopt(cx, content, LoadedBy::Import { force }) {
-            Ok(item) => (Some(item), 1),
-            // Broadcast the zone even though it is unchanged, since an earlier import may not have
-            // been confirmed.
-            Err(Imported::Unchanged) => (self.own_records.zone_version(&content.origin), 0),
-            Err(verdict) => {
-                let cause =
-                    format!("zone {} with serial {}: {verdict}", content.origin, content.serial);
-                return self.finish_edit(
-                    cx,
-                    command::Requester::Client(client),
-                    Err(Rejection::new(Rcode::REFUSED, cause)),
-                );
-            }
-        };
-        let about = Id::of_name(content.origin.wire());
-        self.start_broadcast(
-            cx,
-            command::Requester::Client(client),
-            about,
-            item.into_iter().collect(),
-            changed,
-        );
-    }
-
-    fn adopt(
-        &mut self,
-        cx: &mut Context,
-        content: &Content,
-        via: LoadedBy,
-    ) -> Result<Item, Imported> {
-        let version = Version::at(cx.unix_micros(), cx.ring.me().id);
-        let item = self.own_records.import(content, via, version)?;
-        self.own_records.stage_content(content);
-        self.merge_items(std::slice::from_ref(&item), Seen::NOTHING, 0);
-        self.clear_stage();
-        Ok(item)
+    pub fn config(&self) -> &ConfigStore {
+        &self.config
     }
 
     /// Merges `items` into the own records in memory. The caller is responsible for saving them.
-    fn merge_items(&mut self, items: &[Item], theirs: &Seen, unix_micros: u64) -> Vec<Merged> {
-        let merged = self.own_records.merge(items, theirs, unix_micros);
-        self.catch_up.note_own_digest(self.own_records.digest(Span::ALL));
+    fn merge_items(
+        &mut self,
+        cx: &mut Context,
+        items: &[Item],
+        theirs: &Seen,
+        unix_micros: u64,
+    ) -> Merged {
+        let merged = self.config.merge(&mut self.own_records, items, theirs, unix_micros);
+        self.catch_up.note_own_digests(&self.own_records);
+        self.settle(cx);
         merged
     }
 
@@ -202,13 +148,16 @@ impl ZoneSync {
         cx: &mut Context,
         from: Peer,
         message: OwnMessage,
+        trailer: Trailer,
         offset: ClockOffset,
     ) {
         match message {
             OwnMessage::Command(command) => self.on_command(cx, from, *command, offset),
             OwnMessage::Started { ticket } => self.on_started(from, ticket),
             OwnMessage::Done { ticket, result } => self.on_done(cx, ticket, result),
-            OwnMessage::Broadcast(message) => self.on_broadcast(cx, from, message),
+            OwnMessage::Broadcast(message) => {
+                self.on_broadcast(cx, from, message, trailer.must_pull)
+            }
             OwnMessage::BroadcastAck { ticket, reach } => {
                 self.on_broadcast_ack(cx, from, ticket, *reach)
             }
@@ -219,10 +168,10 @@ impl ZoneSync {
             OwnMessage::Checked { ticket, digest } => self.on_checked(cx, from, ticket, digest),
             OwnMessage::Compare { ticket, spans, .. } => self.on_compare(cx, from, ticket, &spans),
             OwnMessage::Compared { ticket, comparisons, seen } => {
-                self.on_compared(cx, from, ticket, comparisons, seen)
+                self.on_compared(cx, from, ticket, comparisons, seen, trailer)
             }
             OwnMessage::WantItems { ticket, ids } => self.on_want_items(cx, from, ticket, &ids),
-            OwnMessage::Items { ticket, items } => self.on_items(cx, from, ticket, items),
+            OwnMessage::Items { ticket, items } => self.on_items(cx, from, ticket, items, trailer),
             OwnMessage::WantChunks { ticket, ids } => self.on_want_chunks(cx, from, ticket, &ids),
             OwnMessage::Chunks { ticket, chunks } => self.on_chunks(cx, ticket, chunks),
         }
@@ -248,13 +197,13 @@ impl ZoneSync {
         // Saved markers are left out, or a machine that boots with an unset clock would repeat every
         // purge at each start.
         if cx.wall_clock.take_leap() {
-            let time = Version::at(cx.unix_micros(), cx.ring.me().id);
-            self.own_records.renew_purges(self.purges_restored, time);
+            self.own_records.renew_purges(self.purges_restored, cx.write_time());
         }
         // A purge marker must not go before the cache has been cleared of what it covers.
         if self.purges_cleared == self.own_records.purges().read().arrivals() {
             self.own_records.expire_purges(cx.unix_micros());
         }
+        self.clear_stage(cx);
         self.collect_if_due(cx);
         self.gossip_digest(cx);
     }

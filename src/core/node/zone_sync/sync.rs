@@ -4,18 +4,22 @@
 //! Each node pulls what it needs, one request at a time, so this cannot flood either node. Once it
 //! has everything, it adopts what the peer had seen, and drops what the peer has deleted and
 //! forgotten.
+//!
+//! A batch must take effect whole, so whatever may be part of one is set aside until the end. If the
+//! peer has merged such an item meanwhile, its replies may have only a part of that batch. The node then
+//! compares again, passing over the spans that have not changed.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::ZoneSync;
-use super::download::Via;
 use super::reply::fill_reply;
 use crate::core::node::context::Context;
 use crate::core::node::timer::{SyncTimer, Timer};
 use crate::core::ring::Peer;
-use crate::core::wire::{OwnMessage, Ticket};
-use crate::core::zones::{Comparison, Item, ItemId, Merged, Seen, Span};
+use crate::core::wire::{OwnMessage, Ticket, Trailer};
+use crate::core::zones::{Comparison, Item, ItemId, Merged, OwnRecords, Seen, Selection, Span};
 use crate::util::time::{Time, micros};
 
 const SPANS_PER_REQUEST: usize = 16;
@@ -24,10 +28,11 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 /// A node pulls from one contact in every so many rounds even if their digests agree. That is how
 /// it comes to count other nodes' writes as seen, and so can collect their markers.
 const PULL_ROUNDS: u64 = 10;
+const MAX_PASSES: u8 = 8;
+const MAX_BYTES_ASIDE: usize = 512 << 20;
 
 pub(super) struct Session {
-    peer: Peer,
-    began: Time,
+    pulled: Pulled,
     ticket: Ticket,
     /// The spans that differ and are still to be compared.
     spans: Vec<Span>,
@@ -36,12 +41,24 @@ pub(super) struct Session {
     /// What the request in flight is about.
     asked_spans: Vec<Span>,
     asked_items: Vec<ItemId>,
-    /// What the peer had seen at the start. `None` if it is of the first release.
+    /// The peer's digest of each span that has been compared.
+    compared: BTreeMap<Span, u64>,
+    /// The peer's batch revision in the first and in the latest reply of this pass.
+    revisions: Option<(u64, u64)>,
+    passes: u8,
+    bytes_aside: usize,
+}
+
+/// What a session has found, and has yet to take in.
+pub(super) struct Pulled {
+    pub peer: Peer,
+    began: Time,
+    /// What the peer had seen at the start.
     seen: Option<Arc<Seen>>,
+    /// The items that are merged together.
+    pub aside: BTreeMap<ItemId, Item>,
     /// Our items that the peer lacks.
     absent: Vec<ItemId>,
-    /// A zone's content has yet to be downloaded.
-    is_incomplete: bool,
     learnt: bool,
 }
 
@@ -76,14 +93,19 @@ impl ZoneSync {
     /// Sends the digest unless this node has no items, so that a ring without own records spends no
     /// traffic on digests.
     pub fn send_digest(&mut self, cx: &mut Context, to: Peer) {
-        match self.own_records.digest(Span::ALL) {
+        match self.digest_for(cx, to) {
             0 => {}
             digest => cx.send(to, OwnMessage::Digest(digest)),
         }
     }
 
+    /// The digest of all the items that this node compares with `peer`.
+    pub(super) fn digest_for(&self, cx: &Context, peer: Peer) -> u64 {
+        self.own_records.digest_of(Span::ALL, cx.older_peers.selection(peer.id))
+    }
+
     pub(super) fn on_digest(&mut self, cx: &mut Context, from: Peer, digest: u64) {
-        if digest != self.own_records.digest(Span::ALL) {
+        if digest != self.digest_for(cx, from) {
             self.pull_from(cx, from);
         }
     }
@@ -92,18 +114,18 @@ impl ZoneSync {
     pub(super) fn pull_from(&mut self, cx: &mut Context, peer: Peer) {
         let is_busy = self.downloads.follows_comparison() || self.collector.has_absences();
         if self.session.is_none() && !is_busy {
+            let (aside, absent) = Default::default();
             self.session = Some(Session {
-                peer,
-                began: cx.now,
+                pulled: Pulled { peer, began: cx.now, seen: None, aside, absent, learnt: false },
                 ticket: cx.ticket(),
                 spans: vec![Span::ALL],
                 wanted: Vec::new(),
                 asked_spans: Vec::new(),
                 asked_items: Vec::new(),
-                seen: None,
-                absent: Vec::new(),
-                is_incomplete: false,
-                learnt: false,
+                compared: BTreeMap::new(),
+                revisions: None,
+                passes: 1,
+                bytes_aside: 0,
             });
             self.continue_session(cx);
         }
@@ -113,7 +135,14 @@ impl ZoneSync {
         let ticket = cx.ticket();
         let Some(session) = &mut self.session else { return };
         session.ticket = ticket;
-        let request = if !session.wanted.is_empty() {
+        if session.wanted.is_empty() && session.spans.is_empty() && session.may_have_part_of_batch()
+        {
+            (session.spans, session.revisions) = (vec![Span::ALL], None);
+            session.passes += 1;
+        }
+        let request = if session.passes > MAX_PASSES || session.bytes_aside > MAX_BYTES_ASIDE {
+            return self.abandon_session(cx);
+        } else if !session.wanted.is_empty() {
             let ids =
                 session.wanted.split_off(session.wanted.len().saturating_sub(ITEMS_PER_REQUEST));
             session.asked_items.clone_from(&ids);
@@ -125,7 +154,7 @@ impl ZoneSync {
         } else {
             return self.complete_session(cx);
         };
-        let peer = session.peer;
+        let peer = session.pulled.peer;
         cx.send(peer, request);
         cx.timers.set(
             cx.now + TIMEOUT + cx.ring.timeout(peer.id),
@@ -134,18 +163,32 @@ impl ZoneSync {
     }
 
     fn complete_session(&mut self, cx: &mut Context) {
-        let Some(session) = &mut self.session else { return };
-        if !session.is_incomplete {
-            self.catch_up.note_pulled(session.peer, session.began);
+        let Some(Session { pulled, .. }) = self.session.take() else { return };
+        if pulled.aside.values().all(|item| self.own_records.missing_roots(item).is_empty()) {
+            self.take_in(cx, pulled);
+        } else {
+            self.download_for_session(cx, pulled);
         }
-        self.last_session = Some((session.peer.id, session.began));
-        if let Some(seen) = session.seen.take() {
-            let absent = std::mem::take(&mut session.absent);
+    }
+
+    /// Merges what a session has set aside. If some content is still missing, that is dropped, and the
+    /// next digest that differs starts a new session.
+    pub(super) fn take_in(&mut self, cx: &mut Context, pulled: Pulled) {
+        let Pulled { peer, began, seen, aside, absent, mut learnt } = pulled;
+        let (items, seen) = (Vec::from_iter(aside.into_values()), seen.unwrap_or_default());
+        let before = self.own_records.digest(Span::ALL);
+        if self.merge_items(cx, &items, &seen, cx.unix_micros()) != Merged::Incomplete {
+            learnt |= before != self.own_records.digest(Span::ALL);
+            self.catch_up.note_pulled(peer, began);
+            self.last_session = Some((peer.id, began));
             self.own_records.adopt_seen(&seen);
             self.merge_absences(cx, absent, seen);
             self.save(cx);
         }
-        self.end_session(cx);
+        if learnt {
+            self.announce_digest(cx);
+        }
+        self.advance_attempts(cx);
         self.advance_broadcasts(cx);
     }
 
@@ -155,19 +198,23 @@ impl ZoneSync {
             && !self.collector.has_absences()
     }
 
-    fn end_session(&mut self, cx: &mut Context) {
-        if self.session.take().is_some_and(|session| session.learnt) {
+    /// The items that have been merged are kept, and the next digest that differs starts a new session.
+    fn abandon_session(&mut self, cx: &mut Context) {
+        if self.session.take().is_some_and(|session| session.pulled.learnt) {
             self.announce_digest(cx);
         }
         self.advance_attempts(cx);
     }
 
-    /// Ends a session whose request has timed out. The items fetched so far are kept, and the next
-    /// digest that differs starts a new session.
     pub(super) fn on_session_timer(&mut self, cx: &mut Context, ticket: Ticket) {
         if self.session.as_ref().is_some_and(|session| session.ticket == ticket) {
-            self.end_session(cx);
+            self.abandon_session(cx);
         }
+    }
+
+    fn reply(&self, cx: &mut Context, to: Peer, message: OwnMessage) {
+        let batch_revision = self.own_records.batch_revision();
+        cx.send_with(to, message, Trailer { batch_revision, ..Trailer::default() });
     }
 
     pub(super) fn on_compare(
@@ -177,13 +224,11 @@ impl ZoneSync {
         ticket: Ticket,
         spans: &[Span],
     ) {
-        let comparisons = spans
-            .iter()
-            .take(SPANS_PER_REQUEST)
-            .map(|span| self.own_records.describe(*span))
-            .collect();
+        let selection = cx.older_peers.selection(from.id);
+        let asked = spans.iter().take(SPANS_PER_REQUEST);
+        let comparisons = asked.map(|span| self.own_records.describe(*span, selection)).collect();
         let seen = (spans == [Span::ALL]).then(|| Arc::new(self.own_records.seen().clone()));
-        cx.send(from, OwnMessage::Compared { ticket, comparisons, seen });
+        self.reply(cx, from, OwnMessage::Compared { ticket, comparisons, seen });
     }
 
     pub(super) fn on_compared(
@@ -193,41 +238,21 @@ impl ZoneSync {
         ticket: Ticket,
         comparisons: Vec<Comparison>,
         seen: Option<Arc<Seen>>,
+        trailer: Trailer,
     ) {
         let Some(session) = self.session.as_mut().filter(|it| it.awaits(from, ticket)) else {
-            // The first release answers a check as it would a comparison.
-            if let [all] = &comparisons[..] {
-                self.on_checked(cx, from, ticket, all.digest());
-            }
             return;
         };
         let spans = std::mem::take(&mut session.asked_spans);
         if spans.len() != comparisons.len() || spans.is_empty() {
-            return self.end_session(cx);
+            return self.abandon_session(cx);
         }
-        if spans == [Span::ALL] {
-            session.seen = seen;
+        session.note_revision(trailer);
+        if spans == [Span::ALL] && session.passes == 1 {
+            session.pulled.seen = seen;
         }
-        let own_records = &self.own_records;
         for (span, comparison) in spans.into_iter().zip(comparisons) {
-            match comparison {
-                Comparison::Parts(digests) => {
-                    for (part, theirs) in span.parts().into_iter().zip(*digests) {
-                        if theirs == 0 {
-                            session.absent.extend(own_records.ids_in(part));
-                        } else if theirs != own_records.digest(part) && part != span {
-                            session.spans.push(part);
-                        }
-                    }
-                }
-                Comparison::Items(mut items) => {
-                    items.truncate(ITEMS_PER_REQUEST);
-                    let lacks = |id: &ItemId| items.iter().all(|(theirs, _)| theirs != id);
-                    session.absent.extend(own_records.ids_in(span).filter(lacks));
-                    let unknown = items.iter().filter(|(id, print)| !own_records.has(*id, *print));
-                    session.wanted.extend(unknown.map(|(id, _)| id));
-                }
-            }
+            session.compare(&self.own_records, cx.older_peers.selection(from.id), span, comparison);
         }
         self.continue_session(cx);
     }
@@ -240,7 +265,7 @@ impl ZoneSync {
         ids: &[ItemId],
     ) {
         let items = fill_reply(ids.iter().filter_map(|id| self.own_records.item(*id)), Item::size);
-        cx.send(from, OwnMessage::Items { ticket, items });
+        self.reply(cx, from, OwnMessage::Items { ticket, items });
     }
 
     pub(super) fn on_items(
@@ -249,25 +274,33 @@ impl ZoneSync {
         from: Peer,
         ticket: Ticket,
         items: Vec<Item>,
+        trailer: Trailer,
     ) {
         let Some(mut session) = self.session.take_if(|it| it.awaits(from, ticket)) else { return };
+        session.note_revision(trailer);
+        let pulled = &mut session.pulled;
         // Items come in the order in which they were asked for, until the reply is full. One that
         // was passed over has gone from the peer since the comparison.
         let mut asked = std::mem::take(&mut session.asked_items).into_iter();
         for id in items.iter().map(Item::id) {
-            session.absent.extend(asked.by_ref().take_while(|earlier| *earlier != id));
+            pulled.absent.extend(asked.by_ref().take_while(|earlier| *earlier != id));
         }
-        if items.is_empty() { &mut session.absent } else { &mut session.wanted }.extend(asked);
+        if items.is_empty() { &mut pulled.absent } else { &mut session.wanted }.extend(asked);
 
-        let theirs = session.seen.as_deref().unwrap_or(Seen::NOTHING);
-        let merged = self.merge_items(&items, theirs, cx.unix_micros());
-        session.learnt |= merged.contains(&Merged::Taken);
-        session.is_incomplete |= merged.contains(&Merged::Incomplete);
+        let (aside, plain): (Vec<_>, Vec<_>) =
+            items.into_iter().partition(|item| self.own_records.must_wait_for_others(item));
+        session.bytes_aside += aside.iter().map(Item::size).sum::<usize>();
+        pulled.aside.extend(aside.into_iter().map(|item| (item.id(), item)));
+        let before = self.own_records.digest(Span::ALL);
+        self.merge_items(
+            cx,
+            &plain,
+            pulled.seen.as_deref().unwrap_or(Seen::NOTHING),
+            cx.unix_micros(),
+        );
+        pulled.learnt |= before != self.own_records.digest(Span::ALL);
         self.session = Some(session);
         self.save(cx);
-        let incomplete =
-            items.into_iter().zip(merged).filter(|(_, merged)| *merged == Merged::Incomplete);
-        self.download(cx, from, Via::Comparison, incomplete.map(|(item, _)| item).collect());
         self.continue_session(cx);
     }
 }
@@ -275,6 +308,48 @@ impl ZoneSync {
 impl Session {
     /// The run must match too: after a restart, the peer may lack writes that it had seen before.
     fn awaits(&self, from: Peer, ticket: Ticket) -> bool {
-        (self.peer.id, self.peer.run, self.ticket) == (from.id, from.run, ticket)
+        let peer = self.pulled.peer;
+        (peer.id, peer.run, self.ticket) == (from.id, from.run, ticket)
+    }
+
+    fn note_revision(&mut self, Trailer { batch_revision, .. }: Trailer) {
+        self.revisions.get_or_insert((batch_revision, 0)).1 = batch_revision;
+    }
+
+    fn may_have_part_of_batch(&self) -> bool {
+        self.revisions.is_some_and(|(first, last)| first != last) && !self.pulled.aside.is_empty()
+    }
+
+    fn compare(&mut self, own: &OwnRecords, selection: Selection, span: Span, theirs: Comparison) {
+        let Pulled { absent, aside, .. } = &mut self.pulled;
+        match theirs {
+            Comparison::Parts(digests) => {
+                for (part, theirs) in span.parts().into_iter().zip(*digests) {
+                    if theirs == own.digest_of(part, selection)
+                        || part == span
+                        || self.compared.insert(part, theirs) == Some(theirs)
+                    {
+                        continue;
+                    }
+                    if theirs == 0 {
+                        absent.extend(own.ids_in(part))
+                    } else {
+                        self.spans.push(part)
+                    }
+                }
+            }
+            Comparison::Items(mut items) => {
+                items.truncate(ITEMS_PER_REQUEST);
+                absent.extend(
+                    own.ids_in(span).filter(|id| items.iter().all(|(theirs, _)| theirs != id)),
+                );
+                let is_known = |id, print| {
+                    own.has(id, print) || aside.get(&id).is_some_and(|it| it.fingerprint() == print)
+                };
+                self.wanted.extend(
+                    items.iter().filter(|(id, print)| !is_known(*id, *print)).map(|it| it.0),
+                );
+            }
+        }
     }
 }

@@ -1,8 +1,8 @@
 use super::*;
-use crate::core::node::Action;
 use crate::core::node::clock_offset::ClockOffsets;
 use crate::core::node::testing::*;
 use crate::core::node::timer::Timer;
+use crate::core::node::{Action, ClientId};
 use crate::core::wire::{EditResult, Message};
 use crate::core::zones::tests::{HEAD, content};
 use crate::core::zones::{Edit, Span};
@@ -65,7 +65,7 @@ fn a_digest_leads_a_peer_to_fetch_the_zone_that_it_lacks() {
         let offset = ClockOffsets::new().measure(cx, peer(from as u8), cx.now, None);
         for (_, message) in messages {
             let Message::Own(message) = message else { panic!("{message:?}") };
-            zones.handle(cx, peer(from as u8), message, offset);
+            zones.handle(cx, peer(from as u8), message, Trailer::default(), offset);
         }
         while let Some(Timer::ZoneSync(timer)) = cx.timers.pop_due(cx.now) {
             zones.on_timer(cx, timer);

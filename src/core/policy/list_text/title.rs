@@ -1,7 +1,7 @@
 //! Notices a list that calls itself an allowlist. Its lines look just like a blocklist's.
 
 use super::Parsed;
-use crate::core::policy::Location;
+use crate::core::config::Location;
 
 /// A title stands among this many first lines.
 pub const HEAD_LINES: usize = 30;

@@ -185,7 +185,7 @@ fn an_rpz_gives_its_name_triggers_without_its_origin() {
             "one.example a.below.example drop.example bad.open.example null.example",
             "a.one.example below.example ok.below.example a.open.example moved.example ns.example rpz.example",
         );
-        let report = &policies.policy.contents["list"].head.report;
+        let report = &policies.policy.content("list").unwrap().head.report;
         assert_eq!(report.skipped.iter().map(|it| it.lines).sum::<u64>(), 3, "{head}");
     }
     check(
@@ -247,7 +247,7 @@ fn patterns_beyond_the_limits_are_skipped_and_the_rest_still_work() {
         (0..3_000).map(|it| format!("/^ad{it}-[a-z]+\\./\n||{it}x*.cdn.example^\n")).collect();
     let policies = Policies::with_list(&list);
     policies.expect("ad0-a.example 0x.cdn.example", "ad2999-a.example 2999x.cdn.example");
-    let report = &policies.policy.contents["list"].head.report;
+    let report = &policies.policy.content("list").unwrap().head.report;
     assert_eq!(report.patterns + report.skipped[0].lines, 6_000);
 }
 

@@ -83,7 +83,7 @@ fn a_hosts_file_on_any_node_outranks_a_lease_for_the_same_name_or_address() {
     for (id, text) in (1..).map(Id).zip(files) {
         let head =
             HostsHead { node: NodeName { id, name: "n".into() }, files: Vec::new(), domain: None };
-        policies.load(&NodeHosts::document(head, &read(text, Some("lan")).hosts, 1));
+        policies.apply(NodeHosts::batch(&head, &read(text, Some("lan")).hosts).unwrap());
     }
     let mut records = lines(policies.policy.hosts.records().cloned());
     records.sort();

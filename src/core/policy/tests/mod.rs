@@ -1,4 +1,5 @@
 mod browsers;
+mod crossing;
 mod formats;
 mod hosts;
 mod qualifiers;
@@ -9,22 +10,34 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::*;
+use crate::core::config::tests::Replica;
+use crate::core::config::*;
 use crate::core::ring::Id;
-use crate::core::zones::{Content, Edit, LoadedBy, OwnRecords};
 use crate::dns::Name;
 
 const ANYONE: &str = "192.0.2.200";
 
-/// Own records, and the policy that is compiled from them after each write.
+/// A store, and the policy that is compiled from it after each write.
 #[derive(Default)]
 pub struct Policies {
     pub policy: Arc<Policy>,
-    own_records: OwnRecords,
+    pub node: Replica,
     unix_micros: u64,
 }
 
 fn name(text: &str) -> Name {
     text.parse().unwrap()
+}
+
+pub fn received(text: &str, is_allowlist: bool) -> Received {
+    let parsed = parse_received(text.into(), Reading { is_allowlist, may_be_cut: false }).unwrap();
+    Received {
+        parsed,
+        freshness: Freshness::default(),
+        may_be_cut: false,
+        read_by: Id(1),
+        read_at: 0,
+    }
 }
 
 impl Policies {
@@ -34,52 +47,35 @@ impl Policies {
         policies
     }
 
-    fn compile(&mut self) {
-        let (reserved, previous) = (self.own_records.reserved(), Arc::clone(&self.policy));
-        self.policy = CompileJob { reserved, unix_micros: self.unix_micros, previous }.run();
+    pub fn compile(&mut self) {
+        let (configuration, previous) = (self.node.configuration(), Arc::clone(&self.policy));
+        self.policy = CompileJob { configuration, unix_micros: self.unix_micros, previous }.run();
     }
 
-    pub fn write(&mut self, edit: Edit) {
-        self.own_records.apply(&edit).unwrap();
+    pub fn apply(&mut self, batch: Batch) {
+        self.node.apply(batch).unwrap();
         self.compile();
     }
 
-    pub fn put(&mut self, entry: Entry) {
-        self.write(entry.put());
-    }
-
-    fn load(&mut self, document: &Content) {
-        self.own_records.load_content(document, LoadedBy::ZoneFlag).unwrap();
-        self.compile();
+    pub fn put(&mut self, value: &impl Kind) {
+        self.apply(Batch::automatic("test").put(value).unwrap());
     }
 
     /// Returns the bytes of the parts that the node did not have.
-    pub fn put_content(&mut self, list: &str, location: Location, text: &str) -> usize {
-        self.put_parsed(list, location, &parse_list(text.into()).unwrap())
-    }
-
-    fn put_parsed(&mut self, list: &str, location: Location, parsed: &Parsed) -> usize {
-        let head = ListHead {
-            name: list.into(),
-            location,
-            read_by: Id(1),
-            read_at: 0,
-            freshness: Freshness::default(),
-            report: parsed.report.clone(),
-        };
-        let serial = self.own_records.catalog().read().next_serial(&list_name(list), 0);
-        self.own_records.take_writes();
-        self.load(&parsed.document(head, serial, self.policy.contents.get(list).map(|it| &**it)));
-        let written = self.own_records.take_writes().chunks;
+    pub fn put_text(&mut self, list: &Definition, text: &str) -> usize {
+        let received = received(text, list.is_allowlist);
+        self.node.own.take_writes();
+        self.apply(self.policy.with_text(Batch::automatic("test"), list, &received).unwrap());
+        let written = self.node.own.take_writes().chunks;
         written.iter().flat_map(|(_, chunk)| chunk).map(|chunk| chunk.bytes().len()).sum()
     }
 
-    fn add(&mut self, list: &str, text: &str, groups: &[&str]) -> usize {
-        let location = Location::File(list.into());
-        let bytes = self.put_content(list, location.clone(), text);
+    fn add(&mut self, name: &str, text: &str, groups: &[&str]) -> usize {
         let groups = groups.iter().map(ToString::to_string).collect();
-        self.put(Entry::List(Definition { groups, ..Definition::new(list.into(), location) }));
-        bytes
+        let list =
+            Definition { groups, ..Definition::new(name.into(), Location::File(name.into())) };
+        self.put(&list);
+        self.put_text(&list, text)
     }
 
     /// The name may have `:TYPE` after it, and `>` before it if it is an alias's target.
@@ -102,7 +98,7 @@ impl Policies {
     }
 
     #[track_caller]
-    fn expect(&self, blocked: &str, passed: &str) {
+    pub fn expect(&self, blocked: &str, passed: &str) {
         self.expect_for(ANYONE, blocked, passed);
     }
 }

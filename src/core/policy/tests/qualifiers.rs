@@ -2,15 +2,13 @@
 
 use super::*;
 use crate::core::policy::patterns::Pattern;
-use crate::core::policy::stored::decode;
 
 impl Policies {
     fn add_allowlist(&mut self, text: &str) {
         let location = Location::Url("https://me:secret@lists.example/".into());
-        let reading = Reading { is_allowlist: true, may_be_cut: false };
-        self.put_parsed("fine", location.clone(), &parse_received(text.into(), reading).unwrap());
         let list = Definition { is_allowlist: true, ..Definition::new("fine".into(), location) };
-        self.put(Entry::List(list));
+        self.put(&list);
+        self.put_text(&list, text);
     }
 }
 
@@ -61,7 +59,8 @@ fn an_allowlist_frees_its_names_in_any_format_and_blocks_nothing() {
     );
 
     // A blocklist's content has crossed with the allowlist's definition.
-    policies.put_content("fine", Location::File("fine".into()), "other.test");
+    let list = policies.policy.list("fine").unwrap().definition();
+    policies.put_text(&Definition { is_allowlist: false, ..list }, "other.test");
     policies.expect("", "other.test");
 }
 
@@ -70,13 +69,12 @@ fn an_allowlist_frees_its_names_in_any_format_and_blocks_nothing() {
 fn the_release_before_never_downloads_an_allowlist_or_sees_a_rule_without_its_qualifier() {
     let mut policies = Policies::default();
     policies.add_allowlist("a.example\n||b*.example^\n||c.example^$dnstype=A\n");
-    let reserved = policies.own_records.reserved();
-    let entry = postcard::from_bytes(reserved.entries().next().unwrap()).unwrap();
-    let Entry::List(Definition { location, .. }) = entry else { panic!("{entry:?}") };
+    let (records, documents) = policies.node.mirrors();
+    let (_, _, location): (u8, String, Location) = postcard::from_bytes(&records[0]).unwrap();
     assert_eq!(location, Location::File("allowlist https://me:***@lists.example/".into()));
 
-    let sections = reserved.documents[0].sections();
-    let (patterns, _) = decode::<Vec<Pattern>, ()>(&sections[1]).unwrap();
+    let sections = documents[0].1.sections();
+    let (patterns, _) = read_section::<Vec<Pattern>, ()>(&sections[1]).unwrap();
     assert_eq!(Vec::from_iter(patterns.iter().map(Pattern::spell)), ["@@||b*.example^"]);
     assert!(policies.policy.lists[0].location.has_password());
 }

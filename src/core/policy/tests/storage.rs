@@ -56,8 +56,7 @@ fn an_update_stores_only_its_difference_and_survives_a_restart() {
         names.extend((0..100).map(|_| fresh()));
         let difference = policies.add("list", &hosts_file(&names), &[]);
         assert!(difference < whole / 50, "{difference}");
-        policies =
-            Policies { own_records: policies.own_records.restarted(), ..Policies::default() };
+        policies = Policies { node: policies.node.restarted(), ..Policies::default() };
         policies.compile();
         policies
             .expect(&Vec::from_iter(names.iter().step_by(7).cloned()).join(" "), &gone.join(" "));
@@ -87,50 +86,41 @@ fn a_damaged_table_can_be_searched_and_walked() {
 fn the_policy_is_hidden_from_queries_and_lists_and_outlives_a_zone_above_it() {
     let mut policies = Policies::default();
     let zone = content("$ORIGIN invalid.\n@ 5 SOA ns admin 1 1 1 1 1\n NS ns\n");
-    policies.load(&zone);
+    let origin = zone.origin.clone();
+    policies.apply(Batch::by("test").import(zone, false));
     policies.add("list", "ads.example", &[]);
-    let entry = Entry::List(policies.policy.lists[0].definition()).put();
     {
-        let catalog = policies.own_records.catalog().read();
-        for hidden in [entry.name(), &list_name("list")] {
-            assert!(catalog.lookup(hidden.wire(), Type::ANY, false).is_none());
-            assert!(catalog.snapshot(hidden).is_none());
-        }
+        let catalog = policies.node.own.catalog().read();
+        let hidden = &policies.node.mirrors().1[0].0;
+        let reply = catalog.lookup(hidden.wire(), Type::ANY, false).unwrap();
+        assert!(reply.sections.answers.is_empty() && catalog.snapshot(hidden).is_none());
         assert_eq!(catalog.list(&Name::root(), 100).len(), 2);
-        assert_eq!(Vec::from_iter(catalog.serials()), [(&zone.origin, 1)]);
+        assert_eq!(Vec::from_iter(catalog.serials()), [(&origin, 1)]);
     }
-    policies.write(Edit::DeleteZone(zone.origin));
+    policies.apply(Batch::by("test").delete_zone(origin));
     policies.expect("ads.example", "");
 }
 
-/// These bytes are in users' data directories and on the wire.
+/// The release before reads these bytes, and they are in its users' data directories.
 #[test]
-fn the_stored_forms_do_not_change() {
+fn the_mirrors_have_the_forms_of_the_release_before() {
     let mut policies =
         Policies::with_list("a.example\n@@||b.example^\n||c*.example^\n/^d/\nx##y\n");
     let group = Some("g".to_owned());
     let addr = "192.0.2.1".parse().unwrap();
-    policies.put(Entry::Download(Download {
-        list: "l".into(),
-        checked: Some(1),
-        error: Some("e".into()),
-        retry_at: None,
-    }));
-    policies.put(Entry::Rule(Rule {
-        name: name("r"),
-        group: group.clone(),
-        ruling: Ruling::Allow,
-    }));
-    policies.put(Entry::Group(Group { name: "g".into(), prefixes: vec![(addr, 32)] }));
-    policies.put(Entry::Pause(Pause { group, from: 2, until: 3 }));
-    policies.put(Entry::Pool(crate::core::pools::PoolDefinition {
+    let (checked, error) = (Some(1), Some("e".into()));
+    policies.put(&Download { list: "l".into(), source: None, checked, error, retry_at: Some(9) });
+    policies.put(&Rule { name: name("r"), group: group.clone(), ruling: Ruling::Allow });
+    policies.put(&Group { name: "g".into(), prefixes: vec![(addr, 32)] });
+    policies.put(&Pause { group, from: 2, until: 3 });
+    policies.put(&crate::core::pools::PoolDefinition {
         check: crate::core::pools::Check::Http { url: "u".into(), verify: true },
         nearest: Some(crate::core::pools::DEFAULT_WATERMARKS),
         ..crate::core::pools::tests::pool("192.0.2.1 +2001:db8::1")
-    }));
+    });
     let node = NodeName { id: Id(4), name: "n".into() };
     let lists = vec![("c".into(), Location::Url("u".into()))];
-    policies.load(&Claims { node: node.clone(), lists }.document(5));
+    policies.put(&Claims { node: node.clone(), lists });
     let host = Host {
         name: name("h"),
         addr,
@@ -139,21 +129,19 @@ fn the_stored_forms_do_not_change() {
         is_local: true,
         has_bare_form: false,
     };
-    policies.load(&NodeHosts::document(
-        HostsHead { node, files: vec!["f".into()], domain: None },
-        &[host],
-        6,
-    ));
+    let head = HostsHead { node, files: vec!["f".into()], domain: Some(name("lan")) };
+    policies.apply(NodeHosts::batch(&head, &[host]).unwrap());
 
-    let reserved = policies.own_records.reserved();
-    let entries = reserved.entries().map(|bytes| format!("entry {}", hex::encode(bytes)));
-    let documents = reserved.documents.iter().map(|document| {
+    let (records, documents) = policies.node.mirrors();
+    let records = records.iter().map(|bytes| format!("entry {}", hex::encode(bytes)));
+    let documents = documents.iter().map(|(origin, document)| {
         let parts = document.sections().concat();
-        format!("{} {}", document.origin, Vec::from_iter(parts.iter().map(hex::encode)).join(" "))
+        format!("{origin} {}", Vec::from_iter(parts.iter().map(hex::encode)).join(" "))
     });
-    let ours = Vec::from_iter(entries.chain(documents)).join("\n");
-    // The list's patterns are now followed by a supplement, which that release does not read.
+    let ours = Vec::from_iter(records.chain(documents));
+    // A list's patterns are followed by a supplement, which that release does not read.
+    let supplement = "a366726561646572016c69735f616c6c6f776c697374f4697175616c696669656480";
     let pinned = include_str!("../../../../tests/pinned/policy-2.txt")
-        .replace("5e640000 ", "5e640000010000 ");
-    assert_eq!(ours, pinned.trim_end(), "\n{ours}\n");
+        .replace("5e640000 ", &format!("5e640000{supplement} "));
+    assert_eq!(BTreeSet::from_iter(ours.iter().map(String::as_str)), pinned.lines().collect());
 }

@@ -4,14 +4,14 @@ use crate::dns::{Answer, Content, Rcode, Record, Scopes, Type};
 
 impl Policies {
     fn rule(&mut self, ruling: Ruling, qname: &str, group: Option<&str>) {
-        let name = parse_rule_name(qname).unwrap();
-        self.put(Entry::Rule(Rule { name, group: group.map(String::from), ruling }));
+        let name = Rule::parse_name(qname).unwrap();
+        self.put(&Rule { name, group: group.map(String::from), ruling });
     }
 
     fn group(&mut self, name: &str, networks: &[&str]) {
         let networks = networks.iter().map(|it| it.parse::<ipnet::IpNet>().unwrap());
         let prefixes = networks.map(|it| (it.addr(), it.prefix_len())).collect();
-        self.put(Entry::Group(Group { name: name.into(), prefixes }));
+        self.put(&Group { name: name.into(), prefixes });
     }
 }
 
@@ -26,7 +26,7 @@ fn the_longest_rule_decides_and_any_rule_outranks_the_lists() {
     policies.rule(Ruling::Allow, "ads.example", None);
     policies.expect("", "a.ads.example");
     for text in ["https://ads.example/", "||ads.example^", "ad*.example", "192.0.2.1", ""] {
-        assert!(parse_rule_name(text).is_err(), "{text}");
+        assert!(Rule::parse_name(text).is_err(), "{text}");
     }
 }
 
@@ -63,7 +63,7 @@ fn a_pause_holds_for_its_group_and_its_time_only() {
     const HOUR: u64 = 3_600_000_000;
     let mut policies = Policies::with_list("ads.example");
     policies.group("kids", &["10.0.0.0/24"]);
-    policies.put(Entry::Pause(Pause { group: Some("kids".into()), from: HOUR, until: 2 * HOUR }));
+    policies.put(&Pause { group: Some("kids".into()), from: HOUR, until: 2 * HOUR });
     for (now, is_paused) in [(HOUR, true), (2 * HOUR, false), (0, false), (2 * HOUR - 1, true)] {
         assert!(!policies.policy.is_valid_at(|| now));
         policies.unix_micros = now;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::records::Op::*;
-use super::records::{addresses, bare, ops};
+use super::records::{addresses, ops};
 use super::*;
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -116,9 +116,7 @@ fn a_marker_from_format_1_goes_after_thirty_days_and_one_for_a_record_from_it_st
     let mut old = own_records("");
     churn(&mut old, 1);
     old.apply(&ops(&[Add(1)])).unwrap();
-    let mut node = OwnRecords::default();
-    node.stage_content(&content(HEAD));
-    node.merge(&Vec::from_iter(old.all_items().iter().map(bare)), Seen::NOTHING, 0);
+    let mut node = super::upgrading::upgraded(&old);
     let away = node.restarted();
     node.write(&ops(&[Clear]), writer(1)).unwrap();
     node.collect(days(29), DAY);

@@ -37,7 +37,7 @@ pub fn lines(records: impl IntoIterator<Item = Record>) -> Vec<String> {
     records.into_iter().map(line).collect()
 }
 
-fn set(owner: &str, rtype: Type, data: &str) -> Edit {
+pub fn set(owner: &str, rtype: Type, data: &str) -> Edit {
     Edit::Set {
         name: name(owner),
         rtype,
@@ -46,17 +46,17 @@ fn set(owner: &str, rtype: Type, data: &str) -> Edit {
     }
 }
 
-fn delete(owner: &str) -> Edit {
+pub fn delete(owner: &str) -> Edit {
     Edit::Delete { name: name(owner), rtype: None }
 }
 
 /// Each edit in a test is later than the one before, on whichever node.
-fn next_version() -> Version {
+pub fn next_version() -> Version {
     thread_local!(static CLOCK: std::cell::Cell<u64> = const { std::cell::Cell::new(0) });
     Version(CLOCK.replace(CLOCK.get() + (1 << 24)) + 1)
 }
 
-fn writer(node: usize) -> Writer {
+pub fn writer(node: usize) -> Writer {
     let time = next_version();
     Writer {
         id: WriteId { writer: 1 << 63 | node as u64, sequence: time.0 >> 24 },
@@ -66,14 +66,14 @@ fn writer(node: usize) -> Writer {
 }
 
 impl OwnRecords {
-    fn all_items(&self) -> Vec<Item> {
+    pub fn all_items(&self) -> Vec<Item> {
         self.ids_in(Span::ALL).filter_map(|id| self.item(id)).collect()
     }
 
     /// Does what a whole comparison with `from` does, taking its `items` in the order given.
     fn pull_items(&mut self, from: &Self, items: &[Item]) {
         for zone in from.catalog().read().zones.values() {
-            zone.content.iter().for_each(|content| self.stage_content(content));
+            zone.content.iter().for_each(|content| self.stage_all(content.chunks()));
         }
         let absent: Vec<_> = self.ids_in(Span::ALL).filter(|id| from.item(*id).is_none()).collect();
         assert!(!self.merge(items, from.seen(), 0).contains(&Merged::Incomplete));
@@ -86,8 +86,8 @@ impl OwnRecords {
     }
 
     /// Collects the markers that are at least `age` old at `unix_micros`.
-    fn collect(&mut self, unix_micros: u64, age: std::time::Duration) {
-        let mut run = Some(self.start_collection(unix_micros, Some(age)));
+    pub fn collect(&mut self, unix_micros: u64, age: std::time::Duration) {
+        let mut run = Some(self.start_collection(unix_micros, age));
         while let Some(walk) = run {
             run = self.continue_collection(walk);
         }
@@ -96,9 +96,8 @@ impl OwnRecords {
     /// What a restart would make of it, by way of the stored bytes.
     pub fn restarted(&self) -> Self {
         let rows = self.all_items().into_iter().map(|item| item.to_row());
-        let catalog = self.catalog().read();
-        let contents = catalog.zones.values().filter_map(|zone| zone.content.as_ref());
-        let chunks = contents.flat_map(|content| content.chunks().cloned()).collect();
+        let roots = self.all_items().into_iter().flat_map(|item| item.roots());
+        let chunks = roots.flat_map(|root| self.document(root).unwrap().chunks).collect();
         let items = &mut rows.map(|row| Item::from_row(&row).unwrap());
         Self::restore(items, chunks, self.seen().clone()).unwrap()
     }
@@ -108,8 +107,8 @@ impl OwnRecords {
     }
 
     pub fn load_content(&mut self, content: &Content, via: LoadedBy) -> Result<(), Imported> {
-        let item = self.import(content, via, next_version())?;
-        self.stage_content(content);
+        let item = Item::ZoneVersion(self.import(content, via, next_version())?);
+        self.stage_all(content.chunks());
         assert_eq!(self.merge(&[item], Seen::NOTHING, 0), [Merged::Taken]);
         Ok(())
     }
@@ -123,7 +122,7 @@ impl OwnRecords {
     }
 
     /// The rcode, the flags and the sections, or `-` for a question that is none of ours.
-    fn ask(&self, qname: &str, rtype: Type) -> String {
+    pub fn ask(&self, qname: &str, rtype: Type) -> String {
         let Some(own) = self.catalog().read().lookup(name(qname).wire(), rtype, false) else {
             return "-".into();
         };

@@ -164,35 +164,6 @@ fn a_write_from_a_clock_far_ahead_does_not_order_the_writes_that_have_seen_it() 
     assert_eq!(addresses(&one), [5]);
 }
 
-/// The item as the first release stores and sends it.
-pub(super) fn bare(item: &Item) -> Item {
-    Item::from_row(&item.encode()).unwrap()
-}
-
-#[test]
-fn a_write_by_the_first_release_wins_whole_and_keeps_its_digest() {
-    let mut new = own_records("");
-    new.write(&ops(&[Add(1), Add(2)]), writer(1)).unwrap();
-    let mut old = new.restarted();
-    let written = old.write(&ops(&[Remove(1), Add(3)]), writer(2)).unwrap().items;
-    new.merge(&Vec::from_iter(written.iter().map(bare)), Seen::NOTHING, 0);
-    assert_eq!((addresses(&new), new.digest(Span::ALL)), (vec![2, 3], old.digest(Span::ALL)));
-}
-
-#[test]
-fn a_write_that_came_by_way_of_the_first_release_can_still_be_deleted() {
-    let mut one = own_records("");
-    let mut two = one.restarted();
-    let added = one.write(&ops(&[Add(1), Add(2)]), writer(1)).unwrap().items;
-    two.merge(&Vec::from_iter(added.iter().map(bare)), Seen::NOTHING, 0);
-    two.pull(&one);
-    assert_eq!(addresses(&two), [1, 2]);
-    one.note_first_release(0);
-    let removed = one.write(&ops(&[Remove(1)]), writer(1)).unwrap().items;
-    two.merge(&removed, Seen::NOTHING, 0);
-    assert_eq!(addresses(&two), [2]);
-}
-
 /// The model knows which adds each delete had seen. Nodes trade broadcasts and whole comparisons
 /// in any order, collect markers at any time, and restart.
 #[test]

@@ -3,17 +3,16 @@
 use std::time::Duration;
 
 use super::records::Op::*;
-use super::records::{addresses, bare, ops};
+use super::records::{addresses, ops};
 use super::*;
 
 const DAY: u64 = 86_400_000_000;
 
 /// A node that has stored these records in format 1, and has then been upgraded.
-fn upgraded(from: &OwnRecords) -> OwnRecords {
-    let mut node = OwnRecords::default();
-    node.stage_content(&content(HEAD));
-    node.merge(&Vec::from_iter(from.all_items().iter().map(bare)), Seen::NOTHING, 0);
-    node
+pub(super) fn upgraded(from: &OwnRecords) -> OwnRecords {
+    let mut rows = from.all_items().into_iter().map(|item| Item::from_row(&item.encode()).unwrap());
+    OwnRecords::restore(&mut rows, content(HEAD).chunks().cloned().collect(), Seen::default())
+        .unwrap()
 }
 
 #[test]
@@ -35,7 +34,7 @@ fn a_record_from_format_1_outlasts_an_add_that_never_saw_it_but_not_a_replacemen
 fn a_record_that_a_node_stored_in_format_1_stays_deleted_when_that_node_returns() {
     let mut ring = own_records("");
     ring.write(&ops(&[Add(1)]), writer(1)).unwrap();
-    ring.note_first_release(0);
+    ring.adopt_seen(&vec![WriteId::format_1_until(DAY)].into());
     let mut away = upgraded(&ring);
     ring.write(&ops(&[Remove(1)]), writer(1)).unwrap();
     ring.collect(2 * DAY, Duration::ZERO);

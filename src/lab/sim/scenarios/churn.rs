@@ -38,7 +38,7 @@ pub fn churn(nodes: usize, names: usize, seed: u64, progress: Progress) -> Churn
     let mut world =
         World::new(seed, Topology::Lan, Settings::default(), Authority::numbered(0, |_| 0));
     join(&mut world, nodes, |_, _| ());
-    world.operate(0, |node, now| node.import_zone(now, ClientId(0), &zone(1), false));
+    world.import(0, zone(1));
     world.run_for(LIFETIME);
     let mut report =
         Churn { nodes, unconfirmed_updates: 0, names_left_over: 0, progress: Vec::new() };

@@ -15,6 +15,7 @@ pub struct Faults {
     pub expired_answers: u64,
     pub confirmed_updates: usize,
     pub confirmed_policy_changes: usize,
+    pub list_downloads: u64,
     /// The peak number of near copies in each campaign, summed over the seeds.
     pub near_copies: usize,
     pub name_server_queries: u64,
@@ -42,6 +43,7 @@ pub fn faults(seeds: Range<u64>, features: Features, progress: Progress) -> Faul
         report.expired_answers += campaign.watch.expired_answers;
         report.confirmed_updates += campaign.updater.confirmed();
         report.confirmed_policy_changes += campaign.blocker.map_or(0, |it| it.confirmed());
+        report.list_downloads += campaign.world.downloads;
         report.near_copies += campaign.near_copies;
         report.name_server_queries += campaign.world.hierarchy.map_or(0, |it| it.queries);
         report.failures.extend(verdict.err().map(|violation| Failure {

@@ -1,5 +1,11 @@
 use super::*;
+use crate::core::config::{Batch, ConfigError};
+use crate::core::node::Node;
+use crate::core::policy::NewList;
+use crate::core::wire::{Envelope, Message, OwnMessage};
+use crate::core::zones::Item;
 use crate::lab::sim::campaign::{Campaign, Features};
+use crate::lab::sim::list_server;
 use crate::lab::sim::scenarios::faults;
 
 #[test]
@@ -7,7 +13,7 @@ fn the_promises_hold_through_a_quick_set_of_campaigns() {
     let report = faults(1..31, Features::default(), &|_| ());
     assert!(report.failures.is_empty(), "{:#?}", report.failures);
     assert!(report.queries > 15_000 && report.confirmed_updates > 500 && report.near_copies == 0);
-    assert!(report.confirmed_policy_changes > 100);
+    assert!(report.confirmed_policy_changes > 100 && report.list_downloads > 30);
 }
 
 #[test]
@@ -78,14 +84,63 @@ fn the_checks_notice_an_answer_that_outlives_its_ttl_or_is_wrong() {
     }
 }
 
-#[test]
-fn the_checks_notice_when_whole_record_sets_win_as_in_the_first_release() {
-    let fails = |seed| {
+/// Whether some campaign that has been changed by `change` ends with this fault.
+fn finds(seeds: impl Iterator<Item = u64>, fault: &str, change: impl Fn(&mut Campaign)) -> bool {
+    seeds.into_iter().any(|seed| {
         let mut campaign = Campaign::new(seed, Features::default());
-        campaign.world.network.drops_extensions = true;
-        campaign.run().is_err_and(|fault| fault.starts_with("a confirmed record was lost"))
+        change(&mut campaign);
+        campaign.run().is_err_and(|found| found.starts_with(fault))
+    })
+}
+
+/// The seeds of small rings with an operator who changes the configuration.
+fn with_blocker() -> impl Iterator<Item = u64> {
+    (1..200).filter(|seed| seed % 6 < 2 && seed % 5 != 0)
+}
+
+#[test]
+fn the_checks_notice_when_record_sets_lose_their_histories() {
+    let without_histories = |mut envelope: Envelope| {
+        if let Message::Own(OwnMessage::Items { items, .. }) = &mut envelope.message {
+            items.iter_mut().for_each(|item| *item = Item::from_row(&item.encode()).unwrap());
+        }
+        envelope
     };
-    assert!((1..5).any(fails));
+    let change = |campaign: &mut Campaign| campaign.world.network.tamper = Some(without_histories);
+    assert!(finds(2..6, "a", change));
+}
+
+/// As with data format 2, a list's text and then its definition are written apart. The definition does
+/// not name the text, and nothing but its name says which list it is.
+fn add_in_two_writes(
+    node: &Node,
+    now: Time,
+    new: &NewList,
+) -> Result<(Batch, Option<Batch>), ConfigError> {
+    let list = node.policy().define(new);
+    let received = list_server::read(node, now, &new.location);
+    let text = node.policy().with_text(Batch::automatic("sim"), &list, &received)?;
+    Ok((text, Some(Batch::by("sim").put(&list)?)))
+}
+
+#[test]
+fn the_checks_notice_both_ways_in_which_two_writes_for_a_list_lose_data() {
+    let change =
+        |campaign: &mut Campaign| campaign.blocker.as_mut().unwrap().add_list = add_in_two_writes;
+    assert!(finds(with_blocker(), "a list from /", change));
+    assert!(finds(with_blocker(), "a confirmed list was lost", change));
+}
+
+#[test]
+fn the_checks_notice_a_batch_that_is_applied_in_part() {
+    let without_entries = |mut envelope: Envelope| {
+        if let Message::Own(OwnMessage::Items { items, .. }) = &mut envelope.message {
+            items.retain(|item| !matches!(item, Item::Entry(_)) && !item.is_mirror());
+        }
+        envelope
+    };
+    let change = |campaign: &mut Campaign| campaign.world.network.tamper = Some(without_entries);
+    assert!(finds(with_blocker(), "a batch is applied in part", change));
 }
 
 /// In each of these, a home fails a lookup while the asking node's own upstream is slow but working.

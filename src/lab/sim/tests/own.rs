@@ -82,7 +82,7 @@ impl World {
 fn a_confirmed_change_is_served_by_every_node_and_survives_a_power_cut() {
     for nodes in [1, 5, 60] {
         let mut world = ring(1, nodes, 0, 0);
-        world.operate(0, |node, now| node.import_zone(now, ClientId(0), &zone(1), false));
+        world.import(0, zone(1));
         assert_eq!(world.result().unwrap().nodes as usize, nodes);
         assert_eq!(world.addresses("host-9.corp.test"), vec![Some(9); nodes]);
         for last in 1..6 {
@@ -138,7 +138,7 @@ fn full_disks_leave_a_change_unconfirmed_until_they_have_room() {
 #[test]
 fn after_a_partition_the_later_write_of_each_set_wins_and_the_serial_rises_on_both_sides() {
     let mut world = ring(1, 6, 0, 0);
-    world.operate(0, |node, now| node.import_zone(now, ClientId(0), &zone(1), false));
+    world.import(0, zone(1));
     world.result().unwrap();
     world.network.faults.island = [0, 1].into();
     for (host, edit) in
@@ -165,7 +165,7 @@ fn a_node_that_was_away_fetches_only_the_difference() {
         ))
     };
     let import = |world: &mut World, serial| {
-        world.operate(0, |node, now| node.import_zone(now, ClientId(0), &large(serial), false));
+        world.import(0, large(serial));
         assert!(world.result().unwrap().is_confirmed());
     };
     assert!(world.bytes_for(secs(5), |world| import(world, 1)) > 500_000);

@@ -1,7 +1,6 @@
 //! Confirmed writes under restarts, broken links and long absences.
 
 use super::*;
-use crate::core::node::ClientId;
 use crate::core::zones::Edit;
 use crate::dns::{Name, Rcode};
 use crate::lab::sim::dynamic::{Dynamic, served};
@@ -11,7 +10,7 @@ use crate::lab::sim::scenarios::churn;
 /// A ring with the zone, and its hosts from the zone's home outward.
 fn with_zone(mut world: World, nodes: usize) -> (World, Vec<usize>) {
     world.grow(nodes);
-    world.operate(0, |node, now| node.import_zone(now, ClientId(0), &zone(1), false));
+    world.import(0, zone(1));
     world.result().unwrap();
     let id = Id::of_name(ORIGIN.parse::<Name>().unwrap().wire());
     let mut hosts: Vec<_> = world.serving().collect();

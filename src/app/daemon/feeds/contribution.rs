@@ -1,31 +1,28 @@
-//! The tasks that keep the ring's policy in step with this node's settings, its files and the lists'
-//! servers.
+//! The task that keeps the ring's policy in step with this node's settings and its files.
 //!
 //! What a node contributes is compared with what the ring holds for it, and published if they differ.
 //! So a write that is lost or outranked is simply made again.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio::task::{JoinSet, block_in_place};
+use tokio::task::block_in_place;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::hosts::HostsFiles;
+use super::Feeds;
 use super::list_files::ListFile;
-use super::public_names::PublicNames;
-use super::schedule::{Schedule, Standing};
-use super::{FeedSettings, Feeds, Source};
-use crate::core::policy::{Claims, Host, HostsHead, NodeHosts, claims_name, hosts_name};
-use crate::core::zones::{Content, Edit, Rejection};
+use crate::app::admin::Request;
+use crate::core::config::{Batch, Claims, ConfigError, HostsHead};
+use crate::core::policy::{Host, NodeHosts};
 use crate::net::clock;
+use crate::net::feeds::{FeedSettings, HostsFiles, PublicNames, Source};
 use crate::util::error::Result;
 use crate::util::values::format_count;
 
 const POLL_FILES: Duration = Duration::from_millis(250);
-const POLL_SCHEDULE: Duration = Duration::from_secs(1);
+const POLL_POLICY: Duration = Duration::from_secs(1);
 
 pub struct Contribution {
     feeds: Arc<Feeds>,
@@ -38,6 +35,8 @@ pub struct Contribution {
     public_names: PublicNames,
     /// The revision of the policy that was last found to have what this node contributes.
     compared: Option<u64>,
+    /// Why the ring cannot take that.
+    refusal: Option<ConfigError>,
 }
 
 impl Contribution {
@@ -51,6 +50,7 @@ impl Contribution {
             hosts: Vec::new(),
             public_names: PublicNames::default(),
             compared: None,
+            refusal: None,
         };
         this.take_settings();
         this
@@ -59,7 +59,8 @@ impl Contribution {
     fn take_settings(&mut self) {
         let settings = self.settings.borrow_and_update().clone();
         let sources = settings.blocklists.iter();
-        self.claims.lists = sources.clone().map(|it| (it.list_name(), it.location())).collect();
+        self.claims.lists =
+            sources.clone().map(Source::location).map(|it| (it.long_name(), it)).collect();
         let file = |source: &Source| match source {
             Source::File(path) => Some(ListFile::new(path)),
             Source::Url(_) => None,
@@ -70,20 +71,18 @@ impl Contribution {
         self.compared = None;
     }
 
-    /// The documents to load before the node serves its first query.
-    pub fn first_documents(&mut self, unix_micros: u64) -> Result<Vec<Content>> {
-        let mut documents = Vec::new();
+    /// The batches to apply before the node serves its first query.
+    pub fn first_batches(&mut self, unix_micros: u64) -> Result<Vec<Batch>> {
+        let mut batches = Vec::new();
         for list in &self.lists {
-            documents.extend(list.first_document(&self.feeds, unix_micros)?);
+            batches.extend(list.first_batch(&self.feeds, unix_micros / 1_000_000)?);
         }
         self.poll_hosts();
-        documents.extend(self.changed_claims(unix_micros));
-        documents.extend(self.changed_hosts(unix_micros));
-        Ok(documents)
+        batches.extend(self.changes());
+        Ok(batches)
     }
 
     pub async fn run(mut self) {
-        tokio::spawn(download_when_due(Arc::clone(&self.feeds)));
         loop {
             // This fails only while the node is stopping or stalled.
             _ = self.tend().await;
@@ -91,19 +90,19 @@ impl Contribution {
             let has_files = !self.lists.is_empty() || !self.hosts_files.paths().is_empty();
             tokio::select! {
                 Ok(()) = self.settings.changed() => self.take_settings(),
-                () = sleep(if has_files { POLL_FILES } else { POLL_SCHEDULE }) => {}
+                () = sleep(if has_files { POLL_FILES } else { POLL_POLICY }) => {}
             }
         }
     }
 
-    async fn tend(&mut self) -> Result<(), Rejection> {
+    async fn tend(&mut self) -> Result<(), ConfigError> {
         let feeds = Arc::clone(&self.feeds);
         if !self.hosts_files.paths().is_empty() {
             block_in_place(|| self.poll_hosts());
         }
         let unchecked = self.public_names.due(clock::now(), &self.hosts);
         if !unchecked.is_empty() {
-            let upstreams = feeds.view().await?.upstreams;
+            let upstreams = feeds.node.ask(Request::View).await?.upstreams;
             self.public_names.check(clock::now(), unchecked, &self.hosts, &upstreams).await;
             self.compared = None;
         }
@@ -115,12 +114,8 @@ impl Contribution {
         if self.compared == Some(policy.revision) {
             return Ok(());
         }
-        let now = feeds.view().await?.unix_micros;
-        for document in self.changed_claims(now).into_iter().chain(self.changed_hosts(now)) {
-            feeds.publish(document).await?;
-        }
-        if !self.hosts_files.are_in_use() && policy.hosts.of_node(feeds.me.id).is_some() {
-            feeds.edit(Edit::DeleteZone(hosts_name(feeds.me.id))).await?;
+        for batch in self.changes() {
+            feeds.node.apply(batch).await?;
         }
         self.compared = Some(policy.revision);
         Ok(())
@@ -136,27 +131,35 @@ impl Contribution {
         }
     }
 
-    fn changed_claims(&self, unix_micros: u64) -> Option<Content> {
-        let me = self.feeds.me.id;
+    fn changes(&mut self) -> Vec<Batch> {
+        let changes = [self.changed_claims(), self.changed_hosts()].into_iter().flatten();
+        let (batches, errors): (Vec<_>, Vec<_>) = changes.partition(Result::is_ok);
+        self.refusal = errors.into_iter().find_map(Result::err);
+        batches.into_iter().flatten().collect()
+    }
+
+    fn changed_claims(&self) -> Option<Result<Batch, ConfigError>> {
         let policy = self.feeds.shared.policy();
-        let is_held = match policy.claims.iter().find(|claims| claims.node.id == me) {
+        let is_held = match policy.claims.iter().find(|it| it.node.id == self.feeds.me.id) {
             Some(held) => *held == self.claims,
             None => self.claims.lists.is_empty(),
         };
-        (!is_held)
-            .then(|| self.claims.document(self.feeds.next_serial(&claims_name(me), unix_micros)))
+        (!is_held).then(|| Batch::automatic("--blocklist").put(&self.claims))
     }
 
-    fn changed_hosts(&self, unix_micros: u64) -> Option<Content> {
+    fn changed_hosts(&self) -> Option<Result<Batch, ConfigError>> {
         let (files, domain) = (self.hosts_files.paths(), self.hosts_files.domain.clone());
         let head = HostsHead { node: self.feeds.me.clone(), files, domain };
         let policy = self.feeds.shared.policy();
         let held = policy.hosts.of_node(head.node.id);
+        if !self.hosts_files.are_in_use() {
+            return held
+                .map(|_| Ok(Batch::automatic("--hosts").delete(HostsHead::key_for(head.node.id))));
+        }
         let held_hosts = held.map_or(&[][..], |it| &it.hosts);
         let allowed = self.hosts.iter().filter(|host| self.public_names.allows(host, held_hosts));
         let hosts: Vec<_> = allowed.cloned().collect();
-        let is_held = held.is_some_and(|it| it.head == head && it.hosts == hosts);
-        if is_held || !self.hosts_files.are_in_use() {
+        if held.is_some_and(|it| it.head == head && it.hosts == hosts) {
             return None;
         }
         if !head.files.is_empty() && held.is_none_or(|it| it.head != head) {
@@ -166,53 +169,17 @@ impl Contribution {
                 head.files.join(" and ")
             );
         }
-        let serial = self.feeds.next_serial(&hosts_name(head.node.id), unix_micros);
-        Some(NodeHosts::document(head, &hosts, serial))
+        Some(NodeHosts::batch(&head, &hosts))
     }
 
     fn report_faults(&self) {
         let of_lists = self.lists.iter().filter_map(|list| list.fault.clone());
-        let faults: Vec<_> = of_lists.chain(self.hosts_files.faults()).collect();
+        let refusal = self
+            .refusal
+            .iter()
+            .map(|it| format!("this node's settings name too many files or lists: {it}"));
+        let faults: Vec<_> = of_lists.chain(self.hosts_files.faults()).chain(refusal).collect();
         let before = std::mem::replace(&mut *self.feeds.file_faults.lock(), faults.clone());
         faults.iter().filter(|fault| !before.contains(fault)).for_each(|fault| warn!("{fault}"));
-    }
-}
-
-async fn download_when_due(feeds: Arc<Feeds>) {
-    let mut schedule = Schedule::default();
-    let mut tasks = JoinSet::new();
-    let mut running = HashMap::new();
-    loop {
-        while let Some(ended) = tasks.try_join_next_with_id() {
-            running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
-        }
-        let policy = feeds.shared.policy();
-        let has_lists = policy.lists.len() + policy.contents.len() + policy.downloads.len() > 0;
-        drop(policy);
-        if has_lists
-            && let Ok(view) = feeds.view().await
-            && view.has_caught_up
-        {
-            let policy = feeds.shared.policy();
-            let standing = Standing {
-                now: clock::now(),
-                unix_seconds: view.seconds(),
-                me: feeds.me.id,
-                downloaders: &view.downloaders,
-            };
-            let is_running = |name: &str| running.values().any(|it| it == name);
-            for list in schedule.downloads(&policy, &standing, is_running) {
-                let (feeds, name) = (Arc::clone(&feeds), list.name.clone());
-                let task = tasks.spawn(async move { _ = feeds.refresh_list(&list).await });
-                running.insert(task.id(), name);
-            }
-            for name in schedule.orphans(&policy, &standing, view.is_whole) {
-                let _turn = feeds.publishing.lock().await;
-                if feeds.shared.policy().list(&name).is_none() {
-                    feeds.discard(&name).await;
-                }
-            }
-        }
-        sleep(POLL_SCHEDULE).await;
     }
 }

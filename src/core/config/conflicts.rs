@@ -1,0 +1,170 @@
+//! Telling operators when one write has had to give way to another that did not know of it.
+//!
+//! That happens when writes cross, and above all when two rings join. A node that sees it stores a
+//! [`Notice`]. Every node then logs that once, and shows it in its status for a day.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::documents::by_position;
+use super::kind::View;
+use super::kinds::kind_named;
+use super::untangle::are_different_lists;
+use super::{Kind, Notice, ZoneFile, zones};
+use crate::core::replication::Version;
+use crate::core::zones::text::format_data;
+use crate::core::zones::{
+    Entry, EntryKey, ItemId, Label, OwnRecords, Value, WriteId, ZoneVersion, fingerprint,
+};
+use crate::util::tagged;
+use crate::util::time::{format_time, micros};
+use crate::util::values::format_some;
+
+const LIFETIME: Duration = Duration::from_secs(86_400);
+const MAX_TEXT: usize = 1_000;
+
+#[derive(Default)]
+pub(super) struct Conflicts {
+    /// By subject, those that have yet to be stored.
+    found: BTreeMap<u64, Notice>,
+    /// The subjects of the stored notices that this node has logged.
+    logged: BTreeSet<u64>,
+    news: Vec<String>,
+}
+
+/// Says what a value is, and who wrote it, where and when.
+pub(super) fn signed(key: &EntryKey, value: &Value) -> String {
+    let kind = kind_named(&key.kind).filter(|_| !value.is_secret);
+    let what = kind.and_then(|kind| (kind.describe)(value));
+    let what = what.unwrap_or_else(|| format!("an entry of the kind `{}`", key.kind));
+    let time = format_time(value.time.unix_micros() / 1_000_000);
+    match value.is_derived {
+        true => format!("{what} (written at {time})"),
+        false => format!("{what} (written by {} on {} at {time})", value.who, value.node),
+    }
+}
+
+/// Whether anything is lost because `winner` is in force and `loser` is not.
+pub(super) fn displaces(key: &EntryKey, winner: &Value, loser: &Value) -> bool {
+    (winner.body(), winner.content) != (loser.body(), loser.content)
+        && !are_different_lists(key, winner, loser)
+}
+
+fn is_recent(value: &Value, unix_micros: u64) -> bool {
+    value.time.unix_micros().abs_diff(unix_micros) < micros(LIFETIME)
+}
+
+/// The notices of the last day that no later write has settled, the latest first.
+pub fn recent_notices(own: &OwnRecords, unix_micros: u64) -> Vec<String> {
+    let values = View::of(own.entries()).entries(Notice::NAME).filter_map(Entry::in_force);
+    let mut values = Vec::from_iter(values.filter(|value| is_recent(value, unix_micros)));
+    values.sort_by_key(|value| std::cmp::Reverse(value.time));
+    let is_held =
+        |(key, id): &(EntryKey, WriteId)| own.entries().get(key).is_some_and(|it| it.has(*id));
+    let notices = values.into_iter().filter_map(Notice::read);
+    notices.filter(|it| it.loser.as_ref().is_none_or(is_held)).map(|it| it.text).collect()
+}
+
+impl Conflicts {
+    pub fn report(
+        &mut self,
+        subject: &impl Serialize,
+        mut text: String,
+        loser: Option<(EntryKey, WriteId)>,
+    ) {
+        let subject = fingerprint(&by_position(subject));
+        text.truncate(text.floor_char_boundary(MAX_TEXT));
+        self.found.insert(subject, Notice { subject, text, loser });
+    }
+
+    pub fn look_at_entry(&mut self, entry: &Entry) {
+        let key = &entry.key;
+        let is_zone = *key.kind == *ZoneFile::NAME;
+        let winner = match is_zone {
+            true => {
+                zones::files(entry).max_by_key(|(file, _)| file.order()).map(|(_, value)| value)
+            }
+            false => entry.in_force(),
+        };
+        // A node that knows the kind can say more.
+        let is_told = kind_named(&key.kind).is_some_and(|kind| !kind.is_automatic);
+        let Some(winner) = winner.filter(|it| is_told || it.is_secret) else { return };
+        let has_lost = |value: &&Value| match is_zone {
+            true => value.content != winner.content,
+            false => displaces(key, winner, value),
+        };
+        for loser in entry.values().iter().filter(has_lost) {
+            let text = format!("{} has given way to {}", signed(key, loser), signed(key, winner));
+            self.report(&(key, loser.id), text, Some((key.clone(), loser.id)));
+        }
+    }
+
+    pub fn look_at_records(&mut self, own: &OwnRecords, id: ItemId) {
+        let hidden = own.hidden_records(id);
+        let Some((write, first)) = hidden.iter().max_by_key(|(write, _)| *write) else { return };
+        let data = format_some(hidden.iter().map(|(_, it)| format_data(it.rtype, &it.data)));
+        let (name, rtype, data) = (&first.name, first.rtype, data.unwrap_or_default());
+        let text =
+            format!("{name} {rtype} {data} has given way to a later write of that record set");
+        self.report(&(id, write), text, None);
+    }
+
+    /// `change` is the time of a write to the zone that `version` deletes.
+    pub fn look_for_lost_changes(&mut self, version: &ZoneVersion, change: Option<Version>) {
+        if change > Some(version.loaded) {
+            let origin = &version.origin;
+            let time = format_time(version.loaded.unix_micros() / 1_000_000);
+            let text = format!(
+                "the zone {origin} was deleted at {time}, and the records that were written to it \
+                 after that have gone with it"
+            );
+            self.report(&(origin, version.loaded), text, None);
+        }
+    }
+
+    /// Stores the notices that the ring does not have yet, and returns whether any had been found.
+    /// Beyond the limit, they are only logged.
+    pub fn store_notices(&mut self, own: &mut OwnRecords, now: Version) -> bool {
+        if self.found.is_empty() {
+            return false;
+        }
+        let held = Vec::from_iter(View::of(own.entries()).entries(Notice::NAME).cloned());
+        let mut room = Notice::LIMIT;
+        for mut entry in held {
+            entry.retain(|value| is_recent(value, now.unix_micros()));
+            room = room.saturating_sub(entry.values().len());
+            own.store_entry(entry);
+        }
+        for notice in std::mem::take(&mut self.found).into_values() {
+            let mut entry = own.entry(&notice.key());
+            if entry.is_new() && room == 0 {
+                self.news.push(notice.text);
+            } else if entry.is_new() {
+                let label = Label::derived(WriteId::of_subject(Notice::NAME.as_bytes(), 1), now);
+                entry.add(Value::new(label, &tagged::encode(&notice)));
+                own.store_entry(entry);
+                room -= 1;
+            }
+        }
+        true
+    }
+
+    pub fn follow_notice(&mut self, own: &OwnRecords, key: &EntryKey) {
+        match View::of(own.entries()).get::<Notice>(key) {
+            Some(notice) if self.logged.insert(key.hash) => self.news.push(notice.text),
+            Some(_) => {}
+            None => _ = self.logged.remove(&key.hash),
+        }
+    }
+
+    /// Counts the stored notices as logged, as they were by the run that stored them.
+    pub fn skip_stored(&mut self, own: &OwnRecords) {
+        self.logged.extend(View::of(own.entries()).entries(Notice::NAME).map(|it| it.key.hash));
+    }
+
+    pub fn take_news(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.news)
+    }
+}

@@ -1,0 +1,66 @@
+//! The kinds of entry.
+
+mod group;
+mod list;
+mod location;
+mod node_files;
+mod notice;
+mod pause;
+mod pool;
+mod rule;
+mod zone;
+
+pub use self::group::{Group, parse_network};
+pub use self::list::{Definition, Download, ListText};
+pub use self::location::{Location, parse_url};
+pub use self::node_files::{Claims, HostsHead, NodeName};
+pub(super) use self::notice::Notice;
+pub use self::pause::Pause;
+pub use self::pool::pool_key;
+pub use self::rule::{Rule, Ruling};
+pub(super) use self::zone::ZoneFile;
+use super::ConfigError;
+use super::kind::AnyKind;
+use crate::core::pools::PoolDefinition;
+
+const ALL: [AnyKind; 11] = [
+    AnyKind::of::<Claims>(),
+    AnyKind::of::<Definition>(),
+    AnyKind::of::<Download>(),
+    AnyKind::of::<Group>(),
+    AnyKind::of::<HostsHead>(),
+    AnyKind::of::<ListText>(),
+    AnyKind::of::<Notice>(),
+    AnyKind::of::<Pause>(),
+    AnyKind::of::<PoolDefinition>(),
+    AnyKind::of::<Rule>(),
+    AnyKind::of::<ZoneFile>(),
+];
+
+pub(super) const MAX_NAME: usize = 64;
+
+/// `None` for a kind that a later release has added.
+pub(super) fn kind_named(name: &str) -> Option<AnyKind> {
+    ALL.into_iter().find(|kind| kind.name == name)
+}
+
+fn is_name_character(c: char) -> bool {
+    c.is_alphanumeric() || matches!(c, '-' | '_' | '.')
+}
+
+/// Checks the name of a list or a group.
+fn check_name(name: &str) -> Result<(), ConfigError> {
+    if (1..=MAX_NAME).contains(&name.len())
+        && name.chars().all(|c| is_name_character(c) || c == ' ')
+        && name.trim() == name
+    {
+        return Ok(());
+    }
+    let cause =
+        format!("a name has 1 to {MAX_NAME} letters, digits, spaces, dots, hyphens or underscores");
+    Err(ConfigError::invalid("name", cause))
+}
+
+fn clients(group: Option<&str>) -> String {
+    group.map_or("all clients".into(), |group| format!("the group {group}"))
+}

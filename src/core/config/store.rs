@@ -1,0 +1,143 @@
+//! Merging what peers send, and keeping entries, zones and mirrors in step afterwards.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::conflicts::{Conflicts, displaces};
+use super::kinds::kind_named;
+use super::{Definition, Kind, Notice, ZoneFile, release_2, zones};
+use crate::core::replication::Version;
+use crate::core::zones::{
+    Entry, EntryKey, Item, Merged, OwnRecords, Seen, Span, Touched, ZoneVersion,
+};
+use crate::dns::Name;
+
+/// The entries themselves are in the [`OwnRecords`] that each method is given. After anything has
+/// changed those, call [`settle`](Self::settle), and apply each [`take_repair`](Self::take_repair).
+#[derive(Default)]
+pub struct ConfigStore {
+    revision: u64,
+    pub(super) conflicts: Conflicts,
+    /// The names that may have been given to two lists at once.
+    pub(super) tangled: BTreeSet<EntryKey>,
+}
+
+impl ConfigStore {
+    /// For own records that an earlier run saved.
+    pub fn restored(own: &OwnRecords) -> Self {
+        let mut store = Self::default();
+        store.conflicts.skip_stored(own);
+        store
+    }
+
+    /// Rises whenever an entry changes that the policy could depend on.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// Merges all of `items`, or none if a document or a zone's file has yet to be downloaded. The
+    /// result is `Outranked` if any operator's write among them has lost.
+    pub fn merge(
+        &mut self,
+        own: &mut OwnRecords,
+        items: &[Item],
+        theirs: &Seen,
+        unix_micros: u64,
+    ) -> Merged {
+        if items.iter().any(|item| !own.missing_roots(item).is_empty()) {
+            return Merged::Incomplete;
+        }
+        let before = own.digest(Span::ALL);
+        let mut has_lost = false;
+        let mut versions = BTreeMap::<Name, Option<&ZoneVersion>>::new();
+        let mut rest = Vec::new();
+        for item in items {
+            match item {
+                Item::Entry(entry) => {
+                    if let Some(origin) = zones::origin_of(own, entry) {
+                        versions.entry(origin).or_default();
+                    }
+                    has_lost |= own.merge_entry(entry) == Merged::Outranked && is_lost(own, entry);
+                }
+                Item::ZoneVersion(version) if !item.is_mirror() => {
+                    versions.insert(version.origin.clone(), Some(version));
+                }
+                _ => rest.push(item.clone()),
+            }
+        }
+        // A deletion that has to give way must never take effect, or it would void the zone's changes.
+        let mut current = Vec::new();
+        for (origin, incoming) in versions {
+            let held = own.zone_version(&origin);
+            let Some(best) = held.iter().chain(incoming).max_by_key(|it| it.order()) else {
+                continue;
+            };
+            let served = zones::reconcile(own, best, &mut self.conflicts).unwrap_or(best.clone());
+            has_lost |= incoming.is_some_and(|it| it.root != served.root);
+            if served.root.is_none() {
+                self.conflicts.look_for_lost_changes(&served, own.latest_change_in(&origin));
+            }
+            current.push(Item::ZoneVersion(served));
+        }
+        rest.splice(..0, current);
+        for (item, merged) in rest.iter().zip(own.merge(&rest, theirs, unix_micros)) {
+            has_lost |=
+                matches!(merged, Merged::Outranked | Merged::Incomplete) && !item.is_mirror();
+            if let Some((origin, _)) = item.zone().filter(|_| own.is_for_deleted_zone(item))
+                && let Some(deletion) = own.zone_version(origin)
+            {
+                self.conflicts.look_for_lost_changes(&deletion, Some(item.version()));
+            }
+        }
+        match (has_lost, before == own.digest(Span::ALL)) {
+            (true, _) => Merged::Outranked,
+            (false, true) => Merged::Known,
+            (false, false) => Merged::Taken,
+        }
+    }
+
+    /// Follows up all that has changed since the last call. Returns the notices that are new to this
+    /// node.
+    pub fn settle(&mut self, own: &mut OwnRecords, now: Version) -> Vec<String> {
+        loop {
+            match own.take_touched() {
+                Some(Touched::Entry(key)) => self.follow_entry(own, key),
+                Some(Touched::Mirror(name)) => _ = release_2::read(own, &name),
+                Some(Touched::Zone(origin)) => {
+                    let held = own.zone_version(&origin);
+                    let instead =
+                        held.and_then(|it| zones::reconcile(own, &it, &mut self.conflicts));
+                    own.merge(instead.map(Item::ZoneVersion).as_slice(), Seen::NOTHING, 0);
+                }
+                Some(Touched::Contested(id)) => self.conflicts.look_at_records(own, id),
+                None if self.conflicts.store_notices(own, now) => {}
+                None => return self.conflicts.take_news(),
+            }
+        }
+    }
+
+    fn follow_entry(&mut self, own: &mut OwnRecords, key: EntryKey) {
+        if *key.kind == *Notice::NAME {
+            return self.conflicts.follow_notice(own, &key);
+        }
+        self.revision += u64::from(*key.kind != *ZoneFile::NAME);
+        // If its mirror changes the entry, it comes here again.
+        if release_2::read_for(own, &key) {
+            return;
+        }
+        let Some(entry) = own.entries().get(&key).filter(|it| it.values().len() > 1) else {
+            return;
+        };
+        if *key.kind == *Definition::NAME {
+            self.tangled.insert(key);
+        }
+        self.conflicts.look_at_entry(entry);
+    }
+}
+
+/// Whether the value in force in `incoming`, which a concurrent write has outranked, no longer counts.
+fn is_lost(own: &OwnRecords, incoming: &Entry) -> bool {
+    let held = own.entry(&incoming.key);
+    let Some((theirs, ours)) = incoming.in_force().zip(held.in_force()) else { return false };
+    kind_named(&held.key.kind).is_none_or(|kind| !kind.is_automatic && kind.name != ZoneFile::NAME)
+        && displaces(&held.key, ours, theirs)
+}

@@ -1,0 +1,84 @@
+//! A ring that has a node of the release before, which writes only mirrors.
+
+use super::*;
+use crate::core::config::documents::{by_position, name_for};
+use crate::core::zones::{EntryKey, Writer};
+
+/// Writes or deletes the record of an entry as that release does.
+fn write_record(older: &mut OwnRecords, key: &EntryKey, record: Option<&[u8]>) {
+    let writer: Writer = writer(7);
+    let items =
+        Vec::from_iter(older.write_mirror_set(name_for(key).unwrap(), |_| false, record, writer));
+    older.merge(&items, Seen::NOTHING, 0);
+    older.note_own_write(&items, writer.id);
+}
+
+fn write_document(older: &mut OwnRecords, key: &EntryKey, document: Option<Document>) {
+    older.stage_all(document.iter().flat_map(|it| &it.chunks));
+    let version =
+        older.write_mirror_zone(name_for(key).unwrap(), document.map(|it| it.root), next_version());
+    older.merge(&[Item::ZoneVersion(version.unwrap())], Seen::NOTHING, 0);
+}
+
+#[test]
+fn an_older_node_replaces_and_deletes_what_a_newer_one_wrote_even_once_its_marker_is_gone() {
+    let mut node = Replica::numbered(1);
+    let [a, b] = ["a.example", "b.example"].map(|it| rule(it, Ruling::Block));
+    node.apply(batch().put(&a).unwrap().put(&b).unwrap()).unwrap();
+    let mut older = node.as_older();
+    write_record(
+        &mut older,
+        &a.key(),
+        Some(&by_position(&(2u8, &a.name, None::<String>, Ruling::Allow))),
+    );
+    write_record(&mut older, &b.key(), None);
+    older.collect(0, Duration::ZERO);
+    assert_eq!(older.markers(), 0);
+    node.pull(&older);
+    assert_eq!((node.rules(), node.notices()), (vec!["allow a.example.".into()], vec![]));
+
+    node.apply(batch().delete(a.key())).unwrap();
+    older.pull_as_older(&node.own);
+    assert!(Replica::with(9, older.restarted()).rules().is_empty());
+}
+
+#[test]
+fn a_value_that_came_by_way_of_an_older_node_is_completed_by_its_entry() {
+    let [mut one, mut two] = [1, 2].map(Replica::numbered);
+    let head = HostsHead {
+        node: NodeName { id: crate::core::ring::Id(1), name: "n".into() },
+        files: Vec::new(),
+        domain: Some(name("lan")),
+    };
+    let document =
+        document_for(&head.key(), &Head::<()>::Hosts(head.node.clone(), Vec::new()), Vec::new());
+    let written = batch().put_with(&head, Some(document)).unwrap().put(&rule("a", Ruling::Block));
+    one.apply(written.unwrap()).unwrap();
+    let state = |node: &Replica| {
+        let stored = node.configuration();
+        let domains = Vec::from_iter(stored.with_outranked::<HostsHead>().map(|it| it.0.domain));
+        (domains, Vec::from_iter(stored.with_outranked::<Rule>().map(|it| it.1.who.clone())))
+    };
+    let mut older = one.as_older();
+    two.pull(&older);
+    assert_eq!(state(&two), (vec![None], vec![String::new()]));
+    one.join(&mut two);
+    assert_eq!(state(&two), (vec![Some(name("lan"))], vec!["test".into()]));
+
+    write_document(&mut older, &head.key(), None);
+    two.pull(&older);
+    assert!(state(&two).0.is_empty() && two.notices().is_empty());
+}
+
+#[test]
+fn nodes_that_migrate_apart_agree_and_migrating_again_changes_nothing() {
+    let mut first = Replica::numbered(1);
+    let zone = crate::core::zones::tests::content(crate::core::zones::tests::HEAD);
+    first.apply(batch().put(&rule("a", Ruling::Block)).unwrap().import(zone, false)).unwrap();
+    let (mut one, two) = (first.without_entries(), first.without_entries());
+    assert_eq!(
+        (one.own.entries().len(), one.own.digest(Span::ALL)),
+        (2, two.own.digest(Span::ALL))
+    );
+    assert!(!one.own.take_writes().items.is_empty() && one.restarted().own.is_saved());
+}

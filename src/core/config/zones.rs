@@ -1,0 +1,138 @@
+//! Which file is served for a zone, given the files that have been loaded and deleted.
+//!
+//! A zone's version says what is served, and the higher of two wins. That alone would let a deletion at
+//! a high serial win over a file that it had never seen. So each file is also a value in the zone's
+//! entry, where a deletion or a later file removes only the values that it has seen. The best value
+//! that is left is served, under a version that outranks the current one if need be.
+//!
+//! Every version has an id that follows from its content. An entry that has not seen the id of the
+//! current version knows that the release before has made it, and then ranks and times must decide.
+
+use super::conflicts::{Conflicts, signed};
+use super::documents::by_position;
+use super::{ConfigError, ConfigStore, Kind, ZoneFile};
+use crate::core::replication::Version;
+use crate::core::zones::{
+    Content, Entry, Imported, Item, Label, LoadedBy, OwnRecords, Rank, Seen, Value, WriteId,
+    ZoneVersion, is_reserved,
+};
+use crate::dns::Name;
+use crate::util::tagged;
+
+pub fn check_unreserved(name: &Name) -> Result<(), ConfigError> {
+    if is_reserved(name.wire()) {
+        return Err(ConfigError::conflict(format!("{name} is reserved for the ring's policy")));
+    }
+    Ok(())
+}
+
+/// Nodes that load the same file give it the same id.
+fn id_of(version: &ZoneVersion) -> WriteId {
+    let deleted = version.root.is_none().then_some(version.loaded);
+    WriteId::of_subject(&by_position(&(version.root, version.rank, deleted)), 1)
+}
+
+fn value_of(version: &ZoneVersion, label: Label) -> Value {
+    let body = tagged::encode(&ZoneFile { version: version.clone() });
+    Value::new(Label { content: version.root, ..label }, &body)
+}
+
+pub(super) fn files(entry: &Entry) -> impl Iterator<Item = (ZoneVersion, &Value)> {
+    entry.values().iter().filter_map(|value| Some((ZoneFile::read(value)?.version, value)))
+}
+
+/// The zone that `incoming` is about, if it is a zone's entry and either side has a file for it.
+pub(super) fn origin_of(own: &OwnRecords, incoming: &Entry) -> Option<Name> {
+    let held = own.entries().get(&incoming.key).map(|held| &**held);
+    let entries = held.into_iter().chain([incoming]).filter(|it| *it.key.kind == *ZoneFile::NAME);
+    entries.flat_map(files).next().map(|(file, _)| file.origin)
+}
+
+/// Replaces all the files in `entry` by that of `version`, or by none if that is a deletion.
+pub(super) fn write(entry: &mut Entry, version: &ZoneVersion, label: Label) {
+    // A node that starts afresh with one of these files in its `--zone` must not bring it back.
+    let as_first = |(file, _): (ZoneVersion, _)| {
+        id_of(&ZoneVersion { rank: Rank { serial: file.rank.serial, ..Rank::default() }, ..file })
+    };
+    for id in Vec::from_iter(files(entry).map(as_first).chain([id_of(version)])) {
+        entry.note(id, label.time);
+    }
+    entry.retain(|_| false);
+    if version.root.is_some() {
+        entry.add(value_of(version, label));
+    }
+}
+
+impl ConfigStore {
+    /// Loads a file that `--zone` names.
+    pub fn load_zone(
+        &mut self,
+        own: &mut OwnRecords,
+        content: &Content,
+        node: &str,
+        time: Version,
+    ) -> Imported {
+        let version = match own.import(content, LoadedBy::ZoneFlag, time) {
+            Ok(version) => version,
+            Err(verdict) => return verdict,
+        };
+        let mut entry = own.entry(&ZoneFile::key_for(&content.origin));
+        write(&mut entry, &version, Label::new(id_of(&version), "--zone", node, time));
+        own.stage_all(content.chunks());
+        self.merge(own, &[Item::Entry(entry), Item::ZoneVersion(version)], Seen::NOTHING, 0);
+        Imported::Replaced
+    }
+}
+
+/// Brings a zone's entry in step with `version`, which is current or about to be. Returns the version
+/// that must be served instead, if there is one.
+pub(super) fn reconcile(
+    own: &mut OwnRecords,
+    version: &ZoneVersion,
+    conflicts: &mut Conflicts,
+) -> Option<ZoneVersion> {
+    let mut entry = own.entry(&ZoneFile::key_for(&version.origin));
+    let is_foreign = !entry.has_seen(id_of(version));
+    let is_earlier = |file: &ZoneVersion| {
+        file.rank <= version.rank && file.loaded < version.loaded && file.root != version.root
+    };
+    let mut replaced = Vec::new();
+    for (_, value) in files(&entry).filter(|(file, _)| is_earlier(file)) {
+        if value.is_derived && !is_foreign {
+            let winner = match version.root {
+                Some(_) => ZoneFile { version: version.clone() }.describe(),
+                None => "the zone's deletion".into(),
+            };
+            let text = format!("{} has given way to {winner}", signed(&entry.key, value));
+            conflicts.report(&(&entry.key, value.id), text, None);
+        }
+        replaced.extend((value.is_derived || is_foreign).then_some(value.id));
+    }
+    entry.retain(|value| !replaced.contains(&value.id));
+    if is_foreign && version.root.is_some() {
+        entry.add(value_of(version, Label::derived(id_of(version), version.loaded)));
+    }
+
+    let best = files(&entry).map(|(file, _)| file).max_by_key(ZoneVersion::order);
+    let instead = match best {
+        Some(best) if best.root == version.root => None,
+        Some(best) => {
+            if version.root.is_none() {
+                let text = format!(
+                    "the deletion of the zone {} has given way to a file with serial {} that it had not seen",
+                    best.origin, best.rank.serial
+                );
+                conflicts.report(&(&entry.key, id_of(version)), text, None);
+            }
+            let rank = Rank { era: version.rank.era.saturating_add(1), ..best.rank };
+            Some(ZoneVersion { rank, ..best })
+        }
+        None if entry.values().is_empty() => version.root.map(|_| version.deleted(version.loaded)),
+        None => None,
+    };
+    instead.iter().for_each(|instead| entry.note(id_of(instead), entry.time()));
+    if entry.roots().all(|root| own.has_tree(root)) {
+        own.store_entry(entry);
+    }
+    instead
+}
