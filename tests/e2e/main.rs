@@ -12,6 +12,7 @@ mod documented_zones;
 mod downloads;
 mod encrypted;
 mod history;
+mod joining;
 mod limits;
 mod local_names;
 mod observing;

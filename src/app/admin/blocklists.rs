@@ -17,7 +17,7 @@ use super::server::{Api, Refusal, bad_request, invalid};
 use super::{
     Added, AddedList, Blocking, Confirmed, RefreshList, Refreshed, Request, WHO, replaced,
 };
-use crate::core::config::{Batch, Definition, Location, parse_url};
+use crate::core::config::{Batch, Definition, Group, Location, parse_url};
 use crate::core::policy::{Blocklist, MAX_LIST_BYTES, NewList};
 
 pub(super) fn routes() -> Router<Api> {
@@ -50,6 +50,7 @@ fn read_new_list(api: &Api, query: &str, has_body: bool) -> Result<NewList, Refu
             "group" => {
                 let groups = list.groups.get_or_insert_default();
                 if !value.is_empty() && !groups.iter().any(|group| *group == value) {
+                    api.shared.policy().group(&value).ok_or_else(|| Group::missing(&value))?;
                     groups.push(value.into());
                 }
             }

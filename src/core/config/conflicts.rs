@@ -16,8 +16,9 @@ use super::{Kind, Notice, ZoneFile, zones};
 use crate::core::replication::Version;
 use crate::core::zones::text::format_data;
 use crate::core::zones::{
-    Entry, EntryKey, ItemId, Label, OwnRecords, Value, WriteId, ZoneVersion, fingerprint,
+    Entry, EntryKey, Item, ItemId, Label, OwnRecords, Value, WriteId, ZoneVersion, fingerprint,
 };
+use crate::dns::Name;
 use crate::util::tagged;
 use crate::util::time::{format_time, micros};
 use crate::util::values::format_some;
@@ -32,6 +33,15 @@ pub(super) struct Conflicts {
     /// The subjects of the stored notices that this node has logged.
     logged: BTreeSet<u64>,
     news: Vec<String>,
+    /// The second are the newer.
+    suspects: [BTreeSet<Suspect>; 2],
+}
+
+/// A place where records may have had to give way.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Suspect {
+    Records(ItemId),
+    DeletedZone(Name),
 }
 
 /// Says what a value is, and who wrote it, where and when.
@@ -47,8 +57,15 @@ pub(super) fn signed(key: &EntryKey, value: &Value) -> String {
 }
 
 /// Whether anything is lost because `winner` is in force and `loser` is not.
-pub(super) fn displaces(key: &EntryKey, winner: &Value, loser: &Value) -> bool {
-    (winner.body(), winner.content) != (loser.body(), loser.content)
+pub(super) fn displaces(own: &OwnRecords, key: &EntryKey, winner: &Value, loser: &Value) -> bool {
+    // A document's head says which node has read it, and so differs even for the same file.
+    let content = |value: &Value| {
+        let sections = value.content.and_then(|root| own.document(root)).map(|it| it.sections());
+        Vec::from_iter(
+            sections.iter().flatten().skip(1).flatten().map(|it| fingerprint(it.as_ref())),
+        )
+    };
+    (winner.body() != loser.body() || content(winner) != content(loser))
         && !are_different_lists(key, winner, loser)
 }
 
@@ -64,7 +81,7 @@ pub fn recent_notices(own: &OwnRecords, unix_micros: u64) -> Vec<String> {
     let is_held =
         |(key, id): &(EntryKey, WriteId)| own.entries().get(key).is_some_and(|it| it.has(*id));
     let notices = values.into_iter().filter_map(Notice::read);
-    notices.filter(|it| it.loser.as_ref().is_none_or(is_held)).map(|it| it.text).collect()
+    notices.filter(|it| it.while_held.as_ref().is_none_or(is_held)).map(|it| it.text).collect()
 }
 
 impl Conflicts {
@@ -72,14 +89,14 @@ impl Conflicts {
         &mut self,
         subject: &impl Serialize,
         mut text: String,
-        loser: Option<(EntryKey, WriteId)>,
+        while_held: Option<(EntryKey, WriteId)>,
     ) {
         let subject = fingerprint(&by_position(subject));
         text.truncate(text.floor_char_boundary(MAX_TEXT));
-        self.found.insert(subject, Notice { subject, text, loser });
+        self.found.insert(subject, Notice { subject, text, while_held });
     }
 
-    pub fn look_at_entry(&mut self, entry: &Entry) {
+    pub fn look_at_entry(&mut self, own: &OwnRecords, entry: &Entry) {
         let key = &entry.key;
         let is_zone = *key.kind == *ZoneFile::NAME;
         let winner = match is_zone {
@@ -93,7 +110,7 @@ impl Conflicts {
         let Some(winner) = winner.filter(|it| is_told || it.is_secret) else { return };
         let has_lost = |value: &&Value| match is_zone {
             true => value.content != winner.content,
-            false => displaces(key, winner, value),
+            false => displaces(own, key, winner, value),
         };
         for loser in entry.values().iter().filter(has_lost) {
             let text = format!("{} has given way to {}", signed(key, loser), signed(key, winner));
@@ -101,27 +118,81 @@ impl Conflicts {
         }
     }
 
-    pub fn look_at_records(&mut self, own: &OwnRecords, id: ItemId) {
-        let hidden = own.hidden_records(id);
-        let Some((write, first)) = hidden.iter().max_by_key(|(write, _)| *write) else { return };
-        let data = format_some(hidden.iter().map(|(_, it)| format_data(it.rtype, &it.data)));
-        let (name, rtype, data) = (&first.name, first.rtype, data.unwrap_or_default());
-        let text =
-            format!("{name} {rtype} {data} has given way to a later write of that record set");
-        self.report(&(id, write), text, None);
+    /// Called before `incoming` is merged, with all that comes together with it.
+    pub fn look_for_lost_deletion(&mut self, own: &OwnRecords, incoming: &Entry, items: &[Item]) {
+        let (key, held) = (&incoming.key, own.entry(&incoming.key));
+        let (deleted, kept) =
+            if incoming.values().is_empty() { (incoming, &held) } else { (&held, incoming) };
+        let stays = kept.in_force().filter(|value| !deleted.has_seen(value.id));
+        let is_told = kind_named(&key.kind).is_some_and(|kind| !kind.is_automatic);
+        let Some(value) = stays.filter(|_| is_told && deleted.values().is_empty()) else { return };
+        let Some(ZoneFile { version: file }) =
+            ZoneFile::read(value).filter(|_| *key.kind == *ZoneFile::NAME)
+        else {
+            if deleted.has_parted_from(kept) {
+                let text = format!("a deletion has given way to {}", signed(key, value));
+                self.report(&(key, value.id, "deletion"), text, Some((key.clone(), value.id)));
+            }
+            return;
+        };
+        let sent = items.iter().filter_map(|item| match item {
+            Item::ZoneVersion(version) if version.origin == file.origin => Some(version.clone()),
+            _ => None,
+        });
+        let is_unseen = |it: &ZoneVersion| {
+            deleted.has_seen(zones::id_of(it)) && !kept.has_seen(zones::id_of(it))
+        };
+        let mut versions = own.zone_version(&file.origin).into_iter().chain(sent);
+        if let Some(deletion) = versions.find(|it| it.root.is_none() && is_unseen(it)) {
+            self.report_kept_zone(&deletion, &file, value.id);
+        }
     }
 
-    /// `change` is the time of a write to the zone that `version` deletes.
-    pub fn look_for_lost_changes(&mut self, version: &ZoneVersion, change: Option<Version>) {
-        if change > Some(version.loaded) {
-            let origin = &version.origin;
-            let time = format_time(version.loaded.unix_micros() / 1_000_000);
-            let text = format!(
-                "the zone {origin} was deleted at {time}, and the records that were written to it \
-                 after that have gone with it"
-            );
-            self.report(&(origin, version.loaded), text, None);
+    /// `id` is that of the file's value.
+    pub fn report_kept_zone(&mut self, deletion: &ZoneVersion, file: &ZoneVersion, id: WriteId) {
+        let text = format!(
+            "the deletion of the zone {} has given way to a file with serial {} that it had not seen",
+            file.origin, file.rank.serial
+        );
+        let key = ZoneFile::key_for(&file.origin);
+        self.report(&(&key, zones::id_of(deletion)), text, Some((key.clone(), id)));
+    }
+
+    pub fn suspect(&mut self, suspect: Suspect) {
+        self.suspects[1].insert(suspect);
+    }
+
+    /// Looks at what was suspected before the last call.
+    pub fn review_suspects(&mut self, own: &OwnRecords) {
+        let due = std::mem::take(&mut self.suspects[0]);
+        self.suspects.swap(0, 1);
+        for suspect in due {
+            match suspect {
+                Suspect::Records(id) => self.look_at_records(own, id),
+                Suspect::DeletedZone(origin) => {
+                    let Some(deletion) = own.deletion_with_unseen_changes(&origin) else {
+                        continue;
+                    };
+                    let time = format_time(deletion.loaded.unix_micros() / 1_000_000);
+                    let text = format!(
+                        "the zone {origin} was deleted at {time}, and changes to its records that the \
+                         deletion had not seen have gone with it"
+                    );
+                    self.report(&(origin, deletion.loaded), text, None);
+                }
+            }
         }
+    }
+
+    fn look_at_records(&mut self, own: &OwnRecords, id: ItemId) {
+        let hidden = own.hidden_records(id);
+        let Some((time, first)) = hidden.iter().max_by_key(|(time, _)| *time) else { return };
+        let shown = hidden
+            .iter()
+            .map(|(_, it)| format!("{} {}", it.rtype, format_data(it.rtype, &it.data)));
+        let (name, shown) = (&first.name, format_some(shown).unwrap_or_default());
+        let text = format!("{name} {shown} has given way to another write to that name");
+        self.report(&(name, first.rtype, time), text, None);
     }
 
     /// Stores the notices that the ring does not have yet, and returns whether any had been found.
@@ -151,8 +222,9 @@ impl Conflicts {
         true
     }
 
-    pub fn follow_notice(&mut self, own: &OwnRecords, key: &EntryKey) {
-        match View::of(own.entries()).get::<Notice>(key) {
+    pub fn follow_notice(&mut self, own: &OwnRecords, key: &EntryKey, now: Version) {
+        let value = own.entries().get(key).and_then(|entry| entry.in_force());
+        match value.filter(|value| is_recent(value, now.unix_micros())).and_then(Notice::read) {
             Some(notice) if self.logged.insert(key.hash) => self.news.push(notice.text),
             Some(_) => {}
             None => _ = self.logged.remove(&key.hash),

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::conflicts::{Conflicts, displaces};
+use super::conflicts::{Conflicts, Suspect, displaces};
 use super::kinds::kind_named;
 use super::{Definition, Kind, Notice, ZoneFile, release_2, zones};
 use crate::core::replication::Version;
@@ -56,6 +56,7 @@ impl ConfigStore {
                     if let Some(origin) = zones::origin_of(own, entry) {
                         versions.entry(origin).or_default();
                     }
+                    self.conflicts.look_for_lost_deletion(own, entry, items);
                     has_lost |= own.merge_entry(entry) == Merged::Outranked && is_lost(own, entry);
                 }
                 Item::ZoneVersion(version) if !item.is_mirror() => {
@@ -73,20 +74,12 @@ impl ConfigStore {
             };
             let served = zones::reconcile(own, best, &mut self.conflicts).unwrap_or(best.clone());
             has_lost |= incoming.is_some_and(|it| it.root != served.root);
-            if served.root.is_none() {
-                self.conflicts.look_for_lost_changes(&served, own.latest_change_in(&origin));
-            }
             current.push(Item::ZoneVersion(served));
         }
         rest.splice(..0, current);
         for (item, merged) in rest.iter().zip(own.merge(&rest, theirs, unix_micros)) {
             has_lost |=
                 matches!(merged, Merged::Outranked | Merged::Incomplete) && !item.is_mirror();
-            if let Some((origin, _)) = item.zone().filter(|_| own.is_for_deleted_zone(item))
-                && let Some(deletion) = own.zone_version(origin)
-            {
-                self.conflicts.look_for_lost_changes(&deletion, Some(item.version()));
-            }
         }
         match (has_lost, before == own.digest(Span::ALL)) {
             (true, _) => Merged::Outranked,
@@ -100,24 +93,33 @@ impl ConfigStore {
     pub fn settle(&mut self, own: &mut OwnRecords, now: Version) -> Vec<String> {
         loop {
             match own.take_touched() {
-                Some(Touched::Entry(key)) => self.follow_entry(own, key),
+                Some(Touched::Entry(key)) => self.follow_entry(own, key, now),
                 Some(Touched::Mirror(name)) => _ = release_2::read(own, &name),
                 Some(Touched::Zone(origin)) => {
                     let held = own.zone_version(&origin);
+                    if held.as_ref().is_some_and(|it| it.root.is_none()) {
+                        self.conflicts.suspect(Suspect::DeletedZone(origin));
+                    }
                     let instead =
                         held.and_then(|it| zones::reconcile(own, &it, &mut self.conflicts));
                     own.merge(instead.map(Item::ZoneVersion).as_slice(), Seen::NOTHING, 0);
                 }
-                Some(Touched::Contested(id)) => self.conflicts.look_at_records(own, id),
+                Some(Touched::Contested(id)) => self.conflicts.suspect(Suspect::Records(id)),
                 None if self.conflicts.store_notices(own, now) => {}
                 None => return self.conflicts.take_news(),
             }
         }
     }
 
-    fn follow_entry(&mut self, own: &mut OwnRecords, key: EntryKey) {
+    /// Records reach a node in parts, so what looks like a conflict may not last. Call this about once
+    /// a second while no comparison is under way, and then [`settle`](Self::settle).
+    pub fn review_records(&mut self, own: &OwnRecords) {
+        self.conflicts.review_suspects(own);
+    }
+
+    fn follow_entry(&mut self, own: &mut OwnRecords, key: EntryKey, now: Version) {
         if *key.kind == *Notice::NAME {
-            return self.conflicts.follow_notice(own, &key);
+            return self.conflicts.follow_notice(own, &key, now);
         }
         self.revision += u64::from(*key.kind != *ZoneFile::NAME);
         // If its mirror changes the entry, it comes here again.
@@ -130,7 +132,7 @@ impl ConfigStore {
         if *key.kind == *Definition::NAME {
             self.tangled.insert(key);
         }
-        self.conflicts.look_at_entry(entry);
+        self.conflicts.look_at_entry(own, entry);
     }
 }
 
@@ -139,5 +141,5 @@ fn is_lost(own: &OwnRecords, incoming: &Entry) -> bool {
     let held = own.entry(&incoming.key);
     let Some((theirs, ours)) = incoming.in_force().zip(held.in_force()) else { return false };
     kind_named(&held.key.kind).is_none_or(|kind| !kind.is_automatic && kind.name != ZoneFile::NAME)
-        && displaces(&held.key, ours, theirs)
+        && displaces(own, &held.key, ours, theirs)
 }

@@ -7,7 +7,7 @@ use super::batch::{Put, Step};
 use super::conflicts::signed;
 use super::documents::renamed;
 use super::kinds::MAX_NAME;
-use super::{Batch, ConfigStore, Definition, Kind, ListText, release_2};
+use super::{Batch, ConfigStore, Definition, Kind, ListText, Location, release_2};
 use crate::core::zones::{ChunkId, Document, EntryKey, OwnRecords, Value};
 use crate::util::tagged;
 
@@ -50,7 +50,17 @@ impl ConfigStore {
         let (kept, list) = (Definition::read(winner)?, Definition::read(loser)?);
         let stem = &list.name[..list.name.floor_char_boundary(MAX_NAME - 7)];
         let name = format!("{stem}-{:06x}", list.identity.unwrap_or(loser.id.writer) & 0xff_ffff);
-        let text = text_of(own, &list, loser).and_then(|text| renamed(&text, &name));
+        let (text, kept_text) = (text_of(own, &list, loser), text_of(own, &kept, winner));
+        let root = |text: &Option<Document>| text.as_ref().map(|it| it.root);
+        if matches!(list.location, Location::File(_))
+            && (text.is_none() || root(&text) == root(&kept_text))
+        {
+            // The release before has kept only one text for the two.
+            let notice = format!("{} has given way to {}", signed(key, loser), signed(key, winner));
+            self.conflicts.report(&(key, loser.id), notice, Some((key.clone(), winner.id)));
+            return Some(Batch::automatic(&loser.who).with(Step::Drop(key.clone(), loser.id)));
+        }
+        let text = text.and_then(|text| renamed(&text, &name));
         let notice =
             format!("{} is now called {name}, since another list got its name", signed(key, loser));
         self.conflicts.report(&(key, loser.id, &name), notice, None);
@@ -59,7 +69,7 @@ impl ConfigStore {
         let mut put = Put::new(&moved, text.clone().filter(|_| loser.content.is_some()));
         put.body = tagged::keep_unknown(&put.body, loser.body());
         let mut batch = Batch::automatic(&loser.who).with(Step::Put(put));
-        for (list, text) in [(&moved, text), (&kept, text_of(own, &kept, winner))] {
+        for (list, text) in [(&moved, text), (&kept, kept_text)] {
             if text.is_some() {
                 batch = batch.with(Step::Put(Put::new(&ListText::of(list), text)));
             }

@@ -8,13 +8,13 @@
 //! Every version has an id that follows from its content. An entry that has not seen the id of the
 //! current version knows that the release before has made it, and then ranks and times must decide.
 
-use super::conflicts::{Conflicts, signed};
+use super::conflicts::Conflicts;
 use super::documents::by_position;
 use super::{ConfigError, ConfigStore, Kind, ZoneFile};
 use crate::core::replication::Version;
 use crate::core::zones::{
-    Content, Entry, Imported, Item, Label, LoadedBy, OwnRecords, Rank, Seen, Value, WriteId,
-    ZoneVersion, is_reserved,
+    ChunkId, Content, Entry, Imported, Item, Label, LoadedBy, OwnRecords, Rank, Seen, Value,
+    WriteId, ZoneVersion, is_reserved,
 };
 use crate::dns::Name;
 use crate::util::tagged;
@@ -27,9 +27,32 @@ pub fn check_unreserved(name: &Name) -> Result<(), ConfigError> {
 }
 
 /// Nodes that load the same file give it the same id.
-fn id_of(version: &ZoneVersion) -> WriteId {
-    let deleted = version.root.is_none().then_some(version.loaded);
-    WriteId::of_subject(&by_position(&(version.root, version.rank, deleted)), 1)
+pub(super) fn id_of(version: &ZoneVersion) -> WriteId {
+    id_from(version.root, version.rank, version.root.is_none().then_some(version.loaded))
+}
+
+/// The id that a node gives to this file if it starts afresh with it in its `--zone`. An entry that has
+/// seen this id keeps such a leftover from coming back.
+fn first_id(root: Option<ChunkId>, serial: u32) -> WriteId {
+    id_from(root, Rank { serial, ..Rank::default() }, None)
+}
+
+fn id_from(root: Option<ChunkId>, rank: Rank, deleted: Option<Version>) -> WriteId {
+    WriteId::of_subject(&by_position(&(root, rank, deleted)), 1)
+}
+
+/// The release before does not say which files it had seen. A later file is taken to have seen all
+/// earlier ones. A deletion is taken to have seen only the file whose serial it has, since losing a
+/// zone is worse than having to delete it again.
+fn seems_to_replace(version: &ZoneVersion, file: &ZoneVersion, value: &Value) -> bool {
+    let is_earlier = file.loaded < version.loaded;
+    file.rank <= version.rank
+        && match version.root {
+            Some(_) => is_earlier && file.root != version.root,
+            None => {
+                file.rank.serial == version.rank.serial && (is_earlier || value.id.is_inferred())
+            }
+        }
 }
 
 fn value_of(version: &ZoneVersion, label: Label) -> Value {
@@ -50,10 +73,7 @@ pub(super) fn origin_of(own: &OwnRecords, incoming: &Entry) -> Option<Name> {
 
 /// Replaces all the files in `entry` by that of `version`, or by none if that is a deletion.
 pub(super) fn write(entry: &mut Entry, version: &ZoneVersion, label: Label) {
-    // A node that starts afresh with one of these files in its `--zone` must not bring it back.
-    let as_first = |(file, _): (ZoneVersion, _)| {
-        id_of(&ZoneVersion { rank: Rank { serial: file.rank.serial, ..Rank::default() }, ..file })
-    };
+    let as_first = |(file, _): (ZoneVersion, _)| first_id(file.root, file.rank.serial);
     for id in Vec::from_iter(files(entry).map(as_first).chain([id_of(version)])) {
         entry.note(id, label.time);
     }
@@ -72,11 +92,18 @@ impl ConfigStore {
         node: &str,
         time: Version,
     ) -> Imported {
+        let mut entry = own.entry(&ZoneFile::key_for(&content.origin));
         let version = match own.import(content, LoadedBy::ZoneFlag, time) {
             Ok(version) => version,
-            Err(verdict) => return verdict,
+            Err(verdict) => {
+                let id = first_id(Some(content.root()), content.serial);
+                if matches!(verdict, Imported::Older(_)) && !entry.has_seen(id) {
+                    entry.note(id, time);
+                    own.store_entry(entry);
+                }
+                return verdict;
+            }
         };
-        let mut entry = own.entry(&ZoneFile::key_for(&content.origin));
         write(&mut entry, &version, Label::new(id_of(&version), "--zone", node, time));
         own.stage_all(content.chunks());
         self.merge(own, &[Item::Entry(entry), Item::ZoneVersion(version)], Seen::NOTHING, 0);
@@ -93,36 +120,21 @@ pub(super) fn reconcile(
 ) -> Option<ZoneVersion> {
     let mut entry = own.entry(&ZoneFile::key_for(&version.origin));
     let is_foreign = !entry.has_seen(id_of(version));
-    let is_earlier = |file: &ZoneVersion| {
-        file.rank <= version.rank && file.loaded < version.loaded && file.root != version.root
-    };
-    let mut replaced = Vec::new();
-    for (_, value) in files(&entry).filter(|(file, _)| is_earlier(file)) {
-        if value.is_derived && !is_foreign {
-            let winner = match version.root {
-                Some(_) => ZoneFile { version: version.clone() }.describe(),
-                None => "the zone's deletion".into(),
-            };
-            let text = format!("{} has given way to {winner}", signed(&entry.key, value));
-            conflicts.report(&(&entry.key, value.id), text, None);
-        }
-        replaced.extend((value.is_derived || is_foreign).then_some(value.id));
+    if is_foreign {
+        let replaced = files(&entry).filter(|(file, value)| seems_to_replace(version, file, value));
+        let replaced = Vec::from_iter(replaced.map(|(_, value)| value.id));
+        entry.retain(|value| !replaced.contains(&value.id));
     }
-    entry.retain(|value| !replaced.contains(&value.id));
     if is_foreign && version.root.is_some() {
         entry.add(value_of(version, Label::derived(id_of(version), version.loaded)));
     }
 
-    let best = files(&entry).map(|(file, _)| file).max_by_key(ZoneVersion::order);
+    let best = files(&entry).max_by_key(|(file, _)| file.order());
     let instead = match best {
-        Some(best) if best.root == version.root => None,
-        Some(best) => {
+        Some((best, _)) if best.root == version.root => None,
+        Some((best, value)) => {
             if version.root.is_none() {
-                let text = format!(
-                    "the deletion of the zone {} has given way to a file with serial {} that it had not seen",
-                    best.origin, best.rank.serial
-                );
-                conflicts.report(&(&entry.key, id_of(version)), text, None);
+                conflicts.report_kept_zone(version, &best, value.id);
             }
             let rank = Rank { era: version.rank.era.saturating_add(1), ..best.rank };
             Some(ZoneVersion { rank, ..best })

@@ -132,6 +132,15 @@ impl Policy {
                 (None, Location::File(_)) if content.is_none() => {
                     warnings.push(format!("the list {name} {state}, as its file has not been read"))
                 }
+                (None, Location::File(_)) => {
+                    let source =
+                        content.iter().map(|it| &it.head.location).find(|it| *it != location);
+                    warnings.extend(source.map(|it| {
+                        format!(
+                            "the list {name} has the rules from {it}, and not those from {location}"
+                        )
+                    }));
+                }
                 (None, _) => {}
             }
             let missing = groups.iter().filter(|group| self.group(group).is_none());

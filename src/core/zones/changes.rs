@@ -3,8 +3,10 @@
 use super::catalog::Catalog;
 use super::item::{Change, ZoneVersion};
 use super::merge::{self, Side};
+use super::view::settle_alias;
 use super::{Item, ItemId, Merged, OwnRecords, Seen, Span, Touched, WriteId, history, path};
-use crate::dns::{Name, Record};
+use crate::core::replication::Version;
+use crate::dns::{Name, Record, Type};
 
 impl OwnRecords {
     /// The state of a set. It is void if a later file has superseded it, though it may not yet be
@@ -30,10 +32,15 @@ impl OwnRecords {
         let has_lost = has_lost(incoming, ours, &merged);
         let merged = void_if_superseded(catalog, merged);
         let is_wanted = held.is_some() || !self.is_obsolete(catalog, &merged, unix_micros);
-        if merged.has_hidden() && !merged.is_mirror() {
+        let (has_hidden, path) =
+            (merged.has_hidden() && !merged.is_mirror(), path::of(merged.name.wire()));
+        let is_new = is_wanted && self.store_change(catalog, id, merged);
+        let is_alias = |change: &Change| change.rtype == Type::CNAME;
+        if has_hidden
+            || catalog.changes.get(&path).is_some_and(|it| it.len() > 1 && it.iter().any(is_alias))
+        {
             self.touched.insert(Touched::Contested(id));
         }
-        let is_new = is_wanted && self.store_change(catalog, id, merged);
         match (has_lost, is_new) {
             (true, _) => Merged::Outranked,
             (false, true) => Merged::Taken,
@@ -77,19 +84,33 @@ impl OwnRecords {
             Item::Change(change) if !change.is_mirror() => {
                 self.has_unseen_batch(item) || self.is_for_deleted_zone(item)
             }
-            _ => item.may_be_in_batch(),
+            _ => item.may_be_in_batch() || self.is_for_deleted_zone(item),
         }
     }
 
-    /// The records of a set that are not served, because a concurrent replacement has won.
-    pub fn hidden_records(&self, id: ItemId) -> Vec<(WriteId, Record)> {
+    /// The written records that are not served, because a concurrent write has replaced their set or
+    /// has set them against a CNAME. Each comes with the time of its write.
+    pub fn hidden_records(&self, id: ItemId) -> Vec<(Version, Record)> {
         let Some(Item::Change(change)) = self.item(id) else { return Vec::new() };
         let (served, hidden) = history::split_hidden(change.rtype, change.entries());
         let lost =
             hidden.iter().filter(|it| history::for_record(&served, &it.canonical).is_empty());
         let record =
             |it: &history::Entry| Record::new(change.name.clone(), change.rtype, it.ttl, &*it.data);
-        lost.map(|it| (it.source.id, record(it))).collect()
+        let mut lost = Vec::from_iter(lost.map(|it| (it.source.time, record(it))));
+
+        let (catalog, path) = (self.catalog().read(), path::of(change.name.wire()));
+        let zone = catalog.zone_for(change.name.wire());
+        let all = zone.map_or_else(|| catalog.overrides_at(&path), |zone| zone.unsettled(&path));
+        let mut kept = all.clone();
+        settle_alias(&mut kept);
+        for (set, written) in
+            all.iter().filter(|(set, _)| kept.iter().all(|it| it.0.rtype != set.rtype))
+        {
+            let records = set.records_for(&change.name).into_iter();
+            lost.extend(records.filter_map(|record| Some(((*written)?.version, record))));
+        }
+        lost
     }
 
     pub(super) fn restore_change(&mut self, change: Change) {

@@ -14,8 +14,7 @@ use super::{ChunkId, ItemId, WriteId};
 use crate::core::replication::Version;
 use crate::util::tagged;
 
-/// Forgetting a writer loses nothing, but lets a node that has been away since then bring back that
-/// writer's value.
+/// Beyond this, the earliest writers are forgotten, and their time stands in for them.
 const MAX_WRITERS: usize = 256;
 /// Beyond either of these, the values that have lost are dropped, so that an entry fits in a message.
 const MAX_VALUES: usize = 16;
@@ -34,6 +33,8 @@ pub struct Entry {
     pub key: EntryKey,
     /// For each writer, its latest write that the entry has seen, and the time of that.
     seen: Vec<(WriteId, Version)>,
+    /// Just after the time of the latest writer that has been dropped from `seen`.
+    forgotten: Version,
     /// From the earliest to the latest, which is the one in force.
     values: Vec<Value>,
 }
@@ -142,7 +143,7 @@ impl<'de> Deserialize<'de> for Value {
 impl Entry {
     /// An entry that has never been written.
     pub fn new(key: EntryKey) -> Self {
-        Self { key, seen: Vec::new(), values: Vec::new() }
+        Self { key, seen: Vec::new(), forgotten: Version::default(), values: Vec::new() }
     }
 
     pub fn is_new(&self) -> bool {
@@ -163,6 +164,14 @@ impl Entry {
 
     pub fn has_seen(&self, id: WriteId) -> bool {
         self.seen.iter().any(|(seen, _)| seen.writer == id.writer && seen.sequence >= id.sequence)
+    }
+
+    /// Whether each has seen a write that the other has not, and both have seen some other.
+    pub fn has_parted_from(&self, other: &Self) -> bool {
+        let has_news = |a: &Self, b: &Self| a.seen.iter().any(|(id, _)| !b.has_seen(*id));
+        let is_shared =
+            |(id, _): &(WriteId, _)| other.seen.iter().any(|it| it.0.writer == id.writer);
+        has_news(self, other) && has_news(other, self) && self.seen.iter().any(is_shared)
     }
 
     /// The time of the latest write that it has seen.
@@ -200,9 +209,13 @@ impl Entry {
 
     /// A value that only one side has is kept, unless the other side has seen it and so removed it.
     pub fn merged(&self, other: &Self) -> Self {
-        let mut merged = Self::new(self.key.clone());
+        let forgotten = self.forgotten.max(other.forgotten);
+        let mut merged = Self { forgotten, ..Self::new(self.key.clone()) };
         for (holder, against) in [(self, other), (other, self)] {
-            let stays = |value: &&Value| against.has(value.id) || !against.has_seen(value.id);
+            let is_ancient = |value: &Value| holder.forgotten.max(value.time) < forgotten;
+            let stays = |value: &&Value| {
+                against.has(value.id) || !(against.has_seen(value.id) || is_ancient(value))
+            };
             merged.values.extend(holder.values.iter().filter(stays).cloned());
             merged.seen.extend(&holder.seen);
             merged.seen.extend(holder.values.iter().map(|value| (value.id, value.time)));
@@ -225,7 +238,8 @@ impl Entry {
         self.seen.dedup_by_key(|(id, _)| id.writer);
         let has_value = |writer| self.values.iter().any(|value| value.id.writer == writer);
         self.seen.sort_by_key(|(id, time)| (has_value(id.writer), *time, *id));
-        self.seen.drain(..self.seen.len().saturating_sub(MAX_WRITERS));
+        let dropped = self.seen.drain(..self.seen.len().saturating_sub(MAX_WRITERS));
+        self.forgotten = dropped.map(|(_, time)| time.after(0)).fold(self.forgotten, Version::max);
         self.seen.sort();
         while self.values.len() > 1 && self.size() > MAX_BYTES {
             self.values.remove(0);

@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::item::{Change, Rank, ZoneVersion};
 use super::set::is_later;
-use super::{Content, Item, OwnRecords, path};
+use super::{Content, Item, OwnRecords};
 use crate::core::replication::Version;
 use crate::dns::Name;
 
@@ -96,7 +96,18 @@ impl OwnRecords {
     /// existing one is returned again, because the first deletion may not have been confirmed.
     pub fn delete_zone(&self, origin: &Name, now: Version) -> Option<ZoneVersion> {
         let held = self.zone_version(origin)?;
-        Some(if held.root.is_none() { held } else { held.deleted(now) })
+        let records = u64::from(self.steps(origin)) + 1;
+        Some(if held.root.is_none() { held } else { ZoneVersion { records, ..held.deleted(now) } })
+    }
+
+    fn steps(&self, origin: &Name) -> u32 {
+        self.catalog().read().steps.get(origin).copied().unwrap_or(0)
+    }
+
+    /// The zone's deletion, if the zone has had changes which that had not seen.
+    pub fn deletion_with_unseen_changes(&self, origin: &Name) -> Option<ZoneVersion> {
+        let deletion = self.zone_version(origin).filter(|it| it.root.is_none())?;
+        is_later(self.steps(origin), deletion.records.checked_sub(1)? as u32).then_some(deletion)
     }
 
     pub fn zone_version(&self, origin: &Name) -> Option<ZoneVersion> {
@@ -123,20 +134,14 @@ impl OwnRecords {
             .is_some_and(|zone| zone.zone_version.rank >= rank)
     }
 
-    /// The time of the latest change that has records in the zone.
-    pub fn latest_change_in(&self, origin: &Name) -> Option<Version> {
-        let catalog = self.catalog().read();
-        let below = catalog.changes_below(&path::of(origin.wire())).map(|(_, change)| change);
-        below.filter(|change| change.origin() == Some(origin)).map(|change| change.version).max()
-    }
-
-    /// Whether `item` has records for a zone that this node knows as deleted. Merging it would void
-    /// them, though its sender may have a file that the deletion has not seen.
+    /// Whether `item` changes a zone that this node knows as deleted. Merging it would void its
+    /// records, though its sender may have a file that the deletion has not seen.
     pub fn is_for_deleted_zone(&self, item: &Item) -> bool {
-        let Item::Change(Change { void: false, basis: Some(basis), .. }) = item else {
-            return false;
+        let origin = match item {
+            Item::Change(Change { void: false, basis: Some(basis), .. }) => &basis.origin,
+            Item::Steps(steps) => &steps.origin,
+            _ => return false,
         };
-        let catalog = self.catalog().read();
-        catalog.zones.get(basis.origin.wire()).is_some_and(|zone| zone.content.is_none())
+        self.catalog().read().zones.get(origin.wire()).is_some_and(|zone| zone.content.is_none())
     }
 }

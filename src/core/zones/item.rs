@@ -47,6 +47,8 @@ pub struct ZoneVersion {
     pub loaded: Version,
     /// The root of the file's tree of chunks, or `None` once the zone is deleted.
     pub root: Option<ChunkId>,
+    /// The records in the file. A deletion has one more than the sum of the [`Steps`] that it had
+    /// seen, or else 0.
     pub records: u64,
     /// The served serial is this plus the zone's [`Steps`].
     pub serial_base: u32,
@@ -228,16 +230,6 @@ impl Item {
     pub fn zone(&self) -> Option<(&Name, Rank)> {
         let Self::Change(Change { basis: Some(basis), .. }) = self else { return None };
         Some((&basis.origin, basis.rank))
-    }
-
-    pub fn version(&self) -> Version {
-        match self {
-            Self::ZoneVersion(ZoneVersion { loaded: version, .. })
-            | Self::Change(Change { version, .. })
-            | Self::Purge(Purge { version, .. }) => *version,
-            Self::Entry(entry) => entry.time(),
-            Self::Steps(_) => Version::default(),
-        }
     }
 
     /// The approximate size of the item on the wire, in bytes.

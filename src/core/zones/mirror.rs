@@ -8,7 +8,7 @@ use super::document::OPAQUE;
 use super::history::{self, Source};
 use super::item::{Change, Rank, ZoneVersion};
 use super::merge::{self, Side};
-use super::{ChunkId, Item, OwnRecords, WriteId, Writer, set};
+use super::{ChunkId, Item, OwnRecords, WriteId, Writer};
 use crate::core::replication::Version;
 use crate::dns::{Name, suffixes};
 
@@ -83,28 +83,26 @@ impl OwnRecords {
         Some(Item::Change(change))
     }
 
-    /// The next version of the zone at `origin`. Its serial is the time, so that the later of two
-    /// versions wins after a partition, unless a wrong clock has made that too low.
+    /// The next version of the zone at `origin`. It keeps the serial, which the release before raises
+    /// with each write. So a write by that release always wins here, and is never lost unread.
     pub fn write_mirror_zone(
         &self,
         origin: Name,
         root: Option<ChunkId>,
         time: Version,
     ) -> Option<ZoneVersion> {
-        let now = (time.unix_micros() / 1_000_000) as u32;
-        let mut rank = Rank { serial: now, ..Rank::default() };
-        let mut loaded = time;
-        match self.zone_version(&origin) {
-            None if root.is_none() => return None,
-            None => {}
-            Some(held) if held.root.or(root).is_none() => return Some(held),
-            Some(held) => {
-                let old = held.rank.serial;
-                rank.serial = if set::is_later(now, old) { now } else { old.wrapping_add(1) };
-                rank.era = held.rank.era.saturating_add((rank.serial < old).into());
-                loaded = time.max(held.loaded.after(0));
-            }
-        }
-        Some(ZoneVersion { origin, rank, loaded, root, records: 0, serial_base: rank.serial })
+        let rank = Rank::default();
+        Some(match self.zone_version(&origin) {
+            None => ZoneVersion {
+                origin,
+                rank,
+                loaded: time,
+                root: Some(root?),
+                records: 0,
+                serial_base: 0,
+            },
+            Some(held) if held.root.or(root).is_none() => held,
+            Some(held) => ZoneVersion { root, ..held.deleted(time) },
+        })
     }
 }

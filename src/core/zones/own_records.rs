@@ -35,7 +35,7 @@ pub enum Touched {
     Entry(EntryKey),
     Zone(Name),
     Mirror(Name),
-    /// A record set in which one replacement has lost to another.
+    /// A record set that may have lost to another write at its name.
     Contested(ItemId),
 }
 
@@ -277,6 +277,10 @@ impl OwnRecords {
                     if let Some(Item::Steps(old)) = self.items.get(id) { old.count } else { 0 };
                 let sum = catalog.steps.entry(steps.origin.clone()).or_default();
                 *sum = sum.wrapping_add((steps.count - before) as u32);
+                if catalog.zones.get(steps.origin.wire()).is_some_and(|zone| zone.content.is_none())
+                {
+                    self.touched.insert(Touched::Zone(steps.origin.clone()));
+                }
             }
             Item::Purge(purge) => self.purges.write().insert(purge),
             Item::Change(_) | Item::Entry(_) => return,

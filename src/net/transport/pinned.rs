@@ -24,9 +24,10 @@ use crate::core::zones::{
 use crate::dns::{Answer, Content, Ede, Key, Name, Rcode, Record, Scopes, Type};
 use crate::util::time::Time;
 
-const PINNED: [&str; 2] = [
+const PINNED: [&str; 3] = [
     include_str!("../../../tests/pinned/peer-messages-1.txt"),
     include_str!("../../../tests/pinned/peer-messages-2.txt"),
+    include_str!("../../../tests/pinned/peer-messages-3.txt"),
 ];
 
 /// Each sample's label and bytes.
@@ -350,7 +351,12 @@ fn own_samples(samples: &mut Samples) {
     ];
     samples.variants("own", messages);
     samples.variants("edit", edits);
-    samples.variants("item", items());
+    let mut entry = zones::Entry::new(zones::EntryKey::new("rule", b"r"));
+    let id = zones::WriteId { writer: 1, sequence: 2 };
+    entry.add(zones::Value::new(zones::Label::new(id, "who", "node", Version(3)), &[0xa0]));
+    samples.variants("item", [items(), vec![Item::Entry(entry)]].concat());
+    let trailer = crate::core::wire::Trailer { batch_revision: 4, must_pull: true };
+    samples.0.push(("trailer".into(), crate::util::tagged::encode(&trailer)));
     let parts = Comparison::Parts(Box::new(std::array::from_fn(|part| part as u64)));
     samples.variants("comparison", vec![parts, Comparison::Items(vec![(1, 2)])]);
     let disk = Trouble::Disk("full".into());

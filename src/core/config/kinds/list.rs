@@ -29,8 +29,8 @@ pub struct Definition {
     pub interval: Duration,
     pub is_allowlist: bool,
     /// A hash of what the list was first made from, which a replacement inherits. It tells two lists
-    /// that were given one name at the same time from two versions of one list. A list from data
-    /// format 2 has none.
+    /// that were given one name at the same time from two versions of one list. It is `None` until
+    /// the list is stored.
     pub identity: Option<u64>,
 }
 

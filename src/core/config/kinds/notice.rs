@@ -11,8 +11,8 @@ pub struct Notice {
     /// A hash of what it is about, which is the same on every node that sees the conflict.
     pub subject: u64,
     pub text: String,
-    /// The value that has lost, if that is still held. The notice ends once a write removes it.
-    pub loser: Option<(EntryKey, WriteId)>,
+    /// A value that it is about. The notice ends once a write removes that.
+    pub while_held: Option<(EntryKey, WriteId)>,
 }
 
 impl Kind for Notice {

@@ -9,7 +9,7 @@ use crate::core::config::documents::by_position;
 use crate::core::config::{Definition, Download, Group, Kind, Location, Pause, Rule, Ruling};
 use crate::core::pools::{Check, Member, PoolDefinition};
 use crate::core::replication::watermarks::Watermarks;
-use crate::core::zones::Value;
+use crate::core::zones::{Value, WriteId, fingerprint};
 use crate::dns::Name;
 use crate::util::tagged::encode;
 
@@ -48,14 +48,30 @@ pub(super) fn to_record(kind: &str, value: &Value) -> Option<Vec<u8>> {
     Some(by_position(&form))
 }
 
-/// The body of the value that a record stands for.
-pub(super) fn from_record(record: &[u8]) -> Option<Vec<u8>> {
+/// That release does not say whether a write has replaced a list or made a new one. So only a download
+/// from the same URL counts as the same list.
+pub(super) fn identity(id: WriteId, record: &[u8]) -> u64 {
+    match postcard::from_bytes(record) {
+        Ok(Form::List(_, Location::Url(url), ..)) => fingerprint(url.as_bytes()),
+        _ => fingerprint(&by_position(&id)),
+    }
+}
+
+/// The body of the value that a record stands for. If that is a list, it gets this `identity`.
+pub(super) fn from_record(record: &[u8], identity: u64) -> Option<Vec<u8>> {
     let (form, rest) = postcard::take_from_bytes(record).ok()?;
     Some(match form {
         Form::List(name, shown, groups, interval) => {
             let is_allowlist = !rest.is_empty();
             let location = if is_allowlist { postcard::from_bytes(rest).ok()? } else { shown };
-            encode(&Definition { name, location, groups, interval, is_allowlist, identity: None })
+            encode(&Definition {
+                name,
+                location,
+                groups,
+                interval,
+                is_allowlist,
+                identity: Some(identity),
+            })
         }
         Form::Download(list, checked, error) => {
             encode(&Download { list, source: None, checked, error, retry_at: None })

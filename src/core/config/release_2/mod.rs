@@ -6,8 +6,8 @@
 //! mirror alone becomes a *derived* value of its entry (`read`). That is also the whole migration. It
 //! only adds entries, in one transaction, and gives the same ones if it runs again.
 //!
-//! The next release can delete `write` and `peers`, and with them `Selection` and the writing half of
-//! `zones/mirror.rs`. `read` and `forms` must stay for as long as format 2 can be opened.
+//! The next release can delete `write` and `peers`. The compiler then shows what only they use:
+//! `Selection`, and the writing half of `zones/mirror.rs`. `read` and `forms` must stay for as long as format 2 can be opened.
 
 mod forms;
 mod peers;

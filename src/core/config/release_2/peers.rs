@@ -27,6 +27,11 @@ impl OlderPeers {
         if self.has(peer) { Selection::WithoutEntries } else { Selection::All }
     }
 
+    /// The items that this node compares with every peer.
+    pub fn common_selection(&self) -> Selection {
+        self.0.first().map_or(Selection::All, |peer| self.selection(*peer))
+    }
+
     /// Those of `items` that the peer can read.
     pub fn readable(&self, peer: Id, items: &Arc<[Item]>) -> Arc<[Item]> {
         if !self.has(peer) {

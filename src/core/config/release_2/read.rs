@@ -1,6 +1,6 @@
 //! Bringing an entry in step with what the release before has done to its mirror.
 
-use super::forms::{from_record, to_record};
+use super::forms::{from_record, identity, to_record};
 use super::{document_id, has_record, has_zone};
 use crate::core::config::documents::{Head, name_for, read_head};
 use crate::core::config::{Claims, HostsHead, Kind, ListText};
@@ -43,8 +43,13 @@ fn read_records(own: &OwnRecords, name: &Name, entry: &mut Entry) {
     entry.retain(|value| {
         !value.is_mirrored || is_there(value) || !own.mirror_has_seen(name, value.id)
     });
-    for (id, time, record) in &records {
-        if let Some(body) = from_record(record).filter(|_| !entry.has_seen(*id)) {
+    // Lists that the release before has merged into one stay one.
+    let served = records.iter().max_by_key(|(id, time, _)| (*time, *id)).filter(|_| entry.is_new());
+    for this @ (id, time, record) in &records {
+        let (first_id, _, first) = served.unwrap_or(this);
+        if let Some(body) =
+            from_record(record, identity(*first_id, first)).filter(|_| !entry.has_seen(*id))
+        {
             entry.add(Value::new(Label { is_mirrored: true, ..Label::derived(*id, *time) }, &body));
         }
     }

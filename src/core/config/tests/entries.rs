@@ -5,8 +5,8 @@ use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 use super::*;
-use crate::core::zones::EntryKey;
 use crate::core::zones::tests::{HEAD, content, set};
+use crate::core::zones::{EntryKey, Label, Value};
 use crate::dns::Type;
 
 /// A group as a later release might have it.
@@ -156,8 +156,25 @@ fn records_that_give_way_are_reported_up_to_a_limit_and_logged_beyond_it() {
     }
     one.pull(&two.own);
     assert_eq!((one.notices().len(), one.logged.len()), (200, 210));
-    let notice = "h7.lan. A 192.0.2.1 has given way to a later write of that record set";
+    let notice = "h7.lan. A 192.0.2.1 has given way to another write to that name";
     assert!(one.logged.iter().any(|it| it == notice), "{:?}", one.logged[0]);
+}
+
+#[test]
+fn a_deletion_or_a_record_beside_a_cname_that_gives_way_is_reported() {
+    let [mut one, mut two] = [1, 2].map(Replica::numbered);
+    let blocked = rule("a.example", Ruling::Block);
+    one.apply(batch().put(&blocked).unwrap()).unwrap();
+    one.join(&mut two);
+    one.apply(batch().delete(blocked.key()).records(set("x.lan", Type::A, "192.0.2.1"))).unwrap();
+    two.apply(batch().put(&blocked).unwrap().records(set("x.lan", Type::CNAME, "y."))).unwrap();
+    one.join(&mut two);
+    let notices = sorted(one.notices());
+    assert!(
+        notices[0].starts_with("a deletion has given way to the rule `block a.example.`"),
+        "{notices:?}"
+    );
+    assert_eq!(notices[1..], ["x.lan. A 192.0.2.1 has given way to another write to that name"]);
 }
 
 /// The model knows which puts each write had seen. Nodes trade broadcasts and whole comparisons in any
@@ -211,4 +228,20 @@ fn a_value_stays_exactly_until_a_write_that_had_seen_it_removes_it() {
             assert_eq!(node.own.entry(&key).values().len(), puts.len(), "seed {seed}");
         }
     }
+}
+
+/// A renamed field, or a new one without a default, would make stored entries unreadable.
+#[test]
+fn an_entry_of_each_kind_from_format_3_is_read() {
+    let mut kinds = BTreeSet::new();
+    for line in include_str!("../../../../tests/pinned/entries-3.txt").lines() {
+        let [kind, body, meaning] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else {
+            panic!("{line}")
+        };
+        let value =
+            Value::new(Label::derived(writer(0).id, next_version()), &hex::decode(body).unwrap());
+        assert_eq!((kinds::kind_named(kind).unwrap().describe)(&value).as_deref(), Some(meaning));
+        kinds.insert(kind);
+    }
+    assert_eq!(kinds.len(), 11);
 }

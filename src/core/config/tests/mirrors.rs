@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::core::config::documents::{by_position, name_for};
-use crate::core::zones::{EntryKey, Writer};
+use crate::core::zones::{EntryKey, Rank, Writer};
 
 /// Writes or deletes the record of an entry as that release does.
 fn write_record(older: &mut OwnRecords, key: &EntryKey, record: Option<&[u8]>) {
@@ -17,7 +17,9 @@ fn write_document(older: &mut OwnRecords, key: &EntryKey, document: Option<Docum
     older.stage_all(document.iter().flat_map(|it| &it.chunks));
     let version =
         older.write_mirror_zone(name_for(key).unwrap(), document.map(|it| it.root), next_version());
-    older.merge(&[Item::ZoneVersion(version.unwrap())], Seen::NOTHING, 0);
+    let mut version = version.unwrap();
+    version.rank = Rank { serial: version.rank.serial + 1, ..Rank::default() };
+    older.merge(&[Item::ZoneVersion(version)], Seen::NOTHING, 0);
 }
 
 #[test]
@@ -81,4 +83,65 @@ fn nodes_that_migrate_apart_agree_and_migrating_again_changes_nothing() {
         (2, two.own.digest(Span::ALL))
     );
     assert!(!one.own.take_writes().items.is_empty() && one.restarted().own.is_saved());
+}
+
+fn text_from(source: &str) -> (Definition, Document) {
+    let list = Definition::new("ads".into(), Location::File(source.into()));
+    let head = Head::List((&list.name, &list.location));
+    let document = document_for(&ListText::key_for("ads"), &head, vec![vec![source.as_bytes()]]);
+    (list, document)
+}
+
+fn add_as_older(older: &mut OwnRecords, source: &str) {
+    let (list, document) = text_from(source);
+    write_document(older, &ListText::key_for("ads"), Some(document));
+    let record = by_position(&(0u8, &list.name, &list.location, &list.groups, list.interval));
+    write_record(older, &list.key(), Some(&record));
+}
+
+/// The source of each list that has a text from that source.
+fn whole_lists(node: &Replica) -> Vec<String> {
+    let stored = node.configuration();
+    let has_text = |list: &Definition| {
+        stored
+            .with_outranked::<ListText>()
+            .any(|(it, _)| it.list == list.name && it.source == list.location)
+    };
+    let lists = stored.all::<Definition>().map(|(list, _)| list).filter(has_text);
+    sorted(lists.map(|list| list.location.to_string()).collect())
+}
+
+#[test]
+fn a_list_that_an_older_node_adds_keeps_its_text_whatever_newer_nodes_write_meanwhile() {
+    for is_first in [true, false] {
+        let (mut node, mut older) = (Replica::numbered(1), OwnRecords::default());
+        for step in 0..3 {
+            if step == if is_first { 0 } else { 2 } {
+                add_as_older(&mut older, "/old");
+            } else {
+                let (list, document) = text_from("/new");
+                let batch = batch().put_with(&list, Some(document.clone())).unwrap();
+                node.apply(batch.put_with(&ListText::of(&list), Some(document)).unwrap()).unwrap();
+            }
+        }
+        older.pull_as_older(&node.own);
+        node.pull(&older);
+        assert_eq!(whole_lists(&node), ["/new", "/old"]);
+    }
+}
+
+#[test]
+fn two_migrated_rings_keep_their_lists_of_one_name_unless_they_had_met_before() {
+    let mut older = OwnRecords::default();
+    add_as_older(&mut older, "/one");
+    let (list, document) = text_from("/two");
+    let mut other = Replica::numbered(2);
+    let both = batch().put(&list).unwrap().put_with(&ListText::of(&list), Some(document));
+    other.apply(both.unwrap()).unwrap();
+    let mut one = Replica::with(1, older.restarted());
+    one.join(&mut other.without_entries());
+    assert_eq!(whole_lists(&one), ["/one", "/two"]);
+
+    older.pull_as_older(&other.own);
+    assert_eq!(Replica::with(1, older.restarted()).configuration().all::<Definition>().count(), 1);
 }

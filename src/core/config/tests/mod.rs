@@ -47,7 +47,10 @@ impl Replica {
     }
 
     fn settle(&mut self) {
-        self.logged.extend(self.store.settle(&mut self.own, next_version()));
+        for _ in 0..3 {
+            self.logged.extend(self.store.settle(&mut self.own, next_version()));
+            self.store.review_records(&self.own);
+        }
         if let Some(repair) = self.store.take_repair(&self.own) {
             self.write(&repair).unwrap();
             self.settle();

@@ -42,24 +42,27 @@ impl Replica {
 
 #[test]
 fn a_deletion_does_not_take_another_rings_zone_or_its_records() {
-    for variant in 0..8 {
+    for variant in 0..16 {
         let [is_from_flag, is_earlier, was_migrated] = [1, 2, 4].map(|bit| variant & bit != 0);
         let [mut deleter, mut other] = [1, 2].map(Replica::numbered);
         let load =
             |node: &mut Replica| if is_from_flag { _ = node.load(5) } else { node.import(5) };
         deleter.import(900);
         deleter.edit(&set("old.z", Type::A, "192.0.2.2"));
-        if is_earlier && !was_migrated {
+        if is_earlier {
             load(&mut other);
         }
         deleter.delete_zone();
         deleter.collect_markers();
-        if !is_earlier || was_migrated {
+        if !is_earlier {
             load(&mut other);
         }
         other.edit(&set("new.z", Type::A, "192.0.2.3"));
         if was_migrated {
-            (deleter, other) = (deleter.without_entries(), other.without_entries());
+            other = other.without_entries();
+        }
+        if variant >= 8 {
+            deleter = deleter.without_entries();
         }
         deleter.join(&mut other);
         for node in [&deleter, &other, &other.restarted(), &other.without_entries()] {
@@ -95,6 +98,53 @@ fn a_deletion_holds_against_every_file_that_it_has_seen() {
 }
 
 #[test]
+fn a_deletion_holds_against_leftovers_from_before_the_migration_or_from_long_ago() {
+    for history in 0..3 {
+        let mut ring = Replica::numbered(1);
+        ring.load(1);
+        let mut leftover = Replica::with(2, ring.own.restarted());
+        match history {
+            0 => {
+                ring.delete_zone();
+                ring = ring.without_entries();
+            }
+            1 => {
+                ring.import(2);
+                ring = ring.without_entries();
+                assert_eq!(ring.load(1), Imported::Older(2));
+                ring.delete_zone();
+            }
+            _ => {
+                (2..300).for_each(|serial| ring.import(serial));
+                ring.delete_zone();
+            }
+        }
+        if history < 2 {
+            leftover = Replica::numbered(2);
+            leftover.load(1);
+        }
+        ring.join(&mut leftover);
+        assert_eq!(leftover.serial(), None, "{history}");
+    }
+}
+
+#[test]
+fn a_later_file_outlasts_a_deletion_that_takes_the_changes_which_it_had_seen() {
+    let [mut one, mut two] = [1, 2].map(Replica::numbered);
+    one.import(1);
+    one.edit(&set("seen.z", Type::A, "192.0.2.8"));
+    one.join(&mut two);
+    one.delete_zone();
+    two.import(2);
+    two.edit(&set("unseen.z", Type::A, "192.0.2.9"));
+    one.join(&mut two);
+    assert_eq!((one.serial(), one.has("seen.z"), one.has("unseen.z")), (Some(2), false, true));
+    assert!(matches!(&two.notices()[..], [it] if it.contains("given way to a file with serial 2")));
+    two.import(3);
+    assert!(two.notices().is_empty());
+}
+
+#[test]
 fn an_older_node_can_replace_and_delete_a_zone() {
     let mut node = Replica::numbered(1);
     node.import(1);
@@ -122,12 +172,12 @@ fn what_gives_way_to_another_file_or_to_a_deletion_is_reported() {
         "{notices:?}"
     );
 
+    two.edit(&set("unseen.z", Type::A, "192.0.2.9"));
     one.delete_zone();
-    two.edit(&set("late.z", Type::A, "192.0.2.9"));
     for (mut node, from) in [(one.restarted(), &two), (two.restarted(), &one)] {
         node.pull(&from.own);
         assert!(
-            node.serial().is_none() && node.notices()[0].contains("after that have gone with it")
+            node.serial().is_none() && node.notices()[0].contains("had not seen have gone with it")
         );
     }
 }

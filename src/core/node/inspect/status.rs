@@ -121,7 +121,9 @@ impl Node {
             waiting_clients: self.resolver.waiting_clients(),
             open_fetches: self.resolver.open_fetches(),
             zones: self.catalog().read().zone_count(),
-            own_digest: self.own_records().digest(Span::ALL),
+            own_digest: self
+                .own_records()
+                .digest_of(Span::ALL, self.cx.older_peers.common_selection()),
             own_markers: self.own_records().markers(),
             clock_correction_seconds: self.cx.wall_clock.correction_seconds(),
             disk_fault: self.zone_sync.disk_fault(),

@@ -29,7 +29,7 @@ impl ZoneSync {
     ) {
         match self.write_batch(cx, batch, is_behind) {
             // What it was to delete may not have arrived yet.
-            Ok(applied) if is_behind && applied.written.items.is_empty() => {
+            Ok(applied) if is_behind && (applied.is_repeat || applied.written.items.is_empty()) => {
                 fail_batch(cx, client, ConfigError::unavailable(BEHIND))
             }
             Ok(Applied { written, is_repeat }) => {
@@ -66,8 +66,8 @@ impl ZoneSync {
         let load =
             |zone| self.config.load_zone(&mut self.own_records, zone, &cx.name, cx.write_time());
         let verdicts: Vec<_> = zones.into_iter().map(load).collect();
+        self.save(cx);
         if verdicts.contains(&Imported::Replaced) {
-            self.save(cx);
             self.clear_stage(cx);
             self.announce_digest(cx);
         }

@@ -203,6 +203,13 @@ impl ZoneSync {
         if self.purges_cleared == self.own_records.purges().read().arrivals() {
             self.own_records.expire_purges(cx.unix_micros());
         }
+        if self.session.is_none() && self.downloads.is_idle() && !self.collector.has_absences() {
+            self.config.review_records(&self.own_records);
+            self.settle(cx);
+            if self.disk_fault().is_none() {
+                self.save(cx);
+            }
+        }
         self.clear_stage(cx);
         self.collect_if_due(cx);
         self.gossip_digest(cx);

@@ -120,3 +120,14 @@ fn a_node_that_has_missed_a_list_does_not_replace_it_by_accident() {
     assert_eq!(two.node.apply(batch).unwrap_err().kind, ErrorKind::Conflict);
     assert_eq!(two.policy.define(&new).name, "hosts-2");
 }
+
+#[test]
+fn the_same_file_added_on_two_nodes_is_one_list_and_no_conflict() {
+    let (mut one, mut two) = (Policies::node(1), Policies::node(2));
+    one.add_from("/ads", None, "a.example");
+    let later = Received { read_at: 9, ..received("a.example", false) };
+    let new = NewList::new(Location::File("/ads".into()));
+    two.apply(two.policy.add_list(Batch::by("test"), &new, &later).unwrap().0);
+    one.join(&mut two);
+    assert_eq!((one.names(), one.node.notices()), (vec!["ads"], vec![]));
+}

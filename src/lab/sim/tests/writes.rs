@@ -1,7 +1,8 @@
 //! Confirmed writes under restarts, broken links and long absences.
 
 use super::*;
-use crate::core::zones::Edit;
+use crate::core::config::Batch;
+use crate::core::node::ClientId;
 use crate::dns::{Name, Rcode};
 use crate::lab::sim::dynamic::{Dynamic, served};
 use crate::lab::sim::operator::{ORIGIN, zone};
@@ -122,10 +123,11 @@ fn deleting_a_zone_with_many_changes_is_confirmed_and_leaves_nothing_of_them() {
         let jobs = (0..500).map(|job| format!("job-{batch}-{job}"));
         world.update(0, jobs.fold(Dynamic::default(), |update, label| update.add(&label, 1)));
     }
-    let report = world.edit(1, Edit::DeleteZone(ORIGIN.parse().unwrap())).unwrap();
+    world.apply(1, ClientId(0), Batch::by("sim").delete_zone(ORIGIN.parse().unwrap()));
+    let report = world.result().unwrap();
     assert!(report.is_confirmed() && report.changed == 1);
     world.run_for(secs(10));
-    assert!(world.agree() && world.nodes().all(|node| node.own_records().item_count() == 2));
+    assert!(world.agree() && world.nodes().all(|node| node.own_records().item_count() == 3));
 }
 
 #[test]
