@@ -57,8 +57,11 @@ pub fn write_section(value: &impl Serialize, more: Option<&impl Serialize>) -> V
     [by_position(value), more.map(tagged::encode).unwrap_or_default()].concat()
 }
 
+/// Of a list's head, it has only the name and the source.
+type HeadStart = Head<(String, Location)>;
+
 /// The start of a document's head, and the bytes after that.
-pub(super) fn read_head(sections: &[Vec<Part>]) -> Option<(Head<(String, Location)>, Vec<u8>)> {
+pub(super) fn read_head(sections: &[Vec<Part>]) -> Option<(HeadStart, Vec<u8>)> {
     let bytes = joined(sections.first()?);
     postcard::take_from_bytes(&bytes).ok().map(|(head, rest)| (head, rest.to_vec()))
 }

@@ -113,13 +113,13 @@ impl Replica {
     }
 
     /// The records, and the documents with their origins.
-    pub fn mirrors(&self) -> (Vec<Box<[u8]>>, Vec<(Name, Document)>) {
+    pub fn mirrors(&self) -> (Vec<Vec<u8>>, Vec<(Name, Document)>) {
         let (mut records, mut documents) = (Vec::new(), Vec::new());
         for item in self.own.all_items().into_iter().filter(Item::is_mirror) {
             match item {
-                Item::Change(change) => {
-                    records.extend(self.own.mirror_records(&change.name).into_iter().map(|it| it.2))
-                }
+                Item::Change(change) => records.extend(
+                    self.own.mirror_records(&change.name).into_iter().map(|it| it.2.into()),
+                ),
                 Item::ZoneVersion(version) if is_reserved(version.origin.wire()) => documents
                     .extend(
                         version.root.map(|root| (version.origin, self.own.document(root).unwrap())),
