@@ -102,7 +102,12 @@ impl OwnRecords {
                 serial_base: 0,
             },
             Some(held) if held.root.or(root).is_none() => held,
-            Some(held) => ZoneVersion { root, ..held.deleted(time) },
+            // That release would add an item to correct a served serial that had not risen.
+            Some(held) => ZoneVersion {
+                root,
+                serial_base: held.serial_base.wrapping_add(1),
+                ..held.deleted(time)
+            },
         })
     }
 }

@@ -145,3 +145,15 @@ fn two_migrated_rings_keep_their_lists_of_one_name_unless_they_had_met_before() 
     older.pull_as_older(&other.own);
     assert_eq!(Replica::with(1, older.restarted()).configuration().all::<Definition>().count(), 1);
 }
+
+#[test]
+fn each_version_of_a_mirrored_document_has_a_higher_served_serial() {
+    let mut node = Replica::numbered(1);
+    let serials = ["/a", "/b", "/c"].map(|source| {
+        let (list, document) = text_from(source);
+        let text = ListText::of(&list);
+        node.apply(Batch::automatic("test").put_with(&text, Some(document)).unwrap()).unwrap();
+        node.own.zone_version(&name_for(&text.key()).unwrap()).unwrap().serial_base
+    });
+    assert_eq!(serials, [0, 1, 2]);
+}
