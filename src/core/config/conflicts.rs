@@ -56,15 +56,13 @@ pub(super) fn signed(key: &EntryKey, value: &Value) -> String {
     }
 }
 
+pub(super) fn has_given_way(key: &EntryKey, loser: &Value, winner: &Value) -> String {
+    format!("{} has given way to {}", signed(key, loser), signed(key, winner))
+}
+
 /// Whether anything is lost because `winner` is in force and `loser` is not.
 pub(super) fn displaces(own: &OwnRecords, key: &EntryKey, winner: &Value, loser: &Value) -> bool {
-    // A document's head says which node has read it, and so differs even for the same file.
-    let content = |value: &Value| {
-        let sections = value.content.and_then(|root| own.document(root)).map(|it| it.sections());
-        Vec::from_iter(
-            sections.iter().flatten().skip(1).flatten().map(|it| fingerprint(it.as_ref())),
-        )
-    };
+    let content = |value: &Value| Some(own.document(value.content?)?.body_prints());
     (winner.body() != loser.body() || content(winner) != content(loser))
         && !are_different_lists(key, winner, loser)
 }
@@ -100,9 +98,7 @@ impl Conflicts {
         let key = &entry.key;
         let is_zone = *key.kind == *ZoneFile::NAME;
         let winner = match is_zone {
-            true => {
-                zones::files(entry).max_by_key(|(file, _)| file.order()).map(|(_, value)| value)
-            }
+            true => zones::best_file(entry).map(|(_, value)| value),
             false => entry.in_force(),
         };
         // A node that knows the kind can say more.
@@ -113,7 +109,7 @@ impl Conflicts {
             false => displaces(own, key, winner, value),
         };
         for loser in entry.values().iter().filter(has_lost) {
-            let text = format!("{} has given way to {}", signed(key, loser), signed(key, winner));
+            let text = has_given_way(key, loser, winner);
             self.report(&(key, loser.id), text, Some((key.clone(), loser.id)));
         }
     }

@@ -94,7 +94,7 @@ impl ConfigStore {
         loop {
             match own.take_touched() {
                 Some(Touched::Entry(key)) => self.follow_entry(own, key, now),
-                Some(Touched::Mirror(name)) => _ = release_2::read(own, &name),
+                Some(Touched::Mirror(name)) => release_2::read(own, &name),
                 Some(Touched::Zone(origin)) => {
                     let held = own.zone_version(&origin);
                     if held.as_ref().is_some_and(|it| it.root.is_none()) {

@@ -4,7 +4,7 @@
 //! list, so it does no harm if several nodes do so.
 
 use super::batch::{Put, Step};
-use super::conflicts::signed;
+use super::conflicts::{has_given_way, signed};
 use super::documents::renamed;
 use super::kinds::MAX_NAME;
 use super::{Batch, ConfigStore, Definition, Kind, ListText, Location, release_2};
@@ -56,7 +56,7 @@ impl ConfigStore {
             && (text.is_none() || root(&text) == root(&kept_text))
         {
             // The release before has kept only one text for the two.
-            let notice = format!("{} has given way to {}", signed(key, loser), signed(key, winner));
+            let notice = has_given_way(key, loser, winner);
             self.conflicts.report(&(key, loser.id), notice, Some((key.clone(), winner.id)));
             return Some(Batch::automatic(&loser.who).with(Step::Drop(key.clone(), loser.id)));
         }

@@ -60,8 +60,12 @@ fn value_of(version: &ZoneVersion, label: Label) -> Value {
     Value::new(Label { content: version.root, ..label }, &body)
 }
 
-pub(super) fn files(entry: &Entry) -> impl Iterator<Item = (ZoneVersion, &Value)> {
+fn files(entry: &Entry) -> impl Iterator<Item = (ZoneVersion, &Value)> {
     entry.values().iter().filter_map(|value| Some((ZoneFile::read(value)?.version, value)))
+}
+
+pub(super) fn best_file(entry: &Entry) -> Option<(ZoneVersion, &Value)> {
+    files(entry).max_by_key(|(file, _)| file.order())
 }
 
 /// The zone that `incoming` is about, if it is a zone's entry and either side has a file for it.
@@ -129,8 +133,7 @@ pub(super) fn reconcile(
         entry.add(value_of(version, Label::derived(id_of(version), version.loaded)));
     }
 
-    let best = files(&entry).max_by_key(|(file, _)| file.order());
-    let instead = match best {
+    let instead = match best_file(&entry) {
         Some((best, _)) if best.root == version.root => None,
         Some((best, value)) => {
             if version.root.is_none() {

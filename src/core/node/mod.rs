@@ -147,7 +147,9 @@ impl Node {
 
             Message::Lookup(lookup) => self.resolve(|it, env| it.on_lookup(env, from, lookup)),
             Message::Reply { ticket, reply } => {
-                self.resolve(|it, env| it.on_reply(env, from, ticket, reply, offset));
+                self.resolve(|it, env| {
+                    it.on_reply(env, from, ticket, reply, envelope.trailer, offset)
+                });
             }
 
             Message::Batch { ticket, spread, updates } => {

@@ -42,8 +42,8 @@ pub enum SyncTimer {
     Held,
     CatchUp,
     Broadcast(Ticket),
-    Session(Ticket),
-    Download(Ticket),
+    Pull(Ticket),
+    Announce,
     Save,
     Collect,
 }

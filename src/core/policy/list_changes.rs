@@ -53,6 +53,10 @@ impl NewList {
     pub fn new(location: Location) -> Self {
         Self { name: None, location, groups: None, interval: None, is_allowlist: None }
     }
+
+    pub fn unusable(&self, cause: String) -> ConfigError {
+        ConfigError::conflict(format!("cannot use {}: {cause}", self.location))
+    }
 }
 
 impl Received {
@@ -89,11 +93,9 @@ impl Received {
 
 /// Two files with one path are different lists if their rules differ, whoever has read them.
 fn identity(location: &Location, document: &Document) -> u64 {
-    let (Location::Url(text) | Location::File(text)) = location;
-    let sections = document.sections();
-    let rules = sections.iter().skip(1).flatten().filter(|_| matches!(location, Location::File(_)));
-    let prints = rules.flat_map(|part| fingerprint(part.as_ref()).to_be_bytes());
-    fingerprint(&Vec::from_iter(text.bytes().chain(prints)))
+    let prints = if let Location::File(_) = location { document.body_prints() } else { Vec::new() };
+    let prints = prints.into_iter().flat_map(u64::to_be_bytes);
+    fingerprint(&Vec::from_iter(location.text().bytes().chain(prints)))
 }
 
 fn no_such_list(name: &str) -> ConfigError {
@@ -149,9 +151,7 @@ impl Policy {
         received: &Received,
     ) -> Result<(Batch, Definition), ConfigError> {
         let mut list = self.define(new);
-        let unusable =
-            |cause| ConfigError::conflict(format!("cannot use {}: {cause}", list.location));
-        received.judge(0).map_err(unusable)?;
+        received.judge(0).map_err(|cause| new.unusable(cause))?;
         if received.parsed.is_allowlist != list.is_allowlist {
             return Err(Definition::changed_meanwhile(&list.name));
         }

@@ -35,6 +35,9 @@ pub struct Trailer {
     pub batch_revision: u64,
     /// On a broadcast: it may lack some of its batch, so the receiver must pull from the sender.
     pub must_pull: bool,
+    /// On a reply that a fetch is slow: the fetch has got further, so it is worth waiting longer.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_progressed: bool,
 }
 
 impl Envelope {

@@ -3,7 +3,8 @@
 use super::catalog::Catalog;
 use super::item::{Change, ZoneVersion};
 use super::merge::{self, Side};
-use super::view::settle_alias;
+use super::set::Set;
+use super::view::{View, settle_alias};
 use super::{Item, ItemId, Merged, OwnRecords, Seen, Span, Touched, WriteId, history, path};
 use crate::core::replication::Version;
 use crate::dns::{Name, Record, Type};
@@ -34,9 +35,11 @@ impl OwnRecords {
         let is_wanted = held.is_some() || !self.is_obsolete(catalog, &merged, unix_micros);
         let (has_hidden, path) =
             (merged.has_hidden() && !merged.is_mirror(), path::of(merged.name.wire()));
+        let is_hidden = is_hidden_by_zone(catalog, &merged);
         let is_new = is_wanted && self.store_change(catalog, id, merged);
         let is_alias = |change: &Change| change.rtype == Type::CNAME;
         if has_hidden
+            || is_hidden
             || catalog.changes.get(&path).is_some_and(|it| it.len() > 1 && it.iter().any(is_alias))
         {
             self.touched.insert(Touched::Contested(id));
@@ -78,6 +81,11 @@ impl OwnRecords {
         change.seen().latest().iter().any(|id| id.is_batch() && !self.seen.covers(*id))
     }
 
+    /// Whether `item` changes a set that is served from a zone which its writer did not have.
+    pub fn is_hidden_by_zone(&self, item: &Item) -> bool {
+        matches!(item, Item::Change(change) if is_hidden_by_zone(&self.catalog().read(), change))
+    }
+
     /// Whether `item` may be merged only together with all else that its sender has.
     pub fn must_wait_for_others(&self, item: &Item) -> bool {
         match item {
@@ -89,7 +97,7 @@ impl OwnRecords {
     }
 
     /// The written records that are not served, because a concurrent write has replaced their set or
-    /// has set them against a CNAME. Each comes with the time of its write.
+    /// has set them against a CNAME, or because a zone has that set. Each comes with the time of its write.
     pub fn hidden_records(&self, id: ItemId) -> Vec<(Version, Record)> {
         let Some(Item::Change(change)) = self.item(id) else { return Vec::new() };
         let (served, hidden) = history::split_hidden(change.rtype, change.entries());
@@ -97,9 +105,10 @@ impl OwnRecords {
             hidden.iter().filter(|it| history::for_record(&served, &it.canonical).is_empty());
         let record =
             |it: &history::Entry| Record::new(change.name.clone(), change.rtype, it.ttl, &*it.data);
-        let mut lost = Vec::from_iter(lost.map(|it| (it.source.time, record(it))));
-
         let (catalog, path) = (self.catalog().read(), path::of(change.name.wire()));
+        let outside = served.iter().filter(|_| is_hidden_by_zone(&catalog, &change));
+        let mut lost = Vec::from_iter(lost.chain(outside).map(|it| (it.source.time, record(it))));
+
         let zone = catalog.zone_for(change.name.wire());
         let all = zone.map_or_else(|| catalog.overrides_at(&path), |zone| zone.unsettled(&path));
         let mut kept = all.clone();
@@ -208,6 +217,18 @@ fn has_lost(incoming: &Change, ours: Side, merged: &Change) -> bool {
         let id = entry.source.id;
         !id.is_inferred() && !ours.has_seen(id) && served.iter().any(|it| it.source.id == id)
     })
+}
+
+/// Whether `change` was made outside any zone, and a zone has a set of its own in that place.
+fn is_hidden_by_zone(catalog: &Catalog, change: &Change) -> bool {
+    let is_hidden = |view: View| {
+        let path = path::of(change.name.wire());
+        !view.applies(Set { path: &path, rtype: change.rtype, data: &[] }, change)
+    };
+    change.basis.is_none()
+        && !change.void
+        && !change.is_mirror()
+        && catalog.zone_holding(change.name.wire(), change.rtype).is_some_and(is_hidden)
 }
 
 pub(super) fn void_if_superseded(catalog: &Catalog, change: Change) -> Change {

@@ -23,7 +23,7 @@ pub struct Span {
 impl Span {
     pub const ALL: Self = Self { first: 0, digits: 0 };
 
-    fn ids(self) -> RangeInclusive<ItemId> {
+    pub fn ids(self) -> RangeInclusive<ItemId> {
         self.first..=self.first | ItemId::MAX.checked_shr(4 * u32::from(self.digits)).unwrap_or(0)
     }
 

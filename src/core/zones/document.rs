@@ -88,6 +88,13 @@ impl Document {
         }
         sections
     }
+
+    /// The fingerprints of the parts after its head. A head says which node has read the document, and so
+    /// differs even for the same file.
+    pub fn body_prints(&self) -> Vec<u64> {
+        let sections = self.sections();
+        sections.iter().skip(1).flatten().map(|part| set::fingerprint(part.as_ref())).collect()
+    }
 }
 
 /// The bytes of a section.

@@ -67,6 +67,9 @@ pub struct OwnRecords {
     chunks: BTreeMap<ChunkId, (Chunk, u32)>,
     /// The chunks of items that have not been merged yet.
     staged: BTreeMap<ChunkId, Chunk>,
+    /// The chunks that were released in this round and in the last. A peer may still be downloading
+    /// them, and would otherwise never catch up with a document that changes all the time.
+    retired: [BTreeMap<ChunkId, Chunk>; 2],
     purges: SharedPurges,
     pub(super) unsaved_items: BTreeSet<ItemId>,
     pub(super) seen_is_unsaved: bool,
@@ -153,6 +156,15 @@ impl OwnRecords {
     /// descendants on this node.
     pub fn held_chunk(&self, id: ChunkId) -> Option<&Chunk> {
         self.chunks.get(&id).map(|(chunk, _)| chunk)
+    }
+
+    pub fn chunk_for_peer(&self, id: ChunkId) -> Option<&Chunk> {
+        self.held_chunk(id).or_else(|| self.retired.iter().find_map(|chunks| chunks.get(&id)))
+    }
+
+    /// Call this once a round.
+    pub fn age_retired_chunks(&mut self) {
+        self.retired[1] = std::mem::take(&mut self.retired[0]);
     }
 
     pub fn stage(&mut self, chunk: Chunk) {
@@ -332,6 +344,7 @@ impl OwnRecords {
             if *uses == 0 {
                 self.chunks.remove(&id);
                 self.stage(chunk.clone());
+                self.retired[0].insert(id, chunk.clone());
                 self.unsaved_chunks.insert(id);
             }
         }

@@ -355,7 +355,8 @@ fn own_samples(samples: &mut Samples) {
     let id = zones::WriteId { writer: 1, sequence: 2 };
     entry.add(zones::Value::new(zones::Label::new(id, "who", "node", Version(3)), &[0xa0]));
     samples.variants("item", [items(), vec![Item::Entry(entry)]].concat());
-    let trailer = crate::core::wire::Trailer { batch_revision: 4, must_pull: true };
+    let trailer =
+        crate::core::wire::Trailer { batch_revision: 4, must_pull: true, ..Default::default() };
     samples.0.push(("trailer".into(), crate::util::tagged::encode(&trailer)));
     let parts = Comparison::Parts(Box::new(std::array::from_fn(|part| part as u64)));
     samples.variants("comparison", vec![parts, Comparison::Items(vec![(1, 2)])]);
@@ -472,7 +473,11 @@ fn extension_samples(samples: &mut Samples) {
         let read = Envelope::decode(&[&bytes[..], &[99, 1]].concat()).unwrap();
         assert_eq!(format!("{read:?}"), format!("{envelope:?}"));
 
-        let trailer = crate::core::wire::Trailer { batch_revision: 300, must_pull: true };
+        let trailer = crate::core::wire::Trailer {
+            batch_revision: 300,
+            must_pull: true,
+            ..Default::default()
+        };
         let (newer, mut longer) = (Envelope { trailer, ..envelope }, Vec::new());
         newer.encode(&mut longer).unwrap();
         assert!(longer.starts_with(&bytes) && longer.len() == newer.size());

@@ -68,21 +68,19 @@ impl Feeds {
     /// Adds a list, or replaces the one that has its name. `bytes` are those of a file.
     pub async fn add(&self, new: NewList, bytes: Vec<u8>) -> Result<AddedList, ConfigError> {
         self.shared.policy().define(&new).validate()?;
-        let unusable =
-            |cause| ConfigError::conflict(format!("cannot use {}: {cause}", new.location));
         let _place = self.downloads.acquire().await;
         let downloaded = match &new.location {
             Location::Url(url) => self.download(url, &Freshness::default()).await,
             Location::File(_) => Ok(None),
         };
         let from_file = || Body { bytes, freshness: Freshness::default(), may_be_cut: false };
-        let body = downloaded.map_err(|it| unusable(it.cause))?.unwrap_or_else(from_file);
+        let body = downloaded.map_err(|it| new.unusable(it.cause))?.unwrap_or_else(from_file);
 
         let _turn = self.publishing.lock().await;
         let mut policy = self.current_policy().await?;
         let received =
             self.parse(body, policy.define(&new).is_allowlist, self.unix_seconds().await?);
-        let received = Arc::new(received.await.map_err(unusable)?);
+        let received = Arc::new(received.await.map_err(|cause| new.unusable(cause))?);
         let mut tries = 1;
         loop {
             let given = (Arc::clone(&policy), new.clone(), Arc::clone(&received));

@@ -41,7 +41,7 @@ impl Location {
         }
     }
 
-    fn text(&self) -> &str {
+    pub fn text(&self) -> &str {
         let (Self::Url(text) | Self::File(text)) = self;
         text
     }

@@ -14,11 +14,12 @@ fn key_of(name: &Name) -> Option<EntryKey> {
     Some(EntryKey { kind: kind.into(), hash: u64::from_str_radix(hash, 16).ok()? })
 }
 
-/// Returns whether the entry for the mirror at `name` has changed.
-pub fn read(own: &mut OwnRecords, name: &Name) -> bool {
-    key_of(name).is_some_and(|key| read_for(own, &key))
+/// Brings the entry for the mirror at `name` in step.
+pub fn read(own: &mut OwnRecords, name: &Name) {
+    key_of(name).inspect(|key| _ = read_for(own, key));
 }
 
+/// Returns whether the entry has changed.
 pub fn read_for(own: &mut OwnRecords, key: &EntryKey) -> bool {
     let Some(name) = name_for(key) else { return false };
     let mut entry = own.entry(key);

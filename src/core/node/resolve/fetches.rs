@@ -214,17 +214,17 @@ impl Resolver {
             let before = std::mem::replace(&mut fetch.wake, now + FORGET_FETCH);
             env.cx.timers.cancel(before, Timer::Fetch(key.clone()));
             env.cx.timers.set(fetch.wake, Timer::Fetch(key.clone()));
-            self.report_slow(env, key);
+            self.report_slow(env, key, true);
         }
         if let Some(query) = self.queries.get_mut(key) {
             query.upstream_progressed(now);
         }
     }
 
-    fn report_slow(&mut self, env: &mut Env, key: &Key) {
+    fn report_slow(&mut self, env: &mut Env, key: &Key, has_progressed: bool) {
         for caller in self.fetches.get(key).map(|it| it.callers.clone()).unwrap_or_default() {
             let stale = self.stale(env, key);
-            caller.reply(env.cx, Reply::Slow { stale });
+            caller.report(env.cx, Reply::Slow { stale }, has_progressed);
         }
     }
 
@@ -305,7 +305,7 @@ impl Resolver {
             return self.fail_fetch(env, key, Failure::Abandoned);
         }
         env.cx.timers.set(fetch.wake, Timer::Fetch(key.clone()));
-        self.report_slow(env, key);
+        self.report_slow(env, key, false);
         self.ask_upstream(env.cx, key);
     }
 }

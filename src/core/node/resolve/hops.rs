@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::lookups::Caller;
-use super::timeouts::{FORGET_HOP, LONGEST_HOP, RING_IS_SILENT};
+use super::timeouts::{FORGET_HOP, LONGEST_HOP};
 use super::{Env, Resolver};
 use crate::core::node::ClientId;
 use crate::core::node::clock_offset::ClockOffset;
@@ -15,7 +15,9 @@ use crate::core::node::context::Context;
 use crate::core::node::replicate::Hold;
 use crate::core::node::timer::Timer;
 use crate::core::ring::{Id, Peer};
-use crate::core::wire::{Failure, Lookup, Message, OnMiss, Patience, Replica, Reply, Ticket};
+use crate::core::wire::{
+    Failure, Lookup, Message, OnMiss, Patience, Replica, Reply, Ticket, Trailer,
+};
 use crate::dns::Key;
 use crate::util::time::Time;
 
@@ -25,9 +27,6 @@ const MAX_RELAYED: usize = 32_768;
 /// An answer may expire on its way back, as one with TTL 0 always does. It is still accepted for
 /// this long after its expiry.
 const MAX_DELAY: Duration = Duration::from_millis(500);
-
-/// Two replies that say the same within this time are taken for one that the network has doubled.
-const ECHO: Duration = Duration::from_millis(300);
 
 /// Who waits for the reply to a lookup.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,9 +63,7 @@ pub(super) struct Hop {
     /// Whether `to` has acknowledged the lookup.
     taken: bool,
     began: Time,
-    /// When `to` last said that its fetch is slow.
-    slow: Option<Time>,
-    /// When that last meant progress, or else when the hop began.
+    /// When `to` last said that its fetch has got further, or else when the hop began.
     progressed: Time,
     wake: Time,
 }
@@ -94,17 +91,6 @@ impl Hop {
             env.near.on_found(env.cx, &replica.answer.key(), env.cx.now - self.began);
         }
     }
-
-    /// Notes that the peer's fetch is slow, and returns whether it has made progress. A peer reports
-    /// a slow fetch by [`RING_IS_SILENT`], and after that again only when it has got further.
-    fn note_slow(&mut self, now: Time) -> bool {
-        let is_repeated = self.slow.replace(now).is_some_and(|before| now - before >= ECHO);
-        let is_progress = is_repeated && now - self.began >= RING_IS_SILENT;
-        if is_progress {
-            self.progressed = now;
-        }
-        is_progress
-    }
 }
 
 impl Resolver {
@@ -122,8 +108,7 @@ impl Resolver {
     ) {
         let ticket = cx.ticket();
         let [began, progressed, wake] = [cx.now; 3];
-        let hop =
-            Hop { key, asker, request, to, taken: false, began, slow: None, progressed, wake };
+        let hop = Hop { key, asker, request, to, taken: false, began, progressed, wake };
         self.send_hop(cx, ticket, hop);
     }
 
@@ -146,6 +131,7 @@ impl Resolver {
         from: Peer,
         ticket: Ticket,
         mut reply: Reply,
+        Trailer { has_progressed, .. }: Trailer,
         offset: ClockOffset,
     ) {
         env.cx.ring.heard(env.cx.now, from);
@@ -176,14 +162,16 @@ impl Resolver {
             }
         }
         let is_final = !matches!(reply, Reply::Slow { .. });
-        let is_progress = !is_final && hop.note_slow(env.cx.now);
+        if has_progressed {
+            hop.progressed = env.cx.now;
+        }
         if is_final {
             self.take_hop(env.cx, ticket);
         }
         match asker {
             Asker::Clients if request == Request::Copy => self.on_race_reply(env, &key, reply),
-            Asker::Clients => self.on_ring_reply(env, &key, reply, is_progress),
-            Asker::Peer(caller) => caller.reply(env.cx, reply),
+            Asker::Clients => self.on_ring_reply(env, &key, reply, has_progressed),
+            Asker::Peer(caller) => caller.report(env.cx, reply, has_progressed),
             Asker::Fetch => self.on_fetch_reply(env, &key, reply),
             Asker::Iteration(client) => self.on_iteration_reply(env.cx, client, reply),
         }
@@ -223,7 +211,7 @@ impl Resolver {
         if let Request::Answer(_) = hop.request
             && let Some(to) = env.cx.ring.next_hop(Id::of(&hop.key))
         {
-            return self.send_hop(env.cx, ticket, Hop { to, taken: false, slow: None, ..hop });
+            return self.send_hop(env.cx, ticket, Hop { to, taken: false, ..hop });
         }
         match hop.asker {
             Asker::Clients => self.on_ring_lost(env, &hop.key, hop.request),

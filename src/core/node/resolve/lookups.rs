@@ -7,7 +7,7 @@ use super::way::{self, Fetcher};
 use super::{Env, Resolver};
 use crate::core::node::context::Context;
 use crate::core::ring::{Id, MAX_HOPS, Peer};
-use crate::core::wire::{Failure, Lookup, Message, OnMiss, Patience, Reply, Ticket};
+use crate::core::wire::{Failure, Lookup, Message, OnMiss, Patience, Reply, Ticket, Trailer};
 use crate::dns::Key;
 
 /// A peer that waits for a reply.
@@ -21,7 +21,13 @@ pub(super) struct Caller {
 
 impl Caller {
     pub fn reply(self, cx: &mut Context, reply: Reply) {
-        cx.send(self.peer, Message::Reply { ticket: self.ticket, reply });
+        self.report(cx, reply, false);
+    }
+
+    /// Replies, and says whether a slow fetch has got further.
+    pub fn report(self, cx: &mut Context, reply: Reply, has_progressed: bool) {
+        let trailer = Trailer { has_progressed, ..Trailer::default() };
+        cx.send_with(self.peer, Message::Reply { ticket: self.ticket, reply }, trailer);
     }
 
     /// Returns false if this node has no live copy.

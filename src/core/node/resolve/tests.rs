@@ -3,12 +3,13 @@ use std::time::Duration;
 use super::pending::Step;
 use super::timeouts::*;
 use super::*;
+use crate::core::node::clock_offset::ClockOffsets;
 use crate::core::node::stall::Stalls;
 use crate::core::node::testing::*;
 use crate::core::node::timer::Timer;
 use crate::core::node::{Action, ClientId, Outcome};
 use crate::core::store::Object;
-use crate::core::wire::{Failure, Lookup, Message, OnMiss, Reply};
+use crate::core::wire::{Failure, Lookup, Message, OnMiss, Reply, Trailer};
 use crate::dns::testing::{answer, key};
 use crate::dns::{Answer, Content, Rcode, Record, Type};
 
@@ -207,4 +208,24 @@ fn a_name_in_a_home_domain_fails_within_half_a_second_and_its_late_answer_is_cac
     let late = crate::dns::Fetched::new(answer(&printer, 1), 0);
     node.run(|it, env| it.fetched(env, &printer, Ok(late)));
     assert!(matches!(ask(&mut node)[..], [Action::Answer { outcome: Outcome::Fresh { .. }, .. }]));
+}
+
+#[test]
+fn only_a_report_of_progress_makes_a_client_wait_longer() {
+    for has_progressed in [false, true] {
+        let mut asker = Rig::new(1, &[0]);
+        let [Action::Send { envelope, .. }] = &asker.query(1)[..] else { panic!() };
+        let Message::Lookup(Lookup { ticket, .. }) = envelope.message else { panic!() };
+        for after in [FETCH_IS_SLOW, SERVE_STALE] {
+            asker.cx.now = Time::ZERO + after;
+            let now = asker.cx.now;
+            let offset = ClockOffsets::new().measure(&mut asker.cx, peer(0), now, None);
+            let trailer = Trailer { has_progressed, ..Trailer::default() };
+            let slow = Reply::Slow { stale: None };
+            asker.run(|it, env| it.on_reply(env, peer(0), ticket, slow, trailer, offset));
+        }
+        asker.cx.now = Time::ZERO + GIVE_UP;
+        let said = asker.run(|it, env| it.advance(env, &host()));
+        assert_eq!(said.iter().any(|it| matches!(it, Action::Answer { .. })), !has_progressed);
+    }
 }

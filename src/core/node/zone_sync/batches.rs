@@ -5,7 +5,7 @@ use super::ZoneSync;
 use super::command::{Requester, Work};
 use crate::core::config::{Applied, Author, Batch, ConfigError};
 use crate::core::node::context::Context;
-use crate::core::node::{Action, ClientId};
+use crate::core::node::{Action, BatchResult, ClientId};
 use crate::core::zones::{Content, Imported};
 
 pub(super) const BEHIND: &str =
@@ -30,7 +30,7 @@ impl ZoneSync {
         match self.write_batch(cx, batch, is_behind) {
             // What it was to delete may not have arrived yet.
             Ok(applied) if is_behind && (applied.is_repeat || applied.written.items.is_empty()) => {
-                fail_batch(cx, client, ConfigError::unavailable(BEHIND))
+                finish_batch(cx, client, Err(ConfigError::unavailable(BEHIND)))
             }
             Ok(Applied { written, is_repeat }) => {
                 self.settle(cx);
@@ -42,7 +42,7 @@ impl ZoneSync {
                     is_repeat,
                 )
             }
-            Err(error) => fail_batch(cx, client, error),
+            Err(error) => finish_batch(cx, client, Err(error)),
         }
         self.clear_stage(cx);
     }
@@ -88,8 +88,8 @@ impl ZoneSync {
     }
 }
 
-pub(super) fn fail_batch(cx: &mut Context, client: Option<ClientId>, error: ConfigError) {
+pub(super) fn finish_batch(cx: &mut Context, client: Option<ClientId>, result: BatchResult) {
     if let Some(client) = client {
-        cx.emit(Action::Applied { client, result: Err(error) });
+        cx.emit(Action::Applied { client, result });
     }
 }

@@ -29,6 +29,9 @@ const RESEND_AFTER: Duration = Duration::from_millis(500);
 pub(super) const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
 /// The longest that a broadcast waits for a comparison with its sender.
 const COMPARE_FOR: Duration = Duration::from_secs(1);
+/// A broadcast that cannot be merged yet is dropped if its sender has not repeated it for this long.
+/// The sender has then gone or given up, and pulling from it would only keep other pulls waiting.
+const ORPHANED_AFTER: Duration = Duration::from_secs(3);
 const MAX_BROADCASTS: usize = 4_096;
 
 #[derive(Clone, Copy)]
@@ -40,7 +43,7 @@ enum Parent {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
-    /// Waiting for chunks, or for a pull from the sender.
+    /// Waiting for a pull from the sender.
     Merging,
     /// Since this time, waiting to learn from the sender whether records that the change does not
     /// mention were deleted before it.
@@ -71,6 +74,8 @@ pub(super) struct OpenBroadcast {
     /// The items are not the whole of their batch, so each node pulls from its sender first.
     must_pull: bool,
     began: Time,
+    /// When the sender last sent it.
+    heard: Time,
     deadline: Time,
     stage: Stage,
     children: Vec<Child>,
@@ -93,6 +98,7 @@ impl OpenBroadcast {
             items,
             must_pull,
             began: cx.now,
+            heard: cx.now,
             deadline: cx.now + span,
             stage: Stage::Merging,
             children: Vec::new(),
@@ -129,11 +135,13 @@ impl ZoneSync {
         Broadcast { ticket, row, about, millis, items }: Broadcast,
         must_pull: bool,
     ) {
-        let same = |broadcast: &OpenBroadcast| match broadcast.parent {
+        let same = |broadcast: &&mut OpenBroadcast| match broadcast.parent {
             Parent::Peer(peer, theirs) => peer.id == from.id && theirs == ticket,
             Parent::Root(..) => false,
         };
-        if self.broadcasts.len() < MAX_BROADCASTS && !self.broadcasts.values().any(same) {
+        if let Some(broadcast) = self.broadcasts.values_mut().find(same) {
+            broadcast.heard = cx.now;
+        } else if self.broadcasts.len() < MAX_BROADCASTS {
             let span = ZONE_DEADLINE.min(Duration::from_millis(millis.into()));
             let broadcast =
                 OpenBroadcast::new(cx, Parent::Peer(from, ticket), about, items, must_pull, span);
@@ -172,8 +180,7 @@ impl ZoneSync {
         }
     }
 
-    /// Advances every open broadcast. Call this when a save, a purge sweep, a download or a
-    /// comparison has ended.
+    /// Advances every open broadcast. Call this when a save, a purge sweep or a pull has ended.
     pub fn advance_broadcasts(&mut self, cx: &mut Context) {
         for ticket in self.broadcasts.keys().copied().collect::<Vec<_>>() {
             self.advance_broadcast(cx, ticket);
@@ -183,6 +190,9 @@ impl ZoneSync {
     fn advance_broadcast(&mut self, cx: &mut Context, ticket: Ticket) {
         let Some(mut broadcast) = self.broadcasts.remove(&ticket) else { return };
         if broadcast.stage == Stage::Merging {
+            if cx.now >= cx.stalls.wait_start(broadcast.heard) + ORPHANED_AFTER {
+                return;
+            }
             self.merge_broadcast(cx, &mut broadcast);
         }
         if let (Stage::Comparing(since), Parent::Peer(source, _)) =
@@ -256,9 +266,10 @@ impl ZoneSync {
         }
         // A purge is applied whatever its age seems to be, since either clock may be wrong.
         match self.merge_items(cx, &items, Seen::NOTHING, 0) {
-            Merged::Incomplete => return self.download_for_broadcast(cx, source, &items),
-            Merged::Outranked => broadcast.reach.note(Trouble::Outranked, cx.ring.me()),
-            Merged::Taken | Merged::Known => {}
+            Merged::Incomplete => return self.pull_from(cx, source),
+            Merged::Taken | Merged::Known
+                if !items.iter().any(|item| self.own_records.is_hidden_by_zone(item)) => {}
+            _ => broadcast.reach.note(Trouble::Outranked, cx.ring.me()),
         }
         if items.iter().any(|item| self.own_records.keeps_unmentioned(item)) {
             broadcast.stage = Stage::Comparing(cx.now);

@@ -121,7 +121,7 @@ impl ZoneSync {
         if !self.catch_up.had_peers {
             self.catch_up(cx);
         }
-        self.catch_up.had_peers && self.session.is_none() && self.downloads.is_idle()
+        self.catch_up.had_peers && self.pulls.is_idle()
     }
 
     /// Starts an attempt if need be. It also counts once every attempt has had time to fail.

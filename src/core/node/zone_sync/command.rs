@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::batches::{BEHIND, fail_batch};
+use super::batches::{BEHIND, finish_batch};
 use super::{ZoneSync, broadcast, catch_up};
 use crate::core::config::{Batch, ConfigError};
 use crate::core::node::clock_offset::ClockOffset;
@@ -244,10 +244,10 @@ impl ZoneSync {
                 Work::Batch { client, batch, .. } if !cx.stalls.any_since(since) => {
                     self.execute_batch(cx, client, &batch, is_behind)
                 }
-                Work::Batch { client, stalls: MAX_STALLS, .. } => fail_batch(
+                Work::Batch { client, stalls: MAX_STALLS, .. } => finish_batch(
                     cx,
                     client,
-                    ConfigError::unavailable("the node stalled; nothing was changed"),
+                    Err(ConfigError::unavailable("the node stalled; nothing was changed")),
                 ),
                 Work::Batch { client, batch, stalls } => {
                     self.hold(cx, Work::Batch { client, batch, stalls: stalls + 1 })
@@ -352,10 +352,7 @@ impl ZoneSync {
             Requester::Peer(origin, ticket) => {
                 cx.send(origin, OwnMessage::Done { ticket, result: Some(Box::new(result)) })
             }
-            Requester::Batch(Some(client)) => {
-                cx.emit(Action::Applied { client, result: result.map_err(ConfigError::from) })
-            }
-            Requester::Batch(None) => {}
+            Requester::Batch(client) => finish_batch(cx, client, result.map_err(ConfigError::from)),
         }
     }
 }

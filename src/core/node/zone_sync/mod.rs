@@ -3,9 +3,9 @@
 //! An edit is routed to the home of its zone or name (`command`), which catches up with its peers
 //! (`catch_up`) and turns the edit into items. A batch is applied by the node that gets it
 //! (`batches`). A broadcast carries the items down the routing table
-//! and reports which nodes have them (`broadcast`). A node finds any items that it has missed by
-//! comparing digests (`sync`), and then downloads the content of zones (`download`). The markers
-//! that deletes leave are dropped after a time (`collect`).
+//! and reports which nodes have them (`broadcast`). Nodes tell each other their digests (`gossip`). One that
+//! has missed items, or lacks the zone or document that an item names, fetches those from a peer
+//! (`pull`). The markers that deletes leave are dropped after a time (`collect`).
 //!
 //! This folder does not touch the cache. It reports new purges, and is told when they have been
 //! applied to the cache.
@@ -17,8 +17,10 @@ mod collect;
 mod command;
 mod disk;
 mod download;
-mod reply;
-mod sync;
+mod gossip;
+mod pull;
+mod serve;
+mod session;
 #[cfg(test)]
 mod tests;
 
@@ -29,13 +31,12 @@ use self::catch_up::CatchUp;
 use self::collect::Collector;
 use self::command::Commands;
 use self::disk::Disk;
-use self::download::Downloads;
-use self::sync::Session;
+use self::pull::Pulls;
 use super::clock_offset::ClockOffset;
 use super::context::Context;
 use super::timer::SyncTimer;
 use crate::core::config::ConfigStore;
-use crate::core::ring::{Id, Peer};
+use crate::core::ring::Peer;
 use crate::core::wire::{OwnMessage, Ticket, Trailer};
 use crate::core::zones::{Item, Merged, OwnRecords, Seen};
 use crate::dns::{Key, Scopes, suffixes};
@@ -49,12 +50,11 @@ pub struct ZoneSync {
     scopes: Scopes,
     commands: Commands,
     broadcasts: BTreeMap<Ticket, OpenBroadcast>,
-    session: Option<Session>,
-    /// The peer of the last session that succeeded, and when that began.
-    last_session: Option<(Id, Time)>,
+    pulls: Pulls,
+    /// The earliest time at which the digest may next be sent to every contact.
+    next_announcement: Time,
     catch_up: CatchUp,
     collector: Collector,
-    downloads: Downloads,
     disk: Disk,
     /// The number of purge markers that had arrived when [`Self::take_new_purges`] was last called.
     purges_reported: u64,
@@ -138,7 +138,7 @@ impl ZoneSync {
             &self.scopes,
         );
         own.map_or_else(
-            || suffixes(key.name_wire()).any(|zone| self.downloads.awaits(zone)),
+            || suffixes(key.name_wire()).any(|zone| self.pulls.awaits_zone(zone)),
             |own| own.sections.authoritative,
         )
     }
@@ -167,13 +167,13 @@ impl ZoneSync {
             }
             OwnMessage::Checked { ticket, digest } => self.on_checked(cx, from, ticket, digest),
             OwnMessage::Compare { ticket, spans, .. } => self.on_compare(cx, from, ticket, &spans),
-            OwnMessage::Compared { ticket, comparisons, seen } => {
-                self.on_compared(cx, from, ticket, comparisons, seen, trailer)
-            }
             OwnMessage::WantItems { ticket, ids } => self.on_want_items(cx, from, ticket, &ids),
-            OwnMessage::Items { ticket, items } => self.on_items(cx, from, ticket, items, trailer),
             OwnMessage::WantChunks { ticket, ids } => self.on_want_chunks(cx, from, ticket, &ids),
-            OwnMessage::Chunks { ticket, chunks } => self.on_chunks(cx, ticket, chunks),
+            OwnMessage::Compared { ticket, .. }
+            | OwnMessage::Items { ticket, .. }
+            | OwnMessage::Chunks { ticket, .. } => {
+                self.on_pull_reply(cx, from, ticket, message, trailer)
+            }
         }
         self.run_held_commands(cx);
     }
@@ -185,8 +185,8 @@ impl ZoneSync {
             SyncTimer::CatchUp => self.advance_attempts(cx),
             SyncTimer::Collect => self.on_collect_timer(cx),
             SyncTimer::Broadcast(ticket) => self.on_broadcast_timer(cx, ticket),
-            SyncTimer::Session(ticket) => self.on_session_timer(cx, ticket),
-            SyncTimer::Download(ticket) => self.on_download_timer(cx, ticket),
+            SyncTimer::Pull(ticket) => self.on_pull_timer(cx, ticket),
+            SyncTimer::Announce => self.announce_digest(cx),
             SyncTimer::Save => self.save(cx),
         }
         self.run_held_commands(cx);
@@ -203,14 +203,13 @@ impl ZoneSync {
         if self.purges_cleared == self.own_records.purges().read().arrivals() {
             self.own_records.expire_purges(cx.unix_micros());
         }
-        if self.session.is_none() && self.downloads.is_idle() && !self.collector.has_absences() {
+        if self.pulls.is_idle() && !self.collector.has_absences() {
             self.config.review_records(&self.own_records);
-            self.settle(cx);
-            if self.disk_fault().is_none() {
-                self.save(cx);
-            }
+            // A save that has failed is retried by its own timer.
+            if self.disk_fault().is_none() { self.save(cx) } else { self.settle(cx) }
         }
         self.clear_stage(cx);
+        self.own_records.age_retired_chunks();
         self.collect_if_due(cx);
         self.gossip_digest(cx);
     }

@@ -8,6 +8,7 @@ mod membership;
 mod nearby;
 mod own;
 mod pools;
+mod pulling;
 mod recursion;
 mod refreshing;
 mod replication;
