@@ -148,20 +148,3 @@ fn a_foreign_web_page_can_neither_read_nor_trigger_anything() {
     let (status, body) = node.get("/v1/reload", Some(&node.token()));
     assert!(status == 405 && body.contains("another method"), "{body}");
 }
-
-#[test]
-fn a_record_that_is_damaged_on_disk_after_a_clean_exit_is_not_silently_lost() {
-    let (mut node, _upstream) = lone();
-    stdout(node.run(&["record", "set", "a.lan", "TXT", "unmistakable"]));
-    node.stop();
-    let mut bytes = std::fs::read(node.path("data/records.redb")).unwrap();
-    while let Some(at) = bytes.windows(12).position(|text| text == b"unmistakable") {
-        bytes[at] = b'X';
-    }
-    node.write("data/records.redb", bytes);
-    node.spawn();
-    wait_until("it refuses to start", || {
-        assert!(!node.log().contains("is serving"));
-        node.log().contains("records.redb")
-    });
-}

@@ -5,6 +5,7 @@ mod aliases;
 mod blocking;
 mod cli;
 mod connections;
+mod disks;
 mod dnssec;
 mod dnssec_valid;
 mod documented_dns;

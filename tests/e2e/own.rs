@@ -211,26 +211,6 @@ fn confirmed_changes_survive_a_power_cut_and_a_deletion_reaches_a_node_that_was_
 }
 
 #[test]
-fn a_change_that_cannot_be_stored_is_an_error_and_is_stored_later() {
-    let (mut node, _upstream) = lone();
-    let obstacle = node.path("data/records.new");
-    std::fs::create_dir(&obstacle).unwrap();
-    assert!(
-        complaint(node.run(&["record", "set", HOST, "A", "192.0.2.1"])).contains("unconfirmed")
-    );
-    assert!(node.status()["disk_error"].is_string());
-    std::fs::remove_dir(&obstacle).unwrap();
-    wait_until("it is saved", || node.status()["disk_error"].is_null());
-    node.kill();
-    node.start();
-    assert_eq!(node.addresses(HOST), ["192.0.2.1"]);
-
-    node.stop();
-    node.write("data/records.redb", "damaged");
-    assert!(complaint(node.command("serve").output().unwrap()).contains("restore a backup"));
-}
-
-#[test]
 fn a_purge_clears_every_type_and_every_chain_through_the_name_on_every_node() {
     let (nodes, upstream) = ring(5);
     let alias = "alias.test.";

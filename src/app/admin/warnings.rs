@@ -34,6 +34,7 @@ pub enum Concern {
     Unchecked,
     Alone,
     Disk,
+    Damage,
     Reload,
     Upstream,
     Setting,
@@ -70,6 +71,9 @@ impl Concern {
             }
             Self::Disk => {
                 "Free some space or mend the disk, and do not restart the node until it has saved. It retries by itself."
+            }
+            Self::Damage => {
+                "A member of a ring gets its records back from its peers. On a lone node, write again what is missing, or restore a backup. Check the disk, and then delete any file that was set aside, which ends this warning."
             }
             Self::Reload => {
                 "Correct the file, check it with `beehive check`, and run `beehive reload`. The last good settings stay in force."

@@ -1,30 +1,22 @@
-//! Tracks which clients are waiting for each edit and batch, and saves what they change to disk.
+//! Tracks which clients are waiting for each edit and batch.
 
-use std::sync::{Arc, mpsc as blocking};
-use std::thread::JoinHandle;
-use std::time::Duration;
+use std::sync::Arc;
 
 use slab::Slab;
-use tokio::sync::{mpsc, oneshot};
-use tokio::task::spawn_blocking;
-use tokio::time::timeout;
-use tracing::{error, info};
+use tokio::sync::oneshot;
+use tracing::error;
 
 use crate::core::node::{BatchResult, ClientId};
 use crate::core::wire::EditResult;
-use crate::core::zones::{Edit, Writes};
+use crate::core::zones::Edit;
 use crate::dns::Rcode;
-use crate::net::data_dir::Records;
 use crate::net::server::{Client, Shared, SignedUpdate};
-use crate::net::throttle::Throttle;
-use crate::util::error::{Error, Result};
 use crate::util::recent::Recent;
 
 /// The number of dynamic updates whose outcome is remembered, so that a retransmission or a replay
 /// is not applied again.
 const MAX_REMEMBERED: usize = 16_384;
 const MAX_RETRANSMISSIONS: usize = 8;
-const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 enum Waiter {
     Admin(oneshot::Sender<EditResult>),
@@ -42,61 +34,17 @@ pub(super) struct Edits {
     waiters: Slab<Waiter>,
     batches: Slab<oneshot::Sender<BatchResult>>,
     updates: Recent<Vec<u8>, Progress>,
-    disk: blocking::Sender<Arc<Writes>>,
-    writer: JoinHandle<()>,
     shared: Arc<Shared>,
 }
 
 impl Edits {
-    /// Starts the thread that writes to disk. It reports each save on the returned channel.
-    pub fn start(
-        mut records: Records,
-        shared: Arc<Shared>,
-    ) -> Result<(Self, mpsc::Receiver<Result<(), String>>)> {
-        // The node asks for one save at a time, which bounds this channel.
-        let (disk, saves) = blocking::channel::<Arc<Writes>>();
-        let (done, results) = mpsc::channel(1);
-        let write = move || {
-            let log = Throttle::new();
-            let mut failing = false;
-            for writes in saves {
-                let result = records.save(&writes);
-                match (&result, std::mem::replace(&mut failing, result.is_err())) {
-                    (Err(cause), _) if log.allows(()) => {
-                        error!("{cause}; own records are served from memory, and saving is retried")
-                    }
-                    (Ok(()), true) => info!("own records are saved again"),
-                    _ => {}
-                }
-                _ = done.blocking_send(result);
-            }
-        };
-        let writer = std::thread::Builder::new()
-            .name("disk".into())
-            .spawn(write)
-            .map_err(Error::system("start a thread"))?;
-        Ok((
-            Self {
-                waiters: Slab::new(),
-                batches: Slab::new(),
-                updates: Recent::new(MAX_REMEMBERED),
-                disk,
-                writer,
-                shared,
-            },
-            results,
-        ))
-    }
-
-    /// Waits for the disk thread to close the database, so that the next start does not treat this
-    /// exit as a crash.
-    pub async fn close(self) {
-        drop(self.disk);
-        _ = timeout(CLOSE_TIMEOUT, spawn_blocking(|| self.writer.join())).await;
-    }
-
-    pub fn save(&self, writes: Arc<Writes>) {
-        _ = self.disk.send(writes);
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self {
+            waiters: Slab::new(),
+            batches: Slab::new(),
+            updates: Recent::new(MAX_REMEMBERED),
+            shared,
+        }
     }
 
     pub fn for_admin(&mut self, reply: oneshot::Sender<EditResult>) -> ClientId {

@@ -4,6 +4,7 @@
 //! a runtime for TCP and HTTP, and the fetches run on other threads.
 
 mod clocks;
+mod disk;
 mod downtime;
 mod driver;
 mod edits;
@@ -35,10 +36,10 @@ use nix::unistd::gethostname;
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
+use self::disk::Disk;
 use self::driver::{Afterwards, Driver, Inputs, Signals};
-use self::edits::Edits;
 use self::membership::Membership;
 use self::policy::PolicyDriver;
 use self::pools::MemberProbes;
@@ -53,7 +54,7 @@ use crate::core::node::{ClockError, Node};
 use crate::core::ring::Peer;
 use crate::dns;
 use crate::net::clock;
-use crate::net::data_dir::DataDir;
+use crate::net::data_dir::{DataDir, Loaded};
 use crate::net::server::{self, History, Listener, Shared};
 use crate::net::transport::{self, Transport};
 use crate::util::error::{Error, Result};
@@ -102,7 +103,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let id = data.node_id()?;
     let token = data.admin_token()?;
     // Load own records before serving any query, so that their names are never sent upstream.
-    let (records, own_records) = data.records()?;
+    let Loaded { records, own_records, loss } = data.records()?;
+    loss.iter().for_each(|loss| error!("{loss}"));
     let zones = zone_files::vet(read_zones(&config.zones), &data, true)?;
     let settings = config.server_settings()?;
     let bind_cluster =
@@ -129,7 +131,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         Peer { id, addr: advertised.unwrap_or(SocketAddr::from(([0; 4], 0))), run: rand::random() };
     let mut node = Node::new(me, config.node, rand::random(), clock::now(), clock::unix_micros());
 
-    let upkeep = DaemonUpkeep::new(clock::now(), &config, &own_records, Arc::clone(&data));
+    let upkeep =
+        DaemonUpkeep::new(clock::now(), &config, &own_records, loss.is_some(), Arc::clone(&data));
     node.restore(own_records);
     node.set_scopes(config.rules.scopes());
     let mut sources = Sources::new(&config, &node, Arc::clone(&data))?;
@@ -143,7 +146,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let history = History::new(config.history, clock::unix_micros());
     let (shared, work) =
         Shared::new(settings, node.catalog().clone(), &name, config.workers, history);
-    let (edits, saves) = Edits::start(records, Arc::clone(&shared))?;
+    let disk = Disk::start(clock::now(), records, data.path(), loss)?;
 
     let (peer_sender, peers) = mpsc::channel(PEER_QUEUE);
     let (seed_sender, seeds) = mpsc::channel(1);
@@ -208,12 +211,12 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         membership,
         [listen, tls, https],
         shared,
-        edits,
+        disk,
         upkeep,
     );
     let resolv_conf = driver.resolv_conf();
     tokio::spawn(reload::serve(hangups, reload_requests, reload, data, resolv_conf, reload_sender));
-    let inputs = Inputs { work, saves, reloads, peers, requests, seeds, signals, cache };
+    let inputs = Inputs { work, reloads, peers, requests, seeds, signals, cache };
     Ok(driver.run(inputs, offers).await)
 }
 

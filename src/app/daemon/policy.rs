@@ -200,8 +200,8 @@ fn the_pause_and_the_purge_that_a_released_node_stored_are_read() {
     let database = include_bytes!("../../../tests/pinned/format-2.redb");
     std::fs::write(dir.path().join("records.redb"), database).unwrap();
     std::fs::write(dir.path().join("format"), "2\n").unwrap();
-    let (_, own_records) =
-        crate::net::data_dir::DataDir::open(dir.path()).unwrap().records().unwrap();
+    let own_records =
+        crate::net::data_dir::DataDir::open(dir.path()).unwrap().records().unwrap().own_records;
     assert_eq!(own_records.purges().read().len(), 1);
 
     let me = Peer { id: crate::core::ring::Id(1), addr: ([127, 0, 0, 1], 1).into(), run: 1 };

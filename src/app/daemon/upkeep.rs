@@ -35,11 +35,24 @@ pub(super) struct DaemonUpkeep {
 }
 
 impl DaemonUpkeep {
-    pub fn new(now: Time, config: &Config, own_records: &OwnRecords, data: Arc<DataDir>) -> Self {
+    pub fn new(
+        now: Time,
+        config: &Config,
+        own_records: &OwnRecords,
+        has_lost_records: bool,
+        data: Arc<DataDir>,
+    ) -> Self {
         let joins = config.cluster.as_ref().is_some_and(|cluster| cluster.has_other_seeds());
+        // The first node of a ring has no `--join`, and knows its peers only from an earlier run.
+        let has_ring = joins || (config.cluster.is_some() && !data.peers().is_empty());
+        let must_catch_up = match data.has_caught_up() {
+            Some(true) => has_ring && has_lost_records,
+            Some(false) => has_ring,
+            None => joins || (has_ring && has_lost_records),
+        };
         let sources = config.listen.iter().map(|addr| addr.ip()).collect();
         Self {
-            readiness: Readiness::new(now, joins && !data.has_caught_up()),
+            readiness: Readiness::new(now, must_catch_up),
             notifier: Notifier::new(own_records.catalog().clone(), config.notify.clone(), sources),
             seeds: Seeds::default(),
             clocks: ClockWatch::new(&data),

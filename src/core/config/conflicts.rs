@@ -56,6 +56,21 @@ pub(super) fn signed(key: &EntryKey, value: &Value) -> String {
     }
 }
 
+/// Says what an item is about, unless it is nothing that an operator would miss.
+pub fn describe_item(item: &Item) -> Option<String> {
+    match item {
+        _ if item.is_mirror() => None,
+        Item::Change(change) => Some(format!("{} {}", change.name, change.rtype)),
+        Item::ZoneVersion(version) => Some(format!("the zone {}", version.origin)),
+        Item::Entry(entry) if *entry.key.kind != *ZoneFile::NAME => {
+            let kind =
+                kind_named(&entry.key.kind).filter(|kind| !kind.is_automatic && !kind.is_secret);
+            (kind?.describe)(entry.in_force()?)
+        }
+        Item::Entry(_) | Item::Steps(_) | Item::Purge(_) => None,
+    }
+}
+
 pub(super) fn has_given_way(key: &EntryKey, loser: &Value, winner: &Value) -> String {
     format!("{} has given way to {}", signed(key, loser), signed(key, winner))
 }

@@ -95,3 +95,11 @@ pub enum AnswerSource {
     /// No node had a live copy, so the client waited for an upstream.
     Upstream,
 }
+
+/// Why an [`Action::Save`] has failed.
+#[derive(Clone, Debug)]
+pub struct SaveFault {
+    pub cause: String,
+    /// What was saved before is gone too, so the next save must have everything.
+    pub is_lost: bool,
+}

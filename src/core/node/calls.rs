@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::notify::Notifications;
 use super::zone_sync::ZoneSync;
-use super::{ClientId, ClockError, Downtime, Node, Probed, Save, SavedBatch};
+use super::{ClientId, ClockError, Downtime, Node, Probed, Save, SaveFault, SavedBatch};
 use crate::core::config::Batch;
 use crate::core::policy::{CompileJob, Policy};
 use crate::core::ring::{KnownPeer, Peer, Ring};
@@ -194,10 +194,15 @@ impl Node {
     }
 
     /// Delivers the result of the last [`Action::Save`](super::Action::Save).
-    pub fn saved(&mut self, now: Time, result: Result<(), String>) {
+    pub fn saved(&mut self, now: Time, result: Result<(), SaveFault>) {
         self.cx.set_time(now);
         self.sync_zones(|it, cx| it.saved(cx, result));
         self.follow_ring();
+    }
+
+    /// Why own records are not on the disk, if the last save has failed or the current one hangs.
+    pub fn disk_fault(&self) -> Option<String> {
+        self.zone_sync.disk_fault(&self.cx)
     }
 
     pub fn check_caught_up(&mut self, now: Time) -> bool {

@@ -49,7 +49,7 @@ mod zone_sync;
 
 use std::sync::Arc;
 
-pub use self::action::{Action, AnswerSource, BatchResult, ClientId, Outcome};
+pub use self::action::{Action, AnswerSource, BatchResult, ClientId, Outcome, SaveFault};
 use self::cache::Cache;
 pub use self::cache::{Downtime, Save, SavedBatch};
 use self::clock_offset::ClockOffsets;

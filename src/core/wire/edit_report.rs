@@ -110,6 +110,12 @@ impl Reach {
             .for_each(|(trouble, peer)| self.note(trouble, peer));
     }
 
+    /// Starts to count again. A repeated broadcast would not show that a write has lost, so that stays.
+    pub fn restart(&mut self) {
+        self.troubles.retain(|(trouble, _)| *trouble == Trouble::Outranked);
+        (self.nodes, self.closest) = (0, Vec::new());
+    }
+
     /// Builds the final report. When counting the majority, the next closest node replaces a home
     /// or backup that is unreachable. If there is no such node, the unreachable one counts as not
     /// having saved the change until the ring has dropped it.

@@ -38,6 +38,9 @@ pub struct Trailer {
     /// On a reply that a fetch is slow: the fetch has got further, so it is worth waiting longer.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub has_progressed: bool,
+    /// On the acknowledgement of a broadcast: some node is still saving it, so it is worth asking again.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_saving: bool,
 }
 
 impl Envelope {

@@ -212,7 +212,7 @@ impl Item {
         }
     }
 
-    pub(super) fn may_be_in_batch(&self) -> bool {
+    pub fn may_be_in_batch(&self) -> bool {
         match self {
             Self::Entry(_) | Self::ZoneVersion(_) => true,
             Self::Change(change) => {

@@ -46,6 +46,8 @@ pub struct Writes {
     pub chunks: Vec<(ChunkId, Option<Chunk>)>,
     /// `None` if it has not changed.
     pub seen: Option<Seen>,
+    /// They are all that the node has, and replace whatever is on the disk.
+    pub is_whole: bool,
 }
 
 #[derive(Default)]
@@ -74,24 +76,28 @@ pub struct OwnRecords {
     pub(super) unsaved_items: BTreeSet<ItemId>,
     pub(super) seen_is_unsaved: bool,
     unsaved_chunks: BTreeSet<ChunkId>,
+    /// The disk has nothing that the next save could build on.
+    nothing_is_saved: bool,
 }
 
 impl OwnRecords {
-    /// Rebuilds the state from what was saved. Fails with the first item whose chunks are missing.
+    /// Rebuilds the state from what was saved. Also returns the items that are left out, because their
+    /// chunks are missing.
     pub fn restore(
         items: &mut dyn Iterator<Item = Item>,
         chunks: Vec<Chunk>,
         seen: Seen,
-    ) -> Result<Self, Box<Item>> {
+    ) -> (Self, Vec<Item>) {
         let mut own_records = Self { seen, ..Self::default() };
         chunks.into_iter().for_each(|chunk| own_records.stage(chunk));
+        let mut incomplete = Vec::new();
         for item in items {
             if let Item::Change(change) = item {
                 own_records.restore_change(change);
             } else if own_records.merge(std::slice::from_ref(&item), Seen::NOTHING, 0)
                 == [Merged::Incomplete]
             {
-                return Err(Box::new(item));
+                incomplete.push(item);
             } else {
                 own_records.unsaved_items.remove(&item.id());
             }
@@ -99,7 +105,7 @@ impl OwnRecords {
         own_records.touched.retain(|it| !matches!(it, Touched::Contested(_)));
         own_records.clear_stage();
         own_records.unsaved_chunks.clear();
-        Ok(own_records)
+        (own_records, incomplete)
     }
 
     pub fn catalog(&self) -> &SharedCatalog {
@@ -376,6 +382,18 @@ impl OwnRecords {
         self.unsaved_items.is_empty() && !self.seen_is_unsaved
     }
 
+    /// Makes a save due, even if nothing has changed. At a start, that shows whether the disk takes writes.
+    pub fn want_save(&mut self) {
+        self.seen_is_unsaved = true;
+    }
+
+    /// Makes the next save write everything.
+    pub fn forget_saved(&mut self) {
+        self.unsaved_items = self.ids_in(Span::ALL).collect();
+        self.unsaved_chunks = self.chunks.keys().copied().collect();
+        (self.seen_is_unsaved, self.nothing_is_saved) = (true, true);
+    }
+
     /// Returns the current state of every item and chunk that has changed since the last call.
     pub fn take_writes(&mut self) -> Writes {
         let items = std::mem::take(&mut self.unsaved_items);
@@ -384,12 +402,14 @@ impl OwnRecords {
             items: items.into_iter().map(|id| (id, self.item(id))).collect(),
             seen: std::mem::take(&mut self.seen_is_unsaved).then(|| self.seen.clone()),
             chunks: chunks.into_iter().map(|id| (id, self.held_chunk(id).cloned())).collect(),
+            is_whole: std::mem::take(&mut self.nothing_is_saved),
         }
     }
 
     /// Marks failed writes as unsaved again, so that the next attempt includes them.
     pub fn return_writes(&mut self, writes: &Writes) {
         self.seen_is_unsaved |= writes.seen.is_some();
+        self.nothing_is_saved |= writes.is_whole;
         self.unsaved_items.extend(writes.items.iter().map(|(id, _)| id));
         self.unsaved_chunks.extend(writes.chunks.iter().map(|(id, _)| id));
     }

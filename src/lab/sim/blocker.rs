@@ -243,7 +243,8 @@ impl Blocker {
             let subject = write.subject;
             if report.nodes as usize == world.hosts.len() && report.troubles.is_empty() {
                 write.everywhere = Some(world.now);
-                let mut nodes = world.nodes().filter(|_| VERSIONED.contains(&subject));
+                let mut nodes =
+                    world.intact_since(write.began).filter(|_| VERSIONED.contains(&subject));
                 nodes.try_for_each(|node| self.check_version(node.policy(), subject))?;
             }
         }

@@ -290,7 +290,7 @@ impl Campaign {
             servers.trouble = troubles.choose(&mut world.rng).copied().unwrap_or_default();
             return format!("the trouble with each zone's first server: {:?}", servers.trouble);
         }
-        match world.rng.random_range(0..26) {
+        match world.rng.random_range(0..29) {
             0 => {
                 world.crash(host);
                 format!("{host} crashes")
@@ -387,11 +387,36 @@ impl Campaign {
                 world.hosts[host].upstream_time = Some(time);
                 format!("the upstream of {host} takes {time:?}")
             }
+            23 => {
+                let hangs = !world.hosts[host].disk.hangs;
+                world.set_disk_hangs(host, hangs);
+                format!("the disk of {host} hangs: {hangs}")
+            }
+            24 | 25 => self.damage_disk(host),
             _ => {
                 world.network.faults = Faults::default();
                 "the network heals".into()
             }
         }
+    }
+
+    /// A write whose every copy is lost cannot be kept, so this spares a disk that no other can stand in for.
+    fn damage_disk(&mut self, host: usize) -> String {
+        let World { hosts, rng, now, .. } = &mut self.world;
+        let twins =
+            hosts.iter().filter(|other| other.disk.has_same_items(&hosts[host].disk)).count();
+        let share = *[0.0, 0.5, 0.9].choose(rng).unwrap_or(&0.0);
+        if twins > 1 {
+            // What is salvaged need not be whole batches, but the checks on those must stay strict.
+            hosts[host].disk.damage(*now, |item| {
+                share > 0.0 && (item.may_be_in_batch() || rng.random_bool(share))
+            });
+        }
+        self.world.start(host);
+        format!(
+            "{host} restarts, with {:.0}% of its records",
+            if twins > 1 { 100.0 * share } else { 100.0 }
+        )
     }
 
     fn revive(&mut self, host: usize) {
@@ -410,6 +435,7 @@ impl Campaign {
                 self.watch.stranded.insert(host, self.world.now);
             }
             self.world.hosts[host].disk.full = false;
+            self.world.set_disk_hangs(host, false);
             self.world.hosts[host].upstream_time = None;
             self.revive(host);
         }

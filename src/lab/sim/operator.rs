@@ -148,7 +148,8 @@ impl Operator {
                 }
             }
             if let (Operation::Write { name, .. }, true) = (entry.operation, everywhere) {
-                world.nodes().try_for_each(|node| self.check_value(node, name))?;
+                let began = entry.began;
+                world.intact_since(began).try_for_each(|node| self.check_value(node, name))?;
             }
         }
         let host = world.rng.random_range(0..world.hosts.len());

@@ -211,6 +211,20 @@ impl World {
         self.act(index);
     }
 
+    pub fn set_disk_hangs(&mut self, index: usize, hangs: bool) {
+        let disk = &mut self.hosts[index].disk;
+        disk.hangs = hangs;
+        if let Some((run, writes)) = disk.stuck.take_if(|_| !hangs) {
+            self.schedule(self.now, index, Event::Save(run, writes));
+        }
+    }
+
+    /// The nodes that have lost nothing from their disks since `time`.
+    pub fn intact_since(&self, time: Time) -> impl Iterator<Item = &Node> {
+        let hosts = self.serving().map(|host| &self.hosts[host]);
+        hosts.filter(move |host| host.disk.damaged < Some(time)).filter_map(Host::node)
+    }
+
     pub fn set_skew(&mut self, index: usize, skew: i64) {
         let host = &mut self.hosts[index];
         host.skew = skew;
@@ -369,7 +383,10 @@ impl World {
                 if backlog.len() < MAX_BACKLOG
                     || matches!(
                         event,
-                        Event::Compiled(..) | Event::Probed(..) | Event::Downloaded(..)
+                        Event::Compiled(..)
+                            | Event::Probed(..)
+                            | Event::Downloaded(..)
+                            | Event::Save(..)
                     )
                 {
                     backlog.push(event);
@@ -382,6 +399,9 @@ impl World {
                 process.node.tick(now);
             }
             (Event::Iterate(_, id, event), None) => self.iterate(index, id, event),
+            (Event::Save(_, writes), None) if host.disk.hangs => {
+                host.disk.stuck = Some((run, writes))
+            }
             (Event::Save(_, writes), None) => process.node.saved(now, host.disk.save(&writes)),
             (Event::Compiled(_, policy), None) => process.node.compiled(now, policy),
             (Event::Downloaded(_, list), None) => {

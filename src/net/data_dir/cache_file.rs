@@ -120,7 +120,7 @@ pub fn unseal(path: &Path) -> io::Result<bool> {
     file.read_exact_at(&mut end, at)?;
     if end == SEAL {
         file.set_len(at)?;
-        file.sync_all()?;
+        super::files::sync_briefly(file)?;
     }
     Ok(end == SEAL)
 }

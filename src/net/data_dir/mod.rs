@@ -8,8 +8,11 @@
 //! | `admin.token` | The admin API's bearer token |
 //! | `peers` | One address a line, to find the ring again. A lost peer has its hours of absence after it |
 //! | `records.redb` | Own records, zones, purge markers and the configuration |
+//! | `records.tally` | What that database should hold |
+//! | `reserve` | Space for a save that frees more, on a full disk |
+//! | `*.damaged-*` | Files that were found damaged, and have been set aside |
 //! | `zone-files` | One path a line: the zone files that have ever loaded |
-//! | `caught-up` | Nothing; there once the node has caught up with its ring |
+//! | `caught-up` | Nothing, once the node has caught up with its ring; or `behind`, if it has lost own records since |
 //! | `cache` | Cached answers and their popularity |
 //! | `clock` | What the clock read and its correction, in microseconds, while it differs from the ring's |
 //! | `root-keys.json` | The root's keys that a node which recurses has learnt, or seen revoked |
@@ -23,11 +26,12 @@ use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-pub use self::files::create_private;
-use self::files::{read_optional, replace};
-pub use self::records::Records;
+use tracing::error;
+
+use self::files::{aside_path, is_disk_fault, read_optional, replace};
+pub use self::files::{create_private, damaged_files};
+pub use self::records::{Loaded, Records};
 use crate::core::ring::{Id, KnownPeer};
-use crate::core::zones::OwnRecords;
 use crate::net::dnssec::Rollover;
 use crate::net::text_file::read_text;
 use crate::util::error::{Error, Result};
@@ -37,35 +41,62 @@ use crate::util::error::{Error, Result};
 const FORMAT: u32 = 3;
 pub const TOKEN_FILE: &str = "admin.token";
 const RECORDS_FILE: &str = "records.redb";
+const CAUGHT_UP_FILE: &str = "caught-up";
+/// That file has this word from when own records were lost until the node has caught up again.
+const BEHIND: &str = "behind";
 const ROOT_KEYS_FILE: &str = "root-keys.json";
 const MAX_ZONE_FILES: u64 = 64 << 20;
 const MIN_TOKEN: usize = 16;
 
 pub struct DataDir {
     path: PathBuf,
-    _lock: File,
+    /// `None` if the disk is read-only, and has no such file.
+    _lock: Option<File>,
 }
 
 impl DataDir {
-    /// Creates the directory if need be, and locks it for as long as the value lives.
+    /// Creates the directory if need be, and locks it for as long as the value lives. A disk that takes no
+    /// writes is no error here: the node starts, and reports that it cannot save.
     pub fn open(path: &Path) -> Result<Self> {
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(path)
-            .map_err(Error::file("create the data directory", path))?;
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
+        created.map_err(Error::file("create the data directory", path))?;
         let lock_path = path.join("lock");
-        let lock = File::create(&lock_path).map_err(Error::file("write", &lock_path))?;
-        lock.try_lock().map_err(|error| match error {
+        let lock = match File::create(&lock_path).map_err(Error::file("write", &lock_path)) {
+            Err(error) if is_disk_fault(&error) => File::open(&lock_path).ok(),
+            lock => Some(lock?),
+        };
+        lock.iter().try_for_each(File::try_lock).map_err(|error| match error {
             TryLockError::WouldBlock => {
                 Error::content(path, "another node is using it; give each node its own --data-dir")
             }
             TryLockError::Error(source) => Error::file("lock", &lock_path)(source),
         })?;
-        if read_format(path)?.is_none() {
-            mark_format(path)?;
+        let format = match read_format(path)? {
+            // Only the other files can show that this is a node's directory at all.
+            Some(Format::Unknown(error)) if !path.join(RECORDS_FILE).exists() => return Err(error),
+            Some(Format::Unknown(error)) => Self::get_over_damage(Err(error))?,
+            format => format,
+        };
+        if format.is_none() {
+            go_on_without(mark_format(path))?;
         }
         Ok(Self { path: path.into(), _lock: lock })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Sets aside a small file whose content makes no sense, as after a power cut, and returns `None`.
+    fn get_over_damage<T>(read: Result<T>) -> Result<Option<T>> {
+        let Err(Error::Content { path, cause }) = &read else { return read.map(Some) };
+        let cause = cause.split(';').next().unwrap_or_default();
+        error!(
+            "{} is damaged ({cause}), so the node sets it aside and goes on without it",
+            path.display()
+        );
+        _ = std::fs::rename(path, aside_path(path));
+        Ok(None)
     }
 
     /// Checks the directory's format, node id, root keys and admin token as start-up would, without changing
@@ -74,35 +105,49 @@ impl DataDir {
         if path.exists() && !path.is_dir() {
             return Err(Error::content(path, "the data directory is a file"));
         }
-        read_format(path)?;
+        if let Some(Format::Unknown(error)) = read_format(path)? {
+            return Err(error);
+        }
         read_id(path)?;
         read_root_keys(path)?;
         read_token(&path.join(TOKEN_FILE)).map(drop)
     }
 
     pub fn node_id(&self) -> Result<Id> {
-        if let Some(id) = read_id(&self.path)? {
+        if let Some(id) = Self::get_over_damage(read_id(&self.path))?.flatten() {
             return Ok(id);
         }
-        self.new_node_id()
+        let id = Id(rand::random());
+        go_on_without(self.save_node_id(id)).map(|()| id)
     }
 
     pub fn new_node_id(&self) -> Result<Id> {
         let id = Id(rand::random());
-        replace(&self.path.join("node-id"), &format!("{id}\n")).map(|()| id)
+        self.save_node_id(id).map(|()| id)
+    }
+
+    fn save_node_id(&self, id: Id) -> Result<()> {
+        replace(&self.path.join("node-id"), &format!("{id}\n"))
     }
 
     pub fn admin_token(&self) -> Result<String> {
         let path = self.path.join(TOKEN_FILE);
-        if let Some(token) = read_token(&path)? {
+        // A token that is merely too short is the operator's own, and is not replaced.
+        let is_garbage =
+            |text: String| text.trim().is_empty() || !text.is_ascii() || text.contains('\0');
+        let token = match read_optional(&path)?.is_some_and(is_garbage) {
+            true => Self::get_over_damage(read_token(&path))?.flatten(),
+            false => read_token(&path)?,
+        };
+        if let Some(token) = token {
             return Ok(token);
         }
         let token = hex::encode(rand::random::<[u8; 32]>());
-        replace(&path, &format!("{token}\n")).map(|()| token)
+        go_on_without(replace(&path, &format!("{token}\n"))).map(|()| token)
     }
 
-    pub fn records(&self) -> Result<(Records, OwnRecords)> {
-        Records::load(&self.path.join(RECORDS_FILE))
+    pub fn records(&self) -> Result<Loaded> {
+        Records::load(&self.path)
     }
 
     /// The zone files that have loaded before. Empty if the records database is missing, since that
@@ -127,7 +172,7 @@ impl DataDir {
     }
 
     pub fn root_keys(&self) -> Result<Rollover> {
-        read_root_keys(&self.path)
+        Ok(Self::get_over_damage(read_root_keys(&self.path))?.unwrap_or_default())
     }
 
     pub fn save_root_keys(&self, rollover: &Rollover) -> Result<()> {
@@ -146,12 +191,13 @@ impl DataDir {
         replace(&self.path.join("clock"), &text.unwrap_or_default())
     }
 
-    pub fn has_caught_up(&self) -> bool {
-        self.path.join("caught-up").exists()
+    /// `None` if the node has never had to, or has yet to do so for the first time.
+    pub fn has_caught_up(&self) -> Option<bool> {
+        Some(read_optional(&self.path.join(CAUGHT_UP_FILE)).ok()??.trim() != BEHIND)
     }
 
     pub fn note_caught_up(&self) -> Result<()> {
-        replace(&self.path.join("caught-up"), "")
+        replace(&self.path.join(CAUGHT_UP_FILE), "")
     }
 
     /// The saved peer addresses. They are only hints, so an unreadable file or line is ignored.
@@ -175,28 +221,44 @@ impl DataDir {
     }
 }
 
+/// Logs a write that the disk has failed. Other errors remain errors.
+fn go_on_without(written: Result<()>) -> Result<()> {
+    match written {
+        Err(error) if is_disk_fault(&error) => {
+            Ok(error!("{error}; the node goes on without that file"))
+        }
+        other => other,
+    }
+}
+
+enum Format {
+    Known(u32),
+    Unknown(Error),
+}
+
 fn mark_format(dir: &Path) -> Result<()> {
-    if read_format(dir)? == Some(FORMAT) {
+    if matches!(read_format(dir)?, Some(Format::Known(FORMAT))) {
         return Ok(());
     }
     replace(&dir.join("format"), &format!("{FORMAT}\n"))
 }
 
-fn read_format(dir: &Path) -> Result<Option<u32>> {
+/// Fails for the format of a later release.
+fn read_format(dir: &Path) -> Result<Option<Format>> {
     let path = dir.join("format");
     let Some(text) = read_optional(&path)? else { return Ok(None) };
     match text.trim().parse() {
-        Ok(format @ 1..=FORMAT) => Ok(Some(format)),
+        Ok(format @ 1..=FORMAT) => Ok(Some(Format::Known(format))),
         Ok(format @ 1..) => Err(Error::content(
             &path,
             format!(
                 "format {format} is from a later release, and this one reads up to {FORMAT}; upgrade beehive"
             ),
         )),
-        _ => Err(Error::content(
+        _ => Ok(Some(Format::Unknown(Error::content(
             &path,
             "expected a version number; is this a beehive data directory?",
-        )),
+        )))),
     }
 }
 

@@ -13,6 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
+use super::disk::Disk;
 use super::edits::Edits;
 use super::membership::{Membership, Seeds};
 use super::policy::PolicyDriver;
@@ -72,7 +73,6 @@ pub(super) enum Afterwards {
 
 pub(super) struct Inputs {
     pub work: Work,
-    pub saves: mpsc::Receiver<Result<(), String>>,
     pub reloads: mpsc::Receiver<Reloaded>,
     pub peers: mpsc::Receiver<(Peer, Envelope)>,
     pub requests: mpsc::Receiver<Request>,
@@ -92,6 +92,7 @@ pub(super) struct Driver {
     listen: [Vec<SocketAddr>; 3],
     shared: Arc<Shared>,
     edits: Edits,
+    disk: Disk,
     upkeep: DaemonUpkeep,
     /// The settings that the node started with. A reload does not change them.
     config: Config,
@@ -119,7 +120,7 @@ impl Driver {
         membership: Option<Membership>,
         listen: [Vec<SocketAddr>; 3],
         shared: Arc<Shared>,
-        edits: Edits,
+        disk: Disk,
         upkeep: DaemonUpkeep,
     ) -> Self {
         Self {
@@ -134,8 +135,9 @@ impl Driver {
             reload_notes: Vec::new(),
             membership,
             listen,
+            edits: Edits::new(Arc::clone(&shared)),
             shared,
-            edits,
+            disk,
             started: clock::now(),
             exit_by: None,
             afterwards: Afterwards::Exit,
@@ -202,7 +204,7 @@ impl Driver {
                         self.node.edit(clock::now(), client, edit);
                     }
                 }
-                Some(result) = inputs.saves.recv() => self.node.saved(clock::now(), result),
+                Some(result) = self.disk.next_result() => self.node.saved(clock::now(), result),
                 Some(reloaded) = inputs.reloads.recv() => self.on_reload(reloaded, &mut offers, &mut inputs.cache),
                 Some(seeds) = inputs.seeds.recv() => {
                     self.node.set_seeds(clock::now(), &seeds.addrs);
@@ -216,8 +218,7 @@ impl Driver {
         if let Some(membership) = self.membership {
             membership.close().await;
         }
-        drop(inputs.saves);
-        self.edits.close().await;
+        self.disk.close().await;
         if self.afterwards == Afterwards::Exit {
             tokio::select! {
                 () = inputs.cache.close(&mut self.node) => {}
@@ -261,6 +262,7 @@ impl Driver {
         self.sources.tend(now);
         if now - self.counted >= COUNT_EVERY {
             self.count_queries(now);
+            self.disk.tend(now, &self.node);
             self.policy.log_other_releases(&self.node);
             if let Some(membership) = &mut self.membership {
                 membership.save_known_peers(self.node.ring());
@@ -390,7 +392,7 @@ impl Driver {
                 (Action::Notify(origin), _) => {
                     self.upkeep.notifier.notify(origin, self.sources.upstreams())
                 }
-                (Action::Save(writes), _) => self.edits.save(writes),
+                (Action::Save(writes), _) => self.disk.save(writes),
                 (Action::Send { to, envelope }, Some(membership)) => {
                     membership.transport.send(to, &envelope)
                 }

@@ -77,6 +77,7 @@ impl Driver {
             && clock::now() - self.started >= TIME_TO_JOIN;
         let alone = "no member named by --join answers, so this node serves alone";
         status.warn(Concern::Alone, is_alone.then(|| alone.into()));
+        self.disk.add_to_status(&mut status);
         self.policy.add_to_status(&self.node, &mut status);
         status.recursion = upstreams.recursion();
         status.warn(

@@ -126,7 +126,7 @@ impl Node {
                 .digest_of(Span::ALL, self.cx.older_peers.common_selection()),
             own_markers: self.own_records().markers(),
             clock_correction_seconds: self.cx.wall_clock.correction_seconds(),
-            disk_fault: self.zone_sync.disk_fault(),
+            disk_fault: self.disk_fault(),
             objects_by_level: self
                 .cache
                 .by_level()

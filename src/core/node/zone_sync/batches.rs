@@ -36,7 +36,7 @@ impl ZoneSync {
                 self.settle(cx);
                 self.start_broadcast(
                     cx,
-                    Requester::Batch(client),
+                    Requester::Batch { client, is_automatic: batch.is_automatic() },
                     batch.about(),
                     written,
                     is_repeat,

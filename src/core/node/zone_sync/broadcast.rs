@@ -1,15 +1,16 @@
 //! A change goes down the routing table to every node. Acknowledgements come back up, and report
 //! which nodes have applied it and which have saved it.
 //!
-//! A node acknowledges once it serves the items, its save has succeeded or failed, and each branch
+//! A node acknowledges once it serves the items, its save has ended or has proved slow, and each branch
 //! below it has acknowledged or has proved unreachable. A repeated broadcast is just acknowledged
-//! again.
+//! again. So if too few nodes have saved a change and some are still at it, the root repeats it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::ZoneSync;
 use super::command::Requester;
+use super::disk::SLOW_AFTER;
 use crate::core::node::context::Context;
 use crate::core::node::timer::{SyncTimer, Timer};
 use crate::core::ring::{Id, Peer, Prefix};
@@ -24,6 +25,7 @@ const ZONE_DEADLINE: Duration = Duration::from_secs(120);
 /// the cause.
 const MARGIN: Duration = Duration::from_millis(400);
 const POLL: Duration = Duration::from_millis(100);
+const REST: Duration = Duration::from_millis(300);
 const RESEND_AFTER: Duration = Duration::from_millis(500);
 /// A suspect that stays silent for this long is treated as unreachable rather than busy.
 pub(super) const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
@@ -56,6 +58,8 @@ enum Stage {
         policy: u64,
     },
     Settled,
+    /// The root repeats the broadcast at this time.
+    Resting(Time),
 }
 
 struct Child {
@@ -80,6 +84,8 @@ pub(super) struct OpenBroadcast {
     stage: Stage,
     children: Vec<Child>,
     reach: Reach,
+    /// Some node has acknowledged it before its save had ended.
+    is_saving: bool,
 }
 
 impl OpenBroadcast {
@@ -103,6 +109,7 @@ impl OpenBroadcast {
             stage: Stage::Merging,
             children: Vec::new(),
             reach: Reach::default(),
+            is_saving: false,
         }
     }
 }
@@ -161,6 +168,7 @@ impl ZoneSync {
         from: Peer,
         ticket: Ticket,
         reach: Reach,
+        is_saving: bool,
     ) {
         cx.ring.heard(cx.now, from);
         let Some(broadcast) = self.broadcasts.get_mut(&ticket) else { return };
@@ -168,6 +176,7 @@ impl ZoneSync {
             broadcast.children.iter().position(|child| child.branch.ids().contains(&from.id))
         {
             broadcast.children.swap_remove(place);
+            broadcast.is_saving |= is_saving;
             broadcast.reach.add(reach, broadcast.about, 1 + cx.settings.backups);
             self.advance_broadcast(cx, ticket);
         }
@@ -208,12 +217,21 @@ impl ZoneSync {
                 self.pull_from(cx, source);
             }
         }
+        if matches!(broadcast.stage, Stage::Resting(until) if cx.now >= until) {
+            broadcast.reach.restart();
+            broadcast.is_saving = false;
+            self.pass_on(cx, &mut broadcast);
+        }
         let me = cx.ring.me();
         if let Stage::Settling { save, purges, policy } = broadcast.stage
             && policy <= self.policy_in_force
             && purges <= self.purges_cleared
-            && let Some(result) = self.disk.result_of(save)
+            && let result = self.disk.result_of(save)
+            && (result.is_some() || self.disk.waited(cx) >= SLOW_AFTER)
         {
+            broadcast.is_saving |= result.is_none();
+            let result =
+                result.unwrap_or_else(|| Err("its disk is slow, and is still writing".into()));
             broadcast.reach.add(
                 Reach::served(me.id, result.is_ok()),
                 broadcast.about,
@@ -238,15 +256,28 @@ impl ZoneSync {
             .filter_map(|child| child.to)
             .chain((broadcast.stage != Stage::Settled).then_some(me));
         late.for_each(|peer| broadcast.reach.note(Trouble::Unconfirmed, peer));
-        match broadcast.parent {
-            Parent::Root(requester, changed) => self.finish_edit(
-                cx,
-                requester,
-                Ok(broadcast.reach.into_report(changed, 1 + cx.settings.backups)),
-            ),
+        self.end_broadcast(cx, ticket, broadcast);
+    }
+
+    fn end_broadcast(&mut self, cx: &mut Context, ticket: Ticket, broadcast: OpenBroadcast) {
+        let (requester, changed) = match broadcast.parent {
+            Parent::Root(requester, changed) => (requester, changed),
             Parent::Peer(peer, ticket) => {
-                cx.send(peer, OwnMessage::BroadcastAck { ticket, reach: Box::new(broadcast.reach) })
+                let ack = OwnMessage::BroadcastAck { ticket, reach: Box::new(broadcast.reach) };
+                return cx.send_with(
+                    peer,
+                    ack,
+                    Trailer { is_saving: broadcast.is_saving, ..Trailer::default() },
+                );
             }
+        };
+        let report = broadcast.reach.clone().into_report(changed, 1 + cx.settings.backups);
+        let has_time = cx.now + REST + 2 * MARGIN < broadcast.deadline;
+        if !report.durable && broadcast.is_saving && has_time && requester.awaits_disks() {
+            let stage = Stage::Resting(cx.now + REST);
+            self.broadcasts.insert(ticket, OpenBroadcast { stage, ..broadcast });
+        } else {
+            self.finish_edit(cx, requester, Ok(report));
         }
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::ZoneSync;
+use super::disk::SLOW_AFTER;
 use crate::core::node::context::Context;
 use crate::core::node::timer::{SyncTimer, Timer};
 use crate::core::zones::{Collection, ItemId, Seen};
@@ -63,7 +64,7 @@ impl ZoneSync {
     }
 
     pub(super) fn on_collect_timer(&mut self, cx: &mut Context) {
-        if self.disk.is_idle() {
+        if self.disk.is_idle() || self.disk.waited(cx) >= SLOW_AFTER {
             let run = self.collector.run.take();
             self.collector.run = run.and_then(|run| self.own_records.continue_collection(run));
             self.merge_some_absences(cx);

@@ -36,7 +36,15 @@ const TOO_MANY: &str = "too many changes are under way; try again";
 pub(super) enum Requester {
     Client(ClientId),
     Peer(Peer, Ticket),
-    Batch(Option<ClientId>),
+    Batch { client: Option<ClientId>, is_automatic: bool },
+}
+
+impl Requester {
+    /// What a node publishes by itself is published again if it is lost, and the next version must not
+    /// wait behind it.
+    pub fn awaits_disks(self) -> bool {
+        !matches!(self, Self::Batch { is_automatic: true, .. })
+    }
 }
 
 /// An edit from one of this node's clients that has been sent to another node.
@@ -214,7 +222,7 @@ impl ZoneSync {
         }
         let requester = match work {
             Work::Edit { requester, .. } => requester,
-            Work::Batch { client, .. } => Requester::Batch(client),
+            Work::Batch { client, .. } => Requester::Batch { client, is_automatic: false },
         };
         self.finish_edit(cx, requester, failed(TOO_MANY));
     }
@@ -352,7 +360,9 @@ impl ZoneSync {
             Requester::Peer(origin, ticket) => {
                 cx.send(origin, OwnMessage::Done { ticket, result: Some(Box::new(result)) })
             }
-            Requester::Batch(client) => finish_batch(cx, client, result.map_err(ConfigError::from)),
+            Requester::Batch { client, .. } => {
+                finish_batch(cx, client, result.map_err(ConfigError::from))
+            }
         }
     }
 }

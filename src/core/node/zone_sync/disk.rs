@@ -1,20 +1,27 @@
 //! Saving own records to disk. Only one save runs at a time, and the next one includes everything
-//! that changed meanwhile.
+//! that changed meanwhile. A save may never end, so nothing else waits for one without a limit.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::ZoneSync;
-use crate::core::node::Action;
 use crate::core::node::context::Context;
 use crate::core::node::timer::{SyncTimer, Timer};
+use crate::core::node::{Action, SaveFault};
 use crate::core::zones::Writes;
+use crate::util::time::Time;
 
 const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// Once a save has taken this long, the node goes on without it.
+pub(super) const SLOW_AFTER: Duration = Duration::from_secs(1);
+/// Once it has taken this long, the disk is reported as faulty. A large list can take seconds on an SD card.
+const STUCK_AFTER: Duration = Duration::from_secs(4);
+const STUCK_AFTER_EACH_MB: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Disk {
-    saving: Option<Arc<Writes>>,
+    /// The save that is under way, and when it began.
+    saving: Option<(Arc<Writes>, Time)>,
     /// The number of saves that have ended. `good` is the number of the last one that succeeded.
     ended: u64,
     good: u64,
@@ -29,6 +36,19 @@ impl Disk {
         self.saving.is_none()
     }
 
+    /// For how long the current save has been under way while the node was running.
+    pub fn waited(&self, cx: &Context) -> Duration {
+        self.saving
+            .as_ref()
+            .map_or(Duration::ZERO, |(_, began)| cx.now - cx.stalls.wait_start(*began))
+    }
+
+    fn is_stuck(&self, cx: &Context) -> bool {
+        let chunks = self.saving.iter().flat_map(|(writes, _)| &writes.chunks);
+        let bytes = chunks.filter_map(|(_, chunk)| chunk.as_ref()).map(|chunk| chunk.bytes().len());
+        self.waited(cx) >= STUCK_AFTER + STUCK_AFTER_EACH_MB * (bytes.sum::<usize>() >> 20) as u32
+    }
+
     /// Returns the result of save number `save`, or `None` until it has ended. A failed save counts
     /// as successful once a later one succeeds.
     pub fn result_of(&self, save: u64) -> Option<Result<(), String>> {
@@ -38,8 +58,14 @@ impl Disk {
 }
 
 impl ZoneSync {
-    /// Why the last save failed, if it did.
-    pub fn disk_fault(&self) -> Option<String> {
+    /// Why the last save failed, or that the current one does not end.
+    pub fn disk_fault(&self, cx: &Context) -> Option<String> {
+        if self.disk.is_stuck(cx) {
+            return Some(format!(
+                "the disk is slow or hangs, and has been busy with one write for {} s",
+                self.disk.waited(cx).as_secs()
+            ));
+        }
         self.disk.result_of(self.disk.ended)?.err()
     }
 
@@ -58,22 +84,25 @@ impl ZoneSync {
         if self.disk.is_idle() && !self.own_records.is_saved() {
             let writes = Arc::new(self.own_records.take_writes());
             cx.emit(Action::Save(Arc::clone(&writes)));
-            self.disk.saving = Some(writes);
+            self.disk.saving = Some((writes, cx.now));
             self.disk.awaited = false;
         }
     }
 
     /// Handles the result of the last [`Action::Save`]. Writes that failed stay in memory and are
     /// retried.
-    pub fn saved(&mut self, cx: &mut Context, result: Result<(), String>) {
+    pub fn saved(&mut self, cx: &mut Context, result: Result<(), SaveFault>) {
         let disk = &mut self.disk;
-        let Some(writes) = disk.saving.take() else { return };
+        let Some((writes, _)) = disk.saving.take() else { return };
         disk.ended += 1;
         match result {
             Ok(()) => disk.good = disk.ended,
-            Err(fault) => {
-                disk.fault = fault;
+            Err(SaveFault { cause, is_lost }) => {
+                disk.fault = cause;
                 self.own_records.return_writes(&writes);
+                if is_lost {
+                    self.own_records.forget_saved();
+                }
             }
         }
         if disk.good == disk.ended || disk.awaited {

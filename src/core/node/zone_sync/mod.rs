@@ -159,7 +159,7 @@ impl ZoneSync {
                 self.on_broadcast(cx, from, message, trailer.must_pull)
             }
             OwnMessage::BroadcastAck { ticket, reach } => {
-                self.on_broadcast_ack(cx, from, ticket, *reach)
+                self.on_broadcast_ack(cx, from, ticket, *reach, trailer.is_saving)
             }
             OwnMessage::Digest(digest) => self.on_digest(cx, from, digest),
             OwnMessage::Compare { ticket, check: Some(check), .. } => {
@@ -206,7 +206,7 @@ impl ZoneSync {
         if self.pulls.is_idle() && !self.collector.has_absences() {
             self.config.review_records(&self.own_records);
             // A save that has failed is retried by its own timer.
-            if self.disk_fault().is_none() { self.save(cx) } else { self.settle(cx) }
+            if self.disk_fault(cx).is_none() { self.save(cx) } else { self.settle(cx) }
         }
         self.clear_stage(cx);
         self.own_records.age_retired_chunks();

@@ -4,7 +4,7 @@ use crate::core::config::Batch;
 use crate::core::node::clock_offset::ClockOffsets;
 use crate::core::node::testing::*;
 use crate::core::node::timer::Timer;
-use crate::core::node::{Action, ClientId};
+use crate::core::node::{Action, ClientId, SaveFault};
 use crate::core::wire::{EditResult, Message};
 use crate::core::zones::tests::{HEAD, content};
 use crate::core::zones::{Edit, Selection, Span};
@@ -31,11 +31,11 @@ fn a_write_is_served_at_once_and_confirmed_only_if_it_is_saved() {
         assert!(zones.answers_for(&host()) && !zones.is_idle());
         assert!(matches!(actions(&mut cx)[..], [Action::Save(_)]));
 
-        zones.saved(&mut cx, saved.clone());
+        zones.saved(&mut cx, saved.clone().map_err(|cause| SaveFault { cause, is_lost: false }));
         assert!(
             matches!(&results(&mut cx)[..], [Ok(report)] if report.is_confirmed() == saved.is_ok())
         );
-        assert_eq!(zones.disk_fault(), saved.err());
+        assert_eq!(zones.disk_fault(&cx), saved.err());
     }
 }
 

@@ -150,7 +150,7 @@ fn nodes_that_have_seen_the_same_items_agree_in_whatever_order_they_came() {
                 own_records.seen().clone(),
             );
             assert_eq!(
-                [state(own_records), state(&stored.unwrap())],
+                [state(own_records), state(&stored.0)],
                 [expected.clone(), expected.clone()],
                 "seed {seed}"
             );

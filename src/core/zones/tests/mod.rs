@@ -99,7 +99,7 @@ impl OwnRecords {
         let roots = self.all_items().into_iter().flat_map(|item| item.roots());
         let chunks = roots.flat_map(|root| self.document(root).unwrap().chunks).collect();
         let items = &mut rows.map(|row| Item::from_row(&row).unwrap());
-        Self::restore(items, chunks, self.seen().clone()).unwrap()
+        Self::restore(items, chunks, self.seen().clone()).0
     }
 
     fn load_as(&mut self, file: &str, via: LoadedBy) -> Result<(), Imported> {

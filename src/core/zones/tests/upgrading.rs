@@ -11,8 +11,7 @@ const DAY: u64 = 86_400_000_000;
 /// A node that has stored these records in format 1, and has then been upgraded.
 pub(super) fn upgraded(from: &OwnRecords) -> OwnRecords {
     let mut rows = from.all_items().into_iter().map(|item| Item::from_row(&item.encode()).unwrap());
-    OwnRecords::restore(&mut rows, content(HEAD).chunks().cloned().collect(), Seen::default())
-        .unwrap()
+    OwnRecords::restore(&mut rows, content(HEAD).chunks().cloned().collect(), Seen::default()).0
 }
 
 #[test]

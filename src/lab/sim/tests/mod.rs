@@ -3,6 +3,7 @@
 mod availability;
 mod caching;
 mod clocks;
+mod disks;
 mod faults;
 mod membership;
 mod nearby;

@@ -1,0 +1,122 @@
+//! The thread that saves own records, and what the operator is told about the data directory.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::{self as blocking, RecvTimeoutError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+use tracing::{error, info};
+
+use crate::app::admin::{Concern, Status};
+use crate::core::node::{Node, SaveFault};
+use crate::core::zones::Writes;
+use crate::net::data_dir::{Records, damaged_files};
+use crate::util::error::{Error, Result};
+use crate::util::time::Time;
+use crate::util::values::format_some;
+
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+/// While there are damaged files, the thread looks this often whether the operator has deleted them.
+const LOOK_EVERY: Duration = Duration::from_secs(2);
+/// A database that has gone leaves no file to delete, so it is reported for this long.
+const LOSS_SHOWN_FOR: Duration = Duration::from_secs(86_400);
+
+pub(super) struct Disk {
+    saves: blocking::Sender<Arc<Writes>>,
+    results: mpsc::Receiver<Result<(), SaveFault>>,
+    writer: JoinHandle<()>,
+    damaged: Arc<Mutex<Vec<PathBuf>>>,
+    /// What the start has found to be lost, and when.
+    loss: Option<(String, Time)>,
+    has_had_damaged_files: bool,
+    is_failing: bool,
+}
+
+impl Disk {
+    pub fn start(
+        now: Time,
+        mut records: Records,
+        dir: &Path,
+        loss: Option<String>,
+    ) -> Result<Self> {
+        // The node asks for one save at a time, which bounds this channel.
+        let (saves, wanted) = blocking::channel::<Arc<Writes>>();
+        let (done, results) = mpsc::channel(1);
+        let damaged = Arc::new(Mutex::new(damaged_files(dir)));
+        let (dir, found) = (dir.to_owned(), Arc::clone(&damaged));
+        let write = move || {
+            loop {
+                let is_watching = !found.lock().is_empty();
+                let writes =
+                    match wanted.recv_timeout(if is_watching { LOOK_EVERY } else { Duration::MAX })
+                    {
+                        Err(RecvTimeoutError::Disconnected) => return,
+                        writes => writes.ok(),
+                    };
+                let result = writes.as_ref().map(|writes| records.save(writes));
+                if writes.is_none_or(|writes| writes.is_whole) || is_watching {
+                    let files = damaged_files(&dir);
+                    *found.lock() = files;
+                }
+                _ = result.map(|result| done.blocking_send(result));
+            }
+        };
+        let writer = std::thread::Builder::new()
+            .name("disk".into())
+            .spawn(write)
+            .map_err(Error::system("start a thread"))?;
+        let loss = loss.map(|loss| (loss, now));
+        Ok(Self {
+            saves,
+            results,
+            writer,
+            damaged,
+            loss,
+            has_had_damaged_files: false,
+            is_failing: false,
+        })
+    }
+
+    pub fn save(&self, writes: Arc<Writes>) {
+        _ = self.saves.send(writes);
+    }
+
+    pub async fn next_result(&mut self) -> Option<Result<(), SaveFault>> {
+        self.results.recv().await
+    }
+
+    /// Logs when saves begin to fail or to hang, and when they succeed again.
+    pub fn tend(&mut self, now: Time, node: &Node) {
+        let fault = node.disk_fault();
+        match (std::mem::replace(&mut self.is_failing, fault.is_some()), fault) {
+            (false, Some(cause)) => {
+                error!("{cause}; own records are served from memory, and saving is retried")
+            }
+            (true, None) => info!("own records are saved again"),
+            _ => {}
+        }
+        let has_files = !self.damaged.lock().is_empty();
+        let are_deleted =
+            std::mem::replace(&mut self.has_had_damaged_files, has_files) && !has_files;
+        self.loss.take_if(|(_, at)| are_deleted || (!has_files && now - *at >= LOSS_SHOWN_FOR));
+    }
+
+    pub fn add_to_status(&self, status: &mut Status) {
+        let files = format_some(self.damaged.lock().iter().map(|path| path.display()));
+        let kept = files.map(|files| format!("what was damaged has been set aside as {files}"));
+        let parts = Vec::from_iter(self.loss.iter().map(|(loss, _)| loss.clone()).chain(kept));
+        status.warn(Concern::Damage, (!parts.is_empty()).then(|| parts.join("; ")));
+    }
+
+    /// Waits for the thread to close the database, so that the next start does not treat this exit as a
+    /// crash.
+    pub async fn close(self) {
+        drop((self.saves, self.results));
+        _ = timeout(CLOSE_TIMEOUT, spawn_blocking(|| self.writer.join())).await;
+    }
+}
