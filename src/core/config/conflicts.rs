@@ -125,7 +125,7 @@ impl Conflicts {
         };
         for loser in entry.values().iter().filter(has_lost) {
             let text = has_given_way(key, loser, winner);
-            self.report(&(key, loser.id), text, Some((key.clone(), loser.id)));
+            self.report(&(key, loser.id), text, Some((key.clone(), winner.id)));
         }
     }
 
@@ -167,6 +167,16 @@ impl Conflicts {
         );
         let key = ZoneFile::key_for(&file.origin);
         self.report(&(&key, zones::id_of(deletion)), text, Some((key.clone(), id)));
+    }
+
+    pub fn report_superseded(&mut self, own: &OwnRecords, id: ItemId) {
+        let Some((name, rtype, records)) = own.written_records(id) else { return };
+        let what = match format_some(records.iter().map(|it| format_data(rtype, &it.data))) {
+            Some(data) => format!("{name} {rtype} {data}"),
+            None => format!("the deletion of {name} {rtype}"),
+        };
+        let text = format!("{what} has given way to a file for its zone that had not seen it");
+        self.report(&own.item(id).map(|item| item.fingerprint()), text, None);
     }
 
     pub fn suspect(&mut self, suspect: Suspect) {

@@ -105,6 +105,7 @@ impl ConfigStore {
                     own.merge(instead.map(Item::ZoneVersion).as_slice(), Seen::NOTHING, 0);
                 }
                 Some(Touched::Contested(id)) => self.conflicts.suspect(Suspect::Records(id)),
+                Some(Touched::Superseded(id)) => self.conflicts.report_superseded(own, id),
                 None if self.conflicts.store_notices(own, now) => {}
                 None => return self.conflicts.take_news(),
             }

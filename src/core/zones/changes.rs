@@ -31,6 +31,11 @@ impl OwnRecords {
         let merged = merge::merge(ours, Side { change: Some(incoming), node: theirs });
         let Some(merged) = merged else { return Merged::Known };
         let has_lost = has_lost(incoming, ours, &merged);
+        let has_news =
+            incoming.seen().latest().iter().any(|id| !id.is_inferred() && !ours.has_seen(*id));
+        if has_news && self.had_file_that_supersedes(catalog, &merged) {
+            self.touched.insert(Touched::Superseded(id));
+        }
         let merged = void_if_superseded(catalog, merged);
         let is_wanted = held.is_some() || !self.is_obsolete(catalog, &merged, unix_micros);
         let (has_hidden, path) =
@@ -49,6 +54,27 @@ impl OwnRecords {
             (false, true) => Merged::Taken,
             (false, false) => Merged::Known,
         }
+    }
+
+    /// A node that had the file before it heard of the change shows that the file's writer had not seen the
+    /// change either, since it would have passed on both together.
+    fn had_file_that_supersedes(&self, catalog: &Catalog, change: &Change) -> bool {
+        let origin = || {
+            let view = change.origin().map_or_else(
+                || catalog.zone_holding(change.name.wire(), change.rtype),
+                |it| catalog.zone(it.wire()),
+            );
+            view.map(|view| view.content.origin.clone())
+        };
+        is_superseded(catalog, change)
+            && origin().is_some_and(|origin| !self.touched.contains(&Touched::Zone(origin)))
+    }
+
+    /// The records that the change with this id had, even if it is void, and its name and type.
+    pub fn written_records(&self, id: ItemId) -> Option<(Name, Type, Vec<Record>)> {
+        let Item::Change(Change { name, rtype, data, .. }) = self.item(id)? else { return None };
+        let records = Set { path: &[], rtype, data: &data }.records_for(&name);
+        Some((name, rtype, records))
     }
 
     /// Takes in that a peer, which has seen `theirs`, has no item with this id. Whatever it has seen
@@ -88,12 +114,21 @@ impl OwnRecords {
 
     /// Whether `item` may be merged only together with all else that its sender has.
     pub fn must_wait_for_others(&self, item: &Item) -> bool {
+        let is_served = || matches!(self.item(item.id()), Some(Item::Change(held)) if !held.void);
         match item {
+            // Without the file that has made a change void, the set of the file before would show again.
             Item::Change(change) if !change.is_mirror() => {
-                self.has_unseen_batch(item) || self.is_for_deleted_zone(item)
+                self.has_unseen_batch(item)
+                    || self.is_for_deleted_zone(item)
+                    || (change.void && is_served())
             }
             _ => item.may_be_in_batch() || self.is_for_deleted_zone(item),
         }
+    }
+
+    /// Whether `item` is a change to a version of a zone that this node has yet to get.
+    pub fn lacks_zone_of(&self, item: &Item) -> bool {
+        item.zone().is_some_and(|(origin, rank)| !self.has_zone_version(origin, rank))
     }
 
     /// The written records that are not served, because a concurrent write has replaced their set or

@@ -27,6 +27,12 @@ pub struct Part {
     start: usize,
 }
 
+impl Part {
+    pub fn id(&self) -> ChunkId {
+        self.chunk.id()
+    }
+}
+
 impl AsRef<[u8]> for Part {
     fn as_ref(&self) -> &[u8] {
         &self.chunk.bytes()[self.start..]

@@ -37,6 +37,8 @@ pub enum Touched {
     Mirror(Name),
     /// A record set that may have lost to another write at its name.
     Contested(ItemId),
+    /// A record set that has lost to a zone file whose writer had not seen it.
+    Superseded(ItemId),
 }
 
 /// Items and chunks to save in one transaction. `None` means that the entry is to be removed.

@@ -54,8 +54,13 @@ impl Watch {
         while let Some(host) = world.step_until(end) {
             self.check_versions(world, host)?;
         }
-        for answered in std::mem::take(&mut world.answered) {
-            self.check_answer(world, &answered)?;
+        let all = std::mem::take(&mut world.answered);
+        for answered in &all {
+            // The clients of one question share its timers, and are answered together.
+            let key = |it: &Answered| (it.query.host, it.query.name, it.at);
+            let together = all.iter().filter(|other| key(other) == key(answered));
+            let began = together.map(|other| other.query.at).min().unwrap_or(answered.query.at);
+            self.check_answer(world, answered, began)?;
         }
         if let Some(overstay) = world.hierarchy.as_ref().map(|servers| servers.overstay)
             && overstay > TIME_LIMIT + TTL_SLACK + world.skipped
@@ -105,7 +110,7 @@ impl Watch {
         Ok(())
     }
 
-    fn check_answer(&mut self, world: &World, answered: &Answered) -> Verdict {
+    fn check_answer(&mut self, world: &World, answered: &Answered, began: Time) -> Verdict {
         let query = answered.query;
         let host = &world.hosts[answered.query.host];
         self.queries += 1;
@@ -148,7 +153,7 @@ impl Watch {
             }
             Outcome::Stale(_) if lately(&self.thawed, QUERY_DEADLINE) => return Ok(()),
             Outcome::Stale(_)
-                if answered.at - query.at >= STALE_TIMER
+                if answered.at - began >= STALE_TIMER
                     && host.fetch_time(query.name) > Some(LEFT_AFTER_RING) =>
             {
                 return Ok(());

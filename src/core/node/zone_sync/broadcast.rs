@@ -286,12 +286,10 @@ impl ZoneSync {
         let (own, items) = (&self.own_records, Arc::clone(&broadcast.items));
         // A change cannot be served without the zone version that it applies to. Nor can it be merged
         // without the rest of its batch, or be made void by a deletion that may have to give way.
-        let is_unserved = |item: &Item| {
-            item.zone().is_some_and(|(origin, rank)| !own.has_zone_version(origin, rank))
-        };
         let needs_more = |item| own.has_unseen_batch(item) || own.is_for_deleted_zone(item);
         let must_pull = broadcast.must_pull || items.iter().any(needs_more);
-        if items.iter().any(is_unserved) || (must_pull && !self.has_pulled(source, broadcast.began))
+        if items.iter().any(|item| own.lacks_zone_of(item))
+            || (must_pull && !self.has_pulled(source, broadcast.began))
         {
             return self.pull_from(cx, source);
         }

@@ -74,14 +74,18 @@ impl ZoneSync {
         match &self.pulls.current {
             Some(pull) if pull.peer != peer => self.pulls.passed_over = Some(peer),
             None if !self.collector.has_absences() => {
-                let (began, session) = (cx.now, Session::new());
-                let [has_replied, has_learnt] = [false; 2];
-                let pull =
-                    Pull { peer, began, session, request: None, tries: 0, has_replied, has_learnt };
-                self.continue_pull(cx, pull);
+                self.start_pull(cx, peer, Session::new(false))
             }
             _ => {}
         }
+    }
+
+    fn start_pull(&mut self, cx: &mut Context, peer: Peer, session: Session) {
+        let (began, [has_replied, has_learnt]) = (cx.now, [false; 2]);
+        self.continue_pull(
+            cx,
+            Pull { peer, began, session, request: None, tries: 0, has_replied, has_learnt },
+        );
     }
 
     /// Whether the last pull to succeed was from `peer`, and began no earlier than `since`.
@@ -152,6 +156,10 @@ impl ZoneSync {
             return self.abandon_pull(cx, pull);
         }
         self.pulls.keep_stage_until.take_if(|_| pull.session.needs_stage());
+        if pull.session.is_partial {
+            self.save(cx);
+            return self.start_pull(cx, pull.peer, Session::new(true));
+        }
         let Pull { peer, began, session: Session { seen, absent, .. }, has_learnt, .. } = pull;
         if has_learnt || before != self.own_records.digest(Span::ALL) {
             self.announce_digest(cx);

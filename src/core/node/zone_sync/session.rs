@@ -17,6 +17,8 @@ pub(super) const SPANS_PER_REQUEST: usize = 16;
 const ITEMS_PER_REQUEST: usize = 512;
 const MAX_PASSES: u8 = 8;
 const MAX_BYTES_ASIDE: usize = 512 << 20;
+/// Changes wait for their zone's file, and are merged with it. More than this would hold up queries.
+const MAX_BYTES_WITH_ZONES: usize = 8 << 20;
 
 #[derive(Default)]
 pub(super) struct Session {
@@ -38,6 +40,10 @@ pub(super) struct Session {
     passes: u8,
     bytes_aside: usize,
     download: Option<Download>,
+    /// It has left out changes that wait for their zone, so another session has to follow.
+    pub is_partial: bool,
+    /// It follows such a session, and so leaves out nothing.
+    is_sequel: bool,
 }
 
 pub(super) enum Step {
@@ -48,8 +54,8 @@ pub(super) enum Step {
 }
 
 impl Session {
-    pub fn new() -> Self {
-        let mut session = Self::default();
+    pub fn new(is_sequel: bool) -> Self {
+        let mut session = Self { is_sequel, ..Self::default() };
         session.start_pass();
         session
     }
@@ -174,10 +180,18 @@ impl Session {
             self.wanted.extend(asked)
         }
 
-        let (aside, plain): (Vec<_>, Vec<_>) =
-            items.into_iter().partition(|item| own.must_wait_for_others(item));
-        self.bytes_aside += aside.iter().map(Item::size).sum::<usize>();
-        self.aside.extend(aside.into_iter().map(|item| (item.id(), item)));
+        let mut plain = Vec::new();
+        for item in items {
+            let has_room = self.bytes_aside < MAX_BYTES_WITH_ZONES;
+            match (own.must_wait_for_others(&item), own.lacks_zone_of(&item)) {
+                (false, true) if !has_room && !self.is_sequel => self.is_partial = true,
+                (false, lacks_zone) if !lacks_zone || !has_room => plain.push(item),
+                _ => {
+                    self.bytes_aside += item.size();
+                    self.aside.insert(item.id(), item);
+                }
+            }
+        }
         plain
     }
 

@@ -81,7 +81,7 @@ fn a_digest_leads_a_peer_to_fetch_the_zone_that_it_lacks() {
 
 /// Runs a session of `ours` against each state of the peer in turn, one for each reply.
 fn pull_through(ours: &OwnRecords, mut states: &[&OwnRecords]) -> Session {
-    let (mut session, mut ticket) = (Session::new(), context(0, &[]));
+    let (mut session, mut ticket) = (Session::new(false), context(0, &[]));
     while let Step::Ask(request) = session.next_step(ours, ticket.ticket()) {
         let peer = states[0];
         states = &states[usize::from(states.len() > 1)..];
