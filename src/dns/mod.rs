@@ -54,6 +54,8 @@ pub use tsig::{Signer, TsigKey};
 
 /// The largest UDP message that we send or advertise. It crosses any IPv6 path unfragmented.
 pub const UDP_PAYLOAD: u16 = 1232;
+/// A longer query over UDP is cut short, and so gets FORMERR.
+pub const MAX_UDP_QUERY: usize = 4_096;
 
 /// The media type of a DNS message in HTTP (RFC 8484).
 pub const MEDIA_TYPE: &str = "application/dns-message";

@@ -16,6 +16,7 @@ pub async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -
         #[cfg(target_os = "linux")]
         let _ = rustix::process::nice(10);
         theirs.lock().take().into_iter().for_each(|job| job());
+        super::memory::give_back();
     });
     if thread.is_err() {
         job.lock().take().into_iter().for_each(|job| job());

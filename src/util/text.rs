@@ -12,6 +12,9 @@ pub fn mark_strays(bytes: &[u8]) -> String {
     // DOS editors end a file with Ctrl-Z.
     let text = String::from_utf8_lossy(bytes.strip_suffix(b"\x1a").unwrap_or(bytes));
     let is_stray = |c: char| c.is_ascii_control() && !matches!(c, '\n' | '\t');
+    if !text.bytes().fold(false, |any, byte| any | is_stray(byte.into())) {
+        return text.into_owned();
+    }
     text.chars().map(|c| if is_stray(c) { STRAY } else { c }).collect()
 }
 

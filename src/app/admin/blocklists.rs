@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::body::Bytes;
 use axum::extract::rejection::{BytesRejection, QueryRejection};
-use axum::extract::{DefaultBodyLimit, Query, RawQuery, State};
+use axum::extract::{Query, RawQuery, State};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::Deserialize;
@@ -18,10 +18,10 @@ use super::{
     Added, AddedList, Blocking, Confirmed, RefreshList, Refreshed, Request, WHO, replaced,
 };
 use crate::core::config::{Batch, Definition, Group, Location, parse_url};
-use crate::core::policy::{Blocklist, MAX_LIST_BYTES, NewList};
+use crate::core::policy::{Blocklist, NewList};
 
 pub(super) fn routes() -> Router<Api> {
-    let lists = get(list).post(add).delete(remove).layer(DefaultBodyLimit::max(MAX_LIST_BYTES));
+    let lists = get(list).post(add).delete(remove);
     Router::new().route("/v1/blocklists", lists).route("/v1/blocklists/refresh", post(refresh))
 }
 

@@ -4,6 +4,7 @@
 //! It reaches the rest of the node only by sending a [`Request`] to the daemon.
 
 mod blocklists;
+mod body_limit;
 mod client;
 mod client_names;
 mod explain;

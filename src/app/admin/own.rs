@@ -125,7 +125,7 @@ async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
 /// The records that the name itself is given, by own records or else by hosts files.
 fn records_at(api: &Api, name: &Name) -> Vec<Record> {
     let (catalog, settings) = (api.shared.catalog.read(), api.shared.settings.load());
-    let local = settings.policy.hosts.get(name.wire()).into_iter().flat_map(|it| &it.records);
+    let local = settings.policy.hosts.get(name.wire()).into_iter().flat_map(|it| it.records);
     let written = catalog.types_at(name.wire(), &settings.scopes);
     let types = BTreeSet::from_iter(local.map(|record| record.rtype).chain(written));
     let stages = Stages::new(&catalog, &settings);
@@ -238,11 +238,9 @@ pub(super) async fn list_records(
         };
         let listed = api.shared.catalog.read().list(&name, limit + 1);
         let policy = api.shared.policy();
-        let mut hosts: Vec<_> =
-            policy.hosts.records().filter(|it| it.name.is_within(&name)).collect();
-        hosts.sort_by_key(|record| (record.rtype == Type::PTR, &record.name));
+        let hosts = Vec::from_iter(policy.hosts.records(&name).take(limit + 1));
         let truncated = listed.len() + hosts.len() > limit;
-        let hosts = hosts.into_iter().map(|record| row(record, None, "hosts"));
+        let hosts = hosts.into_iter().map(|record| row(&record, None, "hosts"));
         let records = listed.into_iter().map(own_row).chain(hosts).take(limit).collect();
         Ok(Json(RecordList { records, truncated }))
     })

@@ -186,7 +186,7 @@ async fn list_hosts(State(api): State<Api>) -> Json<HostsList> {
         id: node.head.node.id.to_string(),
         name: node.head.node.name.clone(),
         files: node.head.files.clone(),
-        addresses: node.hosts.len(),
+        addresses: node.count(),
         domain: node.head.domain.as_ref().map(ToString::to_string),
     });
     Json(HostsList { nodes: nodes.collect() })

@@ -73,7 +73,7 @@ async fn set(State(api): State<Api>, body: Body<SetPool>) -> Reply<Confirmed> {
     let lost = policy.pools.get(name.wire()).map(|before| replaced::pool(&before.pool, &pool));
     let mut confirmed = apply(&api, Batch::by(WHO).put(&pool)?).await?;
     confirmed.notes.extend(lost.into_iter().flatten());
-    if policy.hosts.get(name.wire()).is_some() {
+    if policy.hosts.has(name.wire()) {
         confirmed.notes.push(format!("the pool hides the addresses that hosts files give {name}"));
     }
     let written =

@@ -20,11 +20,10 @@ use tokio::time::{sleep, timeout};
 
 use super::client_names::ForwardedNames;
 use super::{
-    NodeHandle, ReloadReply, Request, Status, Survey, blocklists, explain, metrics, model,
-    overview, own, page, policy, pools, ring_log, trace,
+    NodeHandle, ReloadReply, Request, Status, Survey, blocklists, body_limit, explain, metrics,
+    model, overview, own, page, policy, pools, ring_log, trace,
 };
 use crate::core::config::{ConfigError, ErrorKind};
-use crate::core::zones::text;
 use crate::dns::Name;
 use crate::net::server::Shared;
 
@@ -130,13 +129,7 @@ pub async fn serve(
             get(own::list_records).put(own::set_records).delete(own::delete_records),
         )
         .route("/v1/zones", get(own::list_zones))
-        .route(
-            "/v1/zone",
-            get(own::export_zone)
-                .put(own::import_zone)
-                .delete(own::delete_zone)
-                .layer(DefaultBodyLimit::max(text::MAX_BYTES)),
-        )
+        .route("/v1/zone", get(own::export_zone).put(own::import_zone).delete(own::delete_zone))
         .merge(blocklists::routes())
         .merge(policy::routes())
         .merge(pools::routes())
@@ -145,6 +138,8 @@ pub async fn serve(
         .method_not_allowed_fallback(async || {
             Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method".into())
         })
+        .route_layer(DefaultBodyLimit::disable())
+        .route_layer(middleware::from_fn(body_limit::read_within_limit))
         .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
         .route("/metrics", get(scrape))
         .route("/healthz", get(health))

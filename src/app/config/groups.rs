@@ -9,6 +9,7 @@ use crate::core::policy::is_private_suffix;
 use crate::core::recursion::{self, Hints};
 use crate::core::replication::watermarks::Watermarks;
 use crate::net::dnssec::Anchors;
+use crate::net::memory;
 use crate::net::notify::Target;
 use crate::net::server::ConnectionLimits;
 use crate::net::text_file::read_unicode;
@@ -16,10 +17,14 @@ use crate::net::tls::{Authorities, Identity};
 use crate::net::transport::Secret;
 use crate::net::upstream::{Rules, UpstreamAddr, system_upstreams};
 use crate::util::error::{Error, Result};
+use crate::util::values::format_size;
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 const MAX_UPSTREAMS: usize = 16;
 const MAX_HINTS_FILE: u64 = 16 << 20;
+const DEFAULT_CACHE_SIZE: usize = 256 << 20;
+/// What a node may need beside its cache, under a flood of queries.
+const OTHER_MEMORY: usize = 48 << 20;
 const MAX_NOTIFY: usize = 16;
 
 impl Cluster {
@@ -139,6 +144,13 @@ pub(super) fn identity(options: &Options) -> Result<Option<Identity>> {
     }
 }
 
+/// Three quarters of the memory are left for lists, own records and queries under way.
+pub(super) fn default_cache_size(memory: Option<usize>) -> usize {
+    memory.map_or(DEFAULT_CACHE_SIZE, |memory| {
+        (memory >> 22 << 20).clamp(1 << 20, DEFAULT_CACHE_SIZE)
+    })
+}
+
 pub(super) fn distinct<T: Clone + PartialEq>(items: &[T]) -> Vec<T> {
     let firsts = items.iter().enumerate().filter(|(index, item)| !items[..*index].contains(item));
     firsts.map(|(_, item)| item.clone()).collect()
@@ -194,10 +206,26 @@ pub(super) fn warnings(
             ));
         }
     }
+    if let Some((cache, limit)) = options.cache_size.zip(memory::limit())
+        && cache.saturating_add(OTHER_MEMORY) > limit
+    {
+        let [cache, limit] = [cache, limit].map(|size| format_size(size as u64));
+        warnings.push(format!(
+            "--cache-size is {cache} and the node has {limit} of memory, so it may be killed as the cache fills; \
+             lower that setting, or leave it out"
+        ));
+    }
     if total < options.max_connections as usize {
         warnings.push(format!(
             "the limit on open files leaves room for only {total} connections and {fetches} fetches"
         ));
     }
     warnings
+}
+
+#[test]
+fn the_default_cache_is_lowered_to_fit_the_memory() {
+    let sizes = [None, Some(8 << 10), Some(920), Some(128), Some(2)]
+        .map(|limit| default_cache_size(limit.map(|it: usize| it << 20)) >> 20);
+    assert_eq!(sizes, [256, 256, 230, 32, 1]);
 }

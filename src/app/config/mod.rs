@@ -25,11 +25,11 @@ use crate::dns::{BlockResponse, Cookies, Name, Transport, TsigKey};
 use crate::net::endpoint::Endpoint;
 use crate::net::feeds::FeedSettings;
 use crate::net::key_file::read_keys;
-use crate::net::notify;
 use crate::net::server::{AccessList, ConnectionLimits, QueryLog, RateLimit, ServerSettings};
 use crate::net::tls::Identity;
 use crate::net::transport::Secret;
 use crate::net::upstream::Rules;
+use crate::net::{memory, notify};
 use crate::util::error::{Error, Result};
 
 /// The configuration of `serve`: the validated options, and the contents of the files that they
@@ -130,7 +130,9 @@ impl Config {
                 refresh_budget: options.refresh_budget,
                 serve_expired: options.serve_expired,
                 fetch_at_home: options.fetch_at_home,
-                cache_size: options.cache_size,
+                cache_size: options
+                    .cache_size
+                    .unwrap_or_else(|| groups::default_cache_size(memory::limit())),
                 max_fetches,
                 latency_bound: options.latency_bound,
                 capacity: options.capacity.into(),

@@ -85,9 +85,9 @@ settings! {
     #[arg(long, value_name = "NET", default_value = "private", value_delimiter = ',')]
     allow: Vec<Network> => Reload, MayDiffer(|it| list(&[&it.access]));
 
-    /// Memory for cached answers
-    #[arg(long, value_name = "SIZE", default_value = "256MB", value_parser = parse_size)]
-    cache_size: usize => Restart, Own;
+    /// Memory for cached answers [default: 256MB, or a quarter of the memory if that is less]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    cache_size: Option<usize> => Restart, Own;
 
     /// Refreshes ahead of expiry for each fetch that clients cause; 0 for none
     #[arg(long, value_name = "RATIO", default_value_t = Settings::default().refresh_budget, value_parser = parse_amount, allow_negative_numbers = true)]

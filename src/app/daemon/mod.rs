@@ -56,6 +56,7 @@ use crate::dns;
 use crate::net::clock;
 use crate::net::data_dir::{DataDir, Loaded};
 use crate::net::server::{self, History, Listener, Shared};
+use crate::net::sys::heap;
 use crate::net::transport::{self, Transport};
 use crate::util::error::{Error, Result};
 use crate::util::values::format_list as list;
@@ -67,6 +68,7 @@ const ADMIN_QUEUE: usize = 64;
 /// Runs until SIGTERM or SIGINT.
 pub fn run(config: Config, reload: Loader) -> Result<()> {
     config.warnings.iter().for_each(|warning| warn!("{warning}"));
+    heap::map_large_blocks();
     let main = runtime::Builder::new_current_thread()
         .enable_all()
         .build()

@@ -147,7 +147,7 @@ impl PolicyDriver {
     pub fn add_to_status(&self, node: &Node, status: &mut Status) {
         let policy = node.policy();
         status.blocking = Blocking::new(policy);
-        status.local_names = policy.hosts.nodes.iter().map(|it| it.hosts.len()).sum();
+        status.local_names = policy.hosts.nodes.iter().map(|it| it.count()).sum();
         status.warn(Concern::OlderNode, other_releases(node));
         let mut notices = recent_notices(node.own_records(), node.ring_time(clock::now()));
         let more = notices.drain(notices.len().min(SHOWN_NOTICES)..).count();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::Policy;
+use super::{ListContent, Policy};
 use crate::core::config::Ruling;
 use crate::dns::NameMap;
 
@@ -21,8 +21,11 @@ pub struct Audience {
     pub(super) blocks: bool,
     /// The places of the rules in the policy: those of each group, and then those for all clients.
     pub(super) rules: Vec<Arc<NameMap<usize>>>,
-    /// The places of the lists in the policy.
+    /// The places of the lists in the policy, in order.
     pub(super) lists: Vec<usize>,
+    /// Those of them that the policy's shared filter does not cover, and those that cancel any rule.
+    pub(super) unshared_lists: Vec<usize>,
+    pub(super) cancelling_lists: Vec<usize>,
 }
 
 #[derive(Default)]
@@ -95,12 +98,19 @@ impl Audience {
             list.content.is_some() && (list.groups.is_empty() || is_for_them)
         };
         let lists: Vec<_> = (0..policy.lists.len()).filter(applies).collect();
+        let those = |is_meant: &dyn Fn(&ListContent) -> bool| {
+            let is_meant =
+                |place: &usize| policy.lists[*place].content.as_deref().is_some_and(is_meant);
+            Vec::from_iter(lists.iter().copied().filter(is_meant))
+        };
+        let unshared_lists = those(&|content| !policy.shared_filter.covers(content));
+        let cancelling_lists = those(&ListContent::cancels_any);
         let is_paused = policy.pauses.iter().any(|pause| scopes.contains(&pause.group.as_deref()));
         let mut places = rules.iter().flat_map(|rules| rules.values());
         let has_block = places.any(|place| policy.rules[*place].ruling == Ruling::Block);
         let has_blocklist = lists.iter().any(|place| !policy.lists[*place].is_allowlist);
         let blocks = !is_paused && (has_block || has_blocklist);
         let groups = groups.iter().map(ToString::to_string).collect();
-        Self { groups, is_paused, blocks, rules, lists }
+        Self { groups, is_paused, blocks, rules, lists, unshared_lists, cancelling_lists }
     }
 }

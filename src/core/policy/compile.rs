@@ -10,7 +10,9 @@ use foldhash::HashSet;
 
 use super::audience::Audiences;
 use super::hosts::Hosts;
-use super::patterns::{Pattern, Patterns};
+use super::pattern_index::{Listed, PatternIndex};
+use super::patterns::Pattern;
+use super::shared_filter::SharedFilter;
 use super::{ListContent, NodeHosts};
 use crate::core::config::{
     Claims, Configuration, Definition, Download, Group, HostsHead, ListText, Location, NodeName,
@@ -44,6 +46,8 @@ pub struct Policy {
     pub hosts: Arc<Hosts>,
     pub pools: Pools,
     pub counts: Arc<BlockCounts>,
+    pub(super) patterns: Arc<PatternIndex>,
+    pub(super) shared_filter: Arc<SharedFilter>,
     pub(super) audiences: Audiences,
 }
 
@@ -71,7 +75,6 @@ pub struct Blocklist {
     pub download: Option<Download>,
     /// The queries that it has blocked on this node.
     pub blocked: Arc<AtomicU64>,
-    pub(super) patterns: Arc<Patterns>,
     /// The name again, in a form that the history of queries can keep without allocating.
     pub(super) label: Arc<str>,
 }
@@ -105,7 +108,7 @@ impl Policy {
     /// Whether the name is a pool or a local name.
     #[inline]
     pub fn has_name(&self, wire: &[u8]) -> bool {
-        self.hosts.get(wire).is_some()
+        self.hosts.has(wire)
             || self.hosts.full_name(wire).is_some()
             || self.pools.get(wire).is_some()
     }
@@ -184,7 +187,6 @@ impl Blocklist {
             named_by: Vec::new(),
             content: None,
             blocked: Arc::default(),
-            patterns: Arc::default(),
         }
     }
 
@@ -228,14 +230,21 @@ impl CompileJob {
         let hosts = stored.all().filter_map(|(head, value)| self.hosts(head, value.content?));
         policy.hosts = Hosts::reuse_or_build(&previous.hosts, hosts.collect());
         self.add_lists(&mut policy);
-        compile_patterns(&mut policy.lists);
+        policy.patterns = PatternIndex::reuse_or_build(
+            &previous.patterns,
+            &policy.lists,
+            live_patterns(&policy.lists),
+        );
+        policy.shared_filter = SharedFilter::reuse_or_build(&previous.shared_filter, &policy.lists);
         policy.audiences = Audiences::new(&policy);
         Arc::new(policy)
     }
 
     fn hosts(&self, head: HostsHead, root: ChunkId) -> Option<Arc<NodeHosts>> {
         let same = self.previous.hosts.nodes.iter().find(|it| it.root == root && it.head == head);
-        let read = || Some(Arc::new(NodeHosts::read(head, self.configuration.document(root)?)));
+        let held = self.previous.hosts.of_node(head.node.id);
+        let read =
+            || Some(Arc::new(NodeHosts::read(head, self.configuration.document(root)?, held)));
         same.cloned().or_else(read)
     }
 
@@ -264,7 +273,6 @@ impl CompileJob {
             list.content = self.content(&list, value, &texts);
             if let Some(before) = self.previous.list(&list.name) {
                 list.blocked = Arc::clone(&before.blocked);
-                list.patterns = Arc::clone(&before.patterns);
             }
             policy.lists.push(list);
         }
@@ -293,16 +301,17 @@ impl CompileJob {
     }
 }
 
-/// Compiles the patterns of each list whose patterns have changed, less any that are cancelled.
-fn compile_patterns(lists: &mut [Blocklist]) {
-    for place in 0..lists.len() {
-        let list = &lists[place];
-        let others = lists.iter().filter(|other| other.covers(list));
-        let cancellers = others.flat_map(Blocklist::stored_patterns).filter(|it| it.cancels);
-        let cancelled: HashSet<_> = cancellers.map(|it| it.identity()).collect();
+/// The patterns of all lists, less any that are cancelled.
+fn live_patterns(lists: &[Blocklist]) -> Vec<Listed> {
+    let cancellers =
+        Vec::from_iter(lists.iter().filter(|list| list.stored_patterns().any(|it| it.cancels)));
+    let mut all = Vec::new();
+    for (place, list) in lists.iter().enumerate() {
+        let others = cancellers.iter().filter(|other| other.covers(list));
+        let cancelling = others.flat_map(|other| other.stored_patterns()).filter(|it| it.cancels);
+        let cancelled: HashSet<_> = cancelling.map(|it| it.identity()).collect();
         let live = list.stored_patterns().filter(|it| !cancelled.contains(&it.identity()));
-        if !live.clone().eq(&list.patterns.all) {
-            lists[place].patterns = Arc::new(Patterns::new(live.cloned().collect()));
-        }
+        all.extend(live.map(|pattern| (place, Arc::clone(pattern))));
     }
+    all
 }

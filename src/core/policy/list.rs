@@ -74,6 +74,19 @@ pub struct ListContent {
     pub(super) highest: Option<Priority>,
 }
 
+/// Returns each kind of rule that some name has.
+fn add_names(tables: [&Table; 2], filter: &mut Filter) -> RuleSet {
+    let (mut kinds, mut wire) = (RuleSet::default(), Vec::new());
+    for table in tables {
+        table.for_each(|key, rules| {
+            to_wire(key, &mut wire);
+            filter.insert(HashedName::new(&wire));
+            kinds = kinds | rules;
+        });
+    }
+    kinds
+}
+
 impl ListContent {
     pub(super) fn read(document: &Document) -> Option<Self> {
         let mut sections = document.sections().into_iter();
@@ -93,15 +106,7 @@ impl ListContent {
         let changes = layers.iter().fold(Table::default(), merge);
 
         let mut filter = Filter::new(base.capacity() + changes.capacity());
-        let mut kinds = RuleSet::default();
-        let mut wire = Vec::new();
-        for table in [&base, &changes] {
-            table.for_each(|key, rules| {
-                to_wire(key, &mut wire);
-                filter.insert(HashedName::new(&wire));
-                kinds = kinds | rules;
-            });
-        }
+        let kinds = add_names([&base, &changes], &mut filter);
         let highest = kinds.iter().next_back().map(|(priority, _)| priority);
         Some(Self {
             head,
@@ -131,6 +136,15 @@ impl ListContent {
 
     pub fn has_qualifiers(&self) -> bool {
         self.patterns.last().is_some_and(|it| it.qualifier.is_some())
+    }
+
+    /// About the number of its names.
+    pub(super) fn capacity(&self) -> usize {
+        self.base.capacity() + self.changes.capacity()
+    }
+
+    pub(super) fn add_names_to(&self, filter: &mut Filter) {
+        add_names([&self.base, &self.changes], filter);
     }
 
     pub(super) fn may_have(&self, hashed: HashedName) -> bool {

@@ -17,11 +17,14 @@ mod hosts_text;
 mod list;
 mod list_changes;
 mod list_text;
+mod literals;
+mod pattern_index;
 mod patterns;
 mod qualifier;
 mod rebinding;
 mod report;
 mod rule;
+mod shared_filter;
 mod table;
 #[cfg(test)]
 pub mod tests;

@@ -1,18 +1,14 @@
 //! A list's wildcards and regular expressions, and its rules that have a qualifier.
-//!
-//! A wildcard that ends in a fixed domain is tried only on the names below that. The others, and the
-//! regular expressions, run together as one automaton, in time linear in the length of the name.
 
-use std::sync::Arc;
-
+use regex_automata::meta;
 use regex_automata::nfa::thompson::{self, WhichCaptures};
 use regex_automata::util::syntax;
-use regex_automata::{Input, meta};
 use serde::{Deserialize, Serialize};
 
+use super::literals::{self, Literals};
 use super::qualifier::{Qualifier, Subject};
 use super::rule::{Extent, Priority};
-use crate::dns::{Name, NameMap, suffixes};
+use crate::dns::Name;
 
 /// The most states that one expression may take. A literal character takes one.
 const MAX_STATES: usize = 1_000;
@@ -52,7 +48,7 @@ impl Pattern {
         self.qualifier.as_ref().is_some_and(|it| it.is_inverted)
     }
 
-    fn admits(&self, subject: Subject) -> bool {
+    pub(super) fn admits(&self, subject: Subject) -> bool {
         self.qualifier.as_ref().is_none_or(|it| it.admits(subject))
     }
 
@@ -88,7 +84,7 @@ impl Shape {
         text.rsplit('*').next()?.split_once('.')?.1.parse().ok()
     }
 
-    fn regex(&self) -> String {
+    pub(super) fn regex(&self) -> String {
         let text = match self {
             Self::Regex(text) => return text.clone(),
             Self::Wildcard(text) => text,
@@ -101,6 +97,10 @@ impl Shape {
         let end = if rest.ends_with('*') { "" } else { "$" };
         let body = rest.trim_end_matches('*').replace('.', r"\.").replace('*', ".*");
         format!("{start}{body}{end}")
+    }
+
+    pub(super) fn literals(&self) -> Option<Literals> {
+        literals::required(&syntax::parse_with(&self.regex(), &syntax()).ok()?)
     }
 
     /// The number of states that it adds to the automaton, or `None` if it is invalid or too large.
@@ -118,7 +118,7 @@ impl Shape {
     /// Whether it matches names that have nothing in common, as `*` and `/\./` do.
     pub fn matches_everything(&self) -> bool {
         let names = ["example.com", "q7.zz", "www.0-k.io"];
-        let regex = compile(&[self.regex()]);
+        let regex = compile(&[self.regex()], false);
         regex.is_some_and(|regex| names.into_iter().all(|name| regex.is_match(name)))
     }
 
@@ -137,85 +137,15 @@ impl Shape {
     }
 }
 
-fn compile(regexes: &[String]) -> Option<meta::Regex> {
-    let config = meta::Config::new().utf8_empty(false).which_captures(WhichCaptures::Implicit);
-    meta::Builder::new().syntax(syntax()).configure(config).build_many(regexes).ok()
+pub(super) fn compile(regexes: &[String], has_dfa: bool) -> Option<meta::Regex> {
+    let config = meta::Config::new()
+        .utf8_empty(false)
+        .which_captures(WhichCaptures::Implicit)
+        .nfa_size_limit(None);
+    meta::Builder::new().syntax(syntax()).configure(config.hybrid(has_dfa)).build_many(regexes).ok()
 }
 
-#[derive(Default)]
-pub struct Patterns {
-    pub all: Vec<Arc<Pattern>>,
-    /// The places in `all` of the wildcards that end in each domain.
-    by_domain: NameMap<Vec<usize>>,
-    /// For each priority and qualifier, the highest priority first: the automaton, and the place of
-    /// each of its patterns.
-    automata: Vec<(meta::Regex, Vec<usize>)>,
-}
-
-impl Patterns {
-    pub fn new(all: Vec<Arc<Pattern>>) -> Self {
-        let mut by_domain = NameMap::<Vec<usize>>::default();
-        let mut groups = Vec::<Vec<usize>>::new();
-        for (place, pattern) in all.iter().enumerate() {
-            match pattern.shape.domain() {
-                Some(domain) => match by_domain.get_mut(domain.wire()) {
-                    Some(places) => places.push(place),
-                    None => _ = by_domain.insert(domain, vec![place]),
-                },
-                None => {
-                    let is_alike = |other: &Pattern| {
-                        (other.priority, &other.qualifier) == (pattern.priority, &pattern.qualifier)
-                            && !pattern.is_inverted()
-                    };
-                    match groups.iter_mut().find(|places| is_alike(&all[places[0]])) {
-                        Some(places) => places.push(place),
-                        None => groups.push(vec![place]),
-                    }
-                }
-            }
-        }
-        groups.sort_by_key(|places| std::cmp::Reverse(all[places[0]].priority));
-        let automaton = |places: Vec<usize>| {
-            let regexes: Vec<_> = places.iter().map(|place| all[*place].shape.regex()).collect();
-            Some((compile(&regexes)?, places))
-        };
-        let automata = groups.into_iter().filter_map(automaton).collect();
-        Self { all, by_domain, automata }
-    }
-
-    /// The matching pattern with the highest priority, if that is above `floor`.
-    pub fn find(&self, subject: Subject, floor: Option<Priority>) -> Option<&Arc<Pattern>> {
-        let wire = subject.wire;
-        if self.all.is_empty() || wire.len() < 3 {
-            return None;
-        }
-        let mut buffer = [0; 255];
-        let dotted = buffer.get_mut(..wire.len() - 1)?;
-        dotted.copy_from_slice(&wire[..wire.len() - 1]);
-        for suffix in suffixes(wire).filter(|suffix| suffix.len() > 1) {
-            dotted[wire.len() - suffix.len()] = b'.';
-        }
-
-        let counts = |it: &&Arc<Pattern>| Some(it.priority) > floor && it.admits(subject);
-        let by_automaton = self.automata.iter().find_map(|(regex, places)| {
-            let first = Some(&self.all[places[0]]).filter(counts)?;
-            let found = regex.search_half(&Input::new(&dotted[1..]).earliest(true));
-            if first.is_inverted() {
-                return found.is_none().then_some(first);
-            }
-            Some(&self.all[places[found?.pattern().as_usize()]])
-        });
-        let candidates = suffixes(wire).filter_map(|suffix| self.by_domain.get(suffix)).flatten();
-        let matches = |pattern: &&Arc<Pattern>| match &pattern.shape {
-            Shape::Wildcard(text) => wildcard_matches(text.as_bytes(), dotted),
-            Shape::Regex(_) => false,
-        };
-        let by_domain = candidates.map(|place| &self.all[*place]).filter(counts).filter(matches);
-        by_domain.chain(by_automaton).max_by_key(|pattern| pattern.priority)
-    }
-}
-
-fn wildcard_matches(pattern: &[u8], text: &[u8]) -> bool {
+pub(super) fn wildcard_matches(pattern: &[u8], text: &[u8]) -> bool {
     let mut pieces = pattern.split(|byte| *byte == b'*');
     let first = pieces.next().unwrap_or_default();
     let Some(last) = pieces.next_back() else { return first == text };

@@ -115,11 +115,11 @@ impl Policy {
         }
     }
 
-    fn lists_for<'a>(
+    fn lists_at<'a>(
         &'a self,
-        audience: &Audience,
+        places: &[usize],
     ) -> impl Iterator<Item = (&'a Blocklist, &'a ListContent)> {
-        let lists = audience.lists.iter().map(|place| &self.lists[*place]);
+        let lists = places.iter().map(|place| &self.lists[*place]);
         lists.filter_map(|list| Some((list, list.content.as_deref()?)))
     }
 
@@ -129,7 +129,12 @@ impl Policy {
         let mut floor = None;
         for suffix in suffixes(wire).filter(|suffix| suffix.len() > 1) {
             let hashed = HashedName::new(suffix);
-            for (list, content) in self.lists_for(audience) {
+            let places = if self.shared_filter.may_have(hashed) {
+                &audience.lists
+            } else {
+                &audience.unshared_lists
+            };
+            for (list, content) in self.lists_at(places) {
                 if content.highest <= floor || !content.may_have(hashed) {
                     continue;
                 }
@@ -143,20 +148,15 @@ impl Policy {
                 }
             }
         }
-        for (list, _) in self.lists_for(audience) {
-            if let Some(pattern) = list.patterns.find(subject, floor) {
-                best = Some(Verdict::Pattern(list, pattern));
-                floor = Some(pattern.priority);
-            }
-        }
-        best
+        let pattern = self.patterns.find(audience, subject, floor);
+        pattern.map(|(list, pattern)| Verdict::Pattern(&self.lists[*list], pattern)).or(best)
     }
 
     /// A list's rules for exactly this name, less those that any of the audience's lists cancels.
     fn rules_for(&self, audience: &Audience, content: &ListContent, wire: &[u8]) -> RuleSet {
         let Some(key) = Key::of_wire(wire) else { return RuleSet::default() };
         let rules = content.get(key.symbols());
-        let cancellers = self.lists_for(audience).filter(|(_, other)| other.cancels_any());
+        let cancellers = self.lists_at(&audience.cancelling_lists);
         let cancellers = cancellers.filter(|(_, other)| other.may_have(HashedName::new(wire)));
         cancellers
             .fold(rules, |rules, (_, other)| rules.without_cancelled_by(other.get(key.symbols())))

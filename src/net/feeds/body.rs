@@ -9,8 +9,9 @@ use hyper::{Response, header};
 use tokio::time::timeout;
 
 use super::download::{SILENCE, header_text, silent};
-use crate::core::policy::{Freshness, MAX_LIST_BYTES};
+use crate::core::policy::Freshness;
 use crate::net::background;
+use crate::net::memory::max_list_bytes;
 use crate::util::values::format_size;
 
 const MAX_HEADER_VALUE: usize = 256;
@@ -26,7 +27,10 @@ pub struct Body {
 }
 
 fn too_large() -> String {
-    format!("it is larger than {}", format_size(MAX_LIST_BYTES as u64))
+    format!(
+        "it is larger than {}, which is the most that this node can read",
+        format_size(max_list_bytes() as u64)
+    )
 }
 
 /// The content decides, because servers both leave out `Content-Encoding` and send it wrongly.
@@ -61,20 +65,20 @@ pub(super) async fn read_body(response: Response<Incoming>) -> Result<Body, Stri
     let is_chunked = response.headers().contains_key(header::TRANSFER_ENCODING);
     let mut body = response.into_body();
     let length = body.size_hint().exact();
-    if length.is_some_and(|length| length > MAX_LIST_BYTES as u64) {
+    if length.is_some_and(|length| length > max_list_bytes() as u64) {
         return Err(too_large());
     }
     let mut bytes = Vec::with_capacity(length.unwrap_or(0) as usize);
     while let Some(frame) = timeout(SILENCE, body.frame()).await.map_err(|_| silent())? {
         let frame = frame.map_err(|_| format!("it was cut short after {} bytes", bytes.len()))?;
         let data = frame.into_data().unwrap_or_default();
-        if bytes.len() + data.len() > MAX_LIST_BYTES {
+        if bytes.len() + data.len() > max_list_bytes() {
             return Err(too_large());
         }
         bytes.extend_from_slice(&data);
     }
     if bytes.starts_with(&GZIP_MAGIC) {
-        let bytes = background::run(move || undo_gzip(bytes, MAX_LIST_BYTES)).await?;
+        let bytes = background::run(move || undo_gzip(bytes, max_list_bytes())).await?;
         return Ok(Body { bytes, freshness, may_be_cut: false });
     }
     let may_be_cut = length.is_none() && !is_chunked && !bytes.ends_with(b"\n");

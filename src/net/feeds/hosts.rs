@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use tracing::warn;
 
 use super::watch::Watch;
-use crate::core::policy::{Host, HostsFile, parse_hosts};
+use crate::core::policy::{Host, HostsFile, NodeHosts, parse_hosts};
 use crate::dns::Name;
 use crate::net::text_file::read_text;
 use crate::util::error::{Error, Result};
@@ -124,13 +124,11 @@ impl HostsFiles {
         has_changed
     }
 
-    /// The hosts of all files, sorted. While a file has yet to be readable, the hosts that the ring
-    /// has `held` for this node stand in for it.
-    pub fn hosts(&self, held: &[Host]) -> Vec<Host> {
-        let of_file = |it: &Followed| it.file.as_ref().map_or(held, |file| &file.hosts).to_vec();
-        let mut hosts: Vec<_> = self.files.iter().flat_map(of_file).collect();
-        hosts.sort();
-        hosts.dedup();
-        hosts
+    /// The hosts of all files. While a file has yet to be readable, the hosts that the ring has `held` for
+    /// this node stand in for it.
+    pub fn hosts<'a>(&'a self, held: Option<&'a NodeHosts>) -> impl Iterator<Item = &'a Host> {
+        let held = held.filter(|_| self.files.iter().any(|it| it.file.is_none()));
+        let read = self.files.iter().flat_map(|it| &it.file).flat_map(|file| &file.hosts);
+        read.chain(held.into_iter().flat_map(NodeHosts::hosts))
     }
 }

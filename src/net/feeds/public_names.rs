@@ -5,13 +5,14 @@
 //! upstream may have from the DHCP server.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tracing::warn;
 
-use crate::core::policy::{Host, is_private_suffix};
+use crate::core::policy::{Host, NodeHosts, is_private_suffix};
 use crate::dns::{Name, Record, Type};
 use crate::net::upstream::Upstreams;
 use crate::util::time::Time;
@@ -24,13 +25,23 @@ const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct PublicNames {
-    /// For each name that has been tried: whether it is public, if known, and when to try it again.
-    known: BTreeMap<Name, (Option<bool>, Time)>,
+    leases: BTreeMap<Name, Lease>,
+}
+
+/// A leased name under a public domain.
+#[derive(Default)]
+struct Lease {
+    addrs: Vec<IpAddr>,
+    /// `None` until that is known.
+    is_public: Option<bool>,
+    /// The ring has had the name from this node before.
+    was_held: bool,
+    next_check: Time,
 }
 
 fn needs_check(host: &Host) -> bool {
-    let domain = host.name.lineage().nth(1);
-    host.is_lease && domain.is_some_and(|domain| !domain.is_root() && !is_private_suffix(&domain))
+    let is_public = |domain: Name| !domain.is_root() && !is_private_suffix(&domain);
+    host.is_lease && !host.is_local && host.name.lineage().nth(1).is_some_and(is_public)
 }
 
 /// The address and alias records at the name itself, or `None` if the upstreams give no answer.
@@ -42,10 +53,9 @@ async fn public_records(name: &Name, upstreams: &Arc<Upstreams>) -> Option<Vec<R
     Some(records)
 }
 
-async fn is_public(name: &Name, hosts: &[Host], upstreams: &Arc<Upstreams>) -> Option<bool> {
+async fn is_public(name: &Name, leased: &[IpAddr], upstreams: &Arc<Upstreams>) -> Option<bool> {
     let mut records = public_records(name, upstreams).await?;
-    let is_leased = |addr| hosts.iter().any(|host| host.addr == addr && host.name == *name);
-    records.retain(|record| !record.address().is_some_and(is_leased));
+    records.retain(|record| !record.address().is_some_and(|addr| leased.contains(&addr)));
     if records.is_empty() {
         return Some(false);
     }
@@ -55,45 +65,55 @@ async fn is_public(name: &Name, hosts: &[Host], upstreams: &Arc<Upstreams>) -> O
 }
 
 impl PublicNames {
-    /// The names of a few of `hosts` that should be checked now.
-    pub fn due(&mut self, now: Time, hosts: &[Host]) -> Vec<Name> {
-        self.known.retain(|name, _| hosts.binary_search_by(|host| host.name.cmp(name)).is_ok());
-        let is_due = |host: &&Host| self.known.get(&host.name).is_none_or(|(_, next)| *next <= now);
-        let due = hosts.iter().filter(|host| host.is_lease && !host.is_local).filter(is_due);
-        due.filter(|host| needs_check(host))
-            .map(|host| host.name.clone())
-            .take(CHECKS_AT_ONCE)
-            .collect()
+    /// Takes the hosts that the files now have. `held` is what the ring has for this node.
+    pub fn follow<'a>(&mut self, hosts: impl Iterator<Item = &'a Host>, held: Option<&NodeHosts>) {
+        let is_first = self.leases.is_empty();
+        self.leases.values_mut().for_each(|lease| lease.addrs.clear());
+        for host in hosts.filter(|host| needs_check(host)) {
+            self.leases.entry(host.name.clone()).or_default().addrs.push(host.addr);
+        }
+        self.leases.retain(|_, lease| !lease.addrs.is_empty());
+        for host in held
+            .filter(|_| is_first && !self.leases.is_empty())
+            .into_iter()
+            .flat_map(NodeHosts::hosts)
+        {
+            self.leases.get_mut(&host.name).into_iter().for_each(|lease| lease.was_held = true);
+        }
     }
 
-    pub async fn check(
-        &mut self,
-        now: Time,
-        names: Vec<Name>,
-        hosts: &[Host],
-        upstreams: &Arc<Upstreams>,
-    ) {
-        let verdicts = join_all(names.iter().map(|name| is_public(name, hosts, upstreams))).await;
+    /// A few of the names that should be checked now.
+    pub fn due(&self, now: Time) -> Vec<Name> {
+        let due = self.leases.iter().filter(|(_, lease)| lease.next_check <= now);
+        due.map(|(name, _)| name.clone()).take(CHECKS_AT_ONCE).collect()
+    }
+
+    /// Returns whether any verdict has changed.
+    pub async fn check(&mut self, now: Time, names: Vec<Name>, upstreams: &Arc<Upstreams>) -> bool {
+        let checks = names.iter().map(|name| {
+            is_public(name, self.leases.get(name).map_or(&[], |it| &it.addrs), upstreams)
+        });
+        let (verdicts, mut has_changed) = (join_all(checks).await, false);
         for (name, verdict) in names.into_iter().zip(verdicts) {
-            let before = self.known.get(&name).and_then(|(before, _)| *before);
-            if verdict == Some(true) && before != verdict {
+            let Some(lease) = self.leases.get_mut(&name) else { continue };
+            let is_news = verdict.is_some() && verdict != lease.is_public;
+            if is_news && verdict == Some(true) {
                 warn!(
                     "a DHCP client calls itself {name}, which is a public name; its lease is ignored"
                 );
             }
             let wait =
                 verdict.map_or(RETRY, |is_public| if is_public { TRY_AGAIN } else { CHECK_AGAIN });
-            self.known.insert(name, (verdict.or(before), now + wait));
+            (lease.is_public, lease.next_check) = (verdict.or(lease.is_public), now + wait);
+            has_changed |= is_news;
         }
+        has_changed
     }
 
-    /// Whether `host` may be published. Until its name has been checked, it may if the ring has `held`
-    /// that name for this node before.
-    pub fn allows(&self, host: &Host, held: &[Host]) -> bool {
-        match self.known.get(&host.name) {
-            _ if !needs_check(host) => true,
-            Some((Some(is_public), _)) => !is_public,
-            _ => held.binary_search_by(|it| it.name.cmp(&host.name)).is_ok(),
-        }
+    /// Whether `host` may be published. Until its name has been checked, it may if the ring has held that
+    /// name for this node before.
+    pub fn allows(&self, host: &Host) -> bool {
+        let lease = self.leases.get(&host.name).filter(|_| host.is_lease);
+        lease.is_none_or(|lease| lease.is_public.map_or(lease.was_held, |is_public| !is_public))
     }
 }

@@ -6,7 +6,8 @@ use std::str::FromStr;
 use url::Url;
 
 use crate::core::config::{Location, parse_url};
-use crate::core::policy::{MAX_LIST_BYTES, Parsed, Report, parse_list};
+use crate::core::policy::{Parsed, Report, parse_list};
+use crate::net::memory::max_list_bytes;
 use crate::net::text_file::read_unicode;
 use crate::util::error::{self, Error};
 
@@ -43,7 +44,7 @@ impl Source {
 }
 
 pub fn read_list_file(path: &Path) -> error::Result<Parsed> {
-    parse_list(read_unicode(path, MAX_LIST_BYTES as u64)?).map_err(|it| Error::content(path, it))
+    parse_list(read_unicode(path, max_list_bytes() as u64)?).map_err(|it| Error::content(path, it))
 }
 
 /// Reads a list as `serve` would. It comes with a warning if it seems to be an allowlist.

@@ -15,9 +15,10 @@ use super::Feeds;
 use super::list_files::ListFile;
 use crate::app::admin::Request;
 use crate::core::config::{Batch, Claims, ConfigError, HostsHead};
-use crate::core::policy::{Host, NodeHosts};
-use crate::net::clock;
+use crate::core::policy::NodeHosts;
+use crate::core::zones::ChunkId;
 use crate::net::feeds::{FeedSettings, HostsFiles, PublicNames, Source};
+use crate::net::{clock, memory};
 use crate::util::error::Result;
 use crate::util::values::format_count;
 
@@ -30,8 +31,8 @@ pub struct Contribution {
     claims: Claims,
     lists: Vec<ListFile>,
     hosts_files: HostsFiles,
-    /// All that the hosts files say.
-    hosts: Vec<Host>,
+    /// The root of the document that the hosts files make. `None` if it has to be built again.
+    hosts_root: Option<ChunkId>,
     public_names: PublicNames,
     /// The revision of the policy that was last found to have what this node contributes.
     compared: Option<u64>,
@@ -47,7 +48,7 @@ impl Contribution {
             settings,
             lists: Vec::new(),
             hosts_files: HostsFiles::default(),
-            hosts: Vec::new(),
+            hosts_root: None,
             public_names: PublicNames::default(),
             compared: None,
             refusal: None,
@@ -67,7 +68,7 @@ impl Contribution {
         };
         self.lists = sources.filter_map(file).collect();
         self.hosts_files = HostsFiles::new(&settings.hosts, settings.hosts_domain);
-        self.hosts.clear();
+        (self.public_names, self.hosts_root) = Default::default();
         self.compared = None;
     }
 
@@ -100,11 +101,12 @@ impl Contribution {
         if !self.hosts_files.paths().is_empty() {
             block_in_place(|| self.poll_hosts());
         }
-        let unchecked = self.public_names.due(clock::now(), &self.hosts);
+        let unchecked = self.public_names.due(clock::now());
         if !unchecked.is_empty() {
             let upstreams = feeds.node.ask(Request::View).await?.upstreams;
-            self.public_names.check(clock::now(), unchecked, &self.hosts, &upstreams).await;
-            self.compared = None;
+            if self.public_names.check(clock::now(), unchecked, &upstreams).await {
+                (self.hosts_root, self.compared) = (None, None);
+            }
         }
         for list in &mut self.lists {
             list.follow(&feeds).await;
@@ -114,8 +116,12 @@ impl Contribution {
         if self.compared == Some(policy.revision) {
             return Ok(());
         }
-        for batch in self.changes() {
+        let is_rebuilt = self.hosts_root.is_none() && self.hosts_files.are_in_use();
+        for batch in block_in_place(|| self.changes()) {
             feeds.node.apply(batch).await?;
+        }
+        if is_rebuilt {
+            memory::give_back();
         }
         self.compared = Some(policy.revision);
         Ok(())
@@ -125,9 +131,9 @@ impl Contribution {
     fn poll_hosts(&mut self) {
         if self.hosts_files.poll(clock::unix_micros() / 1_000_000) {
             let policy = self.feeds.shared.policy();
-            let held = policy.hosts.of_node(self.feeds.me.id).map_or(&[][..], |it| &it.hosts);
-            self.hosts = self.hosts_files.hosts(held);
-            self.compared = None;
+            let held = policy.hosts.of_node(self.feeds.me.id);
+            self.public_names.follow(self.hosts_files.hosts(held), held);
+            (self.hosts_root, self.compared) = (None, None);
         }
     }
 
@@ -147,7 +153,7 @@ impl Contribution {
         (!is_held).then(|| Batch::automatic("--blocklist").put(&self.claims))
     }
 
-    fn changed_hosts(&self) -> Option<Result<Batch, ConfigError>> {
+    fn changed_hosts(&mut self) -> Option<Result<Batch, ConfigError>> {
         let (files, domain) = (self.hosts_files.paths(), self.hosts_files.domain.clone());
         let head = HostsHead { node: self.feeds.me.clone(), files, domain };
         let policy = self.feeds.shared.policy();
@@ -156,10 +162,15 @@ impl Contribution {
             return held
                 .map(|_| Ok(Batch::automatic("--hosts").delete(HostsHead::key_for(head.node.id))));
         }
-        let held_hosts = held.map_or(&[][..], |it| &it.hosts);
-        let allowed = self.hosts.iter().filter(|host| self.public_names.allows(host, held_hosts));
-        let hosts: Vec<_> = allowed.cloned().collect();
-        if held.is_some_and(|it| it.head == head && it.hosts == hosts) {
+        let is_held = |root| held.is_some_and(|it| it.head == head && it.root == root);
+        if self.hosts_root.is_some_and(is_held) {
+            return None;
+        }
+        let hosts = Vec::from_iter(
+            self.hosts_files.hosts(held).filter(|host| self.public_names.allows(host)),
+        );
+        let document = NodeHosts::document(&head, &hosts, held);
+        if is_held(*self.hosts_root.insert(document.root)) {
             return None;
         }
         if !head.files.is_empty() && held.is_none_or(|it| it.head != head) {
@@ -169,7 +180,7 @@ impl Contribution {
                 head.files.join(" and ")
             );
         }
-        Some(NodeHosts::batch(&head, &hosts))
+        Some(NodeHosts::batch(&head, document))
     }
 
     fn report_faults(&self) {

@@ -1,3 +1,6 @@
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
 use super::*;
 use crate::core::zones::tests::lines;
 
@@ -9,6 +12,76 @@ fn read(text: &str, domain: Option<&str>) -> HostsFile {
 
 fn pairs(file: &HostsFile) -> Vec<String> {
     file.hosts.iter().map(|host| format!("{} {}", host.name, host.addr)).collect()
+}
+
+impl Policies {
+    fn put_hosts(&mut self, head: &HostsHead, text: &str) {
+        let (file, held) = (read(text, Some("lan")), self.policy.hosts.of_node(head.node.id));
+        let document = NodeHosts::document(head, &Vec::from_iter(&file.hosts), held);
+        self.apply(NodeHosts::batch(head, document).unwrap());
+    }
+}
+
+fn head(node: u128) -> HostsHead {
+    HostsHead {
+        node: NodeName { id: Id(node), name: "n".into() },
+        files: Vec::new(),
+        domain: Some(name("lan")),
+    }
+}
+
+#[test]
+fn local_names_that_change_step_by_step_end_as_those_that_are_read_at_once() {
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    let (mut stepwise, mut files) = (Policies::default(), [Vec::new(), Vec::new()]);
+    for round in 0..40 {
+        let (node, lines) = (round % 2, &mut files[round % 2]);
+        let loss = if round % 13 == 12 { 0.9 } else { 0.02 };
+        lines.retain(|_| !rng.random_bool(loss));
+        for _ in 0..rng.random_range(0..300) {
+            let [host, addr] = [(); 2].map(|()| rng.random_range(0..900));
+            let addr = format!("10.0.{}.{}", addr / 250, addr % 250);
+            lines.push(match rng.random_range(0..5) {
+                0 => format!("{addr} h{host}\n"),
+                1 => format!("{addr} h{host}.site{}.example\n", host % 200),
+                _ => format!("0 aa:{host} {addr} h{host} *\n"),
+            });
+        }
+        stepwise.put_hosts(&head(node as u128), &lines.concat());
+        let mut at_once = Policies { node: stepwise.node.restarted(), ..Policies::default() };
+        at_once.compile();
+        let [found, expected] = [&stepwise, &at_once].map(|it| {
+            let hosts = &it.policy.hosts;
+            let bare = (0..900).map(|it| hosts.full_name(name(&format!("h{it}")).wire()).cloned());
+            let parents =
+                (0..200).map(|it| hosts.has_name_below(name(&format!("site{it}.example")).wire()));
+            (
+                Vec::from_iter(hosts.records(&Name::root())),
+                Vec::from_iter(bare),
+                Vec::from_iter(parents),
+            )
+        });
+        assert!(found == expected, "round {round}");
+    }
+}
+
+#[test]
+fn compiling_one_changed_lease_takes_a_small_part_of_the_work_for_all() {
+    let leases = |last| {
+        String::from_iter(
+            (0..last).map(|it| format!("0 aa:{it} 10.0.{}.{} h{it} *\n", it / 250, it % 250)),
+        )
+    };
+    let mut policies = Policies::default();
+    let mut allocations = |text: String| {
+        let previous = Arc::clone(&policies.policy);
+        policies.put_hosts(&head(1), &text);
+        let job =
+            CompileJob { configuration: policies.node.configuration(), unix_micros: 0, previous };
+        allocation_counter::measure(|| drop(job.run())).count_total
+    };
+    let [all, one] = [20_000, 20_001].map(|last| allocations(leases(last)));
+    assert!(one * 20 < all, "{one} of {all}");
 }
 
 #[test]
@@ -83,9 +156,9 @@ fn a_hosts_file_on_any_node_outranks_a_lease_for_the_same_name_or_address() {
     for (id, text) in (1..).map(Id).zip(files) {
         let head =
             HostsHead { node: NodeName { id, name: "n".into() }, files: Vec::new(), domain: None };
-        policies.apply(NodeHosts::batch(&head, &read(text, Some("lan")).hosts).unwrap());
+        policies.put_hosts(&head, text);
     }
-    let mut records = lines(policies.policy.hosts.records().cloned());
+    let mut records = lines(policies.policy.hosts.records(&Name::root()));
     records.sort();
     let reverse = format!("7.{}d.f.ip6.arpa. 30 PTR nas.lan.", "0.".repeat(29));
     let expected = [

@@ -2,6 +2,7 @@ mod browsers;
 mod crossing;
 mod formats;
 mod hosts;
+mod many;
 mod qualifiers;
 mod storage;
 mod verdicts;

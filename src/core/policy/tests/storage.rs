@@ -130,7 +130,7 @@ fn the_mirrors_have_the_forms_of_the_release_before() {
         has_bare_form: false,
     };
     let head = HostsHead { node, files: vec!["f".into()], domain: Some(name("lan")) };
-    policies.apply(NodeHosts::batch(&head, &[host]).unwrap());
+    policies.apply(NodeHosts::batch(&head, NodeHosts::document(&head, &[&host], None)).unwrap());
 
     let (records, documents) = policies.node.mirrors();
     let records = records.iter().map(|bytes| format!("entry {}", hex::encode(bytes)));

@@ -1,11 +1,9 @@
 //! DNS over UDP: a socket and a thread for each worker.
 //!
-//! Two implementations have the same interface. `batched` moves many datagrams with each system
+//! Two implementations have the same interface. `sys::datagrams` moves many datagrams with each system
 //! call, on Linux; `portable` moves one, on any system. Both reply from the address that the query
 //! was sent to.
 
-#[cfg(target_os = "linux")]
-mod batched;
 mod outbox;
 mod pace;
 #[cfg(any(test, not(target_os = "linux")))]
@@ -21,8 +19,6 @@ use std::time::Duration;
 
 use tracing::warn;
 
-#[cfg(target_os = "linux")]
-pub(super) use self::batched::{Batch, Path, Socket};
 pub use self::outbox::Outbox;
 use self::pace::Pace;
 #[cfg(not(target_os = "linux"))]
@@ -31,12 +27,12 @@ use super::handler::{Handler, Request};
 use super::miss::Route;
 use crate::dns::Transport;
 use crate::net::clock;
+#[cfg(target_os = "linux")]
+pub(super) use crate::net::sys::datagrams::{Batch, Path, Socket};
 use crate::net::throttle::Throttle;
 
 /// Holds a burst of several thousand queries. The system may grant less.
 const SOCKET_BUFFER: usize = 4 << 20;
-/// A longer query is cut short, and so gets FORMERR.
-const MAX_QUERY: usize = 4_096;
 const ERROR_PAUSE: Duration = Duration::from_millis(10);
 
 /// One socket for each worker, all on the same port.

@@ -4,13 +4,12 @@
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
+use crate::dns::MAX_UDP_QUERY;
 use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
-
-use super::MAX_QUERY;
 
 /// The size of the receive buffer. Some systems coalesce several datagrams of equal size into one
 /// read.
-const MAX_RUN: usize = 16 * MAX_QUERY;
+const MAX_RUN: usize = 16 * MAX_UDP_QUERY;
 
 pub struct Socket {
     socket: UdpSocket,

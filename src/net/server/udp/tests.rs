@@ -1,11 +1,15 @@
 use std::net::{IpAddr, UdpSocket};
 use std::time::Duration;
 
+use super::portable;
+#[cfg(target_os = "linux")]
+use crate::net::sys::datagrams;
+
 macro_rules! replies_from_the_asked_address {
     ($name:ident, $module:ident) => {
         #[test]
         fn $name() {
-            use super::$module::{Batch, Socket};
+            use $module::{Batch, Socket};
             // Only Linux has all of 127/8 on its loopback interface.
             let asked = if cfg!(target_os = "linux") { "127.0.0.7" } else { "127.0.0.1" };
             let asked: IpAddr = asked.parse().unwrap();
@@ -47,5 +51,5 @@ macro_rules! replies_from_the_asked_address {
 }
 
 #[cfg(target_os = "linux")]
-replies_from_the_asked_address!(the_batched_path_replies_from_the_asked_address, batched);
+replies_from_the_asked_address!(the_batched_path_replies_from_the_asked_address, datagrams);
 replies_from_the_asked_address!(the_portable_path_replies_from_the_asked_address, portable);

@@ -1,9 +1,8 @@
 //! Batched UDP with `recvmmsg` and `sendmmsg`. Each reply is sent from the address that its query
 //! was sent to.
 //!
-//! This is the project's only `unsafe`. The standard library has no batched calls, and nix's
+//! It needs `unsafe`, because the standard library has no batched calls, and nix's
 //! wrappers cannot give each datagram of a batch a source address of its own.
-#![allow(unsafe_code)]
 
 use std::io;
 use std::mem::{size_of, zeroed};
@@ -13,8 +12,7 @@ use std::ptr;
 
 use nix::sys::socket::{setsockopt, sockopt};
 
-use super::MAX_QUERY;
-use crate::dns::UDP_PAYLOAD;
+use crate::dns::{MAX_UDP_QUERY, UDP_PAYLOAD};
 
 const BATCH: usize = 64;
 /// After a batch of one query, only this many receive headers are prepared, because preparing them
@@ -123,7 +121,7 @@ impl Socket {
 
 /// A worker's buffers.
 pub struct Batch {
-    queries: Box<[[u8; MAX_QUERY]]>,
+    queries: Box<[[u8; MAX_UDP_QUERY]]>,
     lens: [usize; BATCH],
     paths: [Path; BATCH],
     count: usize,
@@ -138,7 +136,7 @@ impl Batch {
     pub fn new() -> Self {
         // SAFETY: these are C structures of integers and pointers, for which all zeros is valid.
         let (paths, ios, headers) = unsafe { zeroed() };
-        let queries = vec![[0; MAX_QUERY]; BATCH].into();
+        let queries = vec![[0; MAX_UDP_QUERY]; BATCH].into();
         let replies = Vec::with_capacity(BATCH * usize::from(UDP_PAYLOAD));
         Self { queries, lens: [0; BATCH], paths, count: 0, replies, ios, headers }
     }
@@ -164,7 +162,7 @@ impl Batch {
         for ((header, path), len) in
             self.headers[..self.count].iter().zip(&mut self.paths).zip(&mut self.lens)
         {
-            *len = MAX_QUERY.min(header.msg_len as usize);
+            *len = MAX_UDP_QUERY.min(header.msg_len as usize);
             path.client_len = header.msg_hdr.msg_namelen;
             path.control_len = header.msg_hdr.msg_controllen as _;
             path.turn_around();
