@@ -200,3 +200,11 @@ fn each_part_of_the_node_names_only_the_parts_that_it_may_use() {
     };
     assert_eq!(Vec::from_iter(graph.keys().filter(has_node)), ["calls", "clocks", "inspect"]);
 }
+
+#[test]
+fn every_test_of_the_binary_can_start_again_with_other_ports() {
+    for file in files(&in_package("tests/e2e")) {
+        let text = std::fs::read_to_string(&file).unwrap();
+        assert!(!text.contains("\n#[test]"), "{}: use `#[apply(e2e_test!)]`", file.display());
+    }
+}

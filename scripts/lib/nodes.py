@@ -97,16 +97,19 @@ class Server:
         reply = self.socket.recv(512)
         return socket.inet_ntoa(reply[-4:]) if reply[7] else None
 
+    def pid(self) -> int:
+        return self.process.pid
+
     def cpu_seconds(self) -> float:
-        tasks = Path(f"/proc/{self.process.pid}/task").iterdir()
+        tasks = Path(f"/proc/{self.pid()}/task").iterdir()
         return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
 
     def memory(self, field: str = "VmRSS") -> int:
         """Bytes resident now, or with VmHWM at the most so far."""
-        return 1024 * int(Path(f"/proc/{self.process.pid}/status").read_text().split(f"{field}:")[1].split()[0])
+        return 1024 * int(Path(f"/proc/{self.pid()}/status").read_text().split(f"{field}:")[1].split()[0])
 
     def descriptors(self) -> int:
-        return len(os.listdir(f"/proc/{self.process.pid}/fd"))
+        return len(os.listdir(f"/proc/{self.pid()}/fd"))
 
     def dnsperf(self, queries: Path, *flags: object) -> tuple[int, int]:
         """The queries sent, and those that got NOERROR. The whole report is left in the server's folder."""

@@ -101,7 +101,7 @@ class Dnsdist(Configured):
 class Nsd(Configured):
     """A quick upstream. Names under sN.example. have N addresses, and two aliases lead there from alias.example."""
 
-    def __init__(self, folder: Path, cpu: int) -> None:
+    def __init__(self, folder: Path, cpu: int | None = None) -> None:
         super().__init__(folder, cpu)
         records = [f"*.s{size}.example. A 192.0.2.{last}" for size in range(1, 5) for last in range(size)]
         records += ["*.alias.example. CNAME site.traffic.cdn.example.", "*.cdn.example. CNAME edge.west.s2.example."]

@@ -4,11 +4,14 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
+use std::time::Duration;
 
 use rustls::Error::InvalidCertificate;
+use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use tokio::task::spawn_blocking;
 use tracing::warn;
@@ -16,8 +19,11 @@ use tracing::warn;
 use crate::net::text_file::read_text;
 use crate::util::error::{Error, Result};
 use crate::util::text::STRAY;
+use crate::util::time::format_time;
 
 const MAX_FILE: u64 = 4 << 20;
+/// A certificate is reported when it has this many seconds left.
+const RENEW_WITHIN: u64 = 14 * 86_400;
 
 #[expect(
     deprecated,
@@ -105,11 +111,15 @@ pub fn explain(error: io::Error) -> io::Error {
 pub struct Identity {
     pub tls: Arc<ServerConfig>,
     pub https: Arc<ServerConfig>,
+    file: PathBuf,
+    /// When it begins and ceases to be valid, in seconds since 1970.
+    validity: [Option<u64>; 2],
 }
 
 impl Identity {
     pub fn load(chain_file: &Path, key_file: &Path) -> Result<Self> {
         let chain = read_certificates(chain_file)?;
+        let validity = [0, u64::MAX].map(|time| limit_passed_at(&chain[0], time));
         // Discard the parser's error message, because it may quote the key.
         let key = PrivateKeyDer::from_pem_slice(read_pem(key_file)?.as_bytes()).map_err(|_| {
             Error::content(key_file, "expected a private key in PEM form, without a passphrase")
@@ -129,7 +139,39 @@ impl Identity {
             config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
             Arc::new(config)
         };
-        Ok(Self { tls: speaking(&["dot"]), https: speaking(&["h2", "http/1.1"]) })
+        let (tls, https) = (speaking(&["dot"]), speaking(&["h2", "http/1.1"]));
+        Ok(Self { tls, https, file: chain_file.into(), validity })
+    }
+
+    /// In seconds since 1970.
+    pub fn expires(&self) -> Option<u64> {
+        self.validity[1]
+    }
+
+    /// Why clients refuse the certificate, or soon will.
+    pub fn trouble(&self, unix_seconds: u64) -> Option<String> {
+        let (what, time) = match self.validity {
+            [_, Some(end)] if end < unix_seconds => ("has expired at", end),
+            [Some(start), _] if start > unix_seconds => ("is not valid until", start),
+            [_, Some(end)] if end - unix_seconds <= RENEW_WITHIN => ("expires at", end),
+            _ => return None,
+        };
+        Some(format!("the certificate from {} {what} {}", self.file.display(), format_time(time)))
+    }
+}
+
+/// The start or the end of a certificate's validity, whichever excludes `unix_seconds`. rustls tells
+/// these only in its errors, and checks them before it looks for an authority.
+fn limit_passed_at(certificate: &CertificateDer, unix_seconds: u64) -> Option<u64> {
+    let parsed = ParsedCertificate::try_from(certificate).ok()?;
+    let time = UnixTime::since_unix_epoch(Duration::from_secs(unix_seconds));
+    let nobody = RootCertStore::empty();
+    match verify_server_cert_signed_by_trust_anchor(&parsed, &nobody, &[], time, &[]).err()? {
+        InvalidCertificate(
+            CertificateError::ExpiredContext { not_after: limit, .. }
+            | CertificateError::NotValidYetContext { not_before: limit, .. },
+        ) => Some(limit.as_secs()),
+        _ => None,
     }
 }
 

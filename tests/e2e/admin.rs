@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use crate::support::*;
 
-#[test]
+#[apply(e2e_test!)]
 fn the_api_needs_the_token_and_the_health_routes_do_not() {
     let (node, _upstream) = lone();
     for route in ["/v1/status", "/v1/explain?name=a"] {
@@ -17,7 +17,7 @@ fn the_api_needs_the_token_and_the_health_routes_do_not() {
     assert_eq!(node.path("data/admin.token").metadata().unwrap().permissions().mode() & 0o77, 0);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn status_and_explain_describe_the_ring() {
     let (nodes, _upstream) = ring(2);
     assert_eq!(nodes[0].json(&["explain", HOST])["source"], "legacy");
@@ -43,7 +43,7 @@ fn status_and_explain_describe_the_ring() {
     assert!(stdout(nodes[0].run(&["explain", HOST, "AAAA"])).contains("own copy"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_command_says_why_it_cannot_reach_a_node() {
     let (mut node, _upstream) = lone();
     assert!(complaint(node.run(&["explain", HOST, "AAAAA"])).contains("not a record type"));

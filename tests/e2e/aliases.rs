@@ -34,7 +34,7 @@ fn set(node: &Node, name: &str, rtype: &str, data: &str) {
     stdout(node.run(&["record", "set", name, rtype, data]));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_bare_alias_is_followed_whatever_code_comes_with_it() {
     let (node, upstream, inner) = forwarding();
     for rcode in [NoError, NXDomain, ServFail, Refused] {
@@ -57,7 +57,7 @@ fn a_bare_alias_is_followed_whatever_code_comes_with_it() {
     assert_eq!(node.ask(WWW, AAAA).authorities.len(), 1, "the target's denial ends the chain");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn each_name_of_a_chain_goes_to_its_own_servers() {
     let (node, upstream, inner) = forwarding();
     upstream.set(WWW, vec![cname(WWW, "Files.Inner.Example."), a(INNER, 300, PUBLIC)]);
@@ -81,7 +81,7 @@ fn each_name_of_a_chain_goes_to_its_own_servers() {
     assert_eq!(chain(&node, "me.example.", A), ["localhost.", "127.0.0.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_cached_alias_follows_the_own_records_of_the_moment_on_every_node() {
     let (nodes, upstream) = ring(3);
     upstream.set(
@@ -105,7 +105,7 @@ fn a_cached_alias_follows_the_own_records_of_the_moment_on_every_node() {
     assert_eq!(upstream.count(WWW), 2, "once for each type");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_alias_into_an_own_zone_gets_its_data_and_its_denials_and_loses_ad() {
     let upstream = Upstream::start();
     let node = with_zone(Node::new(upstream.addr), zone(1, "web A 192.0.2.1")).started();
@@ -126,7 +126,7 @@ fn an_alias_into_an_own_zone_gets_its_data_and_its_denials_and_loses_ad() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_alias_into_an_unshared_suffix_is_resolved_by_each_node_and_one_out_of_it_stays_so() {
     let (nodes, upstream) = ring_of(2, |_, node| node.with("--unshared", "inner.example"));
     upstream.set(WWW, vec![cname(WWW, INNER), a(INNER, 300, PUBLIC)]);
@@ -135,7 +135,7 @@ fn an_alias_into_an_unshared_suffix_is_resolved_by_each_node_and_one_out_of_it_s
     assert_eq!([WWW, INNER, HOST].map(|name| upstream.count(name)), [1, 2, 0]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_loop_through_several_sources_ends_and_so_does_an_endless_chain() {
     let (node, upstream, inner) = forwarding();
     upstream.set(WWW, vec![cname(WWW, INNER)]);
@@ -150,7 +150,7 @@ fn a_loop_through_several_sources_ends_and_so_does_an_endless_chain() {
     assert_eq!((upstream.count(WWW), upstream.count(&names[20])), (1, 0));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_chain_is_stale_if_any_link_is_and_fails_if_its_end_does() {
     let (node, upstream, inner) = forwarding();
     let mut brief = cname(WWW, INNER);
@@ -170,7 +170,7 @@ fn a_chain_is_stale_if_any_link_is_and_fails_if_its_end_does() {
     assert_eq!((reply.response_code, reply.answers.len()), (ServFail, 0));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_name_with_an_own_address_exists_and_nothing_leads_past_it() {
     let (node, upstream) = lone();
     for qname in ["db.lan.", "a.dev.lan."] {
@@ -201,7 +201,7 @@ fn a_name_with_an_own_address_exists_and_nothing_leads_past_it() {
     assert_eq!(node.ask("db.lan.", MX).response_code, NXDomain);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn addresses_rotate_after_an_alias_whose_target_has_capitals() {
     let (node, upstream) = lone();
     let addresses = [a(HOST, 300, "192.0.2.1"), a(HOST, 300, "192.0.2.2")];
@@ -216,7 +216,7 @@ fn addresses_rotate_after_an_alias_whose_target_has_capitals() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_forward_rule_outranks_a_wider_wildcard_and_no_closer_record() {
     let (node, _upstream, _inner) = forwarding();
     set(&node, "*.example", "A", "192.0.2.7");

@@ -22,7 +22,7 @@ fn blocks_for(node: &Node, client: Ipv4Addr, qname: &str) -> bool {
     extended_error(&Message::from_vec(&buffer[..len]).unwrap()) == Some(15)
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_list_holds_on_every_node_when_its_command_returns_and_after_a_power_cut() {
     let (mut nodes, upstream) = ring(3);
     nodes.iter().for_each(|node| assert!(!node.blocks("cached.ads.example.")));
@@ -52,7 +52,7 @@ fn a_list_holds_on_every_node_when_its_command_returns_and_after_a_power_cut() {
     wait_until("the removal reaches a node that was down", || !nodes[0].blocks(ADS));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_list_that_a_silent_node_did_not_confirm_still_comes_into_force() {
     let (nodes, _upstream) = ring(2);
     nodes[1].signal(Signal::SIGSTOP);
@@ -62,7 +62,7 @@ fn a_list_that_a_silent_node_did_not_confirm_still_comes_into_force() {
     wait_until("both nodes block", || nodes.iter().all(|node| node.blocks(ADS)));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn lists_whose_files_have_one_name_both_stay_if_they_were_added_apart() {
     let (mut nodes, _upstream) = ring(2);
     nodes[1].kill();
@@ -76,7 +76,7 @@ fn lists_whose_files_have_one_name_both_stay_if_they_were_added_apart() {
     wait_until("both lists are in force", || nodes.iter().all(has_both));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_blocked_name_gets_a_null_address_or_what_the_setting_says() {
     let upstream = Upstream::start();
     for (form, rcode, answers) in [
@@ -100,7 +100,7 @@ fn a_blocked_name_gets_a_null_address_or_what_the_setting_says() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn every_alias_is_checked_unless_the_asked_name_is_allowed_or_own() {
     let (node, upstream) = lone();
     let shop = "stats.shop.example.";
@@ -128,7 +128,7 @@ fn every_alias_is_checked_unless_the_asked_name_is_allowed_or_own() {
     assert_eq!(extended_error(&node.ask("t.track.example.", RecordType::MX)), None);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn groups_share_a_cache_and_not_a_verdict() {
     let (nodes, upstream) = ring(2);
     let kid = Ipv4Addr::new(127, 0, 9, 5);
@@ -158,7 +158,7 @@ fn groups_share_a_cache_and_not_a_verdict() {
     assert!(nodes[1].must(&["status"]).contains("the group kids, which does not exist"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_pause_holds_on_every_node_and_ends_by_itself() {
     let (nodes, _upstream) = ring(2);
     nodes[0].must(&["block", ADS]);
@@ -168,7 +168,7 @@ fn a_pause_holds_on_every_node_and_ends_by_itself() {
     wait_until("blocking is back", || nodes.iter().all(|node| node.blocks(ADS)));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_file_in_the_settings_is_followed_and_goes_with_its_setting() {
     let upstream = Upstream::start();
     let mut node = Node::new(upstream.addr).in_ring(SECRET, &[]);
@@ -194,7 +194,7 @@ fn a_file_in_the_settings_is_followed_and_goes_with_its_setting() {
     wait_until("the list is gone", || !other.blocks("new.example."));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn private_addresses_in_public_answers_are_refused_if_that_is_set() {
     let upstream = Upstream::start();
     let names = ["evil.example.", "a.plex.example.", "a.corp.example."];
@@ -234,7 +234,7 @@ fn private_addresses_in_public_answers_are_refused_if_that_is_set() {
     assert_eq!(Node::new(upstream.addr).started().addresses(names[0]), ["192.168.1.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn explain_follows_aliases_across_sources_as_a_query_does_and_counts_nothing() {
     let (upstream, corp) = (Upstream::start(), Upstream::start());
     for (alias, target) in

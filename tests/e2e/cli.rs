@@ -21,7 +21,7 @@ fn refusal(node: &Node, verb: &str) -> String {
     complaint(node.command(verb).output().unwrap())
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn flags_win_over_variables_and_variables_over_the_file() {
     let node = idle();
     let file = node.write("beehive.toml", "target-hops = 1\ncache-size = \"1GB\"\nsecret-file = \"secret\"\njoin = [\"a:1\", \"b:2\"]\n");
@@ -38,7 +38,7 @@ fn flags_win_over_variables_and_variables_over_the_file() {
     assert!(!node.path("data").exists(), "check changes nothing");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_mistake_in_the_file_is_named_with_its_line() {
     for (text, expected) in [
         (
@@ -61,7 +61,7 @@ fn a_mistake_in_the_file_is_named_with_its_line() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_bad_setting_or_a_missing_file_gives_one_line() {
     for (flag, value, expected) in [
         ("--listen", "localhost", "expected an IP address"),
@@ -87,7 +87,7 @@ fn a_bad_setting_or_a_missing_file_gives_one_line() {
     );
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_taken_port_is_named() {
     let node = idle().in_ring(SECRET, &[]);
     let refused_with = |_holder: &dyn Send, flag: &str| {
@@ -100,7 +100,7 @@ fn a_taken_port_is_named() {
     refused_with(&UdpSocket::bind(node.cluster).unwrap(), "--cluster-listen");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_data_directory_takes_one_node_and_no_later_format() {
     let mut node = idle().started();
     assert!(refusal(&node, "serve").contains("another node is using it"));
@@ -111,7 +111,7 @@ fn a_data_directory_takes_one_node_and_no_later_format() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn keygen_makes_a_private_secret_and_never_overwrites_one() {
     let printed = || stdout(beehive().arg("keygen").output().unwrap());
     assert!(printed().len() == 65 && printed() != printed());
@@ -124,4 +124,16 @@ fn keygen_makes_a_private_secret_and_never_overwrites_one() {
         complaint(beehive().arg("keygen").arg(node.path("new")).output().unwrap())
             .contains("exists")
     );
+}
+
+#[apply(e2e_test!)]
+fn a_test_whose_port_is_taken_starts_again() {
+    let runs = std::sync::atomic::AtomicUsize::new(0);
+    run_until_ports_hold(|| {
+        let node = Node::new(free_addr());
+        let is_first = runs.fetch_add(1, std::sync::atomic::Ordering::Relaxed) == 0;
+        let _other_program = is_first.then(|| UdpSocket::bind(node.dns).unwrap());
+        node.started();
+    });
+    assert!(runs.into_inner() >= 2);
 }

@@ -66,7 +66,7 @@ fn ask_at_once(node: &Node, names: &[String]) {
     });
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_query_whose_connection_hangs_or_closes_is_sent_again_on_a_new_one() {
     let upstream = Upstream::start();
     let (_server, certificate, [tls, https]) = server(&upstream);
@@ -83,7 +83,7 @@ fn a_query_whose_connection_hangs_or_closes_is_sent_again_on_a_new_one() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_server_that_hangs_up_after_each_answer_serves_a_burst() {
     let upstream = Upstream::start();
     let addr = free_addr();
@@ -165,7 +165,7 @@ async fn serve_doh(handshake: tokio_rustls::Accept<tokio::net::TcpStream>, http2
     _ = connection.await;
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn https_loses_no_query_to_goaway_and_falls_back_to_http_1() {
     for protocol in [Some("h2"), Some("http/1.1"), None] {
         let (node, connections) = behind_doh(protocol);
@@ -176,7 +176,7 @@ fn https_loses_no_query_to_goaway_and_falls_back_to_http_1() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_datagram_that_is_cut_off_without_tc_is_fetched_over_tcp() {
     for keep in [20, 40, 60] {
         let upstream = Upstream::start();
@@ -211,7 +211,7 @@ fn overdue() -> (Node, impl FnOnce()) {
     (node, answer)
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_answer_that_comes_after_the_client_was_failed_is_cached_for_its_next_try() {
     let (node, answer) = overdue();
     answer();
@@ -219,7 +219,7 @@ fn an_answer_that_comes_after_the_client_was_failed_is_cached_for_its_next_try()
     assert_eq!(node.addresses(HOST), ["192.0.2.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_late_answer_does_not_undo_a_purge() {
     let (node, answer) = overdue();
     stdout(node.run(&["purge", HOST]));

@@ -13,7 +13,7 @@ fn set_aside(node: &Node) -> Vec<std::path::PathBuf> {
     paths.filter(|path| path.to_string_lossy().contains(".damaged-")).collect()
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_change_that_cannot_be_stored_is_an_error_and_is_stored_later() {
     let mut node = Node::new(free_addr());
     let obstacle = node.path("data/records.new");
@@ -30,7 +30,7 @@ fn a_change_that_cannot_be_stored_is_an_error_and_is_stored_later() {
     assert_eq!(node.addresses("a.lan."), ["192.0.2.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_lone_node_salvages_what_it_can_and_says_what_it_could_not_until_the_file_is_deleted() {
     let (mut node, _upstream) = lone();
     node.must(&["record", "set", "a.lan", "TXT", "unmistakable"]);
@@ -61,7 +61,7 @@ fn a_lone_node_salvages_what_it_can_and_says_what_it_could_not_until_the_file_is
     wait_until("the problem ends", || problems(&node) == "[]");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_member_that_has_lost_its_database_is_not_ready_until_it_has_caught_up() {
     // The first node has no `--join`.
     for (hurt, damage) in [(0, None), (1, Some("damaged"))] {
@@ -87,7 +87,7 @@ fn a_member_that_has_lost_its_database_is_not_ready_until_it_has_caught_up() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn small_files_that_a_power_cut_has_emptied_are_set_aside() {
     let (mut node, _upstream) = lone();
     node.must(&["record", "set", "a.lan", "A", "192.0.2.1"]);

@@ -54,7 +54,7 @@ pub fn renamed(mut records: Vec<Record>, owner: &str) -> Vec<Record> {
     records
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn secure_data_has_ad_and_lives_no_longer_than_its_signature() {
     let (node, upstream, zone) = setup();
     upstream.set(HOST, zone.sign_set(vec![a(HOST, 3_600, "192.0.2.1")], -DAY, 600));
@@ -64,7 +64,7 @@ fn secure_data_has_ad_and_lives_no_longer_than_its_signature() {
     assert_eq!(node.status()["dnssec"]["secure"], 1);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn bogus_data_fails_with_its_reason_and_goes_only_to_a_client_that_sets_cd() {
     let (node, upstream, zone) = setup();
     let data = |owner| a(owner, 60, "192.0.2.1");
@@ -82,7 +82,7 @@ fn bogus_data_fails_with_its_reason_and_goes_only_to_a_client_that_sets_cd() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_expired_answer_is_not_served_in_place_of_a_bogus_one() {
     let (node, upstream, zone) = setup();
     upstream.set(HOST, zone.sign(a(HOST, 1, "192.0.2.1")));
@@ -91,7 +91,7 @@ fn an_expired_answer_is_not_served_in_place_of_a_bogus_one() {
     wait_until("it fails", || verdict(&node, HOST) == (ServFail, false, Some(7)));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_name_that_is_exempt_unanchored_or_in_an_unsigned_zone_is_served_without_ad() {
     let (node, upstream, zone) = setup();
     respond(
@@ -107,7 +107,7 @@ fn a_name_that_is_exempt_unanchored_or_in_an_unsigned_zone_is_served_without_ad(
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn true_records_cannot_be_replayed_as_proof_of_something_else() {
     let (node, upstream, zone) = setup();
     Zone::new("child.example.", 2, Some(&zone), &upstream);
@@ -162,7 +162,7 @@ fn true_records_cannot_be_replayed_as_proof_of_something_else() {
     assert_eq!(ask(&node, "c.child.example.", DS, false).response_code, ServFail);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_exemption_on_one_node_lets_no_alias_through_on_another() {
     let zone = Zone::new("example.", 1, None, &Upstream::start());
     let exempt =
@@ -182,7 +182,7 @@ fn an_exemption_on_one_node_lets_no_alias_through_on_another() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_upstream_that_strips_signatures_is_passed_over() {
     let stripping = Upstream::start();
     let upstream = Upstream::start();
@@ -193,7 +193,7 @@ fn an_upstream_that_strips_signatures_is_passed_over() {
     assert_eq!(verdict(&node, HOST), (NoError, true, None));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_zone_that_has_changed_its_keys_validates_again_before_the_old_ones_expire() {
     let (node, upstream, zone) = setup();
     for (seed, qname) in [(2, "a.child.example."), (3, "b.child.example.")] {
@@ -203,7 +203,7 @@ fn a_zone_that_has_changed_its_keys_validates_again_before_the_old_ones_expire()
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_home_validates_once_and_no_unvalidated_copy_is_taken() {
     let zone = Zone::new("example.", 1, None, &Upstream::start());
     let (mut nodes, upstream) = ring_of(4, |_, node| validating(node, &zone));

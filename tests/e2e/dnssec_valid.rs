@@ -16,7 +16,7 @@ fn address(owner: &str) -> Record {
     a(owner, 300, "192.0.2.1")
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_code_follows_the_proof_and_not_the_upstream() {
     let (node, upstream, zone) = setup();
     let deny = |proofs: &[Vec<Record>]| [zone.sign(soa(60)), proofs.concat()].concat();
@@ -34,7 +34,7 @@ fn the_code_follows_the_proof_and_not_the_upstream() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn zones_below_a_mishandled_empty_name_keep_their_verdicts() {
     let (node, upstream, zone) = setup();
     let head = zone.sign(soa(60));
@@ -67,7 +67,7 @@ fn zones_below_a_mishandled_empty_name_keep_their_verdicts() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_chain_has_ad_only_if_every_link_from_every_source_is_secure() {
     let upstream = Upstream::start();
     let inner = Upstream::start();
@@ -98,7 +98,7 @@ fn a_chain_has_ad_only_if_every_link_from_every_source_is_secure() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_wildcard_alias_that_is_followed_keeps_its_signature_and_its_proof() {
     let (node, upstream, zone) = setup();
     let alias = renamed(zone.sign(cname("*.example.", HOST)), "w.example.");
@@ -113,7 +113,7 @@ fn a_wildcard_alias_that_is_followed_keeps_its_signature_and_its_proof() {
     );
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_signature_holds_for_a_tenth_of_its_period_on_either_side_from_an_hour_to_a_day() {
     let (node, upstream, zone) = setup();
     let hour = 3_600;
@@ -133,7 +133,7 @@ fn a_signature_holds_for_a_tenth_of_its_period_on_either_side_from_an_hour_to_a_
     assert!(ask(&node, "n3.example.", A, false).answers[0].ttl <= 60);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn short_rsa_keys_and_long_exponents_are_verified() {
     let (node, upstream, zone) = setup();
     for (bits, exponent) in [(512, 17), (768, 2), (1_024, 65), (1_024, 1_000)] {
@@ -151,7 +151,7 @@ fn short_rsa_keys_and_long_exponents_are_verified() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_key_that_cannot_be_verified_makes_a_zone_insecure_only_if_the_parent_names_no_other() {
     let (node, upstream, zone) = setup();
     for (apex, alone) in [("alone.example.", true), ("mixed.example.", false)] {
@@ -169,7 +169,7 @@ fn a_key_that_cannot_be_verified_makes_a_zone_insecure_only_if_the_parent_names_
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn any_of_a_hundred_keys_may_be_the_one_that_the_parent_names_or_that_signs() {
     let (node, upstream, zone) = setup();
     for entry in [0, 50, 99] {
@@ -185,7 +185,7 @@ fn any_of_a_hundred_keys_may_be_the_one_that_the_parent_names_or_that_signs() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn proofs_from_before_and_after_a_change_of_salt_pass_together() {
     let (node, upstream, zone) = setup();
     let alias = renamed(zone.sign(cname("*.example.", HOST)), "w.example.");
@@ -196,7 +196,7 @@ fn proofs_from_before_and_after_a_change_of_salt_pass_together() {
     assert_eq!(upstream.count(HOST), 0);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn each_further_try_goes_to_another_upstream_however_slow_that_is() {
     let [first, second, sound] = [(); 3].map(|()| Upstream::start());
     let zone = Zone::new("example.", 1, None, &sound);
@@ -213,7 +213,7 @@ fn each_further_try_goes_to_another_upstream_however_slow_that_is() {
     assert_eq!([first.count(HOST), second.count(HOST)], [1, 1]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn forwarded_special_names_need_no_exemption() {
     let upstream = Upstream::start();
     let router = Upstream::start();

@@ -24,7 +24,7 @@ pub fn without_rd(node: &Node, qname: &str, rtype: RecordType) -> Message {
     over_udp(node.dns, &asked)
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn each_address_is_first_in_about_the_same_share_of_replies() {
     let upstream = Upstream::start();
     upstream.set(HOST, (1..=3).map(|last| a(HOST, 300, &format!("192.0.2.{last}"))).collect());
@@ -44,7 +44,7 @@ fn each_address_is_first_in_about_the_same_share_of_replies() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_authority_and_additional_records_of_a_positive_answer_are_dropped() {
     let (node, upstream) = lone();
     upstream.script(HOST, |_, reply| {
@@ -59,7 +59,7 @@ fn the_authority_and_additional_records_of_a_positive_answer_are_dropped() {
     assert_eq!([reply.answers.len(), reply.authorities.len(), reply.additionals.len()], [1, 0, 0]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_ttl_of_zero_and_a_denial_without_an_soa_are_passed_on_but_not_cached() {
     let (node, upstream) = lone();
     let gone = "gone.example.";
@@ -75,7 +75,7 @@ fn a_ttl_of_zero_and_a_denial_without_an_soa_are_passed_on_but_not_cached() {
     assert!(upstream.count(HOST) >= 3 && upstream.count(gone) >= 3);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_ad_of_the_upstream_goes_to_a_client_that_sets_ad_or_do() {
     let (node, upstream) = lone();
     upstream.script(HOST, |_, reply| {
@@ -94,7 +94,7 @@ fn the_ad_of_the_upstream_goes_to_a_client_that_sets_ad_or_do() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_client_that_offers_more_room_still_gets_at_most_1232_bytes_over_udp() {
     let (node, upstream) = lone();
     upstream.set(HOST, (0..7).map(|number| txt(HOST, format!("{number:0200}"))).collect());
@@ -104,7 +104,7 @@ fn a_client_that_offers_more_room_still_gets_at_most_1232_bytes_over_udp() {
     assert!(reply.truncation && reply.answers.is_empty());
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_chain_that_starts_at_an_own_name_has_aa() {
     let (node, _upstream) = lone();
     stdout(node.run(&["record", "set", "alias.lan", "CNAME", HOST]));
@@ -114,7 +114,7 @@ fn a_chain_that_starts_at_an_own_name_has_aa() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_chain_may_change_source_16_times_and_no_more() {
     let upstream = Upstream::start();
     let inner = Upstream::start();
@@ -129,7 +129,7 @@ fn a_chain_may_change_source_16_times_and_no_more() {
     assert_eq!(outcome(&node.ask(&link(17), A)), (ServFail, Some(0)));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn built_in_names_are_answered_without_the_upstream() {
     let (node, upstream) = lone();
     assert_eq!(values(&node.ask("app.localhost.", AAAA)), ["::1"]);
@@ -140,7 +140,7 @@ fn built_in_names_are_answered_without_the_upstream() {
     assert!(upstream.seen().is_empty());
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn resolver_arpa_is_forwarded_only_by_a_rule_that_names_it() {
     for (suffix, forwarded) in [("arpa", false), ("resolver.arpa", true)] {
         let upstream = Upstream::start();
@@ -151,7 +151,7 @@ fn resolver_arpa_is_forwarded_only_by_a_rule_that_names_it() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_ds_of_home_arpa_is_asked_even_of_an_upstream_that_is_not_private() {
     // A server that is known by a name does not count as private. This one is closed.
     let node = Node::new(format!("tls://localhost:{}", free_addr().port())).started();
@@ -159,7 +159,7 @@ fn the_ds_of_home_arpa_is_asked_even_of_an_upstream_that_is_not_private() {
     assert_eq!(node.ask("home.arpa.", DS).response_code, ServFail);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn hostname_bind_names_the_node_and_the_rest_outside_class_in_is_refused() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr).with("--name", "ams-1").started();
@@ -175,7 +175,7 @@ fn hostname_bind_names_the_node_and_the_rest_outside_class_in_is_refused() {
     assert!(upstream.seen().is_empty());
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_query_without_rd_is_refused_even_if_its_answer_is_cached() {
     let (node, _upstream) = lone();
     assert_eq!(node.addresses(HOST), [address_of(HOST)]);
@@ -184,7 +184,7 @@ fn a_query_without_rd_is_refused_even_if_its_answer_is_cached() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_meta_type_is_not_implemented_and_a_query_needs_exactly_one_question() {
     let (node, upstream) = lone();
     let mailb = RecordType::Unknown(253);
@@ -197,7 +197,7 @@ fn a_meta_type_is_not_implemented_and_a_query_needs_exactly_one_question() {
     assert!(upstream.seen().is_empty());
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_upstream_that_is_listed_first_is_asked_first() {
     let upstreams = [Upstream::start(), Upstream::start()];
     for (first, qname) in numbered(2).iter().enumerate() {
@@ -207,7 +207,7 @@ fn the_upstream_that_is_listed_first_is_asked_first() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_slow_upstream_gives_way_to_a_quick_one_that_is_listed_after_it() {
     let slow = Upstream::start();
     let quick = Upstream::start();
@@ -226,7 +226,7 @@ fn a_slow_upstream_gives_way_to_a_quick_one_that_is_listed_after_it() {
     assert!(names.iter().any(passes_over));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_fetch_survives_the_loss_of_two_datagrams() {
     let (node, upstream) = lone();
     let sendings = AtomicUsize::new(0);
@@ -238,7 +238,7 @@ fn a_fetch_survives_the_loss_of_two_datagrams() {
     wait_until("the answer is cached", || node.holds(HOST));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_failure_is_cached_for_two_seconds_and_for_four_when_it_repeats() {
     let (node, upstream) = lone();
     let times = Arc::new(Mutex::new(Vec::new()));
@@ -261,7 +261,7 @@ fn a_failure_is_cached_for_two_seconds_and_for_four_when_it_repeats() {
     assert!(gaps[0] > 1.9 && gaps[1] > 3.9, "{gaps:?}");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_upstream_that_fails_its_probe_too_is_reported_as_down() {
     let (node, upstream) = lone();
     upstream.fail(Some(Refused));
@@ -272,13 +272,13 @@ fn an_upstream_that_fails_its_probe_too_is_reported_as_down() {
     assert!(upstream.seen().iter().any(is_probe));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_upstream_that_cannot_be_reached_gives_extended_error_23() {
     let node = Node::new(free_addr()).started();
     assert_eq!(outcome(&node.ask(HOST, A)), (ServFail, Some(23)));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_extended_error_of_an_upstream_is_passed_on_without_its_text() {
     let (node, upstream) = lone();
     upstream.script(HOST, |_, reply| {
@@ -292,7 +292,7 @@ fn the_extended_error_of_an_upstream_is_passed_on_without_its_text() {
     assert!(!String::from_utf8_lossy(&reply.to_vec().unwrap()).contains("verbatim"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_query_fails_once_three_connections_have_closed_without_an_answer() {
     let addr = free_addr();
     let closed = Arc::new(AtomicUsize::new(0));
@@ -311,7 +311,7 @@ fn a_query_fails_once_three_connections_have_closed_without_an_answer() {
     assert!((3..=5).contains(&closed.load(SeqCst)), "{closed:?}");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_query_that_two_connections_leave_unanswered_is_answered_on_a_third() {
     let upstream = Upstream::start();
     let sendings = AtomicUsize::new(0);
@@ -327,7 +327,7 @@ fn a_query_that_two_connections_leave_unanswered_is_answered_on_a_third() {
     assert_eq!(asked.map(|seen| seen.from).collect::<BTreeSet<_>>().len(), 3);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_client_over_its_rate_gets_extended_error_18() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr).with("--client-rate", 1).started();

@@ -48,7 +48,7 @@ fn join(nodes: &mut [Node; 2]) {
     wait_until("they agree", || nodes[0].status()["own_digest"] == nodes[1].status()["own_digest"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_reload_command_loads_a_changed_zone_file() {
     let (node, _upstream) = serving("web A 192.0.2.1");
     node.write(FILE, zone(2, "web A 192.0.2.2"));
@@ -56,7 +56,7 @@ fn the_reload_command_loads_a_changed_zone_file() {
     wait_until("it is served", || node.addresses(WEB) == ["192.0.2.2"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_origin_flag_names_a_zone_and_must_agree_with_the_file() {
     let (node, _upstream) = lone();
     let text = zone(1, "web A 192.0.2.1");
@@ -67,7 +67,7 @@ fn the_origin_flag_names_a_zone_and_must_agree_with_the_file() {
     assert!(said.contains("the origin is given as"), "{said}");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_root_zone_denies_every_name_that_it_lacks() {
     let (node, upstream) = lone();
     stdout(import(&node, "root.txt", zone(1, ""), &["--origin", "."]));
@@ -75,7 +75,7 @@ fn a_root_zone_denies_every_name_that_it_lacks() {
     assert!(upstream.seen().is_empty());
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_export_has_the_changes_and_the_list_has_both_serials() {
     let (node, _upstream) = serving("web A 192.0.2.1");
     set(&node, WEB, "A", "192.0.2.2");
@@ -86,7 +86,7 @@ fn an_export_has_the_changes_and_the_list_has_both_serials() {
     assert_eq!(row[..3], ["corp.test.", "2", "1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_record_has_a_ttl_of_300_unless_one_is_given() {
     let (node, _upstream) = lone();
     set(&node, HOST, "A", "192.0.2.1");
@@ -94,7 +94,7 @@ fn a_record_has_a_ttl_of_300_unless_one_is_given() {
     assert_eq!([A, MX].map(|rtype| node.ask(HOST, rtype).answers[0].ttl), [300, 3_600]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_deletion_takes_one_set_if_it_names_a_type_and_else_all_of_them() {
     let (node, _upstream) = serving("web A 192.0.2.1\nweb TXT text\nweb MX 10 ns");
     let sizes = || [A, TXT, MX].map(|rtype| node.ask(WEB, rtype).answers.len());
@@ -104,7 +104,7 @@ fn a_deletion_takes_one_set_if_it_names_a_type_and_else_all_of_them() {
     assert_eq!(sizes(), [0, 0, 0]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_list_has_up_to_10_000_records_at_and_below_its_name() {
     let (node, _upstream) =
         serving("web A 192.0.2.1\na.web A 192.0.2.2\n$GENERATE 1-10000 h$ A 192.0.2.3");
@@ -115,7 +115,7 @@ fn a_list_has_up_to_10_000_records_at_and_below_its_name() {
     assert_eq!([list(&[WEB]), list(&[])], [(2, false), (10_000, true)]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_record_outside_a_zone_leaves_other_types_to_the_upstream_unless_it_is_an_alias() {
     let (node, upstream) = lone();
     set(&node, HOST, "TXT", "own");
@@ -128,7 +128,7 @@ fn a_record_outside_a_zone_leaves_other_types_to_the_upstream_unless_it_is_an_al
     assert_eq!(upstream.count("alias.example."), 0);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_zone_file_may_be_utf_8_or_utf_16_with_any_line_ends() {
     let (node, _upstream) = lone();
     let encodings: [fn(&str) -> Vec<u8>; 3] = [
@@ -144,7 +144,7 @@ fn a_zone_file_may_be_utf_8_or_utf_16_with_any_line_ends() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_include_is_relative_to_the_file_that_has_it() {
     let (node, _upstream) = lone();
     fs::create_dir(node.path("parts")).unwrap();
@@ -155,7 +155,7 @@ fn an_include_is_relative_to_the_file_that_has_it() {
     assert_eq!(node.addresses(WEB), ["192.0.2.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_folder_passes_over_what_is_no_zone_and_prefers_a_signed_twin() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr);
@@ -171,7 +171,7 @@ fn a_folder_passes_over_what_is_no_zone_and_prefers_a_signed_twin() {
     assert_eq!(node.addresses(WEB), ["192.0.2.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_zone_stays_when_its_file_is_taken_away() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr);
@@ -187,7 +187,7 @@ fn a_zone_stays_when_its_file_is_taken_away() {
     assert_eq!(node.addresses(WEB), ["192.0.2.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_zone_may_include_4096_files_and_go_8_deep_but_no_more() {
     let (node, _upstream) = lone();
     node.write("f1", "");
@@ -201,7 +201,7 @@ fn a_zone_may_include_4096_files_and_go_8_deep_but_no_more() {
     assert!(complaint(load(4, &"$INCLUDE f1\n".repeat(4_097))).contains("more than 4096 files"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_record_set_may_have_60_000_bytes_and_no_more() {
     let (node, _upstream) = lone();
     // An address takes 16 bytes of a message.
@@ -214,14 +214,14 @@ fn a_record_set_may_have_60_000_bytes_and_no_more() {
     assert!(complaint(load(3_751)).contains("do not fit"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_chain_of_own_aliases_may_have_16_names_and_no_more() {
     let (node, _upstream) = serving("c1 A 192.0.2.1\n$GENERATE 2-17 c$ CNAME c${-1}");
     let codes = ["c16.corp.test.", "c17.corp.test."].map(|qname| node.ask(qname, A).response_code);
     assert_eq!(codes, [NoError, ServFail]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_addresses_of_ns_mx_and_srv_targets_come_with_the_answer() {
     let (node, _upstream) = serving("@ MX 10 web\n@ SRV 0 0 443 web\nweb A 192.0.2.1");
     for (rtype, address) in [(NS, "192.0.2.53"), (MX, "192.0.2.1"), (SRV, "192.0.2.1")] {
@@ -231,7 +231,7 @@ fn the_addresses_of_ns_mx_and_srv_targets_come_with_the_answer() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_delegated_name_is_resolved_with_rd_and_gets_a_referral_without() {
     let (node, _upstream) = serving("lab NS ns.lab\nns.lab A 127.0.0.1");
     let qname = "a.lab.corp.test.";
@@ -242,7 +242,7 @@ fn a_delegated_name_is_resolved_with_rd_and_gets_a_referral_without() {
     assert_eq!(data(&referral.additionals), ["127.0.0.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_signed_file_gives_its_signatures_to_a_client_with_do_but_no_proof_of_a_denial() {
     let signature = "13 3 3600 20300101000000 20200101000000 1 corp.test. AAAA";
     let (node, _upstream) = serving(&format!(
@@ -258,7 +258,7 @@ fn a_signed_file_gives_its_signatures_to_a_client_with_do_but_no_proof_of_a_deni
     assert_eq!(types(TXT, true), [RecordType::SOA]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_forward_rule_takes_names_out_of_a_zone_only_for_queries_with_rd() {
     let upstream = Upstream::start();
     let inner = Upstream::start();
@@ -268,7 +268,7 @@ fn a_forward_rule_takes_names_out_of_a_zone_only_for_queries_with_rd() {
     assert_eq!(values(&without_rd(&node, WEB, A)), ["192.0.2.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_zone_goes_back_to_a_lower_serial_by_deletion_and_import() {
     let (mut nodes, _upstream) = ring_with_zone(2, "", |node| node);
     stdout(import(&nodes[0], FILE, zone(2_026, "web A 192.0.2.1"), &[]));
@@ -282,7 +282,7 @@ fn a_zone_goes_back_to_a_lower_serial_by_deletion_and_import() {
     assert!(nodes.iter().all(|node| serial(node) == 7));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_node_that_never_held_a_zone_wins_with_a_serial_more_than_half_the_range_above() {
     let upstream = Upstream::start();
     let mut nodes = apart(&upstream);
@@ -294,7 +294,7 @@ fn a_node_that_never_held_a_zone_wins_with_a_serial_more_than_half_the_range_abo
     assert_everywhere(&nodes, WEB, &["192.0.2.2"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn of_an_alias_and_other_data_that_were_written_apart_the_later_hides_the_other() {
     let upstream = Upstream::start();
     let other = "other.corp.test.";
@@ -309,7 +309,7 @@ fn of_an_alias_and_other_data_that_were_written_apart_the_later_hides_the_other(
     assert_everywhere(&nodes, other, &["192.0.2.2"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_node_that_is_left_alone_confirms_a_write_on_1_node() {
     let (nodes, _upstream) = ring(2);
     nodes[1].signal(Signal::SIGTERM);
@@ -332,7 +332,7 @@ fn sign(message: &Message, label: &str, algorithm: hmac::Algorithm) -> Vec<u8> {
     [&(bytes.len() as u16).to_be_bytes()[..], &bytes].concat()
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_key_of_each_of_the_four_algorithms_may_update_a_zone() {
     let algorithms = [
         ("hmac-sha1", hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY),
@@ -354,7 +354,7 @@ fn a_key_of_each_of_the_four_algorithms_may_update_a_zone() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn no_notify_is_sent_without_a_key() {
     let [upstream, untold, told] = [(); 3].map(|()| Upstream::start());
     let notifying = |to: &Upstream| Node::new(upstream.addr).with("--notify", to.addr);

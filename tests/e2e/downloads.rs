@@ -73,7 +73,7 @@ impl WebServer {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_bad_download_keeps_the_last_good_list_and_shows_on_every_node() {
     let (nodes, _upstream) = ring(2);
     let server = WebServer::start(ok("v1", &names(50)));
@@ -106,7 +106,7 @@ fn a_bad_download_keeps_the_last_good_list_and_shows_on_every_node() {
     assert_eq!(nodes[0].status()["warnings"].to_string(), "[]");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_list_that_cannot_be_downloaded_is_not_added() {
     let (node, _upstream) = lone();
     let server = WebServer::start("HTTP/1.1 404 Not Found\r\n\r\n".into());
@@ -117,7 +117,7 @@ fn a_list_that_cannot_be_downloaded_is_not_added() {
     assert_eq!(node.must(&["blocklist", "list"]), "no lists\n");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_list_keeps_its_password_when_it_is_changed_by_the_url_that_is_shown() {
     let (node, _upstream) = lone();
     let server = WebServer::start(ok("v1", &names(5)));
@@ -132,7 +132,7 @@ fn a_list_keeps_its_password_when_it_is_changed_by_the_url_that_is_shown() {
     assert_eq!(Vec::from_iter(sent), [true, true, false]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_lists_host_is_resolved_by_the_node_itself_even_if_it_is_blocked() {
     let (node, upstream) = lone();
     upstream.set("lists.example.", vec![a("lists.example.", 300, "127.0.0.1")]);
@@ -142,7 +142,7 @@ fn a_lists_host_is_resolved_by_the_node_itself_even_if_it_is_blocked() {
     assert!(node.blocks("ads.example."));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn whichever_node_is_left_takes_over_the_downloads() {
     let (mut nodes, _upstream) = ring(3);
     let server = WebServer::start(ok("v0", &names(1)));
@@ -158,7 +158,7 @@ fn whichever_node_is_left_takes_over_the_downloads() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_url_in_one_nodes_settings_is_downloaded_once_for_the_ring() {
     let server = WebServer::start(ok("v1", "ads.example\n"));
     let (mut nodes, _upstream) = ring(3);
@@ -169,7 +169,7 @@ fn a_url_in_one_nodes_settings_is_downloaded_once_for_the_ring() {
     assert_eq!(server.requests().len(), 1);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_published_allowlist_is_doubted_and_stays_an_allowlist_through_its_downloads() {
     let (nodes, _upstream) = ring(2);
     let server = WebServer::start(ok("v1", "# Title: Allowlist\nn0.example\n"));
@@ -191,7 +191,7 @@ fn a_published_allowlist_is_doubted_and_stays_an_allowlist_through_its_downloads
     );
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_pause_that_a_server_asks_for_is_known_to_every_node() {
     let (nodes, _upstream) = ring(2);
     let server = WebServer::start(ok("v1", "ads.example\n"));
@@ -207,7 +207,7 @@ fn the_pause_that_a_server_asks_for_is_known_to_every_node() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_list_in_gzip_is_read() {
     let (node, _upstream) = lone();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -227,7 +227,7 @@ fn a_list_in_gzip_is_read() {
     );
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_password_follows_redirects_within_its_origin_and_no_further() {
     let (node, _upstream) = lone();
     let [first, other] = [(); 2].map(|()| WebServer::start(ok("v1", "ads.example\n")));
@@ -243,7 +243,7 @@ fn a_password_follows_redirects_within_its_origin_and_no_further() {
     assert!(said.starts_with("replaced") && said.contains("its former password"), "{said}");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn downloads_use_the_proxy_that_the_environment_names() {
     let upstream = Upstream::start();
     let [proxy, direct] = [(); 2].map(|()| WebServer::start(ok("v1", "ads.example\n")));

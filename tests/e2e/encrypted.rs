@@ -34,7 +34,7 @@ pub fn client(upstream: String, authority: &str) -> Node {
     node.with("--upstream-ca", file.display()).started()
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn queries_travel_encrypted_and_survive_a_restart_of_the_server() {
     let upstream = Upstream::start();
     let (mut server, certificate, ways) = server(&upstream);
@@ -50,7 +50,7 @@ fn queries_travel_encrypted_and_survive_a_restart_of_the_server() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_certificate_from_elsewhere_or_for_another_name_ends_the_query() {
     let upstream = Upstream::start();
     let (_server, certificate, ways) = server(&upstream);
@@ -68,7 +68,7 @@ fn a_certificate_from_elsewhere_or_for_another_name_ends_the_query() {
     assert!(upstream.seen().is_empty());
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_reload_takes_a_new_certificate_and_keeps_the_old_one_over_a_bad_pair() {
     let upstream = Upstream::start();
     let (server, old, [(_, addr), _]) = server(&upstream);

@@ -22,7 +22,7 @@ fn names(node: &Node, flags: &str) -> String {
     column(&node.json(&Vec::from_iter(format!("log {flags}").split(' ')))["queries"], "name")
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_queries_of_all_nodes_are_merged_in_order_and_can_be_filtered() {
     let (nodes, upstream) = ring_with_history(3);
     nodes[0].must(&["block", "ads.example"]);
@@ -63,7 +63,7 @@ fn the_queries_of_all_nodes_are_merged_in_order_and_can_be_filtered() {
     assert_eq!(names(&nodes[1], "--name lan").split(' ').count(), 50);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn nodes_that_do_not_reply_or_keep_no_history_are_named() {
     assert!(complaint(lone().0.run(&["log"])).contains("--history"));
     let adjust = |index, node: Node| {
@@ -81,7 +81,7 @@ fn nodes_that_do_not_reply_or_keep_no_history_are_named() {
     wait_until("it is back", || nodes[0].json(&["log"])["silent"] == json!([]));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn following_shows_each_query_once_even_across_a_restart() {
     let (mut nodes, _upstream) = ring_with_history(2);
     nodes[1].ask("n0.example.", RecordType::A);
@@ -108,7 +108,7 @@ fn following_shows_each_query_once_even_across_a_restart() {
     assert_eq!(column(&seen.into(), "name"), numbered(4).join(" "));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_overview_sums_the_ring_and_says_what_to_do_about_each_warning() {
     let (mut nodes, _upstream) = ring_with_history(3);
     nodes[0].must(&["block", "ads.example"]);
@@ -155,7 +155,7 @@ fn the_overview_sums_the_ring_and_says_what_to_do_about_each_warning() {
     });
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_node_warns_for_as_long_as_it_cannot_join() {
     let (ringless, upstream) = lone();
     let mut first = Node::new(upstream.addr).in_ring(SECRET, &[]);
@@ -167,7 +167,7 @@ fn a_node_warns_for_as_long_as_it_cannot_join() {
     wait_until("it has joined", || !warns());
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_link_to_the_page_can_name_another_address() {
     let urls = ["http://dns.lan:81/x/", "http://0.0.0.0:82"];
     let (nodes, _upstream) = ring_of(2, |index, node| node.with("--page-url", urls[index]));
@@ -176,7 +176,7 @@ fn the_link_to_the_page_can_name_another_address() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_logs_give_the_list_the_rule_and_the_alias_that_blocked_a_query() {
     let upstream = Upstream::start();
     let target = "edge.track.example.";
@@ -216,7 +216,7 @@ fn the_logs_give_the_list_the_rule_and_the_alias_that_blocked_a_query() {
     assert!(said.contains("||track.example^ in the list ads, at the alias edge.track"), "{said}");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn clients_get_their_names_from_a_forwarded_reverse_zone_which_is_asked_once() {
     let (upstream, router) = (Upstream::start(), Upstream::start());
     let reverse = "1.0.0.127.in-addr.arpa.";

@@ -7,7 +7,7 @@ fn import(node: &Node, serial: u32, line: &str) {
     node.must(&["zone", "import", node.write("corp.zone", text).to_str().unwrap()]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn when_two_rings_join_only_rival_writes_give_way_and_every_node_says_which() {
     let upstream = Upstream::start();
     let mut nodes =

@@ -16,7 +16,7 @@ fn with_cookie(node: &Node, mut query: Message, cookie: &[u8]) -> (u16, Vec<u8>)
     (reply.response_code.into(), cookie.unwrap_or_default())
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_cookie_from_one_node_is_good_at_any() {
     let (nodes, _upstream) = ring(2);
     let bare = || {
@@ -33,7 +33,7 @@ fn a_cookie_from_one_node_is_good_at_any() {
     assert_eq!(with_cookie(&nodes[1], query(HOST, RecordType::A), b"short"), (1, Vec::new()));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_client_over_its_rate_is_asked_to_prove_its_address_and_then_refused() {
     let node = Node::new(free_addr()).with("--client-rate", 1).started();
     let question = || query("localhost.", RecordType::A);
@@ -54,7 +54,7 @@ fn a_client_over_its_rate_is_asked_to_prove_its_address_and_then_refused() {
     });
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_new_connection_displaces_the_one_that_has_been_quiet_longest() {
     for flag in ["--max-connections", "--max-client-connections"] {
         let node = Node::new(free_addr()).with(flag, 2).started();
@@ -72,7 +72,7 @@ fn a_new_connection_displaces_the_one_that_has_been_quiet_longest() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_secret_is_replaced_in_three_steps_and_the_ring_never_parts() {
     let (mut nodes, upstream) = ring(4);
     let new = "f".repeat(64);
@@ -100,7 +100,7 @@ fn the_secret_is_replaced_in_three_steps_and_the_ring_never_parts() {
     settle(&nodes[..4]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn no_secret_shows_in_the_log_the_status_or_the_metrics() {
     let (nodes, _upstream) = ring_of(2, |_, node| {
         let file =
@@ -123,7 +123,7 @@ fn no_secret_shows_in_the_log_the_status_or_the_metrics() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_foreign_web_page_can_neither_read_nor_trigger_anything() {
     let (node, _upstream) = lone();
     let rebound = "Host: rebound.example";

@@ -14,7 +14,7 @@ fn wait_for(node: &Node, qname: &str, address: &str) {
     wait_until(&format!("{qname} is {address}"), || node.addresses(qname) == [address]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn names_follow_their_file_stay_while_their_node_is_down_and_yield_to_records() {
     let text = "10.0.0.7 nas files\nfd00::7 nas\n";
     let adjust = |index, node| if index == 0 { with_hosts(node, text, "lan") } else { node };
@@ -57,7 +57,7 @@ fn names_follow_their_file_stay_while_their_node_is_down_and_yield_to_records() 
     wait_for(&other, "nas.lan.", "10.0.0.1");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_local_name_fills_a_gap_in_an_own_zone_and_can_be_an_aliases_target() {
     let upstream = Upstream::start();
     upstream.set(HOST, vec![cname(HOST, "git.example."), a("git.example.", 300, "192.0.2.1")]);
@@ -78,7 +78,7 @@ fn a_local_name_fills_a_gap_in_an_own_zone_and_can_be_an_aliases_target() {
     assert_eq!(values(&node.ask("git.example.", RecordType::TXT)), ["public"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_lease_ends_on_time_and_keas_earlier_files_count() {
     const HEADER: &str = "address,valid_lifetime,expire,hostname,state\n";
     let upstream = Upstream::start();
@@ -90,7 +90,7 @@ fn a_lease_ends_on_time_and_keas_earlier_files_count() {
     wait_for(&node, "guest.lan.", &address_of("guest.lan."));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn under_a_public_domain_a_lease_cannot_have_a_name_that_public_dns_has() {
     let upstream = Upstream::start();
     upstream.otherwise(|query, reply| {
@@ -114,7 +114,7 @@ fn under_a_public_domain_a_lease_cannot_have_a_name_that_public_dns_has() {
     assert_eq!(node.addresses("mail.example.com."), ["192.0.2.25"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_name_without_a_dot_is_answered_bare_too_for_addresses_alone() {
     let text = "10.0.0.7 nas\n10.0.0.8 full.lan\n0 aa 10.0.0.1 phone *\n0 bb 10.0.0.2 com *\n0 cc 10.0.0.3 ai *\n";
     let adjust = |index, node| if index == 0 { with_hosts(node, text, "lan") } else { node };
@@ -133,7 +133,7 @@ fn a_name_without_a_dot_is_answered_bare_too_for_addresses_alone() {
     assert_eq!(node.addresses("nas."), ["10.0.0.9"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn no_node_asks_the_root_for_a_name_under_any_nodes_private_domain() {
     let (root, router) = (Upstream::name_server(free_addr()), Upstream::start());
     let recursing = || {
@@ -161,7 +161,7 @@ fn no_node_asks_the_root_for_a_name_under_any_nodes_private_domain() {
     assert_eq!(root.count("lan.") + root.count("printer.lan."), 0);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_private_upstream_is_believed_about_the_private_domain_although_the_root_denies_it() {
     let upstream = Upstream::start();
     let node =
@@ -170,7 +170,7 @@ fn a_private_upstream_is_believed_about_the_private_domain_although_the_root_den
     assert_eq!(node.ask(HOST, RecordType::A).response_code, ResponseCode::ServFail);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_file_that_is_of_no_use_says_so() {
     let upstream = Upstream::start();
     let node = with_hosts(Node::new(upstream.addr), "", "lan");
@@ -187,7 +187,7 @@ fn a_file_that_is_of_no_use_says_so() {
     wait_until("Kea's earlier file is named", || warns("hosts.1"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_own_private_address_is_answered_in_reverse_unless_something_covers_it() {
     let (upstream, router) = (Upstream::start(), Upstream::start());
     let body = "@ A 10.0.0.1\ndc A 10.0.0.1\n* A 10.0.0.2\nsix AAAA fd00::6\nsub NS glue.sub\nglue.sub A 10.0.0.3";

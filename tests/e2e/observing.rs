@@ -14,7 +14,7 @@ fn metric(node: &Node, series: &str) -> f64 {
     samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn metrics_count_each_query_once_and_name_no_name() {
     let (nodes, _upstream) = ring(5);
     let names = numbered(100);
@@ -39,7 +39,7 @@ fn metrics_count_each_query_once_and_name_no_name() {
     assert!(!nodes[0].get("/metrics", None).1.contains("example"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_foreign_domain_that_points_here_needs_the_token_even_for_metrics() {
     let (node, _upstream) = lone();
     for (host, expected) in
@@ -58,7 +58,7 @@ fn a_foreign_domain_that_points_here_needs_the_token_even_for_metrics() {
     );
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn nsid_and_id_server_name_the_node() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr).with("--name", "ams-1").started();
@@ -73,7 +73,7 @@ fn nsid_and_id_server_name_the_node() {
     assert_eq!(values(&over_tcp(node.dns, &chaos)), ["ams-1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_fault_at_the_start_is_a_line_of_the_json_log() {
     let node = Node::new("127.0.0.1:9").with("--log-format", "json").with("--zone", "absent.zone");
     let line = complaint(node.command("serve").output().unwrap());
@@ -82,7 +82,7 @@ fn a_fault_at_the_start_is_a_line_of_the_json_log() {
     assert!(entry["message"].as_str().unwrap().contains("absent.zone"), "{line}");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_logs_can_be_json_and_the_query_log_is_reopened_on_sighup() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr).with("--log-format", "json");

@@ -11,7 +11,7 @@ fn under(suffix: &str) -> Vec<String> {
     (0..30).map(|number| format!("n{number}.{suffix}.")).collect()
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_forwarded_suffix_goes_to_its_own_servers_once_for_the_ring() {
     let corp = Upstream::start();
     let lab = Upstream::start();
@@ -40,7 +40,7 @@ fn a_forwarded_suffix_goes_to_its_own_servers_once_for_the_ring() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_rule_that_one_node_has_neither_leaks_nor_mixes_and_is_reported() {
     let (corp, names) = (Upstream::start(), under("corp.test"));
     names.iter().for_each(|name| corp.set(name, vec![a(name, 60, "192.0.2.1")]));
@@ -62,7 +62,7 @@ fn a_rule_that_one_node_has_neither_leaks_nor_mixes_and_is_reported() {
     );
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_unshared_suffix_is_resolved_by_each_node_for_itself() {
     let sites = [(); 4].map(|()| Upstream::start());
     let names = under("cdn.test");
@@ -81,7 +81,7 @@ fn an_unshared_suffix_is_resolved_by_each_node_for_itself() {
     assert!(nodes.iter().all(|node| node.status()["objects"] == 0));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn sighup_applies_upstreams_rules_and_access_and_a_bad_file_changes_nothing() {
     let first = Upstream::start();
     let second = Upstream::start();
@@ -122,7 +122,7 @@ fn sighup_applies_upstreams_rules_and_access_and_a_bad_file_changes_nothing() {
     assert_eq!(node.ask(HOST, RecordType::A).response_code, ResponseCode::Refused);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_service_manager_is_told_when_the_node_is_ready() {
     let node = Node::new(free_addr());
     let manager = UnixDatagram::bind(node.path("notify")).unwrap();
@@ -140,7 +140,7 @@ fn a_service_manager_is_told_when_the_node_is_ready() {
     assert!(message.starts_with(b"READY=1") && stdout(told.unwrap()) == "ready\n");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_manual_the_man_page_and_the_completions_have_every_flag() {
     let print = |words: &[&str]| stdout(beehive().args(words).output().unwrap());
     let texts = [
@@ -159,7 +159,7 @@ fn the_manual_the_man_page_and_the_completions_have_every_flag() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn every_config_example_in_the_docs_passes_check() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let node = Node::new("");
@@ -183,7 +183,7 @@ fn every_config_example_in_the_docs_passes_check() {
     assert!(examples >= 3);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_reload_command_says_what_is_wrong_and_then_changes_nothing() {
     let upstream = Upstream::start();
     let mut node = Node::new("");

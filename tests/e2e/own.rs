@@ -43,7 +43,7 @@ pub fn assert_everywhere(nodes: &[Node], name: &str, expected: &[&str]) {
     nodes.iter().for_each(|node| assert_eq!(node.addresses(name), expected));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_shipped_zones_answer_forward_and_reverse_without_an_upstream() {
     let zones = Path::new(env!("CARGO_MANIFEST_DIR")).join("zones");
     let node = Node::new(free_addr()).with("--zone", zones.display()).started();
@@ -55,7 +55,7 @@ fn the_shipped_zones_answer_forward_and_reverse_without_an_upstream() {
     assert!(!node.log().contains("WARN"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn own_names_never_go_upstream_and_a_chain_that_leaves_them_follows_rd() {
     let (nodes, upstream) = ring_with_zone(2, &format!("out CNAME {HOST}"), |node| node);
     let missing = nodes[1].ask("no.corp.test.", RecordType::A);
@@ -74,7 +74,7 @@ fn own_names_never_go_upstream_and_a_chain_that_leaves_them_follows_rd() {
     assert_eq!(upstream.seen().len(), 1);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_folder_may_hold_files_from_windows_fragments_and_backups() {
     let node = Node::new(free_addr());
     std::fs::create_dir(node.path("z")).unwrap();
@@ -93,7 +93,7 @@ fn a_folder_may_hold_files_from_windows_fragments_and_backups() {
     assert!(complaint(node.command("check").output().unwrap()).contains("is also in"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_bad_file_stops_check_and_a_first_start_but_not_a_reload_or_a_restart() {
     let bad = zone(3, "web A 192.0.2.256");
     let cause = "corp.test.zone:5: A record";
@@ -112,7 +112,7 @@ fn a_bad_file_stops_check_and_a_first_start_but_not_a_reload_or_a_restart() {
     assert!(node.log().contains(cause) && node.addresses(WEB) == ["192.0.2.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn reloads_reach_the_ring_without_dropping_a_query() {
     let (nodes, _upstream) = ring_with_zone(3, "web A 192.0.2.1", |node| node);
     let done = AtomicBool::new(false);
@@ -132,7 +132,7 @@ fn reloads_reach_the_ring_without_dropping_a_query() {
     });
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_reload_command_says_that_a_changed_file_with_the_same_serial_is_not_used() {
     let (nodes, _upstream) = ring_with_zone(1, "web A 192.0.2.1", |node| node);
     nodes[0].write("corp.test.zone", zone(1, "web A 192.0.2.2"));
@@ -142,7 +142,7 @@ fn the_reload_command_says_that_a_changed_file_with_the_same_serial_is_not_used(
     assert_eq!(nodes[0].must(&["reload"]), "reloaded\n");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_older_file_never_rolls_the_ring_back_and_the_same_serial_needs_force() {
     let (mut nodes, _upstream) = ring_with_zone(2, "web A 192.0.2.1", |node| node);
     let import = |serial, last: u8, flags: &[&str]| {
@@ -164,7 +164,7 @@ fn an_older_file_never_rolls_the_ring_back_and_the_same_serial_needs_force() {
     assert_everywhere(&nodes, WEB, &["192.0.2.6"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn records_are_set_listed_exported_and_deleted_on_any_node() {
     let (nodes, _upstream) = ring_with_zone(4, "web A 192.0.2.1", |node| node);
     spray(&nodes, &vec![HOST.into(); 4]);
@@ -194,7 +194,7 @@ fn records_are_set_listed_exported_and_deleted_on_any_node() {
     assert_eq!(stdout(nodes[0].run(&["zone", "list"])), "no zones\n");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn confirmed_changes_survive_a_power_cut_and_a_deletion_reaches_a_node_that_was_down() {
     let (mut nodes, _upstream) = ring(3);
     for name in ["kept.lan", "gone.lan"] {
@@ -210,7 +210,7 @@ fn confirmed_changes_survive_a_power_cut_and_a_deletion_reaches_a_node_that_was_
     });
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_purge_clears_every_type_and_every_chain_through_the_name_on_every_node() {
     let (nodes, upstream) = ring(5);
     let alias = "alias.test.";
@@ -236,7 +236,7 @@ fn a_purge_clears_every_type_and_every_chain_through_the_name_on_every_node() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_newcomer_says_that_its_file_is_not_used() {
     let (nodes, upstream) = ring_with_zone(1, "web A 192.0.2.1", |node| node);
     let joining = Node::new(upstream.addr).in_ring(SECRET, &[nodes[0].cluster]);
@@ -245,7 +245,7 @@ fn a_newcomer_says_that_its_file_is_not_used() {
     assert_eq!(newcomer.addresses(WEB), ["192.0.2.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_forced_import_of_an_export_brings_back_what_was_changed_or_deleted_since() {
     let body = "web A 192.0.2.1\ndc A 192.0.2.2\nwww CNAME web\nmail 60 A 192.0.2.3";
     let (nodes, _upstream) = ring_with_zone(2, body, |node| node);

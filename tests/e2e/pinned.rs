@@ -14,7 +14,7 @@ fn start_after_crashes(node: &mut Node) {
     assert_eq!(std::fs::read_to_string(node.path("data/format")).unwrap(), "3\n");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_database_of_format_1_opens_whole_and_takes_writes_even_after_a_crash() {
     let closed = &include_bytes!("../pinned/format-1.redb")[..];
     let unclosed = &include_bytes!("../pinned/format-1-unclosed.redb")[..];
@@ -48,7 +48,7 @@ fn a_database_of_format_1_opens_whole_and_takes_writes_even_after_a_crash() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_rows_of_format_1_are_read_whole() {
     let node = Node::new(free_addr());
     std::fs::create_dir(node.path("data")).unwrap();
@@ -83,7 +83,7 @@ fn the_rows_of_format_1_are_read_whole() {
 }
 
 /// The pause in these files ends in December 2027, so a unit test reads that with its own clock.
-#[test]
+#[apply(e2e_test!)]
 fn a_database_of_format_2_opens_with_every_kind_of_policy_even_after_a_crash() {
     let closed = &include_bytes!("../pinned/format-2.redb")[..];
     let unclosed = &include_bytes!("../pinned/format-2-unclosed.redb")[..];

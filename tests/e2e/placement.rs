@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-#[test]
+#[apply(e2e_test!)]
 fn a_node_with_a_bound_gets_a_copy_that_explain_and_the_metrics_show() {
     let (nodes, _upstream) =
         ring_of(5, |_, node| node.with("--target-hops", 9).with("--latency-bound", "0ms"));
@@ -24,7 +24,7 @@ fn a_node_with_a_bound_gets_a_copy_that_explain_and_the_metrics_show() {
     assert!(!asker.holds(HOST));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_survey_of_the_ring_gives_files_from_which_plan_picks_the_busy_site() {
     let (nodes, _upstream) =
         ring_of(3, |index, node| node.with("--name", ["a", "b, c", "d"][index]));

@@ -60,7 +60,7 @@ fn member(node: &Node, place: usize) -> serde_json::Value {
     node.json(&["pool", "list"])["pools"][0]["members"][place].clone()
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn answers_follow_the_members_health_and_every_view_says_who_found_what() {
     let (mut nodes, upstream) = ring_of(3, |index, node| node.with("--name", format!("n{index}")));
     let port = free_addr().port();
@@ -116,7 +116,7 @@ fn answers_follow_the_members_health_and_every_view_says_who_found_what() {
     assert_eq!(nodes[0].addresses(APP), [address_of(APP)]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_check_follows_no_redirect_reads_little_and_gives_up_on_a_silent_member() {
     let (node, _upstream) = lone();
     let port = free_addr().port();
@@ -135,7 +135,7 @@ fn a_check_follows_no_redirect_reads_little_and_gives_up_on_a_silent_member() {
     assert!(member(&node, 1)["load"].is_null() && trap.requests.lock().unwrap().is_empty());
 }
 
-#[test]
+#[apply(e2e_test!)]
 #[expect(deprecated, reason = "the default provider will do for a test server")]
 fn an_https_check_verifies_the_certificate_unless_it_is_told_not_to() {
     let (node, _upstream) = lone();
@@ -152,7 +152,7 @@ fn an_https_check_verifies_the_certificate_unless_it_is_told_not_to() {
     node.wait_for_log("127.0.8.1 in the pool app.lan. is up");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn with_nearest_an_answer_has_one_member_and_a_full_one_loses_its_share() {
     let (node, _upstream) = lone();
     let port = free_addr().port();
@@ -176,7 +176,7 @@ fn with_nearest_an_answer_has_one_member_and_a_full_one_loses_its_share() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_pool_hides_only_the_addresses_at_its_name_and_can_be_an_aliases_target() {
     let upstream = Upstream::start();
     upstream.set(HOST, vec![cname(HOST, APP), a(APP, 300, "192.0.2.1")]);
@@ -198,7 +198,7 @@ fn a_pool_hides_only_the_addresses_at_its_name_and_can_be_an_aliases_target() {
     assert_eq!(node.addresses("www.lan."), ["10.0.0.1", APP]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_bad_pool_gets_a_clear_error_and_changes_nothing() {
     let (node, _upstream) = lone();
     let many = Vec::from_iter((1..34).map(|host| format!("127.0.8.{host}"))).join(" ");

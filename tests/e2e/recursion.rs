@@ -102,7 +102,7 @@ fn is_secure(node: &Node, qname: &str) -> bool {
     over_udp(node.dns, &query).authentic_data
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_node_resolves_from_the_root_and_shows_how() {
     let servers = Servers::start();
     let node = servers.node().started();
@@ -129,7 +129,7 @@ fn a_node_resolves_from_the_root_and_shows_how() {
     assert!(complaint(forwarder.run(&["trace", WWW])).contains("--recurse"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn queries_come_from_random_ports_and_a_large_answer_over_tcp() {
     let servers = Servers::start();
     let large = Vec::from_iter((0..20).map(|it| txt("large.example.", format!("{it:0200}"))));
@@ -142,7 +142,7 @@ fn queries_come_from_random_ports_and_a_large_answer_over_tcp() {
     assert!(HashSet::<_>::from_iter(seen.map(|seen| seen.from.port())).len() > 35);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn forward_rules_and_own_records_come_first_and_an_upstream_is_refused() {
     let servers = Servers::start();
     let upstream = Upstream::start();
@@ -160,7 +160,7 @@ fn forward_rules_and_own_records_come_first_and_an_upstream_is_refused() {
     assert!(complaint(both.command("check").output().unwrap()).contains("exclude each other"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_failure_says_what_failed_and_where() {
     let servers = Servers::start();
     let wary = Node::recursing(servers.root.addr).started();
@@ -177,7 +177,7 @@ fn a_failure_says_what_failed_and_where() {
     assert!(complaint(node.run(&["trace", WWW])).ends_with("answered REFUSED\n"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_ring_asks_the_root_for_a_delegation_once() {
     let servers = Servers::start();
     // Three nodes hold the delegation and a fourth may be the one that learns it. The others must ask.
@@ -206,7 +206,7 @@ fn a_ring_asks_the_root_for_a_delegation_once() {
     assert!(found.sum::<u64>() > 0);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_root_that_is_unreachable_or_intercepted_is_logged_once() {
     let resolver = Upstream::start();
     for (root, state, text) in [
@@ -223,7 +223,7 @@ fn a_root_that_is_unreachable_or_intercepted_is_logged_once() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_bogus_answer_is_asked_of_the_zones_other_server() {
     let servers = Servers::start();
     let root = Zone::with_key(".", ZoneKey::Ed25519(1));
@@ -241,7 +241,7 @@ fn a_bogus_answer_is_asked_of_the_zones_other_server() {
     assert_eq!(node.json(&["trace", WWW])["dnssec"], "secure");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_new_root_key_is_trusted_after_thirty_days_and_across_restarts() {
     let servers = Servers::start();
     let [old, new] = [1, 2].map(|seed| Zone::with_key(".", ZoneKey::Ed25519(seed)));
@@ -272,7 +272,7 @@ fn a_new_root_key_is_trusted_after_thirty_days_and_across_restarts() {
     assert!(complaint(node.command("check").output().unwrap()).contains("root-keys.json"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_forward_rules_referral_is_followed_with_and_without_validation() {
     let servers = Servers::start();
     let root = Zone::with_key(".", ZoneKey::Ed25519(1));
@@ -298,7 +298,7 @@ fn a_forward_rules_referral_is_followed_with_and_without_validation() {
     assert!(servers.root.seen().iter().all(|it| !it.query.to_string().contains("mesh")));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_client_waits_for_a_long_walk_that_is_getting_further() {
     let servers = Servers::start();
     let names = numbered(7);
@@ -321,7 +321,7 @@ fn a_client_waits_for_a_long_walk_that_is_getting_further() {
     assert_eq!(node.addresses(&names[0])[0], "192.0.2.1");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_signed_denial_of_a_query_with_a_cookie_is_believed_only_if_it_is_secure() {
     let servers = Servers::start();
     let root = Zone::with_key(".", ZoneKey::Ed25519(1));
@@ -345,4 +345,14 @@ fn a_signed_denial_of_a_query_with_a_cookie_is_believed_only_if_it_is_secure() {
     assert_eq!(servers.zone[0].count(HOST) + servers.zone[1].count(HOST), 1);
     let insecure = servers.validating(&root).with("--dnssec-exempt", "example").started();
     assert_eq!(insecure.addresses(HOST), ["192.0.2.7"]);
+}
+
+#[apply(e2e_test!)]
+fn a_lost_uplink_shows_although_no_question_goes_to_the_root() {
+    let servers = Servers::start();
+    let node = Node::recursing(servers.root.addr).with_switch("--allow-loopback-servers").started();
+    assert_eq!(node.addresses(WWW), ["192.0.2.1"]);
+    servers.zone.iter().chain([&servers.root]).for_each(|server| server.fail(None));
+    node.ask("other.example.", RecordType::A);
+    assert!(node.wait_for_problem("root").contains("the root servers cannot be reached"));
 }

@@ -19,7 +19,7 @@ fn losses(node: &Node, command: &str) -> Vec<String> {
         .collect()
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_nodes_name_is_the_default_of_no_other_commands_name() {
     let upstream = Upstream::start();
     let mut node = Node::new(upstream.addr).with("--history", 10);
@@ -39,7 +39,7 @@ fn the_nodes_name_is_the_default_of_no_other_commands_name() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_list_that_is_added_again_says_whom_and_what_it_has_lost() {
     let (node, _upstream) = lone();
     node.write("ads.txt", "ads.example\n");
@@ -73,7 +73,7 @@ fn a_list_that_is_added_again_says_whom_and_what_it_has_lost() {
     );
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn each_other_command_that_replaces_something_says_what_no_longer_holds() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr);

@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::support::*;
 
-#[test]
+#[apply(e2e_test!)]
 fn udp_and_tcp_and_any_letter_case_share_one_fetch() {
     let (node, upstream) = lone();
     for qname in [HOST, "HoSt.ExAmPlE."] {
@@ -24,7 +24,7 @@ fn udp_and_tcp_and_any_letter_case_share_one_fetch() {
     assert_eq!(node.log().lines().count(), 1, "the log is quiet when all is well");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn wildcards_of_both_families_reply_from_the_address_that_was_asked() {
     let upstream = Upstream::start();
     let port = free_addr().port();
@@ -45,7 +45,7 @@ fn wildcards_of_both_families_reply_from_the_address_that_was_asked() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_slow_query_does_not_hold_up_those_pipelined_behind_it() {
     let (node, upstream) = lone();
     let released = Arc::new(AtomicBool::new(false));
@@ -64,7 +64,7 @@ fn a_slow_query_does_not_hold_up_those_pipelined_behind_it() {
     assert!(read_framed(&mut stream).is_err(), "then the connection is closed");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_long_pipeline_of_misses_is_answered_in_full() {
     let (node, _upstream) = lone();
     let names = numbered(1_000);
@@ -80,7 +80,7 @@ fn a_long_pipeline_of_misses_is_answered_in_full() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_large_answer_is_fetched_over_tcp_truncated_on_udp_and_whole_on_tcp() {
     let (node, upstream) = lone();
     upstream.set(HOST, (0..40).map(|number| txt(HOST, format!("{number:0200}"))).collect());
@@ -90,7 +90,7 @@ fn a_large_answer_is_fetched_over_tcp_truncated_on_udp_and_whole_on_tcp() {
     assert_eq!(upstream.seen().iter().map(|seen| seen.tcp).collect::<Vec<_>>(), [false, true]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_denial_behind_an_alias_is_cached_with_its_rcode() {
     let (node, upstream) = lone();
     upstream.script(HOST, |_, reply| {
@@ -110,7 +110,7 @@ fn a_denial_behind_an_alias_is_cached_with_its_rcode() {
     assert_eq!(upstream.count(HOST), 1);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_ttl_counts_down_and_new_data_follows_expiry() {
     let (node, upstream) = lone();
     node.ask("long.example.", RecordType::A);
@@ -121,7 +121,7 @@ fn a_ttl_counts_down_and_new_data_follows_expiry() {
     assert!(node.ask("long.example.", RecordType::A).answers[0].ttl < 3_599);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn no_option_passes_between_clients_and_upstreams() {
     let (node, upstream) = lone();
     upstream.script(HOST, |_, reply| {
@@ -143,7 +143,7 @@ fn no_option_passes_between_clients_and_upstreams() {
     assert!(sent.options().as_ref().is_empty() && sent.flags().dnssec_ok);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn data_that_only_cd_could_get_is_kept_from_other_clients() {
     let (nodes, upstream) = ring(2);
     upstream.script(HOST, |query, reply| {
@@ -167,7 +167,7 @@ fn data_that_only_cd_could_get_is_kept_from_other_clients() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn some_questions_never_go_upstream() {
     let (node, upstream) = lone();
     assert_eq!(node.addresses("localhost."), ["127.0.0.1"]);
@@ -183,7 +183,7 @@ fn some_questions_never_go_upstream() {
     assert!(upstream.seen().is_empty());
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn addresses_take_turns_whatever_their_source_and_the_id_of_the_query() {
     let (node, upstream) = lone();
     upstream.set(HOST, (1..=3).map(|last| a(HOST, 300, &format!("192.0.2.{last}"))).collect());
@@ -202,7 +202,7 @@ fn addresses_take_turns_whatever_their_source_and_the_id_of_the_query() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_client_outside_the_access_list_is_refused() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr).with("--allow", "192.0.2.0/24,2001:db8::1").started();
@@ -215,7 +215,7 @@ fn a_client_outside_the_access_list_is_refused() {
     assert!(upstream.seen().is_empty());
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_cache_keeps_to_its_size_and_keeps_what_is_popular() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr).with("--cache-size", "64KB").started();
@@ -230,7 +230,7 @@ fn the_cache_keeps_to_its_size_and_keeps_what_is_popular() {
     assert_eq!(upstream.repeats(popular), 0);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn noise_on_every_port_leaves_the_node_answering() {
     let (nodes, _upstream) = ring(1);
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);

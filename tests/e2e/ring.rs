@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 
 use crate::support::*;
 
-#[test]
+#[apply(e2e_test!)]
 fn five_nodes_act_as_one_cache() {
     let (nodes, upstream) = ring(5);
     let names = numbered(201);
@@ -13,7 +13,7 @@ fn five_nodes_act_as_one_cache() {
     assert!(upstream.repeats(&names) <= 4);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn forty_nodes_route_without_any_knowing_them_all() {
     // On a machine that runs forty nodes, they may well be more than a millisecond apart.
     let (nodes, upstream) = ring_of(40, |_, node| node.with_switch("--fetch-at-home"));
@@ -27,7 +27,7 @@ fn forty_nodes_route_without_any_knowing_them_all() {
     });
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn nodes_start_all_at_once_listing_themselves_and_a_seed_that_is_down() {
     let upstream = Upstream::start();
     let nodes: Vec<_> = (0..6).map(|_| Node::new(upstream.addr)).collect();
@@ -38,7 +38,7 @@ fn nodes_start_all_at_once_listing_themselves_and_a_seed_that_is_down() {
     settle(&nodes);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_node_on_a_wildcard_is_joined_by_name_and_reached_where_it_was_seen() {
     let upstream = Upstream::start();
     let port = free_addr().port();
@@ -51,7 +51,7 @@ fn a_node_on_a_wildcard_is_joined_by_name_and_reached_where_it_was_seen() {
     assert_eq!(nodes[1].status()["peers"][0]["addr"], format!("127.0.0.1:{port}"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_restarted_first_node_keeps_its_id_and_finds_its_ring() {
     let (mut nodes, _upstream) = ring(3);
     let id = nodes[0].status()["id"].clone();
@@ -68,7 +68,7 @@ fn a_restarted_first_node_keeps_its_id_and_finds_its_ring() {
     assert_eq!(nodes[0].status()["id"], id);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_popular_name_reaches_every_node_and_rare_ones_do_not() {
     let (nodes, _upstream) = ring(6);
     let rare = numbered(30);
@@ -83,7 +83,7 @@ fn a_popular_name_reaches_every_node_and_rare_ones_do_not() {
     });
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_change_is_pushed_to_nodes_that_did_not_ask() {
     let (nodes, upstream) = ring(5);
     upstream.set(HOST, vec![a(HOST, 4, "192.0.2.1")]);
@@ -105,7 +105,7 @@ fn a_change_is_pushed_to_nodes_that_did_not_ask() {
     assert!(nodes.iter().all(|node| node.addresses(HOST) == ["192.0.2.2"]));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_killed_and_a_frozen_node_lose_no_answer_and_backups_are_restored() {
     let (mut nodes, upstream) = ring(6);
     let names = numbered(200);
@@ -121,14 +121,14 @@ fn a_killed_and_a_frozen_node_lose_no_answer_and_backups_are_restored() {
     settle(&nodes[1..]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn with_no_peer_reachable_a_node_asks_its_upstream_itself() {
     let (nodes, _upstream) = ring(4);
     nodes[1..].iter().for_each(|node| node.signal(Signal::SIGSTOP));
     spray(&nodes[..1], &numbered(30));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_rolling_restart_keeps_the_cache() {
     let (mut nodes, upstream) = ring(3);
     let names = numbered(200);
@@ -144,7 +144,7 @@ fn a_rolling_restart_keeps_the_cache() {
     assert!(!nodes[0].log().contains("WARN"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_node_with_another_secret_learns_nothing_and_both_logs_say_why() {
     let (nodes, upstream) = ring(2);
     spray(&nodes, &numbered(10));
@@ -158,7 +158,7 @@ fn a_node_with_another_secret_learns_nothing_and_both_logs_say_why() {
     spray(&[stranger], &numbered(3));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_node_with_a_copied_data_directory_takes_a_new_id_and_gets_new_records() {
     let (mut nodes, upstream) = ring(2);
     let id = nodes[1].status()["id"].clone();
@@ -177,7 +177,7 @@ fn a_node_with_a_copied_data_directory_takes_a_new_id_and_gets_new_records() {
     wait_until("it has the record", || nodes[2].addresses("db.lan.") == ["192.0.2.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn explain_names_the_node_and_the_upstream_of_an_answer_after_that_node_has_gone() {
     let (mut nodes, upstream) = ring(3);
     nodes[0].addresses(HOST);
@@ -198,7 +198,7 @@ fn explain_names_the_node_and_the_upstream_of_an_answer_after_that_node_has_gone
     assert!(stdout(nodes[0].run(&["explain", HOST])).contains(&expected));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_upstream_that_is_a_member_of_the_ring_is_a_loop_and_fails_no_query() {
     let (mut nodes, _upstream) = ring(1);
     nodes.push(Node::new(nodes[0].dns).in_ring(SECRET, &[nodes[0].cluster]).started());

@@ -12,7 +12,7 @@ fn forward(node: Node, suffixes: &[&str], to: &Upstream) -> Node {
         .fold(node, |node, suffix| node.with("--forward", format!("{suffix}={}", to.addr)))
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_forward_rule_outranks_built_in_names_and_leaves_its_ds_to_the_parent() {
     let upstream = Upstream::start();
     let inner = Upstream::start();
@@ -31,7 +31,7 @@ fn a_forward_rule_outranks_built_in_names_and_leaves_its_ds_to_the_parent() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_forward_rule_outranks_a_wider_zone_and_every_conflict_is_reported() {
     let upstream = Upstream::start();
     let inner = Upstream::start();
@@ -58,7 +58,7 @@ fn a_forward_rule_outranks_a_wider_zone_and_every_conflict_is_reported() {
     assert!(set.contains("are not served"), "{set}");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn check_shows_who_may_ask_and_warns_of_a_private_suffix_that_validation_would_fail() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr).with("--allow", "192.0.2.0/24,private");
@@ -70,7 +70,7 @@ fn check_shows_who_may_ask_and_warns_of_a_private_suffix_that_validation_would_f
     assert!(stdout(checked).contains("  private,192.0.2.0/24\n"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn resolver_arpa_stays_here_and_home_arpa_goes_only_to_a_private_address() {
     let (node, upstream) = lone();
     let designated = node.ask("_dns.resolver.arpa.", SVCB);
@@ -87,7 +87,7 @@ fn resolver_arpa_stays_here_and_home_arpa_goes_only_to_a_private_address() {
     assert_eq!(node.status()["upstreams"][0]["failures"], 0);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_stray_byte_stops_a_file_from_loading_only_outside_a_comment() {
     let anchor =
         ". IN DS 20326 8 2 E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D\n";
@@ -120,7 +120,7 @@ fn a_stray_byte_stops_a_file_from_loading_only_outside_a_comment() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_change_of_resolv_conf_is_followed_unless_it_leads_back_here_or_names_nobody() {
     let [first, second] = [Upstream::start(), Upstream::start()];
     let mut node = Node::new("");
@@ -144,7 +144,7 @@ fn a_change_of_resolv_conf_is_followed_unless_it_leads_back_here_or_names_nobody
     );
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_node_with_seeds_is_not_ready_until_it_has_once_caught_up() {
     let upstream = Upstream::start();
     let mut seed =
@@ -168,7 +168,7 @@ fn a_node_with_seeds_is_not_ready_until_it_has_once_caught_up() {
     nodes[1].wait_for_log("caught up");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn newcomers_catch_up_with_each_other_only_if_no_seed_is_missing() {
     let upstream = Upstream::start();
     let mut seed =
@@ -194,7 +194,7 @@ fn newcomers_catch_up_with_each_other_only_if_no_seed_is_missing() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn status_shows_differences_that_can_be_right_without_counting_them_as_problems() {
     let servers = [Upstream::start(), Upstream::start()];
     let (nodes, _upstream) = ring_of(2, |index, node| {
@@ -214,7 +214,7 @@ fn status_shows_differences_that_can_be_right_without_counting_them_as_problems(
     assert!(nodes[0].must(&["status"]).contains("has allow 127.0.0.1/32, and this node private"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_reload_names_the_log_settings_that_it_cannot_apply() {
     let upstream = Upstream::start();
     let node = Node::new(upstream.addr);

@@ -67,7 +67,7 @@ fn without(mut record: Record) -> Record {
     record
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_signed_update_to_any_node_is_served_by_all_and_a_replay_does_nothing() {
     let (nodes, _upstream) = ring_with_zone(4, "web A 192.0.2.1", keyed);
     let add = sign(&update(&[], &[a(WEB, 60, "192.0.2.2")]), KEY);
@@ -82,7 +82,7 @@ fn a_signed_update_to_any_node_is_served_by_all_and_a_replay_does_nothing() {
     assert!(nodes.iter().all(|node| serial(node) == 3));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_update_that_is_unsigned_or_wrongly_signed_is_refused() {
     let (nodes, _upstream) = ring_with_zone(1, "web A 192.0.2.1", keyed);
     let message = update(&[], &[a(WEB, 60, "192.0.2.66")]);
@@ -103,7 +103,7 @@ fn an_update_that_is_unsigned_or_wrongly_signed_is_refused() {
     );
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn prerequisites_and_the_rules_of_rfc_2136_decide_what_changes() {
     use DNSClass::{ANY, NONE};
     let (nodes, _upstream) = ring_with_zone(2, "web A 192.0.2.1\nweb A 192.0.2.2", keyed);
@@ -131,7 +131,7 @@ fn prerequisites_and_the_rules_of_rfc_2136_decide_what_changes() {
     assert_everywhere(&nodes, WEB, &["192.0.2.9", "new.corp.test."]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn of_updates_that_race_to_claim_a_name_one_wins() {
     let (nodes, _upstream) = ring_with_zone(4, "", keyed);
     let claim = |(index, node): (usize, &Node)| {
@@ -154,7 +154,7 @@ fn of_updates_that_race_to_claim_a_name_one_wins() {
     assert_eq!(codes.iter().filter(|code| **code == ResponseCode::NoError).count(), 1, "{codes:?}");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_signed_transfer_gives_the_whole_zone_between_two_soas() {
     let (nodes, _upstream) = ring_with_zone(2, "$GENERATE 1-3000 h$ A 192.0.2.1", keyed);
     let axfr = query("corp.test.", RecordType::AXFR);
@@ -173,7 +173,7 @@ fn a_signed_transfer_gives_the_whole_zone_between_two_soas() {
     assert_eq!((types.len(), types[0], types[3_003]), (3_004, RecordType::SOA, RecordType::SOA));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_incremental_transfer_gives_one_soa_to_a_secondary_that_is_up_to_date_and_else_the_zone() {
     let (nodes, _upstream) = ring_with_zone(1, "web A 192.0.2.1", keyed);
     stdout(nodes[0].run(&["record", "set", WEB, "A", "192.0.2.2"]));
@@ -187,7 +187,7 @@ fn an_incremental_transfer_gives_one_soa_to_a_secondary_that_is_up_to_date_and_e
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_ring_notifies_a_secondary_once_of_each_change_and_again_until_it_answers() {
     let secondary = Upstream::start();
     let notifying = |node| keyed(node).with("--notify", secondary.addr);
@@ -212,7 +212,7 @@ fn the_ring_notifies_a_secondary_once_of_each_change_and_again_until_it_answers(
     assert_eq!([told_of(2).len(), told_of(3).len()], [1, 1]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn every_zone_is_told_of_if_only_one_node_can_notify() {
     let secondary = Upstream::start();
     let (nodes, _upstream) = ring_of(3, |index, node| match index {
@@ -226,7 +226,7 @@ fn every_zone_is_told_of_if_only_one_node_can_notify() {
     wait_until("all are told of", || (0..12).all(|n| secondary.count(&format!("z{n}.")) > 0));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn data_that_clients_cannot_read_is_refused_by_every_way_in() {
     let (nodes, _upstream) = ring_with_zone(1, "", keyed);
     let short =
@@ -243,7 +243,7 @@ fn data_that_clients_cannot_read_is_refused_by_every_way_in() {
     assert_eq!(serial(&nodes[0]), 1);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn adds_and_deletes_made_apart_all_take_effect_when_the_nodes_meet() {
     let (mut nodes, _upstream) = ring_with_zone(2, "web A 192.0.2.1", keyed);
     let change = |node: &Node, records: &[Record]| {

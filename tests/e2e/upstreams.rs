@@ -8,7 +8,7 @@ use std::thread::spawn;
 
 use crate::support::*;
 
-#[test]
+#[apply(e2e_test!)]
 fn the_next_upstream_answers_for_one_that_is_silent_failing_refusing_or_closed() {
     let good = Upstream::start();
     for fault in [None, Some(ResponseCode::ServFail), Some(ResponseCode::Refused)] {
@@ -28,7 +28,7 @@ fn the_next_upstream_answers_for_one_that_is_silent_failing_refusing_or_closed()
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn each_fetch_has_a_port_and_an_id_of_its_own() {
     let (node, upstream) = lone();
     spray(&[node], &numbered(100));
@@ -43,7 +43,7 @@ fn each_fetch_has_a_port_and_an_id_of_its_own() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_response_with_another_id_or_question_is_ignored() {
     let (node, upstream) = lone();
     let forgeries: [fn(&mut Message); 2] = [
@@ -65,7 +65,7 @@ fn a_response_with_another_id_or_question_is_ignored() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn concurrent_misses_share_one_fetch() {
     let (node, upstream) = lone();
     upstream.script(HOST, |_, _| false);
@@ -81,7 +81,7 @@ fn concurrent_misses_share_one_fetch() {
     assert_eq!(node.status()["totals"]["fetches"], 1);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_silent_upstream_gives_servfail_and_the_failure_is_cached() {
     let (node, upstream) = lone();
     upstream.fail(None);
@@ -95,7 +95,7 @@ fn a_silent_upstream_gives_servfail_and_the_failure_is_cached() {
     assert!(upstream.count(HOST) <= 3);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_expired_answer_is_served_while_the_upstream_fails_and_replaced_when_it_recovers() {
     for fault in [None, Some(ResponseCode::ServFail)] {
         let (node, upstream) = lone();
@@ -115,7 +115,7 @@ fn an_expired_answer_is_served_while_the_upstream_fails_and_replaced_when_it_rec
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_upstream_without_edns_is_asked_again_without_it() {
     let (node, upstream) = lone();
     upstream.script(HOST, |query, reply| {
@@ -128,7 +128,7 @@ fn an_upstream_without_edns_is_asked_again_without_it() {
     assert_eq!(node.addresses(HOST), ["192.0.2.1"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_tcp_upstream_is_asked_over_one_connection() {
     let upstream = Upstream::start();
     spray(&[Node::new(format!("tcp://{}", upstream.addr)).started()], &numbered(50));
@@ -137,7 +137,7 @@ fn a_tcp_upstream_is_asked_over_one_connection() {
     assert!(connections.len() == 1 && connections.first().unwrap().0);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_forwarding_loop_ends_and_is_explained() {
     let back = free_addr();
     let far = Node::new(back).started();
@@ -151,7 +151,7 @@ fn a_forwarding_loop_ends_and_is_explained() {
     wait_until("a log explains it", || explains(&near) || explains(&far));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_name_that_fails_does_not_make_its_upstream_count_as_down() {
     let (node, upstream) = lone();
     upstream.script(HOST, |_, reply| {
@@ -166,7 +166,7 @@ fn a_name_that_fails_does_not_make_its_upstream_count_as_down() {
     assert!(node.status()["upstreams"][0]["healthy"] == true && !node.log().contains("WARN"));
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn over_tcp_neither_unanswered_names_nor_odd_records_get_in_the_way() {
     let upstream = Upstream::start();
     upstream.fail(None);
@@ -221,7 +221,7 @@ fn confused_upstream(mangle: Mangle, is_tcp: bool) -> SocketAddr {
     addr
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_upstream_that_edns_confuses_is_understood_or_asked_without_it() {
     const OPT_LEN: usize = 11;
     let mangles: [Mangle; 4] = [

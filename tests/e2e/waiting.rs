@@ -17,7 +17,7 @@ fn stopped_after(upstream: &Upstream, names: &[String]) -> Node {
     node
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn the_cache_outlasts_a_stop_of_every_node() {
     let (mut nodes, upstream) = ring(3);
     let names = numbered(100);
@@ -30,7 +30,7 @@ fn the_cache_outlasts_a_stop_of_every_node() {
     spray(&nodes, &names);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_private_file_keeps_unshared_answers_too_and_a_purge_holds_after_a_crash() {
     let upstream = Upstream::start();
     let names = numbered(3);
@@ -46,7 +46,7 @@ fn a_private_file_keeps_unshared_answers_too_and_a_purge_holds_after_a_crash() {
     assert_eq!(Vec::from_iter(names.iter().map(|name| upstream.count(name))), [1, 2, 1]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_damaged_or_foreign_file_is_skipped_with_a_note_and_then_replaced() {
     let upstream = Upstream::start();
     let names = numbered(3);
@@ -70,7 +70,7 @@ fn a_damaged_or_foreign_file_is_skipped_with_a_note_and_then_replaced() {
     node.wait_for_log("loaded 3 answers");
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn after_a_change_of_upstream_the_new_one_is_asked() {
     let [old, new] = [(); 2].map(|()| Upstream::start());
     let names = numbered(2);
@@ -83,7 +83,7 @@ fn after_a_change_of_upstream_the_new_one_is_asked() {
     assert_eq!(new.count(&names[1]), 1);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_restart_keeps_only_what_the_upstream_of_the_last_reload_gave() {
     let [old, new] = [(); 2].map(|()| Upstream::start());
     let names = numbered(2);
@@ -112,7 +112,7 @@ fn expire_and_fail(node: &Node, upstream: &Upstream, name: &str, errors: &'stati
     });
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn stale_data_is_served_through_an_outage_but_not_once_the_upstream_calls_it_bogus() {
     for (errors, expected) in [(&[9, 22][..], 3), (&[6], 6), (&[7, 22], 7)] {
         let (node, upstream) = lone();
@@ -125,7 +125,7 @@ fn stale_data_is_served_through_an_outage_but_not_once_the_upstream_calls_it_bog
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn a_saved_answer_is_served_expired_after_a_stop_but_not_after_a_crash() {
     let upstream = Upstream::start();
     let mut node = Node::new(upstream.addr).with("--serve-expired", "1h").started();
@@ -141,7 +141,7 @@ fn a_saved_answer_is_served_expired_after_a_stop_but_not_after_a_crash() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_expired_alias_is_not_served_once_its_target_is_bogus() {
     const ALIAS: &str = "alias.example.";
     let upstream = Upstream::start();
@@ -154,7 +154,7 @@ fn an_expired_alias_is_not_served_once_its_target_is_bogus() {
     }
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn turning_the_saved_cache_off_removes_the_file() {
     let upstream = Upstream::start();
     let node = stopped_after(&upstream, &numbered(1));
@@ -164,7 +164,7 @@ fn turning_the_saved_cache_off_removes_the_file() {
     assert!(!node.path("data/cache").exists());
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn an_expired_answer_is_marked_stale_and_is_then_renewed_on_every_node() {
     let (nodes, upstream) = ring_of(2, |_, node| node.with("--serve-expired", "1h"));
     upstream.set(HOST, vec![a(HOST, 1, "192.0.2.1")]);
@@ -178,7 +178,7 @@ fn an_expired_answer_is_marked_stale_and_is_then_renewed_on_every_node() {
     assert_eq!(nodes[0].addresses(HOST), ["192.0.2.2"]);
 }
 
-#[test]
+#[apply(e2e_test!)]
 fn status_and_metrics_show_the_waiting_and_what_the_ring_has_saved() {
     let (nodes, _upstream) = ring(2);
     let names = numbered(40);

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 use std::time::UNIX_EPOCH;
 
-use super::{MemberRow, Status};
+use super::{Concern, MemberRow, Status};
 use crate::core::recursion::{RecursionStatus, RootState};
 use crate::dns::Rcode;
 use crate::net::server::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
@@ -66,6 +66,7 @@ pub(super) fn render(status: &Status, counts: &Counts<u64>) -> String {
         1,
     );
     text.gauge("uptime_seconds", "Time since this node started.", status.uptime_seconds);
+    problems(&mut text, status);
     queries(&mut text, status, counts);
     waiting(&mut text, status);
     blocking(&mut text, status);
@@ -76,6 +77,23 @@ pub(super) fn render(status: &Status, counts: &Counts<u64>) -> String {
     upstreams(&mut text, status);
     status.recursion.inspect(|status| recursion(&mut text, status));
     text.out
+}
+
+fn problems(text: &mut Text, status: &Status) {
+    text.family("problems", "gauge", "The problems that the status lists, by kind.");
+    for kind in Concern::LABELS {
+        let count = status.problems.iter().filter(|problem| problem.kind == *kind).count();
+        text.sample("", &[("kind", kind)], count);
+    }
+    text.family("listener_up", "gauge", "0 for a DNS port that this machine cannot reach.");
+    for it in &status.listeners {
+        let labels = [("listen", &*it.addr.to_string()), ("transport", &it.transport)];
+        text.sample("", &labels, u8::from(it.error.is_none()));
+    }
+    if let Some(time) = status.certificate_expires {
+        let help = "When the certificate for TLS and HTTPS expires, since 1970.";
+        text.gauge("certificate_expiry_timestamp_seconds", help, time);
+    }
 }
 
 fn queries(text: &mut Text, status: &Status, counts: &Counts<u64>) {
@@ -220,6 +238,11 @@ fn waiting(text: &mut Text, Status { waiting, totals, .. }: &Status) {
         "Misses that were fetched here because the home was far away or its upstream slow.",
         totals.shortcuts,
     );
+    text.gauge(
+        "serve_expired_seconds",
+        "For how long an expired answer is given without waiting.",
+        waiting.serve_expired_seconds,
+    );
     if let Some(cutoff) = waiting.refresh_cutoff {
         text.gauge("refresh_cutoff", "Queries in one TTL from which a name is refreshed.", cutoff);
     }
@@ -251,6 +274,10 @@ fn cache(text: &mut Text, status: &Status) {
 fn ring(text: &mut Text, status: &Status) {
     let totals = &status.totals;
     text.gauge("ring_nodes", "Live nodes in the ring, this one included.", status.ring_size);
+    if let Some(ring) = &status.ring {
+        text.family("ring_info", "gauge", "Its label is equal on nodes with the same secret.");
+        text.sample("", &[("ring", ring)], 1);
+    }
     text.family("peers", "gauge", "Peers in the leaf set and the routing table.");
     for (state, suspect) in [("ok", false), ("late", true)] {
         text.sample(

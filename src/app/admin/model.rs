@@ -13,9 +13,9 @@ use super::{Blocking, PoolRow, Warning};
 use crate::app::config::{may_differ, must_agree};
 use crate::core::node;
 use crate::core::recursion::RecursionStatus;
-use crate::dns::Key;
+use crate::dns::{Key, Rcode};
 use crate::net::dnssec::Verdicts;
-use crate::net::server::{Counts, Origin};
+use crate::net::server::{Counts, Origin, Reachability};
 use crate::net::upstream::UpstreamStatus;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -28,11 +28,17 @@ pub struct Status {
     pub listen: Vec<SocketAddr>,
     pub tls_listen: Vec<SocketAddr>,
     pub https_listen: Vec<SocketAddr>,
+    /// Whether each listener can be reached from this machine.
+    pub listeners: Vec<Reachability>,
+    /// When the certificate for TLS and HTTPS expires, in seconds since 1970.
+    pub certificate_expires: Option<u64>,
     /// `None` unless this node validates DNSSEC.
     pub dnssec: Option<Verdicts>,
     /// `None` unless this node resolves from the root.
     pub recursion: Option<RecursionStatus>,
     pub cluster_listen: Option<SocketAddr>,
+    /// Equal on nodes that present the same secret.
+    pub ring: Option<String>,
     pub ring_size: u64,
     pub ring_size_exact: bool,
     pub objects: usize,
@@ -90,8 +96,10 @@ pub struct Status {
 pub struct Waiting {
     /// The mean time to a reply, over all queries.
     pub mean_ms: f64,
-    /// The share of queries that waited for an upstream.
+    /// The share of queries that waited for an upstream, with success or in vain.
     pub upstream_percent: f64,
+    /// If this is not 0, stale answers are given without waiting.
+    pub serve_expired_seconds: u64,
     /// What this node's own fetches have lately taken.
     pub fetch_ms: Option<f64>,
     /// Estimates, against a plain cache with this node's upstreams.
@@ -280,7 +288,10 @@ impl Status {
     pub fn add_counts(&mut self, counts: &Counts<u64>) {
         self.totals.queries = counts.queries();
         let queries = self.totals.queries.max(1) as f64;
-        let waited: u64 = counts.replies[Origin::Upstream as usize].iter().sum();
+        let from = |origin: Origin| counts.replies[origin as usize].iter().sum::<u64>();
+        let stale = if self.waiting.serve_expired_seconds == 0 { from(Origin::Stale) } else { 0 };
+        let failed = counts.replies[Origin::None as usize][usize::from(Rcode::SERVFAIL.0)];
+        let waited = from(Origin::Upstream) + stale + failed;
         self.waiting.mean_ms = counts.latency_micros as f64 / 1e3 / queries;
         self.waiting.upstream_percent = 100.0 * waited as f64 / queries;
     }

@@ -9,6 +9,9 @@ pub struct Warning {
     pub text: String,
     /// Empty if the text itself says what to do.
     pub advice: String,
+    /// Empty from a node of the release before.
+    #[serde(default)]
+    pub kind: String,
 }
 
 impl Warning {
@@ -18,27 +21,42 @@ impl Warning {
     }
 }
 
-#[derive(Clone, Copy)]
-pub enum Concern {
-    ForwardRule,
-    Clock,
-    NodeId,
-    OlderNode,
-    GaveWay,
-    List,
-    File,
-    AbsentHosts,
-    Root,
-    TurnedAway,
-    Pool,
-    Unchecked,
-    Alone,
-    Disk,
-    Damage,
-    Reload,
-    Upstream,
-    Setting,
-    SilentNode,
+macro_rules! concerns {
+    ($($concern:ident = $label:literal,)*) => {
+        #[derive(Clone, Copy)]
+        pub enum Concern { $($concern,)* }
+
+        impl Concern {
+            /// The `kind` of a problem in the status and the metrics, indexed by concern.
+            pub const LABELS: &[&str] = &[$($label,)*];
+        }
+    };
+}
+
+concerns! {
+    ForwardRule = "forward_rule",
+    Clock = "clock",
+    NodeId = "node_id",
+    OlderNode = "older_node",
+    GaveWay = "gave_way",
+    List = "list",
+    File = "file",
+    AbsentHosts = "absent_hosts",
+    Root = "root",
+    TurnedAway = "turned_away",
+    Pool = "pool",
+    Unchecked = "unchecked",
+    Alone = "alone",
+    Disk = "disk",
+    Damage = "damage",
+    Reload = "reload",
+    Upstream = "upstream",
+    Setting = "setting",
+    SilentNode = "silent_node",
+    Certificate = "certificate",
+    Unreachable = "unreachable",
+    Overload = "overload",
+    Connections = "connections",
 }
 
 impl Concern {
@@ -55,7 +73,22 @@ impl Concern {
             Self::GaveWay => {
                 "Check that what has stayed is what you want, and otherwise write it again. This leaves the list after a day."
             }
-            Self::AbsentHosts | Self::Root | Self::TurnedAway => "",
+            Self::AbsentHosts | Self::TurnedAway => "",
+            Self::Root => {
+                "Check this machine's link to the Internet, and the firewalls on the way. Meanwhile it answers own and cached names, and its peers fetch for it."
+            }
+            Self::Certificate => {
+                "Renew the certificate, and run `beehive reload` so that the node uses the new one. If the dates seem right, check this machine's clock."
+            }
+            Self::Unreachable => {
+                "Check that this machine still has that address, and that no firewall rule drops or redirects the port. If both are in order, restart the node."
+            }
+            Self::Overload => {
+                "Find the busiest client on the page or with `beehive log`, and stop it or set --client-rate. If the load is genuine, spread the clients over more nodes."
+            }
+            Self::Connections => {
+                "Find the client that opens so many in the node's log, or raise --max-connections and --max-client-connections."
+            }
             Self::List => "Check the list's source and groups, then refresh it or add it again.",
             Self::File => {
                 "Correct the file, or the setting that names it. The node reads it again by itself."
@@ -86,7 +119,7 @@ impl Concern {
                 "Check that the node runs, and that UDP reaches its cluster port. If it has gone for good, it leaves this list after a day."
             }
         };
-        Warning { text, advice: advice.into() }
+        Warning { text, advice: advice.into(), kind: Self::LABELS[self as usize].into() }
     }
 }
 

@@ -4,6 +4,7 @@ mod blocklist;
 mod explain;
 mod keygen;
 mod log;
+mod logging;
 mod manual;
 mod own;
 mod parse;
@@ -110,7 +111,7 @@ pub fn main() -> ExitCode {
     if json_log && tracing::enabled!(tracing::Level::ERROR) {
         tracing::error!("{error}");
     } else {
-        _ = writeln!(io::stderr(), "error: {error}");
+        _ = logging::Log::new().write_all(format!("error: {error}\n").as_bytes());
     }
     ExitCode::from(if matches!(error, Error::Usage(_)) { 2 } else { 1 })
 }

@@ -1,12 +1,13 @@
 //! Merging flags, the environment and the config file into one parsed command.
 
+use std::io::{Write, stderr};
 use std::path::PathBuf;
 
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, Args, Command, CommandFactory, FromArgMatches};
 
 use super::Cli;
-use crate::app::config::{Options, apply_file, settings_of};
+use crate::app::config::{Options, apply_file, salvage_file, settings_of};
 use crate::util::error::{Error, Result};
 
 pub(super) const SOURCES: &str = "Each flag is also a key in the --config file (cache-size = \"1GB\") and a variable \
@@ -25,7 +26,16 @@ pub(super) fn parse() -> Result<Cli> {
         let target =
             path.iter().try_fold(&mut command, |parent, name| parent.find_subcommand_mut(name));
         if let Some(target) = target {
-            *target = apply_file(target.clone(), file)?;
+            let talks_to_node = target.get_arguments().any(|arg| arg.get_id() == "token_file");
+            *target = apply_file(target.clone(), file).or_else(|error| {
+                match talks_to_node.then(|| salvage_file(target.clone(), file)).flatten() {
+                    Some(salvaged) => {
+                        _ = writeln!(stderr(), "warning: {error}");
+                        Ok(salvaged)
+                    }
+                    None => Err(error),
+                }
+            })?;
         }
         matches = command.try_get_matches().map_err(usage_error)?;
     }

@@ -8,7 +8,6 @@ use serde_json::Value;
 
 use crate::app::admin::Client;
 use crate::app::config::{self, DEFAULT_ADMIN};
-use crate::net::data_dir::TOKEN_FILE;
 use crate::net::endpoint::parse_socket;
 use crate::util::error::{Error, Result};
 
@@ -39,8 +38,7 @@ pub(super) struct Remote {
 
 impl Remote {
     pub fn client(&self) -> Result<Client> {
-        let in_data_dir =
-            || config::data_dir(self.data_dir.as_deref()).map(|dir| dir.join(TOKEN_FILE));
+        let in_data_dir = || config::token_file(self.data_dir.as_deref());
         Client::new(self.admin, &self.token_file.clone().map_or_else(in_data_dir, Ok)?)
     }
 

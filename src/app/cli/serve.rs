@@ -1,17 +1,14 @@
 //! The `serve` and `check` commands.
 
-use std::io::{IsTerminal, Write, stderr};
+use std::io::{Write, stderr};
 use std::path::Path;
 
 use serde_json::Value;
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use super::remote::Remote;
-use super::{print, row, table};
+use super::{logging, print, row, table};
 use crate::app::admin::{Body, Method};
-use crate::app::config::{Config, LogFormat, Options, read_zones};
+use crate::app::config::{Config, Options, read_zones};
 use crate::app::daemon;
 use crate::core::policy::Report;
 use crate::core::zones::text::Parsed;
@@ -24,7 +21,7 @@ use crate::util::values::format_size;
 use crate::util::values::{format_count, format_list as list};
 
 pub(super) fn serve(options: &Options) -> Result<()> {
-    start_logging(options.log_level, options.log_format);
+    logging::start(options.log_level, options.log_format);
     daemon::run(Config::load(options)?, reload)
 }
 
@@ -43,26 +40,13 @@ fn reload() -> Result<Config> {
     }
 }
 
-/// Sets up logging. Libraries log only when the level is `trace`, because the node itself handles
-/// or explains the errors that they report.
-fn start_logging(level: LevelFilter, format: LogFormat) {
-    let others = if level == LevelFilter::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
-    let filter = Targets::new().with_default(others).with_target("beehive", level);
-    let colour = stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(stderr)
-        .with_target(false)
-        .log_internal_errors(false);
-    let lines = match format {
-        LogFormat::Text => lines.with_ansi(colour).boxed(),
-        LogFormat::Json => lines.json().flatten_event(true).boxed(),
-    };
-    tracing_subscriber::registry().with(lines).with(filter).init();
-}
-
 pub(super) fn check(options: &Options) -> Result<()> {
     let config = Config::load(options)?;
     config.warnings.iter().for_each(|warning| _ = writeln!(stderr(), "warning: {warning}"));
+    let now = clock::unix_micros() / 1_000_000;
+    if let Some(trouble) = config.identity.as_ref().and_then(|identity| identity.trouble(now)) {
+        _ = writeln!(stderr(), "warning: {trouble}");
+    }
     DataDir::check(&config.data_dir)?;
     config.query_log.as_deref().map(QueryLog::check).transpose()?;
     let mut zones = Vec::new();

@@ -9,7 +9,7 @@ use url::Url;
 use super::blocklist::{describe_lists, describe_pause};
 use super::remote::Remote;
 use super::{row, table};
-use crate::app::admin::{Body, Client, Method, Status};
+use crate::app::admin::{Body, Client, Method, Status, Warning};
 use crate::util::error::Result;
 use crate::util::values::{format_count, format_list, format_size};
 
@@ -172,16 +172,11 @@ fn describe(status: Status) -> String {
     let mut parts = vec![table(&facts)];
 
     let notes = status.differences.iter().map(|found| format!("note: {found}"));
-    let warnings: Vec<_> = notes
-        .chain(status.disagreements.iter().map(|found| format!("warning: {found}")))
-        .chain(status.warnings.iter().map(|warning| format!("warning: {warning}")))
-        .chain(
-            status
-                .reload_error
-                .iter()
-                .map(|cause| format!("warning: the last reload failed: {cause}")),
-        )
-        .collect();
+    let problems = status.problems.iter().map(|Warning { text, advice, .. }| match &**advice {
+        "" => format!("warning: {text}"),
+        _ => format!("warning: {text}\n         {advice}"),
+    });
+    let warnings = Vec::from_iter(notes.chain(problems));
     parts.extend((!warnings.is_empty()).then(|| warnings.join("\n")));
 
     parts.extend((!blocking.lists.is_empty()).then(|| describe_lists(&blocking.lists)));

@@ -27,7 +27,6 @@ pub fn settings_of(command: &Command) -> Vec<clap::Id> {
 /// Checks the file against the flags of `serve`, and sets its values as the defaults of the
 /// matching settings of `command`.
 pub fn apply_file(mut command: Command, path: &Path) -> Result<Command> {
-    let settings = settings_of(&command);
     let text = read_text(path, MAX_FILE)?;
     let at = |offset: usize, cause: String| {
         Error::line(path, 1 + text[..text.floor_char_boundary(offset)].matches('\n').count(), cause)
@@ -42,19 +41,49 @@ pub fn apply_file(mut command: Command, path: &Path) -> Result<Command> {
     let mut entries: Vec<_> = table.into_iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);
 
-    let schema = Options::augment_args(Command::new("serve").no_binary_name(true));
+    let schema = schema();
     for (key, value) in entries {
         let name = key.get_ref();
         let values = values_for(&schema, name, value, path.parent().unwrap_or(Path::new("")))
             .map_err(|cause| at(key.span().start, cause))?;
-        if !values.is_empty() {
-            command = command.mut_args(|arg| {
-                let is_meant = arg.get_long() == Some(name) && settings.contains(arg.get_id());
-                if is_meant { arg.default_values(values.clone()) } else { arg }
-            });
-        }
+        command = with_default(command, name, &values);
     }
     Ok(command)
+}
+
+/// Takes only the settings of `command` from a file that [`apply_file`] has refused, so that a mistake
+/// elsewhere does not keep a command from the node. Returns `None` if one of those may be at fault.
+pub fn salvage_file(mut command: Command, path: &Path) -> Option<Command> {
+    let (text, schema) = (read_text(path, MAX_FILE).ok()?, schema());
+    let settings = settings_of(&command);
+    let needed = command.get_arguments().filter(|arg| settings.contains(arg.get_id()));
+    let needed = Vec::from_iter(needed.filter_map(Arg::get_long).map(String::from));
+    for name in needed.iter().filter(|name| settable(&schema).any(|(known, _)| known == *name)) {
+        let sets_it = |line: &&str| {
+            let key = line.split('=').next().unwrap_or_default().trim().trim_matches(['"', '\'']);
+            key.split_whitespace().next().is_some_and(|key| {
+                key.trim_end_matches(':').to_lowercase().replace('_', "-") == *name
+            })
+        };
+        let lines = Vec::from_iter(text.lines().filter(sets_it)).join("\n");
+        for (key, value) in toml::from_str::<BTreeMap<String, Value>>(&lines).ok()? {
+            let values = values_for(&schema, &key, value, path.parent()?).ok()?;
+            command = with_default(command, name, &values);
+        }
+    }
+    Some(command)
+}
+
+fn with_default(command: Command, name: &str, values: &[String]) -> Command {
+    let settings = settings_of(&command);
+    command.mut_args(|arg| {
+        let is_meant = arg.get_long() == Some(name) && settings.contains(arg.get_id());
+        if is_meant && !values.is_empty() { arg.default_values(values.to_vec()) } else { arg }
+    })
+}
+
+fn schema() -> Command {
+    Options::augment_args(Command::new("serve").no_binary_name(true))
 }
 
 fn settable(schema: &Command) -> impl Iterator<Item = (&str, &Arg)> {

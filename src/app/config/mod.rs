@@ -1,6 +1,7 @@
 //! Settings, which `options` declares. Flags override the environment, and the environment overrides
 //! the file.
 
+mod data_dir;
 mod descriptors;
 mod file;
 mod groups;
@@ -14,7 +15,8 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
-pub use self::file::{SETTINGS, apply_file, settings_of};
+pub use self::data_dir::{data_dir, token_file};
+pub use self::file::{SETTINGS, apply_file, salvage_file, settings_of};
 use self::groups::distinct;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
 pub use self::setting::{may_differ, must_agree};
@@ -30,7 +32,7 @@ use crate::net::tls::Identity;
 use crate::net::transport::Secret;
 use crate::net::upstream::Rules;
 use crate::net::{memory, notify};
-use crate::util::error::{Error, Result};
+use crate::util::error::Result;
 
 /// The configuration of `serve`: the validated options, and the contents of the files that they
 /// name.
@@ -176,6 +178,11 @@ impl Config {
         secrets.iter().map(|secret| secret.derive(purpose)).collect()
     }
 
+    /// A name that tells this node's ring from others, and nothing about its secret.
+    pub fn ring_name(&self) -> Option<String> {
+        Some(hex::encode(&self.cluster.as_ref()?.secrets.first()?.derive("ring name")[..4]))
+    }
+
     /// Each kind of listener with its addresses. Plain DNS comes last.
     pub fn listeners(&self) -> [(Transport, &[SocketAddr]); 3] {
         [
@@ -184,15 +191,4 @@ impl Config {
             (Transport::Stream, &self.listen),
         ]
     }
-}
-
-/// Returns `named` if it is given, and otherwise `beehive` in the user's XDG state directory.
-pub fn data_dir(named: Option<&Path>) -> Result<PathBuf> {
-    let state =
-        std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let default = || {
-        Some(state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("beehive"))
-    };
-    (named.map(PathBuf::from).or_else(default))
-        .ok_or_else(|| Error::Usage("this user has no home folder; name a --data-dir".into()))
 }

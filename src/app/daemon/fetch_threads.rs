@@ -90,6 +90,10 @@ impl FetchThreads {
         }
     }
 
+    pub fn has_results(&self) -> bool {
+        !self.results.is_empty()
+    }
+
     /// Waits for some fetches to end.
     pub async fn next(&mut self) -> Vec<Ended> {
         let Some((index, ended)) = self.results.recv().await else {

@@ -24,6 +24,8 @@ mod root;
 mod saved_cache;
 mod sources;
 mod upkeep;
+mod vitals;
+mod watchdog;
 mod zone_files;
 
 use std::io;
@@ -61,8 +63,7 @@ use crate::net::transport::{self, Transport};
 use crate::util::error::{Error, Result};
 use crate::util::values::format_list as list;
 
-/// The capacities of the queues that carry peer messages and admin requests to the node's thread.
-const PEER_QUEUE: usize = 256;
+/// The capacity of the queue that carries admin requests to the node's thread.
 const ADMIN_QUEUE: usize = 64;
 
 /// Runs until SIGTERM or SIGINT.
@@ -150,7 +151,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         Shared::new(settings, node.catalog().clone(), &name, config.workers, history);
     let disk = Disk::start(clock::now(), records, data.path(), loss)?;
 
-    let (peer_sender, peers) = mpsc::channel(PEER_QUEUE);
+    let (peer_sender, peers) = transport::inbox();
     let (seed_sender, seeds) = mpsc::channel(1);
     let mut membership = None;
     if let Some((cluster, (addr, socket))) = config.cluster.as_ref().zip(cluster_socket) {

@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, spawn_blocking};
 use tracing::{info, warn};
 
-use crate::core::recursion::RootState;
+use crate::core::recursion::{RecursionStatus, RootState};
 use crate::dns::Fetched;
 use crate::net::clock;
 use crate::net::data_dir::DataDir;
@@ -20,6 +20,7 @@ use crate::util::time::Time;
 
 /// While the root is not known to be reachable, the hints are asked this often.
 const PRIME_EVERY: Duration = Duration::from_secs(15);
+const DOUBT_FOR: Duration = Duration::from_secs(2);
 /// The same trouble is logged again only after this long.
 const QUIET_FOR: Duration = Duration::from_secs(3_600);
 /// The root's keys are looked at twice in their TTL, within these limits (RFC 5011 §2.3).
@@ -31,8 +32,10 @@ const KEYS_RETRY: Duration = Duration::from_secs(60);
 pub(super) struct RootWatch {
     data: Arc<DataDir>,
     prime_at: Time,
+    /// Since when a server has been silent and none has responded.
+    doubted: Option<Time>,
     /// The last trouble that was logged and when, and whether its end has been logged too.
-    logged: Option<(RootState, Time, bool)>,
+    logged: Option<(&'static str, Time, bool)>,
     rollover: Rollover,
     keys_at: Time,
     /// Whether `rollover` differs from the file.
@@ -52,6 +55,7 @@ impl RootWatch {
             rollover: data.root_keys()?,
             data,
             prime_at: Time::ZERO,
+            doubted: None,
             logged: None,
             keys_at: Time::ZERO,
             is_unsaved: false,
@@ -78,8 +82,12 @@ impl RootWatch {
         runtime: &Handle,
     ) {
         let Some(status) = upstreams.recursion() else { return };
-        self.log(now, status.root);
-        if status.root != RootState::Reachable && now >= self.prime_at {
+        self.log(now, &status);
+        // With the delegations cached, no question goes to the root. So when no server responds, the
+        // root is asked, to tell a dead zone from a lost uplink.
+        self.doubted = status.is_in_doubt.then(|| self.doubted.unwrap_or(now));
+        let is_doubted = self.doubted.is_some_and(|since| now - since >= DOUBT_FOR);
+        if (status.root != RootState::Reachable || is_doubted) && now >= self.prime_at {
             self.prime_at = now + PRIME_EVERY;
             runtime.spawn(Arc::clone(upstreams).prime());
         }
@@ -92,15 +100,15 @@ impl RootWatch {
         }
     }
 
-    fn log(&mut self, now: Time, state: RootState) {
-        match (state.warning(), &mut self.logged) {
-            (Some(_), Some((before, at, has_ended)))
-                if *before == state && (!*has_ended || now - *at < QUIET_FOR) => {}
+    fn log(&mut self, now: Time, status: &RecursionStatus) {
+        match (status.warning(), &mut self.logged) {
+            (Some(warning), Some((before, at, has_ended)))
+                if *before == warning && (!*has_ended || now - *at < QUIET_FOR) => {}
             (Some(warning), logged) => {
                 warn!("{warning}");
-                *logged = Some((state, now, false));
+                *logged = Some((warning, now, false));
             }
-            (None, Some((_, _, has_ended @ false))) if state == RootState::Reachable => {
+            (None, Some((_, _, has_ended @ false))) if status.root == RootState::Reachable => {
                 info!("the root servers can be reached again");
                 *has_ended = true;
             }

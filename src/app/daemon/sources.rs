@@ -116,6 +116,10 @@ impl Sources {
         self.root.tend(now, &self.upstreams, self.rules.anchors.as_ref(), self.threads.runtime());
     }
 
+    pub fn check_idle_upstreams(&self, now: Time) {
+        self.upstreams.check_idle(now, self.threads.runtime());
+    }
+
     pub fn on_peer_change(&self, node: &Node) {
         self.access.set_has_peers(node.ring().contacts().next().is_some());
     }
@@ -155,6 +159,10 @@ impl Sources {
         let Ok(place) = Arc::clone(&self.traces).try_acquire_owned() else { return };
         let trace = Arc::clone(&self.upstreams).trace(key, reuse);
         self.threads.runtime().spawn(trace.map(move |trace| _ = (reply.send(trace), place)));
+    }
+
+    pub fn has_results(&self) -> bool {
+        self.threads.has_results()
     }
 
     pub async fn next(&mut self) -> News {

@@ -37,8 +37,7 @@ impl RootState {
         ["unknown", "reachable", "unreachable", "intercepted"][self as usize]
     }
 
-    /// What is wrong, and what to do about it.
-    pub fn warning(self) -> Option<&'static str> {
+    fn warning(self) -> Option<&'static str> {
         match self {
             Self::Unknown | Self::Reachable => None,
             Self::Unreachable => Some(
@@ -59,6 +58,12 @@ impl RootState {
 #[serde(default)]
 pub struct RecursionStatus {
     pub root: RootState,
+    /// Whether the servers of several zones have been silent, and none has responded but the root's,
+    /// which may be on the LAN.
+    pub is_isolated: bool,
+    /// Whether a server has been silent, and none has responded since.
+    #[serde(skip)]
+    pub is_in_doubt: bool,
     /// Queries to name servers, and those of them that went over TCP.
     pub queries: u64,
     pub tcp_queries: u64,
@@ -73,11 +78,22 @@ pub struct RecursionStatus {
     pub over_zone_limit: u64,
 }
 
+impl RecursionStatus {
+    /// What is wrong, and what to do about it.
+    pub fn warning(&self) -> Option<&'static str> {
+        self.root.warning().or(self.is_isolated.then_some(
+            "no name server but the root's can be reached; allow outbound UDP and TCP to port 53",
+        ))
+    }
+}
+
 pub(super) struct Health {
     pub counts: RecursionStatus,
     troubles: Recent<Key, (Time, Fault)>,
     /// The zones that have been silent since any server last responded.
     silent_zones: Vec<Name>,
+    /// The same, apart from the root and its responses.
+    silent_below_root: Vec<Name>,
     prime_after: Time,
 }
 
@@ -87,6 +103,7 @@ impl Default for Health {
             counts: RecursionStatus::default(),
             troubles: Recent::new(MAX_TROUBLES),
             silent_zones: Vec::new(),
+            silent_below_root: Vec::new(),
             prime_after: Time::ZERO,
         }
     }
@@ -94,7 +111,11 @@ impl Default for Health {
 
 impl Health {
     pub fn status(&self) -> RecursionStatus {
-        self.counts
+        RecursionStatus {
+            is_isolated: self.silent_below_root.len() >= OUTAGE_ZONES,
+            is_in_doubt: !self.silent_zones.is_empty(),
+            ..self.counts
+        }
     }
 
     pub fn trouble(&self, now: Time, key: &Key) -> Option<Fault> {
@@ -106,13 +127,19 @@ impl Health {
         self.troubles.insert(key.compact(), (now, fault));
     }
 
-    pub fn note_response(&mut self) {
+    pub fn note_response(&mut self, zone: &Name) {
         self.silent_zones.clear();
+        if !zone.is_root() {
+            self.silent_below_root.clear();
+        }
     }
 
     pub fn note_silence(&mut self, zone: &Name) {
-        if !self.is_cut_off() && !self.silent_zones.contains(zone) {
-            self.silent_zones.push(zone.clone());
+        let below_root = (!zone.is_root()).then_some(&mut self.silent_below_root);
+        for zones in below_root.into_iter().chain([&mut self.silent_zones]) {
+            if zones.len() < OUTAGE_ZONES && !zones.contains(zone) {
+                zones.push(zone.clone());
+            }
         }
     }
 

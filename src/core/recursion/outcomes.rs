@@ -37,7 +37,7 @@ impl Walk {
             return None;
         };
         let memory = &self.recursor.memory;
-        memory.health.lock().note_response();
+        memory.health.lock().note_response(&exchange.cut.zone);
         let mut servers = memory.servers.lock();
         let took = (!form.tcp && !form.recurse).then(|| self.now() - at);
         servers.note_response(self.now(), exchange.addresses.candidates.zone_id, form.addr, took);

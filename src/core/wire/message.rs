@@ -168,16 +168,25 @@ impl Message {
         }
     }
 
-    /// Whether a client or a liveness check waits for this message, so that it should overtake bulk
-    /// traffic.
-    pub fn is_urgent(&self) -> bool {
+    pub fn lane(&self) -> Lane {
         match self {
-            Self::Batch { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_) => false,
-            Self::Report { .. } => false,
-            Self::Own(message) => !message.is_bulk(),
-            _ => true,
+            Self::Ring(RingMessage::Ping { .. } | RingMessage::Pong { .. }) => Lane::Liveness,
+            Self::Batch { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_) => Lane::Bulk,
+            Self::Report { .. } => Lane::Bulk,
+            Self::Own(message) if message.is_bulk() => Lane::Bulk,
+            _ => Lane::Urgent,
         }
     }
+}
+
+/// A message overtakes those of the lanes that are listed before its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Bulk,
+    /// A client or an operator waits for it.
+    Urgent,
+    /// It shows that a node is alive, which must not depend on how much work the node has.
+    Liveness,
 }
 
 /// Matches a reply to its request.

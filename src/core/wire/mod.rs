@@ -26,7 +26,7 @@ pub use self::failure::Failure;
 pub use self::health::{Finding, Health};
 pub use self::inspect::{Holding, Profile, Site, Step};
 pub use self::lookup::{Lookup, OnMiss, Patience, Reply};
-pub use self::message::{Envelope, Message, Purpose, Ticket, Trailer};
+pub use self::message::{Envelope, Lane, Message, Purpose, Ticket, Trailer};
 pub use self::near::{NearMessage, Place, Role, Terms};
 pub use self::own::{Broadcast, Check, Command, OwnMessage};
 pub use self::replica::{Claim, Count, Lease, Replica, Update};

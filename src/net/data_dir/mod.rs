@@ -113,6 +113,10 @@ impl DataDir {
         read_token(&path.join(TOKEN_FILE)).map(drop)
     }
 
+    pub fn holds_node(path: &Path) -> bool {
+        ["node-id", RECORDS_FILE].iter().any(|file| path.join(file).exists())
+    }
+
     pub fn node_id(&self) -> Result<Id> {
         if let Some(id) = Self::get_over_damage(read_id(&self.path))?.flatten() {
             return Ok(id);

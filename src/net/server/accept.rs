@@ -35,6 +35,7 @@ pub(super) async fn accept(
     let log = Throttle::new();
     for handler in handlers.iter().cycle() {
         let (stream, client) = match listener.accept().await {
+            Ok((_, client)) if handler.shared.self_check.is_caller(client) => continue,
             Ok((stream, client)) => (stream, client.ip()),
             Err(error) => {
                 if log.allows("accept") {

@@ -56,7 +56,9 @@ impl Handler {
         route: impl FnOnce() -> Option<Route>,
     ) -> Option<Transfer> {
         let Some(query) = Query::read(request.message) else {
-            self.stats().dropped(Dropped::NotAQuery);
+            if !self.shared.self_check.echo(request.message, out) {
+                self.stats().dropped(Dropped::NotAQuery);
+            }
             return None;
         };
         let mut reply = Reply::to(&query, request.transport, out);
@@ -162,14 +164,18 @@ impl Handler {
             *block = stages.block.take();
             return origin;
         }
+        let Request { now, client, transport, .. } = request;
+        let misses = &self.shared.misses;
         if let Some((place, route)) =
-            self.shared.misses.try_reserve().ok().and_then(|place| Some((place, route()?)))
+            misses.reserve(now, client).and_then(|it| Some((it, route()?)))
         {
             let client = Client::new(request, query, reply, route);
             place.send(Miss { key: key.to_key(), client });
         } else {
             self.stats().dropped(Dropped::MissQueue);
-            reply.error(Rcode::SERVFAIL, Some(Failure::Overload.explain()));
+            if transport != Transport::Datagram || misses.tells(now, client) {
+                reply.error(Rcode::SERVFAIL, Some(Failure::Overload.explain()));
+            }
         }
         Origin::None
     }

@@ -3,6 +3,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::sync::mpsc::OwnedPermit;
@@ -10,7 +11,7 @@ use tokio::sync::mpsc::OwnedPermit;
 use super::handler::Request;
 use super::query_log::Line;
 use super::stages::{Stages, follow};
-use super::{Origin, Outbox, Shared, udp};
+use super::{Dropped, Origin, Outbox, Shared, udp};
 use crate::core::node::{AnswerSource, Outcome};
 use crate::core::policy::Block;
 use crate::core::wire::Failure;
@@ -66,6 +67,10 @@ impl Client {
         }
     }
 
+    pub(super) fn waited(&self, now: Time) -> Duration {
+        now - self.asked
+    }
+
     /// Sends the reply to a dynamic update.
     pub fn conclude(mut self, rcode: Rcode, cause: &str, shared: &Shared) {
         let query = self.query.query();
@@ -118,8 +123,12 @@ impl Miss {
                 Err(_) => outcome = &Outcome::Failed(Failure::Overload),
             }
         }
-        if let Outcome::Fresh { source: AnswerSource::Copy { hops: hops @ 1.. }, .. } = outcome {
-            shared.stats[0].hopped(*hops);
+        match outcome {
+            Outcome::Fresh { source: AnswerSource::Copy { hops: hops @ 1.. }, .. } => {
+                shared.stats[0].hopped(*hops)
+            }
+            Outcome::Failed(Failure::Overload) => shared.stats[0].dropped(Dropped::Overload),
+            _ => {}
         }
         let query = client.query.query();
         let mut message = Vec::with_capacity(512);

@@ -5,6 +5,7 @@
 
 mod accept;
 mod access;
+mod admission;
 mod blocking;
 mod connections;
 mod handler;
@@ -15,6 +16,7 @@ mod miss;
 mod query_log;
 mod rate;
 mod rehearsal;
+mod self_check;
 mod shared;
 mod signed;
 mod stages;
@@ -38,6 +40,7 @@ pub use self::miss::{Client, Miss, SignedUpdate};
 pub use self::query_log::QueryLog;
 pub use self::rate::RateLimit;
 pub use self::rehearsal::{Rehearsal, rehearse};
+pub use self::self_check::{Reachability, SelfCheck};
 pub use self::shared::{ServerSettings, Shared, Work};
 pub use self::stages::{Stage, Stages, Wants};
 pub use self::stats::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
@@ -108,6 +111,8 @@ pub fn serve(
     let handler = |index| Handler::new(Arc::clone(shared), reader(index), index);
     let _context = runtime.enter();
     for listener in listeners {
+        shared.sockets.lock().extend(listener.udp.iter().cloned());
+        runtime.spawn(self_check::run(Arc::clone(shared), listener.addr, listener.transport));
         for (worker, socket) in listener.udp.into_iter().enumerate() {
             udp::spawn(socket, handler(worker + 1))
                 .map_err(Error::system("start a worker thread"))?;

@@ -1,4 +1,4 @@
-//! The optional limit on one client's queries.
+//! A limit on one client's queries.
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
@@ -27,18 +27,22 @@ pub struct RateLimit {
 impl RateLimit {
     /// `None` for a rate of 0, which is no limit.
     pub fn new(per_second: u32) -> Option<Self> {
-        let cost = BURST.checked_div(per_second.into())?;
-        Some(Self {
-            cost,
-            spent: (0..CELLS).map(|_| AtomicU64::new(0)).collect(),
+        (per_second > 0).then(|| Self::sized(per_second, CELLS))
+    }
+
+    pub(super) fn sized(per_second: u32, cells: usize) -> Self {
+        Self {
+            cost: BURST / u64::from(per_second.max(1)),
+            spent: (0..cells).map(|_| AtomicU64::new(0)).collect(),
             hasher: RandomState::default(),
-        })
+        }
     }
 
     /// Charges one query to `client`, and returns whether it is within the limit. Queries whose
     /// source address is `proven` have a separate allowance, which forged queries cannot use up.
     pub(super) fn allows(&self, now: Time, client: IpAddr, proven: bool) -> bool {
-        let cell = self.hasher.hash_one((client.to_canonical(), proven)) as usize % CELLS;
+        let cell =
+            self.hasher.hash_one((client.to_canonical(), proven)) as usize % self.spent.len();
         let now = now.micros().saturating_mul(1_000);
         let charge = |spent: u64| {
             Some(spent.max(now).saturating_add(self.cost)).filter(|spent| spent - now <= BURST)

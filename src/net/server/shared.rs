@@ -5,19 +5,22 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, mpsc};
 
+use super::admission::{self, Admission, Misses};
 use super::query_log::Line;
 use super::stats::{Counts, Dropped, Stats};
-use super::{AccessList, ConnectionLimits, History, Miss, QueryLog, RateLimit, SignedUpdate};
+use super::{
+    AccessList, ConnectionLimits, History, QueryLog, RateLimit, SelfCheck, SignedUpdate, udp,
+};
 use crate::core::policy::{Policy, RebindingGuard};
 use crate::core::zones::SharedCatalog;
 use crate::dns::{BlockResponse, Cookies, Query, Scopes, TsigKey};
 use crate::net::throttle::Throttle;
 use crate::net::tls::Identity;
 
-/// The capacities of the queues that carry misses and updates to the node's thread.
-const MISS_QUEUE: usize = 16_384;
+/// The capacity of the queue that carries updates to the node's thread.
 const UPDATE_QUEUE: usize = 256;
 /// The memory budget, in bytes, for large replies that are queued on all connections together.
 const REPLY_MEMORY: usize = 32 << 20;
@@ -46,18 +49,20 @@ pub struct Shared {
     /// The node's name, as returned by NSID and `id.server`.
     pub name: Arc<str>,
     pub history: Option<History>,
-    pub(super) misses: mpsc::Sender<Miss>,
+    pub self_check: SelfCheck,
+    pub(super) misses: Admission,
     pub(super) updates: mpsc::Sender<SignedUpdate>,
     /// Sets of counters: the first for replies to misses, then one for each UDP worker. Connections
     /// are spread over all of them.
     pub(super) stats: Box<[CachePadded<Stats>]>,
+    pub(super) sockets: Mutex<Vec<Arc<udp::Socket>>>,
     reply_memory: Arc<Semaphore>,
     pub(super) log: Throttle<IpAddr>,
 }
 
 /// The receiving ends of the queues from the listeners to the node.
 pub struct Work {
-    pub misses: mpsc::Receiver<Miss>,
+    pub misses: Misses,
     pub updates: mpsc::Receiver<SignedUpdate>,
 }
 
@@ -69,7 +74,7 @@ impl Shared {
         workers: usize,
         history: Option<History>,
     ) -> (Arc<Self>, Work) {
-        let (misses, missed) = mpsc::channel(MISS_QUEUE);
+        let (misses, missed) = admission::queue();
         let (updates, updated) = mpsc::channel(UPDATE_QUEUE);
         let settings = ArcSwap::from_pointee(settings);
         let stats = (0..=workers).map(|_| CachePadded::default()).collect();
@@ -78,9 +83,11 @@ impl Shared {
             catalog,
             name: name.into(),
             history,
+            self_check: SelfCheck::default(),
             misses,
             updates,
             stats,
+            sockets: Mutex::default(),
             reply_memory: Arc::new(Semaphore::new(REPLY_MEMORY)),
             log: Throttle::new(),
         };
@@ -105,6 +112,8 @@ impl Shared {
     pub fn counts(&self) -> Counts<u64> {
         let mut total = Counts::default();
         self.stats.iter().for_each(|stats| stats.add_to(&mut total));
+        total.dropped[Dropped::Socket as usize] =
+            self.sockets.lock().iter().map(|socket| socket.dropped()).sum();
         total
     }
 

@@ -65,14 +65,26 @@ pub enum Dropped {
     Connection,
     QueryLog,
     OverRate,
+    /// There were too many fetches, waiting clients or unsent replies.
+    Overload,
+    /// The system had no room for a datagram.
+    Socket,
 }
 
 impl Dropped {
-    pub const ALL: [Self; 5] =
-        [Self::NotAQuery, Self::MissQueue, Self::Connection, Self::QueryLog, Self::OverRate];
+    pub const ALL: [Self; 7] = [
+        Self::NotAQuery,
+        Self::MissQueue,
+        Self::Connection,
+        Self::QueryLog,
+        Self::OverRate,
+        Self::Overload,
+        Self::Socket,
+    ];
 
     pub fn label(self) -> &'static str {
-        ["not_a_query", "miss_queue", "connection", "query_log", "over_rate"][self as usize]
+        ["not_a_query", "miss_queue", "connection", "query_log", "over_rate", "overload", "socket"]
+            [self as usize]
     }
 }
 

@@ -95,6 +95,18 @@ impl Socket {
         Ok(Self(socket))
     }
 
+    /// The datagrams that the system has dropped, mostly because the socket's buffer was full.
+    pub fn dropped(&self) -> u64 {
+        let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+        let (fd, mut len) = (self.0.as_raw_fd(), size_of_val(&info) as libc::socklen_t);
+        // SAFETY: `info` has room for `len` bytes. If the call fails, it stays zero.
+        unsafe {
+            let info = info.as_mut_ptr().cast();
+            libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, info, &raw mut len)
+        };
+        info[libc::SK_MEMINFO_DROPS as usize].into()
+    }
+
     pub fn send<'a>(&self, replies: impl Iterator<Item = (&'a [u8], Path)>) {
         let mut parts: Vec<_> = replies.map(|(reply, path)| (path, iovec(reply))).collect();
         let mut headers: Vec<_> = parts.iter_mut().map(|(path, io)| path.header(io)).collect();

@@ -1,8 +1,9 @@
-//! One connection to a peer, with a stream each way for urgent messages and another for bulk.
+//! One connection to a peer, with a stream each way for each [`Lane`].
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -16,7 +17,7 @@ use tracing::{debug, warn};
 use super::greeting::Greeting;
 use super::{Transport, frame, greeting, tls};
 use crate::core::ring::Peer;
-use crate::core::wire::Envelope;
+use crate::core::wire::{Envelope, Lane};
 
 /// A dial that gets no reply at all is given up after this long, so that the next one is not held up
 /// by QUIC's backoff once the peer is back.
@@ -24,7 +25,7 @@ const FIRST_REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 /// Once both sides have started on a handshake, giving it up would waste their work.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const TWIN_GRACE: Duration = Duration::from_millis(500);
-/// Bytes that may wait in each of a link's two queues.
+/// Bytes that may wait in each of a link's queues.
 const MAX_QUEUED: usize = 2 << 20;
 /// A queue's buffer is kept for reuse up to this size.
 const KEEP_BUFFER: usize = 16 << 10;
@@ -34,19 +35,25 @@ const KEEP_BUFFER: usize = 16 << 10;
 struct Queue {
     bytes: Mutex<Vec<u8>>,
     filled: Notify,
+    has_stream: AtomicBool,
 }
 
 #[derive(Default)]
 pub(super) struct Link {
-    urgent: Queue,
-    bulk: Queue,
+    /// Indexed by [`Lane`].
+    queues: [Queue; 3],
     closed: Notify,
 }
 
 impl Link {
     /// Queues a message and returns its size in bytes, or 0 if the queue is full.
     pub fn push(&self, envelope: &Envelope) -> usize {
-        let queue = if envelope.message.is_urgent() { &self.urgent } else { &self.bulk };
+        let has_stream = |lane| self.queue(lane).has_stream.load(Ordering::Relaxed);
+        let queue = self.queue(match envelope.message.lane() {
+            // The release before accepts two streams, so the third never opens.
+            Lane::Liveness if !has_stream(Lane::Liveness) => Lane::Urgent,
+            lane => lane,
+        });
         let mut bytes = queue.bytes.lock();
         if bytes.is_empty() {
             queue.filled.notify_one();
@@ -56,6 +63,10 @@ impl Link {
         } else {
             0
         }
+    }
+
+    fn queue(&self, lane: Lane) -> &Queue {
+        &self.queues[lane as usize]
     }
 
     pub fn close(&self) {
@@ -137,8 +148,10 @@ async fn run(
         () = revoked => Ok(()),
         ended = read() => ended,
         ended = read() => ended,
-        ended = write(transport, connection, &link.urgent, 1) => ended,
-        ended = write(transport, connection, &link.bulk, 0) => ended,
+        ended = read() => ended,
+        ended = write(transport, connection, link, Lane::Urgent) => ended,
+        ended = write(transport, connection, link, Lane::Bulk) => ended,
+        ended = write(transport, connection, link, Lane::Liveness) => ended,
         () = link.closed.notified() => Ok(()),
     };
     let remote = canonical(connection.remote_address());
@@ -156,11 +169,13 @@ async fn run(
 async fn write(
     transport: &Transport,
     connection: &Connection,
-    queue: &Queue,
-    priority: i32,
+    link: &Link,
+    lane: Lane,
 ) -> io::Result<()> {
     let mut stream = connection.open_uni().await?;
-    stream.set_priority(priority)?;
+    stream.set_priority(lane as i32)?;
+    let queue = link.queue(lane);
+    queue.has_stream.store(true, Ordering::Relaxed);
     let mut bytes = Vec::new();
     frame::write(&mut bytes, |out| greeting::write(out, transport.me, transport.uptime_seconds()));
     loop {
@@ -205,7 +220,7 @@ async fn read(
         match Envelope::decode(&bytes) {
             Ok(envelope) => {
                 let envelope = Envelope { is_from_older: is_older, ..envelope };
-                transport.inbox.send((peer, envelope)).await.map_err(io::Error::other)?
+                transport.inbox.deliver(peer, envelope).await?
             }
             // This is most likely a kind of message from a later release, so skip it and keep the
             // link.

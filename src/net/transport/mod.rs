@@ -1,15 +1,18 @@
 //! Links between peers: QUIC, authenticated both ways by the ring's secret.
 //!
 //! This folder owns the cluster socket. It carries envelopes without interpreting them, except to
-//! ask whether one is urgent. Sending never blocks: messages that a slow or dead peer does not read
+//! ask for their lane. Sending never blocks: messages that a slow or dead peer does not read
 //! are dropped, and the protocol tolerates such loss.
 
 mod frame;
 mod greeting;
+mod inbox;
 mod link;
 #[cfg(test)]
 mod pinned;
 mod secret;
+#[cfg(test)]
+mod tests;
 mod tls;
 
 use std::collections::BTreeMap;
@@ -23,9 +26,10 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use quinn::{Endpoint, EndpointConfig, TokioRuntime};
 use socket2::{Domain, Socket};
-use tokio::sync::{Notify, Semaphore, mpsc, watch};
+use tokio::sync::{Notify, Semaphore, watch};
 use tracing::warn;
 
+pub use self::inbox::{Inbox, InboxSender, inbox};
 use self::link::Link;
 pub use self::secret::Secret;
 use crate::core::ring::Peer;
@@ -51,7 +55,7 @@ pub struct Transport {
     /// address.
     me: Peer,
     links: Mutex<HashMap<SocketAddr, Arc<Link>>>,
-    inbox: mpsc::Sender<(Peer, Envelope)>,
+    inbox: InboxSender,
     log: Throttle<SocketAddr>,
     /// Bytes sent, indexed by [`Purpose`].
     sent_bytes: [AtomicU64; Purpose::LABELS.len()],
@@ -85,7 +89,7 @@ impl Transport {
         socket: UdpSocket,
         me: Peer,
         secrets: &[Secret],
-        inbox: mpsc::Sender<(Peer, Envelope)>,
+        inbox: InboxSender,
     ) -> io::Result<Arc<Self>> {
         let credentials = tls::credentials(secrets).map_err(io::Error::other)?;
         let server = Some(credentials.server.clone());

@@ -37,6 +37,8 @@ const IDLE_TIMEOUT_MS: u32 = 30_000;
 /// Sets the pace of retries until a round trip has been measured.
 const INITIAL_RTT: Duration = Duration::from_millis(50);
 const SEND_WINDOW: u64 = 2 << 20;
+/// Two full streams leave room in the sender's window for the third, which carries the pings.
+const STREAM_WINDOW: u32 = 768 << 10;
 
 pub(super) struct Credentials {
     pub server: quinn::ServerConfig,
@@ -90,7 +92,8 @@ pub(super) fn credentials(
 
     let mut transport = TransportConfig::default();
     transport
-        .max_concurrent_uni_streams(2u8.into())
+        .max_concurrent_uni_streams(3u8.into())
+        .stream_receive_window(STREAM_WINDOW.into())
         .max_concurrent_bidi_streams(0u8.into())
         .datagram_receive_buffer_size(None)
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))

@@ -11,6 +11,7 @@ const MAX_PENALTY: Duration = Duration::from_secs(32);
 /// names are at fault.
 const DOUBT_AFTER: u32 = 3;
 const PROBE_EVERY: Duration = Duration::from_secs(5);
+const CHECK_EVERY: Duration = Duration::from_secs(15);
 /// Upstreams whose round trips fall in the same step of this size count as equally quick.
 const RTT_STEP: Duration = Duration::from_millis(100);
 /// An older measurement is forgotten, so that an upstream that was slow gets another chance.
@@ -40,6 +41,7 @@ pub(super) struct Health {
     streak: u32,
     penalty_ends: Time,
     next_probe: Time,
+    checked: Option<Time>,
     answers: u64,
     failures: u64,
     last_fault: Option<String>,
@@ -93,6 +95,18 @@ impl Health {
             self.penalise(now);
         }
         self.errors >= DOUBT_AFTER
+    }
+
+    /// Whether it is time to find out how an upstream is that has not answered for a while. A lone one
+    /// that is well is not checked, since every question does that.
+    pub fn may_check(&mut self, now: Time, is_alone: bool) -> bool {
+        let checked = self.checked.get_or_insert(now);
+        let due = now - self.measured.max(*checked) >= CHECK_EVERY
+            && !(is_alone && self.condition == Condition::Well);
+        if due {
+            *checked = now;
+        }
+        due
     }
 
     pub fn may_probe(&mut self, now: Time) -> bool {

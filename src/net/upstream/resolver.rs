@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use tokio::time::timeout;
 use tracing::{error, info, warn};
 
@@ -17,10 +18,11 @@ use super::https::{self, Url};
 use super::probe::UpstreamProbes;
 use super::session::{Received, Server};
 use crate::core::wire::Failure;
-use crate::dns::{Fetched, Key, Name, Rcode, Response, Unusable};
+use crate::dns::{Fetched, Key, Name, Rcode, Response, Type, Unusable};
 use crate::net::clock;
 use crate::net::throttle::Throttle;
 use crate::net::tls::Authorities;
+use crate::util::time::Time;
 
 const PROBE_TIMEOUT: Duration = Duration::from_millis(2_500);
 /// An answer this slow triggers a loop probe. If an upstream forwards back into the ring, the
@@ -167,6 +169,23 @@ impl Upstream {
         if repeated || !refused {
             self.probe();
         }
+    }
+
+    /// An upstream that stands by gets no questions, so its failure would show only when it is needed.
+    /// It is asked for something that it has cached, and only probed if that fails.
+    pub fn check_if_idle(self: &Arc<Self>, now: Time, is_alone: bool, runtime: &Handle) {
+        if !self.health.lock().may_check(now, is_alone) {
+            return;
+        }
+        let upstream = Arc::clone(self);
+        runtime.spawn(async move {
+            let key = Key::new(upstream.suffix.as_ref().unwrap_or(&Name::root()), Type::SOA, false);
+            let is_well = upstream.health.lock().condition == Condition::Well;
+            let exchange = upstream.exchange(&key, &|response| response.clean());
+            if !is_well || !matches!(timeout(PROBE_TIMEOUT, exchange).await, Ok(Ok(_))) {
+                upstream.probe();
+            }
+        });
     }
 
     fn probe(self: &Arc<Self>) {

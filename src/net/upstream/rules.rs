@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use tokio::runtime::Handle;
 use tracing::warn;
 
 use super::fetch::Fetch;
@@ -188,6 +189,12 @@ impl Upstreams {
 
     pub fn status(&self) -> Vec<UpstreamStatus> {
         self.upstreams.iter().map(|upstream| upstream.status()).collect()
+    }
+
+    pub fn check_idle(&self, now: Time, runtime: &Handle) {
+        for pool in self.forwards.values().chain([&self.default]) {
+            pool.iter().for_each(|upstream| upstream.check_if_idle(now, pool.len() == 1, runtime));
+        }
     }
 
     pub fn validation(&self) -> Option<Verdicts> {

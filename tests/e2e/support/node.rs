@@ -12,6 +12,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::dns::*;
+use super::ports::look_for_lost_port;
 use super::{Upstream, address_of, free_addr, wait_until};
 
 pub const SECRET: &str = "00112233445566778899aabbccddeeff00112233445566778899aabbccddeeff";
@@ -139,7 +140,7 @@ impl Node {
     pub fn wait_for_log(&self, text: &str) {
         wait_until(&format!("the log says `{text}`"), || {
             let log = self.log();
-            assert!(!log.starts_with("error:"), "{log}");
+            assert!(!log.lines().any(|line| line.starts_with("error:")), "{log}");
             log.contains(text)
         });
     }
@@ -227,6 +228,7 @@ impl Drop for Node {
         self.kill();
         let log = self.log();
         if std::thread::panicking() {
+            look_for_lost_port(&log);
             eprintln!("log of {}:\n{log}", self.dns);
         } else {
             assert!(!log.contains("panicked"), "{log}");

@@ -24,14 +24,15 @@ use super::resolv_conf::ResolvConf;
 use super::saved_cache::SavedCache;
 use super::sources::Sources;
 use super::upkeep::DaemonUpkeep;
+use super::vitals::Vitals;
+use super::watchdog::Watchdog;
 use super::zone_files::Offers;
 use crate::app::admin::{self, Request};
 use crate::app::config::Config;
 use crate::core::node::{Action, AnswerSource, ClientId, Explanation, Node, Outcome};
-use crate::core::ring::Peer;
-use crate::core::wire::Envelope;
 use crate::net::clock;
 use crate::net::server::{Miss, Outbox, ServerSettings, Shared, Work};
+use crate::net::transport::Inbox;
 use crate::net::upstream::Rules;
 use crate::util::time::Time;
 
@@ -74,7 +75,7 @@ pub(super) enum Afterwards {
 pub(super) struct Inputs {
     pub work: Work,
     pub reloads: mpsc::Receiver<Reloaded>,
-    pub peers: mpsc::Receiver<(Peer, Envelope)>,
+    pub peers: Inbox,
     pub requests: mpsc::Receiver<Request>,
     pub seeds: mpsc::Receiver<Seeds>,
     pub signals: Signals,
@@ -94,8 +95,11 @@ pub(super) struct Driver {
     edits: Edits,
     disk: Disk,
     upkeep: DaemonUpkeep,
+    vitals: Vitals,
+    watchdog: Watchdog,
     /// The settings that the node started with. A reload does not change them.
     config: Config,
+    ring_name: Option<String>,
     reload_error: Option<String>,
     /// The edits that the reload in progress has not applied.
     reload_notes: Vec<String>,
@@ -129,6 +133,9 @@ impl Driver {
             policy,
             probes,
             reports: Reports::new(Arc::clone(&shared)),
+            vitals: Vitals::new(Arc::clone(&shared)),
+            watchdog: Watchdog::new(),
+            ring_name: config.ring_name(),
             config,
             upkeep,
             reload_error: None,
@@ -170,12 +177,16 @@ impl Driver {
                 timer_at = wake.max(now);
                 timer.as_mut().reset(Instant::now() + (wake - now).min(Duration::from_secs(60)));
             }
+            // Work that is under way comes before new work, or a flood would leave all of it unfinished.
+            let takes_misses = inputs.peers.is_empty() && !self.sources.has_results();
+            let mut has_backlog = false;
             tokio::select! {
-                1.. = inputs.peers.recv_many(&mut messages, BATCH) => {
+                () = inputs.peers.receive(&mut messages, BATCH) => {
                     let now = clock::now();
                     messages.drain(..).for_each(|(from, envelope)| self.node.receive(now, from, envelope));
                 }
-                1.. = inputs.work.misses.recv_many(&mut misses, BATCH) => {
+                count @ 1.. = inputs.work.misses.receive(&mut misses, BATCH), if takes_misses => {
+                    has_backlog = count == BATCH;
                     let now = clock::now();
                     misses.drain(..).for_each(|miss| self.on_miss(now, miss));
                 }
@@ -214,6 +225,10 @@ impl Driver {
                 () = inputs.signals.stop() => self.on_stop(),
             }
             self.act();
+            if has_backlog {
+                // The links to peers run on this thread too.
+                tokio::task::yield_now().await;
+            }
         }
         if let Some(membership) = self.membership {
             membership.close().await;
@@ -249,11 +264,11 @@ impl Driver {
         }
     }
 
-    fn on_timer(&mut self, peers: &mut mpsc::Receiver<(Peer, Envelope)>) {
+    fn on_timer(&mut self, peers: &mut Inbox) {
         let now = clock::now();
         // Deliver queued peer messages before the tick, so that a reply that has already arrived is
         // not treated as timed out.
-        while let Ok((from, envelope)) = peers.try_recv() {
+        while let Some((from, envelope)) = peers.try_receive() {
             self.node.receive(now, from, envelope);
         }
         self.node.set_wall_clock(now, clock::unix_micros());
@@ -263,6 +278,9 @@ impl Driver {
         if now - self.counted >= COUNT_EVERY {
             self.count_queries(now);
             self.disk.tend(now, &self.node);
+            self.sources.check_idle_upstreams(now);
+            self.vitals.tend(now);
+            self.watchdog.tend(now);
             self.policy.log_other_releases(&self.node);
             if let Some(membership) = &mut self.membership {
                 membership.save_known_peers(self.node.ring());
@@ -296,6 +314,7 @@ impl Driver {
                 {
                     warn!("cannot use the ring's new secrets: {cause}");
                 }
+                self.ring_name = config.ring_name().or(self.ring_name.take());
                 self.sources.reconfigure(&config);
                 self.policy.reconfigure(config.feeds.clone());
                 self.upkeep.reconfigure(&config, &mut self.node);

@@ -77,20 +77,20 @@ impl Driver {
             && clock::now() - self.started >= TIME_TO_JOIN;
         let alone = "no member named by --join answers, so this node serves alone";
         status.warn(Concern::Alone, is_alone.then(|| alone.into()));
+        self.vitals.add_to_status(clock::now(), &mut status);
         self.disk.add_to_status(&mut status);
         self.policy.add_to_status(&self.node, &mut status);
         status.recursion = upstreams.recursion();
-        status.warn(
-            Concern::Root,
-            status.recursion.and_then(|it| it.root.warning()).map(String::from),
-        );
+        status.warn(Concern::Root, status.recursion.and_then(|it| it.warning()).map(String::from));
         status.add_other_problems();
         status.history = self.shared.history.as_ref().map_or(0, History::size);
         status.page_url = self.config.page_url.as_ref().map(ToString::to_string);
         status.name = self.shared.name.to_string();
+        status.waiting.serve_expired_seconds = self.config.node.serve_expired.as_secs();
         status.add_counts(&self.shared.counts());
         if let Some(membership) = &self.membership {
             status.warn(Concern::TurnedAway, membership.transport.turned_away());
+            status.ring.clone_from(&self.ring_name);
             status.cluster_listen = Some(membership.listen);
             status.peer_bytes_by_purpose = membership
                 .transport
@@ -107,6 +107,9 @@ impl Driver {
     fn unready(&self) -> Option<&'static str> {
         if self.exit_by.is_some() {
             return Some("the node is shutting down");
+        }
+        if self.vitals.is_unreachable() {
+            return Some("its DNS ports cannot be reached");
         }
         let ready = self.upkeep.readiness.is_ready(clock::now());
         (!ready).then_some("the node has yet to catch up with its ring")

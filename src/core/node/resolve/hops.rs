@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::lookups::Caller;
 use super::timeouts::{FORGET_HOP, LONGEST_HOP};
+use super::window::Windows;
 use super::{Env, Resolver};
 use crate::core::node::ClientId;
 use crate::core::node::clock_offset::ClockOffset;
@@ -80,6 +81,12 @@ impl Hop {
         Lookup { ticket, key: self.key.clone(), hops, on_miss, onward, patience }
     }
 
+    fn acknowledge(&mut self, windows: &mut Windows) {
+        if !std::mem::replace(&mut self.taken, true) {
+            windows.release(self.to.id);
+        }
+    }
+
     /// Hands the answer that `from` has sent to replication, which decides whether to store it.
     fn accept(&self, env: &mut Env, from: Peer, replica: &Replica, was_cached: bool) {
         // Only a lookup that this node has started toward the home shows how far away the copies are.
@@ -94,8 +101,9 @@ impl Hop {
 }
 
 impl Resolver {
-    pub(super) fn is_full(&self) -> bool {
-        self.hops.len() >= MAX_RELAYED
+    /// Whether there is no room to take a peer's lookup, which would be passed on to `next`.
+    pub(super) fn is_full(&self, next: Option<Peer>) -> bool {
+        self.hops.len() >= MAX_RELAYED || next.is_some_and(|it| !self.windows.has_room(it.id))
     }
 
     pub(super) fn start_hop(
@@ -116,12 +124,16 @@ impl Resolver {
         cx.send(hop.to, Message::Lookup(hop.lookup(ticket)));
         hop.wake = cx.now + cx.ring.timeout(hop.to.id);
         cx.timers.set(hop.wake, Timer::Hop(ticket));
+        self.windows.take(hop.to.id);
         self.hops.insert(ticket, hop);
     }
 
     fn take_hop(&mut self, cx: &mut Context, ticket: Ticket) -> Option<Hop> {
         let hop = self.hops.remove(&ticket)?;
         cx.timers.cancel(hop.wake, Timer::Hop(ticket));
+        if !hop.taken {
+            self.windows.release(hop.to.id);
+        }
         Some(hop)
     }
 
@@ -154,9 +166,9 @@ impl Resolver {
                 hop.accept(env, from, replica, hops.is_some());
             }
             _ if from.addr != hop.to.addr => return,
-            Reply::Taken => return hop.taken = true,
+            Reply::Taken => return hop.acknowledge(&mut self.windows),
             Reply::Slow { stale } | Reply::Failed { stale, .. } => {
-                hop.taken = true;
+                hop.acknowledge(&mut self.windows);
                 stale.take_if(|stale| !stale.answer.key().serves(&key));
                 stale.iter_mut().for_each(|stale| offset.apply(&mut stale.lease));
             }
@@ -181,7 +193,8 @@ impl Resolver {
         let Some(hop) = self.hops.get_mut(&ticket) else { return };
         let to = hop.to;
         if env.cx.now >= (hop.progressed + FORGET_HOP).min(hop.began + LONGEST_HOP) {
-            if let Some(Hop { asker: Asker::Iteration(client), .. }) = self.hops.remove(&ticket) {
+            if let Some(Hop { asker: Asker::Iteration(client), .. }) = self.take_hop(env.cx, ticket)
+            {
                 self.report_found(env.cx, client, None);
             }
         } else if hop.taken {
@@ -210,6 +223,7 @@ impl Resolver {
         // The other requests are meant for one peer, or are too unimportant to be sent again.
         if let Request::Answer(_) = hop.request
             && let Some(to) = env.cx.ring.next_hop(Id::of(&hop.key))
+            && self.windows.has_room(to.id)
         {
             return self.send_hop(env.cx, ticket, Hop { to, taken: false, ..hop });
         }

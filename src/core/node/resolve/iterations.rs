@@ -26,7 +26,7 @@ impl Resolver {
         };
         let is_near = |id| env.cx.ring.contact(id).is_none_or(|contact| contact.rtt() < within);
         match next {
-            Some(to) if is_near(to.id) && !self.is_full() && !key.scope().unshared => {
+            Some(to) if is_near(to.id) && !self.is_full(Some(to)) && !key.scope().unshared => {
                 self.start_hop(env.cx, key, Asker::Iteration(client), Request::Copy, to)
             }
             _ => self.report_found(env.cx, client, None),

@@ -52,7 +52,7 @@ impl Resolver {
             return self.refuse(env, caller, &key, Failure::NoCopy);
         } else if hops >= MAX_HOPS {
             return self.refuse(env, caller, &key, Failure::Abandoned);
-        } else if self.is_full() {
+        } else if self.is_full(next.filter(|_| on_miss != OnMiss::Fetch)) {
             return self.refuse(env, caller, &key, Failure::Overload);
         }
         caller.reply(env.cx, Reply::Taken);

@@ -3,7 +3,8 @@
 //!
 //! `pending` decides what to do next for one question, and `queries` carries that out. `hops` sends
 //! lookups to peers, `lookups` answers theirs, `fetches` handles queries to upstreams, and `timeouts`
-//! defines how long each may take. `way` chooses between the ring and this node's own upstream.
+//! defines how long each may take. `way` chooses between the ring and this node's own upstream, and
+//! `window` keeps a flood from a peer that is behind.
 //! `expired` and `companions` spare clients a wait, `waits` counts what the ring has saved or cost,
 //! and `iterations` serves a node that recurses.
 
@@ -21,6 +22,7 @@ mod tests;
 mod timeouts;
 mod waits;
 mod way;
+mod window;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -32,6 +34,7 @@ use self::fetches::Fetch;
 use self::hops::Hop;
 use self::pending::PendingQuery;
 use self::waits::Waits;
+use self::window::Windows;
 use super::cache::Cache;
 use super::context::Context;
 use super::near_seam::NearSeam;
@@ -47,6 +50,7 @@ pub struct Resolver {
     /// The total number of clients that wait on `queries`.
     waiting_clients: usize,
     hops: BTreeMap<Ticket, Hop>,
+    windows: Windows,
     fetches: HashMap<Key, Fetch>,
     failures: Failures,
     companions: Companions,

@@ -75,7 +75,8 @@ impl Resolver {
     }
 
     fn ask_ring(&mut self, env: &mut Env, key: &Key) {
-        let Some(next) = env.cx.toward_home(key) else { return self.ring_ends_here(env, key) };
+        let next = env.cx.toward_home(key).filter(|next| self.windows.has_room(next.id));
+        let Some(next) = next else { return self.ring_ends_here(env, key) };
         let Some(query) = self.queries.get_mut(key) else { return };
         query.asked_ring(env.cx.now);
         let to = env.near.first_hop(env.cx, key, next);
@@ -91,7 +92,7 @@ impl Resolver {
     }
 
     /// Resolves `key` from the local cache or an upstream, because this node is the home, or the
-    /// nodes that are closer to it are unreachable or far away.
+    /// nodes that are closer to it are unreachable, far away or behind with its lookups.
     fn ring_ends_here(&mut self, env: &mut Env, key: &Key) {
         if let Some(query) = self.queries.get_mut(key) {
             query.ring_ended_here(env.cx.now, self.failures.is_troubled(env.cx.now, key));
@@ -107,7 +108,7 @@ impl Resolver {
     fn ask_neighbour(&mut self, cx: &mut Context, key: &Key) -> bool {
         let Some(query) = self.queries.get_mut(key) else { return false };
         let neighbour = if key.scope().unshared { None } else { cx.nearest_neighbour(Id::of(key)) };
-        let Some(neighbour) = neighbour else {
+        let Some(neighbour) = neighbour.filter(|it| self.windows.has_room(it.id)) else {
             query.has_no_neighbour();
             return false;
         };

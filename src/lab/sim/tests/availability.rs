@@ -133,3 +133,15 @@ fn every_query_is_answered_over_a_network_that_loses_repeats_and_reorders() {
     assert!(world.spray((0..500).chain(0..500)).iter().all(|answer| answer.source().is_some()));
     assert_eq!(world.waiting().count(), 0);
 }
+
+#[test]
+fn a_flood_does_not_pile_up_at_a_peer_that_is_behind() {
+    let mut world = ring(1, 2, 4_000, HOUR_TTL);
+    world.freeze(1);
+    (0..4_000).for_each(|name| world.ask(0, name));
+    world.run_for(world.authority.delay + ms(5));
+    assert_eq!(world.answered.len(), 4_000 - 512, "only those that were sent to the peer wait");
+    world.thaw(1);
+    world.run_for(secs(10));
+    assert_eq!(world.answered.iter().filter(|it| it.source().is_some()).count(), 4_000);
+}

@@ -4,8 +4,9 @@
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
-use crate::dns::MAX_UDP_QUERY;
 use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
+
+use crate::dns::MAX_UDP_QUERY;
 
 /// The size of the receive buffer. Some systems coalesce several datagrams of equal size into one
 /// read.
@@ -34,6 +35,12 @@ impl Socket {
         let state = UdpSocketState::new((&socket).into())?;
         socket.set_nonblocking(false)?;
         Ok(Self { wildcard: socket.local_addr()?.ip().is_unspecified(), socket, state })
+    }
+
+    /// Other systems do not count drops for each socket.
+    #[cfg(not(target_os = "linux"))]
+    pub fn dropped(&self) -> u64 {
+        0
     }
 
     pub fn send<'a>(&self, replies: impl Iterator<Item = (&'a [u8], Path)>) {
