@@ -13,16 +13,20 @@ from nodes import Checks, Node, Server, start_ring
 from peers import Nsd
 
 CACHE_MB, ALLOWANCE_MB, SECONDS, SHARE = 16, 48, 10, 0.8
-FIRST_RATE, STEP = 10_000, 1.3
+FIRST_RATE, STEP, SENDERS = 10_000, 1.3, 2
 _numbers = itertools.count()
 
 
 def offer(node: Node, rate: float) -> tuple[float, float]:
     """The queries that were sent each second, and those that were answered within half a second."""
-    names = (f"n{number}.s1.example A\n" for number in itertools.islice(_numbers, int(rate * SECONDS)))
-    (node.dir / "flood").write_text("".join(names))
-    sent, good = node.dnsperf(node.dir / "flood", "-n", 1, "-l", SECONDS, "-Q", int(rate), "-q", 65_000, "-t", 0.5)
-    return sent / SECONDS, good / SECONDS
+    each = int(rate / SENDERS)
+    files = [node.dir / f"flood{sender}" for sender in range(SENDERS)]
+    for file in files:
+        file.write_text("".join(f"n{number}.s1.example A\n" for number in itertools.islice(_numbers, each * SECONDS)))
+    flags = ("-n", 1, "-l", SECONDS, "-Q", each, "-q", 65_000, "-t", 0.5)
+    with ThreadPoolExecutor(SENDERS) as pool:
+        counts = list(pool.map(lambda file: node.dnsperf(file, *flags), files))
+    return sum(sent for sent, _ in counts) / SECONDS, sum(good for _, good in counts) / SECONDS
 
 
 def time_to_answer(client: Server, name: str) -> float | None:

@@ -34,7 +34,7 @@ pub use self::audience::Audience;
 pub use self::cause::{Block, Cause, Grounds};
 pub use self::compile::{Blocklist, CompileJob, Policy};
 pub use self::hosts::{HOST_TTL, Host, NodeHosts};
-pub use self::hosts_text::{HostsFile, is_private_suffix, parse_hosts};
+pub use self::hosts_text::{FollowedHosts, HostsFile, is_private_suffix, parse_hosts};
 pub use self::list::{Freshness, ListContent, ListHead};
 pub use self::list_changes::{DownloadFault, MAX_RETRY_AFTER, NewList, Received};
 pub use self::list_text::{MAX_LIST_BYTES, Parsed, Reading, parse_list, parse_received};

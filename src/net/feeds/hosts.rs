@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use tracing::warn;
 
 use super::watch::Watch;
-use crate::core::policy::{Host, HostsFile, NodeHosts, parse_hosts};
+use crate::core::policy::{FollowedHosts, Host, HostsFile, NodeHosts, parse_hosts};
 use crate::dns::Name;
 use crate::net::text_file::read_text;
 use crate::util::error::{Error, Result};
@@ -17,7 +17,7 @@ struct Followed {
     path: PathBuf,
     watch: Watch,
     /// `None` until it has been read.
-    file: Option<HostsFile>,
+    read: Option<FollowedHosts>,
     fault: Option<String>,
 }
 
@@ -39,6 +39,10 @@ fn is_missing(error: &Error) -> bool {
 
 /// Reads a file as `serve` would. `now` is in seconds since 1970.
 pub fn check_hosts_file(path: &Path, domain: Option<&Name>, now: u64) -> Result<HostsFile> {
+    Ok(parse_hosts(&read_with_earlier(path)?, domain, now))
+}
+
+fn read_with_earlier(path: &Path) -> Result<String> {
     let mut text = read_text(path, MAX_FILE)?;
     let is_kea = |text: &str| text.starts_with("address,");
     if is_kea(&text) {
@@ -49,20 +53,27 @@ pub fn check_hosts_file(path: &Path, domain: Option<&Name>, now: u64) -> Result<
         texts.push(text);
         text = texts.join("\n");
     }
-    Ok(parse_hosts(&text, domain, now))
+    Ok(text)
 }
 
 impl Followed {
+    fn file(&self) -> Option<&HostsFile> {
+        self.read.as_ref().map(|read| &read.file)
+    }
+
     fn read(&mut self, domain: Option<&Name>, now: u64) {
-        let was_empty = self.file.as_ref().is_some_and(|file| file.hosts.is_empty());
+        let was_empty = self.file().is_some_and(|file| file.hosts.is_empty());
         let was_empty = self.fault.take().is_none() && was_empty;
-        match check_hosts_file(&self.path, domain, now) {
-            Ok(file) => {
+        match read_with_earlier(&self.path) {
+            Ok(text) => {
                 let reasons = |file: &HostsFile| {
                     Vec::from_iter(file.report.skipped.iter().map(|it| it.reason.clone()))
                 };
-                let path = self.path.display();
-                if self.file.as_ref().map(reasons).unwrap_or_default() != reasons(&file) {
+                let before = self.file().map(reasons).unwrap_or_default();
+                let read = self.read.get_or_insert_default();
+                read.read(&text, domain, now);
+                let (path, file) = (self.path.display(), &read.file);
+                if before != reasons(file) {
                     file.report.describe_skipped().for_each(|line| warn!("{path}: {line}"));
                 }
                 // A lease file may be empty for a while, so that alone is logged and is no fault.
@@ -71,7 +82,6 @@ impl Followed {
                     Some(complaint) if !was_empty => warn!("{complaint}"),
                     _ => {}
                 }
-                self.file = Some(file);
             }
             Err(error) => {
                 let is_gone = is_missing(&error);
@@ -79,9 +89,9 @@ impl Followed {
                     "{error}{}",
                     if is_gone { "" } else { "; its names stay as they were" }
                 ));
-                match &mut self.file {
-                    _ if is_gone => self.file = Some(HostsFile::default()),
-                    Some(file) => file.expires = None,
+                match &mut self.read {
+                    _ if is_gone => self.read = Some(FollowedHosts::default()),
+                    Some(read) => read.file.expires = None,
                     None => {}
                 }
             }
@@ -93,7 +103,7 @@ impl HostsFiles {
     pub fn new(paths: &[PathBuf], domain: Option<Name>) -> Self {
         let follow = |path: &PathBuf| {
             let watched = earlier_lease_files(path).into_iter().chain([path.clone()]).collect();
-            Followed { path: path.clone(), watch: Watch::new(watched), file: None, fault: None }
+            Followed { path: path.clone(), watch: Watch::new(watched), read: None, fault: None }
         };
         Self { files: paths.iter().map(follow).collect(), domain }
     }
@@ -115,7 +125,7 @@ impl HostsFiles {
     pub fn poll(&mut self, now: u64) -> bool {
         let mut has_changed = false;
         for followed in &mut self.files {
-            let expires = followed.file.as_ref().and_then(|file| file.expires);
+            let expires = followed.file().and_then(|file| file.expires);
             if followed.watch.should_read() || expires.is_some_and(|expires| expires <= now) {
                 followed.read(self.domain.as_ref(), now);
                 has_changed = true;
@@ -127,8 +137,8 @@ impl HostsFiles {
     /// The hosts of all files. While a file has yet to be readable, the hosts that the ring has `held` for
     /// this node stand in for it.
     pub fn hosts<'a>(&'a self, held: Option<&'a NodeHosts>) -> impl Iterator<Item = &'a Host> {
-        let held = held.filter(|_| self.files.iter().any(|it| it.file.is_none()));
-        let read = self.files.iter().flat_map(|it| &it.file).flat_map(|file| &file.hosts);
+        let held = held.filter(|_| self.files.iter().any(|it| it.read.is_none()));
+        let read = self.files.iter().filter_map(Followed::file).flat_map(|file| &file.hosts);
         read.chain(held.into_iter().flat_map(NodeHosts::hosts))
     }
 }

@@ -1,14 +1,16 @@
 //! The document in which a node gives the ring its local names.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
+use foldhash::quality::FixedState;
 use serde::{Deserialize, Serialize};
 
 use super::Host;
 use crate::core::config::{
     Batch, ConfigError, Head, HostsHead, Kind, document_for, read_section, write_section,
 };
-use crate::core::zones::{ChunkId, Document, Part, fingerprint, split};
+use crate::core::zones::{ChunkId, Document, Part, fingerprint, joined, split};
 
 /// A document's hosts are spread over sections of about this many. Only a section that has changed
 /// travels, and is read again.
@@ -21,7 +23,9 @@ struct Supplement {
 }
 
 pub(super) struct Section {
-    parts: Vec<ChunkId>,
+    parts: Vec<Part>,
+    /// The sum of its hosts' [`print`]s.
+    print: u64,
     pub hosts: Vec<Arc<Host>>,
 }
 
@@ -32,6 +36,10 @@ pub struct NodeHosts {
     pub(super) sections: Vec<Arc<Section>>,
 }
 
+fn print(host: &Host) -> u64 {
+    FixedState::default().hash_one(host)
+}
+
 impl Section {
     fn read(parts: &[Part]) -> Self {
         let (hosts, more): (Vec<Host>, Option<Supplement>) =
@@ -39,10 +47,9 @@ impl Section {
         let bare =
             more.unwrap_or_default().has_bare_form.into_iter().chain(std::iter::repeat(false));
         let with_form = |(host, has_bare_form)| Arc::new(Host { has_bare_form, ..host });
-        Self {
-            parts: parts.iter().map(Part::id).collect(),
-            hosts: hosts.into_iter().zip(bare).map(with_form).collect(),
-        }
+        let hosts = Vec::from_iter(hosts.into_iter().zip(bare).map(with_form));
+        let print = hosts.iter().map(|host| print(host)).fold(0, u64::wrapping_add);
+        Self { parts: parts.into(), print, hosts }
     }
 }
 
@@ -51,21 +58,26 @@ impl NodeHosts {
     /// ring has `held`, unless that is far off, since another number moves every host.
     pub fn document(head: &HostsHead, hosts: &[&Host], held: Option<&Self>) -> Document {
         let wanted = (hosts.len() / SECTION_HOSTS).next_power_of_two();
-        let held = held
-            .map(|held| held.sections.len())
-            .filter(|held| (wanted..=2 * wanted).contains(held));
-        let mut groups = vec![Vec::new(); held.unwrap_or(wanted)];
+        let held = held.map(|held| &held.sections);
+        let held = held.filter(|held| (wanted..=2 * wanted).contains(&held.len()));
+        let mut groups = vec![(0u64, Vec::new()); held.map_or(wanted, Vec::len)];
         for host in hosts {
             let place = fingerprint(host.name.wire()) as usize % groups.len();
-            groups[place].push(*host);
+            let (sum, group) = &mut groups[place];
+            *sum = sum.wrapping_add(print(host));
+            group.push(*host);
         }
-        let sections = Vec::from_iter(groups.into_iter().map(|mut hosts| {
-            hosts.sort_unstable();
-            hosts.dedup();
-            let more =
-                Supplement { has_bare_form: hosts.iter().map(|it| it.has_bare_form).collect() };
-            write_section(&hosts, Some(&more).filter(|it| it.has_bare_form.contains(&true)))
-        }));
+        let sections =
+            Vec::from_iter(groups.into_iter().enumerate().map(|(place, (sum, mut hosts))| {
+                if let Some(same) = held.map(|held| &held[place]).filter(|held| held.print == sum) {
+                    return joined(&same.parts);
+                }
+                hosts.sort_unstable();
+                hosts.dedup();
+                let more =
+                    Supplement { has_bare_form: hosts.iter().map(|it| it.has_bare_form).collect() };
+                write_section(&hosts, Some(&more).filter(|it| it.has_bare_form.contains(&true)))
+            }));
         let first = Head::<()>::Hosts(head.node.clone(), head.files.clone());
         document_for(&head.key(), &first, sections.iter().map(|it| split(it)).collect())
     }
@@ -80,7 +92,7 @@ impl NodeHosts {
         let read = |(place, parts): (usize, &Vec<Part>)| {
             let held = previous.and_then(|previous| previous.sections.get(place));
             let same =
-                held.filter(|held| held.parts.iter().copied().eq(parts.iter().map(Part::id)));
+                held.filter(|held| held.parts.iter().map(Part::id).eq(parts.iter().map(Part::id)));
             same.cloned().unwrap_or_else(|| Arc::new(Section::read(parts)))
         };
         let sections = document.sections().iter().skip(1).enumerate().map(read).collect();

@@ -6,6 +6,8 @@ use std::net::IpAddr;
 use foldhash::HashSet;
 
 use super::Line;
+use super::follow::Subject;
+use crate::core::zones::fingerprint;
 
 #[derive(Clone, Copy, Default)]
 pub struct Lease<'a> {
@@ -22,40 +24,59 @@ pub struct Lease<'a> {
 
 /// Kea and dhcpd append to their files, so the last word on an address counts.
 #[derive(Default)]
-pub struct Leases<'a>(BTreeMap<IpAddr, Lease<'a>>);
+pub struct Leases<'a> {
+    by_addr: BTreeMap<IpAddr, Lease<'a>>,
+    /// For each line of dnsmasq's or Kea's file, its number and what it is about.
+    pub(super) subjects: Vec<(usize, Subject)>,
+}
+
+pub fn is_unnamed(name: &str) -> bool {
+    matches!(name, "" | "*" | "-")
+}
+
+fn first_label(name: &str) -> String {
+    name.split('.').next().unwrap_or_default().to_ascii_lowercase()
+}
 
 impl<'a> Leases<'a> {
     /// `None` says that the address is free.
     pub fn set(&mut self, addr: IpAddr, lease: Option<Lease<'a>>) {
         match lease {
-            Some(lease) => self.0.insert(addr, lease),
-            None => self.0.remove(&addr),
+            Some(lease) => self.by_addr.insert(addr, lease),
+            None => self.by_addr.remove(&addr),
         };
+    }
+
+    fn set_from_line(&mut self, addr: IpAddr, lease: Lease<'a>, is_held: bool) {
+        let name = Some(first_label(lease.name)).filter(|label| !is_unnamed(label));
+        let name = name.map(|label| fingerprint(label.as_bytes()));
+        self.subjects.push((lease.line.0, Subject { addr, name, expires: lease.expires }));
+        self.set(addr, is_held.then_some(lease));
     }
 
     /// The leases in order of their addresses, less each IPv4 lease whose machine has a newer one.
     ///
     /// Machines can share a hardware address behind a wireless bridge, and a client id if they are
     /// clones. So two leases are one machine's only if they have the same name too.
-    pub fn current(mut self) -> BTreeMap<IpAddr, Lease<'a>> {
-        let of_v4 = self.0.iter().filter(|(addr, _)| addr.is_ipv4());
+    pub fn take_current(&mut self) -> BTreeMap<IpAddr, Lease<'a>> {
+        let of_v4 = self.by_addr.iter().filter(|(addr, _)| addr.is_ipv4());
         let mut newest_last = Vec::from_iter(of_v4.map(|(addr, lease)| (*addr, *lease)));
         newest_last
             .sort_by_key(|(_, it)| (it.renewed.or(it.expires).unwrap_or(u64::MAX), it.line.0));
         let mut machines = HashSet::default();
         for (addr, Lease { name, hardware, client_id, .. }) in newest_last.into_iter().rev() {
-            let name = name.split('.').next().unwrap_or_default().to_ascii_lowercase();
+            let name = first_label(name);
             let marks = [("hardware", hardware), ("id", client_id)];
             let is_known = marks.map(|it| !it.1.is_empty() && !machines.insert((it, name.clone())));
             if is_known.contains(&true) {
-                self.0.remove(&addr);
+                self.by_addr.remove(&addr);
             }
         }
-        self.0
+        std::mem::take(&mut self.by_addr)
     }
 
     pub fn has(&self, addr: IpAddr) -> bool {
-        self.0.contains_key(&addr)
+        self.by_addr.contains_key(&addr)
     }
 
     pub fn read_dnsmasq(&mut self, line: Line<'a>, words: &[&'a str]) -> Option<()> {
@@ -63,7 +84,7 @@ impl<'a> Leases<'a> {
         let expires = Some(expires.parse().ok()?).filter(|expires| *expires != 0);
         let client_id = rest.first().copied().filter(|id| *id != "*").unwrap_or_default();
         let lease = Lease { line, name, expires, renewed: None, hardware, client_id };
-        self.set(addr.parse().ok()?, Some(lease));
+        self.set_from_line(addr.parse().ok()?, lease, true);
         Some(())
     }
 
@@ -85,7 +106,7 @@ impl<'a> Leases<'a> {
         let is_held = lifetime != 0
             && cell("state").is_none_or(|state| matches!(state, "0" | "4"))
             && cell("lease_type") != Some("2");
-        self.set(cell("address")?.parse().ok()?, is_held.then_some(lease));
+        self.set_from_line(cell("address")?.parse().ok()?, lease, is_held);
         Some(())
     }
 

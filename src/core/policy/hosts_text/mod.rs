@@ -1,5 +1,6 @@
 //! Reading a hosts file, dnsmasq's reservations, or the leases of dnsmasq, Kea, ISC's dhcpd or odhcpd.
 
+mod follow;
 mod isc;
 mod leases;
 mod reservations;
@@ -8,7 +9,8 @@ use std::net::IpAddr;
 
 use foldhash::HashSet;
 
-use self::leases::{Lease, Leases};
+pub use self::follow::FollowedHosts;
+use self::leases::{Lease, Leases, is_unnamed};
 use super::table::Key;
 use super::{Host, Report};
 use crate::dns::{Name, is_home_arpa};
@@ -68,6 +70,9 @@ struct Reader<'a> {
     leases: Leases<'a>,
     /// The header of Kea's file, once it has been read.
     columns: Vec<&'a str>,
+    /// Whether the file has anything but the leases of dnsmasq or Kea.
+    is_mixed: bool,
+    skipped_lines: Vec<usize>,
 }
 
 impl HostsFile {
@@ -109,41 +114,7 @@ pub fn is_private_suffix(domain: &Name) -> bool {
 
 /// `now` is in seconds since 1970.
 pub fn parse_hosts(text: &str, domain: Option<&Name>, now: u64) -> HostsFile {
-    let mut reader = Reader {
-        domain,
-        is_domain_private: domain.is_some_and(is_private_suffix),
-        file: HostsFile::default(),
-        named: HashSet::default(),
-        leases: Leases::default(),
-        columns: Vec::new(),
-    };
-    let lines = (1..).zip(text.lines());
-    if text.lines().any(isc::opens_block) {
-        isc::read(text, &mut reader);
-    } else {
-        let of_odhcpd = lines.clone().filter_map(|line| reader.leases.read_odhcpd(line)).count();
-        for line in lines {
-            let addr = line.1.split_whitespace().next().and_then(|word| word.parse().ok());
-            let result = match (of_odhcpd, addr) {
-                // odhcpd repeats its leases in the form of a hosts file, and those must not count as one.
-                (1.., Some(addr)) if reader.leases.has(addr) => Ok(()),
-                (1.., _) if line.1.starts_with("# ") => {
-                    reader.leases.read_odhcpd(line).ok_or(UNREADABLE)
-                }
-                _ => reader.read_line(line),
-            };
-            reader.note(line, result);
-        }
-    }
-    for (addr, Lease { line, name, expires, .. }) in std::mem::take(&mut reader.leases).current() {
-        if expires.is_some_and(|expires| expires <= now) || matches!(name, "" | "*" | "-") {
-            continue;
-        }
-        reader.file.expires = expires.into_iter().chain(reader.file.expires).min();
-        let result = reader.add_lease(addr, name);
-        reader.note(line, result);
-    }
-    reader.file
+    Reader::of_text(text, domain, now).file
 }
 
 /// Whether other machines can reach a host at this address. `fe00::0` is Debian's `ip6-localnet`.
@@ -156,9 +127,70 @@ fn is_reachable(addr: IpAddr) -> bool {
 }
 
 impl<'a> Reader<'a> {
+    fn new(domain: Option<&'a Name>) -> Self {
+        Self {
+            domain,
+            is_domain_private: domain.is_some_and(is_private_suffix),
+            file: HostsFile::default(),
+            named: HashSet::default(),
+            leases: Leases::default(),
+            columns: Vec::new(),
+            is_mixed: false,
+            skipped_lines: Vec::new(),
+        }
+    }
+
+    fn of_text(text: &'a str, domain: Option<&'a Name>, now: u64) -> Self {
+        let mut reader = Self::new(domain);
+        if text.lines().any(isc::opens_block) {
+            reader.is_mixed = true;
+            isc::read(text, &mut reader);
+        } else {
+            reader.read_lines((1..).zip(text.lines()));
+        }
+        reader.add_leases(now);
+        reader
+    }
+
+    /// Returns `None` unless they can be read without the rest of their file.
+    fn of_some_lines(lines: &[Line<'a>], domain: Option<&'a Name>, now: u64) -> Option<Self> {
+        let mut reader = Self::new(domain);
+        reader.is_mixed = lines.iter().any(|line| isc::opens_block(line.1));
+        reader.read_lines(lines.iter().copied());
+        reader.add_leases(now);
+        (!reader.is_mixed).then_some(reader)
+    }
+
+    fn read_lines(&mut self, lines: impl Iterator<Item = Line<'a>> + Clone) {
+        let of_odhcpd = lines.clone().filter_map(|line| self.leases.read_odhcpd(line)).count();
+        self.is_mixed |= of_odhcpd > 0;
+        for line in lines {
+            let addr = || line.1.split_whitespace().next()?.parse().ok();
+            let result = match of_odhcpd {
+                // odhcpd repeats its leases in the form of a hosts file, and those must not count as one.
+                1.. if addr().is_some_and(|addr| self.leases.has(addr)) => Ok(()),
+                1.. if line.1.starts_with("# ") => self.leases.read_odhcpd(line).ok_or(UNREADABLE),
+                _ => self.read_line(line),
+            };
+            self.note(line, result);
+        }
+    }
+
+    fn add_leases(&mut self, now: u64) {
+        for (addr, Lease { line, name, expires, .. }) in self.leases.take_current() {
+            if expires.is_some_and(|expires| expires <= now) || is_unnamed(name) {
+                continue;
+            }
+            self.file.expires = expires.into_iter().chain(self.file.expires).min();
+            let result = self.add_lease(addr, name);
+            self.note(line, result);
+        }
+    }
+
     fn note(&mut self, (number, text): Line, result: Result<(), Reason>) {
         if let Err(reason) = result {
             self.file.report.note_skipped(number, text, reason);
+            self.skipped_lines.extend((!self.is_mixed).then_some(number));
         }
     }
 
@@ -197,6 +229,7 @@ impl<'a> Reader<'a> {
     }
 
     fn add_static(&mut self, addr: IpAddr, names: &[&str]) -> Result<(), Reason> {
+        self.is_mixed = true;
         let addr = addr.to_canonical();
         if !is_reachable(addr) {
             let is_domain = |name: &&str| name.contains('.') && !name.starts_with("localhost");

@@ -268,3 +268,45 @@ fn a_file_that_gives_nothing_or_is_a_blocklist_says_so() {
         assert_eq!(read(&text, None).complaint(), None);
     }
 }
+
+#[test]
+fn a_lease_file_that_is_read_by_its_changes_gives_what_a_whole_reading_gives() {
+    let header = "address,hwaddr,client_id,valid_lifetime,expire,hostname,state";
+    let (mut rng, mut cheap) = (Xoshiro256PlusPlus::seed_from_u64(1), 0);
+    for run in 0..60 {
+        let line = |rng: &mut Xoshiro256PlusPlus, now: u64| {
+            let [addr, number, machine] = [250, 200, 3].map(|limit| rng.random_range(1..limit));
+            let odd = ["*", "wpad", "de", "a_!", "Host7.x", "host7"];
+            let name = odd.get(number).map_or(format!("host{number}"), ToString::to_string);
+            let (expires, state) = (now + rng.random_range(0..400), rng.random_range(0..5) / 4);
+            match rng.random_range(0..400) {
+                0 => format!("10.0.0.{addr} {name}"),
+                1 => ["", "duid 00:01", "nonsense", header, "lease 10.0.0.1 {"][addr % 5].into(),
+                _ if run % 2 == 0 => format!("{expires} 02:0{machine} 10.0.0.{addr} {name} *"),
+                _ => format!("10.0.0.{addr},02:0{machine},,400,{expires},{name},{state}"),
+            }
+        };
+        let mut lines = Vec::from_iter((run % 2 == 1).then(|| header.to_owned()));
+        lines.extend((0..100).map(|_| line(&mut rng, NOW)));
+        let (mut followed, mut now, domain) = (FollowedHosts::default(), NOW, name("lan"));
+        for _ in 0..40 {
+            let [from, to] = [(); 2].map(|()| rng.random_range(0..lines.len()));
+            match rng.random_range(0..6) {
+                0 => _ = lines.remove(from),
+                1 => lines.swap(from, to),
+                2 => lines[from] = line(&mut rng, now),
+                3 => now = now + rng.random_range(0..12) - 1,
+                _ => lines.insert(to + 1, line(&mut rng, now)),
+            }
+            let text = lines.join("\n");
+            cheap += usize::from(followed.read(&text, Some(&domain), now) < lines.len() / 3);
+            let [mut ours, mut whole] =
+                [followed.file.clone(), parse_hosts(&text, Some(&domain), now)];
+            ours.hosts.sort();
+            whole.hosts.sort();
+            assert_eq!((ours.hosts, ours.report), (whole.hosts, whole.report), "{text}");
+            assert!(whole.expires.is_none_or(|at| ours.expires.is_some_and(|ours| ours <= at)));
+        }
+    }
+    assert!(cheap > 1_000, "{cheap}");
+}
