@@ -1,6 +1,7 @@
 //! The cache of the links in chains of trust.
 
 use std::collections::VecDeque;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -90,6 +91,8 @@ impl Links {
         find: impl Future<Output = Result<(Link, u32), Failure>>,
     ) -> Result<Link, Failure> {
         let entry = self.entry(name, turn);
+        // Each layer that took this future by value would hold another copy of it.
+        let find = pin!(find);
         let found = entry.result.get_or_init(async || {
             let result = find.await;
             let ttl = result.as_ref().map_or(0, |(_, ttl)| MAX_TTL.min(*ttl));

@@ -137,7 +137,7 @@ impl DnssecValidator {
                 break;
             }
             let in_time = source.time_left() > RETRY_MARGIN;
-            let retry = self.resolve_once(source, key, turn);
+            let retry = Box::pin(self.resolve_once(source, key, turn));
             let retried =
                 if in_time { source.in_time(RETRY_MARGIN, retry).await } else { Some(retry.await) };
             match retried {
@@ -177,7 +177,8 @@ impl DnssecValidator {
         }
         let chain = Chain { anchors: &self.anchors, links: &self.links, source, turn };
         let mut valid = Valid { checked: Checked::secure(), aliases: 0 };
-        let Err(failure) = judge(&chain, key, &mut content, &mut valid).await else {
+        // Boxed, so that the thousands of fetches that may wait for an upstream stay small.
+        let Err(failure) = Box::pin(judge(&chain, key, &mut content, &mut valid)).await else {
             return Ok(finish(content, &valid.checked)?);
         };
         content.answers.truncate(valid.aliases);

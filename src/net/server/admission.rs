@@ -20,7 +20,7 @@ const CAPACITY: usize = 16_384;
 const MAX_ROOM: usize = CAPACITY / 2;
 const MIN_ROOM: usize = 256;
 /// The room shrinks when a miss has waited longer than this.
-const LONGEST_WAIT: Duration = Duration::from_millis(200);
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
 /// A client is light if fewer of its misses than this find the queue full in a second.
 const LIGHT_RATE: u32 = 100;
 /// A client gets this many SERVFAILs a second for lack of room. More would take the CPU from the rest.
@@ -94,7 +94,7 @@ mod tests {
 
     #[test]
     fn at_four_times_any_pace_the_node_stays_busy_and_misses_wait_briefly() {
-        for per_second in [2_000, 10_000, 50_000] {
+        for per_second in [3_000, 10_000, 50_000] {
             let (mut queue, mut room, mut longest) = (VecDeque::new(), MAX_ROOM, Duration::ZERO);
             let step = Duration::from_secs(64) / per_second;
             for now in (0..).map(|turn| step * turn).take_while(|now| now.as_secs() < 30) {

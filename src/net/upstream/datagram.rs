@@ -5,6 +5,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::time::Duration;
 
 use super::resolver::Read;
@@ -35,7 +36,7 @@ impl Datagrams {
         let mut waits = RESEND_AFTER.into_iter();
         loop {
             socket.send(&query)?;
-            let response = receive(&socket, &query[..2], key, read);
+            let response = pin!(receive(&socket, &query[..2], key, read));
             let Some(wait) = waits.next() else { return response.await };
             if let Ok(result) = tokio::time::timeout(wait, response).await {
                 return result;

@@ -101,7 +101,8 @@ impl Upstreams {
 
 impl Fetch {
     pub fn new(upstreams: Arc<Upstreams>, job: Option<Job>) -> Self {
-        let (asked, used, has_recursed, has_question) = Default::default();
+        let (used, has_recursed, has_question) = Default::default();
+        let asked = Mutex::new(Vec::with_capacity(1));
         Self { upstreams, asked, used, job, began: clock::now(), has_recursed, has_question }
     }
 

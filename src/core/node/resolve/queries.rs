@@ -13,8 +13,10 @@ use crate::core::wire::{Failure, Replica, Reply};
 use crate::dns::{Answer, Key};
 use crate::util::time::Time;
 
-/// The most clients that may wait at once. Further clients get stale data or a failure.
-const MAX_WAITING: usize = 32_768;
+/// The most clients that may wait at once, and the most questions that they may wait for. Further
+/// clients get stale data or a failure.
+const MAX_WAITING: usize = 16_384;
+const MAX_QUESTIONS: usize = 7_000;
 
 impl Resolver {
     pub fn query(&mut self, env: &mut Env, client: ClientId, key: Key) {
@@ -26,7 +28,8 @@ impl Resolver {
             env.replication.found(1, 0);
             return env.cx.emit(Action::Answer { client, outcome });
         }
-        if self.waiting_clients.max(self.queries.len()) >= MAX_WAITING {
+        let has_room = self.queries.len() < MAX_QUESTIONS || self.queries.contains_key(&key);
+        if self.waiting_clients >= MAX_WAITING || !has_room {
             let stale = self.stale(env, &key).map(|stale| stale.answer);
             let outcome = stale.map_or(Outcome::Failed(Failure::Overload), Outcome::Stale);
             return env.cx.emit(Action::Answer { client, outcome });
