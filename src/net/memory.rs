@@ -49,6 +49,12 @@ pub fn max_list_bytes() -> usize {
     limit().map_or(MAX_LIST_BYTES, |limit| MAX_LIST_BYTES.min(limit / READING_FACTOR))
 }
 
+/// Returns freed memory to the system now. Call this before work that needs a lot of it in large blocks,
+/// which cannot reuse that memory.
+pub fn make_room() {
+    heap::trim();
+}
+
 /// Soon returns freed memory to the system. Call this after work that has needed a lot of it.
 pub fn give_back() {
     static IS_DUE: AtomicBool = AtomicBool::new(false);

@@ -2,7 +2,7 @@
 
 use std::borrow::Borrow;
 use std::collections::VecDeque;
-use std::hash::{Hash, Hasher};
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
@@ -26,6 +26,7 @@ const BUSY_HITS: u32 = 16;
 const MAX_LANE: usize = 1 << 18;
 /// A shard is locked while it grows, so many small ones keep that pause short.
 const SHARDS: usize = 1_024;
+const MIN_SHARD: usize = 16;
 
 #[derive(Clone, Copy)]
 pub(super) enum Lane {
@@ -211,6 +212,12 @@ impl Cache {
     /// The map must have no entry for this answer's key.
     pub fn insert(&self, answer: &Answer, expires: Time, slot: Slot, hits: AtomicU32) {
         self.map.insert(ByKey(answer.clone()), Entry { expires, slot, hits });
+        // A table in which keys come and go doubles to clear its tombstones, and would stay half empty.
+        let mut shard = self.map.shards()[self.map.determine_map(answer.key_bytes())].write();
+        let wanted = MIN_SHARD.max(shard.len() + shard.len() / 4);
+        if wanted <= shard.buckets() * 7 / 16 {
+            shard.shrink_to(wanted, |(key, _)| self.map.hasher().hash_one(key));
+        }
     }
 
     /// Removes the entry for `key`, and returns its counter of uncollected hits.

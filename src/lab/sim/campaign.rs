@@ -14,7 +14,7 @@ use super::operator::{ORIGIN, Operator};
 use super::updater::Updater;
 use super::workload::Workload;
 use super::world::World;
-use crate::core::node::Settings;
+use crate::core::node::{Node, Settings};
 use crate::core::replication::watermarks::Watermarks;
 use crate::core::ring::Id;
 use crate::dns::Name;
@@ -164,7 +164,11 @@ impl Campaign {
         self.world.check_healed()?;
         // Digests differ for a moment each time that a node collects markers or downloads a list.
         let deadline = self.world.now + COLLECTING;
-        while self.operator.check_healed(&self.world).is_err() && self.world.now < deadline {
+        let is_changing = |this: &Self| {
+            this.operator.check_healed(&this.world).is_err()
+                || !this.world.nodes().all(Node::is_policy_current)
+        };
+        while is_changing(self) && self.world.now < deadline {
             self.watch.run_for(&mut self.world, IN_FLIGHT)?;
             self.follow()?;
         }

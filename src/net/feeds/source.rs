@@ -7,7 +7,7 @@ use url::Url;
 
 use crate::core::config::{Location, parse_url};
 use crate::core::policy::{Parsed, Report, parse_list};
-use crate::net::memory::max_list_bytes;
+use crate::net::memory::{make_room, max_list_bytes};
 use crate::net::text_file::read_unicode;
 use crate::util::error::{self, Error};
 
@@ -44,6 +44,7 @@ impl Source {
 }
 
 pub fn read_list_file(path: &Path) -> error::Result<Parsed> {
+    make_room();
     parse_list(read_unicode(path, max_list_bytes() as u64)?).map_err(|it| Error::content(path, it))
 }
 

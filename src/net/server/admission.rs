@@ -15,7 +15,7 @@ use super::{Miss, RateLimit};
 use crate::net::clock;
 use crate::util::time::Time;
 
-const CAPACITY: usize = 16_384;
+const CAPACITY: usize = 8_192;
 /// The most and the least misses that may be queued. Light clients may fill the queue to twice that.
 const MAX_ROOM: usize = CAPACITY / 2;
 const MIN_ROOM: usize = 256;

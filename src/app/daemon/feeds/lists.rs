@@ -12,8 +12,8 @@ use crate::core::config::{Batch, ConfigError, Definition, ErrorKind, Kind, Locat
 use crate::core::policy::{
     Blocklist, DownloadFault, Freshness, NewList, Policy, Reading, Received, parse_received,
 };
-use crate::net::background;
 use crate::net::feeds::{Body, Downloader};
+use crate::net::{background, memory};
 use crate::util::values::format_count;
 
 /// An add is made again if the node turns out to have missed a change to that list.
@@ -51,7 +51,11 @@ impl Feeds {
     ) -> Result<Received, String> {
         let Body { bytes, freshness, may_be_cut } = body;
         let reading = Reading { may_be_cut, is_allowlist };
-        let parsed = background::run(move || parse_received(bytes, reading)).await?;
+        let parse = move || {
+            memory::make_room();
+            parse_received(bytes, reading)
+        };
+        let parsed = background::run(parse).await?;
         Ok(Received { parsed, freshness, may_be_cut, read_by: self.me.id, read_at })
     }
 

@@ -16,7 +16,7 @@ use crate::util::time::Time;
 /// The most clients that may wait at once, and the most questions that they may wait for. Further
 /// clients get stale data or a failure.
 const MAX_WAITING: usize = 16_384;
-const MAX_QUESTIONS: usize = 7_000;
+const MAX_QUESTIONS: usize = 5_120;
 
 impl Resolver {
     pub fn query(&mut self, env: &mut Env, client: ClientId, key: Key) {

@@ -32,7 +32,7 @@ const NARROWED: Reason =
 struct Row {
     /// The start of the key, which settles most comparisons without a visit to `keys`.
     prefix: u64,
-    /// Where the key's length is in `keys`. Its symbols follow.
+    /// Where the length of the rest of the key is in `keys`. Its symbols follow.
     start: u32,
     rules: RuleSet,
 }
@@ -69,9 +69,19 @@ pub fn to_ascii(name: &str) -> Result<Cow<'_, str>, Reason> {
     idna::domain_to_ascii(name).map(Cow::Owned).map_err(|_| UNREADABLE)
 }
 
-fn key_at(keys: &[u8], start: u32) -> &[u8] {
-    let start = start as usize;
-    &keys[start + 1..][..keys[start].into()]
+impl Row {
+    fn rest<'a>(&self, keys: &'a [u8]) -> &'a [u8] {
+        let start = self.start as usize;
+        &keys[start + 1..][..keys[start].into()]
+    }
+
+    /// Replaces the content of `key` with this row's.
+    fn read_key(&self, keys: &[u8], key: &mut Vec<u8>) {
+        let symbol = |place| (self.prefix / 40u64.pow(place) % 40) as u8;
+        key.clear();
+        key.extend((0..PREFIX as u32).rev().map(symbol).take_while(|symbol| *symbol != 0));
+        key.extend_from_slice(self.rest(keys));
+    }
 }
 
 fn key_of(name: &str) -> Result<Key, Reason> {
@@ -96,8 +106,9 @@ impl Collector {
         let prefix = padded.fold(0, |prefix, symbol| prefix * 40 + u64::from(symbol));
         let start = self.keys.len().try_into().map_err(|_| UNREADABLE)?;
         self.rows.push(Row { prefix, start, rules });
-        self.keys.push(symbols.len() as u8);
-        self.keys.extend_from_slice(symbols);
+        let rest = symbols.get(PREFIX..).unwrap_or_default();
+        self.keys.push(rest.len() as u8);
+        self.keys.extend_from_slice(rest);
         self.added += 1;
         Ok(())
     }
@@ -167,19 +178,20 @@ impl Collector {
         // They are stored in this order.
         self.patterns.sort_by_key(|pattern| pattern.qualifier.is_some());
         let Self { keys, mut rows, patterns, closest_wins, is_allowlist, .. } = self;
-        let key = |row: &Row| key_at(&keys, row.start);
-        rows.sort_unstable_by(|a, b| a.prefix.cmp(&b.prefix).then_with(|| key(a).cmp(key(b))));
+        let rest = |row: &Row| row.rest(&keys);
+        rows.sort_unstable_by(|a, b| a.prefix.cmp(&b.prefix).then_with(|| rest(a).cmp(rest(b))));
         let mut writer = TableWriter::default();
-        let mut ancestors = Vec::new();
-        for same in rows.chunk_by(|a, b| a.prefix == b.prefix && key(a) == key(b)) {
+        let (mut ancestors, mut key) = (Vec::new(), Vec::new());
+        for same in rows.chunk_by(|a, b| a.prefix == b.prefix && rest(a) == rest(b)) {
+            same[0].read_key(&keys, &mut key);
             let mut rules = same.iter().fold(RuleSet::default(), |all, row| all | row.rules);
             if closest_wins {
-                rules = outrank_ancestors(&mut ancestors, key(&same[0]), rules);
+                rules = outrank_ancestors(&mut ancestors, &key, rules);
             }
             report.names += u64::from(rules.iter().any(|(priority, _)| priority.blocks()));
             let allows = rules.iter().any(|(priority, _)| !priority.blocks());
             report.exceptions += u64::from(allows || rules.cancels_any());
-            writer.push(key(&same[0]), rules);
+            writer.push(&key, rules);
         }
         let patterns = patterns.into_iter().map(Arc::new).collect();
         Parsed { names: writer.finish(), patterns, is_allowlist, allowlist_title: None, report }
@@ -188,13 +200,13 @@ impl Collector {
 
 /// Raises each of a name's rules that an ancestor's would otherwise overrule. `ancestors` has the
 /// keys that have come before, with the priority that each gives to the names below it.
-fn outrank_ancestors<'a>(
-    ancestors: &mut Vec<(&'a [u8], Priority)>,
-    key: &'a [u8],
+fn outrank_ancestors(
+    ancestors: &mut Vec<(Vec<u8>, Priority)>,
+    key: &[u8],
     rules: RuleSet,
 ) -> RuleSet {
     ancestors
-        .retain(|(above, _)| key.strip_prefix(*above).is_some_and(|it| it.starts_with(&[DOT])));
+        .retain(|(above, _)| key.strip_prefix(&**above).is_some_and(|it| it.starts_with(&[DOT])));
     let inherited = ancestors.last().map(|(_, priority)| *priority);
     let mut raised = rules;
     for (priority, extent) in rules.iter() {
@@ -203,6 +215,6 @@ fn outrank_ancestors<'a>(
             raised = raised | RuleSet::of(higher, extent);
         }
     }
-    ancestors.extend(raised.for_descendant().map(|(priority, _)| (key, priority)));
+    ancestors.extend(raised.for_descendant().map(|(priority, _)| (key.into(), priority)));
     raised
 }
