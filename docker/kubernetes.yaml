@@ -52,10 +52,18 @@ spec:
       labels: {app: beehive}
     spec:
       automountServiceAccountToken: false
-      # The pause below, and then up to 4 s for handing over the cache.
+      # The drain time below, and then up to 4 s for handing over the cache.
       terminationGracePeriodSeconds: 30
       # Kubernetes would otherwise define BEEHIVE_* variables of its own for the services above.
       enableServiceLinks: false
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels: {app: beehive}
       securityContext:
         runAsNonRoot: true
         fsGroup: 65532
@@ -71,13 +79,13 @@ spec:
             - {name: BEEHIVE_JOIN, value: "beehive-ring:5301"}
             - {name: BEEHIVE_SECRET_FILE, value: /secret/ring.secret}
             - {name: BEEHIVE_LOG_FORMAT, value: json}
-          lifecycle:
-            # Queries keep coming until every node of the cluster has taken the pod out of the service.
-            preStop:
-              sleep: {seconds: 10}
+            # kube-proxy keeps a client that reuses its port on a stopping pod until that pod fails its
+            # readiness probe. So a stop fails the probe first, and goes on answering.
+            - {name: BEEHIVE_DRAIN_TIME, value: 15s}
           readinessProbe:
             httpGet: {path: /readyz, port: 5380}
             periodSeconds: 2
+            failureThreshold: 2
           livenessProbe:
             httpGet: {path: /healthz, port: 5380}
           resources:

@@ -161,8 +161,9 @@ fn the_core_and_all_below_it_name_no_runtime_socket_file_or_real_clock() {
 fn each_part_of_the_node_names_only_the_parts_that_it_may_use() {
     // Any part may use these, which hold no state of a feature.
     let common = ["action", "context", "counters", "settings", "testing", "timer"];
-    let allowed: [(&str, &[&str]); 24] = [
+    let allowed: [(&str, &[&str]); 26] = [
         ("action", &[]),
+        ("addresses", &["duty", "stall"]),
         ("cache", &[]),
         ("calls", &["notify", "zone_sync"]),
         ("clock_offset", &["stall"]),
@@ -179,6 +180,7 @@ fn each_part_of_the_node_names_only_the_parts_that_it_may_use() {
         ("pools", &["duty"]),
         ("replicate", &["cache", "near_seam"]),
         ("resolve", &["cache", "clock_offset", "near_seam", "replicate", "stall"]),
+        ("retirements", &[]),
         ("settings", &[]),
         ("stall", &[]),
         ("testing", &["cache", "near_seam"]),

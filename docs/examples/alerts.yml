@@ -14,6 +14,24 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "DNS over {{ $labels.transport }} cannot be reached at {{ $labels.listen }} on {{ $labels.instance }}"}
 
+      - alert: BeehiveAddressUnheld
+        expr: max by (job, address) (beehive_address_held) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "No node holds the floating address {{ $labels.address }}"}
+
+      - alert: BeehiveAddressAtRisk
+        expr: beehive_problems{kind=~"address|address_disputed|address_no_standby"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "A floating address may not survive a failure; see beehive status on {{ $labels.instance }}"}
+
+      - alert: BeehiveStillDrained
+        expr: beehive_drained == 1
+        for: 6h
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} is still drained; see beehive node resume"}
+
       - alert: BeehiveDroppingQueries
         expr: sum by (job, instance) (rate(beehive_dropped_total{what=~"miss_queue|overload|socket|connection"}[5m])) > 0
         for: 5m

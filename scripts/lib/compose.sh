@@ -6,12 +6,13 @@ project=beehive-test-$$
 TEST_DIR=$(mktemp -d)
 TEST_NET=10.213.$((RANDOM % 250))
 while [[ -n $(ip route show root "$TEST_NET.0/24") ]]; do TEST_NET=10.213.$((RANDOM % 250)); done
-export TEST_DIR TEST_NET BEEHIVE_IMAGE=$project BEEHIVE_STAGE=prebuilt BEEHIVE_UPSTREAM=$TEST_NET.250
+export TEST_DIR TEST_NET BEEHIVE_NET=$TEST_NET BEEHIVE_IMAGE=$project BEEHIVE_STAGE=prebuilt BEEHIVE_UPSTREAM=$TEST_NET.250
 
 tool=(docker compose)
 docker compose version >/dev/null 2>&1 || tool=(docker-compose)
+files=(-f docker/compose.yaml -f docker/compose.test.yaml)
 compose() {
-    "${tool[@]}" -p "$project" -f docker/compose.yaml -f docker/compose.test.yaml "$@" >"$TEST_DIR/compose.log" 2>&1 ||
+    "${tool[@]}" -p "$project" "${files[@]}" "$@" >"$TEST_DIR/compose.log" 2>&1 ||
         { cat "$TEST_DIR/compose.log" >&2 && return 1; }
 }
 clean_up() {

@@ -8,11 +8,14 @@ pub mod data_dir;
 pub mod dnssec;
 pub mod endpoint;
 pub mod feeds;
+pub mod floating;
 pub mod health_check;
 pub mod http_client;
 pub mod key_file;
 pub mod memory;
 pub mod notify;
+#[cfg(target_os = "linux")]
+pub mod privileges;
 pub mod server;
 pub mod sys;
 pub mod text_file;

@@ -12,7 +12,7 @@ pub enum Error {
     Line { path: PathBuf, line: usize, cause: String },
     #[error("{}: {cause}", path.display())]
     Content { path: PathBuf, cause: String },
-    #[error("cannot listen on {addr} (--{flag}): {source}{}", listen_advice(source))]
+    #[error("cannot listen on {addr} (--{flag}): {source}{}", Self::listen_advice(source))]
     Listen { flag: &'static str, addr: SocketAddr, source: io::Error },
     /// Settings or arguments that cannot work.
     #[error("{0}")]
@@ -46,13 +46,15 @@ impl Error {
     pub fn system(what: &'static str) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::System { what, source }
     }
-}
 
-fn listen_advice(error: &io::Error) -> &'static str {
-    match error.kind() {
-        io::ErrorKind::AddrInUse => "; stop the program that has the port, or choose another",
-        io::ErrorKind::PermissionDenied => "; a port below 1024 needs root or CAP_NET_BIND_SERVICE",
-        io::ErrorKind::AddrNotAvailable => "; no interface of this machine has that address",
-        _ => "",
+    pub fn listen_advice(error: &io::Error) -> &'static str {
+        match error.kind() {
+            io::ErrorKind::AddrInUse => "; stop the program that has the port, or choose another",
+            io::ErrorKind::PermissionDenied => {
+                "; a port below 1024 needs root or CAP_NET_BIND_SERVICE"
+            }
+            io::ErrorKind::AddrNotAvailable => "; no interface of this machine has that address",
+            _ => "",
+        }
     }
 }

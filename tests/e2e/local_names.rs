@@ -44,7 +44,7 @@ fn names_follow_their_file_stay_while_their_node_is_down_and_yield_to_records() 
     first.kill();
     wait_until("the node is dropped", || other.status()["ring_size"] == 1);
     assert_eq!(other.addresses("nas.lan."), ["10.0.0.8"]);
-    assert!(other.must(&["status"]).contains(&format!("beehive hosts forget {}", &id[..8])));
+    assert!(other.must(&["status"]).contains(&format!("beehive node forget {}", &id[..8])));
     other.must(&["hosts", "forget", &id[..8]]);
     assert_eq!(other.addresses("nas.lan."), ["10.0.0.1"]);
 

@@ -16,6 +16,7 @@ mod history;
 mod joining;
 mod limits;
 mod local_names;
+mod members;
 mod observing;
 mod operating;
 mod outages;

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 use std::time::UNIX_EPOCH;
 
-use super::{Concern, MemberRow, Status};
+use super::{AddressRow, Concern, MemberRow, Status};
 use crate::core::recursion::{RecursionStatus, RootState};
 use crate::dns::Rcode;
 use crate::net::server::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
@@ -71,6 +71,7 @@ pub(super) fn render(status: &Status, counts: &Counts<u64>) -> String {
     waiting(&mut text, status);
     blocking(&mut text, status);
     pools(&mut text, status);
+    addresses(&mut text, status);
     cache(&mut text, status);
     ring(&mut text, status);
     nearby(&mut text, status);
@@ -198,8 +199,7 @@ fn pools(text: &mut Text, Status { pools, .. }: &Status) {
             Some(u8::from(member.down_since.is_none()).into())
         }),
         ("pool_member_down_since_seconds", "When a member went down, since 1970.", |member| {
-            let time = humantime::parse_rfc3339(member.down_since.as_ref()?).ok()?;
-            Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs_f64())
+            unix_seconds(member.down_since.as_ref()?)
         }),
         ("pool_member_load", "The load that a member reports to its checks.", |member| member.load),
     ];
@@ -220,6 +220,52 @@ fn pools(text: &mut Text, Status { pools, .. }: &Status) {
             text.sample("", &labels, u8::from(is_up));
         }
     }
+}
+
+fn addresses(text: &mut Text, Status { addresses, drained, can_resolve, .. }: &Status) {
+    type Reading = fn(&AddressRow) -> u64;
+    text.gauge("drained", "1 while an operator has drained this node.", u8::from(*drained));
+    text.gauge(
+        "can_resolve",
+        "1 if this node or a peer reaches an upstream.",
+        u8::from(*can_resolve),
+    );
+    let families: [(_, _, _, Reading); 3] = [
+        ("address_held", "gauge", "1 on the node that holds a floating address.", |it| {
+            it.held_here.into()
+        }),
+        ("address_candidates", "gauge", "The nodes that can hold it.", |it| {
+            it.candidates.len() as u64
+        }),
+        ("address_takeovers_total", "counter", "How often this node has taken it.", |it| {
+            it.takeovers
+        }),
+    ];
+    for (name, kind, help, read) in families {
+        text.family(name, kind, help);
+        addresses
+            .iter()
+            .for_each(|it| text.sample("", &[("address", &it.address.to_string())], read(it)));
+    }
+    text.family(
+        "address_held_since_seconds",
+        "gauge",
+        "When its holder took it, since 1970, and why.",
+    );
+    for (address, holder) in
+        addresses.iter().filter_map(|it| Some((it.address, it.holder.as_ref()?)))
+    {
+        let labels = [
+            ("address", &*address.to_string()),
+            ("holder", &holder.name),
+            ("reason", &holder.reason),
+        ];
+        text.sample("", &labels, unix_seconds(&holder.since).unwrap_or_default());
+    }
+}
+
+fn unix_seconds(time: &str) -> Option<f64> {
+    Some(humantime::parse_rfc3339(time).ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs_f64())
 }
 
 fn waiting(text: &mut Text, Status { waiting, totals, .. }: &Status) {

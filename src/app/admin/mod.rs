@@ -3,6 +3,8 @@
 //! The server reads own records and counters from the state that it shares with the DNS listeners.
 //! It reaches the rest of the node only by sending a [`Request`] to the daemon.
 
+mod addresses;
+mod addresses_model;
 mod blocklists;
 mod body_limit;
 mod client;
@@ -12,6 +14,7 @@ mod explain_model;
 mod metrics;
 mod model;
 mod node_report;
+mod nodes;
 mod overview;
 mod own;
 mod page;
@@ -30,23 +33,25 @@ mod timeline;
 mod trace;
 mod warnings;
 
+pub use self::addresses_model::{AddressList, AddressRow, SetAddress, Vetted};
 pub use self::client::{Body, Client, Method};
 pub use self::explain_model::{Decision, Explain};
 pub use self::model::Status;
 pub use self::node_report::Summary;
+pub use self::nodes::NodeList;
 pub use self::own::{Confirmed, DEFAULT_TTL, Purge, RecordList, SetRecords, ZoneList};
 pub use self::policy_model::{
     Added, Blocking, GroupList, HostsList, ListRow, PauseRow, RefreshList, SetGroup, SetPause,
     SetRule,
 };
 pub use self::pools_model::{MemberRow, PoolList, PoolRow, SetPool};
-pub use self::recent::QueryRow;
+pub use self::recent::{Filter, QueryRow};
 pub use self::reports::{Absence, Asked, Question, Reporter};
 pub use self::request::{
     AddedList, NodeHandle, Refreshed, ReloadReply, Request, View, WHO, confirmed,
 };
 pub use self::ring_log::{Log, MAX_LOG_LIMIT};
-pub use self::server::serve;
+pub use self::server::AdminServer;
 pub use self::survey::Survey;
-pub use self::timeline::Timeline;
+pub use self::timeline::{Span, Timeline};
 pub use self::warnings::{Concern, Warning};

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::explain_model::Ties;
-use super::{Blocking, PoolRow, Warning};
+use super::{AddressRow, Blocking, PoolRow, Warning};
 use crate::app::config::{may_differ, must_agree};
 use crate::core::node;
 use crate::core::recursion::RecursionStatus;
@@ -80,6 +80,10 @@ pub struct Status {
     /// The addresses from the hosts and lease files of all nodes.
     pub local_names: usize,
     pub pools: Vec<PoolRow>,
+    pub addresses: Vec<AddressRow>,
+    pub drained: bool,
+    /// Whether it can resolve a name that no node has cached, by itself or through a peer.
+    pub can_resolve: bool,
     /// The number of recent queries that this node keeps.
     pub history: usize,
     pub page_url: Option<String>,

@@ -48,6 +48,10 @@ pub struct Tops {
 }
 
 impl Summary {
+    pub(super) fn state(&self) -> &'static str {
+        if self.unready.is_some() { "not-ready" } else { "ok" }
+    }
+
     /// The daemon fills in the other fields.
     pub fn new(mut status: Status) -> Self {
         status.problems.truncate(MAX_WARNINGS);

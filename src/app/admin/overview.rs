@@ -34,10 +34,11 @@ pub(super) async fn overview(State(api): State<Api>, wanted: Parameters<Wanted>)
     let (mut reports, absent) = gather::<Summary>(&api, Question::Overview(span)).await?;
     reports.sort_by(|(_, a), (_, b)| a.name.cmp(&b.name));
     let now = api.ask(super::Request::View).await?.unix_micros / 1_000_000;
+    let policy = api.shared.policy();
     let nodes = reports.iter().map(|(peer, it)| {
         json!({
             "id": peer.id.to_string(), "addr": peer.addr, "name": it.name,
-            "state": if it.unready.is_some() { "not-ready" } else { "ok" },
+            "state": it.state(), "drained": policy.is_drained(peer.id),
             "version": it.version, "uptime_seconds": it.uptime_seconds, "ring_size": it.ring_size,
             "queries_per_second": it.queries_per_second, "mean_ms": it.mean_ms,
             "objects": it.objects, "history": it.history,

@@ -8,6 +8,7 @@ use axum::routing::{get, put};
 use axum::{Json, Router};
 use serde::Deserialize;
 
+use super::nodes::{ForNode, is_called};
 use super::own::{Reply, confirm};
 use super::policy_model::HostsRow;
 use super::server::{Api, Refusal, bad_request};
@@ -39,12 +40,6 @@ pub(super) struct Named {
 #[serde(deny_unknown_fields)]
 struct ForGroup {
     group: Option<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ForNode {
-    node: String,
 }
 
 /// The confirmation counts older nodes, which may ignore some of the change, so it names them.
@@ -197,9 +192,7 @@ async fn forget_hosts(State(api): State<Api>, node: Parameters<ForNode>) -> Repl
     let Query(ForNode { node }) = node.map_err(bad_request)?;
     let policy = api.shared.policy();
     let mut nodes =
-        policy.hosts.nodes.iter().map(|hosts| &hosts.head.node).filter(|it| {
-            it.name == node || (node.len() >= 4 && it.id.to_string().starts_with(&node))
-        });
+        policy.hosts.nodes.iter().map(|hosts| &hosts.head.node).filter(|it| is_called(it, &node));
     let (Some(found), None) = (nodes.next(), nodes.next()) else {
         let cause = format!(
             "`{node}` must match exactly one node that has local names; `beehive hosts list` shows their ids"

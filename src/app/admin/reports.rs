@@ -12,6 +12,7 @@ use super::node_report::{self, Summary};
 use super::server::{Api, Refusal};
 use super::timeline::Span;
 use super::{Request, recent};
+use crate::core::config::FloatingAddress;
 use crate::core::ring::Peer;
 use crate::net::server::Shared;
 use crate::util::time::Time;
@@ -20,6 +21,8 @@ use crate::util::time::Time;
 pub enum Question {
     Log(recent::Filter),
     Overview(Span),
+    /// Whether the node could hold this address, and whether any machine has it.
+    Address(FloatingAddress),
 }
 
 /// All that is needed to answer a question away from the node's thread.
@@ -67,6 +70,12 @@ pub struct AbsentNode {
     pub addr: SocketAddr,
     pub name: Option<String>,
     pub state: Absence,
+}
+
+impl Absence {
+    pub fn label(self) -> &'static str {
+        ["silent", "down", "stopped", "older-release"][self as usize]
+    }
 }
 
 impl AbsentNode {

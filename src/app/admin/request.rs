@@ -27,6 +27,8 @@ pub enum Request {
     /// Asks whether the node is ready for queries. The reply is `None` if it is, and otherwise the
     /// reason. Any reply shows that the node is alive.
     Ready(oneshot::Sender<Option<&'static str>>),
+    /// The same for whether it can resolve a name that no node has cached.
+    Resolving(oneshot::Sender<Option<&'static str>>),
     Status(oneshot::Sender<Status>),
     View(oneshot::Sender<View>),
     Popularity(oneshot::Sender<(Popularity, Vec<Ties>)>),
@@ -59,6 +61,8 @@ pub struct View {
     pub is_policy_current: bool,
     /// This node and its contacts.
     pub nodes: Vec<Id>,
+    /// Those of them that run the release before.
+    pub older_nodes: Vec<Id>,
     pub upstreams: Arc<Upstreams>,
 }
 

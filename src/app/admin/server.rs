@@ -20,8 +20,8 @@ use tokio::time::{sleep, timeout};
 
 use super::client_names::ForwardedNames;
 use super::{
-    NodeHandle, ReloadReply, Request, Status, Survey, blocklists, body_limit, explain, metrics,
-    model, overview, own, page, policy, pools, ring_log, trace,
+    NodeHandle, ReloadReply, Request, Status, Survey, addresses, blocklists, body_limit, explain,
+    metrics, model, nodes, overview, own, page, policy, pools, ring_log, trace,
 };
 use crate::core::config::{ConfigError, ErrorKind};
 use crate::dns::Name;
@@ -102,66 +102,86 @@ pub(super) fn bad_request(cause: impl ToString) -> Refusal {
     Refusal::new(StatusCode::BAD_REQUEST, cause.to_string())
 }
 
-pub async fn serve(
-    listener: TcpListener,
-    token: String,
-    node: NodeHandle,
-    reloader: mpsc::Sender<ReloadReply>,
-    shared: Arc<Shared>,
-) {
-    let api = Api {
-        shared,
-        forwarded_names: ForwardedNames::default(),
-        node,
-        reloader,
-        token: token.into(),
-    };
-    let routes = Router::new()
-        .route("/v1/status", get(status))
-        .route("/v1/explain", get(explain::explain))
-        .route("/v1/trace", get(trace::trace))
-        .route("/v1/popularity", get(popularity))
-        .route("/v1/survey", get(survey))
-        .route("/v1/reload", post(reload))
-        .route("/v1/purge", post(own::purge))
-        .route(
-            "/v1/records",
-            get(own::list_records).put(own::set_records).delete(own::delete_records),
-        )
-        .route("/v1/zones", get(own::list_zones))
-        .route("/v1/zone", get(own::export_zone).put(own::import_zone).delete(own::delete_zone))
-        .merge(blocklists::routes())
-        .merge(policy::routes())
-        .merge(pools::routes())
-        .route("/v1/log", get(ring_log::log))
-        .route("/v1/overview", get(overview::overview))
-        .method_not_allowed_fallback(async || {
-            Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method".into())
-        })
-        .route_layer(DefaultBodyLimit::disable())
-        .route_layer(middleware::from_fn(body_limit::read_within_limit))
-        .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
-        .route("/metrics", get(scrape))
-        .route("/healthz", get(health))
-        .route("/readyz", get(readiness))
-        .route_layer(middleware::from_fn(refuse_other_sites))
-        .merge(page::routes())
-        .fallback(async || Refusal::new(StatusCode::NOT_FOUND, "no such route".into()))
-        .layer(middleware::map_response(harden))
-        .with_state(api);
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
-            sleep(ACCEPT_PAUSE).await;
-            continue;
+/// Its clones serve the same routes, and share the limit on connections.
+#[derive(Clone)]
+pub struct AdminServer {
+    routes: Router,
+    places: Arc<Semaphore>,
+}
+
+impl AdminServer {
+    pub fn new(
+        token: String,
+        node: NodeHandle,
+        reloader: mpsc::Sender<ReloadReply>,
+        shared: Arc<Shared>,
+    ) -> Self {
+        let api = Api {
+            shared,
+            forwarded_names: ForwardedNames::default(),
+            node,
+            reloader,
+            token: token.into(),
         };
-        let connection =
-            (http1::Builder::new().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT))
-                .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
-        tokio::spawn(async move {
-            _ = timeout(CONNECTION_TIMEOUT, connection).await;
-            drop(place);
-        });
+        let routes = Router::new()
+            .route("/v1/status", get(status))
+            .route("/v1/explain", get(explain::explain))
+            .route("/v1/trace", get(trace::trace))
+            .route("/v1/popularity", get(popularity))
+            .route("/v1/survey", get(survey))
+            .route("/v1/reload", post(reload))
+            .route("/v1/purge", post(own::purge))
+            .route(
+                "/v1/records",
+                get(own::list_records).put(own::set_records).delete(own::delete_records),
+            )
+            .route("/v1/zones", get(own::list_zones))
+            .route("/v1/zone", get(own::export_zone).put(own::import_zone).delete(own::delete_zone))
+            .merge(blocklists::routes())
+            .merge(policy::routes())
+            .merge(pools::routes())
+            .merge(addresses::routes())
+            .merge(nodes::routes())
+            .route("/v1/log", get(ring_log::log))
+            .route("/v1/overview", get(overview::overview))
+            .method_not_allowed_fallback(async || {
+                Refusal::new(
+                    StatusCode::METHOD_NOT_ALLOWED,
+                    "this route takes another method".into(),
+                )
+            })
+            .route_layer(DefaultBodyLimit::disable())
+            .route_layer(middleware::from_fn(body_limit::read_within_limit))
+            .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
+            .route("/metrics", get(scrape))
+            .route("/healthz", get(health))
+            .route("/readyz", get(readiness))
+            .route("/resolvez", get(resolving))
+            .route_layer(middleware::from_fn(refuse_other_sites))
+            .merge(page::routes())
+            .fallback(async || Refusal::new(StatusCode::NOT_FOUND, "no such route".into()))
+            .layer(middleware::map_response(harden))
+            .with_state(api);
+        Self { routes, places: Arc::new(Semaphore::new(MAX_CONNECTIONS)) }
+    }
+
+    pub async fn serve(self, listener: TcpListener) {
+        let Self { routes, places } = self;
+        loop {
+            let Ok((stream, _)) = listener.accept().await else {
+                sleep(ACCEPT_PAUSE).await;
+                continue;
+            };
+            let Ok(place) = Arc::clone(&places).acquire_owned().await else { return };
+            let connection = (http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(HEADER_TIMEOUT))
+            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
+            tokio::spawn(async move {
+                _ = timeout(CONNECTION_TIMEOUT, connection).await;
+                drop(place);
+            });
+        }
     }
 }
 
@@ -242,6 +262,13 @@ async fn health(State(api): State<Api>) -> Result<&'static str, Refusal> {
 async fn readiness(State(api): State<Api>) -> Result<&'static str, Refusal> {
     match api.ask(Request::Ready).await? {
         None => Ok("ready\n"),
+        Some(cause) => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, cause.into())),
+    }
+}
+
+async fn resolving(State(api): State<Api>) -> Result<&'static str, Refusal> {
+    match api.ask(Request::Resolving).await? {
+        None => Ok("resolving\n"),
         Some(cause) => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, cause.into())),
     }
 }

@@ -57,6 +57,12 @@ concerns! {
     Unreachable = "unreachable",
     Overload = "overload",
     Connections = "connections",
+    AbsentListen = "absent_listen",
+    Address = "address",
+    Unheld = "address_unheld",
+    Disputed = "address_disputed",
+    NoStandby = "address_no_standby",
+    Drained = "drained",
 }
 
 impl Concern {
@@ -81,7 +87,25 @@ impl Concern {
                 "Renew the certificate, and run `beehive reload` so that the node uses the new one. If the dates seem right, check this machine's clock."
             }
             Self::Unreachable => {
-                "Check that this machine still has that address, and that no firewall rule drops or redirects the port. If both are in order, restart the node."
+                "Check that no firewall rule drops or redirects the port. If none does, restart the node."
+            }
+            Self::AbsentListen => {
+                "Correct --listen. If that address moves between machines, add one of this machine's own."
+            }
+            Self::Address => {
+                "The node tries again every second. Meanwhile the other candidates stand in."
+            }
+            Self::Unheld => {
+                "Clients that use it may get no answer. Start a node on that subnet, or see its status for why it cannot hold the address."
+            }
+            Self::Disputed => {
+                "If that is a node of this ring, check that UDP reaches its cluster port. Otherwise find it by `arping`, and give it another address."
+            }
+            Self::NoStandby => {
+                "Run a second node on that subnet, or see the status of the one that is there for why it cannot hold the address."
+            }
+            Self::Drained => {
+                "When the work on it is done, run `beehive node resume` with its name."
             }
             Self::Overload => {
                 "Find the busiest client on the page or with `beehive log`, and stop it or set --client-rate. If the load is genuine, spread the clients over more nodes."
@@ -116,7 +140,7 @@ impl Concern {
             }
             Self::Setting => "Give this setting the same value on every node.",
             Self::SilentNode => {
-                "Check that the node runs, and that UDP reaches its cluster port. If it has gone for good, it leaves this list after a day."
+                "Check that the node runs, and that UDP reaches its cluster port. If it has gone for good, run `beehive node forget` with its name."
             }
         };
         Warning { text, advice: advice.into(), kind: Self::LABELS[self as usize].into() }

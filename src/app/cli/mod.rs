@@ -1,11 +1,13 @@
 //! The command line: what each command takes, does and prints.
 
+mod address;
 mod blocklist;
 mod explain;
 mod keygen;
 mod log;
 mod logging;
 mod manual;
+mod node;
 mod own;
 mod parse;
 mod plan;
@@ -56,6 +58,12 @@ enum Command {
     Log(log::Args),
     /// Show how a name is answered: which rule blocks it, or which nodes hold it
     Explain(explain::Args),
+    /// Add, remove and list the addresses that move to a healthy node
+    #[command(subcommand)]
+    Address(address::Command),
+    /// List, drain and retire the ring's members
+    #[command(subcommand)]
+    Node(node::Command),
     /// Add, remove, refresh and pause blocklists
     #[command(subcommand)]
     Blocklist(blocklist::Command),
@@ -90,7 +98,7 @@ enum Command {
     /// Make a node read its settings and zone files again, as SIGHUP does
     Reload(remote::Remote),
     /// Exit 0 if a node is ready to answer; needs no token
-    Health(remote::Remote),
+    Health(status::Health),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Print the man page
@@ -105,6 +113,9 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
+    #[cfg(target_os = "linux")]
+    let cli = crate::net::privileges::switch_user().and_then(|()| parse::parse());
+    #[cfg(not(target_os = "linux"))]
     let cli = parse::parse();
     let json_log = matches!(&cli, Ok(Cli { command: Command::Serve(options) }) if options.log_format == LogFormat::Json);
     let Err(error) = cli.and_then(run) else { return ExitCode::SUCCESS };
@@ -132,11 +143,13 @@ fn run(cli: Cli) -> Result<()> {
         Command::Allow(args) => policy::rule(&args, Ruling::Allow),
         Command::Group(command) => policy::group(&command),
         Command::Hosts(command) => policy::hosts(&command),
+        Command::Address(command) => address::run(&command),
+        Command::Node(command) => node::run(&command),
         Command::Pool(command) => pool::run(&command),
         Command::Log(args) => log::run(&args),
         Command::Page(remote) => status::page(&remote),
         Command::Reload(remote) => serve::request_reload(&remote),
-        Command::Health(remote) => status::health(&remote),
+        Command::Health(args) => status::health(&args),
         Command::Completions { shell } => manual::completions(shell),
         Command::Man => manual::man(),
         Command::Plan(args) => plan::run(&args),

@@ -8,7 +8,7 @@ use url::Url;
 
 use super::blocklist::{describe_lists, describe_pause};
 use super::remote::Remote;
-use super::{row, table};
+use super::{address, row, table};
 use crate::app::admin::{Body, Client, Method, Status, Warning};
 use crate::util::error::Result;
 use crate::util::values::{format_count, format_list, format_size};
@@ -37,8 +37,19 @@ fn page_url(status: &Status) -> Option<Url> {
     Some(url)
 }
 
-pub(super) fn health(remote: &Remote) -> Result<()> {
-    Client::without_token(remote.admin).text(Method::GET, "/readyz", &[], Body::None)?;
+#[derive(clap::Args)]
+pub(super) struct Health {
+    /// Also require that the node, or a peer for it, reaches an upstream
+    #[arg(long)]
+    resolve: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+pub(super) fn health(Health { resolve, remote }: &Health) -> Result<()> {
+    for route in std::iter::once("/readyz").chain(resolve.then_some("/resolvez")) {
+        Client::without_token(remote.admin).text(Method::GET, route, &[], Body::None)?;
+    }
     remote.show(json!({ "ready": true }), |_: Value| "ready".into())
 }
 
@@ -172,6 +183,9 @@ fn describe(status: Status) -> String {
     let mut parts = vec![table(&facts)];
 
     let notes = status.differences.iter().map(|found| format!("note: {found}"));
+    let absent = status.listeners.iter().filter(|it| !it.is_present && it.transport != "tcp");
+    let notes =
+        notes.chain(absent.map(|it| format!("note: this machine does not have {} now", it.addr)));
     let problems = status.problems.iter().map(|Warning { text, advice, .. }| match &**advice {
         "" => format!("warning: {text}"),
         _ => format!("warning: {text}\n         {advice}"),
@@ -179,6 +193,7 @@ fn describe(status: Status) -> String {
     let warnings = Vec::from_iter(notes.chain(problems));
     parts.extend((!warnings.is_empty()).then(|| warnings.join("\n")));
 
+    parts.extend((!status.addresses.is_empty()).then(|| address::describe(&status.addresses)));
     parts.extend((!blocking.lists.is_empty()).then(|| describe_lists(&blocking.lists)));
 
     let mut upstreams = vec![row!["UPSTREAM", "RTT", "ANSWERS", "FAILURES", "STATE"]];

@@ -14,6 +14,7 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 pub use self::data_dir::{data_dir, token_file};
 pub use self::file::{SETTINGS, apply_file, salvage_file, settings_of};
@@ -66,6 +67,7 @@ pub struct Config {
     pub cluster: Option<Cluster>,
     pub node: Settings,
     pub save_cache: bool,
+    pub drain_time: Duration,
     pub workers: usize,
     pub data_dir: PathBuf,
     pub admin: SocketAddr,
@@ -143,6 +145,7 @@ impl Config {
                 ..Settings::default()
             },
             save_cache: options.save_cache,
+            drain_time: options.drain_time,
             workers,
             data_dir: data_dir(options.data_dir.as_deref())?,
             admin: options.admin,

@@ -38,6 +38,11 @@ fn parse_page_url(text: &str) -> Result<Url, &'static str> {
     url.ok_or("expected a URL, such as http://dns1.lan:5380/")
 }
 
+fn parse_drain_time(text: &str) -> Result<Duration, &'static str> {
+    let time = humantime::parse_duration(text.trim()).ok().filter(|time| time.as_secs() <= 600);
+    time.ok_or("expected a time up to 10m with its unit, such as 15s")
+}
+
 settings! {
     /// TOML file with any of these flags as its keys
     #[arg(long, value_name = "FILE")]
@@ -100,6 +105,10 @@ settings! {
     /// Keep the cache in the data directory across a stop; the file shows what was asked [default: true]
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "true", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new())]
     save_cache: bool => Restart, Own;
+
+    /// On a stop, fail /readyz and keep answering for this long first, so that a load balancer can follow
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_drain_time)]
+    drain_time: Duration => Restart, Own;
 
     /// Threads that answer UDP [default: the CPUs available]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]

@@ -11,6 +11,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
+use crate::core::node::Node;
 use crate::core::ring::{Change, KnownPeer, Ring};
 use crate::net::clock;
 use crate::net::data_dir::DataDir;
@@ -48,11 +49,19 @@ impl Seeds {
     }
 
     pub fn have_all_joined(&self, ring: &Ring) -> bool {
-        let has_joined = |addr: &SocketAddr| {
-            *addr == ring.me().addr || ring.contacts().any(|contact| contact.peer.addr == *addr)
-        };
-        self.others.as_ref().is_some_and(|others| others.iter().all(has_joined))
+        self.others.as_ref().is_some_and(|others| others.iter().all(|addr| has_joined(ring, *addr)))
     }
+
+    /// Whether each has joined, or has been retired.
+    pub fn are_all_accounted_for(&self, node: &Node) -> bool {
+        let is_retired = |addr| node.policy().retirements.iter().any(|it| it.addr == Some(addr));
+        let is_known = |addr: &SocketAddr| has_joined(node.ring(), *addr) || is_retired(*addr);
+        self.others.as_ref().is_some_and(|others| others.iter().all(is_known))
+    }
+}
+
+fn has_joined(ring: &Ring, addr: SocketAddr) -> bool {
+    addr == ring.me().addr || ring.contacts().any(|contact| contact.peer.addr == addr)
 }
 
 pub(super) struct Membership {

@@ -3,6 +3,7 @@
 //! One thread runs the node and the peer links, so they never contend for a lock. The UDP workers,
 //! a runtime for TCP and HTTP, and the fetches run on other threads.
 
+mod addresses;
 mod clocks;
 mod disk;
 mod downtime;
@@ -40,6 +41,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::{error, info, warn};
 
+use self::addresses::{AddressDriver, FloatingListeners};
 use self::disk::Disk;
 use self::driver::{Afterwards, Driver, Inputs, Signals};
 use self::membership::Membership;
@@ -50,14 +52,14 @@ use self::saved_cache::SavedCache;
 use self::sources::Sources;
 use self::upkeep::DaemonUpkeep;
 use self::zone_files::Offers;
-use crate::app::admin::{self, NodeHandle};
+use crate::app::admin::{AdminServer, NodeHandle};
 use crate::app::config::{Config, read_zones};
 use crate::core::node::{ClockError, Node};
 use crate::core::ring::Peer;
 use crate::dns;
 use crate::net::clock;
 use crate::net::data_dir::{DataDir, Loaded};
-use crate::net::server::{self, History, Listener, Shared};
+use crate::net::server::{History, Listener, Server, Shared};
 use crate::net::sys::heap;
 use crate::net::transport::{self, Transport};
 use crate::util::error::{Error, Result};
@@ -181,7 +183,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     )?;
     sources.follow_policy(&mut node, &shared);
     let (reloader, reload_requests) = mpsc::channel(ADMIN_QUEUE);
-    streams.spawn(admin::serve(admin_listener, token, handle, reloader, Arc::clone(&shared)));
+    let admin = AdminServer::new(token, handle, reloader, Arc::clone(&shared));
+    streams.spawn(admin.clone().serve(admin_listener));
     let (reload_sender, reloads) = mpsc::channel(1);
     let bound = |kind| -> Vec<_> {
         listeners
@@ -194,7 +197,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         [dns::Transport::Stream, dns::Transport::Tls, dns::Transport::Https].map(bound);
     let optional =
         |addrs: &[SocketAddr]| (!addrs.is_empty()).then(|| tracing::field::display(list(addrs)));
-    server::serve(listeners, &shared, |index| node.reader(index), streams)?;
+    let server = Server::new(&shared, |index| node.reader(index), streams);
+    listeners.into_iter().try_for_each(|listener| server.serve_and_check(listener))?;
 
     info!(
         dns = %list(&listen),
@@ -208,11 +212,14 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     // This does nothing unless systemd is waiting for a readiness notification.
     _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     let cache = SavedCache::new(data.cache_path(), &config);
+    let listen = [listen, tls, https];
+    let floating =
+        FloatingListeners::new(server, &listen, (admin, admin_addr), config.workers, streams);
     let driver = Driver::new(
-        (node, sources, policy, MemberProbes::new(streams.clone())),
+        (node, sources, policy, MemberProbes::new(streams.clone()), AddressDriver::new(floating)),
         config,
         membership,
-        [listen, tls, https],
+        listen,
         shared,
         disk,
         upkeep,

@@ -3,15 +3,19 @@
 //! does not know.
 
 use crate::core::node::Node;
+use crate::core::ring::Peer;
 use crate::core::wire::Profile;
 
 /// Advertises that the node has newly joined and may not have the ring's own records yet.
 const CATCHING_UP: &str = "catching-up";
+/// Advertises that the node reaches no upstream, and so cannot fetch for others.
+const NO_UPSTREAM: &str = "no-upstream";
 /// The release before takes a node without these for one that lacks those abilities.
 const ABILITIES: [&str; 3] = ["follows-aliases", "applies-policy", "makes-reports"];
 
-pub(super) fn profile(mut settings: Profile, catching_up: bool) -> Profile {
+pub(super) fn profile(mut settings: Profile, catching_up: bool, can_resolve: bool) -> Profile {
     let flags = ABILITIES.into_iter().chain(catching_up.then_some(CATCHING_UP));
+    let flags = flags.chain((!can_resolve).then_some(NO_UPSTREAM));
     settings.extend(flags.map(|flag| (flag.into(), "yes".into())));
     settings
 }
@@ -20,6 +24,13 @@ pub(super) fn profile(mut settings: Profile, catching_up: bool) -> Profile {
 pub(super) fn has_established_leaf(node: &Node) -> bool {
     let mut profiles = node.leaf_profiles().filter_map(|(_, profile)| profile);
     profiles.any(|profile| !profile.contains_key(CATCHING_UP))
+}
+
+/// Whether a leaf that answers could fetch for this node.
+pub(super) fn has_resolving_leaf(node: &Node) -> bool {
+    let answers = |peer: Peer| node.ring().contact(peer.id).is_some_and(|it| !it.is_suspect());
+    let mut leaves = node.leaf_profiles().filter(|(peer, _)| answers(*peer));
+    leaves.any(|(_, profile)| profile.is_some_and(|it| !it.contains_key(NO_UPSTREAM)))
 }
 
 #[cfg(test)]
@@ -36,7 +47,7 @@ mod tests {
             --unshared cdn.example --dnssec --refuse-private-answers --private-suffix plex.example";
         let command = Options::augment_args(clap::Command::new("serve"));
         let options = Options::from_arg_matches(&command.get_matches_from(words.split(' ')));
-        let ours = profile(Config::load(&options.unwrap()).unwrap().profile(), true);
+        let ours = profile(Config::load(&options.unwrap()).unwrap().profile(), true, true);
         for line in include_str!("../../../tests/pinned/profile-2.txt").lines().skip(1) {
             let (key, value) = line.split_once(' ').unwrap();
             assert_eq!(ours.get(key).map(String::as_str), Some(value), "{key}");

@@ -173,7 +173,7 @@ fn absent_hosts(node: &Node) -> impl Iterator<Item = String> {
     let suppliers = node.policy().hosts.nodes.iter().map(|hosts| &hosts.head.node);
     let absent = suppliers.filter(|it| it.id != ring.me().id && ring.contact(it.id).is_none());
     absent.filter(|_| ring.leaves().spans_ring()).map(|NodeName { id, name }| {
-        format!("{name} is not in the ring, so its local names no longer change; if it has gone for good, run `beehive hosts forget {id:.8}`")
+        format!("{name} is not in the ring, so its local names no longer change; if it has gone for good, run `beehive node forget {id:.8}`")
     })
 }
 

@@ -7,8 +7,10 @@ use std::time::Duration;
 use slab::Slab;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
+use tracing::info;
 
-use crate::app::admin::{Absence, Asked, Question, Reporter, Summary, Timeline};
+use crate::app::admin::{Absence, Asked, Filter, Question, Reporter, Span, Summary, Timeline};
+use crate::core::config::NodeName;
 use crate::core::node::{ClientId, Gathered, Node, PROFILE_NAME};
 use crate::core::ring::{Change, Id, Peer};
 use crate::core::wire::Ticket;
@@ -134,29 +136,44 @@ impl Reports {
         _ = reply.send(asked.collect());
     }
 
-    /// Starts to make a report. `summary` is needed only for an overview.
+    pub fn forget(&mut self, node: &NodeName) {
+        if self.gone.extract_if(.., |gone| gone.peer.id == node.id).count() > 0 {
+            info!("{node} has been retired");
+        }
+    }
+
     pub fn make(
+        &mut self,
+        to: Peer,
+        ticket: Ticket,
+        report: impl Future<Output = String> + Send + 'static,
+    ) {
+        if self.making.len() < MAX_OPEN {
+            self.making.spawn(async move { (to, ticket, report.await) });
+        }
+    }
+
+    fn reporter(&self, node: &Node) -> Reporter {
+        let (shared, now) = (Arc::clone(&self.shared), clock::now());
+        Reporter { shared, me: node.ring().me(), now: (now, node.ring_time(now)) }
+    }
+
+    pub fn make_log(&mut self, node: &Node, to: Peer, ticket: Ticket, filter: Filter) {
+        let reporter = self.reporter(node);
+        self.make(to, ticket, background::run(move || reporter.log(&filter)));
+    }
+
+    pub fn make_overview(
         &mut self,
         node: &Node,
         to: Peer,
         ticket: Ticket,
-        question: Question,
+        span: Span,
         summary: Summary,
     ) {
-        if self.making.len() >= MAX_OPEN {
-            return;
-        }
-        let now = clock::now();
-        let shared = Arc::clone(&self.shared);
-        let reporter = Reporter { shared, me: node.ring().me(), now: (now, node.ring_time(now)) };
-        let mut summary = Summary { queries_per_second: self.queries_per_second, ..summary };
-        if let Question::Overview(span) = question {
-            summary.steps = self.timeline.steps(span);
-        }
-        self.making.spawn(background::run(move || match question {
-            Question::Log(filter) => (to, ticket, reporter.log(&filter)),
-            Question::Overview(_) => (to, ticket, reporter.overview(summary)),
-        }));
+        let (reporter, steps) = (self.reporter(node), self.timeline.steps(span));
+        let summary = Summary { queries_per_second: self.queries_per_second, steps, ..summary };
+        self.make(to, ticket, background::run(move || reporter.overview(summary)));
     }
 
     /// Returns `None` at once if no report is being made.

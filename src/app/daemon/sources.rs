@@ -18,7 +18,9 @@ use crate::dns::{Fetched, Key};
 use crate::net::clock;
 use crate::net::data_dir::DataDir;
 use crate::net::server::{ServerSettings, Shared};
-use crate::net::upstream::{NodeAccess, RingRequest, Rules, Trace, UpstreamProbes, Upstreams};
+use crate::net::upstream::{
+    NodeAccess, RingRequest, Rules, Trace, UpstreamProbes, Upstreams, Watch,
+};
 use crate::util::error::{Error, Result};
 use crate::util::time::Time;
 
@@ -116,8 +118,8 @@ impl Sources {
         self.root.tend(now, &self.upstreams, self.rules.anchors.as_ref(), self.threads.runtime());
     }
 
-    pub fn check_idle_upstreams(&self, now: Time) {
-        self.upstreams.check_idle(now, self.threads.runtime());
+    pub fn check_idle_upstreams(&self, now: Time, watch: Watch) {
+        self.upstreams.check_idle(now, watch, self.threads.runtime());
     }
 
     pub fn on_peer_change(&self, node: &Node) {

@@ -28,6 +28,7 @@ pub(super) struct DaemonUpkeep {
     pub notifier: Notifier,
     clocks: ClockWatch,
     settings: Profile,
+    can_resolve: bool,
     /// The conflicts between own zones and forward rules that have already been logged.
     conflicts: Vec<String>,
     data: Arc<DataDir>,
@@ -57,6 +58,7 @@ impl DaemonUpkeep {
             seeds: Seeds::default(),
             clocks: ClockWatch::new(&data),
             settings: config.profile(),
+            can_resolve: true,
             conflicts: Vec::new(),
             data,
             last: Time::ZERO,
@@ -70,7 +72,11 @@ impl DaemonUpkeep {
     }
 
     pub fn show_profile(&self, node: &mut Node) {
-        node.set_profile(neighbours::profile(self.settings.clone(), self.readiness.is_waiting()));
+        node.set_profile(neighbours::profile(
+            self.settings.clone(),
+            self.readiness.is_waiting(),
+            self.can_resolve,
+        ));
     }
 
     /// Matching another new node proves nothing, since it may lack the records too. So unless a
@@ -98,6 +104,9 @@ impl DaemonUpkeep {
             info!("caught up with the ring's own records");
             let data = Arc::clone(&self.data);
             spawn_blocking(move || data.note_caught_up().inspect_err(|error| warn!("{error}")));
+        }
+        if std::mem::replace(&mut self.can_resolve, upstreams.can_resolve()) != self.can_resolve {
+            self.show_profile(node);
         }
         self.notifier.tend(upstreams);
 

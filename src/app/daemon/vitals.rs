@@ -11,7 +11,7 @@ use crate::net::clock;
 use crate::net::server::{Dropped, Shared};
 use crate::net::throttle::Throttle;
 use crate::util::time::Time;
-use crate::util::values::format_count;
+use crate::util::values::{format_count, format_some};
 
 const DROPS_SHOWN_FOR: Duration = Duration::from_secs(300);
 /// A node that has replied to a client within this time is ready, whatever its own checks find.
@@ -90,7 +90,8 @@ impl Vitals {
         }
         self.closed_ports = closed;
         // Stubs turn to TCP only when a reply tells them to.
-        let mut datagrams = results.iter().filter(|it| it.transport == "udp").peekable();
+        let mut datagrams =
+            results.iter().filter(|it| it.transport == "udp" && it.is_present).peekable();
         self.is_unreachable = datagrams.peek().is_some()
             && datagrams.all(|it| it.error.is_some())
             && (self.replies.0 == 0 || now - self.replies.1 >= REPLIES_COUNT_FOR);
@@ -112,6 +113,14 @@ impl Vitals {
     pub fn add_to_status(&self, now: Time, status: &mut Status) {
         status.listeners = self.shared.self_check.results();
         status.warn(Concern::Unreachable, self.closed_ports.iter().cloned());
+        // An address may be elsewhere on purpose, as under keepalived. So that is no reason to be unready.
+        let plain = || status.listeners.iter().filter(|it| it.transport == "udp");
+        let absent = format_some(plain().map(|it| it.addr.ip()))
+            .filter(|_| plain().all(|it| !it.is_present));
+        let absent = absent.map(|all| {
+            format!("this machine has none of the addresses that --listen names: {all}")
+        });
+        status.warn(Concern::AbsentListen, absent);
         let settings = self.shared.settings.load();
         status.certificate_expires = settings.identity.as_ref().and_then(|it| it.expires());
         status.warn(Concern::Certificate, self.certificate_trouble());

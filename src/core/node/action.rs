@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{Explanation, Gathered, MemberChange, MemberProbe, Survey};
-use crate::core::config::{ConfigError, Definition};
+use super::{AddressAction, Explanation, Gathered, MemberChange, MemberProbe, Survey};
+use crate::core::config::{ConfigError, Definition, NodeName};
 use crate::core::ring::{Change, Peer};
 use crate::core::wire::{EditReport, EditResult, Envelope, Failure, Ticket};
 use crate::core::zones::Writes;
@@ -58,6 +58,9 @@ pub enum Action {
     },
     /// A member of a pool has gone down or come up. The driver logs this.
     Member(Box<MemberChange>),
+    Address(AddressAction),
+    /// An operator has retired this node. The driver stops reporting it as absent.
+    Retired(NodeName),
     /// Report the result of an edit. This is emitted exactly once for each.
     Edited {
         client: ClientId,

@@ -1,13 +1,16 @@
 //! The methods that a driver calls on a node, apart from those that deliver messages and the time.
 //! Each delegates to one part of the node.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::notify::Notifications;
 use super::zone_sync::ZoneSync;
-use super::{ClientId, ClockError, Downtime, Node, Probed, Save, SaveFault, SavedBatch};
+use super::{
+    AddressStatus, ClientId, ClockError, Downtime, Node, Probed, Save, SaveFault, SavedBatch,
+    VitalSigns,
+};
 use crate::core::config::Batch;
 use crate::core::policy::{CompileJob, Policy};
 use crate::core::ring::{KnownPeer, Peer, Ring};
@@ -69,10 +72,16 @@ impl Node {
         &self.cx.ring
     }
 
+    /// Hands the floating addresses over for good, and otherwise goes on as before.
+    pub fn start_stopping(&mut self, now: Time) {
+        self.cx.set_time(now);
+        self.addresses.start_stopping(&mut self.cx);
+    }
+
     /// Starts to leave the ring. The driver keeps the node running until it
     /// [`has_left`](Self::has_left).
     pub fn leave(&mut self, now: Time) {
-        self.cx.set_time(now);
+        self.start_stopping(now);
         self.cx.ring.leave();
         self.follow_ring();
         self.cx.leaving = true;
@@ -86,6 +95,7 @@ impl Node {
             && self.replication.is_idle()
             && self.zone_sync.is_idle()
             && self.resolver.waiting_clients() == 0
+            && self.addresses.is_handed_over(self.cx.now)
     }
 }
 
@@ -239,6 +249,8 @@ impl Node {
         self.cx.set_time(now);
         self.sync_zones(|it, cx| it.note_policy_in_force(cx, policy.revision));
         self.pools.review(&mut self.cx, &policy.pools);
+        self.addresses.review(&mut self.cx, &policy);
+        self.retirements.tend(&mut self.cx, &policy.retirements);
         self.policy.set(policy);
         self.follow_ring();
     }
@@ -269,6 +281,30 @@ impl Node {
     /// The ring's time of day, in microseconds since 1970.
     pub fn ring_time(&self, now: Time) -> u64 {
         self.cx.wall_clock.ring_time(now)
+    }
+}
+
+/// Floating addresses.
+impl Node {
+    /// Says which addresses this machine is able to hold.
+    pub fn set_addressable(&mut self, now: Time, addrs: &[IpAddr]) {
+        self.cx.set_time(now);
+        self.addresses.set_able(&mut self.cx, addrs);
+    }
+
+    /// Call this before each tick, while the ring has addresses.
+    pub fn set_vital_signs(&mut self, signs: VitalSigns) {
+        self.addresses.set_signs(signs);
+    }
+
+    /// Reports that another machine has announced `addr`, or has otherwise shown that it has it.
+    pub fn address_heard(&mut self, now: Time, addr: IpAddr, is_announcement: bool) {
+        self.cx.set_time(now);
+        self.addresses.on_heard(&mut self.cx, addr, is_announcement);
+    }
+
+    pub fn addresses(&self) -> Vec<AddressStatus> {
+        self.addresses.status(&self.cx)
     }
 }
 

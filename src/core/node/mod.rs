@@ -17,11 +17,14 @@
 //! | `lists` | When lists are downloaded, and by which node | `duty` |
 //! | `notify` | When NOTIFY is sent, and by which node | `duty` |
 //! | `pools` | Who checks the members of pools, and which are up | `duty` |
+//! | `addresses` | Which node holds each floating address | `duty` |
+//! | `retirements` | Forgetting nodes that have gone for good | |
 //! | `inspect` | `status`, `explain`, `survey` and the ring's reports | Reads them all |
 //!
 //! Updates for near copies are handed to `replicate` for delivery, so that all share its batches.
 
 mod action;
+mod addresses;
 mod cache;
 mod calls;
 mod clock_offset;
@@ -38,6 +41,7 @@ mod policy;
 mod pools;
 mod replicate;
 mod resolve;
+mod retirements;
 mod settings;
 mod stall;
 #[cfg(test)]
@@ -50,6 +54,8 @@ mod zone_sync;
 use std::sync::Arc;
 
 pub use self::action::{Action, AnswerSource, BatchResult, ClientId, Outcome, SaveFault};
+use self::addresses::Addresses;
+pub use self::addresses::{ADDRESS_LIFETIME, AddressAction, AddressStatus, VitalSigns};
 use self::cache::Cache;
 pub use self::cache::{Downtime, Save, SavedBatch};
 use self::clock_offset::ClockOffsets;
@@ -67,6 +73,7 @@ pub use self::pools::{MemberChange, MemberProbe, Probed};
 pub use self::replicate::Popularity;
 use self::replicate::Replication;
 use self::resolve::{OwnNames, Resolver};
+use self::retirements::Retirements;
 pub use self::settings::Settings;
 use self::timer::Timer;
 pub use self::wall_clock::ClockError;
@@ -97,6 +104,8 @@ pub struct Node {
     lists: ListKeeper,
     notifications: Notifications,
     pools: PoolWatch,
+    addresses: Addresses,
+    retirements: Retirements,
     profiles: Profiles,
     traces: Traces,
     surveyor: Surveyor,
@@ -119,6 +128,8 @@ impl Node {
             lists: ListKeeper::default(),
             notifications: Notifications::default(),
             pools: PoolWatch::default(),
+            addresses: Addresses::default(),
+            retirements: Retirements::default(),
             profiles: Profiles::default(),
             traces: Traces::default(),
             surveyor: Surveyor::default(),
@@ -196,6 +207,7 @@ impl Node {
             Message::Health(health) => {
                 self.pools.on_health(cx, &self.policy.policy().pools, from, *health)
             }
+            Message::Beat(beat) => self.addresses.on_beat(cx, from, envelope.sent, beat),
         }
         self.follow_ring();
     }
@@ -251,6 +263,7 @@ impl Node {
                 self.sync_zones(ZoneSync::tend);
                 self.tend_lists();
                 self.profiles.tend(&mut self.cx);
+                self.retirements.tend(&mut self.cx, &self.policy.policy().retirements);
                 self.near.tend(&mut self.cx, &mut self.cache, elapsed);
             }
             Timer::ZoneSync(timer) => self.sync_zones(|it, cx| it.on_timer(cx, timer)),
@@ -267,6 +280,7 @@ impl Node {
             Timer::Gather(ticket) => self.gatherings.end(cx, ticket),
             Timer::Pools if cx.leaving => {}
             Timer::Pools => self.pools.on_timer(cx, &self.policy.policy().pools),
+            Timer::Addresses => self.addresses.on_timer(cx),
             Timer::Notify => {
                 let is_able = |peer| self.profiles.agrees_on(peer, "notify");
                 self.notifications.on_timer(cx, self.zone_sync.own_records(), is_able);
@@ -312,6 +326,7 @@ impl Node {
             Change::Joined(peer) => {
                 self.zone_sync.send_digest(cx, peer);
                 self.profiles.send_profile(cx, peer);
+                self.addresses.on_peer_joined(cx, peer);
             }
             Change::Suspected(_) => {}
         }

@@ -33,6 +33,7 @@ pub enum Timer {
     Survey(Ticket),
     Gather(Ticket),
     Pools,
+    Addresses,
     Notify,
 }
 

@@ -15,10 +15,11 @@ use super::patterns::Pattern;
 use super::shared_filter::SharedFilter;
 use super::{ListContent, NodeHosts};
 use crate::core::config::{
-    Claims, Configuration, Definition, Download, Group, HostsHead, ListText, Location, NodeName,
-    Pause, Rule,
+    Claims, Configuration, Definition, Download, Drain, FloatingAddress, Group, HostsHead,
+    ListText, Location, NodeName, Pause, Retirement, Rule,
 };
 use crate::core::pools::Pools;
+use crate::core::ring::Id;
 use crate::core::zones::{ChunkId, Value};
 use crate::dns::suffixes;
 
@@ -45,6 +46,10 @@ pub struct Policy {
     pub unreadable: Vec<String>,
     pub hosts: Arc<Hosts>,
     pub pools: Pools,
+    /// Sorted.
+    pub addresses: Vec<FloatingAddress>,
+    pub drains: Vec<Drain>,
+    pub retirements: Vec<Retirement>,
     pub counts: Arc<BlockCounts>,
     pub(super) patterns: Arc<PatternIndex>,
     pub(super) shared_filter: Arc<SharedFilter>,
@@ -98,6 +103,10 @@ impl Policy {
 
     pub fn group(&self, name: &str) -> Option<&Group> {
         self.groups.iter().find(|group| group.name == name)
+    }
+
+    pub fn is_drained(&self, node: Id) -> bool {
+        self.drains.iter().any(|drain| drain.node.id == node)
     }
 
     /// Whether there is any pool or local name.
@@ -222,9 +231,13 @@ impl CompileJob {
             groups: stored.all().map(|(group, _)| group).collect(),
             claims: stored.all().map(|(claims, _)| claims).collect(),
             pools: Pools::new(stored.all().map(|(pool, _)| pool).collect(), &previous.pools),
+            addresses: stored.all().map(|(address, _)| address).collect(),
+            drains: stored.all().map(|(drain, _)| drain).collect(),
+            retirements: stored.all().map(|(retirement, _)| retirement).collect(),
             unreadable: stored.unreadable(),
             ..Policy::default()
         };
+        policy.addresses.sort();
         policy.groups.sort_by(|a, b| a.name.cmp(&b.name));
         stored.all().for_each(|(pause, _)| policy.add_pause(pause, self.unix_micros));
         let hosts = stored.all().filter_map(|(head, value)| self.hosts(head, value.content?));

@@ -47,11 +47,13 @@ pub(super) struct PatternIndex {
     by_literal: Vec<Vec<usize>>,
 }
 
-/// Returns the value for `key`. Keys are numbered in the order in which they first come.
-fn slot<'a, K: Clone + Eq + std::hash::Hash>(
-    (numbers, slots): &'a mut (HashMap<K, usize>, Vec<(K, Vec<usize>)>),
+/// The number of each key, and the keys with their values. They are in the order in which they first came.
+type Slots<K> = (HashMap<K, usize>, Vec<(K, Vec<usize>)>);
+
+fn slot<K: Clone + Eq + std::hash::Hash>(
+    (numbers, slots): &mut Slots<K>,
     key: K,
-) -> &'a mut Vec<usize> {
+) -> &mut Vec<usize> {
     let number = *numbers.entry(key).or_insert_with_key(|key| {
         slots.push((key.clone(), Vec::new()));
         slots.len() - 1

@@ -88,8 +88,8 @@ impl Ring {
         self.add_bootstrap_peer(now, lost, false, now + self.timing.heartbeat);
     }
 
-    pub(super) fn forget_lost(&mut self, peer: Peer) {
-        self.bootstrap_peers.retain(|entry| entry.seed || entry.addr != peer.addr);
+    pub fn forget_lost(&mut self, addr: SocketAddr) {
+        self.bootstrap_peers.retain(|entry| entry.seed || entry.addr != addr);
     }
 
     fn add_bootstrap_peer(&mut self, now: Time, peer: KnownPeer, seed: bool, due: Time) {

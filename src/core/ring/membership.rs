@@ -154,7 +154,7 @@ impl Ring {
             self.shown_table.clear();
             self.plan_gossip(now);
         }
-        self.forget_lost(peer);
+        self.forget_lost(peer.addr);
         self.rebuild_leaves(now);
         self.report(Change::Joined(peer));
         // A second ping measures the link without its handshake, and fetches a lookout's leaves.

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Claim, Count, Health, Lookup, NearMessage, OwnMessage, Profile, Reply, Site, Step, Update,
+    Beat, Claim, Count, Health, Lookup, NearMessage, OwnMessage, Profile, Reply, Site, Step, Update,
 };
 use crate::core::replication::Summary;
 use crate::core::ring::{Peer, RingMessage};
 use crate::dns::Key;
+use crate::util::tagged;
 use crate::util::time::Time;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -124,6 +125,7 @@ pub enum Message {
         report: Box<str>,
     },
     Health(Box<Health>),
+    Beat(#[serde(with = "tagged::nested")] Arc<Beat>),
 }
 
 impl From<OwnMessage> for Message {
@@ -146,10 +148,11 @@ pub enum Purpose {
     Replication,
     Own,
     Nearby,
+    Address,
 }
 
 impl Purpose {
-    pub const LABELS: [&str; 5] = ["lookup", "ring", "replication", "own", "nearby"];
+    pub const LABELS: [&str; 6] = ["lookup", "ring", "replication", "own", "nearby", "address"];
 }
 
 impl Message {
@@ -164,6 +167,7 @@ impl Message {
             Self::WantReport { .. } | Self::Report { .. } => Purpose::Ring,
             Self::Own(_) | Self::Health(_) => Purpose::Own,
             Self::Near(_) => Purpose::Nearby,
+            Self::Beat(_) => Purpose::Address,
             _ => Purpose::Replication,
         }
     }
@@ -171,6 +175,7 @@ impl Message {
     pub fn lane(&self) -> Lane {
         match self {
             Self::Ring(RingMessage::Ping { .. } | RingMessage::Pong { .. }) => Lane::Liveness,
+            Self::Beat(_) => Lane::Liveness,
             Self::Batch { .. } | Self::Counts(_) | Self::Audit { .. } | Self::Want(_) => Lane::Bulk,
             Self::Report { .. } => Lane::Bulk,
             Self::Own(message) if message.is_bulk() => Lane::Bulk,

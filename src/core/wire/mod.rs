@@ -10,6 +10,7 @@
 //! the other updates in its batch would be lost too. The tests in `transport/pinned.rs` check every
 //! kind against the bytes that released nodes send.
 
+mod beat;
 mod edit_report;
 mod extension;
 mod failure;
@@ -21,6 +22,7 @@ mod near;
 mod own;
 mod replica;
 
+pub use self::beat::{AddressClaim, Beat, Standing};
 pub use self::edit_report::{EditReport, EditResult, Reach, Trouble};
 pub use self::failure::Failure;
 pub use self::health::{Finding, Health};

@@ -11,6 +11,7 @@ use super::checks::{Verdict, Watch};
 use super::hierarchy::{Hierarchy, Trouble};
 use super::network::{Faults, Topology};
 use super::operator::{ORIGIN, Operator};
+use super::subnet::ADDRESSES;
 use super::updater::Updater;
 use super::workload::Workload;
 use super::world::World;
@@ -69,6 +70,7 @@ pub struct Campaign {
     pub updater: Updater,
     pub blocker: Option<Blocker>,
     pub near_copies: usize,
+    has_addresses: bool,
     /// Hosts that stay off until the faults end.
     away: Vec<usize>,
     workload: Workload,
@@ -121,6 +123,7 @@ impl Campaign {
             updater: Updater::default(),
             blocker: (seed % 6 < 2).then(Blocker::default),
             near_copies: 0,
+            has_addresses: seed % 7 < 2,
             away: Vec::new(),
             workload: Workload::zipf(NAMES, 1.0, false),
         }
@@ -128,6 +131,9 @@ impl Campaign {
 
     pub fn run(&mut self) -> Verdict {
         self.operator.import(&mut self.world, 0);
+        if self.has_addresses {
+            self.world.add_addresses(0, &ADDRESSES);
+        }
         self.load(LONGEST_PAUSE)?;
         for _ in 0..MISHAPS {
             let mishap = self.strike();
@@ -172,6 +178,7 @@ impl Campaign {
             self.watch.run_for(&mut self.world, IN_FLIGHT)?;
             self.follow()?;
         }
+        self.world.check_addresses_healed()?;
         self.updater.check_healed(&self.world)?;
         self.blocker.iter().try_for_each(|blocker| blocker.check_healed(&self.world))?;
         self.operator.check_healed(&self.world)
@@ -276,6 +283,7 @@ impl Campaign {
                 blocker.act(world, host);
             }
             self.watch.run_for(world, pause)?;
+            world.check_addresses_held()?;
             self.follow()?;
         }
         Ok(())
@@ -293,6 +301,14 @@ impl Campaign {
             let troubles = [Trouble::None, Trouble::Silent, Trouble::Refusing, Trouble::Lame];
             servers.trouble = troubles.choose(&mut world.rng).copied().unwrap_or_default();
             return format!("the trouble with each zone's first server: {:?}", servers.trouble);
+        }
+        // Faults at random would seldom strike a holder.
+        let holder = world.subnet.followed.get(&ADDRESSES[0]).copied();
+        let host = holder.filter(|_| world.rng.random_bool(0.3)).unwrap_or(host);
+        if self.has_addresses && world.rng.random_bool(0.1) {
+            let is_drained = world.rng.random_bool(0.6);
+            world.set_drained(other, host, is_drained);
+            return format!("{other} says that {host} is drained: {is_drained}");
         }
         match world.rng.random_range(0..29) {
             0 => {

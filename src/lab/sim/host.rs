@@ -35,6 +35,8 @@ pub(super) enum Event {
     /// Run `.0` of the node has compiled its policy.
     Compiled(u32, Arc<Policy>),
     Probed(Ticket, Probed),
+    /// Another machine has this address, and whether it has announced that.
+    Heard(IpAddr, bool),
     /// A download by run `.0` of the node has ended.
     Downloaded(u32, Box<Definition>),
 }
@@ -60,6 +62,8 @@ pub struct Host {
     pub(super) busy_until: Time,
     /// The number of lookups received.
     pub lookups: u64,
+    /// The number of clients' queries received.
+    pub queries: u64,
 }
 
 pub(super) struct Process {

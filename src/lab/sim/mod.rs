@@ -22,6 +22,7 @@ mod run;
 mod saved_cache;
 pub mod scenarios;
 mod servers;
+mod subnet;
 #[cfg(test)]
 mod tests;
 mod updater;

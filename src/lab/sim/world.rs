@@ -18,8 +18,9 @@ use super::list_server;
 use super::network::{Network, Topology};
 use super::passive::{self, PassiveCaches};
 use super::servers::Server;
+use super::subnet::{ADDRESSES, Subnet};
 use crate::core::config::Batch;
-use crate::core::node::{Action, AnswerSource, ClientId, Node, Outcome, Settings};
+use crate::core::node::{Action, AnswerSource, ClientId, Node, Outcome, Settings, VitalSigns};
 use crate::core::recursion::OVERDUE_AFTER;
 use crate::core::ring::{Id, Peer};
 use crate::core::wire::{EditResult, Envelope, Failure, Message, Profile, Reply, Update};
@@ -62,6 +63,7 @@ pub struct World {
     pub hierarchy: Option<Hierarchy>,
     pub hosts: Vec<Host>,
     pub servers: Vec<Server>,
+    pub subnet: Subnet,
     pub rng: Xoshiro256PlusPlus,
     /// Finished queries, for the scenario to collect.
     pub answered: Vec<Answered>,
@@ -92,6 +94,7 @@ impl World {
             hierarchy: None,
             hosts: Vec::new(),
             servers: Vec::new(),
+            subnet: Subnet::default(),
             rng,
             answered: Vec::new(),
             edited: Vec::new(),
@@ -124,6 +127,7 @@ impl World {
             service: Duration::ZERO,
             busy_until: Time::ZERO,
             lookups: 0,
+            queries: 0,
         });
         self.start(host);
         host
@@ -143,6 +147,7 @@ impl World {
         node.compile_now(now);
         node.recall(now, &host.known_peers);
         node.set_seeds(now, &host.seeds);
+        node.set_addressable(now, &ADDRESSES);
         let reader = node.reader(0);
         host.process = Some(Box::new(Process {
             node,
@@ -253,6 +258,7 @@ impl World {
     pub fn ask(&mut self, index: usize, name: usize) {
         let key = self.authority.key(name);
         let query = Asked { host: index, name, at: self.now };
+        self.hosts[index].queries += 1;
         let now = self.hosts[index].clock(self.now);
         let Some(process) =
             self.hosts[index].process.as_mut().filter(|process| process.backlog.is_none())
@@ -396,6 +402,12 @@ impl World {
             (Event::Wake, None) if process.wake != self.now => return,
             (Event::Wake, None) => {
                 process.wake = Time::NEVER;
+                let (reaches_upstream, queries) = (host.reaches_upstream, host.queries);
+                process.node.set_vital_signs(VitalSigns {
+                    is_ready: true,
+                    reaches_upstream,
+                    queries,
+                });
                 process.node.tick(now);
             }
             (Event::Iterate(_, id, event), None) => self.iterate(index, id, event),
@@ -407,6 +419,9 @@ impl World {
             (Event::Downloaded(_, list), None) => {
                 self.downloads += 1;
                 list_server::end_download(&mut process.node, now, &list, host.reaches_upstream)
+            }
+            (Event::Heard(addr, is_announcement), None) => {
+                process.node.address_heard(now, addr, is_announcement)
             }
             (Event::Probed(ticket, result), None) => process.node.probed(now, ticket, &result),
             (Event::Message(from, envelope) | Event::Served(from, envelope), None) => {
@@ -448,7 +463,9 @@ impl World {
                 }
                 Action::Notify(_) => _ = self.notifiers.insert(index),
                 Action::Probe { ticket, probe } => self.start_probe(index, ticket, &probe),
+                Action::Address(action) => self.act_on_subnet(index, action),
                 Action::Explained { .. }
+                | Action::Retired(_)
                 | Action::Surveyed(_)
                 | Action::Peer(_)
                 | Action::Member(_) => {}

@@ -229,7 +229,8 @@ impl DataDir {
 fn go_on_without(written: Result<()>) -> Result<()> {
     match written {
         Err(error) if is_disk_fault(&error) => {
-            Ok(error!("{error}; the node goes on without that file"))
+            error!("{error}; the node goes on without that file");
+            Ok(())
         }
         other => other,
     }

@@ -17,6 +17,7 @@ mod query_log;
 mod rate;
 mod rehearsal;
 mod self_check;
+mod serving;
 mod shared;
 mod signed;
 mod stages;
@@ -29,23 +30,20 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use socket2::{Domain, Socket};
-use tokio::runtime::Handle;
 
 pub use self::access::{AccessList, Network};
 pub use self::connections::ConnectionLimits;
-use self::connections::Connections;
-use self::handler::Handler;
 pub use self::history::{Asked, History};
 pub use self::miss::{Client, Miss, SignedUpdate};
 pub use self::query_log::QueryLog;
 pub use self::rate::RateLimit;
 pub use self::rehearsal::{Rehearsal, rehearse};
 pub use self::self_check::{Reachability, SelfCheck};
+pub use self::serving::{Served, Server};
 pub use self::shared::{ServerSettings, Shared, Work};
 pub use self::stages::{Stage, Stages, Wants};
 pub use self::stats::{Counts, Dropped, LATENCY_BOUNDS, MAX_HOPS, Origin};
 pub use self::udp::Outbox;
-use crate::core::store::Reader;
 use crate::dns::Transport;
 use crate::util::error::{Error, Result};
 
@@ -72,9 +70,7 @@ impl Listener {
     ) -> Result<Self> {
         let only_v6 = all.iter().any(|other| other.is_ipv4() && other.port() == addr.port());
         let bind = || {
-            let tcp = open(addr, socket2::Type::STREAM, only_v6)?;
-            tcp.set_reuse_address(true)?;
-            tcp.bind(&addr.into())?;
+            let tcp = bind_stream(addr, only_v6)?;
             let addr = tcp.local_addr()?.as_socket().unwrap_or(addr);
             let udp = if transport == Transport::Stream {
                 udp::bind(addr, only_v6, workers)?
@@ -83,9 +79,7 @@ impl Listener {
             };
             // Listen last, so that once the TCP port accepts connections, UDP queries are being
             // queued too.
-            tcp.listen(1_024)?;
-            tcp.set_nonblocking(true)?;
-            Ok(Self { addr, transport, tcp: tcp.into(), udp })
+            Ok(Self { addr, transport, tcp: listen(tcp)?, udp })
         };
         let flag = match transport {
             Transport::Tls => "tls-listen",
@@ -99,30 +93,30 @@ impl Listener {
     }
 }
 
-/// Starts a thread for each UDP socket, and the TCP tasks on `runtime`. `reader` is called with the
-/// index of a set of counters, from 0 up to the number of workers.
-pub fn serve(
-    listeners: Vec<Listener>,
-    shared: &Arc<Shared>,
-    reader: impl Fn(usize) -> Reader,
-    runtime: &Handle,
-) -> Result<()> {
-    let connections = Connections::default();
-    let handler = |index| Handler::new(Arc::clone(shared), reader(index), index);
-    let _context = runtime.enter();
-    for listener in listeners {
-        shared.sockets.lock().extend(listener.udp.iter().cloned());
-        runtime.spawn(self_check::run(Arc::clone(shared), listener.addr, listener.transport));
-        for (worker, socket) in listener.udp.into_iter().enumerate() {
-            udp::spawn(socket, handler(worker + 1))
-                .map_err(Error::system("start a worker thread"))?;
-        }
-        let tcp = tokio::net::TcpListener::from_std(listener.tcp)
-            .map_err(Error::listen("listen", listener.addr))?;
-        let handlers = (0..shared.stats.len()).map(handler).collect();
-        runtime.spawn(accept::accept(tcp, listener.transport, handlers, connections.clone()));
-    }
-    Ok(())
+/// Whether a socket that is bound to one of `all` gets what is sent to `to`.
+pub fn covers(all: &[SocketAddr], to: SocketAddr) -> bool {
+    let on_port = || all.iter().filter(|it| it.port() == to.port()).map(SocketAddr::ip);
+    let is_dual = !on_port().any(|ip| ip.is_ipv4());
+    on_port().any(|ip| {
+        ip == to.ip()
+            || (ip.is_unspecified() && (ip.is_ipv4() == to.is_ipv4() || (ip.is_ipv6() && is_dual)))
+    })
+}
+
+/// A TCP listener at an address that this machine need not have yet.
+pub fn listen_ahead(addr: SocketAddr) -> io::Result<TcpListener> {
+    listen(bind_stream(addr, true)?)
+}
+
+fn bind_stream(addr: SocketAddr, only_v6: bool) -> io::Result<Socket> {
+    let socket = open(addr, socket2::Type::STREAM, only_v6)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&addr.into()).map(|()| socket)
+}
+
+fn listen(socket: Socket) -> io::Result<TcpListener> {
+    socket.listen(1_024)?;
+    socket.set_nonblocking(true).map(|()| socket.into())
 }
 
 fn open(addr: SocketAddr, kind: socket2::Type, only_v6: bool) -> io::Result<Socket> {
@@ -130,5 +124,8 @@ fn open(addr: SocketAddr, kind: socket2::Type, only_v6: bool) -> io::Result<Sock
     if addr.is_ipv6() {
         socket.set_only_v6(only_v6)?;
     }
+    // The address may come later, or move between machines.
+    #[cfg(target_os = "linux")]
+    if addr.is_ipv4() { socket.set_freebind_v4(true) } else { socket.set_freebind_v6(true) }?;
     Ok(socket)
 }

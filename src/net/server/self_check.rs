@@ -1,5 +1,5 @@
-//! Checks from this machine that each listener can be reached, as a firewall rule, an address that has
-//! gone or a worker that hangs may prevent while the admin port still works.
+//! Checks from this machine that each listener can be reached, as a firewall rule or a worker that
+//! hangs may prevent while the admin port still works.
 //!
 //! A check is no query. It passes no access list, and shows in no count or log.
 
@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpSocket, UdpSocket};
 use tokio::time::{sleep, timeout};
+use tracing::warn;
 
 use super::Shared;
 use crate::dns::Transport;
@@ -28,6 +29,8 @@ const TRIES: usize = 3;
 pub struct Reachability {
     pub addr: SocketAddr,
     pub transport: String,
+    /// Whether this machine has the address now. If not, it is not checked.
+    pub is_present: bool,
     /// Why it cannot be reached, or `None` if it can.
     pub error: Option<String>,
 }
@@ -37,25 +40,20 @@ pub struct SelfCheck {
     token: [u8; 20],
     /// The local addresses of the connections that checks have open.
     callers: Mutex<BTreeSet<SocketAddr>>,
-    errors: Mutex<BTreeMap<(SocketAddr, &'static str), Option<String>>>,
+    results: Mutex<BTreeMap<(SocketAddr, &'static str), Reachability>>,
 }
 
 impl Default for SelfCheck {
     fn default() -> Self {
         let mut token: [u8; 20] = rand::random();
         token[2] |= 0x80;
-        Self { token, callers: Mutex::default(), errors: Mutex::default() }
+        Self { token, callers: Mutex::default(), results: Mutex::default() }
     }
 }
 
 impl SelfCheck {
     pub fn results(&self) -> Vec<Reachability> {
-        let result = |(&(addr, transport), error): (&(_, &str), &Option<String>)| Reachability {
-            addr,
-            transport: transport.into(),
-            error: error.clone(),
-        };
-        self.errors.lock().iter().map(result).collect()
+        self.results.lock().values().cloned().collect()
     }
 
     /// Appends the reply and returns true, if `message` is a check.
@@ -109,14 +107,40 @@ impl SelfCheck {
 pub(super) async fn run(shared: Arc<Shared>, listen: SocketAddr, transport: Transport) {
     let datagrams = (transport == Transport::Stream).then_some(Transport::Datagram);
     let (checks, transports) = (&shared.self_check, datagrams.into_iter().chain([transport]));
-    checks.errors.lock().extend(transports.clone().map(|it| ((listen, it.label()), None)));
+    let note = |transport: Transport, is_present, error| {
+        let result =
+            Reachability { addr: listen, transport: transport.label().into(), is_present, error };
+        checks.results.lock().insert((listen, transport.label()), result);
+    };
+    let is_there = is_present(listen.ip());
+    if !is_there {
+        warn!(
+            "this machine does not have the address {} now; the node answers there once it does",
+            listen.ip()
+        );
+    }
+    transports.clone().for_each(|transport| note(transport, is_there, None));
     loop {
         sleep(EVERY).await;
         for transport in transports.clone() {
-            let error = checks.check(listen, transport).await;
-            checks.errors.lock().insert((listen, transport.label()), error);
+            let error =
+                if is_present(listen.ip()) { checks.check(listen, transport).await } else { None };
+            let is_there = is_present(listen.ip());
+            note(transport, is_there, error.filter(|_| is_there));
         }
     }
+}
+
+/// A trial bind could not tell, since a machine may allow binding to any address.
+fn is_present(ip: IpAddr) -> bool {
+    let has_it = |found: nix::ifaddrs::InterfaceAddress| {
+        let v4 = found.address.and_then(|it| Some(IpAddr::from(it.as_sockaddr_in()?.ip())));
+        v4.or_else(|| Some(found.address?.as_sockaddr_in6()?.ip().into()))
+            == Some(ip.to_canonical())
+    };
+    ip.is_unspecified()
+        || ip.is_loopback()
+        || nix::ifaddrs::getifaddrs().map_or(true, |mut all| all.any(has_it))
 }
 
 /// `[::]` takes IPv4 too, and a machine may have no IPv6 on its loopback interface.

@@ -109,11 +109,17 @@ impl Shared {
         Arc::clone(&self.settings.load().policy)
     }
 
+    /// The same as in [`Self::counts`], for less work.
+    pub fn queries(&self) -> u64 {
+        let counters = self.stats.iter().flat_map(|stats| stats.replies.as_flattened());
+        counters.map(|count| count.load(std::sync::atomic::Ordering::Relaxed)).sum()
+    }
+
     pub fn counts(&self) -> Counts<u64> {
         let mut total = Counts::default();
         self.stats.iter().for_each(|stats| stats.add_to(&mut total));
-        total.dropped[Dropped::Socket as usize] =
-            self.sockets.lock().iter().map(|socket| socket.dropped()).sum();
+        total.dropped[Dropped::Socket as usize] +=
+            self.sockets.lock().iter().map(|socket| socket.dropped()).sum::<u64>();
         total
     }
 

@@ -95,6 +95,11 @@ impl Socket {
         Ok(Self(socket))
     }
 
+    /// Ends every wait for a datagram, now and later. Linux does that although it reports an error.
+    pub fn wake_readers(&self) {
+        _ = socket2::SockRef::from(&self.0).shutdown(std::net::Shutdown::Read);
+    }
+
     /// The datagrams that the system has dropped, mostly because the socket's buffer was full.
     pub fn dropped(&self) -> u64 {
         let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];

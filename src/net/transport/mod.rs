@@ -17,7 +17,7 @@ mod tls;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -64,6 +64,7 @@ pub struct Transport {
     started: Instant,
     must_change_id: Notify,
     turned_away: Mutex<BTreeMap<SocketAddr, Instant>>,
+    floating: Mutex<Vec<IpAddr>>,
 }
 
 pub fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
@@ -110,6 +111,7 @@ impl Transport {
             started: Instant::now(),
             must_change_id: Notify::new(),
             turned_away: Mutex::default(),
+            floating: Mutex::default(),
         });
         tokio::spawn(Arc::clone(&transport).accept());
         Ok(transport)
@@ -157,6 +159,11 @@ impl Transport {
         if let Some(link) = self.links.lock().remove(&addr) {
             link.close();
         }
+    }
+
+    /// Names the floating addresses. A peer that called at one would take it for this node's own.
+    pub fn set_floating(&self, addrs: Vec<IpAddr>) {
+        *self.floating.lock() = addrs;
     }
 
     /// Sets how much longer than usual to wait for a peer that is dialled.
@@ -213,6 +220,20 @@ impl Transport {
     async fn accept(self: Arc<Self>) {
         let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
         while let Some(incoming) = self.endpoint.accept().await {
+            if let Some(ip) = incoming
+                .local_ip()
+                .map(|ip| ip.to_canonical())
+                .filter(|ip| self.floating.lock().contains(ip))
+            {
+                if self.log.allows(incoming.remote_address()) {
+                    warn!(
+                        "{} tries to join at the floating address {ip}; give its --join a node's own",
+                        incoming.remote_address()
+                    );
+                }
+                incoming.ignore();
+                continue;
+            }
             // When many handshakes are in progress, make callers validate their address with a QUIC
             // Retry first.
             if handshakes.available_permits() < MAX_HANDSHAKES / 2

@@ -186,6 +186,20 @@ fn messages() -> Vec<Message> {
                 abstains: true,
             }],
         })),
+        Message::Beat(Arc::new(Beat {
+            name: "n".into(),
+            standing: Standing::FIT,
+            queries_alone: Some(1),
+            able: vec![peer(2).addr.ip()],
+            claims: vec![AddressClaim {
+                addr: peer(2).addr.ip(),
+                term: 3,
+                since: 4,
+                reason: "r".into(),
+                heirs: vec![peer(5).id],
+                offered: 1,
+            }],
+        })),
     ]
 }
 

@@ -12,6 +12,7 @@ const MAX_PENALTY: Duration = Duration::from_secs(32);
 const DOUBT_AFTER: u32 = 3;
 const PROBE_EVERY: Duration = Duration::from_secs(5);
 const CHECK_EVERY: Duration = Duration::from_secs(15);
+const CHECK_CLOSELY_EVERY: Duration = Duration::from_secs(2);
 /// Upstreams whose round trips fall in the same step of this size count as equally quick.
 const RTT_STEP: Duration = Duration::from_millis(100);
 /// An older measurement is forgotten, so that an upstream that was slow gets another chance.
@@ -20,6 +21,16 @@ const RTT_MEMORY: Duration = Duration::from_secs(60);
 /// Whether the upstream is penalised, and its round-trip time in steps of [`RTT_STEP`]. Lower is
 /// better.
 pub(super) type Rank = (bool, u128);
+
+/// How an upstream is checked while it gets no questions.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Watch {
+    /// This is enough for a lone upstream, which the next question tests.
+    IfFailing,
+    Regularly,
+    /// A decision depends on it.
+    Closely,
+}
 
 /// What the last probe found, unless an answer has come since.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -97,12 +108,12 @@ impl Health {
         self.errors >= DOUBT_AFTER
     }
 
-    /// Whether it is time to find out how an upstream is that has not answered for a while. A lone one
-    /// that is well is not checked, since every question does that.
-    pub fn may_check(&mut self, now: Time, is_alone: bool) -> bool {
+    /// Whether it is time to find out how an upstream is that has not answered for a while.
+    pub fn may_check(&mut self, now: Time, watch: Watch) -> bool {
         let checked = self.checked.get_or_insert(now);
-        let due = now - self.measured.max(*checked) >= CHECK_EVERY
-            && !(is_alone && self.condition == Condition::Well);
+        let every = if watch == Watch::Closely { CHECK_CLOSELY_EVERY } else { CHECK_EVERY };
+        let due = now - self.measured.max(*checked) >= every
+            && (watch != Watch::IfFailing || self.condition != Condition::Well);
         if due {
             *checked = now;
         }

@@ -25,7 +25,7 @@ mod trace;
 
 pub use self::address::UpstreamAddr;
 pub use self::fetch::Overdue;
-pub use self::health::UpstreamStatus;
+pub use self::health::{UpstreamStatus, Watch};
 pub use self::node_access::{NodeAccess, RingRequest};
 pub use self::probe::UpstreamProbes;
 pub use self::resolv_conf::system_upstreams;

@@ -13,7 +13,7 @@ use super::address::UpstreamAddr;
 use super::connections::Connections;
 use super::datagram::Datagrams;
 use super::dial::Dialer;
-use super::health::{Condition, Health, Rank, UpstreamStatus};
+use super::health::{Condition, Health, Rank, UpstreamStatus, Watch};
 use super::https::{self, Url};
 use super::probe::UpstreamProbes;
 use super::session::{Received, Server};
@@ -173,14 +173,14 @@ impl Upstream {
 
     /// An upstream that stands by gets no questions, so its failure would show only when it is needed.
     /// It is asked for something that it has cached, and only probed if that fails.
-    pub fn check_if_idle(self: &Arc<Self>, now: Time, is_alone: bool, runtime: &Handle) {
-        if !self.health.lock().may_check(now, is_alone) {
+    pub fn check_if_idle(self: &Arc<Self>, now: Time, watch: Watch, runtime: &Handle) {
+        if !self.health.lock().may_check(now, watch) {
             return;
         }
         let upstream = Arc::clone(self);
         runtime.spawn(async move {
             let key = Key::new(upstream.suffix.as_ref().unwrap_or(&Name::root()), Type::SOA, false);
-            let is_well = upstream.health.lock().condition == Condition::Well;
+            let is_well = upstream.is_well();
             let exchange = upstream.exchange(&key, &|response| response.clean());
             if !is_well || !matches!(timeout(PROBE_TIMEOUT, exchange).await, Ok(Ok(_))) {
                 upstream.probe();
@@ -229,6 +229,10 @@ impl Upstream {
                  use --upstream to name a resolver that does not forward here"
             ),
         }
+    }
+
+    pub fn is_well(&self) -> bool {
+        self.health.lock().condition == Condition::Well
     }
 
     pub fn status(&self) -> UpstreamStatus {

@@ -11,7 +11,7 @@ use tracing::warn;
 
 use super::fetch::Fetch;
 use super::resolver::Upstream;
-use super::{NodeAccess, UpstreamAddr, UpstreamProbes, UpstreamStatus};
+use super::{NodeAccess, UpstreamAddr, UpstreamProbes, UpstreamStatus, Watch};
 use crate::core::recursion::{self, Knowledge, RecursionStatus, Recursor};
 use crate::core::wire::Failure;
 use crate::dns::{Fetched, Key, Name, Scopes, Type, holder, suffixes};
@@ -191,10 +191,19 @@ impl Upstreams {
         self.upstreams.iter().map(|upstream| upstream.status()).collect()
     }
 
-    pub fn check_idle(&self, now: Time, runtime: &Handle) {
-        for pool in self.forwards.values().chain([&self.default]) {
-            pool.iter().for_each(|upstream| upstream.check_if_idle(now, pool.len() == 1, runtime));
+    /// `watch` is the least for the default upstreams.
+    pub fn check_idle(&self, now: Time, watch: Watch, runtime: &Handle) {
+        let forwards = self.forwards.values().map(|pool| (pool, Watch::IfFailing));
+        for (pool, watch) in forwards.chain([(&self.default, watch)]) {
+            let watch = if pool.len() > 1 { watch.max(Watch::Regularly) } else { watch };
+            pool.iter().for_each(|upstream| upstream.check_if_idle(now, watch, runtime));
         }
+    }
+
+    /// Whether this node can get answers by itself, for names that no forward rule covers.
+    pub fn can_resolve(&self) -> bool {
+        let recurses = self.recursion().is_some_and(|status| status.warning().is_none());
+        recurses || self.default.iter().any(|upstream| upstream.is_well())
     }
 
     pub fn validation(&self) -> Option<Verdicts> {

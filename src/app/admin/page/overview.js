@@ -5,7 +5,7 @@ import { drawTimeline, number } from "./charts.js";
 import { $, counted, element, figures, fill, short, span, update, whole } from "./dom.js";
 
 const OUTCOMES = { cache: "Cached", peer: "From a peer", own: "Own names", blocked: "Blocked", stale: "Stale", upstream: "Upstream", failed: "Failed" };
-const STATES = { ok: "ok", "not-ready": "not ready", silent: "no reply", down: "down", stopped: "stopped", "older-release": "older release" };
+export const STATES = { ok: "ok", "not-ready": "not ready", silent: "no reply", down: "down", stopped: "stopped", "older-release": "older release" };
 // The ring counts as failing if this share of the queries in the chart's last two steps failed.
 const FAILING = 0.05;
 
@@ -24,7 +24,7 @@ export function show({ nodes, warnings, queries, top }, status) {
   const troubles = [
     ...(failedLately > FAILING * lately ? [`${percent(failedLately, lately)} of the latest queries failed or were refused; see why under Queries.`] : []),
     ...(warnings.length ? [`${counted(warnings.length, "warning")} ${warnings.length === 1 ? "needs" : "need"} attention.`] : []),
-    ...nodes.filter(node => node.state === "not-ready").map(node => `${node.name} is not ready for clients.`),
+    ...nodes.filter(node => node.state === "not-ready" && !node.drained).map(node => `${node.name} is not ready for clients.`),
     ...(status.blocking.pauses.length ? ["Blocking is paused."] : []),
   ];
   update($("health"), troubles.join(" ") || "DNS is healthy.");
@@ -47,9 +47,9 @@ export function show({ nodes, warnings, queries, top }, status) {
   showTop(top);
 }
 
-function nodeRow({ name, id, state, addr, version, uptime_seconds, queries_per_second, mean_ms, objects }) {
+function nodeRow({ name, id, state, drained, addr, version, uptime_seconds, queries_per_second, mean_ms, objects }) {
   const facts = version ? [version, span(uptime_seconds), queries_per_second.toFixed(1), `${mean_ms.toFixed(1)} ms`, whole(objects)] : Array(5).fill("–");
-  return [name ?? short(id), element("span", STATES[state] ?? state, state === "ok" ? "good" : "bad"), /^(0\.0\.0\.0|\[::\]):/.test(addr) ? "this node" : addr, ...facts];
+  return [name ?? short(id), element("span", drained ? "drained" : STATES[state] ?? state, state === "ok" ? "good" : "bad"), /^(0\.0\.0\.0|\[::\]):/.test(addr) ? "this node" : addr, ...facts];
 }
 
 function showTop(top) {

@@ -3,6 +3,7 @@
 import { get } from "./api.js";
 import { $, element, short, span, update } from "./dom.js";
 import * as blocking from "./blocking.js";
+import * as members from "./members.js";
 import * as node from "./node.js";
 import * as overview from "./overview.js";
 import * as pools from "./pools.js";
@@ -11,7 +12,7 @@ import * as records from "./records.js";
 
 const POLL_MS = 2000;
 // Each has `load`, which fetches what it needs, and `show`, which gets that and the node's status.
-const TABS = { overview, queries, blocking, records, pools, node };
+const TABS = { overview, queries, blocking, records, pools, members, node };
 let timer, polls = 0;
 
 const alert = text => update($("alerts"), text ? element("li", text) : []);

@@ -1,6 +1,8 @@
 //! The loop that feeds the node its events and carries out its actions.
 
+mod health;
 mod requests;
+mod stopping;
 
 use std::io;
 use std::net::SocketAddr;
@@ -13,6 +15,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
+use self::stopping::Stopping;
+use super::addresses::AddressDriver;
 use super::disk::Disk;
 use super::edits::Edits;
 use super::membership::{Membership, Seeds};
@@ -36,8 +40,6 @@ use crate::net::transport::Inbox;
 use crate::net::upstream::Rules;
 use crate::util::time::Time;
 
-/// The longest that handing over the cache and finishing open queries may delay the exit.
-const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
 /// When a timer fires this late, replies from peers are probably waiting in the socket. The loop then
 /// sleeps for `TIME_TO_RECEIVE`, so that the node gets them before it suspects any peer. This only
 /// orders events: whether the node has stalled is decided in `core/node/stall.rs`.
@@ -87,6 +89,7 @@ pub(super) struct Driver {
     sources: Sources,
     policy: PolicyDriver,
     probes: MemberProbes,
+    addresses: AddressDriver,
     reports: Reports,
     membership: Option<Membership>,
     /// The listening addresses for plain DNS, TLS and HTTPS, in that order.
@@ -104,8 +107,9 @@ pub(super) struct Driver {
     /// The edits that the reload in progress has not applied.
     reload_notes: Vec<String>,
     started: Time,
-    /// The deadline for exiting, set once the node has been told to stop.
-    exit_by: Option<Time>,
+    stopping: Option<Stopping>,
+    /// When a health check last asked whether the node can resolve.
+    asked_if_resolving: Option<Time>,
     afterwards: Afterwards,
     /// Why the node still has an id that another node has too.
     id_fault: Option<String>,
@@ -119,7 +123,13 @@ pub(super) struct Driver {
 
 impl Driver {
     pub fn new(
-        (node, sources, policy, probes): (Node, Sources, PolicyDriver, MemberProbes),
+        (node, sources, policy, probes, addresses): (
+            Node,
+            Sources,
+            PolicyDriver,
+            MemberProbes,
+            AddressDriver,
+        ),
         config: Config,
         membership: Option<Membership>,
         listen: [Vec<SocketAddr>; 3],
@@ -132,6 +142,7 @@ impl Driver {
             sources,
             policy,
             probes,
+            addresses,
             reports: Reports::new(Arc::clone(&shared)),
             vitals: Vitals::new(Arc::clone(&shared)),
             watchdog: Watchdog::new(),
@@ -146,7 +157,8 @@ impl Driver {
             shared,
             disk,
             started: clock::now(),
-            exit_by: None,
+            stopping: None,
+            asked_if_resolving: None,
             afterwards: Afterwards::Exit,
             id_fault: None,
             misses: Slab::new(),
@@ -166,12 +178,13 @@ impl Driver {
         let mut timer_at = clock::now();
         let mut misses = Vec::new();
         let mut messages = Vec::new();
+        self.tend_addresses();
         self.act();
-        while !self.exit_by.is_some_and(|deadline| self.node.has_left() || clock::now() >= deadline)
-        {
+        while !self.has_stopped() {
             // The timer is only ever moved earlier. Firing too early costs one idle tick, which is
             // cheaper than resetting the timer on every iteration.
-            let wake = self.node.next_wake().min(self.exit_by.unwrap_or(Time::NEVER));
+            let wake =
+                self.node.next_wake().min(self.stopping.map_or(Time::NEVER, Stopping::deadline));
             if wake < timer_at {
                 let now = clock::now();
                 timer_at = wake.max(now);
@@ -194,7 +207,9 @@ impl Driver {
                 event = self.policy.next() => {
                     self.policy.handle(event, &mut self.node);
                     self.sources.follow_policy(&mut self.node, &self.shared);
+                    self.tend_addresses();
                 }
+                Some(news) = self.addresses.next() => self.addresses.handle(news, &mut self.node),
                 Some((ticket, result)) = self.probes.next() => self.node.probed(clock::now(), ticket, &result),
                 Some((to, ticket, report)) = self.reports.next() => {
                     self.node.report(clock::now(), to, ticket, report.into())
@@ -230,6 +245,7 @@ impl Driver {
                 tokio::task::yield_now().await;
             }
         }
+        self.addresses.close().await;
         if let Some(membership) = self.membership {
             membership.close().await;
         }
@@ -272,13 +288,16 @@ impl Driver {
             self.node.receive(now, from, envelope);
         }
         self.node.set_wall_clock(now, clock::unix_micros());
+        self.continue_stopping(now);
+        self.show_vital_signs(now);
         self.node.tick(now);
         self.upkeep.tend(now, &mut self.node, self.sources.upstreams());
         self.sources.tend(now);
         if now - self.counted >= COUNT_EVERY {
             self.count_queries(now);
             self.disk.tend(now, &self.node);
-            self.sources.check_idle_upstreams(now);
+            self.sources.check_idle_upstreams(now, self.upstream_watch(now));
+            self.tend_addresses();
             self.vitals.tend(now);
             self.watchdog.tend(now);
             self.policy.log_other_releases(&self.node);
@@ -287,6 +306,10 @@ impl Driver {
                 membership.transport.set_allowance(self.node.ring().allowance());
             }
         }
+    }
+
+    fn tend_addresses(&mut self) {
+        self.addresses.tend(&mut self.node, self.membership.as_ref().map(|it| &*it.transport));
     }
 
     fn count_queries(&mut self, now: Time) {
@@ -340,42 +363,6 @@ impl Driver {
         self.sources.apply(&mut self.node, &self.shared, rules, settings);
     }
 
-    /// Everything about a node follows from its id, so it starts afresh with the new one.
-    fn change_id(&mut self) {
-        let (Some(membership), None) = (&self.membership, self.exit_by) else {
-            return;
-        };
-        match membership.data.new_node_id() {
-            Ok(id) => {
-                info!("restarting as node {id:.8}");
-                self.afterwards = Afterwards::Restart;
-                self.exit_by = Some(clock::now() + LEAVE_TIMEOUT);
-                self.node.leave(clock::now());
-            }
-            Err(error) => {
-                let fault = format!(
-                    "another node has the same node-id, so this one may miss changes: {error}"
-                );
-                if self.id_fault.replace(fault.clone()).is_none() {
-                    warn!("{fault}");
-                }
-            }
-        }
-    }
-
-    fn on_stop(&mut self) {
-        let now = clock::now();
-        self.afterwards = Afterwards::Exit;
-        if self.exit_by.is_some() {
-            self.exit_by = Some(now);
-        } else {
-            info!("shutting down");
-            _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
-            self.exit_by = Some(now + LEAVE_TIMEOUT);
-            self.node.leave(now);
-        }
-    }
-
     fn act(&mut self) {
         while let Some(action) = self.node.poll() {
             match (action, &mut self.membership) {
@@ -404,6 +391,8 @@ impl Driver {
                 }
                 (Action::Probe { ticket, probe }, _) => self.probes.start(ticket, probe),
                 (Action::Member(change), _) => pools::log_change(&change),
+                (Action::Address(action), _) => self.addresses.carry_out(action),
+                (Action::Retired(node), _) => self.reports.forget(&node),
                 (Action::Edited { client, result }, _) => self.edits.finish(client, result),
                 (Action::Applied { client, result }, _) => self.edits.finish_batch(client, result),
                 (Action::GaveWay(notice), _) => warn!("{notice}"),

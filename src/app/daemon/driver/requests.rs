@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Driver;
-use crate::app::admin::{self, Concern, Question, Request, Summary, View};
+use crate::app::admin::{self, Concern, Question, Request, Summary, Vetted, View};
 use crate::app::daemon::clocks;
 use crate::app::daemon::policy::older_nodes;
 use crate::core::node::ClientId;
 use crate::core::ring::Peer;
 use crate::core::wire::Ticket;
-use crate::net::clock;
 use crate::net::server::History;
+use crate::net::{clock, floating};
 
 /// A node that has only just started is not warned of for being alone.
 const TIME_TO_JOIN: Duration = Duration::from_secs(2);
@@ -21,6 +21,10 @@ impl Driver {
         // A caller that has stopped waiting needs no reply.
         match request {
             Request::Ready(reply) => _ = reply.send(self.unready()),
+            Request::Resolving(reply) => {
+                self.asked_if_resolving = Some(clock::now());
+                _ = reply.send(self.why_not_resolving())
+            }
             Request::Edit(edit, reply) => {
                 self.node.edit(clock::now(), self.edits.for_admin(reply), edit)
             }
@@ -57,6 +61,7 @@ impl Driver {
             unix_micros: self.node.ring_time(clock::now()),
             is_policy_current: self.node.is_policy_current(),
             nodes: ring.contacts().map(|contact| contact.peer.id).chain([ring.me().id]).collect(),
+            older_nodes: self.node.older_peers().map(|peer| peer.id).collect(),
             upstreams: Arc::clone(self.sources.upstreams()),
         }
     }
@@ -73,13 +78,18 @@ impl Driver {
         status.warn(Concern::NodeId, self.id_fault.clone());
         let is_alone = self.membership.is_some()
             && status.peers.is_empty()
-            && !self.upkeep.seeds.have_all_joined(self.node.ring())
+            && !self.upkeep.seeds.are_all_accounted_for(&self.node)
             && clock::now() - self.started >= TIME_TO_JOIN;
         let alone = "no member named by --join answers, so this node serves alone";
         status.warn(Concern::Alone, is_alone.then(|| alone.into()));
         self.vitals.add_to_status(clock::now(), &mut status);
         self.disk.add_to_status(&mut status);
         self.policy.add_to_status(&self.node, &mut status);
+        self.addresses.add_to_status(&self.node, &mut status);
+        (status.drained, status.can_resolve) =
+            (self.is_drained(), self.why_not_resolving().is_none());
+        let drained = || format!("{} is drained, so it is not ready for clients", self.shared.name);
+        status.warn(Concern::Drained, status.drained.then(drained));
         status.recursion = upstreams.recursion();
         status.warn(Concern::Root, status.recursion.and_then(|it| it.warning()).map(String::from));
         status.add_other_problems();
@@ -103,34 +113,33 @@ impl Driver {
         status
     }
 
-    /// Returns the reason why the node is not ready for clients, or `None` if it is ready.
-    fn unready(&self) -> Option<&'static str> {
-        if self.exit_by.is_some() {
-            return Some("the node is shutting down");
-        }
-        if self.vitals.is_unreachable() {
-            return Some("its DNS ports cannot be reached");
-        }
-        let ready = self.upkeep.readiness.is_ready(clock::now());
-        (!ready).then_some("the node has yet to catch up with its ring")
-    }
-
     /// A question of a later release gets an empty report, so that its sender need not wait.
     pub(super) fn make_report(&mut self, to: Peer, ticket: Ticket, question: &str) {
         let Ok(question) = serde_json::from_str(question) else {
             return self.node.report(clock::now(), to, ticket, "".into());
         };
-        let summary = match question {
-            Question::Log(_) => Summary::default(),
-            Question::Overview(_) => {
+        match question {
+            Question::Log(filter) => self.reports.make_log(&self.node, to, ticket, filter),
+            Question::Address(address) => {
+                let (name, place) = (self.shared.name.to_string(), self.addresses.vet(address));
+                self.reports.make(to, ticket, async move {
+                    let vetted = Vetted {
+                        name,
+                        place: place.await,
+                        cloud: floating::cloud().map(String::from),
+                    };
+                    serde_json::to_string(&vetted).unwrap_or_default()
+                });
+            }
+            Question::Overview(span) => {
                 self.count_queries(clock::now());
-                Summary {
+                let summary = Summary {
                     unready: self.unready().map(String::from),
                     serves_expired: !self.config.node.serve_expired.is_zero(),
                     ..Summary::new(self.status())
-                }
+                };
+                self.reports.make_overview(&self.node, to, ticket, span, summary);
             }
-        };
-        self.reports.make(&self.node, to, ticket, question, summary);
+        }
     }
 }

@@ -1,8 +1,10 @@
 //! The kinds of entry.
 
+mod address;
 mod group;
 mod list;
 mod location;
+mod member;
 mod node_files;
 mod notice;
 mod pause;
@@ -10,9 +12,11 @@ mod pool;
 mod rule;
 mod zone;
 
+pub use self::address::FloatingAddress;
 pub use self::group::{Group, parse_network};
 pub use self::list::{Definition, Download, ListText};
 pub use self::location::{Location, parse_url};
+pub use self::member::{Drain, Retirement};
 pub use self::node_files::{Claims, HostsHead, NodeName};
 pub(super) use self::notice::Notice;
 pub use self::pause::Pause;
@@ -23,16 +27,19 @@ use super::ConfigError;
 use super::kind::AnyKind;
 use crate::core::pools::PoolDefinition;
 
-const ALL: [AnyKind; 11] = [
+const ALL: [AnyKind; 14] = [
     AnyKind::of::<Claims>(),
     AnyKind::of::<Definition>(),
     AnyKind::of::<Download>(),
+    AnyKind::of::<Drain>(),
+    AnyKind::of::<FloatingAddress>(),
     AnyKind::of::<Group>(),
     AnyKind::of::<HostsHead>(),
     AnyKind::of::<ListText>(),
     AnyKind::of::<Notice>(),
     AnyKind::of::<Pause>(),
     AnyKind::of::<PoolDefinition>(),
+    AnyKind::of::<Retirement>(),
     AnyKind::of::<Rule>(),
     AnyKind::of::<ZoneFile>(),
 ];

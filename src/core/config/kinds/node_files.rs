@@ -34,6 +34,10 @@ pub struct HostsHead {
 }
 
 impl Claims {
+    pub fn key_for(node: Id) -> EntryKey {
+        EntryKey::new(Self::NAME, &node.0.to_be_bytes())
+    }
+
     pub fn names(&self, list: &str) -> bool {
         self.lists.iter().any(|(name, _)| name == list)
     }
@@ -44,7 +48,7 @@ impl Kind for Claims {
     const IS_AUTOMATIC: bool = true;
 
     fn key(&self) -> EntryKey {
-        EntryKey::new(Self::NAME, &self.node.id.0.to_be_bytes())
+        Self::key_for(self.node.id)
     }
 
     fn describe(&self) -> String {

@@ -219,7 +219,7 @@ fn only_a_report_of_progress_makes_a_client_wait_longer() {
         for after in [FETCH_IS_SLOW, SERVE_STALE] {
             asker.cx.now = Time::ZERO + after;
             let now = asker.cx.now;
-            let offset = ClockOffsets::new().measure(&mut asker.cx, peer(0), now, None);
+            let offset = ClockOffsets::new().measure(&asker.cx, peer(0), now, None);
             let trailer = Trailer { has_progressed, ..Trailer::default() };
             let slow = Reply::Slow { stale: None };
             asker.run(|it, env| it.on_reply(env, peer(0), ticket, slow, trailer, offset));

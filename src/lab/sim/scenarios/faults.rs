@@ -19,6 +19,7 @@ pub struct Faults {
     /// The peak number of near copies in each campaign, summed over the seeds.
     pub near_copies: usize,
     pub name_server_queries: u64,
+    pub address_moves: u64,
     pub failed: usize,
     pub failures: Vec<Failure>,
 }
@@ -44,6 +45,7 @@ pub fn faults(seeds: Range<u64>, features: Features, progress: Progress) -> Faul
         report.confirmed_updates += campaign.updater.confirmed();
         report.confirmed_policy_changes += campaign.blocker.map_or(0, |it| it.confirmed());
         report.list_downloads += campaign.world.downloads;
+        report.address_moves += campaign.world.subnet.moves;
         report.near_copies += campaign.near_copies;
         report.name_server_queries += campaign.world.hierarchy.map_or(0, |it| it.queries);
         report.failures.extend(verdict.err().map(|violation| Failure {

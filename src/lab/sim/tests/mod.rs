@@ -1,5 +1,6 @@
 //! The protocol's promises, shown with many nodes in virtual time.
 
+mod addresses;
 mod availability;
 mod caching;
 mod clocks;

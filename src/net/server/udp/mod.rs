@@ -15,6 +15,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tracing::warn;
@@ -60,12 +61,16 @@ pub(super) fn bind(
     (0..workers).map(|_| bound(true)).collect()
 }
 
-pub(super) fn spawn(socket: Arc<Socket>, mut handler: Handler) -> io::Result<()> {
+pub(super) fn spawn(
+    socket: Arc<Socket>,
+    mut handler: Handler,
+    is_stopped: Arc<AtomicBool>,
+) -> io::Result<()> {
     let work = move || {
         let mut batch = Batch::new();
         let mut pace = Pace::default();
         let log = Throttle::new();
-        loop {
+        while !is_stopped.load(Ordering::Acquire) {
             // Catch panics, so that a bug triggered by one query does not stop this worker and
             // leave its share of clients unanswered.
             let served = catch_unwind(AssertUnwindSafe(|| {

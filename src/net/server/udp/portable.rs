@@ -37,6 +37,11 @@ impl Socket {
         Ok(Self { wildcard: socket.local_addr()?.ip().is_unspecified(), socket, state })
     }
 
+    #[cfg(not(target_os = "linux"))]
+    pub fn wake_readers(&self) {
+        _ = socket2::SockRef::from(&self.socket).shutdown(std::net::Shutdown::Read);
+    }
+
     /// Other systems do not count drops for each socket.
     #[cfg(not(target_os = "linux"))]
     pub fn dropped(&self) -> u64 {
