@@ -1,4 +1,4 @@
-# UNTESTED: this has not been applied to a cluster. It needs Kubernetes 1.30 or later.
+# UNTESTED: this has not been applied to a cluster.
 #
 #   beehive keygen ring.secret
 #   kubectl create secret generic beehive --from-file=ring.secret
