@@ -95,6 +95,14 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "The certificate of {{ $labels.instance }} has expired"}
 
+      - alert: BeehiveCertificateNotValidYet
+        expr: >
+          beehive_problems{kind="certificate"} > 0
+          and on (job, instance) beehive_certificate_expiry_timestamp_seconds - time() > 15 * 86400
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The certificate of {{ $labels.instance }} is not valid yet; check its clock"}
+
       - alert: BeehiveDataDamaged
         expr: beehive_problems{kind="damage"} > 0
         labels: {severity: warning}

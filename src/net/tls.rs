@@ -151,7 +151,7 @@ impl Identity {
     /// Why clients refuse the certificate, or soon will.
     pub fn trouble(&self, unix_seconds: u64) -> Option<String> {
         let (what, time) = match self.validity {
-            [_, Some(end)] if end < unix_seconds => ("has expired at", end),
+            [_, Some(end)] if end < unix_seconds => ("expired at", end),
             [Some(start), _] if start > unix_seconds => ("is not valid until", start),
             [_, Some(end)] if end - unix_seconds <= RENEW_WITHIN => ("expires at", end),
             _ => return None,

@@ -71,7 +71,9 @@ fn a_member_that_has_lost_its_database_is_not_ready_until_it_has_caught_up() {
             nodes.iter().all(|node| node.get("/readyz", None).0 == 200)
         });
         nodes.iter_mut().for_each(Node::stop);
-        fs::remove_file(nodes[hurt].path("data/records.redb")).unwrap();
+        for file in ["data/records.redb", "data/records.tally"] {
+            fs::remove_file(nodes[hurt].path(file)).unwrap();
+        }
         damage.inspect(|text| drop(nodes[hurt].write("data/records.redb", text)));
         for _ in 0..2 {
             nodes[hurt].kill();
@@ -98,4 +100,14 @@ fn small_files_that_a_power_cut_has_emptied_are_set_aside() {
     node.start();
     assert_eq!(node.addresses("a.lan."), ["192.0.2.1"]);
     assert!(problems(&node).contains("admin.token.damaged-") && set_aside(&node).len() == 4);
+}
+
+#[apply(e2e_test!)]
+fn a_database_that_is_deleted_under_a_running_node_is_there_after_it_stops() {
+    let (mut node, _upstream) = lone();
+    node.must(&["record", "set", "a.lan", "A", "192.0.2.1"]);
+    fs::remove_file(node.path("data/records.redb")).unwrap();
+    node.stop();
+    node.start();
+    assert_eq!(node.addresses("a.lan."), ["192.0.2.1"]);
 }

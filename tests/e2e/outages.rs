@@ -50,10 +50,10 @@ fn a_certificate_is_a_problem_from_two_weeks_before_its_end_until_it_is_replaced
     let node = Node::new(free_addr()).with("--tls-listen", free_addr());
     let [cert, key] = certify(&node, [-90, -1]);
     let node = node.with("--tls-cert", cert.display()).with("--tls-key", key.display()).started();
-    assert!(node.wait_for_problem("certificate").contains("has expired at"));
-    node.wait_for_log("has expired at");
+    assert!(node.wait_for_problem("certificate").contains("expired at"));
+    node.wait_for_log("expired at");
     let checked = node.command("check").output().unwrap();
-    assert!(String::from_utf8_lossy(&checked.stderr).contains("has expired at"));
+    assert!(String::from_utf8_lossy(&checked.stderr).contains("expired at"));
     for (days, text) in [([-90, 13], "expires at"), ([2, 90], "is not valid until")] {
         certify(&node, days);
         node.must(&["reload"]);

@@ -151,7 +151,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let history = History::new(config.history, clock::unix_micros());
     let (shared, work) =
         Shared::new(settings, node.catalog().clone(), &name, config.workers, history);
-    let disk = Disk::start(clock::now(), records, data.path(), loss)?;
+    let disk = Disk::start(clock::now(), records, Arc::clone(&data), loss)?;
 
     let (peer_sender, peers) = transport::inbox();
     let (seed_sender, seeds) = mpsc::channel(1);

@@ -26,6 +26,7 @@ use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
 use tracing::error;
 
 use self::files::{aside_path, is_disk_fault, read_optional, replace};
@@ -41,6 +42,7 @@ use crate::util::error::{Error, Result};
 const FORMAT: u32 = 3;
 pub const TOKEN_FILE: &str = "admin.token";
 const RECORDS_FILE: &str = "records.redb";
+const PEERS_FILE: &str = "peers";
 const CAUGHT_UP_FILE: &str = "caught-up";
 /// That file has this word from when own records were lost until the node has caught up again.
 const BEHIND: &str = "behind";
@@ -52,6 +54,8 @@ pub struct DataDir {
     path: PathBuf,
     /// `None` if the disk is read-only, and has no such file.
     _lock: Option<File>,
+    /// The files that the disk has refused at the start, each with its text.
+    unsaved: Mutex<Vec<(PathBuf, String)>>,
 }
 
 impl DataDir {
@@ -73,24 +77,50 @@ impl DataDir {
         })?;
         let format = match read_format(path)? {
             // Only the other files can show that this is a node's directory at all.
-            Some(Format::Unknown(error)) if !path.join(RECORDS_FILE).exists() => return Err(error),
+            Some(Format::Unknown(error)) if !Self::holds_node(path) => return Err(error),
             Some(Format::Unknown(error)) => Self::get_over_damage(Err(error))?,
             format => format,
         };
+        let dir = Self { path: path.into(), _lock: lock, unsaved: Mutex::default() };
         if format.is_none() {
-            go_on_without(mark_format(path))?;
+            dir.write_now_or_later("format", format!("{FORMAT}\n"))?;
         }
-        Ok(Self { path: path.into(), _lock: lock })
+        Ok(dir)
+    }
+
+    /// A fault of the disk leaves the file to [`Self::save_unsaved`]. Other errors remain errors.
+    fn write_now_or_later(&self, name: &str, text: String) -> Result<()> {
+        let path = self.path.join(name);
+        match replace(&path, &text) {
+            Err(error) if is_disk_fault(&error) => {
+                error!("{error}; the node goes on, and writes that file once it can");
+                self.unsaved.lock().push((path, text));
+                Ok(())
+            }
+            written => written,
+        }
+    }
+
+    pub fn save_unsaved(&self) {
+        self.unsaved.lock().retain(|(path, text)| replace(path, text).is_err());
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    /// Sets aside a small file whose content makes no sense, as after a power cut, and returns `None`.
+    /// Sets aside a small file that the disk cannot read, or whose content makes no sense, as after a power
+    /// cut. It then returns `None`.
     fn get_over_damage<T>(read: Result<T>) -> Result<Option<T>> {
-        let Err(Error::Content { path, cause }) = &read else { return read.map(Some) };
-        let cause = cause.split(';').next().unwrap_or_default();
+        let (path, cause) = match &read {
+            Err(Error::Content { path, cause }) => {
+                (path, cause.split(';').next().unwrap_or_default())
+            }
+            Err(error @ Error::File { path, .. }) if is_disk_fault(error) => {
+                (path, "the disk cannot read it")
+            }
+            _ => return read.map(Some),
+        };
         error!(
             "{} is damaged ({cause}), so the node sets it aside and goes on without it",
             path.display()
@@ -122,16 +152,12 @@ impl DataDir {
             return Ok(id);
         }
         let id = Id(rand::random());
-        go_on_without(self.save_node_id(id)).map(|()| id)
+        self.write_now_or_later("node-id", format!("{id}\n")).map(|()| id)
     }
 
     pub fn new_node_id(&self) -> Result<Id> {
         let id = Id(rand::random());
-        self.save_node_id(id).map(|()| id)
-    }
-
-    fn save_node_id(&self, id: Id) -> Result<()> {
-        replace(&self.path.join("node-id"), &format!("{id}\n"))
+        replace(&self.path.join("node-id"), &format!("{id}\n")).map(|()| id)
     }
 
     pub fn admin_token(&self) -> Result<String> {
@@ -139,7 +165,7 @@ impl DataDir {
         // A token that is merely too short is the operator's own, and is not replaced.
         let is_garbage =
             |text: String| text.trim().is_empty() || !text.is_ascii() || text.contains('\0');
-        let token = match read_optional(&path)?.is_some_and(is_garbage) {
+        let token = match read_optional(&path).map_or(true, |text| text.is_some_and(is_garbage)) {
             true => Self::get_over_damage(read_token(&path))?.flatten(),
             false => read_token(&path)?,
         };
@@ -147,7 +173,7 @@ impl DataDir {
             return Ok(token);
         }
         let token = hex::encode(rand::random::<[u8; 32]>());
-        go_on_without(replace(&path, &format!("{token}\n"))).map(|()| token)
+        self.write_now_or_later(TOKEN_FILE, format!("{token}\n")).map(|()| token)
     }
 
     pub fn records(&self) -> Result<Loaded> {
@@ -206,7 +232,7 @@ impl DataDir {
 
     /// The saved peer addresses. They are only hints, so an unreadable file or line is ignored.
     pub fn peers(&self) -> Vec<KnownPeer> {
-        let text = read_optional(&self.path.join("peers")).ok().flatten().unwrap_or_default();
+        let text = read_optional(&self.path.join(PEERS_FILE)).ok().flatten().unwrap_or_default();
         let peer = |line: &str| {
             let mut words = line.split_whitespace();
             let addr = words.next()?.parse().ok()?;
@@ -221,18 +247,7 @@ impl DataDir {
             0 => format!("{addr}\n"),
             hours => format!("{addr} {hours}\n"),
         };
-        replace(&self.path.join("peers"), &peers.iter().map(line).collect::<String>())
-    }
-}
-
-/// Logs a write that the disk has failed. Other errors remain errors.
-fn go_on_without(written: Result<()>) -> Result<()> {
-    match written {
-        Err(error) if is_disk_fault(&error) => {
-            error!("{error}; the node goes on without that file");
-            Ok(())
-        }
-        other => other,
+        replace(&self.path.join(PEERS_FILE), &peers.iter().map(line).collect::<String>())
     }
 }
 
@@ -251,7 +266,11 @@ fn mark_format(dir: &Path) -> Result<()> {
 /// Fails for the format of a later release.
 fn read_format(dir: &Path) -> Result<Option<Format>> {
     let path = dir.join("format");
-    let Some(text) = read_optional(&path)? else { return Ok(None) };
+    let text = match read_optional(&path) {
+        Err(error) if is_disk_fault(&error) => return Ok(Some(Format::Unknown(error))),
+        text => text?,
+    };
+    let Some(text) = text else { return Ok(None) };
     match text.trim().parse() {
         Ok(format @ 1..=FORMAT) => Ok(Some(Format::Known(format))),
         Ok(format @ 1..) => Err(Error::content(

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use sd_notify::NotifyState;
 use tracing::{info, warn};
 
 use super::{Afterwards, Driver};
@@ -10,6 +11,8 @@ use crate::util::time::Time;
 
 /// The longest that handing over the cache and the addresses, and finishing open queries, may delay the exit.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(4);
+/// systemd is asked to wait this long after the drain, which allows for a disk that hangs.
+const STOP_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Each stage has the time at which it ends at the latest.
 #[derive(Clone, Copy)]
@@ -35,7 +38,9 @@ impl Driver {
             Some(Stopping::Draining(_)) => self.leave(now),
             None => {
                 info!("shutting down");
-                _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
+                let allowed = (self.config.drain_time + STOP_TIMEOUT).as_micros().try_into();
+                let extension = NotifyState::ExtendTimeoutUsec(allowed.unwrap_or(u32::MAX));
+                _ = sd_notify::notify(&[NotifyState::Stopping, extension]);
                 self.stopping = Some(Stopping::Draining(now + self.config.drain_time));
                 self.node.start_stopping(now);
                 self.continue_stopping(now);

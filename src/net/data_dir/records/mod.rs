@@ -12,17 +12,18 @@ mod tally;
 mod tests;
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Seek};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use redb::{Builder, Database};
 
 use self::overlay::Overlay;
 use self::tally::Tally;
 use super::files::{self, aside_path};
-use super::{BEHIND, CAUGHT_UP_FILE, RECORDS_FILE};
+use super::{BEHIND, CAUGHT_UP_FILE, FORMAT, Format, PEERS_FILE, RECORDS_FILE};
 use crate::core::node::SaveFault;
 use crate::core::zones::{OwnRecords, Writes};
 use crate::util::error::{Error, Result};
@@ -35,6 +36,8 @@ const RESERVE_BYTES: usize = 256 << 10;
 const CACHE_BYTES: usize = 1 << 20;
 /// The database is written afresh once it has more rows for removals than this, and than for items.
 const MAX_REMOVALS: u64 = 20_000;
+const READ_RETRIES: u32 = 4;
+const READ_PAUSE: Duration = Duration::from_millis(500);
 
 type Fault = Box<dyn std::error::Error + Send + Sync>;
 
@@ -73,10 +76,35 @@ fn builder() -> Builder {
 fn read(file: &File, expected: Option<Tally>) -> Result<(OwnRecords, Tally, bool), Fault> {
     let overlay = Overlay::new(file.try_clone()?)?;
     let read = guarded(|| tables::read_all(&builder().create_with_backend(overlay)?))?;
-    if expected.is_some_and(|expected| expected.save > read.1.save) {
-        return Err("it lacks the latest saves, as a backup would".into());
+    if expected.map_or_else(|| salvage::last_save(file), |it| it.save) > read.1.save {
+        return Err("its latest saves are missing or unreadable".into());
     }
     Ok(read)
+}
+
+/// Whether the disk fails to read some part of the file. A card that has just been powered may do so briefly.
+fn is_unreadable(file: &File) -> bool {
+    let mut from_start = file;
+    from_start.rewind().and_then(|()| io::copy(&mut from_start, &mut io::sink())).is_err()
+}
+
+fn read_patiently(
+    file: &File,
+    expected: Option<Tally>,
+) -> Result<(OwnRecords, Tally, bool), Fault> {
+    read(file, expected).or_else(|_| {
+        for _ in (0..READ_RETRIES).take_while(|_| is_unreadable(file)) {
+            std::thread::sleep(READ_PAUSE);
+        }
+        read(file, expected)
+    })
+}
+
+/// Earlier formats had no database until there was something to save.
+fn has_had_database(dir: &Path) -> bool {
+    let has = |file| dir.join(file).exists();
+    let is_current = matches!(super::read_format(dir), Ok(Some(Format::Known(FORMAT))));
+    has(TALLY_FILE) || (is_current && (has(CAUGHT_UP_FILE) || has(PEERS_FILE)))
 }
 
 impl Records {
@@ -95,7 +123,10 @@ impl Records {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             file => Some(file.map_err(Error::file("read", &path))?),
         };
-        let (mut own_records, loss) = match file.as_ref().map(|file| (file, read(file, expected))) {
+        let (mut own_records, loss) = match file
+            .as_ref()
+            .map(|file| (file, read_patiently(file, expected)))
+        {
             Some((_, Ok((mut own_records, tally, has_bare_rows)))) => {
                 (records.tally, records.rewrite_at) =
                     (tally, if has_bare_rows { 0 } else { MAX_REMOVALS });
@@ -105,13 +136,17 @@ impl Records {
             Some((file, Err(cause))) => {
                 let salvaged = salvage::salvage(file, expected);
                 (records.is_damaged, records.tally.save) = (true, tally.save.max(salvaged.save));
-                let loss =
+                let mut loss =
                     format!("{} was damaged ({cause}), and {}", path.display(), salvaged.account);
+                if is_unreadable(file) {
+                    loss += "; the disk fails to read it, so it may be intact: once the disk works, stop the \
+                             node and give the file that was set aside its name back";
+                }
                 (salvaged.own_records, Some(loss))
             }
             None => {
                 let loss = format!("{} has gone, with all that it held", path.display());
-                (OwnRecords::default(), Some(loss).filter(|_| expected.is_some()))
+                (OwnRecords::default(), has_had_database(dir).then_some(loss))
             }
         };
         own_records.forget_saved();
@@ -141,6 +176,21 @@ impl Records {
             _ = fs::remove_file(&reserve);
         }
         Ok(())
+    }
+
+    /// If the file has been deleted while it is open, this writes it again. Returns what happened, if anything.
+    pub fn restore_if_gone(&mut self) -> Option<Result<String, String>> {
+        let (path, tally) = (self.dir.join(RECORDS_FILE), self.tally);
+        let open = self.database.take_if(|_| matches!(path.try_exists(), Ok(false)))?;
+        let restored = guarded(|| self.replace(|new| tables::copy(&open.0, new, tally)));
+        self.database.get_or_insert(open);
+        let gone = format!("{} was deleted while the node ran", path.display());
+        Some(match restored {
+            Ok(()) => Ok(format!(
+                "{gone}, and has been written again; to start afresh, stop the node first"
+            )),
+            Err(cause) => Err(format!("{gone}, and cannot be written again: {cause}")),
+        })
     }
 
     fn write(&mut self, writes: &Writes) -> Result<(), Fault> {

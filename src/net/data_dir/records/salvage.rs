@@ -31,6 +31,10 @@ pub struct Salvaged {
 }
 
 impl Found {
+    fn last_save(&self) -> u64 {
+        self.items.values().map(|(head, ..)| head.save).max().unwrap_or_default()
+    }
+
     /// Takes the row at `offset` if there is one, and returns how far on the next can be.
     fn take_row(&mut self, file: &File, offset: u64) -> u64 {
         let mut bytes = vec![0; HEAD_BYTES];
@@ -71,12 +75,17 @@ fn search(file: &File) -> Found {
     found
 }
 
+/// The number of the last save of which any row is left.
+pub fn last_save(file: &File) -> u64 {
+    search(file).last_save()
+}
+
 /// `expected` is the tally of the last save, if that is known.
 ///
 /// The result has seen no writes. Otherwise its peers would take the items that it lacks as deleted.
 pub fn salvage(file: &File, expected: Option<Tally>) -> Salvaged {
-    let Found { items, chunks } = search(file);
-    let save = items.values().map(|(head, ..)| head.save).max().unwrap_or_default();
+    let found = search(file);
+    let (save, Found { items, chunks }) = (found.last_save(), found);
     let (mut tally, mut lost) = (Tally::default(), Vec::new());
     let rows = items.into_values().filter(|(head, ..)| head.kind == Kind::Item);
     let mut items = rows.filter_map(|(head, body, is_intact)| {
@@ -97,7 +106,7 @@ pub fn salvage(file: &File, expected: Option<Tally>) -> Salvaged {
         Some(expected) if expected.has_same_items(&tally) && incomplete.is_empty() => {
             "all that it held was recovered".into()
         }
-        Some(expected) if expected.items > recovered => {
+        Some(expected) if expected.items > recovered && recovered > 0 => {
             format!("{recovered} of its {} were recovered", format_count(expected.items, "item"))
         }
         _ if recovered == 0 => "nothing could be recovered".into(),

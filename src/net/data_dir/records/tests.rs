@@ -151,3 +151,30 @@ fn a_file_that_is_deleted_or_replaced_under_a_running_node_is_written_again_whol
         );
     }
 }
+
+#[test]
+fn damage_to_the_last_save_is_reported_without_the_tally_too() {
+    let mut disk = Disk::with(3);
+    disk.set(1, "the latest");
+    fs::write(disk.dir.path().join(TALLY_FILE), "damaged").unwrap();
+    assert!(disk.after(|_| ()).1.loss.is_none());
+    let loss = disk.after(|bytes| overwrite(bytes, b"the latest")).1.loss;
+    assert!(loss.is_some_and(|loss| loss.contains("among the lost are n1.lan.")));
+}
+
+#[test]
+fn a_file_that_the_disk_cannot_read_is_not_called_lost() {
+    let dir = TempDir::new().unwrap();
+    fs::create_dir(dir.path().join(RECORDS_FILE)).unwrap();
+    assert!(Records::load(dir.path()).unwrap().loss.unwrap().contains("it may be intact"));
+}
+
+#[test]
+fn a_member_without_a_database_has_lost_it_unless_its_format_is_older() {
+    for (format, is_loss) in [("2", false), ("3", true)] {
+        let dir = TempDir::new().unwrap();
+        fs::write(dir.path().join("format"), format).unwrap();
+        fs::write(dir.path().join(CAUGHT_UP_FILE), "").unwrap();
+        assert_eq!(Records::load(dir.path()).unwrap().loss.is_some(), is_loss);
+    }
+}
