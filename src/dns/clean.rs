@@ -3,9 +3,9 @@
 
 use super::{Answer, Content, Ede, Key, Name, Parts, Rcode, Record, Response, Type};
 
-const MAX_TTL: u32 = 86_400;
+pub(super) const MAX_TTL: u32 = 86_400;
 /// The cap on negative TTLs, within the one to three hours that RFC 2308 §5 suggests.
-const MAX_NEGATIVE_TTL: u32 = 3_600;
+pub(super) const MAX_NEGATIVE_TTL: u32 = 3_600;
 /// The most aliases that are followed in one answer. This limit also stops alias loops.
 const MAX_CHAIN: usize = 24;
 

@@ -28,6 +28,7 @@ pub mod testing;
 #[cfg(test)]
 mod tests;
 mod tsig;
+mod ttl_bounds;
 
 pub use answer::{Answer, Content};
 pub use blocked::BlockResponse;
@@ -51,6 +52,7 @@ pub use scope::{Scope, Scopes, holder};
 pub use sections::{Sections, read_serial, read_update};
 pub use special::{is_home_arpa, minimal_any, special_use, special_zone};
 pub use tsig::{Signer, TsigKey};
+pub use ttl_bounds::TtlBounds;
 
 /// The largest UDP message that we send or advertise. It crosses any IPv6 path unfragmented.
 pub const UDP_PAYLOAD: u16 = 1232;

@@ -9,8 +9,8 @@ use super::{Key, Name, NameMap, Type, is_home_arpa, suffixes};
 /// validation settings.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Scope {
-    /// A hash of the name's forward rule suffix and of the validation settings. It is zero if the
-    /// name is neither forwarded nor validated.
+    /// A hash of the name's forward rule suffix, and of the settings for validation and TTLs. It is zero
+    /// if none of those applies.
     pub rules: u16,
     /// Whether the answer stays on the node that resolved it and is never sent to peers.
     pub unshared: bool,
@@ -19,12 +19,14 @@ pub struct Scope {
 #[derive(Clone, Debug, Default)]
 pub struct Scopes {
     suffixes: NameMap<Scope>,
-    /// A hash of the validation settings, or zero on a node that does not validate.
+    /// A hash of the settings for validation and TTLs, or zero if they are the defaults.
     trust: u16,
     /// Whether a default upstream has a private address, and so may be able to resolve `home.arpa`.
     pub has_private_upstream: bool,
     /// The private domains of the LAN's names.
     pub home_domains: Vec<Name>,
+    /// Whether a name of one label is denied, and not sent upstream.
+    pub denies_dotless: bool,
 }
 
 /// Returns the name that decides which servers hold these records: the parent for a DS record, and
@@ -39,7 +41,7 @@ fn hash(bytes: &[u8]) -> u16 {
 }
 
 impl Scopes {
-    /// `trust` is a fingerprint of the validation settings, or `None` if answers are not validated.
+    /// `trust` is a fingerprint of the settings for validation and TTLs, or `None` if they are the defaults.
     pub fn new<'a>(
         forwarded: impl IntoIterator<Item = &'a Name>,
         unshared: &[Name],
@@ -77,6 +79,15 @@ impl Scopes {
     /// Whether only upstreams with a private address may be asked, where no `--forward` rule applies.
     pub fn stays_at_home(&self, wire: &[u8]) -> bool {
         is_home_arpa(wire) || self.home_domain(wire).is_some()
+    }
+
+    /// Whether the question is about a host without a domain. A top-level domain has one label too, and
+    /// validation and recursion need its own types.
+    #[inline]
+    pub fn is_denied_as_dotless(&self, wire: &[u8], rtype: Type) -> bool {
+        self.denies_dotless
+            && suffixes(wire).count() == 2
+            && ![Type::NS, Type::SOA, Type::DS, Type::DNSKEY].contains(&rtype)
     }
 
     /// The key under which the servers of the zone `name` are cached. Its scope is one that no node

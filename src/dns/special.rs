@@ -9,8 +9,9 @@ use super::{Answer, Content, Fetched, Key, KeyBuf, Name, Rcode, Record, Scopes, 
 use super::{holder, suffixes};
 
 const TTL: u32 = 3_600;
-/// A name under a home domain may get a lease at any moment.
+/// A dotless name, or one under a home domain, may get a lease at any moment.
 const HOME_TTL: u32 = 30;
+const ROOT: &[u8] = b"\0";
 const LOCALHOST: &[u8] = b"\x09localhost\0";
 /// Zones in which every name gets NXDOMAIN, including the apex (RFC 6761 §6.4 and RFC 7686).
 const DENIED: [&[u8]; 2] = [b"\x07invalid\0", b"\x05onion\0"];
@@ -77,17 +78,19 @@ fn goes_upstream(key: &KeyBuf, zone: &[u8], scopes: &Scopes) -> bool {
     }
 }
 
-/// The answer for a name in a [`special_zone`] or a home domain, unless a setting sends it to a server.
+/// The answer for a name in a [`special_zone`] or a home domain, or for a dotless name, unless a setting
+/// sends it to a server.
 pub fn special_use(key: &KeyBuf, scopes: &Scopes) -> Option<Fetched> {
     let wire = key.name_wire();
     let home_domain = scopes.home_domain(wire);
-    let zone = special_zone(wire).or(home_domain)?;
+    let root = scopes.is_denied_as_dotless(wire, key.rtype()).then_some(ROOT);
+    let zone = special_zone(wire).or(home_domain).or(root)?;
     if goes_upstream(key, zone, scopes) {
         return None;
     }
     let key = key.to_key();
     let apex = wire == zone && !DENIED.contains(&zone);
-    let ttl = if home_domain.is_some() { HOME_TTL } else { TTL };
+    let ttl = if home_domain.is_some() || zone == ROOT { HOME_TTL } else { TTL };
     let timers = [1, 3_600, 1_200, 604_800, ttl].map(u32::to_be_bytes);
     let soa = [LOCALHOST, b"\x06nobody\x07invalid\0", timers.as_flattened()].concat();
     let loopback = wire == b"\x011\x010\x010\x03127\x07in-addr\x04arpa\0"

@@ -9,6 +9,13 @@ use nix::net::if_::if_nametoindex;
 /// `IP:PORT`, or a bare IP if there is a default port. An IPv6 address may name its interface, as
 /// in `fe80::1%eth0`.
 pub fn parse_addr(text: &str, default_port: Option<u16>) -> Result<SocketAddr, String> {
+    // dnsmasq and Pi-hole write the port after a `#`.
+    if let Some((ip, port)) = text.rsplit_once('#').filter(|(ip, _)| !ip.contains('#'))
+        && let Ok(port) = port.trim().parse()
+    {
+        let addr = parse_addr(ip, Some(port))?;
+        return (addr.port() == port).then_some(addr).ok_or("it has two ports".into());
+    }
     let text = number_interface(text.trim())?;
     let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(&text);
     let with_default = || match bare.parse() {

@@ -84,3 +84,21 @@ fn a_reload_takes_a_new_certificate_and_keeps_the_old_one_over_a_bad_pair() {
     );
     assert!(works(&new) && !works(&old));
 }
+
+#[apply(e2e_test!)]
+fn a_bootstrap_server_looks_up_an_upstream_and_is_asked_for_nothing_else() {
+    let (upstream, bootstrap) = (Upstream::start(), Upstream::start());
+    let (_server, certificate, ways) = server(&upstream);
+    for (scheme, addr) in ways {
+        bootstrap.set("dns.example.", vec![a("dns.example.", 60, "0.0.0.0")]);
+        let node = Node::new(format!("{scheme}://dns.example:{}", addr.port()));
+        let file = node.write("ca", &certificate);
+        let node = node.with("--upstream-ca", file.display()).with("--bootstrap", free_addr());
+        let node = node.with("--bootstrap", bootstrap.addr).started();
+        assert_eq!(node.ask(HOST, RecordType::A).response_code, ResponseCode::ServFail);
+        node.wait_for_log("it has no address");
+        bootstrap.set("dns.example.", vec![a("dns.example.", 60, &addr.ip().to_string())]);
+        wait_until("it resolves", || node.addresses(HOST) == [address_of(HOST)]);
+    }
+    assert_eq!(bootstrap.count(HOST), 0);
+}

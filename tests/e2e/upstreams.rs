@@ -238,3 +238,41 @@ fn an_upstream_that_edns_confuses_is_understood_or_asked_without_it() {
         }
     }
 }
+
+#[apply(e2e_test!)]
+fn ttls_are_bounded_and_a_reload_applies_other_bounds_to_cached_names_too() {
+    let upstream = Upstream::start();
+    upstream.set("brief.example.", vec![a("brief.example.", 0, "192.0.2.1")]);
+    let node = Node::new(upstream.addr.to_string().replace(':', "#"));
+    let file = node.write("beehive.toml", "min-ttl = 100\nmax-ttl = \"10m\"");
+    let node = node.with("--config", file.display()).started();
+    let ttl = |name| node.ask(name, RecordType::A).answers[0].ttl;
+    for _ in 0..2 {
+        assert!((50..=100).contains(&ttl("brief.example.")) && (500..=600).contains(&ttl(HOST)));
+    }
+    assert_eq!(upstream.count("brief.example."), 1);
+
+    node.write("beehive.toml", "max-ttl = 60");
+    node.must(&["reload"]);
+    assert!(ttl("brief.example.") == 0 && ttl(HOST) <= 60);
+    node.write("beehive.toml", "min-ttl = 61\nmax-ttl = 60");
+    assert!(complaint(node.run(&["reload"])).contains("must not be above"));
+}
+
+#[apply(e2e_test!)]
+fn dotless_names_are_denied_unless_they_are_own_or_forwarded_or_a_domains() {
+    let (public, router) = (Upstream::start(), Upstream::start());
+    let node = Node::new(public.addr).with("--forward", format!("box={}", router.addr));
+    let node = node.with_switch("--deny-dotless").started();
+    node.must(&["record", "set", "nas", "A", "192.0.2.7"]);
+    for rtype in [RecordType::A, RecordType::AAAA, RecordType::HTTPS] {
+        assert_eq!(node.ask("printer.", rtype).response_code, ResponseCode::NXDomain);
+    }
+    assert_eq!(public.count("printer."), 0);
+    assert_eq!(node.addresses("nas."), ["192.0.2.7"]);
+    for name in ["box.", "printer.example."] {
+        assert_eq!(node.addresses(name), [address_of(name)]);
+    }
+    node.ask("org.", RecordType::DS);
+    assert_eq!([public.count("org."), router.count("box.")], [1, 1]);
+}

@@ -8,6 +8,7 @@ use crate::core::node;
 use crate::core::policy::is_private_suffix;
 use crate::core::recursion::{self, Hints};
 use crate::core::replication::watermarks::Watermarks;
+use crate::dns::TtlBounds;
 use crate::net::dnssec::Anchors;
 use crate::net::memory;
 use crate::net::notify::Target;
@@ -90,15 +91,19 @@ pub(super) fn rules(options: &Options) -> Result<Rules> {
     };
     let mut rules = Rules { upstreams, unshared: distinct(&options.unshared), ..Rules::default() };
     rules.unshared.sort();
+    (rules.bootstrap, rules.denies_dotless) = (distinct(&options.bootstrap), options.deny_dotless);
+    rules.ttl_bounds = ttl_bounds(options)?;
     for forward in distinct(&options.forward) {
         rules.forwards.entry(forward.suffix).or_default().push(forward.upstream);
     }
-    if rules.pools().any(|pool| pool.len() > MAX_UPSTREAMS) {
+    if rules.pools().chain([&rules.bootstrap]).any(|pool| pool.len() > MAX_UPSTREAMS) {
         return Err(Error::Usage(format!(
             "at most {MAX_UPSTREAMS} upstreams can be named for the same names"
         )));
     }
-    if rules.pools().flatten().any(UpstreamAddr::is_encrypted) || !options.upstream_ca.is_empty() {
+    let is_encrypted =
+        rules.pools().flatten().chain(&rules.bootstrap).any(UpstreamAddr::is_encrypted);
+    if is_encrypted || !options.upstream_ca.is_empty() {
         rules.authorities = Authorities::load(&options.upstream_ca)?;
     }
     let anchors = Anchors::load(&options.trust_anchor, &options.dnssec_exempt)?;
@@ -112,6 +117,17 @@ pub(super) fn rules(options: &Options) -> Result<Rules> {
         max_fetches: node::Settings::default().max_fetches,
     });
     Ok(rules)
+}
+
+fn ttl_bounds(options: &Options) -> Result<TtlBounds> {
+    let usage = |text: &str| Err(Error::Usage(text.into()));
+    match (options.min_ttl, options.max_ttl) {
+        (_, 0) => {
+            usage("--max-ttl 0 would cache nothing; leave it out for the longest, which is 1d")
+        }
+        (min, max) if min > max => usage("--min-ttl must not be above --max-ttl"),
+        (min, max) => Ok(TtlBounds { min, max }),
+    }
 }
 
 fn read_hints(path: &Path) -> Result<Hints> {
@@ -188,6 +204,9 @@ pub(super) fn warnings(
     if options.resolv_conf.is_some() && resolv_conf(options).is_none() {
         let other = if options.recurse { "--recurse" } else { "--upstream" };
         warnings.push(format!("--resolv-conf does nothing beside {other}"));
+    }
+    if !rules.bootstrap.is_empty() && rules.pools().flatten().all(|it| it.socket_addr().is_some()) {
+        warnings.push("--bootstrap does nothing, since no upstream is given by name".into());
     }
     if options.root_hints.is_some() && !options.recurse {
         warnings.push("--root-hints does nothing without --recurse".into());

@@ -15,7 +15,8 @@ use super::setting::Applies::{Reload, Restart};
 use super::setting::Nodes::{Agree, AgreeInPart, AgreeWithin, MayDiffer, Own};
 use super::setting::{Setting, list, settings, sorted};
 use crate::core::node::Settings;
-use crate::dns::{BlockResponse, Name};
+use crate::core::zones::text::parse_ttl;
+use crate::dns::{BlockResponse, Name, TtlBounds};
 use crate::net::endpoint::{Endpoint, parse_addr, parse_listen, parse_socket};
 use crate::net::feeds::Source;
 use crate::net::notify;
@@ -43,6 +44,17 @@ fn parse_drain_time(text: &str) -> Result<Duration, &'static str> {
     time.ok_or("expected a time up to 10m with its unit, such as 15s")
 }
 
+fn parse_bootstrap(text: &str) -> Result<UpstreamAddr, String> {
+    let server: UpstreamAddr = text.parse()?;
+    let cause = "a bootstrap server must be given by address, such as 192.0.2.1 or tls://192.0.2.1#dns.example";
+    server.socket_addr().map(|_| server).ok_or(cause.into())
+}
+
+fn parse_ttl_bound(text: &str) -> Result<u32, &'static str> {
+    let seconds = parse_ttl(text.trim()).filter(|seconds| *seconds <= TtlBounds::default().max);
+    seconds.ok_or("expected seconds, or a time such as 5m, up to 1d")
+}
+
 settings! {
     /// TOML file with any of these flags as its keys
     #[arg(long, value_name = "FILE")]
@@ -62,6 +74,10 @@ settings! {
     #[arg(long, value_name = "FILE")]
     resolv_conf: Option<PathBuf> => Reload, Own;
 
+    /// A server that looks up the upstreams that are given by name (repeats) [default: the system's resolver]
+    #[arg(long, value_name = "ADDR", value_parser = parse_bootstrap, value_delimiter = ',')]
+    bootstrap: Vec<UpstreamAddr> => Reload, Own;
+
     /// Send the names under SUFFIX to this server instead (repeats)
     #[arg(long, value_name = "SUFFIX=ADDR", value_delimiter = ',')]
     forward: Vec<Forward> => Reload, AgreeInPart {
@@ -72,6 +88,18 @@ settings! {
     /// Resolve names under this suffix separately on each node, and never share them (repeats)
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',')]
     unshared: Vec<Name> => Reload, Agree(|it| list(&it.rules.unshared));
+
+    /// Deny names without a dot, such as `printer`, unless they are own or local names
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new())]
+    deny_dotless: bool => Reload, Agree(|it| it.rules.denies_dotless.to_string());
+
+    /// Cache an answer for at least this long, unless it is signed
+    #[arg(long, value_name = "TIME", default_value = "0", value_parser = parse_ttl_bound)]
+    min_ttl: u32 => Reload, Agree(|it| it.rules.ttl_bounds.min.to_string());
+
+    /// Cache an answer for at most this long
+    #[arg(long, value_name = "TIME", default_value = "1d", value_parser = parse_ttl_bound)]
+    max_ttl: u32 => Reload, Agree(|it| it.rules.ttl_bounds.max.to_string());
 
     /// Serve this zone file, or every one in this folder, on the whole ring (repeats)
     #[arg(long, value_name = "PATH", value_delimiter = ',')]

@@ -87,6 +87,11 @@ fn askable(addr: SocketAddr) -> Result<SocketAddr, String> {
 
 impl Secured {
     fn parse(host: &str, port: u16, name: Option<&str>) -> Result<Self, String> {
+        if let Some(port) = name.and_then(|name| name.parse::<u16>().ok()) {
+            return Err(format!(
+                "here a `#` comes before the certificate's name; write the port as HOST:{port}"
+            ));
+        }
         let endpoint = match parse_addr(host, Some(port)) {
             Ok(addr) => Endpoint::Addr(askable(addr)?),
             Err(cause) if host.contains('%') => return Err(cause),
@@ -148,6 +153,9 @@ mod tests {
                 "https://192.0.2.1:8443/dns-query{?dns}#a.example",
                 "https://192.0.2.1:8443/dns-query#a.example",
             ),
+            ("127.0.0.1#5335", "127.0.0.1:5335"),
+            ("tcp://::1#5335", "tcp://[::1]:5335"),
+            ("fe80::1%7#5335", "[fe80::1%7]:5335"),
             ("fe80::1%7", "[fe80::1%7]:53"),
             ("tls://[fe80::1%7]#dns.example", "tls://[fe80::1%7]:853#dns.example"),
             ("TCP://192.0.2.1:5353/", "tcp://192.0.2.1:5353"),
@@ -159,6 +167,11 @@ mod tests {
             "ftp://192.0.2.1",
             "0.0.0.0",
             "192.0.2.1:0",
+            "192.0.2.1#0",
+            "192.0.2.1#65536",
+            "192.0.2.1:53#54",
+            "192.0.2.1#dns.example",
+            "tls://192.0.2.1#853",
             "",
             "tls://",
             "tls://a/b",

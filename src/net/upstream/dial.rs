@@ -9,11 +9,12 @@ use parking_lot::Mutex;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpStream, lookup_host};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::address::Secured;
+use super::bootstrap::Bootstrap;
 use crate::net::endpoint::Endpoint;
 use crate::net::tls::explain;
 
@@ -34,6 +35,7 @@ pub(super) struct Socket {
 pub(super) struct Dialer {
     endpoint: Endpoint,
     tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
+    bootstrap: Bootstrap,
     /// The address at which the host was last reached. It is tried before looking the name up,
     /// because the system's resolver may be this node itself.
     known: Mutex<Option<SocketAddr>>,
@@ -41,11 +43,13 @@ pub(super) struct Dialer {
 
 impl Dialer {
     pub fn plain(addr: SocketAddr) -> Self {
-        Self { endpoint: Endpoint::Addr(addr), tls: None, known: Mutex::default() }
+        let (bootstrap, known) = Default::default();
+        Self { endpoint: Endpoint::Addr(addr), tls: None, bootstrap, known }
     }
 
-    pub fn secured(server: &Secured, config: Arc<ClientConfig>) -> Self {
+    pub fn secured(server: &Secured, config: Arc<ClientConfig>, bootstrap: Bootstrap) -> Self {
         Self {
+            bootstrap,
             endpoint: server.endpoint.clone(),
             tls: Some((config, server.name.clone())),
             known: Mutex::default(),
@@ -86,10 +90,7 @@ impl Dialer {
         {
             return Ok(socket);
         }
-        let advice = |cause| {
-            io::Error::other(format!("cannot look up {host} ({cause}); name it as ADDRESS#{host}"))
-        };
-        let mut addrs: Vec<_> = lookup_host((host, port)).await.map_err(advice)?.collect();
+        let mut addrs = self.bootstrap.look_up(host, port).await?;
         let last = addrs.pop().ok_or(io::ErrorKind::NotFound)?;
         for addr in addrs {
             if let Some(socket) = briefly(addr).await {

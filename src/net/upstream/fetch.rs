@@ -33,6 +33,8 @@ const LISTEN_FOR: Duration = Duration::from_millis(10_500);
 /// The limit that replaces [`LISTEN_FOR`] for a whole fetch with validation, which may need several
 /// slow answers in sequence.
 const VALIDATE_FOR: Duration = Duration::from_secs(35);
+/// A peer that has asked for the check waits a little longer than this.
+const CHECK_TIMEOUT: Duration = Duration::from_millis(1_500);
 
 /// The rest of a fetch that has been reported as failed, and may yet bring an answer.
 pub type Overdue = BoxFuture<'static, Option<Fetched>>;
@@ -65,7 +67,11 @@ impl Upstreams {
         let job = self.recursor().map(|_| Job::new(clock::now(), key.clone()));
         let fetch = Arc::new(Fetch::new(self, job));
         let running = Arc::clone(&fetch);
-        let mut work = async move { running.upstreams.resolve(&running, &key).await }.boxed();
+        let mut work = async move {
+            let upstreams = &running.upstreams;
+            upstreams.resolve(&running, &key).await.map(|fetched| upstreams.bound(fetched))
+        }
+        .boxed();
         if let Some(result) = fetch.in_time(Duration::ZERO, &mut work).await {
             return (result, None);
         }
@@ -81,6 +87,14 @@ impl Upstreams {
     pub(super) fn forward(self: &Arc<Self>, key: Key) -> BoxFuture<'static, Option<Fetched>> {
         let fetch = Fetch::new(Arc::clone(self), None);
         async move { fetch.ask_pool(&key).await.ok() }.boxed()
+    }
+
+    /// Asks for something that every resolver has cached. Returns whether any server responds in time.
+    pub async fn respond(self: Arc<Self>) -> bool {
+        let key = Key::scoped(&Name::root(), Type::SOA, false, self.scopes().of(&[0], Type::SOA));
+        let fetch = Arc::clone(self.node()).posting(self.fetch(key));
+        let result = timeout(CHECK_TIMEOUT, fetch).await.map(|(result, _)| result);
+        matches!(result, Ok(Ok(_) | Err(Failure::Upstream(_) | Failure::Bogus(_))))
     }
 
     /// Like [`Self::answer`], but a failure gives no records.

@@ -80,7 +80,10 @@ impl Upstreams {
             Request::Cancel(ticket) => open.retain(|(known, _)| *known != ticket),
             // If the queue is full, this has to be learnt again.
             Request::Share(fetched) => {
-                node.request(RingRequest::Share { began: job.began(), fetched });
+                node.request(RingRequest::Share {
+                    began: job.began(),
+                    fetched: self.bound(fetched),
+                });
             }
             Request::Progress => _ = node.request(RingRequest::Progress(job.key().clone())),
             Request::Find { ticket, key, within } => {

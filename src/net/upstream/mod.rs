@@ -5,6 +5,7 @@
 //! question is fetched once, and limits the number of fetches in progress.
 
 mod address;
+mod bootstrap;
 mod connections;
 mod datagram;
 mod dial;

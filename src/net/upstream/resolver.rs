@@ -10,6 +10,7 @@ use tokio::time::timeout;
 use tracing::{error, info, warn};
 
 use super::address::UpstreamAddr;
+use super::bootstrap::Bootstrap;
 use super::connections::Connections;
 use super::datagram::Datagrams;
 use super::dial::Dialer;
@@ -76,8 +77,11 @@ impl Upstream {
         suffix: Option<Name>,
         probes: UpstreamProbes,
         authorities: &Authorities,
+        bootstrap: &Bootstrap,
     ) -> Self {
-        let secured = |server, protocols| Dialer::secured(server, authorities.client(protocols));
+        let secured = |server, protocols| {
+            Dialer::secured(server, authorities.client(protocols), bootstrap.clone())
+        };
         let (dialer, url) = match &addr {
             UpstreamAddr::Udp(addr) | UpstreamAddr::Tcp(addr) => (Dialer::plain(*addr), None),
             UpstreamAddr::Tls(server) => (secured(server, &[b"dot"]), None),
@@ -243,6 +247,7 @@ impl Upstream {
 /// Whether the server at `addr` is this node, or passes its queries on to this node's ring.
 pub async fn leads_back(addr: UpstreamAddr, probes: UpstreamProbes) -> bool {
     let Some(probe) = probes.make(None) else { return false };
-    let upstream = Upstream::new(addr, None, probes, &Authorities::default());
+    let upstream =
+        Upstream::new(addr, None, probes, &Authorities::default(), &Bootstrap::default());
     upstream.condition(&probe).await == Condition::Looping
 }

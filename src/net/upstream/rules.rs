@@ -9,12 +9,13 @@ use foldhash::HashMap;
 use tokio::runtime::Handle;
 use tracing::warn;
 
+use super::bootstrap::Bootstrap;
 use super::fetch::Fetch;
 use super::resolver::Upstream;
 use super::{NodeAccess, UpstreamAddr, UpstreamProbes, UpstreamStatus, Watch};
 use crate::core::recursion::{self, Knowledge, RecursionStatus, Recursor};
 use crate::core::wire::Failure;
-use crate::dns::{Fetched, Key, Name, Scopes, Type, holder, suffixes};
+use crate::dns::{Fetched, Key, Name, Scopes, TtlBounds, Type, holder, suffixes};
 use crate::net::dnssec::{Anchors, DnssecValidator, Rollover, Verdicts};
 use crate::net::throttle::Throttle;
 use crate::net::tls::Authorities;
@@ -64,6 +65,10 @@ pub struct Rules {
     pub upstreams: Vec<UpstreamAddr>,
     pub forwards: BTreeMap<Name, Vec<UpstreamAddr>>,
     pub unshared: Vec<Name>,
+    /// The servers that look up the upstreams that are given by name.
+    pub bootstrap: Vec<UpstreamAddr>,
+    pub ttl_bounds: TtlBounds,
+    pub denies_dotless: bool,
     /// They come from the ring's policy, and not from this node's settings.
     pub home_domains: Vec<Name>,
     pub authorities: Authorities,
@@ -75,9 +80,12 @@ pub struct Rules {
 
 impl Rules {
     pub fn scopes(&self) -> Scopes {
-        let trust = self.anchors.as_ref().map(Anchors::fingerprint);
+        let anchors = self.anchors.iter().flat_map(Anchors::fingerprint);
+        let trust = Vec::from_iter(anchors.chain(self.ttl_bounds.fingerprint()));
+        let trust = (self.anchors.is_some() || !trust.is_empty()).then_some(trust);
         let mut scopes = Scopes::new(self.forwards.keys(), &self.unshared, trust.as_deref());
         scopes.has_private_upstream = self.upstreams.iter().any(UpstreamAddr::is_private);
+        scopes.denies_dotless = self.denies_dotless;
         scopes.home_domains.clone_from(&self.home_domains);
         scopes
     }
@@ -108,6 +116,8 @@ pub struct Upstreams {
     scopes: Scopes,
     upstreams: Vec<Arc<Upstream>>,
     authorities: Authorities,
+    bootstrap: Vec<UpstreamAddr>,
+    ttl_bounds: TtlBounds,
     validator: Option<DnssecValidator>,
     recursor: Option<Arc<Recursor>>,
     node: Arc<NodeAccess>,
@@ -146,7 +156,13 @@ impl Upstreams {
             let earlier = before.and_then(|before| before.recursor.as_deref());
             Arc::new(Recursor::new(settings, knowledge, rand::random(), earlier))
         });
-        let before = before.filter(|before| before.authorities == rules.authorities);
+        let before = before
+            .filter(|it| it.authorities == rules.authorities && it.bootstrap == rules.bootstrap);
+        let bootstrap = Bootstrap((!rules.bootstrap.is_empty()).then(|| {
+            let (upstreams, authorities) = (rules.bootstrap.clone(), rules.authorities.clone());
+            let rules = Rules { upstreams, authorities, ..Rules::default() };
+            Arc::new(Self::new(&rules, probes, node, rollover, None))
+        }));
         let mut upstreams = Vec::<Arc<Upstream>>::new();
         let mut upstream = |addr: &UpstreamAddr, suffix: Option<&Name>| {
             let same = |known: &&Arc<Upstream>| known.is(addr, suffix);
@@ -157,6 +173,7 @@ impl Upstreams {
                     suffix.cloned(),
                     probes.clone(),
                     &rules.authorities,
+                    &bootstrap,
                 ))
             });
             upstreams.push(Arc::clone(&upstream));
@@ -180,6 +197,8 @@ impl Upstreams {
             scopes: rules.scopes(),
             upstreams,
             authorities: rules.authorities.clone(),
+            bootstrap: rules.bootstrap.clone(),
+            ttl_bounds: rules.ttl_bounds,
             validator,
             recursor,
             node: Arc::clone(node),
@@ -241,6 +260,10 @@ impl Upstreams {
 
     pub(super) fn validates(&self) -> bool {
         self.validator.is_some()
+    }
+
+    pub(super) fn bound(&self, fetched: Fetched) -> Fetched {
+        self.ttl_bounds.apply(fetched)
     }
 
     pub(super) async fn resolve(&self, fetch: &Fetch, key: &Key) -> Result<Fetched, Failure> {
