@@ -84,6 +84,13 @@ fn a_node_can_resolve_while_it_or_a_peer_reaches_an_upstream() {
     wait_until("both can again", || codes() == [200; 2]);
 }
 
+#[apply(e2e_test!)]
+fn the_first_check_of_an_idle_ring_finds_that_its_upstream_has_gone() {
+    let (nodes, upstream) = ring(2);
+    upstream.fail(None);
+    assert!(complaint(nodes[0].run(&["health", "--resolve"])).contains("reaches an upstream"));
+}
+
 #[cfg(target_os = "linux")]
 #[apply(e2e_test!)]
 fn listen_may_name_an_address_that_the_machine_does_not_have_yet() {

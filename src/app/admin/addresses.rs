@@ -94,7 +94,18 @@ async fn add(State(api): State<Api>, body: Body<SetAddress>) -> Reply<Confirmed>
     let before = api.shared.policy().addresses.iter().find(|it| it.addr == address.addr).cloned();
     let (reports, absent) = gather::<Vetted>(&api, Question::Address(address.clone())).await?;
     let reports = Vec::from_iter(reports.into_iter().map(|(_, report)| report));
+    if let Some(owner) = absent.iter().find(|node| node.addr.ip() == address.addr) {
+        let cause = format!(
+            "{} is not free: {}; if that has gone for good, run `beehive node forget`",
+            address.addr,
+            owner.describe()
+        );
+        return Err(ConfigError::conflict(cause).of_field("address").into());
+    }
     let mut notes = judge(&address, &reports, before.is_some())?;
+    if !api.shared.settings.load().access.allows(address.addr) {
+        notes.push("clients in its subnet will be refused until --allow names their prefix".into());
+    }
     notes.extend(absent.iter().map(|node| node.describe()));
     notes.extend(
         before

@@ -32,6 +32,8 @@ pub struct AddressRow {
     /// How often this node has taken it since it started.
     pub takeovers: u64,
     pub disputed: bool,
+    /// Two nodes hold it, on parts of its subnet that do not reach each other.
+    pub parted: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,6 +69,7 @@ impl AddressRow {
             held_here: known.holder.as_ref().is_some_and(|(id, ..)| *id == me),
             takeovers: known.takeovers,
             disputed: known.is_disputed,
+            parted: known.is_parted,
         }
     }
 
@@ -77,7 +80,14 @@ impl AddressRow {
     }
 
     pub fn dispute(&self) -> Option<String> {
-        self.disputed.then(|| format!("another machine announces the address {} too", self.address))
+        let address = self.address;
+        match (self.parted, self.disputed) {
+            (true, _) => Some(format!(
+                "two nodes hold the address {address}, since they hear each other but not on its subnet"
+            )),
+            (_, true) => Some(format!("another machine has the address {address} too")),
+            _ => None,
+        }
     }
 
     pub fn lone_candidate(&self) -> Option<String> {

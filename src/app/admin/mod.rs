@@ -48,7 +48,8 @@ pub use self::pools_model::{MemberRow, PoolList, PoolRow, SetPool};
 pub use self::recent::{Filter, QueryRow};
 pub use self::reports::{Absence, Asked, Question, Reporter};
 pub use self::request::{
-    AddedList, NodeHandle, Refreshed, ReloadReply, Request, View, WHO, confirmed,
+    AddedList, NO_UPSTREAM, NodeHandle, Refreshed, ReloadReply, Request, Resolving, View, WHO,
+    confirmed,
 };
 pub use self::ring_log::{Log, MAX_LOG_LIMIT};
 pub use self::server::AdminServer;

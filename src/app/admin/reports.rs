@@ -23,6 +23,8 @@ pub enum Question {
     Overview(Span),
     /// Whether the node could hold this address, and whether any machine has it.
     Address(FloatingAddress),
+    /// Whether any of its upstreams responds now.
+    Upstreams,
 }
 
 /// All that is needed to answer a question away from the node's thread.

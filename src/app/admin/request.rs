@@ -27,8 +27,7 @@ pub enum Request {
     /// Asks whether the node is ready for queries. The reply is `None` if it is, and otherwise the
     /// reason. Any reply shows that the node is alive.
     Ready(oneshot::Sender<Option<&'static str>>),
-    /// The same for whether it can resolve a name that no node has cached.
-    Resolving(oneshot::Sender<Option<&'static str>>),
+    Resolving(oneshot::Sender<Resolving>),
     Status(oneshot::Sender<Status>),
     View(oneshot::Sender<View>),
     Popularity(oneshot::Sender<(Popularity, Vec<Ties>)>),
@@ -120,4 +119,14 @@ impl NodeHandle {
     pub async fn apply(&self, batch: Batch) -> BatchResult {
         self.ask(|reply| Request::Apply(batch, reply)).await?
     }
+}
+
+pub const NO_UPSTREAM: &str = "neither this node nor any peer reaches an upstream";
+
+/// Whether the node can resolve a name that no node has cached.
+pub enum Resolving {
+    Yes,
+    No(&'static str),
+    /// It has not been watching its upstreams. This finds out whether they respond.
+    Unknown(futures_util::future::BoxFuture<'static, bool>),
 }

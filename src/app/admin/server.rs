@@ -19,9 +19,11 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::client_names::ForwardedNames;
+use super::reports::{Question, gather};
 use super::{
-    NodeHandle, ReloadReply, Request, Status, Survey, addresses, blocklists, body_limit, explain,
-    metrics, model, nodes, overview, own, page, policy, pools, ring_log, trace,
+    NO_UPSTREAM, NodeHandle, ReloadReply, Request, Resolving, Status, Survey, addresses,
+    blocklists, body_limit, explain, metrics, model, nodes, overview, own, page, policy, pools,
+    ring_log, trace,
 };
 use crate::core::config::{ConfigError, ErrorKind};
 use crate::dns::Name;
@@ -267,10 +269,18 @@ async fn readiness(State(api): State<Api>) -> Result<&'static str, Refusal> {
 }
 
 async fn resolving(State(api): State<Api>) -> Result<&'static str, Refusal> {
-    match api.ask(Request::Resolving).await? {
-        None => Ok("resolving\n"),
-        Some(cause) => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, cause.into())),
-    }
+    let cause = match api.ask(Request::Resolving).await? {
+        Resolving::Yes => None,
+        Resolving::No(cause) => Some(cause),
+        Resolving::Unknown(own) => {
+            let ring = async || gather::<bool>(&api, Question::Upstreams).await.map(|(all, _)| all);
+            let responds = own.await || ring().await?.iter().any(|(_, responds)| *responds);
+            (!responds).then_some(NO_UPSTREAM)
+        }
+    };
+    cause.map_or(Ok("resolving\n"), |cause| {
+        Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, cause.into()))
+    })
 }
 
 async fn status(State(api): State<Api>) -> Result<Json<Status>, Refusal> {

@@ -99,7 +99,7 @@ impl Concern {
                 "Clients that use it may get no answer. Start a node on that subnet, or see its status for why it cannot hold the address."
             }
             Self::Disputed => {
-                "If that is a node of this ring, check that UDP reaches its cluster port. Otherwise find it by `arping`, and give it another address."
+                "If that is a node of this ring, check its cable and switch, and that UDP reaches its cluster port. Otherwise find it by `arping`, and give it another address."
             }
             Self::NoStandby => {
                 "Run a second node on that subnet, or see the status of the one that is there for why it cannot hold the address."

@@ -52,8 +52,9 @@ fn describe(NodeList { nodes }: NodeList) -> String {
             (true, state) => format!("{state}, drained"),
             (false, state) => state.into(),
         };
-        let addr =
-            it.addr.filter(|addr| addr.port() != 0).map_or("-".into(), |addr| addr.to_string());
+        let addr = it.addr.map_or("-".into(), |addr| {
+            if addr.ip().is_unspecified() { "this node".into() } else { addr.to_string() }
+        });
         row![
             it.name,
             format!("{:.8}", it.id),

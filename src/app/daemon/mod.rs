@@ -198,7 +198,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let optional =
         |addrs: &[SocketAddr]| (!addrs.is_empty()).then(|| tracing::field::display(list(addrs)));
     let server = Server::new(&shared, |index| node.reader(index), streams);
-    listeners.into_iter().try_for_each(|listener| server.serve_and_check(listener))?;
+    listeners.into_iter().try_for_each(|listener| server.serve(listener).map(drop))?;
 
     info!(
         dns = %list(&listen),

@@ -26,10 +26,17 @@ pub(super) fn has_established_leaf(node: &Node) -> bool {
     profiles.any(|profile| !profile.contains_key(CATCHING_UP))
 }
 
-/// Whether a leaf that answers could fetch for this node.
+/// Whether a leaf relies on others for its answers, so that they had better know whether they can get any.
+pub(super) fn has_leaf_without_upstream(node: &Node) -> bool {
+    node.leaf_profiles().filter_map(|(_, profile)| profile).any(|it| it.contains_key(NO_UPSTREAM))
+}
+
+/// Whether a leaf that answers could fetch for this node. One of the release before does not say.
 pub(super) fn has_resolving_leaf(node: &Node) -> bool {
     let answers = |peer: Peer| node.ring().contact(peer.id).is_some_and(|it| !it.is_suspect());
-    let mut leaves = node.leaf_profiles().filter(|(peer, _)| answers(*peer));
+    let mut leaves = node
+        .leaf_profiles()
+        .filter(|(peer, _)| answers(*peer) && node.older_peers().all(|it| it != *peer));
     leaves.any(|(_, profile)| profile.is_some_and(|it| !it.contains_key(NO_UPSTREAM)))
 }
 

@@ -122,6 +122,12 @@ impl Sources {
         self.upstreams.check_idle(now, watch, self.threads.runtime());
     }
 
+    /// Finds out now whether any upstream responds.
+    pub fn check_upstreams(&self) -> impl Future<Output = bool> + use<> {
+        let check = self.threads.runtime().spawn(Arc::clone(&self.upstreams).respond());
+        check.map(|responds| responds.unwrap_or(false))
+    }
+
     pub fn on_peer_change(&self, node: &Node) {
         self.access.set_has_peers(node.ring().contacts().next().is_some());
     }

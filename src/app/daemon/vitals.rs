@@ -16,6 +16,8 @@ use crate::util::values::{format_count, format_some};
 const DROPS_SHOWN_FOR: Duration = Duration::from_secs(300);
 /// A node that has replied to a client within this time is ready, whatever its own checks find.
 const REPLIES_COUNT_FOR: Duration = Duration::from_secs(10);
+/// A node whose floating address could not be reached is the last choice for this long.
+const DISTRUSTED_FOR: Duration = Duration::from_secs(300);
 /// A certificate's trouble is logged again after this long.
 const REMIND_EVERY: Duration = Duration::from_secs(86_400);
 
@@ -30,6 +32,8 @@ pub(super) struct Vitals {
     replies: (u64, Time),
     closed_ports: Vec<String>,
     is_unreachable: bool,
+    /// When DNS at a floating address could last not be reached. Only its holder can check that.
+    failed_as_holder: Option<Time>,
     logged_certificate: Option<(String, Time)>,
 }
 
@@ -43,6 +47,7 @@ impl Vitals {
             replies: (0, Time::ZERO),
             closed_ports: Vec::new(),
             is_unreachable: false,
+            failed_as_holder: None,
             logged_certificate: None,
         }
     }
@@ -50,6 +55,10 @@ impl Vitals {
     /// Whether no client can get an answer here.
     pub fn is_unreachable(&self) -> bool {
         self.is_unreachable
+    }
+
+    pub fn was_unreachable_when_holding(&self, now: Time) -> bool {
+        self.failed_as_holder.is_some_and(|at| now - at < DISTRUSTED_FOR)
     }
 
     /// Called once a second.
@@ -89,6 +98,11 @@ impl Vitals {
             info!("DNS can be reached again");
         }
         self.closed_ports = closed;
+        let policy = self.shared.policy();
+        let mut failed = results.iter().filter(|it| it.transport == "udp" && it.error.is_some());
+        if failed.any(|it| policy.addresses.iter().any(|address| address.addr == it.addr.ip())) {
+            self.failed_as_holder = Some(now);
+        }
         // Stubs turn to TCP only when a reply tells them to.
         let mut datagrams =
             results.iter().filter(|it| it.transport == "udp" && it.is_present).peekable();
@@ -113,6 +127,9 @@ impl Vitals {
     pub fn add_to_status(&self, now: Time, status: &mut Status) {
         status.listeners = self.shared.self_check.results();
         status.warn(Concern::Unreachable, self.closed_ports.iter().cloned());
+        let was_closed = self.closed_ports.is_empty() && self.was_unreachable_when_holding(now);
+        let text = "in the last 5 minutes, port 53 of a floating address could not be reached at this node";
+        status.warn(Concern::Unreachable, was_closed.then(|| text.into()));
         // An address may be elsewhere on purpose, as under keepalived. So that is no reason to be unready.
         let plain = || status.listeners.iter().filter(|it| it.transport == "udp");
         let absent = format_some(plain().map(|it| it.addr.ip()))

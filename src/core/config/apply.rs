@@ -190,8 +190,9 @@ impl<'a> Draft<'a> {
             let count = |view: View| view.entries(kind.name).count();
             if counted.insert(kind.name) && count(after) > count(before).max(kind.limit) {
                 return Err(ConfigError::conflict(format!(
-                    "the ring can have {} {}s, which is the limit; {}",
-                    kind.limit, kind.name, kind.at_limit
+                    "the ring can have {}, which is the limit; {}",
+                    crate::util::values::format_count(kind.limit, kind.name),
+                    kind.at_limit
                 )));
             }
         }

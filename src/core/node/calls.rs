@@ -303,6 +303,11 @@ impl Node {
         self.addresses.on_heard(&mut self.cx, addr, is_announcement);
     }
 
+    pub fn upstream_reached(&mut self, now: Time) {
+        self.cx.set_time(now);
+        self.addresses.on_upstream_reached(&mut self.cx);
+    }
+
     pub fn addresses(&self) -> Vec<AddressStatus> {
         self.addresses.status(&self.cx)
     }

@@ -20,14 +20,21 @@ impl Standing {
     pub const FIT: Self = Self(50);
 }
 
+/// What a holder has found since it last lost touch with a candidate, or took an address.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Evidence {
+    /// An upstream has answered promptly.
+    pub reached_upstream: bool,
+    /// How soon the first client came.
+    pub first_query_ms: Option<u64>,
+}
+
 /// A candidate's whole state. Each beat replaces the last.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Beat {
     pub name: Arc<str>,
     pub standing: Standing,
-    /// Set if the sender has lately been out of touch with all other candidates: the number of queries
-    /// that it got meanwhile. Of two holders, the one that clients could not reach has the fewer.
-    pub queries_alone: Option<u64>,
+    pub evidence: Evidence,
     /// The addresses that it is a candidate for.
     pub able: Vec<IpAddr>,
     pub claims: Vec<AddressClaim>,
@@ -46,6 +53,8 @@ pub struct AddressClaim {
     pub heirs: Vec<Id>,
     /// This many of the first heirs are asked to take it now.
     pub offered: usize,
+    /// The sender hears another holder over the ring, but not on the address's subnet.
+    pub is_parted: bool,
 }
 
 impl Beat {

@@ -22,7 +22,7 @@ mod near;
 mod own;
 mod replica;
 
-pub use self::beat::{AddressClaim, Beat, Standing};
+pub use self::beat::{AddressClaim, Beat, Evidence, Standing};
 pub use self::edit_report::{EditReport, EditResult, Reach, Trouble};
 pub use self::failure::Failure;
 pub use self::health::{Finding, Health};

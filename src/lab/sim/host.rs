@@ -37,6 +37,7 @@ pub(super) enum Event {
     Probed(Ticket, Probed),
     /// Another machine has this address, and whether it has announced that.
     Heard(IpAddr, bool),
+    UpstreamReached,
     /// A download by run `.0` of the node has ended.
     Downloaded(u32, Box<Definition>),
 }

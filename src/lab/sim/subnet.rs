@@ -1,6 +1,6 @@
 //! One subnet that all hosts share, on which floating addresses are held, announced and asked for.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ use crate::util::time::Time;
 pub const ADDRESSES: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::new(192, 0, 2, 53)), IpAddr::V4(Ipv4Addr::new(192, 0, 2, 54))];
 const DELAY: Duration = Duration::from_micros(200);
+const UPSTREAM_DELAY: Duration = Duration::from_millis(20);
 /// The slowest case is a node without upstreams, which waits while a dead holder's machine still answers.
 const LONGEST_VACANCY: Duration = ADDRESS_LIFETIME.saturating_add(Duration::from_secs(1));
 
@@ -26,6 +27,10 @@ pub struct Subnet {
     pub followed: BTreeMap<IpAddr, usize>,
     /// How often that has changed.
     pub moves: u64,
+    /// The hosts that have lost their upstreams, and have yet to notice.
+    pub unaware: BTreeSet<usize>,
+    /// The hosts that have lost the subnet, and reach their peers over another network.
+    pub detached: BTreeSet<usize>,
     /// Since when each run of a host has known of an address that no running node has held.
     unheld_since: BTreeMap<(usize, u32, IpAddr), Time>,
 }
@@ -65,7 +70,11 @@ impl World {
     /// The host that would answer a client's query at this address.
     pub fn server_of(&self, addr: IpAddr) -> Option<usize> {
         let host = *self.subnet.followed.get(&addr)?;
-        (self.answers_at(host, addr) && !self.network.faults.island.contains(&host)).then_some(host)
+        (self.answers_at(host, addr) && self.is_with_clients(host)).then_some(host)
+    }
+
+    fn is_with_clients(&self, host: usize) -> bool {
+        !self.network.faults.island.contains(&host) && !self.subnet.detached.contains(&host)
     }
 
     /// Only a partition parts the subnet. Other faults of links strike the traffic between peers.
@@ -73,6 +82,7 @@ impl World {
         let island = &self.network.faults.island;
         (0..self.hosts.len())
             .filter(|it| *it != host && island.contains(it) == island.contains(&host))
+            .filter(|it| [*it, host].iter().all(|it| !self.subnet.detached.contains(it)))
             .collect()
     }
 
@@ -84,7 +94,7 @@ impl World {
                 self.subnet.expiries.extend(addrs.into_iter().map(|addr| ((host, addr), expiry)));
             }
             AddressAction::Announce(addr) => {
-                if !self.network.faults.island.contains(&host) {
+                if self.is_with_clients(host) {
                     self.subnet.moves +=
                         u64::from(self.subnet.followed.insert(addr, host) != Some(host));
                 }
@@ -95,6 +105,11 @@ impl World {
             AddressAction::Probe(addr) => {
                 if self.neighbours(host).into_iter().any(|other| self.has_address(other, addr)) {
                     self.schedule(self.now + 2 * DELAY, host, Event::Heard(addr, false));
+                }
+            }
+            AddressAction::CheckUpstream => {
+                if self.hosts[host].reaches_upstream && !self.subnet.unaware.contains(&host) {
+                    self.schedule(self.now + UPSTREAM_DELAY, host, Event::UpstreamReached);
                 }
             }
             AddressAction::Moved(_) => {}

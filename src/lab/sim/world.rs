@@ -420,6 +420,7 @@ impl World {
                 self.downloads += 1;
                 list_server::end_download(&mut process.node, now, &list, host.reaches_upstream)
             }
+            (Event::UpstreamReached, None) => process.node.upstream_reached(now),
             (Event::Heard(addr, is_announcement), None) => {
                 process.node.address_heard(now, addr, is_announcement)
             }

@@ -133,3 +133,10 @@ mod tests {
         }
     }
 }
+
+#[test]
+fn a_question_from_an_address_shows_it_but_does_not_announce_it() {
+    let (mac, addr) = ([2; 6], Ipv4Addr::new(192, 0, 2, 53));
+    let sighting = read(&arp(mac, REQUEST, addr, Ipv4Addr::new(192, 0, 2, 1)));
+    assert_eq!(sighting, Some(Sighting { addr: addr.into(), mac, is_announcement: false }));
+}

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use nix::ifaddrs::getifaddrs;
 use nix::net::if_::InterfaceFlags;
 use nix::sys::socket::LinkAddr;
@@ -54,7 +55,10 @@ impl Interfaces {
                 "its machine has that address already; if keepalived put it there, stop that first";
             return Err(Obstacle::Taken(cause.into()));
         }
-        let subnets = fixed().filter(|it| it.net.contains(&addr));
+        // DHCPv6 gives an address without its prefix, which is nearly always 64 bits.
+        let widened =
+            |net: IpNet| IpNet::new(net.addr(), 64).ok().filter(|_| net.prefix_len() == 128);
+        let subnets = fixed().filter(|it| widened(it.net).unwrap_or(it.net).contains(&addr));
         let on_interface =
             |it: &Assigned| Some((self.all.iter().find(|on| on.index == it.interface)?, it.net));
         let mut found = Vec::from_iter(subnets.filter_map(on_interface));
@@ -103,6 +107,7 @@ fn an_address_goes_on_a_working_interface_of_its_subnet_and_never_replaces_anoth
         ("10.2.0.3/24", 3),
         ("10.2.0.53/32", 2),
         ("fd00::1/64", 3),
+        ("fd01::1/128", 2),
     ];
     let machine =
         Interfaces { all: (1..4).map(interface).collect(), addrs: addrs.map(assigned).into() };
@@ -110,6 +115,7 @@ fn an_address_goes_on_a_working_interface_of_its_subnet_and_never_replaces_anoth
         ("10.2.0.53", None, "eth2"),
         ("10.2.0.53", Some("eth3"), "eth3"),
         ("fd00::53", None, "eth3"),
+        ("fd01::53", None, "eth2"),
         ("fd00::53", Some("eth2"), "its interface on that subnet is eth3"),
         ("10.1.0.53", None, "eth1 is down"),
         ("10.2.0.2", None, "has that address already"),

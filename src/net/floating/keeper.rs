@@ -104,15 +104,7 @@ impl Keeper {
         match order {
             Order::Want(wanted) => (self.wanted, self.survey_at) = (wanted, Instant::now()),
             Order::Hold(addrs) => self.hold(&addrs),
-            Order::Announce(addr) => {
-                if let Some((on, _)) =
-                    self.spots.get(&addr).filter(|_| self.held.contains_key(&addr))
-                {
-                    frames::announcements(on.mac, addr)
-                        .iter()
-                        .for_each(|frame| self.send(on, addr, frame));
-                }
-            }
+            Order::Announce(addr) => self.announce(addr),
             Order::Probe(addr) => {
                 self.spots.get(&addr).into_iter().for_each(|spot| self.probe(spot, addr))
             }
@@ -131,6 +123,12 @@ impl Keeper {
 
     fn send(&self, on: &Interface, addr: IpAddr, frame: &[u8]) {
         self.wires.get(&(on.index, addr.is_ipv6())).inspect(|wire| wire.send(frame));
+    }
+
+    fn announce(&self, addr: IpAddr) {
+        if let Some((on, _)) = self.spots.get(&addr).filter(|_| self.held.contains_key(&addr)) {
+            frames::announcements(on.mac, addr).iter().for_each(|frame| self.send(on, addr, frame));
+        }
     }
 
     fn probe(&self, (on, own): &Spot, addr: IpAddr) {
@@ -187,11 +185,16 @@ impl Keeper {
         // If the interfaces cannot be read, as when descriptors run out, those of the last survey stand.
         let read = self.read_interfaces().err().filter(|_| self.spots.is_empty());
         let mut places = BTreeMap::new();
-        self.spots.clear();
+        let before = std::mem::take(&mut self.spots);
         for address in self.wanted.clone() {
             let spot = read.clone().map_or_else(|| self.prepare(&address), Err);
             places.insert(address.addr, spot.clone().map(|(on, _)| on.name));
             self.spots.extend(spot.ok().map(|spot| (address.addr, spot)));
+        }
+        for (addr, (on, _)) in before {
+            if self.spots.get(&addr).is_some_and(|(now_on, _)| now_on.mac != on.mac) {
+                self.announce(addr);
+            }
         }
         let vetted = self.vettings.iter().map(|it| (&it.addr, &it.spot));
         let used = Vec::from_iter(

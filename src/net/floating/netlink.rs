@@ -9,7 +9,9 @@ use netlink_packet_core::{
     NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage,
     NetlinkPayload,
 };
-use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage, CacheInfo};
+use netlink_packet_route::address::{
+    AddressAttribute, AddressFlags, AddressMessage, AddressScope, CacheInfo,
+};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
@@ -86,11 +88,12 @@ fn message(addr: IpAddr, interface: u32) -> AddressMessage {
     message
 }
 
-/// Adds the address, or renews it. The kernel never chooses it as a source: an IPv4 address with a full
-/// prefix matches no route, and an IPv6 address is deprecated from the start.
+/// Adds the address, or renews it. So that the kernel does not choose it as a source, an IPv4 address has
+/// the scope of the host, and an IPv6 address is deprecated from the start.
 pub(super) fn hold(addr: IpAddr, interface: u32) -> io::Result<()> {
     let (mut message, mut times) = (message(addr, interface), CacheInfo::default());
     (times.ifa_valid, times.ifa_preferred) = (LIFETIME, if addr.is_ipv4() { LIFETIME } else { 0 });
+    message.header.scope = if addr.is_ipv4() { AddressScope::Host } else { AddressScope::Universe };
     let no_check = if addr.is_ipv6() { AddressFlags::Nodad } else { AddressFlags::empty() };
     let flags = AddressAttribute::Flags(AddressFlags::Noprefixroute | no_check);
     message.attributes.extend([AddressAttribute::CacheInfo(times), flags]);

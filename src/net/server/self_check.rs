@@ -104,6 +104,15 @@ impl SelfCheck {
     }
 }
 
+/// Removes the results for a port once its listener has been stopped.
+struct Forget<'a>(&'a SelfCheck, SocketAddr);
+
+impl Drop for Forget<'_> {
+    fn drop(&mut self) {
+        self.0.results.lock().retain(|(addr, _), _| *addr != self.1);
+    }
+}
+
 pub(super) async fn run(shared: Arc<Shared>, listen: SocketAddr, transport: Transport) {
     let datagrams = (transport == Transport::Stream).then_some(Transport::Datagram);
     let (checks, transports) = (&shared.self_check, datagrams.into_iter().chain([transport]));
@@ -113,7 +122,8 @@ pub(super) async fn run(shared: Arc<Shared>, listen: SocketAddr, transport: Tran
         checks.results.lock().insert((listen, transport.label()), result);
     };
     let is_there = is_present(listen.ip());
-    if !is_there {
+    let _forget = Forget(checks, listen);
+    if !is_there && shared.policy().addresses.iter().all(|it| it.addr != listen.ip()) {
         warn!(
             "this machine does not have the address {} now; the node answers there once it does",
             listen.ip()

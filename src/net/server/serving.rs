@@ -27,7 +27,8 @@ pub struct Served {
     shared: Arc<Shared>,
     udp: Vec<Arc<udp::Socket>>,
     is_stopped: Arc<AtomicBool>,
-    accepting: AbortHandle,
+    /// They accept its connections, and check it.
+    tasks: [AbortHandle; 2],
 }
 
 impl Server {
@@ -39,16 +40,7 @@ impl Server {
         Self { shared: Arc::clone(shared), handlers, connections, runtime: runtime.clone() }
     }
 
-    /// Serves the listener for good, and keeps checking that it can be reached.
-    pub fn serve_and_check(&self, listener: Listener) -> Result<()> {
-        self.runtime.spawn(self_check::run(
-            Arc::clone(&self.shared),
-            listener.addr,
-            listener.transport,
-        ));
-        self.serve(listener).map(drop)
-    }
-
+    /// Serves the listener, and keeps checking that it can be reached.
     pub fn serve(&self, Listener { addr, transport, tcp, udp }: Listener) -> Result<Served> {
         let _context = self.runtime.enter();
         let tcp = tokio::net::TcpListener::from_std(tcp).map_err(Error::listen("listen", addr))?;
@@ -57,7 +49,13 @@ impl Server {
         let (shared, accepting) =
             (Arc::clone(&self.shared), self.runtime.spawn(accept).abort_handle());
         shared.sockets.lock().extend(udp.iter().cloned());
-        let served = Served { shared, udp, is_stopped: Arc::default(), accepting };
+        let checking = self.runtime.spawn(self_check::run(Arc::clone(&shared), addr, transport));
+        let served = Served {
+            shared,
+            udp,
+            is_stopped: Arc::default(),
+            tasks: [accepting, checking.abort_handle()],
+        };
         let start = |(socket, handler): (&Arc<_>, &Handler)| {
             udp::spawn(Arc::clone(socket), handler.clone(), Arc::clone(&served.is_stopped))
         };
@@ -73,7 +71,7 @@ impl Server {
 
 impl Served {
     pub fn stop(self) {
-        self.accepting.abort();
+        self.tasks.iter().for_each(AbortHandle::abort);
         self.is_stopped.store(true, Ordering::SeqCst);
         for socket in &self.udp {
             socket.wake_readers();

@@ -189,7 +189,10 @@ fn messages() -> Vec<Message> {
         Message::Beat(Arc::new(Beat {
             name: "n".into(),
             standing: Standing::FIT,
-            queries_alone: Some(1),
+            evidence: crate::core::wire::Evidence {
+                reached_upstream: true,
+                first_query_ms: Some(1),
+            },
             able: vec![peer(2).addr.ip()],
             claims: vec![AddressClaim {
                 addr: peer(2).addr.ip(),
@@ -198,6 +201,7 @@ fn messages() -> Vec<Message> {
                 reason: "r".into(),
                 heirs: vec![peer(5).id],
                 offered: 1,
+                is_parted: true,
             }],
         })),
     ]

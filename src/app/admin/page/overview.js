@@ -19,7 +19,7 @@ export const load = () => get("overview", { span: $("span").value });
 export function show({ nodes, warnings, queries, top }, status) {
   const { outcomes, steps, without_waiting_percent } = queries;
   const totalOf = (outcome, among = steps) => sum(among.map(step => step[outcomes.indexOf(outcome)]));
-  const [total, up] = [sum(steps.flat()), nodes.filter(node => node.state === "ok")];
+  const [total, up] = [sum(steps.flat()), nodes.filter(node => node.state === "ok" || (node.state === "not-ready" && node.drained))];
   const [failedLately, lately] = [totalOf("failed", steps.slice(-2)), sum(steps.slice(-2).flat())];
   const troubles = [
     ...(failedLately > FAILING * lately ? [`${percent(failedLately, lately)} of the latest queries failed or were refused; see why under Queries.`] : []),

@@ -6,9 +6,11 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use tokio::sync::oneshot;
+use tokio::task::JoinSet;
 use tracing::{info, warn};
 
 pub(super) use self::listeners::FloatingListeners;
+use super::sources::Sources;
 use crate::app::admin::{AddressRow, Concern, Status};
 use crate::core::config::FloatingAddress;
 use crate::core::node::{AddressAction, Node};
@@ -16,6 +18,13 @@ use crate::net::clock;
 use crate::net::floating::{Machine, News, Obstacle, Order, Place};
 use crate::net::transport::Transport;
 use crate::net::upstream::Watch;
+
+const MAX_CHECKS: usize = 16;
+
+pub(super) enum Event {
+    Machine(News),
+    UpstreamReached,
+}
 
 pub(super) struct AddressDriver {
     /// It is started when it is first needed.
@@ -27,12 +36,13 @@ pub(super) struct AddressDriver {
     able: Vec<IpAddr>,
     /// What keeps this node from serving as it should at each address.
     faults: Vec<String>,
+    upstream_checks: JoinSet<bool>,
 }
 
 impl AddressDriver {
     pub fn new(listeners: FloatingListeners) -> Self {
-        let (wanted, places, able, faults) = Default::default();
-        Self { machine: None, wanted, places, listeners, able, faults }
+        let (wanted, places, able, faults, upstream_checks) = Default::default();
+        Self { machine: None, wanted, places, listeners, able, faults, upstream_checks }
     }
 
     fn order(&mut self, order: Order) -> bool {
@@ -88,28 +98,43 @@ impl AddressDriver {
         }
     }
 
-    pub async fn next(&mut self) -> Option<News> {
-        self.machine.as_mut()?.next().await
-    }
-
-    pub fn handle(&mut self, news: News, node: &mut Node) {
-        match news {
-            News::Places(places) => {
-                self.places = places;
-                self.review(node);
-            }
-            News::Heard(addr, is_announcement) => {
-                node.address_heard(clock::now(), addr, is_announcement)
+    pub async fn next(&mut self) -> Option<Event> {
+        let machine = self.machine.as_mut()?;
+        loop {
+            tokio::select! {
+                news = machine.next() => return news.map(Event::Machine),
+                Some(responds) = self.upstream_checks.join_next() => if responds.unwrap_or(false) {
+                    return Some(Event::UpstreamReached);
+                }
             }
         }
     }
 
+    pub fn handle(&mut self, event: Event, node: &mut Node) {
+        match event {
+            Event::Machine(News::Places(places)) => {
+                self.places = places;
+                self.review(node);
+            }
+            Event::Machine(News::Heard(addr, is_announcement)) => {
+                node.address_heard(clock::now(), addr, is_announcement)
+            }
+            Event::UpstreamReached => node.upstream_reached(clock::now()),
+        }
+    }
+
     /// An order that is lost is made up for by the next of its kind.
-    pub fn carry_out(&mut self, action: AddressAction) {
+    pub fn carry_out(&mut self, action: AddressAction, sources: &Sources) {
         self.order(match action {
             AddressAction::Hold(addrs) => Order::Hold(addrs),
             AddressAction::Announce(addr) => Order::Announce(addr),
             AddressAction::Probe(addr) => Order::Probe(addr),
+            AddressAction::CheckUpstream => {
+                if self.upstream_checks.len() < MAX_CHECKS {
+                    self.upstream_checks.spawn(sources.check_upstreams());
+                }
+                return;
+            }
             AddressAction::Moved(text) => return info!("{text}"),
         });
     }
@@ -140,11 +165,10 @@ impl AddressDriver {
         status.warn(Concern::Address, self.faults.iter().cloned());
         status.warn(Concern::Unheld, rows.iter().filter_map(AddressRow::vacancy));
         status.warn(Concern::Disputed, rows.iter().filter_map(AddressRow::dispute));
-        // A node that is missing has a warning of its own.
-        let is_whole = !status.peers.is_empty() && !node.ring().misses_peers();
+        let is_in_ring = !status.peers.is_empty() || node.ring().misses_peers();
         status.warn(
             Concern::NoStandby,
-            rows.iter().filter_map(AddressRow::lone_candidate).filter(|_| is_whole),
+            rows.iter().filter_map(AddressRow::lone_candidate).filter(|_| is_in_ring),
         );
         status.addresses = rows;
     }

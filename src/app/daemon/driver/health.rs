@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
+
 use super::Driver;
+use crate::app::admin::{NO_UPSTREAM, Resolving};
 use crate::app::daemon::neighbours;
 use crate::core::node::VitalSigns;
 use crate::net::clock;
@@ -11,6 +14,8 @@ use crate::util::time::Time;
 
 /// After a health check has asked whether the node can resolve, its upstreams are watched for this long.
 const WATCH_FOR: Duration = Duration::from_secs(120);
+/// Name servers are not watched, so a node that recurses asks the root again after this long.
+const CHECK_ROOT_EVERY: Duration = Duration::from_secs(10);
 const UNREACHABLE: &str = "its DNS ports cannot be reached";
 
 impl Driver {
@@ -42,12 +47,28 @@ impl Driver {
         }
         let can =
             self.sources.upstreams().can_resolve() || neighbours::has_resolving_leaf(&self.node);
-        (!can).then_some("neither this node nor any peer reaches an upstream")
+        (!can).then_some(NO_UPSTREAM)
+    }
+
+    pub(super) fn resolving(&mut self) -> Resolving {
+        let now = clock::now();
+        let is_recursing = self.sources.upstreams().recursion().is_some();
+        let lasts = if is_recursing { CHECK_ROOT_EVERY } else { WATCH_FOR / 2 };
+        let is_watched = self.asked_if_resolving.is_some_and(|at| now - at < lasts);
+        if !is_watched {
+            self.asked_if_resolving = Some(now);
+        }
+        match self.why_not_resolving() {
+            Some(cause) => Resolving::No(cause),
+            None if is_watched => Resolving::Yes,
+            None => Resolving::Unknown(self.sources.check_upstreams().boxed()),
+        }
     }
 
     pub(super) fn upstream_watch(&self, now: Time) -> Watch {
         match self.asked_if_resolving {
             Some(at) if now - at < WATCH_FOR => Watch::Closely,
+            _ if neighbours::has_leaf_without_upstream(&self.node) => Watch::Closely,
             _ => self.addresses.upstream_watch(&self.node),
         }
     }
@@ -55,7 +76,8 @@ impl Driver {
     pub(super) fn show_vital_signs(&mut self, now: Time) {
         if self.addresses.are_in_use() {
             self.node.set_vital_signs(VitalSigns {
-                is_ready: self.unfit(now).is_none(),
+                is_ready: self.unfit(now).is_none()
+                    && !self.vitals.was_unreachable_when_holding(now),
                 reaches_upstream: self.sources.upstreams().can_resolve(),
                 queries: self.shared.queries(),
             });

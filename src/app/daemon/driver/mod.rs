@@ -391,7 +391,7 @@ impl Driver {
                 }
                 (Action::Probe { ticket, probe }, _) => self.probes.start(ticket, probe),
                 (Action::Member(change), _) => pools::log_change(&change),
-                (Action::Address(action), _) => self.addresses.carry_out(action),
+                (Action::Address(action), _) => self.addresses.carry_out(action, &self.sources),
                 (Action::Retired(node), _) => self.reports.forget(&node),
                 (Action::Edited { client, result }, _) => self.edits.finish(client, result),
                 (Action::Applied { client, result }, _) => self.edits.finish_batch(client, result),

@@ -21,10 +21,7 @@ impl Driver {
         // A caller that has stopped waiting needs no reply.
         match request {
             Request::Ready(reply) => _ = reply.send(self.unready()),
-            Request::Resolving(reply) => {
-                self.asked_if_resolving = Some(clock::now());
-                _ = reply.send(self.why_not_resolving())
-            }
+            Request::Resolving(reply) => _ = reply.send(self.resolving()),
             Request::Edit(edit, reply) => {
                 self.node.edit(clock::now(), self.edits.for_admin(reply), edit)
             }
@@ -120,6 +117,10 @@ impl Driver {
         };
         match question {
             Question::Log(filter) => self.reports.make_log(&self.node, to, ticket, filter),
+            Question::Upstreams => {
+                let check = self.sources.check_upstreams();
+                self.reports.make(to, ticket, async move { check.await.to_string() });
+            }
             Question::Address(address) => {
                 let (name, place) = (self.shared.name.to_string(), self.addresses.vet(address));
                 self.reports.make(to, ticket, async move {

@@ -11,7 +11,7 @@ use crate::core::wire::{Beat, Message};
 use crate::util::time::Time;
 
 const FROM_HOLDER: Duration = Duration::from_millis(50);
-const TO_HOLDER: Duration = Duration::from_millis(250);
+const TO_HOLDER: Duration = Duration::from_millis(100);
 /// Every leaf hears this often, so that it can say who holds what.
 const TO_ALL: Duration = Duration::from_secs(1);
 

@@ -7,13 +7,13 @@
 //! reason. Whoever gives one up keeps it on its interface for a little longer, so that no query is lost.
 //!
 //! `rivals` keeps what the other candidates have said, `beats` decides when to send, and `succession` who
-//! is next. `standby` and `holder` are what a node does in each role, and `solitude` is the evidence
+//! is next. `standby` and `holder` are what a node does in each role, and `inquiry` gathers the evidence
 //! that decides between two holders.
 
 mod beats;
 mod holder;
+mod inquiry;
 mod rivals;
-mod solitude;
 mod standby;
 mod status;
 mod succession;
@@ -25,8 +25,8 @@ use std::time::Duration;
 
 use self::beats::Beats;
 use self::holder::Holder;
+use self::inquiry::Inquiry;
 use self::rivals::Rivals;
-use self::solitude::Solitude;
 use self::standby::Standby;
 pub use self::status::AddressStatus;
 use super::context::Context;
@@ -35,7 +35,7 @@ use super::timer::Timer;
 use super::{Action, duty};
 use crate::core::policy::Policy;
 use crate::core::ring::{Id, Peer};
-use crate::core::wire::{Beat, Standing};
+use crate::core::wire::{Beat, Evidence, Standing};
 use crate::util::time::Time;
 
 /// An address that is not renewed for this long leaves its interface.
@@ -52,6 +52,8 @@ const SETTLE: Duration = Duration::from_millis(3);
 const LATE: Duration = Duration::from_millis(30);
 /// How long a node that has started, or has stalled, listens for its ring.
 const REJOIN: Duration = Duration::from_millis(1_500);
+/// A holder without upstreams gives the others this long to find that they have none either.
+const OUTAGE_NOTICED_WITHIN: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub enum AddressAction {
@@ -61,6 +63,8 @@ pub enum AddressAction {
     Announce(IpAddr),
     /// Ask the subnet whether any machine has the address, and call `address_heard` if one answers.
     Probe(IpAddr),
+    /// Ask an upstream anything, and call `upstream_reached` if it responds.
+    CheckUpstream,
     /// A sentence for the log.
     Moved(String),
 }
@@ -90,13 +94,24 @@ struct Address {
     logged: Option<(Id, u64)>,
 }
 
+/// Whether this node can get answers, from an upstream or through another candidate.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reach {
+    Sure,
+    /// It hears no candidate, and has only just asked its upstream.
+    Unknown,
+    /// That answer is overdue.
+    Doubtful,
+    /// It hears no candidate, and knows that its upstreams fail.
+    CutOff,
+}
+
 /// What both roles know of this node and the others.
 struct Scene<'a> {
     rivals: &'a Rivals,
     standing: Standing,
-    queries_alone: Option<u64>,
-    /// It reaches neither an upstream nor another candidate.
-    is_cut_off: bool,
+    evidence: Evidence,
+    reach: Reach,
     /// Until then, a silence may be this node's own fault.
     deaf_until: Time,
 }
@@ -107,10 +122,12 @@ pub struct Addresses {
     /// Those that this machine can hold, each with the time since when.
     able: BTreeMap<IpAddr, Time>,
     signs: VitalSigns,
+    /// When it last had an upstream.
+    resolved: Time,
     is_drained: bool,
     is_stopping: bool,
     rivals: Rivals,
-    solitude: Solitude,
+    inquiry: Inquiry,
     beats: Beats,
     /// The addresses on this machine's interfaces, and when they were last renewed.
     held: (Vec<IpAddr>, Time),
@@ -183,7 +200,6 @@ impl Addresses {
             return;
         }
         self.note_lateness(cx.now);
-        self.solitude.end(cx.now, self.signs.queries);
         if self.rivals.on_beat(cx.now, from, sent, beat) {
             self.beats.answer(from);
             self.note_news(cx);
@@ -200,10 +216,15 @@ impl Addresses {
     /// Another machine has announced `addr`, or has otherwise shown that it has it.
     pub fn on_heard(&mut self, cx: &mut Context, addr: IpAddr, is_announcement: bool) {
         match self.all.get_mut(&addr).map(|address| &mut address.role) {
-            Some(Role::Holder(holder)) if is_announcement => holder.on_foreign_claim(cx.now),
-            Some(Role::Standby(standby)) => return standby.on_answer(cx.now),
-            _ => return,
+            Some(Role::Holder(holder)) => holder.on_heard(cx.now, is_announcement),
+            Some(Role::Standby(standby)) => return standby.on_answer(),
+            None => return,
         }
+        self.note_news(cx);
+    }
+
+    pub fn on_upstream_reached(&mut self, cx: &mut Context) {
+        self.inquiry.on_upstream_reached(cx.now);
         self.note_news(cx);
     }
 
@@ -232,7 +253,8 @@ impl Addresses {
             self.deaf_until = now + late.min(SILENCE);
         }
         if late > SILENCE {
-            self.solitude.note_stall(now);
+            self.inquiry.note_stall();
+            self.rivals.take_missed(Time::NEVER, &self.held.0);
         }
     }
 
@@ -246,11 +268,31 @@ impl Addresses {
         }
     }
 
+    fn reach(&self, now: Time) -> Reach {
+        let heard = self.rivals.live(now).map(|it| now - it.heard).min();
+        match heard {
+            None if !self.signs.reaches_upstream => Reach::CutOff,
+            Some(ago) if ago < SILENCE => Reach::Sure,
+            _ if self.inquiry.is_overdue(now) => Reach::Doubtful,
+            _ if self.inquiry.is_open() => Reach::Unknown,
+            _ => Reach::Sure,
+        }
+    }
+
     pub fn on_timer(&mut self, cx: &mut Context) {
         self.note_lateness(cx.now);
         self.wake = None;
         let roles_due = self.play_roles(cx);
-        succession::name_heirs(cx, &self.rivals, self.standing(), &mut self.all);
+        if self.signs.reaches_upstream {
+            self.resolved = cx.now;
+        }
+        let standing = match self.standing() {
+            Standing::NO_UPSTREAM if cx.now - self.resolved < OUTAGE_NOTICED_WITHIN => {
+                Standing::FIT
+            }
+            standing => standing,
+        };
+        succession::name_heirs(cx, &self.rivals, standing, &mut self.all);
         let beat = self.beat(cx);
         let beats_due = self.beats.send_due(cx, &self.rivals, beat);
         self.log_moves(cx);
@@ -264,18 +306,20 @@ impl Addresses {
     /// Takes, keeps or gives up each address. Returns when that is next due.
     fn play_roles(&mut self, cx: &mut Context) -> Time {
         let (now, queries) = (cx.now, self.signs.queries);
-        if self.all.values().any(|it| it.holder().is_some()) && self.rivals.are_all_overdue(now) {
-            self.solitude.begin(now, queries);
+        let held = Vec::from_iter(self.all.values().filter_map(|it| Some(it.holder()?.claim.addr)));
+        if self.rivals.take_missed(now, &held) {
+            self.inquiry.begin(now, queries);
         }
+        self.inquiry.count(now, queries);
         let scene = Scene {
             rivals: &self.rivals,
             standing: self.standing(),
-            queries_alone: self.solitude.queries(now, queries),
-            is_cut_off: !self.signs.reaches_upstream && self.rivals.live(now).next().is_none(),
+            evidence: self.inquiry.evidence,
+            reach: self.reach(now),
             deaf_until: self.deaf_until,
         };
         let places = succession::places_for_vacancies(cx, &scene, &self.all, &self.able);
-        let (mut due, mut announced) = (Time::NEVER, Vec::new());
+        let (mut due, mut announced, mut taken) = (Time::NEVER, Vec::new(), Vec::new());
         for (&addr, address) in &mut self.all {
             let terms = self.rivals.claims(addr).map(|(_, claim)| claim.term);
             address.term = terms.fold(address.term, u64::max);
@@ -284,29 +328,42 @@ impl Addresses {
                 continue;
             };
             if let Role::Standby(standby) = &mut address.role {
+                // A node that comes back after it was displaced must not get a second chance at evidence.
+                let was_displaced = standby.is_displaced();
                 match standby.take_turn(cx, &scene, addr, address.term, *able_since, places[&addr])
                 {
                     Ok(holder) => {
                         (address.term, address.given_up) = (holder.claim.term, None);
                         address.role = Role::Holder(holder);
                         address.takeovers += 1;
-                        self.solitude.begin(now, queries);
+                        taken.extend((!was_displaced).then_some(addr));
                     }
                     Err(next) => due = due.min(next),
                 }
             }
             if let Role::Holder(holder) = &mut address.role {
-                if let Some(standby) = holder.give_way(cx, &scene) {
+                // A new holder has no evidence yet.
+                let is_new = taken.contains(&addr);
+                if let Some(standby) = (!is_new).then(|| holder.give_way(cx, &scene)).flatten() {
                     (address.role, address.given_up) = (Role::Standby(standby), Some(now));
                     due = due.min(now + SILENCE);
                 } else {
-                    announced
-                        .extend(holder.take_announcement(now, scene.is_cut_off).then_some(addr));
-                    due = due.min(holder.next_announcement());
+                    announced.extend(holder.take_announcement(now, scene.reach).then_some(addr));
+                    due = due.min(holder.probe(cx));
                 }
             }
             let ends = address.given_up.iter().flat_map(|at| [*at + LINGER_TO_STOP, *at + LINGER]);
             due = ends.filter(|end| *end > now).fold(due, Time::min);
+        }
+        if !taken.is_empty() {
+            self.rivals.take_missed(now, &taken);
+            self.inquiry.begin(now, queries);
+        }
+        let is_idle = |it: &Address| matches!(&it.role, Role::Standby(it) if !it.is_displaced());
+        if self.all.values().all(is_idle) {
+            self.inquiry.close();
+        } else {
+            due = due.min(self.inquiry.pursue(cx));
         }
         let due = due.min(self.renew(cx));
         announced
@@ -331,7 +388,7 @@ impl Addresses {
         Beat {
             name: Arc::clone(&cx.name),
             standing: self.standing(),
-            queries_alone: self.solitude.queries(cx.now, self.signs.queries),
+            evidence: self.inquiry.evidence,
             able: self.able.keys().copied().filter(|addr| self.all.contains_key(addr)).collect(),
             claims: self.all.values().filter_map(|it| Some(it.holder()?.claim.clone())).collect(),
         }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::SILENCE;
 use crate::core::ring::{Id, Peer};
 use crate::core::wire::{AddressClaim, Beat, Standing};
 use crate::util::time::Time;
@@ -12,7 +13,7 @@ use crate::util::time::Time;
 const MAX_RIVALS: usize = 64;
 /// More than twice the addresses that a ring may have, which writes that cross can exceed.
 const MAX_ADDRESSES: usize = 64;
-/// A candidate sends a beat to every leaf once a second, and to a holder four times as often.
+/// A candidate sends a beat to every leaf once a second, and to a holder ten times as often.
 const GONE_AFTER: Duration = Duration::from_millis(2_500);
 const OVERDUE_AFTER: Duration = Duration::from_millis(600);
 /// A node is steady once it has been fit for this long. That doubles with each return but the first.
@@ -27,6 +28,8 @@ pub(super) struct Rival {
     pub heard: Time,
     /// When its last beat was sent, by its own clock.
     sent: Time,
+    /// This node has noticed that the two have lost touch.
+    is_missed: bool,
     fit_since: Time,
     returns: u32,
 }
@@ -41,6 +44,10 @@ impl Rival {
 
     pub fn is_live(&self, now: Time) -> bool {
         now - self.heard < GONE_AFTER
+    }
+
+    fn is_parted(&self) -> bool {
+        self.beat.claims.iter().any(|claim| claim.is_parted)
     }
 
     /// Only a holder can tell.
@@ -64,20 +71,24 @@ impl Rivals {
             let oldest = self.0.values().min_by_key(|it| it.heard).map(|it| it.peer.id);
             oldest.inspect(|id| _ = self.0.remove(id));
         }
-        let mut rival = Rival { peer, beat, heard: now, sent, fit_since: now, returns: 0 };
+        let mut rival =
+            Rival { peer, beat, heard: now, sent, is_missed: false, fit_since: now, returns: 0 };
         let mut is_news = true;
         if let Some(before) = self.0.get(&peer.id) {
             if before.peer == peer && before.is_live(now) && sent < before.sent {
                 return false;
             }
-            let was_alone = |it: &Rival| it.beat.queries_alone.is_some();
+            let is_dropped =
+                |it: &AddressClaim| it.offered == 0 && rival.beat.claim(it.addr).is_none();
+            // A node that is away only briefly shows by the claim that it makes and then has to drop.
             let has_returned = before.peer != peer
                 || !before.is_live(now)
-                || (was_alone(&rival) && !was_alone(before));
+                || before.beat.claims.iter().any(is_dropped);
+            rival.is_missed = before.is_missed && before.is_parted() && rival.is_parted();
             let is_forgiven = before.heard - before.fit_since >= FORGIVEN_AFTER;
             rival.returns =
                 (before.returns * u32::from(!is_forgiven)).saturating_add(has_returned.into());
-            if !has_returned && rival.beat.standing >= Standing::FIT && !was_alone(&rival) {
+            if !has_returned && rival.beat.standing >= Standing::FIT {
                 rival.fit_since = before.fit_since;
             }
             is_news = has_returned || rival.beat != before.beat;
@@ -94,8 +105,12 @@ impl Rivals {
         self.0.values().filter(move |it| it.is_live(now) && !it.beat.able.is_empty())
     }
 
-    pub fn are_all_overdue(&self, now: Time) -> bool {
-        self.0.values().all(|it| it.is_overdue(now))
+    /// Whether a holder of the addresses that are `held` has newly lost touch with one of their candidates.
+    pub fn take_missed(&mut self, now: Time, held: &[IpAddr]) -> bool {
+        let heirs = self.0.values_mut().filter(|it| held.iter().any(|addr| it.is_able(*addr)));
+        let missed =
+            heirs.filter(|it| !it.is_missed && (now - it.heard >= SILENCE || it.is_parted()));
+        missed.map(|it| it.is_missed = true).count() > 0
     }
 
     /// The last claim of each rival that has one, even if it has long been silent.

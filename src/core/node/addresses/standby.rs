@@ -4,9 +4,11 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::holder::Holder;
-use super::{AddressAction, REJOIN, SILENCE, Scene};
+use super::rivals::Rival;
+use super::{AddressAction, REJOIN, Reach, SILENCE, Scene};
 use crate::core::node::Action;
 use crate::core::node::context::Context;
+use crate::core::ring::Id;
 use crate::core::wire::{AddressClaim, Standing};
 use crate::util::time::Time;
 
@@ -18,15 +20,19 @@ const INTRODUCTION: Duration = Duration::from_millis(300);
 /// The news that a holder has let go may come before the news that its heir has taken over.
 const VACANCY: Duration = Duration::from_millis(100);
 const PROBE_EVERY: Duration = Duration::from_millis(200);
-const UNANSWERED_FOR: Duration = Duration::from_millis(650);
+/// After so many probes without an answer, no machine on this segment has the address.
+const PROBES: u32 = 3;
+/// Beats may travel on another network than the clients'. So the first heir probes too, after this pause.
+const WATCH_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Standby {
     /// Since when nobody has claimed the address, and since when it has been offered to this node.
     vacant_since: Option<Time>,
     offered_since: Option<Time>,
-    /// Since when this node has had no answer to its probes, and when it sends the next.
-    probing: Option<(Time, Time)>,
+    /// The probes that have had no answer, and when this node sent the last.
+    probing: (u32, Time),
+    last_holder: Option<Id>,
     /// A machine that this node does not hear from has taken the address from it.
     is_displaced: bool,
 }
@@ -46,8 +52,12 @@ impl Standby {
         Self { is_displaced: true, ..Self::default() }
     }
 
-    pub fn on_answer(&mut self, now: Time) {
-        self.probing.iter_mut().for_each(|(since, _)| *since = now);
+    pub fn is_displaced(&self) -> bool {
+        self.is_displaced
+    }
+
+    pub fn on_answer(&mut self) {
+        self.probing.0 = 0;
     }
 
     /// Returns the new role if this node takes the address now, and otherwise when to look again. `term` is
@@ -82,38 +92,59 @@ impl Standby {
         };
         let heirs = last.map_or(0, |(_, claim)| claim.heirs.len());
         let turn = start + TURN * named.unwrap_or(heirs + place).min(64) as u32;
-        if now < turn {
-            self.is_displaced &= scene.is_cut_off;
-            self.probing = None;
-            return Err(turn);
+        self.last_holder = last.map(|(by, _)| by.peer.id).or(self.last_holder);
+        let is_parted = now < turn;
+        if is_parted {
+            self.is_displaced &= scene.reach != Reach::Sure;
+            let is_first = |(by, claim): (&Rival, &AddressClaim)| {
+                now - by.heard < SILENCE && claim.heirs.first() == Some(&me) && claim.offered == 0
+            };
+            if now < listened || !scene.rivals.claims(addr).any(is_first) {
+                self.probing.0 = 0;
+                return Err(turn);
+            }
+            self.probe(cx, addr, WATCH_PAUSE).map_err(|next| next.min(turn))?;
         }
         // If the holder could resolve and this node cannot, the fault is probably here.
         let was_no_better = last.is_some_and(|(by, _)| by.beat.standing < Standing::FIT);
-        if scene.is_cut_off && (self.is_displaced || !was_no_better) {
-            self.probe(cx, addr)?;
+        if (self.is_displaced && scene.reach != Reach::Sure)
+            || (scene.reach == Reach::CutOff && !was_no_better)
+        {
+            self.probe(cx, addr, PROBE_EVERY)?;
         }
+        let unable =
+            self.last_holder.and_then(|id| scene.rivals.get(id)).filter(|it| !it.is_able(addr));
         let reason = match last {
             Some((by, _)) if is_offered => {
                 format!("{} {}", by.beat.name, why_offered(by.beat.standing))
             }
+            Some((by, _)) if is_parted => format!("{} did not answer on the subnet", by.beat.name),
             Some((by, _)) => format!("{} fell silent", by.beat.name),
-            None => "nobody held it".into(),
+            None => unable.map_or("nobody held it".into(), |by| {
+                format!("{} could no longer hold it", by.beat.name)
+            }),
         };
         let (term, since) = (term.saturating_add(1), cx.unix_micros() / 1_000_000);
         let (reason, heirs) = (reason.into(), Vec::new());
-        Ok(Holder::new(now, AddressClaim { addr, term, since, reason, heirs, offered: 0 }))
+        Ok(Holder::new(
+            now,
+            AddressClaim { addr, term, since, reason, heirs, offered: 0, is_parted },
+        ))
     }
 
-    /// Succeeds once no machine has answered for a while, and otherwise says when to look again.
-    fn probe(&mut self, cx: &mut Context, addr: IpAddr) -> Result<(), Time> {
-        let (since, next) = self.probing.get_or_insert((cx.now, cx.now));
-        if cx.now - *since >= UNANSWERED_FOR {
+    /// Succeeds once no machine answers, and otherwise says when to look again. It waits for `pause` after a
+    /// probe that has been answered.
+    fn probe(&mut self, cx: &mut Context, addr: IpAddr, pause: Duration) -> Result<(), Time> {
+        let (unanswered, sent) = &mut self.probing;
+        let due = *sent + if *unanswered == 0 { pause } else { PROBE_EVERY };
+        if cx.now < due {
+            return Err(due);
+        }
+        if *unanswered >= PROBES {
             return Ok(());
         }
-        if cx.now >= *next {
-            *next = cx.now + PROBE_EVERY;
-            cx.emit(Action::Address(AddressAction::Probe(addr)));
-        }
-        Err((*next).min(*since + UNANSWERED_FOR))
+        (*unanswered, *sent) = (*unanswered + 1, cx.now);
+        cx.emit(Action::Address(AddressAction::Probe(addr)));
+        Err(cx.now + PROBE_EVERY)
     }
 }

@@ -19,6 +19,8 @@ pub struct AddressStatus {
     pub takeovers: u64,
     /// This node holds it, and a machine that it does not hear from announces it too.
     pub is_disputed: bool,
+    /// It has two holders, which hear each other over the ring but not on its subnet.
+    pub is_parted: bool,
 }
 
 impl Addresses {
@@ -47,6 +49,8 @@ impl Addresses {
                 holder: self.holder(cx, addr, address),
                 candidates,
                 takeovers: address.takeovers,
+                is_parted: address.holder().is_some_and(|it| it.claim.is_parted)
+                    || self.rivals.claims(addr).any(|(by, it)| it.is_parted && by.is_live(cx.now)),
                 is_disputed: address.holder().is_some_and(|it| it.is_disputed(cx.now)),
             }
         };

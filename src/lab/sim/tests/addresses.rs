@@ -84,19 +84,21 @@ fn a_node_that_keeps_coming_and_going_does_not_drag_the_address_about() {
     let flaps: [(Step, Step); 3] =
         [(unplug, plug), (World::freeze, World::thaw), (World::crash, World::start)];
     for (case, (go, come)) in flaps.into_iter().enumerate() {
-        for (nodes, away, is_holder) in
-            [(2, 1, true), (2, 8, true), (2, 1, false), (2, 8, false), (3, 1, false), (3, 4, true)]
+        for (nodes, away, is_holder) in [2, 3]
+            .into_iter()
+            .flat_map(|nodes| [330, 500, 1_000, 8_000].map(|away| (nodes, away)))
+            .flat_map(|(nodes, away)| [(nodes, away, true), (nodes, away, false)])
         {
             let (mut world, holder) = floating(2, nodes);
             let flapping = (holder + usize::from(!is_holder)) % nodes;
             let mut lost = Duration::ZERO;
             for _ in 0..4 {
                 go(&mut world, flapping);
-                lost += world.gap(secs(away));
+                lost += world.gap(ms(away));
                 come(&mut world, flapping);
                 assert_eq!(world.gap(secs(6)), Duration::ZERO);
             }
-            let story = format!("case {case}, {nodes} nodes, {away} s, {is_holder}: {lost:?}");
+            let story = format!("case {case}, {nodes} nodes, {away} ms, {is_holder}: {lost:?}");
             assert!(lost <= ms(300) * is_holder.into(), "{story}");
             let server = world.server_of(ADDRESS).unwrap();
             assert!(server != flapping && world.machines_with(ADDRESS) == [server], "{story}");
@@ -196,7 +198,7 @@ fn beats_are_sent_only_while_there_are_addresses() {
     plain.set_drained(0, 0, true);
     plain.run_for(secs(5));
     let (quiet, (mut world, _)) = (rate(&mut plain), floating(8, 3));
-    assert!((40..60).contains(&(rate(&mut world) - quiet)));
+    assert!((50..80).contains(&(rate(&mut world) - quiet)));
     let key = crate::core::config::FloatingAddress::key_for(ADDRESS);
     world.apply(
         0,
@@ -207,4 +209,71 @@ fn beats_are_sent_only_while_there_are_addresses() {
     assert_eq!(world.machines_with(ADDRESS), [0; 0]);
     let after = rate(&mut world);
     assert!(after <= quiet + 2, "{after} against {quiet}");
+}
+
+#[test]
+fn a_flapping_node_does_not_take_the_address_of_a_ring_without_clients() {
+    for (nodes, away, links_lag) in [(2, 400, 0), (2, 1_500, 0), (2, 1_500, 3_000), (3, 400, 0)] {
+        let (mut world, holder) = floating(9, nodes);
+        let flapping = (holder + 1) % nodes;
+        for _ in 0..3 {
+            (world.network.faults.island, world.subnet.unaware) =
+                ([flapping].into(), [flapping].into());
+            world.run_for(ms(away));
+            (world.network.faults.island, world.subnet.unaware) = Default::default();
+            // The subnet is back before the links to its peers are.
+            let faults = world.network.faults.clone();
+            world.cut_from_peers(flapping);
+            world.run_for(ms(links_lag));
+            world.network.faults = faults;
+            world.run_for(secs(6));
+            assert_eq!(world.machines_with(ADDRESS), [holder], "{nodes} nodes, {away} ms");
+        }
+    }
+}
+
+#[test]
+fn the_holder_with_the_clients_stays_even_if_the_others_were_cut_off_together() {
+    let (mut world, holder) = floating(10, 3);
+    for away in [1_500, 3_600] {
+        world.network.faults.island = (0..3).filter(|host| *host != holder).collect();
+        assert_eq!(world.gap(ms(away)), Duration::ZERO);
+        world.network.faults.island.clear();
+        assert_eq!(
+            (world.gap(secs(6)), world.machines_with(ADDRESS)),
+            (Duration::ZERO, vec![holder])
+        );
+    }
+}
+
+#[test]
+fn a_node_that_has_yet_to_notice_that_it_is_cut_off_has_the_clients_only_briefly() {
+    for (nodes, is_holder) in [(2, true), (2, false), (3, true), (3, false)] {
+        let (mut world, holder) = floating(11, nodes);
+        let cut = (holder + usize::from(!is_holder)) % nodes;
+        world.cut_from_peers(cut);
+        world.subnet.unaware.insert(cut);
+        let mut served = Duration::ZERO;
+        for _ in 0..1_600 {
+            assert_eq!(world.gap(PACE), Duration::ZERO);
+            served += PACE * (world.server_of(ADDRESS) == Some(cut)).into();
+        }
+        assert!(served <= ms(if is_holder { 300 } else { 100 }), "{nodes} {is_holder}: {served:?}");
+    }
+}
+
+#[test]
+fn a_holder_that_loses_the_subnet_and_keeps_its_peers_is_replaced() {
+    for (nodes, is_holder) in [(2, true), (2, false), (3, true), (3, false)] {
+        let (mut world, holder) = floating(12, nodes);
+        let lost = (holder + usize::from(!is_holder)) % nodes;
+        world.subnet.detached.insert(lost);
+        assert!(world.gap(secs(30)) <= secs(2) * is_holder.into());
+        let takeovers = world.nodes().map(|node| node.addresses()[0].takeovers).sum::<u64>();
+        assert!(takeovers <= 2, "{takeovers}");
+        world.subnet.detached.clear();
+        assert_eq!(world.gap(secs(10)), Duration::ZERO);
+        let server = world.server_of(ADDRESS).unwrap();
+        assert!(server != lost && world.machines_with(ADDRESS) == [server], "{nodes} {is_holder}");
+    }
 }
