@@ -1,5 +1,3 @@
-# UNTESTED: this has not been applied to a cluster.
-#
 #   beehive keygen ring.secret
 #   kubectl create secret generic beehive --from-file=ring.secret
 #   kubectl apply -f docker/kubernetes.yaml      # with `image` and BEEHIVE_UPSTREAM set below
@@ -90,7 +88,7 @@ spec:
             httpGet: {path: /healthz, port: 5380}
           resources:
             requests: {cpu: 100m, memory: 384Mi}
-            # The cache's 256 MB, 48 beside it, 300 for 2,048 full connections, 32 for their replies,
+            # A quarter for the cache, 48 MB beside it, 300 for 2,048 full connections, 32 for their replies,
             # and the rest for own records.
             limits: {memory: 768Mi}
           securityContext:

@@ -83,6 +83,7 @@ pub(super) fn check(options: &Options) -> Result<()> {
         .map(|(suffix, servers)| row!["forward", format!("{suffix} to {}", list(servers))]);
     let rules = forwards.chain(config.rules.unshared.iter().map(|suffix| row!["unshared", suffix]));
     let anchors = config.rules.anchors.iter().flat_map(|anchors| anchors.describe());
+    let bounds = Some(config.rules.ttl_bounds).filter(|it| *it != Default::default());
     let encrypted = [("tls", &config.tls_listen), ("https", &config.https_listen)].into_iter();
     let rules = (encrypted.filter(|(_, addrs)| !addrs.is_empty()))
         .map(|(kind, addrs)| row![kind, list(addrs)])

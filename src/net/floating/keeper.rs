@@ -23,7 +23,7 @@ const PROBES: u32 = 4;
 const PROBE_EVERY: Duration = Duration::from_millis(250);
 const MAX_VETTINGS: usize = 16;
 const GRANT: &str = "it lacks the privileges to hold addresses; grant it CAP_NET_ADMIN, CAP_NET_RAW and \
-    CAP_NET_BIND_SERVICE, and under systemd the address family AF_PACKET";
+    CAP_NET_BIND_SERVICE, and under systemd the address family AF_PACKET, as docs/examples/addresses.conf does";
 
 /// An interface, and this machine's own address there.
 type Spot = (Interface, IpAddr);
