@@ -93,6 +93,9 @@ pub(super) fn check(options: &Options) -> Result<()> {
         }))
         .chain(config.rules.recursion.iter().map(|it| row!["root hints", it.hints]))
         .chain(rules)
+        .chain(config.rules.bootstrap.iter().map(|server| row!["bootstrap", server]))
+        .chain(config.rules.denies_dotless.then(|| row!["dotless names", "denied"]))
+        .chain(bounds.map(|it| row!["ttl", format!("from {} to {} s", it.min, it.max)]))
         .chain(anchors.map(|anchor| row!["dnssec", anchor]));
     let keys = config.keys.iter().map(|key| row!["tsig key", key.name]);
     let ring = match &config.cluster {
