@@ -7,7 +7,7 @@
 
 x-holder: &holder
   # Docker grants capabilities only to root. The program keeps those of the network, and becomes the usual user.
-  user: root
+  user: "0"
   cap_add: [NET_ADMIN, NET_RAW, SETGID, SETUID]
   environment:
     BEEHIVE_USER: "65532:65532"
