@@ -53,8 +53,6 @@ async fn ask(servers: &Arc<Upstreams>, host: &str, port: u16) -> io::Result<Vec<
         "it has no address"
     };
     let ips = v4.into_iter().chain(v6).flatten().filter_map(|record| record.address());
-    // A server that filters gives the unspecified address, which would lead to this machine.
-    let addrs =
-        Vec::from_iter(ips.filter(|ip| !ip.is_unspecified()).map(|ip| SocketAddr::new(ip, port)));
+    let addrs = Vec::from_iter(ips.map(|ip| SocketAddr::new(ip, port)));
     if addrs.is_empty() { Err(io::Error::other(cause)) } else { Ok(addrs) }
 }

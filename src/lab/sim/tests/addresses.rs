@@ -70,6 +70,7 @@ fn restarting_every_node_in_turn_loses_no_query() {
             while world.hosts[host].node().is_some() {
                 assert_eq!(world.gap(PACE), Duration::ZERO);
             }
+            assert_eq!(world.gap(ms(500)), Duration::ZERO);
             world.start(host);
             assert_eq!(world.gap(secs(1)), Duration::ZERO);
         }
