@@ -3,8 +3,8 @@
 //! Two holders do no harm, and none does. So there is no quorum, and a node in doubt takes the address.
 //!
 //! A holder sends a beat to the other candidates every 50 ms. The beat names its heirs, which take the
-//! address in turn if it falls silent, or if it offers them the address. An address moves for no other
-//! reason. Whoever gives one up keeps it on its interface for a little longer, so that no query is lost.
+//! address in turn if it falls silent, stops answering on the subnet, or offers them the address.
+//! Whoever gives one up keeps it on its interface for a little longer, so that no query is lost.
 //!
 //! `rivals` keeps what the other candidates have said, `beats` decides when to send, and `succession` who
 //! is next. `standby` and `holder` are what a node does in each role, and `inquiry` gathers the evidence
