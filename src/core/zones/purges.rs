@@ -15,6 +15,8 @@ use crate::util::time::micros;
 /// How long a marker is kept. After this time, every answer older than the marker has outlived both
 /// the maximum TTL and the extra day for which stale answers are kept.
 const LIFETIME: Duration = Duration::from_secs(3 * 86_400);
+/// Purges that are this close in time count as concurrent, so that either may come first.
+const CONCURRENT: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Default)]
 struct Marker {
@@ -57,6 +59,13 @@ impl Purges {
     /// The highest version among all markers since the start, including those that have expired.
     pub(super) fn highest_version(&self) -> Version {
         self.highest
+    }
+
+    /// The same purge above all other markers, if its writer did not know of a higher one. Answers that
+    /// carry that one would otherwise stay.
+    pub fn raised(&self, purge: &Purge) -> Option<Purge> {
+        let is_below = purge.version.unix_micros() + micros(CONCURRENT) < self.highest.unix_micros();
+        is_below.then(|| Purge { version: self.highest.after(purge.version.0), ..purge.clone() })
     }
 
     /// Rises with each marker that this node learns of.

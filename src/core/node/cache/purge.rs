@@ -1,7 +1,7 @@
 //! Applying purges to the cache: purged answers are refused, and removed from the store.
 //!
 //! Each answer carries the highest purge marker that was known for its names when it was fetched,
-//! and is invalid on any node that knows a higher one. No clocks are compared, so neither a fetch
+//! and is invalid on any node where that is another. No clocks are compared, so neither a fetch
 //! in flight nor a node that was offline can bring a purged answer back.
 
 use std::time::Duration;
@@ -55,8 +55,10 @@ impl Cache {
         self.covers(&replica.answer, replica.lease.purged)
     }
 
+    /// A higher `mark` proves nothing. Its marker may have been lost with a node, and a slow clock may have
+    /// given a later purge a lower version.
     pub(super) fn covers(&self, answer: &Answer, mark: Version) -> bool {
-        mark < self.purges.read().mark(answer)
+        ![mark, Version::default()].contains(&self.purges.read().mark(answer))
     }
 
     /// Returns false if a peer's copy has been purged.

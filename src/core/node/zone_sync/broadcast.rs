@@ -300,6 +300,10 @@ impl ZoneSync {
                 if !items.iter().any(|item| self.own_records.is_hidden_by_zone(item)) => {}
             _ => broadcast.reach.note(Trouble::Outranked, cx.ring.me()),
         }
+        if let [Item::Purge(purge)] = &*items {
+            let raised = self.own_records.purges().read().raised(purge).map(Item::Purge);
+            self.merge_items(cx, raised.as_slice(), Seen::NOTHING, 0);
+        }
         if items.iter().any(|item| self.own_records.keeps_unmentioned(item)) {
             broadcast.stage = Stage::Comparing(cx.now);
         } else {

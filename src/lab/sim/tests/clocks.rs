@@ -2,6 +2,8 @@
 
 use super::own::set;
 use super::*;
+use crate::core::wire::{Envelope, Message, OwnMessage};
+use crate::core::zones::Edit;
 
 const YEAR: i64 = 365 * 86_400 * 1_000_000;
 /// Errors that put a clock a year ahead, a year behind, and at 1970.
@@ -118,6 +120,54 @@ fn a_purge_holds_when_the_rings_time_then_steps_past_its_markers_lifetime() {
         world.run_for(secs(10));
         assert!(world.is_one_ring() && world.is_current_everywhere(0), "{before} to {after}");
     }
+}
+
+#[test]
+fn a_purge_by_a_slow_clock_clears_an_answer_that_has_outlived_an_earlier_marker() {
+    let mut world = ring(1, 1, 1, HOUR_TTL);
+    world.hosts[0].disk.hangs = true;
+    let purge = Edit::Purge { name: "www.site-0.example".parse().unwrap(), subtree: false };
+    assert!(!world.edit(0, purge).unwrap().is_confirmed());
+    world.resolve(0, 0);
+    world.save_cache(0);
+    world.hosts[0].disk.hangs = false;
+    world.start(0);
+    world.run_for(secs(6));
+    assert_eq!(world.holders(0), [0]);
+
+    world.set_skew(0, -YEAR);
+    world.authority.change(0);
+    world.purge(0, "www.site-0.example", false);
+    assert!(world.is_current_everywhere(0));
+}
+
+#[test]
+fn a_purge_holds_on_a_node_that_has_a_higher_marker_than_its_writer_knew_of() {
+    fn without_comparisons(mut envelope: Envelope) -> Envelope {
+        if let Message::Own(OwnMessage::Compare { ticket, .. }) = envelope.message {
+            envelope.message = Message::Ack { ticket };
+        }
+        envelope
+    }
+    let mut world = ring(1, 2, 1, HOUR_TTL);
+    let subtree = Id::of_name(b"\x07example\0");
+    let writer = (0..2).min_by_key(|host| subtree.closeness(world.hosts[*host].peer.id)).unwrap();
+    let other = 1 - writer;
+    world.network.faults.island = [other].into();
+    world.network.tamper = Some(without_comparisons);
+    world.run_for(secs(10));
+    world.set_skew(other, 3_600_000_000);
+    world.run_for(secs(3));
+    world.purge(other, "www.site-0.example", false);
+    world.resolve(other, 0);
+    world.set_skew(other, 0);
+    world.network.faults.island.clear();
+    world.run_for(secs(20));
+    assert!(world.is_one_ring() && world.holders(0).contains(&other));
+
+    world.authority.change(0);
+    world.purge(writer, "example", true);
+    assert!(world.is_current_everywhere(0));
 }
 
 #[test]
