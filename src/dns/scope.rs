@@ -9,8 +9,8 @@ use super::{Key, Name, NameMap, Type, is_home_arpa, suffixes};
 /// validation settings.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Scope {
-    /// A hash of the name's forward rule suffix, and of the settings for validation and TTLs. It is zero
-    /// if none of those applies.
+    /// A hash of the name's forward rule suffix, of the settings for validation and TTLs, and of any servers
+    /// that are set for the whole ring. It is zero if none of those applies.
     pub rules: u16,
     /// Whether the answer stays on the node that resolved it and is never sent to peers.
     pub unshared: bool,
@@ -56,6 +56,13 @@ impl Scopes {
             suffixes.insert(suffix.clone(), Scope { unshared: true, ..scope });
         }
         Self { suffixes, trust: trust.map_or(0, hash), ..Self::default() }
+    }
+
+    /// Keeps the answers under a forwarded `suffix` apart from those that other `servers` have given.
+    pub fn tie_to_servers(&mut self, suffix: &Name, servers: &[u8]) {
+        let scope = self.suffixes.get(suffix.wire()).copied().unwrap_or_default();
+        let rules = hash(&[suffix.wire(), servers].concat());
+        self.suffixes.insert(suffix.clone(), Scope { rules, ..scope });
     }
 
     pub fn of(&self, wire: &[u8], rtype: Type) -> Scope {

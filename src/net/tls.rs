@@ -16,9 +16,9 @@ use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use tokio::task::spawn_blocking;
 use tracing::warn;
 
-use crate::net::text_file::read_text;
+use crate::net::text_file::TextFile;
 use crate::util::error::{Error, Result};
-use crate::util::text::STRAY;
+use crate::util::text::{STRAY, mark_strays};
 use crate::util::time::format_time;
 
 const MAX_FILE: u64 = 4 << 20;
@@ -52,12 +52,12 @@ impl PartialEq for Authorities {
 impl Authorities {
     /// Loads the authorities in `files`. With no files it uses the system's, and if the system has
     /// none, as in a bare container, Mozilla's.
-    pub fn load(files: &[PathBuf]) -> Result<Self> {
+    pub fn load(files: &[TextFile]) -> Result<Self> {
         let mut store = RootCertStore::empty();
-        for path in files {
-            for certificate in read_certificates(path)? {
+        for file in files {
+            for certificate in read_certificates(file)? {
                 (store.add(certificate)).map_err(|cause| {
-                    Error::content(path, format!("it is no usable authority: {cause}"))
+                    Error::content(&file.path, format!("it is no usable authority: {cause}"))
                 })?;
             }
         }
@@ -118,12 +118,17 @@ pub struct Identity {
 
 impl Identity {
     pub fn load(chain_file: &Path, key_file: &Path) -> Result<Self> {
-        let chain = read_certificates(chain_file)?;
+        let chain = read_certificates(&TextFile::at(chain_file.into()))?;
         let validity = [0, u64::MAX].map(|time| limit_passed_at(&chain[0], time));
         // Discard the parser's error message, because it may quote the key.
-        let key = PrivateKeyDer::from_pem_slice(read_pem(key_file)?.as_bytes()).map_err(|_| {
-            Error::content(key_file, "expected a private key in PEM form, without a passphrase")
-        })?;
+        let key =
+            PrivateKeyDer::from_pem_slice(read_pem(&TextFile::at(key_file.into()))?.as_bytes())
+                .map_err(|_| {
+                    Error::content(
+                        key_file,
+                        "expected a private key in PEM form, without a passphrase",
+                    )
+                })?;
         let config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .and_then(|config| config.with_no_client_auth().with_single_cert(chain, key))
@@ -176,20 +181,20 @@ fn limit_passed_at(certificate: &CertificateDer, unix_seconds: u64) -> Option<u6
 }
 
 /// Reads a PEM file and trims its lines, which may be indented if they were pasted from YAML.
-fn read_pem(path: &Path) -> Result<String> {
-    let text = read_text(path, MAX_FILE)?;
+fn read_pem(file: &TextFile) -> Result<String> {
+    let text = mark_strays(file.read(MAX_FILE)?);
     if text.contains(STRAY) && !text.contains("-----BEGIN") {
         return Err(Error::content(
-            path,
+            &file.path,
             "expected PEM text; convert DER with `openssl x509 -inform der`",
         ));
     }
     Ok(text.lines().flat_map(|line| [line.trim(), "\n"]).collect())
 }
 
-fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+fn read_certificates(file: &TextFile) -> Result<Vec<CertificateDer<'static>>> {
     let found =
-        CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect::<Result<Vec<_>, _>>();
+        CertificateDer::pem_slice_iter(read_pem(file)?.as_bytes()).collect::<Result<Vec<_>, _>>();
     (found.ok().filter(|certificates| !certificates.is_empty()))
-        .ok_or_else(|| Error::content(path, "expected certificates in PEM form"))
+        .ok_or_else(|| Error::content(&file.path, "expected certificates in PEM form"))
 }

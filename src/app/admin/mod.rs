@@ -28,9 +28,12 @@ mod reports;
 mod request;
 mod ring_log;
 mod server;
+mod settings;
+mod settings_model;
 mod survey;
 mod timeline;
 mod trace;
+mod trial;
 mod warnings;
 
 pub use self::addresses_model::{AddressList, AddressRow, SetAddress, Vetted};
@@ -53,6 +56,8 @@ pub use self::request::{
 };
 pub use self::ring_log::{Log, MAX_LOG_LIMIT};
 pub use self::server::AdminServer;
+pub use self::settings_model::{Adopted, NodeSettings, SetSetting, SettingList, SettingRow};
 pub use self::survey::Survey;
 pub use self::timeline::{Span, Timeline};
+pub use self::trial::TrialReport;
 pub use self::warnings::{Concern, Warning};

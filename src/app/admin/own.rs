@@ -156,7 +156,7 @@ fn cut_off_by(api: &Api, name: &Name, rtype: Type) -> Option<String> {
 }
 
 /// Runs `work` on a blocking thread, because it may take seconds with a large zone.
-async fn apart<T: Send + 'static>(
+pub(super) async fn apart<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, Refusal> {
     spawn_blocking(work)

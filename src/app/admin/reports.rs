@@ -4,6 +4,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -12,9 +13,10 @@ use super::node_report::{self, Summary};
 use super::server::{Api, Refusal};
 use super::timeline::Span;
 use super::{Request, recent};
-use crate::core::config::FloatingAddress;
+use crate::core::config::{FloatingAddress, RingSettings};
 use crate::core::ring::Peer;
 use crate::net::server::Shared;
+use crate::net::upstream::Trial;
 use crate::util::time::Time;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -25,6 +27,19 @@ pub enum Question {
     Address(FloatingAddress),
     /// Whether any of its upstreams responds now.
     Upstreams,
+    /// Which of the ring's settings it overrides, and which it cannot use.
+    Settings,
+    /// What would come of it if the ring had these settings.
+    Trial(RingSettings),
+}
+
+impl Question {
+    pub fn time_to_reply(&self) -> Duration {
+        match self {
+            Self::Trial(_) => Trial::LIMIT + Duration::from_secs(1),
+            _ => Duration::from_secs(2),
+        }
+    }
 }
 
 /// All that is needed to answer a question away from the node's thread.

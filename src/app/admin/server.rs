@@ -23,7 +23,7 @@ use super::reports::{Question, gather};
 use super::{
     NO_UPSTREAM, NodeHandle, ReloadReply, Request, Resolving, Status, Survey, addresses,
     blocklists, body_limit, explain, metrics, model, nodes, overview, own, page, policy, pools,
-    ring_log, trace,
+    ring_log, settings, trace,
 };
 use crate::core::config::{ConfigError, ErrorKind};
 use crate::dns::Name;
@@ -144,6 +144,7 @@ impl AdminServer {
             .merge(pools::routes())
             .merge(addresses::routes())
             .merge(nodes::routes())
+            .merge(settings::routes())
             .route("/v1/log", get(ring_log::log))
             .route("/v1/overview", get(overview::overview))
             .method_not_allowed_fallback(async || {

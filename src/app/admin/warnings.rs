@@ -63,6 +63,7 @@ concerns! {
     Disputed = "address_disputed",
     NoStandby = "address_no_standby",
     Drained = "drained",
+    RingSetting = "ring_setting",
 }
 
 impl Concern {
@@ -136,9 +137,14 @@ impl Concern {
                 "Correct the file, check it with `beehive check`, and run `beehive reload`. The last good settings stay in force."
             }
             Self::Upstream => {
-                "Check that server and the way to it, or name another with --upstream."
+                "Check that server and the way to it, or name another with `beehive config set upstream` or --upstream."
             }
-            Self::Setting => "Give this setting the same value on every node.",
+            Self::Setting => {
+                "Give this setting the same value on every node, or set it with `beehive config set` and on no node by itself."
+            }
+            Self::RingSetting => {
+                "Mend the cause, change the ring's setting, or give this node its own. The node tries again by itself."
+            }
             Self::SilentNode => {
                 "Check that the node runs, and that UDP reaches its cluster port. If it has gone for good, run `beehive node forget` with its name."
             }

@@ -2,6 +2,7 @@
 
 mod address;
 mod blocklist;
+mod config;
 mod explain;
 mod keygen;
 mod log;
@@ -58,6 +59,9 @@ enum Command {
     Log(log::Args),
     /// Show how a name is answered: which rule blocks it, or which nodes hold it
     Explain(explain::Args),
+    /// Set, unset and list the settings of the whole ring, such as its upstreams
+    #[command(subcommand)]
+    Config(config::Command),
     /// Add, remove and list the addresses that move to a healthy node
     #[command(subcommand)]
     Address(address::Command),
@@ -143,6 +147,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Allow(args) => policy::rule(&args, Ruling::Allow),
         Command::Group(command) => policy::group(&command),
         Command::Hosts(command) => policy::hosts(&command),
+        Command::Config(command) => config::run(&command),
         Command::Address(command) => address::run(&command),
         Command::Node(command) => node::run(&command),
         Command::Pool(command) => pool::run(&command),

@@ -11,7 +11,8 @@ use crate::app::config::{Options, apply_file, salvage_file, settings_of};
 use crate::util::error::{Error, Result};
 
 pub(super) const SOURCES: &str = "Each flag is also a key in the --config file (cache-size = \"1GB\") and a variable \
-(BEEHIVE_CACHE_SIZE=1GB; commas separate repeats). Flags win over variables, and variables over the file.";
+(BEEHIVE_CACHE_SIZE=1GB; commas separate repeats). Flags win over variables, variables over the file, \
+and the file over what `beehive config set` has given the ring.";
 
 pub(super) fn parse() -> Result<Cli> {
     let mut command = with_environment(Cli::command());
@@ -22,16 +23,17 @@ pub(super) fn parse() -> Result<Cli> {
         path.push(name.to_owned());
         leaf = below;
     }
+    let mut in_file = Vec::new();
     if let Ok(Some(file)) = leaf.try_get_one::<PathBuf>("config") {
         let target =
             path.iter().try_fold(&mut command, |parent, name| parent.find_subcommand_mut(name));
         if let Some(target) = target {
             let talks_to_node = target.get_arguments().any(|arg| arg.get_id() == "token_file");
-            *target = apply_file(target.clone(), file).or_else(|error| {
+            (*target, in_file) = apply_file(target.clone(), file).or_else(|error| {
                 match talks_to_node.then(|| salvage_file(target.clone(), file)).flatten() {
                     Some(salvaged) => {
                         _ = writeln!(stderr(), "warning: {error}");
-                        Ok(salvaged)
+                        Ok((salvaged, Vec::new()))
                     }
                     None => Err(error),
                 }
@@ -39,7 +41,13 @@ pub(super) fn parse() -> Result<Cli> {
         }
         matches = command.try_get_matches().map_err(usage_error)?;
     }
-    Cli::from_arg_matches(&matches).map_err(usage_error)
+    let mut cli = Cli::from_arg_matches(&matches).map_err(usage_error)?;
+    if let (super::Command::Serve(options) | super::Command::Check(options), Some((_, given))) =
+        (&mut cli.command, matches.subcommand())
+    {
+        options.note_own(given, &in_file);
+    }
+    Ok(cli)
 }
 
 fn variable(flag: &str) -> String {

@@ -43,6 +43,12 @@ fn reload() -> Result<Config> {
 pub(super) fn check(options: &Options) -> Result<()> {
     let config = Config::load(options)?;
     config.warnings.iter().for_each(|warning| _ = writeln!(stderr(), "warning: {warning}"));
+    if let Some(fault) = &config.resolv_fault {
+        _ = writeln!(
+            stderr(),
+            "warning: the node has no upstream unless the ring's settings name one: {fault}"
+        );
+    }
     let now = clock::unix_micros() / 1_000_000;
     if let Some(trouble) = config.identity.as_ref().and_then(|identity| identity.trouble(now)) {
         _ = writeln!(stderr(), "warning: {trouble}");

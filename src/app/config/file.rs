@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::error::Error as _;
 use std::path::Path;
 
+use clap::error::ContextKind;
 use clap::{Arg, ArgAction, ArgGroup, Args, Command, ValueHint};
 use toml::{Spanned, Value};
 
@@ -25,8 +26,8 @@ pub fn settings_of(command: &Command) -> Vec<clap::Id> {
 }
 
 /// Checks the file against the flags of `serve`, and sets its values as the defaults of the
-/// matching settings of `command`.
-pub fn apply_file(mut command: Command, path: &Path) -> Result<Command> {
+/// matching settings of `command`. Also returns the file's keys.
+pub fn apply_file(mut command: Command, path: &Path) -> Result<(Command, Vec<String>)> {
     let text = read_text(path, MAX_FILE)?;
     let at = |offset: usize, cause: String| {
         Error::line(path, 1 + text[..text.floor_char_boundary(offset)].matches('\n').count(), cause)
@@ -42,13 +43,14 @@ pub fn apply_file(mut command: Command, path: &Path) -> Result<Command> {
     entries.sort_by_key(|(key, _)| key.span().start);
 
     let schema = schema();
+    let keys = entries.iter().map(|(key, _)| key.get_ref().clone()).collect();
     for (key, value) in entries {
         let name = key.get_ref();
         let values = values_for(&schema, name, value, path.parent().unwrap_or(Path::new("")))
             .map_err(|cause| at(key.span().start, cause))?;
         command = with_default(command, name, &values);
     }
-    Ok(command)
+    Ok((command, keys))
 }
 
 /// Takes only the settings of `command` from a file that [`apply_file`] has refused, so that a mistake
@@ -82,11 +84,28 @@ fn with_default(command: Command, name: &str, values: &[String]) -> Command {
     })
 }
 
-fn schema() -> Command {
+pub(super) fn schema() -> Command {
     Options::augment_args(Command::new("serve").no_binary_name(true))
 }
 
-fn settable(schema: &Command) -> impl Iterator<Item = (&str, &Arg)> {
+/// Why clap has refused a value.
+pub(super) fn cause_of(error: &clap::Error) -> String {
+    let choices = || Some(format!("expected one of {}", error.get(ContextKind::ValidValue)?));
+    let choices = || choices().filter(|text| !text.ends_with(' '));
+    error
+        .source()
+        .map(ToString::to_string)
+        .or_else(choices)
+        .unwrap_or_else(|| error.kind().to_string())
+}
+
+pub(super) fn nearest_key<'a>(schema: &'a Command, key: &str) -> &'a str {
+    let likeness = |name: &str| strsim::jaro_winkler(&key.to_lowercase(), name);
+    let names = settable(schema).map(|(name, _)| name);
+    names.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+}
+
+pub(super) fn settable(schema: &Command) -> impl Iterator<Item = (&str, &Arg)> {
     schema
         .get_arguments()
         .filter_map(|arg| Some((arg.get_long()?, arg)))
@@ -102,17 +121,13 @@ fn values_for(
     folder: &Path,
 ) -> Result<Vec<String>, String> {
     let Some((_, arg)) = settable(schema).find(|(name, _)| *name == key) else {
-        let likeness = |name: &str| strsim::jaro_winkler(&key.to_lowercase(), name);
-        let nearest = settable(schema)
-            .map(|(name, _)| name)
-            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
         return Err(match value {
             Value::Table(_) => {
                 format!("unknown table `[{key}]`; every key belongs at the top level")
             }
             _ => format!(
                 "unknown key `{key}`; the nearest known key is `{}`",
-                nearest.unwrap_or_default()
+                nearest_key(schema, key)
             ),
         });
     };
@@ -144,11 +159,7 @@ fn values_for(
         };
         match schema.clone().try_get_matches_from([format!("--{key}={text}")]) {
             Ok(_) => Ok(text),
-            Err(error) => {
-                let cause =
-                    error.source().map_or_else(|| error.kind().to_string(), ToString::to_string);
-                Err(format!("invalid value `{text}` for `{key}`: {cause}"))
-            }
+            Err(error) => Err(format!("invalid value `{text}` for `{key}`: {}", cause_of(&error))),
         }
     };
     items.into_iter().map(spell).collect()

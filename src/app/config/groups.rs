@@ -13,10 +13,10 @@ use crate::net::dnssec::Anchors;
 use crate::net::memory;
 use crate::net::notify::Target;
 use crate::net::server::ConnectionLimits;
-use crate::net::text_file::read_unicode;
+use crate::net::text_file::TextFile;
 use crate::net::tls::{Authorities, Identity};
 use crate::net::transport::Secret;
-use crate::net::upstream::{Rules, UpstreamAddr, system_upstreams};
+use crate::net::upstream::Rules;
 use crate::util::error::{Error, Result};
 use crate::util::values::format_size;
 
@@ -78,6 +78,7 @@ pub(super) fn notify(options: &Options) -> Result<Vec<Target>> {
     }
 }
 
+/// They lack any upstreams from `resolv.conf`.
 pub(super) fn rules(options: &Options) -> Result<Rules> {
     if options.recurse && !options.upstream.is_empty() {
         return Err(Error::Usage(
@@ -85,10 +86,7 @@ pub(super) fn rules(options: &Options) -> Result<Rules> {
                 .into(),
         ));
     }
-    let upstreams = match resolv_conf(options) {
-        Some(path) => system_upstreams(path)?,
-        None => distinct(&options.upstream),
-    };
+    let upstreams = distinct(&options.upstream);
     let mut rules = Rules { upstreams, unshared: distinct(&options.unshared), ..Rules::default() };
     rules.unshared.sort();
     (rules.bootstrap, rules.denies_dotless) = (distinct(&options.bootstrap), options.deny_dotless);
@@ -101,14 +99,12 @@ pub(super) fn rules(options: &Options) -> Result<Rules> {
             "at most {MAX_UPSTREAMS} upstreams can be named for the same names"
         )));
     }
-    let is_encrypted =
-        rules.pools().flatten().chain(&rules.bootstrap).any(UpstreamAddr::is_encrypted);
-    if is_encrypted || !options.upstream_ca.is_empty() {
+    if rules.has_encrypted_server() || !options.upstream_ca.is_empty() {
         rules.authorities = Authorities::load(&options.upstream_ca)?;
     }
     let anchors = Anchors::load(&options.trust_anchor, &options.dnssec_exempt)?;
     rules.anchors = options.dnssec.then_some(anchors);
-    let hints = options.root_hints.as_deref().map_or(Ok(Hints::built_in()), read_hints)?;
+    let hints = options.root_hints.as_ref().map_or(Ok(Hints::built_in()), read_hints)?;
     rules.recursion = options.recurse.then_some(recursion::Settings {
         hints,
         minimise: options.qname_minimisation,
@@ -130,9 +126,9 @@ fn ttl_bounds(options: &Options) -> Result<TtlBounds> {
     }
 }
 
-fn read_hints(path: &Path) -> Result<Hints> {
-    let text = read_unicode(path, MAX_HINTS_FILE)?;
-    Hints::parse(&text).map_err(|(line, cause)| Error::line(path, line, cause))
+fn read_hints(file: &TextFile) -> Result<Hints> {
+    Hints::parse(file.read(MAX_HINTS_FILE)?)
+        .map_err(|(line, cause)| Error::line(&file.path, line, cause))
 }
 
 pub(super) fn watermarks(options: &Options) -> Result<Option<Watermarks>> {
@@ -201,7 +197,10 @@ pub(super) fn warnings(
             "clear upstreams stand beside encrypted ones, so queries may leave in the clear".into(),
         );
     }
-    if options.resolv_conf.is_some() && resolv_conf(options).is_none() {
+    if options.resolv_conf.is_some()
+        && resolv_conf(options).is_none()
+        && options.overrides("upstream")
+    {
         let other = if options.recurse { "--recurse" } else { "--upstream" };
         warnings.push(format!("--resolv-conf does nothing beside {other}"));
     }

@@ -1,11 +1,13 @@
-//! Settings, which `options` declares. Flags override the environment, and the environment overrides
-//! the file.
+//! Settings, which `options` declares. Flags override the environment, the environment overrides the
+//! file, and the file overrides the ring's settings.
 
 mod data_dir;
 mod descriptors;
 mod file;
 mod groups;
 mod options;
+mod own;
+pub mod ring;
 mod setting;
 mod zone_files;
 
@@ -20,20 +22,23 @@ pub use self::data_dir::{data_dir, token_file};
 pub use self::file::{SETTINGS, apply_file, salvage_file, settings_of};
 use self::groups::distinct;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
+pub use self::own::{OwnSetting, Source};
 pub use self::setting::{may_differ, must_agree};
 pub use self::zone_files::{ZoneFile, read_zone, read_zones};
+use crate::core::config::{RingSetting, RingSettings};
 use crate::core::node::Settings;
 use crate::core::policy::RebindingGuard;
 use crate::dns::{BlockResponse, Cookies, Name, Transport, TsigKey};
+use crate::net::data_dir::DataDir;
 use crate::net::endpoint::Endpoint;
 use crate::net::feeds::FeedSettings;
 use crate::net::key_file::read_keys;
 use crate::net::server::{AccessList, ConnectionLimits, QueryLog, RateLimit, ServerSettings};
 use crate::net::tls::Identity;
 use crate::net::transport::Secret;
-use crate::net::upstream::Rules;
+use crate::net::upstream::{Rules, system_upstreams};
 use crate::net::{memory, notify};
-use crate::util::error::Result;
+use crate::util::error::{Error, Result};
 
 /// The configuration of `serve`: the validated options, and the contents of the files that they
 /// name.
@@ -51,6 +56,8 @@ pub struct Config {
     pub rules: Rules,
     /// The file that the upstreams are read from, or `None` with `--upstream` or `--recurse`.
     pub resolv_conf: Option<PathBuf>,
+    /// Why that file gives none. The ring may yet have some.
+    pub resolv_fault: Option<Error>,
     /// Empty if no NOTIFY is sent.
     pub notify: Vec<notify::Target>,
     pub access: AccessList,
@@ -74,9 +81,19 @@ pub struct Config {
     pub page_url: Option<url::Url>,
     /// Each setting as it was given, so that a reload can tell which have changed.
     given: Vec<String>,
+    /// The node's own settings, and the ring's that have been laid under them.
+    pub own: Arc<Options>,
+    pub ring: RingSettings,
 }
 
-#[derive(Debug)]
+/// What comes from the files with the node's secrets. Only a reload reads those again.
+struct Credentials {
+    identity: Option<Identity>,
+    keys: Vec<TsigKey>,
+    cluster: Option<Cluster>,
+}
+
+#[derive(Clone, Debug)]
 pub struct Cluster {
     pub listen: SocketAddr,
     pub advertise: Option<SocketAddr>,
@@ -93,8 +110,52 @@ impl Cluster {
 }
 
 impl Config {
+    /// The configuration without the ring's settings.
     pub fn load(options: &Options) -> Result<Self> {
+        let credentials = Credentials {
+            identity: groups::identity(options)?,
+            keys: read_keys(&distinct(&options.tsig_key_file))?,
+            cluster: Cluster::load(options)?,
+        };
+        let mut config = Self::build(Arc::new(options.clone()), &RingSettings::new(), credentials)?;
+        if !DataDir::holds_node(&config.data_dir) {
+            config.require_upstream()?;
+        }
+        Ok(config)
+    }
+
+    /// The same node's configuration if the ring has these settings.
+    pub fn with_ring(&self, ring: &RingSettings) -> Result<Self> {
+        Self::build(Arc::clone(&self.own), ring, self.credentials())
+    }
+
+    /// The same, as if the node had no settings of its own in these `slots`.
+    pub fn with_ring_winning(&self, ring: &RingSettings, slots: &[String]) -> Result<Self> {
+        let mut own = Options::clone(&self.own);
+        own.own.retain(|it| !slots.iter().any(|slot| slot == RingSetting::slot_of(&it.name)));
+        Self::build(Arc::new(own), ring, self.credentials())
+    }
+
+    fn credentials(&self) -> Credentials {
+        Credentials {
+            identity: self.identity.clone(),
+            keys: self.keys.clone(),
+            cluster: self.cluster.clone(),
+        }
+    }
+
+    /// Fails if the node has no upstream, and no ring that could give it one.
+    pub fn require_upstream(&mut self) -> Result<()> {
+        self.resolv_fault.take_if(|_| self.cluster.is_none()).map_or(Ok(()), Err)
+    }
+
+    fn build(own: Arc<Options>, ring: &RingSettings, credentials: Credentials) -> Result<Self> {
+        let Credentials { identity, keys, cluster } = credentials;
+        let (options, of_ring) = &ring::overlay(&own, ring)?;
         let mut rules = groups::rules(options)?;
+        rules.ring_wide = ring::ring_wide(&rules, of_ring);
+        let listed = groups::resolv_conf(options).map(system_upstreams);
+        let resolv_fault = listed.and_then(|listed| listed.map(|it| rules.upstreams = it).err());
         let (connections, max_fetches) = descriptors::share(options, &rules);
         if let Some(recursion) = &mut rules.recursion {
             recursion.max_fetches = max_fetches;
@@ -105,16 +166,17 @@ impl Config {
             listen: distinct(&options.listen),
             tls_listen: distinct(&options.tls_listen),
             https_listen: distinct(&options.https_listen),
-            identity: groups::identity(options)?,
+            identity,
             client_rate: options.client_rate,
             connections,
             warnings: groups::warnings(options, &rules, connections, max_fetches),
             name: options.name.clone(),
             rules,
             resolv_conf: groups::resolv_conf(options).map(Path::to_owned),
+            resolv_fault,
             notify: groups::notify(options)?,
             access: AccessList::new(&options.allow),
-            keys: read_keys(&distinct(&options.tsig_key_file))?,
+            keys,
             query_log: options.query_log.clone(),
             history: options.history as usize,
             zones: options.zone.clone(),
@@ -127,7 +189,7 @@ impl Config {
             private_suffixes: options.refuse_private_answers.then(|| {
                 Vec::from_iter(BTreeSet::from_iter(options.private_suffix.iter().cloned()))
             }),
-            cluster: Cluster::load(options)?,
+            cluster,
             node: Settings {
                 target_hops: options.target_hops,
                 hot_rate: options.hot_rate,
@@ -151,14 +213,18 @@ impl Config {
             admin: options.admin,
             page_url: options.page_url.clone(),
             given: options.values(),
+            own,
+            ring: ring.clone(),
         })
     }
 
-    /// Builds the server's settings. This reopens the query log, so a reload starts a new file if the
-    /// old one has been moved away.
-    pub fn server_settings(&self) -> Result<ServerSettings> {
-        let query_log = self.query_log.as_deref().map(QueryLog::open).transpose()?;
-        Ok(ServerSettings {
+    /// A reload calls it again, and so starts a new file if the old one has been moved away.
+    pub fn open_query_log(&self) -> Result<Option<QueryLog>> {
+        self.query_log.as_deref().map(QueryLog::open).transpose()
+    }
+
+    pub fn server_settings(&self, query_log: Option<QueryLog>) -> ServerSettings {
+        ServerSettings {
             access: self.access.clone(),
             keys: self.keys.clone(),
             scopes: self.rules.scopes(),
@@ -170,7 +236,7 @@ impl Config {
             block_response: self.block_response,
             rebinding_guard: self.private_suffixes.as_deref().map(RebindingGuard::new),
             policy: Arc::default(),
-        })
+        }
     }
 
     /// Derives keys for `purpose` from the ring's secrets, so every node of a ring gets the same

@@ -5,13 +5,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::BoolishValueParser;
+use clap::builder::{BoolishValueParser, PathBufValueParser, TypedValueParser};
 use clap::{ArgAction, Args, ValueHint, value_parser};
 use humantime::format_duration;
 use tracing::level_filters::LevelFilter;
 use url::Url;
 
-use super::setting::Applies::{Reload, Restart};
+use super::setting::Applies::{Reload, Restart, Ring};
 use super::setting::Nodes::{Agree, AgreeInPart, AgreeWithin, MayDiffer, Own};
 use super::setting::{Setting, list, settings, sorted};
 use crate::core::node::Settings;
@@ -21,6 +21,7 @@ use crate::net::endpoint::{Endpoint, parse_addr, parse_listen, parse_socket};
 use crate::net::feeds::Source;
 use crate::net::notify;
 use crate::net::server::Network;
+use crate::net::text_file::TextFile;
 use crate::net::upstream::{Forward, UpstreamAddr, parse_suffix};
 use crate::util::values::{
     format_list, parse_amount, parse_bound, parse_node_name, parse_size, parse_staleness,
@@ -32,6 +33,10 @@ pub const DEFAULT_ADMIN: &str = "127.0.0.1:5380";
 pub enum LogFormat {
     Text,
     Json,
+}
+
+fn text_file() -> impl TypedValueParser<Value = TextFile> {
+    PathBufValueParser::new().map(TextFile::at)
 }
 
 fn parse_page_url(text: &str) -> Result<Url, &'static str> {
@@ -67,7 +72,7 @@ settings! {
     /// A resolver to forward to: IP[:PORT], tcp://IP, tls://HOST[#NAME] or https://HOST/PATH
     /// (repeats) [default: from /etc/resolv.conf]
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
-    upstream: Vec<UpstreamAddr> => Reload, MayDiffer(|it| if it.resolv_conf.is_some() { "from resolv.conf".into() } else { list(&it.rules.upstreams) });
+    upstream: Vec<UpstreamAddr> => Ring, MayDiffer(|it| if it.resolv_conf.is_some() { "from resolv.conf".into() } else { list(&it.rules.upstreams) });
 
     /// Without --upstream, take the upstreams from this file, and follow its changes [default:
     /// /etc/resolv.conf]
@@ -76,30 +81,30 @@ settings! {
 
     /// A server that looks up the upstreams that are given by name (repeats) [default: the system's resolver]
     #[arg(long, value_name = "ADDR", value_parser = parse_bootstrap, value_delimiter = ',')]
-    bootstrap: Vec<UpstreamAddr> => Reload, Own;
+    bootstrap: Vec<UpstreamAddr> => Ring, Own;
 
     /// Send the names under SUFFIX to this server instead (repeats)
     #[arg(long, value_name = "SUFFIX=ADDR", value_delimiter = ',')]
-    forward: Vec<Forward> => Reload, AgreeInPart {
+    forward: Vec<Forward> => Ring, AgreeInPart {
         part: |it| sorted(it.rules.forwards.keys()),
         whole: |it| sorted(it.rules.forwards.iter().map(|(suffix, to)| format!("{suffix}={}", format_list(to)))),
     };
 
     /// Resolve names under this suffix separately on each node, and never share them (repeats)
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',')]
-    unshared: Vec<Name> => Reload, Agree(|it| list(&it.rules.unshared));
+    unshared: Vec<Name> => Ring, Agree(|it| list(&it.rules.unshared));
 
     /// Deny names without a dot, such as `printer`, unless they are own or local names
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new())]
-    deny_dotless: bool => Reload, Agree(|it| it.rules.denies_dotless.to_string());
+    deny_dotless: bool => Ring, Agree(|it| it.rules.denies_dotless.to_string());
 
     /// Cache an answer for at least this long, unless it is signed
     #[arg(long, value_name = "TIME", default_value = "0", value_parser = parse_ttl_bound)]
-    min_ttl: u32 => Reload, Agree(|it| it.rules.ttl_bounds.min.to_string());
+    min_ttl: u32 => Ring, Agree(|it| it.rules.ttl_bounds.min.to_string());
 
     /// Cache an answer for at most this long
     #[arg(long, value_name = "TIME", default_value = "1d", value_parser = parse_ttl_bound)]
-    max_ttl: u32 => Reload, Agree(|it| it.rules.ttl_bounds.max.to_string());
+    max_ttl: u32 => Ring, Agree(|it| it.rules.ttl_bounds.max.to_string());
 
     /// Serve this zone file, or every one in this folder, on the whole ring (repeats)
     #[arg(long, value_name = "PATH", value_delimiter = ',')]
@@ -112,11 +117,11 @@ settings! {
     /// Where to send NOTIFY when a zone changes: IP[:PORT], `name-servers` or `none` (repeats)
     /// [default: name-servers]
     #[arg(long, value_name = "TARGET", value_delimiter = ',')]
-    notify: Vec<notify::Target> => Reload, Agree(|it| sorted(it.notify.iter().map(ToString::to_string)));
+    notify: Vec<notify::Target> => Ring, Agree(|it| sorted(it.notify.iter().map(ToString::to_string)));
 
     /// Who may query: an address, a prefix, or `private` for loopback and private ranges (repeats)
     #[arg(long, value_name = "NET", default_value = "private", value_delimiter = ',')]
-    allow: Vec<Network> => Reload, MayDiffer(|it| list(&[&it.access]));
+    allow: Vec<Network> => Ring, MayDiffer(|it| list(&[&it.access]));
 
     /// Memory for cached answers [default: 256MB, or a quarter of the memory if that is less]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
@@ -124,11 +129,11 @@ settings! {
 
     /// Refreshes ahead of expiry for each fetch that clients cause; 0 for none
     #[arg(long, value_name = "RATIO", default_value_t = Settings::default().refresh_budget, value_parser = parse_amount, allow_negative_numbers = true)]
-    refresh_budget: f64 => Restart, Agree(|it| it.node.refresh_budget.to_string());
+    refresh_budget: f64 => Ring, Agree(|it| it.node.refresh_budget.to_string());
 
     /// Answer at once from data that expired at most this long ago, such as 1h, and refresh it
     #[arg(long, value_name = "TIME", default_value = "off", value_parser = parse_staleness)]
-    serve_expired: Duration => Restart, Agree(|it| format_duration(it.node.serve_expired).to_string());
+    serve_expired: Duration => Ring, Agree(|it| format_duration(it.node.serve_expired).to_string());
 
     /// Keep the cache in the data directory across a stop; the file shows what was asked [default: true]
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "true", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new())]
@@ -190,15 +195,15 @@ settings! {
         hide_possible_values = true,
         help_heading = "Blocking and local names"
     )]
-    block_response: BlockResponse => Reload, Agree(|it| format!("{:?}", it.block_response).to_lowercase());
+    block_response: BlockResponse => Ring, Agree(|it| format!("{:?}", it.block_response).to_lowercase());
 
     /// Refuse private addresses in public answers, against DNS rebinding
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Blocking and local names")]
-    refuse_private_answers: bool => Reload, Agree(|it| it.private_suffixes.is_some().to_string());
+    refuse_private_answers: bool => Ring, Agree(|it| it.private_suffixes.is_some().to_string());
 
     /// Names under this suffix may have private addresses, as forwarded ones may (repeats)
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',', help_heading = "Blocking and local names")]
-    private_suffix: Vec<Name> => Reload, Agree(|it| list(it.private_suffixes.as_deref().unwrap_or_default()));
+    private_suffix: Vec<Name> => Ring, Agree(|it| list(it.private_suffixes.as_deref().unwrap_or_default()));
 
     /// Give the ring the names in this hosts file, or in this file of a DHCP server's leases or
     /// reservations (repeats)
@@ -213,39 +218,39 @@ settings! {
     /// The suffix for leases, and for names without a dot in hosts files. If it is private, such as
     /// `lan`, no name under it goes to a public upstream
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, help_heading = "Blocking and local names")]
-    hosts_domain: Option<Name> => Reload, Own;
+    hosts_domain: Option<Name> => Ring, Own;
 
     /// Resolve names from the root servers down, with no upstream
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]
-    recurse: bool => Reload, Agree(|it| it.rules.recursion.is_some().to_string());
+    recurse: bool => Ring, Agree(|it| it.rules.recursion.is_some().to_string());
 
     /// The root's servers, as a zone file [default: built in]
-    #[arg(long, value_name = "FILE", help_heading = "Recursion")]
-    root_hints: Option<PathBuf> => Reload, MayDiffer(|it| sorted(it.rules.recursion.iter().flat_map(|it| it.hints.addrs())));
+    #[arg(long, value_name = "FILE", value_parser = text_file(), value_hint = ValueHint::AnyPath, help_heading = "Recursion")]
+    root_hints: Option<TextFile> => Ring, MayDiffer(|it| sorted(it.rules.recursion.iter().flat_map(|it| it.hints.addrs())));
 
     /// Tell each name server no more of a name than it needs [default: true]
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "true", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]
-    qname_minimisation: bool => Reload, Own;
+    qname_minimisation: bool => Ring, Own;
 
     /// Follow delegations to loopback addresses, as on a test network
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]
-    allow_loopback_servers: bool => Reload, Own;
+    allow_loopback_servers: bool => Ring, Own;
 
     /// The port on which all name servers are asked
     #[arg(long, value_name = "PORT", default_value_t = 53, value_parser = value_parser!(u16).range(1..), help_heading = "Recursion")]
-    name_server_port: u16 => Reload, Own;
+    name_server_port: u16 => Ring, Own;
 
     /// Validate answers
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "DNSSEC")]
-    dnssec: bool => Reload, Agree(|it| it.rules.anchors.as_ref().map_or("off".into(), |it| list(&it.describe())));
+    dnssec: bool => Ring, Agree(|it| it.rules.anchors.as_ref().map_or("off".into(), |it| list(&it.describe())));
 
     /// DS or DNSKEY records to trust (repeats) [default: the root's keys, built in]
-    #[arg(long, value_name = "FILE", value_delimiter = ',', help_heading = "DNSSEC")]
-    trust_anchor: Vec<PathBuf> => Reload, AgreeWithin;
+    #[arg(long, value_name = "FILE", value_parser = text_file(), value_hint = ValueHint::AnyPath, value_delimiter = ',', help_heading = "DNSSEC")]
+    trust_anchor: Vec<TextFile> => Ring, AgreeWithin;
 
     /// Do not validate the names under this suffix (repeats)
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, value_delimiter = ',', help_heading = "DNSSEC")]
-    dnssec_exempt: Vec<Name> => Reload, AgreeWithin;
+    dnssec_exempt: Vec<Name> => Ring, AgreeWithin;
 
     /// Answer DNS over TLS here (repeats)
     #[arg(long, value_name = "ADDR", value_parser = |text: &str| parse_addr(text, Some(853)), value_delimiter = ',', help_heading = "Encryption")]
@@ -264,20 +269,20 @@ settings! {
     tls_key: Option<PathBuf> => Reload, Own;
 
     /// CA certificates for verifying upstreams, in PEM (repeats) [default: the system's]
-    #[arg(long, value_name = "FILE", value_delimiter = ',', help_heading = "Encryption")]
-    upstream_ca: Vec<PathBuf> => Reload, Own;
+    #[arg(long, value_name = "FILE", value_parser = text_file(), value_hint = ValueHint::AnyPath, value_delimiter = ',', help_heading = "Encryption")]
+    upstream_ca: Vec<TextFile> => Ring, Own;
 
     /// Queries a second from one address; 0 for no limit
     #[arg(long, value_name = "QPS", default_value_t = 0, help_heading = "Limits")]
-    client_rate: u32 => Reload, MayDiffer(|it| it.client_rate.to_string());
+    client_rate: u32 => Ring, MayDiffer(|it| it.client_rate.to_string());
 
     /// The most open TCP, TLS and HTTPS connections
     #[arg(long, value_name = "N", default_value_t = 2_048, value_parser = value_parser!(u32).range(2..=1 << 15), help_heading = "Limits")]
-    max_connections: u32 => Reload, Own;
+    max_connections: u32 => Ring, Own;
 
     /// The most open connections from one address
     #[arg(long, value_name = "N", default_value_t = 256, value_parser = value_parser!(u32).range(1..), help_heading = "Limits")]
-    max_client_connections: u32 => Reload, Own;
+    max_client_connections: u32 => Ring, Own;
 
     /// Listen for peer traffic (UDP) here; needs --secret-file [default: off, a ring of one]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket, help_heading = "Ring")]
@@ -297,19 +302,19 @@ settings! {
 
     /// Mean overlay hops per lookup that replication aims for
     #[arg(long, value_name = "C", default_value_t = Settings::default().target_hops, value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
-    target_hops: f64 => Restart, Agree(|it| it.node.target_hops.to_string());
+    target_hops: f64 => Ring, Agree(|it| it.node.target_hops.to_string());
 
     /// Queries a second per node at which a name is copied to every node at once; 0 for never
     #[arg(long, value_name = "QPS", default_value_t = Settings::default().hot_rate, value_parser = parse_amount, allow_negative_numbers = true, help_heading = "Ring")]
-    hot_rate: f64 => Restart, Agree(|it| it.node.hot_rate.to_string());
+    hot_rate: f64 => Ring, Agree(|it| it.node.hot_rate.to_string());
 
     /// Leave every fetch to the name's home, even where this node's own upstream would be quicker
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Ring")]
-    fetch_at_home: bool => Restart, MayDiffer(|it| it.node.fetch_at_home.to_string());
+    fetch_at_home: bool => Ring, MayDiffer(|it| it.node.fetch_at_home.to_string());
 
     /// Keep a copy of this node's busy names within this round trip, such as 20ms
     #[arg(long, value_name = "TIME", value_parser = parse_bound, help_heading = "Ring")]
-    latency_bound: Option<Duration> => Restart, Own;
+    latency_bound: Option<Duration> => Ring, Own;
 
     /// The most nodes that may depend on this one for near copies
     #[arg(long, value_name = "N", default_value_t = Settings::default().capacity as u16, value_parser = value_parser!(u16).range(1..=1_024), help_heading = "Ring")]

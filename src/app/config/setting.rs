@@ -20,6 +20,8 @@ pub(super) struct Setting {
 /// What puts a change into force.
 #[derive(PartialEq, Eq)]
 pub(super) enum Applies {
+    /// A reload does, and it can also be set for the whole ring.
+    Ring,
     Reload,
     Restart,
 }
@@ -44,10 +46,14 @@ pub(super) enum Nodes {
 /// Makes `Options` and [`ALL`] from one declaration, so that no setting can be left out of either.
 macro_rules! settings {
     ($($(#[$flag:meta])* $field:ident: $type:ty => $applies:expr, $nodes:expr;)*) => {
-        #[derive(Args, Debug)]
+        #[derive(Args, Clone, Debug)]
         #[group(id = super::SETTINGS)]
         pub struct Options {
             $($(#[$flag])* pub $field: $type,)*
+
+            /// Those of the settings above that the ring could have too, and that are not at their defaults.
+            #[arg(skip)]
+            pub own: Vec<super::OwnSetting>,
         }
 
         pub(super) const ALL: &[Setting] =
@@ -57,6 +63,14 @@ macro_rules! settings {
             /// The value of each setting in [`ALL`], in a form that shows any change.
             pub(super) fn values(&self) -> Vec<String> {
                 vec![$(format!("{:?}", self.$field),)*]
+            }
+
+            /// Takes the value that `other` has for the setting `name`.
+            pub(super) fn take(&mut self, name: &str, other: &Self) {
+                match &*name.replace('-', "_") {
+                    $(stringify!($field) => self.$field.clone_from(&other.$field),)*
+                    _ => {}
+                }
             }
         }
     };
@@ -81,7 +95,7 @@ pub(super) fn sorted(items: impl Iterator<Item = impl Ord + ToString>) -> String
 }
 
 impl Setting {
-    fn name(&self) -> String {
+    pub fn name(&self) -> String {
         self.field.replace('_', "-")
     }
 }
@@ -137,6 +151,7 @@ fn the_manual_lists_what_needs_a_restart_and_what_nodes_compare() {
         ALL.iter().filter(|it| is_meant(it)).map(Setting::name).collect()
     };
     assert_eq!(listed("Need a restart"), declared(|it| it.applies == Applies::Restart));
+    assert_eq!(listed("Can be set for the ring"), declared(|it| it.applies == Applies::Ring));
     let is_agreed = |it: &Setting| !matches!(it.nodes, Nodes::Own | Nodes::MayDiffer(_));
     assert_eq!(listed("Must be the same"), declared(is_agreed));
     let is_shown =

@@ -21,6 +21,7 @@ mod readiness;
 mod reload;
 mod reports;
 mod resolv_conf;
+mod ring_settings;
 mod root;
 mod saved_cache;
 mod sources;
@@ -47,13 +48,15 @@ use self::driver::{Afterwards, Driver, Inputs, Signals};
 use self::membership::Membership;
 use self::policy::PolicyDriver;
 use self::pools::MemberProbes;
-use self::reload::Loader;
+use self::reload::{Loader, Reloader, Triggers};
+use self::ring_settings::RingFollower;
 use self::saved_cache::SavedCache;
 use self::sources::Sources;
 use self::upkeep::DaemonUpkeep;
 use self::zone_files::Offers;
 use crate::app::admin::{AdminServer, NodeHandle};
 use crate::app::config::{Config, read_zones};
+use crate::core::config::RingSetting;
 use crate::core::node::{ClockError, Node};
 use crate::core::ring::Peer;
 use crate::dns;
@@ -70,7 +73,6 @@ const ADMIN_QUEUE: usize = 64;
 
 /// Runs until SIGTERM or SIGINT.
 pub fn run(config: Config, reload: Loader) -> Result<()> {
-    config.warnings.iter().for_each(|warning| warn!("{warning}"));
     heap::map_large_blocks();
     let main = runtime::Builder::new_current_thread()
         .enable_all()
@@ -110,8 +112,15 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     // Load own records before serving any query, so that their names are never sent upstream.
     let Loaded { records, own_records, loss } = data.records()?;
     loss.iter().for_each(|loss| error!("{loss}"));
+    let wanted = RingSetting::stored(&own_records);
+    let config = Arc::new(ring_settings::at_start(&config, &wanted, &data)?);
+    config.warnings.iter().for_each(|warning| warn!("{warning}"));
+    config
+        .resolv_fault
+        .iter()
+        .for_each(|fault| warn!("{fault}, here or with `beehive config set`"));
     let zones = zone_files::vet(read_zones(&config.zones), &data, true)?;
-    let settings = config.server_settings()?;
+    let settings = config.server_settings(config.open_query_log()?);
     let bind_cluster =
         |listen| transport::bind(listen).and_then(|socket| Ok((socket.local_addr()?, socket)));
     let cluster_socket = (config.cluster.as_ref())
@@ -174,10 +183,12 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
 
     let (request_sender, requests) = mpsc::channel(ADMIN_QUEUE);
     let handle = NodeHandle(request_sender);
+    let (change_sender, changes) = mpsc::channel(1);
     let policy = PolicyDriver::start(
         &mut node,
         handle.clone(),
         config.feeds.clone(),
+        change_sender,
         Arc::clone(&shared),
         streams,
     )?;
@@ -215,6 +226,9 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let listen = [listen, tls, https];
     let floating =
         FloatingListeners::new(server, &listen, (admin, admin_addr), config.workers, streams);
+    let ring = RingFollower { wanted, trial: sources.trial(), data };
+    let reloader = Reloader::new(reload, Arc::clone(&config), ring, reload_sender);
+    tokio::spawn(reloader.run(Triggers { hangups, requests: reload_requests, changes }));
     let driver = Driver::new(
         (node, sources, policy, MemberProbes::new(streams.clone()), AddressDriver::new(floating)),
         config,
@@ -224,8 +238,6 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         disk,
         upkeep,
     );
-    let resolv_conf = driver.resolv_conf();
-    tokio::spawn(reload::serve(hangups, reload_requests, reload, data, resolv_conf, reload_sender));
     let inputs = Inputs { work, reloads, peers, requests, seeds, signals, cache };
     Ok(driver.run(inputs, offers).await)
 }

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use futures_util::future::{BoxFuture, FutureExt, join_all};
 use tokio::runtime::Handle;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tracing::warn;
 
 use super::feeds::{Contribution, Feeds};
+use super::ring_settings::{Change, put_into_force};
 use crate::app::admin::{AddedList, Blocking, Concern, NodeHandle, PoolRow, Refreshed, Status};
 use crate::core::config::{ConfigError, Definition, NodeName, recent_notices};
 use crate::core::node::Node;
@@ -33,6 +34,7 @@ pub(super) struct PolicyDriver {
     shared: Arc<Shared>,
     runtime: Handle,
     settings: watch::Sender<FeedSettings>,
+    ring_settings: mpsc::Sender<Change>,
     compiling: Option<BoxFuture<'static, Arc<Policy>>>,
     downloads: JoinSet<String>,
     /// The warnings about other releases that have been logged.
@@ -45,6 +47,7 @@ impl PolicyDriver {
         node: &mut Node,
         handle: NodeHandle,
         settings: FeedSettings,
+        ring_settings: mpsc::Sender<Change>,
         shared: Arc<Shared>,
         runtime: &Handle,
     ) -> Result<Self> {
@@ -57,6 +60,7 @@ impl PolicyDriver {
             shared,
             runtime: runtime.clone(),
             settings,
+            ring_settings,
             compiling: None,
             downloads: JoinSet::new(),
             logged: Vec::new(),
@@ -84,10 +88,18 @@ impl PolicyDriver {
         self.settings.send_replace(settings);
     }
 
+    /// The node confirms a change once it has the policy, so the ring's settings are put into force first.
     pub fn start_compiling(&mut self, node: &mut Node) {
-        if let Some(job) = node.take_compile_job() {
-            self.compiling = Some(background::run(|| job.run()).boxed());
-        }
+        let Some(job) = node.take_compile_job() else { return };
+        let (previous, changes) = (Arc::clone(&job.previous), self.ring_settings.clone());
+        let compile = async move {
+            let policy = background::run(|| job.run()).await;
+            if policy.settings != previous.settings {
+                put_into_force(changes, policy.settings.clone()).await;
+            }
+            policy
+        };
+        self.compiling = Some(compile.boxed());
     }
 
     pub async fn next(&mut self) -> Event {
@@ -181,13 +193,19 @@ fn absent_hosts(node: &Node) -> impl Iterator<Item = String> {
 pub(super) fn older_nodes(node: &Node) -> Vec<String> {
     let mut contents = node.policy().lists.iter().flat_map(|list| &list.content);
     let has_qualifiers = contents.any(|it| it.has_qualifiers());
+    let rules =
+        "skips the lists' rules that are for some types only, or have exceptions of their own";
+    let names = Vec::from_iter(node.policy().settings.values().map(|it| it.name.as_str()));
+    let settings =
+        (!names.is_empty()).then(|| format!("ignores the ring's settings ({})", names.join(", ")));
+    let lacks = Vec::from_iter(settings.into_iter().chain(has_qualifiers.then(|| rules.into())));
     let describe = |Peer { id, addr, .. }| {
         format!(
-            "node {id:.8} at {addr} runs an older release, and skips the lists' rules that are for some \
-             types only, or have exceptions of their own; upgrade it"
+            "node {id:.8} at {addr} runs an older release, and {}; upgrade it",
+            lacks.join(", and ")
         )
     };
-    node.older_peers().filter(|_| has_qualifiers).map(describe).collect()
+    node.older_peers().filter(|_| !lacks.is_empty()).map(describe).collect()
 }
 
 fn other_releases(node: &Node) -> Vec<String> {

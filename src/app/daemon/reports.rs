@@ -109,10 +109,13 @@ impl Reports {
         question: &Question,
         reply: oneshot::Sender<Vec<Asked>>,
     ) {
-        if let (true, Ok(question)) =
-            (self.waiting.len() < MAX_OPEN, serde_json::to_string(question))
-        {
-            node.gather(clock::now(), ClientId(self.waiting.insert(reply)), &question);
+        if let (true, Ok(text)) = (self.waiting.len() < MAX_OPEN, serde_json::to_string(question)) {
+            node.gather(
+                clock::now(),
+                ClientId(self.waiting.insert(reply)),
+                &text,
+                question.time_to_reply(),
+            );
         }
     }
 

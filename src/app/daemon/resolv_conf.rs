@@ -30,6 +30,11 @@ impl ResolvConf {
         }
     }
 
+    /// The node's default upstreams, wherever they come from.
+    pub fn in_use(&self) -> &[UpstreamAddr] {
+        &self.in_use
+    }
+
     /// The upstreams to use from now on, if the file has changed them.
     pub async fn poll(&mut self) -> Option<Vec<UpstreamAddr>> {
         let path = self.path.clone()?;
@@ -54,7 +59,10 @@ impl ResolvConf {
             self.in_use.clone_from(&config.rules.upstreams);
             return;
         }
-        self.adopt(std::mem::take(&mut config.rules.upstreams)).await;
+        match config.resolv_fault.as_ref().filter(|_| !self.in_use.is_empty()) {
+            Some(fault) => warn!("{fault}; the upstreams stay {}", format_list(&self.in_use)),
+            None => _ = self.adopt(std::mem::take(&mut config.rules.upstreams)).await,
+        }
         config.rules.upstreams.clone_from(&self.in_use);
     }
 

@@ -19,7 +19,7 @@ use crate::net::clock;
 use crate::net::data_dir::DataDir;
 use crate::net::server::{ServerSettings, Shared};
 use crate::net::upstream::{
-    NodeAccess, RingRequest, Rules, Trace, UpstreamProbes, Upstreams, Watch,
+    NodeAccess, RingRequest, Rules, Trace, Trial, UpstreamProbes, Upstreams, Watch,
 };
 use crate::util::error::{Error, Result};
 use crate::util::time::Time;
@@ -120,6 +120,15 @@ impl Sources {
 
     pub fn check_idle_upstreams(&self, now: Time, watch: Watch) {
         self.upstreams.check_idle(now, watch, self.threads.runtime());
+    }
+
+    pub fn trial(&self) -> Trial {
+        Trial {
+            probes: self.probes.clone(),
+            node: Arc::clone(&self.access),
+            rollover: self.root.rollover().clone(),
+            runtime: self.threads.runtime().clone(),
+        }
     }
 
     /// Finds out now whether any upstream responds.

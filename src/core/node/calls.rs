@@ -9,7 +9,7 @@ use super::notify::Notifications;
 use super::zone_sync::ZoneSync;
 use super::{
     AddressStatus, ClientId, ClockError, Downtime, Node, Probed, Save, SaveFault, SavedBatch,
-    VitalSigns,
+    Settings, VitalSigns,
 };
 use crate::core::config::Batch;
 use crate::core::policy::{CompileJob, Policy};
@@ -34,7 +34,27 @@ impl Node {
     }
 
     pub fn set_profile(&mut self, profile: Profile) {
-        self.profiles.set_profile(&self.cx, profile);
+        self.profiles.set_profile(&mut self.cx, profile);
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.cx.settings
+    }
+
+    /// Takes up those of the `new` settings that can change while the node runs.
+    pub fn reconfigure(&mut self, new: &Settings) {
+        let Settings { target_hops, hot_rate, refresh_budget, serve_expired, .. } = *new;
+        self.cx.settings = Settings {
+            target_hops,
+            hot_rate,
+            refresh_budget,
+            serve_expired,
+            fetch_at_home: new.fetch_at_home,
+            latency_bound: new.latency_bound,
+            ..self.cx.settings
+        };
+        self.cache.budget_mut().set_ratio(refresh_budget);
+        self.replication.set_goal(self.cx.settings.goal());
     }
 
     pub fn set_scopes(&mut self, scopes: Scopes) {
@@ -330,11 +350,11 @@ impl Node {
         self.surveyor.survey(&mut self.cx);
     }
 
-    /// Puts a question to every node. Exactly one
+    /// Puts a question to every node, which must reply `within` that time. Exactly one
     /// [`Action::Gathered`](super::Action::Gathered) follows.
-    pub fn gather(&mut self, now: Time, client: ClientId, question: &str) {
+    pub fn gather(&mut self, now: Time, client: ClientId, question: &str, within: Duration) {
         self.cx.set_time(now);
-        self.gatherings.start(&mut self.cx, client, question);
+        self.gatherings.start(&mut self.cx, client, question, within);
     }
 
     /// Delivers the result of an [`Action::WantReport`](super::Action::WantReport).

@@ -16,7 +16,7 @@ use super::shared_filter::SharedFilter;
 use super::{ListContent, NodeHosts};
 use crate::core::config::{
     Claims, Configuration, Definition, Download, Drain, FloatingAddress, Group, HostsHead,
-    ListText, Location, NodeName, Pause, Retirement, Rule,
+    ListText, Location, NodeName, Pause, Retirement, RingSetting, RingSettings, Rule,
 };
 use crate::core::pools::Pools;
 use crate::core::ring::Id;
@@ -50,6 +50,7 @@ pub struct Policy {
     pub addresses: Vec<FloatingAddress>,
     pub drains: Vec<Drain>,
     pub retirements: Vec<Retirement>,
+    pub settings: RingSettings,
     pub counts: Arc<BlockCounts>,
     pub(super) patterns: Arc<PatternIndex>,
     pub(super) shared_filter: Arc<SharedFilter>,
@@ -234,6 +235,7 @@ impl CompileJob {
             addresses: stored.all().map(|(address, _)| address).collect(),
             drains: stored.all().map(|(drain, _)| drain).collect(),
             retirements: stored.all().map(|(retirement, _)| retirement).collect(),
+            settings: stored.all().map(|(setting, _)| RingSetting::in_slot(setting)).collect(),
             unreadable: stored.unreadable(),
             ..Policy::default()
         };

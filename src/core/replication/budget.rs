@@ -91,6 +91,10 @@ impl Budget {
         }
     }
 
+    pub fn set_ratio(&mut self, ratio: f64) {
+        self.ratio = ratio;
+    }
+
     pub fn is_off(&self) -> bool {
         self.ratio == 0.0
     }

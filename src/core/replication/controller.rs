@@ -107,6 +107,13 @@ pub struct LevelController {
 }
 
 impl LevelController {
+    /// The trim was found for the former target, and so starts again.
+    pub fn set_goal(&mut self, goal: Goal) {
+        if goal.target_hops != self.goal.target_hops {
+            (self.goal, self.trim) = (goal, 0.0);
+        }
+    }
+
     pub fn new(goal: Goal) -> Self {
         let window = goal.round * WINDOW_ROUNDS.0;
         let thresholds = Vec::new();

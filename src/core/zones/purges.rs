@@ -64,7 +64,8 @@ impl Purges {
     /// The same purge above all other markers, if its writer did not know of a higher one. Answers that
     /// carry that one would otherwise stay.
     pub fn raised(&self, purge: &Purge) -> Option<Purge> {
-        let is_below = purge.version.unix_micros() + micros(CONCURRENT) < self.highest.unix_micros();
+        let is_below =
+            purge.version.unix_micros() + micros(CONCURRENT) < self.highest.unix_micros();
         is_below.then(|| Purge { version: self.highest.after(purge.version.0), ..purge.clone() })
     }
 

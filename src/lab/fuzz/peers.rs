@@ -93,7 +93,7 @@ impl Busy {
             45 => node.survey(now),
             25 => node.apply(now, None, Batch::by("").put(&pool(name)).unwrap()),
             35 => node.apply(now, None, list(node)),
-            55 => node.gather(now, client, ""),
+            55 => node.gather(now, client, "", std::time::Duration::from_secs(2)),
             50 | 60 => {
                 let name = "a.z".parse().unwrap();
                 let data = vec![[client.0 as u8; 4].into()];

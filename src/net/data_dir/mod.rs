@@ -15,6 +15,7 @@
 //! | `caught-up` | Nothing, once the node has caught up with its ring; or `behind`, if it has lost own records since |
 //! | `cache` | Cached answers and their popularity |
 //! | `clock` | What the clock read and its correction, in microseconds, while it differs from the ring's |
+//! | `kept-settings.json` | The ring's settings as this node applies them, while it cannot use some |
 //! | `root-keys.json` | The root's keys that a node which recurses has learnt, or seen revoked |
 
 pub mod cache_file;
@@ -32,6 +33,7 @@ use tracing::error;
 use self::files::{aside_path, is_disk_fault, read_optional, replace};
 pub use self::files::{create_private, damaged_files};
 pub use self::records::{Loaded, Records};
+use crate::core::config::RingSettings;
 use crate::core::ring::{Id, KnownPeer};
 use crate::net::dnssec::Rollover;
 use crate::net::text_file::read_text;
@@ -46,6 +48,7 @@ const PEERS_FILE: &str = "peers";
 const CAUGHT_UP_FILE: &str = "caught-up";
 /// That file has this word from when own records were lost until the node has caught up again.
 const BEHIND: &str = "behind";
+const KEPT_SETTINGS_FILE: &str = "kept-settings.json";
 const ROOT_KEYS_FILE: &str = "root-keys.json";
 const MAX_ZONE_FILES: u64 = 64 << 20;
 const MIN_TOKEN: usize = 16;
@@ -207,6 +210,22 @@ impl DataDir {
 
     pub fn save_root_keys(&self, rollover: &Rollover) -> Result<()> {
         replace(&self.path.join(ROOT_KEYS_FILE), &rollover.to_text())
+    }
+
+    /// An unreadable file is ignored, which leaves the node with the ring's current settings.
+    pub fn kept_settings(&self) -> Option<RingSettings> {
+        serde_json::from_str(&read_optional(&self.path.join(KEPT_SETTINGS_FILE)).ok()??).ok()
+    }
+
+    pub fn save_kept_settings(&self, settings: Option<&RingSettings>) -> Result<()> {
+        let path = self.path.join(KEPT_SETTINGS_FILE);
+        match settings {
+            Some(settings) => replace(&path, &serde_json::to_string(settings).unwrap_or_default()),
+            None if path.exists() => {
+                std::fs::remove_file(&path).map_err(Error::file("remove", &path))
+            }
+            None => Ok(()),
+        }
     }
 
     /// What the clock read, and its correction. It is only a hint, so an unreadable file is ignored.

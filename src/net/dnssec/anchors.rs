@@ -1,7 +1,6 @@
 //! Trust anchors, and the suffixes that are exempt from validation.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 
 use hickory_proto::dnssec::rdata::{DNSKEY, DS};
 use hickory_proto::dnssec::{DigestType, PublicKey, TrustAnchors};
@@ -10,7 +9,7 @@ use hickory_proto::rr::RecordData;
 use super::verify::{decode, to_hickory};
 use crate::core::zones::text::parse_anchors;
 use crate::dns::{Name, Record, special_zone};
-use crate::net::text_file::read_unicode;
+use crate::net::text_file::TextFile;
 use crate::util::error::{Error, Result};
 
 const MAX_FILE: u64 = 1 << 20;
@@ -24,7 +23,7 @@ pub struct Anchors(BTreeMap<Name, Vec<DS>>);
 
 impl Anchors {
     /// Loads the anchors in `files`, or the built-in root keys if no file is given.
-    pub fn load(files: &[PathBuf], exempt: &[Name]) -> Result<Self> {
+    pub fn load(files: &[TextFile], exempt: &[Name]) -> Result<Self> {
         let mut anchors = Self(BTreeMap::from([(Name::root(), Vec::new())]));
         if files.is_empty() {
             let keys = TrustAnchors::default();
@@ -33,9 +32,9 @@ impl Anchors {
                 anchors.add(Name::root(), digest(&Name::root(), &key));
             }
         }
-        for path in files {
-            (anchors.add_text(&read_unicode(path, MAX_FILE)?))
-                .map_err(|(line, cause)| Error::line(path, line, cause))?;
+        for file in files {
+            (anchors.add_text(file.read(MAX_FILE)?))
+                .map_err(|(line, cause)| Error::line(&file.path, line, cause))?;
         }
         anchors.0.extend(exempt.iter().map(|suffix| (suffix.clone(), Vec::new())));
         Ok(anchors)

@@ -26,7 +26,7 @@ impl FromStr for Network {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AccessList(Vec<IpNet>);
 
 impl AccessList {

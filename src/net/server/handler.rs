@@ -98,6 +98,7 @@ impl Handler {
             reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "")));
             return false;
         }
+        self.shared.recent_clients.note(now, client);
         let unix_time = || (clock::unix_micros() / 1_000_000) as u32;
         let (cookie, valid) = query
             .cookie()

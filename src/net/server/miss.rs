@@ -162,9 +162,9 @@ fn resume(
     reply: &mut Reply,
 ) -> Origin {
     let asked = key.clone();
-    // A record, a zone or a rule for the name may have arrived while the query waited.
+    // A record, a zone, a rule or another upstream for the name may have arrived while the query waited.
     let local = stages.answer_locally(query, key, reply);
-    if local.is_some() || key.name_wire() != asked.name_wire() {
+    if local.is_some() || key.bytes() != asked.bytes() {
         return local.unwrap_or(Origin::None);
     }
     let target = match outcome {

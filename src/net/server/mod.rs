@@ -15,6 +15,7 @@ mod local_names;
 mod miss;
 mod query_log;
 mod rate;
+mod recent_clients;
 mod rehearsal;
 mod self_check;
 mod serving;

@@ -10,6 +10,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError, mpsc};
 
 use super::admission::{self, Admission, Misses};
 use super::query_log::Line;
+use super::recent_clients::RecentClients;
 use super::stats::{Counts, Dropped, Stats};
 use super::{
     AccessList, ConnectionLimits, History, QueryLog, RateLimit, SelfCheck, SignedUpdate, udp,
@@ -50,6 +51,7 @@ pub struct Shared {
     pub name: Arc<str>,
     pub history: Option<History>,
     pub self_check: SelfCheck,
+    pub recent_clients: RecentClients,
     pub(super) misses: Admission,
     pub(super) updates: mpsc::Sender<SignedUpdate>,
     /// Sets of counters: the first for replies to misses, then one for each UDP worker. Connections
@@ -84,6 +86,7 @@ impl Shared {
             name: name.into(),
             history,
             self_check: SelfCheck::default(),
+            recent_clients: RecentClients::new(),
             misses,
             updates,
             stats,

@@ -23,6 +23,7 @@ mod session;
 mod socket;
 mod stream;
 mod trace;
+mod trial;
 
 pub use self::address::UpstreamAddr;
 pub use self::fetch::Overdue;
@@ -33,3 +34,4 @@ pub use self::resolv_conf::system_upstreams;
 pub use self::resolver::leads_back;
 pub use self::rules::{Forward, Rules, Upstreams, parse_suffix};
 pub use self::trace::Trace;
+pub use self::trial::{Findings, ServerFinding, Trial};

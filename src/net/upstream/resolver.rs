@@ -206,7 +206,7 @@ impl Upstream {
         tokio::spawn(async move { upstream.set_condition(upstream.condition(&key).await) });
     }
 
-    async fn condition(&self, probe: &Key) -> Condition {
+    pub async fn condition(&self, probe: &Key) -> Condition {
         let exchange = self.exchange(probe, &|response| response.clean());
         match timeout(PROBE_TIMEOUT, exchange).await.unwrap_or(Err(Fault::Silence)) {
             Ok(fetched) if self.probes.mark(probe).as_ref() == Some(&fetched.answer) => {

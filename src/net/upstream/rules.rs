@@ -1,6 +1,6 @@
 //! Which upstreams a name goes to.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -76,14 +76,29 @@ pub struct Rules {
     pub anchors: Option<Anchors>,
     /// If this is set, there are no default upstreams.
     pub recursion: Option<recursion::Settings>,
+    /// The forwarded suffixes whose servers are those of the ring's settings. The root stands for the default
+    /// upstreams or the recursion. Such servers count toward the scope, so that no answer outlasts a change.
+    pub ring_wide: Vec<Name>,
+}
+
+fn fingerprint(servers: impl Iterator<Item = impl ToString>) -> Vec<u8> {
+    let servers = BTreeSet::from_iter(servers.map(|server| server.to_string()));
+    format_list(&Vec::from_iter(servers)).into()
 }
 
 impl Rules {
     pub fn scopes(&self) -> Scopes {
         let anchors = self.anchors.iter().flat_map(Anchors::fingerprint);
-        let trust = Vec::from_iter(anchors.chain(self.ttl_bounds.fingerprint()));
+        let mut trust = Vec::from_iter(anchors.chain(self.ttl_bounds.fingerprint()));
+        if self.ring_wide.contains(&Name::root()) {
+            trust.extend(fingerprint(self.upstreams.iter()));
+            trust.extend(fingerprint(self.recursion.iter().flat_map(|it| it.hints.addrs())));
+        }
         let trust = (self.anchors.is_some() || !trust.is_empty()).then_some(trust);
         let mut scopes = Scopes::new(self.forwards.keys(), &self.unshared, trust.as_deref());
+        for (suffix, servers) in self.forwards.iter().filter(|it| self.ring_wide.contains(it.0)) {
+            scopes.tie_to_servers(suffix, &fingerprint(servers.iter()));
+        }
         scopes.has_private_upstream = self.upstreams.iter().any(UpstreamAddr::is_private);
         scopes.denies_dotless = self.denies_dotless;
         scopes.home_domains.clone_from(&self.home_domains);
@@ -94,6 +109,7 @@ impl Rules {
     pub fn describe_default(&self) -> String {
         match self.recursion {
             Some(_) => "none (recursing from the root)".into(),
+            None if self.upstreams.is_empty() => "none yet".into(),
             None => format_list(&self.upstreams),
         }
     }
@@ -240,6 +256,11 @@ impl Upstreams {
     /// Says what has lately gone wrong in recursing for `key`, and where.
     pub fn trouble(&self, now: Time, key: &Key) -> Option<String> {
         Some(self.recursor.as_ref()?.trouble(now, key)?.to_string())
+    }
+
+    /// The upstreams of a forward rule, or else the default ones.
+    pub(super) fn pool_of(&self, suffix: Option<&Name>) -> &[Arc<Upstream>] {
+        suffix.and_then(|suffix| self.forwards.get(suffix)).unwrap_or(&self.default)
     }
 
     pub(super) fn node(&self) -> &Arc<NodeAccess> {

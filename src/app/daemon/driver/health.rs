@@ -1,5 +1,7 @@
 //! Whether this node is ready for clients, and whether it can resolve.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -60,8 +62,13 @@ impl Driver {
         }
         match self.why_not_resolving() {
             Some(cause) => Resolving::No(cause),
-            None if is_watched => Resolving::Yes,
-            None => Resolving::Unknown(self.sources.check_upstreams().boxed()),
+            None if is_watched && self.did_respond.load(Relaxed) => Resolving::Yes,
+            None => {
+                let did_respond = Arc::clone(&self.did_respond);
+                did_respond.store(false, Relaxed);
+                let check = self.sources.check_upstreams();
+                Resolving::Unknown(check.inspect(move |it| did_respond.store(*it, Relaxed)).boxed())
+            }
         }
     }
 

@@ -2,18 +2,20 @@
 
 mod health;
 mod requests;
+mod settings;
 mod stopping;
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use slab::Slab;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
-use tracing::{info, warn};
+use tracing::warn;
 
 use self::stopping::Stopping;
 use super::addresses::AddressDriver;
@@ -22,9 +24,8 @@ use super::edits::Edits;
 use super::membership::{Membership, Seeds};
 use super::policy::PolicyDriver;
 use super::pools::{self, MemberProbes};
-use super::reload::Reloaded;
+use super::reload::{InForce, Reloaded};
 use super::reports::Reports;
-use super::resolv_conf::ResolvConf;
 use super::saved_cache::SavedCache;
 use super::sources::Sources;
 use super::upkeep::DaemonUpkeep;
@@ -35,9 +36,8 @@ use crate::app::admin::{self, Request};
 use crate::app::config::Config;
 use crate::core::node::{Action, AnswerSource, ClientId, Explanation, Node, Outcome};
 use crate::net::clock;
-use crate::net::server::{Miss, Outbox, ServerSettings, Shared, Work};
+use crate::net::server::{Miss, Outbox, Shared, Work};
 use crate::net::transport::Inbox;
-use crate::net::upstream::Rules;
 use crate::util::time::Time;
 
 /// When a timer fires this late, replies from peers are probably waiting in the socket. The loop then
@@ -101,7 +101,8 @@ pub(super) struct Driver {
     vitals: Vitals,
     watchdog: Watchdog,
     /// The settings that the node started with. A reload does not change them.
-    config: Config,
+    config: Arc<Config>,
+    in_force: InForce,
     ring_name: Option<String>,
     reload_error: Option<String>,
     /// The edits that the reload in progress has not applied.
@@ -110,6 +111,8 @@ pub(super) struct Driver {
     stopping: Option<Stopping>,
     /// When a health check last asked whether the node can resolve.
     asked_if_resolving: Option<Time>,
+    /// Whether the upstreams responded when such a check last asked them.
+    did_respond: Arc<AtomicBool>,
     afterwards: Afterwards,
     /// Why the node still has an id that another node has too.
     id_fault: Option<String>,
@@ -130,7 +133,7 @@ impl Driver {
             MemberProbes,
             AddressDriver,
         ),
-        config: Config,
+        config: Arc<Config>,
         membership: Option<Membership>,
         listen: [Vec<SocketAddr>; 3],
         shared: Arc<Shared>,
@@ -147,6 +150,7 @@ impl Driver {
             vitals: Vitals::new(Arc::clone(&shared)),
             watchdog: Watchdog::new(),
             ring_name: config.ring_name(),
+            in_force: InForce { config: Arc::clone(&config), unusable: Vec::new() },
             config,
             upkeep,
             reload_error: None,
@@ -159,6 +163,7 @@ impl Driver {
             started: clock::now(),
             stopping: None,
             asked_if_resolving: None,
+            did_respond: Arc::default(),
             afterwards: Afterwards::Exit,
             id_fault: None,
             misses: Slab::new(),
@@ -167,10 +172,6 @@ impl Driver {
             surveyors: Vec::new(),
             counted: Time::ZERO,
         }
-    }
-
-    pub fn resolv_conf(&self) -> ResolvConf {
-        ResolvConf::new(&self.config, self.sources.probes.clone())
     }
 
     pub async fn run(mut self, mut inputs: Inputs, mut offers: Offers) -> Afterwards {
@@ -315,52 +316,6 @@ impl Driver {
     fn count_queries(&mut self, now: Time) {
         self.counted = now;
         self.reports.count_queries(now, &mut self.node);
-    }
-
-    fn on_reload(&mut self, reloaded: Reloaded, offers: &mut Offers, cache: &mut SavedCache) {
-        match reloaded {
-            Reloaded::Settings(mut config, mut settings) => {
-                for setting in config.awaiting_restart(&self.config) {
-                    let note = format!("a change of {setting} takes effect only at a restart");
-                    warn!("{note}");
-                    self.reload_notes.push(note);
-                }
-                config.warnings.iter().for_each(|warning| warn!("{warning}"));
-                config.node = self.config.node;
-                // TLS and HTTPS listeners stay open until a restart, so keep the old certificate if
-                // the new settings have none.
-                settings.identity =
-                    settings.identity.or_else(|| self.shared.settings.load().identity.clone());
-                if let Some((cluster, membership)) =
-                    config.cluster.as_ref().zip(self.membership.as_ref())
-                    && let Err(cause) = membership.transport.set_secrets(&cluster.secrets)
-                {
-                    warn!("cannot use the ring's new secrets: {cause}");
-                }
-                self.ring_name = config.ring_name().or(self.ring_name.take());
-                self.sources.reconfigure(&config);
-                self.policy.reconfigure(config.feeds.clone());
-                self.upkeep.reconfigure(&config, &mut self.node);
-                cache.set_rules(&config.rules, config.resolv_conf.is_some());
-                self.apply_rules(config.rules, *settings);
-                info!("reloaded the settings");
-            }
-            Reloaded::Upstreams(upstreams) => {
-                let rules = Rules { upstreams, ..self.sources.rules().clone() };
-                cache.set_rules(&rules, true);
-                self.apply_rules(rules, ServerSettings::clone(&self.shared.settings.load()));
-            }
-            Reloaded::Done(fault, requester) => {
-                self.reload_error.clone_from(&fault);
-                let notes = std::mem::take(&mut self.reload_notes);
-                _ = requester.map(|reply| reply.send(fault.map_or(Ok(notes), Err)));
-            }
-            Reloaded::Zones(zones) => self.reload_notes.extend(offers.load(&mut self.node, zones)),
-        }
-    }
-
-    fn apply_rules(&mut self, rules: Rules, settings: ServerSettings) {
-        self.sources.apply(&mut self.node, &self.shared, rules, settings);
     }
 
     fn act(&mut self) {

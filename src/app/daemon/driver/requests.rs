@@ -81,6 +81,7 @@ impl Driver {
         status.warn(Concern::Alone, is_alone.then(|| alone.into()));
         self.vitals.add_to_status(clock::now(), &mut status);
         self.disk.add_to_status(&mut status);
+        self.add_settings_to_status(&mut status);
         self.policy.add_to_status(&self.node, &mut status);
         self.addresses.add_to_status(&self.node, &mut status);
         (status.drained, status.can_resolve) =
@@ -93,7 +94,7 @@ impl Driver {
         status.history = self.shared.history.as_ref().map_or(0, History::size);
         status.page_url = self.config.page_url.as_ref().map(ToString::to_string);
         status.name = self.shared.name.to_string();
-        status.waiting.serve_expired_seconds = self.config.node.serve_expired.as_secs();
+        status.waiting.serve_expired_seconds = self.node.settings().serve_expired.as_secs();
         status.add_counts(&self.shared.counts());
         if let Some(membership) = &self.membership {
             status.warn(Concern::TurnedAway, membership.transport.turned_away());
@@ -121,6 +122,16 @@ impl Driver {
                 let check = self.sources.check_upstreams();
                 self.reports.make(to, ticket, async move { check.await.to_string() });
             }
+            Question::Settings => {
+                let report = serde_json::to_string(&self.own_settings()).unwrap_or_default();
+                self.node.report(clock::now(), to, ticket, report.into());
+            }
+            Question::Trial(settings) => {
+                let trial = self.try_settings(settings);
+                self.reports.make(to, ticket, async {
+                    serde_json::to_string(&trial.await).unwrap_or_default()
+                });
+            }
             Question::Address(address) => {
                 let (name, place) = (self.shared.name.to_string(), self.addresses.vet(address));
                 self.reports.make(to, ticket, async move {
@@ -136,7 +147,7 @@ impl Driver {
                 self.count_queries(clock::now());
                 let summary = Summary {
                     unready: self.unready().map(String::from),
-                    serves_expired: !self.config.node.serve_expired.is_zero(),
+                    serves_expired: !self.node.settings().serve_expired.is_zero(),
                     ..Summary::new(self.status())
                 };
                 self.reports.make_overview(&self.node, to, ticket, span, summary);

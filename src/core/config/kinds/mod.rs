@@ -10,6 +10,7 @@ mod notice;
 mod pause;
 mod pool;
 mod rule;
+mod setting;
 mod zone;
 
 pub use self::address::FloatingAddress;
@@ -22,12 +23,13 @@ pub(super) use self::notice::Notice;
 pub use self::pause::Pause;
 pub use self::pool::pool_key;
 pub use self::rule::{Rule, Ruling};
+pub use self::setting::{RingSetting, RingSettings};
 pub(super) use self::zone::ZoneFile;
 use super::ConfigError;
 use super::kind::AnyKind;
 use crate::core::pools::PoolDefinition;
 
-const ALL: [AnyKind; 14] = [
+const ALL: [AnyKind; 15] = [
     AnyKind::of::<Claims>(),
     AnyKind::of::<Definition>(),
     AnyKind::of::<Download>(),
@@ -40,6 +42,7 @@ const ALL: [AnyKind; 14] = [
     AnyKind::of::<Pause>(),
     AnyKind::of::<PoolDefinition>(),
     AnyKind::of::<Retirement>(),
+    AnyKind::of::<RingSetting>(),
     AnyKind::of::<Rule>(),
     AnyKind::of::<ZoneFile>(),
 ];

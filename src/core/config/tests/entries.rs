@@ -243,5 +243,5 @@ fn an_entry_of_each_kind_from_format_3_is_read() {
         assert_eq!((kinds::kind_named(kind).unwrap().describe)(&value).as_deref(), Some(meaning));
         kinds.insert(kind);
     }
-    assert_eq!(kinds.len(), 14);
+    assert_eq!(kinds.len(), 15);
 }

@@ -13,7 +13,6 @@ use crate::core::wire::{Message, Ticket};
 
 /// Reports beyond this many bytes are ignored, and their nodes count as silent.
 const MAX_BYTES: usize = 32 << 20;
-const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub type Gathered = Replies<Box<str>>;
 
@@ -28,11 +27,11 @@ struct Gathering {
 pub struct Gatherings(BTreeMap<Ticket, Gathering>);
 
 impl Gatherings {
-    pub fn start(&mut self, cx: &mut Context, client: ClientId, question: &str) {
+    pub fn start(&mut self, cx: &mut Context, client: ClientId, question: &str, within: Duration) {
         let ticket = cx.ticket();
         let walk = Walk::start(cx, Message::WantReport { ticket, question: question.into() });
         cx.emit(Action::WantReport { from: cx.ring.me(), ticket, question: question.into() });
-        cx.timers.set(cx.now + TIMEOUT, Timer::Gather(ticket));
+        cx.timers.set(cx.now + within, Timer::Gather(ticket));
         self.0.insert(ticket, Gathering { client, walk, bytes: 0 });
     }
 

@@ -30,9 +30,13 @@ pub struct Disagreement {
 }
 
 impl Profiles {
-    pub fn set_profile(&mut self, cx: &Context, mut profile: Profile) {
+    /// A change is sent at once, or the leaves would report a disagreement whenever all nodes change together.
+    pub fn set_profile(&mut self, cx: &mut Context, mut profile: Profile) {
         profile.extend((!cx.name.is_empty()).then(|| (NAME.into(), cx.name.to_string())));
-        self.own = Arc::new(profile);
+        if *self.own != profile {
+            self.own = Arc::new(profile);
+            self.send_to_leaves(cx);
+        }
         self.rounds = REPEAT_ROUNDS;
     }
 
@@ -53,9 +57,13 @@ impl Profiles {
         if self.rounds > REPEAT_ROUNDS {
             self.rounds = 0;
             self.leaves.retain(|id, _| cx.ring.contact(*id).is_some());
-            for peer in cx.ring.leaves().others().map(|member| member.peer).collect::<Vec<_>>() {
-                self.send_profile(cx, peer);
-            }
+            self.send_to_leaves(cx);
+        }
+    }
+
+    fn send_to_leaves(&mut self, cx: &mut Context) {
+        for peer in cx.ring.leaves().others().map(|member| member.peer).collect::<Vec<_>>() {
+            self.send_profile(cx, peer);
         }
     }
 

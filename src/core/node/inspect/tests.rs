@@ -17,12 +17,12 @@ fn a_trace_that_gets_no_reply_ends_with_the_start_of_its_route() {
 
 #[test]
 fn only_a_setting_that_both_nodes_have_can_disagree() {
-    let cx = context(0, &[1]);
+    let mut cx = context(0, &[1]);
     let profile = |pairs: [(&str, &str); 3]| {
         Profile::from(pairs.map(|(key, value)| (key.into(), value.into())))
     };
     let mut profiles = Profiles::default();
-    profiles.set_profile(&cx, profile([("same", "1"), ("differs", "1"), ("ours", "1")]));
+    profiles.set_profile(&mut cx, profile([("same", "1"), ("differs", "1"), ("ours", "1")]));
     profiles.on_profile(
         &cx,
         peer(1),

@@ -89,6 +89,10 @@ impl Replication {
         replication
     }
 
+    pub fn set_goal(&mut self, goal: crate::core::replication::Goal) {
+        self.controller.set_goal(goal);
+    }
+
     pub fn controller(&self) -> &LevelController {
         &self.controller
     }

@@ -1,0 +1,210 @@
+//! The routes for the ring's settings.
+
+use axum::extract::{Query, State};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use serde::Deserialize;
+
+use super::own::{Reply, apart};
+use super::policy::{Body, Parameters, apply};
+use super::reports::{Absence, AbsentNode, gather};
+use super::server::{Api, Refusal, bad_request, invalid};
+use super::settings_model::Override;
+use super::trial::try_settings;
+use super::{
+    Adopted, Confirmed, NodeSettings, Question, Request, SetSetting, SettingList, SettingRow, WHO,
+};
+use crate::app::config::OwnSetting;
+use crate::app::config::ring::{KEYS, Key, changed_slots, check_together, is_masked, unmask};
+use crate::core::config::{Batch, ConfigError, RingSetting, RingSettings};
+
+pub(super) fn routes() -> Router<Api> {
+    Router::new()
+        .route("/v1/settings", get(list).put(set).delete(unset))
+        .route("/v1/settings/adopt", post(adopt))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ForSetting {
+    name: String,
+    #[serde(default)]
+    force: bool,
+}
+
+async fn ask_nodes(api: &Api) -> Result<(Vec<NodeSettings>, Vec<AbsentNode>), Refusal> {
+    let (reports, absent) = gather::<NodeSettings>(api, Question::Settings).await?;
+    let mut nodes = Vec::from_iter(reports.into_iter().map(|(_, report)| report));
+    nodes.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok((nodes, absent))
+}
+
+fn shown(name: &str, values: &[String]) -> Vec<String> {
+    Key::named(name)
+        .map(|key| values.iter().map(|value| key.show(value)).collect())
+        .unwrap_or_default()
+}
+
+fn held<'a>(ring: &'a RingSettings, name: &str) -> Option<&'a RingSetting> {
+    ring.get(RingSetting::slot_of(name)).filter(|it| it.name == name)
+}
+
+fn row(key: &Key, ring: &RingSettings, nodes: &[NodeSettings]) -> SettingRow {
+    let of_ring = held(ring, &key.name);
+    let overrides = nodes.iter().flat_map(|node| {
+        let is_shown = |own: &&OwnSetting| {
+            own.name == key.name || (of_ring.is_some() && own.outranks(&key.name))
+        };
+        node.own.iter().filter(is_shown).map(|OwnSetting { name, source, values }| Override {
+            node: node.name.clone(),
+            source: *source,
+            name: name.clone(),
+            values: shown(name, values),
+        })
+    });
+    SettingRow {
+        name: key.name.clone(),
+        help: key.help.clone(),
+        repeats: key.repeats,
+        takes_files: key.is_file,
+        values: of_ring.map_or_else(|| key.default.clone(), |it| shown(&it.name, &it.values)),
+        source: if of_ring.is_some() { "ring" } else { "default" }.into(),
+        overrides: overrides.collect(),
+    }
+}
+
+async fn list(State(api): State<Api>) -> Reply<SettingList> {
+    let (nodes, absent) = ask_nodes(&api).await?;
+    let ring = &api.shared.policy().settings;
+    let mut notes = api.ask(Request::OlderNodes).await?;
+    let is_told = |it: &&AbsentNode| it.state == Absence::OlderRelease && !ring.is_empty();
+    notes.extend(absent.iter().filter(|it| !is_told(it)).map(AbsentNode::describe));
+    notes.extend(
+        nodes.iter().flat_map(|node| node.unusable.iter().map(|it| it.describe(&node.name))),
+    );
+    Ok(Json(SettingList {
+        settings: KEYS.iter().map(|key| row(key, ring, &nodes)).collect(),
+        notes,
+    }))
+}
+
+/// Adds to `batch` what turns the ring's settings from `before` into `after`.
+pub(super) fn write_settings(
+    mut batch: Batch,
+    before: &RingSettings,
+    after: &RingSettings,
+) -> Result<Batch, ConfigError> {
+    for slot in changed_slots(before, after) {
+        batch = match after.get(&slot) {
+            Some(setting) => batch.put(setting)?,
+            None => batch.delete(RingSetting::key_for(&slot)),
+        };
+    }
+    Ok(batch)
+}
+
+fn replaced(before: &RingSetting) -> String {
+    format!("it replaces {} {}", before.name, shown(&before.name, &before.values).join(","))
+}
+
+/// Sets or unsets the setting `name`. The batch is made even if nothing changes, since an earlier attempt may
+/// not have been confirmed.
+async fn change(
+    api: &Api,
+    name: &str,
+    setting: Option<RingSetting>,
+    force: bool,
+) -> Reply<Confirmed> {
+    let mut ring = api.shared.policy().settings.clone();
+    let batch = match &setting {
+        Some(setting) => Batch::by(WHO).put(setting)?,
+        None => Batch::by(WHO).delete(RingSetting::key_for(name)),
+    };
+    let before = ring.remove(RingSetting::slot_of(name));
+    ring.extend(setting.clone().map(RingSetting::in_slot));
+    let ring =
+        apart(move || check_together(&ring).map(|()| ring).map_err(invalid("values"))).await?;
+    let notes = try_settings(api, &ring, force).await?;
+    let mut confirmed = apply(api, batch).await?;
+    let differs = |before: &RingSetting| {
+        setting
+            .is_none_or(|it| (it.name, it.values) != (before.name.clone(), before.values.clone()))
+    };
+    confirmed.notes.splice(
+        ..0,
+        before.filter(|it| differs(it)).as_ref().map(replaced).into_iter().chain(notes),
+    );
+    Ok(confirmed)
+}
+
+async fn set(State(api): State<Api>, body: Body<SetSetting>) -> Reply<Confirmed> {
+    let Json(SetSetting { name, mut values, force }) = body.map_err(bad_request)?;
+    let key = Key::named(&name).map_err(invalid("name"))?;
+    let policy = api.shared.policy();
+    for value in values.iter_mut().filter(|value| !key.is_file && is_masked(value)) {
+        let known = policy.settings.values().flat_map(|it| &it.values);
+        let cause = format!("`{value}` is masked; give the whole URL");
+        *value = unmask(value, known).ok_or_else(|| invalid("values")(cause))?;
+    }
+    let setting = apart(move || key.setting(&values).map_err(invalid("values"))).await?;
+    if setting.is_idle() {
+        return remove(&api, key, force).await;
+    }
+    change(&api, &key.name, Some(RingSetting { is_forced: force, ..setting }), force).await
+}
+
+async fn unset(State(api): State<Api>, wanted: Parameters<ForSetting>) -> Reply<Confirmed> {
+    let Query(ForSetting { name, force }) = wanted.map_err(bad_request)?;
+    remove(&api, Key::named(&name).map_err(invalid("name"))?, force).await
+}
+
+async fn remove(api: &Api, key: &Key, force: bool) -> Reply<Confirmed> {
+    match api.shared.policy().settings.get(RingSetting::slot_of(&key.name)) {
+        Some(other) if other.name != key.name => {
+            let note = format!("the ring has {} instead, which stays", other.name);
+            Ok(Json(Confirmed { changed: 0, nodes: 0, notes: vec![note] }))
+        }
+        _ => change(api, &key.name, None, force).await,
+    }
+}
+
+/// The settings that all `nodes` have been given alike, and a note on each that they have not.
+fn shared_by(nodes: &[NodeSettings]) -> (RingSettings, Vec<String>) {
+    let (mut shared, mut notes) = (RingSettings::new(), Vec::new());
+    for key in KEYS.iter() {
+        let own = |node: &NodeSettings| {
+            key.setting(&node.own.iter().find(|it| it.name == key.name)?.values).ok()
+        };
+        let mut all = Vec::from_iter(nodes.iter().map(|node| own(node).filter(|it| !it.is_idle())));
+        all.dedup();
+        match <[_; 1]>::try_from(all) {
+            Ok([same]) => shared.extend(same.map(RingSetting::in_slot)),
+            Err(_) => notes.push(format!(
+                "{} is left out, since the nodes do not all have the same",
+                key.name
+            )),
+        }
+    }
+    (shared, notes)
+}
+
+/// Every node uses these values already, so they need no trial.
+async fn adopt(State(api): State<Api>) -> Reply<Adopted> {
+    let (nodes, absent) = ask_nodes(&api).await?;
+    if let Some(node) = absent.first() {
+        let cause =
+            format!("{}, so its settings are not known; nothing was changed", node.describe());
+        return Err(ConfigError::conflict(cause).into());
+    }
+    let (shared, mut notes) = apart(move || Ok(shared_by(&nodes))).await?;
+    let before = &api.shared.policy().settings;
+    let mut after = before.clone();
+    after.extend(shared.clone());
+    check_together(&after).map_err(ConfigError::conflict)?;
+    notes.extend(
+        changed_slots(before, &after).iter().filter_map(|slot| before.get(slot)).map(replaced),
+    );
+    let Json(mut confirmed) = apply(&api, write_settings(Batch::by(WHO), before, &after)?).await?;
+    confirmed.notes.extend(notes);
+    Ok(Json(Adopted { settings: shared.into_values().map(|it| it.name).collect(), confirmed }))
+}

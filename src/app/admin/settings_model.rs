@@ -1,0 +1,62 @@
+//! The JSON of the ring's settings. Programs rely on it, so fields may be added but not changed.
+
+use serde::{Deserialize, Serialize};
+
+use super::Confirmed;
+use crate::app::config::ring::Unusable;
+use crate::app::config::{OwnSetting, Source};
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SetSetting {
+    pub name: String,
+    pub values: Vec<String>,
+    #[serde(default)]
+    pub force: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SettingList {
+    pub settings: Vec<SettingRow>,
+    /// A sentence on each node that has not reported, ignores the ring's settings, or cannot use one.
+    pub notes: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SettingRow {
+    pub name: String,
+    pub help: String,
+    pub repeats: bool,
+    /// Each value is the text of a file, and is shown only in summary.
+    pub takes_files: bool,
+    /// What a node without a value of its own has.
+    pub values: Vec<String>,
+    /// `ring` or `default`.
+    pub source: String,
+    pub overrides: Vec<Override>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Override {
+    pub node: String,
+    pub source: Source,
+    /// It is that of the row, unless one of `upstream` and `recurse` overrides the other.
+    pub name: String,
+    pub values: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Adopted {
+    /// The settings that every node has been given alike, and that the ring now has.
+    pub settings: Vec<String>,
+    #[serde(flatten)]
+    pub confirmed: Confirmed,
+}
+
+/// What one node tells another of its settings.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NodeSettings {
+    pub name: String,
+    pub own: Vec<OwnSetting>,
+    pub unusable: Vec<Unusable>,
+}
