@@ -87,12 +87,13 @@ fn judge(
     }
 }
 
-async fn add(State(api): State<Api>, body: Body<SetAddress>) -> Reply<Confirmed> {
-    let Json(SetAddress { address, interface }) = body.map_err(bad_request)?;
-    let address = FloatingAddress { addr: FloatingAddress::parse_addr(&address)?, interface };
-    let batch = Batch::by(WHO).put(&address)?;
-    let before = api.shared.policy().addresses.iter().find(|it| it.addr == address.addr).cloned();
-    let (reports, absent) = gather::<Vetted>(&api, Question::Address(address.clone())).await?;
+/// Asks every node about the address, and has their reports judged.
+pub(super) async fn vet(
+    api: &Api,
+    address: &FloatingAddress,
+    has_it: bool,
+) -> Result<Vec<String>, Refusal> {
+    let (reports, absent) = gather::<Vetted>(api, Question::Address(address.clone())).await?;
     let reports = Vec::from_iter(reports.into_iter().map(|(_, report)| report));
     if let Some(owner) = absent.iter().find(|node| node.addr.ip() == address.addr) {
         let cause = format!(
@@ -102,11 +103,20 @@ async fn add(State(api): State<Api>, body: Body<SetAddress>) -> Reply<Confirmed>
         );
         return Err(ConfigError::conflict(cause).of_field("address").into());
     }
-    let mut notes = judge(&address, &reports, before.is_some())?;
+    let mut notes = judge(address, &reports, has_it)?;
     if !api.shared.settings.load().access.allows(address.addr) {
         notes.push("clients in its subnet will be refused until --allow names their prefix".into());
     }
     notes.extend(absent.iter().map(|node| node.describe()));
+    Ok(notes)
+}
+
+async fn add(State(api): State<Api>, body: Body<SetAddress>) -> Reply<Confirmed> {
+    let Json(SetAddress { address, interface }) = body.map_err(bad_request)?;
+    let address = FloatingAddress { addr: FloatingAddress::parse_addr(&address)?, interface };
+    let batch = Batch::by(WHO).put(&address)?;
+    let before = api.shared.policy().addresses.iter().find(|it| it.addr == address.addr).cloned();
+    let mut notes = vet(&api, &address, before.is_some()).await?;
     notes.extend(
         before
             .filter(|it| it.interface.is_some() && *it != address)

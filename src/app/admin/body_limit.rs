@@ -25,7 +25,7 @@ pub(super) async fn read_within_limit(request: Request, next: Next) -> Result<Re
     let (head, mut body) = request.into_parts();
     let limit = match head.uri.path() {
         "/v1/zone" => text::MAX_BYTES,
-        "/v1/blocklists" => max_list_bytes(),
+        "/v1/blocklists" | "/v1/apply" => max_list_bytes(),
         _ => MAX_JSON,
     };
     let mut bytes = Vec::new();

@@ -7,9 +7,10 @@ use std::time::Duration;
 use serde_json::Value;
 use ureq::Agent;
 pub use ureq::http::Method;
-use ureq::http::{Request, StatusCode};
+use ureq::http::{Request, Response, StatusCode};
 use url::{Position, Url};
 
+use super::backup::NOTES_HEADER;
 use crate::net::data_dir::read_token;
 use crate::util::error::{Error, Result};
 
@@ -88,6 +89,25 @@ impl Client {
         query: &[(&str, &str)],
         body: Body,
     ) -> Result<String> {
+        Ok(String::from_utf8_lossy(self.send(method, route, query, body)?.body()).into())
+    }
+
+    /// The ring's configuration as a zip archive, and the notes on it.
+    pub fn export(&self, query: &[(&str, &str)]) -> Result<(Vec<u8>, Vec<String>)> {
+        let response = self.send(Method::GET, "/v1/export", query, Body::None)?;
+        let notes = response.headers().get(NOTES_HEADER).map_or(&[][..], |it| it.as_bytes());
+        let notes =
+            serde_json::from_slice(&Vec::from_iter(percent_encoding::percent_decode(notes)));
+        Ok((response.into_body(), notes.map_err(|_| self.stranger(StatusCode::OK))?))
+    }
+
+    fn send(
+        &self,
+        method: Method,
+        route: &str,
+        query: &[(&str, &str)],
+        body: Body,
+    ) -> Result<Response<Vec<u8>>> {
         let addr = self.addr;
         let unreachable = |cause: ureq::Error| {
             Error::Failed(format!(
@@ -107,8 +127,8 @@ impl Client {
                 .header("Authorization", format!("Bearer {}", self.token))
                 .header("Content-Type", kind)
                 .body(body);
-        let is_long =
-            matches!(route, "/v1/zone" | "/v1/trace") || route.starts_with("/v1/blocklists");
+        let is_long = matches!(route, "/v1/zone" | "/v1/trace" | "/v1/export" | "/v1/apply")
+            || route.starts_with("/v1/blocklists");
         let timeout = if is_long { LONG_TIMEOUT } else { TIMEOUT };
         let request =
             self.agent.configure_request(request.map_err(|cause| unreachable(cause.into()))?);
@@ -118,20 +138,21 @@ impl Client {
             .body_mut()
             .with_config()
             .limit(MAX_REPLY)
-            .lossy_utf8(true)
-            .read_to_string()
+            .read_to_vec()
             .map_err(unreachable)?;
         match response.status() {
-            StatusCode::OK => Ok(body),
+            StatusCode::OK => Ok(response.map(|_| body)),
             StatusCode::UNAUTHORIZED => Err(Error::Failed(format!(
                 "the node at {addr} does not take the token in {}; name its own with --token-file",
                 self.token_file.display()
             ))),
-            StatusCode::NOT_FOUND if body.contains("no such route") => Err(Error::Failed(format!(
-                "the node at {addr} runs an older release, which lacks this command"
-            ))),
+            StatusCode::NOT_FOUND if String::from_utf8_lossy(&body).contains("no such route") => {
+                Err(Error::Failed(format!(
+                    "the node at {addr} runs an older release, which lacks this command"
+                )))
+            }
             status => {
-                let refusal = serde_json::from_str::<Value>(&body).unwrap_or_default();
+                let refusal = serde_json::from_slice::<Value>(&body).unwrap_or_default();
                 Err(refusal["error"]
                     .as_str()
                     .map_or_else(|| self.stranger(status), |cause| Error::Failed(cause.into())))

@@ -5,6 +5,7 @@
 
 mod addresses;
 mod addresses_model;
+mod backup;
 mod blocklists;
 mod body_limit;
 mod client;
@@ -37,17 +38,18 @@ mod trial;
 mod warnings;
 
 pub use self::addresses_model::{AddressList, AddressRow, SetAddress, Vetted};
+pub use self::backup::Applied;
 pub use self::client::{Body, Client, Method};
 pub use self::explain_model::{Decision, Explain};
 pub use self::model::Status;
 pub use self::node_report::Summary;
 pub use self::nodes::NodeList;
-pub use self::own::{Confirmed, DEFAULT_TTL, Purge, RecordList, SetRecords, ZoneList};
+pub use self::own::{Confirmed, Purge, RecordList, SetRecords, ZoneList};
 pub use self::policy_model::{
     Added, Blocking, GroupList, HostsList, ListRow, PauseRow, RefreshList, SetGroup, SetPause,
     SetRule,
 };
-pub use self::pools_model::{MemberRow, PoolList, PoolRow, SetPool};
+pub use self::pools_model::{MemberRow, PoolList, PoolRow};
 pub use self::recent::{Filter, QueryRow};
 pub use self::reports::{Absence, Asked, Question, Reporter};
 pub use self::request::{

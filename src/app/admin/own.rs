@@ -20,7 +20,6 @@ use crate::core::zones::{Edit, Listed, Snapshot, text};
 use crate::dns::{Name, Record, Type};
 use crate::net::server::Stages;
 
-pub const DEFAULT_TTL: u32 = 300;
 const DEFAULT_LIMIT: usize = 10_000;
 const MAX_LIMIT: usize = 100_000;
 
@@ -179,7 +178,7 @@ pub(super) async fn set_records(
     let Json(SetRecords { name, rtype, ttl, data }) = body.map_err(bad_request)?;
     let name = parse_name(&name)?;
     let rtype = rtype.parse::<Type>().map_err(invalid("type"))?;
-    let ttl = ttl.unwrap_or(DEFAULT_TTL);
+    let ttl = ttl.unwrap_or(text::DEFAULT_TTL);
     if ttl > text::MAX_TTL {
         return Err(invalid("ttl")(format!("expected a TTL of at most {}", text::MAX_TTL)));
     } else if !rtype.is_data() {

@@ -8,21 +8,6 @@ use super::model::millis;
 use crate::core::pools::{Check, Member, ServedPool, Standing};
 use crate::util::time::format_time;
 
-#[derive(Debug, Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct SetPool {
-    pub name: String,
-    pub members: Vec<String>,
-    pub backups: Vec<String>,
-    pub check: String,
-    pub no_verify: bool,
-    pub interval_seconds: Option<f64>,
-    pub ttl: Option<u32>,
-    pub nearest: bool,
-    pub low_watermark: Option<f64>,
-    pub high_watermark: Option<f64>,
-}
-
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PoolList {
     pub pools: Vec<PoolRow>,

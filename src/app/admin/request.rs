@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{Asked, Question, Status, Survey};
 use crate::core::config::{Batch, ConfigError, Definition};
@@ -20,6 +20,8 @@ use crate::net::upstream::{Trace, Upstreams};
 const QUICKLY: Duration = Duration::from_secs(5);
 /// Writes and downloads have deadlines of their own, which are shorter than this.
 const PATIENTLY: Duration = Duration::from_secs(600);
+const COMPILE_POLL: Duration = Duration::from_millis(20);
+const MAX_COMPILE_POLLS: usize = 250;
 /// Who has made a change that comes through the admin API.
 pub const WHO: &str = "admin.token";
 
@@ -58,6 +60,9 @@ pub struct View {
     pub unix_micros: u64,
     /// The policy in force has all that the node has stored.
     pub is_policy_current: bool,
+    /// The node is new to a ring, or has lost its records, and has no contact yet.
+    pub awaits_ring: bool,
+    pub me: Id,
     /// This node and its contacts.
     pub nodes: Vec<Id>,
     /// Those of them that run the release before.
@@ -113,6 +118,17 @@ impl NodeHandle {
         };
         let result = timeout(if is_slow { PATIENTLY } else { QUICKLY }, exchange).await;
         result.ok().flatten().ok_or_else(|| ConfigError::unavailable("the node does not respond"))
+    }
+
+    /// Waits a few seconds at most for the policy to have all that the node has stored.
+    pub async fn view_when_current(&self) -> Result<View, ConfigError> {
+        for _ in 1..MAX_COMPILE_POLLS {
+            match self.ask(Request::View).await? {
+                view if view.is_policy_current => return Ok(view),
+                _ => sleep(COMPILE_POLL).await,
+            }
+        }
+        self.ask(Request::View).await
     }
 
     /// The report may say that the batch is not confirmed.

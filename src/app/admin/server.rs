@@ -21,7 +21,7 @@ use tokio::time::{sleep, timeout};
 use super::client_names::ForwardedNames;
 use super::reports::{Question, gather};
 use super::{
-    NO_UPSTREAM, NodeHandle, ReloadReply, Request, Resolving, Status, Survey, addresses,
+    NO_UPSTREAM, NodeHandle, ReloadReply, Request, Resolving, Status, Survey, addresses, backup,
     blocklists, body_limit, explain, metrics, model, nodes, overview, own, page, policy, pools,
     ring_log, settings, trace,
 };
@@ -40,6 +40,8 @@ pub(super) struct Api {
     pub shared: Arc<Shared>,
     pub forwarded_names: ForwardedNames,
     pub node: NodeHandle,
+    /// Held while a folder is made or applied, which bounds the memory that takes.
+    pub backups: Arc<tokio::sync::Mutex<()>>,
     reloader: mpsc::Sender<ReloadReply>,
     token: Arc<str>,
 }
@@ -122,6 +124,7 @@ impl AdminServer {
             shared,
             forwarded_names: ForwardedNames::default(),
             node,
+            backups: Arc::default(),
             reloader,
             token: token.into(),
         };
@@ -145,6 +148,7 @@ impl AdminServer {
             .merge(addresses::routes())
             .merge(nodes::routes())
             .merge(settings::routes())
+            .merge(backup::routes())
             .route("/v1/log", get(ring_log::log))
             .route("/v1/overview", get(overview::overview))
             .method_not_allowed_fallback(async || {

@@ -15,7 +15,9 @@ use super::{
     Adopted, Confirmed, NodeSettings, Question, Request, SetSetting, SettingList, SettingRow, WHO,
 };
 use crate::app::config::OwnSetting;
-use crate::app::config::ring::{KEYS, Key, changed_slots, check_together, is_masked, unmask};
+use crate::app::config::ring::{
+    KEYS, Key, changed_slots, check_together, is_masked, unmask, write_settings,
+};
 use crate::core::config::{Batch, ConfigError, RingSetting, RingSettings};
 
 pub(super) fn routes() -> Router<Api> {
@@ -86,21 +88,6 @@ async fn list(State(api): State<Api>) -> Reply<SettingList> {
         settings: KEYS.iter().map(|key| row(key, ring, &nodes)).collect(),
         notes,
     }))
-}
-
-/// Adds to `batch` what turns the ring's settings from `before` into `after`.
-pub(super) fn write_settings(
-    mut batch: Batch,
-    before: &RingSettings,
-    after: &RingSettings,
-) -> Result<Batch, ConfigError> {
-    for slot in changed_slots(before, after) {
-        batch = match after.get(&slot) {
-            Some(setting) => batch.put(setting)?,
-            None => batch.delete(RingSetting::key_for(&slot)),
-        };
-    }
-    Ok(batch)
 }
 
 fn replaced(before: &RingSetting) -> String {
@@ -207,4 +194,15 @@ async fn adopt(State(api): State<Api>) -> Reply<Adopted> {
     let Json(mut confirmed) = apply(&api, write_settings(Batch::by(WHO), before, &after)?).await?;
     confirmed.notes.extend(notes);
     Ok(Json(Adopted { settings: shared.into_values().map(|it| it.name).collect(), confirmed }))
+}
+
+/// A sentence on the settings that an export lacks, because nodes have them and the ring does not.
+pub(super) async fn own_settings_note(api: &Api) -> Result<Option<String>, Refusal> {
+    let (nodes, policy) = (ask_nodes(api).await?.0, api.shared.policy());
+    let names = nodes.iter().flat_map(|node| &node.own).map(|own| own.name.as_str());
+    let names = std::collections::BTreeSet::from_iter(
+        names.filter(|name| !policy.settings.contains_key(RingSetting::slot_of(name))),
+    );
+    let names = Vec::from_iter(names).join(", ");
+    Ok((!names.is_empty()).then(|| format!("it lacks the nodes' own settings ({names}); `beehive config adopt` gives the ring those that they share")))
 }

@@ -1,9 +1,11 @@
 //! The command line: what each command takes, does and prints.
 
 mod address;
+mod backup;
 mod blocklist;
 mod config;
 mod explain;
+mod import;
 mod keygen;
 mod log;
 mod logging;
@@ -90,6 +92,15 @@ enum Command {
     /// Show which nodes give the ring local names, or drop those of a node that has gone
     #[command(subcommand)]
     Hosts(policy::Hosts),
+    /// Write the ring's whole configuration to a folder
+    Export(backup::Export),
+    /// Show what `apply --prune` would change. Exits 0 for nothing, 1 for something, and 2 for an error
+    Diff(backup::Diff),
+    /// Make the ring match a folder, in one change
+    Apply(backup::Apply),
+    /// Turn the configuration of Pi-hole or AdGuard Home into a folder for `apply`; needs no node
+    #[command(subcommand)]
+    Import(import::Command),
     /// Drop a name's cached answers on every node
     Purge(own::Purge),
     /// Resolve a name from the root, and show each step
@@ -122,17 +133,27 @@ pub fn main() -> ExitCode {
     #[cfg(not(target_os = "linux"))]
     let cli = parse::parse();
     let json_log = matches!(&cli, Ok(Cli { command: Command::Serve(options) }) if options.log_format == LogFormat::Json);
-    let Err(error) = cli.and_then(run) else { return ExitCode::SUCCESS };
+    let is_diff = std::env::args_os().nth(1).is_some_and(|word| word == "diff");
+    let error = match cli.and_then(run) {
+        Ok(code) => return code,
+        Err(error) => error,
+    };
     if json_log && tracing::enabled!(tracing::Level::ERROR) {
         tracing::error!("{error}");
     } else {
-        _ = logging::Log::new().write_all(format!("error: {error}\n").as_bytes());
+        for line in error.to_string().lines() {
+            _ = logging::Log::new().write_all(format!("error: {line}\n").as_bytes());
+        }
     }
-    ExitCode::from(if matches!(error, Error::Usage(_)) { 2 } else { 1 })
+    ExitCode::from(if is_diff || matches!(error, Error::Usage(_)) { 2 } else { 1 })
 }
 
-fn run(cli: Cli) -> Result<()> {
-    match cli.command {
+fn run(cli: Cli) -> Result<ExitCode> {
+    let done = match cli.command {
+        Command::Diff(args) => return backup::diff(&args),
+        Command::Import(command) => import::run(&command),
+        Command::Export(args) => backup::export(&args),
+        Command::Apply(args) => backup::apply(&args),
         Command::Serve(options) => serve::serve(&options),
         Command::Check(options) => serve::check(&options),
         Command::Keygen(args) => keygen::run(&args),
@@ -160,7 +181,8 @@ fn run(cli: Cli) -> Result<()> {
         Command::Plan(args) => plan::run(&args),
         Command::Survey(args) => plan::survey(&args),
         Command::Sim(scenario) => sim::run(&scenario),
-    }
+    };
+    done.map(|()| ExitCode::SUCCESS)
 }
 
 /// Prints `text` and a newline. A broken pipe, as when the output goes to `head`, is not an error.

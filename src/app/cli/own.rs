@@ -8,9 +8,7 @@ use serde_json::{Value, json};
 
 use super::remote::Remote;
 use super::{row, table};
-use crate::app::admin::{
-    self, Body, Confirmed, DEFAULT_TTL, Method, RecordList, SetRecords, ZoneList,
-};
+use crate::app::admin::{self, Body, Confirmed, Method, RecordList, SetRecords, ZoneList};
 use crate::app::config::read_zone;
 use crate::core::zones::{Snapshot, text};
 use crate::dns::{Name, Type};
@@ -43,7 +41,7 @@ pub(super) enum Record {
         #[arg(required = true, allow_negative_numbers = true)]
         data: Vec<String>,
         /// Seconds, or a time such as 1h
-        #[arg(long, value_name = "T", default_value_t = DEFAULT_TTL, value_parser = parse_ttl)]
+        #[arg(long, value_name = "T", default_value_t = text::DEFAULT_TTL, value_parser = parse_ttl)]
         ttl: u32,
         #[command(flatten)]
         remote: Remote,

@@ -16,12 +16,11 @@ use crate::net::server::ConnectionLimits;
 use crate::net::text_file::TextFile;
 use crate::net::tls::{Authorities, Identity};
 use crate::net::transport::Secret;
-use crate::net::upstream::Rules;
+use crate::net::upstream::{MAX_UPSTREAMS, Rules};
 use crate::util::error::{Error, Result};
 use crate::util::values::format_size;
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
-const MAX_UPSTREAMS: usize = 16;
 const MAX_HINTS_FILE: u64 = 16 << 20;
 const DEFAULT_CACHE_SIZE: usize = 256 << 20;
 /// What a node may need beside its cache, under a flood of queries.

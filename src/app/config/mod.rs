@@ -24,7 +24,7 @@ use self::groups::distinct;
 pub use self::options::{DEFAULT_ADMIN, LogFormat, Options};
 pub use self::own::{OwnSetting, Source};
 pub use self::setting::{may_differ, must_agree};
-pub use self::zone_files::{ZoneFile, read_zone, read_zones};
+pub use self::zone_files::{ZoneFile, is_no_zone_file, read_zone, read_zones};
 use crate::core::config::{RingSetting, RingSettings};
 use crate::core::node::Settings;
 use crate::core::policy::RebindingGuard;

@@ -9,7 +9,7 @@ use super::file::{cause_of, nearest_key, schema, settable};
 use super::options::ALL;
 use super::setting::Applies;
 use super::{Config, Options, groups};
-use crate::core::config::{RingSetting, RingSettings};
+use crate::core::config::{Batch, ConfigError, RingSetting, RingSettings};
 use crate::core::ring::Id;
 use crate::dns::Name;
 use crate::net::text_file::TextFile;
@@ -222,6 +222,21 @@ pub fn changed_slots(before: &RingSettings, after: &RingSettings) -> Vec<String>
     let gone = before.keys().filter(|slot| !after.contains_key(*slot));
     let new = after.iter().filter(|(slot, it)| before.get(*slot) != Some(it)).map(|(slot, _)| slot);
     gone.chain(new).cloned().collect()
+}
+
+/// Adds to `batch` what turns the ring's settings from `before` into `after`.
+pub fn write_settings(
+    mut batch: Batch,
+    before: &RingSettings,
+    after: &RingSettings,
+) -> Result<Batch, ConfigError> {
+    for slot in changed_slots(before, after) {
+        batch = match after.get(&slot) {
+            Some(setting) => batch.put(setting)?,
+            None => batch.delete(RingSetting::key_for(&slot)),
+        };
+    }
+    Ok(batch)
 }
 
 /// Gives `settings` what `source` has in one slot.

@@ -109,17 +109,21 @@ fn includes_itself(file: &ZoneFile) -> bool {
     matches!(&file.parsed, Err(Error::Line { cause, .. }) if cause.starts_with("$INCLUDE goes"))
 }
 
+/// Whether a file with this name is among those that tools and people leave in a folder of zones.
+pub fn is_no_zone_file(name: &str) -> bool {
+    let name = name.to_lowercase();
+    [".", "dsset-", "keyset-"].iter().any(|start| name.starts_with(start))
+        || matches!(&*name, "readme" | "readme.txt")
+        || OTHER_SUFFIXES.iter().any(|end| name.ends_with(end))
+}
+
 fn list(folder: &Path) -> Result<Vec<PathBuf>> {
     let entries =
         fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
     let mut paths: Vec<PathBuf> = entries.map_err(Error::file("read", folder))?;
     paths.retain(|path| {
-        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-        let signed = path.with_added_extension("signed").is_file();
-        let other = signed
-            || [".", "dsset-", "keyset-"].iter().any(|start| name.starts_with(start))
-            || matches!(&*name, "readme" | "readme.txt")
-            || OTHER_SUFFIXES.iter().any(|end| name.ends_with(end));
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let other = path.with_added_extension("signed").is_file() || is_no_zone_file(&name);
         // Keep a dangling symlink, so that reading it reports an error.
         !other && (path.is_file() || !path.exists())
     });

@@ -105,9 +105,9 @@ impl<'a> Draft<'a> {
             Step::Drop(key, dropped) => self.entry(key).retain(|value| value.id != *dropped),
             Step::Import { content, force } => self.import(content, *force)?,
             Step::DeleteZone(origin) => self.delete_zone(origin)?,
-            Step::Records(edit) => {
+            Step::Records(origin, edit) => {
                 check_unreserved(edit.name())?;
-                self.records.edits.push(edit);
+                self.records.edits.push((origin.as_ref(), edit));
             }
         }
         Ok(())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::kind::AnyKind;
 use super::{ConfigError, Kind};
 use crate::core::ring::Id;
-use crate::core::zones::{Content, Document, Edit, EntryKey, WriteId};
+use crate::core::zones::{Content, Document, Edit, EntryKey, Restore, WriteId};
 use crate::dns::Name;
 use crate::util::tagged;
 use crate::util::values::format_size;
@@ -30,7 +30,8 @@ pub(super) enum Step {
         force: bool,
     },
     DeleteZone(Name),
-    Records(Edit),
+    /// The name is that of the zone, if it need not be the closest one.
+    Records(Option<Name>, Edit),
 }
 
 pub(super) struct Put {
@@ -92,7 +93,24 @@ impl Batch {
 
     /// Sets or deletes records, after the batch's zones have been loaded.
     pub fn records(self, edit: Edit) -> Self {
-        self.with(Step::Records(edit))
+        self.with(Step::Records(None, edit))
+    }
+
+    pub fn restore(self, step: Restore) -> Self {
+        match step {
+            Restore::Load(content) => self.import(content, true),
+            Restore::DeleteZone(origin) => self.delete_zone(origin),
+            Restore::Edit(origin, edit) => self.with(Step::Records(origin, edit)),
+        }
+    }
+
+    /// Exempts the entry that was put last from the checks against other entries. A rule outlives its
+    /// group, and a backup must be able to bring it back so.
+    pub fn unchecked(mut self) -> Self {
+        if let Some(Step::Put(put)) = self.steps.last_mut() {
+            put.kind.check = |_, _, _| Ok(());
+        }
+        self
     }
 
     pub(super) fn with(mut self, step: Step) -> Self {
@@ -110,7 +128,7 @@ impl Batch {
 
     pub fn may_write_records(&self) -> bool {
         let writes =
-            |step: &Step| matches!(step, Step::Records(_) | Step::Import { force: true, .. });
+            |step: &Step| matches!(step, Step::Records(..) | Step::Import { force: true, .. });
         self.steps.iter().any(writes)
     }
 
@@ -122,7 +140,7 @@ impl Batch {
             }
             Some(Step::Import { content, .. }) => Id::of_name(content.origin.wire()),
             Some(Step::DeleteZone(origin)) => Id::of_name(origin.wire()),
-            Some(Step::Records(edit)) => Id::of_name(edit.name().wire()),
+            Some(Step::Records(_, edit)) => Id::of_name(edit.name().wire()),
             None => Id(0),
         }
     }

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::filter::{Filter, HashedName};
+use super::list_text::write_rules;
 use super::patterns::Pattern;
 use super::qualifier::Qualifier;
 use super::rule::{Priority, RuleSet};
@@ -132,6 +133,12 @@ impl ListContent {
             && self.is_allowlist == parsed.is_allowlist
             && self.patterns == parsed.patterns
             && self.update(&parsed.names).is_some_and(|(_, layer)| layer.is_empty())
+    }
+
+    /// Its rules, as a list that is read back as the same.
+    pub fn to_text(&self) -> String {
+        let names = self.base.join(&self.changes, |_, base, changed| changed.or(base));
+        write_rules(&names, &self.patterns, self.is_allowlist)
     }
 
     pub fn has_qualifiers(&self) -> bool {

@@ -92,9 +92,9 @@ impl Received {
 }
 
 /// Two files with one path are different lists if their rules differ, whoever has read them.
-fn identity(location: &Location, document: &Document) -> u64 {
-    let prints = if let Location::File(_) = location { document.body_prints() } else { Vec::new() };
-    let prints = prints.into_iter().flat_map(u64::to_be_bytes);
+fn identity(location: &Location, document: Option<&Document>) -> u64 {
+    let document = document.filter(|_| matches!(location, Location::File(_)));
+    let prints = document.into_iter().flat_map(Document::body_prints).flat_map(u64::to_be_bytes);
     fingerprint(&Vec::from_iter(location.text().bytes().chain(prints)))
 }
 
@@ -157,7 +157,7 @@ impl Policy {
         }
         let document = received.parsed.document(received.head(&list), self.content(&list.name));
         if self.list(&list.name).is_none() {
-            list.identity = Some(identity(&list.location, &document));
+            list.identity = Some(identity(&list.location, Some(&document)));
         }
         let batch = match list.location {
             Location::File(_) => {
@@ -169,6 +169,32 @@ impl Policy {
             }
         };
         Ok((batch.put_with(&ListText::of(&list), Some(document))?, list))
+    }
+
+    /// Writes a list as a backup has it. A file's list without a `received` text keeps the one that it has, and
+    /// a URL is left to be downloaded. Its groups need not exist.
+    pub fn restore_list(
+        &self,
+        mut batch: Batch,
+        list: &Definition,
+        received: Option<&Received>,
+    ) -> Result<Batch, ConfigError> {
+        let (name, held) = (&list.name, self.content(&list.name));
+        let new = received.map(|it| it.parsed.document(it.head(list), held));
+        let first = || Some(identity(&list.location, new.as_ref()));
+        let list = Definition {
+            identity: self.list(name).map_or_else(first, |it| it.definition().identity),
+            ..list.clone()
+        };
+        if let Location::Url(_) = list.location {
+            return Ok(batch.put(&list)?.unchecked());
+        }
+        if new.is_some() {
+            batch = batch
+                .delete(Download::key_for(name))
+                .put_with(&ListText::of(&list), new.clone())?;
+        }
+        Ok(batch.put_with(&list, new.or_else(|| Some(held?.document.clone())))?.unchecked())
     }
 
     /// Adds the text to `batch`, unless the ring has it already.

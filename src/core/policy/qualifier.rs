@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::dns::{Name, Type, suffixes};
+use crate::util::values::format_list;
 
 /// A spelt rule names this many of its exceptions.
 const SHOWN: usize = 3;
@@ -56,16 +57,35 @@ impl Qualifier {
         !self.except_names.is_empty() || !self.admits_type(Type::A) || !self.admits_type(Type::AAAA)
     }
 
-    /// In AdGuard's syntax, which has no word for `invert` and so borrows Pi-hole's.
+    /// For a person to read, in AdGuard's syntax. That has no word for `invert`, and so borrows Pi-hole's.
     pub(super) fn modifiers(&self) -> Vec<String> {
+        let mut modifiers = self.in_adguard_syntax(true, SHOWN);
+        modifiers.extend(self.is_inverted.then(|| "invert".into()));
+        modifiers
+    }
+
+    /// Together with [`Self::options`], these are read back as this qualifier.
+    pub(super) fn all_modifiers(&self) -> Vec<String> {
+        self.in_adguard_syntax(!self.aliases_keep_type, usize::MAX)
+    }
+
+    /// What only Pi-hole's options can say, as it follows an expression.
+    pub(super) fn options(&self) -> String {
+        let types = [("", &self.types), ("!", &self.except_types)].into_iter();
+        let types = types.filter(|(_, types)| self.aliases_keep_type && !types.is_empty());
+        let types = types.map(|(not, types)| format!(";querytype={not}{}", format_list(types)));
+        types.chain(self.is_inverted.then(|| ";invert".into())).collect()
+    }
+
+    fn in_adguard_syntax(&self, has_types: bool, max_names: usize) -> Vec<String> {
         let types = self.types.iter().map(Type::to_string);
-        let types = types.chain(self.except_types.iter().map(|it| format!("~{it}")));
-        let names = self.except_names.iter().take(SHOWN).map(Name::to_string);
-        let more = (self.except_names.len() > SHOWN).then(|| "…".to_owned());
+        let types =
+            types.chain(self.except_types.iter().map(|it| format!("~{it}"))).filter(|_| has_types);
+        let names = self.except_names.iter().take(max_names).map(Name::to_string);
+        let more = (self.except_names.len() > max_names).then(|| "…".to_owned());
         let names = names.map(|name| name.trim_end_matches('.').to_owned()).chain(more);
         let lists = [("dnstype", Vec::from_iter(types)), ("denyallow", Vec::from_iter(names))];
         let given = lists.into_iter().filter(|(_, values)| !values.is_empty());
-        let given = given.map(|(modifier, values)| format!("{modifier}={}", values.join("|")));
-        given.chain(self.is_inverted.then(|| "invert".into())).collect()
+        given.map(|(modifier, values)| format!("{modifier}={}", values.join("|"))).collect()
     }
 }

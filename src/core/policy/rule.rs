@@ -71,6 +71,11 @@ impl RuleSet {
         Self(self.0 << RULE_BITS)
     }
 
+    /// The rules that it cancels.
+    pub fn cancelled(self) -> Self {
+        Self(self.0 >> RULE_BITS)
+    }
+
     /// The same set with each block turned into an exception.
     pub fn allowing(self) -> Self {
         let cancellations = Self(self.0 >> RULE_BITS << RULE_BITS);

@@ -80,6 +80,18 @@ pub fn to_wire(key: &[u8], wire: &mut Vec<u8>) {
     wire.push(0);
 }
 
+/// The same as text, without the last dot.
+pub fn to_text(key: &[u8], text: &mut String) {
+    text.clear();
+    for label in key.rsplit(|symbol| *symbol == DOT) {
+        text.extend(
+            label.iter().map(|symbol| char::from(ALPHABET[usize::from(*symbol) % ALPHABET.len()])),
+        );
+        text.push('.');
+    }
+    text.pop();
+}
+
 type Bytes = Box<dyn AsRef<[u8]> + Send + Sync>;
 
 /// A damaged table gives wrong entries or too few, but never panics.

@@ -18,8 +18,9 @@ pub struct RecordBatch<'a> {
     pub zones: Vec<(ZoneVersion, Option<Arc<Content>>)>,
     /// The files of which every set is to be served again, whatever was written on top of it.
     pub restored: Vec<&'a Content>,
-    /// Edits that set or delete records. They come last.
-    pub edits: Vec<&'a Edit>,
+    /// Edits that set or delete records. They come last. Each may name its zone, which is otherwise the
+    /// closest one.
+    pub edits: Vec<(Option<&'a Name>, &'a Edit)>,
 }
 
 impl OwnRecords {
@@ -30,7 +31,7 @@ impl OwnRecords {
             batch.restored.iter().map(|file| (*file, self.changed_names(&catalog, file)));
         let restored = Vec::from_iter(restored);
         let names = restored.iter().flat_map(|(_, names)| names);
-        let names = names.chain(batch.edits.iter().map(|edit| edit.name())).collect();
+        let names = names.chain(batch.edits.iter().map(|(_, edit)| edit.name())).collect();
         let preview = self.preview(&catalog, &batch.zones, &names);
 
         let mut drafts = BTreeMap::new();
@@ -39,8 +40,9 @@ impl OwnRecords {
             let draft = drafts.entry(Some(&file.origin)).or_insert_with(new);
             names.iter().for_each(|name| restore(draft, file, name));
         }
-        for edit in &batch.edits {
-            let zone = preview.zone_holding(edit.name().wire(), edit.rtype());
+        for (origin, edit) in &batch.edits {
+            let named = origin.and_then(|origin| preview.zone(origin.wire()));
+            let zone = named.or_else(|| preview.zone_holding(edit.name().wire(), edit.rtype()));
             let draft = drafts.entry(zone.map(|view| &view.content.origin));
             edit.add_to(draft.or_insert_with(|| Draft::new(&preview, zone)))?;
         }

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError};
 
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::content::Content;
 use super::deleted::Deleted;
-use super::item::{Change, ZoneVersion};
+use super::item::{Change, ItemId, ZoneVersion};
 use super::path::{self, Path};
 use super::reverse::Reverse;
 use super::set::Set;
@@ -43,6 +43,8 @@ pub struct Catalog {
     /// The total of each zone's serial increments (its `Steps` items), keyed by origin.
     pub(super) steps: HashMap<Name, u32>,
     pub(super) changes: Changes,
+    /// Those of the changes that dynamic updates have made.
+    pub(super) dynamic: HashSet<ItemId>,
     /// The number of override sets (record sets written outside any zone) at each name.
     overridden: NameMap<u32>,
     /// The number of override sets at each wildcard, keyed by the name after the `*`.
@@ -196,6 +198,11 @@ impl Catalog {
         let found = here.binary_search_by_key(&key, |held| (held.rtype, held.origin()));
         let place = found.inspect(|place| drop(here.remove(*place))).unwrap_or_else(|place| place);
         let has_records = !change.void && !change.data.is_empty();
+        if has_records && change.is_dynamic() {
+            self.dynamic.insert(change.id());
+        } else if !self.dynamic.is_empty() {
+            self.dynamic.remove(&change.id());
+        }
         if has_records {
             let version = change.history.as_ref().map_or(change.version, |it| it.time());
             here.reserve_exact(1);

@@ -126,11 +126,7 @@ impl<'a> Draft<'a> {
 
     /// Returns an existing type at `name` that the CNAME rules forbid alongside `rtype`, if any.
     pub fn clash(&mut self, name: &Name, rtype: Type) -> Option<Type> {
-        let clashes = |other: &Type| {
-            (rtype == Type::CNAME && !set::goes_with_alias(*other))
-                || (*other == Type::CNAME && !set::goes_with_alias(rtype))
-        };
-        self.sets(name).keys().copied().find(clashes)
+        self.sets(name).keys().copied().find(|other| set::clash(rtype, *other))
     }
 
     /// Replaces the SOA. The new serial is used only if it is ahead of the one being served.

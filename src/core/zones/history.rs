@@ -131,6 +131,13 @@ impl Change {
         self.history.as_ref().map_or(&[], |history| &history.writes)
     }
 
+    /// Whether a dynamic update has written any of its records. The release before does not mark its
+    /// updates, but no command adds to a set without replacing it.
+    pub(super) fn is_dynamic(&self) -> bool {
+        let is_update = |it: Source| it.id.is_update() || (!it.replaces && !it.id.is_inferred());
+        self.writes().iter().any(|write| !write.served.is_empty() && is_update(write.source))
+    }
+
     pub(super) fn has_hidden(&self) -> bool {
         self.writes().iter().any(|write| !write.hidden.is_empty())
     }

@@ -10,6 +10,17 @@ const FIRST_WRITER: u64 = 1 << 63;
 /// Batches that change records have a writer of their own, which numbers them from here. So each of
 /// their items shows that it must not be merged by itself.
 const FIRST_BATCH: u64 = 1 << 40;
+/// So do dynamic updates, whose records can then be told from an operator's.
+const FIRST_UPDATE: u64 = 1 << 39;
+
+/// A node has one writer for each.
+#[derive(Clone, Copy)]
+pub enum WriteKind {
+    Command,
+    Update,
+    /// A batch that changes records.
+    Batch,
+}
 
 /// Names one edit. A writer numbers its edits in order, and no two nodes or runs share a writer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -28,9 +39,13 @@ impl WriteId {
         Self { writer: FIRST_WRITER | seconds << 31 | fingerprint(unique) >> 33, sequence: 0 }
     }
 
-    /// Likewise for a writer of batches.
-    pub fn of_new_batch_writer(unix_micros: u64, unique: &[u8]) -> Self {
-        Self { sequence: FIRST_BATCH, ..Self::of_new_writer(unix_micros, unique) }
+    /// The same new writer's, if it is to make writes of this kind.
+    pub fn of_kind(self, kind: WriteKind) -> Self {
+        Self { sequence: [0, FIRST_UPDATE, FIRST_BATCH][kind as usize], ..self }
+    }
+
+    pub(super) fn is_update(self) -> bool {
+        !self.is_inferred() && (FIRST_UPDATE..FIRST_BATCH).contains(&self.sequence)
     }
 
     pub(super) fn is_batch(self) -> bool {

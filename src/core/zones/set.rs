@@ -79,6 +79,12 @@ pub fn goes_with_alias(rtype: Type) -> bool {
     matches!(rtype, Type::CNAME | Type::RRSIG | Type::NSEC | Type::KEY)
 }
 
+/// Whether one of the two is a CNAME, and the other may not share a name with it.
+pub fn clash(one: Type, other: Type) -> bool {
+    (one == Type::CNAME && !goes_with_alias(other))
+        || (other == Type::CNAME && !goes_with_alias(one))
+}
+
 /// Whether a name can have only one record of this type.
 pub fn is_singleton(rtype: Type) -> bool {
     matches!(rtype, Type::CNAME | Type::DNAME | Type::SOA)

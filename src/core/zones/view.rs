@@ -65,6 +65,21 @@ pub(super) fn settle_alias(sets: &mut Vec<Layered>) {
     }
 }
 
+/// Applies [`settle_alias`] to each name among sets that are in order.
+pub(super) fn settled<'a>(
+    sets: impl Iterator<Item = Layered<'a>>,
+) -> impl Iterator<Item = Layered<'a>> {
+    let mut sets = sets.peekable();
+    let next_name = move || {
+        let mut here = vec![sets.next()?];
+        let path = here[0].0.path;
+        here.extend(std::iter::from_fn(|| sets.next_if(|(set, _)| set.path == path)));
+        settle_alias(&mut here);
+        Some(here)
+    };
+    std::iter::from_fn(next_name).flatten()
+}
+
 impl<'a> View<'a> {
     /// Whether `change` takes effect in this zone. A change applies to the zone that it was made
     /// in. One made before the zone existed applies only if neither the zone's file nor a change in
@@ -120,6 +135,11 @@ impl<'a> View<'a> {
             self.content.apex.clone()
         };
         self.merged(&top.clone(), move |other| other.starts_with(&top))
+    }
+
+    /// All the sets that are served, in order.
+    pub fn served(self) -> impl Iterator<Item = Layered<'a>> + Send + use<'a> {
+        settled(self.below(&[]))
     }
 
     /// The sets of one name.
@@ -231,16 +251,7 @@ impl Snapshot {
     /// Every record, the SOA first.
     pub fn records(&self) -> impl Iterator<Item = Record> + Send {
         let view = self.view();
-        let mut sets = self.view().below(&[]).peekable();
-        let next_name = move || {
-            let mut here = vec![sets.next()?];
-            let path = here[0].0.path;
-            here.extend(std::iter::from_fn(|| sets.next_if(|(set, _)| set.path == path)));
-            settle_alias(&mut here);
-            let owner = path::name(path)?;
-            let others = here.into_iter().filter(|(set, _)| set.rtype != Type::SOA);
-            Some(others.flat_map(move |(set, _)| view.records(set, &owner)))
-        };
-        self.soa().into_iter().chain(std::iter::from_fn(next_name).flatten())
+        let others = view.served().filter(|(set, _)| set.rtype != Type::SOA);
+        self.soa().into_iter().chain(others.flat_map(|(set, _)| set.records()))
     }
 }

@@ -14,7 +14,7 @@ use rand::seq::IndexedRandom;
 use super::checks::Verdict;
 use super::list_server::{self, STEADY_NAMES, number_of};
 use super::world::World;
-use crate::core::config::{Batch, ConfigError, Group, Kind, Location, Rule, Ruling};
+use crate::core::config::{Batch, ConfigError, Group, Kind, Location, RingSetting, Rule, Ruling};
 use crate::core::node::{ClientId, Node};
 use crate::core::policy::{Blocklist, NewList, Policy};
 use crate::core::zones::{Edit, text};
@@ -40,6 +40,8 @@ enum Subject {
     /// Version 0 blocks, and version 1 allows.
     Rule,
     Pair,
+    /// One batch gives version `n` to `min-ttl`, and to `upstream` or `recurse` in turn.
+    Settings,
     /// Each is another list from a file called `hosts`, and is never removed.
     NewList,
     /// It is imported with any serial, or deleted.
@@ -47,7 +49,8 @@ enum Subject {
 }
 
 /// Those of which one version is in force.
-const VERSIONED: [Subject; 4] = [Subject::List, Subject::Group, Subject::Rule, Subject::Pair];
+const VERSIONED: [Subject; 5] =
+    [Subject::List, Subject::Group, Subject::Rule, Subject::Pair, Subject::Settings];
 
 struct Write {
     subject: Subject,
@@ -117,6 +120,7 @@ fn version_in(policy: &Policy, subject: Subject) -> Option<usize> {
         Subject::List => number_of(&policy.list(LIST)?.location),
         Subject::Group => version_of(policy.group(GROUP)?),
         Subject::Rule => Some(usize::from(policy.rules.first()?.ruling == Ruling::Allow)),
+        Subject::Settings => policy.settings.get("upstream")?.values.first()?.parse().ok(),
         _ => version_of(policy.group(PAIR[0])?),
     }
 }
@@ -132,6 +136,21 @@ fn check_pair(node: &Node) -> Verdict {
     match PAIR.map(address) {
         records if records == [stored; 2] => Ok(()),
         records => Err(format!("a batch is applied in part: {stored:?} beside {records:?}")),
+    }
+}
+
+/// The same for the settings, of which the ring must also never have both `upstream` and `recurse`.
+fn check_settings(node: &Node) -> Verdict {
+    let stored = RingSetting::stored(node.own_records());
+    let entries =
+        node.own_records().entries().values().filter(|it| *it.key.kind == *RingSetting::NAME);
+    match Vec::from_iter(stored.values().map(|it| &it.values))[..] {
+        _ if entries.filter(|it| it.in_force().is_some()).count() > 2 => {
+            Err("a node has both upstream and recurse".into())
+        }
+        [] => Ok(()),
+        [one, other] if one == other => Ok(()),
+        _ => Err(format!("a batch of settings is applied in part: {stored:?}")),
     }
 }
 
@@ -180,6 +199,20 @@ impl Blocker {
                     .into_iter()
                     .fold(batch.delete(Group::key_for(PAIR[0])), Batch::records)
             }
+            (Subject::Settings, Some(version)) => {
+                let setting = |name: &str| RingSetting {
+                    name: name.into(),
+                    values: vec![version.to_string()],
+                    is_forced: false,
+                };
+                batch
+                    .put(&setting(["upstream", "recurse"][version % 2]))?
+                    .put(&setting("min-ttl"))?
+            }
+            (Subject::Settings, None) => ["upstream", "min-ttl"]
+                .map(RingSetting::key_for)
+                .into_iter()
+                .fold(batch, Batch::delete),
             (Subject::Zone, Some(version)) => {
                 let file = format!(
                     "@ 60 SOA ns admin {} 1 1 1 1\n NS ns\n TXT {version}\n",
@@ -248,7 +281,7 @@ impl Blocker {
                 nodes.try_for_each(|node| self.check_version(node.policy(), subject))?;
             }
         }
-        world.nodes().try_for_each(check_pair)
+        world.nodes().try_for_each(|node| check_pair(node).and(check_settings(node)))
     }
 
     fn writes(&self, subject: Subject) -> impl Iterator<Item = &Write> + Clone {

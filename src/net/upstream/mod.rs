@@ -32,6 +32,6 @@ pub use self::node_access::{NodeAccess, RingRequest};
 pub use self::probe::UpstreamProbes;
 pub use self::resolv_conf::system_upstreams;
 pub use self::resolver::leads_back;
-pub use self::rules::{Forward, Rules, Upstreams, parse_suffix};
+pub use self::rules::{Forward, MAX_UPSTREAMS, Rules, Upstreams, parse_suffix};
 pub use self::trace::Trace;
 pub use self::trial::{Findings, ServerFinding, Trial};

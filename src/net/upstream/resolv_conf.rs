@@ -2,15 +2,13 @@
 
 use std::path::Path;
 
-use super::UpstreamAddr;
 use super::address::DNS_PORT;
+use super::{MAX_UPSTREAMS, UpstreamAddr};
 use crate::net::endpoint::parse_addr;
 use crate::net::text_file::read_text;
 use crate::util::error::{Error, Result};
 
 const MAX_FILE: u64 = 1 << 20;
-/// This matches the limit on the upstreams that can be configured for the same names.
-const MAX_SERVERS: usize = 16;
 const ADVICE: &str = "name an upstream with --upstream";
 
 /// The servers of the `nameserver` lines. Lines that cannot be read are passed over, as libc does.
@@ -19,7 +17,7 @@ pub fn system_upstreams(path: &Path) -> Result<Vec<UpstreamAddr>> {
         read_text(path, MAX_FILE).map_err(|error| Error::Usage(format!("{error}; {ADVICE}")))?;
     let mut upstreams = Vec::new();
     for upstream in text.lines().filter_map(server) {
-        if !upstreams.contains(&upstream) && upstreams.len() < MAX_SERVERS {
+        if !upstreams.contains(&upstream) && upstreams.len() < MAX_UPSTREAMS {
             upstreams.push(upstream);
         }
     }

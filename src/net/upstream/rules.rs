@@ -22,6 +22,9 @@ use crate::net::tls::Authorities;
 use crate::util::time::Time;
 use crate::util::values::format_list;
 
+/// The most upstreams that can be named for the same names.
+pub const MAX_UPSTREAMS: usize = 16;
+
 /// One value of `--forward`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Forward {

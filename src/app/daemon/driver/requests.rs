@@ -57,6 +57,8 @@ impl Driver {
         View {
             unix_micros: self.node.ring_time(clock::now()),
             is_policy_current: self.node.is_policy_current(),
+            awaits_ring: self.upkeep.readiness.is_waiting() && ring.contacts().next().is_none(),
+            me: ring.me().id,
             nodes: ring.contacts().map(|contact| contact.peer.id).chain([ring.me().id]).collect(),
             older_nodes: self.node.older_peers().map(|peer| peer.id).collect(),
             upstreams: Arc::clone(self.sources.upstreams()),

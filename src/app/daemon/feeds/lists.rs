@@ -1,9 +1,7 @@
 //! Adding a list and downloading it again. The policy says what is written (`list_changes`).
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::Feeds;
@@ -18,8 +16,6 @@ use crate::util::values::format_count;
 
 /// An add is made again if the node turns out to have missed a change to that list.
 const MAX_TRIES: usize = 3;
-const COMPILE_POLL: Duration = Duration::from_millis(20);
-const MAX_COMPILE_POLLS: usize = 250;
 
 /// The name that a list has now. It loses its own if another list was given that at the same time.
 fn current_name(policy: &Policy, list: &Definition) -> Option<String> {
@@ -60,13 +56,7 @@ impl Feeds {
     }
 
     async fn current_policy(&self) -> Result<Arc<Policy>, ConfigError> {
-        for _ in 0..MAX_COMPILE_POLLS {
-            if self.node.ask(Request::View).await?.is_policy_current {
-                break;
-            }
-            sleep(COMPILE_POLL).await;
-        }
-        Ok(self.shared.policy())
+        self.node.view_when_current().await.map(|_| self.shared.policy())
     }
 
     /// Adds a list, or replaces the one that has its name. `bytes` are those of a file.

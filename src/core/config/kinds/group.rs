@@ -13,7 +13,7 @@ use crate::util::values::format_some;
 
 const MAX_NETWORKS: usize = 1_000;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Group {
     pub name: String,
     /// Each prefix, as an address and a length.

@@ -21,7 +21,7 @@ pub use self::member::{Drain, Retirement};
 pub use self::node_files::{Claims, HostsHead, NodeName};
 pub(super) use self::notice::Notice;
 pub use self::pause::Pause;
-pub use self::pool::pool_key;
+pub use self::pool::{SetPool, pool_key};
 pub use self::rule::{Rule, Ruling};
 pub use self::setting::{RingSetting, RingSettings};
 pub(super) use self::zone::ZoneFile;
@@ -59,7 +59,7 @@ fn is_name_character(c: char) -> bool {
 }
 
 /// Checks the name of a list or a group.
-fn check_name(name: &str) -> Result<(), ConfigError> {
+pub fn check_name(name: &str) -> Result<(), ConfigError> {
     if (1..=MAX_NAME).contains(&name.len())
         && name.chars().all(|c| is_name_character(c) || c == ' ')
         && name.trim() == name

@@ -2,10 +2,16 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::core::config::kind::View;
 use crate::core::config::zones::check_unreserved;
 use crate::core::config::{ConfigError, Kind};
-use crate::core::pools::{MAX_ALL_MEMBERS, MAX_MEMBERS, PoolDefinition};
+use crate::core::pools::{
+    Check, DEFAULT_INTERVAL, DEFAULT_TTL, DEFAULT_WATERMARKS, MAX_ALL_MEMBERS, MAX_MEMBERS, Member,
+    PoolDefinition, parse_member,
+};
+use crate::core::replication::watermarks::Watermarks;
 use crate::core::zones::EntryKey;
 use crate::dns::Name;
 use crate::util::values::format_some;
@@ -14,6 +20,65 @@ const HOUR: u32 = 3_600;
 
 pub fn pool_key(name: &Name) -> EntryKey {
     EntryKey::new(PoolDefinition::NAME, name.wire())
+}
+
+/// A pool as an operator gives it. The admin API takes it as JSON, so fields may be added but not changed.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SetPool {
+    pub name: String,
+    pub members: Vec<String>,
+    pub backups: Vec<String>,
+    pub check: String,
+    pub no_verify: bool,
+    pub interval_seconds: Option<f64>,
+    pub ttl: Option<u32>,
+    pub nearest: bool,
+    pub low_watermark: Option<f64>,
+    pub high_watermark: Option<f64>,
+}
+
+impl SetPool {
+    pub fn parse(&self) -> Result<PoolDefinition, ConfigError> {
+        let not_a_name =
+            |cause| ConfigError::invalid("name", format!("`{}` is not a name: {cause}", self.name));
+        let name: Name = self.name.parse().map_err(not_a_name)?;
+        let members = self.members()?;
+        let check = Check::parse(&self.check, &name, !self.no_verify)
+            .map_err(|it| ConfigError::invalid("check", it))?;
+        let seconds = self.interval_seconds.unwrap_or(DEFAULT_INTERVAL.as_secs_f64());
+        let interval = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+        let ttl = self.ttl.unwrap_or(DEFAULT_TTL);
+        Ok(PoolDefinition { name, members, check, interval, ttl, nearest: self.watermarks()? })
+    }
+
+    fn members(&self) -> Result<Vec<Member>, ConfigError> {
+        let mut members = Vec::new();
+        for (field, texts, is_backup) in
+            [("members", &self.members, false), ("backups", &self.backups, true)]
+        {
+            for text in texts.iter().flat_map(|text| text.split(',')) {
+                let addr =
+                    parse_member(text).map_err(|cause| ConfigError::invalid(field, cause))?;
+                members.push(Member { addr, is_backup });
+            }
+        }
+        Ok(members)
+    }
+
+    fn watermarks(&self) -> Result<Option<Watermarks>, ConfigError> {
+        let Watermarks { low, high } = DEFAULT_WATERMARKS;
+        let given_high = self.high_watermark.unwrap_or(high);
+        let marks = Watermarks {
+            low: self.low_watermark.unwrap_or(low * (given_high / high)),
+            high: given_high,
+        };
+        if !self.nearest && self.low_watermark.or(self.high_watermark).is_some() {
+            let cause = "watermarks apply only to a pool that gives the nearest member";
+            return Err(ConfigError::invalid("nearest", cause));
+        }
+        Ok(self.nearest.then_some(marks))
+    }
 }
 
 fn check_members(pool: &PoolDefinition) -> Result<(), ConfigError> {

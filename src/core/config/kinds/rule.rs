@@ -12,7 +12,7 @@ use crate::core::zones::EntryKey;
 use crate::dns::Name;
 
 /// It covers a name and all below it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rule {
     pub name: Name,
     pub group: Option<String>,

@@ -94,7 +94,14 @@ impl Cache {
         let end = start + STEP_SLOTS;
         for cursor in start..end {
             let Some(slot) = self.store.slot_at(cursor) else { break };
-            if self.get(slot).is_some_and(|object| self.covers(object.answer(), object.purged())) {
+            let Some(object) = self.get(slot).filter(|it| self.covers(it.answer(), it.purged()))
+            else {
+                continue;
+            };
+            // If its marker is only late, the copies that it had replaced must not come back meanwhile.
+            if object.purged() > self.purges.read().mark(object.answer()) {
+                self.discard(cx, slot);
+            } else {
                 self.remove(cx, slot);
             }
         }

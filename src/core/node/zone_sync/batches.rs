@@ -6,7 +6,7 @@ use super::command::{Requester, Work};
 use crate::core::config::{Applied, Author, Batch, ConfigError};
 use crate::core::node::context::Context;
 use crate::core::node::{Action, BatchResult, ClientId};
-use crate::core::zones::{Content, Imported};
+use crate::core::zones::{Content, Imported, WriteKind};
 
 pub(super) const BEHIND: &str =
     "the node could not catch up with its peers in time; nothing was changed";
@@ -53,7 +53,8 @@ impl ZoneSync {
         batch: &Batch,
         is_behind: bool,
     ) -> Result<Applied, ConfigError> {
-        let writer = self.next_writer(cx, batch.may_write_records(), is_behind);
+        let kind = if batch.may_write_records() { WriteKind::Batch } else { WriteKind::Command };
+        let writer = self.next_writer(cx, kind, is_behind);
         self.config.apply(&mut self.own_records, batch, Author { writer, node: &cx.name })
     }
 

@@ -13,7 +13,9 @@ use crate::core::node::timer::{SyncTimer, Timer};
 use crate::core::node::{Action, ClientId};
 use crate::core::ring::{Id, MAX_HOPS, Peer};
 use crate::core::wire::{Command, EditResult, OwnMessage, Ticket};
-use crate::core::zones::{Edit, Item, ItemId, Rank, Rejection, WriteId, Writer, Written};
+use crate::core::zones::{
+    Edit, Item, ItemId, Rank, Rejection, WriteId, WriteKind, Writer, Written,
+};
 use crate::dns::{Name, Rcode};
 use crate::util::recent::Recent;
 use crate::util::time::Time;
@@ -73,9 +75,8 @@ pub(super) struct Commands {
     held: VecDeque<(Time, Work)>,
     /// Edits that came before this node had found its ring, and so their homes.
     early: Vec<(ClientId, Edit)>,
-    /// The id of this node's last write, and the circumstances in which its writer began. The second is
-    /// for batches that write records.
-    last_writes: [Option<(WriteId, (Time, bool))>; 2],
+    /// For each [`WriteKind`], the id of this node's last write, and the circumstances in which its writer began.
+    last_writes: [Option<(WriteId, (Time, bool))>; 3],
     seen: Recent<(Id, Ticket), ()>,
     /// The outcome of each recent update, by fingerprint. A client may retry an update through
     /// another node, which also routes it here.
@@ -88,7 +89,7 @@ impl Default for Commands {
             sent: BTreeMap::new(),
             held: VecDeque::new(),
             early: Vec::new(),
-            last_writes: [None; 2],
+            last_writes: [None; 3],
             seen: Recent::new(4 * MAX_OPEN),
             updates: Recent::new(4 * MAX_OPEN),
         }
@@ -293,7 +294,8 @@ impl ZoneSync {
         if is_behind && edit.has_prerequisites() {
             return self.finish_edit(cx, requester, failed(BEHIND));
         }
-        let writer = self.next_writer(cx, false, is_behind);
+        let kind = if let Edit::Update(_) = edit { WriteKind::Update } else { WriteKind::Command };
+        let writer = self.next_writer(cx, kind, is_behind);
         match self.write_once(edit, writer) {
             // What it was to delete may not have arrived yet.
             Ok(written) if is_behind && written.changed == 0 => {
@@ -313,19 +315,17 @@ impl ZoneSync {
     pub(super) fn next_writer(
         &mut self,
         cx: &mut Context,
-        is_batch: bool,
+        kind: WriteKind,
         is_behind: bool,
     ) -> Writer {
         let me = cx.ring.me();
         let circumstances = (cx.stalls.last_end(), self.catch_up.had_peers());
-        let last_write = &mut self.commands.last_writes[usize::from(is_batch)];
+        let last_write = &mut self.commands.last_writes[kind as usize];
         let mut id = match *last_write {
             Some((id, before)) if before == circumstances => id,
             _ => {
                 let unique = postcard::to_stdvec(&(me, cx.now, cx.ticket())).unwrap_or_default();
-                let new =
-                    if is_batch { WriteId::of_new_batch_writer } else { WriteId::of_new_writer };
-                new(cx.unix_micros(), &unique)
+                WriteId::of_new_writer(cx.unix_micros(), &unique).of_kind(kind)
             }
         };
         id.sequence += 1;

@@ -11,6 +11,7 @@ mod rpz;
 mod servers;
 mod syntax;
 mod title;
+mod write;
 
 use std::borrow::Cow;
 use std::net::IpAddr;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 use self::collect::Collector;
 use self::rpz::Rpz;
 use self::syntax::Dialect;
+pub(super) use self::write::write_rules;
 use super::Report;
 use super::patterns::Pattern;
 use super::rule::{Extent, Priority, RuleSet};

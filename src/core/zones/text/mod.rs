@@ -23,11 +23,14 @@ use std::fmt::Write;
 use std::path::PathBuf;
 
 pub use self::fields::{MAX_TTL, parse_ttl};
-pub use self::lists::{parse_anchors, parse_hints};
+pub use self::lists::{parse_anchors, parse_hints, parse_records};
 pub use self::rdata::{format_data, is_valid, parse_arguments};
 pub use self::reader::{MAX_BYTES, Parsed, parse};
 pub use self::validity::check_owner;
 use crate::dns::Record;
+
+/// The TTL of an own record outside a zone file, unless it is given one.
+pub const DEFAULT_TTL: u32 = 300;
 
 /// An error or a warning about a line of a zone file.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

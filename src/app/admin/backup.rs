@@ -1,0 +1,190 @@
+//! The routes that export the whole configuration, and compare and apply a folder.
+
+use std::time::Duration;
+
+use axum::body::Bytes;
+use axum::extract::rejection::BytesRejection;
+use axum::extract::{Query, State};
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
+
+use super::addresses::vet;
+use super::own::Reply;
+use super::policy::{Parameters, apply};
+use super::server::{Api, Refusal, bad_request, invalid};
+use super::settings::own_settings_note;
+use super::trial::try_settings;
+use super::{Confirmed, Refreshed, Request, View, WHO};
+use crate::app::backup::{self, Action, Difference, Folder, Plan, Ring};
+use crate::core::config::{Batch, ConfigError};
+use crate::core::zones::Extent;
+use crate::net::background;
+use crate::net::memory::max_list_bytes;
+
+/// The header of an export that has its notes, as a JSON array that is percent-encoded.
+pub const NOTES_HEADER: &str = "beehive-notes";
+/// Downloads go on after this, but `apply` no longer waits for them.
+const DOWNLOAD_WAIT: Duration = Duration::from_secs(60);
+
+pub(super) fn routes() -> Router<Api> {
+    Router::new().route("/v1/export", get(export)).route("/v1/apply", post(apply_folder))
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct ExportOptions {
+    secrets: bool,
+    skip_dynamic: bool,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct ApplyOptions {
+    prune: bool,
+    skip_dynamic: bool,
+    force: bool,
+    dry_run: bool,
+    /// The `deletions` of a dry run. Nothing is applied if other things would be deleted by now.
+    deletions: Option<String>,
+    /// What messages call the folder.
+    folder: String,
+}
+
+/// Programs rely on it, so fields may be added but not changed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Applied {
+    pub differences: Vec<Difference>,
+    /// A digest of what is deleted.
+    pub deletions: String,
+    /// The folder has no configuration in it, and so cannot be used to prune.
+    pub folder_is_empty: bool,
+    #[serde(flatten)]
+    pub confirmed: Confirmed,
+}
+
+/// Waits until this node has every change that the peers within its reach have.
+async fn catch_up(api: &Api) -> Result<View, Refusal> {
+    api.node.apply(Batch::by(WHO)).await?;
+    Ok(api.node.view_when_current().await?)
+}
+
+async fn export(
+    State(api): State<Api>,
+    options: Parameters<ExportOptions>,
+) -> Result<Response, Refusal> {
+    let Query(ExportOptions { secrets, skip_dynamic }) = options.map_err(bad_request)?;
+    let _turn = api.backups.lock().await;
+    if catch_up(&api).await?.awaits_ring {
+        let cause = "this node has yet to reach its ring, so it may lack most of the configuration; export from another";
+        return Err(ConfigError::unavailable(cause).into());
+    }
+    let shared = api.shared.clone();
+    let pack = background::run(move || {
+        let records = shared.catalog.read().inventory();
+        let (folder, notes) = backup::export(&shared.policy(), &records, secrets, skip_dynamic);
+        folder.to_zip().map(|archive| (archive, notes))
+    });
+    let (packed, own) = tokio::join!(pack, own_settings_note(&api));
+    let (archive, mut notes) = packed.map_err(ConfigError::unavailable)?;
+    notes.extend(own?);
+    let notes = serde_json::to_string(&notes).unwrap_or_default();
+    let notes = percent_encoding::utf8_percent_encode(&notes, percent_encoding::NON_ALPHANUMERIC)
+        .to_string();
+    Ok(([(header::CONTENT_TYPE, "application/zip")], [(NOTES_HEADER, notes)], archive)
+        .into_response())
+}
+
+async fn make_plan(api: &Api, archive: Bytes, options: &ApplyOptions) -> Result<Plan, Refusal> {
+    let view = catch_up(api).await?;
+    let extent = Extent { prunes: options.prune, skips_dynamic: options.skip_dynamic };
+    let (shared, shown_as, force) = (api.shared.clone(), options.folder.clone(), options.force);
+    background::run(move || {
+        let folder = Folder::from_zip(&archive, max_list_bytes()).map_err(invalid("body"))?;
+        let (policy, records) = (shared.policy(), shared.catalog.read().inventory());
+        let ring = Ring {
+            policy: &policy,
+            records: &records,
+            node: view.me,
+            unix_seconds: view.unix_micros / 1_000_000,
+        };
+        Ok(backup::plan(&folder, &shown_as, &ring, Batch::by(WHO), extent, force)?)
+    })
+    .await
+}
+
+/// Refuses a plan that could do harm. Otherwise it returns notes on it.
+async fn check(api: &Api, plan: &Plan, options: &ApplyOptions) -> Result<Vec<String>, Refusal> {
+    let refuse =
+        |cause: &str| Err(ConfigError::conflict(format!("{cause}; nothing was changed")).into());
+    if plan.is_empty && plan.differences.iter().any(|it| it.action == Action::Delete) {
+        return refuse("the folder has no configuration in it, so pruning would delete everything");
+    }
+    if options.deletions.as_ref().is_some_and(|shown| *shown != plan.deletions_digest()) {
+        return refuse(
+            "the ring has changed meanwhile, and other things would be deleted than were shown; try again",
+        );
+    }
+    let mut notes = Vec::new();
+    for vetted in join_all(plan.new_addresses.iter().map(|address| vet(api, address, false))).await
+    {
+        match vetted {
+            Ok(more) => notes.extend(more),
+            Err(objection) if options.force => notes.push(format!("forced, although {objection}")),
+            Err(objection) => {
+                let cause = format!(
+                    "{objection}. Nothing was changed; take it out of ring.toml, or give --force"
+                );
+                return Err(ConfigError::conflict(cause).of_field("force").into());
+            }
+        }
+    }
+    if let Some(settings) = &plan.settings {
+        notes.extend(try_settings(api, settings, options.force).await?);
+    }
+    Ok(notes)
+}
+
+/// Downloads the lists that are new, so that they block by the time that the command returns.
+async fn download(api: &Api, names: &[String]) -> Vec<String> {
+    let policy = api.shared.policy();
+    let lists = names.iter().filter_map(|name| Some(policy.list(name)?.definition())).collect();
+    let Ok(Ok(results)) =
+        timeout(DOWNLOAD_WAIT, api.ask(|reply| Request::RefreshLists(lists, reply))).await
+    else {
+        return vec![
+            "some lists are still being downloaded; `beehive blocklist list` shows which".into(),
+        ];
+    };
+    let failure = |Refreshed { name, result }| {
+        Some(format!(
+            "the list {name} has no rules yet, and the ring keeps trying: {}",
+            result.err()?
+        ))
+    };
+    results.into_iter().filter_map(failure).collect()
+}
+
+async fn apply_folder(
+    State(api): State<Api>,
+    options: Parameters<ApplyOptions>,
+    archive: Result<Bytes, BytesRejection>,
+) -> Reply<Applied> {
+    let (Query(options), archive) = (options.map_err(bad_request)?, archive.map_err(bad_request)?);
+    let turn = api.backups.lock().await;
+    let plan = make_plan(&api, archive, &options).await?;
+    let (deletions, folder_is_empty) = (plan.deletions_digest(), plan.is_empty);
+    let mut confirmed = Confirmed { changed: 0, nodes: 0, notes: plan.warnings.clone() };
+    if !options.dry_run && !plan.differences.is_empty() {
+        confirmed.notes.extend(check(&api, &plan, &options).await?);
+        let Json(Confirmed { nodes, notes, .. }) = apply(&api, plan.batch).await?;
+        drop(turn);
+        (confirmed.changed, confirmed.nodes) = (plan.differences.len() as u32, nodes);
+        confirmed.notes.extend(notes.into_iter().chain(download(&api, &plan.downloads).await));
+    }
+    Ok(Json(Applied { differences: plan.differences, deletions, folder_is_empty, confirmed }))
+}

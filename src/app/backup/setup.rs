@@ -1,0 +1,75 @@
+//! What a folder says, apart from its records.
+
+use std::collections::BTreeMap;
+
+use crate::core::config::{Definition, FloatingAddress, Group, Location, RingSettings, Rule};
+use crate::core::policy::Policy;
+use crate::core::pools::PoolDefinition;
+use crate::core::zones::EntryKey;
+
+#[derive(Default)]
+pub struct Setup {
+    pub settings: RingSettings,
+    pub addresses: Vec<FloatingAddress>,
+    /// One without members stands for a group that was deleted, and that lists or rules still name.
+    pub groups: Vec<Group>,
+    pub lists: Vec<List>,
+    pub rules: Vec<Rule>,
+    pub pools: Vec<PoolDefinition>,
+    /// Comments to write above entries.
+    pub remarks: BTreeMap<EntryKey, String>,
+}
+
+pub struct List {
+    pub definition: Definition,
+    /// `None` for a URL.
+    pub text: Option<Vec<u8>>,
+}
+
+impl Setup {
+    /// The lists that nodes' own settings name belong to those nodes, and are left out.
+    pub fn of(policy: &Policy) -> Self {
+        let list = |list: &crate::core::policy::Blocklist| {
+            let text = match list.location {
+                Location::Url(_) => None,
+                Location::File(_) => Some(list.content.as_ref()?.to_text().into()),
+            };
+            Some(List { definition: list.definition(), text })
+        };
+        let mut setup = Self {
+            settings: policy.settings.clone(),
+            addresses: policy.addresses.clone(),
+            groups: policy.groups.clone(),
+            lists: policy
+                .lists
+                .iter()
+                .filter(|it| it.named_by.is_empty())
+                .filter_map(list)
+                .collect(),
+            rules: policy.rules.iter().map(|rule| Rule::clone(rule)).collect(),
+            pools: policy.pools.iter().map(|it| PoolDefinition::clone(&it.pool)).collect(),
+            remarks: BTreeMap::new(),
+        };
+        let named = setup
+            .lists
+            .iter()
+            .flat_map(|it| &it.definition.groups)
+            .chain(setup.rules.iter().flat_map(|it| &it.group));
+        let deleted = std::collections::BTreeSet::from_iter(
+            named.filter(|name| policy.group(name).is_none()).cloned(),
+        );
+        setup.groups.extend(deleted.into_iter().map(|name| Group { name, prefixes: Vec::new() }));
+        setup
+    }
+
+    pub fn is_empty(&self) -> bool {
+        let counts = [
+            self.addresses.len(),
+            self.groups.len(),
+            self.lists.len(),
+            self.rules.len(),
+            self.pools.len(),
+        ];
+        self.settings.is_empty() && counts == [0; 5]
+    }
+}

@@ -1,0 +1,333 @@
+//! Writing a folder. The same configuration always gives the same bytes.
+
+use std::fmt::{Display, Write};
+
+use toml::Value;
+
+use super::{Folder, List, RECORDS_FILE, RING_FILE, SECRETS_FILE, Setup};
+use crate::app::config::ring::{KEYS, Key, mask};
+use crate::core::config::{Definition, Group, Kind, Location, RingSetting, Rule};
+use crate::core::policy::Policy;
+use crate::core::pools::{Check, DEFAULT_INTERVAL, DEFAULT_TTL, PoolDefinition};
+use crate::core::ring::Id;
+use crate::core::zones::Inventory;
+use crate::dns::Name;
+use crate::util::values::{format_count, format_some};
+
+/// The first line of each file has it, followed by the command. No other file is ever overwritten.
+pub(super) const MARK: &str = "Written by `beehive ";
+/// A longer array has one value on each line.
+const MAX_LINE: usize = 100;
+const MAX_STEM: usize = 100;
+
+/// The settings' own help is written above each, so this has only the other sections.
+const SECTIONS: [&str; 5] = [
+    "Floating addresses. Each [[address]] has `address`, and may have `interface`.",
+    "Groups of clients. Each [[group]] has `name`, and `members`: addresses and prefixes.",
+    "Lists. Each [[list]] has `name`, and a `url` or a `file` in lists/. It may have `groups`, `allowlist` and `interval`.",
+    "Rules for a name and all below it. Each [[rule]] has `block` or `allow`, and may have `group`.",
+    "Pools. Each [[pool]] has `name`, `members` and `check`, and may have the other flags of `beehive pool set`.",
+];
+
+pub struct Writer {
+    command: &'static str,
+    folder: Folder,
+    toml: String,
+    /// The URLs that have been masked: those of servers, and those of lists with their names.
+    servers: Vec<String>,
+    lists: Vec<(String, String)>,
+}
+
+/// The ring's configuration, and notes on what that lacks.
+pub fn export(
+    policy: &Policy,
+    records: &Inventory,
+    has_secrets: bool,
+    skips_dynamic: bool,
+) -> (Folder, Vec<String>) {
+    let mut writer = Writer::new("export", &Setup::of(policy));
+    writer.add_records(&records.loose_text(skips_dynamic));
+    for origin in records.origins() {
+        writer.add_zone(&origin, &records.zone_text(&origin, skips_dynamic));
+    }
+    let masked = writer.servers.len() + writer.lists.len();
+    let mut notes = Vec::from_iter((masked > 0 && !has_secrets).then(|| {
+        format!("the password or token is masked in {}; only an export with secrets can give that to a new ring", format_count(masked, "URL"))
+    }));
+    let of_nodes = policy.lists.iter().filter(|it| !it.named_by.is_empty()).map(|it| &it.name);
+    notes.extend(
+        format_some(of_nodes)
+            .map(|it| format!("it lacks the lists that nodes' own settings name: {it}")),
+    );
+    let with_hosts =
+        policy.hosts.nodes.iter().filter(|it| !it.head.files.is_empty()).map(|it| &it.head.node);
+    notes.extend(
+        format_some(with_hosts)
+            .map(|it| format!("it lacks the local names from the files on {it}")),
+    );
+    notes.extend(policy.unreadable.iter().map(|it| format!("{it}, or export it")));
+    (writer.finish(has_secrets), notes)
+}
+
+/// A name that any file system takes. Different names give different ones, even where case is ignored.
+fn stem(name: &str) -> String {
+    let is_safe =
+        |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || matches!(c, '-' | '_' | '.');
+    let safe = String::from_iter(
+        name.chars()
+            .take(MAX_STEM)
+            .map(|c| c.to_ascii_lowercase())
+            .map(|c| if is_safe(c) { c } else { '-' }),
+    );
+    if safe == name && !crate::app::config::is_no_zone_file(&format!("{name}.zone")) {
+        return safe;
+    }
+    format!("{:.6}-{safe}", Id::of_name(name.as_bytes()))
+}
+
+fn bare(name: &Name) -> String {
+    let text = name.to_string();
+    if name.is_root() { text } else { text.strip_suffix('.').unwrap_or(&text).into() }
+}
+
+fn quoted(text: impl ToString) -> Value {
+    Value::String(text.to_string())
+}
+
+fn array(items: impl IntoIterator<Item = impl ToString>) -> String {
+    let items = Vec::from_iter(items.into_iter().map(|item| quoted(item).to_string()));
+    match items.iter().map(|item| item.len() + 2).sum::<usize>() <= MAX_LINE {
+        true => format!("[{}]", items.join(", ")),
+        false => format!("[\n    {},\n]", items.join(",\n    ")),
+    }
+}
+
+/// Numbers and switches go without quotes, if they are read back as the same text.
+fn scalar(text: &str) -> String {
+    let is_number = text.parse::<f64>().is_ok_and(|it| it.abs() < 1e15 && it.to_string() == text)
+        && text != "-0";
+    if is_number || matches!(text, "true" | "false") {
+        text.into()
+    } else {
+        quoted(text).to_string()
+    }
+}
+
+impl Writer {
+    pub fn new(command: &'static str, setup: &Setup) -> Self {
+        let (folder, toml, servers, lists) = Default::default();
+        let mut writer = Self { command, folder, toml, servers, lists };
+        writer.comment("`beehive diff` compares this folder with a ring, and `beehive apply` makes the ring match it.");
+        writer.comment(
+            "Zones are in zones/, and the records that lie in no zone are in records.zone.",
+        );
+        writer.settings(setup);
+        writer.section(0, setup, sorted(&setup.addresses, |it| it.addr), |out, it| {
+            out.field("address", quoted(it.addr));
+            it.interface.iter().for_each(|name| out.field("interface", quoted(name)));
+        });
+        writer.section(1, setup, sorted(&setup.groups, |it| &it.name), Self::group);
+        let lists = sorted(&setup.lists, |it| &it.definition.name);
+        let mut texts = lists.iter();
+        writer.section(
+            2,
+            setup,
+            Vec::from_iter(lists.iter().map(|it| &it.definition)),
+            |out, _| {
+                texts.next().into_iter().for_each(|list| out.list(list));
+            },
+        );
+        let rules =
+            sorted(&setup.rules, |it| (&it.group, it.ruling.to_string(), it.name.to_string()));
+        writer.section(3, setup, rules, |out, Rule { name, group, ruling }| {
+            out.field(ruling, quoted(bare(name)));
+            group.iter().for_each(|name| out.field("group", quoted(name)));
+        });
+        writer.section(4, setup, sorted(&setup.pools, |it| it.name.to_string()), Self::pool);
+        writer
+    }
+
+    fn comment(&mut self, text: &str) {
+        let printable = |line: &str| {
+            line.replace(|c: char| c.is_control() || c == char::REPLACEMENT_CHARACTER, " ")
+        };
+        text.lines().for_each(|line| _ = writeln!(self.toml, "# {}", printable(line).trim_end()));
+    }
+
+    fn field(&mut self, key: impl Display, value: impl Display) {
+        _ = writeln!(self.toml, "{key} = {value}");
+    }
+
+    /// `comment` is what starts a comment in that kind of file.
+    pub fn add_file(&mut self, path: &str, comment: char, about: &str, text: &[u8]) {
+        let head = format!("{comment} {MARK}{}`. {about}\n", self.command);
+        self.folder.0.insert(path.into(), [head.as_bytes(), text].concat());
+    }
+
+    pub fn add_records(&mut self, text: &str) {
+        let about =
+            "It has the records that lie in no zone, such as: nas.lan. 300 IN A 192.168.1.7";
+        self.add_file(RECORDS_FILE, ';', about, text.as_bytes());
+    }
+
+    fn add_zone(&mut self, origin: &Name, text: &str) {
+        let path = format!("zones/{}.zone", stem(&bare(origin)));
+        self.add_file(&path, ';', "An edit needs no new serial.", text.as_bytes());
+    }
+
+    pub fn finish(mut self, has_secrets: bool) -> Folder {
+        let toml = std::mem::take(&mut self.toml);
+        self.add_file(RING_FILE, '#', "It is the configuration of a ring.", toml.as_bytes());
+        if has_secrets && self.servers.len() + self.lists.len() > 0 {
+            self.field("servers", array(&self.servers));
+            self.toml.push_str("\n[lists]\n");
+            std::mem::take(&mut self.lists)
+                .iter()
+                .for_each(|(name, url)| self.field(quoted(name), quoted(url)));
+            let toml = std::mem::take(&mut self.toml);
+            self.add_file(
+                SECRETS_FILE,
+                '#',
+                "It has the URLs that are masked in ring.toml. Keep it private.",
+                toml.as_bytes(),
+            );
+        }
+        self.folder
+    }
+
+    fn settings(&mut self, setup: &Setup) {
+        self.toml.push_str("\n# Settings for every node that has none of its own. `beehive config list` shows all that there are.\n[settings]\n");
+        for setting in setup.settings.values() {
+            let key = KEYS.iter().find(|key| key.name == setting.name);
+            self.toml.push('\n');
+            key.iter().for_each(|key| self.comment(&key.help));
+            let values = self.values(key, setting);
+            match &values[..] {
+                [value] if key.is_some_and(|key| !key.repeats) => {
+                    self.field(&setting.name, scalar(value))
+                }
+                _ => self.field(&setting.name, array(values)),
+            }
+        }
+    }
+
+    /// The values as `ring.toml` has them, with files and secrets set aside.
+    fn values(
+        &mut self,
+        key: Option<&Key>,
+        RingSetting { name, values, .. }: &RingSetting,
+    ) -> Vec<String> {
+        let set_aside = |(value, number): (&String, usize)| {
+            if key.is_some_and(|key| key.is_file) {
+                let path = format!("files/{name}-{number}.txt");
+                self.add_file(
+                    &path,
+                    ';',
+                    "The ring keeps the text below this line.",
+                    value.as_bytes(),
+                );
+                return path;
+            }
+            mask(value)
+                .inspect(|_| self.servers.push(value.clone()))
+                .unwrap_or_else(|| value.clone())
+        };
+        values.iter().zip(1..).map(set_aside).collect()
+    }
+
+    fn section<K: Kind>(
+        &mut self,
+        number: usize,
+        setup: &Setup,
+        entries: Vec<&K>,
+        mut write: impl FnMut(&mut Self, &K),
+    ) {
+        self.toml.push('\n');
+        self.comment(SECTIONS[number]);
+        for entry in entries {
+            self.toml.push('\n');
+            setup.remarks.get(&entry.key()).iter().for_each(|remark| self.comment(remark));
+            _ = writeln!(self.toml, "[[{}]]", K::NAME);
+            write(self, entry);
+        }
+    }
+
+    fn group(&mut self, group: &Group) {
+        self.field("name", quoted(&group.name));
+        if group.prefixes.is_empty() {
+            self.comment("The ring has no such group. The lists and rules that name it apply once it has members.");
+        }
+        let shown = |net: ipnet::IpNet| {
+            if net.prefix_len() == net.max_prefix_len() {
+                net.addr().to_string()
+            } else {
+                net.to_string()
+            }
+        };
+        self.field("members", array(group.networks().map(shown)));
+    }
+
+    fn list(&mut self, List { definition: list, text }: &List) {
+        self.field("name", quoted(&list.name));
+        if let Location::File(source) = &list.location {
+            let path = format!("lists/{}.txt", stem(&list.name));
+            self.field("file", quoted(&path));
+            if *source != path && !source.is_empty() {
+                self.field("uploaded-from", quoted(source));
+            }
+            self.add_file(
+                &path,
+                '#',
+                "Any format of list will do.",
+                text.as_deref().unwrap_or_default(),
+            );
+        } else {
+            self.field("url", quoted(&list.location));
+            self.lists.extend(
+                list.location
+                    .has_password()
+                    .then(|| (list.name.clone(), list.location.text().into())),
+            );
+        }
+        if !list.groups.is_empty() {
+            self.field("groups", array(&list.groups));
+        }
+        if list.is_allowlist {
+            self.field("allowlist", true);
+        }
+        if list.interval != Definition::new(String::new(), list.location.clone()).interval {
+            self.field("interval", quoted(humantime::format_duration(list.interval)));
+        }
+    }
+
+    fn pool(&mut self, pool: &PoolDefinition) {
+        self.field("name", quoted(bare(&pool.name)));
+        for (key, is_backup) in [("members", false), ("backups", true)] {
+            let mut members = pool.members.iter().filter(|it| it.is_backup == is_backup).peekable();
+            if members.peek().is_some() {
+                self.field(key, array(members.map(|it| it.addr)));
+            }
+        }
+        self.field("check", quoted(&pool.check));
+        if matches!(pool.check, Check::Http { verify: false, .. }) {
+            self.field("no-verify", true);
+        }
+        if pool.interval != DEFAULT_INTERVAL {
+            self.field("interval", quoted(humantime::format_duration(pool.interval)));
+        }
+        if pool.ttl != DEFAULT_TTL {
+            self.field("ttl", pool.ttl);
+        }
+        if let Some(marks) = pool.nearest {
+            self.field("nearest", true);
+            self.field("low-watermark", Value::Float(marks.low));
+            self.field("high-watermark", Value::Float(marks.high));
+        }
+    }
+}
+
+fn sorted<'a, T, K: Ord>(items: &'a [T], key: impl Fn(&'a T) -> K) -> Vec<&'a T> {
+    let mut items = Vec::from_iter(items);
+    items.sort_by_cached_key(|item| key(item));
+    items
+}
