@@ -2,6 +2,7 @@
 
 mod admin;
 mod aliases;
+mod backups;
 mod blocking;
 mod cli;
 mod connections;
@@ -28,6 +29,7 @@ mod recursion;
 mod replacing;
 mod resolver;
 mod ring;
+mod ring_settings;
 mod service;
 mod settings;
 mod support;

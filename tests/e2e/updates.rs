@@ -38,6 +38,10 @@ fn sign(message: &Message, key: Key) -> Vec<u8> {
     [&(bytes.len() as u16).to_be_bytes()[..], &bytes].concat()
 }
 
+pub fn send_update(node: &Node, operations: &[Record]) {
+    assert_eq!(send(node, &sign(&update(&[], operations), KEY)), ResponseCode::NoError);
+}
+
 pub fn send(node: &Node, signed: &[u8]) -> ResponseCode {
     let socket = udp_socket(node.dns);
     let mut reply = [0; 1_232];
@@ -55,7 +59,7 @@ pub fn update(prerequisites: &[Record], operations: &[Record]) -> Message {
     message
 }
 
-fn empty(owner: &str, rtype: RecordType, class: DNSClass) -> Record {
+pub fn empty(owner: &str, rtype: RecordType, class: DNSClass) -> Record {
     let mut record = Record::update0(name(owner), 0, rtype);
     record.dns_class = class;
     record

@@ -207,7 +207,11 @@ pub fn plan(
         lists,
         extent.prunes,
     )?;
-    let restoration = ring.records.restore(records.zones, &records.loose, extent);
+    let restoration = ring.records.restore(records.zones, &records.loose, extent).map_err(|origin| {
+        ConfigError::conflict(format!(
+            "{RECORDS_FILE} makes {origin} an alias, but the ring has a zone of that name; --prune deletes the zone"
+        ))
+    })?;
     for RecordDifference { is_zone, subject, before, after } in restoration.differences {
         plan.note(if is_zone { "zone" } else { "record" }, subject, before, after);
     }

@@ -34,6 +34,15 @@ impl SharedPurges {
         self.0.read()
     }
 
+    /// Notes the mark of an answer from a peer. Its marker may never arrive, if that peer dies.
+    pub fn note_mark(&self, mark: Version) {
+        if mark > self.read().highest {
+            let mut purges = self.write();
+            purges.highest = mark;
+            purges.unbacked_since = purges.unbacked_since.or(Some(purges.arrivals));
+        }
+    }
+
     pub(super) fn write(&self) -> RwLockWriteGuard<'_, Purges> {
         self.0.write()
     }
@@ -46,6 +55,8 @@ pub struct Purges {
     by_age: BTreeSet<(Version, Name, bool)>,
     arrivals: u64,
     highest: Version,
+    /// While `highest` is only the mark of an answer, the number of markers that had come before that.
+    unbacked_since: Option<u64>,
 }
 
 impl Purges {
@@ -56,7 +67,7 @@ impl Purges {
         self.by_age.len()
     }
 
-    /// The highest version among all markers since the start, including those that have expired.
+    /// The highest version among all markers and marks since the start, including those that have expired.
     pub(super) fn highest_version(&self) -> Version {
         self.highest
     }
@@ -67,6 +78,20 @@ impl Purges {
         let is_below =
             purge.version.unix_micros() + micros(CONCURRENT) < self.highest.unix_micros();
         is_below.then(|| Purge { version: self.highest.after(purge.version.0), ..purge.clone() })
+    }
+
+    /// The same for the markers that have come since an answer with a higher mark did, whose own marker has not.
+    pub fn raised_above_marks(&self) -> Vec<Purge> {
+        let Some(known) = self.unbacked_since.filter(|known| *known < self.arrivals) else {
+            return Vec::new();
+        };
+        let is_new = |name, subtree| {
+            self.markers.get(name).is_some_and(|it| it[usize::from(subtree)].arrival > known)
+        };
+        let new = self.by_age.iter().filter(|(_, name, subtree)| is_new(name, *subtree));
+        let version = self.highest.after(0);
+        new.map(|(_, name, subtree)| Purge { name: name.clone(), subtree: *subtree, version })
+            .collect()
     }
 
     /// Rises with each marker that this node learns of.
@@ -102,7 +127,9 @@ impl Purges {
 
     pub(super) fn insert(&mut self, purge: &Purge) {
         self.arrivals += 1;
-        self.highest = self.highest.max(purge.version);
+        if purge.version >= self.highest {
+            (self.highest, self.unbacked_since) = (purge.version, None);
+        }
         let marker =
             &mut self.markers.entry(purge.name.clone()).or_default()[usize::from(purge.subtree)];
         self.by_age.remove(&(marker.version, purge.name.clone(), purge.subtree));

@@ -207,13 +207,14 @@ impl Restoration {
 }
 
 impl Inventory {
-    /// None of the `loose` records may lie in one of the `zones`.
+    /// None of the `loose` records may lie in one of the `zones`. Fails with the origin of a zone that is to
+    /// stay, if one of them is an alias there.
     pub fn restore(
         &self,
         zones: Vec<Content>,
         loose: &LooseRecords,
         extent: Extent,
-    ) -> Restoration {
+    ) -> Result<Restoration, Name> {
         let mut restoration = Restoration::default();
         let given = Vec::from_iter(zones.iter().map(|zone| zone.origin.clone()));
         let mut after = BTreeMap::from_iter(given.iter().map(|origin| (origin.wire(), origin)));
@@ -242,6 +243,10 @@ impl Inventory {
             wanted.entry(holder_among(&after, &key)).or_default().insert(key, data);
         }
         for (zone, wanted) in wanted {
+            let is_alias = |it: &&Name| wanted.contains_key(&(path::of(it.wire()), Type::CNAME));
+            if let Some(origin) = zone.filter(is_alias) {
+                return Err(origin.clone());
+            }
             let served =
                 zone.and_then(|origin| self.in_zone(origin)).or_else(|| overrides.remove(&zone));
             restoration.match_sets(zone, &served.unwrap_or_default(), &wanted, extent);
@@ -258,6 +263,6 @@ impl Inventory {
                 ),
             }
         }
-        restoration
+        Ok(restoration)
     }
 }

@@ -67,6 +67,13 @@ impl Node {
         node.with("--root-hints", hints.display()).with("--name-server-port", root.port())
     }
 
+    /// Not yet started. It has no upstream until its ring gives it one.
+    pub fn without_upstream() -> Self {
+        let node = Self::bare();
+        let file = node.write("resolv.conf", "");
+        node.with("--resolv-conf", file.display())
+    }
+
     fn bare() -> Self {
         let dns = free_addr();
         let admin = free_addr();

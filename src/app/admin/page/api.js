@@ -3,20 +3,29 @@
 const READ_MS = 8000, WRITE_MS = 590_000;
 
 // `query` has values or lists of them, and leaves out those that are null. A body of text or a file goes as it is.
-export async function call(method, route, query = {}, body = undefined) {
+async function send(method, route, query, body, limit) {
   const pairs = Object.entries(query).flatMap(([key, value]) => [value ?? []].flat().map(each => [key, each]));
   const isJson = body !== undefined && typeof body !== "string" && !(body instanceof Blob);
   const response = await fetch(`v1/${route}?${new URLSearchParams(pairs)}`, {
     method,
     headers: { Authorization: `Bearer ${encodeURI(sessionStorage.token)}`, "Content-Type": isJson ? "application/json" : "text/plain" },
     body: isJson ? JSON.stringify(body) : body,
-    signal: AbortSignal.timeout(method === "GET" ? READ_MS : WRITE_MS),
+    signal: AbortSignal.timeout(limit),
   }).catch(() => {
     throw new Error("The node does not answer.");
   });
-  const reply = await (response.headers.get("Content-Type")?.includes("json") ? response.json() : response.text());
-  if (!response.ok) throw Object.assign(new Error(reply.error ?? reply), { status: response.status, field: reply.field });
-  return reply;
+  if (response.ok) return response;
+  const reply = await read(response);
+  throw Object.assign(new Error(reply.error ?? reply), { status: response.status, field: reply.field });
+}
+
+const read = response => response.headers.get("Content-Type")?.includes("json") ? response.json() : response.text();
+
+export async function call(method, route, query = {}, body = undefined) {
+  return read(await send(method, route, query, body, method === "GET" ? READ_MS : WRITE_MS));
 }
 
 export const get = (route, query) => call("GET", route, query);
+
+// The whole response, for a file.
+export const fetchFile = (route, query) => send("GET", route, query, undefined, WRITE_MS);

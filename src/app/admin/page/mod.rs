@@ -17,7 +17,8 @@ macro_rules! files {
 const FILES: &[(&str, &str, &str)] = files! {
     "text/css": "page.css";
     "text/javascript": "page.js", "api.js", "dom.js", "forms.js", "charts.js", "explain.js",
-        "overview.js", "queries.js", "blocking.js", "records.js", "pools.js", "members.js", "node.js";
+        "overview.js", "queries.js", "blocking.js", "records.js", "pools.js", "members.js", "settings.js",
+        "backup.js", "node.js";
 };
 
 /// Even if a name did get in as markup, it could run and fetch nothing.

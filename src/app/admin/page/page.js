@@ -2,6 +2,7 @@
 
 import { get } from "./api.js";
 import { $, element, short, span, update } from "./dom.js";
+import "./backup.js";
 import * as blocking from "./blocking.js";
 import * as members from "./members.js";
 import * as node from "./node.js";
@@ -9,10 +10,11 @@ import * as overview from "./overview.js";
 import * as pools from "./pools.js";
 import * as queries from "./queries.js";
 import * as records from "./records.js";
+import * as settings from "./settings.js";
 
 const POLL_MS = 2000;
 // Each has `load`, which fetches what it needs, and `show`, which gets that and the node's status.
-const TABS = { overview, queries, blocking, records, pools, members, node };
+const TABS = { overview, queries, blocking, records, pools, members, settings, node };
 let timer, polls = 0;
 
 const alert = text => update($("alerts"), text ? element("li", text) : []);

@@ -158,8 +158,9 @@ fn leads_somewhere(target: &str) -> bool {
         .map_or(target.contains('.'), |ip| !ip.is_unspecified() && !ip.is_loopback())
 }
 
-/// Makes records of a rule with `$dnsrewrite` and no other modifier, unless that only blocks.
+/// Makes records of a rule with `$dnsrewrite` and no condition, unless that only blocks.
 fn add_rewrite(pattern: &str, modifiers: &str, draft: &mut Draft) -> Option<Outcome> {
+    let modifiers = modifiers.trim_start_matches("important,").trim_end_matches(",important");
     let reply = modifiers.strip_prefix("dnsrewrite=").filter(|it| !it.contains(','))?;
     let (rtype, data) = match Vec::from_iter(reply.split(';'))[..] {
         [target] => (None, target),
@@ -169,9 +170,14 @@ fn add_rewrite(pattern: &str, modifiers: &str, draft: &mut Draft) -> Option<Outc
         _ => return None,
     };
     let rtype = rtype.filter(|it| !matches!(*it, Type::A | Type::AAAA | Type::CNAME));
-    let (name, is_subtree) =
-        fixed_name(pattern).filter(|_| rtype.is_some() || leads_somewhere(data))?;
-    let mut names = [name.to_string()].into_iter().chain(is_subtree.then(|| format!("*.{name}")));
+    let below = pattern.strip_prefix("||*.").map(|rest| format!("||{rest}"));
+    let (name, is_subtree) = fixed_name(below.as_deref().unwrap_or(pattern))
+        .filter(|_| rtype.is_some() || leads_somewhere(data))?;
+    let mut names = below
+        .is_none()
+        .then(|| name.to_string())
+        .into_iter()
+        .chain(is_subtree.then(|| format!("*.{name}")));
     Some(names.try_for_each(|name| match rtype {
         Some(rtype) => draft.record(&name, rtype, None, data),
         None => draft.point(&name, data, None),

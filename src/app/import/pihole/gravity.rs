@@ -149,7 +149,7 @@ fn filter(row: &Row, groups: Vec<String>) -> Result<Filter, String> {
             (Reach::Within(name), pattern)
         }
         (_, Some(name)) => (Reach::Subtree(name), format!("/{text}/")),
-        (_, None) => (Reach::Anywhere, format!("/{text}/")),
+        (_, None) => (Reach::Anywhere, format!("/{}/", without_slashes(text))),
     };
     let (ruling, line) = match kind {
         0 | 2 => (Ruling::Allow, format!("@@{pattern}$important")),
@@ -164,4 +164,13 @@ fn filter(row: &Row, groups: Vec<String>) -> Result<Filter, String> {
         comment: row.text("comment").into(),
         is_important: false,
     })
+}
+
+/// A list takes an expression with a slash in it for a browser's. In Pi-hole, a slash just matches nothing, which
+/// leaves an expression of use if it has other ways to match.
+fn without_slashes(expression: &str) -> String {
+    match expression.contains(['?', '|', '[']) {
+        true => expression.replace("\\/", "/").replace('/', "\\x2f"),
+        false => expression.into(),
+    }
 }

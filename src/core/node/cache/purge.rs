@@ -1,7 +1,7 @@
 //! Applying purges to the cache: purged answers are refused, and removed from the store.
 //!
 //! Each answer carries the highest purge marker that was known for its names when it was fetched,
-//! and is invalid on any node where that is another. No clocks are compared, so neither a fetch
+//! and is invalid on any node that knows a higher one. No clocks are compared, so neither a fetch
 //! in flight nor a node that was offline can bring a purged answer back.
 
 use std::time::Duration;
@@ -10,6 +10,7 @@ use super::Cache;
 use crate::core::node::context::Context;
 use crate::core::node::timer::Timer;
 use crate::core::replication::Version;
+use crate::core::store::Object;
 use crate::core::wire::Replica;
 use crate::core::zones::{Purges, SharedPurges};
 use crate::dns::Answer;
@@ -55,10 +56,15 @@ impl Cache {
         self.covers(&replica.answer, replica.lease.purged)
     }
 
-    /// A higher `mark` proves nothing. Its marker may have been lost with a node, and a slow clock may have
-    /// given a later purge a lower version.
     pub(super) fn covers(&self, answer: &Answer, mark: Version) -> bool {
-        ![mark, Version::default()].contains(&self.purges.read().mark(answer))
+        mark < self.purges.read().mark(answer)
+    }
+
+    /// Whether a saved answer has the mark of a marker that has been lost since, so that no purge is sure to
+    /// cover it.
+    pub(super) fn has_lost_marker(&self, cx: &Context, object: &Object) -> bool {
+        object.purged() > self.purges.read().mark(object.answer())
+            && !Purges::is_expired(object.purged(), cx.unix_micros())
     }
 
     /// Returns false if a peer's copy has been purged.
@@ -70,6 +76,7 @@ impl Cache {
             return false;
         }
         let lease = &replica.lease;
+        self.purges.note_mark(lease.purged);
         if let Some((slot, held)) = self.store.find(&replica.answer.key())
             && held.purged() < lease.purged
             && held.stamp > lease.stamp
@@ -94,14 +101,7 @@ impl Cache {
         let end = start + STEP_SLOTS;
         for cursor in start..end {
             let Some(slot) = self.store.slot_at(cursor) else { break };
-            let Some(object) = self.get(slot).filter(|it| self.covers(it.answer(), it.purged()))
-            else {
-                continue;
-            };
-            // If its marker is only late, the copies that it had replaced must not come back meanwhile.
-            if object.purged() > self.purges.read().mark(object.answer()) {
-                self.discard(cx, slot);
-            } else {
+            if self.get(slot).is_some_and(|object| self.covers(object.answer(), object.purged())) {
                 self.remove(cx, slot);
             }
         }

@@ -127,6 +127,7 @@ impl Cache {
                 self.keep(cx, held.with_demand(demand));
             } else if object.is_usable(cx.now)
                 && !self.covers(object.answer(), object.purged())
+                && !self.has_lost_marker(cx, &object)
                 && !self.is_buried(&key, saved.stamp, object.purged())
             {
                 object.level = saved.level;

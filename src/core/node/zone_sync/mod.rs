@@ -204,6 +204,15 @@ impl ZoneSync {
             self.own_records.expire_purges(cx.unix_micros());
         }
         if self.pulls.is_idle() && !self.collector.has_absences() {
+            let raised = self.own_records.purges().read().raised_above_marks();
+            if !raised.is_empty() {
+                self.merge_items(
+                    cx,
+                    &Vec::from_iter(raised.into_iter().map(Item::Purge)),
+                    Seen::NOTHING,
+                    0,
+                );
+            }
             self.config.review_records(&self.own_records);
             // A save that has failed is retried by its own timer.
             if self.disk_fault(cx).is_none() { self.save(cx) } else { self.settle(cx) }

@@ -104,3 +104,11 @@ impl Parsed {
         write_rules(&self.names, &self.patterns, self.is_allowlist)
     }
 }
+
+#[cfg(test)]
+impl Parsed {
+    pub fn has_same_rules(&self, other: &Self) -> bool {
+        let [ours, theirs] = [self, other].map(|it| HashSet::from_iter(&it.patterns));
+        ours == theirs && self.names.parts() == other.names.parts()
+    }
+}

@@ -133,12 +133,48 @@ fn a_purge_by_a_slow_clock_clears_an_answer_that_has_outlived_an_earlier_marker(
     world.hosts[0].disk.hangs = false;
     world.start(0);
     world.run_for(secs(6));
-    assert_eq!(world.holders(0), [0]);
-
     world.set_skew(0, -YEAR);
     world.authority.change(0);
     world.purge(0, "www.site-0.example", false);
     assert!(world.is_current_everywhere(0));
+}
+
+#[test]
+fn a_purge_by_a_slow_clock_clears_a_copy_whose_marker_has_died_with_its_node() {
+    fn without_own_records(mut envelope: Envelope) -> Envelope {
+        if let Message::Own(_) = envelope.message {
+            envelope.message = Message::Want(Vec::new());
+        }
+        envelope
+    }
+    for is_away in [false, true] {
+        let mut world = ring(1, 3, 1, HOUR_TTL);
+        let [dying, holder, writer] = [0, 1, 2].map(|place| world.closest(0)[place]);
+        world.crash(writer);
+        world.run_for(secs(10));
+        world.network.tamper = Some(without_own_records);
+        _ = world.edit(
+            dying,
+            Edit::Purge { name: "www.site-0.example".parse().unwrap(), subtree: false },
+        );
+        world.resolve(dying, 0);
+        world.run_for(secs(1));
+        world.crash(dying);
+        world.run_for(secs(10));
+        assert!(world.copy(holder, 0).is_some_and(|copy| copy.purged() > Default::default()));
+
+        world.network.tamper = None;
+        world.network.faults.island =
+            Vec::from_iter(is_away.then_some(holder)).into_iter().collect();
+        [holder, writer].into_iter().for_each(|host| world.set_skew(host, -3_600_000_000));
+        world.start(writer);
+        world.run_for(secs(10));
+        world.authority.change(0);
+        world.purge(writer, "www.site-0.example", false);
+        world.network.faults.island.clear();
+        world.run_for(secs(if is_away { 20 } else { 0 }));
+        assert!(world.is_current_everywhere(0), "{is_away}");
+    }
 }
 
 #[test]
