@@ -15,6 +15,11 @@ use super::set::Set;
 use super::view::{Changes, Layered, Snapshot, View, settle_alias};
 use crate::dns::{Name, NameMap, Record, Scopes, Type, holder, suffixes};
 
+/// Fewer changes than this lock readers out for some milliseconds at most.
+const MANY_CHANGES: usize = 2_000;
+/// A copy of the catalog is not worth making if it has more names than this for each change.
+const COPIED_PER_CHANGE: usize = 100;
+
 /// The catalog behind a sharded lock, so that reading threads do not contend for one cache line.
 #[derive(Clone, Default)]
 pub struct SharedCatalog(Arc<ShardedLock<Catalog>>);
@@ -27,6 +32,18 @@ impl SharedCatalog {
     pub(super) fn write(&self) -> ShardedLockWriteGuard<'_, Catalog> {
         self.0.write().unwrap_or_else(PoisonError::into_inner)
     }
+
+    /// Makes `count` changes, of which readers see all or none. Many are made to a copy, so that queries are
+    /// answered meanwhile. Only one thread may write.
+    pub(super) fn change<T>(&self, count: usize, make: impl FnOnce(&mut Catalog) -> T) -> T {
+        if count < MANY_CHANGES || count * COPIED_PER_CHANGE < self.read().changes.len() {
+            return make(&mut self.write());
+        }
+        let mut copy = self.read().clone();
+        let result = make(&mut copy);
+        std::mem::swap(&mut copy, &mut self.write());
+        result
+    }
 }
 
 #[derive(Clone)]
@@ -37,7 +54,7 @@ pub(super) struct Zone {
     pub deleted: Deleted,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Catalog {
     pub(super) zones: NameMap<Zone>,
     /// The total of each zone's serial increments (its `Steps` items), keyed by origin.
@@ -342,4 +359,14 @@ impl Catalog {
             });
         written.chain(filed).take(limit).collect()
     }
+}
+
+#[test]
+fn readers_see_the_former_catalog_while_many_changes_are_made() {
+    let shared = SharedCatalog::default();
+    shared.change(MANY_CHANGES, |catalog| {
+        catalog.steps.insert(Name::root(), 1);
+        assert!(shared.0.try_read().unwrap().steps.is_empty());
+    });
+    assert_eq!(shared.read().steps.len(), 1);
 }

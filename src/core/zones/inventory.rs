@@ -35,10 +35,7 @@ impl Author {
 
 impl Catalog {
     pub fn inventory(&self) -> Inventory {
-        let mut copy = Self::default();
-        (copy.zones, copy.changes, copy.dynamic) =
-            (self.zones.clone(), self.changes.clone(), self.dynamic.clone());
-        Inventory(copy)
+        Inventory(self.clone())
     }
 }
 

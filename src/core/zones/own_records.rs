@@ -212,13 +212,12 @@ impl OwnRecords {
     pub fn merge(&mut self, items: &[Item], theirs: &Seen, unix_micros: u64) -> Vec<Merged> {
         // Assembling a large zone takes a while, so it is done before readers are locked out.
         let contents: Vec<_> = items.iter().map(|item| self.assemble(item)).collect();
-        let shared = self.catalog.clone();
-        let mut catalog = shared.write();
         let mut replaced = Vec::new();
-        let merge = |(item, content): (&Item, &Option<Arc<Content>>)| {
+        let shared = self.catalog.clone();
+        let mut merge = |catalog: &mut Catalog, item: &Item, content: &Option<Arc<Content>>| {
             match item {
                 Item::Change(change) => {
-                    return self.merge_change(&mut catalog, item.id(), change, theirs, unix_micros);
+                    return self.merge_change(catalog, item.id(), change, theirs, unix_micros);
                 }
                 Item::Entry(entry) => return self.merge_entry(entry),
                 _ => {}
@@ -229,14 +228,15 @@ impl OwnRecords {
                 }
                 Merged::Taken => {
                     replaced.extend(self.items.get(item.id()).iter().flat_map(Item::roots));
-                    self.take(&mut catalog, item, content.clone());
+                    self.take(catalog, item, content.clone());
                     Merged::Taken
                 }
                 other => other,
             }
         };
-        let merged: Vec<_> = items.iter().zip(&contents).map(merge).collect();
-        drop(catalog);
+        let merged = shared.change(items.len(), |catalog| {
+            Vec::from_iter(items.iter().zip(&contents).map(|(item, it)| merge(catalog, item, it)))
+        });
 
         let taken = contents.iter().zip(&merged).filter(|(_, merged)| **merged == Merged::Taken);
         taken

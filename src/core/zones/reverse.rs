@@ -16,7 +16,7 @@ use crate::util::values::is_private;
 /// Each private address in a zone's file with the position of its set, sorted by address.
 pub(super) type FileIndex = Box<[(IpAddr, u32)]>;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Reverse {
     written: BTreeSet<(IpAddr, Name)>,
     /// The zones whose files have any private address.

@@ -29,6 +29,8 @@ const REST: Duration = Duration::from_millis(300);
 const RESEND_AFTER: Duration = Duration::from_millis(500);
 /// A suspect that stays silent for this long is treated as unreachable rather than busy.
 pub(super) const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
+/// The same for a batch that is too large for a message. A node answers no ping while it merges that.
+const BUSY_FOR: Duration = Duration::from_secs(10);
 /// The longest that a broadcast waits for a comparison with its sender.
 const COMPARE_FOR: Duration = Duration::from_secs(1);
 /// A broadcast that cannot be merged yet is dropped if its sender has not repeated it for this long.
@@ -341,8 +343,9 @@ impl ZoneSync {
         {
             child.well = now;
         }
-        let reachable = if now - child.well < UNREACHABLE_AFTER { delegate } else { None };
-        let Some(to) = reachable else {
+        let is_large = broadcast.must_pull && broadcast.items.is_empty();
+        let patience = if is_large { BUSY_FOR } else { UNREACHABLE_AFTER };
+        let Some(to) = delegate.filter(|_| now - child.well < patience) else {
             child.to.into_iter().for_each(|peer| broadcast.reach.note(Trouble::Unreachable, peer));
             return false;
         };
@@ -358,7 +361,7 @@ impl ZoneSync {
                 items: cx.older_peers.readable(to.id, &broadcast.items),
             };
             let must_pull = broadcast.must_pull;
-            if must_pull && broadcast.items.is_empty() && cx.older_peers.has(to.id) {
+            if is_large && cx.older_peers.has(to.id) {
                 broadcast.reach.note(Trouble::Unreachable, to);
             }
             cx.send_with(
