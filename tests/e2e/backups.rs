@@ -177,3 +177,36 @@ fn an_import_needs_no_node_and_gives_a_folder_to_apply() {
     assert!(node.must(&["apply", text(&folder)]).contains("the list gone has no rules yet"));
     assert!(node.blocks("ads.example"));
 }
+
+#[apply(e2e_test!)]
+fn an_operators_record_is_exported_and_a_dynamic_one_beside_it_stays() {
+    let (nodes, _upstream) = ring_with_zone(1, "web A 192.0.2.1", keyed);
+    let (node, saved) = (&nodes[0], nodes[0].path("saved"));
+    node.must(&["record", "set", "db.corp.test", "A", "192.0.2.2"]);
+    send_update(node, &[a(WEB, 300, "192.0.2.41"), a("db.corp.test.", 300, "192.0.2.42")]);
+    node.must(&["export", text(&saved), "--skip-dynamic"]);
+    let file = saved.join("zones/corp.test.zone");
+    let zone = fs::read_to_string(&file).unwrap();
+    assert!(
+        zone.contains("192.0.2.1\n") && zone.contains("192.0.2.2\n") && !zone.contains("192.0.2.4"),
+        "{zone}"
+    );
+
+    let soa = zone.lines().find(|line| line.contains("SOA")).unwrap();
+    let edited =
+        zone.replace(soa, &soa.replacen(". 1 ", ". 77 ", 1)) + "new.corp.test. 60 A 192.0.2.3";
+    fs::write(&file, edited).unwrap();
+    assert!(
+        node.must(&["apply", text(&saved), "--prune", "--skip-dynamic"]).contains("made 2 changes")
+    );
+    assert_eq!(
+        [WEB, "db.corp.test.", "new.corp.test."].map(|name| node.addresses(name).len()),
+        [2, 2, 1]
+    );
+    assert_eq!(diff(node, &saved, &["--skip-dynamic"]), (0, String::new()));
+
+    fs::write(&file, zone.replace("\nweb.corp.test.", "\nweb.corp.tset.")).unwrap();
+    let output = node.run(&["apply", text(&saved), "--prune"]);
+    assert!(String::from_utf8_lossy(&output.stderr).contains("outside the zone"), "{output:?}");
+    assert_eq!(node.addresses(WEB).len(), 2);
+}

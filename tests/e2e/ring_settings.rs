@@ -236,3 +236,48 @@ fn a_node_that_cannot_use_a_setting_keeps_what_worked_and_says_so() {
     wait_until("it has tried again", || upstreams(&nodes[1]) == second.addr.to_string());
     wait_until("the note is gone", || !nodes[1].path("data/kept-settings.json").exists());
 }
+
+#[apply(e2e_test!)]
+fn a_node_keeps_a_forward_rule_or_an_unset_upstream_that_it_cannot_do_without() {
+    let (mut nodes, first) = bare_ring(2, |_, node| node);
+    let [old, new] = ["192.0.2.1", "192.0.2.2"].map(upstream_with);
+    set(&nodes[0], "unshared", "example");
+    set(&nodes[0], "forward", format!("example={}", old.addr));
+    nodes[1].stop();
+    set(&nodes[0], "forward", format!("example={}", new.addr));
+    new.fail(Some(ResponseCode::Refused));
+    nodes[1].start();
+    nodes[1].wait_for_log("cannot use the ring's forward, and keeps what it had");
+    assert_eq!(nodes[1].addresses(WWW), ["192.0.2.1"]);
+
+    nodes[0].must(&["config", "unset", "upstream", "--force"]);
+    assert!(nodes[0].must(&["config", "list"]).contains("cannot use the ring's upstream"));
+    assert_eq!(upstreams(&nodes[0]), first.addr.to_string());
+}
+
+#[apply(e2e_test!)]
+fn a_reload_does_not_give_up_a_working_upstream_for_a_dead_one_of_the_rings() {
+    let own = upstream_with("192.0.2.9");
+    let (nodes, upstream) = bare_ring(1, |_, node| {
+        let file = node.write("node.toml", format!("upstream = '{}'", own.addr));
+        node.with("--config", file.display())
+    });
+    upstream.fail(Some(ResponseCode::Refused));
+    nodes[0].write("node.toml", "");
+    assert!(complaint(nodes[0].run(&["reload"])).contains("needs its own upstream"));
+    assert_eq!(nodes[0].addresses(WWW), ["192.0.2.9"]);
+}
+
+#[apply(e2e_test!)]
+fn answers_from_before_the_ring_had_an_upstream_do_not_return_when_it_is_unset() {
+    let (first, second) = (upstream_with("192.0.2.1"), upstream_with("192.0.2.2"));
+    let node = Node::without_upstream().in_ring(SECRET, &[]);
+    let file = node.write("node.toml", format!("upstream = '{}'", first.addr));
+    let node = node.with("--config", file.display()).started();
+    assert_eq!(node.addresses(WWW), ["192.0.2.1"]);
+    node.must(&["config", "adopt"]);
+    node.write("node.toml", format!("upstream = '{}'", second.addr));
+    node.must(&["reload"]);
+    node.must(&["config", "unset", "upstream", "--force"]);
+    assert_eq!(node.addresses(WWW), ["192.0.2.2"]);
+}

@@ -22,7 +22,6 @@ use super::trial::try_settings;
 use super::{Confirmed, Refreshed, Request, View, WHO};
 use crate::app::backup::{self, Action, Difference, Folder, Plan, Ring};
 use crate::core::config::{Batch, ConfigError};
-use crate::core::zones::Extent;
 use crate::net::background;
 use crate::net::memory::max_list_bytes;
 
@@ -85,8 +84,8 @@ async fn export(
     }
     let shared = api.shared.clone();
     let pack = background::run(move || {
-        let records = shared.catalog.read().inventory();
-        let (folder, notes) = backup::export(&shared.policy(), &records, secrets, skip_dynamic);
+        let records = shared.catalog.read().inventory(skip_dynamic);
+        let (folder, notes) = backup::export(&shared.policy(), &records, secrets);
         folder.to_zip().map(|archive| (archive, notes))
     });
     let (packed, own) = tokio::join!(pack, own_settings_note(&api));
@@ -101,18 +100,18 @@ async fn export(
 
 async fn make_plan(api: &Api, archive: Bytes, options: &ApplyOptions) -> Result<Plan, Refusal> {
     let view = catch_up(api).await?;
-    let extent = Extent { prunes: options.prune, skips_dynamic: options.skip_dynamic };
+    let ApplyOptions { prune, skip_dynamic, .. } = *options;
     let (shared, shown_as, force) = (api.shared.clone(), options.folder.clone(), options.force);
     background::run(move || {
         let folder = Folder::from_zip(&archive, max_list_bytes()).map_err(invalid("body"))?;
-        let (policy, records) = (shared.policy(), shared.catalog.read().inventory());
+        let (policy, records) = (shared.policy(), shared.catalog.read().inventory(skip_dynamic));
         let ring = Ring {
             policy: &policy,
             records: &records,
             node: view.me,
             unix_seconds: view.unix_micros / 1_000_000,
         };
-        Ok(backup::plan(&folder, &shown_as, &ring, Batch::by(WHO), extent, force)?)
+        Ok(backup::plan(&folder, &shown_as, &ring, Batch::by(WHO), prune, force)?)
     })
     .await
 }
@@ -121,8 +120,16 @@ async fn make_plan(api: &Api, archive: Bytes, options: &ApplyOptions) -> Result<
 async fn check(api: &Api, plan: &Plan, options: &ApplyOptions) -> Result<Vec<String>, Refusal> {
     let refuse =
         |cause: &str| Err(ConfigError::conflict(format!("{cause}; nothing was changed")).into());
-    if plan.is_empty && plan.differences.iter().any(|it| it.action == Action::Delete) {
-        return refuse("the folder has no configuration in it, so pruning would delete everything");
+    let deletes = options.prune && plan.differences.iter().any(|it| it.action == Action::Delete);
+    if deletes && plan.is_empty {
+        return refuse("the folder or its ring.toml is empty, so pruning would delete everything");
+    }
+    if deletes && !plan.oversights.is_empty() && !options.force {
+        let cause = format!(
+            "{}\npruning may delete what that was meant to keep. Nothing was changed; --force does it all the same",
+            plan.oversights.join("\n")
+        );
+        return Err(ConfigError::conflict(cause).of_field("force").into());
     }
     if options.deletions.as_ref().is_some_and(|shown| *shown != plan.deletions_digest()) {
         return refuse(

@@ -116,7 +116,7 @@ pub(super) fn confirm(report: EditReport) -> Reply<Confirmed> {
     Ok(Json(Confirmed { changed: report.changed, nodes: report.nodes, notes: report.notes() }))
 }
 
-async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
+pub(super) async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
     check_unreserved(edit.name())?;
     confirm(api.ask(|reply| Request::Edit(edit, reply)).await?.map_err(ConfigError::from)?)
 }

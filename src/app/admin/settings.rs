@@ -19,6 +19,7 @@ use crate::app::config::ring::{
     KEYS, Key, changed_slots, check_together, is_masked, unmask, write_settings,
 };
 use crate::core::config::{Batch, ConfigError, RingSetting, RingSettings};
+use crate::util::values::format_some;
 
 pub(super) fn routes() -> Router<Api> {
     Router::new()
@@ -107,10 +108,16 @@ async fn change(
         Some(setting) => Batch::by(WHO).put(setting)?,
         None => Batch::by(WHO).delete(RingSetting::key_for(name)),
     };
-    let before = ring.remove(RingSetting::slot_of(name));
+    let (held, before) = (ring.clone(), ring.remove(RingSetting::slot_of(name)));
     ring.extend(setting.clone().map(RingSetting::in_slot));
-    let ring =
-        apart(move || check_together(&ring).map(|()| ring).map_err(invalid("values"))).await?;
+    // Changes on two sides of a partition can contradict each other, and that must not hold up others.
+    let check = move || match check_together(&ring) {
+        Err(cause) if check_together(&held).err().as_ref() != Some(&cause) => {
+            Err(invalid("values")(cause))
+        }
+        _ => Ok(ring),
+    };
+    let ring = apart(check).await?;
     let notes = try_settings(api, &ring, force).await?;
     let mut confirmed = apply(api, batch).await?;
     let differs = |before: &RingSetting| {
@@ -162,15 +169,25 @@ fn shared_by(nodes: &[NodeSettings]) -> (RingSettings, Vec<String>) {
         let own = |node: &NodeSettings| {
             key.setting(&node.own.iter().find(|it| it.name == key.name)?.values).ok()
         };
-        let mut all = Vec::from_iter(nodes.iter().map(|node| own(node).filter(|it| !it.is_idle())));
-        all.dedup();
-        match <[_; 1]>::try_from(all) {
-            Ok([same]) => shared.extend(same.map(RingSetting::in_slot)),
-            Err(_) => notes.push(format!(
-                "{} is left out, since the nodes do not all have the same",
-                key.name
-            )),
+        let all = Vec::from_iter(nodes.iter().map(|node| own(node).filter(|it| !it.is_idle())));
+        let Some(first) = all.iter().flatten().next() else { continue };
+        if all
+            .iter()
+            .all(|it| it.as_ref().is_some_and(|it| key.means_the_same(&it.values, &first.values)))
+        {
+            shared.extend([first.clone().in_slot()]);
+            continue;
         }
+        let has = nodes.iter().zip(&all).map(|(node, setting)| {
+            let values =
+                setting.as_ref().and_then(|it| format_some(shown(&it.name, &it.values).iter()));
+            format!("{} has {}", node.name, values.unwrap_or_else(|| "none".into()))
+        });
+        notes.push(format!(
+            "{} is left out, since the nodes do not all have the same: {}",
+            key.name,
+            Vec::from_iter(has).join("; ")
+        ));
     }
     (shared, notes)
 }
@@ -179,8 +196,10 @@ fn shared_by(nodes: &[NodeSettings]) -> (RingSettings, Vec<String>) {
 async fn adopt(State(api): State<Api>) -> Reply<Adopted> {
     let (nodes, absent) = ask_nodes(&api).await?;
     if let Some(node) = absent.first() {
-        let cause =
-            format!("{}, so its settings are not known; nothing was changed", node.describe());
+        let cause = format!(
+            "nothing was changed, since not every node's settings are known: {}",
+            node.describe()
+        );
         return Err(ConfigError::conflict(cause).into());
     }
     let (shared, mut notes) = apart(move || Ok(shared_by(&nodes))).await?;

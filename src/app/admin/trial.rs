@@ -6,11 +6,14 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::Question;
+use super::own::edit;
 use super::reports::{Absence, gather};
 use super::server::{Api, Refusal};
 use crate::app::config::Source;
 use crate::app::config::ring::Unusable;
 use crate::core::config::{ConfigError, RingSettings};
+use crate::core::zones::Edit;
+use crate::dns::Name;
 use crate::net::upstream::{Findings, ServerFinding};
 use crate::util::values::{format_count, format_some};
 
@@ -26,6 +29,8 @@ pub struct TrialReport {
     /// The recent clients that a new access list would let in, and those that it would not.
     pub admitted: Vec<IpAddr>,
     pub shut_out: Vec<IpAddr>,
+    /// The access list changes, and the node has started too lately to know all its recent clients.
+    pub lacks_clients: bool,
 }
 
 #[derive(Debug, Default)]
@@ -35,7 +40,8 @@ struct Judgement {
     notes: Vec<String>,
 }
 
-/// Refuses the `wanted` settings if they would stop DNS, unless they are forced. Returns notes on them.
+/// Refuses the `wanted` settings if they would stop DNS, unless they are forced. Otherwise it makes the ring ready
+/// for them, and returns notes on them.
 pub(super) async fn try_settings(
     api: &Api,
     wanted: &RingSettings,
@@ -51,6 +57,15 @@ pub(super) async fn try_settings(
         return Err(ConfigError::conflict(cause).of_field("force").into());
     }
     notes.splice(..0, objections.iter().map(|it| format!("forced, although {it}")));
+    let held = &api.shared.policy().settings;
+    if held.get("allow") != wanted.get("allow") && !absent.is_empty() {
+        notes.push("the clients of nodes that did not try it could not be checked".into());
+    }
+    // The cache may still have answers from the time before the ring had upstreams, which would count again.
+    if held.contains_key("upstream") && !wanted.contains_key("upstream") {
+        let purged = edit(api, Edit::Purge { name: Name::root(), subtree: true }).await;
+        notes.extend(purged.is_err().then(|| "some nodes may not have purged their caches".into()));
+    }
     let absent = absent.iter().filter(|it| it.state != Absence::OlderRelease);
     notes.extend(
         absent.map(|it| format!("{}, and takes up the change when it is back", it.describe())),
@@ -68,10 +83,12 @@ fn judge(reports: &[TrialReport], force: bool) -> Judgement {
     judgement.weigh_servers(&users);
     judgement.weigh_resolving(&users, force);
     judgement.weigh_clients(&users);
-    for TrialReport { name, overrides, unusable, .. } in reports {
+    for TrialReport { name, overrides, unusable, findings, .. } in reports {
+        let fails = matches!(findings.resolves, Some(Err(_)));
+        let need = if fails { ", and could not resolve without it" } else { "" };
         judgement.notes.extend(unusable.iter().map(|it| it.describe(name)));
         judgement.notes.extend(overrides.iter().map(|(own, source)| {
-            format!("{name} keeps its own {own}, from its {}", source.label())
+            format!("{name} keeps its own {own}, from its {}{need}", source.label())
         }));
     }
     judgement.notes.extend(BTreeSet::from_iter(users.iter().flat_map(|it| it.warnings.clone())));
@@ -124,6 +141,10 @@ impl Judgement {
     }
 
     fn weigh_clients(&mut self, reports: &[&TrialReport]) {
+        let young = format_some(reports.iter().filter(|it| it.lacks_clients).map(|it| &it.name));
+        self.notes.extend(young.map(|nodes| {
+            format!("clients that last asked before the start of {nodes} could not be checked")
+        }));
         let admitted = BTreeSet::from_iter(reports.iter().flat_map(|it| &it.admitted));
         let shut_out = BTreeSet::from_iter(reports.iter().flat_map(|it| &it.shut_out));
         let Some(some) = format_some(shut_out.iter()) else { return };

@@ -15,8 +15,8 @@ pub(super) fn belongs(path: &str) -> bool {
     let is_plain = path.split('/').all(|part| !part.is_empty() && !part.starts_with('.'));
     is_plain
         && match path.split_once('/') {
-            Some((top, _)) => SUBFOLDERS.contains(&top),
-            None => [".toml", ".zone"].iter().any(|end| path.to_lowercase().ends_with(end)),
+            Some((top, _)) => SUBFOLDERS.contains(&&*top.to_lowercase()),
+            None => [".toml", ".zone"].iter().any(|kind| path.to_lowercase().contains(kind)),
         }
 }
 

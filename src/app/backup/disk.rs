@@ -15,6 +15,8 @@ use crate::util::values::format_size;
 
 /// It also ends a walk through links that lead in a circle.
 const MAX_DEPTH: usize = 6;
+/// The mark and the path lie within this many bytes, even in UTF-16.
+const HEAD: usize = 400;
 
 /// The paths of the files that belong to the folder at `root`, below its part `within`.
 fn paths(root: &Path, within: &str) -> Result<Vec<String>> {
@@ -23,8 +25,11 @@ fn paths(root: &Path, within: &str) -> Result<Vec<String>> {
         let entry = entry.map_err(Error::file("read", &dir))?;
         let name = entry.file_name().to_string_lossy().into_owned();
         let path = format!("{within}{name}");
-        let is_ours =
-            if within.is_empty() { SUBFOLDERS.contains(&&*name) } else { !name.starts_with('.') };
+        let is_ours = if within.is_empty() {
+            SUBFOLDERS.contains(&&*name.to_lowercase())
+        } else {
+            !name.starts_with('.')
+        };
         if !entry.path().is_dir() {
             found.extend(belongs(&path).then_some(path));
         } else if is_ours && path.matches('/').count() < MAX_DEPTH {
@@ -68,15 +73,17 @@ pub fn load(path: &Path) -> Result<Folder> {
     Ok(folder)
 }
 
-/// The command that has written this text, by its first line.
-fn writer_of(start: &[u8]) -> Option<String> {
-    let text = String::from_utf8_lossy(&decode(start[..start.len().min(128)].into())).into_owned();
-    Some(text.get(2..)?.strip_prefix(MARK)?.split('`').next()?.into())
+/// The command that has written this text and the path that it gave it, by its first line.
+fn writer_of(start: &[u8]) -> Option<(String, String)> {
+    let text = String::from_utf8_lossy(&decode(start[..start.len().min(HEAD)].into())).into_owned();
+    let (command, rest) = text.get(2..)?.strip_prefix(MARK)?.split_once('`')?;
+    let path = rest.strip_prefix(" as ").and_then(|it| it.split_once(". "));
+    Some((command.into(), path.unwrap_or_default().0.into()))
 }
 
-fn writer_of_file(path: &Path) -> Option<String> {
+fn writer_of_file(path: &Path) -> Option<(String, String)> {
     let mut start = Vec::new();
-    path.is_file().then(|| File::open(path)?.take(128).read_to_end(&mut start))?.ok()?;
+    path.is_file().then(|| File::open(path)?.take(HEAD as u64).read_to_end(&mut start))?.ok()?;
     writer_of(&start)
 }
 
@@ -87,19 +94,22 @@ fn write_draft(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
     file.write_all(bytes).and_then(|()| file.sync_all())
 }
 
-/// Writes `folder` at `root`, in place of what the same command has written there before. Any other file stays
-/// as it is. Returns notes on those that were removed, and on those that `apply` will read too.
+/// Writes `folder` at `root`. An export takes the place of what beehive has written there before, and any other file
+/// stays as it is. Returns notes on those that were removed, and on those that `apply` will read too.
 pub fn save(folder: &Folder, root: &Path) -> Result<Vec<String>> {
-    let command = folder.0.get(RING_FILE).and_then(|text| writer_of(text));
-    // An export may take the place of the import that the ring was made from, but an import never that of a backup.
-    let is_ours = |name: &str| {
-        writer_of_file(&root.join(name))
-            .is_some_and(|it| command.as_ref().is_some_and(|ours| *ours == it || ours == "export"))
+    // An import replaces nothing, since its folder is meant to be edited.
+    let is_export =
+        folder.0.get(RING_FILE).and_then(|text| writer_of(text)).is_some_and(|it| it.0 == "export");
+    let written_as =
+        |name: &str| writer_of_file(&root.join(name)).filter(|_| is_export).map(|it| it.1);
+    let is_in_the_way = |(name, bytes): &(&String, &Vec<u8>)| {
+        let path = root.join(name);
+        path.symlink_metadata().is_ok()
+            && written_as(name).is_none()
+            && !read_file(&path, bytes.len()).is_ok_and(|held| held == **bytes)
     };
-    if let Some(name) =
-        folder.0.keys().find(|name| root.join(name).symlink_metadata().is_ok() && !is_ours(name))
-    {
-        let cause = "it was not written by this command, and would be overwritten; move it away, or name another folder";
+    if let Some((name, _)) = folder.0.iter().find(is_in_the_way) {
+        let cause = "it was not written by this command as it is now, and would be overwritten; move it away, or name another folder";
         return Err(Error::content(&root.join(name), cause));
     }
     // All are written before any is put in place, so that a full disk leaves the last export whole.
@@ -121,13 +131,19 @@ pub fn save(folder: &Folder, root: &Path) -> Result<Vec<String>> {
     let mut notes = Vec::new();
     for name in paths(root, "")?.iter().filter(|name| !folder.0.contains_key(*name)) {
         let path = root.join(name);
-        if is_ours(name) && name != SECRETS_FILE {
+        // A copy that someone has made of such a file has the mark too, but with another path.
+        if written_as(name).as_ref() == Some(name) && name != SECRETS_FILE {
             fs::remove_file(&path).map_err(Error::file("remove", &path))?;
             notes.push(format!(
                 "removed {}, which is no longer part of the configuration",
                 path.display()
             ));
-        } else if name.starts_with("zones/") || name == SECRETS_FILE {
+        } else if name == SECRETS_FILE {
+            notes.push(format!(
+                "{} is from an earlier export, and may be out of date",
+                path.display()
+            ));
+        } else if name.starts_with("zones/") {
             notes.push(format!("{} stays as it was, and `apply` will read it too", path.display()));
         }
     }

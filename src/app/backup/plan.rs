@@ -13,12 +13,12 @@ use crate::app::config::is_no_zone_file;
 use crate::app::config::ring::{Key, changed_slots, write_settings};
 use crate::core::config::{
     Batch, ConfigError, Definition, FloatingAddress, Group, Kind, Location, RingSetting,
-    RingSettings, Rule,
+    RingSettings, Rule, mask_query,
 };
 use crate::core::policy::{Blocklist, Policy, Reading, Received, parse_received};
 use crate::core::pools::{Check, PoolDefinition};
 use crate::core::ring::Id;
-use crate::core::zones::{Extent, Inventory, RecordDifference};
+use crate::core::zones::{Inventory, RecordDifference};
 use crate::util::values::{format_count, format_list};
 
 /// The ring as one node has it.
@@ -52,8 +52,10 @@ pub struct Plan {
     pub differences: Vec<Difference>,
     pub warnings: Vec<String>,
     pub batch: Batch,
-    /// The folder has nothing in it that the ring could have.
+    /// The folder has nothing in it that the ring could have, or not even a comment in `ring.toml`.
     pub is_empty: bool,
+    /// Those of the warnings that are about records or files which have been passed over.
+    pub oversights: Vec<String>,
     /// All of the ring's settings afterwards, if any change.
     pub settings: Option<RingSettings>,
     pub new_addresses: Vec<FloatingAddress>,
@@ -128,7 +130,7 @@ impl Shown for PoolDefinition {
             self.nearest.map(|it| format!("; nearest, with watermarks {} and {}", it.low, it.high));
         format!(
             "{members}; {}{any} every {interval}; TTL {}{}",
-            self.check,
+            mask_query(&self.check.to_string()),
             self.ttl,
             nearest.unwrap_or_default()
         )
@@ -163,7 +165,7 @@ pub fn plan(
     shown_as: &str,
     ring: &Ring,
     batch: Batch,
-    extent: Extent,
+    prunes: bool,
     force: bool,
 ) -> Result<Plan, ConfigError> {
     let mut mistakes = Mistakes::new(shown_as);
@@ -174,7 +176,7 @@ pub fn plan(
             "there is no such file; `beehive export` writes a folder to start from",
         );
     }
-    let reader = Reader::read(folder, ring.policy, extent.prunes, &mut mistakes);
+    let reader = Reader::read(folder, ring.policy, prunes, &mut mistakes);
     let records = Records::read(folder, &mut mistakes);
     let is_used = |path: &str| {
         [RING_FILE, SECRETS_FILE, RECORDS_FILE].contains(&path)
@@ -186,28 +188,37 @@ pub fn plan(
         .keys()
         .filter(|path| !is_used(path) && !is_no_zone_file(path.rsplit('/').next().unwrap_or(path)))
     {
-        mistakes.warn(path, 0, "nothing names this file, so it is not read");
+        mistakes.pass_over(path, 0, "nothing names this file, so it is not read");
     }
     let Reader { setup, list_files, .. } = reader;
-    let is_empty = setup.is_empty() && records.is_empty();
+    let is_blank = folder.decoded(RING_FILE).is_some_and(|it| it.trim_ascii().is_empty());
+    let is_empty = is_blank || (setup.is_empty() && records.is_empty());
     let lists = Vec::from_iter(setup.lists.iter().filter_map(|list| {
         let path = list_files.get(&list.definition.name).map_or("", String::as_str);
         ListChange::find(list, path, ring, &mut mistakes)
     }));
+    let oversights = mistakes.oversights();
     let warnings = mistakes.finish().map_err(|cause| ConfigError::invalid("body", cause))?;
 
     let (differences, new_addresses, downloads) = Default::default();
-    let plan =
-        Plan { differences, warnings, batch, is_empty, settings: None, new_addresses, downloads };
-    let mut plan =
-        plan.with_settings(&ring.policy.settings, &setup.settings, extent.prunes, force)?;
-    plan = plan.with_entries(ring.policy, &setup, extent.prunes)?.with_lists(
+    let plan = Plan {
+        differences,
+        warnings,
+        batch,
+        is_empty,
+        oversights,
+        settings: None,
+        new_addresses,
+        downloads,
+    };
+    let mut plan = plan.with_settings(&ring.policy.settings, &setup.settings, prunes, force)?;
+    plan = plan.with_entries(ring.policy, &setup, prunes)?.with_lists(
         ring.policy,
         &setup,
         lists,
-        extent.prunes,
+        prunes,
     )?;
-    let restoration = ring.records.restore(records.zones, &records.loose, extent).map_err(|origin| {
+    let restoration = ring.records.restore(records.zones, &records.loose, prunes).map_err(|origin| {
         ConfigError::conflict(format!(
             "{RECORDS_FILE} makes {origin} an alias, but the ring has a zone of that name; --prune deletes the zone"
         ))

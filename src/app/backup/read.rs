@@ -10,7 +10,7 @@ use super::{Folder, List, RING_FILE, SECRETS_FILE, Setup};
 use crate::app::config::ring::{Key, check_together, is_masked, unmask};
 use crate::core::config::{
     ConfigError, Definition, FloatingAddress, Group, Kind, Location, Rule, Ruling, SetPool,
-    check_name, parse_network, parse_url,
+    check_name, mask_query, parse_network, parse_url,
 };
 use crate::core::policy::Policy;
 use crate::core::pools::parse_member;
@@ -35,7 +35,10 @@ pub(super) struct Reader<'a> {
     /// Every file that `ring.toml` names.
     pub used: BTreeSet<String>,
     secret_servers: Vec<String>,
+    /// By the name of each list, and by that of each pool after `pool:`.
     secret_lists: BTreeMap<String, String>,
+    /// The ring's secrets outrank those of `secrets.toml`, which may be from an earlier export.
+    keeps_secrets: bool,
 }
 
 fn parse_time(text: &str) -> Result<Duration, &'static str> {
@@ -88,9 +91,11 @@ impl<'a> Reader<'a> {
             used,
             secret_servers,
             secret_lists,
+            keeps_secrets: false,
         };
         folder.read_toml(SECRETS_FILE, mistakes, |top| reader.secrets(top));
         folder.read_toml(RING_FILE, mistakes, |top| {
+            reader.keeps_secrets = top.switch("keep-secrets");
             top.tables("settings", |fields| reader.settings(fields));
             top.tables("address", |fields| _ = reader.address(fields));
             top.tables("group", |fields| _ = reader.group(fields));
@@ -103,7 +108,7 @@ impl<'a> Reader<'a> {
 
     fn secrets(&mut self, top: &mut Fields) {
         self.secret_servers = top.texts("servers").into_iter().map(|it| it.text).collect();
-        top.tables("lists", |lists| {
+        top.tables("urls", |lists| {
             let urls = lists
                 .keys()
                 .into_iter()
@@ -226,13 +231,25 @@ impl<'a> Reader<'a> {
         if !location.has_password() || location.to_string() != location.text() {
             return Some(location);
         }
-        let secret = self.secret_lists.get(list).map(|url| Location::Url(url.clone()));
-        let (named, all) = (self.policy.list(list).into_iter(), self.policy.lists.iter());
-        let mut known = secret.into_iter().chain(named.chain(all).map(|it| it.location.clone()));
-        fields.accept(
-            *line,
-            known.find(|it| it.is_like(&location)).ok_or_else(|| format!("`{text}` {NO_SECRET}")),
-        )
+        let held = self.policy.list(list).into_iter().chain(&self.policy.lists);
+        let masked = |url: &str| Location::Url(url.into()).to_string();
+        let url =
+            self.unmask(location.text(), list, held.map(|it| it.location.text().into()), masked);
+        fields.accept(*line, url).map(Location::Url)
+    }
+
+    /// The URL that `shown` stands for: the one that `secrets.toml` has under `key`, or one that the ring `held`.
+    fn unmask(
+        &self,
+        shown: &str,
+        key: &str,
+        mut held: impl Iterator<Item = String>,
+        masked: impl Fn(&str) -> String,
+    ) -> Result<String, String> {
+        let filed = self.secret_lists.get(key).cloned().filter(|url| masked(url) == shown);
+        let held = held.find(|url| masked(url) == shown);
+        let url = if self.keeps_secrets { held.or(filed) } else { filed.or(held) };
+        url.ok_or_else(|| format!("`{shown}` {NO_SECRET}"))
     }
 
     fn list(&mut self, fields: &mut Fields) -> Option<()> {
@@ -299,7 +316,7 @@ impl<'a> Reader<'a> {
             let texts = fields.texts(key);
             each(fields, texts, parse_member)
         });
-        let pool = SetPool {
+        let mut pool = SetPool {
             no_verify: fields.switch("no-verify"),
             interval_seconds: fields.parsed("interval", parse_time).map(|it| it.as_secs_f64()),
             ttl: fields
@@ -312,6 +329,12 @@ impl<'a> Reader<'a> {
             members: members?,
             backups: backups?,
         };
+        if pool.check.contains("=***") {
+            let key = format!("pool:{}.", pool.name.trim_end_matches('.'));
+            let held = self.policy.pools.iter().map(|it| it.pool.check.to_string());
+            let check = self.unmask(&pool.check, &key, held, mask_query);
+            pool.check = fields.accept(fields.line_of("check"), check)?;
+        }
         let pool = self.admit(fields, pool.parse())?;
         self.setup.pools.push(pool);
         Some(())

@@ -114,7 +114,7 @@ impl Records {
                 Ok(_) if included.contains(&path) => {}
                 Ok(text::Parsed { content, warnings }) => {
                     warnings.iter().for_each(|it| {
-                        mistakes.warn(&it.file.to_string_lossy(), it.line, &it.cause)
+                        mistakes.pass_over(&it.file.to_string_lossy(), it.line, &it.cause)
                     });
                     if let Some(other) = origins.insert(content.origin.clone(), path.clone()) {
                         mistakes.add(

@@ -12,10 +12,11 @@ use crate::core::config::{
 use crate::core::policy::NewList;
 use crate::core::policy::tests::{Policies, received};
 use crate::core::ring::Id;
-use crate::core::zones::{Edit, Extent, text};
+use crate::core::zones::{Edit, text};
 use crate::dns::Type;
 
-const PRUNE: Extent = Extent { prunes: true, skips_dynamic: false };
+const PRUNE: bool = true;
+const KEEP: bool = false;
 const NAMES: [&str; 9] = [
     "a.lan",
     "*.b.lan",
@@ -74,21 +75,21 @@ const SETTINGS: [(&str, &str); 9] = [
 ];
 
 fn exported(ring: &Policies, has_secrets: bool) -> Folder {
-    export(&ring.policy, &ring.node.own.catalog().read().inventory(), has_secrets, false).0
+    export(&ring.policy, &ring.node.own.catalog().read().inventory(false), has_secrets).0
 }
 
-fn planned(ring: &Policies, folder: &Folder, extent: Extent) -> Result<Plan, ConfigError> {
-    let records = ring.node.own.catalog().read().inventory();
+fn planned(ring: &Policies, folder: &Folder, prunes: bool) -> Result<Plan, ConfigError> {
+    let records = ring.node.own.catalog().read().inventory(false);
     let ring = Ring { policy: &ring.policy, records: &records, node: Id(1), unix_seconds: 0 };
-    plan(folder, "", &ring, Batch::by("test"), extent, false)
+    plan(folder, "", &ring, Batch::by("test"), prunes, false)
 }
 
 /// Returns the differences, and checks that a second run finds none.
 #[track_caller]
-fn apply(ring: &mut Policies, folder: &Folder, extent: Extent) -> Vec<String> {
-    let Plan { batch, differences, .. } = planned(ring, folder, extent).unwrap();
+fn apply(ring: &mut Policies, folder: &Folder, prunes: bool) -> Vec<String> {
+    let Plan { batch, differences, .. } = planned(ring, folder, prunes).unwrap();
     ring.apply(batch);
-    let again = planned(ring, folder, extent).unwrap();
+    let again = planned(ring, folder, prunes).unwrap();
     assert!(again.differences.is_empty() && again.batch.is_empty(), "{:#?}", again.differences);
     differences.iter().map(Difference::to_string).collect()
 }
@@ -224,7 +225,7 @@ fn an_export_that_is_applied_to_an_empty_ring_gives_the_same_export() {
             planned(&ring, &exported(&ring, false), PRUNE).unwrap().differences.is_empty(),
             "seed {seed}"
         );
-        apply(&mut empty, &first, Extent::default());
+        apply(&mut empty, &first, KEEP);
         assert_eq!(shown(&exported(&empty, true)), shown(&first), "seed {seed}");
     }
 }
@@ -241,14 +242,14 @@ fn an_export_takes_back_any_later_change_and_deletes_only_with_prune() {
             Vec::from_iter(
                 differences
                     .filter(|it| it.action == Action::Delete && it.kind != "record")
-                    .map(|it| it.to_string()),
+                    .map(|it| (it.kind, it.name)),
             )
         };
-        if let Err(refusal) = planned(&ring, &first, Extent::default()) {
+        if let Err(refusal) = planned(&ring, &first, KEEP) {
             assert!(refusal.to_string().contains("an alias, but the ring has a zone"), "{refusal}");
         } else if seed % 2 == 0 {
             let before = doomed(&ring);
-            let done = apply(&mut ring, &first, Extent::default());
+            let done = apply(&mut ring, &first, KEEP);
             assert_eq!(doomed(&ring), before, "seed {seed}");
             assert!(
                 done.iter().all(|it| !it.starts_with('-') || it.starts_with("- record")),
@@ -294,7 +295,7 @@ fn a_zone_is_matched_whatever_its_serial_and_keeps_what_the_folder_lacks() {
                 String::from_utf8(exported(ring, false).0["zones/test.zone"].clone()).unwrap()
             };
             assert!(
-                apply(&mut ring, &edited, Extent::default())
+                apply(&mut ring, &edited, KEEP)
                     .contains(&"- record to.test. CNAME: old.test. (TTL 60)".into())
             );
             let kept = text(&ring);
@@ -459,6 +460,9 @@ fn saving_replaces_an_earlier_export_and_no_other_file() {
     );
     assert_eq!(save(&exported(&ring, false), dir.path()).unwrap(), [""; 0]);
     std::fs::write(dir.path().join("zones/mine.zone"), zone("mine", 1, "")).unwrap();
+    let copy = dir.path().join("lists/copy.txt");
+    std::fs::create_dir(dir.path().join("lists")).unwrap();
+    std::fs::copy(dir.path().join("zones/other.zone"), &copy).unwrap();
 
     ring.apply(Batch::by("test").delete_zone("other".parse().unwrap()));
     let notes = save(&exported(&ring, false), dir.path()).unwrap().join("\n");
@@ -468,7 +472,7 @@ fn saving_replaces_an_earlier_export_and_no_other_file() {
     );
     assert_eq!(
         Vec::from_iter(load(dir.path()).unwrap().0.into_keys()),
-        [RECORDS_FILE, RING_FILE, "zones/mine.zone", "zones/test.zone"]
+        ["lists/copy.txt", RECORDS_FILE, RING_FILE, "zones/mine.zone", "zones/test.zone"]
     );
 
     let imported = Writer::new("import", &Setup::default()).finish(false);
@@ -480,4 +484,61 @@ fn saving_replaces_an_earlier_export_and_no_other_file() {
             .to_string()
             .contains("mine.zone: it was not written")
     );
+}
+
+#[test]
+fn a_token_in_a_query_is_a_secret_and_an_old_secrets_file_changes_no_password() {
+    let toml = |token: &str| {
+        format!(
+            "[[list]]\nname = 'ads'\nurl = 'https://lists.example/a?format=hosts&api_key={token}'\n[[pool]]\nname = 'app.lan'\nmembers = '192.0.2.1'\ncheck = 'http://:80/up?token={token}'"
+        )
+    };
+    let mut ring = Policies::default();
+    assert!(
+        !apply(&mut ring, &folder(&[(RING_FILE, &toml("first"))]), PRUNE)
+            .concat()
+            .contains("first")
+    );
+    let old = exported(&ring, true);
+    apply(&mut ring, &folder(&[(RING_FILE, &toml("second"))]), PRUNE);
+    let mut new = exported(&ring, false);
+    let text = format!("{:?}", shown(&new));
+    assert!(!text.contains("second") && text.contains("format=hosts"), "{text}");
+    new.0.insert(SECRETS_FILE.into(), old.0[SECRETS_FILE].clone());
+    assert_eq!(apply(&mut ring, &new, PRUNE), [""; 0]);
+    assert_eq!(apply(&mut ring, &old, PRUNE).len(), 2);
+    assert_eq!(exported(&ring, true), old);
+}
+
+#[test]
+fn a_zone_that_is_brought_back_goes_on_from_the_serial_that_it_was_served_with() {
+    let mut ring = Policies::default();
+    let serial = |ring: &Policies| ring.node.own.catalog().read().zone_summaries()[0].serial;
+    for host in 0..4 {
+        apply(
+            &mut ring,
+            &folder(&[("zones/test", &zone("test", 5, &format!("a A 192.0.2.{host}")))]),
+            PRUNE,
+        );
+    }
+    let (saved, before) = (exported(&ring, false), serial(&ring));
+    ring.apply(Batch::by("test").delete_zone("test".parse().unwrap()));
+    apply(&mut ring, &saved, PRUNE);
+    assert!(before == 8 && serial(&ring) > before, "{before} {}", serial(&ring));
+}
+
+#[test]
+fn input_that_is_passed_over_is_marked_so_that_nothing_is_pruned_for_it() {
+    for (path, text) in [
+        ("zones/test", zone("test", 1, "www.tset. A 192.0.2.1")),
+        ("zones/inner/test.zone", zone("test", 1, "")),
+        ("Zones/test.zone", zone("test", 1, "")),
+        ("records.zone.txt", "a.lan A 192.0.2.1".into()),
+    ] {
+        let packed = folder(&[(path, &text)]).to_zip().unwrap();
+        let plan =
+            planned(&Policies::default(), &Folder::from_zip(&packed, 1 << 20).unwrap(), PRUNE)
+                .unwrap();
+        assert!(plan.is_empty && plan.oversights.len() == 1, "{path}");
+    }
 }

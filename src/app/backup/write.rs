@@ -6,7 +6,7 @@ use toml::Value;
 
 use super::{Folder, List, RECORDS_FILE, RING_FILE, SECRETS_FILE, Setup};
 use crate::app::config::ring::{KEYS, Key, mask};
-use crate::core::config::{Definition, Group, Kind, Location, RingSetting, Rule};
+use crate::core::config::{Definition, Group, Kind, Location, RingSetting, Rule, mask_query};
 use crate::core::policy::Policy;
 use crate::core::pools::{Check, DEFAULT_INTERVAL, DEFAULT_TTL, PoolDefinition};
 use crate::core::ring::Id;
@@ -14,7 +14,7 @@ use crate::core::zones::Inventory;
 use crate::dns::Name;
 use crate::util::values::{format_count, format_some};
 
-/// The first line of each file has it, followed by the command. No other file is ever overwritten.
+/// The first line of each file has it, followed by the command and the file's path. No other file is ever overwritten.
 pub(super) const MARK: &str = "Written by `beehive ";
 /// A longer array has one value on each line.
 const MAX_LINE: usize = 100;
@@ -33,22 +33,17 @@ pub struct Writer {
     command: &'static str,
     folder: Folder,
     toml: String,
-    /// The URLs that have been masked: those of servers, and those of lists with their names.
+    /// The URLs that have been masked: those of servers, and those of lists and pools with their names.
     servers: Vec<String>,
     lists: Vec<(String, String)>,
 }
 
 /// The ring's configuration, and notes on what that lacks.
-pub fn export(
-    policy: &Policy,
-    records: &Inventory,
-    has_secrets: bool,
-    skips_dynamic: bool,
-) -> (Folder, Vec<String>) {
+pub fn export(policy: &Policy, records: &Inventory, has_secrets: bool) -> (Folder, Vec<String>) {
     let mut writer = Writer::new("export", &Setup::of(policy));
-    writer.add_records(&records.loose_text(skips_dynamic));
+    writer.add_records(&records.loose_text());
     for origin in records.origins() {
-        writer.add_zone(&origin, &records.zone_text(&origin, skips_dynamic));
+        writer.add_zone(&origin, &records.zone_text(&origin));
     }
     let masked = writer.servers.len() + writer.lists.len();
     let mut notes = Vec::from_iter((masked > 0 && !has_secrets).then(|| {
@@ -160,7 +155,7 @@ impl Writer {
 
     /// `comment` is what starts a comment in that kind of file.
     pub fn add_file(&mut self, path: &str, comment: char, about: &str, text: &[u8]) {
-        let head = format!("{comment} {MARK}{}`. {about}\n", self.command);
+        let head = format!("{comment} {MARK}{}` as {path}. {about}\n", self.command);
         self.folder.0.insert(path.into(), [head.as_bytes(), text].concat());
     }
 
@@ -176,11 +171,15 @@ impl Writer {
     }
 
     pub fn finish(mut self, has_secrets: bool) -> Folder {
-        let toml = std::mem::take(&mut self.toml);
+        let (mut toml, is_masked) =
+            (std::mem::take(&mut self.toml), self.servers.len() + self.lists.len() > 0);
+        if is_masked && !has_secrets {
+            toml.insert_str(0, "# Masked URLs stay as the ring has them. Only those that it lacks come from a secrets.toml.\nkeep-secrets = true\n\n");
+        }
         self.add_file(RING_FILE, '#', "It is the configuration of a ring.", toml.as_bytes());
-        if has_secrets && self.servers.len() + self.lists.len() > 0 {
+        if is_masked && has_secrets {
             self.field("servers", array(&self.servers));
-            self.toml.push_str("\n[lists]\n");
+            self.toml.push_str("\n[urls]\n");
             std::mem::take(&mut self.lists)
                 .iter()
                 .for_each(|(name, url)| self.field(quoted(name), quoted(url)));
@@ -308,7 +307,11 @@ impl Writer {
                 self.field(key, array(members.map(|it| it.addr)));
             }
         }
-        self.field("check", quoted(&pool.check));
+        let check = pool.check.to_string();
+        self.field("check", quoted(mask_query(&check)));
+        if mask_query(&check) != check {
+            self.lists.push((format!("pool:{}", pool.name), check));
+        }
         if matches!(pool.check, Check::Http { verify: false, .. }) {
             self.field("no-verify", true);
         }

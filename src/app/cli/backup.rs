@@ -50,7 +50,7 @@ pub(super) struct Apply {
     /// Also delete what the folder lacks
     #[arg(long)]
     prune: bool,
-    /// Apply settings and addresses even if their trial fails
+    /// Apply settings and addresses even if their trial fails, and prune even if some input is not read
     #[arg(long)]
     force: bool,
     #[command(flatten)]

@@ -59,7 +59,7 @@ pub(super) fn run(command: &Command) -> Result<()> {
             let body =
                 Body::Json(json!(SetSetting { name: key.name.clone(), values, force: *force }));
             let reply = remote.client()?.call(Method::PUT, ROUTE, &[], body)?;
-            show(remote, reply, format!("set {}", key.name), "nothing had to change")
+            show(remote, reply, format!("stored the ring's {}", key.name), "nothing had to change")
         }
         Command::Unset { key, force, remote } => {
             let query = [("name", &**key), ("force", &force.to_string())];

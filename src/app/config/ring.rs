@@ -1,5 +1,6 @@
 //! The ring's settings: reading their values as the flags are read, and laying them under a node's own.
 
+use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
 use clap::{ArgAction, Command, FromArgMatches, ValueHint};
@@ -93,6 +94,14 @@ impl Key {
         let values =
             parts.map(|value| if self.is_file { value } else { value.trim() }.into()).collect();
         let mut setting = RingSetting { name: self.name.clone(), values, is_forced: false };
+        if let Some(value) =
+            setting.values.iter().find(|it| splits && it.contains(char::is_whitespace))
+        {
+            return Err(format!(
+                "`{value}` has a space in it; put commas between the values of `{}`",
+                self.name
+            ));
+        }
         let options = self.parse(&setting.values)?;
         if self.is_file {
             groups::rules(&options).map_err(|error| error.to_string())?;
@@ -119,6 +128,16 @@ impl Key {
             let value = &values[ends.partition_point(|end| parse(&values[..*end]).is_ok())];
             format!("invalid value `{value}` for `{name}`: {}", cause_of(&error))
         })
+    }
+
+    /// Whether two sets of values differ at most in their order and spelling.
+    pub fn means_the_same(&self, one: &[String], other: &[String]) -> bool {
+        let [one, other] = [one, other].map(BTreeSet::from_iter);
+        let meaning =
+            |value: &&String| self.parse(std::slice::from_ref(*value)).map(|it| it.values());
+        let meanings =
+            |ours: &BTreeSet<_>, theirs| BTreeSet::from_iter(ours.difference(theirs).map(meaning));
+        one == other || (!self.is_file && meanings(&one, &other) == meanings(&other, &one))
     }
 
     /// A value as it may be shown: without a token in a URL, and for a file only a summary.
@@ -324,6 +343,24 @@ mod tests {
         }
         let config = node("--hot-rate 0.5").with_ring(&ring("hot-rate=2 target-hops=1")).unwrap();
         assert_eq!((config.node.hot_rate, config.node.target_hops), (0.5, 1.0));
+    }
+
+    #[test]
+    fn values_are_compared_by_their_meaning_and_none_has_a_space() {
+        let words = |text: &str| Vec::from_iter(text.split(' ').map(String::from));
+        for (name, one, other, is_same) in [
+            ("upstream", "192.0.2.1 192.0.2.2", "192.0.2.2 192.0.2.1:53", true),
+            ("upstream", "192.0.2.1 192.0.2.2", "192.0.2.1", false),
+            ("min-ttl", "60", "1m", true),
+            ("min-ttl", "60", "1h", false),
+        ] {
+            assert_eq!(
+                Key::named(name).unwrap().means_the_same(&words(one), &words(other)),
+                is_same,
+                "{one}"
+            );
+        }
+        assert!(Key::named("unshared").unwrap().setting(&["a.example b.example".into()]).is_err());
     }
 
     #[test]

@@ -107,6 +107,10 @@ impl Reloader {
     }
 
     async fn take(&mut self, mut config: Config, unusable: Vec<Unusable>) -> InForce {
+        let before = &self.in_force.config;
+        if before.ring.contains_key("upstream") && !before.own.overrides("upstream") {
+            self.resolv_conf.forget();
+        }
         self.resolv_conf.vet(&mut config).await;
         self.ring.remember(&config.ring);
         self.in_force = InForce { config: Arc::new(config), unusable };
@@ -114,7 +118,8 @@ impl Reloader {
     }
 
     async fn follow_ring(&mut self, done: Option<oneshot::Sender<()>>) {
-        let chosen = self.ring.choose(&self.in_force.config, self.rules()).await;
+        let config = &self.in_force.config;
+        let chosen = self.ring.choose(config, (config, &self.rules())).await;
         self.retry_at = clock::now() + RETRY_EVERY;
         match chosen {
             Ok((config, unusable))
@@ -144,7 +149,8 @@ impl Reloader {
         let read = spawn_blocking(move || read(load, &ring, &data)).await;
         let Read { config, query_log, mut zones, fault } =
             read.map_err(|it| Error::Failed(it.to_string()))??;
-        let (config, unusable) = self.ring.choose(&Arc::new(config), self.rules()).await?;
+        let (config, unusable) =
+            self.ring.choose(&Arc::new(config), (&self.in_force.config, &self.rules())).await?;
         let in_force = self.take(config, unusable).await;
         _ = self.driver.send(Reloaded::Settings(in_force, query_log)).await;
         while !zones.is_empty() {

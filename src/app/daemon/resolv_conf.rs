@@ -35,6 +35,12 @@ impl ResolvConf {
         &self.in_use
     }
 
+    /// Keeps the servers in use from standing in for a file that names none.
+    pub fn forget(&mut self) {
+        self.in_use.clear();
+        self.listed.clear();
+    }
+
     /// The upstreams to use from now on, if the file has changed them.
     pub async fn poll(&mut self) -> Option<Vec<UpstreamAddr>> {
         let path = self.path.clone()?;

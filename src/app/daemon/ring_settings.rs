@@ -12,10 +12,11 @@ use crate::app::admin::TrialReport;
 use crate::app::config::Config;
 use crate::app::config::ring::{Unusable, changed_slots, copy_slot};
 use crate::core::config::{RingSetting, RingSettings};
+use crate::dns::Name;
 use crate::net::clock;
 use crate::net::data_dir::DataDir;
 use crate::net::server::Shared;
-use crate::net::upstream::{Rules, Trial};
+use crate::net::upstream::{Rules, ServerFinding, Trial};
 use crate::util::error::{Error, Result};
 
 /// The settings on which it depends whether any public name resolves.
@@ -64,40 +65,83 @@ async fn with_usable(base: &Arc<Config>, ring: RingSettings) -> Result<(Config, 
     built.map_err(|cause| Error::Failed(cause.to_string()))?
 }
 
+/// The rules that `next` would give. A node that stays with `resolv.conf` stays with the servers that it has
+/// picked from there.
+fn rules_after(next: &Config, (now, rules): (&Config, &Rules)) -> Rules {
+    let stays = next.resolv_conf.is_some() && now.resolv_conf.is_some();
+    let upstreams = if stays { &rules.upstreams } else { &next.rules.upstreams };
+    Rules { upstreams: upstreams.clone(), ..next.rules.clone() }
+}
+
 impl RingFollower {
     /// The configuration to go on with. `base` has the node's own settings, and those of the ring that it
-    /// uses now. `rules` are the ones in force.
+    /// uses now. It differs from the one in force `now` after a reload, which fails if it would give up an own
+    /// setting for one of the ring's that does not work here.
     pub async fn choose(
         &self,
         base: &Arc<Config>,
-        rules: Rules,
+        now: (&Config, &Rules),
     ) -> Result<(Config, Vec<Unusable>)> {
         let (next, mut unusable) = with_usable(base, self.wanted.clone()).await?;
-        let is_untried = |it: &&RingSetting| !it.is_forced && !base.own.overrides(&it.name);
-        let changed = changed_slots(&base.ring, &next.ring);
-        let vital = changed.iter().filter(|slot| VITAL.contains(&slot.as_str()));
-        let untried =
-            Vec::from_iter(vital.filter_map(|slot| next.ring.get(slot)).filter(is_untried));
-        if untried.is_empty() {
-            return Ok((next, unusable));
-        }
-        let Some(cause) = self.harm_of(&next.rules, rules).await else {
-            return Ok((next, unusable));
-        };
+        let (new, changed) = (rules_after(&next, now), changed_slots(&base.ring, &next.ring));
         let mut ring = next.ring.clone();
-        for RingSetting { name, .. } in untried {
-            copy_slot(&mut ring, &base.ring, RingSetting::slot_of(name));
-            unusable.push(Unusable { name: name.clone(), cause: cause.clone() });
+        for (slots, are_forwards) in [(&VITAL[..], false), (&["forward"], true)] {
+            let name = |slot: &&str| {
+                let setting = next.ring.get(*slot).or(base.ring.get(*slot))?;
+                let is_forced = next.ring.get(*slot).is_some_and(|it| it.is_forced);
+                (!is_forced && !base.own.overrides(&setting.name)).then_some(&setting.name)
+            };
+            let is_changed =
+                |name: &&String| changed.iter().any(|it| it == RingSetting::slot_of(name));
+            let untried = Vec::from_iter(slots.iter().filter_map(name).filter(is_changed));
+            let given_up = slots.iter().filter_map(name).find(|it| now.0.own.overrides(it));
+            let harm = match are_forwards {
+                _ if untried.is_empty() && given_up.is_none() => None,
+                true => self.harm_to_forwarded(&new, now.1).await,
+                false => self.harm_to_others(&new, now.1).await,
+            };
+            let Some(cause) = harm else { continue };
+            if let Some(name) = given_up {
+                return Err(Error::Failed(format!(
+                    "this node needs its own {name}, since it cannot use the ring's: {cause}"
+                )));
+            }
+            for name in untried {
+                copy_slot(&mut ring, &base.ring, RingSetting::slot_of(name));
+                unusable.push(Unusable { name: name.clone(), cause: cause.clone() });
+            }
         }
-        Ok((with_usable(base, ring).await?.0, unusable))
+        Ok((if ring == next.ring { next } else { with_usable(base, ring).await?.0 }, unusable))
     }
 
-    /// Why names would stop resolving under the `new` rules, unless they do not resolve now either.
-    async fn harm_of(&self, new: &Rules, now: Rules) -> Option<String> {
-        let without_forwards = |rules: Rules| Rules { forwards: Default::default(), ..rules };
-        let (new, now) = (without_forwards(new.clone()), without_forwards(now));
+    /// Why the names outside forward rules would stop resolving, unless they do not resolve now either.
+    async fn harm_to_others(&self, new: &Rules, now: &Rules) -> Option<String> {
+        let [new, now] = [new, now].map(|it| Rules { forwards: Default::default(), ..it.clone() });
         let cause = self.trial.run(new, Some(now.clone())).await.resolves?.err()?;
         self.trial.run(now, None).await.resolves?.ok().map(|()| cause)
+    }
+
+    /// The same for a suffix whose servers would all be replaced.
+    async fn harm_to_forwarded(&self, new: &Rules, now: &Rules) -> Option<String> {
+        let is_replaced = |suffix: &Name| {
+            let both = new.forwards.get(suffix).zip(now.forwards.get(suffix));
+            both.is_some_and(|(new, old)| new.iter().all(|it| !old.contains(it)))
+        };
+        let try_replaced = async |rules: &Rules| {
+            let mut rules =
+                Rules { upstreams: Vec::new(), recursion: None, anchors: None, ..rules.clone() };
+            rules.forwards.retain(|suffix, _| is_replaced(suffix));
+            self.trial.run(rules, None).await.servers
+        };
+        let answers = |servers: &[ServerFinding], suffix: &Option<String>| {
+            servers.iter().any(|it| it.suffix == *suffix && it.fault.is_none())
+        };
+        let tried = try_replaced(new).await;
+        let dead = Vec::from_iter(tried.iter().filter(|it| !answers(&tried, &it.suffix)));
+        let former = if dead.is_empty() { return None } else { try_replaced(now).await };
+        let ServerFinding { server, fault, .. } =
+            dead.into_iter().find(|it| answers(&former, &it.suffix))?;
+        Some(format!("{server} does not answer: {}", fault.as_ref()?))
     }
 
     /// Notes on disk whether the node is keeping former settings, so that it still does after a restart.
@@ -143,12 +187,9 @@ pub(super) async fn rehearse(
         let clients = shared.recent_clients.list(clock::now()).into_iter();
         (report.admitted, report.shut_out) =
             clients.filter(|it| config.access.allows(*it)).partition(|it| next.access.allows(*it));
+        report.lacks_clients = !shared.recent_clients.is_complete(clock::now());
     }
-    let mut new = next.rules;
-    if next.resolv_conf.is_some() && config.resolv_conf.is_some() {
-        new.upstreams.clone_from(&rules.upstreams);
-    }
-    report.findings = trial.run(new, Some(rules)).await;
+    report.findings = trial.run(rules_after(&next, (&config, &rules)), Some(rules)).await;
     // It is usual for resolv.conf to name a server that is of no use, such as this node.
     report.findings.servers.retain(|it| it.suffix.is_some() || next.resolv_conf.is_none());
     report

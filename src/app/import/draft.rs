@@ -34,6 +34,8 @@ pub struct Draft {
     repeated: BTreeMap<&'static str, Vec<String>>,
     records: LooseRecords,
     filters: Vec<Filter>,
+    /// The first name that hosts files have given each address.
+    first_names: BTreeMap<IpAddr, String>,
 }
 
 /// A list that is downloaded.
@@ -172,6 +174,21 @@ impl Draft {
         }
     }
 
+    /// A name from a hosts file. An address with several gets a PTR record, so that the first stays its name.
+    pub fn host(&mut self, name: &str, addr: &str) -> Outcome {
+        self.point(name, addr, None)?;
+        let Some(addr) =
+            addr.parse().ok().filter(|it: &IpAddr| !it.is_unspecified() && !it.is_loopback())
+        else {
+            return Ok(());
+        };
+        let first = self.first_names.entry(addr).or_insert_with(|| name.into()).clone();
+        match reverse_name(addr).filter(|_| first != name) {
+            Some(reverse) => self.record(&reverse.to_string(), Type::PTR, None, &first),
+            None => Ok(()),
+        }
+    }
+
     /// Returns the name that the group has got. One without members applies to nobody.
     pub fn group(
         &mut self,
@@ -233,6 +250,11 @@ impl Draft {
     }
 
     pub fn filter(&mut self, filter: Filter) -> Outcome {
+        if [";reply=", "dnsrewrite="].iter().any(|it| filter.line.contains(it))
+            && check_line(&filter.line).is_ok()
+        {
+            self.tally.note(filters::OTHER_REPLY);
+        }
         check_line(&filter.line).map(|()| self.filters.push(filter))
     }
 

@@ -10,6 +10,8 @@ use crate::core::config::{Definition, Kind, Location, Rule, Ruling};
 use crate::core::policy::parse_list;
 use crate::dns::Name;
 
+pub const OTHER_REPLY: &str = "some rules chose their own reply, such as NXDOMAIN; those names now get the ring's block-response";
+
 pub struct Filter {
     pub ruling: Ruling,
     pub reach: Reach,

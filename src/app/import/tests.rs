@@ -7,7 +7,6 @@ use crate::core::config::Batch;
 use crate::core::policy::Subject;
 use crate::core::policy::tests::Policies;
 use crate::core::ring::Id;
-use crate::core::zones::Extent;
 use crate::dns::{Name, Type};
 
 const GRAVITY: &str = r#"
@@ -47,16 +46,16 @@ const PIHOLE_6: &str = r#"
 [webserver.api]
   pwhash = "hunter2" ### CHANGED, default = ""
 [misc]
-  dnsmasq_lines = ["address=/apps.lan/10.0.0.8", "txt-record=t.lan,\"a,b\",c", "all-servers"] ### CHANGED, default = []
+  dnsmasq_lines = ["address=/apps.lan/10.0.0.8", "txt-record=t.lan,\"a,b\",c", "all-servers", "address=/four.example/::"] ### CHANGED, default = []
 "#;
 
 /// A ring that has applied the folder, and all that the folder and the tally say.
 fn applied(Imported { folder, tally }: Imported) -> (Policies, String) {
     let mut ring = Policies::default();
-    let records = ring.node.own.catalog().read().inventory();
+    let records = ring.node.own.catalog().read().inventory(false);
     let empty = Ring { policy: &ring.policy, records: &records, node: Id(1), unix_seconds: 0 };
     let folder = Folder::from_zip(&folder.to_zip().unwrap(), 1 << 20).unwrap();
-    let plan = plan(&folder, "", &empty, Batch::by("test"), Extent::default(), false).unwrap();
+    let plan = plan(&folder, "", &empty, Batch::by("test"), false, false).unwrap();
     assert_eq!(plan.warnings, [""; 0]);
     let said =
         String::from_iter(plan.differences.iter().map(|it| format!("{it}\n"))) + &tally.to_string();
@@ -91,10 +90,11 @@ fn write(dir: &Path, path: &str, content: impl AsRef<[u8]>) {
 fn pihole_6_gives_the_same_from_its_folder_and_from_teleporter() {
     let dir = tempfile::tempdir().unwrap();
     write(dir.path(), "pihole/pihole.toml", PIHOLE_6);
+    write(dir.path(), "pihole/hosts/mine", "10.0.0.3 tv.lan");
     let database = rusqlite::Connection::open(dir.path().join("pihole/gravity.db")).unwrap();
     database.execute_batch(&format!("PRAGMA journal_mode = WAL; {GRAVITY}")).unwrap();
     drop(database);
-    let packed = ["pihole.toml", "gravity.db"].map(|it| {
+    let packed = ["pihole.toml", "gravity.db", "hosts/mine"].map(|it| {
         (format!("etc/pihole/{it}"), fs::read(dir.path().join("pihole").join(it)).unwrap())
     });
     write(dir.path(), "teleporter.zip", Folder(packed.into()).to_zip().unwrap());
@@ -107,7 +107,7 @@ fn pihole_6_gives_the_same_from_its_folder_and_from_teleporter() {
         &ring,
         "10.0.0.1",
         "exact.example a.wild.example shop.example",
-        "sub.exact.example ok.wild.example games.example old.example",
+        "four.example sub.exact.example ok.wild.example games.example old.example",
     );
     assert_blocks(&ring, "10.0.0.70", "exact.example games.example", "ok.wild.example");
     assert_blocks(&ring, "10.0.0.9", "", "exact.example a.wild.example games.example");
@@ -120,6 +120,8 @@ fn pihole_6_gives_the_same_from_its_folder_and_from_teleporter() {
             "+ list hosts: https://a.example/hosts for Default",
             "+ list hosts-2: allowlist https://b.example/hosts for Kids - teens",
             "+ record nas.lan. A: 10.0.0.7",
+            "+ record tv.lan. A: 10.0.0.3",
+            "+ record 7.0.0.10.in-addr.arpa. PTR: nas.lan.",
             "+ record www.lan. CNAME: nas.lan. (TTL 60)",
             "+ record *.apps.lan. A: 10.0.0.8",
             "+ record t.lan. TXT: \"a,b\" \"c\"",
@@ -131,7 +133,7 @@ fn pihole_6_gives_the_same_from_its_folder_and_from_teleporter() {
             "dhcp.active in pihole.toml: beehive is no DHCP server",
             "setting webserver.api.pwhash in",
             "all-servers: it has no counterpart",
-            "1 of 2 upstreams, 1 of 1 forward rule, 2 of 3 lists, 5 of 6 rules, 3 of 3 groups, 2 of 3 clients",
+            "1 of 2 upstreams, 1 of 1 forward rule, 2 of 3 lists, 6 of 7 rules, 3 of 3 groups, 2 of 3 clients",
         ],
     );
     assert!(!said.contains("hunter2") && !said.contains("dns.port"), "{said}");
@@ -223,6 +225,7 @@ dns:
     - {domain: '*.home.example', answer: 10.0.0.9}
     - {domain: both.example, answer: 10.0.0.1}
     - {domain: both.example, answer: nas.lan}
+    - {domain: '*.cdn.example', answer: edge.cdn.example}
     - {domain: pass.home.example, answer: A}
 filters: [{enabled: true, url: 'https://a.example/1.txt', name: One}, {enabled: false, url: 'https://a.example/2.txt'}]
 user_rules:
@@ -231,6 +234,9 @@ user_rules:
   - ''
   - '! Games'
   - '||games.example^'
+  - '||taken-back.example^'
+  - '||taken-back.example^$badfilter'
+  - '127.0.0.1 app.test'
   - '||hard.example^$important'
   - '@@||soft.hard.example^'
   - '||kid.example^$client=Tablet'
@@ -249,7 +255,7 @@ schema_version: 12
         &ring,
         "10.0.0.1",
         "a.ads.example games.example soft.hard.example gone.example",
-        "ok.ads.example kid.example",
+        "ok.ads.example kid.example taken-back.example",
     );
     assert_blocks(&ring, "10.0.0.9", "", "a.ads.example games.example");
     assert_eq!(ring.policy.settings["upstream"].values, ["https://dns.example/token"]);
@@ -267,13 +273,19 @@ schema_version: 12
             "upstream quic://q.example: ",
             "[/x.lan/]#: a forward rule cannot have an exception",
             "local record both.example 10.0.0.1: ",
+            "local record *.cdn.example edge.cdn.example: ",
+            "+ record app.test. A: 127.0.0.1",
+            "setting ratelimit 20: ",
+            "some rules chose their own reply",
             "local record pass.home.example A: ",
             "rule ||kid.example^$client=Tablet: ",
             "dns.blocked_services: there is no catalogue",
         ],
     );
     assert!(
-        ["hunter2", "example/token", "client-rate", "dhcp"].iter().all(|it| !said.contains(it)),
+        ["hunter2", "example/token", "setting client-rate", "dhcp"]
+            .iter()
+            .all(|it| !said.contains(it)),
         "{said}"
     );
 

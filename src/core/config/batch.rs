@@ -98,7 +98,7 @@ impl Batch {
 
     pub fn restore(self, step: Restore) -> Self {
         match step {
-            Restore::Load(content) => self.import(content, true),
+            Restore::Load(content, force) => self.import(content, force),
             Restore::DeleteZone(origin) => self.delete_zone(origin),
             Restore::Edit(origin, edit) => self.with(Step::Records(origin, edit)),
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError};
 
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 use super::content::Content;
 use super::deleted::Deleted;
@@ -60,8 +60,8 @@ pub struct Catalog {
     /// The total of each zone's serial increments (its `Steps` items), keyed by origin.
     pub(super) steps: HashMap<Name, u32>,
     pub(super) changes: Changes,
-    /// Those of the changes that dynamic updates have made.
-    pub(super) dynamic: HashSet<ItemId>,
+    /// Those of the changes that dynamic updates have made, each with what an operator has written of its set.
+    pub(super) dynamic: HashMap<ItemId, Box<[u8]>>,
     /// The number of override sets (record sets written outside any zone) at each name.
     overridden: NameMap<u32>,
     /// The number of override sets at each wildcard, keyed by the name after the `*`.
@@ -216,7 +216,7 @@ impl Catalog {
         let place = found.inspect(|place| drop(here.remove(*place))).unwrap_or_else(|place| place);
         let has_records = !change.void && !change.data.is_empty();
         if has_records && change.is_dynamic() {
-            self.dynamic.insert(change.id());
+            self.dynamic.insert(change.id(), change.without_updates());
         } else if !self.dynamic.is_empty() {
             self.dynamic.remove(&change.id());
         }

@@ -54,6 +54,11 @@ pub(super) struct Entry {
 impl Source {
     pub const FILE: Self = Self { time: Version(0), id: WriteId::FILE, replaces: false };
 
+    /// The release before does not mark its updates, but no command adds to a set without replacing it.
+    fn is_update(self) -> bool {
+        self.id.is_update() || (!self.replaces && !self.id.is_inferred())
+    }
+
     /// For a change from format 1.
     pub fn of_version(version: Version) -> Self {
         Self { time: version, id: WriteId::of_version(version), replaces: false }
@@ -131,11 +136,16 @@ impl Change {
         self.history.as_ref().map_or(&[], |history| &history.writes)
     }
 
-    /// Whether a dynamic update has written any of its records. The release before does not mark its
-    /// updates, but no command adds to a set without replacing it.
+    /// Whether a dynamic update has written any of its records.
     pub(super) fn is_dynamic(&self) -> bool {
-        let is_update = |it: Source| it.id.is_update() || (!it.replaces && !it.id.is_inferred());
-        self.writes().iter().any(|write| !write.served.is_empty() && is_update(write.source))
+        self.writes().iter().any(|write| !write.served.is_empty() && write.source.is_update())
+    }
+
+    /// The data of the set without the records that only dynamic updates have written.
+    pub(super) fn without_updates(&self) -> Box<[u8]> {
+        let (served, _) = split_hidden(self.rtype, self.entries());
+        let stay = served.iter().filter(|it| it.source == Source::FILE || !it.source.is_update());
+        set::pack(self.rtype, &mut stay.map(|it| (it.ttl, &*it.data)).collect()).into()
     }
 
     pub(super) fn has_hidden(&self) -> bool {

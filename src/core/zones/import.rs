@@ -80,7 +80,7 @@ impl OwnRecords {
             rank.retake = if serial == old.serial { old.retake.saturating_add(1) } else { 0 };
             // Changes may have raised the served serial past the new file's serial.
             let last = catalog.serial(held);
-            if held.root.is_some() && !is_later(serial, last) {
+            if (held.root.is_some() || force) && !is_later(serial, last) {
                 served = last.wrapping_add(1);
             }
         }

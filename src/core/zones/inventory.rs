@@ -1,12 +1,13 @@
 //! All own records at one moment, as a backup has them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::catalog::Catalog;
+use super::item::Change;
 use super::path::Path;
 use super::set::{self, Set};
 use super::view::{Layered, settled};
-use super::{path, text};
+use super::{Content, path, text};
 use crate::dns::{Name, Type};
 
 pub(super) type SetKey = (Path, Type);
@@ -15,27 +16,26 @@ pub(super) type SetKey = (Path, Type);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Author {
     File,
+    /// A command, or an update that a backup treats like one.
     Command,
-    Update,
-    /// An update for a name that has a DHCID record, which marks it as a DHCP server's (RFC 4703).
-    Lease,
+    /// An update that a backup neither has nor deletes.
+    Dynamic,
+    /// Such an update has changed an operator's set, and the data is the operator's.
+    Both,
 }
 
 pub(super) type Served = BTreeMap<SetKey, (Box<[u8]>, Author)>;
 
 /// It can be read without holding the catalog's lock.
-pub struct Inventory(pub(super) Catalog);
-
-impl Author {
-    /// Leases belong to their DHCP server, so a backup neither has them nor deletes them.
-    pub fn is_left_alone(self, skips_dynamic: bool) -> bool {
-        self == Self::Lease || (self == Self::Update && skips_dynamic)
-    }
+pub struct Inventory {
+    pub(super) catalog: Catalog,
+    /// What dynamic updates have written is left out, and left alone.
+    skips_dynamic: bool,
 }
 
 impl Catalog {
-    pub fn inventory(&self) -> Inventory {
-        Inventory(self.clone())
+    pub fn inventory(&self, skips_dynamic: bool) -> Inventory {
+        Inventory { catalog: self.clone(), skips_dynamic }
     }
 }
 
@@ -51,82 +51,81 @@ pub(super) fn with_serial(soa: &[u8], serial: u32) -> Box<[u8]> {
 impl Inventory {
     /// In canonical order.
     pub fn origins(&self) -> Vec<Name> {
-        let mut origins = Vec::from_iter(self.0.served_zones().map(|(origin, _)| origin.clone()));
+        let mut origins =
+            Vec::from_iter(self.catalog.served_zones().map(|(origin, _)| origin.clone()));
         origins.sort_by_cached_key(|origin| path::of(origin.wire()));
         origins
     }
 
-    fn with_authors<'a>(&self, sets: impl Iterator<Item = Layered<'a>>) -> Served {
-        let author = |(set, change): Layered| {
-            let author = match change {
-                None => Author::File,
-                Some(change) if self.0.dynamic.contains(&change.id()) => Author::Update,
-                Some(_) => Author::Command,
+    /// A name with a DHCID record from an update is a DHCP server's (RFC 4703), and is always left alone.
+    fn with_authors<'a>(
+        &self,
+        sets: impl Iterator<Item = Layered<'a>>,
+        file: Option<&Content>,
+    ) -> Served {
+        let dynamic = |(set, change): Layered<'a>| {
+            (set, change, change.and_then(|it| self.catalog.dynamic.get(&it.id())))
+        };
+        let sets = Vec::from_iter(sets.map(dynamic));
+        let leases =
+            sets.iter().filter(|(set, _, written)| set.rtype == Type::DHCID && written.is_some());
+        let leased = BTreeSet::from_iter(leases.map(|(set, ..)| set.path));
+        let authored = |&(Set { path, rtype, data }, change, written): &(
+            Set<'a>,
+            Option<&Change>,
+            Option<&Box<[u8]>>,
+        )| {
+            let skips = (self.skips_dynamic || leased.contains(path)) && rtype != Type::SOA;
+            let filed = || Some(file?.get(path, rtype)?.data);
+            let (data, author) = match written.filter(|_| skips) {
+                Some(written) => {
+                    let written = Some(&**written).filter(|it| !it.is_empty()).or_else(filed);
+                    written.map_or((data, Author::Dynamic), |data| (data, Author::Both))
+                }
+                None => (data, if change.is_some() { Author::Command } else { Author::File }),
             };
-            ((set.path.into(), set.rtype), (set.data.into(), author))
+            ((path.into(), rtype), (data.into(), author))
         };
-        let mut served: Served = sets.map(author).collect();
-        let is_mark = |((_, rtype), (_, author)): &(&SetKey, &(_, Author))| {
-            *rtype == Type::DHCID && *author == Author::Update
-        };
-        for leased in
-            Vec::from_iter(served.iter().filter(is_mark).map(|((path, _), _)| path.clone()))
-        {
-            let here = served.range_mut((leased.clone(), Type(0))..=(leased, Type(u16::MAX)));
-            here.filter(|(_, (_, it))| *it == Author::Update)
-                .for_each(|(_, (_, it))| *it = Author::Lease);
-        }
-        served
+        sets.iter().map(authored).collect()
     }
 
     /// The SOA has the serial of the zone's file. The one that is served counts changes.
     pub(super) fn in_zone(&self, origin: &Name) -> Option<Served> {
-        let view = self.0.zone(origin.wire())?;
-        let mut served = self.with_authors(view.served());
-        if let Some((soa, author)) = served.get_mut(&(view.content.apex.clone(), Type::SOA)) {
+        let view = self.catalog.zone(origin.wire())?;
+        let mut served = self.with_authors(view.served(), Some(view.content));
+        if let Some((soa, _)) = served.get_mut(&(view.content.apex.clone(), Type::SOA)) {
             *soa = with_serial(soa, view.content.serial);
-            *author = if *author == Author::File { Author::File } else { Author::Command };
-        }
-        // No zone file is whole without its name servers, whoever has written them.
-        if let Some((_, author @ (Author::Update | Author::Lease))) =
-            served.get_mut(&(view.content.apex.clone(), Type::NS))
-        {
-            *author = Author::Command;
         }
         Some(served)
     }
 
     /// The sets that were written outside any zone, although one may have come to hold them since.
     pub(super) fn overrides(&self) -> Served {
-        let all = self.0.changes_below(&[]).filter(|(_, change)| change.basis.is_none());
-        self.with_authors(settled(all.map(|(set, change)| (set, Some(change)))))
+        let all = self.catalog.changes_below(&[]).filter(|(_, change)| change.basis.is_none());
+        self.with_authors(settled(all.map(|(set, change)| (set, Some(change)))), None)
     }
 
     /// The zone as a master file, with its changes.
-    pub fn zone_text(&self, origin: &Name, skips_dynamic: bool) -> String {
+    pub fn zone_text(&self, origin: &Name) -> String {
         let served = self.in_zone(origin).unwrap_or_default();
         let (soa, others): (Vec<_>, Vec<_>) =
             served.iter().partition(|((_, rtype), _)| *rtype == Type::SOA);
-        to_text(soa.into_iter().chain(others), skips_dynamic)
+        to_text(soa.into_iter().chain(others))
     }
 
     /// The same for the records that lie in no zone.
-    pub fn loose_text(&self, skips_dynamic: bool) -> String {
+    pub fn loose_text(&self) -> String {
         let is_loose = |((path, rtype), _): &(&SetKey, _)| {
-            path::name(path).is_some_and(|name| self.0.zone_holding(name.wire(), *rtype).is_none())
+            path::name(path)
+                .is_some_and(|name| self.catalog.zone_holding(name.wire(), *rtype).is_none())
         };
-        to_text(self.overrides().iter().filter(is_loose), skips_dynamic)
+        to_text(self.overrides().iter().filter(is_loose))
     }
 }
 
-fn to_text<'a>(
-    sets: impl Iterator<Item = (&'a SetKey, &'a (Box<[u8]>, Author))>,
-    skips_dynamic: bool,
-) -> String {
+fn to_text<'a>(sets: impl Iterator<Item = (&'a SetKey, &'a (Box<[u8]>, Author))>) -> String {
     let mut out = String::new();
-    for ((path, rtype), (data, _)) in
-        sets.filter(|(_, (_, author))| !author.is_left_alone(skips_dynamic))
-    {
+    for ((path, rtype), (data, _)) in sets.filter(|(_, (_, author))| *author != Author::Dynamic) {
         Set { path, rtype: *rtype, data }
             .records()
             .iter()

@@ -66,7 +66,7 @@ pub use self::markers::Collection;
 pub use self::mirror::{RESERVED, is_reserved};
 pub use self::own_records::{Merged, OwnRecords, Touched, Writes};
 pub use self::purges::{Purges, SharedPurges};
-pub use self::restore::{Extent, RecordDifference, Restore};
+pub use self::restore::{RecordDifference, Restore};
 pub use self::secondaries::Secondaries;
 pub use self::seen::{Seen, WriteId, WriteKind};
 pub use self::set::fingerprint;

@@ -17,16 +17,9 @@ const MAX_EDITS: usize = 1_000;
 
 type Wanted = BTreeMap<SetKey, Box<[u8]>>;
 
-/// What becomes of the records that a backup lacks.
-#[derive(Clone, Copy, Default)]
-pub struct Extent {
-    pub prunes: bool,
-    /// Those that dynamic updates have written stay in any case.
-    pub skips_dynamic: bool,
-}
-
 pub enum Restore {
-    Load(Content),
+    /// With `true`, it takes back the changes that hide any of its sets.
+    Load(Content, bool),
     DeleteZone(Name),
     /// With the zone that it is for, since that may have a child zone with the same name in it.
     Edit(Option<Name>, Edit),
@@ -53,7 +46,7 @@ struct Delta<'a> {
 }
 
 impl<'a> Delta<'a> {
-    fn between(served: &'a Served, wanted: &'a Wanted, extent: Extent) -> Self {
+    fn between(served: &'a Served, wanted: &'a Wanted, prunes: bool) -> Self {
         let clashes = |(path, rtype): &SetKey| {
             let here = wanted.range((path.clone(), Type(0))..=(path.clone(), Type(u16::MAX)));
             here.into_iter().any(|((_, other), _)| set::clash(*rtype, *other))
@@ -64,7 +57,7 @@ impl<'a> Delta<'a> {
         let goes = |(key, (_, author)): &(&SetKey, &(_, Author))| {
             !wanted.contains_key(*key)
                 && !is_needed(key)
-                && ((extent.prunes && !author.is_left_alone(extent.skips_dynamic)) || clashes(key))
+                && ((prunes && matches!(author, Author::File | Author::Command)) || clashes(key))
         };
         let differs = |(key, data): &(&SetKey, &[u8])| {
             served.get(*key).is_none_or(|(held, _)| **held != **data)
@@ -93,6 +86,14 @@ fn count_records<'a>(sets: impl Iterator<Item = &'a [u8]>) -> usize {
 
 fn sets_of(content: &Content) -> Wanted {
     content.sets().map(|set| ((set.path.into(), set.rtype), set.data.into())).collect()
+}
+
+fn build(origin: &Name, sets: &Wanted) -> Option<Content> {
+    let mut builder = Builder::new();
+    sets.iter().for_each(|((path, rtype), data)| builder.push(Set { path, rtype: *rtype, data }));
+    let mut content = builder.finish(origin.clone())?;
+    content.records = count_records(sets.values().map(|data| &**data));
+    Some(content)
 }
 
 /// The closest of `origins` that holds this set. As in the catalog, a DS belongs to the parent if there is one.
@@ -143,61 +144,65 @@ impl Restoration {
         self.steps.extend(edits.map(|edit| Restore::Edit(zone.cloned(), edit)));
     }
 
-    fn match_sets(
-        &mut self,
-        zone: Option<&Name>,
-        served: &Served,
-        wanted: &Wanted,
-        extent: Extent,
-    ) {
-        let delta = Delta::between(served, wanted, extent);
+    fn match_sets(&mut self, zone: Option<&Name>, served: &Served, wanted: &Wanted, prunes: bool) {
+        let delta = Delta::between(served, wanted, prunes);
         self.note(served, &delta);
         self.edit(zone, delta);
     }
 
     /// `inherited` are the overrides that the new zone takes in.
-    fn add_zone(&mut self, content: Content, inherited: &Served, extent: Extent) {
+    fn add_zone(&mut self, content: Content, inherited: &Served, prunes: bool) {
         let wanted = sets_of(&content);
-        let mut delta = Delta::between(inherited, &wanted, extent);
+        let mut delta = Delta::between(inherited, &wanted, prunes);
         delta.new.retain(|(key, _)| inherited.contains_key(*key));
         self.note_zone(&content.origin, None, Some(describe_zone(content.records, content.serial)));
         self.note(inherited, &delta);
         self.edit(Some(&content.origin), Delta { new: Vec::new(), ..delta });
-        self.steps.push(Restore::Load(content));
+        self.steps.push(Restore::Load(content, true));
     }
 
     /// A serial never goes back, so the backup's counts only if it is later than that of the `file`.
-    fn match_zone(&mut self, file: &Content, served: &Served, content: &Content, extent: Extent) {
+    fn match_zone(&mut self, file: &Content, served: &Served, content: &Content, prunes: bool) {
         let (origin, soa) = (&file.origin, (file.apex.clone(), Type::SOA));
         let serial =
             if set::is_later(content.serial, file.serial) { content.serial } else { file.serial };
         let mut wanted = sets_of(content);
         wanted.entry(soa.clone()).and_modify(|data| *data = with_serial(data, serial));
-        let mut delta = Delta::between(served, &wanted, extent);
+        let mut delta = Delta::between(served, &wanted, prunes);
         self.note(served, &delta);
         // An edit gives all the records of a set one TTL, and signatures have several.
         let has_signatures = delta.new.iter().any(|((_, rtype), _)| *rtype == Type::RRSIG);
-        if serial == file.serial
-            && delta.gone.len() + delta.new.len() <= MAX_EDITS
-            && !has_signatures
-        {
+        let are_few = delta.gone.len() + delta.new.len() <= MAX_EDITS && !has_signatures;
+        let mixed = served
+            .iter()
+            .filter(|(key, it)| it.1 == Author::Both && wanted.get(key) == Some(&it.0));
+        let mixed = Vec::from_iter(mixed.map(|(key, _)| key));
+        if are_few && serial == file.serial {
             return self.edit(Some(origin), delta);
+        } else if are_few && !mixed.is_empty() {
+            // A file that differs only in its SOA leaves every other change in force.
+            let mut sets = sets_of(file);
+            sets.extend(wanted.get(&soa).map(|data| (soa.clone(), data.clone())));
+            self.steps.extend(build(origin, &sets).map(|it| Restore::Load(it, false)));
+            delta.new.retain(|(key, _)| **key != soa);
+            return self.edit(Some(origin), delta);
+        }
+        for (path, rtype) in mixed {
+            let subject = format!("{} {rtype}", path::name(path).unwrap_or_else(Name::root));
+            let [before, after] = ["as dynamic updates have changed it", "as the folder has it"]
+                .map(|it| Some(it.into()));
+            self.differences.push(RecordDifference { is_zone: false, subject, before, after });
         }
 
         // A set that stays must remain in the file, or the new file would take it away.
         let stays = |key: &SetKey| {
             file.get(&key.0, key.1).is_some() && delta.gone.binary_search(&key).is_err()
         };
-        let kept =
-            served.iter().filter(|(key, _)| stays(key)).map(|(key, (data, _))| (key, &**data));
-        let sets = BTreeMap::from_iter(kept.chain(wanted.iter().map(|(key, data)| (key, &**data))));
-        let mut builder = Builder::new();
-        sets.iter()
-            .for_each(|((path, rtype), data)| builder.push(Set { path, rtype: *rtype, data }));
-        if let Some(mut content) = builder.finish(origin.clone()) {
-            content.records = count_records(sets.into_values());
-            self.steps.push(Restore::Load(content));
-        }
+        let kept = served.iter().filter(|(key, _)| stays(key));
+        let sets = Wanted::from_iter(
+            kept.map(|(key, it)| (key.clone(), it.0.clone())).chain(wanted.clone()),
+        );
+        self.steps.extend(build(origin, &sets).map(|it| Restore::Load(it, true)));
         let is_changed =
             |key: &SetKey| served.get(key).is_some_and(|(_, author)| *author != Author::File);
         delta.gone.retain(|key| is_changed(key));
@@ -213,18 +218,19 @@ impl Inventory {
         &self,
         zones: Vec<Content>,
         loose: &LooseRecords,
-        extent: Extent,
+        prunes: bool,
     ) -> Result<Restoration, Name> {
         let mut restoration = Restoration::default();
         let given = Vec::from_iter(zones.iter().map(|zone| zone.origin.clone()));
         let mut after = BTreeMap::from_iter(given.iter().map(|origin| (origin.wire(), origin)));
         let (held, mut spared) = (self.origins(), Vec::new());
         for origin in held.iter().filter(|origin| !after.contains_key(origin.wire())) {
-            let (Some(served), Some(view)) = (self.in_zone(origin), self.0.zone(origin.wire()))
+            let (Some(served), Some(view)) =
+                (self.in_zone(origin), self.catalog.zone(origin.wire()))
             else {
                 continue;
             };
-            if !extent.prunes {
+            if !prunes {
                 spared.push(origin);
                 continue;
             }
@@ -249,17 +255,17 @@ impl Inventory {
             }
             let served =
                 zone.and_then(|origin| self.in_zone(origin)).or_else(|| overrides.remove(&zone));
-            restoration.match_sets(zone, &served.unwrap_or_default(), &wanted, extent);
+            restoration.match_sets(zone, &served.unwrap_or_default(), &wanted, prunes);
         }
         for (content, origin) in zones.into_iter().zip(&given) {
-            match self.0.zone(origin.wire()).zip(self.in_zone(origin)) {
+            match self.catalog.zone(origin.wire()).zip(self.in_zone(origin)) {
                 Some((view, served)) => {
-                    restoration.match_zone(view.content, &served, &content, extent)
+                    restoration.match_zone(view.content, &served, &content, prunes)
                 }
                 None => restoration.add_zone(
                     content,
                     &overrides.remove(&Some(origin)).unwrap_or_default(),
-                    extent,
+                    prunes,
                 ),
             }
         }

@@ -24,6 +24,7 @@ pub struct RecentClients {
     periods: Box<[AtomicU32; CELLS]>,
     clients: Mutex<HashMap<usize, IpAddr>>,
     hasher: RandomState,
+    first_period: u32,
 }
 
 /// It starts high enough for zero to be long ago.
@@ -38,7 +39,13 @@ impl RecentClients {
             periods: Box::new([const { AtomicU32::new(0) }; CELLS]),
             clients: Mutex::new(clients),
             hasher: RandomState::default(),
+            first_period: period(crate::net::clock::now()),
         }
+    }
+
+    /// Whether the node has run for as long as a client counts as recent.
+    pub fn is_complete(&self, now: Time) -> bool {
+        period(now) >= self.first_period.saturating_add(RECENT_PERIODS)
     }
 
     #[inline]

@@ -1,5 +1,6 @@
 //! AdGuard Home's clients, lists, rules and rewrites.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -50,8 +51,16 @@ pub fn read(document: &mut Document, draft: &mut Draft) {
     }
     read_rewrites(document, draft);
     let mut comment = String::new();
-    for line in items(document.take_top("user_rules")).iter().map(text) {
+    let lines = Vec::from_iter(items(document.take_top("user_rules")).iter().map(text));
+    let cancelling = lines.iter().filter(|line| line.contains("badfilter"));
+    let cancelled = BTreeSet::from_iter(cancelling.map(|it| {
+        it.replace(",badfilter", "").replace("$badfilter,", "$").replace("$badfilter", "")
+    }));
+    for line in lines {
         match line.strip_prefix(['!', '#']) {
+            None if cancelled.contains(&line) => {
+                draft.tally.pass_over(Kind::Rule, line, "another rule cancels it")
+            }
             Some(remark) => comment = remark.trim().into(),
             None if line.is_empty() => comment.clear(),
             None => {
@@ -123,14 +132,21 @@ fn read_rewrites(document: &mut Document, draft: &mut Draft) {
     let mut rewrites = items(document.take("rewrites"));
     // An alias wins over an address for the same name, so it is taken first.
     rewrites.sort_by_key(|it| text(&it["answer"]).parse::<IpAddr>().is_ok());
+    let named = BTreeSet::from_iter(rewrites.iter().map(|it| text(&it["domain"]).to_lowercase()));
     for rewrite in rewrites {
         let (domain, answer) = (text(&rewrite["domain"]), text(&rewrite["answer"]));
-        let shown = format!("{domain} {answer}");
+        let (shown, target) = (format!("{domain} {answer}"), answer.to_lowercase());
+        let below = domain.to_lowercase().strip_prefix('*').map(String::from);
+        let is_own_target =
+            below.is_some_and(|it| target.ends_with(&it)) && !named.contains(&target);
         if !are_on
             || !rewrite["enabled"].as_bool().unwrap_or(document.schema < REWRITES_HAVE_SWITCH)
         {
             draft.tally.pass_over(Kind::Record, shown, DISABLED);
-        } else if matches!(&*answer, "A" | "AAAA") || answer.eq_ignore_ascii_case(&domain) {
+        } else if matches!(&*answer, "A" | "AAAA")
+            || answer.eq_ignore_ascii_case(&domain)
+            || is_own_target
+        {
             draft.tally.leave(
                 Kind::Record,
                 shown,
@@ -153,9 +169,7 @@ fn fixed_name(pattern: &str) -> Option<(Name, bool)> {
 }
 
 fn leads_somewhere(target: &str) -> bool {
-    target
-        .parse::<IpAddr>()
-        .map_or(target.contains('.'), |ip| !ip.is_unspecified() && !ip.is_loopback())
+    target.parse::<IpAddr>().map_or(target.contains('.'), |ip| !ip.is_unspecified())
 }
 
 /// Makes records of a rule with `$dnsrewrite` and no condition, unless that only blocks.

@@ -11,7 +11,8 @@ const PRIVATE: [&str; 4] = ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fd
 const DEFAULT_RATE: &str = "20";
 
 /// The settings whose loss a client would notice.
-const MISSED: [(&str, &str); 13] = [
+const MISSED: [(&str, &str); 14] = [
+    ("bogus_nxdomain", "answers with those addresses are now passed on"),
     (
         "upstream_dns_file",
         "it names a file on that machine, whose upstreams were used in place of those imported",
@@ -111,19 +112,29 @@ pub fn read(document: &mut Document, draft: &mut Draft) {
         );
     }
 
+    let is_default =
+        |name: &String| ["version.bind", "id.server", "hostname.bind"].contains(&&**name);
+    let hosts = Vec::from_iter(lines(document.take("blocked_hosts")).filter(|it| !is_default(it)));
+    if !hosts.is_empty() {
+        let reason = "queries for these names are now answered; block any that should not be";
+        draft.tally.leave(Kind::Setting, format!("blocked_hosts {}", hosts.join(", ")), reason);
+    }
+
     let max_age =
         Some(text(&document.take("cache_optimistic_max_age"))).filter(|it| !it.is_empty());
     for key in ["cache_ttl_max", "cache_ttl_min", "ratelimit", "cache_optimistic", "blocking_mode"]
     {
         let value = Some(document.take(key)).filter(is_set).map(|it| text(&it));
         let set = match (key, value.as_deref()) {
-            (_, None)
-            | ("ratelimit", Some(DEFAULT_RATE))
-            | ("blocking_mode", Some("default" | "null_ip")) => continue,
+            (_, None) | ("blocking_mode", Some("default" | "null_ip")) => continue,
+            ("ratelimit", Some(DEFAULT_RATE)) => {
+                Err("it is the default there, and low for a router that forwards; see client-rate"
+                    .into())
+            }
             ("cache_ttl_max", Some(seconds))
                 if seconds.parse().is_ok_and(|it: u64| it >= 86_400) =>
             {
-                continue;
+                Err("an answer is cached for a day at most".into())
             }
             ("cache_ttl_max", Some(seconds)) => draft.set("max-ttl", seconds),
             ("cache_ttl_min", Some(seconds)) => draft.set("min-ttl", seconds),

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::settings::forward_reverse;
 use crate::app::import::draft::{Draft, Outcome};
-use crate::app::import::filters::{Filter, Reach};
+use crate::app::import::filters::{Filter, OTHER_REPLY, Reach};
 use crate::app::import::tally::Kind;
 use crate::core::config::{Rule, Ruling};
 use crate::dns::Type;
@@ -140,11 +140,14 @@ fn address(value: &str, draft: &mut Draft) -> (Kind, Outcome) {
             return if is_below { Ok(()) } else { draft.point(bare, target, None) };
         }
         let name = Rule::parse_name(bare).map_err(|it| it.cause)?;
-        let (reach, line) = if is_below {
-            (Reach::Within(name), format!("||*.{bare}^"))
-        } else {
-            (Reach::Subtree(name), format!("||{bare}^"))
-        };
+        if target.is_empty() {
+            draft.tally.note(OTHER_REPLY);
+        }
+        // This is how a site is kept to IPv4.
+        let types = if target.contains(':') { "$dnstype=AAAA" } else { "" };
+        let reach =
+            if is_below || !types.is_empty() { Reach::Within(name) } else { Reach::Subtree(name) };
+        let line = format!("||{}{bare}^{types}", if is_below { "*." } else { "" });
         draft.filter(Filter {
             ruling: Ruling::Block,
             reach,

@@ -43,7 +43,8 @@ fn role(path: &str) -> Option<String> {
     let (name, parent) = (parts.next()?, parts.next().unwrap_or_default());
     let is_copy = ["migration_backup", "_backups", "__MACOSX"].iter().any(|it| path.contains(it));
     match (parent, name) {
-        _ if is_copy || name.starts_with('.') || parent == "hosts" => None,
+        _ if is_copy || name.starts_with('.') => None,
+        ("hosts", _) => (name != "custom.list").then(|| format!("hosts/{name}")),
         ("dnsmasq.d", _) => Some(format!("dnsmasq.d/{name}")),
         ("etc", "hosts") => Some(name.into()),
         _ => (NAMES.contains(&name) || name.ends_with(".json")).then(|| name.into()),
@@ -125,11 +126,15 @@ impl Files {
             "dnsmasq.d",
             "etc-dnsmasq.d",
             "etc/dnsmasq.d",
+            "hosts",
+            "pihole/hosts",
+            "etc-pihole/hosts",
+            "etc/pihole/hosts",
         ]
         .map(|it| root.join(it));
         for dir in beside.chain(below).filter(|dir| dir.is_dir()) {
-            let parent =
-                if dir.to_string_lossy().ends_with("dnsmasq.d") { "dnsmasq.d" } else { "" };
+            let is_named = |parent: &&str| dir.to_string_lossy().ends_with(parent);
+            let parent = ["dnsmasq.d", "hosts"].into_iter().find(is_named).unwrap_or_default();
             for entry in fs::read_dir(&dir).map_err(Error::file("read", &dir))? {
                 let path = entry.map_err(Error::file("read", &dir))?.path();
                 let name =
@@ -146,6 +151,11 @@ impl Files {
                 }
             }
         }
+        let hosts = root.with_file_name("hosts");
+        if root.ends_with("etc/pihole") && hosts.is_file() {
+            let bytes = crate::net::text_file::read_unicode(&hosts, MAX_BYTES as u64)?;
+            self.contents.insert("hosts".into(), bytes);
+        }
         Ok(())
     }
 
@@ -158,8 +168,9 @@ impl Files {
         Some(mark_strays(&decode(self.bytes(name)?.into()))).filter(|text| !text.trim().is_empty())
     }
 
-    pub fn of_dnsmasq(&self) -> impl Iterator<Item = (&str, String)> {
-        let names = self.contents.keys().filter(|name| name.starts_with("dnsmasq.d/"));
+    /// `folder` ends in a slash.
+    pub fn within(&self, folder: &str) -> impl Iterator<Item = (&str, String)> {
+        let names = self.contents.keys().filter(move |name| name.starts_with(folder));
         names.filter_map(|name| Some((name.as_str(), self.text(name)?)))
     }
 

@@ -38,7 +38,10 @@ pub fn import_pihole(path: &Path) -> Result<Imported> {
     }
     let settings = settings.unwrap_or_default();
     settings.add_to(&mut draft);
-    for (name, text) in files.of_dnsmasq() {
+    for (_, text) in files.within("hosts/") {
+        text.lines().for_each(|line| settings.add_host(line, &mut draft));
+    }
+    for (name, text) in files.within("dnsmasq.d/") {
         match name {
             // Pi-hole writes these from its settings.
             "dnsmasq.d/01-pihole.conf" if !settings.upstreams.is_empty() => {}

@@ -74,7 +74,7 @@ impl Settings {
         }
     }
 
-    fn add_host(&self, line: &str, draft: &mut Draft) {
+    pub fn add_host(&self, line: &str, draft: &mut Draft) {
         let mut words = line.split('#').next().unwrap_or_default().split_whitespace();
         let Some(addr) = words.next() else { return };
         let names = Vec::from_iter(words);
@@ -83,10 +83,9 @@ impl Settings {
         }
         for name in names {
             let expands = self.expands_hosts && !self.domain.is_empty() && !name.contains('.');
-            let mut all = [name.to_owned()]
-                .into_iter()
-                .chain(expands.then(|| format!("{name}.{}", self.domain)));
-            let added = all.try_for_each(|name| draft.point(&name, addr, None));
+            let mut all =
+                expands.then(|| format!("{name}.{}", self.domain)).into_iter().chain([name.into()]);
+            let added = all.try_for_each(|name| draft.host(&name, addr));
             draft.tally.count(Kind::Record, format!("{name} {addr}"), added);
         }
     }

@@ -26,6 +26,19 @@ pub fn parse_url(text: &str) -> Result<Url, String> {
     }
 }
 
+/// The URL with `***` for the value of each parameter whose name suggests a secret.
+pub fn mask_query(url: &str) -> String {
+    const SECRET: [&str; 7] = ["token", "key", "secret", "pass", "auth", "sig", "credential"];
+    let Some((start, query)) = url.split_once('?') else { return url.into() };
+    let mask = |pair: &str| match pair.split_once('=') {
+        Some((name, _)) if SECRET.iter().any(|it| name.to_lowercase().contains(it)) => {
+            format!("{name}=***")
+        }
+        _ => pair.into(),
+    };
+    format!("{start}?{}", Vec::from_iter(query.split('&').map(mask)).join("&"))
+}
+
 impl Location {
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
         match self {
@@ -46,16 +59,17 @@ impl Location {
         text
     }
 
-    /// A user without a password counts as one, since that is how tokens are given.
+    /// A user without a password counts as one, since that is how tokens are given. So does a token in the query.
     pub fn has_password(&self) -> bool {
         self.masked().is_some()
     }
 
     fn masked(&self) -> Option<Url> {
         let Self::Url(text) = self else { return None };
-        let mut url = Url::parse(text).ok()?;
+        let masked = mask_query(text);
+        let mut url = Url::parse(&masked).ok()?;
         match (url.username(), url.password()) {
-            ("", None) => return None,
+            ("", None) => return masked.contains("=***").then_some(url),
             (_, None) => url.set_username("***").ok()?,
             (_, Some(_)) => url.set_password(Some("***")).ok()?,
         }

@@ -16,7 +16,7 @@ mod zone;
 pub use self::address::FloatingAddress;
 pub use self::group::{Group, parse_network};
 pub use self::list::{Definition, Download, ListText};
-pub use self::location::{Location, parse_url};
+pub use self::location::{Location, mask_query, parse_url};
 pub use self::member::{Drain, Retirement};
 pub use self::node_files::{Claims, HostsHead, NodeName};
 pub(super) use self::notice::Notice;

@@ -29,7 +29,8 @@ const REST: Duration = Duration::from_millis(300);
 const RESEND_AFTER: Duration = Duration::from_millis(500);
 /// A suspect that stays silent for this long is treated as unreachable rather than busy.
 pub(super) const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
-/// The same for a batch that is too large for a message. A node answers no ping while it merges that.
+/// The same for a batch that is too large for a message. A node answers no ping while it merges that, and may
+/// even be dropped from the ring for a moment.
 const BUSY_FOR: Duration = Duration::from_secs(10);
 /// The longest that a broadcast waits for a comparison with its sender.
 const COMPARE_FOR: Duration = Duration::from_secs(1);
@@ -346,6 +347,9 @@ impl ZoneSync {
         let is_large = broadcast.must_pull && broadcast.items.is_empty();
         let patience = if is_large { BUSY_FOR } else { UNREACHABLE_AFTER };
         let Some(to) = delegate.filter(|_| now - child.well < patience) else {
+            if is_large && child.to.is_some() && now - child.well < patience {
+                return true;
+            }
             child.to.into_iter().for_each(|peer| broadcast.reach.note(Trouble::Unreachable, peer));
             return false;
         };

@@ -173,13 +173,14 @@ fn a_write_that_a_zone_hides_because_its_node_lacked_the_zone_is_not_confirmed()
 #[test]
 fn a_large_batch_waits_for_nodes_that_are_busy_merging_it() {
     let mut world = ring(1, 3, 0, 0);
-    let edits = (0..3_000).map(|host| set(&format!("host-{host}-{}.lan", "x".repeat(50)), 7));
+    let edits = (0..8_000).map(|host| set(&format!("host-{host}-{}.lan", "x".repeat(50)), 7));
     world.apply(0, ClientId(0), edits.fold(Batch::by("sim"), Batch::records));
     let name = format!("host-1-{}.lan", "x".repeat(50));
     world.step_while(|world| world.addresses(&name)[0].is_none());
     [1, 2].into_iter().for_each(|host| world.freeze(host));
     world.run_for(secs(2));
     [1, 2].into_iter().for_each(|host| world.thaw(host));
-    assert!(world.result().unwrap().is_confirmed());
+    let report = world.result().unwrap();
+    assert!(report.is_confirmed() && report.nodes == 3, "{report:?}");
     assert_eq!(world.addresses(&name), [Some(7); 3]);
 }
