@@ -92,13 +92,13 @@ impl OwnRecords {
 
     /// Whether the set of `item`, which has been merged, still has a record by a writer that `item`
     /// does not name. A set's history is kept short, so that record may have been deleted long ago.
-    /// Only what its sender has seen can tell.
+    /// Only what its sender has seen can tell. A hidden record counts too, since the next deletion would show it.
     pub fn keeps_unmentioned(&self, item: &Item) -> bool {
         let Item::Change(incoming @ Change { history: Some(_), .. }) = item else { return false };
         let Some(Item::Change(held)) = self.item(item.id()) else { return false };
         let is_named = |writer| incoming.seen().latest().iter().any(|id| id.writer == writer);
         let is_unmentioned = |id: WriteId| !id.is_inferred() && !is_named(id.writer);
-        held.data != incoming.data && held.entries().iter().any(|it| is_unmentioned(it.source.id))
+        held.entries().iter().any(|it| is_unmentioned(it.source.id))
     }
 
     /// Whether `item` is a change that has a part of a batch which this node has not seen.

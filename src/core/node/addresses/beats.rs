@@ -14,12 +14,16 @@ const FROM_HOLDER: Duration = Duration::from_millis(50);
 const TO_HOLDER: Duration = Duration::from_millis(100);
 /// Every leaf hears this often, so that it can say who holds what.
 const TO_ALL: Duration = Duration::from_secs(1);
+/// Many holders answer each other's news with news of their own. So after a few such beats, each waits its turn.
+const NEWS_BURST: u32 = 6;
 
 #[derive(Default)]
 pub(super) struct Beats {
     last: Option<Arc<Beat>>,
     /// When the next beat is due for each of the three periods.
     due: [Time; 3],
+    /// There is news that has not been sent, and the time by which all news so far has been paid for.
+    news: (bool, Time),
     /// The peers that may not know of this node yet.
     newcomers: BTreeSet<Peer>,
 }
@@ -38,9 +42,14 @@ impl Beats {
         if last.is_none() && beat.able.is_empty() {
             return Time::NEVER;
         }
-        let is_new = last.is_none_or(|last| {
+        self.news.0 |= last.is_none_or(|last| {
             (last.standing, &last.able, &last.claims) != (beat.standing, &beat.able, &beat.claims)
         });
+        let (has_news, paid) = &mut self.news;
+        let is_new = *has_news && *paid - now < FROM_HOLDER * NEWS_BURST;
+        if is_new {
+            (*has_news, *paid) = (false, now.max(*paid) + FROM_HOLDER);
+        }
         let is_heir = |it: &&Rival| beat.claims.iter().any(|claim| it.is_able(claim.addr));
         let is_holder = |it: &&Rival| beat.able.iter().any(|addr| it.beat.claim(*addr).is_some());
         let leaves = cx.ring.leaves().others().map(|leaf| leaf.peer);
@@ -49,7 +58,7 @@ impl Beats {
             rivals.live(now).filter(is_holder).map(|it| it.peer).collect(),
             rivals.live(now).map(|it| it.peer).chain(leaves).collect(),
         ];
-        let mut next = Time::NEVER;
+        let mut next = if self.news.0 { now + FROM_HOLDER } else { Time::NEVER };
         for ((peers, period), due) in
             groups.iter().zip([FROM_HOLDER, TO_HOLDER, TO_ALL]).zip(&mut self.due)
         {

@@ -101,7 +101,7 @@ impl Holder {
             meeting.map(|(by, it)| merit(it, by.beat.standing, by.beat.evidence, by.peer.id)).max();
         let ours = merit(&self.claim, scene.standing, scene.evidence, cx.ring.me().id);
         if best.as_ref().is_some_and(|theirs| *theirs > ours) {
-            return Some(Standby::default());
+            return Some(Standby::after_giving_way(cx.now));
         }
         // Clients may have followed the other holder.
         if std::mem::replace(&mut self.is_contested, best.is_some()) != best.is_some() {

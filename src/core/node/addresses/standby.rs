@@ -35,6 +35,8 @@ pub(super) struct Standby {
     last_holder: Option<Id>,
     /// A machine that this node does not hear from has taken the address from it.
     is_displaced: bool,
+    /// Until then it takes the address only if that is offered.
+    rests_until: Time,
 }
 
 fn why_offered(holder: Standing) -> &'static str {
@@ -50,6 +52,12 @@ fn why_offered(holder: Standing) -> &'static str {
 impl Standby {
     pub fn displaced() -> Self {
         Self { is_displaced: true, ..Self::default() }
+    }
+
+    /// The node that it has given way to may give way in turn, to a holder that this one cannot hear. Without a
+    /// rest, the address would then go back and forth as fast as beats travel.
+    pub fn after_giving_way(now: Time) -> Self {
+        Self { rests_until: now + 2 * SILENCE, ..Self::default() }
     }
 
     pub fn is_displaced(&self) -> bool {
@@ -80,7 +88,7 @@ impl Standby {
         self.vacant_since = last.is_none().then(|| self.vacant_since.unwrap_or(now));
         self.offered_since = is_offered.then(|| self.offered_since.unwrap_or(now));
 
-        let listened = scene.deaf_until.max(able_since + INTRODUCTION);
+        let listened = scene.deaf_until.max(able_since + INTRODUCTION).max(self.rests_until);
         let start = match (last, self.offered_since) {
             _ if scene.standing == Standing::STOPPING => return Err(Time::NEVER),
             (_, Some(offered)) => offered,

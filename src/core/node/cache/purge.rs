@@ -14,6 +14,10 @@ use crate::core::store::Object;
 use crate::core::wire::Replica;
 use crate::core::zones::{Purges, SharedPurges};
 use crate::dns::Answer;
+use crate::util::time::micros;
+
+/// A marker that takes longer has been lost with its writer.
+const MARKER_ARRIVES_WITHIN: std::time::Duration = std::time::Duration::from_secs(10);
 
 /// The store has no index by name, so a sweep scans all of it, this many slots at a time.
 const STEP_SLOTS: u32 = 8_192;
@@ -70,15 +74,23 @@ impl Cache {
     /// Returns false if a peer's copy has been purged.
     ///
     /// If the peer's copy was fetched after a purge and the local copy before it, this removes the
-    /// local copy. Otherwise a stamp from a fast clock could let the older data win.
+    /// local copy. Otherwise a stamp from a fast clock could let the older data win. In the reverse case the local
+    /// copy shows that there has been a purge, even if its marker is still on its way.
     pub fn admits(&mut self, cx: &mut Context, replica: &Replica) -> bool {
         if self.is_purged(replica) {
             return false;
         }
         let lease = &replica.lease;
         self.purges.note_mark(lease.purged);
-        if let Some((slot, held)) = self.store.find(&replica.answer.key())
-            && held.purged() < lease.purged
+        let Some((slot, held)) = self.store.find(&replica.answer.key()) else { return true };
+        let awaits_marker = || {
+            cx.unix_micros().abs_diff(held.purged().unix_micros()) < micros(MARKER_ARRIVES_WITHIN)
+                && held.purged() > self.purges.read().mark(held.answer())
+        };
+        if held.purged() > lease.purged && awaits_marker() {
+            return false;
+        }
+        if held.purged() < lease.purged
             && held.stamp > lease.stamp
             && !Purges::is_expired(lease.purged, cx.unix_micros())
         {
