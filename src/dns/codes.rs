@@ -71,6 +71,11 @@ impl Type {
     pub fn is_data(self) -> bool {
         !matches!(self.0, 0 | 41 | 128..=255)
     }
+
+    /// Whether a record of this type from elsewhere would let a client bypass the address that a name is given.
+    pub fn leads_to_a_host(self) -> bool {
+        matches!(self, Self::A | Self::AAAA | Self::CNAME | Self::HTTPS | Self::SVCB)
+    }
 }
 
 impl fmt::Display for Type {

@@ -14,6 +14,7 @@ mod key;
 mod name;
 mod name_map;
 mod notify;
+mod on_behalf;
 mod query;
 mod record;
 mod reply;

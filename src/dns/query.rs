@@ -1,6 +1,7 @@
 //! Reading a client's query in place, without allocating.
 
 use super::cookie::CLIENT_LEN;
+use super::on_behalf::OnBehalf;
 use super::record::{Span, options};
 use super::{COOKIE, HEADER_LEN, KeyBuf, NSID, Name, PADDING, Rcode, Type, be16, flag, name};
 
@@ -23,6 +24,8 @@ pub struct Query<'a> {
     pub(super) question: &'a [u8],
     pub(super) edns: Option<Edns>,
     cookie: Option<&'a [u8]>,
+    /// The data of its OPT record.
+    options: &'a [u8],
     signature_at: Option<usize>,
     fault: Option<Rcode>,
 }
@@ -44,6 +47,7 @@ impl SavedQuery {
             question: &self.question,
             edns: self.edns,
             cookie: None,
+            options: &[],
             signature_at: None,
             fault: None,
         }
@@ -72,6 +76,7 @@ impl<'a> Query<'a> {
             question: &[],
             edns: None,
             cookie: None,
+            options: &[],
             signature_at: None,
             fault: None,
         };
@@ -126,7 +131,8 @@ impl<'a> Query<'a> {
             self.fault = Some(Rcode::BADVERS);
             return Some(());
         }
-        for option in options(&message[span.data]) {
+        self.options = &message[span.data];
+        for option in options(self.options) {
             match option? {
                 (NSID, _) => edns.nsid = true,
                 (PADDING, _) => edns.padded = true,
@@ -140,6 +146,11 @@ impl<'a> Query<'a> {
         }
         self.edns = Some(edns);
         Some(())
+    }
+
+    /// Anyone can send these options, so they count only from a forwarder that is trusted.
+    pub fn on_behalf(&self) -> OnBehalf {
+        OnBehalf::read(self.options)
     }
 
     pub fn cookie(&self) -> Option<&'a [u8]> {

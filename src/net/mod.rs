@@ -13,6 +13,9 @@ pub mod health_check;
 pub mod http_client;
 pub mod key_file;
 pub mod memory;
+pub mod neighbours;
+#[cfg(target_os = "linux")]
+mod netlink;
 pub mod notify;
 #[cfg(target_os = "linux")]
 pub mod privileges;

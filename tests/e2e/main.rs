@@ -13,6 +13,7 @@ mod documented_dns;
 mod documented_zones;
 mod downloads;
 mod encrypted;
+mod groups;
 mod history;
 mod joining;
 mod limits;

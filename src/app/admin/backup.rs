@@ -67,7 +67,7 @@ pub struct Applied {
 }
 
 /// Waits until this node has every change that the peers within its reach have.
-async fn catch_up(api: &Api) -> Result<View, Refusal> {
+pub(super) async fn catch_up(api: &Api) -> Result<View, Refusal> {
     api.node.apply(Batch::by(WHO)).await?;
     Ok(api.node.view_when_current().await?)
 }

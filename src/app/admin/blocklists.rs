@@ -10,18 +10,20 @@ use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::backup::catch_up;
 use super::own::Reply;
-use super::policy::{apply, confirm_policy, rule_rows};
-use super::policy_model::RefreshRow;
+use super::policy::{apply, confirm_policy};
+use super::policy_model::{RefreshRow, TermsRow};
+use super::rules::{self, settle_time_zone};
 use super::server::{Api, Refusal, bad_request, invalid};
 use super::{
     Added, AddedList, Blocking, Confirmed, RefreshList, Refreshed, Request, WHO, replaced,
 };
-use crate::core::config::{Batch, Definition, Group, Location, parse_url};
-use crate::core::policy::{Blocklist, NewList};
+use crate::core::config::{Batch, ConfigError, Definition, Group, Location, parse_url};
+use crate::core::policy::{Blocklist, ListOptions, NewList};
 
 pub(super) fn routes() -> Router<Api> {
-    let lists = get(list).post(add).delete(remove);
+    let lists = get(list).post(add).patch(change).delete(remove);
     Router::new().route("/v1/blocklists", lists).route("/v1/blocklists/refresh", post(refresh))
 }
 
@@ -34,7 +36,68 @@ struct Named {
 async fn list(State(api): State<Api>) -> Json<Value> {
     let policy = api.shared.policy();
     let Blocking { lists, pauses, .. } = Blocking::new(&policy);
-    Json(json!({ "lists": lists, "rules": rule_rows(&policy), "pauses": pauses }))
+    Json(
+        json!({ "lists": lists, "rules": rules::rows(&policy), "pauses": pauses, "time_zone": policy.time_zone.as_ref().and_then(|it| it.iana_name()).unwrap_or("UTC") }),
+    )
+}
+
+/// An empty value clears what the list has.
+fn read_option(
+    api: &Api,
+    options: &mut ListOptions,
+    key: &str,
+    value: &str,
+) -> Result<(), Refusal> {
+    match key {
+        "group" | "except_group" => {
+            let groups =
+                if key == "group" { &mut options.groups } else { &mut options.except_groups };
+            let groups = groups.get_or_insert_default();
+            if !value.is_empty() && !groups.iter().any(|group| group == value) {
+                api.shared.policy().group(value).ok_or_else(|| Group::missing(value))?;
+                groups.push(value.into());
+            }
+        }
+        "during" if matches!(value.trim(), "" | "always") => options.during = Some(None),
+        "during" => options.during = Some(Some(value.parse().map_err(invalid("during"))?)),
+        "disabled" => options.is_disabled = Some(value.parse().map_err(invalid("disabled"))?),
+        "interval_seconds" => {
+            options.interval = Some(Duration::from_secs(value.parse().unwrap_or_default()))
+        }
+        _ => return Err(bad_request(format!("`{key}` is unknown, or cannot be used like this"))),
+    }
+    Ok(())
+}
+
+/// Changes to whom and when a list applies. It keeps its rules.
+async fn change(State(api): State<Api>, RawQuery(query): RawQuery) -> Reply<Confirmed> {
+    catch_up(&api).await?;
+    let (mut name, mut options) = (None, ListOptions::default());
+    for (key, value) in form_urlencoded::parse(query.unwrap_or_default().as_bytes()) {
+        match &*key {
+            "name" => name = Some(value.into_owned()),
+            _ => read_option(&api, &mut options, &key, &value)?,
+        }
+    }
+    let policy = api.shared.policy();
+    let held = policy.find_list(&name.ok_or_else(|| bad_request("`name` is missing"))?)?;
+    if let Some(node) = held.named_by.first() {
+        let cause = format!(
+            "the list {} is in the settings of {node}; take it out there, and add it with `beehive blocklist add`",
+            held.name
+        );
+        return Err(ConfigError::conflict(cause).into());
+    } else if options.interval.is_some() && matches!(held.location, Location::File(_)) {
+        return Err(invalid("interval_seconds")("a file is read only once, and has no interval"));
+    }
+    let (before, list) = (held.definition(), options.apply_to(held.definition()));
+    let Json(mut confirmed) =
+        apply(&api, policy.restore_list(Batch::by(WHO), &list, None)?).await?;
+    confirmed.notes.extend(replaced::list(&before, &list));
+    if list.terms.during.is_some() {
+        confirmed.notes.extend(settle_time_zone(&api).await?);
+    }
+    Ok(Json(Confirmed { changed: (list != before).into(), ..confirmed }))
 }
 
 /// The query is read here, because `group` may be repeated.
@@ -47,22 +110,8 @@ fn read_new_list(api: &Api, query: &str, has_body: bool) -> Result<NewList, Refu
                 list.location = Location::Url(parse_url(&value).map_err(invalid("url"))?.into())
             }
             "file" => list.location = Location::File(value.into()),
-            "group" => {
-                let groups = list.groups.get_or_insert_default();
-                if !value.is_empty() && !groups.iter().any(|group| *group == value) {
-                    api.shared.policy().group(&value).ok_or_else(|| Group::missing(&value))?;
-                    groups.push(value.into());
-                }
-            }
             "allowlist" => list.is_allowlist = Some(value.parse().map_err(invalid("allowlist"))?),
-            "interval_seconds" => {
-                list.interval = Some(Duration::from_secs(value.parse().unwrap_or_default()))
-            }
-            _ => {
-                return Err(bad_request(format!(
-                    "`{key}` is unknown, or cannot be used like this"
-                )));
-            }
+            _ => read_option(api, &mut list.options, &key, &value)?,
         }
     }
     restore_password(api, &mut list)?;
@@ -103,8 +152,19 @@ async fn add(
         .iter()
         .filter(|it| it.name != list.name && it.location.is_like(&list.location));
     confirmed.notes.extend(twins.map(replaced::twin));
-    let Definition { name, groups, is_allowlist: allowlist, .. } = list;
-    Ok(Json(Added { name, groups, allowlist, replaced: before.is_some(), report, confirmed }))
+    if list.terms.during.is_some() {
+        confirmed.notes.extend(settle_time_zone(&api).await?);
+    }
+    let Definition { name, groups, is_allowlist: allowlist, terms, .. } = list;
+    Ok(Json(Added {
+        name,
+        groups,
+        allowlist,
+        terms: TermsRow::new(&terms),
+        replaced: before.is_some(),
+        report,
+        confirmed,
+    }))
 }
 
 async fn remove(
@@ -124,7 +184,8 @@ async fn refresh(
 ) -> Reply<RefreshList> {
     let Query(Named { name }) = named.map_err(bad_request)?;
     let policy = api.shared.policy();
-    let has_url = |list: &&Blocklist| matches!(list.location, Location::Url(_));
+    let has_url =
+        |list: &&Blocklist| matches!(list.location, Location::Url(_)) && !list.terms.is_disabled;
     let lists = match name {
         Some(name) => vec![policy.find_list(&name)?.definition()],
         None => policy.lists.iter().filter(has_url).map(Blocklist::definition).collect(),

@@ -7,12 +7,15 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
+use super::client_names::addresses_of;
 use super::explain_model::Decision;
+use super::reports::{HardwareReport, gather};
 use super::server::{Api, Refusal, bad_request, invalid, parse_name};
 use super::{Explain, PoolRow, Request};
+use crate::core::config::GroupMember;
 use crate::core::policy::{Block, Subject};
 use crate::dns::{Key, Name, Type};
-use crate::net::server::{Rehearsal, Stage, Stages, Wants, rehearse};
+use crate::net::server::{Asker, Rehearsal, Stage, Stages, Wants, rehearse};
 
 /// Stands for a client that is in no group, unless one has every address.
 const NO_CLIENT: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
@@ -40,7 +43,7 @@ pub(super) async fn explain(
     let Query(Question { name, rtype, client }) = question.map_err(bad_request)?;
     let name = parse_name(&name)?;
     let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(invalid("type"))?;
-    let client = client.map_or(Ok(NO_CLIENT), |it| it.trim().parse()).map_err(invalid("client"))?;
+    let client = identify(&api, client.as_deref()).await?;
     let trace = async |key: &Key, special| {
         let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
         Ok::<_, Refusal>(Explain::new(key, special, explanation))
@@ -60,8 +63,8 @@ pub(super) async fn explain(
         rehearse(&api.shared, client, (&name, rtype), find).await
     };
 
-    let policy = api.shared.policy();
-    let audience = policy.audience(client);
+    let settings = api.shared.settings.load();
+    let (policy, audience) = (&settings.policy, settings.audience(client));
     let blocked = block.is_some();
     if blocked {
         explain.source = "blocked".into();
@@ -70,11 +73,52 @@ pub(super) async fn explain(
     let (groups, paused) = (audience.groups.clone(), audience.is_paused);
     let pool =
         end.filter(|_| !blocked).and_then(|end| policy.pools.get(end.wire()).map(PoolRow::new));
-    Ok(Json(Explain { blocking: Decision { groups, paused, blocked, grounds }, pool, ..explain }))
+    Ok(Json(Explain {
+        blocking: Decision {
+            groups,
+            hardware: client.hardware.map(|it| it.to_string()),
+            paused,
+            blocked,
+            grounds,
+        },
+        pool,
+        ..explain
+    }))
+}
+
+/// A client by its address, its MAC address or its name, with all that a query from it would be known by.
+async fn identify(api: &Api, text: Option<&str>) -> Result<Asker, Refusal> {
+    let Some(text) = text else { return Ok(Asker::at(NO_CLIENT)) };
+    let addr = match text.parse().map_err(invalid("client"))? {
+        GroupMember::Network(net) if net.prefix_len() == net.max_prefix_len() => net.addr(),
+        GroupMember::Network(_) => {
+            return Err(invalid("client")("expected one client, and not a prefix"));
+        }
+        GroupMember::Hardware(mac) => {
+            let mut asker =
+                Asker::at(api.shared.sightings.neighbours.address_of(mac).unwrap_or(NO_CLIENT));
+            asker.hardware = Some(mac);
+            return Ok(asker);
+        }
+        GroupMember::Name(name) => {
+            let unknown =
+                || invalid("client")(format!("{name} is not an own or local name with an address"));
+            addresses_of(api, &name).first().ok_or_else(unknown)?.0
+        }
+    };
+    let mut asker = Asker::at(addr);
+    if api.shared.settings.load().devices.as_ref().is_some_and(|it| it.needs_hardware(asker)) {
+        let (reports, _) =
+            gather::<HardwareReport>(api, super::Question::Hardware(vec![addr])).await?;
+        let seen = reports.iter().find_map(|(_, it)| it.neighbours.first()?.1);
+        let leased = reports.iter().find_map(|(_, it)| Some(it.leases.first()?.1));
+        asker.hardware = seen.or(leased).or_else(|| api.shared.sightings.last_known(addr));
+    }
+    Ok(asker)
 }
 
 /// The source for the name itself, and any rule that allows the name.
-fn first_stage(api: &Api, name: &Name, rtype: Type, client: IpAddr) -> (Way, Option<Block>) {
+fn first_stage(api: &Api, name: &Name, rtype: Type, client: Asker) -> (Way, Option<Block>) {
     let catalog = api.shared.catalog.read();
     let settings = api.shared.settings.load();
     let policy = &settings.policy;
@@ -85,6 +129,14 @@ fn first_stage(api: &Api, name: &Name, rtype: Type, client: IpAddr) -> (Way, Opt
     let settled = |source| Way::Settled(Explain::unrouted(&key, source).into());
     let way = match stage {
         Stage::Own(_) => Way::Settled(Explain::own(&key, catalog.origin_of(name)).into()),
+        Stage::Group(group, _) => Way::Settled(
+            Explain { group: Some(group.into()), ..Explain::unrouted(&key, "group") }.into(),
+        ),
+        Stage::SafeSearch(alias) => {
+            let target =
+                alias.sections.answers.first().and_then(|it| Some(it.target()?.to_string()));
+            Way::Settled(Explain { target, ..Explain::unrouted(&key, "safe-search") }.into())
+        }
         Stage::Local(_) if policy.pools.get(name.wire()).is_some() => settled("pool"),
         Stage::Local(_) if policy.has_name(name.wire()) => settled("hosts"),
         Stage::Local(_) => settled("reverse"),
@@ -95,7 +147,7 @@ fn first_stage(api: &Api, name: &Name, rtype: Type, client: IpAddr) -> (Way, Opt
         Stage::Cache if !rtype.is_data() => Way::Special(key),
         Stage::Cache => {
             let verdict =
-                policy.verdict(policy.audience(client), Subject::asked(name.wire(), rtype));
+                policy.verdict(settings.audience(client), Subject::asked(name.wire(), rtype));
             let allowing = verdict.filter(|it| !it.blocks());
             return (Way::Cache(key), allowing.map(|it| Block { cause: it.cause(), alias: None }));
         }

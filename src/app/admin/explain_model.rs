@@ -17,11 +17,15 @@ pub struct Explain {
     pub rtype: String,
     pub id: String,
     /// Where a query to this node is answered: `special` (a name that is never looked up),
-    /// `own`, `pool`, `hosts`, `reverse` (of an own address), `blocked`, `local`, `peer`, or `legacy`
+    /// `group`, `safe-search`, `own`, `pool`, `hosts`, `reverse` (of an own address), `blocked`, `local`, `peer`, or `legacy`
     /// if no node on the route has a live copy.
     pub source: String,
     /// The zone, if `source` is `own`. It is `None` for a record outside any zone.
     pub zone: Option<String>,
+    /// The group whose records answer, if `source` is `group`.
+    pub group: Option<String>,
+    /// The name that stands in, if `source` is `safe-search`.
+    pub target: Option<String>,
     /// The index in `route` of the node that answers, or that would fetch the answer.
     pub hops: usize,
     /// `None` if the trace did not reach the home.
@@ -44,6 +48,8 @@ pub struct Explain {
 pub struct Decision {
     /// The client's groups.
     pub groups: Vec<String>,
+    /// Its MAC address, if groups go by those and it is known.
+    pub hardware: Option<String>,
     pub paused: bool,
     pub blocked: bool,
     /// The rule that blocks or allows the name, if any.
@@ -139,6 +145,8 @@ impl Explain {
             id: Id::of(key).to_string(),
             source: source.into(),
             zone: None,
+            group: None,
+            target: None,
             hops,
             home: if complete { route.last().map(hop) } else { None },
             level: best.and_then(|copy| copy.level.digits()),

@@ -12,6 +12,7 @@ mod client;
 mod client_names;
 mod explain;
 mod explain_model;
+mod group_records;
 mod metrics;
 mod model;
 mod node_report;
@@ -28,6 +29,7 @@ mod replaced;
 mod reports;
 mod request;
 mod ring_log;
+mod rules;
 mod server;
 mod settings;
 mod settings_model;
@@ -47,11 +49,11 @@ pub use self::nodes::NodeList;
 pub use self::own::{Confirmed, Purge, RecordList, SetRecords, ZoneList};
 pub use self::policy_model::{
     Added, Blocking, GroupList, HostsList, ListRow, PauseRow, RefreshList, SetGroup, SetPause,
-    SetRule,
+    SetRule, TermsRow,
 };
 pub use self::pools_model::{MemberRow, PoolList, PoolRow};
 pub use self::recent::{Filter, QueryRow};
-pub use self::reports::{Absence, Asked, Question, Reporter};
+pub use self::reports::{Absence, Asked, HardwareReport, Question, Reporter};
 pub use self::request::{
     AddedList, NO_UPSTREAM, NodeHandle, Refreshed, ReloadReply, Request, Resolving, View, WHO,
     confirmed,

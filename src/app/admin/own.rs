@@ -13,8 +13,8 @@ use tokio::task::spawn_blocking;
 
 use super::pools::is_hidden_by_pool;
 use super::server::{Api, Refusal, bad_request, invalid, parse_name};
-use super::{Request, WHO, confirmed, replaced};
-use crate::core::config::{Batch, ConfigError, check_unreserved};
+use super::{Request, WHO, confirmed, group_records, replaced};
+use crate::core::config::{Batch, ConfigError, Group, GroupRecords, check_unreserved};
 use crate::core::wire::EditReport;
 use crate::core::zones::{Edit, Listed, Snapshot, text};
 use crate::dns::{Name, Record, Type};
@@ -50,6 +50,9 @@ pub struct SetRecords {
     pub rtype: String,
     pub ttl: Option<u32>,
     pub data: Vec<String>,
+    /// The group that alone is to see them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -74,8 +77,9 @@ pub struct RecordRow {
     pub rtype: String,
     pub data: String,
     pub zone: Option<String>,
-    /// `file`, `change`, `override` or `hosts`.
+    /// `file`, `change`, `override`, `hosts` or `group`.
     pub source: String,
+    pub group: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -100,6 +104,10 @@ pub(super) struct Selection {
     #[serde(rename = "type")]
     rtype: Option<String>,
     origin: Option<String>,
+    group: Option<String>,
+    /// The records of all groups are listed too.
+    #[serde(default)]
+    groups: bool,
     limit: Option<usize>,
     #[serde(default)]
     force: bool,
@@ -141,6 +149,7 @@ async fn edit_records(api: &Api, change: Edit) -> Reply<Confirmed> {
     let before = records_at(api, &name);
     let mut confirmed = edit(api, change).await?;
     confirmed.notes.extend(replaced::records(&name, &before, &records_at(api, &name)));
+    confirmed.notes.extend(group_records::note_on(&api.shared.policy(), &name));
     Ok(confirmed)
 }
 
@@ -175,7 +184,7 @@ pub(super) async fn set_records(
     State(api): State<Api>,
     body: Result<Json<SetRecords>, JsonRejection>,
 ) -> Reply<Confirmed> {
-    let Json(SetRecords { name, rtype, ttl, data }) = body.map_err(bad_request)?;
+    let Json(SetRecords { name, rtype, ttl, data, group }) = body.map_err(bad_request)?;
     let name = parse_name(&name)?;
     let rtype = rtype.parse::<Type>().map_err(invalid("type"))?;
     let ttl = ttl.unwrap_or(text::DEFAULT_TTL);
@@ -188,6 +197,9 @@ pub(super) async fn set_records(
     }
     let data = text::parse_arguments(rtype, &data).map_err(invalid("data"))?;
     text::check_owner(&name, rtype).map_err(invalid("name"))?;
+    if let Some(group) = group {
+        return group_records::set(&api, GroupRecords::new(group, name, rtype, ttl, data)).await;
+    }
     let mut confirmed =
         edit_records(&api, Edit::Set { name: name.clone(), rtype, ttl, data }).await?;
     let scopes = &api.shared.settings.load().scopes;
@@ -205,14 +217,12 @@ pub(super) async fn delete_records(
 ) -> Reply<Confirmed> {
     let Query(selection) = selection.map_err(bad_request)?;
     let rtype = selection.rtype.map(|rtype| rtype.parse()).transpose().map_err(bad_request)?;
-    edit_records(
-        &api,
-        Edit::Delete {
-            name: required("name", selection.name.as_ref())?,
-            rtype: rtype.filter(|rtype| *rtype != Type::ANY),
-        },
-    )
-    .await
+    let (name, rtype) =
+        (required("name", selection.name.as_ref())?, rtype.filter(|it| *it != Type::ANY));
+    match selection.group {
+        Some(group) => group_records::delete(&api, &group, &name, rtype).await,
+        None => edit_records(&api, Edit::Delete { name, rtype }).await,
+    }
 }
 
 pub(super) async fn list_records(
@@ -230,17 +240,30 @@ pub(super) async fn list_records(
             data: text::format_data(record.rtype, &record.data),
             zone: zone.map(Name::to_string),
             source: source.into(),
+            group: None,
         };
         let own_row = |Listed { record, zone, changed }| {
             let written = if zone.is_some() { "change" } else { "override" };
             row(&record, zone.as_ref(), if changed { written } else { "file" })
         };
-        let listed = api.shared.catalog.read().list(&name, limit + 1);
-        let policy = api.shared.policy();
-        let hosts = Vec::from_iter(policy.hosts.records(&name).take(limit + 1));
-        let truncated = listed.len() + hosts.len() > limit;
-        let hosts = hosts.into_iter().map(|record| row(&record, None, "hosts"));
-        let records = listed.into_iter().map(own_row).chain(hosts).take(limit).collect();
+        let (policy, group) = (api.shared.policy(), selection.group.as_deref());
+        let has_groups = selection.groups || group.is_some();
+        let mut records =
+            if has_groups { group_records::rows(&policy, &name, group) } else { Vec::new() };
+        if let Some(group) = group {
+            policy
+                .group(group)
+                .map(drop)
+                .or(records.first().map(drop))
+                .ok_or_else(|| Group::missing(group))?;
+        } else {
+            records
+                .extend(api.shared.catalog.read().list(&name, limit + 1).into_iter().map(own_row));
+            records.extend(
+                policy.hosts.records(&name).take(limit + 1).map(|it| row(&it, None, "hosts")),
+            );
+        }
+        let truncated = records.drain(records.len().min(limit)..).count() > 0;
         Ok(Json(RecordList { records, truncated }))
     })
     .await

@@ -1,6 +1,4 @@
-//! The routes for rules, groups, pauses and local names.
-
-use std::sync::Arc;
+//! The routes for groups, pauses and local names.
 
 use axum::extract::rejection::{JsonRejection, QueryRejection};
 use axum::extract::{Query, State};
@@ -11,20 +9,18 @@ use serde::Deserialize;
 use super::nodes::{ForNode, is_called};
 use super::own::{Reply, confirm};
 use super::policy_model::HostsRow;
-use super::server::{Api, Refusal, bad_request};
-use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, SetRule, WHO, replaced};
+use super::server::{Api, bad_request};
+use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, WHO, replaced};
 use crate::core::config::{Batch, ConfigError, Group, HostsHead, Kind, Pause, Rule, Ruling};
-use crate::core::policy::Policy;
 use crate::core::wire::EditReport;
-use crate::dns::Type;
 use crate::net::server::Stages;
+use crate::util::values::format_some;
 
 pub(super) type Parameters<T> = Result<Query<T>, QueryRejection>;
 pub(super) type Body<T> = Result<Json<T>, JsonRejection>;
 
 pub(super) fn routes() -> Router<Api> {
     Router::new()
-        .route("/v1/rules", put(set_rule).delete(delete_rule))
         .route("/v1/groups", get(list_groups).put(set_group).delete(delete_group))
         .route("/v1/pause", put(pause).delete(resume))
         .route("/v1/hosts", get(list_hosts).delete(forget_hosts))
@@ -53,96 +49,48 @@ pub(super) async fn apply(api: &Api, batch: Batch) -> Reply<Confirmed> {
     confirm_policy(api, api.node.apply(batch).await?).await
 }
 
-pub(super) fn rule_rows(policy: &Policy) -> Vec<SetRule> {
-    let row = |rule: &Arc<Rule>| SetRule {
-        name: rule.name.to_string(),
-        action: rule.ruling,
-        group: rule.group.clone(),
-    };
-    let mut rows: Vec<_> = policy.rules.iter().map(row).collect();
-    rows.sort_by(|a, b| (&a.group, &a.name).cmp(&(&b.group, &b.name)));
-    rows
-}
-
-/// The rule, and the one that the ring has for the same name and group.
-fn read_rule(
-    api: &Api,
-    SetRule { name, action, group }: SetRule,
-) -> Result<(Rule, Option<Rule>), Refusal> {
-    let name = Rule::parse_name(&name)?;
-    let policy = api.shared.policy();
-    let held = policy.rules.iter().find(|rule| rule.name == name && rule.group == group);
-    let held = held.map(|rule| Rule::clone(rule));
-    Ok((Rule { name, group, ruling: action }, held))
-}
-
-async fn set_rule(State(api): State<Api>, body: Body<SetRule>) -> Reply<Confirmed> {
-    let (rule, held) = read_rule(&api, body.map_err(bad_request)?.0)?;
-    let mut confirmed = apply(&api, Batch::by(WHO).put(&rule)?).await?;
-    confirmed.notes.extend(held.and_then(|held| replaced::rule(&held, &rule)));
-    confirmed.notes.extend(exceptions_to(&api, &rule));
-    Ok(confirmed)
-}
-
-/// A sentence for each thing that outranks the rule for its own name.
-fn exceptions_to(api: &Api, rule: &Rule) -> Vec<String> {
-    let settings = api.shared.settings.load();
-    let of_groups = settings.policy.groups.iter().filter(|_| rule.group.is_none());
-    let deciding = of_groups.filter_map(|group| {
-        let rules =
-            settings.policy.rules.iter().filter(|it| it.group.as_ref() == Some(&group.name));
-        let covering = rules.filter(|it| rule.name.is_within(&it.name));
-        Some((&group.name, covering.max_by_key(|it| it.name.wire().len())?))
-    });
-    let mut notes =
-        Vec::from_iter(deciding.filter(|(_, it)| it.ruling != rule.ruling).map(|(group, it)| {
-            format!("the group {group} keeps its own rule `{} {}`", it.ruling, it.name)
-        }));
-    let catalog = api.shared.catalog.read();
-    let is_own = Stages::new(&catalog, &settings).own_records(&rule.name, Type::A).is_some();
-    if is_own && rule.ruling == Ruling::Block {
-        notes.push(format!("{} is an own name, and those are never blocked", rule.name));
-    }
-    notes
-}
-
-async fn delete_rule(State(api): State<Api>, rule: Parameters<SetRule>) -> Reply<Confirmed> {
-    let (rule, held) = read_rule(&api, rule.map_err(bad_request)?.0)?;
-    if let Some(Rule { name, ruling, .. }) = held.filter(|held| held.ruling != rule.ruling) {
-        let cause = format!(
-            "the rule for {name} is `{ruling}`; take it back with `beehive {ruling} --remove`"
-        );
-        return Err(ConfigError::conflict(cause).into());
-    }
-    apply(&api, Batch::by(WHO).delete(rule.key())).await
-}
-
 async fn list_groups(State(api): State<Api>) -> Json<GroupList> {
     let row = |group: &Group| SetGroup {
         name: group.name.clone(),
         networks: group.networks().map(|network| network.to_string()).collect(),
+        devices: group.devices().map(|device| device.to_string()).collect(),
+        safe_search: group.has_safe_search.then_some(true),
     };
     Json(GroupList { groups: api.shared.policy().groups.iter().map(row).collect() })
 }
 
 async fn set_group(State(api): State<Api>, body: Body<SetGroup>) -> Reply<Confirmed> {
-    let Json(SetGroup { name, networks }) = body.map_err(bad_request)?;
-    let group = Group::parse(name, &networks)?;
-    let note = api.shared.policy().group(&group.name).and_then(|it| replaced::group(it, &group));
+    let Json(SetGroup { name, networks, devices, safe_search }) = body.map_err(bad_request)?;
+    let (mut group, policy) =
+        (Group::parse(name, &[networks, devices].concat())?, api.shared.policy());
+    let held = policy.group(&group.name);
+    group.has_safe_search = safe_search.unwrap_or(held.is_some_and(|it| it.has_safe_search));
     let mut confirmed = apply(&api, Batch::by(WHO).put(&group)?).await?;
-    confirmed.notes.extend(note);
+    confirmed.notes.extend(held.iter().flat_map(|it| replaced::group(it, &group)));
+    let (catalog, settings) = (api.shared.catalog.read(), api.shared.settings.load());
+    let stages = Stages::new(&catalog, &settings);
+    let unknown = format_some(group.names.iter().filter(|name| stages.addresses(name).is_empty()));
+    confirmed.notes.extend(
+        unknown
+            .map(|it| format!("no own record, hosts file or lease gives an address to {it} yet")),
+    );
     Ok(confirmed)
 }
 
 async fn delete_group(State(api): State<Api>, named: Parameters<Named>) -> Reply<Confirmed> {
     let Query(Named { name }) = named.map_err(bad_request)?;
     let policy = api.shared.policy();
-    let lists = policy.lists.iter().filter(|list| list.groups.contains(&name)).count();
+    let lists = policy
+        .lists
+        .iter()
+        .filter(|list| list.definition().named_groups().any(|it| *it == name))
+        .count();
+    let records = policy.group_records.iter().filter(|set| set.group == name).count();
     let rules = policy.rules.iter().filter(|rule| rule.group.as_ref() == Some(&name)).count();
     let mut confirmed = apply(&api, Batch::by(WHO).delete(Group::key_for(&name))).await?;
-    if lists + rules > 0 {
+    if lists + rules + records > 0 {
         let note = format!(
-            "its lists ({lists}) and rules ({rules}) are kept, and apply again if the group is set again"
+            "its lists ({lists}), rules ({rules}) and record sets ({records}) are kept, and apply again if the group is set again"
         );
         confirmed.notes.push(note);
     }
@@ -154,8 +102,17 @@ async fn pause(State(api): State<Api>, body: Body<SetPause>) -> Reply<Confirmed>
     let from = api.ask(Request::View).await?.unix_micros;
     let until = from.saturating_add((seconds * 1e6).ceil() as u64);
     let note = api.shared.policy().pauses.iter().find(|it| it.group == group).map(replaced::pause);
+    let is_lifted = |rule: &Rule| {
+        (rule.covers_own_names || (rule.during.is_some() && rule.ruling == Ruling::Block))
+            && (group.is_none() || rule.group == group)
+    };
+    let lifted = format_some(
+        api.shared.policy().rules.iter().filter(|it| is_lifted(it)).map(|it| it.describe()),
+    );
     let mut confirmed = apply(&api, Batch::by(WHO).put(&Pause { group, from, until })?).await?;
-    confirmed.notes.extend(note);
+    confirmed
+        .notes
+        .extend(note.into_iter().chain(lifted.map(|it| format!("the pause also lifts {it}"))));
     Ok(confirmed)
 }
 

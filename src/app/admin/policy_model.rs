@@ -6,8 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::Confirmed;
-use crate::core::config::{Location, Ruling};
+use crate::core::config::{ConfigError, ListTerms, Location, Reach, Rule, Ruling};
 use crate::core::policy::{Blocklist, Policy, Report};
+use crate::dns::Name;
 use crate::util::time::format_time;
 
 /// The policy in force on a node, and what it has blocked there since the node started.
@@ -31,6 +32,8 @@ pub struct ListRow {
     pub groups: Vec<String>,
     #[serde(default)]
     pub allowlist: bool,
+    #[serde(flatten)]
+    pub terms: TermsRow,
     /// The nodes whose settings name it.
     pub named_by: Vec<String>,
     /// `None` for a file.
@@ -47,6 +50,24 @@ pub struct ListRow {
     pub report: Report,
 }
 
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TermsRow {
+    pub except_groups: Vec<String>,
+    pub during: Option<String>,
+    pub disabled: bool,
+}
+
+impl TermsRow {
+    pub fn new(ListTerms { except_groups, during, is_disabled }: &ListTerms) -> Self {
+        Self {
+            except_groups: except_groups.clone(),
+            during: during.as_ref().map(ToString::to_string),
+            disabled: *is_disabled,
+        }
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PauseRow {
     pub group: Option<String>,
@@ -59,6 +80,8 @@ pub struct Added {
     pub groups: Vec<String>,
     #[serde(default)]
     pub allowlist: bool,
+    #[serde(flatten)]
+    pub terms: TermsRow,
     /// There was a list of this name before.
     #[serde(default)]
     pub replaced: bool,
@@ -83,16 +106,81 @@ pub struct RefreshRow {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SetRule {
+    /// It is `.` for a pattern, and can then be left out.
+    #[serde(default)]
     pub name: String,
     pub action: Ruling,
     pub group: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub exact: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub regex: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub during: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub own_names: bool,
+    /// Without one, a rule keeps the comment that it has.
+    #[serde(skip_serializing_if = "is_default")]
+    pub comment: Option<String>,
+}
+
+/// Fields that say nothing are left out, since a node of the release before would refuse them.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+impl SetRule {
+    pub fn new(rule: &Rule) -> Self {
+        Self {
+            name: rule.name.to_string(),
+            action: rule.ruling,
+            group: rule.group.clone(),
+            exact: rule.reach == Reach::Exact,
+            regex: if let Reach::Pattern(regex) = &rule.reach { Some(regex.clone()) } else { None },
+            during: rule.during.as_ref().map(ToString::to_string),
+            own_names: rule.covers_own_names,
+            comment: Some(rule.comment.clone()).filter(|it| !it.is_empty()),
+        }
+    }
+
+    pub fn parse(&self) -> Result<Rule, ConfigError> {
+        let Self { name, action, group, exact, regex, during, own_names, comment } = self;
+        let (name, reach) = match regex {
+            Some(_) if *exact || !matches!(name.trim(), "" | ".") => {
+                return Err(ConfigError::invalid("regex", "a rule has either a name or a pattern"));
+            }
+            Some(regex) => (Name::root(), Reach::Pattern(regex.trim().into())),
+            None if *exact && name.trim().starts_with('*') => {
+                return Err(ConfigError::invalid(
+                    "exact",
+                    "an exact rule is for one name, and has no `*`",
+                ));
+            }
+            None => (Rule::parse_name(name)?, if *exact { Reach::Exact } else { Reach::Subtree }),
+        };
+        let during = during.as_deref().map(str::parse).transpose();
+        Ok(Rule {
+            reach,
+            during: during.map_err(|cause: String| ConfigError::invalid("during", cause))?,
+            covers_own_names: *own_names,
+            comment: comment.as_deref().unwrap_or_default().trim().into(),
+            ..Rule::new(name, group.clone(), *action)
+        })
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SetGroup {
     pub name: String,
+    /// A request may have members of any kind in either list. A reply has only prefixes in this one.
+    #[serde(default)]
     pub networks: Vec<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub devices: Vec<String>,
+    /// Without it, a group stays as it is.
+    #[serde(skip_serializing_if = "is_default")]
+    pub safe_search: Option<bool>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -132,6 +220,7 @@ impl Blocking {
                 source: list.location.to_string(),
                 groups: list.groups.clone(),
                 allowlist: list.is_allowlist,
+                terms: TermsRow::new(&list.terms),
                 retry_at: download.and_then(|download| download.retry_at).map(format_time),
                 named_by: list.named_by.iter().map(ToString::to_string).collect(),
                 interval_seconds: is_url.then_some(list.interval.as_secs()),

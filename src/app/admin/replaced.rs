@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use humantime::format_duration;
 
-use crate::core::config::{Definition, Group, Location, Pause, Rule};
+use crate::core::config::{Definition, Group, Location, Pause};
 use crate::core::policy::Blocklist;
 use crate::core::pools::{Check, Member, PoolDefinition};
 use crate::core::zones::Snapshot;
@@ -41,7 +41,16 @@ pub(super) fn list(old: &Definition, new: &Definition) -> Vec<String> {
     let interval = changed(old.interval, new.interval, |it| {
         format!("gets downloaded every {}", format_duration(it))
     });
-    let facts = [clients, source, kind, interval.filter(|_| are_urls)].into_iter().flatten();
+    let (was, is) = (&old.terms, &new.terms);
+    let spared = format_some(was.except_groups.iter().filter(|it| !is.except_groups.contains(it)));
+    let during = changed(&was.during, &is.during, |during| match during {
+        Some(during) => format!("keeps to {during}"),
+        None => "applies at all times".into(),
+    });
+    let spared = spared.map(|groups| format!("spares {groups}"));
+    let facts = [clients, spared, during, source, kind, interval.filter(|_| are_urls)]
+        .into_iter()
+        .flatten();
     facts.map(|fact| format!("the list {} no longer {fact}", old.name)).collect()
 }
 
@@ -54,12 +63,14 @@ pub(super) fn twin(twin: &Blocklist) -> String {
     format!("the list {name}{place} has the same source, and still {kind} its names for {clients}")
 }
 
-pub(super) fn rule(old: &Rule, new: &Rule) -> Option<String> {
-    changed(old.ruling, new.ruling, |it| format!("the rule `{it} {}` no longer holds", old.name))
-}
-
 pub(super) fn group(old: &Group, new: &Group) -> Option<String> {
-    let lost = old.networks().filter(|lost| !new.networks().any(|kept| kept.contains(lost)));
+    let networks = old.networks().filter(|lost| !new.networks().any(|kept| kept.contains(lost)));
+    let devices = old.devices().filter(|lost| !new.devices().any(|kept| kept == *lost));
+    let safe_search = (old.has_safe_search && !new.has_safe_search).then(|| "safe search".into());
+    let lost = networks
+        .map(|it| it.to_string())
+        .chain(devices.map(|it| it.to_string()))
+        .chain(safe_search);
     Some(format!("the group {} no longer has {}", old.name, format_some(lost)?))
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Both travel as JSON between nodes of different releases, so fields may be added but not changed.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ use crate::core::config::{FloatingAddress, RingSettings};
 use crate::core::ring::Peer;
 use crate::net::server::Shared;
 use crate::net::upstream::Trial;
+use crate::util::mac::Mac;
 use crate::util::time::Time;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -31,12 +32,23 @@ pub enum Question {
     Settings,
     /// What would come of it if the ring had these settings.
     Trial(RingSettings),
+    /// Which hardware addresses are at these addresses.
+    Hardware(Vec<IpAddr>),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HardwareReport {
+    /// Those of the addresses that are on the node's subnets, each with the machine that has answered for it.
+    pub neighbours: Vec<(IpAddr, Option<Mac>)>,
+    pub leases: Vec<(IpAddr, Mac)>,
 }
 
 impl Question {
     pub fn time_to_reply(&self) -> Duration {
         match self {
             Self::Trial(_) => Trial::LIMIT + Duration::from_secs(1),
+            // Queries wait for this.
+            Self::Hardware(_) => Duration::from_millis(400),
             _ => Duration::from_secs(2),
         }
     }

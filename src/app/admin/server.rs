@@ -144,6 +144,7 @@ impl AdminServer {
             .route("/v1/zone", get(own::export_zone).put(own::import_zone).delete(own::delete_zone))
             .merge(blocklists::routes())
             .merge(policy::routes())
+            .merge(super::rules::routes())
             .merge(pools::routes())
             .merge(addresses::routes())
             .merge(nodes::routes())

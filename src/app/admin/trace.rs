@@ -37,7 +37,9 @@ pub(super) async fn trace(
         let settings = api.shared.settings.load();
         let stages = Stages::new(&catalog, &settings);
         match stages.choose(&mut key, Wants { recursion: true, dnssec: false }) {
-            Stage::Own(own) => Some(("own", own.sections)),
+            Stage::Own(own) | Stage::Group(_, own) | Stage::SafeSearch(own) => {
+                Some(("own", own.sections))
+            }
             Stage::BuiltIn(it) => Some(("special", it.answer.sections(false, it.ttl))),
             Stage::Local(sections) => Some(("own", sections)),
             Stage::Blocked(_) | Stage::Any | Stage::Cache => None,

@@ -64,6 +64,7 @@ concerns! {
     NoStandby = "address_no_standby",
     Drained = "drained",
     RingSetting = "ring_setting",
+    Neighbours = "neighbours",
 }
 
 impl Concern {
@@ -75,6 +76,9 @@ impl Concern {
             }
             Self::NodeId => {
                 "Stop this node, delete node-id in its data directory, and start it again."
+            }
+            Self::Neighbours => {
+                "Let the node open netlink sockets, or give those groups addresses or names."
             }
             Self::OlderNode => "Restart the nodes on the new release, one at a time.",
             Self::GaveWay => {

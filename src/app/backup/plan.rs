@@ -12,12 +12,13 @@ use super::{Folder, List, RECORDS_FILE, RING_FILE, SECRETS_FILE, Setup};
 use crate::app::config::is_no_zone_file;
 use crate::app::config::ring::{Key, changed_slots, write_settings};
 use crate::core::config::{
-    Batch, ConfigError, Definition, FloatingAddress, Group, Kind, Location, RingSetting,
-    RingSettings, Rule, mask_query,
+    Batch, ConfigError, Definition, FloatingAddress, Group, GroupRecords, Kind, Location, Reach,
+    RingSetting, RingSettings, Rule, mask_query,
 };
 use crate::core::policy::{Blocklist, Policy, Reading, Received, parse_received};
 use crate::core::pools::{Check, PoolDefinition};
 use crate::core::ring::Id;
+use crate::core::zones::text::format_data;
 use crate::core::zones::{Inventory, RecordDifference};
 use crate::util::values::{format_count, format_list};
 
@@ -41,7 +42,7 @@ pub enum Action {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Difference {
     pub action: Action,
-    /// `setting`, `address`, `group`, `list`, `rule`, `pool`, `zone` or `record`.
+    /// `setting`, `address`, `group`, `list`, `rule`, `group record`, `pool`, `zone` or `record`.
     pub kind: String,
     pub name: String,
     pub before: Option<String>,
@@ -93,19 +94,37 @@ impl Shown for Group {
     }
 
     fn state(&self) -> String {
-        format_list(&Vec::from_iter(self.networks()))
+        let members =
+            self.networks().map(|it| it.to_string()).chain(self.devices().map(|it| it.to_string()));
+        format_list(&Vec::from_iter(members))
+            + if self.has_safe_search { ", with safe search" } else { "" }
     }
 }
 
 impl Shown for Rule {
     fn name(&self) -> String {
-        self.group
-            .as_ref()
-            .map_or_else(|| self.name.to_string(), |group| format!("{} for {group}", self.name))
+        let is_plain = self.reach == Reach::Subtree && self.during.is_none();
+        let mut name = if is_plain { self.name.to_string() } else { self.subject() };
+        name.extend(self.group.as_ref().map(|group| format!(" for {group}")));
+        name
     }
 
     fn state(&self) -> String {
-        self.ruling.to_string()
+        let own = if self.covers_own_names { ", own names too" } else { "" };
+        let comment =
+            if self.comment.is_empty() { String::new() } else { format!(" ({})", self.comment) };
+        format!("{}{own}{comment}", self.ruling)
+    }
+}
+
+impl Shown for GroupRecords {
+    fn name(&self) -> String {
+        format!("{} {} for {}", self.name, self.rtype, self.group)
+    }
+
+    fn state(&self) -> String {
+        let data = Vec::from_iter(self.data.iter().map(|it| format_data(self.rtype, it)));
+        format!("{} (TTL {})", data.join(", "), self.ttl)
     }
 }
 
@@ -148,7 +167,7 @@ fn show_setting(RingSetting { name, values, .. }: &RingSetting) -> String {
 /// `text` is that of an uploaded list, as an export has it.
 fn show_list(list: &Definition, text: Option<&[u8]>) -> String {
     let kind = if list.is_allowlist { "allowlist " } else { "" };
-    let clients = if list.groups.is_empty() { "all clients".into() } else { list.groups.join(",") };
+    let clients = list.clients();
     let content = match text {
         Some(text) => {
             let rules = format_count(text.iter().filter(|byte| **byte == b'\n').count(), "rule");
@@ -191,6 +210,18 @@ pub fn plan(
         mistakes.pass_over(path, 0, "nothing names this file, so it is not read");
     }
     let Reader { setup, list_files, .. } = reader;
+    let has_times = setup.rules.iter().any(|it| it.during.is_some())
+        || setup.lists.iter().any(|it| it.definition.terms.during.is_some());
+    if has_times
+        && !setup.settings.contains_key("time-zone")
+        && (prunes || !ring.policy.settings.contains_key("time-zone"))
+    {
+        mistakes.warn(
+            RING_FILE,
+            0,
+            "it has schedules and no `time-zone`, so each node goes by that of its machine",
+        );
+    }
     let is_blank = folder.decoded(RING_FILE).is_some_and(|it| it.trim_ascii().is_empty());
     let is_empty = is_blank || (setup.is_empty() && records.is_empty());
     let lists = Vec::from_iter(setup.lists.iter().filter_map(|list| {
@@ -360,8 +391,11 @@ impl Plan {
             if before != Some(entry) {
                 self.note(K::NAME, entry.name(), before.map(K::state), Some(entry.state()));
                 self.batch = self.batch.put(entry)?;
-                self.batch =
-                    if K::NAME == Rule::NAME { self.batch.unchecked() } else { self.batch };
+                self.batch = if [Rule::NAME, GroupRecords::NAME].contains(&K::NAME) {
+                    self.batch.unchecked()
+                } else {
+                    self.batch
+                };
             }
         }
         let mut gone = Vec::from_iter(held.into_iter().filter(|_| prunes));
@@ -382,13 +416,24 @@ impl Plan {
         let is_new =
             |new: &&FloatingAddress| policy.addresses.iter().all(|held| held.addr != new.addr);
         self.new_addresses = setup.addresses.iter().filter(is_new).cloned().collect();
+        // An alias cannot stand beside other records, so those give way even without pruning.
+        let wanted =
+            BTreeMap::from_iter(setup.group_records.iter().map(|it| ((&it.group, &it.name), it)));
+        let is_displaced = |it: &&GroupRecords| {
+            wanted.get(&(&it.group, &it.name)).is_some_and(|new| new.clashes_with(it))
+        };
+        let (displaced, held_sets): (Vec<_>, Vec<_>) =
+            policy.group_records.iter().map(|it| &**it).partition(is_displaced);
+        let held_sets = held_sets.into_iter();
         self.with(policy.addresses.iter(), setup.addresses.iter(), prunes)?
             .with(
                 policy.groups.iter(),
-                setup.groups.iter().filter(|it| !it.prefixes.is_empty()),
+                setup.groups.iter().filter(|it| it.members().next().is_some()),
                 prunes,
             )?
             .with(policy.rules.iter().map(|it| &**it), setup.rules.iter(), prunes)?
+            .with(held_sets, setup.group_records.iter(), prunes)?
+            .with(displaced.into_iter(), [].into_iter(), true)?
             .with(policy.pools.iter().map(|it| &it.pool), setup.pools.iter(), prunes)
     }
 
@@ -404,7 +449,9 @@ impl Plan {
                 (&it.head.location, it.is_allowlist) == (&list.location, list.is_allowlist)
             });
             self.downloads.extend(
-                (matches!(list.location, Location::Url(_)) && !has_rules)
+                (matches!(list.location, Location::Url(_))
+                    && !has_rules
+                    && !list.terms.is_disabled)
                     .then(|| list.name.clone()),
             );
             let after = if before.as_ref() == Some(&after) {

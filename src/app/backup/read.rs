@@ -9,12 +9,13 @@ use super::write::MARK;
 use super::{Folder, List, RING_FILE, SECRETS_FILE, Setup};
 use crate::app::config::ring::{Key, check_together, is_masked, unmask};
 use crate::core::config::{
-    ConfigError, Definition, FloatingAddress, Group, Kind, Location, Rule, Ruling, SetPool,
-    check_name, mask_query, parse_network, parse_url,
+    ConfigError, Definition, FloatingAddress, Group, GroupMember, GroupRecords, Kind, Location,
+    MAX_PATTERNS, Reach, Rule, Ruling, Schedule, SetPool, check_name, mask_query, parse_url,
 };
 use crate::core::policy::Policy;
 use crate::core::pools::parse_member;
-use crate::core::zones::EntryKey;
+use crate::core::zones::{EntryKey, text};
+use crate::dns::{Name, Type};
 use crate::util::text::{decode, mark_strays};
 
 const NO_SECRET: &str = "is masked, and neither secrets.toml nor the ring has it in full; write it out, or export again with --secrets";
@@ -39,6 +40,9 @@ pub(super) struct Reader<'a> {
     secret_lists: BTreeMap<String, String>,
     /// The ring's secrets outrank those of `secrets.toml`, which may be from an earlier export.
     keeps_secrets: bool,
+    patterns: usize,
+    /// For each group and name that has records, whether they are an alias.
+    aliases: BTreeMap<(String, Name), bool>,
 }
 
 fn parse_time(text: &str) -> Result<Duration, &'static str> {
@@ -92,6 +96,8 @@ impl<'a> Reader<'a> {
             secret_servers,
             secret_lists,
             keeps_secrets: false,
+            patterns: 0,
+            aliases: BTreeMap::new(),
         };
         folder.read_toml(SECRETS_FILE, mistakes, |top| reader.secrets(top));
         folder.read_toml(RING_FILE, mistakes, |top| {
@@ -101,6 +107,7 @@ impl<'a> Reader<'a> {
             top.tables("group", |fields| _ = reader.group(fields));
             top.tables("list", |fields| _ = reader.list(fields));
             top.tables("rule", |fields| _ = reader.rule(fields));
+            top.tables("record", |fields| _ = reader.record(fields));
             top.tables("pool", |fields| _ = reader.pool(fields));
         });
         reader
@@ -207,14 +214,20 @@ impl<'a> Reader<'a> {
     fn group(&mut self, fields: &mut Fields) -> Option<()> {
         fields.require("members");
         let (name, members) = (fields.required("name"), fields.texts("members"));
+        let has_safe_search = fields.switch("safe-search");
         let Text { text: name, line } = name?;
         self.group_names.insert(name.clone());
-        let members = each(fields, members, parse_network)?;
+        let members = each(fields, members, str::parse::<GroupMember>)?;
         let group = match members.is_empty() {
-            true => fields
-                .accept(line, check_name(&name))
-                .map(|()| Group { name, prefixes: Vec::new() }),
-            false => self.admit(fields, Group::parse(name, &members)),
+            true if has_safe_search => fields.accept(
+                line,
+                Err("a group without members is not stored, and cannot have safe search"),
+            ),
+            true => fields.accept(line, check_name(&name)).map(|()| Group::new(name, [])),
+            false => self.admit(
+                fields,
+                Group::parse(name, &members).map(|it| Group { has_safe_search, ..it }),
+            ),
         };
         self.setup.groups.push(group?);
         Some(())
@@ -257,7 +270,10 @@ impl<'a> Reader<'a> {
         let (source, groups) = (fields.text("uploaded-from"), fields.texts("groups"));
         let (is_allowlist, interval) =
             (fields.switch("allowlist"), fields.parsed("interval", parse_time));
-        groups.iter().for_each(|group| self.check_group(fields, group));
+        let (except, during) =
+            (fields.texts("except-groups"), fields.parsed("during", str::parse::<Schedule>));
+        let is_disabled = fields.switch("disabled");
+        groups.iter().chain(&except).for_each(|group| self.check_group(fields, group));
         let Text { text: name, line } = name?;
         let held = self.policy.list(&name);
         if let Some(node) = held.and_then(|it| it.named_by.first()) {
@@ -285,8 +301,12 @@ impl<'a> Reader<'a> {
         };
         let mut list = Definition { is_allowlist, ..Definition::new(name, location) };
         list.interval = interval.unwrap_or(list.interval);
-        for Text { text, .. } in groups {
-            list.groups.extend((!list.groups.contains(&text)).then_some(text));
+        (list.terms.during, list.terms.is_disabled) = (during, is_disabled);
+        for (given, names) in [(groups, &mut list.groups), (except, &mut list.terms.except_groups)]
+        {
+            for Text { text, .. } in given {
+                names.extend((!names.contains(&text)).then_some(text));
+            }
         }
         let definition = self.admit(fields, Ok(list))?;
         self.setup.lists.push(List { definition, text });
@@ -297,15 +317,83 @@ impl<'a> Reader<'a> {
         let (block, allow, group) =
             (fields.text("block"), fields.text("allow"), fields.text("group"));
         group.iter().for_each(|group| self.check_group(fields, group));
+        let [is_exact, is_pattern, covers_own_names] =
+            ["exact", "regex", "own-names"].map(|key| fields.switch(key));
+        let during = fields.parsed("during", str::parse::<Schedule>);
+        let comment = fields.text("comment").map(|it| it.text.trim().into()).unwrap_or_default();
         let (ruling, Text { text, line }) = match (block, allow) {
             (Some(name), None) => (Ruling::Block, name),
             (None, Some(name)) => (Ruling::Allow, name),
             _ if !fields.is_sound() => return None,
             _ => return fields.accept(fields.line, Err("a rule has either `block` or `allow`")),
         };
-        let name = fields.accept(line, Rule::parse_name(&text))?;
-        let rule = self.admit(fields, Ok(Rule { name, group: group.map(|it| it.text), ruling }))?;
+        let (name, reach) = match (is_exact, is_pattern) {
+            (true, true) => {
+                return fields.accept(line, Err("a rule cannot be both `exact` and a `regex`"));
+            }
+            (true, _) if text.starts_with('*') => {
+                return fields.accept(line, Err("an exact rule is for one name, and has no `*`"));
+            }
+            (_, true) => (Name::root(), Reach::Pattern(text)),
+            _ => (
+                fields.accept(line, Rule::parse_name(&text))?,
+                if is_exact { Reach::Exact } else { Reach::Subtree },
+            ),
+        };
+        let rule = Rule {
+            name,
+            group: group.map(|it| it.text),
+            ruling,
+            reach,
+            during,
+            covers_own_names,
+            comment,
+        };
+        self.patterns += usize::from(is_pattern);
+        if is_pattern && self.patterns == MAX_PATTERNS + 1 {
+            fields.fault(
+                line,
+                format!("the ring can have {MAX_PATTERNS} patterns as rules; put them in a list"),
+            );
+        }
+        let rule = self.admit(fields, Ok(rule))?;
         self.setup.rules.push(rule);
+        Some(())
+    }
+
+    fn record(&mut self, fields: &mut Fields) -> Option<()> {
+        ["name", "type", "data"].into_iter().for_each(|key| fields.require(key));
+        let (group, data) = (fields.required("group"), fields.texts("data"));
+        let (name, rtype) =
+            (fields.parsed("name", str::parse::<Name>), fields.parsed("type", str::parse::<Type>));
+        let ttl = fields.parsed("ttl", |it| {
+            text::parse_ttl(it).filter(|ttl| *ttl <= text::MAX_TTL).ok_or("expected seconds")
+        });
+        self.check_group(fields, group.as_ref()?);
+        let rtype = fields.accept(
+            fields.line_of("type"),
+            Some(rtype?).filter(|it| it.is_data()).ok_or("expected a type that has records"),
+        )?;
+        let data =
+            text::parse_arguments(rtype, &Vec::from_iter(data.into_iter().map(|it| it.text)));
+        let data = fields.accept(fields.line_of("data"), data)?;
+        let set =
+            GroupRecords::new(group?.text, name?, rtype, ttl.unwrap_or(text::DEFAULT_TTL), data);
+        let is_alias = *self
+            .aliases
+            .entry((set.group.clone(), set.name.clone()))
+            .or_insert(rtype == Type::CNAME);
+        if is_alias != (rtype == Type::CNAME) {
+            fields.fault(
+                fields.line,
+                format!(
+                    "{} has other records for this group, and a CNAME must stand alone",
+                    set.name
+                ),
+            );
+        }
+        let set = self.admit(fields, Ok(set))?;
+        self.setup.group_records.push(set);
         Some(())
     }
 

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use crate::core::config::{Definition, FloatingAddress, Group, Location, RingSettings, Rule};
+use crate::core::config::{
+    Definition, FloatingAddress, Group, GroupRecords, Location, RingSettings, Rule,
+};
 use crate::core::policy::Policy;
 use crate::core::pools::PoolDefinition;
 use crate::core::zones::EntryKey;
@@ -15,6 +17,7 @@ pub struct Setup {
     pub groups: Vec<Group>,
     pub lists: Vec<List>,
     pub rules: Vec<Rule>,
+    pub group_records: Vec<GroupRecords>,
     pub pools: Vec<PoolDefinition>,
     /// Comments to write above entries.
     pub remarks: BTreeMap<EntryKey, String>,
@@ -47,18 +50,20 @@ impl Setup {
                 .filter_map(list)
                 .collect(),
             rules: policy.rules.iter().map(|rule| Rule::clone(rule)).collect(),
+            group_records: policy.group_records.iter().map(|it| GroupRecords::clone(it)).collect(),
             pools: policy.pools.iter().map(|it| PoolDefinition::clone(&it.pool)).collect(),
             remarks: BTreeMap::new(),
         };
         let named = setup
             .lists
             .iter()
-            .flat_map(|it| &it.definition.groups)
+            .flat_map(|it| it.definition.named_groups())
+            .chain(setup.group_records.iter().map(|it| &it.group))
             .chain(setup.rules.iter().flat_map(|it| &it.group));
         let deleted = std::collections::BTreeSet::from_iter(
             named.filter(|name| policy.group(name).is_none()).cloned(),
         );
-        setup.groups.extend(deleted.into_iter().map(|name| Group { name, prefixes: Vec::new() }));
+        setup.groups.extend(deleted.into_iter().map(|name| Group::new(name, [])));
         setup
     }
 
@@ -68,8 +73,9 @@ impl Setup {
             self.groups.len(),
             self.lists.len(),
             self.rules.len(),
+            self.group_records.len(),
             self.pools.len(),
         ];
-        self.settings.is_empty() && counts == [0; 5]
+        self.settings.is_empty() && counts == [0; 6]
     }
 }

@@ -7,10 +7,11 @@ use rand::{RngExt, SeedableRng};
 use super::*;
 use crate::app::config::ring::Key;
 use crate::core::config::{
-    Batch, ConfigError, FloatingAddress, Group, Location, Rule, Ruling, SetPool,
+    Batch, ConfigError, FloatingAddress, Group, GroupRecords, Kind, Location, Reach, Rule, Ruling,
+    SetPool,
 };
-use crate::core::policy::NewList;
 use crate::core::policy::tests::{Policies, received};
+use crate::core::policy::{ListOptions, NewList};
 use crate::core::ring::Id;
 use crate::core::zones::{Edit, text};
 use crate::dns::Type;
@@ -122,17 +123,44 @@ fn command(
     let (rtype, data) = DATA.choose(rng).unwrap();
     let origin = ["test", "sub.test", "x/y.other"].choose(rng).unwrap();
     let for_group = Some(group.clone()).filter(|_| rng.random());
-    match rng.random_range(0..14) {
-        0 => batch
-            .put(&Group::parse(group, &[format!("10.{}.0.0/16,fd00::1", rng.random_range(0..3))])?),
+    let during = rng.random_bool(0.3).then(|| "sun-thu 21:00-07:00; sat".parse().unwrap());
+    match rng.random_range(0..16) {
+        0 => {
+            let members = [
+                &format!("10.{}.0.0/16", rng.random_range(0..3)),
+                "fd00::1",
+                "02-00-00-00-00-01",
+                "Tablet.lan",
+            ];
+            let members = Vec::from_iter(members.sample(rng, 2).map(|it| it.to_string()));
+            batch.put(&Group { has_safe_search: rng.random(), ..Group::parse(group, &members)? })
+        }
+        14 | 15 => {
+            let data = text::parse_arguments(*rtype, &[data.to_string()]).unwrap();
+            let set = GroupRecords::new(group, name, *rtype, 7, data);
+            let clashing = ring.policy.group_records.iter().filter(|it| it.clashes_with(&set));
+            clashing.fold(batch, |batch, it| batch.delete(it.key())).put(&set)
+        }
         1 => Ok(batch.delete(Group::key_for(&group))),
         2 => {
             let name =
                 Rule::parse_name(["ads.example", "b\u{fc}cher.example", "."].choose(rng).unwrap())?;
+            let reach = [Reach::Subtree, Reach::Exact, Reach::Pattern("^a['\"]\\.".into())]
+                .choose(rng)
+                .unwrap()
+                .clone();
             batch.put(&Rule {
-                name,
+                name: if matches!(reach, Reach::Pattern(_)) {
+                    crate::dns::Name::root()
+                } else {
+                    name
+                },
                 group: for_group,
                 ruling: *[Ruling::Block, Ruling::Allow].choose(rng).unwrap(),
+                reach,
+                during,
+                covers_own_names: rng.random_bool(0.3),
+                comment: ["", "it's \"so\" # \u{e9}"].choose(rng).unwrap().to_string(),
             })
         }
         3 | 4 => {
@@ -142,10 +170,17 @@ fn command(
             ];
             let new = NewList {
                 name: ["ads", "Ads", "..", "my list"].choose(rng).map(|it| it.to_string()),
-                groups: Some(Vec::from_iter(for_group)),
-                interval: rng
-                    .random_bool(0.3)
-                    .then(|| std::time::Duration::from_secs(rng.random_range(1..31_000_000))),
+                options: ListOptions {
+                    except_groups: Some(Vec::from_iter(
+                        Some(group).filter(|_| rng.random_bool(0.3)),
+                    )),
+                    groups: Some(Vec::from_iter(for_group)),
+                    during: Some(during),
+                    is_disabled: Some(rng.random_bool(0.3)),
+                    interval: rng
+                        .random_bool(0.3)
+                        .then(|| std::time::Duration::from_secs(rng.random_range(1..31_000_000))),
+                },
                 is_allowlist: Some(rng.random_bool(0.3)),
                 ..NewList::new(locations.choose(rng).unwrap().clone())
             };
@@ -241,7 +276,7 @@ fn an_export_takes_back_any_later_change_and_deletes_only_with_prune() {
             let differences = planned(ring, &first, PRUNE).unwrap().differences.into_iter();
             Vec::from_iter(
                 differences
-                    .filter(|it| it.action == Action::Delete && it.kind != "record")
+                    .filter(|it| it.action == Action::Delete && !it.kind.ends_with("record"))
                     .map(|it| (it.kind, it.name)),
             )
         };
@@ -252,7 +287,7 @@ fn an_export_takes_back_any_later_change_and_deletes_only_with_prune() {
             let done = apply(&mut ring, &first, KEEP);
             assert_eq!(doomed(&ring), before, "seed {seed}");
             assert!(
-                done.iter().all(|it| !it.starts_with('-') || it.starts_with("- record")),
+                done.iter().all(|it| !it.starts_with('-') || it.contains(" record ")),
                 "seed {seed}"
             );
         }

@@ -6,11 +6,14 @@ use toml::Value;
 
 use super::{Folder, List, RECORDS_FILE, RING_FILE, SECRETS_FILE, Setup};
 use crate::app::config::ring::{KEYS, Key, mask};
-use crate::core::config::{Definition, Group, Kind, Location, RingSetting, Rule, mask_query};
+use crate::core::config::{
+    Definition, Group, GroupRecords, Kind, Location, Reach, RingSetting, Rule, mask_query,
+};
 use crate::core::policy::Policy;
 use crate::core::pools::{Check, DEFAULT_INTERVAL, DEFAULT_TTL, PoolDefinition};
 use crate::core::ring::Id;
 use crate::core::zones::Inventory;
+use crate::core::zones::text::format_data;
 use crate::dns::Name;
 use crate::util::values::{format_count, format_some};
 
@@ -21,12 +24,28 @@ const MAX_LINE: usize = 100;
 const MAX_STEM: usize = 100;
 
 /// The settings' own help is written above each, so this has only the other sections.
-const SECTIONS: [&str; 5] = [
-    "Floating addresses. Each [[address]] has `address`, and may have `interface`.",
-    "Groups of clients. Each [[group]] has `name`, and `members`: addresses and prefixes.",
-    "Lists. Each [[list]] has `name`, and a `url` or a `file` in lists/. It may have `groups`, `allowlist` and `interval`.",
-    "Rules for a name and all below it. Each [[rule]] has `block` or `allow`, and may have `group`.",
-    "Pools. Each [[pool]] has `name`, `members` and `check`, and may have the other flags of `beehive pool set`.",
+const SECTIONS: [(&str, &str); 6] = [
+    ("address", "Floating addresses. Each [[address]] has `address`, and may have `interface`."),
+    (
+        "group",
+        "Groups of clients. Each [[group]] has `name`, and `members`: addresses, prefixes, MAC addresses and names.\nIt may have `safe-search`.",
+    ),
+    (
+        "list",
+        "Lists. Each [[list]] has `name`, and a `url` or a `file` in lists/. It may have `groups`, `except-groups`, `during`,\n`disabled`, `allowlist` and `interval`.",
+    ),
+    (
+        "rule",
+        "Rules. Each [[rule]] has `block` or `allow`, with a name that stands for all below it too. With `exact` it stands\nfor itself, and with `regex` it is a pattern. A rule may have `group`, `during`, `own-names` and `comment`.",
+    ),
+    (
+        "record",
+        "Records that only one group sees. Each [[record]] has `group`, `name`, `type` and `data`, and may have `ttl`.",
+    ),
+    (
+        "pool",
+        "Pools. Each [[pool]] has `name`, `members` and `check`, and may have the other flags of `beehive pool set`.",
+    ),
 ];
 
 pub struct Writer {
@@ -132,13 +151,19 @@ impl Writer {
                 texts.next().into_iter().for_each(|list| out.list(list));
             },
         );
-        let rules =
-            sorted(&setup.rules, |it| (&it.group, it.ruling.to_string(), it.name.to_string()));
-        writer.section(3, setup, rules, |out, Rule { name, group, ruling }| {
-            out.field(ruling, quoted(bare(name)));
-            group.iter().for_each(|name| out.field("group", quoted(name)));
+        let rules = sorted(&setup.rules, |it| {
+            (&it.group, it.ruling.to_string(), it.name.to_string(), &it.reach, &it.during)
         });
-        writer.section(4, setup, sorted(&setup.pools, |it| it.name.to_string()), Self::pool);
+        writer.section(3, setup, rules, Self::rule);
+        let records = sorted(&setup.group_records, |it| (&it.group, it.name.to_string(), it.rtype));
+        writer.section(4, setup, records, |out, GroupRecords { group, name, rtype, ttl, data }| {
+            out.field("group", quoted(group));
+            out.field("name", quoted(bare(name)));
+            out.field("type", quoted(rtype));
+            out.field("ttl", ttl);
+            out.field("data", array(data.iter().map(|it| format_data(*rtype, it))));
+        });
+        writer.section(5, setup, sorted(&setup.pools, |it| it.name.to_string()), Self::pool);
         writer
     }
 
@@ -242,28 +267,47 @@ impl Writer {
         mut write: impl FnMut(&mut Self, &K),
     ) {
         self.toml.push('\n');
-        self.comment(SECTIONS[number]);
+        let (table, about) = SECTIONS[number];
+        self.comment(about);
         for entry in entries {
             self.toml.push('\n');
             setup.remarks.get(&entry.key()).iter().for_each(|remark| self.comment(remark));
-            _ = writeln!(self.toml, "[[{}]]", K::NAME);
+            _ = writeln!(self.toml, "[[{table}]]");
             write(self, entry);
         }
     }
 
     fn group(&mut self, group: &Group) {
         self.field("name", quoted(&group.name));
-        if group.prefixes.is_empty() {
+        if group.members().next().is_none() {
             self.comment("The ring has no such group. The lists and rules that name it apply once it has members.");
         }
-        let shown = |net: ipnet::IpNet| {
-            if net.prefix_len() == net.max_prefix_len() {
-                net.addr().to_string()
-            } else {
-                net.to_string()
-            }
-        };
-        self.field("members", array(group.networks().map(shown)));
+        self.field("members", array(group.members()));
+        self.switch("safe-search", group.has_safe_search);
+    }
+
+    fn switch(&mut self, key: &str, is_on: bool) {
+        if is_on {
+            self.field(key, true);
+        }
+    }
+
+    fn rule(
+        &mut self,
+        Rule { name, group, ruling, reach, during, covers_own_names, comment }: &Rule,
+    ) {
+        self.field(
+            ruling,
+            if let Reach::Pattern(regex) = reach { quoted(regex) } else { quoted(bare(name)) },
+        );
+        self.switch("exact", *reach == Reach::Exact);
+        self.switch("regex", matches!(reach, Reach::Pattern(_)));
+        group.iter().for_each(|name| self.field("group", quoted(name)));
+        during.iter().for_each(|it| self.field("during", quoted(it)));
+        self.switch("own-names", *covers_own_names);
+        if !comment.is_empty() {
+            self.field("comment", quoted(comment));
+        }
     }
 
     fn list(&mut self, List { definition: list, text }: &List) {
@@ -291,9 +335,12 @@ impl Writer {
         if !list.groups.is_empty() {
             self.field("groups", array(&list.groups));
         }
-        if list.is_allowlist {
-            self.field("allowlist", true);
+        if !list.terms.except_groups.is_empty() {
+            self.field("except-groups", array(&list.terms.except_groups));
         }
+        list.terms.during.iter().for_each(|it| self.field("during", quoted(it)));
+        self.switch("disabled", list.terms.is_disabled);
+        self.switch("allowlist", list.is_allowlist);
         if list.interval != Definition::new(String::new(), list.location.clone()).interval {
             self.field("interval", quoted(humantime::format_duration(list.interval)));
         }

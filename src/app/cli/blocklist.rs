@@ -10,7 +10,9 @@ use super::own::{describe_confirmed, show};
 use super::policy::{for_group, listing};
 use super::remote::Remote;
 use super::row;
-use crate::app::admin::{Added, Body, ListRow, Method, PauseRow, RefreshList, SetPause, SetRule};
+use crate::app::admin::{
+    Added, Body, ListRow, Method, PauseRow, RefreshList, SetPause, SetRule, TermsRow,
+};
 use crate::core::policy::MAX_LIST_BYTES;
 use crate::net::feeds::Source;
 use crate::net::text_file::read_unicode;
@@ -22,13 +24,21 @@ const ROUTE: &str = "/v1/blocklists";
 pub(super) enum Command {
     /// Add a list to the ring, or replace the one with the same name or source
     Add(Add),
-    /// Remove a list from every node
-    Remove {
+    /// Change to whom and when a list applies, without reading it again
+    Set {
         /// The list's name
         name: String,
         #[command(flatten)]
+        options: Options,
+        #[command(flatten)]
         remote: Remote,
     },
+    /// Stop applying and downloading a list, but keep it
+    Disable(Named),
+    /// Apply a disabled list again
+    Enable(Named),
+    /// Remove a list from every node
+    Remove(Named),
     /// Show the lists, the `block` and `allow` rules, and any pause
     List(Remote),
     /// Download the lists now; fails if a download is bad
@@ -60,6 +70,62 @@ pub(super) enum Command {
 }
 
 #[derive(Args)]
+pub(super) struct Named {
+    /// The list's name
+    name: String,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+/// A list keeps whatever is not given.
+#[derive(Args)]
+pub(super) struct Options {
+    /// Only for the clients in this group (repeats) [default: all clients]
+    #[arg(long, value_name = "GROUP", value_delimiter = ',')]
+    group: Vec<String>,
+    /// Not for the clients in this group (repeats)
+    #[arg(long, value_name = "GROUP", value_delimiter = ',')]
+    except_group: Vec<String>,
+    /// For all clients again, apart from any --except-group that is given with it
+    #[arg(long, conflicts_with = "group")]
+    all_clients: bool,
+    /// Only at these times, such as 'mon-fri 08:00-15:00', or `always`
+    #[arg(long, value_name = "WHEN")]
+    during: Option<String>,
+    /// How often to download a URL [default: 1d]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    interval: Option<Duration>,
+}
+
+impl Options {
+    fn query(&self) -> Vec<(&'static str, String)> {
+        let cleared = ["group", "except_group"].map(|key| (key, String::new()));
+        let mut query = Vec::from_iter(cleared.into_iter().filter(|_| self.all_clients));
+        query.extend(self.group.iter().map(|group| ("group", group.clone())));
+        query.extend(self.except_group.iter().map(|group| ("except_group", group.clone())));
+        query.extend(self.during.clone().map(|during| ("during", during)));
+        query.extend(self.interval.map(|it| ("interval_seconds", it.as_secs().to_string())));
+        query
+    }
+}
+
+fn change(remote: &Remote, name: &str, options: &[(&str, String)], verb: &str) -> Result<()> {
+    if options.is_empty() {
+        return Err(Error::Usage("say what is to change, as with --group or --during".into()));
+    }
+    let query = Vec::from_iter(
+        options.iter().map(|(key, value)| (*key, value.as_str())).chain([("name", name)]),
+    );
+    let reply = remote.client()?.call(Method::PATCH, ROUTE, &query, Body::None)?;
+    show(
+        remote,
+        reply,
+        format!("{verb} the list {name}"),
+        &format!("the list {name} is so already"),
+    )
+}
+
+#[derive(Args)]
 pub(super) struct Add {
     /// A URL, or a file, which is read here and once
     #[arg(value_hint = clap::ValueHint::FilePath)]
@@ -67,12 +133,8 @@ pub(super) struct Add {
     /// What to call it [default: the file's name, with a suffix if that may be taken]
     #[arg(long, value_name = "NAME")]
     name: Option<String>,
-    /// Only for the clients in this group (repeats) [default: all clients]
-    #[arg(long, value_name = "GROUP", value_delimiter = ',')]
-    group: Vec<String>,
-    /// How often to download a URL [default: 1d]
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    interval: Option<Duration>,
+    #[command(flatten)]
+    options: Options,
     /// Allow the list's names, whatever other lists say. A list that is added again stays what it is,
     /// unless this is given as true or false
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
@@ -86,6 +148,7 @@ struct Overview {
     lists: Vec<ListRow>,
     rules: Vec<SetRule>,
     pauses: Vec<PauseRow>,
+    time_zone: Option<String>,
 }
 
 fn parse_time(text: &str) -> Result<Duration, &'static str> {
@@ -96,7 +159,14 @@ fn parse_time(text: &str) -> Result<Duration, &'static str> {
 pub(super) fn run(command: &Command) -> Result<()> {
     match command {
         Command::Add(args) => add(args),
-        Command::Remove { name, remote } => {
+        Command::Set { name, options, remote } => change(remote, name, &options.query(), "changed"),
+        Command::Disable(Named { name, remote }) => {
+            change(remote, name, &[("disabled", "true".into())], "disabled")
+        }
+        Command::Enable(Named { name, remote }) => {
+            change(remote, name, &[("disabled", "false".into())], "enabled")
+        }
+        Command::Remove(Named { name, remote }) => {
             let reply =
                 remote.client()?.call(Method::DELETE, ROUTE, &[("name", name)], Body::None)?;
             show(remote, reply, format!("removed the list {name}"), "")
@@ -128,11 +198,11 @@ pub(super) fn run(command: &Command) -> Result<()> {
     }
 }
 
-fn add(Add { source, name, group, interval, allowlist, remote }: &Add) -> Result<()> {
+fn add(Add { source, name, options, allowlist, remote }: &Add) -> Result<()> {
     let client = remote.client()?;
     let (kind, location, body) = match source {
         Source::Url(url) => ("url", url.to_string(), Body::None),
-        Source::File(_) if interval.is_some() => {
+        Source::File(_) if options.interval.is_some() => {
             let cause = "a file is read only once; to follow one, name it in a node's --blocklist";
             return Err(Error::Usage(cause.into()));
         }
@@ -141,17 +211,16 @@ fn add(Add { source, name, group, interval, allowlist, remote }: &Add) -> Result
             ("file", path.display().to_string(), Body::Bytes(bytes))
         }
     };
-    let seconds = interval.map(|interval| interval.as_secs().to_string());
+    let options = options.query();
     let mut query = vec![(kind, &*location)];
     query.extend(name.as_deref().map(|name| ("name", name)));
-    query.extend(group.iter().map(|group| ("group", &**group)));
-    query.extend(seconds.as_deref().map(|seconds| ("interval_seconds", seconds)));
+    query.extend(options.iter().map(|(key, value)| (*key, value.as_str())));
     query.extend(allowlist.map(|is_set| ("allowlist", if is_set { "true" } else { "false" })));
     remote.show(client.call(Method::POST, ROUTE, &query, body)?, |added: Added| {
-        let Added { name, groups, allowlist, replaced, report, confirmed } = added;
+        let Added { name, groups, allowlist, terms, replaced, report, confirmed } = added;
         let verb = if replaced { "replaced" } else { "added" };
         let kind = if allowlist { "allowlist" } else { "list" };
-        let done = format!("{verb} the {kind} {name} for {}", audience(&groups));
+        let done = format!("{verb} the {kind} {name} for {}", audience(&groups, &terms));
         let example =
             report.examples.first().map(|it| format!(", such as line {}: {}", it.line, it.text));
         let taken = format!("took {report}{}", example.unwrap_or_default());
@@ -184,8 +253,11 @@ fn refresh(name: Option<&str>, remote: &Remote) -> Result<()> {
     if failures.is_empty() { Ok(()) } else { Err(Error::Failed(failures.join("; "))) }
 }
 
-fn audience(groups: &[String]) -> String {
-    if groups.is_empty() { "all clients".into() } else { groups.join(",") }
+fn audience(groups: &[String], TermsRow { except_groups, during, disabled }: &TermsRow) -> String {
+    let mut text = if groups.is_empty() { "all clients".into() } else { groups.join(",") };
+    text.extend((!except_groups.is_empty()).then(|| format!(" but {}", except_groups.join(","))));
+    text.extend(during.as_ref().map(|it| format!(" during {it}")));
+    text + if *disabled { " (disabled)" } else { "" }
 }
 
 pub(super) fn describe_pause(PauseRow { group, until }: &PauseRow) -> String {
@@ -202,7 +274,7 @@ pub(super) fn describe_lists(lists: &[ListRow]) -> String {
         let source = format!("{}{kind}{}", list.source, origin.unwrap_or_default());
         row![
             list.name,
-            audience(&list.groups),
+            audience(&list.groups, &list.terms),
             list.report.rules(),
             skipped,
             list.blocked,
@@ -217,15 +289,30 @@ pub(super) fn describe_lists(lists: &[ListRow]) -> String {
     )
 }
 
-fn describe(Overview { lists, rules, pauses }: Overview) -> String {
-    let rule_rows =
-        rules.iter().map(|rule| row![rule.action, rule.name, audience(rule.group.as_slice())]);
+fn describe_rule(
+    SetRule { name, action, group, exact, regex, during, own_names, comment }: &SetRule,
+) -> Vec<String> {
+    let name = regex.as_ref().map_or(name.clone(), |regex| format!("/{regex}/"));
+    let marks = [(*exact, " (exact)"), (*own_names, " (own names too)")]
+        .map(|it| if it.0 { it.1 } else { "" });
+    let terms = TermsRow { during: during.clone(), ..TermsRow::default() };
+    let comment = comment.as_ref().map(|it| format!("# {it}")).unwrap_or_default();
+    row![action, name + &marks.concat(), audience(group.as_slice(), &terms), comment]
+}
+
+fn describe(Overview { lists, rules, pauses, time_zone }: Overview) -> String {
+    let rule_rows = rules.iter().map(describe_rule);
+    let has_times = rules.iter().any(|it| it.during.is_some())
+        || lists.iter().any(|it| it.terms.during.is_some());
+    let time_zone =
+        time_zone.filter(|_| has_times).map(|zone| format!("the times are those of {zone}"));
     let failures = lists.iter().filter_map(|list| {
         let pause = list.retry_at.as_ref().map(|time| format!("; it asks to be left until {time}"));
         let (error, pause) = (list.error.as_ref()?, pause.unwrap_or_default());
         Some(format!("the last download of {} failed: {error}{pause}", list.name))
     });
-    let notes: Vec<_> = failures.chain(pauses.iter().map(describe_pause)).collect();
+    let notes: Vec<_> =
+        failures.chain(pauses.iter().map(describe_pause)).chain(time_zone).collect();
     let mut parts = vec![
         describe_lists(&lists),
         listing(row!["RULE", "NAME", "FOR"], rule_rows, ""),

@@ -1,7 +1,5 @@
 //! The `explain` command.
 
-use std::net::IpAddr;
-
 use super::policy::for_group;
 use super::remote::Remote;
 use super::{row, table};
@@ -20,9 +18,9 @@ pub(super) struct Args {
     #[arg(value_name = "TYPE", default_value = "A")]
     rtype: Type,
 
-    /// Apply the lists and rules of this client [default: one that is in no group]
-    #[arg(long, value_name = "ADDR")]
-    client: Option<IpAddr>,
+    /// Answer for the client with this address, MAC address or name [default: one that is in no group]
+    #[arg(long, value_name = "CLIENT")]
+    client: Option<String>,
 
     #[command(flatten)]
     remote: Remote,
@@ -31,17 +29,17 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args) -> Result<()> {
     let name = args.name.to_string();
     let rtype = args.rtype.to_string();
-    let client = args.client.map(|client| client.to_string());
     let mut query = vec![("name", &*name), ("type", &rtype)];
-    query.extend(client.as_deref().map(|client| ("client", client)));
+    query.extend(args.client.as_deref().map(|client| ("client", client)));
     args.remote.show(args.remote.client()?.get("/v1/explain", &query)?, describe)
 }
 
 fn describe_decision(decision: &Decision) -> Vec<Vec<String>> {
-    let Decision { groups, paused, blocked, grounds } = decision;
+    let Decision { groups, hardware, paused, blocked, grounds } = decision;
     let Grounds { rule, list, group, alias } = grounds;
     let label = if *blocked { "rule" } else { "allowed by" };
     let rows = [
+        hardware.as_ref().map(|mac| row!["device", mac]),
         (!groups.is_empty()).then(|| row!["groups", groups.join(",")]),
         paused.then(|| row!["blocking", "paused"]),
         alias.as_ref().map(|alias| row!["alias", alias]),
@@ -86,8 +84,15 @@ fn describe(explain: Explain) -> String {
             let members = explain.pool.as_ref().map(super::pool::describe).unwrap_or_default();
             return format!("{facts}\n\n{members}");
         }
-        "blocked" => {
-            let facts = vec![question, row!["answer", "blocked"]];
+        source @ ("blocked" | "group" | "safe-search") => {
+            let answer = match (source, &explain.group, &explain.target) {
+                ("group", Some(group), _) => format!("from the records of the group {group}"),
+                ("safe-search", _, Some(target)) => {
+                    format!("safe search: the addresses of {target}")
+                }
+                _ => "blocked".into(),
+            };
+            let facts = vec![question, row!["answer", answer]];
             return table(&[facts, describe_decision(&explain.blocking)].concat());
         }
         "local" => "from this node's own copy".to_owned(),

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
+use super::policy::for_group;
 use super::remote::Remote;
 use super::{row, table};
 use crate::app::admin::{self, Body, Confirmed, Method, RecordList, SetRecords, ZoneList};
@@ -43,6 +44,9 @@ pub(super) enum Record {
         /// Seconds, or a time such as 1h
         #[arg(long, value_name = "T", default_value_t = text::DEFAULT_TTL, value_parser = parse_ttl)]
         ttl: u32,
+        /// Only the clients in this group see these records, and see them before any others
+        #[arg(long, value_name = "GROUP")]
+        group: Option<String>,
         #[command(flatten)]
         remote: Remote,
     },
@@ -53,6 +57,9 @@ pub(super) enum Record {
         /// A record type [default: all]
         #[arg(value_name = "TYPE")]
         rtype: Option<Type>,
+        /// Delete the records of this group instead
+        #[arg(long, value_name = "GROUP")]
+        group: Option<String>,
         #[command(flatten)]
         remote: Remote,
     },
@@ -61,6 +68,9 @@ pub(super) enum Record {
         /// Only this name and those below it
         #[arg(default_value = ".")]
         name: Name,
+        /// Only the records of this group
+        #[arg(long, value_name = "GROUP")]
+        group: Option<String>,
         #[command(flatten)]
         remote: Remote,
     },
@@ -134,27 +144,27 @@ pub(super) fn purge(Purge { name, subtree, remote }: &Purge) -> Result<()> {
 pub(super) fn record(command: &Record) -> Result<()> {
     const ROUTE: &str = "/v1/records";
     match command {
-        Record::Set { name, rtype, data, ttl, remote } => {
+        Record::Set { name, rtype, data, ttl, group, remote } => {
             let body = json!(SetRecords {
                 name: name.to_string(),
                 rtype: rtype.to_string(),
                 ttl: Some(*ttl),
-                data: data.clone()
+                data: data.clone(),
+                group: group.clone()
             });
             show(
                 remote,
                 remote.client()?.call(Method::PUT, ROUTE, &[], Body::Json(body))?,
-                format!("set {name} {rtype}"),
+                format!("set {name} {rtype}{}", for_group(group.as_ref())),
                 "",
             )
         }
-        Record::Delete { name, rtype, remote } => {
-            let query =
-                [("name", &*name.to_string()), ("type", &rtype.unwrap_or(Type::ANY).to_string())];
-            let done = format!(
-                "deleted {name}{}",
-                rtype.map(|rtype| format!(" {rtype}")).unwrap_or_default()
-            );
+        Record::Delete { name, rtype, group, remote } => {
+            let texts = [name.to_string(), rtype.unwrap_or(Type::ANY).to_string()];
+            let mut query = vec![("name", &*texts[0]), ("type", &texts[1])];
+            query.extend(group.as_deref().map(|group| ("group", group)));
+            let of_type = rtype.map(|rtype| format!(" {rtype}")).unwrap_or_default();
+            let done = format!("deleted {name}{of_type}{}", for_group(group.as_ref()));
             show(
                 remote,
                 remote.client()?.call(Method::DELETE, ROUTE, &query, Body::None)?,
@@ -162,8 +172,12 @@ pub(super) fn record(command: &Record) -> Result<()> {
                 "there was no such record",
             )
         }
-        Record::List { name, remote } => remote
-            .show(remote.client()?.get(ROUTE, &[("name", &name.to_string())])?, describe_records),
+        Record::List { name, group, remote } => {
+            let name = name.to_string();
+            let query =
+                [("name", &*name), group.as_deref().map_or(("groups", "true"), |it| ("group", it))];
+            remote.show(remote.client()?.get(ROUTE, &query)?, describe_records)
+        }
     }
 }
 
@@ -171,9 +185,11 @@ fn describe_records(RecordList { records, truncated }: RecordList) -> String {
     if records.is_empty() {
         return "no own records".into();
     }
-    let rows = records
-        .iter()
-        .map(|record| row![record.source, record.name, record.ttl, record.rtype, record.data]);
+    let rows = records.iter().map(|record| {
+        let source =
+            record.group.as_ref().map_or(record.source.clone(), |group| format!("group {group}"));
+        row![source, record.name, record.ttl, record.rtype, record.data]
+    });
     let text = table(
         &[row!["SOURCE", "NAME", "TTL", "TYPE", "DATA"]]
             .into_iter()

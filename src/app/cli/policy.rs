@@ -7,15 +7,29 @@ use super::own::show;
 use super::remote::Remote;
 use super::{row, table};
 use crate::app::admin::{Body, GroupList, HostsList, Method, SetGroup, SetRule};
-use crate::core::config::{self, Ruling};
-use crate::dns::Name;
-use crate::util::error::Result;
+use crate::core::config::{Kind, Reach, Ruling};
+use crate::util::error::{Error, Result};
 
 #[derive(Args)]
 pub(super) struct Rule {
     /// A domain name, or `.` for every name
-    #[arg(value_parser = config::Rule::parse_name)]
-    name: Name,
+    #[arg(required_unless_present = "regex")]
+    name: Option<String>,
+    /// Only this name, and none below it
+    #[arg(long)]
+    exact: bool,
+    /// The names in which this regular expression finds a match, in place of a name
+    #[arg(long, value_name = "PATTERN", conflicts_with_all = ["name", "exact"], allow_hyphen_values = true)]
+    regex: Option<String>,
+    /// Only at these times, such as 'sun-thu 21:00-07:00'; the days are those on which it begins
+    #[arg(long, value_name = "WHEN")]
+    during: Option<String>,
+    /// Block own and local names too
+    #[arg(long)]
+    own_names: bool,
+    /// Why there is this rule
+    #[arg(long, value_name = "TEXT")]
+    comment: Option<String>,
     /// Only for the clients in this group
     #[arg(long, value_name = "GROUP")]
     group: Option<String>,
@@ -32,9 +46,13 @@ pub(super) enum Group {
     Set {
         /// The group's name
         name: String,
-        /// An address, or a prefix such as 192.0.2.0/24
-        #[arg(value_name = "NET", required = true)]
-        networks: Vec<String>,
+        /// An address, a prefix such as 192.0.2.0/24, a MAC address, or an own or local name
+        #[arg(value_name = "MEMBER", required = true)]
+        members: Vec<String>,
+        /// Make Google, YouTube, Bing and DuckDuckGo filter their results. A group that is set again stays as it is,
+        /// unless this is given as true or false
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+        safe_search: Option<bool>,
         #[command(flatten)]
         remote: Remote,
     },
@@ -66,24 +84,55 @@ pub(super) fn for_group(group: Option<&String>) -> String {
     group.map(|group| format!(" for the group {group}")).unwrap_or_default()
 }
 
-pub(super) fn rule(Rule { name, group, remove, remote }: &Rule, action: Ruling) -> Result<()> {
+pub(super) fn rule(args: &Rule, action: Ruling) -> Result<()> {
     const ROUTE: &str = "/v1/rules";
-    let name = name.to_string();
-    let scope = for_group(group.as_ref());
+    let Rule { name, exact, regex, during, own_names, comment, group, remove, remote } = args;
+    let (name, group, regex, during) =
+        (name.clone().unwrap_or_default(), group.clone(), regex.clone(), during.clone());
+    let wanted = SetRule {
+        name,
+        action,
+        group,
+        exact: *exact,
+        regex,
+        during,
+        own_names: *own_names,
+        comment: comment.clone(),
+    };
+    let rule = wanted
+        .parse()
+        .and_then(|rule| rule.validate().map(|()| rule))
+        .map_err(|it| Error::Usage(it.cause))?;
+    let (scope, wanted) = (
+        for_group(rule.group.as_ref()),
+        json!(SetRule { comment: wanted.comment, ..SetRule::new(&rule) }),
+    );
     if *remove {
-        let action = action.to_string();
-        let mut query = vec![("name", &*name), ("action", &action)];
-        query.extend(group.as_deref().map(|group| ("group", group)));
+        let given = wanted.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+        let query = Vec::from_iter(
+            given.map(|(key, value)| (key.as_str(), value.as_str().unwrap_or("true"))),
+        );
         let reply = remote.client()?.call(Method::DELETE, ROUTE, &query, Body::None)?;
-        let done = format!("removed the rule `{action} {name}`{scope}");
-        return show(remote, reply, done, "there was no such rule");
+        return show(
+            remote,
+            reply,
+            format!("removed the rule `{rule}`{scope}"),
+            "there was no such rule",
+        );
     }
-    let done = format!("{action}ed {name} and all below it{scope}");
-    let body = Body::Json(json!(SetRule { name, action, group: group.clone() }));
+    let names = match &rule.reach {
+        Reach::Subtree if rule.name.is_root() => "every name".into(),
+        Reach::Subtree => format!("{} and all below it", rule.name),
+        Reach::Exact => rule.name.to_string(),
+        Reach::Pattern(regex) => format!("the names that match {regex}"),
+    };
+    let own = if rule.covers_own_names { ", own names too," } else { "" };
+    let during = rule.during.map(|it| format!(" during {it}")).unwrap_or_default();
+    let reply = remote.client()?.call(Method::PUT, ROUTE, &[], Body::Json(wanted))?;
     show(
         remote,
-        remote.client()?.call(Method::PUT, ROUTE, &[], body)?,
-        done,
+        reply,
+        format!("{action}ed {names}{own}{scope}{during}"),
         "the ring has this rule already",
     )
 }
@@ -101,11 +150,21 @@ pub(super) fn listing(
 pub(super) fn group(command: &Group) -> Result<()> {
     const ROUTE: &str = "/v1/groups";
     match command {
-        Group::Set { name, networks, remote } => {
-            let body =
-                Body::Json(json!(SetGroup { name: name.clone(), networks: networks.clone() }));
+        Group::Set { name, members, safe_search, remote } => {
+            let body = Body::Json(json!(SetGroup {
+                name: name.clone(),
+                networks: members.clone(),
+                devices: Vec::new(),
+                safe_search: *safe_search
+            }));
             let reply = remote.client()?.call(Method::PUT, ROUTE, &[], body)?;
-            show(remote, reply, format!("set the group {name}"), "the ring has this group already")
+            let with = if *safe_search == Some(true) { ", with safe search," } else { "" };
+            show(
+                remote,
+                reply,
+                format!("set the group {name}{with}"),
+                "the ring has this group already",
+            )
         }
         Group::Delete { name, remote } => {
             let reply =
@@ -114,7 +173,11 @@ pub(super) fn group(command: &Group) -> Result<()> {
         }
         Group::List(remote) => {
             remote.show(remote.client()?.get(ROUTE, &[])?, |GroupList { groups }| {
-                let rows = groups.iter().map(|group| row![group.name, group.networks.join(" ")]);
+                let rows =
+                    groups.into_iter().map(|SetGroup { name, networks, devices, safe_search }| {
+                        let safe = if safe_search == Some(true) { " (safe search)" } else { "" };
+                        row![name, [networks, devices].concat().join(" ") + safe]
+                    });
                 listing(row!["GROUP", "CLIENTS"], rows, "no groups")
             })
         }

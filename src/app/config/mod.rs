@@ -69,6 +69,7 @@ pub struct Config {
     pub zones: Vec<PathBuf>,
     pub feeds: FeedSettings,
     pub block_response: BlockResponse,
+    pub forwarders: Option<AccessList>,
     /// The suffixes that may have private addresses, or `None` if all names may.
     pub private_suffixes: Option<Vec<Name>>,
     pub cluster: Option<Cluster>,
@@ -186,6 +187,9 @@ impl Config {
                 hosts_domain: options.hosts_domain.clone().filter(|domain| !domain.is_root()),
             },
             block_response: options.block_response,
+            forwarders: Some(&options.trusted_forwarder)
+                .filter(|it| !it.is_empty())
+                .map(|it| AccessList::new(it)),
             private_suffixes: options.refuse_private_answers.then(|| {
                 Vec::from_iter(BTreeSet::from_iter(options.private_suffix.iter().cloned()))
             }),
@@ -223,6 +227,11 @@ impl Config {
         self.query_log.as_deref().map(QueryLog::open).transpose()
     }
 
+    pub fn time_zones(&self) -> crate::core::policy::TimeZones {
+        let of_machine = jiff::tz::TimeZone::try_system().ok();
+        crate::core::policy::TimeZones { own: self.own.time_zone.clone(), of_machine }
+    }
+
     pub fn server_settings(&self, query_log: Option<QueryLog>) -> ServerSettings {
         ServerSettings {
             access: self.access.clone(),
@@ -235,7 +244,9 @@ impl Config {
             identity: self.identity.clone(),
             block_response: self.block_response,
             rebinding_guard: self.private_suffixes.as_deref().map(RebindingGuard::new),
+            forwarders: self.forwarders.clone(),
             policy: Arc::default(),
+            devices: None,
         }
     }
 

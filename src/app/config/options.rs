@@ -8,6 +8,7 @@ use std::time::Duration;
 use clap::builder::{BoolishValueParser, PathBufValueParser, TypedValueParser};
 use clap::{ArgAction, Args, ValueHint, value_parser};
 use humantime::format_duration;
+use jiff::tz::TimeZone;
 use tracing::level_filters::LevelFilter;
 use url::Url;
 
@@ -15,6 +16,7 @@ use super::setting::Applies::{Reload, Restart, Ring};
 use super::setting::Nodes::{Agree, AgreeInPart, AgreeWithin, MayDiffer, Own};
 use super::setting::{Setting, list, settings, sorted};
 use crate::core::node::Settings;
+use crate::core::policy::parse_time_zone;
 use crate::core::zones::text::parse_ttl;
 use crate::dns::{BlockResponse, Name, TtlBounds};
 use crate::net::endpoint::{Endpoint, parse_addr, parse_listen, parse_socket};
@@ -219,6 +221,14 @@ settings! {
     /// `lan`, no name under it goes to a public upstream
     #[arg(long, value_name = "SUFFIX", value_parser = parse_suffix, help_heading = "Blocking and local names")]
     hosts_domain: Option<Name> => Ring, Own;
+
+    /// The time zone of schedules, such as Europe/Berlin [default: the machine's]
+    #[arg(long, value_name = "ZONE", value_parser = parse_time_zone, help_heading = "Blocking and local names")]
+    time_zone: Option<TimeZone> => Ring, Own;
+
+    /// A router or proxy that may name the client it asks for, by an EDNS option (repeats)
+    #[arg(long, value_name = "NET", value_delimiter = ',', help_heading = "Blocking and local names")]
+    trusted_forwarder: Vec<Network> => Ring, Own;
 
     /// Resolve names from the root servers down, with no upstream
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new(), help_heading = "Recursion")]

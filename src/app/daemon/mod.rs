@@ -5,6 +5,7 @@
 
 mod addresses;
 mod clocks;
+mod devices;
 mod disk;
 mod downtime;
 mod driver;
@@ -158,7 +159,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     offers.load(&mut node, zones);
     upkeep.show_profile(&mut node);
     let history = History::new(config.history, clock::unix_micros());
-    let (shared, work) =
+    let (shared, work, strangers) =
         Shared::new(settings, node.catalog().clone(), &name, config.workers, history);
     let disk = Disk::start(clock::now(), records, Arc::clone(&data), loss)?;
 
@@ -184,6 +185,8 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let (request_sender, requests) = mpsc::channel(ADMIN_QUEUE);
     let handle = NodeHandle(request_sender);
     let (change_sender, changes) = mpsc::channel(1);
+    node.set_time_zones(config.time_zones());
+    streams.spawn(devices::Finder::run(Arc::clone(&shared), handle.clone(), strangers));
     let policy = PolicyDriver::start(
         &mut node,
         handle.clone(),

@@ -79,9 +79,7 @@ impl PolicyDriver {
 
     fn enforce(&self, policy: &Arc<Policy>) {
         let settings = ServerSettings::clone(&self.shared.settings.load());
-        self.shared
-            .settings
-            .store(Arc::new(ServerSettings { policy: Arc::clone(policy), ..settings }));
+        self.shared.enforce(ServerSettings { policy: Arc::clone(policy), ..settings });
     }
 
     pub fn reconfigure(&self, settings: FeedSettings) {
@@ -191,14 +189,31 @@ fn absent_hosts(node: &Node) -> impl Iterator<Item = String> {
 
 /// A sentence for each contact that ignores some of the policy.
 pub(super) fn older_nodes(node: &Node) -> Vec<String> {
-    let mut contents = node.policy().lists.iter().flat_map(|list| &list.content);
-    let has_qualifiers = contents.any(|it| it.has_qualifiers());
-    let rules =
-        "skips the lists' rules that are for some types only, or have exceptions of their own";
-    let names = Vec::from_iter(node.policy().settings.values().map(|it| it.name.as_str()));
-    let settings =
-        (!names.is_empty()).then(|| format!("ignores the ring's settings ({})", names.join(", ")));
-    let lacks = Vec::from_iter(settings.into_iter().chain(has_qualifiers.then(|| rules.into())));
+    if node.older_peers().next().is_none() {
+        return Vec::new();
+    }
+    let policy = node.policy();
+    let names = Vec::from_iter(policy.settings.values().map(|it| it.name.as_str()));
+    let settings = format!("ignores the ring's settings ({})", names.join(", "));
+    let lacks = [
+        (!names.is_empty(), &*settings),
+        (
+            policy.lists.iter().flat_map(|list| &list.content).any(|it| it.has_qualifiers()),
+            "skips the lists' rules that are for some types only, or have exceptions of their own",
+        ),
+        (
+            policy.rules.iter().any(|it| it.is_qualified()),
+            "skips the rules with --exact, --regex, --during or --own-names",
+        ),
+        (
+            policy.lists.iter().any(|it| !it.terms.is_disabled && it.terms != Default::default()),
+            "skips the lists with --during or --except-group",
+        ),
+        (policy.has_devices(), "knows no group's members by MAC address or name"),
+        (!policy.group_records.is_empty(), "gives no group its own records"),
+        (policy.groups.iter().any(|it| it.has_safe_search), "has no safe search"),
+    ];
+    let lacks = Vec::from_iter(lacks.into_iter().filter(|it| it.0).map(|it| it.1));
     let describe = |Peer { id, addr, .. }| {
         format!(
             "node {id:.8} at {addr} runs an older release, and {}; upgrade it",

@@ -94,7 +94,7 @@ impl Sources {
         rules.home_domains.clone_from(&settings.policy.hosts.home_domains);
         settings.scopes = rules.scopes();
         self.set_rules(node, rules);
-        shared.settings.store(Arc::new(settings));
+        shared.enforce(settings);
     }
 
     /// Takes up any change in the ring's home domains.

@@ -93,7 +93,7 @@ pub fn add_to(setup: &mut Setup, filters: &[Filter], source: &str) {
                 for group in
                     groups.iter().cloned().map(Some).chain(groups.is_empty().then_some(None))
                 {
-                    let rule = Rule { name: name.clone(), group, ruling: *ruling };
+                    let rule = Rule::new(name.clone(), group, *ruling);
                     setup.remarks.insert(rule.key(), comment.clone());
                     rules.insert(rule.key(), rule);
                 }

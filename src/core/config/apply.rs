@@ -117,7 +117,7 @@ impl<'a> Draft<'a> {
         let label = Label {
             content: content.as_ref().map(|document| document.root),
             is_secret: kind.is_secret,
-            is_mirrored: release_2::has_record(kind.name),
+            is_mirrored: release_2::is_mirrored(kind.name, body),
             ..self.label.clone()
         };
         let entry = self.entry(key);

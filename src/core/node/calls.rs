@@ -12,7 +12,7 @@ use super::{
     Settings, VitalSigns,
 };
 use crate::core::config::Batch;
-use crate::core::policy::{CompileJob, Policy};
+use crate::core::policy::{CompileJob, Policy, TimeZones};
 use crate::core::ring::{KnownPeer, Peer, Ring};
 use crate::core::store::{Reader, Store};
 use crate::core::wire::{Failure, Profile, Ticket};
@@ -257,6 +257,10 @@ impl Node {
     /// Whether the policy reflects all the configuration that this node has.
     pub fn is_policy_current(&self) -> bool {
         self.policy().revision == self.zone_sync.config().revision()
+    }
+
+    pub fn set_time_zones(&mut self, zones: TimeZones) {
+        self.policy.set_time_zones(zones);
     }
 
     /// Returns work if the policy is out of date. The driver runs it, puts the result into force,

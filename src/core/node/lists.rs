@@ -54,6 +54,7 @@ fn is_due(list: &Blocklist, now: u64) -> bool {
     let checked = download.and_then(|download| download.checked);
     let pause = now + 1..=now + MAX_RETRY_AFTER.as_secs() + CLOCK_SLACK;
     matches!(list.location, Location::Url(_))
+        && !list.terms.is_disabled
         && !download.and_then(|it| it.retry_at).is_some_and(|at| pause.contains(&at))
         && content.is_none_or(|it| !is_recent(it.head.read_at) && !checked.is_some_and(is_recent))
 }

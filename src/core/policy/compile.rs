@@ -7,36 +7,41 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use foldhash::HashSet;
+use jiff::tz::TimeZone;
 
 use super::audience::Audiences;
+use super::calendar::{Calendar, TimeZones, parse_time_zone};
 use super::hosts::Hosts;
 use super::pattern_index::{Listed, PatternIndex};
 use super::patterns::Pattern;
 use super::shared_filter::SharedFilter;
 use super::{ListContent, NodeHosts};
 use crate::core::config::{
-    Claims, Configuration, Definition, Download, Drain, FloatingAddress, Group, HostsHead,
-    ListText, Location, NodeName, Pause, Retirement, RingSetting, RingSettings, Rule,
+    Claims, Configuration, Definition, Download, Drain, FloatingAddress, Group, GroupRecords,
+    HostsHead, ListTerms, ListText, Location, NodeName, Pause, Retirement, RingSetting,
+    RingSettings, Rule,
 };
 use crate::core::pools::Pools;
 use crate::core::ring::Id;
 use crate::core::zones::{ChunkId, Value};
 use crate::dns::suffixes;
 
-/// A pause is ignored by a node whose clock says that it has yet to begin by more than this, in
-/// microseconds. Otherwise a machine that boots at 1970 would take every old pause as current.
-const PAUSE_SLACK: u64 = 60_000_000;
-
 #[derive(Default)]
 pub struct Policy {
     /// The revision of the configuration from which it was compiled.
     pub revision: u64,
-    /// The times between which no pause begins or ends. `None` if there are no pauses.
+    /// The times between which no pause or schedule begins or ends. `None` if there are none.
     valid: Option<Range<u64>>,
     /// Sorted by name.
     pub lists: Vec<Blocklist>,
     pub rules: Vec<Arc<Rule>>,
+    /// Sorted by name.
     pub groups: Vec<Group>,
+    /// Whether any of them has a name as a member.
+    pub has_named_devices: bool,
+    pub group_records: Vec<Arc<GroupRecords>>,
+    /// That of the schedules, or `None` for UTC.
+    pub time_zone: Option<TimeZone>,
     /// The pauses that are in effect.
     pub pauses: Vec<Pause>,
     pub claims: Vec<Claims>,
@@ -72,6 +77,9 @@ pub struct Blocklist {
     pub groups: Vec<String>,
     pub interval: Duration,
     pub is_allowlist: bool,
+    pub terms: ListTerms,
+    /// It is enabled, and within its schedule.
+    pub is_in_force: bool,
     identity: Option<u64>,
     /// The nodes whose settings name it. Empty if a command added it.
     pub named_by: Vec<NodeName>,
@@ -89,6 +97,7 @@ pub struct Blocklist {
 pub struct CompileJob {
     pub configuration: Configuration,
     pub unix_micros: u64,
+    pub time_zones: TimeZones,
     /// Its counters are carried over, and its lists are reused if they have not changed.
     pub previous: Arc<Policy>,
 }
@@ -103,7 +112,7 @@ impl Policy {
     }
 
     pub fn group(&self, name: &str) -> Option<&Group> {
-        self.groups.iter().find(|group| group.name == name)
+        self.groups.get(self.groups.binary_search_by(|group| (*group.name).cmp(name)).ok()?)
     }
 
     pub fn is_drained(&self, node: Id) -> bool {
@@ -132,7 +141,8 @@ impl Policy {
     /// A sentence for each list that is not doing what it was added for.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
-        for Blocklist { name, location, groups, content, is_allowlist, download, .. } in &self.lists
+        for Blocklist { name, location, groups, content, is_allowlist, download, .. } in
+            self.lists.iter().filter(|it| !it.terms.is_disabled)
         {
             let state = match (content, is_allowlist) {
                 (Some(_), _) => "stays as it was",
@@ -165,26 +175,12 @@ impl Policy {
         }
         warnings
     }
-
-    fn add_pause(&mut self, pause: Pause, now: u64) {
-        let span = pause.from.saturating_sub(PAUSE_SLACK)..pause.until;
-        let valid = self.valid.get_or_insert(0..u64::MAX);
-        for edge in [span.start, span.end] {
-            if edge <= now {
-                valid.start = valid.start.max(edge);
-            } else {
-                valid.end = valid.end.min(edge);
-            }
-        }
-        if span.contains(&now) {
-            self.pauses.push(pause);
-        }
-    }
 }
 
 impl Blocklist {
     fn new(definition: Definition) -> Self {
-        let Definition { name, location, groups, interval, is_allowlist, identity } = definition;
+        let Definition { name, location, groups, interval, is_allowlist, identity, terms } =
+            definition;
         Self {
             label: name.as_str().into(),
             is_allowlist,
@@ -193,6 +189,8 @@ impl Blocklist {
             groups,
             interval,
             identity,
+            terms,
+            is_in_force: true,
             download: None,
             named_by: Vec::new(),
             content: None,
@@ -208,6 +206,7 @@ impl Blocklist {
             interval: self.interval,
             is_allowlist: self.is_allowlist,
             identity: self.identity,
+            terms: self.terms.clone(),
         }
     }
 
@@ -218,7 +217,9 @@ impl Blocklist {
     /// Whether it applies to every client that `other` applies to.
     fn covers(&self, other: &Self) -> bool {
         let is_ours = |group| self.groups.contains(group);
-        self.groups.is_empty() || (!other.groups.is_empty() && other.groups.iter().all(is_ours))
+        (self.groups.is_empty() || (!other.groups.is_empty() && other.groups.iter().all(is_ours)))
+            && self.is_in_force
+            && self.terms.except_groups.iter().all(|it| other.terms.except_groups.contains(it))
     }
 }
 
@@ -230,6 +231,7 @@ impl CompileJob {
             counts: Arc::clone(&previous.counts),
             rules: stored.all().map(|(rule, _)| Arc::new(rule)).collect(),
             groups: stored.all().map(|(group, _)| group).collect(),
+            group_records: stored.all().map(|(set, _)| Arc::new(set)).collect(),
             claims: stored.all().map(|(claims, _)| claims).collect(),
             pools: Pools::new(stored.all().map(|(pool, _)| pool).collect(), &previous.pools),
             addresses: stored.all().map(|(address, _)| address).collect(),
@@ -240,18 +242,31 @@ impl CompileJob {
             ..Policy::default()
         };
         policy.addresses.sort();
+        policy.has_named_devices = policy.groups.iter().any(|it| !it.names.is_empty());
         policy.groups.sort_by(|a, b| a.name.cmp(&b.name));
-        stored.all().for_each(|(pause, _)| policy.add_pause(pause, self.unix_micros));
+        let of_ring = || parse_time_zone(policy.settings.get("time-zone")?.values.first()?).ok();
+        policy.time_zone =
+            self.time_zones.own.clone().or_else(of_ring).or(self.time_zones.of_machine.clone());
+        let mut calendar =
+            Calendar::new(self.unix_micros, policy.time_zone.as_ref().unwrap_or(&TimeZone::UTC));
+        policy.pauses =
+            stored.all().map(|(pause, _)| pause).filter(|it| calendar.is_paused(it)).collect();
         let hosts = stored.all().filter_map(|(head, value)| self.hosts(head, value.content?));
         policy.hosts = Hosts::reuse_or_build(&previous.hosts, hosts.collect());
         self.add_lists(&mut policy);
+        for Blocklist { is_in_force, terms, .. } in &mut policy.lists {
+            *is_in_force = !terms.is_disabled && calendar.is_during(terms.during.as_ref());
+        }
         policy.patterns = PatternIndex::reuse_or_build(
             &previous.patterns,
-            &policy.lists,
+            policy.lists.iter().map(|list| (list.groups.clone(), list.terms.clone())).collect(),
             live_patterns(&policy.lists),
         );
         policy.shared_filter = SharedFilter::reuse_or_build(&previous.shared_filter, &policy.lists);
-        policy.audiences = Audiences::new(&policy);
+        let rules =
+            Vec::from_iter(policy.rules.iter().filter(|it| calendar.is_during(it.during.as_ref())));
+        policy.audiences = Audiences::new(&policy, &rules, &previous.audiences);
+        policy.valid = calendar.valid;
         Arc::new(policy)
     }
 

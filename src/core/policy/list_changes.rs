@@ -5,7 +5,9 @@
 use std::time::Duration;
 
 use super::{Blocklist, Freshness, ListContent, ListHead, Parsed, Policy};
-use crate::core::config::{Batch, Claims, ConfigError, Definition, Download, ListText, Location};
+use crate::core::config::{
+    Batch, Claims, ConfigError, Definition, Download, ListTerms, ListText, Location, Schedule,
+};
 use crate::core::ring::Id;
 use crate::core::zones::{Document, fingerprint};
 
@@ -19,10 +21,32 @@ pub const MAX_RETRY_AFTER: Duration = Duration::from_secs(7 * 86_400);
 pub struct NewList {
     pub name: Option<String>,
     pub location: Location,
-    /// `None` keeps the groups of the list that it replaces, and likewise for the next two.
-    pub groups: Option<Vec<String>>,
-    pub interval: Option<Duration>,
+    /// `None` keeps what the list that it replaces was.
     pub is_allowlist: Option<bool>,
+    pub options: ListOptions,
+}
+
+/// What can be changed about a list without reading it again. Each `None` keeps what the list has.
+#[derive(Clone, Default)]
+pub struct ListOptions {
+    pub groups: Option<Vec<String>>,
+    pub except_groups: Option<Vec<String>>,
+    pub during: Option<Option<Schedule>>,
+    pub is_disabled: Option<bool>,
+    pub interval: Option<Duration>,
+}
+
+impl ListOptions {
+    pub fn apply_to(self, list: Definition) -> Definition {
+        let terms = ListTerms {
+            except_groups: self.except_groups.unwrap_or(list.terms.except_groups),
+            during: self.during.unwrap_or(list.terms.during),
+            is_disabled: self.is_disabled.unwrap_or(list.terms.is_disabled),
+        };
+        let (groups, interval) =
+            (self.groups.unwrap_or(list.groups), self.interval.unwrap_or(list.interval));
+        Definition { groups, interval, terms, ..list }
+    }
 }
 
 /// A list's text, as a node has just read it.
@@ -51,7 +75,7 @@ impl From<String> for DownloadFault {
 
 impl NewList {
     pub fn new(location: Location) -> Self {
-        Self { name: None, location, groups: None, interval: None, is_allowlist: None }
+        Self { name: None, location, is_allowlist: None, options: ListOptions::default() }
     }
 
     pub fn unusable(&self, cause: String) -> ConfigError {
@@ -130,17 +154,15 @@ impl Policy {
 
     /// The list as it will be, with whatever it keeps of the one that it replaces.
     pub fn define(&self, new: &NewList) -> Definition {
-        let NewList { name, location, groups, interval, is_allowlist } = new.clone();
+        let NewList { name, location, is_allowlist, options } = new.clone();
         let name = name.unwrap_or_else(|| self.choose_name(&location));
         let kept = self.list(&name).map(Blocklist::definition);
         let kept = kept.unwrap_or_else(|| Definition::new(name, location.clone()));
-        Definition {
-            groups: groups.unwrap_or(kept.groups),
-            interval: interval.unwrap_or(kept.interval),
+        options.apply_to(Definition {
             is_allowlist: is_allowlist.unwrap_or(kept.is_allowlist),
             location,
             ..kept
-        }
+        })
     }
 
     /// Adds a list, or replaces the one that has its name.

@@ -12,19 +12,22 @@ use aho_corasick::AhoCorasick;
 use foldhash::HashMap;
 use regex_automata::{Input, meta};
 
-use super::patterns::{Pattern, Shape, compile, wildcard_matches};
+use super::patterns::{Pattern, Shape, wildcard_matches};
 use super::qualifier::Subject;
 use super::rule::Priority;
-use super::{Audience, Blocklist};
+use crate::core::config::ListTerms;
 use crate::dns::{NameMap, suffixes};
+use crate::util::name_regex::compile;
 
 /// An automaton for fewer patterns than this, which few names reach, is not worth the memory of a DFA.
 const DFA_FROM: usize = 4;
 /// So many of the automata that a name has been through are remembered, in case their text recurs.
 const REMEMBERED: usize = 32;
 
-/// A pattern, and the place of its list in the policy.
+/// A pattern, and the place of the list or rule that it comes from.
 pub(super) type Listed = (usize, Arc<Pattern>);
+/// To whom a list applies, and when: its groups and its terms.
+type Clients = (Vec<String>, ListTerms);
 
 /// Its patterns have the same priority and qualifier, and are for the same clients.
 struct Automaton {
@@ -35,8 +38,8 @@ struct Automaton {
 #[derive(Default)]
 pub(super) struct PatternIndex {
     all: Vec<Listed>,
-    /// The groups of each list, which decide whose patterns may share an automaton.
-    groups: Vec<Vec<String>>,
+    /// Those of each list, which decide whose patterns may share an automaton.
+    clients: Vec<Clients>,
     /// The places in `all` of the wildcards that end in each domain.
     by_domain: NameMap<Vec<usize>>,
     automata: Vec<Automaton>,
@@ -64,12 +67,11 @@ fn slot<K: Clone + Eq + std::hash::Hash>(
 impl PatternIndex {
     pub fn reuse_or_build(
         previous: &Arc<Self>,
-        lists: &[Blocklist],
+        clients: Vec<Clients>,
         all: Vec<Listed>,
     ) -> Arc<Self> {
-        let groups = Vec::from_iter(lists.iter().map(|list| list.groups.clone()));
         if previous.all == all
-            && all.iter().all(|(list, _)| previous.groups[*list] == groups[*list])
+            && all.iter().all(|(list, _)| previous.clients[*list] == clients[*list])
         {
             return Arc::clone(previous);
         }
@@ -86,7 +88,7 @@ impl PatternIndex {
             let literals = pattern.shape.literals().filter(|_| alone.is_none());
             slot(
                 &mut alike,
-                (literals, pattern.priority, &pattern.qualifier, &groups[*list], alone),
+                (literals, pattern.priority, &pattern.qualifier, &clients[*list], alone),
             )
             .push(place);
         }
@@ -112,13 +114,13 @@ impl PatternIndex {
             Ok(searcher) => index.literals = Some(searcher).filter(|_| !literals.is_empty()),
             Err(_) => index.unconditional = Vec::from_iter(0..index.automata.len()),
         }
-        Arc::new(Self { all, groups, ..index })
+        Arc::new(Self { all, clients, ..index })
     }
 
-    /// The audience's matching pattern with the highest priority, if that is above `floor`.
+    /// The matching pattern with the highest priority in the lists that apply, if that is above `floor`.
     pub fn find(
         &self,
-        audience: &Audience,
+        applies: impl Fn(&usize) -> bool,
         subject: Subject,
         floor: Option<Priority>,
     ) -> Option<&Listed> {
@@ -135,9 +137,7 @@ impl PatternIndex {
         let text = &dotted[1..];
 
         let counts = |(list, pattern): &&Listed| {
-            Some(pattern.priority) > floor
-                && audience.lists.binary_search(list).is_ok()
-                && pattern.admits(subject)
+            Some(pattern.priority) > floor && applies(list) && pattern.admits(subject)
         };
         let run = |number: &usize| {
             let Automaton { regex, places } = &self.automata[*number];

@@ -1,7 +1,5 @@
 //! A list's wildcards and regular expressions, and its rules that have a qualifier.
 
-use regex_automata::meta;
-use regex_automata::nfa::thompson::{self, WhichCaptures};
 use regex_automata::util::syntax;
 use serde::{Deserialize, Serialize};
 
@@ -9,10 +7,7 @@ use super::literals::{self, Literals};
 use super::qualifier::{Qualifier, Subject};
 use super::rule::{Extent, Priority};
 use crate::dns::Name;
-
-/// The most states that one expression may take. A literal character takes one.
-const MAX_STATES: usize = 1_000;
-const MAX_LENGTH: usize = 1_000;
+use crate::util::name_regex;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Pattern {
@@ -30,10 +25,6 @@ pub enum Shape {
     /// It must match the whole of a dot followed by the name, so `*.` stands for any label's start.
     Wildcard(String),
     Regex(String),
-}
-
-fn syntax() -> syntax::Config {
-    syntax::Config::new().unicode(false).utf8(false).case_insensitive(true).nest_limit(50)
 }
 
 /// The place of the `$` at which AdBlock's modifiers begin. In a regular expression, a `$` before a
@@ -100,26 +91,16 @@ impl Shape {
     }
 
     pub(super) fn literals(&self) -> Option<Literals> {
-        literals::required(&syntax::parse_with(&self.regex(), &syntax()).ok()?)
+        literals::required(&syntax::parse_with(&self.regex(), &name_regex::syntax()).ok()?)
     }
 
     /// The number of states that it adds to the automaton, or `None` if it is invalid or too large.
     pub fn states(&self) -> Option<usize> {
-        let regex = Some(self.regex()).filter(|regex| regex.len() <= MAX_LENGTH)?;
-        let limits = thompson::Config::new()
-            .utf8(false)
-            .which_captures(WhichCaptures::None)
-            .nfa_size_limit(Some(100 * MAX_STATES));
-        let nfa =
-            thompson::Compiler::new().syntax(syntax()).configure(limits).build(&regex).ok()?;
-        Some(nfa.states().len()).filter(|states| *states <= MAX_STATES)
+        name_regex::states(&self.regex()).ok()
     }
 
-    /// Whether it matches names that have nothing in common, as `*` and `/\./` do.
     pub fn matches_everything(&self) -> bool {
-        let names = ["example.com", "q7.zz", "www.0-k.io"];
-        let regex = compile(&[self.regex()], false);
-        regex.is_some_and(|regex| names.into_iter().all(|name| regex.is_match(name)))
+        name_regex::matches_everything(&self.regex())
     }
 
     fn spell(&self) -> String {
@@ -135,14 +116,6 @@ impl Shape {
         };
         start.strip_suffix('*').map_or_else(|| format!("{start}^"), String::from)
     }
-}
-
-pub(super) fn compile(regexes: &[String], has_dfa: bool) -> Option<meta::Regex> {
-    let config = meta::Config::new()
-        .utf8_empty(false)
-        .which_captures(WhichCaptures::Implicit)
-        .nfa_size_limit(None);
-    meta::Builder::new().syntax(syntax()).configure(config.hybrid(has_dfa)).build_many(regexes).ok()
 }
 
 pub(super) fn wildcard_matches(pattern: &[u8], text: &[u8]) -> bool {

@@ -71,18 +71,30 @@ impl<'a> Verdict<'a> {
     }
 }
 
+impl Audience {
+    /// The rule with `--own-names` that hides a name. It decides as any rule does, but only `allow` can overrule it.
+    pub fn hider(&self, subject: Subject) -> Option<Verdict<'_>> {
+        let rule = self.own_name_rules.iter().find_map(|rules| rules.find(subject));
+        rule.filter(|it| it.ruling == Ruling::Block).map(Verdict::Rule)
+    }
+}
+
 impl Policy {
+    /// The audience that a client has by its address alone.
     pub fn audience(&self, client: IpAddr) -> &Audience {
-        self.audiences.of(client)
+        self.audiences.of(client, u8::MAX)
     }
 
-    /// The client's audience, or `None` if nothing is blocked for it.
+    /// The same for a client of whose address only some leading bits are known.
     #[inline]
-    pub fn blocking_for(&self, client: IpAddr) -> Option<&Audience> {
-        if self.lists.is_empty() && self.rules.is_empty() {
-            return None;
-        }
-        Some(self.audiences.of(client)).filter(|audience| audience.blocks)
+    pub fn audience_within(&self, network: IpAddr, known: u8) -> &Audience {
+        self.audiences.of(network, known)
+    }
+
+    /// Whether every client gets the same answers, and none is blocked.
+    #[inline]
+    pub fn is_plain(&self) -> bool {
+        self.lists.is_empty() && self.rules.is_empty() && self.groups.is_empty()
     }
 
     /// Whether the name is blocked for the clients that are in no group.
@@ -91,16 +103,13 @@ impl Policy {
             .is_some_and(Verdict::blocks)
     }
 
-    /// `block` and `allow` come first: those of each group, then those for all clients, and among
-    /// these the one for the longest name. The lists come last.
-    pub fn verdict(&self, audience: &Audience, subject: Subject) -> Option<Verdict<'_>> {
+    /// `block` and `allow` come first: those of each group, and then those for all clients. The lists come last.
+    pub fn verdict<'a>(&'a self, audience: &'a Audience, subject: Subject) -> Option<Verdict<'a>> {
         let wire = subject.wire;
         if !audience.blocks {
             return None;
         }
-        let mut scopes = audience.rules.iter();
-        let place = scopes.find_map(|rules| suffixes(wire).find_map(|suffix| rules.get(suffix)));
-        let rule = place.map(|place| Verdict::Rule(&self.rules[*place]));
+        let rule = audience.rules.iter().find_map(|rules| rules.find(subject)).map(Verdict::Rule);
         let verdict = rule.or_else(|| self.search_lists(audience, subject));
         // A blocklist's ordinary exception lifts no canary, since it may be for all of icloud.com.
         let lifts = |it: Verdict| match it.list() {
@@ -148,7 +157,8 @@ impl Policy {
                 }
             }
         }
-        let pattern = self.patterns.find(audience, subject, floor);
+        let pattern =
+            self.patterns.find(|it| audience.lists.binary_search(it).is_ok(), subject, floor);
         pattern.map(|(list, pattern)| Verdict::Pattern(&self.lists[*list], pattern)).or(best)
     }
 

@@ -21,6 +21,28 @@ pub struct Lookup {
     pub rest: Option<Name>,
 }
 
+impl Lookup {
+    /// Ends the chain of aliases at the first target that has to be answered elsewhere.
+    pub fn cut_at(mut self, rtype: Type, is_elsewhere: impl Fn(&[u8]) -> bool) -> Self {
+        if matches!(rtype, Type::CNAME | Type::ANY) {
+            return self;
+        }
+        let answers = &mut self.sections.answers;
+        let ends = |(place, record): (usize, &Record)| {
+            let target = if record.rtype == Type::CNAME { record.target()? } else { return None };
+            is_elsewhere(target.wire()).then_some((place, target))
+        };
+        let Some((place, target)) = answers.iter().enumerate().find_map(ends) else { return self };
+        let signatures = answers[place + 1..].iter().take_while(|it| it.rtype == Type::RRSIG);
+        answers.truncate(place + 1 + signatures.count());
+        let answers = std::mem::take(answers);
+        Self {
+            sections: Sections { authoritative: true, answers, ..Sections::default() },
+            rest: Some(target),
+        }
+    }
+}
+
 /// The result of looking up one name in an alias chain.
 enum Step {
     Done,

@@ -6,9 +6,6 @@ use super::set::Set;
 use super::view::Layered;
 use crate::dns::{Scopes, Type};
 
-/// The types for which an upstream's records would let a client bypass an overridden address.
-const LEAD_TO_A_HOST: [Type; 5] = [Type::A, Type::AAAA, Type::CNAME, Type::HTTPS, Type::SVCB];
-
 pub(super) enum Override<'a> {
     Set(Set<'a>),
     /// The name's address is overridden, so the answer for this type is NODATA.
@@ -41,7 +38,7 @@ impl Catalog {
             }
             addressed |= has_address(&sets);
         }
-        (addressed && LEAD_TO_A_HOST.contains(&rtype)).then_some(Override::NoData)
+        (addressed && rtype.leads_to_a_host()).then_some(Override::NoData)
     }
 
     pub fn overrides_address(&self, wire: &[u8], scopes: &Scopes) -> bool {

@@ -93,7 +93,7 @@ fn client(version: usize) -> IpAddr {
 }
 
 fn group(name: &str, version: usize) -> Group {
-    Group { name: name.into(), prefixes: vec![(client(version), 32)] }
+    Group { name: name.into(), prefixes: vec![(client(version), 32)], ..Group::default() }
 }
 
 fn version_of(group: &Group) -> Option<usize> {
@@ -112,7 +112,15 @@ fn new_list(subject: Subject, version: usize, policy: &Policy) -> NewList {
     let groups =
         policy.group(GROUP).filter(|_| version.is_multiple_of(2)).map(|it| it.name.clone());
     let (name, groups) = (Some(LIST.into()), Some(Vec::from_iter(groups)));
-    NewList { name, groups, interval: Some(INTERVAL), ..NewList::new(location) }
+    NewList {
+        name,
+        options: crate::core::policy::ListOptions {
+            groups,
+            interval: Some(INTERVAL),
+            ..Default::default()
+        },
+        ..NewList::new(location)
+    }
 }
 
 fn version_in(policy: &Policy, subject: Subject) -> Option<usize> {
@@ -174,7 +182,7 @@ impl Blocker {
         version: Option<usize>,
     ) -> Result<(Batch, Option<Batch>), ConfigError> {
         let batch = Batch::by("sim");
-        let rule = |ruling| Rule { name: name(RULED), group: None, ruling };
+        let rule = |ruling| Rule::new(name(RULED), None, ruling);
         let batch = match (subject, version) {
             (Subject::List | Subject::NewList, Some(version)) => {
                 return (self.add_list)(node, now, &new_list(subject, version, node.policy()));

@@ -1,6 +1,7 @@
 //! Follows this node's hosts and lease files.
 
 use std::io::ErrorKind;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use tracing::warn;
@@ -10,6 +11,7 @@ use crate::core::policy::{FollowedHosts, Host, HostsFile, NodeHosts, parse_hosts
 use crate::dns::Name;
 use crate::net::text_file::read_text;
 use crate::util::error::{Error, Result};
+use crate::util::mac::Mac;
 
 const MAX_FILE: u64 = 64 << 20;
 
@@ -132,6 +134,10 @@ impl HostsFiles {
             }
         }
         has_changed
+    }
+
+    pub fn lease_holders(&self) -> impl Iterator<Item = (IpAddr, Mac, Option<u64>)> {
+        self.files.iter().filter_map(Followed::file).flat_map(|file| file.holders.iter().copied())
     }
 
     /// The hosts of all files. While a file has yet to be readable, the hosts that the ring has `held` for

@@ -2,24 +2,17 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::time::Duration;
 
 use ipnet::IpNet;
-use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage,
-    NetlinkPayload,
-};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::address::{
     AddressAttribute, AddressFlags, AddressMessage, AddressScope, CacheInfo,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
-use netlink_sys::Socket;
-use netlink_sys::protocols::NETLINK_ROUTE;
-use rustix::net::sockopt::{Timeout, set_socket_timeout};
 
 use crate::core::node::ADDRESS_LIFETIME;
+use crate::net::netlink::{ask, dump};
 
-const PATIENCE: Duration = Duration::from_secs(2);
 const LIFETIME: u32 = ADDRESS_LIFETIME.as_secs() as u32;
 
 pub(super) struct Assigned {
@@ -29,39 +22,12 @@ pub(super) struct Assigned {
     pub is_floating: bool,
 }
 
-/// Returns the addresses in the kernel's reply.
-fn ask(request: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<AddressMessage>> {
-    let socket = Socket::new(NETLINK_ROUTE)?;
-    set_socket_timeout(&socket, Timeout::Recv, Some(PATIENCE))?;
-    let mut request = NetlinkMessage::from(request);
-    request.header.flags = NLM_F_REQUEST | flags;
-    request.finalize();
-    let mut bytes = vec![0; request.buffer_len()];
-    request.serialize(&mut bytes);
-    socket.send(&bytes, 0)?;
-    let mut found = Vec::new();
-    loop {
-        let (bytes, _) = socket.recv_from_full()?;
-        let mut rest = &bytes[..];
-        while let Some(len) = rest.first_chunk().map(|len| u32::from_ne_bytes(*len) as usize) {
-            // An address with an attribute that the crate cannot read is left out.
-            match NetlinkMessage::deserialize(rest).map(|reply| reply.payload) {
-                Ok(NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewAddress(it))) => {
-                    found.push(it)
-                }
-                Ok(NetlinkPayload::Error(error)) if error.code.is_some() => {
-                    return Err(error.to_io());
-                }
-                Ok(NetlinkPayload::Error(_) | NetlinkPayload::Done(_)) => return Ok(found),
-                _ => {}
-            }
-            rest = rest.get(len.max(1).next_multiple_of(4)..).unwrap_or_default();
-        }
-    }
-}
-
 pub(super) fn list() -> io::Result<Vec<Assigned>> {
-    let read = |AddressMessage { header, attributes, .. }| {
+    let read = |message| {
+        let RouteNetlinkMessage::NewAddress(AddressMessage { header, attributes, .. }) = message
+        else {
+            return None;
+        };
         let (mut addr, mut valid) = (None, u32::MAX);
         for attribute in attributes {
             match attribute {
@@ -75,7 +41,7 @@ pub(super) fn list() -> io::Result<Vec<Assigned>> {
         let is_floating = net.prefix_len() == net.max_prefix_len() && valid <= LIFETIME;
         Some(Assigned { net, interface: header.index, is_floating })
     };
-    let all = ask(RouteNetlinkMessage::GetAddress(AddressMessage::default()), NLM_F_DUMP)?;
+    let all = dump(RouteNetlinkMessage::GetAddress(AddressMessage::default()))?;
     Ok(all.into_iter().filter_map(read).collect())
 }
 

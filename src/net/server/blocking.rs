@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::{Stage, Stages};
 use crate::core::policy::{Block, Cause, Subject, Verdict};
 use crate::core::zones::Lookup;
-use crate::dns::{Answer, BlockResponse, Name, Record, Reply, Type};
+use crate::dns::{Answer, BlockResponse, MAX_NAME, Name, Record, Reply, Type};
 
 impl<'a> Stages<'a> {
     /// The rule that blocks `wire`, which is the asked name or an alias's target.
@@ -22,10 +22,8 @@ impl<'a> Stages<'a> {
     /// Whether the asked name is allowed outright or is an own name, so that its aliases are not
     /// checked.
     fn asked_is_allowed(&self, rtype: Type) -> bool {
-        let mut buffer = [0; 255];
-        let Some(asked) = buffer.get_mut(..self.asked.len()) else { return false };
-        asked.copy_from_slice(self.asked);
-        asked.make_ascii_lowercase();
+        let mut buffer = [0; MAX_NAME];
+        let asked = self.asked_in_lower_case(&mut buffer);
         let verdict =
             self.audience.and_then(|it| self.policy.verdict(it, Subject::asked(asked, rtype)));
         verdict.is_some_and(|verdict| !verdict.blocks()) || self.is_local(asked, rtype)
@@ -59,11 +57,11 @@ impl<'a> Stages<'a> {
         let Some(guard) = &self.settings.rebinding_guard else { return false };
         let refuses = |records: &[Record]| guard.refuses_end(self.asked, records, self.scopes);
         let is_refused = match stage {
-            Stage::Own(Lookup { sections, .. }) | Stage::Local(sections) => {
-                refuses(&sections.answers)
-            }
+            Stage::Own(Lookup { sections, .. })
+            | Stage::Group(_, Lookup { sections, .. })
+            | Stage::Local(sections) => refuses(&sections.answers),
             Stage::BuiltIn(fetched) => refuses(&fetched.answer.sections(false, 0).answers),
-            Stage::Blocked(_) | Stage::Any | Stage::Cache => false,
+            Stage::Blocked(_) | Stage::SafeSearch(_) | Stage::Any | Stage::Cache => false,
         };
         if is_refused {
             self.reply_refused(rtype, reply);

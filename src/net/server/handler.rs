@@ -9,7 +9,7 @@ use super::query_log::Line;
 use super::signed::{self, Transfer};
 use super::stages::{Stages, follow};
 use super::stats::{Dropped, Origin, Stats};
-use super::{ServerSettings, Shared};
+use super::{Asker, ServerSettings, Shared};
 use crate::core::policy::Block;
 use crate::core::store::Reader;
 use crate::core::wire::Failure;
@@ -65,6 +65,7 @@ impl Handler {
         let mut origin = Origin::None;
         let mut transfer = None;
         let mut block = None;
+        let mut asker = Asker::of(&query, request.client, request.settings);
         if self.admit(request, &query, &mut reply)
             && (query.signature_at().is_none()
                 || signed::authenticate(&self.shared, request, &query, &mut reply))
@@ -76,13 +77,14 @@ impl Handler {
                 transfer = signed::transfer(&self.shared, request, &query, &mut reply);
                 origin = if transfer.is_some() { Origin::Own } else { origin };
             } else {
-                origin = self.resolve(request, &query, &mut reply, &mut block, route);
+                origin = self.resolve(request, &query, &mut asker, &mut reply, &mut block, route);
             }
         }
         if let Some(rcode) = reply.sent().or(transfer.as_ref().map(|_| Rcode::NOERROR)) {
-            let Request { client, transport, settings, now: asked, .. } = request;
+            let Request { transport, settings, now: asked, .. } = request;
             let (ede, took) = (reply.ede(), Duration::ZERO);
-            let line = Line { client, transport, origin, rcode, ede, asked, took, block };
+            let line =
+                Line { client: asker.addr, transport, origin, rcode, ede, asked, took, block };
             self.shared.note(settings, self.stats(), &query, line);
         }
         transfer
@@ -131,6 +133,7 @@ impl Handler {
         &mut self,
         request: Request,
         query: &Query,
+        asker: &mut Asker,
         reply: &mut Reply,
         block: &mut Option<Block>,
         route: impl FnOnce() -> Option<Route>,
@@ -144,10 +147,28 @@ impl Handler {
             }
             other => return self.answer_oddity(other, reply),
         };
+        if request.settings.devices.as_ref().is_some_and(|it| it.needs_hardware(*asker)) {
+            let sightings = &self.shared.sightings;
+            match sightings
+                .for_query(asker.addr, request.now)
+                .ok_or_else(|| sightings.strangers.try_reserve())
+            {
+                Ok(hardware) => asker.hardware = hardware,
+                Err(Ok(place)) => {
+                    let client =
+                        route().map(|route| Client::new(request, *asker, query, reply, route));
+                    place.send((
+                        asker.addr,
+                        client.map(|client| Miss { key: key.to_key(), client }),
+                    ));
+                    return Origin::None;
+                }
+                Err(Err(_)) => asker.hardware = sightings.last_known(asker.addr),
+            }
+        }
         reply.rotate_by(request.now.micros());
         let catalog = self.shared.catalog.read();
-        let stages =
-            Stages::new(&catalog, request.settings).for_client(request.client, query.name_wire());
+        let stages = Stages::new(&catalog, request.settings).for_client(*asker, query.name_wire());
         let origin = loop {
             if let Some(origin) = stages.answer_locally(query, &mut key, reply) {
                 break Some(origin);
@@ -170,7 +191,7 @@ impl Handler {
         if let Some((place, route)) =
             misses.reserve(now, client).and_then(|it| Some((it, route()?)))
         {
-            let client = Client::new(request, query, reply, route);
+            let client = Client::new(request, *asker, query, reply, route);
             place.send(Miss { key: key.to_key(), client });
         } else {
             self.stats().dropped(Dropped::MissQueue);
@@ -205,13 +226,14 @@ impl Handler {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::core::config::{Group, Reach, Rule, Ruling};
     use crate::core::policy::RebindingGuard;
     use crate::core::policy::tests::Policies;
     use crate::core::replication::Stamp;
     use crate::core::store::{Object, Store};
     use crate::dns::testing::{answer, key, query};
     use crate::dns::{self, Scopes};
-    use crate::net::server::{AccessList, ConnectionLimits, History, RateLimit};
+    use crate::net::server::{AccessList, ConnectionLimits, Devices, History, RateLimit};
 
     #[test]
     fn neither_a_hit_with_or_without_aliases_nor_a_blocked_name_allocates() {
@@ -232,6 +254,18 @@ mod tests {
         store.put(Object::new(chain, Time::NEVER, 1, Stamp::default()));
         let access = AccessList::new(&["private".parse().unwrap()]);
         let scopes = Scopes::new([], &["lan".parse().unwrap()], None);
+        let mut policies =
+            Policies::with_list("||ads.example^\n||ad*.cdn.example^\n/^track[0-9]+/");
+        let kids = Group::parse("kids".into(), &["02:00:00:00:00:01,tablet.lan".into()]).unwrap();
+        policies.put(&Group { has_safe_search: true, ..kids });
+        let rule = Rule::new(dns::Name::root(), Some("kids".into()), Ruling::Block);
+        let during = Some("daily".parse().unwrap());
+        policies.put(&Rule {
+            reach: Reach::Pattern("^a\\.[b-d]".into()),
+            covers_own_names: true,
+            during,
+            ..rule
+        });
         let settings = ServerSettings {
             access,
             keys: Vec::new(),
@@ -243,21 +277,31 @@ mod tests {
             identity: None,
             block_response: dns::BlockResponse::Null,
             rebinding_guard: Some(RebindingGuard::new(&[])),
-            policy: Policies::with_list("||ads.example^\n||ad*.cdn.example^\n/^track[0-9]+/")
-                .policy,
+            forwarders: None,
+            devices: None,
+            policy: policies.policy,
         };
-        let (shared, _work) = Shared::new(
+        let (shared, _work, _strangers) = Shared::new(
             settings.clone(),
             crate::core::zones::tests::own_records("").catalog().clone(),
             "n",
             1,
             History::new(10, 0),
         );
+        let client = [10, 0, 0, 1].into();
+        shared.sightings.note(
+            Time::ZERO,
+            client,
+            "02:00:00:00:00:01".parse().ok(),
+            Duration::from_secs(1),
+        );
+        let devices =
+            Devices::find(&Stages::new(&shared.catalog.read(), &settings), &shared.sightings, None);
+        let settings = ServerSettings { devices: devices.map(Arc::new), ..settings };
         let mut handler = Handler::new(shared, store.reader(1), 1);
         let messages = ["A.example.", "www.example.", "x.ads.example.", "track1.example."]
             .map(|name| query(name, Type::A, Some(true)).to_vec().unwrap());
         let mut out = Vec::with_capacity(512);
-        let client = [127, 0, 0, 1].into();
         let transport = Transport::Datagram;
         let mut ask = || {
             for (records, message) in [1, 2, 1, 1].into_iter().zip(&messages) {

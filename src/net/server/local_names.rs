@@ -12,14 +12,18 @@ fn is_address(rtype: Type) -> bool {
 }
 
 impl Stages<'_> {
-    /// Whether own records, pools or local names affect the answer for this name and type.
+    /// Whether own records, the client's groups' records, pools or local names affect the answer.
     pub(super) fn is_local(&self, wire: &[u8], rtype: Type) -> bool {
-        self.catalog.covers(wire, rtype, self.scopes) || self.policy.has_name(wire)
+        self.catalog.covers(wire, rtype, self.scopes)
+            || self.policy.has_name(wire)
+            || self.view.is_some_and(|it| it.records(wire, rtype).is_some())
     }
 
-    /// Whether the name has an address in a pool, a hosts file or an own record outside any zone.
+    /// Whether the name has an address in a pool, a hosts file, a group's record or an own record outside any zone.
     pub(super) fn has_own_address(&self, wire: &[u8]) -> bool {
-        self.catalog.overrides_address(wire, self.scopes) || self.policy.has_name(wire)
+        self.catalog.overrides_address(wire, self.scopes)
+            || self.policy.has_name(wire)
+            || self.view.is_some_and(|it| it.address(wire).is_some())
     }
 
     /// Whether `answer` is NXDOMAIN for a name in a home domain that has own or local names at or below
@@ -28,7 +32,9 @@ impl Stages<'_> {
         let wire = answer.name_wire();
         answer.rcode() == Rcode::NXDOMAIN
             && self.scopes.home_domain(wire).is_some()
-            && (self.policy.has_name_below(wire) || self.catalog.has_names_within(wire))
+            && (self.policy.has_name_below(wire)
+                || self.catalog.has_names_within(wire)
+                || self.view.is_some_and(|it| it.has_records_within(wire)))
     }
 
     /// The answer for a pool or a local name. `is_own` says whether own records have an answer.
@@ -126,27 +132,7 @@ impl Stages<'_> {
         {
             *rcode = Rcode::NOERROR;
         }
-        self.cut_at_local_name(own, rtype)
-    }
-
-    /// Ends an own chain of aliases at the first target that is a pool or a local name, which its zone would
-    /// otherwise deny.
-    fn cut_at_local_name(&self, mut own: Lookup, rtype: Type) -> Lookup {
-        if matches!(rtype, Type::CNAME | Type::ANY) {
-            return own;
-        }
-        let answers = &mut own.sections.answers;
-        let local_target = |(place, record): (usize, &Record)| {
-            let target = if record.rtype == Type::CNAME { record.target()? } else { return None };
-            self.local_name(target.wire(), rtype, true).map(|_| (place, target))
-        };
-        let Some((place, target)) = answers.iter().enumerate().find_map(local_target) else {
-            return own;
-        };
-        let signatures = answers[place + 1..].iter().take_while(|it| it.rtype == Type::RRSIG);
-        answers.truncate(place + 1 + signatures.count());
-        let answers = std::mem::take(answers);
-        let sections = Sections { authoritative: true, answers, ..Sections::default() };
-        Lookup { sections, rest: Some(target) }
+        // Its zone would deny a target that is a pool or a local name.
+        own.cut_at(rtype, |target| self.local_name(target, rtype, true).is_some())
     }
 }

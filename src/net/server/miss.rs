@@ -1,7 +1,6 @@
 //! Queries and updates that a listener passes to the node, with the state needed to reply to their
 //! clients later.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,13 +10,14 @@ use tokio::sync::mpsc::OwnedPermit;
 use super::handler::Request;
 use super::query_log::Line;
 use super::stages::{Stages, follow};
-use super::{Dropped, Origin, Outbox, Shared, udp};
+use super::{Asker, Dropped, Origin, Outbox, Shared, udp};
 use crate::core::node::{AnswerSource, Outcome};
 use crate::core::policy::Block;
 use crate::core::wire::Failure;
 use crate::core::zones::Update;
 use crate::dns::{Ede, Extras, Key, KeyBuf, Query, Rcode, Reply, SavedQuery, Transport};
 use crate::net::clock;
+use crate::util::mac::Mac;
 use crate::util::time::Time;
 
 pub struct Miss {
@@ -47,7 +47,7 @@ pub struct Client {
     query: SavedQuery,
     extras: Extras,
     route: Route,
-    addr: IpAddr,
+    asker: Asker,
     transport: Transport,
     asked: Time,
     memory: Option<OwnedSemaphorePermit>,
@@ -55,12 +55,18 @@ pub struct Client {
 
 impl Client {
     /// Takes over the reply that was begun for `query`.
-    pub(super) fn new(request: Request, query: &Query, reply: &mut Reply, route: Route) -> Self {
+    pub(super) fn new(
+        request: Request,
+        asker: Asker,
+        query: &Query,
+        reply: &mut Reply,
+        route: Route,
+    ) -> Self {
         Self {
             query: query.save(),
             extras: std::mem::take(&mut reply.extras),
             route,
-            addr: request.client,
+            asker,
             transport: request.transport,
             asked: request.now,
             memory: None,
@@ -92,10 +98,10 @@ impl Client {
         shared: &Shared,
         outbox: &mut Outbox,
     ) {
-        let Self { query, route, addr: client, transport, asked, memory, .. } = self;
+        let Self { query, route, asker, transport, asked, memory, .. } = self;
         let took = clock::now() - asked;
         shared.stats[0].took(took, 1);
-        let line = Line { client, transport, origin, rcode, ede, asked, took, block };
+        let line = Line { client: asker.addr, transport, origin, rcode, ede, asked, took, block };
         shared.note(&shared.settings.load(), &shared.stats[0], &query.query(), line);
         match route {
             Route::Datagram(socket, path) => outbox.push(socket, path, &message),
@@ -130,15 +136,43 @@ impl Miss {
             Outcome::Failed(Failure::Overload) => shared.stats[0].dropped(Dropped::Overload),
             _ => {}
         }
+        Self { key: asked, client }.go_on(shared, outbox, |stages, query, key, reply| {
+            resume(stages, query, key, outcome, trouble, reply)
+        })
+    }
+
+    /// Takes up a query that has waited for its client's hardware address. It has not been through any stage yet.
+    pub fn identified(mut self, hardware: Option<Mac>, shared: &Shared, outbox: &mut Outbox) {
+        self.client.asker.hardware = hardware;
+        let miss = self.go_on(shared, outbox, |stages, query, key, reply| {
+            stages.answer_locally(query, key, reply).unwrap_or(Origin::None)
+        });
+        let Some(mut miss) = miss else { return };
+        // The queue of misses takes a long wait for a sign of overload.
+        miss.client.asked = clock::now();
+        match shared.misses.reserve(miss.client.asked, miss.client.asker.addr) {
+            Some(place) => place.send(miss),
+            None => _ = miss.answer(&Outcome::Failed(Failure::Overload), None, shared, outbox),
+        }
+    }
+
+    /// Sends the reply that `step` writes. If it writes none, returns a miss for the key that it has left.
+    fn go_on(
+        self,
+        shared: &Shared,
+        outbox: &mut Outbox,
+        step: impl FnOnce(&Stages, &Query, &mut KeyBuf, &mut Reply) -> Origin,
+    ) -> Option<Self> {
+        let Self { key, mut client } = self;
         let query = client.query.query();
         let mut message = Vec::with_capacity(512);
         let mut reply = Reply::to(&query, client.transport, &mut message);
         reply.extras = std::mem::take(&mut client.extras);
         reply.rotate_by(client.asked.micros());
-        let mut key = asked.to_buf();
+        let mut key = key.to_buf();
         let (catalog, settings) = (shared.catalog.read(), shared.settings.load());
-        let stages = Stages::new(&catalog, &settings).for_client(client.addr, query.name_wire());
-        let origin = resume(&stages, &query, &mut key, outcome, trouble, &mut reply);
+        let stages = Stages::new(&catalog, &settings).for_client(client.asker, query.name_wire());
+        let origin = step(&stages, &query, &mut key, &mut reply);
         let block = stages.block.take();
         drop(catalog);
         let Some(rcode) = reply.sent() else {

@@ -1,10 +1,8 @@
 //! Takes a question through the stages as a client's query would go, for `explain`. Nothing is fetched,
 //! counted or sent.
 
-use std::net::IpAddr;
-
 use super::stages::follow;
-use super::{Shared, Stages};
+use super::{Asker, Shared, Stages};
 use crate::core::policy::Block;
 use crate::dns::{CLASS_IN, Fetched, Key, Name, Query, Reply, Transport, Type};
 
@@ -21,7 +19,7 @@ pub struct Rehearsal {
 /// `find` gives the ring's copy of an answer, if it has one.
 pub async fn rehearse<Found: Future<Output = Option<Fetched>>>(
     shared: &Shared,
-    client: IpAddr,
+    client: Asker,
     (name, rtype): (&Name, Type),
     find: impl Fn(Key) -> Found,
 ) -> Rehearsal {

@@ -13,7 +13,8 @@ use super::query_log::Line;
 use super::recent_clients::RecentClients;
 use super::stats::{Counts, Dropped, Stats};
 use super::{
-    AccessList, ConnectionLimits, History, QueryLog, RateLimit, SelfCheck, SignedUpdate, udp,
+    AccessList, ConnectionLimits, Devices, History, QueryLog, RateLimit, SelfCheck, Sightings,
+    SignedUpdate, Stages, Stranger, udp,
 };
 use crate::core::policy::{Policy, RebindingGuard};
 use crate::core::zones::SharedCatalog;
@@ -40,8 +41,12 @@ pub struct ServerSettings {
     pub identity: Option<Identity>,
     pub block_response: BlockResponse,
     pub rebinding_guard: Option<RebindingGuard>,
+    /// Those that may name the client that they ask for.
+    pub forwarders: Option<AccessList>,
     /// It comes from the ring, and is kept here so that a batch of queries loads one pointer.
     pub policy: Arc<Policy>,
+    /// `None` unless a group of that policy has devices.
+    pub devices: Option<Arc<Devices>>,
 }
 
 pub struct Shared {
@@ -52,6 +57,7 @@ pub struct Shared {
     pub history: Option<History>,
     pub self_check: SelfCheck,
     pub recent_clients: RecentClients,
+    pub sightings: Sightings,
     pub(super) misses: Admission,
     pub(super) updates: mpsc::Sender<SignedUpdate>,
     /// Sets of counters: the first for replies to misses, then one for each UDP worker. Connections
@@ -75,9 +81,10 @@ impl Shared {
         name: &str,
         workers: usize,
         history: Option<History>,
-    ) -> (Arc<Self>, Work) {
+    ) -> (Arc<Self>, Work, mpsc::Receiver<Stranger>) {
         let (misses, missed) = admission::queue();
         let (updates, updated) = mpsc::channel(UPDATE_QUEUE);
+        let (sightings, strangers) = Sightings::new();
         let settings = ArcSwap::from_pointee(settings);
         let stats = (0..=workers).map(|_| CachePadded::default()).collect();
         let shared = Self {
@@ -87,6 +94,7 @@ impl Shared {
             history,
             self_check: SelfCheck::default(),
             recent_clients: RecentClients::new(),
+            sightings,
             misses,
             updates,
             stats,
@@ -94,7 +102,7 @@ impl Shared {
             reply_memory: Arc::new(Semaphore::new(REPLY_MEMORY)),
             log: Throttle::new(),
         };
-        (Arc::new(shared), Work { misses: missed, updates: updated })
+        (Arc::new(shared), Work { misses: missed, updates: updated }, strangers)
     }
 
     /// Reserves memory for a reply of this size until its client reads it. A small reply needs no
@@ -106,6 +114,21 @@ impl Shared {
         (bytes > SMALL_REPLY)
             .then(|| Arc::clone(&self.reply_memory).try_acquire_many_owned(bytes as u32))
             .transpose()
+    }
+
+    /// Puts `settings` into force, with the devices that their groups have now.
+    pub fn enforce(&self, mut settings: ServerSettings) {
+        let (catalog, before) = (self.catalog.read(), self.settings.load());
+        let devices = Devices::find(
+            &Stages::new(&catalog, &settings),
+            &self.sightings,
+            before.devices.as_deref(),
+        );
+        if devices.is_some() {
+            self.sightings.neighbours.start();
+        }
+        settings.devices = devices.map(Arc::new);
+        self.settings.store(Arc::new(settings));
     }
 
     pub fn policy(&self) -> Arc<Policy> {

@@ -70,7 +70,7 @@ pub(super) fn update(
         Some((place, route)) => place.send(SignedUpdate {
             update,
             mac,
-            client: Client::new(request, query, reply, route),
+            client: Client::new(request, super::Asker::at(request.client), query, reply, route),
         }),
         None => reply.error(Rcode::SERVFAIL, Some((Ede::OTHER, "too many updates are under way"))),
     }

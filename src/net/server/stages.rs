@@ -6,20 +6,23 @@
 //! once, even inside chains that are already cached.
 
 use std::cell::Cell;
-use std::net::IpAddr;
 
-use super::{Origin, ServerSettings};
+use super::{Asker, Origin, ServerSettings};
 use crate::core::policy::{Audience, Block, Policy, Verdict};
 use crate::core::zones::{Catalog, Lookup};
 use crate::dns::{
-    self, Answer, Ede, Fetched, Key, KeyBuf, Name, Query, Rcode, Record, Reply, Scopes, Sections,
-    Type,
+    self, Answer, Ede, Fetched, Key, KeyBuf, MAX_NAME, Name, Query, Rcode, Record, Reply, Scopes,
+    Sections, Type,
 };
 
 /// The source that answers one name.
 pub enum Stage<'a> {
     /// Own records, which may lead on to another name.
     Own(Lookup),
+    /// The records of the group with this name.
+    Group(&'a str, Lookup),
+    /// An alias for the name at which a search engine filters its results.
+    SafeSearch(Lookup),
     /// A pool, or a name from a hosts or lease file.
     Local(Sections),
     BuiltIn(Fetched),
@@ -44,6 +47,8 @@ pub struct Stages<'a> {
     pub(super) policy: &'a Policy,
     /// `None` if nothing is blocked for the client.
     pub(super) audience: Option<&'a Audience>,
+    /// The same, but `None` unless the client has a view of its own.
+    pub(super) view: Option<&'a Audience>,
     /// The name that the client asked for, in any letter case.
     pub(super) asked: &'a [u8],
     /// Why the reply that has been written blocks the query, for the logs.
@@ -63,6 +68,7 @@ impl<'a> Stages<'a> {
             scopes,
             policy,
             audience: None,
+            view: None,
             asked: &[],
             block: Cell::new(None),
             is_counted: true,
@@ -70,19 +76,60 @@ impl<'a> Stages<'a> {
     }
 
     #[inline]
-    pub fn for_client(self, client: IpAddr, asked: &'a [u8]) -> Self {
-        Self { audience: self.policy.blocking_for(client), asked, ..self }
+    pub fn for_client(self, asker: Asker, asked: &'a [u8]) -> Self {
+        let audience = (!self.policy.is_plain()).then(|| self.settings.audience(asker));
+        Self {
+            audience: audience.filter(|it| it.blocks),
+            view: audience.filter(|it| it.has_view()),
+            asked,
+            ..self
+        }
+    }
+
+    pub(super) fn asked_in_lower_case<'b>(&self, buffer: &'b mut [u8; MAX_NAME]) -> &'b [u8] {
+        buffer.iter_mut().zip(self.asked).for_each(|(to, from)| *to = from.to_ascii_lowercase());
+        &buffer[..self.asked.len().min(MAX_NAME)]
     }
 
     pub(super) fn uncounted(self) -> Self {
         Self { is_counted: false, ..self }
     }
 
-    /// Picks the source for `key`: own records, pools and local names first, then built-in names, then
-    /// blocking, and last the cache. Sets the key's scope unless the name is local.
+    /// Picks the source for `key`. This is the precedence of every feature, and `docs/groups.md` has the same
+    /// list. It sets the key's scope unless the name is local.
     pub fn choose(&self, key: &mut KeyBuf, wants: Wants) -> Stage<'a> {
-        let name = key.name_wire();
-        let rtype = key.rtype();
+        let (name, rtype) = (key.name_wire(), key.rtype());
+        // 1. A rule with `--own-names`.
+        if let Some(verdict) = self.hider(name, rtype) {
+            return Stage::Blocked(verdict);
+        }
+        // 2. The records of the client's groups.
+        if let Some(stage) = self.group_records(name, rtype) {
+            return stage;
+        }
+        // 3. Pools, own records and local names.
+        if let Some(stage) = self.shared_records(name, rtype, wants) {
+            return self.in_view(name, rtype, stage);
+        }
+        // 4. Built-in names.
+        key.set_scope(self.scopes.of(name, rtype));
+        if let Some(built_in) = dns::special_use(key, self.scopes) {
+            return Stage::BuiltIn(built_in);
+        }
+        // 5. Other rules, and then lists.
+        if let Some(verdict) = self.blocker(key.name_wire(), rtype).filter(|_| wants.recursion) {
+            return Stage::Blocked(verdict);
+        }
+        // 6. Safe search.
+        if let Some(stage) = self.safe_search(key.name_wire(), rtype) {
+            return stage;
+        }
+        // 7. The cache, the ring and the upstreams.
+        if rtype == Type::ANY { Stage::Any } else { Stage::Cache }
+    }
+
+    #[inline]
+    fn shared_records(&self, name: &[u8], rtype: Type, wants: Wants) -> Option<Stage<'a>> {
         let own = if wants.recursion {
             self.catalog.resolve(name, rtype, wants.dnssec, self.scopes)
         } else {
@@ -90,30 +137,21 @@ impl<'a> Stages<'a> {
         };
         // A recursive client is not referred to the servers of a delegated name.
         let own = own.filter(|own| own.sections.authoritative || !wants.recursion);
-        if let Some(local) = self.local_name(name, rtype, own.is_some()) {
-            return Stage::Local(local);
-        }
-        if let Some(own) = own {
-            return Stage::Own(self.with_local_names(name, own, rtype));
-        }
-        key.set_scope(self.scopes.of(name, rtype));
-        if let Some(built_in) = dns::special_use(key, self.scopes) {
-            return Stage::BuiltIn(built_in);
-        }
-        match self.blocker(key.name_wire(), rtype) {
-            Some(verdict) if wants.recursion => Stage::Blocked(verdict),
-            _ if rtype == Type::ANY => Stage::Any,
-            _ => Stage::Cache,
-        }
+        let local = self.local_name(name, rtype, own.is_some()).map(Stage::Local);
+        local.or_else(|| Some(Stage::Own(self.with_local_names(name, own?, rtype))))
     }
 
     /// The records that this node has for a name itself, and any alias target that they leave open.
     pub fn own_records(&self, name: &Name, rtype: Type) -> Option<(Vec<Record>, Option<Name>)> {
         let mut key = Key::new(name, rtype, false).to_buf();
         match self.choose(&mut key, Wants { recursion: true, dnssec: false }) {
-            Stage::Own(own) => Some((own.sections.answers, own.rest)),
+            Stage::Own(own) | Stage::Group(_, own) => Some((own.sections.answers, own.rest)),
             Stage::Local(sections) => Some((sections.answers, None)),
-            Stage::BuiltIn(_) | Stage::Blocked(_) | Stage::Any | Stage::Cache => None,
+            Stage::BuiltIn(_)
+            | Stage::Blocked(_)
+            | Stage::SafeSearch(_)
+            | Stage::Any
+            | Stage::Cache => None,
         }
     }
 
@@ -132,13 +170,17 @@ impl<'a> Stages<'a> {
                 return Some(Origin::Blocked);
             }
             match stage {
-                Stage::Own(Lookup { sections, rest: Some(target) }) if query.wants_recursion() => {
-                    reply.chain().add_own(sections.answers);
+                Stage::Own(own) | Stage::Group(_, own) | Stage::SafeSearch(own) => {
+                    let Some(target) = own.rest.filter(|_| query.wants_recursion()) else {
+                        reply.records(own.sections);
+                        return Some(Origin::Own);
+                    };
+                    reply.chain().add_own(own.sections.answers);
                     if !follow(&target, query, key, reply) {
                         return Some(Origin::None);
                     }
                 }
-                Stage::Own(Lookup { sections, .. }) | Stage::Local(sections) => {
+                Stage::Local(sections) => {
                     reply.records(sections);
                     return Some(Origin::Own);
                 }
@@ -216,6 +258,7 @@ impl<'a> Stages<'a> {
             || (scope.unshared && !fetched_under.unshared)
             || dns::special_zone(target) != dns::special_zone(answer.name_wire())
             || self.is_local(target, rtype)
+            || self.view.is_some_and(|view| self.is_seen_otherwise(view, target, rtype))
     }
 }
 

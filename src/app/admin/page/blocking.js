@@ -19,13 +19,22 @@ export function show([{ lists, rules, pauses }, { groups }]) {
   fill($("lists"), ["List", "For", "Rules", "Blocked here", "State", ""], lists.map(listRow), "There are no lists.");
   const more = rules.length > MAX_RULES ? [[`${whole(rules.length - MAX_RULES)} more; see beehive blocklist list`, "", "", []]] : [];
   fill($("rules"), ["Name", "Rule", "For", ""], [...rules.slice(0, MAX_RULES).map(rule => {
-    const what = `the rule to ${rule.action} ${rule.name} for ${scope(rule.group)}`;
-    return [rule.name, rule.action, scope(rule.group), button("Delete", what, deletion(what, () => call("DELETE", "rules", rule)))];
+    const names = rule.regex ? `/${rule.regex}/` : rule.name + (rule.exact ? " (exact)" : "");
+    const what = `the rule to ${rule.action} ${names} for ${scope(rule.group)}`;
+    return [
+      rule.comment ? [names, element("p", rule.comment, "hint")] : names,
+      rule.action + (rule.own_names ? ", own names too" : ""),
+      scope(rule.group) + (rule.during ? `, ${rule.during}` : ""),
+      button("Delete", what, deletion(what, () => call("DELETE", "rules", rule))),
+    ];
   }), ...more], "There are no rules.");
-  fill($("groups"), ["Group", "Clients", ""], groups.map(({ name, networks }) => [name, networks.join(" "), [
-    button("Edit", scope(name), () => edit($("group"), { name, networks: networks.join(" ") })),
-    button("Delete", scope(name), deletion(scope(name), () => call("DELETE", "groups", { name }))),
-  ]]), "There are no groups.");
+  fill($("groups"), ["Group", "Clients", ""], groups.map(({ name, networks, devices = [], safe_search = false }) => {
+    const members = [...networks, ...devices].join(" ");
+    return [name + (safe_search ? " (safe search)" : ""), members, [
+      button("Edit", scope(name), () => edit($("group"), { name, networks: members, safe_search })),
+      button("Delete", scope(name), deletion(scope(name), () => call("DELETE", "groups", { name }))),
+    ]];
+  }), "There are no groups.");
 }
 
 function offerGroups(names) {
@@ -40,7 +49,7 @@ function offerGroups(names) {
   update($("list-groups"), [element("legend", "Only for these groups"), ...names.map(name => element("label", [box(name), ` ${name}`], "check"))]);
 }
 
-function listRow({ name, source, groups, allowlist, named_by, interval_seconds, updated, error, blocked, names, patterns, exceptions, skipped }) {
+function listRow({ name, source, groups, except_groups, during, disabled, allowlist, named_by, interval_seconds, updated, error, blocked, names, patterns, exceptions, skipped }) {
   const what = `the list ${name}`;
   const change = () => {
     edit($("list"), { name, allowlist, url: interval_seconds && source, interval_seconds: interval_seconds && interval_seconds / 3600 });
@@ -52,16 +61,17 @@ function listRow({ name, source, groups, allowlist, named_by, interval_seconds, 
     notify(sentence(result.error ?? `${what} ${result.changed ? "has been updated" : "has not changed"}`), result.error !== null);
     dispatchEvent(new Event("changed"));
   });
+  const toggle = attempt(async () => report(`${disabled ? "enabled" : "disabled"} ${what}`, await call("PATCH", "blocklists", { name, disabled: String(!disabled) })));
   const left = skipped.reduce((sum, { lines }) => sum + lines, 0);
   return [
     [name + (allowlist ? " (allowlist)" : ""), element("p", source + (named_by.length ? `, in the settings of ${named_by.join(", ")}` : ""), "hint")],
-    groups.join(", ") || "all clients",
+    (groups.join(", ") || "all clients") + (except_groups.length ? ` but ${except_groups.join(", ")}` : "") + (during ? `, ${during}` : ""),
     whole(names + patterns + exceptions) + (left ? ` (${counted(left, "line")} skipped)` : ""),
     whole(blocked),
-    error ? element("span", error, "bad") : updated ? `read ${when(updated)}` : "not read yet",
+    disabled ? "disabled" : error ? element("span", error, "bad") : updated ? `read ${when(updated)}` : "not read yet",
     [
       ...(interval_seconds ? [button("Refresh", what, refresh)] : []),
-      ...(named_by.length ? [] : [button("Edit", what, change)]),
+      ...(named_by.length ? [] : [button("Edit", what, change), button(disabled ? "Enable" : "Disable", what, toggle)]),
       button("Delete", what, deletion(what, () => call("DELETE", "blocklists", { name }))),
     ],
   ];
@@ -82,10 +92,15 @@ onSubmit($("list"), async ({ url, body, name, interval_seconds, allowlist }) => 
   report(`${added.replaced ? "replaced" : "saved"} the list ${added.name}, with ${rules},`, { ...added, changed: 1, notes: [...added.notes, ...skipped] });
 });
 
-onSubmit($("rule"), async ({ name, action, group }) => {
-  const rule = { name: name.value, action: action.value, group: group.value || null };
-  report(`${rule.action}ed ${rule.name} for ${scope(rule.group)}`, await call("PUT", "rules", {}, rule));
+onSubmit($("rule"), async ({ name, reach, action, group, during, comment, own_names }) => {
+  const names = reach.value === "regex" ? { regex: name.value } : { name: name.value, exact: reach.value === "exact" };
+  const terms = { during: during.value.trim() || null, comment: comment.value.trim() || null, own_names: own_names.checked };
+  const rule = { ...names, ...terms, action: action.value, group: group.value || null };
+  const confirmed = await call("PUT", "rules", {}, rule).catch(error => {
+    throw Object.assign(error, { field: ["regex", "exact"].includes(error.field) ? "name" : error.field });
+  });
+  report(`${rule.action}ed ${name.value} for ${scope(rule.group)}`, confirmed);
 });
 
-onSubmit($("group"), async ({ name, networks }) =>
-  report(`saved the group ${name.value}`, await call("PUT", "groups", {}, { name: name.value.trim(), networks: words(networks.value) })));
+onSubmit($("group"), async ({ name, networks, safe_search }) =>
+  report(`saved the group ${name.value}`, await call("PUT", "groups", {}, { name: name.value.trim(), networks: words(networks.value), safe_search: safe_search.checked })));

@@ -19,6 +19,7 @@ use tracing::warn;
 
 use self::stopping::Stopping;
 use super::addresses::AddressDriver;
+use super::devices::NamedDevices;
 use super::disk::Disk;
 use super::edits::Edits;
 use super::membership::{Membership, Seeds};
@@ -91,6 +92,7 @@ pub(super) struct Driver {
     probes: MemberProbes,
     addresses: AddressDriver,
     reports: Reports,
+    devices: NamedDevices,
     membership: Option<Membership>,
     /// The listening addresses for plain DNS, TLS and HTTPS, in that order.
     listen: [Vec<SocketAddr>; 3],
@@ -147,6 +149,7 @@ impl Driver {
             probes,
             addresses,
             reports: Reports::new(Arc::clone(&shared)),
+            devices: NamedDevices::default(),
             vitals: Vitals::new(Arc::clone(&shared)),
             watchdog: Watchdog::new(),
             ring_name: config.ring_name(),
@@ -319,6 +322,7 @@ impl Driver {
     }
 
     fn act(&mut self) {
+        self.devices.follow(&self.node, &self.shared);
         while let Some(action) = self.node.poll() {
             match (action, &mut self.membership) {
                 (Action::Answer { client, outcome }, _) => {

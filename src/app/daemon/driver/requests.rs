@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Driver;
 use crate::app::admin::{self, Concern, Question, Request, Summary, Vetted, View};
 use crate::app::daemon::clocks;
+use crate::app::daemon::devices::{self, NamedDevices};
 use crate::app::daemon::policy::older_nodes;
 use crate::core::node::ClientId;
 use crate::core::ring::Peer;
@@ -84,6 +85,7 @@ impl Driver {
         self.vitals.add_to_status(clock::now(), &mut status);
         self.disk.add_to_status(&mut status);
         self.add_settings_to_status(&mut status);
+        NamedDevices::add_to_status(&self.shared, &mut status);
         self.policy.add_to_status(&self.node, &mut status);
         self.addresses.add_to_status(&self.node, &mut status);
         (status.drained, status.can_resolve) =
@@ -132,6 +134,12 @@ impl Driver {
                 let trial = self.try_settings(settings);
                 self.reports.make(to, ticket, async {
                     serde_json::to_string(&trial.await).unwrap_or_default()
+                });
+            }
+            Question::Hardware(addrs) => {
+                let report = devices::report(Arc::clone(&self.shared), addrs);
+                self.reports.make(to, ticket, async {
+                    serde_json::to_string(&report.await).unwrap_or_default()
                 });
             }
             Question::Address(address) => {

@@ -83,6 +83,7 @@ impl Driver {
         settings.identity =
             settings.identity.or_else(|| self.shared.settings.load().identity.clone());
         self.node.reconfigure(&config.node);
+        self.node.set_time_zones(config.time_zones());
         self.sources.reconfigure(config);
         self.upkeep.reconfigure(config, &mut self.node);
         cache.set_rules(&config.rules, config.resolv_conf.is_some());

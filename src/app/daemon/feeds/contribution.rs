@@ -68,6 +68,9 @@ impl Contribution {
         };
         self.lists = sources.filter_map(file).collect();
         self.hosts_files = HostsFiles::new(&settings.hosts, settings.hosts_domain);
+        if settings.hosts.is_empty() {
+            self.feeds.shared.sightings.set_leases(std::iter::empty());
+        }
         (self.public_names, self.hosts_root) = Default::default();
         self.compared = None;
     }
@@ -130,6 +133,7 @@ impl Contribution {
     /// Leases expire by this machine's clock, which is the one that its DHCP server uses.
     fn poll_hosts(&mut self) {
         if self.hosts_files.poll(clock::unix_micros() / 1_000_000) {
+            self.feeds.shared.sightings.set_leases(self.hosts_files.lease_holders());
             let policy = self.feeds.shared.policy();
             let held = policy.hosts.of_node(self.feeds.me.id);
             self.public_names.follow(self.hosts_files.hosts(held), held);

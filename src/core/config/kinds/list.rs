@@ -9,11 +9,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Claims, Group, Location, check_name};
+use super::{Claims, Group, Location, Schedule, check_name};
 use crate::core::config::kind::View;
 use crate::core::config::{ConfigError, Kind};
 use crate::core::zones::EntryKey;
-use crate::util::values::format_some;
 
 /// How often a list is downloaded, unless it was added with another interval.
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(86_400);
@@ -32,6 +31,19 @@ pub struct Definition {
     /// that were given one name at the same time from two versions of one list. It is `None` until
     /// the list is stored.
     pub identity: Option<u64>,
+    #[serde(default)]
+    pub terms: ListTerms,
+}
+
+/// What keeps a list from applying to some of its clients, or at some times.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ListTerms {
+    /// A client in any of these skips the list.
+    pub except_groups: Vec<String>,
+    pub during: Option<Schedule>,
+    /// It keeps its rules, but is neither applied nor downloaded.
+    pub is_disabled: bool,
 }
 
 /// Its content is a document with the list's rules.
@@ -60,7 +72,25 @@ impl Definition {
     /// A blocklist for all clients.
     pub fn new(name: String, location: Location) -> Self {
         let interval = DEFAULT_INTERVAL;
-        Self { name, location, groups: Vec::new(), interval, is_allowlist: false, identity: None }
+        let (groups, is_allowlist, identity, terms) = Default::default();
+        Self { name, location, groups, interval, is_allowlist, identity, terms }
+    }
+
+    /// The groups that it is for, and those that skip it.
+    pub fn named_groups(&self) -> impl Iterator<Item = &String> {
+        self.groups.iter().chain(&self.terms.except_groups)
+    }
+
+    /// Says to whom it applies, and when.
+    pub fn clients(&self) -> String {
+        let ListTerms { except_groups, during, is_disabled } = &self.terms;
+        let mut text =
+            if self.groups.is_empty() { "all clients".into() } else { self.groups.join(",") };
+        text.extend(
+            (!except_groups.is_empty()).then(|| format!(" but {}", except_groups.join(","))),
+        );
+        text.extend(during.as_ref().map(|it| format!(" during {it}")));
+        text + if *is_disabled { " (disabled)" } else { "" }
     }
 
     pub fn key_for(name: &str) -> EntryKey {
@@ -90,7 +120,11 @@ impl Kind for Definition {
     fn validate(&self) -> Result<(), ConfigError> {
         check_name(&self.name)?;
         self.location.validate()?;
-        if self.groups.len() > MAX_GROUPS {
+        if let Some(group) = self.groups.iter().find(|it| self.terms.except_groups.contains(it)) {
+            let cause = format!("a list cannot be both for the group {group} and skipped by it");
+            return Err(ConfigError::invalid("except_groups", cause));
+        }
+        if self.groups.len().max(self.terms.except_groups.len()) > MAX_GROUPS {
             return Err(ConfigError::invalid(
                 "group",
                 format!("a list can be for {MAX_GROUPS} groups"),
@@ -115,15 +149,14 @@ impl Kind for Definition {
             return Err(Self::changed_meanwhile(name));
         }
         // A list keeps a group that has been deleted, in case that is set again.
-        let kept = held.map(|held| held.groups).unwrap_or_default();
-        let mut added = self.groups.iter().filter(|group| !kept.contains(group));
+        let kept = Vec::from_iter(held.iter().flat_map(Self::named_groups));
+        let mut added = self.named_groups().filter(|group| !kept.contains(group));
         added.try_for_each(|group| Group::require(after, group))
     }
 
     fn describe(&self) -> String {
         let kind = if self.is_allowlist { "allowlist" } else { "list" };
-        let clients = format_some(self.groups.iter()).unwrap_or_else(|| "all clients".into());
-        format!("the {kind} {} from {} for {clients}", self.name, self.location)
+        format!("the {kind} {} from {} for {}", self.name, self.location, self.clients())
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod address;
 mod group;
+mod group_records;
 mod list;
 mod location;
 mod member;
@@ -10,32 +11,36 @@ mod notice;
 mod pause;
 mod pool;
 mod rule;
+mod schedule;
 mod setting;
 mod zone;
 
 pub use self::address::FloatingAddress;
-pub use self::group::{Group, parse_network};
-pub use self::list::{Definition, Download, ListText};
+pub use self::group::{Group, GroupMember, parse_network};
+pub use self::group_records::GroupRecords;
+pub use self::list::{Definition, Download, ListTerms, ListText};
 pub use self::location::{Location, mask_query, parse_url};
 pub use self::member::{Drain, Retirement};
 pub use self::node_files::{Claims, HostsHead, NodeName};
 pub(super) use self::notice::Notice;
 pub use self::pause::Pause;
 pub use self::pool::{SetPool, pool_key};
-pub use self::rule::{Rule, Ruling};
+pub use self::rule::{MAX_PATTERNS, Reach, Rule, Ruling};
+pub use self::schedule::{MINUTES_A_WEEK, Schedule};
 pub use self::setting::{RingSetting, RingSettings};
 pub(super) use self::zone::ZoneFile;
 use super::ConfigError;
 use super::kind::AnyKind;
 use crate::core::pools::PoolDefinition;
 
-const ALL: [AnyKind; 15] = [
+const ALL: [AnyKind; 16] = [
     AnyKind::of::<Claims>(),
     AnyKind::of::<Definition>(),
     AnyKind::of::<Download>(),
     AnyKind::of::<Drain>(),
     AnyKind::of::<FloatingAddress>(),
     AnyKind::of::<Group>(),
+    AnyKind::of::<GroupRecords>(),
     AnyKind::of::<HostsHead>(),
     AnyKind::of::<ListText>(),
     AnyKind::of::<Notice>(),

@@ -4,19 +4,45 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Group, clients};
+use super::{Group, Schedule, clients};
 use crate::core::config::documents::by_position;
 use crate::core::config::kind::View;
 use crate::core::config::{ConfigError, Kind};
 use crate::core::zones::EntryKey;
 use crate::dns::Name;
+use crate::util::name_regex;
 
-/// It covers a name and all below it.
+const MAX_COMMENT: usize = 500;
+/// Patterns cost each query more than names do.
+pub const MAX_PATTERNS: usize = 1_000;
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rule {
+    /// It is the root for a pattern.
     pub name: Name,
     pub group: Option<String>,
     pub ruling: Ruling,
+    #[serde(default)]
+    pub reach: Reach,
+    /// `None` if it is always in force.
+    #[serde(default)]
+    pub during: Option<Schedule>,
+    /// It blocks own and local names too.
+    #[serde(default)]
+    pub covers_own_names: bool,
+    #[serde(default)]
+    pub comment: String,
+}
+
+/// The names that a rule is for.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Reach {
+    /// Its name and all below it.
+    #[default]
+    Subtree,
+    Exact,
+    /// Those in which this regular expression finds a match. They have no final dot.
+    Pattern(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,6 +60,29 @@ fn is_host_name(text: &str) -> bool {
 }
 
 impl Rule {
+    /// It is for the name and all below it, at all times.
+    pub fn new(name: Name, group: Option<String>, ruling: Ruling) -> Self {
+        let (reach, during, covers_own_names, comment) = Default::default();
+        Self { name, group, ruling, reach, during, covers_own_names, comment }
+    }
+
+    /// Whether it means more than [`Self::new`] can say.
+    pub fn is_qualified(&self) -> bool {
+        self.reach != Reach::Subtree || self.during.is_some() || self.covers_own_names
+    }
+
+    /// Its names and its times, as a command gives them. With its group, they tell it from other rules.
+    pub fn subject(&self) -> String {
+        let text = self.name.to_string();
+        let name = text.strip_suffix('.').filter(|it| !it.is_empty()).unwrap_or(&text);
+        let during = self.during.as_ref().map(|it| format!(" --during '{it}'")).unwrap_or_default();
+        match &self.reach {
+            Reach::Subtree => format!("{name}{during}"),
+            Reach::Exact => format!("{name} --exact{during}"),
+            Reach::Pattern(regex) => format!("--regex '{regex}'{during}"),
+        }
+    }
+
     /// Since a rule covers the names below its own anyway, a leading `*.` is dropped. Anything else
     /// that no host name has is refused, so that a URL or a pattern does not become a rule that
     /// matches nothing.
@@ -46,7 +95,7 @@ impl Rule {
         let ascii = idna::domain_to_ascii(bare.strip_suffix('.').unwrap_or(bare)).ok();
         ascii.filter(|it| is_host_name(it)).and_then(|name| name.parse().ok()).ok_or_else(|| {
             let cause = format!(
-                "`{text}` is not a host name such as ads.example; patterns belong in a list"
+                "`{text}` is not a host name such as ads.example; give a pattern with --regex"
             );
             ConfigError::invalid("name", cause)
         })
@@ -59,15 +108,74 @@ impl Kind for Rule {
     const AT_LIMIT: &'static str = "put the names in a list";
 
     fn key(&self) -> EntryKey {
-        EntryKey::new(Self::NAME, &by_position(&(&self.name, &self.group)))
+        let mut bytes = by_position(&(&self.name, &self.group));
+        if self.reach != Reach::Subtree || self.during.is_some() {
+            bytes.extend(self.subject().bytes());
+        }
+        EntryKey::new(Self::NAME, &bytes)
     }
 
-    fn check(&self, _: View, after: View) -> Result<(), ConfigError> {
+    fn validate(&self) -> Result<(), ConfigError> {
+        if let Reach::Pattern(regex) = &self.reach {
+            check_pattern(regex).map_err(|cause| {
+                ConfigError::invalid("regex", format!("`{regex}` cannot be used: {cause}"))
+            })?;
+        }
+        if self.covers_own_names && self.ruling == Ruling::Allow {
+            return Err(ConfigError::invalid("own_names", "`allow` covers own names in any case"));
+        } else if self.reach == Reach::Exact && self.name.is_root() {
+            return Err(ConfigError::invalid("exact", "an exact rule needs a name"));
+        } else if self.comment.len() > MAX_COMMENT || self.comment.contains(char::is_control) {
+            return Err(ConfigError::invalid(
+                "comment",
+                format!("a comment is one line of at most {MAX_COMMENT} bytes"),
+            ));
+        }
+        Ok(())
+    }
+
+    fn check(&self, before: View, after: View) -> Result<(), ConfigError> {
+        let is_pattern = |rule: &Self| matches!(rule.reach, Reach::Pattern(_));
+        let is_new = || before.get::<Self>(&self.key()).is_none();
+        if is_pattern(self) && is_new() && after.all().filter(is_pattern).count() > MAX_PATTERNS {
+            return Err(ConfigError::conflict(format!(
+                "the ring can have {MAX_PATTERNS} patterns as rules; put them in a list"
+            )));
+        }
         self.group.iter().try_for_each(|group| Group::require(after, group))
     }
 
     fn describe(&self) -> String {
-        format!("the rule `{} {}` for {}", self.ruling, self.name, clients(self.group.as_deref()))
+        format!("the rule `{self}` for {}", clients(self.group.as_deref()))
+    }
+}
+
+fn check_pattern(regex: &str) -> Result<(), String> {
+    name_regex::states(regex)?;
+    if regex.len() > 1 && regex.starts_with('/') && regex.ends_with('/') {
+        Err("leave out the slashes around it".into())
+    } else if !regex.is_ascii() || regex.contains(|c: char| c.is_control() || c == ' ') {
+        Err("names have no spaces, and are matched in their ASCII form".into())
+    } else if regex.ends_with(r"\.$") || regex.contains(";querytype") {
+        Err("it would match nothing, since a name is matched alone and without its final dot"
+            .into())
+    } else if name_regex::matches_everything(regex) {
+        Err("it matches every name; if that is meant, give `.` as the name".into())
+    } else {
+        Ok(())
+    }
+}
+
+/// As a command gives it, without its group and its comment.
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} {}{}",
+            self.ruling,
+            self.subject(),
+            if self.covers_own_names { " --own-names" } else { "" }
+        )
     }
 }
 

@@ -25,8 +25,13 @@ use crate::core::pools::PoolDefinition;
 use crate::core::replication::Version;
 use crate::core::zones::WriteId;
 
-/// Whether entries of this kind are mirrored as a record.
-pub(super) fn has_record(kind: &str) -> bool {
+/// Whether this value is mirrored as a record.
+pub(super) fn is_mirrored(kind: &str, body: &[u8]) -> bool {
+    has_record(kind) && (kind != Rule::NAME || forms::to_record(kind, body).is_some())
+}
+
+/// Whether any entries of this kind are.
+fn has_record(kind: &str) -> bool {
     [Definition::NAME, Download::NAME, Rule::NAME, Group::NAME, Pause::NAME, PoolDefinition::NAME]
         .contains(&kind)
 }

@@ -36,7 +36,8 @@ fn read_records(own: &OwnRecords, name: &Name, entry: &mut Entry) {
     let kind = entry.key.kind.clone();
     // A record from format 1 has no lasting id, and is known by its bytes.
     let is_there = |value: &Value| {
-        let is_twin = |record: &[u8]| to_record(&kind, value).is_some_and(|ours| ours == record);
+        let is_twin =
+            |record: &[u8]| to_record(&kind, value.body()).is_some_and(|ours| ours == record);
         records.iter().any(|(id, _, record)| {
             *id == value.id || ((id.is_inferred() || value.id.is_inferred()) && is_twin(record))
         })

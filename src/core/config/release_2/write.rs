@@ -11,7 +11,7 @@ pub fn write(own: &mut OwnRecords, entry: &mut Entry, writer: Writer) -> Option<
     let (name, kind) = (name_for(&entry.key)?, &*entry.key.kind);
     if has_record(kind) {
         let added = entry.values().iter().find(|value| value.id == writer.id);
-        let added = added.and_then(|value| to_record(kind, value));
+        let added = added.and_then(|value| to_record(kind, value.body()));
         return own.write_mirror_set(name, |id| entry.has(id), added.as_deref(), writer);
     }
     if !has_zone(kind) {

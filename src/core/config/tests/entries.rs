@@ -194,8 +194,11 @@ fn a_value_stays_exactly_until_a_write_that_had_seen_it_removes_it() {
             match rng.random_range(0..9) {
                 choice @ 0..3 => {
                     removed.extend(node.own.entry(&key).values().iter().map(|it| it.id));
-                    let value =
-                        Group { name: "g".into(), prefixes: vec![([10, 0, 0, step].into(), 32)] };
+                    let value = Group {
+                        name: "g".into(),
+                        prefixes: vec![([10, 0, 0, step].into(), 32)],
+                        ..Group::default()
+                    };
                     let batch = if choice == 0 {
                         batch().delete(key.clone())
                     } else {

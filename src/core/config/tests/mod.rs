@@ -27,7 +27,7 @@ fn batch() -> Batch {
 }
 
 fn rule(text: &str, ruling: Ruling) -> Rule {
-    Rule { name: name(text), group: None, ruling }
+    Rule::new(name(text), None, ruling)
 }
 
 impl Replica {

@@ -89,3 +89,12 @@ fn a_copy_that_gives_way_to_a_later_purge_keeps_older_copies_out() {
     let is_buried = |it: Replica| cache.is_buried(&host(), it.lease.stamp, it.lease.purged);
     assert_eq!([replica(5), after_purge].map(is_buried), [true, false]);
 }
+
+#[test]
+fn a_copy_from_after_a_purge_stays_while_its_marker_is_on_its_way() {
+    let mut cx = context(0, &[1]);
+    let (mut cache, mut after_purge) = (cache(&cx), replica(2));
+    after_purge.lease.purged = cx.next_version();
+    keep(&mut cache, &mut cx, after_purge);
+    assert!(!cache.admits(&mut cx, &replica(9)));
+}

@@ -177,10 +177,7 @@ impl HostRecords {
     /// The records of this type, which may be none. `None` leaves the type to the upstreams, as for
     /// the MX records of a public name that only has its address overridden.
     pub fn of_type(&self, rtype: Type) -> Option<Vec<Record>> {
-        let leads_to_host = matches!(
-            rtype,
-            Type::A | Type::AAAA | Type::CNAME | Type::HTTPS | Type::SVCB | Type::ANY
-        );
+        let leads_to_host = rtype.leads_to_a_host() || rtype == Type::ANY;
         let records = self.records.iter().filter(|it| it.rtype == rtype || rtype == Type::ANY);
         (leads_to_host || self.is_local).then(|| records.cloned().collect())
     }

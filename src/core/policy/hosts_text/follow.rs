@@ -98,7 +98,10 @@ impl FollowedHosts {
         note(&mut known, &reader);
         let mut hosts = std::mem::take(&mut self.file.hosts);
         hosts.retain(|host| !addrs.contains(&host.addr));
+        let mut holders = std::mem::take(&mut self.file.holders);
+        holders.retain(|(addr, ..)| !addrs.contains(addr));
         self.file = reader.file;
+        self.file.holders.append(&mut holders);
         hosts.append(&mut self.file.hosts);
         self.file.hosts = hosts;
         self.file.expires =

@@ -14,6 +14,7 @@ use self::leases::{Lease, Leases, is_unnamed};
 use super::table::Key;
 use super::{Host, Report};
 use crate::dns::{Name, is_home_arpa};
+use crate::util::mac::Mac;
 use crate::util::values::format_count;
 
 const MAX_HOSTS: usize = 100_000;
@@ -48,6 +49,8 @@ const UNREADABLE: &str = "neither an address with names, nor a lease or a reserv
 #[derive(Clone, Default)]
 pub struct HostsFile {
     pub hosts: Vec<Host>,
+    /// The holder of each lease, whether it has a name or not, and when that expires.
+    pub holders: Vec<(IpAddr, Mac, Option<u64>)>,
     /// Only its skipped lines are filled in. Lines that every such file has are not among them.
     pub report: Report,
     /// When the first of its leases expires, in seconds since 1970.
@@ -177,7 +180,8 @@ impl<'a> Reader<'a> {
     }
 
     fn add_leases(&mut self, now: u64) {
-        for (addr, Lease { line, name, expires, .. }) in self.leases.take_current() {
+        for (addr, Lease { line, name, expires, hardware, .. }) in self.leases.take_current() {
+            self.file.holders.extend(hardware.parse().ok().map(|mac| (addr, mac, expires)));
             if expires.is_some_and(|expires| expires <= now) || is_unnamed(name) {
                 continue;
             }

@@ -76,8 +76,12 @@ fn compiling_one_changed_lease_takes_a_small_part_of_the_work_for_all() {
     let mut allocations = |text: String| {
         let previous = Arc::clone(&policies.policy);
         policies.put_hosts(&head(1), &text);
-        let job =
-            CompileJob { configuration: policies.node.configuration(), unix_micros: 0, previous };
+        let job = CompileJob {
+            configuration: policies.node.configuration(),
+            unix_micros: 0,
+            time_zones: TimeZones::default(),
+            previous,
+        };
         allocation_counter::measure(|| drop(job.run())).count_total
     };
     let [all, one] = [20_000, 20_001].map(|last| allocations(leases(last)));

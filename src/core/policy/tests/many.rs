@@ -4,8 +4,9 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use super::super::patterns::{Shape, compile};
+use super::super::patterns::Shape;
 use super::*;
+use crate::util::name_regex::compile;
 
 fn word(rng: &mut Xoshiro256PlusPlus) -> String {
     (0..rng.random_range(2..5)).map(|_| *['a', 'b', 'c', 'd'].choose(rng).unwrap()).collect()
@@ -74,7 +75,11 @@ fn the_usual_shapes_are_searched_for_by_their_rarest_text() {
 #[test]
 fn each_of_many_lists_applies_to_its_own_clients_also_after_it_has_changed() {
     let mut policies = Policies::default();
-    policies.put(&Group { name: "kids".into(), prefixes: vec![([10, 0, 0, 1].into(), 32)] });
+    policies.put(&Group {
+        name: "kids".into(),
+        prefixes: vec![([10, 0, 0, 1].into(), 32)],
+        ..Group::default()
+    });
     let mut add = |number: usize, version| {
         let text = format!(
             "||{version}{number}.example^\n/^{version}-{number}-[0-9]/\n/^.{{{}}}q$/\n",

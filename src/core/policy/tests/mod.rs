@@ -4,6 +4,7 @@ mod formats;
 mod hosts;
 mod many;
 mod qualifiers;
+mod rules;
 mod storage;
 mod verdicts;
 
@@ -50,7 +51,13 @@ impl Policies {
 
     pub fn compile(&mut self) {
         let (configuration, previous) = (self.node.configuration(), Arc::clone(&self.policy));
-        self.policy = CompileJob { configuration, unix_micros: self.unix_micros, previous }.run();
+        self.policy = CompileJob {
+            configuration,
+            unix_micros: self.unix_micros,
+            time_zones: TimeZones::default(),
+            previous,
+        }
+        .run();
     }
 
     pub fn apply(&mut self, batch: Batch) {

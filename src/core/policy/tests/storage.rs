@@ -110,8 +110,8 @@ fn the_mirrors_have_the_forms_of_the_release_before() {
     let addr = "192.0.2.1".parse().unwrap();
     let (checked, error) = (Some(1), Some("e".into()));
     policies.put(&Download { list: "l".into(), source: None, checked, error, retry_at: Some(9) });
-    policies.put(&Rule { name: name("r"), group: group.clone(), ruling: Ruling::Allow });
-    policies.put(&Group { name: "g".into(), prefixes: vec![(addr, 32)] });
+    policies.put(&Rule::new(name("r"), group.clone(), Ruling::Allow));
+    policies.put(&Group { name: "g".into(), prefixes: vec![(addr, 32)], ..Group::default() });
     policies.put(&Pause { group, from: 2, until: 3 });
     policies.put(&crate::core::pools::PoolDefinition {
         check: crate::core::pools::Check::Http { url: "u".into(), verify: true },

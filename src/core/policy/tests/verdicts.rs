@@ -5,13 +5,13 @@ use crate::dns::{Answer, Content, Rcode, Record, Scopes, Type};
 impl Policies {
     fn rule(&mut self, ruling: Ruling, qname: &str, group: Option<&str>) {
         let name = Rule::parse_name(qname).unwrap();
-        self.put(&Rule { name, group: group.map(String::from), ruling });
+        self.put(&Rule::new(name, group.map(String::from), ruling));
     }
 
     fn group(&mut self, name: &str, networks: &[&str]) {
         let networks = networks.iter().map(|it| it.parse::<ipnet::IpNet>().unwrap());
         let prefixes = networks.map(|it| (it.addr(), it.prefix_len())).collect();
-        self.put(&Group { name: name.into(), prefixes });
+        self.put(&Group { name: name.into(), prefixes, ..Group::default() });
     }
 }
 

@@ -39,6 +39,13 @@ fn the_promises_hold_in_campaigns_that_reach_rare_orders_of_events() {
     replay(&[167, 249, 982, 712, 1_046, 1_779]);
 }
 
+#[test]
+fn the_promises_hold_when_addresses_are_contested_and_markers_are_late() {
+    // A holder that a drained node cannot hear, forty nodes behind slow links, a hidden record that a deletion
+    // uncovers, and a copy from before a purge that comes before the marker does.
+    replay(&[2_633, 105, 904, 2_655]);
+}
+
 fn replay(seeds: &[u64]) {
     replay_with(Features::default(), seeds);
 }

@@ -1,0 +1,145 @@
+//! The routes for `block` and `allow`.
+
+use axum::Router;
+use axum::extract::State;
+use axum::routing::put;
+
+use super::own::Reply;
+use super::policy::{Body, Parameters, apply};
+use super::server::{Api, Refusal, bad_request};
+use super::{Confirmed, SetRule, WHO};
+use crate::app::config::ring::Key;
+use crate::core::config::{Batch, ConfigError, Kind, Reach, Rule, Ruling};
+use crate::core::policy::Policy;
+use crate::dns::Type;
+use crate::net::server::Stages;
+use crate::util::values::format_some;
+
+pub(super) fn routes() -> Router<Api> {
+    Router::new().route("/v1/rules", put(set).delete(delete))
+}
+
+pub(super) fn rows(policy: &Policy) -> Vec<SetRule> {
+    let mut rows = Vec::from_iter(policy.rules.iter().map(|rule| SetRule::new(rule)));
+    rows.sort_by(|a, b| {
+        (&a.group, &a.name, &a.regex, a.exact, &a.during)
+            .cmp(&(&b.group, &b.name, &b.regex, b.exact, &b.during))
+    });
+    rows
+}
+
+/// The ring's rules for the same group, and the same name or pattern.
+fn relatives<'a>(policy: &'a Policy, rule: &'a Rule) -> impl Iterator<Item = &'a Rule> {
+    let is_pattern = |it: &Rule| matches!(it.reach, Reach::Pattern(_));
+    let all = policy
+        .rules
+        .iter()
+        .map(|it| &**it)
+        .filter(|it| (&it.name, &it.group) == (&rule.name, &rule.group));
+    all.filter(move |it| it.reach == rule.reach || !(is_pattern(it) || is_pattern(rule)))
+}
+
+/// Call it for a new schedule. Machines may be set to different zones, so a ring that has none is given this node's.
+pub(super) async fn settle_time_zone(api: &Api) -> Result<Option<String>, Refusal> {
+    let policy = api.shared.policy();
+    if policy.settings.contains_key("time-zone") {
+        return Ok(None);
+    }
+    let zone = policy.time_zone.as_ref().and_then(|it| it.iana_name()).unwrap_or("UTC");
+    let setting = Key::named("time-zone")
+        .and_then(|key| key.setting(&[zone.into()]))
+        .map_err(ConfigError::conflict)?;
+    _ = apply(api, Batch::by(WHO).put(&setting)?).await?;
+    Ok(Some(format!(
+        "the ring's time zone is now {zone}; `beehive config set time-zone` changes it"
+    )))
+}
+
+async fn set(State(api): State<Api>, body: Body<SetRule>) -> Reply<Confirmed> {
+    let (wanted, policy) = (body.map_err(bad_request)?.0, api.shared.policy());
+    let mut rule = wanted.parse()?;
+    let held = relatives(&policy, &rule).find(|it| it.key() == rule.key()).cloned();
+    if let Some(held) =
+        held.as_ref().filter(|it| wanted.comment.is_none() && it.ruling == rule.ruling)
+    {
+        rule.comment.clone_from(&held.comment);
+    }
+    let mut confirmed = apply(&api, Batch::by(WHO).put(&rule)?).await?;
+    let notes = &mut confirmed.notes;
+    notes.extend(
+        held.filter(|it| it.to_string() != rule.to_string())
+            .map(|it| format!("the rule `{it}` no longer holds")),
+    );
+    let others = relatives(&policy, &rule).filter(|it| it.key() != rule.key());
+    notes.extend(others.map(|it| format!("the rule `{it}` stays too")));
+    notes.extend(exceptions_to(&api, &rule));
+    if rule.during.is_some() {
+        notes.extend(settle_time_zone(&api).await?);
+    }
+    Ok(confirmed)
+}
+
+/// A sentence for each thing that outranks the rule for its own name.
+fn exceptions_to(api: &Api, rule: &Rule) -> Vec<String> {
+    if matches!(rule.reach, Reach::Pattern(_)) {
+        return Vec::new();
+    }
+    let settings = api.shared.settings.load();
+    let policy = &settings.policy;
+    let covers = |it: &Rule| match it.reach {
+        Reach::Subtree => rule.name.is_within(&it.name),
+        Reach::Exact => rule.name == it.name,
+        Reach::Pattern(_) => false,
+    };
+    let deciding = policy.groups.iter().filter(|_| rule.group.is_none()).filter_map(|group| {
+        let rules =
+            policy.rules.iter().filter(|it| it.group.as_ref() == Some(&group.name) && covers(it));
+        Some((&group.name, rules.max_by_key(|it| it.name.wire().len())?))
+    });
+    let deciding = deciding.filter(|(_, it)| it.ruling != rule.ruling);
+    let mut notes = Vec::from_iter(
+        deciding.map(|(group, it)| format!("the group {group} keeps its own rule `{it}`")),
+    );
+    if rule.ruling == Ruling::Allow || rule.covers_own_names {
+        return notes;
+    }
+    let (catalog, name) = (api.shared.catalog.read(), &rule.name);
+    let of_groups = policy
+        .group_records
+        .iter()
+        .filter(|it| rule.group.as_ref().is_none_or(|group| *group == it.group));
+    let mut of_groups = of_groups.map(|it| &it.name).filter(|it| it.is_within(name)).peekable();
+    if Stages::new(&catalog, &settings).own_records(name, Type::A).is_some()
+        || of_groups.peek() == Some(&name)
+    {
+        notes.push(format!("{name} is an own name, and those are blocked only with --own-names"));
+    } else if rule.reach == Reach::Subtree
+        && (of_groups.next().is_some()
+            || policy.has_name_below(name.wire())
+            || catalog.has_names_within(name.wire()))
+    {
+        notes.push(format!(
+            "there are own names below {name}, and those are blocked only with --own-names"
+        ));
+    }
+    notes
+}
+
+async fn delete(State(api): State<Api>, wanted: Parameters<SetRule>) -> Reply<Confirmed> {
+    let (rule, policy) = (wanted.map_err(bad_request)?.parse()?, api.shared.policy());
+    let (held, others): (Vec<_>, Vec<_>) =
+        relatives(&policy, &rule).partition(|it| it.key() == rule.key());
+    if let Some(Rule { ruling, .. }) = held.first().filter(|held| held.ruling != rule.ruling) {
+        let cause = format!(
+            "the rule for {} is `{ruling}`; take it back with `beehive {ruling} --remove`",
+            rule.subject()
+        );
+        return Err(ConfigError::conflict(cause).into());
+    }
+    let mut confirmed = apply(&api, Batch::by(WHO).delete(rule.key())).await?;
+    let others = format_some(others.iter().map(|it| format!("`{it}`")));
+    confirmed.notes.extend(
+        others.map(|it| format!("the ring still has {it}; to remove one, give its flags too")),
+    );
+    Ok(confirmed)
+}
