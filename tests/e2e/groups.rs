@@ -27,7 +27,7 @@ fn send(node: &Node, client: &str, query: &Message) -> Message {
 }
 
 fn last_value(reply: &Message) -> String {
-    values(reply).pop().unwrap_or_default()
+    reply.answers.last().map(|it| it.data.to_string()).unwrap_or_default()
 }
 
 /// The last value in the answer for each name.
@@ -104,6 +104,8 @@ fn hidden_names_show_by_no_alias_and_no_reverse_name() {
         [KID, ADULT].map(|it| seen(node, it, RecordType::PTR, "7.0.0.10.in-addr.arpa.")),
         [[""], ["nas.lan."]]
     );
+    assert_eq!(seen(node, KID, RecordType::CNAME, "files.corp.test."), [""]);
+    assert!(run(node, &["block --regex ^nas"]).contains("nas.lan."));
     assert!(run(node, &["blocklist pause 1m"]).contains("also lifts"));
     assert_eq!(seen(node, KID, RecordType::A, "nas.lan."), ["10.0.0.7"]);
 }
@@ -186,6 +188,11 @@ fn a_device_is_known_by_its_name_by_a_peers_lease_and_through_a_trusted_forwarde
     assert!(is_blocked(ADULT, 8, &leased) && is_blocked(ADULT, 65_001, &mac));
     assert!(!is_blocked(ADULT, 8, &[0, 1, 32, 0, 198, 51, 100, 8]));
     assert!(!is_blocked(KID, 8, &leased) && !is_blocked(KID, 65_001, &mac));
+    nodes[1].write("leases", "0 02:00:00:00:00:07 198.51.100.8 phone *\n");
+    wait_until("it has read the lease", || run(&nodes[1], &["record list"]).contains("phone"));
+    assert!(is_blocked(ADULT, 8, &[0, 1, 32, 0, 198, 51, 100, 8]));
+    run(&nodes[0], &["record set tablet.lan A 127.0.10.1"]);
+    assert!(!is_blocked(ADULT, 65_001, &[2, 0, 0, 0, 0, 8]));
     for (addr, expected) in [(KID, true), ("127.0.9.2", false)] {
         run(&nodes[0], &[&format!("record set tablet.lan A {addr}")]);
         assert_eq!(is_blocked(KID, 65_002, &[]), expected);

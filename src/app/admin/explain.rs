@@ -95,8 +95,7 @@ async fn identify(api: &Api, text: Option<&str>) -> Result<Asker, Refusal> {
             return Err(invalid("client")("expected one client, and not a prefix"));
         }
         GroupMember::Hardware(mac) => {
-            let mut asker =
-                Asker::at(api.shared.sightings.neighbours.address_of(mac).unwrap_or(NO_CLIENT));
+            let mut asker = Asker::at(api.shared.sightings.address_of(mac).unwrap_or(NO_CLIENT));
             asker.hardware = Some(mac);
             return Ok(asker);
         }

@@ -205,6 +205,7 @@ pub(super) async fn set_records(
     let scopes = &api.shared.settings.load().scopes;
     confirmed.notes.extend(api.shared.catalog.read().hidden_by_rule(&name, rtype, scopes));
     confirmed.notes.extend(cut_off_by(&api, &name, rtype));
+    confirmed.notes.extend(super::rules::defeated_at(&api.shared.policy(), &name));
     if is_hidden_by_pool(rtype) && api.shared.policy().pools.get(name.wire()).is_some() {
         confirmed.notes.push(format!("{name} is a pool, which hides these records"));
     }

@@ -41,6 +41,8 @@ pub struct HardwareReport {
     /// Those of the addresses that are on the node's subnets, each with the machine that has answered for it.
     pub neighbours: Vec<(IpAddr, Option<Mac>)>,
     pub leases: Vec<(IpAddr, Mac)>,
+    /// Whether it has any leases at all.
+    pub has_leases: bool,
 }
 
 impl Question {

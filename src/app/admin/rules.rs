@@ -1,5 +1,8 @@
 //! The routes for `block` and `allow`.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use axum::Router;
 use axum::extract::State;
 use axum::routing::put;
@@ -11,9 +14,13 @@ use super::{Confirmed, SetRule, WHO};
 use crate::app::config::ring::Key;
 use crate::core::config::{Batch, ConfigError, Kind, Reach, Rule, Ruling};
 use crate::core::policy::Policy;
-use crate::dns::Type;
+use crate::dns::{Name, Type};
 use crate::net::server::Stages;
+use crate::util::name_regex;
 use crate::util::values::format_some;
+
+/// A new pattern is tried on this many own records, and as many local names.
+const MAX_SEARCHED: usize = 5_000;
 
 pub(super) fn routes() -> Router<Api> {
     Router::new().route("/v1/rules", put(set).delete(delete))
@@ -79,10 +86,43 @@ async fn set(State(api): State<Api>, body: Body<SetRule>) -> Reply<Confirmed> {
     Ok(confirmed)
 }
 
+fn own_names_that_match(api: &Api, regex: &str) -> Option<String> {
+    let (regex, policy) = (name_regex::compile(&[regex.into()], false)?, api.shared.policy());
+    let own = api
+        .shared
+        .catalog
+        .read()
+        .list(&Name::root(), MAX_SEARCHED)
+        .into_iter()
+        .map(|it| it.record.name);
+    let local = policy
+        .hosts
+        .nodes
+        .iter()
+        .flat_map(|it| it.hosts())
+        .take(MAX_SEARCHED)
+        .map(|it| it.name.clone());
+    let names = own
+        .chain(local)
+        .map(|it| it.to_string())
+        .filter(|it| regex.is_match(it.trim_end_matches('.')));
+    let names = format_some(BTreeSet::from_iter(names).into_iter())?;
+    Some(format!("it matches own names, which are blocked only with --own-names: {names}"))
+}
+
+/// A sentence on a rule that would block `name` if it had no own records.
+pub(super) fn defeated_at(policy: &Policy, name: &Name) -> Option<String> {
+    let is_for_it =
+        |it: &&Arc<Rule>| it.name == *name && it.ruling == Ruling::Block && !it.covers_own_names;
+    let rule = policy.rules.iter().find(is_for_it)?;
+    Some(format!("this outranks {}, which has no --own-names", rule.describe()))
+}
+
 /// A sentence for each thing that outranks the rule for its own name.
 fn exceptions_to(api: &Api, rule: &Rule) -> Vec<String> {
-    if matches!(rule.reach, Reach::Pattern(_)) {
-        return Vec::new();
+    if let Reach::Pattern(regex) = &rule.reach {
+        let is_defeated = rule.ruling == Ruling::Block && !rule.covers_own_names;
+        return Vec::from_iter(is_defeated.then(|| own_names_that_match(api, regex)).flatten());
     }
     let settings = api.shared.settings.load();
     let policy = &settings.policy;

@@ -124,10 +124,9 @@ async fn change(
         setting
             .is_none_or(|it| (it.name, it.values) != (before.name.clone(), before.values.clone()))
     };
-    confirmed.notes.splice(
-        ..0,
-        before.filter(|it| differs(it)).as_ref().map(replaced).into_iter().chain(notes),
-    );
+    confirmed
+        .notes
+        .splice(..0, before.filter(differs).as_ref().map(replaced).into_iter().chain(notes));
     Ok(confirmed)
 }
 

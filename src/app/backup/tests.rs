@@ -384,7 +384,7 @@ allow = [
 ]
 [[group]]
 name = "kids"
-members = ["10.0.0.1", "nonsense"]
+members = ["10.0.0.1", "10.0.0"]
 [[rule]]
 block = "a.example"
 group = "kid"
@@ -440,7 +440,8 @@ fn files_are_read_however_they_were_saved_and_packed() {
     apply(&mut ring, &Folder(files.clone()), PRUNE);
     let windows =
         |text: &[u8]| format!("\u{feff}{}", String::from_utf8_lossy(text).replace('\n', "\r\n"));
-    let encodings: [&dyn Fn(&[u8]) -> Vec<u8>; 2] = [&|it| windows(it).into(), &|it| {
+    type Encode<'a> = &'a dyn Fn(&[u8]) -> Vec<u8>;
+    let encodings: [Encode; 2] = [&|it| windows(it).into(), &|it| {
         windows(it).encode_utf16().flat_map(u16::to_le_bytes).collect()
     }];
     for encode in encodings {

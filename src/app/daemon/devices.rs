@@ -20,7 +20,7 @@ use crate::core::node::Node;
 use crate::core::zones::Span;
 use crate::net::clock;
 use crate::net::neighbours::Subnets;
-use crate::net::server::{Miss, Outbox, ServerSettings, Shared, Stranger};
+use crate::net::server::{Miss, Outbox, Shared, Stranger};
 use crate::util::mac::Mac;
 use crate::util::time::Time;
 
@@ -32,7 +32,7 @@ const PER_QUESTION: usize = 512;
 /// Addresses for which no query waits are collected for this long.
 const COLLECT_FOR: Duration = Duration::from_secs(1);
 /// How long an outcome serves a client that has been silent: one that has a hardware address, one on some node's
-/// subnet that did not answer, and one that no node can know.
+/// subnet that did not answer or that may get a lease, and one that no node can know.
 const FOUND_FOR: Duration = Duration::from_secs(60);
 const SILENT_FOR: Duration = Duration::from_secs(15);
 const UNKNOWN_FOR: Duration = Duration::from_secs(3_600);
@@ -56,7 +56,7 @@ pub(super) async fn report(shared: Arc<Shared>, addrs: Vec<IpAddr>) -> HardwareR
         join_all(near.map(async |addr| (*addr, sightings.neighbours.find(*addr, &subnets).await)))
             .await;
     let leases = addrs.iter().filter_map(|addr| Some((*addr, sightings.lease_holder(*addr)?)));
-    HardwareReport { neighbours, leases: leases.collect() }
+    HardwareReport { neighbours, leases: leases.collect(), has_leases: sightings.has_leases() }
 }
 
 /// A neighbour table outranks a lease. What was known stays if a node that might know better is missing.
@@ -65,7 +65,9 @@ fn judge(addrs: &[IpAddr], replies: &[Asked], former: impl Fn(IpAddr) -> Option<
         .iter()
         .filter_map(|it| serde_json::from_str::<HardwareReport>(it.report.as_ref().ok()?).ok());
     let (mut seen, mut leased, mut near) = (BTreeMap::new(), BTreeMap::new(), BTreeSet::new());
-    for HardwareReport { neighbours, leases } in reports {
+    let mut may_be_leased = false;
+    for HardwareReport { neighbours, leases, has_leases } in reports {
+        may_be_leased |= has_leases;
         near.extend(neighbours.iter().map(|(addr, _)| *addr));
         seen.extend(neighbours.into_iter().filter_map(|(addr, mac)| Some((addr, mac?))));
         leased.extend(leases);
@@ -81,11 +83,31 @@ fn judge(addrs: &[IpAddr], replies: &[Asked], former: impl Fn(IpAddr) -> Option<
             .or_else(|| former(*addr).filter(|_| is_open))
         {
             Some(mac) => (*addr, Some(mac), FOUND_FOR),
-            None if is_open || near.contains(addr) => (*addr, None, SILENT_FOR),
+            None if is_open || may_be_leased || near.contains(addr) => (*addr, None, SILENT_FOR),
             None => (*addr, None, UNKNOWN_FOR),
         }
     };
     addrs.iter().map(outcome).collect()
+}
+
+/// A new IPv6 address may be that of a named device whose hardware address is not known yet. So the addresses of
+/// such names are solicited, until one turns out to be at the same hardware.
+async fn recognise(shared: &Shared, subnets: &Subnets, addr: IpAddr, mac: Mac) {
+    let devices = shared.settings.load().devices.clone();
+    let Some(devices) = devices.filter(|it| it.may_be_unrecognised(addr)) else { return };
+    let neighbours = &shared.sightings.neighbours;
+    if !neighbours.address_of(mac).is_some_and(|it| it.is_ipv4()) {
+        let mut finds = FuturesUnordered::new();
+        for (named, _) in devices
+            .named()
+            .filter(|(named, is_known)| !is_known && subnets.has(*named))
+            .take(PER_QUESTION)
+        {
+            finds.push(neighbours.find(named, subnets));
+        }
+        while finds.next().await.is_some_and(|found| found != Some(mac)) {}
+    }
+    shared.review_devices();
 }
 
 async fn ask_ring(shared: Arc<Shared>, node: NodeHandle, addrs: Vec<IpAddr>) -> Found {
@@ -156,6 +178,9 @@ impl Finder {
             // From now on the neighbour table speaks for a device that has answered.
             self.searches.push(Box::pin(async move {
                 let found = shared.sightings.neighbours.find(addr, &subnets).await;
+                if let Some(mac) = found.filter(|_| is_urgent) {
+                    recognise(&shared, &subnets, addr, mac).await;
+                }
                 let usable_for =
                     if found.is_none() && is_urgent { SILENT_FOR } else { Duration::ZERO };
                 (
@@ -223,7 +248,7 @@ impl NamedDevices {
         );
         let is_due = clock::now() - self.sought_at >= SEEK_NAMED_EVERY;
         if std::mem::replace(&mut self.followed, state) != state {
-            shared.enforce(ServerSettings::clone(&shared.settings.load()));
+            shared.review_devices();
         } else if !is_due {
             return;
         }
@@ -234,7 +259,7 @@ impl NamedDevices {
         let unknown =
             settings.devices.iter().flat_map(|it| it.named()).filter(|(_, is_known)| !is_known);
         unknown
-            .filter(|(addr, _)| !addr.is_loopback() && self.sought.insert(*addr))
+            .filter(|(addr, _)| self.sought.insert(*addr))
             .for_each(|(addr, _)| shared.sightings.look_for(addr));
     }
 
@@ -255,6 +280,7 @@ fn a_neighbour_outranks_a_lease_and_a_missing_node_leaves_what_was_known() {
     let report = HardwareReport {
         neighbours: vec![(near, Some(seen)), (silent, None)],
         leases: vec![(near, holder), (leased, holder)],
+        has_leases: true,
     };
     let peer =
         crate::core::ring::Peer { id: crate::core::ring::Id(1), addr: (near, 1).into(), run: 1 };

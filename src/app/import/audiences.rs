@@ -7,6 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
 
+use crate::core::config::GroupMember;
+
 /// The groups of each prefix.
 pub struct Audiences<G>(BTreeMap<IpNet, BTreeSet<G>>);
 
@@ -36,13 +38,13 @@ impl<G: Ord + Clone> Audiences<G> {
         self.0.values().all(|groups| groups.contains(group))
     }
 
-    pub fn members(&self, group: &G) -> Vec<IpNet> {
+    pub fn members(&self, group: &G) -> Vec<GroupMember> {
         let (ours, others): (Vec<_>, Vec<_>) =
             self.0.iter().partition(|(_, groups)| groups.contains(group));
         let others = Vec::from_iter(others.into_iter().map(|(network, _)| *network));
         let mut members = Vec::new();
         ours.into_iter().for_each(|(network, _)| without(*network, &others, &mut members));
-        members
+        members.into_iter().map(GroupMember::Network).collect()
     }
 }
 
@@ -62,7 +64,12 @@ fn a_client_is_in_just_the_groups_of_its_longest_prefix() {
         ("fd00::1", "default"),
     ] {
         let client: std::net::IpAddr = client.parse().unwrap();
-        let has = |group: &&str| audiences.members(group).iter().any(|it| it.contains(&client));
+        let has = |group: &&str| {
+            audiences
+                .members(group)
+                .iter()
+                .any(|it| matches!(it, GroupMember::Network(net) if net.contains(&client)))
+        };
         assert_eq!(
             Vec::from_iter(["default", "kids", "free"].into_iter().filter(has)),
             [expected],

@@ -6,11 +6,14 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::filters::{self, Filter, check_line, free_name};
+use super::filters::{self, Clients, Filter, check_line, free_name};
 use super::tally::{Kind, Tally};
 use crate::app::backup::{Folder, List, Setup, Writer};
 use crate::app::config::ring::{Key, check_together};
-use crate::core::config::{Definition, Group, Kind as _, Location, Rule, parse_network, parse_url};
+use crate::core::config::{
+    Definition, Group, GroupMember, GroupRecords, Kind as _, Location, Rule, Ruling, parse_network,
+    parse_url,
+};
 use crate::core::policy::is_private_suffix;
 use crate::core::zones::{LooseRecords, text};
 use crate::dns::{Name, Record, Type, reverse_name};
@@ -33,6 +36,7 @@ pub struct Draft {
     /// The values of the settings that repeat.
     repeated: BTreeMap<&'static str, Vec<String>>,
     records: LooseRecords,
+    group_records: BTreeMap<String, LooseRecords>,
     filters: Vec<Filter>,
     /// The first name that hosts files have given each address.
     first_names: BTreeMap<IpAddr, String>,
@@ -44,7 +48,8 @@ pub struct Subscription<'a> {
     /// What people call it. It may be empty.
     pub title: &'a str,
     pub is_allowlist: bool,
-    pub groups: Vec<String>,
+    pub is_disabled: bool,
+    pub clients: Clients,
     pub interval: Option<Duration>,
 }
 
@@ -193,7 +198,7 @@ impl Draft {
     pub fn group(
         &mut self,
         title: &str,
-        members: &[IpNet],
+        members: &[GroupMember],
         remark: &str,
     ) -> Result<String, String> {
         let safe = title
@@ -209,9 +214,7 @@ impl Draft {
         let name = names
             .find(|name| self.setup.groups.iter().all(|it| it.name != *name))
             .unwrap_or_default();
-        let group =
-            Group::parse(name.clone(), &Vec::from_iter(members.iter().map(IpNet::to_string)))
-                .map_err(|it| it.cause)?;
+        let group = Group::new(name.clone(), members.iter().cloned());
         if self.setup.groups.len() >= Group::LIMIT {
             return Err(format!("a ring can have {} groups", Group::LIMIT));
         } else if !members.is_empty() {
@@ -222,19 +225,48 @@ impl Draft {
         Ok(name)
     }
 
+    pub fn give_safe_search(&mut self, group: &str) {
+        self.setup
+            .groups
+            .iter_mut()
+            .filter(|it| it.name == group)
+            .for_each(|it| it.has_safe_search = true);
+    }
+
+    pub fn exempt(&mut self, group: String) {
+        self.setup.rules.push(Rule::new(Name::root(), Some(group), Ruling::Allow));
+    }
+
+    /// The records that `add` makes go to these groups alone, unless there are none.
+    pub fn for_groups(
+        &mut self,
+        groups: &[String],
+        add: impl Fn(&mut Self) -> Option<Outcome>,
+    ) -> Option<Outcome> {
+        if groups.is_empty() {
+            return add(self);
+        }
+        let mut outcomes = Vec::new();
+        for group in groups {
+            let theirs = self.group_records.remove(group).unwrap_or_default();
+            let shared = std::mem::replace(&mut self.records, theirs);
+            outcomes.push(add(self));
+            self.group_records.insert(group.clone(), std::mem::replace(&mut self.records, shared));
+        }
+        outcomes.into_iter().collect()
+    }
+
     pub fn subscribe(
         &mut self,
-        Subscription { url, title, is_allowlist, groups, interval }: Subscription,
+        Subscription { url, title, is_allowlist, is_disabled, clients, interval }: Subscription,
     ) -> Outcome {
         if url.trim().starts_with('/') || url.trim().starts_with("file:") {
             return Err("it is a file on that machine; add it with `beehive blocklist add`".into());
         }
         let location = Location::Url(parse_url(url)?.into());
-        let mut list = Definition {
-            groups,
-            is_allowlist,
-            ..Definition::new(free_name(&self.setup, &location.short_name()), location)
-        };
+        let mut list = clients
+            .of_list(Definition::new(free_name(&self.setup, &location.short_name()), location));
+        (list.is_allowlist, list.terms.is_disabled) = (is_allowlist, is_disabled);
         list.interval = interval.unwrap_or(list.interval);
         let is_same =
             |it: &List| Definition { name: list.name.clone(), ..it.definition.clone() } == list;
@@ -285,6 +317,12 @@ impl Draft {
                 name,
                 setting.map(|it| self.setup.settings.extend([it.in_slot()])),
             );
+        }
+        for (group, records) in &self.group_records {
+            let sets = records.sets().map(|(name, rtype, ttl, data)| {
+                GroupRecords::new(group.clone(), name, rtype, ttl, data.into())
+            });
+            self.setup.group_records.extend(sets);
         }
         filters::add_to(&mut self.setup, &self.filters, source);
         for List { definition, text } in &self.setup.lists {

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::app::backup::{List, Setup};
-use crate::core::config::{Definition, Kind, Location, Rule, Ruling};
+use crate::core::config::{Definition, Kind, ListTerms, Location, MAX_COMMENT, Rule, Ruling};
 use crate::core::policy::parse_list;
 use crate::dns::Name;
 
@@ -17,11 +17,26 @@ pub struct Filter {
     pub reach: Reach,
     /// The same in the syntax of a list.
     pub line: String,
-    /// Empty for all clients.
-    pub groups: Vec<String>,
+    pub clients: Clients,
     pub comment: String,
     /// It is a block that outranks exceptions.
     pub is_important: bool,
+}
+
+/// To whom an entry applies.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Clients {
+    /// Empty for all clients.
+    pub groups: Vec<String>,
+    /// Only a list can have these.
+    pub except: Vec<String>,
+}
+
+impl Clients {
+    pub fn of_list(&self, list: Definition) -> Definition {
+        let terms = ListTerms { except_groups: self.except.clone(), ..list.terms };
+        Definition { groups: self.groups.clone(), terms, ..list }
+    }
 }
 
 pub enum Reach {
@@ -68,19 +83,26 @@ pub fn check_line(line: &str) -> Result<(), String> {
 pub fn add_to(setup: &mut Setup, filters: &[Filter], source: &str) {
     let mut important = Rivals::default();
     filters.iter().filter(|it| it.is_important).for_each(|it| important.add(&it.reach, true));
-    let is_free = |filter: &Filter, rivals: &Rivals| matches!(&filter.reach, Reach::Subtree(name) if !rivals.meet(name));
+    let is_free = |filter: &Filter, rivals: &Rivals| {
+        filter.clients.except.is_empty()
+            && matches!(&filter.reach, Reach::Subtree(name) if !rivals.meet(name))
+    };
     // Of two rules for all clients, the one for the longer name wins.
     let [mut for_all, mut for_groups] = [(); 2].map(|()| Rivals {
         anywhere: setup.lists.iter().any(|it| it.definition.is_allowlist),
         ..Rivals::default()
     });
     for allowed in filters.iter().filter(|it| it.ruling == Ruling::Allow) {
-        for_all.add(&allowed.reach, !allowed.groups.is_empty() || !is_free(allowed, &important));
+        for_all.add(
+            &allowed.reach,
+            !allowed.clients.groups.is_empty() || !is_free(allowed, &important),
+        );
         for_groups.add(&allowed.reach, true);
     }
 
-    let (mut rules, mut lists) = (BTreeMap::new(), BTreeMap::<&[String], String>::new());
-    for filter @ Filter { ruling, reach, line, groups, comment, .. } in filters {
+    let (mut rules, mut lists) = (BTreeMap::new(), BTreeMap::<&Clients, String>::new());
+    for filter @ Filter { ruling, reach, line, clients, comment, .. } in filters {
+        let groups = &clients.groups;
         let rivals = match ruling {
             Ruling::Allow => &important,
             Ruling::Block if groups.is_empty() => &for_all,
@@ -93,22 +115,23 @@ pub fn add_to(setup: &mut Setup, filters: &[Filter], source: &str) {
                 for group in
                     groups.iter().cloned().map(Some).chain(groups.is_empty().then_some(None))
                 {
-                    let rule = Rule::new(name.clone(), group, *ruling);
-                    setup.remarks.insert(rule.key(), comment.clone());
+                    let comment = comment.replace(char::is_control, " ");
+                    let comment = comment[..comment.floor_char_boundary(MAX_COMMENT)].trim().into();
+                    let rule = Rule { comment, ..Rule::new(name.clone(), group, *ruling) };
                     rules.insert(rule.key(), rule);
                 }
             }
             _ => {
                 let comment = comment.lines().map(|it| format!("# {it}\n"));
-                lists.entry(groups).or_default().extend(comment.chain([format!("{line}\n")]));
+                lists.entry(clients).or_default().extend(comment.chain([format!("{line}\n")]));
             }
         }
     }
     setup.rules.extend(rules.into_values());
-    for (groups, text) in lists {
+    for (clients, text) in lists {
         let name = free_name(setup, &format!("{source}-rules"));
         let location = Location::File(format!("lists/{name}.txt"));
-        let definition = Definition { groups: groups.into(), ..Definition::new(name, location) };
+        let definition = clients.of_list(Definition::new(name, location));
         setup.lists.push(List { definition, text: Some(text.into()) });
     }
 }

@@ -127,13 +127,14 @@ fn pihole_6_gives_the_same_from_its_folder_and_from_teleporter() {
             "+ record t.lan. TXT: \"a,b\" \"c\"",
             "upstream unbound#53: only an encrypted",
             "list file:///etc/mine.txt: it is a file",
-            "list https://c.example/off: it is disabled",
+            "+ list off: https://c.example/off for Default but devices (disabled)",
             "rule (broken: ",
-            "client 02:00:00:00:00:01: ",
+            "+ group Kids - teens: 10.0.0.64/28,02:00:00:00:00:01",
+            "+ group devices: 02:00:00:00:00:01",
             "dhcp.active in pihole.toml: beehive is no DHCP server",
             "setting webserver.api.pwhash in",
             "all-servers: it has no counterpart",
-            "1 of 2 upstreams, 1 of 1 forward rule, 2 of 3 lists, 6 of 7 rules, 3 of 3 groups, 2 of 3 clients",
+            "1 of 2 upstreams, 1 of 1 forward rule, 3 of 4 lists, 6 of 7 rules, 3 of 3 groups, 3 of 3 clients",
         ],
     );
     assert!(!said.contains("hunter2") && !said.contains("dns.port"), "{said}");
@@ -241,10 +242,14 @@ user_rules:
   - '@@||soft.hard.example^'
   - '||kid.example^$client=Tablet'
   - '10.0.0.5 printer.lan'
+  - '||sam.example^$client=''Sam\''s phone'''
+  - '||most.example^$client=~10.0.0.2,dnstype=A'
+  - '|nas.example^$dnsrewrite=100.64.0.7,client=100.64.0.0/10'
   - '||apps.lan^$dnsrewrite=NOERROR;A;10.0.0.8'
   - '||gone.example^$dnsrewrite=NXDOMAIN'
 clients:
   - {name: Work laptop, ids: [10.0.0.9, 'aa:bb:cc:dd:ee:ff'], use_global_settings: false, filtering_enabled: false}
+  - {name: Sam's phone, ids: ['02:00:00:00:00:02'], use_global_settings: false, filtering_enabled: true, safe_search: {enabled: true}}
 dhcp: {enabled: false, interface_name: eth0}
 schema_version: 12
 "#;
@@ -258,6 +263,8 @@ schema_version: 12
         "ok.ads.example kid.example taken-back.example",
     );
     assert_blocks(&ring, "10.0.0.9", "", "a.ads.example games.example");
+    assert_blocks(&ring, "10.0.0.1", "most.example", "sam.example");
+    assert_blocks(&ring, "10.0.0.2", "games.example", "most.example");
     assert_eq!(ring.policy.settings["upstream"].values, ["https://dns.example/token"]);
     assert_says(
         &said,
@@ -279,6 +286,10 @@ schema_version: 12
             "some rules chose their own reply",
             "local record pass.home.example A: ",
             "rule ||kid.example^$client=Tablet: ",
+            "+ group Sam-s phone: 02:00:00:00:00:02, with safe search",
+            "+ rule sam.example. for Sam-s phone: block",
+            "+ rule . for Work laptop: allow",
+            "+ group record nas.example. A for 100.64.0.0-10: 100.64.0.7",
             "dns.blocked_services: there is no catalogue",
         ],
     );

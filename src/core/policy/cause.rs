@@ -57,7 +57,11 @@ impl Block {
     pub fn grounds(&self, asked: &[u8]) -> Grounds {
         let matched = self.alias.as_ref().map_or(asked, Name::wire);
         let (rule, list, group) = match &self.cause {
-            Cause::Rule(it) => (it.to_string(), None, it.group.clone()),
+            Cause::Rule(it) => (
+                it.to_string().replacen(&it.name.to_string(), &bare(it.name.wire()), 1),
+                None,
+                it.group.clone(),
+            ),
             Cause::Listed { list, priority, extent, suffix_len } => {
                 let name = bare(&matched[matched.len().saturating_sub(*suffix_len)..]);
                 (priority.spell(&extent.spell(&name), Vec::new()), Some(list), None)

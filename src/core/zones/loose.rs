@@ -6,8 +6,11 @@ use super::inventory::SetKey;
 use super::{is_reserved, path, set, text};
 use crate::dns::{Record, Type};
 
+/// A set's TTL, and the data of each of its records.
+type Records = (u32, Vec<Box<[u8]>>);
+
 #[derive(Default)]
-pub struct LooseRecords(BTreeMap<SetKey, (u32, Vec<Box<[u8]>>)>);
+pub struct LooseRecords(BTreeMap<SetKey, Records>);
 
 impl LooseRecords {
     /// Fails, and changes nothing, if the record cannot stand beside the others.
@@ -58,6 +61,14 @@ impl LooseRecords {
             records.iter().for_each(|record| text::write_record(&mut out, record));
         }
         out
+    }
+
+    /// The name, the type, the TTL and the data of each set.
+    pub fn sets(&self) -> impl Iterator<Item = (crate::dns::Name, Type, u32, &[Box<[u8]>])> {
+        let sets = self.0.iter().filter(|(_, (_, all))| !all.is_empty());
+        sets.filter_map(|((path, rtype), (ttl, all))| {
+            Some((path::name(path)?, *rtype, *ttl, &all[..]))
+        })
     }
 
     pub(super) fn packed(&self) -> impl Iterator<Item = (SetKey, Box<[u8]>)> {

@@ -38,7 +38,12 @@ pub struct Neighbours {
 }
 
 #[cfg(target_os = "linux")]
-use self::netlink::follow;
+use self::netlink::{direct_interface, follow};
+
+#[cfg(not(target_os = "linux"))]
+fn direct_interface(_: IpAddr) -> Option<u32> {
+    None
+}
 
 #[cfg(not(target_os = "linux"))]
 fn follow(_: &Arc<Neighbours>) -> io::Result<()> {

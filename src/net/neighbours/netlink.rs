@@ -5,16 +5,17 @@ use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use netlink_packet_core::NetlinkPayload;
-use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_core::{NLM_F_ACK, NetlinkPayload};
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
+use netlink_packet_route::route::{RouteAttribute, RouteMessage};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
 
 use super::Neighbours;
-use crate::net::netlink::{dump, messages};
+use crate::net::netlink::{ask, dump, messages};
 use crate::util::mac::Mac;
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
@@ -78,4 +79,21 @@ pub(super) fn follow(neighbours: &Arc<Neighbours>) -> io::Result<()> {
         .name("neighbours".into())
         .spawn(move || listen(socket, &neighbours))
         .map(drop)
+}
+
+/// The interface on which the kernel would send to `addr`, unless it would go by way of a router.
+pub(super) fn direct_interface(addr: IpAddr) -> Option<u32> {
+    let mut request = RouteMessage::default();
+    let (family, len) =
+        if addr.is_ipv4() { (AddressFamily::Inet, 32) } else { (AddressFamily::Inet6, 128) };
+    (request.header.address_family, request.header.destination_prefix_length) = (family, len);
+    request.attributes.push(RouteAttribute::Destination(addr.into()));
+    let reply = ask(RouteNetlinkMessage::GetRoute(request), NLM_F_ACK).ok()?.pop()?;
+    let RouteNetlinkMessage::NewRoute(RouteMessage { attributes, .. }) = reply else { return None };
+    let is_routed = attributes
+        .iter()
+        .any(|it| matches!(it, RouteAttribute::Gateway(_) | RouteAttribute::Via(_)));
+    let interface =
+        |it: &RouteAttribute| if let RouteAttribute::Oif(index) = it { Some(*index) } else { None };
+    attributes.iter().find_map(interface).filter(|_| !is_routed)
 }

@@ -10,8 +10,9 @@ use nix::sys::socket::SockaddrStorage;
 /// The discard service (RFC 863).
 const PORT: u16 = 9;
 
-/// Each of the machine's addresses with its prefix, and the interface of one that is link-local.
-pub struct Subnets(Vec<(IpNet, u32)>);
+/// Each of the machine's addresses with its prefix, and the interface of one that is link-local; and the
+/// interfaces that have neighbours.
+pub struct Subnets(Vec<(IpNet, u32)>, Vec<u32>);
 
 fn address(it: &SockaddrStorage) -> Option<(IpAddr, u32)> {
     let v4 = it.as_sockaddr_in().map(|it| (it.ip().into(), 0));
@@ -31,15 +32,22 @@ impl Subnets {
             // DHCPv6 gives an address without its prefix, which is nearly always 64 bits.
             Some((if net.prefix_len() == 128 { IpNet::new(addr, 64).ok()? } else { net }, scope))
         };
-        Self(getifaddrs().into_iter().flatten().filter_map(subnet).collect())
+        let all = Vec::from_iter(getifaddrs().into_iter().flatten());
+        let with_neighbours = all.iter().filter(|it| !it.flags.intersects(without_neighbours));
+        let interfaces = with_neighbours
+            .filter_map(|it| it.address?.as_link_addr()?.ifindex().try_into().ok())
+            .collect();
+        Self(all.into_iter().filter_map(subnet).collect(), interfaces)
     }
 
     pub fn is_own(&self, addr: IpAddr) -> bool {
         self.0.iter().any(|(net, _)| net.addr() == addr)
     }
 
+    /// A router may advertise a prefix in which this machine takes no address.
     pub fn has(&self, addr: IpAddr) -> bool {
         self.0.iter().any(|(net, _)| net.contains(&addr))
+            || super::direct_interface(addr).is_some_and(|it| self.1.contains(&it))
     }
 
     /// Sends an empty datagram, which needs no privilege, so that the kernel asks who has the address.
@@ -51,13 +59,13 @@ impl Subnets {
         };
         let Ok(socket) = UdpSocket::bind((any, 0)) else { return };
         _ = socket.set_nonblocking(true);
-        for (_, scope) in self.0.iter().filter(|(net, _)| net.contains(&addr)) {
-            _ = match addr {
-                IpAddr::V6(ip) if *scope != 0 => {
-                    socket.send_to(&[], SocketAddrV6::new(ip, PORT, 0, *scope))
+        match addr {
+            IpAddr::V6(ip) if ip.is_unicast_link_local() => {
+                for (_, scope) in self.0.iter().filter(|(_, scope)| *scope != 0) {
+                    _ = socket.send_to(&[], SocketAddrV6::new(ip, PORT, 0, *scope));
                 }
-                _ => return drop(socket.send_to(&[], SocketAddr::new(addr, PORT))),
-            };
+            }
+            _ => _ = socket.send_to(&[], SocketAddr::new(addr, PORT)),
         }
     }
 }

@@ -24,6 +24,8 @@ pub struct Devices {
     /// Whether any group has a MAC address as a member.
     has_hardware: bool,
     by_addr: HashMap<IpAddr, Vec<GroupId>>,
+    /// The hardware address at one of those that is IPv4 is not known.
+    lacks_holders: bool,
     /// The hardware address at each of those that is IPv4, if it is known.
     holders: HashMap<IpAddr, Mac>,
     /// A device's IPv6 addresses have no names, and are known by the hardware that they share with one that has.
@@ -45,6 +47,9 @@ impl Asker {
             if let Some((addr, len)) = named.subnet {
                 let is_whole = len == if addr.is_ipv4() { 32 } else { 128 };
                 (asker.addr, asker.known_bits) = (addr, (!is_whole).then_some(len));
+            } else if named.hardware.is_some() {
+                // The client is probably in the forwarder's subnet, but it is not the forwarder.
+                asker.known_bits = Some(if asker.addr.is_ipv4() { 31 } else { 127 });
             }
         }
         asker
@@ -95,21 +100,29 @@ impl Devices {
             }
         }
         devices.by_addr.values_mut().chain(devices.by_hardware.values_mut()).for_each(Vec::dedup);
-        Some(devices)
+        let lacks_holders = devices.named().any(|(_, is_known)| !is_known);
+        Some(Self { lacks_holders, ..devices })
     }
 
     /// The IPv4 addresses of the names that are members, each with whether its hardware address is known.
     pub fn named(&self) -> impl Iterator<Item = (IpAddr, bool)> {
         self.by_addr
             .keys()
-            .filter(|addr| addr.is_ipv4())
+            .filter(|addr| addr.is_ipv4() && !addr.is_loopback())
             .map(|addr| (*addr, self.holders.contains_key(addr)))
+    }
+
+    /// Whether a client at this address could be a named device that has yet to be recognised.
+    #[inline]
+    pub fn may_be_unrecognised(&self, addr: IpAddr) -> bool {
+        self.lacks_holders && addr.is_ipv6()
     }
 
     /// Whether the client's groups could depend on a hardware address that it has not come with.
     #[inline]
     pub fn needs_hardware(&self, Asker { addr, known_bits, hardware }: Asker) -> bool {
-        (self.has_hardware || (addr.is_ipv6() && !self.by_hardware.is_empty()))
+        (self.has_hardware
+            || (addr.is_ipv6() && (self.lacks_holders || !self.by_hardware.is_empty())))
             && hardware.is_none()
             && known_bits.is_none()
             && !addr.is_loopback()

@@ -147,12 +147,16 @@ impl Handler {
             }
             other => return self.answer_oddity(other, reply),
         };
-        if request.settings.devices.as_ref().is_some_and(|it| it.needs_hardware(*asker)) {
+        if let Some(devices) =
+            request.settings.devices.as_ref().filter(|it| it.needs_hardware(*asker))
+        {
             let sightings = &self.shared.sightings;
-            match sightings
-                .for_query(asker.addr, request.now)
-                .ok_or_else(|| sightings.strangers.try_reserve())
-            {
+            let known = sightings.for_query(
+                asker.addr,
+                request.now,
+                devices.may_be_unrecognised(asker.addr),
+            );
+            match known.ok_or_else(|| sightings.strangers.try_reserve()) {
                 Ok(hardware) => asker.hardware = hardware,
                 Err(Ok(place)) => {
                     let client =
@@ -261,7 +265,7 @@ mod tests {
         let rule = Rule::new(dns::Name::root(), Some("kids".into()), Ruling::Block);
         let during = Some("daily".parse().unwrap());
         policies.put(&Rule {
-            reach: Reach::Pattern("^a\\.[b-d]".into()),
+            reach: Reach::Pattern("^a\\.[x-z]".into()),
             covers_own_names: true,
             during,
             ..rule

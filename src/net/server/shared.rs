@@ -116,19 +116,27 @@ impl Shared {
             .transpose()
     }
 
-    /// Puts `settings` into force, with the devices that their groups have now.
-    pub fn enforce(&self, mut settings: ServerSettings) {
+    fn with_devices(&self, settings: ServerSettings) -> ServerSettings {
         let (catalog, before) = (self.catalog.read(), self.settings.load());
         let devices = Devices::find(
             &Stages::new(&catalog, &settings),
             &self.sightings,
             before.devices.as_deref(),
         );
-        if devices.is_some() {
+        ServerSettings { devices: devices.map(Arc::new), ..settings }
+    }
+
+    /// Puts `settings` into force, with the devices that their groups have now.
+    pub fn enforce(&self, settings: ServerSettings) {
+        if settings.policy.has_devices() {
             self.sightings.neighbours.start();
         }
-        settings.devices = devices.map(Arc::new);
-        self.settings.store(Arc::new(settings));
+        self.settings.store(Arc::new(self.with_devices(settings)));
+    }
+
+    /// Works out the devices of the settings in force again. Any thread may call it.
+    pub fn review_devices(&self) {
+        self.settings.rcu(|settings| self.with_devices(ServerSettings::clone(settings)));
     }
 
     pub fn policy(&self) -> Arc<Policy> {

@@ -51,11 +51,17 @@ impl Sightings {
         (Self { neighbours, told, leases, revision, strangers }, queue)
     }
 
-    /// The hardware address for a query, which may be none. Returns `None` if the query must wait for it.
+    /// The hardware address for a query, which may be none. Returns `None` if the query must wait for it. With
+    /// `needs_a_search`, that is so even for a neighbour, unless it has been looked for before.
     #[inline]
-    pub(super) fn for_query(&self, addr: IpAddr, now: Time) -> Option<Option<Mac>> {
+    pub(super) fn for_query(
+        &self,
+        addr: IpAddr,
+        now: Time,
+        needs_a_search: bool,
+    ) -> Option<Option<Mac>> {
         if let Some(mac) = self.neighbours.get(addr) {
-            return Some(Some(mac));
+            return (!needs_a_search || self.told.contains_key(&addr)).then_some(Some(mac));
         }
         let told = self.told.get(&addr).map(|it| *it).filter(|it| now < it.usable_until)?;
         if now >= told.fresh_until {
@@ -86,9 +92,25 @@ impl Sightings {
     }
 
     pub fn set_leases(&self, holders: impl Iterator<Item = (IpAddr, Mac, Option<u64>)>) {
-        self.leases
-            .store(Arc::new(holders.map(|(addr, mac, expires)| (addr, (mac, expires))).collect()));
+        let new = Arc::new(HashMap::from_iter(
+            holders.map(|(addr, mac, expires)| (addr, (mac, expires))),
+        ));
+        let old = self.leases.swap(Arc::clone(&new));
+        self.told.retain(|addr, _| old.get(addr).map(|it| it.0) == new.get(addr).map(|it| it.0));
         self.revision.fetch_add(1, Relaxed);
+    }
+
+    pub fn has_leases(&self) -> bool {
+        !self.leases.load().is_empty()
+    }
+
+    /// One of the addresses that this node knows the device to have.
+    pub fn address_of(&self, mac: Mac) -> Option<IpAddr> {
+        let leased =
+            || self.leases.load().iter().filter(|(_, it)| it.0 == mac).map(|it| *it.0).min();
+        let told =
+            || self.told.iter().filter(|it| it.hardware == Some(mac)).map(|it| *it.key()).min();
+        self.neighbours.address_of(mac).or_else(leased).or_else(told)
     }
 
     pub fn lease_holder(&self, addr: IpAddr) -> Option<Mac> {

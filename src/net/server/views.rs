@@ -45,7 +45,10 @@ impl<'a> Stages<'a> {
             return stage;
         };
         let pointers = sections.answers.iter().filter(|it| it.rtype == Type::PTR);
-        let mut named = pointers.filter_map(|it| Name::from_wire(&it.data));
+        let alias =
+            sections.answers.first().filter(|it| it.rtype == Type::CNAME).and_then(Record::target);
+        let alias = alias.filter(|target| self.is_local(target.wire(), rtype));
+        let mut named = pointers.filter_map(|it| Name::from_wire(&it.data)).chain(alias);
         if let Some(verdict) =
             named.find_map(|name| view.hider(Subject::asked(name.wire(), Type::A)))
         {

@@ -5,9 +5,11 @@ import { number } from "./charts.js";
 import { $, fill, short } from "./dom.js";
 import { describe } from "./pools.js";
 
-function verdict({ name, type, source, zone, hops, level, version, queries_per_second, nearby, blocking, pool }) {
+function verdict({ name, type, source, zone, group, target, hops, level, version, queries_per_second, nearby, blocking, pool }) {
   const gives = `a pool, which gives ${pool?.members.filter(member => member.share > 0).map(member => member.addr).join(", ")}.`;
   const where = {
+    group: `is answered from the records of the group ${group}.`,
+    "safe-search": `gets the addresses of ${target}, for safe search.`,
     own: pool ? `is an own alias of ${gives}` : zone ? `is answered from the own zone ${zone}` : "is answered from an own record.",
     pool: `is ${gives}`,
     hosts: "is answered from a hosts or lease file.",

@@ -1,14 +1,12 @@
-//! AdGuard Home's clients, lists, rules and rewrites.
+//! AdGuard Home's lists, rules and rewrites.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use serde_json::Value;
-
-use super::document::{Document, is_set, items, text, texts};
-use crate::app::import::audiences::Audiences;
-use crate::app::import::draft::{Draft, Outcome, Subscription, parse_prefix};
+use super::clients::{KnownClients, split_unescaped};
+use super::document::{Document, items, text};
+use crate::app::import::draft::{Draft, Outcome, Subscription};
 use crate::app::import::filters::{Filter, Reach};
 use crate::app::import::tally::Kind;
 use crate::core::config::{Location, Rule, Ruling};
@@ -25,7 +23,7 @@ pub fn read(document: &mut Document, draft: &mut Draft) {
     {
         draft.tally.note("filtering was switched off in AdGuard Home, and will be on in the ring");
     }
-    let groups = read_clients(document.take_top("clients"), draft);
+    let mut known = KnownClients::read(document, draft);
     let hours = document
         .take("filters_update_interval")
         .as_u64()
@@ -34,16 +32,13 @@ pub fn read(document: &mut Document, draft: &mut Draft) {
         for list in items(document.take_top(key)) {
             let (url, title) = (text(&list["url"]), text(&list["name"]));
             let shown = Location::Url(url.clone()).to_string();
-            if list["enabled"] == false {
-                draft.tally.pass_over(Kind::List, shown, DISABLED);
-                continue;
-            }
             let interval = hours.map(|hours| Duration::from_secs(3_600 * hours));
             let added = draft.subscribe(Subscription {
                 url: &url,
                 title: &title,
                 is_allowlist,
-                groups: groups.clone(),
+                is_disabled: list["enabled"] == false,
+                clients: known.filtered.clone(),
                 interval,
             });
             draft.tally.count(Kind::List, shown, added);
@@ -64,67 +59,12 @@ pub fn read(document: &mut Document, draft: &mut Draft) {
             Some(remark) => comment = remark.trim().into(),
             None if line.is_empty() => comment.clear(),
             None => {
-                let (kind, added) = add_rule(&line, &groups, std::mem::take(&mut comment), draft);
+                let (kind, added) =
+                    add_rule(&line, &mut known, std::mem::take(&mut comment), draft);
                 draft.tally.count(kind, &line, added);
             }
         }
     }
-}
-
-/// Makes a group of each client. Returns the groups that are filtered, of which none means all clients.
-fn read_clients(mut clients: Value, draft: &mut Draft) -> Vec<String> {
-    let mut filtered = Audiences::new(());
-    for client in items(
-        clients
-            .get_mut("persistent")
-            .map(Value::take)
-            .unwrap_or_else(|| clients.as_array().cloned().into()),
-    ) {
-        let name = text(&client["name"]);
-        let is_own = |switch: &str| client[switch] == false;
-        let is_exempt = is_own("use_global_settings") && client["filtering_enabled"] != true;
-        let mut members = Vec::new();
-        for id in ["ids", "ip", "mac"].into_iter().flat_map(|key| texts(client[key].clone())) {
-            let network = parse_prefix(&id).inspect(|network| {
-                filtered.add(*network, (!is_exempt).then_some(()).into_iter().collect())
-            });
-            let reason = "a group's members are addresses and prefixes, so it is treated like any other client";
-            draft.tally.count(
-                Kind::Client,
-                format!("{id} ({name})"),
-                network.map(|it| members.push(it)).ok_or(reason),
-            );
-        }
-        if !members.is_empty() {
-            let added = draft.group(&name, &members, "");
-            draft.tally.count(Kind::Group, &name, added.map(drop));
-        }
-        let own = ["parental_enabled", "safebrowsing_enabled", "safe_search", "safesearch_enabled"]
-            .into_iter()
-            .filter(|_| is_own("use_global_settings"));
-        let own = own
-            .chain(is_own("use_global_blocked_services").then_some("blocked_services"))
-            .chain(["upstreams", "ignore_querylog"]);
-        let own = Vec::from_iter(own.filter(|key| is_set(&client[*key])));
-        if !own.is_empty() {
-            draft.tally.leave(
-                Kind::Setting,
-                format!("{} of the client {name}", own.join(", ")),
-                "a group has only lists and rules of its own",
-            );
-        }
-    }
-    if filtered.has_everyone(&()) {
-        return Vec::new();
-    }
-    let group = draft.group(
-        "filtered",
-        &filtered.members(&()),
-        "All clients, apart from those that AdGuard Home did not filter.",
-    );
-    let group = group
-        .map_err(|cause| draft.tally.leave(Kind::Setting, "the clients without filtering", cause));
-    Vec::from_iter(group)
 }
 
 fn read_rewrites(document: &mut Document, draft: &mut Draft) {
@@ -198,7 +138,12 @@ fn add_rewrite(pattern: &str, modifiers: &str, draft: &mut Draft) -> Option<Outc
     }))
 }
 
-fn add_rule(line: &str, groups: &[String], comment: String, draft: &mut Draft) -> (Kind, Outcome) {
+fn add_rule(
+    line: &str,
+    known: &mut KnownClients,
+    comment: String,
+    draft: &mut Draft,
+) -> (Kind, Outcome) {
     let words = Vec::from_iter(line.split('#').next().unwrap_or_default().split_whitespace());
     if let [addr, names @ ..] = &words[..]
         && !names.is_empty()
@@ -211,8 +156,33 @@ fn add_rule(line: &str, groups: &[String], comment: String, draft: &mut Draft) -
         line.strip_prefix("@@").map_or((Ruling::Block, line), |rest| (Ruling::Allow, rest));
     let (pattern, modifiers) =
         rest.rsplit_once('$').filter(|_| !rest.ends_with('/')).unwrap_or((rest, ""));
-    if let Some(added) =
-        (ruling == Ruling::Block).then(|| add_rewrite(pattern, modifiers, draft)).flatten()
+    let (named, others): (Vec<_>, Vec<_>) =
+        split_unescaped(modifiers, ',').partition(|it| it.starts_with("client="));
+    let (modifiers, mut line) = (&*others.join(","), line.to_owned());
+    let clients = match named[..] {
+        [] => known.filtered.clone(),
+        [named] => match known.named(&named["client=".len()..], draft) {
+            Ok(clients) => clients,
+            Err(cause) => return (Kind::Rule, Err(cause)),
+        },
+        _ => return (Kind::Rule, Err("it has $client twice".into())),
+    };
+    if !named.is_empty() {
+        line.truncate(line.len() - rest.len() + pattern.len());
+        line.extend((!modifiers.is_empty()).then(|| format!("${modifiers}")));
+    }
+    let viewers = if named.is_empty() { &[] } else { &clients.groups[..] };
+    let rewrite = |draft: &mut Draft| add_rewrite(pattern, modifiers, draft);
+    if ruling == Ruling::Block
+        && !clients.except.is_empty()
+        && rewrite(&mut Draft::default()).is_some()
+    {
+        return (
+            Kind::Record,
+            Err("a record can be for some groups, but not for all clients except some".into()),
+        );
+    } else if let Some(added) =
+        (ruling == Ruling::Block).then(|| draft.for_groups(viewers, rewrite)).flatten()
     {
         return (Kind::Record, added);
     }
@@ -224,15 +194,5 @@ fn add_rule(line: &str, groups: &[String], comment: String, draft: &mut Draft) -
         None => Reach::Anywhere,
     };
     let is_important = ruling == Ruling::Block && modifiers.contains("important");
-    (
-        Kind::Rule,
-        draft.filter(Filter {
-            ruling,
-            reach,
-            line: line.into(),
-            groups: groups.into(),
-            comment,
-            is_important,
-        }),
-    )
+    (Kind::Rule, draft.filter(Filter { ruling, reach, line, clients, comment, is_important }))
 }

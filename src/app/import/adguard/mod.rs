@@ -1,5 +1,6 @@
 //! AdGuard Home's `AdGuardHome.yaml`, of any schema version.
 
+mod clients;
 mod document;
 mod filtering;
 mod settings;

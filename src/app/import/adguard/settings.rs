@@ -11,7 +11,7 @@ const PRIVATE: [&str; 4] = ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fd
 const DEFAULT_RATE: &str = "20";
 
 /// The settings whose loss a client would notice.
-const MISSED: [(&str, &str); 14] = [
+const MISSED: [(&str, &str); 12] = [
     ("bogus_nxdomain", "answers with those addresses are now passed on"),
     (
         "upstream_dns_file",
@@ -26,13 +26,11 @@ const MISSED: [(&str, &str); 14] = [
         "enable_dnssec",
         "it only asks the upstream to validate; `dnssec = true` in ring.toml makes the ring validate",
     ),
-    ("safe_search", "there is no safe search"),
-    ("safesearch_enabled", "there is no safe search"),
     ("parental_enabled", "it is a service of AdGuard's; use a list of adult sites"),
     ("safebrowsing_enabled", "it is a service of AdGuard's; use a list of malware sites"),
     (
         "blocked_services",
-        "there is no catalogue of services; block their names, or use a list for each",
+        "there is no catalogue of services; block their names or use a list for each, with --during for a schedule",
     ),
     ("aaaa_disabled", "a list with the rule `*$dnstype=AAAA` does the same"),
     (

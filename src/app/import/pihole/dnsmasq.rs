@@ -152,7 +152,7 @@ fn address(value: &str, draft: &mut Draft) -> (Kind, Outcome) {
             ruling: Ruling::Block,
             reach,
             line,
-            groups: Vec::new(),
+            clients: Default::default(),
             comment: String::new(),
             is_important: false,
         })

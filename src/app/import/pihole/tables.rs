@@ -62,7 +62,7 @@ fn select(database: &Connection, table: &str) -> rusqlite::Result<Option<Vec<Row
     }
     let mut query =
         database.prepare(&format!("SELECT * FROM \"{table}\" LIMIT {}", MAX_ROWS + 1))?;
-    let columns = Vec::from_iter(query.column_names().into_iter().map(String::from));
+    let columns = Vec::from_iter(query.column_names().map(String::from));
     let rows = query.query_map([], |row| {
         let cell = |(place, column): (usize, &String)| match row.get_ref(place) {
             Ok(ValueRef::Integer(number)) => (column.clone(), number.into()),

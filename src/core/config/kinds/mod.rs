@@ -25,7 +25,7 @@ pub use self::node_files::{Claims, HostsHead, NodeName};
 pub(super) use self::notice::Notice;
 pub use self::pause::Pause;
 pub use self::pool::{SetPool, pool_key};
-pub use self::rule::{MAX_PATTERNS, Reach, Rule, Ruling};
+pub use self::rule::{MAX_COMMENT, MAX_PATTERNS, Reach, Rule, Ruling};
 pub use self::schedule::{MINUTES_A_WEEK, Schedule};
 pub use self::setting::{RingSetting, RingSettings};
 pub(super) use self::zone::ZoneFile;

@@ -12,7 +12,7 @@ use crate::core::zones::EntryKey;
 use crate::dns::Name;
 use crate::util::name_regex;
 
-const MAX_COMMENT: usize = 500;
+pub const MAX_COMMENT: usize = 500;
 /// Patterns cost each query more than names do.
 pub const MAX_PATTERNS: usize = 1_000;
 
@@ -73,8 +73,7 @@ impl Rule {
 
     /// Its names and its times, as a command gives them. With its group, they tell it from other rules.
     pub fn subject(&self) -> String {
-        let text = self.name.to_string();
-        let name = text.strip_suffix('.').filter(|it| !it.is_empty()).unwrap_or(&text);
+        let name = &self.name;
         let during = self.during.as_ref().map(|it| format!(" --during '{it}'")).unwrap_or_default();
         match &self.reach {
             Reach::Subtree => format!("{name}{during}"),
