@@ -104,7 +104,11 @@ impl OwnRecords {
     /// Whether `item` is a change that has a part of a batch which this node has not seen.
     pub fn has_unseen_batch(&self, item: &Item) -> bool {
         let Item::Change(change) = item else { return false };
-        change.seen().latest().iter().any(|id| id.is_batch() && !self.seen.covers(*id))
+        self.lacks_batch_in(change.seen())
+    }
+
+    pub fn lacks_batch_in(&self, seen: &Seen) -> bool {
+        seen.latest().iter().any(|id| id.is_batch() && !self.seen.covers(*id))
     }
 
     /// Whether `item` changes a set that is served from a zone which its writer did not have.

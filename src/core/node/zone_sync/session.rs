@@ -180,10 +180,16 @@ impl Session {
             self.wanted.extend(asked)
         }
 
+        // A set's history is kept short, and may no longer name the batch that has removed its records.
+        let may_hide_batch = own.lacks_batch_in(&self.seen)
+            || self.revisions.is_some_and(|(first, last)| first != last);
+        let replaces = |item: &Item| {
+            may_hide_batch && matches!(item, Item::Change(_)) && own.item(item.id()).is_some()
+        };
         let mut plain = Vec::new();
         for item in items {
             let has_room = self.bytes_aside < MAX_BYTES_WITH_ZONES;
-            match (own.must_wait_for_others(&item), own.lacks_zone_of(&item)) {
+            match (own.must_wait_for_others(&item) || replaces(&item), own.lacks_zone_of(&item)) {
                 (false, true) if !has_room && !self.is_sequel => self.is_partial = true,
                 (false, lacks_zone) if !lacks_zone || !has_room => plain.push(item),
                 _ => {

@@ -46,6 +46,11 @@ fn the_promises_hold_when_addresses_are_contested_and_markers_are_late() {
     replay(&[2_633, 105, 904, 2_655]);
 }
 
+#[test]
+fn a_batch_stays_whole_when_a_sets_history_no_longer_names_it() {
+    replay(&[1_698]);
+}
+
 fn replay(seeds: &[u64]) {
     replay_with(Features::default(), seeds);
 }
