@@ -178,8 +178,14 @@ impl Resolver {
         // time. Also ask again if the name was purged meanwhile, since the result may be the purged
         // answer.
         let purged = |fetched: &Fetched| env.cache.is_purged_since(fetch.purges, &fetched.answer);
-        if env.cx.stalls.any_since(fetch.asked) || result.as_ref().is_ok_and(purged) {
+        let has_stalled = env.cx.stalls.any_since(fetch.asked);
+        if has_stalled || result.as_ref().is_ok_and(purged) {
             fetch.purges = env.cache.purges_known();
+            self.answer_earlier_clients(
+                env.cx,
+                key,
+                result.ok().filter(|_| !has_stalled).map(|it| it.answer),
+            );
             return self.ask_upstream(env.cx, key);
         }
         match result {
@@ -299,7 +305,8 @@ impl Resolver {
         {
             env.cx.upstream_times.add(env.cx.now, key, waited);
         }
-        fetch.wake = env.cx.stalls.wait_start(fetch.progressed) + FORGET_FETCH;
+        // A question that a purge or a stall has made this node ask again gets its full time too.
+        fetch.wake = env.cx.stalls.wait_start(fetch.progressed.max(fetch.asked)) + FORGET_FETCH;
         if fetch.wake <= env.cx.now {
             // The upstream is not at fault, so this failure is not cached.
             return self.fail_fetch(env, key, Failure::Abandoned);

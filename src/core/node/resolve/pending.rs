@@ -37,6 +37,8 @@ pub(super) enum Step {
 
 pub(super) struct PendingQuery {
     pub clients: Vec<ClientId>,
+    /// How many of them, from the first, were waiting when the upstream was last asked again.
+    pub earlier_clients: usize,
     /// The time for which this query's timer is set.
     pub wake: Time,
     pub began: Time,
@@ -62,6 +64,7 @@ impl PendingQuery {
     pub fn new(now: Time, start_at: Time, troubled: bool) -> Self {
         Self {
             clients: Vec::new(),
+            earlier_clients: 0,
             wake: Time::NEVER,
             began: now,
             hedge_at: start_at,

@@ -209,6 +209,30 @@ impl Resolver {
         self.finish_query(env, key, replica, hops);
     }
 
+    /// Call it when the upstream is asked again, with any `answer` that a purge has overtaken. That is still right for
+    /// the clients that were waiting when it was asked for, and a name that is purged again and again would otherwise
+    /// never be answered. Clients get it only on a second attempt, and may not cache it.
+    pub(super) fn answer_earlier_clients(
+        &mut self,
+        cx: &mut Context,
+        key: &Key,
+        answer: Option<Answer>,
+    ) {
+        let Some(query) = self.queries.get_mut(key) else { return };
+        if let Some(answer) = answer {
+            self.waiting_clients -= query.earlier_clients;
+            for client in query.clients.drain(..query.earlier_clients) {
+                let outcome = Outcome::Fresh {
+                    answer: answer.clone(),
+                    ttl: 0,
+                    source: AnswerSource::Upstream,
+                };
+                cx.emit(Action::Answer { client, outcome });
+            }
+        }
+        query.earlier_clients = query.clients.len();
+    }
+
     pub(super) fn on_upstream_failure(&mut self, env: &mut Env, key: &Key, failure: Failure) {
         if let Some(query) = self.queries.get_mut(key) {
             query.upstream_failed(env.cx.now, failure);
@@ -267,6 +291,7 @@ impl Resolver {
         let Some(query) = self.queries.get_mut(key) else { return 0 };
         let count = query.clients.len();
         self.waiting_clients -= count;
+        query.earlier_clients = 0;
         for client in query.clients.drain(..) {
             cx.emit(Action::Answer { client, outcome: outcome.clone() });
         }

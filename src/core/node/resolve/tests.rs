@@ -193,6 +193,22 @@ fn only_a_recursion_that_got_further_until_its_time_ran_out_is_tried_again_at_on
 }
 
 #[test]
+fn a_fetch_that_is_asked_again_is_not_abandoned_for_the_time_that_it_took_before() {
+    let mut home = Rig::new(0, &[]);
+    let at = |seconds| Time::ZERO + Duration::from_secs(seconds);
+    home.query(1);
+    home.cx.stalls.note_pause(at(1), Duration::from_secs(1));
+    home.cx.now = at(3);
+    let again = home.run(|it, env| it.fetched(env, &host(), Ok(fetched(1, 60))));
+    assert!(matches!(again[..], [Action::Fetch(_)]));
+    for (seconds, open) in [(7, 1), (8, 0)] {
+        home.cx.now = at(seconds);
+        home.run(|it, env| it.on_fetch_timer(env, &host()));
+        assert_eq!(home.resolver.open_fetches(), open);
+    }
+}
+
+#[test]
 fn a_name_in_a_home_domain_fails_within_half_a_second_and_its_late_answer_is_cached() {
     let printer = key("printer.lan", Type::A);
     let mut node = Rig::new(0, &[]);

@@ -51,6 +51,11 @@ fn a_batch_stays_whole_when_a_sets_history_no_longer_names_it() {
     replay(&[1_698]);
 }
 
+#[test]
+fn a_name_that_is_purged_more_often_than_it_can_be_fetched_is_still_answered() {
+    replay(&[612]);
+}
+
 fn replay(seeds: &[u64]) {
     replay_with(Features::default(), seeds);
 }
