@@ -313,7 +313,7 @@ impl OwnRecords {
         // A peer may have seen less than this node, so the history names every write that had a
         // record until now.
         let had_records = |writer| entries.iter().any(|it| it.source.id.writer == writer);
-        seen.shorten(1, |id| self.seen().covers(id) && !had_records(id.writer));
+        seen.shorten_history(1, |id| self.seen().covers(id) && !had_records(id.writer));
         seen.add(id);
         seen
     }

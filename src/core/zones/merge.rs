@@ -117,7 +117,7 @@ pub(super) fn shortened(mut seen: Seen, entries: &[Entry], later: &Change, node:
     let is_needed = |id: WriteId| {
         later.seen().covers(id) || entries.iter().any(|entry| entry.source.id.writer == id.writer)
     };
-    seen.shorten(KEPT_WRITERS, |id| node.covers(id) && !is_needed(id));
+    seen.shorten_history(KEPT_WRITERS, |id| node.covers(id) && !is_needed(id));
     seen
 }
 

@@ -12,6 +12,8 @@ const FIRST_WRITER: u64 = 1 << 63;
 const FIRST_BATCH: u64 = 1 << 40;
 /// So do dynamic updates, whose records can then be told from an operator's.
 const FIRST_UPDATE: u64 = 1 << 39;
+/// The writers of batches that a set's history names, once their records have gone.
+const KEPT_BATCHES: usize = 4;
 
 /// A node has one writer for each.
 #[derive(Clone, Copy)]
@@ -124,7 +126,27 @@ impl Seen {
         });
     }
 
+    /// The same for a set's history. It keeps its latest batches beyond the limit, since a node that has missed one
+    /// must learn that it cannot merge the set by itself.
+    pub(super) fn shorten_history(&mut self, limit: usize, may_go: impl Fn(WriteId) -> bool) {
+        let batches = self.0.iter().filter(|id| id.is_batch()).count();
+        self.shorten(self.0.len() - batches.saturating_sub(KEPT_BATCHES), |id| {
+            id.is_batch() && may_go(id)
+        });
+        self.shorten(limit + batches.min(KEPT_BATCHES), |id| !id.is_batch() && may_go(id));
+    }
+
     fn find(&self, id: WriteId) -> Result<usize, usize> {
         self.0.binary_search_by_key(&id.writer, |known| known.writer)
     }
+}
+
+#[test]
+fn a_sets_history_keeps_naming_its_latest_batches() {
+    let id = |second: u64, kind| WriteId::of_new_writer(second * 1_000_000, b"").of_kind(kind);
+    let batches = Vec::from_iter((1..=6).map(|second| id(second, WriteKind::Batch)));
+    let commands = [7, 8, 9].map(|second| id(second, WriteKind::Command));
+    let mut seen = Seen::from([&batches[..], &commands].concat());
+    seen.shorten_history(1, |_| true);
+    assert_eq!(seen.latest(), [&batches[2..], &commands[2..]].concat());
 }
