@@ -36,15 +36,24 @@ def isolate() -> None:
 class Machine(Node):
     """A node on a machine of its own, whose address ends in `number`."""
 
-    def __init__(self, stack: contextlib.ExitStack, folder: Path, number: int, upstream: int, *flags: object) -> None:
+    def __init__(
+        self,
+        stack: contextlib.ExitStack,
+        folder: Path,
+        number: int,
+        upstream: int,
+        *flags: object,
+        nets: tuple[str, str] = (NET, NET6),
+    ) -> None:
+        self.number, (net, net6) = number, nets
         keeper = stack.enter_context(subprocess.Popen(["unshare", "--net", "cat"], stdin=subprocess.PIPE))
         self.space, self.name = keeper.pid, f"m{number}"
         own = os.readlink("/proc/self/ns/net")
         wait_until("the namespace exists", lambda: os.readlink(f"/proc/{self.space}/ns/net") != own)
         run(f"ip link add {self.name} master hub up type veth peer name eth netns {self.space}")
-        self.shell(f"ip address add {NET}.{number}/24 dev eth; ip address add {NET6}:{number}/64 dev eth nodad")
+        self.shell(f"ip address add {net}.{number}/24 dev eth; ip address add {net6}:{number}/64 dev eth nodad")
         self.shell("ip link set eth up; ip link set lo up")
-        super().__init__(folder, f"{HERE}:{upstream}", "--name", self.name, *flags, host=f"{NET}.{number}")
+        super().__init__(folder, f"{HERE}:{upstream}", "--name", self.name, *flags, host=f"{net}.{number}")
         self.inside = ["nsenter", "--net", "--target", str(self.space)]
         self.command = [*self.inside, *self.command]
 

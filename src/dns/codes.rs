@@ -114,7 +114,7 @@ impl FromStr for Type {
 }
 
 /// A response code, with the upper bits that EDNS adds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Rcode(pub u16);
 
 impl Rcode {
@@ -159,7 +159,7 @@ impl FromStr for Rcode {
 }
 
 /// The code of an extended error (RFC 8914).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Ede(pub u16);
 
 impl Ede {

@@ -41,11 +41,12 @@ pub use encode::{pad_query, server_query, upstream_query};
 pub use key::{Key, KeyBuf};
 pub use name::{
     BadName, MAX_NAME, Name, format_labels, parse_labels, plain_len, suffixes, unescape,
+    without_dot,
 };
 pub use name_map::NameMap;
 pub use notify::{notify_message, notify_rcode};
 pub use query::{Query, Question, SavedQuery};
-pub use record::Record;
+pub use record::{Record, leading_answers, question_of};
 pub use reply::{Extras, Reply, Transport, freshness};
 pub use response::{Parts, Response};
 pub use reverse::{reverse_name, reversed_address};

@@ -36,6 +36,11 @@ impl Name {
         Self(Box::new([0]))
     }
 
+    /// Its text without the final dot, unless it is the root.
+    pub fn bare(&self) -> String {
+        without_dot(&self.to_string()).into()
+    }
+
     pub fn is_root(&self) -> bool {
         self.0.len() == 1
     }
@@ -153,6 +158,11 @@ pub fn parse_labels(text: &[u8]) -> Result<(Vec<u8>, bool), BadName> {
         };
     }
     Ok((wire, absolute))
+}
+
+/// The text of a name without its final dot, unless it is the root.
+pub fn without_dot(text: &str) -> &str {
+    text.strip_suffix('.').filter(|it| !it.is_empty()).unwrap_or(text)
 }
 
 /// An uncompressed name as text, with every byte that means something in a zone file escaped.

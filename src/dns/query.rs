@@ -186,11 +186,6 @@ impl<'a> Query<'a> {
         &self.question[..self.question.len().saturating_sub(4)]
     }
 
-    /// The question's name, type and class in wire form. It is empty unless there is exactly one.
-    pub fn question_wire(&self) -> &'a [u8] {
-        self.question
-    }
-
     /// Where its TSIG record starts.
     pub fn signature_at(&self) -> Option<usize> {
         self.signature_at

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::ops::Range;
 
-use super::{Name, Type, be16, be32, name};
+use super::{HEADER_LEN, Name, Type, be16, be32, name};
 
 /// A record of class IN whose data holds no compression pointer.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -106,6 +106,21 @@ impl Span {
         };
         sized.then_some(Record { data: data.into(), ..self.read_empty(message)? })
     }
+}
+
+/// The name and type in the question of one of our replies, of which only the start need be there.
+pub fn question_of(reply: &[u8]) -> Option<(&[u8], Type)> {
+    let question = reply.get(HEADER_LEN..).filter(|_| be16(reply, 4) == Some(1))?;
+    let name = question.get(..name::plain_len(question)?)?;
+    Some((name, Type(be16(question, name.len())?)))
+}
+
+/// The records in the answer section of such a reply, as far as they are there.
+pub fn leading_answers(reply: &[u8]) -> Vec<Record> {
+    let Some((name, _)) = question_of(reply) else { return Vec::new() };
+    let mut at = HEADER_LEN + name.len() + 4;
+    let spans = std::iter::from_fn(|| Span::at(reply, at).inspect(|span| at = span.data.end));
+    spans.take(be16(reply, 6).unwrap_or(0).into()).filter_map(|span| span.read(reply)).collect()
 }
 
 /// For a type whose names a sender may have compressed (RFC 3597 §4): the offset of the first

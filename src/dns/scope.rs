@@ -21,6 +21,8 @@ pub struct Scopes {
     suffixes: NameMap<Scope>,
     /// A hash of the settings for validation and TTLs, or zero if they are the defaults.
     trust: u16,
+    /// A hash of the servers for the names under no forward rule, or zero unless those are set for the whole ring.
+    default_servers: u16,
     /// Whether a default upstream has a private address, and so may be able to resolve `home.arpa`.
     pub has_private_upstream: bool,
     /// The private domains of the LAN's names.
@@ -65,12 +67,18 @@ impl Scopes {
         self.suffixes.insert(suffix.clone(), Scope { rules, ..scope });
     }
 
+    /// The same for the names under no forward rule.
+    pub fn tie_to_default_servers(&mut self, servers: &[u8]) {
+        self.default_servers = hash(servers);
+    }
+
     pub fn of(&self, wire: &[u8], rtype: Type) -> Scope {
         let wire = holder(wire, rtype);
         let scope = self.by_suffix(wire);
         // A peer that does not know the domain yet, or is of the release before, would ask in public.
         let unshared = scope.unshared || self.home_domain(wire).is_some();
-        Scope { rules: scope.rules ^ self.trust, unshared }
+        let servers = if scope.rules == 0 { self.default_servers } else { scope.rules };
+        Scope { rules: servers ^ self.trust, unshared }
     }
 
     /// The home domain that has the name, unless a `--forward` rule covers the name.
@@ -128,4 +136,15 @@ impl Scopes {
             unshared: longer.unshared || rule.unshared,
         })
     }
+}
+
+#[test]
+fn other_default_servers_change_the_scope_of_no_forwarded_name() {
+    let [forwarded, public] = ["nas.corp", "www.example"].map(|it| it.parse::<Name>().unwrap());
+    let scopes = [b"one", b"two"].map(|servers| {
+        let mut scopes = Scopes::new([&"corp".parse().unwrap()], &[], None);
+        scopes.tie_to_default_servers(servers);
+        [&forwarded, &public].map(|name| scopes.of(name.wire(), Type::A))
+    });
+    assert!(scopes[0][0] == scopes[1][0] && scopes[0][1] != scopes[1][1]);
 }

@@ -5,6 +5,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+/// Makes the calling thread give way to the threads that answer queries.
+pub fn give_way() {
+    // On Linux this applies to the calling thread alone.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::nice(10);
+}
+
 /// Runs `work` on a thread of its own, which gives way to the threads that answer queries. If no
 /// thread can be started, it runs on the caller's.
 pub async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -12,9 +19,7 @@ pub async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -
     let job = Arc::new(Mutex::new(Some(move || _ = reply.send(work()))));
     let theirs = Arc::clone(&job);
     let thread = std::thread::Builder::new().name("background".into()).spawn(move || {
-        // On Linux this applies to the calling thread alone.
-        #[cfg(target_os = "linux")]
-        let _ = rustix::process::nice(10);
+        give_way();
         theirs.lock().take().into_iter().for_each(|job| job());
         super::memory::give_back();
     });

@@ -10,6 +10,7 @@ pub mod endpoint;
 pub mod feeds;
 pub mod floating;
 pub mod health_check;
+pub mod history;
 pub mod http_client;
 pub mod key_file;
 pub mod memory;

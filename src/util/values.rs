@@ -43,13 +43,21 @@ pub fn parse_bound(text: &str) -> Result<Duration, &'static str> {
     bound.ok_or("expected a time under 10s with its unit, such as 20ms")
 }
 
+/// `off` is no time at all.
+pub fn parse_time_or_off(text: &str) -> Option<Duration> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "off" | "0" | "false" | "no" => Some(Duration::ZERO),
+        // To the parser `1M` is a month and `1m` a minute, so the case is kept if it can be read so.
+        lower => humantime::parse_duration(text.trim())
+            .or_else(|_| humantime::parse_duration(lower))
+            .ok(),
+    }
+}
+
 /// Parses how long after its expiry an answer may be served. Nodes keep one for a day.
 pub fn parse_staleness(text: &str) -> Result<Duration, &'static str> {
-    let span = match text.trim().to_ascii_lowercase().as_str() {
-        "off" | "0" | "false" | "no" => Some(Duration::ZERO),
-        text => humantime::parse_duration(text).ok(),
-    };
-    let span = span.filter(|span| *span <= Duration::from_secs(86_400));
+    let span = parse_time_or_off(&text.to_ascii_lowercase())
+        .filter(|span| *span <= Duration::from_secs(86_400));
     span.ok_or("expected `off`, or a time up to 1d with its unit, such as 1h")
 }
 

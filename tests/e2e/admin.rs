@@ -40,7 +40,7 @@ fn status_and_explain_describe_the_ring() {
         nodes[1].json(&["explain", HOST])["home"]["id"],
         "types share a home"
     );
-    assert!(stdout(nodes[0].run(&["explain", HOST, "AAAA"])).contains("own copy"));
+    assert!(stdout(nodes[0].run(&["explain", HOST, "AAAA"])).contains("from the cache"));
 }
 
 #[apply(e2e_test!)]

@@ -13,7 +13,7 @@ const BLOCKED: &str = "0.0.0.0";
 
 /// Runs each command, whose words are separated by spaces. Returns what they print.
 #[track_caller]
-fn run(node: &Node, commands: &[&str]) -> String {
+pub fn run(node: &Node, commands: &[&str]) -> String {
     commands.iter().map(|it| node.must(&Vec::from_iter(it.split(' ')))).collect()
 }
 
@@ -31,7 +31,7 @@ fn last_value(reply: &Message) -> String {
 }
 
 /// The last value in the answer for each name.
-fn seen(node: &Node, client: &str, rtype: RecordType, names: &str) -> Vec<String> {
+pub fn seen(node: &Node, client: &str, rtype: RecordType, names: &str) -> Vec<String> {
     names.split(' ').map(|it| last_value(&send(node, client, &query(it, rtype)))).collect()
 }
 
@@ -72,6 +72,11 @@ fn a_groups_records_reach_it_by_every_alias_and_reach_nobody_else() {
     );
     assert!(!run(&nodes[1], &["zone export corp.test"]).contains("100.64"));
     assert!(run(&nodes[1], &["explain cdn.example --client 127.0.9.7"]).contains("the group vpn"));
+    let behind_alias = nodes[1].json(&["explain", "out.example", "--client", "127.0.9.7"]);
+    assert_eq!(
+        [&behind_alias["aliases"][0]["group"], &behind_alias["answer"][0]],
+        ["vpn", "100.64.0.2"]
+    );
     run(&nodes[1], &["record delete web.corp.test --group vpn"]);
     assert_eq!(seen(&nodes[0], KID, RecordType::A, "www.corp.test."), ["192.0.2.1"]);
 }

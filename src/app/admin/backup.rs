@@ -24,6 +24,7 @@ use crate::app::backup::{self, Action, Difference, Folder, Plan, Ring};
 use crate::core::config::{Batch, ConfigError};
 use crate::net::background;
 use crate::net::memory::max_list_bytes;
+use crate::util::values::format_size;
 
 /// The header of an export that has its notes, as a JSON array that is percent-encoded.
 pub const NOTES_HEADER: &str = "beehive-notes";
@@ -69,7 +70,10 @@ pub struct Applied {
 /// Waits until this node has every change that the peers within its reach have.
 pub(super) async fn catch_up(api: &Api) -> Result<View, Refusal> {
     api.node.apply(Batch::by(WHO)).await?;
-    Ok(api.node.view_when_current().await?)
+    let view = Some(api.node.view_when_current().await?).filter(|it| it.is_policy_current);
+    Ok(view.ok_or_else(|| {
+        ConfigError::unavailable("this node is still taking up an earlier change; try again")
+    })?)
 }
 
 async fn export(
@@ -85,7 +89,16 @@ async fn export(
     let shared = api.shared.clone();
     let pack = background::run(move || {
         let records = shared.catalog.read().inventory(skip_dynamic);
-        let (folder, notes) = backup::export(&shared.policy(), &records, secrets);
+        let (folder, mut notes) = backup::export(&shared.policy(), &records, secrets);
+        let [size, limit] =
+            [folder.0.values().map(Vec::len).sum::<usize>() as u64, max_list_bytes() as u64];
+        notes.extend((size > limit).then(|| {
+            format!(
+                "it takes {}, and this node applies at most {} at once; restore it in parts",
+                format_size(size),
+                format_size(limit)
+            )
+        }));
         folder.to_zip().map(|archive| (archive, notes))
     });
     let (packed, own) = tokio::join!(pack, own_settings_note(&api));

@@ -35,10 +35,13 @@ struct Named {
 
 async fn list(State(api): State<Api>) -> Json<Value> {
     let policy = api.shared.policy();
-    let Blocking { lists, pauses, .. } = Blocking::new(&policy);
-    Json(
-        json!({ "lists": lists, "rules": rules::rows(&policy), "pauses": pauses, "time_zone": policy.time_zone.as_ref().and_then(|it| it.iana_name()).unwrap_or("UTC") }),
-    )
+    let Blocking { lists, pauses, client_pauses, .. } = Blocking::new(&policy);
+    let time_zone =
+        policy.time_zone.as_ref().map_or("UTC", |it| it.iana_name().unwrap_or("this machine"));
+    Json(json!({
+        "lists": lists, "rules": rules::rows(&policy),
+        "pauses": pauses, "client_pauses": client_pauses, "time_zone": time_zone,
+    }))
 }
 
 /// An empty value clears what the list has.

@@ -1,5 +1,7 @@
-//! The names of clients: from own records and hosts files, or else from the server that a `--forward`
-//! rule names for their reverse zone. No other upstream is asked.
+//! The names of clients, and the clients that a name stands for.
+//!
+//! A name is one that an operator has given, or else from own records and hosts files, or else from the server that a
+//! `--forward` rule names for the reverse zone. No other upstream is asked.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -10,10 +12,14 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use super::server::Api;
+use super::reports::{HardwareReport, Question, gather};
+use super::server::{Api, Refusal, invalid};
+use crate::core::config::{Device, GroupMember};
 use crate::dns::{Name, Record, Type, reverse_name};
 use crate::net::clock;
+use crate::net::history::{Client, ClientFilter};
 use crate::net::server::{Shared, Stages};
+use crate::util::mac::Mac;
 use crate::util::time::Time;
 
 /// A request waits this long for a forwarded zone. A later answer serves the next request.
@@ -70,16 +76,109 @@ fn pointer(records: Vec<Record>) -> Option<Name> {
     Name::from_wire(&record.data)
 }
 
-/// Each address of an own name, or of a name that a client has been shown with, as a prefix.
-pub(super) fn addresses_of(api: &Api, name: &Name) -> Vec<(IpAddr, u8)> {
-    let records = [Type::A, Type::AAAA].map(|rtype| own_records(&api.shared, name, rtype)).concat();
+/// Each address of an own name, or of a name that a client has been shown with.
+pub(super) fn addresses_of(api: &Api, name: &Name) -> Vec<IpAddr> {
+    let (catalog, settings) = (api.shared.catalog.read(), api.shared.settings.load());
     let known = api.forwarded_names.0.lock();
     let shown = known.iter().filter(|(_, (it, _))| it.as_ref() == Some(name)).map(|(it, _)| *it);
-    let addresses = records.iter().filter_map(Record::address).chain(shown);
-    addresses.map(|addr| (addr, if addr.is_ipv4() { 32 } else { 128 })).collect()
+    Stages::new(&catalog, &settings).addresses(name).into_iter().chain(shown).collect()
 }
 
-pub(super) async fn names_of(api: &Api, clients: BTreeSet<IpAddr>) -> BTreeMap<IpAddr, String> {
+/// What an operator's word for a client stands for: prefixes and MAC addresses, and at least one. The flag says that
+/// they are those of a name in the DNS.
+fn members_called(api: &Api, text: &str) -> Result<(Vec<GroupMember>, bool), Refusal> {
+    let (policy, lower) = (api.shared.policy(), text.trim().to_lowercase());
+    if let Some((device, _)) = policy.labels.iter().find(|(_, label)| label.to_lowercase() == lower)
+    {
+        return Ok((vec![device.member()], false));
+    }
+    let addresses = match text.parse() {
+        Ok(GroupMember::Name(name)) => addresses_of(api, &name),
+        Ok(member) => return Ok((vec![member], false)),
+        Err(_) => Vec::new(),
+    };
+    if addresses.is_empty() {
+        let cause =
+            format!("`{text}` is not an address, a prefix, a MAC address, or the name of a client");
+        return Err(invalid("client")(cause));
+    }
+    Ok((addresses.into_iter().map(|addr| Device::Address(addr).member()).collect(), true))
+}
+
+/// A name or a MAC address stands for the device, at whichever address it was known to be.
+pub(super) fn client_filter(api: &Api, text: &str) -> Result<ClientFilter, Refusal> {
+    let ((members, is_named), sightings) = (members_called(api, text)?, &api.shared.sightings);
+    let mut filter = ClientFilter::default();
+    for member in members {
+        let (network, hardware) = match member {
+            GroupMember::Network(net) => {
+                (Some(net), sightings.last_known(net.addr()).filter(|_| is_named))
+            }
+            GroupMember::Hardware(mac) => (sightings.address_of(mac).map(Into::into), Some(mac)),
+            GroupMember::Name(_) => (None, None),
+        };
+        filter.clients.extend(network.map(|net| (net.addr(), net.prefix_len())));
+        filter.hardware.extend(hardware);
+    }
+    Ok(filter)
+}
+
+/// Asks the ring, so it solicits the address if that is on some node's subnet.
+pub(super) async fn hardware_at(api: &Api, addr: IpAddr) -> Result<Option<Mac>, Refusal> {
+    let (reports, _) = gather::<HardwareReport>(api, Question::Hardware(vec![addr])).await?;
+    let seen = reports.iter().find_map(|(_, it)| it.neighbours.first()?.1);
+    let leased = reports.iter().find_map(|(_, it)| Some(it.leases.first()?.1));
+    Ok(seen.or(leased).or_else(|| api.shared.sightings.last_known(addr)))
+}
+
+/// A name in the DNS stands for the hardware that has its address, if that is known, since the address may change.
+pub(super) async fn one_device(api: &Api, text: &str) -> Result<Device, Refusal> {
+    let (members, is_named) = members_called(api, text)?;
+    match members.first().and_then(Device::of_member) {
+        Some(Device::Address(addr)) if is_named => {
+            Ok(hardware_at(api, addr).await?.map_or(Device::Address(addr), Device::Hardware))
+        }
+        device => device.ok_or_else(|| invalid("client")("expected one client, and not a prefix")),
+    }
+}
+
+/// The address and MAC address that a query from the client would come with, as far as this node knows.
+pub(super) fn one_client(api: &Api, text: &str) -> Result<(Option<IpAddr>, Option<Mac>), Refusal> {
+    match members_called(api, text)?.0.first().and_then(Device::of_member) {
+        Some(Device::Address(addr)) => Ok((Some(addr), None)),
+        Some(Device::Hardware(mac)) => Ok((api.shared.sightings.address_of(mac), Some(mac))),
+        None => Err(invalid("client")("expected one client, and not a prefix")),
+    }
+}
+
+pub(super) async fn names_of(api: &Api, clients: BTreeSet<Client>) -> BTreeMap<Client, String> {
+    let (policy, sightings) = (api.shared.policy(), &api.shared.sightings);
+    // The name in the DNS goes with the address that the device has now, and its former one may be another's.
+    let addresses = |Client(addr, mac): Client| {
+        let is_still_there =
+            mac.is_none() || sightings.last_known(addr).is_none_or(|now| Some(now) == mac);
+        is_still_there
+            .then_some(addr)
+            .into_iter()
+            .chain(mac.and_then(|mac| sightings.address_of(mac)))
+    };
+    let clients = Vec::from_iter(clients.into_iter().map(|it| (it, Vec::from_iter(addresses(it)))));
+    let names =
+        dns_names_of(api, clients.iter().flat_map(|(_, addresses)| addresses).copied().collect())
+            .await;
+    let name = |(client, addresses): (Client, Vec<IpAddr>)| {
+        let mut ids = client
+            .1
+            .map(Device::Hardware)
+            .into_iter()
+            .chain(addresses.iter().copied().map(Device::Address));
+        let label = ids.find_map(|it| policy.labels.get(&it));
+        Some((client, label.or_else(|| addresses.iter().find_map(|it| names.get(it)))?.clone()))
+    };
+    clients.into_iter().filter_map(name).collect()
+}
+
+pub(super) async fn dns_names_of(api: &Api, clients: BTreeSet<IpAddr>) -> BTreeMap<IpAddr, String> {
     let mut names = own_names(&api.shared, clients.clone());
     let mut forwarded = clients;
     forwarded.retain(|client| {
@@ -92,8 +191,7 @@ pub(super) async fn names_of(api: &Api, clients: BTreeSet<IpAddr>) -> BTreeMap<I
         let known = api.forwarded_names.0.lock();
         names.extend(forwarded.into_iter().filter_map(|it| Some((it, known.get(&it)?.0.clone()?))));
     }
-    let spell = |name: Name| name.to_string().trim_end_matches('.').to_owned();
-    names.into_iter().map(|(client, name)| (client, spell(name))).collect()
+    names.into_iter().map(|(client, name)| (client, name.bare())).collect()
 }
 
 fn own_names(shared: &Shared, mut unnamed: BTreeSet<IpAddr>) -> BTreeMap<IpAddr, Name> {

@@ -7,14 +7,13 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::client_names::addresses_of;
-use super::explain_model::Decision;
-use super::reports::{HardwareReport, gather};
+use super::client_names::{hardware_at, one_client};
+use super::explain_model::{Alias, Decision};
 use super::server::{Api, Refusal, bad_request, invalid, parse_name};
 use super::{Explain, PoolRow, Request};
-use crate::core::config::GroupMember;
 use crate::core::policy::{Block, Subject};
 use crate::dns::{Key, Name, Type};
+use crate::net::history::answer_values;
 use crate::net::server::{Asker, Rehearsal, Stage, Stages, Wants, rehearse};
 
 /// Stands for a client that is in no group, unless one has every address.
@@ -48,20 +47,31 @@ pub(super) async fn explain(
         let explanation = api.ask(|reply| Request::Explain(key.clone(), reply)).await?;
         Ok::<_, Refusal>(Explain::new(key, special, explanation))
     };
-    let (way, allowing) = first_stage(&api, &name, rtype, client);
+    let (way, allowing) = first_stage(&api, (&name, &name), rtype, client);
     let mut explain = match way {
         Way::Settled(explain) => *explain,
         Way::Special(key) => trace(&key, true).await?,
         Way::Cache(key) => trace(&key, false).await?,
     };
     // A delegation is an object of the cache that no client can ask for.
-    let Rehearsal { block, end } = if rtype == Type::DELEGATION || explain.source == "special" {
-        Rehearsal::default()
-    } else {
-        let api = &api;
-        let find = |key| async move { api.ask(|reply| Request::Find(key, reply)).await.ok()? };
-        rehearse(&api.shared, client, (&name, rtype), find).await
+    let Rehearsal { block, end, targets, reply } =
+        if rtype == Type::DELEGATION || explain.source == "special" {
+            Rehearsal::default()
+        } else {
+            let api = &api;
+            let find = |key| async move { api.ask(|reply| Request::Find(key, reply)).await.ok()? };
+            rehearse(&api.shared, client, (&name, rtype), find).await
+        };
+    let alias = |target: &Name| match first_stage(&api, (&name, target), rtype, client).0 {
+        Way::Settled(it) if block.is_none() => {
+            Some(Alias { name: it.name, source: it.source, group: it.group, target: it.target })
+        }
+        _ => None,
     };
+    explain.aliases = targets.iter().filter_map(alias).collect();
+    explain.answer = reply.iter().flat_map(|(_, records)| answer_values(records, rtype)).collect();
+    explain.rcode = reply.map(|(rcode, _)| rcode.to_string());
+    explain.alone = api.ask(Request::View).await?.nodes.len() == 1;
 
     let settings = api.shared.settings.load();
     let (policy, audience) = (&settings.policy, settings.audience(client));
@@ -73,7 +83,7 @@ pub(super) async fn explain(
     let (groups, paused) = (audience.groups.clone(), audience.is_paused);
     let pool =
         end.filter(|_| !blocked).and_then(|end| policy.pools.get(end.wire()).map(PoolRow::new));
-    Ok(Json(Explain {
+    let explain = Explain {
         blocking: Decision {
             groups,
             hardware: client.hardware.map(|it| it.to_string()),
@@ -83,45 +93,32 @@ pub(super) async fn explain(
         },
         pool,
         ..explain
-    }))
+    };
+    Ok(Json(Explain { summary: explain.sentences(), ..explain }))
 }
 
 /// A client by its address, its MAC address or its name, with all that a query from it would be known by.
 async fn identify(api: &Api, text: Option<&str>) -> Result<Asker, Refusal> {
     let Some(text) = text else { return Ok(Asker::at(NO_CLIENT)) };
-    let addr = match text.parse().map_err(invalid("client"))? {
-        GroupMember::Network(net) if net.prefix_len() == net.max_prefix_len() => net.addr(),
-        GroupMember::Network(_) => {
-            return Err(invalid("client")("expected one client, and not a prefix"));
-        }
-        GroupMember::Hardware(mac) => {
-            let mut asker = Asker::at(api.shared.sightings.address_of(mac).unwrap_or(NO_CLIENT));
-            asker.hardware = Some(mac);
-            return Ok(asker);
-        }
-        GroupMember::Name(name) => {
-            let unknown =
-                || invalid("client")(format!("{name} is not an own or local name with an address"));
-            addresses_of(api, &name).first().ok_or_else(unknown)?.0
-        }
-    };
-    let mut asker = Asker::at(addr);
+    let (addr, hardware) = one_client(api, text)?;
+    let mut asker = Asker::known_as(addr.unwrap_or(NO_CLIENT), hardware);
     if api.shared.settings.load().devices.as_ref().is_some_and(|it| it.needs_hardware(asker)) {
-        let (reports, _) =
-            gather::<HardwareReport>(api, super::Question::Hardware(vec![addr])).await?;
-        let seen = reports.iter().find_map(|(_, it)| it.neighbours.first()?.1);
-        let leased = reports.iter().find_map(|(_, it)| Some(it.leases.first()?.1));
-        asker.hardware = seen.or(leased).or_else(|| api.shared.sightings.last_known(addr));
+        asker.hardware = hardware_at(api, asker.addr).await?;
     }
     Ok(asker)
 }
 
-/// The source for the name itself, and any rule that allows the name.
-fn first_stage(api: &Api, name: &Name, rtype: Type, client: Asker) -> (Way, Option<Block>) {
+/// The source for `name`, which is the one that is `asked` or an alias's target, and any rule that allows it.
+fn first_stage(
+    api: &Api,
+    (asked, name): (&Name, &Name),
+    rtype: Type,
+    client: Asker,
+) -> (Way, Option<Block>) {
     let catalog = api.shared.catalog.read();
     let settings = api.shared.settings.load();
     let policy = &settings.policy;
-    let stages = Stages::new(&catalog, &settings).for_client(client, name.wire());
+    let stages = Stages::new(&catalog, &settings).for_client(client, asked.wire());
     let mut key = Key::new(name, rtype, false).to_buf();
     let stage = stages.choose(&mut key, Wants { recursion: true, dnssec: false });
     let key = key.to_key();

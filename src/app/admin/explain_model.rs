@@ -41,6 +41,28 @@ pub struct Explain {
     pub blocking: Decision,
     /// The members and their state, if the name is a pool or leads to one.
     pub pool: Option<PoolRow>,
+    /// The names that its aliases lead to, and that this node answers itself.
+    #[serde(default)]
+    pub aliases: Vec<Alias>,
+    /// The reply's code and first few values. The code is `None` if the answer would have to be fetched.
+    pub rcode: Option<String>,
+    #[serde(default)]
+    pub answer: Vec<String>,
+    /// All that matters to an operator, in sentences.
+    #[serde(default)]
+    pub summary: Vec<String>,
+    /// The node has no peer.
+    #[serde(default)]
+    pub alone: bool,
+}
+
+/// Its fields are those of [`Explain`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Alias {
+    pub name: String,
+    pub source: String,
+    pub group: Option<String>,
+    pub target: Option<String>,
 }
 
 /// How the policy treats the question for one client.
@@ -156,6 +178,11 @@ impl Explain {
             route: route.iter().map(hop).collect(),
             blocking: Decision::default(),
             pool: None,
+            aliases: Vec::new(),
+            rcode: None,
+            answer: Vec::new(),
+            summary: Vec::new(),
+            alone: false,
         }
     }
 }

@@ -10,8 +10,10 @@ mod blocklists;
 mod body_limit;
 mod client;
 mod client_names;
+mod clients;
 mod explain;
 mod explain_model;
+mod explain_words;
 mod group_records;
 mod metrics;
 mod model;
@@ -33,8 +35,8 @@ mod rules;
 mod server;
 mod settings;
 mod settings_model;
+mod stats;
 mod survey;
-mod timeline;
 mod trace;
 mod trial;
 mod warnings;
@@ -42,17 +44,18 @@ mod warnings;
 pub use self::addresses_model::{AddressList, AddressRow, SetAddress, Vetted};
 pub use self::backup::Applied;
 pub use self::client::{Body, Client, Method};
+pub use self::clients::{ClientList, ClientRow, SetClient};
 pub use self::explain_model::{Decision, Explain};
 pub use self::model::Status;
 pub use self::node_report::Summary;
 pub use self::nodes::NodeList;
 pub use self::own::{Confirmed, Purge, RecordList, SetRecords, ZoneList};
 pub use self::policy_model::{
-    Added, Blocking, GroupList, HostsList, ListRow, PauseRow, RefreshList, SetGroup, SetPause,
-    SetRule, TermsRow,
+    Added, Blocking, ClientPauseRow, GroupList, HostsList, ListRow, PauseRow, RefreshList,
+    SetGroup, SetPause, SetRule, TermsRow,
 };
 pub use self::pools_model::{MemberRow, PoolList, PoolRow};
-pub use self::recent::{Filter, QueryRow};
+pub use self::recent::QueryRow;
 pub use self::reports::{Absence, Asked, HardwareReport, Question, Reporter};
 pub use self::request::{
     AddedList, NO_UPSTREAM, NodeHandle, Refreshed, ReloadReply, Request, Resolving, View, WHO,
@@ -61,7 +64,7 @@ pub use self::request::{
 pub use self::ring_log::{Log, MAX_LOG_LIMIT};
 pub use self::server::AdminServer;
 pub use self::settings_model::{Adopted, NodeSettings, SetSetting, SettingList, SettingRow};
+pub use self::stats::{NameCount, Stats};
 pub use self::survey::Survey;
-pub use self::timeline::{Span, Timeline};
 pub use self::trial::TrialReport;
 pub use self::warnings::{Concern, Warning};

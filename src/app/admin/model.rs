@@ -86,6 +86,10 @@ pub struct Status {
     pub can_resolve: bool,
     /// The number of recent queries that this node keeps.
     pub history: usize,
+    /// How long it keeps queries on disk, or `None` if it does not.
+    pub keep_history_seconds: Option<u64>,
+    /// What its counts and kept queries take on disk.
+    pub history_bytes: u64,
     pub page_url: Option<String>,
     pub waiting: Waiting,
     pub nearby: Nearby,

@@ -1,22 +1,20 @@
-//! One node's part of the overview.
+//! One node's part of the overview, of the statistics and of the list of clients.
 
 use std::collections::BTreeMap;
-use std::hash::Hash;
-use std::ops::ControlFlow;
+use std::net::IpAddr;
 
-use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::recent::spell;
-use super::timeline::Outcomes;
 use super::{Reporter, Status, Warning};
-use crate::net::server::{History, Origin};
+use crate::net::history::{Activity, Client, ClientFilter, Counted, Outcomes, Span, highest};
+use crate::util::mac::Mac;
 
 /// Each node reports more than the overview shows, so that the sums are seldom short.
 const TOP: usize = 100;
-/// The top lists are made from at most this many of the latest queries.
-const MAX_COUNTED: usize = 100_000;
 const MAX_WARNINGS: usize = 600;
+/// The devices in a report take at most about this many bytes, so that it fits in one message.
+const DEVICE_BYTES: usize = 600_000;
+const MAX_LEASES: usize = 3_000;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -34,17 +32,69 @@ pub struct Summary {
     /// Its stale answers are given at once, and not after waiting for an upstream in vain.
     pub serves_expired: bool,
     pub warnings: Vec<Warning>,
+    #[serde(flatten)]
+    pub counts: SpanCounts,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SpanCounts {
+    /// The queries in each step that had any, by the step's number since 1970.
+    #[serde(deserialize_with = "numbered")]
     pub steps: BTreeMap<u64, Outcomes>,
+    pub lists: Vec<(String, u64)>,
     pub top: Tops,
+    /// Why the counts on disk are missing from these.
+    pub fault: Option<String>,
+}
+
+/// In a flattened struct, serde does not turn the keys of a JSON object back into numbers by itself.
+fn numbered<'de, D: serde::Deserializer<'de>>(
+    from: D,
+) -> Result<BTreeMap<u64, Outcomes>, D::Error> {
+    let steps = BTreeMap::<String, Outcomes>::deserialize(from)?.into_iter();
+    Ok(steps.filter_map(|(step, counts)| Some((step.parse().ok()?, counts))).collect())
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Tops {
-    pub queries: usize,
+    pub queries: u64,
     pub names: Vec<(String, u64)>,
     pub blocked: Vec<(String, u64)>,
     pub clients: Vec<(String, u64)>,
+    /// The MAC address that each of those clients last had.
+    pub hardware: BTreeMap<IpAddr, Mac>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct WantedCounts {
+    pub span: Span,
+    pub only: Option<ClientFilter>,
+    pub has_devices: bool,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CountsReport {
+    pub name: String,
+    /// Whether it counts by client at all, and whether it keeps those counts on disk.
+    pub has_history: bool,
+    pub keeps_history: bool,
+    pub counts: SpanCounts,
+    /// The busiest first.
+    pub devices: Vec<DeviceActivity>,
+    pub leases: Vec<(IpAddr, Mac)>,
+    /// Some devices or leases have been left out.
+    pub truncated: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DeviceActivity {
+    pub client: Client,
+    pub activity: Activity,
+    pub last_name: Option<String>,
 }
 
 impl Summary {
@@ -69,34 +119,72 @@ impl Summary {
     }
 }
 
-/// The keys with the highest counts, highest first.
-pub(super) fn highest<K: Ord + Hash>(counts: HashMap<K, u64>, limit: usize) -> Vec<(K, u64)> {
-    let mut all = Vec::from_iter(counts);
-    all.sort_unstable_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
-    all.truncate(limit);
-    all
+impl SpanCounts {
+    fn new(Counted { steps, totals, clients, names, fault }: &Counted) -> Self {
+        let spelt = |counts: &foldhash::HashMap<String, u64>| {
+            highest(counts.iter().map(|(name, count)| (name.clone(), *count)), TOP)
+        };
+        let busiest = highest(clients.0.iter().map(|(client, it)| (client.0, it.queries())), TOP);
+        let holder = |addr: IpAddr| {
+            let uses = clients.0.iter().filter(|(client, _)| client.0 == addr);
+            Some((addr, uses.filter_map(|(client, it)| Some((it.last, client.1?))).max()?.1))
+        };
+        let top = Tops {
+            queries: names.queries,
+            names: spelt(&names.asked),
+            blocked: spelt(&names.blocked),
+            hardware: busiest.iter().filter_map(|(addr, _)| holder(*addr)).collect(),
+            clients: busiest.into_iter().map(|(addr, count)| (addr.to_string(), count)).collect(),
+        };
+        Self { steps: steps.clone(), lists: spelt(&totals.lists), top, fault: fault.clone() }
+    }
+
+    pub(super) fn fault(&self, node: &str) -> Option<String> {
+        self.fault.as_ref().map(|fault| format!("{node} gives only its latest counts: {fault}"))
+    }
 }
 
-fn tops(history: &History) -> Tops {
-    let (mut names, mut blocked) = <(HashMap<_, _>, HashMap<_, _>)>::default();
-    let (mut clients, mut queries) = (HashMap::default(), 0);
-    history.read(0, |asked| {
-        *clients.entry(asked.line.client.to_canonical()).or_default() += 1;
-        if let Some((name, _)) = asked.question() {
-            let counts =
-                if asked.line.origin == Origin::Blocked { &mut blocked } else { &mut names };
-            *counts.entry(name.to_ascii_lowercase()).or_default() += 1;
-        }
-        queries += 1;
-        if queries < MAX_COUNTED { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-    });
-    let spelt = |counts: HashMap<Vec<u8>, u64>| {
-        highest(counts, TOP).into_iter().map(|(name, count)| (spell(&name), count)).collect()
+impl CountsReport {
+    pub(super) fn fault(&self) -> Option<String> {
+        self.counts.fault(&self.name)
+    }
+}
+
+fn count(Reporter { history, .. }: &Reporter, span: Span, only: Option<&ClientFilter>) -> Counted {
+    history.count(span, history.clock().unix_seconds(), only)
+}
+
+pub(super) fn complete(reporter: &Reporter, span: Span, summary: Summary) -> Summary {
+    Summary { counts: SpanCounts::new(&count(reporter, span, None)), ..summary }
+}
+
+pub(super) fn counts(reporter: &Reporter, wanted: &WantedCounts) -> CountsReport {
+    let Reporter { shared, history, .. } = reporter;
+    let mut counted = count(reporter, wanted.span, wanted.only.as_ref());
+    let mut report = CountsReport {
+        name: shared.name.to_string(),
+        has_history: history.recent().is_some(),
+        keeps_history: history.retention().is_some(),
+        counts: SpanCounts::new(&counted),
+        ..CountsReport::default()
     };
-    let clients = highest(clients, TOP).into_iter().map(|(addr, count)| (addr.to_string(), count));
-    Tops { queries, names: spelt(names), blocked: spelt(blocked), clients: clients.collect() }
-}
-
-pub(super) fn complete(reporter: &Reporter, summary: Summary) -> Summary {
-    Summary { top: reporter.shared.history.as_ref().map(tops).unwrap_or_default(), ..summary }
+    if wanted.has_devices {
+        shared.sightings.neighbours.start();
+        let mut all = Vec::from_iter(counted.clients.0);
+        all.sort_by_key(|(_, activity)| std::cmp::Reverse(activity.queries()));
+        let (count, mut bytes) = (all.len(), 0);
+        for (client, activity) in all {
+            let last_name = counted.names.last.remove(&client).map(|(_, name)| name);
+            bytes += 200 + 2 * last_name.as_ref().map_or(0, String::len);
+            report.devices.extend((bytes <= DEVICE_BYTES).then_some(DeviceActivity {
+                client,
+                activity,
+                last_name,
+            }));
+        }
+        report.leases = shared.sightings.leases();
+        report.truncated = report.leases.drain(report.leases.len().min(MAX_LEASES)..).count() > 0
+            || report.devices.len() < count;
+    }
+    report
 }

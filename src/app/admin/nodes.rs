@@ -13,12 +13,12 @@ use super::own::{Reply, confirm};
 use super::policy::Parameters;
 use super::reports::gather;
 use super::server::{Api, Refusal, bad_request};
-use super::timeline::Span;
 use super::{Absence, AddressRow, Confirmed, Question, Request, Summary, WHO};
 use crate::core::config::{
     Batch, Claims, ConfigError, Drain, HostsHead, Kind, NodeName, Retirement,
 };
 use crate::core::ring::Id;
+use crate::net::history::Span;
 use crate::util::values::format_list;
 
 /// Beyond this many, the oldest retirements are deleted.

@@ -3,22 +3,18 @@
 
 use axum::Json;
 use axum::extract::{Query, State};
-use foldhash::HashMap;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::client_names::names_of;
-use super::node_report::{Summary, Tops, highest};
+use super::node_report::Summary;
 use super::own::Reply;
 use super::policy::Parameters;
 use super::reports::{Absence, AbsentNode, Question, gather};
 use super::server::{Api, bad_request};
-use super::timeline::{OUTCOMES, Outcomes, Span};
+use super::stats::{Timeline, TopLists, summed};
 use super::{Concern, Warning};
 use crate::core::ring::Peer;
-use crate::util::time::format_time;
-
-const TOP: usize = 10;
+use crate::net::history::Span;
 
 type Reports = [(Peer, Summary)];
 
@@ -44,11 +40,14 @@ pub(super) async fn overview(State(api): State<Api>, wanted: Parameters<Wanted>)
             "objects": it.objects, "history": it.history,
         })
     });
+    let tops = Vec::from_iter(reports.iter().map(|(_, it)| &it.counts.top));
+    let has_history = reports.iter().any(|(_, it)| it.history > 0);
     Ok(Json(json!({
         "nodes": nodes.chain(absent.iter().map(|node| json!(node))).collect::<Value>(),
         "warnings": warnings(&reports, &absent),
         "queries": queries(&reports, span, now),
-        "top": top(&api, &reports).await,
+        "lists": summed(reports.iter().flat_map(|(_, it)| &it.counts.lists), usize::MAX),
+        "top": if has_history { Some(TopLists::new(&api, &tops).await) } else { None },
     })))
 }
 
@@ -61,7 +60,8 @@ fn warnings(reports: &Reports, absent: &[AbsentNode]) -> Value {
         all.push((concern.warning(node.describe()), Vec::new()));
     }
     for (_, report) in reports {
-        for warning in &report.warnings {
+        let fault = report.counts.fault(&report.name).map(|text| Concern::History.warning(text));
+        for warning in report.warnings.iter().chain(&fault) {
             match all.iter_mut().find(|(same, _)| same.is_same(warning)) {
                 Some((_, nodes)) => nodes.push(&report.name),
                 None => all.push((warning.clone(), vec![&report.name])),
@@ -74,53 +74,18 @@ fn warnings(reports: &Reports, absent: &[AbsentNode]) -> Value {
 }
 
 fn queries(reports: &Reports, span: Span, unix_seconds: u64) -> Value {
-    let first = (unix_seconds / span.step_seconds() + 1).saturating_sub(span.steps());
-    let mut steps = vec![Outcomes::default(); span.steps() as usize];
     let (mut total, mut waited) = (0.0, 0.0);
     for (_, report) in reports {
-        for (step, counts) in report.steps.range(first..first + span.steps()) {
-            let sums = steps[(step - first) as usize].iter_mut();
-            sums.zip(counts).for_each(|(sum, count)| *sum = sum.saturating_add(*count));
-            let [.., stale, upstream, failed] = counts.map(|count| count as f64);
-            waited += upstream + failed + if report.serves_expired { 0.0 } else { stale };
-            total += counts.iter().map(|count| *count as f64).sum::<f64>();
-        }
+        let sums = Timeline::new(span, unix_seconds, [&report.counts.steps].into_iter())
+            .sums()
+            .map(|it| it as f64);
+        let [.., stale, upstream, failed] = sums;
+        waited += upstream + failed + if report.serves_expired { 0.0 } else { stale };
+        total += sums.iter().sum::<f64>();
     }
-    json!({
-        "from": format_time(first * span.step_seconds()),
-        "step_seconds": span.step_seconds(),
-        "outcomes": OUTCOMES,
-        "steps": steps,
-        "without_waiting_percent": (total > 0.0).then(|| 100.0 * (1.0 - waited / total)),
-    })
-}
-
-async fn top(api: &Api, reports: &Reports) -> Value {
-    if reports.iter().all(|(_, report)| report.history == 0) {
-        return Value::Null;
-    }
-    let merged = |list: fn(&Tops) -> &Vec<(String, u64)>| {
-        let mut sums = HashMap::<&str, u64>::default();
-        for (key, count) in reports.iter().flat_map(|(_, report)| list(&report.top)) {
-            let sum = sums.entry(key).or_default();
-            *sum = sum.saturating_add(*count);
-        }
-        highest(sums, TOP)
-    };
-    let names = |list| -> Value {
-        merged(list).iter().map(|(name, count)| json!({ "name": name, "count": count })).collect()
-    };
-    let clients = merged(|top| &top.clients);
-    let known =
-        names_of(api, clients.iter().filter_map(|(addr, _)| addr.parse().ok()).collect()).await;
-    let client = |(addr, count): &(&str, u64)| {
-        let name = addr.parse().ok().and_then(|addr| known.get(&addr));
-        json!({ "client": addr, "client_name": name, "count": count })
-    };
-    json!({
-        "queries": reports.iter().fold(0, |sum, (_, report)| report.top.queries.saturating_add(sum)),
-        "names": names(|top| &top.names),
-        "blocked": names(|top| &top.blocked),
-        "clients": clients.iter().map(client).collect::<Value>(),
-    })
+    let mut queries =
+        json!(Timeline::new(span, unix_seconds, reports.iter().map(|(_, it)| &it.counts.steps)));
+    queries["without_waiting_percent"] =
+        json!((total > 0.0).then(|| 100.0 * (1.0 - waited / total)));
+    queries
 }

@@ -6,12 +6,16 @@ use axum::routing::{get, put};
 use axum::{Json, Router};
 use serde::Deserialize;
 
+use super::client_names::one_device;
+use super::clients::aliases_of;
 use super::nodes::{ForNode, is_called};
 use super::own::{Reply, confirm};
 use super::policy_model::HostsRow;
-use super::server::{Api, bad_request};
+use super::server::{Api, Refusal, bad_request, invalid};
 use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, WHO, replaced};
-use crate::core::config::{Batch, ConfigError, Group, HostsHead, Kind, Pause, Rule, Ruling};
+use crate::core::config::{
+    Batch, ConfigError, Device, DevicePause, Group, HostsHead, Kind, Pause, Rule, Ruling,
+};
 use crate::core::wire::EditReport;
 use crate::net::server::Stages;
 use crate::util::values::format_some;
@@ -34,8 +38,9 @@ pub(super) struct Named {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct ForGroup {
+struct Paused {
     group: Option<String>,
+    client: Option<String>,
 }
 
 /// The confirmation counts older nodes, which may ignore some of the change, so it names them.
@@ -63,6 +68,9 @@ async fn set_group(State(api): State<Api>, body: Body<SetGroup>) -> Reply<Confir
     let Json(SetGroup { name, networks, devices, safe_search }) = body.map_err(bad_request)?;
     let (mut group, policy) =
         (Group::parse(name, &[networks, devices].concat())?, api.shared.policy());
+    if group.members().next().is_none() {
+        return Err(invalid("networks")("give the group at least one member"));
+    }
     let held = policy.group(&group.name);
     group.has_safe_search = safe_search.unwrap_or(held.is_some_and(|it| it.has_safe_search));
     let mut confirmed = apply(&api, Batch::by(WHO).put(&group)?).await?;
@@ -97,10 +105,40 @@ async fn delete_group(State(api): State<Api>, named: Parameters<Named>) -> Reply
     Ok(confirmed)
 }
 
+async fn paused_device(
+    api: &Api,
+    group: Option<&String>,
+    client: Option<String>,
+) -> Result<Option<Device>, Refusal> {
+    match (group, client) {
+        (_, None) => Ok(None),
+        (None, Some(client)) => one_device(api, &client).await.map(Some),
+        (Some(_), Some(_)) => {
+            Err(invalid("client")("a pause is for a group or for a client, and not for both"))
+        }
+    }
+}
+
+/// It also deletes the pauses that have ended, since devices come and go.
+async fn pause_device(api: &Api, pause: DevicePause) -> Reply<Confirmed> {
+    let policy = api.shared.policy();
+    let ended = policy.once_paused.iter().filter(|it| **it != pause.device);
+    let batch = ended
+        .fold(Batch::by(WHO).put(&pause)?, |batch, it| batch.delete(DevicePause::key_for(*it)));
+    let mut confirmed = apply(api, batch).await?;
+    let earlier = policy.device_pauses.iter().find(|it| it.device == pause.device);
+    confirmed.notes.extend(earlier.map(|it| replaced::pause(&it.times())));
+    Ok(confirmed)
+}
+
 async fn pause(State(api): State<Api>, body: Body<SetPause>) -> Reply<Confirmed> {
-    let Json(SetPause { seconds, group }) = body.map_err(bad_request)?;
+    let Json(SetPause { seconds, group, client }) = body.map_err(bad_request)?;
+    let device = paused_device(&api, group.as_ref(), client).await?;
     let from = api.ask(Request::View).await?.unix_micros;
     let until = from.saturating_add((seconds * 1e6).ceil() as u64);
+    if let Some(device) = device {
+        return pause_device(&api, DevicePause { device, from, until }).await;
+    }
     let note = api.shared.policy().pauses.iter().find(|it| it.group == group).map(replaced::pause);
     let is_lifted = |rule: &Rule| {
         (rule.covers_own_names || (rule.during.is_some() && rule.ruling == Ruling::Block))
@@ -116,19 +154,31 @@ async fn pause(State(api): State<Api>, body: Body<SetPause>) -> Reply<Confirmed>
     Ok(confirmed)
 }
 
-async fn resume(State(api): State<Api>, scope: Parameters<ForGroup>) -> Reply<Confirmed> {
-    let Query(ForGroup { group }) = scope.map_err(bad_request)?;
-    let policy = api.shared.policy();
-    let was_paused = policy.pauses.iter().any(|pause| pause.group == group);
+async fn resume(State(api): State<Api>, scope: Parameters<Paused>) -> Reply<Confirmed> {
+    let Query(Paused { group, client }) = scope.map_err(bad_request)?;
+    let (device, policy) =
+        (paused_device(&api, group.as_ref(), client).await?, api.shared.policy());
+    let mut keys = vec![Pause::key_for(group.as_deref())];
+    let mut was_paused = policy.pauses.iter().any(|pause| pause.group == group);
+    if let Some(device) = device {
+        let aliases = aliases_of(&api, device).await?;
+        was_paused = policy.device_pauses.iter().any(|it| aliases.contains(&it.device));
+        keys = aliases.into_iter().map(DevicePause::key_for).collect();
+    }
     if let Some(name) = group.as_ref().filter(|name| !was_paused && policy.group(name).is_none()) {
         return Err(Group::missing(name).into());
     }
-    let mut confirmed =
-        apply(&api, Batch::by(WHO).delete(Pause::key_for(group.as_deref()))).await?;
+    let mut confirmed = apply(&api, keys.into_iter().fold(Batch::by(WHO), Batch::delete)).await?;
     confirmed.changed = was_paused.into();
-    for pause in &api.shared.policy().pauses {
-        confirmed.notes.push(format!("blocking is still paused for {}", pause.clients()));
-    }
+    let policy = api.shared.policy();
+    let devices = format_some(
+        policy
+            .device_pauses
+            .iter()
+            .map(|it| policy.labels.get(&it.device).cloned().unwrap_or(it.device.to_string())),
+    );
+    let others = policy.pauses.iter().map(Pause::clients).chain(devices);
+    confirmed.notes.extend(others.map(|clients| format!("blocking is still paused for {clients}")));
     Ok(confirmed)
 }
 

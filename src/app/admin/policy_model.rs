@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use super::Confirmed;
 use crate::core::config::{ConfigError, ListTerms, Location, Reach, Rule, Ruling};
 use crate::core::policy::{Blocklist, Policy, Report};
-use crate::dns::Name;
 use crate::util::time::format_time;
 
 /// The policy in force on a node, and what it has blocked there since the node started.
@@ -19,6 +18,7 @@ pub struct Blocking {
     /// The number of `block` and `allow` rules.
     pub rule_count: usize,
     pub pauses: Vec<PauseRow>,
+    pub client_pauses: Vec<ClientPauseRow>,
     pub blocked_by_rules: u64,
     pub blocked_canary: u64,
     pub blocked_private_answers: u64,
@@ -71,6 +71,13 @@ impl TermsRow {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PauseRow {
     pub group: Option<String>,
+    pub until: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ClientPauseRow {
+    pub client: String,
+    pub client_name: Option<String>,
     pub until: String,
 }
 
@@ -145,19 +152,11 @@ impl SetRule {
 
     pub fn parse(&self) -> Result<Rule, ConfigError> {
         let Self { name, action, group, exact, regex, during, own_names, comment } = self;
-        let (name, reach) = match regex {
-            Some(_) if *exact || !matches!(name.trim(), "" | ".") => {
-                return Err(ConfigError::invalid("regex", "a rule has either a name or a pattern"));
-            }
-            Some(regex) => (Name::root(), Reach::Pattern(regex.trim().into())),
-            None if *exact && name.trim().starts_with('*') => {
-                return Err(ConfigError::invalid(
-                    "exact",
-                    "an exact rule is for one name, and has no `*`",
-                ));
-            }
-            None => (Rule::parse_name(name)?, if *exact { Reach::Exact } else { Reach::Subtree }),
-        };
+        if regex.is_some() && (*exact || !matches!(name.trim(), "" | ".")) {
+            return Err(ConfigError::invalid("regex", "a rule has either a name or a pattern"));
+        }
+        let (name, reach) =
+            Rule::parse_subject(regex.as_ref().unwrap_or(name), *exact, regex.is_some())?;
         let during = during.as_deref().map(str::parse).transpose();
         Ok(Rule {
             reach,
@@ -193,6 +192,8 @@ pub struct GroupList {
 pub struct SetPause {
     pub seconds: f64,
     pub group: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub client: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -235,7 +236,13 @@ impl Blocking {
             group: pause.group.clone(),
             until: format_time(pause.until / 1_000_000),
         });
+        let client_pauses = policy.device_pauses.iter().map(|pause| ClientPauseRow {
+            client: pause.device.to_string(),
+            client_name: policy.labels.get(&pause.device).cloned(),
+            until: format_time(pause.until / 1_000_000),
+        });
         Self {
+            client_pauses: client_pauses.collect(),
             lists: policy.lists.iter().map(list).collect(),
             rule_count: policy.rules.len(),
             pauses: pauses.collect(),

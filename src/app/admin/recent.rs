@@ -1,40 +1,21 @@
-//! Picks the queries that match a filter out of this node's history.
+//! Picks the queries that match a filter out of this node's recent and kept ones.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::ControlFlow;
 use std::time::{Duration, UNIX_EPOCH};
 
-use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::Reporter;
 use super::model::millis;
 use crate::core::policy::Grounds;
-use crate::dns::{Rcode, format_labels, suffixes};
-use crate::net::server::{Asked, Origin};
-use crate::util::time::LAST_TIME;
-use crate::util::time::micros;
+use crate::net::history::{Client, Details, Filter, Resume, Row};
+use crate::net::server::RecentQueries;
+use crate::util::time::{LAST_TIME, micros};
 
 /// A report stops at this many bytes, by an estimate that errs high, so that it fits in one message.
 const MAX_BYTES: usize = 900_000;
-const ROW_BYTES: usize = 330;
-
-#[derive(Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Filter {
-    /// Prefixes, each an address and a length. Empty for all clients.
-    pub clients: Vec<(IpAddr, u8)>,
-    /// In wire form and lower case.
-    pub suffix: Option<Vec<u8>>,
-    /// Text that the name must have in it, in lower case.
-    pub search: Option<String>,
-    pub rcode: Option<Rcode>,
-    pub blocked: bool,
-    pub limit: usize,
-    /// The serial number from which each node reports, by its id.
-    pub from: BTreeMap<String, u64>,
-}
+const ROW_BYTES: usize = 420;
 
 /// The fields of the query log, and a few more.
 #[derive(Debug, Serialize, Deserialize)]
@@ -53,6 +34,14 @@ pub struct QueryRow {
     #[serde(default)]
     pub node: String,
     pub client_name: Option<String>,
+    /// The client's MAC address, if it was known.
+    pub hardware: Option<String>,
+    /// The groups that the client is in now.
+    #[serde(default)]
+    pub groups: Vec<String>,
+    /// The first few values.
+    #[serde(default)]
+    pub answer: Vec<String>,
     /// Its fields are all null unless the query was blocked.
     #[serde(flatten)]
     pub grounds: Grounds,
@@ -63,82 +52,149 @@ pub struct QueryRow {
 pub struct Selection {
     pub name: String,
     pub has_history: bool,
+    /// Whether it keeps queries on disk.
+    pub keeps_history: bool,
     /// The latest first.
     pub queries: Vec<QueryRow>,
+    /// The place of each. The release before gives none, and does not go by times, places or hardware addresses.
+    pub places: Option<Vec<u64>>,
+    /// Where a search for the queries before these goes on, unless there are none.
+    pub resume: Option<Resume>,
     pub next: u64,
     /// Queries that match, or might, have been left out.
     pub truncated: bool,
+    /// Why the kept queries could not be searched.
+    pub fault: Option<String>,
 }
 
-impl Filter {
-    fn matches(&self, asked: &Asked) -> bool {
-        let line = &asked.line;
-        let name = || asked.question().map(|(name, _)| name);
-        let has_client = |(addr, len): &(IpAddr, u8)| {
-            IpNet::new(*addr, *len).is_ok_and(|net| net.contains(&line.client.to_canonical()))
-        };
-        (!self.blocked || line.origin == Origin::Blocked)
-            && self.rcode.is_none_or(|rcode| rcode == line.rcode)
-            && (self.clients.is_empty() || self.clients.iter().any(has_client))
-            && self.suffix.as_ref().is_none_or(|suffix| {
-                name().is_some_and(|name| suffixes(name).any(|it| it.eq_ignore_ascii_case(suffix)))
-            })
-            && self
-                .search
-                .as_ref()
-                .is_none_or(|text| name().is_some_and(|it| spell(it).contains(text)))
+pub(super) fn format_micros(unix_micros: u64) -> String {
+    let time = UNIX_EPOCH + Duration::from_micros(unix_micros).min(Duration::from_secs(LAST_TIME));
+    humantime::format_rfc3339_micros(time).to_string()
+}
+
+impl QueryRow {
+    fn new(row: Row) -> Self {
+        let Row {
+            unix_micros,
+            client: Client(client, hardware),
+            name,
+            rtype,
+            transport,
+            origin,
+            rcode,
+            ede,
+            took,
+            details,
+        } = row;
+        let Details { answer, grounds } = details;
+        Self {
+            time: format_micros(unix_micros),
+            client,
+            transport: transport.label().into(),
+            rtype: name.is_some().then(|| rtype.to_string()),
+            name,
+            rcode: rcode.to_string(),
+            source: origin.label().into(),
+            ms: millis(took),
+            reason: ede.map(|ede| ede.to_string()),
+            node: String::new(),
+            client_name: None,
+            hardware: hardware.map(|it| it.to_string()),
+            groups: Vec::new(),
+            answer,
+            grounds,
+        }
+    }
+
+    pub(super) fn unix_micros(&self) -> u64 {
+        let time = humantime::parse_rfc3339(&self.time)
+            .ok()
+            .and_then(|it| it.duration_since(UNIX_EPOCH).ok());
+        time.map_or(0, micros)
+    }
+
+    pub(super) fn asker(&self) -> Client {
+        Client(self.client, self.hardware.as_ref().and_then(|it| it.parse().ok()))
+    }
+
+    fn size(&self) -> usize {
+        let Grounds { rule, list, group, alias } = &self.grounds;
+        let texts =
+            [&self.name, rule, list, group, alias].into_iter().flatten().chain(&self.answer);
+        ROW_BYTES + texts.map(|text| 2 * text.len() + 4).sum::<usize>()
     }
 }
 
-pub(super) fn spell(wire: &[u8]) -> String {
-    format_labels(&wire.to_ascii_lowercase())
+/// Takes rows until the report is full.
+struct Collector {
+    found: Selection,
+    limit: usize,
+    bytes: usize,
 }
 
-fn row(reporter: &Reporter, asked: &Asked) -> QueryRow {
-    let ((now, unix_micros), line) = (reporter.now, &asked.line);
-    let at = (unix_micros + micros(line.asked - now)).saturating_sub(micros(now - line.asked));
-    let time = UNIX_EPOCH + Duration::from_micros(at).min(Duration::from_secs(LAST_TIME));
-    let grounds = line.block.as_ref().zip(asked.question()).map(|(it, (name, _))| it.grounds(name));
-    QueryRow {
-        time: humantime::format_rfc3339_micros(time).to_string(),
-        client: line.client.to_canonical(),
-        transport: line.transport.label().into(),
-        name: asked.question().map(|(name, _)| spell(name)),
-        rtype: asked.question().map(|(_, rtype)| rtype.to_string()),
-        rcode: line.rcode.to_string(),
-        source: line.origin.label().into(),
-        ms: millis(line.took),
-        reason: line.ede.map(|ede| ede.to_string()),
-        node: String::new(),
-        client_name: None,
-        grounds: grounds.unwrap_or_default(),
+impl Collector {
+    fn take(&mut self, place: u64, row: Row) -> ControlFlow<()> {
+        let (reached, row) = (row.unix_micros, QueryRow::new(row));
+        self.bytes += row.size();
+        if self.found.queries.len() >= self.limit || self.bytes > MAX_BYTES {
+            self.found.resume = Some(Resume { before: place.saturating_add(1), reached });
+            return ControlFlow::Break(());
+        }
+        self.found.queries.push(row);
+        self.found.places.get_or_insert_default().push(place);
+        ControlFlow::Continue(())
+    }
+
+    /// A recent query's place is its serial number.
+    fn take_recent(
+        &mut self,
+        reporter: &Reporter,
+        recent: &RecentQueries,
+        filter: &Filter,
+        before: Option<u64>,
+    ) {
+        let from = filter.from.get(&reporter.me.id.to_string()).copied().unwrap_or(0);
+        let (serials, names, clock) =
+            (recent.serials(from), filter.names(), reporter.history.clock());
+        (self.found.next, self.found.truncated) = (serials.end, recent.has_lost_since(from));
+        for serial in (serials.start..serials.end.min(before.unwrap_or(u64::MAX))).rev() {
+            let Some(asked) = recent.get(serial) else {
+                self.found.truncated |= from != 0;
+                continue;
+            };
+            let row = Row::bare(&asked, clock, &reporter.shared);
+            if filter.matches(&names, &row)
+                && self.take(serial, row.with_details(&asked)).is_break()
+            {
+                break;
+            }
+        }
     }
 }
 
 pub(super) fn select(reporter: &Reporter, filter: &Filter) -> Selection {
-    let mut found = Selection { name: reporter.shared.name.to_string(), ..Selection::default() };
-    let Some(history) = &reporter.shared.history else { return found };
-    let from = filter.from.get(&reporter.me.id.to_string()).copied().unwrap_or(0);
-    let mut bytes = 0;
-    let read = history.read(from, |asked| {
-        if !filter.matches(asked) {
-            return ControlFlow::Continue(());
+    let (history, name) = (&reporter.history, reporter.shared.name.to_string());
+    let Some(recent) = history.recent() else { return Selection { name, ..Selection::default() } };
+    let (keeps_history, places) = (history.retention().is_some(), Some(Vec::new()));
+    let found =
+        Selection { name, has_history: true, keeps_history, places, ..Selection::default() };
+    let mut collector = Collector { found, limit: filter.limit, bytes: 0 };
+    let before = filter.before.get(&reporter.me.id.to_string()).copied();
+    if keeps_history && filter.since.is_some() && filter.from.is_empty() {
+        match history.search(filter, before, |place, row| collector.take(place, row)) {
+            Ok((resume, next)) => {
+                (collector.found.resume, collector.found.next) =
+                    (collector.found.resume.or(resume), next)
+            }
+            Err(fault) => {
+                (collector.found.fault, collector.found.next) = (Some(fault), recent.serials(0).end)
+            }
         }
-        let row = row(reporter, asked);
-        let Grounds { rule, list, group, alias } = &row.grounds;
-        let texts = [&row.name, rule, list, group, alias].into_iter().flatten();
-        bytes += ROW_BYTES + texts.map(|text| 2 * text.len()).sum::<usize>();
-        if found.queries.len() >= filter.limit || bytes > MAX_BYTES {
-            found.truncated = true;
-            return ControlFlow::Break(());
-        }
-        found.queries.push(row);
-        ControlFlow::Continue(())
-    });
+    } else {
+        collector.take_recent(reporter, &recent, filter, before);
+    }
     Selection {
-        has_history: true,
-        next: read.next,
-        truncated: found.truncated || read.has_gap,
-        ..found
+        truncated: collector.found.truncated || collector.found.resume.is_some(),
+        ..collector.found
     }
 }

@@ -9,20 +9,19 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::node_report::{self, Summary};
+use super::node_report::{self, Summary, WantedCounts};
 use super::server::{Api, Refusal};
-use super::timeline::Span;
 use super::{Request, recent};
 use crate::core::config::{FloatingAddress, RingSettings};
 use crate::core::ring::Peer;
+use crate::net::history::{Filter, History, Span};
 use crate::net::server::Shared;
 use crate::net::upstream::Trial;
 use crate::util::mac::Mac;
-use crate::util::time::Time;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Question {
-    Log(recent::Filter),
+    Log(Filter),
     Overview(Span),
     /// Whether the node could hold this address, and whether any machine has it.
     Address(FloatingAddress),
@@ -34,6 +33,7 @@ pub enum Question {
     Trial(RingSettings),
     /// Which hardware addresses are at these addresses.
     Hardware(Vec<IpAddr>),
+    Counts(WantedCounts),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -51,6 +51,10 @@ impl Question {
             Self::Trial(_) => Trial::LIMIT + Duration::from_secs(1),
             // Queries wait for this.
             Self::Hardware(_) => Duration::from_millis(400),
+            Self::Overview(Span::Month | Span::Year)
+            | Self::Counts(WantedCounts { span: Span::Month | Span::Year, .. }) => {
+                Duration::from_secs(5)
+            }
             _ => Duration::from_secs(2),
         }
     }
@@ -60,17 +64,20 @@ impl Question {
 pub struct Reporter {
     pub shared: Arc<Shared>,
     pub me: Peer,
-    /// The monotonic clock and the ring's time in microseconds, read together.
-    pub now: (Time, u64),
+    pub history: Arc<History>,
 }
 
 impl Reporter {
-    pub fn log(&self, filter: &recent::Filter) -> String {
+    pub fn log(&self, filter: &Filter) -> String {
         serde_json::to_string(&recent::select(self, filter)).unwrap_or_default()
     }
 
-    pub fn overview(&self, summary: Summary) -> String {
-        serde_json::to_string(&node_report::complete(self, summary)).unwrap_or_default()
+    pub fn overview(&self, span: Span, summary: Summary) -> String {
+        serde_json::to_string(&node_report::complete(self, span, summary)).unwrap_or_default()
+    }
+
+    pub fn counts(&self, wanted: &WantedCounts) -> String {
+        serde_json::to_string(&node_report::counts(self, wanted)).unwrap_or_default()
     }
 }
 

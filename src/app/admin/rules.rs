@@ -52,7 +52,10 @@ pub(super) async fn settle_time_zone(api: &Api) -> Result<Option<String>, Refusa
     if policy.settings.contains_key("time-zone") {
         return Ok(None);
     }
-    let zone = policy.time_zone.as_ref().and_then(|it| it.iana_name()).unwrap_or("UTC");
+    let Some(zone) = policy.time_zone.as_ref().map_or(Some("UTC"), |it| it.iana_name()) else {
+        let note = "each node goes by its machine's time zone, since this one's has no name; set one with `beehive config set time-zone`";
+        return Ok(Some(note.into()));
+    };
     let setting = Key::named("time-zone")
         .and_then(|key| key.setting(&[zone.into()]))
         .map_err(ConfigError::conflict)?;

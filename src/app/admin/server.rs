@@ -151,6 +151,8 @@ impl AdminServer {
             .merge(settings::routes())
             .merge(backup::routes())
             .route("/v1/log", get(ring_log::log))
+            .route("/v1/stats", get(super::stats::stats))
+            .route("/v1/clients", get(super::clients::list).put(super::clients::set))
             .route("/v1/overview", get(overview::overview))
             .method_not_allowed_fallback(async || {
                 Refusal::new(

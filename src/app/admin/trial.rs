@@ -15,6 +15,7 @@ use crate::core::config::{ConfigError, RingSettings};
 use crate::core::zones::Edit;
 use crate::dns::Name;
 use crate::net::upstream::{Findings, ServerFinding};
+use crate::util::values::parse_time_or_off;
 use crate::util::values::{format_count, format_some};
 
 /// It travels between nodes of different releases, so fields may be added but not changed.
@@ -60,6 +61,19 @@ pub(super) async fn try_settings(
     let held = &api.shared.policy().settings;
     if held.get("allow") != wanted.get("allow") && !absent.is_empty() {
         notes.push("the clients of nodes that did not try it could not be checked".into());
+    }
+    let keeps = |settings: &RingSettings| {
+        settings
+            .get("keep-history")
+            .and_then(|it| parse_time_or_off(it.values.first()?))
+            .unwrap_or_default()
+    };
+    if keeps(wanted) < keeps(held) {
+        notes.push(match keeps(wanted).is_zero() {
+            true => "the nodes now delete their kept queries, and their counts by client and name"
+                .into(),
+            false => "the nodes now delete the kept queries that are older than that".into(),
+        });
     }
     // The cache may still have answers from the time before the ring had upstreams, which would count again.
     if held.contains_key("upstream") && !wanted.contains_key("upstream") {

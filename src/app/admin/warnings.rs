@@ -65,6 +65,7 @@ concerns! {
     Drained = "drained",
     RingSetting = "ring_setting",
     Neighbours = "neighbours",
+    History = "history",
 }
 
 impl Concern {
@@ -79,6 +80,9 @@ impl Concern {
             }
             Self::Neighbours => {
                 "Let the node open netlink sockets, or give those groups addresses or names."
+            }
+            Self::History => {
+                "DNS is not affected. The files are in the node's data directory, and it tries again by itself."
             }
             Self::OlderNode => "Restart the nodes on the new release, one at a time.",
             Self::GaveWay => {

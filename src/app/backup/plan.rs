@@ -12,8 +12,8 @@ use super::{Folder, List, RECORDS_FILE, RING_FILE, SECRETS_FILE, Setup};
 use crate::app::config::is_no_zone_file;
 use crate::app::config::ring::{Key, changed_slots, write_settings};
 use crate::core::config::{
-    Batch, ConfigError, Definition, FloatingAddress, Group, GroupRecords, Kind, Location, Reach,
-    RingSetting, RingSettings, Rule, mask_query,
+    Batch, ConfigError, Definition, DeviceLabel, FloatingAddress, Group, GroupRecords, Kind,
+    Location, Reach, RingSetting, RingSettings, Rule, mask_query,
 };
 use crate::core::policy::{Blocklist, Policy, Reading, Received, parse_received};
 use crate::core::pools::{Check, PoolDefinition};
@@ -42,7 +42,7 @@ pub enum Action {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Difference {
     pub action: Action,
-    /// `setting`, `address`, `group`, `list`, `rule`, `group record`, `pool`, `zone` or `record`.
+    /// `setting`, `address`, `group`, `list`, `rule`, `group record`, `client name`, `pool`, `zone` or `record`.
     pub kind: String,
     pub name: String,
     pub before: Option<String>,
@@ -98,6 +98,16 @@ impl Shown for Group {
             self.networks().map(|it| it.to_string()).chain(self.devices().map(|it| it.to_string()));
         format_list(&Vec::from_iter(members))
             + if self.has_safe_search { ", with safe search" } else { "" }
+    }
+}
+
+impl Shown for DeviceLabel {
+    fn name(&self) -> String {
+        self.device.to_string()
+    }
+
+    fn state(&self) -> String {
+        self.label.clone()
     }
 }
 
@@ -426,11 +436,8 @@ impl Plan {
             policy.group_records.iter().map(|it| &**it).partition(is_displaced);
         let held_sets = held_sets.into_iter();
         self.with(policy.addresses.iter(), setup.addresses.iter(), prunes)?
-            .with(
-                policy.groups.iter(),
-                setup.groups.iter().filter(|it| it.members().next().is_some()),
-                prunes,
-            )?
+            .with(policy.groups.iter(), setup.groups.iter(), prunes)?
+            .with(Setup::labels_of(policy).iter(), setup.labels.iter(), prunes)?
             .with(policy.rules.iter().map(|it| &**it), setup.rules.iter(), prunes)?
             .with(held_sets, setup.group_records.iter(), prunes)?
             .with(displaced.into_iter(), [].into_iter(), true)?

@@ -9,8 +9,9 @@ use super::write::MARK;
 use super::{Folder, List, RING_FILE, SECRETS_FILE, Setup};
 use crate::app::config::ring::{Key, check_together, is_masked, unmask};
 use crate::core::config::{
-    ConfigError, Definition, FloatingAddress, Group, GroupMember, GroupRecords, Kind, Location,
-    MAX_PATTERNS, Reach, Rule, Ruling, Schedule, SetPool, check_name, mask_query, parse_url,
+    ConfigError, Definition, Device, DeviceLabel, FloatingAddress, Group, GroupMember,
+    GroupRecords, Kind, Location, MAX_PATTERNS, Reach, Rule, Ruling, Schedule, SetPool, check_name,
+    mask_query, parse_url,
 };
 use crate::core::policy::Policy;
 use crate::core::pools::parse_member;
@@ -40,7 +41,10 @@ pub(super) struct Reader<'a> {
     secret_lists: BTreeMap<String, String>,
     /// The ring's secrets outrank those of `secrets.toml`, which may be from an earlier export.
     keeps_secrets: bool,
-    patterns: usize,
+    /// The rules that are patterns, with those that the ring keeps.
+    patterns: BTreeSet<EntryKey>,
+    /// The line of each name of a client, in lower case.
+    labels: BTreeMap<String, usize>,
     /// For each group and name that has records, whether they are an alias.
     aliases: BTreeMap<(String, Name), bool>,
 }
@@ -96,7 +100,13 @@ impl<'a> Reader<'a> {
             secret_servers,
             secret_lists,
             keeps_secrets: false,
-            patterns: 0,
+            patterns: policy
+                .rules
+                .iter()
+                .filter(|it| !prunes && matches!(it.reach, Reach::Pattern(_)))
+                .map(|it| it.key())
+                .collect(),
+            labels: BTreeMap::new(),
             aliases: BTreeMap::new(),
         };
         folder.read_toml(SECRETS_FILE, mistakes, |top| reader.secrets(top));
@@ -108,6 +118,7 @@ impl<'a> Reader<'a> {
             top.tables("list", |fields| _ = reader.list(fields));
             top.tables("rule", |fields| _ = reader.rule(fields));
             top.tables("record", |fields| _ = reader.record(fields));
+            top.tables("client", |fields| _ = reader.client(fields));
             top.tables("pool", |fields| _ = reader.pool(fields));
         });
         reader
@@ -214,22 +225,35 @@ impl<'a> Reader<'a> {
     fn group(&mut self, fields: &mut Fields) -> Option<()> {
         fields.require("members");
         let (name, members) = (fields.required("name"), fields.texts("members"));
-        let has_safe_search = fields.switch("safe-search");
+        let [has_safe_search, is_deleted] =
+            ["safe-search", "deleted"].map(|key| fields.switch(key));
         let Text { text: name, line } = name?;
         self.group_names.insert(name.clone());
         let members = each(fields, members, str::parse::<GroupMember>)?;
-        let group = match members.is_empty() {
-            true if has_safe_search => fields.accept(
-                line,
-                Err("a group without members is not stored, and cannot have safe search"),
-            ),
-            true => fields.accept(line, check_name(&name)).map(|()| Group::new(name, [])),
-            false => self.admit(
-                fields,
-                Group::parse(name, &members).map(|it| Group { has_safe_search, ..it }),
-            ),
-        };
-        self.setup.groups.push(group?);
+        if is_deleted && (has_safe_search || !members.is_empty()) {
+            let cause = "a deleted group has no members and no safe search; take `deleted` out to make it again";
+            return fields.accept(fields.line_of("deleted"), Err(cause));
+        } else if is_deleted {
+            return fields.accept(line, check_name(&name));
+        }
+        let group = self.admit(
+            fields,
+            Group::parse(name, &members).map(|it| Group { has_safe_search, ..it }),
+        )?;
+        self.setup.groups.push(group);
+        Some(())
+    }
+
+    fn client(&mut self, fields: &mut Fields) -> Option<()> {
+        let (id, name) = (fields.required("id"), fields.required("name"));
+        let Text { text, line } = id?;
+        let (device, Text { text: label, line }) =
+            (fields.accept(line, text.parse::<Device>())?, name?);
+        if let Some(other) = self.labels.insert(label.trim().to_lowercase(), line) {
+            fields.fault(line, format!("the client at line {other} has that name already"));
+        }
+        let label = self.admit(fields, Ok(DeviceLabel { device, label: label.trim().into() }))?;
+        self.setup.labels.push(label);
         Some(())
     }
 
@@ -327,19 +351,11 @@ impl<'a> Reader<'a> {
             _ if !fields.is_sound() => return None,
             _ => return fields.accept(fields.line, Err("a rule has either `block` or `allow`")),
         };
-        let (name, reach) = match (is_exact, is_pattern) {
-            (true, true) => {
-                return fields.accept(line, Err("a rule cannot be both `exact` and a `regex`"));
-            }
-            (true, _) if text.starts_with('*') => {
-                return fields.accept(line, Err("an exact rule is for one name, and has no `*`"));
-            }
-            (_, true) => (Name::root(), Reach::Pattern(text)),
-            _ => (
-                fields.accept(line, Rule::parse_name(&text))?,
-                if is_exact { Reach::Exact } else { Reach::Subtree },
-            ),
-        };
+        if is_exact && is_pattern {
+            return fields.accept(line, Err("a rule cannot be both `exact` and a `regex`"));
+        }
+        let (name, reach) =
+            fields.accept(line, Rule::parse_subject(&text, is_exact, is_pattern))?;
         let rule = Rule {
             name,
             group: group.map(|it| it.text),
@@ -349,8 +365,8 @@ impl<'a> Reader<'a> {
             covers_own_names,
             comment,
         };
-        self.patterns += usize::from(is_pattern);
-        if is_pattern && self.patterns == MAX_PATTERNS + 1 {
+        if is_pattern && self.patterns.insert(rule.key()) && self.patterns.len() == MAX_PATTERNS + 1
+        {
             fields.fault(
                 line,
                 format!("the ring can have {MAX_PATTERNS} patterns as rules; put them in a list"),
@@ -419,7 +435,13 @@ impl<'a> Reader<'a> {
         };
         if pool.check.contains("=***") {
             let key = format!("pool:{}.", pool.name.trim_end_matches('.'));
-            let held = self.policy.pools.iter().map(|it| it.pool.check.to_string());
+            // Other pools may have the same URL with another token.
+            let same =
+                pool.name.parse().ok().and_then(|name: Name| self.policy.pools.get(name.wire()));
+            let held = same
+                .into_iter()
+                .chain(self.policy.pools.iter())
+                .map(|it| it.pool.check.to_string());
             let check = self.unmask(&pool.check, &key, held, mask_query);
             pool.check = fields.accept(fields.line_of("check"), check)?;
         }

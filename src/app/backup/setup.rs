@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::core::config::{
-    Definition, FloatingAddress, Group, GroupRecords, Location, RingSettings, Rule,
+    Definition, DeviceLabel, FloatingAddress, Group, GroupRecords, Location, RingSettings, Rule,
 };
 use crate::core::policy::Policy;
 use crate::core::pools::PoolDefinition;
@@ -13,8 +13,10 @@ use crate::core::zones::EntryKey;
 pub struct Setup {
     pub settings: RingSettings,
     pub addresses: Vec<FloatingAddress>,
-    /// One without members stands for a group that was deleted, and that lists or rules still name.
     pub groups: Vec<Group>,
+    /// Groups that were deleted, and that lists, rules or records still name.
+    pub deleted_groups: Vec<Group>,
+    pub labels: Vec<DeviceLabel>,
     pub lists: Vec<List>,
     pub rules: Vec<Rule>,
     pub group_records: Vec<GroupRecords>,
@@ -43,6 +45,8 @@ impl Setup {
             settings: policy.settings.clone(),
             addresses: policy.addresses.clone(),
             groups: policy.groups.clone(),
+            deleted_groups: Vec::new(),
+            labels: Self::labels_of(policy),
             lists: policy
                 .lists
                 .iter()
@@ -63,19 +67,28 @@ impl Setup {
         let deleted = std::collections::BTreeSet::from_iter(
             named.filter(|name| policy.group(name).is_none()).cloned(),
         );
-        setup.groups.extend(deleted.into_iter().map(|name| Group::new(name, [])));
+        setup.deleted_groups.extend(deleted.into_iter().map(|name| Group::new(name, [])));
         setup
+    }
+
+    pub fn labels_of(policy: &Policy) -> Vec<DeviceLabel> {
+        policy
+            .labels
+            .iter()
+            .map(|(device, label)| DeviceLabel { device: *device, label: label.clone() })
+            .collect()
     }
 
     pub fn is_empty(&self) -> bool {
         let counts = [
             self.addresses.len(),
             self.groups.len(),
+            self.labels.len(),
             self.lists.len(),
             self.rules.len(),
             self.group_records.len(),
             self.pools.len(),
         ];
-        self.settings.is_empty() && counts == [0; 6]
+        self.settings.is_empty() && counts == [0; 7]
     }
 }

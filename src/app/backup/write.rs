@@ -9,7 +9,7 @@ use crate::app::config::ring::{KEYS, Key, mask};
 use crate::core::config::{
     Definition, Group, GroupRecords, Kind, Location, Reach, RingSetting, Rule, mask_query,
 };
-use crate::core::policy::Policy;
+use crate::core::policy::{Blocklist, Policy};
 use crate::core::pools::{Check, DEFAULT_INTERVAL, DEFAULT_TTL, PoolDefinition};
 use crate::core::ring::Id;
 use crate::core::zones::Inventory;
@@ -24,7 +24,7 @@ const MAX_LINE: usize = 100;
 const MAX_STEM: usize = 100;
 
 /// The settings' own help is written above each, so this has only the other sections.
-const SECTIONS: [(&str, &str); 6] = [
+const SECTIONS: [(&str, &str); 7] = [
     ("address", "Floating addresses. Each [[address]] has `address`, and may have `interface`."),
     (
         "group",
@@ -45,6 +45,10 @@ const SECTIONS: [(&str, &str); 6] = [
     (
         "pool",
         "Pools. Each [[pool]] has `name`, `members` and `check`, and may have the other flags of `beehive pool set`.",
+    ),
+    (
+        "client",
+        "What logs and lists call devices. Each [[client]] has `id`, which is a MAC address or an address, and `name`.",
     ),
 ];
 
@@ -73,6 +77,13 @@ pub fn export(policy: &Policy, records: &Inventory, has_secrets: bool) -> (Folde
         format_some(of_nodes)
             .map(|it| format!("it lacks the lists that nodes' own settings name: {it}")),
     );
+    let is_unread = |it: &&Blocklist| {
+        it.named_by.is_empty() && matches!(it.location, Location::File(_)) && it.content.is_none()
+    };
+    let unread = format_some(policy.lists.iter().filter(is_unread).map(|it| &it.name));
+    notes.extend(unread.map(|it| {
+        format!("it lacks the uploaded lists whose content this node does not have: {it}")
+    }));
     let with_hosts =
         policy.hosts.nodes.iter().filter(|it| !it.head.files.is_empty()).map(|it| &it.head.node);
     notes.extend(
@@ -97,11 +108,6 @@ fn stem(name: &str) -> String {
         return safe;
     }
     format!("{:.6}-{safe}", Id::of_name(name.as_bytes()))
-}
-
-fn bare(name: &Name) -> String {
-    let text = name.to_string();
-    if name.is_root() { text } else { text.strip_suffix('.').unwrap_or(&text).into() }
 }
 
 fn quoted(text: impl ToString) -> Value {
@@ -140,7 +146,10 @@ impl Writer {
             out.field("address", quoted(it.addr));
             it.interface.iter().for_each(|name| out.field("interface", quoted(name)));
         });
-        writer.section(1, setup, sorted(&setup.groups, |it| &it.name), Self::group);
+        let groups = [&setup.groups[..], &setup.deleted_groups].concat();
+        writer.section(1, setup, sorted(&groups, |it| &it.name), |out, it| {
+            out.group(it, setup.deleted_groups.contains(it))
+        });
         let lists = sorted(&setup.lists, |it| &it.definition.name);
         let mut texts = lists.iter();
         writer.section(
@@ -158,12 +167,16 @@ impl Writer {
         let records = sorted(&setup.group_records, |it| (&it.group, it.name.to_string(), it.rtype));
         writer.section(4, setup, records, |out, GroupRecords { group, name, rtype, ttl, data }| {
             out.field("group", quoted(group));
-            out.field("name", quoted(bare(name)));
+            out.field("name", quoted(name.bare()));
             out.field("type", quoted(rtype));
             out.field("ttl", ttl);
             out.field("data", array(data.iter().map(|it| format_data(*rtype, it))));
         });
         writer.section(5, setup, sorted(&setup.pools, |it| it.name.to_string()), Self::pool);
+        writer.section(6, setup, sorted(&setup.labels, |it| it.device), |out, it| {
+            out.field("id", quoted(it.device));
+            out.field("name", quoted(&it.label));
+        });
         writer
     }
 
@@ -191,7 +204,7 @@ impl Writer {
     }
 
     fn add_zone(&mut self, origin: &Name, text: &str) {
-        let path = format!("zones/{}.zone", stem(&bare(origin)));
+        let path = format!("zones/{}.zone", stem(&origin.bare()));
         self.add_file(&path, ';', "An edit needs no new serial.", text.as_bytes());
     }
 
@@ -277,12 +290,13 @@ impl Writer {
         }
     }
 
-    fn group(&mut self, group: &Group) {
+    fn group(&mut self, group: &Group, is_deleted: bool) {
         self.field("name", quoted(&group.name));
-        if group.members().next().is_none() {
-            self.comment("The ring has no such group. The lists and rules that name it apply once it has members.");
-        }
         self.field("members", array(group.members()));
+        if is_deleted {
+            self.comment("The ring has no such group. What names it applies again once it has members in place of this line.");
+            self.switch("deleted", true);
+        }
         self.switch("safe-search", group.has_safe_search);
     }
 
@@ -298,7 +312,7 @@ impl Writer {
     ) {
         self.field(
             ruling,
-            if let Reach::Pattern(regex) = reach { quoted(regex) } else { quoted(bare(name)) },
+            if let Reach::Pattern(regex) = reach { quoted(regex) } else { quoted(name.bare()) },
         );
         self.switch("exact", *reach == Reach::Exact);
         self.switch("regex", matches!(reach, Reach::Pattern(_)));
@@ -347,7 +361,7 @@ impl Writer {
     }
 
     fn pool(&mut self, pool: &PoolDefinition) {
-        self.field("name", quoted(bare(&pool.name)));
+        self.field("name", quoted(pool.name.bare()));
         for (key, is_backup) in [("members", false), ("backups", true)] {
             let mut members = pool.members.iter().filter(|it| it.is_backup == is_backup).peekable();
             if members.peek().is_some() {

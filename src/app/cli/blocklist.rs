@@ -11,7 +11,8 @@ use super::policy::{for_group, listing};
 use super::remote::Remote;
 use super::row;
 use crate::app::admin::{
-    Added, Body, ListRow, Method, PauseRow, RefreshList, SetPause, SetRule, TermsRow,
+    Added, Body, ClientPauseRow, ListRow, Method, PauseRow, RefreshList, SetPause, SetRule,
+    TermsRow,
 };
 use crate::core::policy::MAX_LIST_BYTES;
 use crate::net::feeds::Source;
@@ -56,6 +57,9 @@ pub(super) enum Command {
         /// Only for the clients in this group
         #[arg(long, value_name = "GROUP")]
         group: Option<String>,
+        /// Only for the device with this MAC address, address or name
+        #[arg(long, value_name = "CLIENT", conflicts_with = "group")]
+        client: Option<String>,
         #[command(flatten)]
         remote: Remote,
     },
@@ -64,6 +68,9 @@ pub(super) enum Command {
         /// End the pause of this group
         #[arg(long, value_name = "GROUP")]
         group: Option<String>,
+        /// End the pause of this device
+        #[arg(long, value_name = "CLIENT", conflicts_with = "group")]
+        client: Option<String>,
         #[command(flatten)]
         remote: Remote,
     },
@@ -148,6 +155,8 @@ struct Overview {
     lists: Vec<ListRow>,
     rules: Vec<SetRule>,
     pauses: Vec<PauseRow>,
+    #[serde(default)]
+    client_pauses: Vec<ClientPauseRow>,
     time_zone: Option<String>,
 }
 
@@ -173,21 +182,22 @@ pub(super) fn run(command: &Command) -> Result<()> {
         }
         Command::List(remote) => remote.show(remote.client()?.get(ROUTE, &[])?, describe),
         Command::Refresh { name, remote } => refresh(name.as_deref(), remote),
-        Command::Pause { time, group, remote } => {
-            let body = json!(SetPause { seconds: time.as_secs_f64(), group: group.clone() });
+        Command::Pause { time, group, client, remote } => {
+            let body = json!(SetPause {
+                seconds: time.as_secs_f64(),
+                group: group.clone(),
+                client: client.clone()
+            });
             let reply = remote.client()?.call(Method::PUT, "/v1/pause", &[], Body::Json(body))?;
             let time = humantime::format_duration(*time);
-            show(
-                remote,
-                reply,
-                format!("paused blocking{} for {time}", for_group(group.as_ref())),
-                "",
-            )
+            show(remote, reply, format!("paused blocking{} for {time}", paused(group, client)), "")
         }
-        Command::Resume { group, remote } => {
-            let query = Vec::from_iter(group.as_deref().map(|group| ("group", group)));
+        Command::Resume { group, client, remote } => {
+            let given = [("group", group), ("client", client)].into_iter();
+            let query =
+                Vec::from_iter(given.filter_map(|(key, value)| Some((key, value.as_deref()?))));
             let reply = remote.client()?.call(Method::DELETE, "/v1/pause", &query, Body::None)?;
-            let scope = for_group(group.as_ref());
+            let scope = paused(group, client);
             show(
                 remote,
                 reply,
@@ -260,8 +270,19 @@ fn audience(groups: &[String], TermsRow { except_groups, during, disabled }: &Te
     text + if *disabled { " (disabled)" } else { "" }
 }
 
-pub(super) fn describe_pause(PauseRow { group, until }: &PauseRow) -> String {
-    format!("blocking is paused{} until {until}", for_group(group.as_ref()))
+fn paused(group: &Option<String>, client: &Option<String>) -> String {
+    client
+        .as_ref()
+        .map_or_else(|| for_group(group.as_ref()), |client| format!(" for the client {client}"))
+}
+
+pub(super) fn describe_pauses(pauses: &[PauseRow], of_clients: &[ClientPauseRow]) -> Vec<String> {
+    let of_client = |it: &ClientPauseRow| {
+        paused(&None, &Some(super::log::named(it.client_name.as_deref(), &it.client)))
+    };
+    let all = pauses.iter().map(|it| (paused(&it.group, &None), &it.until));
+    let all = all.chain(of_clients.iter().map(|it| (of_client(it), &it.until)));
+    all.map(|(clients, until)| format!("blocking is paused{clients} until {until}")).collect()
 }
 
 pub(super) fn describe_lists(lists: &[ListRow]) -> String {
@@ -300,7 +321,7 @@ fn describe_rule(
     row![action, name + &marks.concat(), audience(group.as_slice(), &terms), comment]
 }
 
-fn describe(Overview { lists, rules, pauses, time_zone }: Overview) -> String {
+fn describe(Overview { lists, rules, pauses, client_pauses, time_zone }: Overview) -> String {
     let rule_rows = rules.iter().map(describe_rule);
     let has_times = rules.iter().any(|it| it.during.is_some())
         || lists.iter().any(|it| it.terms.during.is_some());
@@ -312,7 +333,7 @@ fn describe(Overview { lists, rules, pauses, time_zone }: Overview) -> String {
         Some(format!("the last download of {} failed: {error}{pause}", list.name))
     });
     let notes: Vec<_> =
-        failures.chain(pauses.iter().map(describe_pause)).chain(time_zone).collect();
+        failures.chain(describe_pauses(&pauses, &client_pauses)).chain(time_zone).collect();
     let mut parts = vec![
         describe_lists(&lists),
         listing(row!["RULE", "NAME", "FOR"], rule_rows, ""),

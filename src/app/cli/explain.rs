@@ -50,55 +50,32 @@ fn describe_decision(decision: &Decision) -> Vec<Vec<String>> {
 }
 
 fn describe(explain: Explain) -> String {
-    let question = row!["question", format!("{} {}", explain.name, explain.rtype)];
-    let source = match explain.source.as_str() {
-        "special" => {
-            return table(&[
-                question,
-                row!["answer", "built in: this question is never looked up"],
-            ]);
+    let source =
+        if explain.blocking.blocked { "blocked".into() } else { explain.source_in_words() };
+    let mut facts = vec![
+        row!["question", format!("{} {}", explain.name, explain.rtype)],
+        row!["answer", source],
+    ];
+    facts.extend(explain.aliases.iter().map(|alias| row!["leads to", alias.describe()]));
+    let reply = explain.rcode.as_ref().filter(|_| !explain.blocking.blocked).map(|rcode| {
+        match explain.answer.join(" ") {
+            values if rcode == "NOERROR" && values.is_empty() => "no records of this type".into(),
+            values if rcode == "NOERROR" => values,
+            _ => rcode.clone(),
         }
-        "own" => {
-            let place = explain
-                .zone
-                .map_or("an override outside any zone".into(), |zone| format!("the zone {zone}"));
-            let answer = row!["answer", format!("own records, held by every node: {place}")];
-            let Some(pool) = &explain.pool else { return table(&[question, answer]) };
-            let facts = table(&[question, answer, row!["alias", "leads to a pool"]]);
-            return format!("{facts}\n\n{}", super::pool::describe(pool));
-        }
-        "hosts" => {
-            return table(&[
-                question,
-                row!["answer", "from a hosts or lease file, held by every node"],
-            ]);
-        }
-        "reverse" => {
-            return table(&[
-                question,
-                row!["answer", "the name of the own record with this address"],
-            ]);
-        }
-        "pool" => {
-            let facts = table(&[question, row!["answer", "from a pool, held by every node"]]);
-            let members = explain.pool.as_ref().map(super::pool::describe).unwrap_or_default();
-            return format!("{facts}\n\n{members}");
-        }
-        source @ ("blocked" | "group" | "safe-search") => {
-            let answer = match (source, &explain.group, &explain.target) {
-                ("group", Some(group), _) => format!("from the records of the group {group}"),
-                ("safe-search", _, Some(target)) => {
-                    format!("safe search: the addresses of {target}")
-                }
-                _ => "blocked".into(),
-            };
-            let facts = vec![question, row!["answer", answer]];
-            return table(&[facts, describe_decision(&explain.blocking)].concat());
-        }
-        "local" => "from this node's own copy".to_owned(),
-        "peer" => format!("from a peer's copy, at hop {}", explain.hops),
-        _ => "no live copy: the home would fetch it".to_owned(),
-    };
+    });
+    facts.extend(reply.map(|reply| row!["reply", reply]));
+    facts.extend(describe_decision(&explain.blocking));
+    let mut parts = vec![table(&facts)];
+    parts.extend(explain.pool.as_ref().map(super::pool::describe));
+    if !explain.alone && matches!(&*explain.source, "local" | "peer" | "legacy") {
+        parts.push(describe_copies(&explain));
+    }
+    parts.join("\n\n")
+}
+
+/// Where the ring holds the answer.
+fn describe_copies(explain: &Explain) -> String {
     let home =
         explain.home.as_ref().map_or("unknown: a peer on the way did not answer".into(), |home| {
             match explain.route.len() {
@@ -106,9 +83,7 @@ fn describe(explain: Explain) -> String {
                 _ => format!("{:.8} at {}", home.id, home.addr),
             }
         });
-    let mut facts =
-        vec![question, row!["id", explain.id], row!["answer", source], row!["home", home]];
-    facts.extend(describe_decision(&explain.blocking));
+    let mut facts = vec![row!["id", explain.id], row!["home", home]];
     if let Some(version) = &explain.version {
         let level = match explain.level {
             None => "home and backups only".to_owned(),

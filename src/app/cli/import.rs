@@ -30,6 +30,9 @@ pub(super) enum Command {
         file: PathBuf,
         #[command(flatten)]
         output: Output,
+        /// The rules of its blocked services, saved from its /control/blocked_services/all
+        #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+        services: Option<PathBuf>,
     },
 }
 
@@ -46,7 +49,9 @@ pub(super) struct Output {
 pub(super) fn run(command: &Command) -> Result<()> {
     let (Imported { folder, mut tally }, Output { dir, json }) = match command {
         Command::Pihole { path, output } => (import_pihole(path)?, output),
-        Command::Adguard { file, output } => (import_adguard(file)?, output),
+        Command::Adguard { file, output, services } => {
+            (import_adguard(file, services.as_deref())?, output)
+        }
     };
     tally.notes.extend(backup::save(&folder, dir)?);
     match json {

@@ -3,6 +3,7 @@
 mod address;
 mod backup;
 mod blocklist;
+mod client;
 mod config;
 mod explain;
 mod import;
@@ -21,6 +22,7 @@ mod remote;
 mod report;
 mod serve;
 mod sim;
+mod stats;
 mod status;
 mod trace;
 
@@ -57,8 +59,13 @@ enum Command {
     Status(remote::Remote),
     /// Print a link that opens the ring's web page, signed in
     Page(remote::Remote),
-    /// Show the recent queries of the whole ring
+    /// Show the queries of the whole ring
     Log(log::Args),
+    /// Count the ring's queries over the last hour, day, week, month or year
+    Stats(stats::Args),
+    /// List the devices that use the ring, or name and group one
+    #[command(subcommand)]
+    Client(client::Command),
     /// Show how a name is answered: which rule blocks it, or which nodes hold it
     Explain(explain::Args),
     /// Set, unset and list the settings of the whole ring, such as its upstreams
@@ -173,6 +180,8 @@ fn run(cli: Cli) -> Result<ExitCode> {
         Command::Node(command) => node::run(&command),
         Command::Pool(command) => pool::run(&command),
         Command::Log(args) => log::run(&args),
+        Command::Stats(args) => stats::run(&args),
+        Command::Client(command) => client::run(&command),
         Command::Page(remote) => status::page(&remote),
         Command::Reload(remote) => serve::request_reload(&remote),
         Command::Health(args) => status::health(&args),
@@ -193,6 +202,10 @@ fn print(text: impl Display) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+fn warn(note: &str) {
+    _ = writeln!(io::stderr(), "warning: {note}");
 }
 
 /// The maximum width of a column. A longer cell shifts the rest of its own row, and does not widen

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::blocklist::{describe_lists, describe_pause};
+use super::blocklist::{describe_lists, describe_pauses};
 use super::remote::Remote;
 use super::{address, row, table};
 use crate::app::admin::{Body, Client, Method, Status, Warning};
@@ -53,12 +53,12 @@ pub(super) fn health(Health { resolve, remote }: &Health) -> Result<()> {
     remote.show(json!({ "ready": true }), |_: Value| "ready".into())
 }
 
-fn waiting(Status { waiting, totals, cluster_listen, .. }: &Status) -> String {
+fn waiting(Status { waiting, totals, peers, .. }: &Status) -> String {
     let mut text = format!(
         "{:.1} ms a query; {:.0}% waited for an upstream",
         waiting.mean_ms, waiting.upstream_percent
     );
-    if cluster_listen.is_some() {
+    if !peers.is_empty() {
         let each = |seconds: f64| 1e3 * seconds / totals.queries.max(1) as f64;
         let [saved, cost] = [waiting.ring_saved_seconds, waiting.ring_cost_seconds].map(each);
         text += &format!("; the ring saved {saved:.1} ms a query and cost {cost:.1} ms");
@@ -66,10 +66,22 @@ fn waiting(Status { waiting, totals, cluster_listen, .. }: &Status) -> String {
     text
 }
 
+fn history(status: &Status) -> String {
+    let size = format_size(status.history_bytes);
+    match (status.keep_history_seconds, status.history) {
+        (Some(seconds), _) => format!(
+            "queries are kept for {}; {size} on disk",
+            humantime::format_duration(Duration::from_secs(seconds))
+        ),
+        (None, 0) => "only counts are kept".into(),
+        (None, recent) => format!("the last {} in memory", format_count(recent, "query")),
+    }
+}
+
 fn describe(status: Status) -> String {
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     let ring = match (status.cluster_listen, status.ring_size) {
-        (None, _) => "off: this node is a ring of one".to_owned(),
+        (None, _) => "off: this node runs alone".to_owned(),
         (Some(addr), 1) => format!("1 node, on {addr}; no peer yet"),
         (Some(addr), size) if status.ring_size_exact => format!("{size} nodes, on {addr}"),
         (Some(addr), size) => format!("about {size} nodes, on {addr}"),
@@ -79,46 +91,31 @@ fn describe(status: Status) -> String {
     let unsaved =
         status.disk_error.as_ref().map(|cause| format!("; NOT SAVED: {cause}")).unwrap_or_default();
     let totals = &status.totals;
-    let mut facts = vec![
-        row!["node", format!("{} (beehive {}, up {uptime})", status.name, status.version)],
-        row!["id", status.id],
+    let (objects, zones) =
+        (format_count(status.objects, "answer"), format_count(status.zones, "zone"));
+    let (hits, fetches) = (format_count(totals.hits, "hit"), format_count(totals.fetches, "fetch"));
+    // Without a peer, the figures of the ring say nothing.
+    let of_ring = |text: String| Some(text).filter(|_| !status.peers.is_empty());
+    let homed = of_ring(format!(", home to {}", status.home_objects)).unwrap_or_default();
+    let digest = of_ring(format!(", digest {}", status.own_digest)).unwrap_or_default();
+    let mut facts =
+        vec![row!["node", format!("{} (beehive {}, up {uptime})", status.name, status.version)]];
+    facts.extend(status.cluster_listen.map(|_| row!["id", status.id]));
+    facts.extend([
         row!["dns", format_list(&status.listen)],
         row!["ring", ring],
-        row![
-            "cache",
-            format!(
-                "{}, home to {}; {used} of {size}",
-                format_count(status.objects, "object"),
-                status.home_objects
-            )
-        ],
-        row![
-            "served",
-            format!(
-                "{}; {}, {} of them ahead of expiry",
-                format_count(totals.hits, "hit"),
-                format_count(totals.fetches, "fetch"),
-                totals.refreshes
-            )
-        ],
+        row!["cache", format!("{objects}{homed}; {used} of {size}")],
+        row!["served", format!("{hits}; {fetches}, {} of them ahead of expiry", totals.refreshes)],
         row!["waiting", waiting(&status)],
-        row![
-            "hops",
-            format!(
-                "{:.2} (target {}), trim {:+.2}",
-                status.mean_hops, status.target_hops, status.trim_hops
-            )
-        ],
-        row![
-            "own",
-            format!(
-                "{}, digest {}{unsaved}",
-                format_count(status.zones, "zone"),
-                status.own_digest
-            )
-        ],
-        row!["alpha", format!("{:.2}", status.alpha)],
-    ];
+        row!["own", format!("{zones}{digest}{unsaved}")],
+        row!["history", history(&status)],
+    ]);
+    let hops = format!(
+        "{:.2} (target {}), trim {:+.2}",
+        status.mean_hops, status.target_hops, status.trim_hops
+    );
+    facts.extend(of_ring(hops).map(|hops| row!["hops", hops]));
+    facts.extend(of_ring(format!("{:.2}", status.alpha)).map(|alpha| row!["alpha", alpha]));
     for (kind, addrs) in [("tls", &status.tls_listen), ("https", &status.https_listen)] {
         facts.extend((!addrs.is_empty()).then(|| row![kind, format_list(addrs)]));
     }
@@ -148,7 +145,11 @@ fn describe(status: Status) -> String {
             (format_count(blocking.blocked(), "query"), blocking.blocked_by_rules);
         facts.push(row!["blocked", format!("{blocked}, {by_rules} of them by `block` rules")]);
     }
-    facts.extend(blocking.pauses.iter().map(|pause| row!["pause", describe_pause(pause)]));
+    facts.extend(
+        describe_pauses(&blocking.pauses, &blocking.client_pauses)
+            .iter()
+            .map(|pause| row!["pause", pause]),
+    );
     if status.local_names > 0 {
         facts.push(row![
             "hosts",

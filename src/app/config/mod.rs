@@ -29,11 +29,15 @@ use crate::core::config::{RingSetting, RingSettings};
 use crate::core::node::Settings;
 use crate::core::policy::RebindingGuard;
 use crate::dns::{BlockResponse, Cookies, Name, Transport, TsigKey};
+use crate::net::clock;
 use crate::net::data_dir::DataDir;
 use crate::net::endpoint::Endpoint;
 use crate::net::feeds::FeedSettings;
+use crate::net::history::{MIN_RECENT, Retention};
 use crate::net::key_file::read_keys;
-use crate::net::server::{AccessList, ConnectionLimits, QueryLog, RateLimit, ServerSettings};
+use crate::net::server::{
+    AccessList, ConnectionLimits, QueryLog, RateLimit, RecentQueries, ServerSettings,
+};
 use crate::net::tls::Identity;
 use crate::net::transport::Secret;
 use crate::net::upstream::{Rules, system_upstreams};
@@ -64,6 +68,8 @@ pub struct Config {
     pub keys: Vec<TsigKey>,
     pub query_log: Option<PathBuf>,
     pub history: usize,
+    /// `None` unless queries are kept on disk.
+    pub retention: Option<Retention>,
     /// The paths of the zone files. They are read later, so that one bad file need not stop the
     /// node.
     pub zones: Vec<PathBuf>,
@@ -180,6 +186,10 @@ impl Config {
             keys,
             query_log: options.query_log.clone(),
             history: options.history as usize,
+            retention: (!options.keep_history.is_zero()).then_some(Retention {
+                age: options.keep_history,
+                bytes: options.history_size as u64,
+            }),
             zones: options.zone.clone(),
             feeds: FeedSettings {
                 blocklists: distinct(&options.blocklist),
@@ -232,8 +242,18 @@ impl Config {
         crate::core::policy::TimeZones { own: self.own.time_zone.clone(), of_machine }
     }
 
-    pub fn server_settings(&self, query_log: Option<QueryLog>) -> ServerSettings {
+    /// The queries in the ring of `recent` ones that is in use are carried over.
+    pub fn server_settings(
+        &self,
+        query_log: Option<QueryLog>,
+        recent: Option<Arc<RecentQueries>>,
+    ) -> ServerSettings {
+        let size = self.history.max(self.retention.map_or(0, |_| MIN_RECENT));
         ServerSettings {
+            recent: recent.map_or_else(
+                || RecentQueries::new(size, clock::unix_micros()),
+                |it| it.resized(size),
+            ),
             access: self.access.clone(),
             keys: self.keys.clone(),
             scopes: self.rules.scopes(),

@@ -27,6 +27,7 @@ use crate::net::text_file::TextFile;
 use crate::net::upstream::{Forward, UpstreamAddr, parse_suffix};
 use crate::util::values::{
     format_list, parse_amount, parse_bound, parse_node_name, parse_size, parse_staleness,
+    parse_time_or_off,
 };
 
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:5380";
@@ -49,6 +50,16 @@ fn parse_page_url(text: &str) -> Result<Url, &'static str> {
 fn parse_drain_time(text: &str) -> Result<Duration, &'static str> {
     let time = humantime::parse_duration(text.trim()).ok().filter(|time| time.as_secs() <= 600);
     time.ok_or("expected a time up to 10m with its unit, such as 15s")
+}
+
+fn parse_history_age(text: &str) -> Result<Duration, &'static str> {
+    let age = parse_time_or_off(text).filter(|age| age.as_secs() <= 366 * 86_400);
+    age.ok_or("expected `off`, or a time up to 366d with its unit, such as 7d")
+}
+
+fn parse_history_size(text: &str) -> Result<usize, &'static str> {
+    parse_size(text)
+        .and_then(|size| (size >= 128 << 10).then_some(size).ok_or("expected at least 128KB"))
 }
 
 fn parse_bootstrap(text: &str) -> Result<UpstreamAddr, String> {
@@ -174,6 +185,14 @@ settings! {
     /// Keep this many recent queries in memory, for `beehive log` and the page
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(..=1_000_000))]
     history: u32 => Restart, Own;
+
+    /// Keep queries on disk for this long, such as 7d, and counts by client for a year. Turning it off deletes them
+    #[arg(long, value_name = "TIME", default_value = "off", value_parser = parse_history_age)]
+    keep_history: Duration => Ring, Own;
+
+    /// The most disk space that kept queries may take on each node
+    #[arg(long, value_name = "SIZE", default_value = "256MB", value_parser = parse_history_size)]
+    history_size: usize => Ring, Own;
 
     /// How the log on standard error is written
     #[arg(long, value_name = "FORMAT", value_enum, default_value = "text")]

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
-use clap::{ArgAction, Command, FromArgMatches, ValueHint};
+use clap::{ArgAction, Command, FromArgMatches};
 use serde::{Deserialize, Serialize};
 
 use super::file::{cause_of, nearest_key, schema, settable};
@@ -49,7 +49,7 @@ pub static KEYS: LazyLock<Vec<Key>> = LazyLock::new(|| {
         default: arg.get_default_values().iter().map(|it| it.to_string_lossy().into()).collect(),
         repeats: matches!(arg.get_action(), ArgAction::Append),
         is_switch: arg.get_value_names().is_some_and(|names| names == ["BOOL"]),
-        is_file: arg.get_value_hint() == ValueHint::AnyPath,
+        is_file: defaults().files(name).is_some(),
     };
     settable(&SCHEMA).filter(|(name, _)| is_for_ring(name)).map(key).collect()
 });
@@ -191,7 +191,8 @@ impl Options {
         match name {
             "root-hints" => Self { root_hints: files.pop(), ..self },
             "trust-anchor" => Self { trust_anchor: files, ..self },
-            _ => Self { upstream_ca: files, ..self },
+            "upstream-ca" => Self { upstream_ca: files, ..self },
+            _ => self,
         }
     }
 }

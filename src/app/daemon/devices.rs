@@ -11,6 +11,7 @@ use std::time::Duration;
 use futures_util::future::{BoxFuture, FutureExt, join_all};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use crate::app::admin::{
@@ -39,28 +40,51 @@ const UNKNOWN_FOR: Duration = Duration::from_secs(3_600);
 /// How often a named device whose hardware address is not known is looked for.
 const SEEK_NAMED_EVERY: Duration = Duration::from_secs(60);
 
+/// The two kinds of question to the ring, as places in the arrays of a [`Finder`].
+const FOR_QUERIES: usize = 0;
+const IN_BACKGROUND: usize = 1;
+
 /// For each address, its hardware address, and how long that holds.
 type Found = Vec<(IpAddr, Option<Mac>, Duration)>;
 
 /// What this node can find out about the addresses that another has asked for.
 pub(super) async fn report(shared: Arc<Shared>, addrs: Vec<IpAddr>) -> HardwareReport {
-    let (subnets, sightings) = (Subnets::read(), &shared.sightings);
-    // A link-local address may belong to another machine on each link.
-    let is_link_local =
-        |addr: &IpAddr| matches!(addr, IpAddr::V6(ip) if ip.is_unicast_link_local());
-    let near = addrs
-        .iter()
-        .take(PER_QUESTION)
-        .filter(|it| subnets.has(**it) && !subnets.is_own(**it) && !is_link_local(it));
-    let neighbours =
-        join_all(near.map(async |addr| (*addr, sightings.neighbours.find(*addr, &subnets).await)))
-            .await;
+    let (asked, sightings) =
+        (Vec::from_iter(addrs.iter().take(PER_QUESTION).copied()), &shared.sightings);
+    // This runs on the node's thread, and the kernel is asked for the route to each address.
+    let near = spawn_blocking(move || {
+        let subnets = Subnets::read();
+        // A link-local address may belong to another machine on each link.
+        let is_link_local =
+            |addr: &IpAddr| matches!(addr, IpAddr::V6(ip) if ip.is_unicast_link_local());
+        let near = Vec::from_iter(
+            asked
+                .into_iter()
+                .filter(|it| subnets.has(*it) && !subnets.is_own(*it) && !is_link_local(it)),
+        );
+        (subnets, near)
+    });
+    let mut neighbours = Vec::new();
+    if let Ok((subnets, near)) = near.await {
+        neighbours = join_all(
+            near.into_iter()
+                .map(async |addr| (addr, sightings.neighbours.find(addr, &subnets).await)),
+        )
+        .await;
+    }
     let leases = addrs.iter().filter_map(|addr| Some((*addr, sightings.lease_holder(*addr)?)));
     HardwareReport { neighbours, leases: leases.collect(), has_leases: sightings.has_leases() }
 }
 
 /// A neighbour table outranks a lease. What was known stays if a node that might know better is missing.
-fn judge(addrs: &[IpAddr], replies: &[Asked], former: impl Fn(IpAddr) -> Option<Mac>) -> Found {
+///
+/// A neighbour that has not answered is taken to have no hardware address for `silent_for`.
+fn judge(
+    addrs: &[IpAddr],
+    replies: &[Asked],
+    silent_for: Duration,
+    former: impl Fn(IpAddr) -> Option<Mac>,
+) -> Found {
     let reports = replies
         .iter()
         .filter_map(|it| serde_json::from_str::<HardwareReport>(it.report.as_ref().ok()?).ok());
@@ -83,7 +107,8 @@ fn judge(addrs: &[IpAddr], replies: &[Asked], former: impl Fn(IpAddr) -> Option<
             .or_else(|| former(*addr).filter(|_| is_open))
         {
             Some(mac) => (*addr, Some(mac), FOUND_FOR),
-            None if is_open || may_be_leased || near.contains(addr) => (*addr, None, SILENT_FOR),
+            None if near.contains(addr) => (*addr, None, silent_for),
+            None if is_open || may_be_leased => (*addr, None, SILENT_FOR),
             None => (*addr, None, UNKNOWN_FOR),
         }
     };
@@ -110,10 +135,39 @@ async fn recognise(shared: &Shared, subnets: &Subnets, addr: IpAddr, mac: Mac) {
     shared.review_devices();
 }
 
-async fn ask_ring(shared: Arc<Shared>, node: NodeHandle, addrs: Vec<IpAddr>) -> Found {
+async fn ask_ring(
+    shared: &Shared,
+    node: &NodeHandle,
+    addrs: Vec<IpAddr>,
+    silent_for: Duration,
+) -> Found {
     let question = Question::Hardware(addrs.clone());
     let replies = node.ask(|reply| Request::Gather(question, reply)).await.unwrap_or_default();
-    judge(&addrs, &replies, |addr| shared.sightings.last_known(addr))
+    judge(&addrs, &replies, silent_for, |addr| shared.sightings.last_known(addr))
+}
+
+/// The same as [`recognise`], for the addresses on other subnets that the ring has `found` for the first time.
+async fn recognise_through_ring(shared: &Shared, node: &NodeHandle, found: &Found) {
+    let (devices, sightings) = (shared.settings.load().devices.clone(), &shared.sightings);
+    let Some(devices) = devices else { return };
+    let is_new = |(addr, mac, _): &(IpAddr, Option<Mac>, _)| {
+        devices.may_be_unrecognised(*addr)
+            && mac
+                .is_some_and(|mac| sightings.last_known(*addr) != Some(mac) && !devices.knows(mac))
+    };
+    if found.iter().any(is_new) {
+        let unknown = devices
+            .named()
+            .filter(|(_, is_known)| !is_known)
+            .map(|(addr, _)| addr)
+            .take(PER_QUESTION);
+        for (addr, mac, usable_for) in
+            ask_ring(shared, node, unknown.collect(), Duration::ZERO).await
+        {
+            sightings.note(clock::now(), addr, mac, usable_for);
+        }
+        shared.review_devices();
+    }
 }
 
 /// The task that looks for hardware addresses, and lets the queries that wait for them go on.
@@ -154,7 +208,7 @@ impl Finder {
                     found.into_iter().for_each(|(addr, mac, usable_for)| this.finish(addr, mac, usable_for));
                 }
             }
-            [0, 1].into_iter().for_each(|kind| this.ask(kind));
+            [FOR_QUERIES, IN_BACKGROUND].into_iter().for_each(|kind| this.ask(kind));
             this.outbox.flush();
         }
     }
@@ -167,13 +221,14 @@ impl Finder {
                 .for_each(|it| it.identified(known, &self.shared, &mut self.outbox));
         }
         let (is_new, is_urgent) = (!self.sought.contains_key(&addr), miss.is_some());
+        let kind = if is_urgent { FOR_QUERIES } else { IN_BACKGROUND };
         let waiting = self.sought.entry(addr).or_default();
         let is_first_query = is_urgent && waiting.is_empty();
         waiting.extend(miss);
         self.waiting += usize::from(is_urgent);
         if subnets.is_own(addr) {
             self.finish(addr, None, UNKNOWN_FOR);
-        } else if subnets.has(addr) && (is_new || is_first_query) {
+        } else if (is_new || is_first_query) && subnets.has(addr) {
             let (shared, subnets) = (Arc::clone(&self.shared), Arc::clone(subnets));
             // From now on the neighbour table speaks for a device that has answered.
             self.searches.push(Box::pin(async move {
@@ -188,10 +243,8 @@ impl Finder {
                     vec![(addr, found.or_else(|| shared.sightings.lease_holder(addr)), usable_for)],
                 )
             }));
-        } else if (is_new || is_first_query)
-            && self.unasked[usize::from(!is_urgent)].len() < 2 * MAX_SOUGHT
-        {
-            self.unasked[usize::from(!is_urgent)].push(addr);
+        } else if (is_new || is_first_query) && self.unasked[kind].len() < 2 * MAX_SOUGHT {
+            self.unasked[kind].push(addr);
         } else if is_new {
             self.finish(addr, self.shared.sightings.last_known(addr), Duration::ZERO);
         }
@@ -203,17 +256,16 @@ impl Finder {
             return;
         }
         let addrs = unasked.drain(..unasked.len().min(PER_QUESTION)).collect();
-        let found = ask_ring(Arc::clone(&self.shared), self.node.clone(), addrs);
+        let (shared, node) = (Arc::clone(&self.shared), self.node.clone());
         let search = async move {
-            if kind == 0 {
-                return (Some(kind), found.await);
+            if kind == FOR_QUERIES {
+                let found = ask_ring(&shared, &node, addrs, SILENT_FOR).await;
+                recognise_through_ring(&shared, &node, &found).await;
+                return (Some(kind), found);
             }
             sleep(COLLECT_FOR).await;
-            // A device that was asleep must be asked again when it sends a query.
-            let asleep = |(addr, mac, time)| {
-                (addr, mac, if time == SILENT_FOR { Duration::ZERO } else { time })
-            };
-            (Some(kind), found.await.into_iter().map(asleep).collect())
+            // A neighbour that was asleep must be asked again when it sends a query.
+            (Some(kind), ask_ring(&shared, &node, addrs, Duration::ZERO).await)
         };
         self.searches.push(search.boxed());
     }
@@ -291,12 +343,16 @@ fn a_neighbour_outranks_a_lease_and_a_missing_node_leaves_what_was_known() {
     }];
     let found = |replies: &[Asked]| {
         Vec::from_iter(
-            judge(&[near, leased, silent, far], replies, |_| Some(former))
+            judge(&[near, leased, silent, far], replies, SILENT_FOR, |_| Some(former))
                 .into_iter()
                 .map(|it| it.1),
         )
     };
     assert_eq!(found(&replies), [Some(seen), Some(holder), None, None]);
+    // A client that no node can see must not have to wait after each check in the background.
+    let usable_for =
+        judge(&[silent, far], &replies, Duration::ZERO, |_| None).into_iter().map(|it| it.2);
+    assert_eq!(Vec::from_iter(usable_for), [Duration::ZERO, SILENT_FOR]);
     replies.push(Asked { peer, name: None, report: Err(Absence::Down) });
     assert_eq!(found(&replies), [Some(seen), Some(holder), None, Some(former)]);
 }

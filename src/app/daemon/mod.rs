@@ -14,6 +14,7 @@ mod feeds;
 mod fetch_threads;
 mod fetches;
 mod fingerprint;
+mod history;
 mod membership;
 mod neighbours;
 mod policy;
@@ -46,6 +47,7 @@ use tracing::{error, info, warn};
 use self::addresses::{AddressDriver, FloatingListeners};
 use self::disk::Disk;
 use self::driver::{Afterwards, Driver, Inputs, Signals};
+use self::history::HistoryDriver;
 use self::membership::Membership;
 use self::policy::PolicyDriver;
 use self::pools::MemberProbes;
@@ -63,7 +65,7 @@ use crate::core::ring::Peer;
 use crate::dns;
 use crate::net::clock;
 use crate::net::data_dir::{DataDir, Loaded};
-use crate::net::server::{History, Listener, Server, Shared};
+use crate::net::server::{Listener, Server, Shared};
 use crate::net::sys::heap;
 use crate::net::transport::{self, Transport};
 use crate::util::error::{Error, Result};
@@ -121,7 +123,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         .iter()
         .for_each(|fault| warn!("{fault}, here or with `beehive config set`"));
     let zones = zone_files::vet(read_zones(&config.zones), &data, true)?;
-    let settings = config.server_settings(config.open_query_log()?);
+    let settings = config.server_settings(config.open_query_log()?, None);
     let bind_cluster =
         |listen| transport::bind(listen).and_then(|socket| Ok((socket.local_addr()?, socket)));
     let cluster_socket = (config.cluster.as_ref())
@@ -158,9 +160,9 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     let mut offers = Offers::default();
     offers.load(&mut node, zones);
     upkeep.show_profile(&mut node);
-    let history = History::new(config.history, clock::unix_micros());
     let (shared, work, strangers) =
-        Shared::new(settings, node.catalog().clone(), &name, config.workers, history);
+        Shared::new(settings, node.catalog().clone(), &name, config.workers);
+    let history = HistoryDriver::start(data.path(), &shared, &node, config.retention)?;
     let disk = Disk::start(clock::now(), records, Arc::clone(&data), loss)?;
 
     let (peer_sender, peers) = transport::inbox();
@@ -238,7 +240,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
         membership,
         listen,
         shared,
-        disk,
+        (disk, history),
         upkeep,
     );
     let inputs = Inputs { work, reloads, peers, requests, seeds, signals, cache };

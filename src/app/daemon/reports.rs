@@ -9,14 +9,14 @@ use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tracing::info;
 
-use crate::app::admin::{Absence, Asked, Filter, Question, Reporter, Span, Summary, Timeline};
+use crate::app::admin::{Absence, Asked, Question, Reporter};
 use crate::core::config::NodeName;
 use crate::core::node::{ClientId, Gathered, Node, PROFILE_NAME};
 use crate::core::ring::{Change, Id, Peer};
 use crate::core::wire::Ticket;
-use crate::net::background;
 use crate::net::clock;
-use crate::net::server::Shared;
+use crate::net::history::History;
+use crate::net::server::{Counts, Shared};
 use crate::util::time::Time;
 
 /// The most gatherings, and the most reports of this node, that may be under way.
@@ -39,10 +39,10 @@ struct Gone {
 
 pub(super) struct Reports {
     shared: Arc<Shared>,
-    timeline: Timeline,
+    history: Arc<History>,
     /// When the queries were last counted, and their total.
     counted: (Time, u64),
-    queries_per_second: f64,
+    pub queries_per_second: f64,
     waiting: Slab<oneshot::Sender<Vec<Asked>>>,
     making: JoinSet<Made>,
     /// The earliest first.
@@ -51,10 +51,10 @@ pub(super) struct Reports {
 }
 
 impl Reports {
-    pub fn new(shared: Arc<Shared>) -> Self {
+    pub fn new(shared: Arc<Shared>, history: Arc<History>) -> Self {
         Self {
             shared,
-            timeline: Timeline::default(),
+            history,
             counted: (clock::now(), 0),
             queries_per_second: 0.0,
             waiting: Slab::new(),
@@ -65,11 +65,9 @@ impl Reports {
     }
 
     /// Called about once a second.
-    pub fn count_queries(&mut self, now: Time, node: &mut Node) {
+    pub fn count_queries(&mut self, now: Time, node: &mut Node, counts: &Counts<u64>) {
         self.learn_names(node);
-        let counts = self.shared.counts();
         node.note_queries(now, counts.queries());
-        self.timeline.note(node.ring_time(now) / 1_000_000, &counts);
         let (then, before) = std::mem::replace(&mut self.counted, (now, counts.queries()));
         let seconds = (now - then).as_secs_f64().max(1e-6);
         let rate = (counts.queries() - before) as f64 / seconds;
@@ -156,27 +154,12 @@ impl Reports {
         }
     }
 
-    fn reporter(&self, node: &Node) -> Reporter {
-        let (shared, now) = (Arc::clone(&self.shared), clock::now());
-        Reporter { shared, me: node.ring().me(), now: (now, node.ring_time(now)) }
-    }
-
-    pub fn make_log(&mut self, node: &Node, to: Peer, ticket: Ticket, filter: Filter) {
-        let reporter = self.reporter(node);
-        self.make(to, ticket, background::run(move || reporter.log(&filter)));
-    }
-
-    pub fn make_overview(
-        &mut self,
-        node: &Node,
-        to: Peer,
-        ticket: Ticket,
-        span: Span,
-        summary: Summary,
-    ) {
-        let (reporter, steps) = (self.reporter(node), self.timeline.steps(span));
-        let summary = Summary { queries_per_second: self.queries_per_second, steps, ..summary };
-        self.make(to, ticket, background::run(move || reporter.overview(summary)));
+    pub fn reporter(&self, node: &Node) -> Reporter {
+        Reporter {
+            shared: Arc::clone(&self.shared),
+            history: Arc::clone(&self.history),
+            me: node.ring().me(),
+        }
     }
 
     /// Returns `None` at once if no report is being made.

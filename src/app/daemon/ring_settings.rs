@@ -16,7 +16,7 @@ use crate::dns::Name;
 use crate::net::clock;
 use crate::net::data_dir::DataDir;
 use crate::net::server::Shared;
-use crate::net::upstream::{Rules, ServerFinding, Trial};
+use crate::net::upstream::{Findings, Rules, ServerFinding, Trial};
 use crate::util::error::{Error, Result};
 
 /// The settings on which it depends whether any public name resolves.
@@ -178,7 +178,11 @@ pub(super) async fn rehearse(
         let (next, unusable) = base.with_usable(&ring)?;
         Ok::<_, Error>((base.with_ring_winning(&next.ring, &slots).unwrap_or(next), unusable))
     };
-    let Ok(Ok((next, unusable))) = spawn_blocking(build).await else { return report };
+    let built = spawn_blocking(build).await.map_err(|it| it.to_string());
+    let (next, unusable) = match built.and_then(|it| it.map_err(|error| error.to_string())) {
+        Ok(built) => built,
+        Err(cause) => return TrialReport { findings: Findings::not_tried(cause), ..report },
+    };
 
     report.unusable = unusable;
     report.warnings =

@@ -11,8 +11,8 @@ use super::tally::{Kind, Tally};
 use crate::app::backup::{Folder, List, Setup, Writer};
 use crate::app::config::ring::{Key, check_together};
 use crate::core::config::{
-    Definition, Group, GroupMember, GroupRecords, Kind as _, Location, Rule, Ruling, parse_network,
-    parse_url,
+    Definition, Device, DeviceLabel, Group, GroupMember, GroupRecords, Kind as _, Location, Rule,
+    Ruling, Schedule, parse_network, parse_url,
 };
 use crate::core::policy::is_private_suffix;
 use crate::core::zones::{LooseRecords, text};
@@ -95,6 +95,64 @@ impl Draft {
         let mut settings = self.setup.settings.clone();
         settings.extend([Key::named(name)?.setting(&[value.to_string()])?.in_slot()]);
         check_together(&settings).map(|()| self.setup.settings = settings)
+    }
+
+    pub fn value_of(&self, name: &str) -> Option<String> {
+        self.setup.settings.get(name)?.values.first().cloned()
+    }
+
+    /// A log that `is_selective` left out some names or clients, and the ring's would have them all.
+    pub fn keep_history(&mut self, shown: &str, seconds: Option<u64>, is_selective: bool) {
+        let set = match seconds {
+            Some(0) => return,
+            _ if is_selective => {
+                Err("it leaves out some names or clients, and keep-history would not".into())
+            }
+            None => Err("it does not say for how long; see keep-history".into()),
+            Some(seconds) if seconds % 86_400 == 0 => {
+                self.set("keep-history", format!("{}d", (seconds / 86_400).min(366)))
+            }
+            Some(seconds) => {
+                self.set("keep-history", format!("{}h", seconds.div_ceil(3_600).min(366 * 24)))
+            }
+        };
+        self.tally.count(Kind::Setting, shown, set);
+    }
+
+    /// Names the first device among `members`, with MAC addresses first. A name that will not do is only in its group's.
+    pub fn label(&mut self, members: &[GroupMember], name: &str) {
+        let Some(device) = members.iter().filter_map(Device::of_member).min() else { return };
+        let label = DeviceLabel { device, label: name.trim().into() };
+        let is_taken = |it: &DeviceLabel| {
+            it.device == device || it.label.to_lowercase() == label.label.to_lowercase()
+        };
+        if label.validate().is_ok()
+            && !self.setup.labels.iter().any(is_taken)
+            && self.setup.labels.len() < DeviceLabel::LIMIT
+        {
+            self.setup.labels.push(label);
+        }
+    }
+
+    /// A list whose rules are in the folder. Its name starts with `stem`.
+    pub fn add_own_list(
+        &mut self,
+        stem: &str,
+        text: String,
+        clients: &Clients,
+        during: Option<Schedule>,
+    ) -> Outcome {
+        if text.lines().all(|line| line.starts_with('#')) {
+            return Err("it has no rules".into());
+        } else if self.setup.lists.len() + OWN_LISTS >= Definition::LIMIT {
+            return Err(format!("a ring can have {} lists", Definition::LIMIT));
+        }
+        let name = free_name(&self.setup, stem);
+        let mut definition = clients
+            .of_list(Definition::new(name.clone(), Location::File(format!("lists/{name}.txt"))));
+        definition.terms.during = during;
+        self.setup.lists.push(List { definition, text: Some(text.into()) });
+        Ok(())
     }
 
     /// The value must be valid.
@@ -217,9 +275,8 @@ impl Draft {
         let group = Group::new(name.clone(), members.iter().cloned());
         if self.setup.groups.len() >= Group::LIMIT {
             return Err(format!("a ring can have {} groups", Group::LIMIT));
-        } else if !members.is_empty() {
-            group.validate().map_err(|it| it.cause)?;
         }
+        group.validate().map_err(|it| it.cause)?;
         self.setup.remarks.insert(group.key(), remark.into());
         self.setup.groups.push(group);
         Ok(name)

@@ -1,7 +1,8 @@
 //! The names that an operator has blocked or allowed one by one.
 //!
 //! An entry for a name and all below it becomes a rule, unless that would change which entry wins: a rule
-//! outranks every list. All others go into lists, which can hold exact names and patterns.
+//! outranks every list. All others go into lists, where exceptions and `$important` rank them as the other
+//! resolver did.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -52,7 +53,7 @@ pub enum Reach {
 struct Rivals {
     anywhere: bool,
     names: BTreeSet<Name>,
-    /// The names above those, unless a rule is going to settle it.
+    /// The names above those. They are left out where both entries become rules, since the longer name then wins.
     ancestors: BTreeSet<Name>,
 }
 

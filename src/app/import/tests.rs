@@ -12,8 +12,8 @@ use crate::dns::{Name, Type};
 const GRAVITY: &str = r#"
 CREATE TABLE "group" (id INTEGER, enabled BOOLEAN, name TEXT, description TEXT);
 INSERT INTO "group" VALUES (0, 1, 'Default', NULL), (1, 1, 'Kids & teens', 'Bedtime'), (2, 1, 'Bypass', NULL), (3, 0, 'Old', NULL);
-CREATE TABLE client (id INTEGER, ip TEXT);
-INSERT INTO client VALUES (1, '10.0.0.64/28'), (2, '10.0.0.9'), (3, '02:00:00:00:00:01');
+CREATE TABLE client (id INTEGER, ip TEXT, comment TEXT);
+INSERT INTO client VALUES (1, '10.0.0.64/28', NULL), (2, '10.0.0.9', NULL), (3, '02:00:00:00:00:01', 'Tablet');
 CREATE TABLE client_by_group (client_id INTEGER, group_id INTEGER);
 INSERT INTO client_by_group VALUES (1, 0), (1, 1), (2, 2), (3, 1);
 CREATE TABLE adlist (id INTEGER, address TEXT, enabled BOOLEAN, comment TEXT, type INTEGER);
@@ -41,6 +41,8 @@ const PIHOLE_6: &str = r#"
     name = "lan"
   [dns.blocking]
     mode = "NX" ### CHANGED, default = "NULL"
+[database]
+  maxDBdays = 91
 [dhcp]
   active = true ### CHANGED, default = false
 [webserver.api]
@@ -255,7 +257,7 @@ schema_version: 12
 "#;
     let dir = tempfile::tempdir().unwrap();
     write(dir.path(), "a.yaml", yaml);
-    let (ring, said) = applied(import_adguard(&dir.path().join("a.yaml")).unwrap());
+    let (ring, said) = applied(import_adguard(&dir.path().join("a.yaml"), None).unwrap());
     assert_blocks(
         &ring,
         "10.0.0.1",
@@ -290,7 +292,7 @@ schema_version: 12
             "+ rule sam.example. for Sam-s phone: block",
             "+ rule . for Work laptop: allow",
             "+ group record nas.example. A for 100.64.0.0-10: 100.64.0.7",
-            "dns.blocked_services: there is no catalogue",
+            "their rules are not in this file",
         ],
     );
     assert!(
@@ -305,7 +307,56 @@ schema_version: 12
         ("a: b", "not AdGuardHome.yaml"),
     ] {
         write(dir.path(), "b.yaml", text);
-        let fault = import_adguard(&dir.path().join("b.yaml")).err().unwrap().to_string();
+        let fault = import_adguard(&dir.path().join("b.yaml"), None).err().unwrap().to_string();
         assert!(fault.contains(cause), "{fault}");
     }
+}
+
+#[test]
+fn adguard_homes_services_come_over_with_their_schedules_and_its_clients_with_their_names() {
+    let dir = tempfile::tempdir().unwrap();
+    let yaml = "querylog: {enabled: true, file_enabled: true, interval: 2160h}
+filtering:
+  blocked_services: {ids: [video, gone], schedule: {time_zone: Local}}
+clients:
+  persistent:
+  - name: Sam's phone
+    ids: [10.0.0.9, '02:00:00:00:00:02']
+    use_global_blocked_services: false
+    blocked_services:
+      ids: [games]
+      schedule:
+        time_zone: Europe/Berlin
+        fri: {start: 15h, end: 20h30m}
+        sat: {start: 0s, end: 23h59m}
+        sun: {start: 8h, end: 24h}
+";
+    let services = r#"{"blocked_services": [{"id": "video", "rules": ["||video.example^"]}, {"id": "games", "rules": ["||games.example^"]}]}"#;
+    [("a.yaml", yaml), ("services.json", services)]
+        .iter()
+        .for_each(|(file, text)| write(dir.path(), file, text));
+    let [yaml, services] = ["a.yaml", "services.json"].map(|it| dir.path().join(it));
+    let during = "sun 00:00-08:00; fri 00:00-15:00; mon-thu; fri 20:30-24:00"
+        .parse::<crate::core::config::Schedule>()
+        .unwrap();
+
+    let (ring, said) = applied(import_adguard(&yaml, Some(&services)).unwrap());
+    assert_blocks(&ring, "10.0.0.1", "video.example", "games.example");
+    assert_blocks(&ring, "10.0.0.9", "", "video.example");
+    let theirs = ring.policy.lists.iter().find(|it| it.groups == ["Sam-s phone"]).unwrap();
+    assert_eq!(theirs.terms.during.as_ref(), Some(&during));
+    assert_says(
+        &said,
+        &[
+            "+ setting time-zone: Europe/Berlin",
+            "+ setting keep-history: 90d",
+            "+ client name 02:00:00:00:00:02: Sam's phone",
+            "service gone: ",
+        ],
+    );
+    assert_says(
+        &applied(import_adguard(&yaml, None).unwrap()).1,
+        &["--services", &format!("--during '{during}'")],
+    );
+    assert!(import_adguard(&yaml, Some(&yaml)).is_err());
 }

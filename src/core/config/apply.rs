@@ -48,9 +48,13 @@ impl ConfigStore {
         Author { writer, node }: Author,
     ) -> Result<Applied, ConfigError> {
         let label = Label::new(writer.id, &batch.who, node, writer.time);
+        let copies = Vec::from_iter(batch.steps.iter().filter_map(release_2::step_for_copy));
         let (entries, records) = Default::default();
         let mut draft = Draft { own, label, entries, records, changed: 0, has_repeats: false };
         batch.steps.iter().try_for_each(|step| draft.add(step))?;
+        let counted = (draft.changed, draft.has_repeats);
+        copies.iter().try_for_each(|step| draft.add(step))?;
+        (draft.changed, draft.has_repeats) = counted;
         if !batch.is_automatic {
             draft.check(batch)?;
         }

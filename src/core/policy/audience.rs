@@ -47,6 +47,8 @@ pub struct Audience {
     /// For each group, the audience that has it before these. A device can be in any network, and there are too
     /// many such pairs to make them all, so each is made when its first query comes.
     narrower: OnceLock<Box<[OnceLock<Box<Audience>>]>>,
+    /// The audience of a device in these groups that has a pause of its own.
+    paused: OnceLock<Box<Audience>>,
 }
 
 #[derive(Default)]
@@ -100,7 +102,7 @@ impl Audiences {
                 .for_each(|net| members.entry(net.trunc()).or_default().push(&group.name));
             group.hardware.iter().for_each(|mac| all.by_hardware.entry(*mac).or_default().push(id));
         }
-        all.ungrouped = all.audience(policy, &[]);
+        all.ungrouped = all.audience(policy, &[], false);
         let mut by_groups = BTreeMap::new();
         for network in members.keys() {
             let wider = std::iter::successors(Some(*network), IpNet::supernet);
@@ -112,7 +114,7 @@ impl Audiences {
             }
             let audience = by_groups
                 .entry(groups)
-                .or_insert_with_key(|groups| Arc::new(all.audience(policy, groups)));
+                .or_insert_with_key(|groups| Arc::new(all.audience(policy, groups, false)));
             all.by_network.insert(*network, Arc::clone(audience));
             all.lengths[usize::from(network.addr().is_ipv6())].push(network.prefix_len());
         }
@@ -136,10 +138,10 @@ impl Audiences {
         found.map_or(&self.ungrouped, |audience| audience)
     }
 
-    fn audience(&self, policy: &Policy, groups: &[&str]) -> Audience {
+    fn audience(&self, policy: &Policy, groups: &[&str], is_paused: bool) -> Audience {
         let names = Vec::from_iter(groups.iter().map(|it| Some(it.to_string())).chain([None]));
         let scopes = Vec::from_iter(names.iter().filter_map(|name| self.scopes.get(name)));
-        let is_paused = policy.pauses.iter().any(|pause| names.contains(&pause.group));
+        let is_paused = is_paused || policy.pauses.iter().any(|pause| names.contains(&pause.group));
         let in_force = |of: fn(&Scope) -> &Arc<RuleIndex>| {
             let all =
                 Vec::from_iter(scopes.iter().map(|it| of(it)).filter(|it| !it.is_empty()).cloned());
@@ -183,14 +185,15 @@ impl Audiences {
             cancelling_lists: those(&ListContent::cancels_any),
             lists,
             narrower: OnceLock::new(),
+            paused: OnceLock::new(),
         }
     }
 }
 
 impl Policy {
-    /// Whether any group has a MAC address or a name as a member.
+    /// Whether any group has a MAC address or a name as a member, or any device has a pause.
     pub fn has_devices(&self) -> bool {
-        self.groups.iter().any(|it| it.devices().next().is_some())
+        !self.device_pauses.is_empty() || self.groups.iter().any(|it| it.devices().next().is_some())
     }
 
     /// That of a client who is in this group and no other.
@@ -201,6 +204,15 @@ impl Policy {
 
     pub fn groups_of_hardware(&self, mac: Mac) -> &[GroupId] {
         self.audiences.by_hardware.get(&mac).map_or(&[], Vec::as_slice)
+    }
+
+    /// The same audience with its blocking paused. It allocates only the first time.
+    pub fn paused<'a>(&'a self, audience: &'a Audience) -> &'a Audience {
+        audience.paused.get_or_init(|| {
+            self.audiences
+                .audience(self, &Vec::from_iter(audience.groups.iter().map(String::as_str)), true)
+                .into()
+        })
     }
 
     /// The audience that has `groups` before those of `wider`. It allocates only the first time.
@@ -217,7 +229,7 @@ impl Policy {
                 let others = wider.groups.iter().filter(|it| **it != group.name);
                 let groups =
                     Vec::from_iter([&group.name].into_iter().chain(others).map(String::as_str));
-                self.audiences.audience(self, &groups).into()
+                self.audiences.audience(self, &groups, false).into()
             })
         })
     }
@@ -227,7 +239,13 @@ impl Audience {
     /// Whether they get other answers than everyone else for anything but blocked public names.
     #[inline]
     pub fn has_view(&self) -> bool {
-        self.has_safe_search || !self.records.is_empty() || !self.own_name_rules.is_empty()
+        self.has_safe_search || !self.records.is_empty() || self.hides_any()
+    }
+
+    /// Whether some rule with `--own-names` is in force for them.
+    #[inline]
+    pub fn hides_any(&self) -> bool {
+        !self.own_name_rules.is_empty()
     }
 
     /// The answer of the most specific group that has one.

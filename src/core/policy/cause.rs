@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::patterns::Pattern;
 use super::rule::{Extent, Priority};
 use crate::core::config::Rule;
-use crate::dns::{Name, format_labels};
+use crate::dns::{Name, format_labels, without_dot};
 
 /// It shares its parts with the policy, so making one allocates nothing and keeps no list alive.
 #[derive(Clone)]
@@ -33,7 +33,7 @@ pub struct Block {
 }
 
 /// A [`Block`] in words, as the logs and `explain` give it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Grounds {
     pub rule: Option<String>,
@@ -48,8 +48,7 @@ impl Cause {
 }
 
 fn bare(wire: &[u8]) -> String {
-    let text = format_labels(&wire.to_ascii_lowercase());
-    text.strip_suffix('.').filter(|it| !it.is_empty()).unwrap_or(&text).to_owned()
+    without_dot(&format_labels(&wire.to_ascii_lowercase())).to_owned()
 }
 
 impl Block {

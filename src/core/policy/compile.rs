@@ -17,9 +17,9 @@ use super::patterns::Pattern;
 use super::shared_filter::SharedFilter;
 use super::{ListContent, NodeHosts};
 use crate::core::config::{
-    Claims, Configuration, Definition, Download, Drain, FloatingAddress, Group, GroupRecords,
-    HostsHead, ListTerms, ListText, Location, NodeName, Pause, Retirement, RingSetting,
-    RingSettings, Rule,
+    Claims, Configuration, Definition, Device, DeviceLabel, DevicePause, Download, Drain,
+    FloatingAddress, Group, GroupRecords, HostsHead, ListTerms, ListText, Location, NodeName,
+    Pause, Retirement, RingSetting, RingSettings, Rule,
 };
 use crate::core::pools::Pools;
 use crate::core::ring::Id;
@@ -44,6 +44,10 @@ pub struct Policy {
     pub time_zone: Option<TimeZone>,
     /// The pauses that are in effect.
     pub pauses: Vec<Pause>,
+    pub device_pauses: Vec<DevicePause>,
+    /// The devices whose pauses have ended, and are still stored.
+    pub once_paused: Vec<Device>,
+    pub labels: BTreeMap<Device, String>,
     pub claims: Vec<Claims>,
     /// The names of the lists that are gone, and have left a text or the record of a download.
     pub remains: BTreeSet<String>,
@@ -230,7 +234,11 @@ impl CompileJob {
             revision: stored.revision,
             counts: Arc::clone(&previous.counts),
             rules: stored.all().map(|(rule, _)| Arc::new(rule)).collect(),
-            groups: stored.all().map(|(group, _)| group).collect(),
+            groups: stored.groups(),
+            labels: stored
+                .all()
+                .map(|(DeviceLabel { device, label }, _)| (device, label))
+                .collect(),
             group_records: stored.all().map(|(set, _)| Arc::new(set)).collect(),
             claims: stored.all().map(|(claims, _)| claims).collect(),
             pools: Pools::new(stored.all().map(|(pool, _)| pool).collect(), &previous.pools),
@@ -251,6 +259,14 @@ impl CompileJob {
             Calendar::new(self.unix_micros, policy.time_zone.as_ref().unwrap_or(&TimeZone::UTC));
         policy.pauses =
             stored.all().map(|(pause, _)| pause).filter(|it| calendar.is_paused(it)).collect();
+        for (pause, _) in stored.all::<DevicePause>() {
+            match calendar.is_paused(&pause.times()) {
+                true => policy.device_pauses.push(pause),
+                false => policy
+                    .once_paused
+                    .extend((pause.until <= self.unix_micros).then_some(pause.device)),
+            }
+        }
         let hosts = stored.all().filter_map(|(head, value)| self.hosts(head, value.content?));
         policy.hosts = Hosts::reuse_or_build(&previous.hosts, hosts.collect());
         self.add_lists(&mut policy);

@@ -55,7 +55,8 @@ pub struct Purges {
     by_age: BTreeSet<(Version, Name, bool)>,
     arrivals: u64,
     highest: Version,
-    /// While `highest` is only the mark of an answer, the number of markers that had come before that.
+    /// A cached answer has a *mark*: the version of the highest marker that its fetcher knew. While `highest` comes
+    /// from a mark, and no marker here has that version, this is the number of markers that had come before.
     unbacked_since: Option<u64>,
 }
 

@@ -14,6 +14,7 @@
 //! | `zone-files` | One path a line: the zone files that have ever loaded |
 //! | `caught-up` | Nothing, once the node has caught up with its ring; or `behind`, if it has lost own records since |
 //! | `cache` | Cached answers and their popularity |
+//! | `*.sqlite` | Counts and kept queries, which `history` owns |
 //! | `clock` | What the clock read and its correction, in microseconds, while it differs from the ring's |
 //! | `kept-settings.json` | The ring's settings as this node applies them, while it cannot use some |
 //! | `root-keys.json` | The root's keys that a node which recurses has learnt, or seen revoked |

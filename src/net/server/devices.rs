@@ -2,9 +2,10 @@
 
 use std::net::IpAddr;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::{ServerSettings, Sightings, Stages};
+use crate::core::config::Device;
 use crate::core::policy::{Audience, GroupId};
 use crate::dns::{Name, Query, Record, Type};
 use crate::util::mac::Mac;
@@ -18,15 +19,16 @@ pub struct Asker {
     pub hardware: Option<Mac>,
 }
 
-/// The groups that clients are in by their names. It goes with one policy.
+/// The groups that clients are in by their names, and the clients that have a pause. It goes with one policy.
 #[derive(Default, PartialEq)]
 pub struct Devices {
-    /// Whether any group has a MAC address as a member.
+    /// Whether any group or pause goes by a MAC address.
     has_hardware: bool,
+    paused: HashSet<Device>,
     by_addr: HashMap<IpAddr, Vec<GroupId>>,
-    /// The hardware address at one of those that is IPv4 is not known.
+    /// Some IPv4 address in `by_addr` has no known hardware address.
     lacks_holders: bool,
-    /// The hardware address at each of those that is IPv4, if it is known.
+    /// The hardware address at each IPv4 address in `by_addr`, if it is known.
     holders: HashMap<IpAddr, Mac>,
     /// A device's IPv6 addresses have no names, and are known by the hardware that they share with one that has.
     by_hardware: HashMap<Mac, Vec<GroupId>>,
@@ -36,6 +38,10 @@ impl Asker {
     #[inline]
     pub fn at(addr: IpAddr) -> Self {
         Self { addr: addr.to_canonical(), known_bits: None, hardware: None }
+    }
+
+    pub fn known_as(addr: IpAddr, hardware: Option<Mac>) -> Self {
+        Self { hardware, ..Self::at(addr) }
     }
 
     #[inline]
@@ -80,11 +86,14 @@ impl Stages<'_> {
 }
 
 impl Devices {
-    /// `None` if no group has devices. What was known of a named address stays while the address has its name.
+    /// `None` unless [`Policy::has_devices`](crate::core::policy::Policy::has_devices). What was known of a named address stays while the address has its name.
     pub fn find(stages: &Stages, sightings: &Sightings, before: Option<&Self>) -> Option<Self> {
         let groups = Some(&stages.policy.groups).filter(|_| stages.policy.has_devices())?;
+        let paused = HashSet::from_iter(stages.policy.device_pauses.iter().map(|it| it.device));
         let mut devices = Self {
-            has_hardware: groups.iter().any(|it| !it.hardware.is_empty()),
+            has_hardware: groups.iter().any(|it| !it.hardware.is_empty())
+                || paused.iter().any(|it| matches!(it, Device::Hardware(_))),
+            paused,
             ..Self::default()
         };
         for (group, id) in groups.iter().zip(0..=GroupId::MAX) {
@@ -110,6 +119,11 @@ impl Devices {
             .keys()
             .filter(|addr| addr.is_ipv4() && !addr.is_loopback())
             .map(|addr| (*addr, self.holders.contains_key(addr)))
+    }
+
+    /// Whether this is the hardware of a named device.
+    pub fn knows(&self, mac: Mac) -> bool {
+        self.by_hardware.contains_key(&mac)
     }
 
     /// Whether a client at this address could be a named device that has yet to be recognised.
@@ -141,6 +155,16 @@ impl ServerSettings {
         let named =
             devices.by_addr.get(&addr).filter(|_| known_bits.is_none()).or_else(by_hardware);
         let audience = named.map_or(audience, |groups| policy.narrowed(audience, groups));
-        hardware.map_or(audience, |mac| policy.narrowed(audience, policy.groups_of_hardware(mac)))
+        let audience = hardware
+            .map_or(audience, |mac| policy.narrowed(audience, policy.groups_of_hardware(mac)));
+        let mut ids = hardware
+            .map(Device::Hardware)
+            .into_iter()
+            .chain(known_bits.is_none().then_some(Device::Address(addr)));
+        if !devices.paused.is_empty() && ids.any(|it| devices.paused.contains(&it)) {
+            policy.paused(audience)
+        } else {
+            audience
+        }
     }
 }

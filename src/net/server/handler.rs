@@ -61,6 +61,7 @@ impl Handler {
             }
             return None;
         };
+        let start = out.len();
         let mut reply = Reply::to(&query, request.transport, out);
         let mut origin = Origin::None;
         let mut transfer = None;
@@ -83,9 +84,11 @@ impl Handler {
         if let Some(rcode) = reply.sent().or(transfer.as_ref().map(|_| Rcode::NOERROR)) {
             let Request { transport, settings, now: asked, .. } = request;
             let (ede, took) = (reply.ede(), Duration::ZERO);
-            let line =
-                Line { client: asker.addr, transport, origin, rcode, ede, asked, took, block };
-            self.shared.note(settings, self.stats(), &query, line);
+            let Asker { addr: client, hardware, .. } = asker;
+            let line = Line { client, hardware, transport, origin, rcode, ede, asked, took, block };
+            // A transfer has no reply yet, and its query stands in.
+            let message = if transfer.is_some() { request.message } else { &out[start..] };
+            self.shared.note(settings, self.stats(), (&query, message), line);
         }
         transfer
     }
@@ -237,7 +240,7 @@ mod tests {
     use crate::core::store::{Object, Store};
     use crate::dns::testing::{answer, key, query};
     use crate::dns::{self, Scopes};
-    use crate::net::server::{AccessList, ConnectionLimits, Devices, History, RateLimit};
+    use crate::net::server::{Devices, RateLimit, RecentQueries};
 
     #[test]
     fn neither_a_hit_with_or_without_aliases_nor_a_blocked_name_allocates() {
@@ -256,7 +259,6 @@ mod tests {
         ];
         let chain = dns::Answer::new(&alias, &dns::Content::new(Rcode::NOERROR, records)).unwrap();
         store.put(Object::new(chain, Time::NEVER, 1, Stamp::default()));
-        let access = AccessList::new(&["private".parse().unwrap()]);
         let scopes = Scopes::new([], &["lan".parse().unwrap()], None);
         let mut policies =
             Policies::with_list("||ads.example^\n||ad*.cdn.example^\n/^track[0-9]+/");
@@ -271,26 +273,18 @@ mod tests {
             ..rule
         });
         let settings = ServerSettings {
-            access,
-            keys: Vec::new(),
             scopes,
-            query_log: None,
-            cookies: dns::Cookies::new(&[[1; 32]]),
+            recent: RecentQueries::new(10, 0),
             rate: RateLimit::new(1_000),
-            connections: ConnectionLimits { total: 1, per_client: 1 },
-            identity: None,
-            block_response: dns::BlockResponse::Null,
             rebinding_guard: Some(RebindingGuard::new(&[])),
-            forwarders: None,
-            devices: None,
             policy: policies.policy,
+            ..ServerSettings::for_test()
         };
         let (shared, _work, _strangers) = Shared::new(
             settings.clone(),
             crate::core::zones::tests::own_records("").catalog().clone(),
             "n",
             1,
-            History::new(10, 0),
         );
         let client = [10, 0, 0, 1].into();
         shared.sightings.note(

@@ -50,6 +50,8 @@ pub struct Client {
     asker: Asker,
     transport: Transport,
     asked: Time,
+    /// When it joined the queue of misses, which takes a long wait for a sign of overload.
+    queued: Time,
     memory: Option<OwnedSemaphorePermit>,
 }
 
@@ -69,12 +71,13 @@ impl Client {
             asker,
             transport: request.transport,
             asked: request.now,
+            queued: request.now,
             memory: None,
         }
     }
 
     pub(super) fn waited(&self, now: Time) -> Duration {
-        now - self.asked
+        now - self.queued
     }
 
     /// Sends the reply to a dynamic update.
@@ -101,8 +104,9 @@ impl Client {
         let Self { query, route, asker, transport, asked, memory, .. } = self;
         let took = clock::now() - asked;
         shared.stats[0].took(took, 1);
-        let line = Line { client: asker.addr, transport, origin, rcode, ede, asked, took, block };
-        shared.note(&shared.settings.load(), &shared.stats[0], &query.query(), line);
+        let Asker { addr: client, hardware, .. } = asker;
+        let line = Line { client, hardware, transport, origin, rcode, ede, asked, took, block };
+        shared.note(&shared.settings.load(), &shared.stats[0], (&query.query(), &message), line);
         match route {
             Route::Datagram(socket, path) => outbox.push(socket, path, &message),
             Route::Stream(place) => _ = place.send((message, memory)),
@@ -148,9 +152,8 @@ impl Miss {
             stages.answer_locally(query, key, reply).unwrap_or(Origin::None)
         });
         let Some(mut miss) = miss else { return };
-        // The queue of misses takes a long wait for a sign of overload.
-        miss.client.asked = clock::now();
-        match shared.misses.reserve(miss.client.asked, miss.client.asker.addr) {
+        miss.client.queued = clock::now();
+        match shared.misses.reserve(miss.client.queued, miss.client.asker.addr) {
             Some(place) => place.send(miss),
             None => _ = miss.answer(&Outcome::Failed(Failure::Overload), None, shared, outbox),
         }

@@ -15,6 +15,7 @@ use crate::core::policy::{Block, Grounds};
 use crate::dns::{Ede, Query, Rcode, SavedQuery, Transport, format_labels};
 use crate::net::throttle::Throttle;
 use crate::util::error::{Error, Result};
+use crate::util::mac::Mac;
 use crate::util::time::Time;
 
 /// The most lines that may wait to be written. Further lines are dropped, so that logging never
@@ -25,6 +26,7 @@ const QUEUE: usize = 16_384;
 #[derive(Clone)]
 pub struct Line {
     pub client: IpAddr,
+    pub hardware: Option<Mac>,
     pub transport: Transport,
     pub origin: Origin,
     pub rcode: Rcode,

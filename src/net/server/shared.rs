@@ -13,8 +13,8 @@ use super::query_log::Line;
 use super::recent_clients::RecentClients;
 use super::stats::{Counts, Dropped, Stats};
 use super::{
-    AccessList, ConnectionLimits, Devices, History, QueryLog, RateLimit, SelfCheck, Sightings,
-    SignedUpdate, Stages, Stranger, udp,
+    AccessList, ConnectionLimits, Devices, QueryLog, RateLimit, RecentQueries, SelfCheck,
+    Sightings, SignedUpdate, Stages, Stranger, udp,
 };
 use crate::core::policy::{Policy, RebindingGuard};
 use crate::core::zones::SharedCatalog;
@@ -35,6 +35,7 @@ pub struct ServerSettings {
     pub keys: Vec<TsigKey>,
     pub scopes: Scopes,
     pub query_log: Option<QueryLog>,
+    pub recent: Option<Arc<RecentQueries>>,
     pub cookies: Cookies,
     pub rate: Option<RateLimit>,
     pub connections: ConnectionLimits,
@@ -49,12 +50,33 @@ pub struct ServerSettings {
     pub devices: Option<Arc<Devices>>,
 }
 
+#[cfg(test)]
+impl ServerSettings {
+    pub fn for_test() -> Self {
+        Self {
+            access: AccessList::new(&["private".parse().unwrap()]),
+            keys: Vec::new(),
+            scopes: Scopes::new([], &[], None),
+            query_log: None,
+            recent: None,
+            cookies: Cookies::new(&[[1; 32]]),
+            rate: None,
+            connections: ConnectionLimits { total: 1, per_client: 1 },
+            identity: None,
+            block_response: BlockResponse::Null,
+            rebinding_guard: None,
+            forwarders: None,
+            policy: Arc::default(),
+            devices: None,
+        }
+    }
+}
+
 pub struct Shared {
     pub settings: ArcSwap<ServerSettings>,
     pub catalog: SharedCatalog,
     /// The node's name, as returned by NSID and `id.server`.
     pub name: Arc<str>,
-    pub history: Option<History>,
     pub self_check: SelfCheck,
     pub recent_clients: RecentClients,
     pub sightings: Sightings,
@@ -80,7 +102,6 @@ impl Shared {
         catalog: SharedCatalog,
         name: &str,
         workers: usize,
-        history: Option<History>,
     ) -> (Arc<Self>, Work, mpsc::Receiver<Stranger>) {
         let (misses, missed) = admission::queue();
         let (updates, updated) = mpsc::channel(UPDATE_QUEUE);
@@ -91,7 +112,6 @@ impl Shared {
             settings,
             catalog,
             name: name.into(),
-            history,
             self_check: SelfCheck::default(),
             recent_clients: RecentClients::new(),
             sightings,
@@ -136,7 +156,10 @@ impl Shared {
 
     /// Works out the devices of the settings in force again. Any thread may call it.
     pub fn review_devices(&self) {
-        self.settings.rcu(|settings| self.with_devices(ServerSettings::clone(settings)));
+        self.settings.rcu(|settings| {
+            let new = self.with_devices(ServerSettings::clone(settings));
+            if new.devices == settings.devices { Arc::clone(settings) } else { Arc::new(new) }
+        });
     }
 
     pub fn policy(&self) -> Arc<Policy> {
@@ -157,15 +180,25 @@ impl Shared {
         total
     }
 
+    pub fn count_dropped(&self, why: Dropped, count: u64) {
+        self.stats[0].dropped[why as usize].fetch_add(count, std::sync::atomic::Ordering::Relaxed);
+    }
+
     /// Counts and logs a reply.
     #[inline]
-    pub(super) fn note(&self, settings: &ServerSettings, stats: &Stats, query: &Query, line: Line) {
+    pub(super) fn note(
+        &self,
+        settings: &ServerSettings,
+        stats: &Stats,
+        (query, reply): (&Query, &[u8]),
+        line: Line,
+    ) {
         stats.replied(line.origin, line.rcode);
         if settings.query_log.as_ref().is_some_and(|log| !log.push(query, line.clone())) {
             stats.dropped(Dropped::QueryLog);
         }
-        if let Some(history) = &self.history {
-            history.push(query, line);
+        if let Some(recent) = &settings.recent {
+            recent.push(reply, line);
         }
     }
 }

@@ -100,6 +100,15 @@ impl Sightings {
         self.revision.fetch_add(1, Relaxed);
     }
 
+    /// The leases in this node's files that have not expired.
+    pub fn leases(&self) -> Vec<(IpAddr, Mac)> {
+        self.leases
+            .load()
+            .keys()
+            .filter_map(|addr| Some((*addr, self.lease_holder(*addr)?)))
+            .collect()
+    }
+
     pub fn has_leases(&self) -> bool {
         !self.leases.load().is_empty()
     }

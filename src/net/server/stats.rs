@@ -69,10 +69,12 @@ pub enum Dropped {
     Overload,
     /// The system had no room for a datagram.
     Socket,
+    /// The query came faster than the history could be written.
+    History,
 }
 
 impl Dropped {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::NotAQuery,
         Self::MissQueue,
         Self::Connection,
@@ -80,11 +82,20 @@ impl Dropped {
         Self::OverRate,
         Self::Overload,
         Self::Socket,
+        Self::History,
     ];
 
     pub fn label(self) -> &'static str {
-        ["not_a_query", "miss_queue", "connection", "query_log", "over_rate", "overload", "socket"]
-            [self as usize]
+        [
+            "not_a_query",
+            "miss_queue",
+            "connection",
+            "query_log",
+            "over_rate",
+            "overload",
+            "socket",
+            "history",
+        ][self as usize]
     }
 }
 

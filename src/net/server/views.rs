@@ -18,7 +18,7 @@ impl<'a> Stages<'a> {
     /// The rule that hides the name. The target of an alias is left to the usual rules, unless it is an own name.
     #[inline]
     pub(super) fn hider(&self, wire: &[u8], rtype: Type) -> Option<Verdict<'a>> {
-        let view = self.view?;
+        let view = self.view.filter(|it| it.hides_any())?;
         let find = |wire| view.hider(Subject::asked(wire, rtype));
         let by_full_name = || find(self.policy.hosts.full_name(wire)?.wire());
         find(wire).or_else(by_full_name).filter(|_| {

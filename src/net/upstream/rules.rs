@@ -92,13 +92,13 @@ fn fingerprint(servers: impl Iterator<Item = impl ToString>) -> Vec<u8> {
 impl Rules {
     pub fn scopes(&self) -> Scopes {
         let anchors = self.anchors.iter().flat_map(Anchors::fingerprint);
-        let mut trust = Vec::from_iter(anchors.chain(self.ttl_bounds.fingerprint()));
-        if self.ring_wide.contains(&Name::root()) {
-            trust.extend(fingerprint(self.upstreams.iter()));
-            trust.extend(fingerprint(self.recursion.iter().flat_map(|it| it.hints.addrs())));
-        }
+        let trust = Vec::from_iter(anchors.chain(self.ttl_bounds.fingerprint()));
         let trust = (self.anchors.is_some() || !trust.is_empty()).then_some(trust);
         let mut scopes = Scopes::new(self.forwards.keys(), &self.unshared, trust.as_deref());
+        if self.ring_wide.contains(&Name::root()) {
+            let roots = fingerprint(self.recursion.iter().flat_map(|it| it.hints.addrs()));
+            scopes.tie_to_default_servers(&[fingerprint(self.upstreams.iter()), roots].join(&b' '));
+        }
         for (suffix, servers) in self.forwards.iter().filter(|it| self.ring_wide.contains(it.0)) {
             scopes.tie_to_servers(suffix, &fingerprint(servers.iter()));
         }

@@ -35,6 +35,16 @@ pub struct Findings {
     pub resolves: Option<Result<(), String>>,
 }
 
+impl Findings {
+    /// A trial that could not run has not been passed.
+    pub fn not_tried(cause: impl std::fmt::Display) -> Self {
+        Self {
+            servers: Vec::new(),
+            resolves: Some(Err(format!("it could not try the change: {cause}"))),
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ServerFinding {
     pub server: String,
@@ -79,7 +89,7 @@ impl Trial {
     pub async fn run(&self, rules: Rules, before: Option<Rules>) -> Findings {
         let this = self.clone();
         let trial = async move { this.find(&rules, before.as_ref()).await };
-        self.runtime.spawn(trial).await.unwrap_or_default()
+        self.runtime.spawn(trial).await.unwrap_or_else(Findings::not_tried)
     }
 
     async fn find(&self, rules: &Rules, before: Option<&Rules>) -> Findings {

@@ -22,6 +22,7 @@ use super::addresses::AddressDriver;
 use super::devices::NamedDevices;
 use super::disk::Disk;
 use super::edits::Edits;
+use super::history::HistoryDriver;
 use super::membership::{Membership, Seeds};
 use super::policy::PolicyDriver;
 use super::pools::{self, MemberProbes};
@@ -92,6 +93,7 @@ pub(super) struct Driver {
     probes: MemberProbes,
     addresses: AddressDriver,
     reports: Reports,
+    history: HistoryDriver,
     devices: NamedDevices,
     membership: Option<Membership>,
     /// The listening addresses for plain DNS, TLS and HTTPS, in that order.
@@ -139,7 +141,7 @@ impl Driver {
         membership: Option<Membership>,
         listen: [Vec<SocketAddr>; 3],
         shared: Arc<Shared>,
-        disk: Disk,
+        (disk, history): (Disk, HistoryDriver),
         upkeep: DaemonUpkeep,
     ) -> Self {
         Self {
@@ -148,7 +150,8 @@ impl Driver {
             policy,
             probes,
             addresses,
-            reports: Reports::new(Arc::clone(&shared)),
+            reports: Reports::new(Arc::clone(&shared), Arc::clone(&history.history)),
+            history,
             devices: NamedDevices::default(),
             vitals: Vitals::new(Arc::clone(&shared)),
             watchdog: Watchdog::new(),
@@ -249,11 +252,12 @@ impl Driver {
                 tokio::task::yield_now().await;
             }
         }
+        self.count_queries(clock::now());
         self.addresses.close().await;
         if let Some(membership) = self.membership {
             membership.close().await;
         }
-        self.disk.close().await;
+        tokio::join!(self.disk.close(), self.history.close());
         if self.afterwards == Afterwards::Exit {
             tokio::select! {
                 () = inputs.cache.close(&mut self.node) => {}
@@ -318,7 +322,9 @@ impl Driver {
 
     fn count_queries(&mut self, now: Time) {
         self.counted = now;
-        self.reports.count_queries(now, &mut self.node);
+        let counts = self.shared.counts();
+        self.reports.count_queries(now, &mut self.node, &counts);
+        self.history.count(now, &self.node, &counts);
     }
 
     fn act(&mut self) {

@@ -4,15 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Driver;
-use crate::app::admin::{self, Concern, Question, Request, Summary, Vetted, View};
+use crate::app::admin::{self, Concern, Question, Reporter, Request, Summary, Vetted, View};
 use crate::app::daemon::clocks;
 use crate::app::daemon::devices::{self, NamedDevices};
 use crate::app::daemon::policy::older_nodes;
 use crate::core::node::ClientId;
 use crate::core::ring::Peer;
 use crate::core::wire::Ticket;
-use crate::net::server::History;
-use crate::net::{clock, floating};
+use crate::net::{background, clock, floating};
 
 /// A node that has only just started is not warned of for being alone.
 const TIME_TO_JOIN: Duration = Duration::from_secs(2);
@@ -95,7 +94,7 @@ impl Driver {
         status.recursion = upstreams.recursion();
         status.warn(Concern::Root, status.recursion.and_then(|it| it.warning()).map(String::from));
         status.add_other_problems();
-        status.history = self.shared.history.as_ref().map_or(0, History::size);
+        self.history.add_to_status(&mut status);
         status.page_url = self.config.page_url.as_ref().map(ToString::to_string);
         status.name = self.shared.name.to_string();
         status.waiting.serve_expired_seconds = self.node.settings().serve_expired.as_secs();
@@ -115,13 +114,26 @@ impl Driver {
         status
     }
 
+    /// Makes a report from the history, on a thread of its own.
+    fn report_apart(
+        &mut self,
+        to: Peer,
+        ticket: Ticket,
+        make: impl FnOnce(Reporter) -> String + Send + 'static,
+    ) {
+        self.count_queries(clock::now());
+        let reporter = self.reports.reporter(&self.node);
+        self.reports.make(to, ticket, background::run(move || make(reporter)));
+    }
+
     /// A question of a later release gets an empty report, so that its sender need not wait.
     pub(super) fn make_report(&mut self, to: Peer, ticket: Ticket, question: &str) {
         let Ok(question) = serde_json::from_str(question) else {
             return self.node.report(clock::now(), to, ticket, "".into());
         };
         match question {
-            Question::Log(filter) => self.reports.make_log(&self.node, to, ticket, filter),
+            Question::Log(filter) => self.report_apart(to, ticket, move |it| it.log(&filter)),
+            Question::Counts(wanted) => self.report_apart(to, ticket, move |it| it.counts(&wanted)),
             Question::Upstreams => {
                 let check = self.sources.check_upstreams();
                 self.reports.make(to, ticket, async move { check.await.to_string() });
@@ -154,13 +166,13 @@ impl Driver {
                 });
             }
             Question::Overview(span) => {
-                self.count_queries(clock::now());
                 let summary = Summary {
+                    queries_per_second: self.reports.queries_per_second,
                     unready: self.unready().map(String::from),
                     serves_expired: !self.node.settings().serve_expired.is_zero(),
                     ..Summary::new(self.status())
                 };
-                self.reports.make_overview(&self.node, to, ticket, span, summary);
+                self.report_apart(to, ticket, move |it| it.overview(span, summary));
             }
         }
     }

@@ -77,7 +77,8 @@ impl Driver {
         let InForce { config, unusable } = &in_force;
         let new = unusable.iter().filter(|it| !self.in_force.unusable.contains(it));
         new.for_each(|it| warn!("{}", it.describe("this node")));
-        let mut settings = config.server_settings(query_log);
+        let recent = self.shared.settings.load().recent.clone();
+        let mut settings = config.server_settings(query_log, recent);
         // TLS and HTTPS listeners stay open until a restart, so keep the old certificate if the new
         // settings have none.
         settings.identity =
@@ -88,6 +89,7 @@ impl Driver {
         self.upkeep.reconfigure(config, &mut self.node);
         cache.set_rules(&config.rules, config.resolv_conf.is_some());
         self.sources.apply(&mut self.node, &self.shared, config.rules.clone(), settings);
+        self.history.set_retention(config.retention);
         self.in_force = in_force;
     }
 

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::document::{Document, is_set, items, text, texts};
+use super::services::{self, Catalogue};
 use crate::app::import::audiences::Audiences;
 use crate::app::import::draft::Draft;
 use crate::app::import::filters::Clients;
@@ -35,13 +36,14 @@ fn group_of(
 
 impl KnownClients {
     /// Makes a group of each client.
-    pub fn read(document: &mut Document, draft: &mut Draft) -> Self {
+    pub fn read(document: &mut Document, catalogue: Option<&Catalogue>, draft: &mut Draft) -> Self {
         let is_safe = ["safe_search", "safesearch_enabled"]
             .map(|key| is_set(&document.take(key)))
             .contains(&true);
         let (mut known, mut filtered, mut safe) =
             (Self::default(), Audiences::new(()), Audiences::new(()));
         let mut all = document.take_top("clients");
+        let mut with_global_services = Clients::default();
         for client in items(
             all.get_mut("persistent")
                 .map(Value::take)
@@ -75,6 +77,12 @@ impl KnownClients {
             let group = draft.group(&name, &members, "");
             draft.tally.count(Kind::Group, &name, group.as_ref().map(drop));
             let Ok(group) = group else { continue };
+            draft.label(&members, &name);
+            if client["use_global_blocked_services"] == false {
+                let clients = Clients { groups: vec![group.clone()], except: Vec::new() };
+                services::add(&client["blocked_services"], &name, &clients, catalogue, draft);
+                with_global_services.except.push(group.clone());
+            }
             let has_hardware = members.iter().any(|it| matches!(it, GroupMember::Hardware(_)));
             if has_hardware && !is_filtered {
                 draft.exempt(group.clone());
@@ -91,6 +99,13 @@ impl KnownClients {
             }
             known.groups.insert(name, group);
         }
+        services::add(
+            &document.take("blocked_services"),
+            "all clients",
+            &with_global_services,
+            catalogue,
+            draft,
+        );
         if !filtered.has_everyone(&()) {
             let remark = "All clients, apart from those that AdGuard Home did not filter.";
             known.filtered.groups.extend(group_of(&filtered, "filtered", remark, draft));
@@ -148,9 +163,7 @@ fn leave_settings(client: &Value, name: &str, draft: &mut Draft) {
     let own = ["parental_enabled", "safebrowsing_enabled"]
         .into_iter()
         .filter(|_| is_own("use_global_settings"));
-    let own = own
-        .chain(is_own("use_global_blocked_services").then_some("blocked_services"))
-        .chain(["upstreams", "ignore_querylog"]);
+    let own = own.chain(["upstreams", "ignore_querylog"]);
     let own = Vec::from_iter(own.filter(|key| is_set(&client[*key])));
     if !own.is_empty() {
         let reason = "a group has only lists, rules, records and safe search of its own";

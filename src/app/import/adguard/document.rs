@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use crate::net::text_file::read_text;
 use crate::util::error::{Error, Result};
 
-const MAX_FILE: u64 = 64 << 20;
+pub const MAX_FILE: u64 = 64 << 20;
 /// Settings have moved between these from one schema version to the next, under the same names.
 pub const SECTIONS: [&str; 3] = ["filtering", "dns", "coredns"];
 

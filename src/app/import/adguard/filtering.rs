@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::clients::{KnownClients, split_unescaped};
 use super::document::{Document, items, text};
+use super::services::Catalogue;
 use crate::app::import::draft::{Draft, Outcome, Subscription};
 use crate::app::import::filters::{Filter, Reach};
 use crate::app::import::tally::Kind;
@@ -16,14 +17,14 @@ const DISABLED: &str = "it is disabled";
 /// From this schema version on, a rewrite counts only if it says that it is enabled.
 const REWRITES_HAVE_SWITCH: u64 = 31;
 
-pub fn read(document: &mut Document, draft: &mut Draft) {
+pub fn read(document: &mut Document, catalogue: Option<&Catalogue>, draft: &mut Draft) {
     if ["protection_enabled", "filtering_enabled"]
         .map(|key| document.take(key) == false)
         .contains(&true)
     {
         draft.tally.note("filtering was switched off in AdGuard Home, and will be on in the ring");
     }
-    let mut known = KnownClients::read(document, draft);
+    let mut known = KnownClients::read(document, catalogue, draft);
     let hours = document
         .take("filters_update_interval")
         .as_u64()

@@ -11,7 +11,7 @@ const PRIVATE: [&str; 4] = ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fd
 const DEFAULT_RATE: &str = "20";
 
 /// The settings whose loss a client would notice.
-const MISSED: [(&str, &str); 12] = [
+const MISSED: [(&str, &str); 11] = [
     ("bogus_nxdomain", "answers with those addresses are now passed on"),
     (
         "upstream_dns_file",
@@ -28,10 +28,6 @@ const MISSED: [(&str, &str); 12] = [
     ),
     ("parental_enabled", "it is a service of AdGuard's; use a list of adult sites"),
     ("safebrowsing_enabled", "it is a service of AdGuard's; use a list of malware sites"),
-    (
-        "blocked_services",
-        "there is no catalogue of services; block their names or use a list for each, with --during for a schedule",
-    ),
     ("aaaa_disabled", "a list with the rule `*$dnstype=AAAA` does the same"),
     (
         "dhcp",
@@ -118,6 +114,8 @@ pub fn read(document: &mut Document, draft: &mut Draft) {
         draft.tally.leave(Kind::Setting, format!("blocked_hosts {}", hosts.join(", ")), reason);
     }
 
+    read_query_log(document, draft);
+
     let max_age =
         Some(text(&document.take("cache_optimistic_max_age"))).filter(|it| !it.is_empty());
     for key in ["cache_ttl_max", "cache_ttl_min", "ratelimit", "cache_optimistic", "blocking_mode"]
@@ -145,6 +143,22 @@ pub fn read(document: &mut Document, draft: &mut Draft) {
         };
         draft.tally.count(Kind::Setting, format!("{key} {}", value.unwrap_or_default()), set);
     }
+}
+
+/// Its settings have moved from `dns` to a section of their own, and the interval was once a number of days.
+fn read_query_log(document: &mut Document, draft: &mut Draft) {
+    let section = document.take_top("querylog");
+    let [is_on, is_on_disk, interval] = ["enabled", "file_enabled", "interval"].map(|key| {
+        let former = document.take(&format!("querylog_{key}"));
+        section.get(key).cloned().unwrap_or(former)
+    });
+    if is_on != true || is_on_disk == false {
+        return;
+    }
+    let age = interval.as_u64().map(|days| days.saturating_mul(86_400));
+    let age = age.or_else(|| Some(humantime::parse_duration(&text(&interval)).ok()?.as_secs()));
+    let is_selective = is_set(&section["ignored"]) || is_set(&document.take("anonymize_client_ip"));
+    draft.keep_history("the query log", age, is_selective);
 }
 
 /// Names every setting that says anything and has not been taken. Their values are left out, since some are

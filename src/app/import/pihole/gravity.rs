@@ -115,6 +115,7 @@ fn read_groups(tables: &Tables, linked: BTreeSet<i64>, draft: &mut Draft) -> Gro
             GroupMember::Network(network) => audiences.add(network, links.of(row)),
             device => devices.entry(links.of(row)).or_default().push(device),
         });
+        draft.label(row.text("ip").parse().ok().as_slice(), row.text("comment"));
         if added.is_ok() && matches!(row.text("ip").parse(), Ok(GroupMember::Name(_))) {
             draft.tally.note(NAMED_CLIENTS);
         }

@@ -95,6 +95,15 @@ pub fn read(files: &Files, draft: &mut Draft) -> Option<Settings> {
         answers_anyone: !matches!(&*setup.take("DNSMASQ_LISTENING"), "" | "local"),
         ignores_dnsmasq_d: false,
     };
+    let days = ftl.take("MAXDBDAYS");
+    if !days.is_empty() {
+        let is_selective = !matches!(&*ftl.take("PRIVACYLEVEL"), "" | "0");
+        draft.keep_history(
+            "MAXDBDAYS",
+            days.parse().ok().map(|it: u64| it.saturating_mul(86_400)),
+            is_selective,
+        );
+    }
     if setup.0.get("DHCP_ACTIVE").is_none_or(|it| it != "true") {
         setup.0.retain(|key, _| !key.starts_with("DHCP"));
     }

@@ -106,6 +106,15 @@ pub fn read(files: &Files, draft: &mut Draft) -> Result<Option<Settings>> {
         answers_anyone: !matches!(&*keys.take("dns.listeningMode").to_uppercase(), "" | "LOCAL"),
         ignores_dnsmasq_d: !keys.is_on("misc.etc_dnsmasq_d"),
     };
+    let days = keys.take("database.maxDBdays");
+    if !days.is_empty() {
+        let is_selective = !matches!(&*keys.take("misc.privacylevel"), "" | "0");
+        draft.keep_history(
+            "database.maxDBdays",
+            days.parse().ok().map(|it: u64| it.saturating_mul(86_400)),
+            is_selective,
+        );
+    }
     let has_dhcp = keys.0.get("dhcp.active").is_some_and(|(values, _)| values == &["true"]);
     let changed = keys
         .0

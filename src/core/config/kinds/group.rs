@@ -158,15 +158,19 @@ impl Kind for Group {
 
     fn validate(&self) -> Result<(), ConfigError> {
         check_name(&self.name)?;
-        if !(1..=MAX_MEMBERS).contains(&self.members().count()) {
-            let cause = format!("a group has 1 to {MAX_MEMBERS} members");
+        if self.members().count() > MAX_MEMBERS {
+            let cause = format!("a group has at most {MAX_MEMBERS} members");
             return Err(ConfigError::invalid("networks", cause));
         }
         Ok(())
     }
 
     fn describe(&self) -> String {
-        format!("the group {} with {}", self.name, format_some(self.members()).unwrap_or_default())
+        format!(
+            "the group {} with {}",
+            self.name,
+            format_some(self.members()).unwrap_or("no members".into())
+        )
     }
 }
 

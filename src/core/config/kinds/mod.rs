@@ -1,6 +1,7 @@
 //! The kinds of entry.
 
 mod address;
+mod device;
 mod group;
 mod group_records;
 mod list;
@@ -16,6 +17,7 @@ mod setting;
 mod zone;
 
 pub use self::address::FloatingAddress;
+pub use self::device::{Device, DeviceLabel, DevicePause};
 pub use self::group::{Group, GroupMember, parse_network};
 pub use self::group_records::GroupRecords;
 pub use self::list::{Definition, Download, ListTerms, ListText};
@@ -31,15 +33,19 @@ pub use self::setting::{RingSetting, RingSettings};
 pub(super) use self::zone::ZoneFile;
 use super::ConfigError;
 use super::kind::AnyKind;
+use super::release_2::GroupCopy;
 use crate::core::pools::PoolDefinition;
 
-const ALL: [AnyKind; 16] = [
+const ALL: [AnyKind; 19] = [
     AnyKind::of::<Claims>(),
     AnyKind::of::<Definition>(),
+    AnyKind::of::<DeviceLabel>(),
+    AnyKind::of::<DevicePause>(),
     AnyKind::of::<Download>(),
     AnyKind::of::<Drain>(),
     AnyKind::of::<FloatingAddress>(),
     AnyKind::of::<Group>(),
+    AnyKind::of::<GroupCopy>(),
     AnyKind::of::<GroupRecords>(),
     AnyKind::of::<HostsHead>(),
     AnyKind::of::<ListText>(),

@@ -99,6 +99,23 @@ impl Rule {
             ConfigError::invalid("name", cause)
         })
     }
+
+    /// The name and the reach of a rule for `text`, which is a name or a pattern.
+    pub fn parse_subject(
+        text: &str,
+        is_exact: bool,
+        is_pattern: bool,
+    ) -> Result<(Name, Reach), ConfigError> {
+        if is_pattern {
+            return Ok((Name::root(), Reach::Pattern(text.trim().into())));
+        } else if is_exact && text.trim().starts_with('*') {
+            return Err(ConfigError::invalid(
+                "exact",
+                "an exact rule is for one name, and has no `*`",
+            ));
+        }
+        Ok((Self::parse_name(text)?, if is_exact { Reach::Exact } else { Reach::Subtree }))
+    }
 }
 
 impl Kind for Rule {
@@ -109,7 +126,7 @@ impl Kind for Rule {
     fn key(&self) -> EntryKey {
         let mut bytes = by_position(&(&self.name, &self.group));
         if self.reach != Reach::Subtree || self.during.is_some() {
-            bytes.extend(self.subject().bytes());
+            bytes.extend(by_position(&(&self.reach, &self.during)));
         }
         EntryKey::new(Self::NAME, &bytes)
     }

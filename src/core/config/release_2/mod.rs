@@ -7,13 +7,15 @@
 //! only adds entries, in one transaction, and gives the same ones if it runs again.
 //!
 //! The next release can delete `write` and `peers`. The compiler then shows what only they use:
-//! `Selection`, and the writing half of `zones/mirror.rs`. `read` and `forms` must stay for as long as format 2 can be opened.
+//! `Selection`, and the writing half of `zones/mirror.rs`. `read`, `forms` and the reading half of `groups` must stay for as long as format 2 can be opened.
 
 mod forms;
+mod groups;
 mod peers;
 mod read;
 mod write;
 
+pub(super) use self::groups::{GroupCopy, step_for_copy};
 pub use self::peers::OlderPeers;
 pub(super) use self::read::{read, read_for};
 pub(super) use self::write::{has_document, write};

@@ -243,8 +243,11 @@ fn an_entry_of_each_kind_from_format_3_is_read() {
         };
         let value =
             Value::new(Label::derived(writer(0).id, next_version()), &hex::decode(body).unwrap());
-        assert_eq!((kinds::kind_named(kind).unwrap().describe)(&value).as_deref(), Some(meaning));
+        assert_eq!(
+            (kinds::kind_named(&kind.replace('_', " ")).unwrap().describe)(&value).as_deref(),
+            Some(meaning)
+        );
         kinds.insert(kind);
     }
-    assert_eq!(kinds.len(), 15);
+    assert_eq!(kinds.len(), 19);
 }

@@ -157,3 +157,35 @@ fn each_version_of_a_mirrored_document_has_a_higher_served_serial() {
     });
     assert_eq!(serials, [0, 1, 2]);
 }
+
+#[test]
+fn an_older_node_changes_a_groups_prefixes_and_leaves_its_devices_and_safe_search() {
+    let group = |members: &str| Group {
+        has_safe_search: true,
+        ..Group::parse("kids".into(), &[members.into()]).unwrap()
+    };
+    let [mut one, mut two] = [1, 2].map(Replica::numbered);
+    assert_eq!(one.apply(batch().put(&group("10.0.0.1,tablet.lan")).unwrap()).unwrap().changed, 1);
+    let rewrite = |node: &mut Replica| {
+        let mut older = node.as_older();
+        let prefixes = group("10.0.0.2").prefixes;
+        write_record(
+            &mut older,
+            &Group::key_for("kids"),
+            Some(&by_position(&(3u8, "kids", prefixes))),
+        );
+        node.pull(&older);
+    };
+    rewrite(&mut one);
+    one.join(&mut two);
+    for node in [&one, &two] {
+        assert_eq!(node.configuration().groups(), [group("10.0.0.2,tablet.lan")]);
+    }
+
+    one.apply(batch().delete(Group::key_for("kids"))).unwrap();
+    rewrite(&mut one);
+    assert_eq!(
+        one.configuration().groups(),
+        [Group { has_safe_search: false, ..group("10.0.0.2") }]
+    );
+}

@@ -22,8 +22,10 @@ pub(super) struct Beats {
     last: Option<Arc<Beat>>,
     /// When the next beat is due for each of the three periods.
     due: [Time; 3],
-    /// There is news that has not been sent, and the time by which all news so far has been paid for.
-    news: (bool, Time),
+    /// The beat has changed, and has yet to be sent early.
+    has_news: bool,
+    /// Each early beat moves this on by one period, and none is sent while it is a whole burst ahead.
+    rate_limit: Time,
     /// The peers that may not know of this node yet.
     newcomers: BTreeSet<Peer>,
 }
@@ -42,13 +44,12 @@ impl Beats {
         if last.is_none() && beat.able.is_empty() {
             return Time::NEVER;
         }
-        self.news.0 |= last.is_none_or(|last| {
+        self.has_news |= last.is_none_or(|last| {
             (last.standing, &last.able, &last.claims) != (beat.standing, &beat.able, &beat.claims)
         });
-        let (has_news, paid) = &mut self.news;
-        let is_new = *has_news && *paid - now < FROM_HOLDER * NEWS_BURST;
+        let is_new = self.has_news && self.rate_limit - now < FROM_HOLDER * NEWS_BURST;
         if is_new {
-            (*has_news, *paid) = (false, now.max(*paid) + FROM_HOLDER);
+            (self.has_news, self.rate_limit) = (false, now.max(self.rate_limit) + FROM_HOLDER);
         }
         let is_heir = |it: &&Rival| beat.claims.iter().any(|claim| it.is_able(claim.addr));
         let is_holder = |it: &&Rival| beat.able.iter().any(|addr| it.beat.claim(*addr).is_some());
@@ -58,7 +59,7 @@ impl Beats {
             rivals.live(now).filter(is_holder).map(|it| it.peer).collect(),
             rivals.live(now).map(|it| it.peer).chain(leaves).collect(),
         ];
-        let mut next = if self.news.0 { now + FROM_HOLDER } else { Time::NEVER };
+        let mut next = if self.has_news { now + FROM_HOLDER } else { Time::NEVER };
         for ((peers, period), due) in
             groups.iter().zip([FROM_HOLDER, TO_HOLDER, TO_ALL]).zip(&mut self.due)
         {

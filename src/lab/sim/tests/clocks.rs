@@ -230,3 +230,29 @@ fn a_ring_whose_messages_are_all_seconds_late_stays_whole() {
         }
     }
 }
+
+#[test]
+fn a_schedule_begins_and_ends_at_the_rings_time_on_a_node_with_a_wrong_clock_too() {
+    use crate::core::config::{Batch, Rule, Ruling};
+
+    for error in ERRORS {
+        let mut world = ring(1, 3, 0, 0);
+        world.set_skew(1, error);
+        let name = "games.example".parse::<crate::dns::Name>().unwrap();
+        // The world's time begins at midnight on a Thursday.
+        let rule = Rule {
+            during: "thu 00:01-00:02".parse().ok(),
+            ..Rule::new(name.clone(), None, Ruling::Block)
+        };
+        world.apply(0, crate::core::node::ClientId(0), Batch::by("test").put(&rule).unwrap());
+        for (second, is_on) in [(58, false), (62, true), (118, true), (122, false)] {
+            world.run_for(Time::ZERO + secs(second) - world.now);
+            let blocks = world.nodes().map(|node| node.policy().blocks_by_default(name.wire()));
+            assert_eq!(
+                Vec::from_iter(blocks),
+                [is_on; 3],
+                "at {second} s, with a clock off by {error}"
+            );
+        }
+    }
+}
