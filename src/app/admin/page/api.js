@@ -1,6 +1,7 @@
 // Calls to the admin API.
 
 const READ_MS = 8000, WRITE_MS = 590_000;
+const kept = new Map();
 
 // `query` has values or lists of them, and leaves out those that are null. A body of text or a file goes as it is.
 async function send(method, route, query, body, limit) {
@@ -26,6 +27,18 @@ export async function call(method, route, query = {}, body = undefined) {
 }
 
 export const get = (route, query) => call("GET", route, query);
+
+// For a poll that is costly. It gives the route's last reply again, unless that is older than `ms` or was for another query.
+export function getSeldom(route, query, ms) {
+  const [last, key] = [kept.get(route), JSON.stringify(query)];
+  if (last?.key === key && performance.now() - last.at < ms) return last.reply;
+  const reply = get(route, query);
+  kept.set(route, { key, reply, at: performance.now() });
+  reply.catch(() => kept.delete(route));
+  return reply;
+}
+
+export const forgetReplies = () => kept.clear();
 
 // The whole response, for a file.
 export const fetchFile = (route, query) => send("GET", route, query, undefined, WRITE_MS);

@@ -1,6 +1,7 @@
 // Downloading a backup, and restoring one after showing what that changes.
 
 import { call, fetchFile } from "./api.js";
+import { open } from "./dialogs.js";
 import { $, counted, element, fill, sentence, update } from "./dom.js";
 import { notify, onSubmit, report } from "./forms.js";
 import { tried } from "./settings.js";
@@ -14,10 +15,10 @@ onSubmit($("backup"), async fields => {
   Object.assign(element("a"), { href, download: `beehive-${new Date().toISOString().slice(0, 10)}.zip` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
   notify(["downloaded the backup", ...JSON.parse(decodeURIComponent(response.headers.get("Beehive-Notes")))].map(sentence).join(" "));
-}, true);
+});
 
 // Deletions come first, so that they are among the rows that are shown.
-function approved({ differences, notes }) {
+async function approved({ differences, notes }) {
   const groups = ACTIONS.map(action => differences.filter(difference => difference.action === action));
   const counts = groups.map((group, place) => `${ACTIONS[place]} ${counted(group.length, "thing")}`);
   $("restore-summary").textContent = `Restoring will ${counts[0]}, ${counts[1]} and ${counts[2]}.` +
@@ -25,9 +26,7 @@ function approved({ differences, notes }) {
   update($("restore-notes"), notes.map(note => element("li", note)));
   fill($("differences"), ["Action", "What", "Now", "Afterwards"], groups.flat().slice(0, MAX_ROWS).map(({ action, kind, name, before, after }) =>
     [element("span", action, action === "delete" ? "bad tight" : "tight"), `${kind} ${name}`, before ?? "–", after ?? "–"]));
-  $("review").returnValue = "";
-  $("review").showModal();
-  return new Promise(resolve => $("review").addEventListener("close", () => resolve($("review").returnValue === "yes"), { once: true }));
+  return await open($("review")) === "yes";
 }
 
 onSubmit($("restore"), async fields => {
@@ -38,6 +37,3 @@ onSubmit($("restore"), async fields => {
   const done = await tried(force => call("POST", "apply", { ...options, force, deletions: preview.deletions }, archive));
   if (done) report(`made ${counted(done.changed, "change")}`, done);
 });
-
-$("keep").addEventListener("click", () => $("review").close());
-$("go-on").addEventListener("click", () => $("review").close("yes"));

@@ -2,7 +2,7 @@
 
 const WIDTH = 380, HEIGHT = 290;
 const PLOT = { left: 52, right: WIDTH - 14, top: 12, bottom: HEIGHT - 40 };
-const LABELLED_PEERS = 12;
+const LABELLED_PEERS = 12, LETTER_WIDTH = 7;
 
 export const number = (value, digits = 2) =>
   value.toLocaleString("en", value >= 1000 ? { notation: "compact" } : { maximumSignificantDigits: Math.max(digits, value >= 100 ? 3 : 1) });
@@ -119,13 +119,30 @@ export function drawPopularity(svg, { curve, alpha, cutoffs }) {
   });
 }
 
+// How to name a step's start, and which steps get a label: those at which the text of `mark` changes.
+function calendar(step_seconds) {
+  const format = options => new Intl.DateTimeFormat(undefined, { hourCycle: "h23", ...options }).format;
+  const [time, date] = [{ hour: "2-digit", minute: "2-digit" }, { month: "short", day: "numeric" }];
+  // The nodes' days are those of UTC, and would be named after the day before in the Americas.
+  if (step_seconds >= 86400) return { name: format({ dateStyle: "medium", timeZone: "UTC" }), mark: format({ month: "short", year: "numeric", timeZone: "UTC" }) };
+  if (step_seconds >= 3600) return { name: format({ ...date, ...time }), mark: format(step_seconds > 3600 ? date : { weekday: "short", ...date }) };
+  const round = 1000 * (step_seconds > 60 ? 3600 : 600);
+  const name = format(time);
+  return { name, mark: start => name(start - (start - 60_000 * new Date(start).getTimezoneOffset()) % round) };
+}
+
+function unitOf(seconds) {
+  const [length, unit] = [[86400, "day"], [3600, "hour"], [60, "minute"]].find(([length]) => seconds % length === 0);
+  return seconds === length ? unit : `${seconds / length} ${unit}s`;
+}
+
 // A bar for each step of time, stacked by outcome. It is drawn at the width that it has, so its text keeps its size.
 export function drawTimeline(svg, { from, step_seconds, outcomes, steps }) {
   const [width, height] = [svg.clientWidth || WIDTH, 200];
   const plot = { left: 44, right: width - 4, top: 20, bottom: height - 22 };
-  const unit = step_seconds === 60 ? "minute" : `${step_seconds / 60} minutes`;
+  const unit = unitOf(step_seconds);
   const most = Math.max(...steps.map(counts => counts.reduce((sum, count) => sum + count)));
-  begin(svg, `Queries over time by outcome, at most ${most} in one step of ${unit === "minute" ? "a minute" : unit}`);
+  begin(svg, `Queries over time by outcome, at most ${most} per ${unit}`);
   svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
   const ticks = evenTicks(Math.max(4, most));
   const y = count => plot.bottom - (plot.bottom - plot.top) * count / ticks.at(-1);
@@ -135,14 +152,21 @@ export function drawTimeline(svg, { from, step_seconds, outcomes, steps }) {
   }
   label(svg, plot.left, 11, `queries per ${unit}`, "start");
   const bar = (plot.right - plot.left) / steps.length;
-  const labelEvery = steps.length / (width < 600 ? 3 : 6);
+  const { name, mark: markOf } = calendar(step_seconds);
+  const startOf = index => Date.parse(from) + 1000 * step_seconds * index;
+  const marks = steps.map((_, index) => ({ x: plot.left + bar * index, text: markOf(startOf(index)) }))
+    .filter(({ text }, index) => text !== markOf(startOf(index - 1)));
+  const room = LETTER_WIDTH * Math.max(...marks.map(({ text }) => text.length));
+  const every = Math.ceil(marks.length * (room + 16) / (plot.right - plot.left));
+  for (const { x, text } of marks.filter(({ x }, index) => index % every === 0 && x + room <= width)) {
+    line(svg, "grid", [[x, plot.top], [x, plot.bottom + 5]]);
+    label(svg, x, height - 4, text, "start");
+  }
   steps.forEach((counts, index) => {
-    const start = new Date(Date.parse(from) + 1000 * step_seconds * index);
-    const [x, time] = [plot.left + bar * index, start.toLocaleTimeString(undefined, { timeStyle: "short", hourCycle: "h23" })];
-    if (index % labelEvery === 0) label(svg, x, height - 6, time, "start");
+    const [x, time] = [plot.left + bar * index, name(startOf(index))];
     let below = 0;
     counts.forEach((count, kind) => {
-      const box = { class: outcomes[kind], x, y: y(below + count), width: 0.85 * bar, height: y(below) - y(below + count) };
+      const box = { class: outcomes[kind], x, y: y(below + count), width: bar < 4 ? bar : 0.85 * bar, height: y(below) - y(below + count) };
       if (count) add(add(svg, "rect", box), "title", {}, `${time}: ${count} ${outcomes[kind]}`);
       below += count;
     });

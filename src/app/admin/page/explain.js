@@ -2,41 +2,48 @@
 
 import { get } from "./api.js";
 import { number } from "./charts.js";
-import { $, fill, short } from "./dom.js";
+import { $, element, fill, short, update } from "./dom.js";
+import { edit, onSubmit } from "./forms.js";
 import { describe } from "./pools.js";
 
-function verdict({ name, type, source, zone, group, target, hops, level, version, queries_per_second, nearby, blocking, pool }) {
-  const gives = `a pool, which gives ${pool?.members.filter(member => member.share > 0).map(member => member.addr).join(", ")}.`;
-  const where = {
-    group: `is answered from the records of the group ${group}.`,
-    "safe-search": `gets the addresses of ${target}, for safe search.`,
-    own: pool ? `is an own alias of ${gives}` : zone ? `is answered from the own zone ${zone}` : "is answered from an own record.",
-    pool: `is ${gives}`,
-    hosts: "is answered from a hosts or lease file.",
-    reverse: "is answered with the name of the own record that has this address.",
-    blocked: `is blocked by ${blocking.rule}${blocking.list ? ` in the list ${blocking.list}` : ""}${blocking.alias ? `, for its alias ${blocking.alias}` : "."}`,
-    special: "is answered without a lookup.",
-    local: nearby?.role === "copy" ? "is answered from this node's near copy." : "is answered from this node's copy.",
-    peer: nearby?.role === "asker" ? `is looked up nearby, at ${nearby.from}.` : `is answered from a peer's copy, at hop ${hops}.`,
-    legacy: "has no live copy, so the last node of this route would fetch it.",
-  }[source];
+function showRoute({ alone, route, home, level, version, queries_per_second, nearby }) {
   const spread = level === null ? "on its home and backups only" : level === 0 ? "on every node" : `at level ${level}`;
-  const allowed = blocking.rule && !blocking.blocked ? ` It is allowed by ${blocking.rule}${blocking.list ? ` in the list ${blocking.list}` : ""}.` : "";
-  const groups = blocking.groups.length ? ` The client is in ${blocking.groups.join(" and ")}.` : "";
-  return `${name} ${type} ${where}${allowed}${groups}${blocking.paused ? " Blocking is paused." : ""}`
-    + (version ? ` It is ${spread}, and gets ${number(queries_per_second)} queries a second.` : "");
+  $("ring-details").hidden = alone || !route.length;
+  update($("spread"), [
+    version ? `The answer is held ${spread}, and gets ${number(queries_per_second)} queries a second.` : "No node holds the answer.",
+    { copy: "This node has a near copy.", asker: `It is looked up nearby, at ${nearby?.from}.` }[nearby?.role] ?? "",
+  ].join(" "));
+  fill($("route"), ["Hop", "Node", "Copy"], route.map(({ id, addr, copy }, hop) => [
+    hop,
+    `${short(id)}, ${hop ? addr : "this node"}${id === home?.id ? " (home)" : ""}`,
+    !copy ? "none" : copy.ttl === null ? "expired" : `${copy.ttl} s left`,
+  ]));
+}
+
+function show(explained) {
+  update($("verdict"), [...explained.summary.map(text => element("p", text)), ...(explained.pool?.members.map(describe) ?? [])]);
+  showRoute(explained);
+}
+
+function clear() {
+  update($("verdict"), []);
+  Object.assign($("ring-details"), { hidden: true, open: false });
 }
 
 export async function explain(question) {
   const explained = await get("explain", question);
-  $("verdict").textContent = verdict(explained);
-  if (explained.pool) fill($("route"), ["Members"], explained.pool.members.map(member => [describe(member)]));
-  else fill($("route"), ["Hop", "Node", "Copy"], explained.route.map(({ id, addr, copy }, hop) => [
-    hop,
-    `${short(id)}, ${hop ? addr : "this node"}${id === explained.home?.id ? " (home)" : ""}`,
-    !copy ? "none" : copy.ttl === null ? "expired" : `${copy.ttl} s left`,
-  ]));
-  $("explanation").showModal();
+  clear();
+  show(explained);
+  // The focus is kept out of the fields, where it would bring up a phone's keyboard over the answer.
+  edit($("explain"), question, $("close"));
 }
 
-$("close").addEventListener("click", () => $("explanation").close());
+$("open-explain").addEventListener("click", () => {
+  clear();
+  edit($("explain"));
+});
+
+onSubmit($("explain"), async ({ name, type, client }) => {
+  clear();
+  show(await get("explain", { name: name.value.trim(), type: type.value.trim(), client: client.value.trim() || null }));
+}, true);

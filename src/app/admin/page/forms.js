@@ -1,5 +1,6 @@
-// Making changes: forms with the API's errors beside their fields, confirmations, and the notice of what was done.
+// Making changes: forms with the API's errors beside their fields, and the notice of what was done.
 
+import { confirmed, open } from "./dialogs.js";
 import { $, counted, element, sentence } from "./dom.js";
 
 const NOTICE_MS = 12_000;
@@ -30,25 +31,26 @@ export function report(done, { changed, nodes, notes }) {
 // For a button that is in no form.
 export const attempt = work => () => work().catch(error => notify(sentence(error.message), true));
 
-export function confirmed(question, verb) {
-  $("question").textContent = question;
-  $("proceed").textContent = verb;
-  $("confirm").returnValue = "";
-  $("confirm").showModal();
-  return new Promise(resolve => $("confirm").addEventListener("close", () => resolve($("confirm").returnValue === "yes"), { once: true }));
-}
-
 export const deletion = (what, work) => attempt(async () => {
   if (await confirmed(`Delete ${what} from every node?`, "Delete")) report(`deleted ${what}`, await work());
 });
 
-function clearError(form) {
+// On a phone, a filter shows only its first field until its button is pressed.
+export function unfold(form, isOpen) {
+  const [toggle, focused] = [form.querySelector("[data-unfolds]"), document.activeElement];
+  toggle?.setAttribute("aria-expanded", isOpen);
+  if (form.contains(focused) && !focused.checkVisibility()) toggle?.focus();
+}
+
+export function clearError(form) {
   form.querySelector(".error")?.remove();
   for (const field of form.querySelectorAll("[aria-invalid]")) ["aria-invalid", "aria-describedby"].forEach(name => field.removeAttribute(name));
 }
 
-function showError(form, { field: name, message }) {
-  const field = name && form.elements.namedItem(name);
+export function showError(form, { field: name, message }) {
+  unfold(form, true);
+  const named = name && form.elements.namedItem(name);
+  const field = named?.checkVisibility?.() ? named : null;
   const note = Object.assign(element("span", sentence(message), "error"), { id: `${form.getAttribute("id")}-error`, role: "alert" });
   (field?.closest("label, fieldset") ?? form).append(note);
   field?.setAttribute("aria-invalid", "true");
@@ -56,33 +58,41 @@ function showError(form, { field: name, message }) {
   field?.focus();
 }
 
-// `work` gets the form's fields by name. The form is emptied afterwards, unless it is one that is `kept`.
+// `work` gets the form's fields by name, and the button that was pressed. The form's dialog then closes, unless it is `kept`.
 export function onSubmit(form, work, kept = false) {
+  const dialog = form.closest("dialog");
+  // Someone who closes the dialog while the work goes on may have opened it for something else by the time that it ends.
+  let closings = 0;
+  dialog?.addEventListener("close", () => closings++);
   form.addEventListener("submit", async event => {
     event.preventDefault();
     if (form.ariaBusy) return;
+    const before = closings;
     clearError(form);
     form.ariaBusy = "true";
     try {
-      await work(form.elements);
-      if (!kept) form.reset();
+      await work(form.elements, event.submitter);
+      if (!kept && closings === before) dialog?.close();
     } catch (error) {
-      showError(form, error);
+      if (closings === before) showError(form, error);
+      else notify(sentence(error.message), true);
     }
     form.ariaBusy = null;
   });
 }
 
-// Puts an existing thing into the form that changes it.
-export function edit(form, values) {
+// Opens a form's dialog, either empty or with the values of the thing that it is to change.
+export function edit(form, values = {}, focused = null) {
   form.reset();
   clearError(form);
   for (const [name, value] of Object.entries(values)) {
     const field = form.elements.namedItem(name);
-    field[field.type === "checkbox" ? "checked" : "value"] = value ?? "";
+    if (Array.isArray(value)) for (const box of field.elements) box.checked = value.includes(box.value);
+    else field[field.type === "checkbox" ? "checked" : "value"] = value ?? "";
   }
-  form.elements[0].focus();
+  open(form.closest("dialog"));
+  focused?.focus();
 }
 
-$("cancel").addEventListener("click", () => $("confirm").close());
-$("proceed").addEventListener("click", () => $("confirm").close("yes"));
+for (const button of document.querySelectorAll("[data-opens]")) button.addEventListener("click", () => edit($(button.dataset.opens)));
+for (const button of document.querySelectorAll("[data-unfolds]")) button.addEventListener("click", () => unfold(button.form, button.ariaExpanded !== "true"));

@@ -1,8 +1,9 @@
 // The ring's floating addresses and its members.
 
 import { call, get } from "./api.js";
+import { confirmed } from "./dialogs.js";
 import { $, button, element, fill, short, when } from "./dom.js";
-import { attempt, confirmed, onSubmit, report } from "./forms.js";
+import { attempt, onSubmit, report } from "./forms.js";
 import { STATES } from "./overview.js";
 
 export const load = () => get("nodes");

@@ -15,10 +15,11 @@ macro_rules! files {
 
 /// Each file's path, media type and text.
 const FILES: &[(&str, &str, &str)] = files! {
-    "text/css": "page.css";
-    "text/javascript": "page.js", "api.js", "dom.js", "forms.js", "charts.js", "explain.js",
-        "overview.js", "queries.js", "blocking.js", "records.js", "pools.js", "members.js", "settings.js",
-        "backup.js", "node.js";
+    "text/css": "page.css", "phone.css";
+    "text/javascript": "page.js", "api.js", "dom.js", "place.js", "dialogs.js", "forms.js", "group-fields.js",
+        "spans.js", "charts.js", "explain.js", "pause.js", "history.js", "overview.js", "queries.js",
+        "query-filter.js", "query-row.js", "clients.js", "groups.js", "blocking.js", "lists.js", "records.js",
+        "pools.js", "members.js", "settings.js", "backup.js", "node.js";
 };
 
 /// Even if a name did get in as markup, it could run and fetch nothing.

@@ -3,8 +3,6 @@
 import { get } from "./api.js";
 import { drawHops, drawPopularity, drawRing, number } from "./charts.js";
 import { $, figures, fill, short } from "./dom.js";
-import { explain } from "./explain.js";
-import { onSubmit } from "./forms.js";
 
 const TOP_NAMES = 10;
 let previous;
@@ -17,25 +15,31 @@ export function show(popularity, status) {
   previous = now;
   const { mean_ms, upstream_percent, ring_saved_seconds, ring_cost_seconds } = status.waiting;
   const saved = 1000 * (ring_saved_seconds - ring_cost_seconds) / Math.max(1, now.queries);
-  figures($("figures"), [
+  const isAlone = status.ring_size === 1;
+  const ofRing = [
     ["Nodes", status.ring_size],
+    [saved < 0 ? "The ring cost a query" : "The ring saved a query", `${Math.abs(saved).toFixed(1)} ms`],
+    ["Mean hops", status.mean_hops.toFixed(2)],
+  ];
+  figures($("figures"), [
     ["Queries a second", rate === null ? "…" : number(rate)],
     ["Mean wait", `${mean_ms.toFixed(1)} ms`],
     ["Waited for an upstream", `${upstream_percent.toFixed(0)}%`],
-    [saved < 0 ? "The ring cost a query" : "The ring saved a query", `${Math.abs(saved).toFixed(1)} ms`],
-    ["Mean hops", status.mean_hops.toFixed(2)],
     ["Answers cached", status.objects.toLocaleString("en")],
     ["Cache used", `${number(100 * status.cache_bytes / status.cache_size, 1)}%`],
     ["Own zones", status.zones],
+    ...(isAlone ? [] : ofRing),
   ]);
 
+  for (const drawing of ["ring", "hops", "popularity"]) $(drawing).parentElement.hidden = isAlone;
   drawRing($("ring"), status);
   drawHops($("hops"), popularity, status.target_hops);
   drawPopularity($("popularity"), popularity);
   fill($("peers"), ["Id", "Address", "Round trip"],
     status.peers.map(peer => [short(peer.id), peer.addr, peer.suspect ? "late" : `${number(peer.rtt_ms)} ms`]), "This node has no peer.");
-  fill($("top"), ["Name", "Type", "Hits/s", "Level"],
-    popularity.top.slice(0, TOP_NAMES).map(top => [top.name, top.type, number(top.hits_per_second), top.level ?? "home"]), "No hits lately.");
+  const columns = cells => isAlone ? cells.slice(0, -1) : cells;
+  fill($("top"), columns(["Name", "Type", "Hits/s", "Level"]),
+    popularity.top.slice(0, TOP_NAMES).map(top => columns([top.name, top.type, number(top.hits_per_second), top.level ?? "home"])), "No hits lately.");
   const nameServers = status.recursion ? [describeRecursion(status.recursion)] : [];
   fill($("upstreams"), ["Address", "State", "Time", "Answers"], nameServers.concat(status.upstreams.map(each => [
     each.suffix ? `${each.addr} for ${each.suffix}` : each.addr,
@@ -59,6 +63,3 @@ function showNearby({ latency_bound_ms, copies, sources, dependants, capacity, l
   fill($("nearby"), ["Name", "Role", "Serves"], objects.slice(0, TOP_NAMES).map(({ name, type, ties }) =>
     [`${name} ${type}`, role(ties), ties.children.length + ties.askers]), "No name needs one.");
 }
-
-onSubmit($("explain"), ({ name, type, client }) =>
-  explain({ name: name.value.trim(), type: type.value.trim(), client: client.value.trim() || null }), true);

@@ -1,9 +1,15 @@
 // Signing in, switching tabs, and keeping the open one up to date.
 
-import { get } from "./api.js";
+import { forgetReplies, get } from "./api.js";
+import { closeAll } from "./dialogs.js";
 import { $, element, short, span, update } from "./dom.js";
+import { showPauses } from "./pause.js";
+import { place } from "./place.js";
 import "./backup.js";
+import "./explain.js";
 import * as blocking from "./blocking.js";
+import * as clients from "./clients.js";
+import * as groups from "./groups.js";
 import * as members from "./members.js";
 import * as node from "./node.js";
 import * as overview from "./overview.js";
@@ -13,17 +19,20 @@ import * as records from "./records.js";
 import * as settings from "./settings.js";
 
 const POLL_MS = 2000;
-// Each has `load`, which fetches what it needs, and `show`, which gets that and the node's status.
-const TABS = { overview, queries, blocking, records, pools, members, settings, node };
-let timer, polls = 0;
+// Each has `load`, which fetches what it needs, and `show`, which gets that and the node's status. It may have `enter`,
+// which gets the filter in the address, and `leave`.
+const TABS = { overview, queries, clients, groups, blocking, records, pools, members, settings, node };
+let timer, entered, polls = 0;
 
 const alert = text => update($("alerts"), text ? element("li", text) : []);
-const openTab = () => Object.keys(TABS).find(name => location.hash === `#${name}`) ?? "overview";
+const openTab = () => Object.hasOwn(TABS, place().tab) ? place().tab : "overview";
 
 function signedIn(yes) {
   $("sign-in").hidden = yes;
-  document.querySelector("main").hidden = document.querySelector("nav").hidden = !yes;
-  if (!yes) $("token").focus();
+  document.querySelector("main").hidden = document.querySelector("nav").hidden = $("tools").hidden = !yes;
+  if (yes) return;
+  closeAll();
+  $("token").focus();
 }
 
 function showNode({ name, id, version, uptime_seconds }) {
@@ -33,12 +42,13 @@ function showNode({ name, id, version, uptime_seconds }) {
 }
 
 // A poll that a later one has overtaken shows nothing.
-async function poll(event) {
+async function poll(wasAskedFor = false) {
   clearTimeout(timer);
   if (!sessionStorage.token) return signedIn(false);
   if (document.hidden) return;
+  if (wasAskedFor) forgetReplies();
   const [number, tab] = [++polls, TABS[openTab()]];
-  const replies = await Promise.all([get("status"), tab.load()]).catch(error => error);
+  const replies = await Promise.all([get("status"), tab.load(wasAskedFor)]).catch(error => error);
   if (number !== polls) return;
   if (replies.status === 401) {
     sessionStorage.removeItem("token");
@@ -52,13 +62,13 @@ async function poll(event) {
   }
   const [status, loaded] = replies;
   alert("");
-  signedIn(true);
   showNode(status);
-  tab.show(loaded, status, event !== undefined);
+  showPauses(status);
+  tab.show(loaded, status, wasAskedFor);
 }
 
 // The token comes after the #, which a browser sends to no server, and is then taken out of the address bar.
-function start(event) {
+function start() {
   const token = new URLSearchParams(location.hash.slice(1)).get("token");
   if (token) {
     sessionStorage.token = token;
@@ -68,17 +78,24 @@ function start(event) {
     $(`tab-${name}`).hidden = name !== openTab();
     document.querySelector(`nav [href="#${name}"]`).ariaCurrent = name === openTab() ? "page" : null;
   }
-  poll(event);
+  closeAll();
+  signedIn(Boolean(sessionStorage.token));
+  if (entered !== TABS[openTab()]) scrollTo(0, 0);
+  document.querySelector("nav [aria-current]").scrollIntoView({ block: "nearest", inline: "center" });
+  entered?.leave?.();
+  entered = TABS[openTab()];
+  entered.enter?.(place().filter);
+  poll(true);
 }
 
 $("sign-in").addEventListener("submit", event => {
   event.preventDefault();
   sessionStorage.token = $("token").value.trim();
   $("token").value = "";
-  poll();
+  start();
 });
 
 addEventListener("hashchange", start);
-addEventListener("changed", poll);
-document.addEventListener("visibilitychange", poll);
+addEventListener("changed", () => poll(true));
+document.addEventListener("visibilitychange", () => poll());
 start();

@@ -1,8 +1,9 @@
 // The ring's settings, and the nodes that override them.
 
 import { call, get } from "./api.js";
+import { confirmed } from "./dialogs.js";
 import { $, button, element, fill, sentence, update } from "./dom.js";
-import { attempt, confirmed, edit, invalid, onSubmit, report, words } from "./forms.js";
+import { attempt, edit, invalid, onSubmit, report, words } from "./forms.js";
 
 let latest = [];
 
@@ -53,12 +54,12 @@ function explain() {
 
 function change(name) {
   const { values, takes_files } = latest.find(setting => setting.name === name);
-  edit($("setting"), { name, values: takes_files ? "" : values.join("\n") });
+  edit($("setting"), { name, values: takes_files ? "" : values.join("\n") }, $("setting").elements.values);
   explain();
-  $("setting").elements.values.focus();
 }
 
 $("setting").elements.name.addEventListener("input", explain);
+$("setting").addEventListener("reset", () => $("setting-help").replaceChildren());
 
 onSubmit($("setting"), async fields => {
   const [name, text] = [fields.name.value.trim(), fields.values.value];
@@ -66,7 +67,6 @@ onSubmit($("setting"), async fields => {
   const done = await tried(force => call("PUT", "settings", {}, { name, values, force }));
   if (!done) throw invalid("values", "nothing was changed");
   report(`set ${name}`, done);
-  $("setting-help").textContent = "";
 });
 
 $("adopt").addEventListener("click", attempt(async () => {
