@@ -40,6 +40,9 @@ class Browser:
     def text(self, selector: str) -> str:
         return str(self.value("document.querySelector(arguments[0])?.innerText ?? ''", selector))
 
+    def count(self, selector: str) -> int:
+        return int(self.value("document.querySelectorAll(arguments[0]).length", selector))
+
     def wait_for(self, selector: str, text: str) -> None:
         try:
             wait_until(f"{selector} says {text}", lambda: text in self.text(selector), 30)
@@ -59,13 +62,28 @@ class Browser:
     def click(self, selector: str) -> None:
         self.on_element(selector, "click", {})
 
+    def tap(self, selector: str) -> None:
+        """Touches the screen where the element is. Unlike a click, it does not scroll there first."""
+        wait_until(f"{selector} is on the screen", lambda: self.on_screen(selector), 30)
+        point = self.on_screen(selector)[0]
+        for kind, points in (("touchStart", [point]), ("touchEnd", [])):
+            touch = {"type": kind, "touchPoints": points}
+            self.call("/goog/cdp/execute", {"cmd": "Input.dispatchTouchEvent", "params": touch})
+
+    def on_screen(self, selector: str) -> list[dict[str, float]]:
+        """The middle of each of these elements that is wholly on the screen."""
+        script = """[...document.querySelectorAll(arguments[0])].map(each => each.getBoundingClientRect())
+            .filter(box => box.width && box.top >= 0 && box.bottom <= innerHeight && box.right <= innerWidth)
+            .map(box => ({x: box.x + box.width / 2, y: box.y + box.height / 2}))"""
+        return list(self.value(script, selector))
+
     def submit(self, form: str, **fields: object) -> None:
         """Replaces the text of these fields, or picks a file for them, and presses the form's button."""
         for name, text in fields.items():
             self.on_element(f"#{form} [name={name}]", "clear", {})
             if text:
                 self.on_element(f"#{form} [name={name}]", "value", {"text": str(text)})
-        self.click(f"#{form} > button")
+        self.click(f"#{form} button:not([type])")
 
     def type(self, keys: str) -> None:
         presses = [{"type": kind, "value": key} for key in keys for kind in ("keyDown", "keyUp")]
