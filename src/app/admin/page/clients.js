@@ -29,7 +29,7 @@ export function enter({ search = "", group = "", order = "" }) {
 
 export const load = () => Promise.all([getSeldom("clients", { span: span() }, SPANS[span()].pollMs), get("groups")]);
 
-export function show([reply, { groups }], { blocking }, wasAskedFor) {
+export function show([reply, { groups }], { blocking, keep_history_seconds }, wasAskedFor) {
   // A pause may begin or run out long before the devices are due to be loaded again.
   const pausesBefore = pauses;
   pauses = JSON.stringify(blocking.client_pauses);
@@ -39,7 +39,8 @@ export function show([reply, { groups }], { blocking }, wasAskedFor) {
   if (!wasAskedFor && (reply === latest || isInUse($("client-list")))) return;
   latest = reply;
   update($("client-notes"), [...gapsIn(reply), ...(reply.truncated ? ["There are more devices; these are the busiest."] : [])].join(" "));
-  offerHistory($("client-history"), !reply.nodes && "History is off, so this lists only devices that have a name, a lease or a group, and not what they ask.");
+  offerHistory($("client-history"), !reply.nodes ? "History is off, so this lists only devices that have a name, a lease or a group, and not what they ask."
+    : !keep_history_seconds && "This node keeps these counts only until it restarts.");
   draw();
 }
 
