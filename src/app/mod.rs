@@ -6,3 +6,4 @@ pub mod cli;
 pub mod config;
 pub mod daemon;
 mod import;
+mod passwords;

@@ -67,8 +67,14 @@ fn time_bytes(time: u64) -> [u8; 6] {
 }
 
 impl Signer {
-    /// Checks the TSIG record at `at` in `message`. `None` means that the record is malformed.
-    pub fn verify(keys: &[TsigKey], message: &[u8], at: usize, now: u64) -> Option<Self> {
+    /// Checks the TSIG record at `at` in `message`. `find` gives the key with a name. `None` means that the
+    /// record is malformed.
+    pub fn verify<'a>(
+        find: impl FnOnce(&Name) -> Option<&'a TsigKey>,
+        message: &[u8],
+        at: usize,
+        now: u64,
+    ) -> Option<Self> {
         let span = Span::at(message, at).filter(|span| span.class == CLASS_ANY && span.ttl == 0)?;
         let mut owner = Vec::new();
         let mut algorithm = Vec::new();
@@ -83,7 +89,7 @@ impl Signer {
 
         let name = Name::from_wire(&owner)?;
         let algorithm = Name::from_wire(&algorithm)?;
-        let key = keys.iter().find(|key| key.name == name && key.algorithm == algorithm);
+        let key = find(&name).filter(|key| key.algorithm == algorithm);
         let mut signer = Self {
             name,
             algorithm,

@@ -111,6 +111,7 @@ pub fn explain(error: io::Error) -> io::Error {
 pub struct Identity {
     pub tls: Arc<ServerConfig>,
     pub https: Arc<ServerConfig>,
+    pub admin: Arc<ServerConfig>,
     file: PathBuf,
     /// When it begins and ceases to be valid, in seconds since 1970.
     validity: [Option<u64>; 2],
@@ -145,7 +146,7 @@ impl Identity {
             Arc::new(config)
         };
         let (tls, https) = (speaking(&["dot"]), speaking(&["h2", "http/1.1"]));
-        Ok(Self { tls, https, file: chain_file.into(), validity })
+        Ok(Self { tls, https, admin: speaking(&["http/1.1"]), file: chain_file.into(), validity })
     }
 
     /// In seconds since 1970.

@@ -49,6 +49,19 @@ fn fields(bytes: &[u8]) -> Option<Vec<(&str, &[u8])>> {
     (0..count).map(field).collect()
 }
 
+/// For `#[serde(with)]`: bytes as one string, and not as a list of numbers.
+pub mod bytes {
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(bytes: &[u8], to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_bytes(bytes)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Box<[u8]>, D::Error> {
+        <&[u8]>::deserialize(from).map(Box::from)
+    }
+}
+
 /// For `#[serde(with)]`: a tagged value within a message that is encoded by position.
 pub mod nested {
     use serde::de::{DeserializeOwned, Error};

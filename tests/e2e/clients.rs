@@ -80,6 +80,68 @@ fn a_client_is_named_grouped_and_paused_and_that_survives_a_backup() {
     assert!(run(&other, &["group list"]).contains("127.0.9.1/32 (safe search)"));
 }
 
+/// Asks as a trusted forwarder does for the device with this last byte of its MAC address.
+fn ask_for(node: &Node, device: u8, host: u8) -> bool {
+    use hickory_proto::rr::rdata::opt::EdnsOption;
+    let mut message = query("games.example.", RecordType::A);
+    let options = message.edns.get_or_insert_default().options_mut();
+    options.insert(EdnsOption::Unknown(65_001, vec![2, 0, 0, 0, 0, device]));
+    options.insert(EdnsOption::Unknown(8, vec![0, 1, 32, 0, 10, 0, 0, host]));
+    values(&over_udp(node.dns, &message)) == ["0.0.0.0"]
+}
+
+#[apply(e2e_test!)]
+fn a_device_keeps_its_name_group_and_counts_at_each_address_and_a_name_stands_for_all_of_its_own() {
+    let upstream = Upstream::start();
+    let node = Node::new(upstream.addr)
+        .with("--history", 100)
+        .with("--trusted-forwarder", "127.0.0.0/8")
+        .started();
+    run(
+        &node,
+        &[
+            "group set kids 10.9.9.9",
+            "block games.example --group kids",
+            "record set two.lan A 10.0.0.5 10.0.0.6",
+        ],
+    );
+    assert_eq!(
+        [(1, 19), (1, 9), (1, 9)].map(|(device, host)| ask_for(&node, device, host)),
+        [false; 3]
+    );
+    run(
+        &node,
+        &[
+            "client set 10.0.0.9 --name Phone --group kids",
+            "client set 02:00:00:00:00:01 --group kids",
+        ],
+    );
+    assert_eq!([ask_for(&node, 1, 19), ask_for(&node, 2, 19)], [true, false]);
+    assert_eq!(
+        node.json(&["log", "--client", "phone"])["queries"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|it| it["client_name"] == "Phone")
+            .count(),
+        4
+    );
+    let top = &node.json(&["stats"])["top"]["clients"];
+    assert_eq!(
+        json!([top[0]["client_name"], top[0]["count"], top[1]["count"]]),
+        json!(["Phone", 4, 1])
+    );
+
+    run(&node, &["client set two.lan --group kids"]);
+    assert_eq!([ask_for(&node, 5, 5), ask_for(&node, 6, 6)], [true; 2]);
+    run(&node, &["blocklist pause 5m --client two.lan"]);
+    assert_eq!([ask_for(&node, 5, 5), ask_for(&node, 6, 6)], [false; 2]);
+    assert!(
+        complaint(node.run(&["client", "set", "phone", "--name", "two.lan"]))
+            .contains("in the DNS")
+    );
+}
+
 #[apply(e2e_test!)]
 fn a_lone_node_explains_itself_without_the_terms_of_a_ring() {
     let (node, _upstream) = lone();

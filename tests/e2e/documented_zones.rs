@@ -366,4 +366,15 @@ fn no_notify_is_sent_without_a_key() {
         wait_until("the node with a key has sent one", || told.seen().len() > before);
     }
     assert!(untold.seen().is_empty());
+
+    let [mut node, _] = nodes;
+    assert!(node.must(&["status"]).contains("no NOTIFY is sent"));
+    node.must(&["key", "create", "secondary", "--read-only"]);
+    for serial in 3..=4 {
+        let before = untold.seen().len();
+        stdout(import(&node, FILE, zone(serial, ""), &[]));
+        wait_until("a key of the ring is enough", || untold.seen().len() > before);
+        node.stop();
+        node.start();
+    }
 }

@@ -1,9 +1,11 @@
 //! The real binary, on loopback, in front of a scripted upstream.
 
+mod access;
 mod admin;
 mod aliases;
 mod backups;
 mod blocking;
+mod changes;
 mod cli;
 mod clients;
 mod connections;

@@ -263,3 +263,44 @@ fn adds_and_deletes_made_apart_all_take_effect_when_the_nodes_meet() {
         nodes.iter().all(|node| node.addresses(WEB) == ["192.0.2.2", "192.0.2.3"])
     });
 }
+
+fn ring_key(node: &Node, name: &'static [u8], flags: &str) -> Key {
+    let words = ["key", "create", str::from_utf8(&name[1..name.len() - 1]).unwrap()];
+    let printed = node.must(&Vec::from_iter(words.into_iter().chain(flags.split(' '))));
+    let secret =
+        data_encoding::BASE64.decode(printed.split('"').nth(3).unwrap().as_bytes()).unwrap();
+    Key { name, secret: secret.leak(), clock_error: 0 }
+}
+
+#[apply(e2e_test!)]
+fn a_key_of_the_ring_changes_nothing_outside_its_scope_on_any_node() {
+    use ResponseCode::{NoError, NotAuth, Refused};
+    let (nodes, _upstream) = ring_with_zone(3, "web A 192.0.2.1\nmixed.dhcp TXT t", keyed);
+    let dhcp = ring_key(&nodes[0], b"\x04dhcp\0", "--names *.dhcp.corp.test --types A,DHCID");
+    let secondary = ring_key(&nodes[0], b"\x03xfr\0", "--read-only");
+    let (pc, all) = ("pc.dhcp.corp.test.", |owner| empty(owner, RecordType::ANY, DNSClass::ANY));
+    let sent = |node, key, operations: &[Record]| send(node, &sign(&update(&[], operations), key));
+    for node in &nodes {
+        for outside in [
+            a(WEB, 60, "192.0.2.66"),
+            txt(pc, "t".into()),
+            all(WEB),
+            all("none.corp.test."),
+            all("mixed.dhcp.corp.test."),
+        ] {
+            assert_eq!(sent(node, dhcp, &[a(pc, 60, "192.0.2.66"), outside]), Refused);
+        }
+        assert_eq!(sent(node, secondary, &[a(pc, 60, "192.0.2.66")]), Refused);
+    }
+    assert!(nodes.iter().all(|node| serial(node) == 1));
+    assert_eq!(sent(&nodes[1], dhcp, &[a(pc, 60, "192.0.2.7")]), NoError);
+    assert_everywhere(&nodes, pc, &["192.0.2.7"]);
+    assert_eq!(sent(&nodes[2], dhcp, &[all(pc)]), NoError);
+    assert_everywhere(&nodes, pc, &[]);
+
+    let transfer = |key| send(&nodes[1], &sign(&query("corp.test.", RecordType::IXFR), key));
+    assert_eq!([dhcp, secondary, KEY].map(transfer), [Refused, NoError, NoError]);
+    assert!(complaint(nodes[0].run(&["key", "create", "ops"])).contains("--tsig-key-file"));
+    nodes[0].must(&["key", "delete", "dhcp"]);
+    assert_eq!(sent(&nodes[2], dhcp, &[a(pc, 60, "192.0.2.8")]), NotAuth);
+}

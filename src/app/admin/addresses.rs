@@ -2,18 +2,19 @@
 
 use std::time::Duration;
 
-use axum::extract::{Query, State};
-use axum::routing::get;
-use axum::{Json, Router};
+use axum::Json;
+use axum::extract::Query;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio::time::{Instant, sleep};
 
 use super::own::{Reply, confirm};
 use super::policy::{Body, Parameters};
+use super::refusal::{Refusal, bad_request};
 use super::reports::gather;
-use super::server::{Api, Refusal, bad_request};
-use super::{AddressList, AddressRow, Confirmed, Question, Request, SetAddress, Vetted, WHO};
-use crate::core::config::{Batch, ConfigError, FloatingAddress, Kind};
+use super::server::Api;
+use super::{AddressList, AddressRow, Confirmed, Question, Request, SetAddress, Vetted};
+use crate::core::config::{ConfigError, FloatingAddress, Kind};
 use crate::net::floating::Obstacle;
 use crate::util::values::format_some;
 
@@ -21,17 +22,13 @@ use crate::util::values::format_some;
 const SETTLE_WITHIN: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(50);
 
-pub(super) fn routes() -> Router<Api> {
-    Router::new().route("/v1/addresses", get(list).put(add).delete(remove))
-}
-
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct ForAddress {
+pub(super) struct ForAddress {
     address: String,
 }
 
-async fn list(State(api): State<Api>) -> Reply<AddressList> {
+pub(super) async fn list(api: Api) -> Reply<AddressList> {
     Ok(Json(AddressList { addresses: api.ask(Request::Status).await?.addresses }))
 }
 
@@ -111,10 +108,10 @@ pub(super) async fn vet(
     Ok(notes)
 }
 
-async fn add(State(api): State<Api>, body: Body<SetAddress>) -> Reply<Confirmed> {
+pub(super) async fn add(api: Api, body: Body<SetAddress>) -> Reply<Confirmed> {
     let Json(SetAddress { address, interface }) = body.map_err(bad_request)?;
     let address = FloatingAddress { addr: FloatingAddress::parse_addr(&address)?, interface };
-    let batch = Batch::by(WHO).put(&address)?;
+    let batch = api.batch().put(&address)?;
     let before = api.shared.policy().addresses.iter().find(|it| it.addr == address.addr).cloned();
     let mut notes = vet(&api, &address, before.is_some()).await?;
     notes.extend(
@@ -141,10 +138,10 @@ async fn add(State(api): State<Api>, body: Body<SetAddress>) -> Reply<Confirmed>
     Ok(confirmed)
 }
 
-async fn remove(State(api): State<Api>, wanted: Parameters<ForAddress>) -> Reply<Confirmed> {
+pub(super) async fn remove(api: Api, wanted: Parameters<ForAddress>) -> Reply<Confirmed> {
     let Query(ForAddress { address }) = wanted.map_err(bad_request)?;
     let key = FloatingAddress::key_for(FloatingAddress::parse_addr(&address)?);
-    confirm(api.node.apply(Batch::by(WHO).delete(key)).await?)
+    confirm(api.node.apply(api.batch().delete(key)).await?)
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::core::node::AddressStatus;
@@ -9,19 +10,19 @@ use crate::core::ring::Id;
 use crate::net::floating::Place;
 use crate::util::time::format_time;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetAddress {
     pub address: String,
     pub interface: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct AddressList {
     pub addresses: Vec<AddressRow>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct AddressRow {
     pub address: IpAddr,
     pub interface: Option<String>,
@@ -36,7 +37,7 @@ pub struct AddressRow {
     pub parted: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct HolderRow {
     pub id: String,
     pub name: String,

@@ -2,26 +2,29 @@
 
 use std::time::Duration;
 
+use axum::Json;
 use axum::body::Bytes;
+use axum::extract::Query;
 use axum::extract::rejection::BytesRejection;
-use axum::extract::{Query, State};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use futures_util::future::join_all;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::addresses::vet;
+use super::credentials::left_out;
+use super::openapi::{Operation, Part};
 use super::own::Reply;
 use super::policy::{Parameters, apply};
-use super::server::{Api, Refusal, bad_request, invalid};
+use super::refusal::{Refusal, bad_request, invalid};
+use super::server::Api;
 use super::settings::own_settings_note;
 use super::trial::try_settings;
-use super::{Confirmed, Refreshed, Request, View, WHO};
+use super::{Confirmed, Refreshed, Request, View};
 use crate::app::backup::{self, Action, Difference, Folder, Plan, Ring};
-use crate::core::config::{Batch, ConfigError};
+use crate::core::config::{Batch, ConfigError, FloatingAddress, RingSettings};
 use crate::net::background;
 use crate::net::memory::max_list_bytes;
 use crate::util::values::format_size;
@@ -31,20 +34,16 @@ pub const NOTES_HEADER: &str = "beehive-notes";
 /// Downloads go on after this, but `apply` no longer waits for them.
 const DOWNLOAD_WAIT: Duration = Duration::from_secs(60);
 
-pub(super) fn routes() -> Router<Api> {
-    Router::new().route("/v1/export", get(export)).route("/v1/apply", post(apply_folder))
-}
-
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-struct ExportOptions {
+pub(super) struct ExportOptions {
     secrets: bool,
     skip_dynamic: bool,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-struct ApplyOptions {
+pub(super) struct ApplyOptions {
     prune: bool,
     skip_dynamic: bool,
     force: bool,
@@ -56,7 +55,7 @@ struct ApplyOptions {
 }
 
 /// Programs rely on it, so fields may be added but not changed.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Applied {
     pub differences: Vec<Difference>,
     /// A digest of what is deleted.
@@ -67,19 +66,46 @@ pub struct Applied {
     pub confirmed: Confirmed,
 }
 
+/// A folder as a zip archive.
+pub(super) struct Archive {
+    bytes: Vec<u8>,
+    notes: Vec<String>,
+}
+
+impl IntoResponse for Archive {
+    fn into_response(self) -> Response {
+        let notes = serde_json::to_string(&self.notes).unwrap_or_default();
+        let notes =
+            percent_encoding::utf8_percent_encode(&notes, percent_encoding::NON_ALPHANUMERIC);
+        (
+            [(header::CONTENT_TYPE, "application/zip")],
+            [(NOTES_HEADER, notes.to_string())],
+            self.bytes,
+        )
+            .into_response()
+    }
+}
+
+impl Part for Archive {
+    fn as_output(operation: &mut Operation) {
+        operation
+            .gives("application/zip", serde_json::json!({ "type": "string", "format": "binary" }));
+    }
+}
+
 /// Waits until this node has every change that the peers within its reach have.
 pub(super) async fn catch_up(api: &Api) -> Result<View, Refusal> {
-    api.node.apply(Batch::by(WHO)).await?;
+    api.node.apply(Batch::unrecorded(api.who())).await?;
     let view = Some(api.node.view_when_current().await?).filter(|it| it.is_policy_current);
     Ok(view.ok_or_else(|| {
         ConfigError::unavailable("this node is still taking up an earlier change; try again")
     })?)
 }
 
-async fn export(
-    State(api): State<Api>,
+pub(super) async fn export(
+    api: Api,
     options: Parameters<ExportOptions>,
-) -> Result<Response, Refusal> {
+) -> Result<Archive, Refusal> {
     let Query(ExportOptions { secrets, skip_dynamic }) = options.map_err(bad_request)?;
     let _turn = api.backups.lock().await;
     if catch_up(&api).await?.awaits_ring {
@@ -104,16 +130,13 @@ async fn export(
     let (packed, own) = tokio::join!(pack, own_settings_note(&api));
     let (archive, mut notes) = packed.map_err(ConfigError::unavailable)?;
     notes.extend(own?);
-    let notes = serde_json::to_string(&notes).unwrap_or_default();
-    let notes = percent_encoding::utf8_percent_encode(&notes, percent_encoding::NON_ALPHANUMERIC)
-        .to_string();
-    Ok(([(header::CONTENT_TYPE, "application/zip")], [(NOTES_HEADER, notes)], archive)
-        .into_response())
+    Ok(Archive { bytes: archive, notes })
 }
 
 async fn make_plan(api: &Api, archive: Bytes, options: &ApplyOptions) -> Result<Plan, Refusal> {
     let view = catch_up(api).await?;
     let ApplyOptions { prune, skip_dynamic, .. } = *options;
+    let batch = api.batch();
     let (shared, shown_as, force) = (api.shared.clone(), options.folder.clone(), options.force);
     background::run(move || {
         let folder = Folder::from_zip(&archive, max_list_bytes()).map_err(invalid("body"))?;
@@ -124,7 +147,7 @@ async fn make_plan(api: &Api, archive: Bytes, options: &ApplyOptions) -> Result<
             node: view.me,
             unix_seconds: view.unix_micros / 1_000_000,
         };
-        Ok(backup::plan(&folder, &shown_as, &ring, Batch::by(WHO), prune, force)?)
+        Ok(backup::plan(&folder, &shown_as, &ring, batch, prune, force)?)
     })
     .await
 }
@@ -149,22 +172,30 @@ async fn check(api: &Api, plan: &Plan, options: &ApplyOptions) -> Result<Vec<Str
             "the ring has changed meanwhile, and other things would be deleted than were shown; try again",
         );
     }
+    try_out(api, &plan.new_addresses, plan.settings.as_ref(), options.force).await
+}
+
+/// Has every node look at the addresses that are new, and try the settings. Returns notes on that.
+pub(super) async fn try_out(
+    api: &Api,
+    addresses: &[FloatingAddress],
+    settings: Option<&RingSettings>,
+    force: bool,
+) -> Result<Vec<String>, Refusal> {
     let mut notes = Vec::new();
-    for vetted in join_all(plan.new_addresses.iter().map(|address| vet(api, address, false))).await
-    {
+    for vetted in join_all(addresses.iter().map(|address| vet(api, address, false))).await {
         match vetted {
             Ok(more) => notes.extend(more),
-            Err(objection) if options.force => notes.push(format!("forced, although {objection}")),
+            Err(objection) if force => notes.push(format!("forced, although {objection}")),
             Err(objection) => {
-                let cause = format!(
-                    "{objection}. Nothing was changed; take it out of ring.toml, or give --force"
-                );
+                let cause =
+                    format!("{objection}. Nothing was changed; --force does it all the same");
                 return Err(ConfigError::conflict(cause).of_field("force").into());
             }
         }
     }
-    if let Some(settings) = &plan.settings {
-        notes.extend(try_settings(api, settings, options.force).await?);
+    if let Some(settings) = settings {
+        notes.extend(try_settings(api, settings, force).await?);
     }
     Ok(notes)
 }
@@ -189,8 +220,8 @@ async fn download(api: &Api, names: &[String]) -> Vec<String> {
     results.into_iter().filter_map(failure).collect()
 }
 
-async fn apply_folder(
-    State(api): State<Api>,
+pub(super) async fn apply_folder(
+    api: Api,
     options: Parameters<ApplyOptions>,
     archive: Result<Bytes, BytesRejection>,
 ) -> Reply<Applied> {
@@ -205,6 +236,10 @@ async fn apply_folder(
         drop(turn);
         (confirmed.changed, confirmed.nodes) = (plan.differences.len() as u32, nodes);
         confirmed.notes.extend(notes.into_iter().chain(download(&api, &plan.downloads).await));
+        let of_credentials = plan.differences.iter().filter(|it| it.is_of_credential());
+        if let Some(has_ended_any) = of_credentials.map(|it| it.action != Action::Add).max() {
+            confirmed.notes.extend(left_out(&api, has_ended_any).await);
+        }
     }
     Ok(Json(Applied { differences: plan.differences, deletions, folder_is_empty, confirmed }))
 }

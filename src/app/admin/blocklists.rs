@@ -2,86 +2,121 @@
 
 use std::time::Duration;
 
+use axum::Json;
 use axum::body::Bytes;
 use axum::extract::rejection::{BytesRejection, QueryRejection};
-use axum::extract::{Query, RawQuery, State};
-use axum::routing::{get, post};
-use axum::{Json, Router};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use axum::extract::{FromRequestParts, Query};
+use axum::http::request::Parts;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use super::backup::catch_up;
+use super::openapi::{Operation, Part};
 use super::own::Reply;
 use super::policy::{apply, confirm_policy};
 use super::policy_model::{RefreshRow, TermsRow};
+use super::refusal::{Refusal, bad_request, invalid};
 use super::rules::{self, settle_time_zone};
-use super::server::{Api, Refusal, bad_request, invalid};
-use super::{
-    Added, AddedList, Blocking, Confirmed, RefreshList, Refreshed, Request, WHO, replaced,
-};
-use crate::core::config::{Batch, ConfigError, Definition, Group, Location, parse_url};
+use super::server::Api;
+use super::{Added, AddedList, Blocking, Confirmed, RefreshList, Refreshed, Request, replaced};
+use super::{ClientPauseRow, ListRow, PauseRow, SetRule};
+use crate::core::config::{ConfigError, Definition, Group, Location, parse_url};
 use crate::core::policy::{Blocklist, ListOptions, NewList};
 
-pub(super) fn routes() -> Router<Api> {
-    let lists = get(list).post(add).patch(change).delete(remove);
-    Router::new().route("/v1/blocklists", lists).route("/v1/blocklists/refresh", post(refresh))
-}
-
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Named {
+pub(super) struct Named {
     name: Option<String>,
 }
 
-async fn list(State(api): State<Api>) -> Json<Value> {
-    let policy = api.shared.policy();
-    let Blocking { lists, pauses, client_pauses, .. } = Blocking::new(&policy);
-    let time_zone =
-        policy.time_zone.as_ref().map_or("UTC", |it| it.iana_name().unwrap_or("this machine"));
-    Json(json!({
-        "lists": lists, "rules": rules::rows(&policy),
-        "pauses": pauses, "client_pauses": client_pauses, "time_zone": time_zone,
-    }))
+/// What is left out stays as the list has it.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ListQuery {
+    name: Option<String>,
+    url: Option<String>,
+    /// What to call the file in the body.
+    file: Option<String>,
+    allowlist: Option<bool>,
+    /// The groups that it is for. An empty value stands for all clients.
+    group: Option<Vec<String>>,
+    /// The groups that skip it. An empty value stands for none.
+    except_group: Option<Vec<String>>,
+    /// A weekly schedule, or `always`.
+    during: Option<String>,
+    disabled: Option<bool>,
+    /// How often it is downloaded.
+    interval_seconds: Option<u64>,
 }
 
-/// An empty value clears what the list has.
-fn read_option(
-    api: &Api,
-    options: &mut ListOptions,
-    key: &str,
-    value: &str,
-) -> Result<(), Refusal> {
-    match key {
-        "group" | "except_group" => {
-            let groups =
-                if key == "group" { &mut options.groups } else { &mut options.except_groups };
-            let groups = groups.get_or_insert_default();
-            if !value.is_empty() && !groups.iter().any(|group| group == value) {
-                api.shared.policy().group(value).ok_or_else(|| Group::missing(value))?;
-                groups.push(value.into());
-            }
-        }
-        "during" if matches!(value.trim(), "" | "always") => options.during = Some(None),
-        "during" => options.during = Some(Some(value.parse().map_err(invalid("during"))?)),
-        "disabled" => options.is_disabled = Some(value.parse().map_err(invalid("disabled"))?),
-        "interval_seconds" => {
-            options.interval = Some(Duration::from_secs(value.parse().unwrap_or_default()))
-        }
-        _ => return Err(bad_request(format!("`{key}` is unknown, or cannot be used like this"))),
+#[derive(Serialize, JsonSchema)]
+pub(super) struct BlockingRules {
+    lists: Vec<ListRow>,
+    rules: Vec<SetRule>,
+    pauses: Vec<PauseRow>,
+    client_pauses: Vec<ClientPauseRow>,
+    /// That of the schedules.
+    time_zone: String,
+}
+
+/// Unlike other queries, it may repeat a parameter.
+impl FromRequestParts<Api> for ListQuery {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Api) -> Result<Self, Refusal> {
+        serde_html_form::from_str(parts.uri.query().unwrap_or_default()).map_err(bad_request)
     }
-    Ok(())
+}
+
+impl Part for ListQuery {
+    fn as_input(operation: &mut Operation) {
+        operation.takes_query::<Self>();
+    }
+}
+
+impl ListQuery {
+    fn options(&self, api: &Api) -> Result<ListOptions, Refusal> {
+        let policy = api.shared.policy();
+        let known = |given: &Vec<String>| {
+            let mut groups = Vec::new();
+            for name in given.iter().filter(|it| !it.is_empty()) {
+                policy.group(name).ok_or_else(|| Group::missing(name))?;
+                groups.extend((!groups.contains(name)).then(|| name.clone()));
+            }
+            Ok::<_, Refusal>(groups)
+        };
+        let schedule = |text: &str| match text.trim() {
+            "" | "always" => Ok(None),
+            _ => text.parse().map(Some).map_err(invalid("during")),
+        };
+        Ok(ListOptions {
+            groups: self.group.as_ref().map(known).transpose()?,
+            except_groups: self.except_group.as_ref().map(known).transpose()?,
+            during: self.during.as_deref().map(schedule).transpose()?,
+            is_disabled: self.disabled,
+            interval: self.interval_seconds.map(Duration::from_secs),
+        })
+    }
+}
+
+pub(super) async fn list(api: Api) -> Json<BlockingRules> {
+    let policy = api.shared.policy();
+    let Blocking { lists, pauses, client_pauses, .. } = Blocking::new(&policy);
+    let time_zone = policy
+        .time_zone
+        .as_ref()
+        .map_or("UTC", |it| it.iana_name().unwrap_or("this machine"))
+        .into();
+    Json(BlockingRules { lists, rules: rules::rows(&policy), pauses, client_pauses, time_zone })
 }
 
 /// Changes to whom and when a list applies. It keeps its rules.
-async fn change(State(api): State<Api>, RawQuery(query): RawQuery) -> Reply<Confirmed> {
-    catch_up(&api).await?;
-    let (mut name, mut options) = (None, ListOptions::default());
-    for (key, value) in form_urlencoded::parse(query.unwrap_or_default().as_bytes()) {
-        match &*key {
-            "name" => name = Some(value.into_owned()),
-            _ => read_option(&api, &mut options, &key, &value)?,
-        }
+pub(super) async fn change(api: Api, query: ListQuery) -> Reply<Confirmed> {
+    if query.url.is_some() || query.file.is_some() || query.allowlist.is_some() {
+        return Err(bad_request("to change a list's `url`, `file` or `allowlist`, add it again"));
     }
+    catch_up(&api).await?;
+    let (options, name) = (query.options(&api)?, query.name);
     let policy = api.shared.policy();
     let held = policy.find_list(&name.ok_or_else(|| bad_request("`name` is missing"))?)?;
     if let Some(node) = held.named_by.first() {
@@ -94,8 +129,7 @@ async fn change(State(api): State<Api>, RawQuery(query): RawQuery) -> Reply<Conf
         return Err(invalid("interval_seconds")("a file is read only once, and has no interval"));
     }
     let (before, list) = (held.definition(), options.apply_to(held.definition()));
-    let Json(mut confirmed) =
-        apply(&api, policy.restore_list(Batch::by(WHO), &list, None)?).await?;
+    let Json(mut confirmed) = apply(&api, policy.restore_list(api.batch(), &list, None)?).await?;
     confirmed.notes.extend(replaced::list(&before, &list));
     if list.terms.during.is_some() {
         confirmed.notes.extend(settle_time_zone(&api).await?);
@@ -103,20 +137,20 @@ async fn change(State(api): State<Api>, RawQuery(query): RawQuery) -> Reply<Conf
     Ok(Json(Confirmed { changed: (list != before).into(), ..confirmed }))
 }
 
-/// The query is read here, because `group` may be repeated.
-fn read_new_list(api: &Api, query: &str, has_body: bool) -> Result<NewList, Refusal> {
-    let mut list = NewList::new(Location::File("upload".into()));
-    for (key, value) in form_urlencoded::parse(query.as_bytes()) {
-        match &*key {
-            "name" => list.name = Some(value.into()),
-            "url" if !has_body => {
-                list.location = Location::Url(parse_url(&value).map_err(invalid("url"))?.into())
-            }
-            "file" => list.location = Location::File(value.into()),
-            "allowlist" => list.is_allowlist = Some(value.parse().map_err(invalid("allowlist"))?),
-            _ => read_option(api, &mut list.options, &key, &value)?,
+fn read_new_list(api: &Api, query: ListQuery, has_body: bool) -> Result<NewList, Refusal> {
+    let options = query.options(api)?;
+    let location = match (query.url, query.file) {
+        (None, file) => Location::File(file.unwrap_or("upload".into())),
+        (Some(url), None) if !has_body => {
+            Location::Url(parse_url(&url).map_err(invalid("url"))?.into())
         }
-    }
+        (Some(_), _) => {
+            return Err(invalid("url")(
+                "a list comes from `url` or from a file, and not from both",
+            ));
+        }
+    };
+    let mut list = NewList { name: query.name, location, is_allowlist: query.allowlist, options };
     restore_password(api, &mut list)?;
     Ok(list)
 }
@@ -135,15 +169,15 @@ fn restore_password(api: &Api, new: &mut NewList) -> Result<(), Refusal> {
     Ok(())
 }
 
-async fn add(
-    State(api): State<Api>,
-    RawQuery(query): RawQuery,
+pub(super) async fn add(
+    api: Api,
+    query: ListQuery,
     body: Result<Bytes, BytesRejection>,
 ) -> Reply<Added> {
     let bytes = Vec::from(body.map_err(bad_request)?);
-    let list = read_new_list(&api, &query.unwrap_or_default(), !bytes.is_empty())?;
+    let list = read_new_list(&api, query, !bytes.is_empty())?;
     let AddedList { list, replaced: before, report, doubt, outcome } =
-        api.ask(|reply| Request::AddList(list, bytes, reply)).await??;
+        api.ask(|reply| Request::AddList(api.who().into(), list, bytes, reply)).await??;
     let Json(mut confirmed) = confirm_policy(&api, outcome).await?;
     confirmed.changed = 1;
     confirmed
@@ -170,19 +204,19 @@ async fn add(
     }))
 }
 
-async fn remove(
-    State(api): State<Api>,
+pub(super) async fn remove(
+    api: Api,
     named: Result<Query<Named>, QueryRejection>,
 ) -> Reply<Confirmed> {
     let name =
         named.map_err(bad_request)?.0.name.ok_or_else(|| bad_request("`name` is missing"))?;
     let nodes = api.ask(Request::View).await?.nodes;
-    let batch = api.shared.policy().remove_list(Batch::by(WHO), &name, |id| nodes.contains(&id))?;
+    let batch = api.shared.policy().remove_list(api.batch(), &name, |id| nodes.contains(&id))?;
     Ok(Json(Confirmed { changed: 1, ..apply(&api, batch).await?.0 }))
 }
 
-async fn refresh(
-    State(api): State<Api>,
+pub(super) async fn refresh(
+    api: Api,
     named: Result<Query<Named>, QueryRejection>,
 ) -> Reply<RefreshList> {
     let Query(Named { name }) = named.map_err(bad_request)?;

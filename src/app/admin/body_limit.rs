@@ -11,7 +11,7 @@ use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use tokio::time::timeout;
 
-use super::server::{Refusal, bad_request};
+use super::refusal::{Refusal, bad_request};
 use crate::core::zones::text;
 use crate::net::memory::max_list_bytes;
 use crate::util::values::format_size;

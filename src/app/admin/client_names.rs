@@ -12,8 +12,9 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
+use super::refusal::{Refusal, invalid};
 use super::reports::{HardwareReport, Question, gather};
-use super::server::{Api, Refusal, invalid};
+use super::server::Api;
 use crate::core::config::{Device, GroupMember};
 use crate::dns::{Name, Record, Type, reverse_name};
 use crate::net::clock;
@@ -26,6 +27,8 @@ use crate::util::time::Time;
 const PATIENCE: Duration = Duration::from_millis(400);
 const ASK_AGAIN: Duration = Duration::from_secs(60);
 const LOOKUPS_AT_ONCE: usize = 64;
+/// A name with more addresses than this is not that of one client.
+const MAX_ADDRESSES: usize = 8;
 const MAX_KNOWN: usize = 4_096;
 /// An address without a PTR record is looked for among this many own records.
 const MAX_SEARCHED: usize = 5_000;
@@ -85,12 +88,12 @@ pub(super) fn addresses_of(api: &Api, name: &Name) -> Vec<IpAddr> {
 }
 
 /// What an operator's word for a client stands for: prefixes and MAC addresses, and at least one. The flag says that
-/// they are those of a name in the DNS.
+/// they are those of a name.
 fn members_called(api: &Api, text: &str) -> Result<(Vec<GroupMember>, bool), Refusal> {
     let (policy, lower) = (api.shared.policy(), text.trim().to_lowercase());
     if let Some((device, _)) = policy.labels.iter().find(|(_, label)| label.to_lowercase() == lower)
     {
-        return Ok((vec![device.member()], false));
+        return Ok((vec![device.member()], true));
     }
     let addresses = match text.parse() {
         Ok(GroupMember::Name(name)) => addresses_of(api, &name),
@@ -131,15 +134,27 @@ pub(super) async fn hardware_at(api: &Api, addr: IpAddr) -> Result<Option<Mac>, 
     Ok(seen.or(leased).or_else(|| api.shared.sightings.last_known(addr)))
 }
 
-/// A name in the DNS stands for the hardware that has its address, if that is known, since the address may change.
-pub(super) async fn one_device(api: &Api, text: &str) -> Result<Device, Refusal> {
-    let (members, is_named) = members_called(api, text)?;
-    match members.first().and_then(Device::of_member) {
-        Some(Device::Address(addr)) if is_named => {
-            Ok(hardware_at(api, addr).await?.map_or(Device::Address(addr), Device::Hardware))
-        }
-        device => device.ok_or_else(|| invalid("client")("expected one client, and not a prefix")),
+/// At least one. A name stands for the hardware at each of its addresses, if that is known, since the address may change.
+pub(super) async fn devices_called(api: &Api, text: &str) -> Result<Vec<Device>, Refusal> {
+    let ((members, is_named), mut devices) = (members_called(api, text)?, Vec::new());
+    if members.len() > MAX_ADDRESSES {
+        return Err(invalid("client")(format!(
+            "`{text}` has {} addresses; give one of them",
+            members.len()
+        )));
     }
+    for member in members {
+        let device = match Device::of_member(&member) {
+            Some(Device::Address(addr)) if is_named => {
+                hardware_at(api, addr).await?.map_or(Device::Address(addr), Device::Hardware)
+            }
+            device => {
+                device.ok_or_else(|| invalid("client")("expected one client, and not a prefix"))?
+            }
+        };
+        devices.extend((!devices.contains(&device)).then_some(device));
+    }
+    Ok(devices)
 }
 
 /// The address and MAC address that a query from the client would come with, as far as this node knows.

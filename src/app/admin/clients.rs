@@ -4,18 +4,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 
 use axum::Json;
-use axum::extract::{Query, State};
+use axum::extract::Query;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Confirmed;
 use super::backup::catch_up;
-use super::client_names::{addresses_of, dns_names_of, one_device};
+use super::client_names::{addresses_of, devices_called, dns_names_of};
 use super::node_report::{CountsReport, DeviceActivity, WantedCounts};
 use super::own::Reply;
 use super::policy::{Body, Parameters, apply};
+use super::refusal::{Refusal, bad_request, invalid};
 use super::reports::{AbsentNode, Question, gather};
-use super::server::{Api, Refusal, bad_request, invalid};
-use super::{Confirmed, WHO};
-use crate::core::config::{Batch, Device, DeviceLabel, Group, GroupMember};
+use super::server::Api;
+use crate::core::config::{Device, DeviceLabel, Group, GroupMember};
+use crate::core::policy::Policy;
 use crate::net::history::{Activity, Client, Span};
 use crate::net::server::Asker;
 use crate::util::mac::Mac;
@@ -25,14 +28,14 @@ const MAX_LISTED: usize = 5_000;
 /// A phone has a new IPv6 address every day, and only the latest are of interest.
 const MAX_ADDRESSES: usize = 6;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Wanted {
     span: Option<Span>,
 }
 
 /// Programs rely on this JSON, so fields may be added but not changed.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub struct ClientList {
     /// The busiest first.
     pub clients: Vec<ClientRow>,
@@ -44,7 +47,7 @@ pub struct ClientList {
     pub notes: Vec<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ClientRow {
     /// Its MAC address if that is known, and else its address.
     pub id: String,
@@ -53,7 +56,7 @@ pub struct ClientRow {
     pub label: Option<String>,
     pub addresses: Vec<IpAddr>,
     pub hardware: Option<String>,
-    /// The most specific first.
+    /// Those of any of its addresses, the most specific first.
     pub groups: Vec<String>,
     /// Those of them that list this very device, and not a prefix.
     pub member_of: Vec<String>,
@@ -64,7 +67,7 @@ pub struct ClientRow {
     pub last_name: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetClient {
     pub client: String,
@@ -172,7 +175,7 @@ async fn survey(api: &Api, span: Span) -> Result<(Directory, ClientList), Refusa
     ))
 }
 
-pub(super) async fn list(State(api): State<Api>, wanted: Parameters<Wanted>) -> Reply<ClientList> {
+pub(super) async fn list(api: Api, wanted: Parameters<Wanted>) -> Reply<ClientList> {
     let Query(Wanted { span }) = wanted.map_err(bad_request)?;
     let (directory, mut list) = survey(&api, span.unwrap_or(Span::Day)).await?;
     let mut devices = Vec::from_iter(&directory.devices);
@@ -194,7 +197,16 @@ pub(super) async fn list(State(api): State<Api>, wanted: Parameters<Wanted>) -> 
         let hardware = if let Device::Hardware(mac) = id { Some(*mac) } else { None };
         let ids = || std::iter::once(*id).chain(addresses.iter().copied().map(Device::Address));
         let label = ids().find_map(|it| policy.labels.get(&it)).cloned();
-        let addr = addresses.first().copied().unwrap_or(Ipv6Addr::UNSPECIFIED.into());
+        let mut groups = Vec::new();
+        for addr in addresses
+            .iter()
+            .copied()
+            .chain(addresses.is_empty().then_some(Ipv6Addr::UNSPECIFIED.into()))
+            .take(MAX_ADDRESSES)
+        {
+            let more = settings.audience(Asker::known_as(addr, hardware)).groups.iter();
+            groups.extend(Vec::from_iter(more.filter(|it| !groups.contains(*it)).cloned()));
+        }
         let pauses = policy.device_pauses.iter().filter(|pause| directory.at(pause.device) == *id);
         ClientRow {
             id: id.to_string(),
@@ -202,7 +214,7 @@ pub(super) async fn list(State(api): State<Api>, wanted: Parameters<Wanted>) -> 
             label,
             addresses: addresses.iter().take(MAX_ADDRESSES).copied().collect(),
             hardware: hardware.map(|it| it.to_string()),
-            groups: settings.audience(Asker::known_as(addr, hardware)).groups.clone(),
+            groups,
             member_of: member_of.get(id).into_iter().flatten().map(|it| it.to_string()).collect(),
             paused_until: pauses.map(|it| it.until / 1_000_000).max().map(format_time),
             queries: activity.queries(),
@@ -215,24 +227,52 @@ pub(super) async fn list(State(api): State<Api>, wanted: Parameters<Wanted>) -> 
     Ok(Json(list))
 }
 
-/// The ids by which the configuration may know the same device: its MAC address and its addresses.
-pub(super) async fn aliases_of(api: &Api, device: Device) -> Result<BTreeSet<Device>, Refusal> {
+/// The ids by which the configuration may know the same devices: their MAC addresses and their addresses.
+pub(super) async fn aliases_of(api: &Api, devices: &[Device]) -> Result<BTreeSet<Device>, Refusal> {
     let (directory, _) = survey(api, Span::Day).await?;
-    let id = directory.at(device);
-    let addresses = directory.devices.get(&id).into_iter().flat_map(|it| &it.addresses);
-    Ok(addresses.copied().map(Device::Address).chain([id, device]).collect())
+    let ids = Vec::from_iter(devices.iter().map(|it| directory.at(*it)));
+    let addresses =
+        ids.iter().filter_map(|id| directory.devices.get(id)).flat_map(|it| &it.addresses);
+    Ok(addresses.copied().map(Device::Address).chain(ids.iter().chain(devices).copied()).collect())
 }
 
-pub(super) async fn set(State(api): State<Api>, body: Body<SetClient>) -> Reply<Confirmed> {
+/// What a device loses when it leaves the group.
+fn describe_loss(policy: &Policy, group: &Group, member: &GroupMember) -> String {
+    let lists = policy.lists.iter().filter(|it| it.groups.contains(&group.name)).count();
+    let rules = policy.rules.iter().filter(|it| it.group.as_ref() == Some(&group.name)).count();
+    let effect = format!(
+        ", so its lists ({lists}) and rules ({rules}) no longer apply there; to keep them, give that group too"
+    );
+    format!(
+        "the group {} no longer has {member}{}",
+        group.name,
+        if lists + rules > 0 { &effect } else { "" }
+    )
+}
+
+pub(super) async fn set(api: Api, body: Body<SetClient>) -> Reply<Confirmed> {
     let Json(SetClient { client, name, groups }) = body.map_err(bad_request)?;
     if name.is_none() && groups.is_none() {
         return Err(bad_request("give the client a name, or its groups"));
     }
     catch_up(&api).await?;
-    let device = one_device(&api, &client).await?;
-    let (aliases, policy) = (aliases_of(&api, device).await?, api.shared.policy());
-    let (mut batch, mut notes) = (Batch::by(WHO), Vec::new());
+    let devices = devices_called(&api, &client).await?;
+    let (aliases, policy) = (aliases_of(&api, &devices).await?, api.shared.policy());
+    let (mut batch, mut notes) = (api.batch(), Vec::new());
     if let Some(label) = name.as_deref().map(str::trim) {
+        // A name goes with the hardware, so that it holds at each of the device's addresses.
+        let device = aliases
+            .iter()
+            .copied()
+            .find(|it| matches!(it, Device::Hardware(_)))
+            .unwrap_or(devices[0]);
+        let named = label.parse().map(|name| addresses_of(&api, &name)).unwrap_or_default();
+        if let Some(other) = named
+            .first()
+            .filter(|_| named.iter().all(|it| !aliases.contains(&Device::Address(*it))))
+        {
+            return Err(invalid("name")(format!("that is the name of {other} in the DNS")));
+        }
         let is_taken = |(other, held): &(&Device, &String)| {
             !aliases.contains(other) && held.to_lowercase() == label.to_lowercase()
         };
@@ -259,11 +299,23 @@ pub(super) async fn set(State(api): State<Api>, body: Body<SetClient>) -> Reply<
             |member: &GroupMember| devices_of(&api, member).iter().any(|it| aliases.contains(it));
         for group in &policy.groups {
             let (lost, mut members): (Vec<_>, Vec<_>) = group.members().partition(is_device);
+            // A member that is an address does not follow the hardware to another.
+            let is_listed = |device: &&Device| {
+                lost.iter().any(|it| match (it, device) {
+                    (GroupMember::Network(_), _) => *it == device.member(),
+                    (GroupMember::Name(_), Device::Address(_)) => {
+                        devices_of(&api, it).contains(device)
+                    }
+                    _ => true,
+                })
+            };
+            let missing =
+                Vec::from_iter(devices.iter().filter(|it| !is_listed(it)).map(|it| it.member()));
             match (wanted.contains(&group.name), lost.is_empty()) {
-                (true, true) => members.push(device.member()),
-                (false, false) => notes.extend(
-                    lost.iter().map(|it| format!("the group {} no longer has {it}", group.name)),
-                ),
+                (true, _) if !missing.is_empty() => members.extend(lost.into_iter().chain(missing)),
+                (false, false) => {
+                    notes.extend(lost.iter().map(|it| describe_loss(&policy, group, it)))
+                }
                 _ => continue,
             }
             batch = batch.put(&Group {

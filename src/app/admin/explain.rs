@@ -3,13 +3,15 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use axum::Json;
+use axum::extract::Query;
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{Query, State};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::client_names::{hardware_at, one_client};
 use super::explain_model::{Alias, Decision};
-use super::server::{Api, Refusal, bad_request, invalid, parse_name};
+use super::refusal::{Refusal, bad_request, invalid, parse_name};
+use super::server::Api;
 use super::{Explain, PoolRow, Request};
 use crate::core::policy::{Block, Subject};
 use crate::dns::{Key, Name, Type};
@@ -19,7 +21,7 @@ use crate::net::server::{Asker, Rehearsal, Stage, Stages, Wants, rehearse};
 /// Stands for a client that is in no group, unless one has every address.
 const NO_CLIENT: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(super) struct Question {
     name: String,
     #[serde(rename = "type")]
@@ -36,7 +38,7 @@ enum Way {
 }
 
 pub(super) async fn explain(
-    State(api): State<Api>,
+    api: Api,
     question: Result<Query<Question>, QueryRejection>,
 ) -> Result<Json<Explain>, Refusal> {
     let Query(Question { name, rtype, client }) = question.map_err(bad_request)?;

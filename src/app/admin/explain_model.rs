@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::PoolRow;
@@ -10,7 +11,7 @@ use crate::core::policy::Grounds;
 use crate::core::ring::Id;
 use crate::dns::{Key, Name};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Explain {
     pub name: String,
     #[serde(rename = "type")]
@@ -57,7 +58,7 @@ pub struct Explain {
 }
 
 /// Its fields are those of [`Explain`].
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Alias {
     pub name: String,
     pub source: String,
@@ -66,7 +67,7 @@ pub struct Alias {
 }
 
 /// How the policy treats the question for one client.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Decision {
     /// The client's groups.
     pub groups: Vec<String>,
@@ -79,14 +80,14 @@ pub struct Decision {
     pub grounds: Grounds,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Hop {
     pub id: String,
     pub addr: SocketAddr,
     pub copy: Option<Copy>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Copy {
     pub rcode: String,
     pub version: String,
@@ -100,7 +101,7 @@ pub struct Copy {
 }
 
 /// This node's role in the tree of near copies of one object.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Ties {
     /// `copy`, `asker`, or `root` for an ordinary holder with dependants.
     pub role: String,

@@ -4,7 +4,7 @@ use super::backup::catch_up;
 use super::own::{RecordRow, Reply};
 use super::policy::apply;
 use super::server::Api;
-use super::{Confirmed, WHO, replaced};
+use super::{Confirmed, replaced};
 use crate::core::config::{Batch, Group, GroupRecords, Kind};
 use crate::core::policy::{Policy, Subject};
 use crate::core::zones::text;
@@ -43,7 +43,7 @@ pub(super) async fn set(api: &Api, set: GroupRecords) -> Reply<Confirmed> {
         );
         return Err(crate::core::config::ConfigError::conflict(cause).into());
     }
-    let mut confirmed = write(api, Batch::by(WHO).put(&set)?, group, name).await?;
+    let mut confirmed = write(api, api.batch().put(&set)?, group, name).await?;
     let hider = policy
         .audience_of_group(group)
         .and_then(|it| it.hider(Subject::asked(name.wire(), *rtype)));
@@ -68,7 +68,7 @@ pub(super) async fn delete(
     if sets.is_empty() && policy.group(group).is_none() {
         return Err(Group::missing(group).into());
     }
-    let batch = sets.iter().fold(Batch::by(WHO), |batch, it| batch.delete(it.key()));
+    let batch = sets.iter().fold(api.batch(), |batch, it| batch.delete(it.key()));
     write(api, batch, group, name).await
 }
 

@@ -5,20 +5,19 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
-use super::explain_model::Ties;
 use super::{AddressRow, Blocking, PoolRow, Warning};
 use crate::app::config::{may_differ, must_agree};
 use crate::core::node;
 use crate::core::recursion::RecursionStatus;
-use crate::dns::{Key, Rcode};
+use crate::dns::Rcode;
 use crate::net::dnssec::Verdicts;
 use crate::net::server::{Counts, Origin, Reachability};
 use crate::net::upstream::UpstreamStatus;
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Status {
     pub version: String,
@@ -91,6 +90,8 @@ pub struct Status {
     /// What its counts and kept queries take on disk.
     pub history_bytes: u64,
     pub page_url: Option<String>,
+    /// The admin port speaks HTTPS.
+    pub admin_tls: bool,
     pub waiting: Waiting,
     pub nearby: Nearby,
     pub totals: Totals,
@@ -99,7 +100,7 @@ pub struct Status {
 }
 
 /// How long clients have waited since the node started.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Waiting {
     /// The mean time to a reply, over all queries.
@@ -117,7 +118,7 @@ pub struct Waiting {
     pub refresh_cutoff: Option<f64>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Nearby {
     pub latency_bound_ms: Option<f64>,
@@ -132,7 +133,7 @@ pub struct Nearby {
 }
 
 /// Counts since the node started.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Totals {
     pub queries: u64,
@@ -152,7 +153,7 @@ pub struct Totals {
     pub peer_bytes_sent: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Peer {
     pub id: String,
     pub addr: SocketAddr,
@@ -163,7 +164,7 @@ pub struct Peer {
     pub clock_skew_seconds: Option<f64>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Disagreement {
     pub id: String,
     pub addr: SocketAddr,
@@ -179,7 +180,7 @@ impl std::fmt::Display for Disagreement {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Upstream {
     pub addr: String,
     /// The suffix that this server handles, if it comes from a `--forward` rule.
@@ -303,18 +304,4 @@ impl Status {
         self.waiting.mean_ms = counts.latency_micros as f64 / 1e3 / queries;
         self.waiting.upstream_percent = 100.0 * waited as f64 / queries;
     }
-}
-
-pub(super) fn popularity((node, ties): (node::Popularity, Vec<node::Ties>)) -> Value {
-    let top = |(key, rate, level): &(Key, f64, _)| json!({ "name": key.name().to_string(), "type": key.rtype().to_string(), "hits_per_second": rate, "level": level });
-    let tied = |ties: &node::Ties| json!({ "name": ties.key.name().to_string(), "type": ties.key.rtype().to_string(), "ties": Ties::from(ties) });
-    json!({
-        "alpha": node.alpha,
-        "curve": node.curve.iter().map(|(rank, rate)| json!({ "rank": rank, "rate": rate })).collect::<Value>(),
-        "cutoffs": node.cutoffs,
-        "top": node.busiest.iter().map(top).collect::<Value>(),
-        "hops": node.hops.iter().map(|hops| (f64::from(*hops) * 1e3).round() / 1e3).collect::<Value>(),
-        "nearby": ties.iter().map(tied).collect::<Value>(),
-        "round_seconds": node.round_seconds,
-    })
 }

@@ -63,8 +63,8 @@ pub struct Tops {
     pub names: Vec<(String, u64)>,
     pub blocked: Vec<(String, u64)>,
     pub clients: Vec<(String, u64)>,
-    /// The MAC address that each of those clients last had.
-    pub hardware: BTreeMap<IpAddr, Mac>,
+    /// The same by address and hardware. The release before has only `clients`.
+    pub devices: Vec<(Client, u64)>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -125,15 +125,20 @@ impl SpanCounts {
             highest(counts.iter().map(|(name, count)| (name.clone(), *count)), TOP)
         };
         let busiest = highest(clients.0.iter().map(|(client, it)| (client.0, it.queries())), TOP);
-        let holder = |addr: IpAddr| {
-            let uses = clients.0.iter().filter(|(client, _)| client.0 == addr);
-            Some((addr, uses.filter_map(|(client, it)| Some((it.last, client.1?))).max()?.1))
-        };
+        // A query whose hardware is not known counts for the latest that had its address.
+        let mut known = Vec::from_iter(
+            clients.0.iter().filter_map(|(client, it)| Some((it.last, client.0, client.1?))),
+        );
+        known.sort_unstable();
+        let holders = BTreeMap::from_iter(known.into_iter().map(|(_, addr, mac)| (addr, mac)));
+        let devices = clients.0.iter().map(|(Client(addr, mac), it)| {
+            (Client(*addr, mac.or(holders.get(addr).copied())), it.queries())
+        });
         let top = Tops {
             queries: names.queries,
             names: spelt(&names.asked),
             blocked: spelt(&names.blocked),
-            hardware: busiest.iter().filter_map(|(addr, _)| holder(*addr)).collect(),
+            devices: highest(devices, 2 * TOP),
             clients: busiest.into_iter().map(|(addr, count)| (addr.to_string(), count)).collect(),
         };
         Self { steps: steps.clone(), lists: spelt(&totals.lists), top, fault: fault.clone() }

@@ -3,17 +3,18 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use axum::extract::{Query, State};
-use axum::routing::{get, put};
-use axum::{Json, Router};
+use axum::Json;
+use axum::extract::Query;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::addresses::settled;
 use super::own::{Reply, confirm};
 use super::policy::Parameters;
+use super::refusal::{Refusal, bad_request};
 use super::reports::gather;
-use super::server::{Api, Refusal, bad_request};
-use super::{Absence, AddressRow, Confirmed, Question, Request, Summary, WHO};
+use super::server::Api;
+use super::{Absence, AddressRow, Confirmed, Question, Request, Summary};
 use crate::core::config::{
     Batch, Claims, ConfigError, Drain, HostsHead, Kind, NodeName, Retirement,
 };
@@ -25,18 +26,12 @@ use crate::util::values::format_list;
 const MAX_RETIREMENTS: usize = 64;
 const MIN_ID_DIGITS: usize = 4;
 
-pub(super) fn routes() -> Router<Api> {
-    Router::new()
-        .route("/v1/nodes", get(list).delete(forget))
-        .route("/v1/drain", put(drain).delete(resume))
-}
-
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NodeList {
     pub nodes: Vec<NodeRow>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NodeRow {
     pub id: String,
     pub name: String,
@@ -50,7 +45,7 @@ pub struct NodeRow {
     pub addresses: Vec<IpAddr>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ForNode {
     pub node: String,
@@ -135,7 +130,7 @@ fn is_held_by(row: &AddressRow, node: &NodeName) -> bool {
     row.holder.as_ref().is_some_and(|holder| holder.id == node.id.to_string())
 }
 
-async fn list(State(api): State<Api>) -> Reply<NodeList> {
+pub(super) async fn list(api: Api) -> Reply<NodeList> {
     let (members, addresses) = (members(&api).await?, api.ask(Request::Status).await?.addresses);
     let policy = api.shared.policy();
     let row = |Member { node, addr, report }| NodeRow {
@@ -157,7 +152,7 @@ async fn list(State(api): State<Api>) -> Reply<NodeList> {
     Ok(Json(NodeList { nodes: members.into_iter().map(row).collect() }))
 }
 
-async fn drain(State(api): State<Api>, wanted: Parameters<ForNode>) -> Reply<Confirmed> {
+pub(super) async fn drain(api: Api, wanted: Parameters<ForNode>) -> Reply<Confirmed> {
     let Member { node, report, .. } = find(&api, wanted, |it| it.report.is_ok()).await?;
     let view = api.ask(Request::View).await?;
     if view.older_nodes.contains(&node.id) {
@@ -168,7 +163,7 @@ async fn drain(State(api): State<Api>, wanted: Parameters<ForNode>) -> Reply<Con
     }
     let before = api.ask(Request::Status).await?.addresses;
     let mut confirmed =
-        confirm(api.node.apply(Batch::by(WHO).put(&Drain { node: node.clone() })?).await?)?;
+        confirm(api.node.apply(api.batch().put(&Drain { node: node.clone() })?).await?)?;
     let after = settled(&api, |it| {
         it.candidates.len() < 2 || (it.holder.is_some() && !is_held_by(it, &node))
     })
@@ -191,13 +186,13 @@ async fn drain(State(api): State<Api>, wanted: Parameters<ForNode>) -> Reply<Con
     Ok(confirmed)
 }
 
-async fn resume(State(api): State<Api>, wanted: Parameters<ForNode>) -> Reply<Confirmed> {
+pub(super) async fn resume(api: Api, wanted: Parameters<ForNode>) -> Reply<Confirmed> {
     let policy = api.shared.policy();
     let Member { node, .. } = find(&api, wanted, |it| policy.is_drained(it.node.id)).await?;
-    confirm(api.node.apply(Batch::by(WHO).delete(Drain::key_for(node.id))).await?)
+    confirm(api.node.apply(api.batch().delete(Drain::key_for(node.id))).await?)
 }
 
-async fn forget(State(api): State<Api>, wanted: Parameters<ForNode>) -> Reply<Confirmed> {
+pub(super) async fn forget(api: Api, wanted: Parameters<ForNode>) -> Reply<Confirmed> {
     let Member { node, addr, report } = find(&api, wanted, |it| it.report.is_err()).await?;
     let (view, policy) = (api.ask(Request::View).await?, api.shared.policy());
     if report.is_ok() || view.nodes.contains(&node.id) {
@@ -212,7 +207,7 @@ async fn forget(State(api): State<Api>, wanted: Parameters<ForNode>) -> Reply<Co
         [HostsHead::key_for, Claims::key_for, Drain::key_for].map(|key_for| key_for(node.id));
     let gone = left.into_iter().chain(earlier.into_iter().skip(MAX_RETIREMENTS).map(Kind::key));
     let mut confirmed =
-        confirm(api.node.apply(gone.fold(Batch::by(WHO).put(&retirement)?, Batch::delete)).await?)?;
+        confirm(api.node.apply(gone.fold(api.batch().put(&retirement)?, Batch::delete)).await?)?;
     let names = policy.hosts.of_node(node.id).map(|it| it.count()).filter(|count| *count > 0);
     confirmed
         .notes

@@ -5,16 +5,18 @@ use std::path::Path;
 
 use axum::Json;
 use axum::body::Bytes;
+use axum::extract::Query;
 use axum::extract::rejection::{BytesRejection, JsonRejection, QueryRejection};
-use axum::extract::{Query, State};
 use axum::http::StatusCode;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 
 use super::pools::is_hidden_by_pool;
-use super::server::{Api, Refusal, bad_request, invalid, parse_name};
-use super::{Request, WHO, confirmed, group_records, replaced};
-use crate::core::config::{Batch, ConfigError, Group, GroupRecords, check_unreserved};
+use super::refusal::{Refusal, bad_request, invalid, parse_name};
+use super::server::Api;
+use super::{Request, confirmed, group_records, replaced};
+use crate::core::config::{ConfigError, Group, GroupRecords, check_unreserved};
 use crate::core::wire::EditReport;
 use crate::core::zones::{Edit, Listed, Snapshot, text};
 use crate::dns::{Name, Record, Type};
@@ -27,14 +29,14 @@ pub(super) type Reply<T> = Result<Json<T>, Refusal>;
 type Parameters<T> = Result<Query<T>, QueryRejection>;
 
 /// The reply to a change that is confirmed.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Confirmed {
     pub changed: u32,
     pub nodes: u32,
     pub notes: Vec<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(super) struct ImportedZone {
     #[serde(flatten)]
     confirmed: Confirmed,
@@ -42,7 +44,7 @@ pub(super) struct ImportedZone {
     warnings: Vec<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetRecords {
     pub name: String,
@@ -55,7 +57,7 @@ pub struct SetRecords {
     pub group: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Purge {
     pub name: String,
@@ -63,13 +65,13 @@ pub struct Purge {
     pub subtree: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RecordList {
     pub records: Vec<RecordRow>,
     pub truncated: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RecordRow {
     pub name: String,
     pub ttl: u32,
@@ -82,12 +84,12 @@ pub struct RecordRow {
     pub group: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ZoneList {
     pub zones: Vec<ZoneRow>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ZoneRow {
     pub origin: String,
     pub serial: u32,
@@ -97,7 +99,7 @@ pub struct ZoneRow {
 }
 
 /// The query parameters of all routes in this module. Each route reads only those that it needs.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Selection {
     name: Option<String>,
@@ -126,7 +128,11 @@ pub(super) fn confirm(report: EditReport) -> Reply<Confirmed> {
 
 pub(super) async fn edit(api: &Api, edit: Edit) -> Reply<Confirmed> {
     check_unreserved(edit.name())?;
-    confirm(api.ask(|reply| Request::Edit(edit, reply)).await?.map_err(ConfigError::from)?)
+    confirm(
+        api.ask(|reply| Request::Edit(api.who().into(), edit, reply))
+            .await?
+            .map_err(ConfigError::from)?,
+    )
 }
 
 /// The records that the name itself is given, by own records or else by hosts files.
@@ -172,16 +178,13 @@ pub(super) async fn apart<T: Send + 'static>(
         .map_err(|cause| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, cause.to_string()))?
 }
 
-pub(super) async fn purge(
-    State(api): State<Api>,
-    body: Result<Json<Purge>, JsonRejection>,
-) -> Reply<Confirmed> {
+pub(super) async fn purge(api: Api, body: Result<Json<Purge>, JsonRejection>) -> Reply<Confirmed> {
     let Json(Purge { name, subtree }) = body.map_err(bad_request)?;
     edit(&api, Edit::Purge { name: parse_name(&name)?, subtree }).await
 }
 
 pub(super) async fn set_records(
-    State(api): State<Api>,
+    api: Api,
     body: Result<Json<SetRecords>, JsonRejection>,
 ) -> Reply<Confirmed> {
     let Json(SetRecords { name, rtype, ttl, data, group }) = body.map_err(bad_request)?;
@@ -212,10 +215,7 @@ pub(super) async fn set_records(
     Ok(confirmed)
 }
 
-pub(super) async fn delete_records(
-    State(api): State<Api>,
-    selection: Parameters<Selection>,
-) -> Reply<Confirmed> {
+pub(super) async fn delete_records(api: Api, selection: Parameters<Selection>) -> Reply<Confirmed> {
     let Query(selection) = selection.map_err(bad_request)?;
     let rtype = selection.rtype.map(|rtype| rtype.parse()).transpose().map_err(bad_request)?;
     let (name, rtype) =
@@ -226,10 +226,7 @@ pub(super) async fn delete_records(
     }
 }
 
-pub(super) async fn list_records(
-    State(api): State<Api>,
-    selection: Parameters<Selection>,
-) -> Reply<RecordList> {
+pub(super) async fn list_records(api: Api, selection: Parameters<Selection>) -> Reply<RecordList> {
     let Query(selection) = selection.map_err(bad_request)?;
     let name = parse_name(selection.name.as_deref().unwrap_or("."))?;
     let limit = selection.limit.unwrap_or(DEFAULT_LIMIT).min(MAX_LIMIT);
@@ -270,7 +267,7 @@ pub(super) async fn list_records(
     .await
 }
 
-pub(super) async fn list_zones(State(api): State<Api>) -> Reply<ZoneList> {
+pub(super) async fn list_zones(api: Api) -> Reply<ZoneList> {
     let row = |zone: crate::core::zones::ZoneSummary| ZoneRow {
         origin: zone.origin.to_string(),
         serial: zone.serial,
@@ -283,7 +280,7 @@ pub(super) async fn list_zones(State(api): State<Api>) -> Reply<ZoneList> {
 }
 
 pub(super) async fn import_zone(
-    State(api): State<Api>,
+    api: Api,
     selection: Parameters<Selection>,
     body: Result<Bytes, BytesRejection>,
 ) -> Reply<ImportedZone> {
@@ -310,7 +307,7 @@ pub(super) async fn import_zone(
             if earlier.is_some() { Vec::new() } else { catalog.list(&origin, DEFAULT_LIMIT) };
         (earlier, outside)
     };
-    let batch = Batch::by(WHO).import(content, selection.force);
+    let batch = api.batch().import(content, selection.force);
     let Json(mut confirmed) = confirm(api.node.apply(batch).await?)?;
     let lost = apart(move || {
         let Some(zone) = api.shared.catalog.read().snapshot(&origin) else {
@@ -329,7 +326,7 @@ pub(super) async fn import_zone(
 }
 
 pub(super) async fn export_zone(
-    State(api): State<Api>,
+    api: Api,
     selection: Parameters<Selection>,
 ) -> Result<String, Refusal> {
     let Query(selection) = selection.map_err(bad_request)?;
@@ -342,13 +339,10 @@ pub(super) async fn export_zone(
     .await
 }
 
-pub(super) async fn delete_zone(
-    State(api): State<Api>,
-    selection: Parameters<Selection>,
-) -> Reply<Confirmed> {
+pub(super) async fn delete_zone(api: Api, selection: Parameters<Selection>) -> Reply<Confirmed> {
     let origin = required("origin", selection.map_err(bad_request)?.origin.as_ref())?;
     let zone = api.shared.catalog.read().snapshot(&origin);
-    let mut confirmed = confirm(api.node.apply(Batch::by(WHO).delete_zone(origin)).await?)?;
+    let mut confirmed = confirm(api.node.apply(api.batch().delete_zone(origin)).await?)?;
     let lost = apart(move || {
         let scopes = api.shared.settings.load().scopes.clone();
         let stays = |it: &Record| {

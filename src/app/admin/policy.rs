@@ -1,18 +1,19 @@
 //! The routes for groups, pauses and local names.
 
+use axum::Json;
+use axum::extract::Query;
 use axum::extract::rejection::{JsonRejection, QueryRejection};
-use axum::extract::{Query, State};
-use axum::routing::{get, put};
-use axum::{Json, Router};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::client_names::one_device;
+use super::client_names::devices_called;
 use super::clients::aliases_of;
 use super::nodes::{ForNode, is_called};
 use super::own::{Reply, confirm};
 use super::policy_model::HostsRow;
-use super::server::{Api, Refusal, bad_request, invalid};
-use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, WHO, replaced};
+use super::refusal::{Refusal, bad_request, invalid};
+use super::server::Api;
+use super::{Confirmed, GroupList, HostsList, Request, SetGroup, SetPause, replaced};
 use crate::core::config::{
     Batch, ConfigError, Device, DevicePause, Group, HostsHead, Kind, Pause, Rule, Ruling,
 };
@@ -23,22 +24,15 @@ use crate::util::values::format_some;
 pub(super) type Parameters<T> = Result<Query<T>, QueryRejection>;
 pub(super) type Body<T> = Result<Json<T>, JsonRejection>;
 
-pub(super) fn routes() -> Router<Api> {
-    Router::new()
-        .route("/v1/groups", get(list_groups).put(set_group).delete(delete_group))
-        .route("/v1/pause", put(pause).delete(resume))
-        .route("/v1/hosts", get(list_hosts).delete(forget_hosts))
-}
-
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Named {
     pub name: String,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Paused {
+pub(super) struct Paused {
     group: Option<String>,
     client: Option<String>,
 }
@@ -54,7 +48,7 @@ pub(super) async fn apply(api: &Api, batch: Batch) -> Reply<Confirmed> {
     confirm_policy(api, api.node.apply(batch).await?).await
 }
 
-async fn list_groups(State(api): State<Api>) -> Json<GroupList> {
+pub(super) async fn list_groups(api: Api) -> Json<GroupList> {
     let row = |group: &Group| SetGroup {
         name: group.name.clone(),
         networks: group.networks().map(|network| network.to_string()).collect(),
@@ -64,16 +58,13 @@ async fn list_groups(State(api): State<Api>) -> Json<GroupList> {
     Json(GroupList { groups: api.shared.policy().groups.iter().map(row).collect() })
 }
 
-async fn set_group(State(api): State<Api>, body: Body<SetGroup>) -> Reply<Confirmed> {
+pub(super) async fn set_group(api: Api, body: Body<SetGroup>) -> Reply<Confirmed> {
     let Json(SetGroup { name, networks, devices, safe_search }) = body.map_err(bad_request)?;
     let (mut group, policy) =
         (Group::parse(name, &[networks, devices].concat())?, api.shared.policy());
-    if group.members().next().is_none() {
-        return Err(invalid("networks")("give the group at least one member"));
-    }
     let held = policy.group(&group.name);
     group.has_safe_search = safe_search.unwrap_or(held.is_some_and(|it| it.has_safe_search));
-    let mut confirmed = apply(&api, Batch::by(WHO).put(&group)?).await?;
+    let mut confirmed = apply(&api, api.batch().put(&group)?).await?;
     confirmed.notes.extend(held.iter().flat_map(|it| replaced::group(it, &group)));
     let (catalog, settings) = (api.shared.catalog.read(), api.shared.settings.load());
     let stages = Stages::new(&catalog, &settings);
@@ -85,7 +76,7 @@ async fn set_group(State(api): State<Api>, body: Body<SetGroup>) -> Reply<Confir
     Ok(confirmed)
 }
 
-async fn delete_group(State(api): State<Api>, named: Parameters<Named>) -> Reply<Confirmed> {
+pub(super) async fn delete_group(api: Api, named: Parameters<Named>) -> Reply<Confirmed> {
     let Query(Named { name }) = named.map_err(bad_request)?;
     let policy = api.shared.policy();
     let lists = policy
@@ -95,7 +86,7 @@ async fn delete_group(State(api): State<Api>, named: Parameters<Named>) -> Reply
         .count();
     let records = policy.group_records.iter().filter(|set| set.group == name).count();
     let rules = policy.rules.iter().filter(|rule| rule.group.as_ref() == Some(&name)).count();
-    let mut confirmed = apply(&api, Batch::by(WHO).delete(Group::key_for(&name))).await?;
+    let mut confirmed = apply(&api, api.batch().delete(Group::key_for(&name))).await?;
     if lists + rules + records > 0 {
         let note = format!(
             "its lists ({lists}), rules ({rules}) and record sets ({records}) are kept, and apply again if the group is set again"
@@ -105,14 +96,14 @@ async fn delete_group(State(api): State<Api>, named: Parameters<Named>) -> Reply
     Ok(confirmed)
 }
 
-async fn paused_device(
+async fn paused_devices(
     api: &Api,
     group: Option<&String>,
     client: Option<String>,
-) -> Result<Option<Device>, Refusal> {
+) -> Result<Vec<Device>, Refusal> {
     match (group, client) {
-        (_, None) => Ok(None),
-        (None, Some(client)) => one_device(api, &client).await.map(Some),
+        (_, None) => Ok(Vec::new()),
+        (None, Some(client)) => devices_called(api, &client).await,
         (Some(_), Some(_)) => {
             Err(invalid("client")("a pause is for a group or for a client, and not for both"))
         }
@@ -120,24 +111,26 @@ async fn paused_device(
 }
 
 /// It also deletes the pauses that have ended, since devices come and go.
-async fn pause_device(api: &Api, pause: DevicePause) -> Reply<Confirmed> {
+async fn pause_devices(api: &Api, devices: &[Device], from: u64, until: u64) -> Reply<Confirmed> {
     let policy = api.shared.policy();
-    let ended = policy.once_paused.iter().filter(|it| **it != pause.device);
-    let batch = ended
-        .fold(Batch::by(WHO).put(&pause)?, |batch, it| batch.delete(DevicePause::key_for(*it)));
+    let batch = devices
+        .iter()
+        .try_fold(api.batch(), |batch, it| batch.put(&DevicePause { device: *it, from, until }))?;
+    let ended = policy.once_paused.iter().filter(|it| !devices.contains(it));
+    let batch = ended.fold(batch, |batch, it| batch.delete(DevicePause::key_for(*it)));
     let mut confirmed = apply(api, batch).await?;
-    let earlier = policy.device_pauses.iter().find(|it| it.device == pause.device);
+    let earlier = policy.device_pauses.iter().find(|it| devices.contains(&it.device));
     confirmed.notes.extend(earlier.map(|it| replaced::pause(&it.times())));
     Ok(confirmed)
 }
 
-async fn pause(State(api): State<Api>, body: Body<SetPause>) -> Reply<Confirmed> {
+pub(super) async fn pause(api: Api, body: Body<SetPause>) -> Reply<Confirmed> {
     let Json(SetPause { seconds, group, client }) = body.map_err(bad_request)?;
-    let device = paused_device(&api, group.as_ref(), client).await?;
+    let devices = paused_devices(&api, group.as_ref(), client).await?;
     let from = api.ask(Request::View).await?.unix_micros;
     let until = from.saturating_add((seconds * 1e6).ceil() as u64);
-    if let Some(device) = device {
-        return pause_device(&api, DevicePause { device, from, until }).await;
+    if !devices.is_empty() {
+        return pause_devices(&api, &devices, from, until).await;
     }
     let note = api.shared.policy().pauses.iter().find(|it| it.group == group).map(replaced::pause);
     let is_lifted = |rule: &Rule| {
@@ -147,28 +140,28 @@ async fn pause(State(api): State<Api>, body: Body<SetPause>) -> Reply<Confirmed>
     let lifted = format_some(
         api.shared.policy().rules.iter().filter(|it| is_lifted(it)).map(|it| it.describe()),
     );
-    let mut confirmed = apply(&api, Batch::by(WHO).put(&Pause { group, from, until })?).await?;
+    let mut confirmed = apply(&api, api.batch().put(&Pause { group, from, until })?).await?;
     confirmed
         .notes
         .extend(note.into_iter().chain(lifted.map(|it| format!("the pause also lifts {it}"))));
     Ok(confirmed)
 }
 
-async fn resume(State(api): State<Api>, scope: Parameters<Paused>) -> Reply<Confirmed> {
+pub(super) async fn resume(api: Api, scope: Parameters<Paused>) -> Reply<Confirmed> {
     let Query(Paused { group, client }) = scope.map_err(bad_request)?;
-    let (device, policy) =
-        (paused_device(&api, group.as_ref(), client).await?, api.shared.policy());
+    let (devices, policy) =
+        (paused_devices(&api, group.as_ref(), client).await?, api.shared.policy());
     let mut keys = vec![Pause::key_for(group.as_deref())];
     let mut was_paused = policy.pauses.iter().any(|pause| pause.group == group);
-    if let Some(device) = device {
-        let aliases = aliases_of(&api, device).await?;
+    if !devices.is_empty() {
+        let aliases = aliases_of(&api, &devices).await?;
         was_paused = policy.device_pauses.iter().any(|it| aliases.contains(&it.device));
         keys = aliases.into_iter().map(DevicePause::key_for).collect();
     }
     if let Some(name) = group.as_ref().filter(|name| !was_paused && policy.group(name).is_none()) {
         return Err(Group::missing(name).into());
     }
-    let mut confirmed = apply(&api, keys.into_iter().fold(Batch::by(WHO), Batch::delete)).await?;
+    let mut confirmed = apply(&api, keys.into_iter().fold(api.batch(), Batch::delete)).await?;
     confirmed.changed = was_paused.into();
     let policy = api.shared.policy();
     let devices = format_some(
@@ -182,7 +175,7 @@ async fn resume(State(api): State<Api>, scope: Parameters<Paused>) -> Reply<Conf
     Ok(confirmed)
 }
 
-async fn list_hosts(State(api): State<Api>) -> Json<HostsList> {
+pub(super) async fn list_hosts(api: Api) -> Json<HostsList> {
     let policy = api.shared.policy();
     let nodes = policy.hosts.nodes.iter().map(|node| HostsRow {
         id: node.head.node.id.to_string(),
@@ -195,7 +188,7 @@ async fn list_hosts(State(api): State<Api>) -> Json<HostsList> {
 }
 
 /// Drops the local names of a node that has gone for good, given its name or the start of its id.
-async fn forget_hosts(State(api): State<Api>, node: Parameters<ForNode>) -> Reply<Confirmed> {
+pub(super) async fn forget_hosts(api: Api, node: Parameters<ForNode>) -> Reply<Confirmed> {
     let Query(ForNode { node }) = node.map_err(bad_request)?;
     let policy = api.shared.policy();
     let mut nodes =
@@ -212,5 +205,5 @@ async fn forget_hosts(State(api): State<Api>, node: Parameters<ForNode>) -> Repl
         );
         return Err(ConfigError::conflict(cause).into());
     }
-    confirm(api.node.apply(Batch::by(WHO).delete(HostsHead::key_for(found.id))).await?)
+    confirm(api.node.apply(api.batch().delete(HostsHead::key_for(found.id))).await?)
 }

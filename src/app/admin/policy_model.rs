@@ -3,6 +3,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Confirmed;
@@ -11,7 +12,7 @@ use crate::core::policy::{Blocklist, Policy, Report};
 use crate::util::time::format_time;
 
 /// The policy in force on a node, and what it has blocked there since the node started.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Blocking {
     pub lists: Vec<ListRow>,
@@ -24,7 +25,7 @@ pub struct Blocking {
     pub blocked_private_answers: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ListRow {
     pub name: String,
     pub source: String,
@@ -50,7 +51,7 @@ pub struct ListRow {
     pub report: Report,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct TermsRow {
     pub except_groups: Vec<String>,
@@ -68,20 +69,20 @@ impl TermsRow {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PauseRow {
     pub group: Option<String>,
     pub until: String,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ClientPauseRow {
     pub client: String,
     pub client_name: Option<String>,
     pub until: String,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Added {
     pub name: String,
     pub groups: Vec<String>,
@@ -98,19 +99,19 @@ pub struct Added {
     pub confirmed: Confirmed,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RefreshList {
     pub lists: Vec<RefreshRow>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RefreshRow {
     pub name: String,
     pub changed: bool,
     pub error: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetRule {
     /// It is `.` for a pattern, and can then be left out.
@@ -168,7 +169,7 @@ impl SetRule {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetGroup {
     pub name: String,
@@ -182,12 +183,12 @@ pub struct SetGroup {
     pub safe_search: Option<bool>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct GroupList {
     pub groups: Vec<SetGroup>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetPause {
     pub seconds: f64,
@@ -196,12 +197,12 @@ pub struct SetPause {
     pub client: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct HostsList {
     pub nodes: Vec<HostsRow>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct HostsRow {
     pub id: String,
     pub name: String,

@@ -2,18 +2,19 @@
 
 use std::net::IpAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::model::millis;
 use crate::core::pools::{Check, Member, ServedPool, Standing};
 use crate::util::time::format_time;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PoolList {
     pub pools: Vec<PoolRow>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PoolRow {
     pub name: String,
     pub check: String,
@@ -26,7 +27,7 @@ pub struct PoolRow {
     pub members: Vec<MemberRow>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct MemberRow {
     pub addr: IpAddr,
     pub backup: bool,
@@ -41,7 +42,7 @@ pub struct MemberRow {
     pub load: Option<f64>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CheckerRow {
     pub node: String,
     /// `None` if this checker finds the member up.
@@ -68,6 +69,11 @@ impl PoolRow {
             high_watermark: pool.nearest.map(|marks| marks.high),
             members: pool.members.iter().map(member).collect(),
         }
+    }
+
+    /// The URL of a check may have a token in it.
+    pub fn hide_secrets(&mut self) {
+        self.check = crate::core::config::mask_query(&self.check);
     }
 
     /// A sentence for each member that is down.

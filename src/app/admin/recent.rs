@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::ops::ControlFlow;
 use std::time::{Duration, UNIX_EPOCH};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Reporter;
@@ -18,7 +19,7 @@ const MAX_BYTES: usize = 900_000;
 const ROW_BYTES: usize = 420;
 
 /// The fields of the query log, and a few more.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct QueryRow {
     pub time: String,
     pub client: IpAddr,

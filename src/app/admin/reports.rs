@@ -6,11 +6,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::node_report::{self, Summary, WantedCounts};
-use super::server::{Api, Refusal};
+use super::refusal::Refusal;
+use super::server::Api;
 use super::{Request, recent};
 use crate::core::config::{FloatingAddress, RingSettings};
 use crate::core::ring::Peer;
@@ -89,7 +91,7 @@ pub struct Asked {
     pub report: Result<Box<str>, Absence>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Absence {
     /// It did not reply in time.
@@ -102,7 +104,7 @@ pub enum Absence {
     OlderRelease,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct AbsentNode {
     pub id: String,
     pub addr: SocketAddr,

@@ -7,7 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::{Asked, Question, Status, Survey};
-use crate::core::config::{Batch, ConfigError, Definition};
+use crate::core::config::{Batch, ChangeId, ChangeLog, ConfigError, Definition, Effects};
 use crate::core::node::{BatchResult, Explanation, Popularity, Ties};
 use crate::core::policy::{NewList, Report};
 use crate::core::recursion::Reuse;
@@ -22,8 +22,6 @@ const QUICKLY: Duration = Duration::from_secs(5);
 const PATIENTLY: Duration = Duration::from_secs(600);
 const COMPILE_POLL: Duration = Duration::from_millis(20);
 const MAX_COMPILE_POLLS: usize = 250;
-/// Who has made a change that comes through the admin API.
-pub const WHO: &str = "admin.token";
 
 pub enum Request {
     /// Asks whether the node is ready for queries. The reply is `None` if it is, and otherwise the
@@ -43,10 +41,14 @@ pub enum Request {
     OlderNodes(oneshot::Sender<Vec<String>>),
     /// The reply is `None` if the node does not recurse.
     Trace(Key, Reuse, oneshot::Sender<Option<Trace>>),
-    Edit(Edit, oneshot::Sender<EditResult>),
+    Changes(oneshot::Sender<ChangeLog>),
+    /// What an undo of this change would take back.
+    Effects(ChangeId, oneshot::Sender<Result<Effects, ConfigError>>),
+    /// With who asks for it.
+    Edit(String, Edit, oneshot::Sender<EditResult>),
     Apply(Batch, oneshot::Sender<BatchResult>),
-    /// The bytes are those of an uploaded file. The list is added even if nobody waits for the reply.
-    AddList(NewList, Vec<u8>, oneshot::Sender<Result<AddedList, ConfigError>>),
+    /// With who asks for it. The bytes are those of an uploaded file. The list is added even if nobody waits for the reply.
+    AddList(String, NewList, Vec<u8>, oneshot::Sender<Result<AddedList, ConfigError>>),
     RefreshLists(Vec<Definition>, oneshot::Sender<Vec<Refreshed>>),
 }
 

@@ -3,17 +3,19 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use axum::Json;
-use axum::extract::{Query, State};
+use axum::extract::Query;
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, civil};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::client_names::{client_filter, names_of};
 use super::own::Reply;
 use super::policy::Parameters;
 use super::recent::{QueryRow, Selection};
+use super::refusal::{Refusal, bad_request, invalid, parse_name};
 use super::reports::{Absence, AbsentNode, Question, gather};
-use super::server::{Api, Refusal, bad_request, invalid, parse_name};
+use super::server::Api;
 use crate::net::history::{Filter, Resume};
 use crate::net::server::Asker;
 use crate::util::time::micros;
@@ -21,7 +23,7 @@ use crate::util::time::micros;
 const DEFAULT_LIMIT: usize = 100;
 pub const MAX_LOG_LIMIT: usize = 2_000;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Wanted {
     client: Option<String>,
@@ -37,7 +39,7 @@ pub(super) struct Wanted {
     before: Option<String>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Log {
     /// The earliest first.
@@ -78,24 +80,28 @@ fn ascii(text: String) -> String {
     if text.is_ascii() { text } else { idna::domain_to_ascii(text.trim()).unwrap_or(text) }
 }
 
-/// Reads a time ago, an instant with its offset, or a date or time of day in `zone`, as microseconds since 1970.
-fn parse_moment(text: &str, now: u64, zone: &TimeZone) -> Result<u64, String> {
+/// Reads a time ago, an instant with its offset, or a date or time of day in `zone`, as microseconds since 1970. A time
+/// of day is the first one from `start` on, or else the latest that has passed.
+fn parse_moment(text: &str, now: u64, start: Option<u64>, zone: &TimeZone) -> Result<u64, String> {
     let text = text.trim();
     if let Ok(ago) = humantime::parse_duration(text.strip_suffix(" ago").unwrap_or(text)) {
         return Ok(now.saturating_sub(micros(ago)));
     }
     let on_wall = || {
-        let today = || {
-            Some(zone.to_datetime(Timestamp::from_microsecond(now.try_into().ok()?).ok()?).date())
+        let time_of_day = || {
+            // Without a colon, `2026` would be read as 20:26.
+            let time = text.parse::<civil::Time>().ok().filter(|_| text.contains(':'))?;
+            let near = zone.to_datetime(
+                Timestamp::from_microsecond(start.unwrap_or(now).try_into().ok()?).ok()?,
+            );
+            let date = match start {
+                Some(_) if time < near.time() => near.date().tomorrow().ok()?,
+                None if time > near.time() => near.date().yesterday().ok()?,
+                _ => near.date(),
+            };
+            Some(date.to_datetime(time))
         };
-        // Without a colon, `2026` would be read as 20:26.
-        let time_today = || {
-            Some(
-                today()?
-                    .to_datetime(text.parse::<civil::Time>().ok().filter(|_| text.contains(':'))?),
-            )
-        };
-        zone.to_timestamp(text.parse().ok().or_else(time_today)?).ok()
+        zone.to_timestamp(text.parse().ok().or_else(time_of_day)?).ok()
     };
     let instant = text.parse::<Timestamp>().ok().or_else(on_wall);
     instant.map(|it| it.as_microsecond().try_into().unwrap_or(0)).ok_or_else(|| {
@@ -112,10 +118,13 @@ async fn read_filter(api: &Api, wanted: Wanted) -> Result<Filter, Refusal> {
     }
     let now = api.ask(super::Request::View).await?.unix_micros;
     let zone = api.shared.policy().time_zone.clone().unwrap_or(TimeZone::UTC);
-    let moment = |text: Option<String>, field| {
-        text.map(|it| parse_moment(&it, now, &zone)).transpose().map_err(invalid(field))
+    let moment = |text: Option<String>, start, field| {
+        text.map(|it| parse_moment(&it, now, start, &zone)).transpose().map_err(invalid(field))
     };
-    let (since, until) = (moment(since, "since")?, moment(until, "until")?);
+    // After a time ago, `--until 21:00` means the latest such time.
+    let is_on_wall = since.as_ref().is_some_and(|it| it.contains([':', '-']));
+    let since = moment(since, None, "since")?;
+    let until = moment(until, since.filter(|_| is_on_wall), "until")?;
     if since.zip(until).is_some_and(|(since, until)| until < since) {
         return Err(invalid("until")("the end of the range is before its start"));
     }
@@ -169,7 +178,7 @@ fn merge(streams: &mut [Stream], limit: usize) -> Vec<QueryRow> {
     page.into_iter().map(|(.., row)| row).collect()
 }
 
-pub(super) async fn log(State(api): State<Api>, wanted: Parameters<Wanted>) -> Reply<Log> {
+pub(super) async fn log(api: Api, wanted: Parameters<Wanted>) -> Reply<Log> {
     let Query(wanted) = wanted.map_err(bad_request)?;
     let filter = read_filter(&api, wanted).await?;
     let (reports, silent) = gather::<Selection>(&api, Question::Log(filter.clone())).await?;
@@ -256,10 +265,16 @@ fn a_moment_is_a_time_ago_an_instant_or_a_time_on_the_rings_wall_clock() {
         ("2026-07-01 10:00", "2026-07-01T08:00Z"),
         ("2026-12-24", "2026-12-23T23:00Z"),
         ("00:15", "2027-01-02T23:15Z"),
+        ("21:00", "2027-01-02T20:00Z"),
     ] {
-        assert_eq!(parse_moment(text, now, &zone), Ok(at(meant)), "{text}");
+        assert_eq!(parse_moment(text, now, None, &zone), Ok(at(meant)), "{text}");
     }
+    let from_ten = |text| parse_moment(text, now, Some(at("2027-01-02T21:00Z")), &zone);
+    assert_eq!(
+        [from_ten("23:30"), from_ten("06:00")],
+        [Ok(at("2027-01-02T22:30Z")), Ok(at("2027-01-03T05:00Z"))]
+    );
     for text in ["", "7", "2026", "yesterday", "25:00", "24.12.2026"] {
-        assert!(parse_moment(text, now, &zone).is_err(), "{text}");
+        assert!(parse_moment(text, now, None, &zone).is_err(), "{text}");
     }
 }

@@ -3,16 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use axum::Router;
-use axum::extract::State;
-use axum::routing::put;
-
 use super::own::Reply;
 use super::policy::{Body, Parameters, apply};
-use super::server::{Api, Refusal, bad_request};
-use super::{Confirmed, SetRule, WHO};
+use super::refusal::{Refusal, bad_request};
+use super::server::Api;
+use super::{Confirmed, SetRule};
 use crate::app::config::ring::Key;
-use crate::core::config::{Batch, ConfigError, Kind, Reach, Rule, Ruling};
+use crate::core::config::{ConfigError, Kind, Reach, Rule, Ruling};
 use crate::core::policy::Policy;
 use crate::dns::{Name, Type};
 use crate::net::server::Stages;
@@ -21,10 +18,6 @@ use crate::util::values::format_some;
 
 /// A new pattern is tried on this many own records, and as many local names.
 const MAX_SEARCHED: usize = 5_000;
-
-pub(super) fn routes() -> Router<Api> {
-    Router::new().route("/v1/rules", put(set).delete(delete))
-}
 
 pub(super) fn rows(policy: &Policy) -> Vec<SetRule> {
     let mut rows = Vec::from_iter(policy.rules.iter().map(|rule| SetRule::new(rule)));
@@ -52,6 +45,11 @@ pub(super) async fn settle_time_zone(api: &Api) -> Result<Option<String>, Refusa
     if policy.settings.contains_key("time-zone") {
         return Ok(None);
     }
+    if !api.is_admin() {
+        let note =
+            "the ring has no time zone, so each node goes by its machine's; an admin can set one";
+        return Ok(Some(note.into()));
+    }
     let Some(zone) = policy.time_zone.as_ref().map_or(Some("UTC"), |it| it.iana_name()) else {
         let note = "each node goes by its machine's time zone, since this one's has no name; set one with `beehive config set time-zone`";
         return Ok(Some(note.into()));
@@ -59,13 +57,13 @@ pub(super) async fn settle_time_zone(api: &Api) -> Result<Option<String>, Refusa
     let setting = Key::named("time-zone")
         .and_then(|key| key.setting(&[zone.into()]))
         .map_err(ConfigError::conflict)?;
-    _ = apply(api, Batch::by(WHO).put(&setting)?).await?;
+    _ = apply(api, api.batch().put(&setting)?).await?;
     Ok(Some(format!(
         "the ring's time zone is now {zone}; `beehive config set time-zone` changes it"
     )))
 }
 
-async fn set(State(api): State<Api>, body: Body<SetRule>) -> Reply<Confirmed> {
+pub(super) async fn set(api: Api, body: Body<SetRule>) -> Reply<Confirmed> {
     let (wanted, policy) = (body.map_err(bad_request)?.0, api.shared.policy());
     let mut rule = wanted.parse()?;
     let held = relatives(&policy, &rule).find(|it| it.key() == rule.key()).cloned();
@@ -74,7 +72,7 @@ async fn set(State(api): State<Api>, body: Body<SetRule>) -> Reply<Confirmed> {
     {
         rule.comment.clone_from(&held.comment);
     }
-    let mut confirmed = apply(&api, Batch::by(WHO).put(&rule)?).await?;
+    let mut confirmed = apply(&api, api.batch().put(&rule)?).await?;
     let notes = &mut confirmed.notes;
     notes.extend(
         held.filter(|it| it.to_string() != rule.to_string())
@@ -168,7 +166,7 @@ fn exceptions_to(api: &Api, rule: &Rule) -> Vec<String> {
     notes
 }
 
-async fn delete(State(api): State<Api>, wanted: Parameters<SetRule>) -> Reply<Confirmed> {
+pub(super) async fn delete(api: Api, wanted: Parameters<SetRule>) -> Reply<Confirmed> {
     let (rule, policy) = (wanted.map_err(bad_request)?.parse()?, api.shared.policy());
     let (held, others): (Vec<_>, Vec<_>) =
         relatives(&policy, &rule).partition(|it| it.key() == rule.key());
@@ -179,7 +177,7 @@ async fn delete(State(api): State<Api>, wanted: Parameters<SetRule>) -> Reply<Co
         );
         return Err(ConfigError::conflict(cause).into());
     }
-    let mut confirmed = apply(&api, Batch::by(WHO).delete(rule.key())).await?;
+    let mut confirmed = apply(&api, api.batch().delete(rule.key())).await?;
     let others = format_some(others.iter().map(|it| format!("`{it}`")));
     confirmed.notes.extend(
         others.map(|it| format!("the ring still has {it}; to remove one, give its flags too")),

@@ -1,35 +1,30 @@
 //! The routes for the ring's settings.
 
-use axum::extract::{Query, State};
-use axum::routing::{get, post};
-use axum::{Json, Router};
+use axum::Json;
+use axum::extract::Query;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::own::{Reply, apart};
 use super::policy::{Body, Parameters, apply};
+use super::refusal::{Refusal, bad_request, invalid};
 use super::reports::{Absence, AbsentNode, gather};
-use super::server::{Api, Refusal, bad_request, invalid};
+use super::server::Api;
 use super::settings_model::Override;
 use super::trial::try_settings;
 use super::{
-    Adopted, Confirmed, NodeSettings, Question, Request, SetSetting, SettingList, SettingRow, WHO,
+    Adopted, Confirmed, NodeSettings, Question, Request, SetSetting, SettingList, SettingRow,
 };
 use crate::app::config::OwnSetting;
 use crate::app::config::ring::{
     KEYS, Key, changed_slots, check_together, is_masked, unmask, write_settings,
 };
-use crate::core::config::{Batch, ConfigError, RingSetting, RingSettings};
+use crate::core::config::{ConfigError, RingSetting, RingSettings};
 use crate::util::values::format_some;
 
-pub(super) fn routes() -> Router<Api> {
-    Router::new()
-        .route("/v1/settings", get(list).put(set).delete(unset))
-        .route("/v1/settings/adopt", post(adopt))
-}
-
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct ForSetting {
+pub(super) struct ForSetting {
     name: String,
     #[serde(default)]
     force: bool,
@@ -76,7 +71,7 @@ fn row(key: &Key, ring: &RingSettings, nodes: &[NodeSettings]) -> SettingRow {
     }
 }
 
-async fn list(State(api): State<Api>) -> Reply<SettingList> {
+pub(super) async fn list(api: Api) -> Reply<SettingList> {
     let (nodes, absent) = ask_nodes(&api).await?;
     let ring = &api.shared.policy().settings;
     let mut notes = api.ask(Request::OlderNodes).await?;
@@ -105,8 +100,8 @@ async fn change(
 ) -> Reply<Confirmed> {
     let mut ring = api.shared.policy().settings.clone();
     let batch = match &setting {
-        Some(setting) => Batch::by(WHO).put(setting)?,
-        None => Batch::by(WHO).delete(RingSetting::key_for(name)),
+        Some(setting) => api.batch().put(setting)?,
+        None => api.batch().delete(RingSetting::key_for(name)),
     };
     let (held, before) = (ring.clone(), ring.remove(RingSetting::slot_of(name)));
     ring.extend(setting.clone().map(RingSetting::in_slot));
@@ -130,7 +125,7 @@ async fn change(
     Ok(confirmed)
 }
 
-async fn set(State(api): State<Api>, body: Body<SetSetting>) -> Reply<Confirmed> {
+pub(super) async fn set(api: Api, body: Body<SetSetting>) -> Reply<Confirmed> {
     let Json(SetSetting { name, mut values, force }) = body.map_err(bad_request)?;
     let key = Key::named(&name).map_err(invalid("name"))?;
     let policy = api.shared.policy();
@@ -146,7 +141,7 @@ async fn set(State(api): State<Api>, body: Body<SetSetting>) -> Reply<Confirmed>
     change(&api, &key.name, Some(RingSetting { is_forced: force, ..setting }), force).await
 }
 
-async fn unset(State(api): State<Api>, wanted: Parameters<ForSetting>) -> Reply<Confirmed> {
+pub(super) async fn unset(api: Api, wanted: Parameters<ForSetting>) -> Reply<Confirmed> {
     let Query(ForSetting { name, force }) = wanted.map_err(bad_request)?;
     remove(&api, Key::named(&name).map_err(invalid("name"))?, force).await
 }
@@ -192,7 +187,7 @@ fn shared_by(nodes: &[NodeSettings]) -> (RingSettings, Vec<String>) {
 }
 
 /// Every node uses these values already, so they need no trial.
-async fn adopt(State(api): State<Api>) -> Reply<Adopted> {
+pub(super) async fn adopt(api: Api) -> Reply<Adopted> {
     let (nodes, absent) = ask_nodes(&api).await?;
     if let Some(node) = absent.first() {
         let cause = format!(
@@ -209,7 +204,7 @@ async fn adopt(State(api): State<Api>) -> Reply<Adopted> {
     notes.extend(
         changed_slots(before, &after).iter().filter_map(|slot| before.get(slot)).map(replaced),
     );
-    let Json(mut confirmed) = apply(&api, write_settings(Batch::by(WHO), before, &after)?).await?;
+    let Json(mut confirmed) = apply(&api, write_settings(api.batch(), before, &after)?).await?;
     confirmed.notes.extend(notes);
     Ok(Json(Adopted { settings: shared.into_values().map(|it| it.name).collect(), confirmed }))
 }

@@ -1,12 +1,13 @@
 //! The JSON of the ring's settings. Programs rely on it, so fields may be added but not changed.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Confirmed;
 use crate::app::config::ring::Unusable;
 use crate::app::config::{OwnSetting, Source};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetSetting {
     pub name: String,
@@ -15,14 +16,14 @@ pub struct SetSetting {
     pub force: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SettingList {
     pub settings: Vec<SettingRow>,
     /// A sentence on each node that has not reported, ignores the ring's settings, or cannot use one.
     pub notes: Vec<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SettingRow {
     pub name: String,
     pub help: String,
@@ -36,7 +37,7 @@ pub struct SettingRow {
     pub overrides: Vec<Override>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Override {
     pub node: String,
     pub source: Source,
@@ -45,7 +46,7 @@ pub struct Override {
     pub values: Vec<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Adopted {
     /// The settings that every node has been given alike, and that the ring now has.
     pub settings: Vec<String>,

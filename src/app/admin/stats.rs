@@ -3,22 +3,24 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use axum::Json;
-use axum::extract::{Query, State};
+use axum::extract::Query;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::client_names::{client_filter, names_of};
 use super::node_report::{CountsReport, Tops, WantedCounts};
 use super::own::Reply;
 use super::policy::Parameters;
+use super::refusal::bad_request;
 use super::reports::{AbsentNode, Question, gather};
-use super::server::{Api, bad_request};
+use super::server::Api;
 use crate::core::config::{ConfigError, Device};
 use crate::net::history::{Client, OUTCOMES, Outcomes, Span, add_outcomes, highest};
 use crate::util::time::format_time;
 
 const TOP: usize = 10;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Wanted {
     span: Option<Span>,
@@ -26,7 +28,7 @@ pub(super) struct Wanted {
 }
 
 /// Programs rely on this JSON, so fields may be added but not changed.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Stats {
     pub span: Span,
     pub total: u64,
@@ -42,7 +44,7 @@ pub struct Stats {
     pub notes: Vec<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Timeline {
     pub from: String,
     pub step_seconds: u64,
@@ -51,13 +53,13 @@ pub struct Timeline {
     pub steps: Vec<Outcomes>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct NameCount {
     pub name: String,
     pub count: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ClientCount {
     /// The device's MAC address if that is known, and else its address.
     pub id: String,
@@ -67,7 +69,7 @@ pub struct ClientCount {
     pub count: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct TopLists {
     /// The number of queries that the names were counted from.
     pub queries: u64,
@@ -108,17 +110,21 @@ pub(super) fn summed<'a>(
 
 impl TopLists {
     pub(super) async fn new(api: &Api, nodes: &[&Tops]) -> Self {
-        let hardware = BTreeMap::from_iter(nodes.iter().flat_map(|it| &it.hardware));
-        let by_address = nodes
-            .iter()
-            .flat_map(|it| &it.clients)
-            .filter_map(|(addr, count)| Some((addr.parse().ok()?, *count)));
-        let by_address = highest(by_address, usize::MAX);
-        let client = |addr| Client(addr, hardware.get(&addr).map(|mac| **mac));
-        let device = |addr| client(addr).1.map_or(Device::Address(addr), Device::Hardware);
-        let busiest = highest(by_address.iter().map(|(addr, count)| (device(*addr), *count)), TOP);
-        let main_address =
-            |id| Some(client(by_address.iter().find(|(addr, _)| device(*addr) == id)?.0));
+        let of_older = nodes.iter().filter(|it| it.devices.is_empty()).flat_map(|it| &it.clients);
+        let of_older =
+            of_older.filter_map(|(addr, count)| Some((Client(addr.parse().ok()?, None), *count)));
+        let all =
+            highest(nodes.iter().flat_map(|it| &it.devices).copied().chain(of_older), usize::MAX);
+        // A node on another subnet may not know the hardware.
+        let holders =
+            BTreeMap::from_iter(all.iter().rev().filter_map(|(it, _)| Some((it.0, it.1?))));
+        let known = |(Client(addr, mac), count): (Client, u64)| {
+            (Client(addr, mac.or(holders.get(&addr).copied())), count)
+        };
+        let all = highest(all.into_iter().map(known), usize::MAX);
+        let device = |Client(addr, mac)| mac.map_or(Device::Address(addr), Device::Hardware);
+        let busiest = highest(all.iter().map(|(client, count)| (device(*client), *count)), TOP);
+        let main_address = |id| Some(all.iter().find(|(client, _)| device(*client) == id)?.0);
         let busiest = Vec::from_iter(
             busiest.into_iter().filter_map(|(id, count)| Some((id, main_address(id)?, count))),
         );
@@ -139,7 +145,7 @@ impl TopLists {
     }
 }
 
-pub(super) async fn stats(State(api): State<Api>, wanted: Parameters<Wanted>) -> Reply<Stats> {
+pub(super) async fn stats(api: Api, wanted: Parameters<Wanted>) -> Reply<Stats> {
     let Query(Wanted { span, client }) = wanted.map_err(bad_request)?;
     let (span, only) =
         (span.unwrap_or(Span::Day), client.map(|text| client_filter(&api, &text)).transpose()?);

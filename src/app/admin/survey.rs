@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::core::node;
 use crate::lab::plan::site_key;
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Survey {
     pub latency: Vec<RoundTrip>,
     pub demand: Vec<Demand>,
@@ -16,14 +17,14 @@ pub struct Survey {
     pub silent: Vec<SocketAddr>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RoundTrip {
     pub from: String,
     pub to: String,
     pub rtt_ms: f64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Demand {
     pub site: String,
     pub queries: f64,

@@ -1,19 +1,21 @@
 //! The route `/v1/trace`.
 
 use axum::Json;
+use axum::extract::Query;
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{Query, State};
 use axum::http::StatusCode;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Request;
-use super::server::{Api, Refusal, bad_request, parse_name};
+use super::refusal::{Refusal, bad_request, parse_name};
+use super::server::Api;
 use crate::core::recursion::Reuse;
 use crate::dns::{Key, Type};
 use crate::net::server::{Stage, Stages, Wants};
 use crate::net::upstream::Trace;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(super) struct Question {
     name: String,
     #[serde(rename = "type")]
@@ -23,7 +25,7 @@ pub(super) struct Question {
 }
 
 pub(super) async fn trace(
-    State(api): State<Api>,
+    api: Api,
     question: Result<Query<Question>, QueryRejection>,
 ) -> Result<Json<Trace>, Refusal> {
     let Query(Question { name, rtype, cached }) = question.map_err(bad_request)?;

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Question;
 use super::own::edit;
+use super::refusal::Refusal;
 use super::reports::{Absence, gather};
-use super::server::{Api, Refusal};
+use super::server::Api;
 use crate::app::config::Source;
 use crate::app::config::ring::Unusable;
 use crate::core::config::{ConfigError, RingSettings};
@@ -70,9 +71,9 @@ pub(super) async fn try_settings(
     };
     if keeps(wanted) < keeps(held) {
         notes.push(match keeps(wanted).is_zero() {
-            true => "the nodes now delete their kept queries, and their counts by client and name"
+            true => "the nodes without a keep-history of their own now delete their kept queries, and their counts by client and name"
                 .into(),
-            false => "the nodes now delete the kept queries that are older than that".into(),
+            false => "the nodes without a keep-history of their own now delete the kept queries that are older than that".into(),
         });
     }
     // The cache may still have answers from the time before the ring had upstreams, which would count again.

@@ -3,7 +3,7 @@
 //! | File | Holds |
 //! |---|---|
 //! | `ring.toml` | Settings, addresses, groups, lists, rules and pools |
-//! | `secrets.toml` | The URLs that `ring.toml` has only masked |
+//! | `secrets.toml` | The URLs that `ring.toml` has only masked, and the tokens, users and keys |
 //! | `records.zone` | The records that lie in no zone |
 //! | `zones/` | A master file for each zone |
 //! | `lists/` | The rules of each list that was uploaded |
@@ -13,6 +13,7 @@
 //! compares it with a ring. A folder travels as a zip archive (`archive`). Only `disk` does any I/O.
 
 mod archive;
+mod credentials;
 mod disk;
 mod fields;
 mod mistakes;
@@ -20,6 +21,7 @@ mod plan;
 mod read;
 mod read_records;
 mod setup;
+mod shown;
 #[cfg(test)]
 mod tests;
 mod write;

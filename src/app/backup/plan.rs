@@ -3,24 +3,23 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::mistakes::Mistakes;
 use super::read::{Reader, without_mark};
 use super::read_records::Records;
+use super::shown::{Shown, show_list, show_setting};
 use super::{Folder, List, RECORDS_FILE, RING_FILE, SECRETS_FILE, Setup};
 use crate::app::config::is_no_zone_file;
-use crate::app::config::ring::{Key, changed_slots, write_settings};
+use crate::app::config::ring::{changed_slots, write_settings};
 use crate::core::config::{
-    Batch, ConfigError, Definition, DeviceLabel, FloatingAddress, Group, GroupRecords, Kind,
-    Location, Reach, RingSetting, RingSettings, Rule, mask_query,
+    Batch, ConfigError, Definition, FloatingAddress, GroupRecords, Kind, Location, RingSetting,
+    RingSettings, Rule, Token, UpdateKey, User,
 };
 use crate::core::policy::{Blocklist, Policy, Reading, Received, parse_received};
-use crate::core::pools::{Check, PoolDefinition};
 use crate::core::ring::Id;
-use crate::core::zones::text::format_data;
 use crate::core::zones::{Inventory, RecordDifference};
-use crate::util::values::{format_count, format_list};
 
 /// The ring as one node has it.
 pub struct Ring<'a> {
@@ -30,7 +29,7 @@ pub struct Ring<'a> {
     pub unix_seconds: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
     Add,
@@ -39,10 +38,11 @@ pub enum Action {
 }
 
 /// The admin API gives it as JSON, so fields may be added but not changed. It has no secrets.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Difference {
     pub action: Action,
-    /// `setting`, `address`, `group`, `list`, `rule`, `group record`, `client name`, `pool`, `zone` or `record`.
+    /// `setting`, `address`, `group`, `list`, `rule`, `group record`, `client name`, `pool`, `zone`, `record`, `token`,
+    /// `user` or `key`.
     pub kind: String,
     pub name: String,
     pub before: Option<String>,
@@ -64,128 +64,18 @@ pub struct Plan {
     pub downloads: Vec<String>,
 }
 
+impl Difference {
+    pub fn is_of_credential(&self) -> bool {
+        [Token::NAME, User::NAME, UpdateKey::NAME].contains(&&*self.kind)
+    }
+}
+
 impl fmt::Display for Difference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { action, kind, name, before, after } = self;
         let states = Vec::from_iter([before, after].into_iter().flatten().map(String::as_str));
         write!(f, "{} {kind} {name}: {}", ["+", "~", "-"][*action as usize], states.join(" -> "))
     }
-}
-
-/// How an entry is shown in a difference.
-trait Shown: Kind + PartialEq {
-    fn name(&self) -> String;
-    fn state(&self) -> String;
-}
-
-impl Shown for FloatingAddress {
-    fn name(&self) -> String {
-        self.addr.to_string()
-    }
-
-    fn state(&self) -> String {
-        format!("on {}", self.interface.as_deref().unwrap_or("any interface"))
-    }
-}
-
-impl Shown for Group {
-    fn name(&self) -> String {
-        self.name.clone()
-    }
-
-    fn state(&self) -> String {
-        let members =
-            self.networks().map(|it| it.to_string()).chain(self.devices().map(|it| it.to_string()));
-        format_list(&Vec::from_iter(members))
-            + if self.has_safe_search { ", with safe search" } else { "" }
-    }
-}
-
-impl Shown for DeviceLabel {
-    fn name(&self) -> String {
-        self.device.to_string()
-    }
-
-    fn state(&self) -> String {
-        self.label.clone()
-    }
-}
-
-impl Shown for Rule {
-    fn name(&self) -> String {
-        let is_plain = self.reach == Reach::Subtree && self.during.is_none();
-        let mut name = if is_plain { self.name.to_string() } else { self.subject() };
-        name.extend(self.group.as_ref().map(|group| format!(" for {group}")));
-        name
-    }
-
-    fn state(&self) -> String {
-        let own = if self.covers_own_names { ", own names too" } else { "" };
-        let comment =
-            if self.comment.is_empty() { String::new() } else { format!(" ({})", self.comment) };
-        format!("{}{own}{comment}", self.ruling)
-    }
-}
-
-impl Shown for GroupRecords {
-    fn name(&self) -> String {
-        format!("{} {} for {}", self.name, self.rtype, self.group)
-    }
-
-    fn state(&self) -> String {
-        let data = Vec::from_iter(self.data.iter().map(|it| format_data(self.rtype, it)));
-        format!("{} (TTL {})", data.join(", "), self.ttl)
-    }
-}
-
-impl Shown for PoolDefinition {
-    fn name(&self) -> String {
-        self.name.to_string()
-    }
-
-    fn state(&self) -> String {
-        let members = self
-            .members
-            .iter()
-            .map(|it| format!("{}{}", it.addr, if it.is_backup { " (backup)" } else { "" }));
-        let (members, interval) =
-            (Vec::from_iter(members).join(", "), humantime::format_duration(self.interval));
-        let any = if matches!(self.check, Check::Http { verify: false, .. }) {
-            " with any certificate"
-        } else {
-            ""
-        };
-        let nearest =
-            self.nearest.map(|it| format!("; nearest, with watermarks {} and {}", it.low, it.high));
-        format!(
-            "{members}; {}{any} every {interval}; TTL {}{}",
-            mask_query(&self.check.to_string()),
-            self.ttl,
-            nearest.unwrap_or_default()
-        )
-    }
-}
-
-fn show_setting(RingSetting { name, values, .. }: &RingSetting) -> String {
-    match Key::named(name) {
-        Ok(_) if name == "recurse" => "none, recursing from the root".into(),
-        Ok(key) => format_list(&Vec::from_iter(values.iter().map(|value| key.show(value)))),
-        Err(_) => "a value of a later release".into(),
-    }
-}
-
-/// `text` is that of an uploaded list, as an export has it.
-fn show_list(list: &Definition, text: Option<&[u8]>) -> String {
-    let kind = if list.is_allowlist { "allowlist " } else { "" };
-    let clients = list.clients();
-    let content = match text {
-        Some(text) => {
-            let rules = format_count(text.iter().filter(|byte| **byte == b'\n').count(), "rule");
-            format!("{rules}, digest {:.8}", Id::of_name(text))
-        }
-        None => format!("every {}", humantime::format_duration(list.interval)),
-    };
-    format!("{kind}{} for {clients}, {content}", list.location)
 }
 
 /// `shown_as` is what messages call the folder. Settings that change are marked as forced if `force` is set.
@@ -399,9 +289,15 @@ impl Plan {
         for entry in wanted {
             let before = held.remove(&entry.key());
             if before != Some(entry) {
-                self.note(K::NAME, entry.name(), before.map(K::state), Some(entry.state()));
+                let (before, mut after) = (before.map(K::state), entry.state());
+                after.extend(
+                    (K::IS_SECRET && before.as_ref() == Some(&after))
+                        .then_some(", with another secret"),
+                );
+                self.note(K::NAME, entry.name(), before, Some(after));
                 self.batch = self.batch.put(entry)?;
-                self.batch = if [Rule::NAME, GroupRecords::NAME].contains(&K::NAME) {
+                self.batch = if K::IS_SECRET || [Rule::NAME, GroupRecords::NAME].contains(&K::NAME)
+                {
                     self.batch.unchecked()
                 } else {
                     self.batch
@@ -435,13 +331,18 @@ impl Plan {
         let (displaced, held_sets): (Vec<_>, Vec<_>) =
             policy.group_records.iter().map(|it| &**it).partition(is_displaced);
         let held_sets = held_sets.into_iter();
+        let (held, listed) = (&policy.credentials, &setup.credentials);
+        let prunes_credentials = prunes && listed.is_complete;
         self.with(policy.addresses.iter(), setup.addresses.iter(), prunes)?
             .with(policy.groups.iter(), setup.groups.iter(), prunes)?
             .with(Setup::labels_of(policy).iter(), setup.labels.iter(), prunes)?
             .with(policy.rules.iter().map(|it| &**it), setup.rules.iter(), prunes)?
             .with(held_sets, setup.group_records.iter(), prunes)?
             .with(displaced.into_iter(), [].into_iter(), true)?
-            .with(policy.pools.iter().map(|it| &it.pool), setup.pools.iter(), prunes)
+            .with(policy.pools.iter().map(|it| &it.pool), setup.pools.iter(), prunes)?
+            .with(held.tokens.iter(), listed.tokens.iter(), prunes_credentials)?
+            .with(held.users.iter(), listed.users.iter(), prunes_credentials)?
+            .with(held.keys.iter(), listed.keys.iter(), prunes_credentials)
     }
 
     fn with_lists(

@@ -121,6 +121,12 @@ impl<'a> Reader<'a> {
             top.tables("client", |fields| _ = reader.client(fields));
             top.tables("pool", |fields| _ = reader.pool(fields));
         });
+        // The file is from an earlier export, and could bring back a credential that has been deleted since.
+        if reader.keeps_secrets && std::mem::take(&mut reader.setup.credentials).count() > 0 {
+            let cause =
+                "its tokens, users and keys are not applied, since ring.toml has `keep-secrets`";
+            mistakes.warn(SECRETS_FILE, 0, cause);
+        }
         reader
     }
 
@@ -133,6 +139,7 @@ impl<'a> Reader<'a> {
                 .filter_map(|name| Some((name.into(), lists.text(name)?.text)));
             self.secret_lists.extend(urls);
         });
+        self.credentials(top);
     }
 
     /// The path within the folder, and the content, of a file that `ring.toml` names.
@@ -145,7 +152,11 @@ impl<'a> Reader<'a> {
     }
 
     /// Returns the entry if it is valid, and neither given twice nor one too many.
-    fn admit<K: Kind>(&mut self, fields: &Fields, entry: Result<K, ConfigError>) -> Option<K> {
+    pub(super) fn admit<K: Kind>(
+        &mut self,
+        fields: &Fields,
+        entry: Result<K, ConfigError>,
+    ) -> Option<K> {
         let entry = entry.and_then(|entry| entry.validate().map(|()| entry)).map_err(|error| {
             let key = error
                 .field

@@ -21,6 +21,7 @@ pub struct Setup {
     pub rules: Vec<Rule>,
     pub group_records: Vec<GroupRecords>,
     pub pools: Vec<PoolDefinition>,
+    pub credentials: super::credentials::Listed,
     /// Comments to write above entries.
     pub remarks: BTreeMap<EntryKey, String>,
 }
@@ -56,6 +57,7 @@ impl Setup {
             rules: policy.rules.iter().map(|rule| Rule::clone(rule)).collect(),
             group_records: policy.group_records.iter().map(|it| GroupRecords::clone(it)).collect(),
             pools: policy.pools.iter().map(|it| PoolDefinition::clone(&it.pool)).collect(),
+            credentials: super::credentials::Listed::of(&policy.credentials),
             remarks: BTreeMap::new(),
         };
         let named = setup

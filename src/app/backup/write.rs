@@ -4,6 +4,7 @@ use std::fmt::{Display, Write};
 
 use toml::Value;
 
+use super::credentials::Listed;
 use super::{Folder, List, RECORDS_FILE, RING_FILE, SECRETS_FILE, Setup};
 use crate::app::config::ring::{KEYS, Key, mask};
 use crate::core::config::{
@@ -59,6 +60,7 @@ pub struct Writer {
     /// The URLs that have been masked: those of servers, and those of lists and pools with their names.
     servers: Vec<String>,
     lists: Vec<(String, String)>,
+    credentials: Listed,
 }
 
 /// The ring's configuration, and notes on what that lacks.
@@ -71,6 +73,9 @@ pub fn export(policy: &Policy, records: &Inventory, has_secrets: bool) -> (Folde
     let masked = writer.servers.len() + writer.lists.len();
     let mut notes = Vec::from_iter((masked > 0 && !has_secrets).then(|| {
         format!("the password or token is masked in {}; only an export with secrets can give that to a new ring", format_count(masked, "URL"))
+    }));
+    notes.extend((policy.credentials.count() > 0 && !has_secrets).then(|| {
+        "it lacks the tokens, users and keys; only an export with secrets has those".into()
     }));
     let of_nodes = policy.lists.iter().filter(|it| !it.named_by.is_empty()).map(|it| &it.name);
     notes.extend(
@@ -110,11 +115,11 @@ fn stem(name: &str) -> String {
     format!("{:.6}-{safe}", Id::of_name(name.as_bytes()))
 }
 
-fn quoted(text: impl ToString) -> Value {
+pub(super) fn quoted(text: impl ToString) -> Value {
     Value::String(text.to_string())
 }
 
-fn array(items: impl IntoIterator<Item = impl ToString>) -> String {
+pub(super) fn array(items: impl IntoIterator<Item = impl ToString>) -> String {
     let items = Vec::from_iter(items.into_iter().map(|item| quoted(item).to_string()));
     match items.iter().map(|item| item.len() + 2).sum::<usize>() <= MAX_LINE {
         true => format!("[{}]", items.join(", ")),
@@ -136,7 +141,8 @@ fn scalar(text: &str) -> String {
 impl Writer {
     pub fn new(command: &'static str, setup: &Setup) -> Self {
         let (folder, toml, servers, lists) = Default::default();
-        let mut writer = Self { command, folder, toml, servers, lists };
+        let mut writer =
+            Self { command, folder, toml, servers, lists, credentials: setup.credentials.clone() };
         writer.comment("`beehive diff` compares this folder with a ring, and `beehive apply` makes the ring match it.");
         writer.comment(
             "Zones are in zones/, and the records that lie in no zone are in records.zone.",
@@ -180,15 +186,19 @@ impl Writer {
         writer
     }
 
-    fn comment(&mut self, text: &str) {
+    pub(super) fn comment(&mut self, text: &str) {
         let printable = |line: &str| {
             line.replace(|c: char| c.is_control() || c == char::REPLACEMENT_CHARACTER, " ")
         };
         text.lines().for_each(|line| _ = writeln!(self.toml, "# {}", printable(line).trim_end()));
     }
 
-    fn field(&mut self, key: impl Display, value: impl Display) {
+    pub(super) fn field(&mut self, key: impl Display, value: impl Display) {
         _ = writeln!(self.toml, "{key} = {value}");
+    }
+
+    pub(super) fn start_table(&mut self, name: &str) {
+        _ = writeln!(self.toml, "\n[[{name}]]");
     }
 
     /// `comment` is what starts a comment in that kind of file.
@@ -209,23 +219,28 @@ impl Writer {
     }
 
     pub fn finish(mut self, has_secrets: bool) -> Folder {
-        let (mut toml, is_masked) =
-            (std::mem::take(&mut self.toml), self.servers.len() + self.lists.len() > 0);
+        let (mut toml, credentials) =
+            (std::mem::take(&mut self.toml), std::mem::take(&mut self.credentials));
+        let is_masked = self.servers.len() + self.lists.len() + credentials.count() > 0;
         if is_masked && !has_secrets {
-            toml.insert_str(0, "# Masked URLs stay as the ring has them. Only those that it lacks come from a secrets.toml.\nkeep-secrets = true\n\n");
+            toml.insert_str(0, "# Tokens, users, keys and masked URLs stay as the ring has them. Only URLs that it lacks come from a secrets.toml.\nkeep-secrets = true\n\n");
         }
         self.add_file(RING_FILE, '#', "It is the configuration of a ring.", toml.as_bytes());
         if is_masked && has_secrets {
+            if credentials.is_complete {
+                self.mark_credentials_complete();
+            }
             self.field("servers", array(&self.servers));
             self.toml.push_str("\n[urls]\n");
             std::mem::take(&mut self.lists)
                 .iter()
                 .for_each(|(name, url)| self.field(quoted(name), quoted(url)));
+            self.credentials(&credentials);
             let toml = std::mem::take(&mut self.toml);
             self.add_file(
                 SECRETS_FILE,
                 '#',
-                "It has the URLs that are masked in ring.toml. Keep it private.",
+                "It has the credentials, and the URLs that are masked in ring.toml. Keep it private.",
                 toml.as_bytes(),
             );
         }
@@ -300,7 +315,7 @@ impl Writer {
         self.switch("safe-search", group.has_safe_search);
     }
 
-    fn switch(&mut self, key: &str, is_on: bool) {
+    pub(super) fn switch(&mut self, key: &str, is_on: bool) {
         if is_on {
             self.field(key, true);
         }

@@ -23,7 +23,7 @@ pub(super) struct Export {
     /// The folder to write. It may have an earlier export in it
     #[arg(value_hint = ValueHint::DirPath)]
     dir: PathBuf,
-    /// Also write the passwords and tokens in URLs, to a file that only you can read
+    /// Also write the tokens, users and keys, and the passwords in URLs, to a file that only you can read
     #[arg(long)]
     secrets: bool,
     /// Leave out the records that dynamic updates have written

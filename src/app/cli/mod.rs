@@ -1,8 +1,10 @@
 //! The command line: what each command takes, does and prints.
 
+mod access;
 mod address;
 mod backup;
 mod blocklist;
+mod changes;
 mod client;
 mod config;
 mod explain;
@@ -105,6 +107,19 @@ enum Command {
     Diff(backup::Diff),
     /// Make the ring match a folder, in one change
     Apply(backup::Apply),
+    /// Show who has changed what, and when
+    Changes(changes::Changes),
+    /// Take one change back
+    Undo(changes::Undo),
+    /// Make, list and delete the tokens with which programs use the ring
+    #[command(subcommand)]
+    Token(access::TokenCommand),
+    /// Set, list and delete the users who sign in to the page
+    #[command(subcommand)]
+    User(access::UserCommand),
+    /// Make, list and delete the keys for dynamic updates and zone transfers
+    #[command(subcommand)]
+    Key(access::KeyCommand),
     /// Turn the configuration of Pi-hole or AdGuard Home into a folder for `apply`; needs no node
     #[command(subcommand)]
     Import(import::Command),
@@ -161,6 +176,11 @@ fn run(cli: Cli) -> Result<ExitCode> {
         Command::Import(command) => import::run(&command),
         Command::Export(args) => backup::export(&args),
         Command::Apply(args) => backup::apply(&args),
+        Command::Changes(args) => changes::list(&args),
+        Command::Undo(args) => changes::undo(&args),
+        Command::Token(command) => access::token(&command),
+        Command::User(command) => access::user(&command),
+        Command::Key(command) => access::key(&command),
         Command::Serve(options) => serve::serve(&options),
         Command::Check(options) => serve::check(&options),
         Command::Keygen(args) => keygen::run(&args),
@@ -202,6 +222,11 @@ fn print(text: impl Display) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// For what a person should read, but a pipe or a file should not get.
+fn inform(text: &str) {
+    _ = writeln!(io::stderr(), "{text}");
 }
 
 fn warn(note: &str) {

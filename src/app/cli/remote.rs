@@ -1,25 +1,23 @@
 //! The flags shared by all commands that talk to a node.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::app::admin::Client;
+use crate::app::admin::{Client, Target};
 use crate::app::config::{self, DEFAULT_ADMIN};
-use crate::net::endpoint::parse_socket;
 use crate::util::error::{Error, Result};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Node")]
 #[group(id = config::SETTINGS)]
 pub(super) struct Remote {
-    /// The node's admin address
-    #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_socket)]
-    pub admin: SocketAddr,
+    /// The node's admin address, or its URL
+    #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN)]
+    pub admin: Target,
 
-    /// The node's token [default: admin.token in its data directory]
+    /// A file with a token [default: admin.token in the node's data directory]
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
 
@@ -39,7 +37,7 @@ pub(super) struct Remote {
 impl Remote {
     pub fn client(&self) -> Result<Client> {
         let in_data_dir = || config::token_file(self.data_dir.as_deref());
-        Client::new(self.admin, &self.token_file.clone().map_or_else(in_data_dir, Ok)?)
+        Client::new(self.admin.clone(), &self.token_file.clone().map_or_else(in_data_dir, Ok)?)
     }
 
     /// Prints the node's reply as JSON with `--json`, and otherwise as formatted by `describe`.

@@ -20,7 +20,7 @@ pub(super) fn run(remote: &Remote) -> Result<()> {
 pub(super) fn page(remote: &Remote) -> Result<()> {
     let client = remote.client()?;
     let status: Status = serde_json::from_value(client.get("/v1/status", &[])?).unwrap_or_default();
-    let url = client.page(page_url(&status));
+    let url = client.page(page_url(&status), status.admin_tls);
     remote.show(json!({ "url": url }), |_: Value| url)
 }
 
@@ -48,7 +48,7 @@ pub(super) struct Health {
 
 pub(super) fn health(Health { resolve, remote }: &Health) -> Result<()> {
     for route in std::iter::once("/readyz").chain(resolve.then_some("/resolvez")) {
-        Client::without_token(remote.admin).text(Method::GET, route, &[], Body::None)?;
+        Client::without_token(remote.admin.clone()).text(Method::GET, route, &[], Body::None)?;
     }
     remote.show(json!({ "ready": true }), |_: Value| "ready".into())
 }

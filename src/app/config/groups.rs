@@ -60,8 +60,6 @@ pub(super) fn resolv_conf(options: &Options) -> Option<&Path> {
     (options.upstream.is_empty() && !options.recurse).then_some(path)
 }
 
-/// Returns the NOTIFY targets. Without a TSIG key there are none, because no secondary could
-/// transfer a zone.
 pub(super) fn notify(options: &Options) -> Result<Vec<Target>> {
     match &distinct(&options.notify)[..] {
         [Target::Nobody] => Ok(Vec::new()),
@@ -71,7 +69,6 @@ pub(super) fn notify(options: &Options) -> Result<Vec<Target>> {
         targets if targets.len() > MAX_NOTIFY => {
             Err(Error::Usage(format!("--notify takes at most {MAX_NOTIFY} targets")))
         }
-        _ if options.tsig_key_file.is_empty() => Ok(Vec::new()),
         [] => Ok(vec![Target::NameServers]),
         targets => Ok(targets.into()),
     }
@@ -146,11 +143,16 @@ pub(super) fn watermarks(options: &Options) -> Result<Option<Watermarks>> {
 pub(super) fn identity(options: &Options) -> Result<Option<Identity>> {
     match (&options.tls_cert, &options.tls_key) {
         (Some(chain), Some(key)) => Identity::load(chain, key).map(Some),
-        (None, None) if options.tls_listen.is_empty() && options.https_listen.is_empty() => {
+        (None, None)
+            if options.tls_listen.is_empty()
+                && options.https_listen.is_empty()
+                && !options.admin_tls =>
+        {
             Ok(None)
         }
         _ => Err(Error::Usage(
-            "--tls-listen and --https-listen need both --tls-cert and --tls-key".into(),
+            "--tls-listen, --https-listen and --admin-tls need both --tls-cert and --tls-key"
+                .into(),
         )),
     }
 }
@@ -208,9 +210,6 @@ pub(super) fn warnings(
     }
     if options.root_hints.is_some() && !options.recurse {
         warnings.push("--root-hints does nothing without --recurse".into());
-    }
-    if options.tsig_key_file.is_empty() && options.notify.iter().any(|to| *to != Target::Nobody) {
-        warnings.push("--notify does nothing without --tsig-key-file, which transfers need".into());
     }
     for upstream in rules.pools().flatten() {
         if let Some(SocketAddr::V6(addr)) = upstream.socket_addr()

@@ -62,7 +62,6 @@ pub struct Config {
     pub resolv_conf: Option<PathBuf>,
     /// Why that file gives none. The ring may yet have some.
     pub resolv_fault: Option<Error>,
-    /// Empty if no NOTIFY is sent.
     pub notify: Vec<notify::Target>,
     pub access: AccessList,
     pub keys: Vec<TsigKey>,
@@ -85,6 +84,7 @@ pub struct Config {
     pub workers: usize,
     pub data_dir: PathBuf,
     pub admin: SocketAddr,
+    pub admin_tls: bool,
     pub page_url: Option<url::Url>,
     /// Each setting as it was given, so that a reload can tell which have changed.
     given: Vec<String>,
@@ -225,6 +225,7 @@ impl Config {
             workers,
             data_dir: data_dir(options.data_dir.as_deref())?,
             admin: options.admin,
+            admin_tls: options.admin_tls,
             page_url: options.page_url.clone(),
             given: options.values(),
             own,
@@ -235,6 +236,15 @@ impl Config {
     /// A reload calls it again, and so starts a new file if the old one has been moved away.
     pub fn open_query_log(&self) -> Result<Option<QueryLog>> {
         self.query_log.as_deref().map(QueryLog::open).transpose()
+    }
+
+    /// Without a key that may transfer, no NOTIFY is sent, since no secondary could act on it.
+    pub fn notified(&self, has_ring_key: bool) -> &[notify::Target] {
+        if has_ring_key || !self.keys.is_empty() { &self.notify } else { &[] }
+    }
+
+    pub fn spell_notified(&self, has_ring_key: bool) -> String {
+        setting::sorted(self.notified(has_ring_key).iter().map(ToString::to_string))
     }
 
     pub fn time_zones(&self) -> crate::core::policy::TimeZones {

@@ -130,7 +130,7 @@ settings! {
     /// Where to send NOTIFY when a zone changes: IP[:PORT], `name-servers` or `none` (repeats)
     /// [default: name-servers]
     #[arg(long, value_name = "TARGET", value_delimiter = ',')]
-    notify: Vec<notify::Target> => Ring, Agree(|it| sorted(it.notify.iter().map(ToString::to_string)));
+    notify: Vec<notify::Target> => Ring, Agree(|it| it.spell_notified(false));
 
     /// Who may query: an address, a prefix, or `private` for loopback and private ranges (repeats)
     #[arg(long, value_name = "NET", default_value = "private", value_delimiter = ',')]
@@ -165,9 +165,14 @@ settings! {
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf> => Restart, Own;
 
-    /// Serve the web page, /metrics and the API here, over HTTP
+    /// Serve the web page, /metrics and the API here
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_socket)]
     admin: SocketAddr => Restart, Own;
+
+    /// Serve --admin over HTTPS, with --tls-cert and --tls-key. Plain HTTP is then taken only from this machine, and
+    /// for health checks and metrics
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true, value_parser = BoolishValueParser::new())]
+    admin_tls: bool => Restart, Own;
 
     /// Where browsers reach the admin port, for `beehive page`, if that is not --admin. A host of
     /// 0.0.0.0 stands for this node's address in the ring

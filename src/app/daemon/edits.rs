@@ -63,7 +63,7 @@ impl Edits {
     /// which is answered here or together with the original.
     pub fn for_update(
         &mut self,
-        SignedUpdate { update, mac, client }: SignedUpdate,
+        SignedUpdate { update, mac, client, .. }: SignedUpdate,
     ) -> Option<(ClientId, Edit)> {
         match self.updates.get(&mac) {
             Some(Progress::Done(rcode)) => client.conclude(*rcode, "", &self.shared),

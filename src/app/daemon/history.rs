@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::app::admin::{Concern, Status};
@@ -18,7 +19,7 @@ pub(super) struct HistoryDriver {
     recorder: Recorder,
     /// The counters, as they were when they were last read.
     outcomes: Outcomes,
-    lists: BTreeMap<String, u64>,
+    lists: BTreeMap<String, (Arc<AtomicU64>, u64)>,
 }
 
 impl HistoryDriver {
@@ -48,13 +49,17 @@ impl HistoryDriver {
         let before = std::mem::replace(&mut self.outcomes, outcomes_of(counts));
         let new = (self.outcomes != before).then(|| {
             let counters =
-                node.policy().lists.iter().map(|it| (it.name.clone(), it.blocked.load(Relaxed)));
+                node.policy().lists.iter().map(|it| {
+                    (it.name.clone(), (Arc::clone(&it.blocked), it.blocked.load(Relaxed)))
+                });
             let lists_before = std::mem::replace(&mut self.lists, counters.collect());
-            // A list that was removed and added again counts from zero.
-            let rise = |name, count: u64| {
-                count.checked_sub(lists_before.get(name).copied().unwrap_or(0)).unwrap_or(count)
+            // A list that was removed and added again has a new counter.
+            let rise = |name, (counter, count): &(Arc<AtomicU64>, u64)| {
+                let before = lists_before.get(name).filter(|(it, _)| Arc::ptr_eq(it, counter));
+                count - before.map_or(0, |(_, count)| *count)
             };
-            let lists = self.lists.iter().map(|(name, count)| (name.clone(), rise(name, *count)));
+            let lists =
+                self.lists.iter().map(|(name, counted)| (name.clone(), rise(name, counted)));
             Totals {
                 outcomes: std::array::from_fn(|kind| self.outcomes[kind] - before[kind]),
                 lists: lists.filter(|(_, count)| *count > 0).collect(),

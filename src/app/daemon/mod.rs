@@ -199,7 +199,7 @@ async fn serve(config: Config, reload: Loader, streams: &runtime::Handle) -> Res
     )?;
     sources.follow_policy(&mut node, &shared);
     let (reloader, reload_requests) = mpsc::channel(ADMIN_QUEUE);
-    let admin = AdminServer::new(token, handle, reloader, Arc::clone(&shared));
+    let admin = AdminServer::new(&token, config.admin_tls, handle, reloader, Arc::clone(&shared));
     streams.spawn(admin.clone().serve(admin_listener));
     let (reload_sender, reloads) = mpsc::channel(1);
     let bound = |kind| -> Vec<_> {

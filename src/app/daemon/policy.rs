@@ -132,12 +132,13 @@ impl PolicyDriver {
 
     pub fn add_list(
         &self,
+        who: String,
         list: NewList,
         bytes: Vec<u8>,
         reply: oneshot::Sender<Result<AddedList, ConfigError>>,
     ) {
         let feeds = Arc::clone(&self.feeds);
-        self.runtime.spawn(async move { _ = reply.send(feeds.add(list, bytes).await) });
+        self.runtime.spawn(async move { _ = reply.send(feeds.add(&who, list, bytes).await) });
     }
 
     pub fn refresh_lists(&self, lists: Vec<Definition>, reply: oneshot::Sender<Vec<Refreshed>>) {
@@ -210,6 +211,7 @@ pub(super) fn older_nodes(node: &Node) -> Vec<String> {
             "skips the lists with --during or --except-group",
         ),
         (policy.has_devices(), "knows no group's members by MAC address or name"),
+        (!policy.device_pauses.is_empty(), "pauses blocking for no single client"),
         (!policy.group_records.is_empty(), "gives no group its own records"),
         (policy.groups.iter().any(|it| it.has_safe_search), "has no safe search"),
     ];

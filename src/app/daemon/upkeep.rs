@@ -16,7 +16,7 @@ use crate::core::node::Node;
 use crate::core::wire::Profile;
 use crate::core::zones::OwnRecords;
 use crate::net::data_dir::DataDir;
-use crate::net::notify::Notifier;
+use crate::net::notify::{Notifier, Target};
 use crate::net::upstream::Upstreams;
 use crate::util::time::Time;
 
@@ -29,6 +29,8 @@ pub(super) struct DaemonUpkeep {
     clocks: ClockWatch,
     settings: Profile,
     can_resolve: bool,
+    /// The ring has a key that may transfer zones.
+    has_transfer_key: bool,
     /// The conflicts between own zones and forward rules that have already been logged.
     conflicts: Vec<String>,
     data: Arc<DataDir>,
@@ -54,11 +56,16 @@ impl DaemonUpkeep {
         let sources = config.listen.iter().map(|addr| addr.ip()).collect();
         Self {
             readiness: Readiness::new(now, must_catch_up),
-            notifier: Notifier::new(own_records.catalog().clone(), config.notify.clone(), sources),
+            notifier: Notifier::new(
+                own_records.catalog().clone(),
+                config.notified(false).into(),
+                sources,
+            ),
             seeds: Seeds::default(),
             clocks: ClockWatch::new(&data),
             settings: config.profile(),
             can_resolve: true,
+            has_transfer_key: false,
             conflicts: Vec::new(),
             data,
             last: Time::ZERO,
@@ -66,9 +73,25 @@ impl DaemonUpkeep {
     }
 
     pub fn reconfigure(&mut self, config: &Config, node: &mut Node) {
-        self.notifier.targets.clone_from(&config.notify);
+        self.notifier.targets = config.notified(self.has_transfer_key).into();
         self.settings = config.profile();
+        self.settings.insert("notify".into(), config.spell_notified(self.has_transfer_key));
         self.show_profile(node);
+    }
+
+    /// Call it for each new policy.
+    pub fn follow_keys(&mut self, config: &Config, node: &mut Node) {
+        let has_key = node.policy().credentials.keys.iter().any(|key| key.scope.may_transfer);
+        if std::mem::replace(&mut self.has_transfer_key, has_key) != has_key {
+            self.reconfigure(config, node);
+        }
+    }
+
+    /// A warning if `notify` names secondaries that are not told.
+    pub fn idle_notify(&self, config: &Config) -> Option<String> {
+        let is_named = config.notify.iter().any(|it| *it != Target::NameServers);
+        let cause = "no NOTIFY is sent, since no key may transfer zones; `beehive key create NAME --read-only` makes one";
+        (is_named && self.notifier.targets.is_empty()).then(|| cause.into())
     }
 
     pub fn show_profile(&self, node: &mut Node) {

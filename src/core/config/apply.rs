@@ -4,12 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::batch::{Put, Step};
+use super::changes::{Before, plan_undo};
 use super::kind::View;
 use super::zones::{self, check_unreserved};
-use super::{Batch, ConfigError, ConfigStore, ZoneFile, release_2};
+use super::{
+    Batch, ChangeLog, ConfigError, ConfigStore, ErrorKind, Signature, ZoneFile, release_2,
+};
 use crate::core::zones::{
     Content, Entry, EntryKey, Imported, Item, Label, LoadedBy, Merged, OwnRecords, RecordBatch,
-    Seen, Value, Writer, Written,
+    Seen, SetEffect, Value, Writer, Written,
 };
 use crate::dns::Name;
 use crate::util::tagged;
@@ -47,6 +50,10 @@ impl ConfigStore {
         batch: &Batch,
         Author { writer, node }: Author,
     ) -> Result<Applied, ConfigError> {
+        let undo = batch.undoes.map(|id| plan_undo(own, &batch.who, id, writer.time.unix_micros()));
+        let undo = undo.transpose()?;
+        let batch = undo.as_ref().unwrap_or(batch);
+        let before = batch.is_recorded.then(|| Before::of(own, batch));
         let label = Label::new(writer.id, &batch.who, node, writer.time);
         let copies = Vec::from_iter(batch.steps.iter().filter_map(release_2::step_for_copy));
         let (entries, records) = Default::default();
@@ -83,7 +90,23 @@ impl ConfigStore {
             return Err(ConfigError::unavailable("part of its content is missing"));
         }
         own.note_own_write(&written.items, writer.id);
+        let sets = std::mem::take(&mut written.effects);
+        if let Some(done) = before.map(|before| before.compare(own, sets)) {
+            let by = Signature { who: batch.who.clone(), node: node.into() };
+            written.items.extend(ChangeLog::write(own, done, by, batch.undoes, writer));
+        }
         Ok(Applied { written, is_repeat })
+    }
+
+    /// Records an edit that has had these effects, and returns the items that peers need for that.
+    pub fn record_edit(
+        own: &mut OwnRecords,
+        sets: Vec<SetEffect>,
+        by: Signature,
+        writer: Writer,
+    ) -> Vec<Item> {
+        let done = Before::nothing().compare(own, sets);
+        ChangeLog::write(own, done, by, None, writer)
     }
 }
 
@@ -107,7 +130,10 @@ impl<'a> Draft<'a> {
                 }
             }
             Step::Drop(key, dropped) => self.entry(key).retain(|value| value.id != *dropped),
-            Step::Import { content, force } => self.import(content, *force)?,
+            Step::Import { content, force, restores } => {
+                self.import(content, *force)?;
+                self.records.restored.extend(restores.then_some(&**content));
+            }
             Step::DeleteZone(origin) => self.delete_zone(origin)?,
             Step::Records(origin, edit) => {
                 check_unreserved(edit.name())?;
@@ -161,7 +187,6 @@ impl<'a> Draft<'a> {
         let label = self.label.clone();
         zones::write(self.entry(&ZoneFile::key_for(origin)), &version, label);
         self.records.zones.push((version, Some(Arc::clone(content))));
-        self.records.restored.extend(force.then_some(&**content));
         Ok(())
     }
 
@@ -188,7 +213,11 @@ impl<'a> Draft<'a> {
         for step in &batch.steps {
             let Step::Put(Put { kind, key, .. }) = step else { continue };
             if let Some(value) = self.entries.get(key).and_then(Entry::in_force) {
-                (kind.check)(value, before, after)?;
+                match (kind.check)(value, before, after) {
+                    // A rule outlives its group, and an undo must be able to bring it back so.
+                    Err(error) if batch.undoes.is_some() && error.kind == ErrorKind::NotFound => {}
+                    checked => checked?,
+                }
             }
             // Writes on both sides of a partition can pass a limit, and must remain replaceable.
             let count = |view: View| view.entries(kind.name).count();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::kind::AnyKind;
-use super::{ConfigError, Kind};
+use super::{ChangeId, ConfigError, Kind};
 use crate::core::ring::Id;
 use crate::core::zones::{Content, Document, Edit, EntryKey, Restore, WriteId};
 use crate::dns::Name;
@@ -18,6 +18,9 @@ pub struct Batch {
     pub(super) who: String,
     pub(super) steps: Vec<Step>,
     pub(super) is_automatic: bool,
+    /// It goes in the record of changes.
+    pub(super) is_recorded: bool,
+    pub(super) undoes: Option<ChangeId>,
 }
 
 pub(super) enum Step {
@@ -28,6 +31,8 @@ pub(super) enum Step {
     Import {
         content: Arc<Content>,
         force: bool,
+        /// All its sets are served again, whatever has been written on top of them.
+        restores: bool,
     },
     DeleteZone(Name),
     /// The name is that of the zone, if it need not be the closest one.
@@ -50,13 +55,29 @@ impl Put {
 impl Batch {
     /// The node catches up with its peers, and then checks each entry against the others.
     pub fn by(who: &str) -> Self {
-        Self { who: who.into(), steps: Vec::new(), is_automatic: false }
+        Self {
+            who: who.into(),
+            steps: Vec::new(),
+            is_automatic: false,
+            is_recorded: true,
+            undoes: None,
+        }
+    }
+
+    /// The same for what no operator has asked for.
+    pub fn unrecorded(who: &str) -> Self {
+        Self { is_recorded: false, ..Self::by(who) }
+    }
+
+    /// Takes a change back. The node works out the steps once it has caught up.
+    pub fn undo(who: &str, id: ChangeId) -> Self {
+        Self { undoes: Some(id), ..Self::by(who) }
     }
 
     /// For what a node writes by itself, and will write again if need be. It is applied at once, and
     /// no other entry can stand in its way.
     pub fn automatic(who: &str) -> Self {
-        Self { is_automatic: true, ..Self::by(who) }
+        Self { is_automatic: true, ..Self::unrecorded(who) }
     }
 
     pub fn put<K: Kind>(self, value: &K) -> Result<Self, ConfigError> {
@@ -84,7 +105,7 @@ impl Batch {
     /// With `force`, the file replaces another of the same serial, and all its sets are served again,
     /// whatever has been written on top of them.
     pub fn import(self, content: Content, force: bool) -> Self {
-        self.with(Step::Import { content: Arc::new(content), force })
+        self.with(Step::Import { content: Arc::new(content), force, restores: force })
     }
 
     pub fn delete_zone(self, origin: Name) -> Self {
@@ -99,6 +120,9 @@ impl Batch {
     pub fn restore(self, step: Restore) -> Self {
         match step {
             Restore::Load(content, force) => self.import(content, force),
+            Restore::Reload(content) => {
+                self.with(Step::Import { content: Arc::new(content), force: true, restores: false })
+            }
             Restore::DeleteZone(origin) => self.delete_zone(origin),
             Restore::Edit(origin, edit) => self.with(Step::Records(origin, edit)),
         }
@@ -128,8 +152,8 @@ impl Batch {
 
     pub fn may_write_records(&self) -> bool {
         let writes =
-            |step: &Step| matches!(step, Step::Records(..) | Step::Import { force: true, .. });
-        self.steps.iter().any(writes)
+            |step: &Step| matches!(step, Step::Records(..) | Step::Import { restores: true, .. });
+        self.undoes.is_some() || self.steps.iter().any(writes)
     }
 
     /// The id whose home and backups must have the batch on disk for it to be confirmed.

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::changes::Kept;
 use super::kinds::kind_named;
-use super::{ConfigStore, Kind, ZoneFile};
+use super::{Change, ConfigStore, Kind, ZoneFile};
 use crate::core::zones::{ChunkId, Document, Entry, OwnRecords, Value};
 use crate::util::values::format_count;
 
@@ -17,7 +18,9 @@ pub struct Configuration {
 
 impl ConfigStore {
     pub fn configuration(&self, own: &OwnRecords) -> Configuration {
-        let entries = own.entries().values().filter(|entry| *entry.key.kind != *ZoneFile::NAME);
+        let entries = own.entries().values().filter(|entry| {
+            ![ZoneFile::NAME, Change::NAME, Kept::NAME].contains(&&*entry.key.kind)
+        });
         let entries = Vec::from_iter(entries.cloned());
         let roots = entries.iter().flat_map(|entry| entry.roots());
         let documents = roots.filter_map(|root| Some((root, own.document(root)?))).collect();

@@ -18,7 +18,7 @@ pub trait Kind: Serialize + DeserializeOwned {
     const LIMIT: usize = 10_000;
     /// What to do at that limit.
     const AT_LIMIT: &'static str = "remove some first";
-    /// No message describes such an entry, on a node of any release.
+    /// It is a credential. No notice describes it, on a node of any release, and no undo restores it.
     const IS_SECRET: bool = false;
     /// Nodes write it by themselves, so nobody needs to hear that one write has won over another.
     const IS_AUTOMATIC: bool = false;
@@ -39,6 +39,11 @@ pub trait Kind: Serialize + DeserializeOwned {
     /// Says what it is, in a few words that start in lower case.
     fn describe(&self) -> String;
 
+    /// The same with all that an operator has given, apart from secrets.
+    fn describe_fully(&self) -> String {
+        self.describe()
+    }
+
     /// `None` if the value is from a release that has changed this kind beyond recognition.
     fn read(value: &Value) -> Option<Self> {
         tagged::decode(value.body())
@@ -56,6 +61,7 @@ pub struct AnyKind {
     pub check: fn(&Value, View, View) -> Result<(), ConfigError>,
     pub is_readable: fn(&Value) -> bool,
     pub describe: fn(&Value) -> Option<String>,
+    pub describe_fully: fn(&Value) -> Option<String>,
 }
 
 impl AnyKind {
@@ -71,6 +77,7 @@ impl AnyKind {
             },
             is_readable: |value| K::read(value).is_some(),
             describe: |value| Some(K::read(value)?.describe()),
+            describe_fully: |value| Some(K::read(value)?.describe_fully()),
         }
     }
 }

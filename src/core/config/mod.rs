@@ -3,7 +3,7 @@
 //! Each [`Kind`] of entry has a file in `kinds`, with its type, its validation and its limits. A
 //! [`Batch`] changes any number of entries, zones and records as one write. [`ConfigStore`] applies
 //! batches, merges what peers send, and resolves what concurrent writes leave (`conflicts`).
-//! [`Configuration`] is what the policy is compiled from.
+//! Each write is recorded, and can be taken back (`changes`). [`Configuration`] is what the policy is compiled from.
 //!
 //! Entries travel and are saved among the own records, as `zones::Entry`, which knows nothing of
 //! their types. `release_2` has all that it takes to share a ring with the release before.
@@ -13,6 +13,7 @@
 
 mod apply;
 mod batch;
+mod changes;
 mod configuration;
 mod conflicts;
 mod documents;
@@ -28,6 +29,7 @@ mod zones;
 
 pub use self::apply::{Applied, Author};
 pub use self::batch::Batch;
+pub use self::changes::{Change, ChangeId, ChangeLog, Effects, Line, Signature};
 pub use self::configuration::Configuration;
 pub use self::conflicts::{describe_item, recent_notices};
 pub use self::documents::{Head, document_for, read_section, write_section};

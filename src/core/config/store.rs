@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::changes::{Follower, Kept};
 use super::conflicts::{Conflicts, Suspect, displaces};
 use super::kinds::kind_named;
-use super::{Definition, Kind, Notice, ZoneFile, release_2, zones};
+use super::{Change, Definition, Kind, Notice, ZoneFile, release_2, zones};
 use crate::core::replication::Version;
 use crate::core::zones::{
     Entry, EntryKey, Item, Merged, OwnRecords, Seen, Span, Touched, ZoneVersion,
@@ -17,6 +18,7 @@ use crate::dns::Name;
 pub struct ConfigStore {
     revision: u64,
     pub(super) conflicts: Conflicts,
+    changes: Follower,
     /// The names that may have been given to two lists at once.
     pub(super) tangled: BTreeSet<EntryKey>,
 }
@@ -24,7 +26,7 @@ pub struct ConfigStore {
 impl ConfigStore {
     /// For own records that an earlier run saved.
     pub fn restored(own: &OwnRecords) -> Self {
-        let mut store = Self::default();
+        let mut store = Self { changes: Follower::restored(own), ..Self::default() };
         store.conflicts.skip_stored(own);
         store
     }
@@ -112,6 +114,11 @@ impl ConfigStore {
         }
     }
 
+    /// A sentence for each change that has reached this node since the last call.
+    pub fn take_new_changes(&mut self) -> Vec<String> {
+        self.changes.take_news()
+    }
+
     /// Records reach a node in parts, so what looks like a conflict may not last. Call this about once
     /// a second while no comparison is under way, and then [`settle`](Self::settle).
     pub fn review_records(&mut self, own: &OwnRecords) {
@@ -121,12 +128,17 @@ impl ConfigStore {
     fn follow_entry(&mut self, own: &mut OwnRecords, key: EntryKey, now: Version) {
         if *key.kind == *Notice::NAME {
             return self.conflicts.follow_notice(own, &key, now);
+        } else if *key.kind == *Change::NAME {
+            return self.changes.follow(own, &key, now);
+        } else if *key.kind == *Kept::NAME {
+            return;
         }
         self.revision += u64::from(*key.kind != *ZoneFile::NAME);
         // If its mirror changes the entry, it comes here again.
         if release_2::read_for(own, &key) {
             return;
         }
+        release_2::drop_orphaned_copy(own, &key);
         let Some(entry) = own.entries().get(&key).filter(|it| it.values().len() > 1) else {
             return;
         };

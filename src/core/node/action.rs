@@ -73,6 +73,8 @@ pub enum Action {
     },
     /// One write has had to give way to another. The driver logs this.
     GaveWay(String),
+    /// A change has been made on this node or another. The driver logs this.
+    Changed(String),
     /// Download a list, apply what comes of that, and then call `download_ended`.
     Download(Box<Definition>),
     /// Send NOTIFY to the secondaries of this zone.

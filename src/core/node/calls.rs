@@ -12,6 +12,7 @@ use super::{
     Settings, VitalSigns,
 };
 use crate::core::config::Batch;
+use crate::core::config::{ChangeId, ChangeLog, ConfigError, Effects};
 use crate::core::policy::{CompileJob, Policy, TimeZones};
 use crate::core::ring::{KnownPeer, Peer, Ring};
 use crate::core::store::{Reader, Store};
@@ -217,10 +218,19 @@ impl Node {
     }
 
     /// Submits an edit. Exactly one [`Action::Edited`](super::Action::Edited) follows.
-    pub fn edit(&mut self, now: Time, client: ClientId, edit: Edit) {
+    pub fn edit(&mut self, now: Time, client: ClientId, who: &str, edit: Edit) {
         self.cx.set_time(now);
-        self.sync_zones(|it, cx| it.edit(cx, client, edit));
+        self.sync_zones(|it, cx| it.edit(cx, client, who, edit));
         self.follow_ring();
+    }
+
+    pub fn changes(&self) -> ChangeLog {
+        ChangeLog::of(self.zone_sync.own_records())
+    }
+
+    /// What an undo of this change would take back.
+    pub fn effects_of(&self, now: Time, id: ChangeId) -> Result<Effects, ConfigError> {
+        ChangeLog::effects(self.zone_sync.own_records(), id, self.ring_time(now))
     }
 
     /// Delivers the result of the last [`Action::Save`](super::Action::Save).

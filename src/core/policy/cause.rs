@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::patterns::Pattern;
@@ -33,7 +34,7 @@ pub struct Block {
 }
 
 /// A [`Block`] in words, as the logs and `explain` give it.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Grounds {
     pub rule: Option<String>,

@@ -15,7 +15,7 @@ use super::hosts::Hosts;
 use super::pattern_index::{Listed, PatternIndex};
 use super::patterns::Pattern;
 use super::shared_filter::SharedFilter;
-use super::{ListContent, NodeHosts};
+use super::{Credentials, ListContent, NodeHosts};
 use crate::core::config::{
     Claims, Configuration, Definition, Device, DeviceLabel, DevicePause, Download, Drain,
     FloatingAddress, Group, GroupRecords, HostsHead, ListTerms, ListText, Location, NodeName,
@@ -60,6 +60,7 @@ pub struct Policy {
     pub drains: Vec<Drain>,
     pub retirements: Vec<Retirement>,
     pub settings: RingSettings,
+    pub credentials: Credentials,
     pub counts: Arc<BlockCounts>,
     pub(super) patterns: Arc<PatternIndex>,
     pub(super) shared_filter: Arc<SharedFilter>,
@@ -246,6 +247,7 @@ impl CompileJob {
             drains: stored.all().map(|(drain, _)| drain).collect(),
             retirements: stored.all().map(|(retirement, _)| retirement).collect(),
             settings: stored.all().map(|(setting, _)| RingSetting::in_slot(setting)).collect(),
+            credentials: Credentials::new(stored),
             unreadable: stored.unreadable(),
             ..Policy::default()
         };

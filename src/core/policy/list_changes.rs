@@ -242,7 +242,7 @@ impl Policy {
         download: Result<Option<Received>, DownloadFault>,
         now: u64,
     ) -> Result<(Batch, Result<bool, String>), ConfigError> {
-        let batch = Batch::by("a download");
+        let batch = Batch::unrecorded("a download");
         let before = self.content(&list.name).map_or(0, |content| content.head.report.rules());
         let judged = download
             .and_then(|text| Ok(text.map(|it| it.judge(before).map(|()| it)).transpose()?));

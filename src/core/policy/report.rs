@@ -1,5 +1,6 @@
 //! What was taken from a list, and what was skipped and why.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::util::values::format_count;
@@ -8,7 +9,7 @@ const EXAMPLES: usize = 3;
 const EXAMPLE_LENGTH: usize = 100;
 
 /// This is both stored and shown in the admin API.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Report {
     /// The distinct names that are blocked.
     pub names: u64,
@@ -21,14 +22,14 @@ pub struct Report {
     pub skipped: Vec<Skipped>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Skipped {
     pub reason: String,
     pub lines: u64,
     pub examples: Vec<Example>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Example {
     pub line: u64,
     pub text: String,

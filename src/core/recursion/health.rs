@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Fault;
@@ -18,7 +19,7 @@ const OUTAGE_ZONES: usize = 4;
 /// After priming has failed, the hints are used as they are for this long.
 const PRIMING_PAUSE: Duration = Duration::from_secs(30);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum RootState {
     #[default]
@@ -54,7 +55,7 @@ impl RootState {
 }
 
 /// Counts since the node started. Programs rely on this JSON, so fields may be added but not changed.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct RecursionStatus {
     pub root: RootState,

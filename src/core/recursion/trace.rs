@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::core::zones::text::format_data;
 use crate::dns::{Fetched, Key, Rcode, Type};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Step {
     /// 0 on the way to the question, and one more for each lookup of a server's address around it.
     pub depth: usize,

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Beat, Claim, Count, Health, Lookup, NearMessage, OwnMessage, Profile, Reply, Site, Step, Update,
 };
+use crate::core::config::Signature;
 use crate::core::replication::Summary;
 use crate::core::ring::{Peer, RingMessage};
 use crate::dns::Key;
@@ -29,7 +30,7 @@ pub struct Envelope {
 }
 
 /// The place for new fields of existing messages. It is tagged, and comes last in the frame.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Trailer {
     /// On a reply in a comparison: a number that rises whenever the sender merges a part of a batch.
@@ -42,6 +43,9 @@ pub struct Trailer {
     /// On the acknowledgement of a broadcast: some node is still saving it, so it is worth asking again.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_saving: bool,
+    /// On a command: who has asked for it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub by: Option<Arc<Signature>>,
 }
 
 impl Envelope {

@@ -48,9 +48,10 @@ impl OwnRecords {
         }
         let mut written = Written::default();
         for draft in drafts.into_values() {
-            let Written { items, changed } = draft.finish(self, writer)?;
+            let Written { items, changed, effects } = draft.finish(self, writer)?;
             written.items.extend(items);
             written.changed += changed;
+            written.effects.extend(effects);
         }
         self.check_room(&written.items).map(|()| written)
     }

@@ -8,7 +8,7 @@ use super::chunk::{self, Chunk, ChunkId, INDEX, LEAF};
 use super::document::Document;
 use super::path::{self, Path};
 use super::reverse;
-use super::set::{self, Set};
+use super::set::{self, Set, with_serial};
 use crate::dns::{Name, Type};
 
 /// The average number of entries in a chunk.
@@ -148,6 +148,34 @@ impl Content {
 
     pub(super) fn get(&self, path: &[u8], rtype: Type) -> Option<Set<'_>> {
         self.set(self.position((path, rtype))).filter(|set| set.key() == (path, rtype))
+    }
+
+    /// A hash that two files share if they differ in nothing but their serials.
+    pub(super) fn print_without_serial(&self) -> u64 {
+        let mut bytes = Vec::new();
+        for leaf in &self.leaves {
+            if leaf.first_key().is_none_or(|(path, _)| *path != *self.apex) {
+                bytes.extend(leaf.id().0);
+                continue;
+            }
+            for set in (0..leaf.len()).filter_map(|place| leaf.set(place)) {
+                let soa = (set.rtype == Type::SOA).then(|| with_serial(set.data, 0));
+                chunk::write_set(
+                    &mut bytes,
+                    Set { data: soa.as_deref().unwrap_or(set.data), ..set },
+                );
+            }
+        }
+        set::fingerprint(&bytes)
+    }
+
+    pub(super) fn with_serial(&self, serial: u32) -> Option<Self> {
+        let mut builder = Builder::new();
+        for set in self.sets() {
+            let soa = (set.rtype == Type::SOA).then(|| with_serial(set.data, serial));
+            builder.push(Set { data: soa.as_deref().unwrap_or(set.data), ..set });
+        }
+        builder.finish(self.origin.clone())
     }
 
     /// A hash of one set's data in this file, for detecting changes. An absent set has a hash too.

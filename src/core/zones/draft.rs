@@ -7,7 +7,7 @@ use super::edit::{Rejection, Writer, Written, refused};
 use super::history::{self, Entry, Source};
 use super::item::{Basis, Change, Steps};
 use super::view::{Layered, View, settle_alias};
-use super::{Item, OwnRecords, Seen, WriteId, merge, path, set};
+use super::{Item, OwnRecords, Seen, SetEffect, WriteId, merge, path, set};
 use crate::core::replication::Version;
 use crate::dns::{Name, Type};
 
@@ -146,7 +146,6 @@ impl<'a> Draft<'a> {
     /// delete, so the serial rises too if there can be such a node.
     pub fn finish(self, own_records: &OwnRecords, writer: Writer) -> Result<Written, Rejection> {
         let mut written = Written::default();
-        let mut differs = false;
         for (name, touched) in &self.names {
             let Touched { old, new, added, .. } = touched;
             for &rtype in old.keys().chain(new.keys().filter(|rtype| !old.contains_key(rtype))) {
@@ -161,16 +160,22 @@ impl<'a> Draft<'a> {
                 if !fits && after.len() > before.len() {
                     return refused(format!("{name} {rtype} would not fit a DNS message"));
                 }
-                differs |= before != after;
                 if before != after || added.iter().any(|(to, _)| *to == rtype) {
                     written.items.extend(self.void_override(own_records, name, rtype));
                     let change = self.write_set(own_records, writer, name, rtype, touched);
                     written.items.push(Item::Change(change));
                     written.changed += 1;
                 }
+                written.effects.extend((before != after).then(|| SetEffect {
+                    zone: self.origin().cloned(),
+                    name: name.clone(),
+                    rtype,
+                    before: before.into(),
+                    after: after.into(),
+                }));
             }
         }
-        if (differs || (writer.is_apart && written.changed > 0))
+        if (!written.effects.is_empty() || (writer.is_apart && written.changed > 0))
             && let Some(view) = self.zone
         {
             let mut steps = Steps {

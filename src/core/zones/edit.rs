@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::draft::Draft;
 use super::item::Purge;
-use super::{Item, OwnRecords, Seen, Update, WriteId, merge, set};
+use super::{Item, OwnRecords, Seen, SetEffect, Update, WriteId, merge, set};
 use crate::core::replication::Version;
 use crate::dns::{Name, Rcode, Type};
 
@@ -69,6 +69,8 @@ pub struct Written {
     pub items: Vec<Item>,
     /// The number of sets, zones or purge markers that were written.
     pub changed: u32,
+    /// The sets that are now served otherwise.
+    pub effects: Vec<SetEffect>,
 }
 
 impl Edit {
@@ -127,6 +129,12 @@ impl OwnRecords {
         Ok(written)
     }
 
+    /// What `edit` would do if it were carried out on this node now.
+    pub fn effects_of(&self, edit: &Edit, time: Version) -> Vec<SetEffect> {
+        let writer = Writer { id: WriteId::of_subject(&[], 1), time, is_apart: false };
+        self.prepare(edit, writer).map(|written| written.effects).unwrap_or_default()
+    }
+
     pub(super) fn check_room(&self, items: &[Item]) -> Result<(), Rejection> {
         let adds_a_set = |item: &Item| {
             matches!(item, Item::Change(change) if !change.data.is_empty())
@@ -161,7 +169,7 @@ impl OwnRecords {
                 let missing =
                     || Rejection::new(Rcode::NOTAUTH, format!("there is no zone {origin}"));
                 let item = self.delete_zone(origin, writer.time).ok_or_else(missing)?;
-                Ok(Written { items: vec![Item::ZoneVersion(item)], changed })
+                Ok(Written { items: vec![Item::ZoneVersion(item)], changed, effects: Vec::new() })
             }
             Edit::Purge { .. } if self.purges().read().len() >= MAX_PURGES => refused(format!(
                 "{MAX_PURGES} names have been purged in the last three days, which is the limit"
@@ -171,7 +179,7 @@ impl OwnRecords {
                 let highest = self.purges().read().highest_version();
                 let version = merge::version_after(highest, writer.time, writer.id);
                 let purge = Purge { name: name.clone(), subtree: *subtree, version };
-                Ok(Written { items: vec![Item::Purge(purge)], changed: 1 })
+                Ok(Written { items: vec![Item::Purge(purge)], changed: 1, effects: Vec::new() })
             }
         }
     }

@@ -14,6 +14,8 @@ use super::{ChunkId, ItemId, WriteId};
 use crate::core::replication::Version;
 use crate::util::tagged;
 
+/// The kind of entry that records a change. Nothing depends on such an entry, so it is no part of a batch.
+pub const CHANGE_KIND: &str = "change";
 /// Beyond this, the earliest writers are forgotten, and their time stands in for them.
 const MAX_WRITERS: usize = 256;
 /// Beyond either of these, the values that have lost are dropped, so that an entry fits in a message.

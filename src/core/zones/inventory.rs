@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::catalog::Catalog;
 use super::item::Change;
 use super::path::Path;
-use super::set::{self, Set};
+use super::set::{Set, with_serial};
 use super::view::{Layered, settled};
 use super::{Content, path, text};
 use crate::dns::{Name, Type};
@@ -37,15 +37,6 @@ impl Catalog {
     pub fn inventory(&self, skips_dynamic: bool) -> Inventory {
         Inventory { catalog: self.clone(), skips_dynamic }
     }
-}
-
-/// The data of an SOA's set with another serial.
-pub(super) fn with_serial(soa: &[u8], serial: u32) -> Box<[u8]> {
-    let mut soa = Box::<[u8]>::from(soa);
-    if let Some(place) = set::serial_at(&soa) {
-        soa[place].copy_from_slice(&serial.to_be_bytes());
-    }
-    soa
 }
 
 impl Inventory {

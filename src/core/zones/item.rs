@@ -212,9 +212,14 @@ impl Item {
         }
     }
 
+    pub fn is_record_of_change(&self) -> bool {
+        matches!(self, Self::Entry(entry) if *entry.key.kind == *super::CHANGE_KIND)
+    }
+
     pub fn may_be_in_batch(&self) -> bool {
         match self {
-            Self::Entry(_) | Self::ZoneVersion(_) => true,
+            Self::Entry(_) => !self.is_record_of_change(),
+            Self::ZoneVersion(_) => true,
             Self::Change(change) => {
                 change.is_mirror() || change.seen().latest().iter().any(|id| id.is_batch())
             }

@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 
 use super::content::Builder;
-use super::inventory::{Author, Served, SetKey, with_serial};
-use super::set::{self, Set};
+use super::inventory::{Author, Served, SetKey};
+use super::set::{self, Set, with_serial};
 use super::{Content, Edit, Inventory, LooseRecords, path, text};
 use crate::dns::{Name, Type, holder};
 use crate::util::values::{format_count, format_some};
@@ -20,6 +20,8 @@ type Wanted = BTreeMap<SetKey, Box<[u8]>>;
 pub enum Restore {
     /// With `true`, it takes back the changes that hide any of its sets.
     Load(Content, bool),
+    /// Loads an earlier file again. The changes to sets that it has in common with the current one stay.
+    Reload(Content),
     DeleteZone(Name),
     /// With the zone that it is for, since that may have a child zone with the same name in it.
     Edit(Option<Name>, Edit),
@@ -69,14 +71,14 @@ impl<'a> Delta<'a> {
     }
 }
 
-fn describe_set(rtype: Type, data: &[u8]) -> String {
+pub(super) fn describe_set(rtype: Type, data: &[u8]) -> String {
     let set = Set { path: &[], rtype, data };
     let records = format_some(set.items().map(|(_, data)| text::format_data(rtype, data)))
         .unwrap_or_default();
     format!("{records} (TTL {})", set.items().next().map_or(0, |(ttl, _)| ttl))
 }
 
-fn describe_zone(records: usize, serial: u32) -> String {
+pub(super) fn describe_zone(records: usize, serial: u32) -> String {
     format!("{}, serial {serial}", format_count(records, "record"))
 }
 

@@ -46,7 +46,7 @@ impl WriteId {
         Self { sequence: [0, FIRST_UPDATE, FIRST_BATCH][kind as usize], ..self }
     }
 
-    pub(super) fn is_update(self) -> bool {
+    pub fn is_update(self) -> bool {
         !self.is_inferred() && (FIRST_UPDATE..FIRST_BATCH).contains(&self.sequence)
     }
 

@@ -95,6 +95,15 @@ pub fn serial_at(soa: &[u8]) -> Option<std::ops::Range<usize>> {
     soa.len().checked_sub(20).map(|start| start..start + 4)
 }
 
+/// The data of an SOA's set with another serial.
+pub fn with_serial(soa: &[u8], serial: u32) -> Box<[u8]> {
+    let mut soa = Box::<[u8]>::from(soa);
+    if let Some(place) = serial_at(&soa) {
+        soa[place].copy_from_slice(&serial.to_be_bytes());
+    }
+    soa
+}
+
 pub fn serial(soa: &[u8]) -> Option<u32> {
     Some(u32::from_be_bytes(*soa[serial_at(soa)?].first_chunk()?))
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::catalog::Catalog;
 use super::draft::Draft;
 use super::edit::Rejection;
-use super::{set, text};
+use super::{path, set, text};
 use crate::dns::{CLASS_ANY, CLASS_IN, CLASS_NONE, Name, Rcode, Record, Type, read_update};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,6 +35,13 @@ pub(super) enum Operation {
     /// Deletes the set of this type. Type ANY deletes every set at the name.
     DeleteSet(Type),
     DeleteRecord(Type, Box<[u8]>),
+}
+
+impl Operation {
+    fn rtype(&self) -> Type {
+        let (Self::Add(rtype, ..) | Self::DeleteSet(rtype) | Self::DeleteRecord(rtype, _)) = self;
+        *rtype
+    }
 }
 
 impl Update {
@@ -68,6 +75,43 @@ impl Update {
             prerequisites: prerequisites.into_iter().map(prerequisite).collect::<Result<_, _>>()?,
             operations: operations.into_iter().map(operation).collect::<Result<_, _>>()?,
         })
+    }
+
+    /// Fails with the first name and type that it would change, and that `allows` does not allow. Deleting a
+    /// whole name counts as deleting the sets that it has now, and then deletes no others than
+    /// those and the `listed` types.
+    pub fn confine(
+        &mut self,
+        catalog: &Catalog,
+        listed: &[Type],
+        allows: impl Fn(&Name, Type) -> bool,
+    ) -> Result<(), (Name, Type)> {
+        let mut confined = Vec::<(Name, Operation)>::new();
+        for (name, operation) in std::mem::take(&mut self.operations) {
+            let mut operations = vec![operation];
+            if let [Operation::DeleteSet(Type::ANY)] = operations[..] {
+                let held =
+                    catalog.zone(self.zone.wire()).map(|it| it.unsettled(&path::of(name.wire())));
+                let held = held.into_iter().flatten().map(|(set, _)| set.rtype);
+                let added = confined.iter().filter(|(at, _)| *at == name).map(|(_, it)| it.rtype());
+                let stays = |it: &Type| name == self.zone && matches!(*it, Type::SOA | Type::NS);
+                // The usual types are among them, in case this node has yet to hear of such a set.
+                let usual = [Type::A, Type::AAAA, Type::PTR, Type::DHCID, Type::TXT];
+                let usual = usual.iter().chain(listed).copied().filter(|it| allows(&name, *it));
+                let types =
+                    BTreeSet::from_iter(held.chain(added).chain(usual).filter(|it| !stays(it)));
+                if types.is_empty() {
+                    return Err((name, Type::ANY));
+                }
+                operations = types.into_iter().map(Operation::DeleteSet).collect();
+            }
+            if let Some(refused) = operations.iter().find(|it| !allows(&name, it.rtype())) {
+                return Err((name, refused.rtype()));
+            }
+            confined.extend(operations.into_iter().map(|it| (name.clone(), it)));
+        }
+        self.operations = confined;
+        Ok(())
     }
 
     pub(super) fn has_prerequisites(&self) -> bool {

@@ -88,7 +88,7 @@ impl Busy {
                 None,
                 Batch::by("").import(read_zone(ZONE.as_bytes()).unwrap(), true),
             ),
-            30 => node.edit(now, client, Edit::Purge { name, subtree: true }),
+            30 => node.edit(now, client, "sim", Edit::Purge { name, subtree: true }),
             40 => node.explain(now, client, Key::new(&name, Type::A, false)),
             45 => node.survey(now),
             25 => node.apply(now, None, Batch::by("").put(&pool(name)).unwrap()),
@@ -97,7 +97,7 @@ impl Busy {
             50 | 60 => {
                 let name = "a.z".parse().unwrap();
                 let data = vec![[client.0 as u8; 4].into()];
-                node.edit(now, client, Edit::Set { name, rtype: Type::A, ttl: 5, data });
+                node.edit(now, client, "sim", Edit::Set { name, rtype: Type::A, ttl: 5, data });
             }
             _ => node.query(now, client, Key::new(&name, Type::A, false)),
         }

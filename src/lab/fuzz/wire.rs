@@ -28,8 +28,8 @@ pub fn query(bytes: &[u8]) -> bool {
     assert!(out.len() <= bytes.len() + 16 && out[..2] == bytes[..2], "a refusal amplifies nothing");
     assert!(Message::from_vec(&out).is_ok() || bytes[2] & 0x78 != 0);
     if let Some(at) = query.signature_at() {
-        let keys = Vec::from_iter(TsigKey::new("k".parse().unwrap(), "hmac-sha256", b"secret"));
-        if let Some(signer) = Signer::verify(&keys, bytes, at, 0) {
+        let key = TsigKey::new("k".parse().unwrap(), "hmac-sha256", b"secret");
+        if let Some(signer) = Signer::verify(|_| key.as_ref(), bytes, at, 0) {
             assert!(signer.fault().is_some());
             let mut reply = Reply::to(&query, Transport::Datagram, &mut out);
             reply.extras.signer = Some(Box::new(signer));

@@ -5,7 +5,7 @@
 //! over it, regardless of the clocks. Of two writes on opposite sides of a partition, either may
 //! win.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use rand::RngExt;
@@ -98,7 +98,7 @@ impl Operator {
 
     fn begin(&mut self, world: &mut World, host: usize, operation: Operation) {
         let number = self.log.len();
-        let client = ClientId(number);
+        let (client, who) = (ClientId(number), &format!("operator {number}"));
         let purged = match operation {
             Operation::Purge { name, .. } => world.authority.key(name).name(),
             _ => Name::root(),
@@ -106,17 +106,18 @@ impl Operator {
         let data = vec![(number as u32).to_be_bytes().into()];
         world.operate(host, |node, now| match operation {
             Operation::Import => {
-                node.apply(now, Some(client), Batch::by("sim").import(zone(number + 1), false))
+                node.apply(now, Some(client), Batch::by(who).import(zone(number + 1), false))
             }
             Operation::Purge { .. } => {
-                node.edit(now, client, Edit::Purge { name: purged, subtree: false })
+                node.edit(now, client, who, Edit::Purge { name: purged, subtree: false })
             }
             Operation::Write { name: place, delete: true } => {
-                node.edit(now, client, Edit::Delete { name: name(NAMES[place]), rtype: None })
+                node.edit(now, client, who, Edit::Delete { name: name(NAMES[place]), rtype: None })
             }
             Operation::Write { name: place, .. } => node.edit(
                 now,
                 client,
+                who,
                 Edit::Set { name: name(NAMES[place]), rtype: Type::A, ttl: 60, data },
             ),
         });
@@ -211,11 +212,17 @@ impl Operator {
             ));
         }
         (0..NAMES.len()).try_for_each(|place| self.check_value(first, place))?;
+        let recorded = BTreeSet::from_iter(first.changes().read(0).into_iter().map(|it| it.by.who));
         for (number, entry) in self.log.iter().enumerate() {
             let survives = |name| world.serving().filter_map(move |host| world.copy(host, name));
             match (entry.operation, entry.confirmed) {
                 _ if !entry.ended && world.hosts[entry.host.0].peer.run == entry.host.1 => {
                     return Err(format!("edit {number} never ended"));
+                }
+                (Operation::Import | Operation::Write { delete: false, .. }, Some(_))
+                    if !recorded.contains(&format!("operator {number}")) =>
+                {
+                    return Err(format!("edit {number} is missing from the record of changes"));
                 }
                 (Operation::Import, Some(_))
                     if serials(first).is_none_or(|(_, file)| file as usize <= number) =>

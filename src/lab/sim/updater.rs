@@ -106,7 +106,7 @@ impl Updater {
         });
         self.log.push(Sent { kind, labels, began: world.now, ended: None, confirmed: None });
         let client = ClientId(FIRST_CLIENT + number);
-        world.operate(host, |node, now| node.edit(now, client, update.into_edit(number)));
+        world.operate(host, |node, now| node.edit(now, client, "sim", update.into_edit(number)));
     }
 
     /// Takes the results that have come.

@@ -470,7 +470,10 @@ impl World {
                 | Action::Surveyed(_)
                 | Action::Peer(_)
                 | Action::Member(_) => {}
-                Action::WantReport { .. } | Action::Gathered { .. } | Action::GaveWay(_) => {}
+                Action::WantReport { .. }
+                | Action::Gathered { .. }
+                | Action::GaveWay(_)
+                | Action::Changed(_) => {}
             }
         }
         let host = &mut self.hosts[index];

@@ -101,6 +101,13 @@ pub struct BlockBuilder {
     times: Option<RangeInclusive<u64>>,
 }
 
+/// It follows the layout. SQLite does not notice damage within a value.
+pub fn checksum(layout: &[u8]) -> [u8; 4] {
+    let mut crc = flate2::Crc::new();
+    crc.update(layout);
+    crc.sum().to_le_bytes()
+}
+
 fn place_in<T: PartialEq>(all: &[T], value: T) -> u8 {
     all.iter().position(|it| *it == value).unwrap_or_default() as u8
 }
@@ -159,7 +166,9 @@ impl BlockBuilder {
             rows: &self.rows,
             details: &deflate(&details),
         };
-        Some(Block { times, body: postcard::to_stdvec(&layout).ok()? })
+        let mut body = postcard::to_stdvec(&layout).ok()?;
+        body.extend(checksum(&body));
+        Some(Block { times, body })
     }
 }
 
@@ -170,6 +179,7 @@ pub fn search(
     before: usize,
     visit: &mut dyn FnMut(usize, Row) -> ControlFlow<()>,
 ) -> Option<ControlFlow<()>> {
+    let (body, _) = body.split_last_chunk().filter(|(layout, sum)| checksum(layout) == **sum)?;
     let Layout { clients, kinds, names, mut rows, details } = postcard::from_bytes(body).ok()?;
     let has_client = Vec::from_iter(clients.iter().map(|it| filter.client.matches(*it)));
     let is_wanted = |(_, _, origin, rcode, _): &ReplyKind| {

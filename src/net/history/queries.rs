@@ -3,6 +3,7 @@
 //! A query's *place* has its block's id in the high bits and its number within the block in the low bits. Places rise
 //! in the order of the replies whatever the clock does, so a search can be taken up at one.
 
+use std::cell::Cell;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -14,6 +15,7 @@ use super::block::{self, Block, MAX_ROWS};
 use super::database::{DatabaseFile, shrink, signed, used};
 use super::{Filter, Retention, Row};
 use crate::net::clock;
+use crate::util::time::Time;
 
 const SCHEMA: &str =
     "CREATE TABLE blocks (id INTEGER PRIMARY KEY, first INTEGER NOT NULL, last INTEGER NOT NULL,
@@ -25,6 +27,8 @@ pub struct QueryFile {
     pub file: DatabaseFile,
     /// The id of the last block that has been written since the start, even if it has gone since.
     last_id: u64,
+    /// When a search last came upon a damaged block.
+    pub last_damage: Option<Time>,
 }
 
 /// Where a search has stopped.
@@ -55,7 +59,7 @@ fn delete_earliest(connection: &Connection) -> rusqlite::Result<bool> {
 
 impl QueryFile {
     pub fn new(path: PathBuf) -> Self {
-        Self { file: DatabaseFile::new(path, SCHEMA), last_id: 0 }
+        Self { file: DatabaseFile::new(path, SCHEMA), last_id: 0, last_damage: None }
     }
 
     fn next_id(&mut self) -> Result<u64, String> {
@@ -112,10 +116,13 @@ pub fn search(
     let (deadline, names) = (clock::now() + SEARCH_FOR, filter.names());
     let before = before.unwrap_or(u64::MAX);
     let start_of = |id: u64| id.saturating_mul(MAX_ROWS as u64);
+    let has_damage = Cell::new(false);
     let mut search_block = |id: u64, body: &[u8]| {
         let rows = before.saturating_sub(start_of(id)).min(MAX_ROWS as u64) as usize;
         let mut visit = |number: usize, row| visit(start_of(id).saturating_add(number as u64), row);
-        block::search(body, (filter, &names), rows, &mut visit).is_some_and(|it| it.is_break())
+        let searched = block::search(body, (filter, &names), rows, &mut visit);
+        has_damage.set(has_damage.get() || searched.is_none());
+        searched.is_some_and(|it| it.is_break())
     };
     let next_id = queries.next_id();
     for (place, block) in unsaved.iter().enumerate().rev() {
@@ -156,10 +163,16 @@ pub fn search(
             }
             Ok(None)
         })?;
-        if let Some(end) = end {
-            return Ok(end);
+        queries.last_damage = queries.last_damage.max(has_damage.get().then(clock::now));
+        match end {
+            Some(None) => break,
+            Some(resume) => return Ok(resume),
+            None => MutexGuard::bump(&mut queries),
         }
-        MutexGuard::bump(&mut queries);
     }
-    Ok(None)
+    if has_damage.get() {
+        Err("some of its kept queries are damaged, and are left out".into())
+    } else {
+        Ok(None)
+    }
 }

@@ -7,9 +7,11 @@ use std::thread::{self, Thread};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rusqlite::Connection;
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
+use super::database::signed;
 use super::series::{self, Series};
 use super::span::DAY;
 use super::tally::Tally;
@@ -115,6 +117,23 @@ impl ClockCheck {
     }
 }
 
+/// The file of counts has the time at which the clock was last trusted, to the hour. Its own age would not do, since
+/// a write under a wrong clock renews that.
+fn trusted_time(counts: &Connection) -> rusqlite::Result<Option<u64>> {
+    let select = "SELECT max(trusted) FROM clock";
+    Ok(counts.query_row(select, [], |row| row.get::<_, Option<i64>>(0))?.map(i64::unsigned_abs))
+}
+
+fn note_trusted_time(counts: &Connection, now: u64) -> rusqlite::Result<()> {
+    if trusted_time(counts)?.is_none_or(|stored| stored.abs_diff(now) > DISTRUST_FOR.as_secs()) {
+        counts.execute(
+            "INSERT OR REPLACE INTO clock (rowid, trusted) VALUES (1, ?)",
+            [signed(now)],
+        )?;
+    }
+    Ok(())
+}
+
 pub(super) struct Writer<'a> {
     history: &'a History,
     started: Time,
@@ -130,16 +149,12 @@ pub(super) struct Writer<'a> {
 impl<'a> Writer<'a> {
     pub fn new(history: &'a History) -> Self {
         let (started, now) = (clock::now(), history.clock().unix_seconds());
-        let written = history.counts.lock().path().metadata().and_then(|it| it.modified()).ok();
-        let written = written.and_then(|it| it.duration_since(std::time::UNIX_EPOCH).ok());
+        let stored = history.counts.lock().if_present(|it| trusted_time(it)).ok().flatten();
         Self {
             history,
             started,
             retention: history.retention(),
-            clock: ClockCheck {
-                trusted: (started, written.map_or(now, |it| it.as_secs())),
-                jumped: None,
-            },
+            clock: ClockCheck { trusted: (started, stored.unwrap_or(now)), jumped: None },
             faults: Default::default(),
             last_loss: None,
             is_short_of_space: false,
@@ -284,6 +299,10 @@ impl<'a> Writer<'a> {
             trusted
                 .into_iter()
                 .try_for_each(|now| series::expire::<T>(&transaction, now, max_age))?;
+            trusted
+                .filter(|_| T::TABLE == Totals::TABLE)
+                .map(|now| note_trusted_time(&transaction, now))
+                .transpose()?;
             series::fit(&transaction, tables, limit)?;
             transaction.commit()
         });
@@ -304,12 +323,15 @@ impl<'a> Writer<'a> {
             .max((lost > 0).then(clock::now));
         let personal = history.queries.lock().file.size() + history.clients.lock().size();
         let fault = self.faults.iter().flatten().next();
+        let has_damage =
+            history.queries.lock().last_damage.is_some_and(|at| clock::now() - at < LOSS_SHOWN_FOR);
         let problems = [
+            has_damage.then(|| format!("a search has found some of the kept queries of {name} damaged; check its disk")),
             fault.map(|fault| format!("{name} cannot save its history: {fault}")),
             self.last_loss.map(|_| format!("{name} has lately left queries out of its history, since they came faster than it could write them")),
             (self.is_short_of_space && self.retention.is_some()).then(|| format!("the disk of {name} is nearly full, so it keeps fewer queries than history-size allows")),
             (self.retention.is_none() && personal > 0).then(|| format!(
-                "{name} runs without keep-history, so a day after its start it deletes the queries that it has kept; set it again, or delete queries.sqlite and clients.sqlite now"
+                "{name} runs without keep-history, so a day after its start it deletes the queries that it has kept; set it again, or delete queries.* and clients.* in its data directory now"
             )),
         ];
         (problems.into_iter().flatten().collect(), personal + history.counts.lock().size())

@@ -14,7 +14,8 @@ use super::span::{DAY, Periods, RESOLUTIONS};
 use super::tally::Tally;
 use crate::util::tagged;
 
-pub const COUNTS_SCHEMA: &str = "CREATE TABLE totals (id INTEGER PRIMARY KEY, body BLOB NOT NULL);";
+pub const COUNTS_SCHEMA: &str = "CREATE TABLE totals (id INTEGER PRIMARY KEY, body BLOB NOT NULL);
+    CREATE TABLE clock (trusted INTEGER NOT NULL);";
 pub const CLIENTS_SCHEMA: &str =
     "CREATE TABLE clients (id INTEGER PRIMARY KEY, body BLOB NOT NULL);
     CREATE TABLE names (id INTEGER PRIMARY KEY, body BLOB NOT NULL);";

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub const DAY: u64 = 86_400;
@@ -9,7 +10,9 @@ pub const DAY: u64 = 86_400;
 /// Counts are stored at each of these resolutions: the seconds in a period, and for how many seconds periods are kept.
 pub const RESOLUTIONS: [(u64, u64); 3] = [(60, 3_600), (900, DAY), (3_600, 366 * DAY)];
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Span {
     #[default]

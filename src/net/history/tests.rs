@@ -377,10 +377,47 @@ fn no_bytes_make_the_search_of_a_block_panic() {
             let place = rng.random_range(0..body.len());
             body[place] = rng.random();
         }
+        body.truncate(body.len() - 4);
+        body.extend(block::checksum(&body));
         block::search(&body, (&filter, &filter.names()), 9, &mut |_, _| ControlFlow::Continue(()))
             .is_some()
     };
     assert!((100..4_900).contains(&(0..5_000).filter(|it| search(*it)).count()));
+}
+
+#[test]
+fn damage_within_a_block_is_reported_and_the_other_blocks_are_searched() {
+    let rig = Rig::new(Some(WEEK));
+    for name in ["first.example", "second.example"] {
+        rig.ask(PHONE, name);
+        rig.save();
+    }
+    let mut bytes = fs::read(rig.path("queries.sqlite")).unwrap();
+    let place = bytes.windows(6).position(|it| it == b"second").unwrap();
+    bytes[place] = b'x';
+    let rig = rig.restarted(Some(WEEK));
+    fs::write(rig.path("queries.sqlite"), bytes).unwrap();
+    let mut names = Vec::new();
+    let result = rig.history.search(&Filter::default(), None, |_, row| {
+        names.extend(row.name);
+        ControlFlow::Continue(())
+    });
+    assert!(result.unwrap_err().contains("damaged") && names == ["first.example."], "{names:?}");
+}
+
+#[test]
+fn restarts_under_a_wrong_clock_do_not_make_it_trusted() {
+    let mut rig = Rig::new(Some(WEEK));
+    rig.ask(PHONE, "kept.example");
+    rig.save();
+    for _ in 0..2 {
+        rig = Rig::in_dir(rig.dir, Some(WEEK), START + 400 * DAY);
+        rig.ask(PHONE, "late.example");
+        let mut writer = Writer::new(&rig.history);
+        writer.save_queries(true).and(writer.save_counts()).unwrap();
+        assert_eq!(Writer::new(&rig.history).clock.trusted.1, START);
+    }
+    assert_eq!(rig.names()[0], "kept.example.");
 }
 
 #[test]

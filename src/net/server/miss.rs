@@ -29,6 +29,8 @@ pub struct SignedUpdate {
     pub update: Update,
     /// The request's TSIG MAC. A retransmission or a replay has the same one, so it identifies
     /// duplicates.
+    /// The name of the key that has signed it.
+    pub key: crate::dns::Name,
     pub mac: Vec<u8>,
     pub client: Client,
 }

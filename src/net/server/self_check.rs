@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpSocket, UdpSocket};
@@ -25,7 +26,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const TRIES: usize = 3;
 
 /// Programs rely on this JSON, so fields may be added but not changed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Reachability {
     pub addr: SocketAddr,
     pub transport: String,

@@ -87,7 +87,7 @@ pub struct Shared {
     pub(super) stats: Box<[CachePadded<Stats>]>,
     pub(super) sockets: Mutex<Vec<Arc<udp::Socket>>>,
     reply_memory: Arc<Semaphore>,
-    pub(super) log: Throttle<IpAddr>,
+    pub log: Throttle<IpAddr>,
 }
 
 /// The receiving ends of the queues from the listeners to the node.

@@ -5,16 +5,41 @@ use tracing::warn;
 use super::Shared;
 use super::handler::Request;
 use super::miss::{Client, Route, SignedUpdate};
+use crate::core::config::Scope;
 use crate::core::zones::{Snapshot, Update};
 use crate::dns::{
     CLASS_IN, Ede, Extras, Name, Query, Rcode, Reply, SavedQuery, Sections, Signer, Transport,
-    Type, read_serial,
+    TsigKey, Type, read_serial,
 };
 use crate::net::clock;
 
 /// The size of the records in one message of a transfer, in bytes before compression. Compression
 /// pointers cannot address more than this.
 const TRANSFER_BYTES: usize = 16 << 10;
+
+/// A key from the node's own files outranks one of the ring's, and has no scope.
+fn key_named<'a>(request: Request<'a>, name: &Name) -> Option<(&'a TsigKey, Option<&'a Scope>)> {
+    let of_ring =
+        || request.settings.policy.credentials.key(name).map(|(key, it)| (key, Some(&it.scope)));
+    request
+        .settings
+        .keys
+        .iter()
+        .find(|key| key.name == *name)
+        .map(|key| (key, None))
+        .or_else(of_ring)
+}
+
+fn refuse_key(shared: &Shared, request: Request, reply: &mut Reply, key: &Name, attempt: &str) {
+    if shared.log.allows(request.client) {
+        warn!(
+            "refused a request from {}: the key {} may not {attempt}",
+            request.client,
+            key.bare()
+        );
+    }
+    reply.error(Rcode::REFUSED, Some((Ede::PROHIBITED, "this is outside the key's scope")));
+}
 
 /// Verifies the query's TSIG signature and arranges for the reply to be signed. If the signature is
 /// bad, writes the error reply and returns false.
@@ -24,10 +49,10 @@ pub(super) fn authenticate(
     query: &Query,
     reply: &mut Reply,
 ) -> bool {
-    let keys = &request.settings.keys;
+    let find = |name: &Name| key_named(request, name).map(|(key, _)| key);
     let now = clock::unix_micros() / 1_000_000;
     let Some(signer) =
-        query.signature_at().and_then(|at| Signer::verify(keys, request.message, at, now))
+        query.signature_at().and_then(|at| Signer::verify(find, request.message, at, now))
     else {
         reply.error(Rcode::FORMERR, None);
         return false;
@@ -59,16 +84,33 @@ pub(super) fn update(
     reply: &mut Reply,
     route: impl FnOnce() -> Option<Route>,
 ) {
-    let Some(mac) = reply.extras.signer.as_ref().map(|signer| signer.mac.clone()) else {
+    let Some((key, mac)) = reply.extras.signer.as_ref().map(|it| (it.name.clone(), it.mac.clone()))
+    else {
         return refuse_unsigned(reply);
     };
-    let update = match Update::read(request.message, &mac) {
+    let mut update = match Update::read(request.message, &mac) {
         Ok(update) => update,
         Err(rcode) => return reply.error(rcode, None),
     };
+    if let Some((_, Some(scope))) = key_named(request, &key)
+        && !scope.allows_all_updates()
+    {
+        let confined = update
+            .confine(&shared.catalog.read(), &scope.types, |name, rtype| scope.allows(name, rtype));
+        match confined {
+            Err((name, rtype)) => {
+                return refuse_key(shared, request, reply, &key, &format!("update {name} {rtype}"));
+            }
+            Ok(()) if scope.is_read_only => {
+                return refuse_key(shared, request, reply, &key, "update");
+            }
+            Ok(()) => {}
+        }
+    }
     match shared.updates.try_reserve().ok().and_then(|place| Some((place, route()?))) {
         Some((place, route)) => place.send(SignedUpdate {
             update,
+            key,
             mac,
             client: Client::new(request, super::Asker::at(request.client), query, reply, route),
         }),
@@ -94,8 +136,14 @@ pub(super) fn transfer(
     let question = query.question().ok()?;
     let origin =
         if question.class == CLASS_IN { Name::from_wire(question.key.name_wire()) } else { None };
-    if reply.extras.signer.is_none() {
+    let Some(key) = reply.extras.signer.as_ref().map(|signer| signer.name.clone()) else {
         refuse_unsigned(reply);
+        return None;
+    };
+    if let (Some((_, Some(scope))), Some(origin)) = (key_named(request, &key), &origin)
+        && !scope.allows_transfer(origin)
+    {
+        refuse_key(shared, request, reply, &key, &format!("transfer {origin}"));
         return None;
     }
     match (origin.and_then(|origin| shared.catalog.read().snapshot(&origin)), request.transport) {

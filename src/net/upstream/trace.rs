@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Upstreams;
@@ -13,7 +14,7 @@ use crate::dns::{Fetched, Key, Name, Rcode, Record, Type};
 use crate::net::clock;
 
 /// The JSON output of `trace`. Programs rely on it, so fields may be added but not changed.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Trace {
     pub name: String,
     #[serde(rename = "type")]

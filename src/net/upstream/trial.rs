@@ -54,7 +54,7 @@ pub struct ServerFinding {
     pub loops: bool,
 }
 
-struct Pool<'a> {
+struct Candidates<'a> {
     suffix: Option<&'a Name>,
     servers: &'a [UpstreamAddr],
     /// Those that are in use already, and are reached in the same way.
@@ -62,17 +62,20 @@ struct Pool<'a> {
 }
 
 /// The default pool comes first.
-fn pools<'a>(rules: &'a Rules, before: Option<&'a Rules>) -> Vec<Pool<'a>> {
+fn pools<'a>(rules: &'a Rules, before: Option<&'a Rules>) -> Vec<Candidates<'a>> {
     let before =
         before.filter(|it| it.authorities == rules.authorities || !rules.has_encrypted_server());
     let before = before.filter(|it| it.bootstrap == rules.bootstrap);
     let known = before.map_or(&[][..], |it| &it.upstreams);
-    let forwards = rules.forwards.iter().map(|(suffix, servers)| Pool {
+    let forwards = rules.forwards.iter().map(|(suffix, servers)| Candidates {
         suffix: Some(suffix),
         servers,
         known: before.and_then(|it| it.forwards.get(suffix)).map_or(&[], Vec::as_slice),
     });
-    [Pool { suffix: None, servers: &rules.upstreams, known }].into_iter().chain(forwards).collect()
+    [Candidates { suffix: None, servers: &rules.upstreams, known }]
+        .into_iter()
+        .chain(forwards)
+        .collect()
 }
 
 impl Rules {

@@ -168,12 +168,17 @@ impl Node {
         assert!(self.process.take().unwrap().wait().unwrap().success());
     }
 
-    /// Runs a command that talks to this node.
     pub fn run(&self, words: &[&str]) -> Output {
+        self.talk(words).output().unwrap()
+    }
+
+    /// A command that talks to this node.
+    pub fn talk(&self, words: &[&str]) -> Command {
         let mut command = beehive();
         command.envs(self.variables.clone());
         command.args(words).args(["--admin", &self.admin.to_string(), "--token-file"]);
-        command.arg(self.path("data/admin.token")).output().unwrap()
+        command.arg(self.path("data/admin.token"));
+        command
     }
 
     pub fn json(&self, words: &[&str]) -> Value {
@@ -186,16 +191,29 @@ impl Node {
 
     /// The status code and the body of a GET.
     pub fn get(&self, route: &str, token: Option<&str>) -> (u16, String) {
+        self.request("GET", route, token, "")
+    }
+
+    pub fn request(
+        &self,
+        method: &str,
+        route: &str,
+        token: Option<&str>,
+        json: &str,
+    ) -> (u16, String) {
         let authorization =
             token.map(|token| format!("Authorization: Bearer {token}\r\n")).unwrap_or_default();
         let mut stream = connect(self.admin);
-        let mut response = String::new();
+        let mut response = Vec::new();
         let request = format!(
-            "GET {route} HTTP/1.1\r\nHost: {}\r\n{authorization}Connection: close\r\n\r\n",
-            self.admin
+            "{method} {route} HTTP/1.1\r\nHost: {}\r\n{authorization}Connection: close\r\n\
+             Content-Type: application/json\r\nContent-Length: {}\r\n\r\n{json}",
+            self.admin,
+            json.len()
         );
         stream.write_all(request.as_bytes()).unwrap();
-        stream.read_to_string(&mut response).unwrap();
+        stream.read_to_end(&mut response).unwrap();
+        let response = String::from_utf8_lossy(&response);
         (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
     }
 

@@ -15,7 +15,7 @@ use slab::Slab;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
-use tracing::warn;
+use tracing::{info, warn};
 
 use self::stopping::Stopping;
 use super::addresses::AddressDriver;
@@ -185,6 +185,7 @@ impl Driver {
         let mut timer_at = clock::now();
         let mut misses = Vec::new();
         let mut messages = Vec::new();
+        self.upkeep.follow_keys(&self.in_force.config, &mut self.node);
         self.tend_addresses();
         self.act();
         while !self.has_stopped() {
@@ -214,6 +215,7 @@ impl Driver {
                 event = self.policy.next() => {
                     self.policy.handle(event, &mut self.node);
                     self.sources.follow_policy(&mut self.node, &self.shared);
+                    self.upkeep.follow_keys(&self.in_force.config, &mut self.node);
                     self.tend_addresses();
                 }
                 Some(news) = self.addresses.next() => self.addresses.handle(news, &mut self.node),
@@ -233,8 +235,9 @@ impl Driver {
                 event = inputs.cache.next() => inputs.cache.handle(&mut self.node, event),
                 Some(request) = inputs.requests.recv() => self.on_request(request),
                 Some(update) = inputs.work.updates.recv() => {
+                    let who = format!("key {}", update.key.bare());
                     if let Some((client, edit)) = self.edits.for_update(update) {
-                        self.node.edit(clock::now(), client, edit);
+                        self.node.edit(clock::now(), client, &who, edit);
                     }
                 }
                 Some(result) = self.disk.next_result() => self.node.saved(clock::now(), result),
@@ -361,6 +364,7 @@ impl Driver {
                 (Action::Edited { client, result }, _) => self.edits.finish(client, result),
                 (Action::Applied { client, result }, _) => self.edits.finish_batch(client, result),
                 (Action::GaveWay(notice), _) => warn!("{notice}"),
+                (Action::Changed(change), _) => info!("{change}"),
                 (Action::Download(list), _) => self.policy.download(*list),
                 (Action::Notify(origin), _) => {
                     self.upkeep.notifier.notify(origin, self.sources.upstreams())

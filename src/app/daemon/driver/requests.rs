@@ -22,13 +22,17 @@ impl Driver {
         match request {
             Request::Ready(reply) => _ = reply.send(self.unready()),
             Request::Resolving(reply) => _ = reply.send(self.resolving()),
-            Request::Edit(edit, reply) => {
-                self.node.edit(clock::now(), self.edits.for_admin(reply), edit)
+            Request::Changes(reply) => _ = reply.send(self.node.changes()),
+            Request::Effects(id, reply) => _ = reply.send(self.node.effects_of(clock::now(), id)),
+            Request::Edit(who, edit, reply) => {
+                self.node.edit(clock::now(), self.edits.for_admin(reply), &who, edit)
             }
             Request::Apply(batch, reply) => {
                 self.node.apply(clock::now(), Some(self.edits.for_batch(reply)), batch)
             }
-            Request::AddList(list, bytes, reply) => self.policy.add_list(list, bytes, reply),
+            Request::AddList(who, list, bytes, reply) => {
+                self.policy.add_list(who, list, bytes, reply)
+            }
             Request::RefreshLists(lists, reply) => self.policy.refresh_lists(lists, reply),
             Request::View(reply) => _ = reply.send(self.view()),
             Request::Survey(reply) => {
@@ -96,6 +100,7 @@ impl Driver {
         status.add_other_problems();
         self.history.add_to_status(&mut status);
         status.page_url = self.config.page_url.as_ref().map(ToString::to_string);
+        status.admin_tls = self.config.admin_tls;
         status.name = self.shared.name.to_string();
         status.waiting.serve_expired_seconds = self.node.settings().serve_expired.as_secs();
         status.add_counts(&self.shared.counts());

@@ -96,6 +96,7 @@ impl Driver {
     pub(super) fn add_settings_to_status(&self, status: &mut Status) {
         let InForce { config, unusable } = &self.in_force;
         status.warn(Concern::RingSetting, unusable.iter().map(|it| it.describe(&self.shared.name)));
+        status.warn(Concern::RingSetting, self.upkeep.idle_notify(config));
         let has_none = config.resolv_conf.is_some() && self.sources.rules().upstreams.is_empty();
         let none = || {
             format!(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tracing::{info, warn};
 
 use super::Feeds;
-use crate::app::admin::{AddedList, Request, WHO, confirmed};
+use crate::app::admin::{AddedList, Request, confirmed};
 use crate::core::config::{Batch, ConfigError, Definition, ErrorKind, Kind, Location, parse_url};
 use crate::core::policy::{
     Blocklist, DownloadFault, Freshness, NewList, Policy, Reading, Received, parse_received,
@@ -60,7 +60,12 @@ impl Feeds {
     }
 
     /// Adds a list, or replaces the one that has its name. `bytes` are those of a file.
-    pub async fn add(&self, new: NewList, bytes: Vec<u8>) -> Result<AddedList, ConfigError> {
+    pub async fn add(
+        &self,
+        who: &str,
+        new: NewList,
+        bytes: Vec<u8>,
+    ) -> Result<AddedList, ConfigError> {
         self.shared.policy().define(&new).validate()?;
         let _place = self.downloads.acquire().await;
         let downloaded = match &new.location {
@@ -77,8 +82,8 @@ impl Feeds {
         let received = Arc::new(received.await.map_err(|cause| new.unusable(cause))?);
         let mut tries = 1;
         loop {
-            let given = (Arc::clone(&policy), new.clone(), Arc::clone(&received));
-            let build = move || given.0.add_list(Batch::by(WHO), &given.1, &given.2);
+            let given = (Arc::clone(&policy), new.clone(), Arc::clone(&received), Batch::by(who));
+            let build = move || given.0.add_list(given.3, &given.1, &given.2);
             let (batch, mut list) = background::run(build).await?;
             let result = self.node.apply(batch).await;
             let later = self.current_policy().await?;

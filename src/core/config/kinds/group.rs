@@ -172,6 +172,10 @@ impl Kind for Group {
             format_some(self.members()).unwrap_or("no members".into())
         )
     }
+
+    fn describe_fully(&self) -> String {
+        self.describe() + if self.has_safe_search { ", and safe search" } else { "" }
+    }
 }
 
 #[test]

@@ -6,8 +6,10 @@ use super::Group;
 use crate::core::config::documents::by_position;
 use crate::core::config::kind::View;
 use crate::core::config::{ConfigError, Kind};
+use crate::core::zones::text::format_data;
 use crate::core::zones::{EntryKey, LooseRecords};
 use crate::dns::{Name, Record, Type};
+use crate::util::values::format_some;
 
 /// One record set. Like an own record outside any zone, it leaves other names and types as they are.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,5 +67,10 @@ impl Kind for GroupRecords {
 
     fn describe(&self) -> String {
         format!("the {} records of {} for the group {}", self.rtype, self.name, self.group)
+    }
+
+    fn describe_fully(&self) -> String {
+        let data = format_some(self.data.iter().map(|it| format_data(self.rtype, it)));
+        format!("{}: {} (TTL {})", self.describe(), data.unwrap_or_default(), self.ttl)
     }
 }

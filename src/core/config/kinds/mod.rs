@@ -1,5 +1,6 @@
 //! The kinds of entry.
 
+mod access;
 mod address;
 mod device;
 mod group;
@@ -14,8 +15,10 @@ mod pool;
 mod rule;
 mod schedule;
 mod setting;
+mod update_key;
 mod zone;
 
+pub use self::access::{Digest, Role, Session, Token, User};
 pub use self::address::FloatingAddress;
 pub use self::device::{Device, DeviceLabel, DevicePause};
 pub use self::group::{Group, GroupMember, parse_network};
@@ -30,13 +33,16 @@ pub use self::pool::{SetPool, pool_key};
 pub use self::rule::{MAX_COMMENT, MAX_PATTERNS, Reach, Rule, Ruling};
 pub use self::schedule::{MINUTES_A_WEEK, Schedule};
 pub use self::setting::{RingSetting, RingSettings};
+pub use self::update_key::{Scope, UpdateKey};
 pub(super) use self::zone::ZoneFile;
-use super::ConfigError;
+use super::changes::Kept;
 use super::kind::AnyKind;
 use super::release_2::GroupCopy;
+use super::{Change, ConfigError};
 use crate::core::pools::PoolDefinition;
 
-const ALL: [AnyKind; 19] = [
+const ALL: &[AnyKind] = &[
+    AnyKind::of::<Change>(),
     AnyKind::of::<Claims>(),
     AnyKind::of::<Definition>(),
     AnyKind::of::<DeviceLabel>(),
@@ -48,6 +54,7 @@ const ALL: [AnyKind; 19] = [
     AnyKind::of::<GroupCopy>(),
     AnyKind::of::<GroupRecords>(),
     AnyKind::of::<HostsHead>(),
+    AnyKind::of::<Kept>(),
     AnyKind::of::<ListText>(),
     AnyKind::of::<Notice>(),
     AnyKind::of::<Pause>(),
@@ -55,6 +62,10 @@ const ALL: [AnyKind; 19] = [
     AnyKind::of::<Retirement>(),
     AnyKind::of::<RingSetting>(),
     AnyKind::of::<Rule>(),
+    AnyKind::of::<Session>(),
+    AnyKind::of::<Token>(),
+    AnyKind::of::<UpdateKey>(),
+    AnyKind::of::<User>(),
     AnyKind::of::<ZoneFile>(),
 ];
 
@@ -62,7 +73,7 @@ pub(super) const MAX_NAME: usize = 64;
 
 /// `None` for a kind that a later release has added.
 pub(super) fn kind_named(name: &str) -> Option<AnyKind> {
-    ALL.into_iter().find(|kind| kind.name == name)
+    ALL.iter().copied().find(|kind| kind.name == name)
 }
 
 fn is_name_character(c: char) -> bool {

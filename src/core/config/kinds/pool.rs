@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::core::config::kind::View;
@@ -23,7 +24,7 @@ pub fn pool_key(name: &Name) -> EntryKey {
 }
 
 /// A pool as an operator gives it. The admin API takes it as JSON, so fields may be added but not changed.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct SetPool {
     pub name: String,
@@ -137,5 +138,11 @@ impl Kind for PoolDefinition {
     fn describe(&self) -> String {
         let members = format_some(self.members.iter().map(|it| it.addr)).unwrap_or_default();
         format!("the pool {} with {members}", self.name)
+    }
+
+    fn describe_fully(&self) -> String {
+        let (check, interval) =
+            (super::mask_query(&self.check.to_string()), self.interval.as_secs());
+        format!("{}, checked by {check} every {interval} s (TTL {})", self.describe(), self.ttl)
     }
 }

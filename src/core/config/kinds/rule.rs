@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Group, Schedule, clients};
@@ -45,7 +46,7 @@ pub enum Reach {
     Pattern(String),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Ruling {
     Block,
@@ -163,6 +164,11 @@ impl Kind for Rule {
 
     fn describe(&self) -> String {
         format!("the rule `{self}` for {}", clients(self.group.as_deref()))
+    }
+
+    fn describe_fully(&self) -> String {
+        let comment = (!self.comment.is_empty()).then(|| format!(" ({})", self.comment));
+        self.describe() + &comment.unwrap_or_default()
     }
 }
 

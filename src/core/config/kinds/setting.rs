@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::core::config::kind::View;
 use crate::core::config::{ConfigError, Kind};
 use crate::core::zones::{EntryKey, OwnRecords};
+use crate::util::values::format_count;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RingSetting {
@@ -47,6 +48,17 @@ impl RingSetting {
     }
 }
 
+/// A URL may have a token anywhere but in its host. The text of a file is only counted.
+fn without_secret(value: &str) -> String {
+    if value.contains('\n') {
+        return format!("a file of {}", format_count(value.lines().count(), "line"));
+    }
+    let Some((start, rest)) = value.split_once("://") else { return value.into() };
+    let (host, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+    let path = if matches!(path, "" | "/" | "/dns-query") { path } else { "/***" };
+    format!("{start}://{}{path}", host.rsplit('@').next().unwrap_or_default())
+}
+
 impl Kind for RingSetting {
     const NAME: &'static str = "setting";
     const LIMIT: usize = 500;
@@ -62,5 +74,13 @@ impl Kind for RingSetting {
     /// The values are left out, since the URL of an upstream may have a token in it.
     fn describe(&self) -> String {
         format!("the setting {}", self.name)
+    }
+
+    fn describe_fully(&self) -> String {
+        format!(
+            "{} = {}",
+            self.describe(),
+            Vec::from_iter(self.values.iter().map(|it| without_secret(it))).join(", ")
+        )
     }
 }

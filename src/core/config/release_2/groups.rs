@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::core::config::batch::{Put, Step};
 use crate::core::config::{Configuration, Group, Kind};
-use crate::core::zones::EntryKey;
+use crate::core::zones::{EntryKey, OwnRecords};
 use crate::util::tagged;
 
 #[derive(Serialize, Deserialize)]
@@ -47,6 +47,15 @@ pub fn step_for_copy(step: &Step) -> Option<Step> {
         }
         None => Step::Delete(key_of_copy(key)),
     })
+}
+
+/// The release before deletes a group without its copy, which would otherwise count for the next group of that name.
+pub fn drop_orphaned_copy(own: &mut OwnRecords, key: &EntryKey) {
+    if *key.kind == *Group::NAME && !own.entries().contains_key(key) {
+        let mut copy = own.entry(&key_of_copy(key));
+        copy.retain(|_| false);
+        own.store_entry(copy);
+    }
 }
 
 impl Configuration {

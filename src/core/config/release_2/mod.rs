@@ -15,7 +15,7 @@ mod peers;
 mod read;
 mod write;
 
-pub(super) use self::groups::{GroupCopy, step_for_copy};
+pub(super) use self::groups::{GroupCopy, drop_orphaned_copy, step_for_copy};
 pub use self::peers::OlderPeers;
 pub(super) use self::read::{read, read_for};
 pub(super) use self::write::{has_document, write};

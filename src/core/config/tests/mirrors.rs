@@ -183,9 +183,14 @@ fn an_older_node_changes_a_groups_prefixes_and_leaves_its_devices_and_safe_searc
     }
 
     one.apply(batch().delete(Group::key_for("kids"))).unwrap();
-    rewrite(&mut one);
-    assert_eq!(
-        one.configuration().groups(),
-        [Group { has_safe_search: false, ..group("10.0.0.2") }]
-    );
+    let mut older = two.as_older();
+    write_record(&mut older, &Group::key_for("kids"), None);
+    two.pull(&older);
+    for node in [&mut one, &mut two] {
+        rewrite(node);
+        assert_eq!(
+            node.configuration().groups(),
+            [Group { has_safe_search: false, ..group("10.0.0.2") }]
+        );
+    }
 }

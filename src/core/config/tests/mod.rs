@@ -1,3 +1,4 @@
+mod changes;
 mod entries;
 mod mirrors;
 mod zones;

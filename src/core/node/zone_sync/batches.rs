@@ -81,6 +81,7 @@ impl ZoneSync {
             for notice in self.config.settle(&mut self.own_records, cx.write_time()) {
                 cx.emit(Action::GaveWay(notice));
             }
+            self.config.take_new_changes().into_iter().for_each(|it| cx.emit(Action::Changed(it)));
             let Some(repair) = self.config.take_repair(&self.own_records) else { return };
             if self.write_batch(cx, &repair, false).is_err() {
                 return;

@@ -123,7 +123,7 @@ impl ZoneSync {
         cx: &mut Context,
         requester: Requester,
         about: Id,
-        Written { mut items, changed }: Written,
+        Written { mut items, changed, .. }: Written,
         mut must_pull: bool,
     ) {
         let mut span = DEADLINE;
@@ -315,7 +315,9 @@ impl ZoneSync {
     }
 
     fn pass_on(&mut self, cx: &mut Context, broadcast: &mut OpenBroadcast) {
-        let is_policy = |item: &Item| matches!(item, Item::Entry(_)) || item.is_mirror();
+        let is_policy = |item: &Item| {
+            (matches!(item, Item::Entry(_)) && !item.is_record_of_change()) || item.is_mirror()
+        };
         let has_policy = broadcast.must_pull || broadcast.items.iter().any(is_policy);
         broadcast.stage = Stage::Settling {
             save: self.request_save(cx),

@@ -2,19 +2,20 @@
 //! writes. The node whose client made the edit is the command's *origin*.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::batches::{BEHIND, finish_batch};
 use super::{ZoneSync, broadcast, catch_up};
-use crate::core::config::{Batch, ConfigError};
+use crate::core::config::{Batch, ConfigError, ConfigStore, Signature};
 use crate::core::node::clock_offset::ClockOffset;
 use crate::core::node::context::Context;
 use crate::core::node::timer::{SyncTimer, Timer};
 use crate::core::node::{Action, ClientId};
 use crate::core::ring::{Id, MAX_HOPS, Peer};
-use crate::core::wire::{Command, EditResult, OwnMessage, Ticket};
+use crate::core::wire::{Command, EditResult, OwnMessage, Ticket, Trailer};
 use crate::core::zones::{
-    Edit, Item, ItemId, Rank, Rejection, WriteId, WriteKind, Writer, Written,
+    Edit, Item, ItemId, Rank, Rejection, SetEffect, WriteId, WriteKind, Writer, Written,
 };
 use crate::dns::{Name, Rcode};
 use crate::util::recent::Recent;
@@ -32,6 +33,8 @@ const POLL: Duration = Duration::from_millis(50);
 const MAX_OPEN: usize = 1_024;
 /// A batch that has waited through a stall catches up again, this many times.
 const MAX_STALLS: u8 = 3;
+/// Who has asked for a command that has come through a node of the release before.
+const UNKNOWN: &str = "unknown";
 const TOO_MANY: &str = "too many changes are under way; try again";
 
 #[derive(Clone, Copy)]
@@ -49,23 +52,26 @@ impl Requester {
     }
 }
 
-/// An edit from one of this node's clients that has been sent to another node.
+/// An edit from one of this node's clients.
 struct Sent {
     client: ClientId,
     edit: Edit,
+    by: Arc<Signature>,
+    /// What it would have done here. A home of the release before records nothing, so this node does.
+    effects: Vec<SetEffect>,
     tries: u8,
     home: Option<Peer>,
 }
 
 /// What waits for this node to catch up.
 pub(super) enum Work {
-    Edit { requester: Requester, edit: Edit, zone: Option<(Name, Rank)> },
+    Edit { requester: Requester, edit: Edit, by: Arc<Signature>, zone: Option<(Name, Rank)> },
     Batch { client: Option<ClientId>, batch: Batch, stalls: u8 },
 }
 
 impl Work {
-    fn of_client(client: ClientId, edit: Edit) -> Self {
-        Self::Edit { requester: Requester::Client(client), edit, zone: None }
+    fn of_client(Sent { client, edit, by, .. }: Sent) -> Self {
+        Self::Edit { requester: Requester::Client(client), edit, by, zone: None }
     }
 }
 
@@ -74,7 +80,7 @@ pub(super) struct Commands {
     /// Each with the time at which it came.
     held: VecDeque<(Time, Work)>,
     /// Edits that came before this node had found its ring, and so their homes.
-    early: Vec<(ClientId, Edit)>,
+    early: Vec<Sent>,
     /// For each [`WriteKind`], the id of this node's last write, and the circumstances in which its writer began.
     last_writes: [Option<(WriteId, (Time, bool))>; 3],
     seen: Recent<(Id, Ticket), ()>,
@@ -106,17 +112,29 @@ fn failed(cause: impl Into<String>) -> EditResult {
     Err(Rejection::new(Rcode::SERVFAIL, cause))
 }
 
+fn kind_of(edit: &Edit) -> WriteKind {
+    if let Edit::Update(_) = edit { WriteKind::Update } else { WriteKind::Command }
+}
+
 fn home_of(edit: &Edit, zone: Option<&(Name, Rank)>) -> Id {
     Id::of_name(zone.map_or(edit.name(), |(origin, _)| origin).wire())
 }
 
 impl ZoneSync {
     /// Submits a client's edit. Exactly one [`Action::Edited`] follows.
-    pub fn edit(&mut self, cx: &mut Context, client: ClientId, edit: Edit) {
+    pub fn edit(&mut self, cx: &mut Context, client: ClientId, who: &str, edit: Edit) {
         if self.commands.sent.len() + self.commands.early.len() >= MAX_OPEN {
             return self.finish_edit(cx, Requester::Client(client), failed(TOO_MANY));
         }
-        self.commands.early.push((client, edit));
+        let by = Arc::new(Signature { who: who.into(), node: cx.name.to_string() });
+        self.commands.early.push(Sent {
+            client,
+            edit,
+            by,
+            effects: Vec::new(),
+            tries: 0,
+            home: None,
+        });
         self.run_held_commands(cx);
     }
 
@@ -125,11 +143,14 @@ impl ZoneSync {
         let home = home_of(&sent.edit, zone.as_ref());
         let next = if sent.tries < MAX_TRIES { cx.ring.next_hop(home) } else { None };
         let Some(next) = next else {
-            return self.hold(cx, Work::of_client(sent.client, sent.edit));
+            return self.hold(cx, Work::of_client(sent));
         };
         let expires = cx.now + LIFETIME;
         let edit = sent.edit.clone();
-        cx.send(
+        if cx.older_peers.has(next.id) {
+            sent.effects = self.own_records.effects_of(&edit, cx.write_time());
+        }
+        cx.send_with(
             next,
             OwnMessage::Command(Box::new(Command {
                 origin: None,
@@ -140,6 +161,7 @@ impl ZoneSync {
                 digest: 0,
                 edit,
             })),
+            Trailer { by: Some(Arc::clone(&sent.by)), ..Trailer::default() },
         );
         cx.ring.check(cx.now, next.id);
         cx.timers.set(
@@ -155,6 +177,7 @@ impl ZoneSync {
         cx: &mut Context,
         from: Peer,
         mut command: Command,
+        by: Option<Arc<Signature>>,
         offset: ClockOffset,
     ) {
         let origin = *command.origin.get_or_insert(from);
@@ -165,13 +188,19 @@ impl ZoneSync {
         if let Some(next) = cx.ring.next_hop(home_of(&command.edit, command.zone.as_ref())) {
             command.hops += 1;
             cx.ring.check(cx.now, next.id);
-            return cx.send(next, OwnMessage::Command(Box::new(command)));
+            let trailer = Trailer { by, ..Trailer::default() };
+            return cx.send_with(next, OwnMessage::Command(Box::new(command)), trailer);
         }
         let Command { ticket, zone, edit, .. } = command;
         cx.send(origin, OwnMessage::Started { ticket });
         if self.commands.seen.get(&(origin.id, ticket)).is_none() {
             self.commands.seen.insert((origin.id, ticket), ());
-            self.hold(cx, Work::Edit { requester: Requester::Peer(origin, ticket), edit, zone });
+            let unsigned = || Signature { who: UNKNOWN.into(), node: format!("{:.8}", origin.id) };
+            let by = by.unwrap_or_else(|| Arc::new(unsigned()));
+            self.hold(
+                cx,
+                Work::Edit { requester: Requester::Peer(origin, ticket), edit, by, zone },
+            );
         }
     }
 
@@ -185,14 +214,26 @@ impl ZoneSync {
     pub(super) fn on_done(
         &mut self,
         cx: &mut Context,
+        from: Peer,
         ticket: Ticket,
         result: Option<Box<EditResult>>,
     ) {
         let Some(sent) = self.commands.sent.remove(&ticket) else { return };
-        match result {
-            Some(result) => self.finish_edit(cx, Requester::Client(sent.client), *result),
-            None => self.hold(cx, Work::of_client(sent.client, sent.edit)),
+        let Some(result) = result else { return self.hold(cx, Work::of_client(sent)) };
+        if result.is_ok() && cx.older_peers.has(from.id) && !sent.effects.is_empty() {
+            let writer = self.next_writer(cx, kind_of(&sent.edit), false);
+            let by = Signature::clone(&sent.by);
+            let items = ConfigStore::record_edit(&mut self.own_records, sent.effects, by, writer);
+            let nobody = Requester::Batch { client: None, is_automatic: true };
+            self.start_broadcast(
+                cx,
+                nobody,
+                from.id,
+                Written { items, ..Written::default() },
+                false,
+            );
         }
+        self.finish_edit(cx, Requester::Client(sent.client), *result)
     }
 
     pub(super) fn on_command_timer(&mut self, cx: &mut Context, ticket: Ticket) {
@@ -232,9 +273,9 @@ impl ZoneSync {
     /// called after every event.
     pub(super) fn run_held_commands(&mut self, cx: &mut Context) {
         if !catch_up::is_joining(cx) {
-            for (client, edit) in std::mem::take(&mut self.commands.early) {
+            for sent in std::mem::take(&mut self.commands.early) {
                 let ticket = cx.ticket();
-                self.send_command(cx, ticket, Sent { client, edit, tries: 0, home: None });
+                self.send_command(cx, ticket, sent);
             }
         }
         while let Some((since, work)) = self.commands.held.pop_front() {
@@ -247,8 +288,8 @@ impl ZoneSync {
                 break;
             }
             match work {
-                Work::Edit { requester, edit, zone } => {
-                    self.execute(cx, requester, &edit, zone, since)
+                Work::Edit { requester, edit, by, zone } => {
+                    self.execute(cx, requester, &edit, &by, zone, since)
                 }
                 Work::Batch { client, batch, .. } if !cx.stalls.any_since(since) => {
                     self.execute_batch(cx, client, &batch, is_behind)
@@ -273,6 +314,7 @@ impl ZoneSync {
         cx: &mut Context,
         requester: Requester,
         edit: &Edit,
+        by: &Signature,
         zone: Option<(Name, Rank)>,
         since: Time,
     ) {
@@ -294,14 +336,20 @@ impl ZoneSync {
         if is_behind && edit.has_prerequisites() {
             return self.finish_edit(cx, requester, failed(BEHIND));
         }
-        let kind = if let Edit::Update(_) = edit { WriteKind::Update } else { WriteKind::Command };
-        let writer = self.next_writer(cx, kind, is_behind);
+        let writer = self.next_writer(cx, kind_of(edit), is_behind);
         match self.write_once(edit, writer) {
             // What it was to delete may not have arrived yet.
             Ok(written) if is_behind && written.changed == 0 => {
                 self.finish_edit(cx, requester, failed(BEHIND))
             }
-            Ok(written) => {
+            Ok(mut written) => {
+                let effects = std::mem::take(&mut written.effects);
+                written.items.extend(ConfigStore::record_edit(
+                    &mut self.own_records,
+                    effects,
+                    by.clone(),
+                    writer,
+                ));
                 let about = home_of(edit, self.own_records.zone_of(edit.name()).as_ref());
                 self.start_broadcast(cx, requester, about, written, false);
             }
@@ -341,7 +389,7 @@ impl ZoneSync {
         let Edit::Update(update) = edit else { return own_records.write(edit, writer) };
         if let Some(earlier) = updates.get(&update.fingerprint) {
             let items = earlier.clone()?.iter().filter_map(|id| own_records.item(*id)).collect();
-            return Ok(Written { items, changed: 0 });
+            return Ok(Written { items, ..Written::default() });
         }
         let written = own_records.write(edit, writer);
         let ids = written.as_ref().map(|written| written.items.iter().map(Item::id).collect());

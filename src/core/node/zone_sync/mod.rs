@@ -152,9 +152,9 @@ impl ZoneSync {
         offset: ClockOffset,
     ) {
         match message {
-            OwnMessage::Command(command) => self.on_command(cx, from, *command, offset),
+            OwnMessage::Command(command) => self.on_command(cx, from, *command, trailer.by, offset),
             OwnMessage::Started { ticket } => self.on_started(from, ticket),
-            OwnMessage::Done { ticket, result } => self.on_done(cx, ticket, result),
+            OwnMessage::Done { ticket, result } => self.on_done(cx, from, ticket, result),
             OwnMessage::Broadcast(message) => {
                 self.on_broadcast(cx, from, message, trailer.must_pull)
             }

@@ -26,6 +26,7 @@ fn a_write_is_served_at_once_and_confirmed_only_if_it_is_saved() {
         zones.edit(
             &mut cx,
             ClientId(1),
+            "test",
             Edit::Set { name: host().name(), rtype: Type::A, ttl: 5, data },
         );
         assert!(zones.answers_for(&host()) && !zones.is_idle());
@@ -43,7 +44,7 @@ fn a_write_is_served_at_once_and_confirmed_only_if_it_is_saved() {
 fn a_purge_is_confirmed_only_once_the_cache_has_been_cleared() {
     let mut cx = context(0, &[]);
     let mut zones = ZoneSync::default();
-    zones.edit(&mut cx, ClientId(1), Edit::Purge { name: host().name(), subtree: false });
+    zones.edit(&mut cx, ClientId(1), "test", Edit::Purge { name: host().name(), subtree: false });
     assert_eq!([zones.take_new_purges(), zones.take_new_purges()], [true, false]);
     zones.saved(&mut cx, Ok(()));
     assert!(results(&mut cx).is_empty());

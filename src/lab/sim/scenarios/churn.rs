@@ -52,8 +52,9 @@ pub fn churn(nodes: usize, names: usize, seed: u64, progress: Progress) -> Churn
         let delete = labels.iter().fold(Dynamic::default(), |update, label| update.clear(label));
         for (update, id) in [add, delete].into_iter().zip(2 * batch..) {
             world.edited.clear();
-            world
-                .operate(id % nodes, |node, now| node.edit(now, ClientId(0), update.into_edit(id)));
+            world.operate(id % nodes, |node, now| {
+                node.edit(now, ClientId(0), "sim", update.into_edit(id))
+            });
             world.run_for(LIFETIME / 2);
             let confirmed = matches!(&world.edited[..], [(_, Ok(report))] if report.is_confirmed());
             report.unconfirmed_updates += usize::from(!confirmed);

@@ -36,7 +36,7 @@ fn a_write_waits_for_slow_disks_that_it_needs_and_fails_if_they_hang() {
         let mut world = ring(1, nodes, 0, 0);
         (0..nodes).for_each(|host| world.set_disk_hangs(host, true));
         world.operate(0, |node, now| {
-            node.edit(now, crate::core::node::ClientId(0), set("a.lan", 1))
+            node.edit(now, crate::core::node::ClientId(0), "sim", set("a.lan", 1))
         });
         world.run_for(secs(hang_for));
         (0..nodes).for_each(|host| world.set_disk_hangs(host, false));

@@ -112,7 +112,7 @@ fn renewals_changes_and_purges_reach_the_end_of_a_chain() {
 
     world.authority.change(0);
     let purge = Edit::Purge { name: world.authority.key(0).name(), subtree: false };
-    world.operate(0, |node, now| node.edit(now, crate::core::node::ClientId(0), purge));
+    world.operate(0, |node, now| node.edit(now, crate::core::node::ClientId(0), "sim", purge));
     world.run_for(ms(300));
     assert!(world.holders(0).is_empty());
     world.keep_asking(&far[..1], 0, 1);

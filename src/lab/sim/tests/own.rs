@@ -24,7 +24,7 @@ impl World {
     }
 
     pub(super) fn edit(&mut self, host: usize, edit: Edit) -> EditResult {
-        self.operate(host, |node, now| node.edit(now, ClientId(0), edit));
+        self.operate(host, |node, now| node.edit(now, ClientId(0), "sim", edit));
         self.result()
     }
 
@@ -215,7 +215,12 @@ fn a_fetch_in_flight_does_not_bring_a_purged_answer_back() {
     world.run_for(ms(40));
     world.authority.change(0);
     world.operate(hosts[1], |node, now| {
-        node.edit(now, ClientId(0), Edit::Purge { name: "example".parse().unwrap(), subtree: true })
+        node.edit(
+            now,
+            ClientId(0),
+            "sim",
+            Edit::Purge { name: "example".parse().unwrap(), subtree: true },
+        )
     });
     world.run_for(ms(10));
     world.thaw(hosts[0]);

@@ -69,7 +69,7 @@ fn a_purge_drops_a_delegation_on_every_node() {
     world.cost(0, site);
     assert_eq!(world.cost(1, site), 1);
     let purge = Edit::Purge { name: "site-7.example".parse().unwrap(), subtree: false };
-    world.operate(2, |node, now| node.edit(now, ClientId(0), purge));
+    world.operate(2, |node, now| node.edit(now, ClientId(0), "sim", purge));
     world.run_for(ms(100));
     assert_eq!(world.holders_of_delegation("site-7.example"), 0);
     assert_eq!(world.cost(1, site), 2);

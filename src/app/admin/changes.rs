@@ -1,0 +1,130 @@
+//! The routes that list changes and take one back.
+
+use axum::Json;
+use axum::extract::Query;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::backup::{catch_up, try_out};
+use super::credentials::left_out;
+use super::own::{Reply, apart};
+use super::policy::{Body, Parameters, apply};
+use super::refusal::bad_request;
+use super::server::Api;
+use super::{Confirmed, Request};
+use crate::core::config::{Batch, Change, ChangeId, Line, RingSetting, RingSettings};
+use crate::util::time::format_time;
+
+const DEFAULT_LIMIT: usize = 100;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Wanted {
+    /// The most changes to give, which are the latest. The default is 100.
+    limit: Option<usize>,
+    /// Leave out dynamic updates.
+    #[serde(default)]
+    skip_dynamic: bool,
+    /// Only the changes that have this text in their id, or in who made them, or in what they did.
+    search: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct ChangeList {
+    /// The earliest comes first.
+    pub changes: Vec<ChangeRow>,
+    /// There are earlier ones.
+    pub truncated: bool,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct ChangeRow {
+    pub id: String,
+    pub time: String,
+    /// `admin.token`, or `token`, `user` or `key` and a name.
+    pub who: String,
+    /// The node at which it was asked for.
+    pub node: String,
+    pub summary: String,
+    /// The first ten things that it has changed.
+    pub details: Vec<Line>,
+    /// How many others there are.
+    pub more: usize,
+    /// It is a dynamic update.
+    pub dynamic: bool,
+    /// The id of the change that it has taken back.
+    pub undoes: Option<String>,
+    /// It can be taken back, unless a later change stands in the way.
+    pub undoable: bool,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Undo {
+    pub id: String,
+    /// Go on even if the settings or addresses that come back fail their trial.
+    #[serde(default)]
+    pub force: bool,
+}
+
+fn row(change: Change) -> ChangeRow {
+    ChangeRow {
+        id: change.id.to_string(),
+        time: format_time(change.time / 1_000_000),
+        summary: change.summary(),
+        dynamic: change.is_by_update(),
+        undoable: change.can_be_undone(),
+        undoes: change.undoes.map(|id| id.to_string()),
+        who: change.by.who,
+        node: change.by.node,
+        details: change.lines,
+        more: change.more,
+    }
+}
+
+pub(super) async fn list(api: Api, wanted: Parameters<Wanted>) -> Reply<ChangeList> {
+    let Query(Wanted { limit, skip_dynamic, search }) = wanted.map_err(bad_request)?;
+    let (log, now) = (api.ask(Request::Changes).await?, api.ask(Request::View).await?.unix_micros);
+    let search = search.unwrap_or_default().to_lowercase();
+    let is_wanted = move |it: &Change| {
+        let mut texts = [it.id.to_string(), it.by.who.clone()]
+            .into_iter()
+            .chain(it.lines.iter().map(Line::to_string));
+        !(skip_dynamic && it.is_by_update())
+            && texts.any(|text| text.to_lowercase().contains(&search))
+    };
+    apart(move || {
+        let mut all = Vec::from_iter(log.read(now).into_iter().filter(is_wanted));
+        let latest = all.split_off(all.len().saturating_sub(limit.unwrap_or(DEFAULT_LIMIT)));
+        Ok(Json(ChangeList {
+            changes: latest.into_iter().map(row).collect(),
+            truncated: !all.is_empty(),
+        }))
+    })
+    .await
+}
+
+pub(super) async fn undo(api: Api, body: Body<Undo>) -> Reply<Confirmed> {
+    let Json(Undo { id, force }) = body.map_err(bad_request)?;
+    let id: ChangeId = id.trim().parse()?;
+    catch_up(&api).await?;
+    let (effects, policy) =
+        (api.ask(|reply| Request::Effects(id, reply)).await??, api.shared.policy());
+    let settings = effects.undone(policy.settings.values().cloned());
+    let settings = RingSettings::from_iter(settings.into_iter().map(RingSetting::in_slot));
+    let mut addresses = effects.undone(policy.addresses.iter().cloned());
+    addresses.retain(|new| policy.addresses.iter().all(|held| held.addr != new.addr));
+    let mut notes =
+        try_out(&api, &addresses, Some(&settings).filter(|it| **it != policy.settings), force)
+            .await?;
+
+    let mut confirmed = apply(&api, Batch::undo(api.who(), id)).await?;
+    if effects.has_ended_credentials {
+        notes.push("the credentials that it replaced or deleted are not restored".into());
+    }
+    if api.shared.policy().credentials.count() < policy.credentials.count() {
+        notes.extend(left_out(&api, true).await);
+    }
+    confirmed.notes.extend(notes);
+    Ok(confirmed)
+}
