@@ -13,7 +13,9 @@ use crate::util::time::format_time;
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetAddress {
+    /// An unused IPv4 or IPv6 address in the nodes' subnet. One that is in use, or that no node can hold, gets 409.
     pub address: String,
+    /// The interface to use on every node. The default is the one that each has in that subnet.
     pub interface: Option<String>,
 }
 
@@ -29,9 +31,11 @@ pub struct AddressRow {
     pub holder: Option<HolderRow>,
     /// The names of the nodes that can hold it.
     pub candidates: Vec<String>,
+    /// The node that replies holds it.
     pub held_here: bool,
-    /// How often this node has taken it since it started.
+    /// How often the node that replies has taken it since it started.
     pub takeovers: u64,
+    /// The node that replies holds it, and a machine that it does not hear from announces it too.
     pub disputed: bool,
     /// Two nodes hold it, on parts of its subnet that do not reach each other.
     pub parted: bool,

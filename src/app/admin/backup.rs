@@ -37,24 +37,30 @@ const DOWNLOAD_WAIT: Duration = Duration::from_secs(60);
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct ExportOptions {
+    /// Include the tokens, users and keys, and the passwords in URLs.
     secrets: bool,
+    /// Leave out the records that dynamic updates have written.
     skip_dynamic: bool,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct ApplyOptions {
+    /// Also delete what the folder lacks.
     prune: bool,
+    /// Never prune the records that dynamic updates have written.
     skip_dynamic: bool,
+    /// Apply settings and addresses even if their trial fails, and prune even if some input is not read.
     force: bool,
+    /// Give the differences, and change nothing.
     dry_run: bool,
-    /// The `deletions` of a dry run. Nothing is applied if other things would be deleted by now.
+    /// The `deletions` of a dry run. If other things would be deleted by now, the reply is 409.
     deletions: Option<String>,
     /// What messages call the folder.
     folder: String,
 }
 
-/// Programs rely on it, so fields may be added but not changed.
+// Programs rely on this JSON, so fields may be added but not changed.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Applied {
     pub differences: Vec<Difference>,

@@ -26,6 +26,7 @@ use crate::core::policy::{Blocklist, ListOptions, NewList};
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Named {
+    /// The list to download. The default is all of them.
     name: Option<String>,
 }
 
@@ -33,17 +34,21 @@ pub(super) struct Named {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ListQuery {
+    /// The list's name. For a new list, the default comes from its source.
     name: Option<String>,
+    /// Where to download it from. Without this, the body is the list.
     url: Option<String>,
-    /// What to call the file in the body.
+    /// What to show as the source of the list in the body.
     file: Option<String>,
+    /// Allow the list's names, whatever other lists say.
     allowlist: Option<bool>,
     /// The groups that it is for. An empty value stands for all clients.
     group: Option<Vec<String>>,
     /// The groups that skip it. An empty value stands for none.
     except_group: Option<Vec<String>>,
-    /// A weekly schedule, or `always`.
+    /// A weekly schedule such as `mon-fri 08:00-15:00`, or `always`.
     during: Option<String>,
+    /// Keep the list, but do not apply it.
     disabled: Option<bool>,
     /// How often it is downloaded.
     interval_seconds: Option<u64>,
@@ -55,7 +60,7 @@ pub(super) struct BlockingRules {
     rules: Vec<SetRule>,
     pauses: Vec<PauseRow>,
     client_pauses: Vec<ClientPauseRow>,
-    /// That of the schedules.
+    /// The time zone of the schedules.
     time_zone: String,
 }
 

@@ -31,18 +31,22 @@ const MAX_ADDRESSES: usize = 6;
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Wanted {
+    /// The time to count over. The default is a day.
     span: Option<Span>,
 }
 
-/// Programs rely on this JSON, so fields may be added but not changed.
+// Programs rely on this JSON, so fields may be added but not changed.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub struct ClientList {
     /// The busiest first.
     pub clients: Vec<ClientRow>,
+    /// Less busy clients have been left out.
     pub truncated: bool,
+    /// The nodes that sent no report.
     pub silent: Vec<AbsentNode>,
-    /// The names of the nodes that count no clients, and the number of those that do.
+    /// The names of the nodes that count no clients.
     pub without_history: Vec<String>,
+    /// The number of nodes that count clients.
     pub nodes: usize,
     pub notes: Vec<String>,
 }
@@ -53,26 +57,35 @@ pub struct ClientRow {
     pub id: String,
     /// The `label` that it has been given, or else its name in the DNS.
     pub name: Option<String>,
+    /// The name that it has been given.
     pub label: Option<String>,
+    /// Its latest six addresses.
     pub addresses: Vec<IpAddr>,
+    /// Its MAC address.
     pub hardware: Option<String>,
-    /// Those of any of its addresses, the most specific first.
+    /// The groups of any of its addresses, the most specific first.
     pub groups: Vec<String>,
-    /// Those of them that list this very device, and not a prefix.
+    /// Those of its groups that list this very device, and not a prefix.
     pub member_of: Vec<String>,
+    /// The end of its own pause of blocking.
     pub paused_until: Option<String>,
+    /// Its queries in the span.
     pub queries: u64,
     pub blocked: u64,
     pub last_time: Option<String>,
+    /// The name in its last query.
     pub last_name: Option<String>,
 }
 
+/// A field that is left out stays as it is.
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetClient {
+    /// A MAC address, an address or a name.
     pub client: String,
-    /// An empty one takes the name away. Without these two, the client stays as it is.
+    /// Its label. An empty one takes the label away.
     pub name: Option<String>,
+    /// The groups that are to list this device.
     pub groups: Option<Vec<String>>,
 }
 

@@ -24,8 +24,10 @@ const NO_CLIENT: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct Question {
     name: String,
+    /// The default is `A`.
     #[serde(rename = "type")]
     rtype: Option<String>,
+    /// An address, a MAC address or a name. The default is a client in no group.
     client: Option<String>,
 }
 

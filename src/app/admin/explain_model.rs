@@ -11,17 +11,19 @@ use crate::core::policy::Grounds;
 use crate::core::ring::Id;
 use crate::dns::{Key, Name};
 
+/// How a name is answered. Asking fetches nothing, and is not counted as a query.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Explain {
     pub name: String,
     #[serde(rename = "type")]
     pub rtype: String,
+    /// The object's place on the ring.
     pub id: String,
     /// Where a query to this node is answered: `special` (a name that is never looked up),
     /// `group`, `safe-search`, `own`, `pool`, `hosts`, `reverse` (of an own address), `blocked`, `local`, `peer`, or `legacy`
     /// if no node on the route has a live copy.
     pub source: String,
-    /// The zone, if `source` is `own`. It is `None` for a record outside any zone.
+    /// The zone, if `source` is `own`. It is null for a record outside any zone.
     pub zone: Option<String>,
     /// The group whose records answer, if `source` is `group`.
     pub group: Option<String>,
@@ -29,14 +31,17 @@ pub struct Explain {
     pub target: Option<String>,
     /// The index in `route` of the node that answers, or that would fetch the answer.
     pub hops: usize,
-    /// `None` if the trace did not reach the home.
+    /// The last node of the route. Null if the trace was lost, or the name has no route.
     pub home: Option<Hop>,
-    /// `None` if only the home and its backups hold the object, or if no node does.
+    /// How many leading digits a node's id must share with `id` for it to hold a copy. 0 means every node. Null if only
+    /// the home and its backups hold the object, or if no node does.
     pub level: Option<u8>,
-    /// A string, because the number is too large for some JSON parsers.
+    /// It rises when the data changes. It is a string of digits, being too large for some JSON parsers.
     pub version: Option<String>,
+    /// The rate for this object across the whole ring.
     pub queries_per_second: f64,
     pub nearby: Option<Ties>,
+    /// From this node to the home.
     pub route: Vec<Hop>,
     #[serde(default)]
     pub blocking: Decision,
@@ -45,8 +50,9 @@ pub struct Explain {
     /// The names that its aliases lead to, and that this node answers itself.
     #[serde(default)]
     pub aliases: Vec<Alias>,
-    /// The reply's code and first few values. The code is `None` if the answer would have to be fetched.
+    /// The reply's code. Null if the answer would have to be fetched.
     pub rcode: Option<String>,
+    /// The reply's first few values.
     #[serde(default)]
     pub answer: Vec<String>,
     /// All that matters to an operator, in sentences.
@@ -57,7 +63,7 @@ pub struct Explain {
     pub alone: bool,
 }
 
-/// Its fields are those of [`Explain`].
+/// Its fields mean the same as in `Explain`.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Alias {
     pub name: String,
@@ -91,12 +97,12 @@ pub struct Hop {
 pub struct Copy {
     pub rcode: String,
     pub version: String,
-    /// `None` once it has expired.
+    /// Null once it has expired.
     pub ttl: Option<u32>,
     pub age_seconds: u32,
-    /// The id of the node that fetched it, and the upstream that gave it. Both are `None` if the copy
-    /// does not say.
+    /// The id of the node that fetched it. Null if it came through a node that does not record that.
     pub fetched_by: Option<String>,
+    /// The upstream that gave it, or null likewise.
     pub upstream: Option<String>,
 }
 

@@ -31,29 +31,41 @@ pub struct Status {
     pub listeners: Vec<Reachability>,
     /// When the certificate for TLS and HTTPS expires, in seconds since 1970.
     pub certificate_expires: Option<u64>,
-    /// `None` unless this node validates DNSSEC.
+    /// Null unless this node validates DNSSEC.
     pub dnssec: Option<Verdicts>,
-    /// `None` unless this node resolves from the root.
+    /// Null unless this node resolves from the root.
     pub recursion: Option<RecursionStatus>,
     pub cluster_listen: Option<SocketAddr>,
     /// Equal on nodes that present the same secret.
     pub ring: Option<String>,
+    /// Live nodes, this one included. Beyond 24 nodes, it is the last round's count.
     pub ring_size: u64,
     pub ring_size_exact: bool,
+    /// The answers held here.
     pub objects: usize,
     /// Object counts keyed by level number, or by `home` for objects held only by their home and
     /// backups.
     pub objects_by_level: BTreeMap<String, usize>,
+    /// The answers that this node is the home of.
     pub home_objects: u64,
+    /// The memory that the cache uses.
     pub cache_bytes: usize,
+    /// The bytes that the cache may use.
     pub cache_size: usize,
+    /// The Zipf exponent of the ring's traffic. It is 0.9 until there is enough traffic to estimate it.
     pub alpha: f64,
+    /// The mean hops of the ring's recent lookups that found a copy.
     pub mean_hops: f64,
     pub target_hops: f64,
+    /// The correction to `target_hops`.
     pub trim_hops: f64,
+    /// The time over which popularity decays.
     pub window_seconds: u64,
+    /// Queries that are waiting for an answer.
     pub waiting_clients: usize,
+    /// Upstream fetches in progress.
     pub open_fetches: usize,
+    /// The number of own zones.
     pub zones: usize,
     /// Equal on nodes that hold the same own records and purges.
     pub own_digest: String,
@@ -63,38 +75,47 @@ pub struct Status {
     pub clock_correction_seconds: f64,
     /// Why own records could not be saved. It is cleared once a save succeeds.
     pub disk_error: Option<String>,
-    /// The error from the last reload, or `None` if it succeeded.
+    /// The error from the last reload, or null if it succeeded.
     pub reload_error: Option<String>,
+    /// The settings in which a neighbouring node differs from this one, and should not.
     pub disagreements: Vec<Disagreement>,
     /// The settings in which a peer differs and may be right to, such as its upstreams.
     #[serde(default)]
     pub differences: Vec<Disagreement>,
-    /// Warnings about settings that conflict with own records, clocks, a duplicate id, the root,
-    /// lists and files that cannot be read, nodes that do not block, and members of pools that are down.
+    /// A sentence for each: `--forward` rule that conflicts with an own zone; clock that is 2 s or more from this
+    /// node's; node id that is in use twice and could not be changed; list or file that cannot be read; node that is
+    /// too old to apply some rules or to share the ring; write that has had to give way; absent node that has local
+    /// names; and member of a pool that is down or that no node can check. Also for a root or a port that cannot be
+    /// reached, entries from a later release, finding none of the `--join` members, damaged files, dropped queries and
+    /// an expiring certificate.
     pub warnings: Vec<String>,
-    /// Those warnings and all else that needs attention, each with what to do about it.
+    /// Those warnings, and any disk error, reload error, failing upstream and disagreement, each with advice.
     pub problems: Vec<Warning>,
+    /// Bytes sent for `lookup`, `ring`, `replication`, `own`, `nearby` and `address`.
     pub peer_bytes_by_purpose: BTreeMap<String, u64>,
     pub blocking: Blocking,
     /// The addresses from the hosts and lease files of all nodes.
     pub local_names: usize,
     pub pools: Vec<PoolRow>,
+    /// The floating addresses.
     pub addresses: Vec<AddressRow>,
     pub drained: bool,
     /// Whether it can resolve a name that no node has cached, by itself or through a peer.
     pub can_resolve: bool,
-    /// The number of recent queries that this node keeps.
+    /// The number of recent queries that fit in memory.
     pub history: usize,
-    /// How long it keeps queries on disk, or `None` if it does not.
+    /// How long it keeps queries on disk, or null if it does not.
     pub keep_history_seconds: Option<u64>,
     /// What its counts and kept queries take on disk.
     pub history_bytes: u64,
+    /// The value of `--page-url`.
     pub page_url: Option<String>,
     /// The admin port speaks HTTPS.
     pub admin_tls: bool,
     pub waiting: Waiting,
     pub nearby: Nearby,
     pub totals: Totals,
+    /// The leaf set and the routing table.
     pub peers: Vec<Peer>,
     pub upstreams: Vec<Upstream>,
 }
@@ -111,13 +132,15 @@ pub struct Waiting {
     pub serve_expired_seconds: u64,
     /// What this node's own fetches have lately taken.
     pub fetch_ms: Option<f64>,
-    /// Estimates, against a plain cache with this node's upstreams.
+    /// An estimate, against a plain cache with this node's upstreams.
     pub ring_saved_seconds: f64,
+    /// An estimate, against the same cache.
     pub ring_cost_seconds: f64,
-    /// The queries in one TTL from which a name is refreshed. `None` if refreshing is off.
+    /// The queries in one TTL from which a name is refreshed. Null if refreshing is off.
     pub refresh_cutoff: Option<f64>,
 }
 
+/// Near copies and load.
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Nearby {
@@ -160,7 +183,7 @@ pub struct Peer {
     pub rtt_ms: f64,
     pub leaf: bool,
     pub suspect: bool,
-    /// How far its wall clock is ahead of this node's. `None` until it has said.
+    /// How far its wall clock is ahead of this node's. Null until it has said.
     pub clock_skew_seconds: Option<f64>,
 }
 

@@ -35,9 +35,9 @@ pub struct NodeList {
 pub struct NodeRow {
     pub id: String,
     pub name: String,
-    /// `None` for a node that is known only from what it has left in the configuration.
+    /// Null for a node that is known only from what it has left in the configuration.
     pub addr: Option<SocketAddr>,
-    /// As in the overview.
+    /// `ok`, `not-ready`, `silent`, `down`, `stopped` or `older-release`.
     pub state: String,
     pub drained: bool,
     pub version: Option<String>,
@@ -48,6 +48,7 @@ pub struct NodeRow {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ForNode {
+    /// A name, a cluster address, or at least four digits of an id.
     pub node: String,
 }
 

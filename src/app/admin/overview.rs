@@ -44,6 +44,7 @@ enum Member {
         id: String,
         addr: std::net::SocketAddr,
         name: String,
+        /// `ok` or `not-ready`.
         state: &'static str,
         drained: bool,
         version: String,

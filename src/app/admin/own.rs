@@ -31,8 +31,11 @@ type Parameters<T> = Result<Query<T>, QueryRejection>;
 /// The reply to a change that is confirmed.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Confirmed {
+    /// The number of things written.
     pub changed: u32,
+    /// The number of nodes that now serve them.
     pub nodes: u32,
+    /// Sentences for a person, such as on a node that was not reached or on what the change has replaced.
     pub notes: Vec<String>,
 }
 
@@ -47,10 +50,13 @@ pub(super) struct ImportedZone {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetRecords {
+    /// A domain name, or a wildcard such as `*.dev.lan`.
     pub name: String,
     #[serde(rename = "type")]
     pub rtype: String,
+    /// In seconds. The default is 300.
     pub ttl: Option<u32>,
+    /// The data of each record, as in a zone file. Names in it are absolute.
     pub data: Vec<String>,
     /// The group that alone is to see them.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -61,6 +67,7 @@ pub struct SetRecords {
 #[serde(deny_unknown_fields)]
 pub struct Purge {
     pub name: String,
+    /// Also purge every name below it.
     #[serde(default)]
     pub subtree: bool,
 }
@@ -68,6 +75,7 @@ pub struct Purge {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RecordList {
     pub records: Vec<RecordRow>,
+    /// There are more than `limit`.
     pub truncated: bool,
 }
 
@@ -92,27 +100,36 @@ pub struct ZoneList {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ZoneRow {
     pub origin: String,
+    /// The serial that is served.
     pub serial: u32,
     pub file_serial: u32,
     pub file_records: u64,
+    /// The record sets that have been changed on top of the file.
     pub changed_sets: usize,
 }
 
-/// The query parameters of all routes in this module. Each route reads only those that it needs.
+// The query parameters of all routes in this module. Each route reads only those that it needs.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Selection {
     name: Option<String>,
+    /// Only this type. The default is all types.
     #[serde(rename = "type")]
     rtype: Option<String>,
+    /// The zone's name. A file that gives it needs none.
     origin: Option<String>,
+    /// Only this group's records.
     group: Option<String>,
     /// The records of all groups are listed too.
     #[serde(default)]
     groups: bool,
+    /// The most records to give, up to 100,000. The default is 10,000.
     limit: Option<usize>,
+    /// Replace the ring's version even if it has the same serial, and take back the changes that hide any of the file's
+    /// record sets.
     #[serde(default)]
     force: bool,
+    /// Leave out the changes made on top of the zone's file.
     #[serde(default)]
     file_only: bool,
 }

@@ -33,7 +33,9 @@ pub(super) struct Named {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Paused {
+    /// End this group's pause.
     group: Option<String>,
+    /// End the pause of the device with this MAC address, address or name.
     client: Option<String>,
 }
 

@@ -25,6 +25,7 @@ pub struct Blocking {
     pub blocked_private_answers: u64,
 }
 
+/// A list, and the report on its content.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ListRow {
     pub name: String,
@@ -37,15 +38,17 @@ pub struct ListRow {
     pub terms: TermsRow,
     /// The nodes whose settings name it.
     pub named_by: Vec<String>,
-    /// `None` for a file.
+    /// Null for a file.
     pub interval_seconds: Option<u64>,
-    /// When its content was last read, and when it was last found to be current.
+    /// When its content was last read.
     pub updated: Option<String>,
+    /// When it was last found to be current.
     pub checked: Option<String>,
     /// Why its last download failed.
     pub error: Option<String>,
     /// The time before which its server has asked not to be tried again.
     pub retry_at: Option<String>,
+    /// The queries that it has blocked on this node.
     pub blocked: u64,
     #[serde(flatten)]
     pub report: Report,
@@ -55,6 +58,7 @@ pub struct ListRow {
 #[serde(default)]
 pub struct TermsRow {
     pub except_groups: Vec<String>,
+    /// The weekly schedule on which it applies. Null for always.
     pub during: Option<String>,
     pub disabled: bool,
 }
@@ -71,6 +75,7 @@ impl TermsRow {
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PauseRow {
+    /// Null if the pause is for all clients.
     pub group: Option<String>,
     pub until: String,
 }
@@ -82,6 +87,7 @@ pub struct ClientPauseRow {
     pub until: String,
 }
 
+/// The list as it now is, its report, and a confirmation.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Added {
     pub name: String,
@@ -114,17 +120,22 @@ pub struct RefreshRow {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetRule {
-    /// It is `.` for a pattern, and can then be left out.
+    /// The rule covers this name and those below it. With `regex` it is `.`, and can be left out.
     #[serde(default)]
     pub name: String,
     pub action: Ruling,
+    /// Only for the clients in this group.
     pub group: Option<String>,
+    /// Only this name, and none below it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub exact: bool,
+    /// The names in which this regular expression finds a match, in place of a name.
     #[serde(skip_serializing_if = "is_default")]
     pub regex: Option<String>,
+    /// Only at these times, such as `sun-thu 21:00-07:00`.
     #[serde(skip_serializing_if = "is_default")]
     pub during: Option<String>,
+    /// Block own and local names too.
     #[serde(default, skip_serializing_if = "is_default")]
     pub own_names: bool,
     /// Without one, a rule keeps the comment that it has.
@@ -176,6 +187,7 @@ pub struct SetGroup {
     /// A request may have members of any kind in either list. A reply has only prefixes in this one.
     #[serde(default)]
     pub networks: Vec<String>,
+    /// MAC addresses and names.
     #[serde(default, skip_serializing_if = "is_default")]
     pub devices: Vec<String>,
     /// Without it, a group stays as it is.
@@ -188,11 +200,13 @@ pub struct GroupList {
     pub groups: Vec<SetGroup>,
 }
 
+/// Without a group or a client, the pause is for all clients.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetPause {
     pub seconds: f64,
     pub group: Option<String>,
+    /// A MAC address, an address or a name.
     #[serde(skip_serializing_if = "is_default")]
     pub client: Option<String>,
 }
@@ -207,6 +221,7 @@ pub struct HostsRow {
     pub id: String,
     pub name: String,
     pub files: Vec<String>,
+    /// The number of addresses in its files.
     pub addresses: usize,
     pub domain: Option<String>,
 }

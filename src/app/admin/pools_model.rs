@@ -24,6 +24,7 @@ pub struct PoolRow {
     pub nearest: bool,
     pub low_watermark: Option<f64>,
     pub high_watermark: Option<f64>,
+    /// All of them, the backups included.
     pub members: Vec<MemberRow>,
 }
 
@@ -37,15 +38,18 @@ pub struct MemberRow {
     /// The fraction of this node's answers that have it.
     pub share: f64,
     pub checkers: Vec<CheckerRow>,
+    /// No node can make the check.
     pub has_no_checker: bool,
+    /// This node's round trip to it, in a pool with `nearest`.
     pub rtt_ms: Option<f64>,
+    /// The load that it reports, in a pool with `nearest`.
     pub load: Option<f64>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CheckerRow {
     pub node: String,
-    /// `None` if this checker finds the member up.
+    /// Null if this checker finds the member up.
     pub error: Option<String>,
 }
 

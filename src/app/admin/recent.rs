@@ -40,7 +40,7 @@ pub struct QueryRow {
     /// The groups that the client is in now.
     #[serde(default)]
     pub groups: Vec<String>,
-    /// The first few values.
+    /// The answer's first few values.
     #[serde(default)]
     pub answer: Vec<String>,
     /// Its fields are all null unless the query was blocked.

@@ -26,16 +26,27 @@ pub const MAX_LOG_LIMIT: usize = 2_000;
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Wanted {
+    /// Only the client with this address, prefix, MAC address or name.
     client: Option<String>,
+    /// Only this name and those below it.
     name: Option<String>,
+    /// Only the names that have this text in them.
     search: Option<String>,
+    /// Only replies with this code, such as `SERVFAIL`.
     rcode: Option<String>,
+    /// Only queries that were blocked.
     #[serde(default)]
     blocked: bool,
+    /// Only queries since this time, and those on disk too: `2h` for two hours ago, or `21:30` or `2026-12-24 21:30` in
+    /// the ring's time zone.
     since: Option<String>,
+    /// Only queries until this time, in the same forms as `since`.
     until: Option<String>,
+    /// The most queries to give, up to 2,000. The default is 100.
     limit: Option<usize>,
+    /// A reply's `cursor`, for the queries since that reply.
     after: Option<String>,
+    /// A reply's `earlier`, for the page before that reply.
     before: Option<String>,
 }
 
@@ -48,11 +59,13 @@ pub struct Log {
     pub truncated: bool,
     /// Given as `after`, it asks for the queries since this reply.
     pub cursor: String,
-    /// Given as `before`, it asks for the page before this one. It is `None` on the last page.
+    /// Given as `before`, it asks for the page before this one. It is null on the last page.
     pub earlier: Option<String>,
+    /// The nodes that sent no report.
     pub silent: Vec<AbsentNode>,
-    /// The names of the nodes that keep no history, and the number of those that do.
+    /// The names of the nodes that keep no history.
     pub without_history: Vec<String>,
+    /// The number of nodes that keep one.
     pub nodes: usize,
     /// The names of the nodes that have recent queries in memory, and none on disk.
     pub memory_only: Vec<String>,

@@ -26,6 +26,7 @@ use crate::util::values::format_some;
 #[serde(deny_unknown_fields)]
 pub(super) struct ForSetting {
     name: String,
+    /// Go on even if the trial of the default fails.
     #[serde(default)]
     force: bool,
 }

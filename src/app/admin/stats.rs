@@ -23,11 +23,13 @@ const TOP: usize = 10;
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Wanted {
+    /// The time to count over. The default is a day.
     span: Option<Span>,
+    /// Only the client with this address, prefix, MAC address or name.
     client: Option<String>,
 }
 
-/// Programs rely on this JSON, so fields may be added but not changed.
+// Programs rely on this JSON, so fields may be added but not changed.
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Stats {
     pub span: Span,
@@ -35,9 +37,9 @@ pub struct Stats {
     pub by_outcome: BTreeMap<String, u64>,
     #[serde(flatten)]
     pub timeline: Timeline,
-    /// It is empty for one client.
+    /// The queries that each list has blocked. It is empty for one client.
     pub lists: Vec<NameCount>,
-    /// `None` for one client, or if no node counts by client and name.
+    /// Null for one client, or if no node counts by client and name.
     pub top: Option<TopLists>,
     /// The nodes whose queries are missing from these counts.
     pub silent: Vec<AbsentNode>,
@@ -46,10 +48,12 @@ pub struct Stats {
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Timeline {
+    /// When the first step starts.
     pub from: String,
     pub step_seconds: u64,
     /// The names of the counts in each step.
     pub outcomes: [String; OUTCOMES.len()],
+    /// Each has a count for each of the `outcomes`.
     pub steps: Vec<Outcomes>,
 }
 
@@ -69,6 +73,7 @@ pub struct ClientCount {
     pub count: u64,
 }
 
+/// The ten busiest of each kind, from each node's top 100.
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct TopLists {
     /// The number of queries that the names were counted from.

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::core::node;
 use crate::lab::plan::site_key;
 
+/// The input for `beehive plan`, from the whole ring.
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Survey {
     pub latency: Vec<RoundTrip>,

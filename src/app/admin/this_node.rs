@@ -17,7 +17,7 @@ use crate::dns::Key;
 #[derive(Serialize, JsonSchema)]
 pub(super) struct Reloaded {
     reloaded: bool,
-    /// The edits that need a restart.
+    /// The edits that were not applied, since they need a restart.
     warnings: Vec<String>,
 }
 

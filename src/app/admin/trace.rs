@@ -18,8 +18,10 @@ use crate::net::upstream::Trace;
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct Question {
     name: String,
+    /// The default is `A`.
     #[serde(rename = "type")]
     rtype: Option<String>,
+    /// Use the delegations that the ring holds, as a client's query does.
     #[serde(default)]
     cached: bool,
 }

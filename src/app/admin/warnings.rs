@@ -10,7 +10,7 @@ pub struct Warning {
     pub text: String,
     /// Empty if the text itself says what to do.
     pub advice: String,
-    /// Empty from a node of the release before.
+    /// A fixed word for the kind of problem. It is empty from a node of an older release.
     #[serde(default)]
     pub kind: String,
 }

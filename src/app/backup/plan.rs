@@ -37,7 +37,8 @@ pub enum Action {
     Delete,
 }
 
-/// The admin API gives it as JSON, so fields may be added but not changed. It has no secrets.
+// Programs rely on this JSON, so fields may be added but not changed.
+/// One way in which the folder differs from the ring. It has no secrets.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Difference {
     pub action: Action,

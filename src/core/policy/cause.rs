@@ -33,14 +33,16 @@ pub struct Block {
     pub alias: Option<Name>,
 }
 
-/// A [`Block`] in words, as the logs and `explain` give it.
+/// The rule that decides on a name, and where it comes from.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Grounds {
     pub rule: Option<String>,
+    /// The list that has the rule.
     pub list: Option<String>,
     /// The group that the rule is for.
     pub group: Option<String>,
+    /// The alias that the rule matches, if it is not the name itself.
     pub alias: Option<String>,
 }
 

@@ -8,7 +8,8 @@ use crate::util::values::format_count;
 const EXAMPLES: usize = 3;
 const EXAMPLE_LENGTH: usize = 100;
 
-/// This is both stored and shown in the admin API.
+// It is stored too.
+/// What was taken from a list, and what was skipped.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Report {
     /// The distinct names that are blocked.

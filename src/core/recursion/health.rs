@@ -54,7 +54,8 @@ impl RootState {
     }
 }
 
-/// Counts since the node started. Programs rely on this JSON, so fields may be added but not changed.
+// Programs rely on this JSON, so fields may be added but not changed.
+/// The state of the root, and counts since the node started.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct RecursionStatus {
@@ -65,8 +66,9 @@ pub struct RecursionStatus {
     /// Whether a server has been silent, and none has responded since.
     #[serde(skip)]
     pub is_in_doubt: bool,
-    /// Queries to name servers, and those of them that went over TCP.
+    /// Queries to name servers.
     pub queries: u64,
+    /// Those of them that went over TCP.
     pub tcp_queries: u64,
     pub timeouts: u64,
     pub unreachable: u64,
@@ -74,8 +76,9 @@ pub struct RecursionStatus {
     pub unusable: u64,
     /// Delegations, addresses, keys and alias targets that were taken from a peer.
     pub found_in_ring: u64,
-    /// Questions that were stopped by their budget, and by the limit for one zone.
+    /// Questions that were stopped by their budget.
     pub over_budget: u64,
+    /// Questions that were stopped by the limit for one zone.
     pub over_zone_limit: u64,
 }
 

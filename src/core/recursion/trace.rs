@@ -16,12 +16,14 @@ pub struct Step {
     pub name: String,
     #[serde(rename = "type")]
     pub rtype: String,
-    /// `server`, `cache`, `peer`, `own` or `upstream`.
+    /// `server`, `cache`, `peer`, `own`, `special` or `upstream`.
     pub source: String,
-    /// With the source `server`: its zone, its name, its address, and `udp` or `tcp`.
+    /// The server's zone. This, `host`, `server` and `transport` are null unless the source is `server`.
     pub zone: Option<String>,
+    /// The server's name.
     pub host: Option<String>,
     pub server: Option<SocketAddr>,
+    /// `udp` or `tcp`.
     pub transport: Option<String>,
     pub ms: f64,
     pub result: String,

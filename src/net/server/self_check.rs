@@ -25,14 +25,14 @@ const PATIENCE: Duration = Duration::from_secs(1);
 /// A listener counts as unreachable after this many failures in a row.
 const TRIES: usize = 3;
 
-/// Programs rely on this JSON, so fields may be added but not changed.
+// Programs rely on this JSON, so fields may be added but not changed.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Reachability {
     pub addr: SocketAddr,
     pub transport: String,
     /// Whether this machine has the address now. If not, it is not checked.
     pub is_present: bool,
-    /// Why it cannot be reached, or `None` if it can.
+    /// Why it cannot be reached, or null if it can.
     pub error: Option<String>,
 }
 

@@ -13,7 +13,8 @@ use crate::core::zones::text::write_record;
 use crate::dns::{Fetched, Key, Name, Rcode, Record, Type};
 use crate::net::clock;
 
-/// The JSON output of `trace`. Programs rely on it, so fields may be added but not changed.
+// Programs rely on this JSON, so fields may be added but not changed.
+/// Each step of a recursion. A node that forwards gives 409 for a name that it does not answer itself.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Trace {
     pub name: String,
@@ -26,6 +27,7 @@ pub struct Trace {
     pub records: Vec<String>,
     /// `secure`, `insecure` or `bogus`, if the node validates and there was an answer to judge.
     pub dnssec: Option<String>,
+    /// What failed.
     pub error: Option<String>,
 }
 

@@ -16,7 +16,7 @@ use crate::util::tagged;
 
 const MAX_TEXT: usize = 240;
 
-/// One thing as it was and as it has become, in words. `None` stands for its absence.
+/// One thing as it was and as it has become, in words. Null stands for its absence.
 #[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Line {
     pub before: Option<String>,

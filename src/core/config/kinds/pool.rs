@@ -23,19 +23,30 @@ pub fn pool_key(name: &Name) -> EntryKey {
     EntryKey::new(PoolDefinition::NAME, name.wire())
 }
 
-/// A pool as an operator gives it. The admin API takes it as JSON, so fields may be added but not changed.
+// Programs rely on this JSON, so fields may be added but not changed.
+/// A name that stands for those of several servers that are up.
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["name", "members", "check"]))]
 pub struct SetPool {
     pub name: String,
+    /// The address of each server.
     pub members: Vec<String>,
+    /// Servers to give only when all the others of their address family are down.
     pub backups: Vec<String>,
+    /// `tcp:PORT`, or an `http://` or `https://` URL to ask each member for.
     pub check: String,
+    /// Accept any certificate in an `https://` check.
     pub no_verify: bool,
+    /// The time between checks, from 1 to 3,600. The default is 5.
     pub interval_seconds: Option<f64>,
+    /// In seconds. The default is 10.
     pub ttl: Option<u32>,
+    /// Give one member: the nearest to the node that answers, unless it reports too much load.
     pub nearest: bool,
+    /// The load at which a member starts to get fewer clients. The default is two thirds of the high one.
     pub low_watermark: Option<f64>,
+    /// The load at which a member gets no more clients. The default is 0.9.
     pub high_watermark: Option<f64>,
 }
 
