@@ -1,5 +1,7 @@
 // Calls to the admin API.
 
+import { bearer } from "./credential.js";
+
 const READ_MS = 8000, WRITE_MS = 590_000;
 const kept = new Map();
 
@@ -9,7 +11,7 @@ async function send(method, route, query, body, limit) {
   const isJson = body !== undefined && typeof body !== "string" && !(body instanceof Blob);
   const response = await fetch(`v1/${route}?${new URLSearchParams(pairs)}`, {
     method,
-    headers: { Authorization: `Bearer ${encodeURI(sessionStorage.token)}`, "Content-Type": isJson ? "application/json" : "text/plain" },
+    headers: { ...(bearer() && { Authorization: `Bearer ${encodeURI(bearer())}` }), "Content-Type": isJson ? "application/json" : "text/plain" },
     body: isJson ? JSON.stringify(body) : body,
     signal: AbortSignal.timeout(limit),
   }).catch(() => {
@@ -17,7 +19,9 @@ async function send(method, route, query, body, limit) {
   });
   if (response.ok) return response;
   const reply = await read(response);
-  throw Object.assign(new Error(reply.error ?? reply), { status: response.status, field: reply.field });
+  // The API's own words for a 401 are for a program, and a proxy's error is a whole page.
+  const cause = response.status === 401 ? "this node does not know your sign-in" : reply.error ?? `error ${response.status} ${response.statusText}`.trim();
+  throw Object.assign(new Error(cause), { status: response.status, field: reply.field });
 }
 
 const read = response => response.headers.get("Content-Type")?.includes("json") ? response.json() : response.text();

@@ -23,7 +23,7 @@ export function show([{ lists, rules, time_zone }, { groups }]) {
       rule.comment ? [names, element("p", rule.comment, "hint")] : names,
       rule.action + (rule.own_names ? ", own names too" : ""),
       scope(rule.group) + (rule.during ? `, ${rule.during}` : ""),
-      button("Delete", what, deletion(what, () => call("DELETE", "rules", rule))),
+      button("Delete", what, deletion(what, () => call("DELETE", "rules", rule)), "blocking"),
     ];
   }), ...more], "There are no rules.");
 }

@@ -71,7 +71,7 @@ function row(client) {
     [
       // A row's buttons outlive changes that the row does not show, so this looks the device up again.
       button("Edit", name, () => change(latest.clients.find(each => each.id === id))),
-      paused_until ? resume(name, { client: id }) : button("Pause", name, () => pauseDevice(id, name)),
+      paused_until ? resume(name, { client: id }) : button("Pause", name, () => pauseDevice(id, name), "blocking"),
     ],
   ];
 }

@@ -1,6 +1,6 @@
 // Opening and closing dialogs.
 
-import { $, twinOf } from "./dom.js";
+import { $, twinOf, update } from "./dom.js";
 
 // Gives the dialog's return value once it has closed.
 export function open(dialog) {
@@ -17,7 +17,7 @@ export function open(dialog) {
 export const closeAll = () => document.querySelectorAll("dialog[open]").forEach(dialog => dialog.close());
 
 export async function confirmed(question, verb, isRisky = true) {
-  $("question").textContent = question;
+  update($("question"), question);
   Object.assign($("proceed"), { textContent: verb, className: isRisky ? "danger" : "" });
   return await open($("confirm")) === "yes";
 }

@@ -23,9 +23,10 @@ export function element(tag, content = [], style = "") {
   return made;
 }
 
-// A row's button. Its `subject` tells a screen reader which row it is in.
-export function button(label, subject, act) {
+// A row's button. Its `subject` tells a screen reader which row it is in. `needs` is the least role that gets it.
+export function button(label, subject, act, needs = "admin") {
   const made = element("button", label, "quiet small");
+  made.dataset.needs = needs;
   made.setAttribute("aria-label", `${label} ${subject}`);
   made.addEventListener("click", act);
   return made;

@@ -22,9 +22,13 @@ export function notify(text, isBad = false) {
   noticeTimer = setTimeout(() => $("notice").replaceChildren(), NOTICE_MS);
 }
 
-// Reports the API's confirmation of a change, and has the page show its effect.
-export function report(done, { changed, nodes, notes }) {
-  notify([changed ? `${done} on ${counted(nodes, "node")}` : "nothing had to change", ...notes].map(sentence).join(" "));
+// The API's confirmation of a change, in sentences.
+export const outcome = (done, { changed, nodes, notes }) =>
+  [changed ? `${done} on ${counted(nodes, "node")}` : "nothing had to change", ...notes].map(sentence).join(" ");
+
+// Reports a change, and has the page show its effect.
+export function report(done, confirmation) {
+  notify(outcome(done, confirmation));
   dispatchEvent(new Event("changed"));
 }
 

@@ -36,7 +36,7 @@ function row(group, { lists, rules }) {
     gets.join(", ") || "no list or rule of its own",
     [
       button("Edit", scope(name), () => change(latest.find(each => each.name === name))),
-      button("Pause", scope(name), attempt(() => pauseGroup(name))),
+      button("Pause", scope(name), attempt(() => pauseGroup(name)), "blocking"),
       button("Delete", scope(name), deletion(scope(name), () => call("DELETE", "groups", { name }))),
     ],
   ];

@@ -19,7 +19,8 @@ const FILES: &[(&str, &str, &str)] = files! {
     "text/javascript": "page.js", "api.js", "dom.js", "place.js", "dialogs.js", "forms.js", "group-fields.js",
         "spans.js", "charts.js", "explain.js", "pause.js", "history.js", "overview.js", "queries.js",
         "query-filter.js", "query-row.js", "clients.js", "groups.js", "blocking.js", "lists.js", "records.js",
-        "pools.js", "members.js", "settings.js", "backup.js", "node.js";
+        "pools.js", "members.js", "settings.js", "backup.js", "node.js", "credential.js", "session.js", "changes.js",
+        "access.js";
 };
 
 /// Even if a name did get in as markup, it could run and fetch nothing.

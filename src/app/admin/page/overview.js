@@ -6,6 +6,7 @@ import { $, counted, element, figures, fill, short, someOf, span, update, whole 
 import { offerHistory } from "./history.js";
 import { pausesIn } from "./pause.js";
 import { go, link, place } from "./place.js";
+import { isAdmin } from "./session.js";
 import { SPANS, spanOf } from "./spans.js";
 
 const OUTCOMES = { cache: "Cached", peer: "From a peer", own: "Own names", blocked: "Blocked", stale: "Stale", upstream: "Upstream", failed: "Failed" };
@@ -14,6 +15,7 @@ export const STATES = { ok: "ok", "not-ready": "not ready", silent: "no reply", 
 const FAILING = 0.05;
 // The top names count as complete if they are from this share of the queries. The two counts are not taken at the same instant.
 const COMPLETE = 0.95;
+const USERS_POLL_MS = 60_000;
 
 let drawn;
 
@@ -29,14 +31,16 @@ export function enter() {
 // The ring's health must be fresh whatever the span, so it always comes from the last hour.
 export function load() {
   const hour = get("overview", { span: "hour" });
-  return Promise.all([hour, period() === "hour" ? hour : getSeldom("overview", { span: period() }, SPANS[period()].pollMs)]);
+  const chosen = period() === "hour" ? hour : getSeldom("overview", { span: period() }, SPANS[period()].pollMs);
+  return Promise.all([hour, chosen, isAdmin() ? getSeldom("users", {}, USERS_POLL_MS) : null]);
 }
 
-export function show([hour, { queries, top, lists }], status) {
+export function show([hour, { queries, top, lists }, access], status) {
   const [{ nodes }, total] = [hour, sum(queries.steps.flat())];
   const up = nodes.filter(node => node.state === "ok" || (node.state === "not-ready" && node.drained));
   const isAlone = nodes.length === 1;
   showHealth(hour, status);
+  $("no-users").hidden = access?.users.length !== 0;
   figures($("ring-figures"), [
     [`In the last ${period()}`, whole(total)],
     ["Blocked", percent(totalOf("blocked", queries), total)],

@@ -1,13 +1,17 @@
-// Signing in, switching tabs, and keeping the open one up to date.
+// Switching tabs, and keeping the open one up to date.
 
 import { forgetReplies, get } from "./api.js";
+import { bearer, keepTabToken } from "./credential.js";
 import { closeAll } from "./dialogs.js";
-import { $, element, short, span, update } from "./dom.js";
+import { $, short, span, update } from "./dom.js";
 import { showPauses } from "./pause.js";
 import { place } from "./place.js";
+import { admit, alert, askToSignIn, isAdmin, isSignedIn, noteAcceptance, noteRefusal } from "./session.js";
 import "./backup.js";
 import "./explain.js";
+import * as access from "./access.js";
 import * as blocking from "./blocking.js";
+import * as changes from "./changes.js";
 import * as clients from "./clients.js";
 import * as groups from "./groups.js";
 import * as members from "./members.js";
@@ -21,18 +25,12 @@ import * as settings from "./settings.js";
 const POLL_MS = 2000;
 // Each has `load`, which fetches what it needs, and `show`, which gets that and the node's status. It may have `enter`,
 // which gets the filter in the address, and `leave`.
-const TABS = { overview, queries, clients, groups, blocking, records, pools, members, settings, node };
+const TABS = { overview, queries, clients, groups, blocking, records, pools, members, settings, changes, access, node };
 let timer, entered, polls = 0;
 
-const alert = text => update($("alerts"), text ? element("li", text) : []);
-const openTab = () => Object.hasOwn(TABS, place().tab) ? place().tab : "overview";
-
-function signedIn(yes) {
-  $("sign-in").hidden = yes;
-  document.querySelector("main").hidden = document.querySelector("nav").hidden = $("tools").hidden = !yes;
-  if (yes) return;
-  closeAll();
-  $("token").focus();
+function openTab() {
+  const { tab } = place();
+  return Object.hasOwn(TABS, tab) && (tab !== "access" || isAdmin()) ? tab : "overview";
 }
 
 function showNode({ name, id, version, uptime_seconds }) {
@@ -41,25 +39,26 @@ function showNode({ name, id, version, uptime_seconds }) {
   update($("about"), `${short(id)} · version ${version} · up ${span(uptime_seconds)}`);
 }
 
-// A poll that a later one has overtaken shows nothing.
+// A poll that a later one has overtaken shows nothing. Each asks who is signed in, since a role may change at any time.
 async function poll(wasAskedFor = false) {
   clearTimeout(timer);
-  if (!sessionStorage.token) return signedIn(false);
-  if (document.hidden) return;
-  if (wasAskedFor) forgetReplies();
   const [number, tab] = [++polls, TABS[openTab()]];
-  const replies = await Promise.all([get("status"), tab.load(wasAskedFor)]).catch(error => error);
+  $("sign-out").hidden = !bearer();
+  if (!bearer()) return askToSignIn();
+  if (wasAskedFor) forgetReplies();
+  if (document.hidden) return;
+  const requests = [get("session"), Promise.all(isSignedIn() ? [get("status"), tab.load(wasAskedFor)] : [])];
+  const [caller, replies] = await Promise.all(requests.map(request => request.catch(error => error)));
   if (number !== polls) return;
-  if (replies.status === 401) {
-    sessionStorage.removeItem("token");
-    alert("That is not this node's token.");
-    return signedIn(false);
-  }
+  if (!(caller instanceof Error) && admit(caller)) return start();
   timer = setTimeout(poll, POLL_MS);
-  if (replies instanceof Error) {
-    const cause = replies.status ? `The node replies: ${replies.message}.` : "The node does not answer.";
-    return alert(`${cause} What is shown here is from before; trying again.`);
+  const failure = [caller, replies].find(reply => reply instanceof Error);
+  if (failure?.status === 401) return noteRefusal();
+  if (failure) {
+    const cause = failure.status ? `The node replies: ${failure.message}.` : "The node does not answer.";
+    return alert(`${cause} ${isSignedIn() ? "What is shown here is from before; trying" : "Trying"} again.`);
   }
+  noteAcceptance();
   const [status, loaded] = replies;
   alert("");
   showNode(status);
@@ -71,7 +70,7 @@ async function poll(wasAskedFor = false) {
 function start() {
   const token = new URLSearchParams(location.hash.slice(1)).get("token");
   if (token) {
-    sessionStorage.token = token;
+    keepTabToken(token);
     history.replaceState(null, "", location.pathname);
   }
   for (const name of Object.keys(TABS)) {
@@ -79,7 +78,6 @@ function start() {
     document.querySelector(`nav [href="#${name}"]`).ariaCurrent = name === openTab() ? "page" : null;
   }
   closeAll();
-  signedIn(Boolean(sessionStorage.token));
   if (entered !== TABS[openTab()]) scrollTo(0, 0);
   document.querySelector("nav [aria-current]").scrollIntoView({ block: "nearest", inline: "center" });
   entered?.leave?.();
@@ -88,13 +86,7 @@ function start() {
   poll(true);
 }
 
-$("sign-in").addEventListener("submit", event => {
-  event.preventDefault();
-  sessionStorage.token = $("token").value.trim();
-  $("token").value = "";
-  start();
-});
-
+addEventListener("caller", start);
 addEventListener("hashchange", start);
 addEventListener("changed", () => poll(true));
 document.addEventListener("visibilitychange", () => poll());

@@ -13,7 +13,7 @@ let device;
 export const resume = (whom, query) => button("Resume", whom, attempt(async () => {
   closeAll();
   report(`resumed blocking for ${whom}`, await call("DELETE", "pause", query));
-}));
+}), "blocking");
 
 export const pausesIn = ({ pauses, client_pauses }) => [
   ...pauses.map(({ group, until }) => ({ whom: scope(group), until, query: { group } })),

@@ -36,12 +36,15 @@ function actions(query) {
   if (!name) return [];
   // As a rule, `.` would cover every name, and `*.com.` all of com.
   const verbs = /^[.*]/.test(name) ? [] : ["Allow", "Block"];
-  return [...verbs.map(verb => button(verb, name, attempt(() => offerRule(verb, query)))), button("Explain", name, attempt(() => explain({ name, type, client })))];
+  return [
+    ...verbs.map(verb => button(verb, name, attempt(() => offerRule(verb, query)), "blocking")),
+    button("Explain", name, attempt(() => explain({ name, type, client })), "read"),
+  ];
 }
 
 export function row(query) {
   const { time, client, client_name, name, type, ms, node } = query;
-  const details = button("Details", name ?? "of this query", () => showDetails(query));
+  const details = button("Details", name ?? "of this query", () => showDetails(query), "read");
   details.classList.add("covers-row");
   return [
     when(time),
