@@ -141,7 +141,8 @@ fn a_foreign_web_page_can_neither_read_nor_trigger_anything() {
         write!(stream, "{request} HTTP/1.1\r\n{headers}\r\nConnection: close\r\n\r\n").unwrap();
         stream.read_to_string(&mut response).unwrap();
         assert!(
-            matches!(&response[9..12], "401" | "403") && !response.contains("access-control"),
+            matches!(&response[9..12], "401" | "403" | "405")
+                && !response.contains("access-control"),
             "{response}"
         );
     }

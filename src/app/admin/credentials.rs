@@ -1,11 +1,13 @@
 //! The routes for tokens, users and update keys.
 
+use std::time::Duration;
+
 use axum::Json;
 use axum::extract::Query;
 use data_encoding::BASE64;
 use schemars::JsonSchema;
-use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
 
 use super::backup::catch_up;
 use super::own::{Reply, confirm};
@@ -13,7 +15,7 @@ use super::policy::{Body, Named, Parameters};
 use super::refusal::{Refusal, bad_request, invalid, parse_name};
 use super::reports::gather;
 use super::server::Api;
-use super::{Absence, Confirmed, Question};
+use super::{Absence, Confirmed, NodeSettings, Question};
 use crate::app::passwords;
 use crate::core::config::{
     Batch, ConfigError, Digest, Role, Scope, Session, Token, UpdateKey, User,
@@ -25,6 +27,8 @@ use crate::net::background;
 /// A shorter password is taken with a warning.
 const GOOD_PASSWORD: usize = 8;
 const MAX_PASSWORD: usize = 1_024;
+const SPREADS_WITHIN: Duration = Duration::from_secs(4);
+const POLL: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -76,6 +80,7 @@ pub struct NewKey {
     /// The types that it may update, or all if there are none.
     #[serde(default)]
     pub types: Vec<String>,
+    /// It may transfer each zone in which one of its names can lie.
     #[serde(default)]
     pub transfer: bool,
     /// It may update nothing.
@@ -115,25 +120,34 @@ pub(super) fn new_token() -> String {
     format!("beehive_{}", hex::encode(rand::random::<[u8; 20]>()))
 }
 
-/// A sentence for each member that has not taken a change to the credentials.
+/// A sentence for each member that does not have the credentials that this node has. A change that has gone by way of an
+/// older node reaches the nodes behind that a little later, so they are asked until they have it.
 pub(super) async fn left_out(api: &Api, has_ended_any: bool) -> Vec<String> {
-    let Ok((_, absent)) = gather::<IgnoredAny>(api, Question::Settings).await else {
-        return vec!["this node cannot tell which members have missed this".into()];
+    let deadline = Instant::now() + SPREADS_WITHIN;
+    let (behind, absent) = loop {
+        let Ok((mut reports, absent)) = gather::<NodeSettings>(api, Question::Settings).await
+        else {
+            return vec!["this node cannot tell which members have missed this".into()];
+        };
+        let ours = api.shared.policy().credentials.print();
+        reports.retain(|(_, report)| report.credentials != ours);
+        if reports.is_empty() || Instant::now() >= deadline {
+            break (reports, absent);
+        }
+        sleep(POLL).await;
     };
-    let notes = absent.iter().filter_map(|node| match (node.state, has_ended_any) {
-        (Absence::OlderRelease, true) => None,
-        (Absence::OlderRelease, false) => {
-            Some(format!("{}, so it takes none of the ring's credentials", node.describe()))
-        }
-        (_, true) => Some(format!(
-            "{}; it takes the former credential until it reaches the ring again",
-            node.describe()
-        )),
-        (_, false) => {
-            Some(format!("{}; it gets this when it reaches the ring again", node.describe()))
-        }
+    let (older, absent): (Vec<_>, Vec<_>) =
+        absent.iter().partition(|it| it.state == Absence::OlderRelease);
+    let older = older.iter().filter(|_| !has_ended_any).map(|it| {
+        format!("the node at {} runs an older release, which takes none of the ring's credentials; upgrade it", it.addr)
     });
-    notes.collect()
+    let effect = if has_ended_any { "takes the former credential" } else { "lacks this" };
+    let behind = behind.iter().map(|(_, report)| format!("{} lags behind", report.name));
+    let missed = absent.iter().map(|it| it.describe()).chain(behind);
+    missed
+        .map(|it| format!("{it}; it {effect} until it has caught up with the ring"))
+        .chain(older)
+        .collect()
 }
 
 async fn write(api: &Api, batch: Batch, ends_any: bool) -> Reply<Confirmed> {

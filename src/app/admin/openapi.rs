@@ -80,9 +80,13 @@ impl Operation<'_> {
                     .for_each(|it| it.retain(|it| *it != null));
             }
             schema.retain(|_, value| !value.is_null());
+            if let Some([only]) = schema.get("type").and_then(Value::as_array).map(Vec::as_slice) {
+                schema.insert("type".into(), only.clone());
+            }
+            let description = schema.remove("description").unwrap_or("".into());
             let is_required =
                 all["required"].as_array().is_some_and(|it| it.contains(&json!(name)));
-            json!({ "name": name, "in": "query", "required": is_required, "schema": schema })
+            json!({ "name": name, "in": "query", "description": description, "required": is_required, "schema": schema })
         };
         self.fields["parameters"] =
             all["properties"].as_object().into_iter().flatten().map(parameter).collect();
@@ -151,7 +155,7 @@ fn operation(route: &Route, replies: &mut SchemaGenerator) -> Value {
     fields["responses"]["default"] = json!({ "$ref": "#/components/responses/Error" });
     fields["security"] = role.iter().map(|_| json!({ "token": [] })).collect();
     if let Some(role) = role {
-        fields["description"] = format!("It needs the role `{role}`, or one above that.").into();
+        fields["description"] = format!("The least role that may use it is `{role}`.").into();
         fields["x-role"] = json!(role);
     }
     fields
@@ -167,6 +171,12 @@ fn describe() -> Value {
         methods[route.method.as_str().to_lowercase()] = operation(&route, &mut replies);
     }
     let fault = json!({ "application/json": { "schema": replies.subschema_for::<Fault>() } });
+    let mut schemas = replies.take_definitions(true);
+    // A later release may add fields to any reply, even where a request of the same type may have no others.
+    schemas
+        .values_mut()
+        .filter_map(Value::as_object_mut)
+        .for_each(|it| it.retain(|key, value| key != "additionalProperties" || *value != false));
     json!({
         "openapi": "3.1.0",
         "info": { "title": "beehive", "version": env!("CARGO_PKG_VERSION") },
@@ -175,8 +185,8 @@ fn describe() -> Value {
         "paths": paths,
         "components": {
             "securitySchemes": { "token": { "type": "http", "scheme": "bearer" } },
-            "responses": { "Error": { "description": "The request has failed", "content": fault } },
-            "schemas": replies.take_definitions(true),
+            "responses": { "Error": { "description": "The request has failed. A 429 has the header `Retry-After`", "content": fault } },
+            "schemas": schemas,
         },
     })
 }

@@ -234,7 +234,7 @@ pub(super) async fn set_records(
 
 pub(super) async fn delete_records(api: Api, selection: Parameters<Selection>) -> Reply<Confirmed> {
     let Query(selection) = selection.map_err(bad_request)?;
-    let rtype = selection.rtype.map(|rtype| rtype.parse()).transpose().map_err(bad_request)?;
+    let rtype = selection.rtype.map(|rtype| rtype.parse()).transpose().map_err(invalid("type"))?;
     let (name, rtype) =
         (required("name", selection.name.as_ref())?, rtype.filter(|it| *it != Type::ANY));
     match selection.group {

@@ -100,7 +100,7 @@ pub(super) fn all() -> Vec<Route> {
         DELETE "/v1/blocklists" ADMIN blocklists::remove, "Remove a list", ["name"] [];
         POST "/v1/blocklists/refresh" ADMIN blocklists::refresh, "Download one list again, or all";
         PUT "/v1/rules" BLOCKING rules::set, "Block or allow a name";
-        DELETE "/v1/rules" BLOCKING rules::delete, "Remove a rule";
+        DELETE "/v1/rules" BLOCKING rules::delete, "Remove a rule", ["action"] ["name", "group", "exact", "regex", "during"];
         PUT "/v1/pause" BLOCKING policy::pause, "Pause blocking for all clients, a group or one client";
         DELETE "/v1/pause" BLOCKING policy::resume, "End a pause";
         GET "/v1/groups" READ policy::list_groups, "The groups of clients";
@@ -118,7 +118,7 @@ pub(super) fn all() -> Vec<Route> {
         DELETE "/v1/nodes" ADMIN nodes::forget, "Retire a node that has gone for good";
         PUT "/v1/drain" ADMIN nodes::drain, "Drain a node";
         DELETE "/v1/drain" ADMIN nodes::resume, "End a drain";
-        GET "/v1/export" ADMIN backup::export, "The whole configuration, as a zip archive of a folder";
+        GET "/v1/export" ADMIN backup::export, "The whole configuration, as a zip archive of a folder; the header `Beehive-Notes` says what it lacks";
         POST "/v1/apply" ADMIN backup::apply_folder, "Make the ring match the folder in the zip archive in the body";
 
         GET "/v1/changes" READ changes::list, "The record of changes";

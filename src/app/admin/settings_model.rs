@@ -11,7 +11,9 @@ use crate::app::config::{OwnSetting, Source};
 #[serde(deny_unknown_fields)]
 pub struct SetSetting {
     pub name: String,
+    /// A setting that takes files gets their text.
     pub values: Vec<String>,
+    /// Go on even if its trial fails, which otherwise gets 409 with the `field` `force`.
     #[serde(default)]
     pub force: bool,
 }
@@ -27,6 +29,7 @@ pub struct SettingList {
 pub struct SettingRow {
     pub name: String,
     pub help: String,
+    /// It may have several values.
     pub repeats: bool,
     /// Each value is the text of a file, and is shown only in summary.
     pub takes_files: bool,
@@ -60,4 +63,7 @@ pub struct NodeSettings {
     pub name: String,
     pub own: Vec<OwnSetting>,
     pub unusable: Vec<Unusable>,
+    /// A hash of the ring's credentials, as they are in force there.
+    #[serde(default)]
+    pub credentials: u64,
 }

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Request;
-use super::refusal::{Refusal, bad_request, parse_name};
+use super::refusal::{Refusal, bad_request, invalid, parse_name};
 use super::server::Api;
 use crate::core::recursion::Reuse;
 use crate::dns::{Key, Type};
@@ -31,7 +31,7 @@ pub(super) async fn trace(
     question: Result<Query<Question>, QueryRejection>,
 ) -> Result<Json<Trace>, Refusal> {
     let Query(Question { name, rtype, cached }) = question.map_err(bad_request)?;
-    let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(bad_request)?;
+    let rtype = rtype.map_or(Ok(Type::A), |text| text.parse()).map_err(invalid("type"))?;
     if !rtype.is_data() {
         return Err(bad_request(format!("the type {rtype} is never looked up")));
     }

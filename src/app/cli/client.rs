@@ -69,7 +69,7 @@ fn cells(client: ClientRow) -> Vec<String> {
         ..
     } = client;
     let more =
-        (addresses.len() > 1).then(|| format!(" +{}", addresses.len() - 1)).unwrap_or_default();
+        if addresses.len() > 1 { format!(" +{}", addresses.len() - 1) } else { String::new() };
     let address = addresses.first().map(|addr| format!("{addr}{more}"));
     let groups = format_list(&groups) + if paused_until.is_some() { " (paused)" } else { "" };
     let groups = Some(groups.trim().to_owned()).filter(|it| !it.is_empty());

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::changes::{Follower, Kept};
+use super::changes::{Expiry, Follower, Kept};
 use super::conflicts::{Conflicts, Suspect, displaces};
 use super::kinds::kind_named;
 use super::{Change, Definition, Kind, Notice, ZoneFile, release_2, zones};
@@ -11,6 +11,7 @@ use crate::core::zones::{
     Entry, EntryKey, Item, Merged, OwnRecords, Seen, Span, Touched, ZoneVersion,
 };
 use crate::dns::Name;
+use crate::util::time::Time;
 
 /// The entries themselves are in the [`OwnRecords`] that each method is given. After anything has
 /// changed those, call [`settle`](Self::settle), and apply each [`take_repair`](Self::take_repair).
@@ -19,6 +20,7 @@ pub struct ConfigStore {
     revision: u64,
     pub(super) conflicts: Conflicts,
     changes: Follower,
+    expiry: Expiry,
     /// The names that may have been given to two lists at once.
     pub(super) tangled: BTreeSet<EntryKey>,
 }
@@ -117,6 +119,11 @@ impl ConfigStore {
     /// A sentence for each change that has reached this node since the last call.
     pub fn take_new_changes(&mut self) -> Vec<String> {
         self.changes.take_news()
+    }
+
+    /// Call this from time to time, and then [`settle`](Self::settle).
+    pub fn expire_changes(&mut self, own: &mut OwnRecords, now: Time, unix_micros: u64) {
+        self.expiry.tend(own, now, unix_micros);
     }
 
     /// Records reach a node in parts, so what looks like a conflict may not last. Call this about once

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use crate::core::config::{Configuration, Digest, Kind, Session, Token, UpdateKey, User};
+use crate::core::zones::fingerprint;
 use crate::dns::{Name, TsigKey};
+use crate::util::tagged;
 
 #[derive(Default)]
 pub struct Credentials {
@@ -45,6 +47,11 @@ impl Credentials {
 
     pub fn count(&self) -> usize {
         self.tokens.len() + self.users.len() + self.keys.len()
+    }
+
+    /// It is equal on nodes with the same tokens, users and keys.
+    pub fn print(&self) -> u64 {
+        fingerprint(&tagged::encode(&(&self.tokens, &self.users, &self.keys)))
     }
 
     pub fn token(&self, digest: Digest) -> Option<&Token> {

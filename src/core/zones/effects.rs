@@ -29,7 +29,7 @@ pub struct ZoneEffect {
     pub(super) origin: Name,
     pub(super) before: Option<File>,
     pub(super) after: Option<File>,
-    /// The sets that have fared otherwise than the two files say.
+    /// The sets that have fared otherwise than the two files say, and those that lie outside the zone when it is absent.
     pub(super) sets: Vec<SetEffect>,
 }
 
@@ -131,7 +131,7 @@ impl ZoneState {
     }
 
     pub(super) fn served(&self, key: &(Name, Type)) -> &[u8] {
-        self.changed.get(key).map_or_else(|| filed(self.content(), key), |data| data)
+        self.changed.get(key).map_or_else(|| filed(self.content(), key), Box::as_ref)
     }
 
     /// What has happened since this was taken, if anything.
@@ -139,7 +139,8 @@ impl ZoneState {
         let now = Self::of(own, &self.origin);
         let keys = BTreeSet::from_iter(self.changed.keys().chain(now.changed.keys()));
         let differs = |key: &&(Name, Type)| {
-            !is_same(key.1, self.served(key), now.served(key))
+            self.file.is_none() != now.file.is_none()
+                || !is_same(key.1, self.served(key), now.served(key))
                 || !is_same(key.1, filed(self.content(), key), filed(now.content(), key))
         };
         let sets = Vec::from_iter(keys.into_iter().filter(differs).map(|key| SetEffect {

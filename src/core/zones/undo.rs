@@ -95,7 +95,9 @@ impl OwnRecords {
             let wanted =
                 if !is_same(was, became) && (is_same(served, became) || is_same(served, was)) {
                     was
-                } else if is_same(was, became) && (old_file.is_some() || is_same(then, served)) {
+                } else if is_same(was, became)
+                    && (old_file.is_some() || is_same(served, was) || is_same(served, then))
+                {
                     served
                 } else {
                     return Err(Obstacle::ChangedSince(format!("{} {rtype}", name.bare())));

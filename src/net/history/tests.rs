@@ -300,7 +300,7 @@ fn the_earliest_hours_go_when_the_counts_pass_their_limit() {
         (0..100).for_each(|it| rig.ask(Client([10, hour as u8, it, it].into(), None), "a.example"));
     }
     rig.save();
-    let limit = rig.history.clients.lock().size() * 3 / 4;
+    let limit = rig.history.clients.lock().with(|it| database::used(it)).unwrap() * 3 / 4;
     rig.history.clients.lock().with(|it| series::fit(it, &["clients", "names"], limit)).unwrap();
     assert!(rig.history.clients.lock().size() <= limit);
     let has_hour = |hour: u8| {
@@ -336,8 +336,10 @@ fn what_a_disk_refuses_is_shown_meanwhile_and_saved_later() {
     let counted = rig.history.count(Span::Day, rig.now(), None);
     assert!(counted.fault.is_some() && counted.totals.outcomes[0] == 3);
     let mut shown = 0;
-    let searched =
-        rig.history.search(&Filter::default(), None, |_, _| ControlFlow::Continue(shown += 1));
+    let searched = rig.history.search(&Filter::default(), None, |_, _| {
+        shown += 1;
+        ControlFlow::Continue(())
+    });
     assert!(searched.is_err() && shown == 3);
     files.iter().for_each(|path| fs::remove_dir(path).unwrap());
     let rig = rig.restarted(Some(WEEK));
@@ -417,7 +419,7 @@ fn restarts_under_a_wrong_clock_do_not_make_it_trusted() {
         writer.save_queries(true).and(writer.save_counts()).unwrap();
         assert_eq!(Writer::new(&rig.history).clock.trusted.1, START);
     }
-    assert_eq!(rig.names()[0], "kept.example.");
+    assert_eq!(Rig::in_dir(rig.dir, Some(WEEK), START).names()[0], "kept.example.");
 }
 
 #[test]

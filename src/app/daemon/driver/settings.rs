@@ -112,6 +112,7 @@ impl Driver {
             name: self.shared.name.to_string(),
             own: self.in_force.config.own.own_with_texts(),
             unusable: self.in_force.unusable.clone(),
+            credentials: self.node.policy().credentials.print(),
         }
     }
 

@@ -20,13 +20,12 @@ use crate::core::zones::{
 };
 use crate::dns::Name;
 use crate::util::tagged;
-use crate::util::time::micros;
+use crate::util::time::{Time, micros};
 
 const PEOPLES_SLOTS: Range<u16> = 0..2_000;
 pub(super) const UPDATE_SLOTS: Range<u16> = 2_000..4_000;
 const LIFETIME: Duration = Duration::from_secs(180 * 86_400);
-/// A write clears only this many slots for their age, so that a wrong clock cannot clear them all.
-const CLEARED_AT_ONCE: usize = 4;
+const DAY: Duration = Duration::from_secs(86_400);
 /// Larger effects go in a document. Those of an update are dropped, so that it cannot displace what is kept.
 const MAX_INLINE: usize = 6 << 10;
 /// What is kept for earlier changes. That of the latest is kept whatever its size.
@@ -42,15 +41,8 @@ fn slots(own: &OwnRecords) -> impl Iterator<Item = &Entry> {
     View::of(own.entries()).entries(Change::NAME)
 }
 
-fn is_expired(time: u64, unix_micros: u64) -> bool {
-    unix_micros.saturating_sub(time) > micros(LIFETIME)
-}
-
-fn emptied(entry: &Entry, writer: Writer) -> Entry {
-    let mut entry = entry.clone();
-    entry.retain(|_| false);
-    entry.note(writer.id, writer.time);
-    entry
+fn is_expired(value: &Value, unix_micros: u64) -> bool {
+    unix_micros.saturating_sub(value.time.unix_micros()) > micros(LIFETIME)
 }
 
 fn holding<K: Kind>(own: &OwnRecords, value: &K, label: Label) -> Entry {
@@ -74,9 +66,10 @@ fn keep(own: &OwnRecords, documents: &[Document], writer: Writer) -> Vec<Entry> 
     let (mut total, mut entries) = (0, Vec::from_iter(entries.into_values()));
     for (count, entry) in earlier.into_iter().enumerate() {
         total += entry.in_force().and_then(Kept::read).map_or(0, |it| it.bytes);
-        let is_old = is_expired(entry.time().unix_micros(), writer.time.unix_micros());
-        if total > MAX_KEPT_BYTES || count >= MAX_KEPT || is_old {
-            entries.push(emptied(entry, writer));
+        if total > MAX_KEPT_BYTES || count >= MAX_KEPT {
+            let mut entry = entry.clone();
+            entry.retain(|_| false);
+            entries.push(entry);
         }
     }
     entries
@@ -90,11 +83,7 @@ impl ChangeLog {
     /// The earliest comes first.
     pub fn read(mut self, unix_micros: u64) -> Vec<Change> {
         self.0.sort_by_key(|value| (value.time, value.id));
-        self.0
-            .iter()
-            .filter_map(Change::read)
-            .filter(|it| !is_expired(it.time, unix_micros))
-            .collect()
+        self.0.iter().filter(|it| !is_expired(it, unix_micros)).filter_map(Change::read).collect()
     }
 
     pub fn effects(
@@ -103,7 +92,7 @@ impl ChangeLog {
         unix_micros: u64,
     ) -> Result<Effects, ConfigError> {
         let value = slots(own).flat_map(Entry::values).find(|value| ChangeId::of(value.id) == id);
-        let change = value.and_then(Change::read).filter(|it| !is_expired(it.time, unix_micros));
+        let change = value.filter(|it| !is_expired(it, unix_micros)).and_then(Change::read);
         let missing =
             format!("there is no change {id}; `beehive changes` shows those that are kept");
         let change = change.ok_or_else(|| ConfigError::not_found(missing).of_field("id"))?;
@@ -152,12 +141,6 @@ impl ChangeLog {
         );
         let pool = if is_update { UPDATE_SLOTS } else { PEOPLES_SLOTS };
         let slot = pool.min_by_key(|slot| times.get(&u64::from(*slot))).unwrap_or_default();
-        let is_old = |it: &&Entry| {
-            it.key.hash != u64::from(slot)
-                && it.in_force().is_some_and(|it| is_expired(it.time.unix_micros(), now))
-        };
-        entries
-            .extend(slots(own).filter(is_old).take(CLEARED_AT_ONCE).map(|it| emptied(it, writer)));
 
         // The label's time orders the changes, whatever the nodes' clocks say.
         let latest = times.into_values().flatten().max().unwrap_or_default();
@@ -204,5 +187,28 @@ impl Follower {
 
     pub fn take_news(&mut self) -> Vec<String> {
         std::mem::take(&mut self.news)
+    }
+}
+
+/// Erases the changes that are too old, once a day. They must have been so the day before too, so that a clock which
+/// is wrong for a while erases nothing.
+#[derive(Default)]
+pub struct Expiry {
+    /// When it last looked, and the ring's time then.
+    last: Option<(Time, u64)>,
+}
+
+impl Expiry {
+    pub fn tend(&mut self, own: &mut OwnRecords, now: Time, unix_micros: u64) {
+        let (at, earlier) = *self.last.get_or_insert((now, unix_micros));
+        if now < at + DAY {
+            return;
+        }
+        self.last = Some((now, unix_micros));
+        let all = slots(own).chain(View::of(own.entries()).entries(Kept::NAME));
+        for mut entry in Vec::from_iter(all.cloned()) {
+            entry.retain(|value| !is_expired(value, earlier.min(unix_micros)));
+            own.store_entry(entry);
+        }
     }
 }

@@ -12,7 +12,7 @@ mod undo;
 pub(super) use self::effects::Before;
 pub use self::effects::{Effects, Line};
 pub use self::log::ChangeLog;
-pub(super) use self::log::Follower;
+pub(super) use self::log::{Expiry, Follower};
 pub(super) use self::record::Kept;
 pub use self::record::{Change, ChangeId, Signature};
 pub(super) use self::undo::plan_undo;

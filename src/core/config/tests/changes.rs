@@ -11,6 +11,7 @@ use crate::core::replication::Version;
 use crate::core::zones::tests::{HEAD, content, delete, set};
 use crate::core::zones::{Edit, EntryKey, WriteId, WriteKind, Writer, split, text};
 use crate::dns::Type;
+use crate::util::time::Time;
 
 impl Replica {
     fn changes(&self) -> Vec<Change> {
@@ -187,14 +188,18 @@ fn changes_on_both_sides_of_a_partition_are_all_kept_and_logged_once() {
 }
 
 #[test]
-fn a_change_goes_after_half_a_year() {
+fn a_change_goes_after_half_a_year_but_not_for_a_clock_that_is_wrong_for_a_while() {
     let mut node = Replica::numbered(1);
     let day = |days: u64| days * 86_400 * 1_000_000;
     let at = |days| Writer { time: Version::at(day(days), crate::core::ring::Id(1)), ..writer(1) };
     node.edit_as(&set("old.lan", Type::TXT, "t"), at(1));
     assert_eq!([180, 182].map(|days| ChangeLog::of(&node.own).read(day(days)).len()), [1, 0]);
     node.edit_as(&set("new.lan", Type::TXT, "t"), at(182));
-    assert_eq!(node.changes().len(), 1);
+    let stored = [(0, 2), (1, 900), (2, 4), (3, 190), (4, 191)].map(|(running, reads)| {
+        node.store.expire_changes(&mut node.own, Time::from_micros(day(running)), day(reads));
+        node.changes().len()
+    });
+    assert_eq!(stored, [2, 2, 2, 2, 1]);
 }
 
 #[test]

@@ -249,5 +249,5 @@ fn an_entry_of_each_kind_from_format_3_is_read() {
         );
         kinds.insert(kind);
     }
-    assert_eq!(kinds.len(), 19);
+    assert_eq!(kinds.len(), 25);
 }

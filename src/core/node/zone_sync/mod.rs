@@ -214,6 +214,7 @@ impl ZoneSync {
                 );
             }
             self.config.review_records(&self.own_records);
+            self.config.expire_changes(&mut self.own_records, cx.now, cx.unix_micros());
             // A save that has failed is retried by its own timer.
             if self.disk_fault(cx).is_none() { self.save(cx) } else { self.settle(cx) }
         }

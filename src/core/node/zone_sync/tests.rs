@@ -30,7 +30,7 @@ fn a_write_is_served_at_once_and_confirmed_only_if_it_is_saved() {
             Edit::Set { name: host().name(), rtype: Type::A, ttl: 5, data },
         );
         assert!(zones.answers_for(&host()) && !zones.is_idle());
-        assert!(matches!(actions(&mut cx)[..], [Action::Save(_)]));
+        assert!(matches!(actions(&mut cx)[..], [Action::Changed(_), Action::Save(_)]));
 
         zones.saved(&mut cx, saved.clone().map_err(|cause| SaveFault { cause, is_lost: false }));
         assert!(
@@ -111,7 +111,7 @@ fn a_session_ends_with_the_items_and_the_seen_writes_of_one_state_of_its_peer() 
     let mut write = |peer: &mut ZoneSync, name: &str| {
         let data = vec![[192, 0, 2, 1].into()];
         let edit = Edit::Set { name: name.parse().unwrap(), rtype: Type::A, ttl: 5, data };
-        peer.execute_batch(&mut cx, None, &Batch::by("test").records(edit), false);
+        peer.execute_batch(&mut cx, None, &Batch::unrecorded("test").records(edit), false);
     };
     write(&mut peer, "a.lan");
     let before = peer.own_records.restarted();
