@@ -1,18 +1,63 @@
-"""Just enough of WebDriver to use a page in headless Chromium."""
+"""Just enough of WebDriver to use a page in headless Chromium, and a reverse proxy to put in front of that page."""
 
 from __future__ import annotations
 
 import base64
 import contextlib
+import http.client
+import http.server
 import json
 import subprocess
+import threading
 import urllib.request
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from nodes import HTTP, free_port, wait_until
 
 TAB, ENTER, ESCAPE = "\ue004", "\ue007", "\ue00c"
+# Unlike 127.0.0.1, a name gets none of the features that a browser keeps for HTTPS.
+PROXY_HOST = "proxy.test"
+
+
+class Proxy(http.server.ThreadingHTTPServer):
+    """Serves the admin port at `target` under /dns/. If `target` is a status instead, each request gets that."""
+
+    request_queue_size = 64
+
+    def __init__(self, stack: contextlib.ExitStack, target: str | int) -> None:
+        super().__init__(("127.0.0.1", 0), Relay)
+        self.target = target
+        self.url = f"http://{PROXY_HOST}:{self.server_port}/dns/"
+        threading.Thread(target=self.serve_forever, args=(0.05,)).start()
+        stack.callback(self.server_close)
+        stack.callback(self.shutdown)
+
+
+class Relay(http.server.BaseHTTPRequestHandler):
+    server: Proxy
+
+    def relay(self) -> None:
+        target, body = self.server.target, self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        with contextlib.suppress(OSError, http.client.HTTPException):
+            if isinstance(target, int) or not self.path.startswith("/dns/"):
+                self.send_error(target if isinstance(target, int) else 404)
+                return
+            with contextlib.closing(http.client.HTTPConnection(target, timeout=30)) as node:
+                node.request(self.command, self.path.removeprefix("/dns"), body or None, dict(self.headers))
+                reply = node.getresponse()
+                self.send_response_only(reply.status)
+                for name, value in reply.getheaders():
+                    self.send_header(name, value)
+                self.send_header("Connection", "close")
+                self.end_headers()
+                self.wfile.write(reply.read())
+
+    do_GET = do_PUT = do_POST = do_PATCH = do_DELETE = relay
+
+    def log_message(self, format: str, *args: object) -> None:
+        pass
 
 
 class Browser:
@@ -24,7 +69,8 @@ class Browser:
         self.url = f"http://127.0.0.1:{port}"
         wait_until("chromedriver listens", lambda: self.call("/status", method="GET"))
         flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage", "--no-proxy-server"]
-        flags += ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        hosts = f"MAP {PROXY_HOST} 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        flags += ["--disable-background-networking", f"--host-resolver-rules={hosts}"]
         wanted = {"goog:chromeOptions": {"args": flags}, "goog:loggingPrefs": {"browser": "WARNING"}}
         self.url += "/session/" + self.call("/session", {"capabilities": {"alwaysMatch": wanted}})["sessionId"]
         stack.callback(self.call, "", method="DELETE")
@@ -95,6 +141,22 @@ class Browser:
             if self.value("document.activeElement.matches(arguments[0])", selector):
                 return
         raise AssertionError(f"the keyboard does not reach {selector}")
+
+    def paste(self) -> None:
+        keys = {"type": "keyDown", "commands": ["paste"]}
+        self.call("/goog/cdp/execute", {"cmd": "Input.dispatchKeyEvent", "params": keys})
+
+    @contextlib.contextmanager
+    def new_tab(self, url: str) -> Iterator[None]:
+        former = self.call("/window", method="GET")
+        self.call("/window", {"handle": self.call("/window/new", {"type": "tab"})["handle"]})
+        try:
+            self.emulate(1280, 1000)
+            self.call("/url", {"url": url})
+            yield
+        finally:
+            self.call("/window", method="DELETE")
+            self.call("/window", {"handle": former})
 
     def emulate(self, width: int, height: int, scheme: str = "light") -> None:
         size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": width < 600}
