@@ -96,6 +96,22 @@ fn every_route_takes_the_roles_that_it_should_and_refuses_in_one_form() {
 }
 
 #[apply(e2e_test!)]
+fn a_large_upload_that_is_refused_gets_its_refusal() {
+    let (node, _upstream) = lone();
+    let (reader, body) = (token(&node, "read"), "x".repeat(16 << 20));
+    let tries = [
+        ("PUT", "/v1/zone", None),
+        ("PUT", "/v1/zone", Some(&*reader)),
+        ("POST", "/v1/zone", None),
+        ("PUT", "/v2", None),
+    ];
+    assert_eq!(
+        tries.map(|(method, path, token)| node.request(method, path, token, &body).0),
+        [401, 403, 405, 404]
+    );
+}
+
+#[apply(e2e_test!)]
 fn only_an_admin_sees_a_secret() {
     let (nodes, upstream) = ring(2);
     let (node, closed) = (&nodes[0], free_addr());

@@ -64,14 +64,8 @@ fn role_for(roles: &Roles, method: &Method, path: &str) -> Result<Option<Role>, 
     found.map(|(.., role)| *role).ok_or_else(|| forbidden("no role may use this route".into()))
 }
 
-/// Every request for a route passes here first.
-pub(super) async fn authorise(
-    State(api): State<Api>,
-    path: MatchedPath,
-    mut request: Request,
-    next: Next,
-) -> Result<Response, Refusal> {
-    let needed = role_for(&api.roles, request.method(), path.as_str())?;
+fn admit(api: &Api, path: &str, request: &Request) -> Result<Option<Caller>, Refusal> {
+    let needed = role_for(&api.roles, request.method(), path)?;
     if is_from_other_site(request.headers()) {
         return Err(forbidden("other sites' pages may not ask".into()));
     }
@@ -83,15 +77,26 @@ pub(super) async fn authorise(
             "this node takes requests from other machines only over HTTPS".into(),
         ));
     }
-    let caller = identify(&api, request.headers());
+    let caller = identify(api, request.headers());
     match (needed, &caller) {
-        (Some(_), None) => return Err(unauthorised()),
-        (Some(needed), Some(Caller { who, role, .. })) if *role < needed => {
-            return Err(forbidden(format!(
-                "this needs the role {needed}, and the {who} has the role {role}"
-            )));
-        }
-        _ => _ = request.extensions_mut().insert(caller.map(Arc::new)),
+        (Some(_), None) => Err(unauthorised()),
+        (Some(needed), Some(Caller { who, role, .. })) if *role < needed => Err(forbidden(
+            format!("this needs the role {needed}, and the {who} has the role {role}"),
+        )),
+        _ => Ok(caller),
+    }
+}
+
+/// Every request for a route passes here first.
+pub(super) async fn authorise(
+    State(api): State<Api>,
+    path: MatchedPath,
+    mut request: Request,
+    next: Next,
+) -> Result<Response, Refusal> {
+    match admit(&api, path.as_str(), &request) {
+        Ok(caller) => _ = request.extensions_mut().insert(caller.map(Arc::new)),
+        Err(refusal) => return Err(super::body_limit::refuse(request, refusal)),
     }
     Ok(next.run(request).await)
 }

@@ -21,6 +21,21 @@ const MAX_JSON: usize = 2 << 20;
 /// of the body were left unread. So it is read and thrown away, for this long at most.
 const DISCARD_FOR: Duration = Duration::from_secs(30);
 
+fn discard(mut body: Body) {
+    tokio::spawn(timeout(
+        DISCARD_FOR,
+        async move { while let Some(Ok(_)) = body.frame().await {} },
+    ));
+}
+
+/// For a request whose body has not been read. A proxy takes a reset for a failure of the node.
+pub(super) fn refuse(request: Request, refusal: Refusal) -> Refusal {
+    if !request.headers().contains_key(header::EXPECT) {
+        discard(request.into_body());
+    }
+    refusal
+}
+
 pub(super) async fn read_within_limit(request: Request, next: Next) -> Result<Response, Refusal> {
     let (head, mut body) = request.into_parts();
     let limit = match head.uri.path() {
@@ -41,10 +56,7 @@ pub(super) async fn read_within_limit(request: Request, next: Next) -> Result<Re
     }
     // A client that waits for leave to send has sent nothing yet.
     if !bytes.is_empty() || !head.headers.contains_key(header::EXPECT) {
-        tokio::spawn(timeout(
-            DISCARD_FOR,
-            async move { while let Some(Ok(_)) = body.frame().await {} },
-        ));
+        discard(body);
     }
     let cause =
         format!("the request is larger than this node's limit of {}", format_size(limit as u64));

@@ -85,17 +85,22 @@ impl AdminServer {
             own_token: Digest::of(token),
             caller: None,
         };
-        let other_method = "this route takes another method";
+        let refuse = |status, cause: &'static str| {
+            move |request| {
+                std::future::ready(body_limit::refuse(request, Refusal::new(status, cause.into())))
+            }
+        };
         let routes =
             (table.into_iter().fold(Router::new(), |all, it| all.route(it.path, it.handler)))
                 .route_layer(DefaultBodyLimit::disable())
                 .route_layer(from_fn(body_limit::read_within_limit))
                 .route_layer(from_fn_with_state(api.clone(), authorise))
                 .merge(page::routes().route_layer(from_fn(super::access::insist_on_tls)))
-                .method_not_allowed_fallback(async || {
-                    Refusal::new(StatusCode::METHOD_NOT_ALLOWED, other_method.into())
-                })
-                .fallback(async || Refusal::new(StatusCode::NOT_FOUND, "no such route".into()))
+                .method_not_allowed_fallback(refuse(
+                    StatusCode::METHOD_NOT_ALLOWED,
+                    "this route takes another method",
+                ))
+                .fallback(refuse(StatusCode::NOT_FOUND, "no such route"))
                 .layer(map_response(harden))
                 .with_state(api);
         Self::serving(routes, tls)
