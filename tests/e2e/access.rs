@@ -89,6 +89,7 @@ fn every_route_takes_the_roles_that_it_should_and_refuses_in_one_form() {
         ("PUT", "/healthz", 405),
         ("PUT", "/", 405),
         ("GET", "/v2", 404),
+        ("POST", "/v1/reload?dry_run=true", 400),
     ] {
         let (status, body) = nodes[1].request(method, path, Some(&tokens[2]), "");
         assert!(status == expected && body.starts_with("{\"error\":"), "{path}: {status} {body}");
@@ -143,7 +144,7 @@ fn only_an_admin_sees_a_secret() {
     assert!(node.api("/v1/pools").to_string().contains("hush3"));
     let secrets = ["hush", &key, "argon2", &reader];
     for (_, path) in routes(node).into_iter().filter(|(method, _)| method == "GET") {
-        let query = if path == "/v1/explain" { "?name=a.corp.example" } else { "" };
+        let query = if path == "/v1/explain" { "?name=web.lan" } else { "" };
         for (_, body) in nodes.iter().map(|node| node.get(&format!("{path}{query}"), Some(&reader)))
         {
             assert_eq!(secrets.iter().find(|it| body.contains(**it)), None, "{path}: {body}");
@@ -209,8 +210,16 @@ fn a_session_holds_on_every_node_until_the_user_or_the_password_goes() {
     stdout(set_user(node, "ann", "another password"));
     assert_eq!((is_taken(&nodes[2], &laptop), sign_in(node, "ann", PASSWORD)), (false, Err(401)));
     let again = sign_in(node, "ann", "another password").unwrap();
-    node.must(&["user", "delete", "ann"]);
+    let folder = node.path("folder").display().to_string();
+    run(node, &[&format!("export {folder} --secrets"), "user delete ann"]);
     assert!(!is_taken(&nodes[2], &again));
+    let deletion = node.json(&["changes", "-n", "1"])["changes"][0].clone();
+    run(node, &[&format!("apply {folder}")]);
+    assert!(
+        deletion["undoable"] == false
+            && !is_taken(node, &again)
+            && sign_in(node, "ann", "another password").is_ok()
+    );
 }
 
 #[apply(e2e_test!)]

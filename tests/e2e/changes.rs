@@ -130,5 +130,33 @@ fn an_undo_that_would_overwrite_a_later_change_or_break_resolving_changes_nothin
     assert!(node.blocks("a.example."));
     run(&node, &[&format!("undo {}", last(&node)), &format!("undo {both}")]);
     spray(std::slice::from_ref(&node), &["a.example.".into(), "b.example.".into()]);
+    run(&node, &["config set min-ttl 600", "config set min-ttl 10"]);
+    let lowered = last(&node);
+    run(&node, &["config set max-ttl 60"]);
+    assert!(complaint(node.run(&["undo", &lowered])).contains("max-ttl"));
     assert!(complaint(node.run(&["undo", "0123456789"])).contains("there is no change"));
+}
+
+#[apply(e2e_test!)]
+fn a_large_change_can_be_searched_and_listed_whole() {
+    let (node, _upstream) = lone();
+    std::fs::create_dir(node.path("folder")).unwrap();
+    node.write(
+        "folder/ring.toml",
+        String::from_iter((0..300).map(|it| format!("[[rule]]\nblock = 'r{it}.example'\n"))),
+    );
+    node.write(
+        "folder/records.zone",
+        String::from_iter((1..=200).map(|it| format!("m{it}.lan. 60 A 10.0.0.{it}\n"))),
+    );
+    node.must(&["apply", node.path("folder").to_str().unwrap()]);
+    let found = |text: &str| {
+        let change = node.json(&["changes", text])["changes"][0].clone();
+        json!([change["details"].as_array().map(Vec::len), change["more"]])
+    };
+    let texts = ["", "r299.ex", "m177.lan", &last(&node), "m201"];
+    assert_eq!(
+        json!(texts.map(found)),
+        json!([[10, 490], [1, 499], [1, 499], [500, 0], [null, null]])
+    );
 }

@@ -1,100 +1,110 @@
 //! The limits on attempts to sign in.
 //!
-//! One address may try one name a few times, and then once a minute. All the addresses from which a user has never
-//! signed in share one more limit. So guesses from elsewhere cannot keep users from their usual devices. No limit
-//! applies to a token or a session, so none can lock the operator out.
+//! One address may try one name a few times, and then once a minute. An attempt from an address at which that user has
+//! never signed in also counts against the name, and against the address. So guesses from elsewhere cannot keep users from
+//! their usual devices. No limit applies to a token or a session, so none can lock the operator out.
 
-use std::hash::{BuildHasher, Hash, RandomState};
 use std::net::IpAddr;
 use std::time::Duration;
 
+use crate::core::zones::fingerprint;
 use crate::util::recent::Recent;
 use crate::util::time::Time;
 
-const AT_ONE_ADDRESS: Limit = Limit { burst: 5, then_every: Duration::from_secs(60) };
-const AT_NEW_ADDRESSES: Limit = Limit { burst: 30, then_every: Duration::from_secs(30) };
-/// Keys that hash alike share a count. Nothing is evicted, so a flood of other keys cannot reset one.
-const BUCKETS: usize = 4_096;
-const MAX_FAMILIAR: usize = 1_024;
+const OF_PAIR: Limit = Limit { burst: 5, then_every: Duration::from_secs(60) };
+const OF_NAME: Limit = Limit { burst: 30, then_every: Duration::from_secs(30) };
+const OF_ADDRESS: Limit = Limit { burst: 30, then_every: Duration::from_secs(2) };
+const MAX_COUNTS: usize = 4_096;
 
 struct Limit {
     burst: u32,
     then_every: Duration,
 }
 
+/// An address, the hash of a name, or both.
+type Subject = (Option<IpAddr>, Option<u64>);
 /// Each count is kept as the time at which it will have drained.
+type Counts = Recent<Subject, Time>;
+
+/// The counts of users are kept apart, so that a flood of other names can neither add to them nor push them out.
 pub(super) struct Attempts {
-    familiar: Recent<(IpAddr, String), Time>,
-    by_address: Vec<Time>,
-    by_name: Vec<Time>,
-    hasher: RandomState,
-}
-
-impl Limit {
-    fn wait(&self, drained: Time, now: Time) -> Duration {
-        (drained.max(now) - now).saturating_sub(self.then_every * (self.burst - 1))
-    }
-
-    fn count(&self, drained: &mut Time, now: Time) {
-        *drained = now.max(*drained) + self.then_every;
-    }
+    familiar: Counts,
+    of_users: Counts,
+    of_others: Counts,
 }
 
 impl Default for Attempts {
     fn default() -> Self {
-        let [by_address, by_name] = [(); 2].map(|()| vec![Time::ZERO; BUCKETS]);
-        Self {
-            familiar: Recent::new(MAX_FAMILIAR),
-            by_address,
-            by_name,
-            hasher: RandomState::new(),
-        }
+        let [familiar, of_users, of_others] = [(); 3].map(|()| Recent::new(MAX_COUNTS));
+        Self { familiar, of_users, of_others }
     }
 }
 
-impl Attempts {
-    fn bucket(&self, key: impl Hash) -> usize {
-        self.hasher.hash_one(key) as usize % BUCKETS
+fn pair(from: IpAddr, name: &str) -> Subject {
+    (Some(from), Some(fingerprint(name.to_lowercase().as_bytes())))
+}
+
+impl Limit {
+    fn wait(&self, counts: &Counts, subject: Subject, now: Time) -> Duration {
+        let drained = counts.get(&subject).map_or(now, |it| now.max(*it));
+        (drained - now).saturating_sub(self.then_every * (self.burst - 1))
     }
 
+    fn count(&self, counts: &mut Counts, subject: Subject, now: Time) {
+        let drained = counts.entry(subject);
+        *drained = now.max(*drained) + self.then_every;
+    }
+}
+
+fn unless(wait: Duration) -> Result<(), Duration> {
+    if wait.is_zero() { Ok(()) } else { Err(wait) }
+}
+
+impl Attempts {
     /// Counts an attempt, or fails with the time until one is allowed.
-    pub fn count(&mut self, now: Time, from: IpAddr, name: &str) -> Result<(), Duration> {
-        let key = (from, name.to_lowercase());
-        let (pair, name) = (self.bucket(&key), self.bucket(&key.1));
-        let counts = match self.familiar.get_mut(&key) {
-            Some(drained) => vec![(AT_ONE_ADDRESS, drained)],
-            None => vec![
-                (AT_ONE_ADDRESS, &mut self.by_address[pair]),
-                (AT_NEW_ADDRESSES, &mut self.by_name[name]),
-            ],
-        };
-        let wait = counts
-            .iter()
-            .map(|(limit, drained)| limit.wait(**drained, now))
-            .max()
-            .unwrap_or_default();
-        if !wait.is_zero() {
-            return Err(wait);
+    pub fn count(
+        &mut self,
+        now: Time,
+        from: IpAddr,
+        name: &str,
+        is_user: bool,
+    ) -> Result<(), Duration> {
+        let pair = pair(from, name);
+        if self.familiar.get(&pair).is_some() {
+            return unless(OF_PAIR.wait(&self.familiar, pair, now))
+                .map(|()| OF_PAIR.count(&mut self.familiar, pair, now));
         }
-        counts.into_iter().for_each(|(limit, drained)| limit.count(drained, now));
+        let (name, address) = ((None, pair.1), (pair.0, None));
+        let of_address = OF_ADDRESS.wait(&self.of_others, address, now);
+        let counts = if is_user { &mut self.of_users } else { &mut self.of_others };
+        unless(
+            of_address.max(OF_PAIR.wait(counts, pair, now)).max(OF_NAME.wait(counts, name, now)),
+        )?;
+        OF_PAIR.count(counts, pair, now);
+        OF_NAME.count(counts, name, now);
+        OF_ADDRESS.count(&mut self.of_others, address, now);
         Ok(())
     }
 
     pub fn note_success(&mut self, from: IpAddr, name: &str) {
-        self.familiar.insert((from, name.to_lowercase()), Time::ZERO);
+        *self.familiar.entry(pair(from, name)) = Time::ZERO;
     }
 }
 
 #[test]
-fn guesses_are_slowed_and_keep_nobody_from_a_usual_device() {
+fn guesses_are_slowed_and_keep_nobody_from_a_usual_device_or_from_another_name() {
     let (mut attempts, now) = (Attempts::default(), Time::from_micros(1));
-    let address = |last: u8| IpAddr::from([10, 0, 0, last]);
+    let address = |number: u32| IpAddr::from((10 << 24 | number).to_be_bytes());
     attempts.note_success(address(0), "Ann");
-    let mut allowed = |now, from, tries| {
-        (0..tries).filter(|_| attempts.count(now, address(from), "ann").is_ok()).count()
-    };
-    assert_eq!(allowed(now, 1, 100), 5);
-    assert_eq!((2..=255).map(|from| allowed(now, from, 2)).sum::<usize>(), 25);
-    assert_eq!(allowed(now, 0, 100), 5);
-    assert_eq!(allowed(now + Duration::from_secs(60), 0, 100), 1);
+    let mut is_allowed =
+        |now, from, name: &str| attempts.count(now, address(from), name, name.len() == 3).is_ok();
+    assert_eq!((0..100).filter(|_| is_allowed(now, 1, "ann")).count(), 5);
+    assert_eq!((0..100).filter(|it| is_allowed(now, 2, &format!("name{it}"))).count(), 30);
+    assert!(
+        (10..50_000).all(|it| is_allowed(now, it, &format!("other{it}")))
+            && is_allowed(now, 3, "bob")
+    );
+    assert_eq!((1..255).filter(|from| is_allowed(now, *from + 60_000, "ann")).count(), 25);
+    assert_eq!((0..100).filter(|_| is_allowed(now, 0, "ann")).count(), 5);
+    assert_eq!((0..100).filter(|_| is_allowed(now + Duration::from_secs(60), 0, "ann")).count(), 1);
 }

@@ -74,6 +74,8 @@ impl FromRequestParts<Api> for ListQuery {
 }
 
 impl Part for ListQuery {
+    const IS_QUERY: bool = true;
+
     fn as_input(operation: &mut Operation) {
         operation.takes_query::<Self>();
     }

@@ -11,11 +11,16 @@ use super::own::{Reply, apart};
 use super::policy::{Body, Parameters, apply};
 use super::refusal::bad_request;
 use super::server::Api;
+use super::settings::contradiction;
 use super::{Confirmed, Request};
-use crate::core::config::{Batch, Change, ChangeId, Line, RingSetting, RingSettings};
+use crate::core::config::{
+    Batch, Change, ChangeId, ChangeLog, ConfigError, Line, RingSetting, RingSettings,
+};
+use crate::net::background;
 use crate::util::time::format_time;
 
 const DEFAULT_LIMIT: usize = 100;
+const MAX_DETAILS: usize = 10_000;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -46,7 +51,7 @@ pub struct ChangeRow {
     /// The node at which it was asked for.
     pub node: String,
     pub summary: String,
-    /// The first ten things that it has changed.
+    /// The first ten things that it has changed, or the first ten that match `search`. A search for its id gives up to 10,000.
     pub details: Vec<Line>,
     /// How many others there are.
     pub more: usize,
@@ -82,36 +87,54 @@ fn row(change: Change) -> ChangeRow {
     }
 }
 
+/// The change, if it has the text. If that is in only some of its many lines, it is given with those.
+fn matching(log: &ChangeLog, mut change: Change, text: &str) -> Option<Change> {
+    let is_named = change.id.to_string() == text;
+    if !is_named
+        && [change.id.to_string(), change.by.who.to_lowercase()].iter().any(|it| it.contains(text))
+    {
+        return Some(change);
+    }
+    let mut lines = log.lines(&change);
+    let has_text = |line: &Line| is_named || line.to_string().to_lowercase().contains(text);
+    if change.more == 0 {
+        return lines.iter().any(has_text).then_some(change);
+    }
+    lines.retain(has_text);
+    lines.truncate(if is_named { MAX_DETAILS } else { change.lines.len() });
+    change.more = (change.more + change.lines.len()).saturating_sub(lines.len());
+    change.lines = lines;
+    (!change.lines.is_empty()).then_some(change)
+}
+
 pub(super) async fn list(api: Api, wanted: Parameters<Wanted>) -> Reply<ChangeList> {
     let Query(Wanted { limit, skip_dynamic, search }) = wanted.map_err(bad_request)?;
-    let (log, now) = (api.ask(Request::Changes).await?, api.ask(Request::View).await?.unix_micros);
-    let search = search.unwrap_or_default().to_lowercase();
-    let is_wanted = move |it: &Change| {
-        let mut texts = [it.id.to_string(), it.by.who.clone()]
-            .into_iter()
-            .chain(it.lines.iter().map(Line::to_string));
-        !(skip_dynamic && it.is_by_update())
-            && texts.any(|text| text.to_lowercase().contains(&search))
-    };
-    apart(move || {
-        let mut all = Vec::from_iter(log.read(now).into_iter().filter(is_wanted));
-        let latest = all.split_off(all.len().saturating_sub(limit.unwrap_or(DEFAULT_LIMIT)));
-        Ok(Json(ChangeList {
-            changes: latest.into_iter().map(row).collect(),
-            truncated: !all.is_empty(),
-        }))
+    let (log, text) =
+        (api.ask(Request::Changes).await?, search.unwrap_or_default().trim().to_lowercase());
+    let mut all = background::run(move || {
+        let wanted = log.changes().filter(|it| !(skip_dynamic && it.is_by_update()));
+        Vec::from_iter(wanted.filter_map(|change| matching(&log, change, &text)))
     })
-    .await
+    .await;
+    let latest = all.split_off(all.len().saturating_sub(limit.unwrap_or(DEFAULT_LIMIT)));
+    Ok(Json(ChangeList {
+        changes: latest.into_iter().map(row).collect(),
+        truncated: !all.is_empty(),
+    }))
 }
 
 pub(super) async fn undo(api: Api, body: Body<Undo>) -> Reply<Confirmed> {
     let Json(Undo { id, force }) = body.map_err(bad_request)?;
     let id: ChangeId = id.trim().parse()?;
     catch_up(&api).await?;
-    let (effects, policy) =
-        (api.ask(|reply| Request::Effects(id, reply)).await??, api.shared.policy());
+    let (log, policy) = (api.ask(Request::Changes).await?, api.shared.policy());
+    let effects = apart(move || Ok(log.effects(&log.find(id)?)?)).await?;
     let settings = effects.undone(policy.settings.values().cloned());
     let settings = RingSettings::from_iter(settings.into_iter().map(RingSetting::in_slot));
+    let both = (policy.settings.clone(), settings.clone());
+    if let Some(cause) = apart(move || Ok(contradiction(&both.0, &both.1))).await? {
+        return Err(ConfigError::conflict(format!("{id} cannot be taken back: {cause}")).into());
+    }
     let mut addresses = effects.undone(policy.addresses.iter().cloned());
     addresses.retain(|new| policy.addresses.iter().all(|held| held.addr != new.addr));
     let mut notes =

@@ -17,9 +17,7 @@ use super::reports::gather;
 use super::server::Api;
 use super::{Absence, Confirmed, NodeSettings, Question};
 use crate::app::passwords;
-use crate::core::config::{
-    Batch, ConfigError, Digest, Role, Scope, Session, Token, UpdateKey, User,
-};
+use crate::core::config::{Batch, ConfigError, Digest, Role, Scope, Token, UpdateKey, User};
 use crate::core::zones::EntryKey;
 use crate::dns::Name;
 use crate::net::background;
@@ -158,15 +156,14 @@ async fn write(api: &Api, batch: Batch, ends_any: bool) -> Reply<Confirmed> {
 
 /// A slip in the name must not pass for a deletion. The batch is made first, since an earlier attempt may not have
 /// been confirmed.
-async fn delete(api: &Api, kind: &str, name: &str, keys: Vec<EntryKey>) -> Reply<Confirmed> {
-    let Json(confirmed) =
-        write(api, keys.into_iter().fold(api.batch(), Batch::delete), true).await?;
+async fn delete(api: &Api, kind: &str, name: &str, key: EntryKey) -> Reply<Confirmed> {
+    let Json(confirmed) = write(api, api.batch().delete(key), true).await?;
     if confirmed.changed == 0 {
         let cause =
             format!("the ring has no {kind} {name}; `beehive {kind} list` shows those that it has");
         return Err(ConfigError::not_found(cause).of_field("name").into());
     }
-    Ok(Json(Confirmed { changed: 1, ..confirmed }))
+    Ok(Json(confirmed))
 }
 
 pub(super) async fn list_tokens(api: Api) -> Json<TokenList> {
@@ -183,7 +180,7 @@ pub(super) async fn create_token(api: Api, body: Body<NewToken>) -> Reply<Create
 
 pub(super) async fn delete_token(api: Api, named: Parameters<Named>) -> Reply<Confirmed> {
     let Query(Named { name }) = named.map_err(bad_request)?;
-    delete(&api, "token", &name, vec![Token::key_for(&name)]).await
+    delete(&api, "token", &name, Token::key_for(&name)).await
 }
 
 pub(super) async fn list_users(api: Api) -> Json<UserList> {
@@ -204,6 +201,7 @@ async fn hash(password: String) -> Result<String, Refusal> {
 
 pub(super) async fn set_user(api: Api, body: Body<SetUser>) -> Reply<Confirmed> {
     let Json(SetUser { name, role, password }) = body.map_err(bad_request)?;
+    let is_padded = password.as_ref().is_some_and(|it| it.trim() != it);
     let is_short = password.as_ref().is_some_and(|it| it.chars().count() < GOOD_PASSWORD);
     let hashed = match password {
         Some(password) => Some(hash(password).await?),
@@ -224,6 +222,7 @@ pub(super) async fn set_user(api: Api, body: Body<SetUser>) -> Reply<Confirmed> 
         held.filter(|it| it.role != user.role).map(|it| format!("the role was {}", it.role)),
         held.filter(|it| it.password != user.password)
             .map(|_| "the former password and its sessions have ended".into()),
+        is_padded.then(|| "the password starts or ends with a space, which is part of it".into()),
         is_short.then(|| {
             format!("a password of fewer than {GOOD_PASSWORD} characters is easy to guess")
         }),
@@ -234,8 +233,7 @@ pub(super) async fn set_user(api: Api, body: Body<SetUser>) -> Reply<Confirmed> 
 
 pub(super) async fn delete_user(api: Api, named: Parameters<Named>) -> Reply<Confirmed> {
     let Query(Named { name }) = named.map_err(bad_request)?;
-    let sessions = (0..Session::SLOTS).map(|slot| Session::key_for(&name, slot));
-    delete(&api, "user", &name, [User::key_for(&name)].into_iter().chain(sessions).collect()).await
+    delete(&api, "user", &name, User::key_for(&name)).await
 }
 
 impl KeyRow {
@@ -276,8 +274,8 @@ pub(super) async fn create_key(api: Api, body: Body<NewKey>) -> Reply<CreatedKey
     }
     let Json(mut confirmed) = write(&api, api.batch().put(&key)?, false).await?;
     confirmed.notes.insert(0, format!("it may {}", key.scope.describe()));
-    let catalog = api.shared.catalog.read();
-    let is_outside = |it: &&Name| catalog.origin_of(it).is_none() && !it.to_string().contains('*');
+    let zones = api.shared.catalog.read().zone_summaries();
+    let is_outside = |it: &&Name| !zones.iter().any(|zone| Scope::can_lie_in(it, &zone.origin));
     let outside = key.scope.names.iter().filter(is_outside);
     confirmed.notes.extend(
         outside.map(|it| format!("{} is in no own zone, and an update needs one", it.bare())),
@@ -287,5 +285,5 @@ pub(super) async fn create_key(api: Api, body: Body<NewKey>) -> Reply<CreatedKey
 
 pub(super) async fn delete_key(api: Api, named: Parameters<Named>) -> Reply<Confirmed> {
     let Query(Named { name }) = named.map_err(bad_request)?;
-    delete(&api, "key", &name, vec![UpdateKey::key_for(&parse_name(&name)?)]).await
+    delete(&api, "key", &name, UpdateKey::key_for(&parse_name(&name)?)).await
 }

@@ -22,6 +22,7 @@ use crate::net::server::{Asker, Rehearsal, Stage, Stages, Wants, rehearse};
 const NO_CLIENT: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
 
 #[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub(super) struct Question {
     name: String,
     /// The default is `A`.
@@ -85,8 +86,9 @@ pub(super) async fn explain(
     }
     let grounds = block.or(allowing).map(|it| it.grounds(name.wire())).unwrap_or_default();
     let (groups, paused) = (audience.groups.clone(), audience.is_paused);
-    let pool =
+    let mut pool =
         end.filter(|_| !blocked).and_then(|end| policy.pools.get(end.wire()).map(PoolRow::new));
+    pool.iter_mut().filter(|_| !api.is_admin()).for_each(PoolRow::hide_secrets);
     let explain = Explain {
         blocking: Decision {
             groups,

@@ -37,11 +37,7 @@ pub(super) async fn set(api: &Api, set: GroupRecords) -> Reply<Confirmed> {
     catch_up(api).await?;
     let (policy, GroupRecords { group, name, rtype, .. }) = (api.shared.policy(), &set);
     if let Some(other) = sets_at(&policy, group, name).find(|it| it.clashes_with(&set)) {
-        let cause = format!(
-            "the group {group} has {} records for {name}, and a CNAME must stand alone; delete those first",
-            other.rtype
-        );
-        return Err(crate::core::config::ConfigError::conflict(cause).into());
+        return Err(set.clash_with(other.rtype).into());
     }
     let mut confirmed = write(api, api.batch().put(&set)?, group, name).await?;
     let hider = policy

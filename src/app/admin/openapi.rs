@@ -24,11 +24,15 @@ pub(super) struct Operation<'a> {
 
 /// What a handler takes or gives.
 pub(super) trait Part {
+    const IS_QUERY: bool = false;
+
     fn as_input(_: &mut Operation) {}
     fn as_output(_: &mut Operation) {}
 }
 
 pub(super) trait Described<Inputs> {
+    const TAKES_QUERY: bool;
+
     fn describe(operation: &mut Operation);
 }
 
@@ -39,6 +43,8 @@ macro_rules! described {
             H: Fn($($input),*) -> F,
             F: Future<Output: Part>,
         {
+            const TAKES_QUERY: bool = false $(|| $input::IS_QUERY)*;
+
             fn describe(operation: &mut Operation) {
                 $($input::as_input(operation);)*
                 <F::Output>::as_output(operation);
@@ -96,6 +102,8 @@ impl Operation<'_> {
 impl Part for Api {}
 
 impl<T: Part, E> Part for Result<T, E> {
+    const IS_QUERY: bool = T::IS_QUERY;
+
     fn as_input(operation: &mut Operation) {
         T::as_input(operation);
     }
@@ -118,6 +126,8 @@ impl<T: JsonSchema> Part for Json<T> {
 }
 
 impl<T: JsonSchema> Part for Query<T> {
+    const IS_QUERY: bool = true;
+
     fn as_input(operation: &mut Operation) {
         operation.takes_query::<T>();
     }

@@ -7,7 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::{Asked, Question, Status, Survey};
-use crate::core::config::{Batch, ChangeId, ChangeLog, ConfigError, Definition, Effects};
+use crate::core::config::{Batch, ChangeLog, ConfigError, Definition};
 use crate::core::node::{BatchResult, Explanation, Popularity, Ties};
 use crate::core::policy::{NewList, Report};
 use crate::core::recursion::Reuse;
@@ -42,8 +42,6 @@ pub enum Request {
     /// The reply is `None` if the node does not recurse.
     Trace(Key, Reuse, oneshot::Sender<Option<Trace>>),
     Changes(oneshot::Sender<ChangeLog>),
-    /// What an undo of this change would take back.
-    Effects(ChangeId, oneshot::Sender<Result<Effects, ConfigError>>),
     /// With who asks for it.
     Edit(String, Edit, oneshot::Sender<EditResult>),
     Apply(Batch, oneshot::Sender<BatchResult>),

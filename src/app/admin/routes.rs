@@ -1,11 +1,15 @@
 //! Every route of the API, with the least role that may use it. The router, the check of each request and the
 //! OpenAPI description are all made from this table.
 
+use axum::extract::Request;
 use axum::handler::Handler;
 use axum::http::Method;
+use axum::middleware::{Next, from_fn};
+use axum::response::Response;
 use axum::routing::{MethodFilter, MethodRouter, on};
 
 use super::openapi::{Described, Operation};
+use super::refusal::{Refusal, bad_request};
 use super::server::Api;
 use super::{
     addresses, backup, blocklists, changes, clients, credentials, explain, health, nodes, openapi,
@@ -30,6 +34,14 @@ const READ: Option<Role> = Some(Role::Read);
 const BLOCKING: Option<Role> = Some(Role::Blocking);
 const ADMIN: Option<Role> = Some(Role::Admin);
 
+/// A change must not go ahead without what a parameter was meant to say, such as `dry_run`.
+async fn refuse_query(request: Request, next: Next) -> Result<Response, Refusal> {
+    match request.uri().query() {
+        None | Some("") => Ok(next.run(request).await),
+        Some(_) => Err(bad_request("this route takes no parameters in its URL")),
+    }
+}
+
 impl Route {
     fn new<H, T: 'static, Inputs>(
         (method, path): (Method, &'static str),
@@ -42,7 +54,10 @@ impl Route {
     {
         let filter =
             MethodFilter::try_from(method.clone()).expect("the table has only usual methods");
-        let handler = on(filter, handler);
+        let mut handler = on(filter, handler);
+        if !H::TAKES_QUERY && method != Method::GET {
+            handler = handler.route_layer(from_fn(refuse_query));
+        }
         Self { method, path, role, summary, parameters: None, handler, describe: H::describe }
     }
 }

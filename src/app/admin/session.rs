@@ -101,8 +101,12 @@ pub(super) async fn sign_in(
 ) -> Reply<SignedIn> {
     let Json(SignIn { name, password }) = body.map_err(bad_request)?;
     let (name, policy) = (name.trim(), api.shared.policy());
-    api.sign_ins.attempts.lock().count(clock::now(), link.peer, name).map_err(too_many)?;
     let user = policy.credentials.user(name);
+    api.sign_ins
+        .attempts
+        .lock()
+        .count(clock::now(), link.peer, name, user.is_some())
+        .map_err(too_many)?;
     let is_right = api.sign_ins.is_right(password, user.map(|it| it.password.clone())).await?;
     let Some(user) = user.filter(|_| is_right) else {
         // An unknown name is not logged, since it may be a password in the wrong field.

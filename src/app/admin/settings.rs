@@ -91,6 +91,13 @@ fn replaced(before: &RingSetting) -> String {
     format!("it replaces {} {}", before.name, shown(&before.name, &before.values).join(","))
 }
 
+/// Why the `wanted` settings do not go together, unless the `held` ones have the same fault. Changes on two sides of a
+/// partition can contradict each other, and that must not hold up others.
+pub(super) fn contradiction(held: &RingSettings, wanted: &RingSettings) -> Option<String> {
+    let cause = Some(wanted).filter(|it| *it != held).and_then(|it| check_together(it).err());
+    cause.filter(|cause| check_together(held).err().as_ref() != Some(cause))
+}
+
 /// Sets or unsets the setting `name`. The batch is made even if nothing changes, since an earlier attempt may
 /// not have been confirmed.
 async fn change(
@@ -106,13 +113,8 @@ async fn change(
     };
     let (held, before) = (ring.clone(), ring.remove(RingSetting::slot_of(name)));
     ring.extend(setting.clone().map(RingSetting::in_slot));
-    // Changes on two sides of a partition can contradict each other, and that must not hold up others.
-    let check = move || match check_together(&ring) {
-        Err(cause) if check_together(&held).err().as_ref() != Some(&cause) => {
-            Err(invalid("values")(cause))
-        }
-        _ => Ok(ring),
-    };
+    let check =
+        move || contradiction(&held, &ring).map_or(Ok(ring), |cause| Err(invalid("values")(cause)));
     let ring = apart(check).await?;
     let notes = try_settings(api, &ring, force).await?;
     let mut confirmed = apply(api, batch).await?;

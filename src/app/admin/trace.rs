@@ -16,6 +16,7 @@ use crate::net::server::{Stage, Stages, Wants};
 use crate::net::upstream::Trace;
 
 #[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub(super) struct Question {
     name: String,
     /// The default is `A`.

@@ -113,7 +113,7 @@ impl Reader<'_> {
         });
         let algorithm = fields
             .text("algorithm")
-            .map_or("hmac-sha256".into(), |it| it.text.trim().to_lowercase());
+            .map_or("hmac-sha256".into(), |it| it.text.trim().trim_end_matches('.').to_lowercase());
         let [names, types] = ["names", "types"]
             .map(|key| Vec::from_iter(fields.texts(key).into_iter().map(|it| it.text)));
         let [may_transfer, is_read_only] = ["transfer", "read-only"].map(|key| fields.switch(key));

@@ -11,7 +11,8 @@ use crate::util::error::Result;
 
 #[derive(clap::Args)]
 pub(super) struct Changes {
-    /// Show only the changes that have this text in their id, in who made them, or in what they did
+    /// Show only the changes that have this text in their id, in who made them, or in what they did. A whole
+    /// id shows all that the change did
     #[arg(value_name = "TEXT")]
     search: Option<String>,
     /// Show this many of the latest
@@ -39,7 +40,7 @@ pub(super) struct Undo {
 fn rows(
     ChangeRow { id, time, who, node, summary, details, more, undoes, .. }: ChangeRow,
 ) -> Vec<Vec<String>> {
-    if details.len() == 1 {
+    if details.len() == 1 && more == 0 {
         return vec![row![id, time, who, node, summary]];
     }
     let start = undoes.map(|id| format!("took back {id}:"));

@@ -4,12 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::batch::{Put, Step};
-use super::changes::{Before, plan_undo};
+use super::changes::{Before, plan_undo, record};
 use super::kind::View;
+use super::kinds::ended_sessions;
 use super::zones::{self, check_unreserved};
-use super::{
-    Batch, ChangeLog, ConfigError, ConfigStore, ErrorKind, Signature, ZoneFile, release_2,
-};
+use super::{Batch, ConfigError, ConfigStore, ErrorKind, Signature, ZoneFile, release_2};
 use crate::core::zones::{
     Content, Entry, EntryKey, Imported, Item, Label, LoadedBy, Merged, OwnRecords, RecordBatch,
     Seen, SetEffect, Value, Writer, Written,
@@ -55,12 +54,15 @@ impl ConfigStore {
         let batch = undo.as_ref().unwrap_or(batch);
         let before = batch.is_recorded.then(|| Before::of(own, batch));
         let label = Label::new(writer.id, &batch.who, node, writer.time);
-        let copies = Vec::from_iter(batch.steps.iter().filter_map(release_2::step_for_copy));
+        let sessions =
+            batch.steps.iter().flat_map(|step| ended_sessions(View::of(own.entries()), step));
+        let implied =
+            Vec::from_iter(batch.steps.iter().filter_map(release_2::step_for_copy).chain(sessions));
         let (entries, records) = Default::default();
         let mut draft = Draft { own, label, entries, records, changed: 0, has_repeats: false };
         batch.steps.iter().try_for_each(|step| draft.add(step))?;
         let counted = (draft.changed, draft.has_repeats);
-        copies.iter().try_for_each(|step| draft.add(step))?;
+        implied.iter().try_for_each(|step| draft.add(step))?;
         (draft.changed, draft.has_repeats) = counted;
         if !batch.is_automatic {
             draft.check(batch)?;
@@ -93,7 +95,7 @@ impl ConfigStore {
         let sets = std::mem::take(&mut written.effects);
         if let Some(done) = before.map(|before| before.compare(own, sets)) {
             let by = Signature { who: batch.who.clone(), node: node.into() };
-            written.items.extend(ChangeLog::write(own, done, by, batch.undoes, writer));
+            written.items.extend(record(own, done, by, batch.undoes, writer));
         }
         Ok(Applied { written, is_repeat })
     }
@@ -106,7 +108,7 @@ impl ConfigStore {
         writer: Writer,
     ) -> Vec<Item> {
         let done = Before::nothing().compare(own, sets);
-        ChangeLog::write(own, done, by, None, writer)
+        record(own, done, by, None, writer)
     }
 }
 

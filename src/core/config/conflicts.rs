@@ -118,7 +118,11 @@ impl Conflicts {
         };
         // A node that knows the kind can say more.
         let is_told = kind_named(&key.kind).is_some_and(|kind| !kind.is_automatic);
-        let Some(winner) = winner.filter(|it| is_told || it.is_secret) else { return };
+        let Some(winner) =
+            winner.filter(|it| is_told || (it.is_secret && kind_named(&key.kind).is_none()))
+        else {
+            return;
+        };
         let has_lost = |value: &&Value| match is_zone {
             true => value.content != winner.content,
             false => displaces(own, key, winner, value),

@@ -12,7 +12,7 @@ use super::{
     Settings, VitalSigns,
 };
 use crate::core::config::Batch;
-use crate::core::config::{ChangeId, ChangeLog, ConfigError, Effects};
+use crate::core::config::ChangeLog;
 use crate::core::policy::{CompileJob, Policy, TimeZones};
 use crate::core::ring::{KnownPeer, Peer, Ring};
 use crate::core::store::{Reader, Store};
@@ -224,13 +224,8 @@ impl Node {
         self.follow_ring();
     }
 
-    pub fn changes(&self) -> ChangeLog {
-        ChangeLog::of(self.zone_sync.own_records())
-    }
-
-    /// What an undo of this change would take back.
-    pub fn effects_of(&self, now: Time, id: ChangeId) -> Result<Effects, ConfigError> {
-        ChangeLog::effects(self.zone_sync.own_records(), id, self.ring_time(now))
+    pub fn changes(&self, now: Time) -> ChangeLog {
+        ChangeLog::of(self.zone_sync.own_records(), self.ring_time(now))
     }
 
     /// Delivers the result of the last [`Action::Save`](super::Action::Save).

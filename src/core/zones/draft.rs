@@ -22,6 +22,8 @@ pub(super) type Sets = BTreeMap<Type, Records>;
 struct Touched {
     old: Sets,
     new: Sets,
+    /// Those of the old sets that a conflict with an alias was hiding.
+    hidden: Vec<Type>,
     /// The canonical data of the records that the edit has added, even if they were there already.
     added: Vec<(Type, Vec<u8>)>,
     /// The sets that it has deleted as a whole. Records added to one afterwards replace the set.
@@ -75,7 +77,9 @@ impl<'a> Draft<'a> {
             };
             let all = by_type(&sets);
             settle_alias(&mut sets);
-            Touched { old: all, new: by_type(&sets), ..Touched::default() }
+            let new = by_type(&sets);
+            let hidden = all.keys().copied().filter(|rtype| !new.contains_key(rtype)).collect();
+            Touched { old: all, new, hidden, ..Touched::default() }
         };
         self.names.entry(name.clone()).or_insert_with(load)
     }
@@ -146,6 +150,7 @@ impl<'a> Draft<'a> {
     /// delete, so the serial rises too if there can be such a node.
     pub fn finish(self, own_records: &OwnRecords, writer: Writer) -> Result<Written, Rejection> {
         let mut written = Written::default();
+        let mut differs = false;
         for (name, touched) in &self.names {
             let Touched { old, new, added, .. } = touched;
             for &rtype in old.keys().chain(new.keys().filter(|rtype| !old.contains_key(rtype))) {
@@ -166,6 +171,8 @@ impl<'a> Draft<'a> {
                     written.items.push(Item::Change(change));
                     written.changed += 1;
                 }
+                differs |= before != after;
+                let before = if touched.hidden.contains(&rtype) { Vec::new() } else { before };
                 written.effects.extend((before != after).then(|| SetEffect {
                     zone: self.origin().cloned(),
                     name: name.clone(),
@@ -175,7 +182,7 @@ impl<'a> Draft<'a> {
                 }));
             }
         }
-        if (!written.effects.is_empty() || (writer.is_apart && written.changed > 0))
+        if (differs || (writer.is_apart && written.changed > 0))
             && let Some(view) = self.zone
         {
             let mut steps = Steps {

@@ -90,7 +90,7 @@ impl Edit {
     }
 
     /// The type that it sets or deletes.
-    pub(super) fn rtype(&self) -> Type {
+    pub fn rtype(&self) -> Type {
         match self {
             Self::Set { rtype, .. } | Self::Delete { rtype: Some(rtype), .. } => *rtype,
             _ => Type::ANY,

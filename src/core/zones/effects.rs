@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::restore::{describe_set, describe_zone};
-use super::set::with_serial;
+use super::restore::describe_zone;
+use super::set::{Set, with_serial};
+use super::text::format_data;
+use super::view::settle_alias;
 use super::{ChunkId, Content, OwnRecords, path};
 use crate::dns::{Name, Type};
 use crate::util::tagged;
@@ -46,7 +48,7 @@ pub(super) struct File {
 pub struct ZoneState {
     origin: Name,
     pub(super) file: Option<(Arc<Content>, File)>,
-    /// The sets that have been written or deleted on top of that.
+    /// The sets that have been written or deleted on top of that. One that a conflict with an alias hides is empty.
     pub(super) changed: BTreeMap<(Name, Type), Box<[u8]>>,
 }
 
@@ -61,27 +63,49 @@ pub(super) fn filed<'a>(file: Option<&'a Content>, (name, rtype): &(Name, Type))
 }
 
 impl SetEffect {
+    pub fn key(&self) -> (&Name, Type) {
+        (&self.name, self.rtype)
+    }
+
     pub(super) fn subject(&self) -> String {
         format!("{} {}", self.name.bare(), self.rtype)
     }
 
     /// The set before and after, in words.
     pub fn describe(&self) -> [Option<String>; 2] {
-        let show = |data| format!("{} {}", self.subject(), describe_set(self.rtype, data));
+        let show = |data| {
+            let set = Set { path: &[], rtype: self.rtype, data };
+            let records = Vec::from_iter(set.items().map(|(_, it)| format_data(self.rtype, it)));
+            let ttl = set.items().next().map_or(0, |(ttl, _)| ttl);
+            format!("{} {} (TTL {ttl})", self.subject(), records.join(", "))
+        };
         [&*self.before, &*self.after].map(|data| (!data.is_empty()).then(|| show(data)))
     }
 }
 
 impl ZoneEffect {
+    fn changed_sets(&self) -> impl Iterator<Item = &SetEffect> {
+        self.sets.iter().filter(|it| !is_same(it.rtype, &it.before, &it.after))
+    }
+
+    /// The number of things that [`Self::describe`] gives.
+    pub fn count(&self) -> usize {
+        1 + self.changed_sets().count()
+    }
+
+    /// Its origin, if the zone has come or gone, or has another file apart from the serial.
+    pub fn reloaded(&self) -> Option<&Name> {
+        (self.before.map(|it| it.print) != self.after.map(|it| it.print)).then_some(&self.origin)
+    }
+
     /// The zone before and after, and then each set that the files do not account for.
     pub fn describe(&self) -> impl Iterator<Item = [Option<String>; 2]> {
         let show = |it: File| {
             format!("the zone {} with {}", self.origin.bare(), describe_zone(it.records, it.serial))
         };
-        let sets = self.sets.iter().filter(|it| !is_same(it.rtype, &it.before, &it.after));
         [[self.before.map(show), self.after.map(show)]]
             .into_iter()
-            .chain(sets.map(SetEffect::describe))
+            .chain(self.changed_sets().map(SetEffect::describe))
     }
 
     /// The file that an undo needs, and that the zone no longer has.
@@ -110,8 +134,18 @@ impl ZoneState {
             let sets = view.map(|view| view.unsettled(&path::of(change.name.wire())));
             sets.is_some_and(|sets| sets.iter().all(|(set, _)| set.rtype != change.rtype))
         });
+        let served = |set: Set| {
+            let mut here = view
+                .map_or_else(|| catalog.overrides_at(set.path), |view| view.unsettled(set.path));
+            settle_alias(&mut here);
+            if here.iter().any(|(it, _)| it.rtype == set.rtype) {
+                set.data.into()
+            } else {
+                Box::default()
+            }
+        };
         let changed = written
-            .map(|(set, change)| ((change.name.clone(), set.rtype), set.data.into()))
+            .map(|(set, change)| ((change.name.clone(), set.rtype), served(set)))
             .chain(deleted.map(|change| ((change.name, change.rtype), Box::default())))
             .collect();
         let file = catalog.zones.get(origin.wire()).and_then(|zone| {

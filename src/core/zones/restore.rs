@@ -71,7 +71,7 @@ impl<'a> Delta<'a> {
     }
 }
 
-pub(super) fn describe_set(rtype: Type, data: &[u8]) -> String {
+fn describe_set(rtype: Type, data: &[u8]) -> String {
     let set = Set { path: &[], rtype, data };
     let records = format_some(set.items().map(|(_, data)| text::format_data(rtype, data)))
         .unwrap_or_default();

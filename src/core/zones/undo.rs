@@ -55,14 +55,35 @@ impl OwnRecords {
         Ok(in_order(steps))
     }
 
-    /// Later changes to other sets of the zone stay. A zone that has any is not deleted.
-    pub fn undo_zone(&self, effect: &ZoneEffect) -> Result<Vec<Restore>, Obstacle> {
+    /// Something that the zone above `origin` has been given since this time, and that a zone at `origin` would hide.
+    fn written_above(&self, origin: &Name, since: u64) -> Option<String> {
+        let (catalog, top) = (self.catalog().read(), path::of(origin.wire()));
+        let view = catalog.zone_for(origin.wire())?;
+        let is_file_new =
+            catalog.zones.get(view.content.origin.wire())?.zone_version.loaded.unix_micros()
+                > since;
+        let (hidden, _) = view.below(&top).find(|(set, change)| {
+            let is_cut = *set.path == *top && matches!(set.rtype, Type::NS | Type::DS);
+            !is_cut
+                && change.map_or(is_file_new, |it| {
+                    it.basis.is_some() && it.version.unix_micros() > since
+                })
+        })?;
+        Some(format!("{} {}", path::name(hidden.path)?.bare(), hidden.rtype))
+    }
+
+    /// Later changes to other sets of the zone stay. A zone that has any is not deleted. `since` is the time of the
+    /// change, in microseconds since 1970.
+    pub fn undo_zone(&self, effect: &ZoneEffect, since: u64) -> Result<Vec<Restore>, Obstacle> {
         let ZoneEffect { origin, before, after, sets } = effect;
         let (now, subject) = (ZoneState::of(self, origin), format!("the zone {}", origin.bare()));
         if now.file.as_ref().map(|(_, file)| file.print) != after.map(|file| file.print) {
             return Err(Obstacle::ChangedSince(subject));
         }
-        let is_reloaded = before.map(|it| it.print) != after.map(|it| it.print);
+        if let Some(hidden) = after.is_none().then(|| self.written_above(origin, since)).flatten() {
+            return Err(Obstacle::ChangedSince(hidden));
+        }
+        let is_reloaded = effect.reloaded().is_some();
         let load = |file: super::effects::File| {
             let old = Content::assemble(origin.clone(), file.root, |id| self.held_chunk(id))?;
             // A serial never goes back.
@@ -78,17 +99,28 @@ impl OwnRecords {
         let old_file = if is_reloaded { old.as_ref() } else { now.content() };
 
         let listed = BTreeMap::from_iter(sets.iter().map(|it| ((it.name.clone(), it.rtype), it)));
+        let is_new = |key: &(Name, Type)| filed(old_file, key) != filed(now.content(), key);
+        let comes_back =
+            |key: &(Name, Type)| listed.get(key).is_none_or(|it| !it.before.is_empty());
         let (catalog, mut steps) = (self.catalog().read(), Vec::new());
         for key @ (name, rtype) in BTreeSet::from_iter(listed.keys().chain(now.changed.keys())) {
             let (in_old, in_new) = (filed(old_file, key), filed(now.content(), key));
             let (was, became) =
                 listed.get(key).map_or((in_old, in_new), |it| (&it.before, &it.after));
             let (served, is_same) = (now.served(key), |a, b| is_same(*rtype, a, b));
-            let overrides = catalog.overrides_at(&path::of(name.wire()));
+            let at_name = path::of(name.wire());
+            let overrides = catalog.overrides_at(&at_name);
+            // The sets that only the former file has at this name, and that cannot stand beside this one.
+            let rivals =
+                old_file.into_iter().flat_map(|file| file.sets_at(&at_name)).map(|it| it.rtype);
+            let rivals = Vec::from_iter(
+                rivals.filter(|it| set::clash(*it, *rtype) && is_new(&(name.clone(), *it))),
+            );
             let loose = overrides.iter().find(|(set, _)| set.rtype == *rtype);
             // What will be served once the files have been swapped.
             let then = match old_file {
                 None => loose.map_or(&[][..], |(set, _)| set.data),
+                Some(_) if !rivals.is_empty() => &[],
                 Some(_) if in_old == in_new => served,
                 Some(_) => in_old,
             };
@@ -102,6 +134,9 @@ impl OwnRecords {
                 } else {
                     return Err(Obstacle::ChangedSince(format!("{} {rtype}", name.bare())));
                 };
+            if !wanted.is_empty() && rivals.iter().any(|it| comes_back(&(name.clone(), *it))) {
+                return Err(Obstacle::ChangedSince(format!("{} {rtype}", name.bare())));
+            }
             if !is_same(wanted, then) {
                 steps.push(write(old_file.map(|_| origin), key.clone(), wanted));
             }

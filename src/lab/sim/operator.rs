@@ -12,7 +12,7 @@ use rand::RngExt;
 
 use super::checks::{Verdict, Watch};
 use super::world::World;
-use crate::core::config::Batch;
+use crate::core::config::{Batch, ChangeLog};
 use crate::core::node::{ClientId, Node};
 use crate::core::zones::{Content, Edit, Span, text};
 use crate::dns::{Name, Type};
@@ -212,7 +212,9 @@ impl Operator {
             ));
         }
         (0..NAMES.len()).try_for_each(|place| self.check_value(first, place))?;
-        let recorded = BTreeSet::from_iter(first.changes().read(0).into_iter().map(|it| it.by.who));
+        let recorded = BTreeSet::from_iter(
+            ChangeLog::of(first.own_records(), 0).changes().map(|it| it.by.who),
+        );
         for (number, entry) in self.log.iter().enumerate() {
             let survives = |name| world.serving().filter_map(move |host| world.copy(host, name));
             match (entry.operation, entry.confirmed) {

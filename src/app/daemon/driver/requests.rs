@@ -22,8 +22,7 @@ impl Driver {
         match request {
             Request::Ready(reply) => _ = reply.send(self.unready()),
             Request::Resolving(reply) => _ = reply.send(self.resolving()),
-            Request::Changes(reply) => _ = reply.send(self.node.changes()),
-            Request::Effects(id, reply) => _ = reply.send(self.node.effects_of(clock::now(), id)),
+            Request::Changes(reply) => _ = reply.send(self.node.changes(clock::now())),
             Request::Edit(who, edit, reply) => {
                 self.node.edit(clock::now(), self.edits.for_admin(reply), &who, edit)
             }

@@ -1,10 +1,10 @@
 //! What a write has done, found by comparing what it touches before and after.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::lines::{Line, Lines};
 use crate::core::config::batch::Step;
 use crate::core::config::documents::by_position;
 use crate::core::config::kinds::kind_named;
@@ -14,16 +14,7 @@ use crate::core::zones::{
 };
 use crate::util::tagged;
 
-const MAX_TEXT: usize = 240;
-
-/// One thing as it was and as it has become, in words. Null stands for its absence.
-#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
-pub struct Line {
-    pub before: Option<String>,
-    pub after: Option<String>,
-}
-
-/// All that an undo needs to know.
+/// All that an undo needs to know, and a full listing.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Effects {
@@ -33,6 +24,9 @@ pub struct Effects {
     pub(super) zones: Vec<ZoneEffect>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) sets: Vec<SetEffect>,
+    /// The entries in words. Zones and sets can describe themselves.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    entry_lines: Vec<Line>,
     /// It has also replaced or deleted a credential. Nothing of that is kept.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub has_ended_credentials: bool,
@@ -74,49 +68,6 @@ pub(super) fn print_of(value: &Value) -> u64 {
     print(value.body(), value.content)
 }
 
-impl Line {
-    fn new(texts: [Option<String>; 2]) -> Self {
-        let shorten = |text: String| match text.len() > MAX_TEXT {
-            true => format!("{}…", &text[..text.floor_char_boundary(MAX_TEXT)]),
-            false => text,
-        };
-        let [before, after] = texts.map(|text| text.map(shorten));
-        Self { before, after }
-    }
-}
-
-impl fmt::Display for Line {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (&self.before, &self.after) {
-            (None, Some(after)) => write!(f, "added {after}"),
-            (Some(before), None) => write!(f, "removed {before}"),
-            (Some(before), Some(after)) if before != after => {
-                write!(f, "replaced {before} by {after}")
-            }
-            (same, _) => write!(f, "changed {}", same.as_deref().unwrap_or_default()),
-        }
-    }
-}
-
-/// The first lines of a change, and a count of the rest.
-#[derive(Default)]
-pub(in crate::core::config) struct Lines {
-    pub(super) first: Vec<Line>,
-    pub(super) more: usize,
-}
-
-impl Lines {
-    const SHOWN: usize = 10;
-
-    fn add(&mut self, texts: impl FnOnce() -> [Option<String>; 2]) {
-        if self.first.len() < Self::SHOWN {
-            self.first.push(Line::new(texts()));
-        } else {
-            self.more += 1;
-        }
-    }
-}
-
 impl Before {
     pub fn of(own: &OwnRecords, batch: &Batch) -> Self {
         let (mut entries, mut zones, mut seen) = (Vec::new(), Vec::new(), BTreeSet::new());
@@ -147,20 +98,16 @@ impl Before {
     }
 
     /// Call this once the write has been merged. It has changed these `sets`.
-    pub(in crate::core::config) fn compare(
-        self,
-        own: &OwnRecords,
-        mut sets: Vec<SetEffect>,
-    ) -> (Effects, Lines) {
-        let (mut effects, mut lines, mut incidental) = <(Effects, Lines, Lines)>::default();
+    pub fn compare(self, own: &OwnRecords, mut sets: Vec<SetEffect>) -> (Effects, Lines) {
+        let (mut effects, mut incidental) = (Effects::default(), Vec::new());
         for (key, before) in self.entries {
             let (before, after) = (before.as_ref(), in_force(own, &key));
             let Some(kind) = kind_named(&key.kind) else { continue };
             if before.map(print_of) == after.map(print_of) {
                 continue;
             }
-            let texts = || [before, after].map(|value| (kind.describe_fully)(value?));
-            if kind.is_automatic { &mut incidental } else { &mut lines }.add(texts);
+            let line = Line::new([before, after].map(|value| (kind.describe_fully)(value?)));
+            if kind.is_automatic { &mut incidental } else { &mut effects.entry_lines }.push(line);
             if kind.is_secret && before.is_some() {
                 effects.has_ended_credentials = true;
                 continue;
@@ -175,14 +122,31 @@ impl Before {
         }
         effects.zones.extend(self.zones.iter().filter_map(|zone| zone.effect(own)));
         sets.retain(|set| !effects.zones.iter().any(|zone| zone.covers(set)));
-        effects.zones.iter().flat_map(ZoneEffect::describe).for_each(|texts| lines.add(|| texts));
-        sets.iter().for_each(|set| lines.add(|| set.describe()));
         effects.sets = sets;
-        (effects, if lines.first.is_empty() { incidental } else { lines })
+        if effects.lines().next().is_none() {
+            effects.entry_lines = incidental;
+        }
+        let of_zones = effects.zones.iter().map(ZoneEffect::count).sum::<usize>();
+        let lines =
+            Lines::new(effects.lines(), effects.entry_lines.len() + of_zones + effects.sets.len());
+        if lines.more == 0 {
+            effects.entry_lines.clear();
+        }
+        (effects, lines)
     }
 }
 
 impl Effects {
+    /// For a change that has more than its first lines.
+    pub(super) fn lines(&self) -> impl Iterator<Item = Line> {
+        let of_records = self
+            .zones
+            .iter()
+            .flat_map(ZoneEffect::describe)
+            .chain(self.sets.iter().map(SetEffect::describe));
+        self.entry_lines.iter().cloned().chain(of_records.map(Line::new))
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.entries.is_empty() && self.zones.is_empty() && self.sets.is_empty()
     }

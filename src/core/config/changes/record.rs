@@ -51,6 +51,9 @@ pub(super) enum Stored {
 pub struct Kept {
     pub(super) root: ChunkId,
     pub(super) bytes: usize,
+    /// It is a document with a change's effects.
+    #[serde(default)]
+    pub(super) has_effects: bool,
 }
 
 impl ChangeId {
@@ -78,7 +81,7 @@ impl FromStr for ChangeId {
 
 impl Change {
     pub fn is_by_update(&self) -> bool {
-        super::log::UPDATE_SLOTS.contains(&self.slot)
+        super::store::UPDATE_SLOTS.contains(&self.slot)
     }
 
     pub fn can_be_undone(&self) -> bool {

@@ -7,10 +7,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::check_name;
+use crate::core::config::batch::{Put, Step};
 use crate::core::config::documents::by_position;
 use crate::core::config::kind::View;
 use crate::core::config::{ConfigError, Kind};
 use crate::core::zones::{EntryKey, fingerprint};
+use crate::util::tagged;
 
 /// Each may do all that those before it may.
 #[derive(
@@ -144,7 +146,8 @@ impl Kind for User {
     }
 
     fn validate(&self) -> Result<(), ConfigError> {
-        check_name(&self.name)
+        // A mail address will do.
+        check_name(&self.name.replacen('@', ".", 1))
     }
 
     fn describe(&self) -> String {
@@ -160,8 +163,27 @@ impl Session {
     }
 }
 
+/// The steps that end a user's sessions, if `step` deletes the user or changes the password. Otherwise a backup that
+/// brings the password back would bring them back too.
+pub(in crate::core::config) fn ended_sessions(before: View, step: &Step) -> Vec<Step> {
+    let (key, after) = match step {
+        Step::Put(Put { key, body, .. }) if *key.kind == *User::NAME => {
+            (key, tagged::decode::<User>(body))
+        }
+        Step::Delete(key) if *key.kind == *User::NAME => (key, None),
+        _ => return Vec::new(),
+    };
+    let user =
+        before.get::<User>(key).filter(|held| after.is_none_or(|it| it.password != held.password));
+    let sessions = |user: User| {
+        (0..Session::SLOTS).map(move |slot| Step::Delete(Session::key_for(&user.name, slot)))
+    };
+    user.into_iter().flat_map(sessions).collect()
+}
+
 impl Kind for Session {
     const NAME: &'static str = "session";
+    const IS_SECRET: bool = true;
     const IS_AUTOMATIC: bool = true;
 
     fn key(&self) -> EntryKey {

@@ -174,7 +174,13 @@ impl Kind for Group {
     }
 
     fn describe_fully(&self) -> String {
-        self.describe() + if self.has_safe_search { ", and safe search" } else { "" }
+        let members = Vec::from_iter(self.members().map(|it| it.to_string()));
+        let members = if members.is_empty() { "no members".into() } else { members.join(", ") };
+        format!(
+            "the group {} with {}{members}",
+            self.name,
+            if self.has_safe_search { "safe search and " } else { "" }
+        )
     }
 }
 

@@ -9,7 +9,6 @@ use crate::core::config::{ConfigError, Kind};
 use crate::core::zones::text::format_data;
 use crate::core::zones::{EntryKey, LooseRecords};
 use crate::dns::{Name, Record, Type};
-use crate::util::values::format_some;
 
 /// One record set. Like an own record outside any zone, it leaves other names and types as they are.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,6 +36,17 @@ impl GroupRecords {
             .collect()
     }
 
+    fn key_of(&self, rtype: Type) -> EntryKey {
+        EntryKey::new(Self::NAME, &by_position(&(&self.group, &self.name, rtype)))
+    }
+
+    pub fn clash_with(&self, other: Type) -> ConfigError {
+        let Self { group, name, .. } = self;
+        ConfigError::conflict(format!(
+            "the group {group} has {other} records for {name}, and a CNAME must stand alone; delete those first"
+        ))
+    }
+
     /// Whether the two cannot both be served, because one is an alias.
     pub fn clashes_with(&self, other: &Self) -> bool {
         (&self.group, &self.name) == (&other.group, &other.name)
@@ -49,7 +59,7 @@ impl Kind for GroupRecords {
     const LIMIT: usize = 20_000;
 
     fn key(&self) -> EntryKey {
-        EntryKey::new(Self::NAME, &by_position(&(&self.group, &self.name, self.rtype)))
+        self.key_of(self.rtype)
     }
 
     fn validate(&self) -> Result<(), ConfigError> {
@@ -62,7 +72,13 @@ impl Kind for GroupRecords {
     }
 
     fn check(&self, _: View, after: View) -> Result<(), ConfigError> {
-        Group::require(after, &self.group)
+        // Every type in ordinary use is among these.
+        let types = if self.rtype == Type::CNAME { 1..=257 } else { Type::CNAME.0..=Type::CNAME.0 };
+        let mut others = types.map(Type).filter(|it| *it != self.rtype);
+        match others.find(|it| after.get::<Self>(&self.key_of(*it)).is_some()) {
+            Some(other) => Err(self.clash_with(other)),
+            None => Group::require(after, &self.group),
+        }
     }
 
     fn describe(&self) -> String {
@@ -70,7 +86,7 @@ impl Kind for GroupRecords {
     }
 
     fn describe_fully(&self) -> String {
-        let data = format_some(self.data.iter().map(|it| format_data(self.rtype, it)));
-        format!("{}: {} (TTL {})", self.describe(), data.unwrap_or_default(), self.ttl)
+        let data = Vec::from_iter(self.data.iter().map(|it| format_data(self.rtype, it)));
+        format!("{}: {} (TTL {})", self.describe(), data.join(", "), self.ttl)
     }
 }

@@ -18,6 +18,7 @@ mod setting;
 mod update_key;
 mod zone;
 
+pub(super) use self::access::ended_sessions;
 pub use self::access::{Digest, Role, Session, Token, User};
 pub use self::address::FloatingAddress;
 pub use self::device::{Device, DeviceLabel, DevicePause};

@@ -154,6 +154,15 @@ impl Kind for PoolDefinition {
     fn describe_fully(&self) -> String {
         let (check, interval) =
             (super::mask_query(&self.check.to_string()), self.interval.as_secs());
-        format!("{}, checked by {check} every {interval} s (TTL {})", self.describe(), self.ttl)
+        let members = self
+            .members
+            .iter()
+            .map(|it| format!("{}{}", it.addr, if it.is_backup { " (backup)" } else { "" }));
+        let (members, nearest) =
+            (Vec::from_iter(members).join(", "), self.nearest.map_or("", |_| ", nearest"));
+        format!(
+            "the pool {} with {members}{nearest}, checked by {check} every {interval} s (TTL {})",
+            self.name, self.ttl
+        )
     }
 }

@@ -63,12 +63,24 @@ impl Scope {
             field: &'static str,
             texts: &[String],
         ) -> Result<Vec<T>, ConfigError> {
-            let parse = |text: &String| {
+            let parse = |text: &str| {
                 text.trim()
                     .parse()
                     .map_err(|cause| ConfigError::invalid(field, format!("`{text}`: {cause}")))
             };
-            texts.iter().map(parse).collect()
+            let words =
+                texts.iter().flat_map(|text| text.split([' ', ','])).filter(|it| !it.is_empty());
+            let all: Vec<T> = words.map(parse).collect::<Result<_, _>>()?;
+            // None stands for all, so a list that is empty by mistake must not pass.
+            let is_lost = all.is_empty() && !texts.is_empty();
+            if is_lost {
+                Err(ConfigError::invalid(
+                    field,
+                    format!("the {field} are empty; give none to allow all"),
+                ))
+            } else {
+                Ok(all)
+            }
         }
         let (names, types) = (all("names", names)?, all("types", types)?);
         Ok(Self { names, types, may_transfer: may_transfer || is_read_only, is_read_only })
@@ -90,14 +102,15 @@ impl Scope {
             && (self.types.contains(&rtype) || (self.types.is_empty() && is_implied()))
     }
 
+    pub fn can_lie_in(pattern: &Name, origin: &Name) -> bool {
+        pattern.is_within(origin)
+            || split(pattern).is_some_and(|(_, end)| suffixes(origin.wire()).any(|it| it == end))
+    }
+
     /// A key with names may transfer the zones in which any of them can lie.
     pub fn allows_transfer(&self, origin: &Name) -> bool {
-        let overlaps = |pattern: &Name| {
-            pattern.is_within(origin)
-                || split(pattern)
-                    .is_some_and(|(_, end)| suffixes(origin.wire()).any(|it| it == end))
-        };
-        self.may_transfer && (self.names.is_empty() || self.names.iter().any(overlaps))
+        self.may_transfer
+            && (self.names.is_empty() || self.names.iter().any(|it| Self::can_lie_in(it, origin)))
     }
 
     /// Completes "the key may".
@@ -233,6 +246,10 @@ fn a_scope_has_its_names_and_types_and_nothing_that_reaches_past_them() {
         ["", "b.z", "*.z"].map(transfers),
         [[true; 3], [true, false, false], [true, true, false]]
     );
+    let parsed = |names: &str| {
+        Scope::parse(&[names.into()], &[], false, false).map(|it| it.names.len()).ok()
+    };
+    assert_eq!(["a.z, b.z", "a.z b.z", " "].map(parsed), [Some(2), Some(2), None]);
     assert!(!Scope::default().allows_transfer(&name("z")));
     assert!(["a*.z", "*.*.z"].iter().all(|it| scope(it, &[]).validate().is_err()));
 }

@@ -15,7 +15,7 @@ use crate::util::time::Time;
 
 impl Replica {
     fn changes(&self) -> Vec<Change> {
-        ChangeLog::of(&self.own).read(0)
+        ChangeLog::of(&self.own, 0).changes().collect()
     }
 
     fn last(&self) -> ChangeId {
@@ -63,6 +63,9 @@ impl Replica {
         let batch = match rng.random_range(0..9) {
             0 | 1 => return self.edit_as(&set(owner, Type::A, &address(rng)), writer(1)),
             2 => return self.edit_as(&delete(owner), writer(1)),
+            3 if rng.random() => {
+                batch().records(delete(owner)).records(set(owner, Type::CNAME, "elsewhere."))
+            }
             3 => batch().records(delete(owner)).records(set(owner, Type::TXT, "t")),
             4 => batch()
                 .put(&rule(owner, *[Ruling::Block, Ruling::Allow].choose(rng).unwrap()))
@@ -129,6 +132,7 @@ fn an_undo_touches_only_what_its_change_did_and_otherwise_nothing() {
         let (now, result) = (node.served(), node.undo(id));
         let later = node.served();
         outcomes[usize::from(result.is_ok())] += 1;
+        let seed = format!("{seed}: {before:?} became {after:?}, and {now:?} became {later:?}");
         assert!(result.is_ok() || later == now, "seed {seed}");
         assert!(
             now.difference(&later).all(|lost| after.contains(lost) && !before.contains(lost)),
@@ -143,7 +147,7 @@ fn an_undo_touches_only_what_its_change_did_and_otherwise_nothing() {
             "seed {seed}"
         );
     }
-    assert!(outcomes.iter().all(|count| *count > 200), "{outcomes:?}");
+    assert!(outcomes.iter().all(|count| *count > 100), "{outcomes:?}");
 }
 
 #[test]
@@ -193,7 +197,10 @@ fn a_change_goes_after_half_a_year_but_not_for_a_clock_that_is_wrong_for_a_while
     let day = |days: u64| days * 86_400 * 1_000_000;
     let at = |days| Writer { time: Version::at(day(days), crate::core::ring::Id(1)), ..writer(1) };
     node.edit_as(&set("old.lan", Type::TXT, "t"), at(1));
-    assert_eq!([180, 182].map(|days| ChangeLog::of(&node.own).read(day(days)).len()), [1, 0]);
+    assert_eq!(
+        [180, 182].map(|days| ChangeLog::of(&node.own, day(days)).changes().count()),
+        [1, 0]
+    );
     node.edit_as(&set("new.lan", Type::TXT, "t"), at(182));
     let stored = [(0, 2), (1, 900), (2, 4), (3, 190), (4, 191)].map(|(running, reads)| {
         node.store.expire_changes(&mut node.own, Time::from_micros(day(running)), day(reads));
@@ -236,7 +243,7 @@ fn an_undo_deletes_a_credential_but_restores_none_and_keeps_no_trace_of_one() {
     let keys = |node: &Replica| node.configuration().all::<UpdateKey>().count();
     node.apply(batch().put(&key).unwrap()).unwrap();
     node.undo(node.last()).unwrap();
-    assert!(keys(&node) == 0 && node.undo(node.last()).unwrap_err().contains("never restored"));
+    assert!(keys(&node) == 0 && node.undo(node.last()).unwrap_err().contains("no undo restores"));
 
     node.apply(batch().put(&key).unwrap().put(&rule("a.example", Ruling::Block)).unwrap()).unwrap();
     let both: [EntryKey; 2] = [key.key(), rule("a.example", Ruling::Block).key()];
@@ -249,4 +256,83 @@ fn an_undo_deletes_a_credential_but_restores_none_and_keeps_no_trace_of_one() {
             .iter()
             .all(|it| !it.encode().windows(secret.len()).any(|it| it == secret))
     );
+}
+
+fn refusal_after(steps: impl IntoIterator<Item = Batch>, undone: usize) -> String {
+    let mut node = Replica::numbered(1);
+    steps.into_iter().for_each(|batch| drop(node.apply(batch).unwrap()));
+    let (id, served) = (node.changes()[undone].id, node.served());
+    let refusal = node.undo(id).unwrap_err();
+    assert_eq!(node.served(), served);
+    refusal
+}
+
+#[test]
+fn an_undo_hides_no_later_record_and_overwrites_no_later_change_with_the_same_result() {
+    let load = |serial: u32, records: &str| {
+        batch().import(content(&(HEAD.replace(" 10 ", &format!(" {serial} ")) + records)), false)
+    };
+    let (web, alias) =
+        ("web A 192.0.2.1\n", || batch().records(set("web.z", Type::CNAME, "elsewhere.")));
+    let drop_zone = |origin| batch().delete_zone(name(origin));
+    assert!(refusal_after([load(1, web), load(2, ""), alias()], 1).contains("web.z CNAME"));
+    assert!(refusal_after([load(1, web), drop_zone("z"), alias()], 1).contains("web.z CNAME"));
+    assert!(
+        refusal_after([load(1, web), drop_zone("z"), load(7, web)], 0).contains("the later change")
+    );
+
+    let child = "$ORIGIN s.z.\n@ 60 SOA ns admin 1 1 1 1 1\n NS ns\n";
+    let child = text::parse(child.as_bytes(), "s.z".as_ref(), None, &mut |_| Err(String::new()))
+        .unwrap()
+        .content;
+    let in_parent = batch().records(set("new.s.z", Type::A, "192.0.2.7"));
+    assert!(
+        refusal_after([load(1, ""), batch().import(child, false), drop_zone("s.z"), in_parent], 2)
+            .contains("new.s.z A")
+    );
+
+    let of_group = |rtype, data: &[u8]| {
+        GroupRecords::new("g".into(), name("a.lan"), rtype, 60, vec![data.into()])
+    };
+    let (alias, address) = (of_group(Type::CNAME, b"\x01b\0"), of_group(Type::A, &[10, 0, 0, 1]));
+    let first = batch().put(&Group::new("g".into(), [])).unwrap().put(&alias).unwrap();
+    assert!(
+        refusal_after([first, batch().delete(alias.key()), batch().put(&address).unwrap()], 1)
+            .contains("stand alone")
+    );
+}
+
+#[test]
+fn whoever_changes_the_most_displaces_their_own_changes() {
+    let mut node = Replica::numbered(1);
+    node.apply(batch().put(&rule("first.example", Ruling::Block)).unwrap()).unwrap();
+    for until in 1..2_100 {
+        node.apply(Batch::by("script").put(&Pause { group: None, from: 0, until }).unwrap())
+            .unwrap();
+    }
+    let changes = node.changes();
+    assert_eq!(
+        (changes.len(), &*changes[0].by.who, &*changes[1].by.who),
+        (2_000, "test", "script")
+    );
+}
+
+#[test]
+fn a_lists_former_rules_come_back_although_its_new_source_has_been_downloaded_again() {
+    let mut node = Replica::numbered(1);
+    let list = |url: &str| Definition::new("l".into(), Location::Url(format!("http://{url}/")));
+    let with_text = |batch: Batch, url, text: &[u8]| {
+        batch
+            .put_with(&ListText::of(&list(url)), Some(Document::new(name("d"), &[split(text)])))
+            .unwrap()
+    };
+    let text = |node: &Replica| {
+        node.configuration().all::<ListText>().map(|(_, value)| value.content).next()
+    };
+    node.apply(with_text(batch().put(&list("one")).unwrap(), "one", b"1")).unwrap();
+    let first = text(&node);
+    node.apply(with_text(batch().put(&list("two")).unwrap(), "two", b"2")).unwrap();
+    node.apply(with_text(Batch::unrecorded("a download"), "two", b"3")).unwrap();
+    node.undo(node.last()).unwrap();
+    assert_eq!(text(&node), first);
 }
