@@ -116,11 +116,13 @@ impl ZoneSync {
         reply: OwnMessage,
         Trailer { batch_revision, .. }: Trailer,
     ) {
-        // The run must match too: after a restart, the peer may lack writes that it had seen before.
-        let is_awaited = |pull: &mut Pull| {
-            (pull.peer.id, pull.peer.run) == (from.id, from.run) && pull.awaits(ticket)
-        };
+        let is_awaited = |pull: &mut Pull| pull.peer.id == from.id && pull.awaits(ticket);
         let Some(mut pull) = self.pulls.current.take_if(is_awaited) else { return };
+        // After a restart, the peer may lack writes that it had seen before. No other reply will come, and
+        // waiting for one would keep this node from catching up.
+        if pull.peer.run != from.run {
+            return self.abandon_pull(cx, pull);
+        }
         pull.has_replied = true;
         let session = &mut pull.session;
         match (pull.request.take().map(|(_, request)| request), reply) {
@@ -190,7 +192,8 @@ impl ZoneSync {
 
     pub(super) fn on_pull_timer(&mut self, cx: &mut Context, ticket: Ticket) {
         let Some(mut pull) = self.pulls.current.take_if(|it| it.awaits(ticket)) else { return };
-        let is_lost = cx.ring.contact(pull.peer.id).is_none_or(|it| it.is_suspect());
+        let contact = cx.ring.contact(pull.peer.id);
+        let is_lost = contact.is_none_or(|it| it.is_suspect() || it.peer.run != pull.peer.run);
         if !pull.has_replied || is_lost || pull.tries >= MAX_TRIES {
             return self.abandon_pull(cx, pull);
         }

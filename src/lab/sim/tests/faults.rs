@@ -56,6 +56,11 @@ fn a_name_that_is_purged_more_often_than_it_can_be_fetched_is_still_answered() {
     replay(&[612]);
 }
 
+#[test]
+fn a_node_catches_up_although_the_peer_that_it_pulls_from_restarts() {
+    replay(&[684]);
+}
+
 fn replay(seeds: &[u64]) {
     replay_with(Features::default(), seeds);
 }
