@@ -29,7 +29,7 @@ mod zones;
 
 pub use self::apply::{Applied, Author};
 pub use self::batch::Batch;
-pub use self::changes::{Change, ChangeId, ChangeLog, Line, Signature};
+pub use self::changes::{Change, ChangeId, ChangeLog, Line, Signature, forget_kept};
 pub use self::configuration::Configuration;
 pub use self::conflicts::{describe_item, recent_notices};
 pub use self::documents::{Head, document_for, read_section, write_section};

@@ -107,4 +107,6 @@ pub struct SaveFault {
     pub cause: String,
     /// What was saved before is gone too, so the next save must have everything.
     pub is_lost: bool,
+    /// A smaller save may succeed.
+    pub lacks_room: bool,
 }

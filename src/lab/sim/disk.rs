@@ -39,7 +39,11 @@ fn apply<K: Ord + Copy, V: Clone>(table: &mut BTreeMap<K, V>, writes: &[(K, Opti
 impl Disk {
     pub fn save(&mut self, writes: &Writes) -> Result<(), SaveFault> {
         if self.full {
-            return Err(SaveFault { cause: "no space left on the device".into(), is_lost: false });
+            return Err(SaveFault {
+                cause: "no space left on the device".into(),
+                is_lost: false,
+                lacks_room: false,
+            });
         }
         if writes.is_whole {
             (self.items, self.chunks, self.must_be_rewritten) = Default::default();

@@ -20,4 +20,5 @@ pub(super) use self::record::Kept;
 pub use self::record::{Change, ChangeId, Signature};
 pub(super) use self::store::record;
 pub(super) use self::undo::plan_undo;
+pub use self::upkeep::forget_kept;
 pub(super) use self::upkeep::{Expiry, Follower};

@@ -70,3 +70,15 @@ impl Expiry {
         }
     }
 }
+
+/// Gives up the trees that only an undo needs, on every node, so that removing a list frees a full disk. Returns whether
+/// there were any.
+pub fn forget_kept(own: &mut OwnRecords) -> bool {
+    let kept = Vec::from_iter(View::of(own.entries()).entries(Kept::NAME).cloned());
+    let has_any = !kept.is_empty();
+    for mut entry in kept {
+        entry.retain(|_| false);
+        own.store_entry(entry);
+    }
+    has_any
+}

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::ZoneSync;
+use crate::core::config::forget_kept;
 use crate::core::node::context::Context;
 use crate::core::node::timer::{SyncTimer, Timer};
 use crate::core::node::{Action, SaveFault};
@@ -97,12 +98,13 @@ impl ZoneSync {
         disk.ended += 1;
         match result {
             Ok(()) => disk.good = disk.ended,
-            Err(SaveFault { cause, is_lost }) => {
+            Err(SaveFault { cause, is_lost, lacks_room }) => {
                 disk.fault = cause;
                 self.own_records.return_writes(&writes);
                 if is_lost {
                     self.own_records.forget_saved();
                 }
+                disk.awaited |= lacks_room && forget_kept(&mut self.own_records);
             }
         }
         if disk.good == disk.ended || disk.awaited {

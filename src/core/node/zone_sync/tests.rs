@@ -32,11 +32,26 @@ fn a_write_is_served_at_once_and_confirmed_only_if_it_is_saved() {
         assert!(zones.answers_for(&host()) && !zones.is_idle());
         assert!(matches!(actions(&mut cx)[..], [Action::Changed(_), Action::Save(_)]));
 
-        zones.saved(&mut cx, saved.clone().map_err(|cause| SaveFault { cause, is_lost: false }));
+        zones.saved(
+            &mut cx,
+            saved.clone().map_err(|cause| SaveFault { cause, is_lost: false, lacks_room: false }),
+        );
         assert!(
             matches!(&results(&mut cx)[..], [Ok(report)] if report.is_confirmed() == saved.is_ok())
         );
         assert_eq!(zones.disk_fault(&cx), saved.err());
+    }
+}
+
+#[test]
+fn what_is_kept_for_an_undo_gives_way_on_a_full_disk_and_on_no_other() {
+    for lacks_room in [false, true] {
+        let (mut cx, mut zones, file) = (context(0, &[]), ZoneSync::default(), content(HEAD));
+        let (root, origin) = (file.root(), file.origin.clone());
+        zones.execute_batch(&mut cx, None, &Batch::by("test").import(file, false), false);
+        zones.execute_batch(&mut cx, None, &Batch::by("test").delete_zone(origin), false);
+        zones.saved(&mut cx, Err(SaveFault { cause: String::new(), is_lost: false, lacks_room }));
+        assert_eq!(zones.own_records().held_chunk(root).is_none(), lacks_room);
     }
 }
 

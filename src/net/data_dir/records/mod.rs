@@ -166,10 +166,12 @@ impl Records {
         }
         if let Err(cause) = saved {
             let is_lost = self.is_damaged || !path.exists();
-            return Err(SaveFault {
-                cause: format!("cannot write {}: {cause}", path.display()),
-                is_lost,
-            });
+            let cause = format!("cannot write {}: {cause}", path.display());
+            // By now the system's error is only a part of the database's message.
+            let has_error =
+                |code| cause.contains(&std::io::Error::from_raw_os_error(code).to_string());
+            let lacks_room = has_error(libc::ENOSPC) || has_error(libc::EDQUOT);
+            return Err(SaveFault { cause, is_lost, lacks_room });
         }
         self.tally.write_copy(&self.dir.join(TALLY_FILE));
         if !reserve.exists() && fs::write(&reserve, vec![0; RESERVE_BYTES]).is_err() {
