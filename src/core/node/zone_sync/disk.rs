@@ -30,6 +30,8 @@ pub(super) struct Disk {
     /// A broadcast is waiting for the next save, so that save starts at once even if the current
     /// one fails.
     awaited: bool,
+    /// The last save has failed for lack of room.
+    is_full: bool,
 }
 
 impl Disk {
@@ -81,6 +83,9 @@ impl ZoneSync {
     }
 
     pub(super) fn save(&mut self, cx: &mut Context) {
+        if self.disk.is_full {
+            forget_kept(&mut self.own_records);
+        }
         self.settle(cx);
         if self.disk.is_idle() && !self.own_records.is_saved() {
             let writes = Arc::new(self.own_records.take_writes());
@@ -96,6 +101,7 @@ impl ZoneSync {
         let disk = &mut self.disk;
         let Some((writes, _)) = disk.saving.take() else { return };
         disk.ended += 1;
+        disk.is_full = result.as_ref().is_err_and(|fault| fault.lacks_room);
         match result {
             Ok(()) => disk.good = disk.ended,
             Err(SaveFault { cause, is_lost, lacks_room }) => {
